@@ -1,0 +1,3 @@
+# exponential linear unit
+name: elu
+z: null

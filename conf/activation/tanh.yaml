@@ -1,0 +1,3 @@
+# hyperbolic tangent
+name: tanh
+z: null

@@ -1,0 +1,38 @@
+# Later entries win, and the command line wins over all of them.
+defaults:
+  - _self_
+  - net: deepset
+  - derivative: ad
+  - activation: silu
+  - scheme: dbdp
+  - train: fast
+  - explore: forward
+  - problem: systemic
+  - experiment: null
+  - variant: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+N: ${oc.select:problem.N,null}
+N_T: ${oc.select:problem.N_T,40}
+seed: 0
+device: auto
+dtype: float64
+threads: null
+plots: true
+
+check:
+  tolerance: 0.02
+  particles: 60000
+
+# Overlays, by the name of a `train` or `scheme` choice, that apply only with that choice.
+tuned: {}
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-sweep

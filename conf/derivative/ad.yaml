@@ -1,0 +1,2 @@
+# Z is the gradient of a second network (AD-DeepSet)
+name: ad

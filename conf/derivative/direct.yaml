@@ -1,0 +1,2 @@
+# a second network outputs Z (DeepDerSet)
+name: direct

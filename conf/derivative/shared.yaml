@@ -1,0 +1,2 @@
+# Z is the gradient of U
+name: shared

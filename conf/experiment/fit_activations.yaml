@@ -1,0 +1,10 @@
+# @package _global_
+# fitting: three activations on a smooth function
+defaults:
+  - override /problem: fit_value1
+plots: false
+hydra:
+  sweeper:
+    params:
+      activation: relu,tanh,elu
+      variant: pointnet,deepset,dense3,dense4,dense3_wide,dense4_wide

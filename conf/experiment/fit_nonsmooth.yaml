@@ -1,0 +1,11 @@
+# @package _global_
+# fitting: a piecewise function and one of the maximum
+defaults:
+  - override /problem: fit_value2
+plots: false
+hydra:
+  sweeper:
+    params:
+      problem: fit_value2,fit_value3
+      activation: relu,tanh
+      variant: pointnet,deepset,dense3,dense4,dense3_wide,dense4_wide

@@ -1,0 +1,10 @@
+# @package _global_
+# fitting: an oscillating function at N = 1000
+defaults:
+  - override /problem: fit_value4
+plots: false
+hydra:
+  sweeper:
+    params:
+      activation: relu,tanh
+      variant: pointnet,deepset,dense3,dense4,dense3_wide,dense4_wide

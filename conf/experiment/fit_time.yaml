@@ -1,0 +1,11 @@
+# @package _global_
+# fitting: functions of time and the cloud
+defaults:
+  - override /problem: fit_time1
+  - override /activation: relu
+plots: false
+hydra:
+  sweeper:
+    params:
+      problem: fit_time1,fit_time2
+      variant: deepset,dense3

@@ -1,0 +1,15 @@
+# @package _global_
+# mean-variance: ReLU for U and tanh for Z
+defaults:
+  - override /problem: mean_variance
+  - override /activation: relu
+  - override /derivative: ad
+plots: false
+activation:
+  z: tanh
+hydra:
+  sweeper:
+    params:
+      N_T: 10,20,30
+      N: 10,100
+      seed: range(10)

@@ -1,0 +1,14 @@
+# @package _global_
+# min/max LQ: the reference values and the global method
+defaults:
+  - override /problem: min_lq
+  - override /activation: tanh
+  - override /scheme: global_policy
+plots: false
+N: 10000
+N_T: 50
+hydra:
+  sweeper:
+    params:
+      problem.case: 1,2,3,4
+      seed: range(10)

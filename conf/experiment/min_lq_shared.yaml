@@ -1,0 +1,14 @@
+# @package _global_
+# min/max LQ: ReLU, one network
+defaults:
+  - override /problem: min_lq
+  - override /activation: relu
+  - override /derivative: shared
+plots: false
+hydra:
+  sweeper:
+    params:
+      problem.case: 1,2,3,4
+      N: 100,500
+      N_T: 30,60
+      seed: range(10)

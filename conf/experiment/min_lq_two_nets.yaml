@@ -1,0 +1,14 @@
+# @package _global_
+# min/max LQ: ReLU, two networks
+defaults:
+  - override /problem: min_lq
+  - override /activation: relu
+  - override /derivative: ad
+plots: false
+hydra:
+  sweeper:
+    params:
+      problem.case: 1,2,3,4
+      N: 100,500
+      N_T: 30,60
+      seed: range(10)

@@ -1,0 +1,13 @@
+# @package _global_
+# systemic risk: ReLU, two networks
+defaults:
+  - override /problem: systemic
+  - override /activation: relu
+  - override /derivative: ad
+plots: false
+hydra:
+  sweeper:
+    params:
+      N_T: 15,30,60
+      N: 10,100,500,1000
+      seed: range(10)

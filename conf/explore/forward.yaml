@@ -1,0 +1,2 @@
+# train around the problem's own initial law
+name: forward

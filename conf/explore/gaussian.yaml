@@ -1,0 +1,6 @@
+# a random Gaussian initial law for each cloud
+name: gaussian
+centre: 0.0
+mean_max: 1.0
+std_min: 0.0
+std_max: 1.0

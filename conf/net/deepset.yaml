@@ -1,0 +1,7 @@
+# psi(pool(phi(x_i))); auto pools by the mean, or softly by extremes where G does
+name: deepset
+pooling: auto
+phi: null
+features: 4
+psi: [24]
+knots: 128

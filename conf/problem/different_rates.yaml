@@ -1,0 +1,16 @@
+# @package _global_
+# pricing when borrowing costs more than lending
+N: 100
+N_T: 20
+problem:
+  _target_: meanfield_cli.problems.different_rates.DifferentRates
+  T: 0.5
+  r: 0.04
+  R: 0.06
+  sigma: 0.2
+  x0: 100.0
+  strikes: [120.0, 150.0]
+  weights: [1.0, -2.0]
+tuned:
+  fast:
+    train: {level_budget: 24000000}

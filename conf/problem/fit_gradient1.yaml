@@ -1,0 +1,6 @@
+# @package _global_
+# fitting test: the field exp(m + m^3)(1 + 3x^2)
+defaults: [_fit, _self_]
+problem:
+  function: gradient1
+  rounds: 5000

@@ -1,0 +1,6 @@
+# @package _global_
+# fitting test: the field cos(x) or 1, by the sign of x
+defaults: [_fit, _self_]
+problem:
+  function: gradient2
+  rounds: 5000

@@ -1,0 +1,6 @@
+# @package _global_
+# fitting test: the field sin(s / sqrt(N)) / sqrt(N)
+defaults: [_fit, _self_]
+problem:
+  function: gradient3
+  rounds: 5000

@@ -1,0 +1,5 @@
+# @package _global_
+# fitting test: t + cos(t s / sqrt(N))
+defaults: [_fit, _self_]
+problem:
+  function: time2

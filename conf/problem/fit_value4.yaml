@@ -1,0 +1,8 @@
+# @package _global_
+# fitting test: cos(2s + 3s^2) of the sum s
+defaults: [_fit, _self_]
+N: 1000
+problem:
+  function: value4
+  rate: 5.0e-5
+  final_rate: 5.0e-6

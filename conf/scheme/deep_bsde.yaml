@@ -1,0 +1,5 @@
+# baseline: the Deep BSDE method on one time-dependent network
+name: deep_bsde
+iterations: 500
+batch: null
+rate: 0.02

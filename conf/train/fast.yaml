@@ -1,0 +1,11 @@
+# regression on value and gradient labels, by Gauss-Newton: seconds
+name: fast
+clouds: null
+first_iterations: 40
+iterations: 6
+optimizer: auto
+widen: 1.0
+smoothing: 1.0
+pilots: 4
+level_budget: 12000000
+level_tolerance: 2.0e-4

@@ -1,0 +1,4 @@
+# @package _global_
+# DeepSet
+defaults:
+  - override /net: deepset

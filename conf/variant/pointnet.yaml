@@ -1,0 +1,4 @@
+# @package _global_
+# PointNet
+defaults:
+  - override /net: pointnet

@@ -1,0 +1,58 @@
+"""Monte Carlo means, sampled until they are sharp enough or a budget is spent."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from scipy import special
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean and the half-width of its 95% confidence interval."""
+
+    mean: float
+    ci95: float
+
+    @classmethod
+    def of(cls, samples: Tensor) -> "Estimate":
+        quantile = float(special.stdtrit(len(samples) - 1, 0.975))
+        return cls(float(samples.mean()), quantile * standard_error(samples))
+
+
+def standard_error(samples: Tensor) -> float:
+    return float(samples.std()) / math.sqrt(len(samples))
+
+
+def sample_until(
+    draw: Callable[[int], Tensor], first: int | Tensor, most: int, goal: float
+) -> Tensor:
+    """Rows from `draw(count)`, until column 0 has a standard error of `goal` or there are `most`.
+
+    `first` is how many rows to start with, or those rows.
+    """
+    samples = draw(first) if isinstance(first, int) else first
+    while len(samples) < most:
+        error = standard_error(samples[:, 0])
+        if not error > goal:
+            break
+        wanted = len(samples) * min(1.2 * (error / max(goal, 1e-300)) ** 2, 1e9)
+        samples = torch.cat([samples, draw(max(min(int(wanted), most) - len(samples), 2))])
+    return samples
+
+
+def in_batches(draw: Callable[[int], Tensor], size: int) -> Callable[[int], Tensor]:
+    """The same `draw`, never asked for more than `size` rows at once."""
+
+    def batched(count: int) -> Tensor:
+        pieces = math.ceil(count / size)
+        first = draw(math.ceil(count / pieces))
+        # One block, since many small results kept alive fragment the heap.
+        rows = first.new_empty(pieces, *first.shape)
+        for n in range(pieces):
+            rows[n] = draw(len(first)) if n else first
+        return rows.flatten(0, 1)
+
+    return batched

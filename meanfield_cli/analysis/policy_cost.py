@@ -1,0 +1,91 @@
+"""The cost of a feedback control, by simulation: an upper bound on the value."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from meanfield_cli.problems.base import covariance, scaled_noise
+from meanfield_cli.problems.control import ControlProblem
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.sampling.transition import Increment, Transition
+
+MIN_STEPS = 40
+
+
+class Action(NamedTuple):
+    """A control, with the derivatives of the value that cancel most of the simulation's noise."""
+
+    control: Tensor
+    gradient: Tensor | None = None
+    diagonal: Tensor | None = None
+
+
+Policy = Callable[[float, Tensor], Action]
+
+
+def refined(times: Sequence[float]) -> list[float]:
+    pieces = math.ceil(MIN_STEPS / (len(times) - 1))
+    inner = [t for a, b in pairwise(times) for t in np.linspace(a, b, pieces + 1)[:-1].tolist()]
+    return [*inner, times[-1]]
+
+
+def controlled_step(
+    problem: ControlProblem, action: Action, t: float, x: Tensor, dt: float, increment: Increment
+) -> tuple[Tensor, Tensor]:
+    """One Euler step, and its discounted cost less terms whose mean is exactly zero."""
+    a = action.control
+    sigma, common = problem.volatility(t, x, a), problem.common_volatility(t, x)
+    noise = own = scaled_noise(sigma, increment.own)
+    if common is not None:
+        noise = own + scaled_noise(common, increment.common)
+    cost = dt * problem.running_cost(t, x, a).mean(1)
+    if action.gradient is not None:
+        cost = cost - (action.gradient * noise).sum((1, 2))
+    if action.diagonal is not None:
+        surprise = own[..., None] * own[..., None, :] - dt * covariance(sigma, x)
+        cost = cost - (action.diagonal * surprise).sum((1, 2, 3)) / 2
+    moved = x + (dt * problem.drift(t, x, a) + noise)
+    return moved, math.exp(-problem.discount * (t - problem.t0)) * cost
+
+
+def simulated_costs(
+    transition: Transition, policy: Policy, times: Sequence[float], x: Tensor, rng: Rng
+) -> Tensor:
+    """One cost a cloud: Euler on the grid and on the halved grid, extrapolated to step zero."""
+    problem = transition.problem
+    assert isinstance(problem, ControlProblem)
+    fine = coarse = x
+    total = x.new_zeros(len(x))
+    for t, later in pairwise(times):
+        dt = later - t
+        halves = [transition.draw(rng, x, dt / 2) for _ in range(2)]
+        for start, half in zip((t, t + dt / 2), halves, strict=True):
+            fine, cost = controlled_step(problem, policy(start, fine), start, fine, dt / 2, half)
+            total = total + 2 * cost
+        whole = halves[0] + halves[1]
+        coarse, cost = controlled_step(problem, policy(t, coarse), t, coarse, dt, whole)
+        total = total - cost
+    final = 2 * problem.terminal(fine) - problem.terminal(coarse)
+    return total + math.exp(-problem.discount * problem.horizon) * final
+
+
+@torch.no_grad()
+def controlled_paths(
+    transition: Transition, policy: Policy, times: Sequence[float], x: Tensor, rng: Rng
+) -> Tensor:
+    """[time, batch, N, d]: the controlled clouds at each of `times`, on a halved grid."""
+    problem = transition.problem
+    assert isinstance(problem, ControlProblem)
+    paths = [x]
+    for t, later in pairwise(times):
+        dt = (later - t) / 2
+        for start in (t, t + dt):
+            increment = transition.draw(rng, x, dt)
+            x, _ = controlled_step(problem, policy(start, x), start, x, dt, increment)
+        paths.append(x)
+    return torch.stack(paths)

@@ -1,0 +1,1 @@
+"""The two global methods that the paper compares itself with."""

@@ -1,0 +1,49 @@
+"""Derivatives of functions of clouds, by autograd."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def tracked(x: Tensor) -> Tensor:
+    """A new graph node for x: derivatives with respect to it are partial derivatives."""
+    return x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+
+
+def derivative(output: Tensor, x: Tensor, *, graph: bool = True) -> Tensor:
+    """Gradient of output.sum(), zero where it does not depend on x. Clouds are independent."""
+    if not (output.requires_grad and x.requires_grad):
+        return torch.zeros_like(x)
+    (result,) = torch.autograd.grad(
+        output.sum(), x, create_graph=graph, retain_graph=True, allow_unused=True
+    )
+    return torch.zeros_like(x) if result is None else result
+
+
+def particle_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Jacobian [..., k, d] of a function that maps each particle to R^k, in d passes."""
+    with torch.enable_grad():
+        x = tracked(x)
+        output = function(x)
+        cotangent = torch.ones_like(output, requires_grad=True)
+        pulled = derivative(output * cotangent, x)
+        return torch.stack([derivative(column, cotangent) for column in pulled.unbind(-1)], -1)
+
+
+def probed_diagonal(gradient: Tensor, x: Tensor, probes: int) -> Tensor:
+    """Diagonal blocks of d(gradient)/dx from probes * d Hessian-vector products.
+
+    Exact when probes >= N. Otherwise particles that share a probe add their cross terms with
+    alternating signs, which for a mean-field function is an error of order 1/N.
+    """
+    _, N, d = x.shape
+    index = torch.arange(N, device=x.device)
+    sign = (1 - 2 * (index // probes % 2)).to(x.dtype)
+    blocks = x.new_zeros(*x.shape, d)
+    for probe in range(min(probes, N)):
+        weight = (sign * (index % probes == probe))[:, None]
+        for j in range(d):
+            row = derivative(gradient[..., j : j + 1] * weight, x, graph=False)
+            blocks[..., j, :] += weight * row
+    return blocks

@@ -1,0 +1,51 @@
+"""What every part of one solve shares."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from meanfield_cli.events import Checkpoints, Listener
+from meanfield_cli.problems.base import Problem
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.sampling.transition import Transition
+from meanfield_cli.schemes.base import BackwardScheme
+from meanfield_cli.schemes.dbdp import Dbdp
+from meanfield_cli.schemes.interval import Interval
+from meanfield_cli.schemes.second_order import SecondOrder
+from meanfield_cli.settings import Settings
+from meanfield_cli.snapshot import Snapshot, Terminal
+from meanfield_cli.traits import Traits
+
+SCHEMES: dict[str, BackwardScheme] = {"dbdp": Dbdp(), "second_order": SecondOrder()}
+
+
+def time_grid(problem: Problem, settings: Settings) -> list[float]:
+    """Evenly spaced, or with `scheme.grading` above 1 finer towards T, where v changes fastest."""
+    steps, power = settings.N_T, settings.scheme.grading or 1.0
+    later = [problem.T - problem.horizon * (1 - k / steps) ** power for k in range(1, steps + 1)]
+    return [problem.t0, *later]
+
+
+@dataclass
+class Context:
+    settings: Settings
+    transition: Transition
+    traits: Traits
+    rng: Rng
+    listener: Listener
+    checkpoints: Checkpoints
+
+    @property
+    def problem(self) -> Problem:
+        return self.transition.problem
+
+    @cached_property
+    def times(self) -> list[float]:
+        return time_grid(self.problem, self.settings)
+
+    def interval(self, k: int, ahead: Snapshot | None) -> Interval:
+        """The k-th interval; `ahead` is None for the last, which ends on G."""
+        t, dt = self.times[k], self.times[k + 1] - self.times[k]
+        end, jumps = ahead or Terminal(self.problem), ahead is None and self.traits.jumps
+        return Interval(
+            self.transition, t, dt, end, self.traits.steerable, jumps, self.traits.reach < 0.2
+        )

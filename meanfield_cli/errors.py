@@ -1,0 +1,25 @@
+"""Errors whose message is written for the user."""
+
+
+class MfsolveError(Exception):
+    """A failure that one line explains; the command line prints it without a traceback."""
+
+
+class InputError(MfsolveError, ValueError):
+    """A setting, a problem or a file that cannot be used."""
+
+
+class SolveError(MfsolveError, ArithmeticError):
+    """The numerical method broke down."""
+
+
+class StorageError(MfsolveError):
+    """A run folder or the tracking store cannot be read or written."""
+
+
+class OutsideTrainedRange(UserWarning):
+    """A solution was evaluated on a cloud unlike those it was trained on."""
+
+
+class OtherCloudSize(UserWarning):
+    """A cloud of another size than N was taken as an empirical law."""

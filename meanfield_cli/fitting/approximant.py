@@ -1,0 +1,106 @@
+"""A network as the approximation of one test function."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from meanfield_cli.networks.build import build_network
+from meanfield_cli.networks.deepset import DeepDerSet, SymmetricNetwork
+from meanfield_cli.networks.frame import Frame
+from meanfield_cli.networks.layers import Perceptron
+from meanfield_cli.problems.fit_functions import FitFunction
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.settings import Settings
+
+BOX = 5.5
+RIDGE = 1e-9
+
+
+class Approximant(nn.Module):
+    """Gradients are fitted by DeepDerSet (derivative=direct) or AD-DeepSet (otherwise)."""
+
+    def __init__(self, problem: FitFunction, settings: Settings, rng: Rng) -> None:
+        super().__init__()
+        self.problem = problem
+        self.differentiated = problem.is_gradient and settings.derivative != "direct"
+        frame = Frame(rng.tensor(0.0), 1)
+        frame.scale, frame.low, frame.high = (rng.tensor([v]) for v in (problem.std, -BOX, BOX))
+        self.network = build_network(
+            settings.net,
+            frame,
+            problem.N,
+            settings.activation,
+            rng,
+            field=problem.is_gradient and not self.differentiated,
+            timed=problem.timed,
+            tabulated=settings.train.name == "fast",
+        )
+        if not self.network.has_value:
+            self.network.scale = rng.tensor(problem.N * problem.std)
+
+    @property
+    def head(self) -> Perceptron:
+        return next(module for module in self.network.modules() if isinstance(module, Perceptron))
+
+    def draw(self, rng: Rng, batch: int) -> tuple[Tensor, Tensor, Tensor]:
+        t, x = rng.uniform(batch), self.problem.std * rng.normal(batch, self.problem.N, 1)
+        return t, x, self.problem.target(t, x)
+
+    def standardise(self, rng: Rng) -> None:
+        """Bring outputs and pooled features to order one: means of N terms barely vary."""
+        network, problem = self.network, self.problem
+        _, x, target = self.draw(rng, problem.batch)
+        if isinstance(network, SymmetricNetwork):
+            encoder, u = network.encoder, network.frame(x)
+            if encoder.pooling in ("mean", "sum"):
+                encoder.factor = encoder.factor * math.sqrt(problem.N)
+            encoder.origin = encoder.origin + encoder(u).mean(0)
+        if self.differentiated:
+            network.scale = target.square().mean().sqrt() * problem.std * math.sqrt(problem.N)
+        elif problem.is_gradient:
+            network.scale = network.scale * target.std()
+        else:
+            network.level, network.scale = target.mean(), target.std()
+
+    def forward(self, t: Tensor, x: Tensor, particles: int | None = None) -> Tensor:
+        """Shaped like the target. A DeepDerSet can answer for the first `particles` alone."""
+        network = self.network
+        if isinstance(network, DeepDerSet):
+            u = network.frame(x)
+            lions = network.head(network.encoder(u), u[:, :particles])
+            return lions[..., 0] / (self.problem.N * self.problem.std)
+        if self.problem.is_gradient:
+            return network.gradient(x)[..., 0]
+        return (network(x, 2 * t - 1) if self.problem.timed else network(x))[:, None]
+
+    @torch.no_grad()
+    def solve_last_layer(self, rng: Rng, batches: int, particles: int | None) -> None:
+        """Least squares for the output layer, in which the network is linear."""
+        head, seen = self.head, []
+        hook = head.hidden.register_forward_hook(lambda _, given, h: seen.append((given[0], h)))
+        scale = self.network.scale / (
+            self.problem.N * self.problem.std if self.problem.is_gradient else 1
+        )
+        moments: list[Tensor] = []
+        for _ in range(batches):
+            t, x, target = self.draw(rng, self.problem.batch)
+            output = self(t, x, particles)
+            inputs, hidden = seen.pop()
+            rows = (
+                torch.cat([hidden, inputs, torch.ones_like(inputs[..., :1])], -1)
+                .flatten(0, -2)
+                .double()
+            )
+            missing = (
+                ((target[:, : output.shape[1]] - output) / scale).reshape(len(rows), -1).double()
+            )
+            moments = [sum(moments, rows.T @ torch.cat([rows, missing], 1))]
+        hook.remove()
+        size = len(moments[0])
+        gram, cross = moments[0][:, :size], moments[0][:, size:]
+        gram.diagonal().add_(RIDGE * gram.diagonal().mean())
+        change = torch.linalg.solve(gram, cross).to(scale.dtype)
+        parts = change.split([len(head.output), len(head.linear), 1])
+        for parameter, part in zip((head.output, head.linear, head.bias), parts, strict=True):
+            parameter.add_(part.view_as(parameter))

@@ -1,0 +1,1 @@
+"""Symmetric networks, their derivative networks, and dense ones."""

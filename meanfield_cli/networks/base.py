@@ -1,0 +1,51 @@
+"""What the schemes ask of a network."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from meanfield_cli.calculus import derivative, probed_diagonal, tracked
+from meanfield_cli.networks.frame import Frame
+
+DIRECT_COST = 8
+
+
+class Field(Protocol):
+    """A gradient field on clouds [batch, N, d]."""
+
+    def gradient(self, x: Tensor) -> Tensor: ...
+
+    def hessian_diagonal(self, x: Tensor) -> Tensor: ...
+
+
+class Network(nn.Module):
+    """A network of clouds. Outputs are `level + scale * (a quantity of order one)`."""
+
+    level: Tensor
+    scale: Tensor
+    has_value = True
+    cheap_hessian = False
+
+    def __init__(self, frame: Frame) -> None:
+        super().__init__()
+        self.frame = frame
+        self.register_buffer("level", frame.centre.new_zeros(()))
+        self.register_buffer("scale", frame.centre.new_ones(()))
+
+    @property
+    def cost(self) -> int:
+        """Memory for one particle, relative to a tabulated network."""
+        return 1
+
+    @torch.enable_grad()
+    def gradient(self, x: Tensor) -> Tensor:
+        """z = D_x v, [batch, N, d], differentiable again."""
+        x = tracked(x)
+        return derivative(self(x), x)
+
+    @torch.enable_grad()
+    def hessian_diagonal(self, x: Tensor) -> Tensor:
+        """The blocks dz_i/dx_i, [batch, N, d, d]."""
+        x = tracked(x)
+        return probed_diagonal(self.gradient(x), x, probes=x.shape[1])

@@ -1,0 +1,111 @@
+"""DeepSet and PointNet: U(x) = psi(pool(phi(x_i))). Differentiated, the AD-DeepSet."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from meanfield_cli.calculus import derivative, particle_jacobian, tracked
+from meanfield_cli.networks.base import DIRECT_COST, Network
+from meanfield_cli.networks.encoder import Encoder
+from meanfield_cli.networks.layers import Perceptron
+from meanfield_cli.networks.spline import differentiate, multiply
+
+
+class SymmetricNetwork(Network):
+    def __init__(self, encoder: Encoder, psi: Perceptron) -> None:
+        super().__init__(encoder.frame)
+        self.encoder, self.psi = encoder, psi
+
+    @property
+    def cost(self) -> int:
+        return 1 if self.encoder.knots else DIRECT_COST
+
+
+class DeepSet(SymmetricNetwork):
+    def __init__(self, encoder: Encoder, psi: Perceptron) -> None:
+        super().__init__(encoder, psi)
+        # Near a maximum, Taylor's formula says little about a whole time step.
+        self.cheap_hessian = encoder.pooling in ("mean", "sum")
+
+    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """`t`, one time a cloud, is the extra feature of the time-dependent DeepSet."""
+        s = self.encoder(self.frame(x))
+        return self.head(s if t is None else torch.cat([s, t[:, None]], 1))
+
+    def head(self, s: Tensor) -> Tensor:
+        return self.level + self.scale * self.psi(s)[..., 0]
+
+    @torch.enable_grad()
+    def hessian_diagonal(self, x: Tensor) -> Tensor:
+        """Dpsi . D2phi(x_i) + Dphi(x_i)' D2psi Dphi(x_i), with the pooling's weights: O(N)."""
+        u = self.frame(x)
+        first, second = self._head_derivatives(self.encoder.pool(u))
+        blocks = self._tabulated_blocks if self.encoder.knots else self._direct_blocks
+        slope = self.frame.slope(x)
+        return blocks(u, first, second) * (slope[..., None] * slope[..., None, :])
+
+    def _head_derivatives(self, pooled: Tensor) -> tuple[Tensor, Tensor]:
+        """Gradient and Hessian in the pooled entries, from one copy of the batch for each row."""
+        copies = tracked(pooled[:, None].expand(-1, pooled.shape[1], -1))
+        first = derivative(self.head(self.encoder.features(copies)), copies)
+        second = derivative(first.diagonal(dim1=1, dim2=2), copies, graph=pooled.requires_grad)
+        return first[:, 0] if pooled.requires_grad else first[:, 0].detach(), second
+
+    def _tabulated_blocks(self, u: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        encoder = self.encoder
+        located, share = encoder.locate(u), encoder.shares(u)
+        slopes = differentiate(encoder.spline_map() @ encoder.phi(encoder.knot_positions()), 0)
+        products = multiply(slopes[..., None], slopes[..., None, :])
+        own = located.density * functional.pad(differentiate(slopes, 0), (0, 0, 0, 0, 0, 3))
+        if self.frame.logarithmic:
+            own = own - self.frame.scale * functional.pad(slopes, (0, 0, 0, 0, 0, 2))
+        weights = torch.cat([share * first, share**2 * located.density * second.flatten(1)], 1)
+        table = located.density * torch.cat([own, products.flatten(2)], 2)
+        return located.read(torch.einsum("bj,pcj->bpc", weights, table))[..., None, None]
+
+    def _direct_blocks(self, u: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        share = self.encoder.shares(u)
+        u = tracked(u)
+        phi = self.encoder.phi(u)
+        weight = tracked(first[:, None].expand_as(phi))
+        columns = derivative(share * weight * phi, u).unbind(-1)
+        own = torch.stack([derivative(column, u) for column in columns], -2)
+        slopes = torch.stack([derivative(column, weight) for column in columns], -2)
+        if self.frame.logarithmic:
+            own = own - torch.diag_embed(self.frame.scale * torch.stack(columns, -1))
+        return own + slopes @ second[:, None] @ slopes.mT
+
+
+class DeepDerSet(SymmetricNetwork):
+    """Z_i(x) = psi(pool(phi(x_j)), x_i): equivariant, and not always a gradient."""
+
+    has_value = False
+
+    def forward(self, x: Tensor) -> Tensor:
+        u = self.frame(x)
+        encoder = self.encoder
+        if encoder.knots and x.shape[1] > encoder.knots:
+            at_knots = self.head(encoder(u), encoder.knot_positions().expand(len(x), -1, -1))
+            polynomial = torch.einsum("pck,bk->bpc", encoder.spline_map(), at_knots[..., 0])
+            lions = encoder.locate(u).read(polynomial)[..., None]
+        else:
+            lions = self.head(encoder(u), u)
+        return lions * self.frame.slope(x) / x.shape[1]
+
+    def head(self, s: Tensor, u: Tensor) -> Tensor:
+        return self.scale * self.psi(torch.cat([s[:, None].expand(-1, u.shape[1], -1), u], -1))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self(x)
+
+    @torch.enable_grad()
+    def hessian_diagonal(self, x: Tensor) -> Tensor:
+        encoder, N = self.encoder, x.shape[1]
+        s = tracked(encoder.pool(self.frame(x))[:, None].expand(-1, N, -1))
+        own = tracked(x)
+        lions = self.scale * self.psi(torch.cat([encoder.features(s), self.frame(own)], -1))
+        z = lions * self.frame.slope(own) / N
+        share = encoder.shares(self.frame(x))
+        by_own = torch.stack([derivative(column, own) for column in z.unbind(-1)], -2)
+        by_pool = torch.stack([share * derivative(column, s) for column in z.unbind(-1)], -2)
+        return by_own + by_pool @ particle_jacobian(lambda y: encoder.phi(self.frame(y)), x)

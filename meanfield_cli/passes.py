@@ -1,0 +1,133 @@
+"""The backward passes of one solve: pilots, the main pass, and forward induction."""
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+
+from meanfield_cli.backward import walk_backward
+from meanfield_cli.context import Context
+from meanfield_cli.errors import SolveError
+from meanfield_cli.events import Stage
+from meanfield_cli.sampling.samplers import FreshSampler, Guide, PathSampler, Sampler, advance
+from meanfield_cli.settings import FastTraining, Scheme
+from meanfield_cli.snapshot import Trained
+from meanfield_cli.training.fast import uses_gauss_newton
+from meanfield_cli.training.stability import stiffness
+
+MAIN = "solve"
+PILOT_STEPS = 10
+PILOT_STIFFNESS = 0.5
+SETTLED = 0.7
+LAW_PARTICLES = 4000
+
+
+def guide_from(times: Sequence[float], steps: Sequence[Trained], until: float = torch.inf) -> Guide:
+    """Steer with the networks of the latest time not after t, for t before `until`."""
+    return lambda t: (
+        steps[bisect.bisect(times, t + 1e-12, hi=len(steps)) - 1] if t < until else None
+    )
+
+
+def _unguided(t: float) -> None:
+    return None
+
+
+def _sampler(context: Context, stage: str, guide: Guide, blend: bool = True) -> Sampler:
+    settings, traits = context.settings, context.traits
+    common = (context.transition, context.times, settings.explore)
+    batch = settings.train.cloud_count(context.problem.N, settings.net.pooling)
+    if not isinstance(settings.train, FastTraining):
+        return FreshSampler(*common, batch, guide)
+    rng, reach = context.rng.child(stage, "paths"), settings.train.widen * traits.reach
+    return PathSampler(*common, batch, rng, traits.logarithmic, reach, guide, blend)
+
+
+def main_pass(context: Context) -> list[Trained]:
+    guide = _pilots(context)
+    context.listener(Stage(MAIN, context.settings.N_T))
+    return walk_backward(context, MAIN, _sampler(context, MAIN, guide))
+
+
+def _pilots(context: Context) -> Guide:
+    """Cheap solves that find where the controlled process goes, until that stops moving."""
+    settings, train = context.settings, context.settings.train
+    guide: Guide = _unguided
+    if not context.traits.steerable or not uses_gauss_newton(settings, context.problem.d):
+        return guide
+    assert isinstance(train, FastTraining)
+    pilot = replace(
+        settings,
+        N_T=_pilot_steps(context),
+        derivative="shared",
+        activation=settings.gradient_activation,
+        z_activation=None,
+        scheme=Scheme(truncation=settings.scheme.truncation),
+        train=replace(train, first_iterations=min(train.first_iterations, 15)),
+    )
+    for number in range(train.pilots):
+        stage, rough = f"pilot {number + 1}", replace(context, settings=pilot)
+        context.listener(Stage(stage, pilot.N_T))
+        try:
+            steps = walk_backward(rough, stage, _sampler(rough, stage, guide))
+        except SolveError:
+            # The main pass has a finer grid; if it fails too, it will say why.
+            if pilot.N_T == settings.N_T:
+                break
+            pilot = replace(pilot, N_T=settings.N_T)
+            continue
+        before, guide = guide, guide_from(rough.times, steps)
+        if _distance(rough, before, guide, steps[0]) < SETTLED:
+            break
+    return guide
+
+
+def _pilot_steps(context: Context) -> int:
+    steps, rng = context.settings.N_T, context.rng.child("pilot steps")
+    batch = max(LAW_PARTICLES // context.problem.N, 4)
+    sampler = FreshSampler(context.transition, context.times, context.settings.explore, batch)
+    last = context.interval(steps - 1, None)
+    needed = (
+        stiffness(last, sampler.clouds(steps - 1, rng), rng) * context.problem.horizon / last.dt
+    )
+    return int(min(steps, max(PILOT_STEPS, steps // 6, needed / PILOT_STIFFNESS)))
+
+
+def _distance(context: Context, first: Guide, second: Guide, unit: Trained) -> float:
+    """The largest gap over time between the two steered laws, in units of the frame."""
+    problem, times = context.problem, context.times
+    rngs = [context.rng.child("distance") for _ in range(2)]
+    clouds = [problem.sample_initial(rng, max(LAW_PARTICLES // problem.N, 4)) for rng in rngs]
+    gaps = []
+    for t, later in pairwise(times):
+        clouds = [
+            advance(context.transition, guide(t), t, x, later - t, rng)
+            for guide, x, rng in zip((first, second), clouds, rngs, strict=True)
+        ]
+        a, b = (unit.U.frame(x).flatten(0, 1).sort(0).values for x in clouds)
+        gaps.append((a - b).square().mean().sqrt())
+    return float(torch.stack(gaps).max())
+
+
+def forward_induction(context: Context, steps: list[Trained]) -> list[Trained]:
+    """The paper's section 4.3: fix the control up to t_j, solve again on [t_j, T], move on.
+
+    Each pass starts from the networks of the one before, so one iteration a step is enough.
+    """
+    settings, train = context.settings, context.settings.train
+    if isinstance(train, FastTraining):
+        brief = replace(settings, train=replace(train, iterations=min(train.iterations, 1)))
+    else:
+        brief = replace(settings, train=replace(train, iterations=max(train.iterations // 10, 1)))
+    context = replace(context, settings=brief)
+    starts = range(1, settings.N_T, settings.scheme.induction_stride)
+    context.listener(Stage("induction", sum(settings.N_T - j for j in starts)))
+    for j in starts:
+        stage = f"induction {j}"
+        # The fast path keeps steering after t_j, since it has no reason to forget the way.
+        until = torch.inf if isinstance(train, FastTraining) else context.times[j]
+        sampler = _sampler(context, stage, guide_from(context.times, steps, until), blend=False)
+        steps = walk_backward(context, stage, sampler, earlier=steps, first=j)
+    return steps

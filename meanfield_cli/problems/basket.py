@@ -1,0 +1,60 @@
+"""Options on many assets: the paper's first example."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from meanfield_cli.problems.assets import Assets
+from meanfield_cli.problems.base import Reference
+from meanfield_cli.values import one_of, real
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(kw_only=True)
+class Basket(Assets):
+    """Without a `strike` the option is at the money: x0, or N x0 for the call on the sum."""
+
+    payoff: str = "max_call"
+    strike: float | None = None
+    r: float = 0.05
+    dividend: float = 0.0
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        one_of("problem.payoff", self.payoff, ("max_call", "sum_call", "binary_sum"))
+        real("problem.strike", self.K, least=0)
+        real("problem.r", self.r)
+        real("problem.dividend", self.dividend)
+
+    @property
+    def K(self) -> float:
+        if self.strike is not None:
+            return self.strike
+        return self.x0 * (self.N if self.payoff == "sum_call" else 1)
+
+    @property
+    def growth(self) -> float:
+        return self.r - self.dividend
+
+    def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return -self.r * y
+
+    def terminal(self, x: Tensor) -> Tensor:
+        if self.payoff == "max_call":
+            return (x.amax((1, 2)) - self.K).relu()
+        if self.payoff == "sum_call":
+            return (x.sum((1, 2)) - self.K).relu()
+        return (x >= self.K).to(x.dtype).sum((1, 2))
+
+    def references(self) -> list[Reference]:
+        from meanfield_cli.problems import basket_prices
+
+        if not self.starts_at_a_point:
+            return []
+        expected = getattr(basket_prices, self.payoff)(self)
+        price = math.exp(-self.r * self.horizon) * expected
+        return [Reference(price, "exact", source="quadrature given the common factor")]

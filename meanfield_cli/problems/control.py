@@ -1,0 +1,126 @@
+"""McKean-Vlasov control, and the Bellman PDE of its N-particle version."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+from meanfield_cli.lazy import torch
+from meanfield_cli.problems.base import Coefficient, Hessian, Problem, covariance
+from meanfield_cli.values import real
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Bound = float | Sequence[float]
+
+
+@dataclass(kw_only=True)
+class ControlProblem(Problem):
+    """Minimise the mean over particles of E[int e^{-rt} f dt + e^{-rT} g], r = `discount`, with
+
+        dX = drift(t, X, a) dt + volatility(t, X, a) dW + common_volatility(t, X) dW0.
+
+    Each function gets whole clouds x [batch, N, d], so the law enters as, for example,
+    x.mean(1, keepdim=True). Controls a are [batch, N, control_size]; costs are [batch, N].
+    """
+
+    discount: float = 0.0
+
+    mean_field: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self.discount = real("problem.discount", self.discount)
+        super().__post_init__()
+
+    def drift(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
+        raise NotImplementedError
+
+    def volatility(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
+        raise NotImplementedError
+
+    def running_cost(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:2])
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:2])
+
+    @property
+    def control_size(self) -> int:
+        return self.d
+
+    def control_bounds(self) -> tuple[Bound, Bound] | None:
+        """Lower and upper bounds: numbers, or one for each component of the control."""
+        return None
+
+    def minimiser(self, t: float, x: Tensor, p: Tensor, gamma: Tensor | None) -> Tensor | None:
+        """argmin of `hamiltonian`, if known. p is N z; gamma is N times the Hessian's blocks."""
+        return None
+
+    def nominal_control(self, t: float, x: Tensor) -> Tensor:
+        """The control that drives the forward process. It must leave some noise."""
+        a = x.new_full((*x.shape[:2], self.control_size), float(self.fully_nonlinear))
+        bounds = self.bounds_like(x)
+        return a if bounds is None else a.clamp(*bounds)
+
+    def bounds_like(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        bounds = self.control_bounds()
+        if bounds is None:
+            return None
+        low, high = (x.new_tensor(bound).expand(self.control_size) for bound in bounds)
+        return low, high
+
+    @cached_property
+    def _volatility_is_controlled(self) -> bool:
+        x = torch.ones(1, self.N, self.d, device="cpu", dtype=torch.float64)
+        a = x.new_ones(1, self.N, self.control_size).requires_grad_()
+        with torch.enable_grad():
+            return bool(getattr(self.volatility(self.t0, x, a), "requires_grad", False))
+
+    @property
+    def fully_nonlinear(self) -> bool:
+        return self._volatility_is_controlled
+
+    def forward_drift(self, t: float, x: Tensor) -> Coefficient:
+        return self.drift(t, x, self.nominal_control(t, x))
+
+    def forward_volatility(self, t: float, x: Tensor) -> Coefficient:
+        return self.volatility(t, x, self.nominal_control(t, x))
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return self.terminal_cost(x).mean(1)
+
+    def hamiltonian(
+        self, t: float, x: Tensor, a: Tensor, p: Tensor, gamma: Tensor | None
+    ) -> Tensor:
+        """The terms of each particle's Bellman equation that depend on its control."""
+        result = (self.drift(t, x, a) * p).sum(-1) + self.running_cost(t, x, a)
+        if gamma is None:
+            return result
+        return result + (covariance(self.volatility(t, x, a), x) * gamma).sum((-2, -1)) / 2
+
+    def feedback(self, t: float, x: Tensor, p: Tensor, gamma: Tensor | None) -> Tensor:
+        """The optimal control. It has no graph: at a minimum its own variation does not count."""
+        from meanfield_cli.problems.minimise import minimise
+
+        x, p, gamma = x.detach(), p.detach(), None if gamma is None else gamma.detach()
+        bounds = self.bounds_like(x)
+        known = self.minimiser(t, x, p, gamma)
+        if known is not None:
+            return known if bounds is None else known.clamp(*bounds)
+        start = self.nominal_control(t, x)
+        return minimise(lambda a: self.hamiltonian(t, x, a, p, gamma), start, bounds)
+
+    def nonlinearity(
+        self, t: float, x: Tensor, y: Tensor, z: Tensor, hessian: Hessian | None
+    ) -> Tensor:
+        N = x.shape[1]
+        p, gamma = N * z, None if hessian is None else N * hessian.diagonal
+        best = self.hamiltonian(t, x, self.feedback(t, x, p, gamma), p, gamma)
+        result = best - (self.forward_drift(t, x) * p).sum(-1)
+        if gamma is not None:
+            forward = covariance(self.forward_volatility(t, x), x)
+            result = result - (forward * gamma).sum((-2, -1)) / 2
+        return result.mean(1) - self.discount * y if self.discount else result.mean(1)

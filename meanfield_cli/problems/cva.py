@@ -1,0 +1,41 @@
+"""Counterparty risk (CVA) on a call spread on the minimum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from meanfield_cli.problems.assets import Assets
+from meanfield_cli.problems.base import Reference
+from meanfield_cli.values import real, reals
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(kw_only=True)
+class CVA(Assets):
+    T: float = 2.0
+    beta: float = 0.03
+    strikes: tuple[float, ...] = (30.0, 60.0)
+    shift: float = 15.0
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        real("problem.beta", self.beta, least=0)
+        real("problem.shift", self.shift)
+        self.strikes = reals("problem.strikes", self.strikes, 2)
+
+    @property
+    def growth(self) -> float:
+        return 0.0
+
+    def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return self.beta * (y.relu() - y)
+
+    def terminal(self, x: Tensor) -> Tensor:
+        worst, (low, high) = x.amin((1, 2)), self.strikes
+        return (worst - low).relu() - (worst - high).relu() - self.shift
+
+    def references(self) -> list[Reference]:
+        return self.published(2.626, "multilevel Picard estimate, quoted in philipschw/mlpSolver")

@@ -1,0 +1,51 @@
+"""Pricing with default risk: the benchmark of Han, Jentzen and E (2018)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from meanfield_cli.problems.assets import Assets
+from meanfield_cli.problems.base import Reference
+from meanfield_cli.values import real, reals, require
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(kw_only=True)
+class DefaultRisk(Assets):
+    """The default intensity falls linearly from high to low between the two thresholds."""
+
+    mu: float = 0.02
+    r: float = 0.02
+    recovery: float = 2 / 3
+    thresholds: tuple[float, ...] = (50.0, 70.0)
+    intensity_high: float = 0.2
+    intensity_low: float = 0.02
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        real("problem.mu", self.mu)
+        real("problem.r", self.r)
+        real("problem.recovery", self.recovery, least=0, most=1)
+        real("problem.intensity_high", self.intensity_high, least=0)
+        real("problem.intensity_low", self.intensity_low, least=0)
+        self.thresholds = reals("problem.thresholds", self.thresholds, 2)
+        require(self.thresholds[0] < self.thresholds[1], "problem.thresholds must increase")
+
+    @property
+    def growth(self) -> float:
+        return self.mu
+
+    def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        low, high = self.thresholds
+        safety = ((y - low) / (high - low)).clamp(0, 1)
+        intensity = self.intensity_high + (self.intensity_low - self.intensity_high) * safety
+        return -((1 - self.recovery) * intensity + self.r) * y
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return x.amin((1, 2))
+
+    def references(self) -> list[Reference]:
+        return self.published(57.300, "Han, Jentzen and E (2018)")

@@ -1,0 +1,43 @@
+"""Super-replication when borrowing (R) costs more than lending (r) earns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from meanfield_cli.problems.assets import Assets
+from meanfield_cli.problems.base import Reference
+from meanfield_cli.values import real, reals
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(kw_only=True)
+class DifferentRates(Assets):
+    T: float = 0.5
+    r: float = 0.04
+    R: float = 0.06
+    strikes: tuple[float, ...] = (120.0, 150.0)
+    weights: tuple[float, ...] = (1.0, -2.0)
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        real("problem.R", self.R, least=real("problem.r", self.r))
+        self.strikes = reals("problem.strikes", self.strikes)
+        self.weights = reals("problem.weights", self.weights, len(self.strikes))
+
+    @property
+    def growth(self) -> float:
+        return self.r
+
+    def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        borrowed = ((x * z).sum((1, 2)) - y).relu()
+        return -self.r * y + (self.R - self.r) * borrowed
+
+    def terminal(self, x: Tensor) -> Tensor:
+        calls = (x.amax((1, 2))[:, None] - x.new_tensor(self.strikes)).relu()
+        return calls @ x.new_tensor(self.weights)
+
+    def references(self) -> list[Reference]:
+        return self.published(21.299, "multilevel Picard estimate, quoted in philipschw/mlpSolver")

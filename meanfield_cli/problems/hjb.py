@@ -1,0 +1,49 @@
+"""The Hamilton-Jacobi-Bellman benchmark of Han, Jentzen and E (2018)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from meanfield_cli.problems.base import Reference
+from meanfield_cli.problems.pde import SemilinearPDE
+from meanfield_cli.values import real
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(kw_only=True)
+class HJB(SemilinearPDE):
+    x0: float = 0.0
+    lam: float = 1.0
+
+    def check_parameters(self) -> None:
+        self.require_scalar_particles()
+        real("problem.lam", self.lam, above=0)
+
+    def volatility(self, t: float, x: Tensor) -> float:
+        return math.sqrt(2)
+
+    def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return -self.lam * z.square().sum((1, 2))
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return ((1 + x.square().sum((1, 2))) / 2).log()
+
+    def references(self) -> list[Reference]:
+        """Cole-Hopf: v = -log E exp(-lam G) / lam, and |X_T|^2 is a scaled chi-square."""
+        import numpy as np
+        from scipy import special, stats
+
+        if not self.starts_at_a_point:
+            return []
+        variance = 2 * self.horizon
+        centrality = self.N * self.x0**2 / variance
+        law = stats.ncx2(self.N, centrality) if centrality else stats.chi2(self.N)
+        logs = np.linspace(-45, math.log(law.mean() + 40 * law.std()), 200_001)
+        squares = np.exp(logs)
+        terms = law.logpdf(squares) + logs - self.lam * np.log((1 + variance * squares) / 2)
+        value = -(special.logsumexp(terms) + math.log(logs[1] - logs[0])) / self.lam
+        return [Reference(float(value), "exact", source="Cole-Hopf transform and quadrature")]

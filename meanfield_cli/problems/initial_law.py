@@ -1,0 +1,25 @@
+"""Moments of a problem's initial law, for the references that depend on nothing else."""
+
+from typing import NamedTuple
+
+from meanfield_cli.problems.base import Problem
+
+
+class Moments(NamedTuple):
+    """Both are summed over the coordinates."""
+
+    mean: float
+    variance: float
+
+
+def initial_moments(problem: Problem) -> Moments | None:
+    """None where the law is only known through a sampler."""
+    import numpy as np
+
+    if callable(problem.initial) or type(problem).sample_initial is not Problem.sample_initial:
+        return None
+    if problem.initial is None:
+        mean = np.broadcast_to(problem.x0, problem.d).sum()
+        return Moments(float(mean), problem.d * problem.std0**2)
+    samples = np.asarray(problem.initial, dtype=float).reshape(-1, problem.d)
+    return Moments(float(samples.mean(0).sum()), float(samples.var(0).sum()))

@@ -1,0 +1,102 @@
+"""Systemic risk (Carmona, Fouque and Sun), cooperative version: the paper's section 5.2."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from meanfield_cli.problems.base import Coefficient, Reference
+from meanfield_cli.problems.control import ControlProblem
+from meanfield_cli.problems.initial_law import initial_moments
+from meanfield_cli.values import real, require
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+def gap(x: Tensor) -> Tensor:
+    return x.mean(1, keepdim=True) - x
+
+
+@dataclass(kw_only=True)
+class Systemic(ControlProblem):
+    N: int = 1000
+    sigma: float = 1.0
+    kappa: float = 0.6
+    q: float = 0.8
+    c: float = 2.0
+    # The paper prints 2, but its value 0.29244 and all its tables belong to 1.
+    eta: float = 1.0
+    rho: float = 0.0
+
+    def check_parameters(self) -> None:
+        real("problem.sigma", self.sigma, above=0)
+        real("problem.rho", self.rho, least=-1, most=1)
+        for name in ("kappa", "q", "c", "eta"):
+            real(f"problem.{name}", getattr(self, name), least=0)
+        require(
+            self.q**2 <= self.eta + 1e-12,
+            f"problem.eta must be at least q^2 = {self.q**2:g} for the cost to be convex",
+        )
+
+    def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        return self.kappa * gap(x) + a
+
+    def volatility(self, t: float, x: Tensor, a: Tensor) -> float:
+        return self.sigma * math.sqrt(1 - self.rho**2)
+
+    def common_volatility(self, t: float, x: Tensor) -> float | None:
+        return self.sigma * self.rho if self.rho else None
+
+    def running_cost(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        shortfall = gap(x)
+        return (a * (a / 2 - self.q * shortfall) + self.eta / 2 * shortfall**2).sum(-1)
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        return self.c / 2 * gap(x).square().sum(-1)
+
+    def minimiser(self, t: float, x: Tensor, p: Tensor, gamma: Tensor | None) -> Tensor:
+        return self.q * gap(x) - p
+
+    def forward_drift(self, t: float, x: Tensor) -> Coefficient:
+        return 0.0  # the paper's training process
+
+    def riccati(self, t: float) -> tuple[float, float]:
+        """K_t and its integral over [t, T]."""
+        pull, left = self.kappa + self.q, self.T - t
+        root = math.sqrt(max(pull**2 + self.eta - self.q**2, 0))
+        ratio = math.tanh(root * left) / root if root else left
+        growth = 1 + (pull + self.c) * ratio
+        log_cosh = root * left + math.log1p(math.exp(-2 * root * left)) - math.log(2)
+        K = ((root**2 * ratio + pull + self.c) / growth - pull) / 2
+        return K, (log_cosh + math.log(growth) - pull * left) / 2
+
+    @property
+    def _own_variance_rate(self) -> float:
+        return self.d * self.sigma**2 * (1 - self.rho**2)
+
+    def exact_value(self, t: float, x: Tensor) -> Tensor | None:
+        if self.discount:
+            return None
+        K, integral = self.riccati(t)
+        constant = self._own_variance_rate * (1 - 1 / self.N) * integral
+        return K * gap(x).square().sum(-1).mean(1) + constant
+
+    def references(self) -> list[Reference]:
+        moments = initial_moments(self)
+        if moments is None or self.discount:
+            return []
+        K, integral = self.riccati(self.t0)
+        limit = K * moments.variance + self._own_variance_rate * integral
+        return [Reference((1 - 1 / self.N) * limit, "exact"), Reference(limit, "limit")]
+
+    def recursion_value(self, steps: int) -> float:
+        """What a perfectly trained DBDP gives: it tells training error from time-step error."""
+        moments = initial_moments(self)
+        assert moments is not None
+        dt, K, constant = self.horizon / steps, self.c / 2, 0.0
+        for _ in range(steps):
+            constant += self._own_variance_rate * dt * K
+            K -= dt * (2 * (self.kappa + self.q) * K + 2 * K * K - (self.eta - self.q**2) / 2)
+        return (1 - 1 / self.N) * (K * moments.variance + constant)

@@ -1,0 +1,1 @@
+"""Random streams, forward steps and training clouds."""

@@ -1,0 +1,152 @@
+"""Where training clouds come from."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.chunks import in_chunks
+from meanfield_cli.errors import InputError
+from meanfield_cli.networks.frame import Frame
+from meanfield_cli.sampling.explore import gaussian_clouds, mixture_clouds
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.sampling.steering import linearise, steered_step
+from meanfield_cli.sampling.transition import Transition
+from meanfield_cli.sampling.widen import widened
+from meanfield_cli.settings import Explore
+from meanfield_cli.snapshot import Trained
+
+OVERVIEW_TIMES = 6
+OVERVIEW_PARTICLES = 60_000
+
+Guide = Callable[[float], Trained | None]
+
+
+class Sampler(Protocol):
+    def clouds(self, k: int, rng: Rng) -> Tensor:
+        """Training clouds for the k-th time of the grid."""
+
+
+def advance(
+    transition: Transition,
+    guide: Trained | None,
+    t: float,
+    x: Tensor,
+    dt: float,
+    rng: Rng,
+    strength: Tensor | None = None,
+) -> Tensor:
+    """One step of the forward process, steered by `guide` if there is one."""
+    if guide is None:
+        moved = transition.move(t, x, dt, transition.draw(rng, x, dt))
+        if moved.device.type == "cpu" and not moved.isfinite().all():
+            raise InputError(
+                f"the forward process is not finite at t = {t + dt:g}: "
+                "check the drift and the volatility, or raise N_T"
+            )
+        return moved
+    frame = guide.U.frame
+    # Far outside its box a network means nothing, and must not throw particles to infinity.
+    room = (frame.high - frame.low) / 2
+    low, high = frame.inverse(frame.low - room), frame.inverse(frame.high + room)
+
+    def steer(x: Tensor, strength: Tensor) -> list[Tensor]:
+        linear = linearise(transition.problem, guide, t, x)
+        moved = steered_step(transition, linear, t, x, dt, rng, strength)
+        return [torch.where(moved.isnan(), x, moved).clamp(low, high)]
+
+    strength = x.new_ones(len(x), 1, 1) if strength is None else strength
+    return in_chunks(steer, x, strength, cost=guide.cost)[0]
+
+
+def starting_clouds(transition: Transition, explore: Explore, rng: Rng, batch: int) -> Tensor:
+    problem = transition.problem
+    if explore.name == "gaussian":
+        return gaussian_clouds(explore, rng, batch, problem.N, problem.d)
+    return problem.sample_initial(rng, batch)
+
+
+class FreshSampler:
+    """New clouds on every call, from the forward law or Algorithm 3's mixtures: as printed.
+
+    The first steps are steered by `guide` where it gives networks, for forward induction.
+    """
+
+    def __init__(
+        self,
+        transition: Transition,
+        times: Sequence[float],
+        explore: Explore,
+        batch: int,
+        guide: Guide = lambda t: None,
+    ) -> None:
+        self.transition, self.times, self.explore = transition, times, explore
+        self.batch, self.guide = batch, guide
+
+    def clouds(self, k: int, rng: Rng) -> Tensor:
+        problem, times = self.transition.problem, self.times
+        if self.explore.name == "mixture":
+            return mixture_clouds(self.explore, rng, self.batch, problem.N, problem.d)
+        x = starting_clouds(self.transition, self.explore, rng, self.batch)
+        for j in range(k):
+            guide = self.guide(times[j])
+            if guide is None and self.transition.exact:
+                return advance(self.transition, None, times[j], x, times[k] - times[j], rng)
+            x = advance(self.transition, guide, times[j], x, times[j + 1] - times[j], rng)
+        return x
+
+
+class PathSampler:
+    """Stored paths, widened afresh at each time.
+
+    With `blend`, half the paths follow the guide, and the rest fill the gap between that and
+    the forward process. Under exploration a quarter keep the problem's own initial law.
+    """
+
+    def __init__(
+        self,
+        transition: Transition,
+        times: Sequence[float],
+        explore: Explore,
+        batch: int,
+        rng: Rng,
+        logarithmic: bool,
+        reach: float,
+        guide: Guide = lambda t: None,
+        blend: bool = True,
+    ) -> None:
+        self.problem, self.explore, self.reach = transition.problem, explore, reach
+        own = batch if explore.name == "forward" else max(batch // 4, 1)
+        self.mixtures = batch - own if explore.name == "mixture" else 0
+        x = self.problem.sample_initial(rng, own)
+        if explore.name == "gaussian":
+            x = torch.cat([x, starting_clouds(transition, explore, rng, batch - own)])
+        strength = rng.uniform(len(x), 1, 1, low=-0.4, high=2.4).clamp(0, 1) if blend else None
+        # Single precision halves the memory, and these are only places to put labels.
+        self.paths = x.new_empty((len(times), *x.shape), dtype=torch.float32)
+        self.paths[0] = x
+        for k, t in enumerate(times[:-1]):
+            x = advance(transition, guide(t), t, x, times[k + 1] - t, rng, strength)
+            self.paths[k + 1] = x
+        widest = (
+            self.paths.flatten(1, 2)[:, :: 1 + x[..., 0].numel() // 5000].std(1).sum(1).argmax()
+        )
+        self.units = Frame.around(self.paths[widest].to(x.dtype), logarithmic)
+
+    def clouds(self, k: int, rng: Rng) -> Tensor:
+        x = self.paths[k].to(rng.dtype)
+        if self.mixtures:
+            N, d = self.problem.N, self.problem.d
+            x = torch.cat([x, mixture_clouds(self.explore, rng, self.mixtures, N, d)])
+        return widened(self.units, x, self.reach, rng)
+
+
+def overview(sampler: Sampler, steps: int, rng: Rng) -> Tensor:
+    """Particles [count, d] from across the horizon, extremes included, to place networks by."""
+    points = []
+    for k in sorted({round(n * steps / (OVERVIEW_TIMES - 1)) for n in range(OVERVIEW_TIMES)}):
+        particles = sampler.clouds(k, rng).flatten(0, 1)
+        points += [particles[:: 1 + len(particles) // OVERVIEW_PARTICLES]]
+        points += [torch.stack(particles.aminmax(dim=0))]
+    return torch.cat(points)

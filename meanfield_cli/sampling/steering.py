@@ -1,0 +1,85 @@
+"""The process along which errors travel back to time 0.
+
+Linearised about an approximate solution, the PDE has the drift b + H_z, the covariance
+sigma sigma' + 2 H_gamma and the growth rate H_y. For a control problem that is the controlled
+process. The solution must be right where this process goes, not where the forward one does.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.calculus import derivative, tracked
+from meanfield_cli.problems.base import Hessian, Problem, covariance, is_matrix, scaled_noise
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.sampling.transition import Transition
+from meanfield_cli.snapshot import Snapshot, Trained
+
+
+@dataclass
+class Linearisation:
+    """H is near source + rate y + velocity . z, about the point where v is `value`."""
+
+    value: Tensor
+    source: Tensor
+    rate: Tensor
+    velocity: Tensor
+    extra_covariance: Tensor | None
+
+
+class _ProbedHessian:
+    def __init__(self, hessian: Hessian) -> None:
+        self.diagonal = hessian.diagonal.detach().requires_grad_()
+        self.hessian = hessian
+
+    def times(self, vector: Tensor) -> Tensor:
+        return self.hessian.times(vector)
+
+
+@torch.enable_grad()
+def linearise(
+    problem: Problem, snapshot: Snapshot, t: float, x: Tensor, steerable: bool = True
+) -> Linearisation:
+    """Where H ignores z (not `steerable`) the gradient is not computed."""
+    point = tracked(x)
+    value = snapshot.value(point)
+    if not steerable:
+        gradient = torch.zeros_like(x)
+    elif isinstance(snapshot, Trained) and snapshot.Z is not None:
+        gradient = snapshot.gradient(x)
+    else:
+        gradient = derivative(value, point, graph=False)
+    y, z = value.detach().requires_grad_(), gradient.detach().requires_grad_()
+    hessian = _ProbedHessian(snapshot.hessian(x)) if problem.fully_nonlinear else None
+    H = problem.nonlinearity(t, x, y, z, hessian)
+    inputs = [y, z] if hessian is None else [y, z, hessian.diagonal]
+    slopes = [torch.zeros_like(tensor) for tensor in inputs]
+    if H.requires_grad:
+        slopes = list(torch.autograd.grad(H.sum(), inputs, materialize_grads=True))
+    extra = None if hessian is None else slopes[2] + slopes[2].mT
+    source = (H - slopes[0] * y - (slopes[1] * z).sum((1, 2))).detach()
+    return Linearisation(y.detach(), source, slopes[0], slopes[1], extra)
+
+
+def steered_step(
+    transition: Transition,
+    linear: Linearisation,
+    t: float,
+    x: Tensor,
+    dt: float,
+    rng: Rng,
+    strength: Tensor | float = 1.0,
+) -> Tensor:
+    increment = transition.draw(rng, x, dt)
+    push = dt * linear.velocity
+    if linear.extra_covariance is not None:
+        sigma = transition.problem.forward_volatility(t, x)
+        wanted = covariance(sigma, x) + linear.extra_covariance
+        if x.shape[-1] == 1 and not is_matrix(sigma):
+            root = wanted.clamp_min(0).sqrt()[..., 0].copysign(sigma)
+        else:
+            variances, axes = torch.linalg.eigh(wanted.nan_to_num(0.0))
+            root = axes * variances.clamp_min(0).sqrt()[..., None, :] @ axes.mT
+        push = push + scaled_noise(root, increment.own) - scaled_noise(sigma, increment.own)
+    return transition.move(t, x, dt, increment) + strength * push

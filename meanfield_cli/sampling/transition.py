@@ -1,0 +1,76 @@
+"""One time step of the forward process."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.problems.base import Problem, is_matrix
+from meanfield_cli.sampling.rng import Rng
+
+
+@dataclass(frozen=True)
+class Increment:
+    """Brownian increments: `own` is [batch, N, d] and `common` is [batch, 1, q]."""
+
+    own: Tensor
+    common: Tensor
+
+    def __add__(self, other: "Increment") -> "Increment":
+        return Increment(self.own + other.own, self.common + other.common)
+
+    def __neg__(self) -> "Increment":
+        return Increment(-self.own, -self.common)
+
+
+class Transition:
+    def __init__(self, problem: Problem, factors: int, exact: bool) -> None:
+        self.problem, self.factors, self.exact = problem, factors, exact
+
+    @classmethod
+    def of(cls, problem: Problem, rng: Rng) -> "Transition":
+        x = problem.sample_initial(rng, 2)
+        common = problem.common_volatility(problem.t0, x)
+        factors = (
+            torch.as_tensor(common).shape[-1]
+            if common is not None and is_matrix(common)
+            else problem.d
+        )
+        transition = cls(problem, factors, exact=False)
+        transition.exact = transition._composes(x, rng)
+        return transition
+
+    def _composes(self, x: Tensor, rng: Rng) -> bool:
+        """A step is exact if many small ones end where one large one does."""
+        steps, t0 = 16, self.problem.t0
+        dt = self.problem.horizon / steps
+        increments = [self.draw(rng, x, dt) for _ in range(steps)]
+        walked = x
+        for k, increment in enumerate(increments):
+            walked = self.move(t0 + k * dt, walked, dt, increment)
+        jumped = self.move(t0, x, steps * dt, sum(increments[1:], increments[0]))
+        rounding = 1000 * torch.finfo(x.dtype).eps * walked.abs().max()
+        return bool((walked - jumped).abs().max() <= rounding)
+
+    def draw(self, rng: Rng, x: Tensor, dt: float) -> Increment:
+        root = math.sqrt(dt)
+        return Increment(root * rng.normal(*x.shape), root * rng.normal(len(x), 1, self.factors))
+
+    def move(self, t: float, x: Tensor, dt: float, increment: Increment) -> Tensor:
+        return self.problem.step(t, x, dt, increment.own, increment.common)
+
+    def antithetic(
+        self, t: float, x: Tensor, dt: float, rng: Rng, order: int
+    ) -> tuple[Increment, list[tuple[float, Tensor]]]:
+        """Weighted end points, at plus and minus one increment, of that weak order."""
+        if self.exact or order == 1:
+            whole = self.draw(rng, x, dt)
+            return whole, [(0.5, self.move(t, x, dt, side)) for side in (whole, -whole)]
+        # Twice two half steps, less one whole step: weak order two for any coefficients.
+        first, second = self.draw(rng, x, dt / 2), self.draw(rng, x, dt / 2)
+        points = []
+        for a, b in ((first, second), (-first, -second)):
+            points.append((1.0, self.move(t + dt / 2, self.move(t, x, dt / 2, a), dt / 2, b)))
+            points.append((-0.5, self.move(t, x, dt, a + b)))
+        return first + second, points

@@ -1,0 +1,30 @@
+"""What a backward scheme and a trainer ask of each other."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.schemes.interval import Interval, Labels
+from meanfield_cli.snapshot import Trained
+
+
+class Regression(Protocol):
+    """Fits one time step's networks on a fixed batch of clouds."""
+
+    now: Trained
+
+    def fit_value(self, labels: Labels) -> None: ...
+
+    def fit_gradient(self, labels: Labels) -> None:
+        """Fit the network that supplies z: Z, or U where there is no other."""
+
+
+class BackwardScheme(Protocol):
+    order: int
+
+    def train(self, interval: Interval, x: Tensor, rng: Rng, regression: Regression) -> None:
+        """Make this step's labels and have them fitted."""
+
+    def target(self, interval: Interval, now: Trained, x: Tensor, rng: Rng) -> Tensor:
+        """An estimate of what `now` should equal at x."""

@@ -1,0 +1,137 @@
+"""One interval of the time grid, and expectations across it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.calculus import derivative, tracked
+from meanfield_cli.networks.base import Network
+from meanfield_cli.problems.base import Hessian, Problem, covariance, is_matrix, scaled_noise
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.sampling.transition import Increment, Transition
+from meanfield_cli.snapshot import MeanHessian, Snapshot, Trained, weighted_sum
+
+TERMINAL_DRAWS = 8
+MAX_COMMON_FACTORS = 4
+
+
+class Labels(NamedTuple):
+    value: Tensor
+    gradient: Tensor
+
+    def near(self, x: Tensor) -> Tensor:
+        """The value, with a graph through which its gradient in x is the gradient label."""
+        return self.value + (self.gradient * (x - x.detach())).sum((1, 2))
+
+
+@dataclass(frozen=True)
+class Interval:
+    """[t, t + dt], with the solution known at its end.
+
+    `steerable`: H depends on derivatives of v. `jumps`: the solution ahead is discontinuous.
+    `collective`: the noise of gradient labels does not average out over a cloud's particles, so
+    the control variate is differentiated too.
+    """
+
+    transition: Transition
+    t: float
+    dt: float
+    ahead: Snapshot
+    steerable: bool = True
+    jumps: bool = False
+    collective: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return self.transition.problem
+
+    def implicit_value(
+        self,
+        x: Tensor,
+        base: Tensor,
+        weight: float,
+        guess: Tensor,
+        z: Tensor,
+        hessian: Hessian | None,
+    ) -> Tensor:
+        """Solve y = base + weight H(t, x, y, z, hessian) by one Newton step from `guess`."""
+        y = tracked(guess)
+        H = self.problem.nonlinearity(self.t, x, y, z, hessian)
+        slope = derivative(H, y, graph=False)
+        return guess + (base + weight * H - guess) / (1 - weight * slope)
+
+
+class Expectation:
+    """E[f(X_{t+dt}) | X_t = x], from antithetic pairs, differentiable in x."""
+
+    def __init__(self, interval: Interval, x: Tensor, rng: Rng, order: int = 1) -> None:
+        self.interval, self.x = interval, x
+        # G is cheap and often kinked, so the last interval gets more draws.
+        cheap = not isinstance(interval.ahead, Trained) and not interval.problem.fully_nonlinear
+        draws = TERMINAL_DRAWS if cheap else 1
+        self.increments: list[Increment] = []
+        self.points: list[tuple[float, Tensor]] = []
+        for _ in range(draws):
+            increment, points = interval.transition.antithetic(
+                interval.t, x, interval.dt, rng, order
+            )
+            self.increments.append(increment)
+            self.points += [(weight / draws, point) for weight, point in points]
+
+    def of(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        return weighted_sum([(weight, function(point)) for weight, point in self.points])
+
+    def hessian(self) -> Hessian | None:
+        if not self.interval.problem.fully_nonlinear:
+            return None
+        ahead = self.interval.ahead
+        return MeanHessian([(weight, ahead.hessian(point)) for weight, point in self.points])
+
+    def value(self, similar: Snapshot) -> Tensor:
+        """E[U ahead], less the noise that the Hessian of a `similar` function predicts."""
+        return self.of(self.interval.ahead.value) - self.curvature_noise(similar)
+
+    def curvature_noise(self, similar: Snapshot) -> Tensor | float:
+        """A control variate: the quadratic term of Taylor's formula, less its exact mean."""
+        interval = self.interval
+        if not isinstance(similar, Trained) or not similar.U.cheap_hessian:
+            return 0.0
+        if interval.transition.factors > max(MAX_COMMON_FACTORS, interval.problem.d):
+            return 0.0
+        x = self.x if interval.collective else self.x.detach()
+        noise = _curvature_noise(interval, similar.U, x, self.increments)
+        return noise if x.requires_grad else noise.detach()
+
+    def score_gradient(self) -> Tensor:
+        """The gradient of E[G] by the likelihood ratio, which needs no derivative of G."""
+        interval, x = self.interval, self.x.detach()
+        sigma = interval.problem.forward_volatility(interval.t, x)
+        values = [interval.ahead.value(point.detach()) for _, point in self.points]
+        terms = []
+        for increment, plus, minus in zip(self.increments, values[::2], values[1::2], strict=True):
+            terms.append((plus - minus)[:, None, None] / 2 * scaled_noise(sigma, increment.own))
+        precision = torch.linalg.pinv(covariance(sigma, x), hermitian=True)
+        return (precision * torch.stack(terms).mean(0)[..., None, :]).sum(-1) / interval.dt
+
+
+def _curvature_noise(
+    interval: Interval, network: Network, x: Tensor, increments: list[Increment]
+) -> Tensor:
+    problem, t = interval.problem, interval.t
+    point = tracked(x)
+    gradient, diagonal = network.gradient(point), network.hessian_diagonal(x)
+
+    def quadratic(vector: Tensor) -> Tensor:
+        return (vector * derivative(gradient * vector, point, graph=x.requires_grad)).sum((1, 2))
+
+    mean = (covariance(problem.forward_volatility(t, x), x) * diagonal).sum((1, 2, 3))
+    common = problem.common_volatility(t, x)
+    if common is not None:
+        factors = interval.transition.factors if is_matrix(common) else problem.d
+        for unit in torch.eye(factors, device=x.device, dtype=x.dtype):
+            mean = mean + quadratic(scaled_noise(common, unit).expand_as(x))
+    drawn = [quadratic(problem.noise(t, x, draw.own, draw.common)) for draw in increments]
+    return (torch.stack(drawn).mean(0) - interval.dt * mean) / 2

@@ -1,0 +1,211 @@
+"""How to solve: networks, scheme, training and exploration. Checked on construction."""
+
+import re
+from dataclasses import dataclass, field
+
+from meanfield_cli.values import flag, listed, one_of, real, require, whole
+
+NETS = ("deepset", "pointnet", "feedforward")
+DERIVATIVES = ("ad", "shared", "direct")
+ACTIVATIONS = ("silu", "relu", "tanh", "elu")
+BACKWARD_SCHEMES = ("dbdp", "second_order")
+GLOBAL_SCHEMES = ("global_policy", "deep_bsde")
+EXPLORATIONS = ("forward", "gaussian", "mixture")
+MAX_TIME_STEPS = 10_000
+MAX_WIDTH = 20_000
+
+
+def _widths(name: str, value: object) -> tuple[int, ...]:
+    return tuple(whole(name, width, most=MAX_WIDTH) for width in listed(name, value))
+
+
+@dataclass(kw_only=True)
+class Net:
+    """U(x) = psi(pool(phi(x_i))), or a dense network with hidden layers `hidden`."""
+
+    name: str = "deepset"
+    pooling: str = "auto"
+    phi: tuple[int, ...] | None = None
+    features: int = 4
+    psi: tuple[int, ...] = (24,)
+    hidden: tuple[int, ...] = (64, 64)
+    knots: int = 128
+
+    def __post_init__(self) -> None:
+        one_of("net", self.name, NETS)
+        one_of("net.pooling", self.pooling, ("auto", "mean", "sum", "softmax"))
+        self.phi = None if self.phi is None else _widths("net.phi", self.phi)
+        self.features = whole("net.features", self.features, most=MAX_WIDTH)
+        self.psi = _widths("net.psi", self.psi)
+        self.hidden = _widths("net.hidden", self.hidden)
+        self.knots = whole("net.knots", self.knots, least=0, most=2048)
+        require(self.knots == 0 or self.knots >= 8, "net.knots must be 0 (no table) or at least 8")
+
+    def phi_widths(self, d: int) -> tuple[int, ...]:
+        return self.phi or (min(48 * d, 192),)
+
+
+@dataclass(kw_only=True)
+class Scheme:
+    """`iterations`, `batch`, `rate` and `hidden` belong to the global methods."""
+
+    name: str = "dbdp"
+    grading: float | None = None
+    truncation: float = 0.999
+    induction: bool = False
+    induction_stride: int = 1
+    iterations: int = 500
+    batch: int | None = None
+    rate: float = 0.02
+    hidden: tuple[int, ...] = (10, 10, 10)
+
+    def __post_init__(self) -> None:
+        one_of("scheme", self.name, BACKWARD_SCHEMES + GLOBAL_SCHEMES)
+        if self.grading is None:
+            self.grading = 1.5 if self.name == "second_order" else 1.0
+        self.grading = real("scheme.grading", self.grading, least=1, most=3)
+        self.truncation = real("scheme.truncation", self.truncation, above=0.5, most=1)
+        flag("scheme.induction", self.induction)
+        self.induction_stride = whole("scheme.induction_stride", self.induction_stride)
+        self.iterations = whole("scheme.iterations", self.iterations)
+        self.batch = None if self.batch is None else whole("scheme.batch", self.batch)
+        self.rate = real("scheme.rate", self.rate, above=0)
+        self.hidden = _widths("scheme.hidden", self.hidden)
+
+
+@dataclass(kw_only=True)
+class FastTraining:
+    """Regression on value and gradient labels. `iterations` are upper bounds."""
+
+    name: str = "fast"
+    clouds: int | None = None
+    first_iterations: int = 40
+    iterations: int = 6
+    optimizer: str = "auto"
+    widen: float = 1.0
+    smoothing: float = 1.0
+    pilots: int = 4
+    level_budget: int = 12_000_000
+    level_tolerance: float = 2e-4
+
+    def __post_init__(self) -> None:
+        one_of("train", self.name, ("fast",))
+        self.clouds = None if self.clouds is None else whole("train.clouds", self.clouds, least=2)
+        self.first_iterations = whole("train.first_iterations", self.first_iterations, least=0)
+        self.iterations = whole("train.iterations", self.iterations, least=0)
+        one_of("train.optimizer", self.optimizer, ("auto", "gauss_newton", "lbfgs"))
+        self.widen = real("train.widen", self.widen, least=0, most=5)
+        self.smoothing = real("train.smoothing", self.smoothing, least=0, most=100)
+        self.pilots = whole("train.pilots", self.pilots, least=0, most=20)
+        self.level_budget = whole("train.level_budget", self.level_budget, least=0)
+        self.level_tolerance = real("train.level_tolerance", self.level_tolerance, least=0)
+
+    def cloud_count(self, N: int, pooling: str = "mean") -> int:
+        """Functions of extremes learn from few particles a cloud, so they get more clouds."""
+        particles, most = (200_000, 2000) if pooling == "softmax" else (24_000, 400)
+        return self.clouds or min(max(particles // N, 96), most)
+
+
+@dataclass(kw_only=True)
+class PaperTraining:
+    """Adam on the printed loss, with the budget of the paper's section 5.2."""
+
+    name: str = "paper"
+    batch: int = 200
+    first_iterations: int = 30_000
+    iterations: int = 6000
+    first_rate: float = 1e-4
+    rate: float = 5e-5
+    final_rate: float = 5e-6
+
+    def __post_init__(self) -> None:
+        one_of("train", self.name, ("paper",))
+        self.batch = whole("train.batch", self.batch)
+        self.first_iterations = whole("train.first_iterations", self.first_iterations)
+        self.iterations = whole("train.iterations", self.iterations)
+        self.first_rate = real("train.first_rate", self.first_rate, above=0)
+        self.rate = real("train.rate", self.rate, above=0)
+        self.final_rate = real("train.final_rate", self.final_rate, least=0)
+
+    def cloud_count(self, N: int, pooling: str = "mean") -> int:
+        return self.batch
+
+
+@dataclass(kw_only=True)
+class Explore:
+    """Random laws have means within `centre` +- `mean_max`, and deviations up to `std_max`."""
+
+    name: str = "forward"
+    centre: float = 0.0
+    mean_max: float = 1.0
+    std_min: float = 0.0
+    std_max: float = 1.0
+    components: int = 5
+
+    def __post_init__(self) -> None:
+        one_of("explore", self.name, EXPLORATIONS)
+        self.centre = real("explore.centre", self.centre)
+        self.mean_max = real("explore.mean_max", self.mean_max, least=0)
+        self.std_min = real("explore.std_min", self.std_min, least=0)
+        self.std_max = real("explore.std_max", self.std_max, least=self.std_min)
+        self.components = whole("explore.components", self.components, most=100)
+
+
+@dataclass(kw_only=True)
+class Check:
+    """The self-check: `tolerance` is relative, `particles` is the size of its sample."""
+
+    tolerance: float = 0.02
+    particles: int = 60_000
+
+    def __post_init__(self) -> None:
+        self.tolerance = real("check.tolerance", self.tolerance, above=0)
+        self.particles = whole("check.particles", self.particles, most=10**8)
+
+
+@dataclass(kw_only=True)
+class Settings:
+    N_T: int = 40
+    seed: int = 0
+    device: str = "auto"
+    dtype: str = "float64"
+    derivative: str = "ad"
+    activation: str = "silu"
+    z_activation: str | None = None
+    net: Net = field(default_factory=Net)
+    scheme: Scheme = field(default_factory=Scheme)
+    train: FastTraining | PaperTraining = field(default_factory=FastTraining)
+    explore: Explore = field(default_factory=Explore)
+    check: Check = field(default_factory=Check)
+
+    def __post_init__(self) -> None:
+        # Plain names stand for a group's defaults, as they do on the command line.
+        for key, group in (("net", Net), ("scheme", Scheme), ("explore", Explore)):
+            if isinstance(getattr(self, key), str):
+                setattr(self, key, group(name=getattr(self, key)))
+        if isinstance(self.train, str):
+            name = one_of("train", self.train, ("fast", "paper"))
+            self.train = FastTraining() if name == "fast" else PaperTraining()
+        self.N_T = whole("N_T", self.N_T, most=MAX_TIME_STEPS)
+        self.seed = whole("seed", self.seed, least=0, most=2**63)
+        require(
+            re.fullmatch(r"auto|cpu|(cuda|mps|xpu)(:\d+)?", str(self.device)) is not None,
+            f"unknown device '{self.device}'. Choices: auto, cpu, cuda, cuda:N, mps, xpu",
+        )
+        one_of("dtype", self.dtype, ("float64", "float32"))
+        one_of("derivative", self.derivative, DERIVATIVES)
+        one_of("activation", self.activation, ACTIVATIONS)
+        if self.z_activation is not None:
+            one_of("activation.z", self.z_activation, ACTIVATIONS)
+        require(
+            self.derivative != "shared" or self.z_activation in (None, self.activation),
+            "derivative=shared has one network, so activation.z cannot differ: use derivative=ad",
+        )
+        require(
+            self.scheme.name != "second_order" or self.train.name == "fast",
+            "train=paper is the printed first-order loss: use train=fast with scheme=second_order",
+        )
+
+    @property
+    def gradient_activation(self) -> str:
+        return self.z_activation or self.activation

@@ -1,0 +1,38 @@
+"""Which code produced a run."""
+
+import json
+import platform
+import subprocess
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+import meanfield_cli
+
+LIBRARIES = ("torch", "numpy", "scipy", "hydra-core", "mlflow")
+
+
+def _git_commit() -> str | None:
+    """Of the checkout we run from, or the one pip installed."""
+    root = Path(meanfield_cli.__file__).parents[1]
+    try:
+        if not (root / ".git").exists():
+            origin = metadata.distribution("mfsolve").read_text("direct_url.json") or "{}"
+            return json.loads(origin).get("vcs_info", {}).get("commit_id")
+        command = ["git", "-C", str(root), "rev-parse", "HEAD"]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+    except (OSError, subprocess.CalledProcessError, metadata.PackageNotFoundError):
+        return None
+
+
+@cache
+def provenance() -> dict[str, str]:
+    tags = {f"version.{name}": metadata.version(name) for name in LIBRARIES}
+    tags |= {
+        "version.mfsolve": meanfield_cli.__version__,
+        "version.python": platform.python_version(),
+    }
+    return tags | {
+        "mlflow.source.name": "mfsolve",
+        "mlflow.source.git.commit": _git_commit() or "unknown",
+    }

@@ -1,0 +1,140 @@
+"""What a run shows: progress, and a summary. Users' text is never read as markup."""
+
+import shlex
+import time
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+
+from meanfield_cli.events import Estimate, Event, Stage, Step
+
+LINES_PER_STAGE = 5
+
+
+def console(stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def warn(message: str) -> None:
+    console(stderr=True).print(f"warning: {message}", style="yellow")
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.1f} s"
+
+
+def shown(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def resume_command(path: Path) -> str:
+    return f"mfsolve resume {shlex.quote(shown(path))}"
+
+
+def progress_bar(output: Console) -> progress.Progress:
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left {task.fields[note]}", markup=False),
+        console=output,
+        transient=True,
+        disable=not output.is_terminal,
+        refresh_per_second=4,
+        speed_estimate_period=3600,
+    )
+
+
+class RunProgress:
+    """A listener: a bar on a terminal, a few plain lines in a pipe."""
+
+    def __init__(self) -> None:
+        self.output = console()
+        self.bar = progress_bar(self.output)
+        self.task = self.bar.add_task("starting", total=None, note="")
+        self.stage, self.done, self.started = Stage(""), 0, time.monotonic()
+        self.estimated = False
+
+    def __enter__(self) -> "RunProgress":
+        self.bar.start()
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if self.output.is_terminal:
+            self.bar.stop()
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Stage):
+            self.stage, self.done, self.started = event, 0, time.monotonic()
+            self.bar.remove_task(self.task)
+            self.task = self.bar.add_task(event.name, total=event.steps or None, note="")
+        elif isinstance(event, Step):
+            self._step(event)
+        elif isinstance(event, Estimate):
+            self.bar.update(self.task, note=f"(about {duration(event.seconds_left)})")
+            if not self.estimated:
+                self.output.print(f"estimated time: {duration(event.seconds_left)}")
+            self.estimated = True
+
+    def _step(self, step: Step) -> None:
+        self.done += 1
+        total = self.stage.steps
+        self.bar.update(self.task, completed=self.done, note=f"  loss {step.loss:.1e}")
+        every = (
+            total if self.stage.name.startswith("pilot") else min(-(-total // LINES_PER_STAGE), 50)
+        )
+        if not self.output.is_terminal and (self.done % every == 0 or self.done == total):
+            left = (time.monotonic() - self.started) / self.done * (total - self.done)
+            self.output.print(
+                f"{self.stage.name} {self.done}/{total}  loss {step.loss:.1e}  "
+                f"{duration(left)} left"
+            )
+
+
+def _interval(estimate: dict[str, Any], form: str) -> str:
+    mean, half_width = estimate["mean"], estimate["ci95"]
+    return "not finite" if None in (mean, half_width) else f"{mean:{form}} +- {half_width:.1e}"
+
+
+def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
+    if "rounds" in result:
+        reached = "reached" if result["reached_threshold"] else "did not reach"
+        return [
+            ("error", f"{result['error']:.3g} ({reached} the threshold)"),
+            ("rounds", str(result["rounds"])),
+        ]
+    rows = [("value", _interval({"mean": result["value"], "ci95": result["value_ci95"]}, ".6g"))]
+    for known in result["references"]:
+        error = "" if known["rel_error"] is None else f", error {100 * known['rel_error']:.3f}%"
+        rows.append(("reference", f"{known['value']:.6g} ({known['kind']}){error}"))
+    if not result["references"]:
+        rows.append(("reference", "none for these parameters"))
+    if result["gradient_rel_error"] is not None:
+        rows.append(
+            (
+                "gradient",
+                f"{result['gradient']:.6g}, error {100 * result['gradient_rel_error']:.3f}%",
+            )
+        )
+    if result["policy_cost"]:
+        rows.append(("policy cost", _interval(result["policy_cost"], ".6g")))
+    elif result["residual"]:
+        rows.append(("residual", _interval(result["residual"], ".1e")))
+    return rows
+
+
+def print_summary(result: dict[str, Any], folder: Path) -> None:
+    rows = [*summary_rows(result), ("status", result["status"])]
+    rows += [("warning", warning) for warning in result["warnings"]]
+    for label, text in [*rows, ("time", duration(result["seconds"])), ("folder", shown(folder))]:
+        style = {"value": "bold", "warning": "yellow"}.get(label)
+        console().print(f"{label:<12} {text}", style=style)

@@ -1,0 +1,73 @@
+"""mfsolve ui: MLflow's web interface on our store, on loopback only."""
+
+import os
+import socket
+import subprocess
+import sys
+
+from meanfield_cli.errors import InputError, MfsolveError
+from meanfield_cli.shell.launch import stop_workers
+from meanfield_cli.shell.store import (
+    open_store,
+    require_reachable,
+    sqlite_file,
+    store_location,
+    without_password,
+)
+from meanfield_cli.shell.terminal import console
+from meanfield_cli.values import whole
+
+HOST = "127.0.0.1"
+
+
+def _require_free(port: int) -> None:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((HOST, port))
+        except OSError as error:
+            raise InputError(
+                f"port {port} cannot be used ({error.strerror}): give another with --port"
+            ) from error
+
+
+def serve(port: int) -> int:
+    location = store_location()
+    if location.startswith(("http://", "https://")):
+        require_reachable(location)
+        console().print(
+            f"MLFLOW_TRACKING_URI is a server with its own interface: {without_password(location)}"
+        )
+        return 0
+    file = sqlite_file(location)
+    if file is not None and not file.exists():
+        raise InputError(f"there is no store at {file}: run mfsolve in this folder first")
+    _require_free(whole("--port", port, most=65535))
+    store = open_store(location)
+    command = [
+        sys.executable,
+        "-m",
+        "mlflow",
+        "server",
+        "--host",
+        HOST,
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+    ]
+    environment = os.environ | {
+        "MLFLOW_BACKEND_STORE_URI": store.uri,
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+    with store.explained():
+        address = f"http://{HOST}:{port}/#/experiments/{store.experiment_id()}/runs"
+    console().print(f"MLflow is starting at {address}  (Ctrl-C stops it)")
+    try:
+        status = subprocess.Popen(
+            [*command, "--uvicorn-opts", "--log-level warning"], env=environment
+        ).wait()
+    except KeyboardInterrupt:
+        stop_workers()
+        return 0
+    raise MfsolveError(f"the MLflow server stopped with status {status}")

@@ -1,0 +1,164 @@
+"""A solved problem, to be evaluated at any time and on any cloud."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from meanfield_cli.analysis.policy_cost import Action, controlled_paths
+from meanfield_cli.analysis.verdict import Report
+from meanfield_cli.chunks import in_chunks
+from meanfield_cli.errors import InputError, OtherCloudSize, OutsideTrainedRange
+from meanfield_cli.networks.base import DIRECT_COST
+from meanfield_cli.problems.base import Problem
+from meanfield_cli.problems.control import ControlProblem
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.sampling.transition import Transition
+from meanfield_cli.settings import Settings
+from meanfield_cli.snapshot import cloud_statistics
+from meanfield_cli.values import real, require
+
+STATISTICS = ("mean", "standard deviation", "smallest particle", "largest particle")
+RANGE_SLACK = 0.2
+
+
+class Model(Protocol):
+    """What a scheme leaves behind. Clouds are [batch, n, d]."""
+
+    @property
+    def times(self) -> Sequence[float]: ...
+
+    def value(self, t: float, x: Tensor) -> Tensor: ...
+
+    def gradient(self, t: float, x: Tensor) -> Tensor: ...
+
+    def hessian_diagonal(self, t: float, x: Tensor) -> Tensor: ...
+
+    def action(self, t: float, x: Tensor) -> Action: ...
+
+    def span(self, t: float) -> Tensor:
+        """The range [2, 4, d] of the training clouds' statistics, on the model's device."""
+
+    def state(self) -> dict[str, Tensor]: ...
+
+
+@dataclass
+class Solution:
+    """Clouds may be tensors, arrays or lists: [batch, N, d], without d if it is 1, and without
+    the batch for one cloud. Results have the same form, and are tensors only for a tensor.
+    """
+
+    problem: Problem
+    settings: Settings
+    model: Model
+    report: Report
+
+    @property
+    def status(self) -> str:
+        return self.report.status
+
+    def value(self, t: float, clouds: Any) -> Any:
+        """v(t, x), one number a cloud."""
+        return self._evaluate(self.model.value, t, clouds)
+
+    def gradient(self, t: float, clouds: Any) -> Any:
+        """z = D_x v."""
+        return self._evaluate(self.model.gradient, t, clouds)
+
+    def lions_derivative(self, t: float, clouds: Any) -> Any:
+        """The derivative in the law, at each particle: z times the size of the cloud."""
+        return self._evaluate(lambda t, x: x.shape[1] * self.model.gradient(t, x), t, clouds)
+
+    def hessian_diagonal(self, t: float, clouds: Any) -> Any:
+        """Each particle's d x d block of D2v, from the time step that holds t."""
+        return self._evaluate(self.model.hessian_diagonal, t, clouds)
+
+    def control(self, t: float, clouds: Any) -> Any:
+        self._require_control()
+        return self._evaluate(lambda t, x: self.model.action(t, x).control, t, clouds)
+
+    def simulate(self, paths: int = 1, seed: int = 0) -> Tensor:
+        """Optimally controlled clouds at each of `model.times`: [time, paths, N, d]."""
+        self._require_control()
+        like = self.model.span(self.problem.t0)
+        rng = Rng(seed, like.device, like.dtype)
+        transition, x = Transition.of(self.problem, rng), self.problem.sample_initial(rng, paths)
+        return controlled_paths(transition, self.model.action, self.model.times, x, rng)
+
+    def _require_control(self) -> None:
+        require(isinstance(self.problem, ControlProblem), "this is not a control problem")
+
+    def _evaluate(self, function: Callable[[float, Tensor], Tensor], t: float, clouds: Any) -> Any:
+        t = real("t", t, least=self.problem.t0, most=self.problem.T)
+        span = self.model.span(t)
+        given = _as_tensor(clouds)
+        x, single = self._as_batch(given.to(span))
+        self._check_size(x.shape[1])
+        _warn_if_outside(x, span, t)
+        (result,) = in_chunks(lambda part: [function(t, part)], x, cost=DIRECT_COST)
+        if given.ndim + single < 3 and result.shape[2:].numel() == 1:
+            result = result.reshape(result.shape[:2])
+        result = result[0] if single else result
+        if isinstance(clouds, Tensor):
+            return result.to(clouds.device, clouds.dtype if clouds.is_floating_point() else None)
+        return result.cpu().numpy()[()]
+
+    def _as_batch(self, x: Tensor) -> tuple[Tensor, bool]:
+        N, d = self.problem.N, self.problem.d
+        column = x.ndim == 2 and x.shape[1] == d and (d > 1 or N > 1)
+        if column or (x.ndim == 1 and d == 1):
+            return x.reshape(1, -1, d), True
+        batch = x[..., None] if x.ndim == 2 and d == 1 else x
+        require(
+            batch.ndim == 3 and batch.shape[2] == d,
+            f"clouds must have the shape [batch, N, {d}], not {list(x.shape)}",
+        )
+        return batch, False
+
+    def _check_size(self, size: int) -> None:
+        N = self.problem.N
+        if size == N:
+            return
+        flexible = self.problem.mean_field and self.settings.net.name != "feedforward"
+        require(flexible, f"this solution takes clouds of N = {N} particles, not {size}")
+        warnings.warn(
+            f"a cloud of {size} particles is taken as an empirical law; training had N = {N}",
+            OtherCloudSize,
+            stacklevel=4,
+        )
+
+
+def _as_tensor(clouds: Any) -> Tensor:
+    try:
+        x = (
+            clouds.detach()
+            if isinstance(clouds, Tensor)
+            else torch.from_numpy(np.array(clouds, float))
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"clouds must be numbers in a regular array: {error}") from error
+    require(x.numel() > 0, "there are no particles to evaluate")
+    require(bool(x.isfinite().all()), "clouds must hold finite numbers")
+    return x
+
+
+def _warn_if_outside(x: Tensor, span: Tensor, t: float) -> None:
+    statistics, (low, high) = cloud_statistics(x), span.clone()
+    # Extremes only have to stay inside the range of all the particles seen.
+    low[3], high[2] = low[2], high[3]
+    slack = RANGE_SLACK * (high - low) + 1e-6 * high.abs()
+    outside = (statistics < low - slack) | (statistics > high + slack)
+    if outside.any():
+        cloud, which, axis = outside.nonzero()[0].tolist()
+        warnings.warn(
+            f"{int(outside.any((1, 2)).sum())} of {len(x)} clouds lie outside the trained range at "
+            f"t = {t:g}: cloud {cloud + 1} has {STATISTICS[which]} "
+            f"{statistics[cloud, which, axis]:.4g}, and training saw {low[which, axis]:.4g} to "
+            f"{high[which, axis]:.4g}. Train on a wider law (problem.std0, or explore=mixture)",
+            OutsideTrainedRange,
+            stacklevel=4,
+        )

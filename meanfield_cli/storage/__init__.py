@@ -1,0 +1,1 @@
+"""Files: run folders, checkpoints and users' data. Knows nothing of Hydra or MLflow."""

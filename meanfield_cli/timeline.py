@@ -1,0 +1,81 @@
+"""The trained steps as one function of time and clouds."""
+
+import bisect
+from collections import defaultdict
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.analysis.policy_cost import Action
+from meanfield_cli.context import time_grid
+from meanfield_cli.networks.build import build_pair
+from meanfield_cli.networks.frame import Frame
+from meanfield_cli.problems.base import Problem
+from meanfield_cli.problems.control import ControlProblem
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.settings import Settings
+from meanfield_cli.snapshot import Snapshot, Terminal, Trained, weighted_sum
+
+
+class Timeline:
+    """Linear in time between the grid's points, and equal to G at T."""
+
+    def __init__(self, problem: Problem, times: Sequence[float], steps: Sequence[Trained]) -> None:
+        self.problem, self.times, self.steps = problem, times, steps
+
+    def index(self, t: float) -> int:
+        """The interval that holds t."""
+        return max(bisect.bisect(self.times, t + 1e-12, hi=len(self.steps)) - 1, 0)
+
+    def _around(self, t: float) -> list[tuple[float, Snapshot]]:
+        k = self.index(t)
+        later = (t - self.times[k]) / (self.times[k + 1] - self.times[k])
+        right = self.steps[k + 1] if k + 1 < len(self.steps) else Terminal(self.problem)
+        pairs: list[tuple[float, Snapshot]] = [(1 - later, self.steps[k]), (later, right)]
+        return [(weight, snapshot) for weight, snapshot in pairs if weight > 1e-9]
+
+    def value(self, t: float, x: Tensor) -> Tensor:
+        return weighted_sum([(weight, step.value(x)) for weight, step in self._around(t)])
+
+    def gradient(self, t: float, x: Tensor) -> Tensor:
+        return weighted_sum(
+            [(weight, step.gradient(x).detach()) for weight, step in self._around(t)]
+        )
+
+    def hessian_diagonal(self, t: float, x: Tensor) -> Tensor:
+        return self.steps[self.index(t)].hessian(x).diagonal.detach()
+
+    def action(self, t: float, x: Tensor) -> Action:
+        problem, N = self.problem, x.shape[1]
+        assert isinstance(problem, ControlProblem)
+        z, U = self.gradient(t, x), self.steps[self.index(t)].U
+        if problem.fully_nonlinear:
+            diagonal = self.hessian_diagonal(t, x)
+            return Action(problem.feedback(t, x, N * z, N * diagonal), z, diagonal)
+        variate = U.hessian_diagonal(x).detach() if U.cheap_hessian else None
+        return Action(problem.feedback(t, x, N * z, None), z, variate)
+
+    def span(self, t: float) -> Tensor:
+        k = self.index(t)
+        spans = torch.stack([step.span for step in self.steps[k : k + 2]])
+        return torch.stack([spans[:, 0].amin(0), spans[:, 1].amax(0)])
+
+    def state(self) -> dict[str, Tensor]:
+        steps = enumerate(self.steps)
+        return {f"{k}/{key}": value for k, step in steps for key, value in step.state().items()}
+
+    @classmethod
+    def restored(
+        cls, problem: Problem, settings: Settings, state: dict[str, Tensor], rng: Rng
+    ) -> "Timeline":
+        parts: dict[int, dict[str, Tensor]] = defaultdict(dict)
+        for name, value in state.items():
+            k, key = name.split("/")
+            parts[int(k)][key] = value
+        frame = Frame(rng.tensor(0.0), problem.d)
+        steps = [
+            Trained.restored(*build_pair(settings, frame, problem.N, rng), parts[k])
+            for k in range(settings.N_T)
+        ]
+        return cls(problem, time_grid(problem, settings), steps)

@@ -1,0 +1,1 @@
+"""Trainers: they fit one time step, given a scheme and clouds."""

@@ -1,0 +1,72 @@
+"""How hard an explicit time step is: what it asks of the fit, and when it is too coarse."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.errors import SolveError
+from meanfield_cli.networks.frame import Frame
+from meanfield_cli.problems.base import covariance
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.sampling.steering import linearise
+from meanfield_cli.schemes.interval import Interval
+
+PROBE_PARTICLES = 4000
+MIN_SMOOTHING = 1e-8
+RIPPLE_SMOOTHING = 20.0
+TAIL_SMOOTHING = 3e-3
+MAX_STIFFNESS = 2.0
+
+
+class Smoothing(NamedTuple):
+    """Weights of the penalty on phi's third derivative."""
+
+    everywhere: float
+    tails: float
+
+
+def _probe(x: Tensor) -> Tensor:
+    return x[:: max(1, len(x) // max(PROBE_PARTICLES // x.shape[1], 4))]
+
+
+def smoothing_needed(
+    interval: Interval, frame: Frame, x: Tensor, steps: int, factor: float
+) -> Smoothing:
+    """An explicit step amplifies ripples wherever H moves particles further than the noise does.
+
+    These weights keep that growth, over all the steps, to a small factor. Ripples start in the
+    tails, where particles are few and H is large.
+    """
+    if not interval.steerable:
+        return Smoothing(factor * MIN_SMOOTHING, factor * TAIL_SMOOTHING / 1000)
+    x, t, dt = _probe(x), interval.t, interval.dt
+    linear = linearise(interval.problem, interval.ahead, t + dt, x)
+    noise = covariance(interval.problem.forward_volatility(t, x), x).diagonal(dim1=-2, dim2=-1)
+    excess = ((dt * linear.velocity).square() - dt * noise).relu()
+    if linear.extra_covariance is not None:
+        excess = excess + dt * linear.extra_covariance.diagonal(dim1=-2, dim2=-1).abs()
+    excess = (excess * frame.slope(x) ** 2).nan_to_num(0.0).clamp_max(0.1)
+    everywhere = MIN_SMOOTHING + RIPPLE_SMOOTHING * steps * float(excess.square().mean())
+    return Smoothing(factor * everywhere, factor * TAIL_SMOOTHING)
+
+
+def stiffness(interval: Interval, x: Tensor, rng: Rng) -> float:
+    """dt times the rate at which H's drift varies in x, or H in y."""
+    x, t, dt = _probe(x), interval.t, interval.dt
+    increment = interval.transition.draw(rng, x, dt)
+    plus, minus = (interval.transition.move(t, x, dt, side) for side in (increment, -increment))
+    first, second = (linearise(interval.problem, interval.ahead, t + dt, y) for y in (plus, minus))
+    distance = (plus - minus).abs().mean().clamp_min(torch.finfo(x.dtype).tiny)
+    transport = (first.velocity - second.velocity).abs().mean() / distance
+    return dt * float(torch.maximum(transport, 2 * first.rate.mean().relu()))
+
+
+def require_fine_step(interval: Interval, x: Tensor, rng: Rng, steps: int) -> None:
+    measured = stiffness(interval, x, rng)
+    if math.isfinite(measured) and measured > MAX_STIFFNESS:
+        raise SolveError(
+            f"the step is too coarse for this problem (stiffness {measured:.3g}, limit "
+            f"{MAX_STIFFNESS:g}). Raise N_T to {math.ceil(4 * measured * steps)} or more"
+        )

@@ -1,0 +1,102 @@
+"""Facts about a problem that are measured, so that its author need not declare them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.calculus import derivative, tracked
+from meanfield_cli.networks.frame import Frame
+from meanfield_cli.problems.base import Problem, covariance
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.sampling.transition import Transition
+from meanfield_cli.sampling.widen import widened
+from meanfield_cli.snapshot import Terminal
+
+PROBE_PARTICLES = 20_000
+PROBE_STEPS = 16
+SEGMENT_PIECES = 32
+
+
+@dataclass(frozen=True)
+class Traits:
+    """`logarithmic`: particles are prices. `jumps`: G is discontinuous.
+
+    `steerable`: H depends on derivatives of v. `reach`: how far a whole cloud can be moved,
+    from 0 to 1, before it poses a different problem. `extremal`: one particle decides G.
+    """
+
+    logarithmic: bool
+    jumps: bool
+    steerable: bool
+    reach: float
+    extremal: bool
+
+
+def measure(transition: Transition, rng: Rng) -> Traits:
+    problem = transition.problem
+    x = problem.sample_initial(rng, min(max(PROBE_PARTICLES // problem.N, 8), 2000))
+    dt = problem.horizon / PROBE_STEPS
+    for k in range(PROBE_STEPS):
+        x = transition.move(problem.t0 + k * dt, x, dt, transition.draw(rng, x, dt))
+    at_zero = covariance(problem.forward_volatility(problem.t0, torch.zeros_like(x[:1])), x)
+    logarithmic = bool((x > 0).all() and (at_zero == 0).all())
+    frame = Frame.around(x, logarithmic)
+    return Traits(
+        logarithmic=logarithmic,
+        jumps=_jumps(problem, frame, x, rng),
+        steerable=_steerable(problem, x),
+        reach=_reach(problem, frame, x, rng),
+        extremal=_extremal(problem, x),
+    )
+
+
+def _extremal(problem: Problem, x: Tensor) -> bool:
+    if problem.N == 1 or problem.d > 1 or problem.mean_field:
+        return False
+    sizes = Terminal(problem).gradient(x).detach().abs()
+    return bool(sizes.amax(1).sum() > 0.95 * sizes.sum())
+
+
+def _jumps(problem: Problem, frame: Frame, x: Tensor, rng: Rng) -> bool:
+    """G jumps if its gradient, integrated along segments, fails to give its change."""
+    terminal = Terminal(problem)
+    end = frame.inverse(frame(x) + 0.5 * rng.normal(*x.shape))
+    piece = (end - x) / SEGMENT_PIECES
+    change = terminal.value(end) - terminal.value(x)
+    missed = change.clone()
+    for n in range(SEGMENT_PIECES):
+        missed -= (terminal.gradient(x + (n + 0.5) * piece).detach() * piece).sum((1, 2))
+    return bool(missed.norm() > 0.15 * change.norm() + 1e-4 * terminal.value(x).abs().max())
+
+
+@torch.enable_grad()
+def _steerable(problem: Problem, x: Tensor) -> bool:
+    if problem.fully_nonlinear:
+        return True
+    z = torch.zeros_like(x, requires_grad=True)
+    return problem.nonlinearity(problem.t0, x, x.new_zeros(len(x)), z, None).requires_grad
+
+
+def _reach(problem: Problem, frame: Frame, x: Tensor, rng: Rng) -> float:
+    """Halve the widening until it changes the data's gradient by less than half."""
+    if problem.mean_field:
+        return 1.0
+
+    @torch.enable_grad()
+    def data_gradient(clouds: Tensor) -> Tensor:
+        clouds = tracked(clouds)
+        data = problem.terminal(clouds)
+        if not problem.fully_nonlinear:
+            zeros = torch.zeros_like(clouds)
+            source = problem.nonlinearity(problem.t0, clouds, zeros[:, 0, 0], zeros, None)
+            data = data + problem.horizon * source
+        return derivative(data, clouds, graph=False) / frame.slope(clouds.detach())
+
+    before, reach = data_gradient(x), 1.0
+    while reach * problem.N**0.5 > 2:
+        after = data_gradient(widened(frame, x, reach, rng))
+        if (after - before).norm() <= before.norm() / 2:
+            break
+        reach /= 2
+    return reach
