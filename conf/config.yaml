@@ -14,7 +14,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 N: ${oc.select:problem.N,null}
-N_T: ${oc.select:problem.N_T,40}
+N_T: ${oc.select:problem.N_T,60}
 seed: 0
 device: auto
 dtype: float64

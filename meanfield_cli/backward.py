@@ -50,11 +50,12 @@ def walk_backward(
     sampler: Sampler,
     earlier: Sequence[Trained] | None = None,
     first: int = 0,
+    done: list[Trained] | None = None,
 ) -> list[Trained]:
     """Train steps N_T - 1 down to `first`.
 
     Each starts from the step after it, or from the same step of an `earlier` pass, which also
-    supplies the steps before `first`.
+    supplies the steps before `first`. Steps are added to `done` as they finish, latest first.
     """
     settings, rng = context.settings, context.rng.child(stage)
     trainer: Trainer
@@ -65,7 +66,7 @@ def walk_backward(
     start = (
         _new_networks(context, trainer, sampler, rng) if earlier is None else (earlier[0].U, None)
     )
-    done: list[Trained] = []
+    done = [] if done is None else done
     for k in reversed(range(first, settings.N_T)):
         ahead = done[-1] if done else None
         source = earlier[k] if earlier else ahead

@@ -59,15 +59,14 @@ def memory_needed(problem: Problem | FitFunction, settings: Settings) -> float:
         extra = size * size if settings.derivative == "direct" else 0
     else:
         layers, extra = [d, *net.phi_widths(d), net.features, *net.psi], 0
-        tabulated = d == 1 and net.knots and net.name == "deepset" and settings.train.name == "fast"
-        width = 1 if tabulated else sum(net.phi_widths(d)) // 4
+        width = 1 if settings.tabulates(d) else sum(net.phi_widths(d)) // 4
     weights = 8 * (sum(a * b for a, b in pairwise(layers)) + extra)
     if isinstance(problem, FitFunction):
         return LIBRARY_BYTES + 30 * weights + 8 * problem.batch * size * 20 * width
     if settings.scheme.name in GLOBAL_SCHEMES:
         particles = size * (settings.scheme.batch or max(32, 4000 // size))
         return LIBRARY_BYTES + 30 * weights + 8 * particles * steps * 20
-    clouds = settings.train.cloud_count(problem.N)
+    clouds = settings.train.cloud_count(size)
     stored = 4 * (steps + 1) if settings.train.name == "fast" else 0
     graph = 8 * 250 * max(size * width, 50_000) * d
     return LIBRARY_BYTES + clouds * size * (stored + 8 * 14) + graph + (2 * steps + 30) * weights

@@ -13,7 +13,7 @@ from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Stage
 from meanfield_cli.sampling.samplers import FreshSampler, Guide, PathSampler, Sampler, advance
 from meanfield_cli.settings import FastTraining, Scheme
-from meanfield_cli.snapshot import Trained
+from meanfield_cli.snapshot import Snapshot, Terminal, Trained
 from meanfield_cli.training.fast import uses_gauss_newton
 from meanfield_cli.training.stability import stiffness
 
@@ -31,14 +31,14 @@ def guide_from(times: Sequence[float], steps: Sequence[Trained], until: float = 
     )
 
 
-def _unguided(t: float) -> None:
-    return None
+def _constant(snapshot: Snapshot | None) -> Guide:
+    return lambda t: snapshot
 
 
 def _sampler(context: Context, stage: str, guide: Guide, blend: bool = True) -> Sampler:
     settings, traits = context.settings, context.traits
     common = (context.transition, context.times, settings.explore)
-    batch = settings.train.cloud_count(context.problem.N, settings.net.pooling)
+    batch = settings.train.cloud_count(context.problem.N * context.problem.d, settings.net.pooling)
     if not isinstance(settings.train, FastTraining):
         return FreshSampler(*common, batch, guide)
     rng, reach = context.rng.child(stage, "paths"), settings.train.widen * traits.reach
@@ -54,7 +54,7 @@ def main_pass(context: Context) -> list[Trained]:
 def _pilots(context: Context) -> Guide:
     """Cheap solves that find where the controlled process goes, until that stops moving."""
     settings, train = context.settings, context.settings.train
-    guide: Guide = _unguided
+    guide = _constant(None)
     if not context.traits.steerable or not uses_gauss_newton(settings, context.problem.d):
         return guide
     assert isinstance(train, FastTraining)
@@ -67,16 +67,19 @@ def _pilots(context: Context) -> Guide:
         scheme=Scheme(truncation=settings.scheme.truncation),
         train=replace(train, first_iterations=min(train.first_iterations, 15)),
     )
+    if train.pilots and not context.problem.fully_nonlinear:
+        guide = _constant(Terminal(context.problem))
     for number in range(train.pilots):
         stage, rough = f"pilot {number + 1}", replace(context, settings=pilot)
         context.listener(Stage(stage, pilot.N_T))
+        done: list[Trained] = []
         try:
-            steps = walk_backward(rough, stage, _sampler(rough, stage, guide))
+            steps = walk_backward(rough, stage, _sampler(rough, stage, guide), done=done)
         except SolveError:
-            # The main pass has a finer grid; if it fails too, it will say why.
-            if pilot.N_T == settings.N_T:
-                break
-            pilot = replace(pilot, N_T=settings.N_T)
+            # The steps before the trouble still point the way. If the main pass fails too, it
+            # will say why.
+            guide = _constant(done[len(done) // 2]) if done else guide
+            pilot = replace(pilot, N_T=min(2 * pilot.N_T, settings.N_T))
             continue
         before, guide = guide, guide_from(rough.times, steps)
         if _distance(rough, before, guide, steps[0]) < SETTLED:

@@ -100,10 +100,10 @@ class FastTraining:
         self.level_budget = whole("train.level_budget", self.level_budget, least=0)
         self.level_tolerance = real("train.level_tolerance", self.level_tolerance, least=0)
 
-    def cloud_count(self, N: int, pooling: str = "mean") -> int:
-        """Functions of extremes learn from few particles a cloud, so they get more clouds."""
+    def cloud_count(self, size: int, pooling: str = "mean") -> int:
+        """`size` is N d. Functions of extremes learn from few particles a cloud, so get more."""
         particles, most = (200_000, 2000) if pooling == "softmax" else (24_000, 400)
-        return self.clouds or min(max(particles // N, 96), most)
+        return self.clouds or min(max(particles // size, 96), most)
 
 
 @dataclass(kw_only=True)
@@ -127,7 +127,7 @@ class PaperTraining:
         self.rate = real("train.rate", self.rate, above=0)
         self.final_rate = real("train.final_rate", self.final_rate, least=0)
 
-    def cloud_count(self, N: int, pooling: str = "mean") -> int:
+    def cloud_count(self, size: int, pooling: str = "mean") -> int:
         return self.batch
 
 
@@ -165,7 +165,7 @@ class Check:
 
 @dataclass(kw_only=True)
 class Settings:
-    N_T: int = 40
+    N_T: int = 60
     seed: int = 0
     device: str = "auto"
     dtype: str = "float64"
@@ -204,6 +204,14 @@ class Settings:
         require(
             self.scheme.name != "second_order" or self.train.name == "fast",
             "train=paper is the printed first-order loss: use train=fast with scheme=second_order",
+        )
+
+    def tabulates(self, d: int) -> bool:
+        return (
+            d == 1
+            and self.net.name == "deepset"
+            and self.train.name == "fast"
+            and self.net.knots > 0
         )
 
     @property

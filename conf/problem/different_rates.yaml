@@ -1,7 +1,7 @@
 # @package _global_
 # pricing when borrowing costs more than lending
 N: 100
-N_T: 20
+N_T: 30
 problem:
   _target_: meanfield_cli.problems.different_rates.DifferentRates
   T: 0.5
@@ -11,6 +11,3 @@ problem:
   x0: 100.0
   strikes: [120.0, 150.0]
   weights: [1.0, -2.0]
-tuned:
-  fast:
-    train: {level_budget: 24000000}

@@ -47,10 +47,10 @@ class Assets(SemilinearPDE):
             shock = shock + self.sigma * math.sqrt(self.correlation) * dW0
         return x * (shock + (self.growth - self.sigma**2 / 2) * dt).exp()
 
-    def published(self, value: float, source: str) -> list[Reference]:
-        """A quoted constant holds for the default parameters, and for no others."""
+    def at_defaults(self, *constants: Reference) -> list[Reference]:
+        """A stored constant holds for the default parameters, and for no others."""
         if self.initial is not None or any(
             getattr(self, field.name) != field.default for field in fields(self)
         ):
             return []
-        return [Reference(value, "published", source=source)]
+        return list(constants)

@@ -38,4 +38,7 @@ class CVA(Assets):
         return (worst - low).relu() - (worst - high).relu() - self.shift
 
     def references(self) -> list[Reference]:
-        return self.published(2.626, "multilevel Picard estimate, quoted in philipschw/mlpSolver")
+        return self.at_defaults(
+            Reference(2.622, "independent", source="benchmarks/independent_prices.py"),
+            Reference(2.626, "published", source="multilevel Picard, in philipschw/mlpSolver"),
+        )

@@ -48,4 +48,4 @@ class DefaultRisk(Assets):
         return x.amin((1, 2))
 
     def references(self) -> list[Reference]:
-        return self.published(57.300, "Han, Jentzen and E (2018)")
+        return self.at_defaults(Reference(57.300, "published", source="Han, Jentzen and E (2018)"))

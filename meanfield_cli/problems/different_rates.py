@@ -29,15 +29,20 @@ class DifferentRates(Assets):
 
     @property
     def growth(self) -> float:
-        return self.r
+        # The PDE is the same for any drift. A hedger of calls mostly borrows, so this one leaves
+        # the least to H.
+        return self.R
 
     def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        borrowed = ((x * z).sum((1, 2)) - y).relu()
-        return -self.r * y + (self.R - self.r) * borrowed
+        lent = (y - (x * z).sum((1, 2))).relu()
+        return -self.R * y + (self.R - self.r) * lent
 
     def terminal(self, x: Tensor) -> Tensor:
         calls = (x.amax((1, 2))[:, None] - x.new_tensor(self.strikes)).relu()
         return calls @ x.new_tensor(self.weights)
 
     def references(self) -> list[Reference]:
-        return self.published(21.299, "multilevel Picard estimate, quoted in philipschw/mlpSolver")
+        return self.at_defaults(
+            Reference(21.171, "independent", source="benchmarks/independent_prices.py"),
+            Reference(21.299, "published", source="multilevel Picard, in philipschw/mlpSolver"),
+        )

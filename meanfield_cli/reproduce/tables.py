@@ -30,7 +30,7 @@ def quoted(name: str) -> dict[str, dict[str, str]]:
     """The paper's figures, as printed, by cell."""
     with (resources.files("meanfield_cli.reproduce") / "quoted.csv").open() as stream:
         rows = pd.read_csv(stream, comment="#", dtype=str).fillna("")
-    return {row["cell"]: row for row in rows[rows["table"] == name].to_dict("records")}
+    return {row["cell"]: dict(row) for _, row in rows[rows["table"] == name].iterrows()}
 
 
 def compare(name: str, jobs: Sequence[Job], runs: Sequence[Run]) -> pd.DataFrame:

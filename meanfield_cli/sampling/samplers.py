@@ -15,12 +15,12 @@ from meanfield_cli.sampling.steering import linearise, steered_step
 from meanfield_cli.sampling.transition import Transition
 from meanfield_cli.sampling.widen import widened
 from meanfield_cli.settings import Explore
-from meanfield_cli.snapshot import Trained
+from meanfield_cli.snapshot import Snapshot, Trained
 
 OVERVIEW_TIMES = 6
 OVERVIEW_PARTICLES = 60_000
 
-Guide = Callable[[float], Trained | None]
+Guide = Callable[[float], Snapshot | None]
 
 
 class Sampler(Protocol):
@@ -30,7 +30,7 @@ class Sampler(Protocol):
 
 def advance(
     transition: Transition,
-    guide: Trained | None,
+    guide: Snapshot | None,
     t: float,
     x: Tensor,
     dt: float,
@@ -46,18 +46,20 @@ def advance(
                 "check the drift and the volatility, or raise N_T"
             )
         return moved
-    frame = guide.U.frame
-    # Far outside its box a network means nothing, and must not throw particles to infinity.
-    room = (frame.high - frame.low) / 2
-    low, high = frame.inverse(frame.low - room), frame.inverse(frame.high + room)
 
     def steer(x: Tensor, strength: Tensor) -> list[Tensor]:
         linear = linearise(transition.problem, guide, t, x)
         moved = steered_step(transition, linear, t, x, dt, rng, strength)
-        return [torch.where(moved.isnan(), x, moved).clamp(low, high)]
+        return [torch.where(moved.isfinite(), moved, x)]
 
     strength = x.new_ones(len(x), 1, 1) if strength is None else strength
-    return in_chunks(steer, x, strength, cost=guide.cost)[0]
+    (moved,) = in_chunks(steer, x, strength, cost=guide.cost)
+    if not isinstance(guide, Trained):
+        return moved
+    # Far outside its box a network means nothing, and must not throw particles to infinity.
+    frame = guide.U.frame
+    room = (frame.high - frame.low) / 2
+    return moved.clamp(frame.inverse(frame.low - room), frame.inverse(frame.high + room))
 
 
 def starting_clouds(transition: Transition, explore: Explore, rng: Rng, batch: int) -> Tensor:

@@ -1,9 +1,9 @@
 """Running one run folder to its end. Starting a run and resuming it are the same thing."""
 
-import os
 import shutil
 import traceback
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from meanfield_cli.errors import InputError, MfsolveError, StorageError
 from meanfield_cli.events import Event, Listener, Step
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.shell.plan import Job, source_digest
-from meanfield_cli.shell.process import keep_freed_memory
+from meanfield_cli.shell.process import keep_freed_memory, usable_cores
 from meanfield_cli.shell.provenance import provenance
 from meanfield_cli.shell.tracking import Tracker
 from meanfield_cli.storage.files import write_atomically
@@ -101,11 +101,21 @@ def _failure(folder: RunFolder, error: Exception) -> Result:
     }
 
 
-def _use_threads(folder: RunFolder, offered: int | None) -> None:
+@cache
+def _library_threads() -> int:
+    """PyTorch's own choice, before any run of this process has changed it."""
+    import torch
+
+    return min(torch.get_num_threads(), usable_cores())
+
+
+def _use_threads(folder: RunFolder, offered: int | None, tabulated: bool) -> None:
     """The number of threads changes rounding, so a run keeps the one it began with."""
     import torch
 
-    default = offered or (torch.get_num_threads() if "OMP_NUM_THREADS" in os.environ else 1)
+    # A tabulated run is a stream of small operations, which threads speed up very little.
+    available = _library_threads()
+    default = offered or (1 if tabulated else available)
     threads = int(folder.record().get("threads") or folder.config()["threads"] or default)
     folder.update_record(threads=threads)
     torch.set_num_threads(threads)
@@ -125,7 +135,7 @@ def _compute(
         raise InputError(
             "the problem's Python file has changed since this run began: start a new run"
         )
-    _use_threads(folder, threads)
+    _use_threads(folder, threads, settings.tabulates(problem.d))
     checkpoints, solution = FileCheckpoints(folder.checkpoints), None
     if isinstance(problem, FitFunction):
         fitted = fit(problem, settings, listener=listener, checkpoints=checkpoints)

@@ -1,0 +1,164 @@
+"""Accuracy, time and memory of whole commands. Resumable: finished runs are not repeated.
+
+python benchmarks/targets.py [PATTERN] [--jobs 2] [--folder outputs/targets]
+"""
+
+import argparse
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+
+from meanfield_cli.shell.tabular import markdown_text
+
+SECOND = "scheme=second_order"
+# (section, overrides, seeds, target in %). Section "main" is measured against the recursion value.
+CASES = [
+    ("main", "problem=systemic net=deepset N=1000", 5, 0.25),
+    *(("main", f"derivative={name}", 3, 0.5) for name in ("shared", "direct")),
+    *(("main", f"activation={name}", 3, 0.5) for name in ("tanh", "elu", "relu")),
+    *(("main", f"N={N}", 3, 0.5) for N in (10, 100)),
+    ("main", "problem.kappa=2 problem.q=0.3 problem.c=0.5", 1, 0.5),
+    ("main", "problem.c=6 problem.eta=4 problem.x0=50", 1, 0.5),
+    ("main", "problem.sigma=3 problem.T=2", 1, 0.5),
+    ("main", "problem.sigma=0.2 problem.std0=1.5 problem.T=0.3", 1, 0.5),
+    *(("main", f"net={name}", 1, None) for name in ("pointnet", "feedforward")),
+    ("dbdp", "problem=toy", 3, 0.7),
+    *(("dbdp", f"problem=mean_variance N={N}", 3, 0.05) for N in (10, 100)),
+    *(("dbdp", f"problem=min_lq problem.case={case}", 3, 0.4) for case in range(1, 5)),
+    *(("dbdp", f"problem=systemic N=100 problem.{p}", 3, 0.7) for p in ("rho=0.5", "d=2")),
+    ("dbdp", "problem=hjb", 3, 0.02),
+    ("dbdp", "problem=hjb problem.lam=10", 3, 0.1),
+    ("dbdp", "problem=default_risk", 3, 0.15),
+    ("dbdp", "problem=different_rates", 3, 0.2),
+    ("dbdp", "problem=cva", 3, 0.3),
+    *(
+        ("dbdp", f"problem=basket problem.payoff={payoff} N={N} problem.correlation={rho}", 3, 0.3)
+        for payoff in ("max_call", "sum_call", "binary_sum")
+        for N in (5, 100)
+        for rho in (0, 0.3)
+    ),
+    ("second", f"{SECOND} N_T=120", 5, 0.05),
+    ("second", f"{SECOND} N=10000", 5, 0.2),
+    *(("second", f"{SECOND} problem=min_lq N=1000 problem.case={c}", 5, 0.15) for c in range(1, 5)),
+    ("second", f"{SECOND} problem=toy", 5, 0.15),
+    ("second", f"{SECOND} problem=mean_variance", 5, 0.01),
+    ("laws", f"{SECOND} explore=gaussian N=500", 5, 0.5),
+    ("laws", f"{SECOND} explore=mixture N=300", 5, 1.0),
+]
+
+
+def run_folder(root, words, seed):
+    return root / re.sub(r"[^\w.]+", "-", f"{words} seed={seed}")
+
+
+def measure(root, words, seed):
+    folder = run_folder(root, words, seed)
+    if (folder / "cost.json").exists():
+        return
+    if folder.exists():
+        folder.rename(folder.with_name(f"{folder.name}.{time.time_ns()}"))
+    command = [sys.executable, "-m", "meanfield_cli", *words.split(), f"seed={seed}"]
+    started = time.perf_counter()
+    child = subprocess.Popen(
+        [*command, f"hydra.run.dir={folder}"], cwd=root, stdout=subprocess.DEVNULL
+    )
+    _, _, usage = os.wait4(child.pid, 0)
+    cost = {"wall": time.perf_counter() - started, "GB": usage.ru_maxrss / 1e6}
+    (folder / "cost.json").write_text(json.dumps(cost))
+    result = json.loads((folder / "result.json").read_text())
+    print(words, seed, result["status"], result["value"], result.get("rel_error"), cost, flush=True)
+
+
+def law_errors(folder):
+    """The worst, over the test laws or times, of the RMS errors on fresh clouds."""
+    from meanfield_cli import load
+    from meanfield_cli.sampling.explore import mixture_clouds
+    from meanfield_cli.sampling.rng import Rng
+    from meanfield_cli.shell.plots import exact_gradient
+
+    solution, rng = load(folder), Rng("test laws")
+    problem, explore = solution.problem, solution.settings.explore
+    if explore.name == "gaussian":
+        laws = ((-0.8, 0.3), (0.0, 0.6), (0.8, 0.9))
+        tests = [(0.0, mean + std * rng.normal(100, problem.N, 1)) for mean, std in laws]
+    else:
+        tests = [(t, mixture_clouds(explore, rng, 100, problem.N, 1)) for t in (0.2, 0.5, 0.7)]
+    values, gradients = [], []
+    for t, x in tests:
+        exact = exact_gradient(problem, t, x)
+        values.append((solution.value(t, x) / problem.exact_value(t, x) - 1).square().mean().sqrt())
+        missed = (solution.gradient(t, x) - exact).norm(dim=(1, 2)) / exact.norm(dim=(1, 2))
+        gradients.append(missed.square().mean().sqrt())
+    return float(max(values)), float(max(gradients))
+
+
+def figures(section, folder):
+    from meanfield_cli.storage.run_folder import RunFolder
+
+    run = RunFolder(folder)
+    result, row = run.result(), json.loads((folder / "cost.json").read_text())
+    if result["value"] is None:
+        return row | {"error": float("nan"), "value": float("nan"), "status": result["status"]}
+    reference, gradient = result["reference"], result["gradient_rel_error"]
+    if cost := result["policy_cost"]:
+        row["cost"] = abs(cost["mean"] / reference - 1)
+        row["cost ci"] = abs(cost["ci95"] / reference)
+        row["share"] = result["check_seconds"] / (result["seconds"] - result["check_seconds"])
+    if section == "main":
+        problem, settings = run.build()
+        reference = problem.recursion_value(settings.N_T)
+    error = (result["value"] - reference) / abs(reference)
+    if section == "laws":
+        error, gradient = law_errors(folder)
+    return row | {
+        "error": error,
+        "gradient": gradient,
+        "value": result["value"],
+        "status": result["status"],
+    }
+
+
+def summary(root, section, words, seeds, target):
+    runs = pd.DataFrame([figures(section, run_folder(root, words, seed)) for seed in range(seeds)])
+    runs = runs.reindex(columns=[*runs, *({"gradient", "cost", "cost ci", "share"} - set(runs))])
+    return {
+        "overrides": words.removeprefix(SECOND).strip(),
+        "error by seed (%)": " ".join(f"{100 * error:+.3f}" for error in runs["error"]),
+        "rms %": 100 * (runs["error"] ** 2).mean() ** 0.5,
+        "target (%)": target,
+        "std": runs["value"].std() if section == "main" else None,
+        "gradient %": 100 * runs["gradient"].astype(float).max(),
+        "cost %": 100 * runs["cost"].max(),
+        "cost ci %": 100 * runs["cost ci"].max(),
+        "cost time (%)": (100 * runs["share"]).round().max(),
+        "seconds": runs["wall"].max(),
+        "GB": round(runs["GB"].max(), 2),
+        "status": " ".join(sorted(set(runs["status"]))),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("pattern", nargs="?", default="")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--folder", type=Path, default=Path("outputs/targets"))
+    options = parser.parse_args()
+    root = options.folder.resolve()
+    root.mkdir(parents=True, exist_ok=True)
+    cases = [case for case in CASES if re.search(options.pattern, f"{case[0]} {case[1]}")]
+    # Seed by seed, so that an interrupted benchmark has touched every case.
+    runs = [
+        (root, words, seed) for seed in range(5) for _, words, seeds, _ in cases if seed < seeds
+    ]
+    with ThreadPoolExecutor(options.jobs) as pool:
+        list(pool.map(lambda run: measure(*run), runs))
+    for section in dict.fromkeys(case[0] for case in cases):
+        table = pd.DataFrame([summary(root, *case) for case in cases if case[0] == section])
+        print(f"\n{section}\n\n{markdown_text(table.dropna(axis='columns', how='all'))}")
