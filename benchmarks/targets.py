@@ -4,17 +4,21 @@ python benchmarks/targets.py [PATTERN] [--jobs 2] [--folder outputs/targets]
 """
 
 import argparse
+import contextlib
+import io
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pandas as pd
 
+from meanfield_cli.shell.main import main
 from meanfield_cli.shell.tabular import markdown_text
 
 SECOND = "scheme=second_order"
@@ -59,18 +63,21 @@ def run_folder(root, words, seed):
 
 
 def measure(root, words, seed):
+    """Seed 0 is timed as a whole command. The others share a process, to save its start-up."""
     folder = run_folder(root, words, seed)
     if (folder / "cost.json").exists():
         return
-    if folder.exists():
-        folder.rename(folder.with_name(f"{folder.name}.{time.time_ns()}"))
-    command = [sys.executable, "-m", "meanfield_cli", *words.split(), f"seed={seed}"]
-    started = time.perf_counter()
-    child = subprocess.Popen(
-        [*command, f"hydra.run.dir={folder}"], cwd=root, stdout=subprocess.DEVNULL
-    )
-    _, _, usage = os.wait4(child.pid, 0)
-    cost = {"wall": time.perf_counter() - started, "GB": usage.ru_maxrss / 1e6}
+    shutil.rmtree(folder, ignore_errors=True)
+    os.chdir(root)
+    arguments, cost = [*words.split(), f"seed={seed}", f"hydra.run.dir={folder}"], {}
+    if seed == 0:
+        started = time.perf_counter()
+        command = [sys.executable, "-m", "meanfield_cli", *arguments]
+        _, _, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+        cost = {"wall": time.perf_counter() - started, "GB": usage.ru_maxrss / 1e6}
+    else:
+        with contextlib.redirect_stdout(io.StringIO()):
+            main([*arguments, "plots=false"])
     (folder / "cost.json").write_text(json.dumps(cost))
     result = json.loads((folder / "result.json").read_text())
     print(words, seed, result["status"], result["value"], result.get("rel_error"), cost, flush=True)
@@ -137,7 +144,7 @@ def summary(root, section, words, seeds, target):
         "gradient %": 100 * runs["gradient"].astype(float).max(),
         "cost %": 100 * runs["cost"].max(),
         "cost ci %": 100 * runs["cost ci"].max(),
-        "cost time (%)": (100 * runs["share"]).round().max(),
+        "cost time (%)": (100 * runs["share"]).round()[0],
         "seconds": runs["wall"].max(),
         "GB": round(runs["GB"].max(), 2),
         "status": " ".join(sorted(set(runs["status"]))),
@@ -157,8 +164,8 @@ if __name__ == "__main__":
     runs = [
         (root, words, seed) for seed in range(5) for _, words, seeds, _ in cases if seed < seeds
     ]
-    with ThreadPoolExecutor(options.jobs) as pool:
-        list(pool.map(lambda run: measure(*run), runs))
+    with ProcessPoolExecutor(options.jobs) as pool:
+        list(pool.map(measure, *zip(*runs, strict=True)))
     for section in dict.fromkeys(case[0] for case in cases):
         table = pd.DataFrame([summary(root, *case) for case in cases if case[0] == section])
         print(f"\n{section}\n\n{markdown_text(table.dropna(axis='columns', how='all'))}")

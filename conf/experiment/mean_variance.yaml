@@ -1,6 +1,8 @@
 # @package _global_
 # mean-variance: ReLU for U and tanh for Z
 defaults:
+  - _survey
+  - _self_
   - override /problem: mean_variance
   - override /activation: relu
   - override /derivative: ad

@@ -7,6 +7,7 @@ defaults:
 plots: false
 N: 10000
 N_T: 50
+dtype: float32
 hydra:
   sweeper:
     params:

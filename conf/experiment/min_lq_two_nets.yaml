@@ -1,6 +1,8 @@
 # @package _global_
 # min/max LQ: ReLU, two networks
 defaults:
+  - _survey
+  - _self_
   - override /problem: min_lq
   - override /activation: relu
   - override /derivative: ad

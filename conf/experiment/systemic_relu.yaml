@@ -1,6 +1,8 @@
 # @package _global_
 # systemic risk: ReLU, two networks
 defaults:
+  - _survey
+  - _self_
   - override /problem: systemic
   - override /activation: relu
   - override /derivative: ad

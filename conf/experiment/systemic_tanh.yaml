@@ -1,6 +1,8 @@
 # @package _global_
 # systemic risk: tanh, two networks
 defaults:
+  - _survey
+  - _self_
   - override /problem: systemic
   - override /activation: tanh
   - override /derivative: ad

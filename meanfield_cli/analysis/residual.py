@@ -23,6 +23,8 @@ from meanfield_cli.settings import FastTraining
 from meanfield_cli.snapshot import Trained
 
 MIN_PATHS = 16
+# Fewer particles than this cost no less, since a sweep has a price for each step.
+FIRST_PARTICLES = 25_000
 
 
 @torch.enable_grad()
@@ -69,7 +71,7 @@ def _errors(
         lambda paths: accumulated_residuals(context, steps, scheme, rng, paths),
         clouds_per_chunk(N, rng.device, cost),
     )
-    sums = draw(max(most // 8, MIN_PATHS))
+    sums = draw(max(most // 8, MIN_PATHS, min(most, affordable_clouds(FIRST_PARTICLES, N, cost))))
     rms, attainable = float(sums[:, 0].square().mean().sqrt()), float(sums[:, 0].std()) / most**0.5
     if attainable > goal:
         other = telescoped_errors(context, steps, scheme.order, rng, most, goal, attainable)

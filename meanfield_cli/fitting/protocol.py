@@ -18,6 +18,7 @@ from meanfield_cli.training.rounds import adam_rounds
 
 FAST_RATE = 2e-3
 FAST_DECAY_ROUNDS = 5
+# A DeepDerSet is evaluated at this many particles of each cloud, which is unbiased.
 FAST_PARTICLES = 6
 
 
@@ -69,14 +70,14 @@ def fit(
         if fast and not model.differentiated:
             # On a copy, since the large weights of least squares would throw Adam off.
             result.solve_last_layer(rng.child("adam", number), problem.iterations, particles)
-        error = _error(result, rng.child("error", number))
+        error = _error(result, rng.child("error", number), particles)
         listener(Step("fit", number, error))
         if error < problem.threshold:
             break
     return Fit(result, error, number + 1, time.perf_counter() - started)
 
 
-def _error(model: Approximant, rng: Rng) -> float:
+def _error(model: Approximant, rng: Rng, particles: int | None) -> float:
     samples, batch = (
         model.problem.samples,
         min(model.problem.batch, max(10_000 // model.problem.N, 20)),
@@ -84,5 +85,6 @@ def _error(model: Approximant, rng: Rng) -> float:
     total = rng.tensor(0.0).double()
     for done in range(0, samples, batch):
         t, x, target = model.draw(rng, min(batch, samples - done))
-        total += (model(t, x).detach() - target).square().mean(1).sum()
+        output = model(t, x, particles).detach()
+        total += (output - target[:, : output.shape[1]]).square().mean(1).sum()
     return float(total) / samples

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from meanfield_cli import __version__
 from meanfield_cli.errors import InputError, MfsolveError
-from meanfield_cli.shell.process import stoppable
+from meanfield_cli.shell.process import stoppable, tune_interpreter
 from meanfield_cli.values import nearest
 
 
@@ -131,6 +131,8 @@ COMMANDS = {"eval": _eval, "resume": _resume, "table": _table, "figure": _figure
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        tune_interpreter()
     arguments = list(sys.argv[1:] if argv is None else argv)
     command = COMMANDS[arguments.pop(0)] if arguments and arguments[0] in COMMANDS else _run
     try:

@@ -1,6 +1,8 @@
 """Process-wide settings, which belong to the command line and never to the library."""
 
+import atexit
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -64,6 +66,14 @@ def keep_freed_memory() -> None:
             libc = ctypes.CDLL(None)
             libc.mallopt(M_TRIM_THRESHOLD, 1 << 28)
             libc.mallopt(M_MMAP_THRESHOLD, 1 << 25)
+
+
+def tune_interpreter() -> None:
+    # Idle OpenMP threads spin, which makes two commands at once several times slower each.
+    os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+    # Importing PyTorch and MLflow makes a million objects, which Python would keep rescanning.
+    gc.set_threshold(100_000, 20, 20)
+    atexit.register(gc.freeze)
 
 
 def exit_with(owner: int) -> None:

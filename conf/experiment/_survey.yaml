@@ -1,0 +1,8 @@
+# @package _global_
+# Hundreds of runs, against errors of 0.2% and more: a lighter fit than the default is enough.
+check:
+  particles: 10000
+tuned:
+  fast:
+    net: {features: 3}
+    train: {clouds: 96, first_iterations: 15, iterations: 2, level_budget: 1500000}

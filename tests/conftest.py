@@ -1,0 +1,40 @@
+import os
+import shutil
+
+import pytest
+import torch
+from hypothesis import settings
+from support import Workspace
+
+from meanfield_cli.shell.store import Store
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
+for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME"):
+    os.environ.pop(name, None)
+
+
+@pytest.fixture(scope="session")
+def empty_store(tmp_path_factory):
+    path = tmp_path_factory.mktemp("store") / "mlflow.db"
+    Store(str(path))
+    return path
+
+
+@pytest.fixture
+def bare(tmp_path, monkeypatch, capsys):
+    """An empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    workspace = Workspace(tmp_path, capsys)
+    yield workspace
+    workspace.close()
+
+
+@pytest.fixture
+def work(bare, empty_store):
+    """The same with an MLflow store, which takes seconds to create."""
+    (bare.path / "outputs").mkdir()
+    shutil.copy(empty_store, bare.path / "outputs")
+    return bare

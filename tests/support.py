@@ -1,0 +1,111 @@
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from pathlib import Path
+from typing import NamedTuple
+
+from meanfield_cli import Check, FastTraining
+from meanfield_cli.shell.main import main
+from meanfield_cli.shell.store import open_store
+
+ROOT = Path(__file__).parents[1]
+BRIEF = [
+    *("train.clouds=24", "train.first_iterations=6", "train.iterations=2", "train.pilots=0"),
+    *("train.level_budget=10000", "check.particles=500", "check.tolerance=5", "plots=false"),
+]
+TINY = ["problem=hjb", "N=4", "N_T=3", *BRIEF]
+# Long enough to be stopped half-way, with a pilot to replay.
+STOPPABLE = ["N=4", "N_T=24", *BRIEF, "train.pilots=1"]
+# Light settings that still solve well.
+LIGHT = {
+    "train": FastTraining(clouds=128, first_iterations=20, iterations=3, level_budget=600_000),
+    "check": Check(particles=8000),
+}
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+class Workspace:
+    def __init__(self, path, capsys):
+        self.path, self.capsys, self.processes = path, capsys, []
+
+    def run(self, *words):
+        self.capsys.readouterr()
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        code = main([str(word) for word in words])
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        return Outcome(code, *self.capsys.readouterr())
+
+    def ok(self, *words):
+        outcome = self.run(*words)
+        assert outcome.code == 0, outcome
+        return outcome
+
+    def start(self, *words, module="meanfield_cli", prefix=(), **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+        command = [*prefix, sys.executable, "-m", module, *map(str, words)]
+        self.processes.append(
+            subprocess.Popen(command, text=True, start_new_session=True, **options)
+        )
+        return self.processes[-1]
+
+    def close(self):
+        for process in self.processes:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+    def result(self, folder):
+        return json.loads((self.path / folder / "result.json").read_text())
+
+    def client(self, location=None):
+        return open_store(location or str(self.path / "outputs/mlflow.db")).client
+
+    def runs(self, location=None):
+        client = self.client(location)
+        return client.search_runs([e.experiment_id for e in client.search_experiments()])
+
+
+def finish(process, timeout=300):
+    out, err = process.communicate(timeout=timeout)
+    assert "Traceback" not in err, err
+    return Outcome(process.returncode, out, err)
+
+
+def wait_for(condition, process=None, timeout=180):
+    deadline = time.monotonic() + timeout
+    while not (found := condition()):
+        assert process is None or process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return found
+
+
+def wait_for_checkpoint(folder, process, step=20):
+    wait_for((Path(folder) / f"checkpoints/solve-{step:05}.safetensors").exists, process)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def answers(port):
+    try:
+        urllib.request.urlopen(f"http://127.0.0.1:{port}/health", timeout=2).close()
+    except OSError:
+        time.sleep(0.3)
+        return False
+    return True

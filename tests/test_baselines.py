@@ -1,0 +1,83 @@
+import pytest
+import torch
+
+from meanfield_cli import Check, InputError, Net, Scheme, fit, solve
+from meanfield_cli.problems.fit_functions import FUNCTIONS, FitFunction
+from meanfield_cli.problems.hjb import HJB
+from meanfield_cli.problems.min_lq import MinLQ
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.storage.checkpoints import FileCheckpoints
+
+CHECK = Check(particles=20_000)
+NET = Net(phi=(16,), features=4, psi=(32,))
+
+
+def test_the_global_policy_nears_the_limit():
+    problem = MinLQ(N=500, case=2)
+    scheme = Scheme(name="global_policy", iterations=250)
+    solution = solve(problem, N_T=12, scheme=scheme, activation="tanh", check=CHECK)
+    assert solution.report.value == pytest.approx(problem.references()[0].value, rel=0.03)
+    assert solution.status == "ok"
+    with pytest.raises(InputError, match="does not learn"):
+        solution.value(0, problem.sample_initial(Rng(0), 1))
+
+
+def test_an_untrained_global_policy_is_suspect():
+    scheme = Scheme(name="global_policy", iterations=1, rate=1e-6)
+    assert (
+        solve(MinLQ(N=200), N_T=5, scheme=scheme, check=Check(particles=1000)).status == "suspect"
+    )
+
+
+def test_deep_bsde_solves_a_small_case():
+    problem = HJB(N=10)
+    report = solve(
+        problem, N_T=6, scheme=Scheme(name="deep_bsde", iterations=250), check=CHECK
+    ).report
+    assert report.value == pytest.approx(problem.references()[0].value, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        ("value1", {}),
+        ("value2", {"activation": "relu"}),
+        ("time1", {}),
+        ("gradient2", {"derivative": "direct"}),
+    ],
+)
+def test_a_fit_stops_at_its_threshold(function, options):
+    problem = FitFunction(function=function, N=50, rounds=6, samples=2000, threshold=1e-4)
+    fitted = fit(problem, net=NET, **options)
+    t, x, target = fitted.approximant.draw(Rng(7), 2000)
+    assert fitted.error < 1e-4 and fitted.rounds < 6
+    assert (fitted.approximant(t, x) - target).square().mean() < 3e-4
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+@pytest.mark.parametrize(
+    ("net", "train"), [("deepset", "paper"), ("pointnet", "fast"), ("feedforward", "fast")]
+)
+def test_every_function_is_symmetric_and_runs_on_every_network(function, net, train):
+    problem = FitFunction(
+        function=function, N=4, batch=20, iterations=3, rounds=2, samples=30, std=0.3
+    )
+    fitted = fit(problem, net=net, train=train)
+    t, x, target = fitted.approximant.draw(Rng(0), 5)
+    torch.testing.assert_close(problem.target(t, x.flip(1)), target.flip(1))
+    assert 0 < fitted.error < float("inf")
+
+
+def test_rounds_resume_to_the_same_error(tmp_path):
+    problem = FitFunction(function="time2", N=5, batch=30, iterations=5, rounds=4, samples=100)
+
+    def stop(event):
+        if getattr(event, "index", None) == 1:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fit(problem, net=NET, listener=stop, checkpoints=FileCheckpoints(tmp_path))
+    rounds = []
+    resumed = fit(problem, net=NET, listener=rounds.append, checkpoints=FileCheckpoints(tmp_path))
+    assert [event.index for event in rounds[1:]] == [1, 2, 3]
+    assert resumed.error == fit(problem, net=NET).error

@@ -1,0 +1,125 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from meanfield_cli import InputError
+from meanfield_cli.storage import clouds_file
+
+CLOUDS = [[0.5, -1.25, 2.0], [0.125, 3.5, -0.75]]
+
+
+def read(folder, content, d=1, N=3, **options):
+    path = folder / "clouds.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return [
+        cloud.squeeze(-1).tolist() if d == 1 else cloud.tolist()
+        for cloud in clouds_file.read_clouds(path, d, N, **options)
+    ]
+
+
+@given(
+    values=st.lists(st.lists(st.floats(-1e6, 1e6), min_size=3, max_size=3), min_size=1, max_size=5),
+    marks=st.sampled_from([(",", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ",")]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252", "cp437"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    extras=st.sets(st.sampled_from(["title", "header", "index", "trailing"])),
+)
+def test_any_way_of_saving_gives_the_same_numbers(
+    tmp_path_factory, values, marks, encoding, newline, extras
+):
+    rows = [[f"{value:.17e}".replace(".", marks[1]) for value in row] for row in values]
+    if "index" in extras:
+        rows = [[str(n), *row] for n, row in enumerate(rows)]
+    if "header" in extras:
+        rows.insert(0, [""] * ("index" in extras) + ["x1", "x2", "\u00e9"])
+    lines = ["Donn\u00e9es"] * ("title" in extras) + [
+        marks[0].join(row + [""] * ("trailing" in extras)) for row in rows
+    ]
+    assert read(tmp_path_factory.mktemp("csv"), newline.join(lines).encode(encoding)) == values
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1,2\n0.5,-1.25,2.0\n0.125,3.5,-0.75",
+        ",0,1,2\n0,0.5,-1.25,2.0\n1,0.125,3.5,-0.75",
+        '"V1","V2","V3"\n"1",0.5,-1.25,2\n"2",0.125,3.5,-0.75',
+        "name,a,b,c\nfirst,0.5,-1.25,2\nsecond,0.125,3.5,-0.75",
+        "Export, 2024,,\n,,\n0.5,-1.25,2\n0.125,3.5,-0.75",
+        '"0,5","-1,25",2\n"0,125","3,5","-0,75"',
+        "sep=;\n0,5;\u22121,25;2\n0,125;3,5;-0,75",
+        "# numpy\n5e-1 -1.25  2\n.125 3.5 -0.75\n",
+        "cloud,x\na,0.5\na,-1.25\nb,0.125\na,2\nb,3.5\nb,-0.75",
+        ",,0.5, -1.25, 2\n,,0.125, 3.5, -0.75",
+    ],
+)
+def test_layouts(tmp_path, text):
+    assert read(tmp_path, text) == CLOUDS
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5\n-1.25\n2",
+        "x\n0,5\n-1,25\n2,0",
+        "0,5\n-1,25\n2",
+        "0\n0.5\n-1.25\n2",
+        ",x\n0,0.5\n1,-1.25\n2,2",
+    ],
+)
+def test_a_single_column_is_one_cloud(tmp_path, text):
+    assert read(tmp_path, text) == CLOUDS[:1]
+
+
+def test_two_coordinates(tmp_path):
+    assert read(tmp_path, "x,Cloud,y\n1,7,2\n3,7,4\n5,8,6", d=2) == [[[1, 2], [3, 4]], [[5, 6]]]
+    with pytest.raises(InputError, match="needs a `cloud` column"):
+        read(tmp_path, "5,2,3\n4,5,6", d=2)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0.5,,2\n1.5,2,3", "row 1, column 2 is empty"),
+        ("0.5,1,2\n1.5,2", "row 2, column 3 is empty"),
+        ("a,b,c\n\n0.5,1,2\n1.5,oops,3", "row 4, column 2 holds 'oops'"),
+        ("oops,1,2\n1.5,2,3", "row 1, column 1 holds 'oops'"),
+        ("NaN\n1.5\n2.5", "row 1, column 1 holds 'NaN'"),
+        ("0.5\n#N/A\n2.5", "row 2, column 1 holds '#N/A'"),
+        ('x\n0.5\n""\n2.5', "row 3, column 1 is empty"),
+        ("0.5,1e999,2", "row 1, column 2 holds '1e999'"),
+        ("0.5,1,2\n1.5,2,3,4\n1.5,2,3", "row 2 has 4 cells"),
+        ("1,5\n2,25\n3,5", "decimal comma or two whole numbers"),
+        ("1,234\t2,345\t7", "decimal mark or a thousands mark"),
+        ("0,5;1.5;2", "mixes decimal commas"),
+        ("1,0.5,0.25,3,4\n2,0.5,0.75,3,4", "may be an index"),
+        ("", "empty"),
+        ("a,b\n", "no numbers"),
+        ("PK\x03\x04", "save it as CSV"),
+    ],
+)
+def test_damage_and_ambiguity_are_named(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_the_decimal_mark_can_be_given(tmp_path):
+    assert read(tmp_path, "1,5\n2,25", decimal=",") == [[1.5, 2.25]]
+    assert read(tmp_path, "3,5\n2,25", N=2, decimal=".") == [[3, 5], [2, 25]]
+
+
+def test_the_size_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(clouds_file, "MAX_BYTES", 10)
+    with pytest.raises(InputError, match="over the limit"):
+        read(tmp_path, "0.5\n" * 5)
+
+
+@given(st.text('0123456789.,;-e \t\n"x#', max_size=30) | st.binary(max_size=30))
+def test_any_file_gives_finite_numbers_or_a_message(tmp_path_factory, content):
+    try:
+        assert all(
+            np.isfinite(cloud).all() for cloud in read(tmp_path_factory.mktemp("csv"), content)
+        )
+    except InputError as error:
+        assert "clouds.csv" in str(error)

@@ -1,0 +1,178 @@
+"""Runs that are killed, raced, or lose their disk or their tracking server."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+
+import psutil
+import pytest
+from support import (
+    STOPPABLE,
+    TINY,
+    answers,
+    finish,
+    free_port,
+    wait_for,
+    wait_for_checkpoint,
+)
+
+from meanfield_cli import solve
+from meanfield_cli.shell.plan import make_plan
+from meanfield_cli.shell.store import ENVIRONMENT
+
+RUN = "hydra.run.dir=run"
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    (job,) = make_plan(STOPPABLE).jobs
+    return solve(job.problem, job.settings).report.value
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_run_resumes_to_the_same_value(work, unbroken, number):
+    process = work.start(*STOPPABLE, RUN)
+    wait_for_checkpoint("run", process)
+    process.send_signal(number)
+    outcome = finish(process)
+    if number != signal.SIGKILL:
+        assert outcome.code == 128 + number and "mfsolve resume run" in outcome.err
+        assert (
+            work.runs()[0].info.status == "KILLED" and work.result("run")["status"] == "interrupted"
+        )
+    assert "did not finish" in work.run("eval", "run", "x.csv").err
+    work.ok("resume", "run")
+    (tracked,) = work.runs()
+    assert work.result("run")["value"] == tracked.data.metrics["value"] == unbroken
+    assert tracked.info.status == "FINISHED"
+    assert len(work.client().get_metric_history(tracked.info.run_id, "loss")) == 24
+
+
+def test_a_busy_folder_and_a_damaged_checkpoint(work, unbroken):
+    process = work.start(*STOPPABLE, RUN)
+    wait_for_checkpoint("run", process)
+    process.send_signal(signal.SIGSTOP)
+    assert "in use by another" in work.run("resume", "run").err
+    process.kill()
+    process.wait()
+    damaged = work.path / "run/checkpoints/solve-00022.safetensors"
+    damaged.write_bytes(damaged.read_bytes()[:500])
+    outcome = work.run("resume", "run")
+    assert outcome.code == 1 and f"{damaged.name} is damaged" in outcome.err
+    damaged.unlink()
+    work.ok("resume", "run")
+    assert work.result("run")["value"] == unbroken
+
+
+def test_eight_commands_at_once_in_an_awkward_empty_folder(bare):
+    folder = bare.path / "caf\u00e9 100%25 what?"
+    folder.mkdir()
+    places = [[]] * 4 + [["hydra.run.dir=m\u00eame 5%d?"]] * 4
+    processes = [
+        bare.start(*TINY, f"seed={seed}", *place, cwd=folder) for seed, place in enumerate(places)
+    ]
+    assert [finish(process).code for process in processes] == [0] * 8
+    values = {bare.result(path.parent)["value"] for path in folder.rglob("run.json")}
+    runs = bare.runs(str(folder / "outputs/mlflow.db"))
+    assert len(values) == 8 and {run.data.metrics["value"] for run in runs} == values
+    assert len(list((folder / "outputs/mlartifacts").rglob("result.json"))) == 8
+    assert list(bare.path.iterdir()) == [folder]
+
+
+def test_a_users_own_files_are_not_overwritten(work):
+    (work.path / "run").mkdir()
+    (work.path / "run/config.yaml").write_text("mine")
+    assert "run-2" in work.ok(*TINY, RUN).err
+    assert (work.path / "run/config.yaml").read_text() == "mine"
+
+
+def test_a_stop_while_the_store_is_being_made_leaves_it_usable(bare):
+    process = bare.start(*TINY)
+    wait_for(lambda: list(bare.path.glob("outputs/.mlflow-*/mlflow.db")), process)
+    process.kill()
+    process.wait()
+    bare.ok(*TINY)
+    assert [run.info.status for run in bare.runs()] == ["FINISHED"]
+
+
+def test_a_deleted_experiment_does_not_block_new_runs(work):
+    work.ok(*TINY)
+    work.client().delete_experiment(work.runs()[0].info.experiment_id)
+    work.ok(*TINY)
+    assert len(work.runs()) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+def test_a_disk_that_fills_keeps_the_last_checkpoint(work, unbroken):
+    process = work.start(*STOPPABLE, RUN)
+    wait_for_checkpoint("run", process)
+    psutil.Process(process.pid).rlimit(psutil.RLIMIT_FSIZE, (2000, 2000))
+    outcome = finish(process)
+    assert outcome.code == 1 and "cannot write" in outcome.err and "mfsolve resume" in outcome.err
+    work.ok("resume", "run")
+    assert work.result("run")["value"] == unbroken
+
+
+def test_a_read_only_folder(work):
+    # Root may write anywhere, unless it gives up that right.
+    prefix = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    if prefix and (not shutil.which("setpriv") or subprocess.run([*prefix, "true"]).returncode):
+        pytest.skip("root cannot give up its right to write here")
+    (work.path / "locked").mkdir(mode=0o555)
+    outcome = finish(work.start(*TINY, "hydra.run.dir=locked/run", prefix=prefix))
+    assert (
+        outcome.code == 1 and "cannot write" in outcome.err and "Permission denied" in outcome.err
+    )
+    assert not work.runs()
+
+
+@pytest.mark.parametrize("listening", [False, True])
+def test_a_server_that_is_down_or_mute_at_the_start(bare, monkeypatch, listening):
+    with socket.socket() as mute:
+        mute.bind(("127.0.0.1", 0))
+        if listening:
+            mute.listen()
+        monkeypatch.setenv(
+            "MLFLOW_TRACKING_URI", f"http://me:secret@127.0.0.1:{mute.getsockname()[1]}"
+        )
+        outcome = bare.run(*TINY)
+    assert outcome.code == 1 and "does not answer" in outcome.err and "secret" not in outcome.err
+    assert not list(bare.path.iterdir())
+
+
+def test_a_server_that_dies_in_mid_run_gets_the_run_later(work, monkeypatch, unbroken):
+    port = free_port()
+    uri = f"http://127.0.0.1:{port}"
+
+    def serve():
+        words = ["server", "--host", "127.0.0.1", "--port", port, "--workers", 1]
+        words += ["--backend-store-uri", "sqlite:///outputs/mlflow.db"]
+        environment = os.environ | ENVIRONMENT | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+        server = work.start(
+            *words,
+            module="mlflow",
+            env=environment,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        wait_for(lambda: answers(port), server)
+        return server
+
+    server = serve()
+    process = work.start(*STOPPABLE, RUN, env=os.environ | {"MLFLOW_TRACKING_URI": uri})
+    wait_for_checkpoint("run", process)
+    os.killpg(server.pid, signal.SIGKILL)
+    outcome = finish(process)
+    assert outcome.code == 0 and "upload it later: mfsolve resume run" in outcome.err
+    assert work.result("run")["value"] == unbroken
+    assert "does not answer" in work.run("resume", "run").err
+    serve()
+    work.ok("resume", "run")
+    (tracked,) = work.runs(uri)
+    assert tracked.info.status == "FINISHED" and tracked.data.metrics["value"] == unbroken
+    assert "result.json" in [
+        item.path for item in work.client(uri).list_artifacts(tracked.info.run_id)
+    ]

@@ -1,0 +1,61 @@
+import pytest
+import torch
+from torch.nn.utils import parameters_to_vector
+
+from meanfield_cli import Net
+from meanfield_cli.networks.build import build_network
+from meanfield_cli.networks.frame import Frame
+from meanfield_cli.sampling.rng import Rng
+from meanfield_cli.training.basis import Basis, Summary
+from meanfield_cli.training.gauss_newton import WEIGHT_DECAY, FieldModel, PotentialModel
+from meanfield_cli.training.stability import Smoothing
+
+
+@pytest.mark.parametrize(
+    ("pooling", "d", "field"),
+    [
+        ("mean", 1, False),
+        ("sum", 2, False),
+        ("softmax", 1, False),
+        ("mean", 1, True),
+        ("mean", 2, True),
+    ],
+)
+def test_the_summed_loss_and_its_curvature_match_particle_by_particle_ones(pooling, d, field):
+    rng, N = Rng(0), 5
+    x = rng.normal(12, N, d) + rng.normal(12, 1, d)
+    net = Net(pooling=pooling, phi=(5,), features=2, psi=(4, 3), knots=40)
+    network = build_network(net, Frame.around(x), N, "tanh", rng, field=field, regression=True)
+    value, gradient, before = rng.normal(12), rng.normal(12, N, d), network(x)
+    u, slope = network.frame(x), network.frame.slope(x)
+    summary = Summary(Basis(network.encoder, rng), u, Smoothing(0, 0))
+    model = (FieldModel if field else PotentialModel)(network, summary, value, N * gradient / slope)
+    model.whiten_features()
+    model.write_back()
+    torch.testing.assert_close(network(x), before)
+
+    for parameter in (*model.parameters, network.encoder.mixing):
+        parameter.requires_grad_()
+    encoder = network.encoder
+    encoder.origin = encoder.factor * model.centre @ encoder.mixing
+    missed = N * (network.gradient(x) - gradient) / slope / (network.scale * N**0.5)
+    residuals = missed.flatten()
+    if not field:
+        residuals = torch.cat([model.weight**0.5 * residuals, (network(x) - value) / network.scale])
+    residuals = torch.cat(
+        [residuals / len(x) ** 0.5, WEIGHT_DECAY**0.5 * network.psi.output.flatten()]
+    )
+    rows = []
+    for residual in residuals:
+        unknowns = [encoder.mixing, *network.psi.parameters()]
+        mixing, *head = torch.autograd.grad(
+            residual, unknowns, retain_graph=True, materialize_grads=True
+        )
+        rows.append(
+            parameters_to_vector(
+                [mixing.T.contiguous() / encoder.factor, *map(torch.Tensor.contiguous, head)]
+            )
+        )
+    jacobian = torch.stack(rows)
+    torch.testing.assert_close(model.loss(), residuals.square().sum())
+    torch.testing.assert_close(model.curvature(), jacobian.T @ jacobian)
