@@ -20,6 +20,8 @@ from meanfield_cli.training.stability import stiffness
 MAIN = "solve"
 PILOT_STEPS = 10
 PILOT_STIFFNESS = 0.5
+# Labels are far noisier where G jumps.
+JUMP_CLOUDS = 3
 SETTLED = 0.7
 LAW_PARTICLES = 4000
 
@@ -41,6 +43,8 @@ def _sampler(context: Context, stage: str, guide: Guide, blend: bool = True) -> 
     batch = settings.train.cloud_count(context.problem.N * context.problem.d, settings.net.pooling)
     if not isinstance(settings.train, FastTraining):
         return FreshSampler(*common, batch, guide)
+    if traits.jumps and settings.train.clouds is None:
+        batch *= JUMP_CLOUDS
     rng, reach = context.rng.child(stage, "paths"), settings.train.widen * traits.reach
     return PathSampler(*common, batch, rng, traits.logarithmic, reach, guide, blend)
 

@@ -19,7 +19,7 @@ BRIEF = [
     *("train.clouds=24", "train.first_iterations=6", "train.iterations=2", "train.pilots=0"),
     *("train.level_budget=10000", "check.particles=500", "check.tolerance=5", "plots=false"),
 ]
-TINY = ["problem=hjb", "N=4", "N_T=3", *BRIEF]
+TINY = ["problem=hjb", "problem.x0=3", "problem.T=0.1", "N=4", "N_T=3", *BRIEF]
 # Long enough to be stopped half-way, with a pilot to replay.
 STOPPABLE = ["N=4", "N_T=24", *BRIEF, "train.pilots=1"]
 # Light settings that still solve well.

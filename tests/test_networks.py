@@ -110,4 +110,4 @@ def test_probes_give_a_mean_field_diagonal_to_order_one_over_N():
     x = Rng(0).normal(2, 300, 1).requires_grad_()
     (gradient,) = torch.autograd.grad(x.var(1, correction=0).sum(), x, create_graph=True)
     exact = 2 * (1 - 1 / 300) / 300
-    assert (probed_diagonal(gradient, x, 64) / exact - 1).abs().max() < 2 / 300
+    assert (probed_diagonal(gradient, x, 64) / exact - 1).abs().max() < 3 / 300

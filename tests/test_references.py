@@ -80,7 +80,9 @@ def test_the_papers_limit_belongs_to_eta_one():
     assert Systemic().recursion_value(10**5) == pytest.approx(0.292150, abs=2e-6)
 
 
-@pytest.mark.parametrize(("case", "value"), enumerate([0.225417, 0.208406, 0.173235, 0.227412], 1))
+@pytest.mark.parametrize(
+    ("case", "value"), [(1, 0.225417), (2, 0.208406), (3, 0.173235), (4, 0.227412)]
+)
 def test_min_lq_limit(case, value):
     assert MinLQ(case=case).references()[0].value == pytest.approx(value, rel=5e-5)
 

@@ -7,7 +7,7 @@ from meanfield_cli.networks.build import build_network
 from meanfield_cli.networks.frame import Frame
 from meanfield_cli.sampling.rng import Rng
 from meanfield_cli.training.basis import Basis, Summary
-from meanfield_cli.training.gauss_newton import WEIGHT_DECAY, FieldModel, PotentialModel
+from meanfield_cli.training.gauss_newton import FieldModel, PotentialModel
 from meanfield_cli.training.stability import Smoothing
 
 
@@ -43,7 +43,7 @@ def test_the_summed_loss_and_its_curvature_match_particle_by_particle_ones(pooli
     if not field:
         residuals = torch.cat([model.weight**0.5 * residuals, (network(x) - value) / network.scale])
     residuals = torch.cat(
-        [residuals / len(x) ** 0.5, WEIGHT_DECAY**0.5 * network.psi.output.flatten()]
+        [residuals / len(x) ** 0.5, model.decay**0.5 * network.psi.output.flatten()]
     )
     rows = []
     for residual in residuals:

@@ -36,8 +36,9 @@ def assess(context: Context, steps: Sequence[Trained]) -> Report:
     if isinstance(train, FastTraining) and train.level_budget and math.isfinite(start.mean):
         shift, shifts, _ = level_errors(context, steps, abs(start.mean))
         report.correction = shift.mean
-        # The correction is a linearisation: for networks that are far off it means nothing.
-        if abs(shift.mean) < MAX_CORRECTION * max(abs(start.mean), spread):
+        # The correction is a linearisation: steered by networks that are far off, it is void.
+        limit = MAX_CORRECTION if context.traits.steerable else math.inf
+        if abs(shift.mean) <= limit * max(abs(start.mean), spread, 1e-300):
             for step, amount in zip(steps, shifts, strict=True):
                 step.U.level = step.U.level + amount
             report.value += shift.mean

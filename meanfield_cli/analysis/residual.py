@@ -94,4 +94,7 @@ def fresh_errors(context: Context, steps: Sequence[Trained], size: float) -> Err
     """Errors against the second-order rule, and so, nearly, against the PDE."""
     check, rng = context.settings.check, context.rng.child("check")
     goal = check.tolerance * size / 8
+    if context.settings.scheme.name == "dbdp" and context.settings.activation != "relu":
+        # DBDP's Z lags U by a step, and its Hessian would hide that part of the error.
+        steps = [step.alone() for step in steps]
     return _errors(context, steps, SCHEMES["second_order"], rng, check.particles, goal)

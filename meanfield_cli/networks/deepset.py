@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from meanfield_cli.calculus import derivative, particle_jacobian, tracked
+from meanfield_cli.calculus import derivative, tracked
 from meanfield_cli.networks.base import DIRECT_COST, Network
 from meanfield_cli.networks.encoder import Encoder
 from meanfield_cli.networks.layers import Perceptron
@@ -100,12 +100,13 @@ class DeepDerSet(SymmetricNetwork):
 
     @torch.enable_grad()
     def hessian_diagonal(self, x: Tensor) -> Tensor:
-        encoder, N = self.encoder, x.shape[1]
-        s = tracked(encoder.pool(self.frame(x))[:, None].expand(-1, N, -1))
-        own = tracked(x)
-        lions = self.scale * self.psi(torch.cat([encoder.features(s), self.frame(own)], -1))
+        N, through_pool, own = x.shape[1], tracked(x), tracked(x)
+        pooled = self.encoder.pool(self.frame(through_pool))
+        s = tracked(pooled[:, None].expand(-1, N, -1))
+        lions = self.scale * self.psi(torch.cat([self.encoder.features(s), self.frame(own)], -1))
         z = lions * self.frame.slope(own) / N
-        share = encoder.shares(self.frame(x))
-        by_own = torch.stack([derivative(column, own) for column in z.unbind(-1)], -2)
-        by_pool = torch.stack([share * derivative(column, s) for column in z.unbind(-1)], -2)
-        return by_own + by_pool @ particle_jacobian(lambda y: encoder.phi(self.frame(y)), x)
+
+        def jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
+            return torch.stack([derivative(column, inputs) for column in outputs.unbind(-1)], -2)
+
+        return jacobian(z, own) + jacobian(z, s) @ jacobian(pooled, through_pool)

@@ -52,7 +52,9 @@ class MeanVariance(ControlProblem):
 
     def nominal_control(self, t: float, x: Tensor) -> Tensor:
         """The paper's training process: the optimum for an exponential utility."""
-        return x.new_full(x.shape, self.beta / (2 * self.nu**2 * self.risk_aversion))
+        holding = self.beta / (2 * self.nu**2 * self.risk_aversion)
+        # A few particles hold far more, and Algorithm 2 is unstable if the forward noise lags.
+        return x.new_full(x.shape, holding * (1.4 / (1 - 1 / self.N) if self.N < 10 else 1))
 
     def coefficients(self, t: float, N: float) -> tuple[float, float]:
         """v = a Var - mean - b. N particles turn the paper's R into R / (1 - 1/N)."""

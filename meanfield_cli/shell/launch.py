@@ -1,6 +1,7 @@
 """Handing run folders to one of Hydra's launchers."""
 
 import os
+import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -67,7 +68,13 @@ def launch(sweep: Path, jobs: Sequence[int], launcher: dict[str, Any]) -> None:
     )
     # submitit's local executor would start every job at once.
     size = side_by_side(launcher) if "Local" in launcher["_target_"] else len(jobs)
-    os.environ["MFSOLVE_LAUNCHER_FOLDER"] = str(sweep / "launcher")
+    logs = sweep / "launcher"
+    if "%" in str(sweep):
+        # submitit and Slurm read % in a path as a placeholder; a cluster shares the home folder.
+        logs = Path(
+            tempfile.mkdtemp(prefix="mfsolve-launcher-", dir=Path.home() if cluster else None)
+        )
+    os.environ["MFSOLVE_LAUNCHER_FOLDER"] = str(logs)
     folder = "hydra.sweep.dir=${oc.env:MFSOLVE_LAUNCHER_FOLDER}"
     with initialize_config_module(PACKAGE, version_base="1.3"):
         config = compose("config", [folder], return_hydra_config=True)

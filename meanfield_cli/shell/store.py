@@ -1,11 +1,9 @@
 """Opening the MLflow store: outputs/mlflow.db, or MLFLOW_TRACKING_URI."""
 
-import atexit
 import itertools
 import logging
 import os
 import re
-import shutil
 import tempfile
 import urllib.error
 import urllib.request
@@ -18,7 +16,7 @@ from typing import Any
 from filelock import FileLock
 
 from meanfield_cli.errors import MfsolveError, StorageError
-from meanfield_cli.storage.files import writing
+from meanfield_cli.storage.files import plain_alias, writing
 
 DEFAULT_FILE = Path("outputs/mlflow.db")
 PROBE_SECONDS = 4
@@ -68,14 +66,8 @@ def sqlite_file(location: str) -> Path | None:
 
 
 def sqlite_uri(path: Path) -> str:
-    """SQLAlchemy reads % and ? as URL syntax, so such a folder is reached through a link."""
-    if re.search(r"[%?#]", str(path.parent)):
-        link = Path(tempfile.mkdtemp(prefix="mfsolve-"), "store")
-        link.symlink_to(path.parent, target_is_directory=True)
-        atexit.register(shutil.rmtree, link.parent, ignore_errors=True)
-        path = link / path.name
     # Side-by-side jobs must wait for each other's writes, not fail.
-    return f"sqlite:///{path}?timeout=60"
+    return f"sqlite:///{plain_alias(path.parent) / path.name}?timeout=60"
 
 
 def require_reachable(uri: str) -> None:

@@ -106,7 +106,7 @@ def _split_header(rows: list[Row], d: int, N: int | None) -> tuple[list[str] | N
         return (
             bool(filled)
             and not numeric[0]
-            and (not any(numeric) or len(filled) < width - 1 or len(row.cells) > width)
+            and (not any(numeric) or len(filled) < width or len(row.cells) > width)
         )
 
     first = next((n for n, row in enumerate(rows) if not is_heading(row)), None)

@@ -1,9 +1,12 @@
 """Files that are either whole or absent, and that say so when they are damaged."""
 
+import atexit
 import hashlib
 import json
 import math
 import os
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -35,6 +38,16 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         finally:
             with suppress(OSError):
                 scratch.unlink()
+
+
+def plain_alias(folder: Path) -> Path:
+    """The folder, or a link to it if its path has characters that libraries read as syntax."""
+    if not any(character in str(folder) for character in "%?#"):
+        return folder
+    link = Path(tempfile.mkdtemp(prefix="mfsolve-"), "link")
+    link.symlink_to(folder, target_is_directory=True)
+    atexit.register(shutil.rmtree, link.parent, ignore_errors=True)
+    return link
 
 
 def read_bytes(path: Path) -> bytes:

@@ -153,7 +153,7 @@ class Summary:
     """
 
     def __init__(self, basis: Basis, u: Tensor, smoothing: Smoothing) -> None:
-        self.basis, self.u = basis, u
+        self.basis, self.u, self.decay = basis, u, smoothing.decay
         encoder = basis.encoder
         if encoder.knots:
             self.located = encoder.locate(u)

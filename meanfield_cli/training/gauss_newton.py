@@ -9,8 +9,6 @@ from meanfield_cli.networks.deepset import SymmetricNetwork
 from meanfield_cli.sampling.rng import Rng
 from meanfield_cli.training.basis import Summary
 
-# Keeps psi from bending along features that the labels do not constrain.
-WEIGHT_DECAY = 1e-7
 FIELD_ROWS = 3000
 
 
@@ -34,7 +32,7 @@ class _Model:
         scale = variance.sqrt().clamp_min(1e-9 * value.abs().mean() + 1e-100)
         self.value, self.lions = (value - value.mean()) / scale, lions / scale
         self.energy = energy / scale**2
-        self.gram = summary.gram
+        self.gram, self.decay = summary.gram, summary.decay
         self.cross = summary.against(self.lions)
         self.identity = torch.eye(len(self.centre), device=u.device, dtype=u.dtype)
         mean_gram = self.gram.mean(0) + 1e-4 * self.identity
@@ -103,12 +101,13 @@ class _Model:
         self.encoder.origin = self.mixing @ self.centre
 
     def _decay(self) -> Tensor:
-        return WEIGHT_DECAY * self.psi.output.square().sum()
+        """Keeps psi from bending along features that the labels do not constrain."""
+        return self.decay * self.psi.output.square().sum()
 
     def _assemble(self, features: Tensor, mixed: Tensor, head: Tensor) -> Tensor:
         matrix = torch.cat([torch.cat([features, mixed], 1), torch.cat([mixed.T, head], 1)])
         matrix /= len(self.pooled)
-        matrix.diagonal()[slice(*self.decayed)] += WEIGHT_DECAY
+        matrix.diagonal()[slice(*self.decayed)] += self.decay
         return matrix
 
     def _kronecker_sum(self, small: Tensor, large: Tensor) -> Tensor:

@@ -12,19 +12,25 @@ from meanfield_cli.problems.base import covariance
 from meanfield_cli.sampling.rng import Rng
 from meanfield_cli.sampling.steering import linearise
 from meanfield_cli.schemes.interval import Interval
+from meanfield_cli.snapshot import Trained
 
 PROBE_PARTICLES = 4000
 MIN_SMOOTHING = 1e-8
 RIPPLE_SMOOTHING = 20.0
 TAIL_SMOOTHING = 3e-3
+MIN_DECAY = 1e-7
+FEW_PARTICLES = 10
+DETAIL = 3.0
+TERMINAL_MISFIT = 0.05
 MAX_STIFFNESS = 2.0
 
 
 class Smoothing(NamedTuple):
-    """Weights of the penalty on phi's third derivative."""
+    """Weights of the penalties on phi's third derivative, and on psi's output layer."""
 
     everywhere: float
     tails: float
+    decay: float = MIN_DECAY
 
 
 def _probe(x: Tensor) -> Tensor:
@@ -39,16 +45,27 @@ def smoothing_needed(
     These weights keep that growth, over all the steps, to a small factor. Ripples start in the
     tails, where particles are few and H is large.
     """
-    if not interval.steerable:
-        return Smoothing(factor * MIN_SMOOTHING, factor * TAIL_SMOOTHING / 1000)
-    x, t, dt = _probe(x), interval.t, interval.dt
-    linear = linearise(interval.problem, interval.ahead, t + dt, x)
+    clouds, x, t, dt = len(x), _probe(x), interval.t, interval.dt
     noise = covariance(interval.problem.forward_volatility(t, x), x).diagonal(dim1=-2, dim2=-1)
+    # Detail finer than one step's diffusion is not real: it is the labels' noise.
+    blur = (float((dt * noise * frame.slope(x) ** 2).mean()) / DETAIL**2) ** 2
+    if not interval.steerable:
+        # Nothing amplifies a slight bias here, so the penalties are free to fight that noise.
+        misfit = interval.ahead.loss if isinstance(interval.ahead, Trained) else TERMINAL_MISFIT
+        decay = MIN_DECAY + misfit / clouds
+        return Smoothing(factor * (MIN_SMOOTHING + blur), factor * TAIL_SMOOTHING / 10, decay)
+    linear = linearise(interval.problem, interval.ahead, t + dt, x)
     excess = ((dt * linear.velocity).square() - dt * noise).relu()
     if linear.extra_covariance is not None:
         excess = excess + dt * linear.extra_covariance.diagonal(dim1=-2, dim2=-1).abs()
     excess = (excess * frame.slope(x) ** 2).nan_to_num(0.0).clamp_max(0.1)
     everywhere = MIN_SMOOTHING + RIPPLE_SMOOTHING * steps * float(excess.square().mean())
+    if x.shape[1] < FEW_PARTICLES:
+        # Labels are few, and one stray particle carries its whole cloud out of psi's range.
+        shortage = FEW_PARTICLES / x.shape[1]
+        return Smoothing(
+            factor * (everywhere + shortage * blur), factor * TAIL_SMOOTHING * shortage**2
+        )
     return Smoothing(factor * everywhere, factor * TAIL_SMOOTHING)
 
 
