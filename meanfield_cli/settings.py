@@ -103,7 +103,7 @@ class FastTraining:
     def cloud_count(self, size: int, pooling: str = "mean") -> int:
         """`size` is N d. Functions of extremes learn from few particles a cloud, so get more."""
         particles, most = (200_000, 2000) if pooling == "softmax" else (24_000, 400)
-        return self.clouds or min(max(particles // size, 96), most)
+        return self.clouds or min(max(particles // size, 96 if size <= 4000 else 56), most)
 
 
 @dataclass(kw_only=True)

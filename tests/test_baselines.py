@@ -9,7 +9,7 @@ from meanfield_cli.sampling.rng import Rng
 from meanfield_cli.storage.checkpoints import FileCheckpoints
 
 CHECK = Check(particles=20_000)
-NET = Net(phi=(16,), features=4, psi=(32,))
+NET = Net(phi=(32,), features=8, psi=(96,))
 
 
 def test_the_global_policy_nears_the_limit():

@@ -88,6 +88,8 @@ def test_two_coordinates(tmp_path):
         ("NaN\n1.5\n2.5", "row 1, column 1 holds 'NaN'"),
         ("0.5\n#N/A\n2.5", "row 2, column 1 holds '#N/A'"),
         ('x\n0.5\n""\n2.5', "row 3, column 1 is empty"),
+        ("x\noops\n1.5\n2.5", "row 2, column 1 holds 'oops'"),
+        ("0.5,1.5,", "row 1, column 3 is empty"),
         ("0.5,1e999,2", "row 1, column 2 holds '1e999'"),
         ("0.5,1,2\n1.5,2,3,4\n1.5,2,3", "row 2 has 4 cells"),
         ("1,5\n2,25\n3,5", "decimal comma or two whole numbers"),

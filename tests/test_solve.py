@@ -62,7 +62,7 @@ def test_dbdp_reaches_its_recursion_value(problem, options):
 @pytest.mark.parametrize(
     ("problem", "tolerance"),
     [
-        (Toy(N=50), 0.02),
+        (Toy(N=50, T=0.5), 0.01),
         (MeanVariance(N=10), 3e-4),
         (MinLQ(N=400, case=2), 0.01),
         (HJB(N=20, lam=3), 0.003),
@@ -91,7 +91,7 @@ def test_nonlinear_prices(kind, tolerance):
 def test_each_scheme_has_the_order_it_declares(name):
     problem, steps = Systemic(N=300, std0=0, kappa=0, q=0, eta=0, c=1), [4, 8, 16]
     if name == "second_order":
-        problem, steps = Systemic(N=300, T=0.5, c=0), [2, 4, 8]
+        problem, steps = Systemic(N=300, T=0.5, c=0), [4, 8, 16]
     exact = problem.references()[0].value
     options = {"scheme": Scheme(name=name, grading=1), "derivative": "shared", **LIGHT}
     errors = [abs(solve(problem, N_T=n, **options).report.value - exact) for n in steps]
@@ -215,7 +215,7 @@ def test_the_check_catches_undertraining_and_stays_quiet_on_a_good_run():
 
 def test_the_residual_estimates_the_error_of_a_coarse_grid():
     problem = HJB(N=10, lam=10)
-    report = solve(problem, N_T=6, **LIGHT).report
+    report = solve(problem, N_T=14, **LIGHT).report
     error = problem.references()[0].value - report.value
     assert report.residual.mean == pytest.approx(error, rel=0.5)
     assert report.status == "suspect" and "N_T" in report.warnings[0]

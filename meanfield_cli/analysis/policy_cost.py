@@ -15,6 +15,7 @@ from meanfield_cli.sampling.rng import Rng
 from meanfield_cli.sampling.transition import Increment, Transition
 
 MIN_STEPS = 40
+LAW_STEPS = 120
 
 
 class Action(NamedTuple):
@@ -78,13 +79,13 @@ def simulated_costs(
 def controlled_paths(
     transition: Transition, policy: Policy, times: Sequence[float], x: Tensor, rng: Rng
 ) -> Tensor:
-    """[time, batch, N, d]: the controlled clouds at each of `times`, on a halved grid."""
+    """[time, batch, N, d]: the controlled clouds at each of `times`, by finer Euler steps."""
     problem = transition.problem
     assert isinstance(problem, ControlProblem)
-    paths = [x]
+    paths, pieces = [x], max(math.ceil(LAW_STEPS / (len(times) - 1)), 2)
     for t, later in pairwise(times):
-        dt = (later - t) / 2
-        for start in (t, t + dt):
+        dt = (later - t) / pieces
+        for start in (t + n * dt for n in range(pieces)):
             increment = transition.draw(rng, x, dt)
             x, _ = controlled_step(problem, policy(start, x), start, x, dt, increment)
         paths.append(x)

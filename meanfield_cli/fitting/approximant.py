@@ -43,8 +43,14 @@ class Approximant(nn.Module):
     def head(self) -> Perceptron:
         return next(module for module in self.network.modules() if isinstance(module, Perceptron))
 
-    def draw(self, rng: Rng, batch: int) -> tuple[Tensor, Tensor, Tensor]:
+    def draw(self, rng: Rng, batch: int, tails: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """With `tails`, each cloud's extremes come first, to be among the particles trained on."""
         t, x = rng.uniform(batch), self.problem.std * rng.normal(batch, self.problem.N, 1)
+        if tails and isinstance(self.network, DeepDerSet) and self.problem.N > 2:
+            for place, extreme in enumerate((torch.argmin, torch.argmax)):
+                index, moved = extreme(x, 1, keepdim=True), x[:, place : place + 1].clone()
+                x[:, place : place + 1] = x.gather(1, index)
+                x.scatter_(1, index, moved)
         return t, x, self.problem.target(t, x)
 
     def standardise(self, rng: Rng) -> None:
@@ -84,7 +90,7 @@ class Approximant(nn.Module):
         )
         moments: list[Tensor] = []
         for _ in range(batches):
-            t, x, target = self.draw(rng, self.problem.batch)
+            t, x, target = self.draw(rng, self.problem.batch, tails=True)
             output = self(t, x, particles)
             inputs, hidden = seen.pop()
             rows = (

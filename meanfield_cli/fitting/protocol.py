@@ -50,7 +50,7 @@ def fit(
     particles = FAST_PARTICLES if fast else None
 
     def loss(rng: Rng) -> Tensor:
-        t, x, target = model.draw(rng, problem.batch)
+        t, x, target = model.draw(rng, problem.batch, tails=fast)
         output = model(t, x, particles)
         return (output - target[:, : output.shape[1]]).square().mean() / unit
 

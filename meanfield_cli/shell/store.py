@@ -20,6 +20,8 @@ from meanfield_cli.storage.files import plain_alias, writing
 
 DEFAULT_FILE = Path("outputs/mlflow.db")
 PROBE_SECONDS = 4
+# Opens the interface on runs and metrics, not on its pages for language models.
+EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
@@ -142,7 +144,7 @@ class Store:
             name = base if number == 1 else f"{base}-{number}"
             if self.client.get_experiment_by_name(name) is None:
                 try:
-                    return str(self.client.create_experiment(name, artifacts))
+                    return str(self.client.create_experiment(name, artifacts, EXPERIMENT_TAGS))
                 except MlflowException:
                     if self.client.get_experiment_by_name(name) is None:  # else we lost a race
                         raise

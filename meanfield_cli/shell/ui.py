@@ -4,6 +4,8 @@ import os
 import socket
 import subprocess
 import sys
+import tempfile
+import time
 
 from meanfield_cli.errors import InputError, MfsolveError
 from meanfield_cli.shell.launch import stop_workers
@@ -29,6 +31,11 @@ def _require_free(port: int) -> None:
             raise InputError(
                 f"port {port} cannot be used ({error.strerror}): give another with --port"
             ) from error
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0
 
 
 def serve(port: int) -> int:
@@ -62,12 +69,17 @@ def serve(port: int) -> int:
     }
     with store.explained():
         address = f"http://{HOST}:{port}/#/experiments/{store.experiment_id()}/runs"
-    console().print(f"MLflow is starting at {address}  (Ctrl-C stops it)")
-    try:
-        status = subprocess.Popen(
-            [*command, "--uvicorn-opts", "--log-level warning"], env=environment
-        ).wait()
-    except KeyboardInterrupt:
-        stop_workers()
-        return 0
-    raise MfsolveError(f"the MLflow server stopped with status {status}")
+    with tempfile.TemporaryFile() as log:
+        server = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
+        try:
+            while server.poll() is None and not _listens(port):
+                time.sleep(0.2)
+            if server.poll() is None:
+                console().print(f"MLflow is at {address}  (Ctrl-C stops it)")
+            server.wait()
+        except KeyboardInterrupt:
+            stop_workers()
+            return 0
+        log.seek(0)
+        last = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+    raise MfsolveError(f"the MLflow server stopped with status {server.returncode}: {last}")

@@ -30,7 +30,7 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in (PLAIN, COMMA, GROUPED))
 
 
-def split_rows(text: str, decimal: str | None) -> tuple[list[Row], str]:
+def split_rows(text: str, decimal: str | None, expected: int | None) -> tuple[list[Row], str]:
     """The rows that hold anything, less empty columns on the right; and the delimiter."""
     text = re.sub(r"(?m)^[ \t]*#(?![A-Z/]+[!?]|N/A|DIV/0!).*$", "", text.translate(TYPOGRAPHY))
     declared = re.match(r'\s*"?sep=(.)"?\n', text)
@@ -47,6 +47,8 @@ def split_rows(text: str, decimal: str | None) -> tuple[list[Row], str]:
     rows = [row for row in rows if any(row.cells) or lines[row.line - 1].strip() == '""']
     require(bool(rows), "the file is empty")
     last = max(max((n for n, cell in enumerate(row.cells) if cell), default=0) for row in rows)
+    if last > 0 and all(len(row.cells) == expected for row in rows):
+        return rows, delimiter  # here an empty last column is missing data
     return [Row(row.line, row.cells[: last + 1]) for row in rows], delimiter
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,7 @@ def read_clouds(
 
 
 def _parse(text: str, d: int, N: int | None, decimal: str | None) -> list[Cloud]:
-    rows, delimiter = split_rows(text, decimal)
+    rows, delimiter = split_rows(text, decimal, N if d == 1 else None)
     header, rows = _split_header(rows, d, N)
     width = len(header or rows[0].cells)
     if not header:
@@ -109,12 +110,20 @@ def _split_header(rows: list[Row], d: int, N: int | None) -> tuple[list[str] | N
             and (not any(numeric) or len(filled) < width or len(row.cells) > width)
         )
 
-    first = next((n for n, row in enumerate(rows) if not is_heading(row)), None)
-    if first is None:
+    preamble = list(takewhile(lambda row: is_heading(row) or not any(row.cells), rows))
+    while preamble and not any(preamble[-1].cells):
+        preamble.pop()
+    if len(preamble) == len(rows):
         raise InputError(
             f"it holds no numbers (row {rows[-1].line} starts with '{rows[-1].cells[0][:40]}')"
         )
-    above, rows = rows[first - 1].cells if first else [], rows[first:]
+    if width == 1 and len(rows) - len(preamble) != N and _may_be_a_value(preamble):
+        line, text = preamble[-1].line, preamble[-1].cells[0][:40]
+        raise InputError(
+            f"row {line}, column 1 holds '{text}', not a finite number. "
+            "If it is a heading, put a blank row above it"
+        )
+    above, rows = preamble[-1].cells if preamble else [], rows[len(preamble) :]
     if len(above) == width - 1 > 0 and (width > 2 or _counts_up([row.cells[0] for row in rows])):
         return ["", *above], rows  # R leaves the row names without a heading
     if len(above) == width and (all(above[1:]) or width == 1):
@@ -122,6 +131,13 @@ def _split_header(rows: list[Row], d: int, N: int | None) -> tuple[list[str] | N
     if len(rows) > 1 and _is_numbered_header(rows, d, N):
         return rows[0].cells, rows[1:]
     return None, rows
+
+
+def _may_be_a_value(preamble: list[Row]) -> bool:
+    """In a single column, text just under a one-word heading stands where a number should."""
+    if len(preamble) < 2 or preamble[-2].line + 1 < preamble[-1].line:
+        return False
+    return re.fullmatch(r"\S+", preamble[-2].cells[0]) is not None
 
 
 def _is_numbered_header(rows: list[Row], d: int, N: int | None) -> bool:
