@@ -4,3 +4,6 @@ defaults: [_fit, _self_]
 problem:
   function: gradient2
   rounds: 5000
+tuned:
+  fast:
+    net: {features: 4}

@@ -3,3 +3,6 @@
 defaults: [_fit, _self_]
 problem:
   function: time2
+tuned:
+  fast:
+    net: {features: 4, psi: [256, 512]}

@@ -14,7 +14,8 @@ from meanfield_cli.sampling.rng import Rng
 from meanfield_cli.settings import Settings
 
 BOX = 5.5
-RIDGE = 1e-9
+# A ReLU unit that few samples reach needs a firmer ridge than a smooth one.
+RIDGE, RELU_RIDGE = 1e-14, 1e-9
 
 
 class Approximant(nn.Module):
@@ -105,7 +106,8 @@ class Approximant(nn.Module):
         hook.remove()
         size = len(moments[0])
         gram, cross = moments[0][:, :size], moments[0][:, size:]
-        gram.diagonal().add_(RIDGE * gram.diagonal().mean())
+        ridge = RELU_RIDGE if head.hidden.activation == "relu" else RIDGE
+        gram.diagonal().add_(ridge * gram.diagonal().mean())
         change = torch.linalg.solve(gram, cross).to(scale.dtype)
         parts = change.split([len(head.output), len(head.linear), 1])
         for parameter, part in zip((head.output, head.linear, head.bias), parts, strict=True):
