@@ -109,9 +109,13 @@ class Expectation:
         """The gradient of E[G] by the likelihood ratio, which needs no derivative of G."""
         interval, x = self.interval, self.x.detach()
         sigma = interval.problem.forward_volatility(interval.t, x)
-        values = [interval.ahead.value(point.detach()) for _, point in self.points]
         terms = []
-        for increment, plus, minus in zip(self.increments, values[::2], values[1::2], strict=True):
+        for increment in self.increments:
+            # Only the particles' own noise is reversed: the common shock would swamp the score.
+            plus, minus = (
+                interval.ahead.value(interval.transition.move(interval.t, x, interval.dt, side))
+                for side in (increment, Increment(-increment.own, increment.common))
+            )
             terms.append((plus - minus)[:, None, None] / 2 * scaled_noise(sigma, increment.own))
         precision = torch.linalg.pinv(covariance(sigma, x), hermitian=True)
         return (precision * torch.stack(terms).mean(0)[..., None, :]).sum(-1) / interval.dt

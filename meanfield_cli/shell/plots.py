@@ -130,14 +130,15 @@ def _law(times: list[float], paths: Tensor) -> Figure:
     points = paths[..., 0].flatten(1)[:, : 10 * LAW_PARTICLES].nan_to_num(0.0, 0.0, 0.0).cpu()
     levels = points.quantile(points.new_tensor(QUANTILES), dim=1).tolist()
     for n in range(3):
-        label = f"{QUANTILES[n]:.0%} to {QUANTILES[-1 - n]:.0%}"
+        label = f"{100 * QUANTILES[n]:.0f}-{QUANTILES[-1 - n]:.0%}"
         fan.fill_between(
             times, levels[n], levels[-1 - n], color="C0", alpha=0.15 * (n + 1), lw=0, label=label
         )
     fan.plot(times, levels[3], color="black", label="median")
     state = "state (first coordinate)" if paths.shape[-1] > 1 else "state"
     fan.set(xlabel="time", ylabel=state, title="optimally controlled law")
-    fan.legend(fontsize="small")
+    fan.margins(y=0.2)
+    fan.legend(fontsize="small", loc="upper center", ncols=4, columnspacing=0.8, handlelength=1)
     for k in sorted({(len(times) + 1) // 4, len(times) // 2, len(times) - 1}):
         if points[k].std() > 1e-9 * points[k].abs().max():
             density.hist(
