@@ -14,6 +14,8 @@ problem:
   final_rate: 1.0e-5
 tuned:
   fast:
+    # Its rate has decayed to the floor by then.
+    problem: {rounds: 100}
     net: {phi: [64, 64], features: 16, psi: [128, 128], knots: 256}
   paper:
     net: {phi: [64, 64, 64, 128], features: 1024, psi: [512, 256], pooling: sum}

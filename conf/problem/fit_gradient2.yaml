@@ -1,6 +1,9 @@
 # @package _global_
 # fitting test: the field cos(x) or 1, by the sign of x
-defaults: [_fit, _self_]
+defaults:
+  - _fit
+  - _self_
+  - override /derivative: direct
 problem:
   function: gradient2
   rounds: 5000

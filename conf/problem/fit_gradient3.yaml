@@ -1,6 +1,9 @@
 # @package _global_
 # fitting test: the field sin(s / sqrt(N)) / sqrt(N)
-defaults: [_fit, _self_]
+defaults:
+  - _fit
+  - _self_
+  - override /derivative: direct
 problem:
   function: gradient3
   rounds: 5000

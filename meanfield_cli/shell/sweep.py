@@ -1,8 +1,6 @@
 """A sweep: a folder of numbered run folders, and one parent run in MLflow."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +20,12 @@ from meanfield_cli.shell.store import (
     store_location,
     without_password,
 )
+from meanfield_cli.shell.sweep_progress import job_name, watching
 from meanfield_cli.shell.sweep_summary import safe_result, summarise
 from meanfield_cli.shell.tabular import csv_text, print_table
 from meanfield_cli.shell.terminal import (
     console,
     duration,
-    progress_bar,
     resume_command,
     shown,
     warn,
@@ -36,37 +34,36 @@ from meanfield_cli.shell.tracking import Tracker
 from meanfield_cli.storage.files import read_json, write_atomically, write_json
 from meanfield_cli.storage.run_folder import FINISHED, RunFolder, claim_folder, locked
 
-POLL_SECONDS = 0.5
+
+def _preflight_all(plan: Plan) -> None:
+    """Our own problems pass or fail alike at every setting; a user's file may not."""
+    distinct = {
+        job.fingerprint if job.is_users else (job.choices["problem"], job.settings.device): job
+        for job in plan.jobs
+    }
+    for job in distinct.values():
+        preflight(job)
+
+
+def _announce_time(plan: Plan, workers: int) -> None:
+    from meanfield_cli.training.budget import estimated_seconds
+
+    distinct = {job.fingerprint: job for job in plan.jobs}
+    each = {key: estimated_seconds(job.problem, job.settings) for key, job in distinct.items()}
+    total = sum(each[job.fingerprint] for job in plan.jobs) / workers
+    console().print(f"estimated time of the whole budget on this machine: {duration(total)}")
 
 
 def start_sweep(plan: Plan, words: list[str]) -> int:
     launcher: Any = OmegaConf.to_container(plan.launcher)
     require_reachable(store_location())
-    settings = {job.fingerprint: job for job in plan.jobs}
     if not on_cluster(launcher):  # a login node need not have the jobs' devices
-        # Our own problems fail or pass alike at every setting; a user's file may not.
-        distinct = {
-            job.fingerprint if job.is_users else (job.choices["problem"], job.settings.device): job
-            for job in plan.jobs
-        }
-        for job in distinct.values():
-            preflight(job)
-    if any(job.settings.train.name == "paper" for job in settings.values()):
-        from meanfield_cli.training.budget import estimated_seconds
-
-        each = {key: estimated_seconds(job.problem, job.settings) for key, job in settings.items()}
-        total = sum(each[job.fingerprint] for job in plan.jobs) / min(
-            side_by_side(launcher), len(plan.jobs)
-        )
-        console().print(
-            f"estimated time on this machine for train=paper, at most: {duration(total)}"
-        )
+        _preflight_all(plan)
+    if any(job.settings.train.name == "paper" for job in plan.jobs):
+        _announce_time(plan, min(side_by_side(launcher), len(plan.jobs)))
     store = open_store(store_location())
     path = claim_folder(plan.folder)
-    name = "sweep " + (
-        " ".join(word for word in words if not word.lstrip("+").startswith("hydra"))
-        or "of defaults"
-    )
+    name = " ".join(["sweep", *(word for word in words if not word.startswith("hydra"))])
     tags = provenance() | {"folder": str(path), "sweep": "true"}
     parent = store.open_run(None, name, tags)
     try:
@@ -128,7 +125,7 @@ def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any]) ->
         if safe_result(folders[n])["status"] not in FINISHED:
             with suppress(StorageError), locked(folders[n].path):
                 folders[n].write_result({"status": "pending", "value": None})
-    with _watching([folders[n] for n in waiting]):
+    with watching([folders[n] for n in waiting]):
         while waiting:
             cause = "its process ended without a result"
             try:
@@ -137,11 +134,7 @@ def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any]) ->
                 # A worker that dies takes the launcher with it; the jobs not yet begun go on.
                 cause += f" ({type(error).__name__}: {' '.join(str(error).split())[:200]})"
             _settle(folders, {"status": "failed", "value": None, "cause": cause})
-            left = [
-                n
-                for n in waiting
-                if safe_result(folders[n])["status"] in ("pending", "interrupted")
-            ]
+            left = [n for n in waiting if safe_result(folders[n])["status"] == "pending"]
             if len(left) == len(waiting):
                 for n in left:
                     folders[n].write_result({"status": "failed", "value": None, "cause": cause})
@@ -158,51 +151,6 @@ def _settle(folders: list[RunFolder], result: dict[str, Any]) -> None:
                 Tracker(folder).close(result, [])
 
 
-@contextmanager
-def _watching(folders: list[RunFolder]) -> Iterator[None]:
-    """Show progress by reading the run folders, which works under every launcher."""
-    output, over = console(), threading.Event()
-    bar, waiting = progress_bar(output), list(folders)
-    task = bar.add_task("jobs", total=len(folders), note="")
-
-    def look() -> None:
-        for folder in waiting[:]:
-            result = safe_result(folder)
-            if result["status"] in (*FINISHED, "failed"):
-                waiting.remove(folder)
-                bar.advance(task)
-                done, figure = len(folders) - len(waiting), result.get("error", result["value"])
-                left = (bar.tasks[0].elapsed or 0) / done * len(waiting)
-                shown_figure = "" if figure is None else f" {figure:.6g}"
-                output.print(
-                    f"[{done}/{len(folders)}] {_name(folder)}: "
-                    f"{result['status']}{shown_figure}, {duration(left)} left"
-                )
-
-    def keep_looking() -> None:
-        while not over.wait(POLL_SECONDS + len(waiting) / 100):
-            look()
-
-    watcher = threading.Thread(target=keep_looking, daemon=True)
-    bar.start()
-    watcher.start()
-    try:
-        yield
-    finally:
-        over.set()
-        watcher.join()
-        look()
-        if output.is_terminal:
-            bar.stop()
-
-
-def _name(folder: RunFolder) -> str:
-    try:
-        return str(folder.record()["name"])
-    except StorageError:
-        return shown(folder.path)
-
-
 def _report(path: Path, folders: list[RunFolder], store: Store, parent: str) -> bool:
     table = summarise(folders)
     write_atomically(path / "summary.csv", csv_text(table))
@@ -212,12 +160,12 @@ def _report(path: Path, folders: list[RunFolder], store: Store, parent: str) -> 
     failures = 0
     for folder, result in zip(folders, results, strict=True):
         for warning in result.get("warnings", [])[:1]:
-            warn(f"job {folder.path.name} ({_name(folder)}): {warning}")
+            warn(f"job {folder.path.name} ({job_name(folder)}): {warning}")
         if result["status"] not in FINISHED:
             failures += 1
-            cause = result.get("cause", "another process is still running it")
+            cause = result.get("cause", f"its status is {result['status']}")
             console(stderr=True).print(
-                f"FAILED job {folder.path.name} ({_name(folder)}): {cause}", style="red"
+                f"FAILED job {folder.path.name} ({job_name(folder)}): {cause}", style="red"
             )
     try:
         with store.explained():

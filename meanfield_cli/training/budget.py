@@ -24,7 +24,7 @@ def estimated_seconds(
 ) -> float:
     train = settings.train
     if not isinstance(train, PaperTraining):
-        return 0.0
+        return 0.0  # seconds, beside hours
     if isinstance(problem, FitFunction):
         batch = min(problem.batch, 10)
         brief = replace(problem, batch=batch, iterations=iterations, rounds=1, samples=1)
