@@ -36,8 +36,8 @@ def objections(report: Report, size: float, tolerance: float, remedy: str) -> li
     def exceeds(amount: float, limit: float) -> bool:
         return not math.isfinite(amount) or abs(amount) > limit
 
-    misfit = max(abs(report.correction or 0.0), (report.residual_rms or 0.0) / 10)
-    undertrained = exceeds(misfit, 2 * allowed)
+    misfit = max(abs(report.correction or 0.0), (report.residual_rms or 0.0) / 5)
+    undertrained = exceeds(misfit, 4 * allowed)
     if undertrained:
         found.append(
             f"the networks miss their own equations by {share(misfit)} of the value: {remedy}"

@@ -26,6 +26,9 @@ LBFGS_STEPS_PER_ITERATION = 4
 # First damping, and the relative gain below which Levenberg-Marquardt stops.
 COLD_START = (1e-2, 0.01)
 WARM_START = (1e-4, 0.3)
+NEGLIGIBLE_LOSS = 3e-7
+# The level correction serves one initial law. For all the others the fit itself must be finer.
+EXPLORING_PRECISION = 0.003
 
 
 def uses_gauss_newton(settings: Settings, d: int) -> bool:
@@ -44,6 +47,7 @@ class FastTrainer:
         assert isinstance(settings.train, FastTraining)
         self.train, self.scheme, self.rng, self.steps = settings.train, scheme, rng, settings.N_T
         self.gauss_newton = uses_gauss_newton(settings, d)
+        self.precision = 1.0 if settings.explore.name == "forward" else EXPLORING_PRECISION
         self.bases: dict[str, Basis] = {}
 
     def prepare(self, network: Network, particles: Tensor) -> None:
@@ -70,6 +74,7 @@ class FastTrainer:
         cold: bool,
     ) -> float:
         smoothing = smoothing_needed(interval, now.U.frame, x, self.steps, self.train.smoothing)
+        smoothing = smoothing._replace(decay=self.precision * smoothing.decay)
         regression = _Regression(self, now, x, rng, cold, smoothing)
         self.scheme.train(interval, x, rng, regression)
         return regression.loss
@@ -129,7 +134,9 @@ class _Regression:
         for parameter in model.parameters:
             parameter.requires_grad_()
         damping, stall = COLD_START if cold else WARM_START
-        loss = levenberg_marquardt(model, iterations, damping, stall)
+        loss = levenberg_marquardt(
+            model, iterations, damping, stall, self.trainer.precision * NEGLIGIBLE_LOSS
+        )
         model.write_back()
         network.requires_grad_(False)
         return loss

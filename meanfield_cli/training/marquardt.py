@@ -9,7 +9,6 @@ from torch.nn.utils import parameters_to_vector
 CHORD_STEPS = 2
 MAX_REJECTIONS = 8
 MIN_DAMPING = 1e-9
-NEGLIGIBLE_LOSS = 3e-7
 
 
 class LeastSquares(Protocol):
@@ -38,9 +37,9 @@ def _half_gradient(loss: Tensor, parameters: list[Tensor]) -> Tensor:
 
 @torch.enable_grad()
 def levenberg_marquardt(
-    model: LeastSquares, iterations: int, damping: float, stall: float
+    model: LeastSquares, iterations: int, damping: float, stall: float, negligible: float
 ) -> float:
-    """Stop once an iteration gains less than the fraction `stall`. Returns the loss."""
+    """Stop once an iteration gains less than the fraction `stall`, or the loss is `negligible`."""
     parameters = model.parameters
     position = parameters_to_vector(parameters).detach()
     loss = model.loss()
@@ -68,6 +67,6 @@ def levenberg_marquardt(
                 damping = max(damping / 8, MIN_DAMPING)
                 break
             damping *= 10
-        if not best > NEGLIGIBLE_LOSS or best > (1 - stall) * before:
+        if not best > negligible or best > (1 - stall) * before:
             break
     return best
