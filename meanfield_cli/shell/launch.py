@@ -20,7 +20,7 @@ from meanfield_cli.errors import StorageError
 from meanfield_cli.events import ignore
 from meanfield_cli.shell.catalogue import PACKAGE
 from meanfield_cli.shell.job import execute
-from meanfield_cli.shell.process import exit_with, stoppable, usable_cores
+from meanfield_cli.shell.process import exit_with, stoppable, tune_interpreter, usable_cores
 from meanfield_cli.storage.run_folder import FolderBusy, RunFolder
 
 STOP_SECONDS = 4
@@ -35,6 +35,8 @@ class _Task:
     owner: int | None
 
     def __call__(self, config: DictConfig) -> None:
+        if self.owner != os.getpid():
+            tune_interpreter()
         if self.owner is not None:
             exit_with(self.owner)
         folder = RunFolder(Path(self.sweep, str(config.job)))

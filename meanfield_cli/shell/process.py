@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from types import FrameType
 
 import psutil
@@ -68,6 +69,7 @@ def keep_freed_memory() -> None:
             libc.mallopt(M_MMAP_THRESHOLD, 1 << 25)
 
 
+@cache
 def tune_interpreter() -> None:
     # Idle OpenMP threads spin, which makes two commands at once several times slower each.
     os.environ.setdefault("GOMP_SPINCOUNT", "2000")

@@ -36,10 +36,14 @@ from meanfield_cli.storage.run_folder import FINISHED, RunFolder, claim_folder, 
 
 
 def _preflight_all(plan: Plan) -> None:
-    """Our own problems pass or fail alike at every setting; a user's file may not."""
+    """Our own problems pass or fail alike at every setting; a user's file may not.
+
+    For ours on the default device nothing is left to check, and PyTorch need not be imported.
+    """
     distinct = {
         job.fingerprint if job.is_users else (job.choices["problem"], job.settings.device): job
         for job in plan.jobs
+        if job.is_users or job.settings.device not in ("auto", "cpu")
     }
     for job in distinct.values():
         preflight(job)
