@@ -214,10 +214,10 @@ def test_the_check_catches_undertraining_and_stays_quiet_on_a_good_run():
 
 
 def test_the_residual_estimates_the_error_of_a_coarse_grid():
-    problem = HJB(N=10, lam=10)
-    report = solve(problem, N_T=14, **LIGHT).report
+    problem, check = HJB(N=100, lam=10), Check(tolerance=0.002, particles=8000)
+    report = solve(problem, N_T=8, train=LIGHT["train"], check=check).report
     error = problem.references()[0].value - report.value
-    assert report.residual.mean == pytest.approx(error, rel=0.5)
+    assert report.residual.mean == pytest.approx(error, rel=0.2)
     assert report.status == "suspect" and "N_T" in report.warnings[0]
 
 
