@@ -74,15 +74,14 @@ class _Model:
             self.gram + 0.3 * mean_gram, self.cross + 0.3 * mean_gram @ average
         )
         factor = torch.linalg.cholesky_ex(self.feature_metric).L
-        directions = self.weight**0.5 * own.result @ torch.linalg.cholesky_ex(mean_gram).L
+        root = torch.linalg.cholesky_ex(mean_gram).L
+        directions = self.weight**0.5 * own.result @ root
         # Where the labels span too few directions, add those along which the clouds differ.
-        spare = self.pooled @ torch.linalg.cholesky_ex(mean_gram).L
+        spare = self.pooled @ root
         spare = 1e-3 * spare / spare.norm().clamp_min(1e-100) * len(spare) ** 0.5
         both = torch.cat([directions, spare]).nan_to_num(0.0, 0.0, 0.0)
         axes = torch.linalg.eigh(both.T @ both).eigenvectors.flip(1)[:, :k]
-        chosen = torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(mean_gram).L.T, axes, upper=True
-        )
+        chosen = torch.linalg.solve_triangular(root.T, axes, upper=True)
         self.mixing.copy_(chosen.T / (chosen.T @ factor).norm(dim=1, keepdim=True))
         self.encoder.origin = self.mixing @ self.centre
         first, bias = psi.hidden.weights[0], psi.hidden.biases[0]
