@@ -4,6 +4,11 @@ defaults:
   - override /problem: fit_gradient1
   - override /activation: relu
 plots: false
+tuned:
+  fast:
+    problem: {rounds: 16}
+    # A parabola to 1e-5 takes many kinks.
+    net: {features: 2, psi: [2048]}
 hydra:
   sweeper:
     params:

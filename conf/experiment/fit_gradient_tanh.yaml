@@ -4,6 +4,11 @@ defaults:
   - override /problem: fit_gradient1
   - override /activation: tanh
 plots: false
+tuned:
+  fast:
+    # Least squares gains most from units that a low rate has left smooth.
+    problem: {rounds: 32, rate: 5.0e-4}
+    net: {features: 4}
 hydra:
   sweeper:
     params:

@@ -3,6 +3,9 @@
 defaults:
   - override /problem: fit_value2
 plots: false
+tuned:
+  fast:
+    problem: {rounds: 16}
 hydra:
   sweeper:
     params:

@@ -3,6 +3,10 @@
 defaults:
   - override /problem: fit_value4
 plots: false
+tuned:
+  fast:
+    # A round of the widest feedforward network takes a minute.
+    problem: {rounds: 1}
 hydra:
   sweeper:
     params:

@@ -4,6 +4,9 @@ defaults:
   - override /problem: fit_time1
   - override /activation: relu
 plots: false
+tuned:
+  fast:
+    problem: {rounds: 16}
 hydra:
   sweeper:
     params:

@@ -15,7 +15,7 @@ problem:
 tuned:
   fast:
     # Its rate has decayed to the floor by then.
-    problem: {rounds: 100}
+    problem: {rounds: 100, rate: 2.0e-3}
     net: {phi: [64, 64], features: 16, psi: [128, 128], knots: 256}
   paper:
     net: {phi: [64, 64, 64, 128], features: 1024, psi: [512, 256], pooling: sum}

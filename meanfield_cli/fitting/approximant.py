@@ -14,8 +14,8 @@ from meanfield_cli.sampling.rng import Rng
 from meanfield_cli.settings import Settings
 
 BOX = 5.5
-# A ReLU unit that few samples reach needs a firmer ridge than a smooth one.
-RIDGE, RELU_RIDGE = 1e-14, 1e-9
+KINK_RANGE = 4.5
+FEATURE_SLOPE = 0.3
 
 
 class Approximant(nn.Module):
@@ -69,6 +69,18 @@ class Approximant(nn.Module):
             network.scale = network.scale * target.std()
         else:
             network.level, network.scale = target.mean(), target.std()
+        if isinstance(network, DeepDerSet) and self.head.hidden.activation == "relu":
+            self._spread_kinks(rng)
+
+    @torch.no_grad()
+    def _spread_kinks(self, rng: Rng) -> None:
+        """A ReLU network bends only at its kinks, so they start wherever particles can be."""
+        weight, bias = self.head.hidden.weights[0], self.head.hidden.biases[0]
+        weight.copy_(rng.normal(*weight.shape))
+        weight[:-1] *= FEATURE_SLOPE
+        weight /= weight.norm(dim=0)
+        bias.copy_(rng.uniform(len(bias), low=-KINK_RANGE, high=KINK_RANGE))
+        self.head.output.mul_(0.01)
 
     def forward(self, t: Tensor, x: Tensor, particles: int | None = None) -> Tensor:
         """Shaped like the target. A DeepDerSet can answer for the first `particles` alone."""
@@ -80,35 +92,3 @@ class Approximant(nn.Module):
         if self.problem.is_gradient:
             return network.gradient(x)[..., 0]
         return (network(x, 2 * t - 1) if self.problem.timed else network(x))[:, None]
-
-    @torch.no_grad()
-    def solve_last_layer(self, rng: Rng, batches: int, particles: int | None) -> None:
-        """Least squares for the output layer, in which the network is linear."""
-        head, seen = self.head, []
-        hook = head.hidden.register_forward_hook(lambda _, given, h: seen.append((given[0], h)))
-        scale = self.network.scale / (
-            self.problem.N * self.problem.std if self.problem.is_gradient else 1
-        )
-        moments: list[Tensor] = []
-        for _ in range(batches):
-            t, x, target = self.draw(rng, self.problem.batch, tails=True)
-            output = self(t, x, particles)
-            inputs, hidden = seen.pop()
-            rows = (
-                torch.cat([hidden, inputs, torch.ones_like(inputs[..., :1])], -1)
-                .flatten(0, -2)
-                .double()
-            )
-            missing = (
-                ((target[:, : output.shape[1]] - output) / scale).reshape(len(rows), -1).double()
-            )
-            moments = [sum(moments, rows.T @ torch.cat([rows, missing], 1))]
-        hook.remove()
-        size = len(moments[0])
-        gram, cross = moments[0][:, :size], moments[0][:, size:]
-        ridge = RELU_RIDGE if head.hidden.activation == "relu" else RIDGE
-        gram.diagonal().add_(ridge * gram.diagonal().mean())
-        change = torch.linalg.solve(gram, cross).to(scale.dtype)
-        parts = change.split([len(head.output), len(head.linear), 1])
-        for parameter, part in zip((head.output, head.linear, head.bias), parts, strict=True):
-            parameter.add_(part.view_as(parameter))

@@ -1,6 +1,5 @@
 """Rounds of Adam, each followed by a measurement on fresh samples, until the error is small."""
 
-import copy
 import math
 import time
 from dataclasses import dataclass, replace
@@ -11,15 +10,15 @@ from torch import Tensor
 from meanfield_cli.devices import placement
 from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints, Stage, Step, ignore
 from meanfield_cli.fitting.approximant import Approximant
+from meanfield_cli.fitting.last_layers import refined
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.sampling.rng import Rng
 from meanfield_cli.settings import Settings
 from meanfield_cli.training.rounds import adam_rounds
 
-FAST_RATE = 2e-3
 FAST_DECAY_ROUNDS = 5
 # A DeepDerSet is evaluated at this many particles of each cloud, which is unbiased.
-FAST_PARTICLES = 6
+FAST_PARTICLES = 4
 
 
 @dataclass
@@ -57,7 +56,7 @@ def fit(
     def rate(iteration: int) -> float:
         rounds = iteration / problem.iterations
         if fast:
-            return max(FAST_RATE / (1 + (rounds / FAST_DECAY_ROUNDS) ** 2), problem.final_rate)
+            return max(problem.rate / (1 + (rounds / FAST_DECAY_ROUNDS) ** 2), problem.final_rate)
         return (
             problem.rate + (problem.final_rate - problem.rate) * math.floor(rounds) / problem.rounds
         )
@@ -66,10 +65,11 @@ def fit(
     listener(Stage("fit", problem.rounds))
     lengths, saved = [problem.iterations] * problem.rounds, checkpoints or NoCheckpoints()
     for number, _ in adam_rounds(model, loss, rate, lengths, rng.child("adam"), saved):
-        result = copy.deepcopy(model)
-        if fast and not model.differentiated:
-            # On a copy, since the large weights of least squares would throw Adam off.
-            result.solve_last_layer(rng.child("adam", number), problem.iterations, particles)
+        # Least squares can cost more than a round: it follows rounds 1, 2, 4, ... and the last.
+        due = (number + 1).bit_count() == 1 or number + 1 == problem.rounds
+        result = model
+        if fast and due and not model.differentiated:
+            result = refined(model, rng.child("adam", number), particles)
         error = _error(result, rng.child("error", number), particles)
         listener(Step("fit", number, error))
         if error < problem.threshold:
