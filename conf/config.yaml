@@ -25,7 +25,7 @@ check:
   tolerance: 0.02
   particles: 60000
 
-# Overlays, by the name of a `train` or `scheme` choice, that apply only with that choice.
+# Overlays that apply only with one choice: a `train`, a `scheme`, or a pair like fast_feedforward.
 tuned: {}
 
 hydra:

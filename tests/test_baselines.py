@@ -1,7 +1,9 @@
 import pytest
 import torch
 
-from meanfield_cli import Check, InputError, Net, Scheme, fit, solve
+from meanfield_cli import Check, InputError, Net, Scheme, Settings, fit, solve
+from meanfield_cli.fitting.approximant import Approximant
+from meanfield_cli.fitting.last_layers import refined
 from meanfield_cli.problems.fit_functions import FUNCTIONS, FitFunction
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.min_lq import MinLQ
@@ -43,15 +45,43 @@ def test_deep_bsde_solves_a_small_case():
         ("value1", {}),
         ("value2", {"activation": "relu"}),
         ("time1", {}),
-        ("gradient2", {"derivative": "direct"}),
+        ("gradient3", {"derivative": "direct"}),
+        ("gradient2", {"derivative": "direct", "activation": "relu"}),
     ],
 )
 def test_a_fit_stops_at_its_threshold(function, options):
-    problem = FitFunction(function=function, N=50, rounds=6, samples=2000, threshold=1e-4)
+    problem = FitFunction(
+        function=function, N=50, rounds=6, samples=2000, threshold=1e-4, rate=2e-3
+    )
     fitted = fit(problem, net=NET, **options)
     t, x, target = fitted.approximant.draw(Rng(7), 2000)
     assert fitted.error < 1e-4 and fitted.rounds < 6
     assert (fitted.approximant(t, x) - target).square().mean() < 3e-4
+
+
+def test_least_squares_mends_the_features_of_a_copy():
+    """This field depends on the rest of the cloud through its mean alone."""
+    problem = FitFunction(function="gradient1", N=100, rate=2e-3)
+    net = Net(phi=(32,), features=2, psi=(128,))
+    settings = Settings(net=net, activation="relu", derivative="direct")
+    model = Approximant(problem, settings, Rng(0))
+    model.standardise(Rng(1))
+    optimizer, rng = torch.optim.Adam(model.requires_grad_().parameters(), 5e-3), Rng(2)
+    for _ in range(200):
+        t, x, target = model.draw(rng, 100)
+        optimizer.zero_grad()
+        (model(t, x, 4) - target[:, :4]).square().mean().backward()
+        optimizer.step()
+    model.requires_grad_(False)
+    x = rng.normal(1000, 100, 1)
+
+    def unexplained(model):
+        features = torch.cat([model.network.encoder(x), torch.ones_like(x[:, 0])], 1)
+        return (features @ torch.linalg.lstsq(features, x.mean(1)).solution - x.mean(1)).std()
+
+    before = unexplained(model)
+    assert unexplained(refined(model, Rng(3), 4)) < before / 3
+    assert unexplained(model) == pytest.approx(before)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)

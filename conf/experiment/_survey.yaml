@@ -4,5 +4,4 @@ check:
   particles: 10000
 tuned:
   fast:
-    net: {features: 3}
-    train: {clouds: 96, first_iterations: 15, iterations: 2, level_budget: 1500000}
+    train: {clouds: 96, first_iterations: 15, level_budget: 1500000}

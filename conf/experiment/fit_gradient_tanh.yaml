@@ -7,7 +7,7 @@ plots: false
 tuned:
   fast:
     # Least squares gains most from units that a low rate has left smooth.
-    problem: {rounds: 32, rate: 5.0e-4}
+    problem: {rounds: 16, rate: 5.0e-4}
     net: {features: 4}
 hydra:
   sweeper:

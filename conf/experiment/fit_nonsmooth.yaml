@@ -5,7 +5,7 @@ defaults:
 plots: false
 tuned:
   fast:
-    problem: {rounds: 16}
+    problem: {rounds: 8}
 hydra:
   sweeper:
     params:

@@ -8,6 +8,9 @@ plots: false
 N: 10000
 N_T: 50
 dtype: float32
+tuned:
+  fast:
+    scheme: {iterations: 200, rate: 0.03}
 hydra:
   sweeper:
     params:

@@ -9,6 +9,9 @@ tuned:
     # A cosine takes many ReLU kinks, and their residuals a large sample.
     net: {features: 2, psi: [160]}
     train: {clouds: 300, level_budget: 100000000}
+  fast_feedforward:
+    # Seven million weights: the default budget would take most of an hour.
+    train: {clouds: 100, first_iterations: 15, iterations: 1, level_budget: 6000000}
 hydra:
   sweeper:
     params:

@@ -25,6 +25,8 @@ AVERAGE_TOLERANCE = 5e-5
 COST_TOLERANCE = 7.5e-4
 MAX_CORRECTION = 0.25
 SPREAD_PARTICLES = 20_000
+# A simulation has a price for each step, so fewer particles than this cost no less.
+FIRST_COST_PARTICLES = 10_000
 
 
 def assess(context: Context, steps: Sequence[Trained]) -> Report:
@@ -98,4 +100,5 @@ def _excess_cost(context: Context, timeline: Timeline, size: float) -> Estimate:
 
     most = affordable_clouds(context.settings.check.particles, problem.N, first.cost)
     batched = in_batches(draw, clouds_per_chunk(problem.N, rng.device, first.cost))
-    return Estimate.of(sample_until(batched, max(most // 5, 8), most, COST_TOLERANCE * size)[:, 0])
+    paths = max(most // 5, 8, min(most, FIRST_COST_PARTICLES // (problem.N * first.cost)))
+    return Estimate.of(sample_until(batched, paths, most, COST_TOLERANCE * size)[:, 0])

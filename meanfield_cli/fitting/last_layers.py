@@ -22,32 +22,44 @@ def refined(model: Approximant, rng: Rng, particles: int | None) -> Approximant:
 
     `rng` is the round's own stream, so no new samples are seen.
     """
-    model, network = copy.deepcopy(model), model.network
-    if isinstance(network, DeepDerSet) and network.encoder.knots:
-        if network.encoder.mixing.numel() <= MOST_FEATURE_WEIGHTS:
-            _step(model, rng.child(), particles, max(model.problem.iterations // 4, 1), True)
-    _step(model, rng.child(), particles, model.problem.iterations, False)
-    return model
+    batches, plain, moved = model.problem.iterations, copy.deepcopy(model), copy.deepcopy(model)
+    candidates, network = [plain], moved.network
+    if (
+        isinstance(network, DeepDerSet)
+        and network.encoder.knots
+        and network.encoder.mixing.numel() <= MOST_FEATURE_WEIGHTS
+    ):
+        _step(moved, rng.child(), particles, max(batches // 4, 1), network.encoder)
+        # Smooth units can make that step overshoot, so it has to earn its place.
+        candidates = [moved] if model.head.hidden.activation == "relu" else [plain, moved]
+    return min(candidates, key=lambda one: _step(one, rng.child(), particles, batches))
 
 
 @torch.no_grad()
 def _step(
-    model: Approximant, rng: Rng, particles: int | None, batches: int, with_features: bool
-) -> None:
-    """Exact in psi's last layer, in which the network is linear; Gauss-Newton in phi's."""
+    model: Approximant,
+    rng: Rng,
+    particles: int | None,
+    batches: int,
+    encoder: Encoder | None = None,
+) -> float:
+    """Solve for psi's last layer, in which the network is linear, and return the misfit left.
+
+    With `encoder`, solve jointly for its last layer by Gauss-Newton, and apply only that part.
+    """
     head, problem, seen = model.head, model.problem, []
-    encoder = model.network.encoder if with_features else None
     hook = head.hidden.register_forward_hook(lambda _, given, h: seen.append((given[0], h)))
     scale = model.network.scale / (problem.N * problem.std if problem.is_gradient else 1)
     moments: list[Tensor] = []
-    centre = None
+    centre, misfit = None, 0.0
     for _ in range(batches):
         t, x, target = model.draw(rng, problem.batch, tails=True)
         output = model(t, x, particles)
         inputs, hidden = seen[0]
         columns = [hidden, inputs, torch.ones_like(inputs[..., :1])]
         if encoder is not None:
-            basis = _pooled_basis(encoder, x)
+            table = encoder.basis(encoder.knot_positions())
+            basis = encoder.factor * encoder.tabulated_mean(encoder.frame(x), table)
             centre = basis.mean(0) if centre is None else centre
             with torch.enable_grad():
                 inputs = tracked(inputs)
@@ -57,22 +69,20 @@ def _step(
         rows = torch.cat(columns, -1).flatten(0, -2).double()
         missing = ((target[:, : output.shape[1]] - output) / scale).reshape(len(rows), -1).double()
         moments = [sum(moments, rows.T @ torch.cat([rows, missing], 1))]
+        misfit += float(missing.square().sum())
     hook.remove()
     size, sizes = len(moments[0]), [len(head.output), len(head.linear), 1]
     gram, cross = moments[0][:, :size], moments[0][:, size:]
-    own, others = gram.diagonal().split([sum(sizes), size - sum(sizes)])
+    diagonals = gram.diagonal().split([sum(sizes), size - sum(sizes)])
     ridges = RELU_RIDGES if head.hidden.activation == "relu" else RIDGES
-    for diagonal, ridge in zip((own, others), ridges, strict=True):
+    for diagonal, ridge in zip(diagonals, ridges, strict=True):
         diagonal.add_(ridge * diagonal.mean())
-    *parts, features = torch.linalg.solve(gram, cross).to(scale.dtype).split([*sizes, len(others)])
-    if encoder is not None:
+    change = torch.linalg.solve(gram, cross)
+    *parts, features = change.to(scale.dtype).split([*sizes, len(diagonals[1])])
+    if encoder is None:
+        for parameter, part in zip((head.output, head.linear, head.bias), parts, strict=True):
+            parameter.add_(part.view_as(parameter))
+    else:
         encoder.mixing.add_(features.view_as(encoder.mixing))
         encoder.origin = encoder.origin + centre @ features.view_as(encoder.mixing)
-        return
-    for parameter, part in zip((head.output, head.linear, head.bias), parts, strict=True):
-        parameter.add_(part.view_as(parameter))
-
-
-def _pooled_basis(encoder: Encoder, x: Tensor) -> Tensor:
-    table = encoder.basis(encoder.knot_positions())
-    return encoder.factor * encoder.tabulated_mean(encoder.frame(x), table)
+    return misfit - float((change * cross).sum())

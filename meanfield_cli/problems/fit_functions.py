@@ -46,7 +46,7 @@ FUNCTIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 
 @dataclass(kw_only=True)
 class FitFunction:
-    """Particles are N(0, std^2) and times uniform on [0, 1]. Rates are those of train=paper."""
+    """Particles are N(0, std^2) and times uniform on [0, 1]."""
 
     function: str = "value1"
     N: int = 100

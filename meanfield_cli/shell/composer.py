@@ -75,8 +75,9 @@ class Composer:
                 OmegaConf.masked_copy(composed, [str(k) for k in composed if k != "hydra"])
             )
             tuned, config = raw.pop("tuned"), OmegaConf.create(copy.deepcopy(raw))
-            for section in ("train", "scheme"):
-                config.merge_with(tuned.get(config[section].name, {}))
+            train, scheme, net = (config[section].name for section in ("train", "scheme", "net"))
+            for name in (train, scheme, f"{train}_{net}"):
+                config.merge_with(tuned.get(name, {}))
             for key, value in chosen.items():
                 if key not in GROUPS:
                     require_known(key, raw)
