@@ -59,6 +59,18 @@ def test_dbdp_reaches_its_recursion_value(problem, options):
     assert report.value == pytest.approx(problem.recursion_value(8), rel=0.005)
 
 
+def test_the_kinks_of_a_relu_psi_do_not_run_away():
+    """With psi's output weights left free, this seed drifts 5% off."""
+    problem, train = (
+        Systemic(N=100),
+        FastTraining(clouds=96, first_iterations=15, level_budget=10**6),
+    )
+    report = solve(
+        problem, N_T=30, seed=3, activation="relu", train=train, check=BRIEF["check"]
+    ).report
+    assert report.value == pytest.approx(problem.recursion_value(30), rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("problem", "tolerance"),
     [

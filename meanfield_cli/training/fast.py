@@ -29,6 +29,8 @@ WARM_START = (1e-4, 0.3)
 NEGLIGIBLE_LOSS = 3e-7
 # The level correction serves one initial law. For all the others the fit itself must be finer.
 EXPLORING_PRECISION = 0.003
+# Kinks of a ReLU psi that cancel on this step's clouds put false curvature into the next labels.
+RELU_DECAY = 1e-4
 
 
 def uses_gauss_newton(settings: Settings, d: int) -> bool:
@@ -123,7 +125,11 @@ class _Regression:
     ) -> float:
         basis = self.trainer.basis_of(network)
         if basis not in self.summaries:
-            self.summaries[basis] = Summary(basis, network.frame(x), self.smoothing)
+            smoothing = self.smoothing
+            if network.psi.hidden.activation == "kink_aware_relu":
+                decay = max(smoothing.decay, self.trainer.precision * RELU_DECAY)
+                smoothing = smoothing._replace(decay=decay)
+            self.summaries[basis] = Summary(basis, network.frame(x), smoothing)
         lions = x.shape[1] * labels.gradient / network.frame.slope(x)
         kind = PotentialModel if network.has_value else FieldModel
         with torch.no_grad():
