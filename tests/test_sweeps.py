@@ -67,6 +67,7 @@ def test_failed_jobs_are_all_listed_and_the_others_go_on(work, launcher):
         and parent.info.status == "FAILED"
     )
     assert json.loads((work.path / "s \u00e9 5%j?/1/run.json").read_text())["threads"] == 1
+    assert (work.path / "s \u00e9 5%j?/launcher").is_dir()
 
 
 def test_a_job_that_raises_or_takes_its_worker_down(work):

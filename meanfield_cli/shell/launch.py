@@ -1,6 +1,7 @@
 """Handing run folders to one of Hydra's launchers."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
@@ -89,6 +90,10 @@ def launch(sweep: Path, jobs: Sequence[int], launcher: dict[str, Any]) -> None:
         )
         for start in range(0, len(jobs), size):
             plugin.launch([[folder, f"+job={job}"] for job in jobs[start : start + size]], start)
+    if logs != sweep / "launcher":
+        with suppress(OSError):
+            shutil.copytree(logs, sweep / "launcher", dirs_exist_ok=True)
+            shutil.rmtree(logs)
 
 
 def stop_workers() -> None:
