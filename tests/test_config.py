@@ -72,6 +72,15 @@ def test_what_is_typed_wins_over_problem_and_preset():
     assert paper.train == Settings(train="paper").train
 
 
+def test_an_overlay_for_a_pair_of_choices_needs_both():
+    def clouds(*words):
+        return job("experiment=toy", *words).settings.train.cloud_count(1000)
+
+    assert (clouds("variant=dense3"), clouds("variant=deepderset")) == (100, 300)
+    assert clouds("variant=dense3", "train=paper") == 200
+    assert clouds("variant=dense3", "train.clouds=64") == 64
+
+
 @pytest.mark.parametrize("word", ["N=1e3", "N=1_000", "N=1000.0", "+N=1000", "++N=1000"])
 def test_ways_to_write_a_thousand(word):
     assert repr(job(word, "problem=hjb").config["N"]) == "1000"

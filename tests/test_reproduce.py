@@ -43,6 +43,7 @@ def test_a_fitting_table(work):
     ]
     work.ok("experiment=fit_time", *words, "plots=true", "hydra.run.dir=run")
     row = work.ok("table", "fit_time", "--markdown").out.splitlines()[2]
+    assert "| 1 stopped at the cap |" in row
     assert f"| {work.result('run')['error']:.2g} | 1 |" in row and row.endswith("| 1e-5 | 67 |")
 
 

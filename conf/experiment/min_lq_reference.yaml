@@ -8,9 +8,11 @@ plots: false
 N: 10000
 N_T: 50
 dtype: float32
+check:
+  particles: 30000
 tuned:
   fast:
-    scheme: {iterations: 200, rate: 0.03}
+    scheme: {iterations: 175, rate: 0.03}
 hydra:
   sweeper:
     params:

@@ -73,6 +73,7 @@ def _by_seed(runs: Sequence[Run], planned: int) -> tuple[pd.DataFrame, dict[str,
     finished = {run.params["seed"]: run for run in ordered if run.status in ("ok", "suspect")}
     failed = {run.params["seed"] for run in runs if run.status == "failed"} - set(finished)
     notes = {
+        "stopped at the cap": sum(_capped(run) for run in finished.values()),
         "suspect": sum(run.status == "suspect" for run in finished.values()),
         "failed": len(failed),
         "missing": max(planned - len(finished) - len(failed), 0),
@@ -80,6 +81,11 @@ def _by_seed(runs: Sequence[Run], planned: int) -> tuple[pd.DataFrame, dict[str,
     text = ", ".join(f"{count} {word}" for word, count in notes.items() if count)
     metrics = pd.DataFrame([run.metrics for run in finished.values()])
     return metrics, {"seeds": len(finished), "notes": text or None}
+
+
+def _capped(run: Run) -> bool:
+    """A fit that used all its rounds without reaching its threshold."""
+    return run.metrics.get("error", 0.0) >= float(run.params.get("problem.threshold", "inf"))
 
 
 def _mean(metrics: pd.DataFrame, key: str) -> float:
@@ -106,7 +112,11 @@ def _value_figures(metrics: pd.DataFrame, paper: dict[str, str]) -> dict[str, An
         "paper rms %": rms(float(paper["mean"]), float(paper["std"] or NAN)),
     }
     if paper["gradient"]:
-        figures |= {"Z_0": _mean(metrics, "gradient"), "paper Z_0": paper["gradient"]}
+        figures |= {
+            "Z_0": _mean(metrics, "gradient"),
+            "Z_0 off by %": 100 * abs(_mean(metrics, "gradient_rel_error")),
+            "paper Z_0": paper["gradient"],
+        }
     if paper["benchmark"]:
         figures |= {"limit": limit, "paper benchmark": paper["benchmark"]}
     return figures
