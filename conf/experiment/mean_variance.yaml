@@ -7,6 +7,10 @@ defaults:
   - override /activation: relu
   - override /derivative: ad
 plots: false
+tuned:
+  fast:
+    # At N = 10, a Hessian learned from 96 clouds can blow up.
+    train: {clouds: null}
 activation:
   z: tanh
 hydra:

@@ -7,6 +7,10 @@ defaults:
   - override /activation: relu
   - override /derivative: ad
 plots: false
+tuned:
+  fast:
+    # The longest table, against errors of 0.6% and more.
+    train: {clouds: 56, iterations: 2}
 hydra:
   sweeper:
     params:
