@@ -124,7 +124,8 @@ def min_lq_controls(solve: Solver) -> Figure:
     figure, axes = panels(2, 2)
     methods = {
         "DBDP": "activation=relu derivative=shared N=500",
-        "global": "scheme=global_policy activation=tanh N=10000",
+        "global": "scheme=global_policy scheme.iterations=175 scheme.rate=0.03 activation=tanh "
+        "N=10000",
     }
     for case, panel in enumerate(axes, 1):
         for label, words in methods.items():
