@@ -1,5 +1,6 @@
 """A solved problem, to be evaluated at any time and on any cloud."""
 
+import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -100,7 +101,7 @@ class Solution(Outcome):
 
     def _check_size(self, size: int) -> None:
         N = self.problem.N
-        if size == N:
+        if size == N or math.isinf(N):
             return
         flexible = self.problem.mean_field and self.settings.net.kind.symmetric
         require(flexible, f"this solution takes clouds of N = {N} particles, not {size}")

@@ -21,38 +21,51 @@ from meanfield_cli.engine.context import Context
 from meanfield_cli.engine.survey import surveyed
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.probes import forward_path
+from meanfield_cli.equations.resizing import stand_in
 from meanfield_cli.equations.slopes import check_slopes
 from meanfield_cli.equations.spelling import check_spelling
 from meanfield_cli.equations.validation import check_problem, resized
 from meanfield_cli.errors import SlowOptimizer, SolveError
 from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints, ignore
 from meanfield_cli.kinds.schemes import STABLE
-from meanfield_cli.preflight.choices import with_network, with_scheme
+from meanfield_cli.preflight.choices import solved_size, with_network, with_scheme
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
-from meanfield_cli.preflight.memory import check_gpu_memory, check_memory, memory_available
+from meanfield_cli.preflight.memory import (
+    check_gpu_memory,
+    check_memory,
+    memory_available,
+    memory_needed,
+)
+from meanfield_cli.refinement.large import at_full_size
 from meanfield_cli.refinement.rounds import solve_in_rounds
 from meanfield_cli.settings import FastTraining, Scheme, Settings
 from meanfield_cli.solution import Solution
 from meanfield_cli.training.fast import optimizer_name
+from meanfield_cli.tuning.passes import SIZE_SHARE
 from meanfield_cli.tuning.splines import CLOUD_SIZE
 
 
-def preflight(problem: Problem, settings: Settings) -> Rng:
-    """Refuse what cannot work. Returns the run's random stream, on its device."""
+def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
+    """Refuse what cannot work. Returns the problem at the size that is solved, and the run's
+    random stream, on its device.
+    """
     check_spelling(problem)
     check_compatible(problem, settings)
     device, dtype = placement(settings.device, settings.dtype, settings.train.kind.regression)
+    rng, size = Rng(settings.seed, device, dtype), solved_size(problem, settings)
+    if size < problem.N:
+        problem = stand_in(problem, size, rng.child("stand-in"))
+    needed = memory_needed(problem, settings, problem.N)
     if device.type == "cuda":
-        check_gpu_memory(problem, settings, *_gpu_memory(device))
+        check_gpu_memory(needed, *_gpu_memory(device))
     else:
-        check_memory(problem, settings, memory_available())
-    rng = Rng(settings.seed, device, dtype)
+        check_memory(needed, memory_available())
     check_problem(problem, rng.child("validation"))
     check_second_derivatives(problem, settings)
     probing = rng.child("slopes")
     small = resized(problem, CLOUD_SIZE[0], probing)
     check_slopes(small, forward_path(small, probing)[1::2], probing)
-    return rng
+    return problem, rng
 
 
 def _gpu_memory(device: torch.device) -> tuple[int, int]:
@@ -77,25 +90,35 @@ def solve(
     started = time.perf_counter()
     require(isinstance(problem, Problem), f"solve needs an instance of a problem, not {problem!r}")
     asked = with_scheme(problem, replace(settings or Settings(), **options))
-    rng = preflight(problem, asked)
+    solved, rng = preflight(problem, asked)
     with progress_here() if listener is None else nullcontext(listener) as listen:
-        outcome = _solved(problem, asked, rng, listen, checkpoints or NoCheckpoints())
+        outcome = _solved(problem, solved, asked, rng, listen, checkpoints or NoCheckpoints())
     report = outcome.report
     report.warnings += objections(report, asked)
     report.device, report.seconds = str(rng.tensor(0).device), time.perf_counter() - started
-    return Solution(problem, outcome.settings, outcome.model, report, asked)
+    used = replace(outcome.settings, accuracy=asked.accuracy)
+    return Solution(problem, used, outcome.model, report, asked)
 
 
 def _solved(
-    problem: Problem, asked: Settings, rng: Rng, listener: Listener, checkpoints: Checkpoints
+    problem: Problem,
+    solved: Problem,
+    asked: Settings,
+    rng: Rng,
+    listener: Listener,
+    checkpoints: Checkpoints,
 ) -> Outcome:
-    context = surveyed(problem, asked, rng, listener, checkpoints)
+    """`solved` is the problem, or its stand-in with fewer particles."""
+    if solved is not problem and asked.accuracy:
+        asked = replace(asked, accuracy=(1 - SIZE_SHARE) * asked.accuracy)
+    context = surveyed(solved, asked, rng, listener, checkpoints)
     context = replace(context, settings=with_network(asked, context.traits.extremal))
     _warn_if_slow(context.settings, problem.d)
     # Small operations gain little from threads, and beside a busy process they wait for each other.
     small = context.settings.tabulates(problem.d) or context.settings.net.has_splines
     with threads(asked.threads or (1 if small else None)):
-        return _by_scheme(context, problem)
+        outcome = _by_scheme(context, solved)
+        return outcome if solved is problem else at_full_size(context, outcome, problem)
 
 
 def _by_scheme(context: Context, problem: Problem) -> Outcome:

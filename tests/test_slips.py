@@ -69,7 +69,7 @@ def changed(base, **methods):
 
 
 def traits_of(problem):
-    rng = preflight(problem, Settings())
+    _, rng = preflight(problem, Settings())
     return surveyed(problem, Settings(), rng, ignore, NoCheckpoints()).traits
 
 

@@ -29,6 +29,12 @@ LEAST_MISSED = 0.12
 FINE_SHARE, COARSE_SHARE = 0.33, 0.6
 
 
+def by_stable_rule(context: Context) -> Context:
+    settings = context.settings
+    scheme = replace(settings.scheme, name=STABLE)
+    return replace(context, settings=replace(settings, scheme=scheme, train=FastTraining()))
+
+
 class Audit:
     """`own`, a sweep on the run's grid by the same rule, is used again if that grid is needed."""
 
@@ -39,8 +45,7 @@ class Audit:
         steps = settings.N_T * math.ceil(settings.check.steps / settings.N_T)
         halve = thrifty and steps >= 2 * settings.check.steps
         counts = (steps // 2, steps) if halve else (steps, 2 * steps)
-        scheme = replace(settings.scheme, name=STABLE)
-        context = replace(context, settings=replace(settings, scheme=scheme, train=FastTraining()))
+        context = by_stable_rule(context)
         self.context, self.values = context, timeline.alone()
         self.own, self.steps = own, settings.N_T
         self.coarse, self.fine = (self._sweep(count) for count in counts)

@@ -6,8 +6,14 @@ from meanfield_cli.analysis.verdict import Report
 from meanfield_cli.core.values import typed
 from meanfield_cli.kinds.schemes import STABLE
 from meanfield_cli.settings import Check, FastTraining, Settings
+from meanfield_cli.tuning.passes import LARGE_N
 
-CAUSES = {"time_step": "the time step", "fit": "the fit", "sampling": "sampling noise"}
+CAUSES = {
+    "time_step": "the time step",
+    "fit": "the fit",
+    "sampling": "sampling noise",
+    "cloud_size": "the extrapolation in 1/N",
+}
 
 
 def objections(report: Report, settings: Settings) -> list[str]:
@@ -56,6 +62,8 @@ def _advice(cause: str, settings: Settings) -> str:
     """Undo what was typed and stands in the way; then let the solver refine."""
     train, net, scheme = settings.train, settings.net, settings.scheme.kind
     accuracy = f"accuracy={settings.tolerance:g}"
+    if cause == "cloud_size":
+        return f"ask for less accuracy, or for N up to {LARGE_N}, which needs none"
     if not scheme.backward:
         return f"raise scheme.iterations, or use scheme={STABLE} {accuracy}"
     if not isinstance(train, FastTraining):

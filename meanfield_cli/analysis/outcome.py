@@ -12,6 +12,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
+from meanfield_cli.equations.resizing import finite
 from meanfield_cli.networks.timeline import Action
 from meanfield_cli.sampling.transition import Transition
 from meanfield_cli.settings import Settings
@@ -53,11 +54,15 @@ class Outcome:
         return self.report.status
 
     def simulate(self, paths: int = 1, seed: int = 0) -> Tensor:
-        """Optimally controlled clouds at each of `model.times`: [time, paths, N, d]."""
+        """Optimally controlled clouds at each of `model.times`: [time, paths, N, d].
+
+        For N infinite a cloud has 10,000 particles.
+        """
         self._require_control()
         like = self.model.span(self.problem.t0)
         rng = Rng(seed, like.device, like.dtype)
-        transition, x = Transition.of(self.problem, rng), self.problem.sample_initial(rng, paths)
+        problem = finite(self.problem)
+        transition, x = Transition.of(problem, rng), problem.sample_initial(rng, paths)
         return controlled_paths(transition, self.model.action, self.model.times, x, rng)
 
     def _require_control(self) -> None:

@@ -11,11 +11,15 @@ NEGLIGIBLE = 1e-12
 
 @dataclass(frozen=True)
 class ErrorParts:
-    """What limits the value, in its units. They add up to about `value_error`."""
+    """What limits the value, in its units. They add up to about `value_error`.
+
+    `cloud_size` is that of the extrapolation to a very large N.
+    """
 
     time_step: float
     fit: float
     sampling: float
+    cloud_size: float = 0.0
 
 
 @dataclass

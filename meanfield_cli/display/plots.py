@@ -1,7 +1,9 @@
 """The pictures of one run."""
 
+import copy
 import io
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +20,9 @@ from meanfield_cli.core.extras import optional
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
+from meanfield_cli.equations.resizing import stand_in
 from meanfield_cli.events import Step
+from meanfield_cli.preflight.choices import solved_size
 from meanfield_cli.sampling.samplers import FreshSampler
 from meanfield_cli.sampling.transition import Transition
 from meanfield_cli.settings import Explore
@@ -115,7 +119,16 @@ def overview(solution: Outcome) -> Figure:
     return figure
 
 
+def _with_fewer_particles(solution: Outcome) -> Outcome:
+    like, model = solution.model.span(solution.problem.t0), copy.copy(solution.model)
+    problem = stand_in(solution.problem, LAW_PARTICLES, Rng("size", like.device, like.dtype))
+    vars(model).update(problem=problem)
+    return replace(solution, problem=problem, model=model)
+
+
 def _pictures(solution: Outcome) -> dict[str, Picture]:
+    if solved_size(solution.problem, solution.settings) < solution.problem.N:
+        solution = _with_fewer_particles(solution)
     problem, model, pictures = solution.problem, solution.model, {}
     times, steps = model.times, len(model.times) - 1
     picks = sorted({steps // 10, steps // 2, min(9 * steps // 10, steps - 1)})

@@ -141,8 +141,8 @@ def _value_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     if error is None:
         return [("value", f"{value:.6g}, with no bound on its error")]
     rows = [("value", f"{value:.6g} +- {error:.1e}")]
-    if parts:
-        causes = (f"{name.replace('_', ' ')} {size:.1e}" for name, size in parts.items())
+    if parts and any(parts.values()):
+        causes = (f"{name.replace('_', ' ')} {size:.1e}" for name, size in parts.items() if size)
         rows.append(("error from", ", ".join(causes)))
     return rows
 

@@ -5,9 +5,10 @@ Clouds x and gradients z = D_x v are [batch, N, d]; values y are [batch].
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias, cast
 
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.values import real, reals, require, whole
@@ -68,7 +69,8 @@ class Problem(metaclass=Declared):
     """What a solver needs. Subclass `SemilinearPDE`, `FullyNonlinearPDE` or `ControlProblem`.
 
     Particles start at time t0 from N(x0, std0^2), unless `initial` holds samples [count, d] or
-    a function (rng, shape) -> clouds, or `sample_initial` is overridden.
+    a function (rng, shape) -> clouds, or `sample_initial` is overridden. A mean-field problem
+    also takes `N=math.inf`, for its limit.
     """
 
     N: int = 100
@@ -85,7 +87,16 @@ class Problem(metaclass=Declared):
     traits: ClassVar[dict[str, Any]] = {}
 
     def __post_init__(self) -> None:
-        self.N = whole("N", self.N, most=MAX_PARTICLES)
+        if self.N in (math.inf, "inf"):
+            require(
+                self.mean_field,
+                f"N=inf is the mean-field limit, and {type(self).__name__} has none: its solution "
+                "changes with the number of particles, and not only with their law. If that is "
+                "not so, set mean_field = True in its class",
+            )
+            self.N = cast(int, math.inf)
+        else:
+            self.N = whole("N", self.N, most=MAX_PARTICLES)
         self.d = whole("problem.d", self.d, most=MAX_DIMENSION)
         self.t0 = real("problem.t0", self.t0)
         self.T = real("problem.T", self.T, above=self.t0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
@@ -84,7 +85,8 @@ class ControlledSystem(Problem):
     def fully_nonlinear(self) -> bool:
         known = vars(self).get("_volatility_is_controlled")
         if known is None:
-            return self.probe_volatility(torch.ones(1, self.N, self.d, device="cpu").double())
+            x = torch.ones(1, self.N if math.inf > self.N else 2, self.d, device="cpu")
+            return self.probe_volatility(x.double())
         return bool(known)
 
     def forward_drift(self, t: float, x: Tensor) -> Coefficient:

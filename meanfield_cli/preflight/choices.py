@@ -7,6 +7,7 @@ from meanfield_cli.kinds.poolings import FOR_EXTREMES, USUAL
 from meanfield_cli.kinds.schemes import PRINTED, STABLE
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import FastTraining, Settings
+from meanfield_cli.tuning.passes import LARGE_N, STAND_IN
 
 
 def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
@@ -22,6 +23,14 @@ def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
 
 def with_scheme(problem: Problem | FitFunction, settings: Settings) -> Settings:
     return replace(settings, scheme=replace(settings.scheme, name=scheme_for(problem, settings)))
+
+
+def solved_size(problem: Problem | FitFunction, settings: Settings) -> int:
+    """The particles in a cloud of the solve: N, or fewer if the value is extrapolated to N."""
+    net, regression = settings.net, settings.train.kind.regression
+    any_size = net.kind.separable and net.pooling_kind.splines and settings.scheme.kind.backward
+    mean_field = isinstance(problem, Problem) and problem.mean_field
+    return STAND_IN if mean_field and any_size and regression and problem.N > LARGE_N else problem.N
 
 
 def asks_for_layers(settings: Settings) -> bool:

@@ -1,10 +1,12 @@
 """Whether a problem and settings can go together."""
 
+import math
+
 from meanfield_cli.core.values import require
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.kinds.schemes import PRINTED, STABLE
-from meanfield_cli.preflight.choices import asks_for_layers
+from meanfield_cli.preflight.choices import asks_for_layers, solved_size
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
 
@@ -13,6 +15,11 @@ def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None
     if isinstance(problem, FitFunction):
         return
     name, scheme, net = settings.scheme.name, settings.scheme.kind, settings.net
+    require(
+        solved_size(problem, settings) < math.inf,
+        "N=inf needs a network that takes clouds of any size: use net=deepset with mean pooling, "
+        "train=fast and a backward scheme",
+    )
     require(
         settings.explore.name == "forward" or problem.mean_field,
         f"explore={settings.explore.name} draws random laws, so it needs a mean-field problem",

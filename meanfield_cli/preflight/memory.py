@@ -8,6 +8,7 @@ import psutil
 from meanfield_cli.core.values import require
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.errors import DeviceError
+from meanfield_cli.preflight.choices import solved_size
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
 
@@ -15,10 +16,10 @@ LIBRARY_BYTES = 500e6
 CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
-def memory_needed(problem: Problem | FitFunction, settings: Settings) -> float:
-    """A rough upper estimate, in bytes."""
+def memory_needed(problem: Problem | FitFunction, settings: Settings, N: int = 0) -> float:
+    """A rough upper estimate, in bytes, for clouds of N particles if that is known."""
     net, d = settings.net, problem.d
-    size, steps = problem.N * d, settings.N_T
+    size, steps = (N or solved_size(problem, settings)) * d, settings.N_T
     if not net.kind.symmetric:
         layers, width = [size, *net.hidden, size], 1
         extra = size * size if settings.derivative == "direct" else 0
@@ -45,8 +46,7 @@ def memory_available() -> float:
         return total
 
 
-def check_memory(problem: Problem | FitFunction, settings: Settings, available: float) -> None:
-    needed = memory_needed(problem, settings)
+def check_memory(needed: float, available: float) -> None:
     require(
         needed <= available,
         f"this run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB are "
@@ -54,9 +54,8 @@ def check_memory(problem: Problem | FitFunction, settings: Settings, available: 
     )
 
 
-def check_gpu_memory(problem: Problem, settings: Settings, free: float, total: float) -> None:
-    check_memory(problem, settings, total)
-    needed = memory_needed(problem, settings)
+def check_gpu_memory(needed: float, free: float, total: float) -> None:
+    check_memory(needed, total)
     if needed > free:
         raise DeviceError(
             f"this run needs about {needed / 1e9:.1f} GB of memory, and other processes leave "

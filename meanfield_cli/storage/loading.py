@@ -11,6 +11,7 @@ from meanfield_cli.core.devices import resolve_device
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
+from meanfield_cli.equations.resizing import finite
 from meanfield_cli.errors import InputError, ModelChanged, StorageError
 from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.storage.checkpoints import read_tensors
@@ -38,14 +39,15 @@ def read_outcome(run_dir: Path | str, device: str) -> Outcome:
     dtype = getattr(torch, settings.dtype)
     asked, settings = settings, replace(settings, device=device)
     rng = Rng(settings.seed, resolve_device(device, dtype), dtype)
-    if isinstance(problem, ControlProblem):
-        problem.probe_volatility(problem.sample_initial(rng.child("probe"), 1))
+    sized = finite(problem)
+    if isinstance(sized, ControlProblem):
+        sized.probe_volatility(sized.sample_initial(rng.child("probe"), 1))
     state = read_tensors(folder.networks)
     try:
         settings = stored_settings(settings, result)
         scheme = settings.scheme.kind
         kind = Timeline if scheme.backward else scheme.load()
-        model: Model = kind.restored(problem, settings, state, rng)
+        model: Model = kind.restored(sized, settings, state, rng)
         return Outcome(problem, settings, model, stored_report(result), asked)
     except (KeyError, RuntimeError, TypeError) as error:
         raise StorageError(

@@ -16,6 +16,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.declaration import is_ours
 from meanfield_cli.equations.probes import forward_path, probes
+from meanfield_cli.equations.resizing import finite
 from meanfield_cli.equations.validation import resized
 from meanfield_cli.errors import InputError, MfsolveError, StorageError
 from meanfield_cli.storage.blueprint import Config, config_of
@@ -105,7 +106,7 @@ def _require_same(problem: Problem, copy: Any) -> None:
     """A file may have been edited since it was imported, or the object changed by hand."""
 
     def outputs(problem: Problem) -> dict[str, torch.Tensor]:
-        small = resized(problem, COMPARED_PARTICLES, Rng("size"))
+        small = resized(finite(problem), COMPARED_PARTICLES, Rng("size"))
         found = {"sample_initial": small.sample_initial(Rng("start"), 2)}
         for n, (t, x) in enumerate(forward_path(small, Rng("path"))):
             rng = Rng(n)

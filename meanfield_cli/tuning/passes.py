@@ -57,3 +57,14 @@ PLAIN_LOSS = 1e-4
 FIT_GOAL = 2e-3
 # ...and each refinement leaves less than this share of that cost.
 FIT_GAIN = 0.7
+
+# --- Very many particles
+
+# Beyond this N a mean-field problem is solved on clouds of that size, and extrapolated in 1 / N.
+LARGE_N, STAND_IN = 5000, 1024
+# The sizes at which the value is measured are this far apart, and go no higher than this.
+SIZE_RATIO, LARGEST_MEASURED = 4, 65_536
+# The share of `accuracy` that is kept for that step, and of that the standard error at one size.
+SIZE_SHARE, SIZE_NOISE = 0.15, 0.6
+# Particle-steps at each size: a second or two.
+SIZE_WORK = 2_500_000

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
@@ -15,7 +16,7 @@ from meanfield_cli.equations.system import ControlledSystem
 from meanfield_cli.errors import InputError
 from meanfield_cli.preflight.choices import scheme_for
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
-from meanfield_cli.preflight.memory import check_memory, memory_available
+from meanfield_cli.preflight.memory import check_memory, memory_available, memory_needed
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Check, Settings
 from meanfield_cli.shell.config.catalogue import GROUPS
@@ -173,7 +174,7 @@ def make_job(
             # Only PyTorch can tell whether a volatility is controlled.
             check_second_derivatives(problem, settings)
         if not on_cluster:
-            check_memory(problem, settings, memory_available())
+            check_memory(memory_needed(problem, settings), memory_available())
     except InputError as error:
         name = " ".join(f"{key}={value}" for key, value in varied.items())
         raise InputError(f"{error} (in the job {name})" if name else str(error)) from error
@@ -183,4 +184,6 @@ def make_job(
     varied = {
         key: config[key] if key in ("N", "N_T", "seed") else value for key, value in varied.items()
     }
+    if varied.get("N") == math.inf:
+        varied["N"] = "inf"  # JSON has no such number
     return Job(config, problem, settings, choices, varied, typed)

@@ -44,7 +44,7 @@ def estimated_seconds(
 def seconds_per_iteration(problem: Problem, settings: Settings, iterations: int) -> float:
     """Timed in the middle of the horizon, after one iteration to warm up."""
     assert isinstance(settings.train, PaperTraining)
-    rng = preflight(problem, settings)
+    problem, rng = preflight(problem, settings)
     context = surveyed(problem, settings, rng, ignore, NoCheckpoints())
     sampler, k = (
         FreshSampler(context.transition, context.times, settings.explore, settings.train.batch),

@@ -81,7 +81,8 @@ class Tracker:
         )
         params = [Param(valid_key(key), str(value)[:MAX_TEXT]) for key, value in values.items()]
         # Parameters are strings to MLflow; only metrics can be sorted, filtered and plotted.
-        metrics = [self._metric(key, config[key]) for key in ("N", "N_T") if config[key]]
+        sizes = {key: config[key] for key in ("N", "N_T")}
+        metrics = [self._metric(key, n) for key, n in sizes.items() if n and n < math.inf]
         self.store.client.log_batch(self.run_id, metrics=self._new(metrics), params=params)
 
     @staticmethod
