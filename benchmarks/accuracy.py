@@ -70,8 +70,7 @@ def case_of(family, name):
         return CASES[name], name in GRIDS and solve_on_grid(GRIDS[name]), name
     description, model = random_model(int(name))
     grid = solve_on_grid(model)
-    # The grid's value is that of infinitely many particles.
-    case = Case(on_particles(model), grid.value, 0.03 + 100 * grid.error / grid.value)
+    case = Case(on_particles(model), grid.value, 100 * grid.error / abs(grid.value))
     return case, grid, f"{name}: {description}"
 
 
@@ -100,7 +99,7 @@ def measure(folder, family, name, settings, seed):
             "seconds": time.process_time() - started,
         }
         if grid:
-            cloud, best = grid.halfway(problem.N)
+            cloud, best = grid.halfway(min(problem.N, 4000))
             control = solution.model.action(problem.T / 2, cloud[None]).control[0]
             row["control"] = 100 * float((control - best).norm() / best.norm())
     path.write_text(json.dumps(row))

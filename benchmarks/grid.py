@@ -94,19 +94,33 @@ def _tilt(model: GridModel, mesh: Mesh, value: Tensor) -> tuple[Tensor, Tensor, 
     mean = chances @ jumps
     fast = mean.abs() > model.bound * dt
     if fast.any():
-        # Newton's method on the multiplier that holds the mean jump at its bound.
         rows, goal = logits[fast], model.bound * dt * mean[fast].sign()
         slope = torch.gradient(value, spacing=mesh.spacing, dim=-1)[0][fast]
-        multiplier = (goal / dt + slope) / variance
-        for _ in range(3):
-            held = (rows + multiplier[:, None] * jumps).softmax(-1)
-            moved = held @ jumps
-            spread = (held @ jumps**2 - moved**2).clamp_min(variance * dt / 2)
-            multiplier = multiplier + (goal - moved) / spread
+        multiplier = _holding(rows, jumps, goal, (goal / dt + slope) / variance)
         rows = rows + multiplier[:, None] * jumps
         new[fast] = -variance * (rows.logsumexp(-1) - multiplier * goal)
         chances[fast], mean[fast] = rows.softmax(-1), goal
     return new, chances.float(), mean / dt
+
+
+def _holding(rows: Tensor, jumps: Tensor, goal: Tensor, guess: Tensor) -> Tensor:
+    """The multiplier that holds each mean jump at its goal: Newton's method within a bracket."""
+    spacing = jumps[1] - jumps[0]
+    high = (rows.diff().abs().amax(-1) + 20) / spacing
+    low, multiplier, open_ = -high, guess.clamp(-high, high), torch.arange(len(rows))
+    for _ in range(60):
+        now = multiplier[open_]
+        held = (rows[open_] + now[:, None] * jumps).softmax(-1)
+        moved = held @ jumps
+        miss = goal[open_] - moved
+        low[open_], high[open_] = now.where(miss > 0, low[open_]), now.where(miss < 0, high[open_])
+        step = now + miss / (held @ jumps**2 - moved**2).clamp_min(1e-300)
+        inside = (step >= low[open_]) & (step <= high[open_])
+        multiplier[open_] = step.where(inside, (low + high)[open_] / 2)
+        open_ = open_[(miss.abs() > 1e-4 * spacing) | ~inside]
+        if not len(open_):
+            break
+    return multiplier
 
 
 def _spread(mass: Tensor, chances: Tensor) -> Tensor:

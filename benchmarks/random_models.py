@@ -14,9 +14,6 @@ from torch import Tensor
 
 from meanfield_cli import ControlProblem
 
-# The grid gives the limit of many particles, from which this many differ by about 0.03%.
-PARTICLES = 4000
-
 
 def mean(values: Tensor, mass: Tensor) -> Tensor:
     return (values * mass).sum(-1)
@@ -128,7 +125,7 @@ class OnParticles(ControlProblem):
         return self.shared(self.model.terminal, x)
 
 
-def on_particles(model: GridModel, N: int = PARTICLES) -> OnParticles:
+def on_particles(model: GridModel, N: float = math.inf) -> OnParticles:
     return OnParticles(model=model, N=N, d=len(model.x0), T=model.T, x0=model.x0, std0=model.std0)
 
 

@@ -16,6 +16,7 @@ from meanfield_cli.core.values import real, require
 from meanfield_cli.errors import InputError, OtherCloudSize, OutsideTrainedRange
 from meanfield_cli.networks.base import DIRECT_COST
 from meanfield_cli.networks.snapshot import cloud_statistics
+from meanfield_cli.networks.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +38,10 @@ class Solution(Outcome):
             f"value   {report.value:.6g} +- {report.value_error:.1e}",
             f"status  {report.status}",
         ]
+        if report.lower_bound and report.upper_bound:
+            lines.insert(
+                2, f"bounds  {report.lower_bound.mean:.6g} to {report.upper_bound.mean:.6g}"
+            )
         return "\n".join([*lines, *(f"warning {warning}" for warning in report.warnings)])
 
     def value(self, t: float, clouds: Any) -> Any:
@@ -60,6 +65,12 @@ class Solution(Outcome):
         self._require_control()
         return self._evaluate(lambda t, x: self.model.action(t, x).control, t, clouds)
 
+    def stops(self, t: float, clouds: Any) -> Any:
+        """Whether to stop at t, one answer a cloud. It is never so between exercise dates."""
+        require(self.problem.has_stopping, "this problem has no exercise_dates")
+        assert isinstance(self.model, Timeline)
+        return self._evaluate(self.model.stops, t, clouds)
+
     def plot(self) -> "Figure":
         """The law, the control and the gradient, as one Matplotlib figure."""
         from meanfield_cli.display.plots import overview
@@ -73,7 +84,7 @@ class Solution(Outcome):
         save(self, Path(folder).expanduser())
 
     def _evaluate(self, function: Callable[[float, Tensor], Tensor], t: float, clouds: Any) -> Any:
-        t = real("t", t, least=self.problem.t0, most=self.problem.T)
+        t = self.problem.nearest_date(real("t", t, least=self.problem.t0, most=self.problem.T))
         span = self.model.span(t)
         given = _as_tensor(clouds)
         x, single = self._as_batch(given.to(span))
@@ -84,7 +95,8 @@ class Solution(Outcome):
             result = result.reshape(result.shape[:2])
         result = result[0] if single else result
         if isinstance(clouds, Tensor):
-            return result.to(clouds.device, clouds.dtype if clouds.is_floating_point() else None)
+            real_valued = clouds.is_floating_point() and result.is_floating_point()
+            return result.to(clouds.device, clouds.dtype if real_valued else None)
         return result.cpu().numpy()[()]
 
     def _as_batch(self, x: Tensor) -> tuple[Tensor, bool]:

@@ -37,12 +37,12 @@ def initial_value(context: Context, first: Snapshot, tolerance: float) -> Estima
     return Estimate.of(sample_until(draw, rows, most, tolerance * abs(float(rows.mean())))[:, 0])
 
 
-def initial_gradient(context: Context, first: Trained) -> float:
+def initial_gradient(context: Context, first: Snapshot) -> float:
     """The mean entry of the gradient: the paper's Z_0."""
     problem, rng = context.problem, context.rng.child("average")
     x = problem.sample_initial(rng, max(clouds_per_chunk(problem.N, rng.device, first.cost), 2))
     # Under DBDP the Z network is the paper's; at second order U's own gradient is better.
-    field = first if context.scheme.order == 1 else first.alone()
+    field = first.alone() if context.scheme.order > 1 and isinstance(first, Trained) else first
     return float(field.gradient(x).detach().mean())
 
 

@@ -48,6 +48,8 @@ class Report:
     zero_scale: float = 0.0
     traits: dict[str, bool | float] = field(default_factory=dict)
     device: str | None = None
+    lower_bound: Estimate | None = None
+    upper_bound: Estimate | None = None
 
     @property
     def status(self) -> str:

@@ -18,6 +18,7 @@ from meanfield_cli.analysis.outcome import Outcome
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.extras import optional
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.display.exercise import draw_exercise
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.equations.resizing import stand_in
@@ -155,6 +156,8 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
             Transition.of(problem, rng), times, Explore(), max(LAW_PARTICLES // problem.N, 1)
         )
         clouds = {times[k]: sampler.clouds(k, rng) for k in picks}
+    if problem.has_stopping:
+        pictures["exercise"] = Picture(2, partial(draw_exercise, solution))
     label = "Lions derivative $N\\,D_{x_i}v$" if problem.mean_field else "gradient $D_{x_i}v$"
     pictures["derivative"] = Picture(len(picks), partial(_by_time, clouds, gradients, label))
     if problem.d == 2:

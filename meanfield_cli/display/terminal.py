@@ -167,6 +167,9 @@ def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
                 f"{result['gradient']:.6g}, error {100 * result['gradient_rel_error']:.3f}%",
             )
         )
+    for side in ("lower", "upper"):
+        if result.get(f"{side}_bound"):
+            rows.append((f"{side} bound", _interval(result[f"{side}_bound"], ".6g")))
     if result["policy_cost"]:
         rows.append(("policy cost", _interval(result["policy_cost"], ".6g")))
         if result.get("optimality_gap"):

@@ -9,6 +9,7 @@ from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.validation import resized
 from meanfield_cli.events import Checkpoints, Listener
 from meanfield_cli.kinds.schemes import SchemeKind
+from meanfield_cli.networks.reflected import reflected
 from meanfield_cli.networks.snapshot import Snapshot, Terminal
 from meanfield_cli.networks.timeline import time_grid
 from meanfield_cli.sampling.transition import Transition
@@ -18,6 +19,7 @@ from meanfield_cli.settings import Settings
 from meanfield_cli.training.base import Task, Trainer
 from meanfield_cli.training.sizes import cloud_size
 from meanfield_cli.tuning.clouds import ISLAND
+from meanfield_cli.tuning.stopping import LABEL_POINTS, LEAST_POINTS
 
 
 @dataclass
@@ -86,9 +88,13 @@ class Context:
     def interval(self, k: int, ahead: Snapshot | None) -> Interval:
         """The k-th interval; `ahead` is None for the last, which ends on G."""
         t, dt = self.times[k], self.times[k + 1] - self.times[k]
-        end, jumps = ahead or Terminal(self.problem), ahead is None and self.traits.jumps
-        traits = self.traits
-        few = traits.few_directions and not traits.rough
+        end: Snapshot = ahead or Terminal(self.problem)
+        jumps = ahead is None and self.traits.jumps
+        traits, draws = self.traits, 0
+        if self.problem.has_stopping:
+            end = reflected(self.problem, self.times[k + 1], end)
+            draws = 4 * (max(LABEL_POINTS // self.settings.N_T, LEAST_POINTS) // 4)
+        few = traits.few_directions and not traits.rough and not draws
         return Interval(
-            self.transition, t, dt, end, traits.steerable, jumps, traits.reach < 0.2, few
+            self.transition, t, dt, end, traits.steerable, jumps, traits.reach < 0.2, few, draws
         )

@@ -160,6 +160,37 @@ class Problem(metaclass=Declared):
         """G, one value a cloud."""
         raise NotImplementedError
 
+    def stopping_payoff(self, t: float, x: Tensor) -> Tensor:
+        """What stopping at t pays, one value a cloud."""
+        raise NotImplementedError
+
+    @property
+    def date_count(self) -> int:
+        """How many evenly spaced dates allow stopping: none for `any`, or without stopping."""
+        return 0
+
+    @property
+    def stops_any_time(self) -> bool:
+        return False
+
+    @property
+    def has_stopping(self) -> bool:
+        return self.stops_any_time or self.date_count > 0
+
+    def may_stop(self, t: float) -> bool:
+        date = self.date_count * (t - self.t0) / self.horizon
+        return self.stops_any_time or (date > 0.5 and abs(date - round(date)) < 1e-6)
+
+    def nearest_date(self, t: float) -> float:
+        """The exercise date that t stands for, as 0.333 does for a third; or else t."""
+        gap = self.horizon / max(self.date_count, 1)
+        date = self.t0 + gap * round((t - self.t0) / gap)
+        return (
+            min(date, self.T)
+            if self.may_stop(date) and self.date_count and abs(t - date) < gap / 400
+            else t
+        )
+
     def noise(self, t: float, x: Tensor, dW: Tensor, dW0: Tensor) -> Tensor:
         own = scaled_noise(self.forward_volatility(t, x), dW)
         common = self.common_volatility(t, x)

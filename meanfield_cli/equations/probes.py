@@ -38,7 +38,7 @@ class Probe(NamedTuple):
         result = torch.as_tensor(result, device=weights.device, dtype=weights.dtype)
         if self.name.endswith("cost"):
             return result.mean(1)
-        if self.name in ("generator", "terminal"):
+        if self.name in ("generator", "terminal", "stopping_payoff"):
             return result
         if is_matrix(result):
             result = (result * (1 + torch.arange(result.shape[3]).to(weights))).sum(3)
@@ -59,6 +59,8 @@ def probes(problem: Problem, t: float, x: Tensor, rng: Rng, vary: float = 1.0) -
         return
     yield Probe("drift", lambda x: problem.forward_drift(t, x), state)
     yield Probe("volatility", lambda x: problem.forward_volatility(t, x), state)
+    if problem.has_stopping:
+        yield Probe("stopping_payoff", lambda x: problem.stopping_payoff(t, x), state)
     yield Probe("terminal", lambda x: problem.terminal(x), state)
 
     def generator(x: Tensor, y: Tensor, z: Tensor, hessian: Tensor | None = None) -> Tensor:

@@ -17,7 +17,7 @@ from meanfield_cli.errors import InputError, UnusedName
 # Without one of these, another problem would be solved.
 DEFINING = (
     *("drift", "volatility", "common_volatility", "generator", "terminal", "running_cost"),
-    *("terminal_cost", "control_bounds", "control_size", "sample_initial"),
+    *("terminal_cost", "control_bounds", "control_size", "sample_initial", "stopping_payoff"),
 )
 OPTIONAL = (
     *("minimiser", "nominal_control", "step", "references", "exact_value", "check_parameters"),
@@ -51,6 +51,15 @@ def check_spelling(problem: Problem) -> None:
     parameters = [field.name for field in dataclasses.fields(ours)]
     free = [n for n in (*DEFINING, *OPTIONAL, *parameters) if hasattr(ours, n) and n not in own]
     read = {name for base in theirs for name in _names_read(base)}
+    if "stopping_payoff" in own and "stopping_payoff" not in read and not problem.has_stopping:
+        cure = (
+            "set exercise_dates to a count or to any"
+            if hasattr(ours, "exercise_dates")
+            else "only a PDE can stop"
+        )
+        warnings.warn(
+            f"{kind.__name__}: nothing uses stopping_payoff: {cure}", UnusedName, stacklevel=4
+        )
     for name, value in own.items():
         if name.startswith("_") or name in read or hasattr(ours, name):
             continue

@@ -179,6 +179,10 @@ class _Checker:
             self._check_minimiser(
                 problem, t, x, N * z, N * blocks if problem.fully_nonlinear else None
             )
+        if problem.has_stopping:
+            self.check_shaped(
+                "stopping_payoff", lambda x: problem.stopping_payoff(t, x), scalars, x
+            )
         self.check_shaped("terminal", problem.terminal, scalars, x)
 
         def generator(x: Tensor, y: Tensor, z: Tensor, blocks: Tensor) -> Tensor:

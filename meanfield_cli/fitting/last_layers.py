@@ -64,8 +64,8 @@ def _solve_in_place(
         inputs, hidden = seen[0]
         columns = [hidden, inputs, torch.ones_like(inputs[..., :1])]
         if encoder is not None:
-            table = encoder.basis(encoder.knot_positions())
-            basis = encoder.factor * encoder.tabulated_mean(encoder.frame(x), table)
+            table = encoder.spline_map().flatten(0, 1) @ encoder.basis(encoder.knot_positions())
+            basis = encoder.factor * encoder.locate(encoder.frame(x)).moments(4) @ table
             centre = basis.mean(0) if centre is None else centre
             with torch.enable_grad():
                 inputs = tracked(inputs)

@@ -87,7 +87,11 @@ class Terminal(Snapshot):
         self.problem = problem
 
     def value(self, x: Tensor) -> Tensor:
-        return self.problem.terminal(x)
+        problem, final = self.problem, self.problem.terminal(x)
+        if not problem.has_stopping:
+            return final
+        payoff = problem.stopping_payoff(problem.T, x)
+        return torch.where(payoff > final, payoff, final)
 
     @torch.enable_grad()
     def gradient(self, x: Tensor) -> Tensor:

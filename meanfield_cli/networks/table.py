@@ -4,7 +4,7 @@ A cloud enters only through the sums of 1, f, f^2, f^3 over its particles in eac
 the position within the cell. Polynomials are stored as [cloud, power, cell].
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -101,9 +101,15 @@ class Located:
     def __init__(self, u: Tensor, low: Tensor, high: Tensor, knots: int) -> None:
         self.cells = knots + 1
         self.density = (knots - 1) / (high - low)
-        position = torch.addcmul(1 - low * self.density, u, self.density)
-        self.cell = position.detach().long().clamp_(0, knots)
-        self.offset = position - self.cell
+        self.position = torch.addcmul(1 - low * self.density, u, self.density)
+
+    @cached_property
+    def cell(self) -> Tensor:
+        return self.position.detach().long().clamp_(0, self.cells - 1)
+
+    @cached_property
+    def offset(self) -> Tensor:
+        return self.position - self.cell
 
     def read(self, polynomial: Tensor) -> Tensor:
         return _Read.apply(polynomial, self.offset, self.cell)

@@ -14,6 +14,7 @@ from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.networks.build import build_pair
 from meanfield_cli.networks.frame import Frame
+from meanfield_cli.networks.reflected import Reflected, reflected
 from meanfield_cli.networks.snapshot import Blend, Snapshot, Terminal, Trained
 from meanfield_cli.settings import Settings
 
@@ -27,8 +28,11 @@ class Action(NamedTuple):
 
 
 def time_grid(problem: Problem, settings: Settings) -> list[float]:
-    """Evenly spaced, or with `scheme.grading` above 1 finer towards T, where v changes fastest."""
-    steps, power = settings.N_T, settings.scheme.grading or 1.0
+    """Evenly spaced, or with `scheme.grading` above 1 finer towards T, where v changes fastest.
+
+    Exercise dates are evenly spaced, and so is a grid that holds them.
+    """
+    steps, power = settings.N_T, 1.0 if problem.has_stopping else settings.scheme.grading or 1.0
     later = [problem.T - problem.horizon * (1 - k / steps) ** power for k in range(1, steps + 1)]
     return [problem.t0, *later]
 
@@ -44,9 +48,12 @@ class Timeline:
         return max(bisect.bisect(self.times, t + 1e-12, hi=len(self.steps)) - 1, 0)
 
     def at(self, t: float) -> Snapshot:
+        """Where one may stop at t, this is the value of going on."""
         k = self.index(t)
         later = (t - self.times[k]) / (self.times[k + 1] - self.times[k])
-        right = self.steps[k + 1] if k + 1 < len(self.steps) else Terminal(self.problem)
+        right: Snapshot = self.steps[k + 1] if k + 1 < len(self.steps) else Terminal(self.problem)
+        if later < 1 - 1e-9:
+            right = reflected(self.problem, self.times[k + 1], right)
         pairs: list[tuple[float, Snapshot]] = [(1 - later, self.steps[k]), (later, right)]
         pairs = [(weight, snapshot) for weight, snapshot in pairs if weight > 1e-9]
         return pairs[0][1] if len(pairs) == 1 else Blend(pairs)
@@ -69,13 +76,18 @@ class Timeline:
         return Timeline(self.problem, self.times, steps)
 
     def value(self, t: float, x: Tensor) -> Tensor:
-        return self.at(t).value(x)
+        return reflected(self.problem, t, self.at(t)).value(x)
 
     def gradient(self, t: float, x: Tensor) -> Tensor:
-        return self.at(t).gradient(x).detach()
+        return reflected(self.problem, t, self.at(t)).gradient(x).detach()
 
     def hessian_diagonal(self, t: float, x: Tensor) -> Tensor:
-        return self.steps[self.index(t)].hessian(x).diagonal.detach()
+        step = reflected(self.problem, t, self.steps[self.index(t)])
+        return step.hessian(x).diagonal.detach()
+
+    def stops(self, t: float, x: Tensor) -> Tensor:
+        """Whether to stop at t, for each cloud."""
+        return Reflected(self.problem, t, self.at(t)).stops(x) & self.problem.may_stop(t)
 
     def action(self, t: float, x: Tensor) -> Action:
         problem, N = self.problem, x.shape[1]

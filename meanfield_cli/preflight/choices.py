@@ -16,7 +16,7 @@ def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
     if isinstance(problem, FitFunction) or not settings.train.kind.regression:
         return PRINTED
     # Not inherited: a subclass of one of the paper's problems is somebody's own model.
-    published = vars(type(problem)).get("from_the_paper", False)
+    published = vars(type(problem)).get("from_the_paper", False) and not problem.has_stopping
     as_printed = settings.scheme.induction or (published and settings.accuracy is None)
     return PRINTED if as_printed else STABLE
 
@@ -29,7 +29,7 @@ def solved_size(problem: Problem | FitFunction, settings: Settings) -> int:
     """The particles in a cloud of the solve: N, or fewer if the value is extrapolated to N."""
     net, regression = settings.net, settings.train.kind.regression
     any_size = net.kind.separable and net.pooling_kind.splines and settings.scheme.kind.backward
-    mean_field = isinstance(problem, Problem) and problem.mean_field
+    mean_field = isinstance(problem, Problem) and problem.mean_field and not problem.has_stopping
     return STAND_IN if mean_field and any_size and regression and problem.N > LARGE_N else problem.N
 
 

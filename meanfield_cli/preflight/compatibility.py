@@ -16,6 +16,10 @@ def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None
         return
     name, scheme, net = settings.scheme.name, settings.scheme.kind, settings.net
     require(
+        not problem.has_stopping or (scheme.backward and math.inf > problem.N),
+        f"problem.exercise_dates needs a finite N and a backward scheme, such as scheme={STABLE}",
+    )
+    require(
         solved_size(problem, settings) < math.inf,
         "N=inf needs a network that takes clouds of any size: use net=deepset with mean pooling, "
         "train=fast and a backward scheme",

@@ -15,6 +15,7 @@ from meanfield_cli.events import Round
 from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.refinement.assess import Assessment, assess, assess_to_accuracy
 from meanfield_cli.refinement.pilots import Route, flow_pass, flow_sampler, scout
+from meanfield_cli.refinement.stopping import Stopping
 from meanfield_cli.settings import MAX_TIME_STEPS
 from meanfield_cli.training.sizes import cloud_count, grown
 from meanfield_cli.tuning.passes import (
@@ -38,7 +39,11 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
     route = Route(None, None) if context.scheme.explicit else scout(context)
     free_grid = settings.accuracy is not None and not typed(settings.N_T) and settings.adapts
     steps = max(settings.check.steps, 2 * route.steps) if free_grid else settings.N_T
-    plain = route.loss < PLAIN_LOSS and not context.traits.few_directions
+    stopping = None
+    if context.problem.has_stopping:
+        stopping = Stopping(context, lambda grid: _trained(grid, route))
+        steps, free_grid = stopping.first_steps(context), free_grid and not stopping.exact
+    plain = bool(stopping) or (route.loss < PLAIN_LOSS and not context.traits.few_directions)
     detail = int(settings.net.has_splines and not plain)
     best: Outcome | None = None
     spent = 0
@@ -51,7 +56,12 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
             if problem and best is None and (better := resurveyed(context, problem, trained)):
                 return solve_in_rounds(better)
             spent += _training_work(now)
-            timeline, report, work = _assessed(now, trained, spent, free_grid)
+            if stopping:
+                timeline, report, work = stopping.assess(
+                    now, trained, 1e6 * settings.max_work - spent
+                )
+            else:
+                timeline, report, work = _assessed(now, trained, spent, free_grid)
         except SolveError:
             spent += _training_work(now)
             if free_grid and _affordable(now.with_steps(2 * steps), spent):

@@ -1,7 +1,12 @@
 """A few weighted Brownian increments that stand for their whole law."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -28,6 +33,16 @@ def pulled_back(volatility: Coefficient, z: Tensor) -> Tensor:
     return (volatility * z[..., None]).sum(-2) if is_matrix(volatility) else volatility * z
 
 
+def steepest(
+    transition: Transition, z: Tensor, sigma: Coefficient, common: Coefficient | None
+) -> Increment:
+    """The increment along which a function with the gradient z grows fastest."""
+    shared = z.new_zeros(len(z), 1, transition.factors)
+    if common is not None:
+        shared = pulled_back(common, z).sum(1, keepdim=True)
+    return Increment(pulled_back(sigma, z).detach(), shared.detach())
+
+
 @dataclass(frozen=True)
 class Rule:
     """Increments over a time dt, for each of `len(weights)` copies of a batch of clouds.
@@ -49,7 +64,7 @@ class Rule:
         rng: Rng,
         steepest: Increment | None = None,
         halved: bool = False,
-    ) -> "Rule":
+    ) -> Rule:
         """An antithetic pair. Given the direction in which the value is `steepest`, three-point
         Gauss-Hermite quadrature replaces the draw along it, where no mean over particles helps.
         """
@@ -64,15 +79,28 @@ class Rule:
         return cls(dt, weights * 2, _mirrored(parts), bridge)
 
     @classmethod
-    def single(cls, transition: Transition, x: Tensor, dt: float, rng: Rng) -> "Rule":
-        """One draw, for a simulation."""
-        return cls(dt, (1.0,), transition.draw(rng, x, dt), None)
+    def stratified(
+        cls, transition: Transition, x: Tensor, dt: float, rng: Rng, along: Increment, points: int
+    ) -> Rule:
+        """Antithetic pairs, with one point in each of `points` slices `along` a direction. Unlike
+        quadrature it has no bias at a kink.
+        """
+        pairs, unit = points // 2, along * along.dot(along).clamp_min(1e-30).rsqrt()
+        unit = Increment(repeated(unit.own, pairs), repeated(unit.common, pairs))
+        draw = transition.draw(rng, unit.own, dt)
+        edges = _slice_edges(pairs)
+        low, high = (constant(part, x)[:, None] for part in (edges[:-1], edges[1:]))
+        levels = low.lerp(high, rng.uniform(pairs, len(x))).clamp_min(1e-30)
+        wanted = math.sqrt(dt) * torch.special.ndtri(levels).view(-1, 1, 1)
+        whole = _mirrored([draw + unit * (wanted - unit.dot(draw))])
+        bridge = None if transition.exact else _mirrored([transition.draw(rng, unit.own, dt / 4)])
+        return cls(dt, tuple(b - a for a, b in pairwise(edges)) * 2, whole, bridge)
 
     def halves(self) -> tuple[Increment, Increment]:
         assert self.bridge is not None
         return self.whole * 0.5 + self.bridge, self.whole * 0.5 + -self.bridge
 
-    def repeated(self, count: int) -> "Rule":
+    def repeated(self, count: int) -> Rule:
         """The same rule for `count` copies of the batch."""
 
         def spread(part: Tensor) -> Tensor:
@@ -108,6 +136,15 @@ class Rule:
         copy = (rng.uniform(batch, 1) > edges).sum(1)
         rows = copy * batch + torch.arange(batch, device=copy.device)
         return [part[rows] for part in points]
+
+
+@cache
+def _slice_edges(count: int) -> tuple[float, ...]:
+    """Probabilities from 0 to 1/2. Slices are likelier in the middle, or the tails, which are
+    wide, would hold nearly all the noise.
+    """
+    wide, usual = NormalDist(0, math.sqrt(2)), NormalDist()
+    return (0.0, *(usual.cdf(wide.inv_cdf(n / (2 * count))) for n in range(1, count + 1)))
 
 
 def _mirrored(parts: list[Increment]) -> Increment:

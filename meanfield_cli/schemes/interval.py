@@ -36,13 +36,22 @@ class Labels(NamedTuple):
         return self.value + (self.gradient * (x - x.detach())).sum((1, 2))
 
 
+class Crossing(NamedTuple):
+    """An estimate of the value at x, a draw of the next state, and the next value's weight."""
+
+    label: Tensor
+    next: Tensor
+    growth: Tensor
+
+
 @dataclass(frozen=True)
 class Interval:
     """[t, t + dt], with the solution known at its end.
 
     `steerable`: H depends on derivatives of v. `jumps`: the solution ahead is discontinuous.
     `collective`: the noise of gradient labels does not average out over a cloud's particles, so
-    the control variate is differentiated too. `few_directions`: see `Traits`.
+    the control variate is differentiated too. `few_directions`: see `Traits`. `draws`: the solution
+    ahead has kinks that no quadrature follows, and is averaged over that many points.
     """
 
     transition: Transition
@@ -53,6 +62,7 @@ class Interval:
     jumps: bool = False
     collective: bool = False
     few_directions: bool = False
+    draws: int = 0
 
     @property
     def problem(self) -> Problem:

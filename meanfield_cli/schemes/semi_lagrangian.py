@@ -7,33 +7,22 @@ give its two forms, both of second order.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.equations.base import Coefficient
 from meanfield_cli.networks.snapshot import Snapshot
-from meanfield_cli.sampling.cubature import Rule, averaged, pulled_back, repeated
-from meanfield_cli.sampling.transition import Increment
+from meanfield_cli.sampling.cubature import Rule, averaged, repeated, steepest
 from meanfield_cli.schemes.base import Regression
 from meanfield_cli.schemes.dbdp import Dbdp
+from meanfield_cli.schemes.direct import direct
 from meanfield_cli.schemes.extrapolation import legs
 from meanfield_cli.schemes.implicit import FINE, ROUGH, value_and_gradient
-from meanfield_cli.schemes.interval import Interval, Labels
+from meanfield_cli.schemes.interval import Crossing, Interval, Labels
 from meanfield_cli.schemes.splitting import carry
 from meanfield_cli.schemes.variates import quadratic_noise
-
-
-class Crossing(NamedTuple):
-    """An estimate of the value at x, a draw of the next state, and the next value's weight."""
-
-    label: Tensor
-    next: Tensor
-    growth: Tensor
 
 
 class SemiLagrangian:
@@ -52,7 +41,7 @@ class SemiLagrangian:
 
 def chunk_cost(interval: Interval) -> int:
     """A label reads the value ahead at several points."""
-    return interval.ahead.cost * (4 if interval.few_directions else 1) * 2
+    return interval.ahead.cost * (interval.draws // 2 or (8 if interval.few_directions else 2))
 
 
 def labels(interval: Interval, x: Tensor, rng: Rng) -> Labels:
@@ -68,7 +57,14 @@ def labels(interval: Interval, x: Tensor, rng: Rng) -> Labels:
 def cross(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None = None) -> Crossing:
     """`now`, a guess of the solution at the start, only serves to lessen the noise."""
     form = _extrapolated if interval.problem.fully_nonlinear else _split
-    return form(interval, x, rng, now)
+    if not interval.draws:
+        return form(interval, x, rng, now)
+    if not interval.steerable:
+        return direct(interval, x, rng)
+    # Either form reads the value ahead at four points, or so.
+    copies = interval.draws // 4
+    label, end, growth = form(interval, repeated(x, copies), rng, now)
+    return Crossing(label.view(copies, -1).mean(0), end[: len(x)], growth[: len(x)])
 
 
 def advance(interval: Interval, x: Tensor, rng: Rng) -> list[Tensor]:
@@ -82,23 +78,14 @@ def advance(interval: Interval, x: Tensor, rng: Rng) -> list[Tensor]:
     return [diffusion.move(t + dt / 2, x, dt / 2, diffusion.draw(rng, x, dt / 2)), growth]
 
 
-def _steepest(
-    interval: Interval, z: Tensor, sigma: Coefficient, common: Coefficient | None
-) -> Increment:
-    shared = z.new_zeros(len(z), 1, interval.transition.factors)
-    if common is not None:
-        shared = pulled_back(common, z).sum(1, keepdim=True)
-    return Increment(pulled_back(sigma, z).detach(), shared.detach())
-
-
 def _split(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Crossing:
     problem, ahead, diffusion = interval.problem, interval.ahead, interval.diffusion
     t, half, collective = interval.t, interval.dt / 2, interval.few_directions
     sigma, common = problem.forward_volatility(t, x), problem.common_volatility(t, x)
     z = value_and_gradient(ahead.value, x)[1] if collective or not diffusion.exact else x
-    steepest = _steepest(interval, z, sigma, common) if collective else None
+    along = steepest(diffusion, z, sigma, common) if collective else None
     first, second = (
-        Rule.drawn(diffusion, x, half, rng, steepest, not diffusion.exact) for _ in range(2)
+        Rule.drawn(diffusion, x, half, rng, along, not diffusion.exact) for _ in range(2)
     )
     weights, starts = first.points(diffusion, t, x)
     later = second.repeated(len(weights))
@@ -132,8 +119,12 @@ def _split(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Cro
 def _extrapolated(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Crossing:
     t, dt, ahead, collective = interval.t, interval.dt, interval.ahead, interval.few_directions
     whole, half = legs(interval, t, x, dt, dt / 2)
-    steepest = _steepest(interval, half.gradient, half.sigma, half.common) if collective else None
-    rule = Rule.drawn(interval.transition, x, dt, rng, steepest, halved=True)
+    along = (
+        steepest(interval.transition, half.gradient, half.sigma, half.common)
+        if collective
+        else None
+    )
+    rule = Rule.drawn(interval.transition, x, dt, rng, along, halved=True)
     (first, second), weights = rule.halves(), rule.weights
     (rest,) = legs(interval, t + dt / 2, half.end(first), dt / 2)
     end = rest.end(second)

@@ -118,7 +118,10 @@ def build_problem(config: Config, origin: Origin, samples: Any = None) -> Proble
     for field in fields(kind):
         value = given.get(field.name, field.default)
         is_text = isinstance(value, str) and type(field.default) in (int, float)
-        require(not is_text, f"problem.{field.name} must be a number, not {value!r}")
+        require(
+            not is_text or field.name == "exercise_dates",
+            f"problem.{field.name} must be a number, not {value!r}",
+        )
     if config["N"] is not None:
         given["N"] = config["N"]
     if given.pop("initial", None) is not None:

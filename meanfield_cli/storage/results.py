@@ -73,7 +73,7 @@ def stored_settings(settings: Settings, result: dict[str, Any]) -> Settings:
 
 def stored_report(result: dict[str, Any]) -> Report:
     known = {key: result[key] for key in Report.__dataclass_fields__ if key in result}
-    for key in ("residual", "policy_cost", "optimality_gap"):
+    for key in ("residual", "policy_cost", "optimality_gap", "lower_bound", "upper_bound"):
         known[key] = Estimate(**known[key]) if known.get(key) else None
     known["error_parts"] = ErrorParts(**known["error_parts"]) if known.get("error_parts") else None
     # JSON has no infinity, and a run of format 1 has no bound.

@@ -1,10 +1,14 @@
 """What the poolings share. Particles u are in a frame's coordinates."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
+from meanfield_cli.core.compiled import is_compiled
 from meanfield_cli.networks.base import Recipe
 from meanfield_cli.networks.layers import Hidden, glorot
+from meanfield_cli.networks.pooled import pooled_cubics
 from meanfield_cli.networks.table import Located, interpolation
 
 KINKED = ("kink_aware_relu", "elu")
@@ -18,6 +22,7 @@ class Encoder(nn.Module):
     """
 
     origin: Tensor
+    _kept: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, recipe: Recipe, size: int, knots: int, factor: float = 1) -> None:
         super().__init__()
@@ -66,10 +71,18 @@ class Encoder(nn.Module):
     def spline_map(self) -> Tensor:
         return interpolation(self.knots, self.origin.device, self.origin.dtype)
 
-    def tabulated_mean(self, u: Tensor, *table: Tensor) -> Tensor:
-        """Each cloud's mean of the spline through the product of the matrices `table`."""
-        moments = self.locate(u).moments(4)
-        return torch.linalg.multi_dot([moments, self.spline_map().flatten(0, 1), *table])
+    def tabulated_mean(self, u: Tensor, table: Callable[[], list[Tensor]]) -> Tensor:
+        """Each cloud's mean of the spline through the product of the matrices of `table`."""
+        located, spline = self.locate(u), self.spline_map().flatten(0, 1)
+        sources = [*self.parameters(), *self.buffers()]
+        if not is_compiled(u) or any(source.requires_grad for source in sources):
+            return torch.linalg.multi_dot([located.moments(4), spline, *table()])
+        # Weights change in many ways, so the table is kept for as long as they compare equal.
+        weights, kept = torch.cat([source.flatten() for source in sources]), self._kept
+        if kept is None or kept[0].dtype != weights.dtype or not kept[0].equal(weights):
+            cubics = torch.linalg.multi_dot([spline, *table()]).unflatten(0, (4, -1))
+            kept = self._kept = weights, cubics.transpose(0, 1).contiguous()
+        return pooled_cubics(located.position, kept[1])
 
 
 class LayeredEncoder(Encoder):

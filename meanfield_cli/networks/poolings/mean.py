@@ -9,9 +9,11 @@ from meanfield_cli.networks.poolings.base import LayeredEncoder
 class MeanEncoder(LayeredEncoder):
     def pool(self, u: Tensor) -> Tensor:
         if self.knots:
-            table = self.hidden(self.knot_positions())
-            return self.factor * self.tabulated_mean(u, table, self.last_layer())
+            return self.factor * self.tabulated_mean(u, self._table)
         return self.factor * self.hidden(u).mean(1) @ self.last_layer()
+
+    def _table(self) -> list[Tensor]:
+        return [self.hidden(self.knot_positions()), self.last_layer()]
 
 
 class SumEncoder(MeanEncoder):

@@ -42,7 +42,7 @@ class SoftmaxEncoder(Encoder):
 
     def pool(self, u: Tensor) -> Tensor:
         if self.knots:
-            return self.tabulated_mean(u, self.basis(self.knot_positions()))
+            return self.tabulated_mean(u, lambda: [self.basis(self.knot_positions())])
         return self.basis(u).mean(1)
 
     def features(self, pooled: Tensor) -> Tensor:

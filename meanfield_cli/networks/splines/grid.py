@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.compiled import is_compiled, run
 from meanfield_cli.core.transfers import constant
 from meanfield_cli.networks.splines import kernels as kernels
-from meanfield_cli.networks.splines.kernels import is_compiled, run
 
 # How many times to differentiate along each axis.
 Order = tuple[int, ...]

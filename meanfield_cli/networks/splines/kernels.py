@@ -1,22 +1,9 @@
 """The two operations of `grid.py` as compiled loops, for a CPU. Positions are [batch, N, axes]."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from numba import njit
-from torch import Tensor
 
 Array = np.ndarray
-
-
-def is_compiled(like: Tensor) -> bool:
-    return like.device.type == "cpu"
-
-
-def run(kernel: Callable[..., None], *arguments: Any) -> None:
-    """The last argument, which must be contiguous, gets the result."""
-    kernel(*(a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in arguments))
 
 
 @njit(cache=True, inline="always")

@@ -34,6 +34,23 @@ def _laws(market: Market) -> tuple[Array, Array, float]:
     return weights / weights.sum(), centre + spread * math.sqrt(market.correlation) * factor, own
 
 
+def product_law(market: Market) -> tuple[float, float]:
+    """The drift and the volatility of the logarithm of the product."""
+    N, variance = market.N, market.sigma**2
+    return N * (market.growth - variance / 2), math.sqrt(
+        N * variance * (1 + (N - 1) * market.correlation)
+    )
+
+
+def product_put(market: Market) -> float:
+    drift, volatility = product_law(market)
+    centre = market.N * math.log(market.x0) + drift * market.horizon
+    spread = volatility * math.sqrt(market.horizon)
+    below = (math.log(max(market.K, 1e-300)) - centre) / spread
+    paid = centre + spread**2 / 2 + special.log_ndtr(below - spread)
+    return float(market.K * special.ndtr(below) - math.exp(paid))
+
+
 def binary_sum(market: Market) -> float:
     spread = market.sigma * math.sqrt(market.horizon)
     moneyness = math.log(market.x0 / max(market.K, 1e-300)) + market.growth * market.horizon

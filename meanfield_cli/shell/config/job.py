@@ -39,7 +39,12 @@ from meanfield_cli.storage.run_folder import digest, source_digest
 # These do not change what is being measured, so runs that differ in them are repeats.
 INCIDENTAL_KEYS = ("seed", "device", "threads", "plots", "name", "tags")
 # Left out of fingerprints, so that runs stored without these keys still count as repeats.
-UNSPOKEN = [*LATER_KEYS.items(), ("net.basis", "auto"), ("check.steps", Check.steps)]
+UNSPOKEN = [
+    *LATER_KEYS.items(),
+    ("net.basis", "auto"),
+    ("check.steps", Check.steps),
+    ("problem.exercise_dates", None),
+]
 PROBED = ControlledSystem.fully_nonlinear
 OUR_TAGS = ("status", "cause", "folder", "fingerprint", "sweep", "device", "mlflow.parentRunId")
 
@@ -104,9 +109,11 @@ def _samples(path: Path, d: int, modified: float) -> Any:
     return np.concatenate(read_clouds(path, d))
 
 
-def _free_untyped(config: Config, chosen: dict[str, Any]) -> None:
-    """Put null for the counts that nobody chose. A problem's own N_T yields to `accuracy`."""
-    if config["accuracy"] is not None and "N_T" not in chosen:
+def _free_untyped(config: Config, chosen: dict[str, Any], problem: Problem) -> None:
+    """Put null for the counts that nobody chose. A problem's own N_T yields to `accuracy`, and to
+    exercise dates.
+    """
+    if (config["accuracy"] is not None or problem.has_stopping) and "N_T" not in chosen:
         config["N_T"] = None
     for section, defaults in FREE_KEYS.items():
         for key, default in defaults.items():
@@ -160,7 +167,7 @@ def make_job(
             config = _resolved(composer, chosen, origin)
             problem = build_problem(config, origin)
         if isinstance(problem, Problem) and build_settings(config).adapts:
-            _free_untyped(config, chosen)
+            _free_untyped(config, chosen, problem)
         settings = build_settings(config)
         initial = config["problem"].get("initial")
         if initial is not None:

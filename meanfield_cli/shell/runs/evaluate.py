@@ -35,6 +35,8 @@ def evaluate(run_dir: Path, file: Path, t: float | None, form: str, decimal: str
     t = problem.t0 if t is None else real("--t", t, least=problem.t0, most=problem.T)
     clouds = read_clouds(file, problem.d, problem.N, decimal)
     results: dict[str, Any] = dict.fromkeys(("value", "gradient", "control"))
+    if problem.has_stopping:
+        results["stops"] = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for name in results:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from meanfield_cli.core.compiled import is_compiled, run
 from meanfield_cli.networks.snapshot import weighted_sum
 from meanfield_cli.networks.splines.basis import SplineBasis
-from meanfield_cli.networks.splines.kernels import add_products, add_rows, is_compiled, run
+from meanfield_cli.networks.splines.kernels import add_products, add_rows
 from meanfield_cli.networks.splines.network import SplineSet
 from meanfield_cli.training.splines.holdout import factorised
 from meanfield_cli.tuning.splines import BOX_SHARE, LEVELLING

@@ -1,0 +1,141 @@
+"""The report of a stopping problem: its bounds, and what its time grid leaves out."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import NamedTuple
+
+import torch
+
+from meanfield_cli.analysis.audit import by_stable_rule
+from meanfield_cli.analysis.bounds import bounds
+from meanfield_cli.analysis.estimate import Estimate
+from meanfield_cli.analysis.levels import require_finite
+from meanfield_cli.analysis.start import initial_gradient, initial_value, terminal_spread
+from meanfield_cli.analysis.verdict import ErrorParts, Report
+from meanfield_cli.core.values import typed
+from meanfield_cli.engine.context import Context
+from meanfield_cli.events import Stage
+from meanfield_cli.networks.reflected import reflected
+from meanfield_cli.networks.timeline import Timeline
+from meanfield_cli.refinement.assess import Assessment
+from meanfield_cli.tuning.stopping import (
+    CONTINUOUS_STEPS,
+    DRAWS_PER_PARTICLE,
+    DRAWS_PER_STEP,
+    EXACT_STEPS,
+    INEXACT_STEPS,
+    USUAL_GOAL,
+)
+
+
+class _Price(NamedTuple):
+    raw: float
+    lower: Estimate
+    upper: Estimate
+
+    @property
+    def middle(self) -> float:
+        return (self.lower.mean + self.upper.mean) / 2
+
+    @property
+    def noise(self) -> float:
+        return max(self.lower.ci95, self.upper.ci95)
+
+
+class Stopping:
+    """Judges the rounds of one solve. `train` solves on another grid."""
+
+    def __init__(self, context: Context, train: Callable[[Context], Timeline]) -> None:
+        self.train, self.continuous = train, context.problem.stops_any_time
+        self.exact = not self.continuous and _steps_exactly(context)
+        self.known: dict[tuple[int, int], _Price] = {}
+        self.work = 0
+
+    def first_steps(self, context: Context) -> int:
+        """Every date is on the grid, and on the coarser ones that measure its error."""
+        settings, dates = context.settings, context.problem.date_count
+        usual = CONTINUOUS_STEPS if self.continuous else INEXACT_STEPS
+        unit = 4 if self.continuous else dates * (1 if self.exact else 2)
+        steps = settings.N_T if typed(settings.N_T) else EXACT_STEPS if self.exact else usual
+        return unit * math.ceil(steps / unit)
+
+    def assess(self, context: Context, timeline: Timeline, left: float) -> Assessment:
+        """`left` is the work that may still be done."""
+        self.work, steps = 0, context.settings.N_T
+        draws: float = DRAWS_PER_PARTICLE * context.settings.check.particles
+        if context.settings.accuracy and not typed(context.settings.check.particles):
+            draws = max(draws, DRAWS_PER_STEP * left / 3)
+        draws /= 1 if self.exact else 2
+        price = self._price(context, timeline, draws)
+        lower, upper, value = price.lower, price.upper, price.middle
+        fit, noise, time = (upper.mean - lower.mean) / 2, price.noise, 0.0
+        if self.continuous:
+            # The value of n dates falls short by c / n, and then by a term in n^(-3/2).
+            half, quarter = (self._coarser(context, steps // n, draws / n) for n in (2, 4))
+            gain, before = price.middle - half.middle, half.middle - quarter.middle
+            rest = (2 * gain - before) / (2**1.5 - 1)
+            gap, time = max(gain + rest, 0.0), abs(rest)
+            noise = math.hypot(2 * noise, half.noise)
+            value, upper = value + gap, Estimate(upper.mean + gap + time, noise)
+        elif not self.exact:
+            half = self._coarser(context, steps // 2, draws / 2)
+            time = abs(price.middle - half.middle)
+            lower, upper = (Estimate(side.mean, side.ci95 + time) for side in (lower, upper))
+        require_finite(value)
+        linear, start = (
+            context.traits.linear,
+            reflected(context.problem, context.problem.t0, timeline.steps[0]),
+        )
+        report = Report(
+            value,
+            initial_gradient(context, start),
+            noise,
+            correction=value - price.raw,
+            value_error=fit + noise + time,
+            error_parts=ErrorParts(time, fit, noise),
+            raw_value=price.raw,
+            zero_scale=terminal_spread(context),
+            traits=asdict(context.traits),
+            lower_bound=lower if linear else None,
+            upper_bound=upper if linear else None,
+        )
+        levels = context.rng.tensor([value - price.raw, *[0.0] * (steps - 1)])
+        return Assessment(timeline.raised(levels), report, self.work // context.effort)
+
+    def _coarser(self, context: Context, steps: int, draws: float) -> _Price:
+        if (steps, context.detail) not in self.known:
+            grid = replace(context.with_steps(steps), label=f"{context.label} on {steps} steps")
+            self._price(grid, self.train(grid), draws)
+        return self.known[steps, context.detail]
+
+    def _price(self, context: Context, timeline: Timeline, draws: float) -> _Price:
+        context.listener(Stage("bounds"))
+        problem, accuracy = context.problem, context.settings.accuracy or USUAL_GOAL
+        start = reflected(problem, problem.t0, timeline.steps[0])
+        raw = initial_value(context, start, accuracy / 15)
+        require_finite(raw.mean)
+        goal = accuracy * max(abs(raw.mean), 1e-12) / (2 if self.continuous else 1)
+        found = bounds(by_stable_rule(context), timeline.alone(), goal, draws)
+        lower, upper = (
+            Estimate(raw.mean + side.mean, math.hypot(raw.ci95, side.ci95))
+            for side in (found.lower, found.upper)
+        )
+        self.work += found.work
+        price = self.known[context.settings.N_T, context.detail] = _Price(raw.mean, lower, upper)
+        return price
+
+
+def _steps_exactly(context: Context) -> bool:
+    """The forward step is exact, and H is a constant times y, plus a constant."""
+    problem, traits, rng = context.problem, context.traits, context.rng.child("exact steps")
+    if not context.transition.exact or traits.steerable or not traits.linear:
+        return False
+    x, found = problem.sample_initial(rng, 64), []
+    for t in problem.probing_times():
+        dt = max(t - problem.t0, 1e-9)
+        moved = context.transition.move(problem.t0, x, dt, context.transition.draw(rng, x, dt))
+        ys = (x.new_full(x.shape[:1], y) for y in (0.0, 1.0))
+        found.append(torch.stack([problem.nonlinearity(t, moved, y, 0 * x, None) for y in ys], 1))
+    values = torch.cat(found)
+    return torch.allclose(values, values[:1], rtol=1e-6, atol=1e-12)
