@@ -10,15 +10,14 @@ the command can be repeated.
 """
 
 import argparse
-import json
 import re
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pandas as pd
-import torch
 from grid import solve_on_grid
+from kept import kept
 from models import CASES, GRIDS, Case, plain
 from random_models import on_particles, random_model
 
@@ -33,7 +32,6 @@ from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
 from meanfield_cli.shell.display.tabular import markdown_text
-from meanfield_cli.shell.process import keep_freed_memory
 
 # With the allowance, in %, of a reference that is a limit or has few digits.
 BUILTIN = {
@@ -74,12 +72,11 @@ def case_of(family, name):
     return case, grid, f"{name}: {description}"
 
 
-def measure(folder, family, name, settings, seed):
-    path = folder / re.sub(r"\W+", "-", f"{family} {name} {settings} {seed}")
-    if path.exists():
-        return json.loads(path.read_text())
-    torch.set_num_threads(1)
-    keep_freed_memory()
+def measure(folder, *run):
+    return kept(folder, " ".join(map(str, run)), lambda: _measured(*run))
+
+
+def _measured(family, name, settings, seed):
     (problem, right, allowance), grid, description = case_of(family, name)
     options = {"accuracy": {"accuracy": 1e-3}, "default": {}, "starved": STARVED[seed % 5]}[
         settings
@@ -102,8 +99,6 @@ def measure(folder, family, name, settings, seed):
             cloud, best = grid.halfway(min(problem.N, 4000))
             control = solution.model.action(problem.T / 2, cloud[None]).control[0]
             row["control"] = 100 * float((control - best).norm() / best.norm())
-    path.write_text(json.dumps(row))
-    print(row, flush=True)
     return row
 
 
@@ -151,7 +146,6 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--folder", type=Path, default=Path("outputs/accuracy"))
     asked = parser.parse_args()
-    asked.folder.mkdir(parents=True, exist_ok=True)
     names = {"literature": CASES, "builtin": BUILTIN, "random": map(str, range(*asked.models))}
     names = [name for name in names[asked.family] if re.search(asked.only, name)]
     jobs = [

@@ -25,6 +25,7 @@ from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.schemes.semi_lagrangian import cross
 from meanfield_cli.tuning.stopping import (
     BIAS_SHARE,
+    CLOUD_DRAWS,
     DRAWS_PER_STEP,
     FEWEST_INNER,
     FEWEST_PATHS,
@@ -33,9 +34,6 @@ from meanfield_cli.tuning.stopping import (
     PILOT_PATHS,
     USUAL_PATHS,
 )
-
-# What a cloud costs beside its particles, in particles.
-CLOUD_DRAWS = 12
 
 
 class Bounds(NamedTuple):

@@ -19,7 +19,7 @@ from meanfield_cli.settings import Settings
 from meanfield_cli.training.base import Task, Trainer
 from meanfield_cli.training.sizes import cloud_size
 from meanfield_cli.tuning.clouds import ISLAND
-from meanfield_cli.tuning.stopping import LABEL_POINTS, LEAST_POINTS
+from meanfield_cli.tuning.stopping import CLOUD_DRAWS, LABEL_DRAWS, LABEL_POINTS, LEAST_POINTS
 
 
 @dataclass
@@ -93,7 +93,8 @@ class Context:
         traits, draws = self.traits, 0
         if self.problem.has_stopping:
             end = reflected(self.problem, self.times[k + 1], end)
-            draws = 4 * (max(LABEL_POINTS // self.settings.N_T, LEAST_POINTS) // 4)
+            cheap = 0 if traits.steerable else LABEL_DRAWS // (self.problem.N + CLOUD_DRAWS)
+            draws = 4 * (max(max(LABEL_POINTS, cheap) // self.settings.N_T, LEAST_POINTS) // 4)
         few = traits.few_directions and not traits.rough and not draws
         return Interval(
             self.transition, t, dt, end, traits.steerable, jumps, traits.reach < 0.2, few, draws

@@ -23,6 +23,8 @@ FIELD_ROWS = 3000
 # from its neighbour is nearly right, so it can be bold and brief.
 COLD_START = (1e-2, 0.01)
 WARM_START = (1e-4, 0.3)
+# A step across an exercise date takes this many times the iterations.
+THOROUGH = 3
 # The level correction removes what is left of a relative loss this small.
 NEGLIGIBLE_LOSS = 3e-7
 # That correction serves one initial law. For all the others the fit itself must be finer.

@@ -4,6 +4,10 @@
 EXACT_STEPS, INEXACT_STEPS, CONTINUOUS_STEPS = 8, 24, 64
 # Points for each label, over all the steps and at least: a short step has little noise.
 LABEL_POINTS, LEAST_POINTS = 288, 16
+# Small clouds are cheap, and get as many as make this many draws.
+LABEL_DRAWS = 24_000
+# What a cloud costs beside its particles, in particles.
+CLOUD_DRAWS = 12
 # Points for each step of a path of the bounds. Their noise raises the upper bound, as 1 / points.
 FEWEST_INNER, MOST_INNER = 16, 1024
 # Paths that measure that noise; the fewest for the bounds, whose gap comes from rare events; and

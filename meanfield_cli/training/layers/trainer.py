@@ -28,6 +28,7 @@ from meanfield_cli.tuning.layers import (
     MAX_GAUSS_NEWTON_UNKNOWNS,
     NEGLIGIBLE_LOSS,
     RELU_DECAY,
+    THOROUGH,
     WARM_START,
 )
 
@@ -78,7 +79,7 @@ class LayerTrainer:
     ) -> float:
         smoothing = smoothing_needed(interval, now.U.frame, x, self.steps, self.train.smoothing)
         smoothing = smoothing._replace(decay=self.precision * smoothing.decay)
-        regression = _Regression(self, now, x, rng, cold, smoothing)
+        regression = _Regression(self, now, x, rng, cold, smoothing, bool(interval.draws))
         self.scheme.train(interval, x, rng, regression)
         return regression.loss
 
@@ -92,7 +93,10 @@ class _Regression:
         rng: Rng,
         cold: bool,
         smoothing: Smoothing,
+        thorough: bool,
     ) -> None:
+        """A `thorough` fit goes on for longer: across a kink, its neighbour is a poor start."""
+        self.thorough = thorough
         self.trainer, self.now, self.x, self.rng, self.smoothing = trainer, now, x, rng, smoothing
         self.cold = {now.U, now.field} if cold else set()
         self.summaries: dict[Basis, Summary] = {}
@@ -111,6 +115,8 @@ class _Regression:
         self.cold.discard(network)
         train = self.trainer.train
         iterations = train.first_iterations if cold else train.iterations
+        if self.thorough and not cold:
+            iterations *= THOROUGH
         x, labels = self.x.double(), Labels(labels.value.double(), labels.gradient.double())
         network.double()
         if self.trainer.gauss_newton and isinstance(network, SymmetricNetwork):
@@ -140,6 +146,7 @@ class _Regression:
         for parameter in model.parameters:
             parameter.requires_grad_()
         damping, stall = COLD_START if cold else WARM_START
+        stall = COLD_START[1] if self.thorough else stall
         loss = levenberg_marquardt(
             model, iterations, damping, stall, self.trainer.precision * NEGLIGIBLE_LOSS
         )

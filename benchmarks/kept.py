@@ -1,0 +1,21 @@
+"""Measurements that are made once, so that an interrupted benchmark can go on."""
+
+import json
+import re
+
+import torch
+
+from meanfield_cli.shell.process import keep_freed_memory
+
+
+def kept(folder, name, measure):
+    """The row that `measure` returns, on one thread; or the one that `folder` already holds."""
+    path = folder / re.sub(r"\W+", "-", name)
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        torch.set_num_threads(1)
+        keep_freed_memory()
+        row = measure()
+        path.write_text(json.dumps(row))
+        print(row, flush=True)
+    return json.loads(path.read_text())
