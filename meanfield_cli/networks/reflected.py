@@ -19,10 +19,14 @@ class Reflected(Snapshot):
 
     def __init__(self, problem: Problem, t: float, going_on: Snapshot) -> None:
         self.problem, self.t, self.going_on = problem, t, going_on
-        self.cost, self.networks = going_on.cost, going_on.networks
 
-    cost = 1
-    networks: Sequence[tuple[float, Network]] = ()
+    @property
+    def cost(self) -> int:
+        return self.going_on.cost
+
+    @property
+    def networks(self) -> Sequence[tuple[float, Network]]:
+        return self.going_on.networks
 
     def payoff(self, x: Tensor) -> Tensor:
         return self.problem.stopping_payoff(self.t, x)

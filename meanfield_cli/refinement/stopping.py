@@ -74,19 +74,19 @@ class Stopping:
             # The value of n dates falls short by c / n, and then by a term in n^(-3/2).
             half, quarter = (self._coarser(context, steps // n, draws / n) for n in (2, 4))
             gain, before = price.middle - half.middle, half.middle - quarter.middle
-            rest = (2 * gain - before) / (2**1.5 - 1)
+            lever = 1 / (2**1.5 - 1)
+            rest = lever * (2 * gain - before)
             gap, time = max(gain + rest, 0.0), abs(rest)
-            noise = math.hypot(2 * noise, half.noise)
+            weighed = (2 + 2 * lever) * noise, (1 + 3 * lever) * half.noise, lever * quarter.noise
+            noise = math.hypot(*weighed)
             value, upper = value + gap, Estimate(upper.mean + gap + time, noise)
         elif not self.exact:
             half = self._coarser(context, steps // 2, draws / 2)
             time = abs(price.middle - half.middle)
             lower, upper = (Estimate(side.mean, side.ci95 + time) for side in (lower, upper))
         require_finite(value)
-        linear, start = (
-            context.traits.linear,
-            reflected(context.problem, context.problem.t0, timeline.steps[0]),
-        )
+        linear = context.traits.linear
+        start = reflected(context.problem, context.problem.t0, timeline.steps[0])
         report = Report(
             value,
             initial_gradient(context, start),
