@@ -5,6 +5,7 @@ sigma^2 times the relative entropy of the path law to the Brownian one. Given th
 of F and G, the best law is therefore the Brownian one tilted by exp(-cost / sigma^2), which one
 backward sweep finds. A bound on a is a bound on each step's mean. The first variations are then
 updated, with a damping that keeps the cost falling, and three time steps are extrapolated to zero.
+With each player's own cost in place of the first variation, the fixed point is a Nash equilibrium.
 """
 
 import math
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-# From points [n, d] and their masses [n] to the cost of that law.
+# From points [n, d] and their masses [n] to the cost of that law; in a game, to that of each point.
 LawCost = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -28,6 +29,7 @@ class GridModel:
     running: LawCost
     terminal: LawCost
     bound: float = math.inf
+    is_game: bool = False
 
 
 @dataclass(frozen=True)
@@ -136,12 +138,13 @@ def _variations(model: GridModel, mesh: Mesh, masses: Tensor) -> tuple[float, Te
     points, dt = mesh.points.flatten(0, -2), model.T / mesh.steps
     total, slopes = 0.0, torch.empty_like(masses)
     for k, mass in enumerate(masses):
-        mass = mass.flatten().clone().requires_grad_()
+        mass = mass.flatten().clone().requires_grad_(not model.is_game)
         cost = 0 * mass[0] + dt * (0.5 if k in (0, mesh.steps) else 1) * model.running(points, mass)
         if k == mesh.steps:
             cost = cost + model.terminal(points, mass)
-        total += cost.item()
-        slopes[k] = torch.autograd.grad(cost, mass)[0].view_as(slopes[k])
+        slope = cost + 0 * mass if model.is_game else torch.autograd.grad(cost, mass)[0]
+        total += float(slope @ mass) if model.is_game else cost.item()
+        slopes[k] = slope.view_as(slopes[k])
     return total, slopes
 
 
@@ -191,6 +194,19 @@ def _descend(model: GridModel, mesh: Mesh, masses: Tensor, tolerance: float) -> 
     return flow
 
 
+def _balance(model: GridModel, mesh: Mesh, masses: Tensor, tolerance: float) -> Flow:
+    """A game has no cost that falls, so the damping follows the miss of the prices."""
+    prices, damping, before = _variations(model, mesh, masses)[1], 0.5, math.inf
+    for _ in range(600):
+        flow, caused = _best_reply(model, mesh, prices)
+        miss = float(((caused - prices).abs() * flow.masses).sum())
+        if miss < 3 * tolerance * abs(flow.cost):
+            return flow
+        damping = min(1.1 * damping, 0.8) if miss < before else max(damping / 2, 0.03)
+        prices, before = prices.lerp(caused, damping), miss
+    raise ArithmeticError("the grid finds no equilibrium")
+
+
 def _moved(flow: Flow, mesh: Mesh) -> Tensor:
     """The flow's masses on another mesh."""
     masses = flow.masses
@@ -220,12 +236,14 @@ def solve_on_grid(model: GridModel, steps: int | None = None) -> GridSolution:
     rough = mesh(((-half, half),) * d, steps // 2, 6.0, 0.1 * d)
     centres = [model.x0, *(tuple(shift + x for x in model.x0) for shift in (-1.5, 1.5))]
     starts = [_gaussian(rough, centre, 0.5 + model.std0) for centre in centres]
-    flows = [_descend(model, rough, m.expand(rough.steps + 1, *m.shape), 1e-4) for m in starts]
+    settled = _balance if model.is_game else _descend
+    starts = starts[:1] if model.is_game else starts
+    flows = [settled(model, rough, m.expand(rough.steps + 1, *m.shape), 1e-4) for m in starts]
     flow, costs = min(flows, key=lambda flow: flow.cost), []
     for factor in (1, 2, 4):
         most = 0.02 if d == 1 else 0.16 / math.sqrt(factor)
         finer = mesh(_support(flow, 0.3), factor * steps, 1.5 * flow.speed, most)
-        flow = _descend(model, finer, _moved(flow, finer), 3e-6)
+        flow = settled(model, finer, _moved(flow, finer), 3e-6)
         costs.append(flow.cost)
     # With a bound the error begins at first order.
     order = 1 if model.bound < math.inf else 2

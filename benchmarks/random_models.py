@@ -59,7 +59,8 @@ def distance_to_uniform(x: Tensor, mass: Tensor, low: float, width: float) -> Te
     )
 
 
-def state_term(draw: random.Random, d: int) -> tuple[str, LawCost]:
+def state_cost(draw: random.Random, d: int) -> tuple[str, LawCost]:
+    """One cost a point, whatever the law."""
     size, k = draw.uniform(0.3, 2), draw.uniform(1, 4)
     a, b = ([draw.uniform(-1.2, 1.2) for _ in range(d)] for _ in range(2))
     width, step = draw.uniform(0.25, 0.6), draw.uniform(0, 0.3)
@@ -78,7 +79,12 @@ def state_term(draw: random.Random, d: int) -> tuple[str, LawCost]:
         "target": lambda x: square(x, [1.5 * c for c in a]),
     }
     name = draw.choice(sorted(costs))
-    return name, lambda x, mass: size * mean(costs[name](x), mass)
+    return name, lambda x, mass: size * costs[name](x)
+
+
+def state_term(draw: random.Random, d: int) -> tuple[str, LawCost]:
+    name, cost = state_cost(draw, d)
+    return name, lambda x, mass: mean(cost(x, mass), mass)
 
 
 def law_term(draw: random.Random, d: int) -> tuple[str, LawCost]:
@@ -116,7 +122,7 @@ class OnParticles(ControlProblem):
 
     def shared(self, cost: LawCost, x: Tensor) -> Tensor:
         mass = x.new_full(x.shape[1:2], 1 / x.shape[1])
-        return cost(x, mass)[:, None].expand(x.shape[:2])
+        return cost(x, mass).view(len(x), -1).expand(x.shape[:2])
 
     def running_cost(self, t, x, a):
         return a.square().sum(2) / 2 + self.shared(self.model.running, x)

@@ -15,6 +15,7 @@ defaults:
 
 N: ${oc.select:problem.N,null}
 N_T: ${oc.select:problem.N_T,60}
+goal: optimum
 accuracy: null
 max_work: 200
 seed: 0

@@ -21,6 +21,7 @@ from meanfield_cli.kinds.trainers import TRAINERS, TrainerKind
 DERIVATIVES = ("ad", "shared", "direct")
 ACTIVATIONS = ("silu", "relu", "tanh", "elu")
 EXPLORATIONS = ("forward", "gaussian", "mixture")
+GOALS = ("optimum", "nash")
 MAX_TIME_STEPS = 10_000
 MAX_WIDTH = 20_000
 _USUAL_PSI = DefaultWidths(NetworkKind.psi)
@@ -231,6 +232,7 @@ class Settings:
     accuracy: float | None = None
     # Refinement stops at this many million steps of one particle.
     max_work: float = 200.0
+    goal: str = "optimum"
     seed: int = 0
     device: str = "auto"
     dtype: str = "float64"
@@ -259,6 +261,7 @@ class Settings:
                 f"accuracy is a relative error, such as 1e-3: not {self.accuracy:g}",
             )
         self.max_work = real("max_work", self.max_work, above=0)
+        one_of("goal", self.goal, GOALS)
         self.seed = whole("seed", self.seed, least=0, most=2**63)
         require(
             re.fullmatch(r"auto|cpu|(cuda|mps|xpu)(:\d+)?", str(self.device)) is not None,
@@ -285,6 +288,10 @@ class Settings:
         return (
             d == 1 and self.net.kind.separable and self.train.kind.regression and self.net.knots > 0
         )
+
+    @property
+    def is_game(self) -> bool:
+        return self.goal == "nash"
 
     @property
     def tolerance(self) -> float:

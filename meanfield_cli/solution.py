@@ -10,10 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from meanfield_cli.analysis.estimate import Estimate
 from meanfield_cli.analysis.outcome import Outcome
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.values import real, require
 from meanfield_cli.errors import InputError, OtherCloudSize, OutsideTrainedRange
+from meanfield_cli.games.exploitability import measured_exploitability
+from meanfield_cli.games.model import Equilibrium
 from meanfield_cli.networks.base import DIRECT_COST
 from meanfield_cli.networks.snapshot import cloud_statistics
 from meanfield_cli.networks.timeline import Timeline
@@ -38,6 +41,8 @@ class Solution(Outcome):
             f"value   {report.value:.6g} +- {report.value_error:.1e}",
             f"status  {report.status}",
         ]
+        if report.exploitability:
+            lines.insert(2, f"exploitability {report.exploitability.mean:.1e}")
         if report.lower_bound and report.upper_bound:
             lines.insert(
                 2, f"bounds  {report.lower_bound.mean:.6g} to {report.upper_bound.mean:.6g}"
@@ -61,9 +66,30 @@ class Solution(Outcome):
         return self._evaluate(self.model.hessian_diagonal, t, clouds)
 
     def control(self, t: float, clouds: Any) -> Any:
-        """The optimal feedback, [batch, N, control_size]."""
+        """The optimal feedback, or that of the equilibrium: [batch, N, control_size]."""
         self._require_control()
         return self._evaluate(lambda t, x: self.model.action(t, x).control, t, clouds)
+
+    def player_value(self, t: float, clouds: Any) -> Any:
+        """In a game, each player's own cost from t on, [batch, N]. `value` is their mean."""
+        return self._evaluate(self._equilibrium().player_values, t, clouds)
+
+    def player_gradient(self, t: float, clouds: Any) -> Any:
+        """In a game, the derivative of each player's value in their own state."""
+        return self._evaluate(self._equilibrium().player_gradients, t, clouds)
+
+    def _equilibrium(self) -> Equilibrium:
+        require(isinstance(self.model, Equilibrium), 'only goal="nash" gives each player a value')
+        assert isinstance(self.model, Equilibrium)
+        return self.model
+
+    def exploitability(self, seed: int = 0) -> Estimate:
+        """What one particle would gain by its best reply to the others' learned control.
+
+        It is measured afresh, in a few seconds, and serves a planner's control too.
+        """
+        self._require_control()
+        return measured_exploitability(self, seed)
 
     def stops(self, t: float, clouds: Any) -> Any:
         """Whether to stop at t, one answer a cloud. It is never so between exercise dates."""

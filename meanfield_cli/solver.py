@@ -20,6 +20,7 @@ from meanfield_cli.display.notebook import progress_here
 from meanfield_cli.engine.context import Context
 from meanfield_cli.engine.survey import surveyed
 from meanfield_cli.equations.base import Problem
+from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.equations.probes import forward_path
 from meanfield_cli.equations.resizing import stand_in
 from meanfield_cli.equations.slopes import check_slopes
@@ -27,6 +28,9 @@ from meanfield_cli.equations.spelling import check_spelling
 from meanfield_cli.equations.validation import check_problem, resized
 from meanfield_cli.errors import SlowOptimizer, SolveError
 from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints, ignore
+from meanfield_cli.games.passes import Game
+from meanfield_cli.games.rounds import solve_game
+from meanfield_cli.games.validation import check_game
 from meanfield_cli.kinds.schemes import STABLE
 from meanfield_cli.preflight.choices import solved_size, with_network, with_scheme
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
@@ -65,6 +69,8 @@ def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
     probing = rng.child("slopes")
     small = resized(problem, CLOUD_SIZE[0], probing)
     check_slopes(small, forward_path(small, probing)[1::2], probing)
+    if settings.is_game and isinstance(small, ControlProblem):
+        check_game(small, rng.child("game"))
     return problem, rng
 
 
@@ -117,7 +123,11 @@ def _solved(
     # Small operations gain little from threads, and beside a busy process they wait for each other.
     small = context.settings.tabulates(problem.d) or context.settings.net.has_splines
     with threads(asked.threads or (1 if small else None)):
-        outcome = _by_scheme(context, solved)
+        if asked.is_game:
+            outcome = solve_game(context)
+            context = Game.of(context, model=outcome.model)
+        else:
+            outcome = _by_scheme(context, solved)
         return outcome if solved is problem else at_full_size(context, outcome, problem)
 
 

@@ -60,10 +60,13 @@ class Sealed(Systemic):
     def references(self):
         pytest.fail("a solver asked for a reference")
 
+    def equilibrium_references(self):
+        pytest.fail("a solver asked for a reference")
+
     def exact_value(self, t, x):
         pytest.fail("a solver asked for the exact value")
 
-    def riccati(self, t):
+    def riccati(self, *given):
         pytest.fail("a solver asked for the closed form")
 
 
@@ -72,6 +75,7 @@ class Sealed(Systemic):
     [
         *({"scheme": Scheme(name=name, iterations=2)} for name in SCHEMES),
         {"accuracy": 0.1, "max_work": 0.01},
+        {"goal": "nash", "max_work": 0.01},
         {"train": PaperTraining(batch=4, first_iterations=2, iterations=2)},
     ],
 )

@@ -6,7 +6,7 @@ from meanfield_cli.analysis.verdict import Report
 from meanfield_cli.core.values import typed
 from meanfield_cli.kinds.schemes import STABLE
 from meanfield_cli.settings import Check, FastTraining, Settings
-from meanfield_cli.tuning.passes import LARGE_N
+from meanfield_cli.tuning.passes import LARGE_N, SETTLED
 
 CAUSES = {
     "time_step": "the time step",
@@ -19,6 +19,13 @@ CAUSES = {
 def objections(report: Report, settings: Settings) -> list[str]:
     """`settings` are those that were asked for."""
     found, tolerance = [], settings.tolerance
+    if not (report.law_movement or 0.0) <= SETTLED:
+        cure = "A larger volatility or a shorter horizon favours a single equilibrium"
+        found.append(
+            f"the passes cycle or drift, and find no equilibrium: the last still moved the law by "
+            f"{report.law_movement:.2g} of its standard deviation. "
+            + ("Leave out train.pilots" if typed(getattr(settings.train, "pilots", None)) else cure)
+        )
     if report.exceeds(report.value_error, tolerance):
         parts = vars(report.error_parts) if report.error_parts else {"fit": 0.0}
         cause = max(parts, key=lambda name: math.inf if math.isnan(parts[name]) else parts[name])

@@ -54,7 +54,7 @@ class Outcome:
         return self.report.status
 
     def simulate(self, paths: int = 1, seed: int = 0) -> Tensor:
-        """Optimally controlled clouds at each of `model.times`: [time, paths, N, d].
+        """Clouds under the learned control, at each of `model.times`: [time, paths, N, d].
 
         For N infinite a cloud has 10,000 particles.
         """

@@ -27,7 +27,7 @@ from meanfield_cli.engine.context import Context
 from meanfield_cli.networks.snapshot import Snapshot, Trained
 from meanfield_cli.sampling.islands import resampled
 from meanfield_cli.sampling.steering import linearise, steered_step
-from meanfield_cli.schemes.semi_lagrangian import chunk_cost, cross
+from meanfield_cli.schemes.semi_lagrangian import chunk_cost
 
 # See `first_batch`. The semi-Lagrangian rule is dearer for each particle, and less noisy.
 FIRST_BATCH = {True: (1 / 8, 16, 25_000), False: (0.0, 5, 10_000)}
@@ -56,7 +56,7 @@ def accumulated_residuals(
             x = steered_step(context.transition, linear, interval.t, x, interval.dt, rng)
         else:
             # The first network may have seen little more than a point, and knows no curvature.
-            crossing = cross(interval, x, rng, now if k else None)
+            crossing = context.cross(interval, x, rng, now if k else None)
             residuals.append((crossing.label - now.value(x)).detach().view(paths, -1).mean(1))
             growth.append(crossing.growth.view(paths, -1).mean(1))
             x = resampled(crossing.next, crossing.growth, island, rng)

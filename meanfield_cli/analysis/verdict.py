@@ -28,6 +28,7 @@ class Report:
 
     `value_ci95` covers sampling noise only. `residual` estimates (true value - value).
     `zero_scale` stands in for the size of a PDE's value that cannot be told from zero.
+    `law_movement` is how far a game's last pass moved the law, in its standard deviations.
     """
 
     value: float
@@ -50,6 +51,8 @@ class Report:
     device: str | None = None
     lower_bound: Estimate | None = None
     upper_bound: Estimate | None = None
+    exploitability: Estimate | None = None
+    law_movement: float | None = None
 
     @property
     def status(self) -> str:

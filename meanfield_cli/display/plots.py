@@ -23,6 +23,7 @@ from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.equations.resizing import stand_in
 from meanfield_cli.events import Step
+from meanfield_cli.games.model import Equilibrium
 from meanfield_cli.preflight.choices import solved_size
 from meanfield_cli.sampling.samplers import FreshSampler
 from meanfield_cli.sampling.transition import Transition
@@ -139,6 +140,8 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
         return model.action(t, x).control, None
 
     def gradients(t: float, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        if isinstance(model, Equilibrium):
+            return model.player_gradients(t, x), None
         learned, exact = model.gradient(t, x), None
         with optional("the curve of exact_value"):
             exact = exact_gradient(problem, t, x)
@@ -147,7 +150,8 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
     if isinstance(problem, ControlProblem):
         paths = solution.simulate(max(LAW_PARTICLES // problem.N, 1))
         clouds = {times[k]: paths[k, : max(PLOTTED_PARTICLES // problem.N, 1)] for k in picks}
-        pictures["law"] = Picture(2, partial(_law, list(times), paths))
+        title = "law in equilibrium" if solution.settings.is_game else "optimally controlled law"
+        pictures["law"] = Picture(2, partial(_law, title, list(times), paths))
         pictures["control"] = Picture(len(picks), partial(_by_time, clouds, controls, "control"))
     else:
         like = model.span(problem.t0)
@@ -159,6 +163,7 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
     if problem.has_stopping:
         pictures["exercise"] = Picture(2, partial(draw_exercise, solution))
     label = "Lions derivative $N\\,D_{x_i}v$" if problem.mean_field else "gradient $D_{x_i}v$"
+    label = "own gradient $D_{x_i}V_i$" if solution.settings.is_game else label
     pictures["derivative"] = Picture(len(picks), partial(_by_time, clouds, gradients, label))
     if problem.d == 2:
         pictures["plane"] = Picture(len(picks), partial(_plane, solution, clouds))
@@ -211,7 +216,7 @@ def _by_time(
         panel.set_title(f"t = {t:.3g}")
 
 
-def _law(times: list[float], paths: Tensor, axes: list[Axes]) -> None:
+def _law(title: str, times: list[float], paths: Tensor, axes: list[Axes]) -> None:
     fan, density = axes
     points = paths[..., 0].flatten(1)[:, : 10 * LAW_PARTICLES].nan_to_num(0.0, 0.0, 0.0).cpu()
     levels = points.quantile(points.new_tensor(QUANTILES), dim=1).tolist()
@@ -222,7 +227,7 @@ def _law(times: list[float], paths: Tensor, axes: list[Axes]) -> None:
         )
     fan.plot(times, levels[3], color="black", label="median")
     state = "state (first coordinate)" if paths.shape[-1] > 1 else "state"
-    fan.set(xlabel="time", ylabel=state, title="optimally controlled law")
+    fan.set(xlabel="time", ylabel=state, title=title)
     fan.margins(y=0.2)
     fan.legend(fontsize="small", loc="upper center", ncols=4, columnspacing=0.8, handlelength=1)
     for k in sorted({(len(times) + 1) // 4, len(times) // 2, len(times) - 1}):

@@ -174,6 +174,8 @@ def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("policy cost", _interval(result["policy_cost"], ".6g")))
         if result.get("optimality_gap"):
             rows.append(("could save", _interval(result["optimality_gap"], ".1e")))
+        if result.get("exploitability"):
+            rows.append(("exploitable", _interval(result["exploitability"], ".1e")))
     elif result["residual"]:
         rows.append(("residual", _interval(result["residual"], ".1e")))
     return rows

@@ -16,7 +16,7 @@ from meanfield_cli.kinds.schemes import STABLE
 from meanfield_cli.networks.base import Network
 from meanfield_cli.networks.build import build_pair
 from meanfield_cli.networks.frame import Frame
-from meanfield_cli.networks.snapshot import Trained, cloud_statistics, truncation_bounds
+from meanfield_cli.networks.snapshot import Trained
 from meanfield_cli.sampling.samplers import Sampler, overview
 from meanfield_cli.schemes.interval import Interval
 from meanfield_cli.training.base import Trainer
@@ -32,20 +32,21 @@ def walk_backward(
     earlier: Sequence[Trained] | None = None,
     first: int = 0,
     done: list[Trained] | None = None,
+    final: Trained | None = None,
 ) -> list[Trained]:
     """Train steps N_T - 1 down to `first`.
 
     Each starts from the step after it, or from the same step of an `earlier` pass, which also
     supplies the steps before `first`. Steps are added to `done` as they finish, latest first.
+    `final` stands at T in place of G.
     """
     settings, rng = context.settings, context.rng.child(stage)
     trainer = context.trainer(rng)
-    start = (
-        _new_networks(context, trainer, sampler, rng) if earlier is None else (earlier[0].U, None)
-    )
+    known = earlier[0] if earlier else final
+    start = (known.U, None) if known else _new_networks(context, trainer, sampler, rng)
     done = [] if done is None else done
     for k in reversed(range(first, settings.N_T)):
-        ahead = done[-1] if done else None
+        ahead = done[-1] if done else final
         source = earlier[k] if earlier else ahead
         U, Z = copy.deepcopy((source.U, source.Z) if source else start)
         state = context.checkpoints.load(stage, k)
@@ -54,8 +55,7 @@ def walk_backward(
         else:
             draws = rng.child(k)
             x = sampler.clouds(k, draws)
-            span = torch.stack(cloud_statistics(x).aminmax(dim=0))
-            now = Trained(U, Z, truncation_bounds(x, settings.scheme.truncation), span)
+            now = Trained.on(U, Z, x, settings.scheme.truncation)
             interval = context.interval(k, ahead)
             try:
                 if context.scheme.explicit:

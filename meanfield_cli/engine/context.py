@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
+
+from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.engine.traits import Traits
@@ -14,7 +17,8 @@ from meanfield_cli.networks.snapshot import Snapshot, Terminal
 from meanfield_cli.networks.timeline import time_grid
 from meanfield_cli.sampling.transition import Transition
 from meanfield_cli.schemes.base import BackwardScheme
-from meanfield_cli.schemes.interval import Interval
+from meanfield_cli.schemes.interval import Crossing, Interval
+from meanfield_cli.schemes.semi_lagrangian import cross
 from meanfield_cli.settings import Settings
 from meanfield_cli.training.base import Task, Trainer
 from meanfield_cli.training.sizes import cloud_size
@@ -63,18 +67,21 @@ class Context:
         """The work of one particle-step, in those of the simplest problem."""
         return self.problem.d * (3 if self.traits.few_directions else 1)
 
-    def with_steps(self, steps: int) -> "Context":
+    def with_steps(self, steps: int) -> Self:
         return replace(self, settings=replace(self.settings, N_T=steps))
 
-    def with_small_clouds(self, detail: int) -> "Context":
+    def cloud_size(self, detail: int) -> int:
+        return cloud_size(self.problem, detail)
+
+    def with_small_clouds(self, detail: int) -> Self:
         """The same model with fewer particles, if it is mean-field and allows it."""
         rng = self.rng.child("small clouds")
-        small = resized(self.problem, cloud_size(self.problem, detail), rng)
+        small = resized(self.problem, self.cloud_size(detail), rng)
         if small is self.problem:
             return self
         return replace(self, transition=Transition.of(small, rng))
 
-    def for_training(self) -> "Context":
+    def for_training(self) -> Self:
         return self.with_small_clouds(self.detail) if self.settings.net.has_splines else self
 
     @property
@@ -84,6 +91,10 @@ class Context:
     @cached_property
     def times(self) -> list[float]:
         return time_grid(self.problem, self.settings)
+
+    def cross(self, interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Crossing:
+        """A step of the rule by which a solution is checked."""
+        return cross(interval, x, rng, now)
 
     def interval(self, k: int, ahead: Snapshot | None) -> Interval:
         """The k-th interval; `ahead` is None for the last, which ends on G."""

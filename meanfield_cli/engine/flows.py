@@ -1,6 +1,7 @@
 """Where the controlled law goes, and training clouds around it, for a scheme that follows it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,8 +25,7 @@ Guide = Callable[[float], Snapshot] | None
 def follow(context: Context, guide: Guide, x: Tensor, rng: Rng) -> Tensor:
     """[N_T + 1, batch, N, d]: clouds x as `guide` steers them. The noise does not depend on it."""
     times = context.times
-    # Single precision halves the memory, and these are only places to put labels.
-    paths = x.new_empty((len(times), *x.shape), dtype=torch.float32)
+    paths = samplers.empty_paths(context.problem, len(times), x)
     paths[0] = x
     for k, later in enumerate(times[1:]):
         last, draws = k + 2 == len(times), rng.child(k)
@@ -38,14 +38,14 @@ def follow(context: Context, guide: Guide, x: Tensor, rng: Rng) -> Tensor:
                 x,
                 cost=interval.ahead.cost,
             )
-            x, half = _held(interval.ahead, torch.where(moved.isfinite(), moved, x)), len(x) // 2
+            x, half = held(interval.ahead, torch.where(moved.isfinite(), moved, x)), len(x) // 2
             # Half of the clouds gather where errors grow most.
             x[half:] = resampled(x[half:], growth[half:], context.island, draws)
         paths[k + 1] = x
     return paths
 
 
-def _held(ahead: Snapshot, x: Tensor) -> Tensor:
+def held(ahead: Snapshot, x: Tensor) -> Tensor:
     """Far outside its box a network means nothing, so a flow goes only a little way beyond."""
     frames = [network.frame for _, network in ahead.networks]
     if not frames:
@@ -63,7 +63,7 @@ class FlowSampler(samplers.Sampler):
     passes move the law, which keeps them from overshooting.
     """
 
-    def __init__(self, context: Context, batch: int, guide: Guide, before: Guide, rng: Rng) -> None:
+    def __init__(self, context: Context, batch: int, guide: Any, before: Any, rng: Rng) -> None:
         self.context, self.batch = context, batch
         problem, explore = context.problem, context.settings.explore
         # Each path serves twice, reshaped in two ways. Exploration draws the other clouds afresh.
@@ -73,8 +73,8 @@ class FlowSampler(samplers.Sampler):
             others = samplers.starting_clouds(context.transition, explore, rng, batch - own)
             x = torch.cat([x, others])
         self.few, self.rng = x[: max(len(x) // 2, 1)], rng
-        self.paths = follow(context, guide, x, rng)
-        self.earlier = self.paths if before is guide else follow(context, before, self.few, rng)
+        self.paths = self.follow(guide, x, rng)
+        self.earlier = self.paths if before is guide else self.follow(before, self.few, rng)
         self.frames = [self._frame(clouds) for clouds in self.paths]
         widest = torch.stack([frame.scale for frame in self.frames]).amax(0)
         for frame in self.frames:
@@ -82,6 +82,10 @@ class FlowSampler(samplers.Sampler):
         # Evenly spread from 0 to 1 in any run of clouds, and 0 for a quarter of them.
         golden = torch.arange(batch, device=x.device, dtype=x.dtype) * 0.6180339887 % 1
         self.strength = (golden * 1.5 - 0.35).clamp(0, 1)
+
+    def follow(self, guide: Any, x: Tensor, rng: Rng) -> Tensor:
+        """A guide is whatever this takes."""
+        return follow(self.context, guide, x, rng)
 
     def _frame(self, clouds: Tensor) -> Frame:
         frame = Frame.around(clouds.to(self.context.rng.dtype), self.context.traits.logarithmic)
@@ -99,7 +103,7 @@ class FlowSampler(samplers.Sampler):
         lag = (self.strength[:count] * rng.uniform(count, low=-1.2, high=1.2)).round().long()
         when = (k + lag).clamp(0, len(self.paths) - 1)
         which = torch.arange(count, device=lag.device) % stored
-        x = self.paths[when, which].to(rng.dtype)
+        x = unchanged = self.paths[when, which].to(rng.dtype)
         frame = self.frames[k]
         strength = getattr(train, "widen", 1.0) * self.strength[:, None, None]
         if context.settings.explore.name == "forward":
@@ -109,11 +113,13 @@ class FlowSampler(samplers.Sampler):
             back = (self.strength[:some] > 0) * rng.uniform(some, high=1.2).clamp_max(1)
             earlier = self.earlier[when[:some], which[:some]].to(x)
             x[:some] = x[:some].lerp(earlier, back[:, None, None])
+        x = problem.with_types_of(x, unchanged)
         if count < self.batch:
             explore, missing = context.settings.explore, self.batch - count
-            x = torch.cat([x, mixture_clouds(explore, rng, missing, problem.N, problem.d)])
+            others = mixture_clouds(explore, rng, missing, problem.N, problem.d)
+            x = torch.cat([x, samplers.typed_clouds(problem, others, rng)])
         wide = reshaped(frame, x, context.traits.reach * strength, rng, problem.mean_field)
-        return wide if problem.d == 1 else confined(frame, wide, x)
+        return problem.with_types_of(wide if problem.d == 1 else confined(frame, wide, x), x)
 
     def on_law(self, k: int) -> Tensor:
         """Clouds that follow the steered law itself."""
@@ -129,8 +135,8 @@ class FlowSampler(samplers.Sampler):
         """How far the newest law is from the one before."""
         return self._distance(self.earlier)
 
-    def distance_to(self, guide: Guide) -> float:
-        return self._distance(follow(self.context, guide, self.few, self.rng))
+    def distance_to(self, guide: Any) -> float:
+        return self._distance(self.follow(guide, self.few, self.rng))
 
     def _distance(self, others: Tensor) -> float:
         """The largest gap over time between two flows' laws, in units of their spread."""

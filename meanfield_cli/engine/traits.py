@@ -97,8 +97,8 @@ def _stays_positive(problem: Problem, x: Tensor, rng: Rng) -> bool:
     """A particle at zero has no noise, and neither the drift nor any control takes it lower."""
     if not (x > 0).all():
         return False
-    x, N = x[:4].clone(), problem.N
-    x[:, ::2] = 0
+    even = torch.arange(problem.N, device=x.device)[:, None] % 2 == 0
+    x, N = problem.with_types_of(torch.where(even, 0.0, x[:4]), x[:4]), problem.N
     z = (rng.normal(*x.shape) * 10 ** rng.uniform(*x.shape, low=-1, high=2) / N).requires_grad_()
     blocks = DiagonalHessian(torch.diag_embed(torch.ones_like(x)).requires_grad_() / N)
     for t in problem.probing_times(9):
@@ -143,7 +143,7 @@ def _few_directions(transition: Transition, x: Tensor, dt: float, rng: Rng) -> b
     if problem.N < CROWD or transition.has_common_noise or problem.mean_field:
         return problem.N < CROWD or transition.has_common_noise
     noise = problem.noise(problem.T, x, dt**0.5 * rng.normal(*x.shape), x.new_zeros(()))
-    z = Terminal(problem).gradient(x).detach()
+    z = problem.with_types_of(Terminal(problem).gradient(x).detach(), 0.0)
     along = z * ((z * noise).sum((1, 2)) / z.square().sum((1, 2)).clamp_min(1e-30))[:, None, None]
     whole, part = (
         (problem.terminal(x + step) + problem.terminal(x - step) - 2 * problem.terminal(x)).norm()
@@ -162,7 +162,7 @@ def _extremal(problem: Problem, x: Tensor) -> bool:
 def _jumps(problem: Problem, frame: Frame, x: Tensor, rng: Rng) -> bool:
     """G jumps if its gradient, integrated along segments, fails to give its change."""
     terminal = Terminal(problem)
-    end = frame.inverse(frame(x) + 0.5 * rng.normal(*x.shape))
+    end = problem.with_types_of(frame.inverse(frame(x) + 0.5 * rng.normal(*x.shape)), x)
     piece = (end - x) / SEGMENT_PIECES
     change = terminal.value(end) - terminal.value(x)
     missed = change.clone()
@@ -199,7 +199,7 @@ def _reach(problem: Problem, frame: Frame, x: Tensor, rng: Rng) -> float:
 
     before, reach = data_gradient(x), 1.0
     while reach * problem.N**0.5 > 2:
-        after = data_gradient(widened(frame, x, reach, rng))
+        after = data_gradient(problem.with_types_of(widened(frame, x, reach, rng), x))
         if (after - before).norm() <= before.norm() / 2:
             break
         reach /= 2

@@ -85,6 +85,8 @@ class Problem(metaclass=Declared):
     mean_field: ClassVar[bool] = False
     # Overrides what the solver measures, as in {"logarithmic": False}.
     traits: ClassVar[dict[str, Any]] = {}
+    # Coordinates that never move, such as a group's label: (1,) is the second.
+    type_coordinates: ClassVar[Sequence[int]] = ()
 
     def __post_init__(self) -> None:
         if self.N in (math.inf, "inf"):
@@ -106,7 +108,26 @@ class Problem(metaclass=Declared):
             self.x0 = point if self.d > 1 else point[0]
         else:
             self.x0 = real("problem.x0", self.x0)
+        self._check_types()
         self.check_parameters()
+
+    def _check_types(self) -> None:
+        given: Any = self.type_coordinates
+        require(
+            isinstance(given, list | tuple | range)
+            and all(type(axis) is int and -self.d <= axis < self.d for axis in given),
+            f"type_coordinates must list coordinates from 0 to d - 1 = {self.d - 1}, as in "
+            f"({self.d - 1},), not {given!r}",
+        )
+
+    def with_types_of(self, x: Tensor, source: Tensor | float) -> Tensor:
+        """Clouds x, with their type coordinates taken from `source`."""
+        if not self.type_coordinates:
+            return x
+        is_type = x.new_zeros(self.d, dtype=torch.bool)
+        for axis in self.type_coordinates:
+            is_type[axis] = True
+        return torch.where(is_type, source, x)
 
     def check_parameters(self) -> None:
         """Raise `InputError` for a parameter that makes no sense."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from meanfield_cli.equations.base import Hessian, covariance
+from meanfield_cli.equations.base import Hessian, Reference, covariance
 from meanfield_cli.equations.system import ControlledSystem
 
 if TYPE_CHECKING:
@@ -22,7 +22,12 @@ class ControlProblem(ControlledSystem):
 
     Each function gets whole clouds x [batch, N, d], so the law enters as, for example,
     x.mean(1, keepdim=True). Controls a are [batch, N, control_size]; costs are [batch, N].
+    With `goal="nash"`, each particle is a player who minimises their own cost.
     """
+
+    def equilibrium_references(self) -> list[Reference]:
+        """As `references`, for a player's mean cost under `goal="nash"`."""
+        return []
 
     def feedback(self, t: float, x: Tensor, p: Tensor, gamma: Tensor | None) -> Tensor:
         """The optimal control. It has no graph: at a minimum its own variation does not count."""

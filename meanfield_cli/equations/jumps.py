@@ -65,6 +65,7 @@ def jumping(problem: Problem, path: Path, rng: Rng) -> dict[str, bool]:
     found: dict[str, bool] = {}
     for t, x in path:
         step, weights = SEGMENT * spread_of(x) * rng.normal(*x.shape), rng.normal(*x.shape)
+        step = problem.with_types_of(step, 0.0)
         for probe in probes(problem, t, x, rng):
             if probe.name.startswith("terminal") and x is not path[-1][1]:
                 continue
@@ -123,7 +124,10 @@ def with_jump_slopes(
                 return result
             fixed = [other.detach() if isinstance(other, Tensor) else other for other in others]
             return result + _missing_change(
-                lambda x: method(self, t, x, *fixed), x, width * spread.to(x), shared
+                lambda x: method(self, t, x, *fixed),
+                x,
+                self.with_types_of(width * spread.to(x), 0.0),
+                shared,
             )
 
         return function
@@ -154,7 +158,7 @@ def _missing_change(
         with torch.no_grad():
             difference = (function(point + step) - function(point - step)) / 2
         jump = (difference - derivative(pulled * step, dual, graph=False)).nan_to_num(0, 0, 0)
-        moved = change[..., axis] * signs / widths[axis]
+        moved = change[..., axis] * signs / widths[axis].clamp_min(1e-30)
         moved = moved.sum(1, keepdim=result.ndim > 1) if shared else moved
         total = total + jump * (moved[..., None] if result.ndim == 3 else moved)
     return total

@@ -24,11 +24,13 @@ class ControlForm(NamedTuple):
 
     `parabolic`: the cloud's Hamiltonian is a sum of parabolas, one for each entry of the controls.
     `additive`: besides, those parabolas do not depend on the state.
+    `steers_others`: a control enters another's drift.
     """
 
     coupled: bool
     parabolic: bool
     additive: bool
+    steers_others: bool
 
 
 def control_form(problem: ControlledSystem, x: Tensor) -> ControlForm:
@@ -38,8 +40,9 @@ def control_form(problem: ControlledSystem, x: Tensor) -> ControlForm:
             _form_at(problem, problem.t0 + share * problem.horizon, x[:1].detach(), size)
             for share, size in zip(PROBED_TIMES, PROBED_SIZES, strict=True)
         ]
-        coupled, parabolic, additive = zip(*forms, strict=True)
-        vars(problem)["_control_form"] = ControlForm(any(coupled), all(parabolic), all(additive))
+        coupled, parabolic, additive, steers = zip(*forms, strict=True)
+        found = ControlForm(any(coupled), all(parabolic), all(additive), any(steers))
+        vars(problem)["_control_form"] = found
     form: ControlForm = vars(problem)["_control_form"]
     return form
 
@@ -48,7 +51,8 @@ def control_form(problem: ControlledSystem, x: Tensor) -> ControlForm:
 def _form_at(problem: ControlledSystem, t: float, x: Tensor, size: float) -> ControlForm:
     rng, bounds = Rng(f"control form {size}", x.device, x.dtype), problem.bounds_like(x)
     x = x.expand(2, -1, -1)
-    x = torch.where(x == 0, rng.normal(*x.shape), x * (1.5 * rng.normal(*x.shape)).exp())
+    varied = torch.where(x == 0, rng.normal(*x.shape), x * (1.5 * rng.normal(*x.shape)).exp())
+    x = problem.with_types_of(varied, x)
     p = rng.normal(*x.shape)
     gamma = torch.diag_embed(1 + rng.uniform(*x.shape)) if problem.fully_nonlinear else None
 
@@ -73,7 +77,9 @@ def _form_at(problem: ControlledSystem, t: float, x: Tensor, size: float) -> Con
     flat = derivative(derivative(problem.hamiltonian(t, x, a, 0 * p, gamma), a), a, graph=False)
     parabolic = same(there, slope + bend * (other - a)) and same(bend, flat)
     elsewhere = derivative(problem.hamiltonian(t, x.flip(0), a, p, gamma), a, graph=False)
-    return ControlForm(coupled, parabolic, parabolic and same(slope, elsewhere))
+    pushed = derivative((problem.drift(t, x, a) * p)[:, :1], a, graph=False)
+    steers = coupled and bool(pushed[:, 1:].any())
+    return ControlForm(coupled, parabolic, parabolic and same(slope, elsewhere), steers)
 
 
 def best_response(

@@ -33,7 +33,7 @@ def check_slopes(problem: Problem, path: Path, rng: Rng) -> None:
             weights = rng.normal(*x.shape)
             gradients = _gradients(problem, probe, weights)
             for name, gradient in gradients.items():
-                if _is_wrong(probe, weights, name, gradient, rng):
+                if _is_wrong(problem, probe, weights, name, gradient, rng):
                     reason = f"has a wrong derivative in {name}. {blame.USE_TORCH}"
                     raise blame.fault(problem, probe.name, reason)
     # The search for the best control starts at the nominal one.
@@ -79,9 +79,13 @@ def _gradients(problem: Problem, probe: Probe, weights: Tensor) -> dict[str, Ten
     raise blame.fault(problem, probe.name, reason, places)
 
 
-def _is_wrong(probe: Probe, weights: Tensor, name: str, gradient: Tensor, rng: Rng) -> bool:
+def _is_wrong(
+    problem: Problem, probe: Probe, weights: Tensor, name: str, gradient: Tensor, rng: Rng
+) -> bool:
     at = probe.inputs[name]
     direction = rng.normal(*at.shape) * (at.abs() + at.abs().mean() + 1e-30)
+    if name == "x":
+        direction = problem.with_types_of(direction, 0.0)
     if name == "hessian":
         direction = direction + direction.mT
     terms = (gradient * direction).reshape(len(at), -1)

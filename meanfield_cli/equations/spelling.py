@@ -21,7 +21,7 @@ DEFINING = (
 )
 OPTIONAL = (
     *("minimiser", "nominal_control", "step", "references", "exact_value", "check_parameters"),
-    *("mean_field", "traits"),
+    *("mean_field", "traits", "type_coordinates", "equilibrium_references"),
 )
 WRAPPERS: dict[type, str] = {
     property: "fget",

@@ -151,6 +151,30 @@ class _Checker:
         self.check_volatility("volatility", lambda x: problem.forward_volatility(t, x), x)
         if self.call("common_volatility", problem.common_volatility, t, x) is not None:
             self.check_volatility("common_volatility", lambda x: problem.common_volatility(t, x), x)
+        self._check_types(t, x)
+
+    def _check_types(self, t: float, x: Tensor) -> None:
+        problem, zero = self.problem, torch.zeros_like(x)
+        if not problem.type_coordinates:
+            return
+        drift, sigma = problem.forward_drift(t, x), problem.forward_volatility(t, x)
+        if isinstance(problem, ControlProblem):
+            a = self._control(problem, t, x)
+            drift, sigma = problem.drift(t, x, a), problem.volatility(t, x, a)
+        noises = {"volatility": sigma, "common_volatility": problem.common_volatility(t, x)}
+        moves = {"drift": drift} | {
+            name: covariance(noise, x).diagonal(dim1=-2, dim2=-1)
+            for name, noise in noises.items()
+            if noise is not None
+        }
+        mask = [
+            int(axis not in {a % problem.d for a in problem.type_coordinates})
+            for axis in range(problem.d)
+        ]
+        for name, move in moves.items():
+            if problem.with_types_of(zero, move + zero).any():
+                cure = f"multiply it by x.new_tensor({mask})"
+                raise self.fail(name, f"moves one of the type_coordinates: {cure}")
 
     def _control(self, problem: ControlProblem, t: float, x: Tensor) -> Tensor:
         bounds = self.call("control_bounds", problem.bounds_like, x)

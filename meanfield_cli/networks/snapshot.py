@@ -154,6 +154,12 @@ class Trained:
     span: Tensor
     loss: float = 0.0
 
+    @classmethod
+    def on(cls, U: Network, Z: Network | None, x: Tensor, truncation: float) -> "Trained":
+        """For the training clouds x."""
+        span = torch.stack(cloud_statistics(x).aminmax(dim=0))
+        return cls(U, Z, truncation_bounds(x, truncation), span)
+
     @property
     def field(self) -> Network:
         return self.U if self.Z is None else self.Z

@@ -1,10 +1,11 @@
 """The trained steps as one function of time and clouds."""
 
 import bisect
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -37,6 +38,15 @@ def time_grid(problem: Problem, settings: Settings) -> list[float]:
     return [problem.t0, *later]
 
 
+def parts_of(state: dict[str, Tensor]) -> dict[int, dict[str, Tensor]]:
+    """A timeline's state, by step."""
+    parts: dict[int, dict[str, Tensor]] = defaultdict(dict)
+    for name, value in state.items():
+        k, key = name.split("/")
+        parts[int(k)][key] = value
+    return parts
+
+
 class Timeline:
     """Linear in time between the grid's points, and equal to G at T."""
 
@@ -47,11 +57,13 @@ class Timeline:
         """The interval that holds t."""
         return max(bisect.bisect(self.times, t + 1e-12, hi=len(self.steps)) - 1, 0)
 
-    def at(self, t: float) -> Snapshot:
-        """Where one may stop at t, this is the value of going on."""
+    def at(self, t: float, final: Snapshot | None = None) -> Snapshot:
+        """Where one may stop at t, this is the value of going on. `final` stands in for G."""
         k = self.index(t)
         later = (t - self.times[k]) / (self.times[k + 1] - self.times[k])
-        right: Snapshot = self.steps[k + 1] if k + 1 < len(self.steps) else Terminal(self.problem)
+        right: Snapshot = final or Terminal(self.problem)
+        if k + 1 < len(self.steps):
+            right = self.steps[k + 1]
         if later < 1 - 1e-9:
             right = reflected(self.problem, self.times[k + 1], right)
         pairs: list[tuple[float, Snapshot]] = [(1 - later, self.steps[k]), (later, right)]
@@ -63,17 +75,22 @@ class Timeline:
         second = self.times[min(1, len(self.steps) - 1)]
         return self.at(t if t <= self.times[0] else max(t, second))
 
-    def alone(self) -> "Timeline":
+    def _with(self, steps: Sequence[Trained]) -> Self:
+        other = copy.copy(self)
+        other.steps = steps
+        return other
+
+    def alone(self) -> Self:
         """The same with derivatives from U, unless a Hessian is needed and U is a ReLU network."""
         kinked = self.problem.fully_nonlinear and not all(s.U.has_curvature for s in self.steps)
         steps = self.steps if kinked else [step.alone() for step in self.steps]
-        return Timeline(self.problem, self.times, steps)
+        return self._with(steps)
 
-    def raised(self, amounts: Tensor) -> "Timeline":
+    def raised(self, amounts: Tensor) -> Self:
         """The same with a constant added to each step's value."""
         pairs = zip(self.steps, amounts, strict=True)
         steps = [replace(step, U=step.U.raised(amount)) for step, amount in pairs]
-        return Timeline(self.problem, self.times, steps)
+        return self._with(steps)
 
     def value(self, t: float, x: Tensor) -> Tensor:
         return reflected(self.problem, t, self.at(t)).value(x)
@@ -111,12 +128,8 @@ class Timeline:
     @classmethod
     def restored(
         cls, problem: Problem, settings: Settings, state: dict[str, Tensor], rng: Rng
-    ) -> "Timeline":
-        parts: dict[int, dict[str, Tensor]] = defaultdict(dict)
-        for name, value in state.items():
-            k, key = name.split("/")
-            parts[int(k)][key] = value
-        frame = Frame(rng.tensor(0.0), problem.d)
+    ) -> Self:
+        parts, frame = parts_of(state), Frame(rng.tensor(0.0), problem.d)
         steps = [
             Trained.restored(*build_pair(settings, frame, problem.N, rng), parts[k])
             for k in range(settings.N_T)

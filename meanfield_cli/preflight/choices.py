@@ -17,7 +17,9 @@ def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
         return PRINTED
     # Not inherited: a subclass of one of the paper's problems is somebody's own model.
     published = vars(type(problem)).get("from_the_paper", False) and not problem.has_stopping
-    as_printed = settings.scheme.induction or (published and settings.accuracy is None)
+    as_printed = settings.scheme.induction or (
+        published and settings.accuracy is None and not settings.is_game
+    )
     return PRINTED if as_printed else STABLE
 
 

@@ -13,8 +13,11 @@ from meanfield_cli.settings import Settings
 
 def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None:
     if isinstance(problem, FitFunction):
+        require(not settings.is_game, "goal=nash needs a control problem, not a fitting test")
         return
     name, scheme, net = settings.scheme.name, settings.scheme.kind, settings.net
+    if settings.is_game:
+        _check_game(problem, settings)
     require(
         not problem.has_stopping or (scheme.backward and math.inf > problem.N),
         f"problem.exercise_dates needs a finite N and a backward scheme, such as scheme={STABLE}",
@@ -42,6 +45,23 @@ def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None
         not net.has_splines or not (scheme.explicit or asks_for_layers(settings)),
         f"net.basis=splines needs scheme={STABLE}, and has no layers, activation, optimizer "
         "or Z network to set: leave those keys out, or use net.basis=layers",
+    )
+
+
+def _check_game(problem: Problem, settings: Settings) -> None:
+    require(
+        isinstance(problem, ControlProblem),
+        f"goal=nash needs a control problem, whose particles have costs of their own, and "
+        f"{type(problem).__name__} is a PDE",
+    )
+    require(
+        settings.scheme.name == STABLE and settings.train.kind.regression,
+        f"goal=nash needs scheme={STABLE} and train=fast: leave out scheme and train",
+    )
+    require(
+        not asks_for_layers(settings) and settings.net.basis != "layers",
+        "goal=nash has a spline network of its own: leave out net, net.basis, net.phi, net.psi, "
+        "net.pooling, derivative, activation and train.optimizer",
     )
 
 

@@ -11,8 +11,11 @@ from meanfield_cli.errors import DeviceError
 from meanfield_cli.preflight.choices import solved_size
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
+from meanfield_cli.tuning.games import LABELS, LEAST_CLOUDS, PLAYERS
 
 LIBRARY_BYTES = 500e6
+# The normal equations of a game at its finest, and the pieces in which they are summed.
+GAME_BYTES = 600e6
 CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
@@ -33,6 +36,9 @@ def memory_needed(problem: Problem | FitFunction, settings: Settings, N: int = 0
         particles = size * (settings.scheme.batch or max(32, 4000 // size))
         return LIBRARY_BYTES + 30 * weights + 8 * particles * steps * 20
     clouds = settings.train.cloud_count(size)
+    if settings.is_game:
+        players = max(LABELS[-1], LEAST_CLOUDS[-1] * min(size // d, PLAYERS[-1]))
+        return LIBRARY_BYTES + GAME_BYTES + players * d * (2 * steps + 400)
     stored = 4 * (steps + 1) if settings.train.kind.regression else 0
     graph = 8 * 250 * max(size * width, 50_000) * d
     return LIBRARY_BYTES + clouds * size * (stored + 8 * 14) + graph + (2 * steps + 30) * weights

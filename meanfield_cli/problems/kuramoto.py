@@ -1,4 +1,4 @@
-"""Oscillators that pay to fall into step: the Kuramoto model, under a planner."""
+"""Oscillators that pay to fall into step: the Kuramoto model."""
 
 from __future__ import annotations
 
@@ -41,3 +41,6 @@ class Kuramoto(ControlProblem):
 
     def references(self) -> list[Reference]:
         return at_defaults(self, Reference(2.14175, "limit", source="benchmarks/grid.py"))
+
+    def equilibrium_references(self) -> list[Reference]:
+        return at_defaults(self, Reference(2.33757, "limit", source="benchmarks/grid.py"))

@@ -81,3 +81,33 @@ class PriceImpact(ControlProblem):
             Reference(self._value(self.t0, mean**2 + variance / N, (1 - 1 / N) * variance, N), kind)
             for N, kind in ((self.N, "exact"), (math.inf, "limit"))
         ]
+
+    def equilibrium(self, t: float, N: float) -> list[float]:
+        """P, S, R and c of a player's value P x^2 / 2 + S x m + R m^2 / 2 + c, for N players."""
+        from scipy.integrate import solve_ivp
+
+        def rates(_: float, state: list[float]) -> list[float]:
+            P, S, R, _ = state
+            # The control is -own x - shared m, and its mean is -h m.
+            own, shared = P + (S - self.impact) / N, S + R / N
+            h = own + shared
+            return [
+                own * (2 * P - own) - self.holding,
+                shared * (P - own) + S * (own + h) - self.impact * h,
+                shared * (2 * S - shared) + 2 * h * R,
+                -(self.sigma**2) * (P + (2 * S + R) / N) / 2,
+            ]
+
+        found = solve_ivp(rates, (self.T, t), [self.final, 0, 0, 0], rtol=1e-10, atol=1e-12)
+        return list(found.y[:, -1]) if found.success else [math.nan] * 4
+
+    def equilibrium_references(self) -> list[Reference]:
+        moments = initial_moments(self)
+        if moments is None or self.discount:
+            return []
+        (mean, variance), known = moments, []
+        for N, kind in ((self.N, "exact"), (math.inf, "limit")):
+            P, S, R, c = self.equilibrium(self.t0, N)
+            value = P * (mean**2 + variance) / 2 + (S + R / 2) * (mean**2 + variance / N) + c
+            known += [Reference(value, kind)] if math.isfinite(value) else []
+        return known

@@ -64,15 +64,15 @@ class Systemic(ControlProblem):
     def forward_drift(self, t: float, x: Tensor) -> Coefficient:
         return 0.0  # the paper's training process
 
-    def riccati(self, t: float) -> tuple[float, float]:
-        """K_t and its integral over [t, T]."""
-        pull, left = self.kappa + self.q, self.T - t
-        root = math.sqrt(max(pull**2 + self.eta - self.q**2, 0))
+    def riccati(self, t: float, weight: float = 1.0) -> tuple[float, float]:
+        """K_t and its integral over [t, T]. `weight` is a factor on K^2 in its equation."""
+        pull, left, c = self.kappa + self.q, self.T - t, weight * self.c
+        root = math.sqrt(max(pull**2 + weight * (self.eta - self.q**2), 0))
         ratio = math.tanh(root * left) / root if root else left
-        growth = 1 + (pull + self.c) * ratio
+        growth = 1 + (pull + c) * ratio
         log_cosh = root * left + math.log1p(math.exp(-2 * root * left)) - math.log(2)
-        K = ((root**2 * ratio + pull + self.c) / growth - pull) / 2
-        return K, (log_cosh + math.log(growth) - pull * left) / 2
+        K = ((root**2 * ratio + pull + c) / growth - pull) / (2 * weight)
+        return K, (log_cosh + math.log(growth) - pull * left) / (2 * weight)
 
     @property
     def _own_variance_rate(self) -> float:
@@ -85,13 +85,21 @@ class Systemic(ControlProblem):
         constant = self._own_variance_rate * (1 - 1 / self.N) * integral
         return K * gap(x).square().sum(-1).mean(1) + constant
 
-    def references(self) -> list[Reference]:
+    def _known(self, weight: float) -> list[Reference]:
         moments = initial_moments(self)
         if moments is None or self.discount:
             return []
-        K, integral = self.riccati(self.t0)
-        limit = K * moments.variance + self._own_variance_rate * integral
-        return [Reference((1 - 1 / self.N) * limit, "exact"), Reference(limit, "limit")]
+        exact, limit = (
+            K * moments.variance + self._own_variance_rate * integral
+            for K, integral in (self.riccati(self.t0, weight), self.riccati(self.t0))
+        )
+        return [Reference((1 - 1 / self.N) * exact, "exact"), Reference(limit, "limit")]
+
+    def references(self) -> list[Reference]:
+        return self._known(1.0)
+
+    def equilibrium_references(self) -> list[Reference]:
+        return self._known(1 - 1 / self.N**2) if self.N > 1 else self.references()
 
     def recursion_value(self, steps: int) -> float:
         """What a perfectly trained DBDP gives: it tells training error from time-step error."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.equations.base import Problem
 from meanfield_cli.errors import InputError
 from meanfield_cli.networks.frame import Frame
 from meanfield_cli.networks.snapshot import Snapshot, Trained
@@ -52,7 +53,7 @@ def advance(
     def steer(x: Tensor, strength: Tensor) -> list[Tensor]:
         linear = linearise(transition.problem, guide, t, x)
         moved = steered_step(transition, linear, t, x, dt, rng, strength)
-        return [torch.where(moved.isfinite(), moved, x)]
+        return [transition.problem.with_types_of(torch.where(moved.isfinite(), moved, x), x)]
 
     strength = x.new_ones(len(x), 1, 1) if strength is None else strength
     (moved,) = in_chunks(steer, x, strength, cost=guide.cost)
@@ -67,8 +68,23 @@ def advance(
 def starting_clouds(transition: Transition, explore: Explore, rng: Rng, batch: int) -> Tensor:
     problem = transition.problem
     if explore.name == "gaussian":
-        return gaussian_clouds(explore, rng, batch, problem.N, problem.d)
+        return typed_clouds(
+            problem, gaussian_clouds(explore, rng, batch, problem.N, problem.d), rng
+        )
     return problem.sample_initial(rng, batch)
+
+
+def typed_clouds(problem: Problem, x: Tensor, rng: Rng) -> Tensor:
+    """Clouds of a random law, with types from the problem's own."""
+    if not problem.type_coordinates:
+        return x
+    return problem.with_types_of(x, problem.sample_initial(rng, len(x)))
+
+
+def empty_paths(problem: Problem, times: int, x: Tensor) -> Tensor:
+    """Single precision halves the memory, and serves for places to put labels; not for types."""
+    dtype = x.dtype if problem.type_coordinates else torch.float32
+    return x.new_empty((times, *x.shape), dtype=dtype)
 
 
 class FreshSampler(Sampler):
@@ -91,7 +107,8 @@ class FreshSampler(Sampler):
     def clouds(self, k: int, rng: Rng) -> Tensor:
         problem, times = self.transition.problem, self.times
         if self.explore.name == "mixture":
-            return mixture_clouds(self.explore, rng, self.batch, problem.N, problem.d)
+            x = mixture_clouds(self.explore, rng, self.batch, problem.N, problem.d)
+            return typed_clouds(problem, x, rng)
         x = starting_clouds(self.transition, self.explore, rng, self.batch)
         for j in range(k):
             guide = self.guide(times[j])
@@ -127,8 +144,7 @@ class PathSampler(Sampler):
         if explore.name == "gaussian":
             x = torch.cat([x, starting_clouds(transition, explore, rng, batch - own)])
         strength = rng.uniform(len(x), 1, 1, low=-0.4, high=2.4).clamp(0, 1) if blend else None
-        # Single precision halves the memory, and these are only places to put labels.
-        self.paths = x.new_empty((len(times), *x.shape), dtype=torch.float32)
+        self.paths = empty_paths(self.problem, len(times), x)
         self.paths[0] = x
         for k, t in enumerate(times[:-1]):
             x = advance(transition, guide(t), t, x, times[k + 1] - t, rng, strength)
@@ -142,8 +158,9 @@ class PathSampler(Sampler):
         x = self.paths[k].to(rng.dtype)
         if self.mixtures:
             N, d = self.problem.N, self.problem.d
-            x = torch.cat([x, mixture_clouds(self.explore, rng, self.mixtures, N, d)])
-        return widened(self.units, x, self.reach, rng)
+            others = mixture_clouds(self.explore, rng, self.mixtures, N, d)
+            x = torch.cat([x, typed_clouds(self.problem, others, rng)])
+        return self.problem.with_types_of(widened(self.units, x, self.reach, rng), x)
 
 
 def overview(sampler: Sampler, steps: int, rng: Rng) -> Tensor:

@@ -33,7 +33,8 @@ def reshaped(frame: Frame, x: Tensor, strength: Tensor, rng: Rng, reweigh: bool)
         direction = rng.normal(batch, d, count)
         frequency = rng.uniform(batch, 1, count, low=FREQUENCIES[0], high=FREQUENCIES[1])
         phase = rng.uniform(batch, 1, count, high=2 * math.pi)
-        return torch.sin(u @ direction * (frequency / direction.norm(dim=1, keepdim=True)) + phase)
+        length = direction.norm(dim=1, keepdim=True).clamp_min(1e-30)  # a draw can be exactly 0
+        return torch.sin(u @ direction * (frequency / length) + phase)
 
     if reweigh:
         # Some particles jump to the place of one that the tilt prefers.

@@ -21,8 +21,9 @@ mfsolve: symmetric PDEs and mean-field control with DeepSets
   mfsolve --version
 
 Plain keys
-  N                  particles, up to 1,000,000 (the problem sets the default)
+  N                  particles, up to 1,000,000, or inf (the problem sets the default)
   N_T                time steps, up to 10,000 (the problem sets the default)
+  goal               optimum, for a planner; or nash, for players who each mind their own cost
   accuracy           a relative error to reach, such as 1e-3; the solver then picks N_T
   max_work           where refinement stops, in millions of particle-steps
   seed               0 by default

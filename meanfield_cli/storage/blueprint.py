@@ -23,7 +23,13 @@ from meanfield_cli.storage.model.project import Project
 
 Config = dict[str, Any]
 # What a config of the first release stands for, where it lacks a key.
-LATER_KEYS: Config = {"accuracy": None, "max_work": Settings.max_work, "name": None, "tags": {}}
+LATER_KEYS: Config = {
+    "goal": Settings.goal,
+    "accuracy": None,
+    "max_work": Settings.max_work,
+    "name": None,
+    "tags": {},
+}
 # Counts that the solver may change where a run's config has null for them.
 FREE_KEYS = {
     "net": {"features": Net.features, "knots": Net.knots},
@@ -31,6 +37,7 @@ FREE_KEYS = {
     "check": {"particles": Check.particles},
 }
 PLAIN_KEYS = ("N", "N_T", *LATER_KEYS, "seed", "device", "dtype", "threads", "plots")
+SETTINGS_KEYS = ("goal", "accuracy", "max_work", "seed", "device", "dtype", "threads")
 SECTIONS = ("problem", "net", "derivative", "activation", "scheme", "train", "explore", "check")
 
 
@@ -53,10 +60,7 @@ def build_settings(config: Config) -> Settings:
     flag("plots", config["plots"])
     training = training_class(config["train"].get("name", FastTraining.name))
     return Settings(
-        **{
-            key: config[key]
-            for key in ("accuracy", "max_work", "seed", "device", "dtype", "threads")
-        },
+        **{key: config[key] for key in SETTINGS_KEYS},
         N_T=Settings.N_T if config["N_T"] is None else config["N_T"],
         derivative=config["derivative"]["name"],
         activation=config["activation"]["name"],
@@ -77,12 +81,10 @@ def config_of(settings: Settings, N: int, problem: Config) -> Config:
         free = {key for key in FREE_KEYS.get(name, {}) if isinstance(values.get(key), Default)}
         return {key: None if key in free else value for key, value in values.items()}
 
-    plain = ("accuracy", "max_work", "seed", "device", "dtype")
     config = LATER_KEYS | {
         "N": N,
         "N_T": settings.N_T if typed(settings.N_T) else None,
-        **{key: getattr(settings, key) for key in plain},
-        "threads": settings.threads,
+        **{key: getattr(settings, key) for key in SETTINGS_KEYS},
         "plots": True,
         "problem": problem,
         "derivative": {"name": settings.derivative},

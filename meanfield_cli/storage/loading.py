@@ -13,6 +13,7 @@ from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.equations.resizing import finite
 from meanfield_cli.errors import InputError, ModelChanged, StorageError
+from meanfield_cli.games.model import Equilibrium
 from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.storage.checkpoints import read_tensors
 from meanfield_cli.storage.results import stored_report, stored_settings
@@ -46,7 +47,7 @@ def read_outcome(run_dir: Path | str, device: str) -> Outcome:
     try:
         settings = stored_settings(settings, result)
         scheme = settings.scheme.kind
-        kind = Timeline if scheme.backward else scheme.load()
+        kind = Equilibrium if settings.is_game else Timeline if scheme.backward else scheme.load()
         model: Model = kind.restored(sized, settings, state, rng)
         return Outcome(problem, settings, model, stored_report(result), asked)
     except (KeyError, RuntimeError, TypeError) as error:

@@ -8,27 +8,33 @@ from meanfield_cli.analysis.estimate import Estimate
 from meanfield_cli.analysis.outcome import Outcome
 from meanfield_cli.analysis.verdict import ErrorParts, Report
 from meanfield_cli.core.extras import optional
-from meanfield_cli.equations.base import Problem, Reference
+from meanfield_cli.equations.base import Reference
 from meanfield_cli.fitting.protocol import Fit
 from meanfield_cli.settings import Settings
 from meanfield_cli.training.fast import optimizer_name
 
 # What a solve may choose of its network, besides the pooling.
 CHOSEN_NET_KEYS = ("basis", "features", "phi")
+ESTIMATES = (
+    *("residual", "policy_cost", "optimality_gap"),
+    *("lower_bound", "upper_bound", "exploitability"),
+)
 
 
 def _relative(value: float | None, reference: float | None) -> float | None:
     return abs(value / reference - 1) if value is not None and reference else None
 
 
-def _references(problem: Problem) -> list[Reference]:
-    with optional("the result of references()"):
-        return [replace(known, value=float(known.value)) for known in problem.references()]
+def _references(solution: Outcome) -> list[Reference]:
+    method = "equilibrium_references" if solution.settings.is_game else "references"
+    with optional(f"the result of {method}()"):
+        listed = getattr(solution.problem, method)()
+        return [replace(known, value=float(known.value)) for known in listed]
     return []
 
 
 def solution_result(solution: Outcome) -> dict[str, Any]:
-    references = _references(solution.problem)
+    references = _references(solution)
     report, settings = solution.report, solution.settings
     best = asdict(references[0]) if references else {}
     listed = [
@@ -43,6 +49,7 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
         "gradient_rel_error": _relative(report.gradient, best.get("gradient")),
         "references": listed,
         "pooling": settings.net.pooling_name,
+        "goal": settings.goal,
         "scheme": settings.scheme.name,
         "N_T": settings.N_T,
         "net": {key: getattr(settings.net, key) for key in CHOSEN_NET_KEYS},
@@ -73,8 +80,10 @@ def stored_settings(settings: Settings, result: dict[str, Any]) -> Settings:
 
 def stored_report(result: dict[str, Any]) -> Report:
     known = {key: result[key] for key in Report.__dataclass_fields__ if key in result}
-    for key in ("residual", "policy_cost", "optimality_gap", "lower_bound", "upper_bound"):
-        known[key] = Estimate(**known[key]) if known.get(key) else None
+    for key in ESTIMATES:
+        found = known.get(key) or {}
+        parts = (math.inf if found.get(part) is None else found[part] for part in ("mean", "ci95"))
+        known[key] = Estimate(*parts) if found else None
     known["error_parts"] = ErrorParts(**known["error_parts"]) if known.get("error_parts") else None
     # JSON has no infinity, and a run of format 1 has no bound.
     known["value_error"] = math.inf if known.get("value_error") is None else known["value_error"]

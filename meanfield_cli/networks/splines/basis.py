@@ -62,8 +62,31 @@ class SplineBasis:
                     entries.append(u[..., sum(pair) - axis].reshape(-1, 1) - 0.5)
             yield torch.cat(columns, 1), torch.cat(entries, 1)
 
+    def entries(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for the functions' values."""
+        stencil, batch = self.stencil(u), len(u)
+        alive = stencil.columns.split(batch, 1)
+        weights = stencil.weights((0,) * len(self.groups[0])).split(batch, 1)
+        columns = [part.flatten(1).T + n * self.grid_size for n, part in enumerate(alive)]
+        entries = [part.flatten(1).T for part in weights]
+        for n, (first, second) in enumerate(self.products, len(self.groups) * self.grid_size):
+            columns.append(torch.full_like(columns[0][:, :1], n))
+            entries.append(((u[..., first] - 0.5) * (u[..., second] - 0.5)).reshape(-1, 1))
+        return torch.cat(columns, 1), torch.cat(entries, 1)
+
+    def peaks(self, like: Tensor) -> Tensor:
+        """[1, size, d]: where each spline of a single grid is largest."""
+        line = (torch.arange(self.cells + 3, device=like.device).to(like) - 1) / self.cells
+        return torch.cartesian_prod(*[line] * self.d).view(1, -1, self.d)
+
+    def functions(self, u: Tensor, tables: Tensor) -> Tensor:
+        """[batch, N, k]: the k functions in the columns of `tables`."""
+        columns, entries = self.entries(u)
+        rows = functional.embedding_bag(columns, tables, per_sample_weights=entries, mode="sum")
+        return rows.unflatten(0, u.shape[:2])
+
     def gradients(self, u: Tensor, tables: Tensor) -> Tensor:
-        """[batch, N, d, k]: the gradients of the k functions in the columns of `tables`."""
+        """[batch, N, d, k]: their gradients."""
         rows = [
             functional.embedding_bag(columns, tables, per_sample_weights=entries, mode="sum")
             for columns, entries in self.slopes(u)

@@ -10,6 +10,9 @@ changes with the law. The last term is a fine profile along one direction, for a
 depends mostly on one statistic of the cloud.
 """
 
+import copy
+from typing import ClassVar, Self
+
 import torch
 from torch import Tensor
 
@@ -17,11 +20,6 @@ from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.networks.base import Network, Variation
 from meanfield_cli.networks.frame import Frame
 from meanfield_cli.networks.splines.basis import SplineBasis
-
-_TABLES = (
-    *("own", "smooth", "origin", "seen", "directions", "limits", "centres", "weights"),
-    *("ridge", "steepness", "rises", "heights", "penalties"),
-)
 
 
 def around(values: Tensor, more: float) -> Tensor:
@@ -37,43 +35,28 @@ def levelled(values: Tensor, limits: Tensor) -> Tensor:
     return inside + room * torch.tanh((values - inside) / room)
 
 
-class SplineSet(Network):
-    """`own` [M] and `smooth` [M, m] are functions in the basis, and `directions` [m, r] make s.
+class SplineNetwork(Network):
+    """Splines on the frame's box. `tables` name the buffers whose sizes a fit chooses."""
 
-    Training saw q within `seen`, and s within `limits`. Beyond those only the first term goes on
-    changing, so that no control can gain by driving the law there. `centres` [bumps, r] are in
-    units of a bump's width. `penalties` are those that the fit chose, for the next to start from.
-    """
-
+    tables: ClassVar[tuple[str, ...]]
     own: Tensor
     smooth: Tensor
-    origin: Tensor
-    seen: Tensor
-    directions: Tensor
-    limits: Tensor
-    centres: Tensor
-    weights: Tensor
-    ridge: Tensor
-    steepness: Tensor
-    rises: Tensor
-    heights: Tensor
     layout: Tensor
     penalties: Tensor
-    cheap_hessian = True
     tame = True
 
     def __init__(self, frame: Frame, cells: int, paired: bool) -> None:
         super().__init__(frame)
         self.basis = SplineBasis(len(frame.centre), cells, paired)
         self.register_buffer("layout", torch.tensor([cells, paired], device="cpu"))
-        for name in _TABLES:
+        for name in self.tables:
             self.register_buffer(name, frame.centre.new_zeros(0))
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Sizes are chosen as a run goes, so they come from the state too."""
         cells, paired = state["layout"].tolist()
         self.basis = SplineBasis(self.basis.d, cells, bool(paired))
-        for name in _TABLES:
+        for name in self.tables:
             setattr(self, name, self.level.new_empty(state[name].shape))
         self.penalties = self.penalties.cpu()  # only the host reads them
         super().restore(state)
@@ -92,6 +75,38 @@ class SplineSet(Network):
 
     def unit_slope(self, x: Tensor) -> Tensor:
         return self.frame.slope(x) / (self.frame.high - self.frame.low)
+
+    def compact(self) -> Self:
+        """A copy as a checkpoint would restore it, so that a resumed run rounds alike."""
+        other = copy.deepcopy(self)
+        for name, table in self.named_buffers(recurse=False):
+            setattr(other, name, table.clone(memory_format=torch.contiguous_format))
+        return other
+
+
+class SplineSet(SplineNetwork):
+    """`own` [M] and `smooth` [M, m] are functions in the basis, and `directions` [m, r] make s.
+
+    Training saw q within `seen`, and s within `limits`. Beyond those only the first term goes on
+    changing, so that no control can gain by driving the law there. `centres` [bumps, r] are in
+    units of a bump's width. `penalties` are those that the fit chose, for the next to start from.
+    """
+
+    tables = (
+        *("own", "smooth", "origin", "seen", "directions", "limits", "centres", "weights"),
+        *("ridge", "steepness", "rises", "heights", "penalties"),
+    )
+    origin: Tensor
+    seen: Tensor
+    directions: Tensor
+    limits: Tensor
+    centres: Tensor
+    weights: Tensor
+    ridge: Tensor
+    steepness: Tensor
+    rises: Tensor
+    heights: Tensor
+    cheap_hessian = True
 
     def gates(self, s: Tensor) -> Tensor:
         """[..., 1 + r + bumps]."""

@@ -26,8 +26,12 @@ def summarise(folders: Sequence[RunFolder]) -> pd.DataFrame:
         varied = {key: value for key, value in record["varied"].items() if key != "seed"}
         _, by_seed = settings.setdefault(repr(varied), (varied, {}))
         by_seed[record["varied"].get("seed")] = safe_result(folder)
-    rows = [_row(varied, list(by_seed.values())) for varied, by_seed in settings.values()]
-    return pd.DataFrame(rows).dropna(axis="columns", how="all")
+    rows = {key: _row(varied, list(runs.values())) for key, (varied, runs) in settings.items()}
+    for key, (varied, _) in settings.items():
+        planner = rows.get(repr(varied | {"goal": "optimum"}))
+        if varied.get("goal") == "nash" and planner and planner["mean"]:
+            rows[key]["nash_over_optimum"] = rows[key]["mean"] / planner["mean"]
+    return pd.DataFrame(rows.values()).dropna(axis="columns", how="all")
 
 
 def _row(varied: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:

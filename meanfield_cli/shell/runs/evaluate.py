@@ -37,6 +37,8 @@ def evaluate(run_dir: Path, file: Path, t: float | None, form: str, decimal: str
     results: dict[str, Any] = dict.fromkeys(("value", "gradient", "control"))
     if problem.has_stopping:
         results["stops"] = None
+    if solution.settings.is_game:
+        results |= dict.fromkeys(("player_value", "player_gradient"))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for name in results:

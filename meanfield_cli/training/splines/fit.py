@@ -68,10 +68,7 @@ def fit_splines(
             break
     loss = system.finish([powers[0] + math.log10(max(resolution.smoothing, 1e-6)), *powers[1:]])
     network.penalties = torch.tensor([*powers, turn + 1], dtype=x.dtype, device="cpu")
-    # As a checkpoint would restore them, so that a resumed run rounds alike.
-    for name, table in list(network.named_buffers(recurse=False)):
-        setattr(network, name, table.clone(memory_format=torch.contiguous_format))
-    return network.to(dtype), loss
+    return network.compact().to(dtype), loss
 
 
 class _System:
@@ -100,8 +97,8 @@ class _System:
         network.origin, p = self.centre @ network.smooth, p - self.centre
         q = p @ network.smooth
         # Each cloud's products of the basis's slopes with the smooth ones, and with the labels.
-        slopes = own.gradients(network.smooth)
-        products = own.products(torch.cat([slopes, lions[..., None]], -1))
+        slopes = own.design.read(network.smooth)
+        products = own.design.products(torch.cat([slopes, lions[..., None]], -1))
         mixed, cross = products[..., :-1], products[..., -1]
         gram, smooth_cross = network.smooth.T @ mixed, cross @ network.smooth
         usual = solved(factorised(own.grams.sum(0) + own.penalty(roughness)), shares @ cross)

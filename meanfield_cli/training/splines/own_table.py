@@ -1,22 +1,17 @@
-"""The part of a `SplineSet` that ignores the law: a smoothing spline through gradient labels."""
+"""The part of a spline network that ignores the law: a smoothing spline through the labels."""
 
 import math
 from functools import lru_cache
-from itertools import product
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from meanfield_cli.core.compiled import is_compiled, run
 from meanfield_cli.networks.snapshot import weighted_sum
 from meanfield_cli.networks.splines.basis import SplineBasis
-from meanfield_cli.networks.splines.kernels import add_products, add_rows
-from meanfield_cli.networks.splines.network import SplineSet
+from meanfield_cli.networks.splines.network import SplineNetwork
+from meanfield_cli.training.splines.design import Design
 from meanfield_cli.training.splines.holdout import factorised
 from meanfield_cli.tuning.splines import BOX_SHARE, LEVELLING
-
-GRAM_ROWS = 2048
 
 
 @lru_cache(maxsize=4)
@@ -48,68 +43,28 @@ def _coarsening(d: int, cells: int, paired: bool, coarse: int, device: torch.dev
 
 
 class OwnFit:
-    """The basis's slopes at the particles, in the frame's units. `folds` weigh the clouds."""
+    """The basis's slopes at the particles, in the frame's units; or with `of_values` the basis
+    itself. `folds` weigh the clouds.
+    """
 
-    def __init__(self, network: SplineSet, x: Tensor, folds: Tensor) -> None:
-        self.basis, self.shape = network.basis, x.shape
-        widths = network.frame.high - network.frame.low
-        self.slopes = [
-            (columns, entries / width)
-            for (columns, entries), width in zip(
-                self.basis.slopes(network.unit(x)), widths, strict=True
-            )
-        ]
-        self.shares = folds.repeat_interleave(x.shape[1], 1) / x.shape[1]
-        self.grams = self._grams()
-        self.layout = (self.basis.d, self.basis.cells, self.basis.paired)
+    def __init__(
+        self, network: SplineNetwork, x: Tensor, folds: Tensor, of_values: bool = False
+    ) -> None:
+        self.basis = basis = network.basis
+        widths, u = network.frame.high - network.frame.low, network.unit(x)
+        if of_values:
+            matrices = [basis.entries(u)]
+        else:
+            pairs = zip(basis.slopes(u), widths, strict=True)
+            matrices = [(columns, entries / width) for (columns, entries), width in pairs]
+        self.design = Design(matrices, (len(x), x.shape[1]), basis.size)
+        self.grams = self.design.grams(folds)
+        self.layout = (basis.d, basis.cells, basis.paired)
         first, second, self.third = _roughness(*self.layout, x.device)
-        self.everywhere = first * (self.basis.cells / widths).square().mean() / self.basis.grid_size
-        self.particle = (self.basis.cells / widths).square().mean() / self.shares.shape[1]
+        steepness = (basis.cells / widths).square().mean()
+        self.everywhere = first * steepness / basis.grid_size
+        self.particle = (1.0 if of_values else steepness) / x[..., 0].numel()
         self.levelling = self.particle * second / LEVELLING**4
-
-    def _grams(self) -> Tensor:
-        """[2, M, M], for the fitted clouds and the held-out ones."""
-        M = self.basis.size
-        grams = self.shares.new_zeros(2, M, M)
-        for (columns, entries), (gram, shares) in product(
-            self.slopes, zip(grams, self.shares, strict=True)
-        ):
-            if is_compiled(gram):
-                run(add_products, columns, entries, shares, gram)
-                continue
-            parts = (
-                part.split(GRAM_ROWS) for part in (columns, entries * shares[:, None], entries)
-            )
-            for column, left, right in zip(*parts, strict=True):
-                index, products = (
-                    M * column[..., None] + column[:, None],
-                    left[..., None] * right[:, None],
-                )
-                gram.view(-1).scatter_add_(0, index.flatten(), products.flatten())
-        return grams
-
-    def gradients(self, tables: Tensor) -> Tensor:
-        """[batch, N, d, k]: the gradients of the functions in the columns of `tables`."""
-        rows = [
-            functional.embedding_bag(columns, tables, per_sample_weights=entries, mode="sum")
-            for columns, entries in self.slopes
-        ]
-        return torch.stack(rows, 1).view(*self.shape, -1)
-
-    def products(self, fields: Tensor) -> Tensor:
-        """[batch, M, k]: each cloud's mean of the basis's gradients times `fields` [..., d, k]."""
-        (batch, N, _), M = self.shape, self.basis.size
-        starts = M * torch.arange(batch, device=fields.device).repeat_interleave(N)[:, None]
-        sums = fields.new_zeros(batch * M, fields.shape[-1])
-        for (columns, entries), rows in zip(
-            self.slopes, fields.flatten(0, 1).unbind(1), strict=True
-        ):
-            if is_compiled(sums):
-                run(add_rows, columns + starts, entries, rows, sums)
-                continue
-            for column, entry in zip((columns + starts).T, entries.T, strict=True):
-                sums.index_add_(0, column, entry[:, None] * rows)
-        return sums.view(batch, M, -1).div_(N)
 
     def penalty(self, power: float) -> Tensor:
         """The roughness outweighs 10^power particles in a cell."""

@@ -1,0 +1,243 @@
+"""Nash equilibria against Riccati equations, and against the grid solver.
+
+    python benchmarks/games.py known --seeds 0 1 2
+    python benchmarks/games.py random --models 100 110
+
+Each run has accuracy=1e-3 and one thread, and its seconds are processor time.
+"""
+
+import argparse
+import math
+import random
+import re
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from grid import GridModel, solve_on_grid
+from kept import kept
+from models import GRIDS, Walkers
+from random_models import mean, on_particles, state_cost, variance
+from scipy.integrate import solve_ivp
+
+from meanfield_cli import ControlProblem, Rng, SolveError, pair_mean, solve
+from meanfield_cli.problems.kuramoto import Kuramoto
+from meanfield_cli.problems.price_impact import PriceImpact
+from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.shell.display.tabular import markdown_text
+
+
+class Aversion(Walkers):
+    def discomfort(self, t, x):
+        N, near = x.shape[1], pair_mean(x, lambda r: torch.exp(-12.5 * r.square().sum(-1)))
+        return (N * near - 1) / (N - 1)
+
+    def terminal_cost(self, x):
+        return (x[..., 0] - 1) ** 2
+
+
+@dataclass(kw_only=True)
+class TwoGroups(ControlProblem):
+    """Two halves, labelled 0 and 1. Group g pays weight_g (x - lead_g m)^2 / 2, for m the other
+    group's mean, and x^2 / 2 at T.
+    """
+
+    d: int = 2
+    weight: tuple[float, float] = (1.0, 3.0)
+    lead: tuple[float, float] = (1.0, -0.5)
+    start: tuple[float, float] = (1.0, -0.5)
+    sigma: float = 0.4
+    std0: float = 0.3
+
+    type_coordinates = (1,)
+    control_size = 1
+
+    def sample_initial(self, rng, batch):
+        group = torch.arange(self.N, device=rng.device) % 2
+        x = rng.tensor(self.start)[group] + self.std0 * rng.normal(batch, self.N)
+        return torch.stack([x, group.to(x).expand_as(x)], 2)
+
+    def drift(self, t, x, a):
+        return a * x.new_tensor([1.0, 0.0])
+
+    def volatility(self, t, x, a):
+        return x.new_tensor([self.sigma, 0.0])
+
+    def running_cost(self, t, x, a):
+        x, label = x.unbind(2)
+        assert ((label == 0) | (label == 1)).all(), "a label takes only its own values"
+        group = label.long()
+        means = torch.stack([(2 * x * (group == g)).mean(1) for g in (1, 0)], 1).gather(1, group)
+        weight, lead = (x.new_tensor(pair)[group] for pair in (self.weight, self.lead))
+        return (a[..., 0] ** 2 + weight * (x - lead * means) ** 2) / 2
+
+    def terminal_cost(self, x):
+        return x[..., 0] ** 2 / 2
+
+    def limit(self, goal, t=0.0):
+        """For N infinite: the mean cost from the start, and P and K at t of the control
+        -P_g (x - m_g) - (K m)_g.
+
+        A deviation from the group's mean meets P' = P^2 - weight under both goals. The means pay
+        |K m|^2 + |M m|^2 weighted, for M m = m - lead * (the other mean). A planner's K solves
+        K' = K^2 - M' W M, and the players' K' = K^2 - W M, as none can move a mean.
+        """
+        W, M = np.diag(self.weight), np.eye(2) - np.diag(self.lead)[:, ::-1]
+
+        def rates(t, state):
+            P, K, C = state[:2], state[2:6].reshape(2, 2), state[6:10].reshape(2, 2)
+            pull = (M.T if goal == "optimum" else np.eye(2)) @ W @ M
+            cost = K.T @ C + C @ K - K.T @ K - M.T @ W @ M
+            return [*(P**2 - self.weight), *(K @ K - pull).flat, *cost.flat, -P.sum()]
+
+        end = [1, 1, *np.eye(2).flat, *np.eye(2).flat, 0]
+        first, then = (solve_ivp(rates, (self.T, s), end, rtol=1e-10).y[:, -1] for s in (0, t))
+        noise = self.std0**2 * first[:2].sum() + self.sigma**2 * first[10]
+        value = (self.start @ first[6:10].reshape(2, 2) @ self.start + noise) / 4
+        return value, then[:2], then[2:6].reshape(2, 2)
+
+
+def halfway_clouds(problem, spread=0.5, centre=0.0):
+    return centre + spread * Rng(7).normal(max(2000 // problem.N, 1), problem.N, 1)
+
+
+def systemic(**parameters):
+    problem = Systemic(**parameters)
+    x, N = halfway_clouds(problem), problem.N
+    e = 2 * problem.riccati(problem.T / 2, 1 - 1 / N**2)[0]
+    best = (problem.q + (1 - 1 / N) * e) * (x.mean(1, keepdim=True) - x)
+    return problem, problem.equilibrium_references()[0].value, x, best
+
+
+def price_impact(N):
+    problem = PriceImpact(N=N)
+    x, (P, S, R, _) = halfway_clouds(problem, 0.3, 0.45), problem.equilibrium(problem.T / 2, N)
+    best = -(P + (S - problem.impact) / N) * x - (S + R / N) * x.mean(1, keepdim=True)
+    return problem, problem.equilibrium_references()[0].value, x, best
+
+
+def two_groups(goal, N=2000):
+    problem = TwoGroups(N=N)
+    value, P, K = problem.limit(goal, 0.5)
+    means, steps = np.array(problem.start), 20
+    for k in range(steps):
+        means = means - 0.5 / steps * problem.limit(goal, 0.5 * k / steps)[2] @ means
+    x = replace(problem, start=tuple(means)).sample_initial(Rng(7), 1)
+    group, m = x[0, :, 1].long(), x[0, :, 0].view(-1, 2).mean(0)
+    best = -torch.tensor(P)[group] * (x[0, :, 0] - m[group]) - (torch.tensor(K) @ m)[group]
+    return problem, value, x, best[None, :, None]
+
+
+def on_grid(problem, model, steps=None):
+    grid = solve_on_grid(model, steps)
+    x, best = grid.halfway(min(problem.N, 4000))
+    return problem, grid.value, x[None], best[None]
+
+
+def _discord(x, mass, lag=0.0):
+    cos, sin = (mean(wave(x), mass)[..., None] for wave in (torch.cos, torch.sin))
+    return 1 - (x + lag).cos() * cos - (x + lag).sin() * sin
+
+
+GAME_GRIDS = {
+    "kuramoto": replace(
+        GRIDS["kuramoto"], running=lambda x, m: 1.5 * _discord(x[:, 0], m), is_game=True
+    ),
+    "aversion": replace(
+        GRIDS["aversion"],
+        running=lambda x, m: torch.exp(-12.5 * (x - x.T) ** 2) @ m,
+        terminal=lambda x, m: (x[:, 0] - 1) ** 2,
+        is_game=True,
+    ),
+}
+KNOWN = {
+    **{f"systemic N={N}": partial(systemic, N=N) for N in (2, 3, 10, 1000)},
+    **{f"systemic N={N} rho=0.5": partial(systemic, N=N, rho=0.5) for N in (10, 1000)},
+    "price_impact N=2000": partial(price_impact, 2000),
+    "kuramoto N=2000": lambda: on_grid(Kuramoto(), GAME_GRIDS["kuramoto"]),
+    "aversion N=2000": lambda: on_grid(Aversion(N=2000, std0=0.2), GAME_GRIDS["aversion"]),
+}
+
+
+def lopsided_cost(draw):
+    """What x pays for the law. None of these is the first variation of anything."""
+    size, k, lag = draw.uniform(0.3, 1.2), draw.uniform(1, 2.5), draw.uniform(0.3, 1.2)
+    goal = draw.uniform(-1, 1)
+    costs = {
+        "phase lag": lambda x, m: _discord(k * x, m, lag),
+        "crowd ahead": lambda x, m: sum((2 - _discord(n * k * x, m, n * lag)) / n for n in (1, 2)),
+        "follow the spread": lambda x, m: (x - goal - lag * variance(x, m)[..., None].sqrt()) ** 2,
+        "mean sets the price": lambda x, m: (1 + mean(x, m)[..., None].tanh()) * (x - goal) ** 2,
+        "wave of the mean": lambda x, m: 1 + (k * x - 2 * lag * mean(x, m)[..., None]).sin(),
+    }
+    name = draw.choice(sorted(costs))
+    return name, lambda x, mass: size * costs[name](x[..., 0], mass)
+
+
+def random_game(seed):
+    draw = random.Random(seed)
+    sigma, T = (
+        float(f"{math.exp(draw.uniform(*map(math.log, ends))):.2g}")
+        for ends in ((0.25, 1.5), (0.4, 3))
+    )
+    running, terminal = [lopsided_cost(draw)], []
+    for term in (state_cost(draw, 1), draw.choice([lopsided_cost(draw), state_cost(draw, 1)])):
+        draw.choice([running, terminal]).append(term)
+    bound = round(draw.uniform(0.5, 2), 1) if draw.random() < 0.3 else math.inf
+
+    def total(terms, weight):
+        return lambda x, mass: sum((f(x, mass) for _, f in terms), weight * x[..., 0] ** 2)
+
+    start, costs = (
+        ((draw.uniform(-1, 1),), draw.uniform(0.2, 0.8)),
+        (total(running, 0.05), total(terminal, 0)),
+    )
+    model = GridModel(sigma, T, *start, *costs, bound, is_game=True)
+    names = [", ".join(name for name, _ in terms) or "none" for terms in (running, terminal)]
+    limit = "" if bound == math.inf else f" bound={bound:g}"
+    return f"{seed}: sigma={sigma:g} T={T:g}{limit}; running: {names[0]}; final: {names[1]}", model
+
+
+def measured(name, case, seed):
+    (problem, right, x, best), started = case(), time.process_time()
+    try:
+        solution = solve(problem, goal="nash", accuracy=1e-3, seed=seed, listener=lambda _: None)
+    except SolveError:
+        return {"game": name, "seed": seed, "status": "failed"}
+    report, seconds = solution.report, round(time.process_time() - started)
+    control = solution.model.action(problem.T / 2, x).control
+    return {
+        "game": name,
+        "seed": seed,
+        "error %": 100 * (report.value / right - 1),
+        "value_error %": 100 * report.value_error / abs(right),
+        "control %": 100 * float((control - best).norm() / best.norm()),
+        "exploitability %": 100 * report.exploitability.mean / abs(right),
+        "its half-width %": 100 * report.exploitability.ci95 / abs(right),
+        "seconds": seconds,
+        "status": report.status,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("family", choices=["known", "random"])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--models", type=int, nargs=2, default=[0, 4], help="a range of seeds")
+    parser.add_argument("--only", default="", help="a pattern for the names")
+    parser.add_argument("--folder", type=Path, default=Path("outputs/games"))
+    asked, cases = parser.parse_args(), KNOWN
+    if asked.family == "random":
+        games = map(random_game, range(*asked.models))
+        cases = {name: partial(on_grid, on_particles(model), model) for name, model in games}
+    rows = [
+        kept(asked.folder, f"{name[:40]} {seed}", partial(measured, name, case, seed))
+        for seed in asked.seeds
+        for name, case in cases.items()
+        if re.search(asked.only, name)
+    ]
+    print(markdown_text(pd.DataFrame(rows)))

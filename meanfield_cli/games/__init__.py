@@ -1,0 +1,1 @@
+"""Closed-loop Nash equilibria of like players."""

@@ -1,0 +1,219 @@
+"""A backward pass for a game: its clouds, its trainer, and what it tells the one backward loop."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.analysis.outcome import Model
+from meanfield_cli.core.chunks import in_chunks
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.values import typed
+from meanfield_cli.engine.backward import walk_backward
+from meanfield_cli.engine.context import Context
+from meanfield_cli.engine.flows import FlowSampler, follow, held
+from meanfield_cli.equations.control import ControlProblem
+from meanfield_cli.errors import SolveError
+from meanfield_cli.events import Stage
+from meanfield_cli.games.fit import PlayerFit, Sizes
+from meanfield_cli.games.model import Equilibrium
+from meanfield_cli.games.network import Players, PlayerSet
+from meanfield_cli.games.plays import Against, Play, Together, feedback_of
+from meanfield_cli.games.step import (
+    Move,
+    Mover,
+    euler_labels,
+    heun,
+    point_count,
+    points,
+    trapezoid_labels,
+)
+from meanfield_cli.networks.base import Network
+from meanfield_cli.networks.snapshot import Snapshot, Trained
+from meanfield_cli.sampling.samplers import Sampler, empty_paths
+from meanfield_cli.schemes.interval import Crossing, Interval
+from meanfield_cli.settings import FastTraining
+from meanfield_cli.training.sizes import resolution
+from meanfield_cli.tuning.games import (
+    CLOUD_COST,
+    EFFORT,
+    LABELS,
+    LEAST_CLOUDS,
+    MOST_WEIGHTS,
+    PLAYERS,
+    SQUARED,
+)
+
+
+@dataclass
+class Game(Context):
+    """With a `model`, paths follow its control, and a pass learns the best reply to that."""
+
+    model: Model | None = None
+
+    @classmethod
+    def of(cls, context: Context, **changes: Any) -> "Game":
+        return cls(**{f.name: getattr(context, f.name) for f in fields(Context)} | changes)
+
+    @property
+    def problem(self) -> ControlProblem:
+        assert isinstance(self.transition.problem, ControlProblem)
+        return self.transition.problem
+
+    @property
+    def effort(self) -> int:
+        return EFFORT * self.problem.d * point_count(self.transition) // 6
+
+    @property
+    def clouds(self) -> int:
+        assert isinstance(self.settings.train, FastTraining)
+        usual = LABELS[self.detail] // (self.problem.N + CLOUD_COST)
+        return self.settings.train.clouds or max(usual, LEAST_CLOUDS[self.detail])
+
+    def cloud_size(self, detail: int) -> int:
+        return PLAYERS[detail]
+
+    def trainer(self, rng: Rng) -> "_Trainer":
+        return _Trainer(self)
+
+    def mover(self, model: Model) -> Mover:
+        feedback = feedback_of(model, self.problem)
+        return lambda t, x: Move.of(self.problem, t, x, feedback(t, x))
+
+    @torch.no_grad()
+    def cross(self, interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Crossing:
+        """The players' mean cost under the model's control."""
+        assert self.model is not None
+        t, dt, transition, mover = interval.t, interval.dt, self.transition, self.mover(self.model)
+        start, increment = mover(t, x), points(transition, x, dt, rng)
+
+        def ahead(x: Tensor) -> Tensor:
+            return interval.ahead.value(x)[:, None]
+
+        labels = trapezoid_labels(transition, x, t, dt, start, mover, ahead, increment, rng)
+        end, _ = heun(x, t, dt, start, mover, transition.draw(rng, x, dt))
+        growth = x.new_full((len(x),), math.exp(-self.problem.discount * dt))
+        return Crossing(labels.mean(1), end, growth)
+
+
+class GameSampler(FlowSampler):
+    """Its guides are models."""
+
+    context: Game
+
+    def follow(self, guide: Any, x: Tensor, rng: Rng) -> Tensor:
+        game = self.context
+        if guide is None:
+            return follow(game, None, x, rng)
+        paths, mover = empty_paths(game.problem, len(game.times), x), game.mover(guide)
+        paths[0] = x
+
+        @torch.no_grad()
+        def step(t: float, dt: float, draws: Rng, x: Tensor) -> list[Tensor]:
+            return [heun(x, t, dt, mover(t, x), mover, game.transition.draw(draws, x, dt))[0]]
+
+        for k, (t, later) in enumerate(pairwise(game.times)):
+            (moved,) = in_chunks(partial(step, t, later - t, rng.child(k)), x)
+            x = torch.where(moved.isfinite(), moved, x)
+            x = held(guide.at(later, guide.final), x) if isinstance(guide, Equilibrium) else x
+            paths[k + 1] = x
+        return paths
+
+
+def game_sampler(game: Game, guide: Model | None, before: Model | None, stage: str) -> GameSampler:
+    return GameSampler(game, game.clouds, guide, before, game.rng.child(stage, "paths"))
+
+
+def game_pass(game: Game, sampler: GameSampler, stage: str) -> Equilibrium:
+    game.listener(Stage(stage, game.settings.N_T))
+    x = sampler.clouds(game.settings.N_T, game.rng.child(stage, "final"))
+    try:
+        fit = PlayerFit(x, sampler.shares(x), _sizes(game), game.traits.logarithmic, None)
+        (costs,) = in_chunks(lambda part: [game.problem.terminal_cost(part)], x)
+        final = Trained.on(fit.fitted(costs)[0], None, x, game.settings.scheme.truncation)
+    except FloatingPointError as error:
+        raise SolveError(f"the terminal cost cannot be fitted: {error}") from error
+    steps = walk_backward(game, stage, sampler, final=final)
+    return Equilibrium(game.problem, game.times, steps, final)
+
+
+def _sizes(game: Game) -> Sizes:
+    settings, detail, d = game.settings, game.detail, game.problem.d
+    usual = resolution(settings, game.problem, detail)
+    smooth, squared = usual.smooth + 1 + 2 * detail, SQUARED[detail] + d - 1
+    room = MOST_WEIGHTS[detail] // smooth
+    while squared > d and squared * (squared + 1) > room:
+        squared -= 1
+    gates = max(room - squared * (squared + 1) // 2, squared)
+    if typed(settings.net.features):
+        gates = settings.net.features
+    return Sizes(usual.cells, usual.paired, smooth, gates, squared, usual.smoothing)
+
+
+class _Trainer:
+    """A first-order fit tells what the players do at the step's start, and a second one is kept."""
+
+    def __init__(self, game: Game) -> None:
+        self.game, self.sizes, problem = game, _sizes(game), game.problem
+        self.play: Play = Together(problem)
+        if game.model is not None:
+            self.play = Against(problem, feedback_of(game.model, problem))
+
+    def prepare(self, network: Network, particles: Tensor) -> None:
+        """Nothing is shared between steps."""
+
+    def step(
+        self,
+        interval: Interval,
+        now: Trained,
+        sampler: Sampler,
+        k: int,
+        x: Tensor,
+        rng: Rng,
+        cold: bool,
+    ) -> float:
+        game, play, t, dt = self.game, self.play, interval.t, interval.dt
+        problem, transition, train = game.problem, game.transition, game.settings.train
+        assert isinstance(now.U, PlayerSet) and isinstance(train, FastTraining)
+        last, ahead = k + 1 == game.settings.N_T, Players(interval.ahead)
+        values = problem.terminal_cost if last else ahead.values
+
+        def labelled(label: Callable[[Tensor], Tensor]) -> Tensor:
+            cost = interval.ahead.cost * point_count(transition) // 3
+            (labels,) = in_chunks(torch.no_grad()(lambda part: [label(part)]), x, cost=cost)
+            if not labels.isfinite().all():
+                raise FloatingPointError("the labels are not finite")
+            return labels
+
+        def rough(x: Tensor) -> Tensor:
+            start, increment = play.before(t, x, dt, ahead), points(transition, x, dt, rng)
+            return euler_labels(problem.discount, x, dt, start, values, increment)
+
+        def fine(x: Tensor) -> Tensor:
+            start, increment = play.at(t, x, Players(now)), points(transition, x, dt, rng)
+            return trapezoid_labels(
+                transition,
+                x,
+                t,
+                dt,
+                start,
+                lambda t, x: play.at(t, x, ahead),
+                values,
+                increment,
+                rng,
+            )
+
+        if (train.first_iterations if last else train.iterations) == 0:
+            now.U = now.U.raised((labelled(rough) - now.U.values(x)).mean())
+            return 1.0
+        fit = PlayerFit(
+            x, sampler.shares(x), self.sizes, game.traits.logarithmic, None if last else now.U
+        )
+        now.U, _ = fit.fitted(labelled(rough))
+        now.U, loss = fit.fitted(labelled(fine))
+        return loss

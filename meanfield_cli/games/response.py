@@ -1,0 +1,160 @@
+"""The controls at which no player gains by changing their own, given the slopes of their values."""
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.equations.control import ControlProblem
+from meanfield_cli.equations.resizing import with_size
+from meanfield_cli.equations.response import control_form
+from meanfield_cli.games.network import Players
+from meanfield_cli.sampling.cubature import repeated
+from meanfield_cli.tuning.games import (
+    CONTROL_ITERATIONS,
+    CONTROL_MEMORY,
+    CONTROL_TOLERANCE,
+    EXACT_PLAYERS,
+    LANDMARKS,
+)
+
+
+class Instant:
+    """The game that the players of the clouds x play at time t, with the values `players`.
+
+    `p` stands in for their own gradients, if it is given.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        t: float,
+        x: Tensor,
+        players: Players,
+        p: Tensor | None = None,
+    ) -> None:
+        self.problem, self.t, self.x, self.players = problem, t, x.detach(), players
+        self.p = players.own_gradients(x) if p is None else p
+        self.gamma = players.own_hessians(x) if problem.fully_nonlinear else None
+        self.form = control_form(problem, x)
+
+    def equilibrium(self, start: Tensor | None = None) -> Tensor:
+        problem = self.problem
+        if not self.form.coupled:
+            return problem.feedback(self.t, self.x, self.p, self.gamma)
+        a = problem.nominal_control(self.t, self.x).detach() if start is None else start
+        if self.x.shape[1] <= EXACT_PLAYERS:
+            return self._root(a, None)
+        a = self._root(a, torch.zeros_like(a))
+        return self._root(a, self._own_share(a))
+
+    def reply(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """Each player's best control while the others keep theirs, and its change in cost."""
+        if not self.form.coupled:
+            best = self.equilibrium()
+            new, old = (
+                self.problem.hamiltonian(self.t, self.x, c, self.p, self.gamma) for c in (best, a)
+            )
+            return best, new - old
+        few = self.x.shape[1] <= EXACT_PLAYERS
+        slope, bend = self._slopes(a, None if few else self._own_share(a))
+        step = self._newton(a, slope, bend)
+        return a + step, (step * (slope + bend * step / 2)).sum(-1)
+
+    def _hamiltonians(self, problem: ControlProblem, a: Tensor, twice: bool) -> Tensor:
+        """On copies of the batch, or with `twice` on clouds that hold each player twice."""
+        x, p, gamma = (
+            part
+            if part is None
+            else torch.cat([part, part], 1)
+            if twice
+            else repeated(part, len(a) // len(part))
+            for part in (self.x, self.p, self.gamma)
+        )
+        assert x is not None and p is not None
+        each = problem.hamiltonian(self.t, x, a, p, gamma)
+        if twice or not self.form.steers_others:
+            return each
+        # A player's control moves the others too, and the player's value minds that.
+        drift = problem.drift(self.t, x, a) + torch.zeros_like(x)
+        own = repeated(self.players.own_gradients(self.x), len(a) // len(self.x))
+        return each + self.players.values(x + (drift - drift.detach())) - (own * drift).sum(-1)
+
+    @torch.enable_grad()
+    def _exact(self, a: Tensor, who: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope and bend in their own control of the players `who` [batch, K]."""
+        count, m = who.shape[1], a.shape[2]
+        copies, who = tracked(repeated(a, count)), who.T.reshape(-1, 1)
+        each = self._hamiltonians(self.problem, copies, twice=False).gather(1, who)
+        who = who[..., None].expand(-1, 1, m)
+        slope = derivative(each, copies).gather(1, who)
+        bend = derivative(slope, copies, graph=False).gather(1, who)
+        first, second = (part.detach().view(count, -1, m).transpose(0, 1) for part in (slope, bend))
+        return first, second
+
+    @torch.enable_grad()
+    def _direct(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for all, if the law stood still: two twins change their controls oppositely."""
+        N, change = a.shape[1], tracked(torch.zeros_like(a))
+        doubled = with_size(self.problem, 2 * N)
+        assert isinstance(doubled, ControlProblem)
+        twins = torch.cat([a + change, a - change], 1)
+        each = self._hamiltonians(doubled, twins, twice=True)
+        both = derivative(each[:, :N] - each[:, N:], twins)
+        slope = (both[:, :N] - both[:, N:]) / 2
+        bend = derivative(both[:, :N] + both[:, N:], change, graph=False) / 2
+        return slope.detach(), bend
+
+    def _own_share(self, a: Tensor) -> Tensor:
+        """What `_direct` leaves out, of order 1 / N: a line through its values at landmarks."""
+        x, N = self.x, self.x.shape[1]
+        count = min(LANDMARKS * x.shape[2], N)
+        u = (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True).clamp_min(1e-9)
+        ranks = (2 * torch.arange(count, device=x.device) + 1) * N // (2 * count)
+        who = u.sum(2).argsort(1)[:, ranks]
+        rows = torch.cat([torch.ones_like(u[..., :1]), u], 2)
+
+        def chosen(values: Tensor) -> Tensor:
+            return values.gather(1, who[..., None].expand(-1, -1, values.shape[2]))
+
+        missed, marks = self._exact(a, who)[0] - chosen(self._direct(a)[0]), chosen(rows)
+        normal = marks.mT @ marks
+        normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-3
+        return rows @ torch.linalg.solve_ex(normal, marks.mT @ missed.nan_to_num(0, 0, 0)).result
+
+    def _slopes(self, a: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor]:
+        if share is None:
+            everyone = torch.arange(a.shape[1], device=a.device).expand(len(a), -1)
+            slope, bend = self._exact(a, everyone)
+        else:
+            slope, bend = self._direct(a)
+            slope = slope + share
+        slope = slope.nan_to_num(0.0)
+        # Where the cost is flat, a step is at most twice the size of the control.
+        floor = slope.abs() / (2 * (1 + a.abs())) + torch.finfo(a.dtype).tiny
+        return slope, bend.nan_to_num(0, 0, 0).abs().maximum(floor)
+
+    def _allowed(self, a: Tensor) -> Tensor:
+        bounds = self.problem.bounds_like(a)
+        return a if bounds is None else a.clamp(*bounds)
+
+    def _newton(self, a: Tensor, slope: Tensor, bend: Tensor) -> Tensor:
+        return self._allowed(a - slope / bend) - a
+
+    def _root(self, a: Tensor, share: Tensor | None) -> Tensor:
+        """Every player takes Newton's step, and Anderson's mixing learns how they interact."""
+        steps: list[Tensor] = []
+        ends: list[Tensor] = []
+        for _ in range(CONTROL_ITERATIONS):
+            step = self._newton(a, *self._slopes(a, share))
+            if not step.norm() > CONTROL_TOLERANCE * a.norm():
+                return a + step
+            steps = [*steps[-CONTROL_MEMORY:], step.flatten(1)]
+            ends = [*ends[-CONTROL_MEMORY:], (a + step).flatten(1)]
+            a = a + step
+            if len(steps) > 1:
+                falls, moves = (torch.stack(past, 1).diff(dim=1) for past in (steps, ends))
+                normal = falls @ falls.mT
+                normal.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(torch.finfo(a.dtype).tiny)
+                mix = torch.linalg.solve_ex(normal, falls @ steps[-1][..., None]).result
+                a = self._allowed(a - (mix.nan_to_num(0, 0, 0).mT @ moves).view_as(a))
+        return a

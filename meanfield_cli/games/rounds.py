@@ -1,0 +1,250 @@
+"""Pilots until the law stops moving, and then finer solves until they agree.
+
+A player's cost is not stationary in the others' controls, so no residual bounds its error. That is
+measured between whole solves: on two grids, and at two levels of detail.
+"""
+
+import math
+import statistics
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from meanfield_cli.analysis.estimate import Estimate
+from meanfield_cli.analysis.levels import require_finite
+from meanfield_cli.analysis.outcome import Outcome
+from meanfield_cli.analysis.residual import Sweep
+from meanfield_cli.analysis.score import NOISE_MARGIN
+from meanfield_cli.analysis.start import initial_gradient, initial_value
+from meanfield_cli.analysis.verdict import ErrorParts, Report
+from meanfield_cli.core.values import typed
+from meanfield_cli.engine.context import Context
+from meanfield_cli.engine.passes import MAIN
+from meanfield_cli.errors import SolveError
+from meanfield_cli.events import Round, Stage
+from meanfield_cli.games.exploitability import exploitability_of
+from meanfield_cli.games.model import Equilibrium
+from meanfield_cli.games.passes import Game, game_pass, game_sampler
+from meanfield_cli.settings import MAX_TIME_STEPS, FastTraining
+from meanfield_cli.tuning.games import (
+    CHECK_PARTICLES,
+    CLOUD_COST,
+    FIRST_STEPS,
+    LEAST_MISSED,
+    MOST_PILOTS,
+    NOISE_SHARE,
+    TIME_MARGIN,
+    USUAL_GOAL,
+)
+from meanfield_cli.tuning.passes import MAX_ROUNDS, MOST_STEPS, NOISY_LOSS, SETTLED, SHARE
+from meanfield_cli.tuning.splines import MAX_DETAIL
+
+
+class _Solved(NamedTuple):
+    """`cost` is that of the model's control, and `levels` what each step's value lacks."""
+
+    model: Equilibrium
+    raw: float
+    cost: Estimate
+    levels: Tensor
+    movement: float
+
+
+class _Solves:
+    """Each grid and level of detail is solved once, around the law of the latest solve."""
+
+    def __init__(self, game: Game) -> None:
+        self.game, self.spent = game, 0
+        self.guide: Equilibrium | None = None
+        self.before: Equilibrium | None = None
+        self.known: dict[tuple[int, int], _Solved] = {}
+
+    def at(self, steps: int, detail: int) -> Game:
+        return replace(self.game, detail=detail).with_steps(steps)
+
+    def work(self, steps: int, detail: int) -> int:
+        if (steps, detail) in self.known:
+            return 0
+        game = self.at(steps, detail)
+        players = min(game.problem.N, game.cloud_size(detail))
+        return steps * game.clouds * (players + CLOUD_COST) * game.effort
+
+    def settle(self, steps: int, finest: int) -> int:
+        """Pilots. Their grid is made finer where a pass fails, and is returned."""
+        train = self.game.settings.train
+        assert isinstance(train, FastTraining)
+        for number in range(train.pilots if typed(train.pilots) else MOST_PILOTS):
+            game, stage = self.at(steps, 0).for_training(), f"pilot {number + 1}"
+            sampler = game_sampler(game, self.guide, self.before, stage)
+            if number > 1 and sampler.movement() < SETTLED:
+                break
+            try:
+                self.guide, self.before = game_pass(game, sampler, stage), self.guide
+                loss = statistics.median(step.loss for step in self.guide.steps)
+                rough = number > 1 and loss > NOISY_LOSS
+            except SolveError:
+                if 2 * steps > finest:
+                    break  # the main pass will say why
+                rough = True
+            if (rough or number == MOST_PILOTS // 2) and 2 * steps <= finest:
+                steps *= 2
+        return steps
+
+    def solved(self, steps: int, detail: int, main: Game) -> _Solved:
+        """`main` is the solve that this one serves."""
+        if (steps, detail) not in self.known:
+            self.spent += self.work(steps, detail)
+            game, aside = (
+                self.at(steps, detail),
+                (steps, detail) != (main.settings.N_T, main.detail),
+            )
+            stage = (f"comparison on {steps} steps" if aside else MAIN) + main.label
+            small = game.for_training()
+            sampler = game_sampler(small, self.guide, self.guide, stage)
+            model = game_pass(small, sampler, stage)
+            model.problem = game.problem
+            self.known[steps, detail] = _Solved(
+                model, *_cost(game, model), sampler.distance_to(model)
+            )
+            if self.guide is None or steps >= len(self.guide.steps):
+                self.guide = model
+        return self.known[steps, detail]
+
+
+def _budget(game: Game) -> int:
+    particles = game.settings.check.particles
+    return (
+        particles
+        if typed(particles) or not game.settings.accuracy
+        else CHECK_PARTICLES // game.effort
+    )
+
+
+def _cost(game: Game, model: Equilibrium) -> tuple[float, Estimate, Tensor]:
+    game.listener(Stage("check"))
+    game, share = replace(game, model=model), NOISE_SHARE * (game.settings.accuracy or USUAL_GOAL)
+    raw = initial_value(game, model.steps[0], share / 2)
+    sweep = Sweep(game, model.steps, game.rng.child("check"), game.settings.check.particles)
+    rest, levels = sweep.sharpen(_budget(game), share * abs(raw.mean))
+    require_finite(raw.mean + rest.mean)
+    return raw.mean, Estimate(raw.mean + rest.mean, math.hypot(raw.ci95, rest.ci95)), levels
+
+
+def _extrapolated(coarse: _Solved, fine: _Solved) -> Estimate:
+    """What the finer one's cost lacks at step zero, by Richardson's rule."""
+    lever = 1 / ((len(fine.levels) / len(coarse.levels)) ** 2 - 1)
+    return Estimate(
+        lever * (fine.cost.mean - coarse.cost.mean),
+        abs(lever) * math.hypot(fine.cost.ci95, coarse.cost.ci95),
+    )
+
+
+def _plan(steps: int, detail: int) -> list[tuple[int, int]]:
+    return [(steps // 2 or 2, detail - 1), (steps, detail - 1), (steps, detail)]
+
+
+def _round(solves: _Solves, game: Game) -> tuple[_Solved, Report]:
+    """The time step's error is measured in less detail, where it is cheaper."""
+    steps, detail = game.settings.N_T, game.detail
+    coarser, rougher, best = (solves.solved(*size, game) for size in _plan(steps, detail))
+    rest = _extrapolated(coarser, rougher)
+    time, value = TIME_MARGIN * abs(rest.mean), best.cost.mean + rest.mean
+    if steps >= game.settings.check.steps > 3 and time > SHARE * game.settings.tolerance * abs(
+        value
+    ):
+        with suppress(SolveError):
+            earlier = _extrapolated(solves.solved(steps // 4, detail - 1, game), coarser)
+            change = rougher.cost.mean + rest.mean - (coarser.cost.mean + earlier.mean)
+            time = max(abs(change) / 2, LEAST_MISSED * abs(rest.mean))
+    noise = math.hypot(best.cost.ci95, rest.ci95)
+    parts = ErrorParts(time, abs(best.cost.mean - rougher.cost.mean), noise)
+    return best, Report(
+        value,
+        initial_gradient(game, best.model.steps[0]),
+        noise,
+        correction=value - best.raw,
+        policy_cost=best.cost,
+        value_error=parts.fit + math.hypot(parts.time_step, NOISE_MARGIN * noise),
+        error_parts=parts,
+        raw_value=best.raw,
+        traits=asdict(game.traits),
+        law_movement=best.movement,
+    )
+
+
+def _with_exploitability(game: Game, model: Equilibrium, report: Report) -> Report:
+    """What a player can gain is an error of the value at least, even if two solves share it."""
+    assert report.error_parts is not None
+    goal = (game.settings.accuracy or USUAL_GOAL) * abs(report.value)
+    gain = exploitability_of(game, model, NOISE_SHARE * goal, _budget(game))
+    more = max(gain.mean - gain.ci95, 0.0) if gain.mean < math.inf else math.inf
+    parts = replace(report.error_parts, fit=report.error_parts.fit + more)
+    return replace(
+        report, exploitability=gain, value_error=report.value_error + more, error_parts=parts
+    )
+
+
+def solve_game(context: Context) -> Outcome:
+    game, settings = Game.of(context), context.settings
+    free_grid = settings.accuracy is not None and not typed(settings.N_T)
+    solves = _Solves(game)
+    finest = MOST_STEPS if free_grid else min(settings.N_T, MOST_STEPS)
+    pilot = solves.settle(min(FIRST_STEPS, finest), finest)
+    steps, detail = 2 * max(settings.check.steps, pilot) if free_grid else settings.N_T, 1
+    found: tuple[Game, _Solved, Report] | None = None
+
+    def affordable(steps: int, detail: int) -> bool:
+        work = solves.spent + sum(solves.work(*size) for size in _plan(steps, detail))
+        return work <= 1e6 * settings.max_work and steps <= MAX_TIME_STEPS
+
+    for number in range(1, MAX_ROUNDS + 1):
+        later = "" if number == 1 else f" of round {number}"
+        now = replace(solves.at(steps, detail), label=later)
+        try:
+            best, report = _round(solves, now)
+        except SolveError:
+            if free_grid and affordable(2 * steps, detail):
+                steps *= 2
+                continue
+            if found is None:
+                raise
+            break
+        report.refinements = number - 1
+        if not report.exceeds(report.value_error, settings.tolerance):
+            report = _with_exploitability(now, best.model, report)
+        game.listener(Round(number, steps, report.value, report.value_error))
+        found, wanted = (
+            (now, best, report),
+            _refined(report, settings.tolerance, steps, detail, free_grid),
+        )
+        if wanted == (steps, detail) or not affordable(*wanted):
+            break
+        steps, detail = wanted
+    if found is None:
+        raise SolveError(f"no grid of up to {steps} steps gave a finite value")
+    now, best, report = found
+    if report.exploitability is None:
+        report = _with_exploitability(now, best.model, report)
+    left = best.levels.new_tensor(
+        [(game.problem.T - t) / game.problem.horizon for t in now.times[:-1]]
+    )
+    model = best.model.raised(best.levels + left * (report.value - best.cost.mean))
+    return Outcome(game.problem, now.settings, model, report)
+
+
+def _refined(
+    report: Report, tolerance: float, steps: int, detail: int, free_grid: bool
+) -> tuple[int, int]:
+    """The next round's steps and detail; the same ones if the goal is met, or out of reach."""
+    parts, goal = report.error_parts, tolerance * report.size
+    assert parts is not None
+    if report.value_error <= goal and (report.law_movement or 0.0) <= SETTLED:
+        return steps, detail
+    noisy = math.hypot(parts.time_step, parts.sampling)
+    finer_fit = detail < MAX_DETAIL and not parts.fit <= min(SHARE * goal, noisy)
+    if not free_grid:
+        return steps, detail + finer_fit
+    finer_grid = not finer_fit or not noisy <= 2 * SHARE * goal
+    return steps * (1 + finer_grid), detail + finer_fit

@@ -1,0 +1,146 @@
+"""One time step of each player's cost, to second order, while all follow a feedback.
+
+With X the end of an Euler step, whose coefficients b_0, S_0 = sigma sigma' are those at the start,
+
+    V(t, x) = dt/2 f_0 + E[ dt/2 f_1 + V(t + dt, X + dt/2 (b_1 - b_0)) + dt/4 (S_1 - S_0) : D2V ]
+
+is the trapezoidal rule for Dynkin's formula, with f_1, b_1 and S_1 those at X.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.transfers import constant
+from meanfield_cli.equations.base import Coefficient, scaled_noise
+from meanfield_cli.equations.control import ControlProblem
+from meanfield_cli.sampling.cubature import repeated
+from meanfield_cli.sampling.transition import Increment, Transition
+from meanfield_cli.tuning.games import FEW_PLAYERS, MOST_FLIPS
+
+
+class Move(NamedTuple):
+    """What the controls of one instant cause."""
+
+    drift: Tensor
+    sigma: Coefficient
+    common: Coefficient | None
+    cost: Tensor
+
+    @classmethod
+    def of(
+        cls, problem: ControlProblem, t: float, x: Tensor, a: Tensor, extra: Tensor | float = 0.0
+    ) -> Move:
+        """`extra` is added to the running cost."""
+        drift = problem.drift(t, x, a) + torch.zeros_like(x)
+        cost = problem.running_cost(t, x, a) + extra
+        return cls(drift, problem.volatility(t, x, a), problem.common_volatility(t, x), cost)
+
+    def noise(self, increment: Increment) -> Tensor:
+        """`increment` may be for several copies of the batch."""
+        batch = len(self.drift)
+        own, common = (part.unflatten(0, (-1, batch)) for part in (increment.own, increment.common))
+        noise = scaled_noise(self.sigma, own)
+        if self.common is not None:
+            noise = noise + scaled_noise(self.common, common)
+        return noise.flatten(0, 1)
+
+    def euler(self, x: Tensor, dt: float, increment: Increment) -> Tensor:
+        return repeated(x + dt * self.drift, len(increment.own) // len(x)) + self.noise(increment)
+
+    def has_noise_of(self, other: Move) -> bool:
+        """Known without asking the device: equal numbers, or tensors that all clouds share."""
+
+        def same(a: Coefficient | None, b: Coefficient | None) -> bool:
+            if isinstance(a, Tensor) and isinstance(b, Tensor):
+                return a.shape == b.shape and a.ndim != 3 and torch.equal(a, b)
+            return not (isinstance(a, Tensor) or isinstance(b, Tensor)) and a == b
+
+        return same(self.sigma, other.sigma) and same(self.common, other.common)
+
+
+# From a time and clouds to what the players do there.
+Mover = Callable[[float, Tensor], Move]
+# From clouds to a number for each player, or to their mean as [batch, 1].
+Values = Callable[[Tensor], Tensor]
+
+
+def point_count(transition: Transition) -> int:
+    problem = transition.problem
+    noises = problem.d * (problem.N if problem.N <= FEW_PLAYERS else 1)
+    noises += transition.factors * transition.has_common_noise
+    return 6 * min(1 << (noises - 1).bit_length(), MOST_FLIPS if problem.N <= FEW_PLAYERS else 2)
+
+
+def points(transition: Transition, x: Tensor, dt: float, rng: Rng) -> Increment:
+    """Equally weighted increments for copies of the batch.
+
+    Each Brownian motion meets the three points of Gauss and Hermite, in its own random order, so
+    that every copy still has the right law. Further sets of six, with signs flipped by the rows of
+    Hadamard's matrix, cancel products of two noises: in a crowd, those that one player feels.
+    """
+    batch, N, d = x.shape
+    size, flips = N * d + transition.factors, point_count(transition) // 6
+    turn = torch.arange(3, device=x.device)[:, None, None]
+    signs = 1 - 2 * rng.integers(2, batch, size).to(x)
+    moves = math.sqrt(3 * dt) * signs * (rng.integers(3, batch, size) == turn)
+    own, common = (torch.arange(n, device=x.device) for n in (N * d, transition.factors))
+    index = torch.cat([own, N * d + common] if N <= FEW_PLAYERS else [own % d, d + common])
+    moves = constant(_hadamard(flips), x)[:, None, None, index % flips] * moves
+    moves = torch.cat([moves, -moves]).flatten(0, 2)
+    return Increment(moves[:, : N * d].unflatten(1, (N, d)), moves[:, None, N * d :])
+
+
+def _hadamard(size: int) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple((-1) ** (a & b).bit_count() for a in range(size)) for b in range(size))
+
+
+def _averaged(values: Tensor, batch: int) -> Tensor:
+    return values.unflatten(0, (-1, batch)).mean(0)
+
+
+def euler_labels(
+    discount: float, x: Tensor, dt: float, start: Move, ahead: Values, increment: Increment
+) -> Tensor:
+    """Of first order."""
+    later = _averaged(ahead(start.euler(x, dt, increment)), len(x))
+    return dt * start.cost + math.exp(-discount * dt) * later
+
+
+def heun(
+    x: Tensor, t: float, dt: float, start: Move, mover: Mover, increment: Increment
+) -> tuple[Tensor, Move]:
+    """Where the step ends, and the move at Euler's end."""
+    rough = start.euler(x, dt, increment)
+    end = mover(t + dt, rough)
+    return rough + dt / 2 * (end.drift - repeated(start.drift, len(rough) // len(x))), end
+
+
+def trapezoid_labels(
+    transition: Transition,
+    x: Tensor,
+    t: float,
+    dt: float,
+    start: Move,
+    mover: Mover,
+    ahead: Values,
+    increment: Increment,
+    rng: Rng,
+) -> Tensor:
+    """[batch, N]: the formula above."""
+    assert isinstance(transition.problem, ControlProblem)
+    there, end = heun(x, t, dt, start, mover, increment)
+    later = dt / 2 * end.cost + ahead(there)
+    if not start.has_noise_of(end):
+        drawn, root = transition.draw(rng, there, 1.0), math.sqrt(dt / 2)
+        probe = Increment(root * drawn.own.sign(), root * drawn.common.sign())
+        for sign, shift in ((1, end.noise(probe)), (-1, start.noise(probe))):
+            later = later + sign * (ahead(there + shift) + ahead(there - shift)) / 2
+    weight = math.exp(-transition.problem.discount * dt)
+    return dt / 2 * start.cost + weight * _averaged(later, len(x))
