@@ -32,6 +32,8 @@ plugins:
 nav:
   - index.md
   - own-problem.md
+  - games.md
+  - stopping.md
   - solutions.md
   - config.md
   - runs.md

@@ -65,7 +65,7 @@ def changed(base, **methods):
 
 
 def test_the_documented_examples_are_the_files():
-    page = (ROOT / "docs/own-problem.md").read_text()
+    page = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
     for path in [*(ROOT / "examples").glob("*.py"), *(ROOT / "examples/problem").glob("*.yaml")]:
         assert path.read_text() in page, path
 

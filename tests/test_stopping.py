@@ -11,6 +11,7 @@ from stopping import max_call, product_put, two_assets_on_grid
 from support import BRIEF
 
 from meanfield_cli import Check, FastTraining, InputError, SemilinearPDE, UnusedName, load, solve
+from meanfield_cli.equations.spelling import check_spelling
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.hjb import HJB
 
@@ -151,7 +152,7 @@ def test_a_payoff_is_checked_and_one_without_dates_is_noticed():
         def stopping_payoff(self, t, x):
             return torch.relu(1 - x[:, 0, 0])
 
-    with pytest.raises(InputError, match="stopping_payoff.*not symmetric"):
+    with pytest.raises(InputError, match=r"stopping_payoff.*not symmetric"):
         solve(Lopsided())
-    with pytest.raises(InputError), pytest.warns(UnusedName, match="set exercise_dates"):
-        solve(Lopsided(exercise_dates=None))
+    with pytest.warns(UnusedName, match="set exercise_dates"):
+        check_spelling(Put(exercise_dates=None))

@@ -133,15 +133,15 @@ class FlowSampler(samplers.Sampler):
 
     def movement(self) -> float:
         """How far the newest law is from the one before."""
-        return self._distance(self.earlier)
+        return self.distance(self.paths, self.earlier)
 
     def distance_to(self, guide: Any) -> float:
-        return self._distance(self.follow(guide, self.few, self.rng))
+        return self.distance(self.paths, self.follow(guide, self.few, self.rng))
 
-    def _distance(self, others: Tensor) -> float:
+    def distance(self, paths: Tensor, others: Tensor) -> float:
         """The largest gap over time between two flows' laws, in units of their spread."""
         gaps = []
-        for frame, new, old in zip(self.frames, self.paths, others, strict=True):
+        for frame, new, old in zip(self.frames, paths, others, strict=True):
             a, b = (
                 frame(x.to(frame.scale)).flatten(0, 1).sort(0).values
                 for x in (new[: len(old)], old)

@@ -67,7 +67,7 @@ class PlayerFit:
         means = torch.cholesky_solve(smooth.T @ moments, factorised(gram))
         size = covariance.trace().clamp_min(1e-20)
         spread = means.T @ covariance @ means
-        spread.diagonal().add_(1e-12 * size * means.square().sum(0))
+        spread.diagonal().add_(1e-4)  # in the unit box; the mean of a label may not vary at all
         means = torch.linalg.solve_triangular(factorised(spread).T, means, upper=True, left=False)
         rest = torch.eye(len(gram), device=q.device, dtype=q.dtype) - means @ means.T @ covariance
         axes = torch.linalg.eigh(rest.T @ covariance @ rest).eigenvectors.flip(1)

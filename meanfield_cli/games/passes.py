@@ -124,6 +124,10 @@ class GameSampler(FlowSampler):
             paths[k + 1] = x
         return paths
 
+    def between(self, first: Model | None, second: Model | None) -> float:
+        """The distance of two models' laws, on the same noise."""
+        return self.distance(*(self.follow(guide, self.few, self.rng) for guide in (first, second)))
+
 
 def game_sampler(game: Game, guide: Model | None, before: Model | None, stage: str) -> GameSampler:
     return GameSampler(game, game.clouds, guide, before, game.rng.child(stage, "paths"))
@@ -146,7 +150,8 @@ def _sizes(game: Game) -> Sizes:
     settings, detail, d = game.settings, game.detail, game.problem.d
     usual = resolution(settings, game.problem, detail)
     smooth, squared = usual.smooth + 1 + 2 * detail, SQUARED[detail] + d - 1
-    room = MOST_WEIGHTS[detail] // smooth
+    # Held-out clouds can tame a few needless weights, but not more than there are labels.
+    room = min(MOST_WEIGHTS[detail], game.clouds * min(game.problem.N, smooth) // 3) // smooth
     while squared > d and squared * (squared + 1) > room:
         squared -= 1
     gates = max(room - squared * (squared + 1) // 2, squared)

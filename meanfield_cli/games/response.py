@@ -1,5 +1,8 @@
 """The controls at which no player gains by changing their own, given the slopes of their values."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -60,31 +63,45 @@ class Instant:
         step = self._newton(a, slope, bend)
         return a + step, (step * (slope + bend * step / 2)).sum(-1)
 
-    def _hamiltonians(self, problem: ControlProblem, a: Tensor, twice: bool) -> Tensor:
-        """On copies of the batch, or with `twice` on clouds that hold each player twice."""
-        x, p, gamma = (
-            part
-            if part is None
-            else torch.cat([part, part], 1)
-            if twice
-            else repeated(part, len(a) // len(part))
-            for part in (self.x, self.p, self.gamma)
-        )
-        assert x is not None and p is not None
-        each = problem.hamiltonian(self.t, x, a, p, gamma)
-        if twice or not self.form.steers_others:
-            return each
-        # A player's control moves the others too, and the player's value minds that.
-        drift = problem.drift(self.t, x, a) + torch.zeros_like(x)
-        own = repeated(self.players.own_gradients(self.x), len(a) // len(self.x))
-        return each + self.players.values(x + (drift - drift.detach())) - (own * drift).sum(-1)
+    def _hamiltonians(
+        self, problem: ControlProblem, a: Tensor, copied: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        gamma = None if self.gamma is None else copied(self.gamma)
+        return problem.hamiltonian(self.t, copied(self.x), a, copied(self.p), gamma)
+
+    @cached_property
+    def _chosen(self) -> Tensor:
+        """[batch, K]: the players whose slopes are exact. Landmarks lie at even ranks."""
+        batch, N, d = self.x.shape
+        if N <= EXACT_PLAYERS:
+            return torch.arange(N, device=self.x.device).expand(batch, -1)
+        count = min(LANDMARKS * d, N)
+        ranks = (2 * torch.arange(count, device=self.x.device) + 1) * N // (2 * count)
+        return self._standardised.sum(2).argsort(1)[:, ranks]
+
+    @cached_property
+    def _standardised(self) -> Tensor:
+        x = self.x
+        return (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True).clamp_min(1e-9)
+
+    @cached_property
+    @torch.enable_grad()
+    def _concern(self) -> Tensor:
+        """[K batch, N, d]: the gradient of each chosen player's value in the others' states."""
+        x, who = tracked(repeated(self.x, self._chosen.shape[1])), self._chosen.T.reshape(-1, 1)
+        slopes = derivative(self.players.values(x).gather(1, who), x, graph=False)
+        return slopes.scatter(1, who[..., None].expand(-1, 1, x.shape[2]), 0.0)
 
     @torch.enable_grad()
-    def _exact(self, a: Tensor, who: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope and bend in their own control of the players `who` [batch, K]."""
-        count, m = who.shape[1], a.shape[2]
-        copies, who = tracked(repeated(a, count)), who.T.reshape(-1, 1)
-        each = self._hamiltonians(self.problem, copies, twice=False).gather(1, who)
+    def _exact(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """The chosen players' slope and bend in their own control, each on a copy of the cloud."""
+        count, m, who = self._chosen.shape[1], a.shape[2], self._chosen.T.reshape(-1, 1)
+        copies = tracked(repeated(a, count))
+        each = self._hamiltonians(self.problem, copies, lambda part: repeated(part, count))
+        each = each.gather(1, who)[:, 0]
+        if self.form.steers_others:
+            drift = self.problem.drift(self.t, repeated(self.x, count), copies)
+            each = each + (self._concern * drift).sum((1, 2))
         who = who[..., None].expand(-1, 1, m)
         slope = derivative(each, copies).gather(1, who)
         bend = derivative(slope, copies, graph=False).gather(1, who)
@@ -98,7 +115,7 @@ class Instant:
         doubled = with_size(self.problem, 2 * N)
         assert isinstance(doubled, ControlProblem)
         twins = torch.cat([a + change, a - change], 1)
-        each = self._hamiltonians(doubled, twins, twice=True)
+        each = self._hamiltonians(doubled, twins, lambda part: torch.cat([part, part], 1))
         both = derivative(each[:, :N] - each[:, N:], twins)
         slope = (both[:, :N] - both[:, N:]) / 2
         bend = derivative(both[:, :N] + both[:, N:], change, graph=False) / 2
@@ -106,25 +123,20 @@ class Instant:
 
     def _own_share(self, a: Tensor) -> Tensor:
         """What `_direct` leaves out, of order 1 / N: a line through its values at landmarks."""
-        x, N = self.x, self.x.shape[1]
-        count = min(LANDMARKS * x.shape[2], N)
-        u = (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True).clamp_min(1e-9)
-        ranks = (2 * torch.arange(count, device=x.device) + 1) * N // (2 * count)
-        who = u.sum(2).argsort(1)[:, ranks]
+        u, who = self._standardised, self._chosen
         rows = torch.cat([torch.ones_like(u[..., :1]), u], 2)
 
         def chosen(values: Tensor) -> Tensor:
             return values.gather(1, who[..., None].expand(-1, -1, values.shape[2]))
 
-        missed, marks = self._exact(a, who)[0] - chosen(self._direct(a)[0]), chosen(rows)
+        missed, marks = self._exact(a)[0] - chosen(self._direct(a)[0]), chosen(rows)
         normal = marks.mT @ marks
         normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-3
         return rows @ torch.linalg.solve_ex(normal, marks.mT @ missed.nan_to_num(0, 0, 0)).result
 
     def _slopes(self, a: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor]:
         if share is None:
-            everyone = torch.arange(a.shape[1], device=a.device).expand(len(a), -1)
-            slope, bend = self._exact(a, everyone)
+            slope, bend = self._exact(a)
         else:
             slope, bend = self._direct(a)
             slope = slope + share
@@ -144,9 +156,13 @@ class Instant:
         """Every player takes Newton's step, and Anderson's mixing learns how they interact."""
         steps: list[Tensor] = []
         ends: list[Tensor] = []
-        for _ in range(CONTROL_ITERATIONS):
+        for number in range(CONTROL_ITERATIONS):
             step = self._newton(a, *self._slopes(a, share))
-            if not step.norm() > CONTROL_TOLERANCE * a.norm():
+            sizes, usual = step.norm(dim=(1, 2)), a.norm(dim=(1, 2)).median()
+            # A few clouds on the rim of the networks may have no equilibrium at all.
+            if (sizes > CONTROL_TOLERANCE * usual).sum() <= len(a) * number // (
+                10 * CONTROL_ITERATIONS
+            ):
                 return a + step
             steps = [*steps[-CONTROL_MEMORY:], step.flatten(1)]
             ends = [*ends[-CONTROL_MEMORY:], (a + step).flatten(1)]

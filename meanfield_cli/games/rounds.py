@@ -27,7 +27,7 @@ from meanfield_cli.events import Round, Stage
 from meanfield_cli.games.exploitability import exploitability_of
 from meanfield_cli.games.model import Equilibrium
 from meanfield_cli.games.passes import Game, game_pass, game_sampler
-from meanfield_cli.settings import MAX_TIME_STEPS, FastTraining
+from meanfield_cli.settings import MAX_TIME_STEPS, FastTraining, Settings
 from meanfield_cli.tuning.games import (
     CHECK_PARTICLES,
     CLOUD_COST,
@@ -78,7 +78,7 @@ class _Solves:
         for number in range(train.pilots if typed(train.pilots) else MOST_PILOTS):
             game, stage = self.at(steps, 0).for_training(), f"pilot {number + 1}"
             sampler = game_sampler(game, self.guide, self.before, stage)
-            if number > 1 and sampler.movement() < SETTLED:
+            if number > 1 and sampler.between(self.guide, self.before) < SETTLED:
                 break
             try:
                 self.guide, self.before = game_pass(game, sampler, stage), self.guide
@@ -106,7 +106,7 @@ class _Solves:
             model = game_pass(small, sampler, stage)
             model.problem = game.problem
             self.known[steps, detail] = _Solved(
-                model, *_cost(game, model), sampler.distance_to(model)
+                model, *_cost(game, model), sampler.between(model, self.guide)
             )
             if self.guide is None or steps >= len(self.guide.steps):
                 self.guide = model
@@ -141,23 +141,26 @@ def _extrapolated(coarse: _Solved, fine: _Solved) -> Estimate:
     )
 
 
-def _plan(steps: int, detail: int) -> list[tuple[int, int]]:
-    return [(steps // 2 or 2, detail - 1), (steps, detail - 1), (steps, detail)]
+def _plan(settings: Settings, steps: int, detail: int) -> list[tuple[int, int]]:
+    """Two grids that show the order, and the run's own; then that one in more detail."""
+    least = max(settings.check.steps, FIRST_STEPS)
+    fine = steps if steps >= least else 2 * max(steps, least // 2)
+    return [(fine // 2, detail - 1), (fine, detail - 1), (steps, detail - 1), (steps, detail)]
 
 
 def _round(solves: _Solves, game: Game) -> tuple[_Solved, Report]:
     """The time step's error is measured in less detail, where it is cheaper."""
-    steps, detail = game.settings.N_T, game.detail
-    coarser, rougher, best = (solves.solved(*size, game) for size in _plan(steps, detail))
-    rest = _extrapolated(coarser, rougher)
-    time, value = TIME_MARGIN * abs(rest.mean), best.cost.mean + rest.mean
-    if steps >= game.settings.check.steps > 3 and time > SHARE * game.settings.tolerance * abs(
-        value
-    ):
+    settings, detail = game.settings, game.detail
+    plan = _plan(settings, settings.N_T, detail)
+    coarse, fine, rougher, best = (solves.solved(*size, game) for size in plan)
+    rest, coarsest = _extrapolated(coarse, fine), len(coarse.levels) // 2
+    limit, time = fine.cost.mean + rest.mean, TIME_MARGIN * abs(rest.mean)
+    if coarsest >= FIRST_STEPS and time > SHARE * settings.tolerance * abs(limit):
         with suppress(SolveError):
-            earlier = _extrapolated(solves.solved(steps // 4, detail - 1, game), coarser)
-            change = rougher.cost.mean + rest.mean - (coarser.cost.mean + earlier.mean)
+            earlier = _extrapolated(solves.solved(coarsest, detail - 1, game), coarse)
+            change = limit - (coarse.cost.mean + earlier.mean)
             time = max(abs(change) / 2, LEAST_MISSED * abs(rest.mean))
+    value = limit + best.cost.mean - rougher.cost.mean
     noise = math.hypot(best.cost.ci95, rest.ci95)
     parts = ErrorParts(time, abs(best.cost.mean - rougher.cost.mean), noise)
     return best, Report(
@@ -190,13 +193,13 @@ def solve_game(context: Context) -> Outcome:
     game, settings = Game.of(context), context.settings
     free_grid = settings.accuracy is not None and not typed(settings.N_T)
     solves = _Solves(game)
-    finest = MOST_STEPS if free_grid else min(settings.N_T, MOST_STEPS)
-    pilot = solves.settle(min(FIRST_STEPS, finest), finest)
+    finest = MOST_STEPS if free_grid else min(max(settings.N_T, FIRST_STEPS), MOST_STEPS)
+    pilot = solves.settle(FIRST_STEPS, finest)
     steps, detail = 2 * max(settings.check.steps, pilot) if free_grid else settings.N_T, 1
     found: tuple[Game, _Solved, Report] | None = None
 
     def affordable(steps: int, detail: int) -> bool:
-        work = solves.spent + sum(solves.work(*size) for size in _plan(steps, detail))
+        work = solves.spent + sum(solves.work(*size) for size in {*_plan(settings, steps, detail)})
         return work <= 1e6 * settings.max_work and steps <= MAX_TIME_STEPS
 
     for number in range(1, MAX_ROUNDS + 1):

@@ -56,7 +56,7 @@ class Stopping:
         """Every date is on the grid, and on the coarser ones that measure its error."""
         settings, dates = context.settings, context.problem.date_count
         usual = CONTINUOUS_STEPS if self.continuous else INEXACT_STEPS
-        unit = 4 if self.continuous else dates * (1 if self.exact else 2)
+        unit = 16 if self.continuous else dates * (1 if self.exact else 2)
         steps = settings.N_T if typed(settings.N_T) else EXACT_STEPS if self.exact else usual
         return unit * math.ceil(steps / unit)
 
@@ -71,14 +71,12 @@ class Stopping:
         lower, upper, value = price.lower, price.upper, price.middle
         fit, noise, time = (upper.mean - lower.mean) / 2, price.noise, 0.0
         if self.continuous:
-            # The value of n dates falls short by c / n, and then by a term in n^(-3/2).
-            half, quarter = (self._coarser(context, steps // n, draws / n) for n in (2, 4))
-            gain, before = price.middle - half.middle, half.middle - quarter.middle
-            lever = 1 / (2**1.5 - 1)
-            rest = lever * (2 * gain - before)
-            gap, time = max(gain + rest, 0.0), abs(rest)
-            weighed = (2 + 2 * lever) * noise, (1 + 3 * lever) * half.noise, lever * quarter.noise
-            noise = math.hypot(*weighed)
+            # n dates fall short by a / n + b / n^(3/2). Grids far apart amplify little noise.
+            fewer, fewest = (self._coarser(context, steps // n, draws / n) for n in (4, 16))
+            gain, before = price.middle - fewer.middle, fewer.middle - fewest.middle
+            rest = (4 * gain - before) / 21
+            gap, time = max(gain / 3 + rest, 0.0), abs(rest)
+            noise = math.hypot(32 * noise, 12 * fewer.noise, fewest.noise) / 21
             value, upper = value + gap, Estimate(upper.mean + gap + time, noise)
         elif not self.exact:
             half = self._coarser(context, steps // 2, draws / 2)

@@ -45,7 +45,7 @@ def valleys(context: Context, cost: float) -> list[Guide]:
     if not isinstance(problem, ControlProblem) or problem.fully_nonlinear:
         return []
     x = problem.sample_initial(rng, 1)
-    x = x.lerp(x.mean(1, keepdim=True), 1 - TIGHTNESS)
+    x = problem.with_types_of(x.lerp(x.mean(1, keepdim=True), 1 - TIGHTNESS), x)
 
     def costs(p: Tensor) -> list[Tensor]:
         clouds = x.expand(len(p), -1, -1)

@@ -17,7 +17,7 @@ REMOTE = 1.5
 # Where the search for penalties starts: on roughness, linear gates, and products.
 FIRST_PENALTIES = (0.0, -6.0, -5.0)
 ROUGHNESS, RIDGE = (-2.0, 8.0), (-11.0, 2.0)
-# Among so few players the noise does not average out, and a label takes up to 6 * MOST_FLIPS points.
+# Among so few players the noise does not average out, and a label takes more sets of points.
 FEW_PLAYERS, MOST_FLIPS = 16, 8
 
 # Up to this many players, each one's effect on the law of the controls is differentiated exactly.
