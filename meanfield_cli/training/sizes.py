@@ -27,7 +27,8 @@ from meanfield_cli.tuning.splines import (
 class Resolution:
     """Cells of the own table along an axis, and the other sizes of a `SplineSet`.
 
-    `smoothing` is a factor on the roughness penalty that held-out clouds choose.
+    `smoothing` is a factor on the roughness penalty that held-out clouds choose. Slopes along the
+    `types` are not fitted.
     """
 
     cells: int
@@ -37,6 +38,7 @@ class Resolution:
     bumps: int
     ramps: int
     smoothing: float
+    types: tuple[int, ...] = ()
 
 
 def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
@@ -61,7 +63,8 @@ def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
     ramps = 0 if problem.mean_field else RAMPS[detail]
     smoothing = getattr(settings.train, "smoothing", 1.0)
     smoothing *= HESSIAN_SMOOTHING if problem.fully_nonlinear else 1
-    return Resolution(cells, paired, smooth, features, bumps, ramps, smoothing)
+    types = tuple(axis % d for axis in problem.type_coordinates)
+    return Resolution(cells, paired, smooth, features, bumps, ramps, smoothing, types)
 
 
 def grown(settings: Settings, d: int, detail: int) -> Settings:

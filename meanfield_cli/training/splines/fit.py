@@ -96,15 +96,23 @@ class _System:
         self.centre = shares @ p
         network.origin, p = self.centre @ network.smooth, p - self.centre
         q = p @ network.smooth
-        # Each cloud's products of the basis's slopes with the smooth ones, and with the labels.
         slopes = own.design.read(network.smooth)
+        mean_slopes, mean_gram = slopes.mean((0, 1)).T, None
+        if resolution.types:
+            # A label has no slope, though the value differs from one label to the next.
+            moving = [n for n in range(x.shape[2]) if n not in resolution.types]
+            mean_gram = network.smooth.T @ own.grams.sum(0) @ network.smooth
+            own.keep(moving, folds)
+            slopes, lions = slopes[:, :, moving], lions[:, :, moving]
+        # Each cloud's products of the basis's slopes with the smooth ones, and with the labels.
         products = own.design.products(torch.cat([slopes, lions[..., None]], -1))
         mixed, cross = products[..., :-1], products[..., -1]
         gram, smooth_cross = network.smooth.T @ mixed, cross @ network.smooth
         usual = solved(factorised(own.grams.sum(0) + own.penalty(roughness)), shares @ cross)
         left = smooth_cross - usual @ mixed
-        means = torch.cholesky_solve(slopes.mean((0, 1)).T, factorised(gram.mean(0)))
-        place_gates(network, q, gram, left, shares, means, resolution.features, resolution.bumps)
+        mean_gram = gram.mean(0) if mean_gram is None else mean_gram
+        means = torch.cholesky_solve(mean_slopes, factorised(mean_gram))
+        place_gates(network, q, gram, left, shares, means, resolution)
         place_ramps(network, q, gram, smooth_cross, shares, resolution.ramps)
         self.gates = gates = GateFit(network, q, gram)
         self.normals, rights = [], []

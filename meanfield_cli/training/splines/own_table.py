@@ -1,6 +1,7 @@
 """The part of a spline network that ignores the law: a smoothing spline through the labels."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import torch
@@ -65,6 +66,12 @@ class OwnFit:
         self.everywhere = first * steepness / basis.grid_size
         self.particle = (1.0 if of_values else steepness) / x[..., 0].numel()
         self.levelling = self.particle * second / LEVELLING**4
+
+    def keep(self, axes: Sequence[int], folds: Tensor) -> None:
+        """From now on only the slopes along these axes count."""
+        if len(axes) < len(self.design.matrices):
+            self.design = self.design._replace(matrices=[self.design.matrices[n] for n in axes])
+            self.grams = self.design.grams(folds)
 
     def penalty(self, power: float) -> Tensor:
         """The roughness outweighs 10^power particles in a cell."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.networks.splines.network import SplineSet, around
+from meanfield_cli.training.sizes import Resolution
 from meanfield_cli.training.splines.holdout import factorised, solved
 from meanfield_cli.tuning.splines import BUMP_OVERLAP, CLOUD_RIDGE, RAMP_SLOPE, RIDGE_ROUNDS
 
@@ -19,25 +20,27 @@ def place_gates(
     cross: Tensor,
     shares: Tensor,
     means: Tensor,
-    features: int,
-    bumps: int,
+    sizes: Resolution,
 ) -> None:
     """Features are the cloud's `means` [m, d], and then the directions of q in which the clouds
     still differ, and their gradients do too. Each is scaled by how much the gradients do.
     """
     identity = torch.eye(q.shape[1], device=q.device, dtype=q.dtype)
     slopes = torch.linalg.solve_ex(gram + CLOUD_RIDGE * identity, cross).result
-    sizes, axes = torch.linalg.eigh(slopes.T @ (shares[:, None] * slopes))
-    active = axes * (sizes / sizes[-1].clamp_min(1e-300)).clamp_min(1e-8).sqrt()
+    powers, axes = torch.linalg.eigh(slopes.T @ (shares[:, None] * slopes))
+    active = axes * (powers / powers[-1].clamp_min(1e-300)).clamp_min(1e-8).sqrt()
     covariance = q.T @ (shares[:, None] * q)
-    factor = factorised(means.T @ covariance @ means)
+    spread = means.T @ covariance @ means
+    for axis in sizes.types:
+        spread[axis, axis] += 1e-4  # the mean of a type may not vary at all
+    factor = factorised(spread)
     means = torch.linalg.solve_triangular(factor.T, means, upper=True, left=False)
     explained = means.T @ covariance @ active
     rest = active - means @ explained
     axes = torch.linalg.eigh(rest.T @ covariance @ rest).eigenvectors.flip(1)
-    directions = torch.cat([means * explained.norm(dim=1), rest @ axes], 1)[:, :features]
+    directions = torch.cat([means * explained.norm(dim=1), rest @ axes], 1)[:, : sizes.features]
     s = q @ directions
-    centres, width = _farthest_points(s, min(bumps, len(s) // 4))
+    centres, width = _farthest_points(s, min(sizes.bumps, len(s) // 4))
     network.directions, network.centres = directions / width, centres / width
     network.seen, network.limits = around(q, 0.4), around(s / width, 0.2)
 
