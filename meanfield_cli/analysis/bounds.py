@@ -33,6 +33,7 @@ from meanfield_cli.tuning.stopping import (
     NOISE_SHARE,
     PILOT_PATHS,
     USUAL_PATHS,
+    WIDTH_SHARE,
 )
 
 
@@ -89,7 +90,9 @@ def bounds(context: Context, timeline: Timeline, goal: float, draws: float) -> B
             break
         points, variance, gap = 4 * points, quieter, narrower
     most = max(int(affordable / points), PILOT_PATHS)
-    rows = sample_until(sampler(points), min(FEWEST_PATHS, most), most, noise)
+    rows = sample_until(
+        sampler(points), min(FEWEST_PATHS, most), most, max(noise, WIDTH_SHARE * gap)
+    )
     work = len(rows) * points * each // DRAWS_PER_STEP
     return Bounds(Estimate.of(rows[:, 0]), Estimate.of(rows[:, 1]), work)
 

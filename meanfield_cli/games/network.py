@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.transfers import waits
 from meanfield_cli.networks.frame import Frame
 from meanfield_cli.networks.snapshot import Snapshot, weighted_sum
 from meanfield_cli.networks.splines.network import SplineNetwork, levelled
@@ -65,6 +66,20 @@ class PlayerSet(SplineNetwork):
         read = self.basis.functions(u, self._columns())
         gated = self.gates(read[..., 1:].mean(1, keepdim=True)) @ self.weights
         return self.level + read[..., 0] + (gated * read[..., 1:]).sum(-1)
+
+    def wary_values(self, x: Tensor) -> Tensor:
+        """No less outside the box than on its edge.
+
+        A slope that went on falling would lure players out, and steepen from step to step.
+        """
+        u, values = self.frame(x), self.values(x)
+        inside = u.clamp(self.frame.low, self.frame.high)
+        outside = (inside != u).any(2)
+        rows = slice(None) if waits(x) else outside.any(1).nonzero()[:, 0]
+        if len(found := values[rows]):
+            edge = self.values(self.frame.inverse(inside[rows]))
+            values[rows] = torch.where(outside[rows], found.maximum(edge), found)
+        return values
 
     @torch.enable_grad()
     def own_gradients(self, x: Tensor) -> Tensor:
@@ -135,6 +150,9 @@ class Players:
 
     def values(self, x: Tensor) -> Tensor:
         return self._sum(lambda network: network.values(x))
+
+    def wary_values(self, x: Tensor) -> Tensor:
+        return self._sum(lambda network: network.wary_values(x))
 
     def own_gradients(self, x: Tensor) -> Tensor:
         return self._sum(lambda network: network.own_gradients(x))

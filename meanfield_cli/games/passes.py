@@ -27,6 +27,7 @@ from meanfield_cli.games.plays import Against, Play, Together, feedback_of
 from meanfield_cli.games.step import (
     Move,
     Mover,
+    capped,
     euler_labels,
     heun,
     point_count,
@@ -186,7 +187,7 @@ class _Trainer:
         problem, transition, train = game.problem, game.transition, game.settings.train
         assert isinstance(now.U, PlayerSet) and isinstance(train, FastTraining)
         last, ahead = k + 1 == game.settings.N_T, Players(interval.ahead)
-        values = problem.terminal_cost if last else ahead.values
+        values = problem.terminal_cost if last else ahead.wary_values
 
         def labelled(label: Callable[[Tensor], Tensor]) -> Tensor:
             cost = interval.ahead.cost * point_count(transition) // 3
@@ -195,8 +196,8 @@ class _Trainer:
                 raise FloatingPointError("the labels are not finite")
             return labels
 
-        def rough(x: Tensor) -> Tensor:
-            start, increment = play.before(t, x, dt, ahead), points(transition, x, dt, rng)
+        def euler(x: Tensor, start: Move) -> Tensor:
+            increment = points(transition, x, dt, rng)
             return euler_labels(problem.discount, x, dt, start, values, increment)
 
         def fine(x: Tensor) -> Tensor:
@@ -213,12 +214,16 @@ class _Trainer:
                 rng,
             )
 
+        idle = labelled(lambda x: euler(x, Move.of(problem, t, x, problem.nominal_control(t, x))))
+        rough = labelled(lambda x: euler(x, play.before(t, x, dt, ahead)))
+        rough = capped(rough, idle, rough - idle)
         if (train.first_iterations if last else train.iterations) == 0:
-            now.U = now.U.raised((labelled(rough) - now.U.values(x)).mean())
+            now.U = now.U.raised((rough - now.U.values(x)).mean())
             return 1.0
         fit = PlayerFit(
             x, sampler.shares(x), self.sizes, game.traits.logarithmic, None if last else now.U
         )
-        now.U, _ = fit.fitted(labelled(rough))
-        now.U, loss = fit.fitted(labelled(fine))
+        now.U, _ = fit.fitted(rough)
+        labels = labelled(fine)
+        now.U, loss = fit.fitted(capped(labels, rough + (rough - idle).abs(), labels - rough))
         return loss

@@ -22,7 +22,7 @@ from meanfield_cli.equations.base import Coefficient, scaled_noise
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.sampling.cubature import repeated
 from meanfield_cli.sampling.transition import Increment, Transition
-from meanfield_cli.tuning.games import FEW_PLAYERS, MOST_FLIPS
+from meanfield_cli.tuning.games import FEW_PLAYERS, MOST_FLIPS, SPIKE
 
 
 class Move(NamedTuple):
@@ -111,6 +111,16 @@ def euler_labels(
     """Of first order."""
     later = _averaged(ahead(start.euler(x, dt, increment)), len(x))
     return dt * start.cost + math.exp(-discount * dt) * later
+
+
+def capped(labels: Tensor, ceiling: Tensor, changes: Tensor) -> Tensor:
+    """No player pays much more than without control; much is measured by the usual `changes`.
+
+    At a ridge of the value, or on the rim of a fit, a control may overshoot. The spike in its
+    label would steepen the next fit, and grow from step to step.
+    """
+    usual = changes.abs().flatten().kthvalue(math.ceil(0.9 * changes.numel())).values
+    return labels.minimum(ceiling + SPIKE * usual)
 
 
 def heun(

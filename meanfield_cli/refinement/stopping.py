@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,7 @@ from meanfield_cli.tuning.stopping import (
     DRAWS_PER_PARTICLE,
     DRAWS_PER_STEP,
     EXACT_STEPS,
+    GAP_DOUBT,
     INEXACT_STEPS,
     USUAL_GOAL,
 )
@@ -73,11 +75,15 @@ class Stopping:
         if self.continuous:
             # n dates fall short by a / n + b / n^(3/2). Grids far apart amplify little noise.
             fewer, fewest = (self._coarser(context, steps // n, draws / n) for n in (4, 16))
-            gain, before = price.middle - fewer.middle, fewer.middle - fewest.middle
+            gain, before = (
+                a.lower.mean - b.lower.mean for a, b in pairwise((price, fewer, fewest))
+            )
             rest = (4 * gain - before) / 21
-            gap, time = max(gain / 3 + rest, 0.0), abs(rest)
+            gap = max(gain / 3 + rest, 0.0)
+            time = max(abs(rest), GAP_DOUBT * gap)
             noise = math.hypot(32 * noise, 12 * fewer.noise, fewest.noise) / 21
-            value, upper = value + gap, Estimate(upper.mean + gap + time, noise)
+            # The networks' errors raise a maximum over many dates, but hardly harm a rule.
+            value, upper = lower.mean + fit / 2 + gap, Estimate(upper.mean + gap + time, noise)
         elif not self.exact:
             half = self._coarser(context, steps // 2, draws / 2)
             time = abs(price.middle - half.middle)

@@ -20,6 +20,9 @@ ROUGHNESS, RIDGE = (-2.0, 8.0), (-11.0, 2.0)
 # Among so few players the noise does not average out, and a label takes more sets of points.
 FEW_PLAYERS, MOST_FLIPS = 16, 8
 
+# A label is cut off this many usual changes above the cost of doing nothing.
+SPIKE = 4.0
+
 # Up to this many players, each one's effect on the law of the controls is differentiated exactly.
 # Beyond, that of a few landmarks is, and the others' is interpolated.
 EXACT_PLAYERS, LANDMARKS = 12, 4

@@ -1,7 +1,9 @@
 """Optimal stopping. A draw is one evaluation of the value ahead, for one particle."""
 
 # The steps of a grid that nobody typed: where steps are exact, where not, and for `any`.
-EXACT_STEPS, INEXACT_STEPS, CONTINUOUS_STEPS = 8, 24, 64
+EXACT_STEPS, INEXACT_STEPS, CONTINUOUS_STEPS = 8, 24, 96
+# The share of the gap to continuous exercise that its extrapolation may miss.
+GAP_DOUBT = 0.1
 # Points for each label, over all the steps and at least: a short step has little noise.
 LABEL_POINTS, LEAST_POINTS = 288, 16
 # Small clouds are cheap, and get as many as make this many draws.
@@ -19,3 +21,5 @@ DRAWS_PER_PARTICLE, DRAWS_PER_STEP = 10_000, 30
 USUAL_GOAL = 1e-3
 # Shares of the goal for a bound's standard error, and for what inner noise adds to the gap.
 NOISE_SHARE, BIAS_SHARE = 0.16, 0.3
+# A standard error below this share of the distance between the bounds would hardly show.
+WIDTH_SHARE = 0.08
