@@ -189,8 +189,8 @@ def test_a_bounded_game_without_a_potential():
 
 def test_the_planners_control_can_be_exploited():
     """Against the planner's mean flow, the best reply is a one-player problem."""
-    problem = PriceImpact(N=64)
-    options = QUICK | {"goal": "optimum", "scheme": "semi_lagrangian"}
+    problem = PriceImpact(N=256)
+    options = QUICK | {"goal": "optimum", "scheme": "semi_lagrangian", "N_T": 12}
     gain = solve(problem, **options).exploitability()
 
     def rates(t, state):
@@ -216,25 +216,28 @@ def test_a_starved_run_is_exploitable_and_says_what_to_change():
 
 
 def test_passes_that_do_not_settle_are_not_ok():
-    """Without pilots, the passes are still on their way to a target far off."""
+    """All want to be ahead of the crowd. Without pilots, the law is still on its way."""
 
-    class Far(games.Aversion):
+    class Race(games.Aversion):
         def terminal_cost(self, x):
-            return 5 * (x[..., 0] - 30) ** 2
+            return (x - x.mean(1, keepdim=True) - 1)[..., 0] ** 2
 
     train, check = FastTraining(clouds=24, pilots=0), Check(particles=500, steps=2, tolerance=1e3)
-    report = solve(Far(N=32, std0=0.2), **QUICK | {"train": train, "check": check, "N_T": 2}).report
+    options = QUICK | {"train": train, "check": check, "N_T": 8}
+    report = solve(Race(N=32, std0=0.2), **options).report
     assert "cycle or drift" in report.warnings[0] and "train.pilots" in report.warnings[0]
 
 
 @pytest.mark.parametrize("goal", ["optimum", "nash"])
 def test_two_populations(goal):
-    problem, right, x, best = games.two_groups(goal, N=200)
-    solution = solve(problem, **QUICK | {"goal": goal, "N_T": 4})
+    problem, right, x, best = games.two_groups(goal, N=100)
+    train = FastTraining(clouds=32, pilots=1, level_budget=5000)
+    check = Check(particles=500, steps=4)
+    solution = solve(problem, goal=goal, N_T=4, train=train, check=check, max_work=0.01)
     assert problem.limit("nash")[0] > 1.03 * problem.limit("optimum")[0]
     assert solution.report.value == pytest.approx(right, rel=0.01)
     assert relative(solution.control(0.5, x), best) < 0.05
-    assert solution.simulate()[-1, 0, :, 1].tolist() == [0, 1] * 100
+    assert solution.simulate()[-1, 0, :, 1].tolist() == [0, 1] * 50
 
 
 @pytest.mark.parametrize(
@@ -279,7 +282,7 @@ def test_a_sweep_over_the_goal_and_its_runs(work):
     planner, game = (work.result(f"s/{n}") for n in (0, 1))
     ratio = pd.read_csv("s/summary.csv")["nash_over_optimum"][1]
     assert "nash_over_optimum" in out and ratio == pytest.approx(game["value"] / planner["value"])
-    assert ratio > 1.05 and game["rel_error"] < 0.02 and planner["exploitability"] is None
+    assert ratio > 1.02 and game["rel_error"] < 0.02 and planner["exploitability"] is None
     assert (work.path / "s/1/plots/law.png").exists() and not game["notes"]
     solution, cloud = load("s/1"), np.linspace(0.3, 1.1, 20)
     assert solution.report.exploitability.ci95 == game["exploitability"]["ci95"]

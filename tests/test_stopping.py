@@ -100,8 +100,9 @@ class Unsure(Put):
 
 
 def test_a_nonlinear_generator_has_a_value_and_no_bounds():
+    few = QUICK | {"check": Check(particles=100)}
     report = solve(
-        Unsure(N=2, exercise_dates=2), N_T=4, train=FastTraining(pilots=1), **QUICK
+        Unsure(N=2, exercise_dates=2), N_T=4, train=FastTraining(pilots=1, clouds=100), **few
     ).report
     assert report.raw_value == pytest.approx(tree(2, 0.1, 0.0), rel=0.02)
     assert report.lower_bound is None and report.upper_bound is None
@@ -109,9 +110,9 @@ def test_a_nonlinear_generator_has_a_value_and_no_bounds():
 
 def test_any_time_counts_the_gap_to_continuous_exercise():
     problem, right = product_put(1, sigma=0.3, r=0.1), tree("any", 0.1, 0.1)
-    report = solve(problem, N_T=8, **QUICK).report
-    assert report.lower_bound.mean < 0.99 * right
-    assert report.value == pytest.approx(right, rel=0.006)
+    report = solve(problem, N_T=16, **QUICK).report
+    assert report.lower_bound.mean < 0.993 * right
+    assert report.value == pytest.approx(right, rel=0.004)
     assert right < interval(report)[1]
     assert problem.references()[0].value == pytest.approx(right, rel=1e-3)
 
@@ -154,5 +155,7 @@ def test_a_payoff_is_checked_and_one_without_dates_is_noticed():
 
     with pytest.raises(InputError, match=r"stopping_payoff.*not symmetric"):
         solve(Lopsided())
+    # Away from this module, whose code names the method.
+    methods = {"stopping_payoff": Put.stopping_payoff, "__module__": "elsewhere"}
     with pytest.warns(UnusedName, match="set exercise_dates"):
-        check_spelling(Put(exercise_dates=None))
+        check_spelling(type("Dateless", (HJB,), methods)())

@@ -89,10 +89,10 @@ def bounds(context: Context, timeline: Timeline, goal: float, draws: float) -> B
         if not ((wide and narrower < 0.6 * gap) or (dear and quieter < 0.4 * variance)):
             break
         points, variance, gap = 4 * points, quieter, narrower
+    if problem.stops_any_time:
+        noise = max(noise, WIDTH_SHARE * gap)
     most = max(int(affordable / points), PILOT_PATHS)
-    rows = sample_until(
-        sampler(points), min(FEWEST_PATHS, most), most, max(noise, WIDTH_SHARE * gap)
-    )
+    rows = sample_until(sampler(points), min(FEWEST_PATHS, most), most, noise)
     work = len(rows) * points * each // DRAWS_PER_STEP
     return Bounds(Estimate.of(rows[:, 0]), Estimate.of(rows[:, 1]), work)
 

@@ -16,7 +16,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import typed
 from meanfield_cli.engine.backward import walk_backward
 from meanfield_cli.engine.context import Context
-from meanfield_cli.engine.flows import FlowSampler, follow, held
+from meanfield_cli.engine.flows import FlowSampler, Guide, follow, held
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Stage
@@ -49,6 +49,9 @@ from meanfield_cli.tuning.games import (
     PLAYERS,
     SQUARED,
 )
+
+# What steers training clouds.
+Lead = Model | Guide
 
 
 @dataclass
@@ -103,14 +106,14 @@ class Game(Context):
 
 
 class GameSampler(FlowSampler):
-    """Its guides are models."""
+    """Its guides are models, or at first a planner's pilot."""
 
     context: Game
 
     def follow(self, guide: Any, x: Tensor, rng: Rng) -> Tensor:
         game = self.context
-        if guide is None:
-            return follow(game, None, x, rng)
+        if guide is None or callable(guide):
+            return follow(game, guide, x, rng)
         paths, mover = empty_paths(game.problem, len(game.times), x), game.mover(guide)
         paths[0] = x
 
@@ -125,12 +128,12 @@ class GameSampler(FlowSampler):
             paths[k + 1] = x
         return paths
 
-    def between(self, first: Model | None, second: Model | None) -> float:
+    def between(self, first: Lead, second: Lead) -> float:
         """The distance of two models' laws, on the same noise."""
         return self.distance(*(self.follow(guide, self.few, self.rng) for guide in (first, second)))
 
 
-def game_sampler(game: Game, guide: Model | None, before: Model | None, stage: str) -> GameSampler:
+def game_sampler(game: Game, guide: Lead, before: Lead, stage: str) -> GameSampler:
     return GameSampler(game, game.clouds, guide, before, game.rng.child(stage, "paths"))
 
 

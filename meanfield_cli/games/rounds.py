@@ -21,12 +21,14 @@ from meanfield_cli.analysis.start import initial_gradient, initial_value
 from meanfield_cli.analysis.verdict import ErrorParts, Report
 from meanfield_cli.core.values import typed
 from meanfield_cli.engine.context import Context
+from meanfield_cli.engine.flows import Guide
 from meanfield_cli.engine.passes import MAIN
 from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Round, Stage
 from meanfield_cli.games.exploitability import exploitability_of
 from meanfield_cli.games.model import Equilibrium
-from meanfield_cli.games.passes import Game, game_pass, game_sampler
+from meanfield_cli.games.passes import Game, Lead, game_pass, game_sampler
+from meanfield_cli.refinement.pilots import scout
 from meanfield_cli.settings import MAX_TIME_STEPS, FastTraining, Settings
 from meanfield_cli.tuning.games import (
     CHECK_PARTICLES,
@@ -35,6 +37,7 @@ from meanfield_cli.tuning.games import (
     LEAST_MISSED,
     MOST_PILOTS,
     NOISE_SHARE,
+    PLANNER_PILOTS,
     TIME_MARGIN,
     USUAL_GOAL,
 )
@@ -55,10 +58,10 @@ class _Solved(NamedTuple):
 class _Solves:
     """Each grid and level of detail is solved once, around the law of the latest solve."""
 
-    def __init__(self, game: Game) -> None:
-        self.game, self.spent = game, 0
-        self.guide: Equilibrium | None = None
-        self.before: Equilibrium | None = None
+    def __init__(self, context: Context) -> None:
+        self.context, self.game, self.spent = context, Game.of(context), 0
+        self.guide: Lead = None
+        self.before: Lead = None
         self.known: dict[tuple[int, int], _Solved] = {}
 
     def at(self, steps: int, detail: int) -> Game:
@@ -75,14 +78,17 @@ class _Solves:
         """Pilots. Their grid is made finer where a pass fails, and is returned."""
         train = self.game.settings.train
         assert isinstance(train, FastTraining)
+        if train.pilots:
+            self.guide = self.before = _planners_guide(self.context, train)
         for number in range(train.pilots if typed(train.pilots) else MOST_PILOTS):
             game, stage = self.at(steps, 0).for_training(), f"pilot {number + 1}"
             sampler = game_sampler(game, self.guide, self.before, stage)
             if number > 1 and sampler.between(self.guide, self.before) < SETTLED:
                 break
             try:
-                self.guide, self.before = game_pass(game, sampler, stage), self.guide
-                loss = statistics.median(step.loss for step in self.guide.steps)
+                model = game_pass(game, sampler, stage)
+                self.guide, self.before = model, self.guide
+                loss = statistics.median(step.loss for step in model.steps)
                 rough = number > 1 and loss > NOISY_LOSS
             except SolveError:
                 if 2 * steps > finest:
@@ -108,9 +114,16 @@ class _Solves:
             self.known[steps, detail] = _Solved(
                 model, *_cost(game, model), sampler.between(model, self.guide)
             )
-            if self.guide is None or steps >= len(self.guide.steps):
+            if not isinstance(self.guide, Equilibrium) or steps >= len(self.guide.steps):
                 self.guide = model
         return self.known[steps, detail]
+
+
+def _planners_guide(context: Context, train: FastTraining) -> Guide:
+    """A planner's step is stable however far the law must travel, and a game's is not."""
+    train = replace(train, pilots=min(train.pilots, PLANNER_PILOTS))
+    settings = replace(context.settings, goal="optimum", train=train, N_T=FIRST_STEPS)
+    return scout(replace(context, settings=settings, label=" of a planner")).guide
 
 
 def _budget(game: Game) -> int:
@@ -173,7 +186,8 @@ def _round(solves: _Solves, game: Game) -> tuple[_Solved, Report]:
         error_parts=parts,
         raw_value=best.raw,
         traits=asdict(game.traits),
-        law_movement=best.movement,
+        # A coarser grid moves the law by its time step alone.
+        law_movement=(fine if len(fine.levels) > settings.N_T else best).movement,
     )
 
 
@@ -192,7 +206,7 @@ def _with_exploitability(game: Game, model: Equilibrium, report: Report) -> Repo
 def solve_game(context: Context) -> Outcome:
     game, settings = Game.of(context), context.settings
     free_grid = settings.accuracy is not None and not typed(settings.N_T)
-    solves = _Solves(game)
+    solves = _Solves(context)
     finest = MOST_STEPS if free_grid else min(max(settings.N_T, FIRST_STEPS), MOST_STEPS)
     pilot = solves.settle(FIRST_STEPS, finest)
     steps, detail = 2 * max(settings.check.steps, pilot) if free_grid else settings.N_T, 1

@@ -31,6 +31,8 @@ CONTROL_TOLERANCE, CONTROL_ITERATIONS, CONTROL_MEMORY = 1e-4, 40, 4
 
 # A law that still moves after these pilots is cycling.
 MOST_PILOTS = 16
+# A planner's pilots come first, and need only show roughly where the law goes.
+PLANNER_PILOTS = 3
 # One player in so many deviates. Their effect on each other is measured on the rest.
 DEVIATING = 32
 # The work of a player's step, in particle-steps of a planner.

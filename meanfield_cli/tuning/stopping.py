@@ -21,5 +21,5 @@ DRAWS_PER_PARTICLE, DRAWS_PER_STEP = 10_000, 30
 USUAL_GOAL = 1e-3
 # Shares of the goal for a bound's standard error, and for what inner noise adds to the gap.
 NOISE_SHARE, BIAS_SHARE = 0.16, 0.3
-# A standard error below this share of the distance between the bounds would hardly show.
+# Many dates set the bounds apart. A standard error below this share of that would hardly show.
 WIDTH_SHARE = 0.08
