@@ -15,13 +15,16 @@ from scipy.integrate import solve_ivp
 from support import BRIEF, relative
 
 from meanfield_cli import Check, ControlProblem, FastTraining, InputError, Rng, load, solve
+from meanfield_cli.events import Step
+from meanfield_cli.games.fit import PlayerFit, Sizes
 from meanfield_cli.games.response import Instant
-from meanfield_cli.games.step import points
+from meanfield_cli.games.step import balanced, points
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.sampling.transition import Transition
+from meanfield_cli.storage.checkpoints import FileCheckpoints
 
 QUICK = {
     "goal": "nash",
@@ -170,6 +173,14 @@ def test_the_points_of_a_label_have_gaussian_moments(N, rho):
     assert N > 16 or (own[:, 0] * own[:, 1:].transpose(0, 1)).mean(1).abs().max() < 1e-12
 
 
+def test_balanced_points_leave_no_noise_in_a_clouds_mean_and_variance():
+    rng = Rng(0)
+    transition = Transition.of(Systemic(N=20), rng)
+    own = balanced(transition, points(transition, rng.normal(1, 20, 1), 1.0, rng), 1.0, rng).own
+    assert float(own.var(1).mean()) == pytest.approx(1)
+    assert float(own.mean(1).square().mean()) == pytest.approx(1 / 20)
+
+
 def test_a_crowd_agrees_with_a_grid_and_its_limit_is_reached():
     _, right, x, best = games.on_grid(Kuramoto(), games.GAME_GRIDS["kuramoto"], steps=10)
     solution = solve(Kuramoto(N=math.inf), **QUICK | {"N_T": 8})
@@ -292,3 +303,29 @@ def test_a_sweep_over_the_goal_and_its_runs(work):
     assert np.mean(found["player_value"]) == pytest.approx(found["value"][0])
     with pytest.raises(InputError, match="nash"):
         load("s/0").player_value(0.2, cloud)
+
+
+def test_a_stopped_game_goes_on_to_the_same_value(tmp_path):
+    class Stop(Exception):
+        pass
+
+    def stop(event):
+        if isinstance(event, Step) and event.stage == "solve" and event.index == 2:
+            raise Stop
+
+    train, check = FastTraining(clouds=24, pilots=1), Check(particles=200, steps=2)
+    options = QUICK | {"train": train, "check": check, "N_T": 4, "explore": "gaussian"}
+    problem, kept = Systemic(N=20, rho=0.5), FileCheckpoints(tmp_path)
+    with pytest.raises(Stop):
+        solve(problem, **options, checkpoints=kept, listener=stop)
+    resumed = solve(problem, **options, checkpoints=kept).report
+    assert resumed.value == solve(problem, **options).report.value
+
+
+def test_players_are_not_lured_beyond_the_fitted_range():
+    x = Rng(0).uniform(40, 30, 1, low=-1)
+    fit = PlayerFit(x, x.new_ones(40), Sizes(16, False, 4, 3, 2, 1.0), False, None)
+    network, _ = fit.fitted(-x[..., 0])
+    cloud = torch.cat([x[:1, 2:], x.new_tensor([[[-3.0], [3.0]]])], 1)
+    assert network.values(cloud)[0, -2:].tolist() == pytest.approx([3, -3], abs=0.01)
+    assert network.wary_values(cloud)[0, -2:].tolist() == pytest.approx([3, -1.08], abs=0.02)

@@ -27,6 +27,7 @@ from meanfield_cli.games.plays import Against, Play, Together, feedback_of
 from meanfield_cli.games.step import (
     Move,
     Mover,
+    balanced,
     capped,
     euler_labels,
     heun,
@@ -94,7 +95,8 @@ class Game(Context):
         """The players' mean cost under the model's control."""
         assert self.model is not None
         t, dt, transition, mover = interval.t, interval.dt, self.transition, self.mover(self.model)
-        start, increment = mover(t, x), points(transition, x, dt, rng)
+        start = mover(t, x)
+        increment = balanced(transition, points(transition, x, dt, rng), dt, rng)
 
         def ahead(x: Tensor) -> Tensor:
             return interval.ahead.value(x)[:, None]

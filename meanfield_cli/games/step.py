@@ -97,6 +97,23 @@ def points(transition: Transition, x: Tensor, dt: float, rng: Rng) -> Increment:
     return Increment(moves[:, : N * d].unflatten(1, (N, d)), moves[:, None, N * d :])
 
 
+def balanced(transition: Transition, increment: Increment, dt: float, rng: Rng) -> Increment:
+    """For the players' mean, whose noise comes from the products of two players' noises.
+
+    The cloud's own mean gets the three points, and the spread around it exactly its variance.
+    """
+    count, (_, N, d) = point_count(transition), increment.own.shape
+    if N < 2 or N * d + transition.factors * transition.has_common_noise <= count // 6:
+        return increment
+    own = increment.own.unflatten(0, (count, -1))
+    spread = own - own.mean(2, keepdim=True)
+    variance = spread.square().mean((0, 2), keepdim=True).clamp_min(1e-30)
+    spread = spread * (dt * (1 - 1 / N) / variance).sqrt()
+    # One player's points of another draw serve.
+    mean = points(transition, own[0], dt, rng).own[:, :1] / math.sqrt(N)
+    return Increment(spread.flatten(0, 1) + mean, increment.common)
+
+
 def _hadamard(size: int) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple((-1) ** (a & b).bit_count() for a in range(size)) for b in range(size))
 
