@@ -18,7 +18,8 @@ torch.set_num_threads(1)
 tune_interpreter()
 keep_freed_memory()
 os.environ["OMP_NUM_THREADS"] = "1"
-for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME"):
+# Without bytecode, each of many commands would compile the package again.
+for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "PYTHONDONTWRITEBYTECODE"):
     os.environ.pop(name, None)
 
 

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 BRIEF = [
     *("train.clouds=24", "train.first_iterations=6", "train.iterations=2", "train.pilots=0"),
     *("train.level_budget=10000", "check.particles=500", "check.tolerance=5", "plots=false"),
-    "check.steps=2",
+    *("check.steps=2", "max_work=0.01"),
 ]
 TINY = ["problem=hjb", "problem.x0=3", "problem.T=0.1", "N=4", "N_T=3", *BRIEF]
 # Long enough to be stopped half-way, with a pilot to replay.
@@ -27,6 +27,7 @@ STOPPABLE = ["N=4", "N_T=8", *BRIEF, "train.pilots=1"]
 LIGHT = {
     "train": FastTraining(clouds=128, first_iterations=20, iterations=3, level_budget=600_000),
     "check": Check(particles=8000, steps=4),
+    "max_work": 0.01,
 }
 # For a test that does not read the error bound.
 GLANCE = Check(particles=500, steps=2)

@@ -89,7 +89,7 @@ def test_at_the_cap_the_best_answer_is_suspect_and_names_its_limit():
 
 def test_what_is_typed_is_kept():
     options = {"N_T": 8, "net": Net(features=2), "train": FastTraining(clouds=24, pilots=1)}
-    solution = solve(Kuramoto(N=50), accuracy=1e-4, max_work=3, check=FEW, **options)
+    solution = solve(Kuramoto(N=50), accuracy=1e-4, max_work=0.6, check=FEW, **options)
     assert len(solution.model.steps) == 8
     assert solution.model.steps[4].U.directions.shape[1] == 2
     assert solution.status == "suspect" and "leave out" in solution.report.warnings[0]
@@ -137,7 +137,7 @@ def test_a_control_problem_is_judged_against_its_value_and_not_against_its_payof
 def test_a_global_method_gets_a_bound_too():
     problem = PriceImpact(N=10)
     scheme = Scheme(name="global_policy", iterations=3)
-    report = solve(problem, N_T=5, scheme=scheme, check=FEW).report
+    report = solve(problem, N_T=5, scheme=scheme, check=FEW, max_work=0.01).report
     error = report.value - problem.references()[0].value
     assert 0.02 < error < report.value_error < 1.2 * error
     assert report.optimality_gap.mean == pytest.approx(error, rel=0.1)

@@ -18,7 +18,7 @@ NET = Net(phi=(32,), features=8, psi=(96,))
 def test_the_global_policy_nears_the_limit():
     problem = MinLQ(N=500, case=2)
     scheme = Scheme(name="global_policy", iterations=250)
-    solution = solve(problem, N_T=12, scheme=scheme, activation="tanh", check=CHECK)
+    solution = solve(problem, N_T=12, scheme=scheme, activation="tanh", check=CHECK, max_work=0.01)
     assert solution.report.value == pytest.approx(problem.references()[0].value, rel=0.03)
     assert solution.status == "ok"
     with pytest.raises(InputError, match="does not learn"):
@@ -27,13 +27,15 @@ def test_the_global_policy_nears_the_limit():
 
 def test_an_untrained_global_policy_is_suspect():
     scheme = Scheme(name="global_policy", iterations=1, rate=1e-6)
-    assert solve(MinLQ(N=200), N_T=5, scheme=scheme, check=GLANCE).status == "suspect"
+    assert (
+        solve(MinLQ(N=200), N_T=5, scheme=scheme, check=GLANCE, max_work=0.01).status == "suspect"
+    )
 
 
 def test_deep_bsde_solves_a_small_case():
     problem = HJB(N=10)
     report = solve(
-        problem, N_T=6, scheme=Scheme(name="deep_bsde", iterations=250), check=CHECK
+        problem, N_T=6, scheme=Scheme(name="deep_bsde", iterations=250), check=CHECK, max_work=0.01
     ).report
     assert report.value == pytest.approx(problem.references()[0].value, rel=0.02)
 

@@ -98,7 +98,7 @@ def test_ways_to_write_a_thousand(word):
         ("N=abc", "N must be a whole number"),
         ("N=2.5", "N must be a whole number"),
         ("N=1e9", "at most 1,000,000"),
-        ("N=1e6 N_T=10000", "GB of memory"),
+        ("problem=hjb N=1e6 N_T=10000", "GB of memory"),
         ("N_T=1e6", "at most 10,000"),
         ("accuracy=0", "accuracy must be greater than 0"),
         ("accuracy=5", "accuracy is a relative error"),

@@ -60,6 +60,7 @@ def test_labels_and_losses_never_leave_the_device(problem, net, derivative):
 def test_no_tensor_of_a_solve_is_made_on_the_default_device(problem):
     train = FastTraining(clouds=16, first_iterations=2, iterations=1, pilots=1, level_budget=5000)
     options = {"N_T": 3, "device": "cpu", "train": train, "check": Check(particles=300, steps=2)}
+    options["max_work"] = 0.01
     with torch.device("meta"):
         value = solve(problem, **options).report.value
     assert value == solve(problem, **options).report.value

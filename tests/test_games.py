@@ -288,7 +288,7 @@ def test_what_cannot_work_is_refused(problem, options, message):
 
 
 def test_a_sweep_over_the_goal_and_its_runs(work):
-    words = ["problem=price_impact", "N=20", "N_T=3", *BRIEF, "train.pilots=2", "max_work=0.01"]
+    words = ["problem=price_impact", "N=20", "N_T=3", *BRIEF, "train.pilots=2"]
     out = work.ok("-m", *words, "goal=optimum,nash", "plots=true", "hydra.sweep.dir=s").out
     planner, game = (work.result(f"s/{n}") for n in (0, 1))
     ratio = pd.read_csv("s/summary.csv")["nash_over_optimum"][1]

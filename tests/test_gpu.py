@@ -17,7 +17,7 @@ from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.shell import gpu_check
 from meanfield_cli.storage.checkpoints import FileCheckpoints
 
-SMALL = ["N=3", "N_T=2", *BRIEF, "train.first_iterations=2", "train.iterations=1", "max_work=0.01"]
+SMALL = ["N=3", "N_T=2", *BRIEF, "train.first_iterations=2", "train.iterations=1"]
 
 
 @pytest.mark.parametrize(

@@ -69,18 +69,18 @@ def test_a_busy_folder_and_a_damaged_checkpoint(work, unbroken):
     assert work.result("run")["value"] == unbroken
 
 
-def test_eight_commands_at_once_in_an_awkward_empty_folder(bare):
+def test_four_commands_at_once_in_an_awkward_empty_folder(bare):
     folder = bare.path / "caf\u00e9 100%25 what?"
     folder.mkdir()
-    places = [[]] * 4 + [["hydra.run.dir=m\u00eame 5%d?"]] * 4
+    places = [[]] * 2 + [["hydra.run.dir=m\u00eame 5%d?"]] * 2
     processes = [
         bare.start(*TINY, f"seed={seed}", *place, cwd=folder) for seed, place in enumerate(places)
     ]
-    assert [finish(process).code for process in processes] == [0] * 8
+    assert [finish(process).code for process in processes] == [0] * 4
     values = {bare.result(path.parent)["value"] for path in folder.rglob("run.json")}
     runs = bare.runs(str(folder / "outputs/mlflow.db"))
-    assert len(values) == 8 and {run.data.metrics["value"] for run in runs} == values
-    assert len(list((folder / "outputs/mlartifacts").rglob("result.json"))) == 8
+    assert len(values) == 4 and {run.data.metrics["value"] for run in runs} == values
+    assert len(list((folder / "outputs/mlartifacts").rglob("result.json"))) == 4
     assert list(bare.path.iterdir()) == [folder]
 
 

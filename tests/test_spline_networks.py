@@ -15,7 +15,7 @@ from meanfield_cli.sampling.lattice import LatticeRng
 from meanfield_cli.schemes.implicit import value_and_gradient
 from meanfield_cli.schemes.interval import Labels
 from meanfield_cli.training.sizes import resolution
-from meanfield_cli.training.splines import own_table
+from meanfield_cli.training.splines import design
 from meanfield_cli.training.splines.fit import fit_splines
 
 
@@ -57,7 +57,7 @@ def test_spline_sums_have_the_derivatives_of_finite_differences(axes, compiled, 
 def test_a_fit_without_the_compiled_loops_is_the_same(monkeypatch):
     x = clouds(0, d=2)
     compiled = fitted(wavy, x)(x)
-    for module in (grid, own_table):
+    for module in (grid, design):
         monkeypatch.setattr(module, "is_compiled", lambda like: False)
     torch.testing.assert_close(fitted(wavy, x)(x), compiled, rtol=0, atol=1e-6)
 

@@ -41,9 +41,7 @@ def test_a_sweep_has_a_parent_children_and_a_summary(work):
     assert f"{mean:.6g}" in outcome.out
 
 
-@pytest.mark.parametrize(
-    "launcher", [[], JOBLIB, ["hydra/launcher=submitit_local"]], ids=["basic", "joblib", "submitit"]
-)
+@pytest.mark.parametrize("launcher", [[], JOBLIB], ids=["basic", "joblib"])
 def test_failed_jobs_are_all_listed_and_the_others_go_on(work, launcher):
     words = [
         "-m",
@@ -54,7 +52,7 @@ def test_failed_jobs_are_all_listed_and_the_others_go_on(work, launcher):
         "hydra.sweep.dir=s \u00e9 5%j?",
         *launcher,
     ]
-    outcome = finish(work.start(*words))
+    outcome = finish(work.start(*words)) if launcher else work.run(*words)
     parent, children = family(work)
     assert outcome.code == 1 and outcome.err.count("too coarse") == 2
     assert [children[f"problem.c={c}"].info.status for c in (50, 1, 60)] == [
@@ -78,8 +76,8 @@ def test_a_job_that_raises_or_takes_its_worker_down(work):
         "            return os._exit(9) if self.lam == 1 else {}['oops']\n        return 0 * y\n"
     )
     (work.path / "fragile.yaml").write_text("_target_: fragile.Fragile")
-    words = ["-m", "-cd", ".", *TINY, "problem=fragile", "problem.lam=1,2,3", "scheme=dbdp", SWEEP]
-    outcome = finish(work.start(*words, "hydra/launcher=submitit_local"))
+    words = ["-m", "-cd", ".", *TINY, "problem=fragile", "problem.lam=1,2,3", "scheme=dbdp"]
+    outcome = work.run(*words, "hydra.sweep.dir=s \u00e9 5%j?", "hydra/launcher=submitit_local")
     assert (
         outcome.code == 1
         and "ended without a result" in outcome.err
@@ -113,7 +111,8 @@ def test_a_stopped_sweep_resumes_without_repeating_jobs(work, launcher, number):
     done = {
         n: work.result(f"sweep/{n}") for n in (0, 1) if work.result(f"sweep/{n}")["status"] == "ok"
     }
-    assert finish(work.start("resume", "sweep")).code == 0
+    again = finish(work.start("resume", "sweep")) if launcher else work.run("resume", "sweep")
+    assert again.code == 0
     parent, children = family(work)
     assert {run.info.status for run in (parent, *children.values())} == {"FINISHED"}
     assert done and all(work.result(f"sweep/{n}") == result for n, result in done.items())

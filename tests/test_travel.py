@@ -46,7 +46,7 @@ class LQ(ControlProblem):
 
         return shapes.bowl.bowl(x - self.target)
 """
-WORDS = ["problem=lq", "N=10", "N_T=3", *BRIEF, "max_work=0.01"]
+WORDS = ["problem=lq", "N=10", "N_T=3", *BRIEF]
 QUICK = {"N_T": 2, "train": FastTraining(clouds=24, pilots=0, level_budget=0), "check": GLANCE}
 QUICK["max_work"] = 0.01
 
