@@ -16,6 +16,7 @@ from support import BRIEF, relative
 
 from meanfield_cli import Check, ControlProblem, FastTraining, InputError, Rng, load, solve
 from meanfield_cli.events import Step
+from meanfield_cli.games import rounds
 from meanfield_cli.games.fit import PlayerFit, Sizes
 from meanfield_cli.games.response import Instant
 from meanfield_cli.games.step import balanced, points
@@ -329,3 +330,12 @@ def test_players_are_not_lured_beyond_the_fitted_range():
     cloud = torch.cat([x[:1, 2:], x.new_tensor([[[-3.0], [3.0]]])], 1)
     assert network.values(cloud)[0, -2:].tolist() == pytest.approx([3, -3], abs=0.01)
     assert network.wary_values(cloud)[0, -2:].tolist() == pytest.approx([3, -1.08], abs=0.02)
+
+
+def test_scouts_find_a_better_well_beyond_the_crowds_range(monkeypatch):
+    """A planner's first pilots gather the crowd in a well that no player should stay in."""
+    monkeypatch.setattr(rounds, "OUTRUN_LOSS", 0)
+    _, model = games.random_game(102)
+    options = QUICK | {"N_T": 8, "train": FastTraining(clouds=96)}
+    report = solve(games.on_particles(model, 1024), **options).report
+    assert report.value == pytest.approx(games.solve_on_grid(model, 10).value, rel=0.02)

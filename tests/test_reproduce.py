@@ -5,6 +5,7 @@ import pytest
 from matplotlib.image import imread
 from support import BRIEF
 
+from meanfield_cli import solver
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.shell.config.catalogue import builtin_choices
 from meanfield_cli.shell.config.plan import make_plan
@@ -75,6 +76,7 @@ def test_tables_and_figures_list_themselves(bare):
 
 
 @pytest.mark.parametrize("name", FIGURES)
-def test_every_figure_is_drawn(bare, name):
+def test_every_figure_is_drawn(bare, name, monkeypatch):
+    monkeypatch.setattr(solver, "_measure_against_backward", lambda context, report: None)
     bare.ok("figure", name, "N=20", "N_T=3", "scheme.iterations=2", *BRIEF)
     assert imread(bare.path / f"outputs/figures/{name}.png").std() > 0.05

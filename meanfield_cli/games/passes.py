@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -44,10 +44,13 @@ from meanfield_cli.training.sizes import resolution
 from meanfield_cli.tuning.games import (
     CLOUD_COST,
     EFFORT,
+    FARTHEST_SCOUT,
     LABELS,
     LEAST_CLOUDS,
     MOST_WEIGHTS,
     PLAYERS,
+    SCOUT_REACH,
+    SCOUTS,
     SQUARED,
 )
 
@@ -111,6 +114,7 @@ class GameSampler(FlowSampler):
     """Its guides are models, or at first a planner's pilot."""
 
     context: Game
+    free: Tensor | None = None
 
     def follow(self, guide: Any, x: Tensor, rng: Rng) -> Tensor:
         game = self.context
@@ -129,6 +133,26 @@ class GameSampler(FlowSampler):
             x = held(guide.at(later, guide.final), x) if isinstance(guide, Equilibrium) else x
             paths[k + 1] = x
         return paths
+
+    def with_scouts(self) -> Self:
+        """From now on a few players stand wherever one might go alone.
+
+        A better place beyond the crowd's range would otherwise go unseen.
+        """
+        self.free = follow(self.context, None, self.few, self.rng)
+        return self
+
+    def clouds(self, k: int, rng: Rng) -> Tensor:
+        x = super().clouds(k, rng)
+        if self.free is None:
+            return x
+        frame, farthest = self.frames[k], FARTHEST_SCOUT / x.shape[2]
+        spread, centre = torch.std_mean(frame(self.free[k].to(x)), (0, 1))
+        goals = centre + SCOUT_REACH * spread * rng.uniform(*x.shape, low=-1)
+        way = rng.uniform(*x.shape[:2], 1).sqrt()
+        scouts = frame.inverse(frame(x).lerp(goals.clamp(-farthest, farthest), way))
+        chosen = rng.uniform(*x.shape[:2], 1) < SCOUTS * (self.strength[:, None, None] > 0)
+        return self.context.problem.with_types_of(scouts.where(chosen & scouts.isfinite(), x), x)
 
     def between(self, first: Lead, second: Lead) -> float:
         """The distance of two models' laws, on the same noise."""

@@ -37,6 +37,7 @@ from meanfield_cli.tuning.games import (
     LEAST_MISSED,
     MOST_PILOTS,
     NOISE_SHARE,
+    OUTRUN_LOSS,
     PLANNER_PILOTS,
     TIME_MARGIN,
     USUAL_GOAL,
@@ -78,22 +79,24 @@ class _Solves:
         """Pilots. Their grid is made finer where a pass fails, and is returned."""
         train = self.game.settings.train
         assert isinstance(train, FastTraining)
-        if train.pilots:
-            self.guide = self.before = _planners_guide(self.context, train)
         for number in range(train.pilots if typed(train.pilots) else MOST_PILOTS):
             game, stage = self.at(steps, 0).for_training(), f"pilot {number + 1}"
             sampler = game_sampler(game, self.guide, self.before, stage)
             if number > 1 and sampler.between(self.guide, self.before) < SETTLED:
                 break
             try:
-                model = game_pass(game, sampler, stage)
-                self.guide, self.before = model, self.guide
-                loss = statistics.median(step.loss for step in model.steps)
-                rough = number > 1 and loss > NOISY_LOSS
+                model = game_pass(game, sampler.with_scouts(), stage)
             except SolveError:
-                if 2 * steps > finest:
-                    break  # the main pass will say why
-                rough = True
+                model = None
+            losses = [step.loss for step in model.steps] if model else [math.inf]
+            if number == 0 and max(losses) > OUTRUN_LOSS:
+                self.guide = _planners_guide(self.context, train)
+                continue
+            if model:
+                self.guide, self.before = model, self.guide
+            elif 2 * steps > finest:
+                break  # the main pass will say why
+            rough = not model or (number > 1 and statistics.median(losses) > NOISY_LOSS)
             if (rough or number == MOST_PILOTS // 2) and 2 * steps <= finest:
                 steps *= 2
         return steps

@@ -31,8 +31,13 @@ CONTROL_TOLERANCE, CONTROL_ITERATIONS, CONTROL_MEMORY = 1e-4, 40, 4
 
 # A law that still moves after these pilots is cycling.
 MOST_PILOTS = 16
-# A planner's pilots come first, and need only show roughly where the law goes.
+# A planner's pilots need only show roughly where the law goes.
 PLANNER_PILOTS = 3
+# A first pilot with a loss this large at some step has been outrun by its law.
+OUTRUN_LOSS = 0.05
+# The share of players that scout, in pilots and for the reply. They go this many standard
+# deviations of the law without control; and at most, over d, so many of the controlled one.
+SCOUTS, SCOUT_REACH, FARTHEST_SCOUT = 0.015, 5.0, 14.0
 # One player in so many deviates. Their effect on each other is measured on the rest.
 DEVIATING = 32
 # The work of a player's step, in particle-steps of a planner.
