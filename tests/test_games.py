@@ -11,15 +11,26 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from models import Walkers
 from scipy.integrate import solve_ivp
 from support import BRIEF, relative
 
-from meanfield_cli import Check, ControlProblem, FastTraining, InputError, Rng, load, solve
+from meanfield_cli import (
+    Check,
+    ControlProblem,
+    Estimate,
+    FastTraining,
+    InputError,
+    Rng,
+    load,
+    solve,
+)
 from meanfield_cli.events import Step
 from meanfield_cli.games import rounds
 from meanfield_cli.games.fit import PlayerFit, Sizes
 from meanfield_cli.games.response import Instant
 from meanfield_cli.games.step import balanced, points
+from meanfield_cli.networks.snapshot import Terminal
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.price_impact import PriceImpact
@@ -332,10 +343,33 @@ def test_players_are_not_lured_beyond_the_fitted_range():
     assert network.wary_values(cloud)[0, -2:].tolist() == pytest.approx([3, -1.08], abs=0.02)
 
 
-def test_scouts_find_a_better_well_beyond_the_crowds_range(monkeypatch):
-    """A planner's first pilots gather the crowd in a well that no player should stay in."""
-    monkeypatch.setattr(rounds, "OUTRUN_LOSS", 0)
-    _, model = games.random_game(102)
-    options = QUICK | {"N_T": 8, "train": FastTraining(clouds=96)}
-    report = solve(games.on_particles(model, 1024), **options).report
-    assert report.value == pytest.approx(games.solve_on_grid(model, 10).value, rel=0.02)
+@dataclass(kw_only=True)
+class Wells(Walkers):
+    """Nobody minds the others. The left well is the deeper by `depth`."""
+
+    depth: float = 2.0
+
+    def terminal_cost(self, x):
+        return (
+            1 + torch.minimum(4 * (x - 1) ** 2, 4 * (x + 1) ** 2 - self.depth)[..., 0] + self.depth
+        )
+
+
+def test_scouts_lead_a_crowd_out_of_the_wrong_well(monkeypatch):
+    problem = Wells(N=64, sigma=0.3, std0=0.1, depth=0.5)
+    monkeypatch.setattr(rounds, "OUTRUN_LOSS", -1)
+    monkeypatch.setattr(rounds, "_planners_guide", lambda *_: lambda t: Terminal(Right(N=64)))
+
+    class Right(Wells):
+        def terminal_cost(self, x):
+            return 4 * (x[..., 0] - 1.5) ** 2
+
+    solution = solve(problem, **QUICK | {"N_T": 8, "check": Check(particles=500, steps=2)})
+    assert solution.simulate(5)[-1].mean() < -0.65
+
+
+def test_an_exploitability_that_could_not_be_measured_is_not_ok(monkeypatch):
+    monkeypatch.setattr(rounds, "exploitability_of", lambda *_: Estimate(0.0, 1e6))
+    train, check = FastTraining(clouds=24, pilots=1), Check(particles=200, steps=2, tolerance=0.5)
+    report = solve(Systemic(N=2), **QUICK | {"train": train, "check": check, "N_T": 8}).report
+    assert report.value_error > 1e6 and report.status == "suspect"

@@ -200,6 +200,8 @@ def _with_exploitability(game: Game, model: Equilibrium, report: Report) -> Repo
     goal = (game.settings.accuracy or USUAL_GOAL) * abs(report.value)
     gain = exploitability_of(game, model, NOISE_SHARE * goal, _budget(game))
     more = max(gain.mean - gain.ci95, 0.0) if gain.mean < math.inf else math.inf
+    if report.exceeds(gain.ci95, game.settings.tolerance):
+        more = gain.mean + gain.ci95  # so wide an interval rules nothing out
     parts = replace(report.error_parts, fit=report.error_parts.fit + more)
     return replace(
         report, exploitability=gain, value_error=report.value_error + more, error_parts=parts

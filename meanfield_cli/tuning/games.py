@@ -54,3 +54,5 @@ CHECK_PARTICLES = 1_000_000
 TIME_MARGIN, LEAST_MISSED = 1.0, 0.25
 # The reply's errors count only by their square, so its grid is this many times coarser.
 REPLY_COARSENING = 4
+# A reply that is this many times noisier than was asked for has gone astray on that grid.
+WILD_REPLY = 1000
