@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support import BRIEF, GLANCE, LIGHT
+from support import BRIEF, GLANCE, SOLVED
 
 from meanfield_cli import FastTraining, Net, PaperTraining, Scheme, load, solve
 from meanfield_cli.analysis.audit import Audit
@@ -51,7 +51,7 @@ def test_a_scheme_takes_its_own_file_a_registry_line_and_a_yaml(work, monkeypatc
 def test_so_does_a_pooling(monkeypatch):
     monkeypatch.setitem(POOLINGS, "doubled", PoolingKind(f"{__name__}:Doubled"))
     problem = Systemic(N=40)
-    solution = solve(problem, N_T=6, net=Net(pooling="doubled"), **LIGHT | {"check": GLANCE})
+    solution = solve(problem, N_T=6, net=Net(pooling="doubled"), **SOLVED)
     assert type(solution.model.steps[0].U.encoder) is Doubled
     assert solution.report.raw_value == pytest.approx(problem.recursion_value(6), rel=0.03)
 
@@ -85,7 +85,7 @@ def test_no_solver_calls_a_reference(options):
     assert math.isfinite(solution.report.value)
 
 
-@pytest.mark.parametrize("options", [{}, {"accuracy": 0.1, "max_work": 0.01}])
+@pytest.mark.parametrize("options", [{}, {"accuracy": 0.1}])
 def test_scoring_changes_no_network_and_the_correction_is_the_gap_to_the_raw_value(
     monkeypatch, options
 ):
@@ -96,7 +96,7 @@ def test_scoring_changes_no_network_and_the_correction_is_the_gap_to_the_raw_val
         return Audit(context, timeline, **others)
 
     monkeypatch.setattr(assess, "Audit", audit)
-    solution = solve(HJB(N=5), N_T=3, **LIGHT | {"check": GLANCE}, **options)
+    solution = solve(HJB(N=5), N_T=3, **SOLVED, **options)
     for timeline, before in seen:
         assert all(value.equal(before[key]) for key, value in timeline.state().items())
     report = solution.report
