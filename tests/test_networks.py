@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import Net
-from meanfield_cli.core.calculus import probed_diagonal
+from meanfield_cli.core.calculus import derivative, probed_diagonal
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.networks.build import build_network
 from meanfield_cli.networks.frame import Frame
@@ -111,3 +111,47 @@ def test_probes_give_a_mean_field_diagonal_to_order_one_over_N():
     (gradient,) = torch.autograd.grad(x.var(1, correction=0).sum(), x, create_graph=True)
     exact = 2 * (1 - 1 / 300) / 300
     assert (probed_diagonal(gradient, x, 64) / exact - 1).abs().max() < 3 / 300
+
+
+@given(
+    pooling=st.sampled_from(["mean", "sum"]),
+    activation=st.sampled_from(ACTIVATIONS),
+    N=st.sampled_from([1, 4, 40]),
+    d=st.integers(1, 3),
+    logarithmic=st.booleans(),
+)
+def test_a_frozen_network_has_the_derivatives_that_autograd_finds(pooling, activation, N, d, logarithmic):
+    net, activation = Net(pooling=pooling, phi=(9,), psi=(5,), knots=16), activation if d == 1 else "silu"
+    network, x = make(net, N, d, activation, logarithmic, regression=True)
+    network.psi.linear.copy_(Rng(1).normal(4, 1))
+    x, vector = (1.5 * x).requires_grad_(), Rng(2).normal(*x.shape)
+
+    def derivatives(function):
+        # Squared, so that the factor handed back to the network depends on x too.
+        value = function(x).square()
+        gradient = derivative(value, x)
+        product = derivative(gradient * vector, x)
+        third = derivative(product * vector, x)
+        return value, gradient, derivative(gradient * vector, x, graph=False), product, third
+
+    closed, diagonal = derivatives(network), network.hessian_diagonal(x.detach())
+    assert network.frozen.made is not None
+    network.requires_grad_()
+    torch.testing.assert_close(closed, derivatives(network))
+    torch.testing.assert_close(diagonal, probed_diagonal(network.gradient(x), x, N))
+
+
+def test_a_frozen_network_follows_every_change_of_its_weights():
+    network, x = make(Net(), 5, 1, regression=True)
+    changes = [
+        lambda: network.psi.output.mul_(2),
+        lambda: setattr(network, "level", network.level + 1),
+        lambda: setattr(network.encoder, "origin", network.encoder.origin + 1),
+        lambda: network.load_state_dict(make(Net(), 5, 1, seed=1, regression=True)[0].state_dict()),
+    ]
+    for change in changes:
+        before = network(x)
+        change()
+        assert not torch.allclose(network(x), before)
+        torch.testing.assert_close(network(x), network.plain(x))
+    torch.testing.assert_close(network.raised(2.0)(x), network(x) + 2)

@@ -8,29 +8,32 @@ from meanfield_cli.networks.build import build_network
 from meanfield_cli.networks.frame import Frame
 from meanfield_cli.training.layers.basis import Basis, Summary
 from meanfield_cli.training.layers.gauss_newton import FieldModel, PotentialModel
-from meanfield_cli.training.layers.marquardt import levenberg_marquardt
+from meanfield_cli.training.layers.marquardt import LeastSquares, levenberg_marquardt
+from meanfield_cli.training.layers.shallow import ShallowModel
 from meanfield_cli.training.stability import Smoothing
+from meanfield_cli.settings import ACTIVATIONS
 
 
 @pytest.mark.parametrize(
-    ("pooling", "d", "field"),
+    ("pooling", "d", "kind", "activation"),
     [
-        ("mean", 1, False),
-        ("sum", 2, False),
-        ("softmax", 1, False),
-        ("mean", 1, True),
-        ("mean", 2, True),
+        ("mean", 1, PotentialModel, "tanh"),
+        ("sum", 2, PotentialModel, "tanh"),
+        ("softmax", 1, PotentialModel, "tanh"),
+        ("mean", 1, FieldModel, "tanh"),
+        ("mean", 2, FieldModel, "tanh"),
+        *(("mean", 2, ShallowModel, activation) for activation in ACTIVATIONS),
     ],
 )
-def test_the_summed_loss_and_its_curvature_match_particle_by_particle_ones(pooling, d, field):
-    rng, N = Rng(0), 5
+def test_the_summed_loss_and_its_curvature_match_particle_by_particle_ones(pooling, d, kind, activation):
+    rng, N, field, psi = Rng(0), 5, kind is FieldModel, (4,) if kind is ShallowModel else (4, 3)
     x = rng.normal(12, N, d) + rng.normal(12, 1, d)
-    net = Net(pooling=pooling, phi=(5,), features=2, psi=(4, 3), knots=40)
-    network = build_network(net, Frame.around(x), N, "tanh", rng, field=field, regression=True)
+    net = Net(pooling=pooling, phi=(5,), features=2, psi=psi, knots=40)
+    network = build_network(net, Frame.around(x), N, activation, rng, field=field, regression=True)
     value, gradient, before = rng.normal(12), rng.normal(12, N, d), network(x)
     u, slope = network.frame(x), network.frame.slope(x)
     summary = Summary(Basis(network.encoder, rng), u, Smoothing(0, 0))
-    model = (FieldModel if field else PotentialModel)(network, summary, value, N * gradient / slope)
+    model = kind(network, summary, value, N * gradient / slope)
     model.whiten_features()
     model.write_back()
     torch.testing.assert_close(network(x), before)
@@ -59,10 +62,11 @@ def test_the_summed_loss_and_its_curvature_match_particle_by_particle_ones(pooli
         )
     jacobian = torch.stack(rows)
     torch.testing.assert_close(model.loss(), residuals.square().sum())
+    torch.testing.assert_close(model.half_gradient(model.loss()), jacobian.T @ residuals)
     torch.testing.assert_close(model.curvature(), jacobian.T @ jacobian)
 
 
-class Rosenbrock:
+class Rosenbrock(LeastSquares):
     """Its curved valley defeats an undamped step, and gradient descent takes thousands."""
 
     def __init__(self):

@@ -6,8 +6,12 @@ from torch.nn import functional
 
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.networks.base import DIRECT_COST, Network, Recipe
+from meanfield_cli.core.compiled import is_compiled
+from meanfield_cli.networks.expansion import Expansion, gradient_of, value_of
+from meanfield_cli.networks.frozen import Frozen, can_freeze
+from meanfield_cli.networks.kept import Kept
 from meanfield_cli.networks.layers import Perceptron
-from meanfield_cli.networks.poolings.base import Encoder
+from meanfield_cli.networks.poolings.base import Encoder, LayeredEncoder
 from meanfield_cli.networks.table import differentiate, multiply
 
 
@@ -25,9 +29,25 @@ class DeepSet(SymmetricNetwork):
     def __init__(self, encoder: Encoder, psi: Perceptron) -> None:
         super().__init__(encoder, psi)
         self.cheap_hessian = encoder.kind.linear
+        self.can_freeze, self.frozen = can_freeze(encoder, psi), Kept[Frozen]()
+
+    def _expansion(self, x: Tensor) -> Expansion | None:
+        encoder = self.encoder
+        if not (self.can_freeze and is_compiled(x) and isinstance(encoder, LayeredEncoder)):
+            return None
+        frozen = self.frozen.get(self, lambda: Frozen(encoder, self.psi, self.level, self.scale))
+        return frozen and frozen.at(x)
 
     def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         """`t`, one time a cloud, is the extra feature of the time-dependent DeepSet."""
+        expansion = self._expansion(x) if t is None else None
+        return value_of(x, expansion, self.plain) if expansion else self.plain(x, t)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        expansion = self._expansion(x)
+        return gradient_of(x, expansion, self.plain) if expansion else super().gradient(x)
+
+    def plain(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         s = self.encoder(self.frame(x))
         return self.head(s if t is None else torch.cat([s, t[:, None]], 1))
 
@@ -37,6 +57,8 @@ class DeepSet(SymmetricNetwork):
     @torch.enable_grad()
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """Dpsi . D2phi(x_i) + Dphi(x_i)' D2psi Dphi(x_i), with the pooling's weights: O(N)."""
+        if not x.requires_grad and (expansion := self._expansion(x)):
+            return expansion.diagonal()
         u = self.frame(x)
         first, second = self._head_derivatives(self.encoder.pool(u))
         blocks = self._tabulated_blocks if self.encoder.knots else self._direct_blocks

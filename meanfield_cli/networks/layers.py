@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -50,6 +50,62 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
+def _silu_slopes(z: Tensor, order: int) -> Tensor:
+    gate = torch.sigmoid(z)
+    rise = gate.addcmul(gate, gate, value=-1)
+    return gate.addcmul(z, rise) if order == 1 else rise * (z + 2).addcmul_(z, gate, value=-2)
+
+
+def _tanh_slopes(z: Tensor, order: int) -> Tensor:
+    value = torch.tanh(z)
+    return (1 - value.square()) * (1 if order == 1 else -2 * value)
+
+
+def _elu_slopes(z: Tensor, order: int) -> Tensor:
+    return torch.where(z > 0, float(order == 1), z.clamp_max(0).exp())
+
+
+def _kink_slopes(z: Tensor, order: int) -> Tensor:
+    ramp = torch.sigmoid(z / KINK_WIDTH)
+    return (z > 0).to(z.dtype) if order == 1 else ramp * (1 - ramp) / KINK_WIDTH
+
+
+# The first or the second derivative of an activation.
+SLOPES: dict[str, Callable[[Tensor, int], Tensor]] = {
+    "silu": _silu_slopes,
+    "tanh": _tanh_slopes,
+    "elu": _elu_slopes,
+    "kink_aware_relu": _kink_slopes,
+}
+
+
+class Shallow(NamedTuple):
+    """f(z) . output + s . linear + bias, for z = s weight + offset, with its derivatives in s."""
+
+    activation: str
+    output: Tensor
+    linear: Tensor
+    bias: Tensor
+    weight: Tensor
+    offset: Tensor
+
+    def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The value, and z."""
+        z = torch.addmm(self.offset, s, self.weight)
+        return torch.addmv(self.bias, s, self.linear).addmv_(self.units(z), self.output), z
+
+    def units(self, z: Tensor, order: int = 0) -> Tensor:
+        """That derivative of f."""
+        return SLOPES[self.activation](z, order) if order else ACTIVATIONS[self.activation](z)
+
+    def slope(self, z: Tensor) -> Tensor:
+        return torch.addmm(self.linear, self.units(z, 1), (self.weight * self.output).T)
+
+    def bend(self, z: Tensor) -> Tensor:
+        pairs = (self.weight[:, None] * (self.weight * self.output)).flatten(0, 1)
+        return (self.units(z, 2) @ pairs.T).unflatten(1, (len(self.weight), -1))
+
+
 def glorot(rng: Rng, inputs: int, outputs: int) -> nn.Parameter:
     bound = math.sqrt(6 / (inputs + outputs))
     return nn.Parameter(rng.uniform(inputs, outputs, low=-bound, high=bound))
@@ -64,6 +120,11 @@ class Hidden(nn.Module):
         self.weights = nn.ParameterList(glorot(rng, *pair) for pair in pairwise(sizes))
         # Zero biases would put every ReLU kink at the origin.
         self.biases = nn.ParameterList(rng.uniform(n, low=-0.5, high=0.5) for n in sizes[1:])
+
+    @property
+    def is_single(self) -> bool:
+        """One layer, whose derivatives are known."""
+        return len(self.weights) == 1 and self.activation in SLOPES
 
     def forward(self, u: Tensor) -> Tensor:
         for weight, bias in zip(self.weights, self.biases, strict=True):
@@ -85,6 +146,15 @@ class Perceptron(nn.Module):
 
     def forward(self, s: Tensor) -> Tensor:
         return self.hidden(s) @ self.output + s @ self.linear + self.bias
+
+    @property
+    def is_shallow(self) -> bool:
+        return self.hidden.is_single and len(self.bias) == 1
+
+    def shallow(self) -> Shallow:
+        """It shares the weights, which come in the order of `parameters`."""
+        output, linear, bias, weight, offset = (part.detach() for part in self.parameters())
+        return Shallow(self.hidden.activation, output[:, 0], linear[:, 0], bias, weight, offset)
 
     def rowwise(self, s: Tensor, flat: Tensor) -> Tensor:
         """`forward` with its own flat parameter vector for each row, for per-row Jacobians."""

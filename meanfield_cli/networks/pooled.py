@@ -12,14 +12,9 @@ from numba import njit
 from torch import Tensor
 
 from meanfield_cli.core.compiled import run
+from meanfield_cli.networks.loops import located
 
 Array = np.ndarray
-
-
-@njit(cache=True, inline="always")
-def _located(position: float, cells: int) -> tuple[int, float]:
-    cell = int(min(position, cells - 1)) if position > 0 else 0
-    return cell, position - cell
 
 
 @njit(cache=True, fastmath={"contract", "reassoc"})
@@ -32,7 +27,7 @@ def _sums(weights: Array, position: Array, cubics: Array, out: Array) -> None:
         if large:
             moments[:] = 0
         for i in range(position.shape[1]):
-            cell, f = _located(position[cloud, i], cells)
+            cell, f = located(position[cloud, i], cells)
             a = weights[cloud, i] if len(weights) else 1.0
             b, c, d = a * f, a * f * f, a * f * f * f
             if large:
@@ -57,7 +52,7 @@ def _reads(mix: Array, position: Array, cubics: Array, out: Array) -> None:
     mixed, known = np.empty((cells, 4), position.dtype), np.full(cells, -1)
     for cloud in range(len(position)):
         for i in range(position.shape[1]):
-            cell, f = _located(position[cloud, i], cells)
+            cell, f = located(position[cloud, i], cells)
             if known[cell] != cloud:
                 known[cell] = cloud
                 for power in range(4):

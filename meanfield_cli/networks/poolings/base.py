@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from meanfield_cli.core.compiled import is_compiled
 from meanfield_cli.networks.base import Recipe
+from meanfield_cli.networks.kept import Kept
 from meanfield_cli.networks.layers import Hidden, glorot
 from meanfield_cli.networks.pooled import pooled_cubics
 from meanfield_cli.networks.table import Located, interpolation
@@ -22,12 +23,12 @@ class Encoder(nn.Module):
     """
 
     origin: Tensor
-    _kept: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, recipe: Recipe, size: int, knots: int, factor: float = 1) -> None:
         super().__init__()
         self.frame, self.kind, self.factor = recipe.frame, recipe.net.pooling_kind, factor
         self.knots = knots if len(self.frame.centre) == 1 and self.kind.additive else 0
+        self.cubics = Kept[Tensor]()
         mixing = glorot(recipe.rng, size, recipe.net.features)
         self.mixing = nn.Parameter(mixing.detach() / factor)
         self.register_buffer("origin", self.mixing.new_zeros(recipe.net.features))
@@ -74,15 +75,15 @@ class Encoder(nn.Module):
     def tabulated_mean(self, u: Tensor, table: Callable[[], list[Tensor]]) -> Tensor:
         """Each cloud's mean of the spline through the product of the matrices of `table`."""
         located, spline = self.locate(u), self.spline_map().flatten(0, 1)
-        sources = [*self.parameters(), *self.buffers()]
-        if not is_compiled(u) or any(source.requires_grad for source in sources):
-            return torch.linalg.multi_dot([located.moments(4), spline, *table()])
-        # Weights change in many ways, so the table is kept for as long as they compare equal.
-        weights, kept = torch.cat([source.flatten() for source in sources]), self._kept
-        if kept is None or kept[0].dtype != weights.dtype or not kept[0].equal(weights):
+
+        def folded() -> Tensor:
             cubics = torch.linalg.multi_dot([spline, *table()]).unflatten(0, (4, -1))
-            kept = self._kept = weights, cubics.transpose(0, 1).contiguous()
-        return pooled_cubics(located.position, kept[1])
+            return cubics.transpose(0, 1).contiguous()
+
+        cubics = self.cubics.get(self, folded) if is_compiled(u) else None
+        if cubics is None:
+            return torch.linalg.multi_dot([located.moments(4), spline, *table()])
+        return pooled_cubics(located.position, cubics)
 
 
 class LayeredEncoder(Encoder):

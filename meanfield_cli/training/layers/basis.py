@@ -10,11 +10,13 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from meanfield_cli.core.calculus import particle_jacobian
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.networks.base import DIRECT_COST
+from meanfield_cli.networks.layers import ACTIVATIONS, SLOPES, Hidden
 from meanfield_cli.networks.poolings.base import Encoder, LayeredEncoder
 from meanfield_cli.networks.table import differentiate, multiply
 from meanfield_cli.training.stability import Smoothing
@@ -84,11 +86,27 @@ def _in_space(
     return slopes / directions.norm(dim=1, keepdim=True), centres
 
 
+class _Ridges:
+    """A basis of one layer, whose slopes need no autograd."""
+
+    def __init__(self, hidden: Hidden, whitening: Tensor) -> None:
+        self.activation, self.whitening = hidden.activation, whitening
+        self.weight, self.bias = hidden.weights[0].detach(), hidden.biases[0].detach()
+        # From the units' slopes to those of the basis, along each axis in turn.
+        self.slopes = (self.weight.T[:, :, None] * whitening[:, None]).flatten(1)
+
+    def inner(self, u: Tensor) -> Tensor:
+        return functional.linear(u, self.weight.T, self.bias)
+
+
 class Basis:
     """What stays the same from one time step to the next. Everything here is in float64."""
 
     def __init__(self, encoder: Encoder, rng: Rng) -> None:
-        self.encoder, self.rng = encoder, rng
+        self.encoder, self.rng, self.ridges = encoder, rng, None
+        if isinstance(encoder, LayeredEncoder) and encoder.hidden.is_single:
+            assert encoder.whitening is not None
+            self.ridges = _Ridges(encoder.hidden, encoder.whitening)
 
     @cached_property
     def polynomials(self) -> Tensor:
@@ -162,16 +180,25 @@ class Summary:
         self.gram += basis.roughness(u, smoothing)
 
     def _direct(self, u: Tensor) -> list[Tensor]:
-        encoder = self.basis.encoder
-        rows = particle_jacobian(encoder.basis, u).detach().mT.flatten(1, 2)
-        return [encoder.basis(u).mean(1), rows.mT @ rows / u.shape[1]]
+        encoder, ridges = self.basis.encoder, self.basis.ridges
+        if ridges is None:
+            means, rows = encoder.basis(u).mean(1), particle_jacobian(encoder.basis, u).detach().mT
+        else:
+            z = ridges.inner(u)
+            means = ACTIVATIONS[ridges.activation](z).mean(1) @ ridges.whitening
+            rows = (SLOPES[ridges.activation](z, 1) @ ridges.slopes).unflatten(2, (u.shape[2], -1))
+        rows = rows.flatten(1, 2)
+        return [means, rows.mT @ (rows / u.shape[1])]
 
     def against(self, lions: Tensor) -> Tensor:
         """r: each cloud's mean of the basis's slopes times `lions` [batch, N, d]."""
-        encoder = self.basis.encoder
+        encoder, ridges = self.basis.encoder, self.basis.ridges
 
         def directional(u: Tensor, lions: Tensor) -> list[Tensor]:
-            return [torch.autograd.functional.jvp(encoder.basis, u, lions)[1].mean(1)]
+            if ridges is None:
+                return [torch.autograd.functional.jvp(encoder.basis, u, lions)[1].mean(1)]
+            sums = lions.mT @ SLOPES[ridges.activation](ridges.inner(u), 1)
+            return [(sums * ridges.weight).sum(1) @ ridges.whitening / u.shape[1]]
 
         if encoder.knots:
             sums = self.located.moments(3, lions[..., 0]) @ self.basis.slopes.flatten(0, 1)

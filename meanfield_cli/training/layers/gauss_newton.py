@@ -8,10 +8,11 @@ from meanfield_cli.core.calculus import derivative
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.networks.deepset import SymmetricNetwork
 from meanfield_cli.training.layers.basis import Summary
+from meanfield_cli.training.layers.marquardt import LeastSquares
 from meanfield_cli.tuning.layers import FIELD_ROWS
 
 
-class _Model:
+class _Model(LeastSquares):
     """Rescales the network, without changing its function, so that everything is of order one.
 
     `lions` holds N times the gradient labels, in the frame's coordinates. The gradient's error
@@ -103,8 +104,9 @@ class _Model:
         return self.decay * self.psi.output.square().sum()
 
     def _assemble(self, features: Tensor, mixed: Tensor, head: Tensor) -> Tensor:
-        matrix = torch.cat([torch.cat([features, mixed], 1), torch.cat([mixed.T, head], 1)])
-        matrix /= len(self.pooled)
+        n, matrix = len(features), torch.empty_like(self.metric)
+        matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:] = features, mixed, mixed.T, head
+        matrix *= 1 / len(self.pooled)
         matrix.diagonal()[slice(*self.decayed)] += self.decay
         return matrix
 
@@ -158,32 +160,38 @@ class PotentialModel(_Model):
             mixed      (S'Q (x) p  +  a (x) [0 P]) B
             head       B'QB
         """
-        p, k, batch = self.pooled, self.features, len(self.pooled)
-        s = (p @ self.mixing.T).detach().repeat_interleave(k + 1, 0).requires_grad_()
+        by_head, by_s = self._jacobians()
+        with torch.no_grad():
+            p, k, (batch, M) = self.pooled, self.features, self.pooled.shape
+            a, pulled = by_s[:, 0], self.weight * (self.mixing @ self.gram)
+            weights = by_s.new_zeros(batch, k + 1, k + 1)
+            weights[:, 0, 0], weights[:, 1:, 1:] = 1.0, pulled @ self.mixing.T
+            weighed = weights @ by_s
+            # [cloud, row of o, feature, basis]: Q S (x) p, and then the same plus a (x) [0 P].
+            left = weighed[..., None] * p[:, None, None]
+            left[:, 1:].addcmul_(a[:, None, :, None], pulled[:, :, None])
+            left = left.flatten(2)
+            # Half of S'QS (x) pp', plus C.
+            half = (by_s.mT @ left).view(batch, k, k, M)
+            half.addcmul_((by_s.mT @ weighed)[..., None], p[:, None, None], value=-0.5)
+            crossed = (p.T @ half.flatten(1)).view(M, k, -1).transpose(0, 1).flatten(0, 1)
+            features = self._kronecker_sum(self.weight * a[:, :, None] * a[:, None], self.gram)
+            rows = by_head.flatten(0, 1)
+            return self._assemble(
+                features.add_(crossed).add_(crossed.T),
+                left.flatten(0, 1).T @ rows,
+                (weights @ by_head).flatten(0, 1).T @ rows,
+            )
+
+    def _jacobians(self) -> tuple[Tensor, Tensor]:
+        """B and S. Row 0 of each cloud is psi, and the other rows are its gradient a."""
+        k, batch = self.features, len(self.pooled)
+        s = (self.pooled @ self.mixing.T).detach().repeat_interleave(k + 1, 0).requires_grad_()
         flat = self._row_parameters(len(s))
         value = self.psi.rowwise(s, flat)
         outputs = torch.cat([value, derivative(value, s)], 1).view(batch, k + 1, k + 1)
         by_head, by_s = torch.autograd.grad(outputs.diagonal(dim1=1, dim2=2).sum(), [flat, s])
-        with torch.no_grad():
-            # Row 0 of each cloud is psi, and the other rows are its gradient a.
-            by_head, by_s = by_head.view(batch, k + 1, -1), by_s.view(batch, k + 1, k)
-            a, bend = by_s[:, 0], by_s[:, 1:]
-            pulled = self.weight * self.gram @ self.mixing.T
-            weights = by_s.new_zeros(batch, k + 1, k + 1)
-            weights[:, 0, 0], weights[:, 1:, 1:] = 1.0, self.mixing @ pulled
-            M = p.shape[1]
-            features = self._kronecker_sum(self.weight * a[:, :, None] * a[:, None], self.gram)
-            features += self._outer_sum(by_s.mT @ weights @ by_s)
-            crossed = (a[:, :, None] * p[:, None]).flatten(1).T @ (pulled @ bend).flatten(1)
-            crossed = crossed.view(k, M, M, k).permute(0, 2, 3, 1).reshape(k * M, k * M)
-            left = (weights @ by_s)[..., None] * p[:, None, None]
-            left[:, 1:] += a[:, None, :, None] * pulled.mT[:, :, None]
-            rows = by_head.flatten(0, 1)
-            return self._assemble(
-                features + crossed + crossed.T,
-                left.view(len(rows), -1).T @ rows,
-                (weights @ by_head).flatten(0, 1).T @ rows,
-            )
+        return by_head.view(batch, k + 1, -1), by_s.view(batch, k + 1, k)
 
 
 class FieldModel(_Model):

@@ -20,6 +20,11 @@ class LeastSquares(Protocol):
     def curvature(self) -> Tensor:
         """J'J, for the Jacobian J of those residuals."""
 
+    def half_gradient(self, loss: Tensor) -> Tensor:
+        """J'r, for the latest `loss`."""
+        parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        return torch.cat([part.flatten() for part in parts]) / 2
+
 
 class _Point(NamedTuple):
     position: Tensor
@@ -35,11 +40,6 @@ def _assign(parameters: list[Tensor], flat: Tensor) -> None:
         parameter.copy_(part.view_as(parameter))
 
 
-def _half_gradient(loss: Tensor, parameters: list[Tensor]) -> Tensor:
-    parts = torch.autograd.grad(loss, parameters, materialize_grads=True)
-    return torch.cat([part.flatten() for part in parts])[:, None] / 2
-
-
 @torch.enable_grad()
 def levenberg_marquardt(
     model: LeastSquares, iterations: int, damping: float, stall: float, negligible: float
@@ -51,7 +51,7 @@ def levenberg_marquardt(
     parameters = model.parameters
     position = parameters_to_vector(parameters).detach()
     loss = model.loss()
-    best = _Point(position, _half_gradient(loss, parameters), loss.detach())
+    best = _Point(position, model.half_gradient(loss), loss.detach())
     for _ in range(iterations):
         before, curvature = best.loss, model.curvature()
         for _ in range(MAX_REJECTIONS):
@@ -72,14 +72,14 @@ def _chord_steps(model: LeastSquares, damped: Tensor, best: _Point) -> _Point:
     factor, failed = torch.linalg.cholesky_ex(damped)
     trial, falling = best._replace(loss=torch.full_like(best.loss, torch.inf)), failed == 0
     for _ in range(1 + CHORD_STEPS):
-        half = torch.linalg.solve_triangular(factor, trial.gradient, upper=False)
+        half = torch.linalg.solve_triangular(factor, trial.gradient[:, None], upper=False)
         position = trial.position - torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
         _assign(model.parameters, position)
         loss = model.loss()
         falling = falling & (loss < trial.loss)
         if not waits(loss) and not falling:
             break
-        trial = _Point(position, _half_gradient(loss, model.parameters), loss.detach())
+        trial = _Point(position, model.half_gradient(loss), loss.detach())
         better = falling & (trial.loss < best.loss)
         best = _Point(*(torch.where(better, *pair) for pair in zip(trial, best, strict=True)))
     return best

@@ -19,6 +19,7 @@ from meanfield_cli.training.layers.basis import Basis, Summary, place_basis
 from meanfield_cli.training.layers.gauss_newton import FieldModel, PotentialModel
 from meanfield_cli.training.layers.lbfgs import fit_lbfgs
 from meanfield_cli.training.layers.marquardt import levenberg_marquardt
+from meanfield_cli.training.layers.shallow import ShallowModel
 from meanfield_cli.training.stability import Smoothing, smoothing_needed
 from meanfield_cli.tuning.layers import (
     COLD_START,
@@ -137,7 +138,8 @@ class _Regression:
                 smoothing = smoothing._replace(decay=decay)
             self.summaries[basis] = Summary(basis, network.frame(x), smoothing)
         lions = x.shape[1] * labels.gradient / network.frame.slope(x)
-        kind = PotentialModel if network.has_value else FieldModel
+        potential = ShallowModel if network.psi.is_shallow else PotentialModel
+        kind = potential if network.has_value else FieldModel
         with torch.no_grad():
             model = kind(network, self.summaries[basis], labels.value, lions)
             if cold:
