@@ -290,6 +290,11 @@ class Settings:
         )
 
     @property
+    def has_small_steps(self) -> bool:
+        """Threads gain little on those, and beside a busy process they wait for each other."""
+        return self.net.kind.separable and self.train.kind.regression and self.net.knots > 0
+
+    @property
     def is_game(self) -> bool:
         return self.goal == "nash"
 

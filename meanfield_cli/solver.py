@@ -118,11 +118,9 @@ def _solved(
     if solved is not problem and asked.accuracy:
         asked = replace(asked, accuracy=(1 - SIZE_SHARE) * asked.accuracy)
     context = surveyed(solved, asked, rng, listener, checkpoints)
-    context = replace(context, settings=with_network(asked, context.traits.extremal))
+    context = replace(context, settings=with_network(asked, problem.d, context.traits.extremal))
     _warn_if_slow(context.settings, problem.d)
-    # Small operations gain little from threads, and beside a busy process they wait for each other.
-    small = context.settings.tabulates(problem.d) or context.settings.net.has_splines
-    with threads(asked.threads or (1 if small else None)):
+    with threads(asked.threads or (1 if asked.has_small_steps else None)):
         if asked.is_game:
             outcome = solve_game(context)
             context = Game.of(context, model=outcome.model)
@@ -157,7 +155,7 @@ def _measure_against_backward(context: Context, report: Report) -> None:
     plain = Settings(scheme=Scheme(name=STABLE), train=train, check=settings.check)
     # With next to no work allowed, it stays at one round.
     plain = replace(plain, N_T=settings.check.steps, dtype=settings.dtype, max_work=1e-6)
-    plain = with_network(plain, context.traits.extremal)
+    plain = with_network(plain, context.problem.d, context.traits.extremal)
     report.raw_value, report.traits = report.value, asdict(context.traits)
     try:
         other = solve_in_rounds(

@@ -7,7 +7,7 @@ import torch
 from support import BRIEF, GLANCE, SOLVED
 
 from meanfield_cli import FastTraining, Net, PaperTraining, Scheme, load, solve
-from meanfield_cli.analysis.audit import Audit
+from meanfield_cli.analysis.audit import audited
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.kinds.poolings import POOLINGS, PoolingKind
 from meanfield_cli.kinds.schemes import SCHEMES, SchemeKind
@@ -91,11 +91,11 @@ def test_scoring_changes_no_network_and_the_correction_is_the_gap_to_the_raw_val
 ):
     seen = []
 
-    def audit(context, timeline, **others):
+    def audit(context, timeline, *others):
         seen.append((timeline, {key: value.clone() for key, value in timeline.state().items()}))
-        return Audit(context, timeline, **others)
+        return audited(context, timeline, *others)
 
-    monkeypatch.setattr(assess, "Audit", audit)
+    monkeypatch.setattr(assess, "audited", audit)
     solution = solve(HJB(N=5), N_T=3, **SOLVED, **options)
     for timeline, before in seen:
         assert all(value.equal(before[key]) for key, value in timeline.state().items())

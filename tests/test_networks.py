@@ -120,8 +120,13 @@ def test_probes_give_a_mean_field_diagonal_to_order_one_over_N():
     d=st.integers(1, 3),
     logarithmic=st.booleans(),
 )
-def test_a_frozen_network_has_the_derivatives_that_autograd_finds(pooling, activation, N, d, logarithmic):
-    net, activation = Net(pooling=pooling, phi=(9,), psi=(5,), knots=16), activation if d == 1 else "silu"
+def test_a_frozen_network_has_the_derivatives_that_autograd_finds(
+    pooling, activation, N, d, logarithmic
+):
+    net, activation = (
+        Net(pooling=pooling, phi=(9,), psi=(5,), knots=16),
+        activation if d == 1 else "silu",
+    )
     network, x = make(net, N, d, activation, logarithmic, regression=True)
     network.psi.linear.copy_(Rng(1).normal(4, 1))
     x, vector = (1.5 * x).requires_grad_(), Rng(2).normal(*x.shape)

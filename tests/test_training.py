@@ -6,12 +6,12 @@ from meanfield_cli import Net
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.networks.build import build_network
 from meanfield_cli.networks.frame import Frame
+from meanfield_cli.settings import ACTIVATIONS
 from meanfield_cli.training.layers.basis import Basis, Summary
 from meanfield_cli.training.layers.gauss_newton import FieldModel, PotentialModel
 from meanfield_cli.training.layers.marquardt import LeastSquares, levenberg_marquardt
 from meanfield_cli.training.layers.shallow import ShallowModel
 from meanfield_cli.training.stability import Smoothing
-from meanfield_cli.settings import ACTIVATIONS
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,9 @@ from meanfield_cli.settings import ACTIVATIONS
         *(("mean", 2, ShallowModel, activation) for activation in ACTIVATIONS),
     ],
 )
-def test_the_summed_loss_and_its_curvature_match_particle_by_particle_ones(pooling, d, kind, activation):
+def test_the_summed_loss_and_its_curvature_match_particle_by_particle_ones(
+    pooling, d, kind, activation
+):
     rng, N, field, psi = Rng(0), 5, kind is FieldModel, (4,) if kind is ShallowModel else (4, 3)
     x = rng.normal(12, N, d) + rng.normal(12, 1, d)
     net = Net(pooling=pooling, phi=(5,), features=2, psi=psi, knots=40)

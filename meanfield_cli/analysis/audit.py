@@ -5,8 +5,10 @@ step zero. That leaves three errors: what the extrapolation misses, the `regret`
 """
 
 import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from torch import Tensor
 from meanfield_cli.analysis.estimate import Estimate, standard_error
 from meanfield_cli.analysis.regret import Regret, regret
 from meanfield_cli.analysis.residual import Sweep
+from meanfield_cli.core.forks import aside
 from meanfield_cli.engine.context import Context
 from meanfield_cli.errors import SolveError
 from meanfield_cli.kinds.schemes import STABLE
@@ -27,6 +30,10 @@ ORDER_MARGIN = 1.3
 LEAST_MISSED = 0.12
 # The standard error of each grid, for a half-width of one in their extrapolation.
 FINE_SHARE, COARSE_SHARE = 0.33, 0.6
+# The weight of the difference of the two grids in Richardson's extrapolation.
+LEVER = 1 / 3
+# Between the run's times two networks are read, so a grid of those times may be a little coarser.
+ABOUT = 0.9
 
 
 def by_stable_rule(context: Context) -> Context:
@@ -35,37 +42,72 @@ def by_stable_rule(context: Context) -> Context:
     return replace(context, settings=replace(settings, scheme=scheme, train=FastTraining()))
 
 
-class Audit:
-    """`own`, a sweep on the run's grid by the same rule, is used again if that grid is needed."""
+def coarse_steps(context: Context, halvings: int = 0) -> int:
+    """The coarser grid: the run's own, refined to about `check.steps` or halved towards it."""
+    settings = context.settings
+    least = settings.check.steps * (ABOUT if halvings > 1 else 1)
+    steps = settings.N_T * math.ceil(least / settings.N_T)
+    for _ in range(halvings):
+        steps //= 2 if steps >= 2 * least else 1
+    return steps
 
+
+def _regret(context: Context, timeline: Timeline) -> Regret:
+    try:
+        return regret(context, timeline)
+    except (FloatingPointError, SolveError):
+        return Regret(Estimate(math.nan, math.nan), -math.inf, math.inf)
+
+
+@contextmanager
+def audited(
+    context: Context, timeline: Timeline, steps: int, known: Iterable[Sweep] = ()
+) -> Iterator["Audit"]:
+    """On `steps` steps and twice as many. The regret is measured meanwhile, on another core.
+
+    Sweeps that are `known`, by the same rule, are used again if their grids are needed.
+    """
+    context = by_stable_rule(context)
+    with aside(partial(_regret, context.with_steps(steps), timeline)) as pending:
+        yield Audit(context, timeline, steps, pending, known)
+
+
+class Audit:
     def __init__(
-        self, context: Context, timeline: Timeline, thrifty: bool, own: Sweep | None = None
+        self,
+        context: Context,
+        timeline: Timeline,
+        steps: int,
+        regret: Callable[[], Regret],
+        known: Iterable[Sweep],
     ) -> None:
-        settings = context.settings
-        steps = settings.N_T * math.ceil(settings.check.steps / settings.N_T)
-        halve = thrifty and steps >= 2 * settings.check.steps
-        counts = (steps // 2, steps) if halve else (steps, 2 * steps)
-        context = by_stable_rule(context)
-        self.context, self.values = context, timeline.alone()
-        self.own, self.steps = own, settings.N_T
-        self.coarse, self.fine = (self._sweep(count) for count in counts)
-        # The weight of the difference of the two grids in Richardson's extrapolation.
-        self.lever = 1 / ((counts[1] / counts[0]) ** 2 - 1)
-        try:
-            self.regret = regret(context.with_steps(counts[0]), timeline)
-        except (FloatingPointError, SolveError):
-            self.regret = Regret(Estimate(math.nan, math.nan), -math.inf, math.inf)
+        self.context, self.values, self._regret = context, timeline.alone(), regret
+        self.steps, self.coarse_steps = context.settings.N_T, steps
+        self.sweeps = {len(sweep.steps): sweep for sweep in known}
+
+    @property
+    def regret(self) -> Regret:
+        return self._regret()
+
+    @property
+    def coarse(self) -> Sweep:
+        return self._sweep(self.coarse_steps)
+
+    @property
+    def fine(self) -> Sweep:
+        return self._sweep(2 * self.coarse_steps)
 
     def _sweep(self, count: int) -> Sweep:
-        if self.own is not None and count == self.steps:
-            return self.own
-        grid = self.context.with_steps(count)
-        snapshots = [self.values.along_paths(t) for t in grid.times[:-1]]
-        return Sweep(grid, snapshots, grid.rng.child("check", count), grid.settings.check.particles)
+        if count not in self.sweeps:
+            grid = self.context.with_steps(count)
+            snapshots = [self.values.along_paths(t) for t in grid.times[:-1]]
+            rng, particles = grid.rng.child("check", count), grid.settings.check.particles
+            self.sweeps[count] = Sweep(grid, snapshots, rng, particles)
+        return self.sweeps[count]
 
-    @cached_property
+    @property
     def coarsest(self) -> Estimate:
-        return self._sweep(max(len(self.coarse.steps) // 2, 1)).errors.first
+        return self._sweep(max(self.coarse_steps // 2, 1)).errors.first
 
     @property
     def work(self) -> int:
@@ -76,8 +118,8 @@ class Audit:
         """The true value less the networks', but for the regret."""
         coarse, fine = self.coarse.errors.first, self.fine.errors.first
         return Estimate(
-            fine.mean + self.lever * (fine.mean - coarse.mean),
-            math.hypot((1 + self.lever) * fine.ci95, self.lever * coarse.ci95),
+            fine.mean + LEVER * (fine.mean - coarse.mean),
+            math.hypot((1 + LEVER) * fine.ci95, LEVER * coarse.ci95),
         )
 
     @property
@@ -87,18 +129,18 @@ class Audit:
             sweep.errors.all[:: len(sweep.steps) // self.steps]
             for sweep in (self.coarse, self.fine)
         )
-        return torch.lerp(fine, coarse, -self.lever)
+        return torch.lerp(fine, coarse, -LEVER)
 
     def time_error(self, negligible: float) -> float:
         """What the extrapolation may miss. Unless that is `negligible`, a third grid is asked."""
         coarse, fine = self.coarse.errors.first, self.fine.errors.first
         change = coarse.mean - fine.mean
-        extrapolated = self.lever * abs(change)
+        extrapolated = LEVER * abs(change)
         if extrapolated <= negligible or not abs(change) > 2 * math.hypot(coarse.ci95, fine.ci95):
             return extrapolated
         # If changes go on shrinking by the ratio that the three grids show, they add up to this.
         ratio = max((self.coarsest.mean - coarse.mean) / change, 2)
-        missed = ORDER_MARGIN * abs(change) * abs(1 / (ratio - 1) - self.lever)
+        missed = ORDER_MARGIN * abs(change) * abs(1 / (ratio - 1) - LEVER)
         return max(missed, LEAST_MISSED * extrapolated)
 
     @property

@@ -15,6 +15,8 @@ from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.settings import FastTraining
 
 MAX_CORRECTION = 0.25
+# A time error above this share of the value loosens the tolerance in proportion.
+LOST_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -47,16 +49,28 @@ def levels_from(context: Context, raw: Estimate, errors: Errors | None) -> Level
     return levels
 
 
-def own_sweep(context: Context, timeline: Timeline, size: float) -> Sweep | None:
-    """Errors against the run's own scheme and grid, if it has a budget. `size` is that of v."""
+def own_sweep(context: Context, timeline: Timeline) -> Sweep | None:
+    """Errors against the run's own scheme and grid, if it has a budget."""
     train, steps = context.settings.train, timeline.steps
     if not isinstance(train, FastTraining) or not train.level_budget:
         return None
+    return Sweep(context, steps, context.rng.child("levels"), _particles(context, train))
+
+
+def sharpen_levels(sweep: Sweep, size: float, true: Estimate) -> None:
+    """`size` is that of v, and `true` the residual at step zero. Digits that the time step has
+    lost are not worth sampling.
+    """
+    train, own = sweep.context.settings.train, sweep.errors.first
+    assert isinstance(train, FastTraining)
+    lost = abs(true.mean - own.mean) - math.hypot(true.ci95, own.ci95)
+    goal = train.level_tolerance * max(size, lost / LOST_SHARE)
+    sweep.sharpen(_particles(sweep.context, train), goal)
+
+
+def _particles(context: Context, train: FastTraining) -> int:
     effort = 1 if context.scheme.explicit else context.effort
-    particles = train.level_budget // len(steps) // effort
-    sweep = Sweep(context, steps, context.rng.child("levels"), particles)
-    sweep.sharpen(particles, train.level_tolerance * size)
-    return sweep
+    return train.level_budget // context.settings.N_T // effort
 
 
 def require_finite(value: float) -> None:

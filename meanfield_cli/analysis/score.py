@@ -23,13 +23,16 @@ NOISE_MARGIN = 1.25
 
 
 def score(
-    context: Context, timeline: Timeline, levels: Levels, audit: Audit, base: float, time: float
+    context: Context, timeline: Timeline, levels: Levels, audit: Audit, time: float
 ) -> Report:
-    """The true value is `base`, that of the audited networks, plus the audit's residual, give or
-    take the error `time` of its grids, its regret and its noise.
+    """The true value is the networks' own plus the audit's residual, give or take
+    the error `time` of its grids, its regret and its noise.
     """
     value, is_control = levels.value.mean, isinstance(context.problem, ControlProblem)
-    best, noise = base + audit.residual.mean, math.hypot(levels.raw.ci95, audit.residual.ci95)
+    best, noise = (
+        levels.raw.mean + audit.residual.mean,
+        math.hypot(levels.raw.ci95, audit.residual.ci95),
+    )
     off, (below, above) = best - value, audit.doubt
     bound = max(abs(off - below), abs(off + above)) + math.hypot(time, NOISE_MARGIN * noise)
     if bound > abs(value) / 2 and is_control:
@@ -56,10 +59,10 @@ def score(
     )
 
 
-def simulated_cost(context: Context, timeline: Timeline, levels: Levels) -> Estimate:
+def simulated_cost(context: Context, timeline: Timeline, raw: Estimate) -> Estimate:
     """Of the learned feedback. U_0(X_0) is taken off each path, which cancels the start's noise."""
     problem, rng, times = context.problem, context.rng.child("policy"), refined(context.times)
-    first, value = timeline.steps[0], levels.value.mean
+    first, value = timeline.steps[0], raw.mean
 
     def draw(paths: int) -> Tensor:
         x = problem.sample_initial(rng, paths)
@@ -71,4 +74,4 @@ def simulated_cost(context: Context, timeline: Timeline, levels: Levels) -> Esti
     cheap = FIRST_COST_PARTICLES // (problem.N * first.cost)
     paths = first_batch(most, share=1 / 5, least=8, cheap=cheap)
     excess = Estimate.of(sample_until(batched, paths, most, COST_TOLERANCE * abs(value))[:, 0])
-    return Estimate(value + excess.mean, math.hypot(excess.ci95, levels.raw.ci95))
+    return Estimate(value + excess.mean, math.hypot(excess.ci95, raw.ci95))

@@ -3,6 +3,7 @@
 import copy
 import io
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from torch import Tensor
 from meanfield_cli.analysis.outcome import Outcome
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.extras import optional
+from meanfield_cli.core.forks import aside
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.display.exercise import draw_exercise
 from meanfield_cli.equations.base import Problem
@@ -87,16 +89,24 @@ def exact_gradient(problem: Problem, t: float, x: Tensor) -> Tensor | None:
 
 
 def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> None:
-    with optional("losses.png"):
-        save_figure(_losses(losses, solution), folder / "losses.png")
-    pictures: dict[str, Picture] = {}
-    with optional("every other plot"):
-        pictures = {} if solution is None else _pictures(solution)
-    for name, (count, draw) in pictures.items():
+    def save_losses() -> None:
+        with optional("losses.png"):
+            save_figure(_losses(losses, solution), folder / "losses.png")
+
+    def save(name: str, picture: Picture) -> None:
         with optional(f"{name}.png"):
-            figure, axes = panels(1, count)
-            draw(axes)
+            figure, axes = panels(1, picture.panels)
+            picture.draw(axes)
             save_figure(figure, folder / f"{name}.png")
+
+    with ExitStack() as stack:
+        pending = [stack.enter_context(aside(save_losses))]
+        pictures: dict[str, Picture] = {}
+        with optional("every other plot"):
+            pictures = {} if solution is None else _pictures(solution)
+        pending += [stack.enter_context(aside(partial(save, *named))) for named in pictures.items()]
+        for finish in pending:
+            finish()
 
 
 class _Shown(Figure):

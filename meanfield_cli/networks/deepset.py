@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from meanfield_cli.core.calculus import derivative, tracked
-from meanfield_cli.networks.base import DIRECT_COST, Network, Recipe
 from meanfield_cli.core.compiled import is_compiled
+from meanfield_cli.networks.base import DIRECT_COST, Network, Recipe
 from meanfield_cli.networks.expansion import Expansion, gradient_of, value_of
 from meanfield_cli.networks.frozen import Frozen, can_freeze
 from meanfield_cli.networks.kept import Kept
@@ -36,7 +36,7 @@ class DeepSet(SymmetricNetwork):
         if not (self.can_freeze and is_compiled(x) and isinstance(encoder, LayeredEncoder)):
             return None
         frozen = self.frozen.get(self, lambda: Frozen(encoder, self.psi, self.level, self.scale))
-        return frozen and frozen.at(x)
+        return frozen.at(x) if frozen else None
 
     def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         """`t`, one time a cloud, is the extra feature of the time-dependent DeepSet."""

@@ -14,28 +14,29 @@ from meanfield_cli.networks.poolings.base import LayeredEncoder
 
 
 class Table:
-    """The means of piecewise `cubics` [cell, power, k], at the positions scale x + shift."""
+    """The means of piecewise `cubics` [k, cell, power], at the positions scale x + shift."""
 
     def __init__(self, cubics: Tensor, scale: float, shift: float, x: Tensor) -> None:
         self.x, self.table = x, (x[..., 0].contiguous().numpy(), cubics.numpy(), scale, shift)
-        self.sums = self._pooled(x[:0], 0)
+        self.sums = self.along(x[:0])
 
-    def _pooled(self, weights: Tensor, order: int) -> Tensor:
-        out = self.x.new_zeros(len(self.x), self.table[1].shape[2])
-        run(loops.table_means, *self.table, weights[..., 0], order, out)
+    def _read(self, mix: Tensor, order: int) -> Tensor:
+        out = self.x.new_empty(self.x.shape[:2])
+        run(loops.table_reads, *self.table, mix, order, out)
         return out
 
     def slopes(self, mix: Tensor) -> Tensor:
-        out = self.x.new_empty(self.x.shape[:2])
-        run(loops.table_reads, *self.table, mix, mix[:0, None], 1, out)
-        return out[..., None]
+        return self._read(mix, 1)[..., None]
 
     def along(self, vector: Tensor) -> Tensor:
-        return self._pooled(vector, 1)
+        out = self.x.new_zeros(len(self.x), len(self.table[1]))
+        run(loops.table_means, *self.table, vector[..., 0], out)
+        return out
 
     def blocks(self, mix: Tensor, bend: Tensor | None) -> Tensor:
-        out = self.x.new_empty(self.x.shape[:2])
-        run(loops.table_reads, *self.table, mix, mix[:0, None] if bend is None else bend, 2, out)
+        out = self._read(mix, 2)
+        if bend is not None:
+            run(loops.add_table_forms, *self.table, bend, out)
         return out[..., None, None]
 
 
@@ -115,7 +116,7 @@ class Frozen:
         self.pool: Callable[..., Pooled]
         if encoder.knots:
             values = encoder.hidden(encoder.knot_positions()) @ last
-            cubics = (encoder.spline_map() @ values).transpose(0, 1).contiguous()
+            cubics = (encoder.spline_map() @ values).permute(2, 1, 0).contiguous()
             density = (encoder.knots - 1) / (frame.high - frame.low)
             shift = 1 - density * (frame.low + frame.centre / frame.scale)
             self.pool, self.parts = Table, [cubics, float(density / frame.scale), float(shift)]

@@ -1,138 +1,185 @@
 """The particles' part of a frozen DeepSet, as compiled loops for a CPU. See `frozen.py`."""
 
-import math
+from typing import Any
 
 import numpy as np
 from numba import njit
 
 Array = np.ndarray
 FAST = {"contract", "reassoc"}
-# Of exp(z / 64), whose power is exp(z). Unlike a call to exp, a polynomial is vectorised.
-TAYLOR = tuple(1 / math.factorial(n) for n in range(14, -1, -1))
+# Particles whose units fit in the fastest cache.
+BLOCK = 16
 SATURATED = 40.0
 
 
 @njit(cache=True, inline="always")
-def located(position: float, cells: int) -> tuple[int, float]:
-    cell = int(min(position, cells - 1)) if position > 0 else 0
-    return cell, position - cell
+def located(position: float, cells: int) -> tuple[Any, float]:
+    """The cell is unsigned, which spares every use of it the test for a negative index."""
+    inside = position if position > 0 else 0.0
+    cell = np.int32(inside if inside < cells - 1 else cells - 1.0)
+    return np.uint32(cell), position - cell
+
+
+@njit(cache=True, inline="always")
+def _locate(x: Array, scale: float, shift: float, cells: int, cell: Array, offset: Array) -> None:
+    for i in range(len(x)):
+        cell[i], offset[i] = located(scale * x[i] + shift, cells)
 
 
 @njit(cache=True, fastmath=FAST)
 def table_means(
-    x: Array, cubics: Array, scale: float, shift: float, weights: Array, order: int, out: Array
+    x: Array, cubics: Array, scale: float, shift: float, weights: Array, out: Array
 ) -> None:
-    """Of the cubics, or for order 1 of their slopes times `weights`."""
-    (cells, _, count), N = cubics.shape, x.shape[1]
-    moments, seen = np.zeros((cells, 4)), np.empty(cells + 1, np.int64)
-    last = np.full(cells, -1)
+    """Of `cubics` [k, cell, power]; or given `weights`, of their slopes times those."""
+    (count, cells, _), N = cubics.shape, x.shape[1]
+    cell, offset = np.empty(N, np.uint32), np.empty(N)
+    moments, flat = np.empty(4 * cells), cubics.reshape(count, -1)
+    by_cell, weighted, large = moments.reshape(cells, 4), len(weights) > 0, cells < 4 * N
     for cloud in range(len(x)):
-        used = 0
+        _locate(x[cloud], scale, shift, cells, cell, offset)
+        if large:
+            moments[:] = 0
         for i in range(N):
-            cell, f = located(scale * x[cloud, i] + shift, cells)
-            seen[used] = cell
-            used += last[cell] != cloud
-            last[cell] = cloud
-            if order:
+            j, f = cell[i], offset[i]
+            a, b, c, d = 1.0, f, f * f, f * f * f
+            if weighted:
                 w = scale * weights[cloud, i]
-                a, b, c, d = 0.0, w, 2 * w * f, 3 * w * f * f
+                a, b, c, d = 0.0, w, 2 * w * f, 3 * w * c
+            if large:
+                by_cell[j, 0] += a
+                by_cell[j, 1] += b
+                by_cell[j, 2] += c
+                by_cell[j, 3] += d
             else:
-                a, b, c, d = 1.0, f, f * f, f * f * f
-            moments[cell, 0] += a
-            moments[cell, 1] += b
-            moments[cell, 2] += c
-            moments[cell, 3] += d
-        for k in range(count):
+                for k in range(count):
+                    low = a * cubics[k, j, 0] + b * cubics[k, j, 1]
+                    out[cloud, k] += (low + c * cubics[k, j, 2] + d * cubics[k, j, 3]) * (1 / N)
+        for k in range(count if large else 0):
             total = 0.0
-            for n in range(used):
-                for power in range(4):
-                    total += moments[seen[n], power] * cubics[seen[n], power, k]
+            for n in range(len(moments)):
+                total += moments[n] * flat[k, n]
             out[cloud, k] = total / N
-        for n in range(used):
-            for power in range(4):
-                moments[seen[n], power] = 0
 
 
 @njit(cache=True, fastmath=FAST)
 def table_reads(
-    x: Array,
-    cubics: Array,
-    scale: float,
-    shift: float,
-    mix: Array,
-    bend: Array,
-    order: int,
-    out: Array,
+    x: Array, cubics: Array, scale: float, shift: float, mix: Array, order: int, out: Array
 ) -> None:
-    """That derivative of each cloud's mixture of the means. A `bend` adds Dphi' bend Dphi."""
-    (cells, _, count), N = cubics.shape, x.shape[1]
-    polynomial, last = np.zeros((cells, 5)), np.full(cells, -1)
-    slopes, unit = np.empty((3, count)), scale / N
+    """The first or second derivative of each cloud's mixture of the means."""
+    (count, cells, _), N = cubics.shape, x.shape[1]
+    cell, offset = np.empty(N, np.uint32), np.empty(N)
+    mixed, flat = np.empty(4 * cells), cubics.reshape(count, -1)
+    by_cell, unit, large = mixed.reshape(cells, 4), scale**order / N, cells < 4 * N
     for cloud in range(len(x)):
+        _locate(x[cloud], scale, shift, cells, cell, offset)
+        if large:
+            mixed[:] = 0
+            for k in range(count):
+                share = mix[cloud, k]
+                for n in range(len(mixed)):
+                    mixed[n] += share * flat[k, n]
         for i in range(N):
-            cell, f = located(scale * x[cloud, i] + shift, cells)
-            if last[cell] != cloud:
-                last[cell] = cloud
-                a = b = c = d = e = 0.0
+            j, f = cell[i], offset[i]
+            if large:
+                b, c, d = by_cell[j, 1], by_cell[j, 2], by_cell[j, 3]
+            else:
+                b = c = d = 0.0
                 for k in range(count):
-                    for power in range(3):
-                        slopes[power, k] = (power + 1) * unit * cubics[cell, power + 1, k]
-                    a += mix[cloud, k] * slopes[0, k]
-                    b += mix[cloud, k] * slopes[1, k]
-                    c += mix[cloud, k] * slopes[2, k]
-                if order == 2:
-                    a, b, c = scale * b, 2 * scale * c, 0.0
-                for k in range(count if len(bend) else 0):
-                    p = q = r = 0.0
-                    for j in range(count):
-                        p += bend[cloud, k, j] * slopes[0, j]
-                        q += bend[cloud, k, j] * slopes[1, j]
-                        r += bend[cloud, k, j] * slopes[2, j]
-                    a += p * slopes[0, k]
-                    b += 2 * p * slopes[1, k]
-                    c += 2 * p * slopes[2, k] + q * slopes[1, k]
-                    d += 2 * q * slopes[2, k]
-                    e += r * slopes[2, k]
-                polynomial[cell, 0], polynomial[cell, 1], polynomial[cell, 2] = a, b, c
-                polynomial[cell, 3], polynomial[cell, 4] = d, e
-            high = polynomial[cell, 2] + f * (polynomial[cell, 3] + f * polynomial[cell, 4])
-            out[cloud, i] = polynomial[cell, 0] + f * (polynomial[cell, 1] + f * high)
+                    b += mix[cloud, k] * cubics[k, j, 1]
+                    c += mix[cloud, k] * cubics[k, j, 2]
+                    d += mix[cloud, k] * cubics[k, j, 3]
+            out[cloud, i] = unit * (
+                b + f * (2 * c + 3 * f * d) if order == 1 else 2 * c + 6 * f * d
+            )
+
+
+@njit(cache=True, fastmath=FAST)
+def add_table_forms(
+    x: Array, cubics: Array, scale: float, shift: float, bend: Array, out: Array
+) -> None:
+    """out += Dphi' bend Dphi, for the means phi."""
+    (count, cells, _), N = cubics.shape, x.shape[1]
+    cell, offset, slopes = np.empty(N, np.uint32), np.empty(N), np.empty((count, N))
+    for cloud in range(len(x)):
+        _locate(x[cloud], scale, shift, cells, cell, offset)
+        for k in range(count):
+            for i in range(N):
+                j, f = cell[i], offset[i]
+                slopes[k, i] = cubics[k, j, 1] + f * (2 * cubics[k, j, 2] + 3 * f * cubics[k, j, 3])
+            for n in range(k + 1):
+                weight = (1 if n == k else 2) * bend[cloud, k, n] * (scale / N) ** 2
+                for i in range(N):
+                    out[cloud, i] += weight * slopes[k, i] * slopes[n, i]
 
 
 @njit(cache=True, fastmath=FAST, error_model="numpy")
 def ridge_reads(
-    x: Array, weight: Array, bias: Array, order: int, mix: Array, rows: Array, sums: Array, out: Array
+    x: Array,
+    weight: Array,
+    bias: Array,
+    order: int,
+    mix: Array,
+    rows: Array,
+    sums: Array,
+    out: Array,
 ) -> None:
     """With z = x weight + bias: `sums` gets each cloud's sum of silu(z), and `out` each particle's
     rows @ (mix times that derivative of silu, the first or the second).
     """
-    units = len(bias)
-    z, terms = np.empty(units), np.empty(units)
-    for cloud in range(len(x)):
+    (batch, N, d), units = x.shape, len(bias)
+    z, terms = np.empty(BLOCK * units), np.empty(units)
+    gates = np.empty_like(z)
+    for cloud in range(batch):
         own, total = mix[cloud], sums[cloud]
-        for i in range(x.shape[1]):
-            for u in range(units):
-                z[u] = bias[u]
-            for axis in range(x.shape[2]):
-                coordinate = x[cloud, i, axis]
+        for start in range(0, N, BLOCK):
+            count = min(BLOCK, N - start)
+            for i in range(count):
+                line = z[i * units : (i + 1) * units]
                 for u in range(units):
-                    z[u] += coordinate * weight[axis, u]
-            for u in range(units):
-                small, power = min(max(z[u], -SATURATED), SATURATED) * (-1 / 64), 0.0
-                for coefficient in TAYLOR:
-                    power = power * small + coefficient
-                for _ in range(6):
-                    power *= power
-                gate = 1 / (1 + power)
-                rise = gate * (1 - gate)
-                total[u] += z[u] * gate
-                first, second = gate + z[u] * rise, rise * (2 + z[u] * (1 - 2 * gate))
-                terms[u] = own[u] * (first if order == 1 else second)
-            for row in range(len(rows)):
-                product = 0.0
+                    line[u] = bias[u]
+                for axis in range(d):
+                    coordinate = x[cloud, start + i, axis]
+                    for u in range(units):
+                        line[u] += coordinate * weight[axis, u]
+            for n in range(count * units):
+                gates[n] = _sigmoid(z[n])
+            for i in range(count):
+                line, open_ = z[i * units : (i + 1) * units], gates[i * units : (i + 1) * units]
                 for u in range(units):
-                    product += rows[row, u] * terms[u]
-                out[cloud, i, row] = product
+                    gate = open_[u]
+                    rise = gate * (1 - gate)
+                    total[u] += line[u] * gate
+                    first, second = gate + line[u] * rise, rise * (2 + line[u] * (1 - 2 * gate))
+                    terms[u] = own[u] * (first if order == 1 else second)
+                _products(rows, terms, out[cloud, start + i])
+
+
+@njit(cache=True, inline="always", fastmath=FAST)
+def _products(rows: Array, terms: Array, out: Array) -> None:
+    """out = rows @ terms, four rows at a time."""
+    last = len(rows) - 1
+    for n in range(0, len(rows), 4):
+        i, j, k = min(n + 1, last), min(n + 2, last), min(n + 3, last)
+        a = b = c = d = 0.0
+        for u in range(len(terms)):
+            a += rows[n, u] * terms[u]
+            b += rows[i, u] * terms[u]
+            c += rows[j, u] * terms[u]
+            d += rows[k, u] * terms[u]
+        out[n], out[i], out[j], out[k] = a, b, c, d
+
+
+@njit(cache=True, inline="always", fastmath=FAST, error_model="numpy")
+def _sigmoid(z: float) -> float:
+    """Unlike a call to exp, this is vectorised: Pade's form of exp(z / 32), squared five times."""
+    s = (SATURATED if z > SATURATED else -SATURATED if z < -SATURATED else z) * (1 / 32)
+    q = s * s
+    even = 665280 + q * (75600 + q * (840 + q))
+    odd = s * (332640 + q * (10080 + q * 42))
+    above, below = even + odd, even - odd
+    for _ in range(5):
+        above, below = above * above, below * below
+    return above / (above + below)
 
 
 @njit(cache=True, fastmath=FAST)
@@ -144,4 +191,6 @@ def add_inner_products(left: Array, right: Array, out: Array) -> None:
             for k in range(count):
                 for row in range(d):
                     for column in range(d):
-                        out[cloud, i, row, column] += left[cloud, i, k, row] * right[cloud, i, k, column]
+                        out[cloud, i, row, column] += (
+                            left[cloud, i, k, row] * right[cloud, i, k, column]
+                        )

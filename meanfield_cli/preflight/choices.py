@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+from meanfield_cli.core.values import Default, typed
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.kinds.poolings import FOR_EXTREMES, USUAL
 from meanfield_cli.kinds.schemes import PRINTED, STABLE
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import FastTraining, Settings
+from meanfield_cli.tuning.layers import MOST_FEATURES
 from meanfield_cli.tuning.passes import LARGE_N, STAND_IN
 
 
@@ -48,7 +50,7 @@ def asks_for_layers(settings: Settings) -> bool:
     )
 
 
-def with_network(settings: Settings, extremal: bool) -> Settings:
+def with_network(settings: Settings, d: int, extremal: bool) -> Settings:
     """`extremal`: one particle decides G."""
     net = settings.net
     if net.pooling == "auto":
@@ -58,4 +60,12 @@ def with_network(settings: Settings, extremal: bool) -> Settings:
     if net.basis == "auto":
         layers = settings.scheme.kind.explicit or asks_for_layers(replace(settings, net=net))
         net = replace(net, basis="layers" if layers else "splines")
+    if (
+        net.kind.separable
+        and not net.has_splines
+        and settings.train.kind.regression
+        and not typed(net.features)
+    ):
+        # The mean alone takes d of them.
+        net = replace(net, features=Default(max(net.features, min(d + 2, MOST_FEATURES))))
     return replace(settings, net=net)

@@ -1,20 +1,23 @@
 """Correct a pass's levels, then score it; and how much to sample for each."""
 
 import time
+from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 
-from meanfield_cli.analysis.audit import Audit
+from meanfield_cli.analysis.audit import Audit, audited, coarse_steps
 from meanfield_cli.analysis.estimate import Estimate
-from meanfield_cli.analysis.levels import levels_from, own_sweep, require_finite
+from meanfield_cli.analysis.levels import levels_from, own_sweep, require_finite, sharpen_levels
 from meanfield_cli.analysis.residual import Errors
 from meanfield_cli.analysis.score import NOISE_MARGIN, score, simulated_cost
 from meanfield_cli.analysis.start import initial_value
 from meanfield_cli.analysis.verdict import Report
+from meanfield_cli.core.forks import aside
 from meanfield_cli.engine.context import Context
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.events import Stage
 from meanfield_cli.networks.timeline import Timeline
-from meanfield_cli.settings import FastTraining
+from meanfield_cli.settings import MAX_TIME_STEPS, FastTraining
 
 AVERAGE_TOLERANCE = 5e-5
 # The noise that the check allows itself: this share of the other errors, or of the value.
@@ -22,6 +25,8 @@ NOISE_SHARE = 0.3
 LEAST_NOISE = 4e-4
 # The share of `accuracy` that goes to the noise. A 95% interval alone would miss too often.
 ACCURACY_NOISE = 0.55
+# The share of the tolerance that a coarse audit may add to the bound before a finer one is made.
+COARSE_SHARE = 0.1
 
 
 class Assessment(NamedTuple):
@@ -36,24 +41,42 @@ def assess(context: Context, trained: Timeline) -> Assessment:
     """The value is that of the run's own scheme and grid, and the audit says how far off it is."""
     context.listener(Stage("levels"))
     raw = _raw_value(context, trained, AVERAGE_TOLERANCE)
-    own = own_sweep(context, trained, abs(raw.mean))
-    levels = levels_from(context, raw, own.errors if own else None)
-    corrected, value = levels.applied(trained), levels.value.mean
+    explicit, small = context.scheme.explicit, LEAST_NOISE * abs(raw.mean)
+    simulates = explicit and isinstance(context.problem, ControlProblem)
+    with ExitStack() as stack:
+        cost = simulates and stack.enter_context(aside(partial(_timed_cost, context, trained, raw)))
+        # An explicit scheme's own time error mostly dwarfs that of a coarse audit.
+        steps = coarse_steps(context, halvings=MAX_TIME_STEPS.bit_length() if explicit else 1)
+        audit = stack.enter_context(audited(context, trained, steps))
+        own = own_sweep(context, trained)
+        if own and not explicit and not any(step.Z for step in trained.steps):
+            audit.sweeps[context.settings.N_T] = own  # it followed the audit's own rule
+        context.listener(Stage("check"))
+        if own:
+            sharpen_levels(own, abs(raw.mean), audit.residual)
+        levels = levels_from(context, raw, own.errors if own else None)
+        value = levels.value.mean
+        while explicit and 2 * steps < context.settings.N_T and _too_coarse(audit, raw.mean, value):
+            steps *= 2
+            audit = stack.enter_context(audited(context, trained, steps, audit.sweeps.values()))
+        _sharpen(context, audit, raw.mean, value)
+        corrected = levels.applied(trained)
+        report = score(context, corrected, levels, audit, audit.time_error(small))
+        if cost:
+            report.policy_cost, report.check_seconds = cost()
+        return Assessment(corrected, report, audit.work)
 
-    context.listener(Stage("check"))
-    if own and not context.scheme.explicit and not any(step.Z for step in trained.steps):
-        # That sweep followed the audit's own rule, so it serves as one of its grids.
-        base, audit = raw.mean, Audit(context, trained, thrifty=True, own=own)
-    else:
-        base, audit = value, Audit(context, corrected, thrifty=True)
-    _sharpen(context, audit, base, value)
-    time_error = audit.time_error(LEAST_NOISE * abs(value))
-    report = score(context, corrected, levels, audit, base, time_error)
-    if context.scheme.explicit and isinstance(context.problem, ControlProblem):
-        started = time.perf_counter()
-        report.policy_cost = simulated_cost(context, corrected, levels)
-        report.check_seconds = time.perf_counter() - started
-    return Assessment(corrected, report, audit.work)
+
+def _timed_cost(context: Context, trained: Timeline, raw: Estimate) -> tuple[Estimate, float]:
+    started = time.perf_counter()
+    return simulated_cost(context, trained, raw), time.perf_counter() - started
+
+
+def _too_coarse(audit: Audit, base: float, value: float) -> bool:
+    """The audit's own errors would be most of the bound, and not negligible."""
+    tolerated = audit.context.settings.tolerance * abs(value)
+    enough = max(abs(base + audit.residual.mean - value), COARSE_SHARE * tolerated)
+    return not audit.time_error(LEAST_NOISE * abs(value)) + max(audit.doubt) <= enough
 
 
 def _sharpen(context: Context, audit: Audit, base: float, value: float) -> None:
@@ -61,7 +84,9 @@ def _sharpen(context: Context, audit: Audit, base: float, value: float) -> None:
     settings, train, small = context.settings, context.settings.train, LEAST_NOISE * abs(value)
     others = abs(base + audit.residual.mean - value) + audit.time_error(small) + max(audit.doubt)
     tolerated = settings.tolerance * abs(value)
-    wanted = min(max(NOISE_SHARE * others, small), NOISE_SHARE * tolerated)
+    wanted = max(NOISE_SHARE * others, small)
+    if others < 2 * tolerated:
+        wanted = min(wanted, NOISE_SHARE * tolerated)
     audit.sharpen(settings.check.particles, wanted)
     if isinstance(train, FastTraining) and others < tolerated < others + 2 * audit.residual.ci95:
         # The check's own noise should not make a run suspect.
@@ -78,16 +103,16 @@ def assess_to_accuracy(
     accuracy = context.settings.tolerance
     context.listener(Stage("check"))
     raw = _raw_value(context, trained, accuracy / 15)
-    audit = Audit(context, trained, thrifty=False)
-    for _ in range(2):
-        goal = accuracy * abs(raw.mean + audit.residual.mean)
-        others = max(audit.time_error(goal / 4) - audit.residual.ci95 / 2, 0) + max(audit.doubt)
-        noise = min(ACCURACY_NOISE * goal, (goal - others) / (NOISE_MARGIN + 0.2))
-        noise = max(noise, NOISE_SHARE * others)
-        if last or (others < goal / 2 and audit.can_reach(particles, noise)):
-            audit.sharpen(particles, noise)
+    with audited(context, trained, coarse_steps(context)) as audit:
+        for _ in range(2):
+            goal = accuracy * abs(raw.mean + audit.residual.mean)
+            others = max(audit.time_error(goal / 4) - audit.residual.ci95 / 2, 0) + max(audit.doubt)
+            noise = min(ACCURACY_NOISE * goal, (goal - others) / (NOISE_MARGIN + 0.2))
+            noise = max(noise, NOISE_SHARE * others)
+            if last or (others < goal / 2 and audit.can_reach(particles, noise)):
+                audit.sharpen(particles, noise)
     levels = levels_from(context, raw, Errors(audit.residual, audit.residuals))
-    report = score(context, trained, levels, audit, raw.mean, audit.time_error(goal / 4))
+    report = score(context, trained, levels, audit, audit.time_error(goal / 4))
     return Assessment(levels.applied(trained), report, audit.work)
 
 

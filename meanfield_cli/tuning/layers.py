@@ -15,6 +15,8 @@ SOFTMAX_RATES = (0.3, 0.8, 1.5, 2.5, 4.0, 6.5, 10.0)
 
 # A factorisation grows as the cube of the unknowns, and beyond this it takes seconds.
 MAX_GAUSS_NEWTON_UNKNOWNS = 3000
+# Features that a network gets unasked: with the widest phi, these stay well within that.
+MOST_FEATURES = 10
 # Each cloud holds a Gram matrix of this size squared.
 MAX_BASIS = 256
 # A DeepDerSet has a residual for each particle. This many outnumber its unknowns.

@@ -4,7 +4,7 @@ import shutil
 import traceback
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.shell.config.plan import Job
 from meanfield_cli.shell.process import keep_freed_memory, usable_cores
 from meanfield_cli.shell.runs.provenance import provenance
+from meanfield_cli.shell.tracking.clerk import Clerk
 from meanfield_cli.shell.tracking.tracker import Tracker
 from meanfield_cli.storage.files import write_atomically
 from meanfield_cli.storage.run_folder import FINISHED, RunFolder, locked, source_digest
@@ -41,7 +42,11 @@ def create_folder(path: Path, job: Job, search: list[str], parent: str | None = 
 
 
 def execute(
-    folder: RunFolder, listener: Listener, threads: int | None = None, seat: int | None = None
+    folder: RunFolder,
+    listener: Listener,
+    threads: int | None = None,
+    seat: int | None = None,
+    clerk: Clerk | None = None,
 ) -> tuple[Result, str]:
     """Returns the result, and why MLflow lacks it, if it does. Only a stop is raised.
 
@@ -51,18 +56,21 @@ def execute(
         result, losses = folder.result(), folder.losses()
         if result["status"] in FINISHED and folder.record().get("uploaded"):
             return result, ""
-        tracker = Tracker(folder)
+        clerk = clerk or Clerk()
+        # Not before the threads are recorded: a clerk may write the record from another process.
+        begin = cache(partial(clerk.begin, folder))
         if result["status"] in FINISHED:
-            tracker.close(result, losses)
-            return result, tracker.failure
+            begin()
+            return result, clerk.close(result, losses)
         # Steps taken from checkpoints are reported again, except for rounds of Adam.
         seen = {(step.stage, step.index): step for step in losses}
 
         def listen(event: Event) -> None:
+            begin()
             listener(event)
             if isinstance(event, Step):
                 seen[event.stage, event.index] = event
-                tracker.keep_up(list(seen.values()))
+                clerk.log(event)
 
         result = {"status": "interrupted", "value": None}
         try:
@@ -81,8 +89,9 @@ def execute(
                 with suppress(StorageError):
                     folder.write_result(result)
                     folder.write_losses(list(seen.values()))
-            _close(tracker, result, list(seen.values()))
-        return result, tracker.failure
+            begin()
+            untracked = _close(clerk, result, list(seen.values()))
+        return result, untracked
 
 
 def give_up(folder: RunFolder, cause: str) -> None:
@@ -94,11 +103,11 @@ def give_up(folder: RunFolder, cause: str) -> None:
             Tracker(folder).close(result, [])
 
 
-def _close(tracker: Tracker, result: Result, losses: list[Step]) -> None:
+def _close(clerk: Clerk, result: Result, losses: list[Step]) -> str:
     try:
-        tracker.close(result, losses)
+        return clerk.close(result, losses)
     except KeyboardInterrupt:
-        tracker.close({"status": "interrupted"}, [])
+        clerk.close({"status": "interrupted"}, [])
         raise
 
 
@@ -129,13 +138,12 @@ def _library_threads() -> int:
     return min(torch.get_num_threads(), usable_cores())
 
 
-def _use_threads(folder: RunFolder, offered: int | None, tabulated: bool) -> int:
+def _use_threads(folder: RunFolder, offered: int | None, small: bool) -> int:
     """The number of threads changes rounding, so a run keeps the one it began with."""
     import torch
 
-    # A tabulated run is a stream of small operations, which threads speed up very little.
     available = _library_threads()
-    default = offered or (1 if tabulated else available)
+    default = offered or (1 if small else available)
     threads = int(folder.record().get("threads") or folder.config()["threads"] or default)
     folder.update_record(threads=threads)
     torch.set_num_threads(threads)
@@ -151,6 +159,7 @@ def _compute(
     seat: int | None,
 ) -> Result:
     from meanfield_cli.core.devices import shared_out
+    from meanfield_cli.core.threads import threads as using_threads
     from meanfield_cli.fitting.protocol import fit
     from meanfield_cli.solver import solve
     from meanfield_cli.storage.checkpoints import FileCheckpoints, write_tensors
@@ -163,7 +172,7 @@ def _compute(
         )
     if seat is not None:
         settings = replace(settings, device=shared_out(settings.device, seat))
-    count = _use_threads(folder, threads, settings.tabulates(problem.d))
+    count = _use_threads(folder, threads, settings.has_small_steps)
     settings = replace(settings, threads=count)
     checkpoints, solution = FileCheckpoints(folder.checkpoints), None
     if isinstance(problem, FitFunction):
@@ -177,5 +186,6 @@ def _compute(
     if folder.config()["plots"]:
         from meanfield_cli.display.plots import save_plots
 
-        save_plots(folder.plots, list(losses.values()), solution)
+        with using_threads(count):
+            save_plots(folder.plots, list(losses.values()), solution)
     return result

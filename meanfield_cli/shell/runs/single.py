@@ -1,5 +1,8 @@
 """One run, from the command line."""
 
+from contextlib import AbstractContextManager
+
+from meanfield_cli.core.forks import forks_allowed
 from meanfield_cli.display.terminal import (
     RunProgress,
     console,
@@ -12,7 +15,9 @@ from meanfield_cli.display.terminal import (
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.shell.config.plan import Job, Plan
+from meanfield_cli.shell.process import owns_process, usable_cores
 from meanfield_cli.shell.runs.job import create_folder, execute
+from meanfield_cli.shell.tracking.clerk import Clerk, hired
 from meanfield_cli.shell.tracking.store import open_store, require_reachable, store_location
 from meanfield_cli.storage.run_folder import RunFolder, claim_folder
 
@@ -32,27 +37,33 @@ def preflight(job: Job) -> None:
 def start_run(plan: Plan) -> int:
     (job,) = plan.jobs
     require_reachable(store_location())
-    with plain_warnings():
-        preflight(job)
-    open_store(store_location())
-    path = claim_folder(plan.folder)
-    if path != plan.folder.expanduser().resolve():
-        warn(f"{plan.folder} is taken, so this run goes to {shown(path)}")
-    return finish_run(create_folder(path, job, plan.search))
+    with _both_cores(job.settings.threads), hired() as clerk:
+        with plain_warnings():
+            preflight(job)
+        clerk.open(store_location())
+        path = claim_folder(plan.folder)
+        if path != plan.folder.expanduser().resolve():
+            warn(f"{plan.folder} is taken, so this run goes to {shown(path)}")
+        return finish_run(create_folder(path, job, plan.search), clerk)
 
 
 def resume_run(folder: RunFolder) -> int:
     record = folder.record()
     if not record.get("uploaded"):
         open_store(store_location(record.get("store")))
-    return finish_run(folder)
+    with _both_cores(folder.config()["threads"]):
+        return finish_run(folder)
 
 
-def finish_run(folder: RunFolder) -> int:
+def _both_cores(threads: int | None) -> AbstractContextManager[None]:
+    return forks_allowed(owns_process() and usable_cores() > 1 and threads != 1)
+
+
+def finish_run(folder: RunFolder, clerk: Clerk | None = None) -> int:
     resume = resume_command(folder.path.resolve())
     try:
         with RunProgress() as progress:
-            result, untracked = execute(folder, progress)
+            result, untracked = execute(folder, progress, clerk=clerk)
     except KeyboardInterrupt:
         console(stderr=True).print(f"To go on: {resume}")
         raise

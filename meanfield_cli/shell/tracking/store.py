@@ -69,6 +69,13 @@ def sqlite_file(location: str) -> Path | None:
     return None if is_uri(location) else Path(location)
 
 
+def is_new(location: str) -> bool:
+    """The default store, which does not exist yet and can be made."""
+    folder = DEFAULT_FILE.parent if os.path.lexists(DEFAULT_FILE.parent) else Path()
+    absent = location == str(DEFAULT_FILE.resolve()) and not os.path.lexists(DEFAULT_FILE)
+    return absent and folder.is_dir() and os.access(folder, os.W_OK)
+
+
 def _may_be_sqlite(location: str, file: Path) -> bool:
     return is_uri(location) or bool(file.suffix) or file.is_file()
 

@@ -52,7 +52,7 @@ class Tracker:
     def __init__(self, folder: RunFolder) -> None:
         self.folder, self.failure = folder, ""
         self.logged: dict[str, set[int]] = {}
-        self.flushed = time.monotonic()
+        self.flushed, self.unsent = time.monotonic(), list[Step]()
         record = folder.record()
         with self._guarded():
             self.store = open_store(store_location(record.get("store")))
@@ -113,11 +113,12 @@ class Tracker:
         metrics += [self._metric(key, value) for key, value in finals.items()]
         self.store.client.log_batch(self.run_id, metrics=self._new(metrics))
 
-    def keep_up(self, losses: list[Step]) -> None:
+    def keep_up(self, step: Step) -> None:
+        self.unsent.append(step)
         if not self.failure and time.monotonic() - self.flushed > FLUSH_SECONDS:
             with self._guarded(), self.store.explained():
-                self._log(losses, {})
-            self.flushed = time.monotonic()
+                self._log(self.unsent, {})
+            self.flushed, self.unsent = time.monotonic(), []
 
     def close(self, result: dict[str, Any], losses: list[Step]) -> None:
         if self.failure:

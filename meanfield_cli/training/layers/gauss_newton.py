@@ -105,7 +105,12 @@ class _Model(LeastSquares):
 
     def _assemble(self, features: Tensor, mixed: Tensor, head: Tensor) -> Tensor:
         n, matrix = len(features), torch.empty_like(self.metric)
-        matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:] = features, mixed, mixed.T, head
+        matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:] = (
+            features,
+            mixed,
+            mixed.T,
+            head,
+        )
         matrix *= 1 / len(self.pooled)
         matrix.diagonal()[slice(*self.decayed)] += self.decay
         return matrix

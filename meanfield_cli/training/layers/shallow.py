@@ -33,7 +33,10 @@ class ShallowModel(PotentialModel):
         by_s = torch.outer(missed, psi.linear).addmm_(by_z, psi.weight.T)
         parts = [
             (a.T @ by_c).addmm_(by_s.T, self.pooled).flatten(),
-            (by_slopes * first).sum(0).addmv_(psi.units(z).T, missed).add_(psi.output, alpha=self.decay),
+            (by_slopes * first)
+            .sum(0)
+            .addmv_(psi.units(z).T, missed)
+            .add_(psi.output, alpha=self.decay),
             by_a.sum(0).addmv_(s.T, missed),
             missed.sum(0, keepdim=True),
             (s.T @ by_z).addmm_(by_a.T, first * psi.output).flatten(),
