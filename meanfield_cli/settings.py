@@ -50,7 +50,8 @@ class Net:
         poolings = [name for name, pooling in POOLINGS.items() if pooling.additive]
         one_of("net.pooling", self.pooling, ["auto", *poolings])
         self.phi = kind.phi if self.phi is None else _widths("net.phi", self.phi)
-        features = Default(kind.features) if isinstance(self.features, Default) else self.features
+        unset = isinstance(self.features, Default) and self.features == NetworkKind.features
+        features = Default(kind.features) if unset else self.features
         self.features = whole("net.features", features, most=MAX_WIDTH)
         self.psi = _widths("net.psi", kind.psi if isinstance(self.psi, DefaultWidths) else self.psi)
         self.hidden = _widths("net.hidden", self.hidden)

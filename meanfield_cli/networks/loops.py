@@ -112,6 +112,17 @@ def add_table_forms(
                     out[cloud, i] += weight * slopes[k, i] * slopes[n, i]
 
 
+@njit(cache=True)
+def add_powers(weights: Array, offset: Array, cell: Array, out: Array) -> None:
+    """out[cloud, n, cell] += weight offset^n. Empty `weights` stand for ones."""
+    for cloud in range(len(offset)):
+        for i in range(offset.shape[1]):
+            term, j = weights[cloud, i] if len(weights) else 1.0, np.uint32(cell[cloud, i])
+            for n in range(out.shape[1]):
+                out[cloud, n, j] += term
+                term *= offset[cloud, i]
+
+
 @njit(cache=True, fastmath=FAST, error_model="numpy")
 def ridge_reads(
     x: Array,

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative, probed_diagonal, tracked
-from meanfield_cli.core.transfers import constant
 from meanfield_cli.equations.base import Hessian, Problem
 from meanfield_cli.networks.base import Field, Network, Variation
 
@@ -135,7 +134,11 @@ def truncation_bounds(clouds: Tensor, level: float) -> Tensor:
     """[2, d]: the quantiles within which Algorithm 2 trusts a Hessian."""
     points = clouds.flatten(0, 1)
     points = points[:: 1 + len(points) // QUANTILE_SAMPLE]
-    return points.quantile(constant((1 - level, level), points), dim=0)
+    # The same as `quantile`, without sorting all the points.
+    rank = (1 - level) * (len(points) - 1)
+    count = min(int(rank) + 2, len(points))
+    ends = torch.stack([points.topk(count, 0, largest).values for largest in (False, True)])
+    return ends[:, int(rank)].lerp(ends[:, -1], rank % 1)
 
 
 def cloud_statistics(clouds: Tensor) -> Tensor:

@@ -12,6 +12,9 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from meanfield_cli.core.compiled import is_compiled, run
+from meanfield_cli.networks.loops import add_powers
+
 
 @lru_cache(maxsize=16)
 def interpolation(knots: int, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -78,6 +81,9 @@ class _Spread(torch.autograd.Function):
     ) -> Tensor:
         ctx.save_for_backward(weight, offset, cell)
         sums = offset.new_zeros(len(offset), powers, cells)
+        if is_compiled(offset):
+            run(add_powers, offset[:0] if weight is None else weight, offset, cell, sums)
+            return sums
         term = torch.ones_like(offset) if weight is None else weight.clone()
         for n in range(powers):
             sums[:, n].scatter_add_(1, cell, term.mul_(offset) if n else term)

@@ -8,7 +8,7 @@ from meanfield_cli.kinds.poolings import FOR_EXTREMES, USUAL
 from meanfield_cli.kinds.schemes import PRINTED, STABLE
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import FastTraining, Settings
-from meanfield_cli.tuning.layers import MOST_FEATURES
+from meanfield_cli.tuning.layers import MOST_FEATURES, UNITS_PER_AXIS
 from meanfield_cli.tuning.passes import LARGE_N, STAND_IN
 
 
@@ -60,12 +60,9 @@ def with_network(settings: Settings, d: int, extremal: bool) -> Settings:
     if net.basis == "auto":
         layers = settings.scheme.kind.explicit or asks_for_layers(replace(settings, net=net))
         net = replace(net, basis="layers" if layers else "splines")
-    if (
-        net.kind.separable
-        and not net.has_splines
-        and settings.train.kind.regression
-        and not typed(net.features)
-    ):
-        # The mean alone takes d of them.
-        net = replace(net, features=Default(max(net.features, min(d + 2, MOST_FEATURES))))
+    fitted = net.kind.separable and not net.has_splines and settings.train.kind.regression
+    if fitted and settings.scheme.kind.backward and not typed(net.features) and d >= net.features:
+        # The mean alone takes d features. Gauss-Newton pays for them with a narrower phi.
+        phi = net.phi or (min(UNITS_PER_AXIS * d, *net.phi_widths(d)),)
+        net = replace(net, features=Default(min(d + 1, MOST_FEATURES)), phi=phi)
     return replace(settings, net=net)

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from meanfield_cli import __version__
+from meanfield_cli.core.forks import forks_allowed
 from meanfield_cli.core.values import nearest, require
 from meanfield_cli.errors import InputError, MfsolveError
-from meanfield_cli.shell.process import stoppable, tune_interpreter
+from meanfield_cli.shell.process import stoppable, tune_interpreter, usable_cores
 
 
 class _Parser(argparse.ArgumentParser):
@@ -176,7 +177,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     command = COMMANDS[arguments.pop(0)] if arguments and arguments[0] in COMMANDS else _run
     try:
-        with stoppable():
+        # Another program that calls this function may not bear being forked.
+        with stoppable(), forks_allowed(argv is None and usable_cores() > 1):
             return command(arguments)
     except MfsolveError as error:
         print(f"mfsolve: error: {' '.join(str(error).splitlines())}", file=sys.stderr)

@@ -79,11 +79,6 @@ def tune_interpreter() -> None:
     atexit.register(gc.freeze)
 
 
-def owns_process() -> bool:
-    """This is the `mfsolve` command, and not a call to `main` from another program."""
-    return bool(tune_interpreter.cache_info().currsize)
-
-
 def exit_with(owner: int) -> None:
     """A worker whose sweep was killed outright must not go on holding its run folder."""
 

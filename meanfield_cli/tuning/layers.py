@@ -16,7 +16,9 @@ SOFTMAX_RATES = (0.3, 0.8, 1.5, 2.5, 4.0, 6.5, 10.0)
 # A factorisation grows as the cube of the unknowns, and beyond this it takes seconds.
 MAX_GAUSS_NEWTON_UNKNOWNS = 3000
 # Features that a network gets unasked: with the widest phi, these stay well within that.
-MOST_FEATURES = 10
+MOST_FEATURES = 12
+# Half of these follow the axis, which is enough for a smooth profile along it.
+UNITS_PER_AXIS = 24
 # Each cloud holds a Gram matrix of this size squared.
 MAX_BASIS = 256
 # A DeepDerSet has a residual for each particle. This many outnumber its unknowns.
@@ -33,6 +35,9 @@ NEGLIGIBLE_LOSS = 3e-7
 EXPLORING_PRECISION = 0.003
 # A factorisation is dear and a gradient cheap, so each factor serves this many more steps.
 CHORD_STEPS = 2
+# Up to this damping a step's promised gain tells of the next iteration's, which is not tried if
+# the promise is below this share of a stall.
+LOW_DAMPING, PROMISE_SHARE = 1e-4, 0.3
 # Each rejection damps ten times more, so after these a step is too short to matter.
 MAX_REJECTIONS = 8
 # Keeps the normal equations definite in double precision.

@@ -18,7 +18,7 @@ from meanfield_cli.preflight.choices import scheme_for
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
 from meanfield_cli.preflight.memory import check_memory, memory_available, memory_needed
 from meanfield_cli.problems.fit_functions import FitFunction
-from meanfield_cli.settings import Check, Settings
+from meanfield_cli.settings import Check, Net, Settings
 from meanfield_cli.shell.config.catalogue import GROUPS
 from meanfield_cli.shell.config.composer import Composer
 from meanfield_cli.shell.config.overrides import decoded
@@ -121,6 +121,14 @@ def _free_untyped(config: Config, chosen: dict[str, Any], problem: Problem) -> N
                 config[section][key] = None
 
 
+def _free_features(config: Config, chosen: dict[str, Any]) -> None:
+    """In many dimensions the solver picks their number, even where it refines nothing."""
+    settings = build_settings(config)
+    usual = settings.net.features == Net.features and "net.features" not in chosen
+    if usual and settings.has_small_steps and settings.scheme.kind.backward:
+        config["net"]["features"] = None
+
+
 def _resolved(composer: Composer, chosen: dict[str, Any], origin: Origin) -> Config:
     """An environment variable is text, which is read as its key's type."""
     config = composer.resolve(chosen)
@@ -168,6 +176,8 @@ def make_job(
             problem = build_problem(config, origin)
         if isinstance(problem, Problem) and build_settings(config).adapts:
             _free_untyped(config, chosen, problem)
+        elif isinstance(problem, Problem) and problem.d >= Net.features:
+            _free_features(config, chosen)
         settings = build_settings(config)
         initial = config["problem"].get("initial")
         if initial is not None:

@@ -8,6 +8,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.display.terminal import plain_warnings
 from meanfield_cli.errors import DeviceError, InputError, MfsolveError, StorageError
 from meanfield_cli.events import Event, Listener, Step
@@ -52,7 +53,8 @@ def execute(
 
     Jobs with different `seat`s take different GPUs, as far as there are any.
     """
-    with locked(folder.path):
+    # A sweep, which has no `clerk`, leaves the other cores to its launcher.
+    with locked(folder.path), forks_allowed(may_fork() and clerk is not None):
         result, losses = folder.result(), folder.losses()
         if result["status"] in FINISHED and folder.record().get("uploaded"):
             return result, ""

@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager
 
-from meanfield_cli.core.forks import forks_allowed
+from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.display.terminal import (
     RunProgress,
     console,
@@ -15,7 +15,6 @@ from meanfield_cli.display.terminal import (
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.shell.config.plan import Job, Plan
-from meanfield_cli.shell.process import owns_process, usable_cores
 from meanfield_cli.shell.runs.job import create_folder, execute
 from meanfield_cli.shell.tracking.clerk import Clerk, hired
 from meanfield_cli.shell.tracking.store import open_store, require_reachable, store_location
@@ -52,14 +51,14 @@ def resume_run(folder: RunFolder) -> int:
     if not record.get("uploaded"):
         open_store(store_location(record.get("store")))
     with _both_cores(folder.config()["threads"]):
-        return finish_run(folder)
+        return finish_run(folder, Clerk())
 
 
 def _both_cores(threads: int | None) -> AbstractContextManager[None]:
-    return forks_allowed(owns_process() and usable_cores() > 1 and threads != 1)
+    return forks_allowed(may_fork() and threads != 1)
 
 
-def finish_run(folder: RunFolder, clerk: Clerk | None = None) -> int:
+def finish_run(folder: RunFolder, clerk: Clerk) -> int:
     resume = resume_command(folder.path.resolve())
     try:
         with RunProgress() as progress:

@@ -148,9 +148,9 @@ class Basis:
         probes, third = self.third_derivatives
         sample = u[:, : max(DENSITY_SAMPLE // len(u), 1)].flatten(0, 1)
         bandwidth = BANDWIDTH * u.shape[2] ** 0.5
-        density = (
-            (torch.cdist(probes, sample).square() / (-2 * bandwidth**2)).clamp_min(-50).exp().sum(1)
-        )
+        a, b = ((points / bandwidth).float() for points in (probes, sample))
+        exponents = torch.addmm(b.square().sum(1) / -2, a, b.T).sub_(a.square().sum(1, True) / 2)
+        density = exponents.clamp_min_(-50).exp_().sum(1).double()
         weight = smoothing.everywhere + smoothing.tails / (
             1 + (density / (RARE * density.max())) ** 2
         )

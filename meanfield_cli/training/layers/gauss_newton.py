@@ -32,7 +32,7 @@ class _Model(LeastSquares):
         scale = variance.sqrt().clamp_min(1e-9 * value.abs().mean() + 1e-100)
         self.value, self.lions = (value - value.mean()) / scale, lions / scale
         self.energy = energy / scale**2
-        self.gram, self.decay = summary.gram, summary.decay
+        self.summary, self.gram, self.decay = summary, summary.gram, summary.decay
         self.cross = summary.against(self.lions)
         self.identity = torch.eye(len(self.centre), device=u.device, dtype=u.dtype)
         mean_gram = self.gram.mean(0) + 1e-4 * self.identity
@@ -80,7 +80,9 @@ class _Model(LeastSquares):
         spare = self.pooled @ root
         spare = 1e-3 * spare / spare.norm().clamp_min(1e-100) * len(spare) ** 0.5
         both = torch.cat([directions, spare]).nan_to_num(0.0, 0.0, 0.0)
-        axes = torch.linalg.eigh(both.T @ both).eigenvectors.flip(1)[:, :k]
+        means = self._means(root)
+        rest = both - both @ means @ means.T
+        axes = torch.cat([means, torch.linalg.eigh(rest.T @ rest).eigenvectors.flip(1)], 1)[:, :k]
         chosen = torch.linalg.solve_triangular(root.T, axes, upper=True)
         self.mixing.copy_(chosen.T / (chosen.T @ factor).norm(dim=1, keepdim=True))
         self.encoder.origin = self.mixing @ self.centre
@@ -93,6 +95,17 @@ class _Model(LeastSquares):
         bias.copy_(1.2 * rng.normal(len(bias)) * first.norm(dim=0))
         for parameter in (psi.output, psi.linear, psi.bias):
             parameter.zero_()
+
+    def _means(self, root: Tensor) -> Tensor:
+        """Orthonormal directions of the cloud's mean, if features are left beside them. In several
+        dimensions the noise of each cloud's own fit would crowd these out.
+        """
+        u = self.summary.u
+        if not 1 < u.shape[2] < self.features:
+            return root[:, :0]
+        axes = torch.eye(u.shape[2], device=u.device, dtype=u.dtype)
+        slopes = torch.stack([self.summary.against(axis.expand_as(u)).mean(0) for axis in axes], 1)
+        return torch.linalg.qr(torch.linalg.solve_triangular(root, slopes, upper=False)).Q
 
     @torch.no_grad()
     def write_back(self) -> None:

@@ -7,7 +7,13 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from meanfield_cli.core.transfers import waits
-from meanfield_cli.tuning.layers import CHORD_STEPS, MAX_REJECTIONS, MIN_DAMPING
+from meanfield_cli.tuning.layers import (
+    CHORD_STEPS,
+    LOW_DAMPING,
+    MAX_REJECTIONS,
+    MIN_DAMPING,
+    PROMISE_SHARE,
+)
 
 
 class LeastSquares(Protocol):
@@ -46,7 +52,8 @@ def levenberg_marquardt(
 ) -> float:
     """Each step solves (J'J + damping metric) step = -J'r.
 
-    Stop once an iteration gains less than the fraction `stall`, or the loss is `negligible`.
+    Stop once an iteration gains less than the fraction `stall`, or the next promises far less,
+    or the loss is `negligible`.
     """
     parameters = model.parameters
     position = parameters_to_vector(parameters).detach()
@@ -55,20 +62,24 @@ def levenberg_marquardt(
     for _ in range(iterations):
         before, curvature = best.loss, model.curvature()
         for _ in range(MAX_REJECTIONS):
-            best = _chord_steps(model, curvature.add(model.metric, alpha=damping), best)
+            best, promise = _chord_steps(model, curvature.add(model.metric, alpha=damping), best)
             _assign(parameters, best.position)
-            old, new = torch.stack([before, best.loss]).tolist()
+            old, new, promised = torch.stack([before, best.loss, promise]).tolist()
+            spent = damping <= LOW_DAMPING and promised < PROMISE_SHARE * stall * new
             if new < old:
                 damping = max(damping / 8, MIN_DAMPING)
                 break
             damping *= 10
-        if not new > negligible or new > (1 - stall) * old:
+        if spent or not new > negligible or new > (1 - stall) * old:
             break
     return float(new if iterations else best.loss)
 
 
-def _chord_steps(model: LeastSquares, damped: Tensor, best: _Point) -> _Point:
-    """A second step with the same factor often repairs what nonlinearity cost the first."""
+def _chord_steps(model: LeastSquares, damped: Tensor, best: _Point) -> tuple[_Point, Tensor]:
+    """A second step with the same factor often repairs what nonlinearity cost the first.
+
+    Returns the best point, and the gain that one more such step promises there.
+    """
     factor, failed = torch.linalg.cholesky_ex(damped)
     trial, falling = best._replace(loss=torch.full_like(best.loss, torch.inf)), failed == 0
     for _ in range(1 + CHORD_STEPS):
@@ -82,4 +93,5 @@ def _chord_steps(model: LeastSquares, damped: Tensor, best: _Point) -> _Point:
         trial = _Point(position, model.half_gradient(loss), loss.detach())
         better = falling & (trial.loss < best.loss)
         best = _Point(*(torch.where(better, *pair) for pair in zip(trial, best, strict=True)))
-    return best
+    half = torch.linalg.solve_triangular(factor, best.gradient[:, None], upper=False)
+    return best, torch.where(failed == 0, half.square().sum(), torch.inf)
