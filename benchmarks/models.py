@@ -13,7 +13,7 @@ import torch
 from grid import GridModel
 from random_models import distance_to_uniform, mean, order_parameter, variance
 
-from meanfield_cli import ControlProblem, FullyNonlinearPDE, SemilinearPDE
+from meanfield_cli import ControlProblem, FullyNonlinearPDE, SemilinearPDE, pair_mean
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.obstacle import Obstacle
@@ -67,6 +67,12 @@ class Aversion(Walkers):
 
     def terminal_cost(self, x):
         return (x[..., 0] - 1) ** 2
+
+
+class ManyAverse(Aversion):
+    def discomfort(self, t, x):
+        nearness = pair_mean(x, lambda r: torch.exp(-12.5 * r.square().sum(-1)))
+        return (x.shape[1] * nearness - 1) / (x.shape[1] - 1)
 
 
 class Cosine(Walkers):

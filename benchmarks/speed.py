@@ -1,55 +1,161 @@
-"""train=fast, whole, against train=paper on the same networks; and growth with N."""
+"""Whole commands, beside the first release and beside deep-fbsde-nn. It needs a quiet machine.
 
-import os
+    python benchmarks/speed.py [release] [sizes] [rival] [paper]
+
+A unit is the time of the release's main job, measured again before each part. Each command is
+run once, or `--repeat` times for the median.
+"""
+
+import argparse
+import json
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-import torch
+import pandas as pd
+from command import HERE, mfsolve, timed
 
-from meanfield_cli import Settings, solve
-from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.shell.process import keep_freed_memory
-from meanfield_cli.shell.runs.budget import estimated_seconds
-from meanfield_cli.storage.run_folder import RunFolder
+RELEASE, RIVAL = "eadb443", "deep-fbsde-nn==0.3.0"
+MAIN = "problem=systemic net=deepset N=1000"
+# With the target, as a share of the release's time.
+SHARES = {
+    MAIN: 0.45,
+    "problem=hjb": 0.4,
+    "problem=min_lq scheme=second_order": 0.55,
+    "N=10 N_T=5": 0.3,
+    "N=100 problem.d=2": 0.3,
+}
+# With the target in units, and the right value where the problem does not know it.
+SIZES = {
+    "scheme=second_order N=100 problem.d=5": (5, None),
+    "problem=cucker_smale accuracy=1e-3": (4, 1.877266),
+    "problem=flock accuracy=1e-3": (4, 1.414281),
+    "problem=obstacle accuracy=1e-3": (4, 5.30196),
+    "scheme=second_order N=100000": (3, None),
+    "scheme=second_order N=1000000": (3.5, None),
+    "scheme=second_order N=inf": (3.5, None),
+    "problem=min_lq N=inf accuracy=1e-3": (None, None),
+    "problem=kuramoto N=inf accuracy=1e-3": (None, 2.14175),
+    "problem=many_averse accuracy=1e-3": (4, 0.848842),
+}
+# The recipe that its StepwiseSolver gives for this equation.
+RIVAL_RUN = """
+import json, torch
+from deep_fbsde_nn.equations import HJBEquation
+from deep_fbsde_nn.solvers import SolverConfig, StepwiseSolver
+torch.manual_seed(0)
+config = SolverConfig(
+    batch_size=256, num_timesteps=20, num_iterations=3000, learning_rate=5e-4, use_mlmc=False
+)
+solver = StepwiseSolver(HJBEquation(dimension=100), config, device="cpu")
+solver.train()
+json.dump(float(solver.predict()), open("value.json", "w"))
+"""
 
-TIMED_ITERATIONS = 20
+
+def released(scratch):
+    """The release's code, from this repository's history."""
+    folder = scratch / "release"
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
+    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    # Where installing it would have put the configs.
+    if not (inside := folder / "meanfield_cli" / "conf").exists():
+        inside.symlink_to(folder / "conf")
+    return folder
 
 
-def against_the_paper():
-    problem = Systemic(N=1000)
-    paper = estimated_seconds(problem, Settings(train="paper"), TIMED_ITERATIONS)
-    fast = solve(problem).report.seconds
-    print(f"N = 1000, N_T = 60, {torch.get_num_threads()} threads")
-    print(f"  train=fast   {fast:.1f} s, measured whole")
-    print(
-        f"  train=paper  {paper / 3600:.1f} h, SCALED from {TIMED_ITERATIONS} of 384,000 iterations"
-    )
-    print(f"  ratio        {paper / fast:,.0f}")
+def middle(runs):
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
-def growth(folder):
-    for N in (100, 1000, 10_000):
-        command = [sys.executable, "-m", "meanfield_cli", f"N={N}", f"hydra.run.dir={N}"]
-        started = time.perf_counter()
-        _, _, usage = os.wait4(
-            subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL).pid, 0
-        )
-        whole, seconds = (
-            time.perf_counter() - started,
-            RunFolder(folder / str(N)).result()["seconds"],
-        )
-        print(
-            f"N = {N:>6}: solve {seconds:.1f} s, command {whole:.1f} s, "
-            f"{usage.ru_maxrss / 1e6:.2f} GB"
-        )
+def error(result, right=None):
+    right = right or result["reference"]
+    return f"{100 * (result['value'] - right) / abs(right):+.3f}"
 
+
+def beside_the_release(release, repeat):
+    for words, target in SHARES.items():
+        # In turns, since the machine's speed drifts.
+        pairs = [(mfsolve(words, release), mfsolve(words)) for _ in range(repeat)]
+        old, new = map(middle, zip(*pairs, strict=True))
+        yield {
+            "overrides": words,
+            "seconds": round(new["seconds"], 1),
+            "the release's": round(old["seconds"], 1),
+            "share": round(new["seconds"] / old["seconds"], 2),
+            "target": target,
+            "error %": error(new),
+            "the release's %": error(old),
+            "GB": round(new["GB"], 2),
+        }
+
+
+def sizes(release, repeat):
+    unit = middle([mfsolve(MAIN, release) for _ in range(repeat)])["seconds"]
+    for words, (target, right) in SIZES.items():
+        result = mfsolve(words)
+        yield {
+            "overrides": words,
+            "seconds": round(result["seconds"], 1),
+            "units": round(result["seconds"] / unit, 1),
+            "target": target,
+            "error %": error(result, right),
+            "value_error %": 100 * result["value_error"] / abs(result["value"]),
+            "GB": round(result["GB"], 2),
+            "status": result["status"],
+        }
+
+
+def beside_the_rival(release, repeat):
+    folder = release.parent / "rival"
+    # Its wheel asks for Python 3.12, and runs on 3.11.
+    install = ["install", "--quiet", "--no-deps", "--python-version", "3.12", "--target", folder]
+    subprocess.run([sys.executable, "-m", "pip", *install, RIVAL], check=True)
+    theirs = timed(["-c", RIVAL_RUN], folder, folder)
+    theirs["value"] = json.loads((folder / "value.json").read_text())
+    ours = middle([mfsolve("problem=hjb") for _ in range(repeat)])
+    for name, run in ((RIVAL, theirs), ("mfsolve problem=hjb", ours)):
+        yield {
+            "solver": name,
+            "seconds": round(run["seconds"], 1),
+            "times ours": round(run["seconds"] / ours["seconds"], 1),
+            "error %": error(run, ours["reference"]),
+        }
+
+
+def beside_the_paper(release, repeat):
+    from meanfield_cli import Settings
+    from meanfield_cli.problems.systemic import Systemic
+    from meanfield_cli.shell.runs.budget import estimated_seconds
+
+    seconds = estimated_seconds(Systemic(N=1000), Settings(train="paper"), iterations=20)
+    yield {"train=paper, hours, scaled from 20 of 384,000 iterations": round(seconds / 3600, 1)}
+
+
+# The paper's comes last: a child's peak memory counts what its parent held when it started.
+PARTS = {
+    "release": beside_the_release,
+    "sizes": sizes,
+    "rival": beside_the_rival,
+    "paper": beside_the_paper,
+}
 
 if __name__ == "__main__":
-    keep_freed_memory()
+    from meanfield_cli.shell.display.tabular import markdown_text
+
+    parser = argparse.ArgumentParser()
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    parser.add_argument("--repeat", type=int, default=1)
+    asked = parser.parse_args()
+    if unknown := set(asked.parts) - set(PARTS):
+        parser.error(f"unknown part: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as scratch:
-        # First, since a child's peak memory counts what its parent held when it started.
-        growth(Path(scratch))
-    against_the_paper()
+        release = released(Path(scratch))
+        for name in (name for name in PARTS if name in (asked.parts or PARTS)):
+            rows = []
+            for row in PARTS[name](release, asked.repeat):
+                print(row, file=sys.stderr, flush=True)
+                rows.append(row)
+            print(f"\n{name}\n\n{markdown_text(pd.DataFrame(rows))}", flush=True)

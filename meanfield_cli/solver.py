@@ -6,8 +6,6 @@ from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
-import torch
-
 from meanfield_cli.analysis.estimate import Estimate
 from meanfield_cli.analysis.objections import objections
 from meanfield_cli.analysis.outcome import Outcome
@@ -34,12 +32,7 @@ from meanfield_cli.games.validation import check_game
 from meanfield_cli.kinds.schemes import STABLE
 from meanfield_cli.preflight.choices import solved_size, with_network, with_scheme
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
-from meanfield_cli.preflight.memory import (
-    check_gpu_memory,
-    check_memory,
-    memory_available,
-    memory_needed,
-)
+from meanfield_cli.preflight.room import room_for
 from meanfield_cli.refinement.large import at_full_size
 from meanfield_cli.refinement.rounds import solve_in_rounds
 from meanfield_cli.settings import FastTraining, Scheme, Settings
@@ -59,11 +52,7 @@ def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
     rng, size = Rng(settings.seed, device, dtype), solved_size(problem, settings)
     if size < problem.N:
         problem = stand_in(problem, size, rng.child("stand-in"))
-    needed = memory_needed(problem, settings, problem.N)
-    if device.type == "cuda":
-        check_gpu_memory(needed, *_gpu_memory(device))
-    else:
-        check_memory(needed, memory_available())
+    room_for(problem, settings, rng)
     check_problem(problem, rng.child("validation"))
     check_second_derivatives(problem, settings)
     probing = rng.child("slopes")
@@ -72,13 +61,6 @@ def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
     if settings.is_game and isinstance(small, ControlProblem):
         check_game(small, rng.child("game"))
     return problem, rng
-
-
-def _gpu_memory(device: torch.device) -> tuple[int, int]:
-    """What is free, with what this process holds for reuse; and all that there is."""
-    free, total = torch.cuda.mem_get_info(device)
-    held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return free + held, total
 
 
 def solve(
@@ -120,7 +102,8 @@ def _solved(
     context = surveyed(solved, asked, rng, listener, checkpoints)
     context = replace(context, settings=with_network(asked, problem.d, context.traits.extremal))
     _warn_if_slow(context.settings, problem.d)
-    with threads(asked.threads or (1 if asked.has_small_steps else None)):
+    room = room_for(solved, context.settings, rng, context.traits.jumps)
+    with threads(asked.threads or (1 if asked.has_small_steps else None)), room.used():
         if asked.is_game:
             outcome = solve_game(context)
             context = Game.of(context, model=outcome.model)

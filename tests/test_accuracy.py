@@ -10,7 +10,7 @@ from support import ROOT, finish, wait_for
 
 from meanfield_cli import Check, FastTraining, Net, Scheme, Settings, load, solve
 from meanfield_cli.events import Round
-from meanfield_cli.preflight.choices import scheme_for
+from meanfield_cli.preflight.choices import scheme_for, with_network
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.price_impact import PriceImpact
@@ -54,6 +54,13 @@ def test_a_config_leaves_open_only_what_nobody_chose():
     assert (fixed["N_T"], fixed["net"]["features"]) == (60, 4)
     assert (config()["N_T"], config()["net"]["features"]) == (60, 4)
     assert config("problem=kuramoto")["N_T"] == 32
+
+
+def test_a_layered_deepset_gets_a_feature_for_each_mean_and_one_more():
+    def features(d, **net):
+        return with_network(Settings(scheme="dbdp", net=Net(**net)), d, False).net.features
+
+    assert [features(d) for d in (1, 3, 5, 40)] == [4, 4, 6, 12] and features(5, features=4) == 4
 
 
 def test_the_main_job_keeps_the_fingerprint_of_the_first_release():

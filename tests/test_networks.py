@@ -10,7 +10,7 @@ from meanfield_cli.core.calculus import derivative, probed_diagonal
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.networks.build import build_network
 from meanfield_cli.networks.frame import Frame
-from meanfield_cli.networks.snapshot import FieldHessian
+from meanfield_cli.networks.snapshot import FieldHessian, truncation_bounds
 from meanfield_cli.networks.table import Located, interpolation
 from meanfield_cli.settings import ACTIVATIONS
 
@@ -160,3 +160,10 @@ def test_a_frozen_network_follows_every_change_of_its_weights():
         assert not torch.allclose(network(x), before)
         torch.testing.assert_close(network(x), network.plain(x))
     torch.testing.assert_close(network.raised(2.0)(x), network(x) + 2)
+
+
+@given(st.integers(1, 300), st.floats(0.51, 1))
+def test_truncation_bounds_are_quantiles(count, level):
+    x = Rng(count).normal(1, count, 2)
+    right = x[0].quantile(x.new_tensor([1 - level, level]), 0)
+    assert torch.allclose(truncation_bounds(x, level), right)

@@ -1,13 +1,30 @@
 """Evaluation of many clouds in pieces, which bounds memory and suits a CPU's cache."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
-CPU_PARTICLES = 50_000
-ACCELERATOR_FACTOR = 32
+from meanfield_cli.core.sizes import CPU_PAIR_BYTES, CPU_PARTICLES, Pieces
+
 CLOUD_OVERHEAD = 40
+USUAL_PIECES = Pieces()
+_pieces = ContextVar("the pieces of this solve", default=USUAL_PIECES)
+
+
+@contextmanager
+def in_pieces(pieces: Pieces) -> Iterator[None]:
+    token = _pieces.set(pieces)
+    try:
+        yield
+    finally:
+        _pieces.reset(token)
+
+
+def has_pair_arrays() -> bool:
+    return _pieces.get().pair_bytes > 0
 
 
 def affordable_clouds(particles: int, N: int, cost: int = 1) -> int:
@@ -17,12 +34,12 @@ def affordable_clouds(particles: int, N: int, cost: int = 1) -> int:
 
 def clouds_per_chunk(N: int, device: torch.device, cost: int = 1) -> int:
     """`cost` is the memory that one particle takes, relative to a tabulated network."""
-    return max(
-        1,
-        CPU_PARTICLES
-        * (1 if device.type == "cpu" else ACCELERATOR_FACTOR)
-        // (cost * N + CLOUD_OVERHEAD),
-    )
+    factor, pair_bytes = _pieces.get()
+    factor = 1 if device.type == "cpu" else factor
+    clouds = factor * CPU_PARTICLES // (cost * N + CLOUD_OVERHEAD)
+    if pair_bytes:
+        clouds = min(clouds, int(factor * CPU_PAIR_BYTES / (cost * N * N * pair_bytes)))
+    return max(clouds, 1)
 
 
 def in_chunks(

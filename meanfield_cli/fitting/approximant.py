@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.networks.build import build_network
-from meanfield_cli.networks.deepset import DeepDerSet, SymmetricNetwork
+from meanfield_cli.networks.deepset import DeepDerSet, DeepSet, SymmetricNetwork
 from meanfield_cli.networks.frame import Frame
 from meanfield_cli.networks.layers import Perceptron
 from meanfield_cli.problems.fit_functions import FitFunction
@@ -37,6 +37,8 @@ class Approximant(nn.Module):
             timed=problem.timed,
             tabulated=settings.train.kind.regression,
         )
+        if isinstance(self.network, DeepSet):
+            self.network.can_freeze = False  # least squares reads psi's layers as they are called
         if not self.network.has_value:
             self.network.scale = rng.tensor(problem.N * problem.std)
 

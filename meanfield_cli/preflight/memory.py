@@ -1,47 +1,107 @@
-"""Whether a run fits in memory."""
+"""Whether a run fits in memory. `benchmarks/memory.py` sets the estimate beside real peaks."""
 
 from itertools import pairwise
 from pathlib import Path
 
 import psutil
 
+from meanfield_cli.core.sizes import CPU_PAIR_BYTES, CPU_PARTICLES, Pieces
 from meanfield_cli.core.values import require
 from meanfield_cli.equations.base import Problem
-from meanfield_cli.errors import DeviceError
-from meanfield_cli.preflight.choices import solved_size
+from meanfield_cli.preflight.choices import solved_size, with_network, with_scheme
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
+from meanfield_cli.tuning.clouds import JUMP_CLOUDS
 from meanfield_cli.tuning.games import LABELS, LEAST_CLOUDS, PLAYERS
+from meanfield_cli.tuning.layers import MAX_BASIS, MAX_GAUSS_NEWTON_UNKNOWNS
+from meanfield_cli.tuning.splines import CLOUD_SIZE, MAX_DETAIL, PARTICLES
 
-LIBRARY_BYTES = 500e6
-# The normal equations of a game at its finest, and the pieces in which they are summed.
-GAME_BYTES = 600e6
+LIBRARY_BYTES = 600e6
+# The normal equations of splines at their finest, and the pieces in which they are summed.
+SPLINE_BYTES, GAME_BYTES = 300e6, 600e6
+# The graph of a label, for one coordinate of a particle and for one unit of phi.
+COORDINATE_BYTES, UNIT_BYTES = 2000, 250
+# A training cloud's working copies and labels, and its rows in a spline fit, for one coordinate.
+COPY_BYTES, DESIGN_BYTES = 112, 1200
+# The check follows at least so many clouds, and a survey so many.
+CHECKED_CLOUDS, SURVEYED_CLOUDS = 24, 8
+# Passes through a model's N x N arrays that a label or a survey holds at once.
+PAIR_PASSES = 4
 CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+ON_A_CPU = Pieces(factor=1)
 
 
-def memory_needed(problem: Problem | FitFunction, settings: Settings, N: int = 0) -> float:
-    """A rough upper estimate, in bytes, for clouds of N particles if that is known."""
-    net, d = settings.net, problem.d
-    size, steps = (N or solved_size(problem, settings)) * d, settings.N_T
-    if not net.kind.symmetric:
-        layers, width = [size, *net.hidden, size], 1
-        extra = size * size if settings.derivative == "direct" else 0
-    else:
-        layers, extra = [d, *net.phi_widths(d), net.features, *net.psi], 0
-        width = 1 if settings.tabulates(d) else sum(net.phi_widths(d)) // 4
-    weights = 8 * (sum(a * b for a, b in pairwise(layers)) + extra)
+def memory_needed(
+    problem: Problem | FitFunction,
+    settings: Settings,
+    N: int = 0,
+    pieces: Pieces = ON_A_CPU,
+    jumps: bool = False,
+) -> float:
+    """An upper estimate, in bytes, for clouds of N particles if that is known."""
+    N, d = N or solved_size(problem, settings), problem.d
+    weights, steps = _weights(settings, N, d), settings.N_T
     if isinstance(problem, FitFunction):
-        return LIBRARY_BYTES + 30 * weights + 8 * problem.batch * size * 20 * width
+        return LIBRARY_BYTES + 30 * weights + 160 * problem.batch * N * d * _width(settings, d, 4)
+    settings = with_network(with_scheme(problem, settings), d, extremal=False)
+    fixed = LIBRARY_BYTES + pair_memory(N, pieces) + _piece(settings, N, d, pieces.factor)
     if not settings.scheme.kind.backward:
-        particles = size * (settings.scheme.batch or max(32, 4000 // size))
-        return LIBRARY_BYTES + 30 * weights + 8 * particles * steps * 20
-    clouds = settings.train.cloud_count(size)
+        batch = settings.scheme.batch or max(32, 4000 // (N * d))
+        return fixed + 30 * weights + batch * steps * N * (160 * d + pieces.pair_bytes * N)
     if settings.is_game:
-        players = max(LABELS[-1], LEAST_CLOUDS[-1] * min(size // d, PLAYERS[-1]))
-        return LIBRARY_BYTES + GAME_BYTES + players * d * (2 * steps + 400)
-    stored = 4 * (steps + 1) if settings.train.kind.regression else 0
-    graph = 8 * 250 * max(size * width, 50_000) * d
-    return LIBRARY_BYTES + clouds * size * (stored + 8 * 14) + graph + (2 * steps + 30) * weights
+        players = max(LABELS[-1], LEAST_CLOUDS[-1] * min(N, PLAYERS[-1]))
+        return fixed + GAME_BYTES + players * d * (2 * steps + 400)
+    # The check fits splines whatever the network, and on whole clouds unless they can be thinned.
+    fitted = min(N, CLOUD_SIZE[-1]) if problem.mean_field else N
+    check = CHECKED_CLOUDS * fitted * d * (DESIGN_BYTES + 4 * steps)
+    if settings.net.has_splines:
+        clouds = getattr(settings.train, "clouds", None) or 64 + 32 * MAX_DETAIL
+        coordinates = max(clouds * fitted, PARTICLES[-1]) * d
+        return fixed + SPLINE_BYTES + max(coordinates * (DESIGN_BYTES + 4 * steps), check)
+    return fixed + max(_layers(settings, N, d, jumps), check) + (2 * steps + 30) * weights
+
+
+def pair_memory(N: int, pieces: Pieces) -> float:
+    """What the model's own N x N arrays take."""
+    cloud = pieces.pair_bytes * N * N
+    return cloud and PAIR_PASSES * max(SURVEYED_CLOUDS * cloud / 2, pieces.factor * CPU_PAIR_BYTES)
+
+
+def _weights(settings: Settings, N: int, d: int) -> int:
+    net = settings.net
+    if net.kind.symmetric:
+        layers, extra = [d, *net.phi_widths(d), net.features, *net.psi], 0
+    else:
+        layers = [N * d, *net.hidden, N * d]
+        extra = (N * d) ** 2 if settings.derivative == "direct" else 0
+    return 8 * (sum(a * b for a, b in pairwise(layers)) + extra)
+
+
+def _width(settings: Settings, d: int, divisor: int) -> int:
+    direct = settings.net.kind.symmetric and not settings.tabulates(d)
+    return max(sum(settings.net.phi_widths(d)) // divisor, 1) if direct else 1
+
+
+def _piece(settings: Settings, N: int, d: int, factor: int) -> float:
+    """The graph of one piece of clouds, which holds at least one cloud."""
+    units = 0 if settings.net.has_splines else _width(settings, d, 1)
+    particles = factor * CPU_PARTICLES
+    return COORDINATE_BYTES * d * max(particles, N * d) + UNIT_BYTES * units * max(particles / 8, N)
+
+
+def _layers(settings: Settings, N: int, d: int, jumps: bool) -> float:
+    """The training clouds of a layered network, and the normal equations of Gauss-Newton."""
+    net, train = settings.net, settings.train
+    clouds = float(train.cloud_count(N * d, net.pooling_kind.extremal))
+    if not train.kind.regression:
+        return clouds * N * d * COPY_BYTES
+    if not getattr(train, "clouds", None):
+        clouds *= (JUMP_CLOUDS if jumps else 1) * (1.5**MAX_DETAIL if settings.adapts else 1)
+    basis = min((2 if settings.adapts else 1) * net.phi_widths(d)[-1] + 8, MAX_BASIS)
+    features = net.features + 4 * MAX_DETAIL * settings.adapts
+    unknowns = min((basis + sum(net.psi)) * features, MAX_GAUSS_NEWTON_UNKNOWNS)
+    equations = 32 * (clouds * (basis**2 + features * unknowns) + unknowns**2)
+    return clouds * N * d * (4 * settings.N_T + COPY_BYTES) + equations * net.kind.separable
 
 
 def memory_available() -> float:
@@ -52,18 +112,12 @@ def memory_available() -> float:
         return total
 
 
-def check_memory(needed: float, available: float) -> None:
+def check_memory(needed: float, available: float, for_pairs: float = 0.0) -> None:
+    cure = "lower N, N_T, the number of clouds or the size of the network"
+    if for_pairs > needed / 2:
+        cure = "the problem's functions make N x N arrays. Write them with pair_mean, or lower N"
     require(
         needed <= available,
         f"this run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB are "
-        "here: lower N, N_T, the number of clouds or the size of the network",
+        f"here: {cure}",
     )
-
-
-def check_gpu_memory(needed: float, free: float, total: float) -> None:
-    check_memory(needed, total)
-    if needed > free:
-        raise DeviceError(
-            f"this run needs about {needed / 1e9:.1f} GB of memory, and other processes leave "
-            f"{free / 1e9:.1f} GB of the GPU free: wait for them, or use another device"
-        )

@@ -73,10 +73,12 @@ def _timed_cost(context: Context, trained: Timeline, raw: Estimate) -> tuple[Est
 
 
 def _too_coarse(audit: Audit, base: float, value: float) -> bool:
-    """The audit's own errors would be most of the bound, and not negligible."""
+    """The audit's own errors would be most of the bound and not negligible, or decide it."""
     tolerated = audit.context.settings.tolerance * abs(value)
-    enough = max(abs(base + audit.residual.mean - value), COARSE_SHARE * tolerated)
-    return not audit.time_error(LEAST_NOISE * abs(value)) + max(audit.doubt) <= enough
+    distance = abs(base + audit.residual.mean - value)
+    own = audit.time_error(LEAST_NOISE * abs(value)) + max(audit.doubt)
+    decisive = distance - own < tolerated < distance + own + audit.residual.ci95
+    return decisive or not own <= max(distance, COARSE_SHARE * tolerated)
 
 
 def _sharpen(context: Context, audit: Audit, base: float, value: float) -> None:

@@ -17,6 +17,7 @@ from meanfield_cli.analysis.estimate import Estimate
 from meanfield_cli.analysis.outcome import Outcome
 from meanfield_cli.analysis.residual import Sweep
 from meanfield_cli.analysis.start import initial_value
+from meanfield_cli.core.chunks import has_pair_arrays
 from meanfield_cli.engine.context import Context
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.resizing import finite, with_size
@@ -54,7 +55,8 @@ def at_full_size(context: Context, outcome: Outcome, problem: Problem) -> Outcom
         shift, other = (_combined(at, pair) for pair in (weights, rougher))
         # Were the next term as slow as 1 / sqrt(N), about this much of it would be left.
         doubt, larger = abs(shift.mean - other.mean), SIZE_RATIO * sizes[2]
-        if doubt <= max(goal, other.ci95) or larger > min(LARGEST_MEASURED, problem.N):
+        largest = trained if has_pair_arrays() else min(LARGEST_MEASURED, problem.N)
+        if doubt <= max(goal, other.ci95) or larger > largest:
             break
         sizes = [*sizes[1:], larger]
         at[larger] = _measured(context, timeline, with_size(problem, larger), goal)

@@ -14,7 +14,7 @@ from meanfield_cli.networks.frame import Frame
 from meanfield_cli.networks.snapshot import Snapshot, Trained
 from meanfield_cli.sampling.explore import gaussian_clouds, mixture_clouds
 from meanfield_cli.sampling.steering import linearise, steered_step
-from meanfield_cli.sampling.transition import Transition
+from meanfield_cli.sampling.transition import Increment, Transition
 from meanfield_cli.sampling.widen import widened
 from meanfield_cli.settings import Explore
 from meanfield_cli.tuning.clouds import OVERVIEW_PARTICLES, OVERVIEW_TIMES
@@ -41,8 +41,13 @@ def advance(
     strength: Tensor | None = None,
 ) -> Tensor:
     """One step of the forward process, steered by `guide` if there is one."""
+
+    def move(x: Tensor, own: Tensor, common: Tensor) -> list[Tensor]:
+        return [transition.move(t, x, dt, Increment(own, common))]
+
     if guide is None:
-        moved = transition.move(t, x, dt, transition.draw(rng, x, dt))
+        noise = transition.draw(rng, x, dt)
+        (moved,) = in_chunks(move, x, noise.own, noise.common)
         if not moved.isfinite().all():
             raise InputError(
                 f"the forward process is not finite at t = {t + dt:g}: "

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
+from meanfield_cli.core.tally import untallied
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import SlowKernel
 from meanfield_cli.networks.splines.grid import Stencil
@@ -37,6 +38,7 @@ POINT_COST = 2
 WARNED_PARTICLES = 1000
 
 
+@untallied()
 def pair_mean(x: Tensor, kernel: Kernel) -> Tensor:
     """For each particle i, the mean over all j, with j = i, of `kernel(x_i - x_j)`.
 

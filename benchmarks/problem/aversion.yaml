@@ -1,0 +1,3 @@
+_target_: models.Aversion
+N: 100
+std0: 0.2

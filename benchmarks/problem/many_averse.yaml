@@ -1,0 +1,3 @@
+_target_: models.ManyAverse
+N: 2000
+std0: 0.2

@@ -1,0 +1,17 @@
+"""How large one piece of an evaluation is. Needs no PyTorch, so that memory can be estimated."""
+
+from typing import NamedTuple
+
+# With their graph, these particles take about a CPU's last cache.
+CPU_PARTICLES = 50_000
+# What one pass through a model's N x N arrays may take. A label holds several passes.
+CPU_PAIR_BYTES = 50e6
+# An accelerator is kept busy only by much larger pieces.
+ACCELERATOR_FACTOR = 32
+
+
+class Pieces(NamedTuple):
+    """`factor` serves on an accelerator. `pair_bytes` is what the model takes for each pair."""
+
+    factor: int = ACCELERATOR_FACTOR
+    pair_bytes: float = 0.0

@@ -1,0 +1,75 @@
+"""Work on the second core gives what one core gives, and leaves nothing behind."""
+
+import os
+import sys
+import warnings
+
+import psutil
+import pytest
+from support import BRIEF, STOPPABLE, finish, wait_for, wait_for_checkpoint
+
+from meanfield_cli.core.forks import aside, forks_allowed
+from meanfield_cli.core.threads import threads
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks are for Linux only")
+
+
+def test_work_is_forked_only_where_that_is_allowed_and_safe():
+    def is_forked():
+        with aside(os.getpid) as result:
+            return result() != os.getpid()
+
+    assert not is_forked()
+    with forks_allowed(True):
+        assert is_forked()
+        with threads(2):
+            assert not is_forked()
+
+
+def test_a_fork_hands_back_its_warnings_and_errors():
+    def warning():
+        warnings.warn("mind this", UserWarning, stacklevel=1)
+
+    with forks_allowed(True):
+        with aside(warning) as result, pytest.warns(UserWarning, match="mind this"):
+            result()
+        with aside(lambda: 1 / 0) as result, pytest.raises(ZeroDivisionError):
+            result()
+
+
+def test_work_is_done_again_if_its_fork_dies_and_dropped_if_nobody_waits():
+    parent, before = os.getpid(), psutil.Process().children()
+    with forks_allowed(True):
+        with aside(lambda: 7 if os.getpid() == parent else os._exit(1)) as result:
+            assert result() == 7
+        with aside(lambda: wait_for(lambda: False)):
+            pass
+    assert psutil.Process().children() == before
+
+
+def test_two_cores_give_the_result_plots_and_record_of_one(work):
+    words = ["N=4", "N_T=3", *BRIEF, "plots=true"]
+    forked = work.start(*words, "hydra.run.dir=two")
+    work.ok(*words, "hydra.run.dir=one")
+    assert finish(forked).code == 0
+    one, two = (work.result(name) for name in ("one", "two"))
+    for key in ("value", "value_error", "policy_cost", "optimality_gap"):
+        assert one[key] == two[key] is not None
+    plots = [{path.name for path in work.path.glob(f"{name}/plots/*")} for name in ("one", "two")]
+    assert plots[0] == plots[1] != set()
+    first, second = work.runs()
+    assert first.info.status == second.info.status == "FINISHED"
+    assert first.data.metrics.keys() == second.data.metrics.keys()
+    for key in first.data.metrics:
+        histories = (work.client().get_metric_history(r.info.run_id, key) for r in (first, second))
+        assert len({len(history) for history in histories}) == 1, key
+
+
+def test_a_run_is_recorded_although_its_clerk_is_killed(work):
+    process = work.start(*STOPPABLE, "hydra.run.dir=run")
+    wait_for_checkpoint("run", process, step=7)
+    psutil.Process(process.pid).children()[0].kill()
+    assert finish(process).code == 0
+    (run,) = work.runs()
+    assert run.info.status == "FINISHED"
+    assert run.data.metrics["value"] == work.result("run")["value"]

@@ -1,0 +1,87 @@
+"""What goes into the memory estimate. `benchmarks/memory.py` sets it beside real peaks."""
+
+from unittest import mock
+
+import pytest
+import torch
+from models import Aversion, ManyAverse, Walkers
+from stand_in import GPU, stand_in
+
+from meanfield_cli import InputError, Net, Rng, Settings, pair_mean, solve
+from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.forks import forks_allowed, may_fork
+from meanfield_cli.equations.footprint import bytes_per_pair
+from meanfield_cli.preflight import room
+from meanfield_cli.preflight.memory import memory_needed
+from meanfield_cli.preflight.room import room_for
+from meanfield_cli.problems.basket import Basket
+from meanfield_cli.problems.systemic import Systemic
+
+CPU = torch.device("cpu")
+
+
+class InSpace(Walkers):
+    def discomfort(self, t, x):
+        return pair_mean(x, lambda r: r.square().sum(-1).cos())
+
+
+class Graph(Walkers):
+    """It cannot be resized."""
+
+    links = torch.ones(2000, 2000, dtype=torch.float64)
+
+    def discomfort(self, t, x):
+        return (self.links * (x - x.mT).cos()).mean(2)
+
+
+def with_memory(total):
+    return mock.patch.object(room, "memory_available", return_value=total)
+
+
+def test_a_models_own_pair_arrays_are_counted():
+    # A difference, a square, a product and an exponential, of 8 bytes each.
+    assert bytes_per_pair(Aversion(N=5000), Rng(0)) == 32
+    assert bytes_per_pair(Graph(N=2000), Rng(0)) == pytest.approx(24, rel=0.1)
+    for linear in (Systemic(), Basket(), ManyAverse(N=5000), InSpace(d=3)):
+        assert bytes_per_pair(linear, Rng(0)) == 0
+
+
+def test_pair_arrays_shrink_the_pieces_or_are_refused_with_advice_that_works():
+    usual = clouds_per_chunk(1000, CPU)
+    with with_memory(4e9):
+        with room_for(Aversion(N=1000), Settings(), Rng(0)).used():
+            assert clouds_per_chunk(1000, CPU) < usual / 10
+        with pytest.raises(InputError, match=r"N x N arrays\. Write them with pair_mean"):
+            solve(Aversion(N=5000))
+        assert room_for(ManyAverse(N=5000), Settings(), Rng(0)).needed < 2e9
+
+
+def test_jumps_and_softmax_pooling_count_their_extra_clouds():
+    problem, plain = Basket(N=20_000), Settings(net=Net(pooling="mean"))
+    stored = 4 * 56 * problem.N * plain.N_T
+    assert memory_needed(problem, plain, jumps=True) > memory_needed(problem, plain) + stored
+    soft = Settings(net=Net(pooling="softmax"))
+    assert memory_needed(Basket(), soft) > memory_needed(Basket(), plain) + 8 * 1600 * 48**2
+
+
+def test_a_gpus_larger_pieces_are_counted_and_shrink_to_fit():
+    problem = Systemic()
+    here = room_for(problem, Settings(), Rng(0))
+    with stand_in():
+        large = room_for(problem, Settings(), Rng(0, GPU))
+        with mock.patch.object(torch.cuda, "mem_get_info", return_value=(4e9, 4e9)):
+            small = room_for(problem, Settings(), Rng(0, GPU))
+    assert here.needed < small.needed <= 2e9 < large.needed
+    sizes = []
+    for fitted in (here, small, large):
+        with fitted.used():
+            sizes.append(clouds_per_chunk(problem.N, GPU))
+    assert sizes[0] < sizes[1] < sizes[2]
+
+
+def test_there_is_no_fork_without_room_for_one():
+    for total, allowed in ((1.2e9, False), (8e9, True)):
+        with with_memory(total):
+            fitted = room_for(Systemic(), Settings(), Rng(0))
+        with forks_allowed(True), fitted.used():
+            assert may_fork() == allowed
