@@ -17,10 +17,10 @@ CASES = [
     "N=1000",
     "N=5000 N_T=8 train.clouds=600",
     "N=100 problem.d=5 N_T=6",
-    "N=1000 N_T=4 net.knots=0 net.phi=[200]",
+    "N=1000 N_T=4 net.knots=0 net.phi=[200] check.steps=4",
     "N=1e6 N_T=6 scheme=second_order",
     "problem=hjb N=20000 N_T=4",
-    "problem=hjb N=5000 N_T=4 scheme=semi_lagrangian",
+    "problem=hjb N=10000 N_T=4 scheme=semi_lagrangian",
     "problem=basket problem.payoff=max_call N=100 N_T=6",
     "problem=basket problem.payoff=max_call N=5000 N_T=4",
     "problem=basket problem.payoff=binary_sum N=10000 N_T=6",
@@ -32,16 +32,16 @@ CASES = [
     "problem=many_averse N_T=6",
     "goal=nash N=1000 N_T=6",
 ]
+# The last estimate is that of the last round.
 ESTIMATE = """
 import json, sys
-from meanfield_cli import solver
+from meanfield_cli.preflight import room
 from meanfield_cli.shell.main import main
-room_for = solver.room_for
+estimate = room.memory_needed
 def recorded(*arguments):
-    room = room_for(*arguments)
-    json.dump(room.needed, open("estimate.json", "w"))
-    return room
-solver.room_for = recorded
+    json.dump(needed := estimate(*arguments), open("estimate.json", "w"))
+    return needed
+room.memory_needed = recorded
 sys.exit(main(sys.argv[1:]))
 """
 

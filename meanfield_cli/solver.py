@@ -103,6 +103,7 @@ def _solved(
     context = replace(context, settings=with_network(asked, problem.d, context.traits.extremal))
     _warn_if_slow(context.settings, problem.d)
     room = room_for(solved, context.settings, rng, context.traits.jumps)
+    context = replace(context, fits=room.holds)
     with threads(asked.threads or (1 if asked.has_small_steps else None)), room.used():
         if asked.is_game:
             outcome = solve_game(context)

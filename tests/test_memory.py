@@ -6,10 +6,12 @@ import pytest
 import torch
 from models import Aversion, ManyAverse, Walkers
 from stand_in import GPU, stand_in
+from support import GLANCE
 
-from meanfield_cli import InputError, Net, Rng, Settings, pair_mean, solve
+from meanfield_cli import FastTraining, InputError, Net, Rng, Settings, pair_mean, solve
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.forks import forks_allowed, may_fork
+from meanfield_cli.core.values import Default
 from meanfield_cli.equations.footprint import bytes_per_pair
 from meanfield_cli.preflight import room
 from meanfield_cli.preflight.memory import memory_needed
@@ -85,3 +87,12 @@ def test_there_is_no_fork_without_room_for_one():
             fitted = room_for(Systemic(), Settings(), Rng(0))
         with forks_allowed(True), fitted.used():
             assert may_fork() == allowed
+
+
+def test_refinement_stops_at_a_round_that_would_not_fit():
+    options = {"accuracy": 1e-6, "check": GLANCE, "train": FastTraining(clouds=16, pilots=0)}
+    problem = Systemic(N=40)
+    first = memory_needed(problem, Settings(N_T=2, **options))
+    with with_memory(first), pytest.warns(UserWarning, match="would not fit in memory"):
+        report = solve(problem, Settings(N_T=Default(2), **options)).report
+    assert report.status == "suspect" and report.refinements < 3

@@ -1,5 +1,6 @@
 """What every part of one solve shares."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -38,6 +39,8 @@ class Context:
     detail: int = 0
     # Ends the name of each stage, to keep the rounds of a solve apart.
     label: str = ""
+    # Whether a round with these settings and this detail fits in memory.
+    fits: Callable[[Settings, int], bool] = lambda settings, detail: True
 
     @property
     def scheme(self) -> SchemeKind:

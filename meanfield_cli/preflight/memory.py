@@ -13,16 +13,16 @@ from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
 from meanfield_cli.tuning.clouds import JUMP_CLOUDS
 from meanfield_cli.tuning.games import LABELS, LEAST_CLOUDS, PLAYERS
-from meanfield_cli.tuning.layers import MAX_BASIS, MAX_GAUSS_NEWTON_UNKNOWNS
-from meanfield_cli.tuning.splines import CLOUD_SIZE, MAX_DETAIL, PARTICLES
+from meanfield_cli.tuning.layers import CLOUD_GROWTH, MAX_BASIS, MAX_GAUSS_NEWTON_UNKNOWNS
+from meanfield_cli.tuning.splines import CLOUD_SIZE, FEWEST_CLOUDS, PARTICLES
 
-LIBRARY_BYTES = 600e6
+LIBRARY_BYTES = 750e6
 # The normal equations of splines at their finest, and the pieces in which they are summed.
 SPLINE_BYTES, GAME_BYTES = 300e6, 600e6
 # The graph of a label, for one coordinate of a particle and for one unit of phi.
 COORDINATE_BYTES, UNIT_BYTES = 2000, 250
 # A training cloud's working copies and labels, and its rows in a spline fit, for one coordinate.
-COPY_BYTES, DESIGN_BYTES = 112, 1200
+COPY_BYTES, DESIGN_BYTES = 140, 800
 # The check follows at least so many clouds, and a survey so many.
 CHECKED_CLOUDS, SURVEYED_CLOUDS = 24, 8
 # Passes through a model's N x N arrays that a label or a survey holds at once.
@@ -37,8 +37,12 @@ def memory_needed(
     N: int = 0,
     pieces: Pieces = ON_A_CPU,
     jumps: bool = False,
+    detail: int | None = None,
 ) -> float:
-    """An upper estimate, in bytes, for clouds of N particles if that is known."""
+    """An upper estimate, in bytes, for clouds of N particles if that is known.
+
+    It is for a round at that `detail`, or for the first.
+    """
     N, d = N or solved_size(problem, settings), problem.d
     weights, steps = _weights(settings, N, d), settings.N_T
     if isinstance(problem, FitFunction):
@@ -55,10 +59,12 @@ def memory_needed(
     fitted = min(N, CLOUD_SIZE[-1]) if problem.mean_field else N
     check = CHECKED_CLOUDS * fitted * d * (DESIGN_BYTES + 4 * steps)
     if settings.net.has_splines:
-        clouds = getattr(settings.train, "clouds", None) or 64 + 32 * MAX_DETAIL
-        coordinates = max(clouds * fitted, PARTICLES[-1]) * d
+        detail = 1 if detail is None else detail
+        clouds = getattr(settings.train, "clouds", None) or FEWEST_CLOUDS[detail]
+        coordinates = max(clouds * fitted, PARTICLES[detail]) * d
         return fixed + SPLINE_BYTES + max(coordinates * (DESIGN_BYTES + 4 * steps), check)
-    return fixed + max(_layers(settings, N, d, jumps), check) + (2 * steps + 30) * weights
+    growth = (JUMP_CLOUDS if jumps else 1) * CLOUD_GROWTH ** (detail or 0)
+    return fixed + max(_layers(settings, N, d, growth), check) + (2 * steps + 30) * weights
 
 
 def pair_memory(N: int, pieces: Pieces) -> float:
@@ -89,16 +95,15 @@ def _piece(settings: Settings, N: int, d: int, factor: int) -> float:
     return COORDINATE_BYTES * d * max(particles, N * d) + UNIT_BYTES * units * max(particles / 8, N)
 
 
-def _layers(settings: Settings, N: int, d: int, jumps: bool) -> float:
+def _layers(settings: Settings, N: int, d: int, growth: float) -> float:
     """The training clouds of a layered network, and the normal equations of Gauss-Newton."""
     net, train = settings.net, settings.train
     clouds = float(train.cloud_count(N * d, net.pooling_kind.extremal))
     if not train.kind.regression:
         return clouds * N * d * COPY_BYTES
     if not getattr(train, "clouds", None):
-        clouds *= (JUMP_CLOUDS if jumps else 1) * (1.5**MAX_DETAIL if settings.adapts else 1)
-    basis = min((2 if settings.adapts else 1) * net.phi_widths(d)[-1] + 8, MAX_BASIS)
-    features = net.features + 4 * MAX_DETAIL * settings.adapts
+        clouds *= growth
+    basis, features = min(net.phi_widths(d)[-1] + 8, MAX_BASIS), net.features
     unknowns = min((basis + sum(net.psi)) * features, MAX_GAUSS_NEWTON_UNKNOWNS)
     equations = 32 * (clouds * (basis**2 + features * unknowns) + unknowns**2)
     return clouds * N * d * (4 * settings.N_T + COPY_BYTES) + equations * net.kind.separable

@@ -23,14 +23,24 @@ from meanfield_cli.settings import Settings
 
 
 class Room(NamedTuple):
+    """`needed` is for the first round."""
+
+    problem: Problem
+    jumps: bool
     pieces: Pieces
     needed: float
     total: float
 
+    def holds(self, settings: Settings, detail: int) -> bool:
+        """Whether a later round fits, with a fork beside it if there may be one."""
+        problem, copies = self.problem, 1 + may_fork()
+        needed = memory_needed(problem, settings, problem.N, self.pieces, self.jumps, detail)
+        return copies * needed <= self.total
+
     @contextmanager
     def used(self) -> Iterator[None]:
-        """A fork may come to need as much as its parent."""
-        with in_pieces(self.pieces), forks_allowed(may_fork() and 2 * self.needed <= self.total):
+        """A fork may come to need as much as its parent, and later rounds need more."""
+        with in_pieces(self.pieces), forks_allowed(may_fork() and 4 * self.needed <= self.total):
             yield
 
 
@@ -52,7 +62,7 @@ def room_for(problem: Problem, settings: Settings, rng: Rng, jumps: bool = False
             f"this run needs about {needed / 1e9:.1f} GB of memory, and other processes leave "
             f"{free / 1e9:.1f} GB of the GPU free: wait for them, or use another device"
         )
-    return Room(pieces, needed, total)
+    return Room(problem, jumps, pieces, needed, total)
 
 
 def _gpu_memory(device: torch.device) -> tuple[int, int]:

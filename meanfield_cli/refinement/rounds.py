@@ -1,5 +1,6 @@
 """Train, measure the error, refine whatever limits it, and train again."""
 
+import warnings
 from dataclasses import replace
 
 from meanfield_cli.analysis.outcome import Outcome
@@ -28,6 +29,8 @@ from meanfield_cli.tuning.passes import (
     SHARE,
 )
 from meanfield_cli.tuning.splines import MAX_DETAIL
+
+NO_ROOM = "a finer round would not fit in memory, so more max_work will not help on this machine"
 
 
 def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome:
@@ -64,7 +67,8 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
                 timeline, report, work = _assessed(now, trained, spent, free_grid)
         except SolveError:
             spent += _training_work(now)
-            if free_grid and _affordable(now.with_steps(2 * steps), spent):
+            finer = replace(context.with_steps(2 * steps), detail=detail)
+            if free_grid and _affordable(finer, spent) and _fits(finer):
                 steps *= 2
                 continue
             if best is None:
@@ -82,8 +86,11 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
             wanted = steps, min(detail + more, MAX_DETAIL)
         else:
             wanted = _refined(report, settings.accuracy, steps, detail, free_grid)
-        larger = replace(now.with_steps(wanted[0]), detail=wanted[1])
+        larger = replace(context.with_steps(wanted[0]), detail=wanted[1])
         if wanted == (steps, detail) or not settings.adapts or not _affordable(larger, spent):
+            break
+        if not _fits(larger):
+            warnings.warn(NO_ROOM, stacklevel=1)
             break
         steps, detail = wanted
     if best is None:
@@ -130,6 +137,10 @@ def _affordable(context: Context, spent: int) -> bool:
     settings = context.settings
     within = spent + 3 * _training_work(context) <= 1e6 * settings.max_work
     return within and 4 * settings.N_T <= MAX_TIME_STEPS
+
+
+def _fits(context: Context) -> bool:
+    return context.fits(grown(context.settings, context.problem.d, context.detail), context.detail)
 
 
 def _supersedes(new: Report, old: Report) -> bool:

@@ -7,10 +7,12 @@ from meanfield_cli.core.values import typed
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.settings import FastTraining, Settings
 from meanfield_cli.training.layers.trainer import uses_gauss_newton
+from meanfield_cli.tuning.layers import CLOUD_GROWTH
 from meanfield_cli.tuning.splines import (
     BUMPS,
     CLOUD_SIZE,
     FEATURES,
+    FEWEST_CLOUDS,
     HESSIAN_SMOOTHING,
     LINE_CELLS,
     MAX_TABLE,
@@ -87,8 +89,8 @@ def cloud_size(problem: Problem, detail: int) -> int:
 def cloud_count(settings: Settings, problem: Problem, detail: int) -> int:
     train = settings.train
     if settings.net.has_splines:
-        wanted = max(affordable_clouds(PARTICLES[detail], problem.N), 64 + 32 * detail)
+        wanted = max(affordable_clouds(PARTICLES[detail], problem.N), FEWEST_CLOUDS[detail])
     else:
         wanted = train.cloud_count(problem.N * problem.d, settings.net.pooling_kind.extremal)
-        wanted = int(wanted * 1.5**detail)
+        wanted = int(wanted * CLOUD_GROWTH**detail)
     return (train.clouds or wanted) if isinstance(train, FastTraining) else train.batch

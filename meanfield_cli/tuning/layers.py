@@ -15,6 +15,8 @@ SOFTMAX_RATES = (0.3, 0.8, 1.5, 2.5, 4.0, 6.5, 10.0)
 
 # A factorisation grows as the cube of the unknowns, and beyond this it takes seconds.
 MAX_GAUSS_NEWTON_UNKNOWNS = 3000
+# Each level of detail has more unknowns, and this many times the clouds.
+CLOUD_GROWTH = 1.5
 # Features that a network gets unasked: with the widest phi, these stay well within that.
 MOST_FEATURES = 12
 # Half of these follow the axis, which is enough for a smooth profile along it.

@@ -5,6 +5,8 @@
 MAX_DETAIL = 3
 # Particles in a batch: hundreds for each cell of a line.
 PARTICLES = (16_000, 30_000, 56_000, 104_000)
+# However large the clouds, there are a few for each gate.
+FEWEST_CLOUDS = (64, 96, 128, 160)
 # Particles in a training cloud. A mean-field value changes with that size only by O(1/size).
 CLOUD_SIZE = (128, 192, 320, 512)
 # Gates are learned from whole clouds, of which there are a few for each feature and bump.
