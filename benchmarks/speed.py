@@ -7,6 +7,7 @@ run once, or `--repeat` times for the median.
 """
 
 import argparse
+import compileall
 import json
 import subprocess
 import sys
@@ -153,6 +154,9 @@ if __name__ == "__main__":
         parser.error(f"unknown part: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as scratch:
         release = released(Path(scratch))
+        # As installing would, so that no command is timed while it compiles its source.
+        for code in (release, HERE.parent):
+            compileall.compile_dir(code / "meanfield_cli", quiet=1)
         for name in (name for name in PARTS if name in (asked.parts or PARTS)):
             rows = []
             for row in PARTS[name](release, asked.repeat):
