@@ -9,6 +9,7 @@ run once, or `--repeat` times for the median.
 import argparse
 import compileall
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -112,8 +113,9 @@ def sizes(release, repeat):
 def beside_the_rival(release, repeat):
     folder = release.parent / "rival"
     # Its wheel asks for Python 3.12, and runs on 3.11.
-    install = ["install", "--quiet", "--no-deps", "--python-version", "3.12", "--target", folder]
-    subprocess.run([sys.executable, "-m", "pip", *install, RIVAL], check=True)
+    download = ["download", "--quiet", "--no-deps", "--python-version", "3.12", "--dest", folder]
+    subprocess.run([sys.executable, "-m", "pip", *download, RIVAL], check=True)
+    shutil.unpack_archive(next(folder.glob("*.whl")), folder, "zip")
     theirs = timed(["-c", RIVAL_RUN], folder, folder)
     theirs["value"] = json.loads((folder / "value.json").read_text())
     ours = middle([mfsolve("problem=hjb") for _ in range(repeat)])
