@@ -18,7 +18,7 @@ from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.transfers import constant
-from meanfield_cli.equations.base import Coefficient, scaled_noise
+from meanfield_cli.equations.base import Coefficient
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.sampling.cubature import repeated
 from meanfield_cli.sampling.transition import Increment, Transition
@@ -43,13 +43,7 @@ class Move(NamedTuple):
         return cls(drift, problem.volatility(t, x, a), problem.common_volatility(t, x), cost)
 
     def noise(self, increment: Increment) -> Tensor:
-        """`increment` may be for several copies of the batch."""
-        batch = len(self.drift)
-        own, common = (part.unflatten(0, (-1, batch)) for part in (increment.own, increment.common))
-        noise = scaled_noise(self.sigma, own)
-        if self.common is not None:
-            noise = noise + scaled_noise(self.common, common)
-        return noise.flatten(0, 1)
+        return increment.scaled(self.sigma, self.common, len(self.drift))
 
     def euler(self, x: Tensor, dt: float, increment: Increment) -> Tensor:
         return repeated(x + dt * self.drift, len(increment.own) // len(x)) + self.noise(increment)

@@ -1,5 +1,7 @@
 """One time step of the forward process."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +10,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.equations.base import Problem, covariance, is_matrix
+from meanfield_cli.equations.base import Coefficient, Problem, covariance, is_matrix, scaled_noise
 from meanfield_cli.equations.control import ControlProblem
 
 
@@ -19,19 +21,27 @@ class Increment:
     own: Tensor
     common: Tensor
 
-    def __add__(self, other: "Increment") -> "Increment":
+    def __add__(self, other: Increment) -> Increment:
         return Increment(self.own + other.own, self.common + other.common)
 
-    def __neg__(self) -> "Increment":
+    def __neg__(self) -> Increment:
         return Increment(-self.own, -self.common)
 
-    def __mul__(self, factor: Tensor | float) -> "Increment":
+    def __mul__(self, factor: Tensor | float) -> Increment:
         return Increment(factor * self.own, factor * self.common)
 
-    def dot(self, other: "Increment") -> Tensor:
+    def dot(self, other: Increment) -> Tensor:
         """[batch, 1, 1]."""
         own, common = self.own * other.own, self.common * other.common
         return own.sum((1, 2), keepdim=True) + common.sum((1, 2), keepdim=True)
+
+    def scaled(self, sigma: Coefficient, loading: Coefficient | None, batch: int) -> Tensor:
+        """The noise, for several copies of the `batch` clouds that have these coefficients."""
+        own, common = (part.unflatten(0, (-1, batch)) for part in (self.own, self.common))
+        noise = scaled_noise(sigma, own)
+        if loading is not None:
+            noise = noise + scaled_noise(loading, common)
+        return noise.flatten(0, 1)
 
 
 class Transition:
@@ -44,7 +54,7 @@ class Transition:
         self.exact = self.geometric = False
 
     @classmethod
-    def of(cls, problem: Problem, rng: Rng) -> "Transition":
+    def of(cls, problem: Problem, rng: Rng) -> Transition:
         x = problem.sample_initial(rng, 2)
         loadings = (problem.common_volatility(t, x) for t in problem.probing_times())
         common = next((loading for loading in loadings if loading is not None), None)
@@ -61,7 +71,7 @@ class Transition:
         return transition
 
     @cached_property
-    def diffusion(self) -> "Transition":
+    def diffusion(self) -> Transition:
         """The step without its drift, unless that is a PDE's own and comes exactly with it."""
         if self.exact and not isinstance(self.problem, ControlProblem):
             return self

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from meanfield_cli.equations.base import Coefficient, scaled_noise
+from meanfield_cli.equations.base import Coefficient
 from meanfield_cli.sampling.cubature import repeated
 from meanfield_cli.sampling.transition import Increment
 from meanfield_cli.schemes.drivers import Responder, driver_of
@@ -33,13 +33,7 @@ class Leg(NamedTuple):
     gradient: Tensor
 
     def noise(self, increment: Increment) -> Tensor:
-        """`increment` may be for several copies of the batch."""
-        batch = len(self.centre)
-        own, common = (part.unflatten(0, (-1, batch)) for part in (increment.own, increment.common))
-        noise = scaled_noise(self.sigma, own)
-        if self.common is not None:
-            noise = noise + scaled_noise(self.common, common)
-        return noise.flatten(0, 1)
+        return increment.scaled(self.sigma, self.common, len(self.centre))
 
     def end(self, increment: Increment) -> Tensor:
         return repeated(self.centre, len(increment.own) // len(self.centre)) + self.noise(increment)
