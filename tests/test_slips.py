@@ -28,6 +28,7 @@ from meanfield_cli import (
 )
 from meanfield_cli.engine.survey import surveyed
 from meanfield_cli.equations.jumps import with_jump_slopes
+from meanfield_cli.equations.slopes import check_slopes
 from meanfield_cli.events import NoCheckpoints, ignore
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.different_rates import DifferentRates
@@ -154,6 +155,16 @@ def test_a_nan_gradient_that_only_training_meets_is_not_blamed_on_the_step():
 def test_kinks_ranks_and_steep_slopes_are_neither_slips_nor_jumps(problem):
     traits = traits_of(problem)
     assert not (traits.jumps or traits.running_jumps or traits.control_jumps)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_particles_that_tie_in_a_sort_are_not_a_broken_gradient(seed):
+    problem = changed(Heat, terminal=lambda self, x: x.sort(1).values[:, -20:].mean((1, 2)))(N=100)
+    rng = Rng(seed)
+    check_slopes(problem, [(0.5, rng.normal(15, 100, 1).double().clamp_min(1.5))], rng)
+    cut = changed(Heat, terminal=lambda self, x: x.detach().sort(1).values[:, -20:].mean((1, 2)))
+    with pytest.raises(InputError, match="wrong derivative"):
+        check_slopes(cut(N=100), [(0.5, rng.normal(15, 100, 1).double())], rng)
 
 
 class Undecorated(Heat):

@@ -90,22 +90,25 @@ def _is_wrong(
         direction = direction + direction.mT
     terms = (gradient * direction).reshape(len(at), -1)
     claimed, size = terms.sum(1), terms.norm(dim=1)
-    level = probe.total(weights).abs()
+    here = probe.total(weights)
+    level = here.abs()
 
-    def difference(step: float) -> Tensor:
+    def difference(step: float) -> tuple[Tensor, Tensor]:
+        """The central one, and how far the one-sided ones are from it."""
         up, down = (probe.total(weights, **{name: at + h * direction}) for h in (step, -step))
-        return (up - down) / (2 * step)
+        return (up - down) / (2 * step), (up + down - 2 * here).abs() / (2 * step)
 
     if at.dtype == torch.float64:
-        first, second = map(difference, STEPS)
+        (first, _), (second, kink) = map(difference, STEPS)
         rounding = 100 * torch.finfo(at.dtype).eps * level / STEPS[1]
         missed = (second - claimed).abs()
-        wrong = missed > MISMATCH * size + rounding + 1000 * (first - second).abs()
+        # Right on a kink, as where sorted particles tie, no one slope is the true one.
+        wrong = missed > MISMATCH * size + rounding + 1000 * (first - second).abs() + 100 * kink
         if wrong.sum() > 1 and (second[wrong] != 0).any():
             return True
         if ((missed <= MISMATCH * size + rounding) & (second != 0)).any():
             return False
-    first, second = map(difference, SINGLE_STEPS)
+    (first, _), (second, kink) = map(difference, SINGLE_STEPS)
     rounding = 10 * torch.finfo(torch.float32).eps * level / SINGLE_STEPS[1]
-    allowed = SINGLE_MISMATCH * size + rounding + 100 * (first - second).abs()
+    allowed = SINGLE_MISMATCH * size + rounding + 100 * (first - second).abs() + 3 * kink
     return bool(((second - claimed).abs() > allowed).float().mean() > 0.5)
