@@ -17,6 +17,7 @@ from meanfield_cli.networks.base import Network
 from meanfield_cli.networks.build import build_pair
 from meanfield_cli.networks.frame import Frame
 from meanfield_cli.networks.snapshot import Trained
+from meanfield_cli.networks.wary import Wary
 from meanfield_cli.sampling.samplers import Sampler, overview
 from meanfield_cli.schemes.interval import Interval
 from meanfield_cli.training.base import Trainer
@@ -57,6 +58,9 @@ def walk_backward(
             x = sampler.clouds(k, draws)
             now = Trained.on(U, Z, x, settings.scheme.truncation)
             interval = context.interval(k, ahead)
+            if context.charge and done:
+                seen = sampler.clouds(k + 1, rng.child(k + 1))
+                interval = context.interval(k, Wary(done[-1], seen, context.charge))
             try:
                 if context.scheme.explicit:
                     require_fine_step(interval, x, draws)

@@ -39,6 +39,8 @@ class Context:
     detail: int = 0
     # Ends the name of each stage, to keep the rounds of a solve apart.
     label: str = ""
+    # For laws that the network ahead has not seen; see `networks/wary.py`.
+    charge: float = 0.0
     # Whether a round with these settings and this detail fits in memory.
     fits: Callable[[Settings, int], bool] = lambda settings, detail: True
 

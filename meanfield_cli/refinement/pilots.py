@@ -1,27 +1,20 @@
 """Coarse semi-Lagrangian passes, repeated until the controlled law stops moving."""
 
 import math
-import statistics
 from dataclasses import replace
-from typing import NamedTuple
 
-from meanfield_cli.analysis.estimate import Estimate
-from meanfield_cli.analysis.residual import Sweep
-from meanfield_cli.analysis.start import initial_value
 from meanfield_cli.core.values import typed
-from meanfield_cli.engine.backward import walk_backward
 from meanfield_cli.engine.context import Context
-from meanfield_cli.engine.flows import FlowSampler, Guide, follow
+from meanfield_cli.engine.flows import follow
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.errors import SolveError
-from meanfield_cli.events import Stage
 from meanfield_cli.networks.snapshot import Terminal
-from meanfield_cli.networks.timeline import Timeline
+from meanfield_cli.refinement.routes import Route, flow_pass, flow_sampler, route_cost
 from meanfield_cli.refinement.valleys import valleys
 from meanfield_cli.sampling.steering import linearise
 from meanfield_cli.settings import FastTraining, Net
-from meanfield_cli.training.sizes import cloud_count
 from meanfield_cli.training.stability import stiffness
+from meanfield_cli.tuning.caution import PILOT_SLACK
 from meanfield_cli.tuning.passes import (
     FIRST_STEPS,
     MOST_PILOTS,
@@ -29,33 +22,8 @@ from meanfield_cli.tuning.passes import (
     NOISY_LOSS,
     PILOT_STIFFNESS,
     ROUTE_PARTICLES,
-    ROUTE_TOLERANCE,
     SETTLED,
 )
-
-
-class Route(NamedTuple):
-    """The latest guide, the one before it, and the latest's number of steps and median loss."""
-
-    guide: Guide
-    before: Guide
-    steps: int = FIRST_STEPS
-    loss: float = math.inf
-
-    def then(self, context: Context, timeline: Timeline) -> "Route":
-        guide = timeline.alone().at if context.traits.steerable else None
-        loss = statistics.median(step.loss for step in timeline.steps)
-        return Route(guide, self.guide, context.settings.N_T, loss)
-
-
-def flow_sampler(context: Context, route: Route, stage: str) -> FlowSampler:
-    batch = cloud_count(context.settings, context.problem, context.detail)
-    return FlowSampler(context, batch, route.guide, route.before, context.rng.child(stage, "paths"))
-
-
-def flow_pass(context: Context, sampler: FlowSampler, stage: str) -> Timeline:
-    context.listener(Stage(stage, context.settings.N_T))
-    return Timeline(context.problem, context.times, walk_backward(context, stage, sampler))
 
 
 def scout(context: Context) -> Route:
@@ -106,9 +74,12 @@ class _Pilots:
                 break
             self.count += 1
             try:
-                route = route.then(context, flow_pass(context, sampler, stage))
+                made = flow_pass(context, route, sampler, stage, PILOT_SLACK)
             except SolveError:
                 break  # a finer pass may do better, and if it fails too it will say why
+            route = made.after(context, route)
+            if made.misled:
+                break
         return route
 
     def cheapest(self, route: Route) -> Route:
@@ -116,23 +87,14 @@ class _Pilots:
         context = self.context.with_steps(route.steps)
         if not isinstance(context.problem, ControlProblem):
             return route
-        cost = _cost(context, route)
+        cost = route_cost(context, route)
         for guide in valleys(context, cost.mean):
             rival = self.settled(Route(guide, route.guide), route.steps, least=2, known=route)
             if rival.loss < math.inf:
-                other = _cost(context, rival)
+                other = route_cost(context, rival)
                 if other.mean + math.hypot(other.ci95, cost.ci95) < cost.mean:
                     route, cost = rival, other
         return route
-
-
-def _cost(context: Context, route: Route) -> Estimate:
-    """Of the route's control. Every route meets the same noise."""
-    assert route.guide is not None
-    steps = [route.guide(t) for t in context.times[:-1]]
-    start = initial_value(context, steps[0], ROUTE_TOLERANCE)
-    rest = Sweep(context, steps, context.rng.child("routes"), ROUTE_PARTICLES).errors.first
-    return Estimate(start.mean + rest.mean, math.hypot(start.ci95, rest.ci95))
 
 
 def _steps_needed(context: Context, route: Route) -> int:

@@ -15,10 +15,12 @@ from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Round
 from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.refinement.assess import Assessment, assess, assess_to_accuracy
-from meanfield_cli.refinement.pilots import Route, flow_pass, flow_sampler, scout
+from meanfield_cli.refinement.pilots import scout
+from meanfield_cli.refinement.routes import Pass, Route, flow_pass, flow_sampler
 from meanfield_cli.refinement.stopping import Stopping
 from meanfield_cli.settings import MAX_TIME_STEPS
 from meanfield_cli.training.sizes import cloud_count, grown
+from meanfield_cli.tuning.caution import MAIN_SLACK
 from meanfield_cli.tuning.passes import (
     FAR,
     FIT_GAIN,
@@ -44,7 +46,7 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
     steps = max(settings.check.steps, 2 * route.steps) if free_grid else settings.N_T
     stopping = None
     if context.problem.has_stopping:
-        stopping = Stopping(context, lambda grid: _trained(grid, route))
+        stopping = Stopping(context, lambda grid: _trained(grid, route).timeline)
         steps, free_grid = stopping.first_steps(context), free_grid and not stopping.exact
     plain = bool(stopping) or (route.loss < PLAIN_LOSS and not context.traits.few_directions)
     detail = int(settings.net.has_splines and not plain)
@@ -55,10 +57,11 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
         later = "" if number == 1 else f" of round {number}"
         now = replace(now.with_steps(steps), label=context.label + later)
         try:
-            trained = _trained(now, route)
+            made = _trained(now, route)
+            trained = made.timeline
             if problem and best is None and (better := resurveyed(context, problem, trained)):
                 return solve_in_rounds(better)
-            spent += _training_work(now)
+            spent += made.tries * _training_work(now)
             if stopping:
                 timeline, report, work = stopping.assess(
                     now, trained, 1e6 * settings.max_work - spent
@@ -74,7 +77,7 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
             if best is None:
                 raise
             break
-        route = route.then(now, timeline)
+        route = made._replace(timeline=timeline).after(now, route)
         spent, report.refinements = spent + work * now.effort, number - 1
         if settings.adapts:
             context.listener(Round(number, steps, report.value, report.value_error))
@@ -98,15 +101,17 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
     return best
 
 
-def _trained(context: Context, route: Route) -> Timeline:
+def _trained(context: Context, route: Route) -> Pass:
     if context.scheme.explicit:
-        steps = main_pass(context)
+        steps, made = main_pass(context), None
     else:
         small, stage = context.for_training(), MAIN + context.label
-        steps = list(flow_pass(small, flow_sampler(small, route, stage), stage).steps)
+        made = flow_pass(small, route, flow_sampler(small, route, stage), stage, MAIN_SLACK)
+        steps = list(made.timeline.steps)
     if context.settings.scheme.induction:
         steps = forward_induction(context, steps)
-    return Timeline(context.problem, context.times, steps)
+    timeline = Timeline(context.problem, context.times, steps)
+    return made._replace(timeline=timeline) if made else Pass(timeline)
 
 
 def _assessed(context: Context, timeline: Timeline, spent: int, free_grid: bool) -> Assessment:

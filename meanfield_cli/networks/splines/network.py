@@ -129,13 +129,19 @@ class SplineSet(SplineNetwork):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        p = self.basis.means(self.unit(x))
-        return self.level + p @ self.own + self.head(p @ self.smooth - self.origin)
+        return self.of_means(self.basis.means(self.unit(x)))
+
+    def of_means(self, p: Tensor) -> Tensor:
+        return self.level + p @ self.own + self.head(self.moments(p))
+
+    def moments(self, p: Tensor) -> Tensor:
+        """q, which is zero for the mean training cloud."""
+        return p @ self.smooth - self.origin
 
     @torch.enable_grad()
     def _tables(self, x: Tensor) -> Tensor:
         """[batch, M]: the derivative of U in each cloud's p."""
-        q = tracked(self.basis.means(self.unit(x.detach())) @ self.smooth - self.origin)
+        q = tracked(self.moments(self.basis.means(self.unit(x.detach()))))
         return self.own + derivative(self.head(q), q, graph=False) @ self.smooth.T
 
     def variation(self, x: Tensor) -> Variation:
@@ -157,7 +163,7 @@ class SplineSet(SplineNetwork):
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """The own curvature, plus Dq(x_i)' D2head Dq(x_i), which is smaller by a factor N."""
         u = self.unit(x.detach())
-        q = self.basis.means(u) @ self.smooth - self.origin
+        q = self.moments(self.basis.means(u))
         copies = tracked(q[:, None].expand(-1, q.shape[1], -1))
         first = derivative(self.head(copies), copies)
         second = derivative(first.diagonal(dim1=1, dim2=2), copies, graph=False)

@@ -8,12 +8,14 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.networks.base import Network
 from meanfield_cli.networks.snapshot import Trained
 from meanfield_cli.networks.splines.network import SplineSet
+from meanfield_cli.networks.wary import Wary
 from meanfield_cli.sampling.samplers import Sampler
 from meanfield_cli.schemes.interval import Interval, Labels
 from meanfield_cli.settings import FastTraining
 from meanfield_cli.training.base import Task
 from meanfield_cli.training.sizes import resolution
 from meanfield_cli.training.splines.fit import fit_splines
+from meanfield_cli.tuning.caution import OUTLYING
 
 
 class SplineTrainer:
@@ -35,6 +37,8 @@ class SplineTrainer:
         cold: bool,
     ) -> float:
         regression = _Regression(self, now, x, sampler.shares(x), cold)
+        if isinstance(interval.ahead, Wary):
+            regression.gradient_ahead = interval.ahead.step.gradient(x).detach()
         self.task.scheme.train(interval, x, rng, regression)
         return regression.loss
 
@@ -47,6 +51,8 @@ class _Regression:
     ) -> None:
         self.trainer, self.now, self.x, self.shares, self.cold = trainer, now, x, shares, cold
         self.loss = 0.0
+        # If given, labels that lie far from it count less.
+        self.gradient_ahead: Tensor | None = None
 
     def fit_value(self, labels: Labels) -> None:
         labels.require_finite()
@@ -56,7 +62,7 @@ class _Regression:
         fitted, self.loss = fit_splines(
             self.x,
             labels,
-            self.shares,
+            self.shares * self._credence(labels),
             self.trainer.resolution,
             task.logarithmic,
             None if self.cold else before,
@@ -72,3 +78,10 @@ class _Regression:
         self.now.U = fitted
 
     fit_gradient = fit_value
+
+    def _credence(self, labels: Labels) -> Tensor | float:
+        """A gradient that leaps within one step has met a false valley, or overshot."""
+        if self.gradient_ahead is None:
+            return 1.0
+        change = (labels.gradient - self.gradient_ahead).flatten(1).norm(dim=1)
+        return 1 / (1 + (change / (OUTLYING * change.median() + 1e-30)).clamp_max(1e6) ** 4)
