@@ -24,7 +24,7 @@ from meanfield_cli.display.exercise import draw_exercise
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.equations.resizing import stand_in
-from meanfield_cli.events import Step
+from meanfield_cli.events import WITH_CAUTION, Step
 from meanfield_cli.games.model import Equilibrium
 from meanfield_cli.preflight.choices import solved_size
 from meanfield_cli.sampling.samplers import FreshSampler
@@ -205,7 +205,8 @@ def _losses(losses: list[Step], solution: Outcome | None) -> Figure:
     rounds = 0 if solution is None else solution.report.refinements
     ending = f" of round {rounds + 1}" if rounds else ""
     stages = (f"solve{ending}", f"solve again{ending}", "fit")
-    points = sorted({step.index: step.loss for step in losses if step.stage in stages}.items())
+    shown = (step for step in losses if step.stage.partition(WITH_CAUTION)[0] in stages)
+    points = sorted({step.index: step.loss for step in shown}.items())
     axes.plot([index + (not by_step) for index, _ in points], [loss for _, loss in points], ".-")
     if all(loss > 0 for _, loss in points):
         axes.set_yscale("log")

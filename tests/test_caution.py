@@ -1,0 +1,77 @@
+"""A pass that its own networks mislead is noticed, and trained again with caution."""
+
+import pytest
+import torch
+from random_models import on_particles, random_model
+from support import GLANCE
+
+from meanfield_cli import FastTraining, Rng, Settings, solve
+from meanfield_cli.events import Stage
+from meanfield_cli.networks.snapshot import Trained
+from meanfield_cli.networks.wary import Wary
+from meanfield_cli.problems.kuramoto import Kuramoto
+from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.schemes.implicit import value_and_gradient
+from meanfield_cli.schemes.interval import Labels
+from meanfield_cli.training.sizes import resolution
+from meanfield_cli.training.splines.fit import fit_splines
+
+QUICK = {
+    "N_T": 8,
+    "train": FastTraining(clouds=64, pilots=4, level_budget=50_000),
+    "check": GLANCE,
+    "max_work": 0.01,
+}
+# Little noise, and final costs on synchrony and on a tail mean. The value is `solve_on_grid`'s,
+# which takes minutes. Without caution the solver's is four to ten times as much.
+MISLEADING, RIGHT = random_model(3002)[1], 0.45815
+
+
+class Memory:
+    def __init__(self, steps=()):
+        self.steps = dict(steps)
+
+    def load(self, stage, index):
+        return self.steps.get((stage, index))
+
+    def save(self, stage, index, state):
+        self.steps[stage, index] = {name: value.clone() for name, value in state.items()}
+
+
+def test_false_valleys_are_left_and_a_cautious_pass_resumes_to_the_same_number():
+    problem, saved = on_particles(MISLEADING, N=100), Memory()
+    report = solve(problem, checkpoints=saved, **QUICK).report
+    assert report.value == pytest.approx(RIGHT, rel=0.15)
+    assert report.raw_value == pytest.approx(RIGHT, rel=0.15)
+
+    cut = next(n for n, (stage, k) in enumerate(saved.steps) if "caution" in stage and k == 3)
+    resumed = solve(problem, checkpoints=Memory(list(saved.steps.items())[:cut]), **QUICK).report
+    assert resumed.value == report.value
+
+
+def test_a_sound_pass_is_made_once():
+    events = []
+    solve(Kuramoto(N=50), scheme="semi_lagrangian", listener=events.append, **QUICK)
+    stages = [event.name for event in events if isinstance(event, Stage)]
+    assert "solve" in stages and not any("caution" in stage for stage in stages)
+
+
+def wary_fit(function):
+    rng = Rng(0)
+    x = 0.3 * rng.normal(120, 1, 1) + rng.uniform(120, 1, 1, low=0.7) * rng.normal(120, 100, 1)
+    labels, sizes = Labels(*value_and_gradient(function, x)), resolution(Settings(), Systemic(), 0)
+    U, loss = fit_splines(x, labels, torch.ones(len(x)), sizes, False, None)
+    step = Trained.on(U, None, x, 1.0)
+    step.loss = loss
+    wary = Wary(step, x, 4.0)
+    return x, lambda x: wary.value(x) - U(x)
+
+
+def test_the_charge_spares_familiar_laws_and_exact_fits():
+    x, charge = wary_fit(lambda x: x.sort(1).values[:, -10:].mean((1, 2)) ** 2)
+    assert charge(x).min() >= 0 and charge(x).quantile(0.25) == 0
+    near, far = (charge(x + shift).median() for shift in (1.0, 2.0))
+    assert 10 * charge(x).median() < near < far
+
+    _, exact = wary_fit(lambda x: x.var(1).sum(1))
+    assert exact(x + 2).median() < far / 100
