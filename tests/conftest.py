@@ -8,15 +8,18 @@ from support import GLANCE, Workspace
 
 from meanfield_cli import Estimate
 from meanfield_cli.analysis import audit
-from meanfield_cli.analysis.regret import Regret, regret
+from meanfield_cli.analysis.regret import Regret
+from meanfield_cli.games import rounds as games
+from meanfield_cli.refinement import assess
 from meanfield_cli.shell.process import keep_freed_memory, tune_interpreter
-from meanfield_cli.shell.tracking.store import Store
+from meanfield_cli.shell.tracking.store import Store, quiet_mlflow
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 tune_interpreter()
 keep_freed_memory()
+quiet_mlflow()
 os.environ["OMP_NUM_THREADS"] = "1"
 # Without bytecode, each of many commands would compile the package again.
 for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "PYTHONDONTWRITEBYTECODE"):
@@ -30,14 +33,23 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True)
-def no_challenger_at_a_glance(monkeypatch):
-    """It would take a third of the time of the tests that do not read the error bound."""
+def no_error_bound_at_a_glance(monkeypatch):
+    """It would take half of the time of the tests that do not read it."""
 
-    def unless_glancing(context, timeline):
-        glancing = context.settings.check is GLANCE
-        return Regret(Estimate(0.0, 0.0), 0.0, 0.0) if glancing else regret(context, timeline)
+    def skip(owner, name, answer):
+        whole = getattr(owner, name)
 
-    monkeypatch.setattr(audit, "regret", unless_glancing)
+        def unless_glancing(first, *rest):
+            glancing = getattr(first, "context", first).settings.check is GLANCE
+            return answer if glancing else whole(first, *rest)
+
+        monkeypatch.setattr(owner, name, unless_glancing)
+
+    skip(audit, "regret", Regret(Estimate(0.0, 0.0), 0.0, 0.0))
+    skip(audit.Audit, "time_error", 0.0)
+    skip(assess, "_too_coarse", False)
+    skip(assess, "_sharpen", None)
+    skip(games, "exploitability_of", Estimate(0.0, 0.0))
 
 
 @pytest.fixture(scope="session")

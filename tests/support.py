@@ -10,6 +10,8 @@ import urllib.request
 from pathlib import Path
 from typing import NamedTuple
 
+from forked import Forked
+
 from meanfield_cli import Check, FastTraining
 from meanfield_cli.shell.main import main
 from meanfield_cli.shell.tracking.store import open_store
@@ -61,9 +63,14 @@ class Workspace:
         assert outcome.code == 0, outcome
         return outcome
 
-    def start(self, *words, module="meanfield_cli", prefix=(), **options):
+    def fork(self, *words, module="meanfield_cli", cwd=".", **env):
+        words, cwd = [str(word) for word in words], Path(cwd).resolve()
+        self.processes.append(Forked(module, words, cwd, os.environ | env))
+        return self.processes[-1]
+
+    def start(self, *words, prefix=(), **options):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
-        command = [*prefix, sys.executable, "-m", module, *map(str, words)]
+        command = [*prefix, sys.executable, "-m", "meanfield_cli", *map(str, words)]
         self.processes.append(
             subprocess.Popen(command, text=True, start_new_session=True, **options)
         )

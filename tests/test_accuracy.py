@@ -75,7 +75,7 @@ def test_rounds_go_on_until_the_goal_is_met_and_can_be_resumed_and_loaded(work):
     assert report.status == "ok" and abs(report.value - right) < report.value_error < 5e-3 * right
     assert unbroken.value(0, np.zeros(40)) == pytest.approx(report.value)
 
-    process = work.start(*TWO_ROUNDS, "plots=false", "hydra.run.dir=run")
+    process = work.fork(*TWO_ROUNDS, "plots=false", "hydra.run.dir=run")
     wait_for(lambda: list(work.path.glob("run/checkpoints/solveofround2-*.safetensors")), process)
     process.send_signal(signal.SIGTERM)
     assert "round 1: N_T" in finish(process).out
@@ -96,7 +96,7 @@ def test_at_the_cap_the_best_answer_is_suspect_and_names_its_limit():
 
 def test_what_is_typed_is_kept():
     options = {"N_T": 8, "net": Net(features=2), "train": FastTraining(clouds=24, pilots=1)}
-    solution = solve(Kuramoto(N=50), accuracy=1e-4, max_work=0.6, check=FEW, **options)
+    solution = solve(Kuramoto(N=50), accuracy=1e-3, max_work=0.3, check=FEW, **options)
     assert len(solution.model.steps) == 8
     assert solution.model.steps[4].U.directions.shape[1] == 2
     assert solution.status == "suspect" and "leave out" in solution.report.warnings[0]

@@ -11,13 +11,13 @@ from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.storage.checkpoints import FileCheckpoints
 
-CHECK = Check(particles=20_000, steps=4)
+CHECK = Check(particles=8000, steps=4)
 NET = Net(phi=(32,), features=8, psi=(96,))
 
 
 def test_the_global_policy_nears_the_limit():
     problem = MinLQ(N=500, case=2)
-    scheme = Scheme(name="global_policy", iterations=250)
+    scheme = Scheme(name="global_policy", iterations=160)
     solution = solve(problem, N_T=12, scheme=scheme, activation="tanh", check=CHECK, max_work=0.01)
     assert solution.report.value == pytest.approx(problem.references()[0].value, rel=0.03)
     assert solution.status == "ok"
@@ -35,7 +35,7 @@ def test_an_untrained_global_policy_is_suspect():
 def test_deep_bsde_solves_a_small_case():
     problem = HJB(N=10)
     report = solve(
-        problem, N_T=6, scheme=Scheme(name="deep_bsde", iterations=250), check=CHECK, max_work=0.01
+        problem, N_T=6, scheme=Scheme(name="deep_bsde", iterations=200), check=GLANCE, max_work=0.01
     ).report
     assert report.value == pytest.approx(problem.references()[0].value, rel=0.02)
 

@@ -30,14 +30,16 @@ def test_every_choice_composes_and_is_in_the_help(bare, group, name):
 
 @pytest.mark.parametrize("name", builtin_choices("experiment"))
 def test_every_preset_has_exactly_the_papers_cells(name):
-    jobs = make_plan([f"experiment={name}"], multirun=True).jobs
+    jobs = make_plan([f"experiment={name}", "seed=0"], multirun=True).jobs
     cells = [
         {f"{key}={value}" for key, value in job.varied.items() if key != "seed"} for job in jobs
     ]
     assert {frozenset(cell) for cell in cells} == {
         frozenset(label.split()) for label in quoted(name)
     }
-    assert len(jobs) == len(quoted(name)) * (1 if name.startswith(("fit", "toy")) else 10)
+    assert len(jobs) == len(quoted(name))
+    repeats = make_plan([f"experiment={name}", *cells[0]], multirun=True).jobs
+    assert len(repeats) == (1 if name.startswith(("fit", "toy")) else 10)
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def test_two_cores_give_the_result_plots_and_record_of_one(work):
 
 
 def test_a_run_is_recorded_although_its_clerk_is_killed(work):
-    process = work.start(*STOPPABLE, "hydra.run.dir=run")
+    process = work.fork(*STOPPABLE, "hydra.run.dir=run")
     wait_for_checkpoint("run", process, step=7)
     psutil.Process(process.pid).children()[0].kill()
     assert finish(process).code == 0

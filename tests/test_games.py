@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import Walkers
 from scipy.integrate import solve_ivp
-from support import BRIEF, relative
+from support import BRIEF, GLANCE, relative
 
 from meanfield_cli import (
     Check,
@@ -45,6 +45,8 @@ QUICK = {
     "check": Check(particles=4000, steps=4),
     "max_work": 0.01,
 }
+# For a test that reads neither the error bound nor the exploitability.
+SOLVED = QUICK | {"check": GLANCE}
 
 
 @dataclass(kw_only=True)
@@ -141,7 +143,7 @@ def test_values_follow_their_players_and_the_gradient_is_each_ones_own(two_banks
 
 def test_controls_that_steer_the_others_and_the_noise():
     problem = Entangled(N=3)
-    solution = solve(problem, **QUICK | {"N_T": 4, "train": FastTraining(clouds=150, pilots=2)})
+    solution = solve(problem, **SOLVED | {"N_T": 4, "train": FastTraining(clouds=150, pilots=2)})
     c, P, K = problem.exact(0.25)
     x = 0.7 + 0.3 * Rng(1).normal(50, 3)
     assert solution.report.value == pytest.approx(problem.right, rel=0.004)
@@ -195,7 +197,7 @@ def test_balanced_points_leave_no_noise_in_a_clouds_mean_and_variance():
 
 def test_a_crowd_agrees_with_a_grid_and_its_limit_is_reached():
     _, right, x, best = games.on_grid(Kuramoto(), games.GAME_GRIDS["kuramoto"], steps=10)
-    solution = solve(Kuramoto(N=math.inf), **QUICK | {"N_T": 8})
+    solution = solve(Kuramoto(N=math.inf), **SOLVED | {"N_T": 8})
     assert solution.report.value == pytest.approx(right, rel=0.003)
     assert relative(solution.control(1.0, x), best) < 0.04
 
@@ -204,7 +206,7 @@ def test_a_bounded_game_without_a_potential():
     _, model = games.random_game(1)
     model = replace(model, bound=0.5, T=1.0)
     problem, right, x, best = games.on_grid(games.on_particles(model, 500), model, steps=10)
-    solution = solve(problem, **QUICK)
+    solution = solve(problem, **SOLVED)
     assert best.abs().max() == 0.5
     assert solution.report.value == pytest.approx(right, rel=0.01)
     assert relative(solution.control(0.5, x), best) < 0.05
@@ -255,8 +257,7 @@ def test_passes_that_do_not_settle_are_not_ok():
 def test_two_populations(goal):
     problem, right, x, best = games.two_groups(goal, N=100)
     train = FastTraining(clouds=32, pilots=1, level_budget=5000)
-    check = Check(particles=500, steps=4)
-    solution = solve(problem, goal=goal, N_T=4, train=train, check=check, max_work=0.01)
+    solution = solve(problem, goal=goal, N_T=4, train=train, check=GLANCE, max_work=0.01)
     assert problem.limit("nash")[0] > 1.03 * problem.limit("optimum")[0]
     assert solution.report.value == pytest.approx(right, rel=0.01)
     assert relative(solution.control(0.5, x), best) < 0.05
@@ -268,7 +269,7 @@ def test_two_populations(goal):
 )
 def test_a_label_keeps_its_values_wherever_clouds_are_drawn(options):
     train = FastTraining(clouds=12, first_iterations=1, iterations=1, pilots=1, level_budget=500)
-    brief = {"N_T": 4, "train": train, "check": Check(particles=100, steps=2), "max_work": 0.01}
+    brief = {"N_T": 4, "train": train, "check": GLANCE, "max_work": 0.01}
     assert math.isfinite(solve(games.TwoGroups(N=8), **brief, **options).report.value)
 
 
@@ -364,7 +365,7 @@ def test_scouts_lead_a_crowd_out_of_the_wrong_well(monkeypatch):
         def terminal_cost(self, x):
             return 4 * (x[..., 0] - 1.5) ** 2
 
-    solution = solve(problem, **QUICK | {"N_T": 8, "check": Check(particles=500, steps=2)})
+    solution = solve(problem, **SOLVED | {"N_T": 8})
     assert solution.simulate(5)[-1].mean() < -0.65
 
 

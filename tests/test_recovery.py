@@ -23,7 +23,6 @@ from support import (
 
 from meanfield_cli import solve
 from meanfield_cli.shell.config.plan import make_plan
-from meanfield_cli.shell.tracking.store import ENVIRONMENT
 
 RUN = "hydra.run.dir=run"
 
@@ -36,7 +35,7 @@ def unbroken():
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_run_resumes_to_the_same_value(work, unbroken, number):
-    process = work.start(*STOPPABLE, RUN)
+    process = work.fork(*STOPPABLE, RUN)
     wait_for_checkpoint("run", process)
     process.send_signal(number)
     outcome = finish(process)
@@ -54,7 +53,7 @@ def test_a_stopped_run_resumes_to_the_same_value(work, unbroken, number):
 
 
 def test_a_busy_folder_and_a_damaged_checkpoint(work, unbroken):
-    process = work.start(*STOPPABLE, RUN)
+    process = work.fork(*STOPPABLE, RUN)
     wait_for_checkpoint("run", process)
     process.send_signal(signal.SIGSTOP)
     assert "in use by another" in work.run("resume", "run").err
@@ -74,7 +73,7 @@ def test_four_commands_at_once_in_an_awkward_empty_folder(bare):
     folder.mkdir()
     places = [[]] * 2 + [["hydra.run.dir=m\u00eame 5%d?"]] * 2
     processes = [
-        bare.start(*TINY, f"seed={seed}", *place, cwd=folder) for seed, place in enumerate(places)
+        bare.fork(*TINY, f"seed={seed}", *place, cwd=folder) for seed, place in enumerate(places)
     ]
     assert [finish(process).code for process in processes] == [0] * 4
     values = {bare.result(path.parent)["value"] for path in folder.rglob("run.json")}
@@ -92,7 +91,7 @@ def test_a_users_own_files_are_not_overwritten(work):
 
 
 def test_a_stop_while_the_store_is_being_made_leaves_it_usable(bare):
-    process = bare.start(*TINY)
+    process = bare.fork(*TINY)
     wait_for(lambda: list(bare.path.glob("outputs/.mlflow-*/mlflow.db")), process)
     process.kill()
     process.wait()
@@ -109,7 +108,7 @@ def test_a_deleted_experiment_does_not_block_new_runs(work):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_disk_that_fills_keeps_the_last_checkpoint(work, unbroken):
-    process = work.start(*STOPPABLE, RUN)
+    process = work.fork(*STOPPABLE, RUN)
     wait_for_checkpoint("run", process)
     psutil.Process(process.pid).rlimit(psutil.RLIMIT_FSIZE, (2000, 2000))
     outcome = finish(process)
@@ -186,19 +185,12 @@ def test_a_server_that_dies_in_mid_run_gets_the_run_later(work, monkeypatch, unb
     def serve():
         words = ["server", "--host", "127.0.0.1", "--port", port, "--workers", 1]
         words += ["--backend-store-uri", "sqlite:///outputs/mlflow.db"]
-        environment = os.environ | ENVIRONMENT | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-        server = work.start(
-            *words,
-            module="mlflow",
-            env=environment,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
+        server = work.fork(*words, module="mlflow", MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false")
         wait_for(lambda: answers(port), server)
         return server
 
     server = serve()
-    process = work.start(*STOPPABLE, RUN, env=os.environ | {"MLFLOW_TRACKING_URI": uri})
+    process = work.fork(*STOPPABLE, RUN, MLFLOW_TRACKING_URI=uri)
     wait_for_checkpoint("run", process)
     os.killpg(server.pid, signal.SIGKILL)
     outcome = finish(process)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -35,10 +36,14 @@ def free(x, mass):
     return 0 * mean(x[..., 0], mass)
 
 
+@cache
+def on_grid(name):
+    return solve_on_grid(GRIDS[name], steps=10)
+
+
 @pytest.mark.parametrize("name", ["kuramoto", "transport", "obstacle"])
 def test_the_grid_solver_finds_the_stored_limits(name):
-    solution = solve_on_grid(GRIDS[name], steps=10)
-    assert solution.value == pytest.approx(CASES[name].value, rel=3e-4)
+    assert on_grid(name).value == pytest.approx(CASES[name].value, rel=3e-4)
 
 
 def test_the_grid_solver_with_a_bound_that_always_binds():
@@ -52,7 +57,7 @@ def test_value_and_control_agree_with_a_grid(name):
     solution = solve(replace(problem, N=1000), N_T=12, **QUICK)
     assert solution.report.value == pytest.approx(right, rel=0.004)
     assert solution.report.raw_value == pytest.approx(right, rel=0.015)
-    cloud, best = solve_on_grid(GRIDS[name], steps=10).halfway(1000)
+    cloud, best = on_grid(name).halfway(1000)
     assert relative(solution.control(problem.T / 2, cloud), best) < 0.04
 
 
@@ -117,7 +122,7 @@ def test_the_error_falls_as_the_square_of_the_step(problem, right):
 )
 def test_no_step_is_too_long_and_the_error_is_owned_up_to(problem):
     report, right = (
-        solve(problem, N_T=4, **QUICK | {"check": Check(particles=1000)}).report,
+        solve(problem, N_T=4, **QUICK | {"check": Check(particles=1000, steps=8)}).report,
         problem.references()[0].value,
     )
     assert abs(report.value - right) <= report.value_error and report.value < 100 * right

@@ -76,7 +76,7 @@ def statuses(site, count):
 def test_dead_tasks_fail_alone_in_more_jobs_than_an_array_holds_and_resume_finishes_them(site):
     for lam in (1, 2):
         Path(f"hold-{lam}").touch()
-    process = site.start(*SWEEP, NO_GPU, "problem.lam=1,2,3,4")
+    process = site.fork(*SWEEP, NO_GPU, "problem.lam=1,2,3,4")
     first, second = held(1, process), held(2, process)
     ask("scancel", task_of(first))
     os.kill(second, signal.SIGKILL)
@@ -98,10 +98,10 @@ def test_a_job_goes_on_after_a_timeout_a_preemption_and_the_death_of_the_login_p
 ):
     monkeypatch.setenv("SBATCH_EXPORT", "NONE")
     Path("hold-1").touch()
-    process = site.start(*SWEEP, "hydra.launcher.gres=gpu:1", "problem.lam=1")
+    process = site.fork(*SWEEP, "hydra.launcher.gres=gpu:1", "problem.lam=1")
     task = task_of(held(1, process))
     process.kill()
-    process = site.start("resume", "s 5%j")
+    process = site.fork("resume", "s 5%j")
     # The signal that Slurm sends shortly before the time limit.
     ask("scancel", "--signal=USR2", task)
     held(1, process, attempt=2)

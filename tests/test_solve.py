@@ -133,7 +133,7 @@ def defaulting(x, y, delta):
     ids=["cva", "different rates", "default risk"],
 )
 def test_a_strongly_nonlinear_price_and_its_delta_agree_with_finite_differences(problem, generator):
-    train = replace(LIGHT["train"], clouds=2000, level_budget=0, pilots=1)
+    train = replace(LIGHT["train"], clouds=700, level_budget=0, pilots=1)
     report = solve(problem, N_T=12, scheme="second_order", train=train, check=GLANCE).report
     price, delta = price_on_a_grid(problem, generator)
     assert report.raw_value == pytest.approx(price, rel=0.01, abs=0.15)

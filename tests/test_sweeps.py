@@ -96,7 +96,7 @@ def test_a_job_that_raises_or_takes_its_worker_down(work):
     [([], signal.SIGINT), (JOBLIB, signal.SIGTERM), (JOBLIB, signal.SIGKILL)],
 )
 def test_a_stopped_sweep_resumes_without_repeating_jobs(work, launcher, number):
-    process = work.start("-m", *STOPPABLE, "seed=0,1,2", SWEEP, *launcher)
+    process = work.fork("-m", *STOPPABLE, "seed=0,1,2", SWEEP, *launcher)
     wait_for_checkpoint("sweep/2", process)
     workers = psutil.Process(process.pid).children(recursive=True)
     os.kill(process.pid, number)
@@ -122,7 +122,7 @@ def test_a_stopped_sweep_resumes_without_repeating_jobs(work, launcher, number):
 
 def test_submitits_local_jobs_see_the_gpus_that_the_command_sees(work, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "7")
-    outcome = finish(work.start("-m", *TINY, SWEEP, "hydra/launcher=submitit_local"))
+    outcome = finish(work.fork("-m", *TINY, SWEEP, "hydra/launcher=submitit_local"))
     assert outcome.code == 0 and "this machine has a GPU" in outcome.err
 
 

@@ -3,6 +3,7 @@
 import importlib
 import json
 import shutil
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -88,9 +89,9 @@ def test_a_folder_copied_alone_is_resumed_evaluated_and_repeated(
     work, tmp_path_factory, monkeypatch
 ):
     project(work.path / "mine", 0.5)
-    process = work.start("-cd", "mine", *WORDS, "N_T=8", "hydra.run.dir=run")
+    process = work.fork("-cd", "mine", *WORDS, "N_T=8", "hydra.run.dir=run")
     wait_for_checkpoint("run", process)
-    process.terminate()
+    process.send_signal(signal.SIGTERM)
     finish(process)
     theirs = tmp_path_factory.mktemp("theirs")
     shutil.move("run", theirs)

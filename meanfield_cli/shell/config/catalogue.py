@@ -4,6 +4,7 @@ import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from importlib import resources
 from pathlib import Path
 
@@ -32,6 +33,7 @@ def builtin_folder() -> Path:
     return Path(str(resources.files(PACKAGE)))
 
 
+@cache
 def builtin_choices(group: str) -> dict[str, str]:
     """Each choice, with the first comment of its file."""
     choices = {}
