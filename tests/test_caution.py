@@ -1,11 +1,15 @@
 """A pass that its own networks mislead is noticed, and trained again with caution."""
 
+from unittest import mock
+
 import pytest
 import torch
 from random_models import on_particles, random_model
 from support import GLANCE
 
-from meanfield_cli import FastTraining, Rng, Settings, solve
+from meanfield_cli import Estimate, FastTraining, Rng, Settings, solve
+from meanfield_cli.analysis import audit
+from meanfield_cli.analysis.regret import Regret, regret
 from meanfield_cli.events import Stage
 from meanfield_cli.networks.snapshot import Trained
 from meanfield_cli.networks.wary import Wary
@@ -25,6 +29,7 @@ QUICK = {
 # Little noise, and final costs on synchrony and on a tail mean. The value is `solve_on_grid`'s,
 # which takes minutes. Without caution the solver's is four to ten times as much.
 MISLEADING, RIGHT = random_model(3002)[1], 0.45815
+WILD = Regret(Estimate(-13.0, 0.2), -13.0, 0.0)
 
 
 class Memory:
@@ -38,15 +43,31 @@ class Memory:
         self.steps[stage, index] = {name: value.clone() for name, value in state.items()}
 
 
-def test_false_valleys_are_left_and_a_cautious_pass_resumes_to_the_same_number():
-    problem, saved = on_particles(MISLEADING, N=100), Memory()
-    report = solve(problem, checkpoints=saved, **QUICK).report
+@pytest.fixture(scope="module")
+def misled():
+    saved = Memory()
+    with mock.patch.object(audit, "_regret", return_value=WILD) as challenge:
+        solution = solve(on_particles(MISLEADING, N=100), checkpoints=saved, **QUICK)
+    return solution, saved, challenge.call_args.args
+
+
+def test_false_valleys_are_left_and_a_cautious_pass_resumes_to_the_same_number(misled):
+    solution, saved, _ = misled
+    problem, report = solution.problem, solution.report
     assert report.value == pytest.approx(RIGHT, rel=0.15)
     assert report.raw_value == pytest.approx(RIGHT, rel=0.15)
 
     cut = next(n for n, (stage, k) in enumerate(saved.steps) if "caution" in stage and k == 3)
     resumed = solve(problem, checkpoints=Memory(list(saved.steps.items())[:cut]), **QUICK).report
     assert resumed.value == report.value
+
+
+def test_a_misled_challenger_is_trained_again_and_then_sees_the_error(misled, monkeypatch):
+    """On these few steps the first challenger is sound, so its wild promise is planted."""
+    solution, _, (context, timeline) = misled
+    monkeypatch.setattr(audit, "regret", lambda c, t: regret(c, t) if c.charge else WILD)
+    saving = -audit._regret(context.with_steps(16), timeline).below
+    assert (solution.report.value - RIGHT) / 4 < saving < 0.1 * RIGHT
 
 
 def test_a_sound_pass_is_made_once():

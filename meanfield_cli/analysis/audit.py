@@ -53,6 +53,17 @@ def coarse_steps(context: Context, halvings: int = 0) -> int:
 
 
 def _regret(context: Context, timeline: Timeline) -> Regret:
+    """The context's charge, if it has one, is for a challenger that false valleys have misled.
+
+    Such a one promises to save more than the value varies over the training clouds.
+    """
+    found = _challenged(replace(context, charge=0.0), timeline)
+    if context.charge and -found.below > max(float(step.U.scale) for step in timeline.steps):
+        return _challenged(context, timeline)
+    return found
+
+
+def _challenged(context: Context, timeline: Timeline) -> Regret:
     try:
         return regret(context, timeline)
     except (FloatingPointError, SolveError):

@@ -24,6 +24,7 @@ from meanfield_cli.engine.flows import FlowSampler
 from meanfield_cli.networks.snapshot import Blend, Snapshot, Trained, truncation_bounds
 from meanfield_cli.networks.splines.network import SplineSet
 from meanfield_cli.networks.timeline import Timeline
+from meanfield_cli.networks.wary import Wary, credence
 from meanfield_cli.sampling.steering import linearise
 from meanfield_cli.schemes.interval import Labels
 from meanfield_cli.settings import Explore, FastTraining, Net
@@ -47,7 +48,10 @@ class Regret(NamedTuple):
 
 
 class _Correction:
-    """Fits what the labels add to `base`. It stands in for a step's `Regression`."""
+    """Fits what the labels add to `base`. It stands in for a step's `Regression`.
+
+    `now` is their sum, and `ahead` is what the step before reads: the same, plus any charge.
+    """
 
     has_z = False
 
@@ -61,7 +65,7 @@ class _Correction:
         previous: SplineSet | None,
     ) -> None:
         self.context, self.x, self.shares, self.sizes = context, x, shares, sizes
-        self.base, self.now, self.network = base, base, previous
+        self.base, self.now, self.ahead, self.network = base, base, base, previous
 
     def fit_value(self, labels: Labels) -> None:
         def known(x: Tensor) -> list[Tensor]:
@@ -76,15 +80,22 @@ class _Correction:
             self.context.traits.logarithmic,
             self.context.settings.scheme.truncation,
         )
-        network, _ = fit_splines(self.x, rest, self.shares, self.sizes, logarithmic, self.network)
+        charge = self.context.charge
+        shares = self.shares * credence(rest.gradient) if charge else self.shares
+        network, loss = fit_splines(self.x, rest, shares, self.sizes, logarithmic, self.network)
         self.network, bounds = network, truncation_bounds(self.x, level)
-        self.now = Blend([(1.0, self.base), (1.0, Trained(network, None, bounds, bounds))])
+        step = Trained(network, None, bounds, bounds, loss)
+        self.now = self.ahead = Blend([(1.0, self.base), (1.0, step)])
+        if charge:
+            self.ahead = Blend([(1.0, self.base), (1.0, Wary(step, self.x, charge))])
 
     fit_gradient = fit_value
 
 
 def regret(context: Context, timeline: Timeline) -> Regret:
-    """`context` has the semi-Lagrangian scheme, and the grid on which to measure."""
+    """`context` has the semi-Lagrangian scheme, the grid on which to measure, and the charge
+    with which the challenger is trained.
+    """
     if context.traits.linear:
         return Regret(Estimate(0.0, 0.0), 0.0, 0.0)
     settings, finer = context.settings, min(context.detail + 1, MAX_DETAIL)
@@ -108,14 +119,14 @@ def regret(context: Context, timeline: Timeline) -> Regret:
     guide = values.along_paths if context.traits.steerable else None
     sampler = FlowSampler(context, batch, guide, guide, rng)
     parts, rates, network = [], [], None
-    challenger: Snapshot | None = None
+    ahead: Snapshot | None = None
     for k, t in reversed(list(enumerate(context.times[:-1]))):
         x = sampler.clouds(k, rng)
         correction = _Correction(
             context, values.along_paths(t), x, sampler.shares(x), sizes, network
         )
-        context.rule.train(context.interval(k, challenger), x, rng, correction)
-        challenger, network = correction.now, correction.network
+        context.rule.train(context.interval(k, ahead), x, rng, correction)
+        challenger, ahead, network = correction.now, correction.ahead, correction.network
         measure = partial(_beyond_tangent, context, t, timeline.along_paths(t), challenger)
         part, rate = in_chunks(measure, sampler.on_law(k), cost=challenger.cost)
         parts.append(part)

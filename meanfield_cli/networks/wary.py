@@ -13,7 +13,16 @@ from meanfield_cli.equations.base import Hessian
 from meanfield_cli.networks.base import Variation
 from meanfield_cli.networks.snapshot import Snapshot, Trained
 from meanfield_cli.networks.splines.network import SplineSet
-from meanfield_cli.tuning.caution import FAMILIAR, LEAST_VARIANCE, RIM
+from meanfield_cli.tuning.caution import FAMILIAR, LEAST_VARIANCE, OUTLYING, RIM
+
+
+def credence(change: Tensor) -> Tensor:
+    """The weight of each cloud's label, from the change in its gradient.
+
+    A gradient that leaps within one step has met a false valley, or overshot.
+    """
+    size = change.flatten(1).norm(dim=1)
+    return 1 / (1 + (size / (OUTLYING * size.median() + 1e-30)).clamp_max(1e6) ** 4)
 
 
 class Wary(Snapshot):

@@ -20,7 +20,7 @@ from meanfield_cli.refinement.routes import Pass, Route, flow_pass, flow_sampler
 from meanfield_cli.refinement.stopping import Stopping
 from meanfield_cli.settings import MAX_TIME_STEPS
 from meanfield_cli.training.sizes import cloud_count, grown
-from meanfield_cli.tuning.caution import MAIN_SLACK
+from meanfield_cli.tuning.caution import CHALLENGER_CHARGE, MAIN_SLACK
 from meanfield_cli.tuning.passes import (
     FAR,
     FIT_GAIN,
@@ -67,7 +67,8 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
                     now, trained, 1e6 * settings.max_work - spent
                 )
             else:
-                timeline, report, work = _assessed(now, trained, spent, free_grid)
+                checking = replace(now, charge=CHALLENGER_CHARGE) if made.caution else now
+                timeline, report, work = _assessed(checking, trained, spent, free_grid)
         except SolveError:
             spent += _training_work(now)
             finer = replace(context.with_steps(2 * steps), detail=detail)

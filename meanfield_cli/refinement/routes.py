@@ -30,11 +30,6 @@ class Route(NamedTuple):
     loss: float = math.inf
     caution: int = 0
 
-    def then(self, context: Context, timeline: Timeline) -> "Route":
-        guide = timeline.alone().at if context.traits.steerable else None
-        loss = statistics.median(step.loss for step in timeline.steps)
-        return Route(guide, self.guide, context.settings.N_T, loss, self.caution)
-
 
 class Pass(NamedTuple):
     """The best of so many `tries`. It is `misled` if its control is worse than the route's."""
@@ -46,8 +41,11 @@ class Pass(NamedTuple):
 
     def after(self, context: Context, route: Route) -> Route:
         """The route to go on with."""
-        route = route._replace(caution=self.caution)
-        return route if self.misled else route.then(context, self.timeline)
+        if self.misled:
+            return route._replace(caution=self.caution)
+        guide = self.timeline.alone().at if context.traits.steerable else None
+        loss = statistics.median(step.loss for step in self.timeline.steps)
+        return Route(guide, route.guide, context.settings.N_T, loss, self.caution)
 
 
 def flow_sampler(context: Context, route: Route, stage: str) -> FlowSampler:
@@ -73,7 +71,7 @@ def flow_pass(
             if caution + 1 == len(CHARGES) and not tried:
                 raise
             continue
-        if tries == 1 and not caution and max(s.loss for s in timeline.steps) < TRUSTED_LOSS:
+        if not caution and max(s.loss for s in timeline.steps) < TRUSTED_LOSS:
             return Pass(timeline)
         trial = _trial(context, timeline.alone().at)
         kept_promise = not caution and trial.most < trial.promise + SETBACK * abs(trial.promise)

@@ -17,6 +17,9 @@ TRIAL_PARTICLES = 2000
 # The charge for an unfamiliar law at each level of caution, in the fit's own errors. It starts
 # at none, because it also slows the law on its way to a better place.
 CHARGES = (0.0, 4.0, 12.0)
+# The check's challenger may meet the valleys that a cautious pass met. It then takes the lowest
+# charge, since it would report what a higher one changes in the control as the networks' error.
+CHALLENGER_CHARGE = CHARGES[1]
 # This share of the training clouds lies within the rim. The rest are too few to go by.
 RIM = 0.95
 # No charge within this share of the way to the rim, where the law and half of the clouds lie.

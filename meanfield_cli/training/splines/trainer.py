@@ -8,14 +8,13 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.networks.base import Network
 from meanfield_cli.networks.snapshot import Trained
 from meanfield_cli.networks.splines.network import SplineSet
-from meanfield_cli.networks.wary import Wary
+from meanfield_cli.networks.wary import Wary, credence
 from meanfield_cli.sampling.samplers import Sampler
 from meanfield_cli.schemes.interval import Interval, Labels
 from meanfield_cli.settings import FastTraining
 from meanfield_cli.training.base import Task
 from meanfield_cli.training.sizes import resolution
 from meanfield_cli.training.splines.fit import fit_splines
-from meanfield_cli.tuning.caution import OUTLYING
 
 
 class SplineTrainer:
@@ -59,10 +58,13 @@ class _Regression:
         task, before = self.trainer.task, self.now.U
         train = task.settings.train
         assert isinstance(train, FastTraining) and isinstance(before, SplineSet)
+        shares = self.shares
+        if self.gradient_ahead is not None:
+            shares = shares * credence(labels.gradient - self.gradient_ahead)
         fitted, self.loss = fit_splines(
             self.x,
             labels,
-            self.shares * self._credence(labels),
+            shares,
             self.trainer.resolution,
             task.logarithmic,
             None if self.cold else before,
@@ -78,10 +80,3 @@ class _Regression:
         self.now.U = fitted
 
     fit_gradient = fit_value
-
-    def _credence(self, labels: Labels) -> Tensor | float:
-        """A gradient that leaps within one step has met a false valley, or overshot."""
-        if self.gradient_ahead is None:
-            return 1.0
-        change = (labels.gradient - self.gradient_ahead).flatten(1).norm(dim=1)
-        return 1 / (1 + (change / (OUTLYING * change.median() + 1e-30)).clamp_max(1e6) ** 4)
