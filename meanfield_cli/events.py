@@ -9,9 +9,6 @@ from typing import TYPE_CHECKING, Protocol
 if TYPE_CHECKING:
     from torch import Tensor
 
-# Between the name of a stage and the level of caution with which it is trained again.
-WITH_CAUTION = " with caution "
-
 
 @dataclass(frozen=True)
 class Stage:

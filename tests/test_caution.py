@@ -10,7 +10,8 @@ from support import GLANCE
 from meanfield_cli import Estimate, FastTraining, Rng, Settings, solve
 from meanfield_cli.analysis import audit
 from meanfield_cli.analysis.regret import Regret, regret
-from meanfield_cli.events import Stage
+from meanfield_cli.display.plots import _losses
+from meanfield_cli.events import Stage, Step
 from meanfield_cli.networks.snapshot import Trained
 from meanfield_cli.networks.wary import Wary
 from meanfield_cli.problems.kuramoto import Kuramoto
@@ -60,6 +61,12 @@ def test_false_valleys_are_left_and_a_cautious_pass_resumes_to_the_same_number(m
     cut = next(n for n, (stage, k) in enumerate(saved.steps) if "caution" in stage and k == 3)
     resumed = solve(problem, checkpoints=Memory(list(saved.steps.items())[:cut]), **QUICK).report
     assert resumed.value == report.value
+
+
+def test_the_losses_of_the_pass_that_was_kept_are_plotted(misled):
+    solution, dropped = misled[0], [Step("solve with caution 2", k, 9.0) for k in range(8)]
+    (line,) = _losses(dropped, solution).axes[0].lines
+    assert list(line.get_ydata()) == [step.loss for step in solution.model.steps]
 
 
 def test_a_misled_challenger_is_trained_again_and_then_sees_the_error(misled, monkeypatch):

@@ -24,8 +24,9 @@ from meanfield_cli.display.exercise import draw_exercise
 from meanfield_cli.equations.base import Problem
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.equations.resizing import stand_in
-from meanfield_cli.events import WITH_CAUTION, Step
+from meanfield_cli.events import Step
 from meanfield_cli.games.model import Equilibrium
+from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.preflight.choices import solved_size
 from meanfield_cli.sampling.samplers import FreshSampler
 from meanfield_cli.sampling.transition import Transition
@@ -202,11 +203,11 @@ def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> 
 def _losses(losses: list[Step], solution: Outcome | None) -> Figure:
     figure, (axes,) = panels(1, 1)
     by_step = solution is not None and solution.settings.scheme.kind.backward
-    rounds = 0 if solution is None else solution.report.refinements
-    ending = f" of round {rounds + 1}" if rounds else ""
-    stages = (f"solve{ending}", f"solve again{ending}", "fit")
-    shown = (step for step in losses if step.stage.partition(WITH_CAUTION)[0] in stages)
-    points = sorted({step.index: step.loss for step in shown}.items())
+    points = sorted({s.index: s.loss for s in losses if s.stage in ("solve", "fit")}.items())
+    if solution is not None and by_step:
+        # Of the pass that was kept, which need not be the last.
+        assert isinstance(solution.model, Timeline)
+        points = list(enumerate(step.loss for step in solution.model.steps))
     axes.plot([index + (not by_step) for index, _ in points], [loss for _, loss in points], ".-")
     if all(loss > 0 for _, loss in points):
         axes.set_yscale("log")

@@ -14,7 +14,7 @@ from meanfield_cli.engine.context import Context
 from meanfield_cli.engine.flows import FlowSampler, Guide
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.errors import SolveError
-from meanfield_cli.events import WITH_CAUTION, Stage
+from meanfield_cli.events import Stage
 from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.training.sizes import cloud_count
 from meanfield_cli.tuning.caution import CHARGES, SETBACK, TRIAL_PARTICLES, TRUSTED_LOSS
@@ -64,7 +64,7 @@ def flow_pass(
     known = cache(lambda: _trial(context, route.guide))
     tried: list[tuple[float, Pass]] = []
     for tries, caution in enumerate(range(route.caution, len(CHARGES)), 1):
-        name = stage if tries == 1 else f"{stage}{WITH_CAUTION}{caution}"
+        name = stage if tries == 1 else f"{stage} with caution {caution}"
         try:
             timeline = _trained(replace(context, charge=CHARGES[caution]), sampler, name)
         except SolveError:
