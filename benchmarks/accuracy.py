@@ -10,12 +10,14 @@ the command can be repeated.
 """
 
 import argparse
+import math
 import re
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pandas as pd
+import torch
 from grid import solve_on_grid
 from kept import kept
 from models import CASES, GRIDS, Case, plain
@@ -59,25 +61,37 @@ STARVED = [
 ]
 
 
-def case_of(family, name):
+def on_grid(folder, name, model, N):
+    """Its value and error, and a cloud with its controls at T/2. All runs of a model share it."""
+
+    def solved():
+        grid = solve_on_grid(model)
+        cloud, controls = (part.tolist() for part in grid.halfway(min(N, 4000)))
+        return {"value": grid.value, "error": grid.error, "cloud": cloud, "controls": controls}
+
+    return kept(folder / "grids", name, solved, shown=False)
+
+
+def case_of(folder, family, name):
     """The case, the solution on a grid if there is one, and a description."""
     if family == "builtin":
         problem, allowance = BUILTIN[name]
         return Case(plain(problem), problem.references()[0].value, allowance), None, name
     if family == "literature":
-        return CASES[name], name in GRIDS and solve_on_grid(GRIDS[name]), name
+        case = CASES[name]
+        return case, name in GRIDS and on_grid(folder, name, GRIDS[name], case[0].N), name
     description, model = random_model(int(name))
-    grid = solve_on_grid(model)
-    case = Case(on_particles(model), grid.value, 100 * grid.error / abs(grid.value))
+    grid = on_grid(folder, name, model, math.inf)
+    case = Case(on_particles(model), grid["value"], 100 * grid["error"] / abs(grid["value"]))
     return case, grid, f"{name}: {description}"
 
 
 def measure(folder, *run):
-    return kept(folder, " ".join(map(str, run)), lambda: _measured(*run))
+    return kept(folder, " ".join(map(str, run)), lambda: _measured(folder, *run))
 
 
-def _measured(family, name, settings, seed):
-    (problem, right, allowance), grid, description = case_of(family, name)
+def _measured(folder, family, name, settings, seed):
+    (problem, right, allowance), grid, description = case_of(folder, family, name)
     options = {"accuracy": {"accuracy": 1e-3}, "default": {}, "starved": STARVED[seed % 5]}[
         settings
     ]
@@ -96,7 +110,7 @@ def _measured(family, name, settings, seed):
             "seconds": time.process_time() - started,
         }
         if grid:
-            cloud, best = grid.halfway(min(problem.N, 4000))
+            cloud, best = (torch.tensor(grid[key]).double() for key in ("cloud", "controls"))
             control = solution.model.action(problem.T / 2, cloud[None]).control[0]
             row["control"] = 100 * float((control - best).norm() / best.norm())
     return row

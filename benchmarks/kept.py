@@ -8,7 +8,7 @@ import torch
 from meanfield_cli.shell.process import keep_freed_memory
 
 
-def kept(folder, name, measure):
+def kept(folder, name, measure, shown=True):
     """The row that `measure` returns, on one thread; or the one that `folder` already holds."""
     path = folder / re.sub(r"\W+", "-", name)
     if not path.exists():
@@ -17,5 +17,6 @@ def kept(folder, name, measure):
         keep_freed_memory()
         row = measure()
         path.write_text(json.dumps(row))
-        print(row, flush=True)
+        if shown:
+            print(row, flush=True)
     return json.loads(path.read_text())

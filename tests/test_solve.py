@@ -22,7 +22,7 @@ from meanfield_cli import (
     SolveError,
     solve,
 )
-from meanfield_cli.analysis import telescope
+from meanfield_cli.analysis import payoff
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.threads import threads
 from meanfield_cli.display.plots import exact_gradient
@@ -211,7 +211,7 @@ def test_other_networks_solve_a_small_case(net, derivative):
     "kind", [Systemic, MeanVariance, MinLQ, Toy, CVA, DifferentRates, DefaultRisk]
 )
 def test_the_smallest_clouds(kind, monkeypatch):
-    monkeypatch.setattr(telescope, "FIRST_POOLS", 2)
+    monkeypatch.setattr(payoff, "FIRST_POOLS", 2)
     for N in (2,) if kind is MeanVariance else (1, 2):
         report = solve(kind(N=N), N_T=3, **BRIEF | {"check": replace(GLANCE)}).report
         assert math.isfinite(report.value)

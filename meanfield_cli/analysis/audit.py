@@ -22,6 +22,7 @@ from meanfield_cli.errors import SolveError
 from meanfield_cli.kinds.schemes import STABLE
 from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.settings import FastTraining
+from meanfield_cli.tuning.caution import CHALLENGER_CHARGE
 
 # The challenger sees only as far as its own paths, and its fit has its own error.
 REGRET_MARGIN = 2.0
@@ -53,13 +54,13 @@ def coarse_steps(context: Context, halvings: int = 0) -> int:
 
 
 def _regret(context: Context, timeline: Timeline) -> Regret:
-    """The context's charge, if it has one, is for a challenger that false valleys have misled.
-
-    Such a one promises to save more than the value varies over the training clouds.
+    """After a cautious pass the challenger may meet the same false valleys. It then promises to
+    save more than the value varies over the training clouds, and is trained with caution too.
     """
-    found = _challenged(replace(context, charge=0.0), timeline)
-    if context.charge and -found.below > max(float(step.U.scale) for step in timeline.steps):
-        return _challenged(context, timeline)
+    found = _challenged(context, timeline)
+    if context.after_caution and -found.below > max(float(s.U.scale) for s in timeline.steps):
+        again = _challenged(replace(context, charge=CHALLENGER_CHARGE), timeline)
+        return again._replace(work=found.work + again.work)
     return found
 
 
@@ -113,7 +114,8 @@ class Audit:
             grid = self.context.with_steps(count)
             snapshots = [self.values.along_paths(t) for t in grid.times[:-1]]
             rng, particles = grid.rng.child("check", count), grid.settings.check.particles
-            self.sweeps[count] = Sweep(grid, snapshots, rng, particles)
+            payoff = next((sweep.payoff for sweep in self.sweeps.values()), None)
+            self.sweeps[count] = Sweep(grid, snapshots, rng, particles, payoff)
         return self.sweeps[count]
 
     @property
@@ -128,9 +130,11 @@ class Audit:
     def residual(self) -> Estimate:
         """The true value less the networks', but for the regret."""
         coarse, fine = self.coarse.errors.first, self.fine.errors.first
+        apart = math.hypot((1 + LEVER) * fine.ci95, LEVER * coarse.ci95)
+        shared = 2 * (1 + LEVER) * LEVER * self.fine.shared_noise(self.coarse)
         return Estimate(
             fine.mean + LEVER * (fine.mean - coarse.mean),
-            math.hypot((1 + LEVER) * fine.ci95, LEVER * coarse.ci95),
+            math.sqrt(abs(apart * apart - shared)) if shared else apart,
         )
 
     @property
@@ -166,7 +170,7 @@ class Audit:
         drawn, error = self.fine.work / len(self.fine.steps), standard_error(self.fine.sums[:, 0])
         return error**2 * drawn <= (FINE_SHARE * ci95) ** 2 * max(particles, drawn)
 
-    def sharpen(self, particles: int, ci95: float) -> None:
+    def sharpen(self, particles: int, ci95: float, reserve: int = 0) -> None:
         """Sample until the residual has that half-width, with at most `particles` on each grid."""
-        self.fine.sharpen(particles, FINE_SHARE * ci95)
-        self.coarse.sharpen(particles, COARSE_SHARE * ci95)
+        self.fine.sharpen(particles, FINE_SHARE * ci95, reserve)
+        self.coarse.sharpen(particles, COARSE_SHARE * ci95, reserve)

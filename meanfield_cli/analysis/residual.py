@@ -20,7 +20,8 @@ from meanfield_cli.analysis.estimate import (
     sample_until,
     standard_error,
 )
-from meanfield_cli.analysis.telescope import telescoped_errors
+from meanfield_cli.analysis.payoff import MeanPayoff
+from meanfield_cli.analysis.telescope import Telescope
 from meanfield_cli.core.chunks import CLOUD_OVERHEAD, affordable_clouds, clouds_per_chunk
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.engine.context import Context
@@ -75,13 +76,21 @@ class Errors(NamedTuple):
 class Sweep:
     """The errors of `steps` against the context's scheme and grid, sampled as far as asked.
 
-    `rms` is the size of one path's summed residual.
+    `rms` is the size of one path's summed residual. `payoff` may be that of another grid.
     """
 
     def __init__(
-        self, context: Context, steps: Sequence[Snapshot], rng: Rng, particles: int
+        self,
+        context: Context,
+        steps: Sequence[Snapshot],
+        rng: Rng,
+        particles: int,
+        payoff: MeanPayoff | None = None,
     ) -> None:
         self.context, self.steps, self.rng = context, steps, rng
+        self.payoff = payoff or MeanPayoff(context, rng)
+        self.telescope: Telescope | None = None
+        self._may_telescope = Telescope.applies(context)
         N, explicit = context.problem.N, context.scheme.explicit
         self.cost = max(step.cost for step in steps)
         chunk = self.cost if explicit else chunk_cost(context.interval(0, steps[0])) // 2
@@ -92,29 +101,48 @@ class Sweep:
         share, least, cheap = FIRST_BATCH[explicit]
         self.sums = self.draw(first_batch(self._rows(particles), share, least, self._rows(cheap)))
         self.rms = float(self.sums[:, 0].square().mean().sqrt())
-        self.errors = Errors(Estimate.of(self.sums[:, 0]), self.sums.mean(0))
+
+    @property
+    def errors(self) -> Errors:
+        if self.telescope:
+            return Errors(*self.telescope.errors)
+        return Errors(Estimate.of(self.sums[:, 0]), self.sums.mean(0))
 
     @property
     def work(self) -> int:
         """Particle-steps so far."""
-        return self.sums.numel() * self.context.island * (self.context.problem.N + CLOUD_OVERHEAD)
+        paths = len(self.sums) * self.context.island
+        paths += self.telescope.price if self.telescope else 0
+        return paths * len(self.steps) * (self.context.problem.N + CLOUD_OVERHEAD)
+
+    def shared_noise(self, other: "Sweep") -> float:
+        """The covariance of the two first errors, in squared half-widths."""
+        if not (self.telescope and other.telescope and self.payoff is other.payoff):
+            return 0.0
+        return self.telescope.slope * other.telescope.slope * self.payoff.estimate.ci95**2
 
     def _rows(self, particles: int) -> int:
         context = self.context
         cost = self.cost if context.scheme.explicit else 1
         return affordable_clouds(particles, context.problem.N, cost) // context.island
 
-    def sharpen(self, particles: int, goal: float) -> Errors:
-        """Sample until the standard error is `goal`, or `particles` have crossed the horizon."""
+    def sharpen(self, particles: int, goal: float, reserve: int = 0) -> Errors:
+        """Sample until the standard error is `goal`, or `particles` have crossed the horizon.
+
+        Telescoped sums may take up to `reserve` instead, since no finer grid lessens their noise.
+        """
         context, first = self.context, self.sums[:, 0]
         if not self.errors.first.ci95 / 2 > goal and not context.scheme.explicit:
             return self.errors
         most = max(self._rows(particles), len(first))
-        attainable, other = standard_error(first) * (len(first) / most) ** 0.5, None
-        if attainable > goal or (context.traits.rough and not context.scheme.explicit):
-            other = telescoped_errors(context, self.steps, self.rng, most, goal, attainable)
-        if other is None:
+        attainable = standard_error(first) * (len(first) / most) ** 0.5
+        unsuited = attainable > goal or (context.traits.rough and not context.scheme.explicit)
+        if unsuited and self._may_telescope:
+            tried = Telescope(context, self.steps, self.rng, self.payoff, most)
+            self.telescope = tried if tried.beats(attainable, most) else None
+            self._may_telescope = False
+        if self.telescope:
+            self.telescope.sharpen(max(most, self._rows(reserve)), goal)
+        else:
             self.sums = sample_until(self.draw, self.sums, most, goal)
-            other = Estimate.of(self.sums[:, 0]), self.sums.mean(0)
-        self.errors = Errors(*other)
         return self.errors

@@ -12,20 +12,17 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.analysis.estimate import Estimate, in_batches, sample_until
+from meanfield_cli.analysis.payoff import MeanPayoff
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.engine.context import Context
 from meanfield_cli.networks.frame import Frame
 from meanfield_cli.networks.snapshot import Snapshot, Terminal
-from meanfield_cli.sampling.recombine import is_separable, pool_size, recombined_payoff
 from meanfield_cli.sampling.steering import linearise
 
-# How many particles of G can be sampled for the price of one particle-step of a residual.
+# How many clouds of G can be sampled for the price of one step of a residual.
 PAYOFFS_PER_STEP = 80
 MAX_STEERING = 0.2
-# A cloud of a pool, with its recombinations, costs as much as this many pairs.
-PAIRS_PER_POOLED = 2
-FIRST_POOLS = 12
 
 
 def _paths(context: Context, steps: Sequence[Snapshot], rng: Rng, paths: int) -> Tensor:
@@ -56,62 +53,58 @@ def _paths(context: Context, steps: Sequence[Snapshot], rng: Rng, paths: int) ->
     return torch.stack([problem.terminal(unsteered), moved, *reversed(errors)], 1)
 
 
-def _payoffs(context: Context, rng: Rng, pairs: int) -> Tensor:
-    problem, transition = context.problem, context.transition
-    x = problem.sample_initial(rng, pairs)
-    _, points = transition.antithetic(problem.t0, x, problem.horizon, rng, order=1)
-    return torch.stack([problem.terminal(point) for _, point in points]).mean(0)[:, None]
+class Telescope:
+    """The errors of `steps`. The first of `paths` paths give G's slope in each of them."""
 
+    def __init__(
+        self, context: Context, steps: Sequence[Snapshot], rng: Rng, payoff: MeanPayoff, paths: int
+    ) -> None:
+        self.payoff, self.steps = payoff, len(steps)
+        self.size = clouds_per_chunk(context.problem.N, rng.device, steps[0].cost)
+        self._draw = in_batches(lambda count: _paths(context, steps, rng, count), self.size)
+        self._first = self._draw(max(paths // 8, 32))
+        centred = self._first[:, 0] - self._first[:, 0].mean()
+        self.slopes = centred @ self._first[:, 2:] / centred.square().sum().clamp_min(1e-300)
+        self.slope = float(self.slopes[0])
+        self._rest: Tensor | None = None
 
-def _mean_payoff(context: Context, rng: Rng, pairs: int, goal: float, size: int) -> Estimate:
-    """E G without steering, for the price of `pairs` antithetic pairs."""
-    transition = context.transition
-    if context.scheme.explicit or not is_separable(transition, rng.child("separable")):
-        payoffs = in_batches(lambda count: _payoffs(context, rng, count), size)
-        return Estimate.of(sample_until(payoffs, max(pairs // 200, 32), pairs, goal)[:, 0])
+    @staticmethod
+    def applies(context: Context) -> bool:
+        return context.transition.exact and not context.problem.fully_nonlinear
 
-    def pools(count: int) -> Tensor:
-        return torch.stack([recombined_payoff(transition, rng) for _ in range(count)])[:, None]
+    def beats(self, error: float, paths: int) -> bool:
+        """Whether it would have a smaller standard `error`, for the price of so many `paths`."""
+        expected = math.hypot(
+            float(self._unexplained(self._first)[:, 0].std()) / math.sqrt(paths),
+            self.slope * float(self._first[:, 0].std()) / math.sqrt(2 * self._pairs(paths)),
+        )
+        return expected < error and bool(self._first[:, 1].mean() < MAX_STEERING)
 
-    most = pairs // (PAIRS_PER_POOLED * pool_size(transition))
-    return Estimate.of(sample_until(pools, FIRST_POOLS, most, goal)[:, 0])
+    def sharpen(self, paths: int, goal: float) -> None:
+        """Sample on to about that standard error, for the price of `paths` paths in all."""
+        # Fresh rows, since the slopes were fitted on the first ones.
+        start = len(self._first) if self._rest is None else self._rest
+        self._rest = sample_until(
+            lambda count: self._unexplained(self._draw(count)), start, paths, goal / 2
+        )
+        self.payoff.sharpen(self._pairs(paths), goal / max(abs(self.slope), 1e-300), self.size)
 
+    @property
+    def errors(self) -> tuple[Estimate, Tensor]:
+        """Of U_0 and of every U_k."""
+        assert self._rest is not None
+        payoff, rest = self.payoff.estimate, Estimate.of(self._rest[:, 0])
+        errors = self._rest.mean(0) + self.slopes * payoff.mean
+        return Estimate(float(errors[0]), math.hypot(rest.ci95, self.slope * payoff.ci95)), errors
 
-def telescoped_errors(
-    context: Context,
-    steps: Sequence[Snapshot],
-    rng: Rng,
-    paths: int,
-    goal: float,
-    rival: float,
-) -> tuple[Estimate, Tensor] | None:
-    """The error of U_0 and of every U_k, for the price of `paths` paths of residuals.
+    @property
+    def price(self) -> int:
+        """In paths of residuals: as in `sharpen`, that of the part that has taken more."""
+        assert self._rest is not None
+        return max(len(self._rest), 2 * self.payoff.pairs // (self.steps * PAYOFFS_PER_STEP))
 
-    None where the method does not apply, or cannot beat the standard error `rival`.
-    """
-    problem = context.problem
-    if problem.fully_nonlinear or not context.transition.exact:
-        return None
-    size = clouds_per_chunk(problem.N, rng.device, steps[0].cost)
-    draw = in_batches(lambda count: _paths(context, steps, rng, count), size)
-    rows = draw(max(paths // 8, 32))
-    payoff = rows[:, 0] - rows[:, 0].mean()
-    slopes = payoff @ rows[:, 2:] / payoff.square().sum().clamp_min(1e-300)
+    def _pairs(self, paths: int) -> int:
+        return paths * self.steps * PAYOFFS_PER_STEP // 2
 
-    def unexplained(rows: Tensor) -> Tensor:
-        return rows[:, 2:] - rows[:, :1] * slopes
-
-    slope, pairs = float(slopes[0]), paths * len(steps) * PAYOFFS_PER_STEP // 2
-    expected = math.hypot(
-        float(unexplained(rows)[:, 0].std()) / math.sqrt(paths),
-        slope * float(payoff.std()) / math.sqrt(2 * pairs),
-    )
-    if not (expected < rival and rows[:, 1].mean() < MAX_STEERING):
-        return None
-    # Fresh rows, since the slopes were fitted on the first ones.
-    rest = sample_until(lambda count: unexplained(draw(count)), len(rows), paths, goal / 2)
-    linear = _mean_payoff(context, rng, pairs, goal / abs(slope), size)
-    errors = rest.mean(0) + slopes * linear.mean
-    return Estimate(
-        float(errors[0]), math.hypot(Estimate.of(rest[:, 0]).ci95, slope * linear.ci95)
-    ), errors
+    def _unexplained(self, rows: Tensor) -> Tensor:
+        return rows[:, 2:] - rows[:, :1] * self.slopes

@@ -203,11 +203,12 @@ def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> 
 def _losses(losses: list[Step], solution: Outcome | None) -> Figure:
     figure, (axes,) = panels(1, 1)
     by_step = solution is not None and solution.settings.scheme.kind.backward
-    points = sorted({s.index: s.loss for s in losses if s.stage in ("solve", "fit")}.items())
     if solution is not None and by_step:
         # Of the pass that was kept, which need not be the last.
         assert isinstance(solution.model, Timeline)
         points = list(enumerate(step.loss for step in solution.model.steps))
+    else:
+        points = sorted({s.index: s.loss for s in losses if s.stage in ("solve", "fit")}.items())
     axes.plot([index + (not by_step) for index, _ in points], [loss for _, loss in points], ".-")
     if all(loss > 0 for _, loss in points):
         axes.set_yscale("log")

@@ -41,6 +41,8 @@ class Context:
     label: str = ""
     # For laws that the network ahead has not seen; see `networks/wary.py`.
     charge: float = 0.0
+    # Whether the networks that are being checked needed such a charge.
+    after_caution: bool = False
     # Whether a round with these settings and this detail fits in memory.
     fits: Callable[[Settings, int], bool] = lambda settings, detail: True
 

@@ -14,7 +14,7 @@ from meanfield_cli.networks.snapshot import Snapshot
 from meanfield_cli.sampling import samplers
 from meanfield_cli.sampling.explore import mixture_clouds
 from meanfield_cli.sampling.islands import resampled
-from meanfield_cli.sampling.shapes import confined, exaggerated, reshaped
+from meanfield_cli.sampling.shapes import confined, exaggerated, reshaped, with_rare_means
 from meanfield_cli.schemes.semi_lagrangian import advance
 from meanfield_cli.tuning.clouds import LEAST_SPREAD, NEAR
 
@@ -108,6 +108,8 @@ class FlowSampler(samplers.Sampler):
         strength = getattr(train, "widen", 1.0) * self.strength[:, None, None]
         if context.settings.explore.name == "forward":
             x = exaggerated(frame, x, strength, rng)
+            if context.traits.follows_the_mean:
+                x = with_rare_means(frame, x, unchanged, strength, rng)
         if self.earlier is not self.paths:
             some = self.earlier.shape[1]
             back = (self.strength[:some] > 0) * rng.uniform(some, high=1.2).clamp_max(1)

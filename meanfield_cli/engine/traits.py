@@ -53,6 +53,11 @@ class Traits:
         """Taylor's formula says little about G."""
         return self.jumps or self.extremal
 
+    @property
+    def follows_the_mean(self) -> bool:
+        """G is a function of about one sum, which a small shift of a whole cloud changes much."""
+        return self.few_directions and self.reach < 1 and not self.rough
+
 
 def declared(problem: Problem) -> dict[str, Any]:
     """The traits that the problem's class sets for itself."""

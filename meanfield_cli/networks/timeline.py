@@ -71,9 +71,17 @@ class Timeline:
         return pairs[0][1] if len(pairs) == 1 else Blend(pairs)
 
     def along_paths(self, t: float) -> Snapshot:
-        """The first network may have seen little more than a point, so it is read only there."""
+        """The first network may have seen little more than a point, so it is read only there.
+
+        Up to the second, the line through the second and the third is followed back.
+        """
         second = self.times[min(1, len(self.steps) - 1)]
-        return self.at(t if t <= self.times[0] else max(t, second))
+        if not self.times[0] < t < second - 1e-12:
+            return self.at(t)
+        if len(self.steps) < 3:
+            return self.at(second)
+        back = (second - t) / (self.times[2] - second)
+        return Blend([(1 + back, self.steps[1]), (-back, self.steps[2])])
 
     def _with(self, steps: Sequence[Trained]) -> Self:
         other = copy.copy(self)

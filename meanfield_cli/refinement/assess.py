@@ -96,9 +96,10 @@ def _sharpen(context: Context, audit: Audit, base: float, value: float) -> None:
 
 
 def assess_to_accuracy(
-    context: Context, trained: Timeline, particles: int, last: bool
+    context: Context, trained: Timeline, particles: int, reserve: int, last: bool
 ) -> Assessment:
-    """The value is the audit's own. Up to `particles` are sampled on each grid.
+    """The value is the audit's own. Up to `particles` are sampled on each grid, or up to `reserve`
+    for noise that a finer round would not lessen.
 
     Unless this is the `last` round, they are sampled only if that can reach the goal.
     """
@@ -112,7 +113,7 @@ def assess_to_accuracy(
             noise = min(ACCURACY_NOISE * goal, (goal - others) / (NOISE_MARGIN + 0.2))
             noise = max(noise, NOISE_SHARE * others)
             if last or (others < goal / 2 and audit.can_reach(particles, noise)):
-                audit.sharpen(particles, noise)
+                audit.sharpen(particles, noise, reserve)
     levels = levels_from(context, raw, Errors(audit.residual, audit.residuals))
     report = score(context, trained, levels, audit, audit.time_error(goal / 4))
     return Assessment(levels.applied(trained), report, audit.work)

@@ -20,7 +20,7 @@ from meanfield_cli.refinement.routes import Pass, Route, flow_pass, flow_sampler
 from meanfield_cli.refinement.stopping import Stopping
 from meanfield_cli.settings import MAX_TIME_STEPS
 from meanfield_cli.training.sizes import cloud_count, grown
-from meanfield_cli.tuning.caution import CHALLENGER_CHARGE, MAIN_SLACK
+from meanfield_cli.tuning.caution import MAIN_SLACK
 from meanfield_cli.tuning.passes import (
     FAR,
     FIT_GAIN,
@@ -67,7 +67,7 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
                     now, trained, 1e6 * settings.max_work - spent
                 )
             else:
-                checking = replace(now, charge=CHALLENGER_CHARGE) if made.caution else now
+                checking = replace(now, after_caution=made.caution > 0)
                 timeline, report, work = _assessed(checking, trained, spent, free_grid)
         except SolveError:
             spent += _training_work(now)
@@ -122,12 +122,12 @@ def _assessed(context: Context, timeline: Timeline, spent: int, free_grid: bool)
     work = max(1e6 * settings.max_work - spent, 0) / 4  # for the check's three grids' worth
     # A finer round has less noise, and beyond some point it is the cheaper way to lessen it.
     last = not (free_grid and _affordable(context.with_steps(2 * settings.N_T), spent))
-    if not last:
-        work = min(work, SAMPLING_SHARE * _training_work(context))
-    particles = int(work / (max(settings.N_T, settings.check.steps) * context.effort))
+    share = work if last else min(work, SAMPLING_SHARE * _training_work(context))
+    path = max(settings.N_T, settings.check.steps) * context.effort
+    particles, reserve = int(share / path), int(work / path)
     if typed(settings.check.particles):
-        particles = settings.check.particles
-    return assess_to_accuracy(context, timeline, particles, last)
+        particles = reserve = settings.check.particles
+    return assess_to_accuracy(context, timeline, particles, reserve, last)
 
 
 def _training_work(context: Context) -> int:

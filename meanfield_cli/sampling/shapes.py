@@ -13,6 +13,8 @@ from meanfield_cli.tuning.clouds import (
     EXAGGERATION,
     FREQUENCIES,
     LOG_SCALE,
+    RARE_MEANS,
+    RARE_STRENGTH,
     ROOM,
     SHIFT,
     STRAYING,
@@ -60,6 +62,16 @@ def exaggerated(frame: Frame, x: Tensor, strength: Tensor, rng: Rng) -> Tensor:
     more = EXAGGERATION * strength * rng.uniform(len(x), 1, 1)
     stretch = (more * (spread - spread.mean(0))).clamp(-1, LOG_SCALE).exp()
     return frame.inverse(mean + more * (mean - mean.mean(0)) + stretch * (u - mean))
+
+
+def with_rare_means(frame: Frame, x: Tensor, usual: Tensor, strength: Tensor, rng: Rng) -> Tensor:
+    """Clouds x, of which the strongest have means out in the tails of those of the `usual` ones."""
+    u, means = frame(x), frame(usual).mean(1, keepdim=True)
+    direction = rng.normal(*means.shape)
+    direction = direction / direction.norm(dim=2, keepdim=True).clamp_min(1e-30)
+    distance = rng.uniform(len(x), 1, 1, low=RARE_MEANS[0], high=RARE_MEANS[1])
+    rare = means.mean(0) + distance * direction * means.std(0, correction=0)
+    return frame.inverse(u + (strength > RARE_STRENGTH) * (rare - u.mean(1, keepdim=True)))
 
 
 def confined(frame: Frame, x: Tensor, within: Tensor) -> Tensor:

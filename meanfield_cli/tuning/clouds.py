@@ -31,6 +31,10 @@ STRAYS = 0.08
 STRAYING = 1.2
 # Of the way in which a cloud already differs from the others, as it would on a rarer path.
 EXAGGERATION = 1.2
+# Where G follows one statistic of many particles, a batch has too few clouds to reach its tails.
+# So those above this strength get a mean from so many to so many standard deviations out.
+RARE_STRENGTH = 0.75
+RARE_MEANS = (2.0, 4.5)
 # In a plane, cells are too dear to spend on a rim wider than this.
 ROOM = 0.7
 # A tight law is widened by at least this share of its largest spread over time.
