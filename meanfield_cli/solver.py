@@ -82,7 +82,7 @@ def solve(
     with progress_here() if listener is None else nullcontext(listener) as listen:
         outcome = _solved(problem, solved, asked, rng, listen, checkpoints or NoCheckpoints())
     report = outcome.report
-    report.warnings += objections(report, asked)
+    report.warnings += objections(report, asked, outcome.stalled)
     report.device, report.seconds = str(rng.tensor(0).device), time.perf_counter() - started
     used = replace(outcome.settings, accuracy=asked.accuracy)
     return Solution(problem, used, outcome.model, report, asked)

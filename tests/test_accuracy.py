@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from models import CASES, Walkers
-from support import ROOT, finish, wait_for
+from support import GLANCE, ROOT, finish, wait_for
 
 from meanfield_cli import Check, FastTraining, Net, Scheme, Settings, load, solve
+from meanfield_cli.analysis.verdict import ErrorParts
 from meanfield_cli.events import Round
 from meanfield_cli.preflight.choices import scheme_for, with_network
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.refinement import rounds as refinement
+from meanfield_cli.refinement.routes import Route
 from meanfield_cli.shell.config.plan import make_plan
 
 FEW = Check(particles=3000, steps=8)
@@ -92,6 +95,25 @@ def test_at_the_cap_the_best_answer_is_suspect_and_names_its_limit():
     report = solve(problem, accuracy=1e-6, max_work=0.5, train=FastTraining(clouds=32)).report
     assert abs(report.value - problem.references()[0].value) < report.value_error
     assert report.status == "suspect" and "raise max_work" in report.warnings[0]
+
+
+def test_rounds_that_diverge_are_given_up_and_do_not_decide_what_to_refine(monkeypatch):
+    assessed, seen = refinement._assessed, []
+
+    def planted(context, *rest):
+        made = assessed(context, *rest)
+        wild = bool(seen)
+        made.report.value_error = 1e3 if wild else 0.1
+        made.report.error_parts = ErrorParts(*((1e3, 0, 1e3) if wild else (0, 0.1, 0)))
+        seen.append((context.settings.N_T, context.detail))
+        return made
+
+    monkeypatch.setattr(refinement, "_assessed", planted)
+    monkeypatch.setattr(refinement, "scout", lambda context: Route(None, None, steps=1))
+    solution = solve(Systemic(N=40), accuracy=1e-3, check=GLANCE)
+    assert seen == [(2, 1), (2, 2), (2, 3)]
+    assert solution.report.value_error == 0.1
+    assert "finer rounds did no better" in solution.report.warnings[0]
 
 
 def test_what_is_typed_is_kept():

@@ -16,8 +16,8 @@ CAUSES = {
 }
 
 
-def objections(report: Report, settings: Settings) -> list[str]:
-    """`settings` are those that were asked for."""
+def objections(report: Report, settings: Settings, stalled: bool) -> list[str]:
+    """`settings` are those that were asked for. If refinement `stalled`, more work is no cure."""
     found, tolerance = [], settings.tolerance
     if not (report.law_movement or 0.0) <= SETTLED:
         cure = "A larger volatility or a shorter horizon favours a single equilibrium"
@@ -36,7 +36,7 @@ def objections(report: Report, settings: Settings) -> list[str]:
         )
         found.append(
             f"the value may be off {size}, and {100 * tolerance:.3g}% is allowed. "
-            f"It is limited by {CAUSES[cause]}: {_advice(cause, settings)}"
+            f"It is limited by {CAUSES[cause]}: {_advice(cause, settings, stalled)}"
         )
     if report.traits.get("control_jumps"):
         found.append(
@@ -65,7 +65,7 @@ def objections(report: Report, settings: Settings) -> list[str]:
     return found
 
 
-def _advice(cause: str, settings: Settings) -> str:
+def _advice(cause: str, settings: Settings, stalled: bool = False) -> str:
     """Undo what was typed and stands in the way; then let the solver refine."""
     train, net, scheme = settings.train, settings.net, settings.scheme.kind
     accuracy = f"accuracy={settings.tolerance:g}"
@@ -103,6 +103,8 @@ def _advice(cause: str, settings: Settings) -> str:
         steps.append(f"use scheme={STABLE}")
     if settings.accuracy is None:
         steps.append(f"set {accuracy} in place of N_T")
-    return ", and ".join(steps) or (
-        f"raise max_work (now {settings.max_work:g}), or ask for less accuracy"
-    )
+    if steps:
+        return ", and ".join(steps)
+    if stalled:
+        return "finer rounds did no better, so ask for less accuracy"
+    return f"raise max_work (now {settings.max_work:g}), or ask for less accuracy"

@@ -40,13 +40,17 @@ class Model(Protocol):
 
 @dataclass(repr=False)
 class Outcome:
-    """`settings` are those of the pass that gave the answer, and `asked` those of the call."""
+    """`settings` are those of the pass that gave the answer, and `asked` those of the call.
+
+    Refinement has `stalled` if it was given up because finer rounds did no better.
+    """
 
     problem: Problem
     settings: Settings
     model: Model
     report: Report
     asked: Settings | None = None
+    stalled: bool = False
 
     @property
     def status(self) -> str:

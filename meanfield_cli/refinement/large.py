@@ -74,7 +74,7 @@ def at_full_size(context: Context, outcome: Outcome, problem: Problem) -> Outcom
     levels = sum((w * at[n].levels for n, w in weights.items()), 0 * at[trained].levels)
     model = timeline.raised(levels)
     model.problem = finite(problem)
-    return Outcome(problem, outcome.settings, model, report)
+    return replace(outcome, problem=problem, model=model, report=report)
 
 
 def _measured(context: Context, timeline: Timeline, problem: Problem, goal: float) -> _Measured:

@@ -15,6 +15,7 @@ from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Round
 from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.refinement.assess import Assessment, assess, assess_to_accuracy
+from meanfield_cli.refinement.history import History
 from meanfield_cli.refinement.pilots import scout
 from meanfield_cli.refinement.routes import Pass, Route, flow_pass, flow_sampler
 from meanfield_cli.refinement.stopping import Stopping
@@ -50,8 +51,7 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
         steps, free_grid = stopping.first_steps(context), free_grid and not stopping.exact
     plain = bool(stopping) or (route.loss < PLAIN_LOSS and not context.traits.few_directions)
     detail = int(settings.net.has_splines and not plain)
-    best: Outcome | None = None
-    spent = 0
+    history, spent = History(), 0
     for number in range(1, MAX_ROUNDS + 1):
         now = replace(context, settings=grown(settings, context.problem.d, detail), detail=detail)
         later = "" if number == 1 else f" of round {number}"
@@ -59,7 +59,7 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
         try:
             made = _trained(now, route)
             trained = made.timeline
-            if problem and best is None and (better := resurveyed(context, problem, trained)):
+            if problem and not history.best and (better := resurveyed(context, problem, trained)):
                 return solve_in_rounds(better)
             spent += made.tries * _training_work(now)
             if stopping:
@@ -75,31 +75,33 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
             if free_grid and _affordable(finer, spent) and _fits(finer):
                 steps *= 2
                 continue
-            if best is None:
+            if not history.best:
                 raise
             break
-        route = made._replace(timeline=timeline).after(now, route)
         spent, report.refinements = spent + work * now.effort, number - 1
         if settings.adapts:
             context.listener(Round(number, steps, report.value, report.value_error))
-        before = best.report if best else None
-        if best is None or _supersedes(report, best.report):
-            best = Outcome(context.problem, now.settings, timeline, report)
+        before = history.best.report if history.best else None
+        history.add(Outcome(context.problem, now.settings, timeline, report))
+        made = made._replace(timeline=timeline, misled=made.misled or history.diverged)
+        route = made.after(now, route)
         if settings.accuracy is None:
             more = settings.adapts and _fit_still_gains(report, before)
             wanted = steps, min(detail + more, MAX_DETAIL)
         else:
-            wanted = _refined(report, settings.accuracy, steps, detail, free_grid)
+            wanted = _refined(history.trusted, settings.accuracy, steps, detail, free_grid)
         larger = replace(context.with_steps(wanted[0]), detail=wanted[1])
-        if wanted == (steps, detail) or not settings.adapts or not _affordable(larger, spent):
+        if wanted == (steps, detail) or not settings.adapts or history.stalled:
+            break
+        if not _affordable(larger, spent, made.tries):
             break
         if not _fits(larger):
             warnings.warn(NO_ROOM, stacklevel=1)
             break
         steps, detail = wanted
-    if best is None:
+    if not history.best:
         raise SolveError(f"no grid of up to {steps} steps gave a finite value")
-    return best
+    return replace(history.best, stalled=history.stalled)
 
 
 def _trained(context: Context, route: Route) -> Pass:
@@ -138,21 +140,15 @@ def _training_work(context: Context) -> int:
     return context.settings.N_T * clouds * (problem.N + CLOUD_OVERHEAD) * context.effort
 
 
-def _affordable(context: Context, spent: int) -> bool:
-    """A round costs its training, and about twice as much for the check."""
+def _affordable(context: Context, spent: int, tries: int = 1) -> bool:
+    """A round costs so many `tries` at its training, and about two more for the check."""
     settings = context.settings
-    within = spent + 3 * _training_work(context) <= 1e6 * settings.max_work
+    within = spent + (tries + 2) * _training_work(context) <= 1e6 * settings.max_work
     return within and 4 * settings.N_T <= MAX_TIME_STEPS
 
 
 def _fits(context: Context) -> bool:
     return context.fits(grown(context.settings, context.problem.d, context.detail), context.detail)
-
-
-def _supersedes(new: Report, old: Report) -> bool:
-    """A coarser round's bound is void if a finer round lands outside it."""
-    refuted = abs(new.value - old.value) > old.value_error + new.value_error / 2
-    return new.value_error <= old.value_error or refuted
 
 
 def _fit_still_gains(report: Report, before: Report | None) -> bool:

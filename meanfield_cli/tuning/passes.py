@@ -45,6 +45,10 @@ MOST_VALLEYS = 3
 
 # Each round doubles the work, so `max_work` ends them long before this.
 MAX_ROUNDS = 10
+# A bound this many times the best round's is more than a check that sampled less can explain.
+DIVERGED = 10
+# One round that fails to gain may be bad luck.
+MOST_SETBACKS = 2
 # There are three causes of error, so one is refined if it takes more than this share of the goal.
 SHARE = 0.3
 # Noise this many times the goal needs more than one halving of the step.

@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from importlib import resources
@@ -34,7 +34,7 @@ def builtin_folder() -> Path:
 
 
 @cache
-def builtin_choices(group: str) -> dict[str, str]:
+def builtin_choices(group: str) -> Mapping[str, str]:
     """Each choice, with the first comment of its file."""
     choices = {}
     for path in sorted((builtin_folder() / group).glob("[!_]*.yaml")):

@@ -1,0 +1,72 @@
+"""What keeps the check's own noise low."""
+
+import statistics
+from dataclasses import replace
+from unittest import mock
+
+import pytest
+from support import GLANCE
+
+from meanfield_cli import Check, FastTraining, solve
+from meanfield_cli.analysis.audit import Audit, by_stable_rule
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.problems.basket import Basket
+from meanfield_cli.problems.toy import Toy
+from meanfield_cli.refinement import rounds
+from meanfield_cli.sampling import recombine
+
+TRAIN = FastTraining(clouds=96, pilots=1, level_budget=0)
+QUICK = {"scheme": "semi_lagrangian", "train": TRAIN, "check": GLANCE, "max_work": 0.01}
+
+
+def trained(problem, N_T):
+    """The context and the networks, as they reach the check."""
+    with mock.patch.object(rounds, "assess", wraps=rounds.assess) as assess:
+        solve(problem, N_T=N_T, **QUICK)
+    context, timeline = assess.call_args.args
+    return by_stable_rule(context), timeline
+
+
+@pytest.fixture(scope="module")
+def toy():
+    return trained(Toy(N=100), 8)
+
+
+def clouds_of(problem, t, deviations):
+    """Of the toy problem at t, with sums so many standard deviations from their mean."""
+    noise = Rng(1).normal(len(deviations), problem.N, 1) * (t / problem.N) ** 0.5
+    sums = 0.2 * t + noise.new_tensor(deviations) * t**0.5
+    return problem.x0 + noise - noise.mean(1, keepdim=True) + sums[:, None, None] / problem.N
+
+
+def test_a_function_of_one_sum_is_learned_far_into_that_sums_tails(toy):
+    context, timeline = toy
+    for t in (0.25, 0.5, 0.75):
+        x = clouds_of(context.problem, t, [-3.5, -3.0, 3.0, 3.5])
+        assert (timeline.value(t, x) - context.problem.exact_value(t, x)).abs().max() < 0.06
+
+
+def test_within_the_first_step_the_value_is_read_to_second_order(toy):
+    context, timeline = toy
+    t = context.times[1] / 2
+    x = clouds_of(context.problem, t, [-1.5, 0.0, 1.5])
+    error = timeline.along_paths(t).value(x) - context.problem.exact_value(t, x)
+    assert error.abs().max() < 0.012
+
+
+def test_grids_that_share_the_mean_payoff_state_their_noise_rightly(monkeypatch):
+    monkeypatch.setattr(recombine, "POOL_PARTICLES", 200)
+    monkeypatch.setattr(recombine, "USES", 1)
+    problem = Basket(N=3)
+    context, timeline = trained(problem, 2)
+    settings = replace(context.settings, check=Check(particles=500))
+    found = []
+    for seed in range(60):
+        rng = Rng(seed)
+        audit = Audit(replace(context, settings=settings, rng=rng), timeline, 2, None, ())
+        audit.sharpen(4000, 0.0)
+        assert audit.fine.shared_noise(audit.coarse) > 0
+        found.append(audit.residual)
+    stated = statistics.mean(each.ci95 for each in found) / 2
+    print(statistics.stdev(each.mean for each in found) / stated)
+    assert statistics.stdev(each.mean for each in found) == pytest.approx(stated, rel=0.2)
