@@ -68,5 +68,4 @@ def test_grids_that_share_the_mean_payoff_state_their_noise_rightly(monkeypatch)
         assert audit.fine.shared_noise(audit.coarse) > 0
         found.append(audit.residual)
     stated = statistics.mean(each.ci95 for each in found) / 2
-    print(statistics.stdev(each.mean for each in found) / stated)
     assert statistics.stdev(each.mean for each in found) == pytest.approx(stated, rel=0.2)
