@@ -85,7 +85,7 @@ def solve(
     report.warnings += objections(report, asked, outcome.stalled)
     report.device, report.seconds = str(rng.tensor(0).device), time.perf_counter() - started
     used = replace(outcome.settings, accuracy=asked.accuracy)
-    return Solution(problem, used, outcome.model, report, asked)
+    return Solution(problem, used, outcome.model, report, asked, outcome.stalled)
 
 
 def _solved(

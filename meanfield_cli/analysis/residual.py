@@ -129,7 +129,7 @@ class Sweep:
     def sharpen(self, particles: int, goal: float, reserve: int = 0) -> Errors:
         """Sample until the standard error is `goal`, or `particles` have crossed the horizon.
 
-        Telescoped sums may take up to `reserve` instead, since no finer grid lessens their noise.
+        Telescoped sums take up to `reserve` if that may do: no finer grid makes G less noisy.
         """
         context, first = self.context, self.sums[:, 0]
         if not self.errors.first.ci95 / 2 > goal and not context.scheme.explicit:
@@ -142,7 +142,8 @@ class Sweep:
             self.telescope = tried if tried.beats(attainable, most) else None
             self._may_telescope = False
         if self.telescope:
-            self.telescope.sharpen(max(most, self._rows(reserve)), goal)
+            more = max(most, self._rows(reserve))
+            self.telescope.sharpen(more if self.telescope.path_error(more) <= goal else most, goal)
         else:
             self.sums = sample_until(self.draw, self.sums, most, goal)
         return self.errors

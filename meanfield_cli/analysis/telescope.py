@@ -72,10 +72,14 @@ class Telescope:
     def applies(context: Context) -> bool:
         return context.transition.exact and not context.problem.fully_nonlinear
 
+    def path_error(self, paths: int) -> float:
+        """The standard error that so many paths would leave, were E G known."""
+        return float(self._unexplained(self._first)[:, 0].std()) / math.sqrt(paths)
+
     def beats(self, error: float, paths: int) -> bool:
         """Whether it would have a smaller standard `error`, for the price of so many `paths`."""
         expected = math.hypot(
-            float(self._unexplained(self._first)[:, 0].std()) / math.sqrt(paths),
+            self.path_error(paths),
             self.slope * float(self._first[:, 0].std()) / math.sqrt(2 * self._pairs(paths)),
         )
         return expected < error and bool(self._first[:, 1].mean() < MAX_STEERING)
