@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from models import CASES, Walkers
+from models import CASES, Walkers, plain
 from support import GLANCE, ROOT, finish, wait_for
 
 from meanfield_cli import Check, FastTraining, Net, Scheme, Settings, load, solve
@@ -14,6 +14,7 @@ from meanfield_cli.events import Round
 from meanfield_cli.preflight.choices import scheme_for, with_network
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
+from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.refinement import rounds as refinement
@@ -151,6 +152,21 @@ def test_the_gap_finds_a_poor_control_that_agrees_with_its_value():
     assert loss > 5 * abs(report.policy_cost.mean - report.value)
     assert loss / 2 < report.optimality_gap.mean < 3 * loss
     assert report.value_error > loss and report.status == "suspect"
+
+
+def test_the_gap_sees_what_a_tightly_clipped_hessian_costs():
+    problem, right, _ = CASES["merton"]
+    report = solve(problem, N_T=8, accuracy=5e-3, scheme=Scheme(truncation=0.7), max_work=1).report
+    assert 5e-3 * right < report.value - right < 1.5 * report.value_error
+    assert report.status == "suspect" and "leave out scheme.truncation" in report.warnings[0]
+
+
+def test_a_free_control_of_the_volatility_is_tried_again_with_its_tails_clipped():
+    problem = plain(MeanVariance(N=3))
+    check = Check(steps=8, particles=20_000)
+    solution, rounds = rounds_of(problem, accuracy=3e-3, N_T=8, max_work=10, check=check)
+    assert solution.status == "ok" and len(rounds) == 2
+    assert solution.report.value == pytest.approx(problem.references()[0].value, rel=3e-3)
 
 
 def test_a_control_problem_is_judged_against_its_value_and_not_against_its_payoff():

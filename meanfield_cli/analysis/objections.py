@@ -5,7 +5,7 @@ import math
 from meanfield_cli.analysis.verdict import Report
 from meanfield_cli.core.values import typed
 from meanfield_cli.kinds.schemes import STABLE
-from meanfield_cli.settings import Check, FastTraining, Settings
+from meanfield_cli.settings import Check, FastTraining, Scheme, Settings
 from meanfield_cli.tuning.passes import LARGE_N, SETTLED
 
 CAUSES = {
@@ -89,6 +89,7 @@ def _advice(cause: str, settings: Settings, stalled: bool = False) -> str:
             "net.features": typed(net.features),
             "net.knots": typed(net.knots) and net.knots > 0,
             "net.phi": net.phi != net.kind.phi,
+            "scheme.truncation": settings.scheme.truncation < Scheme.truncation,
         },
         "sampling": {
             "check.particles": typed(settings.check.particles),

@@ -27,7 +27,7 @@ from meanfield_cli.networks.timeline import Timeline
 from meanfield_cli.networks.wary import Wary, credence
 from meanfield_cli.sampling.steering import linearise
 from meanfield_cli.schemes.interval import Labels
-from meanfield_cli.settings import Explore, FastTraining, Net
+from meanfield_cli.settings import Explore, FastTraining, Net, Scheme
 from meanfield_cli.training.sizes import Resolution, cloud_count, cloud_size, resolution
 from meanfield_cli.training.splines.fit import fit_splines
 from meanfield_cli.tuning.splines import MAX_DETAIL
@@ -36,6 +36,8 @@ from meanfield_cli.tuning.splines import MAX_DETAIL
 MIN_CLOUDS, MIN_PARTICLES = 24, 1500
 # Only the neighbourhood of the controlled law matters here.
 WIDENING = 0.5
+# The challenger clips only this share of the tail that the run did, or it could not see that cost.
+TAIL_SHARE = 0.1
 
 
 class Regret(NamedTuple):
@@ -76,14 +78,10 @@ class _Correction:
         value, gradient = in_chunks(known, self.x, cost=self.base.cost)
         rest = Labels(labels.value - value, labels.gradient - gradient)
         rest.require_finite()
-        logarithmic, level = (
-            self.context.traits.logarithmic,
-            self.context.settings.scheme.truncation,
-        )
-        charge = self.context.charge
+        logarithmic, charge = self.context.traits.logarithmic, self.context.charge
         shares = self.shares * credence(rest.gradient) if charge else self.shares
         network, loss = fit_splines(self.x, rest, shares, self.sizes, logarithmic, self.network)
-        self.network, bounds = network, truncation_bounds(self.x, level)
+        self.network, bounds = network, truncation_bounds(self.x, _truncation(self.context))
         step = Trained(network, None, bounds, bounds, loss)
         self.now = self.ahead = Blend([(1.0, self.base), (1.0, step)])
         if charge:
@@ -118,13 +116,13 @@ def regret(context: Context, timeline: Timeline) -> Regret:
     rng, values = context.rng.child("regret"), timeline.alone()
     guide = values.along_paths if context.traits.steerable else None
     sampler = FlowSampler(context, batch, guide, guide, rng)
+    looser = _truncation(context) > settings.scheme.truncation
     parts, rates, network = [], [], None
     ahead: Snapshot | None = None
     for k, t in reversed(list(enumerate(context.times[:-1]))):
         x = sampler.clouds(k, rng)
-        correction = _Correction(
-            context, values.along_paths(t), x, sampler.shares(x), sizes, network
-        )
+        base = values.clipped(truncation_bounds(x, _truncation(context))) if looser else values
+        correction = _Correction(context, base.along_paths(t), x, sampler.shares(x), sizes, network)
         context.rule.train(context.interval(k, ahead), x, rng, correction)
         challenger, ahead, network = correction.now, correction.ahead, correction.network
         measure = partial(_beyond_tangent, context, t, timeline.along_paths(t), challenger)
@@ -140,6 +138,12 @@ def regret(context: Context, timeline: Timeline) -> Regret:
     means = terms.mean(1)
     below, above = float(means.clamp_max(0).sum()), float(means.clamp_min(0).sum())
     return Regret(Estimate.of(terms.sum(0)), below, above, terms.numel() * problem.N)
+
+
+def _truncation(context: Context) -> float:
+    """The challenger's. Beyond the default one there are too few particles to fit a Hessian."""
+    level = context.settings.scheme.truncation
+    return max(level, min(1 - TAIL_SHARE * (1 - level), Scheme.truncation))
 
 
 def _beyond_tangent(

@@ -100,6 +100,10 @@ class Timeline:
         steps = [replace(step, U=step.U.raised(amount)) for step, amount in pairs]
         return self._with(steps)
 
+    def clipped(self, bounds: Tensor) -> Self:
+        """The same with every Hessian trusted within these `bounds`."""
+        return self._with([replace(step, bounds=bounds) for step in self.steps])
+
     def value(self, t: float, x: Tensor) -> Tensor:
         return reflected(self.problem, t, self.at(t)).value(x)
 

@@ -19,6 +19,7 @@ from meanfield_cli.refinement.history import History
 from meanfield_cli.refinement.pilots import scout
 from meanfield_cli.refinement.routes import Pass, Route, flow_pass, flow_sampler
 from meanfield_cli.refinement.stopping import Stopping
+from meanfield_cli.refinement.tails import tails_may_limit, truncated
 from meanfield_cli.settings import MAX_TIME_STEPS
 from meanfield_cli.training.sizes import cloud_count, grown
 from meanfield_cli.tuning.caution import MAIN_SLACK
@@ -30,6 +31,7 @@ from meanfield_cli.tuning.passes import (
     PLAIN_LOSS,
     SAMPLING_SHARE,
     SHARE,
+    TIGHT_TRUNCATION,
 )
 from meanfield_cli.tuning.splines import MAX_DETAIL
 
@@ -51,9 +53,10 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
         steps, free_grid = stopping.first_steps(context), free_grid and not stopping.exact
     plain = bool(stopping) or (route.loss < PLAIN_LOSS and not context.traits.few_directions)
     detail = int(settings.net.has_splines and not plain)
-    history, spent = History(), 0
+    history, spent, truncation = History(), 0, settings.scheme.truncation
     for number in range(1, MAX_ROUNDS + 1):
-        now = replace(context, settings=grown(settings, context.problem.d, detail), detail=detail)
+        sized = grown(truncated(settings, truncation), context.problem.d, detail)
+        now = replace(context, settings=sized, detail=detail)
         later = "" if number == 1 else f" of round {number}"
         now = replace(now.with_steps(steps), label=context.label + later)
         try:
@@ -93,12 +96,16 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
         larger = replace(context.with_steps(wanted[0]), detail=wanted[1])
         if wanted == (steps, detail) or not settings.adapts or history.stalled:
             break
+        if not before and tails_may_limit(context, report) and _affordable(now, spent, made.tries):
+            truncation = TIGHT_TRUNCATION
+            continue
         if not _affordable(larger, spent, made.tries):
             break
         if not _fits(larger):
             warnings.warn(NO_ROOM, stacklevel=1)
             break
-        steps, detail = wanted
+        assert history.best
+        (steps, detail), truncation = wanted, history.best.settings.scheme.truncation
     if not history.best:
         raise SolveError(f"no grid of up to {steps} steps gave a finite value")
     return replace(history.best, stalled=history.stalled)

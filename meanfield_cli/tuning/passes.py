@@ -55,6 +55,8 @@ SHARE = 0.3
 FAR = 15
 # Particles that a check may sample for each one trained on. Beyond that a finer round is cheaper.
 SAMPLING_SHARE = 6
+# The Hessian's quantile on a second try: well inside the data, and it still covers most paths.
+TIGHT_TRUNCATION = 0.95
 # Pilots that fit their labels this well show that their networks are fine enough.
 PLAIN_LOSS = 1e-4
 # Without `accuracy`, the fit is made finer while it costs this share of the value...
