@@ -181,14 +181,18 @@ def _best_reply(model: GridModel, mesh: Mesh, prices: Tensor) -> tuple[Flow, Ten
 def _descend(model: GridModel, mesh: Mesh, masses: Tensor, tolerance: float) -> Flow:
     prices = _variations(model, mesh, masses)[1]
     (flow, caused), damping, calm = _best_reply(model, mesh, prices), 0.5, 0
+    before, gains = prices, 0
     for _ in range(400):
-        trial_prices = prices.lerp(caused, damping)
+        # Nesterov's momentum, which starts afresh whenever the cost rises.
+        trial_prices = prices.lerp(caused, damping) + gains / (gains + 3) * (prices - before)
         trial, trial_caused = _best_reply(model, mesh, trial_prices)
         gain = flow.cost - trial.cost
         calm = calm + 1 if abs(gain) < tolerance * damping * abs(flow.cost) else 0
         if gain > 0:
-            flow, prices, caused = trial, trial_prices, trial_caused
-        damping = min(1.3 * damping, 1.0) if gain > 0 else damping / 3
+            before, flow, prices, caused = prices, trial, trial_prices, trial_caused
+            damping, gains = min(1.1 * damping, 1.0), gains + 1
+        else:
+            damping, gains = damping / (1.5 if gains else 3), 0
         if calm == 2 or damping < 1e-4:
             break
     return flow

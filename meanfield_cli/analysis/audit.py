@@ -13,7 +13,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from meanfield_cli.analysis.estimate import Estimate, standard_error
+from meanfield_cli.analysis.estimate import Estimate
 from meanfield_cli.analysis.regret import Regret, regret
 from meanfield_cli.analysis.residual import Sweep
 from meanfield_cli.core.forks import aside
@@ -31,6 +31,8 @@ ORDER_MARGIN = 1.3
 LEAST_MISSED = 0.12
 # The standard error of each grid, for a half-width of one in their extrapolation.
 FINE_SHARE, COARSE_SHARE = 0.33, 0.6
+# A noise this many times its goal may still leave the whole bound within `accuracy`.
+NEAR_MISS = 1.3
 # The weight of the difference of the two grids in Richardson's extrapolation.
 LEVER = 1 / 3
 # Between the run's times two networks are read, so a grid of those times may be a little coarser.
@@ -163,12 +165,19 @@ class Audit:
         """How far below and above the estimate the regret may put the true value."""
         return -REGRET_MARGIN * self.regret.below, REGRET_MARGIN * self.regret.above
 
+    def may_reach(self, particles: int, ci95: float) -> bool:
+        """Whether so many particles would give that half-width, going by the paths so far."""
+        return self.fine.attainable(particles) <= FINE_SHARE * ci95
+
     def can_reach(self, particles: int, ci95: float) -> bool:
         # These are sampled another way, whose noise the first paths do not tell.
         if self.context.traits.rough or self.context.traits.linear:
             return True
-        drawn, error = self.fine.work / len(self.fine.steps), standard_error(self.fine.sums[:, 0])
-        return error**2 * drawn <= (FINE_SHARE * ci95) ** 2 * max(particles, drawn)
+        if not self.may_reach(particles, ci95):
+            return False
+        # The first few paths mostly understate a noise with heavy tails.
+        self.fine.look_closer(particles, FINE_SHARE * ci95)
+        return self.may_reach(particles, NEAR_MISS * ci95)
 
     def sharpen(self, particles: int, ci95: float, reserve: int = 0) -> None:
         """Sample until the residual has that half-width, with at most `particles` on each grid."""

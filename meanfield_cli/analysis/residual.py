@@ -32,6 +32,8 @@ from meanfield_cli.schemes.semi_lagrangian import chunk_cost
 
 # See `first_batch`. The semi-Lagrangian rule is dearer for each particle, and less noisy.
 FIRST_BATCH = {True: (1 / 8, 16, 25_000), False: (0.0, 5, 10_000)}
+# Enough paths to know their noise to about a quarter.
+TELLING_ROWS = 20
 
 
 @torch.enable_grad()
@@ -126,16 +128,25 @@ class Sweep:
         cost = self.cost if context.scheme.explicit else 1
         return affordable_clouds(particles, context.problem.N, cost) // context.island
 
+    def attainable(self, particles: int) -> float:
+        """The standard error that so many particles would leave."""
+        drawn = len(self.sums)
+        return standard_error(self.sums[:, 0]) * (drawn / max(self._rows(particles), drawn)) ** 0.5
+
+    def look_closer(self, particles: int, goal: float) -> None:
+        """Sample towards `goal` only until the size of the noise is known."""
+        most = min(TELLING_ROWS, self._rows(particles))
+        self.sums = sample_until(self.draw, self.sums, most, goal)
+
     def sharpen(self, particles: int, goal: float, reserve: int = 0) -> Errors:
         """Sample until the standard error is `goal`, or `particles` have crossed the horizon.
 
         Telescoped sums take up to `reserve` if that may do: no finer grid makes G less noisy.
         """
-        context, first = self.context, self.sums[:, 0]
+        context = self.context
         if not self.errors.first.ci95 / 2 > goal and not context.scheme.explicit:
             return self.errors
-        most = max(self._rows(particles), len(first))
-        attainable = standard_error(first) * (len(first) / most) ** 0.5
+        most, attainable = max(self._rows(particles), len(self.sums)), self.attainable(particles)
         unsuited = attainable > goal or (context.traits.rough and not context.scheme.explicit)
         if unsuited and self._may_telescope:
             tried = Telescope(context, self.steps, self.rng, self.payoff, most)

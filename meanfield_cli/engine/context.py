@@ -1,5 +1,6 @@
 """What every part of one solve shares."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -39,6 +40,8 @@ class Context:
     detail: int = 0
     # Ends the name of each stage, to keep the rounds of a solve apart.
     label: str = ""
+    # Whether the controlled law is so well known that the fit may favour its neighbourhood.
+    focused: bool = False
     # For laws that the network ahead has not seen; see `networks/wary.py`.
     charge: float = 0.0
     # Whether the networks that are being checked needed such a charge.
@@ -87,6 +90,12 @@ class Context:
         if small is self.problem:
             return self
         return replace(self, transition=Transition.of(small, rng))
+
+    def with_more_noise(self, factor: float) -> Self:
+        """For a volatility that is not controlled. The common noise stays as it is."""
+        problem, other = self.problem, copy.copy(self.problem)
+        vars(other)["forward_volatility"] = lambda t, x: factor * problem.forward_volatility(t, x)
+        return replace(self, transition=Transition.of(other, self.rng.child("more noise")))
 
     def for_training(self) -> Self:
         return self.with_small_clouds(self.detail) if self.settings.net.has_splines else self

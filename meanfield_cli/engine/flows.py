@@ -16,7 +16,7 @@ from meanfield_cli.sampling.explore import mixture_clouds
 from meanfield_cli.sampling.islands import resampled
 from meanfield_cli.sampling.shapes import confined, exaggerated, reshaped, with_rare_means
 from meanfield_cli.schemes.semi_lagrangian import advance
-from meanfield_cli.tuning.clouds import LEAST_SPREAD, NEAR
+from meanfield_cli.tuning.clouds import FOCUS, LEAST_SPREAD, NEAR
 
 # The solution at each time, or None for the forward process.
 Guide = Callable[[float], Snapshot] | None
@@ -82,6 +82,9 @@ class FlowSampler(samplers.Sampler):
         # Evenly spread from 0 to 1 in any run of clouds, and 0 for a quarter of them.
         golden = torch.arange(batch, device=x.device, dtype=x.dtype) * 0.6180339887 % 1
         self.strength = (golden * 1.5 - 0.35).clamp(0, 1)
+        if context.focused:
+            # Some clouds stay as wide as ever. Without them the control finds false valleys.
+            self.strength = self.strength**2
 
     def follow(self, guide: Any, x: Tensor, rng: Rng) -> Tensor:
         """A guide is whatever this takes."""
@@ -130,8 +133,11 @@ class FlowSampler(samplers.Sampler):
         return self.paths[k, :kept].to(self.context.rng.dtype)
 
     def shares(self, x: Tensor) -> Tensor:
-        exploring = self.context.settings.explore.name != "forward"
-        return x.new_ones(len(x)) if exploring else 1 / (1 + (self.strength / NEAR) ** 2)
+        if self.context.settings.explore.name != "forward":
+            return x.new_ones(len(x))
+        if self.context.focused:
+            return 1 / (1 + (self.strength / FOCUS) ** 2) ** 2
+        return 1 / (1 + (self.strength / NEAR) ** 2)
 
     def movement(self) -> float:
         """How far the newest law is from the one before."""

@@ -25,16 +25,19 @@ NOISE_SHARE = 0.3
 LEAST_NOISE = 4e-4
 # The share of `accuracy` that goes to the noise. A 95% interval alone would miss too often.
 ACCURACY_NOISE = 0.55
+# Other errors up to this share of `accuracy` leave room for noise, which more paths may then fit.
+WORTH_SAMPLING = 2 / 3
 # The share of the tolerance that a coarse audit may add to the bound before a finer one is made.
 COARSE_SHARE = 0.1
 
 
 class Assessment(NamedTuple):
-    """`timeline` has its levels corrected."""
+    """`timeline` has its levels corrected. It is `quiet` if more paths could tame the noise."""
 
     timeline: Timeline
     report: Report
     work: int
+    quiet: bool = False
 
 
 def assess(context: Context, trained: Timeline) -> Assessment:
@@ -112,11 +115,12 @@ def assess_to_accuracy(
             others = max(audit.time_error(goal / 4) - audit.residual.ci95 / 2, 0) + max(audit.doubt)
             noise = min(ACCURACY_NOISE * goal, (goal - others) / (NOISE_MARGIN + 0.2))
             noise = max(noise, NOISE_SHARE * others)
-            if last or (others < goal / 2 and audit.can_reach(particles, noise)):
+            if last or (others < WORTH_SAMPLING * goal and audit.can_reach(particles, noise)):
                 audit.sharpen(particles, noise, reserve)
     levels = levels_from(context, raw, Errors(audit.residual, audit.residuals))
     report = score(context, trained, levels, audit, audit.time_error(goal / 4))
-    return Assessment(levels.applied(trained), report, audit.work)
+    quiet = audit.may_reach(particles, ACCURACY_NOISE * goal)
+    return Assessment(levels.applied(trained), report, audit.work, quiet)
 
 
 def _raw_value(context: Context, trained: Timeline, tolerance: float) -> Estimate:

@@ -30,6 +30,11 @@ class History:
         return self.best.report if self.diverged else self._latest
 
     @property
+    def gained(self) -> bool:
+        """Whether the latest round is the best."""
+        return self.best is not None and self.best.report is self._latest
+
+    @property
     def stalled(self) -> bool:
         return self._setbacks >= MOST_SETBACKS
 

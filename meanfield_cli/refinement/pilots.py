@@ -10,15 +10,17 @@ from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.errors import SolveError
 from meanfield_cli.networks.snapshot import Terminal
 from meanfield_cli.refinement.routes import Route, flow_pass, flow_sampler, route_cost
-from meanfield_cli.refinement.valleys import valleys
+from meanfield_cli.refinement.valleys import some_may_leave, valleys
 from meanfield_cli.sampling.steering import linearise
 from meanfield_cli.settings import FastTraining, Net
 from meanfield_cli.training.stability import stiffness
 from meanfield_cli.tuning.caution import PILOT_SLACK
 from meanfield_cli.tuning.passes import (
     FIRST_STEPS,
+    MOST_NOISY_PILOTS,
     MOST_PILOTS,
     MOST_STEPS,
+    NOISE_FACTORS,
     NOISY_LOSS,
     PILOT_STIFFNESS,
     ROUTE_PARTICLES,
@@ -84,17 +86,37 @@ class _Pilots:
 
     def cheapest(self, route: Route) -> Route:
         """The best of this route and those from the cost's other valleys."""
-        context = self.context.with_steps(route.steps)
-        if not isinstance(context.problem, ControlProblem):
+        context, problem = self.context.with_steps(route.steps), self.context.problem
+        if not isinstance(problem, ControlProblem) or problem.fully_nonlinear:
             return route
         cost = route_cost(context, route)
-        for guide in valleys(context, cost.mean):
-            rival = self.settled(Route(guide, route.guide), route.steps, least=2, known=route)
+
+        def compare(start: Route) -> None:
+            nonlocal route, cost
+            rival = self.settled(start, route.steps, least=2, known=route)
             if rival.loss < math.inf:
                 other = route_cost(context, rival)
                 if other.mean + math.hypot(other.ci95, cost.ci95) < cost.mean:
                     route, cost = rival, other
+
+        for guide in valleys(context, cost.mean):
+            compare(Route(guide, route.guide))
+        if problem.N > 1 and some_may_leave(context, route.guide, cost.mean):
+            compare(_through_noise(context))
         return route
+
+
+def _through_noise(context: Context) -> Route:
+    """A start that may split the cloud. More noise spreads it over many valleys and flattens the
+    ridges between them; as the noise falls, each valley keeps the share that pays.
+    """
+    route = Route(None, None)
+    for factor in NOISE_FACTORS:
+        noisy = context.with_more_noise(factor)
+        pilots = _Pilots(replace(noisy, label=f" with {factor:g} x noise{context.label}"), None)
+        route = pilots.settled(route, FIRST_STEPS, least=2, most=MOST_NOISY_PILOTS)
+        route = Route(route.guide, route.before)
+    return route
 
 
 def _steps_needed(context: Context, route: Route) -> int:

@@ -20,7 +20,7 @@ from meanfield_cli.refinement.pilots import scout
 from meanfield_cli.refinement.routes import Pass, Route, flow_pass, flow_sampler
 from meanfield_cli.refinement.stopping import Stopping
 from meanfield_cli.refinement.tails import tails_may_limit, truncated
-from meanfield_cli.settings import MAX_TIME_STEPS
+from meanfield_cli.settings import MAX_TIME_STEPS, FastTraining
 from meanfield_cli.training.sizes import cloud_count, grown
 from meanfield_cli.tuning.caution import MAIN_SLACK
 from meanfield_cli.tuning.passes import (
@@ -28,6 +28,7 @@ from meanfield_cli.tuning.passes import (
     FIT_GAIN,
     FIT_GOAL,
     MAX_ROUNDS,
+    PINNED,
     PLAIN_LOSS,
     SAMPLING_SHARE,
     SHARE,
@@ -60,18 +61,16 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
         later = "" if number == 1 else f" of round {number}"
         now = replace(now.with_steps(steps), label=context.label + later)
         try:
-            made = _trained(now, route)
+            made = _trained(replace(now, focused=_may_focus(now, history)), route)
             trained = made.timeline
             if problem and not history.best and (better := resurveyed(context, problem, trained)):
                 return solve_in_rounds(better)
             spent += made.tries * _training_work(now)
             if stopping:
-                timeline, report, work = stopping.assess(
-                    now, trained, 1e6 * settings.max_work - spent
-                )
+                assessed = stopping.assess(now, trained, 1e6 * settings.max_work - spent)
             else:
                 checking = replace(now, after_caution=made.caution > 0)
-                timeline, report, work = _assessed(checking, trained, spent, free_grid)
+                assessed = _assessed(checking, trained, spent, free_grid)
         except SolveError:
             spent += _training_work(now)
             finer = replace(context.with_steps(2 * steps), detail=detail)
@@ -81,6 +80,7 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
             if not history.best:
                 raise
             break
+        timeline, report, work, quiet = assessed
         spent, report.refinements = spent + work * now.effort, number - 1
         if settings.adapts:
             context.listener(Round(number, steps, report.value, report.value_error))
@@ -92,7 +92,7 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
             more = settings.adapts and _fit_still_gains(report, before)
             wanted = steps, min(detail + more, MAX_DETAIL)
         else:
-            wanted = _refined(history.trusted, settings.accuracy, steps, detail, free_grid)
+            wanted = _refined(history.trusted, settings.accuracy, steps, detail, free_grid, quiet)
         larger = replace(context.with_steps(wanted[0]), detail=wanted[1])
         if wanted == (steps, detail) or not settings.adapts or history.stalled:
             break
@@ -109,6 +109,20 @@ def solve_in_rounds(context: Context, problem: Problem | None = None) -> Outcome
     if not history.best:
         raise SolveError(f"no grid of up to {steps} steps gave a finite value")
     return replace(history.best, stalled=history.stalled)
+
+
+def _may_focus(context: Context, history: History) -> bool:
+    """Once a round has pinned the law down, a fit that limits it is better spent close to it.
+    Random laws are never pinned down, and a round that did not gain may have been too narrow.
+    """
+    settings, best = context.settings, history.best
+    free = settings.accuracy and getattr(settings.train, "widen", None) == FastTraining.widen
+    steady = context.problem.mean_field and not context.traits.few_directions
+    if not (free and steady and best and history.gained):
+        return False
+    report, parts = best.report, best.report.error_parts
+    assert parts is not None
+    return parts.fit > parts.time_step and report.value_error < PINNED * report.size
 
 
 def _trained(context: Context, route: Route) -> Pass:
@@ -166,7 +180,7 @@ def _fit_still_gains(report: Report, before: Report | None) -> bool:
 
 
 def _refined(
-    report: Report, accuracy: float, steps: int, detail: int, free_grid: bool
+    report: Report, accuracy: float, steps: int, detail: int, free_grid: bool, quiet: bool
 ) -> tuple[int, int]:
     """The next round's steps and detail; the same ones if the goal is met."""
     goal, parts = accuracy * report.size, report.error_parts
@@ -177,8 +191,9 @@ def _refined(
         SHARE * goal, max(parts.time_step, parts.sampling) / 10
     )
     # Shorter steps also make labels and residuals less noisy, so they serve where nothing else can.
-    finer_grid = not finer_fit or not max(parts.time_step, parts.sampling) <= SHARE * goal
+    noise = 0.0 if quiet else parts.sampling
+    finer_grid = not finer_fit or not max(parts.time_step, noise) <= SHARE * goal
     if not free_grid:
         return steps, min(detail + 1, MAX_DETAIL)
-    factor = 4 if parts.sampling > FAR * goal else 2
+    factor = 4 if noise > FAR * goal else 2
     return steps * (factor if finer_grid else 1), detail + finer_fit

@@ -3,21 +3,31 @@
 A pilot sees only as far as its clouds, and settles in the nearest valley. So a tight cloud is
 pushed, without noise, in many directions and by many amounts. Cheap pushes with a ridge of cost
 between them lie in different valleys. A convex problem has no ridge, and gets no other start.
+One particle is pushed likewise, to see whether a part of the cloud might do better elsewhere.
 """
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from meanfield_cli.core.chunks import in_chunks
+from meanfield_cli.core.rng import Rng
 from meanfield_cli.engine.context import Context
-from meanfield_cli.engine.flows import Guide
+from meanfield_cli.engine.flows import Guide, follow
 from meanfield_cli.equations.base import Hessian
 from meanfield_cli.equations.control import ControlProblem
 from meanfield_cli.networks.snapshot import Snapshot
-from meanfield_cli.tuning.passes import MOST_VALLEYS, PUSH_STEPS, PUSHED, PUSHES, TIGHTNESS
+from meanfield_cli.tuning.passes import (
+    BULK,
+    MOST_VALLEYS,
+    PUSH_STEPS,
+    PUSHED,
+    PUSHES,
+    TIGHTNESS,
+)
 
 
 class _Slope(Snapshot):
@@ -42,8 +52,7 @@ class _Slope(Snapshot):
 def valleys(context: Context, cost: float) -> list[Guide]:
     """Guides into the cheapest valleys; none if there is only one. `cost` is the best so far."""
     problem, rng = context.problem, context.rng.child("valleys")
-    if not isinstance(problem, ControlProblem) or problem.fully_nonlinear:
-        return []
+    assert isinstance(problem, ControlProblem)
     x = problem.sample_initial(rng, 1)
     x = problem.with_types_of(x.lerp(x.mean(1, keepdim=True), 1 - TIGHTNESS), x)
 
@@ -51,23 +60,7 @@ def valleys(context: Context, cost: float) -> list[Guide]:
         clouds = x.expand(len(p), -1, -1)
         return in_chunks(lambda x, p: _pushed(problem, x, p), clouds, p[:, None], cost=4)
 
-    # No push can pay that takes more effort than everything costs.
-    sizes = 2.0 ** torch.arange(-20, 21, device=x.device, dtype=x.dtype)
-    place, effort = costs(sizes[:, None] * rng.normal(1, problem.d).sign())
-    affordable = (effort <= abs(cost) + (place[0] - cost).abs()) & (
-        effort.diff(prepend=0 * effort[:1]) != 0
-    )
-    reach = 2 * (sizes * affordable).max()
-    p = reach * rng.uniform(PUSHES * min(problem.d, 3), problem.d, low=-1)
-    place, effort = costs(p)
-    totals = (place + effort).nan_to_num(torch.inf)
-    found: list[Tensor] = []
-    while len(found) < MOST_VALLEYS and totals.min() < torch.inf:
-        best = int(totals.argmin())
-        found.append(p[best])
-        between = torch.stack([costs(p.lerp(p[best], share))[0] for share in (1 / 3, 2 / 3)])
-        ridge = between.amax(0) - place.maximum(place[best]) > 1e-3 * abs(cost) + 1e-9
-        totals = torch.where(ridge, totals, torch.inf)
+    found = _cheapest_pushes(costs, cost, problem.d, rng)
     until, times = problem.t0 + PUSHED * problem.horizon, context.times
     # A guide is asked at the end of each step, and pushes for its share of that step.
     shares = {b: min(max((until - a) / (b - a), 0), 1) for a, b in pairwise(times)}
@@ -78,8 +71,63 @@ def valleys(context: Context, cost: float) -> list[Guide]:
     return [guide(p) for p in found] if len(found) > 1 else []
 
 
-def _pushed(problem: ControlProblem, x: Tensor, p: Tensor) -> list[Tensor]:
-    """The cost of the places that a cloud passes, and that of the push if it took its time."""
+def some_may_leave(context: Context, guide: Guide, cost: float) -> bool:
+    """Whether one particle finds another valley, where `guide` takes few or none of the others."""
+    problem, rng = context.problem, context.rng.child("leaving")
+    assert isinstance(problem, ControlProblem)
+    x = problem.sample_initial(rng, 1)
+    crowd = follow(context.with_steps(PUSH_STEPS), guide, x, rng).to(x)
+    x[:, :1] = problem.with_types_of(x.mean(1, keepdim=True), x[:, :1])
+    first = (torch.arange(problem.N, device=x.device) == 0)[:, None]
+
+    def pushed(p: Tensor) -> list[Tensor]:
+        clouds = x.expand(len(p), -1, -1)
+        return in_chunks(
+            lambda x, p: _pushed(problem, x, p, crowd), clouds, first * p[:, None], cost=4
+        )
+
+    at_rest = pushed(0 * x[:, 0])[0]
+
+    def costs(p: Tensor) -> list[Tensor]:
+        place, effort, away = pushed(p)
+        return [cost + problem.N * (place - at_rest), problem.N * effort, away]
+
+    found = _cheapest_pushes(costs, cost, problem.d, rng)
+    return len(found) > 1 and bool(costs(torch.stack(found))[2].any())
+
+
+def _cheapest_pushes(
+    costs: Callable[[Tensor], list[Tensor]], cost: float, d: int, rng: Rng
+) -> list[Tensor]:
+    """One for each valley, the cheapest first. `costs` of pushes [count, d] are `_pushed`'s."""
+    # No push can pay that takes more effort than everything costs.
+    sizes = 2.0 ** rng.tensor(list(range(-20, 21)))
+    place, effort, _ = costs(sizes[:, None] * rng.normal(1, d).sign())
+    affordable = (effort <= abs(cost) + (place[0] - cost).abs()) & (
+        effort.diff(prepend=0 * effort[:1]) != 0
+    )
+    reach = 2 * (sizes * affordable).max()
+    p = reach * rng.uniform(PUSHES * min(d, 3), d, low=-1)
+    place, effort, _ = costs(p)
+    totals = (place + effort).nan_to_num(torch.inf)
+    found: list[Tensor] = []
+    while len(found) < MOST_VALLEYS and totals.min() < torch.inf:
+        best = int(totals.argmin())
+        found.append(p[best])
+        between = torch.stack([costs(p.lerp(p[best], share))[0] for share in (1 / 3, 2 / 3)])
+        ridge = between.amax(0) - place.maximum(place[best]) > 1e-3 * abs(cost) + 1e-9
+        totals = torch.where(ridge, totals, torch.inf)
+    return found
+
+
+def _pushed(
+    problem: ControlProblem, x: Tensor, p: Tensor, crowd: Tensor | None = None
+) -> list[Tensor]:
+    """The cost of the places that a cloud passes, and that of the push if it took its time.
+
+    All particles but the first follow the paths of the `crowd`, if there is one. The third result
+    says whether the first has ended outside the bulk of its cloud.
+    """
     dt = problem.horizon / PUSH_STEPS
     place = effort = x.new_zeros(len(x))
     for k in range(PUSH_STEPS):
@@ -91,4 +139,8 @@ def _pushed(problem: ControlProblem, x: Tensor, p: Tensor) -> list[Tensor]:
             effort = effort + PUSHED * dt * (problem.running_cost(t, x, a).mean(1) - idle)
         place = place + dt * idle * math.exp(-problem.discount * k * dt)
         x = x + dt * problem.drift(t, x, a)
-    return [place + math.exp(-problem.discount * problem.horizon) * problem.terminal(x), effort]
+        if crowd is not None:
+            x[:, 1:] = crowd[k + 1, :, 1:]
+    place = place + math.exp(-problem.discount * problem.horizon) * problem.terminal(x)
+    below = problem.with_types_of((x < x[:, :1]).to(x).mean(1), 0.5)
+    return [place, effort, ((below - 0.5).abs() > BULK / 2).any(1)]

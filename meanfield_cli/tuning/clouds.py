@@ -41,5 +41,7 @@ ROOM = 0.7
 LEAST_SPREAD = 0.3
 # A cloud at this share of full strength counts half, so that the fit is best on the law itself.
 NEAR = 0.4
+# In a focused round a cloud at this share counts a quarter, and one at full strength under 1%.
+FOCUS = 0.3
 # Paths that are resampled together: enough to choose among, with islands left to show the noise.
 ISLAND = 16

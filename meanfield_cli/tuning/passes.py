@@ -40,6 +40,12 @@ PUSHED = 1 / 3
 TIGHTNESS = 0.1
 # Each valley costs two pilots or more.
 MOST_VALLEYS = 3
+# The middle share of a cloud. The pilots have already weighed the valleys within it.
+BULK = 0.85
+# Factors on the noise. Each law lies within the training clouds of the one before.
+NOISE_FACTORS = (4.0, 2.5, 1.6)
+# A law with more noise is only a stepping stone, and need not settle.
+MOST_NOISY_PILOTS = 4
 
 # --- Rounds
 
@@ -57,6 +63,8 @@ FAR = 15
 SAMPLING_SHARE = 6
 # The Hessian's quantile on a second try: well inside the data, and it still covers most paths.
 TIGHT_TRUNCATION = 0.95
+# After a round whose bound is below this share of the value, the law moves little more.
+PINNED = 0.03
 # Pilots that fit their labels this well show that their networks are fine enough.
 PLAIN_LOSS = 1e-4
 # Without `accuracy`, the fit is made finer while it costs this share of the value...
