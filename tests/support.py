@@ -125,3 +125,16 @@ def answers(port):
         time.sleep(0.3)
         return False
     return True
+
+
+class Memory:
+    """Checkpoints in a dict."""
+
+    def __init__(self, steps=()):
+        self.steps = dict(steps)
+
+    def load(self, stage, index):
+        return self.steps.get((stage, index))
+
+    def save(self, stage, index, state):
+        self.steps[stage, index] = {name: value.clone() for name, value in state.items()}

@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 import torch
 from random_models import on_particles, random_model
-from support import GLANCE
+from support import GLANCE, Memory
 
 from meanfield_cli import Estimate, FastTraining, Rng, Settings, solve
 from meanfield_cli.analysis import audit
@@ -31,17 +31,6 @@ QUICK = {
 # which takes minutes. Without caution the solver's is four to ten times as much.
 MISLEADING, RIGHT = random_model(3002)[1], 0.45815
 WILD = Regret(Estimate(-13.0, 0.2), -13.0, 0.0)
-
-
-class Memory:
-    def __init__(self, steps=()):
-        self.steps = dict(steps)
-
-    def load(self, stage, index):
-        return self.steps.get((stage, index))
-
-    def save(self, stage, index, state):
-        self.steps[stage, index] = {name: value.clone() for name, value in state.items()}
 
 
 @pytest.fixture(scope="module")
