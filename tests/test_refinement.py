@@ -53,6 +53,20 @@ def test_a_convex_problem_gets_no_pilots_with_more_noise():
     assert "pilot 1" in stages and not any("noise" in stage for stage in stages)
 
 
+def test_a_model_is_not_blamed_for_where_more_noise_takes_it(monkeypatch):
+    class Fenced(Systemic):
+        def terminal_cost(self, x):
+            room = 7 - x[..., 0].abs()
+            # Its gradient is NaN beyond the fence.
+            return super().terminal_cost(x) + 1e-9 * torch.where(room > 0, room.sqrt(), 0.0)
+
+    options = QUICK | {"N_T": 4}
+    plain = solve(Fenced(N=40, sigma=0.5), **options).report.value
+    monkeypatch.setattr(pilots, "some_may_leave", lambda *arguments: True)
+    monkeypatch.setattr(pilots, "NOISE_FACTORS", (12.0,))
+    assert solve(Fenced(N=40, sigma=0.5), **options).report.value == pytest.approx(plain, rel=0.05)
+
+
 def test_more_noise_changes_a_copy_of_the_problem_and_not_its_common_noise():
     context = context_of(Systemic(N=40, rho=0.5))
     x, own, common = (Rng(n).normal(2, count, 1) for n, count in enumerate((40, 40, 1)))

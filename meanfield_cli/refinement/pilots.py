@@ -1,13 +1,14 @@
 """Coarse semi-Lagrangian passes, repeated until the controlled law stops moving."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 from meanfield_cli.core.values import typed
 from meanfield_cli.engine.context import Context
 from meanfield_cli.engine.flows import follow
 from meanfield_cli.equations.control import ControlProblem
-from meanfield_cli.errors import SolveError
+from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.networks.snapshot import Terminal
 from meanfield_cli.refinement.routes import Route, flow_pass, flow_sampler, route_cost
 from meanfield_cli.refinement.valleys import some_may_leave, valleys
@@ -114,7 +115,9 @@ def _through_noise(context: Context) -> Route:
     for factor in NOISE_FACTORS:
         noisy = context.with_more_noise(factor)
         pilots = _Pilots(replace(noisy, label=f" with {factor:g} x noise{context.label}"), None)
-        route = pilots.settled(route, FIRST_STEPS, least=2, most=MOST_NOISY_PILOTS)
+        # So much noise may carry a cloud out of the model's domain, through no fault of the model.
+        with suppress(InputError):
+            route = pilots.settled(route, FIRST_STEPS, least=2, most=MOST_NOISY_PILOTS)
         route = Route(route.guide, route.before)
     return route
 

@@ -77,8 +77,8 @@ def some_may_leave(context: Context, guide: Guide, cost: float) -> bool:
     assert isinstance(problem, ControlProblem)
     x = problem.sample_initial(rng, 1)
     crowd = follow(context.with_steps(PUSH_STEPS), guide, x, rng).to(x)
-    x[:, :1] = problem.with_types_of(x.mean(1, keepdim=True), x[:, :1])
     first = (torch.arange(problem.N, device=x.device) == 0)[:, None]
+    x = problem.with_types_of(torch.where(first, x.mean(1, keepdim=True), x), x)
 
     def pushed(p: Tensor) -> list[Tensor]:
         clouds = x.expand(len(p), -1, -1)
