@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
+from meanfield_cli.analysis.estimate import Estimate
 from meanfield_cli.core.values import typed
 from meanfield_cli.engine.context import Context
 from meanfield_cli.engine.flows import follow
@@ -90,21 +91,22 @@ class _Pilots:
         context, problem = self.context.with_steps(route.steps), self.context.problem
         if not isinstance(problem, ControlProblem) or problem.fully_nonlinear:
             return route
-        cost = route_cost(context, route)
-
-        def compare(start: Route) -> None:
-            nonlocal route, cost
-            rival = self.settled(start, route.steps, least=2, known=route)
-            if rival.loss < math.inf:
-                other = route_cost(context, rival)
-                if other.mean + math.hypot(other.ci95, cost.ci95) < cost.mean:
-                    route, cost = rival, other
-
-        for guide in valleys(context, cost.mean):
-            compare(Route(guide, route.guide))
+        best = route, route_cost(context, route)
+        for guide in valleys(context, best[1].mean):
+            best = self._cheaper(*best, Route(guide, best[0].guide))
+        route, cost = best
         if problem.N > 1 and some_may_leave(context, route.guide, cost.mean):
-            compare(_through_noise(context))
+            route, _ = self._cheaper(route, cost, _through_noise(context))
         return route
+
+    def _cheaper(self, route: Route, cost: Estimate, start: Route) -> tuple[Route, Estimate]:
+        """This route, or the one that settles from `start` if that is surely cheaper."""
+        rival = self.settled(start, route.steps, least=2, known=route)
+        if rival.loss < math.inf:
+            other = route_cost(self.context.with_steps(route.steps), rival)
+            if other.mean + math.hypot(other.ci95, cost.ci95) < cost.mean:
+                return rival, other
+        return route, cost
 
 
 def _through_noise(context: Context) -> Route:

@@ -8,6 +8,7 @@ One particle is pushed likewise, to see whether a part of the cloud might do bet
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -55,12 +56,7 @@ def valleys(context: Context, cost: float) -> list[Guide]:
     assert isinstance(problem, ControlProblem)
     x = problem.sample_initial(rng, 1)
     x = problem.with_types_of(x.lerp(x.mean(1, keepdim=True), 1 - TIGHTNESS), x)
-
-    def costs(p: Tensor) -> list[Tensor]:
-        clouds = x.expand(len(p), -1, -1)
-        return in_chunks(lambda x, p: _pushed(problem, x, p), clouds, p[:, None], cost=4)
-
-    found = _cheapest_pushes(costs, cost, problem.d, rng)
+    found = _cheapest_pushes(lambda p: _pushes(problem, x, p[:, None])[:2], cost, problem.d, rng)
     until, times = problem.t0 + PUSHED * problem.horizon, context.times
     # A guide is asked at the end of each step, and pushes for its share of that step.
     shares = {b: min(max((until - a) / (b - a), 0), 1) for a, b in pairwise(times)}
@@ -79,36 +75,33 @@ def some_may_leave(context: Context, guide: Guide, cost: float) -> bool:
     crowd = follow(context.with_steps(PUSH_STEPS), guide, x, rng).to(x)
     first = (torch.arange(problem.N, device=x.device) == 0)[:, None]
     x = problem.with_types_of(torch.where(first, x.mean(1, keepdim=True), x), x)
-
-    def pushed(p: Tensor) -> list[Tensor]:
-        clouds = x.expand(len(p), -1, -1)
-        return in_chunks(
-            lambda x, p: _pushed(problem, x, p, crowd), clouds, first * p[:, None], cost=4
-        )
-
-    at_rest = pushed(0 * x[:, 0])[0]
+    at_rest = _pushes(problem, x, 0 * x, crowd)[0]
 
     def costs(p: Tensor) -> list[Tensor]:
-        place, effort, away = pushed(p)
-        return [cost + problem.N * (place - at_rest), problem.N * effort, away]
+        place, effort, _ = _pushes(problem, x, first * p[:, None], crowd)
+        return [cost + problem.N * (place - at_rest), problem.N * effort]
 
     found = _cheapest_pushes(costs, cost, problem.d, rng)
-    return len(found) > 1 and bool(costs(torch.stack(found))[2].any())
+    if len(found) < 2:
+        return False
+    ends = _pushes(problem, x, first * torch.stack(found)[:, None], crowd)[2]
+    below = problem.with_types_of((ends < ends[:, :1]).to(ends).mean(1), 0.5)
+    return bool(((below - 0.5).abs() > BULK / 2).any())
 
 
 def _cheapest_pushes(
     costs: Callable[[Tensor], list[Tensor]], cost: float, d: int, rng: Rng
 ) -> list[Tensor]:
-    """One for each valley, the cheapest first. `costs` of pushes [count, d] are `_pushed`'s."""
+    """One for each valley, the cheapest first. Pushes [count, d] cost a place and an effort."""
     # No push can pay that takes more effort than everything costs.
     sizes = 2.0 ** rng.tensor(list(range(-20, 21)))
-    place, effort, _ = costs(sizes[:, None] * rng.normal(1, d).sign())
+    place, effort = costs(sizes[:, None] * rng.normal(1, d).sign())
     affordable = (effort <= abs(cost) + (place[0] - cost).abs()) & (
         effort.diff(prepend=0 * effort[:1]) != 0
     )
     reach = 2 * (sizes * affordable).max()
     p = reach * rng.uniform(PUSHES * min(d, 3), d, low=-1)
-    place, effort, _ = costs(p)
+    place, effort = costs(p)
     totals = (place + effort).nan_to_num(torch.inf)
     found: list[Tensor] = []
     while len(found) < MOST_VALLEYS and totals.min() < torch.inf:
@@ -120,14 +113,16 @@ def _cheapest_pushes(
     return found
 
 
-def _pushed(
+def _pushes(
     problem: ControlProblem, x: Tensor, p: Tensor, crowd: Tensor | None = None
 ) -> list[Tensor]:
-    """The cost of the places that a cloud passes, and that of the push if it took its time.
-
-    All particles but the first follow the paths of the `crowd`, if there is one. The third result
-    says whether the first has ended outside the bulk of its cloud.
+    """For each push of the cloud `x`: the cost of the places that it passes, that of the push if
+    it took its time, and its end. All particles but the first follow the `crowd`, if there is one.
     """
+    return in_chunks(partial(_pushed, problem, crowd), x.expand(len(p), -1, -1), p, cost=4)
+
+
+def _pushed(problem: ControlProblem, crowd: Tensor | None, x: Tensor, p: Tensor) -> list[Tensor]:
     dt = problem.horizon / PUSH_STEPS
     place = effort = x.new_zeros(len(x))
     for k in range(PUSH_STEPS):
@@ -142,5 +137,4 @@ def _pushed(
         if crowd is not None:
             x[:, 1:] = crowd[k + 1, :, 1:]
     place = place + math.exp(-problem.discount * problem.horizon) * problem.terminal(x)
-    below = problem.with_types_of((x < x[:, :1]).to(x).mean(1), 0.5)
-    return [place, effort, ((below - 0.5).abs() > BULK / 2).any(1)]
+    return [place, effort, x]
