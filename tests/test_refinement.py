@@ -8,8 +8,10 @@ from random_models import on_particles, random_model
 from support import GLANCE, Memory
 
 from meanfield_cli import FastTraining, Net, Rng, Settings, solve
+from meanfield_cli.analysis import residual
 from meanfield_cli.analysis.audit import audited
 from meanfield_cli.analysis.verdict import ErrorParts
+from meanfield_cli.core.forks import forks_allowed
 from meanfield_cli.engine.flows import FlowSampler
 from meanfield_cli.engine.survey import surveyed
 from meanfield_cli.events import NoCheckpoints, Stage, ignore
@@ -125,5 +127,19 @@ def test_five_calm_paths_do_not_commit_a_check_to_a_noise_that_it_cannot_tame():
     with audited(context_of(problem), solve(problem, **QUICK).model, 2) as audit:
         sweep, rng = audit.fine, Rng(0)
         sweep.sums, sweep.draw = 0.1 * rng.normal(5, 4), lambda count: rng.normal(count, 4)
-        assert audit.may_reach(80_000, 0.03) and not audit.can_reach(80_000, 0.03)
+        assert audit.looks_quiet(80_000, 0.03) and not audit.can_reach(80_000, 0.03)
         assert len(sweep.sums) <= 20 and audit.can_reach(80_000, 0.3)
+
+
+def test_a_second_core_draws_other_paths_and_changes_no_bit(monkeypatch):
+    problem = Systemic(N=40)
+    context, model = context_of(problem), solve(problem, **QUICK).model
+    context.settings = replace(context.settings, accuracy=1e-3)
+    monkeypatch.setattr(residual, "SHARED_WORK", 1)
+
+    def drawn(forks):
+        with audited(context, model, 2) as audit, forks_allowed(forks):
+            return torch.cat([audit.fine.draw(6), audit.fine.draw(6)])
+
+    alone, shared = drawn(False), drawn(True)
+    assert torch.equal(alone, shared) and len(alone[:, 0].unique()) == 12

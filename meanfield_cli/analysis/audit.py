@@ -165,7 +165,7 @@ class Audit:
         """How far below and above the estimate the regret may put the true value."""
         return -REGRET_MARGIN * self.regret.below, REGRET_MARGIN * self.regret.above
 
-    def may_reach(self, particles: int, ci95: float) -> bool:
+    def looks_quiet(self, particles: int, ci95: float) -> bool:
         """Whether so many particles would give that half-width, going by the paths so far."""
         return self.fine.attainable(particles) <= FINE_SHARE * ci95
 
@@ -173,11 +173,11 @@ class Audit:
         # These are sampled another way, whose noise the first paths do not tell.
         if self.context.traits.rough or self.context.traits.linear:
             return True
-        if not self.may_reach(particles, ci95):
+        if not self.looks_quiet(particles, ci95):
             return False
         # The first few paths mostly understate a noise with heavy tails.
         self.fine.look_closer(particles, FINE_SHARE * ci95)
-        return self.may_reach(particles, NEAR_MISS * ci95)
+        return self.looks_quiet(particles, NEAR_MISS * ci95)
 
     def sharpen(self, particles: int, ci95: float, reserve: int = 0) -> None:
         """Sample until the residual has that half-width, with at most `particles` on each grid."""

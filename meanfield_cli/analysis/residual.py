@@ -8,6 +8,7 @@ control that the networks give.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,7 @@ from meanfield_cli.analysis.estimate import (
 from meanfield_cli.analysis.payoff import MeanPayoff
 from meanfield_cli.analysis.telescope import Telescope
 from meanfield_cli.core.chunks import CLOUD_OVERHEAD, affordable_clouds, clouds_per_chunk
+from meanfield_cli.core.forks import aside
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.engine.context import Context
 from meanfield_cli.networks.snapshot import Snapshot, Trained
@@ -34,6 +36,8 @@ from meanfield_cli.schemes.semi_lagrangian import chunk_cost
 FIRST_BATCH = {True: (1 / 8, 16, 25_000), False: (0.0, 5, 10_000)}
 # Enough paths to know their noise to about a quarter.
 TELLING_ROWS = 20
+# Particle-steps that take seconds, beside which a fork costs nothing.
+SHARED_WORK = 1_000_000
 
 
 @torch.enable_grad()
@@ -96,13 +100,29 @@ class Sweep:
         N, explicit = context.problem.N, context.scheme.explicit
         self.cost = max(step.cost for step in steps)
         chunk = self.cost if explicit else chunk_cost(context.interval(0, steps[0])) // 2
-        self.draw = in_batches(
-            lambda paths: accumulated_residuals(context, steps, rng, paths),
-            max(clouds_per_chunk(N, rng.device, chunk) // context.island, 1),
-        )
+        self._batch = max(clouds_per_chunk(N, rng.device, chunk) // context.island, 1)
+        self._row_work = context.island * len(steps) * (N + CLOUD_OVERHEAD)
+        self._shared_draws = 0
         share, least, cheap = FIRST_BATCH[explicit]
-        self.sums = self.draw(first_batch(self._rows(particles), share, least, self._rows(cheap)))
+        first = first_batch(self._rows(particles), share, least, self._rows(cheap))
+        self.sums = self._drawn(rng, first)
         self.rms = float(self.sums[:, 0].square().mean().sqrt())
+
+    def _drawn(self, rng: Rng, rows: int) -> Tensor:
+        draw = partial(accumulated_residuals, self.context, self.steps, rng)
+        return in_batches(draw, self._batch)(rows)
+
+    def draw(self, rows: int) -> Tensor:
+        """A second core takes half of a long draw. Without `accuracy` it has other work."""
+        long = rows * self._row_work * self.context.effort >= SHARED_WORK
+        if not (long and self.context.settings.accuracy):
+            return self._drawn(self.rng, rows)
+        self._shared_draws += 1
+        other = self.rng.child("other half", self._shared_draws)
+        # An array, since a tensor would cross the pipe as a handle to the fork's memory.
+        with aside(lambda: self._drawn(other, rows // 2).cpu().numpy()) as theirs:
+            ours = self._drawn(self.rng, rows - rows // 2)
+            return torch.cat([ours, ours.new_tensor(theirs())])
 
     @property
     def errors(self) -> Errors:

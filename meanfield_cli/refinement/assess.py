@@ -119,7 +119,7 @@ def assess_to_accuracy(
                 audit.sharpen(particles, noise, reserve)
     levels = levels_from(context, raw, Errors(audit.residual, audit.residuals))
     report = score(context, trained, levels, audit, audit.time_error(goal / 4))
-    quiet = audit.may_reach(particles, ACCURACY_NOISE * goal)
+    quiet = audit.looks_quiet(particles, ACCURACY_NOISE * goal)
     return Assessment(levels.applied(trained), report, audit.work, quiet)
 
 
