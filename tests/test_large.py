@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from support import BRIEF
 
-from meanfield_cli import Check, ControlProblem, FastTraining, InputError, load, solve
+from meanfield_cli import Check, ControlProblem, FastTraining, InputError, load, solve, solver
 from meanfield_cli.problems.hjb import HJB
-from meanfield_cli.refinement import large
+from meanfield_cli.refinement import large, rounds
 
 QUICK = {"N_T": 2, "train": FastTraining(clouds=16, pilots=1), "check": Check(steps=2)}
 
@@ -53,6 +53,30 @@ def test_a_slower_term_is_counted_as_an_error():
     report = solve(Sized(N=math.inf, share=10, power=0.5), **QUICK).report
     assert 0.01 < report.value - 0.5 < 2 * report.error_parts.cloud_size
     assert report.status == "suspect"
+
+
+@dataclass(kw_only=True)
+class Restless(Sized):
+    """No network follows its quick wiggle, which averages out and leaves noise in the residuals."""
+
+    def running_cost(self, t, x, a):
+        return a[..., 0] ** 2 + 0.2 * (1e5 * x[..., 0]).sin().sign()
+
+
+def test_noise_in_the_extrapolation_gets_more_paths_within_max_work(monkeypatch):
+    def after_an_exact_round(context, outcome, problem):
+        outcome.report.value, outcome.report.value_error = 0.5, 0.0
+        return large.at_full_size(context, outcome, problem)
+
+    def report(max_work):
+        return solve(Restless(N=math.inf), **QUICK, accuracy=1e-3, max_work=max_work).report
+
+    monkeypatch.setattr(solver, "at_full_size", after_an_exact_round)
+    monkeypatch.setattr(rounds, "_affordable", lambda *_: False)
+    monkeypatch.setattr(large, "LARGEST_MEASURED", 1024)
+    short, enough = report(0.01), report(5)
+    assert short.value_error > 5e-4
+    assert abs(enough.value - 0.5) < enough.value_error < 5e-4
 
 
 def test_only_a_mean_field_problem_has_a_limit():

@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from torch import Tensor
+import torch
 
 from meanfield_cli.analysis.audit import by_stable_rule
 from meanfield_cli.analysis.estimate import Estimate
@@ -33,12 +33,42 @@ from meanfield_cli.tuning.passes import (
 )
 
 
-class _Measured(NamedTuple):
-    """At one size: the networks' value, the whole value, and what each step's level lacks."""
+class _Size:
+    """On clouds of one size: the networks' own value, and the whole value."""
 
-    raw: float
-    value: Estimate
-    levels: Tensor
+    def __init__(self, context: Context, timeline: Timeline, problem: Problem) -> None:
+        rng, steps = context.rng.child("size", problem.N), timeline.alone().steps
+        context = replace(context, transition=Transition.of(problem, rng), rng=rng)
+        self.path = len(steps) * context.effort
+        self.sweep = Sweep(context, steps, rng, SIZE_WORK // self.path)
+
+    def measure(self, work: int, share: float, scale: float) -> None:
+        """Towards a noise that is that `share` of the `scale`."""
+        sweep, noise = self.sweep, SIZE_NOISE * share
+        self.raw = raw = initial_value(sweep.context, sweep.steps[0], noise)
+        rest = sweep.sharpen(work // self.path, noise * scale).first
+        self.value = Estimate(raw.mean + rest.mean, math.hypot(raw.ci95, rest.ci95))
+
+
+class _Line(NamedTuple):
+    """The change of value by the larger two sizes, their weights, and that by the smaller two."""
+
+    shift: Estimate
+    weights: dict[int, float]
+    other: Estimate
+
+    @property
+    def doubt(self) -> float:
+        """Were the next term as slow as 1 / sqrt(N), about this much of it would be left."""
+        return abs(self.shift.mean - self.other.mean)
+
+    @property
+    def error(self) -> float:
+        return math.hypot(self.doubt, self.shift.ci95)
+
+    def needs_paths(self, room: float) -> bool:
+        """Whether it may be noise alone that keeps the error from fitting into the `room`."""
+        return 0 < room < self.error and self.doubt < room + self.other.ci95
 
 
 def at_full_size(context: Context, outcome: Outcome, problem: Problem) -> Outcome:
@@ -47,46 +77,45 @@ def at_full_size(context: Context, outcome: Outcome, problem: Problem) -> Outcom
     report, timeline, trained = outcome.report, outcome.model, context.problem.N
     assert isinstance(timeline, Timeline) and report.error_parts is not None
     context.listener(Stage("sizes"))
-    goal = SIZE_SHARE * (context.settings.accuracy or 1e-3) * report.size
+    accuracy, largest = context.settings.accuracy, min(LARGEST_MEASURED, problem.N)
+    work, share = SIZE_WORK, SIZE_SHARE * (accuracy or 1e-3)
     sizes = [trained // SIZE_RATIO**2, trained // SIZE_RATIO, trained]
-    at = {n: _measured(context, timeline, with_size(problem, n), goal) for n in sizes}
+    at: dict[int, _Size] = {}
     while True:
-        rougher, weights = (_weights(a, b, trained, problem.N) for a, b in pairwise(sizes))
-        shift, other = (_combined(at, pair) for pair in (weights, rougher))
-        # Were the next term as slow as 1 / sqrt(N), about this much of it would be left.
-        doubt, larger = abs(shift.mean - other.mean), SIZE_RATIO * sizes[2]
-        largest = trained if has_pair_arrays() else min(LARGEST_MEASURED, problem.N)
-        if doubt <= max(goal, other.ci95) or larger > largest:
+        for n in set(sizes) - set(at):
+            at[n] = _Size(context, timeline, with_size(problem, n))
+            at[n].measure(work, share, report.size)
+        line, larger = _line(at, sizes, trained, problem.N), SIZE_RATIO * sizes[2]
+        straight = line.doubt <= max(share * report.size, line.other.ci95)
+        if straight or has_pair_arrays() or larger > largest:
             break
         sizes = [*sizes[1:], larger]
-        at[larger] = _measured(context, timeline, with_size(problem, larger), goal)
-    error, cost = math.hypot(doubt, shift.ci95), report.policy_cost
+    room = accuracy * report.size - report.value_error if accuracy else math.inf
+    while line.needs_paths(room) and 4 * work * len(sizes) <= 1e6 * context.settings.max_work:
+        work, share = 4 * work, share / 2
+        for n in {*sizes, trained}:
+            at[n].measure(work, share, report.size)
+        line = _line(at, sizes, trained, problem.N)
+    shift, weights, error, cost = line.shift, line.weights, line.error, report.policy_cost
     report = replace(
         report,
         value=report.value + shift.mean,
         value_ci95=math.hypot(report.value_ci95, shift.ci95),
         value_error=report.value_error + error,
         error_parts=replace(report.error_parts, cloud_size=error),
-        raw_value=(report.raw_value or 0.0) + sum(w * at[n].raw for n, w in weights.items()),
+        raw_value=(report.raw_value or 0.0) + sum(w * at[n].raw.mean for n, w in weights.items()),
         policy_cost=cost and Estimate(cost.mean + shift.mean, math.hypot(cost.ci95, error)),
         gradient=report.gradient and report.gradient * trained / problem.N,
     )
-    levels = sum((w * at[n].levels for n, w in weights.items()), 0 * at[trained].levels)
+    levels = torch.stack([w * at[n].sweep.errors.all for n, w in weights.items()]).sum(0)
     model = timeline.raised(levels)
     model.problem = finite(problem)
     return replace(outcome, problem=problem, model=model, report=report)
 
 
-def _measured(context: Context, timeline: Timeline, problem: Problem, goal: float) -> _Measured:
-    rng = context.rng.child("size", problem.N)
-    context = replace(context, transition=Transition.of(problem, rng), rng=rng)
-    steps, noise = timeline.alone().steps, SIZE_NOISE * goal
-    raw = initial_value(context, steps[0], SIZE_NOISE * SIZE_SHARE * 1e-3)
-    particles = SIZE_WORK // (len(steps) * context.effort)
-    rest, levels = Sweep(context, steps, rng, particles).sharpen(particles, noise)
-    return _Measured(
-        raw.mean, Estimate(raw.mean + rest.mean, math.hypot(raw.ci95, rest.ci95)), levels
-    )
+def _line(at: dict[int, _Size], sizes: list[int], start: int, N: float) -> _Line:
+    rougher, weights = (_weights(a, b, start, N) for a, b in pairwise(sizes))
+    return _Line(_combined(at, weights), weights, _combined(at, rougher))
 
 
 def _weights(small: int, large: int, start: int, N: float) -> dict[int, float]:
@@ -100,7 +129,7 @@ def _weights(small: int, large: int, start: int, N: float) -> dict[int, float]:
     return weights
 
 
-def _combined(at: dict[int, _Measured], weights: dict[int, float]) -> Estimate:
+def _combined(at: dict[int, _Size], weights: dict[int, float]) -> Estimate:
     return Estimate(
         sum(weight * at[n].value.mean for n, weight in weights.items()),
         math.hypot(*(weight * at[n].value.ci95 for n, weight in weights.items())),

@@ -80,5 +80,5 @@ LARGE_N, STAND_IN = 5000, 1024
 SIZE_RATIO, LARGEST_MEASURED = 4, 65_536
 # The share of `accuracy` that is kept for that step, and of that the standard error at one size.
 SIZE_SHARE, SIZE_NOISE = 0.15, 0.6
-# Particle-steps at each size: a second or two.
+# Particle-steps at each size, to begin with: a second or two.
 SIZE_WORK = 2_500_000
