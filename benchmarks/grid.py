@@ -227,8 +227,13 @@ def _support(flow: Flow, margin: float) -> tuple[tuple[float, float], ...]:
     return tuple((float(x.min()) - margin, float(x.max()) + margin) for x in occupied.T)
 
 
-def solve_on_grid(model: GridModel, steps: int | None = None) -> GridSolution:
-    """The lowest of the minima that several starts lead to. `steps` is for the coarsest grid."""
+def solve_on_grid(
+    model: GridModel, steps: int | None = None, spacing: float | None = None
+) -> GridSolution:
+    """The lowest of the minima that several starts lead to. `steps` is for the coarsest grid.
+
+    In the plane, a kink between nodes costs up to 0.2% unless the `spacing` is made smaller.
+    """
     d = len(model.x0)
     steps = steps or 2 * round(max(20, 10 * model.T) / d)
 
@@ -245,7 +250,7 @@ def solve_on_grid(model: GridModel, steps: int | None = None) -> GridSolution:
     flows = [settled(model, rough, m.expand(rough.steps + 1, *m.shape), 1e-4) for m in starts]
     flow, costs = min(flows, key=lambda flow: flow.cost), []
     for factor in (1, 2, 4):
-        most = 0.02 if d == 1 else 0.16 / math.sqrt(factor)
+        most = spacing or (0.02 if d == 1 else 0.16 / math.sqrt(factor))
         finer = mesh(_support(flow, 0.3), factor * steps, 1.5 * flow.speed, most)
         flow = settled(model, finer, _moved(flow, finer), 3e-6)
         costs.append(flow.cost)

@@ -1,0 +1,4 @@
+_target_: models.Burgers
+N: 100
+sigma: 1.0
+slope: 0.5
