@@ -1,0 +1,60 @@
+N: 3
+N_T: 2
+goal: optimum
+accuracy: null
+max_work: 0.01
+name: null
+tags: {}
+seed: 0
+device: auto
+dtype: float64
+threads: 1
+plots: false
+problem:
+  _target_: meanfield_cli.problems.basket.Basket
+  T: 1.0
+  payoff: max_call
+  strike: null
+  exercise_dates: 2
+  r: 0.05
+  dividend: 0.3
+  sigma: 0.2
+  correlation: 0.0
+  x0: 100.0
+net:
+  name: deepset
+  basis: auto
+  pooling: auto
+  phi: null
+  features: 2
+  psi:
+  - 24
+  knots: 12
+derivative:
+  name: ad
+activation:
+  name: silu
+  z: null
+scheme:
+  name: semi_lagrangian
+  grading: 1.5
+  truncation: 0.999
+  induction: false
+  induction_stride: 1
+train:
+  name: fast
+  clouds: 48
+  first_iterations: 40
+  iterations: 6
+  optimizer: auto
+  widen: 1.0
+  smoothing: 1.0
+  pilots: 1
+  level_budget: null
+  level_tolerance: 0.0002
+explore:
+  name: forward
+check:
+  tolerance: 0.02
+  particles: 500
+  steps: 2
