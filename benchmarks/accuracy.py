@@ -24,6 +24,7 @@ from models import CASES, GRIDS, Case, plain
 from random_models import on_particles, random_model
 
 from meanfield_cli import Check, FastTraining, Net, SolveError, solve
+from meanfield_cli.cli.display.tabular import markdown_text
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.cva import CVA
 from meanfield_cli.problems.default_risk import DefaultRisk
@@ -33,7 +34,6 @@ from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
-from meanfield_cli.shell.display.tabular import markdown_text
 
 # With the allowance, in %, of a reference that is a limit or has few digits.
 BUILTIN = {

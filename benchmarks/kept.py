@@ -5,7 +5,7 @@ import re
 
 import torch
 
-from meanfield_cli.shell.process import keep_freed_memory
+from meanfield_cli.cli.process import keep_freed_memory
 
 
 def kept(folder, name, measure, shown=True):

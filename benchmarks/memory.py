@@ -35,8 +35,8 @@ CASES = [
 # The last estimate is that of the last round.
 ESTIMATE = """
 import json, sys
-from meanfield_cli.preflight import room
-from meanfield_cli.shell.main import main
+from meanfield_cli.preflight import budget as room
+from meanfield_cli.cli.main import main
 estimate = room.memory_needed
 def recorded(*arguments):
     json.dump(needed := estimate(*arguments), open("estimate.json", "w"))

@@ -14,7 +14,7 @@ from grid import GridModel
 from random_models import distance_to_uniform, mean, order_parameter, variance
 
 from meanfield_cli import ControlProblem, FullyNonlinearPDE, SemilinearPDE, pair_mean
-from meanfield_cli.equations.base import Problem
+from meanfield_cli.model.base import Problem
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.obstacle import Obstacle
 from meanfield_cli.problems.price_impact import PriceImpact

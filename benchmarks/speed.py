@@ -130,8 +130,8 @@ def beside_the_rival(release, repeat):
 
 def beside_the_paper(release, repeat):
     from meanfield_cli import Settings
+    from meanfield_cli.cli.runs.budget import estimated_seconds
     from meanfield_cli.problems.systemic import Systemic
-    from meanfield_cli.shell.runs.budget import estimated_seconds
 
     seconds = estimated_seconds(Systemic(N=1000), Settings(train="paper"), iterations=20)
     yield {"train=paper, hours, scaled from 20 of 384,000 iterations": round(seconds / 3600, 1)}
@@ -146,7 +146,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    from meanfield_cli.shell.display.tabular import markdown_text
+    from meanfield_cli.cli.display.tabular import markdown_text
 
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))

@@ -19,8 +19,8 @@ import torch
 from kept import kept
 
 from meanfield_cli import Rng, solve
+from meanfield_cli.cli.display.tabular import markdown_text
 from meanfield_cli.problems.basket import Basket
-from meanfield_cli.shell.display.tabular import markdown_text
 
 # The 95% intervals of Becker, Cheridito and Jentzen, Deep optimal stopping (2019), from a
 # transcription of their table. Those for N = 100 and 500 were not checked against it.

@@ -18,8 +18,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from meanfield_cli.shell.display.tabular import markdown_text
-from meanfield_cli.shell.main import main
+from meanfield_cli.cli.display.tabular import markdown_text
+from meanfield_cli.cli.main import main
 
 SECOND = "scheme=second_order"
 # (section, overrides, seeds, target in %). Section "main" is measured against the recursion value.
@@ -87,8 +87,8 @@ def law_errors(folder):
     """The worst, over the test laws or times, of the RMS errors on fresh clouds."""
     from meanfield_cli import load
     from meanfield_cli.core.rng import Rng
-    from meanfield_cli.display.plots import exact_gradient
-    from meanfield_cli.sampling.explore import mixture_clouds
+    from meanfield_cli.dynamics.explore import mixture_clouds
+    from meanfield_cli.io.display.plots import exact_gradient
 
     solution, rng = load(folder), Rng("test laws")
     problem, explore = solution.problem, solution.settings.explore
@@ -109,7 +109,7 @@ def law_errors(folder):
 def gradient_error(folder):
     """At T/2 on the controlled law, where v has a closed form. The control follows from it."""
     from meanfield_cli import load
-    from meanfield_cli.display.plots import exact_gradient
+    from meanfield_cli.io.display.plots import exact_gradient
 
     solution = load(folder)
     if not hasattr(solution.problem, "control_bounds"):
@@ -125,7 +125,7 @@ def gradient_error(folder):
 
 
 def figures(section, folder):
-    from meanfield_cli.storage.run_folder import RunFolder
+    from meanfield_cli.io.run_folder import RunFolder
 
     run = RunFolder(folder)
     result, row = run.result(), json.loads((folder / "cost.json").read_text())

@@ -11,28 +11,28 @@ __version__ = "0.1.0"
 _MODULES = {
     "solve": "solver",
     "load": "solution",
-    "fit": "fitting.protocol",
-    "Fit": "fitting.protocol",
+    "fit": "methods.fitting.protocol",
+    "Fit": "methods.fitting.protocol",
     "FitFunction": "problems.fit_functions",
-    "Problem": "equations.base",
-    "Hessian": "equations.base",
+    "Problem": "model.base",
+    "Hessian": "model.base",
     "Rng": "core.rng",
-    "Estimate": "analysis.estimate",
-    "ErrorParts": "analysis.verdict",
+    "Estimate": "estimate.sampling",
+    "ErrorParts": "estimate.report",
     "NotLearned": "errors",
     "SlowKernel": "errors",
-    "pair_mean": "networks.splines.pairs",
+    "pair_mean": "approx.splines.pairs",
     "UnusedGpu": "errors",
     "DeviceError": "errors",
     "ExtraFailed": "errors",
     "ModelChanged": "errors",
     "UnusedName": "errors",
     "Solution": "solution",
-    "Report": "analysis.verdict",
-    "SemilinearPDE": "equations.pde",
-    "FullyNonlinearPDE": "equations.pde",
-    "ControlProblem": "equations.control",
-    "Reference": "equations.base",
+    "Report": "estimate.report",
+    "SemilinearPDE": "model.pde",
+    "FullyNonlinearPDE": "model.pde",
+    "ControlProblem": "model.control",
+    "Reference": "model.base",
     "Settings": "settings",
     "Net": "settings",
     "Scheme": "settings",
@@ -91,12 +91,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from meanfield_cli.analysis.estimate import Estimate
-    from meanfield_cli.analysis.verdict import ErrorParts, Report
+    from meanfield_cli.approx.splines.pairs import pair_mean
     from meanfield_cli.core.rng import Rng
-    from meanfield_cli.equations.base import Hessian, Problem, Reference
-    from meanfield_cli.equations.control import ControlProblem
-    from meanfield_cli.equations.pde import FullyNonlinearPDE, SemilinearPDE
     from meanfield_cli.errors import (
         DeviceError,
         ExtraFailed,
@@ -113,8 +109,12 @@ if TYPE_CHECKING:
         UnusedGpu,
         UnusedName,
     )
-    from meanfield_cli.fitting.protocol import Fit, fit
-    from meanfield_cli.networks.splines.pairs import pair_mean
+    from meanfield_cli.estimate.report import ErrorParts, Report
+    from meanfield_cli.estimate.sampling import Estimate
+    from meanfield_cli.methods.fitting.protocol import Fit, fit
+    from meanfield_cli.model.base import Hessian, Problem, Reference
+    from meanfield_cli.model.control import ControlProblem
+    from meanfield_cli.model.pde import FullyNonlinearPDE, SemilinearPDE
     from meanfield_cli.problems.fit_functions import FitFunction
     from meanfield_cli.settings import (
         Check,

@@ -1,5 +1,5 @@
 import sys
 
-from meanfield_cli.shell.main import main
+from meanfield_cli.cli.main import main
 
 sys.exit(main())

@@ -1,5 +1,9 @@
 """Errors whose message is written for the user."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class MfsolveError(Exception):
     """A failure that one line explains; the command line prints it without a traceback."""
@@ -55,3 +59,17 @@ class UnusedName(UserWarning):
 
 class SlowOptimizer(UserWarning):
     """A DeepSet is too large for Gauss-Newton, and is fitted by L-BFGS."""
+
+
+@contextmanager
+def optional(what: str) -> Iterator[None]:
+    """For work that adds to a finished solve, and whose failure must not undo it."""
+    try:
+        yield
+    except NotLearned:
+        pass  # a feedback network has no gradient to show
+    except StorageError:
+        raise
+    except Exception as error:
+        reason = f"{type(error).__name__}: {' '.join(str(error).split())}"
+        warnings.warn(f"{what} is left out: {reason}", ExtraFailed, stacklevel=3)

@@ -13,10 +13,18 @@ from meanfield_cli.core.values import (
     require,
     whole,
 )
-from meanfield_cli.kinds.networks import NETWORKS, NetworkKind
-from meanfield_cli.kinds.poolings import POOLINGS, USUAL, PoolingKind
-from meanfield_cli.kinds.schemes import PRINTED, SCHEMES, SchemeKind
-from meanfield_cli.kinds.trainers import TRAINERS, TrainerKind
+from meanfield_cli.kinds import (
+    NETWORKS,
+    POOLINGS,
+    PRINTED,
+    SCHEMES,
+    TRAINERS,
+    USUAL,
+    NetworkKind,
+    PoolingKind,
+    SchemeKind,
+    TrainerKind,
+)
 
 DERIVATIVES = ("ad", "shared", "direct")
 ACTIVATIONS = ("silu", "relu", "tanh", "elu")

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.analysis.estimate import Estimate
-from meanfield_cli.analysis.outcome import Outcome
+from meanfield_cli.approx.base import DIRECT_COST
+from meanfield_cli.approx.snapshot import cloud_statistics
+from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.values import real, require
 from meanfield_cli.errors import InputError, OtherCloudSize, OutsideTrainedRange
-from meanfield_cli.games.exploitability import measured_exploitability
-from meanfield_cli.games.model import Equilibrium
-from meanfield_cli.networks.base import DIRECT_COST
-from meanfield_cli.networks.snapshot import cloud_statistics
-from meanfield_cli.networks.timeline import Timeline
+from meanfield_cli.estimate.exploitability import measured_exploitability
+from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.schemes.games.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,13 +99,13 @@ class Solution(Outcome):
 
     def plot(self) -> "Figure":
         """The law, the control and the gradient, as one Matplotlib figure."""
-        from meanfield_cli.display.plots import overview
+        from meanfield_cli.io.display.plots import overview
 
         return overview(self)
 
     def save(self, folder: Path | str) -> None:
         """Write a run folder, with the source of the problem's class, for `load` and `mfsolve`."""
-        from meanfield_cli.storage.saving import save
+        from meanfield_cli.io.saving import save
 
         save(self, Path(folder).expanduser())
 
@@ -152,7 +152,7 @@ class Solution(Outcome):
 
 def load(run_dir: Path | str, device: str = "cpu") -> Solution:
     """Open a finished run. This runs the model's source that the folder holds."""
-    from meanfield_cli.storage.loading import read_outcome
+    from meanfield_cli.io.loading import read_outcome
 
     return Solution(**vars(read_outcome(run_dir, device)))
 

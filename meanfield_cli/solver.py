@@ -6,40 +6,38 @@ from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
-from meanfield_cli.analysis.estimate import Estimate
-from meanfield_cli.analysis.objections import objections
-from meanfield_cli.analysis.outcome import Outcome
-from meanfield_cli.analysis.verdict import Report
-from meanfield_cli.core.devices import placement
+from meanfield_cli.approx.sizes import CLOUD_SIZE
+from meanfield_cli.checks.game import check_game
+from meanfield_cli.checks.probes import forward_path
+from meanfield_cli.checks.slopes import check_slopes
+from meanfield_cli.checks.spelling import check_spelling
+from meanfield_cli.checks.validation import check_problem, resized
+from meanfield_cli.core.devices import placement, threads
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.threads import threads
 from meanfield_cli.core.values import require
-from meanfield_cli.display.notebook import progress_here
 from meanfield_cli.engine.context import Context
+from meanfield_cli.engine.fast import optimizer_name
+from meanfield_cli.engine.players import Game
 from meanfield_cli.engine.survey import surveyed
-from meanfield_cli.equations.base import Problem
-from meanfield_cli.equations.control import ControlProblem
-from meanfield_cli.equations.probes import forward_path
-from meanfield_cli.equations.resizing import stand_in
-from meanfield_cli.equations.slopes import check_slopes
-from meanfield_cli.equations.spelling import check_spelling
-from meanfield_cli.equations.validation import check_problem, resized
 from meanfield_cli.errors import SlowOptimizer, SolveError
+from meanfield_cli.estimate.diagnostics import diagnostics
+from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.estimate.report import Report
+from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints, ignore
-from meanfield_cli.games.passes import Game
-from meanfield_cli.games.rounds import solve_game
-from meanfield_cli.games.validation import check_game
-from meanfield_cli.kinds.schemes import STABLE
+from meanfield_cli.io.display.notebook import progress_here
+from meanfield_cli.kinds import STABLE
+from meanfield_cli.methods.game import solve_game
+from meanfield_cli.methods.large import SIZE_SHARE, at_full_size
+from meanfield_cli.methods.rounds import solve_in_rounds
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.resizing import stand_in
+from meanfield_cli.preflight.budget import memory_budget
 from meanfield_cli.preflight.choices import solved_size, with_network, with_scheme
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
-from meanfield_cli.preflight.room import room_for
-from meanfield_cli.refinement.large import at_full_size
-from meanfield_cli.refinement.rounds import solve_in_rounds
 from meanfield_cli.settings import FastTraining, Scheme, Settings
 from meanfield_cli.solution import Solution
-from meanfield_cli.training.fast import optimizer_name
-from meanfield_cli.tuning.passes import SIZE_SHARE
-from meanfield_cli.tuning.splines import CLOUD_SIZE
 
 
 def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
@@ -52,7 +50,7 @@ def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
     rng, size = Rng(settings.seed, device, dtype), solved_size(problem, settings)
     if size < problem.N:
         problem = stand_in(problem, size, rng.child("stand-in"))
-    room_for(problem, settings, rng)
+    memory_budget(problem, settings, rng)
     check_problem(problem, rng.child("validation"))
     check_second_derivatives(problem, settings)
     probing = rng.child("slopes")
@@ -82,7 +80,7 @@ def solve(
     with progress_here() if listener is None else nullcontext(listener) as listen:
         outcome = _solved(problem, solved, asked, rng, listen, checkpoints or NoCheckpoints())
     report = outcome.report
-    report.warnings += objections(report, asked, outcome.stalled)
+    report.warnings += diagnostics(report, asked, outcome.stalled)
     report.device, report.seconds = str(rng.tensor(0).device), time.perf_counter() - started
     used = replace(outcome.settings, accuracy=asked.accuracy)
     return Solution(problem, used, outcome.model, report, asked, outcome.stalled)
@@ -102,7 +100,7 @@ def _solved(
     context = surveyed(solved, asked, rng, listener, checkpoints)
     context = replace(context, settings=with_network(asked, problem.d, context.traits.extremal))
     _warn_if_slow(context.settings, problem.d)
-    room = room_for(solved, context.settings, rng, context.traits.jumps)
+    room = memory_budget(solved, context.settings, rng, context.traits.jumps)
     context = replace(context, fits=room.holds)
     with threads(asked.threads or (1 if asked.has_small_steps else None)), room.used():
         if asked.is_game:

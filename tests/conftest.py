@@ -7,12 +7,12 @@ from hypothesis import settings
 from support import GLANCE, Workspace
 
 from meanfield_cli import Estimate
-from meanfield_cli.analysis import audit
-from meanfield_cli.analysis.regret import Regret
-from meanfield_cli.games import rounds as games
-from meanfield_cli.refinement import assess
-from meanfield_cli.shell.process import keep_freed_memory, tune_interpreter
-from meanfield_cli.shell.tracking.store import Store, quiet_mlflow
+from meanfield_cli.cli.process import keep_freed_memory, tune_interpreter
+from meanfield_cli.cli.tracking.store import Store, quiet_mlflow
+from meanfield_cli.estimate import audit
+from meanfield_cli.estimate.regret import Regret
+from meanfield_cli.methods import assess
+from meanfield_cli.methods import game as games
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

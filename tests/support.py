@@ -13,8 +13,8 @@ from typing import NamedTuple
 from forked import Forked
 
 from meanfield_cli import Check, FastTraining
-from meanfield_cli.shell.main import main
-from meanfield_cli.shell.tracking.store import open_store
+from meanfield_cli.cli.main import main
+from meanfield_cli.cli.tracking.store import open_store
 
 ROOT = Path(__file__).parents[1]
 BRIEF = [

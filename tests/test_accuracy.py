@@ -9,17 +9,17 @@ from models import CASES, Walkers, plain
 from support import GLANCE, ROOT, finish, wait_for
 
 from meanfield_cli import Check, FastTraining, Net, Scheme, Settings, load, solve
-from meanfield_cli.analysis.verdict import ErrorParts
+from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.estimate.report import ErrorParts
 from meanfield_cli.events import Round
+from meanfield_cli.methods import rounds
+from meanfield_cli.methods.routes import Route
 from meanfield_cli.preflight.choices import scheme_for, with_network
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.refinement import rounds as refinement
-from meanfield_cli.refinement.routes import Route
-from meanfield_cli.shell.config.plan import make_plan
 
 FEW = Check(particles=3000, steps=8)
 # Its first grid is too coarse for this accuracy.
@@ -99,7 +99,7 @@ def test_at_the_cap_the_best_answer_is_suspect_and_names_its_limit():
 
 
 def test_rounds_that_diverge_are_given_up_and_do_not_decide_what_to_refine(monkeypatch):
-    assessed, seen = refinement._assessed, []
+    assessed, seen = rounds._assessed, []
 
     def planted(context, *rest):
         made = assessed(context, *rest)
@@ -109,8 +109,8 @@ def test_rounds_that_diverge_are_given_up_and_do_not_decide_what_to_refine(monke
         seen.append((context.settings.N_T, context.detail))
         return made
 
-    monkeypatch.setattr(refinement, "_assessed", planted)
-    monkeypatch.setattr(refinement, "scout", lambda context: Route(None, None, steps=1))
+    monkeypatch.setattr(rounds, "_assessed", planted)
+    monkeypatch.setattr(rounds, "scout", lambda context: Route(None, None, steps=1))
     solution = solve(Systemic(N=40), accuracy=1e-3, check=GLANCE)
     assert seen == [(2, 1), (2, 2), (2, 3)]
     assert solution.report.value_error == 0.1

@@ -8,18 +8,18 @@ from random_models import on_particles, random_model
 from support import GLANCE, Memory
 
 from meanfield_cli import Estimate, FastTraining, Rng, Settings, solve
-from meanfield_cli.analysis import audit
-from meanfield_cli.analysis.regret import Regret, regret
-from meanfield_cli.display.plots import _losses
+from meanfield_cli.approx.sizes import resolution
+from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.approx.splines.fit import fit_splines
+from meanfield_cli.approx.splines.penalised import Penalised
+from meanfield_cli.estimate import audit
+from meanfield_cli.estimate.regret import Regret, regret
 from meanfield_cli.events import Stage, Step
-from meanfield_cli.networks.snapshot import Trained
-from meanfield_cli.networks.wary import Wary
+from meanfield_cli.io.display.plots import _losses
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.schemes.implicit import value_and_gradient
 from meanfield_cli.schemes.interval import Labels
-from meanfield_cli.training.sizes import resolution
-from meanfield_cli.training.splines.fit import fit_splines
 
 QUICK = {
     "N_T": 8,
@@ -80,7 +80,7 @@ def wary_fit(function):
     U, loss = fit_splines(x, labels, torch.ones(len(x)), sizes, False, None)
     step = Trained.on(U, None, x, 1.0)
     step.loss = loss
-    wary = Wary(step, x, 4.0)
+    wary = Penalised(step, x, 4.0)
     return x, lambda x: wary.value(x) - U(x)
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import InputError
-from meanfield_cli.storage.clouds import reader as clouds_file
+from meanfield_cli.io.clouds import reader as clouds_file
 
 CLOUDS = [[0.5, -1.25, 2.0], [0.125, 3.5, -0.75]]
 

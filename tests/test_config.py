@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import InputError, Settings, __version__
-from meanfield_cli.shell.config.catalogue import GROUPS, builtin_choices
-from meanfield_cli.shell.config.overrides import parse_override
-from meanfield_cli.shell.config.plan import make_plan
-from meanfield_cli.shell.reproduce.tables import quoted
+from meanfield_cli.cli.config.catalogue import GROUPS, builtin_choices
+from meanfield_cli.cli.config.overrides import parse_override
+from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.cli.reproduce.tables import quoted
 
 CHOICES = [
     (group, name) for group in GROUPS if group != "experiment" for name in builtin_choices(group)
@@ -148,9 +148,7 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(bare, words, message):
 
 @pytest.mark.parametrize("word", ["--help", "N=0", "problem.sigma=-1", "N=1e9", "problem=x"])
 def test_help_and_errors_need_neither_torch_nor_mlflow(word):
-    code = (
-        "import sys; from meanfield_cli.shell.main import main; main(); print(sorted(sys.modules))"
-    )
+    code = "import sys; from meanfield_cli.cli.main import main; main(); print(sorted(sys.modules))"
     modules = subprocess.run(
         [sys.executable, "-c", code, word], capture_output=True, text=True
     ).stdout

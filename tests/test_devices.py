@@ -7,23 +7,23 @@ from hypothesis import strategies as st
 from support import LIGHT, TINY
 
 from meanfield_cli import Check, DeviceError, FastTraining, InputError, Settings, UnusedGpu, solve
-from meanfield_cli.analysis.audit import Audit
-from meanfield_cli.core import blocks
+from meanfield_cli.approx.build import build_pair
+from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.cli.runs.gpus import free_gpu
+from meanfield_cli.core import calculus
 from meanfield_cli.core.devices import require_dtype, resolve_device, shared_out
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.equations.response import control_form
-from meanfield_cli.kinds.schemes import SCHEMES
-from meanfield_cli.networks.build import build_pair
-from meanfield_cli.networks.frame import Frame
-from meanfield_cli.networks.snapshot import Trained
+from meanfield_cli.dynamics.step import Dynamics
+from meanfield_cli.engine.paper import printed_loss
+from meanfield_cli.estimate.audit import Audit
+from meanfield_cli.kinds import SCHEMES
+from meanfield_cli.model.response import control_form
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.sampling.transition import Transition
 from meanfield_cli.schemes.interval import Interval
-from meanfield_cli.shell.runs.gpus import free_gpu
-from meanfield_cli.training.paper import printed_loss
 
 
 class Recorder:
@@ -44,7 +44,7 @@ def test_labels_and_losses_never_leave_the_device(problem, net, derivative):
     pair = build_pair(Settings(net=net, derivative=derivative), Frame(x, problem.d), 5, rng)
     now = Trained(*pair, x[:2, 0], x[:2])
     interval, recorder = (
-        Interval(Transition(problem, problem.d, False, rng), 0.0, 0.1, now),
+        Interval(Dynamics(problem, problem.d, False, rng), 0.0, 0.1, now),
         Recorder(now),
     )
     # An implicit step asks whether its iteration has settled, and so reads the device.
@@ -113,9 +113,9 @@ def test_running_out_of_memory_can_be_resumed(work):
 def test_small_blocks_agree_with_the_library(d, rank, seed):
     root = Rng(seed).normal(2, 5, d, rank)
     matrices = root @ root.mT
-    with mock.patch.object(blocks, "MOST_MATRICES", 3):
-        values, axes = blocks.eigen(matrices)
-        inverse = blocks.pseudo_inverse(matrices)
+    with mock.patch.object(calculus, "MOST_MATRICES", 3):
+        values, axes = calculus.eigen(matrices)
+        inverse = calculus.pseudo_inverse(matrices)
     torch.testing.assert_close(values, torch.linalg.eigvalsh(matrices))
     torch.testing.assert_close(axes * values[..., None, :] @ axes.mT, matrices)
     expected = torch.linalg.pinv(matrices, hermitian=True, rtol=1e-13)

@@ -8,8 +8,8 @@ import psutil
 import pytest
 from support import BRIEF, STOPPABLE, finish, wait_for, wait_for_checkpoint
 
+from meanfield_cli.core.devices import threads
 from meanfield_cli.core.forks import aside, forks_allowed
-from meanfield_cli.core.threads import threads
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks are for Linux only")
 

@@ -25,18 +25,18 @@ from meanfield_cli import (
     load,
     solve,
 )
+from meanfield_cli.approx.players.fit import PlayerFit, Sizes
+from meanfield_cli.approx.snapshot import Terminal
+from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.events import Step
-from meanfield_cli.games import rounds
-from meanfield_cli.games.fit import PlayerFit, Sizes
-from meanfield_cli.games.response import Instant
-from meanfield_cli.games.step import balanced, points
-from meanfield_cli.networks.snapshot import Terminal
+from meanfield_cli.io.checkpoints import FileCheckpoints
+from meanfield_cli.methods import game as rounds
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.sampling.transition import Transition
-from meanfield_cli.storage.checkpoints import FileCheckpoints
+from meanfield_cli.schemes.games.stage_game import StageGame
+from meanfield_cli.schemes.games.trapezoid import balanced, points
 
 QUICK = {
     "goal": "nash",
@@ -173,15 +173,15 @@ class Quadratic:
 def test_each_players_share_in_the_law_of_the_controls(N):
     problem, x = Entangled(N=N, impact=3), 1 + Rng(N).normal(4, N, 1)
     _, P, K = problem.exact(0.3)
-    instant = Instant(problem, 0.3, x, Quadratic(P))
-    assert relative(instant.equilibrium(), -K @ x) < 5e-4
-    assert instant.reply(-K @ x)[1].abs().max() < 1e-6 < -instant.reply(0 * x)[1].mean()
+    stage = StageGame(problem, 0.3, x, Quadratic(P))
+    assert relative(stage.equilibrium(), -K @ x) < 5e-4
+    assert stage.reply(-K @ x)[1].abs().max() < 1e-6 < -stage.reply(0 * x)[1].mean()
 
 
 @pytest.mark.parametrize(("N", "rho"), [(3, 0.5), (50, 0.0)])
 def test_the_points_of_a_label_have_gaussian_moments(N, rho):
     rng = Rng(0)
-    own = points(Transition.of(Systemic(N=N, rho=rho), rng), rng.normal(1, N, 1), 1.0, rng).own
+    own = points(Dynamics.of(Systemic(N=N, rho=rho), rng), rng.normal(1, N, 1), 1.0, rng).own
     for power, moment in enumerate([0, 1, 0, 3, 0], 1):
         assert (own**power).mean(0).flatten().tolist() == pytest.approx([moment] * N, abs=1e-12)
     assert N > 16 or (own[:, 0] * own[:, 1:].transpose(0, 1)).mean(1).abs().max() < 1e-12
@@ -189,8 +189,8 @@ def test_the_points_of_a_label_have_gaussian_moments(N, rho):
 
 def test_balanced_points_leave_no_noise_in_a_clouds_mean_and_variance():
     rng = Rng(0)
-    transition = Transition.of(Systemic(N=20), rng)
-    own = balanced(transition, points(transition, rng.normal(1, 20, 1), 1.0, rng), 1.0, rng).own
+    dynamics = Dynamics.of(Systemic(N=20), rng)
+    own = balanced(dynamics, points(dynamics, rng.normal(1, 20, 1), 1.0, rng), 1.0, rng).own
     assert float(own.var(1).mean()) == pytest.approx(1)
     assert float(own.mean(1).square().mean()) == pytest.approx(1 / 20)
 
@@ -341,7 +341,7 @@ def test_players_are_not_lured_beyond_the_fitted_range():
     network, _ = fit.fitted(-x[..., 0])
     cloud = torch.cat([x[:1, 2:], x.new_tensor([[[-3.0], [3.0]]])], 1)
     assert network.values(cloud)[0, -2:].tolist() == pytest.approx([3, -3], abs=0.01)
-    assert network.wary_values(cloud)[0, -2:].tolist() == pytest.approx([3, -1.08], abs=0.02)
+    assert network.penalised_values(cloud)[0, -2:].tolist() == pytest.approx([3, -1.08], abs=0.02)
 
 
 @dataclass(kw_only=True)

@@ -12,10 +12,10 @@ from stand_in import GPU, stand_in
 from support import BRIEF, GLANCE
 
 from meanfield_cli import DeviceError, FastTraining, load, solve
+from meanfield_cli.cli import gpu_check
 from meanfield_cli.events import Step
+from meanfield_cli.io.checkpoints import FileCheckpoints
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.shell import gpu_check
-from meanfield_cli.storage.checkpoints import FileCheckpoints
 
 SMALL = ["N=3", "N_T=2", *BRIEF, "train.first_iterations=2", "train.iterations=1"]
 

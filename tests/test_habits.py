@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 from support import ROOT, TINY
 
 from meanfield_cli import InputError, load
-from meanfield_cli.shell.config.plan import make_plan
+from meanfield_cli.cli.config.plan import make_plan
 
 
 def write(folder, name, text):

@@ -10,8 +10,8 @@ import pytest
 from support import BRIEF
 
 from meanfield_cli import Check, ControlProblem, FastTraining, InputError, load, solve, solver
+from meanfield_cli.methods import large, rounds
 from meanfield_cli.problems.hjb import HJB
-from meanfield_cli.refinement import large, rounds
 
 QUICK = {"N_T": 2, "train": FastTraining(clouds=16, pilots=1), "check": Check(steps=2)}
 

@@ -9,13 +9,13 @@ from stand_in import GPU, stand_in
 from support import GLANCE
 
 from meanfield_cli import FastTraining, InputError, Net, Rng, Settings, pair_mean, solve
+from meanfield_cli.checks.footprint import bytes_per_pair
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.core.values import Default
-from meanfield_cli.equations.footprint import bytes_per_pair
-from meanfield_cli.preflight import room
+from meanfield_cli.preflight import budget as room
+from meanfield_cli.preflight.budget import memory_budget
 from meanfield_cli.preflight.memory import memory_needed
-from meanfield_cli.preflight.room import room_for
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.systemic import Systemic
 
@@ -51,11 +51,11 @@ def test_a_models_own_pair_arrays_are_counted():
 def test_pair_arrays_shrink_the_pieces_or_are_refused_with_advice_that_works():
     usual = clouds_per_chunk(1000, CPU)
     with with_memory(4e9):
-        with room_for(Aversion(N=1000), Settings(), Rng(0)).used():
+        with memory_budget(Aversion(N=1000), Settings(), Rng(0)).used():
             assert clouds_per_chunk(1000, CPU) < usual / 10
         with pytest.raises(InputError, match=r"N x N arrays\. Write them with pair_mean"):
             solve(Aversion(N=5000))
-        assert room_for(ManyAverse(N=5000), Settings(), Rng(0)).needed < 2e9
+        assert memory_budget(ManyAverse(N=5000), Settings(), Rng(0)).needed < 2e9
 
 
 def test_jumps_and_softmax_pooling_count_their_extra_clouds():
@@ -68,11 +68,11 @@ def test_jumps_and_softmax_pooling_count_their_extra_clouds():
 
 def test_a_gpus_larger_pieces_are_counted_and_shrink_to_fit():
     problem = Systemic()
-    here = room_for(problem, Settings(), Rng(0))
+    here = memory_budget(problem, Settings(), Rng(0))
     with stand_in():
-        large = room_for(problem, Settings(), Rng(0, GPU))
+        large = memory_budget(problem, Settings(), Rng(0, GPU))
         with mock.patch.object(torch.cuda, "mem_get_info", return_value=(4e9, 4e9)):
-            small = room_for(problem, Settings(), Rng(0, GPU))
+            small = memory_budget(problem, Settings(), Rng(0, GPU))
     assert here.needed < small.needed <= 2e9 < large.needed
     sizes = []
     for fitted in (here, small, large):
@@ -84,7 +84,7 @@ def test_a_gpus_larger_pieces_are_counted_and_shrink_to_fit():
 def test_there_is_no_fork_without_room_for_one():
     for total, allowed in ((1.2e9, False), (8e9, True)):
         with with_memory(total):
-            fitted = room_for(Systemic(), Settings(), Rng(0))
+            fitted = memory_budget(Systemic(), Settings(), Rng(0))
         with forks_allowed(True), fitted.used():
             assert may_fork() == allowed
 

@@ -8,12 +8,12 @@ import pytest
 from support import GLANCE
 
 from meanfield_cli import Check, FastTraining, solve
-from meanfield_cli.analysis.audit import Audit, by_stable_rule
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics import recombine
+from meanfield_cli.estimate.audit import Audit, by_stable_rule
+from meanfield_cli.methods import rounds
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.toy import Toy
-from meanfield_cli.refinement import rounds
-from meanfield_cli.sampling import recombine
 
 TRAIN = FastTraining(clouds=96, pilots=1, level_budget=0)
 QUICK = {"scheme": "semi_lagrangian", "train": TRAIN, "check": GLANCE, "max_work": 0.01}

@@ -20,7 +20,7 @@ from meanfield_cli import (
     solve,
 )
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.equations.minimise import minimise
+from meanfield_cli.model.minimise import minimise
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
 

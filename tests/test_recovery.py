@@ -22,7 +22,7 @@ from support import (
 )
 
 from meanfield_cli import solve
-from meanfield_cli.shell.config.plan import make_plan
+from meanfield_cli.cli.config.plan import make_plan
 
 RUN = "hydra.run.dir=run"
 

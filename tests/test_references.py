@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.equations.base import covariance, scaled_noise
+from meanfield_cli.model.base import covariance, scaled_noise
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.cva import CVA
 from meanfield_cli.problems.default_risk import DefaultRisk

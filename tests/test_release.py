@@ -11,9 +11,9 @@ from support import ROOT
 
 import meanfield_cli
 from meanfield_cli import ModelChanged, OutsideTrainedRange, load
-from meanfield_cli.shell.config.plan import make_plan
-from meanfield_cli.storage.blueprint import flattened
-from meanfield_cli.storage.run_folder import RunFolder
+from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.io.blueprint import flattened
+from meanfield_cli.io.run_folder import RunFolder
 
 STORED = ROOT / "tests/stored/release"
 EXPECTED = json.loads((STORED / "expected.json").read_text())

@@ -6,12 +6,12 @@ from matplotlib.image import imread
 from support import BRIEF
 
 from meanfield_cli import solver
+from meanfield_cli.cli.config.catalogue import builtin_choices
+from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.cli.reproduce.figures import FIGURES
+from meanfield_cli.cli.reproduce.tables import Run, compare
+from meanfield_cli.io.blueprint import flattened
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.shell.config.catalogue import builtin_choices
-from meanfield_cli.shell.config.plan import make_plan
-from meanfield_cli.shell.reproduce.figures import FIGURES
-from meanfield_cli.shell.reproduce.tables import Run, compare
-from meanfield_cli.storage.blueprint import flattened
 
 
 def test_a_table_keeps_settings_apart_and_counts_a_seed_once(work):

@@ -14,8 +14,8 @@ import yaml
 from support import BRIEF, ROOT, TINY
 
 from meanfield_cli import InputError, OtherCloudSize, OutsideTrainedRange, StorageError, load
+from meanfield_cli.cli.main import main
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.shell.main import main
 
 CLOUDS = np.random.default_rng(0).normal(0, 0.6, (3, 40))
 

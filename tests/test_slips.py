@@ -26,9 +26,9 @@ from meanfield_cli import (
     UnusedName,
     solve,
 )
+from meanfield_cli.checks.jumps import with_jump_slopes
+from meanfield_cli.checks.slopes import check_slopes
 from meanfield_cli.engine.survey import surveyed
-from meanfield_cli.equations.jumps import with_jump_slopes
-from meanfield_cli.equations.slopes import check_slopes
 from meanfield_cli.events import NoCheckpoints, ignore
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.different_rates import DifferentRates

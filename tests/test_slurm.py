@@ -10,8 +10,8 @@ import pytest
 from cluster import ask
 from support import TINY, finish, wait_for
 
-from meanfield_cli.shell.config.plan import make_plan
-from meanfield_cli.shell.runs.slurm.submit import sbatch_options
+from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.cli.runs.slurm.submit import sbatch_options
 
 # It notes each time step that it trains, and waits at the middle one while a file is there.
 MODEL = """

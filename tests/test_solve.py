@@ -22,12 +22,13 @@ from meanfield_cli import (
     SolveError,
     solve,
 )
-from meanfield_cli.analysis import payoff
+from meanfield_cli.core.devices import threads
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.threads import threads
-from meanfield_cli.display.plots import exact_gradient
+from meanfield_cli.dynamics.explore import mixture_clouds
+from meanfield_cli.estimate import payoff
 from meanfield_cli.events import Step
-from meanfield_cli.kinds.schemes import SCHEMES
+from meanfield_cli.io.display.plots import exact_gradient
+from meanfield_cli.kinds import SCHEMES
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.cva import CVA
 from meanfield_cli.problems.default_risk import DefaultRisk
@@ -37,7 +38,6 @@ from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
-from meanfield_cli.sampling.explore import mixture_clouds
 
 BRIEF = {
     "train": FastTraining(

@@ -16,8 +16,8 @@ import yaml
 from support import BRIEF, GLANCE, TINY, finish, wait_for_checkpoint
 
 from meanfield_cli import FastTraining, InputError, SemilinearPDE, StorageError, load, solve
+from meanfield_cli.cli.tracking.store import open_store
 from meanfield_cli.problems.hjb import HJB
-from meanfield_cli.shell.tracking.store import open_store
 
 MODEL = """
 from pathlib import Path

@@ -7,9 +7,8 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.sizes import CPU_PAIR_BYTES, CPU_PARTICLES, Pieces
+from meanfield_cli.core.sizes import CLOUD_OVERHEAD, CPU_PAIR_BYTES, CPU_PARTICLES, Pieces
 
-CLOUD_OVERHEAD = 40
 USUAL_PIECES = Pieces()
 _pieces = ContextVar("the pieces of this solve", default=USUAL_PIECES)
 
@@ -25,11 +24,6 @@ def in_pieces(pieces: Pieces) -> Iterator[None]:
 
 def has_pair_arrays() -> bool:
     return _pieces.get().pair_bytes > 0
-
-
-def affordable_clouds(particles: int, N: int, cost: int = 1) -> int:
-    """How many clouds take about the time of that many tabulated particles."""
-    return particles // (N * min(cost, 4) + CLOUD_OVERHEAD)
 
 
 def clouds_per_chunk(N: int, device: torch.device, cost: int = 1) -> int:

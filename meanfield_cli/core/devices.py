@@ -1,11 +1,14 @@
-"""Choice of device and floating-point type."""
+"""Choice of device, floating-point type and threads."""
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 
+from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.errors import DeviceError, InputError, UnusedGpu
 
 
@@ -73,3 +76,20 @@ def placement(device: str, dtype: str, regression: bool) -> tuple[torch.device, 
     if regression:
         require_dtype(place, torch.float64, "train=fast solves in it: use device=cpu")
     return place, precision
+
+
+def _has_gpu() -> bool:
+    return torch.cuda.is_initialized() or torch.xpu.is_initialized()
+
+
+@contextmanager
+def threads(count: int | None) -> Iterator[None]:
+    """Neither a pool of threads nor a GPU survives a fork, so either rules forks out."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count or before)
+    try:
+        alone = torch.get_num_threads() == 1 and not _has_gpu()
+        with forks_allowed(may_fork() and alone):
+            yield
+    finally:
+        torch.set_num_threads(before)

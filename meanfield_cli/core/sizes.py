@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+# What a cloud costs beside its particles, in particles.
+CLOUD_OVERHEAD = 40
 # With their graph, these particles take about a CPU's last cache.
 CPU_PARTICLES = 50_000
 # What one pass through a model's N x N arrays may take. A label holds several passes.
@@ -15,3 +17,8 @@ class Pieces(NamedTuple):
 
     factor: int = ACCELERATOR_FACTOR
     pair_bytes: float = 0.0
+
+
+def affordable_clouds(particles: int, N: int, cost: int = 1) -> int:
+    """How many clouds take about the time of that many tabulated particles."""
+    return particles // (N * min(cost, 4) + CLOUD_OVERHEAD)

@@ -1,1 +1,1 @@
-"""The backward loop, what it measures of a problem, and its passes."""
+"""The loops: backward in time, over policies, and over rounds of refinement."""

@@ -7,21 +7,21 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from meanfield_cli.approx.base import Network
+from meanfield_cli.approx.build import build_pair
+from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.approx.splines.penalised import Penalised
+from meanfield_cli.checks.slopes import check_finite_slopes
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.samplers import Sampler, overview
 from meanfield_cli.engine.context import Context
-from meanfield_cli.equations.slopes import check_finite_slopes
+from meanfield_cli.engine.trainer import Trainer
 from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Step
-from meanfield_cli.kinds.schemes import STABLE
-from meanfield_cli.networks.base import Network
-from meanfield_cli.networks.build import build_pair
-from meanfield_cli.networks.frame import Frame
-from meanfield_cli.networks.snapshot import Trained
-from meanfield_cli.networks.wary import Wary
-from meanfield_cli.sampling.samplers import Sampler, overview
+from meanfield_cli.kinds import STABLE
 from meanfield_cli.schemes.interval import Interval
-from meanfield_cli.training.base import Trainer
-from meanfield_cli.training.stability import require_fine_step
+from meanfield_cli.schemes.stability import require_fine_step
 
 MAX_GROWTH = 1e6
 
@@ -60,7 +60,7 @@ def walk_backward(
             interval = context.interval(k, ahead)
             if context.charge and done:
                 seen = sampler.clouds(k + 1, rng.child(k + 1))
-                interval = context.interval(k, Wary(done[-1], seen, context.charge))
+                interval = context.interval(k, Penalised(done[-1], seen, context.charge))
             try:
                 if context.scheme.explicit:
                     require_fine_step(interval, x, draws)
@@ -81,7 +81,7 @@ def walk_backward(
 def _blame_the_problem(context: Context, interval: Interval, x: Tensor, rng: Rng) -> None:
     """A NaN gradient may show only on this step's clouds, and no setting would cure it."""
     x, t, dt = x[:: 1 + x.numel() // 50_000], interval.t, interval.dt
-    later = context.transition.move(t, x, dt, context.transition.draw(rng, x, dt))
+    later = context.dynamics.move(t, x, dt, context.dynamics.draw(rng, x, dt))
     if later.abs().max() < 1e6 * (1 + x.abs().median()):
         check_finite_slopes(context.problem, [(t, x), (t + dt, later)], rng, vary=0.0)
 

@@ -8,30 +8,37 @@ from typing import Self
 
 from torch import Tensor
 
+from meanfield_cli.approx.obstacle import with_obstacle
+from meanfield_cli.approx.sizes import cloud_size
+from meanfield_cli.approx.snapshot import Snapshot, Terminal
+from meanfield_cli.approx.timeline import time_grid
+from meanfield_cli.checks.traits import Traits
+from meanfield_cli.checks.validation import resized
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.engine.traits import Traits
-from meanfield_cli.equations.base import Problem
-from meanfield_cli.equations.validation import resized
+from meanfield_cli.dynamics.step import Dynamics
+from meanfield_cli.engine.trainer import Task, Trainer
 from meanfield_cli.events import Checkpoints, Listener
-from meanfield_cli.kinds.schemes import SchemeKind
-from meanfield_cli.networks.reflected import reflected
-from meanfield_cli.networks.snapshot import Snapshot, Terminal
-from meanfield_cli.networks.timeline import time_grid
-from meanfield_cli.sampling.transition import Transition
+from meanfield_cli.kinds import SchemeKind
+from meanfield_cli.model.base import Problem
 from meanfield_cli.schemes.base import BackwardScheme
 from meanfield_cli.schemes.interval import Crossing, Interval
 from meanfield_cli.schemes.semi_lagrangian import cross
 from meanfield_cli.settings import Settings
-from meanfield_cli.training.base import Task, Trainer
-from meanfield_cli.training.sizes import cloud_size
-from meanfield_cli.tuning.clouds import ISLAND
-from meanfield_cli.tuning.stopping import CLOUD_DRAWS, LABEL_DRAWS, LABEL_POINTS, LEAST_POINTS
+
+# Paths that are resampled together: enough to choose among, with islands left to show the noise.
+ISLAND = 16
+# Points for each label, over all the steps and at least: a short step has little noise.
+LABEL_POINTS, LEAST_POINTS = 288, 16
+# Small clouds are cheap, and get as many as make this many draws.
+LABEL_DRAWS = 24_000
+# What a cloud costs beside its particles, in particles.
+CLOUD_DRAWS = 12
 
 
 @dataclass
 class Context:
     settings: Settings
-    transition: Transition
+    dynamics: Dynamics
     traits: Traits
     rng: Rng
     listener: Listener
@@ -89,20 +96,20 @@ class Context:
         small = resized(self.problem, self.cloud_size(detail), rng)
         if small is self.problem:
             return self
-        return replace(self, transition=Transition.of(small, rng))
+        return replace(self, dynamics=Dynamics.of(small, rng))
 
     def with_more_noise(self, factor: float) -> Self:
         """For a volatility that is not controlled. The common noise stays as it is."""
         problem, other = self.problem, copy.copy(self.problem)
         vars(other)["forward_volatility"] = lambda t, x: factor * problem.forward_volatility(t, x)
-        return replace(self, transition=Transition.of(other, self.rng.child("more noise")))
+        return replace(self, dynamics=Dynamics.of(other, self.rng.child("more noise")))
 
     def for_training(self) -> Self:
         return self.with_small_clouds(self.detail) if self.settings.net.has_splines else self
 
     @property
     def problem(self) -> Problem:
-        return self.transition.problem
+        return self.dynamics.problem
 
     @cached_property
     def times(self) -> list[float]:
@@ -119,10 +126,10 @@ class Context:
         jumps = ahead is None and self.traits.jumps
         traits, draws = self.traits, 0
         if self.problem.has_stopping:
-            end = reflected(self.problem, self.times[k + 1], end)
+            end = with_obstacle(self.problem, self.times[k + 1], end)
             cheap = 0 if traits.steerable else LABEL_DRAWS // (self.problem.N + CLOUD_DRAWS)
             draws = 4 * (max(max(LABEL_POINTS, cheap) // self.settings.N_T, LEAST_POINTS) // 4)
         few = traits.few_directions and not traits.rough and not draws
         return Interval(
-            self.transition, t, dt, end, traits.steerable, jumps, traits.reach < 0.2, few, draws
+            self.dynamics, t, dt, end, traits.steerable, jumps, traits.reach < 0.2, few, draws
         )

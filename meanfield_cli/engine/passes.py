@@ -7,24 +7,24 @@ from itertools import pairwise
 
 import torch
 
+from meanfield_cli.approx.sizes import JUMP_CLOUDS, cloud_count, uses_gauss_newton
+from meanfield_cli.approx.snapshot import Snapshot, Terminal, Trained
+from meanfield_cli.dynamics.samplers import FreshSampler, Guide, PathSampler, Sampler, advance
 from meanfield_cli.engine.backward import walk_backward
 from meanfield_cli.engine.context import Context
 from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Stage
-from meanfield_cli.kinds.schemes import PRINTED
-from meanfield_cli.networks.snapshot import Snapshot, Terminal, Trained
-from meanfield_cli.sampling.samplers import FreshSampler, Guide, PathSampler, Sampler, advance
+from meanfield_cli.kinds import PRINTED
+from meanfield_cli.schemes.stability import stiffness
 from meanfield_cli.settings import FastTraining, Net, Scheme
-from meanfield_cli.training.layers.trainer import uses_gauss_newton
-from meanfield_cli.training.sizes import cloud_count
-from meanfield_cli.training.stability import stiffness
-from meanfield_cli.tuning.clouds import JUMP_CLOUDS
-from meanfield_cli.tuning.passes import (
-    EXPLICIT_PILOT_STEPS,
-    EXPLICIT_PILOT_STIFFNESS,
-    EXPLICIT_SETTLED,
-    LAW_PARTICLES,
-)
+
+# A pilot only finds the way, so it is coarse, but stays well inside that limit.
+EXPLICIT_PILOT_STEPS = 10
+EXPLICIT_PILOT_STIFFNESS = 0.5
+# A move of the law, in its own standard deviations, that blended and widened paths still cover.
+EXPLICIT_SETTLED = 0.7
+# Measures such a move to a few hundredths.
+LAW_PARTICLES = 4000
 
 MAIN = "solve"
 
@@ -42,7 +42,7 @@ def _constant(snapshot: Snapshot | None) -> Guide:
 
 def _sampler(context: Context, stage: str, guide: Guide, blend: bool = True) -> Sampler:
     settings, traits = context.settings, context.traits
-    common = (context.transition, context.times, settings.explore)
+    common = (context.dynamics, context.times, settings.explore)
     batch = cloud_count(settings, context.problem, context.detail)
     if not isinstance(settings.train, FastTraining):
         return FreshSampler(*common, batch, guide)
@@ -102,7 +102,7 @@ def _pilots(context: Context) -> Guide:
 def _pilot_steps(context: Context) -> int:
     steps, rng = context.settings.N_T, context.rng.child("pilot steps")
     batch = max(LAW_PARTICLES // context.problem.N, 4)
-    sampler = FreshSampler(context.transition, context.times, context.settings.explore, batch)
+    sampler = FreshSampler(context.dynamics, context.times, context.settings.explore, batch)
     last = context.interval(steps - 1, None)
     needed = (
         stiffness(last, sampler.clouds(steps - 1, rng), rng) * context.problem.horizon / last.dt
@@ -118,7 +118,7 @@ def _distance(context: Context, first: Guide, second: Guide, unit: Trained) -> f
     gaps = []
     for t, later in pairwise(times):
         clouds = [
-            advance(context.transition, guide(t), t, x, later - t, rng)
+            advance(context.dynamics, guide(t), t, x, later - t, rng)
             for guide, x, rng in zip((first, second), clouds, rngs, strict=True)
         ]
         a, b = (unit.U.frame(x).flatten(0, 1).sort(0).values for x in clouds)

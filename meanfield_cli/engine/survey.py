@@ -2,26 +2,26 @@
 
 from dataclasses import replace
 
-from meanfield_cli.core.rng import Rng
-from meanfield_cli.engine.context import Context
-from meanfield_cli.engine.flows import follow
-from meanfield_cli.engine.traits import declared, measure
-from meanfield_cli.equations.base import Problem
-from meanfield_cli.equations.jumps import (
+from meanfield_cli.approx.sizes import CLOUD_SIZE
+from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.checks.jumps import (
     RUNNING,
     jumping,
     jumps_in_the_control,
     spread_of,
     with_jump_slopes,
 )
-from meanfield_cli.equations.probes import PATH_PARTICLES, Path, forward_path
-from meanfield_cli.equations.slopes import check_slopes
-from meanfield_cli.equations.validation import resized
+from meanfield_cli.checks.probes import PATH_PARTICLES, Path, forward_path
+from meanfield_cli.checks.slopes import check_slopes
+from meanfield_cli.checks.traits import declared, measure
+from meanfield_cli.checks.validation import resized
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.step import Dynamics
+from meanfield_cli.engine.clouds import follow
+from meanfield_cli.engine.context import Context
 from meanfield_cli.events import Checkpoints, Listener
-from meanfield_cli.networks.timeline import Timeline
-from meanfield_cli.sampling.transition import Transition
+from meanfield_cli.model.base import Problem
 from meanfield_cli.settings import Settings
-from meanfield_cli.tuning.splines import CLOUD_SIZE
 
 SOLVED_STEPS = 8
 
@@ -33,11 +33,11 @@ def surveyed(
     probing = rng.child("survey")
     small = resized(problem, CLOUD_SIZE[0], probing)
     path = forward_path(small, probing)
-    transition = Transition.of(problem, rng.child("transition"))
-    traits = measure(transition, rng.child("traits"))
+    dynamics = Dynamics.of(problem, rng.child("dynamics"))
+    traits = measure(dynamics, rng.child("traits"))
     if "control_jumps" not in declared(problem):
         traits = replace(traits, control_jumps=jumps_in_the_control(small, path, probing))
-    context = Context(settings, transition, traits, rng, listener, checkpoints)
+    context = Context(settings, dynamics, traits, rng, listener, checkpoints)
     return _with_jumps(context, small, path, probing)
 
 
@@ -46,7 +46,7 @@ def resurveyed(context: Context, problem: Problem, timeline: Timeline) -> Contex
     if not context.traits.steerable:
         return None
     rng = context.rng.child("second survey")
-    plain = replace(context, transition=Transition.of(problem, rng)).with_steps(SOLVED_STEPS)
+    plain = replace(context, dynamics=Dynamics.of(problem, rng)).with_steps(SOLVED_STEPS)
     if context.settings.net.kind.symmetric:
         plain = plain.with_small_clouds(0)
     small = plain.problem
@@ -77,5 +77,5 @@ def _with_jumps(context: Context, small: Problem, path: Path, rng: Rng) -> Conte
     # An explicit step amplifies detail that is finer than its own noise.
     least = context.settings.N_T ** (-0.5 if context.scheme.explicit else -1)
     problem = with_jump_slopes(context.problem, running, spread_of(path[-1][1]), least)
-    transition = Transition.of(problem, context.rng.child("transition"))
-    return replace(context, transition=transition, traits=traits)
+    dynamics = Dynamics.of(problem, context.rng.child("dynamics"))
+    return replace(context, dynamics=dynamics, traits=traits)

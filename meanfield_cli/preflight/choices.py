@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 
+from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
 from meanfield_cli.core.values import Default, typed
-from meanfield_cli.equations.base import Problem
-from meanfield_cli.kinds.poolings import FOR_EXTREMES, USUAL
-from meanfield_cli.kinds.schemes import PRINTED, STABLE
+from meanfield_cli.kinds import FOR_EXTREMES, PRINTED, STABLE, USUAL
+from meanfield_cli.model.base import Problem
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import FastTraining, Settings
-from meanfield_cli.tuning.layers import MOST_FEATURES, UNITS_PER_AXIS
-from meanfield_cli.tuning.passes import LARGE_N, STAND_IN
+
+# Features that a network gets unasked: with the widest phi, these stay well within that.
+MOST_FEATURES = 12
+# Half of these follow the axis, which is enough for a smooth profile along it.
+UNITS_PER_AXIS = 24
 
 
 def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:

@@ -3,9 +3,9 @@
 import math
 
 from meanfield_cli.core.values import require
-from meanfield_cli.equations.base import Problem
-from meanfield_cli.equations.control import ControlProblem
-from meanfield_cli.kinds.schemes import PRINTED, STABLE
+from meanfield_cli.kinds import PRINTED, STABLE
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.preflight.choices import asks_for_layers, solved_size
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings

@@ -5,16 +5,24 @@ from pathlib import Path
 
 import psutil
 
+from meanfield_cli.approx.sizes import (
+    CLOUD_GROWTH,
+    CLOUD_SIZE,
+    FEWEST_CLOUDS,
+    JUMP_CLOUDS,
+    LABELS,
+    LEAST_CLOUDS,
+    MAX_BASIS,
+    MAX_GAUSS_NEWTON_UNKNOWNS,
+    PARTICLES,
+    PLAYERS,
+)
 from meanfield_cli.core.sizes import CPU_PAIR_BYTES, CPU_PARTICLES, Pieces
 from meanfield_cli.core.values import require
-from meanfield_cli.equations.base import Problem
+from meanfield_cli.model.base import Problem
 from meanfield_cli.preflight.choices import solved_size, with_network, with_scheme
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
-from meanfield_cli.tuning.clouds import JUMP_CLOUDS
-from meanfield_cli.tuning.games import LABELS, LEAST_CLOUDS, PLAYERS
-from meanfield_cli.tuning.layers import CLOUD_GROWTH, MAX_BASIS, MAX_GAUSS_NEWTON_UNKNOWNS
-from meanfield_cli.tuning.splines import CLOUD_SIZE, FEWEST_CLOUDS, PARTICLES
 
 LIBRARY_BYTES = 750e6
 # The normal equations of splines at their finest, and the pieces in which they are summed.

@@ -1,5 +1,5 @@
 """A released path to classes that live in `equations`."""
 
-from meanfield_cli.equations.base import Hessian, Problem, Reference
+from meanfield_cli.model.base import Hessian, Problem, Reference
 
 __all__ = ["Hessian", "Problem", "Reference"]

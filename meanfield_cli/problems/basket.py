@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from meanfield_cli.core.values import one_of, real, require
-from meanfield_cli.equations.base import Reference
+from meanfield_cli.model.base import Reference
 from meanfield_cli.problems.assets import Assets
 
 if TYPE_CHECKING:

@@ -1,5 +1,5 @@
 """A released path to a class that lives in `equations`."""
 
-from meanfield_cli.equations.control import ControlProblem
+from meanfield_cli.model.control import ControlProblem
 
 __all__ = ["ControlProblem"]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 from meanfield_cli.core.values import one_of, real, whole
-from meanfield_cli.equations.base import MAX_PARTICLES
+from meanfield_cli.model.base import MAX_PARTICLES
 
 if TYPE_CHECKING:
     from torch import Tensor

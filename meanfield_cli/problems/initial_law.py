@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from meanfield_cli.equations.base import Problem
+from meanfield_cli.model.base import Problem
 
 
 class Moments(NamedTuple):

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from meanfield_cli.core.values import real, require
-from meanfield_cli.equations.base import Reference
-from meanfield_cli.equations.control import ControlProblem
+from meanfield_cli.model.base import Reference
+from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.problems.initial_law import initial_moments
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from meanfield_cli.core.values import real, reals, whole
-from meanfield_cli.equations.base import Reference
-from meanfield_cli.equations.control import ControlProblem
+from meanfield_cli.model.base import Reference
+from meanfield_cli.model.control import ControlProblem
 
 if TYPE_CHECKING:
     from torch import Tensor

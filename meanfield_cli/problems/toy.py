@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from meanfield_cli.equations.base import Reference
-from meanfield_cli.equations.pde import SemilinearPDE
+from meanfield_cli.model.base import Reference
+from meanfield_cli.model.pde import SemilinearPDE
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -4,8 +4,8 @@ from typing import Protocol
 
 from torch import Tensor
 
+from meanfield_cli.approx.snapshot import Snapshot, Trained
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.networks.snapshot import Snapshot, Trained
 from meanfield_cli.schemes.interval import Interval, Labels
 
 

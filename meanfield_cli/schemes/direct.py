@@ -9,23 +9,23 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from meanfield_cli.approx.obstacle import Obstacle
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.equations.base import Problem
-from meanfield_cli.networks.reflected import Reflected
-from meanfield_cli.sampling.cubature import Rule, averaged, repeated, steepest
+from meanfield_cli.dynamics.cubature import Rule, averaged, repeated, steepest
+from meanfield_cli.model.base import Problem
 from meanfield_cli.schemes.implicit import phi1, value_and_gradient
 from meanfield_cli.schemes.interval import Crossing, Interval
 
 
 def direct(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
-    problem, transition, ahead = interval.problem, interval.transition, interval.ahead
+    problem, dynamics, ahead = interval.problem, interval.dynamics, interval.ahead
     t, dt = interval.t, interval.dt
     z = value_and_gradient(_smooth(interval), x)[1].nan_to_num(0.0, 0.0, 0.0)
     sigma, common = problem.forward_volatility(t, x), problem.common_volatility(t, x)
-    direction = steepest(transition, z, sigma, common)
-    rule = Rule.stratified(transition, x, dt, rng, direction, interval.draws)
-    weights, ends = rule.points(transition, t, x)
+    direction = steepest(dynamics, z, sigma, common)
+    rule = Rule.stratified(dynamics, x, dt, rng, direction, interval.draws)
+    weights, ends = rule.points(dynamics, t, x)
     later, late_growth = _grown(problem, t + 3 * dt / 4, ends, ahead.value(ends), dt / 2)
     label, growth = _grown(problem, t + dt / 4, x, averaged(weights, later), dt / 2)
     total = repeated(growth, len(weights)) * late_growth
@@ -34,7 +34,7 @@ def direct(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
 
 def _smooth(interval: Interval) -> Callable[[Tensor], Tensor]:
     ahead = interval.ahead
-    return (ahead.going_on if isinstance(ahead, Reflected) else ahead).value
+    return (ahead.going_on if isinstance(ahead, Obstacle) else ahead).value
 
 
 def _grown(problem: Problem, t: float, x: Tensor, y: Tensor, h: float) -> tuple[Tensor, Tensor]:

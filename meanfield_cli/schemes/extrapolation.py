@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from meanfield_cli.equations.base import Coefficient
-from meanfield_cli.sampling.cubature import repeated
-from meanfield_cli.sampling.transition import Increment
-from meanfield_cli.schemes.drivers import Responder, driver_of
+from meanfield_cli.dynamics.cubature import repeated
+from meanfield_cli.dynamics.step import Increment
+from meanfield_cli.model.base import Coefficient
+from meanfield_cli.schemes.characteristics import Responder, characteristics_of
 from meanfield_cli.schemes.implicit import ROUGH, Secant, phi1, value_and_gradient
 from meanfield_cli.schemes.interval import Interval
 
@@ -43,7 +43,7 @@ class Leg(NamedTuple):
 def legs(interval: Interval, t: float, x: Tensor, *lengths: float) -> list[Leg]:
     """The best decision at (t, x) for each length of time. The drift in it is implicit."""
     problem, ahead, fixed = interval.problem, interval.ahead, x.detach()
-    driver = driver_of(problem)
+    driver = characteristics_of(problem)
     a = driver.rest(t, fixed, ahead)
     secant, hessian, found = Secant(driver, a), ahead.hessian(x), []
     for h in lengths:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from meanfield_cli.approx.snapshot import Snapshot
 from meanfield_cli.core.calculus import derivative, tracked
-from meanfield_cli.networks.snapshot import Snapshot
-from meanfield_cli.schemes.drivers import Driver
+from meanfield_cli.schemes.characteristics import Characteristics
 
 MAX_ITERATIONS = 8
 # The relative error of a decision. A value label is wrong by its square.
@@ -34,7 +34,7 @@ class Secant:
     answer jumps, as a bang-bang control does, it shrinks, and a closes in on the switch.
     """
 
-    def __init__(self, driver: Driver, a: Tensor) -> None:
+    def __init__(self, driver: Characteristics, a: Tensor) -> None:
         self.driver, self.relaxation = driver, torch.full_like(a[..., :1], FIRST_RELAXATION)
         self.limits: tuple[Tensor, Tensor] | None = None
 

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.blocks import pseudo_inverse
-from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.approx.base import Network
+from meanfield_cli.approx.snapshot import MeanHessian, Snapshot, Trained, weighted_sum
+from meanfield_cli.core.calculus import derivative, pseudo_inverse, tracked
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.equations.base import Hessian, Problem, covariance, is_matrix, scaled_noise
-from meanfield_cli.networks.base import Network
-from meanfield_cli.networks.snapshot import MeanHessian, Snapshot, Trained, weighted_sum
-from meanfield_cli.sampling.transition import Increment, Transition
+from meanfield_cli.dynamics.step import Dynamics, Increment
+from meanfield_cli.model.base import Hessian, Problem, covariance, is_matrix, scaled_noise
 
 TERMINAL_DRAWS = 8
 MAX_COMMON_FACTORS = 4
@@ -54,7 +53,7 @@ class Interval:
     ahead has kinks that no quadrature follows, and is averaged over that many points.
     """
 
-    transition: Transition
+    dynamics: Dynamics
     t: float
     dt: float
     ahead: Snapshot
@@ -66,11 +65,11 @@ class Interval:
 
     @property
     def problem(self) -> Problem:
-        return self.transition.problem
+        return self.dynamics.problem
 
     @property
-    def diffusion(self) -> Transition:
-        return self.transition.diffusion
+    def diffusion(self) -> Dynamics:
+        return self.dynamics.diffusion
 
     def implicit_value(
         self,
@@ -99,9 +98,7 @@ class Expectation:
         self.increments: list[Increment] = []
         self.points: list[tuple[float, Tensor]] = []
         for _ in range(draws):
-            increment, points = interval.transition.antithetic(
-                interval.t, x, interval.dt, rng, order
-            )
+            increment, points = interval.dynamics.antithetic(interval.t, x, interval.dt, rng, order)
             self.increments.append(increment)
             self.points += [(weight / draws, point) for weight, point in points]
 
@@ -123,7 +120,7 @@ class Expectation:
         interval = self.interval
         if not isinstance(similar, Trained) or not similar.U.cheap_hessian:
             return 0.0
-        if interval.transition.factors > max(MAX_COMMON_FACTORS, interval.problem.d):
+        if interval.dynamics.factors > max(MAX_COMMON_FACTORS, interval.problem.d):
             return 0.0
         x = self.x if interval.collective else self.x.detach()
         noise = _curvature_noise(interval, similar.U, x, self.increments)
@@ -137,7 +134,7 @@ class Expectation:
         for increment in self.increments:
             # Only the particles' own noise is reversed: the common shock would swamp the score.
             plus, minus = (
-                interval.ahead.value(interval.transition.move(interval.t, x, interval.dt, side))
+                interval.ahead.value(interval.dynamics.move(interval.t, x, interval.dt, side))
                 for side in (increment, Increment(-increment.own, increment.common))
             )
             terms.append((plus - minus)[:, None, None] / 2 * scaled_noise(sigma, increment.own))
@@ -158,7 +155,7 @@ def _curvature_noise(
     mean = (covariance(problem.forward_volatility(t, x), x) * diagonal).sum((1, 2, 3))
     common = problem.common_volatility(t, x)
     if common is not None:
-        factors = interval.transition.factors if is_matrix(common) else problem.d
+        factors = interval.dynamics.factors if is_matrix(common) else problem.d
         for unit in torch.eye(factors, device=x.device, dtype=x.dtype):
             mean = mean + quadratic(scaled_noise(common, unit).expand_as(x))
     drawn = [quadratic(problem.noise(t, x, draw.own, draw.common)) for draw in increments]

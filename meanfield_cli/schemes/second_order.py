@@ -9,10 +9,10 @@ The predictor is wrong by O(dt^2), so it also serves as Z_k.
 import torch
 from torch import Tensor
 
+from meanfield_cli.approx.snapshot import Snapshot, Trained, weighted_sum
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.networks.snapshot import Snapshot, Trained, weighted_sum
 from meanfield_cli.schemes.base import Regression
 from meanfield_cli.schemes.dbdp import Dbdp
 from meanfield_cli.schemes.interval import Expectation, Interval, Labels

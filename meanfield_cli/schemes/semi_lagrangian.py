@@ -10,11 +10,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from meanfield_cli.approx.snapshot import Snapshot
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.networks.snapshot import Snapshot
-from meanfield_cli.sampling.cubature import Rule, averaged, repeated, steepest
+from meanfield_cli.dynamics.cubature import Rule, averaged, repeated, steepest
 from meanfield_cli.schemes.base import Regression
 from meanfield_cli.schemes.dbdp import Dbdp
 from meanfield_cli.schemes.direct import direct
@@ -120,11 +120,9 @@ def _extrapolated(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None)
     t, dt, ahead, collective = interval.t, interval.dt, interval.ahead, interval.few_directions
     whole, half = legs(interval, t, x, dt, dt / 2)
     along = (
-        steepest(interval.transition, half.gradient, half.sigma, half.common)
-        if collective
-        else None
+        steepest(interval.dynamics, half.gradient, half.sigma, half.common) if collective else None
     )
-    rule = Rule.drawn(interval.transition, x, dt, rng, along, halved=True)
+    rule = Rule.drawn(interval.dynamics, x, dt, rng, along, halved=True)
     (first, second), weights = rule.halves(), rule.weights
     (rest,) = legs(interval, t + dt / 2, half.end(first), dt / 2)
     end = rest.end(second)

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from meanfield_cli.core.calculus import derivatives, tracked
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.schemes.drivers import Driver, driver_of
+from meanfield_cli.schemes.characteristics import Characteristics, characteristics_of
 from meanfield_cli.schemes.implicit import ROUGH, Secant, phi1, value_and_gradient
 from meanfield_cli.schemes.interval import Interval, Labels
-from meanfield_cli.schemes.rivals import best_of_rivals
+from meanfield_cli.schemes.ridges import best_across_ridge
 
 MAX_PIECES = 32
 
@@ -48,7 +48,7 @@ def carry(
 
     A first guess of the decision is made on the interval's own, cheaper function.
     """
-    driver = driver_of(interval.problem, not interval.diffusion.has_drift)
+    driver = characteristics_of(interval.problem, not interval.diffusion.has_drift)
     dt, midtime, x = interval.dt, interval.t + interval.dt / 2, x.detach()
     a = driver.rest(midtime, x, interval.ahead)
     pieces, secant = _pieces(interval, driver, x, a, rng), Secant(driver, a)
@@ -76,7 +76,7 @@ def carry(
     missed = respond(first.ahead, first.costate) - a
     secant.confine(interval.ahead, a, missed)
     guess = secant.solve(a, missed, roughly, ROUGH)
-    guess = best_of_rivals(
+    guess = best_across_ridge(
         interval, driver, respond, first.middle, ends, offset, a, guess, rng.child("rivals")
     )
     miss = exactly(guess) - guess
@@ -99,7 +99,7 @@ def _lower(old: Carried, new: Carried) -> Carried:
     return Carried(Labels(value, gradient), end, new.growth)
 
 
-def _pieces(interval: Interval, driver: Driver, x: Tensor, a: Tensor, rng: Rng) -> int:
+def _pieces(interval: Interval, driver: Characteristics, x: Tensor, a: Tensor, rng: Rng) -> int:
     """How many midpoint steps keep a stiff drift stable."""
     x, a = x[:8], a[:8]
     nudge = 1e-3 * (x.std(correction=0) + 1e-3) * (rng.normal(*x.shape) + rng.normal(len(x), 1, 1))
@@ -112,7 +112,7 @@ def _pieces(interval: Interval, driver: Driver, x: Tensor, a: Tensor, rng: Rng) 
 @torch.enable_grad()
 def _travel(
     interval: Interval,
-    driver: Driver,
+    driver: Characteristics,
     x: Tensor,
     a: Tensor,
     ahead: Callable[[Tensor], Tensor],

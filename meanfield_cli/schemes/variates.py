@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from meanfield_cli.approx.snapshot import Snapshot, weighted_sum
 from meanfield_cli.core.calculus import derivative, tracked
-from meanfield_cli.equations.base import Coefficient, covariance, is_matrix, scaled_noise
-from meanfield_cli.networks.snapshot import Snapshot, weighted_sum
-from meanfield_cli.sampling.cubature import Rule
+from meanfield_cli.dynamics.cubature import Rule
+from meanfield_cli.model.base import Coefficient, covariance, is_matrix, scaled_noise
 from meanfield_cli.schemes.interval import MAX_COMMON_FACTORS
 
 # How many particles are few, for a label that is fitted and for one that is `thorough`.

@@ -9,10 +9,10 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-
-from meanfield_cli import InputError, load
 from meanfield_cli.shell.main import main
 from meanfield_cli.storage.checkpoints import FileCheckpoints
+
+from meanfield_cli import InputError, load
 
 SMALL = [
     *("N=3", "N_T=3", "net.phi=[10]", "net.psi=[6]", "net.features=2", "net.knots=16"),

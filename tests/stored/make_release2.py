@@ -11,10 +11,10 @@ from unittest import mock
 
 import numpy as np
 import torch
-
-from meanfield_cli import Check, ControlProblem, FastTraining, InputError, load, pair_mean, solve
 from meanfield_cli.shell.main import main
 from meanfield_cli.storage.checkpoints import FileCheckpoints
+
+from meanfield_cli import Check, ControlProblem, FastTraining, InputError, load, pair_mean, solve
 
 SMALL = [
     *("N=3", "net.features=2", "net.knots=12", "train.clouds=48", "train.pilots=1"),

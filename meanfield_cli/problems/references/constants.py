@@ -2,7 +2,7 @@
 
 from dataclasses import fields
 
-from meanfield_cli.equations.base import Problem, Reference
+from meanfield_cli.model.base import Problem, Reference
 
 
 def at_defaults(problem: Problem, *constants: Reference) -> list[Reference]:

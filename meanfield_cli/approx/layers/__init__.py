@@ -1,0 +1,1 @@
+"""The paper's layered networks, fitted by Gauss-Newton or L-BFGS."""

@@ -1,0 +1,150 @@
+"""The trainer of layered networks: Gauss-Newton where it can, and L-BFGS elsewhere."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.approx.base import Network
+from meanfield_cli.approx.layers.basis import Basis, Summary, place_basis
+from meanfield_cli.approx.layers.deepset import SymmetricNetwork
+from meanfield_cli.approx.layers.encoder import LayeredEncoder
+from meanfield_cli.approx.layers.gauss_newton import FieldModel, PotentialModel
+from meanfield_cli.approx.layers.lbfgs import fit_lbfgs
+from meanfield_cli.approx.layers.marquardt import levenberg_marquardt
+from meanfield_cli.approx.layers.shallow import ShallowModel
+from meanfield_cli.approx.sizes import uses_gauss_newton
+from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.samplers import Sampler
+from meanfield_cli.engine.trainer import Task
+from meanfield_cli.schemes.interval import Interval, Labels
+from meanfield_cli.schemes.stability import Smoothing, smoothing_needed
+from meanfield_cli.settings import FastTraining
+
+# First damping, and the relative gain below which Levenberg-Marquardt stops. A step that starts
+# from its neighbour is nearly right, so it can be bold and brief.
+COLD_START = (1e-2, 0.01)
+WARM_START = (1e-4, 0.3)
+# A step across an exercise date takes this many times the iterations.
+THOROUGH = 3
+# The level correction removes what is left of a relative loss this small.
+NEGLIGIBLE_LOSS = 3e-7
+# That correction serves one initial law. For all the others the fit itself must be finer.
+EXPLORING_PRECISION = 0.003
+# Lets `train.iterations` mean a like amount of work for both optimizers.
+LBFGS_STEPS_PER_ITERATION = 4
+# Kinks of a ReLU psi that cancel on this step's clouds put false curvature into the next labels.
+RELU_DECAY = 1e-4
+
+
+class LayerTrainer:
+    def __init__(self, task: Task) -> None:
+        settings = task.settings
+        assert isinstance(settings.train, FastTraining)
+        self.train, self.steps = settings.train, settings.N_T
+        self.scheme, self.rng = task.scheme, task.rng
+        self.gauss_newton = uses_gauss_newton(settings, task.problem.d)
+        self.precision = 1.0 if settings.explore.name == "forward" else EXPLORING_PRECISION
+        self.bases: dict[str, Basis] = {}
+
+    def prepare(self, network: Network, particles: Tensor) -> None:
+        encoder = getattr(network, "encoder", None)
+        if self.gauss_newton and isinstance(encoder, LayeredEncoder):
+            # U and Z get the same basis, so one summary of the clouds serves both.
+            place_basis(encoder, network.frame(particles), self.rng.child("basis"))
+
+    def basis_of(self, network: SymmetricNetwork) -> Basis:
+        key = network.psi.hidden.activation
+        if key not in self.bases:
+            encoder = copy.deepcopy(network.encoder).double()
+            self.bases[key] = Basis(encoder, self.rng.child("roughness"))
+        return self.bases[key]
+
+    def step(
+        self,
+        interval: Interval,
+        now: Trained,
+        sampler: Sampler,
+        k: int,
+        x: Tensor,
+        rng: Rng,
+        cold: bool,
+    ) -> float:
+        smoothing = smoothing_needed(interval, now.U.frame, x, self.steps, self.train.smoothing)
+        smoothing = smoothing._replace(decay=self.precision * smoothing.decay)
+        regression = _Regression(self, now, x, rng, cold, smoothing, bool(interval.draws))
+        self.scheme.train(interval, x, rng, regression)
+        return regression.loss
+
+
+class _Regression:
+    def __init__(
+        self,
+        trainer: LayerTrainer,
+        now: Trained,
+        x: Tensor,
+        rng: Rng,
+        cold: bool,
+        smoothing: Smoothing,
+        thorough: bool,
+    ) -> None:
+        """A `thorough` fit goes on for longer: across a kink, its neighbour is a poor start."""
+        self.thorough = thorough
+        self.trainer, self.now, self.x, self.rng, self.smoothing = trainer, now, x, rng, smoothing
+        self.cold = {now.U, now.field} if cold else set()
+        self.summaries: dict[Basis, Summary] = {}
+        self.loss, self.has_z = 0.0, now.Z is not None
+
+    def fit_value(self, labels: Labels) -> None:
+        self.loss = self._fit(self.now.U, labels)
+
+    def fit_gradient(self, labels: Labels) -> None:
+        self._fit(self.now.field, labels)
+
+    def _fit(self, network: Network, labels: Labels) -> float:
+        # A network that has only seen constant labels (G = 0, say) has learned no features.
+        blank = network.scale <= 1e-8 * network.level.abs() + 1e-30
+        cold = labels.require_finite(blank) or network in self.cold
+        self.cold.discard(network)
+        train = self.trainer.train
+        iterations = train.first_iterations if cold else train.iterations
+        if self.thorough and not cold:
+            iterations *= THOROUGH
+        x, labels = self.x.double(), Labels(labels.value.double(), labels.gradient.double())
+        network.double()
+        if self.trainer.gauss_newton and isinstance(network, SymmetricNetwork):
+            loss = self._gauss_newton(network, x, labels, iterations, cold)
+        else:
+            loss = fit_lbfgs(network, x, labels, LBFGS_STEPS_PER_ITERATION * iterations, cold)
+        network.to(self.x.dtype)
+        return loss
+
+    def _gauss_newton(
+        self, network: SymmetricNetwork, x: Tensor, labels: Labels, iterations: int, cold: bool
+    ) -> float:
+        basis = self.trainer.basis_of(network)
+        if basis not in self.summaries:
+            smoothing = self.smoothing
+            if network.psi.hidden.activation == "kink_aware_relu":
+                decay = max(smoothing.decay, self.trainer.precision * RELU_DECAY)
+                smoothing = smoothing._replace(decay=decay)
+            self.summaries[basis] = Summary(basis, network.frame(x), smoothing)
+        lions = x.shape[1] * labels.gradient / network.frame.slope(x)
+        potential = ShallowModel if network.psi.is_shallow else PotentialModel
+        kind = potential if network.has_value else FieldModel
+        with torch.no_grad():
+            model = kind(network, self.summaries[basis], labels.value, lions)
+            if cold:
+                model.start_from_labels(self.rng)
+            model.whiten_features()
+        for parameter in model.parameters:
+            parameter.requires_grad_()
+        damping, stall = COLD_START if cold else WARM_START
+        stall = COLD_START[1] if self.thorough else stall
+        loss = levenberg_marquardt(
+            model, iterations, damping, stall, self.trainer.precision * NEGLIGIBLE_LOSS
+        )
+        model.write_back()
+        network.requires_grad_(False)
+        return loss

@@ -1,0 +1,1 @@
+"""Each player's value in a game, made of splines."""

@@ -1,0 +1,161 @@
+"""Each player's value, linear in the weights:
+
+    V_i = level + own(x_i) + g(q) . weights . phi(x_i)
+
+`own` is a fine spline and phi a few smooth functions, the constant among them. q is the cloud's
+mean of phi. The gates g are q's principal components, and the products of the first few.
+"""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.snapshot import Snapshot, weighted_sum
+from meanfield_cli.approx.splines.network import SplineNetwork, levelled
+from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.transfers import waits
+
+
+class PlayerSet(SplineNetwork):
+    """As a `Network` it gives the players' mean. `pairs` [2, products] says which are multiplied.
+
+    Training saw the components `(q - origin) @ axes` within `limits`, where they level off.
+    """
+
+    tables = ("own", "smooth", "origin", "axes", "limits", "pairs", "weights", "penalties")
+    origin: Tensor
+    axes: Tensor
+    limits: Tensor
+    pairs: Tensor
+    weights: Tensor
+
+    def __init__(self, frame: Frame, cells: int = 1, paired: bool = False) -> None:
+        super().__init__(frame, cells, paired)
+
+    def components(self, q: Tensor) -> Tensor:
+        return levelled((q - self.origin) @ self.axes, self.limits)
+
+    def gates(self, q: Tensor) -> Tensor:
+        z, (first, second) = self.components(q), self.pairs.long()
+        return torch.cat([z, z[..., first] * z[..., second]], -1)
+
+    def _table(self, q: Tensor) -> Tensor:
+        """[batch, M]: the value as a function of a player's state, if the law stood still."""
+        return self.own + self.gates(q) @ self.weights @ self.smooth.T
+
+    def _is_crowd(self, x: Tensor) -> bool:
+        """A table for each cloud is then cheaper than phi for each player."""
+        return x.shape[1] > self.basis.size and len(self.basis.groups) == 1
+
+    def _columns(self) -> Tensor:
+        return torch.cat([self.own[:, None], self.smooth], 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        p = self.basis.means(self.unit(x))
+        q = p @ self.smooth
+        return self.level + p @ self.own + (self.gates(q) @ self.weights * q).sum(1)
+
+    def values(self, x: Tensor) -> Tensor:
+        """[batch, N]."""
+        u = self.unit(x)
+        if self._is_crowd(x) or u.requires_grad:
+            return self.level + self.basis.values(u, self._table(self.basis.means(u) @ self.smooth))
+        read = self.basis.functions(u, self._columns())
+        gated = self.gates(read[..., 1:].mean(1, keepdim=True)) @ self.weights
+        return self.level + read[..., 0] + (gated * read[..., 1:]).sum(-1)
+
+    def penalised_values(self, x: Tensor) -> Tensor:
+        """No less outside the box than on its edge.
+
+        A slope that went on falling would lure players out, and steepen from step to step.
+        """
+        u, values = self.frame(x), self.values(x)
+        inside = u.clamp(self.frame.low, self.frame.high)
+        outside = (inside != u).any(2)
+        rows = slice(None) if waits(x) else outside.any(1).nonzero()[:, 0]
+        if len(found := values[rows]):
+            edge = self.values(self.frame.inverse(inside[rows]))
+            values[rows] = torch.where(outside[rows], found.maximum(edge), found)
+        return values
+
+    @torch.enable_grad()
+    def own_gradients(self, x: Tensor) -> Tensor:
+        """dV_i / dx_i, with the share 1 / N of the law that the player moves."""
+        basis, x = self.basis, x.detach()
+        u = self.unit(x)
+        if not self._is_crowd(x):
+            return self._slopes_at(u) * self.unit_slope(x)
+        q, point = basis.means(u) @ self.smooth, tracked(u)
+        direct = derivative(basis.values(point, self._table(q)), point, graph=False)
+        # The part through the law is small and smooth: values at the splines' peaks serve as
+        # its coefficients.
+        peaks = basis.peaks(u)
+        pull = self._pull(q[:, None], basis.functions(peaks, self.smooth))
+        tables = torch.einsum("bpm,pdm->dbp", pull, basis.gradients(peaks, self.smooth)[0])
+        through = torch.stack([basis.values(u, table) for table in tables], -1)
+        return (direct + through / x.shape[1]) * self.unit_slope(x)
+
+    def _slopes_at(self, u: Tensor) -> Tensor:
+        phi, slopes = self.basis.functions(u, self.smooth), self.basis.gradients(u, self._columns())
+        q = phi.mean(1, keepdim=True)
+        by_function = self.gates(q) @ self.weights + self._pull(q, phi) / u.shape[1]
+        return slopes[..., 0] + (slopes[..., 1:] * by_function[:, :, None]).sum(-1)
+
+    def _pull(self, q: Tensor, phi: Tensor) -> Tensor:
+        """The derivative in q [batch, 1, m] of g(q) . weights . phi, for each point's phi."""
+        raw, (first, second) = tracked((q - self.origin) @ self.axes), self.pairs.long()
+        z = levelled(raw, self.limits)
+        rates, z = derivative(z, raw, graph=False), z.detach()
+        linear, products = (phi @ self.weights.T).split([z.shape[-1], len(first)], -1)
+        units = torch.eye(z.shape[-1], device=z.device, dtype=z.dtype)
+        by_pair = z[:, 0, second, None] * units[first] + z[:, 0, first, None] * units[second]
+        return (rates * (linear + products @ by_pair)) @ self.axes.T
+
+    def own_hessians(self, x: Tensor) -> Tensor:
+        """[batch, N, d, d]: by differences across half a cell, as each player moves alone."""
+        x, basis = x.detach(), self.basis
+        here = basis.functions(self.unit(x), self.smooth)
+        others = here.mean(1, keepdim=True) - here / x.shape[1]
+        widths = (0.5 / (basis.cells * self.unit_slope(x))).expand_as(x)
+
+        def moved(step: Tensor) -> Tensor:
+            u = self.unit(x + step * widths)
+            phi = basis.functions(u, self.smooth)
+            gated = (self.gates(others + phi / x.shape[1]) @ self.weights * phi).sum(-1)
+            return gated + basis.values(u, self.own.expand(len(x), -1))
+
+        units = torch.eye(x.shape[2], device=x.device, dtype=x.dtype)
+        centre, blocks = moved(0 * units[0]), x.new_empty(*x.shape, x.shape[2])
+        along = [moved(unit) + moved(-unit) - 2 * centre for unit in units]
+        for a, b in combinations_with_replacement(range(x.shape[2]), 2):
+            bend, both = along[a], units[a] + units[b]
+            if a != b:
+                bend = (moved(both) + moved(-both) - 2 * centre - along[a] - along[b]) / 2
+            blocks[..., a, b] = blocks[..., b, a] = bend / (widths[..., a] * widths[..., b])
+        return blocks
+
+
+class Players:
+    """The players' values at one time: a snapshot's weighted sum of `PlayerSet`s."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.networks = snapshot.networks
+
+    def _sum(self, function: Callable[[PlayerSet], Tensor]) -> Tensor:
+        terms = [(w, function(U)) for w, U in self.networks if isinstance(U, PlayerSet)]
+        return terms[0][1] if len(terms) == 1 else weighted_sum(terms)
+
+    def values(self, x: Tensor) -> Tensor:
+        return self._sum(lambda network: network.values(x))
+
+    def penalised_values(self, x: Tensor) -> Tensor:
+        return self._sum(lambda network: network.penalised_values(x))
+
+    def own_gradients(self, x: Tensor) -> Tensor:
+        return self._sum(lambda network: network.own_gradients(x))
+
+    def own_hessians(self, x: Tensor) -> Tensor:
+        return self._sum(lambda network: network.own_hessians(x))

@@ -1,0 +1,132 @@
+"""How large the networks and the batches are, at each level of detail. What was typed wins."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from meanfield_cli.core.sizes import affordable_clouds
+from meanfield_cli.core.values import typed
+from meanfield_cli.model.base import Problem
+from meanfield_cli.settings import FastTraining, Settings
+
+# Labels are far noisier where G jumps, so there are this many times more clouds.
+JUMP_CLOUDS = 3
+# Players in a training cloud. An error in the others' controls costs a player its first power, not
+# its square, so clouds are larger than a planner's.
+PLAYERS = (256, 512, 1024, 2048)
+# Labels in a batch, and the fewest clouds: a few for each gate.
+LABELS = (16_000, 32_000, 64_000, 128_000)
+LEAST_CLOUDS = (96, 112, 128, 160)
+# What a cloud costs beside its players, in players.
+CLOUD_COST = 20
+# A factorisation grows as the cube of the unknowns, and beyond this it takes seconds.
+MAX_GAUSS_NEWTON_UNKNOWNS = 3000
+# Each level of detail has more unknowns, and this many times the clouds.
+CLOUD_GROWTH = 1.5
+# Each cloud holds a Gram matrix of this size squared.
+MAX_BASIS = 256
+# Beyond this N a mean-field problem is solved on clouds of that size, and extrapolated in 1 / N.
+LARGE_N, STAND_IN = 5000, 1024
+MAX_DETAIL = 3
+# Particles in a batch: hundreds for each cell of a line.
+PARTICLES = (16_000, 30_000, 56_000, 104_000)
+# However large the clouds, there are a few for each gate.
+FEWEST_CLOUDS = (64, 96, 128, 160)
+# Particles in a training cloud. A mean-field value changes with that size only by O(1/size).
+CLOUD_SIZE = (128, 192, 320, 512)
+# Gates are learned from whole clouds, of which there are a few for each feature and bump.
+FEATURES = (5, 8, 10, 12)
+BUMPS = (8, 12, 16, 20)
+# A ramp is one unknown, so a profile can afford many.
+RAMPS = (40, 64, 80, 96)
+# Cells along an axis: of a line, of a plane, and of each of several lines or planes.
+LINE_CELLS = (48, 96, 160, 256)
+PLANE_CELLS = (12, 20, 28, 38)
+SPACE_CELLS = (8, 16, 24, 32)
+PLANES_CELLS = (0, 6, 10, 14)
+# With more unknowns than these, the factorisations would cost more than the labels.
+MAX_TABLE = 2000
+MAX_WEIGHTS = 1600
+# The penalty that is best for a gradient leaves too much noise in a Hessian.
+HESSIAN_SMOOTHING = 30.0
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """Cells of the own table along an axis, and the other sizes of a `SplineSet`.
+
+    `smoothing` is a factor on the roughness penalty that held-out clouds choose. Slopes along the
+    `types` are not fitted.
+    """
+
+    cells: int
+    paired: bool
+    smooth: int
+    features: int
+    bumps: int
+    ramps: int
+    smoothing: float
+    types: tuple[int, ...] = ()
+
+
+def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
+    net, d, planes = settings.net, problem.d, problem.d * (problem.d - 1) // 2
+    paired = d == 2 or (
+        d > 2 and detail > 0 and planes * (PLANES_CELLS[detail] + 3) ** 2 <= MAX_TABLE
+    )
+    if d == 1:
+        cells = net.knots - 1 if typed(net.knots) else LINE_CELLS[detail]
+    elif paired:
+        cells = (PLANE_CELLS if d == 2 else PLANES_CELLS)[detail]
+    else:
+        cells = max(min(SPACE_CELLS[detail], MAX_TABLE // d - 3), 1)
+    features = net.features if typed(net.features) else FEATURES[detail] + d - 1
+    # Enough for every quadratic, and more.
+    smooth = min(2 * d + planes + (8 + 4 * detail) * min(d, 2), 120)
+    smooth = max(smooth, min(features, 120))
+    room = max(MAX_WEIGHTS // (smooth + 1) - 1, 2)
+    features = min(features, smooth if typed(net.features) else room)
+    bumps = max(min(BUMPS[detail], room - features), 0)
+    # A mean-field value bends gently with the law, which the bumps follow well enough.
+    ramps = 0 if problem.mean_field else RAMPS[detail]
+    smoothing = getattr(settings.train, "smoothing", 1.0)
+    smoothing *= HESSIAN_SMOOTHING if problem.fully_nonlinear else 1
+    types = tuple(axis % d for axis in problem.type_coordinates)
+    return Resolution(cells, paired, smooth, features, bumps, ramps, smoothing, types)
+
+
+def grown(settings: Settings, d: int, detail: int) -> Settings:
+    """A layered DeepSet, made larger as far as Gauss-Newton can still fit it."""
+    net = settings.net
+    if not detail or net.has_splines or not uses_gauss_newton(settings, d):
+        return settings
+    features = net.features if typed(net.features) else net.features + 4 * detail
+    wider = (int(net.phi_widths(d)[0] * (1 + detail / 3)),)
+    phi = net.phi if net.phi or net.pooling_kind.basis else wider
+    larger = replace(settings, net=replace(net, features=features, phi=phi))
+    return larger if uses_gauss_newton(larger, d) else grown(settings, d, detail - 1)
+
+
+def cloud_size(problem: Problem, detail: int) -> int:
+    """Particles in a training cloud of a spline network."""
+    return min(problem.N, CLOUD_SIZE[detail]) if problem.mean_field else problem.N
+
+
+def cloud_count(settings: Settings, problem: Problem, detail: int) -> int:
+    train = settings.train
+    if settings.net.has_splines:
+        wanted = max(affordable_clouds(PARTICLES[detail], problem.N), FEWEST_CLOUDS[detail])
+    else:
+        wanted = train.cloud_count(problem.N * problem.d, settings.net.pooling_kind.extremal)
+        wanted = int(wanted * CLOUD_GROWTH**detail)
+    return (train.clouds or wanted) if isinstance(train, FastTraining) else train.batch
+
+
+def uses_gauss_newton(settings: Settings, d: int) -> bool:
+    net, train = settings.net, settings.train
+    if not isinstance(train, FastTraining) or not net.kind.separable or train.optimizer == "lbfgs":
+        return False
+    sizes = [net.features + d, *net.psi, d]
+    head = sum((a + 1) * b for a, b in pairwise(sizes))
+    basis = net.pooling_kind.basis or net.phi_widths(d)[-1]
+    small = head + net.features * basis <= MAX_GAUSS_NEWTON_UNKNOWNS and basis <= MAX_BASIS
+    return net.features <= basis and (small or train.optimizer == "gauss_newton")

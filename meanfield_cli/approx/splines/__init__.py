@@ -1,0 +1,1 @@
+"""A DeepSet made of splines, fitted by linear least squares."""

@@ -1,0 +1,106 @@
+"""Names in a user's class that nothing reads, and that are nearly one of ours."""
+
+import dataclasses
+import difflib
+import inspect
+import sys
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from types import CodeType, FunctionType
+from typing import Any
+
+from meanfield_cli.errors import InputError, UnusedName
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.declaration import is_ours
+
+# Without one of these, another problem would be solved.
+DEFINING = (
+    *("drift", "volatility", "common_volatility", "generator", "terminal", "running_cost"),
+    *("terminal_cost", "control_bounds", "control_size", "sample_initial", "stopping_payoff"),
+)
+OPTIONAL = (
+    *("minimiser", "nominal_control", "step", "references", "exact_value", "check_parameters"),
+    *("mean_field", "traits", "type_coordinates", "equilibrium_references"),
+)
+WRAPPERS: dict[type, str] = {
+    property: "fget",
+    cached_property: "func",
+    staticmethod: "__func__",
+    classmethod: "__func__",
+}
+LIKENESS = 0.8
+# Other authors' words for ours.
+SYNONYMS = {
+    "driver": "generator",
+    "source": "generator",
+    "running_cost": "generator",
+    "generator": "running_cost",
+    "bounds": "control_bounds",
+    "common_noise": "common_volatility",
+    "final_cost": "terminal_cost",
+    "discount_rate": "discount",
+}
+
+
+def check_spelling(problem: Problem) -> None:
+    kind = type(problem)
+    theirs = [base for base in kind.__mro__ if not is_ours(base) and base is not object]
+    ours = next(base for base in kind.__mro__ if is_ours(base))
+    own = {name: value for base in theirs for name, value in vars(base).items()}
+    parameters = [field.name for field in dataclasses.fields(ours)]
+    free = [n for n in (*DEFINING, *OPTIONAL, *parameters) if hasattr(ours, n) and n not in own]
+    read = {name for base in theirs for name in _names_read(base)}
+    if "stopping_payoff" in own and "stopping_payoff" not in read and not problem.has_stopping:
+        cure = (
+            "set exercise_dates to a count or to any"
+            if hasattr(ours, "exercise_dates")
+            else "only a PDE can stop"
+        )
+        warnings.warn(
+            f"{kind.__name__}: nothing uses stopping_payoff: {cure}", UnusedName, stacklevel=4
+        )
+    for name, value in own.items():
+        if name.startswith("_") or name in read or hasattr(ours, name):
+            continue
+        meant = _meant(name, value, free, ours)
+        if meant is None:
+            continue
+        message = (
+            f"{kind.__name__}: nothing uses {name}. Did you mean '{meant}'? If not, call it _{name}"
+        )
+        if meant not in OPTIONAL:
+            raise InputError(message)
+        warnings.warn(message, UnusedName, stacklevel=4)
+
+
+def _meant(name: str, value: Any, free: list[str], ours: type) -> str | None:
+    is_method = isinstance(value, FunctionType)
+    # A number is not a misspelt method, nor a method a misspelt number.
+    alike = {n.lower(): n for n in free if callable(getattr(ours, n)) == is_method}
+    if name in SYNONYMS and SYNONYMS[name] in alike.values():
+        return SYNONYMS[name]
+    matches = difflib.get_close_matches(name.lower(), alike, n=1, cutoff=LIKENESS)
+    # A lone letter, such as n beside N, is too often a quantity of its own.
+    return alike[matches[0]] if matches and len(name) > 1 else None
+
+
+def _names_read(kind: type) -> Iterator[str]:
+    """Every attribute that the class's code, or the functions beside it, may look up."""
+    module = vars(sys.modules[kind.__module__]) if kind.__module__ in sys.modules else {}
+    for value in (*vars(kind).values(), *module.values()):
+        for wrapper, slot in WRAPPERS.items():
+            value = getattr(value, slot) if isinstance(value, wrapper) else value
+        if isinstance(value, FunctionType):
+            code = getattr(inspect.unwrap(value), "__code__", value.__code__)
+            # What `dataclass` has written names every field.
+            yield from () if code.co_filename == "<string>" else _names_in(code)
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
+        elif isinstance(constant, str):
+            yield constant

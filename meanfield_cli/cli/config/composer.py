@@ -1,0 +1,145 @@
+"""Hydra's composition of the config groups, and the values laid over it."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_module
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from meanfield_cli.cli.config.catalogue import GROUPS, NO_PROBLEM, PACKAGE, UserConfigs
+from meanfield_cli.cli.config.hydra_keys import describe_job
+from meanfield_cli.core.values import nearest, one_of, require, unknown
+from meanfield_cli.errors import InputError
+from meanfield_cli.io.blueprint import PLAIN_KEYS, SECTIONS, Config, flattened
+from meanfield_cli.kinds import NETWORKS, SCHEMES, TRAINERS
+
+
+class Composer:
+    def __init__(self, user: UserConfigs, hydra_words: Sequence[str]) -> None:
+        self.user, self.hydra_words = user, hydra_words
+        # The job being resolved: its typed words, and its number in the sweep.
+        self.job: tuple[list[str], int] = ([], 0)
+        # Its keys whose values came from interpolations, and so may be text for a number.
+        self.interpolated: list[str] = []
+        self.overlaid: dict[int, tuple[Config, Config]] = {}
+        self.composed: dict[tuple[str, ...], DictConfig] = {}
+        OmegaConf.register_new_resolver("affine", lambda a, x, b: a * x + b, replace=True)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (
+            HydraException,
+            OmegaConfBaseException,
+            yaml.YAMLError,
+            ValueError,
+            OSError,
+        ) as error:
+            if isinstance(error, InputError):
+                raise
+            lines = (
+                str(error).split("Config search path")[0].split("full_key")[0].split("To append")[0]
+            )
+            raise InputError(
+                self.user.originals_in(" ".join(lines.split()) or repr(error.__cause__))
+            ) from error
+
+    def groups(self, chosen: dict[str, Any]) -> DictConfig:
+        """The config, with its `hydra` node, for the group choices among `chosen`."""
+        words = []
+        for group in GROUPS:
+            if group in chosen and not (
+                chosen[group] is None and group in ("experiment", "variant")
+            ):
+                if str(chosen[group]) not in (*self.user.choices(group), NO_PROBLEM):
+                    raise unknown(group, chosen[group], self.user.choices(group))
+                words.append(f"{group}='{chosen[group]}'")
+        key = tuple(words)
+        if key not in self.composed:
+            search = f"hydra.searchpath=['file://{self.user.staging}']"
+            with self._explained(), initialize_config_module(PACKAGE, version_base="1.3"):
+                config = compose(
+                    "config", [*words, search, *self.hydra_words], return_hydra_config=True
+                )
+            for group, name in config.hydra.runtime.choices.items():
+                self.user.require_unambiguous(str(group), str(name))
+            self.composed[key] = config
+        return self.composed[key]
+
+    def resolve(self, chosen: dict[str, Any]) -> Config:
+        """One job's config: groups, then their `tuned` overlays, then the typed values."""
+        with self._explained():
+            composed = self.groups(chosen)
+            describe_job(composed.hydra, *self.job)
+            if id(composed) not in self.overlaid:
+                self.overlaid[id(composed)] = _overlaid(composed)
+            raw, overlaid = self.overlaid[id(composed)]
+            config = OmegaConf.create(overlaid)
+            for key, value in chosen.items():
+                if key not in GROUPS:
+                    require_known(key, raw)
+                    OmegaConf.update(config, key, value, force_add=True)
+            written: Any = OmegaConf.to_container(config)
+            self.interpolated = [k for k, v in flattened(written).items() if "${" in str(v)]
+            resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        for key in resolved:
+            require_known(key, raw)
+        return {key: resolved[key] for key in PLAIN_KEYS + SECTIONS}
+
+    def folder(self, chosen: dict[str, Any], key: str, typed: str | None) -> str:
+        """One of Hydra's folder keys, which may refer to other keys."""
+        with self._explained():
+            config = self.groups(chosen)
+            sweep: Any = OmegaConf.to_container(config.hydra.sweep)
+            if key.endswith("subdir") and (typed or sweep["subdir"]) == "${hydra.job.num}":
+                return str(self.job[1])  # a large sweep need not copy its config for this
+            config = copy.deepcopy(config)
+            OmegaConf.set_struct(config, False)
+            config.merge_with(self.resolve(chosen))
+            describe_job(config.hydra, *self.job)
+            if typed is not None:
+                OmegaConf.update(config, key, typed)
+            return str(OmegaConf.select(config, key))
+
+
+def _overlaid(composed: DictConfig) -> tuple[Config, Config]:
+    """The groups' keys, without and with the `tuned` overlays that their choices select."""
+    keys = [str(key) for key in composed if key != "hydra"]
+    raw: Any = OmegaConf.to_container(OmegaConf.masked_copy(composed, keys))
+    tuned, config = raw.pop("tuned"), OmegaConf.create(copy.deepcopy(raw))
+    _require_overlays(tuned)
+    train, scheme, net = (config[section].name for section in ("train", "scheme", "net"))
+    for name in (train, scheme, f"{train}_{net}"):
+        config.merge_with(tuned.get(name, {}))
+    overlaid: Any = OmegaConf.to_container(config)
+    return raw, overlaid
+
+
+def _require_overlays(tuned: Any) -> None:
+    require(isinstance(tuned, dict), f"tuned must be a group of overlays, not {tuned!r}")
+    names = [*TRAINERS, *SCHEMES, *(f"{train}_{net}" for train in TRAINERS for net in NETWORKS)]
+    for name in tuned:
+        one_of("tuned overlay", name, names)
+
+
+def require_known(key: str, config: Config) -> None:
+    """Keys within a section are checked by whatever is built from that section."""
+    section, dot, _ = key.partition(".")
+    if section in (*SECTIONS, "tags") or (section in PLAIN_KEYS and not dot):
+        return
+    nested = [name for name in flattened(config) if "." in name and "_target_" not in name]
+    same_end = [name for name in nested if name.endswith(f".{key}")]
+    same_end = ["name"] if key.endswith("name") else same_end
+    guess = (
+        same_end[0] if same_end else nearest(key, [*PLAIN_KEYS, *GROUPS, *nested, "hydra/launcher"])
+    )
+    hint = f" Did you mean '{guess}'?" if guess else ""
+    raise InputError(
+        f"unknown key '{key}'.{hint} Choices: {', '.join([*GROUPS, 'check', *PLAIN_KEYS])}"
+    )

@@ -1,0 +1,206 @@
+"""One job of a command: its config, built and checked."""
+
+import hashlib
+import json
+import math
+import re
+from dataclasses import dataclass, fields
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+from meanfield_cli.cli.config.catalogue import GROUPS
+from meanfield_cli.cli.config.composer import Composer
+from meanfield_cli.cli.config.overrides import decoded
+from meanfield_cli.core.values import require
+from meanfield_cli.errors import InputError
+from meanfield_cli.io.blueprint import (
+    FREE_KEYS,
+    LATER_KEYS,
+    Config,
+    build_problem,
+    build_settings,
+    flattened,
+    problem_class,
+)
+from meanfield_cli.io.run_folder import digest, source_digest
+from meanfield_cli.io.sources.local import Sources
+from meanfield_cli.io.sources.origin import Origin
+from meanfield_cli.io.sources.project import Project
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.declaration import is_ours
+from meanfield_cli.model.system import ControlledSystem
+from meanfield_cli.preflight.choices import scheme_for
+from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
+from meanfield_cli.preflight.memory import check_memory, memory_available, memory_needed
+from meanfield_cli.problems.fit_functions import FitFunction
+from meanfield_cli.settings import Check, Net, Settings
+
+# These do not change what is being measured, so runs that differ in them are repeats.
+INCIDENTAL_KEYS = ("seed", "device", "threads", "plots", "name", "tags")
+# Left out of fingerprints, so that runs stored without these keys still count as repeats.
+UNSPOKEN = [
+    *LATER_KEYS.items(),
+    ("net.basis", "auto"),
+    ("check.steps", Check.steps),
+    ("problem.exercise_dates", None),
+]
+PROBED = ControlledSystem.fully_nonlinear
+OUR_TAGS = ("status", "cause", "folder", "fingerprint", "sweep", "device", "mlflow.parentRunId")
+
+
+@dataclass
+class Job:
+    config: Config
+    problem: Problem | FitFunction
+    settings: Settings
+    choices: dict[str, str]
+    varied: dict[str, Any]
+    # The keys that the command chose.
+    typed: list[str]
+
+    @property
+    def samples(self) -> Any:
+        return getattr(self.problem, "initial", None)
+
+    @property
+    def is_users(self) -> bool:
+        return not is_ours(type(self.problem))
+
+    @cached_property
+    def sources(self) -> Sources:
+        project = Project.of(type(self.problem))
+        return project.sources() if project else Sources()
+
+    @property
+    def name(self) -> str:
+        if self.config["name"] is not None:
+            return " ".join([self.config["name"], *(f"{k}={v}" for k, v in self.varied.items())])
+        shown = self.varied or {
+            "problem": self.choices["problem"],
+            "N": self.problem.N,
+            "seed": self.settings.seed,
+        }
+        return " ".join(f"{key}={value}" for key, value in shown.items())
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for two jobs exactly when they differ in nothing but incidental keys."""
+        kept = {
+            key: value
+            for key, value in flattened(self.config).items()
+            if key.partition(".")[0] not in INCIDENTAL_KEYS and (key, value) not in UNSPOKEN
+        }
+        kept = {key: float(value) if type(value) is int else value for key, value in kept.items()}
+        data = b"" if self.samples is None else self.samples.tobytes()
+        # A model in one file has that file's digest.
+        digests = "".join(digest(content) for _, content in sorted(self.sources.files.items()))
+        code = digests or source_digest(self.problem)
+        text = json.dumps([kept, code], sort_keys=True, default=str)
+        return hashlib.sha256(text.encode() + data).hexdigest()[:16]
+
+
+@lru_cache(maxsize=8)
+def _samples(path: Path, d: int, modified: float) -> Any:
+    import numpy as np
+
+    from meanfield_cli.io.clouds.reader import read_clouds
+
+    return np.concatenate(read_clouds(path, d))
+
+
+def _free_untyped(config: Config, chosen: dict[str, Any], problem: Problem) -> None:
+    """Put null for the counts that nobody chose. A problem's own N_T yields to `accuracy`, and to
+    exercise dates.
+    """
+    if (config["accuracy"] is not None or problem.has_stopping) and "N_T" not in chosen:
+        config["N_T"] = None
+    for section, defaults in FREE_KEYS.items():
+        for key, default in defaults.items():
+            if f"{section}.{key}" not in chosen and config[section].get(key) == default:
+                config[section][key] = None
+
+
+def _free_features(config: Config, chosen: dict[str, Any]) -> None:
+    """In many dimensions the solver picks their number, even where it refines nothing."""
+    settings = build_settings(config)
+    usual = settings.net.features == Net.features and "net.features" not in chosen
+    if usual and settings.has_small_steps and settings.scheme.kind.backward:
+        config["net"]["features"] = None
+
+
+def _resolved(composer: Composer, chosen: dict[str, Any], origin: Origin) -> Config:
+    """An environment variable is text, which is read as its key's type."""
+    config = composer.resolve(chosen)
+    texts = ["name", "device", "problem._target_", "problem.initial"]
+    for field in fields(problem_class(config, origin)):
+        if isinstance(field.default, str) or field.type in (str, "str", "str | None", str | None):
+            texts.append(f"problem.{field.name}")
+    for key in composer.interpolated:
+        section, _, inner = key.rpartition(".")
+        holder = config.get(section) if section else config
+        if holder and isinstance(holder.get(inner), str) and key not in texts and section != "tags":
+            holder[inner] = decoded(holder[inner])
+    config["name"] = None if config["name"] is None else str(config["name"])
+    config["tags"] = _tags(config["tags"])
+    return config
+
+
+def _tags(given: Any) -> dict[str, str]:
+    require(isinstance(given, dict), f"tags are set one by one, as tags.group=a, not as {given!r}")
+    tags = {str(key): str(value) for key, value in flattened(given).items()}
+    for key in tags:
+        require(
+            re.fullmatch(r"\w[\w .-]{0,200}", key) is not None, f"MLflow cannot name a tag '{key}'"
+        )
+        require(key not in OUR_TAGS, f"tags.{key} is set by mfsolve: choose another name")
+    return tags
+
+
+def make_job(
+    composer: Composer,
+    chosen: dict[str, Any],
+    swept: list[str],
+    origin: Origin,
+    on_cluster: bool,
+    samples: Any = None,
+) -> Job:
+    """`samples` stand in for the file that `problem.initial` names."""
+    varied, typed = {key: chosen[key] for key in swept}, list(chosen)
+    try:
+        config = _resolved(composer, chosen, origin)
+        problem = build_problem(config, origin)
+        if composer.groups(chosen).hydra.runtime.choices["scheme"] == "auto":
+            chosen = chosen | {"scheme": scheme_for(problem, build_settings(config))}
+            config = _resolved(composer, chosen, origin)
+            problem = build_problem(config, origin)
+        if isinstance(problem, Problem) and build_settings(config).adapts:
+            _free_untyped(config, chosen, problem)
+        elif isinstance(problem, Problem) and problem.d >= Net.features:
+            _free_features(config, chosen)
+        settings = build_settings(config)
+        initial = config["problem"].get("initial")
+        if initial is not None:
+            if samples is None:
+                path = Path(str(initial)).expanduser().resolve()
+                require(path.is_file(), f"problem.initial: {initial} is not a file")
+                samples = _samples(path, problem.d, path.stat().st_mtime)
+            problem = build_problem(config, origin, samples)
+        check_compatible(problem, settings)
+        if isinstance(problem, Problem) and type(problem).fully_nonlinear is not PROBED:
+            # Only PyTorch can tell whether a volatility is controlled.
+            check_second_derivatives(problem, settings)
+        if not on_cluster:
+            check_memory(memory_needed(problem, settings), memory_available())
+    except InputError as error:
+        name = " ".join(f"{key}={value}" for key, value in varied.items())
+        raise InputError(f"{error} (in the job {name})" if name else str(error)) from error
+    config |= {"N": problem.N, "N_T": config["N_T"] and settings.N_T, "seed": settings.seed}
+    picked = composer.groups(chosen).hydra.runtime.choices
+    choices = {group: str(picked[group]) for group in GROUPS if picked[group] is not None}
+    varied = {
+        key: config[key] if key in ("N", "N_T", "seed") else value for key, value in varied.items()
+    }
+    if varied.get("N") == math.inf:
+        varied["N"] = "inf"  # JSON has no such number
+    return Job(config, problem, settings, choices, varied, typed)

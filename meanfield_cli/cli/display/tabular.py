@@ -1,0 +1,87 @@
+"""A table on the terminal, or as CSV, Markdown or LaTeX. Text stays text in each."""
+
+import re
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from meanfield_cli.io.display.terminal import console
+
+FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?%?")
+LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+}
+LATEX |= {character: f"\\{character}" for character in "&%$#_{}"}
+
+
+def _text(column: str, value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if not isinstance(value, float):
+        return " ".join(str(value).split())
+    if column.endswith("%"):
+        return f"{value:.3f}"
+    if column == "seconds":
+        return f"{value:.1f}"
+    return f"{value:.2g}" if column.endswith(("std", "error")) else f"{value:.6g}"
+
+
+def _texts(table: pd.DataFrame) -> list[list[str]]:
+    columns = [[_text(str(name), value) for value in table[name]] for name in table.columns]
+    return [[str(name) for name in table.columns], *map(list, zip(*columns, strict=True))]
+
+
+def print_table(table: pd.DataFrame) -> None:
+    header, *rows = _texts(table)
+    view = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for name in header:
+        view.add_column(Text(name), justify="right", no_wrap=True)
+    for row in rows:
+        view.add_row(*map(Text, row))
+    # Wide enough for every digit: a terminal may wrap a line, but must not cut a number.
+    output = console()
+    output.width = 10_000
+    output.print(view)
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    def defused(value: Any) -> Any:
+        is_formula = isinstance(value, str) and FORMULA.match(value) and not NUMBER.fullmatch(value)
+        return f"'{value}" if is_formula else value
+
+    return str(table.map(defused).rename(columns=defused).to_csv(index=False, lineterminator="\n"))
+
+
+def markdown_text(table: pd.DataFrame) -> str:
+    special = re.compile(r"[\\|*`<>\[\]&~$]|(?<!\w)_|_(?!\w)")
+    header, *rows = [[special.sub(r"\\\g<0>", cell) for cell in row] for row in _texts(table)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
+
+
+def latex_text(table: pd.DataFrame) -> str:
+    header, *rows = [
+        " & ".join(cell.translate(str.maketrans(LATEX)) for cell in row) + r" \\"
+        for row in _texts(table)
+    ]
+    lines = [
+        rf"\begin{{tabular}}{{{'r' * len(table.columns)}}}",
+        r"\hline",
+        header,
+        r"\hline",
+        *rows,
+    ]
+    return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+
+
+WRITERS = {"csv": csv_text, "markdown": markdown_text, "latex": latex_text}

@@ -1,0 +1,50 @@
+"""mfsolve figure."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.cli.process import keep_freed_memory
+from meanfield_cli.cli.reproduce.figures import FIGURES
+from meanfield_cli.core.values import one_of, require
+from meanfield_cli.io.display.plots import save_figure
+from meanfield_cli.io.display.terminal import console, duration, warn
+from meanfield_cli.model.base import Problem
+from meanfield_cli.solution import Solution
+from meanfield_cli.solver import solve
+
+
+def draw_figure(name: str | None, overrides: list[str], output: Path | None) -> int:
+    if name is None:
+        for figure, function in FIGURES.items():
+            console().print(f"{figure:<19}{function.__doc__}")
+        return 0
+    one_of("figure", name, list(FIGURES))
+    path = output or Path("outputs/figures", f"{name}.png")
+    require(path.suffix.lower() == ".png", f"{path} must end in .png")
+    require(
+        not any(word.startswith("problem=") for word in overrides), "a figure has its own problem"
+    )
+    keep_freed_memory()
+
+    def solver(words: str, start: Callable[[Any], dict[str, Any]] | None = None) -> Solution:
+        (job,) = make_plan([*words.split(), *overrides]).jobs
+        assert isinstance(job.problem, Problem)
+        if job.config["threads"]:
+            torch.set_num_threads(int(job.config["threads"]))
+        solution = solve(
+            replace(job.problem, **start(job.problem)) if start else job.problem, job.settings
+        )
+        report, shown = solution.report, " ".join([words, *overrides])
+        console().print(f"{shown}: value {report.value:.6g}, {duration(report.seconds)}")
+        for message in report.warnings:
+            warn(message)
+        return solution
+
+    save_figure(FIGURES[name](solver), path)
+    console().print(f"figure: {path}")
+    return 0

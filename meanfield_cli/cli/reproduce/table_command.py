@@ -1,0 +1,78 @@
+"""mfsolve table."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from meanfield_cli.cli.config.catalogue import builtin_choices
+from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.cli.display.tabular import WRITERS, print_table
+from meanfield_cli.cli.reproduce.tables import Run, compare
+from meanfield_cli.cli.tracking.store import open_store, sqlite_file, store_location
+from meanfield_cli.core.values import one_of, require
+from meanfield_cli.errors import MfsolveError
+from meanfield_cli.io.display.terminal import console
+from meanfield_cli.io.files import write_atomically
+
+SUFFIXES = {".md": "markdown", ".csv": "csv", ".tex": "latex"}
+
+
+def _all_pages(search: Callable[..., Any]) -> list[Any]:
+    page = search()
+    found = list(page)
+    while page.token:
+        page = search(page_token=page.token)
+        found += page
+    return found
+
+
+def _runs_of(name: str) -> list[Run]:
+    """`name` is one of ours, so it is safe inside a filter."""
+    location = store_location()
+    if (file := sqlite_file(location)) is not None and not file.exists():
+        return []
+    store = open_store(location)
+    with store.explained():
+        experiments = [e.experiment_id for e in _all_pages(store.client.search_experiments)]
+        wanted = f"params.experiment = '{name}'"
+        found = _all_pages(partial(store.client.search_runs, experiments, wanted))
+    return [
+        Run(
+            run.data.tags.get("status", "running"),
+            run.data.params,
+            run.data.metrics,
+            run.data.tags["fingerprint"],
+            run.info.start_time,
+        )
+        for run in found
+        if "fingerprint" in run.data.tags
+    ]
+
+
+def show_table(name: str | None, form: str | None, output: Path | None) -> int:
+    tables = builtin_choices("experiment")
+    if name is None:
+        for table, description in tables.items():
+            console().print(f"{table:<19}{description}")
+        return 0
+    one_of("table", name, list(tables))
+    if output is not None:
+        form = form or SUFFIXES.get(output.suffix.lower())
+        require(
+            form is not None, f"cannot tell the format of {output}: end it in .md, .csv or .tex"
+        )
+    runs = _runs_of(name)
+    if not runs:
+        raise MfsolveError(
+            f"there are no runs of {name} here. Make them with: mfsolve -m experiment={name}"
+        )
+    frame = compare(name, make_plan([f"experiment={name}"], multirun=True).jobs, runs)
+    if form is None:
+        print_table(frame)
+        console().print("Columns named paper are quoted from it; rms is sqrt(bias^2 + std^2).")
+    elif output is None:
+        print(WRITERS[form](frame), end="")
+    else:
+        write_atomically(output, WRITERS[form](frame))
+    return 0

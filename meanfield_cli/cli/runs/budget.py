@@ -1,0 +1,66 @@
+"""How long train=paper would take here: a few iterations, timed and scaled to its budget."""
+
+import time
+from dataclasses import replace
+
+from meanfield_cli.approx.build import build_pair
+from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.snapshot import Trained, truncation_bounds
+from meanfield_cli.dynamics.samplers import FreshSampler
+from meanfield_cli.engine.survey import surveyed
+from meanfield_cli.events import NoCheckpoints, ignore
+from meanfield_cli.methods.fitting.protocol import fit
+from meanfield_cli.model.base import Problem
+from meanfield_cli.problems.fit_functions import FitFunction
+from meanfield_cli.settings import PaperTraining, Settings
+from meanfield_cli.solver import preflight, solve
+
+
+def estimated_seconds(
+    problem: Problem | FitFunction, settings: Settings, iterations: int = 2
+) -> float:
+    train = settings.train
+    if not isinstance(train, PaperTraining):
+        return 0.0  # seconds, beside hours
+    if isinstance(problem, FitFunction):
+        batch = min(problem.batch, 10)
+        brief = replace(problem, batch=batch, iterations=iterations, rounds=1, samples=1)
+        each = min(fit(brief, settings).seconds for _ in range(2)) / (iterations * batch)
+        # A sample costs about a third as much to measure as to train on.
+        return each * problem.rounds * (problem.iterations * problem.batch + problem.samples / 3)
+    if not settings.scheme.kind.backward:
+        scheme = replace(settings.scheme, iterations=iterations)
+        stamps: list[float] = []
+        solve(
+            problem,
+            replace(settings, scheme=scheme),
+            listener=lambda _: stamps.append(time.perf_counter()),
+        )
+        return (stamps[1] - stamps[0]) / iterations * settings.scheme.iterations
+    total = train.first_iterations + (settings.N_T - 1) * train.iterations
+    return total * seconds_per_iteration(problem, settings, iterations)
+
+
+def seconds_per_iteration(problem: Problem, settings: Settings, iterations: int) -> float:
+    """Timed in the middle of the horizon, after one iteration to warm up."""
+    assert isinstance(settings.train, PaperTraining)
+    problem, rng = preflight(problem, settings)
+    context = surveyed(problem, settings, rng, ignore, NoCheckpoints())
+    sampler, k = (
+        FreshSampler(context.dynamics, context.times, settings.explore, settings.train.batch),
+        settings.N_T // 2,
+    )
+    x = sampler.clouds(k, rng)
+    frame, bounds = (
+        Frame.around(x, context.traits.logarithmic),
+        truncation_bounds(x, settings.scheme.truncation),
+    )
+    now, ahead = (
+        Trained(*build_pair(settings, frame, problem.N, rng), bounds, bounds) for _ in range(2)
+    )
+    for count in (1, iterations):
+        started = time.perf_counter()
+        brief = replace(settings, train=replace(settings.train, iterations=count))
+        trainer = replace(context, settings=brief).trainer(rng)
+        trainer.step(context.interval(k, ahead), now, sampler, k, x, rng, cold=False)
+    return (time.perf_counter() - started) / iterations

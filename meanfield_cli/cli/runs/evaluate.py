@@ -1,0 +1,88 @@
+"""mfsolve eval: a finished run, on the clouds of a file."""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meanfield_cli.core.values import real
+from meanfield_cli.errors import NotLearned, OtherCloudSize, OutsideTrainedRange
+from meanfield_cli.io.clouds.reader import Cloud, read_clouds
+from meanfield_cli.io.display.terminal import console, plain_warnings, warn
+from meanfield_cli.io.files import json_text
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.solution import load
+
+SHOWN_PARTICLES = 6
+
+
+def _on_each(function: Callable[[float, Any], Any], t: float, clouds: list[Cloud]) -> list[Any]:
+    results: list[Any] = []
+    for _, same_size in itertools.groupby(clouds, len):
+        values = function(t, np.stack(list(same_size)))
+        results += (values[..., 0] if values.shape[2:] == (1,) else values).tolist()
+    return results
+
+
+def evaluate(run_dir: Path, file: Path, t: float | None, form: str, decimal: str | None) -> int:
+    with plain_warnings():
+        solution = load(run_dir)
+    problem = solution.problem
+    t = problem.t0 if t is None else real("--t", t, least=problem.t0, most=problem.T)
+    clouds = read_clouds(file, problem.d, problem.N, decimal)
+    results: dict[str, Any] = dict.fromkeys(("value", "gradient", "control"))
+    if problem.has_stopping:
+        results["stops"] = None
+    if solution.settings.is_game:
+        results |= dict.fromkeys(("player_value", "player_gradient"))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for name in results:
+            if name != "control" or isinstance(problem, ControlProblem):
+                with suppress(NotLearned):
+                    results[name] = _on_each(getattr(solution, name), t, clouds)
+    for message, kind in {str(item.message): item.category for item in caught}.items():
+        if kind is OtherCloudSize:
+            console(stderr=True).print(f"note: {message}")
+        elif kind is OutsideTrainedRange:
+            warn(message)
+    for message in solution.report.warnings:
+        warn(f"this run is suspect: {message}")
+    if form == "json":
+        print(json_text({"t": t, **results}))
+    else:
+        _print_rows(clouds, results, form)
+    return 0
+
+
+def _print_rows(clouds: list[Cloud], results: dict[str, list[Any] | None], form: str) -> None:
+    import pandas as pd
+
+    from meanfield_cli.cli.display.tabular import csv_text, print_table
+
+    frames = []
+    for n, cloud in enumerate(clouds):
+        columns: dict[str, Any] = {"cloud": n + 1, "particle": np.arange(1, len(cloud) + 1)}
+        for name, values in ({"x": clouds} | results).items():
+            if values is not None:
+                array = np.asarray(values[n])
+                array = (
+                    np.full((len(cloud), 1), array)
+                    if array.ndim == 0
+                    else array.reshape(len(cloud), -1)
+                )
+                suffixes = range(1, array.shape[1] + 1) if array.shape[1] > 1 else [""]
+                columns |= {f"{name}{suffix}": array[:, j] for j, suffix in enumerate(suffixes)}
+        frames.append(pd.DataFrame(columns))
+    if form == "csv":
+        print(csv_text(pd.concat(frames)), end="")
+        return
+    print_table(pd.concat(frame.head(SHOWN_PARTICLES) for frame in frames))
+    if any(len(cloud) > SHOWN_PARTICLES for cloud in clouds):
+        console().print(
+            f"The first {SHOWN_PARTICLES} particles of each cloud; --csv and --json give all."
+        )

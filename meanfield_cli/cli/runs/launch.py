@@ -1,0 +1,97 @@
+"""Handing run folders to one of Hydra's launchers, on this machine."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
+from hydra.experimental.callback import Callback
+from hydra.types import HydraContext
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from meanfield_cli.cli.config.catalogue import PACKAGE
+from meanfield_cli.cli.process import exit_with, stoppable, tune_interpreter, usable_cores
+from meanfield_cli.cli.runs.gpus import free_gpu
+from meanfield_cli.cli.runs.job import execute
+from meanfield_cli.errors import StorageError
+from meanfield_cli.events import ignore
+from meanfield_cli.io.run_folder import FolderBusy, sweep_folders
+
+VISIBLE = "CUDA_VISIBLE_DEVICES"
+
+
+@dataclass
+class _Task:
+    """What a launcher sends to its workers. It only raises to stop the whole sweep."""
+
+    sweep: str
+    threads: int | None
+    owner: int
+    visible_gpus: str | None
+
+    def __call__(self, config: DictConfig) -> None:
+        if self.owner != os.getpid():
+            tune_interpreter()
+            exit_with(self.owner)
+            # submitit's local executor hides every GPU.
+            os.environ.pop(VISIBLE, None)
+            os.environ.update({} if self.visible_gpus is None else {VISIBLE: self.visible_gpus})
+        folder = sweep_folders(Path(self.sweep))[config.job]
+        try:
+            with stoppable(), free_gpu(Path(self.sweep)) as seat:
+                execute(folder, ignore, self.threads, seat)
+        except FolderBusy:
+            pass
+        except StorageError as error:
+            with suppress(StorageError):
+                folder.write_result({"status": "failed", "value": None, "cause": str(error)})
+
+
+def on_cluster(launcher: dict[str, Any]) -> bool:
+    return "Slurm" in launcher["_target_"]
+
+
+def side_by_side(launcher: dict[str, Any]) -> int:
+    """How many jobs run at once on this machine."""
+    if "Basic" in launcher["_target_"]:
+        return 1
+    wanted = launcher.get("n_jobs") or -1
+    return wanted if wanted > 0 else max(usable_cores() + 1 + wanted, 1)
+
+
+def launch(sweep: Path, jobs: Sequence[int], launcher: dict[str, Any]) -> None:
+    """Returns when the jobs have ended; their folders say how."""
+    threads = None if "Basic" in launcher["_target_"] else 1
+    task = _Task(str(sweep), threads, os.getpid(), os.environ.get(VISIBLE))
+    # submitit's local executor would start every job at once.
+    size = side_by_side(launcher) if "Local" in launcher["_target_"] else len(jobs)
+    logs = sweep / "launcher"
+    if "%" in str(sweep):
+        # submitit reads % in a path as a placeholder.
+        logs = Path(tempfile.mkdtemp(prefix="mfsolve-launcher-"))
+    os.environ["MFSOLVE_LAUNCHER_FOLDER"] = str(logs)
+    folder = "hydra.sweep.dir=${oc.env:MFSOLVE_LAUNCHER_FOLDER}"
+    with initialize_config_module(PACKAGE, version_base="1.3"):
+        config = compose("config", [folder], return_hydra_config=True)
+        with open_dict(config):
+            config.hydra = OmegaConf.create(OmegaConf.to_container(config.hydra))
+            config.hydra.launcher = launcher
+        # A launcher only calls the hooks of a job's start and end, which this base class ignores.
+        callbacks: Any = Callback()
+        context = HydraContext(GlobalHydra.instance().config_loader(), callbacks)
+        plugin = Plugins.instance().instantiate_launcher(
+            hydra_context=context, task_function=task, config=config
+        )
+        for start in range(0, len(jobs), size):
+            plugin.launch([[folder, f"+job={job}"] for job in jobs[start : start + size]], start)
+    if logs != sweep / "launcher":
+        with suppress(OSError):
+            shutil.copytree(logs, sweep / "launcher", dirs_exist_ok=True)
+            shutil.rmtree(logs)

@@ -1,0 +1,76 @@
+"""One run, from the command line."""
+
+from contextlib import AbstractContextManager
+
+from meanfield_cli.cli.config.job import Job
+from meanfield_cli.cli.config.plan import Plan
+from meanfield_cli.cli.runs.job import create_folder, execute
+from meanfield_cli.cli.tracking.store import open_store, require_reachable, store_location
+from meanfield_cli.cli.tracking.worker import Worker, tracking_worker
+from meanfield_cli.core.forks import forks_allowed, may_fork
+from meanfield_cli.errors import MfsolveError
+from meanfield_cli.io.display.terminal import (
+    RunProgress,
+    console,
+    plain_warnings,
+    print_summary,
+    resume_command,
+    shown,
+    warn,
+)
+from meanfield_cli.io.run_folder import RunFolder, claim_folder
+from meanfield_cli.model.base import Problem
+
+
+def preflight(job: Job) -> None:
+    """The checks that need PyTorch: the device, and the problem's own functions."""
+    from meanfield_cli.core.devices import placement
+    from meanfield_cli.solver import preflight
+
+    settings = job.settings
+    if isinstance(job.problem, Problem):
+        preflight(job.problem, settings)
+    else:
+        placement(settings.device, settings.dtype, settings.train.kind.regression)
+
+
+def start_run(plan: Plan) -> int:
+    (job,) = plan.jobs
+    require_reachable(store_location())
+    with _both_cores(job.settings.threads), tracking_worker() as worker:
+        with plain_warnings():
+            preflight(job)
+        worker.open(store_location())
+        path = claim_folder(plan.folder)
+        if path != plan.folder.expanduser().resolve():
+            warn(f"{plan.folder} is taken, so this run goes to {shown(path)}")
+        return finish_run(create_folder(path, job, plan.search), worker)
+
+
+def resume_run(folder: RunFolder) -> int:
+    record = folder.record()
+    if not record.get("uploaded"):
+        open_store(store_location(record.get("store")))
+    with _both_cores(folder.config()["threads"]):
+        return finish_run(folder, Worker())
+
+
+def _both_cores(threads: int | None) -> AbstractContextManager[None]:
+    return forks_allowed(may_fork() and threads != 1)
+
+
+def finish_run(folder: RunFolder, worker: Worker) -> int:
+    resume = resume_command(folder.path.resolve())
+    try:
+        with RunProgress() as progress:
+            result, untracked = execute(folder, progress, worker=worker)
+    except KeyboardInterrupt:
+        console(stderr=True).print(f"To go on: {resume}")
+        raise
+    if result["status"] == "failed":
+        advice = f". Finished steps are kept: {resume}" if result["resumable"] else ""
+        raise MfsolveError(result["cause"] + advice)
+    print_summary(result, folder.path.resolve())
+    if untracked:
+        warn(f"{untracked}. The run folder is whole; to upload it later: {resume}")
+    return 0

@@ -1,0 +1,207 @@
+"""A sweep: a folder of numbered run folders, and one parent run in MLflow."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from meanfield_cli.cli.config.plan import Plan
+from meanfield_cli.cli.display.sweep_summary import safe_result, summarise
+from meanfield_cli.cli.display.tabular import csv_text, print_table
+from meanfield_cli.cli.process import stop_workers
+from meanfield_cli.cli.runs.job import create_folder
+from meanfield_cli.cli.runs.launch import launch, on_cluster, side_by_side
+from meanfield_cli.cli.runs.provenance import provenance
+from meanfield_cli.cli.runs.single import preflight
+from meanfield_cli.cli.runs.slurm.commands import largest_array
+from meanfield_cli.cli.runs.slurm.watch import latest_tasks, run_on_slurm
+from meanfield_cli.cli.runs.sweep_progress import job_name, watching
+from meanfield_cli.cli.tracking.store import (
+    Store,
+    TrackingError,
+    open_store,
+    require_reachable,
+    store_location,
+    without_password,
+)
+from meanfield_cli.cli.tracking.tracker import Tracker
+from meanfield_cli.errors import StorageError
+from meanfield_cli.io.display.terminal import (
+    console,
+    duration,
+    resume_command,
+    shown,
+    warn,
+    warn_once,
+)
+from meanfield_cli.io.files import read_json, write_atomically, write_json
+from meanfield_cli.io.run_folder import (
+    FINISHED,
+    RunFolder,
+    claim_folder,
+    locked,
+    sweep_folders,
+)
+
+
+def _preflight_all(plan: Plan) -> None:
+    """Our own problems pass or fail alike at every setting; a user's file may not.
+
+    For ours on the default device nothing is left to check, and PyTorch need not be imported.
+    """
+    distinct = {
+        job.fingerprint if job.is_users else (job.choices["problem"], job.settings.device): job
+        for job in plan.jobs
+        if job.is_users or job.settings.device not in ("auto", "cpu")
+    }
+    for job in distinct.values():
+        preflight(job)
+
+
+def _announce_time(plan: Plan, workers: int) -> None:
+    from meanfield_cli.cli.runs.budget import estimated_seconds
+
+    distinct = {job.fingerprint: job for job in plan.jobs}
+    each = {key: estimated_seconds(job.problem, job.settings) for key, job in distinct.items()}
+    total = sum(each[job.fingerprint] for job in plan.jobs) / workers
+    console().print(f"estimated time of the whole budget on this machine: {duration(total)}")
+
+
+def start_sweep(plan: Plan, words: list[str]) -> int:
+    launcher: Any = OmegaConf.to_container(plan.launcher)
+    if on_cluster(launcher):
+        launcher |= OmegaConf.to_container(plan.launcher, resolve=True)
+    require_reachable(store_location())
+    if on_cluster(launcher):
+        largest_array()  # which fails at once where there is no Slurm
+    else:  # a login node need not have the jobs' devices
+        _preflight_all(plan)
+    if not all(job.settings.train.kind.regression for job in plan.jobs):
+        _announce_time(plan, min(side_by_side(launcher), len(plan.jobs)))
+    store = open_store(store_location())
+    path = claim_folder(plan.folder)
+    name = " ".join(["sweep", *(word for word in words if not word.startswith("hydra"))])
+    name = plan.jobs[0].config["name"] or name
+    tags = plan.jobs[0].config["tags"] | provenance() | {"folder": str(path), "sweep": "true"}
+    parent = store.open_run(None, name, tags)
+    try:
+        for place, job in zip(plan.places, plan.jobs, strict=True):
+            folder = create_folder(path / place, job, plan.search, parent)
+            folder.update_record(store=without_password(store.location))
+        record = {"name": name, "tags": tags, "jobs": len(plan.jobs), "launcher": launcher}
+        record["places"] = plan.places
+        write_json(
+            path / "sweep.json",
+            record | {"store": without_password(store.location), "run_id": parent},
+        )
+    except BaseException:
+        with suppress(TrackingError), store.explained():
+            store.client.set_terminated(parent, "KILLED")
+        raise
+    return finish_sweep(path)
+
+
+def finish_sweep(path: Path) -> int:
+    record = read_json(path / "sweep.json", ("name", "tags", "jobs", "launcher", "store", "run_id"))
+    folders = sweep_folders(path)
+    with locked(path):
+        store = open_store(store_location(record["store"]))
+        parent = store.open_run(record["run_id"], record["name"], record["tags"])
+        if parent != record["run_id"]:
+            write_json(path / "sweep.json", record | {"run_id": parent})
+            for folder in folders:
+                folder.update_record(tags=folder.record()["tags"] | {"mlflow.parentRunId": parent})
+        status = "FAILED"
+        try:
+            _run_jobs(path, folders, record["launcher"])
+            status = "FINISHED" if _report(path, folders, store, parent) else "FAILED"
+        except KeyboardInterrupt:
+            status = "KILLED"
+            if on_cluster(record["launcher"]):
+                warn("jobs already submitted go on; stop them with scancel")
+            else:
+                stop_workers()
+                _settle(folders, {"status": "interrupted", "value": None})
+            console(stderr=True).print(f"To go on: {resume_command(path)}")
+            raise
+        finally:
+            with suppress(TrackingError), store.explained():
+                store.client.set_terminated(parent, status)
+    return 0 if status == "FINISHED" else 1
+
+
+def _is_done(folder: RunFolder) -> bool:
+    try:
+        return folder.result()["status"] in FINISHED and bool(folder.record().get("uploaded"))
+    except StorageError:
+        return False
+
+
+def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any]) -> None:
+    waiting = [n for n, folder in enumerate(folders) if not _is_done(folder)]
+    console().print(f"{len(waiting)} of {len(folders)} jobs to run, in {shown(path)}")
+    known = latest_tasks(path) if on_cluster(launcher) else {}
+    queued = {n: task for n, task in known.items() if task.alive}
+    for n in waiting:
+        if n not in queued and safe_result(folders[n])["status"] not in FINISHED:
+            with suppress(StorageError), locked(folders[n].path):
+                folders[n].write_result({"status": "pending", "value": None})
+    with watching([folders[n] for n in waiting]):
+        if on_cluster(launcher):
+            return run_on_slurm(path, {n: folders[n] for n in waiting}, queued, launcher)
+        while waiting:
+            cause = "its process ended without a result"
+            try:
+                launch(path, waiting, launcher)
+            except Exception as error:
+                # A worker that dies takes the launcher with it; the jobs not yet begun go on.
+                cause += f" ({type(error).__name__}: {' '.join(str(error).split())[:200]})"
+            _settle(folders, {"status": "failed", "value": None, "cause": cause})
+            left = [n for n in waiting if safe_result(folders[n])["status"] == "pending"]
+            if len(left) == len(waiting):
+                for n in left:
+                    folders[n].write_result({"status": "failed", "value": None, "cause": cause})
+                return
+            waiting = left
+
+
+def _settle(folders: list[RunFolder], result: dict[str, Any]) -> None:
+    """Give `result` to jobs that claim to be running, but whose process is gone."""
+    for folder in folders:
+        if safe_result(folder)["status"] == "running":
+            with suppress(StorageError), locked(folder.path, wait=1):
+                folder.write_result(result)
+                Tracker(folder).close(result, [])
+
+
+def _report(path: Path, folders: list[RunFolder], store: Store, parent: str) -> bool:
+    table = summarise(folders)
+    write_atomically(path / "summary.csv", csv_text(table))
+    print_table(table)
+    console().print(f"folder: {shown(path)}")
+    results = [safe_result(folder) for folder in folders]
+    failures = 0
+    for folder, result in zip(folders, results, strict=True):
+        for warning in result.get("warnings", [])[:1]:
+            warn(f"job {folder.path.name} ({job_name(folder)}): {warning}")
+        for note in result.get("notes", []):
+            warn_once(note)
+        if result["status"] not in FINISHED:
+            failures += 1
+            cause = result.get("cause", f"its status is {result['status']}")
+            console(stderr=True).print(
+                f"FAILED job {folder.path.name} ({job_name(folder)}): {cause}", style="red"
+            )
+    try:
+        with store.explained():
+            store.client.log_artifact(parent, str(path / "summary.csv"))
+        missing = sum(not _is_done(folder) for folder in folders) - failures
+    except TrackingError:
+        missing = 1
+    if missing:
+        warn(
+            f"MLflow lacks some results. The folders are whole; "
+            f"to upload them: {resume_command(path)}"
+        )
+    return failures == 0

@@ -1,0 +1,202 @@
+"""Opening the MLflow store: outputs/mlflow.db, or MLFLOW_TRACKING_URI."""
+
+import itertools
+import logging
+import os
+import re
+import sqlite3
+import tempfile
+import urllib.error
+import urllib.request
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from meanfield_cli.cli.tracking.moved import ARTIFACTS, follow_move
+from meanfield_cli.errors import MfsolveError, StorageError
+from meanfield_cli.io.files import plain_alias, writing
+
+DEFAULT_FILE = Path("outputs/mlflow.db")
+PROBE_SECONDS = 4
+# Opens the interface on runs and metrics, not on its pages for language models.
+EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
+ENVIRONMENT = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "15",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_LOGGING_LEVEL": "CRITICAL",
+}
+
+
+class TrackingError(StorageError):
+    """The store failed; the run folder is not affected."""
+
+
+def quiet_mlflow() -> None:
+    for name, value in ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    for name in ("alembic", "urllib3"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+def without_password(location: str) -> str:
+    return re.sub(r"(?<=://)[^/@\s]*@", "", location)
+
+
+def store_location(recorded: str | None = None) -> str:
+    """A URI, or the path of an SQLite file. A resumed run goes back to its `recorded` store."""
+    if configured := os.environ.get("MLFLOW_TRACKING_URI"):
+        return configured
+    if recorded and (is_uri(recorded) or Path(recorded).exists()):
+        return recorded
+    return str(DEFAULT_FILE.resolve())
+
+
+def is_uri(location: str) -> bool:
+    return re.match(r"[a-z][\w+.-]+:|databricks$", location) is not None
+
+
+def sqlite_file(location: str) -> Path | None:
+    if location.startswith("sqlite:///") and "?" not in location:
+        return Path(location.removeprefix("sqlite:///")).resolve()
+    return None if is_uri(location) else Path(location)
+
+
+def is_new(location: str) -> bool:
+    """The default store, which does not exist yet and can be made."""
+    folder = DEFAULT_FILE.parent if os.path.lexists(DEFAULT_FILE.parent) else Path()
+    absent = location == str(DEFAULT_FILE.resolve()) and not os.path.lexists(DEFAULT_FILE)
+    return absent and folder.is_dir() and os.access(folder, os.W_OK)
+
+
+def _may_be_sqlite(location: str, file: Path) -> bool:
+    return is_uri(location) or bool(file.suffix) or file.is_file()
+
+
+def sqlite_uri(path: Path) -> str:
+    # Side-by-side jobs must wait for each other's writes, not fail.
+    return f"sqlite:///{plain_alias(path.parent) / path.name}?timeout=60"
+
+
+def require_reachable(uri: str) -> None:
+    """MLflow's own client would take minutes to give up on a server that is down."""
+    if not uri.startswith(("http://", "https://")):
+        return
+    address = without_password(uri)
+    try:
+        urllib.request.urlopen(f"{address.rstrip('/')}/health", timeout=PROBE_SECONDS).close()
+    except urllib.error.HTTPError:
+        pass  # it answered; whether it lets us in is for MLflow's client to find out
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "reason", error)
+        if "SSL" not in str(reason):  # and the certificates
+            raise TrackingError(
+                f"the tracking server {address} does not answer ({reason}): start it, or unset "
+                "MLFLOW_TRACKING_URI"
+            ) from error
+
+
+def _create_database(path: Path) -> None:
+    """Build it aside and move it in, so that neither a race nor Ctrl-C leaves half a database."""
+    from mlflow import MlflowClient
+
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_name(f".{path.name}.lock")):
+            if path.exists():
+                return
+            with tempfile.TemporaryDirectory(
+                prefix=".mlflow-", dir=path.parent, ignore_cleanup_errors=True
+            ) as scratch:
+                draft = Path(scratch, path.name)
+                MlflowClient(sqlite_uri(draft)).search_experiments(max_results=1)
+                # MLflow keeps the draft open, and Windows renames no open file.
+                with closing(sqlite3.connect(draft)) as source:
+                    source.execute("VACUUM INTO ?", [str(draft.with_name("whole"))])
+                draft.with_name("whole").replace(path)
+
+
+class Store:
+    def __init__(self, location: str) -> None:
+        self.location, self.file = location, sqlite_file(location)
+        require_reachable(location)
+        if self.file is not None and (
+            self.file.is_dir() or not _may_be_sqlite(location, self.file)
+        ):
+            raise TrackingError(
+                f"{location} names a folder, and MLflow no longer keeps runs in folders: "
+                "set MLFLOW_TRACKING_URI to sqlite:///FILE.db or to a server, or unset it"
+            )
+        quiet_mlflow()
+        from mlflow import MlflowClient
+
+        with self.explained():
+            if self.file is not None and not self.file.exists():
+                _create_database(self.file)
+            elif self.file is not None:
+                follow_move(self.file)
+            self.uri = location if self.file is None else sqlite_uri(self.file)
+            self.client: Any = MlflowClient(self.uri)
+            if self.file is None:
+                self.client.search_experiments(max_results=1)  # a server may answer, and refuse
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        try:
+            yield
+        except MfsolveError:
+            raise
+        except Exception as error:
+            reason = without_password((str(error).splitlines() or [type(error).__name__])[0])[:300]
+            raise TrackingError(
+                f"the MLflow store {without_password(self.location)} failed: {reason}"
+            ) from error
+
+    def experiment_id(self) -> str:
+        """A deleted experiment keeps its name, so the next free one is taken."""
+        from mlflow.exceptions import MlflowException
+
+        base = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "mfsolve"
+        artifacts = None if self.file is None else (self.file.parent / ARTIFACTS).as_uri()
+        for number in itertools.count(1):
+            name = base if number == 1 else f"{base}-{number}"
+            if self.client.get_experiment_by_name(name) is None:
+                try:
+                    return str(self.client.create_experiment(name, artifacts, EXPERIMENT_TAGS))
+                except MlflowException:
+                    if self.client.get_experiment_by_name(name) is None:  # else we lost a race
+                        raise
+            experiment = self.client.get_experiment_by_name(name)
+            if experiment.lifecycle_stage == "active":
+                return str(experiment.experiment_id)
+        raise AssertionError
+
+    def open_run(self, run_id: str | None, name: str, tags: dict[str, str]) -> str:
+        """The run `run_id` if this store still has it, or else a new one."""
+        from mlflow.exceptions import MlflowException
+
+        with self.explained():
+            try:
+                if run_id and self.client.get_run(run_id).info.lifecycle_stage == "active":
+                    self.client.update_run(run_id, status="RUNNING")
+                    return run_id
+            except MlflowException as error:
+                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                    raise
+            return str(
+                self.client.create_run(
+                    self.experiment_id(), tags=tags, run_name=name[:250]
+                ).info.run_id
+            )
+
+
+@cache
+def open_store(location: str) -> Store:
+    return Store(location)

@@ -1,0 +1,1 @@
+"""How a cloud moves, and where training clouds come from."""

@@ -1,0 +1,181 @@
+"""Where training clouds come from."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.snapshot import Snapshot, Trained
+from meanfield_cli.core.chunks import in_chunks
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.explore import gaussian_clouds, mixture_clouds
+from meanfield_cli.dynamics.steering import linearise, steered_step
+from meanfield_cli.dynamics.step import Dynamics, Increment
+from meanfield_cli.dynamics.widen import widened
+from meanfield_cli.errors import InputError
+from meanfield_cli.model.base import Problem
+from meanfield_cli.settings import Explore
+
+# The networks' box is placed on clouds from so many times, which shows the whole horizon.
+OVERVIEW_TIMES = 6
+OVERVIEW_PARTICLES = 60_000
+
+Guide = Callable[[float], Snapshot | None]
+
+
+class Sampler(Protocol):
+    def clouds(self, k: int, rng: Rng) -> Tensor:
+        """Training clouds for the k-th time of the grid."""
+
+    def shares(self, x: Tensor) -> Tensor:
+        """How much each of those clouds should count in a fit."""
+        return x.new_ones(len(x))
+
+
+def advance(
+    dynamics: Dynamics,
+    guide: Snapshot | None,
+    t: float,
+    x: Tensor,
+    dt: float,
+    rng: Rng,
+    strength: Tensor | None = None,
+) -> Tensor:
+    """One step of the forward process, steered by `guide` if there is one."""
+
+    def move(x: Tensor, own: Tensor, common: Tensor) -> list[Tensor]:
+        return [dynamics.move(t, x, dt, Increment(own, common))]
+
+    if guide is None:
+        noise = dynamics.draw(rng, x, dt)
+        (moved,) = in_chunks(move, x, noise.own, noise.common)
+        if not moved.isfinite().all():
+            raise InputError(
+                f"the forward process is not finite at t = {t + dt:g}: "
+                "check the drift and the volatility, or raise N_T"
+            )
+        return moved
+
+    def steer(x: Tensor, strength: Tensor) -> list[Tensor]:
+        linear = linearise(dynamics.problem, guide, t, x)
+        moved = steered_step(dynamics, linear, t, x, dt, rng, strength)
+        return [dynamics.problem.with_types_of(torch.where(moved.isfinite(), moved, x), x)]
+
+    strength = x.new_ones(len(x), 1, 1) if strength is None else strength
+    (moved,) = in_chunks(steer, x, strength, cost=guide.cost)
+    if not isinstance(guide, Trained):
+        return moved
+    # Far outside its box a network means nothing, and must not throw particles to infinity.
+    frame = guide.U.frame
+    room = (frame.high - frame.low) / 2
+    return moved.clamp(frame.inverse(frame.low - room), frame.inverse(frame.high + room))
+
+
+def starting_clouds(dynamics: Dynamics, explore: Explore, rng: Rng, batch: int) -> Tensor:
+    problem = dynamics.problem
+    if explore.name == "gaussian":
+        return typed_clouds(
+            problem, gaussian_clouds(explore, rng, batch, problem.N, problem.d), rng
+        )
+    return problem.sample_initial(rng, batch)
+
+
+def typed_clouds(problem: Problem, x: Tensor, rng: Rng) -> Tensor:
+    """Clouds of a random law, with types from the problem's own."""
+    if not problem.type_coordinates:
+        return x
+    return problem.with_types_of(x, problem.sample_initial(rng, len(x)))
+
+
+def empty_paths(problem: Problem, times: int, x: Tensor) -> Tensor:
+    """Single precision halves the memory, and serves for places to put labels; not for types."""
+    dtype = x.dtype if problem.type_coordinates else torch.float32
+    return x.new_empty((times, *x.shape), dtype=dtype)
+
+
+class FreshSampler(Sampler):
+    """New clouds on every call, from the forward law or Algorithm 3's mixtures: as printed.
+
+    The first steps are steered by `guide` where it gives networks, for forward induction.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        times: Sequence[float],
+        explore: Explore,
+        batch: int,
+        guide: Guide = lambda t: None,
+    ) -> None:
+        self.dynamics, self.times, self.explore = dynamics, times, explore
+        self.batch, self.guide = batch, guide
+
+    def clouds(self, k: int, rng: Rng) -> Tensor:
+        problem, times = self.dynamics.problem, self.times
+        if self.explore.name == "mixture":
+            x = mixture_clouds(self.explore, rng, self.batch, problem.N, problem.d)
+            return typed_clouds(problem, x, rng)
+        x = starting_clouds(self.dynamics, self.explore, rng, self.batch)
+        for j in range(k):
+            guide = self.guide(times[j])
+            if guide is None and self.dynamics.exact:
+                return advance(self.dynamics, None, times[j], x, times[k] - times[j], rng)
+            x = advance(self.dynamics, guide, times[j], x, times[j + 1] - times[j], rng)
+        return x
+
+
+class PathSampler(Sampler):
+    """Stored paths, widened afresh at each time.
+
+    With `blend`, half the paths follow the guide, and the rest fill the gap between that and
+    the forward process. Under exploration a quarter keep the problem's own initial law.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        times: Sequence[float],
+        explore: Explore,
+        batch: int,
+        rng: Rng,
+        logarithmic: bool,
+        reach: float,
+        guide: Guide = lambda t: None,
+        blend: bool = True,
+    ) -> None:
+        self.problem, self.explore, self.reach = dynamics.problem, explore, reach
+        own = batch if explore.name == "forward" else max(batch // 4, 1)
+        self.mixtures = batch - own if explore.name == "mixture" else 0
+        x = self.problem.sample_initial(rng, own)
+        if explore.name == "gaussian":
+            x = torch.cat([x, starting_clouds(dynamics, explore, rng, batch - own)])
+        strength = rng.uniform(len(x), 1, 1, low=-0.4, high=2.4).clamp(0, 1) if blend else None
+        self.paths = empty_paths(self.problem, len(times), x)
+        self.paths[0] = x
+        for k, t in enumerate(times[:-1]):
+            x = advance(dynamics, guide(t), t, x, times[k + 1] - t, rng, strength)
+            self.paths[k + 1] = x
+        widest = (
+            self.paths.flatten(1, 2)[:, :: 1 + x[..., 0].numel() // 5000].std(1).sum(1).argmax()
+        )
+        self.units = Frame.around(self.paths[widest].to(x.dtype), logarithmic)
+
+    def clouds(self, k: int, rng: Rng) -> Tensor:
+        x = self.paths[k].to(rng.dtype)
+        if self.mixtures:
+            N, d = self.problem.N, self.problem.d
+            others = mixture_clouds(self.explore, rng, self.mixtures, N, d)
+            x = torch.cat([x, typed_clouds(self.problem, others, rng)])
+        return self.problem.with_types_of(widened(self.units, x, self.reach, rng), x)
+
+
+def overview(sampler: Sampler, steps: int, rng: Rng) -> Tensor:
+    """Particles [count, d] from across the horizon, extremes included, to place networks by."""
+    points = []
+    for k in sorted({round(n * steps / (OVERVIEW_TIMES - 1)) for n in range(OVERVIEW_TIMES)}):
+        particles = sampler.clouds(k, rng).flatten(0, 1)
+        points += [particles[:: 1 + len(particles) // OVERVIEW_PARTICLES]]
+        points += [torch.stack(particles.aminmax(dim=0))]
+    return torch.cat(points)

@@ -1,0 +1,82 @@
+"""train=paper: Adam on the printed loss of Algorithms 1 and 2, with fresh clouds each iteration."""
+
+import time
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.approx.base import Network
+from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.core.calculus import tracked
+from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.samplers import Sampler
+from meanfield_cli.engine.trainer import Task
+from meanfield_cli.events import Estimate
+from meanfield_cli.schemes.interval import Interval
+from meanfield_cli.settings import PaperTraining
+
+TIMED_ITERATIONS = 3
+REPORT_EVERY = 500
+
+
+def printed_loss(interval: Interval, now: Trained, x: Tensor, rng: Rng) -> Tensor:
+    """|U_{k+1}(X_{k+1}) - U_k(X_k) + H dt - Z_k . sigma dW|^2, one value a cloud."""
+    problem, t, dt = interval.problem, interval.t, interval.dt
+    increment = interval.dynamics.draw(rng, x, dt)
+    ahead = interval.dynamics.move(t, x, dt, increment)
+    hessian = interval.ahead.hessian(ahead) if problem.fully_nonlinear else None
+    y, z = now.value(x), now.gradient(tracked(x))
+    martingale = (z * problem.noise(t, x, increment.own, increment.common)).sum((1, 2))
+    H = problem.nonlinearity(t, x, y, z, hessian)
+    return (interval.ahead.value(ahead) - y + H * dt - martingale).square()
+
+
+class PaperTrainer:
+    def __init__(self, task: Task) -> None:
+        assert isinstance(task.settings.train, PaperTraining)
+        self.train, self.listener = task.settings.train, task.listener
+        self.estimated = False
+
+    def prepare(self, network: Network, particles: Tensor) -> None:
+        """The paper starts from a library's default weights, and so do we."""
+
+    @torch.enable_grad()
+    def step(
+        self,
+        interval: Interval,
+        now: Trained,
+        sampler: Sampler,
+        k: int,
+        x: Tensor,
+        rng: Rng,
+        cold: bool,
+    ) -> float:
+        train = self.train
+        iterations = train.first_iterations if cold else train.iterations
+        rate = train.first_rate if cold else train.rate
+        networks = torch.nn.ModuleList(dict.fromkeys([now.U, now.field])).requires_grad_()
+        parameters = list(networks.parameters())
+        optimizer = torch.optim.Adam(parameters, lr=rate)
+        size = clouds_per_chunk(x.shape[1], x.device, cost=6)
+        average, started = x.new_zeros(()), time.perf_counter()
+        tail = min(iterations, 100)
+        for n in range(iterations):
+            optimizer.param_groups[0]["lr"] = rate + (train.final_rate - rate) * n / iterations
+            optimizer.zero_grad()
+            for piece in sampler.clouds(k, rng).split(size):
+                loss = printed_loss(interval, now, piece, rng).sum() / len(x)
+                loss.backward(inputs=parameters)
+                if n >= iterations - tail:
+                    average += loss.detach() / tail
+            optimizer.step()
+            if n % REPORT_EVERY == 0 and not loss.isfinite():
+                raise FloatingPointError("the loss is not finite")
+            if n == 0:
+                started = time.perf_counter()  # the first iteration pays for warming up
+            elif n % REPORT_EVERY == 0 or (n == TIMED_ITERATIONS and not self.estimated):
+                left = iterations - n - 1 + k * train.iterations
+                self.listener(Estimate((time.perf_counter() - started) / n * left))
+                self.estimated = True
+        networks.requires_grad_(False).zero_grad()
+        return float(average)

@@ -1,1 +1,0 @@
-"""What users subclass, its validation, and the minimiser of a Hamiltonian."""

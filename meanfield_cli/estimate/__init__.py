@@ -1,0 +1,1 @@
+"""A solution's value, its error by cause, and its status."""

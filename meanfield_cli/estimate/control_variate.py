@@ -1,0 +1,114 @@
+"""Level corrections for problems that are nearly linear but rough, such as options on a maximum.
+
+There the noise of one step is not mostly quadratic, so residuals stay noisy. Summed along a
+single path they telescope to G plus a small integral. G then serves as a control variate: its
+mean needs no network, and can be had from far more samples.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.snapshot import Snapshot, Terminal
+from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.steering import linearise
+from meanfield_cli.engine.context import Context
+from meanfield_cli.estimate.payoff import MeanPayoff
+from meanfield_cli.estimate.sampling import Estimate, in_batches, sample_until
+
+# How many clouds of G can be sampled for the price of one step of a residual.
+PAYOFFS_PER_STEP = 80
+MAX_STEERING = 0.2
+
+
+def _paths(context: Context, steps: Sequence[Snapshot], rng: Rng, paths: int) -> Tensor:
+    """Columns: G at the end of the unsteered path, how far steering moved it, each U_k's error."""
+    problem, dynamics, times = context.problem, context.dynamics, context.times
+    x = unsteered = problem.sample_initial(rng, paths)
+    snapshots: list[Snapshot] = [*steps, Terminal(problem)]
+    linears = []
+    for k, snapshot in enumerate(snapshots):
+        linear = linearise(problem, snapshot, times[k], x, context.traits.steerable)
+        linears.append((linear.value, linear.source, linear.rate))
+        if k < len(steps):
+            dt = times[k + 1] - times[k]
+            increment = dynamics.draw(rng, x, dt)
+            x = dynamics.move(times[k], x, dt, increment) + dt * linear.velocity
+            unsteered = dynamics.move(times[k], unsteered, dt, increment)
+    y, second_order = linears[-1][0], context.scheme.order == 2
+    errors: list[Tensor] = []
+    for k in reversed(range(len(steps))):
+        (value, source, rate), (_, later_source, later_rate) = linears[k : k + 2]
+        dt = times[k + 1] - times[k]
+        later = dt / 2 if second_order and not (context.traits.jumps and not errors) else 0.0
+        y = y + later * (later_source + later_rate * y) + (dt - later) * source
+        y = y / (1 - (dt - later) * rate)
+        errors.append(y - value)
+    frame = Frame.around(unsteered, context.traits.logarithmic)
+    moved = (frame(x) - frame(unsteered)).square().mean((1, 2)).sqrt()
+    return torch.stack([problem.terminal(unsteered), moved, *reversed(errors)], 1)
+
+
+class ControlVariate:
+    """The errors of `steps`. The first of `paths` paths give G's slope in each of them."""
+
+    def __init__(
+        self, context: Context, steps: Sequence[Snapshot], rng: Rng, payoff: MeanPayoff, paths: int
+    ) -> None:
+        self.payoff, self.steps = payoff, len(steps)
+        self.size = clouds_per_chunk(context.problem.N, rng.device, steps[0].cost)
+        self._draw = in_batches(lambda count: _paths(context, steps, rng, count), self.size)
+        self._first = self._draw(max(paths // 8, 32))
+        centred = self._first[:, 0] - self._first[:, 0].mean()
+        self.slopes = centred @ self._first[:, 2:] / centred.square().sum().clamp_min(1e-300)
+        self.slope = float(self.slopes[0])
+        self._rest: Tensor | None = None
+
+    @staticmethod
+    def applies(context: Context) -> bool:
+        return context.dynamics.exact and not context.problem.fully_nonlinear
+
+    def path_error(self, paths: int) -> float:
+        """The standard error that so many paths would leave, were E G known."""
+        return float(self._unexplained(self._first)[:, 0].std()) / math.sqrt(paths)
+
+    def beats(self, error: float, paths: int) -> bool:
+        """Whether it would have a smaller standard `error`, for the price of so many `paths`."""
+        expected = math.hypot(
+            self.path_error(paths),
+            self.slope * float(self._first[:, 0].std()) / math.sqrt(2 * self._pairs(paths)),
+        )
+        return expected < error and bool(self._first[:, 1].mean() < MAX_STEERING)
+
+    def sharpen(self, paths: int, goal: float) -> None:
+        """Sample on to about that standard error, for the price of `paths` paths in all."""
+        # Fresh rows, since the slopes were fitted on the first ones.
+        start = len(self._first) if self._rest is None else self._rest
+        self._rest = sample_until(
+            lambda count: self._unexplained(self._draw(count)), start, paths, goal / 2
+        )
+        self.payoff.sharpen(self._pairs(paths), goal / max(abs(self.slope), 1e-300), self.size)
+
+    @property
+    def errors(self) -> tuple[Estimate, Tensor]:
+        """Of U_0 and of every U_k."""
+        assert self._rest is not None
+        payoff, rest = self.payoff.estimate, Estimate.of(self._rest[:, 0])
+        errors = self._rest.mean(0) + self.slopes * payoff.mean
+        return Estimate(float(errors[0]), math.hypot(rest.ci95, self.slope * payoff.ci95)), errors
+
+    @property
+    def price(self) -> int:
+        """In paths of residuals: as in `sharpen`, that of the part that has taken more."""
+        assert self._rest is not None
+        return max(len(self._rest), 2 * self.payoff.pairs // (self.steps * PAYOFFS_PER_STEP))
+
+    def _pairs(self, paths: int) -> int:
+        return paths * self.steps * PAYOFFS_PER_STEP // 2
+
+    def _unexplained(self, rows: Tensor) -> Tensor:
+        return rows[:, 2:] - rows[:, :1] * self.slopes

@@ -1,0 +1,114 @@
+"""Why a run is suspect, and what to change."""
+
+import math
+
+from meanfield_cli.approx.sizes import LARGE_N
+from meanfield_cli.core.values import typed
+from meanfield_cli.estimate.report import Report
+from meanfield_cli.kinds import STABLE
+from meanfield_cli.settings import Check, FastTraining, Scheme, Settings
+
+# A move of the law, in its own standard deviations, that the training clouds cover anyway.
+SETTLED = 0.12
+
+CAUSES = {
+    "time_step": "the time step",
+    "fit": "the fit",
+    "sampling": "sampling noise",
+    "cloud_size": "the extrapolation in 1/N",
+}
+
+
+def diagnostics(report: Report, settings: Settings, stalled: bool) -> list[str]:
+    """`settings` are those that were asked for. If refinement `stalled`, more work is no cure."""
+    found, tolerance = [], settings.tolerance
+    if not (report.law_movement or 0.0) <= SETTLED:
+        cure = "A larger volatility or a shorter horizon favours a single equilibrium"
+        found.append(
+            f"the passes cycle or drift, and find no equilibrium: the last still moved the law by "
+            f"{report.law_movement:.2g} of its standard deviation. "
+            + ("Leave out train.pilots" if typed(getattr(settings.train, "pilots", None)) else cure)
+        )
+    if report.exceeds(report.value_error, tolerance):
+        parts = vars(report.error_parts) if report.error_parts else {"fit": 0.0}
+        cause = max(parts, key=lambda name: math.inf if math.isnan(parts[name]) else parts[name])
+        size = (
+            f"by {report.share(report.value_error)}"
+            if report.value_error < math.inf
+            else "by any amount"
+        )
+        found.append(
+            f"the value may be off {size}, and {100 * tolerance:.3g}% is allowed. "
+            f"It is limited by {CAUSES[cause]}: {_advice(cause, settings, stalled)}"
+        )
+    if report.traits.get("control_jumps"):
+        found.append(
+            "a cost or a coefficient jumps in the control, and the search for the best control "
+            "cannot see across a jump: define minimiser, or smooth the jump"
+        )
+    # The value is corrected by simulation, so it can be right where the networks are not.
+    loose = max(tolerance, settings.check.tolerance)
+    scale = max(report.size, report.zero_scale)
+    misfit = max(abs(report.correction or 0.0), (report.residual_rms or 0.0) / 5)
+    if not found and report.correction is not None and misfit > 4 * loose * scale + 1e-12:
+        found.append(
+            f"the networks miss their own equations by {report.share(misfit)} of the value: "
+            f"{_advice('fit', settings)}"
+        )
+    cost = report.policy_cost
+    if (
+        not found
+        and cost
+        and report.exceeds(max(abs(cost.mean - report.value) - cost.ci95, 0), loose)
+    ):
+        found.append(
+            f"the learned control costs {cost.mean:.6g}, {report.share(cost.mean - report.value)} "
+            f"away from the value: {_advice('fit', settings)}"
+        )
+    return found
+
+
+def _advice(cause: str, settings: Settings, stalled: bool = False) -> str:
+    """Undo what was typed and stands in the way; then let the solver refine."""
+    train, net, scheme = settings.train, settings.net, settings.scheme.kind
+    accuracy = f"accuracy={settings.tolerance:g}"
+    if cause == "cloud_size":
+        return f"ask for less accuracy, or for N up to {LARGE_N}, which needs none"
+    if not scheme.backward:
+        return f"raise scheme.iterations, or use scheme={STABLE} {accuracy}"
+    if not isinstance(train, FastTraining):
+        more = "N_T" if cause == "time_step" else "train.iterations and train.first_iterations"
+        return f"raise {more}, or use train=fast {accuracy}"
+    limits = {
+        "time_step": {
+            "N_T": typed(settings.N_T) and settings.accuracy is not None,
+            "check.steps": settings.check.steps < Check.steps,
+        },
+        "fit": {
+            "train.iterations": train.iterations < FastTraining.iterations,
+            "train.first_iterations": train.first_iterations < FastTraining.first_iterations,
+            "train.pilots": typed(train.pilots),
+            "train.clouds": typed(train.clouds),
+            "net.features": typed(net.features),
+            "net.knots": typed(net.knots) and net.knots > 0,
+            "net.phi": net.phi != net.kind.phi,
+            "scheme.truncation": settings.scheme.truncation < Scheme.truncation,
+        },
+        "sampling": {
+            "check.particles": typed(settings.check.particles),
+            "train.level_budget": typed(train.level_budget) and settings.accuracy is None,
+        },
+    }[cause]
+    keys = [key for key, binds in limits.items() if binds]
+    steps = [f"raise or leave out {', '.join(keys)}"] if keys else []
+    if cause == "fit" and not net.kind.separable:
+        steps.append("use net=deepset")
+    if scheme.explicit:
+        steps.append(f"use scheme={STABLE}")
+    if settings.accuracy is None:
+        steps.append(f"set {accuracy} in place of N_T")
+    if steps:
+        return ", and ".join(steps)
+    if stalled:
+        return "finer rounds did no better, so ask for less accuracy"
+    return f"raise max_work (now {settings.max_work:g}), or ask for less accuracy"

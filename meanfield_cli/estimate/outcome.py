@@ -1,0 +1,73 @@
+"""What a solve leaves behind."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from meanfield_cli.approx.timeline import Action
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.values import require
+from meanfield_cli.dynamics.step import Dynamics
+from meanfield_cli.estimate.policy_cost import controlled_paths
+from meanfield_cli.estimate.report import Report
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.resizing import finite
+from meanfield_cli.settings import Settings
+
+
+class Model(Protocol):
+    """What a scheme leaves behind. Clouds are [batch, n, d]."""
+
+    @property
+    def times(self) -> Sequence[float]: ...
+
+    def value(self, t: float, x: Tensor) -> Tensor: ...
+
+    def gradient(self, t: float, x: Tensor) -> Tensor: ...
+
+    def hessian_diagonal(self, t: float, x: Tensor) -> Tensor: ...
+
+    def action(self, t: float, x: Tensor) -> Action: ...
+
+    def span(self, t: float) -> Tensor:
+        """The range [2, 4, d] of the training clouds' statistics, on the model's device."""
+
+    def state(self) -> dict[str, Tensor]: ...
+
+
+@dataclass(repr=False)
+class Outcome:
+    """`settings` are those of the pass that gave the answer, and `asked` those of the call.
+
+    Refinement has `stalled` if it was given up because finer rounds did no better.
+    """
+
+    problem: Problem
+    settings: Settings
+    model: Model
+    report: Report
+    asked: Settings | None = None
+    stalled: bool = False
+
+    @property
+    def status(self) -> str:
+        """`ok`, or `suspect` if the run failed its own checks."""
+        return self.report.status
+
+    def simulate(self, paths: int = 1, seed: int = 0) -> Tensor:
+        """Clouds under the learned control, at each of `model.times`: [time, paths, N, d].
+
+        For N infinite a cloud has 10,000 particles.
+        """
+        self._require_control()
+        like = self.model.span(self.problem.t0)
+        rng = Rng(seed, like.device, like.dtype)
+        problem = finite(self.problem)
+        dynamics, x = Dynamics.of(problem, rng), problem.sample_initial(rng, paths)
+        return controlled_paths(dynamics, self.model.action, self.model.times, x, rng)
+
+    def _require_control(self) -> None:
+        require(isinstance(self.problem, ControlProblem), "this is not a control problem")

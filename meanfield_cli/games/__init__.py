@@ -1,1 +1,0 @@
-"""Closed-loop Nash equilibria of like players."""

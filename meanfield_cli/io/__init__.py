@@ -1,0 +1,1 @@
+"""Run folders, checkpoints, files of clouds, and what is shown."""

@@ -1,0 +1,147 @@
+"""From a resolved config, a plain dictionary, to a problem and its settings."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, cast
+
+from meanfield_cli.core.values import Default, flag, require, typed, unknown
+from meanfield_cli.errors import InputError, MfsolveError
+from meanfield_cli.io.sources.origin import Origin
+from meanfield_cli.io.sources.project import Project
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.declaration import Declared
+from meanfield_cli.problems.fit_functions import FitFunction
+from meanfield_cli.settings import (
+    Check,
+    Explore,
+    FastTraining,
+    Net,
+    Scheme,
+    Settings,
+    training_class,
+)
+
+Config = dict[str, Any]
+# What a config of the first release stands for, where it lacks a key.
+LATER_KEYS: Config = {
+    "goal": Settings.goal,
+    "accuracy": None,
+    "max_work": Settings.max_work,
+    "name": None,
+    "tags": {},
+}
+# Counts that the solver may change where a run's config has null for them.
+FREE_KEYS = {
+    "net": {"features": Net.features, "knots": Net.knots},
+    "train": {"pilots": FastTraining.pilots, "level_budget": FastTraining.level_budget},
+    "check": {"particles": Check.particles},
+}
+PLAIN_KEYS = ("N", "N_T", *LATER_KEYS, "seed", "device", "dtype", "threads", "plots")
+SETTINGS_KEYS = ("goal", "accuracy", "max_work", "seed", "device", "dtype", "threads")
+SECTIONS = ("problem", "net", "derivative", "activation", "scheme", "train", "explore", "check")
+
+
+def _require_keys(section: str, given: Any, known: Sequence[str]) -> None:
+    require(isinstance(given, dict), f"{section} must be a group of keys, not {given!r}")
+    for key in given:
+        if key not in known:
+            raise unknown("key", f"{section}.{key}", [f"{section}.{name}" for name in known])
+
+
+def _section(kind: type[Any], section: str, config: Config) -> Any:
+    _require_keys(section, config[section], [field.name for field in fields(kind)])
+    free = FREE_KEYS.get(section, {})
+    return kind(**{k: v for k, v in config[section].items() if v is not None or k not in free})
+
+
+def build_settings(config: Config) -> Settings:
+    _require_keys("derivative", config["derivative"], ["name"])
+    _require_keys("activation", config["activation"], ["name", "z"])
+    flag("plots", config["plots"])
+    training = training_class(config["train"].get("name", FastTraining.name))
+    return Settings(
+        **{key: config[key] for key in SETTINGS_KEYS},
+        N_T=Settings.N_T if config["N_T"] is None else config["N_T"],
+        derivative=config["derivative"]["name"],
+        activation=config["activation"]["name"],
+        z_activation=config["activation"].get("z"),
+        net=_section(Net, "net", config),
+        scheme=_section(Scheme, "scheme", config),
+        train=_section(training, "train", config),
+        explore=_section(Explore, "explore", config),
+        check=_section(Check, "check", config),
+    )
+
+
+def config_of(settings: Settings, N: int, problem: Config) -> Config:
+    """The inverse of `build_settings`."""
+
+    def section(name: str) -> Config:
+        values = vars(getattr(settings, name))
+        free = {key for key in FREE_KEYS.get(name, {}) if isinstance(values.get(key), Default)}
+        return {key: None if key in free else value for key, value in values.items()}
+
+    config = LATER_KEYS | {
+        "N": N,
+        "N_T": settings.N_T if typed(settings.N_T) else None,
+        **{key: getattr(settings, key) for key in SETTINGS_KEYS},
+        "plots": True,
+        "problem": problem,
+        "derivative": {"name": settings.derivative},
+        "activation": {"name": settings.activation, "z": settings.z_activation},
+        **{name: section(name) for name in ("net", "scheme", "train", "explore", "check")},
+    }
+    return {key: config[key] for key in PLAIN_KEYS + SECTIONS}
+
+
+def problem_class(config: Config, origin: Origin) -> type[Problem] | type[FitFunction]:
+    target = config["problem"].get("_target_")
+    require(
+        isinstance(target, str) and "." in target.strip("."),
+        "the problem's YAML needs `_target_: module.Class`",
+    )
+    kind = origin.load(target)
+    if isinstance(kind, Declared):
+        kind.complete()
+    require(
+        isinstance(kind, type) and issubclass(kind, Problem | FitFunction),
+        f"{target} must be a subclass of SemilinearPDE, FullyNonlinearPDE or ControlProblem",
+    )
+    return cast(type[Problem] | type[FitFunction], kind)
+
+
+def build_problem(config: Config, origin: Origin, samples: Any = None) -> Problem | FitFunction:
+    """`samples` stand in for the file that `problem.initial` names."""
+    kind = problem_class(config, origin)
+    given = {
+        key: value for key, value in config["problem"].items() if key not in ("_target_", "N_T")
+    }
+    _require_keys("problem", given, [field.name for field in fields(kind) if field.init])
+    for field in fields(kind):
+        value = given.get(field.name, field.default)
+        is_text = isinstance(value, str) and type(field.default) in (int, float)
+        require(
+            not is_text or field.name == "exercise_dates",
+            f"problem.{field.name} must be a number, not {value!r}",
+        )
+    if config["N"] is not None:
+        given["N"] = config["N"]
+    if given.pop("initial", None) is not None:
+        given["initial"] = samples
+    try:
+        with origin.active(Project.of(kind)):
+            return kind(**given)
+    except MfsolveError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"cannot build {kind.__name__}: {type(error).__name__}: {error}"
+        ) from error
+
+
+def flattened(config: Config, prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        is_group = isinstance(value, dict)
+        flat |= flattened(value, f"{prefix}{key}.") if is_group else {f"{prefix}{key}": value}
+    return flat

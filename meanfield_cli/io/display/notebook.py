@@ -1,0 +1,50 @@
+"""Progress in a notebook, and the choice of a display for `solve`."""
+
+import html
+import sys
+import time
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from meanfield_cli.events import Event, Listener, Round, Stage, Step, ignore
+from meanfield_cli.io.display.terminal import RunProgress, round_line
+
+REFRESH_SECONDS = 0.2
+
+
+def progress_here() -> AbstractContextManager[Listener]:
+    """A bar at a terminal or in a notebook, and nothing in a pipe."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        return NotebookProgress()
+    return RunProgress() if sys.stdout and sys.stdout.isatty() else nullcontext(ignore)
+
+
+class NotebookProgress:
+    """Plain HTML, which needs no widgets."""
+
+    def __enter__(self) -> Listener:
+        self.stage, self.done, self.shown = Stage("starting"), 0, 0.0
+        self.lines: list[str] = []
+        self.handle: Any = sys.modules["IPython"].display.display(
+            {"text/plain": ""}, raw=True, display_id=True
+        )
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self._show("")
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Stage):
+            self.stage, self.done, self.shown = event, 0, 0.0
+        elif isinstance(event, Round):
+            self.lines.append(round_line(event))
+        self.done += isinstance(event, Step)
+        if time.monotonic() - self.shown > REFRESH_SECONDS:
+            extent = f' value="{self.done}" max="{self.stage.steps}"' if self.stage.steps else ""
+            self._show(f"<progress{extent}></progress> {html.escape(self.stage.name)}")
+
+    def _show(self, bar: str) -> None:
+        page = "<br>".join([*map(html.escape, self.lines), bar])
+        self.handle.update({"text/html": page, "text/plain": "\n".join(self.lines)}, raw=True)
+        self.shown = time.monotonic()

@@ -1,0 +1,256 @@
+"""The pictures of one run."""
+
+import copy
+import io
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.forks import aside
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.samplers import FreshSampler
+from meanfield_cli.dynamics.step import Dynamics
+from meanfield_cli.errors import optional
+from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.events import Step
+from meanfield_cli.io.display.exercise import draw_exercise
+from meanfield_cli.io.files import write_atomically
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.resizing import stand_in
+from meanfield_cli.preflight.choices import solved_size
+from meanfield_cli.schemes.games.equilibrium import Equilibrium
+from meanfield_cli.settings import Explore
+
+PLOTTED_PARTICLES = 1000
+LAW_PARTICLES = 4000
+ARROWS = 40
+QUANTILES = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
+
+
+class Picture(NamedTuple):
+    """A row of panels, and what draws on them."""
+
+    panels: int
+    draw: Callable[[list[Axes]], None]
+
+
+def _png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=110)
+    return content.getvalue()
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    write_atomically(path, _png(figure))
+
+
+def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(max(4.0 * columns, 6), 3.4 * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in axes:
+        panel.grid(alpha=0.25)
+    return figure, axes
+
+
+def draw_against_particles(
+    axes: Axes, x: Tensor, learned: Tensor, exact: Tensor | None, label: str
+) -> None:
+    """First coordinates of the two, both shaped like the clouds x."""
+
+    def points(values: Tensor) -> list[float]:
+        flat = values.detach().reshape(*x.shape[:2], -1)[..., 0].flatten()
+        return flat[:: 1 + len(flat) // (2 * PLOTTED_PARTICLES)].tolist()
+
+    if exact is not None:
+        axes.plot(points(x), points(exact), "o", color="silver", markersize=6, label="exact")
+    axes.plot(points(x), points(learned), ".", markersize=2.5, label="mfsolve")
+    suffix = " (first coordinate)" if x.shape[2] > 1 else ""
+    axes.set(xlabel=f"particle $x_i${suffix}", ylabel=label)
+    if exact is not None:
+        axes.legend()
+
+
+@torch.enable_grad()
+def exact_gradient(problem: Problem, t: float, x: Tensor) -> Tensor | None:
+    x = tracked(x)
+    value = problem.exact_value(t, x)
+    return None if value is None else derivative(value, x, graph=False)
+
+
+def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> None:
+    def save_losses() -> None:
+        with optional("losses.png"):
+            save_figure(_losses(losses, solution), folder / "losses.png")
+
+    def save(name: str, picture: Picture) -> None:
+        with optional(f"{name}.png"):
+            figure, axes = panels(1, picture.panels)
+            picture.draw(axes)
+            save_figure(figure, folder / f"{name}.png")
+
+    with ExitStack() as stack:
+        pending = [stack.enter_context(aside(save_losses))]
+        pictures: dict[str, Picture] = {}
+        with optional("every other plot"):
+            pictures = {} if solution is None else _pictures(solution)
+        pending += [stack.enter_context(aside(partial(save, *named))) for named in pictures.items()]
+        for finish in pending:
+            finish()
+
+
+class _Shown(Figure):
+    """A notebook shows it even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return _png(self)
+
+
+def overview(solution: Outcome) -> Figure:
+    pictures = _pictures(solution)
+    figure = _Shown(figsize=(11, 3 * len(pictures)), layout="constrained")
+    rows = figure.add_gridspec(len(pictures))
+    for row, (name, (count, draw)) in enumerate(pictures.items()):
+        cells = rows[row].subgridspec(1, count)
+        axes = [figure.add_subplot(cells[n]) for n in range(count)]
+        with optional(f"the {name} plot"):
+            draw(axes)
+        for panel in axes:
+            panel.grid(alpha=0.25)
+            panel.set_visible(panel.has_data())
+    return figure
+
+
+def _with_fewer_particles(solution: Outcome) -> Outcome:
+    like, model = solution.model.span(solution.problem.t0), copy.copy(solution.model)
+    problem = stand_in(solution.problem, LAW_PARTICLES, Rng("size", like.device, like.dtype))
+    vars(model).update(problem=problem)
+    return replace(solution, problem=problem, model=model)
+
+
+def _pictures(solution: Outcome) -> dict[str, Picture]:
+    if solved_size(solution.problem, solution.settings) < solution.problem.N:
+        solution = _with_fewer_particles(solution)
+    problem, model, pictures = solution.problem, solution.model, {}
+    times, steps = model.times, len(model.times) - 1
+    picks = sorted({steps // 10, steps // 2, min(9 * steps // 10, steps - 1)})
+    factor = problem.N if problem.mean_field else 1
+
+    def controls(t: float, x: Tensor) -> tuple[Tensor, None]:
+        return model.action(t, x).control, None
+
+    def gradients(t: float, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        if isinstance(model, Equilibrium):
+            return model.player_gradients(t, x), None
+        learned, exact = model.gradient(t, x), None
+        with optional("the curve of exact_value"):
+            exact = exact_gradient(problem, t, x)
+        return factor * learned, None if exact is None else factor * exact
+
+    if isinstance(problem, ControlProblem):
+        paths = solution.simulate(max(LAW_PARTICLES // problem.N, 1))
+        clouds = {times[k]: paths[k, : max(PLOTTED_PARTICLES // problem.N, 1)] for k in picks}
+        title = "law in equilibrium" if solution.settings.is_game else "optimally controlled law"
+        pictures["law"] = Picture(2, partial(_law, title, list(times), paths))
+        pictures["control"] = Picture(len(picks), partial(_by_time, clouds, controls, "control"))
+    else:
+        like = model.span(problem.t0)
+        rng = Rng("plots", like.device, like.dtype)
+        sampler = FreshSampler(
+            Dynamics.of(problem, rng), times, Explore(), max(LAW_PARTICLES // problem.N, 1)
+        )
+        clouds = {times[k]: sampler.clouds(k, rng) for k in picks}
+    if problem.has_stopping:
+        pictures["exercise"] = Picture(2, partial(draw_exercise, solution))
+    label = "Lions derivative $N\\,D_{x_i}v$" if problem.mean_field else "gradient $D_{x_i}v$"
+    label = "own gradient $D_{x_i}V_i$" if solution.settings.is_game else label
+    pictures["derivative"] = Picture(len(picks), partial(_by_time, clouds, gradients, label))
+    if problem.d == 2:
+        pictures["plane"] = Picture(len(picks), partial(_plane, solution, clouds))
+    return pictures
+
+
+def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> None:
+    """Particles in the plane, with arrows for their controlled drift, or else for the gradient."""
+    problem, model = solution.problem, solution.model
+    everyone = torch.cat([x.flatten(0, 1) for x in clouds.values()])
+    backdrop = everyone[:: 1 + len(everyone) // (3 * PLOTTED_PARTICLES)].T.tolist()
+    for panel, (t, x) in zip(axes, clouds.items(), strict=True):
+        if isinstance(problem, ControlProblem):
+            what, field = "drift", problem.drift(t, x, model.action(t, x).control) + 0 * x
+        else:
+            what, field = "gradient", model.gradient(t, x)
+        points, arrows = (part.detach().flatten(0, 1)[:PLOTTED_PARTICLES].T for part in (x, field))
+        panel.plot(*backdrop, ".", color="0.88", markersize=2, zorder=0)
+        panel.plot(*points.tolist(), ".", markersize=2.5, zorder=1)
+        if arrows.any():
+            panel.quiver(*points[:, :ARROWS].tolist(), *arrows[:, :ARROWS].tolist(), angles="xy")
+        panel.set(xlabel="first coordinate", ylabel="second coordinate")
+        panel.set_title(f"particles and {what}, t = {t:.3g}")
+
+
+def _losses(losses: list[Step], solution: Outcome | None) -> Figure:
+    figure, (axes,) = panels(1, 1)
+    by_step = solution is not None and solution.settings.scheme.kind.backward
+    if solution is not None and by_step:
+        # Of the pass that was kept, which need not be the last.
+        assert isinstance(solution.model, Timeline)
+        points = list(enumerate(step.loss for step in solution.model.steps))
+    else:
+        points = sorted({s.index: s.loss for s in losses if s.stage in ("solve", "fit")}.items())
+    axes.plot([index + (not by_step) for index, _ in points], [loss for _, loss in points], ".-")
+    if all(loss > 0 for _, loss in points):
+        axes.set_yscale("log")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_xlabel("time step (solved from right to left)" if by_step else "round of training")
+    axes.set_ylabel("mean squared error" if solution is None else "loss")
+    return figure
+
+
+def _by_time(
+    clouds: dict[float, Tensor],
+    curves: Callable[[float, Tensor], tuple[Tensor, Tensor | None]],
+    label: str,
+    axes: list[Axes],
+) -> None:
+    for panel, (t, x) in zip(axes, clouds.items(), strict=True):
+        draw_against_particles(panel, x, *curves(t, x), label)
+        panel.set_title(f"t = {t:.3g}")
+
+
+def _law(title: str, times: list[float], paths: Tensor, axes: list[Axes]) -> None:
+    fan, density = axes
+    points = paths[..., 0].flatten(1)[:, : 10 * LAW_PARTICLES].nan_to_num(0.0, 0.0, 0.0).cpu()
+    levels = points.quantile(points.new_tensor(QUANTILES), dim=1).tolist()
+    for n in range(3):
+        label = f"{100 * QUANTILES[n]:.0f}-{QUANTILES[-1 - n]:.0%}"
+        fan.fill_between(
+            times, levels[n], levels[-1 - n], color="C0", alpha=0.15 * (n + 1), lw=0, label=label
+        )
+    fan.plot(times, levels[3], color="black", label="median")
+    state = "state (first coordinate)" if paths.shape[-1] > 1 else "state"
+    fan.set(xlabel="time", ylabel=state, title=title)
+    fan.margins(y=0.2)
+    fan.legend(fontsize="small", loc="upper center", ncols=4, columnspacing=0.8, handlelength=1)
+    for k in sorted({(len(times) + 1) // 4, len(times) // 2, len(times) - 1}):
+        if points[k].std() > 1e-9 * points[k].abs().max():
+            density.hist(
+                points[k].tolist(),
+                bins=40,
+                density=True,
+                histtype="step",
+                label=f"t = {times[k]:.3g}",
+            )
+            density.legend(fontsize="small")
+    density.set(xlabel=state, ylabel="density")

@@ -1,0 +1,90 @@
+"""The content of result.json."""
+
+import math
+from dataclasses import asdict, replace
+from typing import Any
+
+from meanfield_cli.engine.fast import optimizer_name
+from meanfield_cli.errors import optional
+from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.estimate.report import ErrorParts, Report
+from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.methods.fitting.protocol import Fit
+from meanfield_cli.model.base import Reference
+from meanfield_cli.settings import Settings
+
+# What a solve may choose of its network, besides the pooling.
+CHOSEN_NET_KEYS = ("basis", "features", "phi")
+ESTIMATES = (
+    *("residual", "policy_cost", "optimality_gap"),
+    *("lower_bound", "upper_bound", "exploitability"),
+)
+
+
+def _relative(value: float | None, reference: float | None) -> float | None:
+    return abs(value / reference - 1) if value is not None and reference else None
+
+
+def _references(solution: Outcome) -> list[Reference]:
+    method = "equilibrium_references" if solution.settings.is_game else "references"
+    with optional(f"the result of {method}()"):
+        listed = getattr(solution.problem, method)()
+        return [replace(known, value=float(known.value)) for known in listed]
+    return []
+
+
+def solution_result(solution: Outcome) -> dict[str, Any]:
+    references = _references(solution)
+    report, settings = solution.report, solution.settings
+    best = asdict(references[0]) if references else {}
+    listed = [
+        asdict(known) | {"rel_error": _relative(report.value, known.value)} for known in references
+    ]
+    return {
+        "status": report.status,
+        **asdict(report),
+        "reference": best.get("value"),
+        "reference_kind": best.get("kind"),
+        "rel_error": _relative(report.value, best.get("value")),
+        "gradient_rel_error": _relative(report.gradient, best.get("gradient")),
+        "references": listed,
+        "pooling": settings.net.pooling_name,
+        "goal": settings.goal,
+        "scheme": settings.scheme.name,
+        "N_T": settings.N_T,
+        "net": {key: getattr(settings.net, key) for key in CHOSEN_NET_KEYS},
+        "optimizer": optimizer_name(settings, solution.problem.d),
+    }
+
+
+def fit_result(fitted: Fit) -> dict[str, Any]:
+    return {
+        "status": "ok",
+        **dict.fromkeys(("value", "gradient", "reference", "reference_kind", "rel_error")),
+        "error": fitted.error,
+        "rounds": fitted.rounds,
+        "reached_threshold": fitted.error < fitted.approximant.problem.threshold,
+        "seconds": fitted.seconds,
+        "device": str(fitted.approximant.network.level.device),
+        "warnings": [],
+    }
+
+
+def stored_settings(settings: Settings, result: dict[str, Any]) -> Settings:
+    """The settings that were asked for, with what the solve chose."""
+    net = replace(settings.net, **result.get("net", {}))
+    if net.kind.separable:
+        net = replace(net, pooling=result["pooling"])
+    return replace(settings, net=net, N_T=result.get("N_T", settings.N_T))
+
+
+def stored_report(result: dict[str, Any]) -> Report:
+    known = {key: result[key] for key in Report.__dataclass_fields__ if key in result}
+    for key in ESTIMATES:
+        found = known.get(key) or {}
+        parts = (math.inf if found.get(part) is None else found[part] for part in ("mean", "ci95"))
+        known[key] = Estimate(*parts) if found else None
+    known["error_parts"] = ErrorParts(**known["error_parts"]) if known.get("error_parts") else None
+    # JSON has no infinity, and a run of format 1 has no bound.
+    known["value_error"] = math.inf if known.get("value_error") is None else known["value_error"]
+    return Report(**known)

@@ -1,0 +1,227 @@
+"""The folder of one run."""
+
+import csv
+import hashlib
+import inspect
+import io
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from meanfield_cli.errors import StorageError
+from meanfield_cli.events import Step
+from meanfield_cli.io.blueprint import (
+    LATER_KEYS,
+    PLAIN_KEYS,
+    SECTIONS,
+    Config,
+    build_problem,
+    build_settings,
+)
+from meanfield_cli.io.files import (
+    read_arrays,
+    read_bytes,
+    read_json,
+    write_arrays,
+    write_atomically,
+    write_json,
+    writing,
+)
+from meanfield_cli.io.sources.local import Sources
+from meanfield_cli.io.sources.origin import Origin
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.declaration import is_ours
+from meanfield_cli.problems.fit_functions import FitFunction
+from meanfield_cli.settings import Settings
+
+FINISHED = ("ok", "suspect")
+LOCK = ".lock"
+OUR_NAMES = (
+    "config.yaml",
+    "result.json",
+    "run.json",
+    "sweep.json",
+    "losses.csv",
+    "summary.csv",
+    "plots",
+    "checkpoints",
+    "model",
+    "0",
+)
+
+
+def claim_folder(wanted: Path) -> Path:
+    """`wanted`, or the first of wanted-2, wanted-3, ... that no other command has taken."""
+    wanted = wanted.expanduser().resolve()
+    for number in itertools.count(1):
+        path = wanted if number == 1 else wanted.with_name(f"{wanted.name}-{number}")
+        with writing(path):
+            path.mkdir(parents=True, exist_ok=True)
+            if any((path / name).exists() for name in OUR_NAMES):
+                continue
+            try:
+                (path / LOCK).touch(exist_ok=False)
+            except FileExistsError:
+                continue
+        return path
+    raise AssertionError
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def source_digest(problem: Problem | FitFunction) -> str | None:
+    """Of the file that defines a user's problem."""
+    kind = type(problem)
+    return None if is_ours(kind) else digest(read_bytes(Path(inspect.getfile(kind))))
+
+
+class FolderBusy(StorageError):
+    """Another process holds the folder."""
+
+
+@contextmanager
+def locked(folder: Path, wait: float = 3.0) -> Iterator[None]:
+    """The system lets go of this lock when its holder dies, however it dies."""
+    lock = FileLock(folder / f"{LOCK}.held")
+    try:
+        with writing(folder):
+            lock.acquire(timeout=wait, poll_interval=0.1)
+    except StorageError as error:
+        if isinstance(error.__cause__, Timeout):
+            raise FolderBusy(f"{folder} is in use by another mfsolve process") from error
+        raise
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class RunFolder:
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path)
+        self.checkpoints = self.path / "checkpoints"
+        self.networks = self.path / "networks.safetensors"
+        self.plots = self.path / "plots"
+        self.model = self.path / "model"
+
+    @classmethod
+    def existing(cls, path: Path | str) -> "RunFolder":
+        folder = cls(path)
+        if (folder.path / "sweep.json").exists():
+            first = sweep_folders(folder.path)[0].path
+            raise StorageError(f"{path} is a sweep: name one of its jobs, such as {first}")
+        if not (folder.path / "run.json").exists():
+            raise StorageError(f"{path} is not a run folder: it has no run.json")
+        return folder
+
+    def create(
+        self, config: Config, record: dict[str, Any], samples: Any, sources: Sources
+    ) -> None:
+        for place, content in sources.files.items():
+            write_atomically(self.model / place, content)
+        if sources.files:
+            kept = {key: value for key, value in vars(sources).items() if key != "files"}
+            digests = {place: digest(content) for place, content in sources.files.items()}
+            record = record | {"model": kept | {"files": digests}}
+        write_atomically(
+            self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        )
+        if samples is not None:
+            write_arrays(self.path / "initial.safetensors", {"samples": samples})
+        self.write_result({"status": "pending", "value": None})
+        write_json(self.path / "run.json", record)
+
+    def config(self) -> Config:
+        path = self.path / "config.yaml"
+        try:
+            config = LATER_KEYS | yaml.safe_load(read_bytes(path))
+            return {key: config[key] for key in PLAIN_KEYS + SECTIONS}
+        except (yaml.YAMLError, KeyError, TypeError) as error:
+            raise StorageError(f"{path} is damaged ({type(error).__name__})") from error
+
+    def record(self) -> dict[str, Any]:
+        """How the run was started, and where it is tracked."""
+        return read_json(self.path / "run.json", ("search", "name", "tags"))
+
+    def update_record(self, **changes: Any) -> None:
+        write_json(self.path / "run.json", self.record() | changes)
+
+    def result(self) -> dict[str, Any]:
+        return read_json(self.path / "result.json", ("status",))
+
+    def write_result(self, result: dict[str, Any]) -> None:
+        write_json(self.path / "result.json", result)
+
+    def build(self) -> tuple[Problem | FitFunction, Settings]:
+        config = self.config()
+        return build_problem(config, self.origin(), self.samples()), build_settings(config)
+
+    def samples(self) -> Any:
+        has = self.config()["problem"].get("initial") is not None
+        return read_arrays(self.path / "initial.safetensors")["samples"] if has else None
+
+    def sources(self) -> Sources | None:
+        """The run's copy of its model, if it has one."""
+        kept = self.record().get("model")
+        if kept is None:
+            return None
+        files = {place: read_bytes(self.model / place) for place in kept["files"]}
+        for place, content in files.items():
+            # Copied between systems, a text file may have had its line ends changed.
+            if kept["files"][place] not in map(digest, (content, content.replace(b"\r\n", b"\n"))):
+                raise StorageError(
+                    f"{self.model / place} has changed since the run began: put it back, and "
+                    "edit a copy elsewhere"
+                )
+        return Sources(**kept | {"files": files})
+
+    def origin(self) -> Origin:
+        sources, copy = self.sources(), str(self.model.absolute())
+        if sources is None:
+            search = [*self.record()["search"], str(self.path.absolute()), str(Path.cwd())]
+            return Origin(tuple(search))
+        if sources.unchanged() and not sources.relative:
+            # The same bytes, in the place where any data that was not copied still is.
+            return Origin(tuple(sources.roots), twins=tuple(sources.origins.values()))
+        return Origin((copy,), copy if sources.relative else None)
+
+    def model_has_changed(self, problem: Problem | FitFunction) -> bool:
+        """A run that holds no copy of its model still knows its file's digest."""
+        record = self.record()
+        recorded = None if "model" in record else record.get("source_digest")
+        return recorded is not None and recorded != source_digest(problem)
+
+    def write_losses(self, losses: list[Step]) -> None:
+        text = io.StringIO()
+        csv.writer(text).writerows(
+            [("stage", "step", "loss"), *((s.stage, s.index, s.loss) for s in losses)]
+        )
+        write_atomically(self.path / "losses.csv", text.getvalue())
+
+    def losses(self) -> list[Step]:
+        path = self.path / "losses.csv"
+        if not path.exists():
+            return []
+        try:
+            _, *rows = csv.reader(read_bytes(path).decode().splitlines())
+            return [Step(stage, int(index), float(loss)) for stage, index, loss in rows]
+        except (ValueError, csv.Error) as error:
+            raise StorageError(f"{path} is damaged ({error})") from error
+
+    def artifacts(self) -> list[Path]:
+        names = ("config.yaml", "result.json", "losses.csv", "error.log", self.networks.name)
+        files = [self.path / name for name in names] + sorted(self.plots.glob("*.png"))
+        files += sorted(self.model.rglob("*.py"))
+        return [path for path in files if path.exists()]
+
+
+def sweep_folders(sweep: Path) -> list[RunFolder]:
+    record = read_json(sweep / "sweep.json", ("jobs",))
+    return [RunFolder(sweep / str(place)) for place in record.get("places", range(record["jobs"]))]

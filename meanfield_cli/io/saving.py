@@ -1,0 +1,129 @@
+"""A solution that was made in Python, as a run folder."""
+
+import dataclasses
+import inspect
+import shutil
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from meanfield_cli.checks.probes import forward_path, probes
+from meanfield_cli.checks.validation import resized
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.errors import InputError, MfsolveError, StorageError
+from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.io.blueprint import Config, config_of
+from meanfield_cli.io.checkpoints import write_tensors
+from meanfield_cli.io.files import writing
+from meanfield_cli.io.results import solution_result
+from meanfield_cli.io.run_folder import OUR_NAMES, RunFolder
+from meanfield_cli.io.sources.local import Sources, imported, sources_of
+from meanfield_cli.io.sources.origin import Origin
+from meanfield_cli.io.sources.project import Project
+from meanfield_cli.io.sources.transcript import Transcript
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.declaration import is_ours
+from meanfield_cli.model.resizing import finite
+
+MODULE = "saved_model"
+COMPARED_PARTICLES = 128
+
+
+def save(outcome: Outcome, path: Path) -> None:
+    """The folder is made aside, read back and compared, and only then moved into place."""
+    if path.is_file() or any((path / name).exists() for name in OUR_NAMES):
+        raise StorageError(f"{path} is taken: save into a new or empty folder")
+    problem, name = outcome.problem, type(outcome.problem).__name__
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(prefix=".mfsolve-", dir=path.parent)
+    with scratch:
+        folder = RunFolder(Path(scratch.name, "run").absolute())
+        try:
+            section, sources, samples = _described(problem)
+            config = config_of(outcome.asked or outcome.settings, problem.N, section)
+            record = {"name": name, "varied": {}, "choices": {}, "search": [], "tags": {}}
+            folder.create(config, record, samples, sources)
+            _require_same(problem, folder.build()[0])
+        except InputError as error:
+            raise InputError(f"cannot keep {name}: {error}") from error
+        write_tensors(folder.networks, outcome.model.state())
+        folder.write_result(solution_result(outcome))
+        with writing(path):
+            shutil.copytree(folder.path, path, dirs_exist_ok=True)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _described(problem: Problem) -> tuple[Config, Sources, Any]:
+    """The config's `problem` section, the files behind it, and the samples of the initial law."""
+    kind, samples = type(problem), None
+    values = {
+        field.name: getattr(problem, field.name)
+        for field in dataclasses.fields(problem)
+        if field.init and field.name != "N" and not inspect.ismethod(getattr(problem, field.name))
+    }
+    values = {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
+    if values.get("initial") is not None and not callable(values["initial"]):
+        samples = torch.as_tensor(values["initial"], dtype=torch.float64).cpu().numpy()
+        values["initial"] = "initial.safetensors"
+    others = {key: value for key, value in values.items() if not _is_plain(value)}
+    section = {key: value for key, value in values.items() if key not in others}
+    project, transcript = Project.of(kind), Transcript()
+    prefix = f"{project.name}." if project else ""
+    base = transcript.expression(kind, kind.__name__)
+    if not others and kind.__name__ not in transcript.bound:
+        module, text = kind.__module__.removeprefix(prefix), ""
+        target = f"{module}.{kind.__name__}"
+    else:
+        # A parameter that YAML cannot hold becomes an attribute of a subclass.
+        body = [f"    {key} = {transcript.expression(value, key)}" for key, value in others.items()]
+        if body:
+            transcript.statements.append("\n".join([f"class {kind.__name__}({base}):", *body]))
+        module, text = "", transcript.text.replace(f"import {prefix}", "import ")
+        target = f"{MODULE}.{kind.__name__}"
+    sources = Sources() if is_ours(kind) and not text else sources_of([module, *imported(text)], [])
+    sources = sources.joined(project.sources()) if project else sources
+    if module and not (project or is_ours(kind)):
+        # Importing it afresh shows which data files it reads.
+        with suppress(InputError):
+            again = Project.of(Origin(tuple(sources.roots)).load(target))
+            sources = sources.joined(again.sources()) if again else sources
+    if text:
+        sources.files[f"{MODULE}.py"] = text.encode()
+    return {"_target_": target, **section}, sources, samples
+
+
+def _require_same(problem: Problem, copy: Any) -> None:
+    """A file may have been edited since it was imported, or the object changed by hand."""
+
+    def outputs(problem: Problem) -> dict[str, torch.Tensor]:
+        small = resized(finite(problem), COMPARED_PARTICLES, Rng("size"))
+        found = {"sample_initial": small.sample_initial(Rng("start"), 2)}
+        for n, (t, x) in enumerate(forward_path(small, Rng("path"))):
+            rng = Rng(n)
+            for probe in probes(small, t, x, rng):
+                found[f"{probe.name} {n}"] = probe.total(rng.normal(*x.shape))
+        return found | {"discount": torch.tensor(getattr(problem, "discount", 0.0))}
+
+    wanted = outputs(problem)
+    try:
+        got = outputs(copy)
+    except MfsolveError:
+        raise
+    except Exception as error:
+        raise InputError(f"its saved source raises {type(error).__name__}: {error}") from error
+    for key, value in wanted.items():
+        if key not in got or not torch.allclose(got[key], value, 1e-9, 1e-12, equal_nan=True):
+            raise InputError(
+                f"built again from its source, it has another {key.split()[0]}. Was its file "
+                "edited since it was imported, or the object changed after it was made?"
+            )

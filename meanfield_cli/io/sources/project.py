@@ -1,0 +1,106 @@
+"""A user's modules, imported apart from all others.
+
+Two projects may each have a `model.py`, and a file may be edited between two loads. So each import
+gets a private package, into which the modules' own `import` statements are redirected.
+"""
+
+import builtins
+import importlib
+import itertools
+import sys
+from collections.abc import Sequence
+from importlib.abc import MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import spec_from_file_location
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any
+
+from meanfield_cli.io.sources.local import Sources, local_spec, sources_of
+
+PREFIX = "_mfsolve_model_"
+_numbers = itertools.count()
+_projects: dict[str, "Project"] = {}
+
+
+class Project:
+    def __init__(self, folders: Sequence[str]) -> None:
+        self.folders, self.name = list(folders), f"{PREFIX}{next(_numbers)}"
+        # What was really run, and the data that it read.
+        self.seen = Sources()
+        self.builtins = vars(builtins) | {"__import__": self._import}
+        self.found: dict[str, ModuleSpec] = {}
+        package = sys.modules[self.name] = ModuleType(self.name)
+        package.__path__ = []
+        _projects[self.name] = self
+        if not any(isinstance(finder, _Finder) for finder in sys.meta_path):
+            sys.meta_path.insert(0, _Finder())
+        importlib.invalidate_caches()
+
+    @staticmethod
+    def of(kind: type) -> "Project | None":
+        return _projects.get(kind.__module__.partition(".")[0])
+
+    def module(self, name: str) -> ModuleType:
+        return importlib.import_module(f"{self.name}.{name}" if self.holds(name) else name)
+
+    def holds(self, name: str) -> bool:
+        top = name.partition(".")[0]
+        if top not in self.found and (spec := local_spec(top, self.folders)):
+            self.found[top] = spec
+        return top in self.found
+
+    def sources(self) -> Sources:
+        """With the modules that are only imported inside functions."""
+        names = [
+            n.removeprefix(f"{self.name}.") for n in sys.modules if n.startswith(f"{self.name}.")
+        ]
+        roots = [*self.folders, *self.seen.roots]
+        return sources_of(names, roots).joined(self.seen)
+
+    def _import(
+        self, name: str, scope: Any = None, local: Any = None, fromlist: Any = (), level: int = 0
+    ) -> ModuleType:
+        if level or not self.holds(name):
+            return builtins.__import__(name, scope, local, fromlist, level)
+        module = builtins.__import__(f"{self.name}.{name}", scope, local, fromlist, 0)
+        return module if fromlist else sys.modules[f"{self.name}.{name.partition('.')[0]}"]
+
+
+class _Finder(MetaPathFinder):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        owner, _, own = name.partition(".")
+        project = _projects.get(owner)
+        if project is None:
+            return None
+        plain = (
+            PathFinder.find_spec(own.rpartition(".")[2], path)
+            if "." in own
+            else project.found.get(own)
+        )
+        if plain is None:
+            return None
+        inside = plain.submodule_search_locations
+        folders = None if inside is None else list(getattr(inside, "_path", inside))
+        if plain.origin is None:
+            spec = ModuleSpec(name, None, is_package=True)
+            spec.submodule_search_locations = folders
+            return spec
+        loader = _Loader(name, plain.origin)
+        return spec_from_file_location(
+            name, plain.origin, loader=loader, submodule_search_locations=folders
+        )
+
+
+class _Loader(SourceFileLoader):
+    """It reads the source itself, since cached bytecode can miss a quick edit."""
+
+    def get_code(self, fullname: str) -> CodeType:
+        owner, _, own = fullname.partition(".")
+        content = self.get_data(self.path)
+        _projects[owner].seen.add_module(own, Path(self.path), content)
+        return compile(content, self.path, "exec", dont_inherit=True)
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__builtins__"] = _projects[module.__name__.partition(".")[0]].builtins
+        super().exec_module(module)

@@ -1,0 +1,1 @@
+"""Whole methods: each puts the parts together, and gives an `Outcome`."""

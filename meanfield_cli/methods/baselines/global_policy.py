@@ -1,0 +1,114 @@
+"""One feedback network, trained on the simulated cost (Carmona and Lauriere, Algorithm 1)."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.layers.perceptron import Perceptron
+from meanfield_cli.approx.timeline import Action
+from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.samplers import starting_clouds
+from meanfield_cli.engine.context import Context
+from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.estimate.policy_cost import controlled_step, refined, simulated_costs
+from meanfield_cli.estimate.report import Report
+from meanfield_cli.estimate.sampling import Estimate, in_batches, sample_until
+from meanfield_cli.events import Stage
+from meanfield_cli.methods.baselines.common import GlobalModel, forward_clouds, train
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.settings import Settings
+
+TRAINING_PARTICLES = 1000
+COST_TOLERANCE = 1e-3
+
+
+class Feedback(GlobalModel):
+    """a(t, x_i, mean of the cloud), as a departure from the nominal control."""
+
+    problem: ControlProblem
+
+    def __init__(self, problem: Problem, settings: Settings, frame: Frame, rng: Rng) -> None:
+        super().__init__(problem, settings, frame, rng)
+        inputs, outputs = 2 * problem.d + 1, self.problem.control_size
+        self.layers = Perceptron(inputs, settings.scheme.hidden, outputs, settings.activation, rng)
+        self.layers.output.data.mul_(0.1)
+
+    @staticmethod
+    def solve(context: Context) -> Outcome:
+        return _solve(context)
+
+    def action(self, t: float, x: Tensor) -> Action:
+        u = self.frame(x)
+        clock = u.new_full((*u.shape[:2], 1), self.clock(t))
+        a = self.layers(torch.cat([clock, u, u.mean(1, keepdim=True).expand_as(u)], -1))
+        a, bounds = a + self.problem.nominal_control(t, x), self.problem.bounds_like(x)
+        if bounds is None:
+            return Action(a)
+        # The gradient passes the bounds, or a saturated control could never come back.
+        return Action(a.clamp(*bounds).detach() + (a - a.detach()))
+
+
+def _solve(context: Context) -> Outcome:
+    problem, settings, dynamics = context.problem, context.settings, context.dynamics
+    assert isinstance(problem, ControlProblem)
+    frame = Frame.around(forward_clouds(context), context.traits.logarithmic)
+    model = Feedback(problem, settings, frame, context.rng.child("network"))
+    # A feedback of the law can be learned on part of a very large cloud.
+    size = min(problem.N, TRAINING_PARTICLES)
+    batch = settings.scheme.batch or max(TRAINING_PARTICLES // size, 1)
+
+    def cost(rng: Rng, batch: int = batch) -> Tensor:
+        x = starting_clouds(dynamics, settings.explore, rng, batch)[:, :size]
+        total = x.new_zeros(batch)
+        for t, later in pairwise(context.times):
+            increment = dynamics.draw(rng, x, later - t)
+            x, running = controlled_step(problem, model.action(t, x), t, x, later - t, increment)
+            total = total + running
+        return (total + math.exp(-problem.discount * problem.horizon) * problem.terminal(x)).mean()
+
+    train(context, model, cost)
+    context.listener(Stage("check"))
+    rng, times = context.rng.child("policy"), refined(context.times)
+
+    def draw(paths: int) -> Tensor:
+        x = problem.sample_initial(rng, paths)
+        return simulated_costs(dynamics, model.action, times, x, rng)[:, None]
+
+    batched = in_batches(draw, clouds_per_chunk(problem.N, rng.device, cost=4))
+    most = max(5 * settings.check.particles // problem.N, 8)
+    first = batched(max(most // 8, 8))
+    estimate = Estimate.of(
+        sample_until(batched, first, most, COST_TOLERANCE * abs(float(first.mean())))[:, 0]
+    )
+    report = Report(estimate.mean, value_ci95=estimate.ci95, policy_cost=estimate)
+    gain = _remaining_gain(model, lambda: cost(context.rng.child("probe"), 8 * batch))
+    if not gain <= settings.check.tolerance * abs(estimate.mean):
+        report.warnings.append(
+            f"one more gradient step lowers the cost by {gain:.3g}: raise scheme.iterations"
+        )
+    solution = Outcome(problem, settings, model, report)
+    model.record_span(solution.simulate(max(4000 // problem.N, 2)).flatten(0, 1))
+    return solution
+
+
+@torch.enable_grad()
+def _remaining_gain(model: Feedback, cost: Callable[[], Tensor]) -> float:
+    """The most that a line search on the last layer still gains, on common random numbers."""
+    parameters = [model.layers.output, model.layers.linear, model.layers.bias]
+    saved = [parameter.detach().clone() for parameter in parameters]
+    model.requires_grad_()
+    slopes = torch.autograd.grad(cost(), parameters)
+    model.requires_grad_(False)
+    norm = torch.cat([slope.flatten() for slope in slopes]).norm().clamp_min(1e-30)
+    costs = []
+    for length in (1.0, 0.3, 0.1, 0.0):
+        for parameter, start, slope in zip(parameters, saved, slopes, strict=True):
+            parameter.copy_(start - length * slope / norm)
+        costs.append(cost().nan_to_num(torch.inf))
+    return float(costs[-1] - torch.stack(costs).min())

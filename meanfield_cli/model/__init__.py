@@ -1,0 +1,1 @@
+"""What users subclass, and the search for the best control."""

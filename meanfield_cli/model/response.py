@@ -1,0 +1,136 @@
+"""The best control for given derivatives of the value, by the cheapest method that is right."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.calculus import derivative
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.minimise import minimise
+from meanfield_cli.model.minimise_jointly import minimise_jointly
+from meanfield_cli.model.system import ControlledSystem
+
+PROBED_TIMES = (0.0, 0.13, 0.37, 0.62, 0.88, 1.0)
+# Sizes of the probing controls, one for each time: a cost may be quadratic only up to a point.
+PROBED_SIZES = (1.0, 1e3, 0.1, 30.0, 1e-2, 5.0)
+# A network's Hessian is not trusted to say that the curvature is less than this share of its mean.
+LEAST_CURVATURE = 0.1
+
+
+class ControlForm(NamedTuple):
+    """`coupled`: one particle's control enters another's cost or dynamics.
+
+    `parabolic`: the cloud's Hamiltonian is a sum of parabolas, one for each entry of the controls.
+    `additive`: besides, those parabolas do not depend on the state.
+    `steers_others`: a control enters another's drift.
+    """
+
+    coupled: bool
+    parabolic: bool
+    additive: bool
+    steers_others: bool
+
+
+def control_form(problem: ControlledSystem, x: Tensor) -> ControlForm:
+    """Measured once, near the first clouds that are seen."""
+    if "_control_form" not in vars(problem):
+        forms = [
+            _form_at(problem, problem.t0 + share * problem.horizon, x[:1].detach(), size)
+            for share, size in zip(PROBED_TIMES, PROBED_SIZES, strict=True)
+        ]
+        coupled, parabolic, additive, steers = zip(*forms, strict=True)
+        found = ControlForm(any(coupled), all(parabolic), all(additive), any(steers))
+        vars(problem)["_control_form"] = found
+    form: ControlForm = vars(problem)["_control_form"]
+    return form
+
+
+@torch.enable_grad()
+def _form_at(problem: ControlledSystem, t: float, x: Tensor, size: float) -> ControlForm:
+    rng, bounds = Rng(f"control form {size}", x.device, x.dtype), problem.bounds_like(x)
+    x = x.expand(2, -1, -1)
+    varied = torch.where(x == 0, rng.normal(*x.shape), x * (1.5 * rng.normal(*x.shape)).exp())
+    x = problem.with_types_of(varied, x)
+    p = rng.normal(*x.shape)
+    gamma = torch.diag_embed(1 + rng.uniform(*x.shape)) if problem.fully_nonlinear else None
+
+    def drawn() -> Tensor:
+        a = size * (rng.normal(*x.shape[:2], problem.control_size) + rng.normal(2, 1, 1))
+        return (a if bounds is None else a.clamp(*bounds)).requires_grad_()
+
+    def same(first: Tensor, second: Tensor) -> bool:
+        rounding = 100 * torch.finfo(x.dtype).eps ** 0.75
+        return bool(((first - second).abs() <= rounding * (first.abs() + first.abs().mean())).all())
+
+    a, other = drawn(), drawn()
+    each = problem.hamiltonian(t, x, a, p, gamma)
+    slope = derivative(each, a)
+    bend = derivative(slope, a, graph=False)
+    # If no control reaches another particle, weighing the particles weighs their slopes.
+    shares = 1 + rng.uniform(*each.shape)
+    weighed = derivative(each * shares, a, graph=False)
+    coupled = not same(weighed.nan_to_num(), (slope * shares[..., None]).nan_to_num())
+    there = derivative(problem.hamiltonian(t, x, other, p, gamma), other, graph=False)
+    # A drift that bends in a would make the parabolas depend on p.
+    flat = derivative(derivative(problem.hamiltonian(t, x, a, 0 * p, gamma), a), a, graph=False)
+    parabolic = same(there, slope + bend * (other - a)) and same(bend, flat)
+    elsewhere = derivative(problem.hamiltonian(t, x.flip(0), a, p, gamma), a, graph=False)
+    pushed = derivative((problem.drift(t, x, a) * p)[:, :1], a, graph=False)
+    steers = coupled and bool(pushed[:, 1:].any())
+    return ControlForm(coupled, parabolic, parabolic and same(slope, elsewhere), steers)
+
+
+def best_response(
+    problem: ControlledSystem, t: float, x: Tensor, gamma: Tensor | None
+) -> Callable[[Tensor], Tensor]:
+    """p -> the controls that minimise the cloud's Hamiltonian. It pays to keep this function."""
+    x, gamma = x.detach(), None if gamma is None else gamma.detach()
+    bounds, parabolas = problem.bounds_like(x), None
+
+    def respond(p: Tensor) -> Tensor:
+        nonlocal parabolas
+        p = p.detach()
+        known = problem.minimiser(t, x, p, gamma)
+        if known is not None:
+            return known if bounds is None else known.clamp(*bounds)
+        form = control_form(problem, x)
+        if form.parabolic:
+            parabolas = parabolas or _Parabolas(problem, t, x, gamma)
+            return parabolas.lowest(p)
+        search = minimise_jointly if form.coupled else minimise
+        start = problem.nominal_control(t, x)
+        return search(lambda a: problem.hamiltonian(t, x, a, p, gamma), start, bounds)
+
+    return respond
+
+
+class _Parabolas:
+    """The Hamiltonian's slope at the nominal control, which is linear in p, and its curvature."""
+
+    @torch.enable_grad()
+    def __init__(
+        self, problem: ControlledSystem, t: float, x: Tensor, gamma: Tensor | None
+    ) -> None:
+        self.a = a = problem.nominal_control(t, x).detach().clone().requires_grad_()
+        slope = derivative(problem.hamiltonian(t, x, a, torch.zeros_like(x), gamma), a)
+        self.slope, self.bend = slope.detach(), derivative(slope, a, graph=False)
+        self.drift, self.bounds = problem.drift(t, x, a), problem.bounds_like(x)
+        if gamma is not None:
+            # A free control has no best value unless it bends upward, which a network cannot
+            # promise in the tails.
+            usual = self.bend.abs().mean(1, keepdim=True)
+            safe = torch.where(self.bend > 0, self.bend.maximum(LEAST_CURVATURE * usual), usual)
+            boxed = self.bounds is not None and (self.bounds[1] - self.bounds[0]).isfinite()
+            self.bend = torch.where(torch.as_tensor(boxed, device=x.device), self.bend, safe)
+
+    @torch.enable_grad()
+    def lowest(self, p: Tensor) -> Tensor:
+        a, slope = self.a.detach(), self.slope + derivative(self.drift * p, self.a, graph=False)
+        vertex = torch.where(slope == 0, a, a - slope / self.bend.abs())
+        if self.bounds is None:
+            return torch.where(self.bend < 0, torch.inf, vertex)
+        low, high = self.bounds
+        end = torch.where(slope + self.bend * ((low + high) / 2 - a) > 0, low, high)
+        return torch.where(self.bend < 0, end, vertex.clamp(low, high))

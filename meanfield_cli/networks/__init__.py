@@ -1,1 +1,0 @@
-"""Symmetric networks, their derivative networks, and dense ones."""

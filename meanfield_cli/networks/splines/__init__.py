@@ -1,1 +1,0 @@
-"""The DeepSet that is linear in its weights."""

@@ -1,1 +1,0 @@
-"""Repeats the engine's passes, and judges them, until the error is small."""

@@ -1,1 +1,0 @@
-"""Random streams, forward steps and training clouds."""

@@ -1,0 +1,175 @@
+"""The controls at which no player gains by changing their own, given the slopes of their values."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.approx.players.network import Players
+from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.dynamics.cubature import repeated
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.resizing import with_size
+from meanfield_cli.model.response import control_form
+
+# Up to this many players, each one's effect on the law of the controls is differentiated exactly.
+# Beyond, that of a few landmarks is, and the others' is interpolated.
+EXACT_PLAYERS, LANDMARKS = 12, 4
+# The relative error of an equilibrium in the controls, and the iterations and memory to reach it.
+CONTROL_TOLERANCE, CONTROL_ITERATIONS, CONTROL_MEMORY = 1e-4, 40, 4
+
+
+class StageGame:
+    """The game that the players of the clouds x play at time t, with the values `players`.
+
+    `p` stands in for their own gradients, if it is given.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        t: float,
+        x: Tensor,
+        players: Players,
+        p: Tensor | None = None,
+    ) -> None:
+        self.problem, self.t, self.x, self.players = problem, t, x.detach(), players
+        self.p = players.own_gradients(x) if p is None else p
+        self.gamma = players.own_hessians(x) if problem.fully_nonlinear else None
+        self.form = control_form(problem, x)
+
+    def equilibrium(self, start: Tensor | None = None) -> Tensor:
+        problem = self.problem
+        if not self.form.coupled:
+            return problem.feedback(self.t, self.x, self.p, self.gamma)
+        a = problem.nominal_control(self.t, self.x).detach() if start is None else start
+        if self.x.shape[1] <= EXACT_PLAYERS:
+            return self._root(a, None)
+        a = self._root(a, torch.zeros_like(a))
+        return self._root(a, self._own_share(a))
+
+    def reply(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """Each player's best control while the others keep theirs, and its change in cost."""
+        if not self.form.coupled:
+            best = self.equilibrium()
+            new, old = (
+                self.problem.hamiltonian(self.t, self.x, c, self.p, self.gamma) for c in (best, a)
+            )
+            return best, new - old
+        few = self.x.shape[1] <= EXACT_PLAYERS
+        slope, bend = self._slopes(a, None if few else self._own_share(a))
+        step = self._newton(a, slope, bend)
+        return a + step, (step * (slope + bend * step / 2)).sum(-1)
+
+    def _hamiltonians(
+        self, problem: ControlProblem, a: Tensor, copied: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        gamma = None if self.gamma is None else copied(self.gamma)
+        return problem.hamiltonian(self.t, copied(self.x), a, copied(self.p), gamma)
+
+    @cached_property
+    def _chosen(self) -> Tensor:
+        """[batch, K]: the players whose slopes are exact. Landmarks lie at even ranks."""
+        batch, N, d = self.x.shape
+        if N <= EXACT_PLAYERS:
+            return torch.arange(N, device=self.x.device).expand(batch, -1)
+        count = min(LANDMARKS * d, N)
+        ranks = (2 * torch.arange(count, device=self.x.device) + 1) * N // (2 * count)
+        return self._standardised.sum(2).argsort(1)[:, ranks]
+
+    @cached_property
+    def _standardised(self) -> Tensor:
+        x = self.x
+        return (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True).clamp_min(1e-9)
+
+    @cached_property
+    @torch.enable_grad()
+    def _concern(self) -> Tensor:
+        """[K batch, N, d]: the gradient of each chosen player's value in the others' states."""
+        x, who = tracked(repeated(self.x, self._chosen.shape[1])), self._chosen.T.reshape(-1, 1)
+        slopes = derivative(self.players.values(x).gather(1, who), x, graph=False)
+        return slopes.scatter(1, who[..., None].expand(-1, 1, x.shape[2]), 0.0)
+
+    @torch.enable_grad()
+    def _exact(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """The chosen players' slope and bend in their own control, each on a copy of the cloud."""
+        count, m, who = self._chosen.shape[1], a.shape[2], self._chosen.T.reshape(-1, 1)
+        copies = tracked(repeated(a, count))
+        each = self._hamiltonians(self.problem, copies, lambda part: repeated(part, count))
+        each = each.gather(1, who)[:, 0]
+        if self.form.steers_others:
+            drift = self.problem.drift(self.t, repeated(self.x, count), copies)
+            each = each + (self._concern * drift).sum((1, 2))
+        who = who[..., None].expand(-1, 1, m)
+        slope = derivative(each, copies).gather(1, who)
+        bend = derivative(slope, copies, graph=False).gather(1, who)
+        first, second = (part.detach().view(count, -1, m).transpose(0, 1) for part in (slope, bend))
+        return first, second
+
+    @torch.enable_grad()
+    def _direct(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for all, if the law stood still: two twins change their controls oppositely."""
+        N, change = a.shape[1], tracked(torch.zeros_like(a))
+        doubled = with_size(self.problem, 2 * N)
+        assert isinstance(doubled, ControlProblem)
+        twins = torch.cat([a + change, a - change], 1)
+        each = self._hamiltonians(doubled, twins, lambda part: torch.cat([part, part], 1))
+        both = derivative(each[:, :N] - each[:, N:], twins)
+        slope = (both[:, :N] - both[:, N:]) / 2
+        bend = derivative(both[:, :N] + both[:, N:], change, graph=False) / 2
+        return slope.detach(), bend
+
+    def _own_share(self, a: Tensor) -> Tensor:
+        """What `_direct` leaves out, of order 1 / N: a line through its values at landmarks."""
+        u, who = self._standardised, self._chosen
+        rows = torch.cat([torch.ones_like(u[..., :1]), u], 2)
+
+        def chosen(values: Tensor) -> Tensor:
+            return values.gather(1, who[..., None].expand(-1, -1, values.shape[2]))
+
+        missed, marks = self._exact(a)[0] - chosen(self._direct(a)[0]), chosen(rows)
+        normal = marks.mT @ marks
+        normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-3
+        return rows @ torch.linalg.solve_ex(normal, marks.mT @ missed.nan_to_num(0, 0, 0)).result
+
+    def _slopes(self, a: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor]:
+        if share is None:
+            slope, bend = self._exact(a)
+        else:
+            slope, bend = self._direct(a)
+            slope = slope + share
+        slope = slope.nan_to_num(0.0)
+        # Where the cost is flat, a step is at most twice the size of the control.
+        floor = slope.abs() / (2 * (1 + a.abs())) + torch.finfo(a.dtype).tiny
+        return slope, bend.nan_to_num(0, 0, 0).abs().maximum(floor)
+
+    def _allowed(self, a: Tensor) -> Tensor:
+        bounds = self.problem.bounds_like(a)
+        return a if bounds is None else a.clamp(*bounds)
+
+    def _newton(self, a: Tensor, slope: Tensor, bend: Tensor) -> Tensor:
+        return self._allowed(a - slope / bend) - a
+
+    def _root(self, a: Tensor, share: Tensor | None) -> Tensor:
+        """Every player takes Newton's step, and Anderson's mixing learns how they interact."""
+        steps: list[Tensor] = []
+        ends: list[Tensor] = []
+        for number in range(CONTROL_ITERATIONS):
+            step = self._newton(a, *self._slopes(a, share))
+            sizes, usual = step.norm(dim=(1, 2)), a.norm(dim=(1, 2)).median()
+            # A few clouds on the rim of the networks may have no equilibrium at all.
+            if (sizes > CONTROL_TOLERANCE * usual).sum() <= len(a) * number // (
+                10 * CONTROL_ITERATIONS
+            ):
+                return a + step
+            steps = [*steps[-CONTROL_MEMORY:], step.flatten(1)]
+            ends = [*ends[-CONTROL_MEMORY:], (a + step).flatten(1)]
+            a = a + step
+            if len(steps) > 1:
+                falls, moves = (torch.stack(past, 1).diff(dim=1) for past in (steps, ends))
+                normal = falls @ falls.mT
+                normal.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(torch.finfo(a.dtype).tiny)
+                mix = torch.linalg.solve_ex(normal, falls @ steps[-1][..., None]).result
+                a = self._allowed(a - (mix.nan_to_num(0, 0, 0).mT @ moves).view_as(a))
+        return a

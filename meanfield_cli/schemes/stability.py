@@ -1,0 +1,97 @@
+"""How hard an explicit time step is: what it asks of the fit, and when it is too coarse."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.steering import linearise
+from meanfield_cli.errors import SolveError
+from meanfield_cli.model.base import covariance
+from meanfield_cli.schemes.interval import Interval
+
+# Enough to measure how far H moves particles, at a small share of a step's cost.
+PROBE_PARTICLES = 4000
+# The least weights on phi's third derivative and on psi's output layer: they only break ties.
+MIN_SMOOTHING = 1e-8
+MIN_DECAY = 1e-7
+# Holds the growth of a ripple, over all the steps of an explicit scheme, to a small factor.
+RIPPLE_SMOOTHING = 20.0
+# Ripples start in the tails, where few labels hold phi down.
+TAIL_SMOOTHING = 3e-3
+# In a smaller cloud one stray particle carries the features out of psi's range.
+FEW_PARTICLES = 10
+# Detail this many times finer than one step's diffusion is the labels' noise.
+DETAIL = 3.0
+# The loss to expect on a kinked G, before any step has measured one.
+TERMINAL_MISFIT = 0.05
+# Euler's method is unstable beyond this stiffness.
+MAX_STIFFNESS = 2.0
+
+
+class Smoothing(NamedTuple):
+    """Weights of the penalties on phi's third derivative, and on psi's output layer."""
+
+    everywhere: float
+    tails: float
+    decay: float = MIN_DECAY
+
+
+def _probe(x: Tensor) -> Tensor:
+    return x[:: max(1, len(x) // max(PROBE_PARTICLES // x.shape[1], 4))]
+
+
+def smoothing_needed(
+    interval: Interval, frame: Frame, x: Tensor, steps: int, factor: float
+) -> Smoothing:
+    """An explicit step amplifies ripples wherever H moves particles further than the noise does.
+
+    These weights keep that growth, over all the steps, to a small factor. Ripples start in the
+    tails, where particles are few and H is large.
+    """
+    clouds, x, t, dt = len(x), _probe(x), interval.t, interval.dt
+    noise = covariance(interval.problem.forward_volatility(t, x), x).diagonal(dim1=-2, dim2=-1)
+    # Detail finer than one step's diffusion is not real: it is the labels' noise.
+    blur = (float((dt * noise * frame.slope(x) ** 2).mean()) / DETAIL**2) ** 2
+    if not interval.steerable:
+        # Nothing amplifies a slight bias here, so the penalties are free to fight that noise.
+        misfit = interval.ahead.loss if isinstance(interval.ahead, Trained) else TERMINAL_MISFIT
+        decay = MIN_DECAY + misfit / clouds
+        return Smoothing(factor * (MIN_SMOOTHING + blur), factor * TAIL_SMOOTHING / 10, decay)
+    linear = linearise(interval.problem, interval.ahead, t + dt, x)
+    excess = ((dt * linear.velocity).square() - dt * noise).relu()
+    if linear.extra_covariance is not None:
+        excess = excess + dt * linear.extra_covariance.diagonal(dim1=-2, dim2=-1).abs()
+    excess = (excess * frame.slope(x) ** 2).nan_to_num(0.0).clamp_max(0.1)
+    everywhere = MIN_SMOOTHING + RIPPLE_SMOOTHING * steps * float(excess.square().mean())
+    if x.shape[1] < FEW_PARTICLES:
+        # Labels are few, and one stray particle carries its whole cloud out of psi's range.
+        shortage = FEW_PARTICLES / x.shape[1]
+        return Smoothing(
+            factor * (everywhere + shortage * blur), factor * TAIL_SMOOTHING * shortage**2
+        )
+    return Smoothing(factor * everywhere, factor * TAIL_SMOOTHING)
+
+
+def stiffness(interval: Interval, x: Tensor, rng: Rng) -> float:
+    """dt times the rate at which H's drift varies in x, or H in y."""
+    x, t, dt = _probe(x), interval.t, interval.dt
+    increment = interval.dynamics.draw(rng, x, dt)
+    plus, minus = (interval.dynamics.move(t, x, dt, side) for side in (increment, -increment))
+    first, second = (linearise(interval.problem, interval.ahead, t + dt, y) for y in (plus, minus))
+    distance = (plus - minus).abs().mean().clamp_min(torch.finfo(x.dtype).tiny)
+    transport = (first.velocity - second.velocity).abs().mean() / distance
+    return dt * float(torch.maximum(transport, 2 * first.rate.mean().relu()))
+
+
+def require_fine_step(interval: Interval, x: Tensor, rng: Rng) -> None:
+    measured = stiffness(interval, x, rng)
+    if math.isfinite(measured) and measured > MAX_STIFFNESS:
+        raise SolveError(
+            f"the step is too coarse for this problem (stiffness {measured:.3g}, limit "
+            f"{MAX_STIFFNESS:g}). Use scheme=semi_lagrangian, which is stable at any step"
+        )

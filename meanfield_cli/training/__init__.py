@@ -1,1 +1,0 @@
-"""Trainers: they fit one time step, given a scheme and clouds."""

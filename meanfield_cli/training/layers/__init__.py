@@ -1,1 +1,0 @@
-"""train=fast for layered networks."""

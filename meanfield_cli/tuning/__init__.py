@@ -1,1 +1,0 @@
-"""The constants of train=fast, each with its reason. None is chosen for one problem."""
