@@ -17,7 +17,9 @@ N: ${oc.select:problem.N,null}
 N_T: ${oc.select:problem.N_T,60}
 goal: optimum
 accuracy: null
+absolute_accuracy: null
 max_work: 200
+max_seconds: null
 seed: 0
 device: auto
 dtype: float64

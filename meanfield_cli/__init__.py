@@ -47,6 +47,7 @@ _MODULES = {
     "OutsideTrainedRange": "errors",
     "OtherCloudSize": "errors",
     "SlowOptimizer": "errors",
+    "OutOfReach": "errors",
 }
 
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "Net",
     "NotLearned",
     "OtherCloudSize",
+    "OutOfReach",
     "OutsideTrainedRange",
     "PaperTraining",
     "Problem",
@@ -101,6 +103,7 @@ if TYPE_CHECKING:
         ModelChanged,
         NotLearned,
         OtherCloudSize,
+        OutOfReach,
         OutsideTrainedRange,
         SlowKernel,
         SlowOptimizer,

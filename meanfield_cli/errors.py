@@ -73,3 +73,7 @@ def optional(what: str) -> Iterator[None]:
     except Exception as error:
         reason = f"{type(error).__name__}: {' '.join(str(error).split())}"
         warnings.warn(f"{what} is left out: {reason}", ExtraFailed, stacklevel=3)
+
+
+class OutOfReach(UserWarning):
+    """No solve can be expected to reach the `accuracy` that was asked for."""

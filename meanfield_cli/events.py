@@ -12,10 +12,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Stage:
-    """A part of the solve begins; it will report `steps` steps."""
+    """A part of the solve begins; it will report `steps` steps.
+
+    `name` is stored, in checkpoints and losses, and never changes. `label` is for people.
+    """
 
     name: str
     steps: int = 0
+    label: str = ""
 
 
 @dataclass(frozen=True)

@@ -239,8 +239,11 @@ class Settings:
 
     N_T: int = Default(60)
     accuracy: float | None = None
+    # An error that will do however small the value is. By default it is measured from the costs.
+    absolute_accuracy: float | None = None
     # Refinement stops at this many million steps of one particle.
     max_work: float = 200.0
+    max_seconds: float | None = None
     goal: str = "optimum"
     seed: int = 0
     device: str = "auto"
@@ -270,6 +273,10 @@ class Settings:
                 f"accuracy is a relative error, such as 1e-3: not {self.accuracy:g}",
             )
         self.max_work = real("max_work", self.max_work, above=0)
+        if self.absolute_accuracy is not None:
+            self.absolute_accuracy = real("absolute_accuracy", self.absolute_accuracy, least=0)
+        if self.max_seconds is not None:
+            self.max_seconds = real("max_seconds", self.max_seconds, above=0)
         one_of("goal", self.goal, GOALS)
         self.seed = whole("seed", self.seed, least=0, most=2**63)
         require(

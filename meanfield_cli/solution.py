@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 STATISTICS = ("mean", "standard deviation", "smallest particle", "largest particle")
-RANGE_SLACK = 0.2
+RANGE_SLACK = 0.1
 
 
 class Solution(Outcome):

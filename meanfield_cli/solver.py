@@ -3,41 +3,40 @@
 import time
 import warnings
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
-from meanfield_cli.approx.sizes import CLOUD_SIZE
+from meanfield_cli.approx.sizes import CLOUD_SIZE, optimizer_name
 from meanfield_cli.checks.game import check_game
+from meanfield_cli.checks.own_step import check_own_step
 from meanfield_cli.checks.probes import forward_path
+from meanfield_cli.checks.resized import resized, stand_in
 from meanfield_cli.checks.slopes import check_slopes
 from meanfield_cli.checks.spelling import check_spelling
-from meanfield_cli.checks.validation import check_problem, resized
+from meanfield_cli.checks.validation import check_problem
+from meanfield_cli.core.deadline import time_limit
 from meanfield_cli.core.devices import placement, threads
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
-from meanfield_cli.engine.context import Context
-from meanfield_cli.engine.fast import optimizer_name
-from meanfield_cli.engine.players import Game
+from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.survey import surveyed
-from meanfield_cli.errors import SlowOptimizer, SolveError
+from meanfield_cli.errors import OutOfReach, SlowOptimizer
 from meanfield_cli.estimate.diagnostics import diagnostics
-from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.estimate.report import Report
-from meanfield_cli.estimate.sampling import Estimate
-from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints, ignore
+from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints
 from meanfield_cli.io.display.notebook import progress_here
-from meanfield_cli.kinds import STABLE
-from meanfield_cli.methods.game import solve_game
-from meanfield_cli.methods.large import SIZE_SHARE, at_full_size
-from meanfield_cli.methods.rounds import solve_in_rounds
+from meanfield_cli.methods.choice import solved
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.resizing import stand_in
+from meanfield_cli.model.resizing import private_copy
 from meanfield_cli.preflight.budget import memory_budget
 from meanfield_cli.preflight.choices import solved_size, with_network, with_scheme
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
-from meanfield_cli.settings import FastTraining, Scheme, Settings
+from meanfield_cli.settings import Settings
 from meanfield_cli.solution import Solution
+
+# Below this, rounding and the cost of sampling put an accuracy beyond reach. The solve then aims
+# at one that it can reach, unless it was given a budget to spend.
+FINEST_ACCURACY, REACHABLE_ACCURACY = 1e-6, 1e-3
 
 
 def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
@@ -46,7 +45,7 @@ def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
     """
     check_spelling(problem)
     check_compatible(problem, settings)
-    device, dtype = placement(settings.device, settings.dtype, settings.train.kind.regression)
+    device, dtype = placement(settings.device, settings.dtype)
     rng, size = Rng(settings.seed, device, dtype), solved_size(problem, settings)
     if size < problem.N:
         problem = stand_in(problem, size, rng.child("stand-in"))
@@ -56,6 +55,7 @@ def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
     probing = rng.child("slopes")
     small = resized(problem, CLOUD_SIZE[0], probing)
     check_slopes(small, forward_path(small, probing)[1::2], probing)
+    check_own_step(small, rng.child("own step"))
     if settings.is_game and isinstance(small, ControlProblem):
         check_game(small, rng.child("game"))
     return problem, rng
@@ -72,51 +72,48 @@ def solve(
     """Solve `problem`. Keywords are fields of `Settings`: solve(problem, accuracy=1e-3, seed=1).
 
     A terminal or a notebook shows a progress bar, unless a `listener` takes the events instead.
+    The solution holds its own copy of the problem.
     """
     started = time.perf_counter()
     require(isinstance(problem, Problem), f"solve needs an instance of a problem, not {problem!r}")
+    problem = private_copy(problem)
     asked = with_scheme(problem, replace(settings or Settings(), **options))
-    solved, rng = preflight(problem, asked)
-    with progress_here() if listener is None else nullcontext(listener) as listen:
-        outcome = _solved(problem, solved, asked, rng, listen, checkpoints or NoCheckpoints())
+    with (
+        time_limit(asked.max_seconds),
+        progress_here() if listener is None else nullcontext(listener) as listen,
+    ):
+        aim = _within_reach(asked)
+        sized, rng = preflight(problem, asked)
+        grid = surveyed(sized, aim, rng)
+        aim = with_network(aim, problem.d, grid.traits.extremal)
+        _warn_if_slow(aim, problem.d)
+        memory = memory_budget(sized, aim, rng, grid.traits.jumps)
+        journal = Journal(listen, checkpoints or NoCheckpoints())
+        with threads(asked.threads or (1 if asked.has_small_steps else None)), memory.used():
+            outcome = solved(grid, problem, aim, rng, journal, memory.holds)
     report = outcome.report
-    report.warnings += diagnostics(report, asked, outcome.stalled)
+    report.warnings += diagnostics(report, asked, outcome.stop)
     report.device, report.seconds = str(rng.tensor(0).device), time.perf_counter() - started
-    used = replace(outcome.settings, accuracy=asked.accuracy)
-    return Solution(problem, used, outcome.model, report, asked, outcome.stalled)
+    used = replace(
+        outcome.settings, accuracy=asked.accuracy, absolute_accuracy=asked.absolute_accuracy
+    )
+    return Solution(problem, used, outcome.model, report, asked, outcome.stop)
 
 
-def _solved(
-    problem: Problem,
-    solved: Problem,
-    asked: Settings,
-    rng: Rng,
-    listener: Listener,
-    checkpoints: Checkpoints,
-) -> Outcome:
-    """`solved` is the problem, or its stand-in with fewer particles."""
-    if solved is not problem and asked.accuracy:
-        asked = replace(asked, accuracy=(1 - SIZE_SHARE) * asked.accuracy)
-    context = surveyed(solved, asked, rng, listener, checkpoints)
-    context = replace(context, settings=with_network(asked, problem.d, context.traits.extremal))
-    _warn_if_slow(context.settings, problem.d)
-    room = memory_budget(solved, context.settings, rng, context.traits.jumps)
-    context = replace(context, fits=room.holds)
-    with threads(asked.threads or (1 if asked.has_small_steps else None)), room.used():
-        if asked.is_game:
-            outcome = solve_game(context)
-            context = Game.of(context, model=outcome.model)
-        else:
-            outcome = _by_scheme(context, solved)
-        return outcome if solved is problem else at_full_size(context, outcome, problem)
-
-
-def _by_scheme(context: Context, problem: Problem) -> Outcome:
-    if context.scheme.backward:
-        return solve_in_rounds(context, problem)
-    outcome: Outcome = context.scheme.load().solve(context)
-    _measure_against_backward(context, outcome.report)
-    return outcome
+def _within_reach(settings: Settings) -> Settings:
+    if not (
+        settings.accuracy and settings.accuracy < FINEST_ACCURACY and not settings.absolute_accuracy
+    ):
+        return settings
+    has_budget = settings.max_seconds or settings.max_work != Settings.max_work
+    plan = "spends its budget" if has_budget else f"aims at {REACHABLE_ACCURACY:g}"
+    warnings.warn(
+        f"accuracy={settings.accuracy:g} is beyond reach, so the solve {plan} and will be suspect: "
+        f"ask for {FINEST_ACCURACY:g} or more, such as {REACHABLE_ACCURACY:g}",
+        OutOfReach,
+        stacklevel=3,
+    )
+    return settings if has_budget else replace(settings, accuracy=REACHABLE_ACCURACY)
 
 
 def _warn_if_slow(settings: Settings, d: int) -> None:
@@ -126,28 +123,5 @@ def _warn_if_slow(settings: Settings, d: int) -> None:
             "Gauss-Newton cannot fit a DeepSet of these sizes, so L-BFGS does, far less "
             "accurately: lower net.features, or leave out net.phi and net.psi",
             SlowOptimizer,
-            stacklevel=4,
+            stacklevel=3,
         )
-
-
-def _measure_against_backward(context: Context, report: Report) -> None:
-    """A global method has no residuals to audit, so a short backward solve gives its error."""
-    settings = context.settings
-    train = FastTraining(level_budget=settings.check.steps * settings.check.particles)
-    plain = Settings(scheme=Scheme(name=STABLE), train=train, check=settings.check)
-    # With next to no work allowed, it stays at one round.
-    plain = replace(plain, N_T=settings.check.steps, dtype=settings.dtype, max_work=1e-6)
-    plain = with_network(plain, context.problem.d, context.traits.extremal)
-    report.raw_value, report.traits = report.value, asdict(context.traits)
-    try:
-        other = solve_in_rounds(
-            replace(context, settings=plain, listener=ignore, checkpoints=NoCheckpoints())
-        ).report
-    except SolveError:
-        return
-    assert other.residual is not None
-    report.value_error = abs(report.value - other.value) + other.value_error
-    report.zero_scale = other.zero_scale
-    if report.policy_cost is not None:
-        best, cost = other.value + other.residual.mean, report.policy_cost
-        report.optimality_gap = Estimate(cost.mean - best, cost.ci95 + other.value_error)

@@ -11,7 +11,6 @@ from meanfield_cli.cli.process import keep_freed_memory, tune_interpreter
 from meanfield_cli.cli.tracking.store import Store, quiet_mlflow
 from meanfield_cli.estimate import audit
 from meanfield_cli.estimate.regret import Regret
-from meanfield_cli.methods import assess
 from meanfield_cli.methods import game as games
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -13,7 +13,6 @@ from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.estimate.report import ErrorParts
 from meanfield_cli.events import Round
 from meanfield_cli.methods import rounds
-from meanfield_cli.methods.routes import Route
 from meanfield_cli.preflight.choices import scheme_for, with_network
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto

@@ -7,14 +7,13 @@ import torch
 from support import BRIEF, GLANCE, SOLVED
 
 from meanfield_cli import FastTraining, Net, PaperTraining, Scheme, load, solve
+from meanfield_cli.approx.base import Labels
 from meanfield_cli.approx.layers.poolings import MeanEncoder
 from meanfield_cli.core.calculus import derivative, tracked
-from meanfield_cli.estimate.audit import audited
 from meanfield_cli.kinds import POOLINGS, SCHEMES, PoolingKind, SchemeKind
-from meanfield_cli.methods import assess
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.schemes.interval import Expectation, Labels
+from meanfield_cli.schemes.interval import Expectation
 
 
 class Heedless:

@@ -25,7 +25,7 @@ from meanfield_cli import (
     load,
     solve,
 )
-from meanfield_cli.approx.players.fit import PlayerFit, Sizes
+from meanfield_cli.approx.players.fit import PlayerFit
 from meanfield_cli.approx.snapshot import Terminal
 from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.events import Step

@@ -10,7 +10,7 @@ from support import GLANCE
 from meanfield_cli import Check, FastTraining, solve
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics import recombine
-from meanfield_cli.estimate.audit import Audit, by_stable_rule
+from meanfield_cli.estimate.audit import Audit
 from meanfield_cli.methods import rounds
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.toy import Toy

@@ -8,20 +8,18 @@ from random_models import on_particles, random_model
 from support import GLANCE, Memory
 
 from meanfield_cli import FastTraining, Net, Rng, Settings, solve
+from meanfield_cli.approx.base import Labels
 from meanfield_cli.approx.sizes import resolution
 from meanfield_cli.approx.splines.fit import fit_splines
+from meanfield_cli.core.calculus import value_and_gradient
 from meanfield_cli.core.forks import forks_allowed
 from meanfield_cli.engine.clouds import FlowSampler
 from meanfield_cli.engine.survey import surveyed
 from meanfield_cli.estimate import residual
-from meanfield_cli.estimate.audit import audited
 from meanfield_cli.estimate.report import ErrorParts
 from meanfield_cli.events import NoCheckpoints, Stage, ignore
-from meanfield_cli.methods import pilots, rounds
-from meanfield_cli.methods.routes import Route
+from meanfield_cli.methods import rounds
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.schemes.implicit import value_and_gradient
-from meanfield_cli.schemes.interval import Labels
 
 QUICK = {
     "N_T": 8,

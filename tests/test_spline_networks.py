@@ -6,17 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import Settings
+from meanfield_cli.approx.base import Labels
 from meanfield_cli.approx.sizes import resolution
 from meanfield_cli.approx.splines import design
 from meanfield_cli.approx.splines import stencil as grid
 from meanfield_cli.approx.splines.fit import fit_splines
-from meanfield_cli.core.calculus import probed_diagonal, tracked
+from meanfield_cli.core.calculus import probed_diagonal, tracked, value_and_gradient
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.lattice import LatticeRng
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.schemes.implicit import value_and_gradient
-from meanfield_cli.schemes.interval import Labels
 
 
 def clouds(seed, batch=120, N=20, d=1):

@@ -5,12 +5,11 @@ from torch.nn.utils import parameters_to_vector
 from meanfield_cli import Net
 from meanfield_cli.approx.build import build_network
 from meanfield_cli.approx.frame import Frame
-from meanfield_cli.approx.layers.basis import Basis, Summary
+from meanfield_cli.approx.layers.basis import Basis, Smoothing, Summary
 from meanfield_cli.approx.layers.gauss_newton import FieldModel, PotentialModel
 from meanfield_cli.approx.layers.marquardt import LeastSquares, levenberg_marquardt
 from meanfield_cli.approx.layers.shallow import ShallowModel
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.schemes.stability import Smoothing
 from meanfield_cli.settings import ACTIVATIONS
 
 

@@ -1,10 +1,9 @@
 """What the schemes ask of a network."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,9 +14,6 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.settings import Net
 
 DIRECT_COST = 8
-
-# From particles [batch, n, d] to one number each.
-Variation = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -72,6 +68,11 @@ class Network(nn.Module):
         """False for a ReLU network, whose second derivative is of no use."""
         return not any("relu" in getattr(part, "activation", "") for part in self.modules())
 
+    @property
+    def unknowns(self) -> int:
+        """How many numbers a fit solves for."""
+        return sum(weight.numel() for weight in self.parameters())
+
     def raised(self, amount: Tensor) -> Self:
         """A copy with a constant added. It shares the weights."""
         shared = {id(tensor): tensor for tensor in chain(self.parameters(), self.buffers())}
@@ -94,10 +95,23 @@ class Network(nn.Module):
         x = tracked(x)
         return probed_diagonal(self.gradient(x), x, probes=x.shape[1])
 
-    def variation(self, x: Tensor) -> Variation | None:
-        """The first variation at the laws of the clouds x, where that is cheap."""
-        return None
-
     def own_curvature(self, x: Tensor) -> Tensor:
         """Those blocks, but for terms smaller by a factor N where leaving them out saves time."""
         return self.hessian_diagonal(x)
+
+
+class Labels(NamedTuple):
+    value: Tensor
+    gradient: Tensor
+
+    def require_finite(self, also: Tensor | None = None) -> bool:
+        """Returns the flag `also`, which is read from the device at the same time."""
+        finite = self.value.isfinite().all() & self.gradient.isfinite().all()
+        finite, flag = torch.stack([finite, finite if also is None else also]).tolist()
+        if not finite:
+            raise FloatingPointError("the labels are not finite")
+        return bool(flag)
+
+    def near(self, x: Tensor) -> Tensor:
+        """The value, with a graph through which its gradient in x is the gradient label."""
+        return self.value + (self.gradient * (x - x.detach())).sum((1, 2))

@@ -46,6 +46,11 @@ class Frame(nn.Module):
         warped = self.centre + self.scale * u
         return warped.exp() if self.logarithmic else warped
 
+    def held(self, x: Tensor) -> Tensor:
+        """Far outside its box a network means nothing, so paths go only half a box beyond it."""
+        margin = (self.high - self.low) / 2
+        return x.clamp(self.inverse(self.low - margin), self.inverse(self.high + margin))
+
     def slope(self, x: Tensor) -> Tensor:
         """du/dx, broadcastable against x."""
         return 1 / (self.scale * x.clamp_min(SMALLEST_PRICE) if self.logarithmic else self.scale)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 from meanfield_cli.core.sizes import affordable_clouds
 from meanfield_cli.core.values import typed
@@ -16,6 +17,10 @@ PLAYERS = (256, 512, 1024, 2048)
 # Labels in a batch, and the fewest clouds: a few for each gate.
 LABELS = (16_000, 32_000, 64_000, 128_000)
 LEAST_CLOUDS = (96, 112, 128, 160)
+# Features of the law whose products are gates too.
+SQUARED = (3, 4, 5, 6)
+# Beyond these unknowns the factorisations would cost more than the labels.
+MOST_WEIGHTS = (700, 1100, 1500, 2200)
 # What a cloud costs beside its players, in players.
 CLOUD_COST = 20
 # A factorisation grows as the cube of the unknowns, and beyond this it takes seconds.
@@ -106,11 +111,6 @@ def grown(settings: Settings, d: int, detail: int) -> Settings:
     return larger if uses_gauss_newton(larger, d) else grown(settings, d, detail - 1)
 
 
-def cloud_size(problem: Problem, detail: int) -> int:
-    """Particles in a training cloud of a spline network."""
-    return min(problem.N, CLOUD_SIZE[detail]) if problem.mean_field else problem.N
-
-
 def cloud_count(settings: Settings, problem: Problem, detail: int) -> int:
     train = settings.train
     if settings.net.has_splines:
@@ -130,3 +130,42 @@ def uses_gauss_newton(settings: Settings, d: int) -> bool:
     basis = net.pooling_kind.basis or net.phi_widths(d)[-1]
     small = head + net.features * basis <= MAX_GAUSS_NEWTON_UNKNOWNS and basis <= MAX_BASIS
     return net.features <= basis and (small or train.optimizer == "gauss_newton")
+
+
+class PlayerSizes(NamedTuple):
+    """Of a `PlayerSet`. `smoothing` is a factor on the roughness that held-out clouds choose."""
+
+    cells: int
+    paired: bool
+    smooth: int
+    gates: int
+    squared: int
+    smoothing: float
+
+
+def player_clouds(settings: Settings, N: int, detail: int) -> int:
+    """Clouds in one batch of a game."""
+    usual = max(LABELS[detail] // (N + CLOUD_COST), LEAST_CLOUDS[detail])
+    return getattr(settings.train, "clouds", None) or usual
+
+
+def player_sizes(settings: Settings, problem: Problem, detail: int) -> PlayerSizes:
+    usual, d = resolution(settings, problem, detail), problem.d
+    smooth, squared = usual.smooth + 1 + 2 * detail, SQUARED[detail] + d - 1
+    # Held-out clouds can tame a few needless weights, but not more than there are labels.
+    labels = player_clouds(settings, problem.N, detail) * min(problem.N, smooth)
+    most = min(MOST_WEIGHTS[detail], labels // 3) // smooth
+    while squared > d and squared * (squared + 1) > most:
+        squared -= 1
+    gates = max(most - squared * (squared + 1) // 2, squared)
+    if typed(settings.net.features):
+        gates = settings.net.features
+    return PlayerSizes(usual.cells, usual.paired, smooth, gates, squared, usual.smoothing)
+
+
+def optimizer_name(settings: Settings, d: int) -> str:
+    if not (settings.train.kind.regression and settings.scheme.kind.backward):
+        return "adam"
+    if settings.net.has_splines:
+        return "linear"
+    return "gauss_newton" if uses_gauss_newton(settings, d) else "lbfgs"

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.base import Field, Network, Variation
+from meanfield_cli.approx.base import Field, Labels, Network
 from meanfield_cli.core.calculus import derivative, probed_diagonal, tracked
 from meanfield_cli.model.base import Hessian, Problem
 
@@ -73,9 +73,10 @@ class Snapshot(Protocol):
 
     def hessian(self, x: Tensor) -> Hessian: ...
 
-    def variation(self, x: Tensor) -> Variation | None:
-        """See `Network.variation`."""
-        return None
+
+def scale_of(snapshot: Snapshot) -> Tensor:
+    """About how much its networks vary over their training clouds."""
+    return weighted_sum([(abs(weight), U.scale) for weight, U in snapshot.networks])
 
 
 class Terminal(Snapshot):
@@ -87,7 +88,7 @@ class Terminal(Snapshot):
 
     def value(self, x: Tensor) -> Tensor:
         problem, final = self.problem, self.problem.terminal(x)
-        if not problem.has_stopping:
+        if not problem.may_stop(problem.T):
             return final
         payoff = problem.stopping_payoff(problem.T, x)
         return torch.where(payoff > final, payoff, final)
@@ -122,12 +123,6 @@ class Blend:
 
     def hessian(self, x: Tensor) -> Hessian:
         return MeanHessian([(weight, term.hessian(x)) for weight, term in self.terms])
-
-    def variation(self, x: Tensor) -> Variation | None:
-        parts = [(weight, part) for weight, term in self.terms if (part := term.variation(x))]
-        if len(parts) < len(self.terms):
-            return None
-        return lambda points: weighted_sum([(weight, part(points)) for weight, part in parts])
 
 
 def truncation_bounds(clouds: Tensor, level: float) -> Tensor:
@@ -180,9 +175,6 @@ class Trained:
     def hessian(self, x: Tensor) -> Hessian:
         return FieldHessian(self.field, x.clamp(self.bounds[0], self.bounds[1]))
 
-    def variation(self, x: Tensor) -> Variation | None:
-        return self.U.variation(x)
-
     @property
     def networks(self) -> list[tuple[float, Network]]:
         return [(1.0, self.U)]
@@ -191,8 +183,9 @@ class Trained:
         """The same without the Z network: derivatives come from U."""
         return Trained(self.U, None, self.bounds, self.span, self.loss)
 
-    def state(self) -> dict[str, Tensor]:
+    def state(self, t: float) -> dict[str, Tensor]:
         state = {
+            "time": torch.tensor(t, dtype=torch.float64, device="cpu"),
             "bounds": self.bounds,
             "span": self.span,
             "loss": torch.tensor(self.loss, dtype=torch.float64, device="cpu"),
@@ -212,3 +205,20 @@ class Trained:
                 network.frame.logarithmic = bool(state["logarithmic"])
         bounds, span = (state[key].to(U.level) for key in ("bounds", "span"))
         return cls(U, Z, bounds, span, float(state["loss"]))
+
+
+class Regression(Protocol):
+    """Fits one time step's networks on a fixed batch of clouds."""
+
+    @property
+    def now(self) -> Snapshot:
+        """As fitted so far."""
+
+    @property
+    def has_z(self) -> bool:
+        """The gradient has a network of its own."""
+
+    def fit_value(self, labels: Labels) -> None: ...
+
+    def fit_gradient(self, labels: Labels) -> None:
+        """Fit the network that supplies z: Z, or U where there is no other."""

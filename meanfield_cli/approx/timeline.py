@@ -5,9 +5,8 @@ import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self, TypeVar
 
-import torch
 from torch import Tensor
 
 from meanfield_cli.approx.build import build_pair
@@ -28,14 +27,51 @@ class Action(NamedTuple):
     diagonal: Tensor | None = None
 
 
-def time_grid(problem: Problem, settings: Settings) -> list[float]:
-    """Evenly spaced, or with `scheme.grading` above 1 finer towards T, where v changes fastest.
+class Model(Protocol):
+    """What a scheme leaves behind. Clouds are [batch, n, d]."""
 
-    Exercise dates are evenly spaced, and so is a grid that holds them.
+    @property
+    def times(self) -> Sequence[float]: ...
+
+    def value(self, t: float, x: Tensor) -> Tensor: ...
+
+    def gradient(self, t: float, x: Tensor) -> Tensor: ...
+
+    def hessian_diagonal(self, t: float, x: Tensor) -> Tensor: ...
+
+    def action(self, t: float, x: Tensor) -> Action: ...
+
+    def span(self, t: float) -> Tensor:
+        """The range [2, 4, d] of the training clouds' statistics, on the model's device."""
+
+    def state(self) -> dict[str, Tensor]: ...
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def for_problem(model: AnyModel, problem: Problem) -> AnyModel:
+    """The same networks, for a version of their problem that has another number of particles."""
+    model = copy.copy(model)
+    vars(model).update(problem=problem)
+    return model
+
+
+def spaced(problem: Problem, steps: int, grading: float | None) -> list[float]:
+    """Times from t0 to T: even, or with `grading` above 1 finer towards T, where v changes fastest.
+
+    Where one may stop they are always even.
     """
-    steps, power = settings.N_T, 1.0 if problem.has_stopping else settings.scheme.grading or 1.0
+    power = 1.0 if problem.has_stopping else grading or 1.0
     later = [problem.T - problem.horizon * (1 - k / steps) ** power for k in range(1, steps + 1)]
     return [problem.t0, *later]
+
+
+def stored_times(problem: Problem, settings: Settings, state: dict[str, Tensor]) -> list[float]:
+    """Before format 3 a step did not hold its time, which the settings then gave."""
+    if "0/time" not in state:
+        return spaced(problem, settings.N_T, settings.scheme.grading)
+    return [*(float(state[f"{k}/time"]) for k in range(settings.N_T)), problem.T]
 
 
 def parts_of(state: dict[str, Tensor]) -> dict[int, dict[str, Tensor]]:
@@ -130,12 +166,12 @@ class Timeline:
 
     def span(self, t: float) -> Tensor:
         k = self.index(t)
-        spans = torch.stack([step.span for step in self.steps[k : k + 2]])
-        return torch.stack([spans[:, 0].amin(0), spans[:, 1].amax(0)])
+        later = (t - self.times[k]) / (self.times[k + 1] - self.times[k])
+        return self.steps[k].span.lerp(self.steps[min(k + 1, len(self.steps) - 1)].span, later)
 
     def state(self) -> dict[str, Tensor]:
-        steps = enumerate(self.steps)
-        return {f"{k}/{key}": value for k, step in steps for key, value in step.state().items()}
+        states = (step.state(t) for step, t in zip(self.steps, self.times, strict=False))
+        return {f"{k}/{key}": part for k, state in enumerate(states) for key, part in state.items()}
 
     @classmethod
     def restored(
@@ -146,4 +182,4 @@ class Timeline:
             Trained.restored(*build_pair(settings, frame, problem.N, rng), parts[k])
             for k in range(settings.N_T)
         ]
-        return cls(problem, time_grid(problem, settings), steps)
+        return cls(problem, stored_times(problem, settings, state), steps)

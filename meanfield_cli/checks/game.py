@@ -4,18 +4,22 @@ import torch
 
 from meanfield_cli.checks import blame
 from meanfield_cli.checks.probes import forward_path, some_control
+from meanfield_cli.checks.resized import stand_in
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.model.base import covariance
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.resizing import stand_in
 from meanfield_cli.model.response import control_form
-from meanfield_cli.schemes.games.stage_game import EXACT_PLAYERS
+
+# Up to this many players, each one's effect on the law of the controls is differentiated exactly.
+EXACT_PLAYERS = 12
 
 
 @torch.enable_grad()
 def check_game(problem: ControlProblem, rng: Rng) -> None:
+    if type(problem).terminal is not ControlProblem.terminal:
+        raise blame.fault(problem, "terminal", "is one cost for all: a game needs terminal_cost")
     for t, x in forward_path(problem, rng)[::5]:
         a = tracked(some_control(problem, t, x, rng, vary=1.0))
         variances = covariance(problem.volatility(t, x, a), x) + x.new_zeros(*x.shape, 1)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from meanfield_cli.checks.probes import Path, Probe, probes
+from meanfield_cli.checks.probes import Probe, Trajectory, probes
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem
@@ -60,7 +60,7 @@ def has_jump(probe: Probe, name: str, step: Tensor, weights: Tensor) -> bool:
     return bool((missed(low, high).abs() > LEAST_JUMP * sizes[0] + rounding + 10 * steep).any())
 
 
-def jumping(problem: Problem, path: Path, rng: Rng) -> dict[str, bool]:
+def jumping(problem: Problem, path: Trajectory, rng: Rng) -> dict[str, bool]:
     """The functions that jump in x, and whether one particle can set off another's jump."""
     found: dict[str, bool] = {}
     for t, x in path:
@@ -74,7 +74,7 @@ def jumping(problem: Problem, path: Path, rng: Rng) -> dict[str, bool]:
     return found
 
 
-def jumps_in_the_control(problem: Problem, path: Path, rng: Rng) -> bool:
+def jumps_in_the_control(problem: Problem, path: Trajectory, rng: Rng) -> bool:
     """And no `minimiser` is there to find the best control across the jump."""
     if (
         not isinstance(problem, ControlProblem)
@@ -123,7 +123,7 @@ def with_jump_slopes(
             if not (x.requires_grad and torch.is_grad_enabled()):
                 return result
             fixed = [other.detach() if isinstance(other, Tensor) else other for other in others]
-            return result + _missing_change(
+            return result + missing_change(
                 lambda x: method(self, t, x, *fixed),
                 x,
                 self.with_types_of(width * spread.to(x), 0.0),
@@ -139,7 +139,7 @@ def with_jump_slopes(
     return copy
 
 
-def _missing_change(
+def missing_change(
     function: Callable[[Tensor], Tensor], x: Tensor, widths: Tensor, shared: bool
 ) -> Tensor | float:
     """Zero, with the gradient in x by which a central difference exceeds autograd's.

@@ -1,20 +1,21 @@
 """A problem's functions as plain maps of tensors, and the places at which to try them."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.model.base import Problem, is_matrix
 from meanfield_cli.model.control import ControlProblem
 
-PATH_STEPS = 16
 PATH_PARTICLES = 2000
 
 # Clouds at several times.
-Path = list[tuple[float, Tensor]]
+Trajectory = list[tuple[float, Tensor]]
 
 
 class DiagonalHessian:
@@ -82,19 +83,20 @@ def some_control(problem: ControlProblem, t: float, x: Tensor, rng: Rng, vary: f
     return a.lerp(other, vary * rng.uniform(*a.shape, low=0.5))
 
 
-def forward_path(problem: Problem, rng: Rng) -> Path:
+def forward_path(problem: Problem, rng: Rng) -> Trajectory:
     """The forward process across the horizon, as far as Euler's steps keep it in bounds."""
-    x = problem.sample_initial(rng, min(max(PATH_PARTICLES // problem.N, 3), 200))
-    dt, path = problem.horizon / PATH_STEPS, []
-    for k in range(PATH_STEPS):
-        t = problem.t0 + k * dt
-        common = problem.common_volatility(t, x)
-        factors = (
-            common.shape[-1] if isinstance(common, Tensor) and is_matrix(common) else problem.d
-        )
-        dW, dW0 = (dt**0.5 * rng.normal(*shape) for shape in (x.shape, (len(x), 1, factors)))
-        before, x = x, problem.step(t, x, dt, dW, dW0).detach()
-        if not x.isfinite().all() or (k and x.abs().max() > 1e3 * (1 + before.abs().max())):
+    x, times = some_clouds(problem, rng), problem.probing_times()
+    dynamics, path = Dynamics(problem, x, rng), list[tuple[float, Tensor]]()
+    for (t, later), step in zip(
+        pairwise(times), dynamics.rollout(times, x, dynamics.free(rng)), strict=True
+    ):
+        before, x = x, step.end.detach()
+        if not x.isfinite().all() or (path and x.abs().max() > 1e3 * (1 + before.abs().max())):
             break
-        path.append((t + dt * (1 - rng.uniform(1, high=0.5).item()), x))
+        path.append((later - (later - t) * rng.uniform(1, high=0.5).item(), x))
     return path
+
+
+def some_clouds(problem: Problem, rng: Rng) -> Tensor:
+    """Enough at t0 to try a problem's functions on."""
+    return problem.sample_initial(rng, min(max(PATH_PARTICLES // problem.N, 3), 200))

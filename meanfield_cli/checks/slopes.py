@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.checks import blame
-from meanfield_cli.checks.probes import Path, Probe, probes
+from meanfield_cli.checks.probes import Probe, Trajectory, probes
 from meanfield_cli.core.calculus import derivatives, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import MfsolveError
@@ -26,7 +26,7 @@ NAN_ADVICE = (
 )
 
 
-def check_slopes(problem: Problem, path: Path, rng: Rng) -> None:
+def check_slopes(problem: Problem, path: Trajectory, rng: Rng) -> None:
     """Every function, in every argument, against finite differences."""
     for t, x in path:
         for probe in probes(problem, t, x, rng):
@@ -40,7 +40,7 @@ def check_slopes(problem: Problem, path: Path, rng: Rng) -> None:
     check_finite_slopes(problem, path[-1:], rng, vary=0.0)
 
 
-def check_finite_slopes(problem: Problem, path: Path, rng: Rng, vary: float = 1.0) -> None:
+def check_finite_slopes(problem: Problem, path: Trajectory, rng: Rng, vary: float = 1.0) -> None:
     for t, x in path:
         for probe in probes(problem, t, x, rng, vary):
             _gradients(problem, probe, torch.ones_like(x))

@@ -10,6 +10,7 @@ from functools import cached_property
 from types import CodeType, FunctionType
 from typing import Any
 
+from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError, UnusedName
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.declaration import is_ours
@@ -51,20 +52,20 @@ def check_spelling(problem: Problem) -> None:
     parameters = [field.name for field in dataclasses.fields(ours)]
     free = [n for n in (*DEFINING, *OPTIONAL, *parameters) if hasattr(ours, n) and n not in own]
     read = {name for base in theirs for name in _names_read(base)}
-    if "stopping_payoff" in own and "stopping_payoff" not in read and not problem.has_stopping:
-        cure = (
-            "set exercise_dates to a count or to any"
-            if hasattr(ours, "exercise_dates")
-            else "only a PDE can stop"
-        )
-        warnings.warn(
-            f"{kind.__name__}: nothing uses stopping_payoff: {cure}", UnusedName, stacklevel=4
-        )
-    for name, value in own.items():
-        if name.startswith("_") or name in read or hasattr(ours, name):
-            continue
-        meant = _meant(name, value, free, ours)
+    unread = [name for name in own if not (name.startswith("_") or name in read)]
+    if "stopping_payoff" in unread and not problem.has_stopping:
+        message = f"{kind.__name__}: nothing uses stopping_payoff"
+        require(hasattr(ours, "exercise_dates"), f"{message}: only a PDE can stop")
+        cure = "set exercise_dates to a count, a list or any"
+        warnings.warn(f"{message}: {cure}", UnusedName, stacklevel=4)
+    for name in (name for name in unread if not hasattr(ours, name)):
+        meant = _meant(name, own[name], free, ours)
         if meant is None:
+            require(
+                name not in DEFINING,
+                f"{kind.__name__}: nothing uses {name}, which belongs to another kind of problem "
+                f"than {ours.__name__}",
+            )
             continue
         message = (
             f"{kind.__name__}: nothing uses {name}. Did you mean '{meant}'? If not, call it _{name}"

@@ -12,9 +12,9 @@ from meanfield_cli.checks.probes import DiagonalHessian
 from meanfield_cli.core.calculus import derivative, derivatives, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import flag, one_of, real, require
+from meanfield_cli.dynamics.shapes import widened
 from meanfield_cli.dynamics.steering import linearise
 from meanfield_cli.dynamics.step import Dynamics
-from meanfield_cli.dynamics.widen import widened
 from meanfield_cli.model.base import Problem, covariance
 from meanfield_cli.model.control import ControlProblem
 
@@ -35,6 +35,7 @@ class Traits:
     of a few collective directions, and not a mean over many particles. `uneven_growth`: errors
     grow much faster along some paths than along others. `running_jumps`: a running cost, the
     generator or the drift jumps in x. `control_jumps`: one does so in the control.
+    `payoff_jumps`: the payoff for stopping jumps in x.
     """
 
     logarithmic: bool
@@ -47,16 +48,12 @@ class Traits:
     uneven_growth: bool
     running_jumps: bool = False
     control_jumps: bool = False
+    payoff_jumps: bool = False
 
     @property
     def rough(self) -> bool:
         """Taylor's formula says little about G."""
         return self.jumps or self.extremal
-
-    @property
-    def follows_the_mean(self) -> bool:
-        """G is a function of about one sum, which a small shift of a whole cloud changes much."""
-        return self.few_directions and self.reach < 1 and not self.rough
 
 
 def declared(problem: Problem) -> dict[str, Any]:
@@ -75,8 +72,7 @@ def measure(dynamics: Dynamics, rng: Rng) -> Traits:
     problem = dynamics.problem
     x = problem.sample_initial(rng, min(max(PROBE_PARTICLES // problem.N, 8), 2000))
     dt = problem.horizon / PROBE_STEPS
-    for k in range(PROBE_STEPS):
-        x = dynamics.move(problem.t0 + k * dt, x, dt, dynamics.draw(rng, x, dt))
+    x = dynamics.end(problem.probing_times(PROBE_STEPS + 1), x, dynamics.free(rng))
     told = declared(problem)
     logarithmic = told.get("logarithmic", _stays_positive(problem, x, rng.child("sign")))
     require(

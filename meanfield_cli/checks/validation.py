@@ -1,6 +1,5 @@
 """The check of a problem's functions that comes before any training."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +11,9 @@ from meanfield_cli.checks.probes import DiagonalHessian
 from meanfield_cli.checks.slopes import check_finite_slopes, check_slopes
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
+from meanfield_cli.dynamics.step import Dynamics, Transition
 from meanfield_cli.errors import InputError, MfsolveError
-from meanfield_cli.model.base import Problem, covariance, is_matrix
+from meanfield_cli.model.base import UNLIKE, Problem, covariance, is_matrix
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.response import control_form
 
@@ -28,30 +28,18 @@ def check_problem(problem: Problem, rng: Rng) -> None:
     checker.require_finite("sample_initial", x)
     dt = problem.horizon / PROBE_STEPS
     checker.check_coefficients(problem.t0, x)
-    common = problem.common_volatility(problem.t0, x)
-    factors = common.shape[-1] if isinstance(common, Tensor) and is_matrix(common) else problem.d
-    # A few short steps spread the particles, without which any function would look symmetric.
-    for k in range(PROBE_STEPS):
-        short = dt / PROBE_STEPS
-        dW, dW0 = (short**0.5 * rng.normal(*shape) for shape in (x.shape, (len(x), 1, factors)))
-        x = checker.call("step", problem.step, problem.t0 + k * short, x, short, dW, dW0)
+    dynamics = checker.call("common_volatility", Dynamics, problem, x, rng)
+
+    def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+        x = checker.call("step", dynamics.move, t, x, dt, dynamics.draw(rng, x, dt))
         checker.require_shape("step", x, checker.cloud_shape)
         checker.require_finite("the forward process (drift, volatility or step)", x)
+        return Transition(x)
+
+    # A few short steps spread the particles, without which any function would look symmetric.
+    x = dynamics.end(problem.probing_times(PROBE_STEPS**2 + 1)[: PROBE_STEPS + 1], x, step)
     checker.check_coefficients(problem.t0 + dt, x)
     checker.check_costs(problem.t0 + dt, x)
-
-
-def resized(problem: Problem, size: int, rng: Rng) -> Problem:
-    """The same model with at most that many particles, if it is mean-field and allows it."""
-    if not problem.mean_field or size >= problem.N:
-        return problem
-    small = copy.copy(problem)
-    small.N = size
-    try:
-        check_problem(small, rng)
-    except InputError:
-        return problem  # it holds something that was made for N particles
-    return small
 
 
 class _Checker:
@@ -89,9 +77,9 @@ class _Checker:
         broadcasts = result.ndim <= len(shape) and all(got in (1, wanted) for got, wanted in pairs)
         if not (broadcasts if loose else result.shape == shape):
             sizes = f"batch={self.batch}, N={self.problem.N}, d={self.problem.d}"
-            raise self.fail(
-                name, f"returned shape {list(result.shape)}, not {list(shape)} ({sizes})"
-            )
+            by_particle = loose and self.problem.N > 1 and result.shape[-1:] == (self.problem.N,)
+            reason = f"returned shape {list(result.shape)}, not {list(shape)} ({sizes})"
+            raise self.fail(name, reason + f". {UNLIKE}" * by_particle)
         return result.expand(shape)
 
     def require_finite(self, name: str, result: Tensor) -> None:
@@ -112,7 +100,9 @@ class _Checker:
         if (
             self.call(name, function, *map(reordered, inputs)) - reordered(result)
         ).abs().max() > tolerance:
-            raise self.fail(name, "is not symmetric: it changes when particles are permuted")
+            raise self.fail(
+                name, f"is not symmetric: it changes when particles are permuted. {UNLIKE}"
+            )
         repeated = [tensor[:1].expand_as(tensor).clone() for tensor in inputs]
         if (self.call(name, function, *repeated) - result[:1]).abs().max() > tolerance:
             raise self.fail(
@@ -222,6 +212,10 @@ class _Checker:
         if known is not None:
             self.require_shape("minimiser", known, (*x.shape[:2], problem.control_size))
         check_finite_slopes(problem, [(t, x)], self.rng.child("slopes"))
+        # Slopes of the value are in the units of the costs.
+        costs = problem.running_cost(t, x, self._control(problem, t, x)), problem.terminal_cost(x)
+        unit = min(float(torch.stack(costs).abs().mean()), 1.0) or 1.0
+        p, gamma = unit * p, None if gamma is None else unit * gamma
         a, bounds = problem.feedback(t, x, p, gamma), problem.bounds_like(x)
         if not a.abs().max() < 1e12:
             check_slopes(problem, [(t, x)], self.rng)  # a cut gradient looks the same
@@ -238,7 +232,7 @@ class _Checker:
             )
             if control_form(problem, x).coupled:
                 gain = gain.mean(1)
-            if gain.max() > 1e4 * torch.finfo(x.dtype).eps * (best.abs().max() + 1e-3):
+            if gain.max() > 1e4 * torch.finfo(x.dtype).eps * (best.abs().max() + 1e-3 * unit):
                 raise self.fail(
                     "minimiser", "does not minimise drift . p + running_cost (p is N z)"
                 )

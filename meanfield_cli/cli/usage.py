@@ -25,6 +25,8 @@ Plain keys
   N_T                time steps, up to 10,000 (the problem sets the default)
   goal               optimum, for a planner; or nash, for players who each mind their own cost
   accuracy           a relative error to reach, such as 1e-3; the solver then picks N_T
+  absolute_accuracy  an error that will do however small the value is
+  max_seconds        end then, with the best answer so far
   max_work           where refinement stops, in millions of particle-steps
   seed               0 by default
   device             auto, cpu, cuda, cuda:N

@@ -79,3 +79,10 @@ def pseudo_inverse(covariances: Tensor) -> Tensor:
     values, axes = eigen(covariances)
     rounding = 4 * values.shape[-1] * torch.finfo(values.dtype).eps * values[..., -1:]
     return axes * torch.where(values > rounding, 1 / values, 0.0)[..., None, :] @ axes.mT
+
+
+@torch.enable_grad()
+def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    x = tracked(x.detach())
+    value = function(x)
+    return value.detach(), derivative(value, x, graph=False)

@@ -1,15 +1,44 @@
-"""Calling a compiled loop on tensors. Other devices take the PyTorch path beside each."""
+"""Compiled loops for a CPU. Other devices take the PyTorch path beside each."""
 
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+from numba import njit
 from torch import Tensor
+
+# Longer than any one compilation.
+LOCK_SECONDS = 120
+
+
+def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """As `njit`, with numba's cache if a folder for it can be written, and a lock on that folder."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            dispatcher = njit(cache=True, **options)(function)
+        except RuntimeError:
+            return njit(**options)(function)
+        compile_, folder = dispatcher.compile, dispatcher.stats.cache_path
+
+        def locked(signature: Any) -> Any:
+            with ExitStack() as stack:
+                with suppress(OSError, NotImplementedError):  # some shared disks have no locks
+                    stack.enter_context(FileLock(Path(folder, ".lock"), timeout=LOCK_SECONDS))
+                return compile_(signature)
+
+        dispatcher.compile = locked
+        return dispatcher
+
+    return decorate
 
 
 def is_compiled(like: Tensor) -> bool:
     return like.device.type == "cpu"
 
 
-def run(kernel: Callable[..., None], *arguments: Any) -> None:
+def run(loop: Callable[..., None], *arguments: Any) -> None:
     """The last argument, which must be contiguous, gets the result."""
-    kernel(*(a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in arguments))
+    loop(*(a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in arguments))

@@ -1,6 +1,7 @@
 """Choice of device, floating-point type and threads."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,9 @@ from meanfield_cli.errors import DeviceError, InputError, UnusedGpu
 def resolve_device(name: str, dtype: torch.dtype) -> torch.device:
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
+        if name == "cuda" and (cause := _why_too_old(torch.device(name))):
+            warnings.warn(f"this run is on the CPU: {cause}", UnusedGpu, stacklevel=2)
+            return torch.device("cpu")
         if name == "cpu" and (sign := _sign_of_a_gpu()):
             message = f"{sign}, but this run is on the CPU: {_why_no_cuda()}. device=cpu hides this"
             warnings.warn(message, UnusedGpu, stacklevel=2)
@@ -28,7 +32,9 @@ def resolve_device(name: str, dtype: torch.dtype) -> torch.device:
             raise InputError(
                 f"device={name} is not available: {cause}. Use device=cpu or device=auto"
             )
-    require_dtype(device, dtype, "Use dtype=float32 or device=cpu")
+    if device.type == "cuda" and (cause := _why_too_old(device)):
+        raise InputError(f"device={name} cannot be used: {cause}")
+    require_dtype(device, dtype, "Use device=cpu")
     return device
 
 
@@ -45,6 +51,20 @@ def _sign_of_a_gpu() -> str | None:
         return None  # the node's GPUs belong to other jobs
     named = os.environ.get("CUDA_VISIBLE_DEVICES", "") not in ("", "-1")
     return "this machine has a GPU" if named or any(Path("/dev").glob("nvidia[0-9]*")) else None
+
+
+def _why_too_old(device: torch.device) -> str | None:
+    """PyTorch's builds for CUDA 13 have no code for a V100 or a P100, whatever the driver."""
+    built = [
+        int(number) for name in torch.cuda.get_arch_list() for number in re.findall(r"\d+", name)
+    ]
+    major, minor = torch.cuda.get_device_capability(device) if built else (0, 0)
+    if 10 * major + minor >= min(built, default=0):
+        return None
+    return (
+        f"PyTorch {torch.__version__} has no code for the {torch.cuda.get_device_name(device)}. "
+        "Install PyTorch's build for CUDA 12.6 (cu126), or use device=cpu"
+    )
 
 
 def _why_no_cuda() -> str:
@@ -69,12 +89,12 @@ def require_dtype(device: torch.device, dtype: torch.dtype, advice: str) -> None
         raise InputError(f"device={device} does not support {name}. {advice}") from error
 
 
-def placement(device: str, dtype: str, regression: bool) -> tuple[torch.device, torch.dtype]:
-    """A `regression` is solved in double precision, whatever the networks hold."""
+def placement(device: str, dtype: str, double: bool = True) -> tuple[torch.device, torch.dtype]:
+    """Regressions, and so every solve's check, need `double` precision, whatever the networks hold."""
     precision: torch.dtype = getattr(torch, dtype)
     place = resolve_device(device, precision)
-    if regression:
-        require_dtype(place, torch.float64, "train=fast solves in it: use device=cpu")
+    if double:
+        require_dtype(place, torch.float64, "Fits and checks are solved in it: use device=cpu")
     return place, precision
 
 

@@ -9,16 +9,22 @@ import multiprocessing
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, partial
 from multiprocessing.connection import Connection
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import psutil
 
 Result = TypeVar("Result")
 PR_SET_PDEATHSIG = 1
+# A fork may hang on a lock that another thread held. It gets so many seconds to answer, and this
+# many times what its parent has computed for.
+PATIENCE, PATIENCE_FACTOR = 90.0, 3
 _allowed = ContextVar("forks are allowed", default=False)
 
 
@@ -32,17 +38,21 @@ def forks_allowed(allowed: bool) -> Iterator[None]:
 
 
 def may_fork() -> bool:
+    """Not once a model's own parallel numba code has run: its threads do not survive a fork."""
+    with suppress(KeyError, AttributeError, ValueError):
+        sys.modules["numba"].threading_layer()
+        return False
     return _allowed.get()
 
 
 class Fork:
-    """Runs `serve` with its end of a pipe. It leaves signals to its parent, and dies with it."""
+    """Runs `serve` with its end of a pipe. It leaves Ctrl-C to its parent, and dies with it."""
 
     def __init__(self, serve: Callable[[Connection], None]) -> None:
         self.pipe, theirs = multiprocessing.Pipe()
         parent, stops = os.getpid(), {signal.SIGINT, signal.SIGTERM}
         sys.stdout.flush()
-        # The child keeps these blocked, so that it never runs its parent's clean-up.
+        # Blocked until the child has dropped its parent's handlers, whose clean-up is not its own.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, stops)
         try:
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
@@ -55,6 +65,8 @@ class Fork:
 
     def _serve(self, serve: Callable[[Connection], None], pipe: Connection, parent: int) -> None:
         try:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
             atexit._clear()
             _allowed.set(False)
             self.pipe.close()
@@ -67,12 +79,23 @@ class Fork:
         finally:
             os._exit(0)
 
+    def receive(self) -> Any:
+        """Raises EOFError if the fork has died, or has not answered in time and was ended."""
+        if not self.pipe.poll(PATIENCE + PATIENCE_FACTOR * time.process_time()):
+            _allowed.set(False)  # the next one would hang too
+            self.end(at_once=True)
+            raise EOFError
+        return self.pipe.recv()
+
     def end(self, at_once: bool) -> None:
+        if self.pipe.closed:
+            return
         self.pipe.close()
-        with suppress(ProcessLookupError, ChildProcessError):
-            if at_once:
-                os.kill(self.pid, signal.SIGKILL)
-            os.waitpid(self.pid, 0)
+        with suppress(psutil.Error):
+            process = psutil.Process(self.pid)
+            if at_once or psutil.wait_procs([process], PATIENCE)[1]:
+                process.kill()
+                process.wait(PATIENCE)
 
 
 @contextmanager
@@ -101,7 +124,7 @@ def _answer(work: Callable[[], object], pipe: Connection) -> None:
 def _answer_of(fork: Fork, work: Callable[[], Result]) -> Result:
     result: Result
     try:
-        result, caught = fork.pipe.recv()
+        result, caught = fork.receive()
     except (EOFError, OSError):
         return work()
     for message, category in caught:

@@ -93,3 +93,10 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     if value not in choices:
         raise unknown(name, value, choices)
     return str(value)
+
+
+def is_plain(value: Any) -> bool:
+    """Whether YAML can hold it."""
+    if isinstance(value, list | tuple):
+        return all(map(is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)

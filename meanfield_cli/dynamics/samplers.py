@@ -11,9 +11,9 @@ from meanfield_cli.approx.snapshot import Snapshot, Trained
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.explore import gaussian_clouds, mixture_clouds
+from meanfield_cli.dynamics.shapes import widened
 from meanfield_cli.dynamics.steering import linearise, steered_step
-from meanfield_cli.dynamics.step import Dynamics, Increment
-from meanfield_cli.dynamics.widen import widened
+from meanfield_cli.dynamics.step import Dynamics, Increment, Stepper, Transition
 from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.settings import Explore
@@ -22,10 +22,13 @@ from meanfield_cli.settings import Explore
 OVERVIEW_TIMES = 6
 OVERVIEW_PARTICLES = 60_000
 
-Guide = Callable[[float], Snapshot | None]
+# The solution by which to steer at each time, or None to follow the forward process.
+ValuesAt = Callable[[float], Snapshot | None]
 
 
 class Sampler(Protocol):
+    batch: int
+
     def clouds(self, k: int, rng: Rng) -> Tensor:
         """Training clouds for the k-th time of the grid."""
 
@@ -34,21 +37,21 @@ class Sampler(Protocol):
         return x.new_ones(len(x))
 
 
-def advance(
+def forward_step(
     dynamics: Dynamics,
-    guide: Snapshot | None,
+    values: Snapshot | None,
     t: float,
     x: Tensor,
     dt: float,
     rng: Rng,
     strength: Tensor | None = None,
 ) -> Tensor:
-    """One step of the forward process, steered by `guide` if there is one."""
+    """One step of the forward process, steered by `values` if there is one."""
 
     def move(x: Tensor, own: Tensor, common: Tensor) -> list[Tensor]:
         return [dynamics.move(t, x, dt, Increment(own, common))]
 
-    if guide is None:
+    if values is None:
         noise = dynamics.draw(rng, x, dt)
         (moved,) = in_chunks(move, x, noise.own, noise.common)
         if not moved.isfinite().all():
@@ -59,18 +62,21 @@ def advance(
         return moved
 
     def steer(x: Tensor, strength: Tensor) -> list[Tensor]:
-        linear = linearise(dynamics.problem, guide, t, x)
+        linear = linearise(dynamics.problem, values, t, x)
         moved = steered_step(dynamics, linear, t, x, dt, rng, strength)
         return [dynamics.problem.with_types_of(torch.where(moved.isfinite(), moved, x), x)]
 
     strength = x.new_ones(len(x), 1, 1) if strength is None else strength
-    (moved,) = in_chunks(steer, x, strength, cost=guide.cost)
-    if not isinstance(guide, Trained):
-        return moved
-    # Far outside its box a network means nothing, and must not throw particles to infinity.
-    frame = guide.U.frame
-    room = (frame.high - frame.low) / 2
-    return moved.clamp(frame.inverse(frame.low - room), frame.inverse(frame.high + room))
+    (moved,) = in_chunks(steer, x, strength, cost=values.cost)
+    return values.U.frame.held(moved) if isinstance(values, Trained) else moved
+
+
+def steered(
+    dynamics: Dynamics, values: ValuesAt, rng: Rng, strength: Tensor | None = None
+) -> Stepper:
+    return lambda k, t, dt, x: Transition(
+        forward_step(dynamics, values(t), t, x, dt, rng, strength)
+    )
 
 
 def starting_clouds(dynamics: Dynamics, explore: Explore, rng: Rng, batch: int) -> Tensor:
@@ -89,16 +95,10 @@ def typed_clouds(problem: Problem, x: Tensor, rng: Rng) -> Tensor:
     return problem.with_types_of(x, problem.sample_initial(rng, len(x)))
 
 
-def empty_paths(problem: Problem, times: int, x: Tensor) -> Tensor:
-    """Single precision halves the memory, and serves for places to put labels; not for types."""
-    dtype = x.dtype if problem.type_coordinates else torch.float32
-    return x.new_empty((times, *x.shape), dtype=dtype)
-
-
 class FreshSampler(Sampler):
     """New clouds on every call, from the forward law or Algorithm 3's mixtures: as printed.
 
-    The first steps are steered by `guide` where it gives networks, for forward induction.
+    The first steps are steered by `values` where it gives networks, for forward induction.
     """
 
     def __init__(
@@ -107,10 +107,10 @@ class FreshSampler(Sampler):
         times: Sequence[float],
         explore: Explore,
         batch: int,
-        guide: Guide = lambda t: None,
+        values: ValuesAt = lambda t: None,
     ) -> None:
         self.dynamics, self.times, self.explore = dynamics, times, explore
-        self.batch, self.guide = batch, guide
+        self.batch, self.values = batch, values
 
     def clouds(self, k: int, rng: Rng) -> Tensor:
         problem, times = self.dynamics.problem, self.times
@@ -118,18 +118,17 @@ class FreshSampler(Sampler):
             x = mixture_clouds(self.explore, rng, self.batch, problem.N, problem.d)
             return typed_clouds(problem, x, rng)
         x = starting_clouds(self.dynamics, self.explore, rng, self.batch)
-        for j in range(k):
-            guide = self.guide(times[j])
-            if guide is None and self.dynamics.exact:
-                return advance(self.dynamics, None, times[j], x, times[k] - times[j], rng)
-            x = advance(self.dynamics, guide, times[j], x, times[j + 1] - times[j], rng)
-        return x
+        if self.dynamics.exact:
+            # One step serves from where the steering ends.
+            free = next((j for j in range(k) if self.values(times[j]) is None), k)
+            times = [*times[: min(free + 1, k)], times[k]]
+        return self.dynamics.end(times[: k + 1], x, steered(self.dynamics, self.values, rng))
 
 
 class PathSampler(Sampler):
     """Stored paths, widened afresh at each time.
 
-    With `blend`, half the paths follow the guide, and the rest fill the gap between that and
+    With `blend`, half the paths follow the values, and the rest fill the gap between that and
     the forward process. Under exploration a quarter keep the problem's own initial law.
     """
 
@@ -142,28 +141,24 @@ class PathSampler(Sampler):
         rng: Rng,
         logarithmic: bool,
         reach: float,
-        guide: Guide = lambda t: None,
+        values: ValuesAt = lambda t: None,
         blend: bool = True,
     ) -> None:
-        self.problem, self.explore, self.reach = dynamics.problem, explore, reach
+        self.problem, self.explore, self.reach, self.batch = dynamics.problem, explore, reach, batch
         own = batch if explore.name == "forward" else max(batch // 4, 1)
         self.mixtures = batch - own if explore.name == "mixture" else 0
         x = self.problem.sample_initial(rng, own)
         if explore.name == "gaussian":
             x = torch.cat([x, starting_clouds(dynamics, explore, rng, batch - own)])
         strength = rng.uniform(len(x), 1, 1, low=-0.4, high=2.4).clamp(0, 1) if blend else None
-        self.paths = empty_paths(self.problem, len(times), x)
-        self.paths[0] = x
-        for k, t in enumerate(times[:-1]):
-            x = advance(dynamics, guide(t), t, x, times[k + 1] - t, rng, strength)
-            self.paths[k + 1] = x
+        self.paths = dynamics.paths(times, x, steered(dynamics, values, rng, strength))
         widest = (
             self.paths.flatten(1, 2)[:, :: 1 + x[..., 0].numel() // 5000].std(1).sum(1).argmax()
         )
-        self.units = Frame.around(self.paths[widest].to(x.dtype), logarithmic)
+        self.units = Frame.around(self.paths[widest], logarithmic)
 
     def clouds(self, k: int, rng: Rng) -> Tensor:
-        x = self.paths[k].to(rng.dtype)
+        x = self.paths[k]
         if self.mixtures:
             N, d = self.problem.N, self.problem.d
             others = mixture_clouds(self.explore, rng, self.mixtures, N, d)

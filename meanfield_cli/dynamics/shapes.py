@@ -1,4 +1,8 @@
-"""Random changes to the shape of clouds, from which a network learns how v depends on the law."""
+"""Random changes to the shape of clouds, from which a network learns how v depends on the law.
+
+Lengths are at full strength, in units of the law's spread. They reach well beyond where one step,
+or one more pass, can move the law. Wider clouds would spend the network on laws that never occur.
+"""
 
 import math
 
@@ -19,14 +23,13 @@ TILT = 0.8
 # This share of the particles goes this far, so that slopes are known between modes and in tails.
 STRAYS = 0.08
 STRAYING = 1.2
-# Of the way in which a cloud already differs from the others, as it would on a rarer path.
-EXAGGERATION = 1.2
-# Where G follows one statistic of many particles, a batch has too few clouds to reach its tails.
-# So those above this strength get a mean from so many to so many standard deviations out.
-RARE_STRENGTH = 0.75
-RARE_MEANS = (2.0, 4.5)
-# In a plane, cells are too dear to spend on a rim wider than this.
-ROOM = 0.7
+
+
+# The same for the explicit schemes, whose few features see little but a mean and a spread.
+WIDE_SHIFT = 0.35
+WIDE_LOG_SCALE = 0.4
+# Opens up clouds that sit on a point.
+WIDE_BLUR = 0.3
 
 
 def reshaped(frame: Frame, x: Tensor, strength: Tensor, rng: Rng, reweigh: bool) -> Tensor:
@@ -60,28 +63,24 @@ def reshaped(frame: Frame, x: Tensor, strength: Tensor, rng: Rng, reweigh: bool)
     return frame.inverse(u + spread * rng.normal(*x.shape))
 
 
-def exaggerated(frame: Frame, x: Tensor, strength: Tensor, rng: Rng) -> Tensor:
-    """Clouds whose means and spreads lie further from the usual ones, as rarer paths' would."""
+def widened(frame: Frame, x: Tensor, reach: float, rng: Rng) -> Tensor:
+    """Shift, stretch and blur each cloud. At large N all clouds of one law look alike, so the
+    curvature of psi would go unseen, yet it enters the next step's labels at order one.
+    """
+    batch, _, d = x.shape
     u = frame(x)
     mean = u.mean(1, keepdim=True)
-    spread = (u.std(1, correction=0, keepdim=True) + 0.01).log()
-    more = EXAGGERATION * strength * rng.uniform(len(x), 1, 1)
-    stretch = (more * (spread - spread.mean(0))).clamp(-1, LOG_SCALE).exp()
-    return frame.inverse(mean + more * (mean - mean.mean(0)) + stretch * (u - mean))
+    strength = reach * rng.uniform(batch, 1, 1, low=-0.3, high=1.5).clamp(0, 1)
+    shift, log_scale, blur = strength * rng.uniform(3, batch, 1, d, low=-1)
+    u = mean + WIDE_SHIFT * shift + (WIDE_LOG_SCALE * log_scale).exp() * (u - mean)
+    return frame.inverse(u + WIDE_BLUR * blur * rng.normal(*x.shape))
 
 
-def with_rare_means(frame: Frame, x: Tensor, usual: Tensor, strength: Tensor, rng: Rng) -> Tensor:
-    """Clouds x, of which the strongest have means out in the tails of those of the `usual` ones."""
-    u, means = frame(x), frame(usual).mean(1, keepdim=True)
-    direction = rng.normal(*means.shape)
-    direction = direction / direction.norm(dim=2, keepdim=True).clamp_min(1e-30)
-    distance = rng.uniform(len(x), 1, 1, low=RARE_MEANS[0], high=RARE_MEANS[1])
-    rare = means.mean(0) + distance * direction * means.std(0, correction=0)
-    return frame.inverse(u + (strength > RARE_STRENGTH) * (rare - u.mean(1, keepdim=True)))
-
-
-def confined(frame: Frame, x: Tensor, within: Tensor) -> Tensor:
-    """Clouds x, drawn in softly where they reach beyond the range of the clouds `within`."""
-    u, seen = frame(x), frame(within).flatten(0, 1)
-    inside = u.clamp(*seen.aminmax(dim=0))
-    return frame.inverse(inside + ROOM * torch.tanh((u - inside) / ROOM))
+def opened(
+    frame: Frame, x: Tensor, shift: Tensor, blur: Tensor, strength: Tensor, rng: Rng
+) -> Tensor:
+    """Clouds moved as a whole by up to `shift` [d], and each particle by about `blur` [d]."""
+    batch, _, d = x.shape
+    moves = shift * rng.uniform(batch, 1, d, low=-1)
+    moves = moves + blur * rng.uniform(batch, 1, d) * rng.normal(*x.shape)
+    return frame.inverse(frame(x) + strength * moves / frame.scale)

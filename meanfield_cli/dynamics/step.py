@@ -1,10 +1,13 @@
-"""One time step of the forward process."""
+"""How a cloud moves: one time step, and the one loop that steps it forward."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,48 +47,96 @@ class Increment:
         return noise.flatten(0, 1)
 
 
+class Transition(NamedTuple):
+    """Where one step takes clouds, what it costs, and the discount factor on all that follows."""
+
+    end: Tensor
+    cost: Tensor | float = 0.0
+    discount: Tensor | float = 1.0
+
+
+# From a step's number, its time, its length and clouds.
+Stepper = Callable[[int, float, float, Tensor], Transition]
+
+
+def costs_to_go(transitions: Iterable[Transition], final: Callable[[Tensor], Any]) -> list[Tensor]:
+    """For each step k, c_k + D_k (c_{k+1} + D_{k+1} (... + final(the last clouds)))."""
+    terms = []
+    for end, *term in transitions:  # noqa: B007
+        terms.append(term)
+    totals = [final(end)]
+    for cost, discount in reversed(terms):
+        totals.append(cost + discount * totals[-1])
+    return totals[:0:-1]
+
+
 class Dynamics:
-    """`geometric` steps are taken in the logarithm, which is exact for a geometric motion."""
+    """A problem's forward process. It is `exact` if one long step does what many short ones do.
+
+    `geometric` steps are taken in the logarithm, which is exact for a geometric motion.
+    """
 
     has_drift = True
 
-    def __init__(self, problem: Problem, factors: int, common: bool, rng: Rng) -> None:
-        self.problem, self.factors, self.has_common_noise, self.rng = problem, factors, common, rng
-        self.exact = self.geometric = False
+    def __init__(self, problem: Problem, x: Tensor, rng: Rng) -> None:
+        """x are any clouds of the problem. Nothing is drawn."""
+        self.problem, self.rng, self.exact, self.geometric = problem, rng, False, False
+        loadings = (problem.common_volatility(t, x) for t in problem.probing_times())
+        common = next((loading for loading in loadings if loading is not None), None)
+        self.has_common_noise = common is not None
+        self.factors = (
+            common.shape[-1] if isinstance(common, Tensor) and is_matrix(common) else problem.d
+        )
 
     @classmethod
     def of(cls, problem: Problem, rng: Rng) -> Dynamics:
+        """With the best step that is right for the problem."""
         x = problem.sample_initial(rng, 2)
-        loadings = (problem.common_volatility(t, x) for t in problem.probing_times())
-        common = next((loading for loading in loadings if loading is not None), None)
-        factors = (
-            torch.as_tensor(common).shape[-1]
-            if common is not None and is_matrix(common)
-            else problem.d
-        )
-        dynamics = cls(problem, factors, common is not None, rng)
+        dynamics = cls(problem, x, rng)
         dynamics.exact = dynamics._composes(x, rng)
-        if not dynamics.exact and (x > 0).all():
+        if not dynamics.exact and (x > 0).all() and not (cls.has_drift and problem.has_own_step):
             dynamics.geometric = True
             dynamics.exact = dynamics.geometric = dynamics._composes(x, rng.child("log"))
         return dynamics
 
+    def rollout(self, times: Sequence[float], x: Tensor, step: Stepper) -> Iterator[Transition]:
+        """Take the clouds x from each of `times` to the next."""
+        for k, (t, later) in enumerate(pairwise(times)):
+            transition = step(k, t, later - t, x)
+            x = transition.end
+            yield transition
+
+    def paths(self, times: Sequence[float], x: Tensor, step: Stepper) -> Tensor:
+        """[time, batch, N, d]: the clouds at each of `times`."""
+        paths = x.new_empty((len(times), *x.shape))
+        paths[0] = x
+        for k, transition in enumerate(self.rollout(times, x, step), 1):
+            paths[k] = transition.end
+        return paths
+
+    def end(self, times: Sequence[float], x: Tensor, step: Stepper) -> Tensor:
+        """The clouds at the last of `times`."""
+        for transition in self.rollout(times, x, step):
+            x = transition.end
+        return x
+
+    def free(self, rng: Rng) -> Stepper:
+        """The forward process itself."""
+        return lambda k, t, dt, x: Transition(self.move(t, x, dt, self.draw(rng, x, dt)))
+
     @cached_property
     def diffusion(self) -> Dynamics:
-        """The step without its drift, unless that is a PDE's own and comes exactly with it."""
-        if self.exact and not isinstance(self.problem, ControlProblem):
+        """The step without its drift, unless it is a PDE's, and exact or the user's own."""
+        problem = self.problem
+        if (self.exact or problem.has_own_step) and not isinstance(problem, ControlProblem):
             return self
-        return _Diffusion.of(self.problem, self.rng.child("diffusion"))
+        return _Diffusion.of(problem, self.rng.child("diffusion"))
 
     def _composes(self, x: Tensor, rng: Rng) -> bool:
-        """A step is exact if many small ones end where one large one does."""
-        steps, t0 = 16, self.problem.t0
-        dt = self.problem.horizon / steps
-        increments = [self.draw(rng, x, dt) for _ in range(steps)]
-        walked = x
-        for k, increment in enumerate(increments):
-            walked = self.move(t0 + k * dt, walked, dt, increment)
-        jumped = self.move(t0, x, steps * dt, sum(increments[1:], increments[0]))
+        problem, times = self.problem, self.problem.probing_times()
+        draws = [self.draw(rng, x, later - t) for t, later in pairwise(times)]
+        walked = self.end(times, x, lambda k, t, dt, x: Transition(self.move(t, x, dt, draws[k])))
+        jumped = self.move(problem.t0, x, problem.horizon, sum(draws[1:], draws[0]))
         rounding = 1000 * torch.finfo(x.dtype).eps * walked.abs().max()
         return bool((walked - jumped).abs().max() <= rounding)
 

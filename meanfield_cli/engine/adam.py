@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor, nn
 
+from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Checkpoints
@@ -49,6 +50,8 @@ def adam_rounds(
             raise SolveError(f"round {number + 1}: the loss is not finite. Lower the rate")
         checkpoints.save(STAGE, 0, _state(network, optimizer, number, mean))
         yield number, mean
+        if expired():
+            return
 
 
 def _state(

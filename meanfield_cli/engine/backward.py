@@ -1,120 +1,106 @@
 """The one loop that walks backward in time."""
 
 import copy
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.base import Network
-from meanfield_cli.approx.build import build_pair
-from meanfield_cli.approx.frame import Frame
-from meanfield_cli.approx.snapshot import Trained
-from meanfield_cli.approx.splines.penalised import Penalised
+from meanfield_cli.approx.snapshot import Trained, scale_of
+from meanfield_cli.approx.splines.holdout import finite_loss
 from meanfield_cli.checks.slopes import check_finite_slopes
+from meanfield_cli.core.deadline import OutOfTime, expired
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.samplers import Sampler, overview
-from meanfield_cli.engine.context import Context
+from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.trainer import Trainer
 from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Step
 from meanfield_cli.kinds import STABLE
 from meanfield_cli.schemes.interval import Interval
 from meanfield_cli.schemes.stability import require_fine_step
+from meanfield_cli.schemes.time_grid import TimeGrid
 
 MAX_GROWTH = 1e6
 
 
-def walk_backward(
-    context: Context,
-    stage: str,
-    sampler: Sampler,
-    earlier: Sequence[Trained] | None = None,
-    first: int = 0,
-    done: list[Trained] | None = None,
-    final: Trained | None = None,
+def fit_backward(
+    trainer: Trainer, earlier: Sequence[Trained] = (), first: int = 0
 ) -> list[Trained]:
-    """Train steps N_T - 1 down to `first`.
+    """Train steps N_T - 1 down to `first`, or take them from their checkpoints.
 
     Each starts from the step after it, or from the same step of an `earlier` pass, which also
-    supplies the steps before `first`. Steps are added to `done` as they finish, latest first.
-    `final` stands at T in place of G.
+    supplies the steps before `first`.
     """
-    settings, rng = context.settings, context.rng.child(stage)
-    trainer = context.trainer(rng)
-    known = earlier[0] if earlier else final
-    start = (known.U, None) if known else _new_networks(context, trainer, sampler, rng)
-    done = [] if done is None else done
-    for k in reversed(range(first, settings.N_T)):
-        ahead = done[-1] if done else final
-        source = earlier[k] if earlier else ahead
-        U, Z = copy.deepcopy((source.U, source.Z) if source else start)
-        state = context.checkpoints.load(stage, k)
-        if state is not None:
+    grid, journal = trainer.task.grid, trainer.task.journal
+    journal.begin(grid.steps - first)
+    done: list[Trained] = []
+    for k in reversed(range(first, grid.steps)):
+        if journal.interruptible and expired():
+            raise OutOfTime
+        later = done[-1] if done else trainer.final
+        source = earlier[k] if earlier else later
+        U, Z = copy.deepcopy((source.U, source.Z)) if source else trainer.first_networks()
+        if state := _checkpoint(journal, grid, k):
             now = Trained.restored(U, Z, state)
         else:
-            draws = rng.child(k)
-            x = sampler.clouds(k, draws)
-            now = Trained.on(U, Z, x, settings.scheme.truncation)
-            interval = context.interval(k, ahead)
-            if context.charge and done:
-                seen = sampler.clouds(k + 1, rng.child(k + 1))
-                interval = context.interval(k, Penalised(done[-1], seen, context.charge))
-            try:
-                if context.scheme.explicit:
-                    require_fine_step(interval, x, draws)
-                now.loss = trainer.step(interval, now, sampler, k, x, draws, cold=source is None)
-                _require_convergence(now, done)
-            except (SolveError, FloatingPointError) as error:
-                _blame_the_problem(context, interval, x, draws)
-                advice = "" if isinstance(error, SolveError) else f". {_advice(context)}"
-                raise SolveError(
-                    f"time step {k} (t = {interval.t:.4g}): {error}{advice}"
-                ) from error
-            context.checkpoints.save(stage, k, now.state())
+            x, rng = trainer.task.clouds(k)
+            now = Trained.on(U, Z, x, trainer.task.settings.scheme.truncation)
+            interval = grid.interval(k, later and trainer.ahead(k + 1, later))
+            with _explained(trainer, k, interval, x, rng):
+                if trainer.scheme.kind.explicit:
+                    require_fine_step(interval, x, rng)
+                now.loss = trainer.step(interval, now, k, x, rng, cold=source is None)
+                _require_convergence(trainer, k, now, done)
+            journal.checkpoints.save(journal.name, k, now.state(grid.times[k]))
         done.append(now)
-        context.listener(Step(stage, k, now.loss))
-    return [*(earlier or [])[:first], *reversed(done)]
+        journal.meter.work += trainer.work(now)
+        journal.listener(Step(journal.name, k, now.loss))
+    return [*earlier[:first], *reversed(done)]
 
 
-def _blame_the_problem(context: Context, interval: Interval, x: Tensor, rng: Rng) -> None:
-    """A NaN gradient may show only on this step's clouds, and no setting would cure it."""
-    x, t, dt = x[:: 1 + x.numel() // 50_000], interval.t, interval.dt
-    later = context.dynamics.move(t, x, dt, context.dynamics.draw(rng, x, dt))
-    if later.abs().max() < 1e6 * (1 + x.abs().median()):
-        check_finite_slopes(context.problem, [(t, x), (t + dt, later)], rng, vary=0.0)
+def _checkpoint(journal: Journal, grid: TimeGrid, k: int) -> dict[str, Tensor] | None:
+    """Only if it was made on this grid: another release may have given the stage other steps."""
+    load = partial(journal.checkpoints.load, journal.name)
+    state = load(k)
+    if state and "time" in state:
+        return state if float(state["time"]) == grid.times[k] else None
+    # Before format 3 a checkpoint did not hold its time.
+    last = state and load(grid.steps - 1)
+    return state if last and "time" not in last and not load(grid.steps) else None
 
 
-def _advice(context: Context) -> str:
-    cure = f"use scheme={STABLE}" if context.scheme.explicit else "raise N_T"
-    if not context.settings.train.kind.regression:
-        cure = "lower train.rate, or use train=fast"
-    return f"Check that the problem's functions stay finite; if they do, {cure}"
+@contextmanager
+def _explained(trainer: Trainer, k: int, interval: Interval, x: Tensor, rng: Rng) -> Iterator[None]:
+    try:
+        yield
+    except (SolveError, FloatingPointError) as error:
+        # A NaN gradient may show only on this step's clouds, and no setting would cure it.
+        x, t, dt, dynamics = (
+            x[:: 1 + x.numel() // 50_000],
+            interval.t,
+            interval.dt,
+            interval.dynamics,
+        )
+        later = dynamics.move(t, x, dt, dynamics.draw(rng, x, dt))
+        if later.abs().max() < 1e6 * (1 + x.abs().median()):
+            check_finite_slopes(interval.problem, [(t, x), (t + dt, later)], rng, vary=0.0)
+        cure = f"use scheme={STABLE}" if trainer.scheme.kind.explicit else "raise N_T"
+        if not trainer.task.settings.train.kind.regression:
+            cure = "lower train.rate, or use train=fast"
+        advice = f". Check that the problem's functions stay finite; if they do, {cure}"
+        advice *= isinstance(error, FloatingPointError)
+        raise SolveError(f"time step {k} (t = {t:.4g}): {error}{advice}") from error
 
 
-def _new_networks(
-    context: Context, trainer: Trainer, sampler: Sampler, rng: Rng
-) -> tuple[Network, Network | None]:
-    particles = overview(sampler, context.settings.N_T, rng.child("overview"))
-    frame = Frame.around(particles, context.traits.logarithmic)
-    pair = build_pair(context.settings, frame, context.problem.N, rng)
-    for network in pair:
-        if network is not None:
-            trainer.prepare(network, particles)
-    return pair
-
-
-def _require_convergence(now: Trained, later: Sequence[Trained]) -> None:
+def _require_convergence(trainer: Trainer, k: int, now: Trained, later: Sequence[Trained]) -> None:
     """The loss is compared in the value's own units, since train=fast reports a relative one."""
-    if not math.isfinite(now.loss):
-        raise FloatingPointError("the loss is not finite")
+    finite_loss(now.loss)
     if len(later) < 3:
         return
-    steps = (now, *later[:3])
-    scales = torch.stack([step.U.scale for step in steps]).tolist()
-    sizes = [
-        max(step.loss, 1e-3) * scale * scale for step, scale in zip(steps, scales, strict=True)
-    ]
+    steps = [(k, now), *((k + len(later) - n, step) for n, step in enumerate(later[:3]))]
+    scales = torch.stack([scale_of(trainer.solution(*step)) for step in steps]).tolist()
+    sizes = [max(step.loss, 1e-3) * s * s for (_, step), s in zip(steps, scales, strict=True)]
     if sizes[0] > MAX_GROWTH * len(later) ** 4 * max(sizes[1:]) > 1e-50:
         raise FloatingPointError("the loss is diverging")

@@ -5,13 +5,12 @@ import time
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.base import Network
 from meanfield_cli.approx.snapshot import Trained
 from meanfield_cli.core.calculus import tracked
 from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.samplers import Sampler
-from meanfield_cli.engine.trainer import Task
+from meanfield_cli.engine.trainer import Trainer
 from meanfield_cli.events import Estimate
 from meanfield_cli.schemes.interval import Interval
 from meanfield_cli.settings import PaperTraining
@@ -32,27 +31,17 @@ def printed_loss(interval: Interval, now: Trained, x: Tensor, rng: Rng) -> Tenso
     return (interval.ahead.value(ahead) - y + H * dt - martingale).square()
 
 
-class PaperTrainer:
-    def __init__(self, task: Task) -> None:
-        assert isinstance(task.settings.train, PaperTraining)
-        self.train, self.listener = task.settings.train, task.listener
-        self.estimated = False
+class PaperTrainer(Trainer):
+    """Networks start from a library's default weights, as the paper's do."""
 
-    def prepare(self, network: Network, particles: Tensor) -> None:
-        """The paper starts from a library's default weights, and so do we."""
+    estimated = False
 
     @torch.enable_grad()
     def step(
-        self,
-        interval: Interval,
-        now: Trained,
-        sampler: Sampler,
-        k: int,
-        x: Tensor,
-        rng: Rng,
-        cold: bool,
+        self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
-        train = self.train
+        train, sampler = self.task.settings.train, self.task.sampler
+        assert isinstance(train, PaperTraining)
         iterations = train.first_iterations if cold else train.iterations
         rate = train.first_rate if cold else train.rate
         networks = torch.nn.ModuleList(dict.fromkeys([now.U, now.field])).requires_grad_()
@@ -70,13 +59,15 @@ class PaperTrainer:
                 if n >= iterations - tail:
                     average += loss.detach() / tail
             optimizer.step()
+            if expired():
+                break
             if n % REPORT_EVERY == 0 and not loss.isfinite():
                 raise FloatingPointError("the loss is not finite")
             if n == 0:
                 started = time.perf_counter()  # the first iteration pays for warming up
             elif n % REPORT_EVERY == 0 or (n == TIMED_ITERATIONS and not self.estimated):
                 left = iterations - n - 1 + k * train.iterations
-                self.listener(Estimate((time.perf_counter() - started) / n * left))
+                self.task.journal.listener(Estimate((time.perf_counter() - started) / n * left))
                 self.estimated = True
         networks.requires_grad_(False).zero_grad()
         return float(average)

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+import torch
+
 from meanfield_cli.approx.sizes import CLOUD_SIZE
-from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.checks.jumps import (
     RUNNING,
     jumping,
@@ -11,71 +12,70 @@ from meanfield_cli.checks.jumps import (
     spread_of,
     with_jump_slopes,
 )
-from meanfield_cli.checks.probes import PATH_PARTICLES, Path, forward_path
+from meanfield_cli.checks.knots import knots_of
+from meanfield_cli.checks.probes import Trajectory, forward_path, some_clouds
+from meanfield_cli.checks.resized import resized
 from meanfield_cli.checks.slopes import check_slopes
 from meanfield_cli.checks.traits import declared, measure
-from meanfield_cli.checks.validation import resized
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.step import Dynamics
-from meanfield_cli.engine.clouds import follow
-from meanfield_cli.engine.context import Context
-from meanfield_cli.events import Checkpoints, Listener
+from meanfield_cli.engine.policies import Policy
 from meanfield_cli.model.base import Problem
+from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
 
 SOLVED_STEPS = 8
 
 
-def surveyed(
-    problem: Problem, settings: Settings, rng: Rng, listener: Listener, checkpoints: Checkpoints
-) -> Context:
-    """The context of a solve."""
+def surveyed(problem: Problem, settings: Settings, rng: Rng) -> TimeGrid:
+    """The problem on the grid that the settings ask for, with its traits."""
     probing = rng.child("survey")
     small = resized(problem, CLOUD_SIZE[0], probing)
     path = forward_path(small, probing)
-    dynamics = Dynamics.of(problem, rng.child("dynamics"))
+    dynamics = Dynamics.of(problem, rng.child("transition"))
     traits = measure(dynamics, rng.child("traits"))
     if "control_jumps" not in declared(problem):
         traits = replace(traits, control_jumps=jumps_in_the_control(small, path, probing))
-    context = Context(settings, dynamics, traits, rng, listener, checkpoints)
-    return _with_jumps(context, small, path, probing)
+    seen = torch.cat([x for _, x in path[-8::7]] or [some_clouds(small, probing)])
+    knots = knots_of(small, seen, rng.child("knots"))
+    grid = TimeGrid(dynamics, traits, settings.N_T, settings.scheme.grading, knots)
+    return _with_jumps(grid, settings, small, path, probing)
 
 
-def resurveyed(context: Context, problem: Problem, timeline: Timeline) -> Context | None:
-    """A better context, if the solved process meets what the forward one did not."""
-    if not context.traits.steerable:
-        return None
-    rng = context.rng.child("second survey")
-    plain = replace(context, dynamics=Dynamics.of(problem, rng)).with_steps(SOLVED_STEPS)
-    if context.settings.net.kind.symmetric:
-        plain = plain.with_small_clouds(0)
-    small = plain.problem
-    x = small.sample_initial(rng, min(max(PATH_PARTICLES // small.N, 3), 200))
-    clouds = follow(plain, timeline.alone().at, x, rng).to(x)
-    path = [(t, x) for t, x in zip(plain.times, clouds, strict=True) if x.isfinite().all()][1:]
+def solved_path(grid: TimeGrid, policy: Policy, rng: Rng) -> Trajectory:
+    """A few clouds under the policy, at about `SOLVED_STEPS` times after t0, of which T is one."""
+    clouds = policy.follow(grid, some_clouds(grid.problem, rng), rng)
+    picked = range(grid.steps, 0, -max(grid.steps // SOLVED_STEPS, 1))
+    return [(grid.times[k], clouds[k]) for k in reversed(picked)]
+
+
+def resurveyed(
+    grid: TimeGrid, settings: Settings, small: Problem, path: Trajectory, rng: Rng
+) -> TimeGrid | None:
+    """A better grid, if the solved `path` meets jumps that the forward process did not."""
     check_slopes(small, path[1::2], rng)
-    if context.traits.running_jumps:
+    if grid.traits.running_jumps:
         return None
-    better = _with_jumps(context, small, path, rng)
-    return None if better.traits == context.traits else replace(better, label=" again")
+    better = _with_jumps(grid, settings, small, path, rng)
+    return None if better.traits == grid.traits else better
 
 
-def _with_jumps(context: Context, small: Problem, path: Path, rng: Rng) -> Context:
+def _with_jumps(
+    grid: TimeGrid, settings: Settings, small: Problem, path: Trajectory, rng: Rng
+) -> TimeGrid:
     if not path:
-        return context
+        return grid
     found, told = jumping(small, path, rng), declared(small)
-    terminal = context.traits.jumps or any(name.startswith("terminal") for name in found)
     running = {name: shared for name, shared in found.items() if name in RUNNING}
-    traits = replace(
-        context.traits,
-        jumps=told.get("jumps", terminal),
-        running_jumps=told.get("running_jumps", bool(running)),
-    )
-    if not traits.running_jumps:
-        return replace(context, traits=traits)
+    measured = {
+        "jumps": grid.traits.jumps or any(name.startswith("terminal") for name in found),
+        "running_jumps": bool(running),
+        "payoff_jumps": grid.traits.payoff_jumps or "stopping_payoff" in found,
+    }
+    grid = replace(grid, traits=replace(grid.traits, **measured | told))
+    if not grid.traits.running_jumps:
+        return grid
     running = running or {next(name for name in RUNNING if hasattr(small, name)): True}
     # An explicit step amplifies detail that is finer than its own noise.
-    least = context.settings.N_T ** (-0.5 if context.scheme.explicit else -1)
-    problem = with_jump_slopes(context.problem, running, spread_of(path[-1][1]), least)
-    dynamics = Dynamics.of(problem, context.rng.child("dynamics"))
-    return replace(context, dynamics=dynamics, traits=traits)
+    least = settings.N_T ** (-0.5 if settings.scheme.kind.explicit else -1)
+    return grid.with_problem(with_jump_slopes(grid.problem, running, spread_of(path[-1][1]), least))

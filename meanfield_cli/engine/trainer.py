@@ -1,46 +1,86 @@
-"""What the backward loop asks of a trainer, and what it tells one."""
+"""What the backward loop asks of a trainer, and what a trainer is told."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 from torch import Tensor
 
 from meanfield_cli.approx.base import Network
-from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.approx.build import build_pair
+from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.snapshot import Snapshot, Trained
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.samplers import Sampler
-from meanfield_cli.events import Listener
-from meanfield_cli.model.base import Problem
-from meanfield_cli.schemes.base import BackwardScheme
+from meanfield_cli.core.sizes import CLOUD_OVERHEAD
+from meanfield_cli.dynamics.samplers import Sampler, overview
+from meanfield_cli.engine.journal import Journal
+from meanfield_cli.schemes.base import scheme_named
 from meanfield_cli.schemes.interval import Interval
+from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
+
+# The normal equations of n unknowns take about the time of n^3 / this many particle-steps.
+CUBES_PER_STEP = 50_000
 
 
 @dataclass(frozen=True)
 class Task:
-    """One backward pass. `detail` counts how often the fit has been made finer."""
+    """One backward pass. `detail` counts how often the fit has been made finer, and `penalty` is
+    the weight against unfamiliar laws: see `Penalised`.
+    """
 
-    problem: Problem
+    grid: TimeGrid
     settings: Settings
-    scheme: BackwardScheme
-    detail: int
-    logarithmic: bool
+    sampler: Sampler
     rng: Rng
-    listener: Listener
+    journal: Journal
+    detail: int = 0
+    penalty: float = 0.0
+
+    def clouds(self, k: int) -> tuple[Tensor, Rng]:
+        """The first batch of the k-th step, and the stream that it was drawn from."""
+        rng = self.rng.child(self.journal.name, k)
+        return self.sampler.clouds(k, rng), rng
 
 
-class Trainer(Protocol):
+class Trainer:
+    """Fits one time step after another. `final`, if there is one, stands at T in place of G."""
+
+    final: Trained | None = None
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.scheme = task, scheme_named(task.settings.scheme.name)
+
+    def first_networks(self) -> tuple[Network, Network | None]:
+        """U and Z, for the step that ends on G."""
+        task, rng = self.task, self.task.rng.child(self.task.journal.name)
+        particles = overview(task.sampler, task.grid.steps, rng.child("overview"))
+        frame = Frame.around(particles, task.grid.traits.logarithmic)
+        pair = build_pair(task.settings, frame, task.grid.problem.N, rng)
+        for network in filter(None, pair):
+            self.prepare(network, particles)
+        return pair
+
     def prepare(self, network: Network, particles: Tensor) -> None:
-        """Adapt a new network to the particles it will see."""
+        """Adapt a new network to the particles [count, d] that it will see."""
 
     def step(
-        self,
-        interval: Interval,
-        now: Trained,
-        sampler: Sampler,
-        k: int,
-        x: Tensor,
-        rng: Rng,
-        cold: bool,
+        self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
-        """Train `now` in place, given a first batch x of the sampler's clouds. Returns the loss."""
+        """Train `now` in place, given a first batch x. It is `cold` if new. Returns the loss."""
+        raise NotImplementedError
+
+    def solution(self, k: int, step: Trained) -> Snapshot:
+        """The solution at the k-th time, given that step's networks."""
+        return step
+
+    def ahead(self, k: int, step: Trained) -> Snapshot:
+        """What the step before the k-th reads."""
+        return self.solution(k, step)
+
+    def work(self, step: Trained) -> float:
+        """Of one step: its labels, and its linear solves."""
+        particles = self.task.sampler.batch * (self.task.grid.problem.N + CLOUD_OVERHEAD)
+        return particles * self.effort + step.U.unknowns**3 / CUBES_PER_STEP
+
+    @property
+    def effort(self) -> int:
+        return self.scheme.effort(self.task.grid)

@@ -5,28 +5,19 @@ step zero. That leaves three errors: what the extrapolation misses, the `regret`
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from meanfield_cli.approx.timeline import Timeline
-from meanfield_cli.core.forks import aside
-from meanfield_cli.engine.context import Context
-from meanfield_cli.errors import SolveError
-from meanfield_cli.estimate.regret import Regret, regret
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.estimate.regret import Regret
 from meanfield_cli.estimate.residual import Sweep
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.kinds import STABLE
-from meanfield_cli.methods.routes import CHARGES
-from meanfield_cli.settings import FastTraining
-
-# The check's challenger may meet the valleys that a cautious pass met. It then takes the lowest
-# charge, since it would report what a higher one changes in the control as the networks' error.
-CHALLENGER_CHARGE = CHARGES[1]
+from meanfield_cli.schemes.base import scheme_named
+from meanfield_cli.schemes.time_grid import TimeGrid
 
 # The challenger sees only as far as its own paths, and its fit has its own error.
 REGRET_MARGIN = 2.0
@@ -35,102 +26,60 @@ ORDER_MARGIN = 1.3
 LEAST_MISSED = 0.12
 # The standard error of each grid, for a half-width of one in their extrapolation.
 FINE_SHARE, COARSE_SHARE = 0.33, 0.6
-# A noise this many times its goal may still leave the whole bound within `accuracy`.
-NEAR_MISS = 1.3
 # The weight of the difference of the two grids in Richardson's extrapolation.
 LEVER = 1 / 3
 # Between the run's times two networks are read, so a grid of those times may be a little coarser.
 ABOUT = 0.9
 
 
-def by_stable_rule(context: Context) -> Context:
-    settings = context.settings
-    scheme = replace(settings.scheme, name=STABLE)
-    return replace(context, settings=replace(settings, scheme=scheme, train=FastTraining()))
-
-
-def coarse_steps(context: Context, halvings: int = 0) -> int:
-    """The coarser grid: the run's own, refined to about `check.steps` or halved towards it."""
-    settings = context.settings
-    least = settings.check.steps * (ABOUT if halvings > 1 else 1)
-    steps = settings.N_T * math.ceil(least / settings.N_T)
+def coarse_steps(steps: int, least: float, halvings: int = 0) -> int:
+    """The coarser grid: the run's own, refined to about `least` steps or halved towards it."""
+    least *= ABOUT if halvings > 1 else 1
+    steps *= math.ceil(least / steps)
     for _ in range(halvings):
         steps //= 2 if steps >= 2 * least else 1
     return steps
 
 
-def _regret(context: Context, timeline: Timeline) -> Regret:
-    """After a cautious pass the challenger may meet the same false valleys. It then promises to
-    save more than the value varies over the training clouds, and is trained with caution too.
-    """
-    found = _challenged(context, timeline)
-    if context.after_caution and -found.below > max(float(s.U.scale) for s in timeline.steps):
-        again = _challenged(replace(context, charge=CHALLENGER_CHARGE), timeline)
-        return again._replace(work=found.work + again.work)
-    return found
-
-
-def _challenged(context: Context, timeline: Timeline) -> Regret:
-    try:
-        return regret(context, timeline)
-    except (FloatingPointError, SolveError):
-        return Regret(Estimate(math.nan, math.nan), -math.inf, math.inf)
-
-
-@contextmanager
-def audited(
-    context: Context, timeline: Timeline, steps: int, known: Iterable[Sweep] = ()
-) -> Iterator["Audit"]:
-    """On `steps` steps and twice as many. The regret is measured meanwhile, on another core.
-
-    Sweeps that are `known`, by the same rule, are used again if their grids are needed.
-    """
-    context = by_stable_rule(context)
-    with aside(partial(_regret, context.with_steps(steps), timeline)) as pending:
-        yield Audit(context, timeline, steps, pending, known)
-
-
 class Audit:
+    """Of a `timeline`, on the steps of `grid` and on twice as many. `regret` waits for that.
+
+    `sweeps` holds the residuals on each number of steps, and may be shared between audits.
+    """
+
     def __init__(
         self,
-        context: Context,
+        grid: TimeGrid,
         timeline: Timeline,
-        steps: int,
         regret: Callable[[], Regret],
-        known: Iterable[Sweep],
+        sweeps: dict[int, Sweep],
+        rng: Rng,
+        particles: int,
     ) -> None:
-        self.context, self.values, self._regret = context, timeline.alone(), regret
-        self.steps, self.coarse_steps = context.settings.N_T, steps
-        self.sweeps = {len(sweep.steps): sweep for sweep in known}
-
-    @property
-    def regret(self) -> Regret:
-        return self._regret()
+        self.grid, self.values, self.regret = grid, timeline.alone(), regret
+        self.sweeps, self.rng, self.particles = sweeps, rng, particles
 
     @property
     def coarse(self) -> Sweep:
-        return self._sweep(self.coarse_steps)
+        return self._sweep(self.grid.steps)
 
     @property
     def fine(self) -> Sweep:
-        return self._sweep(2 * self.coarse_steps)
+        return self._sweep(2 * self.grid.steps)
 
     def _sweep(self, count: int) -> Sweep:
         if count not in self.sweeps:
-            grid = self.context.with_steps(count)
+            grid, rng = self.grid.with_steps(count), self.rng.child("check", count)
             snapshots = [self.values.along_paths(t) for t in grid.times[:-1]]
-            rng, particles = grid.rng.child("check", count), grid.settings.check.particles
             payoff = next((sweep.payoff for sweep in self.sweeps.values()), None)
-            self.sweeps[count] = Sweep(grid, snapshots, rng, particles, payoff)
+            self.sweeps[count] = Sweep(
+                grid, scheme_named(STABLE), snapshots, rng, self.particles, payoff
+            )
         return self.sweeps[count]
 
     @property
     def coarsest(self) -> Estimate:
-        return self._sweep(max(self.coarse_steps // 2, 1)).errors.first
-
-    @property
-    def work(self) -> int:
-        return self.coarse.work + self.fine.work + self.regret.work
+        return self._sweep(max(self.grid.steps // 2, 1)).errors.first
 
     @property
     def residual(self) -> Estimate:
@@ -147,7 +96,7 @@ class Audit:
     def residuals(self) -> Tensor:
         """The same for each of the run's steps, if its grid is part of both."""
         coarse, fine = (
-            sweep.errors.all[:: len(sweep.steps) // self.steps]
+            sweep.errors.all[:: len(sweep.steps) // len(self.values.steps)]
             for sweep in (self.coarse, self.fine)
         )
         return torch.lerp(fine, coarse, -LEVER)
@@ -167,21 +116,13 @@ class Audit:
     @property
     def doubt(self) -> tuple[float, float]:
         """How far below and above the estimate the regret may put the true value."""
-        return -REGRET_MARGIN * self.regret.below, REGRET_MARGIN * self.regret.above
-
-    def looks_quiet(self, particles: int, ci95: float) -> bool:
-        """Whether so many particles would give that half-width, going by the paths so far."""
-        return self.fine.attainable(particles) <= FINE_SHARE * ci95
+        return -REGRET_MARGIN * self.regret().below, REGRET_MARGIN * self.regret().above
 
     def can_reach(self, particles: int, ci95: float) -> bool:
-        # These are sampled another way, whose noise the first paths do not tell.
-        if self.context.traits.rough or self.context.traits.linear:
-            return True
-        if not self.looks_quiet(particles, ci95):
-            return False
-        # The first few paths mostly understate a noise with heavy tails.
-        self.fine.look_closer(particles, FINE_SHARE * ci95)
-        return self.looks_quiet(particles, NEAR_MISS * ci95)
+        """Whether so many particles would give that half-width, going by the paths so far."""
+        # These are sampled with a control variate, whose noise the first paths do not tell.
+        traits = self.grid.traits
+        return traits.rough or traits.linear or self.fine.attainable(particles) <= FINE_SHARE * ci95
 
     def sharpen(self, particles: int, ci95: float, reserve: int = 0) -> None:
         """Sample until the residual has that half-width, with at most `particles` on each grid."""

@@ -19,10 +19,12 @@ from torch import Tensor
 from meanfield_cli.approx.obstacle import Obstacle, with_obstacle
 from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.engine.context import CLOUD_DRAWS, Context
+from meanfield_cli.dynamics.step import Transition
 from meanfield_cli.estimate.sampling import Estimate, in_batches, sample_until
 from meanfield_cli.schemes.semi_lagrangian import cross
+from meanfield_cli.schemes.time_grid import CLOUD_DRAWS, TimeGrid
 
 # Points for each step of a path of the bounds. Their noise raises the upper bound, as 1 / points.
 FEWEST_INNER, MOST_INNER = 16, 1024
@@ -46,42 +48,45 @@ class Bounds(NamedTuple):
 
 
 @torch.no_grad()
-def _paths(context: Context, timeline: Timeline, rng: Rng, paths: int, points: int) -> Tensor:
+def _paths(grid: TimeGrid, timeline: Timeline, rng: Rng, paths: int, points: int) -> Tensor:
     """[paths, 2]: Y - V_0 where the networks stop, and where it is largest."""
-    problem, steps = context.problem, timeline.steps
+    problem, steps = grid.problem, timeline.steps
     x = problem.sample_initial(rng, paths)
-    total, discount = x.new_zeros(paths), x.new_ones(paths)
+    total, weight = x.new_zeros(paths), x.new_ones(paths)
     lower, upper, stopped = total, total - torch.inf, total > 0
-    for k, step in enumerate(steps):
-        interval = context.interval(k, steps[k + 1] if k + 1 < len(steps) else None)
-        now = with_obstacle(problem, interval.t, step)
-        if not isinstance(now, Obstacle):
-            value = now.value(x)
-        else:
+
+    def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+        nonlocal lower, upper, stopped
+        now = with_obstacle(problem, t, steps[k])
+        if isinstance(now, Obstacle):
             stops, value = now.decided(x)
-            here = total + discount * (now.payoff(x) - value)
+            here = total + weight * (now.payoff(x) - value)
             lower, upper = torch.where(stopped, lower, here), upper.maximum(here)
             stopped = stopped | stops
-        label, x, growth = cross(replace(interval, draws=points), x, rng)
-        total, discount = total + discount * (label.detach() - value), discount * growth.detach()
-        x = x.detach()
+        else:
+            value = now.value(x)
+        label, end, discount = cross(replace(grid.interval_in(steps, k), draws=points), x, rng)
+        return Transition(end.detach(), label.detach() - value, discount.detach())
+
+    for _, residual, discount in grid.dynamics.rollout(grid.times, x, step):
+        total, weight = total + weight * residual, weight * discount
     return torch.stack([torch.where(stopped, lower, total), upper.maximum(total)], 1)
 
 
-def bounds(context: Context, timeline: Timeline, goal: float, draws: float) -> Bounds:
+def bounds(grid: TimeGrid, timeline: Timeline, goal: float, draws: float, rng: Rng) -> Bounds:
     """Sampled until `goal`, an error in the value's units, is within reach, or `draws` are made."""
-    problem, rng = context.problem, context.rng.child("bounds", len(timeline.steps))
-    dearness = timeline.steps[0].cost * (DRAWS_PER_STEP // 4 if context.traits.steerable else 1)
+    problem, rng = grid.problem, rng.child("bounds", len(timeline.steps))
+    dearness = timeline.steps[0].cost * (DRAWS_PER_STEP // 4 if grid.traits.steerable else 1)
     each = len(timeline.steps) * (problem.N * problem.d + CLOUD_DRAWS) * dearness
 
     def sampler(points: int) -> Callable[[int], Tensor]:
         size = clouds_per_chunk(problem.N * points, rng.device, timeline.steps[0].cost) * 2
-        return in_batches(lambda paths: _paths(context, timeline, rng, paths, points), size)
+        return in_batches(lambda paths: _paths(grid, timeline, rng, paths, points), size)
 
     affordable, noise, points = draws / each, NOISE_SHARE * goal, FEWEST_INNER
     variance, gap = _noise_and_gap(sampler(points))
     # More points are taken while they close the gap, or lessen the noise as well as paths would.
-    while 4 * points <= min(affordable / FEWEST_PATHS, MOST_INNER):
+    while 4 * points <= min(affordable / FEWEST_PATHS, MOST_INNER) and not expired():
         wide, dear = gap > BIAS_SHARE * goal, variance > USUAL_PATHS * noise**2
         if not (wide or dear):
             break

@@ -16,39 +16,43 @@ from meanfield_cli.approx.snapshot import Snapshot, Terminal
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.steering import linearise
-from meanfield_cli.engine.context import Context
+from meanfield_cli.dynamics.step import Transition
 from meanfield_cli.estimate.payoff import MeanPayoff
 from meanfield_cli.estimate.sampling import Estimate, in_batches, sample_until
+from meanfield_cli.schemes.time_grid import TimeGrid
 
 # How many clouds of G can be sampled for the price of one step of a residual.
 PAYOFFS_PER_STEP = 80
 MAX_STEERING = 0.2
 
 
-def _paths(context: Context, steps: Sequence[Snapshot], rng: Rng, paths: int) -> Tensor:
+def _paths(grid: TimeGrid, order: int, steps: Sequence[Snapshot], rng: Rng, paths: int) -> Tensor:
     """Columns: G at the end of the unsteered path, how far steering moved it, each U_k's error."""
-    problem, dynamics, times = context.problem, context.dynamics, context.times
-    x = unsteered = problem.sample_initial(rng, paths)
-    snapshots: list[Snapshot] = [*steps, Terminal(problem)]
-    linears = []
-    for k, snapshot in enumerate(snapshots):
-        linear = linearise(problem, snapshot, times[k], x, context.traits.steerable)
-        linears.append((linear.value, linear.source, linear.rate))
-        if k < len(steps):
-            dt = times[k + 1] - times[k]
-            increment = dynamics.draw(rng, x, dt)
-            x = dynamics.move(times[k], x, dt, increment) + dt * linear.velocity
-            unsteered = dynamics.move(times[k], unsteered, dt, increment)
-    y, second_order = linears[-1][0], context.scheme.order == 2
-    errors: list[Tensor] = []
+    problem, dynamics, times, tangents = grid.problem, grid.dynamics, grid.times, []
+
+    def velocity(snapshot: Snapshot, t: float, x: Tensor) -> Tensor:
+        linear = linearise(problem, snapshot, t, x, grid.traits.steerable)
+        tangents.append((linear.value, linear.source, linear.rate))
+        return linear.velocity
+
+    def step(k: int, t: float, dt: float, both: Tensor) -> Transition:
+        push, increment = dt * velocity(steps[k], t, both[0]), dynamics.draw(rng, both[0], dt)
+        steered, unsteered = (dynamics.move(t, x, dt, increment) for x in both)
+        return Transition(torch.stack([steered + push, unsteered]))
+
+    x, unsteered = dynamics.end(
+        times, problem.sample_initial(rng, paths).expand(2, -1, -1, -1), step
+    )
+    velocity(Terminal(problem), problem.T, x)
+    y, errors = tangents[-1][0], list[Tensor]()
     for k in reversed(range(len(steps))):
-        (value, source, rate), (_, later_source, later_rate) = linears[k : k + 2]
+        (value, source, rate), (_, later_source, later_rate) = tangents[k : k + 2]
         dt = times[k + 1] - times[k]
-        later = dt / 2 if second_order and not (context.traits.jumps and not errors) else 0.0
+        later = dt / 2 if order == 2 and not (grid.traits.jumps and not errors) else 0.0
         y = y + later * (later_source + later_rate * y) + (dt - later) * source
         y = y / (1 - (dt - later) * rate)
         errors.append(y - value)
-    frame = Frame.around(unsteered, context.traits.logarithmic)
+    frame = Frame.around(unsteered, grid.traits.logarithmic)
     moved = (frame(x) - frame(unsteered)).square().mean((1, 2)).sqrt()
     return torch.stack([problem.terminal(unsteered), moved, *reversed(errors)], 1)
 
@@ -57,20 +61,22 @@ class ControlVariate:
     """The errors of `steps`. The first of `paths` paths give G's slope in each of them."""
 
     def __init__(
-        self, context: Context, steps: Sequence[Snapshot], rng: Rng, payoff: MeanPayoff, paths: int
+        self,
+        grid: TimeGrid,
+        order: int,
+        steps: Sequence[Snapshot],
+        rng: Rng,
+        payoff: MeanPayoff,
+        paths: int,
     ) -> None:
         self.payoff, self.steps = payoff, len(steps)
-        self.size = clouds_per_chunk(context.problem.N, rng.device, steps[0].cost)
-        self._draw = in_batches(lambda count: _paths(context, steps, rng, count), self.size)
+        self.size = clouds_per_chunk(grid.problem.N, rng.device, steps[0].cost)
+        self._draw = in_batches(lambda count: _paths(grid, order, steps, rng, count), self.size)
         self._first = self._draw(max(paths // 8, 32))
         centred = self._first[:, 0] - self._first[:, 0].mean()
         self.slopes = centred @ self._first[:, 2:] / centred.square().sum().clamp_min(1e-300)
         self.slope = float(self.slopes[0])
         self._rest: Tensor | None = None
-
-    @staticmethod
-    def applies(context: Context) -> bool:
-        return context.dynamics.exact and not context.problem.fully_nonlinear
 
     def path_error(self, paths: int) -> float:
         """The standard error that so many paths would leave, were E G known."""

@@ -4,12 +4,10 @@ import math
 
 from meanfield_cli.approx.sizes import LARGE_N
 from meanfield_cli.core.values import typed
+from meanfield_cli.estimate.outcome import Stop
 from meanfield_cli.estimate.report import Report
 from meanfield_cli.kinds import STABLE
 from meanfield_cli.settings import Check, FastTraining, Scheme, Settings
-
-# A move of the law, in its own standard deviations, that the training clouds cover anyway.
-SETTLED = 0.12
 
 CAUSES = {
     "time_step": "the time step",
@@ -19,27 +17,28 @@ CAUSES = {
 }
 
 
-def diagnostics(report: Report, settings: Settings, stalled: bool) -> list[str]:
-    """`settings` are those that were asked for. If refinement `stalled`, more work is no cure."""
+def diagnostics(report: Report, settings: Settings, stop: Stop) -> list[str]:
+    """`settings` are those that were asked for."""
     found, tolerance = [], settings.tolerance
-    if not (report.law_movement or 0.0) <= SETTLED:
+    if not report.settled and stop is not Stop.TIME:
         cure = "A larger volatility or a shorter horizon favours a single equilibrium"
         found.append(
             f"the passes cycle or drift, and find no equilibrium: the last still moved the law by "
             f"{report.law_movement:.2g} of its standard deviation. "
             + ("Leave out train.pilots" if typed(getattr(settings.train, "pilots", None)) else cure)
         )
-    if report.exceeds(report.value_error, tolerance):
+    missed = report.exceeds(report.value_error, tolerance)
+    if stop is Stop.TIME and (missed or not report.settled):
+        found.append(
+            f"the solve was ended at max_seconds={settings.max_seconds:g}, and the value may be "
+            f"off {_amount(report)}: allow more time"
+        )
+    elif missed:
         parts = vars(report.error_parts) if report.error_parts else {"fit": 0.0}
         cause = max(parts, key=lambda name: math.inf if math.isnan(parts[name]) else parts[name])
-        size = (
-            f"by {report.share(report.value_error)}"
-            if report.value_error < math.inf
-            else "by any amount"
-        )
         found.append(
-            f"the value may be off {size}, and {100 * tolerance:.3g}% is allowed. "
-            f"It is limited by {CAUSES[cause]}: {_advice(cause, settings, stalled)}"
+            f"the value may be off {_amount(report)}, and {report.share(tolerance * report.size)} "
+            f"is allowed. It is limited by {CAUSES[cause]}: {_advice(cause, settings, stop)}"
         )
     if report.traits.get("control_jumps"):
         found.append(
@@ -48,11 +47,10 @@ def diagnostics(report: Report, settings: Settings, stalled: bool) -> list[str]:
         )
     # The value is corrected by simulation, so it can be right where the networks are not.
     loose = max(tolerance, settings.check.tolerance)
-    scale = max(report.size, report.zero_scale)
     misfit = max(abs(report.correction or 0.0), (report.residual_rms or 0.0) / 5)
-    if not found and report.correction is not None and misfit > 4 * loose * scale + 1e-12:
+    if not found and report.correction is not None and report.exceeds(misfit, 4 * loose):
         found.append(
-            f"the networks miss their own equations by {report.share(misfit)} of the value: "
+            f"the networks miss their own equations by {report.share(misfit)}: "
             f"{_advice('fit', settings)}"
         )
     cost = report.policy_cost
@@ -68,7 +66,12 @@ def diagnostics(report: Report, settings: Settings, stalled: bool) -> list[str]:
     return found
 
 
-def _advice(cause: str, settings: Settings, stalled: bool = False) -> str:
+def _amount(report: Report) -> str:
+    finite = report.value_error < math.inf
+    return f"by {report.share(report.value_error)}" if finite else "by any amount"
+
+
+def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
     """Undo what was typed and stands in the way; then let the solver refine."""
     train, net, scheme = settings.train, settings.net, settings.scheme.kind
     accuracy = f"accuracy={settings.tolerance:g}"
@@ -109,6 +112,10 @@ def _advice(cause: str, settings: Settings, stalled: bool = False) -> str:
         steps.append(f"set {accuracy} in place of N_T")
     if steps:
         return ", and ".join(steps)
-    if stalled:
+    if stop is Stop.STALLED:
         return "finer rounds did no better, so ask for less accuracy"
+    if stop is Stop.MEMORY:
+        return "a finer round would not fit in memory, so ask for less accuracy"
+    if stop is Stop.DONE:
+        return "no finer round would help, so ask for less accuracy"
     return f"raise max_work (now {settings.max_work:g}), or ask for less accuracy"

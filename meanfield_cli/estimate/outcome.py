@@ -1,12 +1,11 @@
 """What a solve leaves behind."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from enum import Enum
 
 from torch import Tensor
 
-from meanfield_cli.approx.timeline import Action
+from meanfield_cli.approx.timeline import Model
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.dynamics.step import Dynamics
@@ -18,31 +17,21 @@ from meanfield_cli.model.resizing import finite
 from meanfield_cli.settings import Settings
 
 
-class Model(Protocol):
-    """What a scheme leaves behind. Clouds are [batch, n, d]."""
+class Stop(Enum):
+    """Why a solve made no further round."""
 
-    @property
-    def times(self) -> Sequence[float]: ...
-
-    def value(self, t: float, x: Tensor) -> Tensor: ...
-
-    def gradient(self, t: float, x: Tensor) -> Tensor: ...
-
-    def hessian_diagonal(self, t: float, x: Tensor) -> Tensor: ...
-
-    def action(self, t: float, x: Tensor) -> Action: ...
-
-    def span(self, t: float) -> Tensor:
-        """The range [2, 4, d] of the training clouds' statistics, on the model's device."""
-
-    def state(self) -> dict[str, Tensor]: ...
+    DONE = "done"
+    WORK = "work"
+    STALLED = "stalled"
+    MEMORY = "memory"
+    TIME = "time"
 
 
 @dataclass(repr=False)
 class Outcome:
     """`settings` are those of the pass that gave the answer, and `asked` those of the call.
 
-    Refinement has `stalled` if it was given up because finer rounds did no better.
+    `stop` says why there was no further round.
     """
 
     problem: Problem
@@ -50,7 +39,7 @@ class Outcome:
     model: Model
     report: Report
     asked: Settings | None = None
-    stalled: bool = False
+    stop: Stop = Stop.DONE
 
     @property
     def status(self) -> str:

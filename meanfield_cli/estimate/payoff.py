@@ -7,7 +7,7 @@ from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.recombine import is_separable, pool_size, recombined_payoff
-from meanfield_cli.engine.context import Context
+from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.estimate.sampling import Estimate, in_batches, sample_until
 
 # A cloud of a pool, with its recombinations, costs as much as this many pairs.
@@ -16,8 +16,8 @@ FIRST_POOLS = 12
 
 
 class MeanPayoff:
-    def __init__(self, context: Context, rng: Rng) -> None:
-        self.context, self.rng = context, rng
+    def __init__(self, dynamics: Dynamics, rng: Rng, may_pool: bool) -> None:
+        self.dynamics, self.rng, self.may_pool = dynamics, rng, may_pool
         self._rows: Tensor | None = None
 
     @property
@@ -39,19 +39,18 @@ class MeanPayoff:
 
     @cached_property
     def _pooled(self) -> bool:
-        dynamics, explicit = self.context.dynamics, self.context.scheme.explicit
-        return not explicit and is_separable(dynamics, self.rng.child("separable"))
+        return self.may_pool and is_separable(self.dynamics, self.rng.child("separable"))
 
     @property
     def _pairs_per_row(self) -> int:
-        return PAIRS_PER_POOLED * pool_size(self.context.dynamics) if self._pooled else 1
+        return PAIRS_PER_POOLED * pool_size(self.dynamics) if self._pooled else 1
 
     def _pools(self, count: int) -> Tensor:
-        dynamics = self.context.dynamics
+        dynamics = self.dynamics
         return torch.stack([recombined_payoff(dynamics, self.rng) for _ in range(count)])[:, None]
 
     def _antithetic(self, pairs: int) -> Tensor:
-        problem, dynamics = self.context.problem, self.context.dynamics
+        problem, dynamics = self.dynamics.problem, self.dynamics
         x = problem.sample_initial(self.rng, pairs)
         _, points = dynamics.antithetic(problem.t0, x, problem.horizon, self.rng, order=1)
         return torch.stack([problem.terminal(point) for _, point in points]).mean(0)[:, None]

@@ -1,36 +1,39 @@
 """The cost of a feedback control, by simulation: an upper bound on the value."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.timeline import Action
+from meanfield_cli.approx.timeline import Action, Timeline
+from meanfield_cli.checks.knots import divided
+from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.step import Dynamics, Increment
+from meanfield_cli.core.sizes import affordable_clouds
+from meanfield_cli.dynamics.step import Dynamics, Increment, Stepper, Transition, costs_to_go
+from meanfield_cli.estimate.sampling import Estimate, first_batch, in_batches, sample_until
 from meanfield_cli.model.base import covariance, scaled_noise
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.schemes.time_grid import TimeGrid
 
 MIN_STEPS = 40
 LAW_STEPS = 120
+COST_TOLERANCE, FIRST_PARTICLES = 7.5e-4, 10_000
 
 
-Policy = Callable[[float, Tensor], Action]
+Control = Callable[[float, Tensor], Action]
 
 
 def refined(times: Sequence[float]) -> list[float]:
-    pieces = math.ceil(MIN_STEPS / (len(times) - 1))
-    inner = [t for a, b in pairwise(times) for t in np.linspace(a, b, pieces + 1)[:-1].tolist()]
-    return [*inner, times[-1]]
+    return divided(times, [math.ceil(MIN_STEPS / (len(times) - 1))] * (len(times) - 1))
 
 
 def controlled_step(
     problem: ControlProblem, action: Action, t: float, x: Tensor, dt: float, increment: Increment
-) -> tuple[Tensor, Tensor]:
-    """One Euler step, and its discounted cost less terms whose mean is exactly zero."""
+) -> Transition:
+    """One Euler step, and its cost less terms whose mean is exactly zero."""
     a = action.control
     sigma, common = problem.volatility(t, x, a), problem.common_volatility(t, x)
     noise = own = scaled_noise(sigma, increment.own)
@@ -43,42 +46,65 @@ def controlled_step(
         surprise = own[..., None] * own[..., None, :] - dt * covariance(sigma, x)
         cost = cost - (action.diagonal * surprise).sum((1, 2, 3)) / 2
     moved = x + (dt * problem.drift(t, x, a) + noise)
-    return moved, math.exp(-problem.discount * (t - problem.t0)) * cost
+    return Transition(moved, cost, math.exp(-problem.discount * dt))
+
+
+def controlled(dynamics: Dynamics, control: Control, rng: Rng) -> Stepper:
+    problem = dynamics.problem
+    assert isinstance(problem, ControlProblem)
+    return lambda k, t, dt, x: controlled_step(
+        problem, control(t, x), t, x, dt, dynamics.draw(rng, x, dt)
+    )
 
 
 def simulated_costs(
-    dynamics: Dynamics, policy: Policy, times: Sequence[float], x: Tensor, rng: Rng
+    dynamics: Dynamics, control: Control, times: Sequence[float], x: Tensor, rng: Rng
 ) -> Tensor:
     """One cost a cloud: Euler on the grid and on the halved grid, extrapolated to step zero."""
     problem = dynamics.problem
     assert isinstance(problem, ControlProblem)
-    fine = coarse = x
-    total = x.new_zeros(len(x))
-    for t, later in pairwise(times):
-        dt = later - t
-        halves = [dynamics.draw(rng, x, dt / 2) for _ in range(2)]
-        for start, half in zip((t, t + dt / 2), halves, strict=True):
-            fine, cost = controlled_step(problem, policy(start, fine), start, fine, dt / 2, half)
-            total = total + 2 * cost
-        whole = halves[0] + halves[1]
-        coarse, cost = controlled_step(problem, policy(t, coarse), t, coarse, dt, whole)
-        total = total - cost
-    final = 2 * problem.terminal(fine) - problem.terminal(coarse)
-    return total + math.exp(-problem.discount * problem.horizon) * final
+
+    def step(k: int, t: float, dt: float, both: Tensor) -> Transition:
+        (fine, coarse), later = both, t + dt / 2
+        a, b = (dynamics.draw(rng, x, dt / 2) for _ in range(2))
+        first = controlled_step(problem, control(t, fine), t, fine, dt / 2, a)
+        second = controlled_step(problem, control(later, first.end), later, first.end, dt / 2, b)
+        whole = controlled_step(problem, control(t, coarse), t, coarse, dt, a + b)
+        cost = 2 * (first.cost + first.discount * second.cost) - whole.cost
+        return Transition(torch.stack([second.end, whole.end]), cost, whole.discount)
+
+    steps = dynamics.rollout(times, x.expand(2, -1, -1, -1), step)
+    return costs_to_go(
+        steps, lambda both: 2 * problem.terminal(both[0]) - problem.terminal(both[1])
+    )[0]
+
+
+def policy_cost(
+    grid: TimeGrid, timeline: Timeline, raw: Estimate, size: float, particles: int, rng: Rng
+) -> Estimate:
+    """Of the learned feedback. U_0(X_0), whose mean is `raw`, cancels the noise of the start."""
+    problem, first, rng = grid.problem, timeline.steps[0], rng.child("policy")
+
+    def draw(paths: int) -> Tensor:
+        x = problem.sample_initial(rng, paths)
+        costs = simulated_costs(grid.dynamics, timeline.action, refined(grid.times), x, rng)
+        return (costs - first.value(x))[:, None]
+
+    most = affordable_clouds(particles, problem.N, first.cost)
+    batched = in_batches(draw, clouds_per_chunk(problem.N, rng.device, first.cost))
+    paths = first_batch(most, 1 / 5, least=8, cheap=FIRST_PARTICLES // (problem.N * first.cost))
+    return raw + Estimate.of(sample_until(batched, paths, most, COST_TOLERANCE * size)[:, 0])
 
 
 @torch.no_grad()
 def controlled_paths(
-    dynamics: Dynamics, policy: Policy, times: Sequence[float], x: Tensor, rng: Rng
+    dynamics: Dynamics, control: Control, times: Sequence[float], x: Tensor, rng: Rng
 ) -> Tensor:
     """[time, batch, N, d]: the controlled clouds at each of `times`, by finer Euler steps."""
-    problem = dynamics.problem
-    assert isinstance(problem, ControlProblem)
-    paths, pieces = [x], max(math.ceil(LAW_STEPS / (len(times) - 1)), 2)
-    for t, later in pairwise(times):
-        dt = (later - t) / pieces
-        for start in (t + n * dt for n in range(pieces)):
-            increment = dynamics.draw(rng, x, dt)
-            x, _ = controlled_step(problem, policy(start, x), start, x, dt, increment)
-        paths.append(x)
-    return torch.stack(paths)
+    pieces = max(math.ceil(LAW_STEPS / (len(times) - 1)), 2)
+    steps = dynamics.rollout(
+        divided(times, [pieces] * (len(times) - 1)), x, controlled(dynamics, control, rng)
+    )
+    return torch.stack(
+        [x, *(step.end for step in itertools.islice(steps, pieces - 1, None, pieces))]
+    )

@@ -9,28 +9,35 @@ place stands a challenger: the networks plus a finer correction, fitted backward
 their own control. The correction starts from G, and so owes nothing to the networks being right.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from meanfield_cli.approx.sizes import MAX_DETAIL, Resolution, cloud_count, cloud_size, resolution
-from meanfield_cli.approx.snapshot import Blend, Snapshot, Trained, truncation_bounds
-from meanfield_cli.approx.splines.fit import fit_splines
-from meanfield_cli.approx.splines.network import SplineSet
-from meanfield_cli.approx.splines.penalised import Penalised, robust_weights
+from meanfield_cli.approx.sizes import CLOUD_SIZE, MAX_DETAIL, Resolution, cloud_count, resolution
+from meanfield_cli.approx.snapshot import Snapshot, Trained
 from meanfield_cli.approx.timeline import Timeline
-from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.chunks import in_chunks
+from meanfield_cli.core.deadline import OutOfTime
+from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.sizes import affordable_clouds
 from meanfield_cli.dynamics.steering import linearise
+from meanfield_cli.engine.backward import fit_backward
 from meanfield_cli.engine.clouds import FlowSampler
-from meanfield_cli.engine.context import Context
+from meanfield_cli.engine.fast import SplineTrainer
+from meanfield_cli.engine.journal import Journal
+from meanfield_cli.engine.policies import FORWARD, Greedy
+from meanfield_cli.engine.trainer import Task
+from meanfield_cli.errors import SolveError
 from meanfield_cli.estimate.sampling import Estimate
-from meanfield_cli.schemes.interval import Labels
-from meanfield_cli.settings import Explore, FastTraining, Net, Scheme
+from meanfield_cli.kinds import STABLE
+from meanfield_cli.model.base import Problem
+from meanfield_cli.schemes.time_grid import TimeGrid
+from meanfield_cli.settings import FastTraining, Net, Scheme, Settings
 
 # On less than this the challenger fits its own noise, and diverges.
 MIN_CLOUDS, MIN_PARTICLES = 24, 1500
@@ -46,111 +53,77 @@ class Regret(NamedTuple):
     total: Estimate
     below: float
     above: float
-    work: int = 0
+    work: float = 0.0
 
 
-class _Correction:
-    """Fits what the labels add to `base`. It stands in for a step's `Regression`.
+class _Challenger(SplineTrainer):
+    """It fits what the labels add to the networks `values`."""
 
-    `now` is their sum, and `ahead` is what the step before reads: the same, plus any charge.
-    """
+    def __init__(self, task: Task, values: Timeline, sizes: Resolution, looser: bool) -> None:
+        super().__init__(task)
+        self.values, self.resolution, self.looser = values, sizes, looser
 
-    has_z = False
-
-    def __init__(
-        self,
-        context: Context,
-        base: Snapshot,
-        x: Tensor,
-        shares: Tensor,
-        sizes: Resolution,
-        previous: SplineSet | None,
-    ) -> None:
-        self.context, self.x, self.shares, self.sizes = context, x, shares, sizes
-        self.base, self.now, self.ahead, self.network = base, base, base, previous
-
-    def fit_value(self, labels: Labels) -> None:
-        def known(x: Tensor) -> list[Tensor]:
-            x = tracked(x)
-            value = self.base.value(x)
-            return [value, derivative(value, x, graph=False)]
-
-        value, gradient = in_chunks(known, self.x, cost=self.base.cost)
-        rest = Labels(labels.value - value, labels.gradient - gradient)
-        rest.require_finite()
-        logarithmic, charge = self.context.traits.logarithmic, self.context.charge
-        shares = self.shares * robust_weights(rest.gradient) if charge else self.shares
-        network, loss = fit_splines(self.x, rest, shares, self.sizes, logarithmic, self.network)
-        self.network, bounds = network, truncation_bounds(self.x, _truncation(self.context))
-        step = Trained(network, None, bounds, bounds, loss)
-        self.now = self.ahead = Blend([(1.0, self.base), (1.0, step)])
-        if charge:
-            self.ahead = Blend([(1.0, self.base), (1.0, Penalised(step, self.x, charge))])
-
-    fit_gradient = fit_value
+    def base(self, k: int, step: Trained) -> Snapshot:
+        values = self.values.clipped(step.bounds) if self.looser else self.values
+        return values.along_paths(self.task.grid.times[k])
 
 
-def regret(context: Context, timeline: Timeline) -> Regret:
-    """`context` has the semi-Lagrangian scheme, the grid on which to measure, and the charge
-    with which the challenger is trained.
-    """
-    if context.traits.linear:
+def regret(grid: TimeGrid, timeline: Timeline, settings: Settings, detail: int, rng: Rng) -> Regret:
+    """Measured on `grid`, for a timeline that was trained with these settings in that detail."""
+    if grid.traits.linear:
         return Regret(Estimate(0.0, 0.0), 0.0, 0.0)
-    settings, finer = context.settings, min(context.detail + 1, MAX_DETAIL)
-    if settings.net.kind.separable:
-        context = context.with_small_clouds(finer)
-    fresh = replace(
-        settings, net=Net(basis="splines"), train=FastTraining(widen=WIDENING), explore=Explore()
-    )
-    context, problem = replace(context, settings=fresh), context.problem
-    fine, plain = (resolution(fresh, problem, detail) for detail in (finer, 0))
-    batch = min(
-        cloud_count(fresh, problem, max(context.detail - 1, 0))
-        * cloud_size(problem, context.detail)
-        // problem.N,
-        affordable_clouds(settings.check.particles, problem.N),
-    )
-    enough = batch * problem.N >= MIN_PARTICLES  # to fill a finer table
-    batch = max(batch, MIN_CLOUDS, min(MIN_PARTICLES // problem.N, 10 * MIN_CLOUDS))
-    sizes = replace(plain, cells=fine.cells, paired=fine.paired) if enough else plain
-    rng, values = context.rng.child("regret"), timeline.alone()
-    guide = values.along_paths if context.traits.steerable else None
-    sampler = FlowSampler(context, batch, guide, guide, rng)
-    looser = _truncation(context) > settings.scheme.truncation
-    parts, rates, network = [], [], None
-    ahead: Snapshot | None = None
-    for k, t in reversed(list(enumerate(context.times[:-1]))):
-        x = sampler.clouds(k, rng)
-        base = values.clipped(truncation_bounds(x, _truncation(context))) if looser else values
-        correction = _Correction(context, base.along_paths(t), x, sampler.shares(x), sizes, network)
-        context.rule.train(context.interval(k, ahead), x, rng, correction)
-        challenger, ahead, network = correction.now, correction.ahead, correction.network
-        measure = partial(_beyond_tangent, context, t, timeline.along_paths(t), challenger)
-        part, rate = in_chunks(measure, sampler.on_law(k), cost=challenger.cost)
-        parts.append(part)
-        rates.append(rate)
-    lengths = x.new_tensor(context.times).diff()[:, None]
-    growth = ((lengths * torch.stack(rates[::-1])).clamp_max(2).cumsum(0).roll(1, 0)).exp()
-    growth[0] = 1.0
+    trainer = _challenger(grid, timeline.alone(), settings, detail, rng)
+    grid, sampler = trainer.task.grid, trainer.task.sampler
+    assert isinstance(sampler, FlowSampler)
+    try:
+        steps = fit_backward(trainer)
+    except (SolveError, OutOfTime):
+        return Regret(Estimate(math.nan, math.nan), -math.inf, math.inf)
+    measured = []
+    for k, (t, step) in enumerate(zip(grid.times, steps, strict=False)):
+        new = trainer.solution(k, step)
+        measure = partial(_beyond_tangent, grid.problem, t, timeline.along_paths(t), new)
+        measured.append(torch.stack(in_chunks(measure, sampler.on_law(k), cost=new.cost)))
+    parts, rates = torch.stack(measured, 1)
+    lengths = parts.new_tensor(grid.times).diff()[:, None]
+    discounts = functional.pad((lengths * rates).clamp_max(2).cumsum(0)[:-1], (0, 0, 1, 0)).exp()
     # The trapezoidal rule; at T the networks are exact.
-    weights = (lengths + torch.cat([0 * lengths[:1], lengths[:-1]])) / 2
-    terms = weights * growth * torch.stack(parts[::-1])
+    terms = (lengths + functional.pad(lengths[:-1], (0, 0, 1, 0))) / 2 * discounts * parts
     means = terms.mean(1)
     below, above = float(means.clamp_max(0).sum()), float(means.clamp_min(0).sum())
-    return Regret(Estimate.of(terms.sum(0)), below, above, terms.numel() * problem.N)
+    return Regret(Estimate.of(terms.sum(0)), below, above, trainer.task.journal.meter.work)
 
 
-def _truncation(context: Context) -> float:
-    """The challenger's. Beyond the default one there are too few particles to fit a Hessian."""
-    level = context.settings.scheme.truncation
-    return max(level, min(1 - TAIL_SHARE * (1 - level), Scheme.truncation))
+def _challenger(
+    grid: TimeGrid, values: Timeline, settings: Settings, detail: int, rng: Rng
+) -> _Challenger:
+    finer, level = min(detail + 1, MAX_DETAIL), settings.scheme.truncation
+    grid = grid.with_particles(CLOUD_SIZE[finer]) if settings.net.kind.separable else grid
+    # Beyond the default truncation there are too few particles to fit a Hessian.
+    truncation = max(level, min(1 - TAIL_SHARE * (1 - level), Scheme.truncation))
+    fresh = Settings(
+        net=Net(basis="splines"),
+        scheme=Scheme(name=STABLE, truncation=truncation),
+        train=FastTraining(widen=WIDENING),
+    )
+    problem, N = grid.problem, grid.problem.N
+    trained = min(N, CLOUD_SIZE[detail]) if problem.mean_field else N
+    batch = cloud_count(fresh, problem, max(detail - 1, 0)) * trained // N
+    batch = min(batch, affordable_clouds(settings.check.particles, N))
+    fine, sizes = (resolution(fresh, problem, level) for level in (finer, 0))
+    if batch * N >= MIN_PARTICLES:  # enough to fill a finer table
+        sizes = replace(sizes, cells=fine.cells, paired=fine.paired)
+    batch = max(batch, MIN_CLOUDS, min(MIN_PARTICLES // N, 10 * MIN_CLOUDS))
+    policy = Greedy(values.along_paths) if grid.traits.steerable else FORWARD
+    sampler = FlowSampler(grid, fresh, batch, policy, policy, rng.child("regret"))
+    task = Task(grid, fresh, sampler, rng, Journal().stage("regret"))
+    return _Challenger(task, values, sizes, looser=truncation > level)
 
 
 def _beyond_tangent(
-    context: Context, t: float, old: Snapshot, new: Snapshot, x: Tensor
+    problem: Problem, t: float, old: Snapshot, new: Snapshot, x: Tensor
 ) -> list[Tensor]:
     """H at `new` less its tangent at `old`, and the rate H_y."""
-    problem = context.problem
     linear, y, z = linearise(problem, old, t, x), new.value(x), new.gradient(x).detach()
     hessian = new.hessian(x) if problem.fully_nonlinear else None
     tangent = linear.source + linear.rate * y + (linear.velocity * z).sum((1, 2))

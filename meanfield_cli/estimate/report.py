@@ -1,12 +1,13 @@
 """The reported numbers of a solve, and whether they can be trusted."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from meanfield_cli.engine.iteration import SETTLED
 from meanfield_cli.estimate.sampling import Estimate
 
-# Errors below this are rounding, even beside a value of zero.
-NEGLIGIBLE = 1e-12
+# Intervals come from a few paths, whose residuals have heavy tails.
+NOISE_MARGIN = 1.25
 
 
 @dataclass(frozen=True)
@@ -21,13 +22,23 @@ class ErrorParts:
     sampling: float
     cloud_size: float = 0.0
 
+    @property
+    def total(self) -> float:
+        """fit + cloud_size + sqrt(time_step^2 + (1.25 sampling)^2). The last two are measured on
+        the same paths, so they do not simply add.
+        """
+        total = (
+            self.fit + self.cloud_size + math.hypot(self.time_step, NOISE_MARGIN * self.sampling)
+        )
+        return total if math.isfinite(total) else math.inf
+
 
 @dataclass
 class Report:
     """`value_error` is how far `value` may be from the true one, all causes together.
 
     `value_ci95` covers sampling noise only. `residual` estimates (true value - value).
-    `zero_scale` stands in for the size of a PDE's value that cannot be told from zero.
+    Errors are relative to `zero_scale` where the value is nearer to zero than that.
     `law_movement` is how far a game's last pass moved the law, in its standard deviations.
     """
 
@@ -61,11 +72,22 @@ class Report:
     @property
     def size(self) -> float:
         """What errors are relative to."""
-        vanishes = abs(self.value) <= self.value_error
-        return max(abs(self.value), self.zero_scale if vanishes else 0.0)
+        return max(abs(self.value), self.zero_scale)
+
+    @property
+    def settled(self) -> bool:
+        return (self.law_movement or 0.0) <= SETTLED
 
     def share(self, amount: float) -> str:
-        return f"{100 * abs(amount) / max(self.size, 1e-300):.3g}%"
+        """In percent of the value, unless that is near zero."""
+        relative = abs(self.value) > self.zero_scale
+        return f"{100 * abs(amount / self.value):.3g}%" if relative else f"{abs(amount):.2g}"
 
     def exceeds(self, amount: float, tolerance: float) -> bool:
-        return not abs(amount) <= tolerance * self.size + NEGLIGIBLE
+        return not abs(amount) <= tolerance * self.size
+
+    def widened(self, cause: str, amount: float) -> "Report":
+        """With more error from the fit, or from the size of the clouds."""
+        parts = self.error_parts or ErrorParts(0.0, 0.0, 0.0)
+        parts = replace(parts, **{cause: getattr(parts, cause) + amount})
+        return replace(self, value_error=self.value_error + amount, error_parts=parts)

@@ -8,6 +8,11 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from meanfield_cli.core.deadline import expired
+
+# Even at the time limit, a mean needs some rows to show its noise.
+FEWEST_ROWS = 5
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -15,6 +20,16 @@ class Estimate:
 
     mean: float
     ci95: float
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        """For independent samples."""
+        return Estimate(self.mean + other.mean, math.hypot(self.ci95, other.ci95))
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        return self + -1 * other
+
+    def __rmul__(self, factor: float) -> "Estimate":
+        return Estimate(factor * self.mean, abs(factor) * self.ci95)
 
     @classmethod
     def of(cls, samples: Tensor) -> "Estimate":
@@ -42,7 +57,7 @@ def sample_until(
     `first` is how many rows to start with, or those rows.
     """
     samples = draw(first) if isinstance(first, int) else first
-    while len(samples) < most:
+    while len(samples) < most and not expired():
         error = standard_error(samples[:, 0])
         if not error > goal:
             break
@@ -61,6 +76,8 @@ def in_batches(draw: Callable[[int], Tensor], size: int) -> Callable[[int], Tens
         rows = first.new_empty(pieces, *first.shape)
         for n in range(pieces):
             rows[n] = draw(len(first)) if n else first
+            if expired() and (n + 1) * len(first) >= FEWEST_ROWS:
+                return rows[: n + 1].flatten(0, 1)
         return rows.flatten(0, 1)
 
     return batched

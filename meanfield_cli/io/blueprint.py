@@ -9,7 +9,7 @@ from meanfield_cli.errors import InputError, MfsolveError
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.model.base import Problem
-from meanfield_cli.model.declaration import Declared
+from meanfield_cli.model.declaration import Declared, plain_defaults
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import (
     Check,
@@ -22,11 +22,13 @@ from meanfield_cli.settings import (
 )
 
 Config = dict[str, Any]
-# What a config of the first release stands for, where it lacks a key.
+# What a config of an earlier release stands for, where it lacks a key.
 LATER_KEYS: Config = {
     "goal": Settings.goal,
     "accuracy": None,
+    "absolute_accuracy": None,
     "max_work": Settings.max_work,
+    "max_seconds": None,
     "name": None,
     "tags": {},
 }
@@ -37,7 +39,10 @@ FREE_KEYS = {
     "check": {"particles": Check.particles},
 }
 PLAIN_KEYS = ("N", "N_T", *LATER_KEYS, "seed", "device", "dtype", "threads", "plots")
-SETTINGS_KEYS = ("goal", "accuracy", "max_work", "seed", "device", "dtype", "threads")
+SETTINGS_KEYS = (
+    *("goal", "accuracy", "absolute_accuracy", "max_work", "max_seconds"),
+    *("seed", "device", "dtype", "threads"),
+)
 SECTIONS = ("problem", "net", "derivative", "activation", "scheme", "train", "explore", "check")
 
 
@@ -124,6 +129,9 @@ def build_problem(config: Config, origin: Origin, samples: Any = None) -> Proble
             not is_text or field.name == "exercise_dates",
             f"problem.{field.name} must be a number, not {value!r}",
         )
+    for name, default in plain_defaults(kind).items():
+        if isinstance(default, tuple) and given.get(name) == as_yaml(default):
+            del given[name]  # YAML has made a list of it
     if config["N"] is not None:
         given["N"] = config["N"]
     if given.pop("initial", None) is not None:
@@ -137,6 +145,10 @@ def build_problem(config: Config, origin: Origin, samples: Any = None) -> Proble
         raise InputError(
             f"cannot build {kind.__name__}: {type(error).__name__}: {error}"
         ) from error
+
+
+def as_yaml(value: Any) -> Any:
+    return [as_yaml(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def flattened(config: Config, prefix: str = "") -> dict[str, Any]:

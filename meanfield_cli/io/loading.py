@@ -6,11 +6,11 @@ from pathlib import Path
 
 import torch
 
-from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.approx.timeline import Model, Timeline
 from meanfield_cli.core.devices import resolve_device
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import InputError, ModelChanged, StorageError
-from meanfield_cli.estimate.outcome import Model, Outcome
+from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.io.checkpoints import read_tensors
 from meanfield_cli.io.results import stored_report, stored_settings
 from meanfield_cli.io.run_folder import FINISHED, RunFolder

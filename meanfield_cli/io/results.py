@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, replace
 from typing import Any
 
-from meanfield_cli.engine.fast import optimizer_name
+from meanfield_cli.approx.sizes import optimizer_name
 from meanfield_cli.errors import optional
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.report import ErrorParts, Report

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 from meanfield_cli.checks.probes import forward_path, probes
-from meanfield_cli.checks.validation import resized
+from meanfield_cli.checks.resized import resized
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.values import is_plain
 from meanfield_cli.errors import InputError, MfsolveError, StorageError
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.io.blueprint import Config, config_of
@@ -57,12 +58,6 @@ def save(outcome: Outcome, path: Path) -> None:
             shutil.copytree(folder.path, path, dirs_exist_ok=True)
 
 
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return all(map(_is_plain, value))
-    return value is None or type(value) in (bool, int, float, str)
-
-
 def _described(problem: Problem) -> tuple[Config, Sources, Any]:
     """The config's `problem` section, the files behind it, and the samples of the initial law."""
     kind, samples = type(problem), None
@@ -75,7 +70,7 @@ def _described(problem: Problem) -> tuple[Config, Sources, Any]:
     if values.get("initial") is not None and not callable(values["initial"]):
         samples = torch.as_tensor(values["initial"], dtype=torch.float64).cpu().numpy()
         values["initial"] = "initial.safetensors"
-    others = {key: value for key, value in values.items() if not _is_plain(value)}
+    others = {key: value for key, value in values.items() if not is_plain(value)}
     section = {key: value for key, value in values.items() if key not in others}
     project, transcript = Project.of(kind), Transcript()
     prefix = f"{project.name}." if project else ""

@@ -1,11 +1,12 @@
-"""Other places for the pilots to start from, where a control problem's cost has several valleys.
+"""Other starts for policy iteration, where a control problem's cost has several basins.
 
-A pilot sees only as far as its clouds, and settles in the nearest valley. So a tight cloud is
+A pass sees only as far as its clouds, and settles in the nearest basin. So a tight cloud is
 pushed, without noise, in many directions and by many amounts. Cheap pushes with a ridge of cost
-between them lie in different valleys. A convex problem has no ridge, and gets no other start.
+between them lie in different basins. A convex problem has no ridge, and gets no other start.
 One particle is pushed likewise, to see whether a part of the cloud might do better elsewhere.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -17,21 +18,22 @@ from torch import Tensor
 from meanfield_cli.approx.snapshot import Snapshot
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.engine.clouds import Guide, follow
-from meanfield_cli.engine.context import Context
-from meanfield_cli.model.base import Hessian
+from meanfield_cli.dynamics.step import Dynamics, Transition, costs_to_go
+from meanfield_cli.engine.policies import Greedy, Policy
+from meanfield_cli.model.base import Hessian, Problem
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.schemes.time_grid import TimeGrid
 
-# Pushes for each dimension, and steps for each: rough, since a pilot follows.
+# Pushes for each dimension, and steps for each: rough, since policy iteration follows.
 PUSHES = 96
 PUSH_STEPS = 12
 # A push lasts for this share of the horizon, which leaves time to feel the place it reaches.
 PUSHED = 1 / 3
-# The pushed cloud has this share of its spread, so that it fits into one valley.
+# The pushed cloud has this share of its spread, so that it fits into one basin.
 TIGHTNESS = 0.1
-# Each valley costs two pilots or more.
-MOST_VALLEYS = 3
-# The middle share of a cloud. The pilots have already weighed the valleys within it.
+# Each basin costs two passes or more.
+MOST_BASINS = 3
+# The middle share of a cloud. Policy iteration has already weighed the basins within it.
 BULK = 0.85
 
 
@@ -54,41 +56,43 @@ class _Slope(Snapshot):
         raise NotImplementedError
 
 
-def valleys(context: Context, cost: float) -> list[Guide]:
-    """Guides into the cheapest valleys; none if there is only one. `cost` is the best so far."""
-    problem, rng = context.problem, context.rng.child("valleys")
+def basins(grid: TimeGrid, cost: float, rng: Rng) -> list[Policy]:
+    """Policies into the cheapest basins, if there are several. `cost` is the best so far."""
+    problem, rng = grid.problem, rng.child("valleys")
     assert isinstance(problem, ControlProblem)
     x = problem.sample_initial(rng, 1)
     x = problem.with_types_of(x.lerp(x.mean(1, keepdim=True), 1 - TIGHTNESS), x)
-    found = _cheapest_pushes(lambda p: _pushes(problem, x, p[:, None])[:2], cost, problem.d, rng)
-    until, times = problem.t0 + PUSHED * problem.horizon, context.times
-    # A guide is asked at the end of each step, and pushes for its share of that step.
+    found = _cheapest_pushes(
+        lambda p: _pushes(grid.dynamics, x, p[:, None])[:2], cost, problem.d, rng
+    )
+    until, times = problem.t0 + PUSHED * problem.horizon, grid.times
+    # A value is read at the end of each step, and pushes for its share of that step.
     shares = {b: min(max((until - a) / (b - a), 0), 1) for a, b in pairwise(times)}
 
-    def guide(p: Tensor) -> Guide:
-        return lambda t: _Slope(p * shares.get(t, t < until))
+    def pushing(p: Tensor) -> Policy:
+        return Greedy(lambda t: _Slope(p * shares.get(t, t < until)))
 
-    return [guide(p) for p in found] if len(found) > 1 else []
+    return [pushing(p) for p in found] if len(found) > 1 else []
 
 
-def some_may_leave(context: Context, guide: Guide, cost: float) -> bool:
-    """Whether one particle finds another valley, where `guide` takes few or none of the others."""
-    problem, rng = context.problem, context.rng.child("leaving")
+def some_may_leave(grid: TimeGrid, policy: Policy, cost: float, rng: Rng) -> bool:
+    """Whether one particle finds another basin, where `policy` takes few or none of the others."""
+    problem, rng = grid.problem, rng.child("leaving")
     assert isinstance(problem, ControlProblem)
     x = problem.sample_initial(rng, 1)
-    crowd = follow(context.with_steps(PUSH_STEPS), guide, x, rng).to(x)
+    crowd = policy.follow(grid.with_steps(PUSH_STEPS), x, rng)
     first = (torch.arange(problem.N, device=x.device) == 0)[:, None]
     x = problem.with_types_of(torch.where(first, x.mean(1, keepdim=True), x), x)
-    at_rest = _pushes(problem, x, 0 * x, crowd)[0]
+    at_rest = _pushes(grid.dynamics, x, 0 * x, crowd)[0]
 
     def costs(p: Tensor) -> list[Tensor]:
-        place, effort, _ = _pushes(problem, x, first * p[:, None], crowd)
+        place, effort, _ = _pushes(grid.dynamics, x, first * p[:, None], crowd)
         return [cost + problem.N * (place - at_rest), problem.N * effort]
 
     found = _cheapest_pushes(costs, cost, problem.d, rng)
     if len(found) < 2:
         return False
-    ends = _pushes(problem, x, first * torch.stack(found)[:, None], crowd)[2]
+    ends = _pushes(grid.dynamics, x, first * torch.stack(found)[:, None], crowd)[2]
     below = problem.with_types_of((ends < ends[:, :1]).to(ends).mean(1), 0.5)
     return bool(((below - 0.5).abs() > BULK / 2).any())
 
@@ -96,7 +100,7 @@ def some_may_leave(context: Context, guide: Guide, cost: float) -> bool:
 def _cheapest_pushes(
     costs: Callable[[Tensor], list[Tensor]], cost: float, d: int, rng: Rng
 ) -> list[Tensor]:
-    """One for each valley, the cheapest first. Pushes [count, d] cost a place and an effort."""
+    """One for each basin, the cheapest first. Pushes [count, d] cost a place and an effort."""
     # No push can pay that takes more effort than everything costs.
     sizes = 2.0 ** rng.tensor(list(range(-20, 21)))
     place, effort = costs(sizes[:, None] * rng.normal(1, d).sign())
@@ -108,7 +112,7 @@ def _cheapest_pushes(
     place, effort = costs(p)
     totals = (place + effort).nan_to_num(torch.inf)
     found: list[Tensor] = []
-    while len(found) < MOST_VALLEYS and totals.min() < torch.inf:
+    while len(found) < MOST_BASINS and totals.min() < torch.inf:
         best = int(totals.argmin())
         found.append(p[best])
         between = torch.stack([costs(p.lerp(p[best], share))[0] for share in (1 / 3, 2 / 3)])
@@ -117,28 +121,35 @@ def _cheapest_pushes(
     return found
 
 
-def _pushes(
-    problem: ControlProblem, x: Tensor, p: Tensor, crowd: Tensor | None = None
-) -> list[Tensor]:
+def _pushes(dynamics: Dynamics, x: Tensor, p: Tensor, crowd: Tensor | None = None) -> list[Tensor]:
     """For each push of the cloud `x`: the cost of the places that it passes, that of the push if
     it took its time, and its end. All particles but the first follow the `crowd`, if there is one.
     """
-    return in_chunks(partial(_pushed, problem, crowd), x.expand(len(p), -1, -1), p, cost=4)
+    return in_chunks(partial(_pushed, dynamics, crowd), x.expand(len(p), -1, -1), p, cost=4)
 
 
-def _pushed(problem: ControlProblem, crowd: Tensor | None, x: Tensor, p: Tensor) -> list[Tensor]:
-    dt = problem.horizon / PUSH_STEPS
-    place = effort = x.new_zeros(len(x))
-    for k in range(PUSH_STEPS):
-        t = problem.t0 + k * dt
-        a = rest = problem.feedback(t, x, torch.zeros_like(x), None)
-        idle = problem.running_cost(t, x, rest).mean(1)
+def _pushed(dynamics: Dynamics, crowd: Tensor | None, x: Tensor, p: Tensor) -> list[Tensor]:
+    problem, effort = dynamics.problem, x.new_zeros(len(x))
+    assert isinstance(problem, ControlProblem)
+
+    def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+        nonlocal effort
+        a = problem.feedback(t, x, torch.zeros_like(x), None)
+        idle = problem.running_cost(t, x, a).mean(1)
         if k < PUSHED * PUSH_STEPS:
             a = problem.feedback(t, x, p.expand_as(x), None)
             effort = effort + PUSHED * dt * (problem.running_cost(t, x, a).mean(1) - idle)
-        place = place + dt * idle * math.exp(-problem.discount * k * dt)
         x = x + dt * problem.drift(t, x, a)
         if crowd is not None:
             x[:, 1:] = crowd[k + 1, :, 1:]
-    place = place + math.exp(-problem.discount * problem.horizon) * problem.terminal(x)
-    return [place, effort, x]
+        return Transition(x, dt * idle, math.exp(-problem.discount * dt))
+
+    steps = list(dynamics.rollout(problem.probing_times(PUSH_STEPS + 1), x, step))
+    return [costs_to_go(steps, problem.terminal)[0], effort, steps[-1].end]
+
+
+def with_more_noise(problem: Problem, factor: float) -> Problem:
+    """For a volatility that is not controlled. The common noise stays as it is."""
+    other = copy.copy(problem)
+    vars(other)["forward_volatility"] = lambda t, x: factor * problem.forward_volatility(t, x)
+    return other

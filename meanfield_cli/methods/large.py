@@ -12,16 +12,15 @@ from typing import NamedTuple
 
 import torch
 
-from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.approx.timeline import Timeline, for_problem
 from meanfield_cli.core.chunks import has_pair_arrays
-from meanfield_cli.dynamics.step import Dynamics
-from meanfield_cli.engine.context import Context
-from meanfield_cli.estimate.audit import by_stable_rule
-from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.core.deadline import expired
+from meanfield_cli.engine.journal import Journal
+from meanfield_cli.estimate.outcome import Outcome, Stop
 from meanfield_cli.estimate.residual import Sweep
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.estimate.start import initial_value
-from meanfield_cli.events import Stage
+from meanfield_cli.methods.base import Method
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.resizing import finite, with_size
 
@@ -31,23 +30,27 @@ SIZE_RATIO, LARGEST_MEASURED = 4, 65_536
 SIZE_SHARE, SIZE_NOISE = 0.15, 0.6
 # Particle-steps at each size, to begin with: a second or two.
 SIZE_WORK = 2_500_000
+# The error that is left over holds about this many standard errors of one size.
+ROOM_ERRORS = 3
 
 
-class _Size:
+class _Measured:
     """On clouds of one size: the networks' own value, and the whole value."""
 
-    def __init__(self, context: Context, timeline: Timeline, problem: Problem) -> None:
-        rng, steps = context.rng.child("size", problem.N), timeline.alone().steps
-        context = replace(context, dynamics=Dynamics.of(problem, rng), rng=rng)
-        self.path = len(steps) * context.effort
-        self.sweep = Sweep(context, steps, rng, SIZE_WORK // self.path)
+    def __init__(self, method: Method, timeline: Timeline, problem: Problem) -> None:
+        self.rng, steps = method.rng.child("size", problem.N), timeline.alone().steps
+        grid, scheme = (
+            method.grid.with_problem(problem).with_steps(len(steps)),
+            method.residuals(timeline),
+        )
+        self.path = len(steps) * scheme.effort(grid)
+        self.sweep = Sweep(grid, scheme, steps, self.rng, SIZE_WORK // self.path)
 
-    def measure(self, work: int, share: float, scale: float) -> None:
-        """Towards a noise that is that `share` of the `scale`."""
-        sweep, noise = self.sweep, SIZE_NOISE * share
-        self.raw = raw = initial_value(sweep.context, sweep.steps[0], noise)
-        rest = sweep.sharpen(work // self.path, noise * scale).first
-        self.value = Estimate(raw.mean + rest.mean, math.hypot(raw.ci95, rest.ci95))
+    def sharpen(self, work: float, noise: float, size: float) -> None:
+        """Towards a standard error of `noise`, for a value of that `size`."""
+        sweep = self.sweep
+        self.raw = initial_value(sweep.grid.problem, sweep.steps[0], self.rng, noise / size, size)
+        self.value = self.raw + sweep.sharpen(int(work) // self.path, noise).first
 
 
 class _Line(NamedTuple):
@@ -71,49 +74,53 @@ class _Line(NamedTuple):
         return 0 < room < self.error and self.doubt < room + self.other.ci95
 
 
-def at_full_size(context: Context, outcome: Outcome, problem: Problem) -> Outcome:
-    """`outcome` is that of the context's stand-in for `problem`."""
-    context = by_stable_rule(replace(context, settings=outcome.settings))
-    report, timeline, trained = outcome.report, outcome.model, context.problem.N
-    assert isinstance(timeline, Timeline) and report.error_parts is not None
-    context.listener(Stage("sizes"))
-    accuracy, largest = context.settings.accuracy, min(LARGEST_MEASURED, problem.N)
-    work, share = SIZE_WORK, SIZE_SHARE * (accuracy or 1e-3)
+def at_full_size(
+    method: Method, outcome: Outcome, problem: Problem, accuracy: float | None, journal: Journal
+) -> Outcome:
+    """`outcome` is of the method's stand-in for `problem`. `accuracy` is for the whole error."""
+    report, timeline, trained = outcome.report, outcome.model, method.grid.problem.N
+    assert isinstance(timeline, Timeline)
+    journal.announce("sizes")
+    size, largest = report.size or 1.0, min(LARGEST_MEASURED, problem.N)
+    goal = SIZE_SHARE * (accuracy or 1e-3) * size
     sizes = [trained // SIZE_RATIO**2, trained // SIZE_RATIO, trained]
-    at: dict[int, _Size] = {}
+    at: dict[int, _Measured] = {}
     while True:
         for n in set(sizes) - set(at):
-            at[n] = _Size(context, timeline, with_size(problem, n))
-            at[n].measure(work, share, report.size)
+            at[n] = _Measured(method, timeline, with_size(problem, n))
+            at[n].sharpen(SIZE_WORK, SIZE_NOISE * goal, size)
         line, larger = _line(at, sizes, trained, problem.N), SIZE_RATIO * sizes[2]
-        straight = line.doubt <= max(share * report.size, line.other.ci95)
-        if straight or has_pair_arrays() or larger > largest:
+        straight = line.doubt <= max(goal, line.other.ci95)
+        if straight or has_pair_arrays() or larger > largest or expired():
             break
         sizes = [*sizes[1:], larger]
-    room = accuracy * report.size - report.value_error if accuracy else math.inf
-    while line.needs_paths(room) and 4 * work * len(sizes) <= 1e6 * context.settings.max_work:
-        work, share = 4 * work, share / 2
+    room = accuracy * size - report.value_error if accuracy else math.inf
+    if line.needs_paths(room):
+        left = 1e6 * method.settings.max_work - journal.meter.work
         for n in {*sizes, trained}:
-            at[n].measure(work, share, report.size)
+            at[n].sharpen(left / len(at), room / ROOM_ERRORS, size)
         line = _line(at, sizes, trained, problem.N)
     shift, weights, error, cost = line.shift, line.weights, line.error, report.policy_cost
     report = replace(
-        report,
+        report.widened("cloud_size", error),
         value=report.value + shift.mean,
         value_ci95=math.hypot(report.value_ci95, shift.ci95),
-        value_error=report.value_error + error,
-        error_parts=replace(report.error_parts, cloud_size=error),
         raw_value=(report.raw_value or 0.0) + sum(w * at[n].raw.mean for n, w in weights.items()),
-        policy_cost=cost and Estimate(cost.mean + shift.mean, math.hypot(cost.ci95, error)),
+        policy_cost=cost and cost + Estimate(shift.mean, error),
         gradient=report.gradient and report.gradient * trained / problem.N,
     )
     levels = torch.stack([w * at[n].sweep.errors.all for n, w in weights.items()]).sum(0)
-    model = timeline.raised(levels)
-    model.problem = finite(problem)
-    return replace(outcome, problem=problem, model=model, report=report)
+    model = for_problem(timeline.raised(levels), finite(problem))
+    return replace(
+        outcome,
+        problem=problem,
+        model=model,
+        report=report,
+        stop=Stop.TIME if expired() else outcome.stop,
+    )
 
 
-def _line(at: dict[int, _Size], sizes: list[int], start: int, N: float) -> _Line:
+def _line(at: dict[int, _Measured], sizes: list[int], start: int, N: float) -> _Line:
     rougher, weights = (_weights(a, b, start, N) for a, b in pairwise(sizes))
     return _Line(_combined(at, weights), weights, _combined(at, rougher))
 
@@ -129,8 +136,5 @@ def _weights(small: int, large: int, start: int, N: float) -> dict[int, float]:
     return weights
 
 
-def _combined(at: dict[int, _Size], weights: dict[int, float]) -> Estimate:
-    return Estimate(
-        sum(weight * at[n].value.mean for n, weight in weights.items()),
-        math.hypot(*(weight * at[n].value.ci95 for n, weight in weights.items())),
-    )
+def _combined(at: dict[int, _Measured], weights: dict[int, float]) -> Estimate:
+    return sum((weight * at[n].value for n, weight in weights.items()), Estimate(0.0, 0.0))

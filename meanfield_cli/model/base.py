@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias, cast
 
 from meanfield_cli.core.lazy import torch
-from meanfield_cli.core.values import real, reals, require, whole
+from meanfield_cli.core.values import listed, real, reals, require, whole
 from meanfield_cli.model.declaration import Declared
 
 if TYPE_CHECKING:
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 Coefficient: TypeAlias = "Tensor | float"
 MAX_PARTICLES = 1_000_000
 MAX_DIMENSION = 100
+UNLIKE = (
+    "Particles must be alike: make unlike ones the coordinates of one particle, as in N=1, d=2, "
+    "or give each a type, with type_coordinates"
+)
 
 
 class Hessian(Protocol):
@@ -104,6 +108,11 @@ class Problem(metaclass=Declared):
         self.T = real("problem.T", self.T, above=self.t0)
         self.std0 = real("problem.std0", self.std0, least=0)
         if isinstance(self.x0, list | tuple) or getattr(self.x0, "ndim", 0) > 0:
+            count = len(listed("problem.x0", self.x0))
+            require(
+                count == self.d or count != self.N,
+                f"problem.x0 is one point, of d = {self.d} numbers, for all. {UNLIKE}",
+            )
             point = reals("problem.x0", self.x0, self.d)
             self.x0 = point if self.d > 1 else point[0]
         else:
@@ -186,9 +195,13 @@ class Problem(metaclass=Declared):
         raise NotImplementedError
 
     @property
+    def dates(self) -> Sequence[float]:
+        """The times that allow stopping, in order: none for `any`, or without stopping."""
+        return ()
+
+    @property
     def date_count(self) -> int:
-        """How many evenly spaced dates allow stopping: none for `any`, or without stopping."""
-        return 0
+        return len(self.dates)
 
     @property
     def stops_any_time(self) -> bool:
@@ -199,18 +212,16 @@ class Problem(metaclass=Declared):
         return self.stops_any_time or self.date_count > 0
 
     def may_stop(self, t: float) -> bool:
-        date = self.date_count * (t - self.t0) / self.horizon
-        return self.stops_any_time or (date > 0.5 and abs(date - round(date)) < 1e-6)
+        return self.stops_any_time or any(abs(t - s) < 1e-9 * self.horizon for s in self.dates)
 
     def nearest_date(self, t: float) -> float:
         """The exercise date that t stands for, as 0.333 does for a third; or else t."""
-        gap = self.horizon / max(self.date_count, 1)
-        date = self.t0 + gap * round((t - self.t0) / gap)
-        return (
-            min(date, self.T)
-            if self.may_stop(date) and self.date_count and abs(t - date) < gap / 400
-            else t
-        )
+        date = min(self.dates, key=lambda date: abs(t - date), default=t)
+        return date if 400 * self.date_count * abs(t - date) < self.horizon else t
+
+    @property
+    def has_own_step(self) -> bool:
+        return type(self).step is not Problem.step
 
     def noise(self, t: float, x: Tensor, dW: Tensor, dW0: Tensor) -> Tensor:
         own = scaled_noise(self.forward_volatility(t, x), dW)
@@ -218,7 +229,7 @@ class Problem(metaclass=Declared):
         return own if common is None else own + scaled_noise(common, dW0)
 
     def step(self, t: float, x: Tensor, dt: float, dW: Tensor, dW0: Tensor) -> Tensor:
-        """One Euler step of the forward process. Override it where the exact step is known."""
+        """One Euler step of the forward process. A PDE may override it with any other step."""
         return x + (self.forward_drift(t, x) * dt + self.noise(t, x, dW, dW0))
 
     def references(self) -> list[Reference]:

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
-from meanfield_cli.model.base import Hessian, Reference, covariance
-from meanfield_cli.model.system import ControlledSystem
+from meanfield_cli.core.lazy import torch
+from meanfield_cli.core.values import real
+from meanfield_cli.model.base import Coefficient, Hessian, Problem, Reference, covariance
 
 if TYPE_CHECKING:
     from torch import Tensor
 
+Bound = float | Sequence[float]
+
 
 @dataclass(kw_only=True)
-class ControlProblem(ControlledSystem):
+class ControlProblem(Problem):
     r"""With r = `discount`, minimise the mean over the particles of
 
     $$E \left[ \int_{t_0}^T e^{-r (t - t_0)} f(t, X, a)\, dt + e^{-r (T - t_0)} g(X_T) \right]$$
@@ -24,6 +29,92 @@ class ControlProblem(ControlledSystem):
     x.mean(1, keepdim=True). Controls a are [batch, N, control_size]; costs are [batch, N].
     With `goal="nash"`, each particle is a player who minimises their own cost.
     """
+
+    discount: float = 0.0
+
+    mean_field: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self.discount = real("problem.discount", self.discount)
+        super().__post_init__()
+
+    def drift(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
+        """b: a number, or broadcastable to x."""
+        raise NotImplementedError
+
+    def volatility(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
+        """A number, a diagonal broadcastable to x, or matrices `[d, d]` or `[batch, N, d, d]`."""
+        raise NotImplementedError
+
+    def running_cost(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        """f, one value a particle."""
+        return x.new_zeros(x.shape[:2])
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        """g, one value a particle."""
+        return x.new_zeros(x.shape[:2])
+
+    @property
+    def control_size(self) -> int:
+        """The last axis of a control."""
+        return self.d
+
+    def control_bounds(self) -> tuple[Bound, Bound] | None:
+        """Lower and upper bounds: numbers, or one for each component of the control."""
+        return None
+
+    def minimiser(self, t: float, x: Tensor, p: Tensor, gamma: Tensor | None) -> Tensor | None:
+        """argmin of `hamiltonian`, if known. p is N z; gamma is N times the Hessian's blocks."""
+        return None
+
+    def nominal_control(self, t: float, x: Tensor) -> Tensor:
+        """The control that drives the forward process. It must leave some noise."""
+        a = x.new_full((*x.shape[:2], self.control_size), float(self.fully_nonlinear))
+        bounds = self.bounds_like(x)
+        return a if bounds is None else a.clamp(*bounds)
+
+    def bounds_like(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        bounds = self.control_bounds()
+        if bounds is None:
+            return None
+        low, high = (x.new_tensor(bound).expand(self.control_size) for bound in bounds)
+        return low, high
+
+    def probe_volatility(self, x: Tensor) -> bool:
+        """Whether it is controlled. The first call settles it, on the device of the clouds x."""
+        if "_volatility_is_controlled" not in vars(self):
+            a = x.new_ones(*x.shape[:2], self.control_size).requires_grad_()
+            with torch.enable_grad():
+                sigmas = (self.volatility(t, x.detach(), a) for t in self.probing_times())
+                found = any(getattr(sigma, "requires_grad", False) for sigma in sigmas)
+            vars(self)["_volatility_is_controlled"] = found
+        return bool(vars(self)["_volatility_is_controlled"])
+
+    @property
+    def fully_nonlinear(self) -> bool:
+        known = vars(self).get("_volatility_is_controlled")
+        if known is None:
+            x = torch.ones(1, self.N if math.inf > self.N else 2, self.d, device="cpu")
+            return self.probe_volatility(x.double())
+        return bool(known)
+
+    def forward_drift(self, t: float, x: Tensor) -> Coefficient:
+        return self.drift(t, x, self.nominal_control(t, x))
+
+    def forward_volatility(self, t: float, x: Tensor) -> Coefficient:
+        return self.volatility(t, x, self.nominal_control(t, x))
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return self.terminal_cost(x).mean(1)
+
+    def hamiltonian(
+        self, t: float, x: Tensor, a: Tensor, p: Tensor, gamma: Tensor | None
+    ) -> Tensor:
+        """The terms of each particle's Bellman equation that depend on its control."""
+        result = (self.drift(t, x, a) * p).sum(-1) + self.running_cost(t, x, a)
+        if gamma is None:
+            return result
+        return result + (covariance(self.volatility(t, x, a), x) * gamma).sum((-2, -1)) / 2
 
     def equilibrium_references(self) -> list[Reference]:
         """As `references`, for a player's mean cost under `goal="nash"`."""

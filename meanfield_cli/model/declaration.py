@@ -10,6 +10,7 @@ from types import FunctionType
 from typing import Any
 
 from meanfield_cli.core.lazy import torch
+from meanfield_cli.core.values import is_plain
 from meanfield_cli.errors import InputError
 
 PLAIN_VALUES = (int, float, str, tuple, type(None))
@@ -144,3 +145,13 @@ def _returning_tensors(method: Callable[..., Any], is_volatility: bool) -> Calla
         return result
 
     return converted
+
+
+def plain_defaults(kind: Any) -> dict[str, Any]:
+    """The parameters that a class's constructor takes, whose defaults YAML can hold."""
+    defaults = {name: field.default for name, field in _fields(kind).items()}
+    defaults |= _class_defaults(kind, kind.__new__(kind))
+    if _has_own_init(kind):
+        taken = inspect.signature(kind.__init__).parameters
+        defaults = {name: taken[name].default for name in defaults if name in taken}
+    return {name: value for name, value in defaults.items() if is_plain(value) and name != "N"}

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
-from meanfield_cli.core.values import require, whole
+from meanfield_cli.core.values import plain, reals, require, whole
 from meanfield_cli.model.base import Coefficient, Hessian, Problem
 from meanfield_cli.model.declaration import is_ours
 
@@ -17,37 +20,48 @@ MAX_DATES = 1000
 
 @dataclass(kw_only=True)
 class _PDE(Problem):
-    exercise_dates: int | str | None = None
+    exercise_dates: int | str | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.exercise_dates is None:
-            return
-        if not self._has_payoff:
+        if self.exercise_dates is not None and self._has_payoff:
+            self.exercise_dates = self._checked_dates(plain(self.exercise_dates))
+        elif self.exercise_dates is not None:
             # A class may have a parameter of that name for its own ends.
             own = any("exercise_dates" in vars(b) for b in type(self).__mro__ if not is_ours(b))
             require(
                 own,
                 f"problem.exercise_dates needs {type(self).__name__} to have a stopping_payoff",
             )
-        elif self.exercise_dates in ("any", any):
-            self.exercise_dates = "any"
-        else:
-            dates = self.exercise_dates
+
+    def _checked_dates(self, dates: Any) -> int | str | tuple[float, ...]:
+        name = "problem.exercise_dates"
+        if dates in ("any", any):
+            return "any"
+        require(not isinstance(dates, str), f"{name} is a count, a list or any, not {dates!r}")
+        if not isinstance(dates, Sequence):
+            return whole(name, dates, most=MAX_DATES)
+        times, rounding = sorted(reals(name, dates)), 1e-9 * self.horizon
+        require(len(times) <= MAX_DATES, f"{name} may list at most {MAX_DATES} times")
+        for t in times:
+            within = self.t0 - rounding <= t <= self.T + rounding
             require(
-                not isinstance(dates, str),
-                f"problem.exercise_dates is a count or any, not {dates!r}",
+                within, f"{name} must lie from t0 = {self.t0:g} to T = {self.T:g}, not at {t:g}"
             )
-            self.exercise_dates = whole("problem.exercise_dates", dates, most=MAX_DATES)
+        return tuple(t for s, t in pairwise([-math.inf, *times]) if t - s > rounding)
 
     @property
     def _has_payoff(self) -> bool:
         return type(self).stopping_payoff is not Problem.stopping_payoff
 
     @property
-    def date_count(self) -> int:
-        dates = self.exercise_dates
-        return dates if self._has_payoff and isinstance(dates, int) else 0
+    def dates(self) -> Sequence[float]:
+        given = self.exercise_dates
+        if not self._has_payoff or given is None or isinstance(given, str):
+            return ()
+        if isinstance(given, int):
+            return [self.T - self.horizon * n / given for n in reversed(range(given))]
+        return given
 
     @property
     def stops_any_time(self) -> bool:
@@ -79,7 +93,7 @@ class SemilinearPDE(_PDE):
     $$v_t + b \cdot Dv + \frac{1}{2} \text{tr}(\sigma \sigma^T D^2 v) + H(t, x, v, Dv) = 0$$
 
     with $v(T) = G$. For optimal stopping, define `stopping_payoff` and set `exercise_dates` to a
-    count of evenly spaced dates, T included, or to `"any"`.
+    count of evenly spaced dates, T included, to a list of times, or to `"any"`.
     """
 
     def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:

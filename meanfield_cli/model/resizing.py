@@ -1,50 +1,55 @@
-"""A mean-field model with another number of particles, standing in for a very large one."""
+"""Copies of a problem: one that a solve can keep, or one with another number of particles."""
 
 import copy
 import dataclasses
 import inspect
 import math
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
-from meanfield_cli.checks.validation import check_problem
-from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import plain
 from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.declaration import is_ours
 
 BUILDERS = ("__init__", "__post_init__", "check_parameters")
+MEASURED = ("_control_form", "_volatility_is_controlled")
 SIMULATED_LIMIT = 10_000
+
+
+def private_copy(problem: Problem) -> Problem:
+    """It shares no state with the problem, and has forgotten what was measured or cached."""
+    other = _uncached(problem)
+    copied = {id(problem): other}
+    for name, value in list(vars(other).items()):
+        if name in MEASURED:
+            del vars(other)[name]
+        else:
+            with suppress(Exception):  # an open file or a lock can only be shared
+                vars(other)[name] = copy.deepcopy(value, copied)
+    return other
 
 
 def with_size(problem: Problem, size: int) -> Problem:
     """What the class has derived from N is derived again."""
+    other = _uncached(problem)
+    vars(other).update(_derived(problem, size), N=size)
+    return other
+
+
+def _uncached(problem: Problem) -> Problem:
     other = copy.copy(problem)
     for name in list(vars(other)):
-        if isinstance(inspect.getattr_static(type(other), name, None), cached_property):
-            delattr(other, name)
-    vars(other).update(_derived(problem, size), N=size)
+        cached = isinstance(inspect.getattr_static(type(other), name, None), cached_property)
+        if cached and name not in getattr(other, "__dataclass_fields__", ()):
+            del vars(other)[name]
     return other
 
 
 def finite(problem: Problem) -> Problem:
     """The problem itself, unless N is infinite."""
     return problem if math.inf > problem.N else with_size(problem, SIMULATED_LIMIT)
-
-
-def stand_in(problem: Problem, size: int, rng: Rng) -> Problem:
-    """The model with `size` particles; itself if it needs all N of them."""
-    try:
-        other = with_size(problem, size)
-        check_problem(other, rng)
-    except InputError as error:
-        if math.inf > problem.N:
-            return problem
-        raise InputError(
-            f"N=inf is solved on clouds of several sizes, and with {size} particles: {error}"
-        ) from error
-    return other
 
 
 def _derived(problem: Problem, size: int) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """The best control for given derivatives of the value, by the cheapest method that is right."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +12,9 @@ from meanfield_cli.core.calculus import derivative
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.minimise import minimise
 from meanfield_cli.model.minimise_jointly import minimise_jointly
-from meanfield_cli.model.system import ControlledSystem
+
+if TYPE_CHECKING:
+    from meanfield_cli.model.control import ControlProblem
 
 PROBED_TIMES = (0.0, 0.13, 0.37, 0.62, 0.88, 1.0)
 # Sizes of the probing controls, one for each time: a cost may be quadratic only up to a point.
@@ -33,7 +37,7 @@ class ControlForm(NamedTuple):
     steers_others: bool
 
 
-def control_form(problem: ControlledSystem, x: Tensor) -> ControlForm:
+def control_form(problem: ControlProblem, x: Tensor) -> ControlForm:
     """Measured once, near the first clouds that are seen."""
     if "_control_form" not in vars(problem):
         forms = [
@@ -48,7 +52,7 @@ def control_form(problem: ControlledSystem, x: Tensor) -> ControlForm:
 
 
 @torch.enable_grad()
-def _form_at(problem: ControlledSystem, t: float, x: Tensor, size: float) -> ControlForm:
+def _form_at(problem: ControlProblem, t: float, x: Tensor, size: float) -> ControlForm:
     rng, bounds = Rng(f"control form {size}", x.device, x.dtype), problem.bounds_like(x)
     x = x.expand(2, -1, -1)
     varied = torch.where(x == 0, rng.normal(*x.shape), x * (1.5 * rng.normal(*x.shape)).exp())
@@ -83,7 +87,7 @@ def _form_at(problem: ControlledSystem, t: float, x: Tensor, size: float) -> Con
 
 
 def best_response(
-    problem: ControlledSystem, t: float, x: Tensor, gamma: Tensor | None
+    problem: ControlProblem, t: float, x: Tensor, gamma: Tensor | None
 ) -> Callable[[Tensor], Tensor]:
     """p -> the controls that minimise the cloud's Hamiltonian. It pays to keep this function."""
     x, gamma = x.detach(), None if gamma is None else gamma.detach()
@@ -110,9 +114,7 @@ class _Parabolas:
     """The Hamiltonian's slope at the nominal control, which is linear in p, and its curvature."""
 
     @torch.enable_grad()
-    def __init__(
-        self, problem: ControlledSystem, t: float, x: Tensor, gamma: Tensor | None
-    ) -> None:
+    def __init__(self, problem: ControlProblem, t: float, x: Tensor, gamma: Tensor | None) -> None:
         self.a = a = problem.nominal_control(t, x).detach().clone().requires_grad_()
         slope = derivative(problem.hamiltonian(t, x, a, torch.zeros_like(x), gamma), a)
         self.slope, self.bend = slope.detach(), derivative(slope, a, graph=False)

@@ -1,5 +1,7 @@
 """Whether a run fits in memory. `benchmarks/memory.py` sets the estimate beside real peaks."""
 
+import re
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
@@ -35,7 +37,7 @@ COPY_BYTES, DESIGN_BYTES = 140, 800
 CHECKED_CLOUDS, SURVEYED_CLOUDS = 24, 8
 # Passes through a model's N x N arrays that a label or a survey holds at once.
 PAIR_PASSES = 4
-CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+OWN_CGROUPS, CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 ON_A_CPU = Pieces(factor=1)
 
 
@@ -62,15 +64,15 @@ def memory_needed(
         return fixed + 30 * weights + batch * steps * N * (160 * d + pieces.pair_bytes * N)
     if settings.is_game:
         players = max(LABELS[-1], LEAST_CLOUDS[-1] * min(N, PLAYERS[-1]))
-        return fixed + GAME_BYTES + players * d * (2 * steps + 400)
+        return fixed + GAME_BYTES + players * d * (4 * steps + 400)
     # The check fits splines whatever the network, and on whole clouds unless they can be thinned.
     fitted = min(N, CLOUD_SIZE[-1]) if problem.mean_field else N
-    check = CHECKED_CLOUDS * fitted * d * (DESIGN_BYTES + 4 * steps)
+    check = CHECKED_CLOUDS * fitted * d * (DESIGN_BYTES + 8 * steps)
     if settings.net.has_splines:
         detail = 1 if detail is None else detail
         clouds = getattr(settings.train, "clouds", None) or FEWEST_CLOUDS[detail]
         coordinates = max(clouds * fitted, PARTICLES[detail]) * d
-        return fixed + SPLINE_BYTES + max(coordinates * (DESIGN_BYTES + 4 * steps), check)
+        return fixed + SPLINE_BYTES + max(coordinates * (DESIGN_BYTES + 8 * steps), check)
     growth = (JUMP_CLOUDS if jumps else 1) * CLOUD_GROWTH ** (detail or 0)
     return fixed + max(_layers(settings, N, d, growth), check) + (2 * steps + 30) * weights
 
@@ -114,15 +116,24 @@ def _layers(settings: Settings, N: int, d: int, growth: float) -> float:
     basis, features = min(net.phi_widths(d)[-1] + 8, MAX_BASIS), net.features
     unknowns = min((basis + sum(net.psi)) * features, MAX_GAUSS_NEWTON_UNKNOWNS)
     equations = 32 * (clouds * (basis**2 + features * unknowns) + unknowns**2)
-    return clouds * N * d * (4 * settings.N_T + COPY_BYTES) + equations * net.kind.separable
+    return clouds * N * d * (8 * settings.N_T + COPY_BYTES) + equations * net.kind.separable
 
 
 def memory_available() -> float:
-    total = float(psutil.virtual_memory().total)
-    try:
-        return min(total, float(CGROUP_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return total
+    """The least of the machine's memory, and the limits of this process's cgroups and their
+    parents.
+    """
+    files, limits = [CGROUP_ROOT / "memory.max"], [float(psutil.virtual_memory().total)]
+    with suppress(OSError):
+        for kind, place in re.findall(r"(?m)^\d+:(|memory):/(.*)$", OWN_CGROUPS.read_text()):
+            name = "memory.limit_in_bytes" if kind else "memory.max"
+            files += [
+                CGROUP_ROOT / kind / folder / name for folder in (place, *Path(place).parents)
+            ]
+    for file in files:
+        with suppress(OSError, ValueError):
+            limits.append(float(file.read_text()))
+    return min(limits)
 
 
 def check_memory(needed: float, available: float, for_pairs: float = 0.0) -> None:

@@ -83,7 +83,7 @@ class Basket(Assets):
     def _early_references(self, market: Market) -> list[Reference]:
         from meanfield_cli.problems.references.early_put import early_product_put
 
-        if self.payoff != "product_put":
+        if self.payoff != "product_put" or isinstance(self.exercise_dates, tuple):
             return []
         price = early_product_put(market, self.r, self.date_count)
         return [Reference(price, "independent", source="the product as one asset, on a grid")]

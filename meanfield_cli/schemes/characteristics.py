@@ -54,7 +54,7 @@ def characteristics_of(problem: Problem, with_drift: bool = True) -> Characteris
     """Without `with_drift`, a PDE's own drift is left to its exact forward step."""
     if isinstance(problem, ControlProblem):
         return _Control(problem)
-    return _Characteristic(problem, with_drift)
+    return _Tangent(problem, with_drift)
 
 
 class _Control:
@@ -63,18 +63,18 @@ class _Control:
     def __init__(self, problem: ControlProblem) -> None:
         self.problem = problem
         self.drift, self.volatility = problem.drift, problem.volatility
-        self.kept: Responder | None = None
+        self.cached: Responder | None = None
 
     def rest(self, t: float, x: Tensor, ahead: Snapshot) -> Tensor:
         return self.problem.nominal_control(t, x).detach()
 
     def responder(self, t: float, x: Tensor, lead: float, hessian: Hessian | None) -> Responder:
-        if self.kept is None or not control_form(self.problem, x).additive:
+        if self.cached is None or not control_form(self.problem, x).additive:
             N = x.shape[1]
             gamma = None if hessian is None else N * hessian.diagonal
             respond = best_response(self.problem, t, x, gamma)
-            self.kept = lambda y, z: respond(N * z)
-        return self.kept
+            self.cached = lambda y, z: respond(N * z)
+        return self.cached
 
     def allowed(self, a: Tensor) -> Tensor:
         bounds = self.problem.bounds_like(a)
@@ -85,7 +85,7 @@ class _Control:
         return cost, torch.full_like(cost, -self.problem.discount)
 
 
-class _Characteristic:
+class _Tangent:
     """H is replaced by its tangent at the point (y, z, hessian) of the latest response."""
 
     minimises = False

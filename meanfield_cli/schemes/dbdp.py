@@ -5,15 +5,16 @@ Z_k = D E[U_{k+1}]        U_k = E[U_{k+1}] + dt H(t_k, x, U_k, Z_k, E[D Z_{k+1}]
 
 from torch import Tensor
 
-from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.approx.base import Labels
+from meanfield_cli.approx.snapshot import Regression, Trained
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.schemes.base import Regression
-from meanfield_cli.schemes.interval import Expectation, Interval, Labels
+from meanfield_cli.schemes.base import ExplicitScheme
+from meanfield_cli.schemes.interval import Expectation, Interval
 
 
-class Dbdp:
+class Dbdp(ExplicitScheme):
     def train(self, interval: Interval, x: Tensor, rng: Rng, regression: Regression) -> None:
         def expected(x: Tensor) -> Labels:
             x = tracked(x)

@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.approx.obstacle import Obstacle
-from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.checks.jumps import missing_change
+from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.cubature import Rule, averaged, repeated, steepest
-from meanfield_cli.model.base import Problem
-from meanfield_cli.schemes.implicit import phi1, value_and_gradient
+from meanfield_cli.model.base import Problem, covariance
+from meanfield_cli.schemes.implicit import phi1
 from meanfield_cli.schemes.interval import Crossing, Interval
+
+# The slope of a jump is spread over this share of one step's noise.
+JUMP_WIDTH = 0.3
 
 
 def direct(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
@@ -26,9 +30,14 @@ def direct(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
     direction = steepest(dynamics, z, sigma, common)
     rule = Rule.stratified(dynamics, x, dt, rng, direction, interval.draws)
     weights, ends = rule.points(dynamics, t, x)
-    later, late_growth = _grown(problem, t + 3 * dt / 4, ends, ahead.value(ends), dt / 2)
-    label, growth = _grown(problem, t + dt / 4, x, averaged(weights, later), dt / 2)
-    total = repeated(growth, len(weights)) * late_growth
+    values = ahead.value(ends)
+    if interval.payoff_jumps and x.requires_grad:
+        noise = covariance(sigma, x).diagonal(dim1=-2, dim2=-1) + torch.zeros_like(x)
+        widths = JUMP_WIDTH * (dt * noise.detach().mean((0, 1))).sqrt()
+        values = values + missing_change(ahead.value, ends, widths, shared=True)
+    later, late_discount = _discounted(problem, t + 3 * dt / 4, ends, values, dt / 2)
+    label, discount = _discounted(problem, t + dt / 4, x, averaged(weights, later), dt / 2)
+    total = repeated(discount, len(weights)) * late_discount
     return Crossing(label, *rule.pick(rng, ends.detach(), total))
 
 
@@ -37,7 +46,9 @@ def _smooth(interval: Interval) -> Callable[[Tensor], Tensor]:
     return (ahead.going_on if isinstance(ahead, Obstacle) else ahead).value
 
 
-def _grown(problem: Problem, t: float, x: Tensor, y: Tensor, h: float) -> tuple[Tensor, Tensor]:
+def _discounted(
+    problem: Problem, t: float, x: Tensor, y: Tensor, h: float
+) -> tuple[Tensor, Tensor]:
     """y after a time h of y' = H, by the exponential rule; and its derivative in y."""
     z = x.new_zeros(()).expand_as(x)
     with torch.enable_grad():

@@ -11,22 +11,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.calculus import value_and_gradient
 from meanfield_cli.dynamics.cubature import repeated
 from meanfield_cli.dynamics.step import Increment
 from meanfield_cli.model.base import Coefficient
 from meanfield_cli.schemes.characteristics import Responder, characteristics_of
-from meanfield_cli.schemes.implicit import ROUGH, Secant, phi1, value_and_gradient
+from meanfield_cli.schemes.implicit import ROUGH, Secant, phi1
 from meanfield_cli.schemes.interval import Interval
 
 
 class Leg(NamedTuple):
-    """A decision at x, held for a time: the label is `cost` + `growth` * (the value at its end).
+    """A decision at x, held for a time: the label is `cost` + `discount` * (the value at its end).
 
     `centre` is that end without noise, and `gradient` that of the value ahead there.
     """
 
     cost: Tensor
-    growth: Tensor
+    discount: Tensor
     centre: Tensor
     sigma: Coefficient
     common: Coefficient | None
@@ -43,26 +44,26 @@ class Leg(NamedTuple):
 def legs(interval: Interval, t: float, x: Tensor, *lengths: float) -> list[Leg]:
     """The best decision at (t, x) for each length of time. The drift in it is implicit."""
     problem, ahead, fixed = interval.problem, interval.ahead, x.detach()
-    driver = characteristics_of(problem)
-    a = driver.rest(t, fixed, ahead)
-    secant, hessian, found = Secant(driver, a), ahead.hessian(x), []
+    motion = characteristics_of(problem)
+    a = motion.rest(t, fixed, ahead)
+    secant, hessian, found = Secant(motion, a), ahead.hessian(x), []
     for h in lengths:
-        respond = driver.responder(t, fixed, h, hessian)
+        respond = motion.responder(t, fixed, h, hessian)
         gradient = fixed
 
         def answer(a: Tensor, h: float = h, respond: Responder = respond) -> Tensor:
             nonlocal gradient
-            y, gradient = value_and_gradient(ahead.value, fixed + h * driver.drift(t, fixed, a))
+            y, gradient = value_and_gradient(ahead.value, fixed + h * motion.drift(t, fixed, a))
             return respond(y, gradient)
 
         a = secant.solve(a, answer(a) - a, answer, ROUGH)
-        source, rate = driver.running(t, x, a, h)
+        source, rate = motion.running(t, x, a, h)
         found.append(
             Leg(
                 cost=h * phi1(h * rate) * source,
-                growth=(h * rate).exp(),
-                centre=x + h * driver.drift(t, x, a),
-                sigma=driver.volatility(t, x, a),
+                discount=(h * rate).exp(),
+                centre=x + h * motion.drift(t, x, a),
+                sigma=motion.volatility(t, x, a),
                 common=problem.common_volatility(t, x),
                 gradient=gradient,
             )

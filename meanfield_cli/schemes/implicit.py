@@ -6,20 +6,12 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.approx.snapshot import Snapshot
-from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.schemes.characteristics import Characteristics
 
 MAX_ITERATIONS = 8
 # The relative error of a decision. A value label is wrong by its square.
 FINE, ROUGH = 3e-3, 1.5e-2
 FIRST_RELAXATION = 0.6
-
-
-@torch.enable_grad()
-def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    x = tracked(x.detach())
-    value = function(x)
-    return value.detach(), derivative(value, x, graph=False)
 
 
 def phi1(exponent: Tensor) -> Tensor:
@@ -34,8 +26,8 @@ class Secant:
     answer jumps, as a bang-bang control does, it shrinks, and a closes in on the switch.
     """
 
-    def __init__(self, driver: Characteristics, a: Tensor) -> None:
-        self.driver, self.relaxation = driver, torch.full_like(a[..., :1], FIRST_RELAXATION)
+    def __init__(self, motion: Characteristics, a: Tensor) -> None:
+        self.motion, self.relaxation = motion, torch.full_like(a[..., :1], FIRST_RELAXATION)
         self.limits: tuple[Tensor, Tensor] | None = None
 
     def confine(self, ahead: Snapshot, rest: Tensor, miss: Tensor) -> None:
@@ -70,5 +62,5 @@ class Secant:
         self.relaxation = secant.minimum(growth * self.relaxation).clamp(1e-9, 2)
 
     def _stepped(self, a: Tensor, miss: Tensor) -> Tensor:
-        a = self.driver.allowed(a + self.relaxation * miss.nan_to_num(0.0, 0.0, 0.0))
+        a = self.motion.allowed(a + self.relaxation * miss.nan_to_num(0.0, 0.0, 0.0))
         return a if self.limits is None else a.clamp(*self.limits)

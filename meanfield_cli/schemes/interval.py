@@ -18,29 +18,12 @@ TERMINAL_DRAWS = 8
 MAX_COMMON_FACTORS = 4
 
 
-class Labels(NamedTuple):
-    value: Tensor
-    gradient: Tensor
-
-    def require_finite(self, also: Tensor | None = None) -> bool:
-        """Returns the flag `also`, which is read from the device at the same time."""
-        finite = self.value.isfinite().all() & self.gradient.isfinite().all()
-        finite, flag = torch.stack([finite, finite if also is None else also]).tolist()
-        if not finite:
-            raise FloatingPointError("the labels are not finite")
-        return bool(flag)
-
-    def near(self, x: Tensor) -> Tensor:
-        """The value, with a graph through which its gradient in x is the gradient label."""
-        return self.value + (self.gradient * (x - x.detach())).sum((1, 2))
-
-
 class Crossing(NamedTuple):
-    """An estimate of the value at x, a draw of the next state, and the next value's weight."""
+    """An estimate of the value at x, a draw of the next state, and the discount factor."""
 
     label: Tensor
     next: Tensor
-    growth: Tensor
+    discount: Tensor
 
 
 @dataclass(frozen=True)
@@ -51,6 +34,7 @@ class Interval:
     `collective`: the noise of gradient labels does not average out over a cloud's particles, so
     the control variate is differentiated too. `few_directions`: see `Traits`. `draws`: the solution
     ahead has kinks that no quadrature follows, and is averaged over that many points.
+    `payoff_jumps`: it has the jumps of a payoff for stopping.
     """
 
     dynamics: Dynamics
@@ -62,6 +46,7 @@ class Interval:
     collective: bool = False
     few_directions: bool = False
     draws: int = 0
+    payoff_jumps: bool = False
 
     @property
     def problem(self) -> Problem:

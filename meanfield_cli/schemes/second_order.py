@@ -9,20 +9,22 @@ The predictor is wrong by O(dt^2), so it also serves as Z_k.
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.snapshot import Snapshot, Trained, weighted_sum
+from meanfield_cli.approx.base import Labels
+from meanfield_cli.approx.snapshot import Regression, Snapshot, Trained, weighted_sum
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.schemes.base import Regression
+from meanfield_cli.kinds import PRINTED, SCHEMES
+from meanfield_cli.schemes.base import ExplicitScheme, scheme_named
 from meanfield_cli.schemes.dbdp import Dbdp
-from meanfield_cli.schemes.interval import Expectation, Interval, Labels
+from meanfield_cli.schemes.interval import Expectation, Interval
 
 
-class SecondOrder:
+class SecondOrder(ExplicitScheme):
     def train(self, interval: Interval, x: Tensor, rng: Rng, regression: Regression) -> None:
         if interval.jumps:
             # H cannot be evaluated on a discontinuous G, and one first-order step does no harm.
-            return Dbdp().train(interval, x, rng, regression)
+            return scheme_named(PRINTED).train(interval, x, rng, regression)
 
         def expected(x: Tensor) -> list[Tensor]:
             x = tracked(x)
@@ -44,7 +46,7 @@ class SecondOrder:
 
     def target(self, interval: Interval, now: Trained, x: Tensor, rng: Rng) -> Tensor:
         if interval.jumps:
-            return Dbdp().target(interval, now, x, rng)
+            return Dbdp(SCHEMES[PRINTED]).target(interval, now, x, rng)
         x = tracked(x) if interval.steerable else x
         value, H = _ahead(interval, x, rng, now)
         predictor = value + interval.dt * H

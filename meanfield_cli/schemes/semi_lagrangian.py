@@ -2,7 +2,7 @@
 
 A label is the cost of one step plus the next value where that step ends. It holds no derivative
 of the next network, so no step is too long to be stable. `splitting.py` and `extrapolation.py`
-give its two forms, both of second order.
+give its two forms, both of second order (Falcone and Ferretti, 2013).
 """
 
 from __future__ import annotations
@@ -10,33 +10,39 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.snapshot import Snapshot
-from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.approx.base import Labels
+from meanfield_cli.approx.snapshot import Regression, Snapshot
+from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.cubature import Rule, averaged, repeated, steepest
-from meanfield_cli.schemes.base import Regression
-from meanfield_cli.schemes.dbdp import Dbdp
+from meanfield_cli.dynamics.step import Transition
+from meanfield_cli.kinds import PRINTED
+from meanfield_cli.schemes.base import BackwardScheme, scheme_named
 from meanfield_cli.schemes.direct import direct
 from meanfield_cli.schemes.extrapolation import legs
-from meanfield_cli.schemes.implicit import FINE, ROUGH, value_and_gradient
-from meanfield_cli.schemes.interval import Crossing, Interval, Labels
+from meanfield_cli.schemes.implicit import FINE, ROUGH
+from meanfield_cli.schemes.interval import Crossing, Interval
 from meanfield_cli.schemes.splitting import carry
 from meanfield_cli.schemes.variates import quadratic_noise
 
 
-class SemiLagrangian:
+class SemiLagrangian(BackwardScheme):
     def train(self, interval: Interval, x: Tensor, rng: Rng, regression: Regression) -> None:
         if interval.jumps:
             # A discontinuous G has no gradient to follow, and one first-order step does no harm.
-            return Dbdp().train(interval, x, rng, regression)
+            return scheme_named(PRINTED).train(interval, x, rng, regression)
         made = labels(interval, x, rng)
         regression.fit_value(made)
         if regression.has_z:
             regression.fit_gradient(made)
 
-    def target(self, interval: Interval, now: Snapshot, x: Tensor, rng: Rng) -> Tensor:
-        return cross(interval, x, rng, now).label
+    def residual(self, interval: Interval, now: Snapshot, x: Tensor, rng: Rng) -> Transition:
+        # The first network may have seen little more than a point, and knows no curvature.
+        label, end, discount = cross(
+            interval, x, rng, now if interval.t > interval.problem.t0 else None
+        )
+        return Transition(end, (label - now.value(x)).detach(), discount)
 
 
 def chunk_cost(interval: Interval) -> int:
@@ -63,19 +69,19 @@ def cross(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None = None) 
         return direct(interval, x, rng)
     # Either form reads the value ahead at four points, or so.
     copies = interval.draws // 4
-    label, end, growth = form(interval, repeated(x, copies), rng, now)
-    return Crossing(label.view(copies, -1).mean(0), end[: len(x)], growth[: len(x)])
+    label, end, discount = form(interval, repeated(x, copies), rng, now)
+    return Crossing(label.view(copies, -1).mean(0), end[: len(x)], discount[: len(x)])
 
 
 def advance(interval: Interval, x: Tensor, rng: Rng) -> list[Tensor]:
-    """A draw of the next state and its growth, without a label, which is cheaper."""
+    """A draw of the next state, without a label, which is cheaper; and the discount factor."""
     t, dt, diffusion = interval.t, interval.dt, interval.diffusion
     if interval.problem.fully_nonlinear:
         (leg,) = legs(interval, t, x, dt)
-        return [leg.end(diffusion.draw(rng, x, dt)), leg.growth]
+        return [leg.end(diffusion.draw(rng, x, dt)), leg.discount]
     x = diffusion.move(t, x, dt / 2, diffusion.draw(rng, x, dt / 2))
-    _, x, growth = carry(interval, x, interval.ahead.value, rng, ROUGH)
-    return [diffusion.move(t + dt / 2, x, dt / 2, diffusion.draw(rng, x, dt / 2)), growth]
+    _, x, discount = carry(interval, x, interval.ahead.value, rng, ROUGH)
+    return [diffusion.move(t + dt / 2, x, dt / 2, diffusion.draw(rng, x, dt / 2)), discount]
 
 
 def _split(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Crossing:
@@ -97,23 +103,23 @@ def _split(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Cro
     carried = carry(interval, starts, expected, rng, FINE)
     label = averaged(weights, carried.labels.near(starts))
     # The mean end point knows W_1, so it may serve for W_2 alone.
-    centre, growth = averaged(weights, carried.end), averaged(weights, carried.growth)
+    centre, discount = averaged(weights, carried.end), averaged(weights, carried.discount)
     smooth = ahead if ahead.networks or now is None else now
     thorough = now is not None and interval.problem.mean_field
     label = label - quadratic_noise(now or ahead, x, first, sigma, common, thorough)
     sigma = problem.forward_volatility(t + half, centre)
     common = problem.common_volatility(t + half, centre)
-    label = label - growth * quadratic_noise(smooth, centre, second, sigma, common, thorough)
-    if not diffusion.exact:
+    label = label - discount * quadratic_noise(smooth, centre, second, sigma, common, thorough)
+    if not (diffusion.exact or diffusion.has_drift):
         # Without a drift a step has no mean, and this is what its two halves add to the noise.
         moves = (
             averaged(weights, starts) - x,
             averaged(*second.points(diffusion, t + half, centre)) - centre,
         )
-        label = label - growth * (z * (moves[0] + moves[1])).sum((1, 2)).detach()
-    end, growth = first.pick(rng, carried.end, carried.growth)
+        label = label - discount * (z * (moves[0] + moves[1])).sum((1, 2)).detach()
+    end, discount = first.pick(rng, carried.end, carried.discount)
     end = diffusion.move(t + half, end, half, diffusion.draw(rng, end, half))
-    return Crossing(label, end, growth)
+    return Crossing(label, end, discount)
 
 
 def _extrapolated(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Crossing:
@@ -128,11 +134,11 @@ def _extrapolated(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None)
     end = rest.end(second)
     # The change of volatility half-way is noise that no antithetic pair cancels.
     surprise = (rest.gradient * (rest.noise(second) - half.noise(second))).sum((1, 2)).detach()
-    later = averaged(weights, rest.cost + rest.growth * (ahead.value(end) - surprise))
+    later = averaged(weights, rest.cost + rest.discount * (ahead.value(end) - surprise))
     coarse = averaged(weights, ahead.value(whole.end(rule.whole)))
-    label = 2 * (half.cost + half.growth * later) - (whole.cost + whole.growth * coarse)
+    label = 2 * (half.cost + half.discount * later) - (whole.cost + whole.discount * coarse)
     smooth = ahead if ahead.networks or now is None else now
     thorough = now is not None and interval.problem.mean_field
     noise = quadratic_noise(smooth, whole.centre, rule, half.sigma, half.common, thorough)
-    growth = repeated(half.growth, len(weights)) * rest.growth
-    return Crossing(label - whole.growth * noise, *rule.pick(rng, end.detach(), growth))
+    discount = repeated(half.discount, len(weights)) * rest.discount
+    return Crossing(label - whole.discount * noise, *rule.pick(rng, end.detach(), discount))

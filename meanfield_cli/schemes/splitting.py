@@ -13,22 +13,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.calculus import derivatives, tracked
+from meanfield_cli.approx.base import Labels
+from meanfield_cli.core.calculus import derivatives, tracked, value_and_gradient
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.schemes.characteristics import Characteristics, characteristics_of
-from meanfield_cli.schemes.implicit import ROUGH, Secant, phi1, value_and_gradient
-from meanfield_cli.schemes.interval import Interval, Labels
-from meanfield_cli.schemes.ridges import best_across_ridge
+from meanfield_cli.schemes.implicit import ROUGH, Secant, phi1
+from meanfield_cli.schemes.interval import Interval
 
 MAX_PIECES = 32
 
 
 class Carried(NamedTuple):
-    """`growth` is the derivative of the label in the value ahead, which is read at `end`."""
+    """`discount` is the derivative of the label in the value ahead, which is read at `end`."""
 
     labels: Labels
     end: Tensor
-    growth: Tensor
+    discount: Tensor
 
 
 class _Trip(NamedTuple):
@@ -48,20 +48,20 @@ def carry(
 
     A first guess of the decision is made on the interval's own, cheaper function.
     """
-    driver = characteristics_of(interval.problem, not interval.diffusion.has_drift)
+    motion = characteristics_of(interval.problem, not interval.diffusion.has_drift)
     dt, midtime, x = interval.dt, interval.t + interval.dt / 2, x.detach()
-    a = driver.rest(midtime, x, interval.ahead)
-    pieces, secant = _pieces(interval, driver, x, a, rng), Secant(driver, a)
-    first = _travel(interval, driver, x, a, interval.ahead.value, pieces)
+    a = motion.rest(midtime, x, interval.ahead)
+    pieces, secant = _pieces(interval, motion, x, a, rng), Secant(motion, a)
+    first = _travel(interval, motion, x, a, interval.ahead.value, pieces)
     best: Carried | None = None
-    respond = driver.responder(midtime, first.middle, dt / 2, None)
-    velocity = driver.drift(midtime, first.middle, a)
+    respond = motion.responder(midtime, first.middle, dt / 2, None)
+    velocity = motion.drift(midtime, first.middle, a)
 
     # Running costs can be dear, so their share of the costate stays at first as it is at rest.
     offset = first.costate - first.ahead_gradient
 
     def ends(a: Tensor) -> Tensor:
-        return first.carried.end + dt * (driver.drift(midtime, first.middle, a) - velocity)
+        return first.carried.end + dt * (motion.drift(midtime, first.middle, a) - velocity)
 
     def roughly(a: Tensor) -> Tensor:
         y, z = value_and_gradient(interval.ahead.value, ends(a))
@@ -69,22 +69,19 @@ def carry(
 
     def exactly(a: Tensor) -> Tensor:
         nonlocal best
-        trip = _travel(interval, driver, x, a, ahead, pieces)
-        best = _lower(best, trip.carried) if best and driver.minimises else trip.carried
-        return driver.responder(midtime, trip.middle, dt / 2, None)(trip.ahead, trip.costate)
+        trip = _travel(interval, motion, x, a, ahead, pieces)
+        best = _lower(best, trip.carried) if best and motion.minimises else trip.carried
+        return motion.responder(midtime, trip.middle, dt / 2, None)(trip.ahead, trip.costate)
 
     missed = respond(first.ahead, first.costate) - a
     secant.confine(interval.ahead, a, missed)
     guess = secant.solve(a, missed, roughly, ROUGH)
-    guess = best_across_ridge(
-        interval, driver, respond, first.middle, ends, offset, a, guess, rng.child("rivals")
-    )
     miss = exactly(guess) - guess
     # Where a running cost is stiff the guess has overshot, and the way back leads towards a.
     secant.learn(guess - a, missed - miss, growth=1.0)
     # A PDE's tangent was taken at the guess, and has yet to follow the first exact answer.
     secant.solve(
-        guess, miss, exactly, tolerance, least=int(tolerance < ROUGH and not driver.minimises)
+        guess, miss, exactly, tolerance, least=int(tolerance < ROUGH and not motion.minimises)
     )
     assert best is not None
     return best
@@ -96,14 +93,14 @@ def _lower(old: Carried, new: Carried) -> Carried:
     value = torch.where(better, new.labels.value, old.labels.value)
     gradient = torch.where(better[:, None, None], new.labels.gradient, old.labels.gradient)
     end = torch.where(better[:, None, None], new.end, old.end)
-    return Carried(Labels(value, gradient), end, new.growth)
+    return Carried(Labels(value, gradient), end, new.discount)
 
 
-def _pieces(interval: Interval, driver: Characteristics, x: Tensor, a: Tensor, rng: Rng) -> int:
+def _pieces(interval: Interval, motion: Characteristics, x: Tensor, a: Tensor, rng: Rng) -> int:
     """How many midpoint steps keep a stiff drift stable."""
     x, a = x[:8], a[:8]
     nudge = 1e-3 * (x.std(correction=0) + 1e-3) * (rng.normal(*x.shape) + rng.normal(len(x), 1, 1))
-    change = driver.drift(interval.t, x + nudge, a) - driver.drift(interval.t, x, a)
+    change = motion.drift(interval.t, x + nudge, a) - motion.drift(interval.t, x, a)
     sizes = (change + torch.zeros_like(x)).norm(dim=-1).nan_to_num(0.0).flatten()
     rate = sizes.quantile(0.99) / (3 * nudge.square().sum(-1).mean().sqrt())
     return min(max(math.ceil(interval.dt * float(rate.nan_to_num(0.0, 0.0))), 1), MAX_PIECES)
@@ -112,7 +109,7 @@ def _pieces(interval: Interval, driver: Characteristics, x: Tensor, a: Tensor, r
 @torch.enable_grad()
 def _travel(
     interval: Interval,
-    driver: Characteristics,
+    motion: Characteristics,
     x: Tensor,
     a: Tensor,
     ahead: Callable[[Tensor], Tensor],
@@ -120,28 +117,28 @@ def _travel(
 ) -> _Trip:
     start, push = tracked(x), torch.zeros_like(x, requires_grad=True)
     h, end, middles = interval.dt / pieces, start, []
-    growth = x.new_ones(len(x))
-    cost = duration = 0 * growth
+    discount = x.new_ones(len(x))
+    cost = duration = 0 * discount
     for n in range(pieces):
         t = interval.t + (n + 0.5) * h
-        middle = end + h / 2 * (driver.drift(t, end, a) + push)
-        end = end + h * (driver.drift(t, middle, a) + push)
-        source, rate = driver.running(t, middle, a, h)
-        weight = growth * h * phi1(h * rate)
-        cost, duration, growth = (
+        middle = end + h / 2 * (motion.drift(t, end, a) + push)
+        end = end + h * (motion.drift(t, middle, a) + push)
+        source, rate = motion.running(t, middle, a, h)
+        weight = discount * h * phi1(h * rate)
+        cost, duration, discount = (
             cost + weight * source,
             duration + weight,
-            growth * (h * rate).exp(),
+            discount * (h * rate).exp(),
         )
         middles.append(middle.detach())
     end = tracked(end)
     value = ahead(end)
-    label = cost + growth * value
+    label = cost + discount * value
     gradient, by_push, by_end = derivatives(label, [start, push, end])
     return _Trip(
-        Carried(Labels(label.detach(), gradient), end.detach(), growth),
+        Carried(Labels(label.detach(), gradient), end.detach(), discount),
         torch.stack(middles).mean(0),
         value.detach(),
-        by_end / growth[:, None, None],
+        by_end / discount[:, None, None],
         by_push / duration[:, None, None],
     )

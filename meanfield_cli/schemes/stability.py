@@ -1,12 +1,12 @@
 """How hard an explicit time step is: what it asks of the fit, and when it is too coarse."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.layers.basis import MIN_DECAY, Smoothing
 from meanfield_cli.approx.snapshot import Trained
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.steering import linearise
@@ -16,9 +16,8 @@ from meanfield_cli.schemes.interval import Interval
 
 # Enough to measure how far H moves particles, at a small share of a step's cost.
 PROBE_PARTICLES = 4000
-# The least weights on phi's third derivative and on psi's output layer: they only break ties.
+# The least weight on phi's third derivative: it only breaks ties.
 MIN_SMOOTHING = 1e-8
-MIN_DECAY = 1e-7
 # Holds the growth of a ripple, over all the steps of an explicit scheme, to a small factor.
 RIPPLE_SMOOTHING = 20.0
 # Ripples start in the tails, where few labels hold phi down.
@@ -31,14 +30,6 @@ DETAIL = 3.0
 TERMINAL_MISFIT = 0.05
 # Euler's method is unstable beyond this stiffness.
 MAX_STIFFNESS = 2.0
-
-
-class Smoothing(NamedTuple):
-    """Weights of the penalties on phi's third derivative, and on psi's output layer."""
-
-    everywhere: float
-    tails: float
-    decay: float = MIN_DECAY
 
 
 def _probe(x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ iteration does not depend on N.
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,8 +20,9 @@ from meanfield_cli.approx.layers.table import differentiate, multiply
 from meanfield_cli.core.calculus import particle_jacobian
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.schemes.stability import Smoothing
 
+# The least weight on psi's output layer: it only breaks ties.
+MIN_DECAY = 1e-7
 # Slope of a unit times the distance between units, so that neighbours overlap smoothly.
 OVERLAP = {"silu": 1.3, "tanh": 0.6, "elu": 1.0, "kink_aware_relu": 1.0}
 # Units that span the whole box, so that a quadratic needs no narrow ones.
@@ -32,6 +34,14 @@ RARE = 0.01
 # That density need only be rough: a kernel estimate from so many particles, of this width.
 DENSITY_SAMPLE = 1000
 BANDWIDTH = 0.2
+
+
+class Smoothing(NamedTuple):
+    """Weights of the penalties on phi's third derivative, and on psi's output layer."""
+
+    everywhere: float
+    tails: float
+    decay: float = MIN_DECAY
 
 
 @torch.no_grad()

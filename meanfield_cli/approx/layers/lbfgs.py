@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.base import Network
+from meanfield_cli.approx.base import Labels, Network
 from meanfield_cli.core.chunks import clouds_per_chunk
-from meanfield_cli.schemes.interval import Labels
 
 # A PointNet's maxima move to other particles as it learns, so they are found again this often.
 LBFGS_ROUND = 30

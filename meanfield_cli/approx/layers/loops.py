@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from meanfield_cli.core.compiled import kernel
+
 Array = np.ndarray
 FAST = {"contract", "reassoc"}
 # Particles whose units fit in the fastest cache.
@@ -12,7 +14,7 @@ BLOCK = 16
 SATURATED = 40.0
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def located(position: float, cells: int) -> tuple[Any, float]:
     """The cell is unsigned, which spares every use of it the test for a negative index."""
     inside = position if position > 0 else 0.0
@@ -20,13 +22,13 @@ def located(position: float, cells: int) -> tuple[Any, float]:
     return np.uint32(cell), position - cell
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _locate(x: Array, scale: float, shift: float, cells: int, cell: Array, offset: Array) -> None:
     for i in range(len(x)):
         cell[i], offset[i] = located(scale * x[i] + shift, cells)
 
 
-@njit(cache=True, fastmath=FAST)
+@kernel(fastmath=FAST)
 def table_means(
     x: Array, cubics: Array, scale: float, shift: float, weights: Array, out: Array
 ) -> None:
@@ -61,7 +63,7 @@ def table_means(
             out[cloud, k] = total / N
 
 
-@njit(cache=True, fastmath=FAST)
+@kernel(fastmath=FAST)
 def table_reads(
     x: Array, cubics: Array, scale: float, shift: float, mix: Array, order: int, out: Array
 ) -> None:
@@ -93,7 +95,7 @@ def table_reads(
             )
 
 
-@njit(cache=True, fastmath=FAST)
+@kernel(fastmath=FAST)
 def add_table_forms(
     x: Array, cubics: Array, scale: float, shift: float, bend: Array, out: Array
 ) -> None:
@@ -112,7 +114,7 @@ def add_table_forms(
                     out[cloud, i] += weight * slopes[k, i] * slopes[n, i]
 
 
-@njit(cache=True)
+@kernel()
 def add_powers(weights: Array, offset: Array, cell: Array, out: Array) -> None:
     """out[cloud, n, cell] += weight offset^n. Empty `weights` stand for ones."""
     for cloud in range(len(offset)):
@@ -123,7 +125,7 @@ def add_powers(weights: Array, offset: Array, cell: Array, out: Array) -> None:
                 term *= offset[cloud, i]
 
 
-@njit(cache=True, fastmath=FAST, error_model="numpy")
+@kernel(fastmath=FAST, error_model="numpy")
 def ridge_reads(
     x: Array,
     weight: Array,
@@ -165,7 +167,7 @@ def ridge_reads(
                 _products(rows, terms, out[cloud, start + i])
 
 
-@njit(cache=True, inline="always", fastmath=FAST)
+@njit(inline="always", fastmath=FAST)
 def _products(rows: Array, terms: Array, out: Array) -> None:
     """out = rows @ terms, four rows at a time."""
     last = len(rows) - 1
@@ -180,7 +182,7 @@ def _products(rows: Array, terms: Array, out: Array) -> None:
         out[n], out[i], out[j], out[k] = a, b, c, d
 
 
-@njit(cache=True, inline="always", fastmath=FAST, error_model="numpy")
+@njit(inline="always", fastmath=FAST, error_model="numpy")
 def _sigmoid(z: float) -> float:
     """Unlike a call to exp, this is vectorised: Pade's form of exp(z / 32), squared five times."""
     s = (SATURATED if z > SATURATED else -SATURATED if z < -SATURATED else z) * (1 / 32)
@@ -193,7 +195,7 @@ def _sigmoid(z: float) -> float:
     return above / (above + below)
 
 
-@njit(cache=True, fastmath=FAST)
+@kernel(fastmath=FAST)
 def add_inner_products(left: Array, right: Array, out: Array) -> None:
     """out += left' right, for one small matrix a particle."""
     batch, N, count, d = left.shape

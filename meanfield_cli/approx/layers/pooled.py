@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from meanfield_cli.approx.layers.loops import located
-from meanfield_cli.core.compiled import run
+from meanfield_cli.core.compiled import kernel, run
 
 Array = np.ndarray
 
 
-@njit(cache=True, fastmath={"contract", "reassoc"})
+@kernel(fastmath={"contract", "reassoc"})
 def _sums(weights: Array, position: Array, cubics: Array, out: Array) -> None:
     """Empty `weights` stand for ones. A large cloud is first reduced to its moments."""
     cells, _, count = cubics.shape
@@ -45,7 +44,7 @@ def _sums(weights: Array, position: Array, cubics: Array, out: Array) -> None:
                     sums[k] += moments[cell, power] * cubics[cell, power, k]
 
 
-@njit(cache=True, fastmath={"contract", "reassoc"})
+@kernel(fastmath={"contract", "reassoc"})
 def _reads(mix: Array, position: Array, cubics: Array, out: Array) -> None:
     """Each cloud's mixture of the functions, at its particles."""
     cells, _, count = cubics.shape

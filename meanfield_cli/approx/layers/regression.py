@@ -1,12 +1,12 @@
-"""The trainer of layered networks: Gauss-Newton where it can, and L-BFGS elsewhere."""
+"""Regression with layered networks: Gauss-Newton where it can, and L-BFGS elsewhere."""
 
 import copy
 
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.base import Network
-from meanfield_cli.approx.layers.basis import Basis, Summary, place_basis
+from meanfield_cli.approx.base import Labels, Network
+from meanfield_cli.approx.layers.basis import Basis, Smoothing, Summary, place_basis
 from meanfield_cli.approx.layers.deepset import SymmetricNetwork
 from meanfield_cli.approx.layers.encoder import LayeredEncoder
 from meanfield_cli.approx.layers.gauss_newton import FieldModel, PotentialModel
@@ -16,11 +16,7 @@ from meanfield_cli.approx.layers.shallow import ShallowModel
 from meanfield_cli.approx.sizes import uses_gauss_newton
 from meanfield_cli.approx.snapshot import Trained
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.samplers import Sampler
-from meanfield_cli.engine.trainer import Task
-from meanfield_cli.schemes.interval import Interval, Labels
-from meanfield_cli.schemes.stability import Smoothing, smoothing_needed
-from meanfield_cli.settings import FastTraining
+from meanfield_cli.settings import FastTraining, Settings
 
 # First damping, and the relative gain below which Levenberg-Marquardt stops. A step that starts
 # from its neighbour is nearly right, so it can be bold and brief.
@@ -38,13 +34,13 @@ LBFGS_STEPS_PER_ITERATION = 4
 RELU_DECAY = 1e-4
 
 
-class LayerTrainer:
-    def __init__(self, task: Task) -> None:
-        settings = task.settings
+class LayerFit:
+    """What the steps of one pass share: the choice of optimizer, and the bases of phi."""
+
+    def __init__(self, settings: Settings, d: int, rng: Rng) -> None:
         assert isinstance(settings.train, FastTraining)
-        self.train, self.steps = settings.train, settings.N_T
-        self.scheme, self.rng = task.scheme, task.rng
-        self.gauss_newton = uses_gauss_newton(settings, task.problem.d)
+        self.train, self.rng = settings.train, rng
+        self.gauss_newton = uses_gauss_newton(settings, d)
         self.precision = 1.0 if settings.explore.name == "forward" else EXPLORING_PRECISION
         self.bases: dict[str, Basis] = {}
 
@@ -61,27 +57,11 @@ class LayerTrainer:
             self.bases[key] = Basis(encoder, self.rng.child("roughness"))
         return self.bases[key]
 
-    def step(
-        self,
-        interval: Interval,
-        now: Trained,
-        sampler: Sampler,
-        k: int,
-        x: Tensor,
-        rng: Rng,
-        cold: bool,
-    ) -> float:
-        smoothing = smoothing_needed(interval, now.U.frame, x, self.steps, self.train.smoothing)
-        smoothing = smoothing._replace(decay=self.precision * smoothing.decay)
-        regression = _Regression(self, now, x, rng, cold, smoothing, bool(interval.draws))
-        self.scheme.train(interval, x, rng, regression)
-        return regression.loss
 
-
-class _Regression:
+class LayerRegression:
     def __init__(
         self,
-        trainer: LayerTrainer,
+        fit: LayerFit,
         now: Trained,
         x: Tensor,
         rng: Rng,
@@ -91,7 +71,8 @@ class _Regression:
     ) -> None:
         """A `thorough` fit goes on for longer: across a kink, its neighbour is a poor start."""
         self.thorough = thorough
-        self.trainer, self.now, self.x, self.rng, self.smoothing = trainer, now, x, rng, smoothing
+        self.fit, self.now, self.x, self.rng = fit, now, x, rng
+        self.smoothing = smoothing._replace(decay=fit.precision * smoothing.decay)
         self.cold = {now.U, now.field} if cold else set()
         self.summaries: dict[Basis, Summary] = {}
         self.loss, self.has_z = 0.0, now.Z is not None
@@ -107,13 +88,13 @@ class _Regression:
         blank = network.scale <= 1e-8 * network.level.abs() + 1e-30
         cold = labels.require_finite(blank) or network in self.cold
         self.cold.discard(network)
-        train = self.trainer.train
+        train = self.fit.train
         iterations = train.first_iterations if cold else train.iterations
         if self.thorough and not cold:
             iterations *= THOROUGH
         x, labels = self.x.double(), Labels(labels.value.double(), labels.gradient.double())
         network.double()
-        if self.trainer.gauss_newton and isinstance(network, SymmetricNetwork):
+        if self.fit.gauss_newton and isinstance(network, SymmetricNetwork):
             loss = self._gauss_newton(network, x, labels, iterations, cold)
         else:
             loss = fit_lbfgs(network, x, labels, LBFGS_STEPS_PER_ITERATION * iterations, cold)
@@ -123,11 +104,11 @@ class _Regression:
     def _gauss_newton(
         self, network: SymmetricNetwork, x: Tensor, labels: Labels, iterations: int, cold: bool
     ) -> float:
-        basis = self.trainer.basis_of(network)
+        basis = self.fit.basis_of(network)
         if basis not in self.summaries:
             smoothing = self.smoothing
             if network.psi.hidden.activation == "kink_aware_relu":
-                decay = max(smoothing.decay, self.trainer.precision * RELU_DECAY)
+                decay = max(smoothing.decay, self.fit.precision * RELU_DECAY)
                 smoothing = smoothing._replace(decay=decay)
             self.summaries[basis] = Summary(basis, network.frame(x), smoothing)
         lions = x.shape[1] * labels.gradient / network.frame.slope(x)
@@ -143,7 +124,7 @@ class _Regression:
         damping, stall = COLD_START if cold else WARM_START
         stall = COLD_START[1] if self.thorough else stall
         loss = levenberg_marquardt(
-            model, iterations, damping, stall, self.trainer.precision * NEGLIGIBLE_LOSS
+            model, iterations, damping, stall, self.fit.precision * NEGLIGIBLE_LOSS
         )
         model.write_back()
         network.requires_grad_(False)

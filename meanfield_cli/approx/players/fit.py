@@ -1,21 +1,20 @@
 """Fitting a `PlayerSet` to each player's label, by penalised least squares."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.players.network import PlayerSet
+from meanfield_cli.approx.sizes import PlayerSizes
 from meanfield_cli.approx.splines.holdout import (
-    LEAST_RIDGE,
-    MOST_SEARCHES,
-    WORTHWHILE,
-    best_powers,
+    PenaltySearch,
+    Powers,
     factorised,
+    finite_loss,
     held_out,
+    smoothed,
     solved,
 )
 from meanfield_cli.approx.splines.network import around
@@ -25,21 +24,10 @@ from meanfield_cli.approx.splines.own_table import OwnFit
 REMOTE = 1.5
 # Where the search for penalties starts: on roughness, linear gates, and products.
 FIRST_PENALTIES = (0.0, -6.0, -5.0)
-ROUGHNESS, RIDGE = (-2.0, 8.0), (-11.0, 2.0)
+ROUGHNESS = (-2.0, 8.0)
 
 # Numbers held at once while the normal equations are summed.
 PIECE = 4_000_000
-
-
-class Sizes(NamedTuple):
-    """Of a `PlayerSet`. `smoothing` is a factor on the roughness that held-out clouds choose."""
-
-    cells: int
-    paired: bool
-    smooth: int
-    gates: int
-    squared: int
-    smoothing: float
 
 
 class PlayerFit:
@@ -50,7 +38,12 @@ class PlayerFit:
 
     @torch.no_grad()
     def __init__(
-        self, x: Tensor, shares: Tensor, sizes: Sizes, logarithmic: bool, previous: PlayerSet | None
+        self,
+        x: Tensor,
+        shares: Tensor,
+        sizes: PlayerSizes,
+        logarithmic: bool,
+        previous: PlayerSet | None,
     ) -> None:
         self.dtype, x, self.sizes = x.dtype, x.double(), sizes
         self.network = network = PlayerSet(Frame.around(x, logarithmic), sizes.cells, sizes.paired)
@@ -129,32 +122,18 @@ class PlayerFit:
         errors = (self.normals @ weights - 2 * rights) @ weights + squares
         return errors / squares.sum().clamp_min(1e-300)
 
-    def _choose(self, rights: Tensor, squares: Tensor) -> list[float]:
-        known: dict[tuple[float, ...], list[float]] = {}
-
-        def errors(powers: Sequence[float]) -> list[float]:
-            if tuple(powers) not in known:
-                weights = solved(self._factor(self.normals[0].clone(), powers), rights[0])
-                known[tuple(powers)] = self._errors(weights, rights, squares).tolist()
-            if not math.isfinite(sum(known[tuple(powers)])):
-                raise FloatingPointError("the loss is not finite")
-            return known[tuple(powers)]
+    def _choose(self, rights: Tensor, squares: Tensor) -> Powers:
+        def errors(powers: Powers) -> Tensor:
+            weights = solved(self._factor(self.normals[0].clone(), powers), rights[0])
+            return self._errors(weights, rights, squares)
 
         powers, turn, order = list(FIRST_PENALTIES), 0.0, [0, 1, 2]
         if self.previous is not None:
             *powers, turn = self.previous.penalties.tolist()
             order = [int(turn) % len(powers)]
-        for _ in range(MOST_SEARCHES):
-            floor = math.log10(max(LEAST_RIDGE * errors(powers)[0] / len(self.gates), 1e-300))
-            ridge = min(max(round(floor), RIDGE[0]), RIDGE[1]), RIDGE[1]
-            before, limits = powers, [ROUGHNESS, ridge, ridge]
-            powers = best_powers(lambda p: errors(p)[1], powers, limits, order, lambda _: None)
-            if not errors(powers)[1] < WORTHWHILE * errors(before)[1]:
-                break
-        self.network.penalties = torch.tensor(
-            [*powers, turn + 1], dtype=torch.float64, device="cpu"
-        )
-        return [powers[0] + math.log10(max(self.sizes.smoothing, 1e-6)), *powers[1:]]
+        best = PenaltySearch(errors, rights).best(tuple(powers), order, ROUGHNESS, len(self.gates))
+        self.network.penalties = torch.tensor([*best, turn + 1], dtype=torch.float64, device="cpu")
+        return smoothed(best, self.sizes.smoothing)
 
     @torch.no_grad()
     def fitted(self, labels: Tensor) -> tuple[PlayerSet, float]:
@@ -170,5 +149,5 @@ class PlayerFit:
         weights, M = solved(self.factor, rights.sum(0)), len(template.smooth)
         template.own, template.weights = weights[:M], weights[M:].view(self.gates.shape[1], -1)
         template.level, template.scale = level, squares.sum().sqrt()
-        loss = float(self._errors(weights, rights, squares).sum())
-        return template.compact().to(self.dtype), max(loss, 0.0) if math.isfinite(loss) else loss
+        loss = finite_loss(float(self._errors(weights, rights, squares).sum()))
+        return template.compact().to(self.dtype), loss

@@ -30,7 +30,6 @@ class PlayerSet(SplineNetwork):
     axes: Tensor
     limits: Tensor
     pairs: Tensor
-    weights: Tensor
 
     def __init__(self, frame: Frame, cells: int = 1, paired: bool = False) -> None:
         super().__init__(frame, cells, paired)

@@ -1,33 +1,31 @@
 """Fitting a `SplineSet`: one linear regression, whose penalties held-out clouds choose."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from meanfield_cli.approx.base import Labels
 from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.sizes import Resolution
 from meanfield_cli.approx.splines.gates import GateFit
 from meanfield_cli.approx.splines.holdout import (
-    LEAST_RIDGE,
-    MOST_SEARCHES,
-    WORTHWHILE,
-    best_powers,
+    PenaltySearch,
+    Powers,
     factorised,
+    finite_loss,
     held_out,
+    smoothed,
     solved,
 )
 from meanfield_cli.approx.splines.network import SplineSet
 from meanfield_cli.approx.splines.own_table import OwnFit
 from meanfield_cli.approx.splines.placement import place_gates, place_ramps
-from meanfield_cli.core.transfers import waits
-from meanfield_cli.schemes.interval import Labels
 
 # Where the search starts: on the own table's roughness, the gates s, the bumps and the ramps.
 FIRST_PENALTIES = (0.0, -5.0, -4.0, -5.0)
-# Beyond these ranges a penalty has no effect, or leaves nothing but a quadratic.
-ROUGHNESS, RIDGE = (-1.0, 7.0), (-11.0, 2.0)
+# Beyond this range the penalty on roughness has no effect, or leaves nothing but a quadratic.
+ROUGHNESS = (-1.0, 7.0)
 # With more unknowns than this, a warm fit tries to change only one of its penalties.
 CHEAP_UNKNOWNS = 700
 
@@ -60,20 +58,9 @@ def fit_splines(
 
     dear = previous is not None and system.rights.shape[1] > CHEAP_UNKNOWNS
     order = [int(turn) % len(powers)] if dear else range(len(powers))
-    system.foresee(
-        [powers, *([*powers[:n], powers[n] + c, *powers[n + 1 :]] for n in order for c in (1, -1))]
-    )
-    for _ in range(MOST_SEARCHES):
-        floor = round(math.log10(max(LEAST_RIDGE * system.loss(powers) / len(x), 1e-300)))
-        limits = [ROUGHNESS, *[(min(max(floor, RIDGE[0]), RIDGE[1]), RIDGE[1])] * (len(powers) - 1)]
-        before, powers = (
-            powers,
-            best_powers(system.held_out_error, powers, limits, order, system.foresee),
-        )
-        if not system.held_out_error(powers) < WORTHWHILE * system.held_out_error(before):
-            break
-    loss = system.finish([powers[0] + math.log10(max(resolution.smoothing, 1e-6)), *powers[1:]])
-    network.penalties = torch.tensor([*powers, turn + 1], dtype=x.dtype, device="cpu")
+    best = PenaltySearch(system.errors, x).best(tuple(powers), order, ROUGHNESS, len(x))
+    loss = system.finish(smoothed(best, resolution.smoothing))
+    network.penalties = torch.tensor([*best, turn + 1], dtype=x.dtype, device="cpu")
     return network.compact().to(dtype), loss
 
 
@@ -131,7 +118,6 @@ class _System:
             rights.append(torch.cat([fold * value @ p + gates.length * fold @ cross, gated]))
         self.rights = torch.stack(rights)
         self.sizes = folds @ (value**2 + gates.length * lions.square().sum(2).mean(1))
-        self.known: dict[tuple[float, ...], list[float]] = {}
 
     def _solved(self, normal: Tensor, right: Tensor, powers: Sequence[float]) -> Tensor:
         M = self.network.basis.size
@@ -145,25 +131,8 @@ class _System:
         errors = [weights @ (normal @ weights - 2 * right) + size for normal, right, size in folds]
         return torch.stack(errors) / self.sizes.sum().clamp_min(1e-300)
 
-    def _learn(self, wanted: Sequence[Sequence[float]]) -> None:
-        new = [powers for powers in dict.fromkeys(map(tuple, wanted)) if powers not in self.known]
-        if new:
-            fits = (self._solved(self.normals[0].clone(), self.rights[0], powers) for powers in new)
-            self.known |= zip(new, torch.stack([*map(self._errors, fits)]).tolist(), strict=True)
-
-    def foresee(self, wanted: Sequence[Sequence[float]]) -> None:
-        if waits(self.rights):
-            self._learn(wanted)
-
-    def _error(self, fold: int, powers: Sequence[float]) -> float:
-        self._learn([powers])
-        return _finite(self.known[tuple(powers)][fold])
-
-    def loss(self, powers: Sequence[float]) -> float:
-        return self._error(0, powers)
-
-    def held_out_error(self, powers: Sequence[float]) -> float:
-        return self._error(1, powers)
+    def errors(self, powers: Powers) -> Tensor:
+        return self._errors(self._solved(self.normals[0].clone(), self.rights[0], powers))
 
     def finish(self, powers: Sequence[float]) -> float:
         """Fit the network to all the clouds. Returns the loss."""
@@ -174,10 +143,4 @@ class _System:
         network.own = weights[:M] + network.smooth @ usual
         network.level = network.level - self.centre @ network.own
         network.scale = self.sizes.sum().sqrt()
-        return max(_finite(float(self._errors(weights).sum())), 0.0)
-
-
-def _finite(loss: float) -> float:
-    if not math.isfinite(loss):
-        raise FloatingPointError("the loss is not finite")
-    return loss
+        return finite_loss(float(self._errors(weights).sum()))

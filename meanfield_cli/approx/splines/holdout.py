@@ -1,5 +1,6 @@
 """Penalised least squares, with the penalties chosen on clouds that the fit has not seen."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -15,6 +16,11 @@ HELD_OUT = 3
 # The search moves a power by one in each round, and stops once a round gains under 3%.
 MOST_SEARCHES = 8
 WORTHWHILE = 0.97
+# Beyond this range a ridge has no effect, or leaves nothing.
+RIDGE = (-11.0, 2.0)
+
+Powers = tuple[float, ...]
+Limits = Sequence[tuple[float, float]]
 
 
 def held_out(shares: Tensor) -> Tensor:
@@ -45,27 +51,59 @@ def solved(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
 
 
-def best_powers(
-    error: Callable[[Sequence[float]], float],
-    powers: Sequence[float],
-    limits: Sequence[tuple[float, float]],
-    order: Sequence[int],
-    foresee: Callable[[list[list[float]]], None],
-) -> list[float]:
-    """Move the powers of ten named in `order` by one each, wherever that lowers the `error`.
+class PenaltySearch:
+    """Penalties are powers of ten: one on roughness, and then ridges.
 
-    `foresee` is told which powers may be asked for next.
+    `errors` fits with some powers, and gives the relative errors [2] on the fitted clouds and on
+    the held-out ones. Several are read from the `device` at once, if reading is dear.
     """
-    best = [min(max(power, low), high) for power, (low, high) in zip(powers, limits, strict=True)]
 
-    def beside(n: int) -> list[list[float]]:
-        trials = ([*best[:n], best[n] + change, *best[n + 1 :]] for change in (1, -1))
-        return [trial for trial in trials if limits[n][0] <= trial[n] <= limits[n][1]]
+    def __init__(self, errors: Callable[[Powers], Tensor], device: Tensor) -> None:
+        self.errors, self.eager = errors, waits(device)
+        self.known: dict[Powers, list[float]] = {}
 
-    for done, n in enumerate(order):
-        foresee([best, *(trial for later in order[done:] for trial in beside(later))])
-        for trial in beside(n):
-            if error(trial) < error(best):
-                best = trial
+    def best(
+        self, powers: Powers, order: Sequence[int], roughness: tuple[float, float], clouds: int
+    ) -> Powers:
+        """A coordinate search from `powers`, in those of them that `order` names."""
+        self._foresee(powers, order, [(-math.inf, math.inf)] * len(powers))
+        for _ in range(MOST_SEARCHES):
+            floor = round(math.log10(max(LEAST_RIDGE * self._at(powers)[0] / clouds, 1e-300)))
+            ridge = min(max(floor, RIDGE[0]), RIDGE[1]), RIDGE[1]
+            before, limits = powers, [roughness, *[ridge] * (len(powers) - 1)]
+            powers = tuple(min(max(p, a), b) for p, (a, b) in zip(powers, limits, strict=True))
+            for done, n in enumerate(order):
+                self._foresee(powers, order[done:], limits)
+                error, trials = self._at(powers)[1], _beside(powers, n, limits)
+                powers = next((trial for trial in trials if self._at(trial)[1] < error), powers)
+            if not self._at(powers)[1] < WORTHWHILE * self._at(before)[1]:
                 break
-    return best
+        return powers
+
+    def _foresee(self, powers: Powers, order: Sequence[int], limits: Limits) -> None:
+        if self.eager:
+            self._learn([powers, *(trial for n in order for trial in _beside(powers, n, limits))])
+
+    def _learn(self, wanted: Sequence[Powers]) -> None:
+        if new := [powers for powers in dict.fromkeys(wanted) if powers not in self.known]:
+            self.known |= zip(new, torch.stack([*map(self.errors, new)]).tolist(), strict=True)
+
+    def _at(self, powers: Powers) -> list[float]:
+        self._learn([powers])
+        return [finite_loss(error) for error in self.known[powers]]
+
+
+def _beside(powers: Powers, n: int, limits: Limits) -> list[Powers]:
+    trials = ((*powers[:n], powers[n] + change, *powers[n + 1 :]) for change in (1, -1))
+    return [trial for trial in trials if limits[n][0] <= trial[n] <= limits[n][1]]
+
+
+def smoothed(powers: Powers, factor: float) -> Powers:
+    """With that factor on the roughness."""
+    return (powers[0] + math.log10(max(factor, 1e-6)), *powers[1:])
+
+
+def finite_loss(loss: float) -> float:
+    if not math.isfinite(loss):
+        raise FloatingPointError("the loss is not finite")
+    return max(loss, 0.0)

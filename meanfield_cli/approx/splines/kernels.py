@@ -3,10 +3,12 @@
 import numpy as np
 from numba import njit
 
+from meanfield_cli.core.compiled import kernel
+
 Array = np.ndarray
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _splines(position: float, cells: int, order: int) -> tuple[int, tuple[float, ...]]:
     """The cell, and that derivative of the four splines alive in it."""
     inside = min(position, cells) if position > 0 else 0.0
@@ -25,7 +27,7 @@ def _splines(position: float, cells: int, order: int) -> tuple[int, tuple[float,
     return cell, (first, 4 * sixth * one - b + c / 2, one * sixth + (a + b - c) / 2, last)
 
 
-@njit(cache=True)
+@kernel()
 def read(tables: Array, position: Array, cells: int, orders: Array, out: Array) -> None:
     for n in range(len(orders)):
         along, across = orders[n, 0], orders[n, -1]
@@ -46,7 +48,7 @@ def read(tables: Array, position: Array, cells: int, orders: Array, out: Array) 
                 out[cloud, i, n] = total
 
 
-@njit(cache=True)
+@kernel()
 def spread(factors: Array, position: Array, cells: int, orders: Array, out: Array) -> None:
     """Empty `factors` stand for ones."""
     for n in range(len(orders)):
@@ -67,7 +69,7 @@ def spread(factors: Array, position: Array, cells: int, orders: Array, out: Arra
                             sums[at + k] += weight * v[k]
 
 
-@njit(cache=True)
+@kernel()
 def add_products(columns: Array, entries: Array, shares: Array, out: Array) -> None:
     """out += A' diag(shares) A, for the sparse matrix A with those columns and entries."""
     for row in range(len(columns)):
@@ -77,7 +79,7 @@ def add_products(columns: Array, entries: Array, shares: Array, out: Array) -> N
                 line[columns[row, k]] += weight * entries[row, k]
 
 
-@njit(cache=True)
+@kernel()
 def add_rows(columns: Array, entries: Array, rows: Array, out: Array) -> None:
     """out += A' rows."""
     for row in range(len(columns)):

@@ -16,7 +16,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.base import Network, Variation
+from meanfield_cli.approx.base import Network
 from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.splines.basis import SplineBasis
 from meanfield_cli.core.calculus import derivative, tracked
@@ -41,6 +41,7 @@ class SplineNetwork(Network):
     tables: ClassVar[tuple[str, ...]]
     own: Tensor
     smooth: Tensor
+    weights: Tensor
     layout: Tensor
     penalties: Tensor
     tame = True
@@ -64,6 +65,10 @@ class SplineNetwork(Network):
     @property
     def cost(self) -> int:
         return len(self.basis.groups) * (3 if self.basis.paired else 1)
+
+    @property
+    def unknowns(self) -> int:
+        return self.own.numel() + self.weights.numel()
 
     def unit(self, x: Tensor) -> Tensor:
         """Particles in the unit box."""
@@ -101,7 +106,6 @@ class SplineSet(SplineNetwork):
     directions: Tensor
     limits: Tensor
     centres: Tensor
-    weights: Tensor
     ridge: Tensor
     steepness: Tensor
     rises: Tensor
@@ -143,10 +147,6 @@ class SplineSet(SplineNetwork):
         """[batch, M]: the derivative of U in each cloud's p."""
         q = tracked(self.moments(self.basis.means(self.unit(x.detach()))))
         return self.own + derivative(self.head(q), q, graph=False) @ self.smooth.T
-
-    def variation(self, x: Tensor) -> Variation:
-        tables = self._tables(x)
-        return lambda points: self.basis.values(self.unit(points), tables)
 
     @torch.enable_grad()
     def own_curvature(self, x: Tensor) -> Tensor:

@@ -1,82 +1,57 @@
-"""The trainer of spline networks: each step gets its own box, and one linear fit."""
+"""Regression with a spline network: each step gets its own box, and one linear fit."""
 
-import copy
+from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
-from meanfield_cli.approx.base import Network
-from meanfield_cli.approx.sizes import resolution
-from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.approx.base import Labels
+from meanfield_cli.approx.sizes import Resolution
+from meanfield_cli.approx.snapshot import Blend, Snapshot, Trained
 from meanfield_cli.approx.splines.fit import fit_splines
 from meanfield_cli.approx.splines.network import SplineSet
-from meanfield_cli.approx.splines.penalised import Penalised, robust_weights
-from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.samplers import Sampler
-from meanfield_cli.engine.trainer import Task
-from meanfield_cli.schemes.interval import Interval, Labels
-from meanfield_cli.settings import FastTraining
+from meanfield_cli.core.calculus import value_and_gradient
+from meanfield_cli.core.chunks import in_chunks
 
 
-class SplineTrainer:
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        self.resolution = resolution(task.settings, task.problem, task.detail)
+@dataclass
+class SplineRegression:
+    """Fits `step` on the clouds x, weighed by `shares`. With a `base`, to what the labels add.
 
-    def prepare(self, network: Network, particles: Tensor) -> None:
-        """Nothing is shared between steps."""
+    One iteration reaches the minimum. Without any, a step keeps the shape that it began with.
+    """
 
-    def step(
-        self,
-        interval: Interval,
-        now: Trained,
-        sampler: Sampler,
-        k: int,
-        x: Tensor,
-        rng: Rng,
-        cold: bool,
-    ) -> float:
-        regression = _Regression(self, now, x, sampler.shares(x), cold)
-        if isinstance(interval.ahead, Penalised):
-            regression.gradient_ahead = interval.ahead.step.gradient(x).detach()
-        self.task.scheme.train(interval, x, rng, regression)
-        return regression.loss
-
-
-class _Regression:
+    step: Trained
+    x: Tensor
+    shares: Tensor
+    resolution: Resolution
+    cold: bool
+    iterations: int
+    base: Snapshot | None = None
+    loss: float = 0.0
     has_z = False
 
-    def __init__(
-        self, trainer: SplineTrainer, now: Trained, x: Tensor, shares: Tensor, cold: bool
-    ) -> None:
-        self.trainer, self.now, self.x, self.shares, self.cold = trainer, now, x, shares, cold
-        self.loss = 0.0
-        # If given, labels that lie far from it count less.
-        self.gradient_ahead: Tensor | None = None
+    @property
+    def now(self) -> Snapshot:
+        if self.base is None:
+            return self.step
+        return Blend([(1.0, self.base), (1.0, self.step)])
 
     def fit_value(self, labels: Labels) -> None:
+        x, before, base = self.x, self.step.U, self.base
+        assert isinstance(before, SplineSet)
+        if base is not None:
+            known = in_chunks(partial(value_and_gradient, base.value), x, cost=base.cost)
+            labels = Labels(labels.value - known[0], labels.gradient - known[1])
         labels.require_finite()
-        task, before = self.trainer.task, self.now.U
-        train = task.settings.train
-        assert isinstance(train, FastTraining) and isinstance(before, SplineSet)
-        shares = self.shares
-        if self.gradient_ahead is not None:
-            shares = shares * robust_weights(labels.gradient - self.gradient_ahead)
-        fitted, self.loss = fit_splines(
-            self.x,
-            labels,
-            shares,
-            self.trainer.resolution,
-            task.logarithmic,
-            None if self.cold else before,
-        )
-        # One iteration reaches the minimum. With none, a step keeps the shape that it began with.
-        if (train.first_iterations if self.cold else train.iterations) == 0:
+        previous, logarithmic = None if self.cold else before, before.frame.logarithmic
+        U, self.loss = fit_splines(x, labels, self.shares, self.resolution, logarithmic, previous)
+        if not self.iterations:
             if self.cold:
-                fitted.own, fitted.weights = 0 * fitted.own, 0 * fitted.weights
+                U.own, U.weights = 0 * U.own, 0 * U.weights
             else:
-                fitted = copy.deepcopy(before)
-                fitted.level = fitted.level + (labels.value - fitted(self.x)).mean()
+                U = before.raised((labels.value - before(x)).mean())
             self.loss = 1.0
-        self.now.U = fitted
+        self.step.U = U
 
     fit_gradient = fit_value

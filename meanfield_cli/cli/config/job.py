@@ -18,6 +18,7 @@ from meanfield_cli.io.blueprint import (
     FREE_KEYS,
     LATER_KEYS,
     Config,
+    as_yaml,
     build_problem,
     build_settings,
     flattened,
@@ -28,8 +29,8 @@ from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.model.base import Problem
-from meanfield_cli.model.declaration import is_ours
-from meanfield_cli.model.system import ControlledSystem
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.declaration import is_ours, plain_defaults
 from meanfield_cli.preflight.choices import scheme_for
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
 from meanfield_cli.preflight.memory import check_memory, memory_available, memory_needed
@@ -45,7 +46,7 @@ UNSPOKEN = [
     ("check.steps", Check.steps),
     ("problem.exercise_dates", None),
 ]
-PROBED = ControlledSystem.fully_nonlinear
+PROBED = ControlProblem.fully_nonlinear
 OUR_TAGS = ("status", "cause", "folder", "fingerprint", "sweep", "device", "mlflow.parentRunId")
 
 
@@ -58,6 +59,8 @@ class Job:
     varied: dict[str, Any]
     # The keys that the command chose.
     typed: list[str]
+    # The keys that hold the defaults of a user's class. Its code already stands for them.
+    defaults: list[str]
 
     @property
     def samples(self) -> Any:
@@ -89,7 +92,9 @@ class Job:
         kept = {
             key: value
             for key, value in flattened(self.config).items()
-            if key.partition(".")[0] not in INCIDENTAL_KEYS and (key, value) not in UNSPOKEN
+            if key.partition(".")[0] not in INCIDENTAL_KEYS
+            and (key, value) not in UNSPOKEN
+            and key not in self.defaults
         }
         kept = {key: float(value) if type(value) is int else value for key, value in kept.items()}
         data = b"" if self.samples is None else self.samples.tobytes()
@@ -203,4 +208,7 @@ def make_job(
     }
     if varied.get("N") == math.inf:
         varied["N"] = "inf"  # JSON has no such number
-    return Job(config, problem, settings, choices, varied, typed)
+    unset = {} if is_ours(type(problem)) else plain_defaults(type(problem))
+    unset = {name: as_yaml(value) for name, value in unset.items() if name not in config["problem"]}
+    config["problem"] |= unset
+    return Job(config, problem, settings, choices, varied, typed, [f"problem.{n}" for n in unset])

@@ -99,6 +99,7 @@ def _as_a_repeat(job: Job, record: dict[str, Any], spoken: list[str]) -> None:
     """It keeps the first run's name for its problem, and knows which keys a person chose."""
     job.choices["problem"] = record["choices"].get("problem", type(job.problem).__name__)
     job.typed = list(dict.fromkeys([*record.get("typed", []), *spoken]))
+    job.defaults += [key for key in record.get("defaults", []) if key not in spoken]
 
 
 def _require_own_places(places: list[str]) -> None:

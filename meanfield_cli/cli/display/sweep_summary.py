@@ -1,12 +1,16 @@
 """The table that ends a sweep: one row a setting, over its seeds."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from meanfield_cli.errors import StorageError
+from meanfield_cli.io.display.terminal import rounded
 from meanfield_cli.io.run_folder import FINISHED, RunFolder
+
+RATIO = "nash_over_optimum"
 
 
 def safe_result(folder: RunFolder) -> dict[str, Any]:
@@ -30,8 +34,33 @@ def summarise(folders: Sequence[RunFolder]) -> pd.DataFrame:
     for key, (varied, _) in settings.items():
         planner = rows.get(repr(varied | {"goal": "optimum"}))
         if varied.get("goal") == "nash" and planner and planner["mean"]:
-            rows[key]["nash_over_optimum"] = rows[key]["mean"] / planner["mean"]
+            rows[key] |= _price_of_anarchy(rows[key], planner)
     return pd.DataFrame(rows.values()).dropna(axis="columns", how="all")
+
+
+def _price_of_anarchy(game: dict[str, Any], planner: dict[str, Any]) -> dict[str, Any]:
+    """Its error is the most that the ratio can change within both values' errors."""
+    ratio, least = game["mean"] / planner["mean"], abs(planner["mean"]) - planner["value_error"]
+    error = (
+        (game["value_error"] + abs(ratio) * planner["value_error"]) / least
+        if least > 0
+        else math.inf
+    )
+    doubted = any(row["suspect"] for row in (game, planner)) or not error < math.inf
+    status = None if math.isnan(ratio) else "suspect" if doubted else "ok"
+    return {RATIO: ratio, f"{RATIO}_error": error if status else None, f"{RATIO}_status": status}
+
+
+def for_people(table: pd.DataFrame) -> pd.DataFrame:
+    """With the price of anarchy in one column, rounded to its error."""
+    if RATIO not in table:
+        return table
+    columns = [RATIO, f"{RATIO}_error", f"{RATIO}_status"]
+    texts = [
+        f"{rounded(ratio, error)} {status}" if isinstance(status, str) else None
+        for ratio, error, status in table.reindex(columns=columns).itertuples(index=False)
+    ]
+    return table.drop(columns=columns[1:], errors="ignore").assign(**{RATIO: texts})
 
 
 def _row(varied: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:

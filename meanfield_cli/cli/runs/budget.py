@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from meanfield_cli.approx.build import build_pair
 from meanfield_cli.approx.frame import Frame
-from meanfield_cli.approx.snapshot import Trained, truncation_bounds
+from meanfield_cli.approx.snapshot import Trained
 from meanfield_cli.dynamics.samplers import FreshSampler
+from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.survey import surveyed
-from meanfield_cli.events import NoCheckpoints, ignore
+from meanfield_cli.engine.trainer import Task
 from meanfield_cli.methods.fitting.protocol import fit
 from meanfield_cli.model.base import Problem
 from meanfield_cli.problems.fit_functions import FitFunction
@@ -45,22 +46,16 @@ def seconds_per_iteration(problem: Problem, settings: Settings, iterations: int)
     """Timed in the middle of the horizon, after one iteration to warm up."""
     assert isinstance(settings.train, PaperTraining)
     problem, rng = preflight(problem, settings)
-    context = surveyed(problem, settings, rng, ignore, NoCheckpoints())
-    sampler, k = (
-        FreshSampler(context.dynamics, context.times, settings.explore, settings.train.batch),
-        settings.N_T // 2,
-    )
+    grid, k = surveyed(problem, settings, rng), settings.N_T // 2
+    sampler = FreshSampler(grid.dynamics, grid.times, settings.explore, settings.train.batch)
     x = sampler.clouds(k, rng)
-    frame, bounds = (
-        Frame.around(x, context.traits.logarithmic),
-        truncation_bounds(x, settings.scheme.truncation),
-    )
+    frame, truncation = Frame.around(x, grid.traits.logarithmic), settings.scheme.truncation
     now, ahead = (
-        Trained(*build_pair(settings, frame, problem.N, rng), bounds, bounds) for _ in range(2)
+        Trained.on(*build_pair(settings, frame, problem.N, rng), x, truncation) for _ in range(2)
     )
     for count in (1, iterations):
         started = time.perf_counter()
         brief = replace(settings, train=replace(settings.train, iterations=count))
-        trainer = replace(context, settings=brief).trainer(rng)
-        trainer.step(context.interval(k, ahead), now, sampler, k, x, rng, cold=False)
+        trainer = settings.train.kind.load()(Task(grid, brief, sampler, rng, Journal()))
+        trainer.step(grid.interval(k, ahead), now, k, x, rng, cold=False)
     return (time.perf_counter() - started) / iterations

@@ -1,6 +1,7 @@
 """Running one run folder to its end. Starting a run and resuming it are the same thing."""
 
 import shutil
+import time
 import traceback
 from contextlib import suppress
 from dataclasses import replace
@@ -33,6 +34,7 @@ def create_folder(path: Path, job: Job, search: list[str], parent: str | None = 
         "varied": job.varied,
         "choices": job.choices,
         "typed": job.typed,
+        "defaults": job.defaults,
         "search": search,
         "source_digest": source_digest(job.problem),
         "tags": tags,
@@ -40,6 +42,21 @@ def create_folder(path: Path, job: Job, search: list[str], parent: str | None = 
     folder = RunFolder(path)
     folder.create(job.config, record, job.samples, job.sources)
     return folder
+
+
+class Stopwatch:
+    """The seconds that an unfinished run has taken, on disk, so that they survive a kill."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self.file, self.earlier = folder.path / ".seconds", 0.0
+        self.started = self.noted = time.monotonic()
+        with suppress(OSError, ValueError):
+            self.earlier = float(self.file.read_text())
+
+    def note(self, at_once: bool = False) -> None:
+        if at_once or time.monotonic() > self.noted + 1:
+            self.noted = time.monotonic()
+            write_atomically(self.file, f"{self.earlier + self.noted - self.started}")
 
 
 def execute(
@@ -66,9 +83,11 @@ def execute(
             return result, worker.close(result, losses)
         # Steps taken from checkpoints are reported again, except for rounds of Adam.
         seen = {(step.stage, step.index): step for step in losses}
+        clock = Stopwatch(folder)
 
         def listen(event: Event) -> None:
             begin()
+            clock.note()
             listener(event)
             if isinstance(event, Step):
                 seen[event.stage, event.index] = event
@@ -80,10 +99,12 @@ def execute(
             (folder.path / "error.log").unlink(missing_ok=True)
             with plain_warnings() as notes:
                 finished = _compute(folder, listen, seen, threads, seat) | {"notes": notes}
+            finished["seconds"] += clock.earlier
             folder.write_losses(list(seen.values()))
             folder.write_result(finished)
             result = finished
             shutil.rmtree(folder.checkpoints, ignore_errors=True)
+            clock.file.unlink(missing_ok=True)
         except Exception as error:
             result = _failure(folder, error)
         finally:
@@ -91,6 +112,7 @@ def execute(
                 with suppress(StorageError):
                     folder.write_result(result)
                     folder.write_losses(list(seen.values()))
+                    clock.note(at_once=True)
             begin()
             untracked = _close(worker, result, list(seen.values()))
         return result, untracked

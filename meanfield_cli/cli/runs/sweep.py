@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from meanfield_cli.cli.config.plan import Plan
-from meanfield_cli.cli.display.sweep_summary import safe_result, summarise
+from meanfield_cli.cli.display.sweep_summary import for_people, safe_result, summarise
 from meanfield_cli.cli.display.tabular import csv_text, print_table
 from meanfield_cli.cli.process import stop_workers
 from meanfield_cli.cli.runs.job import create_folder
@@ -178,7 +178,7 @@ def _settle(folders: list[RunFolder], result: dict[str, Any]) -> None:
 def _report(path: Path, folders: list[RunFolder], store: Store, parent: str) -> bool:
     table = summarise(folders)
     write_atomically(path / "summary.csv", csv_text(table))
-    print_table(table)
+    print_table(for_people(table))
     console().print(f"folder: {shown(path)}")
     results = [safe_result(folder) for folder in folders]
     failures = 0

@@ -4,13 +4,15 @@ import itertools
 import logging
 import os
 import re
+import shlex
 import sqlite3
 import tempfile
 import urllib.error
 import urllib.request
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from filelock import FileLock
 
 from meanfield_cli.cli.tracking.moved import ARTIFACTS, follow_move
 from meanfield_cli.errors import MfsolveError, StorageError
+from meanfield_cli.io.display.terminal import warn
 from meanfield_cli.io.files import plain_alias, writing
 
 DEFAULT_FILE = Path("outputs/mlflow.db")
@@ -123,6 +126,32 @@ def _create_database(path: Path) -> None:
                 draft.with_name("whole").replace(path)
 
 
+def _revision(file: Path | None) -> Any:
+    """Of a database's schema."""
+    with suppress(sqlite3.Error), closing(sqlite3.connect(file or "", timeout=60)) as connection:
+        return connection.execute("SELECT version_num FROM alembic_version").fetchall()
+    return None
+
+
+def _wrong_schema(message: str, location: str) -> str | None:
+    """MLflow advises to upgrade the store even where the store is the newer of the two."""
+    found = re.search(
+        r"found version (\w+), but expected|locate revision identified by '(\w+)", message
+    )
+    if found is None:
+        return None
+    ours = f"MLflow {metadata.version('mlflow')}"
+    if any(file.name.startswith(found[1] or found[2]) for file in metadata.files("mlflow") or ()):
+        uri = location if is_uri(location) else f"sqlite:///{location}"
+        return (
+            f"it is older than {ours}. Keep a copy, and run: mlflow db upgrade {shlex.quote(uri)}"
+        )
+    return (
+        f"a newer MLflow has migrated it, and this is {ours}. Run pip install --upgrade mlflow, "
+        "or set MLFLOW_TRACKING_URI to another store"
+    )
+
+
 class Store:
     def __init__(self, location: str) -> None:
         self.location, self.file = location, sqlite_file(location)
@@ -143,7 +172,13 @@ class Store:
             elif self.file is not None:
                 follow_move(self.file)
             self.uri = location if self.file is None else sqlite_uri(self.file)
+            before = _revision(self.file)
             self.client: Any = MlflowClient(self.uri)
+            if before != _revision(self.file):
+                warn(
+                    f"MLflow {metadata.version('mlflow')} has migrated {self.file}, which an "
+                    "older MLflow can no longer open: upgrade it wherever this store is used"
+                )
             if self.file is None:
                 self.client.search_experiments(max_results=1)  # a server may answer, and refuse
 
@@ -155,6 +190,7 @@ class Store:
             raise
         except Exception as error:
             reason = without_password((str(error).splitlines() or [type(error).__name__])[0])[:300]
+            reason = _wrong_schema(str(error), without_password(self.location)) or reason
             raise TrackingError(
                 f"the MLflow store {without_password(self.location)} failed: {reason}"
             ) from error

@@ -47,7 +47,7 @@ class _Forked(Worker):
         self._send(*call)
         number, answer = 0, None
         while number != self.asked:
-            number, answer = self.fork.pipe.recv()
+            number, answer = self.fork.receive()
         return answer
 
     def open(self, location: str) -> None:

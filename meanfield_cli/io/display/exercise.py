@@ -1,5 +1,7 @@
 """The picture of a stopping rule."""
 
+from itertools import chain
+
 import torch
 from matplotlib.axes import Axes
 
@@ -19,11 +21,10 @@ def draw_exercise(solution: Outcome, axes: list[Axes]) -> None:
     like, times = model.span(problem.t0), model.times
     rng = Rng("exercise", like.device, like.dtype)
     dynamics = Dynamics.of(problem, rng)
-    x = problem.sample_initial(rng, max(min(PATHS, PARTICLES // problem.N), 20))
-    going, shares, points = x.new_ones(len(x), dtype=torch.bool), {}, []
-    for t, before in zip(times, [times[0], *times], strict=False):
-        if t > before:
-            x = dynamics.move(before, x, t - before, dynamics.draw(rng, x, t - before))
+    start = problem.sample_initial(rng, max(min(PATHS, PARTICLES // problem.N), 20))
+    going, shares, points = start.new_ones(len(start), dtype=torch.bool), {}, []
+    ends = (step.end for step in dynamics.rollout(times, start, dynamics.free(rng)))
+    for t, x in zip(times, chain([start], ends), strict=True):
         if problem.may_stop(t):
             stops, payoff = model.stops(t, x), problem.stopping_payoff(t, x)
             shares[t], going = float((stops & going).sum()) / len(x), going & ~stops

@@ -3,21 +3,21 @@
 import html
 import sys
 import time
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any
 
-from meanfield_cli.events import Event, Listener, Round, Stage, Step, ignore
+from meanfield_cli.events import Event, Listener, Round, Stage, Step
 from meanfield_cli.io.display.terminal import RunProgress, round_line
 
 REFRESH_SECONDS = 0.2
 
 
 def progress_here() -> AbstractContextManager[Listener]:
-    """A bar at a terminal or in a notebook, and nothing in a pipe."""
+    """A bar at a terminal or in a notebook, and in a log a line now and then."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if hasattr(shell, "kernel"):
         return NotebookProgress()
-    return RunProgress() if sys.stdout and sys.stdout.isatty() else nullcontext(ignore)
+    return RunProgress(discreet=not (sys.stdout and sys.stdout.isatty()))
 
 
 class NotebookProgress:
@@ -42,7 +42,8 @@ class NotebookProgress:
         self.done += isinstance(event, Step)
         if time.monotonic() - self.shown > REFRESH_SECONDS:
             extent = f' value="{self.done}" max="{self.stage.steps}"' if self.stage.steps else ""
-            self._show(f"<progress{extent}></progress> {html.escape(self.stage.name)}")
+            label = html.escape(self.stage.label or self.stage.name)
+            self._show(f"<progress{extent}></progress> {label}")
 
     def _show(self, bar: str) -> None:
         page = "<br>".join([*map(html.escape, self.lines), bar])

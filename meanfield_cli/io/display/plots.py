@@ -1,6 +1,5 @@
 """The pictures of one run."""
 
-import copy
 import io
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -15,7 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.approx.timeline import Timeline, for_problem
+from meanfield_cli.checks.resized import stand_in
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.forks import aside
 from meanfield_cli.core.rng import Rng
@@ -28,7 +28,6 @@ from meanfield_cli.io.display.exercise import draw_exercise
 from meanfield_cli.io.files import write_atomically
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.resizing import stand_in
 from meanfield_cli.preflight.choices import solved_size
 from meanfield_cli.schemes.games.equilibrium import Equilibrium
 from meanfield_cli.settings import Explore
@@ -133,10 +132,9 @@ def overview(solution: Outcome) -> Figure:
 
 
 def _with_fewer_particles(solution: Outcome) -> Outcome:
-    like, model = solution.model.span(solution.problem.t0), copy.copy(solution.model)
+    like = solution.model.span(solution.problem.t0)
     problem = stand_in(solution.problem, LAW_PARTICLES, Rng("size", like.device, like.dtype))
-    vars(model).update(problem=problem)
-    return replace(solution, problem=problem, model=model)
+    return replace(solution, problem=problem, model=for_problem(solution.model, problem))
 
 
 def _pictures(solution: Outcome) -> dict[str, Picture]:

@@ -1,13 +1,14 @@
 """What a run shows: progress, and a summary. Users' text is never read as markup."""
 
+import math
 import shlex
+import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from types import TracebackType
 from typing import Any
 
 from rich import progress
@@ -16,7 +17,8 @@ from rich.console import Console
 from meanfield_cli import errors
 from meanfield_cli.events import Estimate, Event, Round, Stage, Step
 
-LINES_PER_STAGE = 5
+# A log that has been silent for this long gets a line.
+QUIET_SECONDS = 20.0
 
 
 def console(stderr: bool = False) -> Console:
@@ -52,6 +54,14 @@ def duration(seconds: float) -> str:
     return f"{seconds:.1f} s"
 
 
+def rounded(value: float, error: float) -> str:
+    """To the second digit of the error."""
+    if not 0 < error < math.inf:
+        return f"{value:.3g} +- {error:g}"
+    places = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:.{places}f} +- {error:.{places}f}"
+
+
 def shown(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
@@ -65,13 +75,12 @@ def progress_bar(output: Console) -> progress.Progress:
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
-        progress.TimeRemainingColumn(),
-        progress.TextColumn("left {task.fields[note]}", markup=False),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[note]}", markup=False),
         console=output,
         transient=True,
         disable=not output.is_terminal,
         refresh_per_second=4,
-        speed_estimate_period=3600,
     )
 
 
@@ -82,53 +91,67 @@ def round_line(done: Round) -> str:
 
 
 class RunProgress:
-    """A listener: a bar on a terminal, a few plain lines in a pipe."""
+    """A listener: a bar on a terminal. In a log, a line for each pass, and one whenever it has been
+    quiet for long. If `discreet`, a log gets only those last, on stderr.
 
-    def __init__(self) -> None:
-        self.output = console()
+    Nobody knows how many rounds will follow, so the time left is not guessed.
+    """
+
+    def __init__(self, discreet: bool = False) -> None:
+        self.output, self.discreet = console(stderr=discreet), discreet
         self.bar = progress_bar(self.output)
         self.task = self.bar.add_task("starting", total=None, note="")
-        self.stage, self.done, self.started = Stage(""), 0, time.monotonic()
-        self.estimated = False
+        self.stage, self.done, self.estimated = Stage("starting"), 0, False
+        self.started = self.spoke = time.monotonic()
+        self.over = threading.Event()
 
     def __enter__(self) -> "RunProgress":
-        self.bar.start()
+        if self.output.is_terminal and not self.discreet:
+            self.bar.start()
+        else:
+            threading.Thread(target=self._keep_talking, daemon=True).start()
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        if self.output.is_terminal:
+    def __exit__(self, *failure: object) -> None:
+        self.over.set()
+        if self.bar.live.is_started:
             self.bar.stop()
 
     def __call__(self, event: Event) -> None:
         if isinstance(event, Stage):
-            self.stage, self.done, self.started = event, 0, time.monotonic()
+            self.stage, self.done = event, 0
             self.bar.remove_task(self.task)
-            self.task = self.bar.add_task(event.name, total=event.steps or None, note="")
+            self.task = self.bar.add_task(
+                event.label or event.name, total=event.steps or None, note=""
+            )
         elif isinstance(event, Step):
-            self._step(event)
+            self.done += 1
+            self.bar.update(self.task, completed=self.done, note=f"loss {event.loss:.1e}")
+            if self.done == self.stage.steps and not self.output.is_terminal:
+                self._say(f"{self._place()}  loss {event.loss:.1e}")
         elif isinstance(event, Round):
-            self.output.print(round_line(event))
+            self._say(round_line(event))
         elif isinstance(event, Estimate):
-            self.bar.update(self.task, note=f"(about {duration(event.seconds_left)})")
+            self.bar.update(self.task, note=f"about {duration(event.seconds_left)} left")
             if not self.estimated:
-                self.output.print(f"estimated time: {duration(event.seconds_left)}")
+                self._say(f"estimated time: {duration(event.seconds_left)}")
             self.estimated = True
 
-    def _step(self, step: Step) -> None:
-        self.done += 1
-        total = self.stage.steps
-        self.bar.update(self.task, completed=self.done, note=f"  loss {step.loss:.1e}")
-        every = (
-            total if self.stage.name.startswith("pilot") else min(-(-total // LINES_PER_STAGE), 50)
-        )
-        if not self.output.is_terminal and (self.done % every == 0 or self.done == total):
-            left = (time.monotonic() - self.started) / self.done * (total - self.done)
-            self.output.print(
-                f"{self.stage.name} {self.done}/{total}  loss {step.loss:.1e}  "
-                f"{duration(left)} left"
-            )
+    def _place(self) -> str:
+        count = f" {self.done}/{self.stage.steps}" if self.stage.steps else ""
+        return f"{self.stage.label or self.stage.name}{count}"
+
+    def _say(self, line: str, always: bool = False) -> None:
+        if always or not self.discreet:
+            self.output.print(line)
+            self.spoke = time.monotonic()
+
+    def _keep_talking(self) -> None:
+        with suppress(OSError, SystemExit):  # the reader has gone
+            while not self.over.wait(max(self.spoke + QUIET_SECONDS - time.monotonic(), 0)):
+                if time.monotonic() >= self.spoke + QUIET_SECONDS:
+                    elapsed = duration(time.monotonic() - self.started)
+                    self._say(f"{self._place()}  after {elapsed}", always=True)
 
 
 def _interval(estimate: dict[str, Any], form: str) -> str:

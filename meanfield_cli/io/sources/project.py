@@ -7,6 +7,7 @@ gets a private package, into which the modules' own `import` statements are redi
 import builtins
 import importlib
 import itertools
+import re
 import sys
 from collections.abc import Sequence
 from importlib.abc import MetaPathFinder
@@ -19,6 +20,8 @@ from typing import Any
 from meanfield_cli.io.sources.local import Sources, local_spec, sources_of
 
 PREFIX = "_mfsolve_model_"
+# Format 2 saved a class with the inner modules of the names that it used, which are all exported.
+MOVED = re.compile(rb"(?m)^import meanfield_cli\.(?:equations|networks|analysis|fitting)[\w.]* as ")
 _numbers = itertools.count()
 _projects: dict[str, "Project"] = {}
 
@@ -99,6 +102,8 @@ class _Loader(SourceFileLoader):
         owner, _, own = fullname.partition(".")
         content = self.get_data(self.path)
         _projects[owner].seen.add_module(own, Path(self.path), content)
+        if own == "saved_model":
+            content = MOVED.sub(b"import meanfield_cli as ", content)
         return compile(content, self.path, "exec", dont_inherit=True)
 
     def exec_module(self, module: ModuleType) -> None:

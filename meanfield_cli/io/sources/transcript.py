@@ -75,7 +75,8 @@ class Transcript:
             self.bind(value.__name__, value)
             return str(value.__name__)
         own = getattr(value, "__name__", None)
-        for home in (getattr(value, "__module__", None), "torch", "numpy"):
+        # Our own names are taken from where they are exported, which never moves.
+        for home in ("meanfield_cli", getattr(value, "__module__", None), "torch", "numpy"):
             if (
                 own
                 and home != "__main__"

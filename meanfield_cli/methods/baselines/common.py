@@ -8,17 +8,18 @@ from torch import Tensor, nn
 
 from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.snapshot import cloud_statistics
-from meanfield_cli.approx.timeline import Action, time_grid
+from meanfield_cli.approx.timeline import Action, spaced
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.samplers import FreshSampler
 from meanfield_cli.engine.adam import adam_rounds
-from meanfield_cli.engine.context import Context
+from meanfield_cli.engine.journal import Journal
 from meanfield_cli.errors import NotLearned
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Stage, Step
 from meanfield_cli.kinds import STABLE
 from meanfield_cli.model.base import Problem
-from meanfield_cli.settings import Settings
+from meanfield_cli.schemes.time_grid import TimeGrid
+from meanfield_cli.settings import Explore, Scheme, Settings
 
 ROUND = 25
 FRAME_PARTICLES = 50_000
@@ -30,11 +31,11 @@ class GlobalModel(nn.Module):
     def __init__(self, problem: Problem, settings: Settings, frame: Frame, rng: Rng) -> None:
         super().__init__()
         self.problem, self.frame, self.scheme = problem, frame, settings.scheme.name
-        self.times = time_grid(problem, settings)
+        self.times = spaced(problem, settings.N_T, settings.scheme.grading)
         self.register_buffer("seen", frame.centre.new_zeros(2, 4, problem.d))
 
     @staticmethod
-    def solve(context: Context) -> Outcome:
+    def solve(grid: TimeGrid, settings: Settings, rng: Rng, journal: Journal) -> Outcome:
         raise NotImplementedError
 
     def clock(self, t: float) -> float:
@@ -77,22 +78,23 @@ class GlobalModel(nn.Module):
         return model.requires_grad_(False)
 
 
-def forward_clouds(context: Context) -> Tensor:
+def forward_clouds(grid: TimeGrid, explore: Explore, rng: Rng) -> Tensor:
     """Clouds from the start and the end of the forward process."""
-    batch, rng = max(FRAME_PARTICLES // context.problem.N, 8), context.rng.child("frame")
-    sampler = FreshSampler(context.dynamics, context.times, context.settings.explore, batch)
-    return torch.cat([sampler.clouds(k, rng) for k in (0, context.settings.N_T)])
+    batch, rng = max(FRAME_PARTICLES // grid.problem.N, 8), rng.child("frame")
+    sampler = FreshSampler(grid.dynamics, grid.times, explore, batch)
+    return torch.cat([sampler.clouds(k, rng) for k in (0, grid.steps)])
 
 
-def train(context: Context, model: GlobalModel, loss: Callable[[Rng], Tensor]) -> None:
-    scheme = context.settings.scheme
+def train(
+    model: GlobalModel, loss: Callable[[Rng], Tensor], scheme: Scheme, rng: Rng, journal: Journal
+) -> None:
     rounds = [min(ROUND, scheme.iterations - done) for done in range(0, scheme.iterations, ROUND)]
 
     def rate(iteration: int) -> float:
         return scheme.rate * (0.505 + 0.495 * math.cos(math.pi * iteration / scheme.iterations))
 
-    context.listener(Stage("solve", len(rounds)))
+    journal.listener(Stage("solve", len(rounds)))
     for number, mean in adam_rounds(
-        model, loss, rate, rounds, context.rng.child("adam"), context.checkpoints
+        model, loss, rate, rounds, rng.child("adam"), journal.checkpoints
     ):
-        context.listener(Step("solve", number, mean))
+        journal.listener(Step("solve", number, mean))

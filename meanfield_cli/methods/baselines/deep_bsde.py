@@ -1,7 +1,6 @@
 """The Deep BSDE method (Han, Jentzen and E), with one time-dependent DeepSet for all steps."""
 
 from collections.abc import Callable
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -13,16 +12,17 @@ from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.chunks import clouds_per_chunk, in_chunks
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.samplers import starting_clouds
-from meanfield_cli.engine.context import Context
+from meanfield_cli.dynamics.step import Transition
+from meanfield_cli.engine.journal import Journal
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.policy_cost import refined, simulated_costs
 from meanfield_cli.estimate.report import Report
 from meanfield_cli.estimate.sampling import Estimate, in_batches
-from meanfield_cli.events import Stage
 from meanfield_cli.methods.baselines.common import GlobalModel, forward_clouds, train
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.settings import Settings
+from meanfield_cli.schemes.time_grid import TimeGrid
+from meanfield_cli.settings import Check, Settings
 
 BATCH = 32
 # A BSDE's solution matches G path by path; a fit that explains less than this is not one.
@@ -44,8 +44,8 @@ class TimeDependent(GlobalModel):
         )
 
     @staticmethod
-    def solve(context: Context) -> Outcome:
-        return _solve(context)
+    def solve(grid: TimeGrid, settings: Settings, rng: Rng, journal: Journal) -> Outcome:
+        return _solve(grid, settings, rng, journal)
 
     def potential(self, t: float, x: Tensor) -> Tensor:
         return self.network(x, x.new_full((len(x),), self.clock(t)))
@@ -66,11 +66,11 @@ class TimeDependent(GlobalModel):
         return Action(self.problem.feedback(t, x, x.shape[1] * z, None), z)
 
 
-def _solve(context: Context) -> Outcome:
-    problem, settings, dynamics = context.problem, context.settings, context.dynamics
-    clouds = forward_clouds(context)
-    frame = Frame.around(clouds, context.traits.logarithmic)
-    model = TimeDependent(problem, settings, frame, context.rng.child("network"))
+def _solve(grid: TimeGrid, settings: Settings, root: Rng, journal: Journal) -> Outcome:
+    problem, dynamics = grid.problem, grid.dynamics
+    clouds = forward_clouds(grid, settings.explore, root)
+    frame = Frame.around(clouds, grid.traits.logarithmic)
+    model = TimeDependent(problem, settings, frame, root.child("network"))
     model.record_span(clouds)
     payoffs = problem.terminal(clouds[len(clouds) // 2 :])
     size = payoffs.square().mean().sqrt().clamp_min(1e-6)
@@ -80,25 +80,43 @@ def _solve(context: Context) -> Outcome:
         """G(X_T) - Y_T, with Y run forward from the network's value at the start."""
         x = starting_clouds(dynamics, settings.explore, rng, batch)
         y = model.potential(problem.t0, x)
-        for t, later in pairwise(context.times):
-            increment, z = dynamics.draw(rng, x, later - t), model.gradient(t, x)
+
+        def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+            nonlocal y
+            increment, z = dynamics.draw(rng, x, dt), model.gradient(t, x)
             gain = (z * problem.noise(t, x, increment.own, increment.common)).sum((1, 2))
-            y = y - (later - t) * problem.nonlinearity(t, x, y, z, None) + gain
-            x = dynamics.move(t, x, later - t, increment)
+            y = y - dt * problem.nonlinearity(t, x, y, z, None) + gain
+            return Transition(dynamics.move(t, x, dt, increment))
+
+        x = dynamics.end(grid.times, x, step)
         return problem.terminal(x) - y
 
     batch = settings.scheme.batch or BATCH
-    train(context, model, lambda rng: (mismatch(rng, batch) / size).square().mean())
-    context.listener(Stage("check"))
+    train(
+        model,
+        lambda rng: (mismatch(rng, batch) / size).square().mean(),
+        settings.scheme,
+        root,
+        journal,
+    )
+    journal.announce("check")
     return Outcome(
-        problem, settings, model, _report(context, model, mismatch, float(payoffs.std()))
+        problem,
+        settings,
+        model,
+        _report(grid, settings.check, model, mismatch, float(payoffs.std()), root.child("check")),
     )
 
 
 def _report(
-    context: Context, model: TimeDependent, mismatch: Callable[[Rng, int], Tensor], spread: float
+    grid: TimeGrid,
+    check: Check,
+    model: TimeDependent,
+    mismatch: Callable[[Rng, int], Tensor],
+    spread: float,
+    rng: Rng,
 ) -> Report:
-    problem, check, rng = context.problem, context.settings.check, context.rng.child("check")
+    problem = grid.problem
     paths, chunk = max(check.particles // problem.N, 32), clouds_per_chunk(problem.N, rng.device, 8)
     x = problem.sample_initial(rng, 8 * paths)
     (values,) = in_chunks(lambda x: [model.value(problem.t0, x)], x, cost=8)
@@ -109,9 +127,9 @@ def _report(
     missed = in_batches(lambda count: mismatch(rng, count).detach(), chunk)(paths)
     report.residual, report.residual_rms = Estimate.of(missed), float(missed.square().mean().sqrt())
     if isinstance(problem, ControlProblem):
-        times = refined(context.times)
+        times = refined(grid.times)
         (costs,) = in_chunks(
-            lambda x: [simulated_costs(context.dynamics, model.action, times, x, rng)],
+            lambda x: [simulated_costs(grid.dynamics, model.action, times, x, rng)],
             x[:paths],
             cost=8,
         )

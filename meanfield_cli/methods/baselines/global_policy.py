@@ -1,8 +1,6 @@
 """One feedback network, trained on the simulated cost (Carmona and Lauriere, Algorithm 1)."""
 
-import math
 from collections.abc import Callable
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -13,15 +11,16 @@ from meanfield_cli.approx.timeline import Action
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.samplers import starting_clouds
-from meanfield_cli.engine.context import Context
+from meanfield_cli.dynamics.step import costs_to_go
+from meanfield_cli.engine.journal import Journal
 from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.estimate.policy_cost import controlled_step, refined, simulated_costs
+from meanfield_cli.estimate.policy_cost import controlled, refined, simulated_costs
 from meanfield_cli.estimate.report import Report
 from meanfield_cli.estimate.sampling import Estimate, in_batches, sample_until
-from meanfield_cli.events import Stage
 from meanfield_cli.methods.baselines.common import GlobalModel, forward_clouds, train
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
 
 TRAINING_PARTICLES = 1000
@@ -40,8 +39,8 @@ class Feedback(GlobalModel):
         self.layers.output.data.mul_(0.1)
 
     @staticmethod
-    def solve(context: Context) -> Outcome:
-        return _solve(context)
+    def solve(grid: TimeGrid, settings: Settings, rng: Rng, journal: Journal) -> Outcome:
+        return _solve(grid, settings, rng, journal)
 
     def action(self, t: float, x: Tensor) -> Action:
         u = self.frame(x)
@@ -54,27 +53,24 @@ class Feedback(GlobalModel):
         return Action(a.clamp(*bounds).detach() + (a - a.detach()))
 
 
-def _solve(context: Context) -> Outcome:
-    problem, settings, dynamics = context.problem, context.settings, context.dynamics
+def _solve(grid: TimeGrid, settings: Settings, root: Rng, journal: Journal) -> Outcome:
+    problem, dynamics = grid.problem, grid.dynamics
     assert isinstance(problem, ControlProblem)
-    frame = Frame.around(forward_clouds(context), context.traits.logarithmic)
-    model = Feedback(problem, settings, frame, context.rng.child("network"))
+    frame = Frame.around(forward_clouds(grid, settings.explore, root), grid.traits.logarithmic)
+    model = Feedback(problem, settings, frame, root.child("network"))
     # A feedback of the law can be learned on part of a very large cloud.
-    size = min(problem.N, TRAINING_PARTICLES)
+    small = grid.with_particles(TRAINING_PARTICLES).dynamics
+    learner, size = small.problem, small.problem.N
     batch = settings.scheme.batch or max(TRAINING_PARTICLES // size, 1)
 
     def cost(rng: Rng, batch: int = batch) -> Tensor:
-        x = starting_clouds(dynamics, settings.explore, rng, batch)[:, :size]
-        total = x.new_zeros(batch)
-        for t, later in pairwise(context.times):
-            increment = dynamics.draw(rng, x, later - t)
-            x, running = controlled_step(problem, model.action(t, x), t, x, later - t, increment)
-            total = total + running
-        return (total + math.exp(-problem.discount * problem.horizon) * problem.terminal(x)).mean()
+        x = starting_clouds(small, settings.explore, rng, batch)
+        steps = small.rollout(grid.times, x, controlled(small, model.action, rng))
+        return costs_to_go(steps, learner.terminal)[0].mean()
 
-    train(context, model, cost)
-    context.listener(Stage("check"))
-    rng, times = context.rng.child("policy"), refined(context.times)
+    train(model, cost, settings.scheme, root, journal)
+    journal.announce("check")
+    rng, times = root.child("policy"), refined(grid.times)
 
     def draw(paths: int) -> Tensor:
         x = problem.sample_initial(rng, paths)
@@ -87,7 +83,7 @@ def _solve(context: Context) -> Outcome:
         sample_until(batched, first, most, COST_TOLERANCE * abs(float(first.mean())))[:, 0]
     )
     report = Report(estimate.mean, value_ci95=estimate.ci95, policy_cost=estimate)
-    gain = _remaining_gain(model, lambda: cost(context.rng.child("probe"), 8 * batch))
+    gain = _remaining_gain(model, lambda: cost(root.child("probe"), 8 * batch))
     if not gain <= settings.check.tolerance * abs(estimate.mean):
         report.warnings.append(
             f"one more gradient step lowers the cost by {gain:.3g}: raise scheme.iterations"

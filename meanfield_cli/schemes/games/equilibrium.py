@@ -8,7 +8,7 @@ from torch import Tensor
 from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.players.network import Players, PlayerSet
 from meanfield_cli.approx.snapshot import Trained
-from meanfield_cli.approx.timeline import Action, Timeline, parts_of, time_grid
+from meanfield_cli.approx.timeline import Action, Timeline, parts_of, stored_times
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
@@ -44,7 +44,8 @@ class Equilibrium(Timeline):
         return Action(StageGame(self.problem, t, x, self.players(t)).equilibrium())
 
     def state(self) -> dict[str, Tensor]:
-        last = {f"{len(self.steps)}/{key}": value for key, value in self.final.state().items()}
+        final = self.final.state(self.problem.T)
+        last = {f"{len(self.steps)}/{key}": value for key, value in final.items()}
         return super().state() | last
 
     @classmethod
@@ -56,4 +57,4 @@ class Equilibrium(Timeline):
             Trained.restored(PlayerSet(Frame(rng.tensor(0.0), problem.d)), None, parts[k])
             for k in range(settings.N_T + 1)
         )
-        return cls(problem, time_grid(problem, settings), steps, final)
+        return cls(problem, stored_times(problem, settings, state), steps, final)

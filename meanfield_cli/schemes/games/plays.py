@@ -1,6 +1,6 @@
 """Whose value a backward pass learns: that of all in equilibrium, or that of one who deviates."""
 
-import copy
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -8,12 +8,28 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.approx.players.network import Players
-from meanfield_cli.estimate.outcome import Model
+from meanfield_cli.approx.snapshot import Snapshot
+from meanfield_cli.approx.timeline import Model, for_problem
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.step import Dynamics, Transition
+from meanfield_cli.kinds import SCHEMES, STABLE
+from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.schemes.base import BackwardScheme
 from meanfield_cli.schemes.characteristics import characteristics_of
 from meanfield_cli.schemes.games.stage_game import StageGame
-from meanfield_cli.schemes.games.trapezoid import Move
+from meanfield_cli.schemes.games.trapezoid import (
+    Move,
+    Mover,
+    balanced,
+    heun,
+    point_count,
+    points,
+    trapezoid_labels,
+)
 from meanfield_cli.schemes.implicit import FINE, Secant
+from meanfield_cli.schemes.interval import Interval
+from meanfield_cli.schemes.time_grid import TimeGrid
 
 # From a time and clouds to their controls.
 Feedback = Callable[[float, Tensor], Tensor]
@@ -21,8 +37,7 @@ Feedback = Callable[[float, Tensor], Tensor]
 
 def feedback_of(model: Model, problem: ControlProblem) -> Feedback:
     """The model's control, for that version of its problem: it may have fewer players."""
-    model = copy.copy(model)
-    vars(model).update(problem=problem)
+    model = for_problem(model, problem)
     return lambda t, x: model.action(t, x).control.detach()
 
 
@@ -72,3 +87,41 @@ class Against:
         problem, a = self.problem, self.feedback(t, x)
         p = ahead.own_gradients(x + dt * problem.drift(t, x, a) if dt else x)
         return Move.of(problem, t, x, a, StageGame(problem, t, x, ahead, p).reply(a)[1])
+
+
+def mover_of(model: Model, problem: Problem) -> Mover:
+    assert isinstance(problem, ControlProblem)
+    feedback = feedback_of(model, problem)
+    return lambda t, x: Move.of(problem, t, x, feedback(t, x))
+
+
+def game_effort(dynamics: Dynamics) -> int:
+    """The work of a player's step, in particle-steps of a planner: one for every three points."""
+    return dynamics.problem.d * point_count(dynamics) // 3
+
+
+class MeanCost(BackwardScheme):
+    """Residuals of the players' mean cost, while all follow the model's control."""
+
+    follows_the_equation = False
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.kind = model, SCHEMES[STABLE]
+
+    def effort(self, grid: TimeGrid) -> int:
+        return game_effort(grid.dynamics)
+
+    @torch.no_grad()
+    def residual(self, interval: Interval, now: Snapshot, x: Tensor, rng: Rng) -> Transition:
+        t, dt, dynamics, problem = interval.t, interval.dt, interval.dynamics, interval.problem
+        assert isinstance(problem, ControlProblem)
+        mover = mover_of(self.model, problem)
+        start, increment = mover(t, x), balanced(dynamics, points(dynamics, x, dt, rng), dt, rng)
+
+        def ahead(x: Tensor) -> Tensor:
+            return interval.ahead.value(x)[:, None]
+
+        labels = trapezoid_labels(dynamics, x, t, dt, start, mover, ahead, increment, rng)
+        end, _ = heun(x, t, dt, start, mover, dynamics.draw(rng, x, dt))
+        discount = x.new_full((len(x),), math.exp(-problem.discount * dt))
+        return Transition(end, labels.mean(1) - now.value(x), discount)

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.approx.players.network import Players
+from meanfield_cli.checks.game import EXACT_PLAYERS
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.dynamics.cubature import repeated
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.model.response import control_form
 
-# Up to this many players, each one's effect on the law of the controls is differentiated exactly.
-# Beyond, that of a few landmarks is, and the others' is interpolated.
-EXACT_PLAYERS, LANDMARKS = 12, 4
+# Beyond `EXACT_PLAYERS`, so many landmarks are exact, and the others are interpolated.
+LANDMARKS = 4
 # The relative error of an equilibrium in the controls, and the iterations and memory to reach it.
 CONTROL_TOLERANCE, CONTROL_ITERATIONS, CONTROL_MEMORY = 1e-4, 40, 4
 

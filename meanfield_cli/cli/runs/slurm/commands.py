@@ -1,13 +1,17 @@
 """Slurm's own commands."""
 
+import os
 import re
 import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
 from meanfield_cli.errors import MfsolveError
+from meanfield_cli.io.files import read_json
 
 ANSWER_SECONDS = 120
+# These say how to reach the cluster and whom to charge, and nothing of an allocation.
+SITE_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_ACCOUNT")
 ENDED = (
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
     *("OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"),
@@ -36,9 +40,25 @@ class Task(NamedTuple):
         return self.state not in ENDED
 
 
+def _environment() -> dict[str, str]:
+    """Without what would filter the queue, or pass the sizes of an allocation on to new jobs."""
+    inside = "SLURM_JOB_ID" in os.environ
+    dropped = (
+        "SQUEUE_",
+        *(("SLURM_", "SLURMD_", "SRUN_", "CUDA_VISIBLE_DEVICES") if inside else ()),
+    )
+    return {
+        k: v
+        for k, v in os.environ.items()
+        if not k.startswith(dropped) or k.startswith(SITE_VARIABLES)
+    }
+
+
 def slurm(*words: str) -> str:
     try:
-        done = subprocess.run(words, capture_output=True, text=True, timeout=ANSWER_SECONDS)
+        done = subprocess.run(
+            words, capture_output=True, text=True, timeout=ANSWER_SECONDS, env=_environment()
+        )
     except FileNotFoundError as error:
         raise SlurmError(
             f"{words[0]} is not on the PATH: run this on a Slurm cluster, or use "
@@ -51,9 +71,16 @@ def slurm(*words: str) -> str:
     return done.stdout
 
 
+def clusters_of(folder: Path) -> list[str]:
+    """The option that names the clusters which took the scripts in `folder`, if `sbatch` named any."""
+    names = {read_json(path).get("cluster") for path in folder.glob("array-*.json")} - {None, ""}
+    return [f"--clusters={','.join(sorted(map(str, names)))}"] if names else []
+
+
 def tasks_in(folder: Path) -> list[Task]:
     """The tasks that the controller knows of, whose scripts are in `folder`."""
-    listing = slurm("squeue", "--me", "-h", "-r", "-t", "all", "-o", "%F|%K|%T|%r|%o")
+    options = ["--me", "--all", "-h", "-r", "-t", "all", *clusters_of(folder)]
+    listing = slurm("squeue", *options, "-o", "%F|%K|%T|%r|%o")
     rows = (line.split("|", 4) for line in listing.splitlines() if line.count("|") >= 4)
     # Tasks that were cancelled before they began may stay listed as one range.
     return [

@@ -31,12 +31,17 @@ def submit(sweep: Path, jobs: list[int], launcher: dict[str, Any], as_array: boo
     if as_array:
         options.append(f"--array=0-{len(jobs) - 1}%{launcher['array_parallelism']}")
     try:
-        return slurm("sbatch", "--parsable", *options, str(script)).split()[-1].partition(";")[0]
+        array, _, cluster = (
+            slurm("sbatch", "--parsable", *options, str(script)).split()[-1].partition(";")
+        )
     except SlurmError as error:
         unmet = any(word in str(error) for word in ("gres", "node configuration"))
         hint = ". On a partition without GPUs, add hydra.launcher.gpus_per_node=0"
         asked = any(option.startswith("--gpus-per-node") for option in options)
         raise SlurmError(f"Slurm refused the jobs: {error}{hint * (unmet and asked)}") from error
+    if cluster:
+        write_json(script.with_suffix(".json"), {"jobs": jobs, "cluster": cluster})
+    return array
 
 
 def jobs_of(script: Path) -> list[int]:
@@ -62,6 +67,8 @@ def sbatch_options(launcher: dict[str, Any], logs: Path) -> list[str]:
     # Slurm refuses two ways of asking for the same thing, and the preset has the first of each.
     if "gpu" in str(values["gres"]) or values["gpus_per_task"] or values.get("gpus"):
         values["gpus_per_node"] = None
+    if values["gpus_per_task"] and not any(key.startswith("ntasks") for key in values):
+        values["ntasks"] = 1
     if values["mem_per_cpu"] or values["mem_per_gpu"]:
         values["mem"] = None
     if values["cpus_per_gpu"]:

@@ -12,7 +12,7 @@ from meanfield_cli.cli.runs.job import execute, give_up
 from meanfield_cli.cli.runs.slurm.commands import SlurmError, slurm
 from meanfield_cli.cli.runs.slurm.submit import jobs_of
 from meanfield_cli.errors import StorageError
-from meanfield_cli.events import ignore
+from meanfield_cli.io.display.terminal import RunProgress
 from meanfield_cli.io.files import read_json
 from meanfield_cli.io.run_folder import FINISHED, FolderBusy, RunFolder, sweep_folders
 
@@ -21,9 +21,9 @@ def run(script: Path) -> int:
     sweep, index = script.parents[1], int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))
     folder = sweep_folders(sweep)[jobs_of(script)[index]]
     try:
-        with stoppable((*STOP_SIGNALS, signal.SIGUSR2)):
+        with stoppable((*STOP_SIGNALS, signal.SIGUSR2)), RunProgress() as progress:
             tune_interpreter()
-            result, _ = execute(folder, ignore, int(os.environ.get("SLURM_CPUS_PER_TASK", 1)))
+            result, _ = execute(folder, progress, int(os.environ.get("SLURM_CPUS_PER_TASK", 1)))
     except FolderBusy:
         return 0
     except Stopped as stop:

@@ -7,16 +7,24 @@ from typing import Any
 
 from meanfield_cli.cli.display.sweep_summary import safe_result
 from meanfield_cli.cli.runs.job import give_up
-from meanfield_cli.cli.runs.slurm.commands import SlurmError, Task, largest_array, slurm, tasks_in
+from meanfield_cli.cli.runs.slurm.commands import (
+    SlurmError,
+    Task,
+    clusters_of,
+    largest_array,
+    slurm,
+    tasks_in,
+)
 from meanfield_cli.cli.runs.slurm.submit import jobs_of, submit
 from meanfield_cli.errors import StorageError
 from meanfield_cli.io.display.terminal import console, shown, warn_once
-from meanfield_cli.io.run_folder import FINISHED, RunFolder
+from meanfield_cli.io.run_folder import FINISHED, FolderBusy, RunFolder
 
 # Polls slow down with the time waited, to spare the controller.
 FIRST_POLL, LAST_POLL = 1.0, 30.0
 # Ends that are no fault of the job's, after which it is submitted again so many times.
 UNDESERVED, RETRIES = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL"), 20
+ALIVE = ("PENDING", "RUNNING", "SUSPENDED", "REQUEUED")
 # Reasons for waiting that will pass by themselves.
 PASSING = ("None", "Priority", "Resources", "BeginTime", "JobArrayTaskLimit", "Cleaning")
 
@@ -60,15 +68,21 @@ def run_on_slurm(
             if safe_result(waiting[n])["status"] in (*FINISHED, "failed"):
                 left.remove(n)
             elif n in before:
-                state = tasks[n].state if n in tasks else _recorded_state(names[n])
+                state = tasks[n].state if n in tasks else _recorded_state(sweep, names[n])
+                if state in ALIVE:
+                    continue
                 retries[n] += 1
                 if state in UNDESERVED and retries[n] <= RETRIES:
                     with suppress(SlurmError):
                         _submit_all(sweep, [n], launcher, names)
                         continue
                 log = shown(sweep / "launcher" / f"{names[n]}.log")
-                with suppress(StorageError):
+                try:
                     give_up(waiting[n], f"its Slurm task ended as {state} (see {log})")
+                except FolderBusy:
+                    continue  # the queue hides a task that still holds its folder
+                except StorageError:
+                    pass
                 left.remove(n)
     if refusal:
         raise refusal
@@ -86,12 +100,11 @@ def _submit_all(
         console().print(f"submitted {len(part)} as Slurm job {array}")
 
 
-def _recorded_state(name: str) -> str:
+def _recorded_state(sweep: Path, name: str) -> str:
     """The controller forgets a task minutes after its end."""
+    options = ["-n", "-X", "-P", "-o", "State", *clusters_of(sweep / "launcher")]
     try:
-        return (slurm("sacct", "-n", "-X", "-P", "-o", "State", "-j", name).split() or ["unknown"])[
-            0
-        ]
+        return next(iter(slurm("sacct", *options, "-j", name).split()), "unknown")
     except SlurmError:
         warn_once("this cluster keeps no accounting, so why some tasks ended is not known")
         return "unknown"

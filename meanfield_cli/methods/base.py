@@ -1,0 +1,116 @@
+"""What the rounds of a solve ask of a method."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from meanfield_cli.approx.sizes import CLOUD_SIZE, grown
+from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.checks.probes import Trajectory
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.values import typed
+from meanfield_cli.engine.iteration import FIRST_STEPS, Iterate
+from meanfield_cli.engine.journal import Journal
+from meanfield_cli.engine.policies import FORWARD, Greedy
+from meanfield_cli.engine.survey import SOLVED_STEPS, solved_path
+from meanfield_cli.estimate.report import Report
+from meanfield_cli.estimate.value import ValueEstimator
+from meanfield_cli.kinds import STABLE
+from meanfield_cli.methods.controller import Size
+from meanfield_cli.schemes.base import BackwardScheme, scheme_named
+from meanfield_cli.schemes.time_grid import TimeGrid
+from meanfield_cli.settings import Settings
+
+# Particles that a check may sample for each one trained on. Beyond that a finer round is cheaper.
+SAMPLING_SHARE = 6
+
+
+class Pass(NamedTuple):
+    """Networks, the settings and the detail that they were trained with, and what follows them."""
+
+    timeline: Timeline
+    settings: Settings
+    detail: int
+    iterate: Iterate
+
+
+class Allowance(NamedTuple):
+    """For an estimate: the work that is `left`, that of the round's `training`, whether it is the
+    `last` round, and the `floor` under the size that errors are relative to.
+    """
+
+    left: float
+    training: float
+    last: bool
+    floor: float
+
+
+class Method:
+    """A planner's problem or a PDE, unless a subclass says otherwise."""
+
+    def __init__(self, grid: TimeGrid, settings: Settings, rng: Rng) -> None:
+        self.grid, self.settings, self.rng = grid, settings, rng
+
+    @property
+    def free_steps(self) -> bool:
+        """Whether rounds may take more time steps."""
+        settings = self.settings
+        return settings.adapts and settings.accuracy is not None and not typed(settings.N_T)
+
+    def start(self, journal: Journal) -> tuple[Iterate, Size]:
+        """The policy to train around, and the size of the first round."""
+        return Iterate(), Size(self.first_steps(Iterate()), 0)
+
+    def first_steps(self, iterate: Iterate) -> int:
+        usual = max(self.settings.check.steps, 2 * iterate.steps)
+        return usual if self.free_steps else self.settings.N_T
+
+    def fewest_steps(self) -> int:
+        """Of a pass that is made only to have some answer."""
+        return min(FIRST_STEPS, self.settings.N_T)
+
+    def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
+        raise NotImplementedError
+
+    def settings_at(self, size: Size) -> Settings:
+        return replace(grown(self.settings, self.grid.problem.d, size.detail), N_T=size.steps)
+
+    def residuals(self, model: Timeline) -> BackwardScheme:
+        """The rule by which the model's errors are summed."""
+        return scheme_named(STABLE)
+
+    def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
+        """A few clouds where the solution takes them, and the grid that they are of."""
+        grid, steered = self.grid.with_steps(SOLVED_STEPS), self.grid.traits.steerable
+        grid = grid.with_particles(CLOUD_SIZE[0]) if self.settings.net.kind.symmetric else grid
+        if not steered and not grid.dynamics.exact:
+            grid = grid.with_steps(max(len(model.steps), SOLVED_STEPS))  # a stiff drift needs them
+        return grid, solved_path(grid, Greedy(model.alone().at) if steered else FORWARD, rng)
+
+    def estimate(
+        self, made: Pass, allowance: Allowance, journal: Journal
+    ) -> tuple[Timeline, Report]:
+        """The networks with their levels corrected, and their value."""
+        settings, grid = made.settings, self.grid.with_steps(made.settings.N_T)
+        estimator = ValueEstimator(
+            grid, settings, made.timeline, made.detail, allowance.floor, self.rng, journal
+        )
+        if settings.accuracy is None or not settings.adapts:
+            return estimator.on_own_grid()
+        work = allowance.left / 4  # for the check's three grids' worth
+        share = work if allowance.last else min(work, SAMPLING_SHARE * allowance.training)
+        path = max(grid.steps, settings.check.steps) * scheme_named(STABLE).effort(grid)
+        particles, reserve = int(share / path), int(work / path)
+        if typed(settings.check.particles):
+            particles = reserve = settings.check.particles
+        return estimator.at_step_zero(particles, reserve, allowance.last)
+
+    def completed(self, model: Timeline, report: Report, journal: Journal) -> Report:
+        """With what is measured only of the answer."""
+        return report
+
+
+def most_iterations(settings: Settings) -> float:
+    """Of policy iteration, in all."""
+    count = getattr(settings.train, "pilots", 0)
+    return count if typed(count) else math.inf

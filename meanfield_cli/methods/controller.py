@@ -1,0 +1,132 @@
+"""What to refine, when to stop, and which round is the answer: pure functions of the rounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from meanfield_cli.approx.sizes import MAX_DETAIL
+from meanfield_cli.estimate.outcome import Stop
+from meanfield_cli.estimate.report import Report
+from meanfield_cli.settings import MAX_TIME_STEPS
+
+
+class Size(NamedTuple):
+    """Time steps, and the level of detail of the fit. Each level doubles the work."""
+
+    steps: int
+    detail: int
+
+
+class Solved(NamedTuple):
+    """One round: its size, the work of its training, and its report unless it failed."""
+
+    size: Size
+    work: float
+    report: Report | None = None
+
+
+@dataclass(frozen=True)
+class Controller:
+    """Without `accuracy` only the fit is refined. `max_work` is in particle-steps."""
+
+    accuracy: float | None
+    free_steps: bool
+    max_work: float
+    max_detail: int = MAX_DETAIL
+    # There are three causes of error, so one is refined if it takes more than this share of the
+    # goal.
+    share: float = 0.3
+    # Without `accuracy`, the fit is refined while it costs this share of the value...
+    fit_goal: float = 2e-3
+    # ...and each refinement leaves less than this share of that cost.
+    fit_gain: float = 0.7
+    # A bound this many times the best round's is more than a check that sampled less can explain.
+    divergence: float = 10.0
+    # One round that fails to gain may be bad luck.
+    setbacks: int = 2
+    # A round's check takes about twice the work of its training.
+    overhead: float = 3.0
+
+    def best(self, rounds: Sequence[Solved]) -> tuple[int, Report]:
+        """The round with the least error, of those whose law has settled if there are any.
+
+        If a later round, not diverged, lies wholly outside its bound, the bound grows to that
+        value.
+        """
+        reports = {n: done.report for n, done in enumerate(rounds) if done.report}
+        n, best = min(reports.items(), key=lambda pair: (not pair[1].settled, pair[1].value_error))
+        reach = best.value_error
+        for later in (report for m, report in reports.items() if m > n and report.settled):
+            gap = abs(later.value - best.value)
+            if gap > best.value_error + later.value_error and not self._diverged(later, best):
+                reach = max(reach, gap)
+        return n, best.widened(
+            "fit", reach - best.value_error
+        ) if reach > best.value_error else best
+
+    def trusts_latest(self, rounds: Sequence[Solved]) -> bool:
+        """A round that failed or diverged says nothing of what to refine, or of where to train."""
+        latest = rounds[-1].report
+        return latest is not None and not self._diverged(latest, self.best(rounds)[1])
+
+    def next(self, rounds: Sequence[Solved], spent: float) -> Size | Stop:
+        """`spent` is all the work so far."""
+        size, work, latest = rounds[-1]
+        if latest is None:
+            wanted = Size(size.steps * (1 + self.free_steps), size.detail)
+        else:
+            report = latest if self.trusts_latest(rounds) else self.best(rounds)[1]
+            wanted = self._refined(report, size) if self.accuracy else self._finer_fit(rounds)
+        if wanted == size:
+            return Stop.DONE
+        if self._setbacks(rounds) >= self.setbacks:
+            return Stop.STALLED
+        return wanted if self.affords(wanted, Solved(size, work), spent) else Stop.WORK
+
+    def affords(self, wanted: Size, like: Solved, spent: float) -> bool:
+        growth = wanted.steps / like.size.steps * 2 ** (wanted.detail - like.size.detail)
+        within = spent + self.overhead * growth * like.work <= self.max_work
+        return within and 4 * wanted.steps <= MAX_TIME_STEPS
+
+    def _diverged(self, report: Report, best: Report) -> bool:
+        return not report.value_error <= self.divergence * best.value_error
+
+    def _setbacks(self, rounds: Sequence[Solved]) -> int:
+        """Rounds since the best one that diverged, or did no better than the one before."""
+        if not any(done.report for done in rounds):
+            return 0
+        n, best = self.best(rounds)
+        reports = [done.report for done in rounds[n:] if done.report]
+        return sum(
+            self._diverged(b, best) or b.value_error >= a.value_error for a, b in pairwise(reports)
+        )
+
+    def _refined(self, report: Report, size: Size) -> Size:
+        assert self.accuracy and report.error_parts
+        goal, parts = self.accuracy * report.size, report.error_parts
+        if report.value_error <= goal and report.settled:
+            return size
+        small, can = self.share * goal, size.detail < self.max_detail
+        if not self.free_steps:
+            # No fit helps while the time step alone misses the goal, and is the largest error.
+            fixed = parts.time_step if parts.time_step > goal else small
+            return Size(
+                size.steps, size.detail + (can and not max(parts.fit, parts.sampling) <= fixed)
+            )
+        # Shorter steps also make labels and residuals less noisy, so they serve where nothing else
+        # can.
+        noisy = max(parts.time_step, parts.sampling)
+        finer_fit = can and not parts.fit <= max(small, noisy / 10)
+        return Size(
+            size.steps * (1 + (not finer_fit or not noisy <= small)), size.detail + finer_fit
+        )
+
+    def _finer_fit(self, rounds: Sequence[Solved]) -> Size:
+        (size, _, report), earlier = rounds[-1], rounds[:-1]
+        assert report and report.error_parts
+        before = self.best(earlier)[1].error_parts if earlier else None
+        fit, time = report.error_parts.fit, report.error_parts.time_step
+        gains = before is None or fit < self.fit_gain * before.fit
+        finer = gains and fit > max(self.fit_goal * report.size, time)
+        return Size(size.steps, size.detail + (finer and size.detail < self.max_detail))

@@ -1,0 +1,158 @@
+"""A planner's problem or a PDE, by policy iteration and the semi-Lagrangian scheme."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+from meanfield_cli.approx.sizes import CLOUD_SIZE
+from meanfield_cli.approx.snapshot import Terminal
+from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.core.deadline import expired
+from meanfield_cli.dynamics.steering import linearise
+from meanfield_cli.engine.iteration import (
+    FIRST_STEPS,
+    MOST_STEPS,
+    NOISY_LOSS,
+    SETTLED,
+    Iterate,
+    PolicyIteration,
+)
+from meanfield_cli.engine.journal import Journal
+from meanfield_cli.engine.policies import FORWARD, LAW_PARTICLES, Greedy, Policy, law_distance
+from meanfield_cli.errors import InputError
+from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.methods.base import Method, Pass, most_iterations
+from meanfield_cli.methods.basins import basins, some_may_leave, with_more_noise
+from meanfield_cli.methods.controller import Size
+from meanfield_cli.methods.passes import improved, trial
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.schemes.stability import stiffness
+from meanfield_cli.schemes.time_grid import TimeGrid
+from meanfield_cli.settings import Net, Settings
+
+# A law that still moves after so many passes lies in a flat valley, where it matters little.
+MOST_PASSES = 10
+# A stiffer step is stable, but its law is a caricature. Stiffness is dt times the rate H pulls at.
+STIFFNESS = 1.0
+# The share of its cost by which a control may exceed its networks' value. In policy iteration the
+# law is still leaving the clouds that it was trained on, so only a wild value counts.
+MAIN_SLACK, ITERATION_SLACK = 0.02, 0.8
+# Passes that fit their labels this well show that the least detail is enough.
+PLAIN_LOSS = 1e-4
+# Factors on the noise. Each law lies within the training clouds of the one before, and need not
+# settle.
+NOISE_FACTORS, NOISY_PASSES = (4.0, 2.5, 1.6), 4
+
+
+class Planner(Method):
+    def start(self, journal: Journal) -> tuple[Iterate, Size]:
+        iterate = self.policy_iteration(journal)
+        plain = iterate.loss < PLAIN_LOSS and not self.grid.traits.few_directions
+        return iterate, Size(
+            self.first_steps(iterate), int(self.settings.net.has_splines and not plain)
+        )
+
+    def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
+        settings, grid = self.settings_at(size), self.grid.with_steps(size.steps)
+        small = grid.with_particles(CLOUD_SIZE[size.detail]) if settings.net.has_splines else grid
+        steps, after = improved(
+            small, settings, size.detail, iterate, MAIN_SLACK, self.rng, journal.stage("solve")
+        )
+        return Pass(Timeline(grid.problem, grid.times, steps), settings, size.detail, after)
+
+    def policy_iteration(self, journal: Journal) -> Iterate:
+        """From the control that is greedy for G, and from any other start that may end cheaper."""
+        if not self.grid.traits.steerable or not most_iterations(self.settings):
+            return Iterate()
+        grid = self.grid.with_particles(CLOUD_SIZE[0]) if self._rough.net.has_splines else self.grid
+        iteration, terminal = self._iteration(grid, journal), Terminal(grid.problem)
+        start = FORWARD if grid.problem.fully_nonlinear else Greedy(lambda t: terminal)
+        iterate = iteration.run(Iterate(start, steps=min(FIRST_STEPS, iteration.finest)), 2)
+        if self._steps_needed(grid, iterate) <= iterate.steps:
+            iterate = iteration.run(iterate, MOST_PASSES)
+        if iterate.loss < math.inf and iteration.limit == math.inf and not expired():
+            iterate = self._multistart(grid.with_steps(iterate.steps), iteration, iterate)
+        steps = min(self._steps_needed(grid, iterate), iteration.finest)
+        if steps <= iterate.steps:
+            return iterate
+        return iteration.run(replace(iterate, steps=steps, movement=math.inf), MOST_PASSES)
+
+    @property
+    def _rough(self) -> Settings:
+        """Whatever network the main pass has, splines find the way fastest."""
+        net = self.settings.net
+        own = net.has_splines or net.pooling_kind.extremal
+        return self.settings if own else replace(self.settings, net=Net(basis="splines"))
+
+    def _iteration(self, grid: TimeGrid, journal: Journal) -> PolicyIteration:
+        def improve(iterate: Iterate, stage: Journal) -> Iterate:
+            coarse = grid.with_steps(iterate.steps)
+            _, after = improved(coarse, self._rough, 0, iterate, ITERATION_SLACK, self.rng, stage)
+            if after.policy is iterate.policy:
+                return after
+            return replace(after, movement=self._distance(coarse, after.policy, iterate.policy))
+
+        finest = MOST_STEPS if self.free_steps else min(self.settings.N_T, MOST_STEPS)
+        return PolicyIteration(improve, journal, finest, most_iterations(self.settings))
+
+    def _distance(self, grid: TimeGrid, first: Policy, second: Policy) -> float:
+        return law_distance(grid, first, second, self.rng.child("distance"))
+
+    def _multistart(self, grid: TimeGrid, iteration: PolicyIteration, best: Iterate) -> Iterate:
+        """A start is given up when its law joins the best one, and wins only if surely cheaper."""
+        if not isinstance(grid.problem, ControlProblem) or grid.problem.fully_nonlinear:
+            return best
+
+        def cost(iterate: Iterate) -> Estimate:
+            return trial(
+                grid, iterate.policy, LAW_PARTICLES, self.rng, iteration.journal.meter
+            ).cost
+
+        def joins(iterate: Iterate) -> bool:
+            return self._distance(grid, iterate.policy, best.policy) < 2 * SETTLED
+
+        def starts() -> Iterator[Iterate]:
+            for policy in basins(grid, lowest.mean, self.rng):
+                yield Iterate(policy, best.policy)
+            if grid.problem.N > 1 and some_may_leave(grid, best.policy, lowest.mean, self.rng):
+                yield self._annealed(grid, iteration.journal)
+
+        lowest = cost(best)
+        for start in starts():
+            rival = iteration.run(replace(start, steps=grid.steps), MOST_PASSES, until=joins)
+            if rival.loss < math.inf and not joins(rival):
+                gap = (found := cost(rival)) - lowest
+                best, lowest = (rival, found) if gap.mean + gap.ci95 < 0 else (best, lowest)
+        return best
+
+    def _annealed(self, grid: TimeGrid, journal: Journal) -> Iterate:
+        """A start that may split the cloud. More noise spreads it over many basins and flattens the
+        ridges between them; as the noise falls, each basin keeps the share that pays.
+        """
+        iterate = Iterate()
+        for factor in NOISE_FACTORS:
+            noisy = grid.with_problem(with_more_noise(grid.problem, factor))
+            iteration = self._iteration(noisy, journal.variant(f"with {factor:g} x noise"))
+            # So much noise may carry a cloud out of the model's domain, through no fault of the
+            # model.
+            with suppress(InputError):
+                iterate = iteration.run(iterate, NOISY_PASSES)
+            iterate = Iterate(iterate.policy, iterate.before)
+        return iterate
+
+    def _steps_needed(self, grid: TimeGrid, iterate: Iterate) -> int:
+        """For a pass whose law is not a caricature."""
+        grid, middle, policy = grid.with_steps(iterate.steps), iterate.steps // 2, iterate.policy
+        if not isinstance(policy, Greedy) or iterate.loss == math.inf or not middle:
+            return MOST_STEPS
+        rng, t = self.rng.child("stiffness"), grid.times[middle]
+        x = grid.problem.sample_initial(rng, max(LAW_PARTICLES // grid.problem.N, 32))
+        x, interval = (
+            policy.follow(grid, x, rng)[middle],
+            grid.interval(middle - 1, policy.values(t)),
+        )
+        growth = 2 * interval.dt * float(linearise(grid.problem, policy.values(t), t, x).rate.max())
+        pull = max(stiffness(interval, x, rng), growth)
+        excess = max(pull / STIFFNESS if math.isfinite(pull) else 4, 1)
+        return iterate.steps * 2 ** max(math.ceil(math.log2(excess)), iterate.loss > NOISY_LOSS)

@@ -1,0 +1,82 @@
+"""A problem on a grid in time: what every pass, backward or forward, runs over."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+from meanfield_cli.approx.obstacle import with_obstacle
+from meanfield_cli.approx.snapshot import Snapshot, Terminal
+from meanfield_cli.approx.timeline import spaced
+from meanfield_cli.checks.knots import divided
+from meanfield_cli.checks.resized import resized
+from meanfield_cli.checks.traits import Traits
+from meanfield_cli.dynamics.step import Dynamics
+from meanfield_cli.model.base import Problem
+from meanfield_cli.schemes.interval import Interval
+
+# Points for each label, over all the steps and at least: a short step has little noise.
+LABEL_POINTS, LEAST_POINTS = 288, 16
+# Small clouds are cheap, and get as many as make this many draws.
+LABEL_DRAWS = 24_000
+# What a cloud costs beside its particles, in particles.
+CLOUD_DRAWS = 12
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """See `spaced` for `grading`. With `knots`, their gaps have equally many steps."""
+
+    dynamics: Dynamics
+    traits: Traits
+    steps: int
+    grading: float | None = None
+    knots: tuple[float, ...] = ()
+
+    @property
+    def problem(self) -> Problem:
+        return self.dynamics.problem
+
+    @cached_property
+    def times(self) -> list[float]:
+        gaps = len(self.knots) - 1
+        if gaps > 0 and self.steps % gaps == 0:
+            return divided(self.knots, [self.steps // gaps] * gaps)
+        return spaced(self.problem, self.steps, self.grading)
+
+    def with_steps(self, steps: int) -> Self:
+        return replace(self, steps=steps)
+
+    def with_problem(self, problem: Problem) -> Self:
+        if problem is self.problem:
+            return self
+        return replace(self, dynamics=Dynamics.of(problem, self.dynamics.rng.child(problem.N)))
+
+    def with_particles(self, most: int) -> Self:
+        """The same model with fewer particles, if it is mean-field and allows it."""
+        return self.with_problem(resized(self.problem, most, self.dynamics.rng.child("resized")))
+
+    def interval(self, k: int, ahead: Snapshot | None) -> Interval:
+        """The k-th interval; `ahead` is None for the last, which ends on G."""
+        problem, traits, (t, later) = self.problem, self.traits, self.times[k : k + 2]
+        end, draws = ahead or Terminal(problem), 0
+        if problem.has_stopping:
+            end = with_obstacle(problem, later, end)
+            cheap = 0 if traits.steerable else LABEL_DRAWS // (problem.N + CLOUD_DRAWS)
+            draws = 4 * (max(max(LABEL_POINTS, cheap) // self.steps, LEAST_POINTS) // 4)
+        return Interval(
+            self.dynamics,
+            t,
+            later - t,
+            end,
+            steerable=traits.steerable,
+            jumps=traits.jumps and ahead is None,
+            payoff_jumps=traits.payoff_jumps and problem.may_stop(later),
+            collective=traits.reach < 0.2,
+            few_directions=traits.few_directions and not traits.rough and not draws,
+            draws=draws,
+        )
+
+    def interval_in(self, steps: Sequence[Snapshot], k: int) -> Interval:
+        """The k-th interval of a solution."""
+        return self.interval(k, steps[k + 1] if k + 1 < len(steps) else None)
