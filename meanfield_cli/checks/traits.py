@@ -1,5 +1,6 @@
 """Facts about a problem that are measured, so that its author need not declare them."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -23,6 +24,10 @@ PROBE_STEPS = 16
 SEGMENT_PIECES = 32
 # In a cloud of fewer particles than this, their noise does not average out.
 CROWD = 30
+# A payoff is rare on a smaller share of the paths than this.
+RARELY = 0.02
+# The traits that are numbers, and the most that each may be.
+NUMBERS = {"reach": 1.0, "rare_payoff": math.inf}
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,8 @@ class Traits:
     of a few collective directions, and not a mean over many particles. `uneven_growth`: errors
     grow much faster along some paths than along others. `running_jumps`: a running cost, the
     generator or the drift jumps in x. `control_jumps`: one does so in the control.
-    `payoff_jumps`: the payoff for stopping jumps in x.
+    `payoff_jumps`: the payoff for stopping jumps in x. `rare_payoff`: the size of a PDE's G where
+    it is not zero, if it seldom is; or else 0.
     """
 
     logarithmic: bool
@@ -49,6 +55,11 @@ class Traits:
     running_jumps: bool = False
     control_jumps: bool = False
     payoff_jumps: bool = False
+    rare_payoff: float = 0.0
+
+    def fewest_paths(self, error: float) -> float:
+        """A payoff that so many paths all miss is worth less than `error`, with 95% confidence."""
+        return 3 * self.rare_payoff / error if self.rare_payoff and error else 0.0
 
     @property
     def rough(self) -> bool:
@@ -61,8 +72,8 @@ def declared(problem: Problem) -> dict[str, Any]:
     told, names = problem.traits, [field.name for field in fields(Traits)]
     require(isinstance(told, dict), f'traits must be a dict, as {{"jumps": True}}, not {told!r}')
     return {
-        one_of("trait", name, names): real("traits['reach']", value, least=0, most=1)
-        if name == "reach"
+        one_of("trait", name, names): real(f"traits['{name}']", value, least=0, most=NUMBERS[name])
+        if name in NUMBERS
         else flag(f"traits['{name}']", value)
         for name, value in told.items()
     }
@@ -89,6 +100,7 @@ def measure(dynamics: Dynamics, rng: Rng) -> Traits:
         linear=_linear(problem, x, rng.child("linear")),
         few_directions=_few_directions(dynamics, x, dt, rng.child("directions")),
         uneven_growth=_uneven_growth(problem, x),
+        rare_payoff=_rare_payoff(problem, frame, x),
     )
     return replace(measured, **told)
 
@@ -118,6 +130,18 @@ def _uneven_growth(problem: Problem, x: Tensor) -> bool:
         return False
     rates = (linearise(problem, Terminal(problem), t, x).rate for t in problem.probing_times(5))
     return any(problem.horizon * (rate.max() - rate.min()) > 1 for rate in rates)
+
+
+def _rare_payoff(problem: Problem, frame: Frame, x: Tensor) -> float:
+    """Clouds are stretched until some of them pay."""
+    if isinstance(problem, ControlProblem):
+        return 0.0
+    for stretch in (1, 1.5, 2, 3):
+        wide = problem.with_types_of(frame.inverse(stretch * frame(x)), x)
+        payoffs = Terminal(problem).value(x if stretch == 1 else wide).nan_to_num(0, 0, 0).abs()
+        if (paying := int(payoffs.count_nonzero())) >= RARELY * len(x):
+            return 0.0 if stretch == 1 else float(payoffs.sum()) / paying
+    return 0.0
 
 
 def _linear(problem: Problem, x: Tensor, rng: Rng) -> bool:

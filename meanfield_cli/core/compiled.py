@@ -14,7 +14,7 @@ LOCK_SECONDS = 120
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """As `njit`, with numba's cache if a folder for it can be written, and a lock on that folder."""
+    """As `njit`, with a lock on numba's cache, or with no cache if no folder can be written."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:

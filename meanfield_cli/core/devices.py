@@ -90,7 +90,7 @@ def require_dtype(device: torch.device, dtype: torch.dtype, advice: str) -> None
 
 
 def placement(device: str, dtype: str, double: bool = True) -> tuple[torch.device, torch.dtype]:
-    """Regressions, and so every solve's check, need `double` precision, whatever the networks hold."""
+    """Fits and checks need `double` precision, whatever the networks hold."""
     precision: torch.dtype = getattr(torch, dtype)
     place = resolve_device(device, precision)
     if double:

@@ -20,9 +20,6 @@ BEND = 0.3
 FREQUENCIES = (0.5, 3.0)
 # Of the logarithm of the density: it moves mass between modes, as no small move can.
 TILT = 0.8
-# This share of the particles goes this far, so that slopes are known between modes and in tails.
-STRAYS = 0.08
-STRAYING = 1.2
 
 
 # The same for the explicit schemes, whose few features see little but a mean and a spread.
@@ -56,11 +53,7 @@ def reshaped(frame: Frame, x: Tensor, strength: Tensor, rng: Rng, reweigh: bool)
     mean = u.mean(1, keepdim=True)
     shift, log_scale, bend, blur = strength * rng.uniform(4, batch, 1, d, low=-1)
     u = mean + SHIFT * shift + (LOG_SCALE * log_scale).exp() * (u - mean) + BEND * bend * wave(d)
-    spread = BLUR * blur
-    if reweigh:
-        strays = rng.uniform(batch, N, 1) < STRAYS * strength
-        spread = torch.where(strays, STRAYING * strength.sqrt(), spread)
-    return frame.inverse(u + spread * rng.normal(*x.shape))
+    return frame.inverse(u + BLUR * blur * rng.normal(*x.shape))
 
 
 def widened(frame: Frame, x: Tensor, reach: float, rng: Rng) -> Tensor:

@@ -15,7 +15,7 @@ from meanfield_cli.settings import Settings
 # A cloud at this share of full strength counts half, so that the fit is best on the law itself.
 NEAR = 0.4
 # Clouds that start at a point are moved by up to this many of their later standard deviations.
-NEIGHBOURHOOD = 2.5
+NEIGHBOURHOOD = 2.0
 # The share of players that explore. They go this many standard deviations of the law without
 # control; and at most, over d, so many of the controlled one.
 EXPLORERS, EXPLORED, FARTHEST = 0.015, 5.0, 14.0
@@ -66,7 +66,9 @@ class FlowSampler(Sampler):
         total = within + between
         widest = total.argmax(0, keepdim=True)
         tight = (1 - total.cummax(0).values / (LEAST_SPREAD**2 * total.amax(0) + 1e-30)).relu()
-        shifts, blurs = ((tight * part.gather(0, widest)).sqrt() for part in (between, within))
+        # Clouds that start beside the point stay beside the law, at all times.
+        shifts = (tight[0] * between.gather(0, widest)).sqrt()
+        blurs = (tight * within.gather(0, widest)).sqrt()
         return NEIGHBOURHOOD * shifts + SHIFT * blurs, blurs
 
     def clouds(self, k: int, rng: Rng) -> Tensor:

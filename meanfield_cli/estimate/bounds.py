@@ -97,7 +97,12 @@ def bounds(grid: TimeGrid, timeline: Timeline, goal: float, draws: float, rng: R
     if problem.stops_any_time:
         noise = max(noise, WIDTH_SHARE * gap)
     most = max(int(affordable / points), PILOT_PATHS)
-    rows = sample_until(sampler(points), min(FEWEST_PATHS, most), most, noise)
+    rows = sample_until(
+        sampler(points),
+        int(min(max(FEWEST_PATHS, grid.traits.fewest_paths(goal)), most)),
+        most,
+        noise,
+    )
     work = len(rows) * points * each // DRAWS_PER_STEP
     return Bounds(Estimate.of(rows[:, 0]), Estimate.of(rows[:, 1]), work)
 

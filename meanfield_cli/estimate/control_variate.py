@@ -7,6 +7,7 @@ mean needs no network, and can be had from far more samples.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,8 +27,13 @@ PAYOFFS_PER_STEP = 80
 MAX_STEERING = 0.2
 
 
-def _paths(grid: TimeGrid, order: int, steps: Sequence[Snapshot], rng: Rng, paths: int) -> Tensor:
-    """Columns: G at the end of the unsteered path, how far steering moved it, each U_k's error."""
+def _paths(
+    grid: TimeGrid, order: int, steps: Sequence[Snapshot], rng: Rng, bonus: float, paths: int
+) -> Tensor:
+    """Columns: G at the end of the unsteered path, how far steering moved it, each U_k's error.
+
+    Every other path is paid a `bonus` with G, which shows the slope in a G that is seldom paid.
+    """
     problem, dynamics, times, tangents = grid.problem, grid.dynamics, grid.times, []
 
     def velocity(snapshot: Snapshot, t: float, x: Tensor) -> Tensor:
@@ -44,7 +50,8 @@ def _paths(grid: TimeGrid, order: int, steps: Sequence[Snapshot], rng: Rng, path
         times, problem.sample_initial(rng, paths).expand(2, -1, -1, -1), step
     )
     velocity(Terminal(problem), problem.T, x)
-    y, errors = tangents[-1][0], list[Tensor]()
+    paid = bonus * (torch.arange(paths, device=x.device) % 2).to(x)
+    y, errors = tangents[-1][0] + paid, list[Tensor]()
     for k in reversed(range(len(steps))):
         (value, source, rate), (_, later_source, later_rate) = tangents[k : k + 2]
         dt = times[k + 1] - times[k]
@@ -54,7 +61,7 @@ def _paths(grid: TimeGrid, order: int, steps: Sequence[Snapshot], rng: Rng, path
         errors.append(y - value)
     frame = Frame.around(unsteered, grid.traits.logarithmic)
     moved = (frame(x) - frame(unsteered)).square().mean((1, 2)).sqrt()
-    return torch.stack([problem.terminal(unsteered), moved, *reversed(errors)], 1)
+    return torch.stack([problem.terminal(unsteered) + paid, moved, *reversed(errors)], 1)
 
 
 class ControlVariate:
@@ -71,8 +78,11 @@ class ControlVariate:
     ) -> None:
         self.payoff, self.steps = payoff, len(steps)
         self.size = clouds_per_chunk(grid.problem.N, rng.device, steps[0].cost)
-        self._draw = in_batches(lambda count: _paths(grid, order, steps, rng, count), self.size)
-        self._first = self._draw(max(paths // 8, 32))
+        self._draw, first = (
+            in_batches(partial(_paths, grid, order, steps, rng, bonus), self.size)
+            for bonus in (0.0, grid.traits.rare_payoff)
+        )
+        self._first = first(max(paths // 8, 32))
         centred = self._first[:, 0] - self._first[:, 0].mean()
         self.slopes = centred @ self._first[:, 2:] / centred.square().sum().clamp_min(1e-300)
         self.slope = float(self.slopes[0])

@@ -6,6 +6,7 @@ For a control problem and the semi-Lagrangian rule, U_0 plus that sum is exactly
 control that the networks give.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -150,22 +151,25 @@ class Sweep:
     def sharpen(self, particles: int, goal: float, reserve: int = 0) -> Errors:
         """Sample until the standard error is `goal`, or `particles` have crossed the horizon.
 
-        With a control variate it takes up to `reserve` if that may do: no finer grid makes G less
-        noisy.
+        With a control variate it takes up to `reserve`: no finer grid makes G less noisy.
         """
-        if not self.errors.first.ci95 / 2 > goal and not self.explicit:
-            return self.errors
+        traits = self.grid.traits
         most, attainable = max(self._rows(particles), len(self.sums)), self.attainable(particles)
-        unsuited = attainable > goal or (self.grid.traits.rough and not self.explicit)
+        # Paths that all miss a rare payoff look quiet.
+        fewest = int(min(traits.fewest_paths(4 * goal), most))
+        blind = not self.variate and len(self.sums) < fewest
+        if not (blind or self.explicit or self.errors.first.ci95 / 2 > goal):
+            return self.errors
+        unsuited = blind or attainable > goal or (traits.rough and not self.explicit)
         if unsuited and self._untried_variate:
-            tried = ControlVariate(
-                self.grid, self.scheme.kind.order, self.steps, self.rng, self.payoff, most
-            )
-            self.variate = tried if tried.beats(attainable, most) else None
-            self._untried_variate = False
+            order, self._untried_variate = self.scheme.kind.order, False
+            tried = ControlVariate(self.grid, order, self.steps, self.rng, self.payoff, most)
+            self.variate = tried if tried.beats(math.inf if blind else attainable, most) else None
         if self.variate:
             more = max(most, self._rows(reserve))
             self.variate.sharpen(more if self.variate.path_error(more) <= goal else most, goal)
         else:
+            if blind:
+                self.sums = torch.cat([self.sums, self.draw(fewest - len(self.sums))])
             self.sums = sample_until(self.draw, self.sums, most, goal)
         return self.errors

@@ -4,7 +4,6 @@ import math
 
 from torch import Tensor
 
-from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.snapshot import Terminal
 from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.checks.probes import Trajectory
@@ -13,16 +12,15 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
 
-# The share of a typical payoff, or of the cost of the nominal control, that counts as near zero.
+# The share of a rare payoff, or of the cost of the nominal control, that counts as near zero.
 NEAR_ZERO = 0.01
-# Factors on the spread of the final clouds, to find a payoff that no path reached.
-STRETCHES = (1, 2, 4)
 
 
 def zero_scale(grid: TimeGrid, settings: Settings, model: Timeline, path: Trajectory) -> float:
     """A value is near zero because gains and losses cancel, because a payoff is rare, or because
     the control removes all cost. So this is the largest of: the smaller of the mean gains and the
-    mean losses along the solved `path`; and 1% of a payoff that is not zero, or of that cost.
+    mean losses along the solved `path`; and 1% of a rare payoff, or of the cost of the nominal
+    control.
     """
     if settings.absolute_accuracy is not None:
         return settings.absolute_accuracy / settings.tolerance
@@ -42,15 +40,10 @@ def zero_scale(grid: TimeGrid, settings: Settings, model: Timeline, path: Trajec
     final = (
         problem.terminal_cost if isinstance(problem, ControlProblem) else Terminal(problem).value
     )
-    frame = Frame.around(last, grid.traits.logarithmic)
-    for stretch in STRETCHES:
-        payoffs = discount * final(
-            problem.with_types_of(frame.inverse(stretch * frame(last)), last)
-        ).view(len(last), -1)
-        costs += [payoffs] * (stretch == 1)
-        if payoffs.any():
-            break
-    typical = payoffs.abs().sum() / payoffs.count_nonzero().clamp_min(1)
+    costs.append(discount * final(last).view(len(last), -1))
     gains, losses = (sum((sign * cost).relu().mean() for cost in costs) for sign in (-1, 1))
-    scale = max(min(float(gains), float(losses)), NEAR_ZERO * float(typical + idle))
+    scale = max(
+        min(float(gains), float(losses)),
+        NEAR_ZERO * float(grid.traits.rare_payoff * discount.mean() + idle),
+    )
     return scale if math.isfinite(scale) else 0.0

@@ -37,6 +37,8 @@ class Controller:
     # There are three causes of error, so one is refined if it takes more than this share of the
     # goal.
     share: float = 0.3
+    # Estimators sample until the noise has about half of the goal, so only more than that counts.
+    noise_share: float = 0.6
     # Without `accuracy`, the fit is refined while it costs this share of the value...
     fit_goal: float = 2e-3
     # ...and each refinement leaves less than this share of that cost.
@@ -116,11 +118,9 @@ class Controller:
             )
         # Shorter steps also make labels and residuals less noisy, so they serve where nothing else
         # can.
-        noisy = max(parts.time_step, parts.sampling)
-        finer_fit = can and not parts.fit <= max(small, noisy / 10)
-        return Size(
-            size.steps * (1 + (not finer_fit or not noisy <= small)), size.detail + finer_fit
-        )
+        coarse = not (parts.time_step <= small and parts.sampling <= self.noise_share * goal)
+        finer_fit = can and not parts.fit <= max(small, parts.time_step / 10, parts.sampling / 10)
+        return Size(size.steps * (1 + (coarse or not finer_fit)), size.detail + finer_fit)
 
     def _finer_fit(self, rounds: Sequence[Solved]) -> Size:
         (size, _, report), earlier = rounds[-1], rounds[:-1]

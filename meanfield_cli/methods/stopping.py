@@ -25,7 +25,7 @@ from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
 
 # The steps of a grid that nobody typed: where steps are exact, where not, and for `any`.
-EXACT_STEPS, INEXACT_STEPS, CONTINUOUS_STEPS = 8, 24, 96
+EXACT_STEPS, INEXACT_STEPS, CONTINUOUS_STEPS = 8, 16, 96
 # The share of the gap to continuous exercise that its extrapolation may miss.
 GAP_DOUBT = 0.1
 # Without `accuracy`, the bounds aim at this relative error.
@@ -99,7 +99,7 @@ class Stopping(Method):
                 Estimate(upper.mean + gap + time, noise),
             )
         elif not self.exact:
-            time = abs(value.mean - coarser(2).middle.mean)
+            time = abs(lower.mean - coarser(2).lower.mean)
             lower, upper = (Estimate(side.mean, side.ci95 + time) for side in (lower, upper))
         parts, linear = ErrorParts(time, fit, value.ci95), self.grid.traits.linear
         first = with_obstacle(problem, problem.t0, made.timeline.steps[0])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,6 +41,13 @@ class SplineBasis:
             first, second = zip(*self.products, strict=True)
             parts.append(((u - 0.5).mT @ (u - 0.5))[:, first, second])
         return (torch.cat(parts, 1) if len(parts) > 1 else parts[0]) / u.shape[1]
+
+    def pooled(self, u: Tensor, tables: Tensor) -> Tensor:
+        """`means(u) @ tables`. A cloud of few particles meets few splines, and reads only those."""
+        alive = u.shape[1] * len(self.groups) * 4 ** len(self.groups[0])
+        return (
+            _FewPooled.apply(u, self, tables) if 4 * alive < self.size else self.means(u) @ tables
+        )
 
     def slopes(self, u: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """For each coordinate, a sparse matrix of the functions' slopes at the particles.
@@ -119,3 +127,20 @@ class SplineBasis:
             mixed = tables[:, None, -len(self.products) :]
             blocks[..., rows + columns, columns + rows] += mixed.repeat(1, 1, 2)
         return blocks
+
+
+class _FewPooled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, u: Tensor, basis: SplineBasis, tables: Tensor) -> Tensor:
+        ctx.save_for_backward(u, tables)
+        ctx.basis = basis
+        return basis.functions(u, tables).mean(1)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        u, tables = ctx.saved_tensors
+        if torch.is_grad_enabled():  # for a higher derivative
+            (by_u,) = torch.autograd.grad(ctx.basis.means(u) @ tables, u, grad, create_graph=True)
+            return by_u, None, None
+        slopes = ctx.basis.gradients(u, tables)
+        return (slopes * grad[:, None, None]).sum(-1) / u.shape[1], None, None

@@ -133,19 +133,21 @@ class SplineSet(SplineNetwork):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.of_means(self.basis.means(self.unit(x)))
+        return self.with_moments(x)[0]
 
-    def of_means(self, p: Tensor) -> Tensor:
-        return self.level + p @ self.own + self.head(self.moments(p))
+    def with_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """U, and q, which is zero for the mean training cloud."""
+        pooled = self.basis.pooled(self.unit(x), torch.cat([self.own[:, None], self.smooth], 1))
+        q = pooled[:, 1:] - self.origin
+        return self.level + pooled[:, 0] + self.head(q), q
 
-    def moments(self, p: Tensor) -> Tensor:
-        """q, which is zero for the mean training cloud."""
-        return p @ self.smooth - self.origin
+    def moments(self, u: Tensor) -> Tensor:
+        return self.basis.pooled(u, self.smooth) - self.origin
 
     @torch.enable_grad()
     def _tables(self, x: Tensor) -> Tensor:
         """[batch, M]: the derivative of U in each cloud's p."""
-        q = tracked(self.moments(self.basis.means(self.unit(x.detach()))))
+        q = tracked(self.moments(self.unit(x.detach())))
         return self.own + derivative(self.head(q), q, graph=False) @ self.smooth.T
 
     @torch.enable_grad()
@@ -163,7 +165,7 @@ class SplineSet(SplineNetwork):
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """The own curvature, plus Dq(x_i)' D2head Dq(x_i), which is smaller by a factor N."""
         u = self.unit(x.detach())
-        q = self.moments(self.basis.means(u))
+        q = self.moments(u)
         copies = tracked(q[:, None].expand(-1, q.shape[1], -1))
         first = derivative(self.head(copies), copies)
         second = derivative(first.diagonal(dim1=1, dim2=2), copies, graph=False)

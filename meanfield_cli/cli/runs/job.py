@@ -98,8 +98,8 @@ def execute(
             folder.write_result({"status": "running", "value": None})
             (folder.path / "error.log").unlink(missing_ok=True)
             with plain_warnings() as notes:
-                finished = _compute(folder, listen, seen, threads, seat) | {"notes": notes}
-            finished["seconds"] += clock.earlier
+                finished = _compute(folder, listen, seen, threads, seat)
+            finished |= {"notes": notes, "seconds": clock.earlier + finished["seconds"]}
             folder.write_losses(list(seen.values()))
             folder.write_result(finished)
             result = finished

@@ -72,7 +72,7 @@ def slurm(*words: str) -> str:
 
 
 def clusters_of(folder: Path) -> list[str]:
-    """The option that names the clusters which took the scripts in `folder`, if `sbatch` named any."""
+    """The option for the clusters that took the scripts in `folder`, if `sbatch` named any."""
     names = {read_json(path).get("cluster") for path in folder.glob("array-*.json")} - {None, ""}
     return [f"--clusters={','.join(sorted(map(str, names)))}"] if names else []
 
