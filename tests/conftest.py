@@ -4,14 +4,10 @@ import shutil
 import pytest
 import torch
 from hypothesis import settings
-from support import GLANCE, Workspace
+from support import Workspace
 
-from meanfield_cli import Estimate
 from meanfield_cli.cli.process import keep_freed_memory, tune_interpreter
 from meanfield_cli.cli.tracking.store import Store, quiet_mlflow
-from meanfield_cli.estimate import audit
-from meanfield_cli.estimate.regret import Regret
-from meanfield_cli.methods import game as games
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -27,28 +23,7 @@ for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "PYTHONDONTWRITEBY
 
 def pytest_collection_modifyitems(items):
     """Quick tests go last, so that no worker is left alone with a long one."""
-    quick = ("test_clouds_file", "test_config", "test_networks", "test_references", "test_training")
-    items.sort(key=lambda item: item.path.stem in quick)
-
-
-@pytest.fixture(autouse=True)
-def no_error_bound_at_a_glance(monkeypatch):
-    """It would take half of the time of the tests that do not read it."""
-
-    def skip(owner, name, answer):
-        whole = getattr(owner, name)
-
-        def unless_glancing(first, *rest):
-            glancing = getattr(first, "context", first).settings.check is GLANCE
-            return answer if glancing else whole(first, *rest)
-
-        monkeypatch.setattr(owner, name, unless_glancing)
-
-    skip(audit, "regret", Regret(Estimate(0.0, 0.0), 0.0, 0.0))
-    skip(audit.Audit, "time_error", 0.0)
-    skip(assess, "_too_coarse", False)
-    skip(assess, "_sharpen", None)
-    skip(games, "exploitability_of", Estimate(0.0, 0.0))
+    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
 
 
 @pytest.fixture(scope="session")

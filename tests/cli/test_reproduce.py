@@ -5,12 +5,12 @@ import pytest
 from matplotlib.image import imread
 from support import BRIEF
 
-from meanfield_cli import solver
 from meanfield_cli.cli.config.catalogue import builtin_choices
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.reproduce.figures import FIGURES
 from meanfield_cli.cli.reproduce.tables import Run, compare
 from meanfield_cli.io.blueprint import flattened
+from meanfield_cli.methods import choice
 from meanfield_cli.problems.systemic import Systemic
 
 
@@ -77,6 +77,6 @@ def test_tables_and_figures_list_themselves(bare):
 
 @pytest.mark.parametrize("name", FIGURES)
 def test_every_figure_is_drawn(bare, name, monkeypatch):
-    monkeypatch.setattr(solver, "_measure_against_backward", lambda context, report: None)
+    monkeypatch.setattr(choice, "_compared_with_backward", lambda outcome, *others: outcome)
     bare.ok("figure", name, "N=20", "N_T=3", "scheme.iterations=2", *BRIEF)
     assert imread(bare.path / f"outputs/figures/{name}.png").std() > 0.05

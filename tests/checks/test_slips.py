@@ -29,7 +29,6 @@ from meanfield_cli import (
 from meanfield_cli.checks.jumps import with_jump_slopes
 from meanfield_cli.checks.slopes import check_slopes
 from meanfield_cli.engine.survey import surveyed
-from meanfield_cli.events import NoCheckpoints, ignore
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.different_rates import DifferentRates
 from meanfield_cli.problems.mean_variance import MeanVariance
@@ -71,7 +70,7 @@ def changed(base, **methods):
 
 def traits_of(problem):
     _, rng = preflight(problem, Settings())
-    return surveyed(problem, Settings(), rng, ignore, NoCheckpoints()).traits
+    return surveyed(problem, Settings(), rng).traits
 
 
 def through_numpy(function, x):
@@ -313,7 +312,7 @@ def test_a_running_cost_that_jumps(edge, target):
     )(N=100, std0=0.2)
     solution, grid = solve(problem, N_T=16, **QUICK), solve_on_grid(model)
     cloud, best = grid.halfway(100)
-    assert solution.report.traits["running_jumps"] and solution.problem is problem
+    assert solution.report.traits["running_jumps"] and solution.problem == problem
     assert solution.report.value == pytest.approx(grid.value, rel=0.05 if target is None else 0.005)
     assert relative(solution.control(0.5, cloud), best) < (0.15 if target is None else 0.02)
 

@@ -1,9 +1,10 @@
-"""What the released commit promised: its stored runs, its names and its paths."""
+"""What each release promised: its stored runs, its names and its paths."""
 
 import importlib
 import json
 import shutil
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,10 +14,13 @@ import meanfield_cli
 from meanfield_cli import ModelChanged, OutsideTrainedRange, load
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.io.blueprint import flattened
+from meanfield_cli.io.checkpoints import FileCheckpoints
 from meanfield_cli.io.run_folder import RunFolder
 
 STORED = ROOT / "tests/stored/release"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
+SECOND = ROOT / "tests/stored/release2"
+EXPECTED_SECOND = json.loads((SECOND / "expected.json").read_text())
 
 
 @pytest.fixture
@@ -25,11 +29,11 @@ def stored(work):
     return work
 
 
-def assert_evaluates_as_it_did(name, tolerance):
+def assert_evaluates_as_it_did(name, tolerance, expected=EXPECTED):
     with warnings.catch_warnings(action="error", category=ModelChanged):
         solution = load(name)
-    assert solution.report.value == pytest.approx(EXPECTED[name]["value"], rel=tolerance)
-    for method, t, cloud, result in EXPECTED[name]["calls"]:
+    assert solution.report.value == pytest.approx(expected[name]["value"], rel=tolerance)
+    for method, t, cloud, result in expected[name]["calls"]:
         with warnings.catch_warnings(action="ignore", category=OutsideTrainedRange):
             found = getattr(solution, method)(t, cloud)
         np.testing.assert_allclose(found, result, rtol=tolerance, atol=tolerance / 100)
@@ -64,12 +68,15 @@ def test_a_stored_run_warns_if_its_model_has_changed(stored):
         load("own")
 
 
-@pytest.mark.parametrize("name", ["second_order", "softmax", "global_policy", "deep_bsde"])
-def test_every_stored_key_can_still_be_typed_and_keeps_its_fingerprint(name):
-    run = RunFolder(STORED / name)
+def assert_keeps_its_fingerprint(run):
     words = [f"{group}={choice}" for group, choice in run.record()["choices"].items()]
     words += [f"{key}={json.dumps(value)}" for key, value in flattened(run.config()).items()]
     assert make_plan(words).jobs[0].fingerprint == run.record()["tags"]["fingerprint"]
+
+
+@pytest.mark.parametrize("name", ["second_order", "softmax", "global_policy", "deep_bsde"])
+def test_every_stored_key_can_still_be_typed_and_keeps_its_fingerprint(name):
+    assert_keeps_its_fingerprint(RunFolder(STORED / name))
 
 
 def test_exported_names_and_the_paths_of_classes():
@@ -84,3 +91,30 @@ def test_exported_names_and_the_paths_of_classes():
     pde.FullyNonlinearPDE pde.SemilinearPDE systemic.Systemic"""
     for module, name in (path.split(".") for path in paths.split()):
         assert getattr(importlib.import_module(f"meanfield_cli.problems.{module}"), name)
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED_SECOND if name != "stopped"])
+def test_a_run_of_the_second_release_evaluates_as_it_did(bare, name):
+    shutil.copytree(SECOND / name, name)
+    assert_evaluates_as_it_did(name, 1e-9, EXPECTED_SECOND)
+
+
+def test_a_run_that_the_second_release_stopped_in_its_second_round_resumes(work):
+    shutil.copytree(SECOND, work.path, dirs_exist_ok=True)
+    with mock.patch.object(FileCheckpoints, "save", autospec=True) as save:
+        work.ok("resume", "stopped")
+    assert "solve" not in {call.args[1] for call in save.call_args_list}
+    result, then = work.result("stopped"), EXPECTED_SECOND["stopped"]
+    assert abs(result["value"] - then["value"]) < result["value_error"] + then["value_error"]
+    assert set(work.result("semi_lagrangian")) <= set(result)
+
+
+@pytest.mark.parametrize("name", ["semi_lagrangian", "game", "bermudan", "american", "limit"])
+def test_a_config_of_the_second_release_keeps_its_fingerprint(name):
+    assert_keeps_its_fingerprint(RunFolder(SECOND / name))
+
+
+@pytest.mark.parametrize(("version", "start"), [(1, 0.0), (2, 1.0), (3, 1.0)])
+def test_each_format_opens(version, start):
+    solution = load(ROOT / f"tests/stored/format{version}")
+    assert solution.value(0, np.full(3, start)) == pytest.approx(solution.report.value, rel=1e-9)

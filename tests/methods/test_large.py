@@ -2,21 +2,23 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 from support import BRIEF
 
-from meanfield_cli import Check, ControlProblem, FastTraining, InputError, load, solve, solver
-from meanfield_cli.methods import large, rounds
+from meanfield_cli import Check, ControlProblem, FastTraining, InputError, load, solve
+from meanfield_cli.engine.journal import Journal
+from meanfield_cli.methods import choice, large
 from meanfield_cli.problems.hjb import HJB
 
 QUICK = {"N_T": 2, "train": FastTraining(clouds=16, pilots=1), "check": Check(steps=2)}
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def little_sampling(monkeypatch):
     monkeypatch.setattr(large, "SIZE_WORK", 20_000)
 
@@ -43,13 +45,13 @@ class Sized(ControlProblem):
 
 
 @pytest.mark.parametrize("N", [10_000, math.inf])
-def test_the_term_in_one_over_n_is_extrapolated(N):
+def test_the_term_in_one_over_n_is_extrapolated(N, little_sampling):
     report = solve(Sized(N=N), **QUICK).report
     assert report.value == pytest.approx(0.5 + 100 / N, rel=1e-3)
     assert report.raw_value is not None and report.error_parts.cloud_size < 1e-3
 
 
-def test_a_slower_term_is_counted_as_an_error():
+def test_a_slower_term_is_counted_as_an_error(little_sampling):
     report = solve(Sized(N=math.inf, share=10, power=0.5), **QUICK).report
     assert 0.01 < report.value - 0.5 < 2 * report.error_parts.cloud_size
     assert report.status == "suspect"
@@ -63,20 +65,20 @@ class Restless(Sized):
         return a[..., 0] ** 2 + 0.2 * (1e5 * x[..., 0]).sin().sign()
 
 
-def test_noise_in_the_extrapolation_gets_more_paths_within_max_work(monkeypatch):
-    def after_an_exact_round(context, outcome, problem):
-        outcome.report.value, outcome.report.value_error = 0.5, 0.0
-        return large.at_full_size(context, outcome, problem)
+def test_noise_in_the_extrapolation_gets_more_paths_within_max_work(monkeypatch, little_sampling):
+    def noise(max_work):
+        """What the extrapolation adds to the error of one and the same solve."""
+        method.settings = replace(method.settings, max_work=max_work)
+        accuracy = (outcome.report.value_error + 5e-4) / outcome.report.size
+        report = large.at_full_size(method, outcome, problem, accuracy, Journal()).report
+        assert abs(report.value - 0.5) < report.value_error
+        return report.error_parts.cloud_size
 
-    def report(max_work):
-        return solve(Restless(N=math.inf), **QUICK, accuracy=1e-3, max_work=max_work).report
-
-    monkeypatch.setattr(solver, "at_full_size", after_an_exact_round)
-    monkeypatch.setattr(rounds, "_affordable", lambda *_: False)
     monkeypatch.setattr(large, "LARGEST_MEASURED", 1024)
-    short, enough = report(0.01), report(5)
-    assert short.value_error > 5e-4
-    assert abs(enough.value - 0.5) < enough.value_error < 5e-4
+    with mock.patch.object(choice, "at_full_size", wraps=large.at_full_size) as extrapolation:
+        solve(Restless(N=math.inf), **QUICK, max_work=0.01)
+    method, outcome, problem, *_ = extrapolation.call_args.args
+    assert noise(5) < 5e-4 < noise(0.01)
 
 
 def test_only_a_mean_field_problem_has_a_limit():
@@ -84,7 +86,7 @@ def test_only_a_mean_field_problem_has_a_limit():
         solve(HJB(N=math.inf))
 
 
-def test_a_sweep_to_the_limit_opens_and_evaluates(work):
+def test_a_sweep_to_the_limit_opens_and_evaluates(work, little_sampling):
     work.ok("-m", "N=100000,inf", "N_T=3", *BRIEF, "hydra.sweep.dir=s")
     assert pd.read_csv("s/summary.csv")["N"].tolist() == [100_000, math.inf]
     assert load("s/0").simulate().shape == (4, 1, 100_000, 1)

@@ -22,15 +22,20 @@ from meanfield_cli import (
     FastTraining,
     InputError,
     Rng,
+    Scheme,
     load,
     solve,
 )
 from meanfield_cli.approx.players.fit import PlayerFit
+from meanfield_cli.approx.sizes import Sizes
 from meanfield_cli.approx.snapshot import Terminal
 from meanfield_cli.dynamics.step import Dynamics
+from meanfield_cli.engine.iteration import Iterate
+from meanfield_cli.engine.policies import Greedy
 from meanfield_cli.events import Step
 from meanfield_cli.io.checkpoints import FileCheckpoints
-from meanfield_cli.methods import game as rounds
+from meanfield_cli.io.display.terminal import rounded
+from meanfield_cli.methods import game
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.price_impact import PriceImpact
@@ -241,7 +246,7 @@ def test_a_starved_run_is_exploitable_and_says_what_to_change():
 
 
 def test_passes_that_do_not_settle_are_not_ok():
-    """All want to be ahead of the crowd. Without pilots, the law is still on its way."""
+    """All want to be ahead of the crowd. Without policy iteration, the law is still on its way."""
 
     class Race(games.Aversion):
         def terminal_cost(self, x):
@@ -304,7 +309,9 @@ def test_a_sweep_over_the_goal_and_its_runs(work):
     words = ["problem=price_impact", "N=20", "N_T=3", *BRIEF, "train.pilots=2"]
     out = work.ok("-m", *words, "goal=optimum,nash", "plots=true", "hydra.sweep.dir=s").out
     planner, game = (work.result(f"s/{n}") for n in (0, 1))
-    ratio = pd.read_csv("s/summary.csv")["nash_over_optimum"][1]
+    row = pd.read_csv("s/summary.csv").iloc[1]
+    ratio, error = row["nash_over_optimum"], row["nash_over_optimum_error"]
+    assert error > game["value_error"] / planner["value"] and f"{rounded(ratio, error)} ok" in out
     assert "nash_over_optimum" in out and ratio == pytest.approx(game["value"] / planner["value"])
     assert ratio > 1.02 and game["rel_error"] < 0.02 and planner["exploitability"] is None
     assert (work.path / "s/1/plots/law.png").exists() and not game["notes"]
@@ -356,10 +363,11 @@ class Wells(Walkers):
         )
 
 
-def test_scouts_lead_a_crowd_out_of_the_wrong_well(monkeypatch):
+def test_explorers_lead_a_crowd_out_of_the_wrong_well(monkeypatch):
     problem = Wells(N=64, sigma=0.3, std0=0.1, depth=0.5)
-    monkeypatch.setattr(rounds, "OUTRUN_LOSS", -1)
-    monkeypatch.setattr(rounds, "_planners_guide", lambda *_: lambda t: Terminal(Right(N=64)))
+    monkeypatch.setattr(game, "LOST_LOSS", -1)
+    astray = Iterate(Greedy(lambda t: Terminal(Right(N=64))))
+    monkeypatch.setattr(game.Game, "_planners_start", lambda *_: astray)
 
     class Right(Wells):
         def terminal_cost(self, x):
@@ -370,7 +378,13 @@ def test_scouts_lead_a_crowd_out_of_the_wrong_well(monkeypatch):
 
 
 def test_an_exploitability_that_could_not_be_measured_is_not_ok(monkeypatch):
-    monkeypatch.setattr(rounds, "exploitability_of", lambda *_: Estimate(0.0, 1e6))
+    monkeypatch.setattr(game, "exploitability", lambda *_: Estimate(0.0, 1e6))
     train, check = FastTraining(clouds=24, pilots=1), Check(particles=200, steps=2, tolerance=0.5)
     report = solve(Systemic(N=2), **QUICK | {"train": train, "check": check, "N_T": 8}).report
     assert report.value_error > 1e6 and report.status == "suspect"
+
+
+def test_the_exploitability_of_a_global_policy():
+    scheme = Scheme(name="global_policy", iterations=2)
+    solution = solve(PriceImpact(N=16), N_T=3, scheme=scheme, check=GLANCE, max_work=0.01)
+    assert solution.exploitability().mean > 0.01

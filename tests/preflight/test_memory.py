@@ -13,7 +13,7 @@ from meanfield_cli.checks.footprint import bytes_per_pair
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.core.values import Default
-from meanfield_cli.preflight import budget as room
+from meanfield_cli.preflight import budget, memory
 from meanfield_cli.preflight.budget import memory_budget
 from meanfield_cli.preflight.memory import memory_needed
 from meanfield_cli.problems.basket import Basket
@@ -37,7 +37,7 @@ class Graph(Walkers):
 
 
 def with_memory(total):
-    return mock.patch.object(room, "memory_available", return_value=total)
+    return mock.patch.object(budget, "memory_available", return_value=total)
 
 
 def test_a_models_own_pair_arrays_are_counted():
@@ -90,9 +90,26 @@ def test_there_is_no_fork_without_room_for_one():
 
 
 def test_refinement_stops_at_a_round_that_would_not_fit():
-    options = {"accuracy": 1e-6, "check": GLANCE, "train": FastTraining(clouds=16, pilots=0)}
+    options = {"accuracy": 1e-5, "check": GLANCE, "train": FastTraining(clouds=16, pilots=0)}
     problem = Systemic(N=40)
     first = memory_needed(problem, Settings(N_T=2, **options))
-    with with_memory(first), pytest.warns(UserWarning, match="would not fit in memory"):
+    with with_memory(first):
         report = solve(problem, Settings(N_T=Default(2), **options)).report
-    assert report.status == "suspect" and report.refinements < 3
+    assert "would not fit in memory" in report.warnings[0] and report.refinements < 3
+
+
+@pytest.mark.parametrize(
+    ("listing", "limit"),
+    [
+        ("0::/slurm/job_7/step_0/task_0", "slurm/job_7/memory.max"),
+        ("5:cpu:/\n4:memory:/slurm/job_7/step_0", "memory/slurm/job_7/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_jobs_own_cgroup_counts(tmp_path, monkeypatch, listing, limit):
+    (tmp_path / limit).parent.mkdir(parents=True)
+    (tmp_path / limit).write_text("123000000\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "cgroup").write_text(listing + "\n")
+    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "CGROUP_ROOT", tmp_path)
+    assert memory.memory_available() == 123e6

@@ -1,13 +1,16 @@
 """Work on the second core gives what one core gives, and leaves nothing behind."""
 
 import os
+import signal
 import sys
+import time
 import warnings
 
 import psutil
 import pytest
-from support import BRIEF, STOPPABLE, finish, wait_for, wait_for_checkpoint
+from support import BRIEF, STOPPABLE, TINY, finish, wait_for, wait_for_checkpoint
 
+from meanfield_cli.core import forks
 from meanfield_cli.core.devices import threads
 from meanfield_cli.core.forks import aside, forks_allowed
 
@@ -65,7 +68,7 @@ def test_two_cores_give_the_result_plots_and_record_of_one(work):
         assert len({len(history) for history in histories}) == 1, key
 
 
-def test_a_run_is_recorded_although_its_clerk_is_killed(work):
+def test_a_run_is_recorded_although_its_tracking_worker_is_killed(work):
     process = work.fork(*STOPPABLE, "hydra.run.dir=run")
     wait_for_checkpoint("run", process, step=7)
     psutil.Process(process.pid).children()[0].kill()
@@ -73,3 +76,52 @@ def test_a_run_is_recorded_although_its_clerk_is_killed(work):
     (run,) = work.runs()
     assert run.info.status == "FINISHED"
     assert run.data.metrics["value"] == work.result("run")["value"]
+
+
+def test_a_fork_that_gives_up_by_sigterm_goes_no_further():
+    def work():
+        if os.getpid() != parent:
+            signal.raise_signal(signal.SIGTERM)
+        return os.getpid()
+
+    parent = os.getpid()
+    with forks_allowed(True), aside(work) as result:
+        assert result() == parent
+
+
+def test_a_fork_that_hangs_is_ended_and_its_work_done_here(monkeypatch):
+    monkeypatch.setattr(forks, "PATIENCE", 0.5)
+    monkeypatch.setattr(forks, "PATIENCE_FACTOR", 0)
+    parent, before = os.getpid(), psutil.Process().children()
+    with forks_allowed(True), aside(lambda: os.getpid() == parent or time.sleep(600)) as result:
+        assert result() is True
+    assert psutil.Process().children() == before
+
+
+PARALLEL_MODEL = """
+import numba
+import numpy as np
+from meanfield_cli.problems.hjb import HJB
+
+@numba.njit(parallel=True)
+def table(t):
+    total = 0.0
+    for i in numba.prange(1024):
+        total += 1 / 1024 + 0 * t * np.sin(i)
+    return total
+
+class Tabled(HJB):
+    def volatility(self, t, x):
+        return table(float(t)) * super().volatility(t, x)
+"""
+
+
+def test_a_models_own_parallel_numba_code_gives_the_plain_models_numbers(work):
+    (work.path / "tabled.py").write_text(PARALLEL_MODEL)
+    (work.path / "tabled.yaml").write_text("_target_: tabled.Tabled")
+    words = [*TINY, "scheme=dbdp", "problem.x0=3", "problem.d=1"]
+    process = work.start("-cd", ".", *words, "problem=tabled", "hydra.run.dir=tabled")
+    work.ok(*words, "hydra.run.dir=plain")
+    assert finish(process).code == 0
+    for key in ("value", "value_error"):
+        assert work.result("tabled")[key] == pytest.approx(work.result("plain")[key], rel=1e-6)

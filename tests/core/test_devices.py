@@ -23,6 +23,7 @@ from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.schemes.base import scheme_named
 from meanfield_cli.schemes.interval import Interval
 
 
@@ -44,12 +45,12 @@ def test_labels_and_losses_never_leave_the_device(problem, net, derivative):
     pair = build_pair(Settings(net=net, derivative=derivative), Frame(x, problem.d), 5, rng)
     now = Trained(*pair, x[:2, 0], x[:2])
     interval, recorder = (
-        Interval(Dynamics(problem, problem.d, False, rng), 0.0, 0.1, now),
+        Interval(Dynamics(problem, x, rng), 0.0, 0.1, now),
         Recorder(now),
     )
     # An implicit step asks whether its iteration has settled, and so reads the device.
-    for scheme in (kind.load()() for kind in SCHEMES.values() if kind.backward and kind.explicit):
-        scheme.train(interval, x, rng, recorder)
+    for name in (name for name, kind in SCHEMES.items() if kind.backward and kind.explicit):
+        scheme_named(name).train(interval, x, rng, recorder)
     outputs = [printed_loss(interval, now, x, rng), *(t for pair in recorder.labels for t in pair)]
     assert len(outputs) > 4 and {tensor.device.type for tensor in outputs} == {"meta"}
 
@@ -128,3 +129,25 @@ def test_auto_solves_on_the_gpu():
     solution = solve(problem, N_T=8, **LIGHT)
     assert solution.model.span(0).is_cuda
     assert solution.report.value == pytest.approx(problem.recursion_value(8), rel=0.005)
+
+
+def test_a_gpu_that_pytorch_has_no_code_for_gets_the_build_that_has(monkeypatch):
+    cuda = {"is_available": True, "device_count": 1, "get_arch_list": ["sm_75", "sm_120"]}
+    cuda |= {"get_device_capability": (7, 0), "get_device_name": "Tesla V100"}
+    for name, answer in cuda.items():
+        monkeypatch.setattr(torch.cuda, name, mock.Mock(return_value=answer))
+    with pytest.warns(UnusedGpu, match="no code for the Tesla V100.*cu126"):
+        assert resolve_device("auto", torch.float64).type == "cpu"
+    with pytest.raises(InputError, match="cu126"):
+        resolve_device("cuda", torch.float64)
+
+
+def test_a_device_without_double_precision_is_refused_before_training(monkeypatch):
+    def zeros(*shape, device, dtype):
+        if dtype == torch.float64:
+            raise TypeError("Cannot convert a MPS Tensor to float64")
+
+    monkeypatch.setattr(torch, "zeros", zeros)
+    monkeypatch.setattr(torch, "mps", mock.Mock(device_count=lambda: 1))
+    with pytest.raises(InputError, match=r"mps does not support float64.*device=cpu"):
+        solve(Systemic(), device="mps", dtype="float32", listener=pytest.fail)

@@ -1,21 +1,17 @@
-"""A pass that its own networks mislead is noticed, and trained again with caution."""
-
-from unittest import mock
+"""A pass that its own networks mislead is noticed, and trained again with a penalty."""
 
 import pytest
 import torch
 from random_models import on_particles, random_model
 from support import GLANCE, Memory
 
-from meanfield_cli import Estimate, FastTraining, Rng, Settings, solve
+from meanfield_cli import FastTraining, Rng, Settings, solve
 from meanfield_cli.approx.base import Labels
 from meanfield_cli.approx.sizes import resolution
 from meanfield_cli.approx.snapshot import Trained
 from meanfield_cli.approx.splines.fit import fit_splines
 from meanfield_cli.approx.splines.penalised import Penalised
 from meanfield_cli.core.calculus import value_and_gradient
-from meanfield_cli.estimate import audit
-from meanfield_cli.estimate.regret import Regret, regret
 from meanfield_cli.events import Stage, Step
 from meanfield_cli.io.display.plots import _losses
 from meanfield_cli.problems.kuramoto import Kuramoto
@@ -28,21 +24,18 @@ QUICK = {
     "max_work": 0.01,
 }
 # Little noise, and final costs on synchrony and on a tail mean. The value is `solve_on_grid`'s,
-# which takes minutes. Without caution the solver's is four to ten times as much.
+# which takes minutes. Without a penalty the solver's is four to ten times as much.
 MISLEADING, RIGHT = random_model(3002)[1], 0.45815
-WILD = Regret(Estimate(-13.0, 0.2), -13.0, 0.0)
 
 
 @pytest.fixture(scope="module")
 def misled():
     saved = Memory()
-    with mock.patch.object(audit, "_regret", return_value=WILD) as challenge:
-        solution = solve(on_particles(MISLEADING, N=100), checkpoints=saved, **QUICK)
-    return solution, saved, challenge.call_args.args
+    return solve(on_particles(MISLEADING, N=100), checkpoints=saved, **QUICK), saved
 
 
-def test_false_valleys_are_left_and_a_cautious_pass_resumes_to_the_same_number(misled):
-    solution, saved, _ = misled
+def test_false_minima_are_left_and_a_penalised_pass_resumes_to_the_same_number(misled):
+    solution, saved = misled
     problem, report = solution.problem, solution.report
     assert report.value == pytest.approx(RIGHT, rel=0.15)
     assert report.raw_value == pytest.approx(RIGHT, rel=0.15)
@@ -58,14 +51,6 @@ def test_the_losses_of_the_pass_that_was_kept_are_plotted(misled):
     assert list(line.get_ydata()) == [step.loss for step in solution.model.steps]
 
 
-def test_a_misled_challenger_is_trained_again_and_then_sees_the_error(misled, monkeypatch):
-    """On these few steps the first challenger is sound, so its wild promise is planted."""
-    solution, _, (context, timeline) = misled
-    monkeypatch.setattr(audit, "regret", lambda c, t: regret(c, t) if c.charge else WILD)
-    saving = -audit._regret(context.with_steps(16), timeline).below
-    assert (solution.report.value - RIGHT) / 4 < saving < 0.1 * RIGHT
-
-
 def test_a_sound_pass_is_made_once():
     events = []
     solve(Kuramoto(N=50), scheme="semi_lagrangian", listener=events.append, **QUICK)
@@ -73,22 +58,22 @@ def test_a_sound_pass_is_made_once():
     assert "solve" in stages and not any("caution" in stage for stage in stages)
 
 
-def wary_fit(function):
+def penalty_of_a_fit(function):
     rng = Rng(0)
     x = 0.3 * rng.normal(120, 1, 1) + rng.uniform(120, 1, 1, low=0.7) * rng.normal(120, 100, 1)
     labels, sizes = Labels(*value_and_gradient(function, x)), resolution(Settings(), Systemic(), 0)
     U, loss = fit_splines(x, labels, torch.ones(len(x)), sizes, False, None)
     step = Trained.on(U, None, x, 1.0)
     step.loss = loss
-    wary = Penalised(step, x, 4.0)
-    return x, lambda x: wary.value(x) - U(x)
+    penalised = Penalised(step, x, 4.0)
+    return x, lambda x: penalised.value(x) - U(x)
 
 
-def test_the_charge_spares_familiar_laws_and_exact_fits():
-    x, charge = wary_fit(lambda x: x.sort(1).values[:, -10:].mean((1, 2)) ** 2)
-    assert charge(x).min() >= 0 and charge(x).quantile(0.25) == 0
-    near, far = (charge(x + shift).median() for shift in (1.0, 2.0))
-    assert 10 * charge(x).median() < near < far
+def test_the_penalty_spares_familiar_laws_and_exact_fits():
+    x, penalty = penalty_of_a_fit(lambda x: x.sort(1).values[:, -10:].mean((1, 2)) ** 2)
+    assert penalty(x).min() >= 0 and penalty(x).quantile(0.25) == 0
+    near, far = (penalty(x + shift).median() for shift in (1.0, 2.0))
+    assert 10 * penalty(x).median() < near < far
 
-    _, exact = wary_fit(lambda x: x.var(1).sum(1))
+    _, exact = penalty_of_a_fit(lambda x: x.var(1).sum(1))
     assert exact(x + 2).median() < far / 100

@@ -11,10 +11,12 @@ import pandas as pd
 import pytest
 import torch
 import yaml
-from support import BRIEF, ROOT, TINY
+from support import BRIEF, TINY, finish, wait_for
 
 from meanfield_cli import InputError, OtherCloudSize, OutsideTrainedRange, StorageError, load
 from meanfield_cli.cli.main import main
+from meanfield_cli.events import Stage
+from meanfield_cli.io.display import terminal
 from meanfield_cli.problems.systemic import Systemic
 
 CLOUDS = np.random.default_rng(0).normal(0, 0.6, (3, 40))
@@ -34,7 +36,7 @@ def test_the_folder_and_mlflow_hold_the_run(run, bare):
     result = json.loads((run / "result.json").read_text())
     exact = Systemic(N=40).references()[0].value
     assert (result["format_version"], result["status"], result["reference_kind"]) == (
-        2,
+        3,
         "ok",
         "exact",
     )
@@ -130,11 +132,6 @@ def test_a_newer_format_is_refused(run, tmp_path):
         load(copy)
 
 
-def test_a_run_stored_in_format_one_still_opens():
-    solution = load(ROOT / "tests/stored/format1")
-    assert solution.value(0, np.zeros(3)) == pytest.approx(solution.report.value, rel=1e-9)
-
-
 @pytest.mark.parametrize(
     "words",
     [
@@ -202,7 +199,7 @@ def test_a_pipe_gets_plain_lines_and_a_terminal_a_bar(work):
     shown = b""
     while b"folder" not in shown:
         shown += os.read(reader, 4096)
-    assert process.wait() == 0 and b"\x1b[" in shown and b"left" in shown
+    assert process.wait() == 0 and b"\x1b[" in shown and b"left" not in shown
 
 
 def test_a_wrong_number_does_not_leave_as_ok(work):
@@ -216,3 +213,26 @@ def test_a_wrong_number_does_not_leave_as_ok(work):
         in work.ok("N=20", "N_T=3", *BRIEF, "check.tolerance=0.02", "hydra.run.dir=coarse").out
     )
     assert work.result("coarse")["status"] == "suspect"
+
+
+def test_a_quiet_log_gets_a_line_and_no_guess_of_the_time_left(monkeypatch, capsys):
+    monkeypatch.setattr(terminal, "QUIET_SECONDS", 0.05)
+    with terminal.RunProgress() as progress:
+        progress(Stage("check"))
+        line = wait_for(lambda: capsys.readouterr().out)
+    assert "after" in line and "left" not in line
+
+
+def test_the_defaults_of_a_users_class_are_stored_and_outlive_an_edit(work):
+    model = (
+        "from meanfield_cli.problems.hjb import HJB\nclass Mine(HJB):\n    lam = 0.25\n    k = 3\n"
+    )
+    (work.path / "defaulted.py").write_text(model)
+    (work.path / "defaulted.yaml").write_text("_target_: defaulted.Mine")
+    work.ok("-cd", ".", *TINY, "problem=defaulted", "hydra.run.dir=run")
+    stored = yaml.safe_load((work.path / "run/config.yaml").read_text())["problem"]
+    assert (stored["lam"], stored["k"]) == (0.25, 3)
+    assert work.runs()[0].data.params["problem.lam"] == "0.25"
+    (work.path / "defaulted.py").write_text(model.replace("0.25", "9.0"))
+    assert finish(work.fork("rerun", "run", "hydra.run.dir=again")).code == 0
+    assert work.result("again")["value"] == work.result("run")["value"]

@@ -138,7 +138,8 @@ def test_the_command_line_gives_bounds_a_plot_and_the_rule(work):
     ("build", "message"),
     [
         (lambda: Put(exercise_dates=0), "exercise_dates"),
-        (lambda: Put(exercise_dates="daily"), "a count or any"),
+        (lambda: Put(exercise_dates="daily"), "a count, a list or any"),
+        (lambda: Put(exercise_dates=[0.5, 1.5]), "must lie from t0 = 0 to T = 1"),
         (lambda: HJB(exercise_dates=3), "needs HJB to have a stopping_payoff"),
         (lambda: solve(Put(), scheme="deep_bsde"), "backward scheme"),
     ],

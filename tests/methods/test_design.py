@@ -10,13 +10,15 @@ from meanfield_cli import FastTraining, Net, PaperTraining, Scheme, load, solve
 from meanfield_cli.approx.base import Labels
 from meanfield_cli.approx.layers.poolings import MeanEncoder
 from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.estimate.audit import Audit
 from meanfield_cli.kinds import POOLINGS, SCHEMES, PoolingKind, SchemeKind
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.schemes.base import ExplicitScheme
 from meanfield_cli.schemes.interval import Expectation
 
 
-class Heedless:
+class Heedless(ExplicitScheme):
     """A toy scheme that drops H, so that its answer is E[G] and no other scheme's."""
 
     def train(self, interval, x, rng, regression):
@@ -89,11 +91,11 @@ def test_scoring_changes_no_network_and_the_correction_is_the_gap_to_the_raw_val
 ):
     seen = []
 
-    def audit(context, timeline, *others):
+    def audit(grid, timeline, *others):
         seen.append((timeline, {key: value.clone() for key, value in timeline.state().items()}))
-        return audited(context, timeline, *others)
+        return Audit(grid, timeline, *others)
 
-    monkeypatch.setattr(assess, "audited", audit)
+    monkeypatch.setattr("meanfield_cli.estimate.value.Audit", audit)
     solution = solve(HJB(N=5), N_T=3, **SOLVED, **options)
     for timeline, before in seen:
         assert all(value.equal(before[key]) for key, value in timeline.state().items())

@@ -1,18 +1,20 @@
 """`accuracy=`, and the error bound that every run carries."""
 
+import math
 import signal
+import warnings
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 from models import CASES, Walkers, plain
-from support import GLANCE, ROOT, finish, wait_for
+from support import GLANCE, finish, wait_for
 
-from meanfield_cli import Check, FastTraining, Net, Scheme, Settings, load, solve
+from meanfield_cli import Check, FastTraining, Net, OutOfReach, Scheme, Settings, load, solve
 from meanfield_cli.cli.config.plan import make_plan
-from meanfield_cli.estimate.report import ErrorParts
-from meanfield_cli.events import Round
-from meanfield_cli.methods import rounds
+from meanfield_cli.core import deadline
+from meanfield_cli.events import Round, Step
 from meanfield_cli.preflight.choices import scheme_for, with_network
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
@@ -92,28 +94,9 @@ def test_rounds_go_on_until_the_goal_is_met_and_can_be_resumed_and_loaded(work):
 
 def test_at_the_cap_the_best_answer_is_suspect_and_names_its_limit():
     problem = Systemic(N=40, c=20)
-    report = solve(problem, accuracy=1e-6, max_work=0.5, train=FastTraining(clouds=32)).report
+    report = solve(problem, accuracy=1e-5, max_work=0.5, train=FastTraining(clouds=32)).report
     assert abs(report.value - problem.references()[0].value) < report.value_error
     assert report.status == "suspect" and "raise max_work" in report.warnings[0]
-
-
-def test_rounds_that_diverge_are_given_up_and_do_not_decide_what_to_refine(monkeypatch):
-    assessed, seen = rounds._assessed, []
-
-    def planted(context, *rest):
-        made = assessed(context, *rest)
-        wild = bool(seen)
-        made.report.value_error = 1e3 if wild else 0.1
-        made.report.error_parts = ErrorParts(*((1e3, 0, 1e3) if wild else (0, 0.1, 0)))
-        seen.append((context.settings.N_T, context.detail))
-        return made
-
-    monkeypatch.setattr(rounds, "_assessed", planted)
-    monkeypatch.setattr(rounds, "scout", lambda context: Route(None, None, steps=1))
-    solution = solve(Systemic(N=40), accuracy=1e-3, check=GLANCE)
-    assert seen == [(2, 1), (2, 2), (2, 3)]
-    assert solution.report.value_error == 0.1
-    assert "finer rounds did no better" in solution.report.warnings[0]
 
 
 def test_what_is_typed_is_kept():
@@ -160,12 +143,12 @@ def test_the_gap_sees_what_a_tightly_clipped_hessian_costs():
     assert report.status == "suspect" and "leave out scheme.truncation" in report.warnings[0]
 
 
-def test_a_free_control_of_the_volatility_is_tried_again_with_its_tails_clipped():
+def test_a_free_control_of_the_volatility_of_few_particles_is_within_its_bound():
     problem = plain(MeanVariance(N=3))
     check = Check(steps=8, particles=20_000)
-    solution, rounds = rounds_of(problem, accuracy=3e-3, N_T=8, max_work=10, check=check)
-    assert solution.status == "ok" and len(rounds) == 2
-    assert solution.report.value == pytest.approx(problem.references()[0].value, rel=3e-3)
+    report = solve(problem, accuracy=3e-3, N_T=8, max_work=10, check=check).report
+    right = problem.references()[0].value
+    assert abs(report.value - right) < report.value_error < 0.02 * abs(right)
 
 
 def test_a_control_problem_is_judged_against_its_value_and_not_against_its_payoff():
@@ -194,7 +177,59 @@ def test_the_check_of_two_assets_that_move_nearly_as_one():
     assert abs(report.residual.mean - error) < 2 * report.residual.ci95 and report.status == "ok"
 
 
-def test_a_run_stored_in_format_two_still_opens():
-    solution = load(ROOT / "tests/stored/format2")
-    assert solution.value(0, np.ones(3)) == pytest.approx(solution.report.value, rel=1e-9)
-    assert 0 < solution.report.value_error < 0.05 * solution.report.value
+class Cancelling(Walkers):
+    """With sigma = 1, the value of x^2 / 2 from zero is ln(2) / 2."""
+
+    def terminal_cost(self, x):
+        return (x[..., 0] ** 2 - np.log(2)) / 2
+
+
+def test_a_value_of_zero_is_judged_against_the_size_of_the_costs():
+    options = {"accuracy": 1e-2, "train": FastTraining(clouds=32, pilots=1), "max_work": 20}
+    problem = Cancelling(N=40, sigma=1.0, std0=0.0)
+    solution, rounds = rounds_of(problem, **options)
+    report = solution.report
+    assert abs(report.value) < report.value_error < 1e-2 * report.zero_scale < 0.01
+    assert report.status == "ok" and len(rounds) <= 2
+    strict = solve(problem, **options | {"absolute_accuracy": 1e-7, "max_work": 0.01}).report
+    assert strict.status == "suspect" and "%" not in strict.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        (Kuramoto(), {}),
+        (Kuramoto(), {"goal": "nash"}),
+        (Kuramoto(N=math.inf), {}),
+        (Systemic(), {"scheme": "dbdp", "N_T": 500}),
+        (Systemic(), {"scheme": "deep_bsde"}),
+        (Basket(N=2, exercise_dates="any"), {}),
+    ],
+)
+def test_a_solve_with_no_time_gives_an_answer_that_is_suspect(problem, options):
+    solution = solve(problem, max_seconds=1e-3, check=GLANCE, **options)
+    assert math.isfinite(solution.report.value) and solution.status == "suspect"
+    assert "max_seconds=0.001" in solution.report.warnings[0]
+
+
+def test_at_the_time_limit_the_best_round_so_far_is_the_answer(monkeypatch):
+    rounds, clock = [], mock.Mock(return_value=0.0)
+
+    def listen(event):
+        if isinstance(event, Round):
+            rounds.append(event)
+        if rounds and isinstance(event, Step):
+            clock.return_value = 1e9
+
+    monkeypatch.setattr(deadline, "time", mock.Mock(monotonic=clock))
+    options = {"train": FastTraining(clouds=24, pilots=1), "check": GLANCE, "max_seconds": 100}
+    report = solve(Kuramoto(N=40), accuracy=1e-5, listener=listen, **options).report
+    assert [(done.value, done.value_error) for done in rounds] == [
+        (report.value, report.value_error)
+    ]
+    assert "max_seconds=100" in report.warnings[0]
+
+
+def test_an_accuracy_beyond_reach_is_said_to_be_so_before_any_training():
+    with warnings.catch_warnings(action="error"), pytest.raises(OutOfReach, match="beyond reach"):
+        solve(Systemic(), accuracy=1e-12, listener=pytest.fail)

@@ -1,13 +1,16 @@
 """Runs that are killed, raced, or lose their disk or their tracking server."""
 
+import contextlib
 import os
 import shutil
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from unittest import mock
 
 import psutil
 import pytest
@@ -23,14 +26,16 @@ from support import (
 
 from meanfield_cli import solve
 from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.cli.runs import job
+from meanfield_cli.io.checkpoints import FileCheckpoints
 
 RUN = "hydra.run.dir=run"
 
 
 @pytest.fixture(scope="module")
 def unbroken():
-    (job,) = make_plan(STOPPABLE).jobs
-    return solve(job.problem, job.settings).report.value
+    (planned,) = make_plan(STOPPABLE).jobs
+    return solve(planned.problem, planned.settings).report.value
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -204,3 +209,23 @@ def test_a_server_that_dies_in_mid_run_gets_the_run_later(work, monkeypatch, unb
     assert "result.json" in [
         item.path for item in work.client(uri).list_artifacts(tracked.info.run_id)
     ]
+
+
+def test_seconds_count_every_part_of_a_resumed_run(work, monkeypatch):
+    def stop(self, *step):
+        clock.return_value = 1000.0
+        raise KeyboardInterrupt
+
+    clock = mock.Mock(return_value=0.0)
+    monkeypatch.setattr(job, "time", mock.Mock(monotonic=clock))
+    with mock.patch.object(FileCheckpoints, "save", stop):
+        assert work.run(*TINY, RUN).code == 130
+    work.ok("resume", "run")
+    assert work.result("run")["seconds"] == work.runs()[0].data.metrics["seconds"] > 1000
+
+
+def test_a_store_that_a_newer_mlflow_has_migrated_says_what_to_upgrade(work):
+    with contextlib.closing(sqlite3.connect("outputs/mlflow.db")) as store, store:
+        store.execute("UPDATE alembic_version SET version_num = 'ffffffffffff'")
+    outcome = finish(work.fork(*TINY, RUN))
+    assert "a newer MLflow has migrated it" in outcome.err and "db upgrade" not in outcome.err

@@ -1,18 +1,21 @@
 """What keeps the check's own noise low."""
 
 import statistics
-from dataclasses import replace
 from unittest import mock
 
 import pytest
+import torch
 from support import GLANCE
 
-from meanfield_cli import Check, FastTraining, solve
+from meanfield_cli import FastTraining, solve
+from meanfield_cli.core.forks import forks_allowed
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics import recombine
+from meanfield_cli.estimate import residual
 from meanfield_cli.estimate.audit import Audit
-from meanfield_cli.methods import rounds
+from meanfield_cli.methods import base
 from meanfield_cli.problems.basket import Basket
+from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
 
 TRAIN = FastTraining(clouds=96, pilots=1, level_budget=0)
@@ -20,11 +23,11 @@ QUICK = {"scheme": "semi_lagrangian", "train": TRAIN, "check": GLANCE, "max_work
 
 
 def trained(problem, N_T):
-    """The context and the networks, as they reach the check."""
-    with mock.patch.object(rounds, "assess", wraps=rounds.assess) as assess:
+    """The time grid, and the networks as they reach the check."""
+    with mock.patch.object(base, "ValueEstimator", wraps=base.ValueEstimator) as estimator:
         solve(problem, N_T=N_T, **QUICK)
-    context, timeline = assess.call_args.args
-    return by_stable_rule(context), timeline
+    grid, _, timeline, *_ = estimator.call_args.args
+    return grid, timeline
 
 
 @pytest.fixture(scope="module")
@@ -40,17 +43,17 @@ def clouds_of(problem, t, deviations):
 
 
 def test_a_function_of_one_sum_is_learned_far_into_that_sums_tails(toy):
-    context, timeline = toy
+    grid, timeline = toy
     for t in (0.25, 0.5, 0.75):
-        x = clouds_of(context.problem, t, [-3.5, -3.0, 3.0, 3.5])
-        assert (timeline.value(t, x) - context.problem.exact_value(t, x)).abs().max() < 0.06
+        x = clouds_of(grid.problem, t, [-3.5, -3.0, 3.0, 3.5])
+        assert (timeline.value(t, x) - grid.problem.exact_value(t, x)).abs().max() < 0.06
 
 
 def test_within_the_first_step_the_value_is_read_to_second_order(toy):
-    context, timeline = toy
-    t = context.times[1] / 2
-    x = clouds_of(context.problem, t, [-1.5, 0.0, 1.5])
-    error = timeline.along_paths(t).value(x) - context.problem.exact_value(t, x)
+    grid, timeline = toy
+    t = grid.times[1] / 2
+    x = clouds_of(grid.problem, t, [-1.5, 0.0, 1.5])
+    error = timeline.along_paths(t).value(x) - grid.problem.exact_value(t, x)
     assert error.abs().max() < 0.012
 
 
@@ -58,14 +61,25 @@ def test_grids_that_share_the_mean_payoff_state_their_noise_rightly(monkeypatch)
     monkeypatch.setattr(recombine, "POOL_PARTICLES", 200)
     monkeypatch.setattr(recombine, "USES", 1)
     problem = Basket(N=3)
-    context, timeline = trained(problem, 2)
-    settings = replace(context.settings, check=Check(particles=500))
+    grid, timeline = trained(problem, 2)
     found = []
     for seed in range(60):
-        rng = Rng(seed)
-        audit = Audit(replace(context, settings=settings, rng=rng), timeline, 2, None, ())
+        audit = Audit(grid, timeline, None, {}, Rng(seed), 500)
         audit.sharpen(4000, 0.0)
         assert audit.fine.shared_noise(audit.coarse) > 0
         found.append(audit.residual)
     stated = statistics.mean(each.ci95 for each in found) / 2
     assert statistics.stdev(each.mean for each in found) == pytest.approx(stated, rel=0.2)
+
+
+def test_a_second_core_draws_other_paths_and_changes_no_bit(monkeypatch):
+    grid, timeline = trained(Systemic(N=40), 2)
+    monkeypatch.setattr(residual, "SHARED_WORK", 1)
+
+    def drawn(forks):
+        sweep = Audit(grid, timeline, None, {}, Rng(0), 500).fine
+        with forks_allowed(forks):
+            return torch.cat([sweep.draw(6), sweep.draw(6)])
+
+    alone, shared = drawn(False), drawn(True)
+    assert torch.equal(alone, shared) and len(alone[:, 0].unique()) == 12

@@ -97,6 +97,7 @@ def test_a_job_goes_on_after_a_timeout_a_preemption_and_the_death_of_the_login_p
     site, monkeypatch
 ):
     monkeypatch.setenv("SBATCH_EXPORT", "NONE")
+    monkeypatch.setenv("SQUEUE_PARTITION", "cpu")  # which would hide the job
     Path("hold-1").touch()
     process = site.fork(*SWEEP, "hydra.launcher.gres=gpu:1", "problem.lam=1")
     task = task_of(held(1, process))
@@ -133,3 +134,13 @@ def test_options_that_slurm_would_refuse_together_are_not_both_given():
     assert {"--gpus-per-node", "--mem", "--requeue", "--signal"} <= options()
     assert "--gpus-per-node" not in options(NO_GPU) | options("hydra.launcher.gres=gpu:a100:1")
     assert "--mem" not in options("hydra.launcher.mem_per_cpu=2G")
+
+
+def test_a_sweep_from_within_an_allocation_does_not_inherit_it(site, monkeypatch):
+    for name, value in {"SLURM_JOB_ID": "77", "SLURM_MEM_PER_CPU": "9", "SRUN_X": "1"}.items():
+        monkeypatch.setenv(name, value)
+    Path("hold-1").touch()
+    process = site.fork(*SWEEP, "hydra.launcher.gpus_per_task=1", "problem.lam=1")
+    inherited = psutil.Process(held(1, process)).environ()
+    Path("hold-1").unlink()
+    assert finish(process).code == 0 and not {"SLURM_MEM_PER_CPU", "SRUN_X"} & set(inherited)

@@ -1,0 +1,177 @@
+"""Every method on every kind of problem, and every method that a model may override."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from support import GLANCE
+
+from meanfield_cli import (
+    ControlProblem,
+    FastTraining,
+    FullyNonlinearPDE,
+    InputError,
+    Scheme,
+    SemilinearPDE,
+    solve,
+)
+from meanfield_cli.kinds import SCHEMES
+from meanfield_cli.methods import large
+
+
+@dataclass(kw_only=True)
+class Heat(SemilinearPDE):
+    N: int = 2
+    x0: float = 1.0
+    T: float = 0.25
+
+    def volatility(self, t, x):
+        return 0.5
+
+    def terminal(self, x):
+        return x.square().mean((1, 2))
+
+
+@dataclass(kw_only=True)
+class Stopping(Heat):
+    """Waiting always pays."""
+
+    exercise_dates: int = 2
+
+    def stopping_payoff(self, t, x):
+        return x.square().mean((1, 2))
+
+
+@dataclass(kw_only=True)
+class Curved(FullyNonlinearPDE):
+    N: int = 2
+    x0: float = 1.0
+    T: float = 0.25
+
+    def volatility(self, t, x):
+        return 0.5
+
+    def generator(self, t, x, y, z, hessian):
+        return 0.05 * hessian.diagonal.sum((1, 2, 3))
+
+    def terminal(self, x):
+        return x.square().mean((1, 2))
+
+
+@dataclass(kw_only=True)
+class Steering(ControlProblem):
+    N: int = 2
+    x0: float = 1.0
+    T: float = 0.25
+
+    def drift(self, t, x, a):
+        return a
+
+    def volatility(self, t, x, a):
+        return 0.5
+
+    def running_cost(self, t, x, a):
+        return a.square().sum(2) / 2
+
+    def terminal_cost(self, x):
+        return x.square().sum(2) / 2
+
+
+STEERED = 1 / 2.5 + math.log(1.25) / 8
+KINDS = {
+    "semilinear": (Heat(), {}, 1.0625),
+    "fully nonlinear": (Curved(), {}, 1.0875),
+    "stopping": (Stopping(), {}, 1.0625),
+    "planner": (Steering(), {}, STEERED),
+    "game": (Steering(), {"goal": "nash"}, STEERED),
+    "limit": (Steering(N=math.inf), {}, STEERED),
+}
+# What a method says when it refuses. Every other pair solves.
+REFUSALS = {
+    ("dbdp", "game"): "goal=nash needs scheme=semi_lagrangian",
+    ("second_order", "game"): "goal=nash needs scheme=semi_lagrangian",
+    ("deep_bsde", "fully nonlinear"): "solves semilinear PDEs",
+    ("deep_bsde", "stopping"): "a backward scheme",
+    ("deep_bsde", "game"): "goal=nash needs scheme=semi_lagrangian",
+    ("deep_bsde", "limit"): "a backward scheme",
+    ("global_policy", "semilinear"): "needs a control problem",
+    ("global_policy", "fully nonlinear"): "needs a control problem",
+    ("global_policy", "stopping"): "a backward scheme",
+    ("global_policy", "game"): "goal=nash needs scheme=semi_lagrangian",
+    ("global_policy", "limit"): "a backward scheme",
+}
+
+
+def solved(problem, scheme, iterations=30, **options):
+    train = FastTraining(clouds=32, first_iterations=8, iterations=2, pilots=1, level_budget=4000)
+    scheme = Scheme(name=scheme, iterations=iterations)
+    return solve(problem, N_T=2, scheme=scheme, train=train, check=GLANCE, max_work=0.01, **options)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_each_method_solves_each_kind_of_problem_or_says_why_not(scheme, kind, monkeypatch):
+    monkeypatch.setattr(large, "SIZE_WORK", 20_000)
+    problem, options, right = KINDS[kind]
+    if (scheme, kind) in REFUSALS:
+        with pytest.raises(InputError, match=REFUSALS[scheme, kind]):
+            solved(problem, scheme, **options)
+    else:
+        report = solved(problem, scheme, **options).report
+        assert abs(report.value - right) < min(1.5 * report.value_error + 1e-3, 0.15 * right)
+
+
+def shifted(self, t, x, dt, dW, dW0):
+    return x + dt * (self.forward_drift(t, x) + 1) + self.noise(t, x, dW, dW0)
+
+
+SHARED = {
+    "common_volatility": lambda self, t, x: 1.0,
+    "sample_initial": lambda self, rng, batch: 2 + 0 * rng.normal(batch, self.N, 1),
+    "step": shifted,
+}
+OF_A_PDE = SHARED | {
+    "drift": lambda self, t, x: 1.0,
+    "volatility": lambda self, t, x: 1.2,
+    "generator": lambda self, t, x, y, z: 1 + 0 * y,
+    "terminal": lambda self, x: 1 + x.square().mean((1, 2)),
+}
+OF_A_CONTROL = SHARED | {
+    "drift": lambda self, t, x, a: a + 1,
+    "volatility": lambda self, t, x, a: 1.2,
+    "running_cost": lambda self, t, x, a: 1 + a.square().sum(2) / 2,
+    "terminal_cost": lambda self, x: x.square().sum(2),
+    "terminal": lambda self, x: x.square().mean((1, 2)),
+    "control_bounds": lambda self: (0.5, 1.0),
+    "minimiser": lambda self, t, x, p, gamma: 1 + 0 * p,
+}
+OVERRIDES = {
+    "semilinear": OF_A_PDE,
+    "stopping": OF_A_PDE | {"stopping_payoff": lambda self, t, x: 2 + 0 * x.sum((1, 2))},
+    "planner": OF_A_CONTROL,
+    "game": OF_A_CONTROL,
+}
+# A solver that chooses the drift builds its own steps, and players have costs of their own.
+REFUSED = {("planner", "step"), ("game", "step"), ("game", "terminal")}
+
+
+@pytest.mark.parametrize(
+    ("scheme", "kind"),
+    [(s, kind) for s in SCHEMES for kind in OVERRIDES if (s, kind) not in REFUSALS],
+)
+def test_each_overridden_method_moves_the_answer_or_is_refused_by_name(scheme, kind):
+    problem, options, _ = KINDS[kind]
+    plain = solved(problem, scheme, **options).report.value
+    for name, method in OVERRIDES[kind].items():
+        mine = type("Mine", (type(problem),), {"__module__": __name__, name: method})()
+        if (kind, name) in REFUSED:
+            with pytest.raises(InputError, match=f"Mine: {name} "):
+                solved(mine, scheme, **options)
+        else:
+            try:
+                value = solved(mine, scheme, **options).report.value
+            except InputError as error:
+                assert name == "minimiser" and name in str(error)
+            else:
+                assert not np.isclose(value, plain, rtol=0.05), name
