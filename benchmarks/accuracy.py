@@ -1,7 +1,7 @@
 """Other people's models against their right values, and `value_error` against the true error.
 
     python benchmarks/accuracy.py literature --seeds 0 1 2
-    python benchmarks/accuracy.py random --models 1000 1040
+    python benchmarks/accuracy.py random --models $(seq 1000 1039)
     python benchmarks/accuracy.py builtin
     python benchmarks/accuracy.py literature --settings default      # or starved
 
@@ -18,8 +18,8 @@ from pathlib import Path
 
 import pandas as pd
 import torch
+from cache import cached, record
 from grid import solve_on_grid
-from kept import kept
 from models import CASES, GRIDS, Case, plain
 from random_models import on_particles, random_model
 
@@ -51,6 +51,8 @@ BUILTIN = {
     "cva": (CVA(), 0.05),
     "different_rates": (DifferentRates(), 0.03),
 }
+# The first two mislead a fit, and split the cloud.
+DOZEN = "3002 5014 7002 7005 7008 7012 7016 7021 7029 7030 7035 7038".split()  # noqa: SIM905
 FEW = Check(particles=8000)
 STARVED = [
     {"N_T": 4, "check": FEW},
@@ -69,7 +71,7 @@ def on_grid(folder, name, model, N):
         cloud, controls = (part.tolist() for part in grid.halfway(min(N, 4000)))
         return {"value": grid.value, "error": grid.error, "cloud": cloud, "controls": controls}
 
-    return kept(folder / "grids", name, solved, shown=False)
+    return cached(folder / "grids", name, solved, shown=False)
 
 
 def case_of(folder, family, name):
@@ -87,7 +89,7 @@ def case_of(folder, family, name):
 
 
 def measure(folder, *run):
-    return kept(folder, " ".join(map(str, run)), lambda: _measured(folder, *run))
+    return cached(folder, " ".join(map(str, run)), lambda: _measured(folder, *run))
 
 
 def _measured(folder, family, name, settings, seed):
@@ -155,12 +157,12 @@ if __name__ == "__main__":
         "--settings", choices=["accuracy", "default", "starved"], default="accuracy"
     )
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--models", type=int, nargs=2, default=[0, 8], help="a range of seeds")
+    parser.add_argument("--models", nargs="+", default=DOZEN, help="seeds of random models")
     parser.add_argument("--only", default="", help="a pattern for the names")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--folder", type=Path, default=Path("outputs/accuracy"))
     asked = parser.parse_args()
-    names = {"literature": CASES, "builtin": BUILTIN, "random": map(str, range(*asked.models))}
+    names = {"literature": CASES, "builtin": BUILTIN, "random": asked.models}
     names = [name for name in names[asked.family] if re.search(asked.only, name)]
     jobs = [
         (asked.folder, asked.family, name, asked.settings, seed)
@@ -169,5 +171,7 @@ if __name__ == "__main__":
     ]
     with ProcessPoolExecutor(asked.jobs) as pool:
         runs = pd.DataFrame(pool.map(measure, *zip(*jobs, strict=True)))
+    if not asked.only:
+        record(f"{asked.family}_{asked.settings}", runs)
     runs = runs.reindex(columns=list({*runs, "error", "raw", "bound", "control", "N_T", "seconds"}))
     print(f"\n{table(runs)}\n{honesty(runs, 0.1 if asked.settings == 'accuracy' else 2)}")

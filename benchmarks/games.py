@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from cache import cached, record
 from grid import GridModel, solve_on_grid
-from kept import kept
 from models import GRIDS, Walkers
 from random_models import mean, on_particles, state_cost, variance
 from scipy.integrate import solve_ivp
@@ -235,9 +235,11 @@ if __name__ == "__main__":
         games = map(random_game, range(*asked.models))
         cases = {name: partial(on_grid, on_particles(model), model) for name, model in games}
     rows = [
-        kept(asked.folder, f"{name[:40]} {seed}", partial(measured, name, case, seed))
+        cached(asked.folder, f"{name[:40]} {seed}", partial(measured, name, case, seed))
         for seed in asked.seeds
         for name, case in cases.items()
         if re.search(asked.only, name)
     ]
+    if not asked.only:
+        record(f"games_{asked.family}", pd.DataFrame(rows))
     print(markdown_text(pd.DataFrame(rows)))

@@ -10,5 +10,5 @@ import tomllib
 for line in tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]:
     print(line.split(",")[0].replace(">=", "=="))')
 "$env/bin/pip" install --quiet $lowest pytest hypothesis .
-"$env/bin/pytest" tests/test_{release,pairs,spline_networks,sweeps}.py \
+"$env/bin/pytest" tests/*/test_{release,pairs,spline_networks,sweeps}.py \
     -k "not stopped_sweep and not raises and not submitit"

@@ -35,13 +35,13 @@ CASES = [
 # The last estimate is that of the last round.
 ESTIMATE = """
 import json, sys
-from meanfield_cli.preflight import budget as room
+from meanfield_cli.preflight import budget
 from meanfield_cli.cli.main import main
-estimate = room.memory_needed
+estimate = budget.memory_needed
 def recorded(*arguments):
     json.dump(needed := estimate(*arguments), open("estimate.json", "w"))
     return needed
-room.memory_needed = recorded
+budget.memory_needed = recorded
 sys.exit(main(sys.argv[1:]))
 """
 

@@ -1,9 +1,8 @@
-"""Whole commands, beside the first release and beside deep-fbsde-nn. It needs a quiet machine.
+"""Whole commands, beside the last release and beside deep-fbsde-nn. It needs a quiet machine.
 
     python benchmarks/speed.py [release] [sizes] [rival] [paper]
 
-A unit is the time of the release's main job, measured again before each part. Each command is
-run once, or `--repeat` times for the median.
+Each command is run once, or `--repeat` times for the median.
 """
 
 import argparse
@@ -18,28 +17,21 @@ from pathlib import Path
 import pandas as pd
 from command import HERE, mfsolve, timed
 
-RELEASE, RIVAL = "eadb443", "deep-fbsde-nn==0.3.0"
-MAIN = "problem=systemic net=deepset N=1000"
-# With the target, as a share of the release's time.
-SHARES = {
-    MAIN: 0.45,
-    "problem=hjb": 0.4,
-    "problem=min_lq scheme=second_order": 0.55,
-    "N=10 N_T=5": 0.3,
-    "N=100 problem.d=2": 0.3,
-}
-# With the target in units, and the right value where the problem does not know it.
+RELEASE, RIVAL = "25ef927", "deep-fbsde-nn==0.3.0"
+COMPARED = [
+    "problem=systemic net=deepset N=1000",
+    "problem=hjb",
+    "problem=min_lq scheme=second_order",
+    "N=10 N_T=5",
+    "N=100 problem.d=2",
+]
+# With the right value, where the problem does not know it.
 SIZES = {
-    "scheme=second_order N=100 problem.d=5": (5, None),
-    "problem=cucker_smale accuracy=1e-3": (4, 1.877266),
-    "problem=flock accuracy=1e-3": (4, 1.414281),
-    "problem=obstacle accuracy=1e-3": (4, 5.30196),
-    "scheme=second_order N=100000": (3, None),
-    "scheme=second_order N=1000000": (3.5, None),
-    "scheme=second_order N=inf": (3.5, None),
-    "problem=min_lq N=inf accuracy=1e-3": (None, None),
-    "problem=kuramoto N=inf accuracy=1e-3": (None, 2.14175),
-    "problem=many_averse accuracy=1e-3": (4, 0.848842),
+    "scheme=second_order N=100 problem.d=5": None,
+    "scheme=second_order N=1000000": None,
+    "problem=kuramoto N=inf accuracy=1e-3": 2.14175,
+    "problem=kuramoto N=inf accuracy=1e-3 scheme=grid": 2.14175,
+    "problem=many_averse accuracy=1e-3": 0.848842,
 }
 # The recipe that its StepwiseSolver gives for this equation.
 RIVAL_RUN = """
@@ -78,7 +70,7 @@ def error(result, right=None):
 
 
 def beside_the_release(release, repeat):
-    for words, target in SHARES.items():
+    for words in COMPARED:
         # In turns, since the machine's speed drifts.
         pairs = [(mfsolve(words, release), mfsolve(words)) for _ in range(repeat)]
         old, new = map(middle, zip(*pairs, strict=True))
@@ -87,7 +79,6 @@ def beside_the_release(release, repeat):
             "seconds": round(new["seconds"], 1),
             "the release's": round(old["seconds"], 1),
             "share": round(new["seconds"] / old["seconds"], 2),
-            "target": target,
             "error %": error(new),
             "the release's %": error(old),
             "GB": round(new["GB"], 2),
@@ -95,14 +86,11 @@ def beside_the_release(release, repeat):
 
 
 def sizes(release, repeat):
-    unit = middle([mfsolve(MAIN, release) for _ in range(repeat)])["seconds"]
-    for words, (target, right) in SIZES.items():
-        result = mfsolve(words)
+    for words, right in SIZES.items():
+        result = middle([mfsolve(words) for _ in range(repeat)])
         yield {
             "overrides": words,
             "seconds": round(result["seconds"], 1),
-            "units": round(result["seconds"] / unit, 1),
-            "target": target,
             "error %": error(result, right),
             "value_error %": 100 * result["value_error"] / abs(result["value"]),
             "GB": round(result["GB"], 2),

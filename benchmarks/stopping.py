@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from kept import kept
+from cache import cached, record
 
 from meanfield_cli import Rng, solve
 from meanfield_cli.cli.display.tabular import markdown_text
@@ -136,10 +136,12 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     for kind, sizes, measure in (("call", PUBLISHED, call_row), ("put", TREE, put_row)):
         rows = [
-            kept(asked.folder, f"{kind} {N} {seed}", partial(measure, N, seed))
+            cached(asked.folder, f"{kind} {N} {seed}", partial(measure, N, seed))
             for seed in asked.seeds
             for N in sizes
             if re.search(asked.only, f"{kind} {N}")
         ]
+        if not asked.only:
+            record(f"stopping_{kind}", pd.DataFrame(rows))
         if rows:
             print(markdown_text(pd.DataFrame(rows).sort_values(["N", "seed"])))

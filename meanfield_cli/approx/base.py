@@ -1,6 +1,7 @@
 """What the schemes ask of a network."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple, Protocol, Self
@@ -94,6 +95,10 @@ class Network(nn.Module):
         """The blocks dz_i/dx_i, [batch, N, d, d]."""
         x = tracked(x)
         return probed_diagonal(self.gradient(x), x, probes=x.shape[1])
+
+    def variation(self, x: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """The first variation at the laws of the clouds x, where that is cheap."""
+        return None
 
     def own_curvature(self, x: Tensor) -> Tensor:
         """Those blocks, but for terms smaller by a factor N where leaving them out saves time."""

@@ -20,6 +20,10 @@ BEND = 0.3
 FREQUENCIES = (0.5, 3.0)
 # Of the logarithm of the density: it moves mass between modes, as no small move can.
 TILT = 0.8
+# This share of the particles goes this far, so that slopes are known between modes and in tails.
+STRAYS, STRAYING = 0.08, 1.2
+# Of the way in which a cloud already differs from the others.
+EXAGGERATION = 1.2
 
 
 # The same for the explicit schemes, whose few features see little but a mean and a spread.
@@ -53,7 +57,21 @@ def reshaped(frame: Frame, x: Tensor, strength: Tensor, rng: Rng, reweigh: bool)
     mean = u.mean(1, keepdim=True)
     shift, log_scale, bend, blur = strength * rng.uniform(4, batch, 1, d, low=-1)
     u = mean + SHIFT * shift + (LOG_SCALE * log_scale).exp() * (u - mean) + BEND * bend * wave(d)
-    return frame.inverse(u + BLUR * blur * rng.normal(*x.shape))
+    spread = BLUR * blur
+    if reweigh:
+        strays = rng.uniform(batch, N, 1) < STRAYS * strength
+        spread = torch.where(strays, STRAYING * strength.sqrt(), spread)
+    return frame.inverse(u + spread * rng.normal(*x.shape))
+
+
+def exaggerated(frame: Frame, x: Tensor, strength: Tensor, rng: Rng) -> Tensor:
+    """Clouds whose means and spreads lie further from the usual ones, as rarer paths' would."""
+    u = frame(x)
+    mean = u.mean(1, keepdim=True)
+    spread = (u.std(1, correction=0, keepdim=True) + 0.01).log()
+    more = EXAGGERATION * strength * rng.uniform(len(x), 1, 1)
+    stretch = (more * (spread - spread.mean(0))).clamp(-1, LOG_SCALE).exp()
+    return frame.inverse(mean + more * (mean - mean.mean(0)) + stretch * (u - mean))
 
 
 def widened(frame: Frame, x: Tensor, reach: float, rng: Rng) -> Tensor:

@@ -7,7 +7,7 @@ from meanfield_cli.approx.frame import Frame
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.explore import mixture_clouds
 from meanfield_cli.dynamics.samplers import Sampler, starting_clouds, typed_clouds
-from meanfield_cli.dynamics.shapes import SHIFT, opened, reshaped
+from meanfield_cli.dynamics.shapes import SHIFT, exaggerated, opened, reshaped
 from meanfield_cli.engine.policies import FORWARD, LEAST_SPREAD, Policy, frames_along, island_of
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
@@ -79,6 +79,9 @@ class FlowSampler(Sampler):
         when = (k + lag).clamp(0, len(self.paths) - 1)
         which = torch.arange(count, device=lag.device) % stored
         x, unchanged = self.paths[when, which], self.paths[0, which]
+        strength = self.widen * self.strength[:, None, None]
+        if self.explore.name == "forward":
+            x = exaggerated(frame, x, strength, rng)
         if self.earlier is not None:
             some = self.earlier.shape[1]
             back = (self.strength[:some] > 0) * rng.uniform(some, high=1.2).clamp_max(1)
@@ -87,7 +90,7 @@ class FlowSampler(Sampler):
         if count < self.batch:
             others = mixture_clouds(self.explore, rng, self.batch - count, problem.N, problem.d)
             x = torch.cat([x, typed_clouds(problem, others, rng)])
-        strength = self.grid.traits.reach * self.widen * self.strength[:, None, None]
+        strength = self.grid.traits.reach * strength
         wide = reshaped(frame, x, strength, rng, problem.mean_field)
         if self.free is not None:
             wide = self._with_explorers(frame, wide, self.free[k], rng)

@@ -53,9 +53,9 @@ def resurveyed(
     grid: TimeGrid, settings: Settings, small: Problem, path: Trajectory, rng: Rng
 ) -> TimeGrid | None:
     """A better grid, if the solved `path` meets jumps that the forward process did not."""
-    check_slopes(small, path[1::2], rng)
     if grid.traits.running_jumps:
-        return None
+        return None  # its slopes are no longer those of its values
+    check_slopes(small, path[1::2], rng)
     better = _with_jumps(grid, settings, small, path, rng)
     return None if better.traits == grid.traits else better
 

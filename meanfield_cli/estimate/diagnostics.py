@@ -77,6 +77,8 @@ def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
     accuracy = f"accuracy={settings.tolerance:g}"
     if cause == "cloud_size":
         return f"ask for less accuracy, or for N up to {LARGE_N}, which needs none"
+    if stop is Stop.MEMORY:
+        return "a finer round would not fit in memory, so ask for less accuracy"
     if not scheme.backward:
         return f"raise scheme.iterations, or use scheme={STABLE} {accuracy}"
     if not isinstance(train, FastTraining):
@@ -114,8 +116,6 @@ def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
         return ", and ".join(steps)
     if stop is Stop.STALLED:
         return "finer rounds did no better, so ask for less accuracy"
-    if stop is Stop.MEMORY:
-        return "a finer round would not fit in memory, so ask for less accuracy"
     if stop is Stop.DONE:
         return "no finer round would help, so ask for less accuracy"
     return f"raise max_work (now {settings.max_work:g}), or ask for less accuracy"

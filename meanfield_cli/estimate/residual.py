@@ -57,7 +57,7 @@ def summed_residuals(
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
         end, *terms = scheme.residual(grid.interval_in(steps, k), steps[k], x, rng)
-        residual, discount = (torch.as_tensor(term) for term in terms)
+        residual, discount = (torch.as_tensor(term, device=x.device) for term in terms)
         means = (part.view(paths, -1).mean(1) for part in (residual, discount))
         return Transition(resampled(end, discount, island, rng), *means)
 

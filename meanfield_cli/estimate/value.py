@@ -189,8 +189,11 @@ class ValueEstimator:
                 True,
             )
         best, saving = raw + audit.residual, audit.regret().total
-        parts = ErrorParts(audit.time_error(negligible), max(audit.doubt), best.ci95)
-        bias, is_control = abs(best.mean - value.mean), isinstance(problem, ControlProblem)
+        (below, above), gap = audit.doubt, best.mean - value.mean
+        bias, is_control = abs(gap), isinstance(problem, ControlProblem)
+        # The regret has a sign, so it may lead back towards the value.
+        fit = max(abs(gap - below), abs(gap + above)) - bias
+        parts = ErrorParts(audit.time_error(negligible), fit, best.ci95)
         error, size = parts.total + bias, self._size(value.mean)
         if is_control and error > size / 2:
             error += size  # so poor a control says nothing of how low the best one is

@@ -19,6 +19,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.schemes.characteristics import Characteristics, characteristics_of
 from meanfield_cli.schemes.implicit import ROUGH, Secant, phi1
 from meanfield_cli.schemes.interval import Interval
+from meanfield_cli.schemes.ridges import Decision, across_ridges
 
 MAX_PIECES = 32
 
@@ -76,6 +77,8 @@ def carry(
     missed = respond(first.ahead, first.costate) - a
     secant.confine(interval.ahead, a, missed)
     guess = secant.solve(a, missed, roughly, ROUGH)
+    decision = Decision(motion, respond, first.middle, ends, offset, a)
+    guess = across_ridges(interval, decision, guess, rng.child("ridges"))
     miss = exactly(guess) - guess
     # Where a running cost is stiff the guess has overshot, and the way back leads towards a.
     secant.learn(guess - a, missed - miss, growth=1.0)

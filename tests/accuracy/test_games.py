@@ -27,7 +27,7 @@ from meanfield_cli import (
     solve,
 )
 from meanfield_cli.approx.players.fit import PlayerFit
-from meanfield_cli.approx.sizes import Sizes
+from meanfield_cli.approx.sizes import PlayerSizes
 from meanfield_cli.approx.snapshot import Terminal
 from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.engine.iteration import Iterate
@@ -344,7 +344,7 @@ def test_a_stopped_game_goes_on_to_the_same_value(tmp_path):
 
 def test_players_are_not_lured_beyond_the_fitted_range():
     x = Rng(0).uniform(40, 30, 1, low=-1)
-    fit = PlayerFit(x, x.new_ones(40), Sizes(16, False, 4, 3, 2, 1.0), False, None)
+    fit = PlayerFit(x, x.new_ones(40), PlayerSizes(16, False, 4, 3, 2, 1.0), False, None)
     network, _ = fit.fitted(-x[..., 0])
     cloud = torch.cat([x[:1, 2:], x.new_tensor([[[-3.0], [3.0]]])], 1)
     assert network.values(cloud)[0, -2:].tolist() == pytest.approx([3, -3], abs=0.01)

@@ -94,7 +94,7 @@ def test_the_kinks_of_a_relu_psi_do_not_run_away():
         (Toy(N=50, T=0.5), 0.01, 0.03),
         (MeanVariance(N=10), 3e-4, 0.002),
         (MinLQ(N=400, case=2), 0.01, 0.02),
-        (HJB(N=20, lam=3), 0.003, 0.005),
+        (HJB(N=20, lam=3, x0=0.5), 0.003, 0.005),
         (HJB(N=1, lam=0.5, x0=2), 0.02, 0.04),
         (Basket(N=2, correlation=0.3), 0.005, 0.03),
         (Basket(N=1, payoff="sum_call"), 0.005, 0.03),

@@ -224,9 +224,7 @@ def test_a_quiet_log_gets_a_line_and_no_guess_of_the_time_left(monkeypatch, caps
 
 
 def test_the_defaults_of_a_users_class_are_stored_and_outlive_an_edit(work):
-    model = (
-        "from meanfield_cli.problems.hjb import HJB\nclass Mine(HJB):\n    lam = 0.25\n    k = 3\n"
-    )
+    model = "from meanfield_cli.problems.hjb import HJB\nclass Mine(HJB):\n    lam, k = 0.25, 3\n"
     (work.path / "defaulted.py").write_text(model)
     (work.path / "defaulted.yaml").write_text("_target_: defaulted.Mine")
     work.ok("-cd", ".", *TINY, "problem=defaulted", "hydra.run.dir=run")

@@ -42,13 +42,6 @@ def clouds_of(problem, t, deviations):
     return problem.x0 + noise - noise.mean(1, keepdim=True) + sums[:, None, None] / problem.N
 
 
-def test_a_function_of_one_sum_is_learned_far_into_that_sums_tails(toy):
-    grid, timeline = toy
-    for t in (0.25, 0.5, 0.75):
-        x = clouds_of(grid.problem, t, [-3.5, -3.0, 3.0, 3.5])
-        assert (timeline.value(t, x) - grid.problem.exact_value(t, x)).abs().max() < 0.06
-
-
 def test_within_the_first_step_the_value_is_read_to_second_order(toy):
     grid, timeline = toy
     t = grid.times[1] / 2

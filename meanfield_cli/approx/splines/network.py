@@ -11,6 +11,7 @@ depends mostly on one statistic of the cloud.
 """
 
 import copy
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import torch
@@ -149,6 +150,10 @@ class SplineSet(SplineNetwork):
         """[batch, M]: the derivative of U in each cloud's p."""
         q = tracked(self.moments(self.unit(x.detach())))
         return self.own + derivative(self.head(q), q, graph=False) @ self.smooth.T
+
+    def variation(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        tables = self._tables(x)
+        return lambda points: self.basis.values(self.unit(points), tables)
 
     @torch.enable_grad()
     def own_curvature(self, x: Tensor) -> Tensor:

@@ -2,13 +2,16 @@
 
 import json
 import re
+from pathlib import Path
 
 import torch
 
 from meanfield_cli.cli.process import keep_freed_memory
 
+RESULTS = Path(__file__).with_name("results")
 
-def kept(folder, name, measure, shown=True):
+
+def cached(folder, name, measure, shown=True):
     """The row that `measure` returns, on one thread; or the one that `folder` already holds."""
     path = folder / re.sub(r"\W+", "-", name)
     if not path.exists():
@@ -20,3 +23,8 @@ def kept(folder, name, measure, shown=True):
         if shown:
             print(row, flush=True)
     return json.loads(path.read_text())
+
+
+def record(name, table):
+    """Write the rows that the manual sums up."""
+    table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.6g")
