@@ -27,6 +27,11 @@ _MODULES = {
     "ExtraFailed": "errors",
     "ModelChanged": "errors",
     "UnusedName": "errors",
+    "Line": "model.coordinates",
+    "Circle": "model.coordinates",
+    "Regime": "model.coordinates",
+    "Price": "model.coordinates",
+    "density": "model.laws",
     "Solution": "solution",
     "Report": "estimate.report",
     "SemilinearPDE": "model.pde",
@@ -52,6 +57,7 @@ _MODULES = {
 
 __all__ = [
     "Check",
+    "Circle",
     "ControlProblem",
     "DeviceError",
     "ErrorParts",
@@ -64,6 +70,7 @@ __all__ = [
     "FullyNonlinearPDE",
     "Hessian",
     "InputError",
+    "Line",
     "MfsolveError",
     "ModelChanged",
     "Net",
@@ -72,8 +79,10 @@ __all__ = [
     "OutOfReach",
     "OutsideTrainedRange",
     "PaperTraining",
+    "Price",
     "Problem",
     "Reference",
+    "Regime",
     "Report",
     "Rng",
     "Scheme",
@@ -86,6 +95,7 @@ __all__ = [
     "StorageError",
     "UnusedGpu",
     "UnusedName",
+    "density",
     "fit",
     "load",
     "pair_mean",
@@ -117,6 +127,8 @@ if TYPE_CHECKING:
     from meanfield_cli.methods.fitting.protocol import Fit, fit
     from meanfield_cli.model.base import Hessian, Problem, Reference
     from meanfield_cli.model.control import ControlProblem
+    from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
+    from meanfield_cli.model.laws import density
     from meanfield_cli.model.pde import FullyNonlinearPDE, SemilinearPDE
     from meanfield_cli.problems.fit_functions import FitFunction
     from meanfield_cli.settings import (

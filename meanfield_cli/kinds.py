@@ -35,6 +35,8 @@ class SchemeKind(Kind):
     fully_nonlinear: bool = True
     # It differentiates the gradient's network, where the problem has a Hessian.
     reads_hessian: bool = True
+    # It solves the limit on a mesh, and has no networks.
+    on_grid: bool = False
 
     @property
     def grading(self) -> float:
@@ -61,9 +63,17 @@ SCHEMES = {
         has_loss=True,
         fully_nonlinear=False,
     ),
+    "grid": SchemeKind(
+        "meanfield_cli.grid.solution:GridSolution",
+        backward=False,
+        needs_control=True,
+        reads_hessian=False,
+        on_grid=True,
+    ),
 }
 # The paper's scheme, and the one that is stable at any step and audits all the others.
 PRINTED, STABLE = "dbdp", "semi_lagrangian"
+GRID = "grid"
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ EXPLORATIONS = ("forward", "gaussian", "mixture")
 GOALS = ("optimum", "nash")
 MAX_TIME_STEPS = 10_000
 MAX_WIDTH = 20_000
+# The error is measured on a mesh with a quarter of these.
+LEAST_NODES = 16
 _USUAL_PSI = DefaultWidths(NetworkKind.psi)
 
 
@@ -89,7 +91,9 @@ class Net:
 
 @dataclass(kw_only=True)
 class Scheme:
-    """`iterations`, `batch`, `rate` and `hidden` belong to the global methods."""
+    """`iterations`, `batch`, `rate` and `hidden` belong to the global methods, and `nodes`, along
+    each axis, to the grid.
+    """
 
     name: str = "auto"
     grading: float | None = None
@@ -100,6 +104,7 @@ class Scheme:
     batch: int | None = None
     rate: float = 0.02
     hidden: tuple[int, ...] = (10, 10, 10)
+    nodes: int | None = None
 
     def __post_init__(self) -> None:
         one_of("scheme", self.name, ("auto", *SCHEMES))
@@ -114,6 +119,8 @@ class Scheme:
         self.batch = None if self.batch is None else whole("scheme.batch", self.batch)
         self.rate = real("scheme.rate", self.rate, above=0)
         self.hidden = _widths("scheme.hidden", self.hidden)
+        if self.nodes is not None:
+            self.nodes = whole("scheme.nodes", self.nodes, least=LEAST_NODES, most=100_000)
 
     @property
     def kind(self) -> SchemeKind:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,15 +14,19 @@ from meanfield_cli.approx.base import DIRECT_COST
 from meanfield_cli.approx.snapshot import cloud_statistics
 from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.core.chunks import in_chunks
+from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import real, require
-from meanfield_cli.errors import InputError, OtherCloudSize, OutsideTrainedRange
+from meanfield_cli.errors import InputError, NotLearned, OtherCloudSize, OutsideTrainedRange
 from meanfield_cli.estimate.exploitability import measured_exploitability
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.grid.particles import simulated
+from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.schemes.games.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 STATISTICS = ("mean", "standard deviation", "smallest particle", "largest particle")
 RANGE_SLACK = 0.1
@@ -41,7 +45,8 @@ class Solution(Outcome):
             f"value   {report.value:.6g} +- {report.value_error:.1e}",
             f"status  {report.status}",
         ]
-        if report.exploitability:
+        lines[2:2] = [f"{k} {v.mean:.6g} +- {v.ci95:.1e}" for k, v in report.observables.items()]
+        if report.exploitability and self.settings.is_game:
             lines.insert(2, f"exploitability {report.exploitability.mean:.1e}")
         if report.lower_bound and report.upper_bound:
             lines.insert(
@@ -78,18 +83,56 @@ class Solution(Outcome):
         """In a game, the derivative of each player's value in their own state."""
         return self._evaluate(self._equilibrium().player_gradients, t, clouds)
 
-    def _equilibrium(self) -> Equilibrium:
-        require(isinstance(self.model, Equilibrium), 'only goal="nash" gives each player a value')
-        assert isinstance(self.model, Equilibrium)
+    def _equilibrium(self) -> Equilibrium | GridSolution:
+        require(self.settings.is_game, 'only goal="nash" gives each player a value')
+        assert isinstance(self.model, Equilibrium | GridSolution)
         return self.model
 
     def exploitability(self, seed: int = 0) -> Estimate:
         """What one particle would gain by its best reply to the others' learned control.
 
-        It is measured afresh, in a few seconds, and serves a planner's control too.
+        It serves a planner's control too. Without a grid it is measured afresh, in a few seconds.
         """
         self._require_control()
+        if isinstance(self.model, GridSolution):
+            return self.report.exploitability or Estimate(math.nan, math.inf)
         return measured_exploitability(self, seed)
+
+    def simulate(self, paths: int = 1, seed: int = 0) -> Tensor:
+        """Clouds under the learned control, at each of `model.times`: [time, paths, N, d].
+
+        For N infinite a cloud has 10,000 particles.
+        """
+        if isinstance(self.model, GridSolution):
+            return simulated(self.model, paths, Rng(seed))
+        return super().simulate(paths, seed)
+
+    def law(self, t: float | None = None) -> "DataFrame":
+        """Of a grid, at t or at the start: a row for each node, with its coordinates, its `mass`,
+        and the control there.
+        """
+        from meanfield_cli.grid.tables import law_table
+
+        return law_table(self._grid("law"), self._time(self.problem.t0 if t is None else t))
+
+    def moments(self, times: Iterable[float] | None = None) -> "DataFrame":
+        """Of a grid, indexed by t: `NAME_mean` and `NAME_std` for each coordinate and for the
+        control, and each price and observable under its own name.
+        """
+        from meanfield_cli.grid.tables import moments_table
+
+        grid = self._grid("moments")
+        return moments_table(grid, grid.times if times is None else list(map(self._time, times)))
+
+    def _grid(self, wanted: str) -> GridSolution:
+        if not isinstance(self.model, GridSolution):
+            raise NotLearned(f"{wanted}() needs scheme=grid: use simulate() for this solution")
+        return self.model
+
+    def _time(self, t: float) -> float:
+        if t == math.inf == self.problem.T:
+            return self.model.times[-1]
+        return self.problem.nearest_date(real("t", t, least=self.problem.t0, most=self.problem.T))
 
     def stops(self, t: float, clouds: Any) -> Any:
         """Whether to stop at t, one answer a cloud. It is never so between exercise dates."""
@@ -110,12 +153,16 @@ class Solution(Outcome):
         save(self, Path(folder).expanduser())
 
     def _evaluate(self, function: Callable[[float, Tensor], Tensor], t: float, clouds: Any) -> Any:
-        t = self.problem.nearest_date(real("t", t, least=self.problem.t0, most=self.problem.T))
+        t = self._time(t)
         span = self.model.span(t)
         given = _as_tensor(clouds)
         x, single = self._as_batch(given.to(span))
         self._check_size(x.shape[1])
-        _warn_if_outside(x, span, t)
+        if not isinstance(self.model, GridSolution):
+            _warn_if_outside(x, span, t)
+        elif remote := self.model.remoteness(t, x):
+            message = f"a grid's answer holds along its own law only, and at t = {t:g} {remote}"
+            warnings.warn(message, OutsideTrainedRange, stacklevel=3)
         (result,) = in_chunks(lambda part: [function(t, part)], x, cost=DIRECT_COST)
         if given.ndim + single < 3 and result.shape[2:].numel() == 1:
             result = result.reshape(result.shape[:2])

@@ -20,11 +20,14 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.survey import surveyed
-from meanfield_cli.errors import OutOfReach, SlowOptimizer
+from meanfield_cli.errors import OutOfReach, SlowOptimizer, UnusedGpu
 from meanfield_cli.estimate.diagnostics import diagnostics
+from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints
+from meanfield_cli.grid.preparation import prepared
 from meanfield_cli.io.display.notebook import progress_here
 from meanfield_cli.methods.choice import solved
+from meanfield_cli.methods.grid import GridRounds, survey_of
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import private_copy
@@ -45,6 +48,10 @@ def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
     """
     check_spelling(problem)
     check_compatible(problem, settings)
+    if settings.scheme.kind.on_grid:
+        assert isinstance(problem, ControlProblem)
+        prepared(problem, not settings.is_game, Rng(settings.seed))
+        return problem, Rng(settings.seed)
     device, dtype = placement(settings.device, settings.dtype)
     rng, size = Rng(settings.seed, device, dtype), solved_size(problem, settings)
     if size < problem.N:
@@ -83,21 +90,38 @@ def solve(
         progress_here() if listener is None else nullcontext(listener) as listen,
     ):
         aim = _within_reach(asked)
-        sized, rng = preflight(problem, asked)
-        grid = surveyed(sized, aim, rng)
-        aim = with_network(aim, problem.d, grid.traits.extremal)
-        _warn_if_slow(aim, problem.d)
-        memory = memory_budget(sized, aim, rng, grid.traits.jumps)
         journal = Journal(listen, checkpoints or NoCheckpoints())
-        with threads(asked.threads or (1 if asked.has_small_steps else None)), memory.used():
-            outcome = solved(grid, problem, aim, rng, journal, memory.holds)
+        outcome = (_on_grid if asked.scheme.kind.on_grid else _with_networks)(problem, aim, journal)
     report = outcome.report
     report.warnings += diagnostics(report, asked, outcome.stop)
-    report.device, report.seconds = str(rng.tensor(0).device), time.perf_counter() - started
+    report.seconds = time.perf_counter() - started
     used = replace(
         outcome.settings, accuracy=asked.accuracy, absolute_accuracy=asked.absolute_accuracy
     )
     return Solution(problem, used, outcome.model, report, asked, outcome.stop)
+
+
+def _with_networks(problem: Problem, settings: Settings, journal: Journal) -> Outcome:
+    sized, rng = preflight(problem, settings)
+    grid = surveyed(sized, settings, rng)
+    settings = with_network(settings, problem.d, grid.traits.extremal)
+    _warn_if_slow(settings, problem.d)
+    memory = memory_budget(sized, settings, rng, grid.traits.jumps)
+    with threads(settings.threads or (1 if settings.has_small_steps else None)), memory.used():
+        outcome = solved(grid, problem, settings, rng, journal, memory.holds)
+    outcome.report.device = str(rng.tensor(0).device)
+    return outcome
+
+
+def _on_grid(problem: Problem, settings: Settings, journal: Journal) -> Outcome:
+    check_spelling(problem)
+    check_compatible(problem, settings)
+    assert isinstance(problem, ControlProblem)
+    if settings.device not in ("auto", "cpu"):
+        message = f"scheme=grid runs on the CPU, so device={settings.device} is not used"
+        warnings.warn(message, UnusedGpu, stacklevel=3)
+    with threads(settings.threads or 1):
+        return GridRounds(survey_of(problem, settings, journal), settings, journal).run()
 
 
 def _within_reach(settings: Settings) -> Settings:

@@ -29,12 +29,12 @@ def knots_of(problem: Problem, x: Tensor, rng: Rng) -> tuple[float, ...]:
         return ()
     found, rounding = list(problem.dates), 1e-6 * problem.horizon
     if problem.stops_any_time:
-        for sides in _jumps(problem, lambda t: problem.stopping_payoff(t, x)):
+        for sides in jumps_in_time(problem, lambda t: problem.stopping_payoff(t, x)):
             found.append(max(sides, key=lambda t: float(problem.stopping_payoff(t, x).mean())))
     if problem.has_own_step:
         dynamics = Dynamics(problem, x, rng)
         still = dynamics.draw(rng, x, 0.0)
-        for before, after in _jumps(
+        for before, after in jumps_in_time(
             problem, lambda t: dynamics.move(problem.t0, x, t - problem.t0, still)
         ):
             if all(abs(before - t) > rounding for t in found):
@@ -56,9 +56,11 @@ def divided(ends: Sequence[float], pieces: Sequence[int]) -> list[float]:
     return [*(a + (b - a) * n / count for (a, b), count in gaps for n in range(count)), ends[-1]]
 
 
-def _jumps(problem: Problem, function: Callable[[float], Tensor]) -> Iterator[tuple[float, float]]:
+def jumps_in_time(
+    problem: Problem, function: Callable[[float], Tensor], scanned: int = SCANNED
+) -> Iterator[tuple[float, float]]:
     """The times just before and after each jump, by bisection of the gaps that change most."""
-    times = problem.probing_times(SCANNED + 1)
+    times = problem.probing_times(scanned + 1)
     times[0] += 1e-9 * problem.horizon
     values = torch.stack([function(t).flatten() for t in times]).nan_to_num(0, 0, 0)
     changes, least = values.diff(dim=0), LEAST_JUMP * values.abs().max()

@@ -19,10 +19,11 @@ from meanfield_cli.model.declaration import is_ours
 DEFINING = (
     *("drift", "volatility", "common_volatility", "generator", "terminal", "running_cost"),
     *("terminal_cost", "control_bounds", "control_size", "sample_initial", "stopping_payoff"),
+    *("coordinates", "switching_rates", "exit_cost", "excess_demand"),
 )
 OPTIONAL = (
     *("minimiser", "nominal_control", "step", "references", "exact_value", "check_parameters"),
-    *("mean_field", "traits", "type_coordinates", "equilibrium_references"),
+    *("mean_field", "traits", "type_coordinates", "equilibrium_references", "observables"),
 )
 WRAPPERS: dict[type, str] = {
     property: "fget",

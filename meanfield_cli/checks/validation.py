@@ -22,7 +22,7 @@ PROBE_STEPS = 8
 
 def check_problem(problem: Problem, rng: Rng) -> None:
     """Check shapes, finiteness and symmetry, and name the function that fails."""
-    checker = _Checker(problem, rng)
+    checker = Checker(problem, rng)
     x = checker.call("sample_initial", lambda: problem.sample_initial(rng, checker.batch))
     checker.require_shape("sample_initial", x, checker.cloud_shape)
     checker.require_finite("sample_initial", x)
@@ -42,7 +42,7 @@ def check_problem(problem: Problem, rng: Rng) -> None:
     checker.check_costs(problem.t0 + dt, x)
 
 
-class _Checker:
+class Checker:
     def __init__(self, problem: Problem, rng: Rng) -> None:
         self.problem, self.rng = problem, rng
         # A batch size unlike N and d, so that mixed-up axes cannot broadcast by luck.
@@ -141,9 +141,9 @@ class _Checker:
         self.check_volatility("volatility", lambda x: problem.forward_volatility(t, x), x)
         if self.call("common_volatility", problem.common_volatility, t, x) is not None:
             self.check_volatility("common_volatility", lambda x: problem.common_volatility(t, x), x)
-        self._check_types(t, x)
+        self.check_types(t, x)
 
-    def _check_types(self, t: float, x: Tensor) -> None:
+    def check_types(self, t: float, x: Tensor) -> None:
         problem, zero = self.problem, torch.zeros_like(x)
         if not problem.type_coordinates:
             return

@@ -14,8 +14,9 @@ from meanfield_cli.settings import Settings
 
 # A cloud at this share of full strength counts half, so that the fit is best on the law itself.
 NEAR = 0.4
-# Clouds that start at a point are moved by up to this many of their later standard deviations.
-NEIGHBOURHOOD = 2.0
+# A start below the first share of the law's later standard deviation is a point. Its clouds are
+# moved by up to so many of those deviations.
+POINT, NEIGHBOURHOOD = 0.05, 2.0
 # The share of players that explore. They go this many standard deviations of the law without
 # control; and at most, over d, so many of the controlled one.
 EXPLORERS, EXPLORED, FARTHEST = 0.015, 5.0, 14.0
@@ -66,6 +67,7 @@ class FlowSampler(Sampler):
         total = within + between
         widest = total.argmax(0, keepdim=True)
         tight = (1 - total.cummax(0).values / (LEAST_SPREAD**2 * total.amax(0) + 1e-30)).relu()
+        tight = tight * (total[0] <= POINT**2 * total.amax(0))
         # Clouds that start beside the point stay beside the law, at all times.
         shifts = (tight[0] * between.gather(0, widest)).sqrt()
         blurs = (tight * within.gather(0, widest)).sqrt()

@@ -14,6 +14,9 @@ CAUSES = {
     "fit": "the fit",
     "sampling": "sampling noise",
     "cloud_size": "the extrapolation in 1/N",
+    "mesh": "the mesh",
+    "box": "the edge of the box",
+    "fixed_point": "a fixed point that was not reached",
 }
 
 
@@ -79,7 +82,11 @@ def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
         return f"ask for less accuracy, or for N up to {LARGE_N}, which needs none"
     if stop is Stop.MEMORY:
         return "a finer round would not fit in memory, so ask for less accuracy"
-    if not scheme.backward:
+    if cause == "fixed_point":
+        return "more noise, a weaker interaction or a wider range of prices makes it easier to find"
+    if cause == "box":
+        return "the law has a heavy tail, so give that coordinate a wall, or ask for less accuracy"
+    if not (scheme.backward or scheme.on_grid):
         return f"raise scheme.iterations, or use scheme={STABLE} {accuracy}"
     if not isinstance(train, FastTraining):
         more = "N_T" if cause == "time_step" else "train.iterations and train.first_iterations"
@@ -99,6 +106,7 @@ def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
             "net.phi": net.phi != net.kind.phi,
             "scheme.truncation": settings.scheme.truncation < Scheme.truncation,
         },
+        "mesh": {"scheme.nodes": typed(settings.scheme.nodes), "N_T": typed(settings.N_T)},
         "sampling": {
             "check.particles": typed(settings.check.particles),
             "train.level_budget": typed(train.level_budget) and settings.accuracy is None,
@@ -108,9 +116,9 @@ def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
     steps = [f"raise or leave out {', '.join(keys)}"] if keys else []
     if cause == "fit" and not net.kind.separable:
         steps.append("use net=deepset")
-    if scheme.explicit:
+    if scheme.explicit and not scheme.on_grid:
         steps.append(f"use scheme={STABLE}")
-    if settings.accuracy is None:
+    if settings.accuracy is None and not scheme.on_grid:
         steps.append(f"set {accuracy} in place of N_T")
     if steps:
         return ", and ".join(steps)

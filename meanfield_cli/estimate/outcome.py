@@ -47,10 +47,6 @@ class Outcome:
         return self.report.status
 
     def simulate(self, paths: int = 1, seed: int = 0) -> Tensor:
-        """Clouds under the learned control, at each of `model.times`: [time, paths, N, d].
-
-        For N infinite a cloud has 10,000 particles.
-        """
         self._require_control()
         like = self.model.span(self.problem.t0)
         rng = Rng(seed, like.device, like.dtype)

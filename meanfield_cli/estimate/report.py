@@ -14,22 +14,25 @@ NOISE_MARGIN = 1.25
 class ErrorParts:
     """What limits the value, in its units. They add up to about `value_error`.
 
-    `cloud_size` is that of the extrapolation to a very large N.
+    `cloud_size` is that of the extrapolation to a very large N. A grid has the last three: that of
+    its `mesh` in space and time, of its `box`, and of the `fixed_point` that it has not quite found.
     """
 
     time_step: float
     fit: float
     sampling: float
     cloud_size: float = 0.0
+    mesh: float = 0.0
+    box: float = 0.0
+    fixed_point: float = 0.0
 
     @property
     def total(self) -> float:
-        """fit + cloud_size + sqrt(time_step^2 + (1.25 sampling)^2). The last two are measured on
-        the same paths, so they do not simply add.
+        """sqrt(time_step^2 + (1.25 sampling)^2), plus the others. Those two are measured on the
+        same paths, so they do not simply add.
         """
-        total = (
-            self.fit + self.cloud_size + math.hypot(self.time_step, NOISE_MARGIN * self.sampling)
-        )
+        others = self.fit + self.cloud_size + self.mesh + self.box + self.fixed_point
+        total = others + math.hypot(self.time_step, NOISE_MARGIN * self.sampling)
         return total if math.isfinite(total) else math.inf
 
 
@@ -40,6 +43,8 @@ class Report:
     `value_ci95` covers sampling noise only. `residual` estimates (true value - value).
     Errors are relative to `zero_scale` where the value is nearer to zero than that.
     `law_movement` is how far a game's last pass moved the law, in its standard deviations.
+    `limit` is a grid's value for N infinite, beside a DeepSet's.
+    `observables` are the means over time of a grid's prices and of the problem's own statistics.
     """
 
     value: float
@@ -64,6 +69,8 @@ class Report:
     upper_bound: Estimate | None = None
     exploitability: Estimate | None = None
     law_movement: float | None = None
+    limit: Estimate | None = None
+    observables: dict[str, Estimate] = field(default_factory=dict)
 
     @property
     def status(self) -> str:

@@ -126,7 +126,7 @@ def build_problem(config: Config, origin: Origin, samples: Any = None) -> Proble
         value = given.get(field.name, field.default)
         is_text = isinstance(value, str) and type(field.default) in (int, float)
         require(
-            not is_text or field.name == "exercise_dates",
+            not is_text or field.name == "exercise_dates" or (field.name, value) == ("T", "inf"),
             f"problem.{field.name} must be a number, not {value!r}",
         )
     for name, default in plain_defaults(kind).items():
@@ -134,7 +134,7 @@ def build_problem(config: Config, origin: Origin, samples: Any = None) -> Proble
             del given[name]  # YAML has made a list of it
     if config["N"] is not None:
         given["N"] = config["N"]
-    if given.pop("initial", None) is not None:
+    if given.get("initial") not in (None, "stationary"):
         given["initial"] = samples
     try:
         with origin.active(Project.of(kind)):

@@ -40,14 +40,17 @@ def read_outcome(run_dir: Path | str, device: str) -> Outcome:
     dtype = getattr(torch, settings.dtype)
     asked, settings = settings, replace(settings, device=device)
     rng = Rng(settings.seed, resolve_device(device, dtype), dtype)
-    sized = finite(problem)
-    if isinstance(sized, ControlProblem):
+    on_grid = settings.scheme.kind.on_grid
+    sized = problem if on_grid else finite(problem)
+    if isinstance(sized, ControlProblem) and not on_grid:
         sized.probe_volatility(sized.sample_initial(rng.child("probe"), 1))
     state = read_tensors(folder.networks)
     try:
         settings = stored_settings(settings, result)
         scheme = settings.scheme.kind
-        kind = Equilibrium if settings.is_game else Timeline if scheme.backward else scheme.load()
+        kind = (
+            scheme.load() if not scheme.backward else Equilibrium if settings.is_game else Timeline
+        )
         model: Model = kind.restored(sized, settings, state, rng)
         return Outcome(problem, settings, model, stored_report(result), asked)
     except (KeyError, RuntimeError, TypeError) as error:

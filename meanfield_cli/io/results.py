@@ -17,7 +17,7 @@ from meanfield_cli.settings import Settings
 CHOSEN_NET_KEYS = ("basis", "features", "phi")
 ESTIMATES = (
     *("residual", "policy_cost", "optimality_gap"),
-    *("lower_bound", "upper_bound", "exploitability"),
+    *("lower_bound", "upper_bound", "exploitability", "limit"),
 )
 
 
@@ -34,8 +34,10 @@ def _references(solution: Outcome) -> list[Reference]:
 
 
 def solution_result(solution: Outcome) -> dict[str, Any]:
-    references = _references(solution)
-    report, settings = solution.report, solution.settings
+    report, settings, references = solution.report, solution.settings, _references(solution)
+    if report.limit and all(known.kind != "limit" for known in references):
+        references.append(Reference(report.limit.mean, "limit", source="scheme=grid"))
+    on_grid = settings.scheme.kind.on_grid
     best = asdict(references[0]) if references else {}
     listed = [
         asdict(known) | {"rel_error": _relative(report.value, known.value)} for known in references
@@ -53,7 +55,7 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
         "scheme": settings.scheme.name,
         "N_T": settings.N_T,
         "net": {key: getattr(settings.net, key) for key in CHOSEN_NET_KEYS},
-        "optimizer": optimizer_name(settings, solution.problem.d),
+        "optimizer": None if on_grid else optimizer_name(settings, solution.problem.d),
     }
 
 
@@ -78,12 +80,17 @@ def stored_settings(settings: Settings, result: dict[str, Any]) -> Settings:
     return replace(settings, net=net, N_T=result.get("N_T", settings.N_T))
 
 
+def _estimate(stored: dict[str, Any]) -> Estimate:
+    return Estimate(*(math.inf if stored.get(k) is None else stored[k] for k in ("mean", "ci95")))
+
+
 def stored_report(result: dict[str, Any]) -> Report:
     known = {key: result[key] for key in Report.__dataclass_fields__ if key in result}
     for key in ESTIMATES:
-        found = known.get(key) or {}
-        parts = (math.inf if found.get(part) is None else found[part] for part in ("mean", "ci95"))
-        known[key] = Estimate(*parts) if found else None
+        known[key] = _estimate(known[key]) if known.get(key) else None
+    known["observables"] = {
+        name: _estimate(each) for name, each in known.get("observables", {}).items()
+    }
     known["error_parts"] = ErrorParts(**known["error_parts"]) if known.get("error_parts") else None
     # JSON has no infinity, and a run of format 1 has no bound.
     known["value_error"] = math.inf if known.get("value_error") is None else known["value_error"]

@@ -164,7 +164,7 @@ class RunFolder:
         return build_problem(config, self.origin(), self.samples()), build_settings(config)
 
     def samples(self) -> Any:
-        has = self.config()["problem"].get("initial") is not None
+        has = self.config()["problem"].get("initial") not in (None, "stationary")
         return read_arrays(self.path / "initial.safetensors")["samples"] if has else None
 
     def sources(self) -> Sources | None:

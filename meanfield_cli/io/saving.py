@@ -17,6 +17,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import is_plain
 from meanfield_cli.errors import InputError, MfsolveError, StorageError
 from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.grid.solution import GridSolution, fingerprint
 from meanfield_cli.io.blueprint import Config, config_of
 from meanfield_cli.io.checkpoints import write_tensors
 from meanfield_cli.io.files import writing
@@ -27,6 +28,7 @@ from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.io.sources.transcript import Transcript
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.declaration import is_ours
 from meanfield_cli.model.resizing import finite
 
@@ -49,7 +51,7 @@ def save(outcome: Outcome, path: Path) -> None:
             config = config_of(outcome.asked or outcome.settings, problem.N, section)
             record = {"name": name, "varied": {}, "choices": {}, "search": [], "tags": {}}
             folder.create(config, record, samples, sources)
-            _require_same(problem, folder.build()[0])
+            _require_same(outcome, folder.build()[0])
         except InputError as error:
             raise InputError(f"cannot keep {name}: {error}") from error
         write_tensors(folder.networks, outcome.model.state())
@@ -67,7 +69,8 @@ def _described(problem: Problem) -> tuple[Config, Sources, Any]:
         if field.init and field.name != "N" and not inspect.ismethod(getattr(problem, field.name))
     }
     values = {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
-    if values.get("initial") is not None and not callable(values["initial"]):
+    values["d"] = int(values["d"])
+    if not (isinstance(values.get("initial"), str | None) or callable(values["initial"])):
         samples = torch.as_tensor(values["initial"], dtype=torch.float64).cpu().numpy()
         values["initial"] = "initial.safetensors"
     others = {key: value for key, value in values.items() if not is_plain(value)}
@@ -97,10 +100,12 @@ def _described(problem: Problem) -> tuple[Config, Sources, Any]:
     return {"_target_": target, **section}, sources, samples
 
 
-def _require_same(problem: Problem, copy: Any) -> None:
+def _require_same(outcome: Outcome, copy: Any) -> None:
     """A file may have been edited since it was imported, or the object changed by hand."""
 
     def outputs(problem: Problem) -> dict[str, torch.Tensor]:
+        if isinstance(outcome.model, GridSolution) and isinstance(problem, ControlProblem):
+            return fingerprint(outcome.model, problem)
         small = resized(finite(problem), COMPARED_PARTICLES, Rng("size"))
         found = {"sample_initial": small.sample_initial(Rng("start"), 2)}
         for n, (t, x) in enumerate(forward_path(small, Rng("path"))):
@@ -109,7 +114,7 @@ def _require_same(problem: Problem, copy: Any) -> None:
                 found[f"{probe.name} {n}"] = probe.total(rng.normal(*x.shape))
         return found | {"discount": torch.tensor(getattr(problem, "discount", 0.0))}
 
-    wanted = outputs(problem)
+    wanted = outputs(outcome.problem)
     try:
         got = outputs(copy)
     except MfsolveError:
@@ -117,7 +122,11 @@ def _require_same(problem: Problem, copy: Any) -> None:
     except Exception as error:
         raise InputError(f"its saved source raises {type(error).__name__}: {error}") from error
     for key, value in wanted.items():
-        if key not in got or not torch.allclose(got[key], value, 1e-9, 1e-12, equal_nan=True):
+        if (
+            key not in got
+            or got[key].shape != value.shape
+            or not torch.allclose(got[key], value, 1e-9, 1e-12, equal_nan=True)
+        ):
             raise InputError(
                 f"built again from its source, it has another {key.split()[0]}. Was its file "
                 "edited since it was imported, or the object changed after it was made?"

@@ -17,6 +17,7 @@ from meanfield_cli.estimate.report import Report
 from meanfield_cli.estimate.value import ValueEstimator
 from meanfield_cli.kinds import STABLE
 from meanfield_cli.methods.controller import Size
+from meanfield_cli.methods.limit import LimitOnGrid
 from meanfield_cli.schemes.base import BackwardScheme, scheme_named
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
@@ -50,6 +51,7 @@ class Method:
 
     def __init__(self, grid: TimeGrid, settings: Settings, rng: Rng) -> None:
         self.grid, self.settings, self.rng = grid, settings, rng
+        self.limit = LimitOnGrid(grid, settings)
 
     @property
     def free_steps(self) -> bool:

@@ -1,5 +1,6 @@
 """From a problem and settings to the method that solves it."""
 
+import math
 from contextlib import suppress
 from dataclasses import asdict, replace
 
@@ -18,6 +19,7 @@ from meanfield_cli.methods.planner import Planner
 from meanfield_cli.methods.rounds import Fits, solve_in_rounds
 from meanfield_cli.methods.stopping import ExplicitStopping, PlannerStopping
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.preflight.choices import with_network
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import FastTraining, Scheme, Settings
@@ -37,9 +39,17 @@ def solved(
             settings.absolute_accuracy *= 1 - SIZE_SHARE
     method = _method_for(problem, settings)(grid, settings, rng)
     outcome = solve_in_rounds(method, journal, fits)
-    if whole:
-        return replace(outcome, problem=problem)
-    return at_full_size(method, outcome, problem, accuracy, journal)
+    if not whole:
+        outcome = at_full_size(method, outcome, problem, accuracy, journal)
+    report, is_limit = outcome.report, math.isinf(problem.N)
+    if is_limit or not (settings.scheme.kind.explicit or _knows_references(problem, settings)):
+        report = method.limit.checked(report, journal.meter.work, is_limit)
+    return replace(outcome, problem=problem, report=report)
+
+
+def _knows_references(problem: Problem, settings: Settings) -> bool:
+    name = "equilibrium_references" if settings.is_game else "references"
+    return getattr(type(problem), name, None) is not getattr(ControlProblem, name)
 
 
 def _method_for(problem: Problem, settings: Settings) -> type[Method]:

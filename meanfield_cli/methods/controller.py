@@ -118,7 +118,9 @@ class Controller:
             )
         # Shorter steps also make labels and residuals less noisy, so they serve where nothing else
         # can.
-        coarse = not (parts.time_step <= small and parts.sampling <= self.noise_share * goal)
+        coarse = not (
+            parts.time_step + parts.mesh <= small and parts.sampling <= self.noise_share * goal
+        )
         finer_fit = can and not parts.fit <= max(small, parts.time_step / 10, parts.sampling / 10)
         return Size(size.steps * (1 + (coarse or not finer_fit)), size.detail + finer_fit)
 

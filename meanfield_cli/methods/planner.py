@@ -113,6 +113,11 @@ class Planner(Method):
             return self._distance(grid, iterate.policy, best.policy) < 2 * SETTLED
 
         def starts() -> Iterator[Iterate]:
+            # A grid searches all the basins at once, and far better.
+            if followed := self.limit.policy():
+                start = Iterate(followed, followed)
+                yield from () if joins(start) else (start,)
+                return
             for policy in basins(grid, lowest.mean, self.rng):
                 yield Iterate(policy, best.policy)
             if grid.problem.N > 1 and some_may_leave(grid, best.policy, lowest.mean, self.rng):

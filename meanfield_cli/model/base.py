@@ -92,6 +92,8 @@ class Problem(metaclass=Declared):
     # Coordinates that never move, such as a group's label: (1,) is the second.
     type_coordinates: ClassVar[Sequence[int]] = ()
 
+    _may_never_end: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         if self.N in (math.inf, "inf"):
             require(
@@ -105,7 +107,8 @@ class Problem(metaclass=Declared):
             self.N = whole("N", self.N, most=MAX_PARTICLES)
         self.d = whole("problem.d", self.d, most=MAX_DIMENSION)
         self.t0 = real("problem.t0", self.t0)
-        self.T = real("problem.T", self.T, above=self.t0)
+        endless = math.inf == self.T and self._may_never_end
+        self.T = math.inf if endless else real("problem.T", self.T, above=self.t0)
         self.std0 = real("problem.std0", self.std0, least=0)
         if isinstance(self.x0, list | tuple) or getattr(self.x0, "ndim", 0) > 0:
             count = len(listed("problem.x0", self.x0))
@@ -156,15 +159,21 @@ class Problem(metaclass=Declared):
     def starts_at_a_point(self) -> bool:
         return self.initial is None and self.std0 == 0
 
+    @property
+    def _start_spread(self) -> list[float]:
+        """`std0` for each coordinate, but for regimes and prices, which start at `x0`."""
+        return [self.std0]
+
     def probing_times(self, count: int = 17) -> list[float]:
         """Evenly spread from t0 to T: a guess made at one time may be wrong at another."""
-        return [self.t0 + self.horizon * n / (count - 1) for n in range(count)]
+        horizon = self.horizon if self.horizon < math.inf else 1.0
+        return [self.t0 + horizon * n / (count - 1) for n in range(count)]
 
     def sample_initial(self, rng: Rng, batch: int) -> Tensor:
         """Clouds at t0."""
         shape = (batch, self.N, self.d)
-        if self.initial is None:
-            return rng.tensor(self.x0) + self.std0 * rng.normal(*shape)
+        if self.initial is None or isinstance(self.initial, str):
+            return rng.tensor(self.x0) + rng.tensor(self._start_spread) * rng.normal(*shape)
         if callable(self.initial):
             return rng.tensor(self.initial(rng, shape))
         samples = rng.tensor(self.initial).reshape(-1, self.d)

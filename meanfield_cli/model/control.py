@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 from meanfield_cli.core.lazy import torch
-from meanfield_cli.core.values import real
-from meanfield_cli.model.base import Coefficient, Hessian, Problem, Reference, covariance
+from meanfield_cli.core.values import Default, real, require, typed, whole
+from meanfield_cli.model.base import (
+    MAX_DIMENSION,
+    Coefficient,
+    Hessian,
+    Problem,
+    Reference,
+    covariance,
+)
+from meanfield_cli.model.coordinates import Coordinate, Line, Price, free_lines, is_continuous
+from meanfield_cli.model.samples import samples_of
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -28,15 +38,99 @@ class ControlProblem(Problem):
     Each function gets whole clouds x [batch, N, d], so the law enters as, for example,
     x.mean(1, keepdim=True). Controls a are [batch, N, control_size]; costs are [batch, N].
     With `goal="nash"`, each particle is a player who minimises their own cost.
+
+    With `T=math.inf` the cost is the discounted one, or without a discount that per unit of time.
+    `initial` may then be `"stationary"`. It may always be another problem's solution, or its `law`.
     """
 
+    d: int = Default(1)
     discount: float = 0.0
 
     mean_field: ClassVar[bool] = True
+    _may_never_end: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self.discount = real("problem.discount", self.discount)
+        self.T = math.inf if self.T == "inf" else self.T
+        least = 0 if math.inf == self.T else -math.inf
+        self.discount = real("problem.discount", self.discount, least=least)
+        if self.has_coordinates:
+            count = len(self.named_coordinates)
+            require(
+                self.d == count or not typed(self.d),
+                f"d = {self.d} contradicts coordinates(), which has {count}: leave d out",
+            )
+            self.d = Default(count)
+        if isinstance(self.initial, str):
+            require(
+                self.initial == "stationary",
+                f"initial is samples, a function, a law or 'stationary', not {self.initial!r}",
+            )
+            require(math.inf == self.T, "initial=stationary needs T=inf")
+        self.initial = samples_of(self.initial, list(self.named_coordinates))
         super().__post_init__()
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        """A name and a kind for each entry of the last axis of x: a `Line`, `Circle`, `Regime` or
+        `Price`. Without it they are d free lines, named x, or x1, x2, ...
+        """
+        return free_lines(whole("problem.d", self.d, most=MAX_DIMENSION))
+
+    @property
+    def has_coordinates(self) -> bool:
+        """A class may have a member of that name for its own ends."""
+        own = getattr(type(self), "coordinates", None)
+        if own is ControlProblem.coordinates or not inspect.isfunction(own):
+            return False
+        return len(inspect.signature(own).parameters) == 1 and isinstance(own(self), dict)
+
+    @property
+    def named_coordinates(self) -> dict[str, Coordinate]:
+        named = self.coordinates() if self.has_coordinates else ControlProblem.coordinates(self)
+        require(
+            any(not isinstance(kind, Price) for kind in named.values())
+            and all(isinstance(n, str) and isinstance(c, Coordinate) for n, c in named.items()),
+            "coordinates() must map names to a Line, Circle, Regime or Price, and not to prices "
+            f"alone. It gives {named!r}",
+        )
+        return named
+
+    @property
+    def roams_freely(self) -> bool:
+        """On free lines, until a fixed time."""
+        return math.inf > self.T and all(c == Line() for c in self.named_coordinates.values())
+
+    @property
+    def starts_stationary(self) -> bool:
+        return isinstance(self.initial, str)
+
+    @property
+    def _start_spread(self) -> list[float]:
+        return [self.std0 * is_continuous(kind) for kind in self.named_coordinates.values()]
+
+    def alive(self, x: Tensor) -> Tensor:
+        """`[batch, N]`: false for a particle that a wall has absorbed."""
+        inside = x.new_ones(x.shape[:2], dtype=torch.bool)
+        for line, own in zip(self.named_coordinates.values(), x.unbind(2), strict=True):
+            if isinstance(line, Line):
+                inside = inside & ((own > line.low) | (line.wall(0) != "absorb"))
+                inside = inside & ((own < line.high) | (line.wall(1) != "absorb"))
+        return inside
+
+    def exit_cost(self, t: float, x: Tensor) -> Tensor:
+        """Paid once on absorption, one value a particle."""
+        return x.new_zeros(x.shape[:2])
+
+    def switching_rates(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
+        """For each `Regime` without `rates`: `[batch, N, K]`, the rate to each of its values."""
+        raise NotImplementedError
+
+    def excess_demand(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
+        """For each `Price`: `[batch]`, zero when its market clears."""
+        raise NotImplementedError
+
+    def observables(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
+        """What to report, by name: `[batch]`, or `[batch, N]` for a mean over the particles."""
+        return {}
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
         """b: a number, or broadcastable to x."""
@@ -56,8 +150,10 @@ class ControlProblem(Problem):
 
     @property
     def control_size(self) -> int:
-        """The last axis of a control."""
-        return self.d
+        """The last axis of a control: by default, one entry for each `Line` and `Circle`."""
+        if not self.has_coordinates:
+            return self.d
+        return max(sum(map(is_continuous, self.named_coordinates.values())), 1)
 
     def control_bounds(self) -> tuple[Bound, Bound] | None:
         """Lower and upper bounds: numbers, or one for each component of the control."""
@@ -84,8 +180,9 @@ class ControlProblem(Problem):
         """Whether it is controlled. The first call settles it, on the device of the clouds x."""
         if "_volatility_is_controlled" not in vars(self):
             a = x.new_ones(*x.shape[:2], self.control_size).requires_grad_()
+            moves = any(map(is_continuous, self.named_coordinates.values()))
             with torch.enable_grad():
-                sigmas = (self.volatility(t, x.detach(), a) for t in self.probing_times())
+                sigmas = (self.volatility(t, x.detach(), a) for t in self.probing_times() if moves)
                 found = any(getattr(sigma, "requires_grad", False) for sigma in sigmas)
             vars(self)["_volatility_is_controlled"] = found
         return bool(vars(self)["_volatility_is_controlled"])

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
 from meanfield_cli.core.values import Default, typed
-from meanfield_cli.kinds import FOR_EXTREMES, PRINTED, STABLE, USUAL
+from meanfield_cli.kinds import FOR_EXTREMES, GRID, PRINTED, STABLE, USUAL
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import FastTraining, Settings
 
@@ -18,6 +19,8 @@ UNITS_PER_AXIS = 24
 def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
     if settings.scheme.name != "auto":
         return settings.scheme.name
+    if isinstance(problem, ControlProblem) and not problem.roams_freely:
+        return GRID
     if isinstance(problem, FitFunction) or not settings.train.kind.regression:
         return PRINTED
     # Not inherited: a subclass of one of the paper's problems is somebody's own model.

@@ -3,12 +3,15 @@
 import math
 
 from meanfield_cli.core.values import require
-from meanfield_cli.kinds import PRINTED, STABLE
+from meanfield_cli.kinds import GRID, PRINTED, STABLE
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Price, is_common, is_continuous
 from meanfield_cli.preflight.choices import asks_for_layers, solved_size
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
+
+MOST_GRID_AXES = 2
 
 
 def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None:
@@ -16,6 +19,14 @@ def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None
         require(not settings.is_game, "goal=nash needs a control problem, not a fitting test")
         return
     name, scheme, net = settings.scheme.name, settings.scheme.kind, settings.net
+    if scheme.on_grid:
+        require(not (reason := why_no_grid(problem, settings.is_game)), f"{reason}")
+        return
+    require(
+        not isinstance(problem, ControlProblem) or problem.roams_freely,
+        f"scheme={name} cannot solve a model with walls, circles, regimes, prices or T=inf: "
+        f"use scheme={GRID} and N=inf",
+    )
     if settings.is_game:
         _check_game(problem, settings)
     require(
@@ -48,6 +59,29 @@ def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None
     )
 
 
+def why_no_grid(problem: Problem, is_game: bool, limit: bool = False) -> str | None:
+    """Of the problem, or of its `limit`. Whether there is common noise is left to the grid itself, which has PyTorch."""
+    if not isinstance(problem, ControlProblem):
+        return f"scheme={GRID} needs a control problem: use scheme={STABLE}"
+    kinds = list(problem.named_coordinates.values())
+    types = {axis % problem.d for axis in problem.type_coordinates}
+    moving = sum(is_continuous(kind) for i, kind in enumerate(kinds) if i not in types)
+    other = f"use scheme={STABLE}"
+    if not problem.roams_freely:
+        other = "no other scheme takes walls, circles, regimes, prices or T=inf"
+    if math.inf > problem.N and not limit:
+        return f"scheme={GRID} solves the limit, not N={problem.N}: set N=inf" + (
+            f", or {other}" if problem.roams_freely else f"; {other}"
+        )
+    if any(map(is_common, kinds)):
+        return f"scheme={GRID} needs a law that is not random, and so no common coordinate: {other}"
+    if moving > MOST_GRID_AXES:
+        return f"scheme={GRID} takes {MOST_GRID_AXES} continuous coordinates, not {moving}: {other}"
+    if not is_game and any(isinstance(kind, Price) for kind in kinds):
+        return "a Price clears a market among those who take it as given: use goal=nash"
+    return None
+
+
 def _check_game(problem: Problem, settings: Settings) -> None:
     require(
         isinstance(problem, ControlProblem),
@@ -66,7 +100,7 @@ def _check_game(problem: Problem, settings: Settings) -> None:
 
 
 def check_second_derivatives(problem: Problem, settings: Settings) -> None:
-    if not problem.fully_nonlinear or not settings.scheme.kind.reads_hessian:
+    if not settings.scheme.kind.reads_hessian or not problem.fully_nonlinear:
         return
     require(
         settings.scheme.kind.fully_nonlinear,

@@ -53,6 +53,8 @@ def memory_needed(
 
     It is for a round at that `detail`, or for the first.
     """
+    if settings.scheme.kind.on_grid:
+        return LIBRARY_BYTES  # it counts its own, once it knows its meshes
     N, d = N or solved_size(problem, settings), problem.d
     weights, steps = _weights(settings, N, d), settings.N_T
     if isinstance(problem, FitFunction):

@@ -19,6 +19,8 @@ from meanfield_cli.approx.splines.stencil import Stencil
 from meanfield_cli.core.tally import untallied
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import SlowKernel
+from meanfield_cli.model.coordinates import Circle
+from meanfield_cli.model.laws import coordinates_of, current_law, wrapped
 
 Kernel = Callable[[Tensor], Tensor]
 
@@ -44,7 +46,8 @@ def pair_mean(x: Tensor, kernel: Kernel) -> Tensor:
 
     x is `[batch, N, d]`. The kernel maps `[..., d]` to `[...]` or `[..., m]`, and the result is
     `[batch, N]` or `[batch, N, m]`. It can be differentiated twice. For d <= 2 it costs O(N), on a
-    grid as fine as the kernel needs. Where no grid will do, it sums directly.
+    grid as fine as the kernel needs. Where no grid will do, it sums directly. On a `Circle` the
+    difference is the shorter way round.
     """
     require(isinstance(x, Tensor) and x.ndim == 3, "pair_mean needs clouds [batch, N, d]")
     _, N, d = x.shape
@@ -54,6 +57,10 @@ def pair_mean(x: Tensor, kernel: Kernel) -> Tensor:
         f"pair_mean's kernel must map [..., d] to [...] or [..., m], and maps [2, 3, {d}] to "
         f"{list(shape)}: reduce over the last axis, as in r.square().sum(-1)",
     )
+    if law := current_law.get():
+        return law.pair_mean(x, kernel)
+    if any(isinstance(kind, Circle) for kind in coordinates_of(x)):
+        return _summed(x, lambda gaps: kernel(wrapped(gaps, coordinates_of(x))))
     if d > 2 or N <= FEW_PARTICLES or not x.isfinite().all():
         return _summed(x, kernel)
     # A cloud's grid depends on its own extent alone, so that clouds do not affect each other.

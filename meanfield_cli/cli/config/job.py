@@ -43,6 +43,7 @@ INCIDENTAL_KEYS = ("seed", "device", "threads", "plots", "name", "tags")
 UNSPOKEN = [
     *LATER_KEYS.items(),
     ("net.basis", "auto"),
+    ("scheme.nodes", None),
     ("check.steps", Check.steps),
     ("problem.exercise_dates", None),
 ]
@@ -64,7 +65,8 @@ class Job:
 
     @property
     def samples(self) -> Any:
-        return getattr(self.problem, "initial", None)
+        initial = getattr(self.problem, "initial", None)
+        return None if isinstance(initial, str) else initial
 
     @property
     def is_users(self) -> bool:
@@ -179,13 +181,15 @@ def make_job(
             chosen = chosen | {"scheme": scheme_for(problem, build_settings(config))}
             config = _resolved(composer, chosen, origin)
             problem = build_problem(config, origin)
-        if isinstance(problem, Problem) and build_settings(config).adapts:
+        if build_settings(config).scheme.kind.on_grid:
+            config["N_T"] = config["N_T"] if "N_T" in chosen else None
+        elif isinstance(problem, Problem) and build_settings(config).adapts:
             _free_untyped(config, chosen, problem)
         elif isinstance(problem, Problem) and problem.d >= Net.features:
             _free_features(config, chosen)
         settings = build_settings(config)
         initial = config["problem"].get("initial")
-        if initial is not None:
+        if initial not in (None, "stationary"):
             if samples is None:
                 path = Path(str(initial)).expanduser().resolve()
                 require(path.is_file(), f"problem.initial: {initial} is not a file")
@@ -206,8 +210,8 @@ def make_job(
     varied = {
         key: config[key] if key in ("N", "N_T", "seed") else value for key, value in varied.items()
     }
-    if varied.get("N") == math.inf:
-        varied["N"] = "inf"  # JSON has no such number
+    # JSON has no infinity.
+    varied = {key: "inf" if value == math.inf else value for key, value in varied.items()}
     unset = {} if is_ours(type(problem)) else plain_defaults(type(problem))
     unset = {name: as_yaml(value) for name, value in unset.items() if name not in config["problem"]}
     config["problem"] |= unset

@@ -24,7 +24,9 @@ from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.errors import optional
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Step
+from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.io.display.exercise import draw_exercise
+from meanfield_cli.io.display.grid_plots import grid_pictures
 from meanfield_cli.io.files import write_atomically
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
@@ -138,6 +140,8 @@ def _with_fewer_particles(solution: Outcome) -> Outcome:
 
 
 def _pictures(solution: Outcome) -> dict[str, Picture]:
+    if isinstance(solution.model, GridSolution):
+        return {name: Picture(*parts) for name, parts in grid_pictures(solution.model).items()}
     if solved_size(solution.problem, solution.settings) < solution.problem.N:
         solution = _with_fewer_particles(solution)
     problem, model, pictures = solution.problem, solution.model, {}
@@ -201,10 +205,13 @@ def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> 
 def _losses(losses: list[Step], solution: Outcome | None) -> Figure:
     figure, (axes,) = panels(1, 1)
     by_step = solution is not None and solution.settings.scheme.kind.backward
+    on_grid = solution is not None and solution.settings.scheme.kind.on_grid
     if solution is not None and by_step:
         # Of the pass that was kept, which need not be the last.
         assert isinstance(solution.model, Timeline)
         points = list(enumerate(step.loss for step in solution.model.steps))
+    elif on_grid:
+        points = list(enumerate(step.loss for step in losses))
     else:
         points = sorted({s.index: s.loss for s in losses if s.stage in ("solve", "fit")}.items())
     axes.plot([index + (not by_step) for index, _ in points], [loss for _, loss in points], ".-")
@@ -213,6 +220,8 @@ def _losses(losses: list[Step], solution: Outcome | None) -> Figure:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_xlabel("time step (solved from right to left)" if by_step else "round of training")
     axes.set_ylabel("mean squared error" if solution is None else "loss")
+    if on_grid:
+        axes.set(xlabel="best reply, on ever finer meshes", ylabel="miss of the fixed point")
     return figure
 
 

@@ -193,6 +193,9 @@ def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     for side in ("lower", "upper"):
         if result.get(f"{side}_bound"):
             rows.append((f"{side} bound", _interval(result[f"{side}_bound"], ".6g")))
+    rows += [(name, _interval(each, ".6g")) for name, each in result.get("observables", {}).items()]
+    if result.get("scheme") == "grid" and result["goal"] == "nash" and result["exploitability"]:
+        rows.append(("exploitable", f"{result['exploitability']['mean']:.1e}"))
     if result["policy_cost"]:
         rows.append(("policy cost", _interval(result["policy_cost"], ".6g")))
         if result.get("optimality_gap"):
@@ -207,6 +210,8 @@ def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
 def print_summary(result: dict[str, Any], folder: Path) -> None:
     rows = [*summary_rows(result), ("status", result["status"])]
     rows += [("warning", warning) for warning in result["warnings"]]
+    if result.get("traits", {}).get("has_a_grid"):
+        rows.append(("tip", "N=inf scheme=grid solves this model's limit in seconds"))
     place = f" on {result['device']}" if result.get("device") else ""
     for label, text in [
         *rows,

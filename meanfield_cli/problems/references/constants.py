@@ -10,11 +10,16 @@ def at_defaults(problem: Problem, *constants: Reference) -> list[Reference]:
     ours = type(problem).__module__.startswith("meanfield_cli.")
     changed = (
         not ours
-        or problem.initial is not None
+        or not isinstance(problem.initial, str | None)
         or any(
-            getattr(problem, field.name) != field.default
+            _frozen(getattr(problem, field.name)) != field.default
             for field in fields(problem)
-            if field.name != "initial" and not (field.name == "N" and problem.mean_field)
+            if not (field.name == "N" and problem.mean_field)
+            and not (field.name == "d" and getattr(problem, "has_coordinates", False))
         )
     )
     return [] if changed else list(constants)
+
+
+def _frozen(value: object) -> object:
+    return tuple(value) if isinstance(value, list) else value

@@ -1,0 +1,321 @@
+"""What one particle faces on a mesh while the others' flow is given: its costs and its rates."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield_cli.checks import blame
+from meanfield_cli.errors import SolveError
+from meanfield_cli.grid.functions import Functions, Scene
+from meanfield_cli.grid.mesh import Array, Mesh
+from meanfield_cli.grid.parabolas import Motion, Parabola, minimum
+from meanfield_cli.model.coordinates import Regime
+
+Rows = dict[str, Array]
+COST, FINAL, EXIT = "running_cost", "terminal_cost", "exit_cost"
+DYNAMICS = ("drift", "volatility", "switching_rates")
+# A function that is no parabola is probed at this share of the control's size.
+NEAR = 1e-3
+# A step in the control is at most this many times its size, and the same for a parabola.
+REACH, FAR = 1.0, 100.0
+# Halvings of a step that a parabola has overrated.
+BACKTRACKS = 4
+# Long steps, in the control's size.
+LEAPS = (-2.0, -0.5, 0.5, 2.0)
+
+
+class Crowd(NamedTuple):
+    """The others: their masses during each step and at the end, and their control.
+
+    `loads` are the derivatives of their total cost in the rows of the dynamics that the law enters.
+    `potential` [steps + 1, nodes] is the cost of each place among them, externality included. It
+    is what a mixture of crowds mixes, since for a planner that step always descends.
+    """
+
+    mass: Array
+    final: Array
+    control: Array
+    loads: Rows
+    potential: Array | None = None
+
+
+class Hamiltonian:
+    """Rows are [rows, steps, nodes]. The running cost has two: the particle's own, and, for a
+    `planner`, what it costs the others. `scene` is the crowd, with times and prices.
+    """
+
+    def __init__(self, functions: Functions, scene: Scene, crowd: Crowd, planner: bool) -> None:
+        self.functions, self.scene, self.crowd, self.planner = functions, scene, crowd, planner
+        self.mesh, self.forms = scene.mesh, functions.forms
+        self.names = [name for name in self.forms if name in (COST, EXIT, *DYNAMICS)]
+        self.loads = crowd.loads | {COST: crowd.mass[None]} if planner else {}
+        self.loads = {name: load for name, load in self.loads.items() if self.forms[name].interacts}
+        self.exact = all(self.forms[name].degree < 3 for name in self.names)
+        self.limits = control_limits(functions)
+        self.offset: Array | float = 0.0
+        self.fit: tuple[Array, dict[str, Parabola]] | None = None
+
+    @cached_property
+    def _own(self) -> dict[str, tuple[Array, Array | float]]:
+        evaluate = self.functions.evaluate
+        return {name: evaluate(name, self.scene, None, self.loads.get(name)) for name in self.names}
+
+    def _function(self, name: str, a: Array | None) -> Array:
+        """Its rows, and a last one for its externality."""
+        if a is None or not self.forms[name].degree:
+            rows, external = self._own[name]
+        elif self.forms[name].coupled:
+            rows, external = self.functions.evaluate(name, self.scene, a, self.loads.get(name))
+        else:
+            rows = self.functions.evaluate(name, self.scene, a)[0]
+            external = self._own[name][1] if name in self.loads else 0.0
+        rows = np.where(self.mesh.alive != (name == EXIT), rows, 0.0)
+        return np.concatenate([rows, external + np.zeros_like(rows[:1])])
+
+    def rows(self, a: Array | None = None) -> Rows:
+        """At the controls a, or at the crowd's own."""
+        if a is not None and self.exact:
+            centre, parabolas = self._parabolas(a, {})
+            return self._gathered({name: part.at(a - centre) for name, part in parabolas.items()})
+        self.latest = {name: self._function(name, a) for name in self.names}
+        return self._gathered(self.latest)
+
+    def _gathered(self, functions: Rows) -> Rows:
+        """All the externalities go into the running cost's last row."""
+        external = sum((rows[-1] for rows in functions.values()), self.offset)
+        costs = np.stack([functions[COST][0], external])
+        return {name: rows[:-1] for name, rows in functions.items()} | {COST: costs}
+
+    def potential(self, a: Array) -> Array:
+        if not self.forms[COST].interacts:
+            return np.zeros_like(self.crowd.mass)
+        return self._function(COST, None if a is self.crowd.control else a).sum(0)
+
+    def not_finite(self, rows: Rows) -> SolveError:
+        """It names the first function that is not, and a place."""
+        name, values = next(
+            ((n, r) for n, r in rows.items() if not np.isfinite(r).all()), (FINAL, None)
+        )
+        places = [] if values is None else self.mesh.points[~np.isfinite(values).all((0, 1))]
+        where = f", as at x = {np.round(places[0], 4).tolist()}" if len(places) else ""
+        cure = "Give a wall, control_bounds or an x0 that keeps it within its domain"
+        return SolveError(f"{name} is not finite on the grid{where}. {cure}")
+
+    def final(self, time: float) -> Array:
+        """[2, nodes]: the terminal cost, and its externality."""
+        scene, mass = self.scene, self.crowd.final[None]
+        scene = Scene(self.mesh, np.array([time]), scene.prices[-1:], mass, scene.control[:, -1:])
+        load = (
+            (mass * self.mesh.alive)[None] if self.planner and self.forms[FINAL].interacts else None
+        )
+        rows, external = self.functions.evaluate(FINAL, scene, None, load)
+        return np.concatenate([np.where(self.mesh.alive, rows[0], 0.0), external + 0 * mass])
+
+    def rates(self, rows: Rows) -> Array:
+        """[moves, steps, nodes]."""
+        mesh, moves = self.mesh, []
+        for n, stencil in enumerate(mesh.stencils):
+            b = rows["drift"][n]
+            D = np.maximum(
+                rows["volatility"][n], np.maximum(*(b * side for side in stencil.upwind))
+            )
+            moves += [
+                (b * stencil.drift[side] + D * stencil.diffusion[side]).clip(0) for side in (0, 1)
+            ]
+        if mesh.correlated:
+            moves += [rows["volatility"][2] * corner for corner in mesh.corners]
+        chosen = iter(rows.get("switching_rates", ()))
+        for axis in mesh.regimes:
+            assert isinstance(axis.coordinate, Regime)
+            for k, place in enumerate(axis.nodes):
+                fixed = axis.coordinate.rates
+                rate = next(chosen) if fixed is None else mesh.spread(axis, np.array(fixed)[:, k])
+                rate = rate * mesh.alive * (mesh.points[:, axis.index] != place)
+                if rate.min() < -1e-9 * abs(rate).max():
+                    reason = f"gives a negative rate, {rate.min():.3g}, to the value {place:g}"
+                    raise blame.fault(self.functions.problem, "switching_rates", reason)
+                moves.append(np.broadcast_to(rate, self.scene.mass.shape))
+        return np.array(moves).reshape(-1, *self.scene.mass.shape)
+
+    def costs(self, rows: Rows, rates: Array) -> Array:
+        """[2, steps, nodes]: the running cost with that of being absorbed, and the externality."""
+        if EXIT not in rows:
+            return rows[COST]
+        leaving = (rates * _read(self.mesh, rows[EXIT][0])).sum(0)
+        return np.stack([rows[COST][0] + leaving, rows[COST][1]])
+
+    def gains(self, rows: Rows, value: Array) -> Array:
+        """[moves, steps, nodes]: the change of the value with each move."""
+        value = value + rows[EXIT][0] if EXIT in rows else value
+        return _read(self.mesh, value) - value
+
+    def height(self, rows: Rows, gains: Array) -> Array:
+        return rows[COST].sum(0) + (self.rates(rows) * gains).sum(0)
+
+    def breach(self, rows: Rows) -> Array | float:
+        """The drift and the noise through a constraint."""
+        return sum(
+            (rows["drift"][n] * stencil.outward).clip(0) + rows["volatility"][n] * abs(stencil.outward)
+            for n, stencil in enumerate(self.mesh.stencils)
+        )
+
+    def sizes(self, a: Array) -> Array:
+        """Of each control: its own, and a little of the crowd's usual one."""
+        usual = (abs(self.crowd.control) * self.crowd.mass).sum(2).mean(1)[:, None, None]
+        return abs(a) + np.where(usual > 0, usual, 1.0)
+
+    def _parabolas(self, a: Array, known: Rows) -> tuple[Array, dict[str, Parabola]]:
+        """Their centre, and themselves. `known` has the functions at a."""
+        if self.fit and self.exact:
+            return self.fit
+        (low, high), parabolas = self.limits, {}
+        near = (self.sizes(a) * (1 if self.exact else NEAR)).clip(None, (high - low) / 3 + 1e-300)
+        up, down = a + near <= high, a - near >= low
+        probes = np.stack(
+            [np.where(up, near, -near), np.where(up & down, -near, np.where(up, 2, -2) * near)]
+        )
+        for name in self.names:
+            function = partial(self._function, name)
+            value = known[name] if known else function(a)
+            parabolas[name] = Parabola.fitted(function, a, value, probes, self.forms[name].degree)
+        self.fit = a, parabolas
+        return self.fit
+
+    def pieces(self, parabolas: dict[str, Parabola], gains: Array) -> tuple[Parabola, list[Motion]]:
+        """The terms that are smooth in the control, and those of each moving axis."""
+        mesh, motions = self.mesh, []
+        cost = parabolas[COST].mapped(lambda rows: rows.sum(0))
+        for name in (name for name in self.names if name in DYNAMICS):
+            factors = self._factors(name, gains)
+            if factors or (name in self.loads and self.forms[name].coupled):
+                cost = cost.plus(parabolas[name].mapped(partial(_summed, factors)))
+        for n, stencil in enumerate(mesh.stencils):
+            first, second = (
+                (weights[:, None] * gains[2 * n : 2 * n + 2]).sum(0) for weights in stencil[:2]
+            )
+            rows = (parabolas[name].row(n) for name in ("drift", "volatility"))
+            motions.append(Motion(*rows, first, second, stencil))  # type: ignore[call-arg]
+        return cost, motions
+
+    def _factors(self, name: str, gains: Array) -> dict[int, Array]:
+        """The Hamiltonian's derivative in those rows that it is linear in."""
+        mesh = self.mesh
+        if name == "volatility" and mesh.correlated:
+            return {2: (mesh.corners[:, None] * gains[4:8]).sum(0)}
+        chosen = [
+            getattr(axis.coordinate, "rates", None) is None
+            for axis in mesh.regimes
+            for _ in axis.nodes
+        ]
+        return dict(enumerate(gains[-len(chosen) :][chosen])) if name == "switching_rates" else {}
+
+    def improved(self, a: Array, rows: Rows, gains: Array) -> tuple[Array, Rows]:
+        """A step of policy iteration from the controls a, whose `rows` were the last to be made."""
+        centre, parabolas = self._parabolas(a, {} if self.exact else self.latest)
+        reach, (low, high) = self.sizes(a) * (FAR if self.exact else REACH), self.limits
+        box = (np.maximum(a - reach, low) - centre, np.minimum(a + reach, high) - centre)
+        better = (centre + minimum(*self.pieces(parabolas, gains), a - centre, *box)).clip(
+            low, high
+        )
+        found = self.rows(better)
+        if self.exact:
+            return better, found
+        height, breach = self.height(rows, gains), self.breach(rows)
+        for tries in reversed(range(BACKTRACKS + 1)):
+            margin = 1e-11 * (abs(height) + abs(rows[COST][0]))
+            lower = self.height(found, gains) <= height + margin
+            worse = ~(lower | (self.breach(found) < breach * (1 - 1e-6) - 1e-9 * abs(a).sum(0)))
+            if not worse.any():
+                break
+            better = np.where(worse, a + (better - a) / 3 * bool(tries), better)
+            found = self.rows(better)
+        return better, found
+
+    def leapt(self, a: Array, rows: Rows, gains: Array) -> tuple[Array, Rows]:
+        """To the best of some distant controls: beyond a ridge, or on a kink or a jump at zero."""
+        (low, high), size = self.limits, self.sizes(a)
+        best, lowest, allowed = a, self.height(rows, gains), self.breach(rows)
+        others = [
+            0 * a,
+            *(a + share * size for share in LEAPS),
+            *(np.where(np.isfinite(end), end, a) for end in self.limits),
+        ]
+        for unit, other in product(np.eye(len(a), dtype=bool)[..., None, None], others):
+            tried = np.where(unit, other.clip(low, high), a)
+            if (tried != a).any():
+                height = self.height(found := self.rows(tried), gains)
+                better = (height < lowest) & (self.breach(found) <= allowed)
+                best, lowest = np.where(better, tried, best), np.where(better, height, lowest)
+        return best, self.rows(best)
+
+    def loads_of(self, a: Array, rows: Rows, value: Array, mass: Array, rates: Array) -> Rows:
+        """For particles of that `mass` that use the best controls a."""
+        loads, wanted = {}, [n for n in self.names if n != COST and self.forms[n].interacts]
+        gains = self.gains(rows, value) if wanted else rates
+        for name in wanted:
+            if name == EXIT:
+                flows = zip(self.mesh.targets, rates * mass, strict=True)
+                inflow = sum(
+                    np.stack([np.bincount(to, f, len(to)) for f in each]) for to, each in flows
+                )
+                loads[name] = (inflow * ~self.mesh.alive)[None]
+            else:
+                slopes = self._factors(name, gains) | self._costates(name, a, rows, gains)
+                loads[name] = mass * np.array([slopes[n] for n in range(len(rows[name]))])
+        return loads
+
+    def _costates(self, name: str, a: Array, rows: Rows, gains: Array) -> dict[int, Array]:
+        """The least Hamiltonian's derivative in each b or D. On a constraint it is the multiplier."""
+        assert self.fit
+        centre, parabolas = self.fit
+        (cost, motions), slopes = self.pieces(parabolas, gains), {}
+        for n, (drift, _, first, second, stencil) in enumerate(
+            motions if name in DYNAMICS[:2] else ()
+        ):
+            b, D = rows["drift"][n], rows["volatility"][n]
+            up, down = (b * side for side in stencil.upwind)
+            central = np.maximum(up, down) < D
+            slopes[n] = first + ~central * second * np.where(up > down, *stencil.upwind)
+            if name == "volatility":
+                slopes[n] = central * second
+            elif drift.slopes:
+                # At rest between two upwind branches, the costate is what makes the control best.
+                units = [{i: 1.0} for i in drift.slopes]
+                pushes, prices = (_first_terms(part, a - centre, units) for part in (drift, cost))
+                free = [
+                    (a[i] > self.limits[0][i]) & (a[i] < self.limits[1][i]) for i in drift.slopes
+                ]
+                effect = (free * pushes**2).sum(0)
+                still = (
+                    (effect > 0)
+                    & (D == 0)
+                    & (abs(b) <= 1e-7 * abs(pushes * a[list(drift.slopes)]).sum(0))
+                )
+                slopes[n] = np.where(
+                    still, -(free * pushes * prices).sum(0) / (effect + 1e-300), slopes[n]
+                )
+        return slopes
+
+
+def control_limits(functions: Functions) -> tuple[Array, Array]:
+    """[size, 1, 1] each."""
+    problem = functions.problem
+    bounds = problem.control_bounds() or (-np.inf, np.inf)
+    low, high = (np.broadcast_to(np.array(b, float), problem.control_size) for b in bounds)
+    return low[:, None, None], high[:, None, None]
+
+
+def _first_terms(part: Parabola, s: Array, units: Sequence[dict[int, Array | float]]) -> Array:
+    return np.array([0 * s[0] if (c := part.along(s, u)) is None else c[1] for u in units])
+
+
+def _summed(factors: dict[int, Array], rows: Array) -> Array:
+    return sum((factor * rows[n] for n, factor in factors.items()), rows[-1])
+
+
+def _read(mesh: Mesh, values: Array) -> Array:
+    """[moves, steps, nodes]: at each move's target."""
+    return values[:, mesh.targets].swapaxes(0, 1)

@@ -1,0 +1,103 @@
+"""Where the nodes and the times go: in a box around the solved law, and closest where it is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import ndimage
+
+from meanfield_cli.grid.mesh import Array, Axis, Mesh
+from meanfield_cli.model.coordinates import Line
+
+# The mass that a box may leave out on each side, and that on its edge which makes it grow.
+TAIL, CROWDED = 1e-7, 1e-5
+# The share of the nodes that are placed whatever the law does.
+EVEN_SHARE = 0.25
+# A mesh is a smooth map of an even one, tabulated at so many points and smoothed over that share.
+TABLE, SMOOTHING = 4096, 0.025
+# The first and last time steps are this share of the mean one.
+END_STEPS = 0.25
+# Without an end, the steps grow by about the exponential of this.
+GROWTH = 4.0
+
+Limits = tuple[float, float]
+
+
+def with_cells(axis: Axis, cells: int) -> Axis:
+    """The same grading, with that many cells."""
+    if axis.period:
+        return replace(axis, nodes=axis.nodes[0] + axis.period * np.arange(cells) / cells)
+    places = np.linspace(0, len(axis.nodes) - 1, cells + 1)
+    return replace(axis, nodes=np.interp(places, np.arange(len(axis.nodes)), axis.nodes))
+
+
+def wide(axis: Axis, centre: float, core: float, box: Limits) -> Axis:
+    """Even within `core` of the centre, and geometric beyond."""
+    nodes = centre + core * np.sinh(
+        np.linspace(*np.arcsinh((np.array(box) - centre) / core), TABLE)
+    )
+    nodes[[0, -1]] = box
+    return replace(axis, nodes=nodes)
+
+
+def is_crowded(axis: Axis, marginals: Array, side: int) -> bool:
+    return axis.end(side) == "edge" and marginals[:, -side].max() > CROWDED
+
+
+def graded(axis: Axis, marginals: Array, limits: Limits) -> Axis:
+    """For the laws `marginals` [count, nodes]. The box may grow as far as `limits`.
+
+    Nodes are as dense as the cube root of the law, which is best for an error of second order.
+    """
+    if not (axis.moves and isinstance(axis.coordinate, Line)):
+        return axis
+    nodes = axis.nodes
+    need = np.cbrt(marginals.mean(0) * (axis.at("absorb") == 0) * axis.widths**2)
+    need = (1 - EVEN_SHARE) * need / (need.sum() + 1e-300) + EVEN_SHARE / len(nodes)
+    first = max(int(np.argmax(marginals.cumsum(1).max(0) > TAIL)) - 2, 0)
+    last = len(nodes) - max(int(np.argmax(marginals[:, ::-1].cumsum(1).max(0) > TAIL)) - 2, 0)
+    if is_crowded(axis, marginals, 0) or is_crowded(axis, marginals, 1):
+        first, last = 0, len(nodes)  # a law that is pressed against an edge shows no width
+    nodes, levels = nodes[first:last], np.r_[0, np.cumsum((need[1:] + need[:-1]) / 2)][first:last]
+    width, extra = nodes[-1] - nodes[0], EVEN_SHARE * (levels[-1] - levels[0])
+    if is_crowded(axis, marginals, 0) and limits[0] < nodes[0]:
+        nodes, levels = (
+            np.r_[max(nodes[0] - width, limits[0]), nodes],
+            np.r_[levels[0] - extra, levels],
+        )
+    if is_crowded(axis, marginals, 1) and limits[1] > nodes[-1]:
+        nodes, levels = (
+            np.r_[nodes, min(nodes[-1] + width, limits[1])],
+            np.r_[levels, levels[-1] + extra],
+        )
+    gaps = np.diff(np.interp(np.linspace(levels[0], levels[-1], TABLE), levels, nodes))
+    table = nodes[0] + np.r_[0, ndimage.gaussian_filter1d(gaps, SMOOTHING * TABLE).cumsum()]
+    table[-1] = nodes[-1]
+    return replace(axis, nodes=table)
+
+
+def meshed(outline: Mesh, cells: Sequence[int]) -> Mesh:
+    """`cells` has a count for each axis, or 0 to leave it as it is."""
+    pairs = zip(outline.axes, cells, strict=True)
+    return outline.with_axes([with_cells(axis, count) if count else axis for axis, count in pairs])
+
+
+def times_between(knots: Sequence[float], steps: int) -> Array:
+    """Each gap between `knots` gets its share of the steps, and short ones at both its ends."""
+    shares = np.sqrt(np.diff(knots))
+    spare = max(steps - len(shares), 0)
+    counts = 1 + np.diff(np.r_[0, (spare * shares.cumsum() / shares.sum()).round()]).astype(int)
+    times = []
+    for (early, late), count in zip(pairwise(knots), counts, strict=True):
+        angles = 2 * math.pi * np.arange(count) / count
+        times.append(
+            early + (late - early) * (angles - (1 - END_STEPS) * np.sin(angles)) / (2 * math.pi)
+        )
+    return np.r_[*times, knots[-1]]
+
+
+def times_from(start: float, horizon: float, steps: int) -> Array:
+    """For a transition, which slows down."""
+    return start + horizon * np.sinh(GROWTH * np.linspace(0, 1, steps + 1)) / math.sinh(GROWTH)

@@ -1,0 +1,149 @@
+"""A problem's limit on any one mesh: over its horizon, at rest, or on its way to rest."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield_cli.engine.journal import Journal
+from meanfield_cli.events import Step
+from meanfield_cli.grid.chain import Stationary, Steps
+from meanfield_cli.grid.equilibrium import cleared
+from meanfield_cli.grid.flows import Flow, Stage
+from meanfield_cli.grid.functions import Functions
+from meanfield_cli.grid.hamiltonian import Crowd, control_limits
+from meanfield_cli.grid.layout import times_between, times_from
+from meanfield_cli.grid.mesh import Array, Mesh
+
+
+class Guess(NamedTuple):
+    """A crowd and its prices at some `times`."""
+
+    mesh: Mesh
+    times: Array
+    crowd: Crowd
+    prices: Array
+
+    def on(self, stage: Stage) -> tuple[Crowd, Array]:
+        eye = np.eye(len(self.times))
+        timing = np.array([np.interp(stage.steps.middles, self.times, row) for row in eye]).T
+
+        def moved(values: Array, is_mass: bool = True) -> Array:
+            return timing @ stage.mesh.transferred(self.mesh, values, is_mass)
+
+        mass, final, control, loads, _ = self.crowd
+        final = stage.mesh.transferred(self.mesh, final, True)
+        control = moved(control, False).clip(*control_limits(stage.functions))
+        loads = {name: moved(load) for name, load in loads.items()}
+        return Crowd(moved(mass), final, control, loads), timing @ self.prices
+
+
+class Solved(NamedTuple):
+    """`rest` is the stationary state that a transition leads to."""
+
+    stage: Stage
+    flow: Flow
+    clears: bool
+    rest: "Solved | None" = None
+
+    @property
+    def guess(self) -> Guess:
+        # Where the law enters the dynamics, what it causes may be far off although it is not.
+        flow = self.flow
+        crowd = flow.faced._replace(control=flow.caused.control) if flow.caused.loads else flow.caused
+        return Guess(self.stage.mesh, self.stage.steps.middles, crowd, flow.prices)
+
+    @property
+    def valued(self) -> "Solved":
+        """A long-run cost does not depend on the start."""
+        return self.rest if self.rest and not self.stage.steps.discount else self
+
+    @property
+    def parts(self) -> list["Solved"]:
+        return [self, self.rest] if self.rest else [self]
+
+    @property
+    def laws(self) -> Array:
+        """[count, nodes]: all that it passes through."""
+        laws = [
+            law for part in self.parts for law in (*part.flow.caused.mass, part.flow.caused.final)
+        ]
+        return np.array(
+            laws if self.stage.functions.problem.starts_stationary else [*laws, self.stage.start]
+        )
+
+    def lean(self) -> "Solved":
+        """Without its factorisations, which hold most of the memory."""
+        return self._replace(
+            flow=self.flow._replace(chain=None), rest=self.rest and self.rest.lean()
+        )
+
+
+@dataclass
+class Limit:
+    """From the initial `points`. `knots` run from t0 to the end, or to where a transition is cut
+    off, through the times at which a coefficient jumps. A law that `gathers` at points needs
+    monotone steps.
+    """
+
+    functions: Functions
+    points: Array
+    planner: bool
+    knots: list[float]
+    gathers: bool
+
+    @property
+    def has_transition(self) -> bool:
+        problem = self.functions.problem
+        return math.inf == problem.T and not problem.starts_stationary
+
+    def stage(self, mesh: Mesh, steps: int, journal: Journal) -> Stage:
+        """With no `steps`, the stationary one."""
+        problem, (first, *_, last) = self.functions.problem, self.knots
+        timing: Steps = Stationary(problem.t0, problem.discount)
+        if steps:
+            times = (
+                times_from(first, last - first, steps)
+                if self.has_transition
+                else times_between(self.knots, steps)
+            )
+            timing = Steps(times, problem.discount, self.gathers)
+        return Stage(
+            self.functions, mesh, timing, mesh.deposit(self.points), self.planner, journal.meter
+        )
+
+    def solved(
+        self,
+        mesh: Mesh,
+        steps: int,
+        near: "Solved | Guess",
+        tolerance: float,
+        journal: Journal,
+        until: Callable[[Flow, int], bool] = lambda flow, count: False,
+    ) -> Solved:
+        """From a solution on another mesh, or a guess. `until` a flow and a count of replies say to stop."""
+        count = 0
+
+        def watch(flow: Flow) -> bool:
+            nonlocal count
+            journal.listener(Step(journal.name, count, flow.miss))
+            count += 1
+            return until(flow, count)
+
+        def settled(stage: Stage, guess: Guess) -> Solved:
+            return Solved(stage, *cleared(stage, *guess.on(stage), tolerance, watch))
+
+        journal.begin()
+        guesses = [near] if isinstance(near, Guess) else [part.guess for part in near.parts]
+        if math.inf > self.functions.problem.T:
+            return settled(self.stage(mesh, steps, journal), guesses[0])
+        rest = settled(self.stage(mesh, 0, journal), guesses[-1])
+        if not (self.has_transition and steps):
+            return rest
+        # The cost from a nearby law, to first order.
+        value = rest.flow.value.at[0]
+        beyond = value + rest.flow.cost - value @ rest.flow.caused.final
+        stage = replace(self.stage(mesh, steps, journal), beyond=beyond)
+        return settled(stage, guesses[0] if len(guesses) > 1 else rest.guess)._replace(rest=rest)

@@ -1,0 +1,181 @@
+"""Rows of coefficients as parabolas in the control, and the control that minimises them.
+
+At a node the Hamiltonian is  f + sum over axes of  b P + max(D, b upwind) Q,  for the first and
+second differences P and Q of the value. Along a line of controls that is a parabola by pieces, so
+its minimum is at a vertex, at a kink or at an end.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield_cli.grid.mesh import Array, Stencil
+
+# Sweeps over the components of a control, where they act on each other.
+SWEEPS = 4
+# A drift through a constraint counts from this share of the terms that it is the sum of.
+ROUNDING = 1e-9
+
+
+class Parabola(NamedTuple):
+    """value + sum of slopes[i] s_i + sum of curves[i, j] s_i s_j, for a step s in the control.
+
+    Terms that vanish are left out.
+    """
+
+    value: Array
+    slopes: dict[int, Array]
+    curves: dict[tuple[int, int], Array]
+
+    @classmethod
+    def fitted(
+        cls, function: Callable[[Array], Array], a: Array, value: Array, probes: Array, degree: int
+    ) -> "Parabola":
+        """Through a, and a plus each of the two `probes` [2, size, ...] in one component."""
+        slopes, curves, rises, unit = {}, {}, [], np.eye(len(a))[..., None, None]
+        noise = 100 * np.finfo(float).eps * abs(value)
+        for i in range(len(a) if degree else 0):
+            (near, far), rise = probes[:, i], function(a + unit[i] * probes[0]) - value
+            rises.append(rise)
+            slopes[i] = rise / near
+            if degree > 1:
+                bend = function(a + unit[i] * probes[1]) - value - far * slopes[i]
+                if (abs(bend) > noise + 1e-10 * abs(rise)).any():
+                    curves[i, i] = bend / (far * (far - near))
+                    slopes[i] = slopes[i] - near * curves[i, i]
+        for i, j in combinations(range(len(a) if degree > 1 else 0), 2):
+            twist = function(a + (unit[i] + unit[j]) * probes[0]) - value - rises[i] - rises[j]
+            if (abs(twist) > noise + 1e-10 * (abs(rises[i]) + abs(rises[j]))).any():
+                curves[i, j] = twist / (probes[0, i] * probes[0, j])
+        return cls(value, slopes, curves)
+
+    def mapped(self, linear: Callable[[Array], Array]) -> "Parabola":
+        slopes, curves = (
+            {key: found for key, term in terms.items() if (found := linear(term)).any()}  # type: ignore[attr-defined]
+            for terms in (self.slopes, self.curves)
+        )
+        return Parabola(linear(self.value), slopes, curves)
+
+    def row(self, n: int) -> "Parabola":
+        return self.mapped(lambda term: term[n])
+
+    def plus(self, other: "Parabola") -> "Parabola":
+        slopes, curves = (
+            {key: ours.get(key, 0) + theirs.get(key, 0) for key in ours | theirs}  # type: ignore[attr-defined, operator]
+            for ours, theirs in ((self.slopes, other.slopes), (self.curves, other.curves))
+        )
+        return Parabola(self.value + other.value, slopes, curves)
+
+    def at(self, s: Array) -> Array:
+        total = sum((slope * s[i] for i, slope in self.slopes.items()), self.value)
+        return sum((curve * s[i] * s[j] for (i, j), curve in self.curves.items()), total)
+
+    def along(self, s: Array, u: dict[int, Array | float]) -> Array | None:
+        """[3, ...]: the coefficients in r at s + r u; nothing if it is constant there."""
+        first = [u[i] * slope for i, slope in self.slopes.items() if i in u]
+        second = []
+        for (i, j), curve in self.curves.items():
+            first += [curve * u[k] * s[other] for k, other in ((i, j), (j, i)) if k in u]
+            second += [curve * u[i] * u[j]] if i in u and j in u else []
+        return np.stack(np.broadcast_arrays(self.at(s), sum(first), sum(second))) if first else None
+
+
+class Motion(NamedTuple):
+    """Along one axis: b, D, P and Q."""
+
+    drift: Parabola
+    diffusion: Parabola
+    first: Array
+    second: Array
+    stencil: Stencil
+
+
+def minimum(cost: Parabola, motions: Sequence[Motion], s: Array, low: Array, high: Array) -> Array:
+    """From the step s [size, ...] to the best one between `low` and `high`."""
+    parts = [cost, *(part for motion in motions for part in motion[:2])]
+    used = [{*m.drift.slopes, *m.diffusion.slopes} for m in motions]
+    apart = all(i == j for part in parts for i, j in part.curves) and all(len(u) < 2 for u in used)
+    s = s.copy()
+    with np.errstate(all="ignore"):
+        for _ in range(1 if apart else SWEEPS):
+            for u in _directions(motions, len(s)):
+                ends = [np.sort([(low[i] - s[i]) / u[i], (high[i] - s[i]) / u[i]], 0) for i in u]
+                least, most = (
+                    np.fmax.reduce([e[0] for e in ends]),
+                    np.fmin.reduce([e[1] for e in ends]),
+                )
+                r = _on_a_line(
+                    cost, motions, s, u, np.nan_to_num([least, most], posinf=0, neginf=0)
+                )
+                for i in u:
+                    s[i] += r * u[i]
+    return s
+
+
+def _directions(motions: Sequence[Motion], size: int) -> Iterator[dict[int, Array | float]]:
+    """Each component; then pairs that keep a drift as it is, since its kink would stop both."""
+    yield from ({i: 1.0} for i in range(size))
+    for slopes in (motion.drift.slopes for motion in motions):
+        yield from ({i: slopes[j], j: -slopes[i]} for i, j in combinations(slopes, 2))
+
+
+def _on_a_line(
+    cost: Parabola, motions: Sequence[Motion], s: Array, u: dict[int, Array | float], ends: Array
+) -> Array:
+    def line(part: Parabola) -> Array:
+        found = part.along(s, u)
+        return np.stack([(v := part.at(s)), 0 * v, 0 * v]) if found is None else found
+
+    smooth, kinked, walls, candidates = line(cost), [], [], [*ends]
+    for drift, diffusion, first, second, stencil in motions:
+        if not any(i in u for part in (drift, diffusion) for i in part.slopes):
+            continue
+        b, D = line(drift), line(diffusion)
+        pieces = [D, *(b * upwind for upwind in stencil.upwind)]
+        smooth = smooth + first * b
+        kinked.append((pieces, second))
+        candidates += [root for piece in pieces[1:] for root in _roots(piece - D)]
+        if stencil.outward.any():
+            walls, candidates = [*walls, b * stencil.outward], [*candidates, *_roots(b)]
+            if D[1:].any():  # noise that the control can turn off
+                walls.append(D * abs(stencil.outward))
+                candidates.append(D[1] / (-2 * D[2]))
+    for branches in product(*([second * p[1:] for p in pieces] for pieces, second in kinked)):
+        slope, curve = sum(branches, smooth[1:])
+        candidates.append(slope / (-2 * curve))
+
+    rim = np.flatnonzero(sum((abs(m.stencil.outward) for m in motions), np.zeros(s.shape[2])))
+    walls = [b[..., rim] for b in walls]
+
+    def at(c: Array, r: Array) -> Array:
+        return c[0] + r * (c[1] + r * c[2])
+
+    def merit(r: Array) -> tuple[Array, Array]:
+        """How far it breaks a constraint, and the Hamiltonian."""
+        total, breach = r * (smooth[1] + r * smooth[2]), np.zeros_like(r)
+        for (D, up, down), second in kinked:
+            total += second * np.maximum(at(D, r), np.maximum(at(up, r), at(down, r)))
+        for b in walls:
+            breach[:, rim] += (at(b, r[:, rim]) - ROUNDING * at(abs(b), abs(r[:, rim]))).clip(0)
+        return breach, total
+
+    best = np.zeros_like(ends[0])
+    breach, lowest = merit(best)
+    for r in candidates:
+        r = np.fmin(np.fmax(r, ends[0]), ends[1])
+        other, total = merit(r)
+        better = (
+            (other < breach) | ((other == breach) & (total < lowest)) if walls else total < lowest
+        )
+        best, lowest = np.where(better, r, best), np.where(better, total, lowest)
+        breach = np.where(better, other, breach) if walls else breach
+    return best
+
+
+def _roots(c: Array) -> list[Array]:
+    if not c[2].any():
+        return [-c[0] / c[1]]
+    q = -(c[1] + np.copysign(np.sqrt(c[1] ** 2 - 4 * c[0] * c[2]), c[1])) / 2
+    return [c[0] / q, q / c[2]]

@@ -1,0 +1,85 @@
+"""What shows that a model has no solution, once it has been solved roughly."""
+
+import math
+
+import numpy as np
+
+from meanfield_cli.errors import InputError
+from meanfield_cli.grid.equilibrium import excess_demand, settled
+from meanfield_cli.grid.layout import is_crowded
+from meanfield_cli.grid.limit import Solved
+
+# Less mass on the edge of a box is a heavy tail, which counts as an error.
+RUNAWAY = 1e-3
+# A drift that is this share of the largest is zero.
+SLACK = 1e-4
+
+
+def refuse_runaway(solved: Solved) -> None:
+    """The box has grown again and again, and the law still reaches its edge."""
+    mesh, functions = solved.stage.mesh, solved.stage.functions
+    problem = functions.problem
+    for axis in mesh.moving:
+        marginals = mesh.marginal(axis, solved.laws)
+        for side in (0, 1):
+            if is_crowded(axis, marginals, side) and marginals[:, -side].max() > RUNAWAY:
+                reason = f"{list(functions.named)[axis.index]} goes to {axis.nodes[-side]:.3g} and beyond"
+                if math.inf > problem.T:
+                    raise InputError(
+                        f"{type(problem).__name__}'s cost may have no minimum: {reason}"
+                    )
+                raise InputError(
+                    f"{type(problem).__name__} has no stationary law, and its cost may diverge: "
+                    f"{reason}. Savers do so if the interest rate is not below their discount. "
+                    "Change what drives it, give it a wall, or use a finite T"
+                )
+
+
+def check_solved(solved: Solved) -> None:
+    for part in reversed(solved.parts):
+        stage, flow = part.stage, part.flow
+        if not part.clears:
+            _refuse_prices(part)
+        rows = stage.facing(flow.faced, flow.prices)[0].rows(flow.caused.control)
+        for n, (axis, wall) in enumerate(
+            zip(stage.mesh.moving, stage.mesh.constraints, strict=True)
+        ):
+            drift, name = rows["drift"][n], list(stage.functions.named)[axis.index]
+            leaving = drift * wall > SLACK * abs(drift).max()
+            noisy = rows["volatility"][n] * abs(wall) > 1e-9 * rows['volatility'][n].max()
+            # In the plane, a far corner of the box may be of no concern.
+            reached = (flow.caused.mass > 1e-9) | (len(stage.mesh.moving) == 1)
+            if ((leaving | noisy) & reached).any():
+                cure = (
+                    "make its noise vanish there"
+                    if noisy.any()
+                    else "widen control_bounds, or move it"
+                )
+                raise InputError(
+                    f"{type(stage.functions.problem).__name__}: no control keeps a particle inside "
+                    f"the constrain wall of {name}: {cure}"
+                )
+
+
+def _refuse_prices(solved: Solved) -> None:
+    """If one stands at an end of its range. Otherwise the search has failed, and the run says so."""
+    stage, flow = solved.stage, solved.flow
+    ranges = np.array([[market.low, market.high] for market in stage.functions.markets.values()])
+    offsets = abs(flow.prices - ranges.mean(1)) / np.ptp(ranges, axis=1)
+    k, n = np.unravel_index(offsets.argmax(), offsets.shape)
+    if offsets[k, n] < 0.499 and flow.prices.size > 1:
+        return
+    excess = []
+    for end in ranges[n]:
+        prices = flow.prices.copy()
+        prices[k, n] = end
+        first = stage.reply(flow.caused._replace(potential=None), prices, flow, 1e-3)
+        excess.append(excess_demand(stage, settled(stage, first, 1e-3, lambda flow: False))[k, n])
+    (low, high), name = ranges[n], list(stage.functions.markets)[n]
+    when = "" if stage.is_stationary else f" at t = {stage.steps.middles[k]:.3g}"
+    if excess[0] * excess[1] > 0:
+        raise InputError(
+            f"{type(stage.functions.problem).__name__}: no {name} from {low:g} to {high:g} clears "
+            f"its market{when}. The excess demand is {excess[0]:.3g} at {low:g}, and "
+            f"{excess[1]:.3g} at {high:g}: widen the range of that Price"
+        )

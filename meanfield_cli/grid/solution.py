@@ -1,0 +1,224 @@
+"""What a grid leaves behind: the law, the control and the value at its nodes and times."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from meanfield_cli.approx.timeline import Action
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.grid.functions import Functions, Scene
+from meanfield_cli.grid.limit import Solved
+from meanfield_cli.grid.mesh import Array, Axis, Mesh
+from meanfield_cli.grid.proof import names_of
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Price, Regime
+from meanfield_cli.settings import Settings
+
+# A cloud is far from the law if its mean or its deviation is off by this share of the law's
+# deviation, beyond so many of its own standard errors.
+FAR, STANDARD_ERRORS = 0.25, 4
+
+
+def statistics(solved: Solved) -> Array:
+    """[steps, count]: the prices, and the means of the problem's observables."""
+    functions, flow = solved.stage.functions, solved.flow
+    if not functions.observed:
+        return flow.prices
+    rows = functions.evaluate("observables", solved.stage.scene(flow.caused, flow.prices))[0]
+    return np.hstack(
+        [flow.prices, (np.where(flow.caused.mass > 0, rows, 0) * flow.caused.mass).sum(2).T]
+    )
+
+
+def observed(solved: Solved) -> dict[str, float]:
+    """The means of those over time, which without an end are the stationary ones."""
+    solved = solved.parts[-1]
+    functions, lengths = solved.stage.functions, solved.stage.steps.lengths
+    means = lengths @ statistics(solved) / lengths.sum()
+    return dict(zip([*functions.markets, *functions.observed], means.tolist(), strict=True))
+
+
+@dataclass
+class GridSolution:
+    """Arrays have a row for each of the `instants`. Beyond the last, nothing changes.
+
+    `values` are those of one particle: a player's own, or for a planner the first variation, with
+    its constant such that its mean is the cost to go. `statistics` has the prices, and then the
+    observables, which `names` lists.
+    """
+
+    problem: ControlProblem
+    mesh: Mesh
+    instants: Array
+    masses: Array
+    controls: Array
+    values: Array
+    statistics: Array
+    names: Array
+
+    @classmethod
+    def of(cls, solved: Solved, value: float) -> Self:
+        """`value` is the best estimate, which the values at the start are raised to."""
+        stage, flow, steps = solved.stage, solved.flow, solved.stage.steps
+        functions, times, values = stage.functions, steps.times, flow.value.at
+        masses = flow.law.at.clip(0) / flow.law.at.clip(0).sum(1, keepdims=True)
+        paid = np.r_[steps.weights, steps.last] * flow.costs
+        to_go = (paid[::-1].cumsum()[::-1][: len(times)] / steps.factors.clip(1e-300))[:, None]
+        fading = np.linspace(1, 0, len(times))[:, None] if math.inf > functions.problem.T else 1
+        if solved.valued is not solved:
+            to_go = 0 * to_go + solved.valued.flow.cost
+        to_go = to_go + (value - to_go[0]) * fading
+        values = values + to_go - (values * masses).sum(1, keepdims=True)
+        # A damped step decides at its start.
+        decided = (
+            steps.middles if stage.is_stationary else times[:-1] + (1 - steps.theta) * steps.lengths
+        )
+        controls = (
+            _at(times, decided, np.moveaxis(flow.caused.control, 0, 2)) * stage.mesh.alive[:, None]
+        )
+        found = _at(times, steps.middles, statistics(solved))
+        if solved.rest:
+            rest = solved.rest
+            masses[-1], found[-1] = rest.flow.caused.final, statistics(rest)[0]
+            controls[-1] = rest.flow.caused.control[:, 0].T * stage.mesh.alive[:, None]
+        names = "\n".join([*functions.markets, *functions.observed]).encode()
+        return cls(
+            functions.problem,
+            stage.mesh,
+            times,
+            masses,
+            controls,
+            values,
+            found,
+            np.frombuffer(names, np.uint8),
+        )
+
+    def state(self) -> dict[str, Tensor]:
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)[2:]}
+        arrays |= {f"axis{axis.index}": axis.nodes for axis in self.mesh.axes}
+        return {
+            name: torch.from_numpy(np.array(array, order="C")) for name, array in arrays.items()
+        }
+
+    @classmethod
+    def restored(
+        cls, problem: Problem, settings: Settings, state: dict[str, Tensor], rng: Rng
+    ) -> Self:
+        assert isinstance(problem, ControlProblem)
+        types = {axis % problem.d for axis in problem.type_coordinates}
+        axes = [
+            Axis(i, kind, state[f"axis{i}"].numpy(), not (isinstance(kind, Regime) or i in types))
+            for i, kind in enumerate(problem.named_coordinates.values())
+            if not isinstance(kind, Price)
+        ]
+        return cls(
+            problem,
+            Mesh(axes, problem.d),
+            *(state[field.name].numpy() for field in fields(cls)[2:]),
+        )
+
+    @property
+    def times(self) -> list[float]:
+        return self.instants.tolist()
+
+    @property
+    def statistic_names(self) -> list[str]:
+        return self.names.tobytes().decode().split("\n") if len(self.names) else []
+
+    def at(self, t: float, rows: Array) -> Array:
+        return _at(np.array([t]), self.instants, rows)[0]
+
+    def points(self, t: float) -> Array:
+        """[nodes, d], with the prices at t."""
+        priced = [isinstance(kind, Price) for kind in self.problem.named_coordinates.values()]
+        points = self.mesh.points.copy()
+        points[:, priced] = self.at(t, self.statistics)[: sum(priced)]
+        return points
+
+    def _read(self, values: Array, x: Tensor) -> Tensor:
+        found = self.mesh.read(values, x.detach().flatten(0, 1).double().cpu().numpy())
+        return torch.from_numpy(found).to(x).unflatten(0, x.shape[:2])
+
+    def _slopes(self, values: Array) -> Array:
+        """[nodes, ..., d], from [nodes, ...]. They are zero along what does not move."""
+        mesh, slopes = self.mesh, np.zeros((*values.shape, self.mesh.d))
+        table = values.reshape(*mesh.shape, *values.shape[1:])
+        for n, axis in enumerate(mesh.axes):
+            if axis.period:
+                slope = (np.roll(table, -1, n) - np.roll(table, 1, n)) / (2 * axis.widths[0])
+            elif axis.moves:
+                slope = np.gradient(table, axis.nodes, axis=n, edge_order=2)
+            else:
+                continue
+            slopes[..., axis.index] = slope.reshape(values.shape)
+        return slopes
+
+    def player_values(self, t: float, x: Tensor) -> Tensor:
+        return self._read(self.at(t, self.values), x)
+
+    def player_gradients(self, t: float, x: Tensor) -> Tensor:
+        return self._read(self._slopes(self.at(t, self.values)), x)
+
+    def value(self, t: float, x: Tensor) -> Tensor:
+        return self.player_values(t, x).mean(1)
+
+    def gradient(self, t: float, x: Tensor) -> Tensor:
+        return self.player_gradients(t, x) / x.shape[1]
+
+    def hessian_diagonal(self, t: float, x: Tensor) -> Tensor:
+        return self._read(self._slopes(self._slopes(self.at(t, self.values))), x) / x.shape[1]
+
+    def action(self, t: float, x: Tensor) -> Action:
+        return Action(self._read(self.at(t, self.controls), x))
+
+    def span(self, t: float) -> Tensor:
+        """[2, 4, d]: the law's mean and deviation, and the ends of the box, twice."""
+        points, mass = self.points(t), self.at(t, self.masses)
+        mean = mass @ points
+        rows = [mean, np.sqrt(mass @ (points - mean) ** 2), points.min(0), points.max(0)]
+        return torch.from_numpy(np.array([rows, rows]))
+
+    def remoteness(self, t: float, x: Tensor) -> str | None:
+        """How the first of the clouds x that is far from the law at t differs from it."""
+        (mean, deviation, low, high), names = self.span(t)[0], list(self.problem.named_coordinates)
+        slack = (FAR + STANDARD_ERRORS / math.sqrt(x.shape[1])) * deviation + 1e-9 * mean.abs()
+        for axis in (axis for axis in self.mesh.axes if not axis.period):
+            i, cell = axis.index, axis.moves * float(np.median(axis.widths))
+            own = x[..., i]
+            for what, found, wanted in (
+                ("mean", own.mean(1), mean[i]),
+                ("deviation", own.std(1, correction=0), deviation[i]),
+            ):
+                if (far := (found - wanted).abs() > slack[i] + cell).any():
+                    return f"the {what} of {names[i]} is {found[far][0]:.4g} in a cloud, and {wanted:.4g} in the solved law"
+            if own.min() < low[i] - cell or own.max() > high[i] + cell:
+                return (
+                    f"a particle's {names[i]} lies beyond the grid, {low[i]:.4g} to {high[i]:.4g}"
+                )
+        return None
+
+
+def fingerprint(model: GridSolution, problem: ControlProblem) -> dict[str, Tensor]:
+    """What a problem gives along the model's flow, to tell whether it is the one that was solved."""
+    functions, some = Functions(problem), slice(None, None, len(model.instants) // 3 + 1)
+    prices, controls = (
+        model.statistics[some, : len(functions.markets)],
+        np.moveaxis(model.controls[some], 2, 0),
+    )
+    scene = Scene(model.mesh, model.instants[some], prices, model.masses[some], controls)
+    found = {name: functions.evaluate(name, scene)[0] for name in names_of(functions, scene)}
+    found["coordinates"] = np.array(list(repr((functions.named, problem.discount)).encode()), float)
+    found["sample_initial"] = functions.sized(8).sample_initial(Rng("start"), 2).numpy()
+    return {name: torch.tensor(np.array(values)) for name, values in found.items()}
+
+
+def _at(times: Array, known: Array, rows: Array) -> Array:
+    """Linear in time, and constant beyond the `known` times."""
+    below, share = np.divmod(np.interp(times, known, np.arange(len(known))), 1)
+    first, share = below.astype(int), share.reshape(-1, *[1] * (rows.ndim - 1))
+    return rows[first] * (1 - share) + rows[(first + 1).clip(0, len(known) - 1)] * share

@@ -1,0 +1,138 @@
+"""A cloud whose particles have weights, for a model that was written for equal ones.
+
+A model sees the law only through reductions over the particles. While `Weighted` is active those
+take the weights. The particle axis is known by its length, and the batch is the first axis.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from meanfield_cli.grid.ranks import Ranking, read_at_ranks
+
+MOMENTS = ("mean", "sum", "var", "std", "var_mean", "std_mean", "logsumexp")
+PRODUCTS = ("matmul", "__matmul__", "bmm")
+ORDERINGS = ("sort", "argsort", "topk", "kthvalue", "median", "quantile")
+
+
+class Weighted(TorchFunctionMode):
+    """`weights` is [batch, N], and each row sums to 1. `used` names the reductions that were
+    weighted, and `missed` any other operation that took the particle axis away.
+    """
+
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        self.weights, (self.batch, self.N) = weights, weights.shape
+        self.used: set[str] = set()
+        self.missed: list[str] = []
+        self.pairs = False
+        # By id: what stems from a sort, and so is a cloud of quantiles with equal weights.
+        self.even: dict[int, Tensor] = {}
+        self.orders: dict[int, Tensor] = {}
+        self.ranks: dict[int, Tensor] = {}
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        given = [part for arg in args for part in _tensors(arg)]
+        if name == "argsort" and id(args[0]) in self.orders:
+            ranks = self.orders[id(args[0])]
+            return self.ranks.setdefault(id(ranks), ranks)
+        if name == "__getitem__" and id(args[1]) in self.ranks:
+            return read_at_ranks(*args)
+        is_even = any(id(part) in self.even for part in given)
+        result = None if is_even else self._weighted(name, function, args, kwargs)
+        if result is not None:
+            self.used.add(name)
+            return result
+        result = function(*args, **kwargs)
+        for part in _tensors(result):
+            self.pairs |= part.shape.count(self.N) > 1
+            if is_even and self.N in part.shape:
+                self.even[id(part)] = part
+            elif given and not is_even and part.shape.count(self.N) < given[0].shape.count(self.N):
+                self.missed.append(name)
+        return result
+
+    def _weighted(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        if name in PRODUCTS and args[0].shape[-1] == self.N and args[0].ndim > 2:
+            return function(args[0] * self._along(args[0], -1) * self.N, args[1])
+        if name == "einsum":
+            return self._einsum(*args)
+        if name not in (*MOMENTS, *ORDERINGS, "softmax") or (y := args[0]).shape[:1] != (
+            self.batch,
+        ):
+            return None
+        place = 2 if name in ("topk", "kthvalue", "quantile") else 1
+        dim = kwargs.get("dim", kwargs.get("axis", args[place] if len(args) > place else None))
+        dim = -1 if dim is None and name in ORDERINGS[:4] else dim
+        dims = [dim] if type(dim) is int else dim if isinstance(dim, tuple | list) else []
+        dims = [axis % y.ndim for axis in dims]
+        axes = [axis for axis in dims if axis and y.shape[axis] == self.N]
+        if not axes:
+            return None
+        y = y if y.is_floating_point() else y.to(self.weights.dtype)
+        if name in ORDERINGS:
+            return self._ordered(name, function, y, axes[0], args[1:], kwargs)
+        factor = self.N * self._along(y, axes[0])
+        factor = factor * self.N * self._along(y, axes[1]) if axes[1:] else factor
+        if name in ("mean", "sum"):
+            return function(y * factor, *args[1:], **kwargs)
+        if name in ("logsumexp", "softmax"):
+            top = y.detach().where(factor > 0, -torch.inf).amax(dims, keepdim=True)
+            terms = (y - top).clamp_max(50).exp()
+            total = (terms * factor).sum(dims, keepdim=True)
+            return (
+                terms / total
+                if name == "softmax"
+                else self._kept(top + total.log(), dims, args[2:], kwargs)
+            )
+        mean = (y * factor).mean(dims, keepdim=True)
+        variance = ((y - mean).square() * factor).mean(dims, keepdim=True)
+        spread = variance if name.startswith("var") else variance.sqrt()
+        both = tuple(self._kept(part, dims, args[3:], kwargs) for part in (spread, mean))
+        return both if name.endswith("mean") else both[0]
+
+    def _kept(self, result: Tensor, dims: list[int], rest: Any, kwargs: Any) -> Tensor:
+        keeps = kwargs.get("keepdim", kwargs.get("keepdims", rest and rest[0]))
+        return result if keeps else result.squeeze(dims)
+
+    def _along(self, y: Tensor, axis: int) -> Tensor:
+        """The weights, in a shape that multiplies y along that axis."""
+        shape = [self.batch] + [1] * (y.ndim - 1)
+        shape[axis] = self.N
+        return self.weights.view(shape)
+
+    def _einsum(self, equation: str, *operands: Any) -> Tensor | None:
+        inputs, arrow, output = equation.replace(" ", "").partition("->")
+        parts, summed = [part for arg in operands for part in _tensors(arg)], set()
+        for n, letters in enumerate(inputs.split(",") if arrow and "." not in inputs else []):
+            for axis, letter in enumerate(letters):
+                if axis and parts[n].shape[axis] == self.N and letter not in {*output, *summed}:
+                    parts[n] = parts[n] * self._along(parts[n], axis) * self.N
+                    summed.add(letter)
+        return torch.einsum(equation, *parts) if summed else None
+
+    def _ordered(
+        self, name: str, function: Callable[..., Any], y: Tensor, axis: int, args: Any, kwargs: Any
+    ) -> Any:
+        """An order statistic is that of the cloud of N quantiles."""
+        ranking = Ranking(y.movedim(axis, -1), self._along(y, axis).movedim(axis, -1))
+        if name not in ("sort", "argsort"):
+            return function(ranking.quantiles().movedim(-1, axis), *args, **kwargs)
+        parts = [ranking.quantiles(), ranking.order(), ranking.ranks()]
+        if kwargs.get("descending", len(args) > 1 and args[1]):
+            parts = [parts[0].flip(-1), parts[1].flip(-1), self.N - 1 - parts[2]]
+        values, order, ranks = (part.movedim(-1, axis) for part in parts)
+        self.even |= {id(values): values, id(order): order}
+        self.orders[id(order)] = ranks
+        return order if name == "argsort" else torch.return_types.sort((values, order))
+
+
+def _tensors(value: Any) -> list[Tensor]:
+    parts = value if isinstance(value, tuple | list) else [value]
+    return [part for part in parts if isinstance(part, Tensor)]

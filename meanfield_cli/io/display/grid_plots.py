@@ -1,0 +1,167 @@
+"""The law and the control of a grid, under the model's own names."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from meanfield_cli.grid.functions import Functions, Scene
+from meanfield_cli.grid.mesh import Array, Axis
+from meanfield_cli.grid.solution import GridSolution
+from meanfield_cli.grid.tables import control_names, moments_table
+
+# The share of the mass on each side that is left out of view.
+TAIL = 1e-3
+MOST_CURVES, MOST_PATHS = 6, 4
+
+
+def grid_pictures(model: GridSolution) -> dict[str, tuple[int, Callable[[list[Axes]], None]]]:
+    """By name: how many panels, and what draws on them."""
+    times, moving = model.times, model.mesh.moving
+    picks = sorted({times[round(share * (len(times) - 1))] for share in (0.1, 0.5, 0.9)})
+    pictures: dict[str, tuple[int, Callable[[list[Axes]], None]]] = {}
+    if len(moving) == 1:
+        fields = {"law": _density, "control": _control, "drift": _drift}
+        pictures = {
+            name: (len(picks), partial(_curves, model, picks, f)) for name, f in fields.items()
+        }
+    elif moving:
+        pictures["law"] = len(picks), partial(_plane, model, picks)
+    if len(times) > 1:
+        table = moments_table(model, times)
+        own = [
+            name for name in model.problem.named_coordinates if name not in model.statistic_names
+        ]
+        paths = [
+            *model.statistic_names,
+            *(f"{name}_mean" for name in [*own, *control_names(model.controls.shape[2])]),
+        ]
+        pictures["paths"] = (
+            len(paths[:MOST_PATHS]),
+            partial(_paths, {name: table[name] for name in paths}),
+        )
+    elif not moving:
+        pictures["law"] = 1, partial(_bars, model)
+    return pictures
+
+
+def _name(model: GridSolution, axis: Axis) -> str:
+    return list(model.problem.named_coordinates)[axis.index]
+
+
+def _density(model: GridSolution, t: float) -> tuple[str, Array]:
+    return "density", model.at(t, model.masses) / model.mesh.volumes
+
+
+def _control(model: GridSolution, t: float) -> tuple[str, Array]:
+    controls = model.at(t, model.controls)
+    return control_names(controls.shape[1])[0], controls[:, 0]
+
+
+def _drifts(model: GridSolution, t: float) -> Array:
+    """[moving axes, nodes]."""
+    functions = Functions(model.problem)
+    prices = model.at(t, model.statistics)[None, : len(functions.markets)]
+    mass, control = model.at(t, model.masses)[None], model.at(t, model.controls).T[:, None]
+    return functions.evaluate("drift", Scene(model.mesh, np.array([t]), prices, mass, control))[0][
+        :, 0
+    ]
+
+
+def _drift(model: GridSolution, t: float) -> tuple[str, Array]:
+    return f"drift of {_name(model, model.mesh.moving[0])}", _drifts(model, t)[0]
+
+
+def _view(model: GridSolution, axis: Axis) -> Array:
+    """The nodes of that axis where the law ever is."""
+    below = (marginals := model.mesh.marginal(axis, model.masses)).cumsum(1)
+    return (below.max(0) > TAIL) & ((below - marginals).min(0) < 1 - TAIL)
+
+
+def _groups(model: GridSolution) -> Iterator[tuple[str, Array]]:
+    """A label and the nodes of each combination of regimes and types, or of some."""
+    mesh = model.mesh
+    fixed = [axis for axis in mesh.axes if not axis.moves]
+    combinations = list(product(*(axis.nodes for axis in fixed)))
+    for values in combinations[:: 1 + (len(combinations) - 1) // MOST_CURVES]:
+        pairs = list(zip(fixed, values, strict=True))
+        label = ", ".join(f"{_name(model, axis)} = {value:.4g}" for axis, value in pairs)
+        yield (
+            label,
+            np.all([mesh.alive, *(mesh.points[:, axis.index] == v for axis, v in pairs)], 0),
+        )
+
+
+def _text(text: str) -> str:
+    """Matplotlib would read a user's dollar signs as a formula."""
+    return text.replace("$", r"\$")
+
+
+def _title(model: GridSolution, t: float) -> str:
+    return "stationary" if len(model.times) == 1 else f"t = {t:.3g}"
+
+
+def _curves(
+    model: GridSolution,
+    picks: list[float],
+    field: Callable[[GridSolution, float], tuple[str, Array]],
+    axes: list[Axes],
+) -> None:
+    (axis,) = model.mesh.moving
+    seen, x = model.mesh.spread(axis, _view(model, axis)), model.mesh.points[:, axis.index]
+    atoms = (field is _density) & (model.mesh.spread(axis, axis.at("constrain")) != 0)
+    for panel, t in zip(axes, picks, strict=True):
+        (name, values), mass = field(model, t), model.at(t, model.masses)
+        for label, nodes in _groups(model):
+            if (held := mass[nodes & atoms].sum()) > TAIL:
+                label = f"{label} ({held:.1%} at the constraint)"
+            panel.plot(x[nodes & seen & ~atoms], values[nodes & seen & ~atoms], label=_text(label))
+        if atoms.any():
+            # Towards a constraint the density grows without bound.
+            usual = np.quantile(
+                values[~atoms], 0.9, weights=mass[~atoms] + 1e-300, method="inverted_cdf"
+            )
+            panel.set_ylim(0, min(2 * usual, panel.get_ylim()[1]))
+        panel.set(xlabel=_text(_name(model, axis)), ylabel=_text(name), title=_title(model, t))
+        if panel.get_legend_handles_labels()[1]:
+            panel.legend(fontsize="small")
+
+
+def _plane(model: GridSolution, picks: list[float], axes: list[Axes]) -> None:
+    """The density, with arrows for the mean drift."""
+    mesh, (first, second) = model.mesh, model.mesh.moving
+    others = tuple(n - len(mesh.axes) for n, axis in enumerate(mesh.axes) if not axis.moves)
+    view = np.ix_(_view(model, first), _view(model, second))
+    x, y = (places[view] for places in np.meshgrid(first.nodes, second.nodes, indexing="ij"))
+    for panel, t in zip(axes, picks, strict=True):
+        density = _density(model, t)[1] * mesh.alive + 1e-300
+        rows = np.vstack([density, density * np.nan_to_num(_drifts(model, t))])
+        total, *flux = (row[view] for row in rows.reshape(3, *mesh.shape).sum(others))
+        panel.figure.colorbar(
+            panel.pcolormesh(x, y, total, shading="gouraud"), ax=panel, label="density"
+        )
+        some = np.s_[1 :: len(x) // 10 + 1, 1 :: x.shape[1] // 10 + 1]
+        arrows = [(part / total * (total > TAIL * total.max()))[some] for part in flux]
+        if np.any(arrows):
+            panel.quiver(x[some], y[some], *arrows, color="white", angles="xy")
+        panel.set(
+            xlabel=_text(_name(model, first)),
+            ylabel=_text(_name(model, second)),
+            title=_title(model, t),
+        )
+
+
+def _paths(columns: dict[str, Array], axes: list[Axes]) -> None:
+    for panel, (name, column) in zip(axes, columns.items(), strict=False):
+        panel.plot(column)
+        panel.set(xlabel="time", ylabel=_text(name))
+
+
+def _bars(model: GridSolution, axes: list[Axes]) -> None:
+    labels, groups = zip(*_groups(model), strict=True)
+    axes[0].barh(
+        [_text(label) for label in labels], [model.masses[0][nodes].sum() for nodes in groups]
+    )
+    axes[0].set(xlabel="mass", title="stationary")

@@ -1,0 +1,147 @@
+"""The limit on a grid: a survey, then ever finer meshes until their extrapolation is good enough."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from meanfield_cli.core.deadline import expired
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.values import require, typed
+from meanfield_cli.engine.journal import Journal
+from meanfield_cli.estimate.outcome import Outcome, Stop
+from meanfield_cli.estimate.report import ErrorParts, Report
+from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.events import Round
+from meanfield_cli.grid import errors
+from meanfield_cli.grid.layout import meshed
+from meanfield_cli.grid.limit import Solved
+from meanfield_cli.grid.preparation import prepared
+from meanfield_cli.grid.resolution import Ladder, Rung
+from meanfield_cli.grid.solution import GridSolution, observed
+from meanfield_cli.grid.survey import Survey, surveyed
+from meanfield_cli.methods import controller
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.preflight.memory import memory_available
+from meanfield_cli.settings import Settings
+
+# The fixed point is found at least as well as this accuracy needs.
+USUAL_GOAL = 1e-3
+# The share of the goal for its miss, which extrapolation amplifies up to threefold. Where a cost
+# is minimised the miss counts by its square, and may be larger.
+MISS_SHARE, MINIMUM_MISS_SHARE, AMPLIFICATION = 0.02, 0.1, 3
+
+
+@np.errstate(all="ignore")
+def survey_of(problem: ControlProblem, settings: Settings, journal: Journal) -> Survey:
+    return surveyed(*prepared(problem, not settings.is_game, Rng(settings.seed)), journal)
+
+
+class GridRounds:
+    """Each round solves on three meshes, of which the last round has two."""
+
+    def __init__(self, survey: Survey, settings: Settings, journal: Journal) -> None:
+        self.survey, self.settings, self.journal = survey, settings, journal
+        self.ladder = Ladder(
+            survey, settings.scheme.nodes, settings.N_T if typed(settings.N_T) else None
+        )
+        self.solves: dict[Rung, Solved] = {}
+        self.latest = survey.best
+        share = MINIMUM_MISS_SHARE if survey.best.valued.stage.descends else MISS_SHARE
+        self.tolerance = share * min(settings.tolerance, USUAL_GOAL)
+
+    @np.errstate(all="ignore")
+    def run(self) -> Outcome:
+        settings, meter, memory = self.settings, self.journal.meter, memory_available()
+        control = controller.Controller(
+            settings.tolerance, self.ladder.is_free, 1e6 * settings.max_work, max_detail=0
+        )
+        require(
+            self.ladder.memory(0) <= memory,
+            f"this grid needs about {self.ladder.memory(0) / 1e9:.1f} GB of memory, and "
+            f"{memory / 1e9:.1f} GB are here: set lower scheme.nodes and N_T",
+        )
+        rounds: list[controller.Solved] = []
+        size: controller.Size | Stop = controller.Size(1, 0)
+        finest, level = [], 0
+        while isinstance(size, controller.Size):
+            before = meter.work
+            report = replace(self._round(level), refinements=len(rounds), device="cpu")
+            rounds.append(controller.Solved(size, meter.work - before, report))
+            finest.append(self.latest.lean())
+            self.journal.listener(
+                Round(len(rounds), self.latest.stage.steps.count, report.value, report.value_error)
+            )
+            size, parts = control.next(rounds, meter.work), report.error_parts
+            if parts and parts.box > parts.mesh:
+                self.survey, self.solves = Survey.around(*self.survey[:2], [self.latest]), {}
+            else:
+                level += 1
+            if isinstance(size, controller.Size) and self.ladder.memory(level) > memory / 2:
+                size = Stop.MEMORY
+            size = Stop.TIME if expired() else size
+        n, report = control.best(rounds)
+        model, used = (
+            GridSolution.of(finest[n], report.value),
+            replace(settings, N_T=finest[n].stage.steps.count),
+        )
+        return Outcome(model.problem, used, model, report, stop=size)
+
+    def _solved(self, rung: Rung) -> Solved:
+        if rung not in self.solves:
+            mesh, self.latest = meshed(self.survey.outline, rung.cells), self.latest.lean()
+            stage = self.journal.stage(
+                f"mesh of {mesh.size} nodes" + f" and {rung.steps} steps" * bool(rung.steps)
+            )
+            self.latest = self.survey.limit.solved(
+                mesh, rung.steps, self.latest, self.tolerance, stage
+            )
+            self.solves[rung] = self.latest.lean()
+        return self.solves[rung]
+
+    def _round(self, level: int) -> Report:
+        rungs = self.ladder.rungs(level)
+        solves = [self._solved(rung) for rung in rungs if not expired()]
+        best, limit = self.latest, self.survey.limit
+        stage, flow, least = best.valued.stage, best.valued.flow, self.settings.absolute_accuracy
+        if len(solves) < len(rungs):
+            return Report(flow.cost, raw_value=flow.cost)
+        self.journal.announce("check")
+        extrapolated = partial(
+            errors.extrapolated, [1 / rung.scale for rung in rungs], upwind=limit.gathers or errors.is_upwind(best)
+        )
+        value, mesh = extrapolated([errors.corrected_cost(each) for each in solves])
+        # A planner's exploitability is no error, and a coarser mesh shows it well enough.
+        played = (solves[1] if limit.planner else best).valued
+        gain = played.stage.exploitability(played.flow, self.tolerance)
+        gap = stage.optimality_gap(flow) if limit.planner else gain
+        allowed = self.tolerance * flow.size
+        miss = max(allowed, *(sum(part.flow.miss for part in each.parts) for each in solves[1:]))
+        fixed = (
+            AMPLIFICATION * gap + allowed / AMPLIFICATION
+            if stage.descends
+            else gap + AMPLIFICATION * miss
+        )
+        fixed = fixed if all(part.clears for each in solves for part in each.parts) else math.inf
+        noise = errors.sampling_error(best, limit.points)
+        parts = ErrorParts(
+            0.0, 0.0, noise, mesh=mesh, box=errors.box_error(best), fixed_point=fixed
+        )
+        statistics = [observed(each) for each in solves]
+        return Report(
+            value,
+            value_ci95=noise,
+            value_error=parts.total,
+            error_parts=parts,
+            raw_value=flow.cost,
+            optimality_gap=Estimate(gap, 0.0) if limit.planner else None,
+            exploitability=Estimate(gain, 0.0),
+            zero_scale=errors.zero_scale(best)
+            if least is None
+            else least / self.settings.tolerance,
+            observables={
+                name: Estimate(*extrapolated([each[name] for each in statistics]))
+                for name in statistics[0]
+            },
+        )

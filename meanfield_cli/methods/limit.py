@@ -1,0 +1,95 @@
+"""The limit on a grid, in the service of a DeepSet: as one more start, and as a check.
+
+The grid's share of the solve is counted in work and not in seconds, so that a run repeats.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from meanfield_cli.core.deadline import OutOfTime
+from meanfield_cli.engine.journal import Journal, Meter
+from meanfield_cli.engine.policies import Policy
+from meanfield_cli.errors import MfsolveError
+from meanfield_cli.estimate.report import Report
+from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.events import Event
+from meanfield_cli.grid.particles import Followed
+from meanfield_cli.grid.solution import GridSolution
+from meanfield_cli.grid.survey import Survey
+from meanfield_cli.methods.grid import USUAL_GOAL, GridRounds, survey_of
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.resizing import with_size
+from meanfield_cli.preflight.compatibility import why_no_grid
+from meanfield_cli.schemes.time_grid import TimeGrid
+from meanfield_cli.settings import Settings
+
+# The work that a start may take, which is about that of the searches that it replaces; and the
+# share of a solve's work that a check may.
+START_WORK, CHECK_SHARE = 5e6, 0.2
+# No grid is solved on less.
+LEAST_WORK = 2e5
+
+
+class LimitOnGrid:
+    """Whatever stops the grid, the DeepSet goes on without it."""
+
+    def __init__(self, grid: TimeGrid, settings: Settings) -> None:
+        self.problem, self.survey, self.failed = grid.problem, None, False
+        self.settings = Settings(
+            scheme="grid", goal=settings.goal, accuracy=max(settings.accuracy or 0, USUAL_GOAL)
+        )  # type: ignore[arg-type]
+        self.applies = not (
+            grid.dynamics.has_common_noise
+            or why_no_grid(grid.problem, settings.is_game, limit=True)
+        )
+
+    @contextmanager
+    def _allowed(self, work: float) -> Iterator[Journal]:
+        def watch(event: Event) -> None:
+            if meter.work > work:
+                raise OutOfTime
+
+        meter = Meter()
+        with suppress(MfsolveError, OutOfTime), warnings.catch_warnings(action="ignore"):
+            yield Journal(watch, meter=meter)
+
+    def _surveyed(self, journal: Journal) -> Survey:
+        if self.survey is None:
+            self.failed, limit = True, with_size(self.problem, math.inf)  # type: ignore[arg-type]
+            assert isinstance(limit, ControlProblem)
+            self.survey, self.failed = survey_of(limit, self.settings, journal), False
+        return self.survey
+
+    def policy(self) -> Policy | None:
+        """The feedback of a rough solve."""
+        if self.applies and not self.failed:
+            with self._allowed(START_WORK) as journal:
+                best = self._surveyed(journal).best
+                if best.flow.miss < best.flow.size:
+                    return Followed(GridSolution.of(best, best.flow.cost))
+        return None
+
+    def checked(self, report: Report, work: float, is_limit: bool) -> Report:
+        """With the limit's value, if that takes a small share of the solve's `work`."""
+        report = (
+            replace(report, traits=report.traits | {"has_a_grid": True}) if self.applies else report
+        )
+        if not self.applies or self.failed or CHECK_SHARE * work < LEAST_WORK:
+            return report
+        with self._allowed(CHECK_SHARE * work) as journal:
+            settings = replace(self.settings, max_work=CHECK_SHARE * work / 1e6)
+            found = GridRounds(self._surveyed(journal), settings, journal).run().report
+            if not found.exceeds(found.value_error, settings.check.tolerance):
+                report = replace(report, limit=Estimate(found.value, found.value_error))
+                if (
+                    is_limit
+                    and abs(found.value - report.value) > found.value_error + report.value_error
+                ):
+                    report.warnings.append(
+                        f"a grid finds {found.value:.6g} +- {found.value_error:.1e} for this limit, "
+                        "which is beyond both errors: use scheme=grid, or another seed"
+                    )
+        return report

@@ -1,0 +1,51 @@
+"""What the economies of Aiyagari and Huggett share: households that consume out of their wealth."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
+
+from meanfield_cli.core.values import real, reals
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Regime
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(kw_only=True)
+class Savers(ControlProblem):
+    """The control is consumption c, and the cost is minus c^(1 - gamma) / (1 - gamma), or -log c.
+
+    Income takes the two `incomes`, and leaves each at its one of the `rates`.
+    """
+
+    N: int = cast(int, math.inf)
+    T: float = math.inf
+    initial: Any = "stationary"
+    discount: float = 0.05
+    gamma: float = 1.0
+    incomes: tuple[float, ...] = (1.0, 2.0)
+    rates: tuple[float, ...] = (0.11, 0.11)
+
+    def check_parameters(self) -> None:
+        real("problem.gamma", self.gamma, above=0)
+        real("problem.discount", self.discount, above=0)
+        for name in ("incomes", "rates"):
+            real(f"problem.{name}", min(getattr(self, name)), above=0)
+
+    @property
+    def income(self) -> Regime:
+        up, down = reals("problem.rates", self.rates, 2)
+        return Regime(reals("problem.incomes", self.incomes, 2), rates=[[0, up], [down, 0]])
+
+    def control_bounds(self) -> tuple[float, float]:
+        return 1e-6, math.inf
+
+    def volatility(self, t: float, x: Tensor, a: Tensor) -> float:
+        return 0.0
+
+    def running_cost(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        c = a[..., 0]
+        return -c.log() if self.gamma == 1 else c ** (1 - self.gamma) / (self.gamma - 1)
