@@ -53,6 +53,7 @@ BUILTIN = {
 }
 # The first two mislead a fit, and split the cloud.
 DOZEN = "3002 5014 7002 7005 7008 7012 7016 7021 7029 7030 7035 7038".split()  # noqa: SIM905
+MOST_SECONDS = 300
 FEW = Check(particles=8000)
 STARVED = [
     {"N_T": 4, "check": FEW},
@@ -97,6 +98,7 @@ def _measured(folder, family, name, settings, seed):
     options = {"accuracy": {"accuracy": 1e-3}, "default": {}, "starved": STARVED[seed % 5]}[
         settings
     ]
+    options |= {"max_seconds": MOST_SECONDS}
     row, started = {"model": description, "seed": seed, "allowance": allowance}, time.process_time()
     try:
         solution = solve(problem, seed=seed, listener=lambda event: None, **options)

@@ -16,26 +16,23 @@ from meanfield_cli.grid.mesh import Array
 MOST_REPLIES = 150
 # The replies that Anderson's method combines, and its first and least damping.
 MEMORY, DAMPING, LEAST_DAMPING = 8, 0.5, 1e-4
+# How far it may extrapolate at first, in its own steps.
+LEAST_TRUST = 2.0
 # In a game no cost falls, so a step is refused if it makes the residual this much larger.
 SETBACK = 1.5
 # Prices are found to this share of their range.
 PRICE_TOLERANCE = 1e-7
 
 
-def settled(
-    stage: Stage,
-    first: Flow,
-    tolerance: float,
-    watch: Callable[[Flow], object],
-) -> Flow:
-    """Anderson's method (1965) on the crowd, until the miss is within the relative `tolerance`, or `watch` says
-    to stop. A step that does harm is followed by a plain one, and then by shorter ones.
+def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow], object]) -> Flow:
+    """Anderson's method (1965) on the crowd, until the miss is within the relative `tolerance` or
+    `watch` says to stop. After a step that does harm, the next goes part of the way there.
 
     A planner's cost must fall, which keeps the method away from saddle points.
     """
-    limits, damping = control_limits(stage.functions), DAMPING
+    limits, damping, trust = control_limits(stage.functions), DAMPING, LEAST_TRUST
     flow = first._replace(faced=first.faced._replace(loads=first.caused.loads | first.faced.loads))
-    history = [flow._replace(chain=None)]
+    others: list[Flow] = []
     for _ in range(MOST_REPLIES):
         if (
             watch(flow)
@@ -44,17 +41,31 @@ def settled(
             or expired()
         ):
             break
-        shares = _shares([each.residual for each in history])
+        history = [*others, flow]
+        shares = _shares(_weighted(stage, history), trust)
         crowds = [each.faced for each in history] + [each.caused for each in history]
         crowd = _mixed(crowds, np.r_[(1 - damping) * shares, damping * shares], limits)
-        trial = None
-        with suppress(SolveError):
+        try:
             trial = stage.reply(crowd, flow.prices, flow, tolerance)
-        if trial and _is_progress(flow, trial, stage.descends, tolerance):
-            flow, history = trial, [*history[1 - MEMORY :], trial._replace(chain=None)]
-            damping = min(1.2 * damping, 1.0)
+        except SolveError:
+            others, damping = [], damping / 3
+            continue
+        old, new = _weighted(stage, [flow, trial])
+        ratio, along = np.sqrt(new @ new / (old @ old)), new @ old / (old @ old)
+        if stage.descends:
+            margin = (ratio < 1) * max(0.1 * tolerance * flow.size, 0.01 * flow.miss)
+            gains = trial.cost < flow.cost + margin
         else:
-            damping, history = damping / (3 if len(history) == 1 else 1.2), history[-1:]
+            gains = ratio < SETBACK or (along > 1 and not others)
+        if gains:
+            # Where the residual grows along the way, a secant would point backward.
+            others = [*others[2 - MEMORY :], flow._replace(chain=None)] if along < 1 else []
+            flow, trust = trial, trust * (2 if along > 0 else 1)
+            damping = min(damping * (1.3 if along > -0.5 else 0.5), 1.0)
+        else:
+            overshot = along < 0
+            damping, trust = damping / (3 if overshot or not others else 1.2), LEAST_TRUST
+            others = [trial._replace(chain=None)] if overshot else []
     return flow
 
 
@@ -73,22 +84,20 @@ def _mixed(crowds: list[Crowd], shares: Array, limits: tuple[Array, Array]) -> C
     )
 
 
-def _shares(residuals: list[Array]) -> Array:
-    """They sum to 1, and make the shortest combination."""
-    changes = np.array(residuals[:-1]).reshape(-1, len(residuals[-1])) - residuals[-1]
+def _weighted(stage: Stage, flows: list[Flow]) -> Array:
+    """[flows, ...]: their residuals, each weighted by where any of them has its mass."""
+    root = np.sqrt(sum(stage.weights_of(flow.caused) for flow in flows))
+    return np.array([(root * flow.residual).ravel() for flow in flows])
+
+
+def _shares(residuals: Array, trust: float) -> Array:
+    """They sum to 1, and make the shortest combination, but move no more than `trust` in all."""
+    changes = residuals[:-1] - residuals[-1]
     products = changes @ changes.T
     products += np.diag(1e-8 * products.diagonal() + 1e-300)
     shares = np.linalg.solve(products, -changes @ residuals[-1])
+    shares *= trust / max(abs(shares).sum(), trust)
     return np.r_[shares, 1 - shares.sum()]
-
-
-def _is_progress(flow: Flow, trial: Flow, descends: bool, tolerance: float) -> bool:
-    ratio = np.linalg.norm(trial.residual) / np.linalg.norm(flow.residual)
-    if not descends:
-        return bool(ratio < SETBACK)
-    return bool(
-        trial.cost < flow.cost + (ratio < 1) * max(0.1 * tolerance * flow.size, 0.01 * flow.miss)
-    )
 
 
 def excess_demand(stage: Stage, flow: Flow) -> Array:

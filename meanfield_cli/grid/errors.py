@@ -32,6 +32,11 @@ def extrapolated(
     return float(value), float(max(error, LEAST_MISSED * abs(second - last)))
 
 
+def amplification(sizes: Sequence[float]) -> float:
+    """Of an error in each value, by `extrapolated`."""
+    return float(abs(np.linalg.inv(np.vander(sizes, increasing=True))[0]).sum())
+
+
 def is_upwind(solved: Solved) -> bool:
     """Whether upwinding moves much of the mass, along any axis."""
     flow = solved.valued.flow
@@ -66,7 +71,7 @@ def box_error(solved: Solved) -> float:
     stage, flow = solved.valued.stage, solved.valued.flow
     value, mass = flow.value.during, flow.caused.mass
     excess = abs(value - (value * mass).sum(1, keepdims=True))
-    error = float((excess * mass)[:, stage.mesh.edge].sum(1).max())
+    error = float((excess * mass)[:, stage.mesh.rim].sum(1).max())
     if solved.rest and stage.beyond is not None:
         error += stage.steps.last * abs(
             stage.beyond @ (flow.caused.final - solved.rest.flow.caused.final)

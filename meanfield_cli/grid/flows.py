@@ -41,8 +41,9 @@ class Flow(NamedTuple):
     """The reply to the crowd `faced`, and the crowd that it has `caused`.
 
     `cost` is the mean cost among that crowd, `costs` its rate during each step and at the end, and
-    `rows` the coefficients there. Tolerances are relative to `size`. `residual` says how each particle's Hamiltonian differs between
-    the two crowds, and `miss` is the sum of that, in units of the value.
+    `rows` the coefficients there. `residual` [steps + 1, nodes] says how a particle's Hamiltonian
+    differs between the two crowds, and `miss` sums that, in units of the value. Tolerances are
+    relative to `size`.
     """
 
     faced: Crowd
@@ -167,7 +168,9 @@ class Stage:
         a, rows, chain, costs, value = self._best(hamiltonian, final, first, tolerance)
         law = self.steps.laws(chain, self.start)
         mass, last = masses(law.during), masses(law.at[-1])
-        loads = hamiltonian.loads_of(a, rows, value.during, mass, chain.rates)
+        # With some mass everywhere, the loads also tell what a particle would feel where none is.
+        some = mass + 1e-100
+        loads = hamiltonian.loads_of(a, rows, value.during, some, chain.rates)
         among, ending, caused = self.facing(Crowd(mass, last, a, loads), prices)
         own = among.rows()
         # To first order in the change of the dynamics, so that a planner's cost is stationary.
@@ -178,24 +181,25 @@ class Stage:
         cost = float(weights @ paid)
         if EXIT in own and not self.is_stationary:
             cost += float(own[EXIT][0, 0] @ self.start)  # of those who start on the wall
-        amounts = np.r_[(abs(costs[0]) * mass).sum(1), abs(ending[0]) @ last]
-        size = self.size = max(
-            1e-300,
-            abs(cost),
-            CANCELLING * weights @ amounts,
-            NEAR_ZERO * np.median(abs(value.at[0])),
-        )
-        lengths, usual = self.steps.lengths, self.steps.weights.sum() / self.steps.lengths.sum()
-        floor = LEAST_DISCOUNT * usual * np.r_[lengths, not self.is_stationary]
-        emphasis = np.maximum(weights, floor)[:, None]
-        shifts = np.vstack([change.sum(0) * mass + moved, (ending - final).sum(0) * last])
-        residual = shifts * np.sqrt(emphasis / (np.vstack([mass, last]) + 1e-12 / self.mesh.size))
-        miss = float(abs(emphasis * shifts).sum())
+        amounts = weights @ np.r_[(abs(costs[0]) * mass).sum(1), abs(ending[0]) @ last]
+        usual = np.median(abs(value.at[0]))
+        self.size = max(abs(cost), CANCELLING * amounts, NEAR_ZERO * usual, 1e-300)
+        residual = np.vstack([change.sum(0) + moved / some, (ending - final).sum(0)])
+        miss = float((abs(residual) * self.weights_of(caused)).sum())
         if not np.isfinite([cost, miss]).all():
             raise among.not_finite(own)
         return Flow(
-            crowd, caused, prices, value, law, own, cost, paid, size, residual.ravel(), miss, chain
+            crowd, caused, prices, value, law, own, cost, paid, self.size, residual, miss, chain
         )
+
+    def weights_of(self, crowd: Crowd) -> Array:
+        """[steps + 1, nodes]: how much each place and time counts in a residual."""
+        steps = self.steps
+        least = LEAST_DISCOUNT * steps.weights.sum() / steps.lengths.sum()
+        times = np.maximum(
+            np.r_[steps.weights, steps.last], least * np.r_[steps.lengths, not self.is_stationary]
+        )
+        return times[:, None] * np.vstack([crowd.mass, crowd.final])
 
     def _among_itself(self, flow: Flow) -> tuple[Hamiltonian, Array, Policy]:
         hamiltonian, final, _ = self.facing(flow.caused._replace(potential=None), flow.prices)

@@ -80,7 +80,9 @@ class FirstGuess:
         moving = [axis.index for axis in axes if axis.moves]
         if not moving:
             return Mesh(axes, problem.d)
-        self.checker.call("volatility", problem.probe_volatility, torch.from_numpy(self.cloud)[None])
+        self.checker.call(
+            "volatility", problem.probe_volatility, torch.from_numpy(self.cloud)[None]
+        )
         sigma = self._call("volatility", self.cloud)
         variances = (
             covariance(sigma, torch.from_numpy(self.cloud))
@@ -114,9 +116,7 @@ class FirstGuess:
                 self.limits[i] = tuple(
                     np.where(np.array(box) == np.clip(ends, *axis.nodes), axis.nodes, box)
                 )
-                axes[n] = wide(
-                    axis, centres[i], spreads[i] / 2, (box[0], box[1])
-                )
+                axes[n] = wide(axis, centres[i], spreads[i] / 2, (box[0], box[1]))
         return Mesh(axes, problem.d, correlated=sigma.ndim == 4 and len(moving) > 1)
 
     def _within_domain(self, i: int, end: float) -> float:

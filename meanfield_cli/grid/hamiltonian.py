@@ -158,7 +158,8 @@ class Hamiltonian:
     def breach(self, rows: Rows) -> Array | float:
         """The drift and the noise through a constraint."""
         return sum(
-            (rows["drift"][n] * stencil.outward).clip(0) + rows["volatility"][n] * abs(stencil.outward)
+            (rows["drift"][n] * stencil.outward).clip(0)
+            + rows["volatility"][n] * abs(stencil.outward)
             for n, stencil in enumerate(self.mesh.stencils)
         )
 

@@ -43,10 +43,10 @@ def wide(axis: Axis, centre: float, core: float, box: Limits) -> Axis:
 
 
 def is_crowded(axis: Axis, marginals: Array, side: int) -> bool:
-    return axis.end(side) == "edge" and marginals[:, -side].max() > CROWDED
+    return bool((marginals @ axis.rim(side)).max() > CROWDED)
 
 
-def graded(axis: Axis, marginals: Array, limits: Limits) -> Axis:
+def graded(axis: Axis, marginals: Array, limits: Limits, shrinks: bool) -> Axis:
     """For the laws `marginals` [count, nodes]. The box may grow as far as `limits`.
 
     Nodes are as dense as the cube root of the law, which is best for an error of second order.
@@ -58,7 +58,7 @@ def graded(axis: Axis, marginals: Array, limits: Limits) -> Axis:
     need = (1 - EVEN_SHARE) * need / (need.sum() + 1e-300) + EVEN_SHARE / len(nodes)
     first = max(int(np.argmax(marginals.cumsum(1).max(0) > TAIL)) - 2, 0)
     last = len(nodes) - max(int(np.argmax(marginals[:, ::-1].cumsum(1).max(0) > TAIL)) - 2, 0)
-    if is_crowded(axis, marginals, 0) or is_crowded(axis, marginals, 1):
+    if not shrinks or is_crowded(axis, marginals, 0) or is_crowded(axis, marginals, 1):
         first, last = 0, len(nodes)  # a law that is pressed against an edge shows no width
     nodes, levels = nodes[first:last], np.r_[0, np.cumsum((need[1:] + need[:-1]) / 2)][first:last]
     width, extra = nodes[-1] - nodes[0], EVEN_SHARE * (levels[-1] - levels[0])

@@ -52,7 +52,9 @@ class Solved(NamedTuple):
     def guess(self) -> Guess:
         # Where the law enters the dynamics, what it causes may be far off although it is not.
         flow = self.flow
-        crowd = flow.faced._replace(control=flow.caused.control) if flow.caused.loads else flow.caused
+        crowd = (
+            flow.faced._replace(control=flow.caused.control) if flow.caused.loads else flow.caused
+        )
         return Guess(self.stage.mesh, self.stage.steps.middles, crowd, flow.prices)
 
     @property

@@ -19,6 +19,8 @@ from scipy import sparse
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime
 
 Array = NDArray[Any]
+# The mass on this share of the nodes stands for that which an edge cuts off.
+RIM = 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,11 @@ class Axis:
         signs = np.zeros(len(self.nodes))
         signs[0], signs[-1] = -(self.end(0) == kind), self.end(1) == kind
         return signs
+
+    def rim(self, side: int) -> Array:
+        """Which nodes lie next to the edge of the box on that side."""
+        numbers = np.arange(len(self.nodes))[:: -1 if side else 1]
+        return (numbers < RIM * len(self.nodes)) & (self.end(side) == "edge")
 
     @cached_property
     def gaps(self) -> tuple[Array, Array]:
@@ -154,8 +161,8 @@ class Mesh:
         return np.all([self.spread(axis, axis.at("absorb") == 0) for axis in self.axes], 0)
 
     @cached_property
-    def edge(self) -> Array:
-        return np.any([self.spread(axis, axis.at("edge") != 0) for axis in self.axes], 0)
+    def rim(self) -> Array:
+        return np.any([self.spread(axis, axis.rim(0) | axis.rim(1)) for axis in self.axes], 0)
 
     @property
     def constraints(self) -> list[Array]:

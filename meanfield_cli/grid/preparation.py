@@ -40,7 +40,11 @@ def prepared(problem: ControlProblem, planner: bool, rng: Rng) -> tuple[Limit, F
     if np.any(guess.mesh.constraints):
         _check_constraints(functions, scene)
         guess = guess._replace(crowd=guess.crowd._replace(control=_at_rest(functions, scene)))
-    return Limit(functions, points, planner, _knots(functions, scene), _gathers(functions, scene)), first, guess
+    return (
+        Limit(functions, points, planner, _knots(functions, scene), _gathers(functions, scene)),
+        first,
+        guess,
+    )
 
 
 def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: Rng) -> None:
@@ -99,9 +103,15 @@ def _gathers(functions: Functions, scene: Scene) -> bool:
     if not scene.mesh.moving:
         return False
     low, high = control_limits(functions)
-    pushes = [functions.evaluate("drift", scene, (scene.control + s).clip(low, high))[0] for s in (-0.1, 0.1)]
+    pushes = [
+        functions.evaluate("drift", scene, (scene.control + s).clip(low, high))[0]
+        for s in (-0.1, 0.1)
+    ]
     noises = functions.evaluate("volatility", scene)[0]
-    return any((up != down).any() and not noise.any() for down, up, noise in zip(*pushes, noises, strict=False))
+    return any(
+        (up != down).any() and not noise.any()
+        for down, up, noise in zip(*pushes, noises, strict=False)
+    )
 
 
 def _knots(functions: Functions, scene: Scene) -> list[float]:

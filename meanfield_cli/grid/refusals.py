@@ -6,7 +6,6 @@ import numpy as np
 
 from meanfield_cli.errors import InputError
 from meanfield_cli.grid.equilibrium import excess_demand, settled
-from meanfield_cli.grid.layout import is_crowded
 from meanfield_cli.grid.limit import Solved
 
 # Less mass on the edge of a box is a heavy tail, which counts as an error.
@@ -22,7 +21,7 @@ def refuse_runaway(solved: Solved) -> None:
     for axis in mesh.moving:
         marginals = mesh.marginal(axis, solved.laws)
         for side in (0, 1):
-            if is_crowded(axis, marginals, side) and marginals[:, -side].max() > RUNAWAY:
+            if (marginals @ axis.rim(side)).max() > RUNAWAY:
                 reason = f"{list(functions.named)[axis.index]} goes to {axis.nodes[-side]:.3g} and beyond"
                 if math.inf > problem.T:
                     raise InputError(
@@ -46,7 +45,7 @@ def check_solved(solved: Solved) -> None:
         ):
             drift, name = rows["drift"][n], list(stage.functions.named)[axis.index]
             leaving = drift * wall > SLACK * abs(drift).max()
-            noisy = rows["volatility"][n] * abs(wall) > 1e-9 * rows['volatility'][n].max()
+            noisy = rows["volatility"][n] * abs(wall) > 1e-9 * rows["volatility"][n].max()
             # In the plane, a far corner of the box may be of no concern.
             reached = (flow.caused.mass > 1e-9) | (len(stage.mesh.moving) == 1)
             if ((leaving | noisy) & reached).any():

@@ -22,8 +22,8 @@ ROUGH_STEPS = (32, 20, 12)
 # Of the value. A rough mesh is itself further off.
 ROUGH_TOLERANCE = 2e-3
 MOST_MESHES = 10
-# On one mesh, from any start but the first.
-MOST_REPLIES = 20
+# On one mesh: from a planner's first start, and from any other.
+MOST_REPLIES, OTHER_REPLIES = 60, 20
 # A box is kept if the next would be at least this share of it, and no larger.
 STEADY = 0.6
 # Two flows whose laws differ by less, in total variation, lie in one basin. One that costs this
@@ -43,10 +43,12 @@ class Survey(NamedTuple):
     best: Solved
 
     @classmethod
-    def around(cls, limit: Limit, first: FirstGuess, found: list[Solved]) -> "Survey":
+    def around(
+        cls, limit: Limit, first: FirstGuess, found: list[Solved], shrinks: bool = False
+    ) -> "Survey":
         mesh, laws = found[0].stage.mesh, np.concatenate([solved.laws for solved in found])
         axes = [
-            graded(axis, mesh.marginal(axis, laws), first.limits.get(axis.index, (0, 0)))
+            graded(axis, mesh.marginal(axis, laws), first.limits.get(axis.index, (0, 0)), shrinks)
             for axis in mesh.axes
         ]
         return cls(limit, first, mesh.with_axes(axes), found[0])
@@ -58,18 +60,17 @@ def surveyed(limit: Limit, first: FirstGuess, guess: Guess, journal: Journal) ->
     rough = ROUGH_STEPS[len(mesh.moving)] + 2 * (len(limit.knots) - 2)
     steps = rough if math.inf > problem.T else 0
     starts: list[Solved | Guess] = [guess, *_other_starts(limit, guess)]
+    shrinks = True
     for number in range(MOST_MESHES):
         found = _basins(limit, mesh, steps, starts, journal.stage(f"survey {number + 1}"))
-        survey, starts, before = Survey.around(limit, first, found), [*found], mesh
+        survey, starts, before = Survey.around(limit, first, found, shrinks), [*found], mesh
         mesh = meshed(survey.outline, first.cells())
-        widths = (
-            (np.ptp(old.nodes), np.ptp(new.nodes))
-            for old, new in zip(before.moving, mesh.moving, strict=True)
-        )
-        if expired() or (
-            (number or not mesh.moving)
-            and all(STEADY * old <= new <= 1.01 * old for old, new in widths)
-        ):
+        pairs = zip(before.moving, mesh.moving, strict=True)
+        ratios = [np.ptp(new.nodes) / np.ptp(old.nodes) for old, new in pairs]
+        # A box that was cut too small once is not cut again.
+        shrinks = shrinks and not (number and max(ratios, default=1) > 1.01)
+        steady = all(STEADY <= ratio <= 1.01 for ratio in ratios)
+        if expired() or (steady and (number or not ratios)):
             if steps or not limit.has_transition:
                 break
             check_solved(survey.best)
@@ -111,7 +112,8 @@ def _basins(
         return any(abs(law - mass).sum(1).max() < 2 * SAME_BASIN for law in laws)
 
     def is_done(flow: Flow, replies: int) -> bool:
-        return is_known(flow) or bool(found and replies >= MOST_REPLIES)
+        most = OTHER_REPLIES if found else MOST_REPLIES if math.inf > limit.knots[-1] else math.inf
+        return is_known(flow) or (limit.planner and replies >= most)
 
     for n, start in enumerate(starts):
         if n and expired():

@@ -1,4 +1,4 @@
-"""The limit on a grid: a survey, then ever finer meshes until their extrapolation is good enough."""
+"""The limit on a grid: a survey, then finer meshes until their extrapolation is good enough."""
 
 import math
 from dataclasses import replace
@@ -28,9 +28,11 @@ from meanfield_cli.settings import Settings
 
 # The fixed point is found at least as well as this accuracy needs.
 USUAL_GOAL = 1e-3
-# The share of the goal for its miss, which extrapolation amplifies up to threefold. Where a cost
-# is minimised the miss counts by its square, and may be larger.
-MISS_SHARE, MINIMUM_MISS_SHARE, AMPLIFICATION = 0.02, 0.1, 3
+# The share of the goal for its miss, which extrapolation amplifies. Where a cost is minimised the
+# miss counts by its square, and may be larger.
+MISS_SHARE, MINIMUM_MISS_SHARE = 0.004, 0.1
+# A planner's gap shows only what the next step would save.
+GAP_MARGIN = 3
 
 
 @np.errstate(all="ignore")
@@ -106,24 +108,27 @@ class GridRounds:
         best, limit = self.latest, self.survey.limit
         stage, flow, least = best.valued.stage, best.valued.flow, self.settings.absolute_accuracy
         if len(solves) < len(rungs):
-            return Report(flow.cost, raw_value=flow.cost)
+            return Report(
+                flow.cost, raw_value=flow.cost, error_parts=ErrorParts(0, 0, 0, mesh=math.inf)
+            )
         self.journal.announce("check")
-        extrapolated = partial(
-            errors.extrapolated, [1 / rung.scale for rung in rungs], upwind=limit.gathers or errors.is_upwind(best)
-        )
+        sizes, upwind = [1 / rung.scale for rung in rungs], limit.gathers or errors.is_upwind(best)
+        extrapolated = partial(errors.extrapolated, sizes, upwind=upwind)
         value, mesh = extrapolated([errors.corrected_cost(each) for each in solves])
         # A planner's exploitability is no error, and a coarser mesh shows it well enough.
         played = (solves[1] if limit.planner else best).valued
         gain = played.stage.exploitability(played.flow, self.tolerance)
-        gap = stage.optimality_gap(flow) if limit.planner else gain
-        allowed = self.tolerance * flow.size
-        miss = max(allowed, *(sum(part.flow.miss for part in each.parts) for each in solves[1:]))
-        fixed = (
-            AMPLIFICATION * gap + allowed / AMPLIFICATION
-            if stage.descends
-            else gap + AMPLIFICATION * miss
+        gap, allowed = (
+            stage.optimality_gap(flow) if limit.planner else gain,
+            self.tolerance * flow.size,
         )
-        fixed = fixed if all(part.clears for each in solves for part in each.parts) else math.inf
+        parts_solved = [part for each in solves[1:] for part in each.parts]
+        fixed = gap + errors.amplification(sizes) * max(
+            allowed, *(part.flow.miss for part in parts_solved)
+        )
+        if stage.descends:
+            fixed = GAP_MARGIN * gap + allowed / GAP_MARGIN
+        fixed = fixed if all(part.clears for part in parts_solved) else math.inf
         noise = errors.sampling_error(best, limit.points)
         parts = ErrorParts(
             0.0, 0.0, noise, mesh=mesh, box=errors.box_error(best), fixed_point=fixed
