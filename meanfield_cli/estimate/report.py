@@ -15,7 +15,7 @@ class ErrorParts:
     """What limits the value, in its units. They add up to about `value_error`.
 
     `cloud_size` is that of the extrapolation to a very large N. A grid has the last three: that of
-    its `mesh` in space and time, of its `box`, and of the `fixed_point` that it has not quite found.
+    its `mesh` in space and time, of its `box`, and of the `fixed_point` that it nearly found.
     """
 
     time_step: float

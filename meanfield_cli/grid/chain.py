@@ -4,7 +4,6 @@ One sparse factorisation serves the step back and the step forward, so each is t
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +54,8 @@ class Steps:
     """(v_k - v_{k+1}) / dt = f + (A - discount) v, at v = theta v_k + (1 - theta) v_{k+1}.
 
     theta is about 1/2, which is of second order; or 1 in damped steps, and in all if they must be
-    `monotone`. The cost of a flow is the sum of `weights` times its running costs, plus `last` times its final one.
+    `monotone`. The cost of a flow is the sum of `weights` times its running costs, plus `last`
+    times its final one. `factors` discount from each time.
     """
 
     def __init__(self, times: Sequence[float] | Array, discount: float, monotone: bool) -> None:
@@ -95,12 +95,8 @@ class Stationary(Steps):
 
     def __init__(self, t: float, discount: float) -> None:
         self.times = self.middles = np.array([t])
-        self.discount, self.count, self.last = discount, 1, 0.0
+        self.discount, self.count, self.last, self.factors = discount, 1, 0.0, np.ones(1)
         self.weights = self.lengths = np.array([1 / (discount or 1)])
-
-    @cached_property
-    def factors(self) -> Array:  # type: ignore[override]
-        return np.ones(1)
 
     def _vanishing(self, chain: Chain) -> float:
         return VANISHING * (float(np.median(abs(chain.rates).sum(0))) or 1.0)

@@ -1,7 +1,6 @@
 """The crowd that causes itself: a planner's optimum, or an equilibrium with its prices."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np

@@ -65,12 +65,12 @@ def corrected_cost(solved: Solved) -> float:
 
 
 def box_error(solved: Solved) -> float:
-    """The most that the particles on the edge of the box differ from the others in value, and what
-    a transition has still to change when it is cut off.
+    """The most mass on the rim of the box, times the value and its difference there; and what a
+    transition has still to change when it is cut off.
     """
     stage, flow = solved.valued.stage, solved.valued.flow
     value, mass = flow.value.during, flow.caused.mass
-    excess = abs(value - (value * mass).sum(1, keepdims=True))
+    excess = abs(value - (value * mass).sum(1, keepdims=True)) + flow.size
     error = float((excess * mass)[:, stage.mesh.rim].sum(1).max())
     if solved.rest and stage.beyond is not None:
         error += stage.steps.last * abs(

@@ -11,6 +11,7 @@ from meanfield_cli.engine.journal import Meter
 from meanfield_cli.grid.chain import Chain, Path, Stationary, Steps
 from meanfield_cli.grid.functions import Functions, Scene
 from meanfield_cli.grid.hamiltonian import COST, EXIT, Crowd, Hamiltonian, Rows
+from meanfield_cli.grid.loads import loads_of
 from meanfield_cli.grid.mesh import Array, Mesh
 
 # Steps of policy iteration in one reply. From far away each only halves the distance.
@@ -143,7 +144,7 @@ class Stage:
     def _best(
         self, hamiltonian: Hamiltonian, final: Array, policy: Policy, tolerance: float
     ) -> Policy:
-        """By policy iteration (Howard, 1960). Where small steps gain no more, long ones are tried."""
+        """By policy iteration (Howard, 1960). Long steps are tried when short ones are done."""
         weights, leaps = hamiltonian.crowd.mass + ELSEWHERE / self.mesh.size, False
         for count in range(MOST_IMPROVEMENTS):
             a, rows, fall = self._improved(hamiltonian, policy, leaps)
@@ -170,7 +171,7 @@ class Stage:
         mass, last = masses(law.during), masses(law.at[-1])
         # With some mass everywhere, the loads also tell what a particle would feel where none is.
         some = mass + 1e-100
-        loads = hamiltonian.loads_of(a, rows, value.during, some, chain.rates)
+        loads = loads_of(hamiltonian, a, rows, value.during, some, chain.rates)
         among, ending, caused = self.facing(Crowd(mass, last, a, loads), prices)
         own = among.rows()
         # To first order in the change of the dynamics, so that a planner's cost is stationary.

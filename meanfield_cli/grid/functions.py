@@ -8,7 +8,7 @@ particle's weight is then what that particle costs all the others: a planner's e
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +76,7 @@ class Functions:
         self.observed: list[str] = []
         # For each market, whether its excess demand depends on states alone.
         self.stocks = np.zeros(0, bool)
-        self.sized = cache(partial(with_size, problem))
+        self.sized: Callable[[int], ControlProblem] = cache(lambda N: with_size(problem, N))
         self.law: MeshLaw | None = None
 
     @property
@@ -132,7 +132,7 @@ class Functions:
         form, n = self.forms.get(name, Form()), scene.mesh.size
         ghosts = control is not None and form.coupled
         N = _cloud_size(n * (1 + ghosts), form.sorts)
-        # A term in 1 / N, from the quantiles or from leaving oneself out of a sum, is extrapolated away.
+        # A term in 1 / N, as from quantiles or a sum over the others, is extrapolated away.
         sizes = {N: -1.0, 2 * N: 2.0} if form.sized else {N: 1.0}
         alike = not (form.timed or form.interacts or form.degree or self.priced)
         parts = [
@@ -197,8 +197,10 @@ class Functions:
 def _cloud_size(count: int, sorts: bool) -> int:
     if sorts:
         return QUANTILES * math.ceil(count / QUANTILES)
-    is_prime: Callable[[int], bool] = lambda n: all(n % k for k in range(2, math.isqrt(n) + 1))  # noqa: E731
-    return next(filter(is_prime, range(max(count, LEAST_PARTICLES), 2 * count + LEAST_PARTICLES)))
+    size = max(count, LEAST_PARTICLES)
+    while not all(size % k for k in range(2, math.isqrt(size) + 1)):
+        size += 1
+    return size
 
 
 def _pieces(steps: int, N: int, form: Form) -> Iterator[slice]:

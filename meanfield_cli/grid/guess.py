@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -19,8 +18,10 @@ from meanfield_cli.model.base import covariance
 from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
 from meanfield_cli.model.laws import within
 
-# By the number of moving axes: the cells of a rough mesh, and how many spreads the first one reaches.
+# By the number of moving axes: a rough mesh's cells, and the first one's reach in spreads.
 ROUGH_CELLS, REACH = (0, 72, 24), (0, 24.0, 12.0)
+# On fewer, the error of upwinding can stop a law that should drift on for ever.
+ENDLESS_CELLS = 240
 # A type with more values than this is a continuous one, and gets that many cells on a rough mesh.
 MOST_TYPES, TYPE_CELLS = 24, 4
 # The share of the first crowd that is spread over the whole mesh, so that no density is zero.
@@ -141,6 +142,8 @@ class FirstGuess:
         """Of a rough mesh."""
         mesh = self.outline
         count = ROUGH_CELLS[len(mesh.moving)]
+        if len(mesh.moving) == 1 and math.isinf(self.problem.T):
+            count = ENDLESS_CELLS
         return [
             count if axis.moves else TYPE_CELLS * (axis.index in self.continuous_types)
             for axis in mesh.axes

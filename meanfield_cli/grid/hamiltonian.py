@@ -1,6 +1,5 @@
 """What one particle faces on a mesh while the others' flow is given: its costs and its rates."""
 
-from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
@@ -56,6 +55,7 @@ class Hamiltonian:
         self.exact = all(self.forms[name].degree < 3 for name in self.names)
         self.limits = control_limits(functions)
         self.offset: Array | float = 0.0
+        self.latest: Rows = {}
         self.fit: tuple[Array, dict[str, Parabola]] | None = None
 
     @cached_property
@@ -96,13 +96,11 @@ class Hamiltonian:
 
     def not_finite(self, rows: Rows) -> SolveError:
         """It names the first function that is not, and a place."""
-        name, values = next(
-            ((n, r) for n, r in rows.items() if not np.isfinite(r).all()), (FINAL, None)
-        )
-        places = [] if values is None else self.mesh.points[~np.isfinite(values).all((0, 1))]
-        where = f", as at x = {np.round(places[0], 4).tolist()}" if len(places) else ""
-        cure = "Give a wall, control_bounds or an x0 that keeps it within its domain"
-        return SolveError(f"{name} is not finite on the grid{where}. {cure}")
+        what = f"{FINAL} is not finite on the grid"
+        for name, values in reversed(rows.items()):
+            for place in self.mesh.points[~np.isfinite(values).all((0, 1))][:1]:
+                what = f"{name} is not finite on the grid, as at x = {place.round(4).tolist()}"
+        return SolveError(f"{what}. Give a wall, control_bounds or an x0 within its domain")
 
     def final(self, time: float) -> Array:
         """[2, nodes]: the terminal cost, and its externality."""
@@ -190,18 +188,18 @@ class Hamiltonian:
         mesh, motions = self.mesh, []
         cost = parabolas[COST].mapped(lambda rows: rows.sum(0))
         for name in (name for name in self.names if name in DYNAMICS):
-            factors = self._factors(name, gains)
+            factors = self.factors(name, gains)
             if factors or (name in self.loads and self.forms[name].coupled):
                 cost = cost.plus(parabolas[name].mapped(partial(_summed, factors)))
         for n, stencil in enumerate(mesh.stencils):
             first, second = (
                 (weights[:, None] * gains[2 * n : 2 * n + 2]).sum(0) for weights in stencil[:2]
             )
-            rows = (parabolas[name].row(n) for name in ("drift", "volatility"))
-            motions.append(Motion(*rows, first, second, stencil))  # type: ignore[call-arg]
+            drift, diffusion = (parabolas[name].row(n) for name in ("drift", "volatility"))
+            motions.append(Motion(drift, diffusion, first, second, stencil))
         return cost, motions
 
-    def _factors(self, name: str, gains: Array) -> dict[int, Array]:
+    def factors(self, name: str, gains: Array) -> dict[int, Array]:
         """The Hamiltonian's derivative in those rows that it is linear in."""
         mesh = self.mesh
         if name == "volatility" and mesh.correlated:
@@ -252,54 +250,6 @@ class Hamiltonian:
                 best, lowest = np.where(better, tried, best), np.where(better, height, lowest)
         return best, self.rows(best)
 
-    def loads_of(self, a: Array, rows: Rows, value: Array, mass: Array, rates: Array) -> Rows:
-        """For particles of that `mass` that use the best controls a."""
-        loads, wanted = {}, [n for n in self.names if n != COST and self.forms[n].interacts]
-        gains = self.gains(rows, value) if wanted else rates
-        for name in wanted:
-            if name == EXIT:
-                flows = zip(self.mesh.targets, rates * mass, strict=True)
-                inflow = sum(
-                    np.stack([np.bincount(to, f, len(to)) for f in each]) for to, each in flows
-                )
-                loads[name] = (inflow * ~self.mesh.alive)[None]
-            else:
-                slopes = self._factors(name, gains) | self._costates(name, a, rows, gains)
-                loads[name] = mass * np.array([slopes[n] for n in range(len(rows[name]))])
-        return loads
-
-    def _costates(self, name: str, a: Array, rows: Rows, gains: Array) -> dict[int, Array]:
-        """The least Hamiltonian's derivative in each b or D. On a constraint it is the multiplier."""
-        assert self.fit
-        centre, parabolas = self.fit
-        (cost, motions), slopes = self.pieces(parabolas, gains), {}
-        for n, (drift, _, first, second, stencil) in enumerate(
-            motions if name in DYNAMICS[:2] else ()
-        ):
-            b, D = rows["drift"][n], rows["volatility"][n]
-            up, down = (b * side for side in stencil.upwind)
-            central = np.maximum(up, down) < D
-            slopes[n] = first + ~central * second * np.where(up > down, *stencil.upwind)
-            if name == "volatility":
-                slopes[n] = central * second
-            elif drift.slopes:
-                # At rest between two upwind branches, the costate is what makes the control best.
-                units = [{i: 1.0} for i in drift.slopes]
-                pushes, prices = (_first_terms(part, a - centre, units) for part in (drift, cost))
-                free = [
-                    (a[i] > self.limits[0][i]) & (a[i] < self.limits[1][i]) for i in drift.slopes
-                ]
-                effect = (free * pushes**2).sum(0)
-                still = (
-                    (effect > 0)
-                    & (D == 0)
-                    & (abs(b) <= 1e-7 * abs(pushes * a[list(drift.slopes)]).sum(0))
-                )
-                slopes[n] = np.where(
-                    still, -(free * pushes * prices).sum(0) / (effect + 1e-300), slopes[n]
-                )
-        return slopes
-
 
 def control_limits(functions: Functions) -> tuple[Array, Array]:
     """[size, 1, 1] each."""
@@ -307,10 +257,6 @@ def control_limits(functions: Functions) -> tuple[Array, Array]:
     bounds = problem.control_bounds() or (-np.inf, np.inf)
     low, high = (np.broadcast_to(np.array(b, float), problem.control_size) for b in bounds)
     return low[:, None, None], high[:, None, None]
-
-
-def _first_terms(part: Parabola, s: Array, units: Sequence[dict[int, Array | float]]) -> Array:
-    return np.array([0 * s[0] if (c := part.along(s, u)) is None else c[1] for u in units])
 
 
 def _summed(factors: dict[int, Array], rows: Array) -> Array:

@@ -35,9 +35,8 @@ def with_cells(axis: Axis, cells: int) -> Axis:
 
 def wide(axis: Axis, centre: float, core: float, box: Limits) -> Axis:
     """Even within `core` of the centre, and geometric beyond."""
-    nodes = centre + core * np.sinh(
-        np.linspace(*np.arcsinh((np.array(box) - centre) / core), TABLE)
-    )
+    low, high = (math.asinh((end - centre) / core) for end in box)
+    nodes = centre + core * np.sinh(np.linspace(low, high, TABLE))
     nodes[[0, -1]] = box
     return replace(axis, nodes=nodes)
 
@@ -54,8 +53,11 @@ def graded(axis: Axis, marginals: Array, limits: Limits, shrinks: bool) -> Axis:
     if not (axis.moves and isinstance(axis.coordinate, Line)):
         return axis
     nodes = axis.nodes
+    # Mass that is pressed against an edge says nothing of where it will be.
+    pressed = (marginals @ (axis.rim(0) | axis.rim(1))).max()
     need = np.cbrt(marginals.mean(0) * (axis.at("absorb") == 0) * axis.widths**2)
-    need = (1 - EVEN_SHARE) * need / (need.sum() + 1e-300) + EVEN_SHARE / len(nodes)
+    share = (1 - EVEN_SHARE) * (1 - min(4 * pressed, 1))
+    need = share * need / (need.sum() + 1e-300) + (1 - share) / len(nodes)
     first = max(int(np.argmax(marginals.cumsum(1).max(0) > TAIL)) - 2, 0)
     last = len(nodes) - max(int(np.argmax(marginals[:, ::-1].cumsum(1).max(0) > TAIL)) - 2, 0)
     if not shrinks or is_crowded(axis, marginals, 0) or is_crowded(axis, marginals, 1):

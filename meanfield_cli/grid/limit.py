@@ -125,7 +125,7 @@ class Limit:
         journal: Journal,
         until: Callable[[Flow, int], bool] = lambda flow, count: False,
     ) -> Solved:
-        """From a solution on another mesh, or a guess. `until` a flow and a count of replies say to stop."""
+        """From another solution or a guess, `until` a flow and the count of replies say to stop."""
         count = 0
 
         def watch(flow: Flow) -> bool:

@@ -5,9 +5,9 @@ second differences P and Q of the value. Along a line of controls that is a para
 its minimum is at a vertex, at a kink or at an end.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from meanfield_cli.grid.mesh import Array, Stencil
 SWEEPS = 4
 # A drift through a constraint counts from this share of the terms that it is the sum of.
 ROUNDING = 1e-9
+
+# The components of the control that change along a line, and by how much.
+Direction = Mapping[int, Array | float]
 
 
 class Parabola(NamedTuple):
@@ -52,27 +55,28 @@ class Parabola(NamedTuple):
         return cls(value, slopes, curves)
 
     def mapped(self, linear: Callable[[Array], Array]) -> "Parabola":
-        slopes, curves = (
-            {key: found for key, term in terms.items() if (found := linear(term)).any()}  # type: ignore[attr-defined]
-            for terms in (self.slopes, self.curves)
-        )
+        slopes = {key: found for key, term in self.slopes.items() if (found := linear(term)).any()}
+        curves = {key: found for key, term in self.curves.items() if (found := linear(term)).any()}
         return Parabola(linear(self.value), slopes, curves)
 
     def row(self, n: int) -> "Parabola":
         return self.mapped(lambda term: term[n])
 
     def plus(self, other: "Parabola") -> "Parabola":
-        slopes, curves = (
-            {key: ours.get(key, 0) + theirs.get(key, 0) for key in ours | theirs}  # type: ignore[attr-defined, operator]
-            for ours, theirs in ((self.slopes, other.slopes), (self.curves, other.curves))
+        def added(ours: dict[Any, Array], theirs: dict[Any, Array]) -> dict[Any, Array]:
+            return ours | {key: ours.get(key, 0) + term for key, term in theirs.items()}
+
+        return Parabola(
+            self.value + other.value,
+            added(self.slopes, other.slopes),
+            added(self.curves, other.curves),
         )
-        return Parabola(self.value + other.value, slopes, curves)
 
     def at(self, s: Array) -> Array:
         total = sum((slope * s[i] for i, slope in self.slopes.items()), self.value)
         return sum((curve * s[i] * s[j] for (i, j), curve in self.curves.items()), total)
 
-    def along(self, s: Array, u: dict[int, Array | float]) -> Array | None:
+    def along(self, s: Array, u: Direction) -> Array | None:
         """[3, ...]: the coefficients in r at s + r u; nothing if it is constant there."""
         first = [u[i] * slope for i, slope in self.slopes.items() if i in u]
         second = []
@@ -114,7 +118,7 @@ def minimum(cost: Parabola, motions: Sequence[Motion], s: Array, low: Array, hig
     return s
 
 
-def _directions(motions: Sequence[Motion], size: int) -> Iterator[dict[int, Array | float]]:
+def _directions(motions: Sequence[Motion], size: int) -> Iterator[Direction]:
     """Each component; then pairs that keep a drift as it is, since its kink would stop both."""
     yield from ({i: 1.0} for i in range(size))
     for slopes in (motion.drift.slopes for motion in motions):
@@ -122,13 +126,14 @@ def _directions(motions: Sequence[Motion], size: int) -> Iterator[dict[int, Arra
 
 
 def _on_a_line(
-    cost: Parabola, motions: Sequence[Motion], s: Array, u: dict[int, Array | float], ends: Array
+    cost: Parabola, motions: Sequence[Motion], s: Array, u: Direction, ends: Array
 ) -> Array:
     def line(part: Parabola) -> Array:
         found = part.along(s, u)
         return np.stack([(v := part.at(s)), 0 * v, 0 * v]) if found is None else found
 
-    smooth, kinked, walls, candidates = line(cost), [], [], [*ends]
+    smooth, kinked, candidates = line(cost), [], [*ends]
+    walls: list[Array] = []
     for drift, diffusion, first, second, stencil in motions:
         if not any(i in u for part in (drift, diffusion) for i in part.slopes):
             continue

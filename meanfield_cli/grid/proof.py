@@ -17,10 +17,10 @@ from torch import Tensor
 from meanfield_cli.checks.validation import Checker
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.grid.functions import QUANTILES, Form, Functions, Scene
-from meanfield_cli.grid.hamiltonian import COST, EXIT, FINAL, control_limits
+from meanfield_cli.grid.hamiltonian import control_limits
 from meanfield_cli.grid.laws import MeshLaw, NodeLaw
+from meanfield_cli.grid.shapes import check_shapes, names_of
 from meanfield_cli.grid.weights import ORDERINGS, Weighted
-from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.laws import within
 
 POINTS, LAWS, CHECKED_PARTICLES = 200, 3, 41
@@ -36,30 +36,10 @@ OTHERWISE = "or use scheme=semi_lagrangian"
 class _NoTime:
     """It stands for t, and any use of it raises."""
 
-    def __eq__(self, other: object) -> NoReturn:
+    def __eq__(self, other: object = None) -> NoReturn:
         raise TypeError
 
-    __bool__ = __eq__  # type: ignore[assignment]
-
-
-def names_of(functions: Functions, scene: Scene) -> list[str]:
-    """The functions that this problem needs."""
-    problem, mesh = functions.problem, scene.mesh
-    needed = {
-        "drift": mesh.moving,
-        "volatility": mesh.moving,
-        COST: True,
-        FINAL: math.inf > problem.T,
-        "switching_rates": functions.switched,
-        EXIT: any(
-            getattr(c, "wall", lambda side: "")(side) == "absorb"
-            for c in functions.coordinates
-            for side in (0, 1)
-        ),
-        "excess_demand": functions.markets,
-        "observables": functions.observed,
-    }
-    return [name for name, is_needed in needed.items() if is_needed]
+    __bool__ = __eq__
 
 
 class Proof:
@@ -101,9 +81,11 @@ class Proof:
     def forms(self) -> dict[str, Form]:
         functions, problem = self.functions, self.functions.problem
         with within(functions.coordinates):
-            self._check_shapes()
+            batch, N, _ = self.checker.cloud_shape
+            picked = torch.stack([self.rng.permutation(POINTS)[:N] for _ in range(batch)])
+            check_shapes(self.checker, functions, self.scene.mesh, self.x[picked], self.a[picked])
         forms = {}
-        for name in names_of(functions, self.scene):
+        for name in names_of(functions, self.scene.mesh):
             timed = self._uses_time(name)
             times = problem.probing_times(5) if timed else [problem.t0]
             found = [astuple(self._form(name, t)) for t in times]
@@ -111,45 +93,6 @@ class Proof:
             # What was not seen at these times may show at others.
             forms[name] = replace(form, timed=timed, interacts=form.interacts or timed)
         return forms
-
-    def _check_shapes(self) -> None:
-        checker, functions = self.checker, self.functions
-        problem, shape = functions.sized(CHECKED_PARTICLES), checker.cloud_shape
-        picked = torch.stack([self.rng.permutation(POINTS)[: shape[1]] for _ in range(shape[0])])
-        t, x, a = problem.t0, self.x[picked], self.a[picked]
-        if callable(problem.observables):
-            functions.observed = list(checker.call("observables", problem.observables, t, x, a))
-        for name in names_of(functions, self.scene):
-            method = getattr(problem, name)
-            if name == "drift":
-                checker.check_shaped(name, partial(method, t), shape, x, a, loose=True)
-                checker.check_types(t, x)
-            elif name == "volatility":
-                checker.check_volatility(name, partial(method, t), x, a)
-            elif name == FINAL and type(problem).terminal is not ControlProblem.terminal:
-                checker.check_shaped("terminal", problem.terminal, shape[:1], x)
-            elif name in (COST, EXIT, FINAL):
-                inputs = (x, a) if name == COST else (x,)
-                checker.check_shaped(
-                    name, method if name == FINAL else partial(method, t), shape[:2], *inputs
-                )
-            else:
-                self._check_entries(name, partial(method, t), x, a)
-
-    def _check_entries(self, name: str, method: Callable[..., Any], x: Tensor, a: Tensor) -> None:
-        checker, functions = self.checker, self.functions
-        found = checker.call(name, method, x, a)
-        keys = {"switching_rates": functions.switched, "excess_demand": functions.markets}
-        for key in keys.get(name, functions.observed):
-            if not isinstance(found, dict) or key not in found:
-                raise checker.fail(name, f"must return a dict with an entry for '{key}'")
-            shape: tuple[int, ...] = x.shape[
-                : 1 + (name == "observables" and getattr(found[key], "ndim", 0) > 1)
-            ]
-            if name == "switching_rates":
-                shape = (*x.shape[:2], len(functions.switched[key].values))
-            entry = partial(lambda key, x, a: method(x, a)[key], key)
-            checker.check_shaped(name, entry, shape, x, a, loose=name == "switching_rates")
 
     def _weighted(
         self,
@@ -232,7 +175,7 @@ class Proof:
             > (SORTED_MISMATCH if sorts else MISMATCH) * effect
             + (0.004 if mode.used else 1e-6) * size
         ).any():
-            known = [op for op in dict.fromkeys(mode.missed) if op not in ("__get__",)]
+            known = [op for op in dict.fromkeys(mode.missed) if op != "__get__"]
             what = ", ".join(known).replace("__getitem__", "an index") or "an operation"
             raise self.checker.fail(
                 name,
@@ -307,6 +250,7 @@ class Proof:
             ):
                 raise self.checker.fail(
                     name,
-                    "has no derivative in the law, which a planner on a grid needs. It may jump at a "
-                    f"place that the law sets, or use .detach() or an index: smooth it, {OTHERWISE}",
+                    "has no derivative in the law, which a planner on a grid needs. It may jump "
+                    "at a place that the law sets, or use .detach() or an index: smooth it, "
+                    + OTHERWISE,
                 )

@@ -22,7 +22,8 @@ def refuse_runaway(solved: Solved) -> None:
         marginals = mesh.marginal(axis, solved.laws)
         for side in (0, 1):
             if (marginals @ axis.rim(side)).max() > RUNAWAY:
-                reason = f"{list(functions.named)[axis.index]} goes to {axis.nodes[-side]:.3g} and beyond"
+                name = list(functions.named)[axis.index]
+                reason = f"{name} goes to {axis.nodes[-side]:.3g} and beyond"
                 if math.inf > problem.T:
                     raise InputError(
                         f"{type(problem).__name__}'s cost may have no minimum: {reason}"
@@ -61,7 +62,7 @@ def check_solved(solved: Solved) -> None:
 
 
 def _refuse_prices(solved: Solved) -> None:
-    """If one stands at an end of its range. Otherwise the search has failed, and the run says so."""
+    """If one stands at an end of its range. Otherwise the search has failed, as the run says."""
     stage, flow = solved.stage, solved.flow
     ranges = np.array([[market.low, market.high] for market in stage.functions.markets.values()])
     offsets = abs(flow.prices - ranges.mean(1)) / np.ptp(ranges, axis=1)

@@ -29,7 +29,7 @@ class Rung(NamedTuple):
 
 
 class Ladder:
-    """Space and time are refined together. Typed `nodes` and `steps` are those of the finest mesh."""
+    """Space and time are refined together. Typed `nodes` and `steps` are the finest mesh's."""
 
     def __init__(self, survey: Survey, nodes: int | None, steps: int | None) -> None:
         self.nodes, self.typed_steps = nodes, steps
@@ -77,6 +77,11 @@ class Ladder:
             )
             rungs.append(Rung(tuple(cells), math.ceil(steps), scale))
         return rungs
+
+    def is_rough(self, rung: Rung) -> bool:
+        """Typed sizes may be too small to show any order."""
+        few = bool(self.nodes) and 2 * max(rung.cells) < CELLS[self.dimension][0]
+        return few or (self.is_timed and rung.steps < min(STEPS)[0])
 
     def memory(self, level: int) -> float:
         rung = self.rungs(level)[-1]

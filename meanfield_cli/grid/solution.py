@@ -10,10 +10,11 @@ from torch import Tensor
 
 from meanfield_cli.approx.timeline import Action
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.grid.functions import Functions, Scene
 from meanfield_cli.grid.limit import Solved
 from meanfield_cli.grid.mesh import Array, Axis, Mesh
-from meanfield_cli.grid.proof import names_of
+from meanfield_cli.grid.shapes import names_of
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Price, Regime
@@ -62,8 +63,8 @@ class GridSolution:
     names: Array
 
     @classmethod
-    def of(cls, solved: Solved, value: float) -> Self:
-        """`value` is the best estimate, which the values at the start are raised to."""
+    def of(cls, solved: Solved, value: float, means: dict[str, Estimate]) -> Self:
+        """The value at the start, and any stationary statistics, are set to these estimates."""
         stage, flow, steps = solved.stage, solved.flow, solved.stage.steps
         functions, times, values = stage.functions, steps.times, flow.value.at
         masses = flow.law.at.clip(0) / flow.law.at.clip(0).sum(1, keepdims=True)
@@ -86,6 +87,8 @@ class GridSolution:
             rest = solved.rest
             masses[-1], found[-1] = rest.flow.caused.final, statistics(rest)[0]
             controls[-1] = rest.flow.caused.control[:, 0].T * stage.mesh.alive[:, None]
+        if means and math.isinf(functions.problem.T):
+            found = found + [each.mean for each in means.values()] - found[-1]
         names = "\n".join([*functions.markets, *functions.observed]).encode()
         return cls(
             functions.problem,
@@ -195,7 +198,8 @@ class GridSolution:
                 ("deviation", own.std(1, correction=0), deviation[i]),
             ):
                 if (far := (found - wanted).abs() > slack[i] + cell).any():
-                    return f"the {what} of {names[i]} is {found[far][0]:.4g} in a cloud, and {wanted:.4g} in the solved law"
+                    sizes = f"{found[far][0]:.4g} in a cloud, and {wanted:.4g} in the solved law"
+                    return f"the {what} of {names[i]} is {sizes}"
             if own.min() < low[i] - cell or own.max() > high[i] + cell:
                 return (
                     f"a particle's {names[i]} lies beyond the grid, {low[i]:.4g} to {high[i]:.4g}"
@@ -204,14 +208,14 @@ class GridSolution:
 
 
 def fingerprint(model: GridSolution, problem: ControlProblem) -> dict[str, Tensor]:
-    """What a problem gives along the model's flow, to tell whether it is the one that was solved."""
+    """What a problem gives along the model's flow, to tell whether it is the solved one."""
     functions, some = Functions(problem), slice(None, None, len(model.instants) // 3 + 1)
     prices, controls = (
         model.statistics[some, : len(functions.markets)],
         np.moveaxis(model.controls[some], 2, 0),
     )
     scene = Scene(model.mesh, model.instants[some], prices, model.masses[some], controls)
-    found = {name: functions.evaluate(name, scene)[0] for name in names_of(functions, scene)}
+    found = {name: functions.evaluate(name, scene)[0] for name in names_of(functions, model.mesh)}
     found["coordinates"] = np.array(list(repr((functions.named, problem.discount)).encode()), float)
     found["sample_initial"] = functions.sized(8).sample_initial(Rng("start"), 2).numpy()
     return {name: torch.tensor(np.array(values)) for name, values in found.items()}

@@ -21,11 +21,11 @@ STRAYS = 1e-4
 
 
 class _Sobol(Rng):
-    """Each draw of one number a particle takes the next dimension of a scrambled Sobol' sequence."""
+    """Each number that a particle draws is from the next dimension of a Sobol' sequence."""
 
     def __init__(self, rng: Rng) -> None:
         super().__init__(rng.name)
-        engine = SobolEngine(SOBOL_DIMENSIONS, scramble=True, seed=int(self.integers(2**31)))
+        engine = SobolEngine(SOBOL_DIMENSIONS, scramble=True, seed=int(rng.integers(2**31)))
         with torch.device("cpu"):
             self.unused = engine.draw(COUNT, dtype=torch.float64) + 2.0**-31
 
@@ -42,8 +42,6 @@ class _Sobol(Rng):
 
     def integers(self, count: int, *shape: int) -> Tensor:
         return (count * self.uniform(*shape)).long()
-
-    unused = torch.empty(0, 0, device="cpu")
 
 
 def initial_points(problem: ControlProblem, rng: Rng) -> Array:
@@ -75,7 +73,8 @@ def initial_points(problem: ControlProblem, rng: Rng) -> Array:
             )
         wrong = ~np.isclose(own, allowed, 1e-6, 1e-12)
         if wrong.mean() > STRAYS and not problem.starts_stationary:
-            reason = f"starts {wrong.mean():.2%} of the particles with {name} {where}, as at {own[wrong][0]:g}"
+            reason = f"starts {wrong.mean():.2%} of the particles with {name} {where}"
+            reason += f", as at {own[wrong][0]:g}"
             raise blame.fault(
                 problem, "the initial law", f"{reason}: see x0, std0, initial or sample_initial"
             )

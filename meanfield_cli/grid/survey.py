@@ -68,7 +68,7 @@ def surveyed(limit: Limit, first: FirstGuess, guess: Guess, journal: Journal) ->
         pairs = zip(before.moving, mesh.moving, strict=True)
         ratios = [np.ptp(new.nodes) / np.ptp(old.nodes) for old, new in pairs]
         # A box that was cut too small once is not cut again.
-        shrinks = shrinks and not (number and max(ratios, default=1) > 1.01)
+        shrinks = shrinks and max(ratios, default=1) <= 1.01
         steady = all(STEADY <= ratio <= 1.01 for ratio in ratios)
         if expired() or (steady and (number or not ratios)):
             if steps or not limit.has_transition:

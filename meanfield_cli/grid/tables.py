@@ -1,5 +1,7 @@
 """A grid's law and its moments, as tables."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -25,7 +27,8 @@ def law_table(model: GridSolution, t: float) -> pd.DataFrame:
 
 def moments_table(model: GridSolution, times: list[float]) -> pd.DataFrame:
     def row(t: float) -> dict[str, float]:
-        mass, found = model.at(t, model.masses), {}
+        mass = model.at(t, model.masses)
+        found: dict[str, Any] = {}
         for name, values in _columns(model, t).items():
             mean = mass @ values
             found |= {f"{name}_mean": mean, f"{name}_std": np.sqrt(mass @ (values - mean) ** 2)}

@@ -109,7 +109,8 @@ class Weighted(TorchFunctionMode):
 
     def _einsum(self, equation: str, *operands: Any) -> Tensor | None:
         inputs, arrow, output = equation.replace(" ", "").partition("->")
-        parts, summed = [part for arg in operands for part in _tensors(arg)], set()
+        parts = [part for arg in operands for part in _tensors(arg)]
+        summed: set[str] = set()
         for n, letters in enumerate(inputs.split(",") if arrow and "." not in inputs else []):
             for axis, letter in enumerate(letters):
                 if axis and parts[n].shape[axis] == self.N and letter not in {*output, *summed}:

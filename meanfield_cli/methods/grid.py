@@ -33,6 +33,8 @@ USUAL_GOAL = 1e-3
 MISS_SHARE, MINIMUM_MISS_SHARE = 0.004, 0.1
 # A planner's gap shows only what the next step would save.
 GAP_MARGIN = 3
+# The share of the goal for what the tolerances of the inner searches leave.
+LEAST_SHARE = 0.04
 
 
 @np.errstate(all="ignore")
@@ -51,7 +53,8 @@ class GridRounds:
         self.solves: dict[Rung, Solved] = {}
         self.latest = survey.best
         share = MINIMUM_MISS_SHARE if survey.best.valued.stage.descends else MISS_SHARE
-        self.tolerance = share * min(settings.tolerance, USUAL_GOAL)
+        self.goal = min(settings.tolerance, USUAL_GOAL)
+        self.tolerance = share * self.goal
 
     @np.errstate(all="ignore")
     def run(self) -> Outcome:
@@ -85,7 +88,7 @@ class GridRounds:
             size = Stop.TIME if expired() else size
         n, report = control.best(rounds)
         model, used = (
-            GridSolution.of(finest[n], report.value),
+            GridSolution.of(finest[n], report.value, report.observables),
             replace(settings, N_T=finest[n].stage.steps.count),
         )
         return Outcome(model.problem, used, model, report, stop=size)
@@ -114,7 +117,10 @@ class GridRounds:
         self.journal.announce("check")
         sizes, upwind = [1 / rung.scale for rung in rungs], limit.gathers or errors.is_upwind(best)
         extrapolated = partial(errors.extrapolated, sizes, upwind=upwind)
-        value, mesh = extrapolated([errors.corrected_cost(each) for each in solves])
+        costs = [errors.corrected_cost(each) for each in solves]
+        value, mesh = extrapolated(costs)
+        if self.ladder.is_rough(rungs[0]):
+            mesh += abs(value - costs[1]) + abs(value - flow.cost)
         # A planner's exploitability is no error, and a coarser mesh shows it well enough.
         played = (solves[1] if limit.planner else best).valued
         gain = played.stage.exploitability(played.flow, self.tolerance)
@@ -127,7 +133,8 @@ class GridRounds:
             allowed, *(part.flow.miss for part in parts_solved)
         )
         if stage.descends:
-            fixed = GAP_MARGIN * gap + allowed / GAP_MARGIN
+            fixed = GAP_MARGIN * gap
+        fixed += LEAST_SHARE * self.goal * flow.size
         fixed = fixed if all(part.clears for part in parts_solved) else math.inf
         noise = errors.sampling_error(best, limit.points)
         parts = ErrorParts(

@@ -19,12 +19,13 @@ from meanfield_cli.events import Event
 from meanfield_cli.grid.particles import Followed
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.grid.survey import Survey
+from meanfield_cli.kinds import GRID
 from meanfield_cli.methods.grid import USUAL_GOAL, GridRounds, survey_of
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.preflight.compatibility import why_no_grid
 from meanfield_cli.schemes.time_grid import TimeGrid
-from meanfield_cli.settings import Settings
+from meanfield_cli.settings import Scheme, Settings
 
 # The work that a start may take, which is about that of the searches that it replaces; and the
 # share of a solve's work that a check may.
@@ -37,10 +38,10 @@ class LimitOnGrid:
     """Whatever stops the grid, the DeepSet goes on without it."""
 
     def __init__(self, grid: TimeGrid, settings: Settings) -> None:
-        self.problem, self.survey, self.failed = grid.problem, None, False
-        self.settings = Settings(
-            scheme="grid", goal=settings.goal, accuracy=max(settings.accuracy or 0, USUAL_GOAL)
-        )  # type: ignore[arg-type]
+        self.problem, self.failed = grid.problem, False
+        self.survey: Survey | None = None
+        accuracy = max(settings.accuracy or 0, USUAL_GOAL)
+        self.settings = Settings(scheme=Scheme(name=GRID), goal=settings.goal, accuracy=accuracy)
         self.applies = not (
             grid.dynamics.has_common_noise
             or why_no_grid(grid.problem, settings.is_game, limit=True)
@@ -58,7 +59,7 @@ class LimitOnGrid:
 
     def _surveyed(self, journal: Journal) -> Survey:
         if self.survey is None:
-            self.failed, limit = True, with_size(self.problem, math.inf)  # type: ignore[arg-type]
+            self.failed, limit = True, with_size(self.problem, math.inf)
             assert isinstance(limit, ControlProblem)
             self.survey, self.failed = survey_of(limit, self.settings, journal), False
         return self.survey
@@ -69,7 +70,7 @@ class LimitOnGrid:
             with self._allowed(START_WORK) as journal:
                 best = self._surveyed(journal).best
                 if best.flow.miss < best.flow.size:
-                    return Followed(GridSolution.of(best, best.flow.cost))
+                    return Followed(GridSolution.of(best, best.flow.cost, {}))
         return None
 
     def checked(self, report: Report, work: float, is_limit: bool) -> Report:
@@ -89,7 +90,7 @@ class LimitOnGrid:
                     and abs(found.value - report.value) > found.value_error + report.value_error
                 ):
                     report.warnings.append(
-                        f"a grid finds {found.value:.6g} +- {found.value_error:.1e} for this limit, "
+                        f"a grid finds {found.value:.6g} +- {found.value_error:.1e} for the limit, "
                         "which is beyond both errors: use scheme=grid, or another seed"
                     )
         return report

@@ -6,7 +6,7 @@ import inspect
 import math
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from meanfield_cli.core.values import plain
 from meanfield_cli.errors import InputError
@@ -16,6 +16,7 @@ from meanfield_cli.model.declaration import is_ours
 BUILDERS = ("__init__", "__post_init__", "check_parameters")
 MEASURED = ("_control_form", "_volatility_is_controlled")
 SIMULATED_LIMIT = 10_000
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 
 def private_copy(problem: Problem) -> Problem:
@@ -31,14 +32,14 @@ def private_copy(problem: Problem) -> Problem:
     return other
 
 
-def with_size(problem: Problem, size: int) -> Problem:
+def with_size(problem: AnyProblem, size: float) -> AnyProblem:
     """What the class has derived from N is derived again."""
     other = _uncached(problem)
     vars(other).update(_derived(problem, size), N=size)
     return other
 
 
-def _uncached(problem: Problem) -> Problem:
+def _uncached(problem: AnyProblem) -> AnyProblem:
     other = copy.copy(problem)
     for name in list(vars(other)):
         cached = isinstance(inspect.getattr_static(type(other), name, None), cached_property)
@@ -52,7 +53,7 @@ def finite(problem: Problem) -> Problem:
     return problem if math.inf > problem.N else with_size(problem, SIMULATED_LIMIT)
 
 
-def _derived(problem: Problem, size: int) -> dict[str, Any]:
+def _derived(problem: Any, size: float) -> dict[str, Any]:
     methods = [vars(b).get(n) for b in type(problem).__mro__ if not is_ours(b) for n in BUILDERS]
     if all(m.__code__.co_filename == "<string>" for m in methods if inspect.isfunction(m)):
         return {}

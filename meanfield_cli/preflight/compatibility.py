@@ -60,7 +60,7 @@ def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None
 
 
 def why_no_grid(problem: Problem, is_game: bool, limit: bool = False) -> str | None:
-    """Of the problem, or of its `limit`. Whether there is common noise is left to the grid itself, which has PyTorch."""
+    """For the problem, or its `limit`. Only PyTorch can tell whether it has common noise."""
     if not isinstance(problem, ControlProblem):
         return f"scheme={GRID} needs a control problem: use scheme={STABLE}"
     kinds = list(problem.named_coordinates.values())

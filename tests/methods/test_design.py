@@ -73,7 +73,8 @@ class Sealed(Systemic):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"scheme": Scheme(name=name, iterations=2)} for name in SCHEMES),
+        *({"scheme": Scheme(name=name, iterations=2)} for name in SCHEMES if name != "grid"),
+        {"scheme": "grid", "N_T": 8},
         {"accuracy": 0.1, "max_work": 0.01},
         {"goal": "nash", "max_work": 0.01},
         {"train": PaperTraining(batch=4, first_iterations=2, iterations=2)},
@@ -81,7 +82,10 @@ class Sealed(Systemic):
 )
 def test_no_solver_calls_a_reference(options):
     train = FastTraining(clouds=16, first_iterations=2, iterations=1, pilots=1, level_budget=5000)
-    solution = solve(Sealed(N=12, c=1), **{"N_T": 3, "train": train, "check": GLANCE} | options)
+    solution = solve(
+        Sealed(N=math.inf if options.get("scheme") == "grid" else 12, c=1),
+        **{"N_T": 3, "train": train, "check": GLANCE} | options,
+    )
     assert math.isfinite(solution.report.value)
 
 

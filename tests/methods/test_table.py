@@ -12,6 +12,7 @@ from meanfield_cli import (
     FastTraining,
     FullyNonlinearPDE,
     InputError,
+    Line,
     Scheme,
     SemilinearPDE,
     solve,
@@ -78,6 +79,13 @@ class Steering(ControlProblem):
         return x.square().sum(2) / 2
 
 
+class Walled(Steering):
+    """The cost is even, so a wall at zero changes nothing."""
+
+    def coordinates(self):
+        return {"x": Line(low=0)}
+
+
 STEERED = 1 / 2.5 + math.log(1.25) / 8
 KINDS = {
     "semilinear": (Heat(), {}, 1.0625),
@@ -86,6 +94,7 @@ KINDS = {
     "planner": (Steering(), {}, STEERED),
     "game": (Steering(), {"goal": "nash"}, STEERED),
     "limit": (Steering(N=math.inf), {}, STEERED),
+    "walls": (Walled(N=math.inf), {}, STEERED),
 }
 # What a method says when it refuses. Every other pair solves.
 REFUSALS = {
@@ -100,13 +109,26 @@ REFUSALS = {
     ("global_policy", "stopping"): "a backward scheme",
     ("global_policy", "game"): "goal=nash needs scheme=semi_lagrangian",
     ("global_policy", "limit"): "a backward scheme",
+    ("global_policy", "walls"): "use scheme=grid",
+    ("deep_bsde", "walls"): "use scheme=grid",
+    ("dbdp", "walls"): "use scheme=grid",
+    ("second_order", "walls"): "use scheme=grid",
+    ("semi_lagrangian", "walls"): "use scheme=grid",
+    ("grid", "semilinear"): "needs a control problem",
+    ("grid", "fully nonlinear"): "needs a control problem",
+    ("grid", "stopping"): "needs a control problem",
+    ("grid", "planner"): "set N=inf",
+    ("grid", "game"): "set N=inf",
 }
 
 
 def solved(problem, scheme, iterations=30, **options):
     train = FastTraining(clouds=32, first_iterations=8, iterations=2, pilots=1, level_budget=4000)
     scheme = Scheme(name=scheme, iterations=iterations)
-    return solve(problem, N_T=2, scheme=scheme, train=train, check=GLANCE, max_work=0.01, **options)
+    steps = 16 if scheme.name == "grid" else 2
+    return solve(
+        problem, N_T=steps, scheme=scheme, train=train, check=GLANCE, max_work=0.01, **options
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -158,14 +180,16 @@ REFUSED = {("planner", "step"), ("game", "step"), ("game", "terminal")}
 
 @pytest.mark.parametrize(
     ("scheme", "kind"),
-    [(s, kind) for s in SCHEMES for kind in OVERRIDES if (s, kind) not in REFUSALS],
+    [(s, kind) for s in SCHEMES for kind in OVERRIDES if (s, kind) not in REFUSALS]
+    + [("grid", "planner"), ("grid", "game")],
 )
 def test_each_overridden_method_moves_the_answer_or_is_refused_by_name(scheme, kind):
     problem, options, _ = KINDS[kind]
-    plain = solved(problem, scheme, **options).report.value
+    N = math.inf if scheme == "grid" else problem.N
+    plain = solved(type(problem)(N=N), scheme, **options).report.value
     for name, method in OVERRIDES[kind].items():
-        mine = type("Mine", (type(problem),), {"__module__": __name__, name: method})()
-        if (kind, name) in REFUSED:
+        mine = type("Mine", (type(problem),), {"__module__": __name__, name: method})(N=N)
+        if (kind, name) in REFUSED or (scheme, name) == ("grid", "common_volatility"):
             with pytest.raises(InputError, match=f"Mine: {name} "):
                 solved(mine, scheme, **options)
         else:

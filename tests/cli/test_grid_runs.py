@@ -1,0 +1,79 @@
+"""A grid's run from the command line, its folder, and its sweeps."""
+
+import json
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from worlds import Corridor
+
+from meanfield_cli import OutsideTrainedRange, load, solve
+from meanfield_cli.problems.aiyagari import Aiyagari
+
+
+def test_aiyagari_prints_draws_records_and_repeats(work):
+    out = work.ok("problem=aiyagari", "hydra.run.dir=run").out
+    rows = {line.split()[0]: line.split()[1] for line in out.splitlines()}
+    assert (float(rows["interest"]), float(rows["capital"])) == pytest.approx(
+        (0.0466, 0.3019), 1e-3
+    )
+    result = work.result("run")
+    assert (result["scheme"], result["status"], result["notes"]) == ("grid", "ok", [])
+    assert result["rel_error"] < 1e-4
+    plots = {path.stem for path in work.path.glob("run/plots/*")}
+    assert plots == {"law", "control", "drift", "losses"}
+    interest = result["observables"]["interest"]["mean"]
+    assert work.runs()[0].data.metrics["observables_interest"] == interest
+    assert load("run").report.observables["interest"].mean == interest
+    (work.path / "x.csv").write_text("cloud,wealth,skill\n1,0,1\n1,0.6,2\n")
+    found = json.loads(work.ok("eval", "run", "x.csv", "--t", "9", "--json").out)
+    assert found["control"][0][0] == pytest.approx(result["observables"]["wage"]["mean"], 1e-3)
+    work.ok("rerun", "run", "plots=false", "hydra.run.dir=again")
+    assert work.result("again")["value"] == result["value"]
+
+
+@pytest.mark.parametrize(
+    ("words", "plots"),
+    [
+        ("problem=huggett", {"law", "control", "drift"}),
+        ("problem=cournot problem.T=inf", {"law", "control", "drift", "paths"}),
+        ("problem=epidemic problem.T=inf problem.initial=stationary", {"law"}),
+        ("problem=evacuation scheme.nodes=21 N_T=12", {"law", "paths"}),
+        ("problem=kuramoto N=inf scheme=grid", {"law", "control", "drift", "paths"}),
+    ],
+)
+def test_each_kind_of_model_is_drawn_and_loads_as_it_was(work, words, plots):
+    work.ok(*words.split(), "hydra.run.dir=run")
+    assert {path.stem for path in work.path.glob("run/plots/*")} == plots | {"losses"}
+    solution = load("run")
+    assert not work.result("run")["notes"] and solution.law()["mass"].sum() == pytest.approx(1)
+    cloud = solution.simulate()[0]
+    assert solution.value(0, cloud).item() == pytest.approx(solution.report.value, rel=0.02)
+
+
+def test_the_price_of_anarchy_of_an_epidemic(work):
+    work.ok("-m", "problem=epidemic", "goal=optimum,nash", "plots=false", "hydra.sweep.dir=s")
+    row = pd.read_csv("s/summary.csv").iloc[1]
+    assert (
+        abs(row["nash_over_optimum"] - 3.173174 / 2.352253) < row["nash_over_optimum_error"] < 1e-3
+    )
+
+
+def test_bad_input_leaves_no_folder_and_no_traceback(work):
+    outcome = work.run("problem=aiyagari", "N=100", "hydra.run.dir=run")
+    assert outcome.code == 2 and "set N=inf" in outcome.err and not (work.path / "run").exists()
+    outcome = work.run("problem=huggett", "problem.interest=[-0.05,0]", "hydra.run.dir=run")
+    assert outcome.code and "widen the range" in outcome.err and "details in" not in outcome.err
+
+
+def test_a_solution_from_python_is_saved_with_its_class_and_its_initial_law(bare):
+    for name, problem in (("walls", Corridor(N=math.inf)), ("steady", Aiyagari())):
+        solution = solve(problem, goal="nash")
+        solution.save(name)
+        pd.testing.assert_frame_equal(load(name).law(0.5), solution.law(0.5))
+    later = solve(Corridor(N=math.inf, initial=load("walls").law(1)), goal="nash")
+    later.save("later")
+    with pytest.warns(OutsideTrainedRange, match="beyond the grid|mean of position"):
+        assert load("later").control(0, np.array([5.0])) == later.control(0, np.array([5.0]))
+    assert len(later.plot().axes) > 3
