@@ -19,6 +19,8 @@ MEMORY, DAMPING, LEAST_DAMPING = 8, 0.5, 1e-4
 LEAST_TRUST = 2.0
 # In a game no cost falls, so a step is refused if it makes the residual this much larger.
 SETBACK = 1.5
+# Beyond this relative miss, a game takes plain steps.
+FAR = 0.1
 # Prices are found to this share of their range.
 PRICE_TOLERANCE = 1e-7
 
@@ -51,6 +53,12 @@ def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow],
             continue
         old, new = _weighted(stage, [flow, trial])
         ratio, along = np.sqrt(new @ new / (old @ old)), new @ old / (old @ old)
+        if not stage.descends and min(flow.miss / flow.size, trial.miss / trial.size) > FAR:
+            # So far away the residual tells only whether the step has gone too far.
+            cosine = along / ratio
+            flow, others = trial, []
+            damping = min(damping * (0.4 if cosine < 0 else 1.2 if cosine > 0.7 else 0.8), DAMPING)
+            continue
         if stage.descends:
             margin = (ratio < 1) * max(0.1 * tolerance * flow.size, 0.01 * flow.miss)
             gains = trial.cost < flow.cost + margin

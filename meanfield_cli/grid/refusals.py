@@ -1,6 +1,7 @@
 """What shows that a model has no solution, once it has been solved roughly."""
 
 import math
+from itertools import product
 
 import numpy as np
 
@@ -14,25 +15,21 @@ RUNAWAY = 1e-3
 SLACK = 1e-4
 
 
-def refuse_runaway(solved: Solved) -> None:
-    """The box has grown again and again, and the law still reaches its edge."""
+def runaway(solved: Solved) -> InputError | None:
+    """What to say if the law reaches the edge of its box however that grows."""
     mesh, functions = solved.stage.mesh, solved.stage.functions
-    problem = functions.problem
-    for axis in mesh.moving:
-        marginals = mesh.marginal(axis, solved.laws)
-        for side in (0, 1):
-            if (marginals @ axis.rim(side)).max() > RUNAWAY:
-                name = list(functions.named)[axis.index]
-                reason = f"{name} goes to {axis.nodes[-side]:.3g} and beyond"
-                if math.inf > problem.T:
-                    raise InputError(
-                        f"{type(problem).__name__}'s cost may have no minimum: {reason}"
-                    )
-                raise InputError(
-                    f"{type(problem).__name__} has no stationary law, and its cost may diverge: "
-                    f"{reason}. Savers do so if the interest rate is not below their discount. "
-                    "Change what drives it, give it a wall, or use a finite T"
-                )
+    for axis, side in product(mesh.moving, (0, 1)):
+        if (mesh.marginal(axis, solved.laws) @ axis.rim(side)).max() > RUNAWAY:
+            model, name = type(functions.problem).__name__, list(functions.named)[axis.index]
+            reason = f"{name} goes to {axis.nodes[-side]:.3g} and beyond"
+            if math.inf > functions.problem.T:
+                return InputError(f"{model}'s cost may have no minimum: {reason}")
+            return InputError(
+                f"{model} has no stationary law, and its cost may diverge: {reason}. Savers do so "
+                "if the interest rate is not below their discount. Change what drives it, give it "
+                "a wall, or use a finite T"
+            )
+    return None
 
 
 def check_solved(solved: Solved) -> None:

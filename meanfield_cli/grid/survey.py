@@ -15,7 +15,7 @@ from meanfield_cli.grid.guess import FirstGuess
 from meanfield_cli.grid.layout import graded, meshed
 from meanfield_cli.grid.limit import Guess, Limit, Solved
 from meanfield_cli.grid.mesh import Mesh
-from meanfield_cli.grid.refusals import check_solved, refuse_runaway
+from meanfield_cli.grid.refusals import check_solved, runaway
 
 # By the number of moving axes.
 ROUGH_STEPS = (32, 20, 12)
@@ -76,7 +76,8 @@ def surveyed(limit: Limit, first: FirstGuess, guess: Guess, journal: Journal) ->
             check_solved(survey.best)
             limit.knots[-1], steps = problem.t0 + _relaxation_time(survey.best), rough
     else:
-        refuse_runaway(survey.best)
+        if refusal := runaway(survey.best):
+            raise refusal
         if limit.has_transition and not steps:
             limit.knots[-1] = problem.t0 + _relaxation_time(survey.best)
     if not expired():

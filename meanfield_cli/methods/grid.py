@@ -18,6 +18,7 @@ from meanfield_cli.grid import errors
 from meanfield_cli.grid.layout import meshed
 from meanfield_cli.grid.limit import Solved
 from meanfield_cli.grid.preparation import prepared
+from meanfield_cli.grid.refusals import runaway
 from meanfield_cli.grid.resolution import Ladder, Rung
 from meanfield_cli.grid.solution import GridSolution, observed
 from meanfield_cli.grid.survey import Survey, surveyed
@@ -35,6 +36,8 @@ MISS_SHARE, MINIMUM_MISS_SHARE = 0.004, 0.1
 GAP_MARGIN = 3
 # The share of the goal for what the tolerances of the inner searches leave.
 LEAST_SHARE = 0.04
+# Each doubles the box.
+MOST_GROWTHS = 8
 
 
 @np.errstate(all="ignore")
@@ -80,7 +83,7 @@ class GridRounds:
             )
             size, parts = control.next(rounds, meter.work), report.error_parts
             if parts and parts.box > parts.mesh:
-                self.survey, self.solves = Survey.around(*self.survey[:2], [self.latest]), {}
+                self._regrade()
             else:
                 level += 1
             if isinstance(size, controller.Size) and self.ladder.memory(level) > memory / 2:
@@ -105,8 +108,21 @@ class GridRounds:
             self.solves[rung] = self.latest.lean()
         return self.solves[rung]
 
+    def _enclose(self, rung: Rung) -> None:
+        """A finer mesh may let the law run on to the edge of the survey's box."""
+        for _ in range(MOST_GROWTHS):
+            if expired() or not (refusal := runaway(self._solved(rung))):
+                return
+            self._regrade()
+        assert refusal
+        raise refusal
+
+    def _regrade(self) -> None:
+        self.survey, self.solves = Survey.around(*self.survey[:2], [self.latest]), {}
+
     def _round(self, level: int) -> Report:
         rungs = self.ladder.rungs(level)
+        self._enclose(rungs[0])
         solves = [self._solved(rung) for rung in rungs if not expired()]
         best, limit = self.latest, self.survey.limit
         stage, flow, least = best.valued.stage, best.valued.flow, self.settings.absolute_accuracy

@@ -250,7 +250,7 @@ def test_passes_that_do_not_settle_are_not_ok():
 
     class Race(games.Aversion):
         def terminal_cost(self, x):
-            return (x - x.mean(1, keepdim=True) - 1)[..., 0] ** 2
+            return (x - x.mean(1, keepdim=True) - 0.6)[..., 0] ** 2
 
     train, check = FastTraining(clouds=24, pilots=0), Check(particles=500, steps=2, tolerance=1e3)
     options = QUICK | {"train": train, "check": check, "N_T": 8}
