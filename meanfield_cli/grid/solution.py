@@ -25,22 +25,20 @@ from meanfield_cli.settings import Settings
 FAR, STANDARD_ERRORS = 0.25, 4
 
 
-def statistics(solved: Solved) -> Array:
-    """[steps, count]: the prices, and the means of the problem's observables."""
-    functions, flow = solved.stage.functions, solved.flow
+def statistics(functions: Functions, scene: Scene) -> Array:
+    """[times, count]: the prices, and the means of the problem's observables."""
     if not functions.observed:
-        return flow.prices
-    rows = functions.evaluate("observables", solved.stage.scene(flow.caused, flow.prices))[0]
-    return np.hstack(
-        [flow.prices, (np.where(flow.caused.mass > 0, rows, 0) * flow.caused.mass).sum(2).T]
-    )
+        return scene.prices
+    rows = np.where(scene.mass > 0, functions.evaluate("observables", scene)[0], 0)
+    return np.hstack([scene.prices, (rows * scene.mass).sum(2).T])
 
 
 def observed(solved: Solved) -> dict[str, float]:
     """The means of those over time, which without an end are the stationary ones."""
     solved = solved.parts[-1]
-    functions, lengths = solved.stage.functions, solved.stage.steps.lengths
-    means = lengths @ statistics(solved) / lengths.sum()
+    stage, flow = solved.stage, solved.flow
+    functions, lengths = stage.functions, stage.steps.lengths
+    means = lengths @ statistics(functions, stage.scene(flow.caused, flow.prices)) / lengths.sum()
     return dict(zip([*functions.markets, *functions.observed], means.tolist(), strict=True))
 
 
@@ -82,11 +80,13 @@ class GridSolution:
         controls = (
             _at(times, decided, np.moveaxis(flow.caused.control, 0, 2)) * stage.mesh.alive[:, None]
         )
-        found = _at(times, steps.middles, statistics(solved))
+        prices = _at(times, steps.middles, flow.prices)
         if solved.rest:
-            rest = solved.rest
-            masses[-1], found[-1] = rest.flow.caused.final, statistics(rest)[0]
-            controls[-1] = rest.flow.caused.control[:, 0].T * stage.mesh.alive[:, None]
+            rest = solved.rest.flow
+            masses[-1], prices[-1] = rest.caused.final, rest.prices[0]
+            controls[-1] = rest.caused.control[:, 0].T * stage.mesh.alive[:, None]
+        scene = Scene(stage.mesh, times, prices, masses, np.moveaxis(controls, 2, 0))
+        found = statistics(functions, scene)
         if means and math.isinf(functions.problem.T):
             found = found + [each.mean for each in means.values()] - found[-1]
         names = "\n".join([*functions.markets, *functions.observed]).encode()

@@ -37,7 +37,7 @@ MOST_PASSES = 10
 STIFFNESS = 1.0
 # The share of its cost by which a control may exceed its networks' value. In policy iteration the
 # law is still leaving the clouds that it was trained on, so only a wild value counts.
-MAIN_SLACK, ITERATION_SLACK = 0.05, 0.8
+MAIN_SLACK, ITERATION_SLACK = 0.02, 0.8
 # Passes that fit their labels this well show that the least detail is enough.
 PLAIN_LOSS = 1e-4
 # Factors on the noise. Each law lies within the training clouds of the one before, and need not
@@ -59,6 +59,8 @@ class Planner(Method):
         steps, after = improved(
             small, settings, size.detail, iterate, MAIN_SLACK, self.rng, journal.stage("solve")
         )
+        # A penalty biases the fit, and a finer round may do with less.
+        after = replace(after, penalty=max(after.penalty - 1, 0))
         return Pass(Timeline(grid.problem, grid.times, steps), settings, size.detail, after)
 
     def policy_iteration(self, journal: Journal) -> Iterate:
