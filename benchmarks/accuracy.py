@@ -24,7 +24,7 @@ from models import CASES, GRIDS, Case, plain
 from random_models import on_particles, random_model
 
 from meanfield_cli import Check, FastTraining, Net, SolveError, solve
-from meanfield_cli.cli.display.tabular import markdown_text
+from meanfield_cli.io.display.tabular import markdown_text
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.cva import CVA
 from meanfield_cli.problems.default_risk import DefaultRisk

@@ -25,7 +25,7 @@ from random_models import mean, on_particles, state_cost, variance
 from scipy.integrate import solve_ivp
 
 from meanfield_cli import ControlProblem, Rng, SolveError, pair_mean, solve
-from meanfield_cli.cli.display.tabular import markdown_text
+from meanfield_cli.io.display.tabular import markdown_text
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic

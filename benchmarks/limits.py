@@ -26,7 +26,7 @@ from scipy.integrate import solve_ivp
 from worlds import WORLDS
 
 from meanfield_cli import MfsolveError, solve
-from meanfield_cli.cli.display.tabular import markdown_text
+from meanfield_cli.io.display.tabular import markdown_text
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.min_lq import MinLQ

@@ -134,7 +134,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    from meanfield_cli.cli.display.tabular import markdown_text
+    from meanfield_cli.io.display.tabular import markdown_text
 
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))

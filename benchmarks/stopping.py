@@ -19,7 +19,7 @@ import torch
 from cache import cached, record
 
 from meanfield_cli import Rng, solve
-from meanfield_cli.cli.display.tabular import markdown_text
+from meanfield_cli.io.display.tabular import markdown_text
 from meanfield_cli.problems.basket import Basket
 
 # The 95% intervals of Becker, Cheridito and Jentzen, Deep optimal stopping (2019), from a

@@ -18,8 +18,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from meanfield_cli.cli.display.tabular import markdown_text
 from meanfield_cli.cli.main import main
+from meanfield_cli.io.display.tabular import markdown_text
 
 SECOND = "scheme=second_order"
 # (section, overrides, seeds, target in %). Section "main" is measured against the recursion value.

@@ -20,6 +20,7 @@ accuracy: null
 absolute_accuracy: null
 max_work: 200
 max_seconds: null
+start: null
 seed: 0
 device: auto
 dtype: float64

@@ -53,9 +53,15 @@ _MODULES = {
     "OtherCloudSize": "errors",
     "SlowOptimizer": "errors",
     "OutOfReach": "errors",
+    "calibrate": "cli.runs.calibrate",
+    "Calibration": "analysis.calibration",
+    "Paths": "analysis.paths",
+    "plot_sweep": "cli.display.sweep_chart",
+    "price_of_anarchy": "solution",
 }
 
 __all__ = [
+    "Calibration",
     "Check",
     "Circle",
     "ControlProblem",
@@ -79,6 +85,7 @@ __all__ = [
     "OutOfReach",
     "OutsideTrainedRange",
     "PaperTraining",
+    "Paths",
     "Price",
     "Problem",
     "Reference",
@@ -95,15 +102,22 @@ __all__ = [
     "StorageError",
     "UnusedGpu",
     "UnusedName",
+    "calibrate",
     "density",
     "fit",
     "load",
     "pair_mean",
+    "plot_sweep",
+    "price_of_anarchy",
     "solve",
 ]
 
 if TYPE_CHECKING:
+    from meanfield_cli.analysis.calibration import Calibration
+    from meanfield_cli.analysis.paths import Paths
     from meanfield_cli.approx.splines.pairs import pair_mean
+    from meanfield_cli.cli.display.sweep_chart import plot_sweep
+    from meanfield_cli.cli.runs.calibrate import calibrate
     from meanfield_cli.core.rng import Rng
     from meanfield_cli.errors import (
         DeviceError,
@@ -140,7 +154,7 @@ if TYPE_CHECKING:
         Scheme,
         Settings,
     )
-    from meanfield_cli.solution import Solution, load
+    from meanfield_cli.solution import Solution, load, price_of_anarchy
     from meanfield_cli.solver import solve
 
 

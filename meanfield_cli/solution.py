@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,26 +11,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from meanfield_cli.analysis.paths import STEPS, Paths, simulated
+from meanfield_cli.analysis.sensitivities import sensitivity
 from meanfield_cli.approx.base import DIRECT_COST
 from meanfield_cli.approx.snapshot import cloud_statistics
 from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.checks.knots import divided
 from meanfield_cli.core.chunks import in_chunks
+from meanfield_cli.core.devices import threads
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.values import real, require
-from meanfield_cli.errors import InputError, NotLearned, OtherCloudSize, OutsideTrainedRange
+from meanfield_cli.core.values import plain, ratio_of, real, require, whole
+from meanfield_cli.errors import InputError, OtherCloudSize, OutsideTrainedRange
 from meanfield_cli.estimate.exploitability import measured_exploitability
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.sampling import Estimate
-from meanfield_cli.grid.particles import simulated
+from meanfield_cli.grid.particles import starting_clouds
 from meanfield_cli.grid.solution import GridSolution
+from meanfield_cli.model.fields import field_value
+from meanfield_cli.model.resizing import SIMULATED_LIMIT, finite
 from meanfield_cli.schemes.games.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+    from meanfield_cli.analysis.tables import Sensitivities
+
 STATISTICS = ("mean", "standard deviation", "smallest particle", "largest particle")
 RANGE_SLACK = 0.1
+STATIONARY_TIMES = 20
 
 
 class Solution(Outcome):
@@ -104,30 +115,85 @@ class Solution(Outcome):
         For N infinite a cloud has 10,000 particles.
         """
         if isinstance(self.model, GridSolution):
-            return simulated(self.model, paths, Rng(seed))
+            found = self.paths(times=self.model.times, paths=paths, seed=seed)
+            return torch.from_numpy(found.states)
         return super().simulate(paths, seed)
 
-    def law(self, t: float | None = None) -> "DataFrame":
-        """Of a grid, at t or at the start: a row for each node, with its coordinates, its `mass`,
-        and the control there.
+    def paths(
+        self,
+        cloud: Any = None,
+        times: Iterable[float] | None = None,
+        *,
+        t: float | None = None,
+        paths: int = 1,
+        seed: int = 0,
+    ) -> Paths:
+        """Times, states, controls and costs of so many `paths` from each cloud, which stands at t.
+
+        Without a `cloud` they start from the initial law. On a grid each particle moves alone among
+        the solved law, so a cloud may be a single particle.
         """
-        from meanfield_cli.grid.tables import law_table
+        self._require_control()
+        start, paths = self._time(self.problem.t0 if t is None else t), whole("paths", paths)
+        like, model = self.model.span(start), self.model
+        rng = Rng(seed, like.device, like.dtype)
+        if cloud is None:
+            require(start == self.problem.t0, "a simulation from a later t needs a cloud")
+            if isinstance(model, GridSolution):
+                x = starting_clouds(model, paths, SIMULATED_LIMIT, rng)
+            else:
+                x = finite(self.problem).sample_initial(rng, paths)
+        else:
+            x = self._as_batch(_as_tensor(cloud).to(like))[0].repeat_interleave(paths, 0)
+            self._check_size(x.shape[1])
+            if not isinstance(model, GridSolution):
+                _warn_if_outside(x, like, start)
+        return simulated(self, x, start, self._times(times, start), rng)
 
-        return law_table(self._grid("law"), self._time(self.problem.t0 if t is None else t))
+    def law(self, t: float | None = None, seed: int = 0) -> "DataFrame":
+        """One particle's law at t, or at the start: the coordinates, their `mass`, and the control.
 
-    def moments(self, times: Iterable[float] | None = None) -> "DataFrame":
-        """Of a grid, indexed by t: `NAME_mean` and `NAME_std` for each coordinate and for the
-        control, and each price and observable under its own name.
+        A row is a node of the grid, or a simulated particle.
         """
-        from meanfield_cli.grid.tables import moments_table
+        from meanfield_cli.analysis.tables import laws
 
-        grid = self._grid("moments")
-        return moments_table(grid, grid.times if times is None else list(map(self._time, times)))
+        self._require_control()
+        return laws(self, [self._time(self.problem.t0 if t is None else t)], seed)[0]
 
-    def _grid(self, wanted: str) -> GridSolution:
-        if not isinstance(self.model, GridSolution):
-            raise NotLearned(f"{wanted}() needs scheme=grid: use simulate() for this solution")
-        return self.model
+    def moments(self, times: Iterable[float] | None = None, seed: int = 0) -> "DataFrame":
+        """Indexed by t: `NAME_mean` and `NAME_std` for each coordinate and for the control, and
+        each price and observable under its own name. Simulated columns have a `_ci95` beside them.
+        """
+        from meanfield_cli.analysis.tables import moments
+
+        self._require_control()
+        wanted = self.model.times if times is None else times
+        return moments(self, self._times(wanted, self.problem.t0), seed)
+
+    def sensitivities(self, *fields: str, seed: int = 0) -> "Sensitivities":
+        """The value's derivative in each of those numeric fields, as a Series whose `ci95` holds
+        their errors. An entry of a list is named as in `"x0[1]"`.
+        """
+        from meanfield_cli.analysis.tables import Sensitivities
+
+        require(bool(fields), 'name the fields, as in sensitivities("sigma")')
+        for name in fields:
+            field_value(self.problem, name)
+        with threads(self.settings.threads or 1):
+            return Sensitivities.of({name: sensitivity(self, name, seed) for name in fields})
+
+    def _times(self, times: Iterable[float] | None, start: float) -> list[float]:
+        """By default the solver's own, or for a stationary law some within 1 / discount."""
+        if times is None:
+            own = [t for t in self.model.times if t > start]
+            if own or math.inf > self.problem.T:
+                return [start, *own]
+            horizon = 1 / (getattr(self.problem, "discount", 0) or 1)
+            return divided([start, start + horizon], [STATIONARY_TIMES])
+        given = plain(times)
+        found = [self._time(t) for t in (given if isinstance(given, Iterable) else [given])]
+        require(bool(found) and min(found) >= start, f"times must list some from t = {start:g} on")
+        return found
 
     def _time(self, t: float) -> float:
         if t == math.inf == self.problem.T:
@@ -145,6 +211,62 @@ class Solution(Outcome):
         from meanfield_cli.io.display.plots import overview
 
         return overview(self)
+
+    def plot_policy(
+        self,
+        times: Iterable[float] | None = None,
+        *,
+        name: str | None = None,
+        along: str | None = None,
+        ax: "Axes | None" = None,
+        path: Path | str | None = None,
+    ) -> "Figure":
+        """The control `name` against the coordinate `along`, with a curve for each time.
+
+        A `path` that ends in .png, .pdf or .svg gets the figure, with its data beside it as CSV.
+        """
+        from meanfield_cli.io.display import canvas, charts
+
+        self._require_control()
+        own = self.model.times
+        usual = sorted({own[round(share * (len(own) - 1))] for share in (0.1, 0.5, 0.9)})
+        wanted = self._times(usual if times is None else times, self.problem.t0)
+        return canvas.drawn(partial(charts.draw_policy, self, wanted, name, along), ax, path)
+
+    def plot_law(
+        self,
+        name: str | None = None,
+        times: Iterable[float] | None = None,
+        *,
+        ax: "Axes | None" = None,
+        path: Path | str | None = None,
+    ) -> "Figure":
+        """The law of that coordinate over time, as a heat map."""
+        from meanfield_cli.io.display import canvas, charts
+
+        return canvas.drawn(partial(charts.draw_law, self, self._drawn(times), name), ax, path)
+
+    def plot_mean(
+        self,
+        name: str | None = None,
+        times: Iterable[float] | None = None,
+        *,
+        ax: "Axes | None" = None,
+        path: Path | str | None = None,
+    ) -> "Figure":
+        """The mean of a coordinate or of the control over time, with a band of one standard
+        deviation; or an observable, with its interval.
+        """
+        from meanfield_cli.io.display import canvas, charts
+
+        return canvas.drawn(partial(charts.draw_mean, self, self._drawn(times), name), ax, path)
+
+    def _drawn(self, times: Iterable[float] | None) -> list[float]:
+        """A DeepSet's own times are too few for a smooth picture."""
+        self._require_control()
+        if times is None and not isinstance(self.model, GridSolution):
+            times = self.problem.probing_times(STEPS // 2 + 1)
+        return sorted(set(self._times(times, self.problem.t0)))
 
     def save(self, folder: Path | str) -> None:
         """Write a run folder, with the source of the problem's class, for `load` and `mfsolve`."""
@@ -234,3 +356,13 @@ def _warn_if_outside(x: Tensor, span: Tensor, t: float) -> None:
             OutsideTrainedRange,
             stacklevel=4,
         )
+
+
+def price_of_anarchy(game: Solution, planner: Solution) -> Estimate:
+    """The players' mean cost over the planner's, and the most that their errors can change it."""
+    require(
+        game.settings.is_game and not planner.settings.is_game,
+        'price_of_anarchy takes a solution with goal="nash", and then the planner\'s',
+    )
+    costs = [(each.report.value, each.report.value_error) for each in (game, planner)]
+    return Estimate(*ratio_of(*costs))

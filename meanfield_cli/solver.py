@@ -2,10 +2,11 @@
 
 import time
 import warnings
-from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from meanfield_cli.analysis.statistics import observables
 from meanfield_cli.approx.sizes import CLOUD_SIZE, optimizer_name
 from meanfield_cli.checks.game import check_game
 from meanfield_cli.checks.own_step import check_own_step
@@ -20,7 +21,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.survey import surveyed
-from meanfield_cli.errors import OutOfReach, SlowOptimizer, UnusedGpu
+from meanfield_cli.errors import OutOfReach, SlowOptimizer, UnusedGpu, optional
 from meanfield_cli.estimate.diagnostics import diagnostics
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints
@@ -28,6 +29,7 @@ from meanfield_cli.grid.preparation import prepared
 from meanfield_cli.io.display.notebook import progress_here
 from meanfield_cli.methods.choice import solved
 from meanfield_cli.methods.grid import GridRounds, survey_of
+from meanfield_cli.methods.warm import check_start, on_device
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import private_copy
@@ -35,7 +37,7 @@ from meanfield_cli.preflight.budget import memory_budget
 from meanfield_cli.preflight.choices import solved_size, with_network, with_scheme
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
 from meanfield_cli.settings import Settings
-from meanfield_cli.solution import Solution
+from meanfield_cli.solution import Solution, load
 
 # Below this, rounding and the cost of sampling put an accuracy beyond reach. The solve then aims
 # at one that it can reach, unless it was given a budget to spend.
@@ -72,12 +74,14 @@ def solve(
     problem: Problem,
     settings: Settings | None = None,
     *,
+    start: Solution | Path | str | None = None,
     listener: Listener | None = None,
     checkpoints: Checkpoints | None = None,
     **options: Any,
 ) -> Solution:
     """Solve `problem`. Keywords are fields of `Settings`: solve(problem, accuracy=1e-3, seed=1).
 
+    `start` is a solution of a nearby problem, or its run folder.
     A terminal or a notebook shows a progress bar, unless a `listener` takes the events instead.
     The solution holds its own copy of the problem.
     """
@@ -85,13 +89,18 @@ def solve(
     require(isinstance(problem, Problem), f"solve needs an instance of a problem, not {problem!r}")
     problem = private_copy(problem)
     asked = with_scheme(problem, replace(settings or Settings(), **options))
+    near = load(start) if isinstance(start, Path | str) else start
+    if near is not None:
+        require(isinstance(near, Solution), f"start is a solution or a run folder, not {near!r}")
+        check_start(near, problem, asked)
     with (
         time_limit(asked.max_seconds),
-        progress_here() if listener is None else nullcontext(listener) as listen,
+        progress_here(listener) as listen,
     ):
         aim = _within_reach(asked)
         journal = Journal(listen, checkpoints or NoCheckpoints())
-        outcome = (_on_grid if asked.scheme.kind.on_grid else _with_networks)(problem, aim, journal)
+        method = _on_grid if asked.scheme.kind.on_grid else _with_networks
+        outcome = method(problem, aim, journal, near)
     report = outcome.report
     report.warnings += diagnostics(report, asked, outcome.stop)
     report.seconds = time.perf_counter() - started
@@ -101,19 +110,26 @@ def solve(
     return Solution(problem, used, outcome.model, report, asked, outcome.stop)
 
 
-def _with_networks(problem: Problem, settings: Settings, journal: Journal) -> Outcome:
+def _with_networks(
+    problem: Problem, settings: Settings, journal: Journal, near: Outcome | None
+) -> Outcome:
     sized, rng = preflight(problem, settings)
     grid = surveyed(sized, settings, rng)
     settings = with_network(settings, problem.d, grid.traits.extremal)
     _warn_if_slow(settings, problem.d)
     memory = memory_budget(sized, settings, rng, grid.traits.jumps)
     with threads(settings.threads or (1 if settings.has_small_steps else None)), memory.used():
-        outcome = solved(grid, problem, settings, rng, journal, memory.holds)
+        near = near and on_device(near, rng)
+        outcome = solved(grid, problem, settings, rng, journal, memory.holds, near)
+        with optional("the result of observables()"):
+            outcome.report.observables = observables(outcome)
     outcome.report.device = str(rng.tensor(0).device)
     return outcome
 
 
-def _on_grid(problem: Problem, settings: Settings, journal: Journal) -> Outcome:
+def _on_grid(
+    problem: Problem, settings: Settings, journal: Journal, near: Outcome | None
+) -> Outcome:
     check_spelling(problem)
     check_compatible(problem, settings)
     assert isinstance(problem, ControlProblem)
@@ -121,7 +137,8 @@ def _on_grid(problem: Problem, settings: Settings, journal: Journal) -> Outcome:
         message = f"scheme=grid runs on the CPU, so device={settings.device} is not used"
         warnings.warn(message, UnusedGpu, stacklevel=3)
     with threads(settings.threads or 1):
-        return GridRounds(survey_of(problem, settings, journal), settings, journal).run()
+        survey = survey_of(problem, settings, journal, near.model if near else None)
+        return GridRounds(survey, settings, journal).run()
 
 
 def _within_reach(settings: Settings) -> Settings:

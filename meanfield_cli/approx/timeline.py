@@ -57,6 +57,14 @@ def for_problem(model: AnyModel, problem: Problem) -> AnyModel:
     return model
 
 
+def retimed(timeline: "Timeline", problem: Problem) -> "Timeline":
+    """The same networks for a nearby problem, stretched over its horizon."""
+    other, old = for_problem(timeline, problem), timeline.problem
+    stretch = problem.horizon / old.horizon
+    other.times = [*(problem.t0 + stretch * (t - old.t0) for t in timeline.times[:-1]), problem.T]
+    return other
+
+
 def spaced(problem: Problem, steps: int, grading: float | None) -> list[float]:
     """Times from t0 to T: even, or with `grading` above 1 finer towards T, where v changes fastest.
 

@@ -1,6 +1,7 @@
 """The check of a problem's functions that comes before any training."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -180,6 +181,20 @@ class Checker:
         a = a * (1 + 0.1 * self.rng.uniform(*shape)) + 0.01 * self.rng.uniform(*shape)
         return a if bounds is None else a.clamp(*bounds)
 
+    def check_observables(self, t: float, x: Tensor, a: Tensor) -> list[str]:
+        """Returns their names."""
+        problem = self.problem
+        if not (isinstance(problem, ControlProblem) and problem.has_observables):
+            return []
+        found = self.call("observables", problem.observables, t, x, a)
+        if not (isinstance(found, dict) and all(isinstance(name, str) for name in found)):
+            raise self.fail("observables", "must return a dict from names to tensors")
+        for name, values in found.items():
+            entry = partial(lambda name, x, a: 1.0 * problem.observables(t, x, a)[name], name)
+            shape = x.shape[: 1 + (getattr(values, "ndim", 0) > 1)]
+            self.check_shaped("observables", entry, shape, x, a)
+        return list(found)
+
     def check_costs(self, t: float, x: Tensor) -> None:
         problem, N, scalars = self.problem, self.problem.N, (self.batch,)
         z = 0.1 * self.rng.normal(*x.shape) / N
@@ -190,6 +205,7 @@ class Checker:
                 "running_cost", lambda x, a: problem.running_cost(t, x, a), each, x, a
             )
             self.check_shaped("terminal_cost", problem.terminal_cost, each, x)
+            self.check_observables(t, x, a)
             self._check_minimiser(
                 problem, t, x, N * z, N * blocks if problem.fully_nonlinear else None
             )

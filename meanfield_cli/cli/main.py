@@ -75,13 +75,17 @@ def _run(arguments: list[str], repeat: bool = False) -> int:
 
 
 def _resume(arguments: list[str]) -> int:
-    parser = _Parser(prog="mfsolve resume", description="Finish a run or a sweep, and upload it.")
+    parser = _Parser(prog="mfsolve resume", description="Finish a run, a sweep or a calibration.")
     parser.add_argument("run_dir", type=Path)
     path = parser.parse_args(arguments).run_dir
     if (path / "sweep.json").exists():
         from meanfield_cli.cli.runs.sweep import finish_sweep
 
         return finish_sweep(path.resolve())
+    if (path / "calibration.json").exists():
+        from meanfield_cli.cli.runs.calibrate_command import resume_calibration
+
+        return resume_calibration(path.resolve())
     from meanfield_cli.cli.runs.single import resume_run
     from meanfield_cli.io.run_folder import RunFolder
 
@@ -91,28 +95,80 @@ def _resume(arguments: list[str]) -> int:
 def _eval(arguments: list[str]) -> int:
     parser = _Parser(prog="mfsolve eval", description="Value, gradient and control on your clouds.")
     parser.add_argument("run_dir", type=Path)
-    parser.add_argument("clouds", type=Path, help="CSV: one cloud a row, or one cloud as a column")
+    parser.add_argument(
+        "clouds", type=Path, nargs="?", help="CSV: one cloud a row, or one cloud as a column"
+    )
     parser.add_argument("--t", type=float, help="the time; the start time by default")
+    tables = parser.add_mutually_exclusive_group()
+    for what in ("moments", "law"):
+        text = f"in place of clouds: the solution's own {what}"
+        tables.add_argument(f"--{what}", dest="what", action="store_const", const=what, help=text)
+    parser.add_argument("--times", type=float, nargs="+", help="for --moments or --law")
     parser.add_argument("--decimal", choices=[".", ","], help="the file's decimal mark")
     forms = parser.add_mutually_exclusive_group()
     for form in ("json", "csv"):
         forms.add_argument(
             f"--{form}", dest="form", action="store_const", const=form, help=f"print {form.upper()}"
         )
-    options = parser.parse_args(arguments)
+    options = parser.parse_intermixed_args(arguments)
+    require(
+        (options.clouds is None) != (options.what is None),
+        "give either a file of clouds, or --moments or --law. See mfsolve eval --help",
+    )
+    require(options.what or not options.times, "clouds are evaluated at one time: use --t")
     from meanfield_cli.io.run_folder import RunFolder
 
     RunFolder.existing(options.run_dir)
-    from meanfield_cli.cli.runs.evaluate import evaluate
+    from meanfield_cli.cli.runs.evaluate import evaluate, tabulate
+
+    if options.what:
+        times = options.times or (None if options.t is None else [options.t])
+        return tabulate(options.run_dir, options.what, times, options.form or "table")
 
     return evaluate(
         options.run_dir, options.clouds, options.t, options.form or "table", options.decimal
     )
 
 
+def _calibrate(arguments: list[str]) -> int:
+    parser = _Parser(
+        prog="mfsolve calibrate", description="Find the fields at which statistics meet targets."
+    )
+    parser.add_argument("words", nargs="*", metavar="key=value", help="as for one run")
+    for name, form in (("target", "NAME[@TIME]=NUMBER"), ("field", "NAME[=LOW:HIGH]")):
+        parser.add_argument(f"--{name}", action="append", required=True, help=f"{form}; repeat it")
+    parser.add_argument("-cd", "--config-dir", action="append", type=Path, default=[])
+    options = parser.parse_intermixed_args(arguments)
+    from meanfield_cli.cli.config.plan import make_plan
+
+    plan = make_plan(options.words, config_dirs=options.config_dir)
+    from meanfield_cli.cli.runs.calibrate_command import start_calibration
+
+    return start_calibration(plan, options.target, options.field)
+
+
+def _plot(arguments: list[str]) -> int:
+    parser = _Parser(
+        prog="mfsolve plot", description="Figures of a run or a sweep, with their data."
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("-y", "--y", help="a sweep's result, or the statistic whose mean is drawn")
+    parser.add_argument("-x", "--x", help="a sweep's key, or a run's coordinate")
+    parser.add_argument("--format", choices=["png", "pdf", "svg"], default="png")
+    parser.add_argument("-o", "--output", type=Path, help="a folder; FOLDER/figures by default")
+    options = parser.parse_args(arguments)
+    from meanfield_cli.cli.display.plot_command import plot
+
+    return plot(options.folder, options.y, options.x, options.format, options.output)
+
+
 def _table(arguments: list[str]) -> int:
-    parser = _Parser(prog="mfsolve table", description="Our runs beside one of the paper's tables.")
-    parser.add_argument("name", nargs="?", help="leave it out to list the tables")
+    parser = _Parser(
+        prog="mfsolve table", description="A sweep of yours, or one of the paper's tables."
+    )
+    parser.add_argument(
+        "name", nargs="?", help="a sweep's folder; leave it out to list the paper's"
+    )
     forms = parser.add_mutually_exclusive_group()
     forms.add_argument("--format", choices=["markdown", "csv", "latex"])
     for form in ("markdown", "csv", "latex"):
@@ -164,6 +220,8 @@ COMMANDS: dict[str, Callable[[list[str]], int]] = {
     "eval": _eval,
     "resume": _resume,
     "rerun": partial(_run, repeat=True),
+    "calibrate": _calibrate,
+    "plot": _plot,
     "table": _table,
     "figure": _figure,
     "ui": _ui,

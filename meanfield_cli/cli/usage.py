@@ -10,7 +10,11 @@ mfsolve: symmetric PDEs and mean-field control with DeepSets
   mfsolve --config-dir . problem=mine            a problem of your own; add accuracy=1e-3
   mfsolve --cfg job problem=toy                  show every key and its value, and run nothing
   mfsolve eval RUN_DIR clouds.csv --t 0.5        value, gradient and control on your clouds
-  mfsolve resume RUN_DIR                         finish a run or a sweep that was stopped
+  mfsolve eval RUN_DIR --moments --csv           its moments over time; or its --law
+  mfsolve plot DIR --format pdf                  figures of a run or a sweep, with their data
+  mfsolve table SWEEP_DIR --latex                a sweep's results, rounded to their errors
+  mfsolve calibrate --target NAME=X --field F    the fields at which statistics meet their targets
+  mfsolve resume RUN_DIR                         finish a run, a sweep or a calibration
   mfsolve rerun RUN_DIR [key=value ...]          a new run with that run's settings and model
   mfsolve table [NAME]                           our results beside one of the paper's tables
   mfsolve figure [NAME]                          redraw one of the paper's figures
@@ -28,6 +32,7 @@ Plain keys
   absolute_accuracy  an error that will do however small the value is
   max_seconds        end then, with the best answer so far
   max_work           where refinement stops, in millions of particle-steps
+  start              a run folder of a nearby problem; in a sweep also neighbour
   seed               0 by default
   device             auto, cpu, cuda, cuda:N
   dtype              float64 or float32

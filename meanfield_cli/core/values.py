@@ -100,3 +100,9 @@ def is_plain(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(is_plain, value))
     return value is None or type(value) in (bool, int, float, str)
+
+
+def ratio_of(top: tuple[float, float], bottom: tuple[float, float]) -> tuple[float, float]:
+    """Of two values with their errors. Its own is the most that it can change within those."""
+    ratio, least = top[0] / bottom[0] if bottom[0] else math.nan, abs(bottom[0]) - bottom[1]
+    return ratio, (top[1] + abs(ratio) * bottom[1]) / least if least > 0 else math.inf

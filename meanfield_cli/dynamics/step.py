@@ -99,7 +99,8 @@ class Dynamics:
             dynamics.exact = dynamics.geometric = dynamics._composes(x, rng.child("log"))
         return dynamics
 
-    def rollout(self, times: Sequence[float], x: Tensor, step: Stepper) -> Iterator[Transition]:
+    @staticmethod
+    def rollout(times: Sequence[float], x: Tensor, step: Stepper) -> Iterator[Transition]:
         """Take the clouds x from each of `times` to the next."""
         for k, (t, later) in enumerate(pairwise(times)):
             transition = step(k, t, later - t, x)

@@ -1,48 +1,73 @@
-"""Euler's step for particles with walls, circles and regimes."""
+"""What walls, circles and regimes make of a step that was taken as if there were none."""
+
+import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.model.base import scaled_noise
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Circle, Line, Regime, is_continuous
+from meanfield_cli.model.coordinates import Circle, Line, Regime
 
 
-def confined_step(
-    problem: ControlProblem, t: float, x: Tensor, a: Tensor, dt: float, rng: Rng
+def confined(
+    problem: ControlProblem,
+    x: Tensor,
+    free: Tensor,
+    variances: Tensor,
+    jumps: Mapping[str, Tensor],
+    dt: float,
+    rng: Rng,
 ) -> Tensor:
-    """Clouds x after dt under the controls a. Prices stay, and so do absorbed particles."""
-    named, change = problem.named_coordinates, torch.zeros_like(x)
-    if any(map(is_continuous, named.values())):
-        noise = scaled_noise(problem.volatility(t, x, a), dt**0.5 * rng.normal(*x.shape))
-        change = change + dt * problem.drift(t, x, a) + noise
-    chosen = any(isinstance(kind, Regime) and kind.rates is None for kind in named.values())
-    rates, columns = problem.switching_rates(t, x, a) if chosen else {}, []
-    for (name, kind), own, move in zip(named.items(), x.unbind(2), change.unbind(2), strict=True):
+    """The end [batch, N, d] of a step from x, which without walls would end at `free`.
+
+    `variances` are those of its noise. `jumps` holds the rates [batch, N, K] of the regimes that
+    have none of their own. Prices stay, and so do absorbed particles.
+    """
+    named, columns = problem.named_coordinates, []
+    if all(kind == Line() for kind in named.values()):
+        return free
+    for i, (name, kind) in enumerate(named.items()):
+        own = x[..., i]
         if isinstance(kind, Line):
-            own = _within_walls(kind, own + move)
+            own = _within_walls(kind, own, free[..., i], variances[..., i], rng)
         elif isinstance(kind, Circle):
-            own = kind.low + (own + move - kind.low) % (kind.high - kind.low)
+            own = kind.low + (free[..., i] - kind.low) % (kind.high - kind.low)
         elif isinstance(kind, Regime):
-            own = _switched(kind, own, rates.get(name), dt, rng)
+            own = _switched(kind, own, jumps.get(name), dt, rng)
         columns.append(own)
     return torch.stack(columns, 2).where(problem.alive(x)[..., None], x)
 
 
-def _within_walls(line: Line, x: Tensor) -> Tensor:
-    inside = x.clamp(line.low, line.high)
-    mirrored = ((x < line.low) & (line.wall(0) == "reflect")) | (
-        (x > line.high) & (line.wall(1) == "reflect")
-    )
-    return (2 * inside - x).where(mirrored, inside).clamp(line.low, line.high)
+def _within_walls(line: Line, x: Tensor, end: Tensor, variance: Tensor, rng: Rng) -> Tensor:
+    """The path between the two ends is a Brownian bridge, whose extreme is
+
+        (x + end +- sqrt((end - x)^2 - 2 variance log U)) / 2
+
+    for a uniform U. Beyond a wall, that absorbs the particle, or is what reflection takes off its
+    end (Lepingle, 1995). Without the bridge the error would fall only as sqrt(dt).
+    """
+    moved = end
+    for side, (place, sign) in enumerate(((line.low, -1), (line.high, 1))):
+        if math.isfinite(place):
+            reach = ((end - x) ** 2 - 2 * variance * (-rng.uniform(*x.shape)).log1p()).sqrt()
+            beyond = (sign * ((x + end) / 2 - place) + reach / 2).relu()
+            absorbs = line.wall(side) == "absorb"
+            moved = moved.where(beyond == 0, place) if absorbs else moved - sign * beyond
+    return moved.clamp(line.low, line.high)
 
 
 def _switched(regime: Regime, x: Tensor, rates: Tensor | None, dt: float, rng: Rng) -> Tensor:
-    """Each other value has an exponential clock, and the first to ring within dt is taken."""
+    """Constant rates give the exact chances exp(dt A). Any others give dt times the rate."""
     values = x.new_tensor(regime.values)
     now = (x[..., None] - values).abs().argmin(-1)
-    rates = x.new_tensor(regime.rates)[now] if rates is None else rates
-    waits = -rng.uniform(*x.shape, len(values)).log() / rates.clamp_min(1e-300)
-    first, which = waits.scatter(2, now[..., None], torch.inf).min(2)
-    return values[which].where(first < dt, x)
+    if rates is None:
+        generator = x.new_tensor(regime.rates)
+        chances = torch.linalg.matrix_exp(dt * (generator - generator.sum(1).diag()))[now]
+    else:
+        leaving = dt * rates.scatter(2, now[..., None], 0.0)
+        leaving = leaving / leaving.sum(2, keepdim=True).clamp_min(1)
+        chances = leaving.scatter(2, now[..., None], 1 - leaving.sum(2, keepdim=True))
+    drawn = (chances.cumsum(2) < rng.uniform(*x.shape, 1)).sum(2)
+    return values[drawn.clamp_max(len(values) - 1)]

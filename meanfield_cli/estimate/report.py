@@ -44,7 +44,8 @@ class Report:
     Errors are relative to `zero_scale` where the value is nearer to zero than that.
     `law_movement` is how far a game's last pass moved the law, in its standard deviations.
     `limit` is a grid's value for N infinite, beside a DeepSet's.
-    `observables` are the means over time of a grid's prices and of the problem's own statistics.
+    `observables` are the means over time of the prices and of the problem's own statistics.
+    `detail` is the networks' level of detail.
     """
 
     value: float
@@ -62,6 +63,7 @@ class Report:
     raw_value: float | None = None
     optimality_gap: Estimate | None = None
     refinements: int = 0
+    detail: int = 0
     zero_scale: float = 0.0
     traits: dict[str, bool | float] = field(default_factory=dict)
     device: str | None = None

@@ -67,7 +67,7 @@ class Functions:
     def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.named = problem, problem.named_coordinates
         self.coordinates = list(self.named.values())
-        self.markets = {name: c for name, c in self.named.items() if isinstance(c, Price)}
+        self.markets = problem.price_coordinates
         self.priced = [i for i, c in enumerate(self.coordinates) if isinstance(c, Price)]
         self.switched = {
             name: c for name, c in self.named.items() if isinstance(c, Regime) and c.rates is None

@@ -27,8 +27,8 @@ class Guess(NamedTuple):
     prices: Array
 
     def on(self, stage: Stage) -> tuple[Crowd, Array]:
-        eye = np.eye(len(self.times))
-        timing = np.array([np.interp(stage.steps.middles, self.times, row) for row in eye]).T
+        wanted = self.times[-1:] if stage.is_stationary else stage.steps.middles
+        timing = np.array([np.interp(wanted, self.times, row) for row in np.eye(len(self.times))]).T
 
         def moved(values: Array, is_mass: bool = True) -> Array:
             return timing @ stage.mesh.transferred(self.mesh, values, is_mass)
@@ -148,4 +148,6 @@ class Limit:
         value = rest.flow.value.at[0]
         beyond = value + rest.flow.cost - value @ rest.flow.caused.final
         stage = replace(self.stage(mesh, steps, journal), beyond=beyond)
-        return settled(stage, guesses[0] if len(guesses) > 1 else rest.guess)._replace(rest=rest)
+        return settled(stage, guesses[0] if len(guesses[0].times) > 1 else rest.guess)._replace(
+            rest=rest
+        )

@@ -34,11 +34,8 @@ def check_shapes(checker: Checker, functions: Functions, mesh: Mesh, x: Tensor, 
     """On plain clouds x with controls a. It also learns the names of the observables."""
     problem = functions.sized(x.shape[1])
     t, shape = problem.t0, checker.cloud_shape
-    if callable(problem.observables):
-        found = checker.call("observables", problem.observables, t, x, a)
-        if not (isinstance(found, dict) and all(isinstance(name, str) for name in found)):
-            raise checker.fail("observables", "must return a dict from names to tensors")
-        functions.observed = [name for name in found if name not in functions.markets]
+    observed = checker.check_observables(t, x, a)
+    functions.observed = [name for name in observed if name not in functions.markets]
     for name in names_of(functions, mesh):
         method = partial(getattr(problem, name), t)
         if name == "drift":
@@ -52,7 +49,7 @@ def check_shapes(checker: Checker, functions: Functions, mesh: Mesh, x: Tensor, 
             checker.check_shaped(name, problem.terminal_cost, shape[:2], x)
         elif name in (COST, EXIT):
             checker.check_shaped(name, method, shape[:2], *((x, a) if name == COST else (x,)))
-        else:
+        elif name != "observables":
             _check_entries(checker, functions, name, method, x, a)
 
 
@@ -65,12 +62,10 @@ def _check_entries(
     a: Tensor,
 ) -> None:
     found, is_rate = checker.call(name, method, x, a), name == "switching_rates"
-    others = functions.markets if name == "excess_demand" else functions.observed
-    for key in functions.switched if is_rate else others:
+    for key in functions.switched if is_rate else functions.markets:
         if not isinstance(found, dict) or key not in found:
             raise checker.fail(name, f"must return a dict with an entry for '{key}'")
-        by_particle = name == "observables" and getattr(found[key], "ndim", 0) > 1
-        shape: tuple[int, ...] = x.shape[: 1 + by_particle]
+        shape: tuple[int, ...] = x.shape[:1]
         if is_rate:
             shape = (*x.shape[:2], len(functions.switched[key].values))
         entry = partial(lambda key, x, a: 1.0 * method(x, a)[key], key)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from meanfield_cli.approx.timeline import Action
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.grid.functions import Functions, Scene
+from meanfield_cli.grid.hamiltonian import control_limits
 from meanfield_cli.grid.limit import Solved
 from meanfield_cli.grid.mesh import Array, Axis, Mesh
 from meanfield_cli.grid.shapes import names_of
@@ -80,6 +82,11 @@ class GridSolution:
         controls = (
             _at(times, decided, np.moveaxis(flow.caused.control, 0, 2)) * stage.mesh.alive[:, None]
         )
+        if math.inf > functions.problem.T and steps.count > 1:
+            # No step decides at T, so the last two are followed on.
+            ahead = (controls[-2] - controls[-3]) * steps.lengths[-1] / steps.lengths[-2]
+            low, high = (end[:, 0, 0] for end in control_limits(functions))
+            controls[-1] = (controls[-2] + ahead).clip(low, high) * stage.mesh.alive[:, None]
         prices = _at(times, steps.middles, flow.prices)
         if solved.rest:
             rest = solved.rest.flow
@@ -143,7 +150,20 @@ class GridSolution:
         points[:, priced] = self.at(t, self.statistics)[: sum(priced)]
         return points
 
-    def _read(self, values: Array, x: Tensor) -> Tensor:
+    @cached_property
+    def _functions(self) -> tuple[Functions, Mesh]:
+        return Functions(self.problem), Mesh(self.mesh.axes, self.mesh.d, len(self.mesh.moving) > 1)
+
+    @np.errstate(all="ignore")
+    def coefficients(self, name: str, t: float) -> Array:
+        """[rows, nodes]: that function of the problem, under the solved law and control."""
+        functions, mesh = self._functions
+        prices = self.at(t, self.statistics)[None, : len(functions.markets)]
+        mass, control = self.at(t, self.masses)[None], self.at(t, self.controls).T[:, None]
+        return functions.evaluate(name, Scene(mesh, np.array([t]), prices, mass, control))[0][:, 0]
+
+    def read(self, values: Array, x: Tensor) -> Tensor:
+        """[batch, N, ...], from [nodes, ...]."""
         found = self.mesh.read(values, x.detach().flatten(0, 1).double().cpu().numpy())
         return torch.from_numpy(found).to(x).unflatten(0, x.shape[:2])
 
@@ -162,10 +182,10 @@ class GridSolution:
         return slopes
 
     def player_values(self, t: float, x: Tensor) -> Tensor:
-        return self._read(self.at(t, self.values), x)
+        return self.read(self.at(t, self.values), x)
 
     def player_gradients(self, t: float, x: Tensor) -> Tensor:
-        return self._read(self._slopes(self.at(t, self.values)), x)
+        return self.read(self._slopes(self.at(t, self.values)), x)
 
     def value(self, t: float, x: Tensor) -> Tensor:
         return self.player_values(t, x).mean(1)
@@ -174,10 +194,10 @@ class GridSolution:
         return self.player_gradients(t, x) / x.shape[1]
 
     def hessian_diagonal(self, t: float, x: Tensor) -> Tensor:
-        return self._read(self._slopes(self._slopes(self.at(t, self.values))), x) / x.shape[1]
+        return self.read(self._slopes(self._slopes(self.at(t, self.values))), x) / x.shape[1]
 
     def action(self, t: float, x: Tensor) -> Action:
-        return Action(self._read(self.at(t, self.controls), x))
+        return Action(self.read(self.at(t, self.controls), x))
 
     def span(self, t: float) -> Tensor:
         """[2, 4, d]: the law's mean and deviation, and the ends of the box, twice."""

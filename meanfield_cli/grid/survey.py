@@ -54,12 +54,18 @@ class Survey(NamedTuple):
         return cls(limit, first, mesh.with_axes(axes), found[0])
 
 
-def surveyed(limit: Limit, first: FirstGuess, guess: Guess, journal: Journal) -> Survey:
-    """Without an end the stationary state comes first, since it shows how long a transition is."""
+def surveyed(
+    limit: Limit, first: FirstGuess, guess: Guess, journal: Journal, known: Guess | None = None
+) -> Survey:
+    """Without an end the stationary state comes first, since it shows how long a transition is.
+
+    What is `known` of a nearby problem goes before the `guess`.
+    """
     problem, mesh = limit.functions.problem, guess.mesh
     rough = ROUGH_STEPS[len(mesh.moving)] + 2 * (len(limit.knots) - 2)
     steps = rough if math.inf > problem.T else 0
-    starts: list[Solved | Guess] = [guess, *_other_starts(limit, guess)]
+    starts: list[Solved | Guess] = [*_other_starts(limit, guess)]
+    starts = [known, *[guess] * bool(starts), *starts] if known else [guess, *starts]
     shrinks = True
     for number in range(MOST_MESHES):
         found = _basins(limit, mesh, steps, starts, journal.stage(f"survey {number + 1}"))

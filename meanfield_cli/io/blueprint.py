@@ -29,9 +29,12 @@ LATER_KEYS: Config = {
     "absolute_accuracy": None,
     "max_work": Settings.max_work,
     "max_seconds": None,
+    "start": None,
     "name": None,
     "tags": {},
 }
+# As `start`, the nearest finished job of the same sweep.
+NEIGHBOUR = "neighbour"
 # Counts that the solver may change where a run's config has null for them.
 FREE_KEYS = {
     "net": {"features": Net.features, "knots": Net.knots},

@@ -46,6 +46,7 @@ OUR_NAMES = (
     "result.json",
     "run.json",
     "sweep.json",
+    "calibration.json",
     "losses.csv",
     "summary.csv",
     "plots",
@@ -110,6 +111,7 @@ class RunFolder:
         self.networks = self.path / "networks.safetensors"
         self.plots = self.path / "plots"
         self.model = self.path / "model"
+        self.start = self.path / "start"
 
     @classmethod
     def existing(cls, path: Path | str) -> "RunFolder":

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from meanfield_cli.approx.sizes import CLOUD_SIZE, grown
-from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.approx.timeline import Timeline, retimed
 from meanfield_cli.checks.probes import Trajectory
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import typed
@@ -13,11 +13,13 @@ from meanfield_cli.engine.iteration import FIRST_STEPS, Iterate
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.policies import FORWARD, Greedy
 from meanfield_cli.engine.survey import SOLVED_STEPS, solved_path
+from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.report import Report
 from meanfield_cli.estimate.value import ValueEstimator
 from meanfield_cli.kinds import STABLE
-from meanfield_cli.methods.controller import Size
+from meanfield_cli.methods.controller import Controller, Size
 from meanfield_cli.methods.limit import LimitOnGrid
+from meanfield_cli.methods.warm import NEAR, distance
 from meanfield_cli.schemes.base import BackwardScheme, scheme_named
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
@@ -47,11 +49,39 @@ class Allowance(NamedTuple):
 
 
 class Method:
-    """A planner's problem or a PDE, unless a subclass says otherwise."""
+    """A planner's problem or a PDE, unless a subclass says otherwise.
 
-    def __init__(self, grid: TimeGrid, settings: Settings, rng: Rng) -> None:
-        self.grid, self.settings, self.rng = grid, settings, rng
+    `near` is a solution of a nearby problem, to start from.
+    """
+
+    def __init__(
+        self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
+    ) -> None:
+        self.grid, self.settings, self.rng, self.near = grid, settings, rng, near
         self.limit = LimitOnGrid(grid, settings)
+
+    @property
+    def known(self) -> Timeline | None:
+        """The networks of `near`, for this problem."""
+        model = self.near and self.near.model
+        return retimed(model, self.grid.problem) if isinstance(model, Timeline) else None
+
+    @property
+    def skips_iteration(self) -> bool:
+        """Those are so near that the main pass will take the law the rest of the way."""
+        near = self.near
+        if near is None or self.known is None or near.status != "ok":
+            return False
+        return distance(near.problem, self.grid.problem) <= NEAR
+
+    def first_size(self, cold: Size, least_detail: int) -> Size:
+        """What the nearby problem needed, if it was solved for an accuracy too."""
+        near, settings = self.near, self.settings
+        if not (near and self.skips_iteration and near.settings.accuracy and settings.accuracy):
+            return cold
+        least = Size(settings.check.steps if self.free_steps else cold.steps, least_detail)
+        controller = Controller(settings.accuracy, self.free_steps, math.inf)
+        return controller.resumed(Size(near.settings.N_T, near.report.detail), near.report, least)
 
     @property
     def free_steps(self) -> bool:

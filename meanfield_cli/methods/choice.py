@@ -26,7 +26,13 @@ from meanfield_cli.settings import FastTraining, Scheme, Settings
 
 
 def solved(
-    grid: TimeGrid, problem: Problem, settings: Settings, rng: Rng, journal: Journal, fits: Fits
+    grid: TimeGrid,
+    problem: Problem,
+    settings: Settings,
+    rng: Rng,
+    journal: Journal,
+    fits: Fits,
+    near: Outcome | None,
 ) -> Outcome:
     """`grid` is of the problem, or of its stand-in with fewer particles."""
     if not settings.scheme.kind.backward:
@@ -37,7 +43,7 @@ def solved(
         settings = replace(settings, accuracy=(1 - SIZE_SHARE) * accuracy)
         if settings.absolute_accuracy:
             settings.absolute_accuracy *= 1 - SIZE_SHARE
-    method = _method_for(problem, settings)(grid, settings, rng)
+    method = _method_for(problem, settings)(grid, settings, rng, near)
     outcome = solve_in_rounds(method, journal, fits)
     if not whole:
         outcome = at_full_size(method, outcome, problem, accuracy, journal)

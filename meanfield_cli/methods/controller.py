@@ -86,6 +86,16 @@ class Controller:
             return Stop.STALLED
         return wanted if self.affords(wanted, Solved(size, work), spent) else Stop.WORK
 
+    def resumed(self, size: Size, report: Report, least: Size) -> Size:
+        """The first size for a problem near one that had that report: the same, or one less in
+        what had room to spare. Halving the steps or the detail makes about four times the error.
+        """
+        parts, small = report.error_parts, self.share * (self.accuracy or 0.0) * report.size
+        steps = size.steps // (1 + bool(parts and 4 * max(parts.time_step, parts.sampling) < small))
+        detail = size.detail - bool(parts and 4 * parts.fit < small)
+        steps = max(steps, least.steps) if self.free_steps else least.steps
+        return Size(steps, max(detail, least.detail))
+
     def affords(self, wanted: Size, like: Solved, spent: float) -> bool:
         growth = wanted.steps / like.size.steps * 2 ** (wanted.detail - like.size.detail)
         within = spent + self.overhead * growth * like.work <= self.max_work

@@ -75,6 +75,8 @@ class Explicit(Method):
             and train.pilots
         ):
             return FORWARD
+        if self.known and self.skips_iteration:
+            return _steered_by(self.known.times, self.known.steps)
         if not uses_gauss_newton(settings, problem.d):
             # A network of the usual size will do to find the way.
             net, train = Net(basis=net.basis, pooling=net.pooling), replace(train, optimizer="auto")
@@ -97,6 +99,7 @@ class Explicit(Method):
 
         terminal = Terminal(problem)
         start = FORWARD if problem.fully_nonlinear else Steered(lambda t: terminal)
+        start = _steered_by(self.known.times, self.known.steps) if self.known else start
         iteration = PolicyIteration(improve, journal, finest=grid.steps, settled=COVERED)
         return iteration.run(Iterate(start, steps=self._coarse_steps(grid)), train.pilots).policy
 

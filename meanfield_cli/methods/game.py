@@ -32,6 +32,7 @@ from meanfield_cli.engine.survey import solved_path
 from meanfield_cli.engine.trainer import Task
 from meanfield_cli.errors import SolveError
 from meanfield_cli.estimate.exploitability import NOISE_SHARE, USUAL_GOAL, exploitability
+from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.report import ErrorParts, Report
 from meanfield_cli.estimate.residual import Sweep
 from meanfield_cli.estimate.sampling import Estimate
@@ -69,8 +70,10 @@ class _Cost(NamedTuple):
 class Game(Method):
     """Each size is solved once, around the law of the finest solve before it."""
 
-    def __init__(self, grid: TimeGrid, settings: Settings, rng: Rng) -> None:
-        super().__init__(grid, settings, rng)
+    def __init__(
+        self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
+    ) -> None:
+        super().__init__(grid, settings, rng, near)
         self.solves: dict[Size, tuple[Equilibrium, float]] = {}
         self.costs: dict[Size, _Cost] = {}
 
@@ -104,8 +107,17 @@ class Game(Method):
         )
         limit = most_iterations(self.settings)
         iteration = PolicyIteration(improve, journal, finest, limit)
-        iterate = iteration.run(Iterate(), MOST_PASSES if limit == math.inf else int(limit))
-        return iterate, Size(self.first_steps(iterate), 1)
+        iterate = Iterate()
+        if self.near:
+            policy = Played(self.known or self.near.model)
+            iterate = Iterate(policy, policy, movement=0.0 if self.skips_iteration else math.inf)
+        iterate = iteration.run(iterate, MOST_PASSES if limit == math.inf else int(limit))
+        return iterate, self.first_size(Size(self.first_steps(iterate), 1), 1)
+
+    def responded(self, model: Timeline) -> Equilibrium:
+        """By one pass, in the least detail, around the law of a nearby problem's equilibrium."""
+        policy = Played(model)
+        return self._pass(Size(self.grid.steps, 0), Iterate(policy, policy), Journal())[0]
 
     def _planners_start(self, journal: Journal) -> Iterate:
         """A planner's step is stable however far the law must travel, and a game's is not."""

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from meanfield_cli.approx.timeline import Model
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require, typed
@@ -17,6 +18,7 @@ from meanfield_cli.events import Round
 from meanfield_cli.grid import errors
 from meanfield_cli.grid.layout import meshed
 from meanfield_cli.grid.limit import Solved
+from meanfield_cli.grid.nearby import guess_from
 from meanfield_cli.grid.preparation import prepared
 from meanfield_cli.grid.refusals import runaway
 from meanfield_cli.grid.resolution import Ladder, Rung
@@ -41,8 +43,11 @@ MOST_GROWTHS = 8
 
 
 @np.errstate(all="ignore")
-def survey_of(problem: ControlProblem, settings: Settings, journal: Journal) -> Survey:
-    return surveyed(*prepared(problem, not settings.is_game, Rng(settings.seed)), journal)
+def survey_of(
+    problem: ControlProblem, settings: Settings, journal: Journal, near: Model | None = None
+) -> Survey:
+    known = guess_from(near, problem) if isinstance(near, GridSolution) else None
+    return surveyed(*prepared(problem, not settings.is_game, Rng(settings.seed)), journal, known)
 
 
 class GridRounds:

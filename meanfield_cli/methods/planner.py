@@ -22,6 +22,8 @@ from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.policies import FORWARD, LAW_PARTICLES, Greedy, Policy, law_distance
 from meanfield_cli.errors import InputError
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.grid.particles import Followed
+from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.methods.base import Method, Pass, most_iterations
 from meanfield_cli.methods.basins import basins, some_may_leave, with_more_noise
 from meanfield_cli.methods.controller import Size
@@ -49,9 +51,8 @@ class Planner(Method):
     def start(self, journal: Journal) -> tuple[Iterate, Size]:
         iterate = self.policy_iteration(journal)
         plain = iterate.loss < PLAIN_LOSS and not self.grid.traits.few_directions
-        return iterate, Size(
-            self.first_steps(iterate), int(self.settings.net.has_splines and not plain)
-        )
+        detail = int(self.settings.net.has_splines and not plain)
+        return iterate, self.first_size(Size(self.first_steps(iterate), detail), 0)
 
     def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
         settings, grid = self.settings_at(size), self.grid.with_steps(size.steps)
@@ -70,11 +71,21 @@ class Planner(Method):
         grid = self.grid.with_particles(CLOUD_SIZE[0]) if self._rough.net.has_splines else self.grid
         iteration, terminal = self._iteration(grid, journal), Terminal(grid.problem)
         start = FORWARD if grid.problem.fully_nonlinear else Greedy(lambda t: terminal)
-        iterate = iteration.run(Iterate(start, steps=min(FIRST_STEPS, iteration.finest)), 2)
-        if self._steps_needed(grid, iterate) <= iterate.steps:
+        iterate = Iterate(start, steps=min(FIRST_STEPS, iteration.finest))
+        if known := self.known:
+            policy = Greedy(known.alone().at)
+            iterate = replace(iterate, policy=policy, before=policy)
+            if self.skips_iteration:
+                iterate = replace(iterate.then(policy, known.steps), movement=0.0)
+        elif self.near and isinstance(self.near.model, GridSolution):
+            iterate = replace(iterate, policy=Followed(self.near.model))
+        iterate = iteration.run(iterate, 2)
+        if iteration.count and self._steps_needed(grid, iterate) <= iterate.steps:
             iterate = iteration.run(iterate, MOST_PASSES)
         if iterate.loss < math.inf and iteration.limit == math.inf and not expired():
             iterate = self._multistart(grid.with_steps(iterate.steps), iteration, iterate)
+        if self.skips_iteration:
+            return iterate
         steps = min(self._steps_needed(grid, iterate), iteration.finest)
         if steps <= iterate.steps:
             return iterate

@@ -32,7 +32,7 @@ def solve_in_rounds(method: Method, journal: Journal, fits: Fits) -> Outcome:
     try:
         return _Rounds(method, journal, surveys=method.grid.traits.steerable).run(fits)
     except _SurveyAgain as better:
-        method = type(method)(better.args[0], method.settings, method.rng)
+        method = type(method)(better.args[0], method.settings, method.rng, method.near)
         return _Rounds(method, journal.variant("again"), surveys=False).run(fits)
 
 
@@ -88,7 +88,7 @@ class _Rounds:
         left = max(self.controller.max_work - meter.work, 0)
         allowance = Allowance(left, done.work, not (method.free_steps and more), self.floor)
         model, report = method.estimate(made, allowance, self._stage(n))
-        report = replace(report, refinements=n, zero_scale=self.floor)
+        report = replace(report, refinements=n, detail=size.detail, zero_scale=self.floor)
         if not report.exceeds(report.value_error, method.settings.tolerance):
             report = method.completed(model, report, self._stage(n))
         if method.settings.adapts:

@@ -14,6 +14,7 @@ from meanfield_cli.core.values import typed
 from meanfield_cli.engine.iteration import Iterate
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.estimate.bounds import DRAWS_PER_PARTICLE, DRAWS_PER_STEP, bounds
+from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.report import ErrorParts, Report
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.estimate.start import finite_value, initial_gradient, initial_value
@@ -47,11 +48,13 @@ class _Price(NamedTuple):
 class Stopping(Method):
     """A subclass adds the scheme's passes."""
 
-    def __init__(self, grid: TimeGrid, settings: Settings, rng: Rng) -> None:
-        super().__init__(grid, settings, rng)
+    def __init__(
+        self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
+    ) -> None:
+        super().__init__(grid, settings, rng, near)
         self.continuous = grid.problem.stops_any_time
         self.exact = not self.continuous and _steps_exactly(grid, rng.child("exact steps"))
-        self.known: dict[Size, _Price] = {}
+        self.prices: dict[Size, _Price] = {}
 
     @property
     def free_steps(self) -> bool:
@@ -64,7 +67,8 @@ class Stopping(Method):
             CONTINUOUS_STEPS if self.continuous else EXACT_STEPS if self.exact else INEXACT_STEPS
         )
         steps = self.settings.N_T if typed(self.settings.N_T) else usual
-        size = Size(unit * math.ceil(steps / unit), 0)
+        size = self.first_size(Size(steps, 0), 0)
+        size = size._replace(steps=unit * math.ceil(max(size.steps, steps) / unit))
         return super().start(journal)[0], size
 
     def fewest_steps(self) -> int:
@@ -81,10 +85,10 @@ class Stopping(Method):
 
         def coarser(ratio: int) -> _Price:
             size = Size(steps // ratio, made.detail)
-            if size not in self.known:
+            if size not in self.prices:
                 other = self.train(size, made.iterate, journal.variant(f"on {size.steps} steps"))
                 self._price(other, draws / ratio, allowance.floor, journal)
-            return self.known[size]
+            return self.prices[size]
 
         price = self._price(made, draws, allowance.floor, journal)
         lower, upper, value = price.lower, price.upper, price.middle
@@ -128,7 +132,7 @@ class Stopping(Method):
         goal = accuracy * max(abs(raw.mean), floor) / (2 if self.continuous else 1)
         lower, upper, work = bounds(grid, made.timeline.alone(), goal, draws, self.rng)
         journal.meter.work += work
-        price = self.known[Size(grid.steps, made.detail)] = _Price(
+        price = self.prices[Size(grid.steps, made.detail)] = _Price(
             raw.mean, raw + lower, raw + upper
         )
         return price

@@ -95,6 +95,10 @@ class ControlProblem(Problem):
         return named
 
     @property
+    def price_coordinates(self) -> dict[str, Price]:
+        return {name: c for name, c in self.named_coordinates.items() if isinstance(c, Price)}
+
+    @property
     def roams_freely(self) -> bool:
         """On free lines, until a fixed time."""
         return math.inf > self.T and all(c == Line() for c in self.named_coordinates.values())
@@ -131,6 +135,13 @@ class ControlProblem(Problem):
     def observables(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
         """What to report, by name: `[batch]`, or `[batch, N]` for a mean over the particles."""
         return {}
+
+    @property
+    def has_observables(self) -> bool:
+        """A class may have a member of that name for its own ends."""
+        own = getattr(type(self), "observables", None)
+        is_method = own is not ControlProblem.observables and inspect.isfunction(own)
+        return is_method and len(inspect.signature(self.observables).parameters) == 3
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
         """b: a number, or broadcastable to x."""

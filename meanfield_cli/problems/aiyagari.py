@@ -46,7 +46,13 @@ class Aiyagari(Savers):
 
     def observables(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
         interest, wage = (price.flatten() for price in self.prices(x))
-        return {"interest": interest, "wage": wage, "capital": x[..., 0]}
+        ratio = self.share / (interest + self.depreciation)
+        return {
+            "interest": interest,
+            "wage": wage,
+            "capital": x[..., 0],
+            "capital_to_output": ratio,
+        }
 
     def equilibrium_references(self) -> list[Reference]:
         return at_defaults(self, Reference(52.870, "independent", source="upwind differences"))

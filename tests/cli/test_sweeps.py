@@ -9,7 +9,7 @@ from support import BRIEF, STOPPABLE, TINY, finish, wait_for, wait_for_checkpoin
 
 from meanfield_cli import solve
 from meanfield_cli.cli.config.plan import make_plan
-from meanfield_cli.cli.display.tabular import csv_text, latex_text, markdown_text, print_table
+from meanfield_cli.io.display.tabular import csv_text, latex_text, markdown_text, print_table
 
 SWEEP = "hydra.sweep.dir=sweep"
 JOBLIB = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]

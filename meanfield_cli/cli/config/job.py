@@ -13,10 +13,11 @@ from meanfield_cli.cli.config.catalogue import GROUPS
 from meanfield_cli.cli.config.composer import Composer
 from meanfield_cli.cli.config.overrides import decoded
 from meanfield_cli.core.values import require
-from meanfield_cli.errors import InputError
+from meanfield_cli.errors import InputError, StorageError
 from meanfield_cli.io.blueprint import (
     FREE_KEYS,
     LATER_KEYS,
+    NEIGHBOUR,
     Config,
     as_yaml,
     build_problem,
@@ -24,7 +25,7 @@ from meanfield_cli.io.blueprint import (
     flattened,
     problem_class,
 )
-from meanfield_cli.io.run_folder import digest, source_digest
+from meanfield_cli.io.run_folder import FINISHED, RunFolder, digest, source_digest
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
@@ -38,7 +39,7 @@ from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Check, Net, Settings
 
 # These do not change what is being measured, so runs that differ in them are repeats.
-INCIDENTAL_KEYS = ("seed", "device", "threads", "plots", "name", "tags")
+INCIDENTAL_KEYS = ("seed", "device", "threads", "plots", "start", "name", "tags")
 # Left out of fingerprints, so that runs stored without these keys still count as repeats.
 UNSPOKEN = [
     *LATER_KEYS.items(),
@@ -71,6 +72,11 @@ class Job:
     @property
     def is_users(self) -> bool:
         return not is_ours(type(self.problem))
+
+    @property
+    def start(self) -> str | None:
+        """The run to start from, if that is known already."""
+        return None if self.config["start"] == NEIGHBOUR else self.config["start"]
 
     @cached_property
     def sources(self) -> Sources:
@@ -139,7 +145,7 @@ def _free_features(config: Config, chosen: dict[str, Any]) -> None:
 def _resolved(composer: Composer, chosen: dict[str, Any], origin: Origin) -> Config:
     """An environment variable is text, which is read as its key's type."""
     config = composer.resolve(chosen)
-    texts = ["name", "device", "problem._target_", "problem.initial"]
+    texts = ["name", "start", "device", "problem._target_", "problem.initial"]
     for field in fields(problem_class(config, origin)):
         if isinstance(field.default, str) or field.type in (str, "str", "str | None", str | None):
             texts.append(f"problem.{field.name}")
@@ -162,6 +168,20 @@ def _tags(given: Any) -> dict[str, str]:
         )
         require(key not in OUR_TAGS, f"tags.{key} is set by mfsolve: choose another name")
     return tags
+
+
+def _start(given: Any, problem: Problem | FitFunction) -> str | None:
+    if given is None:
+        return None
+    require(isinstance(problem, Problem), "a fitting test takes no start")
+    if given in (NEIGHBOUR, "neighbor"):
+        return NEIGHBOUR
+    try:
+        folder = RunFolder.existing(Path(str(given)).expanduser().resolve())
+        require(folder.result()["status"] in FINISHED, f"start: {given} has not finished")
+    except StorageError as error:
+        raise InputError(f"start: {error}") from error
+    return str(folder.path)
 
 
 def make_job(
@@ -196,6 +216,7 @@ def make_job(
                 samples = _samples(path, problem.d, path.stat().st_mtime)
             problem = build_problem(config, origin, samples)
         check_compatible(problem, settings)
+        config["start"] = _start(config["start"], problem)
         if isinstance(problem, Problem) and type(problem).fully_nonlinear is not PROBED:
             # Only PyTorch can tell whether a volatility is controlled.
             check_second_derivatives(problem, settings)

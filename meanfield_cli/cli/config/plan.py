@@ -79,6 +79,10 @@ def make_plan(
                 places.append(composer.folder(chosen, subdir, wanted.get(subdir)))
             if run:
                 _as_a_repeat(jobs[-1], run.record(), list(spoken))
+        require(
+            multirun or jobs[0].config["start"] == jobs[0].start,
+            "start=neighbour only serves sweeps: add -m, or name a run folder",
+        )
         _require_own_places(places)
         notes = idle_keys(user, dict(hydra.runtime.choices))
         return Plan(jobs, multirun, Path(folder), search, hydra.launcher, places, notes)

@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from meanfield_cli.cli.config.catalogue import GROUPS, NO_PROBLEM
+from meanfield_cli.cli.config.hydra_keys import FOLDER_KEYS
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError
 from meanfield_cli.io.blueprint import FREE_KEYS, Config, flattened
@@ -25,9 +26,10 @@ class Preset:
 
     @classmethod
     def of_run(cls, run: RunFolder) -> "Preset":
+        start = str(run.start.resolve()) if run.start.exists() else None
         values = {
             key: value.replace("${", "\\${") if isinstance(value, str) else value
-            for key, value in _as_keys(run.config()).items()
+            for key, value in _as_keys(run.config() | {"start": start}).items()
         }
         return cls(values, run, run.record().get("typed", []))
 
@@ -57,7 +59,9 @@ class Preset:
     def under(self, typed: dict[str, Any]) -> dict[str, Any]:
         """The values that still apply. A group that is chosen anew brings its own keys."""
         anew = {g for g in GROUPS if g in typed and typed[g] != (self.values.get(g),)}
-        loose = set()
+        # A run's own start serves only a repeat of the same solve.
+        is_repeat = self.run is None or typed.keys() <= {"name", "plots", *FOLDER_KEYS}
+        loose = set() if is_repeat else {"start"}
         if self.run is not None and typed.keys() & {"accuracy", "train", "scheme"}:
             # What the run's command left to the solver, the new settings decide again.
             anew |= {"scheme"} - {key.partition(".")[0] for key in self.typed}
@@ -67,7 +71,9 @@ class Preset:
                 for k, v in keys.items()
                 if self.values.get(f"{s}.{k}") == v
             }
-            loose = (loose | ({"N_T"} if "accuracy" in typed else set())) - set(self.typed)
+            loose = (loose | ({"N_T"} if "accuracy" in typed else set())) - set(self.typed) | {
+                "start"
+            }
         return {
             key: value
             for key, value in self.values.items()

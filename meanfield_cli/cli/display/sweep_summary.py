@@ -1,11 +1,12 @@
 """The table that ends a sweep: one row a setting, over its seeds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
+from meanfield_cli.core.values import ratio_of
 from meanfield_cli.errors import StorageError
 from meanfield_cli.io.display.terminal import rounded
 from meanfield_cli.io.run_folder import FINISHED, RunFolder
@@ -39,16 +40,38 @@ def summarise(folders: Sequence[RunFolder]) -> pd.DataFrame:
 
 
 def _price_of_anarchy(game: dict[str, Any], planner: dict[str, Any]) -> dict[str, Any]:
-    """Its error is the most that the ratio can change within both values' errors."""
-    ratio, least = game["mean"] / planner["mean"], abs(planner["mean"]) - planner["value_error"]
-    error = (
-        (game["value_error"] + abs(ratio) * planner["value_error"]) / least
-        if least > 0
-        else math.inf
-    )
+    ratio, error = ratio_of(*((row["mean"], row["value_error"]) for row in (game, planner)))
     doubted = any(row["suspect"] for row in (game, planner)) or not error < math.inf
     status = None if math.isnan(ratio) else "suspect" if doubted else "ok"
     return {RATIO: ratio, f"{RATIO}_error": error if status else None, f"{RATIO}_status": status}
+
+
+def prices_of_anarchy(folders: Sequence[RunFolder]) -> Iterator[tuple[RunFolder, dict[str, Any]]]:
+    """For each finished game whose planner, of the same seed, has finished too."""
+    done = [folder for folder in folders if safe_result(folder)["status"] in FINISHED]
+    jobs = {repr(folder.record()["varied"]): folder for folder in done}
+    for folder in done:
+        varied = folder.record()["varied"]
+        planner = jobs.get(repr(varied | {"goal": "optimum"}))
+        if varied.get("goal") == "nash" and planner:
+            found = _price_of_anarchy(*(_row({}, [each.result()]) for each in (folder, planner)))
+            yield folder, dict(zip(("mean", "ci95", "status"), found.values(), strict=True))
+
+
+def for_print(table: pd.DataFrame, apart: bool) -> pd.DataFrame:
+    """The settings, and each estimate rounded to its error: in one column, or `apart` in two."""
+    table = table.rename(columns={"mean": "value"})
+    shown = table.iloc[:, : list(table).index("seeds")].copy()
+    for name in (name for name in table if f"{name}_error" in table):
+        pairs = zip(table[name], table[f"{name}_error"].fillna(math.inf), strict=True)
+        texts = pd.Series([None if pd.isna(v) else rounded(v, e) for v, e in pairs], dtype="object")
+        if apart:
+            shown[name], shown[f"{name}_error"] = (texts.str.split(" ").str[n] for n in (0, 2))
+        else:
+            shown[name] = texts.str.replace("+-", "\u00b1")
+    counts = table[["suspect", "failed"]].to_dict("records")
+    notes = [", ".join(f"{n} {name}" for name, n in row.items() if n) or "ok" for row in counts]
+    return shown.assign(status=notes)
 
 
 def for_people(table: pd.DataFrame) -> pd.DataFrame:
@@ -75,7 +98,7 @@ def _row(varied: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any
         if means["reference"]
         else numbers["value"] * float("nan")
     )
-    return {
+    row = {
         **{
             key: str(value) if isinstance(value, list | dict) else value
             for key, value in varied.items()
@@ -92,3 +115,9 @@ def _row(varied: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any
         "suspect": int((finished["status"] == "suspect").sum()),
         "failed": len(results) - len(finished),
     }
+    observed = [result.get("observables", {}) for result in results if result["status"] in FINISHED]
+    for name in observed[0] if observed else ():
+        found = pd.DataFrame([each[name] for each in observed if name in each], dtype=float)
+        column = f"observables_{name}" if {name, f"{name}_error"} & {*row, RATIO} else name
+        row |= {column: found["mean"].mean(), f"{column}_error": found["ci95"].max(skipna=False)}
+    return row

@@ -11,7 +11,7 @@ from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.process import keep_freed_memory
 from meanfield_cli.cli.reproduce.figures import FIGURES
 from meanfield_cli.core.values import one_of, require
-from meanfield_cli.io.display.plots import save_figure
+from meanfield_cli.io.display.canvas import format_of, save_figure
 from meanfield_cli.io.display.terminal import console, duration, warn
 from meanfield_cli.model.base import Problem
 from meanfield_cli.solution import Solution
@@ -25,7 +25,7 @@ def draw_figure(name: str | None, overrides: list[str], output: Path | None) -> 
         return 0
     one_of("figure", name, list(FIGURES))
     path = output or Path("outputs/figures", f"{name}.png")
-    require(path.suffix.lower() == ".png", f"{path} must end in .png")
+    format_of(path)
     require(
         not any(word.startswith("problem=") for word in overrides), "a figure has its own problem"
     )

@@ -59,10 +59,34 @@ def evaluate(run_dir: Path, file: Path, t: float | None, form: str, decimal: str
     return 0
 
 
+def tabulate(run_dir: Path, what: str, times: list[float] | None, form: str) -> int:
+    """Its `moments` or its `law`, at those times."""
+    import pandas as pd
+
+    from meanfield_cli.io.display.tabular import csv_text, print_table
+
+    with plain_warnings():
+        solution = load(run_dir)
+        if what == "moments":
+            table = solution.moments(times).reset_index()
+        else:
+            laws = {t: solution.law(t) for t in times or [solution.problem.t0]}
+            table = pd.concat(laws, names=["t"]).reset_index("t", allow_duplicates=True)
+    for message in solution.report.warnings:
+        warn(f"this run is suspect: {message}")
+    if form == "json":
+        print(json_text(table.to_dict("list")))
+    elif form == "csv" or what == "law":
+        print(csv_text(table), end="")
+    else:
+        print_table(table)
+    return 0
+
+
 def _print_rows(clouds: list[Cloud], results: dict[str, list[Any] | None], form: str) -> None:
     import pandas as pd
 
-    from meanfield_cli.cli.display.tabular import csv_text, print_table
+    from meanfield_cli.io.display.tabular import csv_text, print_table
 
     frames = []
     for n, cloud in enumerate(clouds):

@@ -12,6 +12,7 @@ from typing import Any
 from meanfield_cli.cli.config.job import Job
 from meanfield_cli.cli.process import keep_freed_memory, usable_cores
 from meanfield_cli.cli.runs.provenance import provenance
+from meanfield_cli.cli.runs.starts import starting_run
 from meanfield_cli.cli.tracking.tracker import Tracker
 from meanfield_cli.cli.tracking.worker import Worker
 from meanfield_cli.core.forks import forks_allowed, may_fork
@@ -204,7 +205,8 @@ def _compute(
         write_tensors(folder.networks, fitted.approximant.state_dict())
         result = fit_result(fitted)
     else:
-        solution = solve(problem, settings, listener=listener, checkpoints=checkpoints)
+        start = starting_run(folder)
+        solution = solve(problem, settings, start=start, listener=listener, checkpoints=checkpoints)
         write_tensors(folder.networks, solution.model.state())
         result = solution_result(solution)
     if folder.config()["plots"]:

@@ -25,11 +25,15 @@ from meanfield_cli.model.base import Problem
 def preflight(job: Job) -> None:
     """The checks that need PyTorch: the device, and the problem's own functions."""
     from meanfield_cli.core.devices import placement
+    from meanfield_cli.methods.warm import check_start
+    from meanfield_cli.solution import load
     from meanfield_cli.solver import preflight
 
     settings = job.settings
     if isinstance(job.problem, Problem):
         preflight(job.problem, settings)
+        if job.start:
+            check_start(load(job.start), job.problem, settings)
     else:
         placement(settings.device, settings.dtype, settings.train.kind.regression)
 

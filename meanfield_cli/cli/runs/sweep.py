@@ -7,8 +7,13 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from meanfield_cli.cli.config.plan import Plan
-from meanfield_cli.cli.display.sweep_summary import for_people, safe_result, summarise
-from meanfield_cli.cli.display.tabular import csv_text, print_table
+from meanfield_cli.cli.display.sweep_summary import (
+    RATIO,
+    for_people,
+    prices_of_anarchy,
+    safe_result,
+    summarise,
+)
 from meanfield_cli.cli.process import stop_workers
 from meanfield_cli.cli.runs.job import create_folder
 from meanfield_cli.cli.runs.launch import launch, on_cluster, side_by_side
@@ -27,6 +32,7 @@ from meanfield_cli.cli.tracking.store import (
 )
 from meanfield_cli.cli.tracking.tracker import Tracker
 from meanfield_cli.errors import StorageError
+from meanfield_cli.io.display.tabular import csv_text, print_table
 from meanfield_cli.io.display.terminal import (
     console,
     duration,
@@ -51,9 +57,11 @@ def _preflight_all(plan: Plan) -> None:
     For ours on the default device nothing is left to check, and PyTorch need not be imported.
     """
     distinct = {
-        job.fingerprint if job.is_users else (job.choices["problem"], job.settings.device): job
+        (job.fingerprint, job.start)
+        if job.is_users or job.start
+        else (job.choices["problem"], job.settings.device): job
         for job in plan.jobs
-        if job.is_users or job.settings.device not in ("auto", "cpu")
+        if job.is_users or job.start or job.settings.device not in ("auto", "cpu")
     }
     for job in distinct.values():
         preflight(job)
@@ -176,6 +184,10 @@ def _settle(folders: list[RunFolder], result: dict[str, Any]) -> None:
 
 
 def _report(path: Path, folders: list[RunFolder], store: Store, parent: str) -> bool:
+    for folder, ratio in prices_of_anarchy(folders):
+        if RATIO not in (result := folder.result()):
+            folder.write_result(result := result | {RATIO: ratio})
+            Tracker(folder).close(result, [])
     table = summarise(folders)
     write_atomically(path / "summary.csv", csv_text(table))
     print_table(for_people(table))

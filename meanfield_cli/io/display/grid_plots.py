@@ -7,10 +7,11 @@ from itertools import product
 import numpy as np
 from matplotlib.axes import Axes
 
-from meanfield_cli.grid.functions import Functions, Scene
+from meanfield_cli.analysis.paths import column_names
+from meanfield_cli.analysis.tables import grid_moments
 from meanfield_cli.grid.mesh import Array, Axis
 from meanfield_cli.grid.solution import GridSolution
-from meanfield_cli.grid.tables import control_names, moments_table
+from meanfield_cli.io.display.canvas import as_text
 
 # The share of the mass on each side that is left out of view.
 TAIL = 1e-3
@@ -30,13 +31,13 @@ def grid_pictures(model: GridSolution) -> dict[str, tuple[int, Callable[[list[Ax
     elif moving:
         pictures["law"] = len(picks), partial(_plane, model, picks)
     if len(times) > 1:
-        table = moments_table(model, times)
+        table = grid_moments(model, times)
         own = [
             name for name in model.problem.named_coordinates if name not in model.statistic_names
         ]
         paths = [
             *model.statistic_names,
-            *(f"{name}_mean" for name in [*own, *control_names(model.controls.shape[2])]),
+            *(f"{name}_mean" for name in [*own, *column_names(model.problem)[model.problem.d :]]),
         ]
         pictures["paths"] = (
             len(paths[:MOST_PATHS]),
@@ -57,21 +58,11 @@ def _density(model: GridSolution, t: float) -> tuple[str, Array]:
 
 def _control(model: GridSolution, t: float) -> tuple[str, Array]:
     controls = model.at(t, model.controls)
-    return control_names(controls.shape[1])[0], controls[:, 0]
-
-
-def _drifts(model: GridSolution, t: float) -> Array:
-    """[moving axes, nodes]."""
-    functions = Functions(model.problem)
-    prices = model.at(t, model.statistics)[None, : len(functions.markets)]
-    mass, control = model.at(t, model.masses)[None], model.at(t, model.controls).T[:, None]
-    return functions.evaluate("drift", Scene(model.mesh, np.array([t]), prices, mass, control))[0][
-        :, 0
-    ]
+    return column_names(model.problem)[model.problem.d], controls[:, 0]
 
 
 def _drift(model: GridSolution, t: float) -> tuple[str, Array]:
-    return f"drift of {_name(model, model.mesh.moving[0])}", _drifts(model, t)[0]
+    return f"drift of {_name(model, model.mesh.moving[0])}", model.coefficients("drift", t)[0]
 
 
 def _view(model: GridSolution, axis: Axis) -> Array:
@@ -94,11 +85,6 @@ def _groups(model: GridSolution) -> Iterator[tuple[str, Array]]:
         )
 
 
-def _text(text: str) -> str:
-    """Matplotlib would read a user's dollar signs as a formula."""
-    return text.replace("$", r"\$")
-
-
 def _title(model: GridSolution, t: float) -> str:
     return "stationary" if len(model.times) == 1 else f"t = {t:.3g}"
 
@@ -117,14 +103,16 @@ def _curves(
         for label, nodes in _groups(model):
             if (held := mass[nodes & atoms].sum()) > TAIL:
                 label = f"{label} ({held:.1%} at the constraint)"
-            panel.plot(x[nodes & seen & ~atoms], values[nodes & seen & ~atoms], label=_text(label))
+            panel.plot(
+                x[nodes & seen & ~atoms], values[nodes & seen & ~atoms], label=as_text(label)
+            )
         if atoms.any():
             # Towards a constraint the density grows without bound.
             usual = np.quantile(
                 values[~atoms], 0.9, weights=mass[~atoms] + 1e-300, method="inverted_cdf"
             )
             panel.set_ylim(0, min(2 * usual, panel.get_ylim()[1]))
-        panel.set(xlabel=_text(_name(model, axis)), ylabel=_text(name), title=_title(model, t))
+        panel.set(xlabel=as_text(_name(model, axis)), ylabel=as_text(name), title=_title(model, t))
         if panel.get_legend_handles_labels()[1]:
             panel.legend(fontsize="small")
 
@@ -137,7 +125,7 @@ def _plane(model: GridSolution, picks: list[float], axes: list[Axes]) -> None:
     x, y = (places[view] for places in np.meshgrid(first.nodes, second.nodes, indexing="ij"))
     for panel, t in zip(axes, picks, strict=True):
         density = _density(model, t)[1] * mesh.alive + 1e-300
-        rows = np.vstack([density, density * np.nan_to_num(_drifts(model, t))])
+        rows = np.vstack([density, density * np.nan_to_num(model.coefficients("drift", t))])
         total, *flux = (row[view] for row in rows.reshape(3, *mesh.shape).sum(others))
         panel.figure.colorbar(
             panel.pcolormesh(x, y, total, shading="gouraud"), ax=panel, label="density"
@@ -147,8 +135,8 @@ def _plane(model: GridSolution, picks: list[float], axes: list[Axes]) -> None:
         if np.any(arrows):
             panel.quiver(x[some], y[some], *arrows, color="white", angles="xy")
         panel.set(
-            xlabel=_text(_name(model, first)),
-            ylabel=_text(_name(model, second)),
+            xlabel=as_text(_name(model, first)),
+            ylabel=as_text(_name(model, second)),
             title=_title(model, t),
         )
 
@@ -156,12 +144,12 @@ def _plane(model: GridSolution, picks: list[float], axes: list[Axes]) -> None:
 def _paths(columns: dict[str, Array], axes: list[Axes]) -> None:
     for panel, (name, column) in zip(axes, columns.items(), strict=False):
         panel.plot(column)
-        panel.set(xlabel="time", ylabel=_text(name))
+        panel.set(xlabel="time", ylabel=as_text(name))
 
 
 def _bars(model: GridSolution, axes: list[Axes]) -> None:
     labels, groups = zip(*_groups(model), strict=True)
     axes[0].barh(
-        [_text(label) for label in labels], [model.masses[0][nodes].sum() for nodes in groups]
+        [as_text(label) for label in labels], [model.masses[0][nodes].sum() for nodes in groups]
     )
     axes[0].set(xlabel="mass", title="stationary")

@@ -3,7 +3,7 @@
 import html
 import sys
 import time
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from meanfield_cli.events import Event, Listener, Round, Stage, Step
@@ -12,8 +12,10 @@ from meanfield_cli.io.display.terminal import RunProgress, round_line
 REFRESH_SECONDS = 0.2
 
 
-def progress_here() -> AbstractContextManager[Listener]:
-    """A bar at a terminal or in a notebook, and in a log a line now and then."""
+def progress_here(own: Listener | None = None) -> AbstractContextManager[Listener]:
+    """The caller's `own`; or a bar at a terminal or in a notebook, and in a log a few lines."""
+    if own is not None:
+        return nullcontext(own)
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if hasattr(shell, "kernel"):
         return NotebookProgress()

@@ -1,6 +1,5 @@
 """The pictures of one run."""
 
-import io
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -25,9 +24,9 @@ from meanfield_cli.errors import optional
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Step
 from meanfield_cli.grid.solution import GridSolution
+from meanfield_cli.io.display.canvas import Shown, save_figure
 from meanfield_cli.io.display.exercise import draw_exercise
 from meanfield_cli.io.display.grid_plots import grid_pictures
-from meanfield_cli.io.files import write_atomically
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.preflight.choices import solved_size
@@ -45,16 +44,6 @@ class Picture(NamedTuple):
 
     panels: int
     draw: Callable[[list[Axes]], None]
-
-
-def _png(figure: Figure) -> bytes:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=110)
-    return content.getvalue()
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    write_atomically(path, _png(figure))
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -111,16 +100,9 @@ def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> No
             finish()
 
 
-class _Shown(Figure):
-    """A notebook shows it even if pyplot was never imported."""
-
-    def _repr_png_(self) -> bytes:
-        return _png(self)
-
-
 def overview(solution: Outcome) -> Figure:
     pictures = _pictures(solution)
-    figure = _Shown(figsize=(11, 3 * len(pictures)), layout="constrained")
+    figure = Shown(figsize=(11, 3 * len(pictures)), layout="constrained")
     rows = figure.add_gridspec(len(pictures))
     for row, (name, (count, draw)) in enumerate(pictures.items()):
         cells = rows[row].subgridspec(1, count)

@@ -19,6 +19,7 @@ LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "\u00b1": r"$\pm$",
     "[": "{[}",
     "]": "{]}",
 }

@@ -1,0 +1,1 @@
+"""What is asked of a solved problem: paths, laws, statistics and sensitivities."""

@@ -1,0 +1,179 @@
+"""The moments of one particle's law and the user's observables, simulated under a DeepSet.
+
+Each has an interval that covers three errors: the sampling noise, the simulation's time step, and
+what the error of the control may do.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from meanfield_cli.analysis.paths import column_names, factors_of, feedback_of, step_times
+from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
+from meanfield_cli.checks.resized import resized
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.sizes import affordable_clouds
+from meanfield_cli.dynamics.feedback import Feedback, Instant, followed
+from meanfield_cli.dynamics.lattice import LatticeRng
+from meanfield_cli.dynamics.step import Increment
+from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.model.control import ControlProblem
+
+# Batches, whose spread shows the noise, and the coordinates of all the particles in one.
+BATCHES, BATCH_SIZE = 6, 4000
+# The fewest pairs of clouds in a batch. A common noise averages out only over clouds.
+PAIRS, COMMON_PAIRS = 2, 16
+# The control is made this much stronger and weaker, to see what its error would do.
+NUDGE = 0.05
+
+
+class _Stratified(LatticeRng):
+    """Each number has one draw in every 1 / `batch` of its range, for any even `batch`, and the
+    second half of the clouds mirrors the first. Each cloud alone has exactly the right law.
+    """
+
+    def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
+        if shape[:1] != (self.batch,):
+            return Rng.uniform(self, *shape, low=low, high=high)
+        order, within, side = Rng.uniform(self, 3, self.batch // 2, *shape[1:])
+        half = (order.argsort(0) + within) / self.batch
+        half = half.where(side < 0.5, 1 - half)
+        return low + (high - low) * torch.cat([half, 1 - half])
+
+
+class Batch(NamedTuple):
+    """Initial clouds, and Brownian increments [steps, batch, ...] between `times`."""
+
+    times: list[float]
+    x: Tensor
+    own: Tensor
+    common: Tensor
+
+    def halved(self) -> "Batch":
+        own, common = (part[::2] + part[1::2] for part in (self.own, self.common))
+        return Batch(self.times[::2], self.x, own, common)
+
+    def under(self, feedback: Feedback, rng: Rng) -> Iterator[Instant]:
+        return followed(feedback, self.times, self.x, map(Increment, self.own, self.common), rng)
+
+
+class Simulation:
+    """Batches of clouds from t0 through the `wanted` times, with little sampling noise."""
+
+    def __init__(self, outcome: Outcome, wanted: Sequence[float], seed: int) -> None:
+        problem, like = outcome.problem, outcome.model.span(outcome.problem.t0)
+        self.outcome, self.rng = outcome, Rng(seed, like.device, like.dtype).child("statistics")
+        N = resized(problem, STAND_IN, self.rng).N if problem.N > LARGE_N else problem.N
+        self.feedback, self.times = feedback_of(outcome, N), step_times(outcome, problem.t0, wanted)
+        self.problem = self.feedback.problem
+        self.factors = factors_of(self.feedback, self.problem.sample_initial(self.rng, 1), self.rng)
+        pairs = affordable_clouds(BATCH_SIZE // problem.d, N) // 2
+        clouds = 2 * BATCHES * max(pairs, COMMON_PAIRS if self.factors else PAIRS)
+        starts = self.problem.sample_initial(_Stratified(self.rng, clouds), clouds)
+        self.starts = starts.unflatten(0, (2, BATCHES, -1))
+
+    def batch(self, number: int) -> Batch:
+        """In antithetic pairs of clouds."""
+        rng, steps, x = self.rng.child(number), len(self.times) - 1, self.starts[:, number]
+        own, common = (
+            torch.cat([half := rng.normal(steps, x.shape[1], *shape), -half], 1)
+            for shape in (x.shape[2:], (1, self.factors))
+        )
+        x, roots = x.flatten(0, 1), rng.tensor(self.times).diff().sqrt().view(-1, 1, 1, 1)
+        return Batch(self.times, x, roots * _matched(own, x), roots * common)
+
+    def moments(self, batch: Batch, strength: float = 1.0) -> tuple[dict[str, Tensor], float]:
+        """Each statistic at each time, and the mean cost, for a control of that `strength`."""
+        problem, solved, rows = self.problem, self.feedback.control, []
+
+        def control(t: float, x: Tensor) -> Tensor:
+            a = problem.nominal_control(t, x).lerp(solved(t, x), strength)
+            return a if (bounds := problem.bounds_like(x)) is None else a.clamp(*bounds)
+
+        feedback = self.feedback if strength == 1 else replace(self.feedback, control=control)
+        for instant in batch.under(feedback, self.rng):
+            rows.append(_statistics(problem, instant))
+        paths = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+        return paths, float(instant.paid.mean())
+
+    def estimates(self) -> tuple[list[str], Tensor, Tensor]:
+        """The statistics' names, and [names, times + 1] their means and the half-widths.
+
+        Every second time of the simulation is given, and last the average over time.
+        """
+        first = self.batch(0)
+        (own, cost), (rough, _) = self.moments(first), self.moments(first.halved())
+        (more, dearer), (less, cheaper) = (self.moments(first, 1 + s) for s in (NUDGE, -NUDGE))
+        others = [self.moments(self.batch(n))[0] for n in range(1, BATCHES)]
+        samples = torch.stack([self._table(each) for each in (own, *others)])
+        noise = special.stdtrit(BATCHES - 1, 0.975) * samples.std(0) / math.sqrt(BATCHES)
+        time_step = samples[0] - self._table(rough, stride=1)
+        error = self._control_error((dearer + cheaper - 2 * cost) / (2 * NUDGE**2))
+        # The effect of a stronger control may pass through zero, and that of its error does not.
+        effect = (self._table(more) - self._table(less)).abs().cummax(1).values
+        fit = error * effect / (2 * NUDGE)
+        return list(own), samples.mean(0), torch.stack([noise, time_step, fit]).norm(dim=0)
+
+    def _table(self, paths: dict[str, Tensor], stride: int = 2) -> Tensor:
+        rows, times = torch.stack(list(paths.values())), self.rng.tensor(self.times)[:: 3 - stride]
+        average = torch.trapezoid(rows, times) / (times[-1] - times[0]).clamp_min(1e-30)
+        return torch.cat([rows[:, ::stride], average[:, None]], 1)
+
+    def _control_error(self, curvature: float) -> float:
+        """Relative: that of the fit, and that of the solver's own time step.
+
+        A control that is off by e costs `curvature` e^2 more, and the run has measured that loss.
+        """
+        report, settings = self.outcome.report, self.outcome.settings
+        gap = report.exploitability if settings.is_game else report.optimality_gap
+        loss = abs(gap.mean) + gap.ci95 if gap else report.value_error
+        fit = min(math.sqrt(loss / curvature), 1.0) if curvature > 0 else NUDGE
+        return math.hypot(fit, settings.N_T**-settings.scheme.kind.order)
+
+
+def _matched(noise: Tensor, x: Tensor) -> Tensor:
+    """Moment matching (Boyle, Broadie and Glasserman, 1997), of standard normals [steps, ...].
+
+    The particles' deviations from their cloud's mean get exactly their variance, and no correlation
+    between steps or with the start x. Each cloud's own mean stays random.
+    """
+    steps, batch, N, _ = noise.shape
+    if batch * (N - 1) < 16 * steps:
+        return noise
+    columns = torch.cat([x[None], noise])
+    means = columns.mean(2, keepdim=True)
+    basis, sizes = torch.linalg.qr((columns - means).flatten(1, 2).permute(2, 1, 0))
+    basis = basis * sizes.diagonal(dim1=1, dim2=2).sign()[:, None] * math.sqrt(batch * (N - 1))
+    return (means + basis.permute(2, 1, 0).view_as(columns))[1:]
+
+
+def _statistics(problem: ControlProblem, instant: Instant) -> dict[str, Tensor]:
+    t, x, a, _ = instant
+    spreads, means = torch.std_mean(torch.cat([x, a], 2), (0, 1), correction=0)
+    found: dict[str, Tensor] = {}
+    for name, mean, spread in zip(column_names(problem), means, spreads, strict=True):
+        found |= {f"{name}_mean": mean, f"{name}_std": spread}
+    observed = problem.observables(t, x, a) if problem.has_observables else {}
+    return found | {name: values.to(x).mean() for name, values in observed.items()}
+
+
+def observables(outcome: Outcome) -> dict[str, Estimate]:
+    """Their averages over the horizon."""
+    problem = outcome.problem
+    if not (isinstance(problem, ControlProblem) and problem.has_observables):
+        return {}
+    simulation = Simulation(outcome, [problem.T], outcome.settings.seed)
+    x = simulation.problem.sample_initial(simulation.rng, 1)
+    names = simulation.problem.observables(
+        problem.t0, x, simulation.feedback.control(problem.t0, x)
+    )
+    rows = zip(*simulation.estimates(), strict=True)
+    return {
+        name: Estimate(float(mean[-1]), float(ci[-1])) for name, mean, ci in rows if name in names
+    }

@@ -1,0 +1,70 @@
+"""One number of a solution, by name: `value`, an observable, or a moment such as `x_mean@0.5`."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from meanfield_cli.analysis.tables import moments
+from meanfield_cli.core.values import real, unknown
+from meanfield_cli.errors import InputError
+from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.model.control import ControlProblem
+
+
+class Target(NamedTuple):
+    """Without a time `t`, a moment is that at the end, and an observable the reported one."""
+
+    name: str
+    t: float | None = None
+
+    @classmethod
+    def of(cls, key: object) -> "Target":
+        """From `name`, `name@t` or (name, t)."""
+        if isinstance(key, tuple) and len(key) == 2:
+            return cls(
+                str(key[0]), None if key[1] is None else real(f"the time of {key[0]}", key[1])
+            )
+        name, at, when = str(key).rpartition("@")
+        try:
+            return cls(name, real(f"the time of {name}", float(when))) if at else cls(when)
+        except ValueError as error:
+            raise InputError(f"'{key}' must be NAME or NAME@TIME, such as x_mean@0.5") from error
+
+    def __str__(self) -> str:
+        return self.name if self.t is None else f"{self.name}@{self.t:.12g}"
+
+
+def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
+    """The moments all come from one simulation, with the run's seed."""
+    problem, report = outcome.problem, outcome.report
+    found = {Target(name): each for name, each in report.observables.items()}
+    found[Target("value")] = Estimate(report.value, report.value_error)
+    end = problem.T if math.inf > problem.T else outcome.model.times[-1]
+    times = {
+        target: real(
+            f"the time of {target}",
+            end if target.t is None else target.t,
+            least=problem.t0,
+            most=problem.T,
+        )
+        for target in targets
+        if target not in found
+    }
+    if times and isinstance(problem, ControlProblem):
+        table = moments(outcome, sorted(set(times.values())), outcome.settings.seed)
+        # A grid's moments are those of its finest mesh, which is about as far off as its value.
+        mesh = (report.value_error + abs(report.value - (report.raw_value or 0))) / (
+            report.size or 1
+        )
+        for target, t in times.items():
+            if target.name not in table:
+                known = ["value", *(name for name in table if not name.endswith("_ci95"))]
+                raise unknown("statistic", target.name, known)
+            mean = float(table.at[t, target.name])
+            found[target] = Estimate(
+                mean, float(table.loc[t].get(f"{target.name}_ci95", mesh * abs(mean)))
+            )
+    elif times:
+        raise unknown("statistic", next(iter(times)), ["value"])
+    return [found[target] for target in targets]

@@ -1,0 +1,33 @@
+"""mfsolve plot: figures for print, of a run or of a sweep."""
+
+from pathlib import Path
+
+from meanfield_cli.io.display.terminal import console, plain_warnings, warn
+from meanfield_cli.io.run_folder import RunFolder
+
+
+def plot(folder: Path, y: str | None, x: str | None, form: str, output: Path | None) -> int:
+    """`output` is the folder for the figures and their data."""
+    place = output or folder / "figures"
+    if (folder / "sweep.json").exists():
+        from meanfield_cli.cli.display.sweep_chart import plot_sweep
+        from meanfield_cli.cli.tracking.tracker import valid_key
+
+        files = [place / f"{valid_key(y or 'value')}.{form}"]
+        with plain_warnings():
+            plot_sweep(folder, y or "value", x, path=files[0])
+    else:
+        RunFolder.existing(folder)
+        from meanfield_cli.solution import load
+
+        files = [place / f"{name}.{form}" for name in ("policy", "law", "mean")]
+        with plain_warnings():
+            solution = load(folder)
+            solution.plot_mean(y or x, path=files[2])
+            solution.plot_policy(along=x, path=files[0])
+            solution.plot_law(x, path=files[1])
+        for message in solution.report.warnings:
+            warn(f"this run is suspect: {message}")
+    for file in files:
+        console().print(f"figure: {file}, and its data: {file.with_suffix('.csv').name}")
+    return 0

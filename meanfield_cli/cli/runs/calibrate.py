@@ -1,0 +1,152 @@
+"""`calibrate`, in memory or as a folder of numbered runs under one parent run in MLflow."""
+
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from meanfield_cli.analysis.calibration import Calibration, Goal, Search
+from meanfield_cli.core.devices import threads
+from meanfield_cli.core.values import require
+from meanfield_cli.errors import SolveError, StorageError
+from meanfield_cli.events import Listener
+from meanfield_cli.io.blueprint import config_of
+from meanfield_cli.io.display.notebook import progress_here
+from meanfield_cli.io.files import read_json, write_atomically, write_json
+from meanfield_cli.io.run_folder import OUR_NAMES, RunFolder, locked
+from meanfield_cli.io.sources.local import Sources
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.fields import as_arguments, numeric_fields, with_fields
+from meanfield_cli.preflight.choices import with_scheme
+from meanfield_cli.settings import Settings
+from meanfield_cli.solution import Solution, load
+from meanfield_cli.solver import solve
+
+RECORD = "calibration.json"
+
+
+def calibrate(
+    problem: Problem,
+    targets: Any,
+    fields: Iterable[str] | Mapping[str, Any],
+    settings: Settings | None = None,
+    *,
+    folder: Path | str | None = None,
+    start: Solution | Path | str | None = None,
+    listener: Listener | None = None,
+    **options: Any,
+) -> Calibration[Solution]:
+    """Find the `fields` at which the problem's statistics meet their `targets`.
+
+    `targets` maps names to numbers: `"value"`, an observable, or a column of `moments()`, at T or
+    as in `"x_mean@0.5"`. A DataFrame indexed by t serves too. `fields` lists names, or maps them to
+    ranges `(low, high)`. The search starts at the problem's own values, and the other arguments are
+    those of `solve`. With a `folder`, each trial is a run in it and in MLflow, and the same call
+    goes on from where it was stopped.
+    """
+    require(isinstance(problem, Problem), f"calibrate needs a problem, not {problem!r}")
+    goal, asked = Goal.of(problem, targets, fields), replace(settings or Settings(), **options)
+
+    def solved(values: dict[str, float], near: Solution | None) -> Solution:
+        return solve(with_fields(problem, values), asked, start=near or start, listener=listener)
+
+    if folder is None:
+        return Search(problem, goal, solved).run()
+    path = Path(folder).expanduser().resolve()
+    settings_text = repr(config_of(with_scheme(problem, asked), problem.N, numeric_fields(problem)))
+    request = request_of(goal, f"calibrate {type(problem).__name__}") | {"call": settings_text}
+    if (path / RECORD).exists():
+        earlier = read_json(path / RECORD)
+        if any(earlier.get(key) != value for key, value in request.items()):
+            raise StorageError(f"{folder} holds another calibration: use a new folder")
+    elif any((path / name).exists() for name in OUR_NAMES):
+        raise StorageError(f"{folder} is taken: use a new or empty folder")
+    else:
+        write_json(path / RECORD, request)
+    if not (path / "0").exists():
+        solved({}, None).save(path / "0")
+    with threads(torch.get_num_threads()):
+        return finish_calibration(path, listener)
+
+
+def request_of(goal: Goal, name: str) -> dict[str, Any]:
+    """As JSON has it, which knows no infinity."""
+    ranges = {k: [None if math.isinf(end) else end for end in v] for k, v in goal.ranges.items()}
+    return {"name": name, "targets": {str(k): v for k, v in goal.targets.items()}, "ranges": ranges}
+
+
+def finish_calibration(path: Path, listener: Listener | None = None) -> Calibration[Solution]:
+    """The search is repeated from the run `0`, and takes the trials that the folder holds."""
+    from meanfield_cli.cli.tracking.store import TrackingError, open_store, store_location
+    from meanfield_cli.io.display.tabular import csv_text
+
+    record = read_json(path / RECORD, ("name", "targets", "ranges"))
+    with locked(path):
+        store = open_store(store_location(record.get("store")))
+        parent = store.open_run(record.get("run_id"), record["name"], {"folder": str(path)})
+        write_json(path / RECORD, record := record | {"run_id": parent})
+        trials, status = _Trials(path, parent, listener), "KILLED"
+        try:
+            goal = Goal.of(trials.problem, record["targets"], record["ranges"])
+            found = Search(trials.problem, goal, trials.solved).run()
+            result = {
+                key: getattr(found, key) for key in ("status", "fields", "errors", "warnings")
+            }
+            write_json(path / RECORD, record | result | {"best": trials.names[id(found.solution)]})
+            write_atomically(path / "trials.csv", csv_text(found.trials))
+            status = "FINISHED"
+        except Exception:
+            status = "FAILED"
+            raise
+        finally:
+            with suppress(TrackingError), store.explained():
+                for name in (RECORD, "trials.csv") * (status == "FINISHED"):
+                    store.client.log_artifact(parent, str(path / name))
+                store.client.set_terminated(parent, status)
+    return found
+
+
+class _Trials:
+    """Each is the run `0` with other fields, and starts from the nearest before it."""
+
+    def __init__(self, path: Path, parent: str, listener: Listener | None) -> None:
+        self.path, self.parent, self.listener = path, parent, listener
+        self.first = RunFolder.existing(path / "0")
+        problem = self.first.build()[0]
+        assert isinstance(problem, Problem)
+        self.problem, self.names = problem, dict[int, str]()
+
+    def solved(self, values: dict[str, float], near: Solution | None) -> Solution:
+        from meanfield_cli.cli.runs.job import execute
+
+        folder = self._folder(values, near) if near else self.first
+        varied = {f"problem.{name}": value for name, value in values.items()}
+        tags = folder.record()["tags"] | {"mlflow.parentRunId": self.parent}
+        name = " ".join(f"{name}={value:.6g}" for name, value in values.items())
+        folder.update_record(varied=varied, name=name, tags=tags)
+        with progress_here(self.listener) as listen:
+            result, _ = execute(folder, listen)
+        if result["status"] == "failed":
+            raise (StorageError if result["resumable"] else SolveError)(result["cause"])
+        self.names[id(solution := load(folder.path))] = folder.path.name
+        return solution
+
+    def _folder(self, values: dict[str, float], near: Solution) -> RunFolder:
+        config, first = self.first.config(), self.first
+        config["problem"] |= as_arguments(self.problem, values)
+        config |= {"start": str(self.path / self.names[id(near)]), "plots": False}
+        for folder in (RunFolder(self.path / str(number)) for number in count(1)):
+            if not (folder.path / "run.json").exists():
+                own = ("choices", "search", "source_digest")
+                record = {key: value for key, value in first.record().items() if key in own}
+                tags = {k: v for k, v in first.record()["tags"].items() if k != "fingerprint"}
+                record |= {"name": "", "tags": tags}
+                folder.create(config, record, first.samples(), first.sources() or Sources())
+            if folder.config()["problem"] == config["problem"]:
+                break
+        return folder

@@ -1,0 +1,76 @@
+"""mfsolve calibrate."""
+
+from pathlib import Path
+
+from meanfield_cli.analysis.calibration import Goal
+from meanfield_cli.cli.config.plan import Plan
+from meanfield_cli.cli.runs.calibrate import RECORD, finish_calibration, request_of
+from meanfield_cli.cli.runs.job import create_folder
+from meanfield_cli.cli.runs.single import preflight
+from meanfield_cli.cli.tracking.store import require_reachable, store_location
+from meanfield_cli.core.values import require
+from meanfield_cli.errors import InputError, MfsolveError
+from meanfield_cli.io.display.tabular import print_table
+from meanfield_cli.io.display.terminal import (
+    console,
+    plain_warnings,
+    resume_command,
+    rounded,
+    shown,
+    warn,
+)
+from meanfield_cli.io.files import read_json, write_json
+from meanfield_cli.io.run_folder import claim_folder
+from meanfield_cli.model.base import Problem
+
+
+def _numbers(word: str, text: str, form: str) -> list[float | None]:
+    try:
+        return [float(part) if part else None for part in text.split(":")]
+    except ValueError as error:
+        raise InputError(f"'{word}' must be {form}") from error
+
+
+def start_calibration(plan: Plan, targets: list[str], fields: list[str]) -> int:
+    require(not plan.sweep, "a calibration cannot be swept")
+    (job,) = plan.jobs
+    if not isinstance(job.problem, Problem):
+        raise InputError("a fitting test has nothing to calibrate")
+    wanted, ranges = {}, {}
+    for word in targets:
+        name, _, text = word.rpartition("=")
+        number = _numbers(word, text, form := "NAME=NUMBER, such as x_mean@0.5=0.3")
+        require(bool(name) and len(number) == 1, f"'{word}' must be {form}")
+        wanted[name] = number[0]
+    for word in fields:
+        name, _, text = word.removeprefix("problem.").partition("=")
+        ranges[name] = _numbers(word, text or ":", "NAME or NAME=LOW:HIGH, such as sigma=0.1:2")
+    goal = Goal.of(job.problem, wanted, ranges)
+    require_reachable(store_location())
+    with plain_warnings():
+        preflight(job)
+    path = claim_folder(plan.folder)
+    create_folder(path / "0", job, plan.search)
+    write_json(
+        path / RECORD, request_of(goal, job.config["name"] or f"calibrate {' '.join(ranges)}")
+    )
+    return resume_calibration(path)
+
+
+def resume_calibration(path: Path) -> int:
+    try:
+        found = finish_calibration(path)
+    except KeyboardInterrupt:
+        console(stderr=True).print(f"To go on: {resume_command(path)}")
+        raise
+    print_table(found.trials)
+    print_table(found.targets.rename_axis("statistic").reset_index())
+    rows = [(name, rounded(value, found.errors[name])) for name, value in found.fields.items()]
+    best = shown(path / read_json(path / RECORD)["best"])
+    for label, text in [*rows, ("status", found.status), ("solution", best)]:
+        console().print(f"{label:<12} {text}")
+    for warning in found.solution.report.warnings:
+        warn(warning)
+    if found.warnings:
+        raise MfsolveError("; ".join(found.warnings))
+    return 0

@@ -1,0 +1,106 @@
+"""Clouds that follow a solved control, and what each particle pays on the way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.step import Dynamics, Increment, Transition
+from meanfield_cli.dynamics.walls import confined
+from meanfield_cli.model.base import Coefficient, covariance
+from meanfield_cli.model.control import ControlProblem
+
+
+class Coefficients(NamedTuple):
+    """At one time: the clouds, with any prices of that time; their controls; and what those cause.
+
+    `cost` is the running cost, and `jumps` are the `switching_rates`.
+    """
+
+    x: Tensor
+    control: Tensor
+    drift: Tensor
+    sigma: Coefficient
+    common: Coefficient | None
+    cost: Tensor
+    jumps: Mapping[str, Tensor]
+
+
+class Instant(NamedTuple):
+    """`paid` [batch, N] is each particle's discounted cost so far."""
+
+    t: float
+    x: Tensor
+    control: Tensor
+    paid: Tensor
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """A problem under the controls [batch, N, control_size] that `control` gives."""
+
+    problem: ControlProblem
+    control: Callable[[float, Tensor], Tensor]
+
+    def at(self, t: float, x: Tensor) -> Coefficients:
+        problem, a = self.problem, self.control(t, x).detach()
+        drift = problem.drift(t, x, a) + torch.zeros_like(x)
+        noises = problem.volatility(t, x, a), problem.common_volatility(t, x)
+        return Coefficients(x, a, drift, *noises, problem.running_cost(t, x, a), {})
+
+    def lump_sum(self, name: str, t: float, x: Tensor) -> Tensor:
+        """The `terminal_cost` or the `exit_cost`, [batch, N]."""
+        problem = self.problem
+        if name == "exit_cost":
+            return problem.exit_cost(t, x)
+        shared = type(problem).terminal is not ControlProblem.terminal
+        return problem.terminal(x)[:, None] if shared else problem.terminal_cost(x)
+
+
+@torch.no_grad()
+def followed(
+    feedback: Feedback, times: Sequence[float], x: Tensor, noise: Iterator[Increment], rng: Rng
+) -> Iterator[Instant]:
+    """At each of `times`, for the Brownian increments `noise` between them. `rng` draws the jumps.
+
+        X_{k+1} = X_k + dt_k b_k + dt_{k-1} (b_k - b_{k-1}) / 2 + sigma_k dW_k
+
+    is the rule of Adams and Bashforth: of second order if sigma is constant, with one control a
+    step. Costs are summed by the trapezoidal rule.
+    """
+    problem = feedback.problem
+    now, correction = feedback.at(times[0], x), torch.zeros_like(x)
+    paid, alive = torch.zeros_like(now.cost), torch.ones_like(now.cost, dtype=torch.bool)
+
+    def discount(t: float) -> float:
+        return math.exp(-problem.discount * (t - times[0]))
+
+    def settled(t: float) -> Instant:
+        nonlocal paid, alive
+        absorbed, alive = alive & ~problem.alive(now.x), problem.alive(now.x)
+        if not problem.roams_freely and absorbed.any():
+            paid = paid + discount(t) * feedback.lump_sum("exit_cost", t, now.x).where(absorbed, 0)
+        if t == problem.T:
+            paid = paid + discount(t) * feedback.lump_sum("terminal_cost", t, now.x).where(alive, 0)
+        return Instant(t, now.x, now.control * alive[..., None], paid)
+
+    def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+        nonlocal now, correction, paid
+        free = x + dt * now.drift + correction + next(noise).scaled(now.sigma, now.common, len(x))
+        variances = dt * covariance(now.sigma, x).diagonal(dim1=-2, dim2=-1)
+        end = confined(problem, x, free, variances, now.jumps, dt, rng)
+        before, now = now, feedback.at(times[k + 1], end)
+        later = discount(t + dt) * now.cost.where(problem.alive(end), 0)
+        paid = paid + dt / 2 * (discount(t) * before.cost.where(alive, 0) + later)
+        correction = dt / 2 * (now.drift - before.drift)
+        return Transition(now.x)
+
+    yield settled(times[0])
+    for t, _ in zip(times[1:], Dynamics.rollout(times, now.x, step), strict=True):
+        yield settled(t)

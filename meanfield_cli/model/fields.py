@@ -1,0 +1,70 @@
+"""A problem's numeric fields, by name, and the same problem with other values of them."""
+
+import dataclasses
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from meanfield_cli.core.values import plain, require, unknown
+from meanfield_cli.errors import InputError, MfsolveError
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.resizing import AnyProblem, private_copy
+
+COUNTS = ("N", "d", "exercise_dates")
+ENTRY = re.compile(r"(\w+)\[(\d+)\]")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300  # type: ignore[operator]
+
+
+def numeric_fields(problem: Problem) -> dict[str, float]:
+    """An entry of a list is named as in `x0[1]`. Counts, such as N, are left out."""
+    found: dict[str, Any] = {}
+    for field in dataclasses.fields(problem):
+        if field.init and field.name not in (*COUNTS, "initial"):
+            value = plain(getattr(problem, field.name))
+            entries = enumerate(value) if isinstance(value, list | tuple) else ()
+            found |= {field.name: value} | {f"{field.name}[{n}]": each for n, each in entries}
+    return {name: float(value) for name, value in found.items() if _is_number(value)}
+
+
+def field_value(problem: Problem, name: str) -> float:
+    known = numeric_fields(problem)
+    require(name not in COUNTS, f"{name} is a count, and cannot be varied by a little")
+    if name not in known:
+        raise unknown(f"numeric field of {type(problem).__name__}", name, known)
+    return known[name]
+
+
+def as_arguments(problem: Problem, values: Mapping[str, float]) -> dict[str, Any]:
+    """For the class's constructor, which takes whole lists."""
+    arguments: dict[str, Any] = {}
+    for name, value in values.items():
+        if entry := ENTRY.fullmatch(name):
+            arguments.setdefault(entry[1], list(plain(getattr(problem, entry[1]))))
+            arguments[entry[1]][int(entry[2])] = float(value)
+        else:
+            arguments[name] = float(value)
+    return arguments
+
+
+def with_fields(problem: AnyProblem, values: Mapping[str, float]) -> AnyProblem:
+    """It is built anew, so that what its class derives from those fields follows them."""
+    arguments, old = as_arguments(problem, values), private_copy(problem)
+    for name, value in arguments.items():
+        if isinstance(value, list):
+            like = getattr(old, name)
+            arguments[name] = like.new_tensor(value) if hasattr(like, "new_tensor") else value
+            if isinstance(like, tuple) or type(like).__module__ == "numpy":
+                arguments[name] = tuple(value) if isinstance(like, tuple) else 0.0 * like + value
+    try:
+        other: Any = dataclasses.replace(old, **arguments)
+    except MfsolveError:
+        raise
+    except Exception as error:
+        name = type(problem).__name__
+        raise InputError(f"{name} cannot be built with {dict(values)}: {error}") from error
+    vars(other).update(vars(old) | vars(other))  # what was set on it by hand stays
+    return other
