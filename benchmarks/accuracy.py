@@ -90,10 +90,10 @@ def case_of(folder, family, name):
 
 
 def measure(folder, *run):
-    return cached(folder, " ".join(map(str, run)), lambda: _measured(folder, *run))
+    return cached(folder, " ".join(map(str, run)), lambda: measured(folder, *run))
 
 
-def _measured(folder, family, name, settings, seed):
+def measured(folder, family, name, settings, seed):
     (problem, right, allowance), grid, description = case_of(folder, family, name)
     options = {"accuracy": {"accuracy": 1e-3}, "default": {}, "starved": STARVED[seed % 5]}[
         settings

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from meanfield_cli.analysis.targets import Target, measured
-from meanfield_cli.core.values import listed, real, require
+from meanfield_cli.analysis.targets import Target, measured, statistics_of
+from meanfield_cli.core.values import listed, one_of, real, require
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.grid.mesh import Array
@@ -51,8 +51,14 @@ class Goal(NamedTuple):
         wanted = {
             Target.of(key): real(f"the target {key}", value) for key, value in targets.items()
         }
-        for target in (target for target in wanted if target.t is not None):
-            real(f"the time of {target.name}", target.t, least=problem.t0, most=problem.T)
+        for name, t in wanted:
+            one_of("statistic", name, statistics_of(problem)[t is not None :])
+            real(
+                f"the time of {name}",
+                problem.t0 if t is None else t,
+                least=problem.t0,
+                most=problem.T,
+            )
         names = [fields] if isinstance(fields, str) else list(fields)
         ranges = {}
         for name in names:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.timeline import for_problem
+from meanfield_cli.approx.timeline import Timeline, for_problem
 from meanfield_cli.checks.knots import divided
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.feedback import Feedback, followed
@@ -69,7 +70,8 @@ def feedback_of(outcome: Outcome, N: int) -> Feedback:
     if isinstance(model, GridSolution):
         return MeanField(problem, lambda t, x: model.action(t, x).control, model)
     sized = for_problem(model, problem := with_size(problem, N))
-    return Feedback(problem, torch.enable_grad()(lambda t, x: sized.action(t, x).control))
+    action = partial(sized.action, variates=False) if isinstance(sized, Timeline) else sized.action
+    return Feedback(problem, torch.enable_grad()(lambda t, x: action(t, x).control))
 
 
 def step_times(outcome: Outcome, start: float, wanted: Sequence[float]) -> list[float]:

@@ -7,76 +7,63 @@ equilibrium must respond, so each side is solved, roughly, from the equilibrium 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache
+from itertools import count
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.obstacle import with_obstacle
-from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
+from meanfield_cli.analysis.feynman_kac import linearised_costs
+from meanfield_cli.analysis.statistics import BATCHES, Simulation
+from meanfield_cli.approx.sizes import LARGE_N, PLAYERS, STAND_IN
 from meanfield_cli.approx.timeline import Timeline, retimed
 from meanfield_cli.checks.resized import resized
-from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.sizes import affordable_clouds
-from meanfield_cli.engine.policies import island_of
+from meanfield_cli.dynamics.lattice import StratifiedRng
 from meanfield_cli.engine.survey import surveyed
 from meanfield_cli.errors import InputError, NotLearned
-from meanfield_cli.estimate.audit import coarse_steps
-from meanfield_cli.estimate.bounds import FEWEST_INNER, FEWEST_PATHS, stopped_paths
 from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.estimate.residual import summed_residuals
-from meanfield_cli.estimate.sampling import Estimate, in_batches, sample_until
-from meanfield_cli.estimate.start import initial_value
+from meanfield_cli.estimate.sampling import Estimate, sample_until
 from meanfield_cli.grid.nearby import nearby_costs
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.kinds import STABLE
 from meanfield_cli.methods.game import Game
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.fields import field_value, with_fields
-from meanfield_cli.schemes.base import scheme_named
-from meanfield_cli.schemes.games.plays import MeanCost
-from meanfield_cli.schemes.time_grid import TimeGrid
+from meanfield_cli.model.resizing import with_size
+from meanfield_cli.schemes.time_grid import CLOUD_DRAWS
 
 # Steps, as shares of the field: for smooth paths, and where a jump or a new solve adds noise.
 SMALL_STEP, LARGE_STEP = 1e-3, 2e-2
-# Sampling aims at this relative standard error, and begins with so many pairs of particles.
-NOISE, FIRST_PARTICLES = 2e-3, 1500
+# Sampling aims at this relative standard error, with so many batches at first and at most.
+NOISE, FIRST_BATCHES, MOST_BATCHES = 2e-3, 4, 36
+# The finer of a game's two grids, and of a PDE's.
+STEPS = 16
+# Particle-steps in one batch of a PDE, whose paths have no control variate.
+BATCH_STEPS = 250_000
 
 # Problems, each with its weight in a difference.
 Sides = Sequence[tuple[float, Problem]]
-# From a stream and a count, that many samples of a cost less the networks' value.
-Sampler = Callable[[Rng, int], Tensor]
-
-
-class _Paired(Rng):
-    """For batches of 2 x `pairs` clouds: the second half meets the opposite Brownian noise."""
-
-    def __init__(self, rng: Rng, pairs: int) -> None:
-        super().__init__(rng.name, rng.device, rng.dtype)
-        self.pairs = pairs
-
-    def normal(self, *shape: int) -> Tensor:
-        if shape[:1] != (2 * self.pairs,):
-            return super().normal(*shape)
-        return torch.cat([half := super().normal(self.pairs, *shape[1:]), -half])
-
-    def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
-        draws = super().uniform(*shape, low=low, high=high)
-        return torch.cat([draws[: self.pairs]] * 2) if shape == (2 * self.pairs, 1) else draws
 
 
 def sensitivity(outcome: Outcome, name: str, seed: int) -> Estimate:
     """Its interval covers the noise, the time step or the mesh, and the error of the fit."""
     model, report, settings = outcome.model, outcome.report, outcome.settings
     if isinstance(model, GridSolution):
-        sides = _sides(outcome, outcome.problem, name, LARGE_STEP / 4)
+        sides = _sides(outcome, name, LARGE_STEP / 4)
         costs = [nearby_costs(model, side, settings) for _, side in sides]
         coarse, fine, _ = (np.array([weight for weight, _ in sides]) @ np.array(costs)).tolist()
         found = _extrapolated(Estimate(coarse, 0.0), Estimate(fine, 0.0), costs[0].ratio)
     elif isinstance(model, Timeline):
-        found = _simulated(outcome, model, name, seed)
+        is_rough = any(found for trait, found in report.traits.items() if "jumps" in trait)
+        is_rough = is_rough or settings.is_game or settings.dtype == "float32"
+        sides = _sides(outcome, name, LARGE_STEP if is_rough else SMALL_STEP)
+        like = model.span(model.times[0])
+        rng = Rng(seed, like.device, like.dtype).child("sensitivity")
+        simulated = _of_a_control if isinstance(outcome.problem, ControlProblem) else _of_a_pde
+        found = simulated(outcome, model, sides, rng)
     else:
         raise NotLearned(f"scheme={settings.scheme.name} has no sensitivities: use scheme={STABLE}")
     # A control whose error costs the share e of the value is itself off by about sqrt(e).
@@ -85,9 +72,9 @@ def sensitivity(outcome: Outcome, name: str, seed: int) -> Estimate:
     return Estimate(found.mean, found.ci95 + doubt * abs(found.mean))
 
 
-def _sides(outcome: Outcome, problem: Problem, name: str, share: float) -> Sides:
+def _sides(outcome: Outcome, name: str, share: float) -> Sides:
     """Central; or on one side, at the edge of what the problem allows."""
-    value = field_value(problem, name)
+    value = field_value(problem := outcome.problem, name)
     size = abs(value) or 1.0
     if name.partition("[")[0] == "x0":  # a place has no size of its own
         size = min(size, float(outcome.model.span(outcome.model.times[-1])[1, 1].max()) or size)
@@ -110,73 +97,84 @@ def _extrapolated(coarse: Estimate, fine: Estimate, ratio: float) -> Estimate:
     return Estimate(found.mean, found.ci95 + abs(found.mean - fine.mean))
 
 
-def _simulated(outcome: Outcome, model: Timeline, name: str, seed: int) -> Estimate:
-    problem, settings, like = outcome.problem, outcome.settings, model.span(outcome.problem.t0)
-    rng = Rng(seed, like.device, like.dtype).child("sensitivity")
-    problem = resized(problem, STAND_IN, rng) if problem.N > LARGE_N else problem
-    grid, steps = surveyed(problem, settings, rng), len(model.steps)
-    traits = grid.traits
-    if problem.has_stopping and (traits.jumps or traits.payoff_jumps):
-        raise NotLearned(
-            "the payoff jumps, so its stopping rule cannot be held fixed: compare two solves"
-        )
-    is_rough = settings.is_game or traits.jumps or traits.running_jumps or like.element_size() < 8
-    sides = _sides(outcome, problem, name, LARGE_STEP if is_rough else SMALL_STEP)
-    slope = partial(_slope, outcome, model, grid, sides, rng)
-    if problem.has_stopping and steps % (2 * (len(grid.knots) - 1)):
-        return slope(steps)  # every step ends on a date, which is so only if steps are exact
-    steps = steps if problem.has_stopping else 2 * coarse_steps(steps, settings.check.steps / 2, 9)
-    found = _extrapolated(slope(steps // 2), slope(steps), 2 if problem.stops_any_time else 4)
-    smaller = 1 / problem.N - 1 / outcome.problem.N
+def _sampled(slope: Callable[[int], Tensor]) -> Estimate:
+    """`slope` gives that of the n-th batch."""
+    numbers = count()
+
+    def draw(batches: int) -> Tensor:
+        return torch.stack([slope(next(numbers)) for _ in range(batches)])[:, None]
+
+    rows = draw(FIRST_BATCHES)
+    return Estimate.of(
+        sample_until(draw, rows, MOST_BATCHES, NOISE * abs(float(rows.mean())))[:, 0]
+    )
+
+
+def _steps(outcome: Outcome) -> int:
+    """A stiff problem has shown that it needs more."""
+    return max(STEPS, outcome.settings.N_T // 4 * 2 if outcome.settings.accuracy else 0)
+
+
+def _of_a_control(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Estimate:
+    """The cost of a feedback: a planner's own, or that of each side's equilibrium."""
+    problem, settings = outcome.problem, outcome.settings
+    models = [[retimed(model, side)] for _, side in sides]
+    if settings.is_game:
+        grid = surveyed(resized(problem, PLAYERS[0], rng), settings, rng)
+        for own, (_, side) in zip(models, sides, strict=True):
+            sized = grid.with_problem(with_size(side, grid.problem.N))
+            games = [Game(sized.with_steps(_steps(outcome) // n), settings, rng) for n in (1, 2)]
+            own[:] = [game.responded(own[0]) for game in games]
+
+    @cache
+    def simulations(draw: int, which: int) -> list[Simulation]:
+        like = Simulation(outcome, [problem.T], seed := rng.child(draw).name)
+        nearby = [
+            replace(outcome, problem=side, model=own[which])
+            for own, (_, side) in zip(models, sides, strict=True)
+        ]
+        return [Simulation(each, [each.problem.T], seed, like) for each in nearby]
+
+    def slope(n: int, which: int = 0, halved: bool = False) -> Tensor:
+        batches = [(each, each.batch(n % BATCHES)) for each in simulations(n // BATCHES, which)]
+        costs = [each.cost(batch.halved() if halved else batch) for each, batch in batches]
+        return rng.tensor([weight for weight, _ in sides]) @ torch.stack(costs)
+
+    # The errors of the steps are measured on the first batch alone, and are of second order.
+    found, first = _sampled(slope := cache(slope)), slope(0)
+    for rough in (slope(0, halved=True), *[slope(0, 1) for _ in models[0][1:]]):
+        change = float(first - rough) / 3
+        found = Estimate(found.mean + change, found.ci95 + abs(change))
+    smaller = 1 / simulations(0, 0)[0].problem.N - 1 / problem.N
     return Estimate(found.mean, found.ci95 + smaller * abs(found.mean))
 
 
-def _slope(
-    outcome: Outcome, model: Timeline, grid: TimeGrid, sides: Sides, rng: Rng, steps: int
-) -> Estimate:
-    """A cost is the networks' value at the start, plus their residuals along the way."""
-    problem, rule = grid.problem, dict[tuple[str, int], Tensor]()
-    parts = [_side(outcome, model, grid.with_steps(steps), side, rule, rng) for _, side in sides]
-    starts = [side.sample_initial(rng.child("start"), 2) for _, side in sides]
-    raw = 0.0
-    if outcome.settings.is_game or problem.has_stopping or not starts[0].equal(starts[-1]):
-        for (weight, side), (timeline, _) in zip(sides, parts, strict=True):
-            first = with_obstacle(side, side.t0, timeline.steps[0])
-            raw += weight * initial_value(side, first, rng, math.inf).mean
+def _of_a_pde(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Estimate:
+    """Euler's method on two grids, where the coarser one keeps the exercise dates."""
+    settings, is_large = outcome.settings, outcome.problem.N > LARGE_N
+    problems = [resized(side, STAND_IN, rng) if is_large else side for _, side in sides]
+    grids = [surveyed(problem, settings, rng) for problem in problems]
+    problem, traits, weights = problems[0], grids[0].traits, rng.tensor([w for w, _ in sides])
+    if problem.has_stopping and (traits.jumps or traits.payoff_jumps):
+        raise NotLearned("the payoff jumps, so its rule cannot be held fixed: compare two solves")
+    steps = settings.N_T if problem.has_stopping else 2 * _steps(outcome)
+    halves = steps % (2 * max(len(grids[0].knots) - 1, 1)) == 0
+    grids = [replace(grid, traits=traits, steps=steps) for grid in grids]
+    models = [retimed(model.alone(), problem) for problem in problems]
+    paths = 2 * max(BATCH_STEPS // (steps * (problem.N * problem.d + CLOUD_DRAWS)), 2)
+    changes = []
 
-    def draw(pairs: int) -> Tensor:
-        stream = rng.child(int(rng.integers(2**62, 1)))
-        costs = [sampler(_Paired(stream, pairs), 2 * pairs) for _, sampler in parts]
-        slopes = rng.tensor([weight for weight, _ in sides]) @ torch.stack(costs)
-        return raw + slopes.view(2, pairs, 1).mean(0)
+    def slope(n: int) -> Tensor:
+        found = []
+        for stride in (1, 2)[: 1 + halves]:
+            rule: dict[int, Tensor] = {}
+            costs = [
+                linearised_costs(*side, stride, rule, StratifiedRng(rng.child(n), paths), paths)
+                for side in zip(grids, models, strict=True)
+            ]
+            found.append(weights @ torch.stack(costs).mean(1))
+        changes.append(found[0] - found[-1])
+        return found[0] + changes[-1]
 
-    N, is_rare = problem.N, problem.has_stopping or grid.traits.rough
-    batched = in_batches(draw, clouds_per_chunk(N, rng.device, FEWEST_INNER // 2))
-    rows = batched(max(affordable_clouds(FIRST_PARTICLES, N), FEWEST_PATHS if is_rare else 4))
-    most = affordable_clouds(outcome.settings.check.particles // 4, N) // island_of(grid)
-    goal = NOISE * abs(float(rows.mean()))
-    return Estimate.of(sample_until(batched, rows, max(most, 4 * len(rows)), goal)[:, 0])
-
-
-def _side(
-    outcome: Outcome,
-    model: Timeline,
-    grid: TimeGrid,
-    problem: Problem,
-    rule: dict[tuple[str, int], Tensor],
-    rng: Rng,
-) -> tuple[Timeline, Sampler]:
-    """The networks for that problem, and their residuals. All sides stop by one `rule`."""
-    settings, scheme = outcome.settings, scheme_named(STABLE)
-    model = retimed(model.alone(), problem)
-    if problem.has_stopping:
-        grid = replace(surveyed(problem, settings, rng), traits=grid.traits, steps=grid.steps)
-        model = Timeline(problem, grid.times, model.steps[:: len(model.steps) // grid.steps])
-        return model, lambda rng, n: stopped_paths(grid, model, rng, n, FEWEST_INNER, rule)[:, 0]
-    grid = grid.with_problem(problem)
-    if settings.is_game:
-        model = Game(grid, settings, rng).responded(model)
-        scheme = MeanCost(model)
-    snapshots = [model.along_paths(t) for t in grid.times[:-1]]
-    residuals = partial(summed_residuals, grid, scheme, snapshots, island_of(grid))
-    return model, lambda rng, paths: residuals(rng, paths)[:, 0]
+    found = _sampled(slope)
+    return Estimate(found.mean, found.ci95 + abs(float(torch.stack(changes).mean())) / 2)

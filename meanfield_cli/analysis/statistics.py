@@ -5,9 +5,10 @@ what the error of the control may do.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from scipy import special
@@ -15,15 +16,18 @@ from torch import Tensor
 
 from meanfield_cli.analysis.paths import column_names, factors_of, feedback_of, step_times
 from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
+from meanfield_cli.approx.timeline import stretched
 from meanfield_cli.checks.resized import resized
+from meanfield_cli.checks.validation import Checker
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.sizes import affordable_clouds
 from meanfield_cli.dynamics.feedback import Feedback, Instant, followed
-from meanfield_cli.dynamics.lattice import LatticeRng
+from meanfield_cli.dynamics.lattice import StratifiedRng
 from meanfield_cli.dynamics.step import Increment
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.resizing import with_size
 
 # Batches, whose spread shows the noise, and the coordinates of all the particles in one.
 BATCHES, BATCH_SIZE = 6, 4000
@@ -31,20 +35,6 @@ BATCHES, BATCH_SIZE = 6, 4000
 PAIRS, COMMON_PAIRS = 2, 16
 # The control is made this much stronger and weaker, to see what its error would do.
 NUDGE = 0.05
-
-
-class _Stratified(LatticeRng):
-    """Each number has one draw in every 1 / `batch` of its range, for any even `batch`, and the
-    second half of the clouds mirrors the first. Each cloud alone has exactly the right law.
-    """
-
-    def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
-        if shape[:1] != (self.batch,):
-            return Rng.uniform(self, *shape, low=low, high=high)
-        order, within, side = Rng.uniform(self, 3, self.batch // 2, *shape[1:])
-        half = (order.argsort(0) + within) / self.batch
-        half = half.where(side < 0.5, 1 - half)
-        return low + (high - low) * torch.cat([half, 1 - half])
 
 
 class Batch(NamedTuple):
@@ -64,18 +54,24 @@ class Batch(NamedTuple):
 
 
 class Simulation:
-    """Batches of clouds from t0 through the `wanted` times, with little sampling noise."""
+    """Batches of clouds from t0 through the `wanted` times, with little sampling noise.
 
-    def __init__(self, outcome: Outcome, wanted: Sequence[float], seed: int) -> None:
-        problem, like = outcome.problem, outcome.model.span(outcome.problem.t0)
-        self.outcome, self.rng = outcome, Rng(seed, like.device, like.dtype).child("statistics")
+    One that is `like` another has its steps, stretched to its own horizon.
+    """
+
+    def __init__(
+        self, outcome: Outcome, wanted: Sequence[float], seed: int | str, like: Self | None = None
+    ) -> None:
+        problem, span = outcome.problem, outcome.model.span(outcome.model.times[0])
+        self.outcome, self.rng = outcome, Rng(seed, span.device, span.dtype).child("statistics")
         N = resized(problem, STAND_IN, self.rng).N if problem.N > LARGE_N else problem.N
         self.feedback, self.times = feedback_of(outcome, N), step_times(outcome, problem.t0, wanted)
         self.problem = self.feedback.problem
+        self.times = stretched(like.times, problem) if like else self.times
         self.factors = factors_of(self.feedback, self.problem.sample_initial(self.rng, 1), self.rng)
         pairs = affordable_clouds(BATCH_SIZE // problem.d, N) // 2
         clouds = 2 * BATCHES * max(pairs, COMMON_PAIRS if self.factors else PAIRS)
-        starts = self.problem.sample_initial(_Stratified(self.rng, clouds), clouds)
+        starts = self.problem.sample_initial(StratifiedRng(self.rng, clouds), clouds)
         self.starts = starts.unflatten(0, (2, BATCHES, -1))
 
     def batch(self, number: int) -> Batch:
@@ -102,6 +98,10 @@ class Simulation:
         paths = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
         return paths, float(instant.paid.mean())
 
+    def cost(self, batch: Batch) -> Tensor:
+        """The mean over its particles."""
+        return deque(batch.under(self.feedback, self.rng), 1)[0].paid.mean()
+
     def estimates(self) -> tuple[list[str], Tensor, Tensor]:
         """The statistics' names, and [names, times + 1] their means and the half-widths.
 
@@ -116,8 +116,8 @@ class Simulation:
         time_step = samples[0] - self._table(rough, stride=1)
         error = self._control_error((dearer + cheaper - 2 * cost) / (2 * NUDGE**2))
         # The effect of a stronger control may pass through zero, and that of its error does not.
-        effect = (self._table(more) - self._table(less)).abs().cummax(1).values
-        fit = error * effect / (2 * NUDGE)
+        effect = self._table({name: (more[name] - less[name]).abs() for name in own})
+        fit = error * torch.cat([effect[:, :-1].cummax(1).values, effect[:, -1:]], 1) / (2 * NUDGE)
         return list(own), samples.mean(0), torch.stack([noise, time_step, fit]).norm(dim=0)
 
     def _table(self, paths: dict[str, Tensor], stride: int = 2) -> Tensor:
@@ -163,17 +163,20 @@ def _statistics(problem: ControlProblem, instant: Instant) -> dict[str, Tensor]:
     return found | {name: values.to(x).mean() for name, values in observed.items()}
 
 
+def observable_names(problem: ControlProblem) -> list[str]:
+    if not problem.has_observables:
+        return []
+    checker = Checker(problem := with_size(problem, min(problem.N, STAND_IN)), Rng())
+    x = checker.call("sample_initial", problem.sample_initial, checker.rng, 1)
+    a = problem.nominal_control(problem.t0, x)
+    return list(checker.call("observables", problem.observables, problem.t0, x, a))
+
+
 def observables(outcome: Outcome) -> dict[str, Estimate]:
     """Their averages over the horizon."""
     problem = outcome.problem
     if not (isinstance(problem, ControlProblem) and problem.has_observables):
         return {}
-    simulation = Simulation(outcome, [problem.T], outcome.settings.seed)
-    x = simulation.problem.sample_initial(simulation.rng, 1)
-    names = simulation.problem.observables(
-        problem.t0, x, simulation.feedback.control(problem.t0, x)
-    )
-    rows = zip(*simulation.estimates(), strict=True)
-    return {
-        name: Estimate(float(mean[-1]), float(ci[-1])) for name, mean, ci in rows if name in names
-    }
+    names, means, errors = Simulation(outcome, [problem.T], outcome.settings.seed).estimates()
+    found = zip(names, means[:, -1].tolist(), errors[:, -1].tolist(), strict=True)
+    return {name: Estimate(*each) for name, *each in list(found)[2 * len(column_names(problem)) :]}

@@ -4,11 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from meanfield_cli.analysis.paths import column_names
+from meanfield_cli.analysis.statistics import observable_names
 from meanfield_cli.analysis.tables import moments
-from meanfield_cli.core.values import real, unknown
+from meanfield_cli.core.values import one_of, real
 from meanfield_cli.errors import InputError
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 
 
@@ -35,6 +38,14 @@ class Target(NamedTuple):
         return self.name if self.t is None else f"{self.name}@{self.t:.12g}"
 
 
+def statistics_of(problem: Problem) -> list[str]:
+    """The names that a solution of it will have."""
+    if not isinstance(problem, ControlProblem):
+        return ["value"]
+    moments = [f"{name}_{kind}" for name in column_names(problem) for kind in ("mean", "std")]
+    return ["value", *moments, *problem.price_coordinates, *observable_names(problem)]
+
+
 def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
     """The moments all come from one simulation, with the run's seed."""
     problem, report = outcome.problem, outcome.report
@@ -51,20 +62,17 @@ def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
         for target in targets
         if target not in found
     }
-    if times and isinstance(problem, ControlProblem):
+    for target in times:
+        one_of("statistic", target.name, statistics_of(problem)[target.t is not None :])
+    if times:
         table = moments(outcome, sorted(set(times.values())), outcome.settings.seed)
         # A grid's moments are those of its finest mesh, which is about as far off as its value.
         mesh = (report.value_error + abs(report.value - (report.raw_value or 0))) / (
             report.size or 1
         )
         for target, t in times.items():
-            if target.name not in table:
-                known = ["value", *(name for name in table if not name.endswith("_ci95"))]
-                raise unknown("statistic", target.name, known)
             mean = float(table.at[t, target.name])
             found[target] = Estimate(
                 mean, float(table.loc[t].get(f"{target.name}_ci95", mesh * abs(mean)))
             )
-    elif times:
-        raise unknown("statistic", next(iter(times)), ["value"])
     return [found[target] for target in targets]

@@ -59,10 +59,15 @@ def for_problem(model: AnyModel, problem: Problem) -> AnyModel:
 
 def retimed(timeline: "Timeline", problem: Problem) -> "Timeline":
     """The same networks for a nearby problem, stretched over its horizon."""
-    other, old = for_problem(timeline, problem), timeline.problem
-    stretch = problem.horizon / old.horizon
-    other.times = [*(problem.t0 + stretch * (t - old.t0) for t in timeline.times[:-1]), problem.T]
+    other = for_problem(timeline, problem)
+    other.times = stretched(timeline.times, problem)
     return other
+
+
+def stretched(times: Sequence[float], problem: Problem) -> list[float]:
+    """From the problem's t0 to its T, in the same proportions."""
+    factor = problem.horizon / (times[-1] - times[0])
+    return [*(problem.t0 + factor * (t - times[0]) for t in times[:-1]), problem.T]
 
 
 def spaced(problem: Problem, steps: int, grading: float | None) -> list[float]:
@@ -162,14 +167,14 @@ class Timeline:
         """Whether to stop at t, for each cloud."""
         return Obstacle(self.problem, t, self.at(t)).stops(x) & self.problem.may_stop(t)
 
-    def action(self, t: float, x: Tensor) -> Action:
+    def action(self, t: float, x: Tensor, variates: bool = True) -> Action:
         problem, N = self.problem, x.shape[1]
         assert isinstance(problem, ControlProblem)
         z, U = self.gradient(t, x), self.steps[self.index(t)].U
         if problem.fully_nonlinear:
             diagonal = self.hessian_diagonal(t, x)
             return Action(problem.feedback(t, x, N * z, N * diagonal), z, diagonal)
-        variate = U.own_curvature(x).detach() if U.cheap_hessian else None
+        variate = U.own_curvature(x).detach() if variates and U.cheap_hessian else None
         return Action(problem.feedback(t, x, N * z, None), z, variate)
 
     def span(self, t: float) -> Tensor:

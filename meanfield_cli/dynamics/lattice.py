@@ -33,3 +33,17 @@ class LatticeRng(Rng):
 
     def integers(self, count: int, *shape: int) -> Tensor:
         return (count * self.uniform(*shape)).long().clamp_max(count - 1)
+
+
+class StratifiedRng(LatticeRng):
+    """Each number has one draw in every 1 / `batch` of its range, for any even `batch`, and the
+    second half of the rows mirrors the first. Each row alone is a set of independent draws.
+    """
+
+    def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
+        if shape[:1] != (self.batch,):
+            return Rng.uniform(self, *shape, low=low, high=high)
+        order, within, side = Rng.uniform(self, 3, self.batch // 2, *shape[1:])
+        half = (order.argsort(0) + within) / self.batch
+        half = half.where(side < 0.5, 1 - half)
+        return low + (high - low) * torch.cat([half, 1 - half])

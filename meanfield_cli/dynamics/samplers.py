@@ -63,7 +63,7 @@ def forward_step(
 
     def steer(x: Tensor, strength: Tensor) -> list[Tensor]:
         linear = linearise(dynamics.problem, values, t, x)
-        moved = steered_step(dynamics, linear, t, x, dt, rng, strength)
+        moved = steered_step(dynamics, linear, t, x, dt, dynamics.draw(rng, x, dt), strength)
         return [dynamics.problem.with_types_of(torch.where(moved.isfinite(), moved, x), x)]
 
     strength = x.new_ones(len(x), 1, 1) if strength is None else strength

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from meanfield_cli.approx.snapshot import Snapshot, Trained
 from meanfield_cli.core.calculus import derivative, derivatives, eigen, tracked
-from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.step import Dynamics
+from meanfield_cli.dynamics.step import Dynamics, Increment
 from meanfield_cli.model.base import (
     Coefficient,
     Hessian,
@@ -91,10 +90,9 @@ def steered_step(
     t: float,
     x: Tensor,
     dt: float,
-    rng: Rng,
+    increment: Increment,
     strength: Tensor | float = 1.0,
 ) -> Tensor:
-    increment = dynamics.draw(rng, x, dt)
     push = dt * linear.velocity
     if linear.extra_covariance is not None:
         sigma = dynamics.problem.forward_volatility(t, x)

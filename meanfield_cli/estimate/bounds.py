@@ -48,18 +48,8 @@ class Bounds(NamedTuple):
 
 
 @torch.no_grad()
-def stopped_paths(
-    grid: TimeGrid,
-    timeline: Timeline,
-    rng: Rng,
-    paths: int,
-    points: int,
-    rule: dict[tuple[str, int], Tensor] | None = None,
-) -> Tensor:
-    """[paths, 2]: Y - V_0 where the networks stop, and where it is largest.
-
-    A `rule` keeps their decisions by stream and step, so that another problem can follow them.
-    """
+def _paths(grid: TimeGrid, timeline: Timeline, rng: Rng, paths: int, points: int) -> Tensor:
+    """[paths, 2]: Y - V_0 where the networks stop, and where it is largest."""
     problem, steps = grid.problem, timeline.steps
     x = problem.sample_initial(rng, paths)
     total, weight = x.new_zeros(paths), x.new_ones(paths)
@@ -70,7 +60,6 @@ def stopped_paths(
         now = with_obstacle(problem, t, steps[k])
         if isinstance(now, Obstacle):
             stops, value = now.decided(x)
-            stops = stops if rule is None else rule.setdefault((rng.name, k), stops)
             here = total + weight * (now.payoff(x) - value)
             lower, upper = torch.where(stopped, lower, here), upper.maximum(here)
             stopped = stopped | stops
@@ -92,7 +81,7 @@ def bounds(grid: TimeGrid, timeline: Timeline, goal: float, draws: float, rng: R
 
     def sampler(points: int) -> Callable[[int], Tensor]:
         size = clouds_per_chunk(problem.N * points, rng.device, timeline.steps[0].cost) * 2
-        return in_batches(lambda paths: stopped_paths(grid, timeline, rng, paths, points), size)
+        return in_batches(lambda paths: _paths(grid, timeline, rng, paths, points), size)
 
     affordable, noise, points = draws / each, NOISE_SHARE * goal, FEWEST_INNER
     variance, gap = _noise_and_gap(sampler(points))

@@ -123,6 +123,9 @@ class ValueEstimator:
                 noise = max(noise, NOISE_SHARE * others)
                 if last or (others < WORTH_SAMPLING * goal and audit.can_reach(particles, noise)):
                     audit.sharpen(particles, noise, reserve)
+                    # Few paths widen an interval beyond what their standard error shows.
+                    if (found := audit.residual.ci95) > noise:
+                        audit.sharpen(particles, noise * noise / found, reserve)
             return self._scored(raw, Errors(audit.residual, audit.residuals), audit, goal / 4)
 
     def _size(self, value: float) -> float:

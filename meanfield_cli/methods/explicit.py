@@ -68,6 +68,9 @@ class Explicit(Method):
     def _policy(self, grid: TimeGrid, settings: Settings, detail: int, journal: Journal) -> Policy:
         """Cheap solves find where the controlled process goes."""
         problem, train, net = grid.problem, settings.train, settings.net
+        known = self.known and _steered_by(self.known.times, self.known.steps)
+        if known and self.skips_iteration and grid.traits.steerable and train.kind.regression:
+            return known
         if not (
             grid.traits.steerable
             and isinstance(train, FastTraining)
@@ -75,8 +78,6 @@ class Explicit(Method):
             and train.pilots
         ):
             return FORWARD
-        if self.known and self.skips_iteration:
-            return _steered_by(self.known.times, self.known.steps)
         if not uses_gauss_newton(settings, problem.d):
             # A network of the usual size will do to find the way.
             net, train = Net(basis=net.basis, pooling=net.pooling), replace(train, optimizer="auto")
@@ -99,7 +100,7 @@ class Explicit(Method):
 
         terminal = Terminal(problem)
         start = FORWARD if problem.fully_nonlinear else Steered(lambda t: terminal)
-        start = _steered_by(self.known.times, self.known.steps) if self.known else start
+        start = known or start
         iteration = PolicyIteration(improve, journal, finest=grid.steps, settled=COVERED)
         return iteration.run(Iterate(start, steps=self._coarse_steps(grid)), train.pilots).policy
 

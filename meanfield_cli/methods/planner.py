@@ -66,7 +66,7 @@ class Planner(Method):
 
     def policy_iteration(self, journal: Journal) -> Iterate:
         """From the control that is greedy for G, and from any other start that may end cheaper."""
-        if not self.grid.traits.steerable or not most_iterations(self.settings):
+        if not self.grid.traits.steerable or not (self.near or most_iterations(self.settings)):
             return Iterate()
         grid = self.grid.with_particles(CLOUD_SIZE[0]) if self._rough.net.has_splines else self.grid
         iteration, terminal = self._iteration(grid, journal), Terminal(grid.problem)
@@ -126,14 +126,16 @@ class Planner(Method):
             return self._distance(grid, iterate.policy, best.policy) < 2 * SETTLED
 
         def starts() -> Iterator[Iterate]:
+            pushes = basins(grid, lowest.mean, self.rng)
+            splits = grid.problem.N > 1 and some_may_leave(grid, best.policy, lowest.mean, self.rng)
             # A grid searches all the basins at once, and far better.
-            if followed := self.limit.policy():
+            if (pushes or splits) and (followed := self.limit.policy()):
                 start = Iterate(followed, followed)
                 yield from () if joins(start) else (start,)
                 return
-            for policy in basins(grid, lowest.mean, self.rng):
+            for policy in pushes:
                 yield Iterate(policy, best.policy)
-            if grid.problem.N > 1 and some_may_leave(grid, best.policy, lowest.mean, self.rng):
+            if splits:
                 yield self._annealed(grid, iteration.journal)
 
         lowest = cost(best)

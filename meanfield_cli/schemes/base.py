@@ -49,7 +49,7 @@ class ExplicitScheme(BackwardScheme):
         linear = linearise(problem, values, t, x, interval.steerable)
         # There are no gradient labels here, so nothing is collective.
         label = self.target(replace(interval, collective=False), now, x, rng).detach()
-        end = steered_step(interval.dynamics, linear, t, x, dt, rng)
+        end = steered_step(interval.dynamics, linear, t, x, dt, interval.dynamics.draw(rng, x, dt))
         return Transition(end, label - linear.value, (dt * linear.rate).exp())
 
 

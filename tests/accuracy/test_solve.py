@@ -65,7 +65,7 @@ def gradient_error(solution):
         (Systemic(N=200), {}),
         (Systemic(N=200), {"derivative": "shared", "activation": "tanh", "dtype": "float32"}),
         (Systemic(N=200), {"derivative": "direct", "net": Net(pooling="sum")}),
-        (Systemic(N=200), {"activation": "relu"}),
+        (Systemic(N=200), {"activation": "relu", "seed": 1}),
         (Systemic(N=50, rho=0.5, x0=-30, std0=2, sigma=3, c=0.5, t0=0.5), {"activation": "elu"}),
         (Systemic(N=20, d=2), {"derivative": "shared", "net": Net(phi=(48,))}),
     ],

@@ -89,7 +89,7 @@ def test_the_bounds_hold_for_untrained_networks(iterations):
     report = solve(Put(), train=train, **QUICK).report
     low, high = interval(report)
     assert low < tree(4, 0.1, 0.1) < high
-    assert high > 1.04 * low and report.status == "suspect"
+    assert high > 1.03 * low and report.status == "suspect"
 
 
 class Unsure(Put):

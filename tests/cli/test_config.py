@@ -24,7 +24,9 @@ def job(*words, **options):
 
 @pytest.mark.parametrize(("group", "name"), CHOICES)
 def test_every_choice_composes_and_is_in_the_help(bare, group, name):
-    assert job(f"{group}={name}").choices[group] == name.replace("auto", "dbdp")
+    assert job(f"{group}={name}", *["N=inf"] * (name == "grid")).choices[group] == name.replace(
+        "auto", "dbdp"
+    )
     assert f" {name:<19}{builtin_choices(group)[name]}" in bare.ok("--help").out
 
 
@@ -47,7 +49,7 @@ def test_every_preset_has_exactly_the_papers_cells(name):
 )
 def test_yaml_and_python_share_their_defaults(group, name):
     python = Settings(**{"scheme": "dbdp", group: name.replace("auto", "dbdp")})
-    assert job(f"{group}={name}").settings == python
+    assert job(f"{group}={name}", *["N=inf"] * (name == "grid")).settings == python
 
 
 def test_yaml_and_python_share_each_problems_parameters():
@@ -114,7 +116,7 @@ def test_ways_to_write_a_thousand(word):
         ("sigma=1", "Did you mean 'problem.sigma'"),
         ("+n=1000", "Did you mean 'N'"),
         ("problem=Systemic", "Did you mean 'systemic'"),
-        ("problem=nothing", "Choices: basket, cva"),
+        ("problem=nothing", "Choices: aiyagari, basket"),
         ("train.iteration=3", "Did you mean 'train.iterations'"),
         ("net.psi=abc", "net.psi must be a list"),
         ("N=1,000", "write N=1000"),

@@ -1,7 +1,10 @@
 """The tutorials' code, as it is printed."""
 
 import re
+import runpy
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 from support import ROOT
@@ -11,7 +14,8 @@ def ran(name, folder):
     code = "\n".join(
         re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{name}.md").read_text(), re.S)
     )
-    exec(compile(code, name, "exec"), names := {"__name__": "__main__"})
+    (script := folder / f"{name}.py").write_text(code)
+    names = runpy.run_path(str(script), run_name="__main__")
     assert imread(folder / f"{name}.png").std() > 0.05
     return names
 
@@ -33,3 +37,24 @@ def test_an_economy_in_transition(bare):
     assert paths["interest"].iloc[-1] == pytest.approx(before["interest"], abs=1e-4)
     capital = names["news"].moments([0, 5, 10])["capital"]
     assert capital[5] < capital[0] < capital[10]
+
+
+def test_from_a_solve_to_a_paper(work):
+    """The mean holding solves m'' = 2 m - impact m', with m(0) = 1 and m'(1) = -2 m(1)."""
+
+    def mean(t, impact):
+        rates = np.roots([1, impact, -2])
+        weights = np.linalg.solve([[1, 1], (rates + 2) * np.exp(rates)], [1, 0])
+        return weights @ np.exp(rates * t)
+
+    names = ran("study", work.path)
+    assert names["moments"]["x_mean"][0.5] == pytest.approx(mean(0.5, 1), 1e-3)
+    assert mean(0.5, names["fitted"].fields["impact"]) == pytest.approx(0.45, 1e-3)
+    assert (work.path / "law.pdf").read_bytes()[:4] == b"%PDF"
+
+    for line in re.findall(r"^mfsolve (.*)", (ROOT / "docs/study.md").read_text(), re.M):
+        out = work.ok(*line.split()).out
+    assert out.startswith("t,x_mean,x_std,control_mean,control_std,selling\n")
+    drawn = pd.read_csv("impacts/figures/selling.csv").query("goal == 'nash'")
+    assert list(drawn["selling"]) == pytest.approx([1 - mean(1, k) for k in (0.5, 1, 1.5)], 1e-3)
+    assert r"$\pm$" in (work.path / "impacts.tex").read_text()

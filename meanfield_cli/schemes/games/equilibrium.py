@@ -39,7 +39,7 @@ class Equilibrium(Timeline):
     def player_gradients(self, t: float, x: Tensor) -> Tensor:
         return self.players(t).own_gradients(x)
 
-    def action(self, t: float, x: Tensor) -> Action:
+    def action(self, t: float, x: Tensor, variates: bool = True) -> Action:
         assert isinstance(self.problem, ControlProblem)
         return Action(StageGame(self.problem, t, x, self.players(t)).equilibrium())
 
