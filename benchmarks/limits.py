@@ -19,6 +19,7 @@ import games
 import pandas as pd
 import torch
 from cache import cached, record
+from classics import CLASSICS
 from grid import solve_on_grid
 from models import CASES, GRIDS
 from random_models import on_particles, random_model
@@ -144,7 +145,7 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     cases = {
         "known": partial(known, asked.folder),
-        "worlds": lambda: {name: partial(exact, *case) for name, case in WORLDS.items()},
+        "worlds": lambda: {k: partial(exact, *case) for k, case in (WORLDS | CLASSICS).items()},
         "random": partial(drawn, asked.folder, random_model, asked.models),
     }[asked.family]()
     # So that no run is timed while PyTorch loads its parts.

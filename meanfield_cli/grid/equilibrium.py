@@ -21,6 +21,8 @@ LEAST_TRUST = 2.0
 SETBACK = 1.5
 # Beyond this relative miss, a game takes plain steps.
 FAR = 0.1
+# Of a step that has gone too far.
+HALVINGS = 12
 # Prices are found to this share of their range.
 PRICE_TOLERANCE = 1e-7
 
@@ -56,7 +58,8 @@ def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow],
         if not stage.descends and min(flow.miss / flow.size, trial.miss / trial.size) > FAR:
             # So far away the residual tells only whether the step has gone too far.
             cosine = along / ratio
-            flow, others = trial, []
+            flow = _bisected(stage, flow, trial, tolerance) if cosine < 0 else trial
+            others = []
             damping = min(damping * (0.4 if cosine < 0 else 1.2 if cosine > 0.7 else 0.8), DAMPING)
             continue
         if stage.descends:
@@ -73,6 +76,24 @@ def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow],
             overshot = along < 0
             damping, trust = damping / (3 if overshot or not others else 1.2), LEAST_TRUST
             others = [trial._replace(chain=None)] if overshot else []
+    return flow
+
+
+def _bisected(stage: Stage, short: Flow, beyond: Flow, tolerance: float) -> Flow:
+    """Between two crowds whose residuals oppose each other, towards where those change sign.
+
+    A stationary law can leap from one extreme to the other, so their sizes do not show that place.
+    """
+    flow, limits = beyond, control_limits(stage.functions)
+    for _ in range(HALVINGS if stage.is_stationary else 0):
+        crowd = _mixed([short.faced, beyond.faced], np.full(2, 0.5), limits)
+        flow = stage.reply(crowd, flow.prices, flow, tolerance)
+        if flow.miss < FAR * flow.size or expired():
+            break
+        first, last, middle = (
+            r / np.linalg.norm(r) for r in _weighted(stage, [short, beyond, flow])
+        )
+        short, beyond = (flow, beyond) if middle @ first > middle @ last else (short, flow)
     return flow
 
 

@@ -21,7 +21,7 @@ from meanfield_cli.grid.refusals import check_solved, runaway
 ROUGH_STEPS = (32, 20, 12)
 # Of the value. A rough mesh is itself further off.
 ROUGH_TOLERANCE = 2e-3
-MOST_MESHES = 10
+MOST_MESHES = 12
 # On one mesh: from a planner's first start, and from any other.
 MOST_REPLIES, OTHER_REPLIES = 60, 20
 # A box is kept if the next would be at least this share of it, and no larger.
@@ -77,10 +77,14 @@ def surveyed(
         shrinks = shrinks and max(ratios, default=1) <= 1.01
         steady = all(STEADY <= ratio <= 1.01 for ratio in ratios)
         if expired() or (steady and (number or not ratios)):
-            if steps or not limit.has_transition:
+            if not limit.has_transition:
                 break
             check_solved(survey.best)
-            limit.knots[-1], steps = problem.t0 + _relaxation_time(survey.best), rough
+            # A box that suits the way to rest may show that to be longer than it seemed.
+            horizon = _relaxation_time(survey.best.parts[-1])
+            if steps and (expired() or STEADY * horizon < limit.knots[-1] - problem.t0):
+                break
+            limit.knots[-1], steps = problem.t0 + horizon, rough
     else:
         if refusal := runaway(survey.best):
             raise refusal

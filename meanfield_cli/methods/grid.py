@@ -162,6 +162,9 @@ class GridRounds:
             0.0, 0.0, noise, mesh=mesh, box=errors.box_error(best), fixed_point=fixed
         )
         statistics = [observed(each) for each in solves]
+        # Unlike a planner's cost, a statistic feels the miss of the fixed point in full.
+        doubt = (max(fixed, flow.miss) + parts.box + noise) / flow.size
+        means = {name: extrapolated([each[name] for each in statistics]) for name in statistics[0]}
         return Report(
             value,
             value_ci95=noise,
@@ -173,8 +176,5 @@ class GridRounds:
             zero_scale=errors.zero_scale(best)
             if least is None
             else least / self.settings.tolerance,
-            observables={
-                name: Estimate(*extrapolated([each[name] for each in statistics]))
-                for name in statistics[0]
-            },
+            observables={k: Estimate(m, e + doubt * abs(m)) for k, (m, e) in means.items()},
         )
