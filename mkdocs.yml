@@ -31,10 +31,13 @@ plugins:
             separate_signature: true
 nav:
   - index.md
+  - Tutorials: [tutorial.md, economy.md, study.md]
   - own-problem.md
+  - coordinates.md
   - games.md
   - stopping.md
   - solutions.md
+  - analysis.md
   - config.md
   - runs.md
   - sweeps.md
@@ -42,12 +45,17 @@ nav:
   - api.md
   - Problems:
       - problems/README.md
+      - problems/aiyagari.md
       - problems/basket.md
+      - problems/cournot.md
       - problems/cva.md
       - problems/default_risk.md
       - problems/different_rates.md
+      - problems/epidemic.md
+      - problems/evacuation.md
       - problems/fitting.md
       - problems/hjb.md
+      - problems/huggett.md
       - problems/kuramoto.md
       - problems/mean_variance.md
       - problems/min_lq.md
@@ -56,5 +64,5 @@ nav:
       - problems/systemic.md
       - problems/toy.md
   - results.md
-  - The paper: [paper.md, paper-pde-tables.md, paper-fit-tables.md, departures.md]
-  - How it works: [method.md, semi-lagrangian.md, architecture.md]
+  - The paper: [paper.md, departures.md]
+  - How it works: [grid.md, method.md, semi-lagrangian.md, architecture.md]

@@ -1,4 +1,4 @@
-"""The aversion game on our grid, beside mfgsolver's policy iteration on ever finer meshes.
+"""The aversion game on our grid, beside mfgsolver's smoothed policy iteration on ever finer meshes.
 
     python benchmarks/peer.py
 
@@ -22,7 +22,7 @@ from studies import QUIET, timed
 from meanfield_cli import solve
 from meanfield_cli.io.display.tabular import markdown_text
 
-PEER, ITERATIONS = "mfgsolver==0.4.4", 8
+PEER, ITERATIONS = "mfgsolver==0.4.4", 20
 
 
 def theirs(base, size):
@@ -42,7 +42,7 @@ def theirs(base, size):
 
     game = Game(nv=0.3**2 / 2, x1=-1.2, x2=2.2, Nx=2 * size, Nt=size, bc="neumann")
     with contextlib.redirect_stdout(io.StringIO()):
-        game.solve(ITERATIONS)
+        game.solve_with_spi2(ITERATIONS)
     return game.U[0] @ game.M0 * game.dx
 
 
@@ -60,7 +60,7 @@ if __name__ == "__main__":
         sys.path.append(folder)
         from mfgsolver.base import MfgBase
 
-        runs |= {f"{PEER}, {n} steps": timed(theirs, MfgBase, n) for n in (50, 100, 200, 400)}
+        runs |= {f"{PEER}, {n} steps": timed(theirs, MfgBase, n) for n in (25, 50, 100, 200)}
     rows = pd.DataFrame(
         {"solver": name, "error %": 100 * (value / right - 1), "seconds": seconds}
         for name, (value, seconds) in runs.items()

@@ -54,8 +54,9 @@ def sensitivity(outcome: Outcome, name: str, seed: int) -> Estimate:
     if isinstance(model, GridSolution):
         sides = _sides(outcome, name, LARGE_STEP / 4)
         costs = [nearby_costs(model, side, settings) for _, side in sides]
-        coarse, fine, _ = (np.array([weight for weight, _ in sides]) @ np.array(costs)).tolist()
-        found = _extrapolated(Estimate(coarse, 0.0), Estimate(fine, 0.0), costs[0].ratio)
+        coarse, fine, *_ = (np.array([weight for weight, _ in sides]) @ np.array(costs)).tolist()
+        miss = costs[0].miss / (abs(field_value(outcome.problem, name)) or 1)
+        found = _extrapolated(Estimate(coarse, 0.0), Estimate(fine, miss), costs[0].ratio)
     elif isinstance(model, Timeline):
         is_rough = any(found for trait, found in report.traits.items() if "jumps" in trait)
         is_rough = is_rough or settings.is_game or settings.dtype == "float32"

@@ -23,15 +23,16 @@ from meanfield_cli.settings import Settings
 # By the number of moving axes: two meshes, as shares of the finest that was solved.
 SHARES = ((1 / 2, 1), (1 / 4, 1 / 2), (1 / 2, 3 / 4))
 # The miss of the fixed point. A planner's counts by its square, so that one reply will mostly do.
-TOLERANCE, PLANNER_TOLERANCE = 1e-7, 1e-3
+TOLERANCE, PLANNER_TOLERANCE = 1e-7, 5e-4
 
 
 class Costs(NamedTuple):
-    """On two meshes, whose errors are in that `ratio`."""
+    """On two meshes, whose errors are in that `ratio`; and the `miss` of the fixed point."""
 
     coarse: float
     fine: float
     ratio: float
+    miss: float
 
 
 def guess_from(model: GridSolution, problem: ControlProblem) -> Guess:
@@ -77,4 +78,4 @@ def nearby_costs(model: GridSolution, problem: Problem, settings: Settings) -> C
             raise SolveError("the fixed point of a nearby problem was not reached")
         costs.append(corrected_cost(solved))
     order = 1 if limit.gathers or is_upwind(solved) else 2
-    return Costs(costs[0], costs[1], (shares[1] / shares[0]) ** order)
+    return Costs(costs[0], costs[1], (shares[1] / shares[0]) ** order, solved.flow.miss)

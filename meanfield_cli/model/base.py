@@ -152,6 +152,11 @@ class Problem(metaclass=Declared):
         return False
 
     @property
+    def own_names(self) -> tuple[str, ...]:
+        """Of the coordinates, if its class gives them any."""
+        return ()
+
+    @property
     def horizon(self) -> float:
         return self.T - self.t0
 

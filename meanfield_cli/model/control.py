@@ -95,6 +95,10 @@ class ControlProblem(Problem):
         return named
 
     @property
+    def own_names(self) -> tuple[str, ...]:
+        return tuple(self.named_coordinates) if self.has_coordinates else ()
+
+    @property
     def price_coordinates(self) -> dict[str, Price]:
         return {name: c for name, c in self.named_coordinates.items() if isinstance(c, Price)}
 

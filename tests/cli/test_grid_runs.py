@@ -1,5 +1,6 @@
 """A grid's run from the command line, its folder, and its sweeps."""
 
+import io
 import json
 import math
 
@@ -9,6 +10,7 @@ import pytest
 from worlds import Corridor
 
 from meanfield_cli import OutsideTrainedRange, load, solve
+from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.problems.aiyagari import Aiyagari
 
 
@@ -77,3 +79,17 @@ def test_a_solution_from_python_is_saved_with_its_class_and_its_initial_law(bare
     with pytest.warns(OutsideTrainedRange, match="beyond the grid|mean of position"):
         assert load("later").control(0, np.array([5.0])) == later.control(0, np.array([5.0]))
     assert len(later.plot().axes) > 3
+
+
+def test_clouds_files_and_tables_use_the_models_names_and_a_run_gives_another_its_law(work):
+    work.ok("problem=aiyagari", "plots=false", "hydra.run.dir=run")
+    (work.path / "x.csv").write_text("Skill,agent,wealth\n1,1,0.2\n1,2,0.4\n2,3,0.6\n")
+    table = pd.read_csv(io.StringIO(work.ok("eval", "run", "x.csv", "--csv").out))
+    assert list(table["wealth"]) == [0.2, 0.4, 0.6] and list(table["skill"]) == [1, 1, 2]
+    assert list(table["gradient_wealth"]) == pytest.approx(list(-1 / table["control"] / 3), 0.01)
+    (work.path / "law.csv").write_text(work.ok("eval", "run", "--law").out)
+    assert "give its run folder" in work.run("problem=aiyagari", "problem.initial=law.csv").err
+
+    words = ["problem.T=1", "problem.initial=run"]
+    (job,) = make_plan(["problem=aiyagari", *words]).jobs
+    assert job.samples[:, 0].mean() == pytest.approx(0.30192, 1e-3)

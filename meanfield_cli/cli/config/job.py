@@ -31,7 +31,9 @@ from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import free_lines
 from meanfield_cli.model.declaration import is_ours, plain_defaults
+from meanfield_cli.model.samples import samples_of
 from meanfield_cli.preflight.choices import scheme_for
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
 from meanfield_cli.preflight.memory import check_memory, memory_available, memory_needed
@@ -114,12 +116,16 @@ class Job:
 
 
 @lru_cache(maxsize=8)
-def _samples(path: Path, d: int, modified: float) -> Any:
+def _samples(path: Path, d: int, called: tuple[str, ...], modified: float) -> Any:
     import numpy as np
 
     from meanfield_cli.io.clouds.reader import read_clouds
 
-    return np.concatenate(read_clouds(path, d))
+    if path.is_file():
+        return np.concatenate(read_clouds(path, d, called=called))
+    from meanfield_cli.solution import load
+
+    return samples_of(load(path), list(called or free_lines(d)))
 
 
 def _free_untyped(config: Config, chosen: dict[str, Any], problem: Problem) -> None:
@@ -212,8 +218,11 @@ def make_job(
         if initial not in (None, "stationary"):
             if samples is None:
                 path = Path(str(initial)).expanduser().resolve()
-                require(path.is_file(), f"problem.initial: {initial} is not a file")
-                samples = _samples(path, problem.d, path.stat().st_mtime)
+                is_known = path.is_file() or (path / "run.json").exists()
+                require(is_known, f"problem.initial: {initial} is not a file, or a run folder")
+                samples = _samples(
+                    path, problem.d, getattr(problem, "own_names", ()), path.stat().st_mtime
+                )
             problem = build_problem(config, origin, samples)
         check_compatible(problem, settings)
         config["start"] = _start(config["start"], problem)

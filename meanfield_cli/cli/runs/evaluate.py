@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ def evaluate(run_dir: Path, file: Path, t: float | None, form: str, decimal: str
         solution = load(run_dir)
     problem = solution.problem
     t = problem.t0 if t is None else real("--t", t, least=problem.t0, most=problem.T)
-    clouds = read_clouds(file, problem.d, problem.N, decimal)
+    clouds = read_clouds(file, problem.d, problem.N, decimal, problem.own_names)
     results: dict[str, Any] = dict.fromkeys(("value", "gradient", "control"))
     if problem.has_stopping:
         results["stops"] = None
@@ -55,7 +55,7 @@ def evaluate(run_dir: Path, file: Path, t: float | None, form: str, decimal: str
     if form == "json":
         print(json_text({"t": t, **results}))
     else:
-        _print_rows(clouds, results, form)
+        _print_rows(clouds, results, form, problem.own_names)
     return 0
 
 
@@ -83,7 +83,9 @@ def tabulate(run_dir: Path, what: str, times: list[float] | None, form: str) -> 
     return 0
 
 
-def _print_rows(clouds: list[Cloud], results: dict[str, list[Any] | None], form: str) -> None:
+def _print_rows(
+    clouds: list[Cloud], results: dict[str, list[Any] | None], form: str, names: Sequence[str]
+) -> None:
     import pandas as pd
 
     from meanfield_cli.io.display.tabular import csv_text, print_table
@@ -100,7 +102,10 @@ def _print_rows(clouds: list[Cloud], results: dict[str, list[Any] | None], form:
                     else array.reshape(len(cloud), -1)
                 )
                 suffixes = range(1, array.shape[1] + 1) if array.shape[1] > 1 else [""]
-                columns |= {f"{name}{suffix}": array[:, j] for j, suffix in enumerate(suffixes)}
+                headings = [f"{name}{suffix}" for suffix in suffixes]
+                if names and (name == "x" or name.endswith("gradient")):
+                    headings = [own if name == "x" else f"{name}_{own}" for own in names]
+                columns |= dict(zip(headings, array.T, strict=True))
         frames.append(pd.DataFrame(columns))
     if form == "csv":
         print(csv_text(pd.concat(frames)), end="")

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError
@@ -60,6 +61,26 @@ def coordinates(
         "add one headed `cloud`",
     )
     return (_in_order(columns, names) if d > 1 else columns), label
+
+
+def named_columns(names: list[str], called: Sequence[str]) -> tuple[list[int], int | None] | None:
+    """The same, if the headings hold the names that a model gives its coordinates."""
+    wanted = [name.lower() for name in called]
+    if not wanted or len(set(wanted)) < len(wanted) or not set(wanted) <= set(names):
+        return None
+    others = [n for n, name in enumerate(names) if name not in wanted]
+    require(
+        all(names[n] != "mass" for n in others),
+        "its rows have a `mass`, and a cloud's particles count alike. To start from a solution's "
+        "last law, give its run folder as problem.initial",
+    )
+    label = next((n for n in others if CLOUD.fullmatch(names[n])), None)
+    for name in (names[n] for n in others if n != label):
+        require(
+            name in INDEX_NAMES or PARTICLE.fullmatch(name) is not None,
+            f"its column '{name}' is none of {', '.join(called)}: head it `cloud`, or leave it out",
+        )
+    return [names.index(name) for name in wanted], label
 
 
 def _cells(rows: list[Row], column: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from meanfield_cli.io.clouds.columns import (
     NAMELESS,
     coordinates,
     counts_up,
+    named_columns,
 )
 from meanfield_cli.io.files import read_bytes
 from meanfield_cli.io.text import decode
@@ -28,9 +30,12 @@ Cloud = NDArray[np.float64]
 
 
 def read_clouds(
-    path: Path, d: int, N: int | None = None, decimal: str | None = None
+    path: Path, d: int, N: int | None = None, decimal: str | None = None, called: Sequence[str] = ()
 ) -> list[Cloud]:
-    """Arrays [particles, d]. `N`, the expected size, only settles what would be ambiguous."""
+    """Arrays [particles, d]. `N`, the expected size, only settles what would be ambiguous.
+
+    `called` are the names of the coordinates, if the model has its own.
+    """
     require(path.is_file(), f"{path} is not a file")
     require(
         path.stat().st_size <= MAX_BYTES, f"{path} is over the limit of {MAX_BYTES // 10**6} MB"
@@ -41,12 +46,14 @@ def read_clouds(
         not binary, f"{path} is a spreadsheet, an archive or another binary file: save it as CSV"
     )
     try:
-        return _parse(decode(content), d, N, decimal)
+        return _parse(decode(content), d, N, decimal, called)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
-def _parse(text: str, d: int, N: int | None, decimal: str | None) -> list[Cloud]:
+def _parse(
+    text: str, d: int, N: int | None, decimal: str | None, called: Sequence[str]
+) -> list[Cloud]:
     rows, delimiter = split_rows(text, decimal, N if d == 1 else None)
     header, rows = _split_header(rows, d, N)
     width = len(header or rows[0].cells)
@@ -58,7 +65,7 @@ def _parse(text: str, d: int, N: int | None, decimal: str | None) -> list[Cloud]
         )
         row.cells = (row.cells + [""] * width)[:width]
     names = [name.lower() for name in header or [NAMELESS] * width]
-    columns, label = coordinates(rows, names, d, N)
+    columns, label = named_columns(names, called) or coordinates(rows, names, d, N)
     values = _numbers(rows, columns, delimiter, decimal)
     if label is not None and len(columns) == d:
         return _grouped(values, rows, label)

@@ -1,6 +1,6 @@
 """The pictures of one run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -24,7 +24,7 @@ from meanfield_cli.errors import optional
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Step
 from meanfield_cli.grid.solution import GridSolution
-from meanfield_cli.io.display.canvas import Shown, save_figure
+from meanfield_cli.io.display.canvas import Shown, as_text, save_figure
 from meanfield_cli.io.display.exercise import draw_exercise
 from meanfield_cli.io.display.grid_plots import grid_pictures
 from meanfield_cli.model.base import Problem
@@ -55,7 +55,12 @@ def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 
 
 def draw_against_particles(
-    axes: Axes, x: Tensor, learned: Tensor, exact: Tensor | None, label: str
+    axes: Axes,
+    x: Tensor,
+    learned: Tensor,
+    exact: Tensor | None,
+    label: str,
+    names: Sequence[str] = (),
 ) -> None:
     """First coordinates of the two, both shaped like the clouds x."""
 
@@ -67,7 +72,7 @@ def draw_against_particles(
         axes.plot(points(x), points(exact), "o", color="silver", markersize=6, label="exact")
     axes.plot(points(x), points(learned), ".", markersize=2.5, label="mfsolve")
     suffix = " (first coordinate)" if x.shape[2] > 1 else ""
-    axes.set(xlabel=f"particle $x_i${suffix}", ylabel=label)
+    axes.set(xlabel=names[0] if names else f"particle $x_i${suffix}", ylabel=label)
     if exact is not None:
         axes.legend()
 
@@ -129,6 +134,7 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
     problem, model, pictures = solution.problem, solution.model, {}
     times, steps = model.times, len(model.times) - 1
     picks = sorted({steps // 10, steps // 2, min(9 * steps // 10, steps - 1)})
+    names = [as_text(name) for name in problem.own_names]
     factor = problem.N if problem.mean_field else 1
 
     def controls(t: float, x: Tensor) -> tuple[Tensor, None]:
@@ -146,8 +152,10 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
         paths = solution.simulate(max(LAW_PARTICLES // problem.N, 1))
         clouds = {times[k]: paths[k, : max(PLOTTED_PARTICLES // problem.N, 1)] for k in picks}
         title = "law in equilibrium" if solution.settings.is_game else "optimally controlled law"
-        pictures["law"] = Picture(2, partial(_law, title, list(times), paths))
-        pictures["control"] = Picture(len(picks), partial(_by_time, clouds, controls, "control"))
+        pictures["law"] = Picture(2, partial(_law, title, names, list(times), paths))
+        pictures["control"] = Picture(
+            len(picks), partial(_by_time, clouds, controls, "control", names)
+        )
     else:
         like = model.span(problem.t0)
         rng = Rng("plots", like.device, like.dtype)
@@ -159,7 +167,7 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
         pictures["exercise"] = Picture(2, partial(draw_exercise, solution))
     label = "Lions derivative $N\\,D_{x_i}v$" if problem.mean_field else "gradient $D_{x_i}v$"
     label = "own gradient $D_{x_i}V_i$" if solution.settings.is_game else label
-    pictures["derivative"] = Picture(len(picks), partial(_by_time, clouds, gradients, label))
+    pictures["derivative"] = Picture(len(picks), partial(_by_time, clouds, gradients, label, names))
     if problem.d == 2:
         pictures["plane"] = Picture(len(picks), partial(_plane, solution, clouds))
     return pictures
@@ -180,7 +188,8 @@ def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> 
         panel.plot(*points.tolist(), ".", markersize=2.5, zorder=1)
         if arrows.any():
             panel.quiver(*points[:, :ARROWS].tolist(), *arrows[:, :ARROWS].tolist(), angles="xy")
-        panel.set(xlabel="first coordinate", ylabel="second coordinate")
+        first, second = problem.own_names or ("first coordinate", "second coordinate")
+        panel.set(xlabel=as_text(first), ylabel=as_text(second))
         panel.set_title(f"particles and {what}, t = {t:.3g}")
 
 
@@ -211,14 +220,17 @@ def _by_time(
     clouds: dict[float, Tensor],
     curves: Callable[[float, Tensor], tuple[Tensor, Tensor | None]],
     label: str,
+    names: Sequence[str],
     axes: list[Axes],
 ) -> None:
     for panel, (t, x) in zip(axes, clouds.items(), strict=True):
-        draw_against_particles(panel, x, *curves(t, x), label)
+        draw_against_particles(panel, x, *curves(t, x), label, names)
         panel.set_title(f"t = {t:.3g}")
 
 
-def _law(title: str, times: list[float], paths: Tensor, axes: list[Axes]) -> None:
+def _law(
+    title: str, names: Sequence[str], times: list[float], paths: Tensor, axes: list[Axes]
+) -> None:
     fan, density = axes
     points = paths[..., 0].flatten(1)[:, : 10 * LAW_PARTICLES].nan_to_num(0.0, 0.0, 0.0).cpu()
     levels = points.quantile(points.new_tensor(QUANTILES), dim=1).tolist()
@@ -229,6 +241,7 @@ def _law(title: str, times: list[float], paths: Tensor, axes: list[Axes]) -> Non
         )
     fan.plot(times, levels[3], color="black", label="median")
     state = "state (first coordinate)" if paths.shape[-1] > 1 else "state"
+    state = names[0] if names else state
     fan.set(xlabel="time", ylabel=state, title=title)
     fan.margins(y=0.2)
     fan.legend(fontsize="small", loc="upper center", ncols=4, columnspacing=0.8, handlelength=1)
