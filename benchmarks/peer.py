@@ -1,4 +1,4 @@
-"""The aversion game on our grid, beside mfgsolver's smoothed policy iteration on ever finer meshes.
+"""The aversion game on our grid, beside mfgsolver's policy iteration on ever finer meshes.
 
     python benchmarks/peer.py
 
@@ -22,7 +22,7 @@ from studies import QUIET, timed
 from meanfield_cli import solve
 from meanfield_cli.io.display.tabular import markdown_text
 
-PEER, ITERATIONS = "mfgsolver==0.4.4", 20
+PEER, ITERATIONS = "mfgsolver==0.4.4", 16
 
 
 def theirs(base, size):
@@ -42,7 +42,7 @@ def theirs(base, size):
 
     game = Game(nv=0.3**2 / 2, x1=-1.2, x2=2.2, Nx=2 * size, Nt=size, bc="neumann")
     with contextlib.redirect_stdout(io.StringIO()):
-        game.solve_with_spi2(ITERATIONS)
+        game.solve(ITERATIONS)
     return game.U[0] @ game.M0 * game.dx
 
 

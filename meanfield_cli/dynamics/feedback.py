@@ -77,14 +77,18 @@ def followed(
     problem = feedback.problem
     now, correction = feedback.at(times[0], x), torch.zeros_like(x)
     paid, alive = torch.zeros_like(now.cost), torch.ones_like(now.cost, dtype=torch.bool)
+    is_free = problem.roams_freely
+
+    def living(x: Tensor) -> Tensor:
+        return alive if is_free else problem.alive(x)
 
     def discount(t: float) -> float:
         return math.exp(-problem.discount * (t - times[0]))
 
     def settled(t: float) -> Instant:
         nonlocal paid, alive
-        absorbed, alive = alive & ~problem.alive(now.x), problem.alive(now.x)
-        if not problem.roams_freely and absorbed.any():
+        absorbed, alive = alive & ~living(now.x), living(now.x)
+        if not is_free and absorbed.any():
             paid = paid + discount(t) * feedback.lump_sum("exit_cost", t, now.x).where(absorbed, 0)
         if t == problem.T:
             paid = paid + discount(t) * feedback.lump_sum("terminal_cost", t, now.x).where(alive, 0)
@@ -92,11 +96,12 @@ def followed(
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
         nonlocal now, correction, paid
-        free = x + dt * now.drift + correction + next(noise).scaled(now.sigma, now.common, len(x))
-        variances = dt * covariance(now.sigma, x).diagonal(dim1=-2, dim2=-1)
-        end = confined(problem, x, free, variances, now.jumps, dt, rng)
+        end = x + dt * now.drift + correction + next(noise).scaled(now.sigma, now.common, len(x))
+        if not is_free:
+            variances = dt * covariance(now.sigma, x).diagonal(dim1=-2, dim2=-1)
+            end = confined(problem, x, end, variances, now.jumps, dt, rng)
         before, now = now, feedback.at(times[k + 1], end)
-        later = discount(t + dt) * now.cost.where(problem.alive(end), 0)
+        later = discount(t + dt) * now.cost.where(living(end), 0)
         paid = paid + dt / 2 * (discount(t) * before.cost.where(alive, 0) + later)
         correction = dt / 2 * (now.drift - before.drift)
         return Transition(now.x)

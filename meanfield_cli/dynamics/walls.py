@@ -26,8 +26,6 @@ def confined(
     have none of their own. Prices stay, and so do absorbed particles.
     """
     named, columns = problem.named_coordinates, []
-    if all(kind == Line() for kind in named.values()):
-        return free
     for i, (name, kind) in enumerate(named.items()):
         own = x[..., i]
         if isinstance(kind, Line):

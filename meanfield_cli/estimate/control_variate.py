@@ -1,7 +1,7 @@
 """Level corrections for problems that are nearly linear but rough, such as options on a maximum.
 
 There the noise of one step is not mostly quadratic, so residuals stay noisy. Summed along a
-single path they telescope to G plus a small integral. G then serves as a control variate: its
+single path they add up to G plus a small integral. G then serves as a control variate: its
 mean needs no network, and can be had from far more samples.
 """
 

@@ -1,7 +1,7 @@
 """What to refine, when to stop, and which round is the answer: pure functions of the rounds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -87,14 +87,16 @@ class Controller:
         return wanted if self.affords(wanted, Solved(size, work), spent) else Stop.WORK
 
     def resumed(self, size: Size, report: Report, least: Size) -> Size:
-        """The first size for a problem near one that had that report: the same, or one less in
-        what had room to spare. Halving the steps or the detail makes about four times the error.
+        """The first size for a problem near one that had that report: the same, or less where that
+        left room to spare. Half the steps, or a level less, make about four times their error.
         """
-        parts, small = report.error_parts, self.share * (self.accuracy or 0.0) * report.size
-        steps = size.steps // (1 + bool(parts and 4 * max(parts.time_step, parts.sampling) < small))
-        detail = size.detail - bool(parts and 4 * parts.fit < small)
-        steps = max(steps, least.steps) if self.free_steps else least.steps
-        return Size(steps, max(detail, least.detail))
+        parts, room = report.error_parts, 2 * self.share * (self.accuracy or 0.0) * report.size
+        steps, detail = size.steps if self.free_steps else least.steps, size.detail
+        if parts and steps > least.steps:
+            coarser = replace(parts, time_step=4 * parts.time_step)
+            steps, parts = (steps // 2, coarser) if coarser.total < room else (steps, parts)
+        detail -= bool(parts and replace(parts, fit=4 * parts.fit).total < room)
+        return Size(max(steps, least.steps), max(detail, least.detail))
 
     def affords(self, wanted: Size, like: Solved, spent: float) -> bool:
         growth = wanted.steps / like.size.steps * 2 ** (wanted.detail - like.size.detail)

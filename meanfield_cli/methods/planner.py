@@ -33,7 +33,7 @@ from meanfield_cli.schemes.stability import stiffness
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Net, Settings
 
-# A law that still moves after so many passes lies in a flat valley, where it matters little.
+# A law that still moves after so many passes lies in a flat basin, where it matters little.
 MOST_PASSES = 10
 # A stiffer step is stable, but its law is a caricature. Stiffness is dt times the rate H pulls at.
 STIFFNESS = 1.0
@@ -140,10 +140,10 @@ class Planner(Method):
 
         lowest = cost(best)
         for start in starts():
-            rival = iteration.run(replace(start, steps=grid.steps), MOST_PASSES, until=joins)
-            if rival.loss < math.inf and not joins(rival):
-                gap = (found := cost(rival)) - lowest
-                best, lowest = (rival, found) if gap.mean + gap.ci95 < 0 else (best, lowest)
+            other = iteration.run(replace(start, steps=grid.steps), MOST_PASSES, until=joins)
+            if other.loss < math.inf and not joins(other):
+                gap = (found := cost(other)) - lowest
+                best, lowest = (other, found) if gap.mean + gap.ci95 < 0 else (best, lowest)
         return best
 
     def _annealed(self, grid: TimeGrid, journal: Journal) -> Iterate:

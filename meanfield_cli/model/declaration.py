@@ -15,6 +15,7 @@ from meanfield_cli.errors import InputError
 
 PLAIN_VALUES = (int, float, str, tuple, type(None))
 COEFFICIENTS = ("drift", "volatility", "common_volatility")
+OPTIONAL = ("coordinates", "alive", "exit_cost", "switching_rates", "excess_demand", "observables")
 # Names that configure the solver, and are no parameters.
 DECLARATIONS = ("from_the_paper",)
 
@@ -44,7 +45,7 @@ class Declared(ABCMeta):
             for name, value in vars(cls).items()
             if isinstance(value, PLAIN_VALUES)
             and not (name in annotated or name in DECLARATIONS or name.startswith("_"))
-            and not any(hasattr(base, name) for base in cls.__bases__)
+            and not any(_is_taken(base, name) for base in cls.__bases__)
         )
         cls.__annotations__ = annotated | dict.fromkeys(cls._unannotated, Any)
         promoted = {n for base in cls.__mro__[1:] for n in vars(base).get("_unannotated", ())}
@@ -93,6 +94,11 @@ class Declared(ABCMeta):
                     f"it at {found}: pass {name} to super().__init__"
                 )
         return problem
+
+
+def _is_taken(base: type, name: str) -> bool:
+    """A number under the name of an optional method is a parameter all the same."""
+    return hasattr(base, name) and not (name in OPTIONAL and callable(getattr(base, name)))
 
 
 def _fields(kind: type) -> dict[str, dataclasses.Field[Any]]:

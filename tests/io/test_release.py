@@ -120,3 +120,12 @@ def test_a_config_of_the_second_release_keeps_its_fingerprint(name):
 def test_each_format_opens(version, start):
     solution = load(ROOT / f"tests/stored/format{version}")
     assert solution.value(0, np.full(3, start)) == pytest.approx(solution.report.value, rel=1e-9)
+
+
+def test_a_parameter_may_have_the_name_of_a_later_method():
+    class Mine(meanfield_cli.ControlProblem):
+        exit_cost = 2.0
+        observables = 3
+
+    problem = Mine(exit_cost=5.0)
+    assert (problem.exit_cost, problem.observables, problem.has_observables) == (5.0, 3, False)

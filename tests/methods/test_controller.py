@@ -95,3 +95,18 @@ def test_a_larger_error_never_turns_suspect_into_ok(value, error, more, floor):
         return bool(diagnostics(report, Settings(), Stop.DONE))
 
     assert is_suspect(error + more) or not is_suspect(error)
+
+
+@pytest.mark.parametrize(
+    ("parts", "size"),
+    [
+        ((1e-5, 1e-5, 1e-4), Size(32, 1)),
+        ((3e-4, 1e-5, 1e-4), Size(64, 1)),
+        ((1e-5, 2e-4, 1e-4), Size(32, 2)),
+        ((1e-5, 1e-5, 5e-4), Size(64, 2)),
+    ],
+)
+def test_a_warm_start_is_smaller_only_in_what_had_room_to_spare(parts, size):
+    report = Report(1.0, error_parts=ErrorParts(*parts))
+    assert Controller(1e-3, True, math.inf).resumed(Size(64, 2), report, Size(16, 0)) == size
+    assert Controller(1e-3, False, math.inf).resumed(Size(64, 2), report, Size(5, 2)) == Size(5, 2)

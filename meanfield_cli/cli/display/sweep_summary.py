@@ -69,6 +69,8 @@ def for_print(table: pd.DataFrame, apart: bool) -> pd.DataFrame:
             shown[name], shown[f"{name}_error"] = (texts.str.split(" ").str[n] for n in (0, 2))
         else:
             shown[name] = texts.str.replace("+-", "\u00b1")
+    if "fit_error" in table:
+        shown["fit_error"] = table["fit_error"]
     counts = table[["suspect", "failed"]].to_dict("records")
     notes = [", ".join(f"{n} {name}" for name, n in row.items() if n) or "ok" for row in counts]
     return shown.assign(status=notes)
