@@ -30,6 +30,8 @@ def test_simulated_moments_are_within_their_intervals_and_those_are_narrow(plann
     for name in right:
         assert ((found[name] - right[name]).abs() <= found[f"{name}_ci95"] + 1e-9).all(), name
         assert found[f"{name}_ci95"].max() < 0.04 * right[name].abs().max(), name
+    early = planner.moments([0]).loc[0]
+    assert early["control_mean_ci95"] == pytest.approx(found["control_mean_ci95"][0], 0.2)
 
 
 def test_observables_are_averages_over_time_and_survive_saving(planner, tmp_path):

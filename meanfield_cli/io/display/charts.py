@@ -82,12 +82,17 @@ def draw_law(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axe
         ]
         densities = np.diff(below) / np.diff(edges)
         table, label = pd.DataFrame(densities, times, (edges[1:] + edges[:-1]) / 2), "density"
-    # A point mass must not leave all the rest dark.
-    top = float(np.quantile(table.max(axis=1), 0.9))
-    image = ax.pcolormesh(times, table.columns, table.T, shading="nearest", vmin=0, vmax=top)
-    image.set_rasterized(True)
-    ax.figure.colorbar(image, ax=ax, label=label)
-    ax.set(xlabel="time", ylabel=as_text(name), xlim=(min(times), max(times)))
+    if len(times) == 1:
+        ax.plot(table.iloc[0], "o" if label == "mass" else "-")
+        ax.set(xlabel=as_text(name), ylabel=label)
+    else:
+        # A point mass must not leave all the rest dark.
+        top = float(np.quantile(table.max(axis=1), 0.9))
+        image = ax.pcolormesh(times, table.columns, table.T, shading="nearest", vmin=0, vmax=top)
+        image.set_rasterized(True)
+        ax.figure.colorbar(image, ax=ax, label=label)
+        ax.set(xlabel="time", ylabel=as_text(name), xlim=(min(times), max(times)))
+        ax.set(**{"yticks": table.columns} if label == "mass" else {})
     return (
         table.rename_axis(index="t", columns=name)
         .stack()
