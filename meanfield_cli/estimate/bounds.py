@@ -33,8 +33,8 @@ FEWEST_INNER, MOST_INNER = 16, 1024
 PILOT_PATHS, FEWEST_PATHS, USUAL_PATHS = 100, 400, 1500
 # Draws for each of `check.particles`, and for the price of one particle-step of `max_work`.
 DRAWS_PER_PARTICLE, DRAWS_PER_STEP = 10_000, 30
-# Shares of the goal for a bound's standard error, and for what inner noise adds to the gap.
-NOISE_SHARE, BIAS_SHARE = 0.16, 0.3
+# The share of the goal for a bound's standard error.
+NOISE_SHARE = 0.16
 # Many dates set the bounds apart. A standard error below this share of that would hardly show.
 WIDTH_SHARE = 0.08
 
@@ -73,8 +73,13 @@ def _paths(grid: TimeGrid, timeline: Timeline, rng: Rng, paths: int, points: int
     return torch.stack([torch.where(stopped, lower, total), upper.maximum(total)], 1)
 
 
-def bounds(grid: TimeGrid, timeline: Timeline, goal: float, draws: float, rng: Rng) -> Bounds:
-    """Sampled until `goal`, an error in the value's units, is within reach, or `draws` are made."""
+def bounds(
+    grid: TimeGrid, timeline: Timeline, goal: float, bias: float, draws: float, rng: Rng
+) -> Bounds:
+    """Sampled until `goal`, an error in the value's units, is within reach, or `draws` are made.
+
+    Inner noise may set them apart by the share `bias` of that goal.
+    """
     problem, rng = grid.problem, rng.child("bounds", len(timeline.steps))
     dearness = timeline.steps[0].cost * (DRAWS_PER_STEP // 4 if grid.traits.steerable else 1)
     each = len(timeline.steps) * (problem.N * problem.d + CLOUD_DRAWS) * dearness
@@ -87,7 +92,7 @@ def bounds(grid: TimeGrid, timeline: Timeline, goal: float, draws: float, rng: R
     variance, gap = _noise_and_gap(sampler(points))
     # More points are taken while they close the gap, or lessen the noise as well as paths would.
     while 4 * points <= min(affordable / FEWEST_PATHS, MOST_INNER) and not expired():
-        wide, dear = gap > BIAS_SHARE * goal, variance > USUAL_PATHS * noise**2
+        wide, dear = gap > bias * goal, variance > USUAL_PATHS * noise**2
         if not (wide or dear):
             break
         quieter, narrower = _noise_and_gap(sampler(4 * points))

@@ -31,6 +31,9 @@ EXACT_STEPS, INEXACT_STEPS, CONTINUOUS_STEPS = 8, 16, 96
 GAP_DOUBT = 0.1
 # Without `accuracy`, the bounds aim at this relative error.
 USUAL_GOAL = 1e-3
+# The share of the goal by which inner noise may part the bounds. `accuracy` is for their midpoint,
+# which is off by half of that at most.
+USUAL_BIAS, ACCURACY_BIAS = 0.3, 0.6
 
 
 class _Price(NamedTuple):
@@ -130,7 +133,8 @@ class Stopping(Method):
         first = with_obstacle(grid.problem, grid.problem.t0, made.timeline.steps[0])
         raw = initial_value(grid.problem, first, self.rng, accuracy / 15, floor)
         goal = accuracy * max(abs(raw.mean), floor) / (2 if self.continuous else 1)
-        lower, upper, work = bounds(grid, made.timeline.alone(), goal, draws, self.rng)
+        bias = ACCURACY_BIAS if self.settings.accuracy else USUAL_BIAS
+        lower, upper, work = bounds(grid, made.timeline.alone(), goal, bias, draws, self.rng)
         journal.meter.work += work
         price = self.prices[Size(grid.steps, made.detail)] = _Price(
             raw.mean, raw + lower, raw + upper

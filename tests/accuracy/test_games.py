@@ -43,6 +43,8 @@ from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.schemes.games.stage_game import StageGame
 from meanfield_cli.schemes.games.trapezoid import balanced, points
 
+pytestmark = pytest.mark.slow
+
 QUICK = {
     "goal": "nash",
     "N_T": 6,

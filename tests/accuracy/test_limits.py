@@ -33,6 +33,8 @@ from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 
+pytestmark = pytest.mark.slow
+
 SOLVED = {}
 
 

@@ -10,6 +10,8 @@ from scipy.sparse import linalg
 
 from meanfield_cli import OutsideTrainedRange, SemilinearPDE, solve
 
+pytestmark = pytest.mark.slow
+
 
 @dataclass(kw_only=True)
 class Put(SemilinearPDE):
@@ -119,7 +121,6 @@ def heston_on_a_grid(dates):
     return value.reshape(161, 33)[80, 2]
 
 
-@pytest.mark.slow
 def test_a_bermudan_put_under_hestons_model():
     problem = Heston(N=1, d=2, T=0.25, x0=(10, 0.0625), exercise_dates=4)
     report = solve(problem, accuracy=1e-2).report

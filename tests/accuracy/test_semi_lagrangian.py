@@ -23,6 +23,8 @@ from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 
+pytestmark = pytest.mark.slow
+
 # One round, and a brief check.
 QUICK = {
     "scheme": "semi_lagrangian",

@@ -39,6 +39,8 @@ from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
 
+pytestmark = pytest.mark.slow
+
 BRIEF = {
     "train": FastTraining(
         clouds=32, first_iterations=4, iterations=1, pilots=0, level_budget=10_000

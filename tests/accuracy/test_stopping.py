@@ -15,6 +15,8 @@ from meanfield_cli.checks.spelling import check_spelling
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.hjb import HJB
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"check": Check(particles=1500), "max_work": 0.01}
 
 

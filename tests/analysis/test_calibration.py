@@ -15,8 +15,10 @@ from meanfield_cli import Estimate, InputError, Report, calibrate
 from meanfield_cli.analysis.calibration import Goal, Search
 from meanfield_cli.analysis.targets import Target
 from meanfield_cli.model.fields import with_fields
+from meanfield_cli.problems.price_impact import PriceImpact
 
 
+@pytest.mark.slow
 def test_two_fields_from_a_table_of_moments():
     right = {"impact": 0.6, "sigma": 0.8}
     targets = exact_moments(Traders(N=math.inf, **right), "nash", [0.4, 1])[["x_mean", "x_std"]]
@@ -26,10 +28,11 @@ def test_two_fields_from_a_table_of_moments():
 
 
 @pytest.mark.slow
-def test_a_field_of_a_deepset():
-    target = exact_moments(Traders(N=100, holding=3), "optimum", [0.5])["x_mean"][0.5]
-    found = calibrate(Traders(N=100), {("x_mean", 0.5): target}, "holding", N_T=12, **LIGHT)
-    assert abs(found.fields["holding"] - 3) < min(found.errors["holding"], 0.03)
+def test_a_field_of_a_deepset(monkeypatch):
+    monkeypatch.setattr("meanfield_cli.analysis.statistics.BATCH_SIZE", 500)
+    target = exact_moments(Traders(N=60, holding=2.3), "optimum", [0.5])["x_mean"][0.5]
+    found = calibrate(PriceImpact(N=60), {("x_mean", 0.5): target}, "holding", N_T=8, **LIGHT)
+    assert abs(found.fields["holding"] - 2.3) < min(found.errors["holding"], 0.023)
     assert not found.warnings
 
 

@@ -16,6 +16,8 @@ from meanfield_cli.dynamics.walls import confined
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.systemic import Systemic
 
+pytestmark = pytest.mark.slow
+
 TIMES = [0, 0.13, 0.5, 0.87, 1]
 
 

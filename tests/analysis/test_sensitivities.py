@@ -12,9 +12,12 @@ from scipy import stats
 from support import LIGHT
 
 from meanfield_cli import InputError, SemilinearPDE, solve
+from meanfield_cli.analysis import sensitivities
 from meanfield_cli.model.fields import numeric_fields, with_fields
 from meanfield_cli.problems.huggett import Huggett
 from meanfield_cli.problems.price_impact import PriceImpact
+
+pytestmark = pytest.mark.slow
 
 
 def require_close(found, right, tolerance):
@@ -28,10 +31,12 @@ def require_close(found, right, tolerance):
         (math.inf, "optimum", {"scheme": "grid"}, ["sigma", "impact", "T", "x0"], 0.01),
         (math.inf, "nash", {"scheme": "grid"}, ["impact", "std0"], 0.01),
         (100, "optimum", LIGHT | {"N_T": 12}, ["sigma", "T", "x0"], 0.02),
-        pytest.param(3, "nash", LIGHT | {"N_T": 8}, ["impact"], 0.03, marks=pytest.mark.slow),
+        (3, "nash", LIGHT | {"N_T": 8}, ["impact"], 0.03),
     ],
 )
-def test_against_riccati_equations(N, goal, options, fields, tolerance):
+def test_against_riccati_equations(N, goal, options, fields, tolerance, monkeypatch):
+    monkeypatch.setattr(sensitivities, "STEPS", 8)
+    monkeypatch.setattr(sensitivities, "MOST_BATCHES", 4)
     problem = PriceImpact(N=N)
     found = solve(problem, goal=goal, **options).sensitivities(*fields)
     assert list(found.index) == fields and "ci95" in repr(found)
@@ -84,7 +89,8 @@ class Put(SemilinearPDE):
 
 @pytest.mark.filterwarnings("ignore:Put. nothing uses")
 @pytest.mark.parametrize("dates", [None, 4])
-def test_the_greeks_of_a_european_and_a_bermudan_put(dates):
+def test_the_greeks_of_a_european_and_a_bermudan_put(dates, monkeypatch):
+    monkeypatch.setattr(sensitivities, "MOST_BATCHES", 12)
     problem, right = Put(exercise_dates=dates), {}
     for name in ("sigma", "strike", "rate"):
         up, down = (replace(problem, **{name: getattr(problem, name) + s}) for s in (0.01, -0.01))

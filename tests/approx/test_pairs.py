@@ -80,6 +80,7 @@ def test_a_kernel_that_reduces_the_wrong_axis_is_told():
         pair_mean(torch.zeros(1, 5, 1), lambda r: r.sum(1))
 
 
+@pytest.mark.slow
 def test_a_crowd_that_keeps_its_distance():
     class Aversion(Walkers):
         def discomfort(self, t, x):

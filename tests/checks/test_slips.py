@@ -151,6 +151,7 @@ def test_a_nan_gradient_that_only_training_meets_is_not_blamed_on_the_step():
     ],
     ids=lambda problem: type(problem).__name__,
 )
+@pytest.mark.slow
 def test_kinks_ranks_and_steep_slopes_are_neither_slips_nor_jumps(problem):
     traits = traits_of(problem)
     assert not (traits.jumps or traits.running_jumps or traits.control_jumps)
@@ -263,6 +264,7 @@ def test_a_helper_is_no_misspelling_and_an_optional_name_only_warns():
         (changed(Heat, volatility=lambda s, t, x: np.array([[1, 0], [0.8, 0.6]]))(N=2, d=2), 3.6),
     ],
 )
+@pytest.mark.slow
 def test_numpy_numbers_and_one_matrix_for_all_particles(problem, right):
     assert solve(problem, N_T=np.int64(4), **QUICK).report.raw_value == pytest.approx(right, 0.03)
 
@@ -277,6 +279,7 @@ def test_a_drift_that_sets_in_late():
     assert report.traits["steerable"] and report.raw_value == pytest.approx(1.5, abs=0.03)
 
 
+@pytest.mark.slow
 def test_proportional_noise_under_a_control_that_crosses_zero():
     crossing = changed(
         Steering,
@@ -288,6 +291,7 @@ def test_proportional_noise_under_a_control_that_crosses_zero():
 
 
 @pytest.mark.parametrize(("edge", "target"), [(0.0, None), (5.0, 8.0)], ids=["near", "far"])
+@pytest.mark.slow
 def test_a_running_cost_that_jumps(edge, target):
     """The far zone is out of the forward process's reach."""
 

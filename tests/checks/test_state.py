@@ -10,6 +10,8 @@ from support import GLANCE
 
 from meanfield_cli import ControlProblem, FastTraining, InputError, SemilinearPDE, solve
 
+pytestmark = pytest.mark.slow
+
 QUICK = {
     "N_T": 6,
     "train": FastTraining(clouds=32, pilots=2, level_budget=50_000),

@@ -13,6 +13,8 @@ from meanfield_cli import OutsideTrainedRange, load, solve
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.problems.aiyagari import Aiyagari
 
+pytestmark = pytest.mark.slow
+
 
 def test_aiyagari_prints_draws_records_and_repeats(work):
     out = work.ok("problem=aiyagari", "hydra.run.dir=run").out

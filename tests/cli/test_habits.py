@@ -30,6 +30,7 @@ def test_environment_variables_take_their_keys_type(bare, monkeypatch):
     assert (config["net"]["psi"], config["problem"]["c"]) == ([5, 6], 3)
 
 
+@pytest.mark.slow
 def test_names_tags_and_folders_of_a_sweep(work):
     folders = ["hydra.sweep.dir=${hydra:runtime.cwd}/s", "hydra.sweep.subdir=seed ${seed}"]
     work.ok("-m", *TINY, "seed=3,4", "name=trial, 'one'", "tags.who=me & you", *folders)
@@ -89,6 +90,7 @@ def test_bash_completes(line, completed):
     assert done.stdout.decode().strip() == completed
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_in_a_real_kernel(bare, monkeypatch):
     for name in ("JUPYTER_RUNTIME_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(name, str(bare.path / "jupyter"))

@@ -78,6 +78,7 @@ def test_the_semilinear_example_is_logistic_growth_of_a_gaussian_mean():
     assert report.raw_value == pytest.approx(1 / (1 + (1 / start - 1) / math.e), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_control_example_respects_its_bounds_and_agrees_with_its_own_cost():
     problem = example("herding")(N=8, std0=0.3)
     options = {"scheme": "second_order", "derivative": "shared", "net": Net(phi=(48,))}
@@ -88,6 +89,7 @@ def test_the_control_example_respects_its_bounds_and_agrees_with_its_own_cost():
 
 
 @pytest.mark.parametrize("name", ["fisher", "herding"])
+@pytest.mark.slow
 def test_the_examples_run_from_a_folder_and_load_from_another(work, name, monkeypatch):
     shutil.copytree(ROOT / "examples", work.path / "mine")
     words = [f"problem={name}", "N=3", "N_T=2", "net.phi=[12]", "problem.T=0.2", *BRIEF]
@@ -100,6 +102,7 @@ def test_the_examples_run_from_a_folder_and_load_from_another(work, name, monkey
     assert finish(work.start("eval", "../run", "../cloud.csv")).code == 0
 
 
+@pytest.mark.slow
 def test_a_control_that_moves_the_law_far_from_where_it_starts():
     far = changed(
         Steering,
@@ -110,6 +113,7 @@ def test_a_control_that_moves_the_law_far_from_where_it_starts():
     assert report.raw_value == pytest.approx(300**2 / 3 + 200 * math.log(3), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_discount_and_no_terminal_cost():
     idle = changed(
         Steering,
@@ -121,6 +125,7 @@ def test_a_discount_and_no_terminal_cost():
     assert report.policy_cost.mean == pytest.approx(report.value, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fully_nonlinear_generator_can_use_hessian_products():
     """A common noise that the forward process lacks, put back through H."""
 

@@ -29,6 +29,8 @@ from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.runs import job
 from meanfield_cli.io.checkpoints import FileCheckpoints
 
+pytestmark = pytest.mark.slow
+
 RUN = "hydra.run.dir=run"
 
 

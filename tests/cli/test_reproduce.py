@@ -14,6 +14,7 @@ from meanfield_cli.methods import choice
 from meanfield_cli.problems.systemic import Systemic
 
 
+@pytest.mark.slow
 def test_a_table_keeps_settings_apart_and_counts_a_seed_once(work):
     cell = ["-m", "experiment=systemic_relu", "N=10", "N_T=15", *BRIEF]
     work.ok(*cell, "seed=0,1", "hydra.sweep.dir=a")
@@ -35,6 +36,7 @@ def test_a_table_keeps_settings_apart_and_counts_a_seed_once(work):
     assert (work.path / "table.tex").read_text().startswith(r"\begin{tabular}")
 
 
+@pytest.mark.slow
 def test_a_fitting_table(work):
     words = [
         "problem=fit_time1",
@@ -76,6 +78,7 @@ def test_tables_and_figures_list_themselves(bare):
 
 
 @pytest.mark.parametrize("name", FIGURES)
+@pytest.mark.slow
 def test_every_figure_is_drawn(bare, name, monkeypatch):
     monkeypatch.setattr(choice, "_compared_with_backward", lambda outcome, *others: outcome)
     bare.ok("figure", name, "N=20", "N_T=3", "scheme.iterations=2", *BRIEF)

@@ -32,6 +32,7 @@ def run(tmp_path_factory):
     return folder / "run"
 
 
+@pytest.mark.slow
 def test_the_folder_and_mlflow_hold_the_run(run, bare):
     result = json.loads((run / "result.json").read_text())
     exact = Systemic(N=40).references()[0].value
@@ -143,6 +144,7 @@ def test_a_newer_format_is_refused(run, tmp_path):
         "problem=hjb scheme=deep_bsde scheme.iterations=3",
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_model_loads_as_it_was_saved(work, words):
     work.ok("N=3", "N_T=2", *BRIEF, *words.split(), "hydra.run.dir=run")
     solution = load("run")
@@ -150,6 +152,7 @@ def test_every_kind_of_model_loads_as_it_was_saved(work, words):
     assert solution.value(0, start) == pytest.approx(work.result("run")["value"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_global_policy_gives_only_a_control(work):
     work.ok(
         "N=3",
@@ -165,6 +168,7 @@ def test_a_global_policy_gives_only_a_control(work):
     assert printed["value"] is None and len(printed["control"][0]) == 3
 
 
+@pytest.mark.slow
 def test_the_initial_law_from_a_file_is_kept_with_the_run(work):
     (work.path / "my law.csv").write_text("Wealth\n0,5\n-1,5\n2,25\n", encoding="utf-16")
     work.ok(
@@ -181,6 +185,7 @@ def test_the_initial_law_from_a_file_is_kept_with_the_run(work):
     assert load("run").report.value == pytest.approx(problem.recursion_value(12), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_pipe_gets_plain_lines_and_a_terminal_a_bar(work):
     piped = work.ok(*TINY, "hydra.run.dir=[red]x").out
     assert "\x1b" not in piped and "solve 3/3" in piped and "[red]x" in piped
@@ -202,6 +207,7 @@ def test_a_pipe_gets_plain_lines_and_a_terminal_a_bar(work):
     assert process.wait() == 0 and b"\x1b[" in shown and b"left" not in shown
 
 
+@pytest.mark.slow
 def test_a_wrong_number_does_not_leave_as_ok(work):
     outcome = work.run("N=20", "problem.c=50", "N_T=5", *BRIEF, "hydra.run.dir=run")
     assert outcome.code == 1 and "time step 4" in outcome.err and "semi_lagrangian" in outcome.err
@@ -223,6 +229,7 @@ def test_a_quiet_log_gets_a_line_and_no_guess_of_the_time_left(monkeypatch, caps
     assert "after" in line and "left" not in line
 
 
+@pytest.mark.slow
 def test_the_defaults_of_a_users_class_are_stored_and_outlive_an_edit(work):
     model = "from meanfield_cli.problems.hjb import HJB\nclass Mine(HJB):\n    lam, k = 0.25, 3\n"
     (work.path / "defaulted.py").write_text(model)

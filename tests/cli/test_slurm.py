@@ -13,6 +13,8 @@ from support import TINY, finish, wait_for
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.runs.slurm.submit import sbatch_options
 
+pytestmark = pytest.mark.slow
+
 # It notes each time step that it trains, and waits at the middle one while a file is there.
 MODEL = """
 import os, time

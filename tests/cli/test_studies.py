@@ -13,6 +13,8 @@ from support import BRIEF, finish, wait_for
 
 from meanfield_cli import StorageError, calibrate, load
 
+pytestmark = pytest.mark.slow
+
 GRID = ["problem=price_impact", "N=inf", "scheme=grid", "plots=false"]
 MODEL = """
 from meanfield_cli.problems.price_impact import PriceImpact
@@ -98,7 +100,6 @@ def test_figures_for_print_of_a_stationary_law_and_of_regimes(work, words):
     )
 
 
-@pytest.mark.slow
 def test_a_calibration_is_logged_and_resumes_after_a_stop(work):
     target = exact_moments(Traders(N=math.inf, holding=4), "optimum", [0.5])["x_mean"][0.5]
     words = [*GRID, "--target", f"x_mean@0.5={target}", "--field", "holding=0:9", "hydra.run.dir=c"]

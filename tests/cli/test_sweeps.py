@@ -11,6 +11,8 @@ from meanfield_cli import solve
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.io.display.tabular import csv_text, latex_text, markdown_text, print_table
 
+pytestmark = pytest.mark.slow
+
 SWEEP = "hydra.sweep.dir=sweep"
 JOBLIB = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
 

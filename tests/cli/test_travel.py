@@ -19,6 +19,8 @@ from meanfield_cli import FastTraining, InputError, SemilinearPDE, StorageError,
 from meanfield_cli.cli.tracking.store import open_store
 from meanfield_cli.problems.hjb import HJB
 
+pytestmark = pytest.mark.slow
+
 MODEL = """
 from pathlib import Path
 

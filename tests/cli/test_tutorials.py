@@ -9,6 +9,8 @@ import pytest
 from matplotlib.image import imread
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def ran(name, folder):
     code = "\n".join(

@@ -37,6 +37,7 @@ class Recorder:
 @pytest.mark.parametrize(
     ("net", "derivative"), [("deepset", "ad"), ("deepset", "shared"), ("pointnet", "direct")]
 )
+@pytest.mark.slow
 def test_labels_and_losses_never_leave_the_device(problem, net, derivative):
     """A meta tensor has no data, so reading one on the host, or mixing devices, raises."""
     control_form(problem, problem.sample_initial(Rng(0), 1))  # measured once, with real data
@@ -58,6 +59,7 @@ def test_labels_and_losses_never_leave_the_device(problem, net, derivative):
 @pytest.mark.parametrize(
     "problem", [Systemic(N=4), Systemic(N=3, d=2), MeanVariance(N=3), Basket(N=3), Kuramoto(N=3)]
 )
+@pytest.mark.slow
 def test_no_tensor_of_a_solve_is_made_on_the_default_device(problem):
     train = FastTraining(clouds=16, first_iterations=2, iterations=1, pilots=1, level_budget=5000)
     options = {"N_T": 3, "device": "cpu", "train": train, "check": Check(particles=300, steps=2)}
@@ -102,6 +104,7 @@ def test_side_by_side_jobs_take_different_gpus(monkeypatch, tmp_path):
     assert taken == ["cuda:0", "cuda:1", "cuda:0"] and shared_out("cuda:0", 1) == "cuda:0"
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_can_be_resumed(work):
     with mock.patch.object(Audit, "__init__", side_effect=torch.OutOfMemoryError("CUDA is full")):
         outcome = work.run(*TINY, "hydra.run.dir=run")

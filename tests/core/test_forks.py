@@ -50,6 +50,7 @@ def test_work_is_done_again_if_its_fork_dies_and_dropped_if_nobody_waits():
     assert psutil.Process().children() == before
 
 
+@pytest.mark.slow
 def test_two_cores_give_the_result_plots_and_record_of_one(work):
     words = ["N=4", "N_T=3", *BRIEF, "plots=true"]
     forked = work.start(*words, "hydra.run.dir=two")
@@ -68,6 +69,7 @@ def test_two_cores_give_the_result_plots_and_record_of_one(work):
         assert len({len(history) for history in histories}) == 1, key
 
 
+@pytest.mark.slow
 def test_a_run_is_recorded_although_its_tracking_worker_is_killed(work):
     process = work.fork(*STOPPABLE, "hydra.run.dir=run")
     wait_for_checkpoint("run", process, step=7)
@@ -116,6 +118,7 @@ class Tabled(HJB):
 """
 
 
+@pytest.mark.slow
 def test_a_models_own_parallel_numba_code_gives_the_plain_models_numbers(work):
     (work.path / "tabled.py").write_text(PARALLEL_MODEL)
     (work.path / "tabled.yaml").write_text("_target_: tabled.Tabled")

@@ -35,6 +35,7 @@ SMALL = ["N=3", "N_T=2", *BRIEF, "train.first_iterations=2", "train.iterations=1
         "problem=basket problem.exercise_dates=2 train.clouds=16 check.particles=20",
     ],
 )
+@pytest.mark.slow
 def test_a_run_is_stopped_resumed_and_loaded_on_either_device(work, words):
     def stop(self, *step, save=FileCheckpoints.save):
         save(self, *step)
@@ -61,6 +62,7 @@ def test_the_papers_loss_and_a_fitting_test(work):
 
 
 @pytest.mark.parametrize("scheme", ["dbdp", "semi_lagrangian"])
+@pytest.mark.slow
 def test_a_step_seldom_waits_for_the_device_and_gives_the_cpus_value(tmp_path, scheme):
     problem, counts = Systemic(N=100, c=1), []
     train = FastTraining(clouds=64, pilots=0, level_budget=0)

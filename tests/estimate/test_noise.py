@@ -18,6 +18,8 @@ from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
 
+pytestmark = pytest.mark.slow
+
 TRAIN = FastTraining(clouds=96, pilots=1, level_budget=0)
 QUICK = {"scheme": "semi_lagrangian", "train": TRAIN, "check": GLANCE, "max_work": 0.01}
 

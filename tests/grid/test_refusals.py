@@ -102,6 +102,7 @@ ONCE_KNOWN = {
 
 
 @pytest.mark.parametrize("message", ONCE_KNOWN)
+@pytest.mark.slow
 def test_a_model_without_a_solution_says_why(message):
     with pytest.raises(InputError, match=message):
         solve(ONCE_KNOWN[message](), goal="nash")

@@ -17,6 +17,8 @@ from meanfield_cli.io.blueprint import flattened
 from meanfield_cli.io.checkpoints import FileCheckpoints
 from meanfield_cli.io.run_folder import RunFolder
 
+pytestmark = pytest.mark.slow
+
 STORED = ROOT / "tests/stored/release"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
 SECOND = ROOT / "tests/stored/release2"

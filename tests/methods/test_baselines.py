@@ -15,6 +15,7 @@ CHECK = Check(particles=8000, steps=4)
 NET = Net(phi=(32,), features=8, psi=(96,))
 
 
+@pytest.mark.slow
 def test_the_global_policy_nears_the_limit():
     problem = MinLQ(N=500, case=2)
     scheme = Scheme(name="global_policy", iterations=160)
@@ -25,6 +26,7 @@ def test_the_global_policy_nears_the_limit():
         solution.value(0, problem.sample_initial(Rng(0), 1))
 
 
+@pytest.mark.slow
 def test_an_untrained_global_policy_is_suspect():
     scheme = Scheme(name="global_policy", iterations=1, rate=1e-6)
     assert (
@@ -32,6 +34,7 @@ def test_an_untrained_global_policy_is_suspect():
     )
 
 
+@pytest.mark.slow
 def test_deep_bsde_solves_a_small_case():
     problem = HJB(N=10)
     report = solve(
@@ -50,6 +53,7 @@ def test_deep_bsde_solves_a_small_case():
         ("gradient2", {"derivative": "direct", "activation": "relu"}),
     ],
 )
+@pytest.mark.slow
 def test_a_fit_stops_at_its_threshold(function, options):
     problem = FitFunction(
         function=function, N=50, rounds=6, samples=2000, threshold=1e-4, rate=2e-3

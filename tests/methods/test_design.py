@@ -80,6 +80,7 @@ class Sealed(Systemic):
         {"train": PaperTraining(batch=4, first_iterations=2, iterations=2)},
     ],
 )
+@pytest.mark.slow
 def test_no_solver_calls_a_reference(options):
     train = FastTraining(clouds=16, first_iterations=2, iterations=1, pilots=1, level_budget=5000)
     solution = solve(
@@ -90,6 +91,7 @@ def test_no_solver_calls_a_reference(options):
 
 
 @pytest.mark.parametrize("options", [{}, {"accuracy": 0.1}])
+@pytest.mark.slow
 def test_scoring_changes_no_network_and_the_correction_is_the_gap_to_the_raw_value(
     monkeypatch, options
 ):

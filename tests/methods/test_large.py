@@ -15,6 +15,8 @@ from meanfield_cli.engine.journal import Journal
 from meanfield_cli.methods import choice, large
 from meanfield_cli.problems.hjb import HJB
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"N_T": 2, "train": FastTraining(clouds=16, pilots=1), "check": Check(steps=2)}
 
 

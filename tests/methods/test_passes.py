@@ -17,6 +17,8 @@ from meanfield_cli.io.display.plots import _losses
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.systemic import Systemic
 
+pytestmark = pytest.mark.slow
+
 QUICK = {
     "N_T": 8,
     "train": FastTraining(clouds=64, pilots=4, level_budget=50_000),

@@ -11,6 +11,8 @@ from meanfield_cli.methods import planner
 from meanfield_cli.methods.basins import with_more_noise
 from meanfield_cli.problems.systemic import Systemic
 
+pytestmark = pytest.mark.slow
+
 QUICK = {
     "N_T": 8,
     "scheme": "semi_lagrangian",

@@ -22,6 +22,8 @@ from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 
+pytestmark = pytest.mark.slow
+
 FEW = Check(particles=3000, steps=8)
 # Its first grid is too coarse for this accuracy.
 TWO_ROUNDS = ["N=40", "problem.T=4", "accuracy=5e-3", "train.clouds=48", "train.pilots=0"]

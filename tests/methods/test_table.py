@@ -18,7 +18,9 @@ from meanfield_cli import (
     solve,
 )
 from meanfield_cli.kinds import SCHEMES
-from meanfield_cli.methods import large
+from meanfield_cli.methods import choice, large
+
+pytestmark = pytest.mark.slow
 
 
 @dataclass(kw_only=True)
@@ -183,7 +185,9 @@ REFUSED = {("planner", "step"), ("game", "step"), ("game", "terminal")}
     [(s, kind) for s in SCHEMES for kind in OVERRIDES if (s, kind) not in REFUSALS]
     + [("grid", "planner"), ("grid", "game")],
 )
-def test_each_overridden_method_moves_the_answer_or_is_refused_by_name(scheme, kind):
+def test_each_overridden_method_moves_the_answer_or_is_refused_by_name(scheme, kind, monkeypatch):
+    # Only the value is read, so a global method needs no second solve to bound its error.
+    monkeypatch.setattr(choice, "_compared_with_backward", lambda outcome, *_: outcome)
     problem, options, _ = KINDS[kind]
     N = math.inf if scheme == "grid" else problem.N
     plain = solved(type(problem)(N=N), scheme, **options).report.value

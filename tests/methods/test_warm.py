@@ -13,6 +13,8 @@ from meanfield_cli.problems.aiyagari import Aiyagari
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 
+pytestmark = pytest.mark.slow
+
 
 def solved(problem, **options):
     events = []
@@ -44,7 +46,6 @@ def test_a_near_start_saves_policy_iteration_and_a_far_one_does_no_harm(
     assert report.raw_value == pytest.approx(right, 0.02)
 
 
-@pytest.mark.slow
 def test_a_game_starts_from_a_grid_and_then_from_a_folder(tmp_path):
     start = solve(PriceImpact(N=math.inf), goal="nash", scheme="grid")
     for holding in (2.0, 2.2):

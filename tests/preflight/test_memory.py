@@ -89,6 +89,7 @@ def test_there_is_no_fork_without_room_for_one():
             assert may_fork() == allowed
 
 
+@pytest.mark.slow
 def test_refinement_stops_at_a_round_that_would_not_fit():
     options = {"accuracy": 1e-5, "check": GLANCE, "train": FastTraining(clouds=16, pilots=0)}
     problem = Systemic(N=40)
