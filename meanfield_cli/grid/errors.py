@@ -11,11 +11,13 @@ from meanfield_cli.grid.mesh import Array
 
 # Even at a clean order, an extrapolation is taken to miss this share of what it changes.
 LEAST_MISSED = 0.15
+# The first three meshes of a plane are so coarse and so alike that they may show it by accident.
+FIRST_MISSED = 0.5
 UPWIND_SHARE = 0.25
 
 
 def extrapolated(
-    sizes: Sequence[float], values: Sequence[float], upwind: bool
+    sizes: Sequence[float], values: Sequence[float], upwind: bool, is_first_plane: bool = False
 ) -> tuple[float, float]:
     """The limit and its error, from three meshes of falling `sizes` h.
 
@@ -29,7 +31,8 @@ def extrapolated(
     value, error = second, abs(second - fitted)
     if upwind and abs(first - fitted) < error:
         value, error = fitted, abs(first - fitted)
-    return float(value), float(max(error, LEAST_MISSED * abs(second - last)))
+    missed = FIRST_MISSED if is_first_plane else LEAST_MISSED
+    return float(value), float(max(error, missed * abs(second - last)))
 
 
 def amplification(sizes: Sequence[float]) -> float:

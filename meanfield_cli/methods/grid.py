@@ -137,7 +137,8 @@ class GridRounds:
             )
         self.journal.announce("check")
         sizes, upwind = [1 / rung.scale for rung in rungs], limit.gathers or errors.is_upwind(best)
-        extrapolated = partial(errors.extrapolated, sizes, upwind=upwind)
+        is_first = not level and self.ladder.dimension > 1
+        extrapolated = partial(errors.extrapolated, sizes, upwind=upwind, is_first_plane=is_first)
         costs = [errors.corrected_cost(each) for each in solves]
         value, mesh = extrapolated(costs)
         if self.ladder.is_rough(rungs[0]):

@@ -10,6 +10,7 @@ import pytest
 import torch
 from grid import solve_on_grid
 from models import CASES, GRIDS, Walkers
+from random_models import on_particles, random_model
 from scipy import special
 from scipy.integrate import solve_ivp
 from support import GLANCE, relative
@@ -249,3 +250,9 @@ def test_a_deepset_gets_the_limit_as_a_reference_and_is_suspect_if_it_disagrees(
     assert abs(report.limit.mean - right) < report.limit.ci95 and report.status == "ok"
     monkeypatch.setattr(limit, "with_size", lambda problem, N: replace(mine, x0=1.1))
     assert "beyond both errors" in solve(mine, **options).report.warnings[0]
+
+
+def test_three_coarse_meshes_of_a_plane_that_show_the_second_order_by_accident():
+    """Finer meshes, and the benchmark's judge, put this model's value at 10.701."""
+    problem = on_particles(random_model(9003)[1])
+    assert solve(problem, scheme="grid", accuracy=1e-3, max_work=0.01).status == "suspect"
