@@ -214,7 +214,9 @@ class Stage:
     def optimality_gap(self, flow: Flow) -> float:
         """What a planner's next step would save, to first order."""
         hamiltonian, _, policy = self._among_itself(flow)
-        return self.total(self._improved(hamiltonian, policy)[2], 0 * self.start, flow.law)
+        # A law that rings has negative masses, and those must not cancel an error.
+        sizes = Path(abs(flow.law.during), flow.law.at)
+        return self.total(self._improved(hamiltonian, policy)[2], 0 * self.start, sizes)
 
     def exploitability(self, flow: Flow, tolerance: float) -> float:
         """What one particle gains by its best reply to the flow's own crowd."""

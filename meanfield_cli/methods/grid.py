@@ -11,6 +11,7 @@ from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require, typed
 from meanfield_cli.engine.journal import Journal
+from meanfield_cli.errors import SolveError
 from meanfield_cli.estimate.outcome import Outcome, Stop
 from meanfield_cli.estimate.report import ErrorParts, Report
 from meanfield_cli.estimate.sampling import Estimate
@@ -80,7 +81,13 @@ class GridRounds:
         finest, level = [], 0
         while isinstance(size, controller.Size):
             before = meter.work
-            report = replace(self._round(level), refinements=len(rounds), device="cpu")
+            try:
+                report = replace(self._round(level), refinements=len(rounds), device="cpu")
+            except SolveError:
+                if not rounds:
+                    raise
+                size = Stop.STALLED
+                break
             rounds.append(controller.Solved(size, meter.work - before, report))
             finest.append(self.latest.lean())
             self.journal.listener(

@@ -256,3 +256,9 @@ def test_three_coarse_meshes_of_a_plane_that_show_the_second_order_by_accident()
     """Finer meshes, and the benchmark's judge, put this model's value at 10.701."""
     problem = on_particles(random_model(9003)[1])
     assert solve(problem, scheme="grid", accuracy=1e-3, max_work=0.01).status == "suspect"
+
+
+def test_a_law_that_rings_gives_a_suspect_answer_whose_error_covers_it():
+    """A long horizon and a strong drift. The benchmark's judge finds 3.031."""
+    report = solve(on_particles(random_model(9016)[1]), scheme="grid", accuracy=1e-3).report
+    assert report.status == "suspect" and abs(report.value - 3.031) < report.value_error
