@@ -59,9 +59,7 @@ class Preset:
     def under(self, typed: dict[str, Any]) -> dict[str, Any]:
         """The values that still apply. A group that is chosen anew brings its own keys."""
         anew = {g for g in GROUPS if g in typed and typed[g] != (self.values.get(g),)}
-        # A run's own start serves only a repeat of the same solve.
-        is_repeat = self.run is None or typed.keys() <= {"name", "plots", *FOLDER_KEYS}
-        loose = set() if is_repeat else {"start"}
+        loose = set()
         if self.run is not None and typed.keys() & {"accuracy", "train", "scheme"}:
             # What the run's command left to the solver, the new settings decide again.
             anew |= {"scheme"} - {key.partition(".")[0] for key in self.typed}
@@ -71,9 +69,9 @@ class Preset:
                 for k, v in keys.items()
                 if self.values.get(f"{s}.{k}") == v
             }
-            loose = (loose | ({"N_T"} if "accuracy" in typed else set())) - set(self.typed) | {
-                "start"
-            }
+            loose = (loose | ({"N_T"} if "accuracy" in typed else set())) - set(self.typed)
+        if self.run is not None and typed.keys() - {"name", "plots", *FOLDER_KEYS}:
+            loose.add("start")  # it serves only a repeat of the same solve
         return {
             key: value
             for key, value in self.values.items()
