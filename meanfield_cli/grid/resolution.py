@@ -96,5 +96,5 @@ class Ladder:
         return (
             LIBRARY_BYTES
             + nodes * max(rung.steps, 1) * NODE_BYTES[self.dimension]
-            + max(pairs, 0) * nodes**2
+            + pairs * nodes**2
         )

@@ -12,6 +12,7 @@ from torch import Tensor
 from meanfield_cli.approx.timeline import Action
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.grid.flows import masses as normalised
 from meanfield_cli.grid.functions import Functions, Scene
 from meanfield_cli.grid.hamiltonian import control_limits
 from meanfield_cli.grid.limit import Solved
@@ -67,7 +68,7 @@ class GridSolution:
         """The value at the start, and any stationary statistics, are set to these estimates."""
         stage, flow, steps = solved.stage, solved.flow, solved.stage.steps
         functions, times, values = stage.functions, steps.times, flow.value.at
-        masses = flow.law.at.clip(0) / flow.law.at.clip(0).sum(1, keepdims=True)
+        masses = normalised(flow.law.at)
         paid = np.r_[steps.weights, steps.last] * flow.costs
         to_go = (paid[::-1].cumsum()[::-1][: len(times)] / steps.factors.clip(1e-300))[:, None]
         fading = np.linspace(1, 0, len(times))[:, None] if math.inf > functions.problem.T else 1
