@@ -11,6 +11,8 @@ tuned:
   fast:
     # At N = 10, a Hessian learned from 96 clouds can blow up.
     train: {clouds: null}
+  paper:
+    train: {batch: 50, iterations: 4000}
 activation:
   z: tanh
 hydra:

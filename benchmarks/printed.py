@@ -1,0 +1,50 @@
+"""The paper's training, run to its end on the three cheapest cells of its tables: 12 minutes each.
+
+python benchmarks/printed.py [--seeds 0 1] [--cache FOLDER]
+"""
+
+import argparse
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import pandas as pd
+from cache import cached, record
+from command import HERE, mfsolve
+
+CELLS = {
+    "mean_variance": "N_T=10 N=10",
+    "systemic_shared": "N_T=15 N=10",
+    "systemic_relu": "N_T=15 N=10",
+}
+QUOTED = HERE.parent / "meanfield_cli" / "cli" / "reproduce" / "quoted.csv"
+
+
+def measured(table, train, seed):
+    result = mfsolve(f"experiment={table} {CELLS[table]} train={train} seed={seed} threads=1")
+    quoted = pd.read_csv(QUOTED, comment="#").set_index(["table", "cell"]).loc[table, CELLS[table]]
+    right = result["reference"]
+    return {
+        "table": table,
+        "cell": CELLS[table],
+        "train": train,
+        "seed": seed,
+        "value": result["value"],
+        "error %": 100 * (result["value"] - right) / abs(right),
+        "paper's error %": 100 * (quoted["mean"] - right) / abs(right),
+        "paper's std %": 100 * quoted["std"] / abs(right),
+        "status": result["status"],
+        "seconds": result["seconds"],
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--cache", type=Path, default=Path("outputs/benchmarks/printed"))
+    asked = parser.parse_args()
+    rows = [
+        cached(asked.cache, f"{table} {train} {seed}", partial(measured, table, train, seed))
+        for seed, table, train in product(asked.seeds, CELLS, ("fast", "paper"))
+    ]
+    record("printed", pd.DataFrame(rows))
