@@ -1,4 +1,4 @@
-"""The paper's training, run to its end on the three cheapest cells of its tables: 12 minutes each.
+"""The paper's training, run to its end on the three cheapest cells of its tables: two hours.
 
 python benchmarks/printed.py [--seeds 0 1] [--cache FOLDER]
 """
@@ -17,11 +17,17 @@ CELLS = {
     "systemic_shared": "N_T=15 N=10",
     "systemic_relu": "N_T=15 N=10",
 }
+# The paper does not print the sizes of these networks. Those of its other tests are far larger.
+TRAININGS = {
+    "fast": "train=fast",
+    "paper": "train=paper",
+    "paper, wider": "train=paper net.phi=[64,64] net.features=32 net.psi=[64,64]",
+}
 QUOTED = HERE.parent / "meanfield_cli" / "cli" / "reproduce" / "quoted.csv"
 
 
 def measured(table, train, seed):
-    result = mfsolve(f"experiment={table} {CELLS[table]} train={train} seed={seed} threads=1")
+    result = mfsolve(f"experiment={table} {CELLS[table]} {TRAININGS[train]} seed={seed} threads=1")
     quoted = pd.read_csv(QUOTED, comment="#").set_index(["table", "cell"]).loc[table, CELLS[table]]
     right = result["reference"]
     return {
@@ -40,11 +46,11 @@ def measured(table, train, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--cache", type=Path, default=Path("outputs/benchmarks/printed"))
     asked = parser.parse_args()
     rows = [
         cached(asked.cache, f"{table} {train} {seed}", partial(measured, table, train, seed))
-        for seed, table, train in product(asked.seeds, CELLS, ("fast", "paper"))
+        for seed, table, train in product(asked.seeds, CELLS, TRAININGS)
     ]
     record("printed", pd.DataFrame(rows))

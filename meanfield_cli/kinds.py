@@ -21,7 +21,7 @@ class Kind:
 
 @dataclass(frozen=True)
 class SchemeKind(Kind):
-    """`target` is a `BackwardScheme` class, or for a global method a `GlobalModel` class."""
+    """`target` is a `BackwardScheme` class, or for a method of another kind its model's class."""
 
     # It fits one time step after another. A global method trains one network for all times.
     backward: bool = True
@@ -37,6 +37,8 @@ class SchemeKind(Kind):
     reads_hessian: bool = True
     # It solves the limit on a mesh, and has no networks.
     on_grid: bool = False
+    # It takes clouds with walls, circles, regimes, common coordinates or no end.
+    confined: bool = False
 
     @property
     def grading(self) -> float:
@@ -70,10 +72,18 @@ SCHEMES = {
         reads_hessian=False,
         on_grid=True,
     ),
+    "galerkin": SchemeKind(
+        "meanfield_cli.galerkin.solution:GalerkinSolution",
+        order=2,
+        explicit=False,
+        needs_control=True,
+        reads_hessian=False,
+        confined=True,
+    ),
 }
 # The paper's scheme, and the one that is stable at any step and audits all the others.
 PRINTED, STABLE = "dbdp", "semi_lagrangian"
-GRID = "grid"
+GRID, GALERKIN = "grid", "galerkin"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.analysis.evaluation import Evaluated, as_tensor, warn_if_outside
-from meanfield_cli.analysis.paths import STEPS, Paths, simulated
+from meanfield_cli.analysis.paths import STEPS, Paths, initial_clouds, simulated
 from meanfield_cli.analysis.sensitivities import sensitivity
 from meanfield_cli.checks.knots import divided
 from meanfield_cli.core.devices import threads
@@ -18,6 +18,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import plain, ratio_of, require, whole
 from meanfield_cli.estimate.exploitability import measured_exploitability
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.grid.particles import starting_clouds
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.model.fields import field_value
@@ -70,9 +71,9 @@ class Solution(Evaluated):
 
         For N infinite a cloud has 10,000 particles.
         """
-        if isinstance(self.model, GridSolution):
+        if isinstance(self.model, GridSolution | GalerkinSolution):
             found = self.paths(times=self.model.times, paths=paths, seed=seed)
-            return torch.from_numpy(found.states)
+            return torch.from_numpy(found.states).to(self.model.span(self.problem.t0))
         return super().simulate(paths, seed)
 
     def paths(
@@ -98,7 +99,7 @@ class Solution(Evaluated):
             if isinstance(model, GridSolution):
                 x = starting_clouds(model, paths, SIMULATED_LIMIT, rng)
             else:
-                x = finite(self.problem).sample_initial(rng, paths)
+                x = initial_clouds(self, finite(self.problem), rng, paths)
         else:
             x = self._as_batch(as_tensor(cloud).to(like))[0].repeat_interleave(paths, 0)
             self._check_size(x.shape[1])
@@ -212,7 +213,7 @@ class Solution(Evaluated):
     def _drawn(self, times: Iterable[float] | None) -> list[float]:
         """A DeepSet's own times are too few for a smooth picture."""
         self._require_control()
-        if times is None and not isinstance(self.model, GridSolution):
+        if times is None and not isinstance(self.model, GridSolution) and math.inf > self.problem.T:
             times = self.problem.probing_times(STEPS // 2 + 1)
         return sorted(set(self._times(times, self.problem.t0)))
 

@@ -25,9 +25,12 @@ from meanfield_cli.errors import OutOfReach, SlowOptimizer, UnusedGpu, optional
 from meanfield_cli.estimate.diagnostics import diagnostics
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints
+from meanfield_cli.galerkin.preparation import training_size
 from meanfield_cli.grid.preparation import prepared
 from meanfield_cli.io.display.notebook import progress_here
 from meanfield_cli.methods.choice import solved
+from meanfield_cli.methods.galerkin import Galerkin
+from meanfield_cli.methods.rounds import solve_in_rounds
 from meanfield_cli.methods.grid import GridRounds, survey_of
 from meanfield_cli.methods.warm import check_start, on_device
 from meanfield_cli.model.base import Problem
@@ -56,6 +59,9 @@ def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
         return problem, Rng(settings.seed)
     device, dtype = placement(settings.device, settings.dtype)
     rng, size = Rng(settings.seed, device, dtype), solved_size(problem, settings)
+    if settings.scheme.kind.confined:
+        assert isinstance(problem, ControlProblem)
+        return training_size(problem, not settings.is_game, rng.child("validation")), rng
     if size < problem.N:
         problem = stand_in(problem, size, rng.child("stand-in"))
     memory_budget(problem, settings, rng)
@@ -99,7 +105,8 @@ def solve(
     ):
         aim = _within_reach(asked)
         journal = Journal(listen, checkpoints or NoCheckpoints())
-        method = _on_grid if asked.scheme.kind.on_grid else _with_networks
+        kind = asked.scheme.kind
+        method = _on_grid if kind.on_grid else _confined if kind.confined else _with_networks
         outcome = method(problem, aim, journal, near)
     report = outcome.report
     report.warnings += diagnostics(report, asked, outcome.stop)
@@ -123,6 +130,23 @@ def _with_networks(
         outcome = solved(grid, problem, settings, rng, journal, memory.holds, near)
         with optional("the result of observables()"):
             outcome.report.observables = observables(outcome)
+    outcome.report.device = str(rng.tensor(0).device)
+    return outcome
+
+
+def _confined(
+    problem: Problem, settings: Settings, journal: Journal, near: Outcome | None
+) -> Outcome:
+    small, rng = preflight(problem, settings)
+    assert isinstance(problem, ControlProblem)
+    settings = with_network(settings, problem.d, extremal=False)
+    with threads(settings.threads or 1), problem.situated(problem.N):
+        memory = memory_budget(small, settings, rng)
+        with memory.used():
+            method = Galerkin.of(problem, small, settings, rng, near and on_device(near, rng))
+            outcome = method.checked(solve_in_rounds(method, journal, memory.holds), journal)
+            with optional("the result of observables()"):
+                outcome.report.observables = observables(outcome)
     outcome.report.device = str(rng.tensor(0).device)
     return outcome
 

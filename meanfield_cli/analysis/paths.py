@@ -17,6 +17,8 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.feedback import Feedback, followed
 from meanfield_cli.dynamics.step import Dynamics, Increment
 from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.galerkin.solution import GalerkinSolution
+from meanfield_cli.model.base import Problem
 from meanfield_cli.grid.mesh import Array
 from meanfield_cli.grid.particles import MeanField
 from meanfield_cli.grid.solution import GridSolution
@@ -71,7 +73,15 @@ def feedback_of(outcome: Outcome, N: int) -> Feedback:
         return MeanField(problem, lambda t, x: model.action(t, x).control, model)
     sized = for_problem(model, problem := with_size(problem, N))
     action = partial(sized.action, variates=False) if isinstance(sized, Timeline) else sized.action
-    return Feedback(problem, torch.enable_grad()(lambda t, x: action(t, x).control))
+    control = torch.enable_grad()(lambda t, x: action(t, x).control)
+    return Feedback(problem, control, population=outcome.problem.N)
+
+
+def initial_clouds(outcome: Outcome, problem: Problem, rng: Rng, batch: int) -> Tensor:
+    """For the solved problem with any number of particles."""
+    if isinstance(outcome.model, GalerkinSolution):
+        return outcome.model.starting_clouds(problem, rng, batch)
+    return problem.sample_initial(rng, batch)
 
 
 def step_times(outcome: Outcome, start: float, wanted: Sequence[float]) -> list[float]:

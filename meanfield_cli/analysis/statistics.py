@@ -14,7 +14,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from meanfield_cli.analysis.paths import column_names, factors_of, feedback_of, step_times
+from meanfield_cli.analysis.paths import column_names, factors_of, feedback_of, initial_clouds, step_times
 from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
 from meanfield_cli.approx.timeline import stretched
 from meanfield_cli.checks.resized import resized
@@ -64,14 +64,16 @@ class Simulation:
     ) -> None:
         problem, span = outcome.problem, outcome.model.span(outcome.model.times[0])
         self.outcome, self.rng = outcome, Rng(seed, span.device, span.dtype).child("statistics")
-        N = resized(problem, STAND_IN, self.rng).N if problem.N > LARGE_N else problem.N
+        N = problem.N
+        if N > LARGE_N:
+            N = STAND_IN if outcome.settings.scheme.kind.confined else resized(problem, STAND_IN, self.rng).N
         self.feedback, self.times = feedback_of(outcome, N), step_times(outcome, problem.t0, wanted)
         self.problem = self.feedback.problem
         self.times = stretched(like.times, problem) if like else self.times
         self.factors = factors_of(self.feedback, self.problem.sample_initial(self.rng, 1), self.rng)
         pairs = affordable_clouds(BATCH_SIZE // problem.d, N) // 2
         clouds = 2 * BATCHES * max(pairs, COMMON_PAIRS if self.factors else PAIRS)
-        starts = self.problem.sample_initial(StratifiedRng(self.rng, clouds), clouds)
+        starts = initial_clouds(outcome, self.problem, StratifiedRng(self.rng, clouds), clouds)
         self.starts = starts.unflatten(0, (2, BATCHES, -1))
 
     def batch(self, number: int) -> Batch:
@@ -159,7 +161,8 @@ def _statistics(problem: ControlProblem, instant: Instant) -> dict[str, Tensor]:
     found: dict[str, Tensor] = {}
     for name, mean, spread in zip(column_names(problem), means, spreads, strict=True):
         found |= {f"{name}_mean": mean, f"{name}_std": spread}
-    observed = problem.observables(t, x, a) if problem.has_observables else {}
+    with problem.situated():
+        observed = problem.observables(t, x, a) if problem.has_observables else {}
     return found | {name: values.to(x).mean() for name, values in observed.items()}
 
 
@@ -177,6 +180,6 @@ def observables(outcome: Outcome) -> dict[str, Estimate]:
     problem = outcome.problem
     if not (isinstance(problem, ControlProblem) and problem.has_observables):
         return {}
-    names, means, errors = Simulation(outcome, [problem.T], outcome.settings.seed).estimates()
+    names, means, errors = Simulation(outcome, [outcome.model.times[-1]], outcome.settings.seed).estimates()
     found = zip(names, means[:, -1].tolist(), errors[:, -1].tolist(), strict=True)
     return {name: Estimate(*each) for name, *each in list(found)[2 * len(column_names(problem)) :]}

@@ -57,7 +57,7 @@ def moments(outcome: Outcome, times: Sequence[float], seed: int) -> pd.DataFrame
     if isinstance(outcome.model, GridSolution):
         return grid_moments(outcome.model, times)
     # The error of the control is measured by its whole cost, up to T.
-    simulation = Simulation(outcome, [*times, outcome.problem.T], seed)
+    simulation = Simulation(outcome, [*times, outcome.model.times[-1]], seed)
     picked, columns = [simulation.times[::2].index(t) for t in times], dict[str, list[float]]()
     for name, mean, ci95 in zip(*simulation.estimates(), strict=True):
         columns |= {name: mean[picked].tolist(), f"{name}_ci95": ci95[picked].tolist()}

@@ -18,7 +18,7 @@ EXACT_PLAYERS = 12
 
 @torch.enable_grad()
 def check_game(problem: ControlProblem, rng: Rng) -> None:
-    if type(problem).terminal is not ControlProblem.terminal:
+    if problem.has_shared_terminal:
         raise blame.fault(problem, "terminal", "is one cost for all: a game needs terminal_cost")
     for t, x in forward_path(problem, rng)[::5]:
         a = tracked(some_control(problem, t, x, rng, vary=1.0))

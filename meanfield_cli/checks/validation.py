@@ -135,7 +135,7 @@ class Checker:
     def check_coefficients(self, t: float, x: Tensor) -> None:
         problem, shape = self.problem, self.cloud_shape
         if isinstance(problem, ControlProblem):
-            a = self._control(problem, t, x)
+            a = self.control(problem, t, x)
             self.check_shaped("drift", lambda x, a: problem.drift(t, x, a), shape, x, a, loose=True)
             self.check_volatility("volatility", lambda x, a: problem.volatility(t, x, a), x, a)
         self.check_shaped("drift", lambda x: problem.forward_drift(t, x), shape, x, loose=True)
@@ -150,9 +150,9 @@ class Checker:
             return
         drift, sigma = problem.forward_drift(t, x), problem.forward_volatility(t, x)
         if isinstance(problem, ControlProblem):
-            a = self._control(problem, t, x)
+            a = self.control(problem, t, x)
             drift, sigma = problem.drift(t, x, a), problem.volatility(t, x, a)
-        noises = {"volatility": sigma, "common_volatility": problem.common_volatility(t, x)}
+        noises = {"volatility": sigma, "common_volatility": problem.forward_loading(t, x)}
         moves = {"drift": drift} | {
             name: covariance(noise, x).diagonal(dim1=-2, dim2=-1)
             for name, noise in noises.items()
@@ -167,7 +167,7 @@ class Checker:
                 cure = f"multiply it by x.new_tensor({mask})"
                 raise self.fail(name, f"moves one of the type_coordinates: {cure}")
 
-    def _control(self, problem: ControlProblem, t: float, x: Tensor) -> Tensor:
+    def control(self, problem: ControlProblem, t: float, x: Tensor) -> Tensor:
         bounds = self.call("control_bounds", problem.bounds_like, x)
         require(
             bounds is None or bool((bounds[0] <= bounds[1]).all()),
@@ -200,7 +200,7 @@ class Checker:
         z = 0.1 * self.rng.normal(*x.shape) / N
         blocks = torch.diag_embed(1 + self.rng.uniform(*x.shape)) / N
         if isinstance(problem, ControlProblem):
-            a, each = self._control(problem, t, x), self.cloud_shape[:2]
+            a, each = self.control(problem, t, x), self.cloud_shape[:2]
             self.check_shaped(
                 "running_cost", lambda x, a: problem.running_cost(t, x, a), each, x, a
             )
@@ -229,7 +229,7 @@ class Checker:
             self.require_shape("minimiser", known, (*x.shape[:2], problem.control_size))
         check_finite_slopes(problem, [(t, x)], self.rng.child("slopes"))
         # Slopes of the value are in the units of the costs.
-        costs = problem.running_cost(t, x, self._control(problem, t, x)), problem.terminal_cost(x)
+        costs = problem.running_cost(t, x, self.control(problem, t, x)), problem.terminal_cost(x)
         unit = min(float(torch.stack(costs).abs().mean()), 1.0) or 1.0
         p, gamma = unit * p, None if gamma is None else unit * gamma
         a, bounds = problem.feedback(t, x, p, gamma), problem.bounds_like(x)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -13,8 +13,9 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.step import Dynamics, Increment, Transition
 from meanfield_cli.dynamics.walls import confined
-from meanfield_cli.model.base import Coefficient, covariance
+from meanfield_cli.model.base import Coefficient, covariance, is_matrix
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Circle, Line, Regime
 
 
 class Coefficients(NamedTuple):
@@ -31,6 +32,25 @@ class Coefficients(NamedTuple):
     cost: Tensor
     jumps: Mapping[str, Tensor]
 
+    @classmethod
+    def of(cls, problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Coefficients:
+        """A model of regimes alone has no drift or volatility to ask for."""
+        kinds = problem.named_coordinates.values()
+        drift, common = torch.zeros_like(x), None
+        sigma: Coefficient = 0.0
+        if any(isinstance(kind, Line | Circle) for kind in kinds):
+            drift = drift + problem.drift(t, x, a)
+            sigma, common = problem.volatility(t, x, a), problem.common_loading(t, x, a)
+        switches = any(isinstance(kind, Regime) and kind.rates is None for kind in kinds)
+        jumps = problem.switching_rates(t, x, a) if switches else {}
+        return cls(x, a, drift, sigma, common, problem.running_cost(t, x, a), jumps)
+
+    def variances(self) -> Tensor:
+        """[batch, N, d]: of both noises, for each unit of time."""
+        noises = (noise for noise in (self.sigma, self.common) if noise is not None)
+        parts = (covariance(noise, self.x).diagonal(dim1=-2, dim2=-1) for noise in noises)
+        return sum(parts, torch.zeros_like(self.x))
+
 
 class Instant(NamedTuple):
     """`paid` [batch, N] is each particle's discounted cost so far."""
@@ -43,24 +63,38 @@ class Instant(NamedTuple):
 
 @dataclass(frozen=True)
 class Feedback:
-    """A problem under the controls [batch, N, control_size] that `control` gives."""
+    """A problem under the controls [batch, N, control_size] that `control` gives.
+
+    Its clouds stand for a `population` of that size.
+    """
 
     problem: ControlProblem
     control: Callable[[float, Tensor], Tensor]
+    population: float = field(default=math.inf, kw_only=True)
 
     def at(self, t: float, x: Tensor) -> Coefficients:
-        problem, a = self.problem, self.control(t, x).detach()
-        drift = problem.drift(t, x, a) + torch.zeros_like(x)
-        noises = problem.volatility(t, x, a), problem.common_volatility(t, x)
-        return Coefficients(x, a, drift, *noises, problem.running_cost(t, x, a), {})
+        with self.problem.situated(self.population):
+            return Coefficients.of(self.problem, t, x, self.control(t, x).detach())
 
     def lump_sum(self, name: str, t: float, x: Tensor) -> Tensor:
         """The `terminal_cost` or the `exit_cost`, [batch, N]."""
         problem = self.problem
-        if name == "exit_cost":
-            return problem.exit_cost(t, x)
-        shared = type(problem).terminal is not ControlProblem.terminal
-        return problem.terminal(x)[:, None] if shared else problem.terminal_cost(x)
+        with problem.situated(self.population):
+            return problem.exit_cost(t, x) if name == "exit_cost" else terminal_costs(problem, x)
+
+
+def terminal_costs(problem: ControlProblem, x: Tensor) -> Tensor:
+    """[batch, N]."""
+    if problem.has_shared_terminal:
+        return problem.terminal(x)[:, None].expand(x.shape[:2])
+    return problem.terminal_cost(x)
+
+
+def noise_factors(common: Coefficient | None, x: Tensor) -> int:
+    """The number of Brownian motions behind that loading."""
+    if common is None:
+        return 0
+    return common.shape[-1] if isinstance(common, Tensor) and is_matrix(common) else x.shape[2]
 
 
 @torch.no_grad()
@@ -98,8 +132,7 @@ def followed(
         nonlocal now, correction, paid
         end = x + dt * now.drift + correction + next(noise).scaled(now.sigma, now.common, len(x))
         if not is_free:
-            variances = dt * covariance(now.sigma, x).diagonal(dim1=-2, dim2=-1)
-            end = confined(problem, x, end, variances, now.jumps, dt, rng)
+            end = confined(problem, x, end, dt * now.variances(), now.jumps, dt, rng)
         before, now = now, feedback.at(times[k + 1], end)
         later = discount(t + dt) * now.cost.where(living(end), 0)
         paid = paid + dt / 2 * (discount(t) * before.cost.where(alive, 0) + later)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Circle, Line, Regime
+from meanfield_cli.model.coordinates import Circle, Line, Regime, is_common
 
 
 def confined(
@@ -23,19 +23,42 @@ def confined(
     """The end [batch, N, d] of a step from x, which without walls would end at `free`.
 
     `variances` are those of its noise. `jumps` holds the rates [batch, N, K] of the regimes that
-    have none of their own. Prices stay, and so do absorbed particles.
+    have none of their own. Prices stay, and so do absorbed particles. A common coordinate moves as
+    the first particle's does.
     """
-    named, columns = problem.named_coordinates, []
+    named, columns, alive = problem.named_coordinates, [], problem.alive(x)
     for i, (name, kind) in enumerate(named.items()):
         own = x[..., i]
         if isinstance(kind, Line):
             own = _within_walls(kind, own, free[..., i], variances[..., i], rng)
         elif isinstance(kind, Circle):
-            own = kind.low + (free[..., i] - kind.low) % (kind.high - kind.low)
+            own = round_the_circle(kind, free[..., i])
         elif isinstance(kind, Regime):
             own = _switched(kind, own, jumps.get(name), dt, rng)
-        columns.append(own)
-    return torch.stack(columns, 2).where(problem.alive(x)[..., None], x)
+        if is_common(kind):
+            own = own[:, :1].expand_as(own).where(alive.any(1, keepdim=True), x[..., i])
+        columns.append(own if is_common(kind) else own.where(alive, x[..., i]))
+    return torch.stack(columns, 2)
+
+
+def admissible(problem: ControlProblem, x: Tensor) -> Tensor:
+    """The nearest states within the walls and on the regimes' values, with each common coordinate
+    that of the first particle.
+    """
+    columns = []
+    for kind, own in zip(problem.named_coordinates.values(), x.unbind(2), strict=True):
+        if isinstance(kind, Line):
+            own = own.clamp(kind.low, kind.high)
+        elif isinstance(kind, Circle):
+            own = round_the_circle(kind, own)
+        elif isinstance(kind, Regime):
+            own = own.new_tensor(kind.values)[kind.index(own)]
+        columns.append(own[:, :1].expand_as(own) if is_common(kind) else own)
+    return torch.stack(columns, 2)
+
+
+def round_the_circle(circle: Circle, x: Tensor) -> Tensor:
+    return circle.low + (x - circle.low) % (circle.high - circle.low)
 
 
 def _within_walls(line: Line, x: Tensor, end: Tensor, variance: Tensor, rng: Rng) -> Tensor:
@@ -59,12 +82,12 @@ def _within_walls(line: Line, x: Tensor, end: Tensor, variance: Tensor, rng: Rng
 def _switched(regime: Regime, x: Tensor, rates: Tensor | None, dt: float, rng: Rng) -> Tensor:
     """Constant rates give the exact chances exp(dt A). Any others give dt times the rate."""
     values = x.new_tensor(regime.values)
-    now = (x[..., None] - values).abs().argmin(-1)
+    now = regime.index(x)
     if rates is None:
         generator = x.new_tensor(regime.rates)
         chances = torch.linalg.matrix_exp(dt * (generator - generator.sum(1).diag()))[now]
     else:
-        leaving = dt * rates.scatter(2, now[..., None], 0.0)
+        leaving = dt * rates.expand(*x.shape, -1).scatter(2, now[..., None], 0.0)
         leaving = leaving / leaving.sum(2, keepdim=True).clamp_min(1)
         chances = leaving.scatter(2, now[..., None], 1 - leaving.sum(2, keepdim=True))
     drawn = (chances.cumsum(2) < rng.uniform(*x.shape, 1)).sum(2)

@@ -35,7 +35,7 @@ def fit_backward(
     """
     grid, journal = trainer.task.grid, trainer.task.journal
     journal.begin(grid.steps - first)
-    done: list[Trained] = []
+    done = trainer.later = list[Trained]()
     for k in reversed(range(first, grid.steps)):
         if journal.interruptible and expired():
             raise OutOfTime
@@ -49,7 +49,7 @@ def fit_backward(
             now = Trained.on(U, Z, x, trainer.task.settings.scheme.truncation)
             interval = grid.interval(k, later and trainer.ahead(k + 1, later))
             with _explained(trainer, k, interval, x, rng):
-                if trainer.scheme.kind.explicit:
+                if trainer.task.settings.scheme.kind.explicit:
                     require_fine_step(interval, x, rng)
                 now.loss = trainer.step(interval, now, k, x, rng, cold=source is None)
                 _require_convergence(trainer, k, now, done)
@@ -83,10 +83,11 @@ def _explained(trainer: Trainer, k: int, interval: Interval, x: Tensor, rng: Rng
             interval.dt,
             interval.dynamics,
         )
-        later = dynamics.move(t, x, dt, dynamics.draw(rng, x, dt))
-        if later.abs().max() < 1e6 * (1 + x.abs().median()):
+        kind = trainer.task.settings.scheme.kind
+        later = x if kind.confined else dynamics.move(t, x, dt, dynamics.draw(rng, x, dt))
+        if not kind.confined and later.abs().max() < 1e6 * (1 + x.abs().median()):
             check_finite_slopes(interval.problem, [(t, x), (t + dt, later)], rng, vary=0.0)
-        cure = f"use scheme={STABLE}" if trainer.scheme.kind.explicit else "raise N_T"
+        cure = f"use scheme={STABLE}" if kind.explicit else "raise N_T"
         if not trainer.task.settings.train.kind.regression:
             cure = "lower train.rate, or use train=fast"
         advice = f". Check that the problem's functions stay finite; if they do, {cure}"

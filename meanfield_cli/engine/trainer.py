@@ -42,9 +42,13 @@ class Task:
 
 
 class Trainer:
-    """Fits one time step after another. `final`, if there is one, stands at T in place of G."""
+    """Fits one time step after another. `final`, if there is one, stands at T in place of G.
+
+    The loop keeps the steps that are done in `later`, the latest in time first.
+    """
 
     final: Trained | None = None
+    later: list[Trained]
 
     def __init__(self, task: Task) -> None:
         self.task, self.scheme = task, scheme_named(task.settings.scheme.name)

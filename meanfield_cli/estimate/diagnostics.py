@@ -17,6 +17,7 @@ CAUSES = {
     "mesh": "the mesh",
     "box": "the edge of the box",
     "fixed_point": "a fixed point that was not reached",
+    "horizon": "a law that had not settled when the simulation ended",
 }
 
 
@@ -84,6 +85,8 @@ def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
         return "a finer round would not fit in memory, so ask for less accuracy"
     if cause == "fixed_point":
         return "more noise, a weaker interaction or a wider range of prices makes it easier to find"
+    if cause == "horizon":
+        return "it settles slowly or never, so use a finite T, or ask for less accuracy"
     if cause == "box":
         return "the law has a heavy tail, so give that coordinate a wall, or ask for less accuracy"
     if not (scheme.backward or scheme.on_grid):

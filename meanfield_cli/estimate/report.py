@@ -14,8 +14,9 @@ NOISE_MARGIN = 1.25
 class ErrorParts:
     """What limits the value, in its units. They add up to about `value_error`.
 
-    `cloud_size` is that of the extrapolation to a very large N. A grid has the last three: that of
+    `cloud_size` is that of the extrapolation to a very large N. A grid has the next three: that of
     its `mesh` in space and time, of its `box`, and of the `fixed_point` that it nearly found.
+    Without an end, a DeepSet's check stops at some `horizon`.
     """
 
     time_step: float
@@ -25,6 +26,7 @@ class ErrorParts:
     mesh: float = 0.0
     box: float = 0.0
     fixed_point: float = 0.0
+    horizon: float = 0.0
 
     @property
     def total(self) -> float:
@@ -32,6 +34,7 @@ class ErrorParts:
         same paths, so they do not simply add.
         """
         others = self.fit + self.cloud_size + self.mesh + self.box + self.fixed_point
+        others += self.horizon
         total = others + math.hypot(self.time_step, NOISE_MARGIN * self.sampling)
         return total if math.isfinite(total) else math.inf
 
@@ -44,6 +47,7 @@ class Report:
     Errors are relative to `zero_scale` where the value is nearer to zero than that.
     `law_movement` is how far a game's last pass moved the law, in its standard deviations.
     `limit` is a grid's value for N infinite, beside a DeepSet's.
+    `bellman_residual` is the root mean square of one particle's, as a cost for each unit of time.
     `observables` are the means over time of the prices and of the problem's own statistics.
     `detail` is the networks' level of detail.
     """
@@ -72,6 +76,7 @@ class Report:
     exploitability: Estimate | None = None
     law_movement: float | None = None
     limit: Estimate | None = None
+    bellman_residual: float | None = None
     observables: dict[str, Estimate] = field(default_factory=dict)
 
     @property

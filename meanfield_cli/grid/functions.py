@@ -91,7 +91,7 @@ class Functions:
         """[batch, N, rows], or what broadcasts to that."""
         problem, moving = self.sized(x.shape[1]), [axis.index for axis in mesh.moving]
         if name == "terminal_cost":
-            shared = type(problem).terminal is not ControlProblem.terminal
+            shared = problem.has_shared_terminal
             return (problem.terminal(x)[:, None] if shared else problem.terminal_cost(x))[..., None]
         if name == "exit_cost":
             return problem.exit_cost(t, x)[..., None]

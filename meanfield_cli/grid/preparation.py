@@ -59,7 +59,7 @@ def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: R
         raise blame.fault(
             problem, "common_volatility", f"makes the law random, which a grid cannot follow{cure}"
         )
-    if not planner and type(problem).terminal is not ControlProblem.terminal:
+    if not planner and problem.has_shared_terminal:
         raise blame.fault(problem, "terminal", "is one cost for all: a game needs terminal_cost")
     if problem.has_own_step and not problem.roams_freely:
         raise blame.fault(

@@ -43,7 +43,7 @@ def check_shapes(checker: Checker, functions: Functions, mesh: Mesh, x: Tensor, 
             checker.check_types(t, x)
         elif name == "volatility":
             checker.check_volatility(name, method, x, a)
-        elif name == FINAL and type(problem).terminal is not ControlProblem.terminal:
+        elif name == FINAL and problem.has_shared_terminal:
             checker.check_shaped("terminal", problem.terminal, shape[:1], x)
         elif name == FINAL:
             checker.check_shaped(name, problem.terminal_cost, shape[:2], x)

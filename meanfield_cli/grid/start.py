@@ -58,6 +58,11 @@ def initial_points(problem: ControlProblem, rng: Rng) -> Array:
             "sample_initial", checker.require_shape("sample_initial", x, (1, COUNT, problem.d))
         )
         points = x[0].double().numpy().copy()
+    return check_inside(problem, points, STRAYS)
+
+
+def check_inside(problem: ControlProblem, points: Array, strays: float) -> Array:
+    """The points [count, d], of which that share may be moved into the walls or onto the regimes."""
     for own, (name, kind) in zip(points.T, problem.named_coordinates.items(), strict=True):
         allowed, where = own, ""
         if isinstance(kind, Line):
@@ -72,7 +77,7 @@ def initial_points(problem: ControlProblem, rng: Rng) -> Array:
                 f"off its values, {kind.values}",
             )
         wrong = ~np.isclose(own, allowed, 1e-6, 1e-12)
-        if wrong.mean() > STRAYS and not problem.starts_stationary:
+        if wrong.mean() > strays and not problem.starts_stationary:
             reason = f"starts {wrong.mean():.2%} of the particles with {name} {where}"
             reason += f", as at {own[wrong][0]:g}"
             raise blame.fault(

@@ -48,9 +48,8 @@ def read_outcome(run_dir: Path | str, device: str) -> Outcome:
     try:
         settings = stored_settings(settings, result)
         scheme = settings.scheme.kind
-        kind = (
-            scheme.load() if not scheme.backward else Equilibrium if settings.is_game else Timeline
-        )
+        kind = Equilibrium if settings.is_game else Timeline
+        kind = scheme.load() if scheme.confined or not scheme.backward else kind
         model: Model = kind.restored(sized, settings, state, rng)
         return Outcome(problem, settings, model, stored_report(result), asked)
     except (KeyError, RuntimeError, TypeError) as error:

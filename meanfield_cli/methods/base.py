@@ -58,7 +58,7 @@ class Method:
         self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
     ) -> None:
         self.grid, self.settings, self.rng, self.near = grid, settings, rng, near
-        self.limit = LimitOnGrid(grid, settings)
+        self.limit = LimitOnGrid(grid.problem, settings, grid.dynamics.has_common_noise)
 
     @property
     def known(self) -> Timeline | None:
@@ -118,6 +118,10 @@ class Method:
         if not steered and not grid.dynamics.exact:
             grid = grid.with_steps(max(len(model.steps), SOLVED_STEPS))  # a stiff drift needs them
         return grid, solved_path(grid, Greedy(model.alone().at) if steered else FORWARD, rng)
+
+    def floor(self, made: Pass) -> float | None:
+        """The report's `zero_scale`, if the method needs no `solved_path` for it."""
+        return None
 
     def estimate(
         self, made: Pass, allowance: Allowance, journal: Journal

@@ -21,10 +21,10 @@ from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.grid.survey import Survey
 from meanfield_cli.kinds import GRID
 from meanfield_cli.methods.grid import USUAL_GOAL, GridRounds, survey_of
+from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.preflight.compatibility import why_no_grid
-from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Scheme, Settings
 
 # The work that a start may take, which is about that of the searches that it replaces; and the
@@ -37,15 +37,13 @@ LEAST_WORK = 2e5
 class LimitOnGrid:
     """Whatever stops the grid, the DeepSet goes on without it."""
 
-    def __init__(self, grid: TimeGrid, settings: Settings) -> None:
-        self.problem, self.failed = grid.problem, False
+    def __init__(self, problem: Problem, settings: Settings, is_random: bool = False) -> None:
+        """The law `is_random` under a common noise."""
+        self.problem, self.failed = problem, False
         self.survey: Survey | None = None
         accuracy = max(settings.accuracy or 0, USUAL_GOAL)
         self.settings = Settings(scheme=Scheme(name=GRID), goal=settings.goal, accuracy=accuracy)
-        self.applies = not (
-            grid.dynamics.has_common_noise
-            or why_no_grid(grid.problem, settings.is_game, limit=True)
-        )
+        self.applies = not (is_random or why_no_grid(problem, settings.is_game, limit=True))
 
     @contextmanager
     def _allowed(self, work: float) -> Iterator[Journal]:
@@ -64,13 +62,12 @@ class LimitOnGrid:
             self.survey, self.failed = survey_of(limit, self.settings, journal), False
         return self.survey
 
-    def policy(self) -> Policy | None:
-        """The feedback of a rough solve."""
+    def rough(self) -> GridSolution | None:
         if self.applies and not self.failed:
             with self._allowed(START_WORK) as journal:
                 best = self._surveyed(journal).best
                 if best.flow.miss < best.flow.size:
-                    return Followed(GridSolution.of(best, best.flow.cost, {}))
+                    return GridSolution.of(best, best.flow.cost, {})
         return None
 
     def checked(self, report: Report, work: float, is_limit: bool) -> Report:

@@ -129,7 +129,8 @@ class Planner(Method):
             pushes = basins(grid, lowest.mean, self.rng)
             splits = grid.problem.N > 1 and some_may_leave(grid, best.policy, lowest.mean, self.rng)
             # A grid searches all the basins at once, and far better.
-            if (pushes or splits) and (followed := self.limit.policy()):
+            if (pushes or splits) and (rough := self.limit.rough()):
+                followed = Followed(rough)
                 start = Iterate(followed, followed)
                 yield from () if joins(start) else (start,)
                 return

@@ -99,6 +99,8 @@ class _Rounds:
     def _surveyed(self, made: Pass) -> float:
         """Try the problem's functions along the solved process. Returns its `zero_scale`."""
         method, rng = self.method, self.method.rng.child("second survey")
+        if (floor := method.floor(made)) is not None:
+            return floor
         small, path = method.solved_path(made.timeline, rng)
         if self.surveys and (
             grid := resurveyed(method.grid, method.settings, small.problem, path, rng)

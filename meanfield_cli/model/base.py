@@ -132,6 +132,10 @@ class Problem(metaclass=Declared):
             f"({self.d - 1},), not {given!r}",
         )
 
+    @property
+    def type_axes(self) -> set[int]:
+        return {axis % self.d for axis in self.type_coordinates}
+
     def with_types_of(self, x: Tensor, source: Tensor | float) -> Tensor:
         """Clouds x, with their type coordinates taken from `source`."""
         if not self.type_coordinates:
@@ -191,8 +195,15 @@ class Problem(metaclass=Declared):
         raise NotImplementedError
 
     def common_volatility(self, t: float, x: Tensor) -> Coefficient | None:
-        """Loading on the common noise: diagonal, or [batch, N, d, q] for q common factors."""
+        """Loading on the common noise: diagonal, or [batch, N, d, q] for q common factors.
+
+        That of a control problem may take the controls too, as `(t, x, a)`.
+        """
         return None
+
+    def forward_loading(self, t: float, x: Tensor) -> Coefficient | None:
+        """`common_volatility`, in the forward process."""
+        return self.common_volatility(t, x)
 
     def nonlinearity(
         self, t: float, x: Tensor, y: Tensor, z: Tensor, hessian: Hessian | None
@@ -239,7 +250,7 @@ class Problem(metaclass=Declared):
 
     def noise(self, t: float, x: Tensor, dW: Tensor, dW0: Tensor) -> Tensor:
         own = scaled_noise(self.forward_volatility(t, x), dW)
-        common = self.common_volatility(t, x)
+        common = self.forward_loading(t, x)
         return own if common is None else own + scaled_noise(common, dW0)
 
     def step(self, t: float, x: Tensor, dt: float, dW: Tensor, dW0: Tensor) -> Tensor:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.values import Default, real, require, typed, whole
@@ -18,7 +20,7 @@ from meanfield_cli.model.base import (
     Reference,
     covariance,
 )
-from meanfield_cli.model.coordinates import Coordinate, Line, Price, free_lines, is_continuous
+from meanfield_cli.model.coordinates import Coordinate, Line, Price, free_lines, is_common, is_continuous
 from meanfield_cli.model.samples import samples_of
 
 if TYPE_CHECKING:
@@ -27,13 +29,18 @@ if TYPE_CHECKING:
 Bound = float | Sequence[float]
 
 
+@lru_cache(maxsize=64)
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    return list(inspect.signature(function).parameters.values())
+
+
 @dataclass(kw_only=True)
 class ControlProblem(Problem):
     r"""With r = `discount`, minimise the mean over the particles of
 
     $$E \left[ \int_{t_0}^T e^{-r (t - t_0)} f(t, X, a)\, dt + e^{-r (T - t_0)} g(X_T) \right]$$
 
-    where $dX = b(t, X, a)\, dt + \sigma(t, X, a)\, dW + \sigma_0(t, X)\, dW_0$.
+    where $dX = b(t, X, a)\, dt + \sigma(t, X, a)\, dW + \sigma_0(t, X, a)\, dW_0$.
 
     Each function gets whole clouds x [batch, N, d], so the law enters as, for example,
     x.mean(1, keepdim=True). Controls a are [batch, N, control_size]; costs are [batch, N].
@@ -81,7 +88,7 @@ class ControlProblem(Problem):
         own = getattr(type(self), "coordinates", None)
         if own is ControlProblem.coordinates or not inspect.isfunction(own):
             return False
-        return len(inspect.signature(own).parameters) == 1 and isinstance(own(self), dict)
+        return len(_parameters(own)) == 1 and isinstance(own(self), dict)
 
     @property
     def named_coordinates(self) -> dict[str, Coordinate]:
@@ -104,8 +111,31 @@ class ControlProblem(Problem):
 
     @property
     def roams_freely(self) -> bool:
-        """On free lines, until a fixed time."""
-        return math.inf > self.T and all(c == Line() for c in self.named_coordinates.values())
+        """On free lines, until a fixed time, and with no control of the common noise."""
+        is_free = all(kind == Line() for kind in self.named_coordinates.values())
+        return is_free and math.inf > self.T and not self.controls_common_noise
+
+    @property
+    def has_common_coordinates(self) -> bool:
+        return any(map(is_common, self.named_coordinates.values()))
+
+    @property
+    def controls_common_noise(self) -> bool:
+        method = self.common_volatility
+        third = _parameters(getattr(method, "__func__", method))[2 + inspect.ismethod(method) :][:1]
+        positional = (each for each in third if each.kind == each.POSITIONAL_OR_KEYWORD)
+        return any(each.default is each.empty or each.name == "a" for each in positional)
+
+    def common_loading(self, t: float, x: Tensor, a: Tensor) -> Coefficient | None:
+        """`common_volatility`, whether or not it takes the control."""
+        method: Any = self.common_volatility
+        loading: Coefficient | None = method(t, x, a) if self.controls_common_noise else method(t, x)
+        return loading
+
+    @property
+    def has_shared_terminal(self) -> bool:
+        """Its class gives one `terminal` for a cloud, in place of each particle's cost."""
+        return type(self).terminal is not ControlProblem.terminal
 
     @property
     def starts_stationary(self) -> bool:
@@ -117,12 +147,15 @@ class ControlProblem(Problem):
 
     def alive(self, x: Tensor) -> Tensor:
         """`[batch, N]`: false for a particle that a wall has absorbed."""
-        inside = x.new_ones(x.shape[:2], dtype=torch.bool)
-        for line, own in zip(self.named_coordinates.values(), x.unbind(2), strict=True):
-            if isinstance(line, Line):
-                inside = inside & ((own > line.low) | (line.wall(0) != "absorb"))
-                inside = inside & ((own < line.high) | (line.wall(1) != "absorb"))
-        return inside
+        from meanfield_cli.model.laws import survivors
+
+        return survivors(list(self.named_coordinates.values()), x)
+
+    def situated(self, N: float = math.inf) -> AbstractContextManager[None]:
+        """In it, `density` and `pair_mean` know the walls, and the `N` that a cloud stands for."""
+        from meanfield_cli.model.laws import within
+
+        return within(list(self.named_coordinates.values()), N=N)
 
     def exit_cost(self, t: float, x: Tensor) -> Tensor:
         """Paid once on absorption, one value a particle."""
@@ -210,11 +243,20 @@ class ControlProblem(Problem):
             return self.probe_volatility(x.double())
         return bool(known)
 
+    @property
+    def controls_noise(self) -> bool:
+        return self.fully_nonlinear or self.controls_common_noise
+
     def forward_drift(self, t: float, x: Tensor) -> Coefficient:
         return self.drift(t, x, self.nominal_control(t, x))
 
     def forward_volatility(self, t: float, x: Tensor) -> Coefficient:
         return self.volatility(t, x, self.nominal_control(t, x))
+
+    def forward_loading(self, t: float, x: Tensor) -> Coefficient | None:
+        if not self.controls_common_noise:
+            return self.common_volatility(t, x)
+        return self.common_loading(t, x, self.nominal_control(t, x))
 
     def terminal(self, x: Tensor) -> Tensor:
         return self.terminal_cost(x).mean(1)

@@ -3,8 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from meanfield_cli.core.values import flag, listed, one_of, plain, real, reals, require
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 WALLS = ("reflect", "absorb", "constrain")
 
@@ -72,6 +76,10 @@ class Regime:
                 ]
                 for i, row in enumerate(rows)
             ]
+
+    def index(self, x: "Tensor") -> "Tensor":
+        """Of the value that is nearest to each entry of x."""
+        return (x[..., None] - x.new_tensor(self.values)).abs().argmin(-1)
 
 
 @dataclass

@@ -14,6 +14,9 @@ from meanfield_cli.model.coordinates import Circle, Coordinate, Line, free_lines
 
 # Pairs in one piece of a kernel estimate.
 PIECE = 1_000_000
+# In a larger cloud on one axis the estimate is made on nodes, so many to the kernel's width. It is
+# then right to about 0.5% at each particle, and far better on average.
+FEW_PARTICLES, NODES_PER_WIDTH = 64, 4
 
 
 class Law(Protocol):
@@ -24,17 +27,23 @@ class Law(Protocol):
 
 current_law: ContextVar[Law | None] = ContextVar("the law on a grid", default=None)
 _coordinates: ContextVar[Sequence[Coordinate]] = ContextVar("the coordinates", default=())
+_population: ContextVar[float] = ContextVar("the number of particles", default=math.inf)
 
 
 @contextmanager
-def within(coordinates: Sequence[Coordinate], law: Law | None = None) -> Iterator[None]:
-    """Tell `density` and `pair_mean` of a problem's walls and circles."""
-    first, second = _coordinates.set(coordinates), current_law.set(law)
+def within(
+    coordinates: Sequence[Coordinate], law: Law | None = None, N: float = math.inf
+) -> Iterator[None]:
+    """Tell `density` and `pair_mean` of a problem's walls and circles, and of the `N` particles
+    that a smaller cloud stands for.
+    """
+    first, second, third = _coordinates.set(coordinates), current_law.set(law), _population.set(N)
     try:
         yield
     finally:
         _coordinates.reset(first)
         current_law.reset(second)
+        _population.reset(third)
 
 
 def coordinates_of(x: Tensor) -> Sequence[Coordinate]:
@@ -51,16 +60,32 @@ def wrapped(gaps: Tensor, coordinates: Sequence[Coordinate]) -> Tensor:
     return gaps - period * (gaps / period.where(period > 0, math.inf)).round()
 
 
-def heat_kernel(x: Tensor, y: Tensor, width: Tensor | float, coordinate: Coordinate) -> Tensor:
-    """The Gaussian density of x - y, with y's images in the coordinate's walls or periods."""
-    images = [(1, y)]
+def survivors(coordinates: Sequence[Coordinate], x: Tensor) -> Tensor:
+    """For particles [..., d]: false where a wall has absorbed one."""
+    inside = x.new_ones(x.shape[:-1], dtype=torch.bool)
+    for line, own in zip(coordinates, x.unbind(-1), strict=True):
+        if isinstance(line, Line) and line.wall(0) == "absorb":
+            inside = inside & (own > line.low)
+        if isinstance(line, Line) and line.wall(1) == "absorb":
+            inside = inside & (own < line.high)
+    return inside
+
+
+def images(y: Tensor, coordinate: Coordinate) -> list[tuple[int, Tensor]]:
+    """y itself, and its images in the coordinate's walls or periods, each with its sign."""
+    found = [(1, y)]
     if isinstance(coordinate, Circle):
-        images += [(1, y + n * (coordinate.high - coordinate.low)) for n in (-2, -1, 1, 2)]
+        found += [(1, y + n * (coordinate.high - coordinate.low)) for n in (-2, -1, 1, 2)]
     elif isinstance(coordinate, Line):
         for side, place in enumerate((coordinate.low, coordinate.high)):
             if wall := coordinate.wall(side):
-                images.append((-1 if wall == "absorb" else 1, 2 * place - y))
-    bells = [sign * (((x - image) / width).square() / -2).exp() for sign, image in images]
+                found.append((-1 if wall == "absorb" else 1, 2 * place - y))
+    return found
+
+
+def heat_kernel(x: Tensor, y: Tensor, width: Tensor | float, coordinate: Coordinate) -> Tensor:
+    """The Gaussian density of x - y, with y's images."""
+    bells = [s * (((x - image) / width).square() / -2).exp() for s, image in images(y, coordinate)]
     return torch.stack(bells).sum(0).relu() / (math.sqrt(2 * math.pi) * width)
 
 
@@ -75,16 +100,45 @@ def density(x: Tensor, width: float | None = None) -> Tensor:
     width = None if width is None else real("density's width", width, above=0)
     if law := current_law.get():
         return law.density(x, width)
-    axes = [(i, c) for i, c in enumerate(coordinates_of(x)) if is_continuous(c)]
-    batch, N, _ = x.shape
-    scott = x.std(1, keepdim=True, correction=0).clamp_min(1e-12) * N ** (-1 / (4 + len(axes)))
+    kinds, (batch, N, _) = coordinates_of(x), x.shape
+    axes, alive = [i for i, kind in enumerate(kinds) if is_continuous(kind)], survivors(kinds, x)
+    count = N if math.isinf(_population.get()) else _population.get()
+    scott = x.std(1, keepdim=True, correction=0).clamp_min(1e-12) * count ** (-1 / (4 + len(axes)))
+    widths = scott if width is None else torch.full_like(scott, width)
+    if len(axes) == 1 and N > FEW_PARTICLES:
+        own, spread = x[..., axes[0]], widths[..., axes[0]]
+        cells = NODES_PER_WIDTH * float(((own.amax(1) - own.amin(1)) / spread.T).detach().max())
+        if cells < FEW_PARTICLES * N:
+            return _binned(own, alive, spread, kinds[axes[0]], int(cells) + 1)
 
     def estimate(own: Tensor) -> Tensor:
-        near = x.new_ones(batch, 1, 1)
-        for i, c in axes:
+        near = alive[:, None].to(x)
+        for i in axes:
             near = near * heat_kernel(
-                own[..., i, None], x[:, None, :, i], width or scott[..., i, None], c
+                own[..., i, None], x[:, None, :, i], widths[..., i, None], kinds[i]
             )
         return near.mean(2).expand(own.shape[:2])
 
     return torch.cat([estimate(own) for own in x.split(max(PIECE // (batch * N), 1), 1)], 1)
+
+
+def _binned(x: Tensor, alive: Tensor, width: Tensor, kind: Coordinate, cells: int) -> Tensor:
+    """The same for x [batch, N] on one axis, at a cost of N: through so many `cells` in each cloud.
+
+    Sharing a particle between two nodes, and reading back, each add a variance of h^2 / 6.
+    """
+    # The spacing h is the cloud's own, so that clouds do not affect each other.
+    low, h, reach = x.amin(1, keepdim=True), width / NODES_PER_WIDTH, 5 * NODES_PER_WIDTH
+    masses = x.new_zeros(len(x), cells + 2 * reach + 1)
+    for sign, image in images(x, kind):
+        position = (image - low) / h + reach
+        cell = position.floor().clamp(0, cells + 2 * reach - 1)
+        mass = sign * (alive & ((position - cell - 0.5).abs() <= 0.5)).to(x)
+        for node, share in ((cell, cell + 1 - position), (cell + 1, position - cell)):
+            masses = masses.scatter_add(1, node.long(), share * mass)
+    offsets = torch.arange(-reach, reach + 1).to(x)
+    taps = (offsets**2 / (-2 * (NODES_PER_WIDTH**2 - 1 / 3))).softmax(0)
+    values = masses.unfold(1, len(taps), 1) @ taps / (h * x.shape[1])
+    position = (x - low) / h
+    cell = position.floor().long().clamp(0, cells - 1)
+    return values.gather(1, cell).lerp(values.gather(1, cell + 1), position - cell).relu()

@@ -14,7 +14,7 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.model.declaration import is_ours
 
 BUILDERS = ("__init__", "__post_init__", "check_parameters")
-MEASURED = ("_control_form", "_volatility_is_controlled")
+MEASURED = ("_control_form", "_stage_form", "_volatility_is_controlled")
 SIMULATED_LIMIT = 10_000
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 

@@ -1,12 +1,16 @@
-"""What `auto` means for the scheme, the pooling and the basis. Needs no PyTorch."""
+"""What `auto` means for the scheme, the pooling and the basis. It seldom needs PyTorch."""
 
+import math
+from contextlib import suppress
 from dataclasses import replace
 
 from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
+from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.values import Default, typed
-from meanfield_cli.kinds import FOR_EXTREMES, GRID, PRINTED, STABLE, USUAL
+from meanfield_cli.kinds import FOR_EXTREMES, GALERKIN, GRID, PRINTED, STABLE, USUAL
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import is_continuous
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import FastTraining, Settings
 
@@ -14,13 +18,15 @@ from meanfield_cli.settings import FastTraining, Settings
 MOST_FEATURES = 12
 # Half of these follow the axis, which is enough for a smooth profile along it.
 UNITS_PER_AXIS = 24
+MOST_GRID_AXES = 2
 
 
 def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
-    if settings.scheme.name != "auto":
-        return settings.scheme.name
-    if isinstance(problem, ControlProblem) and not problem.roams_freely:
-        return GRID
+    name = settings.scheme.name
+    if isinstance(problem, ControlProblem) and not problem.roams_freely and name in ("auto", STABLE):
+        return GRID if name == "auto" and _suits_a_grid(problem) else GALERKIN
+    if name != "auto":
+        return name
     if isinstance(problem, FitFunction) or not settings.train.kind.regression:
         return PRINTED
     # Not inherited: a subclass of one of the paper's problems is somebody's own model.
@@ -29,6 +35,30 @@ def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
         published and settings.accuracy is None and not settings.is_game
     )
     return PRINTED if as_printed else STABLE
+
+
+def moving_axes(problem: ControlProblem) -> int:
+    kinds = enumerate(problem.named_coordinates.values())
+    return sum(is_continuous(kind) for i, kind in kinds if i not in problem.type_axes)
+
+
+def _suits_a_grid(problem: ControlProblem) -> bool:
+    """Nothing else takes a price, so a grid must say what is wrong with the rest."""
+    if problem.price_coordinates:
+        return True
+    if math.inf > problem.N or problem.has_common_coordinates or problem.controls_common_noise:
+        return False
+    return moving_axes(problem) <= MOST_GRID_AXES and not _has_common_noise(problem)
+
+
+def _has_common_noise(problem: ControlProblem) -> bool:
+    if type(problem).common_volatility is Problem.common_volatility:
+        return False
+    x = torch.ones(1, 3, problem.d, dtype=torch.float64)
+    with suppress(Exception):  # the scheme's own check names the fault
+        loadings = (problem.common_volatility(t, x) for t in problem.probing_times())
+        return any(each is not None and torch.as_tensor(each).any() for each in loadings)
+    return True
 
 
 def with_scheme(problem: Problem | FitFunction, settings: Settings) -> Settings:

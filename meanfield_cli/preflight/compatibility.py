@@ -3,15 +3,20 @@
 import math
 
 from meanfield_cli.core.values import require
-from meanfield_cli.kinds import GRID, PRINTED, STABLE
+from meanfield_cli.kinds import GALERKIN, GRID, PRINTED, STABLE
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Price, is_common, is_continuous
-from meanfield_cli.preflight.choices import asks_for_layers, solved_size
+from meanfield_cli.model.coordinates import Regime
+from meanfield_cli.preflight.choices import MOST_GRID_AXES, asks_for_layers, moving_axes, solved_size
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
 
-MOST_GRID_AXES = 2
+# Each combination of the own regimes has a table of its own.
+MOST_STATES = 64
+PRICED = (
+    "only a grid takes a Price, since in a random law it would be an unknown function of that law. "
+    "Where a formula gives the price from the cloud, put that into drift and running_cost"
+)
 
 
 def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None:
@@ -22,10 +27,13 @@ def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None
     if scheme.on_grid:
         require(not (reason := why_no_grid(problem, settings.is_game)), f"{reason}")
         return
+    if scheme.confined:
+        _check_confined(problem, settings)
+        return
     require(
         not isinstance(problem, ControlProblem) or problem.roams_freely,
-        f"scheme={name} cannot solve a model with walls, circles, regimes, prices or T=inf: "
-        f"use scheme={GRID} and N=inf",
+        f"scheme={name} cannot solve a model with walls, circles, regimes, prices, T=inf or a "
+        "control of the common noise: leave out scheme",
     )
     if settings.is_game:
         _check_game(problem, settings)
@@ -63,23 +71,42 @@ def why_no_grid(problem: Problem, is_game: bool, limit: bool = False) -> str | N
     """For the problem, or its `limit`. Only PyTorch can tell whether it has common noise."""
     if not isinstance(problem, ControlProblem):
         return f"scheme={GRID} needs a control problem: use scheme={STABLE}"
-    kinds = list(problem.named_coordinates.values())
-    types = {axis % problem.d for axis in problem.type_coordinates}
-    moving = sum(is_continuous(kind) for i, kind in enumerate(kinds) if i not in types)
-    other = f"use scheme={STABLE}"
-    if not problem.roams_freely:
-        other = "no other scheme takes walls, circles, regimes, prices or T=inf"
+    other = f"use scheme={STABLE if problem.roams_freely else GALERKIN}"
+    other = PRICED if problem.price_coordinates else other
     if math.inf > problem.N and not limit:
-        return f"scheme={GRID} solves the limit, not N={problem.N}: set N=inf" + (
-            f", or {other}" if problem.roams_freely else f"; {other}"
-        )
-    if any(map(is_common, kinds)):
+        joint = ";" if problem.price_coordinates else ", or"
+        return f"scheme={GRID} solves the limit, not N={problem.N}: set N=inf{joint} {other}"
+    if problem.has_common_coordinates:
         return f"scheme={GRID} needs a law that is not random, and so no common coordinate: {other}"
-    if moving > MOST_GRID_AXES:
+    if (moving := moving_axes(problem)) > MOST_GRID_AXES:
         return f"scheme={GRID} takes {MOST_GRID_AXES} continuous coordinates, not {moving}: {other}"
-    if not is_game and any(isinstance(kind, Price) for kind in kinds):
+    if not is_game and problem.price_coordinates:
         return "a Price clears a market among those who take it as given: use goal=nash"
     return None
+
+
+def _check_confined(problem: Problem, settings: Settings) -> None:
+    name = f"scheme={settings.scheme.name}"
+    require(isinstance(problem, ControlProblem), f"{name} needs a control problem")
+    assert isinstance(problem, ControlProblem)
+    require(not problem.price_coordinates, f"{name} cannot clear a market: {PRICED}")
+    require(
+        not asks_for_layers(settings) and settings.net.basis != "layers",
+        f"{name} has a spline network of its own: leave out net, net.basis, net.phi, net.psi, "
+        "net.pooling, derivative, activation and train.optimizer",
+    )
+    require(settings.dtype == "float64", f"{name} takes differences, and needs dtype=float64")
+    require(
+        settings.explore.name == "forward" and not settings.scheme.induction,
+        f"{name} trains around the solved law: leave out explore and scheme.induction",
+    )
+    kinds = problem.named_coordinates.values()
+    states = math.prod(len(k.values) for k in kinds if isinstance(k, Regime) and not k.common)
+    require(
+        states <= MOST_STATES,
+        f"{name} takes {MOST_STATES} combinations of a particle's regimes, not {states}: make one "
+        f"of them a Line, or use N=inf and scheme={GRID}",
+    )
 
 
 def _check_game(problem: Problem, settings: Settings) -> None:

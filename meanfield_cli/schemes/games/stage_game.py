@@ -16,91 +16,75 @@ from meanfield_cli.model.response import control_form
 
 # Beyond `EXACT_PLAYERS`, so many landmarks are exact, and the others are interpolated.
 LANDMARKS = 4
+# A cloud that is less than this share of all the players stands for their limit.
+NEGLIGIBLE_SHARE = 0.01
 # The relative error of an equilibrium in the controls, and the iterations and memory to reach it.
 CONTROL_TOLERANCE, CONTROL_ITERATIONS, CONTROL_MEMORY = 1e-4, 40, 4
 
 
-class StageGame:
-    """The game that the players of the clouds x play at time t, with the values `players`.
+class CoupledGame:
+    """The players of the clouds x at time t, whose controls enter each other's Hamiltonians.
 
-    `p` stands in for their own gradients, if it is given.
+    If they also enter each other's dynamics, a player `steers_others`. The clouds are that `share`
+    of all the players.
     """
 
-    def __init__(
-        self,
-        problem: ControlProblem,
-        t: float,
-        x: Tensor,
-        players: Players,
-        p: Tensor | None = None,
-    ) -> None:
-        self.problem, self.t, self.x, self.players = problem, t, x.detach(), players
-        self.p = players.own_gradients(x) if p is None else p
-        self.gamma = players.own_hessians(x) if problem.fully_nonlinear else None
-        self.form = control_form(problem, x)
+    share = 1.0
+
+    def __init__(self, problem: ControlProblem, t: float, x: Tensor, steers_others: bool) -> None:
+        self.problem, self.t, self.x, self.steers_others = problem, t, x.detach(), steers_others
+
+    def hamiltonians(
+        self, problem: ControlProblem, a: Tensor, copied: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Of each player in copies of the clouds, for that version of the problem."""
+        raise NotImplementedError
+
+    def through_others(self, copies: Tensor) -> Tensor:
+        """For each chosen player's copy of the controls: how the others' motion moves their value."""
+        raise NotImplementedError
 
     def equilibrium(self, start: Tensor | None = None) -> Tensor:
-        problem = self.problem
-        if not self.form.coupled:
-            return problem.feedback(self.t, self.x, self.p, self.gamma)
-        a = problem.nominal_control(self.t, self.x).detach() if start is None else start
+        a = self.problem.nominal_control(self.t, self.x).detach() if start is None else start
         if self.x.shape[1] <= EXACT_PLAYERS:
             return self._root(a, None)
         a = self._root(a, torch.zeros_like(a))
-        return self._root(a, self._own_share(a))
+        return self._root(a, self._own_share(a)) if self.share > NEGLIGIBLE_SHARE else a
 
     def reply(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """Each player's best control while the others keep theirs, and its change in cost."""
-        if not self.form.coupled:
-            best = self.equilibrium()
-            new, old = (
-                self.problem.hamiltonian(self.t, self.x, c, self.p, self.gamma) for c in (best, a)
-            )
-            return best, new - old
         few = self.x.shape[1] <= EXACT_PLAYERS
         slope, bend = self._slopes(a, None if few else self._own_share(a))
         step = self._newton(a, slope, bend)
         return a + step, (step * (slope + bend * step / 2)).sum(-1)
 
-    def _hamiltonians(
-        self, problem: ControlProblem, a: Tensor, copied: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        gamma = None if self.gamma is None else copied(self.gamma)
-        return problem.hamiltonian(self.t, copied(self.x), a, copied(self.p), gamma)
-
     @cached_property
-    def _chosen(self) -> Tensor:
-        """[batch, K]: the players whose slopes are exact. Landmarks lie at even ranks."""
+    def chosen(self) -> Tensor:
+        """[batch, K]: the players whose slopes are exact."""
         batch, N, d = self.x.shape
         if N <= EXACT_PLAYERS:
             return torch.arange(N, device=self.x.device).expand(batch, -1)
-        count = min(LANDMARKS * d, N)
-        ranks = (2 * torch.arange(count, device=self.x.device) + 1) * N // (2 * count)
-        return self._standardised.sum(2).argsort(1)[:, ranks]
+        return self.ranks(min(LANDMARKS * d, N))
+
+    def ranks(self, count: int) -> Tensor:
+        """So many landmarks, at even ranks."""
+        ranks = (2 * torch.arange(count, device=self.x.device) + 1) * self.x.shape[1] // (2 * count)
+        return self.standardised.sum(2).argsort(1)[:, ranks]
 
     @cached_property
-    def _standardised(self) -> Tensor:
+    def standardised(self) -> Tensor:
         x = self.x
         return (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True).clamp_min(1e-9)
-
-    @cached_property
-    @torch.enable_grad()
-    def _concern(self) -> Tensor:
-        """[K batch, N, d]: the gradient of each chosen player's value in the others' states."""
-        x, who = tracked(repeated(self.x, self._chosen.shape[1])), self._chosen.T.reshape(-1, 1)
-        slopes = derivative(self.players.values(x).gather(1, who), x, graph=False)
-        return slopes.scatter(1, who[..., None].expand(-1, 1, x.shape[2]), 0.0)
 
     @torch.enable_grad()
     def _exact(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """The chosen players' slope and bend in their own control, each on a copy of the cloud."""
-        count, m, who = self._chosen.shape[1], a.shape[2], self._chosen.T.reshape(-1, 1)
+        count, m, who = self.chosen.shape[1], a.shape[2], self.chosen.T.reshape(-1, 1)
         copies = tracked(repeated(a, count))
-        each = self._hamiltonians(self.problem, copies, lambda part: repeated(part, count))
+        each = self.hamiltonians(self.problem, copies, lambda part: repeated(part, count))
         each = each.gather(1, who)[:, 0]
-        if self.form.steers_others:
-            drift = self.problem.drift(self.t, repeated(self.x, count), copies)
-            each = each + (self._concern * drift).sum((1, 2))
+        if self.steers_others:
+            each = each + self.through_others(copies)
         who = who[..., None].expand(-1, 1, m)
         slope = derivative(each, copies).gather(1, who)
         bend = derivative(slope, copies, graph=False).gather(1, who)
@@ -114,7 +98,7 @@ class StageGame:
         doubled = with_size(self.problem, 2 * N)
         assert isinstance(doubled, ControlProblem)
         twins = torch.cat([a + change, a - change], 1)
-        each = self._hamiltonians(doubled, twins, lambda part: torch.cat([part, part], 1))
+        each = self.hamiltonians(doubled, twins, lambda part: torch.cat([part, part], 1))
         both = derivative(each[:, :N] - each[:, N:], twins)
         slope = (both[:, :N] - both[:, N:]) / 2
         bend = derivative(both[:, :N] + both[:, N:], change, graph=False) / 2
@@ -122,7 +106,7 @@ class StageGame:
 
     def _own_share(self, a: Tensor) -> Tensor:
         """What `_direct` leaves out, of order 1 / N: a line through its values at landmarks."""
-        u, who = self._standardised, self._chosen
+        u, who = self.standardised, self.chosen
         rows = torch.cat([torch.ones_like(u[..., :1]), u], 2)
 
         def chosen(values: Tensor) -> Tensor:
@@ -131,7 +115,8 @@ class StageGame:
         missed, marks = self._exact(a)[0] - chosen(self._direct(a)[0]), chosen(rows)
         normal = marks.mT @ marks
         normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-3
-        return rows @ torch.linalg.solve_ex(normal, marks.mT @ missed.nan_to_num(0, 0, 0)).result
+        line = torch.linalg.solve_ex(normal, marks.mT @ missed.nan_to_num(0, 0, 0)).result
+        return self.share * rows @ line
 
     def _slopes(self, a: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor]:
         if share is None:
@@ -173,3 +158,55 @@ class StageGame:
                 mix = torch.linalg.solve_ex(normal, falls @ steps[-1][..., None]).result
                 a = self._allowed(a - (mix.nan_to_num(0, 0, 0).mT @ moves).view_as(a))
         return a
+
+
+class StageGame(CoupledGame):
+    """With the values `players`, whether or not the controls are coupled.
+
+    `p` stands in for their own gradients, if it is given.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        t: float,
+        x: Tensor,
+        players: Players,
+        p: Tensor | None = None,
+    ) -> None:
+        self.form, self.players = control_form(problem, x), players
+        super().__init__(problem, t, x, self.form.steers_others)
+        self.p = players.own_gradients(x) if p is None else p
+        self.gamma = players.own_hessians(x) if problem.fully_nonlinear else None
+
+    def equilibrium(self, start: Tensor | None = None) -> Tensor:
+        if self.form.coupled:
+            return super().equilibrium(start)
+        return self.problem.feedback(self.t, self.x, self.p, self.gamma)
+
+    def reply(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        if self.form.coupled:
+            return super().reply(a)
+        best = self.equilibrium()
+        new, old = (
+            self.problem.hamiltonian(self.t, self.x, c, self.p, self.gamma) for c in (best, a)
+        )
+        return best, new - old
+
+    def hamiltonians(
+        self, problem: ControlProblem, a: Tensor, copied: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        gamma = None if self.gamma is None else copied(self.gamma)
+        return problem.hamiltonian(self.t, copied(self.x), a, copied(self.p), gamma)
+
+    def through_others(self, copies: Tensor) -> Tensor:
+        drift = self.problem.drift(self.t, repeated(self.x, self.chosen.shape[1]), copies)
+        return (self._concern * drift).sum((1, 2))
+
+    @cached_property
+    @torch.enable_grad()
+    def _concern(self) -> Tensor:
+        """[K batch, N, d]: the gradient of each chosen player's value in the others' states."""
+        x, who = tracked(repeated(self.x, self.chosen.shape[1])), self.chosen.T.reshape(-1, 1)
+        slopes = derivative(self.players.values(x).gather(1, who), x, graph=False)
+        return slopes.scatter(1, who[..., None].expand(-1, 1, x.shape[2]), 0.0)

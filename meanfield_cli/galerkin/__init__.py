@@ -1,0 +1,1 @@
+"""The DeepSet for walls, circles, regimes, common coordinates and no end."""

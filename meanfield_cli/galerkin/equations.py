@@ -1,0 +1,83 @@
+"""The linear equations for a change in the weights, by the method of Petrov and Galerkin.
+
+The change dV solves (rate - L) dV = r on the training particles, against the test functions
+(1 - lag L) phi. The term in `lag` is that of least squares, and keeps the system stable where the
+particles are too few to stand for an integral.
+"""
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.galerkin.network import Basis, Read
+from meanfield_cli.galerkin.stage import Generator, Stage
+
+# Roughness outweighs so many particles in a cell. The ridges on a change are relative to the data.
+ROUGHNESS, OWN_RIDGE, GATED_RIDGE = 0.3, 1e-9, 1e-5
+# An equation counts less once its weights are this many times the usual ones.
+OUTLIER = 2.0
+# From this many splines on, a sparse product is the quicker.
+SPARSE = 150
+
+
+def _excess(sizes: Tensor, usable: Tensor) -> Tensor:
+    """At least one: how many times an outlier's size each is."""
+    return (sizes / (OUTLIER * sizes.where(usable, torch.nan).nanmean())).nan_to_num(1, 1).clamp_min(1)
+
+
+class Equations:
+    """Summed over pieces of a batch."""
+
+    def __init__(self, basis: Basis, rate: float, lag: float) -> None:
+        self.basis, self.rate, self.lag, self.count, self.total = basis, rate, lag, 0, 0.0
+        self.system = basis.knots.new_zeros(basis.unknowns, basis.unknowns + 1)
+
+    def add(self, stage: Stage, generator: Generator | None, right: Tensor, shares: Tensor, values: Tensor) -> None:
+        """`right` [batch, N] is r, and `shares` [batch] weigh the clouds. Without a `generator`, L
+        is zero. An equation counts less where V, about those `values`, is far from its usual size.
+        """
+        (batch, N), M = right.shape, self.basis.splines.size
+        reads, gates = [Read(*(part[:, :, None] for part in stage.read))], []
+        here, weights = stage.gates[:, None].expand(-1, N, -1), right.new_zeros(batch, N, 0)
+        drift, others = torch.zeros_like(stage.gates), torch.zeros_like(here)
+        if generator:
+            reads += [ends.read for ends in generator.ends]
+            gates = [-w[..., None] * e.gates for e, w in zip(generator.ends, generator.weights, strict=True)]
+            weights, others, drift = torch.cat(generator.weights, 2), generator.others, stage.gate_drift(generator)
+        total, size = weights.sum(2, keepdim=True), 1 + self.lag * weights.abs().sum(2)
+        usable = stage.alive & (right + size).isfinite() & others.isfinite().all(2)
+        far = (values - values[usable].median()).abs()
+        counts = shares[:, None] / (_excess(size, usable) * _excess(far, usable)) ** 2
+        counts = counts.where(usable, 0)
+        columns, alive, phi = (torch.cat(part, 2) for part in list(zip(*reads, strict=True))[:3])
+        trial = torch.cat([self.rate + total, -weights], 2)
+        test = counts[..., None] * torch.cat([1 + self.lag * total, -self.lag * weights], 2)
+        gated = torch.cat([((self.rate + total) * here - others)[:, :, None], *gates], 2)
+        if not usable.all():
+            test, trial, gated, right = (p.nan_to_num(0, 0, 0) for p in (test, trial, gated, right))
+
+        def splines(factors: Tensor) -> Tensor:
+            entries = (factors[..., None] * alive).flatten(2)
+            return right.new_zeros(batch, N, M).scatter_add_(2, columns.flatten(2), entries)
+
+        rows = torch.cat([splines(trial), (phi.mT @ gated).flatten(2), right[..., None]], 2)
+        own = splines(test).flatten(0, 1).T
+        self.system[:M] += (own.to_sparse() if M > SPARSE else own) @ rows.flatten(0, 1)
+        smooth = (test[:, :, None] @ phi)[:, :, 0].mT @ rows
+        tests = (stage.gates - self.lag * drift).nan_to_num(0, 0, 0)
+        self.system[M:] += torch.einsum("bj,bmu->mju", tests, smooth).flatten(0, 1)
+        self.count, self.total = self.count + batch * N, self.total + N * float(shares.sum())
+
+    def solution(self, weights: Tensor, lead: Tensor, strength: float) -> Tensor:
+        """The change of the `weights`. Where particles say nothing, it takes back their `lead` over
+        those of the step before, and leaves a smooth function. `strength` is the size of rate - L.
+        """
+        M, system = self.basis.splines.size, self.system / self.total
+        rough = strength * ROUGHNESS / self.count * self.basis.splines.roughness
+        ridge = torch.full_like(weights, strength * GATED_RIDGE)
+        ridge[:M] = strength * OWN_RIDGE
+        matrix, right = system[:, :-1], system[:, -1] - ridge * lead
+        matrix[:M, :M] += rough
+        matrix.diagonal().add_(ridge)
+        right[:M] -= rough @ weights[:M]
+        change: Tensor = torch.linalg.solve_ex(matrix, right).result
+        return change

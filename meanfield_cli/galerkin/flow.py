@@ -1,0 +1,169 @@
+"""Clouds that have followed a control, and the times that such a simulation needs."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.checks.knots import divided
+from meanfield_cli.core.deadline import OutOfTime, expired
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.feedback import Feedback, Instant, followed, noise_factors
+from meanfield_cli.dynamics.step import Increment
+from meanfield_cli.engine.policies import LEAST_SPREAD, Policy
+from meanfield_cli.errors import SolveError
+from meanfield_cli.galerkin.network import median_and_spread
+from meanfield_cli.galerkin.solution import GalerkinSolution
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Circle, Regime, is_common
+
+# The fewest and the most steps of a simulation, and the chance of a jump that a step may have.
+LEAST_STEPS, MOST_STEPS, STEP_SHARE = 40, 320, 0.5
+# Without an end, a simulation lasts so many times the slowest motion's time, or 1 / discount.
+RELAXATIONS = 6
+# A law as a whole relaxes about this much more slowly than a particle crosses it.
+SLOWER = 6
+KEPT_TIMES = 41
+
+
+class Pace(NamedTuple):
+    """The rates of the fastest and the slowest motion: a jump, or a move across the law's spread."""
+
+    fast: float
+    slow: float
+
+    @classmethod
+    def of(cls, feedback: Feedback, t: float, x: Tensor, spreads: Tensor) -> "Pace":
+        now, rates = feedback.at(t, x), []
+        variances, drifts = now.variances().mean((0, 1)), now.drift.square().mean((0, 1)).sqrt()
+        moves = (variances / spreads**2 + drifts / spreads).nan_to_num(0, 0, 0).tolist()
+        for move, (name, kind) in zip(moves, feedback.problem.named_coordinates.items(), strict=True):
+            if isinstance(kind, Regime):
+                table = x.new_tensor(kind.rates) if kind.rates is not None else now.jumps[name]
+                if kind.rates is None:
+                    own = kind.index(x[..., len(rates), None])
+                    table = table.expand(*own.shape[:2], -1).scatter(2, own, 0.0)
+                leaving = table.sum(-1).flatten().nan_to_num(0, 0, 0)
+                move = float(leaving.kthvalue(math.ceil(0.97 * len(leaving))).values)
+            rates.append(move)
+        usual = getattr(feedback.problem, "discount", 0) or 1.0
+        rates = [rate for rate in rates if rate > 1e-4 * max(rates)] or [usual]
+        return cls(max(rates), min(rates) / SLOWER)
+
+    def times(self, problem: ControlProblem) -> list[float]:
+        """Of a simulation from t0 to T, or until the law has settled."""
+        length = problem.horizon
+        if math.isinf(length):
+            length = RELAXATIONS / max(self.slow, problem.discount)
+            length = min(length, MOST_STEPS * STEP_SHARE / self.fast)
+        steps = min(max(math.ceil(length * self.fast / STEP_SHARE), LEAST_STEPS), MOST_STEPS)
+        return divided([problem.t0, min(problem.t0 + length, problem.T)], [steps])
+
+
+def instants(feedback: Feedback, times: Sequence[float], x: Tensor, rng: Rng) -> Iterator[Instant]:
+    """Equal streams give any two controls the same noise."""
+    factors, draws = noise_factors(feedback.at(times[0], x[:1]).common, x), rng.child("noise")
+    noise = (
+        Increment(draws.normal(*x.shape), draws.normal(len(x), 1, factors)) * math.sqrt(later - t)
+        for t, later in pairwise(times)
+    )
+    for instant in followed(feedback, times, x, noise, rng.child("jumps")):
+        if expired():
+            raise OutOfTime
+        yield instant
+
+
+@dataclass
+class Flow(Policy):
+    """`paths` [times, batch, N, d] under the `feedback`, which may be that of a `model`.
+
+    `paid` [times, batch, N] is each particle's cost so far, and `typical` as in `OwnCosts`.
+    """
+
+    feedback: Feedback
+    times: list[float]
+    paths: Tensor
+    typical: Tensor
+    paid: Tensor
+    model: GalerkinSolution | None = None
+
+    @classmethod
+    def of(
+        cls,
+        feedback: Feedback,
+        times: list[float],
+        x: Tensor,
+        rng: Rng,
+        model: GalerkinSolution | None = None,
+    ) -> "Flow":
+        kept = {round(n * (len(times) - 1) / (KEPT_TIMES - 1)) for n in range(KEPT_TIMES)}
+        rows = [each for k, each in enumerate(instants(feedback, times, x, rng)) if k in kept]
+        paths = torch.stack([row.x for row in rows])
+        if not paths.isfinite().all():
+            raise SolveError(
+                "the controlled particles leave every bound: check that the problem's functions "
+                "stay finite; if they do, raise N_T"
+            )
+        living = torch.cat([row.control[feedback.problem.alive(row.x)] for row in rows[::8]])
+        typical = median_and_spread(living if len(living) else rows[0].control[0])
+        paid = torch.stack([row.paid for row in rows])
+        return cls(feedback, [row.t for row in rows], paths, typical, paid, model)
+
+    @cached_property
+    def spreads(self) -> Tensor:
+        """[times, d]: the law's deviation, and no less than a share of the widest."""
+        return spreads_of(self.feedback.problem, self.paths)
+
+    @cached_property
+    def pace(self) -> Pace:
+        """From three times."""
+        picks, few = (0, len(self.times) // 4, -2), slice(max(2000 // self.paths.shape[2], 4))
+        paces = [
+            Pace.of(self.feedback, self.times[k], self.paths[k, few], self.spreads.amax(0))
+            for k in picks
+        ]
+        return Pace(max(pace.fast for pace in paces), sorted(pace.slow for pace in paces)[1])
+
+    def sizes(self) -> tuple[float, float]:
+        """A particle's mean gains and its mean losses, in the units of the value."""
+        problem, parts = self.feedback.problem, self.paid.diff(dim=0)
+        if math.isinf(problem.T):
+            length, rate = self.times[-1] - self.times[0], problem.discount
+            parts = parts / (1 - math.exp(-rate * length) if rate else length)
+        gains, losses = ((sign * parts).relu().sum(0).mean().nan_to_num(0, 0, 0) for sign in (-1, 1))
+        return float(gains), float(losses)
+
+    def distance(self, other: "Flow") -> float:
+        """The largest Wasserstein-1 distance between the two laws of an own coordinate, in this
+        one's spread: at any time, or without an end over all of them.
+        """
+        problem, gaps = self.feedback.problem, [0.0]
+        for i, kind in enumerate(problem.named_coordinates.values()):
+            first, second = (flow.paths[..., i].flatten(1) for flow in (self, other))
+            spread = self.spreads[:, i]
+            if isinstance(kind, Circle):
+                turn = 2 * math.pi / (kind.high - kind.low)
+                first, second = (torch.cat([(turn * x).cos(), (turn * x).sin()]) for x in (first, second))
+                first, second, spread = first / turn, second / turn, spread.repeat(2)
+            if math.isinf(problem.T):
+                half = len(self.times) // 2
+                first, second = (x.view(-1, len(self.times), x.shape[1])[:, half:].flatten(1) for x in (first, second))
+                spread = spread.max()
+            if not is_common(kind):
+                moved = (first.sort().values - second.sort().values).abs().mean(1) / spread
+                gaps.append(float(moved.max()))
+        return max(gaps)
+
+
+def spreads_of(problem: ControlProblem, paths: Tensor) -> Tensor:
+    points = paths.flatten(1, 2)
+    spreads, whole = points.std(1, correction=0), points.flatten(0, 1).std(0, correction=0)
+    # A law that stays at one point has no scale but its place.
+    size = points.abs().amax((0, 1))
+    lone = 0.1 * size.where(size > 0, 1.0)
+    return spreads.maximum(LEAST_SPREAD * whole.maximum(spreads.amax(0))).where(whole > 1e-6 * size, lone)

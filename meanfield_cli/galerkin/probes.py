@@ -1,0 +1,87 @@
+"""States at which to try a problem's functions, and how its Hamiltonian depends on the control."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.dynamics.feedback import Coefficients
+from meanfield_cli.dynamics.walls import admissible
+from meanfield_cli.galerkin.moves import folded, loadings
+from meanfield_cli.model.base import covariance
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Regime, is_common
+from meanfield_cli.model.response import PROBED_SIZES
+
+
+class StageForm(NamedTuple):
+    """See `ControlForm`. Here a particle's rates of switching count as its dynamics."""
+
+    coupled: bool
+    parabolic: bool
+    steers_others: bool
+
+
+def initial_clouds(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
+    return admissible(problem, problem.sample_initial(rng, batch).to(rng.tensor(0.0)))
+
+
+def some_states(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
+    """Near the initial law, with no two particles alike, and in every regime."""
+    x = initial_clouds(problem, rng, batch)
+    near = torch.where(x == 0, 0.1 * rng.normal(*x.shape), x * (0.2 * rng.normal(*x.shape)).exp())
+    for i, kind in enumerate(problem.named_coordinates.values()):
+        if isinstance(kind, Regime):
+            near[..., i] = x.new_tensor(kind.values)[rng.integers(len(kind.values), *x.shape[:2])]
+        near[..., i] = folded(kind, near[..., i])
+    return admissible(problem, problem.with_types_of(near, x))
+
+
+def stage_form(problem: ControlProblem, like: Tensor) -> StageForm:
+    """Measured once."""
+    if "_stage_form" not in vars(problem):
+        rng, times = Rng("stage form", like.device, like.dtype), problem.probing_times(6)
+        forms = [_form_at(problem, *each, rng) for each in zip(times, PROBED_SIZES, strict=True)]
+        coupled, parabolic, steers = zip(*forms, strict=True)
+        vars(problem)["_stage_form"] = StageForm(any(coupled), all(parabolic), any(steers))
+    form: StageForm = vars(problem)["_stage_form"]
+    return form
+
+
+@torch.enable_grad()
+def _form_at(problem: ControlProblem, t: float, size: float, rng: Rng) -> StageForm:
+    x, bounds = some_states(problem, rng, 2), problem.bounds_like(rng.tensor(0.0))
+    kinds = problem.named_coordinates
+    common = x.new_tensor([is_common(kind) for kind in kinds.values()])
+    used = x.new_tensor([not isinstance(kind, Regime) for kind in kinds.values()])
+
+    def terms(a: Tensor) -> tuple[Tensor, Tensor]:
+        """Random combinations of each particle's coefficients: of all, and of its own motion."""
+        now, draws = Coefficients.of(problem, t, x, a), rng.child("terms")
+        lines = now.drift + (covariance(now.sigma, x) + x.new_zeros(*x.shape, 1)).sum(3)
+        if now.common is not None:
+            lines = lines + (loadings(now) + loadings(now) ** 2).sum(3)
+        parts = [(lines * used * common, True), (lines * used * (1 - common), False)]
+        parts += [(rates + 0 * x[..., :1], is_common(kinds[n])) for n, rates in now.jumps.items()]
+        sums = [((p * draws.uniform(*p.shape, low=0.5)).sum(2), shared) for p, shared in parts]
+        own = torch.stack([part for part, shared in sums if not shared]).sum(0)
+        return now.cost + torch.stack([part for part, _ in sums]).sum(0), own
+
+    def drawn() -> Tensor:
+        a = size * (rng.normal(*x.shape[:2], problem.control_size) + rng.normal(2, 1, 1))
+        return tracked(a if bounds is None else a.clamp(*bounds))
+
+    def same(first: Tensor, second: Tensor) -> bool:
+        first, second = first.nan_to_num(), second.nan_to_num()
+        return bool(((first - second).abs() <= 1e-9 * (first.abs() + first.abs().mean())).all())
+
+    a, other = drawn(), drawn()
+    (each, motion), shares = terms(a), 1 + rng.uniform(*x.shape[:2])
+    slope = derivative(each, a)
+    coupled = not same(derivative(each * shares, a, graph=False), slope * shares[..., None])
+    line = slope + derivative(slope, a, graph=False) * (other - a)
+    parabolic = same(derivative(terms(other)[0], other, graph=False), line)
+    steers = bool(derivative(motion[:, 0], a, graph=False)[:, 1:].any())
+    return StageForm(coupled, parabolic and not coupled, steers)

@@ -1,0 +1,122 @@
+"""Cubic splines in a particle's own coordinates, with knots at will and a table for each regime."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import torch
+from scipy.interpolate import BSpline
+from torch import Tensor
+
+from meanfield_cli.model.coordinates import Circle, Coordinate, Regime, is_common, is_continuous
+
+
+class Axis:
+    """B-splines on the `knots`. Unless `periodic`, they go on for half a cell beyond them, and then
+    along their tangents.
+    """
+
+    def __init__(self, knots: Tensor, periodic: bool) -> None:
+        self.knots, self.periodic, self.widths = knots, periodic, knots.diff()
+        self.cells = len(self.widths)
+        self.size = self.cells + 3 * (not periodic)
+
+    @cached_property
+    def pieces(self) -> Tensor:
+        """[cells, 4, 4]: the coefficients of 1, f, f^2, f^3 of the splines alive in each cell."""
+        widths = np.pad(self.widths.cpu().numpy(), 3, "wrap" if self.periodic else "edge")
+        ends, shares = np.r_[0, widths.cumsum()], np.array([0.1, 0.4, 0.6, 0.9])
+        points = ends[3:-4, None] + widths[3:-3, None] * shares
+        values = BSpline.design_matrix(points.ravel(), ends, 3).data.reshape(self.cells, 4, 4)
+        return self.knots.new_tensor(np.linalg.solve(np.vander(shares, increasing=True), values))
+
+    def _located(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The cell, and the place in it."""
+        if self.periodic:
+            x = self.knots[0] + (x - self.knots[0]) % (self.knots[-1] - self.knots[0])
+        cell = torch.bucketize(x.contiguous(), self.knots[1:-1])
+        return cell, (x - self.knots[cell]) / self.widths[cell]
+
+    def entries(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """[points, 4] each: which splines are alive at x [points], and their values."""
+        cell, place = self._located(x)
+        f, (c0, c1, c2, c3) = place.clamp(-0.5, 1.5)[:, None], self.pieces[cell].unbind(1)
+        beyond = place[:, None] - f
+        values = c0.addcmul(c1, place[:, None]).addcmul_(c2, f * (f + 2 * beyond))
+        columns = cell[:, None] + torch.arange(4, device=x.device)
+        values = values.addcmul_(c3, f * f * (f + 3 * beyond))
+        return columns % self.size if self.periodic else columns, values
+
+    def spacing(self, x: Tensor) -> Tensor:
+        """The width of the cells around x, as a continuous function."""
+        cell, place = self._located(x)
+        padded = torch.cat([self.widths[:1], self.widths, self.widths[-1:]])
+        at_knots = (padded[1:] + padded[:-1]) / 2
+        return at_knots[cell].lerp(at_knots[cell + 1], place.clamp(0, 1))
+
+    def roughness(self, order: int) -> Tensor:
+        """The quadratic form of that derivative's square, with each cell of length one."""
+        powers = torch.arange(4 - order).to(self.knots)
+        factors = self.knots.new_tensor([math.perm(n, order) for n in range(order, 4)])
+        derived = factors[:, None] * self.pieces[:, order:]
+        blocks = derived.mT @ (1 / (1 + powers + powers[:, None])) @ derived
+        alive = torch.arange(self.cells + 3, device=powers.device).unfold(0, 4, 1) % self.size
+        index = (alive[..., None].expand_as(blocks), alive[:, None].expand_as(blocks))
+        return blocks.new_zeros(self.size, self.size).index_put_(index, blocks, accumulate=True)
+
+
+class Splines:
+    """For each value of the own regimes, a spline on a line or a plane, or a sum of planes.
+
+    `knots` has a row for each coordinate, filled up with NaN. Those of regimes are not used.
+    """
+
+    def __init__(self, kinds: Sequence[Coordinate], knots: Tensor) -> None:
+        self.knots = knots
+        self.axes = {
+            i: Axis(row[row.isfinite()], isinstance(kind, Circle))
+            for i, (kind, row) in enumerate(zip(kinds, knots, strict=True))
+            if not isinstance(kind, Regime)
+        }
+        self.regimes = {
+            i: kind for i, kind in enumerate(kinds) if isinstance(kind, Regime) and not kind.common
+        }
+        self.own = [i for i, kind in enumerate(kinds) if is_continuous(kind)]
+        self.common = [i for i, kind in enumerate(kinds) if is_common(kind)]
+        self.groups = list(combinations(self.own, min(len(self.own), 2)))
+        self.sizes = [math.prod(self.axes[i].size for i in group) for group in self.groups]
+        self.states = math.prod(len(kind.values) for kind in self.regimes.values())
+        self.size = self.states * sum(self.sizes)
+
+    def entries(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """[points, alive] each, for x [points, d]: see `Axis.entries`."""
+        state = torch.zeros_like(x[:, :1], dtype=torch.long)
+        for i, kind in self.regimes.items():
+            state = state * len(kind.values) + kind.index(x[:, i, None])
+        along = {i: self.axes[i].entries(x[:, i]) for i in self.own}
+        parts = []
+        for n, group in enumerate(self.groups):
+            columns, values = along[group[0]] if group else (0 * state, torch.ones_like(x[:, :1]))
+            for i in group[1:]:
+                columns = (self.axes[i].size * columns[..., None] + along[i][0][:, None]).flatten(1)
+                values = (values[..., None] * along[i][1][:, None]).flatten(1)
+            parts.append((columns + (sum(self.sizes) * state + sum(self.sizes[:n])), values))
+        if len(parts) == 1:
+            return parts[0]
+        return torch.cat([part[0] for part in parts], 1), torch.cat([part[1] for part in parts], 1)
+
+    @cached_property
+    def roughness(self) -> Tensor:
+        """The quadratic form of the squared third derivatives, which is zero for a quadratic."""
+        blocks = []
+        for group in self.groups:
+            forms = [[self.axes[i].roughness(order) for order in range(4)] for i in group]
+            if len(forms) == 2:
+                terms = [math.comb(3, n) * forms[0][n].kron(forms[1][3 - n]) for n in range(4)]
+                blocks.append(torch.stack(terms).sum(0))
+            else:
+                blocks.append(forms[0][3] if forms else self.knots.new_zeros(1, 1))
+        joined: Tensor = torch.block_diag(*blocks * self.states)
+        return joined
