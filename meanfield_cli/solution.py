@@ -18,6 +18,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import plain, ratio_of, require, whole
 from meanfield_cli.estimate.exploitability import measured_exploitability
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.galerkin.nearby import best_reply_gain
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.grid.particles import starting_clouds
 from meanfield_cli.grid.solution import GridSolution
@@ -64,6 +65,9 @@ class Solution(Evaluated):
         self._require_control()
         if isinstance(self.model, GridSolution):
             return self.report.exploitability or Estimate(math.nan, math.inf)
+        if isinstance(self.model, GalerkinSolution):
+            with threads(self.settings.threads or 1):
+                return best_reply_gain(self, seed)
         return measured_exploitability(self, seed)
 
     def simulate(self, paths: int = 1, seed: int = 0) -> Tensor:

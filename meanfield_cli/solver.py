@@ -25,13 +25,14 @@ from meanfield_cli.errors import OutOfReach, SlowOptimizer, UnusedGpu, optional
 from meanfield_cli.estimate.diagnostics import diagnostics
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints
+from meanfield_cli.galerkin.passes import Passes
 from meanfield_cli.galerkin.preparation import training_size
 from meanfield_cli.grid.preparation import prepared
 from meanfield_cli.io.display.notebook import progress_here
 from meanfield_cli.methods.choice import solved
 from meanfield_cli.methods.galerkin import Galerkin
-from meanfield_cli.methods.rounds import solve_in_rounds
 from meanfield_cli.methods.grid import GridRounds, survey_of
+from meanfield_cli.methods.rounds import solve_in_rounds
 from meanfield_cli.methods.warm import check_start, on_device
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
@@ -138,15 +139,13 @@ def _confined(
     problem: Problem, settings: Settings, journal: Journal, near: Outcome | None
 ) -> Outcome:
     small, rng = preflight(problem, settings)
-    assert isinstance(problem, ControlProblem)
+    assert isinstance(problem, ControlProblem) and isinstance(small, ControlProblem)
     settings = with_network(settings, problem.d, extremal=False)
     with threads(settings.threads or 1), problem.situated(problem.N):
         memory = memory_budget(small, settings, rng)
         with memory.used():
-            method = Galerkin.of(problem, small, settings, rng, near and on_device(near, rng))
+            method = Galerkin(Passes(problem, small, settings, rng), near and on_device(near, rng))
             outcome = method.checked(solve_in_rounds(method, journal, memory.holds), journal)
-            with optional("the result of observables()"):
-                outcome.report.observables = observables(outcome)
     outcome.report.device = str(rng.tensor(0).device)
     return outcome
 

@@ -18,18 +18,19 @@ from meanfield_cli.dynamics.feedback import Feedback, followed
 from meanfield_cli.dynamics.step import Dynamics, Increment
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.galerkin.solution import GalerkinSolution
-from meanfield_cli.model.base import Problem
 from meanfield_cli.grid.mesh import Array
 from meanfield_cli.grid.particles import MeanField
 from meanfield_cli.grid.solution import GridSolution
+from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# The fewest steps of a simulation. Walls and regimes leave it of first order, and take more.
-STEPS, CONFINED_STEPS = 40, 400
+# The fewest steps of a simulation. Walls and regimes leave it of first order, and take more;
+# most on a grid, where they are cheap.
+STEPS, CONFINED_STEPS, GRID_STEPS = 40, 120, 400
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,9 @@ def step_times(outcome: Outcome, start: float, wanted: Sequence[float]) -> list[
     end, rounding = max(wanted), 1e-9 * (max(wanted) - start)
     own = [t for t in outcome.model.times if min(abs(t - s) for s in wanted) > rounding]
     knots = sorted({start, *wanted, *(t for t in own if start < t < end)})
-    least = STEPS if outcome.problem.roams_freely else CONFINED_STEPS
+    least: float = STEPS if outcome.problem.roams_freely else GRID_STEPS
+    if isinstance(outcome.model, GalerkinSolution):
+        least = max(CONFINED_STEPS, (end - start) / outcome.model.longest_step)
     return divided(
         knots, [2 * math.ceil(least / 2 * (b - a) / (end - start)) for a, b in pairwise(knots)]
     )

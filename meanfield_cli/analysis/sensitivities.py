@@ -25,6 +25,8 @@ from meanfield_cli.engine.survey import surveyed
 from meanfield_cli.errors import InputError, NotLearned
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.sampling import Estimate, sample_until
+from meanfield_cli.galerkin.nearby import nearby_values
+from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.grid.nearby import nearby_costs
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.kinds import STABLE
@@ -57,6 +59,11 @@ def sensitivity(outcome: Outcome, name: str, seed: int) -> Estimate:
         coarse, fine, *_ = (np.array([weight for weight, _ in sides]) @ np.array(costs)).tolist()
         miss = costs[0].miss / (abs(field_value(outcome.problem, name)) or 1)
         found = _extrapolated(Estimate(coarse, 0.0), Estimate(fine, miss), costs[0].ratio)
+    elif isinstance(model, GalerkinSolution):
+        sides, zero = _sides(outcome, name, LARGE_STEP), Estimate(0.0, 0.0)
+        values = [[w * each for each in nearby_values(outcome, side, seed)] for w, side in sides]
+        rough, found = (sum(terms, zero) for terms in zip(*values, strict=True))
+        found = Estimate(found.mean, found.ci95 + abs(found.mean - rough.mean))
     elif isinstance(model, Timeline):
         is_rough = any(found for trait, found in report.traits.items() if "jumps" in trait)
         is_rough = is_rough or settings.is_game or settings.dtype == "float32"

@@ -14,7 +14,13 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from meanfield_cli.analysis.paths import column_names, factors_of, feedback_of, initial_clouds, step_times
+from meanfield_cli.analysis.paths import (
+    column_names,
+    factors_of,
+    feedback_of,
+    initial_clouds,
+    step_times,
+)
 from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
 from meanfield_cli.approx.timeline import stretched
 from meanfield_cli.checks.resized import resized
@@ -66,7 +72,11 @@ class Simulation:
         self.outcome, self.rng = outcome, Rng(seed, span.device, span.dtype).child("statistics")
         N = problem.N
         if N > LARGE_N:
-            N = STAND_IN if outcome.settings.scheme.kind.confined else resized(problem, STAND_IN, self.rng).N
+            N = (
+                STAND_IN
+                if outcome.settings.scheme.kind.confined
+                else resized(problem, STAND_IN, self.rng).N
+            )
         self.feedback, self.times = feedback_of(outcome, N), step_times(outcome, problem.t0, wanted)
         self.problem = self.feedback.problem
         self.times = stretched(like.times, problem) if like else self.times
@@ -180,6 +190,8 @@ def observables(outcome: Outcome) -> dict[str, Estimate]:
     problem = outcome.problem
     if not (isinstance(problem, ControlProblem) and problem.has_observables):
         return {}
-    names, means, errors = Simulation(outcome, [outcome.model.times[-1]], outcome.settings.seed).estimates()
+    names, means, errors = Simulation(
+        outcome, [outcome.model.times[-1]], outcome.settings.seed
+    ).estimates()
     found = zip(names, means[:, -1].tolist(), errors[:, -1].tolist(), strict=True)
     return {name: Estimate(*each) for name, *each in list(found)[2 * len(column_names(problem)) :]}

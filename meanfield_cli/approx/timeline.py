@@ -48,6 +48,7 @@ class Model(Protocol):
 
 
 AnyModel = TypeVar("AnyModel", bound=Model)
+AnyTimeline = TypeVar("AnyTimeline", bound="Timeline")
 
 
 def for_problem(model: AnyModel, problem: Problem) -> AnyModel:
@@ -57,7 +58,7 @@ def for_problem(model: AnyModel, problem: Problem) -> AnyModel:
     return model
 
 
-def retimed(timeline: "Timeline", problem: Problem) -> "Timeline":
+def retimed(timeline: AnyTimeline, problem: Problem) -> AnyTimeline:
     """The same networks for a nearby problem, stretched over its horizon."""
     other = for_problem(timeline, problem)
     other.times = stretched(timeline.times, problem)

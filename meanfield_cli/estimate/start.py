@@ -25,9 +25,17 @@ SPREAD_PARTICLES = 20_000
 
 
 def initial_value(
-    problem: Problem, first: Snapshot, rng: Rng, tolerance: float, floor: float = 0.0
+    problem: Problem,
+    first: Snapshot,
+    rng: Rng,
+    tolerance: float,
+    floor: float = 0.0,
+    effort: float = 1.0,
 ) -> Estimate:
-    """E U_0(X_0), to a standard error of `tolerance` times its size, which is at least `floor`."""
+    """E U_0(X_0), to a standard error of `tolerance` times its size, which is at least `floor`.
+
+    `effort` is a factor on the largest sample.
+    """
     size = problem.N * problem.d
     sizes = [n for n in LATTICE_SIZES if n not in (problem.N, problem.d)]
     batch = max((n for n in sizes if n * size <= LATTICE_PARTICLES), default=sizes[0])
@@ -40,7 +48,10 @@ def initial_value(
             means.append(in_chunks(lambda part: [first.value(part)], x, cost=first.cost)[0].mean())
         return torch.stack(means)[:, None]
 
-    rows, most = draw(FIRST_LATTICES), affordable_clouds(MOST_PARTICLES, size, first.cost) // batch
+    rows, most = (
+        draw(FIRST_LATTICES),
+        affordable_clouds(int(effort * MOST_PARTICLES), size, first.cost) // batch,
+    )
     goal = tolerance * max(abs(float(rows.mean())), floor)
     return finite_value(Estimate.of(sample_until(draw, rows, most, goal)[:, 0]))
 

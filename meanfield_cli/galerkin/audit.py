@@ -7,7 +7,8 @@ are the noise and the error of the simulation's time step.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,10 +18,11 @@ from torch import Tensor
 from meanfield_cli.approx.timeline import for_problem
 from meanfield_cli.checks.knots import divided
 from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.deadline import OutOfTime, expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.feedback import Feedback, terminal_costs
 from meanfield_cli.estimate.sampling import Estimate, in_batches, sample_until
-from meanfield_cli.galerkin.flow import instants
+from meanfield_cli.galerkin.flow import CLOUD_COST, instants
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.model.control import ControlProblem
 
@@ -31,11 +33,13 @@ FIRST_CLOUDS, FIRST_PARTICLES = 8, 4000
 class Audit(NamedTuple):
     """`rest` is the cost less the networks' mean at the start; where the start is forgotten, it is
     the whole cost. `cut` is what a longer simulation may change. `rms` is that of the residual.
+    The `observables` are means over time, or without an end those of the settled law.
     """
 
     rest: Estimate
     cut: float
     rms: float
+    observables: dict[str, Estimate]
     work: float
 
 
@@ -45,12 +49,11 @@ def forgets_start(problem: ControlProblem) -> bool:
 
 def audit_times(model: GalerkinSolution, coarse: Sequence[float], finer: float) -> list[float]:
     """The steps of `coarse`, made that much `finer`; with a final time, within the model's own."""
-    longest = (coarse[1] - coarse[0]) / finer
+    longest = (coarse[1] - coarse[0]) / finer / (1 + model.is_endless)
     ends = [coarse[0], coarse[-1]] if model.is_endless else model.times
     return divided(ends, [max(math.ceil((b - a) / longest - 1e-9), 2) for a, b in pairwise(ends)])
 
 
-@torch.no_grad()
 def audited(
     model: GalerkinSolution,
     problem: ControlProblem,
@@ -65,48 +68,71 @@ def audited(
     With a `judge`, which holds the values of the model's control, the integrand is instead what a
     player would gain by their best reply.
     """
-    model, judge = for_problem(model, problem), judge and for_problem(judge, problem)
-    numbers, steps = iter(range(10**9)), rng.tensor(times).diff()
-    lengths = torch.cat([steps[:1], steps[1:] + steps[:-1], steps[-1:]]) / 2
-    factors = (-problem.discount * (rng.tensor(times) - times[0])).exp()
+    paths, each = _Paths(for_problem(model, problem), times, rng, judge), problem.N + CLOUD_COST
+    size = max(clouds_per_chunk(problem.N, rng.device, model.cost // 2 + 1), 2)
+    first = max(FIRST_CLOUDS, FIRST_PARTICLES // each)
+    samples = sample_until(in_batches(paths.draw, size), first, particles // each, noise)
+    total, change, squares, *others = map(Estimate.of, samples.T)
+    # Without a discount or an end, the residual's mean is the cost and no error.
+    rms = math.sqrt(
+        max(squares.mean - (not problem.discount and model.is_endless) * total.mean**2, 0)
+    )
+    work = len(samples) * each * len(times) * model.cost
+    observed = dict(zip(paths.names, others, strict=True))
+    return Audit(total, max(abs(change.mean) - change.ci95, 0.0), rms, observed, work)
 
-    def draw(count: int) -> Tensor:
-        draws, rows = rng.child(next(numbers)), {}
 
-        def control(t: float, x: Tensor) -> Tensor:
-            choice = model.choice(t, x)
-            a, stage = choice.controls(), choice.stage
-            if judge:
-                found, values = judge.choice(t, x, planner=False).advantages(a), 0 * stage.values
-            else:
-                found, values = stage.residuals(stage.generator(a)), stage.values
-                if not model.is_endless:
-                    found = found + model.network(t, rate=True).values_of(stage.read)
-            last = (terminal_costs(problem, x) - values).where(stage.alive, 0) if t == problem.T and not judge else 0 * found
-            rows[t] = torch.stack([found, values, found**2, last]).mean(2)
-            return a
+class _Paths:
+    def __init__(
+        self, model: GalerkinSolution, times: list[float], rng: Rng, judge: GalerkinSolution | None
+    ) -> None:
+        self.model, self.problem, self.times, self.rng = model, model.problem, times, rng
+        self.judge = judge and for_problem(judge, model.problem)
+        self.draws, self.names, self.rows = 0, list[str](), dict[float, Tensor]()
 
-        x = model.starting_clouds(problem, draws, count)
-        for _ in instants(Feedback(problem, control, population=model.N), times, x, draws):
-            pass
-        found, values, squares, last = torch.stack([rows[t] for t in times], 1)
-        weights = lengths * factors
-        total, late, change = weights @ found + factors[-1] * last[-1], 0 * last[0], 0 * last[0]
+    def _control(self, t: float, x: Tensor) -> Tensor:
+        """It notes each cloud's mean integrand, its square, value, last term and observables."""
+        if expired():
+            raise OutOfTime
+        model, problem, choice = self.model, self.problem, self.model.choice(t, x)
+        a, stage = choice.controls(), choice.stage
+        values = last = torch.zeros_like(stage.values)
+        if self.judge:
+            found = self.judge.choice(t, x, planner=False).advantages(a)
+        else:
+            found, values = stage.residuals(stage.generator(a)), stage.values
+            if not model.is_endless:
+                found = found + model.network(t, rate=True).values_of(stage.read)
+            if t == problem.T:
+                last = (terminal_costs(problem, x) - values).where(stage.alive, 0)
+        observed = problem.observables(t, x, a) if problem.has_observables else {}
+        parts, self.names = [found, found**2, values, last, *observed.values()], list(observed)
+        self.rows[t] = torch.stack([part.to(x).view(len(x), -1).mean(1) for part in parts])
+        return a
+
+    @torch.no_grad()
+    def draw(self, count: int) -> Tensor:
+        """A row for each cloud: the estimate, what is cut off, the squares, and the observables."""
+        model, problem, times, self.draws = self.model, self.problem, self.times, self.draws + 1
+        rng, feedback = (
+            self.rng.child(self.draws),
+            Feedback(problem, self._control, population=model.N),
+        )
+        deque(instants(feedback, times, model.starting_clouds(problem, rng, count), rng), 0)
+        rows, instant = torch.stack([self.rows[t] for t in times], 1), rng.tensor(times)
+        found, _, values, last = rows[:4]
+        factors = (-problem.discount * (instant - times[0])).exp()[:, None]
+        total = torch.trapezoid(factors * found, instant, dim=0) + factors[-1] * last[-1]
+        means, change = torch.trapezoid(rows, instant, dim=1) / (times[-1] - times[0]), 0 * total
         if model.is_endless:
-            discount = problem.discount or 1.0
-            rates = found / discount + (values if problem.starts_stationary and problem.discount else 0)
+            rates = found / (problem.discount or 1.0)
+            if problem.starts_stationary and problem.discount:
+                rates = rates + values
             _, second, third, fourth = (part.mean(0) for part in rates.tensor_split(4))
             if forgets_start(problem):
                 total, change = (second + third + fourth) / 3, fourth - second
             else:
-                change = factors[-1] * (third + fourth) / 2
-                total = total + change
-        return torch.stack([total, change, weights @ squares / weights.sum()], 1)
-
-    size = clouds_per_chunk(problem.N, rng.device, model.cost)
-    first = max(FIRST_CLOUDS, FIRST_PARTICLES // (problem.N + 8))
-    samples = sample_until(in_batches(draw, max(size, 2)), first, particles // (problem.N + 8), noise)
-    change = Estimate.of(samples[:, 1])
-    work = len(samples) * (problem.N + 8) * len(times) * model.cost
-    cut = max(abs(change.mean) - change.ci95, 0.0)
-    return Audit(Estimate.of(samples[:, 0]), cut, float(samples[:, 2].mean().sqrt()), work)
+                total = total + (change := factors[-1] * (third + fourth) / 2)
+            if not problem.starts_stationary:
+                means = rows[:, len(times) // 2 :].mean(1)
+        return torch.stack([total, change, means[1], *means[4:]], 1)

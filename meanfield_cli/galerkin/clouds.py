@@ -15,6 +15,8 @@ from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime, is
 # At full strength a cloud is shifted, stretched and bent by about this share of its spread, this
 # share of its particles changes regime, and this share explores the whole box.
 DISTORTION, SWITCHED, EXPLORERS = 0.25, 0.25, 0.04
+# The frequencies of the bends, in a spread or a turn. They must move every feature of the law.
+WAVES = (1.0, 2.0, 3.0, 5.0)
 # A cloud comes from up to this share of the horizon before or after its time.
 LAG = 0.08
 # The share of the explorers that stand on a constraint.
@@ -31,8 +33,14 @@ class FlowClouds(Sampler):
         self.flow, self.before, self.times, self.batch, self.rng = flow, before, times, batch, rng
         self.problem = problem = flow.feedback.problem
         self.kinds = list(problem.named_coordinates.values())
-        ends = torch.stack([torch.stack(f.paths.flatten(0, 2).aminmax(dim=0)) for f in (flow, before)])
-        rows = ends[:, 0].amin(0).tolist(), ends[:, 1].amax(0).tolist(), flow.spreads.amax(0).tolist()
+        ends = torch.stack(
+            [torch.stack(f.paths.flatten(0, 2).aminmax(dim=0)) for f in (flow, before)]
+        )
+        rows = (
+            ends[:, 0].amin(0).tolist(),
+            ends[:, 1].amax(0).tolist(),
+            flow.spreads.amax(0).tolist(),
+        )
         self.box = rng.tensor([_sides(*each) for each in zip(self.kinds, *rows, strict=True)]).T
         # Evenly spread from 0 to 1 in any run of clouds, and 0 for a fifth of them.
         golden = torch.arange(batch, device=rng.device, dtype=rng.dtype) * 0.6180339887 % 1
@@ -56,7 +64,9 @@ class FlowClouds(Sampler):
         x = self.before.paths[when, which].where(earlier, flow.paths[when, which])
         strength, spreads = self.strength[:, None], flow.spreads[when]
         between = flow.paths.mean(2).std(1)[when]
-        explores = rng.uniform(*x.shape[:2]) < EXPLORERS * (strength > 0) * rng.uniform(batch, 1, high=2)
+        explores = rng.uniform(*x.shape[:2]) < EXPLORERS * (strength > 0) * rng.uniform(
+            batch, 1, high=2
+        )
         alive, columns = problem.alive(x), []
         for i, kind in enumerate(self.kinds):
             own, gone = x[..., i], explores
@@ -68,21 +78,28 @@ class FlowClouds(Sampler):
                 switches = rng.uniform(*own.shape) < SWITCHED * strength * rng.uniform(batch, 1)
                 own = goals.where(gone, x.new_tensor(kind.values)[wanted].where(switches, own))
             elif i not in problem.type_axes:
-                moved = self._distorted(i, own, spreads[:, i, None], between[:, i, None], strength, rng)
-                own = self._anywhere(i, own, rng).where(gone, moved if is_common(kind) else moved.where(alive, own))
+                moved = self._distorted(
+                    i, own, spreads[:, i, None], between[:, i, None], strength, rng
+                )
+                own = self._anywhere(i, own, rng).where(
+                    gone, moved if is_common(kind) else moved.where(alive, own)
+                )
             columns.append(own.expand(x.shape[:2]))
         return admissible(problem, torch.stack(columns, 2))
 
-    def _distorted(self, i: int, x: Tensor, spread: Tensor, between: Tensor, strength: Tensor, rng: Rng) -> Tensor:
+    def _distorted(
+        self, i: int, x: Tensor, spread: Tensor, between: Tensor, strength: Tensor, rng: Rng
+    ) -> Tensor:
         """A law that is still tight is blurred too. The change fades towards the box's sides."""
         kind, (low, high) = self.kinds[i], self.box[:, i]
-        shift, stretch, bend, wave = rng.normal(4, len(x), 1)
+        (shift, stretch), orders = rng.normal(2, len(x), 1), x.new_tensor(WAVES)
         if isinstance(kind, Circle):
-            angle = (2 * math.pi / (high - low)) * x
-            field = shift * angle.cos() + stretch * angle.sin() + (bend * (2 * angle).cos() + wave * (2 * angle).sin()) / 2
+            u, field = (2 * math.pi / (high - low)) * x, torch.zeros_like(x)
         else:
             u = (x - x.mean(1, keepdim=True)) / spread
-            field = shift + stretch * (u / 3).tanh() * 2 + bend * (1.5 * u + 3 * wave).sin() / 2
+            field = shift + stretch * (u / 3).tanh() * 2
+        sizes, phases = rng.normal(len(x), 1, len(WAVES)), rng.uniform(len(x), 1, len(WAVES))
+        field = field + (sizes / orders * (orders * u[..., None] + math.tau * phases).sin()).sum(2)
         missing = (1 - x.var(1, correction=0, keepdim=True) / spread**2).relu().sqrt()
         if x.shape[1] > 1:
             field = field + missing * rng.uniform(len(x), 1) * rng.normal(*x.shape) / DISTORTION
@@ -109,7 +126,9 @@ class FlowClouds(Sampler):
                 nearer = share.minimum(other) if walls[0] else share.maximum(other)
                 share = nearer if any(walls) else (share + other) / 2
             for side in (n for n in (0, 1) if walls[n] == "constrain"):
-                share = share.where((chance - side).abs() > ON_CONSTRAINT, side)
+                # Some stand on it, and as many again near it, where the cells are small.
+                nearness = ((chance - side).abs() / ON_CONSTRAINT - 1).clamp(0, 1) ** 2
+                share = side + nearness * (share - side)
         return sides[0] + (sides[1] - sides[0]) * share
 
 

@@ -7,23 +7,20 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative, tracked
-from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.cubature import repeated
 from meanfield_cli.dynamics.feedback import Coefficients
 from meanfield_cli.galerkin.moves import Slopes
-from meanfield_cli.galerkin.probes import StageForm, stage_form
+from meanfield_cli.galerkin.probes import stage_form
 from meanfield_cli.galerkin.stage import Stage
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line
 from meanfield_cli.model.minimise import minimise
 from meanfield_cli.model.minimise_jointly import minimise_jointly
-from meanfield_cli.model.response import LEAST_CURVATURE
 from meanfield_cli.schemes.games.stage_game import CoupledGame
 
 # A search that goes this many times the typical control away has found no minimum.
 RUNAWAY = 1e3
-# A control of the noise rests on a Hessian, which is poor where particles are few. It goes only this
-# many times the typical control's size and deviation away.
+# A control of the noise rests on a Hessian, which is poor where particles are few. It goes only
+# this many times the typical control's size and spread away.
 REACH = 3.0
 # The relative change at which controls of the common noise have settled, and the most rounds.
 SETTLED, MOST_ROUNDS = 3e-3, 8

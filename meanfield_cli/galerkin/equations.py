@@ -12,7 +12,7 @@ from meanfield_cli.galerkin.network import Basis, Read
 from meanfield_cli.galerkin.stage import Generator, Stage
 
 # Roughness outweighs so many particles in a cell. The ridges on a change are relative to the data.
-ROUGHNESS, OWN_RIDGE, GATED_RIDGE = 0.3, 1e-9, 1e-5
+ROUGHNESS, OWN_RIDGE, GATED_RIDGE = 1.0, 1e-9, 1e-5
 # An equation counts less once its weights are this many times the usual ones.
 OUTLIER = 2.0
 # From this many splines on, a sparse product is the quicker.
@@ -21,7 +21,9 @@ SPARSE = 150
 
 def _excess(sizes: Tensor, usable: Tensor) -> Tensor:
     """At least one: how many times an outlier's size each is."""
-    return (sizes / (OUTLIER * sizes.where(usable, torch.nan).nanmean())).nan_to_num(1, 1).clamp_min(1)
+    return (
+        (sizes / (OUTLIER * sizes.where(usable, torch.nan).nanmean())).nan_to_num(1, 1).clamp_min(1)
+    )
 
 
 class Equations:
@@ -31,7 +33,14 @@ class Equations:
         self.basis, self.rate, self.lag, self.count, self.total = basis, rate, lag, 0, 0.0
         self.system = basis.knots.new_zeros(basis.unknowns, basis.unknowns + 1)
 
-    def add(self, stage: Stage, generator: Generator | None, right: Tensor, shares: Tensor, values: Tensor) -> None:
+    def add(
+        self,
+        stage: Stage,
+        generator: Generator | None,
+        right: Tensor,
+        shares: Tensor,
+        values: Tensor,
+    ) -> None:
         """`right` [batch, N] is r, and `shares` [batch] weigh the clouds. Without a `generator`, L
         is zero. An equation counts less where V, about those `values`, is far from its usual size.
         """
@@ -41,8 +50,15 @@ class Equations:
         drift, others = torch.zeros_like(stage.gates), torch.zeros_like(here)
         if generator:
             reads += [ends.read for ends in generator.ends]
-            gates = [-w[..., None] * e.gates for e, w in zip(generator.ends, generator.weights, strict=True)]
-            weights, others, drift = torch.cat(generator.weights, 2), generator.others, stage.gate_drift(generator)
+            gates = [
+                -w[..., None] * e.gates
+                for e, w in zip(generator.ends, generator.weights, strict=True)
+            ]
+            weights, others, drift = (
+                torch.cat(generator.weights, 2),
+                generator.others,
+                stage.gate_drift(generator),
+            )
         total, size = weights.sum(2, keepdim=True), 1 + self.lag * weights.abs().sum(2)
         usable = stage.alive & (right + size).isfinite() & others.isfinite().all(2)
         far = (values - values[usable].median()).abs()

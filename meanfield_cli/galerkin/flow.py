@@ -1,7 +1,7 @@
 """Clouds that have followed a control, and the times that such a simulation needs."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.checks.knots import divided
-from meanfield_cli.core.deadline import OutOfTime, expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.feedback import Feedback, Instant, followed, noise_factors
 from meanfield_cli.dynamics.step import Increment
@@ -29,20 +28,24 @@ RELAXATIONS = 6
 # A law as a whole relaxes about this much more slowly than a particle crosses it.
 SLOWER = 6
 KEPT_TIMES = 41
+# What a cloud costs beside its particles, in particles.
+CLOUD_COST = 8
 
 
 class Pace(NamedTuple):
-    """The rates of the fastest and the slowest motion: a jump, or a move across the law's spread."""
+    """The rates of the fastest and the slowest motion: a jump, or a move across the law."""
 
     fast: float
     slow: float
 
     @classmethod
     def of(cls, feedback: Feedback, t: float, x: Tensor, spreads: Tensor) -> "Pace":
-        now, rates = feedback.at(t, x), []
+        now, rates = feedback.at(t, x), list[float]()
         variances, drifts = now.variances().mean((0, 1)), now.drift.square().mean((0, 1)).sqrt()
         moves = (variances / spreads**2 + drifts / spreads).nan_to_num(0, 0, 0).tolist()
-        for move, (name, kind) in zip(moves, feedback.problem.named_coordinates.items(), strict=True):
+        for move, (name, kind) in zip(
+            moves, feedback.problem.named_coordinates.items(), strict=True
+        ):
             if isinstance(kind, Regime):
                 table = x.new_tensor(kind.rates) if kind.rates is not None else now.jumps[name]
                 if kind.rates is None:
@@ -72,10 +75,7 @@ def instants(feedback: Feedback, times: Sequence[float], x: Tensor, rng: Rng) ->
         Increment(draws.normal(*x.shape), draws.normal(len(x), 1, factors)) * math.sqrt(later - t)
         for t, later in pairwise(times)
     )
-    for instant in followed(feedback, times, x, noise, rng.child("jumps")):
-        if expired():
-            raise OutOfTime
-        yield instant
+    return followed(feedback, times, x, noise, rng.child("jumps"))
 
 
 @dataclass
@@ -117,7 +117,7 @@ class Flow(Policy):
     @cached_property
     def spreads(self) -> Tensor:
         """[times, d]: the law's deviation, and no less than a share of the widest."""
-        return spreads_of(self.feedback.problem, self.paths)
+        return spreads_of(self.paths)
 
     @cached_property
     def pace(self) -> Pace:
@@ -135,7 +135,9 @@ class Flow(Policy):
         if math.isinf(problem.T):
             length, rate = self.times[-1] - self.times[0], problem.discount
             parts = parts / (1 - math.exp(-rate * length) if rate else length)
-        gains, losses = ((sign * parts).relu().sum(0).mean().nan_to_num(0, 0, 0) for sign in (-1, 1))
+        gains, losses = (
+            (sign * parts).relu().sum(0).mean().nan_to_num(0, 0, 0) for sign in (-1, 1)
+        )
         return float(gains), float(losses)
 
     def distance(self, other: "Flow") -> float:
@@ -148,11 +150,16 @@ class Flow(Policy):
             spread = self.spreads[:, i]
             if isinstance(kind, Circle):
                 turn = 2 * math.pi / (kind.high - kind.low)
-                first, second = (torch.cat([(turn * x).cos(), (turn * x).sin()]) for x in (first, second))
+                first, second = (
+                    torch.cat([(turn * x).cos(), (turn * x).sin()]) for x in (first, second)
+                )
                 first, second, spread = first / turn, second / turn, spread.repeat(2)
             if math.isinf(problem.T):
                 half = len(self.times) // 2
-                first, second = (x.view(-1, len(self.times), x.shape[1])[:, half:].flatten(1) for x in (first, second))
+                first, second = (
+                    x.view(-1, len(self.times), x.shape[1])[:, half:].flatten(1)
+                    for x in (first, second)
+                )
                 spread = spread.max()
             if not is_common(kind):
                 moved = (first.sort().values - second.sort().values).abs().mean(1) / spread
@@ -160,10 +167,12 @@ class Flow(Policy):
         return max(gaps)
 
 
-def spreads_of(problem: ControlProblem, paths: Tensor) -> Tensor:
+def spreads_of(paths: Tensor) -> Tensor:
     points = paths.flatten(1, 2)
     spreads, whole = points.std(1, correction=0), points.flatten(0, 1).std(0, correction=0)
     # A law that stays at one point has no scale but its place.
     size = points.abs().amax((0, 1))
     lone = 0.1 * size.where(size > 0, 1.0)
-    return spreads.maximum(LEAST_SPREAD * whole.maximum(spreads.amax(0))).where(whole > 1e-6 * size, lone)
+    return spreads.maximum(LEAST_SPREAD * whole.maximum(spreads.amax(0))).where(
+        whole > 1e-6 * size, lone
+    )

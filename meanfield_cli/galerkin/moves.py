@@ -3,8 +3,8 @@
     L V(x) = sum over the moves r of w_r (V(y_r) - V(x))
 
 Along a line there are two moves, and w is that of central differences. Walls enter only here. A
-move is mirrored in a reflecting wall, which holds V' at zero, and ends on any other. A particle that
-stands on a wall where it has no noise looks only inward.
+move is mirrored in a reflecting wall, which holds V' at zero, and ends on any other. A particle
+that stands on a wall where it has no noise looks only inward.
 """
 
 from collections.abc import Callable, Mapping
@@ -95,7 +95,9 @@ class Moves:
                 self._add_line(i, kind, noisy[..., i])
         own = [i for i in self.lines if not is_common(self.kinds[i])]
         self.corners = {}
-        is_mixed = is_matrix(rest.sigma) or (problem.controls_common_noise and rest.common is not None)
+        is_mixed = is_matrix(rest.sigma) or (
+            problem.controls_common_noise and rest.common is not None
+        )
         for i, j in combinations(own, 2) if is_mixed else ():
             self.corners[i, j] = len(self.changes)
             for n in (0, 1):
@@ -134,12 +136,17 @@ class Moves:
             offsets[side] = shorter
         first, second = offsets
         steps, gap = torch.stack(offsets, 2), torch.stack([first - second, second - first], 2)
-        self.lines[i] = _Line(len(self.changes), steps, -steps.flip(2) / (steps * gap), 2 / (steps * gap), inward)
+        self.lines[i] = _Line(
+            len(self.changes), steps, -steps.flip(2) / (steps * gap), 2 / (steps * gap), inward
+        )
         self.changes += [{i: folded(kind, x + offset)} for offset in offsets]
 
     def slopes(self, changes: Tensor) -> Slopes:
         """From a value's change [batch, N, moves] in each move."""
-        gradient, hessian = torch.zeros_like(self.x), changes.new_zeros(*self.x.shape, self.x.shape[2])
+        gradient, hessian = (
+            torch.zeros_like(self.x),
+            changes.new_zeros(*self.x.shape, self.x.shape[2]),
+        )
         along = {i: changes[..., line.first : line.first + 2] for i, line in self.lines.items()}
         for i, line in self.lines.items():
             gradient[..., i] = (line.slope * along[i]).sum(2)
@@ -167,7 +174,10 @@ class Moves:
 
     def weights(self, now: Coefficients) -> Tensor:
         """[batch, N, moves]: w, without the common noise."""
-        weights, spread = self.along(now.drift), covariance(now.sigma, now.x).expand(*now.x.shape, -1)
+        weights, spread = (
+            self.along(now.drift),
+            covariance(now.sigma, now.x).expand(*now.x.shape, -1),
+        )
         for i, line in self.lines.items():
             weights[..., line.first : line.first + 2] += spread[..., i, i, None] / 2 * line.bend
         for (i, j), n in self.corners.items():
@@ -180,7 +190,9 @@ class Moves:
             if kind.rates is None:
                 rates = now.jumps[name].expand(*targets.shape[:2], -1)
             else:
-                rates = weights.new_tensor(kind.rates)[(targets[..., :1].sum(2) - 1) % len(kind.values)]
+                rates = weights.new_tensor(kind.rates)[
+                    (targets[..., :1].sum(2) - 1) % len(kind.values)
+                ]
             weights[..., n : n + targets.shape[2]] = rates.gather(2, targets)
         return weights
 

@@ -4,7 +4,8 @@
 
 for a living particle, and zero for one that a wall has absorbed. `own` is a fine spline, and phi
 are a few smooth ones. The features z are linear in the cloud's means of phi and of its coordinates,
-the common ones among them. The gates g are z, products of its first entries, the very first's cube, and bumps.
+the common ones among them. The gates g are z, products of its first entries, the cube of the very
+first, and bumps.
 """
 
 import copy
@@ -90,8 +91,8 @@ class Basis:
         features = features.addmm_(phi, self.axes[count:])
         if self.absorbs:
             values, phi = values * alive, phi * alive
-        parts = (columns, values, phi, features)
-        return Read(*(part.unflatten(0, x.shape[:-1]) for part in parts), alive.view(x.shape[:-1]))
+        parts = (columns, values, phi, features, alive[:, 0])
+        return Read(*(part.unflatten(0, x.shape[:-1]) for part in parts))
 
     @cached_property
     def absorbs(self) -> bool:

@@ -51,23 +51,34 @@ def placed(problem: ControlProblem, clouds: Tensor, box: Tensor, detail: int) ->
     basis = Basis(kinds, clouds.new_tensor(knots))
     own = SMOOTH[detail] + MORE_SMOOTH[detail] * (count - 1) if count else 1
     states = basis.splines.states
-    wanted = max(min(own * states, MOST_SMOOTH[detail]), states * (count + 1), math.comb(count + 2, 2))
-    basis.smooth = _smoothest(basis, clouds, round(wanted * (FOR_HESSIAN if problem.controls_noise else 1)))
+    wanted = max(
+        min(own * states, MOST_SMOOTH[detail]), states * (count + 1), math.comb(count + 2, 2)
+    )
+    basis.smooth = _smoothest(
+        basis, clouds, round(wanted * (FOR_HESSIAN if problem.controls_noise else 1))
+    )
     _place_gates(basis, clouds, detail)
     return basis
 
 
-def _knots(kind: Coordinate, points: np.ndarray, ends: list[float], cells: int, parts: Sequence[float]) -> np.ndarray:
+def _knots(
+    kind: Coordinate, points: np.ndarray, ends: list[float], cells: int, parts: Sequence[float]
+) -> np.ndarray:
     if isinstance(kind, Circle | Regime):
-        return np.linspace(*ends, cells + 1)
-    edges = np.linspace(0, 1, BINS + 1)
-    counts, _ = np.histogram(points.clip(*ends), BINS, (ends[0], ends[1]))
+        return np.linspace(ends[0], ends[1], cells + 1)
+    counts, _ = np.histogram(points.clip(ends[0], ends[1]), BINS, (ends[0], ends[1]))
     by_law = np.r_[0, ndimage.gaussian_filter1d(np.sqrt(counts), BINS / 32).cumsum()]
+    edges = (1 - np.cos(np.linspace(0, np.pi, BINS))) / 2
+    by_law = np.interp(edges, np.linspace(0, 1, BINS + 1), by_law)
     shares = parts[0] * by_law / by_law[-1] + parts[1] * edges
     if isinstance(kind, Line):
-        # A value has a layer at a wall, or at a constraint a root.
-        shares = shares + parts[2] * (ends[0] == kind.low) * np.sqrt(edges)
-        shares = shares + parts[2] * (ends[1] == kind.high) * (1 - np.sqrt(1 - edges))
+        # A value has a layer at a wall, and at a constraint its slope has a root.
+        for side, distances in enumerate((edges, 1 - edges)):
+            if ends[side] == (kind.low, kind.high)[side]:
+                power = 0.35 if kind.wall(side) == "constrain" else 0.5
+                shares = shares + parts[2] / (2 * power) * (
+                    side + (1 - 2 * side) * distances**power
+                )
     places = np.interp(np.linspace(0, shares[-1], cells + 1), shares, edges)
     knots: np.ndarray = ends[0] + (ends[1] - ends[0]) * places
     return knots
@@ -120,6 +131,8 @@ def _place_gates(basis: Basis, clouds: Tensor, detail: int) -> None:
     for n in smooth if each > 1 else ():
         # As knots are placed on the cosine's scale: a share changes the value most near its ends.
         shares = torch.linspace(0, 1, each).to(z)
-        centres = torch.lerp(*z[:, n].aminmax(), shares.lerp((1 - (math.pi * shares).cos()) / 2, 0.6))
+        centres = torch.lerp(
+            *z[:, n].aminmax(), shares.lerp((1 - (math.pi * shares).cos()) / 2, 0.6)
+        )
         rows.append(torch.stack([0 * centres + n, centres, 0.8 / torch.gradient(centres)[0]]))
     basis.bumps = torch.cat(rows, 1)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from meanfield_cli.checks.probes import some_control
 from meanfield_cli.checks.validation import Checker
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.rng import Rng
@@ -22,7 +23,7 @@ from meanfield_cli.model.resizing import with_size
 # Particles in a training cloud. The generator knows the true N, so this need not grow with it.
 CLOUD_SIZE = 256
 # Times after t0 at which a model without an end must be the same.
-LATER = (0.37, 3.1, 29.0, 4100.0)
+LATER = (0.0, 0.37, 3.1, 29.0, 4100.0)
 
 
 def training_size(problem: ControlProblem, planner: bool, rng: Rng) -> ControlProblem:
@@ -39,6 +40,26 @@ def training_size(problem: ControlProblem, planner: bool, rng: Rng) -> ControlPr
         return problem
 
 
+def outputs_near_the_start(problem: ControlProblem) -> dict[str, Tensor]:
+    """What the problem's functions give, to tell whether it is the solved one."""
+    small, rng = training_size(problem, True, Rng("size")), Rng("outputs")
+    x, described = some_states(small, rng, 2), repr((small.named_coordinates, small.discount))
+    found = {"sample_initial": x, "coordinates": rng.tensor(list(described.encode()))}
+    with problem.situated(problem.N):
+        for n, t in enumerate(small.probing_times(5)):
+            a = some_control(small, t, x, rng, vary=1.0)
+            found |= {f"{name} {n}": values for name, values in _outputs(small, t, x, a).items()}
+    return found
+
+
+def _outputs(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
+    now = Coefficients.of(problem, t, x, a)
+    rates = [x[:0, 0, 0], *(each.flatten() for each in now.jumps.values())]
+    found = {"drift": now.drift, "volatility": now.variances(), "running_cost": now.cost}
+    found |= {"switching_rates": torch.cat(rates), "exit_cost": problem.exit_cost(t, x)}
+    return found | ({"terminal_cost": terminal_costs(problem, x)} if t == problem.T else {})
+
+
 class _Check(Checker):
     problem: ControlProblem
 
@@ -49,8 +70,14 @@ class _Check(Checker):
     def run(self) -> None:
         problem, each = self.problem, self.cloud_shape[:2]
         start = self.call("sample_initial", problem.sample_initial, self.rng, self.batch)
-        self.require_finite("sample_initial", self.require_shape("sample_initial", start, self.cloud_shape))
-        check_inside(problem, start.flatten(0, 1).double().cpu().numpy().copy(), 1 / start[..., 0].numel() + 2e-3)
+        self.require_finite(
+            "sample_initial", self.require_shape("sample_initial", start, self.cloud_shape)
+        )
+        check_inside(
+            problem,
+            start.flatten(0, 1).double().cpu().numpy().copy(),
+            1 / start[..., 0].numel() + 2e-3,
+        )
         if problem.has_own_step:
             raise self.fail("step", "is not used here: put the motion into drift and volatility")
         if problem.has_shared_terminal and not self.planner:
@@ -58,7 +85,9 @@ class _Check(Checker):
         x, t = some_states(problem, self.rng, self.batch), problem.probing_times()[5]
         a = self.control(problem, t, x)
         if any(isinstance(kind, Line | Circle) for kind in self.named.values()):
-            self.check_shaped("drift", partial(problem.drift, t), self.cloud_shape, x, a, loose=True)
+            self.check_shaped(
+                "drift", partial(problem.drift, t), self.cloud_shape, x, a, loose=True
+            )
             self.check_volatility("volatility", partial(problem.volatility, t), x, a)
             if self.call("common_volatility", problem.common_loading, t, x, a) is not None:
                 self.check_volatility("common_volatility", partial(problem.common_loading, t), x, a)
@@ -75,7 +104,9 @@ class _Check(Checker):
         if math.isinf(problem.T):
             self._check_constant(x, a)
 
-    def _check_rates(self, name: str, shape: tuple[int, ...], t: float, x: Tensor, a: Tensor) -> None:
+    def _check_rates(
+        self, name: str, shape: tuple[int, ...], t: float, x: Tensor, a: Tensor
+    ) -> None:
         def rates(x: Tensor, a: Tensor) -> Any:
             found = self.problem.switching_rates(t, x, a)
             if not (isinstance(found, dict) and name in found):
@@ -123,8 +154,15 @@ class _Check(Checker):
         own = now._replace(common=None).variances()[:, 0, i]
         if line.wall(side) == "absorb":
             if (now.variances()[:, 0, i] > 0).any() and not own.any():
-                cure = "use volatility" if line.common else "give the particles some noise of their own"
-                raise self.fail("common_volatility", f"is the only noise at the absorbing wall of {name}: {cure}")
+                cure = (
+                    "use volatility"
+                    if line.common
+                    else "give the particles some noise of their own"
+                )
+                raise self.fail(
+                    "common_volatility",
+                    f"is the only noise at the absorbing wall of {name}: {cure}",
+                )
         elif now.variances()[:, 0, i].any():
             raise self.fail(
                 "volatility",
@@ -133,13 +171,7 @@ class _Check(Checker):
             )
 
     def _check_constant(self, x: Tensor, a: Tensor) -> None:
-        def at(t: float) -> dict[str, list[Tensor]]:
-            now = Coefficients.of(self.problem, t, x, a)
-            found = {"drift": [now.drift], "volatility": [now.variances()], "running_cost": [now.cost]}
-            return found | {"switching_rates": [*now.jumps.values()], "exit_cost": [self.problem.exit_cost(t, x)]}
-
-        first = at(self.problem.t0)
-        for later in (at(self.problem.t0 + t) for t in LATER):
-            for name, parts in later.items():
-                if not all(p.allclose(q, 1e-12, 0) for p, q in zip(parts, first[name], strict=True)):
-                    raise self.fail(name, "depends on t, which T=inf does not allow: use a finite T")
+        first, *later = (_outputs(self.problem, self.problem.t0 + t, x, a) for t in LATER)
+        for name, values in first.items():
+            if not all(values.allclose(each[name], 1e-12, 0) for each in later):
+                raise self.fail(name, "depends on t, which T=inf does not allow: use a finite T")

@@ -38,7 +38,11 @@ class _AtTheStart(OwnCosts):
 
     def values(self, x: Tensor) -> Tensor:
         problem, found = self.problem, super().values(x := admissible(self.problem, x))
-        return found if (alive := problem.alive(x)).all() else found.where(alive, problem.exit_cost(problem.t0, x))
+        return (
+            found
+            if (alive := problem.alive(x)).all()
+            else found.where(alive, problem.exit_cost(problem.t0, x))
+        )
 
 
 class GalerkinSolution(Equilibrium):
@@ -46,6 +50,7 @@ class GalerkinSolution(Equilibrium):
 
     Without an end, one network serves at all times, and `times` cover what its law takes to settle.
     A stationary start is one of the `settled` clouds. `shift` corrects the value at t0.
+    A simulation should keep within the `longest_step`.
     """
 
     problem: ControlProblem
@@ -61,7 +66,7 @@ class GalerkinSolution(Equilibrium):
     ) -> None:
         super().__init__(problem, times, steps, final)
         self.N, self.planner, self.is_endless = N, planner, math.isinf(problem.T)
-        self.shift, self.settled = 0.0, final.span.new_zeros(0)
+        self.shift, self.longest_step, self.settled = 0.0, math.inf, final.span.new_zeros(0)
         if self.is_endless:
             length = (times[-1] - times[0]) / SHOWN_STEPS
             self.times = [times[0] + length * n for n in range(SHOWN_STEPS + 1)]
@@ -157,7 +162,7 @@ class GalerkinSolution(Equilibrium):
         return other
 
     def state(self) -> dict[str, Tensor]:
-        own = {"N": self.N, "shift": self.shift, "until": self.times[-1]}
+        own = {"N": self.N, "shift": self.shift, "until": self.times[-1], "step": self.longest_step}
         numbers = {
             f"0/{key}": torch.tensor(value, dtype=torch.float64, device="cpu")
             for key, value in own.items()
@@ -182,6 +187,7 @@ class GalerkinSolution(Equilibrium):
         times = [*(float(parts[k]["time"]) for k in range(len(steps))), float(parts[0]["until"])]
         model = cls(problem, times, steps, final, float(parts[0]["N"]), not settings.is_game)
         model.shift, model.settled = float(parts[0]["shift"]), parts[0]["settled"].to(first.weights)
+        model.longest_step = float(parts[0]["step"])
         return model
 
 

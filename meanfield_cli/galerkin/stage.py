@@ -1,6 +1,5 @@
 """Clouds at one time under one network: what each move would change, and the generator."""
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -74,7 +73,9 @@ class Stage:
             stays = ~self.alive[..., None] & (is_own > 0)
             states = torch.where(stays[..., None], self.x[:, :, None], states)
         read = self.basis.read(states)
-        z = torch.add(self.z[:, None, None], read.features - self.read.features[:, :, None], alpha=1 / self.N)
+        z = torch.add(
+            self.z[:, None, None], read.features - self.read.features[:, :, None], alpha=1 / self.N
+        )
         if any(common):
             z = z.where(is_own[:, None] > 0, read.features.mean(1, keepdim=True))
         gates, (own, factors) = self.basis.gates(z), self.network.parts(read)
@@ -101,7 +102,7 @@ class Stage:
         return self.moves.slopes(changes)
 
     def with_others(self, planner: bool, a: Tensor) -> Tensor:
-        """For `Slopes`: how the others' common noise, under the controls a, changes the gradient."""
+        """For `Slopes`: how the others' common noise, under a, changes the gradient."""
         ends, columns = self.ends, []
         for loading in loadings(self.coefficients(a)).unbind(3):
             weights = self.moves.along(loading * self.alive[..., None])[:, :, None]
@@ -121,7 +122,9 @@ class Stage:
                 pull = (own @ (ends.factors - self.factors[:, :, None]))[:, :, 0]
                 others = self._of_others(self.factors + step * pull)
                 changes = changes + ((after - gates[:, :, None]) @ others[..., None])[..., 0]
-                changes = changes - (self.gate_changes @ self._of_others(self.factors)[..., None])[..., 0]
+                changes = (
+                    changes - (self.gate_changes @ self._of_others(self.factors)[..., None])[..., 0]
+                )
             columns.append(self.moves.slopes(changes * ends.is_own / step).gradient)
         return torch.stack(columns, 3)
 
@@ -148,7 +151,9 @@ class Stage:
         """[batch, gates]: L g."""
         drift = generator.others.mean(1)
         for ends, weights in zip(generator.ends, generator.weights, strict=True):
-            rates = weights.sum(1) / self.alive.sum(1, keepdim=True).clamp_min(1) * (1 - ends.is_own)
+            rates = (
+                weights.sum(1) / self.alive.sum(1, keepdim=True).clamp_min(1) * (1 - ends.is_own)
+            )
             drift = drift + (rates[..., None] * (ends.gates[:, 0] - self.gates[:, None])).sum(1)
         return drift
 

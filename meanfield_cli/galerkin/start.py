@@ -25,7 +25,7 @@ def without_shocks(problem: ControlProblem, rng: Rng) -> ControlProblem:
     held = {i: medians[i] for i, kind in enumerate(named.values()) if is_common(kind)}
     base: Any = type(problem)
 
-    class Calm(base):  # type: ignore[misc]
+    class Calm(base):
         def coordinates(self) -> dict[str, Coordinate]:
             return {
                 name: Regime((held[i],), [[0.0]]) if i in held else kind

@@ -1,12 +1,13 @@
-"""One implicit time step of the particles' costs to go: a part of the backward loop.
+"""The particles' costs to go, one implicit step at a time: a part of the backward loop.
 
-With a final time it is the backward differentiation formula of second order. The control is the
+With a final time a step is the backward differentiation formula of second order. Its control is the
 best one for the values extrapolated from the two later steps, which makes it a step of Newton's
-method too. Without an end, the steps double in length until they are those of policy iteration.
+method too. Without an end there is a single step, which is policy iteration.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,92 +30,171 @@ from meanfield_cli.schemes.interval import Interval
 
 # The basis is placed on the clouds of so many times.
 PLACED_TIMES = 6
-# Without an end: the first step and the longest, in times of the slowest motion; and the lag of the
+# Without an end: the horizon of each evaluation, in times of the slowest motion; and the lag of the
 # test functions, in times of the fastest.
-FIRST_STEP, LONGEST_STEP, LAG = 0.5, 100.0, 0.5
+HORIZON, LAG = 10.0, 0.5
+# Policy iteration stops after so many evaluations, or at this relative change of the values.
+MOST_ITERATIONS, SETTLED = 10, 1e-4
+# Players overshoot, since all change their policy at once. They go this share of the way, and
+# Anderson's method remembers so many iterations.
+DAMPING, MEMORY = 0.5, 3
+
+
+class Implicit(NamedTuple):
+    """A step solves (`rate` + discount - L) dV = f + L V - discount V - `fall`, in weights. V has a
+    `lead` over the step after it. See `Equations` for the `lag`.
+    """
+
+    rate: float
+    lag: float
+    lead: Tensor
+    fall: Tensor
 
 
 def galerkin_pass(task: Task, evaluates: bool = False) -> GalerkinSolution:
     """Around the sampler's flow. A pass that `evaluates` keeps that flow's control."""
-    trainer = GalerkinTrainer(task, evaluates)
-    assert trainer.final is not None
-    steps, grid = fit_backward(trainer), task.grid
-    return GalerkinSolution(trainer.problem, grid.times, steps, trainer.final, trainer.N, trainer.planner)
+    is_endless = math.isinf(task.grid.problem.T)
+    trainer = (StationaryTrainer if is_endless else GalerkinTrainer)(task, evaluates)
+    steps, times = fit_backward(trainer), task.grid.times
+    return GalerkinSolution(
+        trainer.problem, times, steps, trainer.final, trainer.N, trainer.planner
+    )
 
 
 class GalerkinTrainer(Trainer):
+    final: Trained
+
     def __init__(self, task: Task, evaluates: bool) -> None:
-        assert isinstance(task.sampler, FlowClouds)
-        self.task, self.evaluates, self.flow, self.problem = task, evaluates, task.sampler.flow, task.sampler.problem
-        self.N, self.planner = self.flow.feedback.population, not task.settings.is_game
-        self.is_endless, steps = math.isinf(self.problem.T), task.grid.steps
-        picks = {round(n * steps / (PLACED_TIMES - 1)) for n in range(PLACED_TIMES)}
-        clouds = [task.clouds(k)[0] for k in ([steps] if self.is_endless else sorted(picks))]
-        x, known = clouds[-1], self.flow.model
+        sampler = task.sampler
+        assert isinstance(sampler, FlowClouds)
+        self.task, self.evaluates, self.flow = task, evaluates, sampler.flow
+        self.problem, self.N = sampler.problem, self.flow.feedback.population
+        self.planner, self.sweeps = not task.settings.is_game, 1
+        picks = {round(n * task.grid.steps / (PLACED_TIMES - 1)) for n in range(PLACED_TIMES)}
+        clouds = [task.clouds(k)[0] for k in sorted(picks)]
         try:
-            basis = placed(self.problem, torch.cat(clouds), task.sampler.box, task.detail)
+            basis = placed(self.problem, torch.cat(clouds), sampler.box, task.detail)
         except (FloatingPointError, torch.linalg.LinAlgError) as error:
             raise SolveError("the clouds are too wide to fit: raise N_T") from error
-        U = OwnCosts(basis, x.new_zeros(basis.unknowns), self.flow.typical)
-        if not self.is_endless:
-            U = self._fitted(U, x, lambda x: terminal_costs(self.problem, x))
-        elif known:
-            U = self._fitted(U, x, known.network(self.problem.t0).values)
-        self.final = Trained.on(U, None, x, 1.0)
+        U = OwnCosts(basis, clouds[0].new_zeros(basis.unknowns), self.flow.typical)
+        self.final = Trained.on(self.last(U, clouds[-1]), None, clouds[-1], 1.0)
+
+    def last(self, U: OwnCosts, x: Tensor) -> OwnCosts:
+        """What the loop starts from."""
+        return self.fitted(U, x, lambda x: terminal_costs(self.problem, x))
 
     @property
     def effort(self) -> int:
-        assert self.final is not None
-        return self.final.cost
+        return self.sweeps * self.final.cost
 
     def _pieces(self, U: OwnCosts, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         size = clouds_per_chunk(x.shape[1], x.device, max(U.cost, U.unknowns // 20))
         return list(zip(x.split(size), self.task.sampler.shares(x).split(size), strict=True))
 
     @torch.no_grad()
-    def _fitted(self, U: OwnCosts, x: Tensor, target: Callable[[Tensor], Tensor]) -> OwnCosts:
+    def fitted(self, U: OwnCosts, x: Tensor, target: Callable[[Tensor], Tensor]) -> OwnCosts:
         equations, t = Equations(U.basis, 1.0, 0.0), self.task.grid.times[-1]
         for part, shares in self._pieces(U, x):
             stage, values = Stage(self.problem, self.N, U, t, part), target(part)
             equations.add(stage, None, values, shares, values)
         return U.with_weights(equations.solution(U.weights, U.weights, 1.0))
 
-    @torch.no_grad()
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
-        assert isinstance(U := now.U, OwnCosts) and self.final is not None
-        times, done, pace = self.task.grid.times, self.task.grid.steps - 1 - k, self.flow.pace
-        lead = change = torch.zeros_like(U.weights)
-        given = self.evaluates
-        if self.is_endless:
-            given = given or not (done or self.flow.model)
-            rate = pace.slow / (LONGEST_STEP if given else min(FIRST_STEP * 2**done, LONGEST_STEP))
-            lag, strength = LAG / pace.fast, rate + pace.slow
-        else:
-            rate = strength = 1 / interval.dt
-            lag = min(interval.dt, 1 / pace.fast) / 2
-            if done:
-                further = [self.final, *self.later][-2].U
-                assert isinstance(further, OwnCosts)
-                ratio = interval.dt / (times[k + 2] - times[k + 1])
-                lead = ratio * (U.weights - further.weights)
-                rate, change = rate * (1 + 2 * ratio) / (1 + ratio), lead / interval.dt
-        U, changing = U.with_weights(U.weights + lead), U.with_weights(change)
-        equations = Equations(U.basis, rate + self.problem.discount, lag)
-        squares, controls = x.new_zeros(2), []
+        U = now.U
+        assert isinstance(U, OwnCosts)
+        times, dt, lead, ratio = self.task.grid.times, interval.dt, 0 * U.weights, 0.0
+        if self.later:
+            further = [self.final, *self.later][-2].U
+            assert isinstance(further, OwnCosts)
+            ratio = dt / (times[k + 2] - times[k + 1])
+            lead = ratio * (U.weights - further.weights)
+        implicit = Implicit(
+            (1 + 2 * ratio) / (1 + ratio) / dt,
+            min(dt, 1 / self.flow.pace.fast) / 2,
+            lead,
+            lead / dt,
+        )
+        now.U, loss = self.solved(
+            U.with_weights(U.weights + lead), interval.t, x, implicit, self.evaluates
+        )
+        return loss
+
+    @torch.no_grad()
+    def solved(
+        self, U: OwnCosts, t: float, x: Tensor, implicit: Implicit, given: bool
+    ) -> tuple[OwnCosts, float]:
+        """One linear solve from U, and U's relative residual. The flow's control may be `given`."""
+        rate, slow = implicit.rate + self.problem.discount, self.flow.pace.slow
+        equations, falling = Equations(U.basis, rate, implicit.lag), U.with_weights(implicit.fall)
+        sizes, controls = x.new_zeros(2), []
         for part, shares in self._pieces(U, x):
-            stage = Stage(self.problem, self.N, U, interval.t, part)
-            a = self.flow.feedback.control(interval.t, part) if given else Choice(stage, self.planner).controls()
-            residuals = stage.residuals(generator := stage.generator(a))
-            residuals = residuals - changing.values_of(stage.read)
+            stage = Stage(self.problem, self.N, U, t, part)
+            a = (
+                self.flow.feedback.control(t, part)
+                if given
+                else Choice(stage, self.planner).controls()
+            )
+            residuals = stage.residuals(generator := stage.generator(a)) - falling.values_of(
+                stage.read
+            )
             equations.add(stage, generator, residuals, shares, stage.values)
-            terms = torch.stack([residuals, generator.cost.abs() + pace.slow * stage.values.abs()])
-            squares += terms.nan_to_num(0, 0, 0).abs().mean(2) @ shares
+            terms = torch.stack([residuals, generator.cost.abs() + slow * stage.values.abs()])
+            sizes += terms.nan_to_num(0, 0, 0).abs().mean(2) @ shares
             controls.append(a[stage.alive])
-        now.U = U.with_weights(U.weights + equations.solution(U.weights, lead, strength))
-        if not now.U.weights.isfinite().all():
+        U = U.with_weights(
+            U.weights + equations.solution(U.weights, implicit.lead, max(rate, slow))
+        )
+        if not U.weights.isfinite().all():
             raise FloatingPointError("the equations are singular")
         if len(living := torch.cat(controls)):
-            now.U.typical = median_and_spread(living)
-        return float((squares[0] / squares[1].clamp_min(1e-300)) ** 2)
+            U.typical = median_and_spread(living)
+        return U, float((sizes[0] / sizes[1].clamp_min(1e-300)) ** 2)
+
+
+class StationaryTrainer(GalerkinTrainer):
+    def __init__(self, task: Task, evaluates: bool) -> None:
+        super().__init__(task, evaluates)
+        self.sweeps = MOST_ITERATIONS // 2
+
+    def last(self, U: OwnCosts, x: Tensor) -> OwnCosts:
+        known = self.flow.model
+        return self.fitted(U, x, known.network(self.problem.t0).values) if known else U
+
+    def step(
+        self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
+    ) -> float:
+        U = now.U
+        assert isinstance(U, OwnCosts)
+        pace, zero, t = self.flow.pace, 0 * U.weights, interval.t
+        implicit = Implicit(pace.slow / HORIZON, LAG / pace.fast, zero, zero)
+        if self.evaluates or not self.flow.model:
+            whole = implicit._replace(rate=implicit.rate / HORIZON * (not self.problem.discount))
+            U, loss = self.solved(U, t, x, whole, given=True)
+        read, share = (
+            U.basis.read(x[:: 1 + x[..., 0].numel() // 8000]),
+            1.0 if self.planner else DAMPING,
+        )
+        points, misses, steps = (list[Tensor]() for _ in range(3))
+        for _ in range(0 if self.evaluates else MOST_ITERATIONS):
+            after, loss = self.solved(U, t, x, implicit, given=False)
+            values = after.values_of(read)
+            miss = (values - U.values_of(read)).flatten()
+            points, steps = (
+                [*points[-MEMORY:], U.weights],
+                [*steps[-MEMORY:], after.weights - U.weights],
+            )
+            misses = [*misses[-MEMORY:], miss - miss.mean()]
+            ends = torch.stack(points) + share * torch.stack(steps)
+            U = after.with_weights(ends[-1])
+            if misses[-1].abs().mean() <= SETTLED * values.std():
+                break
+            if len(misses) > 1 and not self.planner:
+                falls = torch.stack(misses).diff(dim=0)
+                normal = falls @ falls.T
+                normal.diagonal().mul_(1 + 1e-4)
+                mix = torch.linalg.solve_ex(normal, falls @ misses[-1]).result.nan_to_num(0, 0, 0)
+                U = after.with_weights(ends[-1] - mix @ ends.diff(dim=0))
+        now.U = U
+        return loss

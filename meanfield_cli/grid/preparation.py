@@ -1,7 +1,5 @@
 """From a problem to its checked functions, its initial law and a first guess."""
 
-import inspect
-
 import numpy as np
 import torch
 
@@ -17,7 +15,7 @@ from meanfield_cli.grid.limit import Guess, Limit
 from meanfield_cli.grid.mesh import Array
 from meanfield_cli.grid.proof import Proof
 from meanfield_cli.grid.start import initial_points
-from meanfield_cli.kinds import STABLE
+from meanfield_cli.kinds import GALERKIN, STABLE
 from meanfield_cli.model.control import ControlProblem
 
 # Times at which to look for a jump of the coefficients.
@@ -52,10 +50,11 @@ def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: R
     x = torch.from_numpy(np.resize(points, (1, PARTICLES, problem.d)))
     call, common = Checker(problem, rng).call, problem.common_volatility
     loadings = (call("common_volatility", common, t, x) for t in problem.probing_times())
-    if len(inspect.signature(common).parameters) > 2 or any(
+    if problem.controls_common_noise or any(
         loading is not None and torch.as_tensor(loading).any() for loading in loadings
     ):
-        cure = f": use scheme={STABLE}" * problem.roams_freely
+        cure = f": use scheme={STABLE if problem.roams_freely else GALERKIN}"
+        cure *= not problem.price_coordinates
         raise blame.fault(
             problem, "common_volatility", f"makes the law random, which a grid cannot follow{cure}"
         )

@@ -11,7 +11,6 @@ from meanfield_cli.checks.validation import Checker
 from meanfield_cli.grid.functions import Functions
 from meanfield_cli.grid.hamiltonian import COST, EXIT, FINAL
 from meanfield_cli.grid.mesh import Mesh
-from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line
 
 

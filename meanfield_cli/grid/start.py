@@ -62,7 +62,7 @@ def initial_points(problem: ControlProblem, rng: Rng) -> Array:
 
 
 def check_inside(problem: ControlProblem, points: Array, strays: float) -> Array:
-    """The points [count, d], of which that share may be moved into the walls or onto the regimes."""
+    """The points [count, d]. That share may be moved into the walls, or onto the regimes."""
     for own, (name, kind) in zip(points.T, problem.named_coordinates.items(), strict=True):
         allowed, where = own, ""
         if isinstance(kind, Line):

@@ -17,6 +17,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import is_plain
 from meanfield_cli.errors import InputError, MfsolveError, StorageError
 from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.galerkin.preparation import outputs_near_the_start
 from meanfield_cli.grid.solution import GridSolution, fingerprint
 from meanfield_cli.io.blueprint import Config, config_of
 from meanfield_cli.io.checkpoints import write_tensors
@@ -106,6 +107,8 @@ def _require_same(outcome: Outcome, copy: Any) -> None:
     def outputs(problem: Problem) -> dict[str, torch.Tensor]:
         if isinstance(outcome.model, GridSolution) and isinstance(problem, ControlProblem):
             return fingerprint(outcome.model, problem)
+        if outcome.settings.scheme.kind.confined and isinstance(problem, ControlProblem):
+            return outputs_near_the_start(problem)
         small = resized(finite(problem), COMPARED_PARTICLES, Rng("size"))
         found = {"sample_initial": small.sample_initial(Rng("start"), 2)}
         for n, (t, x) in enumerate(forward_path(small, Rng("path"))):

@@ -11,12 +11,10 @@ from dataclasses import replace
 
 from meanfield_cli.core.deadline import OutOfTime
 from meanfield_cli.engine.journal import Journal, Meter
-from meanfield_cli.engine.policies import Policy
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.estimate.report import Report
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.events import Event
-from meanfield_cli.grid.particles import Followed
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.grid.survey import Survey
 from meanfield_cli.kinds import GRID

@@ -20,7 +20,14 @@ from meanfield_cli.model.base import (
     Reference,
     covariance,
 )
-from meanfield_cli.model.coordinates import Coordinate, Line, Price, free_lines, is_common, is_continuous
+from meanfield_cli.model.coordinates import (
+    Coordinate,
+    Line,
+    Price,
+    free_lines,
+    is_common,
+    is_continuous,
+)
 from meanfield_cli.model.samples import samples_of
 
 if TYPE_CHECKING:
@@ -129,7 +136,9 @@ class ControlProblem(Problem):
     def common_loading(self, t: float, x: Tensor, a: Tensor) -> Coefficient | None:
         """`common_volatility`, whether or not it takes the control."""
         method: Any = self.common_volatility
-        loading: Coefficient | None = method(t, x, a) if self.controls_common_noise else method(t, x)
+        loading: Coefficient | None = (
+            method(t, x, a) if self.controls_common_noise else method(t, x)
+        )
         return loading
 
     @property

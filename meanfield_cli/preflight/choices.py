@@ -23,7 +23,11 @@ MOST_GRID_AXES = 2
 
 def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
     name = settings.scheme.name
-    if isinstance(problem, ControlProblem) and not problem.roams_freely and name in ("auto", STABLE):
+    if (
+        isinstance(problem, ControlProblem)
+        and not problem.roams_freely
+        and name in ("auto", STABLE)
+    ):
         return GRID if name == "auto" and _suits_a_grid(problem) else GALERKIN
     if name != "auto":
         return name

@@ -7,7 +7,12 @@ from meanfield_cli.kinds import GALERKIN, GRID, PRINTED, STABLE
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime
-from meanfield_cli.preflight.choices import MOST_GRID_AXES, asks_for_layers, moving_axes, solved_size
+from meanfield_cli.preflight.choices import (
+    MOST_GRID_AXES,
+    asks_for_layers,
+    moving_axes,
+    solved_size,
+)
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
 

@@ -64,7 +64,7 @@ def memory_needed(
     if not settings.scheme.kind.backward:
         batch = settings.scheme.batch or max(32, 4000 // (N * d))
         return fixed + 30 * weights + batch * steps * N * (160 * d + pieces.pair_bytes * N)
-    if settings.is_game:
+    if settings.is_game or settings.scheme.kind.confined:
         players = max(LABELS[-1], LEAST_CLOUDS[-1] * min(N, PLAYERS[-1]))
         return fixed + GAME_BYTES + players * d * (4 * steps + 400)
     # The check fits splines whatever the network, and on whole clouds unless they can be thinned.

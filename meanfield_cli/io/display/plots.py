@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from meanfield_cli.analysis.paths import initial_clouds, simulated
 from meanfield_cli.approx.timeline import Timeline, for_problem
 from meanfield_cli.checks.resized import stand_in
 from meanfield_cli.core.calculus import derivative, tracked
@@ -29,6 +30,7 @@ from meanfield_cli.io.display.exercise import draw_exercise
 from meanfield_cli.io.display.grid_plots import grid_pictures
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.resizing import with_size
 from meanfield_cli.preflight.choices import solved_size
 from meanfield_cli.schemes.games.equilibrium import Equilibrium
 from meanfield_cli.settings import Explore
@@ -122,8 +124,19 @@ def overview(solution: Outcome) -> Figure:
 
 def _with_fewer_particles(solution: Outcome) -> Outcome:
     like = solution.model.span(solution.problem.t0)
-    problem = stand_in(solution.problem, LAW_PARTICLES, Rng("size", like.device, like.dtype))
+    problem = with_size(solution.problem, LAW_PARTICLES)
+    if not solution.settings.scheme.kind.confined:
+        problem = stand_in(solution.problem, LAW_PARTICLES, Rng("size", like.device, like.dtype))
     return replace(solution, problem=problem, model=for_problem(solution.model, problem))
+
+
+def _simulated(solution: Outcome, count: int) -> Tensor:
+    if not solution.settings.scheme.kind.confined:
+        return solution.simulate(count)
+    like, times = solution.model.span(solution.problem.t0), solution.model.times
+    rng = Rng("plots", like.device, like.dtype)
+    x = initial_clouds(solution, solution.problem, rng, count)
+    return like.new_tensor(simulated(solution, x, times[0], times, rng).states)
 
 
 def _pictures(solution: Outcome) -> dict[str, Picture]:
@@ -149,7 +162,7 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
         return factor * learned, None if exact is None else factor * exact
 
     if isinstance(problem, ControlProblem):
-        paths = solution.simulate(max(LAW_PARTICLES // problem.N, 1))
+        paths = _simulated(solution, max(LAW_PARTICLES // problem.N, 1))
         clouds = {times[k]: paths[k, : max(PLOTTED_PARTICLES // problem.N, 1)] for k in picks}
         title = "law in equilibrium" if solution.settings.is_game else "optimally controlled law"
         pictures["law"] = Picture(2, partial(_law, title, names, list(times), paths))
@@ -168,7 +181,7 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
     label = "Lions derivative $N\\,D_{x_i}v$" if problem.mean_field else "gradient $D_{x_i}v$"
     label = "own gradient $D_{x_i}V_i$" if solution.settings.is_game else label
     pictures["derivative"] = Picture(len(picks), partial(_by_time, clouds, gradients, label, names))
-    if problem.d == 2:
+    if problem.d == 2 and not solution.settings.scheme.kind.confined:
         pictures["plane"] = Picture(len(picks), partial(_plane, solution, clouds))
     return pictures
 

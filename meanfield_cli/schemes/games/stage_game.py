@@ -41,7 +41,7 @@ class CoupledGame:
         raise NotImplementedError
 
     def through_others(self, copies: Tensor) -> Tensor:
-        """For each chosen player's copy of the controls: how the others' motion moves their value."""
+        """For each chosen player's copy of the controls: how the others move their value."""
         raise NotImplementedError
 
     def equilibrium(self, start: Tensor | None = None) -> Tensor:

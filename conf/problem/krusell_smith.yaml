@@ -1,0 +1,16 @@
+# Aiyagari's economy with booms and slumps: the law of wealth is random
+N: .inf
+goal: nash
+problem:
+  _target_: meanfield_cli.problems.krusell_smith.KrusellSmith
+  T: .inf
+  initial: stationary
+  discount: 0.01005033585350145
+  share: 0.36
+  depreciation: 0.025
+  hours: 0.3271
+  home_income: 0.07
+  productivities: [1.01, 0.99]
+  duration: 8.0
+  unemployment: [0.04, 0.1]
+  spells: [1.5, 2.5]
