@@ -73,13 +73,9 @@ def audited(
     first = max(FIRST_CLOUDS, FIRST_PARTICLES // each)
     samples = sample_until(in_batches(paths.draw, size), first, particles // each, noise)
     total, change, squares, *others = map(Estimate.of, samples.T)
-    # Without a discount or an end, the residual's mean is the cost and no error.
-    rms = math.sqrt(
-        max(squares.mean - (not problem.discount and model.is_endless) * total.mean**2, 0)
-    )
     work = len(samples) * each * len(times) * model.cost
     observed = dict(zip(paths.names, others, strict=True))
-    return Audit(total, max(abs(change.mean) - change.ci95, 0.0), rms, observed, work)
+    return Audit(total, max(abs(change.mean) - change.ci95, 0.0), math.sqrt(squares.mean), observed, work)
 
 
 class _Paths:
@@ -124,6 +120,9 @@ class _Paths:
         factors = (-problem.discount * (instant - times[0])).exp()[:, None]
         total = torch.trapezoid(factors * found, instant, dim=0) + factors[-1] * last[-1]
         means, change = torch.trapezoid(rows, instant, dim=1) / (times[-1] - times[0]), 0 * total
+        squares = means[1]
+        if model.is_endless and not problem.discount:
+            squares = (squares - means[0] ** 2).relu()  # the mean is the cost, and no error
         if model.is_endless:
             rates = found / (problem.discount or 1.0)
             if problem.starts_stationary and problem.discount:
@@ -135,4 +134,4 @@ class _Paths:
                 total = total + (change := factors[-1] * (third + fourth) / 2)
             if not problem.starts_stationary:
                 means = rows[:, len(times) // 2 :].mean(1)
-        return torch.stack([total, change, means[1], *means[4:]], 1)
+        return torch.stack([total, change, squares, *means[4:]], 1)

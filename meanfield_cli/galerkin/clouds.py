@@ -17,8 +17,9 @@ from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime, is
 DISTORTION, SWITCHED, EXPLORERS = 0.25, 0.25, 0.04
 # The frequencies of the bends, in a spread or a turn. They must move every feature of the law.
 WAVES = (1.0, 2.0, 3.0, 5.0)
-# A cloud comes from up to this share of the horizon before or after its time.
-LAG = 0.08
+# A cloud comes from up to this share of the horizon before or after its time; and at full strength
+# from much further, so that the next step meets no law that is new to the gates.
+LAG, FAR_LAG = 0.03, 0.6
 # The share of the explorers that stand on a constraint.
 ON_CONSTRAINT = 0.1
 
@@ -55,7 +56,7 @@ class FlowClouds(Sampler):
             rng = self.rng.child("clouds")
             share = rng.uniform(batch) ** (1 if problem.starts_stationary else 2)
         else:
-            lag = LAG * rng.uniform(batch, low=-1) * self.strength.clamp_min(0.3)
+            lag = (LAG + (FAR_LAG - LAG) * self.strength**3) * rng.uniform(batch, low=-1)
             share = (lag + (self.times[k] - problem.t0) / problem.horizon).clamp(0, 1)
         when = (share * (len(flow.paths) - 1)).round().long()
         order = torch.arange(batch, device=when.device)

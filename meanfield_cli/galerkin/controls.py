@@ -17,11 +17,9 @@ from meanfield_cli.model.minimise import minimise
 from meanfield_cli.model.minimise_jointly import minimise_jointly
 from meanfield_cli.schemes.games.stage_game import CoupledGame
 
-# A search that goes this many times the typical control away has found no minimum.
-RUNAWAY = 1e3
-# A control of the noise rests on a Hessian, which is poor where particles are few. It goes only
-# this many times the typical control's size and spread away.
-REACH = 3.0
+# A slope that a fit has wrong may leave the Hamiltonian no minimum. So an unbounded control goes
+# only this many times the typical one's size and spread away; less if it rests on a Hessian.
+REACH, HESSIAN_REACH = 10.0, 2.0
 # The relative change at which controls of the common noise have settled, and the most rounds.
 SETTLED, MOST_ROUNDS = 3e-3, 8
 
@@ -108,11 +106,11 @@ class Choice:
     def _allowed(self, a: Tensor) -> Tensor:
         stage = self.stage
         a = a if self.bounds is None else a.clamp(*self.bounds)
-        a = a.where((a - stage.start).abs() < RUNAWAY * (1 + stage.start.abs()), stage.start)
-        if self.problem.controls_noise:
-            median, deviation = stage.network.typical
-            reach = REACH * (median.abs() + deviation)
-            a = a.where(reach == 0, a.clamp(median - reach, median + reach))
+        median, spread = stage.network.typical
+        reach = (HESSIAN_REACH if self.problem.controls_noise else REACH) * (median.abs() + spread)
+        free = reach > 0 if self.bounds is None else (reach > 0) & (self.bounds[1] - self.bounds[0]).isinf()
+        a = a.clamp(median - reach, median + reach).where(free, a)
+        a = a.where(a.isfinite(), stage.start)
         inward = _constraints(stage)
         if inward.any():
             metric = 1 / self._parabolas(a)[1].abs().clamp(1e-12, 1e12) if a.shape[2] > 1 else 1.0

@@ -13,6 +13,9 @@ from meanfield_cli.galerkin.stage import Generator, Stage
 
 # Roughness outweighs so many particles in a cell. The ridges on a change are relative to the data.
 ROUGHNESS, OWN_RIDGE, GATED_RIDGE = 1.0, 1e-9, 1e-5
+# What a step cannot explain, the gates would fit as noise and the next step amplify. So their ridge
+# grows by this many times the relative square of the change.
+DOUBT = 30.0
 # An equation counts less once its weights are this many times the usual ones.
 OUTLIER = 2.0
 # From this many splines on, a sparse product is the quicker.
@@ -32,6 +35,7 @@ class Equations:
     def __init__(self, basis: Basis, rate: float, lag: float) -> None:
         self.basis, self.rate, self.lag, self.count, self.total = basis, rate, lag, 0, 0.0
         self.system = basis.knots.new_zeros(basis.unknowns, basis.unknowns + 1)
+        self.moments = basis.knots.new_zeros(2)
 
     def add(
         self,
@@ -81,15 +85,19 @@ class Equations:
         smooth = (test[:, :, None] @ phi)[:, :, 0].mT @ rows
         tests = (stage.gates - self.lag * drift).nan_to_num(0, 0, 0)
         self.system[M:] += torch.einsum("bj,bmu->mju", tests, smooth).flatten(0, 1)
+        self.moments += (counts * torch.stack([right, right**2])).sum((1, 2))
         self.count, self.total = self.count + batch * N, self.total + N * float(shares.sum())
 
-    def solution(self, weights: Tensor, lead: Tensor, strength: float) -> Tensor:
+    def solution(self, weights: Tensor, lead: Tensor, strength: float, size: float) -> Tensor:
         """The change of the `weights`. Where particles say nothing, it takes back their `lead` over
-        those of the step before, and leaves a smooth function. `strength` is the size of rate - L.
+        those of the step before, and leaves a smooth function. `strength` is the size of rate - L,
+        and `size` that of the values' spread.
         """
         M, system = self.basis.splines.size, self.system / self.total
         rough = strength * ROUGHNESS / self.count * self.basis.splines.roughness
-        ridge = torch.full_like(weights, strength * GATED_RIDGE)
+        mean, square = self.moments / self.total
+        doubt = (square - mean**2) / max(strength * size, 1e-150) ** 2
+        ridge = strength * (GATED_RIDGE + (DOUBT * doubt).clamp(0, 1)) + torch.zeros_like(weights)
         ridge[:M] = strength * OWN_RIDGE
         matrix, right = system[:, :-1], system[:, -1] - ridge * lead
         matrix[:M, :M] += rough

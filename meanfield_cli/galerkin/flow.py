@@ -18,6 +18,7 @@ from meanfield_cli.engine.policies import LEAST_SPREAD, Policy
 from meanfield_cli.errors import SolveError
 from meanfield_cli.galerkin.network import median_and_spread
 from meanfield_cli.galerkin.solution import GalerkinSolution
+from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Regime, is_common
 
@@ -52,7 +53,7 @@ class Pace(NamedTuple):
                     own = kind.index(x[..., len(rates), None])
                     table = table.expand(*own.shape[:2], -1).scatter(2, own, 0.0)
                 leaving = table.sum(-1).flatten().nan_to_num(0, 0, 0)
-                move = float(leaving.kthvalue(math.ceil(0.97 * len(leaving))).values)
+                move = float(leaving.kthvalue(math.ceil(0.995 * len(leaving))).values)
             rates.append(move)
         usual = getattr(feedback.problem, "discount", 0) or 1.0
         rates = [rate for rate in rates if rate > 1e-4 * max(rates)] or [usual]
@@ -80,7 +81,7 @@ def instants(feedback: Feedback, times: Sequence[float], x: Tensor, rng: Rng) ->
 
 @dataclass
 class Flow(Policy):
-    """`paths` [times, batch, N, d] under the `feedback`, which may be that of a `model`.
+    """`paths` [times, batch, N, d] under the `feedback`, which may be that of a `known` solution.
 
     `paid` [times, batch, N] is each particle's cost so far, and `typical` as in `OwnCosts`.
     """
@@ -90,7 +91,7 @@ class Flow(Policy):
     paths: Tensor
     typical: Tensor
     paid: Tensor
-    model: GalerkinSolution | None = None
+    known: GalerkinSolution | GridSolution | None = None
 
     @classmethod
     def of(
@@ -99,7 +100,7 @@ class Flow(Policy):
         times: list[float],
         x: Tensor,
         rng: Rng,
-        model: GalerkinSolution | None = None,
+        known: GalerkinSolution | GridSolution | None,
     ) -> "Flow":
         kept = {round(n * (len(times) - 1) / (KEPT_TIMES - 1)) for n in range(KEPT_TIMES)}
         rows = [each for k, each in enumerate(instants(feedback, times, x, rng)) if k in kept]
@@ -112,7 +113,11 @@ class Flow(Policy):
         living = torch.cat([row.control[feedback.problem.alive(row.x)] for row in rows[::8]])
         typical = median_and_spread(living if len(living) else rows[0].control[0])
         paid = torch.stack([row.paid for row in rows])
-        return cls(feedback, [row.t for row in rows], paths, typical, paid, model)
+        return cls(feedback, [row.t for row in rows], paths, typical, paid, known)
+
+    @property
+    def model(self) -> GalerkinSolution | None:
+        return self.known if isinstance(self.known, GalerkinSolution) else None
 
     @cached_property
     def spreads(self) -> Tensor:
@@ -123,8 +128,9 @@ class Flow(Policy):
     def pace(self) -> Pace:
         """From three times."""
         picks, few = (0, len(self.times) // 4, -2), slice(max(2000 // self.paths.shape[2], 4))
+        spreads = self.paths.flatten(0, 2).std(0, correction=0).maximum(self.spreads.amax(0))
         paces = [
-            Pace.of(self.feedback, self.times[k], self.paths[k, few], self.spreads.amax(0))
+            Pace.of(self.feedback, self.times[k], self.paths[k, few], spreads)
             for k in picks
         ]
         return Pace(max(pace.fast for pace in paces), sorted(pace.slow for pace in paces)[1])

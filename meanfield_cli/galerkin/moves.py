@@ -66,6 +66,9 @@ def loadings(now: Coefficients) -> Tensor:
 class _Line(NamedTuple):
     """The two moves along a coordinate, from the `first`-th on. Their `offsets` [batch, N, 2] give
     the weights of a `slope` and a `bend`. `inward` is 1 or -1 on a wall, and otherwise 0.
+
+    A control reads the `inner` slope, which leaves out a move to an absorbing wall: that may be so
+    short that any error of the fit would swamp it.
     """
 
     first: int
@@ -73,6 +76,7 @@ class _Line(NamedTuple):
     slope: Tensor
     bend: Tensor
     inward: Tensor
+    inner: Tensor
 
 
 class Moves:
@@ -136,9 +140,11 @@ class Moves:
             offsets[side] = shorter
         first, second = offsets
         steps, gap = torch.stack(offsets, 2), torch.stack([first - second, second - first], 2)
-        self.lines[i] = _Line(
-            len(self.changes), steps, -steps.flip(2) / (steps * gap), 2 / (steps * gap), inward
-        )
+        inner = slope = -steps.flip(2) / (steps * gap)
+        for side in (side for side, wall in walls if wall == "absorb"):
+            away = x.new_tensor([side, 1 - side]) / steps
+            inner = away.where(steps[..., side, None].abs() < h[..., None], inner)
+        self.lines[i] = _Line(len(self.changes), steps, slope, 2 / (steps * gap), inward, inner)
         self.changes += [{i: folded(kind, x + offset)} for offset in offsets]
 
     def slopes(self, changes: Tensor) -> Slopes:
@@ -149,7 +155,7 @@ class Moves:
         )
         along = {i: changes[..., line.first : line.first + 2] for i, line in self.lines.items()}
         for i, line in self.lines.items():
-            gradient[..., i] = (line.slope * along[i]).sum(2)
+            gradient[..., i] = (line.inner * along[i]).sum(2)
             hessian[..., i, i] = (line.bend * along[i]).sum(2)
         for (i, j), n in self.corners.items():
             twist = (changes[..., n : n + 2] - along[i] - along[j]).sum(2) / self._area(i, j)

@@ -27,9 +27,9 @@ TABLES = ("knots", "smooth", "origin", "axes", "limits", "pairs", "bumps")
 
 
 def median_and_spread(a: Tensor) -> Tensor:
-    """[2, controls], for a [count, controls]. Nine in ten lie within that spread of the median."""
+    """[2, controls], for a [count, controls]. 97% lie within that spread of the median."""
     median = a.nanmedian(0).values
-    return torch.stack([median, (a - median).abs().nanquantile(0.9, dim=0)])
+    return torch.stack([median, (a - median).abs().nanquantile(0.97, dim=0)])
 
 
 class Read(NamedTuple):
@@ -93,6 +93,10 @@ class Basis:
             values, phi = values * alive, phi * alive
         parts = (columns, values, phi, features, alive[:, 0])
         return Read(*(part.unflatten(0, x.shape[:-1]) for part in parts))
+
+    @property
+    def has_walls(self) -> bool:
+        return any(kind.wall(0) or kind.wall(1) for kind in self.kinds if isinstance(kind, Line))
 
     @cached_property
     def absorbs(self) -> bool:

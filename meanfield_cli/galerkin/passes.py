@@ -20,7 +20,7 @@ from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.estimate.start import initial_value
 from meanfield_cli.galerkin.audit import Audit, audit_times, audited
 from meanfield_cli.galerkin.clouds import FlowClouds
-from meanfield_cli.galerkin.flow import CLOUD_COST, Flow, Pace, spreads_of
+from meanfield_cli.galerkin.flow import CLOUD_COST, LEAST_STEPS, Flow, Pace, spreads_of
 from meanfield_cli.galerkin.probes import initial_clouds
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.galerkin.start import first_control
@@ -33,13 +33,14 @@ from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
 
 # Particles that follow each pass's control, in no fewer clouds than these; twice that where all
-# share a shock.
+# share a shock, unless a stationary law's times can stand in for clouds.
 FLOW_PARTICLES, FLOW_CLOUDS = 6000, 16
 # The cost is measured in clouds of up to this size, and extrapolated in 1 / N beyond it.
 LARGEST_CLOUD = 1024
 # For a solve on the usual steps, an audit may take so many particle-steps. Its standard error aims
 # at this share of the goal.
 USUAL_STEPS, AUDIT_WORK, NOISE_SHARE = 32, 2_000_000, 0.1
+MOST_LENGTHENINGS = 4
 # The scheme asks for none of them.
 UNMEASURED = Traits(False, False, False, 1.0, False, False, False, False)
 
@@ -65,7 +66,7 @@ class Passes:
         self.has_shocks = dynamics.has_common_noise or problem.has_common_coordinates
         self.noise = NOISE_SHARE * (settings.accuracy or USUAL_GOAL)
         clouds = max(FLOW_PARTICLES // (problem.N + CLOUD_COST), FLOW_CLOUDS)
-        self.flow_clouds = clouds * (1 + self.has_shocks)
+        self.flow_clouds = clouds * (1 + (self.has_shocks and not problem.starts_stationary))
 
     @property
     def cloud_sizes(self) -> tuple[int, int]:
@@ -88,22 +89,31 @@ class Passes:
         control = model.control if model else first_control(problem, grid)
         feedback = Feedback(problem, control, population=self.whole.N)
         pace = Pace.of(feedback, problem.t0, x, spreads_of(x[None])[0])
-        return self._flow(feedback, pace, x, model, Journal())
+        times = pace.times(problem)
+        if grid and problem.starts_stationary:
+            # A grid's control does not answer to the law, which under shocks would drift away.
+            return self._flow(feedback, times[: LEAST_STEPS + 1], x, grid, Journal())
+        # Without an end the flow must reach its rest, of which the start tells little.
+        for _ in range(MOST_LENGTHENINGS):
+            flow = self._flow(feedback, times, x, model or grid, Journal())
+            if (times := flow.pace.times(problem))[-1] - times[0] < 2 * (flow.times[-1] - times[0]):
+                break
+        return flow
 
     def _flow(
         self,
         feedback: Feedback,
-        pace: Pace,
+        times: list[float],
         x: Tensor,
-        model: GalerkinSolution | None,
+        known: GalerkinSolution | GridSolution | None,
         journal: Journal,
     ) -> Flow:
         """A stationary law goes on from the clouds x. Any other meets the same noise each time."""
-        problem, times = self.problem, pace.times(self.problem)
+        problem = self.problem
         rng = self.rng.child("flow", journal.name * problem.starts_stationary)
         x = x if problem.starts_stationary else initial_clouds(problem, rng, self.flow_clouds)
-        journal.meter.work += x[..., 0].numel() * len(times) * (model.cost if model else 1)
-        return Flow.of(feedback, times, x, rng, model)
+        journal.meter.work += x[..., 0].numel() * len(times) * getattr(known, "cost", 1)
+        return Flow.of(feedback, times, x, rng, known)
 
     def _trained(
         self, steps: int, detail: int, flows: tuple[Flow, Flow], journal: Journal, evaluates: bool
@@ -121,7 +131,7 @@ class Passes:
     ) -> Solve:
         model = self._trained(steps, detail, (flow, before), journal, evaluates=False)
         feedback = replace(flow.feedback, control=model.control)
-        after = self._flow(feedback, flow.pace, flow.paths[-1], model, journal)
+        after = self._flow(feedback, flow.pace.times(self.problem), flow.paths[-1], model, journal)
         model.longest_step = (times := after.pace.times(self.problem))[1] - times[0]
         if self.problem.starts_stationary:
             model.settled = after.paths[-1]

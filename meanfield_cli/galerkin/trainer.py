@@ -7,6 +7,7 @@ method too. Without an end there is a single step, which is policy iteration.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -22,17 +23,20 @@ from meanfield_cli.errors import SolveError
 from meanfield_cli.galerkin.clouds import FlowClouds
 from meanfield_cli.galerkin.controls import Choice
 from meanfield_cli.galerkin.equations import Equations
-from meanfield_cli.galerkin.network import OwnCosts, median_and_spread
+from meanfield_cli.galerkin.network import OwnCosts, Read, median_and_spread
 from meanfield_cli.galerkin.placement import placed
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.galerkin.stage import Stage
+from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.schemes.interval import Interval
 
 # The basis is placed on the clouds of so many times.
 PLACED_TIMES = 6
-# Without an end: the horizon of each evaluation, in times of the slowest motion; and the lag of the
-# test functions, in times of the fastest.
-HORIZON, LAG = 10.0, 0.5
+# The share of the last time step that brings the terminal cost into line with the walls.
+FIRST_SHARE = 0.3
+# Without an end: the horizon of an evaluation, in times of the slowest motion; and the first such
+# horizon and the lag of the test functions, in times of the fastest.
+HORIZON, FIRST_HORIZON, LAG = 10.0, 2.0, 0.5
 # Policy iteration stops after so many evaluations, or at this relative change of the values.
 MOST_ITERATIONS, SETTLED = 10, 1e-4
 # Players overshoot, since all change their policy at once. They go this share of the way, and
@@ -80,8 +84,17 @@ class GalerkinTrainer(Trainer):
         self.final = Trained.on(self.last(U, clouds[-1]), None, clouds[-1], 1.0)
 
     def last(self, U: OwnCosts, x: Tensor) -> OwnCosts:
-        """What the loop starts from."""
-        return self.fitted(U, x, lambda x: terminal_costs(self.problem, x))
+        """What the loop starts from. A terminal cost need not meet the condition at a wall, and
+        its slope there would make the control wild. So a short step under the flow's comes first.
+        """
+        U, times = self.fitted(U, x, partial(terminal_costs, self.problem)), self.task.grid.times
+        self.times = list(times)
+        if not U.basis.has_walls:
+            return U
+        dt = FIRST_SHARE * (times[-1] - times[-2])
+        self.times[-1] -= dt
+        implicit = Implicit(1 / dt, dt / 2, 0 * U.weights, 0 * U.weights)
+        return self.solved(U, self.times[-1], x, implicit, given=True)[0]
 
     @property
     def effort(self) -> int:
@@ -97,28 +110,23 @@ class GalerkinTrainer(Trainer):
         for part, shares in self._pieces(U, x):
             stage, values = Stage(self.problem, self.N, U, t, part), target(part)
             equations.add(stage, None, values, shares, values)
-        return U.with_weights(equations.solution(U.weights, U.weights, 1.0))
+        return U.with_weights(equations.solution(U.weights, U.weights, 1.0, math.inf))
 
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
         U = now.U
         assert isinstance(U, OwnCosts)
-        times, dt, lead, ratio = self.task.grid.times, interval.dt, 0 * U.weights, 0.0
+        times, lead, ratio = self.times, 0 * U.weights, 0.0
+        dt = times[k + 1] - times[k]
         if self.later:
             further = [self.final, *self.later][-2].U
             assert isinstance(further, OwnCosts)
             ratio = dt / (times[k + 2] - times[k + 1])
             lead = ratio * (U.weights - further.weights)
-        implicit = Implicit(
-            (1 + 2 * ratio) / (1 + ratio) / dt,
-            min(dt, 1 / self.flow.pace.fast) / 2,
-            lead,
-            lead / dt,
-        )
-        now.U, loss = self.solved(
-            U.with_weights(U.weights + lead), interval.t, x, implicit, self.evaluates
-        )
+        rate, lag = (1 + 2 * ratio) / (1 + ratio) / dt, min(dt, 1 / self.flow.pace.fast) / 2
+        implicit, guess = Implicit(rate, lag, lead, lead / dt), U.with_weights(U.weights + lead)
+        now.U, loss = self.solved(guess, times[k], x, implicit, self.evaluates)
         return loss
 
     @torch.no_grad()
@@ -131,70 +139,87 @@ class GalerkinTrainer(Trainer):
         sizes, controls = x.new_zeros(2), []
         for part, shares in self._pieces(U, x):
             stage = Stage(self.problem, self.N, U, t, part)
-            a = (
-                self.flow.feedback.control(t, part)
-                if given
-                else Choice(stage, self.planner).controls()
-            )
-            residuals = stage.residuals(generator := stage.generator(a)) - falling.values_of(
-                stage.read
-            )
+            if given:
+                a = self.flow.feedback.control(t, part)
+            else:
+                a = Choice(stage, self.planner).controls()
+            generator = stage.generator(a)
+            residuals = stage.residuals(generator) - falling.values_of(stage.read)
             equations.add(stage, generator, residuals, shares, stage.values)
             terms = torch.stack([residuals, generator.cost.abs() + slow * stage.values.abs()])
             sizes += terms.nan_to_num(0, 0, 0).abs().mean(2) @ shares
             controls.append(a[stage.alive])
-        U = U.with_weights(
-            U.weights + equations.solution(U.weights, implicit.lead, max(rate, slow))
-        )
+        size = float(self.flow.paid[-1].std(correction=0).nan_to_num(0, 0, 0) + U.values(x[::8]).std(correction=0))
+        change = equations.solution(U.weights, implicit.lead, max(rate, slow), size)
+        U = U.with_weights(U.weights + change)
         if not U.weights.isfinite().all():
             raise FloatingPointError("the equations are singular")
         if len(living := torch.cat(controls)):
             U.typical = median_and_spread(living)
+            U.typical[1] = U.typical[1].maximum(self.flow.typical[1])
         return U, float((sizes[0] / sizes[1].clamp_min(1e-300)) ** 2)
 
 
 class StationaryTrainer(GalerkinTrainer):
-    def __init__(self, task: Task, evaluates: bool) -> None:
-        super().__init__(task, evaluates)
-        self.sweeps = MOST_ITERATIONS // 2
+    """Policy iteration, with each evaluation over a finite horizon that ends on the values before.
+
+    From values that ignore the law, that horizon starts short and doubles: a control that does not
+    answer to the law may let it run away.
+    """
 
     def last(self, U: OwnCosts, x: Tensor) -> OwnCosts:
-        known = self.flow.model
-        return self.fitted(U, x, known.network(self.problem.t0).values) if known else U
+        self.sweeps, known = MOST_ITERATIONS // 2, self.flow.known
+        if isinstance(known, GalerkinSolution):
+            return self.fitted(U, x, known.network(known.times[0]).values)
+        return self.fitted(U, x, partial(_within_the_box, known)) if known else U
 
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
-        U = now.U
+        U, pace, t = now.U, self.flow.pace, interval.t
         assert isinstance(U, OwnCosts)
-        pace, zero, t = self.flow.pace, 0 * U.weights, interval.t
-        implicit = Implicit(pace.slow / HORIZON, LAG / pace.fast, zero, zero)
-        if self.evaluates or not self.flow.model:
-            whole = implicit._replace(rate=implicit.rate / HORIZON * (not self.problem.discount))
+        least = pace.slow / HORIZON
+        implicit = Implicit(least, LAG / pace.fast, 0 * U.weights, 0 * U.weights)
+        if self.evaluates or not self.flow.known:
+            whole = implicit._replace(rate=0 if self.problem.discount else least / HORIZON)
             U, loss = self.solved(U, t, x, whole, given=True)
-        read, share = (
-            U.basis.read(x[:: 1 + x[..., 0].numel() // 8000]),
-            1.0 if self.planner else DAMPING,
-        )
-        points, misses, steps = (list[Tensor]() for _ in range(3))
+        rate = least if self.flow.model else pace.fast / FIRST_HORIZON
+        while rate > pace.slow and not self.evaluates:
+            U, loss = self.solved(U, t, x, implicit._replace(rate=rate), given=False)
+            rate /= 2
+        mixing = _Mixing(U.basis.read(x[:: 1 + x[..., 0].numel() // 8000]))
         for _ in range(0 if self.evaluates else MOST_ITERATIONS):
             after, loss = self.solved(U, t, x, implicit, given=False)
-            values = after.values_of(read)
-            miss = (values - U.values_of(read)).flatten()
-            points, steps = (
-                [*points[-MEMORY:], U.weights],
-                [*steps[-MEMORY:], after.weights - U.weights],
-            )
-            misses = [*misses[-MEMORY:], miss - miss.mean()]
-            ends = torch.stack(points) + share * torch.stack(steps)
-            U = after.with_weights(ends[-1])
-            if misses[-1].abs().mean() <= SETTLED * values.std():
+            mixed, change = mixing.mixed(U, after)
+            U = after if self.planner else mixed
+            if change <= SETTLED:
                 break
-            if len(misses) > 1 and not self.planner:
-                falls = torch.stack(misses).diff(dim=0)
-                normal = falls @ falls.T
-                normal.diagonal().mul_(1 + 1e-4)
-                mix = torch.linalg.solve_ex(normal, falls @ misses[-1]).result.nan_to_num(0, 0, 0)
-                U = after.with_weights(ends[-1] - mix @ ends.diff(dim=0))
         now.U = U
         return loss
+
+
+def _within_the_box(grid: GridSolution, x: Tensor) -> Tensor:
+    """Its values at rest. Beyond its mesh they are NaN, and so are left out of a fit."""
+    t, moving = grid.times[-1], [axis.index for axis in grid.mesh.moving if not axis.period]
+    (low, high), own = grid.span(t)[0, 2:, moving].to(x), x[..., moving]
+    return grid.player_values(t, x).where(((own >= low) & (own <= high)).all(2), torch.nan)
+
+
+class _Mixing:
+    """Anderson's method on the weights, by their values at some particles."""
+
+    def __init__(self, read: Read) -> None:
+        self.read, self.ends, self.misses = read, list[Tensor](), list[Tensor]()
+
+    def mixed(self, before: OwnCosts, after: OwnCosts) -> tuple[OwnCosts, float]:
+        """And the relative change from `before` to `after`, but for a constant."""
+        values = after.values_of(self.read)
+        miss = (values - before.values_of(self.read)).flatten()
+        self.misses = [*self.misses[-MEMORY:], miss := miss - miss.mean()]
+        self.ends = [*self.ends[-MEMORY:], before.weights.lerp(after.weights, DAMPING)]
+        falls, moves = (torch.stack(past).diff(dim=0) for past in (self.misses, self.ends))
+        normal = falls @ falls.T
+        normal.diagonal().mul_(1 + 1e-4)
+        mix = torch.linalg.solve_ex(normal, falls @ miss).result.nan_to_num(0, 0, 0)
+        change = float(miss.abs().mean() / values.std(correction=0).clamp_min(1e-300))
+        return after.with_weights(self.ends[-1] - mix @ moves), change
