@@ -98,16 +98,16 @@ class Economy:
             if abs(self.value - before).max() < 1e-7:
                 break
 
-    def consume(self, z, K, u):
-        """[wealth, job]."""
+    def consume(self, mass, z, K, u):
+        """[wealth, job]. Of the `mass`, the rule minds only K and u."""
         return self.consumption[:, :, z] @ _lagrange(self.u, u) @ _lagrange(self.K, K)
 
-    def follow(self, mass, path):
+    def follow(self, mass, path, consume=None):
         """Rows of K, u and dK/dt along that path of Z, and the last masses [wealth, job]."""
-        a, rows, jobs = self.a, [], np.array([[0, 1]])
+        a, rows, jobs, consume = self.a, [], np.array([[0, 1]]), consume or self.consume
         for z in path:
             K, u = a @ mass.sum(1), mass[:, 0].sum()
-            drift = self.income(a[:, None], jobs, z, K, u) - self.consume(z, K, u)
+            drift = self.income(a[:, None], jobs, z, K, u) - consume(mass, z, K, u)
             rows.append((K, u, (mass * drift).sum()))
             # Half of the step's changes of job come before the move, and half after it.
             rate = self.finding[z] + self.losing[z]
@@ -115,7 +115,7 @@ class Economy:
             shares = np.array([self.losing[z], self.finding[z]]) / rate
             mass = mass + mixing * (mass.sum(1, keepdims=True) * shares - mass)
             middle = K + DT / 2 * rows[-1][2], mass[:, 0].sum()
-            drift = self.income(a[:, None], jobs, z, *middle) - self.consume(z, *middle)
+            drift = self.income(a[:, None], jobs, z, *middle) - consume(mass, z, *middle)
             place = np.interp(a[:, None] + DT * drift, a, np.arange(len(a))).clip(
                 0, len(a) - 1.000001
             )

@@ -61,6 +61,7 @@ class Forever(Walkers):
     def right(self):
         """The mean and the deviations from it each solve P^2 + discount P = weight."""
         mean, own = ((math.sqrt(self.discount**2 + 4 * w) - self.discount) / 2 for w in (1, 3))
+        own += (mean - own) / self.N  # that share of a particle's variance is the mean's
         noise = self.sigma**2 * own / 2
         if not self.discount:
             return noise

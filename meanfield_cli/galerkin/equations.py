@@ -11,8 +11,12 @@ from torch import Tensor
 from meanfield_cli.galerkin.network import Basis, Read
 from meanfield_cli.galerkin.stage import Generator, Stage
 
-# Roughness outweighs so many particles in a cell. The ridges on a change are relative to the data.
-ROUGHNESS, OWN_RIDGE, GATED_RIDGE = 1.0, 1e-9, 1e-5
+# Roughness outweighs so many particles in a cell: that of `own`, and that of what a gate multiplies.
+ROUGHNESS, GATED_ROUGHNESS = 2.0, 20.0
+# It is weighed against an operator of at least this size, in units of 1 / lag.
+LEAST_STRENGTH = 0.2
+# The least ridges on a change, relative to the data.
+OWN_RIDGE, GATED_RIDGE = 1e-9, 1e-5
 # What a step cannot explain, the gates would fit as noise and the next step amplify. So their ridge
 # grows by this many times the relative square of the change.
 DOUBT = 30.0
@@ -94,14 +98,16 @@ class Equations:
         and `size` that of the values' spread.
         """
         M, system = self.basis.splines.size, self.system / self.total
-        rough = strength * ROUGHNESS / self.count * self.basis.splines.roughness
+        rough = max(strength, self.lag and LEAST_STRENGTH / self.lag) * ROUGHNESS / self.count * self.basis.roughness
         mean, square = self.moments / self.total
         doubt = (square - mean**2) / max(strength * size, 1e-150) ** 2
         ridge = strength * (GATED_RIDGE + (DOUBT * doubt).clamp(0, 1)) + torch.zeros_like(weights)
         ridge[:M] = strength * OWN_RIDGE
         matrix, right = system[:, :-1], system[:, -1] - ridge * lead
-        matrix[:M, :M] += rough
+        smooth, gates = self.basis.smooth, torch.eye(self.basis.gate_count).to(weights)
+        rough = torch.block_diag(rough, GATED_ROUGHNESS / ROUGHNESS * (smooth.T @ rough @ smooth).kron(gates))
+        matrix += rough
         matrix.diagonal().add_(ridge)
-        right[:M] -= rough @ weights[:M]
+        right -= rough @ weights
         change: Tensor = torch.linalg.solve_ex(matrix, right).result
         return change

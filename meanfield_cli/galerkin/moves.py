@@ -178,6 +178,19 @@ class Moves:
             weights[..., line.first : line.first + 2] = inside[..., None] * line.slope
         return weights
 
+    def held_in(self, drift: Tensor, bulk: Tensor) -> Tensor:
+        """Without an end, values that flow in through an open side of the box could be anything,
+        such as a bubble. So an outward drift fades between the law's `bulk` [2, d] and that side.
+        """
+        drift = drift.clone()
+        for i in self.lines:
+            kind, sides = self.kinds[i], self.splines.axes[i].knots[[0, -1]].tolist()
+            for n, sign in enumerate((-1, 1)):
+                if isinstance(kind, Line) and sides[n] != (kind.low, kind.high)[n]:
+                    left = ((self.x[..., i] - sides[n]) / (bulk[n, i] - sides[n])).clamp(0, 1)
+                    drift[..., i] *= (left * left).where(sign * drift[..., i] > 0, 1)
+        return drift
+
     def weights(self, now: Coefficients) -> Tensor:
         """[batch, N, moves]: w, without the common noise."""
         weights, spread = (

@@ -94,6 +94,10 @@ class Basis:
         parts = (columns, values, phi, features, alive[:, 0])
         return Read(*(part.unflatten(0, x.shape[:-1]) for part in parts))
 
+    @cached_property
+    def roughness(self) -> Tensor:
+        return self.splines.roughness(layers=True)
+
     @property
     def has_walls(self) -> bool:
         return any(kind.wall(0) or kind.wall(1) for kind in self.kinds if isinstance(kind, Line))

@@ -80,7 +80,7 @@ def _knots(
                     side + (1 - 2 * side) * distances**power
                 )
     places = np.interp(np.linspace(0, shares[-1], cells + 1), shares, edges)
-    knots: np.ndarray = ends[0] + (ends[1] - ends[0]) * places
+    knots: np.ndarray = ends[0] * (1 - places) + ends[1] * places
     return knots
 
 
@@ -92,9 +92,9 @@ def _smoothest(basis: Basis, clouds: Tensor, count: int) -> Tensor:
     splines, (batch, N, _) = basis.splines, clouds.shape
     design = Design([splines.entries(clouds.flatten(0, 1))], (batch, N), splines.size)
     gram = design.grams(clouds.new_full((2, batch), 0.5 / batch)).sum(0)
-    rough = splines.roughness
-    both = gram + rough * gram.trace() / rough.trace().clamp_min(1e-300) * bool(rough.any())
-    both.diagonal().add_(1e-9 * both.diagonal().mean())
+    rough = splines.roughness(layers=False)
+    both = gram + rough * gram.trace() / splines.roughness(layers=True).trace().clamp_min(1e-30)
+    both.diagonal().add_(1e-9 * gram.diagonal().mean())
     identity = torch.eye(splines.size).to(gram)
     inverse = torch.linalg.solve_triangular(factorised(both), identity, upper=False)
     sizes, axes = torch.linalg.eigh(inverse @ gram @ inverse.T)

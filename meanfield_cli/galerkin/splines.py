@@ -56,12 +56,16 @@ class Axis:
         at_knots = (padded[1:] + padded[:-1]) / 2
         return at_knots[cell].lerp(at_knots[cell + 1], place.clamp(0, 1))
 
-    def roughness(self, order: int) -> Tensor:
-        """The quadratic form of that derivative's square, with each cell of length one."""
+    def roughness(self, order: int, layers: bool) -> Tensor:
+        """The quadratic form of that derivative's square, with each cell of length one. Unless it
+        allows for `layers`, a cell that is narrower than the usual one has its true length.
+        """
         powers = torch.arange(4 - order).to(self.knots)
         factors = self.knots.new_tensor([math.perm(n, order) for n in range(order, 4)])
         derived = factors[:, None] * self.pieces[:, order:]
         blocks = derived.mT @ (1 / (1 + powers + powers[:, None])) @ derived
+        lengths = (self.widths / self.widths.median()).clamp_max(1)[:, None, None]
+        blocks = blocks if layers else blocks * lengths ** (1 - 2 * order)
         alive = torch.arange(self.cells + 3, device=powers.device).unfold(0, 4, 1) % self.size
         index = (alive[..., None].expand_as(blocks), alive[:, None].expand_as(blocks))
         return blocks.new_zeros(self.size, self.size).index_put_(index, blocks, accumulate=True)
@@ -107,12 +111,11 @@ class Splines:
             return parts[0]
         return torch.cat([part[0] for part in parts], 1), torch.cat([part[1] for part in parts], 1)
 
-    @cached_property
-    def roughness(self) -> Tensor:
+    def roughness(self, layers: bool) -> Tensor:
         """The quadratic form of the squared third derivatives, which is zero for a quadratic."""
         blocks = []
         for group in self.groups:
-            forms = [[self.axes[i].roughness(order) for order in range(4)] for i in group]
+            forms = [[self.axes[i].roughness(order, layers) for order in range(4)] for i in group]
             if len(forms) == 2:
                 terms = [math.comb(3, n) * forms[0][n].kron(forms[1][3 - n]) for n in range(4)]
                 blocks.append(torch.stack(terms).sum(0))

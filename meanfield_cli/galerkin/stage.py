@@ -132,8 +132,10 @@ class Stage:
         """The sum over all the particles but each one."""
         return self.N * each.mean(1, keepdim=True) - each
 
-    def generator(self, a: Tensor) -> Generator:
+    def generator(self, a: Tensor, bulk: Tensor | None = None) -> Generator:
+        """See `held_in` for the `bulk`."""
         now = self.coefficients(a)
+        now = now if bulk is None else now._replace(drift=self.moves.held_in(now.drift, bulk))
         own = self.moves.weights(now) * self.alive[..., None]
         ends, weights = [self.ends], [own]
         if now.common is not None and loadings(now).any():

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.snapshot import Trained
+from meanfield_cli.approx.snapshot import Trained, truncation_bounds
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.feedback import terminal_costs
@@ -28,6 +28,8 @@ from meanfield_cli.galerkin.placement import placed
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.galerkin.stage import Stage
 from meanfield_cli.grid.solution import GridSolution
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Line
 from meanfield_cli.schemes.interval import Interval
 
 # The basis is placed on the clouds of so many times.
@@ -36,7 +38,9 @@ PLACED_TIMES = 6
 FIRST_SHARE = 0.3
 # Without an end: the horizon of an evaluation, in times of the slowest motion; and the first such
 # horizon and the lag of the test functions, in times of the fastest.
-HORIZON, FIRST_HORIZON, LAG = 10.0, 2.0, 0.5
+HORIZON, FIRST_HORIZON, LAG = 10.0, 2.0, 1.0
+# The quantile of the law beyond which it is held within the box.
+BULK = 0.998
 # Policy iteration stops after so many evaluations, or at this relative change of the values.
 MOST_ITERATIONS, SETTLED = 10, 1e-4
 # Players overshoot, since all change their policy at once. They go this share of the way, and
@@ -67,6 +71,7 @@ def galerkin_pass(task: Task, evaluates: bool = False) -> GalerkinSolution:
 
 class GalerkinTrainer(Trainer):
     final: Trained
+    bulk: Tensor | None = None
 
     def __init__(self, task: Task, evaluates: bool) -> None:
         sampler = task.sampler
@@ -143,7 +148,7 @@ class GalerkinTrainer(Trainer):
                 a = self.flow.feedback.control(t, part)
             else:
                 a = Choice(stage, self.planner).controls()
-            generator = stage.generator(a)
+            generator = stage.generator(a, self.bulk)
             residuals = stage.residuals(generator) - falling.values_of(stage.read)
             equations.add(stage, generator, residuals, shares, stage.values)
             terms = torch.stack([residuals, generator.cost.abs() + slow * stage.values.abs()])
@@ -168,10 +173,9 @@ class StationaryTrainer(GalerkinTrainer):
     """
 
     def last(self, U: OwnCosts, x: Tensor) -> OwnCosts:
+        self.bulk = truncation_bounds(self.flow.paths.flatten(0, 1), BULK)
         self.sweeps, known = MOST_ITERATIONS // 2, self.flow.known
-        if isinstance(known, GalerkinSolution):
-            return self.fitted(U, x, known.network(known.times[0]).values)
-        return self.fitted(U, x, partial(_within_the_box, known)) if known else U
+        return self.fitted(U, x, partial(_known_values, self.problem, known)) if known else U
 
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
@@ -198,11 +202,15 @@ class StationaryTrainer(GalerkinTrainer):
         return loss
 
 
-def _within_the_box(grid: GridSolution, x: Tensor) -> Tensor:
-    """Its values at rest. Beyond its mesh they are NaN, and so are left out of a fit."""
-    t, moving = grid.times[-1], [axis.index for axis in grid.mesh.moving if not axis.period]
-    (low, high), own = grid.span(t)[0, 2:, moving].to(x), x[..., moving]
-    return grid.player_values(t, x).where(((own >= low) & (own <= high)).all(2), torch.nan)
+def _known_values(
+    problem: ControlProblem, known: GalerkinSolution | GridSolution, x: Tensor
+) -> Tensor:
+    """At rest. Beyond the particles that it has seen they are NaN, and so are left out of a fit."""
+    t, kinds = known.times[-1], problem.named_coordinates.values()
+    lines = [i for i, kind in enumerate(kinds) if isinstance(kind, Line) and not kind.common]
+    span, own = known.span(t)[..., lines].to(x), x[..., lines]
+    inside = ((own >= span[0, 2]) & (own <= span[1, 3])).all(2)
+    return known.player_values(t, x).where(inside, torch.nan)
 
 
 class _Mixing:

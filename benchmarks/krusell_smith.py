@@ -1,0 +1,132 @@
+"""Krusell and Smith's economy with the default settings, beside their own algorithm.
+
+    python benchmarks/krusell_smith.py [--seeds 0 1] [--folder FOLDER]
+
+Both policies move the same histogram through the same shocks, so that no sampling noise parts them.
+The first seed also draws the figure of the problem's page.
+"""
+
+import argparse
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from cache import cached, record
+from forecasting import DT, Economy, shocks
+from matplotlib.figure import Figure
+
+from meanfield_cli import solve
+from meanfield_cli.io.display.tabular import markdown_text
+from meanfield_cli.problems.krusell_smith import KrusellSmith
+
+FITTED_QUARTERS, COMPARED_QUARTERS, PARTICLES = 4000, 400, 1500
+# The intercept and the slope of log K' in log K, in good times and in bad.
+PUBLISHED = ((0.095, 0.962), (0.085, 0.965))
+FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "krusell_smith.png"
+
+
+def classical(problem, quarters=FITTED_QUARTERS, **mesh):
+    economy = Economy(problem, **mesh)
+    mass, change = economy.solve(shocks(problem, int(quarters / DT), 0))
+    return {"rule": economy.rule.tolist(), "mass": mass.tolist(), "change": change}
+
+
+def policy_of(solution, economy):
+    """As `Economy.consume`, through a cloud of the histogram's quantiles."""
+
+    def consume(mass, z, K, u):
+        counts, parts = (round(u * PARTICLES), PARTICLES - round(u * PARTICLES)), []
+        for job, count in enumerate(counts):
+            shares = (mass[:, job].cumsum() - mass[:, job] / 2) / mass[:, job].sum()
+            parts.append(np.interp((np.arange(count) + 0.5) / count, shares, economy.a))
+        wealth, jobs = np.concatenate(parts), np.repeat([0, 1], counts)
+        wealth *= K / wealth.mean()
+        x = np.c_[wealth, jobs, 0 * wealth + economy.p.productivities[z]]
+        a = solution.model.action(0.0, torch.tensor(x)[None]).control[0, :, 0].numpy()
+        return np.array([np.interp(economy.a, wealth[jobs == n], a[jobs == n]) for n in (0, 1)]).T
+
+    return consume
+
+
+def consumption_error(consume, economy, mass, z):
+    """The relative root mean square, by mass."""
+    state = mass, z, economy.a @ mass.sum(1), mass[:, 0].sum()
+    return float(np.sqrt((mass * (consume(*state) / economy.consume(*state) - 1) ** 2).sum()))
+
+
+def law_of_motion(capital, path):
+    """As `PUBLISHED`, over the quarters in which Z does not change."""
+    logs, states = np.log(capital[:: int(1 / DT)]), path.reshape(-1, int(1 / DT))[:-1]
+    steady = [(states == z).all(1) for z in (0, 1)]
+    return [np.polyfit(logs[:-1][rows], logs[1:][rows], 1)[::-1].tolist() for rows in steady]
+
+
+def measured(known, seed, draws):
+    problem, started = KrusellSmith(), time.process_time()
+    solution = solve(problem, goal="nash", seed=seed, listener=lambda event: None)
+    report, seconds, economy = solution.report, time.process_time() - started, Economy(problem)
+    economy.rule, mass = np.array(known["rule"]), np.array(known["mass"])
+    economy.solve_households()
+    path, consume = shocks(problem, int(COMPARED_QUARTERS / DT), 1), policy_of(solution, economy)
+    ours, last = economy.follow(mass, path, consume)
+    ours, theirs, errors = ours[:, 0], economy.follow(mass, path)[0][:, 0], []
+    for piece in np.split(path, 20):
+        mass = economy.follow(mass, piece)[1]
+        errors.append(consumption_error(consume, economy, mass, piece[-1]))
+    fitted = law_of_motion(ours, path)
+    if draws:
+        draw(economy.a, last, mass, ours, theirs, fitted)
+    return {
+        "seed": seed,
+        "status": report.status,
+        "seconds": seconds,
+        "value": report.value,
+        "value_error": report.value_error,
+        "capital": report.observables["capital"].mean,
+        "its half-width": report.observables["capital"].ci95,
+        "mean capital %": 100 * (ours.mean() / theirs.mean() - 1),
+        "worst on the path %": 100 * abs(ours / theirs - 1).max(),
+        "consumption, worst rms %": 100 * max(errors),
+        # With log utility, a cost for each unit of time is a share of consumption.
+        "Bellman residual, % of consumption": 100 * report.bellman_residual,
+        "exploitability, % of consumption": 100 * report.exploitability.mean * problem.discount,
+        "good times": "{:.3f} + {:.3f} log K".format(*fitted[0]),
+        "bad times": "{:.3f} + {:.3f} log K".format(*fitted[1]),
+    }
+
+
+def draw(wealth, mass, other, ours, theirs, fitted):
+    figure = Figure(figsize=(12, 3.4), layout="constrained")
+    law, path, motion = figure.subplots(1, 3)
+    styles = ({"label": "mfsolve"}, {"label": "forecasting rule", "ls": "--", "color": "black"})
+    for masses, capital, style in zip((mass, other), (ours, theirs), styles, strict=True):
+        law.plot(wealth, masses.sum(1) / np.gradient(wealth), **style)
+        path.plot(DT * np.arange(len(capital)), capital, lw=1, **style)
+    K = np.linspace(ours.min(), ours.max())
+    for n, name in enumerate(("good", "bad")):
+        for (level, slope), source, line in ((fitted[n], "", "-"), (PUBLISHED[n], ", 1998", ":")):
+            change = 100 * (level + (slope - 1) * np.log(K))
+            motion.plot(K, change, f"C{n}{line}", label=f"{name} times{source}")
+    law.set(xlabel="wealth", ylabel="density", xlim=(0, 35))
+    path.set(xlabel="quarter", ylabel="capital K")
+    motion.set(xlabel="capital K", ylabel="its growth in a quarter, %")
+    for axes in (law, motion):
+        axes.legend(fontsize="small")
+    figure.savefig(FIGURE, dpi=80)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--folder", type=Path, default=Path("outputs/krusell_smith"))
+    asked = parser.parse_args()
+    known = cached(asked.folder, "classical", partial(classical, KrusellSmith()), shown=False)
+    rows = [
+        cached(asked.folder, f"seed {seed}", partial(measured, known, seed, not n))
+        for n, seed in enumerate(asked.seeds)
+    ]
+    record("krusell_smith", pd.DataFrame(rows))
+    print(markdown_text(pd.DataFrame(rows).T.reset_index()))
