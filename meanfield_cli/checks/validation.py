@@ -18,7 +18,7 @@ from meanfield_cli.model.base import UNLIKE, Problem, covariance, is_matrix
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.response import control_form
 
-PROBE_STEPS = 8
+PROBE_STEPS, HUGE_CONTROL = 8, 1e5
 
 
 def check_problem(problem: Problem, rng: Rng) -> None:
@@ -232,23 +232,36 @@ class Checker:
         costs = problem.running_cost(t, x, self.control(problem, t, x)), problem.terminal_cost(x)
         unit = min(float(torch.stack(costs).abs().mean()), 1.0) or 1.0
         p, gamma = unit * p, None if gamma is None else unit * gamma
-        a, bounds = problem.feedback(t, x, p, gamma), problem.bounds_like(x)
+        a = problem.feedback(t, x, p, gamma)
         if not a.abs().max() < 1e12:
             check_slopes(problem, [(t, x)], self.rng)  # a cut gradient looks the same
             raise self.fail(
                 "running_cost", "leaves the control unbounded: penalise it, or give control_bounds"
             )
-        if known is None:
-            return
-        best = problem.hamiltonian(t, x, a, p, gamma)
+        if known is not None:
+            self.check_lowest(problem, t, x, p, gamma, a, control_form(problem, x).coupled, unit)
+
+    def check_lowest(
+        self,
+        problem: ControlProblem,
+        t: float,
+        x: Tensor,
+        p: Tensor,
+        gamma: Tensor | None,
+        a: Tensor,
+        coupled: bool,
+        unit: float,
+    ) -> None:
+        """No control near a may do better, but where a is huge for want of any minimum."""
+        best, bounds = problem.hamiltonian(t, x, a, p, gamma), problem.bounds_like(x)
+        found = a.abs().amax(2) < HUGE_CONTROL
+        usual = (a.abs() * found[..., None]).mean() + 1e-3
         for size in (0.01, -0.01):
-            other = a + size * (a.abs().mean() + 1e-3) * self.rng.uniform(*a.shape)
-            gain = best - problem.hamiltonian(
-                t, x, other if bounds is None else other.clamp(*bounds), p, gamma
-            )
-            if control_form(problem, x).coupled:
-                gain = gain.mean(1)
-            if gain.max() > 1e4 * torch.finfo(x.dtype).eps * (best.abs().max() + 1e-3 * unit):
+            other = a + size * usual * self.rng.uniform(*a.shape)
+            other = other if bounds is None else other.clamp(*bounds)
+            gain = (best - problem.hamiltonian(t, x, other, p, gamma)).where(found, 0)
+            rounding = 1e4 * torch.finfo(x.dtype).eps * ((best * found).abs().max() + 1e-3 * unit)
+            if (gain.mean(1) if coupled else gain).max() > rounding:
                 raise self.fail(
                     "minimiser", "does not minimise drift . p + running_cost (p is N z)"
                 )

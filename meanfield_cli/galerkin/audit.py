@@ -70,12 +70,14 @@ def audited(
     """
     paths, each = _Paths(for_problem(model, problem), times, rng, judge), problem.N + CLOUD_COST
     size = max(clouds_per_chunk(problem.N, rng.device, model.cost // 2 + 1), 2)
-    first = max(FIRST_CLOUDS, FIRST_PARTICLES // each)
+    first = max(FIRST_CLOUDS, min(FIRST_PARTICLES, particles) // each)
     samples = sample_until(in_batches(paths.draw, size), first, particles // each, noise)
     total, change, squares, *others = map(Estimate.of, samples.T)
     work = len(samples) * each * len(times) * model.cost
     observed = dict(zip(paths.names, others, strict=True))
-    return Audit(total, max(abs(change.mean) - change.ci95, 0.0), math.sqrt(squares.mean), observed, work)
+    return Audit(
+        total, max(abs(change.mean) - change.ci95, 0.0), math.sqrt(squares.mean), observed, work
+    )
 
 
 class _Paths:

@@ -78,7 +78,7 @@ class Choice:
         if form.coupled and not self.planner:
             return _Game(self).equilibrium(start)
         slopes = self.slopes
-        if not (slopes.jumps or problem.controls_common_noise):
+        if not (form.switches or problem.controls_common_noise):
             gamma = slopes.hessian if problem.fully_nonlinear else None
             known = problem.minimiser(stage.t, stage.x, slopes.gradient, gamma)
             if known is not None:
@@ -108,7 +108,11 @@ class Choice:
         a = a if self.bounds is None else a.clamp(*self.bounds)
         median, spread = stage.network.typical
         reach = (HESSIAN_REACH if self.problem.controls_noise else REACH) * (median.abs() + spread)
-        free = reach > 0 if self.bounds is None else (reach > 0) & (self.bounds[1] - self.bounds[0]).isinf()
+        free = (
+            reach > 0
+            if self.bounds is None
+            else (reach > 0) & (self.bounds[1] - self.bounds[0]).isinf()
+        )
         a = a.clamp(median - reach, median + reach).where(free, a)
         a = a.where(a.isfinite(), stage.start)
         inward = _constraints(stage)

@@ -98,14 +98,21 @@ class Equations:
         and `size` that of the values' spread.
         """
         M, system = self.basis.splines.size, self.system / self.total
-        rough = max(strength, self.lag and LEAST_STRENGTH / self.lag) * ROUGHNESS / self.count * self.basis.roughness
+        rough = (
+            max(strength, self.lag and LEAST_STRENGTH / self.lag)
+            * ROUGHNESS
+            / self.count
+            * self.basis.roughness
+        )
         mean, square = self.moments / self.total
         doubt = (square - mean**2) / max(strength * size, 1e-150) ** 2
         ridge = strength * (GATED_RIDGE + (DOUBT * doubt).clamp(0, 1)) + torch.zeros_like(weights)
         ridge[:M] = strength * OWN_RIDGE
         matrix, right = system[:, :-1], system[:, -1] - ridge * lead
         smooth, gates = self.basis.smooth, torch.eye(self.basis.gate_count).to(weights)
-        rough = torch.block_diag(rough, GATED_ROUGHNESS / ROUGHNESS * (smooth.T @ rough @ smooth).kron(gates))
+        rough = torch.block_diag(
+            rough, GATED_ROUGHNESS / ROUGHNESS * (smooth.T @ rough @ smooth).kron(gates)
+        )
         matrix += rough
         matrix.diagonal().add_(ridge)
         right -= rough @ weights

@@ -129,10 +129,7 @@ class Flow(Policy):
         """From three times."""
         picks, few = (0, len(self.times) // 4, -2), slice(max(2000 // self.paths.shape[2], 4))
         spreads = self.paths.flatten(0, 2).std(0, correction=0).maximum(self.spreads.amax(0))
-        paces = [
-            Pace.of(self.feedback, self.times[k], self.paths[k, few], spreads)
-            for k in picks
-        ]
+        paces = [Pace.of(self.feedback, self.times[k], self.paths[k, few], spreads) for k in picks]
         return Pace(max(pace.fast for pace in paces), sorted(pace.slow for pace in paces)[1])
 
     def sizes(self) -> tuple[float, float]:

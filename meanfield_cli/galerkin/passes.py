@@ -66,6 +66,7 @@ class Passes:
         self.has_shocks = dynamics.has_common_noise or problem.has_common_coordinates
         self.noise = NOISE_SHARE * (settings.accuracy or USUAL_GOAL)
         clouds = max(FLOW_PARTICLES // (problem.N + CLOUD_COST), FLOW_CLOUDS)
+        clouds = min(clouds, getattr(settings.train, "clouds", None) or clouds)
         self.flow_clouds = clouds * (1 + (self.has_shocks and not problem.starts_stationary))
 
     @property

@@ -13,7 +13,7 @@ from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.feedback import Coefficients, terminal_costs
 from meanfield_cli.errors import InputError
-from meanfield_cli.galerkin.probes import some_states
+from meanfield_cli.galerkin.probes import some_states, stage_form
 from meanfield_cli.grid.start import check_inside
 from meanfield_cli.model.base import covariance, is_matrix
 from meanfield_cli.model.control import ControlProblem
@@ -101,6 +101,7 @@ class _Check(Checker):
             if isinstance(kind, Regime) and kind.rates is None:
                 self._check_rates(name, (*each, len(kind.values)), t, x, a)
         self._check_motion(t, x, a)
+        self._check_own_minimiser(t, x)
         if math.isinf(problem.T):
             self._check_constant(x, a)
 
@@ -142,6 +143,21 @@ class _Check(Checker):
         if not self.planner and derivative(variances[:, own], a, graph=False)[:, 1:].any():
             reason = "depends on other players' controls, which goal=nash does not support"
             raise self.fail("volatility", reason)
+
+    def _check_own_minimiser(self, t: float, x: Tensor) -> None:
+        """Where it finds a minimum at all: with a slope of the wrong sign there may be none."""
+        problem, moves = self.problem, [not isinstance(k, Regime) for k in self.named.values()]
+        p = 0.1 * self.rng.normal(*x.shape) * x.new_tensor(moves)
+        gamma = (
+            torch.diag_embed(1 + self.rng.uniform(*x.shape)) if problem.fully_nonlinear else None
+        )
+        known = self.call("minimiser", problem.minimiser, t, x, p, gamma)
+        if known is None or stage_form(problem, x).switches or problem.controls_common_noise:
+            return
+        a = self.require_shape("minimiser", known, (*x.shape[:2], problem.control_size))
+        bounds = problem.bounds_like(x)
+        a = a if bounds is None else a.clamp(*bounds)
+        self.check_lowest(problem, t, x, p, gamma, a, stage_form(problem, x).coupled, 1.0)
 
     def _check_wall(self, i: int, side: int, t: float, x: Tensor, a: Tensor) -> None:
         name, line = list(self.named.items())[i]

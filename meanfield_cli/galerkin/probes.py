@@ -17,11 +17,15 @@ from meanfield_cli.model.response import PROBED_SIZES
 
 
 class StageForm(NamedTuple):
-    """See `ControlForm`. Here a particle's rates of switching count as its dynamics."""
+    """See `ControlForm`. Here a particle's rates of switching count as its dynamics.
+
+    It `switches` if the control enters those.
+    """
 
     coupled: bool
     parabolic: bool
     steers_others: bool
+    switches: bool
 
 
 def initial_clouds(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
@@ -44,8 +48,9 @@ def stage_form(problem: ControlProblem, like: Tensor) -> StageForm:
     if "_stage_form" not in vars(problem):
         rng, times = Rng("stage form", like.device, like.dtype), problem.probing_times(6)
         forms = [_form_at(problem, *each, rng) for each in zip(times, PROBED_SIZES, strict=True)]
-        coupled, parabolic, steers = zip(*forms, strict=True)
-        vars(problem)["_stage_form"] = StageForm(any(coupled), all(parabolic), any(steers))
+        coupled, parabolic, steers, switches = zip(*forms, strict=True)
+        found = StageForm(any(coupled), all(parabolic), any(steers), any(switches))
+        vars(problem)["_stage_form"] = found
     form: StageForm = vars(problem)["_stage_form"]
     return form
 
@@ -84,4 +89,6 @@ def _form_at(problem: ControlProblem, t: float, size: float, rng: Rng) -> StageF
     line = slope + derivative(slope, a, graph=False) * (other - a)
     parabolic = same(derivative(terms(other)[0], other, graph=False), line)
     steers = bool(derivative(motion[:, 0], a, graph=False)[:, 1:].any())
-    return StageForm(coupled, parabolic and not coupled, steers)
+    rates = Coefficients.of(problem, t, x, a).jumps.values()
+    switches = any(derivative(each**2, a, graph=False).any() for each in rates)
+    return StageForm(coupled, parabolic and not coupled, steers, switches)

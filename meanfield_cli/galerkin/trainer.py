@@ -154,7 +154,10 @@ class GalerkinTrainer(Trainer):
             terms = torch.stack([residuals, generator.cost.abs() + slow * stage.values.abs()])
             sizes += terms.nan_to_num(0, 0, 0).abs().mean(2) @ shares
             controls.append(a[stage.alive])
-        size = float(self.flow.paid[-1].std(correction=0).nan_to_num(0, 0, 0) + U.values(x[::8]).std(correction=0))
+        size = float(
+            self.flow.paid[-1].std(correction=0).nan_to_num(0, 0, 0)
+            + U.values(x[::8]).std(correction=0)
+        )
         change = equations.solution(U.weights, implicit.lead, max(rate, slow), size)
         U = U.with_weights(U.weights + change)
         if not U.weights.isfinite().all():

@@ -95,3 +95,19 @@ def test_clouds_files_and_tables_use_the_models_names_and_a_run_gives_another_it
     words = ["problem.T=1", "problem.initial=run"]
     (job,) = make_plan(["problem=aiyagari", *words]).jobs
     assert job.samples[:, 0].mean() == pytest.approx(0.30192, 1e-3)
+
+
+def test_krusell_and_smiths_economy_starts_from_a_grid_and_answers_to_the_shock(work):
+    small = ["N=40", "N_T=4", "train.clouds=100", "check.particles=400", "max_work=0.01"]
+    quick = ["problem.discount=0.15", "problem.x0=[1,1,1.01]", "problem.productivities=[1.1,0.9]"]
+    work.ok("problem=krusell_smith", *small, *quick, "check.tolerance=0.2", "hydra.run.dir=run")
+    result = work.result("run")
+    assert (result["scheme"], result["notes"]) == ("galerkin", [])
+    # With complete markets the interest rate would be the discount, and savers lower it a little.
+    assert 0.13 < result["observables"]["interest"]["mean"] < 0.152
+    assert result["bellman_residual"] < 0.05 and result["exploitability"]["mean"] < 0.01
+    assert {"law", "control"} < {path.stem for path in work.path.glob("run/plots/*")}
+    solution = load("run")
+    cloud = solution.paths(times=[1.0]).states[0, 0]
+    good, bad = (solution.control(0, np.c_[cloud[:, :2], [z] * 40]).mean() for z in (1.1, 0.9))
+    assert 1.02 < good / bad < 1.25

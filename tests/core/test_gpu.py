@@ -32,6 +32,7 @@ SMALL = ["N=3", "N_T=2", *BRIEF, "train.first_iterations=2", "train.iterations=1
         "problem=obstacle N=30 train.pilots=1 explore=mixture train.clouds=8 plots=true",
         "problem=price_impact accuracy=0.5 N_T=2",
         "problem=price_impact goal=nash N=14 train.clouds=8 plots=true",
+        "problem=cournot goal=nash train.clouds=8 train.pilots=1 problem.T=0.2 plots=true",
         "problem=basket problem.exercise_dates=2 train.clouds=16 check.particles=20",
     ],
 )

@@ -73,10 +73,8 @@ def test_what_only_a_planner_or_a_deepset_cannot_do():
         solve(above_the_mean(), scheme="grid", listener=pytest.fail)
     with pytest.raises(InputError, match="use goal=nash"):
         solve(Huggett(), listener=pytest.fail)
-    with pytest.raises(InputError, match="use scheme=grid and N=inf"):
-        solve(Corridor(N=inf), scheme="semi_lagrangian")
-    with pytest.raises(InputError, match="set N=inf; no other scheme takes walls"):
-        solve(Corridor(N=50))
+    with pytest.raises(InputError, match="set N=inf, or use scheme=galerkin"):
+        solve(Corridor(N=50), scheme="grid")
 
 
 SWEPT_AWAY = {

@@ -17,6 +17,7 @@ from meanfield_cli import (
     SemilinearPDE,
     solve,
 )
+from meanfield_cli.galerkin import passes, preparation
 from meanfield_cli.kinds import SCHEMES
 from meanfield_cli.methods import choice, large
 
@@ -111,11 +112,13 @@ REFUSALS = {
     ("global_policy", "stopping"): "a backward scheme",
     ("global_policy", "game"): "goal=nash needs scheme=semi_lagrangian",
     ("global_policy", "limit"): "a backward scheme",
-    ("global_policy", "walls"): "use scheme=grid",
-    ("deep_bsde", "walls"): "use scheme=grid",
-    ("dbdp", "walls"): "use scheme=grid",
-    ("second_order", "walls"): "use scheme=grid",
-    ("semi_lagrangian", "walls"): "use scheme=grid",
+    ("global_policy", "walls"): "leave out scheme",
+    ("deep_bsde", "walls"): "leave out scheme",
+    ("dbdp", "walls"): "leave out scheme",
+    ("second_order", "walls"): "leave out scheme",
+    ("galerkin", "semilinear"): "needs a control problem",
+    ("galerkin", "fully nonlinear"): "needs a control problem",
+    ("galerkin", "stopping"): "needs a control problem",
     ("grid", "semilinear"): "needs a control problem",
     ("grid", "fully nonlinear"): "needs a control problem",
     ("grid", "stopping"): "needs a control problem",
@@ -137,6 +140,8 @@ def solved(problem, scheme, iterations=30, **options):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_method_solves_each_kind_of_problem_or_says_why_not(scheme, kind, monkeypatch):
     monkeypatch.setattr(large, "SIZE_WORK", 20_000)
+    monkeypatch.setattr(passes, "LARGEST_CLOUD", 64)
+    monkeypatch.setattr(preparation, "CLOUD_SIZE", 32)
     problem, options, right = KINDS[kind]
     if (scheme, kind) in REFUSALS:
         with pytest.raises(InputError, match=REFUSALS[scheme, kind]):
