@@ -56,6 +56,7 @@ nav:
       - problems/fitting.md
       - problems/hjb.md
       - problems/huggett.md
+      - problems/krusell_smith.md
       - problems/kuramoto.md
       - problems/mean_variance.md
       - problems/min_lq.md
@@ -65,4 +66,4 @@ nav:
       - problems/toy.md
   - results.md
   - The paper: [paper.md, departures.md]
-  - How it works: [grid.md, method.md, semi-lagrangian.md, architecture.md]
+  - How it works: [grid.md, method.md, semi-lagrangian.md, galerkin.md, architecture.md]

@@ -9,7 +9,6 @@ import argparse
 import math
 import re
 import time
-from dataclasses import replace
 from functools import partial
 from math import inf
 from pathlib import Path

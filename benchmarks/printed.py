@@ -17,11 +17,10 @@ CELLS = {
     "systemic_shared": "N_T=15 N=10",
     "systemic_relu": "N_T=15 N=10",
 }
-# The paper does not print the sizes of these networks. Those of its other tests are far larger.
 TRAININGS = {
     "fast": "train=fast",
     "paper": "train=paper",
-    "paper, wider": "train=paper net.phi=[64,64] net.features=32 net.psi=[64,64]",
+    "paper, default sizes": "train=paper net.phi=[48] net.features=4 net.psi=[24]",
 }
 QUOTED = HERE.parent / "meanfield_cli" / "cli" / "reproduce" / "quoted.csv"
 

@@ -1,3 +1,4 @@
+# @package _global_
 # Aiyagari's economy with booms and slumps: the law of wealth is random
 N: .inf
 goal: nash

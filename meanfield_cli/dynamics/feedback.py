@@ -33,17 +33,25 @@ class Coefficients(NamedTuple):
     jumps: Mapping[str, Tensor]
 
     @classmethod
-    def of(cls, problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Coefficients:
-        """A model of regimes alone has no drift or volatility to ask for."""
-        kinds = problem.named_coordinates.values()
+    def of(
+        cls, problem: ControlProblem, t: float, x: Tensor, a: Tensor, paid: bool = True
+    ) -> Coefficients:
+        """Unless it is `paid`, the cost is left at zero. Regimes alone have no drift to ask for."""
+        named = problem.named_coordinates
         drift, common = torch.zeros_like(x), None
         sigma: Coefficient = 0.0
-        if any(isinstance(kind, Line | Circle) for kind in kinds):
+        if any(isinstance(kind, Line | Circle) for kind in named.values()):
             drift = drift + problem.drift(t, x, a)
             sigma, common = problem.volatility(t, x, a), problem.common_loading(t, x, a)
-        switches = any(isinstance(kind, Regime) and kind.rates is None for kind in kinds)
-        jumps = problem.switching_rates(t, x, a) if switches else {}
-        return cls(x, a, drift, sigma, common, problem.running_cost(t, x, a), jumps)
+        counts = {
+            n: len(k.values) for n, k in named.items() if isinstance(k, Regime) and not k.rates
+        }
+        rates = problem.switching_rates(t, x, a) if counts else {}
+        jumps = {
+            name: rates[name].to(x).expand(*x.shape[:2], count) for name, count in counts.items()
+        }
+        cost = problem.running_cost(t, x, a).to(x) if paid else x.new_zeros(x.shape[:2])
+        return cls(x, a, drift, sigma, common, cost, jumps)
 
     def variances(self) -> Tensor:
         """[batch, N, d]: of both noises, for each unit of time."""
@@ -85,9 +93,10 @@ class Feedback:
 
 def terminal_costs(problem: ControlProblem, x: Tensor) -> Tensor:
     """[batch, N]."""
-    if problem.has_shared_terminal:
-        return problem.terminal(x)[:, None].expand(x.shape[:2])
-    return problem.terminal_cost(x)
+    costs = (
+        problem.terminal(x)[:, None] if problem.has_shared_terminal else problem.terminal_cost(x)
+    )
+    return costs.to(x).expand(x.shape[:2])
 
 
 def noise_factors(common: Coefficient | None, x: Tensor) -> int:

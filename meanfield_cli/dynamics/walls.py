@@ -87,7 +87,7 @@ def _switched(regime: Regime, x: Tensor, rates: Tensor | None, dt: float, rng: R
         generator = x.new_tensor(regime.rates)
         chances = torch.linalg.matrix_exp(dt * (generator - generator.sum(1).diag()))[now]
     else:
-        leaving = dt * rates.expand(*x.shape, -1).scatter(2, now[..., None], 0.0)
+        leaving = dt * rates.scatter(2, now[..., None], 0.0)
         leaving = leaving / leaving.sum(2, keepdim=True).clamp_min(1)
         chances = leaving.scatter(2, now[..., None], 1 - leaving.sum(2, keepdim=True))
     drawn = (chances.cumsum(2) < rng.uniform(*x.shape, 1)).sum(2)

@@ -20,6 +20,8 @@ WAVES = (1.0, 2.0, 3.0, 5.0)
 # A cloud comes from up to this share of the horizon before or after its time; and at full strength
 # from much further, so that the next step meets no law that is new to the gates.
 LAG, FAR_LAG = 0.03, 0.6
+# Without an end, clouds are shifted by about this share of the way that the mean has come.
+OVERSHOOT = 0.4
 # The share of the explorers that stand on a constraint.
 ON_CONSTRAINT = 0.1
 
@@ -34,15 +36,16 @@ class FlowClouds(Sampler):
         self.flow, self.before, self.times, self.batch, self.rng = flow, before, times, batch, rng
         self.problem = problem = flow.feedback.problem
         self.kinds = list(problem.named_coordinates.values())
-        ends = torch.stack(
-            [torch.stack(f.paths.flatten(0, 2).aminmax(dim=0)) for f in (flow, before)]
-        )
-        rows = (
-            ends[:, 0].amin(0).tolist(),
-            ends[:, 1].amax(0).tolist(),
-            flow.spreads.amax(0).tolist(),
-        )
-        self.box = rng.tensor([_sides(*each) for each in zip(self.kinds, *rows, strict=True)]).T
+        # Shifts of whole clouds. A flow has few clouds, and so none of those that shocks take
+        # furthest. Without an end they must also surround the law's rest, or it could run away.
+        means = flow.paths.mean(2)
+        self.between = means.std(1)
+        if math.isinf(problem.T):
+            self.between = self.between.maximum(OVERSHOOT * (means[0] - means[-1]).mean(0).abs())
+        points = torch.cat([flow.paths, before.paths]).flatten(0, 2)
+        rows = *points.aminmax(dim=0), (flow.spreads + self.between).amax(0)
+        columns = zip(self.kinds, *(row.tolist() for row in rows), strict=True)
+        self.box = rng.tensor([_sides(*each) for each in columns]).T
         # Evenly spread from 0 to 1 in any run of clouds, and 0 for a fifth of them.
         golden = torch.arange(batch, device=rng.device, dtype=rng.dtype) * 0.6180339887 % 1
         self.strength = (golden * 1.3 - 0.25).clamp(0, 1)
@@ -64,7 +67,7 @@ class FlowClouds(Sampler):
         earlier = ((order % 6 == 1) & (self.strength > 0))[:, None, None]
         x = self.before.paths[when, which].where(earlier, flow.paths[when, which])
         strength, spreads = self.strength[:, None], flow.spreads[when]
-        between = flow.paths.mean(2).std(1)[when]
+        between = self.between[when]
         explores = rng.uniform(*x.shape[:2]) < EXPLORERS * (strength > 0) * rng.uniform(
             batch, 1, high=2
         )
@@ -106,7 +109,6 @@ class FlowClouds(Sampler):
             field = field + missing * rng.uniform(len(x), 1) * rng.normal(*x.shape) / DISTORTION
         change = DISTORTION * strength * spread * field
         if not isinstance(kind, Circle):
-            # A flow has few clouds, and so none of those that common shocks take furthest.
             change = change + strength * between * rng.normal(len(x), 1)
         if isinstance(kind, Circle):
             return x + change

@@ -2,7 +2,9 @@
 
 The change dV solves (rate - L) dV = r on the training particles, against the test functions
 (1 - lag L) phi. The term in `lag` is that of least squares, and keeps the system stable where the
-particles are too few to stand for an integral.
+particles are too few to stand for an integral. It is taken apart for a particle's own state and for
+the gates, which is cheap. Without an end the rate is too small for that to do, and a multiple of the
+whole equations of least squares is added.
 """
 
 import torch
@@ -36,7 +38,8 @@ def _excess(sizes: Tensor, usable: Tensor) -> Tensor:
 class Equations:
     """Summed over pieces of a batch."""
 
-    def __init__(self, basis: Basis, rate: float, lag: float) -> None:
+    def __init__(self, basis: Basis, rate: float, lag: float, squares: float = 0.0) -> None:
+        self.squares = squares
         self.basis, self.rate, self.lag, self.count, self.total = basis, rate, lag, 0, 0.0
         self.system = basis.knots.new_zeros(basis.unknowns, basis.unknowns + 1)
         self.moments = basis.knots.new_zeros(2)
@@ -89,6 +92,9 @@ class Equations:
         smooth = (test[:, :, None] @ phi)[:, :, 0].mT @ rows
         tests = (stage.gates - self.lag * drift).nan_to_num(0, 0, 0)
         self.system[M:] += torch.einsum("bj,bmu->mju", tests, smooth).flatten(0, 1)
+        if self.squares:
+            rows = (rows * (self.squares * counts[..., None]).sqrt()).flatten(0, 1)
+            self.system += rows[:, :-1].T @ rows
         self.moments += (counts * torch.stack([right, right**2])).sum((1, 2))
         self.count, self.total = self.count + batch * N, self.total + N * float(shares.sum())
 

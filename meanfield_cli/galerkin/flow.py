@@ -51,7 +51,7 @@ class Pace(NamedTuple):
                 table = x.new_tensor(kind.rates) if kind.rates is not None else now.jumps[name]
                 if kind.rates is None:
                     own = kind.index(x[..., len(rates), None])
-                    table = table.expand(*own.shape[:2], -1).scatter(2, own, 0.0)
+                    table = table.scatter(2, own, 0.0)
                 leaving = table.sum(-1).flatten().nan_to_num(0, 0, 0)
                 move = float(leaving.kthvalue(math.ceil(0.995 * len(leaving))).values)
             rates.append(move)

@@ -207,7 +207,7 @@ class Moves:
             kind = self.named[name]
             assert isinstance(kind, Regime)
             if kind.rates is None:
-                rates = now.jumps[name].expand(*targets.shape[:2], -1)
+                rates = now.jumps[name]
             else:
                 rates = weights.new_tensor(kind.rates)[
                     (targets[..., :1].sum(2) - 1) % len(kind.values)

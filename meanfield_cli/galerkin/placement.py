@@ -33,8 +33,12 @@ BINS = 256
 PLACED_PARTICLES = 60_000
 
 
-def placed(problem: ControlProblem, clouds: Tensor, box: Tensor, detail: int) -> Basis:
-    """For clouds from all times, which lie in the `box` [2, d]."""
+def placed(
+    problem: ControlProblem, clouds: Tensor, box: Tensor, detail: int, is_point: bool = False
+) -> Basis:
+    """For clouds from all times, which lie in the `box` [2, d]. If the law `is_point` at all times,
+    its means say all about it.
+    """
     kinds, types = list(problem.named_coordinates.values()), problem.type_axes
     count = sum(map(is_continuous, kinds))
     moving = max(count - sum(is_continuous(kinds[i]) for i in types), 1)
@@ -57,7 +61,7 @@ def placed(problem: ControlProblem, clouds: Tensor, box: Tensor, detail: int) ->
     basis.smooth = _smoothest(
         basis, clouds, round(wanted * (FOR_HESSIAN if problem.controls_noise else 1))
     )
-    _place_gates(basis, clouds, detail)
+    _place_gates(basis, clouds, detail, 0 if is_point else FEATURES[detail])
     return basis
 
 
@@ -103,7 +107,7 @@ def _smoothest(basis: Basis, clouds: Tensor, count: int) -> Tensor:
     return functions.contiguous()
 
 
-def _place_gates(basis: Basis, clouds: Tensor, detail: int) -> None:
+def _place_gates(basis: Basis, clouds: Tensor, detail: int, features: int) -> None:
     """The first features are the means of the coordinates. The others are the principal components
     of what those leave unexplained.
     """
@@ -111,13 +115,17 @@ def _place_gates(basis: Basis, clouds: Tensor, detail: int) -> None:
         part.unflatten(0, clouds.shape[:2]).mean(1) for part in basis.psi(clouds.flatten(0, 1))[2:]
     )
     q = torch.cat([plain, phi], 1)
-    basis.origin, spread, identity = q.mean(0), plain.std(0), torch.eye(q.shape[1]).to(q)
+    basis.origin, spread, identity = (
+        q.mean(0),
+        q.std(0)[: plain.shape[1]],
+        torch.eye(q.shape[1]).to(q),
+    )
     q, varies = q - basis.origin, spread > 1e-9 * plain.abs().amax(0) + 1e-30
     means = (identity[:, : len(spread)] / spread)[:, varies]
     rest = identity - means @ torch.linalg.pinv(q @ means, rtol=1e-6) @ q
     rest = rest[:, len(spread) :]
     variances, axes = torch.linalg.eigh((q @ rest).T @ (q @ rest) / len(q))
-    count = min(FEATURES[detail], int((variances > 1e-8).sum()))
+    count = min(features, int((variances > 1e-8).sum()))
     others = (rest @ axes / variances.clamp_min(1e-8).sqrt()).flip(1)[:, :count]
     basis.axes = torch.cat([means, others], 1)
     z, first = q @ basis.axes, means.shape[1]
@@ -128,7 +136,7 @@ def _place_gates(basis: Basis, clouds: Tensor, detail: int) -> None:
     smooth = [n for n in range(first) if len(z[:, n].unique()) > 2]
     total = min(BUMPS[detail], BUMP_WEIGHTS[detail] // basis.smooth.shape[1])
     each, rows = total // max(len(smooth), 1), [z.new_zeros(3, 0)]
-    for n in smooth if each > 1 else ():
+    for n in smooth if each > 1 and features else ():
         # As knots are placed on the cosine's scale: a share changes the value most near its ends.
         shares = torch.linspace(0, 1, each).to(z)
         centres = torch.lerp(

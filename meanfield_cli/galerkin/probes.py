@@ -69,7 +69,7 @@ def _form_at(problem: ControlProblem, t: float, size: float, rng: Rng) -> StageF
         if now.common is not None:
             lines = lines + (loadings(now) + loadings(now) ** 2).sum(3)
         parts = [(lines * used * common, True), (lines * used * (1 - common), False)]
-        parts += [(rates + 0 * x[..., :1], is_common(kinds[n])) for n, rates in now.jumps.items()]
+        parts += [(rates, is_common(kinds[n])) for n, rates in now.jumps.items()]
         sums = [((p * draws.uniform(*p.shape, low=0.5)).sum(2), shared) for p, shared in parts]
         own = torch.stack([part for part, shared in sums if not shared]).sum(0)
         return now.cost + torch.stack([part for part, _ in sums]).sum(0), own

@@ -64,8 +64,8 @@ class Stage:
         self.moves = Moves(problem, self.basis.splines, self.coefficients(self.start))
         self.ends = self._ends(self.moves.states, self.moves.common)
 
-    def coefficients(self, a: Tensor) -> Coefficients:
-        return Coefficients.of(self.problem, self.t, self.x, a * self.alive[..., None])
+    def coefficients(self, a: Tensor, paid: bool = False) -> Coefficients:
+        return Coefficients.of(self.problem, self.t, self.x, a * self.alive[..., None], paid)
 
     def _ends(self, states: Tensor, common: list[bool]) -> Ends:
         is_own = 1 - self.x.new_tensor(common)
@@ -134,7 +134,7 @@ class Stage:
 
     def generator(self, a: Tensor, bulk: Tensor | None = None) -> Generator:
         """See `held_in` for the `bulk`."""
-        now = self.coefficients(a)
+        now = self.coefficients(a, paid=True)
         now = now if bulk is None else now._replace(drift=self.moves.held_in(now.drift, bulk))
         own = self.moves.weights(now) * self.alive[..., None]
         ends, weights = [self.ends], [own]

@@ -39,6 +39,8 @@ FIRST_SHARE = 0.3
 # Without an end: the horizon of an evaluation, in times of the slowest motion; and the first such
 # horizon and the lag of the test functions, in times of the fastest.
 HORIZON, FIRST_HORIZON, LAG = 10.0, 2.0, 1.0
+# The weight of least squares, in times of the slowest motion.
+SQUARES = 1.0
 # The quantile of the law beyond which it is held within the box.
 BULK = 0.998
 # Policy iteration stops after so many evaluations, or at this relative change of the values.
@@ -50,13 +52,14 @@ DAMPING, MEMORY = 0.5, 3
 
 class Implicit(NamedTuple):
     """A step solves (`rate` + discount - L) dV = f + L V - discount V - `fall`, in weights. V has a
-    `lead` over the step after it. See `Equations` for the `lag`.
+    `lead` over the step after it. See `Equations` for the `lag` and the `squares`.
     """
 
     rate: float
     lag: float
     lead: Tensor
     fall: Tensor
+    squares: float = 0.0
 
 
 def galerkin_pass(task: Task, evaluates: bool = False) -> GalerkinSolution:
@@ -81,8 +84,10 @@ class GalerkinTrainer(Trainer):
         self.planner, self.sweeps = not task.settings.is_game, 1
         picks = {round(n * task.grid.steps / (PLACED_TIMES - 1)) for n in range(PLACED_TIMES)}
         clouds = [task.clouds(k)[0] for k in sorted(picks)]
+        paths = self.flow.paths
+        is_point = self.problem.N > 1 and bool((paths == paths[:, :, :1]).all())
         try:
-            basis = placed(self.problem, torch.cat(clouds), sampler.box, task.detail)
+            basis = placed(self.problem, torch.cat(clouds), sampler.box, task.detail, is_point)
         except (FloatingPointError, torch.linalg.LinAlgError) as error:
             raise SolveError("the clouds are too wide to fit: raise N_T") from error
         U = OwnCosts(basis, clouds[0].new_zeros(basis.unknowns), self.flow.typical)
@@ -140,7 +145,10 @@ class GalerkinTrainer(Trainer):
     ) -> tuple[OwnCosts, float]:
         """One linear solve from U, and U's relative residual. The flow's control may be `given`."""
         rate, slow = implicit.rate + self.problem.discount, self.flow.pace.slow
-        equations, falling = Equations(U.basis, rate, implicit.lag), U.with_weights(implicit.fall)
+        equations, falling = (
+            Equations(U.basis, rate, implicit.lag, implicit.squares),
+            U.with_weights(implicit.fall),
+        )
         sizes, controls = x.new_zeros(2), []
         for part, shares in self._pieces(U, x):
             stage = Stage(self.problem, self.N, U, t, part)
@@ -186,7 +194,9 @@ class StationaryTrainer(GalerkinTrainer):
         U, pace, t = now.U, self.flow.pace, interval.t
         assert isinstance(U, OwnCosts)
         least = pace.slow / HORIZON
-        implicit = Implicit(least, LAG / pace.fast, 0 * U.weights, 0 * U.weights)
+        implicit = Implicit(
+            least, LAG / pace.fast, 0 * U.weights, 0 * U.weights, SQUARES / pace.slow
+        )
         if self.evaluates or not self.flow.known:
             whole = implicit._replace(rate=0 if self.problem.discount else least / HORIZON)
             U, loss = self.solved(U, t, x, whole, given=True)

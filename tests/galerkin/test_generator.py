@@ -98,7 +98,7 @@ def flat(values):
 
 def test_the_generator_of_a_diffusion_is_itos(short_moves):
     stage, a = staged(Diffusing(N=3))
-    now = stage.coefficients(a)
+    now = stage.coefficients(a, paid=True)
     own = torch.block_diag(*[SIGMA[:2, :2]] * 3, SIGMA[2:, 2:])
     spread = own @ own.T + flat(now.common) @ flat(now.common).T
     found = stage.residuals(stage.generator(a)) - now.cost

@@ -7,7 +7,7 @@ for cubic B-splines B of spacing h, and C the kernel's samples deconvolved by B 
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -19,7 +19,7 @@ from meanfield_cli.approx.splines.stencil import Stencil
 from meanfield_cli.core.tally import untallied
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import SlowKernel
-from meanfield_cli.model.coordinates import Circle
+from meanfield_cli.model.coordinates import Circle, Coordinate
 from meanfield_cli.model.laws import coordinates_of, current_law, wrapped
 
 Kernel = Callable[[Tensor], Tensor]
@@ -60,7 +60,7 @@ def pair_mean(x: Tensor, kernel: Kernel) -> Tensor:
     if law := current_law.get():
         return law.pair_mean(x, kernel)
     if any(isinstance(kind, Circle) for kind in coordinates_of(x)):
-        return _summed(x, lambda gaps: kernel(wrapped(gaps, coordinates_of(x))))
+        kernel = partial(_round_the_circle, kernel, coordinates_of(x))
     if d > 2 or N <= FEW_PARTICLES or not x.isfinite().all():
         return _summed(x, kernel)
     # A cloud's grid depends on its own extent alone, so that clouds do not affect each other.
@@ -71,6 +71,10 @@ def pair_mean(x: Tensor, kernel: Kernel) -> Tensor:
         (rows,) = (levels == level).nonzero(as_tuple=True)
         result = result.index_copy(0, rows, _within(x[rows], kernel, 2.0**level).to(x.dtype))
     return result
+
+
+def _round_the_circle(kernel: Kernel, coordinates: Sequence[Coordinate], gaps: Tensor) -> Tensor:
+    return kernel(wrapped(gaps, coordinates))
 
 
 def _within(x: Tensor, kernel: Kernel, length: float) -> Tensor:
