@@ -49,8 +49,8 @@ class Probe(NamedTuple):
 def probes(problem: Problem, t: float, x: Tensor, rng: Rng, vary: float = 1.0) -> Iterator[Probe]:
     """Controls are drawn around the nominal one, by `vary`."""
     state = {"x": x}
-    if problem.forward_loading(t, x) is not None:
-        yield Probe("common_volatility", lambda x: problem.forward_loading(t, x), state)
+    if problem.forward_common_volatility(t, x) is not None:
+        yield Probe("common_volatility", lambda x: problem.forward_common_volatility(t, x), state)
     if isinstance(problem, ControlProblem):
         both = {"x": x, "a": some_control(problem, t, x, rng, vary)}
         yield Probe("drift", lambda x, a: problem.drift(t, x, a), both)

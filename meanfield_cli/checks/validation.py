@@ -152,7 +152,7 @@ class Checker:
         if isinstance(problem, ControlProblem):
             a = self.control(problem, t, x)
             drift, sigma = problem.drift(t, x, a), problem.volatility(t, x, a)
-        noises = {"volatility": sigma, "common_volatility": problem.forward_loading(t, x)}
+        noises = {"volatility": sigma, "common_volatility": problem.forward_common_volatility(t, x)}
         moves = {"drift": drift} | {
             name: covariance(noise, x).diagonal(dim1=-2, dim2=-1)
             for name, noise in noises.items()

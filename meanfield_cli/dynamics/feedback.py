@@ -42,7 +42,7 @@ class Coefficients(NamedTuple):
         sigma: Coefficient = 0.0
         if any(isinstance(kind, Line | Circle) for kind in named.values()):
             drift = drift + problem.drift(t, x, a)
-            sigma, common = problem.volatility(t, x, a), problem.common_loading(t, x, a)
+            sigma, common = problem.volatility(t, x, a), problem.common_volatility_under(t, x, a)
         counts = {
             n: len(k.values) for n, k in named.items() if isinstance(k, Regime) and not k.rates
         }

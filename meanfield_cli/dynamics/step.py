@@ -81,7 +81,7 @@ class Dynamics:
     def __init__(self, problem: Problem, x: Tensor, rng: Rng) -> None:
         """x are any clouds of the problem. Nothing is drawn."""
         self.problem, self.rng, self.exact, self.geometric = problem, rng, False, False
-        loadings = (problem.forward_loading(t, x) for t in problem.probing_times())
+        loadings = (problem.forward_common_volatility(t, x) for t in problem.probing_times())
         common = next((loading for loading in loadings if loading is not None), None)
         self.has_common_noise = common is not None
         self.factors = (

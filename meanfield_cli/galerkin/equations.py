@@ -3,8 +3,8 @@
 The change dV solves (rate - L) dV = r on the training particles, against the test functions
 (1 - lag L) phi. The term in `lag` is that of least squares, and keeps the system stable where the
 particles are too few to stand for an integral. It is taken apart for a particle's own state and for
-the gates, which is cheap. Without an end the rate is too small for that to do, and a multiple of the
-whole equations of least squares is added.
+the gates, which is cheap. Without an end the rate is too small for that to do, so a multiple of
+the whole equations of least squares is added.
 """
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from meanfield_cli.galerkin.network import Basis, Read
 from meanfield_cli.galerkin.stage import Generator, Stage
 
-# Roughness outweighs so many particles in a cell: that of `own`, and that of what a gate multiplies.
+# Roughness outweighs so many particles in a cell: that of `own`, and of what a gate multiplies.
 ROUGHNESS, GATED_ROUGHNESS = 2.0, 20.0
 # It is weighed against an operator of at least this size, in units of 1 / lag.
 LEAST_STRENGTH = 0.2
@@ -30,17 +30,16 @@ SPARSE = 150
 
 def _excess(sizes: Tensor, usable: Tensor) -> Tensor:
     """At least one: how many times an outlier's size each is."""
-    return (
-        (sizes / (OUTLIER * sizes.where(usable, torch.nan).nanmean())).nan_to_num(1, 1).clamp_min(1)
-    )
+    usual = sizes.where(usable, torch.nan).nanmean()
+    return (sizes / (OUTLIER * usual)).nan_to_num(1, 1).clamp_min(1)
 
 
 class Equations:
     """Summed over pieces of a batch."""
 
     def __init__(self, basis: Basis, rate: float, lag: float, squares: float = 0.0) -> None:
-        self.squares = squares
-        self.basis, self.rate, self.lag, self.count, self.total = basis, rate, lag, 0, 0.0
+        self.basis, self.rate, self.lag, self.squares = basis, rate, lag, squares
+        self.count, self.total = 0, 0.0
         self.system = basis.knots.new_zeros(basis.unknowns, basis.unknowns + 1)
         self.moments = basis.knots.new_zeros(2)
 
@@ -65,17 +64,14 @@ class Equations:
                 -w[..., None] * e.gates
                 for e, w in zip(generator.ends, generator.weights, strict=True)
             ]
-            weights, others, drift = (
-                torch.cat(generator.weights, 2),
-                generator.others,
-                stage.gate_drift(generator),
-            )
+            weights, others = torch.cat(generator.weights, 2), generator.others
+            drift = stage.gate_drift(generator)
         total, size = weights.sum(2, keepdim=True), 1 + self.lag * weights.abs().sum(2)
         usable = stage.alive & (right + size).isfinite() & others.isfinite().all(2)
         far = (values - values[usable].median()).abs()
         counts = shares[:, None] / (_excess(size, usable) * _excess(far, usable)) ** 2
         counts = counts.where(usable, 0)
-        columns, alive, phi = (torch.cat(part, 2) for part in list(zip(*reads, strict=True))[:3])
+        columns, entries, phi = (torch.cat(part, 2) for part in list(zip(*reads, strict=True))[:3])
         trial = torch.cat([self.rate + total, -weights], 2)
         test = counts[..., None] * torch.cat([1 + self.lag * total, -self.lag * weights], 2)
         gated = torch.cat([((self.rate + total) * here - others)[:, :, None], *gates], 2)
@@ -83,8 +79,8 @@ class Equations:
             test, trial, gated, right = (p.nan_to_num(0, 0, 0) for p in (test, trial, gated, right))
 
         def splines(factors: Tensor) -> Tensor:
-            entries = (factors[..., None] * alive).flatten(2)
-            return right.new_zeros(batch, N, M).scatter_add_(2, columns.flatten(2), entries)
+            terms = (factors[..., None] * entries).flatten(2)
+            return right.new_zeros(batch, N, M).scatter_add_(2, columns.flatten(2), terms)
 
         rows = torch.cat([splines(trial), (phi.mT @ gated).flatten(2), right[..., None]], 2)
         own = splines(test).flatten(0, 1).T
@@ -104,21 +100,15 @@ class Equations:
         and `size` that of the values' spread.
         """
         M, system = self.basis.splines.size, self.system / self.total
-        rough = (
-            max(strength, self.lag and LEAST_STRENGTH / self.lag)
-            * ROUGHNESS
-            / self.count
-            * self.basis.roughness
-        )
+        weight = max(strength, self.lag and LEAST_STRENGTH / self.lag) / self.count
         mean, square = self.moments / self.total
         doubt = (square - mean**2) / max(strength * size, 1e-150) ** 2
         ridge = strength * (GATED_RIDGE + (DOUBT * doubt).clamp(0, 1)) + torch.zeros_like(weights)
         ridge[:M] = strength * OWN_RIDGE
         matrix, right = system[:, :-1], system[:, -1] - ridge * lead
         smooth, gates = self.basis.smooth, torch.eye(self.basis.gate_count).to(weights)
-        rough = torch.block_diag(
-            rough, GATED_ROUGHNESS / ROUGHNESS * (smooth.T @ rough @ smooth).kron(gates)
-        )
+        gated = GATED_ROUGHNESS * (smooth.T @ self.basis.roughness @ smooth).kron(gates)
+        rough = weight * torch.block_diag(ROUGHNESS * self.basis.roughness, gated)
         matrix += rough
         matrix.diagonal().add_(ridge)
         right -= rough @ weights

@@ -7,7 +7,7 @@ move is mirrored in a reflecting wall, which holds V' at zero, and ends on any o
 that stands on a wall where it has no noise looks only inward.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -79,6 +79,15 @@ class _Line(NamedTuple):
     inner: Tensor
 
 
+class _Jumps(NamedTuple):
+    """The moves of a regime, from the `first`-th on: from its value `now` to each of `targets`."""
+
+    first: int
+    rates: Sequence[Sequence[float]] | None
+    now: Tensor
+    targets: Tensor
+
+
 class Moves:
     """`states` [batch, N, moves, d] are where each particle may go. In a move that is `common`,
     all go at once. `rest` are the coefficients at some usual control.
@@ -86,9 +95,10 @@ class Moves:
 
     def __init__(self, problem: ControlProblem, splines: Splines, rest: Coefficients) -> None:
         self.x = x = rest.x
-        self.named, self.kinds = (named := problem.named_coordinates), list(named.values())
+        named = problem.named_coordinates
+        self.kinds = list(named.values())
         self.splines, self.lines = splines, dict[int, _Line]()
-        self.regimes: dict[str, tuple[int, Tensor]] = {}
+        self.regimes: dict[str, _Jumps] = {}
         self.lengths = torch.ones_like(x)
         self.changes: list[dict[int, Tensor]] = []
         types, noisy = problem.type_axes, rest.variances() > 0
@@ -116,7 +126,7 @@ class Moves:
     def _add_jumps(self, i: int, name: str, kind: Regime) -> None:
         count, now = len(kind.values), kind.index(self.x[..., i])
         targets = (now[..., None] + torch.arange(1, count, device=now.device)) % count
-        self.regimes[name] = len(self.changes), targets
+        self.regimes[name] = _Jumps(len(self.changes), kind.rates, now, targets)
         self.changes += [{i: each} for each in self.x.new_tensor(kind.values)[targets].unbind(2)]
 
     def _add_line(self, i: int, kind: Coordinate, noisy: Tensor) -> None:
@@ -149,10 +159,8 @@ class Moves:
 
     def slopes(self, changes: Tensor) -> Slopes:
         """From a value's change [batch, N, moves] in each move."""
-        gradient, hessian = (
-            torch.zeros_like(self.x),
-            changes.new_zeros(*self.x.shape, self.x.shape[2]),
-        )
+        gradient = torch.zeros_like(self.x)
+        hessian = changes.new_zeros(*self.x.shape, self.x.shape[2])
         along = {i: changes[..., line.first : line.first + 2] for i, line in self.lines.items()}
         for i, line in self.lines.items():
             gradient[..., i] = (line.inner * along[i]).sum(2)
@@ -161,8 +169,8 @@ class Moves:
             twist = (changes[..., n : n + 2] - along[i] - along[j]).sum(2) / self._area(i, j)
             hessian[..., i, j] = hessian[..., j, i] = twist
         jumps = {}
-        for name, (n, targets) in self.regimes.items():
-            if self.named[name].rates is None:  # type: ignore[union-attr]
+        for name, (n, rates, _, targets) in self.regimes.items():
+            if rates is None:
                 zeros = changes.new_zeros(*targets.shape[:2], targets.shape[2] + 1)
                 jumps[name] = zeros.scatter(2, targets, changes[..., n : n + targets.shape[2]])
         return Slopes(gradient, hessian, jumps)
@@ -193,30 +201,21 @@ class Moves:
 
     def weights(self, now: Coefficients) -> Tensor:
         """[batch, N, moves]: w, without the common noise."""
-        weights, spread = (
-            self.along(now.drift),
-            covariance(now.sigma, now.x).expand(*now.x.shape, -1),
-        )
+        weights = self.along(now.drift)
+        spread = covariance(now.sigma, now.x).expand(*now.x.shape, -1)
         for i, line in self.lines.items():
             weights[..., line.first : line.first + 2] += spread[..., i, i, None] / 2 * line.bend
         for (i, j), n in self.corners.items():
             twist = (spread[..., i, j] / self._area(i, j))[..., None]
             for first, sign in ((n, 1), (self.lines[i].first, -1), (self.lines[j].first, -1)):
                 weights[..., first : first + 2] += sign * twist
-        for name, (n, targets) in self.regimes.items():
-            kind = self.named[name]
-            assert isinstance(kind, Regime)
-            if kind.rates is None:
-                rates = now.jumps[name]
-            else:
-                rates = weights.new_tensor(kind.rates)[
-                    (targets[..., :1].sum(2) - 1) % len(kind.values)
-                ]
+        for name, (n, fixed, index, targets) in self.regimes.items():
+            rates = now.jumps[name] if fixed is None else weights.new_tensor(fixed)[index]
             weights[..., n : n + targets.shape[2]] = rates.gather(2, targets)
         return weights
 
     def common_steps(self, now: Coefficients, alive: Tensor) -> tuple[Tensor, Tensor]:
-        """For each common factor that is in use, [batch, N, d, factors]: a step of the whole cloud
+        """For each common factor, [batch, N, d, factors]: a step of the whole cloud
         along its loadings. And [batch, factors]: the increment of the factor that makes it.
         """
         moving = torch.zeros_like(now.x)

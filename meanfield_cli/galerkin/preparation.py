@@ -89,8 +89,10 @@ class _Check(Checker):
                 "drift", partial(problem.drift, t), self.cloud_shape, x, a, loose=True
             )
             self.check_volatility("volatility", partial(problem.volatility, t), x, a)
-            if self.call("common_volatility", problem.common_loading, t, x, a) is not None:
-                self.check_volatility("common_volatility", partial(problem.common_loading, t), x, a)
+            if self.call("common_volatility", problem.common_volatility_under, t, x, a) is not None:
+                self.check_volatility(
+                    "common_volatility", partial(problem.common_volatility_under, t), x, a
+                )
             self.check_types(t, x)
         self.check_shaped("running_cost", partial(problem.running_cost, t), each, x, a)
         self.check_shaped("exit_cost", partial(problem.exit_cost, t), each, x)

@@ -201,7 +201,7 @@ class Problem(metaclass=Declared):
         """
         return None
 
-    def forward_loading(self, t: float, x: Tensor) -> Coefficient | None:
+    def forward_common_volatility(self, t: float, x: Tensor) -> Coefficient | None:
         """`common_volatility`, in the forward process."""
         return self.common_volatility(t, x)
 
@@ -250,7 +250,7 @@ class Problem(metaclass=Declared):
 
     def noise(self, t: float, x: Tensor, dW: Tensor, dW0: Tensor) -> Tensor:
         own = scaled_noise(self.forward_volatility(t, x), dW)
-        common = self.forward_loading(t, x)
+        common = self.forward_common_volatility(t, x)
         return own if common is None else own + scaled_noise(common, dW0)
 
     def step(self, t: float, x: Tensor, dt: float, dW: Tensor, dW0: Tensor) -> Tensor:

@@ -133,7 +133,7 @@ class ControlProblem(Problem):
         positional = (each for each in third if each.kind == each.POSITIONAL_OR_KEYWORD)
         return any(each.default is each.empty or each.name == "a" for each in positional)
 
-    def common_loading(self, t: float, x: Tensor, a: Tensor) -> Coefficient | None:
+    def common_volatility_under(self, t: float, x: Tensor, a: Tensor) -> Coefficient | None:
         """`common_volatility`, whether or not it takes the control."""
         method: Any = self.common_volatility
         loading: Coefficient | None = (
@@ -262,10 +262,10 @@ class ControlProblem(Problem):
     def forward_volatility(self, t: float, x: Tensor) -> Coefficient:
         return self.volatility(t, x, self.nominal_control(t, x))
 
-    def forward_loading(self, t: float, x: Tensor) -> Coefficient | None:
+    def forward_common_volatility(self, t: float, x: Tensor) -> Coefficient | None:
         if not self.controls_common_noise:
             return self.common_volatility(t, x)
-        return self.common_loading(t, x, self.nominal_control(t, x))
+        return self.common_volatility_under(t, x, self.nominal_control(t, x))
 
     def terminal(self, x: Tensor) -> Tensor:
         return self.terminal_cost(x).mean(1)

@@ -6,7 +6,7 @@ from meanfield_cli.core.values import require
 from meanfield_cli.kinds import GALERKIN, GRID, PRINTED, STABLE
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Regime
+from meanfield_cli.model.coordinates import Regime, is_continuous
 from meanfield_cli.preflight.choices import (
     MOST_GRID_AXES,
     asks_for_layers,
@@ -16,8 +16,8 @@ from meanfield_cli.preflight.choices import (
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
 
-# Each combination of the own regimes has a table of its own.
-MOST_STATES = 64
+# Each combination of the own regimes has a table of its own, and so has each pair of axes.
+MOST_STATES, MOST_AXES = 64, 6
 PRICED = (
     "only a grid takes a Price, since in a random law it would be an unknown function of that law. "
     "Where a formula gives the price from the cloud, put that into drift and running_cost"
@@ -106,6 +106,10 @@ def _check_confined(problem: Problem, settings: Settings) -> None:
         f"{name} trains around the solved law: leave out explore and scheme.induction",
     )
     kinds = problem.named_coordinates.values()
+    require(
+        (axes := sum(map(is_continuous, kinds))) <= MOST_AXES,
+        f"{name} takes {MOST_AXES} continuous coordinates for a particle, not {axes}",
+    )
     states = math.prod(len(k.values) for k in kinds if isinstance(k, Regime) and not k.common)
     require(
         states <= MOST_STATES,

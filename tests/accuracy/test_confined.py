@@ -1,4 +1,4 @@
-"""The DeepSet on walls, regimes, common shocks and no end, against closed forms, chains and grids."""
+"""The DeepSet on walls, regimes, shocks and no end, against closed forms, chains and grids."""
 
 import math
 from dataclasses import replace

@@ -59,6 +59,7 @@ REFUSED = {
         common_volatility=lambda s, t, x: 0.3,
     ),
     "minimiser does not minimise": changed(Corridor, minimiser=lambda s, t, x, p, gamma: p),
+    "takes 6 continuous coordinates for a particle, not 7": Room(axes=7),
     "64 combinations of a particle's regimes, not 81": changed(
         Epidemic, coordinates=lambda s: {f"r{n}": Regime((0, 1, 2)) for n in range(4)}
     ),
