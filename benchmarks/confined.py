@@ -152,7 +152,7 @@ TARGETS = {
     "epidemic N=20": _chain(20, "optimum"),
     "epidemic_game N=20": _chain(20, "nash"),
     "epidemic_game N=1000": _chain(1000, "nash"),
-    # Against the limit, so that the two sizes show the gap.
+    # Against the limit, so that the two sizes show the gap. The smaller one needs less accuracy.
     **{f"corridor N={N}": _limit("corridor", Corridor(N=N)) for N in (1000, 250)},
     **{f"cournot_game N={N}": _limit("cournot_game", Cournot(N=N)) for N in (1000, 250)},
 }
@@ -165,6 +165,7 @@ LIMITS = {"room": _own(Room(N=50), "optimum")} | {
 
 def measured(name, case, accuracy, seed):
     (problem, goal, right), row, started = case, {"model": name, "seed": seed}, time.process_time()
+    accuracy *= 3 if problem.N == 250 else 1
     options = {"goal": goal, "accuracy": accuracy, "seed": seed, "max_seconds": 300}
     try:
         solution = solve(problem, scheme="galerkin", listener=lambda event: None, **options)

@@ -34,27 +34,33 @@ def classical(problem, quarters=FITTED_QUARTERS, **mesh):
     return {"rule": economy.rule.tolist(), "mass": mass.tolist(), "change": change}
 
 
-def policy_of(solution, economy):
-    """As `Economy.consume`, through a cloud of the histogram's quantiles."""
-
-    def consume(mass, z, K, u):
-        counts, parts = (round(u * PARTICLES), PARTICLES - round(u * PARTICLES)), []
-        for job, count in enumerate(counts):
-            shares = (mass[:, job].cumsum() - mass[:, job] / 2) / mass[:, job].sum()
-            parts.append(np.interp((np.arange(count) + 0.5) / count, shares, economy.a))
-        wealth, jobs = np.concatenate(parts), np.repeat([0, 1], counts)
-        wealth *= K / wealth.mean()
-        x = np.c_[wealth, jobs, 0 * wealth + economy.p.productivities[z]]
-        a = solution.model.action(0.0, torch.tensor(x)[None]).control[0, :, 0].numpy()
-        return np.array([np.interp(economy.a, wealth[jobs == n], a[jobs == n]) for n in (0, 1)]).T
-
-    return consume
+def cloud_of(economy, mass, z, K, u):
+    """[particles, 3]: the quantiles of the histogram, with the mean wealth K."""
+    counts, parts = (round(u * PARTICLES), PARTICLES - round(u * PARTICLES)), []
+    for job, count in enumerate(counts):
+        shares = (mass[:, job].cumsum() - mass[:, job] / 2) / mass[:, job].sum()
+        parts.append(np.interp((np.arange(count) + 0.5) / count, shares, economy.a))
+    wealth, jobs = np.concatenate(parts), np.repeat([0, 1], counts)
+    return np.c_[wealth * K / wealth.mean(), jobs, 0 * wealth + economy.p.productivities[z]]
 
 
-def consumption_error(consume, economy, mass, z):
-    """The relative root mean square, by mass."""
+def controls(solution, x):
+    return solution.model.action(0.0, torch.tensor(x)[None]).control[0, :, 0].numpy()
+
+
+def consume(solution, economy, *state):
+    """As `Economy.consume`."""
+    x = cloud_of(economy, *state)
+    a, jobs = controls(solution, x), (x[:, 1] == 0, x[:, 1] == 1)
+    return np.array([np.interp(economy.a, x[rows, 0], a[rows]) for rows in jobs]).T
+
+
+def consumption_error(solution, economy, mass, z):
+    """The relative root mean square over the households."""
     state = mass, z, economy.a @ mass.sum(1), mass[:, 0].sum()
-    return float(np.sqrt((mass * (consume(*state) / economy.consume(*state) - 1) ** 2).sum()))
+    x, (idle, working) = cloud_of(economy, *state), economy.consume(*state).T
+    right = np.where(x[:, 1], *(np.interp(x[:, 0], economy.a, c) for c in (working, idle)))
+    return float(np.sqrt(np.mean((controls(solution, x) / right - 1) ** 2)))
 
 
 def law_of_motion(capital, path):
@@ -70,12 +76,12 @@ def measured(known, seed, draws):
     report, seconds, economy = solution.report, time.process_time() - started, Economy(problem)
     economy.rule, mass = np.array(known["rule"]), np.array(known["mass"])
     economy.solve_households()
-    path, consume = shocks(problem, int(COMPARED_QUARTERS / DT), 1), policy_of(solution, economy)
-    ours, last = economy.follow(mass, path, consume)
+    path = shocks(problem, int(COMPARED_QUARTERS / DT), 1)
+    ours, last = economy.follow(mass, path, partial(consume, solution, economy))
     ours, theirs, errors = ours[:, 0], economy.follow(mass, path)[0][:, 0], []
     for piece in np.split(path, 20):
         mass = economy.follow(mass, piece)[1]
-        errors.append(consumption_error(consume, economy, mass, piece[-1]))
+        errors.append(consumption_error(solution, economy, mass, piece[-1]))
     fitted = law_of_motion(ours, path)
     if draws:
         draw(economy.a, last, mass, ours, theirs, fitted)
@@ -95,6 +101,7 @@ def measured(known, seed, draws):
         "exploitability, % of consumption": 100 * report.exploitability.mean * problem.discount,
         "good times": "{:.3f} + {:.3f} log K".format(*fitted[0]),
         "bad times": "{:.3f} + {:.3f} log K".format(*fitted[1]),
+        "the rule's": "; ".join(f"{a:.3f} + {b:.3f} log K" for a, b in law_of_motion(theirs, path)),
     }
 
 
@@ -103,7 +110,7 @@ def draw(wealth, mass, other, ours, theirs, fitted):
     law, path, motion = figure.subplots(1, 3)
     styles = ({"label": "mfsolve"}, {"label": "forecasting rule", "ls": "--", "color": "black"})
     for masses, capital, style in zip((mass, other), (ours, theirs), styles, strict=True):
-        law.plot(wealth, masses.sum(1) / np.gradient(wealth), **style)
+        law.plot(wealth[5:], (masses.sum(1) / np.gradient(wealth))[5:], **style)
         path.plot(DT * np.arange(len(capital)), capital, lw=1, **style)
     K = np.linspace(ours.min(), ours.max())
     for n, name in enumerate(("good", "bad")):

@@ -18,8 +18,8 @@ from meanfield_cli.model.minimise_jointly import minimise_jointly
 from meanfield_cli.schemes.games.stage_game import CoupledGame
 
 # A slope that a fit has wrong may leave the Hamiltonian no minimum. So an unbounded control goes
-# only this many times the typical one's size and spread away; less if it rests on a Hessian.
-REACH, HESSIAN_REACH = 10.0, 2.0
+# only so many times the typical one's size and its spread away; far less if it rests on a Hessian.
+REACH, HESSIAN_REACH = (10.0, 10.0), (0.5, 2.0)
 # The relative change at which controls of the common noise have settled, and the most rounds.
 SETTLED, MOST_ROUNDS = 3e-3, 8
 
@@ -107,7 +107,8 @@ class Choice:
         stage = self.stage
         a = a if self.bounds is None else a.clamp(*self.bounds)
         median, spread = stage.network.typical
-        reach = (HESSIAN_REACH if self.problem.controls_noise else REACH) * (median.abs() + spread)
+        factors = HESSIAN_REACH if self.problem.controls_noise else REACH
+        reach = factors[0] * median.abs() + factors[1] * spread
         free = (
             reach > 0
             if self.bounds is None

@@ -94,13 +94,15 @@ class Equations:
         self.moments += (counts * torch.stack([right, right**2])).sum((1, 2))
         self.count, self.total = self.count + batch * N, self.total + N * float(shares.sum())
 
-    def solution(self, weights: Tensor, lead: Tensor, strength: float, size: float) -> Tensor:
+    def solution(
+        self, weights: Tensor, lead: Tensor, strength: float, size: float, smoothing: float
+    ) -> Tensor:
         """The change of the `weights`. Where particles say nothing, it takes back their `lead` over
         those of the step before, and leaves a smooth function. `strength` is the size of rate - L,
-        and `size` that of the values' spread.
+        and `size` that of the values' spread. `smoothing` is a factor on the roughness.
         """
         M, system = self.basis.splines.size, self.system / self.total
-        weight = max(strength, self.lag and LEAST_STRENGTH / self.lag) / self.count
+        weight = smoothing * max(strength, self.lag and LEAST_STRENGTH / self.lag) / self.count
         mean, square = self.moments / self.total
         doubt = (square - mean**2) / max(strength * size, 1e-150) ** 2
         ridge = strength * (GATED_RIDGE + (DOUBT * doubt).clamp(0, 1)) + torch.zeros_like(weights)

@@ -34,6 +34,8 @@ from meanfield_cli.schemes.interval import Interval
 
 # The basis is placed on the clouds of so many times.
 PLACED_TIMES = 6
+# The penalty on roughness biases a Hessian, so a control of the noise gets this share of it.
+HESSIAN_SMOOTHING = 0.1
 # The share of the last time step that brings the terminal cost into line with the walls.
 FIRST_SHARE = 0.3
 # Without an end: the horizon of an evaluation, in times of the slowest motion; and the first such
@@ -82,6 +84,8 @@ class GalerkinTrainer(Trainer):
         self.task, self.evaluates, self.flow = task, evaluates, sampler.flow
         self.problem, self.N = sampler.problem, self.flow.feedback.population
         self.planner, self.sweeps = not task.settings.is_game, 1
+        self.smoothing = getattr(task.settings.train, "smoothing", 1.0)
+        self.smoothing *= HESSIAN_SMOOTHING if self.problem.controls_noise else 1
         picks = {round(n * task.grid.steps / (PLACED_TIMES - 1)) for n in range(PLACED_TIMES)}
         clouds = [task.clouds(k)[0] for k in sorted(picks)]
         paths = self.flow.paths
@@ -120,7 +124,9 @@ class GalerkinTrainer(Trainer):
         for part, shares in self._pieces(U, x):
             stage, values = Stage(self.problem, self.N, U, t, part), target(part)
             equations.add(stage, None, values, shares, values)
-        return U.with_weights(equations.solution(U.weights, U.weights, 1.0, math.inf))
+        return U.with_weights(
+            equations.solution(U.weights, U.weights, 1.0, math.inf, self.smoothing)
+        )
 
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
@@ -161,12 +167,14 @@ class GalerkinTrainer(Trainer):
             equations.add(stage, generator, residuals, shares, stage.values)
             terms = torch.stack([residuals, generator.cost.abs() + slow * stage.values.abs()])
             sizes += terms.nan_to_num(0, 0, 0).abs().mean(2) @ shares
-            controls.append(a[stage.alive])
+            # Off the law a Hessian is too rough to say what controls are typical.
+            on_law = (shares[:, None] == 1) | (not self.problem.controls_noise)
+            controls.append(a[stage.alive & on_law])
         size = float(
             self.flow.paid[-1].std(correction=0).nan_to_num(0, 0, 0)
             + U.values(x[::8]).std(correction=0)
         )
-        change = equations.solution(U.weights, implicit.lead, max(rate, slow), size)
+        change = equations.solution(U.weights, implicit.lead, max(rate, slow), size, self.smoothing)
         U = U.with_weights(U.weights + change)
         if not U.weights.isfinite().all():
             raise FloatingPointError("the equations are singular")
