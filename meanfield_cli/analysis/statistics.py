@@ -70,13 +70,9 @@ class Simulation:
     ) -> None:
         problem, span = outcome.problem, outcome.model.span(outcome.model.times[0])
         self.outcome, self.rng = outcome, Rng(seed, span.device, span.dtype).child("statistics")
-        N = problem.N
+        N, is_confined = problem.N, outcome.settings.scheme.kind.confined
         if N > LARGE_N:
-            N = (
-                STAND_IN
-                if outcome.settings.scheme.kind.confined
-                else resized(problem, STAND_IN, self.rng).N
-            )
+            N = STAND_IN if is_confined else resized(problem, STAND_IN, self.rng).N
         self.feedback, self.times = feedback_of(outcome, N), step_times(outcome, problem.t0, wanted)
         self.problem = self.feedback.problem
         self.times = stretched(like.times, problem) if like else self.times
@@ -190,8 +186,6 @@ def observables(outcome: Outcome) -> dict[str, Estimate]:
     problem = outcome.problem
     if not (isinstance(problem, ControlProblem) and problem.has_observables):
         return {}
-    names, means, errors = Simulation(
-        outcome, [outcome.model.times[-1]], outcome.settings.seed
-    ).estimates()
+    names, means, errors = Simulation(outcome, [problem.T], outcome.settings.seed).estimates()
     found = zip(names, means[:, -1].tolist(), errors[:, -1].tolist(), strict=True)
     return {name: Estimate(*each) for name, *each in list(found)[2 * len(column_names(problem)) :]}

@@ -18,7 +18,7 @@ from meanfield_cli.model.base import UNLIKE, Problem, covariance, is_matrix
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.response import control_form
 
-PROBE_STEPS, HUGE_CONTROL = 8, 1e5
+PROBE_STEPS = 8
 
 
 def check_problem(problem: Problem, rng: Rng) -> None:
@@ -251,10 +251,11 @@ class Checker:
         a: Tensor,
         coupled: bool,
         unit: float,
+        huge: float = torch.inf,
     ) -> None:
-        """No control near a may do better, but where a is huge for want of any minimum."""
+        """No control near a may do better, but where a is `huge` for want of any minimum."""
         best, bounds = problem.hamiltonian(t, x, a, p, gamma), problem.bounds_like(x)
-        found = a.abs().amax(2) < HUGE_CONTROL
+        found = a.abs().amax(2) < huge
         usual = (a.abs() * found[..., None]).mean() + 1e-3
         for size in (0.01, -0.01):
             other = a + size * usual * self.rng.uniform(*a.shape)

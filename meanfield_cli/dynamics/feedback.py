@@ -13,7 +13,7 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.step import Dynamics, Increment, Transition
 from meanfield_cli.dynamics.walls import confined
-from meanfield_cli.model.base import Coefficient, covariance, is_matrix
+from meanfield_cli.model.base import Coefficient, covariance
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Line, Regime
 
@@ -97,13 +97,6 @@ def terminal_costs(problem: ControlProblem, x: Tensor) -> Tensor:
         problem.terminal(x)[:, None] if problem.has_shared_terminal else problem.terminal_cost(x)
     )
     return costs.to(x).expand(x.shape[:2])
-
-
-def noise_factors(common: Coefficient | None, x: Tensor) -> int:
-    """The number of Brownian motions behind that loading."""
-    if common is None:
-        return 0
-    return common.shape[-1] if isinstance(common, Tensor) and is_matrix(common) else x.shape[2]
 
 
 @torch.no_grad()

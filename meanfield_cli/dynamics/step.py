@@ -70,6 +70,13 @@ def costs_to_go(transitions: Iterable[Transition], final: Callable[[Tensor], Any
     return totals[:0:-1]
 
 
+def noise_factors(common: Coefficient | None, x: Tensor) -> int:
+    """The number of Brownian motions behind that loading."""
+    if common is None:
+        return 0
+    return common.shape[-1] if isinstance(common, Tensor) and is_matrix(common) else x.shape[2]
+
+
 class Dynamics:
     """A problem's forward process. It is `exact` if one long step does what many short ones do.
 
@@ -84,9 +91,7 @@ class Dynamics:
         loadings = (problem.forward_common_volatility(t, x) for t in problem.probing_times())
         common = next((loading for loading in loadings if loading is not None), None)
         self.has_common_noise = common is not None
-        self.factors = (
-            common.shape[-1] if isinstance(common, Tensor) and is_matrix(common) else problem.d
-        )
+        self.factors = noise_factors(common, x) or problem.d
 
     @classmethod
     def of(cls, problem: Problem, rng: Rng) -> Dynamics:

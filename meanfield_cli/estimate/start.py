@@ -48,10 +48,8 @@ def initial_value(
             means.append(in_chunks(lambda part: [first.value(part)], x, cost=first.cost)[0].mean())
         return torch.stack(means)[:, None]
 
-    rows, most = (
-        draw(FIRST_LATTICES),
-        affordable_clouds(int(effort * MOST_PARTICLES), size, first.cost) // batch,
-    )
+    rows = draw(FIRST_LATTICES)
+    most = affordable_clouds(int(effort * MOST_PARTICLES), size, first.cost) // batch
     goal = tolerance * max(abs(float(rows.mean())), floor)
     return finite_value(Estimate.of(sample_until(draw, rows, most, goal)[:, 0]))
 

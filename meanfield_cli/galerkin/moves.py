@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.dynamics.feedback import Coefficients
+from meanfield_cli.dynamics.step import noise_factors
 from meanfield_cli.galerkin.splines import Splines
 from meanfield_cli.model.base import covariance, is_matrix, scaled_noise
 from meanfield_cli.model.control import ControlProblem
@@ -57,8 +58,7 @@ class Slopes(NamedTuple):
 def loadings(now: Coefficients) -> Tensor:
     """[batch, N, d, factors]: the common noise as a matrix."""
     assert now.common is not None
-    count = now.common.shape[-1] if isinstance(now.common, Tensor) and is_matrix(now.common) else 0
-    units = torch.eye(count or now.x.shape[2]).to(now.x)
+    units = torch.eye(noise_factors(now.common, now.x)).to(now.x)
     columns = [scaled_noise(now.common, unit) + torch.zeros_like(now.x) for unit in units]
     return torch.stack(columns, 3)
 

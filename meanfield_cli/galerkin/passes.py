@@ -37,9 +37,9 @@ from meanfield_cli.settings import Settings
 FLOW_PARTICLES, FLOW_CLOUDS = 6000, 16
 # The cost is measured in clouds of up to this size, and extrapolated in 1 / N beyond it.
 LARGEST_CLOUD = 1024
-# For a solve on the usual steps, an audit may take so many particle-steps. Its standard error aims
-# at this share of the goal.
-USUAL_STEPS, AUDIT_WORK, NOISE_SHARE = 32, 2_000_000, 0.1
+# For a solve on the usual steps, an audit may take so many particle-steps of a network of the usual
+# cost. Its standard error aims at this share of the goal.
+USUAL_STEPS, AUDIT_WORK, USUAL_COST, NOISE_SHARE = 32, 2_000_000, 3, 0.1
 MOST_LENGTHENINGS = 4
 # The scheme asks for none of them.
 UNMEASURED = Traits(False, False, False, 1.0, False, False, False, False)
@@ -159,7 +159,9 @@ class Passes:
         """In clouds of N particles, for a value of about that `size`."""
         model, check, share = solve.model, self.settings.check, solve.steps / USUAL_STEPS
         times = audit_times(model, solve.flow.pace.times(self.problem), share)
-        most = check.particles if typed(check.particles) else int(share * AUDIT_WORK / len(times))
+        cost = model.cost * (1 + self.problem.controls_common_noise)
+        work = share * AUDIT_WORK * min(USUAL_COST / cost, 1)
+        most = check.particles if typed(check.particles) else int(work / len(times))
         problem, rng = with_size(self.problem, N), self.rng.child("audit")
         found = audited(model, problem, times, rng, self.noise * size, most, judge)
         journal.meter.work += found.work

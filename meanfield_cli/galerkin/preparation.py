@@ -22,6 +22,7 @@ from meanfield_cli.model.resizing import with_size
 
 # Particles in a training cloud. The generator knows the true N, so this need not grow with it.
 CLOUD_SIZE = 256
+HUGE_CONTROL = 1e5
 # Times after t0 at which a model without an end must be the same.
 LATER = (0.0, 0.37, 3.1, 29.0, 4100.0)
 
@@ -159,7 +160,9 @@ class _Check(Checker):
         a = self.require_shape("minimiser", known, (*x.shape[:2], problem.control_size))
         bounds = problem.bounds_like(x)
         a = a if bounds is None else a.clamp(*bounds)
-        self.check_lowest(problem, t, x, p, gamma, a, stage_form(problem, x).coupled, 1.0)
+        self.check_lowest(
+            problem, t, x, p, gamma, a, stage_form(problem, x).coupled, 1.0, HUGE_CONTROL
+        )
 
     def _check_wall(self, i: int, side: int, t: float, x: Tensor, a: Tensor) -> None:
         name, line = list(self.named.items())[i]
