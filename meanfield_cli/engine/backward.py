@@ -1,6 +1,7 @@
 """The one loop that walks backward in time."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -88,6 +89,7 @@ def _explained(trainer: Trainer, k: int, interval: Interval, x: Tensor, rng: Rng
         if not kind.confined and later.abs().max() < 1e6 * (1 + x.abs().median()):
             check_finite_slopes(interval.problem, [(t, x), (t + dt, later)], rng, vary=0.0)
         cure = f"use scheme={STABLE}" if kind.explicit else "raise N_T"
+        cure = "use a finite T" if math.isinf(interval.problem.T) else cure
         if not trainer.task.settings.train.kind.regression:
             cure = "lower train.rate, or use train=fast"
         advice = f". Check that the problem's functions stay finite; if they do, {cure}"

@@ -2,7 +2,7 @@
 
 import math
 
-from meanfield_cli.approx.sizes import LARGE_N
+from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
 from meanfield_cli.core.values import typed
 from meanfield_cli.estimate.outcome import Stop
 from meanfield_cli.estimate.report import Report
@@ -80,7 +80,8 @@ def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
     train, net, scheme = settings.train, settings.net, settings.scheme.kind
     accuracy = f"accuracy={settings.tolerance:g}"
     if cause == "cloud_size":
-        return f"ask for less accuracy, or for N up to {LARGE_N}, which needs none"
+        most = STAND_IN if scheme.confined else LARGE_N
+        return f"ask for less accuracy, or for N up to {most}, which needs none"
     if stop is Stop.MEMORY:
         return "a finer round would not fit in memory, so ask for less accuracy"
     if cause == "fixed_point":

@@ -49,6 +49,7 @@ def forgets_start(problem: ControlProblem) -> bool:
 
 def audit_times(model: GalerkinSolution, coarse: Sequence[float], finer: float) -> list[float]:
     """The steps of `coarse`, made that much `finer`; with a final time, within the model's own."""
+    finer = max(finer, (finer + 0.5) / 2)  # on much longer steps a simulation is unstable
     longest = (coarse[1] - coarse[0]) / finer / (1 + model.is_endless)
     ends = [coarse[0], coarse[-1]] if model.is_endless else model.times
     return divided(ends, [max(math.ceil((b - a) / longest - 1e-9), 2) for a, b in pairwise(ends)])

@@ -106,9 +106,10 @@ class Flow(Policy):
         rows = [each for k, each in enumerate(instants(feedback, times, x, rng)) if k in kept]
         paths = torch.stack([row.x for row in rows])
         if not paths.isfinite().all():
+            cure = "raise N_T" if math.inf > feedback.problem.T else "use a finite T"
             raise SolveError(
                 "the controlled particles leave every bound: check that the problem's functions "
-                "stay finite; if they do, raise N_T"
+                f"stay finite; if they do, {cure}"
             )
         living = torch.cat([row.control[feedback.problem.alive(row.x)] for row in rows[::8]])
         typical = median_and_spread(living if len(living) else rows[0].control[0])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from meanfield_cli.approx.sizes import LABELS, LEAST_CLOUDS
+from meanfield_cli.approx.sizes import LABELS, LEAST_CLOUDS, STAND_IN
 from meanfield_cli.approx.timeline import for_problem, retimed
 from meanfield_cli.checks.traits import Traits
 from meanfield_cli.core.rng import Rng
@@ -36,7 +36,7 @@ from meanfield_cli.settings import Settings
 # share a shock, unless a stationary law's times can stand in for clouds.
 FLOW_PARTICLES, FLOW_CLOUDS = 6000, 16
 # The cost is measured in clouds of up to this size, and extrapolated in 1 / N beyond it.
-LARGEST_CLOUD = 1024
+LARGEST_CLOUD = STAND_IN
 # For a solve on the usual steps, an audit may take so many particle-steps of a network of the usual
 # cost. Its standard error aims at this share of the goal.
 USUAL_STEPS, AUDIT_WORK, USUAL_COST, NOISE_SHARE = 32, 2_000_000, 3, 0.1
