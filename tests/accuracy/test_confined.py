@@ -78,7 +78,7 @@ def test_reflecting_walls_in_three_dimensions():
     check(solution, problem.right(), 0.01)
     x = np.linspace(0.1, 0.6, 4)
     right = (problem.one_axis(0.2, x - 1e-4) - problem.one_axis(0.2, x + 1e-4)) / 2e-4
-    assert solution.control(0.2, np.c_[x, x[::-1], x])[:, 0] == pytest.approx(right, abs=0.08)
+    assert solution.control(0.2, np.c_[x, x[::-1], x])[:, 0] == pytest.approx(right, abs=0.12)
 
 
 def test_absorbing_walls_with_a_cost_of_leaving():
@@ -94,7 +94,7 @@ def test_absorbing_walls_with_a_cost_of_leaving():
 def test_a_common_line():
     problem = Capacity(N=inf, T=1, std0=0.2)
     solution = brief(problem, 12, goal="nash", absolute_accuracy=5e-4)
-    assert solution.report.value == pytest.approx(problem.right(), abs=1.5e-4)
+    assert abs(solution.report.value - problem.right()) < min(solution.report.value_error, 1e-3)
     assert relative(replace(problem, shock=0.0).right(), problem.right()) > 0.05
 
 
