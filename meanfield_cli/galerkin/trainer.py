@@ -34,9 +34,8 @@ from meanfield_cli.schemes.interval import Interval
 
 # The basis is placed on the clouds of so many times.
 PLACED_TIMES = 6
-# The penalty on roughness biases a Hessian, so a control of the noise gets this share of it at each
-# level of detail. Smaller cells need more, or their noise shows in the tails.
-HESSIAN_SMOOTHING = (0.1, 1.0, 8.0, 60.0)
+# The penalty on roughness biases a Hessian, so a control of the noise gets this share of it.
+HESSIAN_SMOOTHING = 0.1
 # The share of the last time step that brings the terminal cost into line with the walls.
 FIRST_SHARE = 0.3
 # Without an end: the horizon of an evaluation, in times of the slowest motion; and the first such
@@ -86,7 +85,7 @@ class GalerkinTrainer(Trainer):
         self.problem, self.N = sampler.problem, self.flow.feedback.population
         self.planner, self.sweeps = not task.settings.is_game, 1
         self.smoothing = getattr(task.settings.train, "smoothing", 1.0)
-        self.smoothing *= HESSIAN_SMOOTHING[task.detail] if self.problem.controls_noise else 1
+        self.smoothing *= HESSIAN_SMOOTHING if self.problem.controls_noise else 1
         picks = {round(n * task.grid.steps / (PLACED_TIMES - 1)) for n in range(PLACED_TIMES)}
         clouds = [task.clouds(k)[0] for k in sorted(picks)]
         paths = self.flow.paths
