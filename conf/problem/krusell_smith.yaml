@@ -1,6 +1,7 @@
 # @package _global_
 # Aiyagari's economy with booms and slumps: the law of wealth is random
 N: .inf
+N_T: 32
 goal: nash
 problem:
   _target_: meanfield_cli.problems.krusell_smith.KrusellSmith

@@ -65,7 +65,7 @@ def test_the_price_of_anarchy_of_an_epidemic(work):
 
 
 def test_bad_input_leaves_no_folder_and_no_traceback(work):
-    outcome = work.run("problem=aiyagari", "N=100", "hydra.run.dir=run")
+    outcome = work.run("problem=aiyagari", "scheme=grid", "N=100", "hydra.run.dir=run")
     assert outcome.code == 2 and "set N=inf" in outcome.err and not (work.path / "run").exists()
     outcome = work.run("problem=huggett", "problem.interest=[-0.05,0]", "hydra.run.dir=run")
     assert outcome.code and "widen the range" in outcome.err and "details in" not in outcome.err
