@@ -53,7 +53,7 @@ class MeanHessian:
 
 def weighted_sum(terms: Sequence[tuple[float, Tensor]]) -> Tensor:
     (weight, first), *rest = terms
-    total = weight * first
+    total = first if weight == 1 else weight * first
     for weight, term in rest:
         total = total.add(term, alpha=weight)
     return total

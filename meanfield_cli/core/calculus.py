@@ -14,6 +14,16 @@ def tracked(x: Tensor) -> Tensor:
     return x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
 
 
+def dots(a: Tensor, b: Tensor) -> Tensor:
+    """[..., 1]: products along the last axis. On a CPU `sum` is very slow along a short one."""
+    products = a * b
+    return products if products.shape[-1] == 1 else products @ products.new_ones(products.shape[-1], 1)
+
+
+def is_tracked(x: Tensor) -> bool:
+    return x.requires_grad and torch.is_grad_enabled()
+
+
 def derivative(output: Tensor, x: Tensor, *, graph: bool = True) -> Tensor:
     """Gradient of output.sum(), zero where it does not depend on x. Clouds are independent."""
     if not (output.requires_grad and x.requires_grad):

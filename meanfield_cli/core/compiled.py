@@ -11,6 +11,8 @@ from torch import Tensor
 
 # Longer than any one compilation.
 LOCK_SECONDS = 120
+# What lets sums be vectorised, and still lets a NaN through.
+FAST = {"contract", "reassoc"}
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:

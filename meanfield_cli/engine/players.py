@@ -79,8 +79,8 @@ class PlayerTrainer(Trainer):
                 raise FloatingPointError("the labels are not finite")
             return labels
 
-        def euler(x: Tensor, start: Move) -> Tensor:
-            increment = points(dynamics, x, dt, rng)
+        def euler(x: Tensor, start: Move, flips: int) -> Tensor:
+            increment = points(dynamics, x, dt, rng, flips)
             return euler_labels(problem.discount, x, dt, start, values, increment)
 
         def fine(x: Tensor) -> Tensor:
@@ -97,8 +97,12 @@ class PlayerTrainer(Trainer):
                 rng,
             )
 
-        idle = labelled(lambda x: euler(x, Move.of(problem, t, x, problem.nominal_control(t, x))))
-        rough = labelled(lambda x: euler(x, play.before(t, x, dt, ahead)))
+        def at_rest(x: Tensor) -> Move:
+            return Move.of(problem, t, x, problem.nominal_control(t, x))
+
+        # These only cap the last labels and give their first move, so fewer points will do.
+        idle = labelled(lambda x: euler(x, at_rest(x), 1))
+        rough = labelled(lambda x: euler(x, play.before(t, x, dt, ahead), 2))
         rough = capped(rough, idle, rough - idle)
         if (train.first_iterations if last else train.iterations) == 0:
             now.U = now.U.raised((rough - now.U.values(x)).mean())

@@ -61,7 +61,7 @@ def sample_until(
         error = standard_error(samples[:, 0])
         if not error > goal:
             break
-        wanted = len(samples) * 1.2 * min(error / max(goal, 1e-300), 1e5) ** 2
+        wanted = len(samples) * 1.1 * min(error / max(goal, 1e-300), 1e5) ** 2
         samples = torch.cat([samples, draw(max(min(int(wanted), most) - len(samples), 2))])
     return samples
 

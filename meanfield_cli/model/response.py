@@ -10,6 +10,7 @@ from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.transfers import waits
 from meanfield_cli.model.minimise import minimise
 from meanfield_cli.model.minimise_jointly import minimise_jointly
 
@@ -126,10 +127,15 @@ class _Parabolas:
             safe = torch.where(self.bend > 0, self.bend.maximum(LEAST_CURVATURE * usual), usual)
             boxed = self.bounds is not None and (self.bounds[1] - self.bounds[0]).isfinite()
             self.bend = torch.where(torch.as_tensor(boxed, device=x.device), self.bend, safe)
+        # The usual case needs no choices, which are slow.
+        self.convex = not waits(x) and bool(self.bend.min() > 0)
 
     @torch.enable_grad()
     def lowest(self, p: Tensor) -> Tensor:
         a, slope = self.a.detach(), self.slope + derivative(self.drift * p, self.a, graph=False)
+        if self.convex:
+            vertex = a.addcdiv(slope, self.bend, value=-1)
+            return vertex if self.bounds is None else vertex.clamp(*self.bounds)
         vertex = torch.where(slope == 0, a, a - slope / self.bend.abs())
         if self.bounds is None:
             return torch.where(self.bend < 0, torch.inf, vertex)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.approx.snapshot import Snapshot
+from meanfield_cli.core.calculus import dots
 from meanfield_cli.schemes.characteristics import Characteristics
 
 MAX_ITERATIONS = 8
@@ -57,10 +58,10 @@ class Secant:
 
     def learn(self, step: Tensor, fall: Tensor, growth: float) -> None:
         """From a step in a, and the fall of the miss along it."""
-        bend = (step * fall).sum(-1, keepdim=True)
-        secant = torch.where(bend > 0, step.square().sum(-1, keepdim=True) / bend, torch.inf)
-        self.relaxation = secant.minimum(growth * self.relaxation).clamp(1e-9, 2)
+        # It is infinite where the miss does not fall.
+        secant = (dots(step, step) / dots(step, fall).relu().abs()).nan_to_num(torch.inf)
+        self.relaxation = secant.minimum(growth * self.relaxation).clamp_(1e-9, 2)
 
     def _stepped(self, a: Tensor, miss: Tensor) -> Tensor:
-        a = self.motion.allowed(a + self.relaxation * miss.nan_to_num(0.0, 0.0, 0.0))
+        a = self.motion.allowed(a.addcmul(self.relaxation, miss.nan_to_num(0.0, 0.0, 0.0)))
         return a if self.limits is None else a.clamp(*self.limits)

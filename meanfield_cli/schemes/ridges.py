@@ -4,6 +4,7 @@ Near a ridge, as between two wells, a step has one minimum on each side. Always 
 would pin the ridge where it is, however much deeper one well becomes as time runs back.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from meanfield_cli.core.calculus import value_and_gradient
+from meanfield_cli.approx.snapshot import weighted_sum
+from meanfield_cli.core.calculus import dots, value_and_gradient
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.response import control_form
@@ -42,13 +44,14 @@ def across_ridges(interval: Interval, decision: Decision, a: Tensor, rng: Rng) -
     problem, N = interval.problem, x.shape[1]
     if not isinstance(problem, ControlProblem) or control_form(problem, x).coupled:
         return a
-    parts = [(weight, U.variation(ends(a))) for weight, U in interval.ahead.networks]
+    reached = ends(a)
+    parts = [(weight, U.variation(reached)) for weight, U in interval.ahead.networks]
     variations = [(weight, part) for weight, part in parts if part]
     if not parts or len(variations) < len(parts):
         return a
 
     def own(end: Tensor) -> Tensor:
-        return torch.stack([weight * part(end) for weight, part in variations]).sum(0)
+        return weighted_sum([(weight, part(end)) for weight, part in variations])
 
     def answer_at(end: Tensor) -> Tensor:
         y, z = value_and_gradient(own, end)
@@ -64,9 +67,9 @@ def across_ridges(interval: Interval, decision: Decision, a: Tensor, rng: Rng) -
     boldest = (a - rest).norm(dim=2).max()
     direction = functional.normalize(a - rest + 0.3 * boldest * rng.normal(*a.shape), dim=2)
     leap = BOLDNESS * boldest * direction
-    nudge = (ends(rest + leap) - ends(rest)) * 50 ** -rng.uniform(*x.shape[:2], 1)
+    nudge = (ends(rest + leap) - ends(rest)) * (-math.log(50) * rng.uniform(*x.shape[:2], 1)).exp()
     parting = ends(answer_at(x + nudge)) - ends(answer_at(x))
-    if not ((parting * nudge).sum(2) > (1 - 1 / SPLITTING) * nudge.square().sum(2) + 1e-14).any():
+    if not (dots(parting, nudge) > (1 - 1 / SPLITTING) * dots(nudge, nudge) + 1e-14).any():
         return a
     lowest = cost(a)
     for start in (motion.allowed(rest + leap), motion.allowed(rest - leap)):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.approx.frame import SMALLEST_PRICE
-from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.calculus import derivative, is_tracked, tracked
 
 Plain = Callable[[Tensor], Tensor]
 
@@ -116,10 +116,6 @@ class _Gradient(torch.autograd.Function):
             gradient = ctx.expansion.gradient() if ctx.needs_input_grad[1] else x
         by_factors = (gradient * vector).sum((1, 2)) if ctx.needs_input_grad[1] else None
         return by_x, by_factors, None, None
-
-
-def is_tracked(x: Tensor) -> bool:
-    return x.requires_grad and torch.is_grad_enabled()
 
 
 def value_of(x: Tensor, expansion: Expansion, plain: Plain) -> Tensor:

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from meanfield_cli.core.compiled import kernel
+from meanfield_cli.core.compiled import FAST, kernel
+from meanfield_cli.core.exponentials import sigmoid
 
 Array = np.ndarray
-FAST = {"contract", "reassoc"}
 # Particles whose units fit in the fastest cache.
 BLOCK = 16
-SATURATED = 40.0
 
 
 @njit(inline="always")
@@ -155,7 +154,7 @@ def ridge_reads(
                     for u in range(units):
                         line[u] += coordinate * weight[axis, u]
             for n in range(count * units):
-                gates[n] = _sigmoid(z[n])
+                gates[n] = sigmoid(z[n])
             for i in range(count):
                 line, open_ = z[i * units : (i + 1) * units], gates[i * units : (i + 1) * units]
                 for u in range(units):
@@ -180,19 +179,6 @@ def _products(rows: Array, terms: Array, out: Array) -> None:
             c += rows[j, u] * terms[u]
             d += rows[k, u] * terms[u]
         out[n], out[i], out[j], out[k] = a, b, c, d
-
-
-@njit(inline="always", fastmath=FAST, error_model="numpy")
-def _sigmoid(z: float) -> float:
-    """Unlike a call to exp, this is vectorised: Pade's form of exp(z / 32), squared five times."""
-    s = (SATURATED if z > SATURATED else -SATURATED if z < -SATURATED else z) * (1 / 32)
-    q = s * s
-    even = 665280 + q * (75600 + q * (840 + q))
-    odd = s * (332640 + q * (10080 + q * 42))
-    above, below = even + odd, even - odd
-    for _ in range(5):
-        above, below = above * above, below * below
-    return above / (above + below)
 
 
 @kernel(fastmath=FAST)

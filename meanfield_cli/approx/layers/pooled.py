@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.approx.layers.loops import located
-from meanfield_cli.core.compiled import kernel, run
+from meanfield_cli.core.compiled import FAST, kernel, run
 
 Array = np.ndarray
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@kernel(fastmath=FAST)
 def _sums(weights: Array, position: Array, cubics: Array, out: Array) -> None:
     """Empty `weights` stand for ones. A large cloud is first reduced to its moments."""
     cells, _, count = cubics.shape
@@ -44,7 +44,7 @@ def _sums(weights: Array, position: Array, cubics: Array, out: Array) -> None:
                     sums[k] += moments[cell, power] * cubics[cell, power, k]
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@kernel(fastmath=FAST)
 def _reads(mix: Array, position: Array, cubics: Array, out: Array) -> None:
     """Each cloud's mixture of the functions, at its particles."""
     cells, _, count = cubics.shape

@@ -12,10 +12,13 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
+from meanfield_cli.approx.cache import Cache
 from meanfield_cli.approx.frame import Frame
+from meanfield_cli.approx.players.kernels import read_players
 from meanfield_cli.approx.snapshot import Snapshot, weighted_sum
 from meanfield_cli.approx.splines.network import SplineNetwork, levelled
 from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.compiled import is_compiled, run
 from meanfield_cli.core.transfers import waits
 
 
@@ -33,6 +36,7 @@ class PlayerSet(SplineNetwork):
 
     def __init__(self, frame: Frame, cells: int = 1, paired: bool = False) -> None:
         super().__init__(frame, cells, paired)
+        self.peaks = Cache[Tensor]()
 
     def components(self, q: Tensor) -> Tensor:
         return levelled((q - self.origin) @ self.axes, self.limits)
@@ -45,10 +49,6 @@ class PlayerSet(SplineNetwork):
         """[batch, M]: the value as a function of a player's state, if the law stood still."""
         return self.own + self.gates(q) @ self.weights @ self.smooth.T
 
-    def _is_crowd(self, x: Tensor) -> bool:
-        """A table for each cloud is then cheaper than phi for each player."""
-        return x.shape[1] > self.basis.size and len(self.basis.groups) == 1
-
     def _columns(self) -> Tensor:
         return torch.cat([self.own[:, None], self.smooth], 1)
 
@@ -60,11 +60,25 @@ class PlayerSet(SplineNetwork):
     def values(self, x: Tensor) -> Tensor:
         """[batch, N]."""
         u = self.unit(x)
-        if self._is_crowd(x) or u.requires_grad:
+        # In a crowd, a table for each cloud is cheaper than phi for each player.
+        if 4 * x.shape[1] > self.basis.size or u.requires_grad:
             return self.level + self.basis.values(u, self._table(self.basis.means(u) @ self.smooth))
+        if is_compiled(u):
+            return self.level + self._compiled(u, slopes=False)[..., 0]
         read = self.basis.functions(u, self._columns())
         gated = self.gates(read[..., 1:].mean(1, keepdim=True)) @ self.weights
         return self.level + read[..., 0] + (gated * read[..., 1:]).sum(-1)
+
+    def _compiled(self, u: Tensor, slopes: bool) -> Tensor:
+        functions = self.smooth @ torch.cat([self.weights.T, self.axes], 1)
+        tables, matrix = torch.cat([self.own[:, None], functions], 1), self.basis.entries(u)
+        others = [part[None][:0] for part in matrix]
+        if slopes:
+            others = [torch.stack(parts) for parts in zip(*self.basis.slopes(u), strict=True)]
+        gates = self.origin @ self.axes, self.limits, self.pairs.long()
+        out = u.new_empty(*u.shape[:2], u.shape[2] if slopes else 1)
+        run(read_players, *matrix, tables, *gates, *others, out)
+        return out
 
     def penalised_values(self, x: Tensor) -> Tensor:
         """No less outside the box than on its edge.
@@ -85,33 +99,47 @@ class PlayerSet(SplineNetwork):
         """dV_i / dx_i, with the share 1 / N of the law that the player moves."""
         basis, x = self.basis, x.detach()
         u = self.unit(x)
-        if not self._is_crowd(x):
+        if x.shape[1] <= basis.size or len(basis.groups) > 1:
             return self._slopes_at(u) * self.unit_slope(x)
         q, point = basis.means(u) @ self.smooth, tracked(u)
         direct = derivative(basis.values(point, self._table(q)), point, graph=False)
-        # The part through the law is small and smooth: values at the splines' peaks serve as
-        # its coefficients.
-        peaks = basis.peaks(u)
-        pull = self._pull(q[:, None], basis.functions(peaks, self.smooth))
-        tables = torch.einsum("bpm,pdm->dbp", pull, basis.gradients(peaks, self.smooth)[0])
-        through = torch.stack([basis.values(u, table) for table in tables], -1)
-        return (direct + through / x.shape[1]) * self.unit_slope(x)
+        # In a crowd the part through the law is small and smooth: values at the splines' peaks
+        # serve as its coefficients.
+        if (at_peaks := self.peaks.get(self, self._law_terms_at_peaks)) is None:
+            at_peaks = self._law_terms_at_peaks()
+        through = [basis.values(u, table) for table in self._law_factors(q) @ at_peaks]
+        return direct.add(torch.stack(through, -1), alpha=1 / x.shape[1]) * self.unit_slope(x)
 
     def _slopes_at(self, u: Tensor) -> Tensor:
+        if is_compiled(u):
+            return self._compiled(u, slopes=True)
         phi, slopes = self.basis.functions(u, self.smooth), self.basis.gradients(u, self._columns())
-        q = phi.mean(1, keepdim=True)
-        by_function = self.gates(q) @ self.weights + self._pull(q, phi) / u.shape[1]
-        return slopes[..., 0] + (slopes[..., 1:] * by_function[:, :, None]).sum(-1)
+        q = phi.mean(1)
+        direct = slopes[..., 1:] @ (self.gates(q) @ self.weights)[:, None, :, None]
+        through = self._law_terms(phi, slopes[..., 1:]) @ self._law_factors(q)[:, None, :, None]
+        return slopes[..., 0] + (direct + through / u.shape[1])[..., 0]
 
-    def _pull(self, q: Tensor, phi: Tensor) -> Tensor:
-        """The derivative in q [batch, 1, m] of g(q) . weights . phi, for each point's phi."""
+    def _law_terms(self, phi: Tensor, slopes: Tensor) -> Tensor:
+        """[batch, N, d, k]. Times `_law_factors` they add up to N times what a player's state does
+        to their value through the gates. There is one for each factor of each gate.
+        """
+        moved, (first, second) = slopes @ self.axes, self.pairs.long()
+        linear, products = (phi @ self.weights.T)[:, :, None].tensor_split([moved.shape[-1]], -1)
+        terms = moved * linear, moved[..., first] * products, moved[..., second] * products
+        return torch.cat(terms, -1)
+
+    def _law_factors(self, q: Tensor) -> Tensor:
+        """[batch, k]."""
         raw, (first, second) = tracked((q - self.origin) @ self.axes), self.pairs.long()
         z = levelled(raw, self.limits)
         rates, z = derivative(z, raw, graph=False), z.detach()
-        linear, products = (phi @ self.weights.T).split([z.shape[-1], len(first)], -1)
-        units = torch.eye(z.shape[-1], device=z.device, dtype=z.dtype)
-        by_pair = z[:, 0, second, None] * units[first] + z[:, 0, first, None] * units[second]
-        return (rates * (linear + products @ by_pair)) @ self.axes.T
+        return torch.cat([rates, rates[:, first] * z[:, second], rates[:, second] * z[:, first]], 1)
+
+    def _law_terms_at_peaks(self) -> Tensor:
+        """[d, k, M]."""
+        basis, peaks = self.basis, self.basis.peaks(self.own)
+        phi, slopes = basis.functions(peaks, self.smooth), basis.gradients(peaks, self.smooth)
+        return self._law_terms(phi, slopes)[0].permute(1, 2, 0).contiguous()
 
     def own_hessians(self, x: Tensor) -> Tensor:
         """[batch, N, d, d]: by differences across half a cell, as each player moves alone."""

@@ -1,8 +1,7 @@
 """Functions of one particle: sums of splines in one or two of its coordinates."""
 
 from collections.abc import Iterator
-from itertools import combinations
-from typing import Any
+from itertools import combinations, product
 
 import torch
 from torch import Tensor
@@ -29,58 +28,41 @@ class SplineBasis:
         self.size = len(self.groups) * self.grid_size + len(self.products)
 
     def stencil(self, u: Tensor) -> Stencil:
-        """One stencil for all the grids, which follow each other along the batch."""
-        if len(self.groups) > 1:
-            u = torch.cat([u[..., group] for group in self.groups])
-        return Stencil(self.cells * u, self.cells)
+        return Stencil(self.cells * u, self.cells, len(self.groups[0]))
+
+    def _order(self, *axes: int) -> Order:
+        """Of the derivative along each of those axes in turn."""
+        return tuple(axes.count(axis) for axis in range(self.d))
 
     def means(self, u: Tensor) -> Tensor:
         """[batch, size]: the mean of each function over each cloud."""
-        parts = list(self.stencil(u).sums().split(len(u)))
-        if self.products:
-            first, second = zip(*self.products, strict=True)
-            parts.append(((u - 0.5).mT @ (u - 0.5))[:, first, second])
-        return (torch.cat(parts, 1) if len(parts) > 1 else parts[0]) / u.shape[1]
+        return self.sums(u) / u.shape[1]
 
-    def pooled(self, u: Tensor, tables: Tensor) -> Tensor:
-        """`means(u) @ tables`. A cloud of few particles meets few splines, and reads only those."""
-        alive = u.shape[1] * len(self.groups) * 4 ** len(self.groups[0])
-        return (
-            _FewPooled.apply(u, self, tables) if 4 * alive < self.size else self.means(u) @ tables
-        )
+    def sums(self, u: Tensor) -> Tensor:
+        sums = self.stencil(u).sums()
+        if not self.products:
+            return sums
+        (first, second), centred = zip(*self.products, strict=True), u - 0.5
+        return torch.cat([sums, (centred.mT @ centred)[:, first, second]], 1)
 
     def slopes(self, u: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """For each coordinate, a sparse matrix of the functions' slopes at the particles.
 
         Each is a pair [batch * N, alive]: which functions are alive, and their slopes.
         """
-        stencil, batch = self.stencil(u), len(u)
-        width = len(self.groups[0])
-        along = [stencil.weights(tuple(int(n == m) for m in range(width))) for n in range(width)]
+        stencil = self.stencil(u)
         for axis in range(self.d):
-            columns, entries = [], []
-            for n, group in enumerate(self.groups):
-                if axis in group:
-                    own = slice(n * batch, (n + 1) * batch)
-                    columns.append(stencil.columns[:, own].flatten(1).T + n * self.grid_size)
-                    entries.append(self.cells * along[group.index(axis)][:, own].flatten(1).T)
-            for n, pair in enumerate(self.products, len(self.groups) * self.grid_size):
-                if axis in pair:
-                    columns.append(torch.full_like(columns[0][:, :1], n))
-                    entries.append(u[..., sum(pair) - axis].reshape(-1, 1) - 0.5)
-            yield torch.cat(columns, 1), torch.cat(entries, 1)
+            columns, entries = stencil.entries(self._order(axis))
+            pairs = enumerate(self.products, stencil.size)
+            others = {n: u[..., sum(pair) - axis] - 0.5 for n, pair in pairs if axis in pair}
+            yield _extended(columns, entries.mul_(self.cells), others)
 
     def entries(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The same for the functions' values."""
-        stencil, batch = self.stencil(u), len(u)
-        alive = stencil.columns.split(batch, 1)
-        weights = stencil.weights((0,) * len(self.groups[0])).split(batch, 1)
-        columns = [part.flatten(1).T + n * self.grid_size for n, part in enumerate(alive)]
-        entries = [part.flatten(1).T for part in weights]
-        for n, (first, second) in enumerate(self.products, len(self.groups) * self.grid_size):
-            columns.append(torch.full_like(columns[0][:, :1], n))
-            entries.append(((u[..., first] - 0.5) * (u[..., second] - 0.5)).reshape(-1, 1))
-        return torch.cat(columns, 1), torch.cat(entries, 1)
+        stencil = self.stencil(u)
+        pairs = enumerate(self.products, stencil.size)
+        products = {n: (u[..., i] - 0.5) * (u[..., j] - 0.5) for n, (i, j) in pairs}
+        return _extended(*stencil.entries(self._order()), products)
 
     def peaks(self, like: Tensor) -> Tensor:
         """[1, size, d]: where each spline of a single grid is largest."""
@@ -99,48 +81,42 @@ class SplineBasis:
             functional.embedding_bag(columns, tables, per_sample_weights=entries, mode="sum")
             for columns, entries in self.slopes(u)
         ]
-        return torch.stack(rows, 1).unflatten(0, u.shape[:2])
+        return stacked(rows).unflatten(0, u.shape[:2])
 
-    def _read(self, u: Tensor, tables: Tensor, orders: tuple[Order, ...]) -> Tensor:
-        grids = tables[:, : len(self.groups) * self.grid_size].split(self.grid_size, 1)
-        return self.stencil(u).read(torch.cat(grids), orders)
+    def _read(self, u: Tensor, tables: Tensor, *orders: Order) -> Tensor:
+        grids = tables[:, : -len(self.products)] if self.products else tables
+        return self.stencil(u).read(grids, orders)
 
     def values(self, u: Tensor, tables: Tensor) -> Tensor:
         """[batch, N]: each cloud's own function, `tables` [batch, size]."""
-        total = self._read(u, tables, ((0,) * len(self.groups[0]),)).view(-1, *u.shape[:2]).sum(0)
+        total = self._read(u, tables, self._order()).squeeze(-1)
         if not self.products:
             return total
-        first, second = zip(*self.products, strict=True)
-        products = (u[..., first] - 0.5) * (u[..., second] - 0.5)
-        return total + (products @ tables[:, -len(self.products) :, None])[..., 0]
+        centred = u - 0.5
+        return total + (centred @ self._mixed(tables) * centred).sum(-1) / 2
 
     def curvatures(self, u: Tensor, tables: Tensor) -> Tensor:
         """[batch, N, d, d]: the Hessians of those functions."""
-        orders = ((2, 0), (1, 1), (1, 1), (0, 2)) if self.paired else ((2,),)
-        reads = self.cells**2 * self._read(u, tables, orders)
-        blocks = u.new_zeros(*u.shape, self.d)
-        for group, read in zip(self.groups, reads.split(len(u)), strict=True):
-            rows, columns = zip(*((i, j) for i in group for j in group), strict=True)
-            blocks[..., rows, columns] += read
-        if self.products:
-            rows, columns = zip(*self.products, strict=True)
-            mixed = tables[:, None, -len(self.products) :]
-            blocks[..., rows + columns, columns + rows] += mixed.repeat(1, 1, 2)
-        return blocks
+        orders = (self._order(i, j) for i, j in product(range(self.d), repeat=2))
+        blocks = self.cells**2 * self._read(u, tables, *orders).unflatten(-1, (self.d, self.d))
+        return blocks + self._mixed(tables)[:, None] if self.products else blocks
+
+    def _mixed(self, tables: Tensor) -> Tensor:
+        """[batch, d, d]: the Hessian of the part that is made of products."""
+        (rows, columns), half = zip(*self.products, strict=True), tables.new_zeros(len(tables), self.d, self.d)
+        half[:, rows, columns] = tables[:, -len(self.products) :]
+        return half + half.mT
 
 
-class _FewPooled(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, u: Tensor, basis: SplineBasis, tables: Tensor) -> Tensor:
-        ctx.save_for_backward(u, tables)
-        ctx.basis = basis
-        return basis.functions(u, tables).mean(1)
+def stacked(rows: list[Tensor]) -> Tensor:
+    """Along axis 1, with no copy of a single one."""
+    return torch.stack(rows, 1) if len(rows) > 1 else rows[0][:, None]
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        u, tables = ctx.saved_tensors
-        if torch.is_grad_enabled():  # for a higher derivative
-            (by_u,) = torch.autograd.grad(ctx.basis.means(u) @ tables, u, grad, create_graph=True)
-            return by_u, None, None
-        slopes = ctx.basis.gradients(u, tables)
-        return (slopes * grad[:, None, None]).sum(-1) / u.shape[1], None, None
+
+def _extended(columns: Tensor, entries: Tensor, more: dict[int, Tensor]) -> tuple[Tensor, Tensor]:
+    """A sparse matrix, with `more` columns that are full."""
+    if not more:
+        return columns, entries
+    numbers = [torch.full_like(columns[:, :1], n) for n in more]
+    values = [part.reshape(-1, 1) for part in more.values()]
+    return torch.cat([columns, *numbers], 1), torch.cat([entries, *values], 1)

@@ -61,14 +61,14 @@ class Design(NamedTuple):
     def products(self, fields: Tensor) -> Tensor:
         """[batch, M, k]: each cloud's mean of the matrices' rows times `fields`, shaped as read."""
         (batch, N), M = self.shape, self.size
-        starts = M * torch.arange(batch, device=fields.device).repeat_interleave(N)[:, None]
-        sums = fields.new_zeros(batch * M, fields.shape[-1])
+        sums = fields.new_zeros(batch, M, fields.shape[-1])
         for (columns, entries), rows in zip(
             self.matrices, fields.flatten(0, 1).unbind(1), strict=True
         ):
             if is_compiled(sums):
-                run(add_rows, columns + starts, entries, rows, sums)
+                run(add_rows, columns, entries, rows, sums)
                 continue
+            starts = M * torch.arange(batch, device=fields.device).repeat_interleave(N)[:, None]
             for column, entry in zip((columns + starts).T, entries.T, strict=True):
-                sums.index_add_(0, column, entry[:, None] * rows)
-        return sums.view(batch, M, -1).div_(N)
+                sums.flatten(0, 1).index_add_(0, column, entry[:, None] * rows)
+        return sums.div_(N)

@@ -27,7 +27,7 @@ FIRST_PENALTIES = (0.0, -5.0, -4.0, -5.0)
 # Beyond this range the penalty on roughness has no effect, or leaves nothing but a quadratic.
 ROUGHNESS = (-1.0, 7.0)
 # With more unknowns than this, a warm fit tries to change only one of its penalties.
-CHEAP_UNKNOWNS = 700
+CHEAP_UNKNOWNS = 300
 
 
 @torch.no_grad()

@@ -20,7 +20,9 @@ from torch import Tensor
 from meanfield_cli.approx.base import Network
 from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.splines.basis import SplineBasis
+from meanfield_cli.approx.splines.head import compiled_bend, compiled_head
 from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.compiled import is_compiled
 
 
 def around(values: Tensor, more: float) -> Tensor:
@@ -125,7 +127,25 @@ class SplineSet(SplineNetwork):
         mixed = self.gates(q @ self.directions) @ self.weights
         return mixed[..., 0] + (mixed[..., 1:] * q).sum(-1)
 
+    @property
+    def _parts(self) -> tuple[Tensor, ...]:
+        gates = self.seen, self.directions, self.limits, self.centres, self.weights
+        return *gates, self.ridge, self.steepness, self.rises, self.heights
+
     def head(self, q: Tensor) -> Tensor:
+        plain = self._plain_head
+        return compiled_head(q, self._parts, plain) if is_compiled(q) else plain(q)
+
+    @torch.enable_grad()
+    def _bend(self, q: Tensor) -> Tensor:
+        """[batch, m, m]: the head's Hessian."""
+        if is_compiled(q):
+            return compiled_bend(q, self._parts)
+        copies = tracked(q[:, None].expand(-1, q.shape[1], -1))
+        first = derivative(self._plain_head(copies), copies)
+        return derivative(first.diagonal(dim1=1, dim2=2), copies, graph=False)
+
+    def _plain_head(self, q: Tensor) -> Tensor:
         return self.gated(q) + self.ramps(q) @ self.heights if len(self.rises) else self.gated(q)
 
     def ramps(self, q: Tensor) -> Tensor:
@@ -138,12 +158,13 @@ class SplineSet(SplineNetwork):
 
     def with_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """U, and q, which is zero for the mean training cloud."""
-        pooled = self.basis.pooled(self.unit(x), torch.cat([self.own[:, None], self.smooth], 1))
-        q = pooled[:, 1:] - self.origin
-        return self.level + pooled[:, 0] + self.head(q), q
+        N, tables = x.shape[1], torch.cat([self.own[:, None], self.smooth], 1)
+        own, sums = (self.basis.sums(self.unit(x)) @ (tables / N)).tensor_split([1], 1)
+        q = sums - self.origin
+        return self.level + own.squeeze(1) + self.head(q), q
 
     def moments(self, u: Tensor) -> Tensor:
-        return self.basis.pooled(u, self.smooth) - self.origin
+        return self.basis.means(u) @ self.smooth - self.origin
 
     @torch.enable_grad()
     def _tables(self, x: Tensor) -> Tensor:
@@ -170,10 +191,8 @@ class SplineSet(SplineNetwork):
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """The own curvature, plus Dq(x_i)' D2head Dq(x_i), which is smaller by a factor N."""
         u = self.unit(x.detach())
-        q = self.moments(u)
-        copies = tracked(q[:, None].expand(-1, q.shape[1], -1))
-        first = derivative(self.head(copies), copies)
-        second = derivative(first.diagonal(dim1=1, dim2=2), copies, graph=False)
-        slopes = self.basis.gradients(u, self.smooth) * (self.unit_slope(x) / x.shape[1])[..., None]
-        bent = (slopes.flatten(1, 2) @ second).view_as(slopes)
-        return self.own_curvature(x) + (bent[..., None, :] * slopes[..., None, :, :]).sum(-1)
+        slopes = self.basis.gradients(u, self.smooth)
+        bent = (slopes.flatten(1, 2) @ self._bend(self.moments(u))).view_as(slopes)
+        stretch = self.unit_slope(x) / x.shape[1]
+        through = (bent[..., None, :] * slopes[..., None, :, :]).sum(-1)
+        return self.own_curvature(x).addcmul(through, stretch[..., None] * stretch[..., None, :])

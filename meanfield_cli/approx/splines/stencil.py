@@ -1,6 +1,8 @@
-"""Cubic B-splines on an even grid in one or two coordinates, continued linearly outside it."""
+"""Cubic B-splines on even grids in one or two coordinates, continued linearly outside them."""
 
-from functools import cached_property, reduce
+import math
+from functools import cache, cached_property, reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -49,28 +51,70 @@ class _Axis:
         return self.known[order]
 
 
-class Stencil:
-    """Particles [batch, N, axes], with positions in cells, and the splines alive at each."""
+@cache
+def _terms(count: int, width: int, cells: int, orders: tuple[Order, ...]) -> np.ndarray:
+    """A row for each order and each grid whose splines have that derivative: the order's number,
+    the grid's first spline, and then its first and its last axis, each with the order along it.
+    """
+    rows = [
+        (n, g * (cells + 3) ** width, axes[0], order[axes[0]], axes[-1], order[axes[-1]])
+        for n, order in enumerate(orders)
+        for g, axes in enumerate(combinations(range(count), width))
+        if sum(order[axis] for axis in axes) == sum(order)
+    ]
+    return np.array(rows, dtype=np.int64).reshape(-1, 6)
 
-    def __init__(self, position: Tensor, cells: int) -> None:
+
+class Stencil:
+    """Particles [batch, N, axes], with positions in cells, and the splines alive at each.
+
+    There is a grid for each choice of `width` axes, and by default one for all of them.
+    """
+
+    def __init__(self, position: Tensor, cells: int, width: int | None = None) -> None:
         self.position, self.cells, self.count = position, cells, position.shape[-1]
-        self.size = (cells + 3) ** self.count
+        self.width = width or self.count
+        self.size = math.comb(self.count, self.width) * (cells + 3) ** self.width
+        self.known: dict[tuple[int, ...], Tensor] = {}
+
+    def terms(self, *orders: Order) -> np.ndarray:
+        return _terms(self.count, self.width, self.cells, orders)
 
     @cached_property
     def axes(self) -> list[_Axis]:
         return [_Axis(column, self.cells) for column in self.position.detach().unbind(-1)]
 
-    @cached_property
-    def columns(self) -> Tensor:
-        """[4^axes, batch, N]: which splines are alive at each particle."""
-        four = torch.arange(4, device=self.position.device)[:, None, None]
-        rows = (axis.cell + four for axis in self.axes)
-        return reduce(lambda a, b: (a[:, None] * (self.cells + 3) + b).flatten(0, 1), rows)
+    def alive(self, order: Order) -> tuple[Tensor, Tensor]:
+        """[alive, batch, N] each: which splines are alive at a particle, and that derivative."""
+        columns, weights = [], []
+        for _, start, first, along, last, across in self.terms(order).tolist():
+            orders = {first: along, last: across}
+            rows = (self.axes[axis].weights(n) for axis, n in orders.items())
+            weights.append(reduce(lambda a, b: (a[:, None] * b).flatten(0, 1), rows))
+            columns.append(self._columns(start, *orders))
+        if len(columns) == 1:
+            return columns[0], weights[0]
+        none = self.position.new_zeros(0, *self.position.shape[:2])
+        return torch.cat([none.long(), *columns]), torch.cat([none, *weights])
 
-    def weights(self, order: Order) -> Tensor:
-        """That derivative of those splines."""
-        rows = (axis.weights(n) for axis, n in zip(self.axes, order, strict=True))
-        return reduce(lambda a, b: (a[:, None] * b).flatten(0, 1), rows)
+    def _columns(self, start: int, *axes: int) -> Tensor:
+        if axes not in self.known:
+            four = torch.arange(4, device=self.position.device)[:, None, None]
+            rows = (self.axes[axis].cell + four for axis in axes)
+            own = reduce(lambda a, b: (a[:, None] * (self.cells + 3) + b).flatten(0, 1), rows)
+            self.known[axes] = start + own if start else own
+        return self.known[axes]
+
+    def entries(self, order: Order) -> tuple[Tensor, Tensor]:
+        """The same as a sparse matrix, [batch * N, alive] each."""
+        if not is_compiled(self.position):
+            columns, weights = self.alive(order)
+            return columns.flatten(1).T.contiguous(), weights.flatten(1).T.contiguous()
+        points, terms = self.position.flatten(0, 1), self.terms(order)
+        weights = points.new_empty(len(points), len(terms) * 4**self.width)
+        columns = torch.empty_like(weights, dtype=torch.long)
+        run(kernels.list_entries, points, self.cells, terms, columns, weights)
+        return columns, weights
 
     def sums(self) -> Tensor:
         """[batch, size]: each spline summed over each cloud. Differentiable to any order."""
@@ -90,7 +134,10 @@ def _chain(stencil: Stencil, tables: Tensor, orders: tuple[Order, ...], by: Any)
         for moved in range(count)
     )
     slopes = stencil.read(tables, higher)
-    return slopes if by is None else (by[..., None] * slopes.unflatten(-1, (-1, count))).sum(-2)
+    if by is None:
+        return slopes
+    parts = zip(by.split(1, -1), slopes.split(count, -1), strict=True)
+    return reduce(torch.add, (factor * part for factor, part in parts))
 
 
 class _Read(torch.autograd.Function):
@@ -101,11 +148,14 @@ class _Read(torch.autograd.Function):
         ctx.save_for_backward(tables)
         ctx.stencil, ctx.orders = stencil, orders
         if is_compiled(position):
-            out = position.new_empty(*position.shape[:2], len(orders))
-            run(kernels.read, tables, position, stencil.cells, np.array(orders), out)
+            out = position.new_zeros(*position.shape[:2], len(orders))
+            run(kernels.read, tables, position, stencil.cells, stencil.terms(*orders), out)
             return out
-        alive = tables.expand(len(stencil.columns), -1, -1).gather(2, stencil.columns)
-        return torch.stack([(alive * stencil.weights(order)).sum(0) for order in orders], -1)
+        reads = [
+            (tables.expand(len(columns), -1, -1).gather(2, columns) * weights).sum(0)
+            for columns, weights in map(stencil.alive, orders)
+        ]
+        return torch.stack(reads, -1)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -134,13 +184,12 @@ class _Spread(torch.autograd.Function):
         sums = position.new_zeros(len(position), stencil.size)
         if is_compiled(position):
             factors = position[:0] if factors is None else factors
-            run(kernels.spread, factors, position, stencil.cells, np.array(orders), sums)
+            run(kernels.spread, factors, position, stencil.cells, stencil.terms(*orders), sums)
             return sums
         for n, order in enumerate(orders):
-            terms = stencil.weights(order) * (1 if factors is None else factors[..., n])
-            sums.scatter_add_(
-                1, *(part.transpose(0, 1).flatten(1) for part in (stencil.columns, terms))
-            )
+            columns, weights = stencil.alive(order)
+            terms = weights if factors is None else weights * factors[..., n]
+            sums.scatter_add_(1, *(part.transpose(0, 1).flatten(1) for part in (columns, terms)))
         return sums
 
     @staticmethod

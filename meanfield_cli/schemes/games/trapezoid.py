@@ -76,7 +76,9 @@ def point_count(dynamics: Dynamics) -> int:
     return 6 * min(1 << (noises - 1).bit_length(), MOST_FLIPS if problem.N <= FEW_PLAYERS else 2)
 
 
-def points(dynamics: Dynamics, x: Tensor, dt: float, rng: Rng) -> Increment:
+def points(
+    dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, most_flips: int = MOST_FLIPS
+) -> Increment:
     """Equally weighted increments for copies of the batch.
 
     Each Brownian motion meets the three points of Gauss and Hermite, in its own random order, so
@@ -84,7 +86,7 @@ def points(dynamics: Dynamics, x: Tensor, dt: float, rng: Rng) -> Increment:
     Hadamard's matrix, cancel products of two noises: in a crowd, those that one player feels.
     """
     batch, N, d = x.shape
-    size, flips = N * d + dynamics.factors, point_count(dynamics) // 6
+    size, flips = N * d + dynamics.factors, min(point_count(dynamics) // 6, most_flips)
     turn = torch.arange(3, device=x.device)[:, None, None]
     signs = 1 - 2 * rng.integers(2, batch, size).to(x)
     moves = math.sqrt(3 * dt) * signs * (rng.integers(3, batch, size) == turn)

@@ -1,0 +1,76 @@
+"""One suite of solves, timed by the package that is first on the path. `speed.py` calls it.
+
+    python benchmarks/suites.py CODE FOLDER SUITE ACCURACY SEED
+
+The models come from the benchmarks beside that CODE, since their imports differ between releases.
+Each solve is one thread, its seconds are processor time, and its row is a file in FOLDER.
+"""
+
+import json
+import re
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from meanfield_cli import SolveError, solve
+from meanfield_cli.problems.systemic import Systemic
+
+
+def literature():
+    from models import CASES
+
+    return {name: partial(tuple, case) for name, case in CASES.items()}
+
+
+def games():
+    from games import KNOWN
+
+    return {name: lambda case=case: (*case()[:2], 0.0) for name, case in KNOWN.items()}
+
+
+def stopping():
+    from stopping import PUBLISHED, TREE, max_call, product_put
+
+    def call(N):
+        low, high = PUBLISHED[N]
+        return max_call(N), (low + high) / 2, 100 * (high - low) / (high + low)
+
+    calls = {f"max call N={N}": partial(call, N) for N in (2, 5, 50)}
+    return calls | {"American put": lambda: (product_put(1), TREE[1], 0.01)}
+
+
+# Each gives its cases by name: the problem, its right value, and how far that may be off, in %.
+SUITES = {"literature": literature, "games": games, "stopping": stopping}
+
+
+def measured(case, **options):
+    (problem, right, allowance), started = case(), time.process_time()
+    try:
+        report = solve(problem, listener=lambda event: None, **options).report
+    except SolveError:
+        return {"seconds": time.process_time() - started, "status": "failed"}
+    return {
+        "seconds": time.process_time() - started,
+        "error %": 100 * (report.value - right) / abs(right),
+        "allowance %": allowance,
+        "value_error %": 100 * report.value_error / abs(right),
+        "status": report.status,
+    }
+
+
+if __name__ == "__main__":
+    code, folder, suite, accuracy, seed = sys.argv[1:]
+    sys.path.insert(0, str(Path(code, "benchmarks")))
+    torch.set_num_threads(1)
+    goal = "nash" if suite == "games" else "optimum"
+    options = {"accuracy": float(accuracy) or None, "seed": int(seed), "goal": goal}
+    # So that no case is timed while numba compiles.
+    solve(Systemic(N=20), N_T=2, scheme="semi_lagrangian", listener=lambda event: None)
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for name, case in SUITES[suite]().items():
+        path = Path(folder, re.sub(r"\W+", "-", name))
+        if not path.exists():
+            path.write_text(json.dumps({"case": name} | measured(case, **options)))

@@ -1,0 +1,77 @@
+"""A `PlayerSet` at each of a few players, as one compiled loop for a CPU."""
+
+import math
+
+import numpy as np
+
+from meanfield_cli.core.compiled import FAST, kernel
+
+Array = np.ndarray
+
+
+@kernel(fastmath=FAST, error_model="numpy")
+def read_players(
+    columns: Array,
+    entries: Array,
+    tables: Array,
+    origin: Array,
+    limits: Array,
+    pairs: Array,
+    slope_columns: Array,
+    slope_entries: Array,
+    out: Array,
+) -> None:
+    """`out` [batch, N, 1] gets the values; or given the basis's slopes, `out` [batch, N, d] gets
+    each player's gradient in their own state. The sparse matrices are those of `SplineBasis`.
+
+    The functions in the columns of `tables` are the own table, the one that each gate multiplies,
+    and those whose means are the components.
+    """
+    (batch, N, _), r, size = out.shape, len(origin), tables.shape[1]
+    last, first_product = size - r, 1 + r
+    # A player's value is its row of the tables times `mix`. Its last part is the player's effect
+    # through the law, and counts only for a gradient.
+    mix, rates, read = np.ones(size), np.empty(r), np.empty((N, size))
+    for cloud in range(batch):
+        for i in range(N):
+            row = cloud * N + i
+            for j in range(size):
+                read[i, j] = 0.0
+            for k in range(columns.shape[1]):
+                column, entry = np.uint64(columns[row, k]), entries[row, k]
+                for j in range(size):
+                    read[i, j] += entry * tables[column, j]
+        for a in range(r):
+            total = 0.0
+            for i in range(N):
+                total += read[i, np.uint64(last + a)]
+            z, low, high = total / N - origin[a], limits[0, a], limits[1, a]
+            rates[a] = 1 / N
+            if not low <= z <= high:
+                inside, room = low if z < low else high, (high - low) / 4
+                beyond = math.tanh((z - inside) / room)
+                z, rates[a] = inside + room * beyond, (1 - beyond * beyond) / N
+            mix[1 + a] = z
+        for n in range(pairs.shape[1]):
+            mix[first_product + n] = mix[1 + pairs[0, n]] * mix[1 + pairs[1, n]]
+        for i in range(N):
+            if not len(slope_columns):
+                total = 0.0
+                for j in range(last):
+                    total += mix[j] * read[i, j]
+                out[cloud, i, 0] = total
+                continue
+            for a in range(r):
+                mix[np.uint64(last + a)] = rates[a] * read[i, 1 + a]
+            for n in range(pairs.shape[1]):
+                a, b, product = pairs[0, n], pairs[1, n], read[i, first_product + n]
+                mix[last + a] += rates[a] * mix[1 + b] * product
+                mix[last + b] += rates[b] * mix[1 + a] * product
+            for axis in range(len(slope_columns)):
+                total, row = 0.0, cloud * N + i
+                for k in range(slope_columns.shape[2]):
+                    column, entry = np.uint64(slope_columns[axis, row, k]), 0.0
+                    for j in range(size):
+                        entry += mix[j] * tables[column, j]
+                    total += slope_entries[axis, row, k] * entry
+                out[cloud, i, axis] = total
