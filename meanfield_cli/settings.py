@@ -34,6 +34,9 @@ MAX_TIME_STEPS = 10_000
 MAX_WIDTH = 20_000
 # The error is measured on a mesh with a quarter of these.
 LEAST_NODES = 16
+# The usual sizes suit an accuracy of 1e-3. Half the steps, or a level of detail less, make about
+# four times their error.
+LOOSE_ACCURACY = 4e-3
 _USUAL_PSI = DefaultWidths(NetworkKind.psi)
 
 
@@ -232,7 +235,7 @@ class Check:
 
     tolerance: float = 0.02
     particles: int = Default(60_000)
-    steps: int = 16
+    steps: int = Default(16)
 
     def __post_init__(self) -> None:
         self.tolerance = real("check.tolerance", self.tolerance, above=0)
@@ -325,6 +328,11 @@ class Settings:
     def tolerance(self) -> float:
         """The relative error above which a run is suspect."""
         return self.accuracy or self.check.tolerance
+
+    @property
+    def is_loose(self) -> bool:
+        """The first round may be smaller than usual."""
+        return (self.accuracy or 0.0) >= LOOSE_ACCURACY
 
     @property
     def adapts(self) -> bool:

@@ -38,7 +38,7 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import private_copy
 from meanfield_cli.preflight.budget import memory_budget
-from meanfield_cli.preflight.choices import solved_size, with_network, with_scheme
+from meanfield_cli.preflight.choices import solved_size, with_check, with_network, with_scheme
 from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
 from meanfield_cli.settings import Settings
 from meanfield_cli.solution import Solution, load
@@ -123,7 +123,7 @@ def _with_networks(
 ) -> Outcome:
     sized, rng = preflight(problem, settings)
     grid = surveyed(sized, settings, rng)
-    settings = with_network(settings, problem.d, grid.traits.extremal)
+    settings = with_check(with_network(settings, problem.d, grid.traits.extremal))
     _warn_if_slow(settings, problem.d)
     memory = memory_budget(sized, settings, rng, grid.traits.jumps)
     with threads(settings.threads or (1 if settings.has_small_steps else None)), memory.used():

@@ -11,16 +11,18 @@ from meanfield_cli.settings import FastTraining, Settings
 
 # Labels are far noisier where G jumps, so there are this many times more clouds.
 JUMP_CLOUDS = 3
+# A game's fit is judged beside one with a level of detail less, so its levels start below zero.
+LEAST_GAME_DETAIL = -1
 # Players in a training cloud. An error in the others' controls costs a player its first power, not
 # its square, so clouds are larger than a planner's.
-PLAYERS = (256, 512, 1024, 2048)
+PLAYERS = dict(enumerate((128, 256, 512, 1024, 2048), LEAST_GAME_DETAIL))
 # Labels in a batch, and the fewest clouds: a few for each gate.
-LABELS = (16_000, 32_000, 64_000, 128_000)
-LEAST_CLOUDS = (96, 112, 128, 160)
+LABELS = dict(enumerate((8_000, 16_000, 32_000, 64_000, 128_000), LEAST_GAME_DETAIL))
+LEAST_CLOUDS = dict(enumerate((80, 96, 112, 128, 160), LEAST_GAME_DETAIL))
 # Features of the law whose products are gates too.
-SQUARED = (3, 4, 5, 6)
+SQUARED = dict(enumerate((3, 3, 4, 5, 6), LEAST_GAME_DETAIL))
 # Beyond these unknowns the factorisations would cost more than the labels.
-MOST_WEIGHTS = (700, 1100, 1500, 2200)
+MOST_WEIGHTS = dict(enumerate((450, 700, 1100, 1500, 2200), LEAST_GAME_DETAIL))
 # What a cloud costs beside its players, in players.
 CLOUD_COST = 20
 # A factorisation grows as the cube of the unknowns, and beyond this it takes seconds.
@@ -150,7 +152,8 @@ def player_clouds(settings: Settings, N: int, detail: int) -> int:
 
 
 def player_sizes(settings: Settings, problem: Problem, detail: int) -> PlayerSizes:
-    usual, d = resolution(settings, problem, detail), problem.d
+    usual, d = resolution(settings, problem, max(detail, 0)), problem.d
+    cells = usual.cells if detail >= 0 else max(3 * usual.cells // 4, 1)
     smooth, squared = usual.smooth + 1 + 2 * detail, SQUARED[detail] + d - 1
     # Held-out clouds can tame a few needless weights, but not more than there are labels.
     labels = player_clouds(settings, problem.N, detail) * min(problem.N, smooth)
@@ -160,7 +163,7 @@ def player_sizes(settings: Settings, problem: Problem, detail: int) -> PlayerSiz
     gates = max(most - squared * (squared + 1) // 2, squared)
     if typed(settings.net.features):
         gates = settings.net.features
-    return PlayerSizes(usual.cells, usual.paired, smooth, gates, squared, usual.smoothing)
+    return PlayerSizes(cells, usual.paired, smooth, gates, squared, usual.smoothing)
 
 
 def optimizer_name(settings: Settings, d: int) -> str:

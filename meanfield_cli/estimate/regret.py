@@ -45,6 +45,10 @@ MIN_CLOUDS, MIN_PARTICLES = 24, 1500
 WIDENING = 0.5
 # The challenger clips only this share of the tail that the run did, or it could not see that cost.
 TAIL_SHARE = 0.1
+# The first challenger has this many times fewer steps than the audit, but no fewer than these.
+COARSENING, FEWEST_STEPS = 4, 4
+# Two grids whose regrets are this near have measured the networks' error, and not their own.
+AGREEMENT = 0.7
 
 
 class Regret(NamedTuple):
@@ -54,6 +58,10 @@ class Regret(NamedTuple):
     below: float
     above: float
     work: float = 0.0
+
+    @property
+    def size(self) -> float:
+        return max(-self.below, self.above)
 
 
 class _Challenger(SplineTrainer):
@@ -68,10 +76,30 @@ class _Challenger(SplineTrainer):
         return values.along_paths(self.task.grid.times[k])
 
 
-def regret(grid: TimeGrid, timeline: Timeline, settings: Settings, detail: int, rng: Rng) -> Regret:
-    """Measured on `grid`, for a timeline that was trained with these settings in that detail."""
+def regret(
+    grid: TimeGrid, timeline: Timeline, settings: Settings, detail: int, small: float, rng: Rng
+) -> Regret:
+    """For a timeline that was trained with these settings in that detail.
+
+    A challenger's own time error adds to what it finds. So a coarse one comes first, and finer
+    ones, up to `grid`, only while the regret falls and is not yet `small`.
+    """
     if grid.traits.linear:
         return Regret(Estimate(0.0, 0.0), 0.0, 0.0)
+    steps, before, work = max(grid.steps // COARSENING, FEWEST_STEPS), math.inf, 0.0
+    while True:
+        steps = steps if 2 * steps <= grid.steps + 1 else grid.steps
+        found = _measured(grid.with_steps(steps), timeline, settings, detail, rng)
+        work += found.work
+        agree = AGREEMENT * before < found.size < before / AGREEMENT
+        if steps == grid.steps or found.size <= small or agree:
+            return found._replace(work=work)
+        steps, before = 2 * steps, found.size
+
+
+def _measured(
+    grid: TimeGrid, timeline: Timeline, settings: Settings, detail: int, rng: Rng
+) -> Regret:
     trainer = _challenger(grid, timeline.alone(), settings, detail, rng)
     grid, sampler = trainer.task.grid, trainer.task.sampler
     assert isinstance(sampler, FlowSampler)

@@ -16,7 +16,7 @@ from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.forks import aside
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.engine.journal import Journal
-from meanfield_cli.estimate.audit import Audit, coarse_steps
+from meanfield_cli.estimate.audit import REGRET_MARGIN, Audit, coarse_steps
 from meanfield_cli.estimate.policy_cost import policy_cost
 from meanfield_cli.estimate.regret import regret
 from meanfield_cli.estimate.report import NOISE_MARGIN, ErrorParts, Report
@@ -40,6 +40,8 @@ NOISE_SHARE, LEAST_NOISE = 0.3, 4e-4
 ACCURACY_NOISE = 0.55
 # Other errors up to this share of `accuracy` leave room for noise, which more paths may then fit.
 WORTH_SAMPLING = 2 / 3
+# The share of `accuracy` that a regret may take before a finer challenger is asked.
+REGRET_SHARE = 0.2
 # The share of the tolerance that a coarse audit may add to the bound before a finer one is made.
 COARSE_SHARE = 0.1
 # A correction beyond this share of the value is no small change, and its linearisation is void.
@@ -78,7 +80,8 @@ class ValueEstimator:
         with ExitStack() as stack:
             cost = simulates and stack.enter_context(aside(partial(self._policy_cost, raw)))
             # An explicit scheme's own time error mostly dwarfs that of a coarse audit.
-            audit = stack.enter_context(self._audit(MAX_TIME_STEPS.bit_length() if explicit else 1))
+            halvings = MAX_TIME_STEPS.bit_length() if explicit else 1
+            audit = stack.enter_context(self._audit(raw, halvings))
             own = None
             if isinstance(train, FastTraining) and train.level_budget:
                 own = Sweep(grid, scheme, self.trained.steps, self.rng.child("levels"), budget)
@@ -98,7 +101,7 @@ class ValueEstimator:
                 and 2 * audit.grid.steps < grid.steps
                 and self._too_coarse(audit, raw, value)
             ):
-                audit = stack.enter_context(self._audit(steps=2 * audit.grid.steps))
+                audit = stack.enter_context(self._audit(raw, steps=2 * audit.grid.steps))
             self._sharpen(audit, raw, value)
             timeline, report = self._scored(raw, shift, audit, LEAST_NOISE * self._size(raw.mean))
             if cost:
@@ -113,7 +116,7 @@ class ValueEstimator:
         """
         self.journal.announce("check")
         raw = self._raw(self.settings.tolerance / 15)
-        with self._audit() as audit:
+        with self._audit(raw) as audit:
             for _ in range(2):
                 goal = self.settings.tolerance * self._size(raw.mean + audit.residual.mean)
                 others = max(audit.time_error(goal / 4) - audit.residual.ci95 / 2, 0) + max(
@@ -137,12 +140,15 @@ class ValueEstimator:
         )
 
     @contextmanager
-    def _audit(self, halvings: int = 0, steps: int = 0) -> Iterator[Audit]:
+    def _audit(self, raw: Estimate, halvings: int = 0, steps: int = 0) -> Iterator[Audit]:
         """The regret is measured meanwhile, on another core."""
         check = self.settings.check
         grid = self.grid.with_steps(steps or coarse_steps(self.grid.steps, check.steps, halvings))
+        # Without `accuracy`, the goal is about that of the check's own noise.
+        goal = (self.settings.accuracy or LEAST_NOISE / ACCURACY_NOISE) * self._size(raw.mean)
+        small = REGRET_SHARE * goal / REGRET_MARGIN
         with aside(
-            partial(regret, grid, self.trained, self.settings, self.detail, self.rng)
+            partial(regret, grid, self.trained, self.settings, self.detail, small, self.rng)
         ) as pending:
             yield Audit(grid, self.trained, pending, self.sweeps, self.rng, check.particles)
 

@@ -39,7 +39,7 @@ NEIGHBOUR = "neighbour"
 FREE_KEYS = {
     "net": {"features": Net.features, "knots": Net.knots},
     "train": {"pilots": FastTraining.pilots, "level_budget": FastTraining.level_budget},
-    "check": {"particles": Check.particles},
+    "check": {"particles": Check.particles, "steps": Check.steps},
 }
 PLAIN_KEYS = ("N", "N_T", *LATER_KEYS, "seed", "device", "dtype", "threads", "plots")
 SETTINGS_KEYS = (

@@ -54,6 +54,8 @@ class Method:
     `near` is a solution of a nearby problem, to start from.
     """
 
+    least_detail = 0
+
     def __init__(
         self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
     ) -> None:
@@ -94,8 +96,9 @@ class Method:
         return Iterate(), Size(self.first_steps(Iterate()), 0)
 
     def first_steps(self, iterate: Iterate) -> int:
-        usual = max(self.settings.check.steps, 2 * iterate.steps)
-        return usual if self.free_steps else self.settings.N_T
+        settings = self.settings
+        usual = max(settings.check.steps, iterate.steps * (1 if settings.is_loose else 2))
+        return usual if self.free_steps else settings.N_T
 
     def fewest_steps(self) -> int:
         """Of a pass that is made only to have some answer."""

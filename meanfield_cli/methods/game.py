@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from meanfield_cli.approx.sizes import PLAYERS, player_clouds
+from meanfield_cli.approx.sizes import LEAST_GAME_DETAIL, PLAYERS, player_clouds
 from meanfield_cli.approx.timeline import Timeline, for_problem
 from meanfield_cli.checks.probes import Trajectory
 from meanfield_cli.core.deadline import OutOfTime
@@ -57,6 +57,9 @@ CHECK_PARTICLES = 1_000_000
 # From three grids, the extrapolation to step zero misses at least this share of itself; from two,
 # all of it. A kink leaves less than second order.
 LEAST_MISSED = 0.25
+# The share of the goal for the standard error of a solve's cost. On the coarser grids, which the
+# extrapolation weighs by a third, it may be this many times larger.
+COST_NOISE, COARSE_NOISE = 0.11, 2.0
 
 
 class _Cost(NamedTuple):
@@ -69,6 +72,8 @@ class _Cost(NamedTuple):
 
 class Game(Method):
     """Each size is solved once, around the law of the finest solve before it."""
+
+    least_detail = LEAST_GAME_DETAIL
 
     def __init__(
         self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
@@ -112,7 +117,9 @@ class Game(Method):
             policy = Played(self.known or self.near.model)
             iterate = Iterate(policy, policy, movement=0.0 if self.skips_iteration else math.inf)
         iterate = iteration.run(iterate, MOST_PASSES if limit == math.inf else int(limit))
-        return iterate, self.first_size(Size(self.first_steps(iterate), 1), 1)
+        # With an accuracy, a later round makes up for too little detail.
+        detail = int(self.settings.accuracy is None)
+        return iterate, self.first_size(Size(self.first_steps(iterate), detail), detail)
 
     def responded(self, model: Timeline) -> Equilibrium:
         """By one pass, in the least detail, around the law of a nearby problem's equilibrium."""
@@ -159,7 +166,7 @@ class Game(Method):
         return iterate
 
     def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
-        for other in self._plan(size)[:-1] if size.detail else ():
+        for other in self._plan(size)[:-1] if size.detail > self.least_detail else ():
             iterate = self._solve(
                 other, iterate, journal.stage(f"comparison on {other.steps} steps")
             )
@@ -179,7 +186,8 @@ class Game(Method):
         """The time step's error is measured in less detail, where it is cheaper."""
         problem, model, floor = self.grid.problem, made.timeline, allowance.floor
         plan = self._plan(Size(len(model.steps), made.detail))
-        coarse, fine, rougher, best = (self._cost(size, floor, journal) for size in plan)
+        fine, rougher, best = (self._cost(size, floor, journal) for size in plan[1:])
+        coarse = self._cost(plan[0], floor, journal, COARSE_NOISE)
         rest, coarsest = _richardson(coarse, fine), Size(plan[0].steps // 2, plan[0].detail)
         limit, time = fine.cost.mean + rest.mean, abs(rest.mean)
         goal = self.settings.tolerance * max(abs(limit), floor)
@@ -188,7 +196,8 @@ class Game(Method):
                 self._solve(
                     coarsest, made.iterate, journal.stage(f"comparison on {coarsest.steps} steps")
                 )
-                earlier = coarse.cost + _richardson(self._cost(coarsest, floor, journal), coarse)
+                least = self._cost(coarsest, floor, journal, COARSE_NOISE)
+                earlier = coarse.cost + _richardson(least, coarse)
                 time = max(abs(limit - earlier.mean) / 2, LEAST_MISSED * time)
         value = limit + best.cost.mean - rougher.cost.mean
         parts = ErrorParts(time, abs(best.cost.mean - rougher.cost.mean), (best.cost + rest).ci95)
@@ -215,16 +224,16 @@ class Game(Method):
             self.grid.with_steps(len(model.steps)),
             replace(self.settings.check, particles=self._particles),
         )
-        gain = exploitability(grid, model, check, self._noise * report.size, self.rng, journal)
+        noise = NOISE_SHARE * self._goal * report.size
+        gain = exploitability(grid, model, check, noise, self.rng, journal)
         # An interval that is wider than the goal rules nothing out.
         wide = report.exceeds(gain.ci95, self.settings.tolerance)
         more = gain.mean + gain.ci95 if wide else max(gain.mean - gain.ci95, 0.0)
         return replace(report.widened("fit", more), exploitability=gain)
 
     @property
-    def _noise(self) -> float:
-        """The relative standard error of each check."""
-        return NOISE_SHARE * (self.settings.accuracy or USUAL_GOAL)
+    def _goal(self) -> float:
+        return self.settings.accuracy or USUAL_GOAL
 
     @property
     def _particles(self) -> int:
@@ -232,11 +241,12 @@ class Game(Method):
         free = self.settings.accuracy and not typed(particles)
         return CHECK_PARTICLES // game_effort(self.grid.dynamics) if free else particles
 
-    def _cost(self, size: Size, floor: float, journal: Journal) -> _Cost:
+    def _cost(self, size: Size, floor: float, journal: Journal, slack: float = 1.0) -> _Cost:
         if size not in self.costs:
             journal.announce("check")
+            noise = slack * COST_NOISE * self._goal
             model, grid, rng = self.solves[size][0], self.grid.with_steps(size.steps), self.rng
-            raw = initial_value(grid.problem, model.steps[0], rng, self._noise / 2, floor)
+            raw = initial_value(grid.problem, model.steps[0], rng, noise / 2, floor)
             sweep = Sweep(
                 grid,
                 MeanCost(model),
@@ -244,7 +254,7 @@ class Game(Method):
                 rng.child("check"),
                 self.settings.check.particles,
             )
-            rest, levels = sweep.sharpen(self._particles, self._noise * max(abs(raw.mean), floor))
+            rest, levels = sweep.sharpen(self._particles, noise * max(abs(raw.mean), floor))
             journal.meter.work += sweep.work
             self.costs[size] = _Cost(raw.mean, finite_value(raw + rest), levels)
         return self.costs[size]

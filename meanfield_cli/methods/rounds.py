@@ -121,7 +121,8 @@ class _Rounds:
         """At the time limit, with no round done: the networks' own value, with no bound."""
         method, problem = self.method, self.method.grid.problem
         coarse = replace(self.journal.variant("on few steps"), interruptible=False)
-        made = self.latest or method.train(Size(method.fewest_steps(), 0), iterate, coarse)
+        least = Size(method.fewest_steps(), method.least_detail)
+        made = self.latest or method.train(least, iterate, coarse)
         first = with_obstacle(problem, problem.t0, made.timeline.steps[0])
         value, traits = initial_value(problem, first, method.rng, 1.0), asdict(method.grid.traits)
         report = Report(value.mean, value_ci95=value.ci95, raw_value=value.mean, traits=traits)

@@ -19,6 +19,8 @@ MOST_FEATURES = 12
 # Half of these follow the axis, which is enough for a smooth profile along it.
 UNITS_PER_AXIS = 24
 MOST_GRID_AXES = 2
+# The check for a loose accuracy: its fewest steps, and its first sample.
+LOOSE_CHECK = {"steps": Default(8), "particles": Default(5000)}
 
 
 def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
@@ -67,6 +69,12 @@ def _has_common_noise(problem: ControlProblem) -> bool:
 
 def with_scheme(problem: Problem | FitFunction, settings: Settings) -> Settings:
     return replace(settings, scheme=replace(settings.scheme, name=scheme_for(problem, settings)))
+
+
+def with_check(settings: Settings) -> Settings:
+    check = settings.check
+    free = {key: size for key, size in LOOSE_CHECK.items() if not typed(getattr(check, key))}
+    return replace(settings, check=replace(check, **free)) if settings.is_loose else settings
 
 
 def solved_size(problem: Problem | FitFunction, settings: Settings) -> int:

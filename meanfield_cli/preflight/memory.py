@@ -16,6 +16,7 @@ from meanfield_cli.approx.sizes import (
     LEAST_CLOUDS,
     MAX_BASIS,
     MAX_GAUSS_NEWTON_UNKNOWNS,
+    MAX_DETAIL,
     PARTICLES,
     PLAYERS,
 )
@@ -65,7 +66,7 @@ def memory_needed(
         batch = settings.scheme.batch or max(32, 4000 // (N * d))
         return fixed + 30 * weights + batch * steps * N * (160 * d + pieces.pair_bytes * N)
     if settings.is_game or settings.scheme.kind.confined:
-        players = max(LABELS[-1], LEAST_CLOUDS[-1] * min(N, PLAYERS[-1]))
+        players = max(LABELS[MAX_DETAIL], LEAST_CLOUDS[MAX_DETAIL] * min(N, PLAYERS[MAX_DETAIL]))
         return fixed + GAME_BYTES + players * d * (4 * steps + 400)
     # The check fits splines whatever the network, and on whole clouds unless they can be thinned.
     fitted = min(N, CLOUD_SIZE[-1]) if problem.mean_field else N

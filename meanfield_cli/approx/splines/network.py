@@ -159,7 +159,7 @@ class SplineSet(SplineNetwork):
     def with_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """U, and q, which is zero for the mean training cloud."""
         N, tables = x.shape[1], torch.cat([self.own[:, None], self.smooth], 1)
-        own, sums = (self.basis.sums(self.unit(x)) @ (tables / N)).tensor_split([1], 1)
+        own, sums = (self.basis.sums(self.unit(x)) @ (tables / N)).split([1, len(self.origin)], 1)
         q = sums - self.origin
         return self.level + own.squeeze(1) + self.head(q), q
 

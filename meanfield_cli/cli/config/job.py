@@ -48,6 +48,7 @@ UNSPOKEN = [
     ("net.basis", "auto"),
     ("scheme.nodes", None),
     ("check.steps", Check.steps),
+    ("check.steps", None),
     ("problem.exercise_dates", None),
 ]
 PROBED = ControlProblem.fully_nonlinear

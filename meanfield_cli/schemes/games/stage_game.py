@@ -20,6 +20,12 @@ LANDMARKS = 4
 NEGLIGIBLE_SHARE = 0.01
 # The relative error of an equilibrium in the controls, and the iterations and memory to reach it.
 CONTROL_TOLERANCE, CONTROL_ITERATIONS, CONTROL_MEMORY = 1e-4, 40, 4
+# A player's own share in the law is measured once the controls are this near.
+SHARE_TOLERANCE = 1e-2
+# The first iterations keep their bends, which are dear, and in most games constant.
+SAME_BEND = 4
+# Landmarks are chosen among about so many players.
+CANDIDATES = 64
 
 
 class CoupledGame:
@@ -46,15 +52,14 @@ class CoupledGame:
 
     def equilibrium(self, start: Tensor | None = None) -> Tensor:
         a = self.problem.nominal_control(self.t, self.x).detach() if start is None else start
-        if self.x.shape[1] <= EXACT_PLAYERS:
-            return self._root(a, None)
-        a = self._root(a, torch.zeros_like(a))
-        return self._root(a, self._own_share(a)) if self.share > NEGLIGIBLE_SHARE else a
+        return self._root(a)
 
     def reply(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """Each player's best control while the others keep theirs, and its change in cost."""
-        few = self.x.shape[1] <= EXACT_PLAYERS
-        slope, bend = self._slopes(a, None if few else self._own_share(a))
+        slope, bend = self._slopes(a)
+        if self.x.shape[1] > EXACT_PLAYERS:
+            slope = slope + self._own_share(a, slope)
+        slope, bend = _tamed(a, slope, bend)
         step = self._newton(a, slope, bend)
         return a + step, (step * (slope + bend * step / 2)).sum(-1)
 
@@ -68,8 +73,11 @@ class CoupledGame:
 
     def ranks(self, count: int) -> Tensor:
         """So many landmarks, at even ranks."""
-        ranks = (2 * torch.arange(count, device=self.x.device) + 1) * self.x.shape[1] // (2 * count)
-        return self.standardised.sum(2).argsort(1)[:, ranks]
+        # An odd stride meets all the types, if they take turns.
+        stride = self.x.shape[1] // max(CANDIDATES, count) | 1
+        order = self.standardised[:, ::stride].sum(2).argsort(1)
+        ranks = (2 * torch.arange(count, device=order.device) + 1) * order.shape[1] // (2 * count)
+        return stride * order[:, ranks]
 
     @cached_property
     def standardised(self) -> Tensor:
@@ -77,7 +85,7 @@ class CoupledGame:
         return (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True).clamp_min(1e-9)
 
     @torch.enable_grad()
-    def _exact(self, a: Tensor) -> tuple[Tensor, Tensor]:
+    def _exact(self, a: Tensor, bend: Tensor | None) -> tuple[Tensor, Tensor]:
         """The chosen players' slope and bend in their own control, each on a copy of the cloud."""
         count, m, who = self.chosen.shape[1], a.shape[2], self.chosen.T.reshape(-1, 1)
         copies = tracked(repeated(a, count))
@@ -85,49 +93,48 @@ class CoupledGame:
         each = each.gather(1, who)[:, 0]
         if self.steers_others:
             each = each + self.through_others(copies)
-        who = who[..., None].expand(-1, 1, m)
-        slope = derivative(each, copies).gather(1, who)
-        bend = derivative(slope, copies, graph=False).gather(1, who)
-        first, second = (part.detach().view(count, -1, m).transpose(0, 1) for part in (slope, bend))
-        return first, second
+
+        def own(slopes: Tensor) -> Tensor:
+            chosen = slopes.gather(1, who[..., None].expand(-1, 1, m))
+            return chosen.view(count, -1, m).transpose(0, 1)
+
+        slope = own(derivative(each, copies, graph=bend is None))
+        return slope.detach(), own(derivative(slope, copies, graph=False)) if bend is None else bend
+
+    @cached_property
+    def _doubled(self) -> tuple[ControlProblem, Callable[[Tensor], Tensor]]:
+        doubled = with_size(self.problem, 2 * self.x.shape[1])
+        assert isinstance(doubled, ControlProblem)
+        return doubled, lambda part: torch.cat([part, part], 1)
 
     @torch.enable_grad()
-    def _direct(self, a: Tensor) -> tuple[Tensor, Tensor]:
+    def _direct(self, a: Tensor, bend: Tensor | None) -> tuple[Tensor, Tensor]:
         """The same for all, if the law stood still: two twins change their controls oppositely."""
         N, change = a.shape[1], tracked(torch.zeros_like(a))
-        doubled = with_size(self.problem, 2 * N)
-        assert isinstance(doubled, ControlProblem)
+        doubled, copied = self._doubled
         twins = torch.cat([a + change, a - change], 1)
-        each = self.hamiltonians(doubled, twins, lambda part: torch.cat([part, part], 1))
-        both = derivative(each[:, :N] - each[:, N:], twins)
-        slope = (both[:, :N] - both[:, N:]) / 2
-        bend = derivative(both[:, :N] + both[:, N:], change, graph=False) / 2
-        return slope.detach(), bend
+        mine, theirs = self.hamiltonians(doubled, twins, copied).split(N, 1)
+        mine, theirs = derivative(mine - theirs, twins, graph=bend is None).split(N, 1)
+        bend = derivative(mine + theirs, change, graph=False) / 2 if bend is None else bend
+        return (mine - theirs).detach() / 2, bend
 
-    def _own_share(self, a: Tensor) -> Tensor:
-        """What `_direct` leaves out, of order 1 / N: a line through its values at landmarks."""
+    def _slopes(self, a: Tensor, bend: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """A `bend` that is given is not computed again."""
+        return self._exact(a, bend) if self.x.shape[1] <= EXACT_PLAYERS else self._direct(a, bend)
+
+    def _own_share(self, a: Tensor, direct: Tensor) -> Tensor:
+        """What the `direct` slopes leave out, of order 1 / N: a line through it at landmarks."""
         u, who = self.standardised, self.chosen
         rows = torch.cat([torch.ones_like(u[..., :1]), u], 2)
 
         def chosen(values: Tensor) -> Tensor:
             return values.gather(1, who[..., None].expand(-1, -1, values.shape[2]))
 
-        missed, marks = self._exact(a)[0] - chosen(self._direct(a)[0]), chosen(rows)
+        missed, marks = self._exact(a, bend=a)[0] - chosen(direct), chosen(rows)
         normal = marks.mT @ marks
         normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-3
         line = torch.linalg.solve_ex(normal, marks.mT @ missed.nan_to_num(0, 0, 0)).result
-        return self.share * rows @ line
-
-    def _slopes(self, a: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor]:
-        if share is None:
-            slope, bend = self._exact(a)
-        else:
-            slope, bend = self._direct(a)
-            slope = slope + share
-        slope = slope.nan_to_num(0.0)
-        # Where the cost is flat, a step is at most twice the size of the control.
-        floor = slope.abs() / (2 * (1 + a.abs())) + torch.finfo(a.dtype).tiny
-        return slope, bend.nan_to_num(0, 0, 0).abs().maximum(floor)
+        return rows @ (self.share * line)
 
     def _allowed(self, a: Tensor) -> Tensor:
         bounds = self.problem.bounds_like(a)
@@ -136,17 +143,22 @@ class CoupledGame:
     def _newton(self, a: Tensor, slope: Tensor, bend: Tensor) -> Tensor:
         return self._allowed(a - slope / bend) - a
 
-    def _root(self, a: Tensor, share: Tensor | None) -> Tensor:
+    def _root(self, a: Tensor) -> Tensor:
         """Every player takes Newton's step, and Anderson's mixing learns how they interact."""
         steps: list[Tensor] = []
         ends: list[Tensor] = []
+        lacks_share = self.x.shape[1] > EXACT_PLAYERS and self.share > NEGLIGIBLE_SHARE
+        share, bend = a.new_zeros(()), None
         for number in range(CONTROL_ITERATIONS):
-            step = self._newton(a, *self._slopes(a, share))
-            sizes, usual = step.norm(dim=(1, 2)), a.norm(dim=(1, 2)).median()
-            # A few clouds on the rim of the networks may have no equilibrium at all.
-            if (sizes > CONTROL_TOLERANCE * usual).sum() <= len(a) * number // (
-                10 * CONTROL_ITERATIONS
-            ):
+            slope, bend = self._slopes(a, bend if number < SAME_BEND else None)
+            step = self._newton(a, *_tamed(a, slope + share, bend))
+            if lacks_share and _is_small(step, a, SHARE_TOLERANCE, number):
+                share, lacks_share = self._own_share(a, slope), False
+                change = self._newton(a, *_tamed(a, slope + share, bend)) - step
+                # The earlier steps lacked as much, so what they taught still holds.
+                steps, ends = ([part + change.flatten(1) for part in p] for p in (steps, ends))
+                step = step + change
+            if not lacks_share and _is_small(step, a, CONTROL_TOLERANCE, number):
                 return a + step
             steps = [*steps[-CONTROL_MEMORY:], step.flatten(1)]
             ends = [*ends[-CONTROL_MEMORY:], (a + step).flatten(1)]
@@ -158,6 +170,20 @@ class CoupledGame:
                 mix = torch.linalg.solve_ex(normal, falls @ steps[-1][..., None]).result
                 a = self._allowed(a - (mix.nan_to_num(0, 0, 0).mT @ moves).view_as(a))
         return a
+
+
+def _tamed(a: Tensor, slope: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
+    """Where the cost is flat, a step is at most twice the size of the control."""
+    slope = slope.nan_to_num(0.0)
+    floor = slope.abs() / (2 * (1 + a.abs())) + torch.finfo(a.dtype).tiny
+    return slope, bend.nan_to_num(0, 0, 0).abs().maximum(floor)
+
+
+def _is_small(step: Tensor, a: Tensor, tolerance: float, iteration: int) -> bool:
+    """A few clouds on the rim of the networks may have no equilibrium at all."""
+    sizes, usual = step.norm(dim=(1, 2)), a.norm(dim=(1, 2)).median()
+    excused = len(a) * iteration // (10 * CONTROL_ITERATIONS)
+    return bool((sizes > tolerance * usual).sum() <= excused)
 
 
 class StageGame(CoupledGame):
