@@ -29,6 +29,8 @@ CLOUD_COST = 20
 MAX_GAUSS_NEWTON_UNKNOWNS = 3000
 # Each level of detail has more unknowns, and this many times the clouds.
 CLOUD_GROWTH = 1.5
+# The share of the usual clouds that a loose accuracy gets.
+LOOSE_SHARE = 0.4
 # Each cloud holds a Gram matrix of this size squared.
 MAX_BASIS = 256
 # Beyond this N a mean-field problem is solved on clouds of that size, and extrapolated in 1 / N.
@@ -114,12 +116,13 @@ def grown(settings: Settings, d: int, detail: int) -> Settings:
 
 
 def cloud_count(settings: Settings, problem: Problem, detail: int) -> int:
-    train = settings.train
+    train, share = settings.train, LOOSE_SHARE if settings.is_loose and not detail else 1.0
     if settings.net.has_splines:
-        wanted = max(affordable_clouds(PARTICLES[detail], problem.N), FEWEST_CLOUDS[detail])
+        wanted, fewest = affordable_clouds(PARTICLES[detail], problem.N), FEWEST_CLOUDS[detail]
     else:
         wanted = train.cloud_count(problem.N * problem.d, settings.net.pooling_kind.extremal)
-        wanted = int(wanted * CLOUD_GROWTH**detail)
+        fewest, share = min(wanted, FEWEST_CLOUDS[1]), share * CLOUD_GROWTH**detail
+    wanted = max(int(share * wanted), fewest)
     return (train.clouds or wanted) if isinstance(train, FastTraining) else train.batch
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.transfers import constant
+from meanfield_cli.dynamics.sobol import sobol_normals
 from meanfield_cli.dynamics.step import Dynamics, Increment
 from meanfield_cli.model.base import Coefficient, is_matrix
 
@@ -83,11 +84,13 @@ class Rule:
         cls, dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, along: Increment, points: int
     ) -> Rule:
         """Antithetic pairs, with one point in each of `points` slices `along` a direction. Unlike
-        quadrature it has no bias at a kink.
+        quadrature it has no bias at a kink. Across that direction the points are Sobol's.
         """
         pairs, unit = points // 2, along * along.dot(along).clamp_min(1e-30).rsqrt()
-        unit = Increment(repeated(unit.own, pairs), repeated(unit.common, pairs))
-        draw = dynamics.draw(rng, unit.own, dt)
+        weights = torch.cat([unit.own.flatten(1), unit.common.flatten(1)], 1).abs()
+        normal = math.sqrt(dt) * sobol_normals(weights, pairs, rng)
+        unit, size = Increment(repeated(unit.own, pairs), repeated(unit.common, pairs)), x[0].numel()
+        draw = Increment(normal[:, :size].unflatten(1, x.shape[1:]), normal[:, None, size:])
         edges = _slice_edges(pairs)
         low, high = (constant(part, x)[:, None] for part in (edges[:-1], edges[1:]))
         levels = low.lerp(high, rng.uniform(pairs, len(x))).clamp_min(1e-30)

@@ -97,7 +97,9 @@ class Method:
 
     def first_steps(self, iterate: Iterate) -> int:
         settings = self.settings
-        usual = max(settings.check.steps, iterate.steps * (1 if settings.is_loose else 2))
+        # Where policy iteration has needed more steps than its first, the time error is large.
+        mild = settings.is_loose and iterate.steps <= FIRST_STEPS
+        usual = max(settings.check.steps, iterate.steps * (1 if mild else 2))
         return usual if self.free_steps else settings.N_T
 
     def fewest_steps(self) -> int:

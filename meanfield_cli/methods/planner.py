@@ -50,8 +50,9 @@ NOISE_FACTORS, NOISY_PASSES = (4.0, 2.5, 1.6), 4
 class Planner(Method):
     def start(self, journal: Journal) -> tuple[Iterate, Size]:
         iterate = self.policy_iteration(journal)
-        plain = iterate.loss < PLAIN_LOSS and not self.grid.traits.few_directions
-        detail = int(self.settings.net.has_splines and not (plain or self.settings.is_loose))
+        plain = iterate.loss < PLAIN_LOSS or self.settings.is_loose
+        plain = plain and not self.grid.traits.few_directions
+        detail = int(self.settings.net.has_splines and not plain)
         return iterate, self.first_size(Size(self.first_steps(iterate), detail), 0)
 
     def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:

@@ -69,6 +69,7 @@ class Stopping(Method):
         usual = (
             CONTINUOUS_STEPS if self.continuous else EXACT_STEPS if self.exact else INEXACT_STEPS
         )
+        usual //= 2 if self.settings.is_loose and not self.exact else 1
         steps = self.settings.N_T if typed(self.settings.N_T) else usual
         size = self.first_size(Size(steps, 0), 0)
         size = size._replace(steps=unit * math.ceil(max(size.steps, steps) / unit))

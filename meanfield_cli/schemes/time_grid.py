@@ -18,7 +18,7 @@ from meanfield_cli.schemes.interval import Interval
 # Points for each label, over all the steps and at least: a short step has little noise.
 LABEL_POINTS, LEAST_POINTS = 288, 16
 # Small clouds are cheap, and get as many as make this many draws.
-LABEL_DRAWS = 24_000
+LABEL_DRAWS = 12_000
 # What a cloud costs beside its particles, in particles.
 CLOUD_DRAWS = 12
 
@@ -63,7 +63,8 @@ class TimeGrid:
         if problem.has_stopping:
             end = with_obstacle(problem, later, end)
             cheap = 0 if traits.steerable else LABEL_DRAWS // (problem.N + CLOUD_DRAWS)
-            draws = 4 * (max(max(LABEL_POINTS, cheap) // self.steps, LEAST_POINTS) // 4)
+            # Sobol's points are most even in a power of two.
+            draws = 1 << max(max(LABEL_POINTS, cheap) // self.steps, LEAST_POINTS).bit_length() - 1
         return Interval(
             self.dynamics,
             t,

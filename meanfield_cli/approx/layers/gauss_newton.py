@@ -118,15 +118,12 @@ class _Model(LeastSquares):
         """Keeps psi from bending along features that the labels do not constrain."""
         return self.decay * self.psi.output.square().sum()
 
+    @torch.no_grad()
     def _assemble(self, features: Tensor, mixed: Tensor, head: Tensor) -> Tensor:
         n, matrix = len(features), torch.empty_like(self.metric)
-        matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:] = (
-            features,
-            mixed,
-            mixed.T,
-            head,
-        )
-        matrix *= 1 / len(self.pooled)
+        blocks = matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:]
+        for block, total in zip(blocks, (features, mixed, mixed.T, head), strict=True):
+            torch.mul(total, 1 / len(self.pooled), out=block)
         matrix.diagonal()[slice(*self.decayed)] += self.decay
         return matrix
 

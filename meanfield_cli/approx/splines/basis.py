@@ -36,9 +36,17 @@ class SplineBasis:
 
     def means(self, u: Tensor) -> Tensor:
         """[batch, size]: the mean of each function over each cloud."""
-        return self.sums(u) / u.shape[1]
+        return self._sums(u) / u.shape[1]
 
-    def sums(self, u: Tensor) -> Tensor:
+    def pooled(self, u: Tensor, tables: Tensor) -> Tensor:
+        """`means(u) @ tables`. A cloud of few particles meets few splines, and reads only those."""
+        alive, tables = u.shape[1] * len(self.groups) * 4 ** len(self.groups[0]), tables / u.shape[1]
+        if 2 * alive > self.size or u.requires_grad:
+            return self._sums(u) @ tables
+        columns, entries = (part.view(len(u), -1) for part in self.entries(u))
+        return functional.embedding_bag(columns, tables, per_sample_weights=entries, mode="sum")
+
+    def _sums(self, u: Tensor) -> Tensor:
         sums = self.stencil(u).sums()
         if not self.products:
             return sums

@@ -158,13 +158,13 @@ class SplineSet(SplineNetwork):
 
     def with_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """U, and q, which is zero for the mean training cloud."""
-        N, tables = x.shape[1], torch.cat([self.own[:, None], self.smooth], 1)
-        own, sums = (self.basis.sums(self.unit(x)) @ (tables / N)).split([1, len(self.origin)], 1)
+        tables = torch.cat([self.own[:, None], self.smooth], 1)
+        own, sums = self.basis.pooled(self.unit(x), tables).split([1, len(self.origin)], 1)
         q = sums - self.origin
         return self.level + own.squeeze(1) + self.head(q), q
 
     def moments(self, u: Tensor) -> Tensor:
-        return self.basis.means(u) @ self.smooth - self.origin
+        return self.basis.pooled(u, self.smooth) - self.origin
 
     @torch.enable_grad()
     def _tables(self, x: Tensor) -> Tensor:
