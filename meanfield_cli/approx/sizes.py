@@ -157,7 +157,7 @@ def player_clouds(settings: Settings, N: int, detail: int) -> int:
 def player_sizes(settings: Settings, problem: Problem, detail: int) -> PlayerSizes:
     usual, d = resolution(settings, problem, max(detail, 0)), problem.d
     cells = usual.cells if detail >= 0 else max(3 * usual.cells // 4, 1)
-    smooth, squared = usual.smooth + 1 + 2 * detail, SQUARED[detail] + d - 1
+    smooth, squared = usual.smooth + max(1 + 2 * detail, 0), SQUARED[detail] + d - 1
     # Held-out clouds can tame a few needless weights, but not more than there are labels.
     labels = player_clouds(settings, problem.N, detail) * min(problem.N, smooth)
     most = min(MOST_WEIGHTS[detail], labels // 3) // smooth

@@ -17,7 +17,9 @@ def tracked(x: Tensor) -> Tensor:
 def dots(a: Tensor, b: Tensor) -> Tensor:
     """[..., 1]: products along the last axis. On a CPU `sum` is very slow along a short one."""
     products = a * b
-    return products if products.shape[-1] == 1 else products @ products.new_ones(products.shape[-1], 1)
+    return (
+        products if products.shape[-1] == 1 else products @ products.new_ones(products.shape[-1], 1)
+    )
 
 
 def is_tracked(x: Tensor) -> bool:

@@ -89,7 +89,10 @@ class Rule:
         pairs, unit = points // 2, along * along.dot(along).clamp_min(1e-30).rsqrt()
         weights = torch.cat([unit.own.flatten(1), unit.common.flatten(1)], 1).abs()
         normal = math.sqrt(dt) * sobol_normals(weights, pairs, rng)
-        unit, size = Increment(repeated(unit.own, pairs), repeated(unit.common, pairs)), x[0].numel()
+        unit, size = (
+            Increment(repeated(unit.own, pairs), repeated(unit.common, pairs)),
+            x[0].numel(),
+        )
         draw = Increment(normal[:, :size].unflatten(1, x.shape[1:]), normal[:, None, size:])
         edges = _slice_edges(pairs)
         low, high = (constant(part, x)[:, None] for part in (edges[:-1], edges[1:]))

@@ -81,14 +81,14 @@ def regret(
 ) -> Regret:
     """For a timeline that was trained with these settings in that detail.
 
-    A challenger's own time error adds to what it finds. So a coarse one comes first, and finer
-    ones, up to `grid`, only while the regret falls and is not yet `small`.
+    A challenger's own time error adds to what it finds. So if any regret is `small` enough, a
+    coarse one comes first, and finer ones, up to `grid`, only while the regret falls.
     """
     if grid.traits.linear:
         return Regret(Estimate(0.0, 0.0), 0.0, 0.0)
     steps, before, work = max(grid.steps // COARSENING, FEWEST_STEPS), math.inf, 0.0
     while True:
-        steps = steps if 2 * steps <= grid.steps + 1 else grid.steps
+        steps = steps if small and 2 * steps <= grid.steps + 1 else grid.steps
         found = _measured(grid.with_steps(steps), timeline, settings, detail, rng)
         work += found.work
         agree = AGREEMENT * before < found.size < before / AGREEMENT

@@ -144,8 +144,7 @@ class ValueEstimator:
         """The regret is measured meanwhile, on another core."""
         check = self.settings.check
         grid = self.grid.with_steps(steps or coarse_steps(self.grid.steps, check.steps, halvings))
-        # Without `accuracy`, the goal is about that of the check's own noise.
-        goal = (self.settings.accuracy or LEAST_NOISE / ACCURACY_NOISE) * self._size(raw.mean)
+        goal = (self.settings.accuracy or 0.0) * self._size(raw.mean)
         small = REGRET_SHARE * goal / REGRET_MARGIN
         with aside(
             partial(regret, grid, self.trained, self.settings, self.detail, small, self.rng)

@@ -15,8 +15,8 @@ from meanfield_cli.approx.sizes import (
     LABELS,
     LEAST_CLOUDS,
     MAX_BASIS,
-    MAX_GAUSS_NEWTON_UNKNOWNS,
     MAX_DETAIL,
+    MAX_GAUSS_NEWTON_UNKNOWNS,
     PARTICLES,
     PLAYERS,
 )

@@ -40,7 +40,10 @@ class SplineBasis:
 
     def pooled(self, u: Tensor, tables: Tensor) -> Tensor:
         """`means(u) @ tables`. A cloud of few particles meets few splines, and reads only those."""
-        alive, tables = u.shape[1] * len(self.groups) * 4 ** len(self.groups[0]), tables / u.shape[1]
+        alive, tables = (
+            u.shape[1] * len(self.groups) * 4 ** len(self.groups[0]),
+            tables / u.shape[1],
+        )
         if 2 * alive > self.size or u.requires_grad:
             return self._sums(u) @ tables
         columns, entries = (part.view(len(u), -1) for part in self.entries(u))
@@ -111,7 +114,10 @@ class SplineBasis:
 
     def _mixed(self, tables: Tensor) -> Tensor:
         """[batch, d, d]: the Hessian of the part that is made of products."""
-        (rows, columns), half = zip(*self.products, strict=True), tables.new_zeros(len(tables), self.d, self.d)
+        (rows, columns), half = (
+            zip(*self.products, strict=True),
+            tables.new_zeros(len(tables), self.d, self.d),
+        )
         half[:, rows, columns] = tables[:, -len(self.products) :]
         return half + half.mT
 

@@ -44,14 +44,16 @@ class GateFit:
         Those have `values` [batch, k], and `crosses` [batch, k, m] with the smooth slopes.
         """
         rows = _counted(shares)
-        g, r, values = self.g[rows], self.r[rows], (shares[:, None] * values)[rows]
-        crosses = self.length * shares[rows, None, None] * crosses[rows]
-        along = values[..., None] * g[:, None] + crosses @ self.E[rows]
-        gated = (along.flatten(1).T @ r).unflatten(0, along.shape[1:])
-        gated[..., 1:] += (g.T @ crosses.flatten(1)).unflatten(1, crosses.shape[1:]).transpose(0, 1)
-        ramped = (
-            values.T @ self.ramps[rows] + (crosses @ self.network.ridge).T @ self.ramp_slopes[rows]
-        )
+        g, values, crosses, w = self.g[rows], values[rows], crosses[rows], shares[rows, None]
+        # The shares go on the small factors.
+        r, length = w * self.r[rows], self.length
+        along = (values[..., None] * g[:, None]).baddbmm_(crosses, length * self.E[rows])
+        gated = (r.T @ along.flatten(1)).T.unflatten(0, along.shape[1:])
+        direct = ((length * w * g).T @ crosses.flatten(1)).unflatten(1, crosses.shape[1:])
+        gated[..., 1:] += direct.transpose(0, 1)
+        ramped = values.T @ (w * self.ramps[rows])
+        if self.ramps.numel():
+            ramped += (crosses @ self.network.ridge).T @ (length * w * self.ramp_slopes[rows])
         return torch.cat([gated.flatten(1), ramped], 1)
 
     def normal(self, shares: Tensor) -> Tensor:

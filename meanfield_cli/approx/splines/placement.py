@@ -70,7 +70,8 @@ def place_ramps(
     s, even = q @ ridge, torch.linspace(0, 1, 20 * count, device=q.device, dtype=q.dtype)
     length = (s.max() - s.min()).clamp_min(1e-9)
     grid = s.min() + length * (1.1 * even - 0.05)
-    near = (((grid[:, None] - s) / (0.1 * length)) ** 2 / -2).softmax(1)
+    points, clouds = ((part - s.min()) / (0.1 * length) for part in (grid, s))
+    near = torch.addr(clouds.square() / -2, points, clouds).softmax(1)
     steep = near @ multiples.abs() + 1e-300
     density = 1 + 2 * steep / steep.mean()
     density = density / density.mean()

@@ -27,7 +27,6 @@ from meanfield_cli.events import Step
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.io.display.canvas import Shown, as_text, save_figure
 from meanfield_cli.io.display.exercise import draw_exercise
-from meanfield_cli.io.display.grid_plots import grid_pictures
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
@@ -141,6 +140,9 @@ def _simulated(solution: Outcome, count: int) -> Tensor:
 
 def _pictures(solution: Outcome) -> dict[str, Picture]:
     if isinstance(solution.model, GridSolution):
+        # It needs pandas, which takes a quarter of a second to import.
+        from meanfield_cli.io.display.grid_plots import grid_pictures
+
         return {name: Picture(*parts) for name, parts in grid_pictures(solution.model).items()}
     if solved_size(solution.problem, solution.settings) < solution.problem.N:
         solution = _with_fewer_particles(solution)
