@@ -22,6 +22,7 @@ from meanfield_cli.engine.iteration import (
     FIRST_STEPS,
     MOST_STEPS,
     NOISY_LOSS,
+    SETTLED,
     Iterate,
     PolicyIteration,
 )
@@ -159,11 +160,20 @@ class Game(Method):
         return [Size(fine // 2, rough), Size(fine, rough), Size(size.steps, rough), size]
 
     def _solve(self, size: Size, iterate: Iterate, journal: Journal) -> Iterate:
-        if size not in self.solves:
-            self.solves[size] = self._pass(size, replace(iterate, before=iterate.policy), journal)
-            if size.steps >= iterate.steps:
-                return Iterate(Played(self.solves[size][0]), steps=size.steps)
-        return iterate
+        """Explicit steps now and then magnify the noise of a fit, and go astray. So a solve that
+        unsettles the law is made once more, on other clouds.
+        """
+        if size in self.solves:
+            return iterate
+        around = replace(iterate, before=iterate.policy)
+        tries = [self._pass(size, around, journal)]
+        if iterate.movement < SETTLED < tries[0][1]:
+            with suppress(SolveError, OutOfTime):
+                tries.append(self._pass(size, around, journal.variant("once more")))
+        model, movement = self.solves[size] = min(tries, key=lambda done: done[1])
+        if size.steps < iterate.steps:
+            return iterate
+        return Iterate(Played(model), steps=size.steps, movement=movement)
 
     def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
         for other in self._plan(size)[:-1] if size.detail > self.least_detail else ():

@@ -94,10 +94,12 @@ class Planner(Method):
 
     @property
     def _rough(self) -> Settings:
-        """Whatever network the main pass has, splines find the way fastest."""
+        """Whatever network the main pass has, splines find the way fastest. A wrong way misses any
+        accuracy, so a loose one saves nothing here.
+        """
         net = self.settings.net
         own = net.has_splines or net.pooling_kind.extremal
-        return self.settings if own else replace(self.settings, net=Net(basis="splines"))
+        return replace(self.settings, net=net if own else Net(basis="splines"), accuracy=None)
 
     def _iteration(self, grid: TimeGrid, journal: Journal) -> PolicyIteration:
         def improve(iterate: Iterate, stage: Journal) -> Iterate:

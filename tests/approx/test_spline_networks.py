@@ -4,14 +4,18 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from support import relative
 
 from meanfield_cli import Settings
 from meanfield_cli.approx.base import Labels
-from meanfield_cli.approx.sizes import resolution
+from meanfield_cli.approx.players import network as player_sets
+from meanfield_cli.approx.players.fit import PlayerFit
+from meanfield_cli.approx.sizes import player_sizes, resolution
 from meanfield_cli.approx.splines import design
+from meanfield_cli.approx.splines import network as spline_sets
 from meanfield_cli.approx.splines import stencil as grid
 from meanfield_cli.approx.splines.fit import fit_splines
-from meanfield_cli.core.calculus import probed_diagonal, tracked, value_and_gradient
+from meanfield_cli.core.calculus import derivative, probed_diagonal, tracked, value_and_gradient
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.lattice import LatticeRng
 from meanfield_cli.problems.hjb import HJB
@@ -56,7 +60,7 @@ def test_spline_sums_have_the_derivatives_of_finite_differences(axes, compiled, 
 def test_a_fit_without_the_compiled_loops_is_the_same(monkeypatch):
     x = clouds(0, d=2)
     compiled = fitted(wavy, x)(x)
-    for module in (grid, design):
+    for module in (grid, design, spline_sets):
         monkeypatch.setattr(module, "is_compiled", lambda like: False)
     torch.testing.assert_close(fitted(wavy, x)(x), compiled, rtol=0, atol=1e-6)
 
@@ -70,6 +74,42 @@ def test_hessian_blocks_match_autograd(d, detail, logarithmic):
     network, point = fitted(wavy, x, None, logarithmic, detail), tracked(x[:4])
     expected = probed_diagonal(network.gradient(point), point, probes=5)
     torch.testing.assert_close(network.hessian_diagonal(x[:4]), expected)
+
+
+@pytest.mark.parametrize(("N", "d"), [(1, 1), (20, 1), (2, 3)])
+def test_the_compiled_head_has_autograds_derivatives_where_it_levels_off_too(N, d, monkeypatch):
+    network = fitted(wavy, clouds(1, N=N, d=d), HJB(d=d) if d == 1 else None)
+    x = torch.cat([clouds(2, 70, N, d), 3 + 2 * clouds(3, 70, N, d)])
+
+    def derivatives():
+        point = tracked(x)
+        found = [network(x), network(point)]
+        for _ in range(3):
+            found.append(derivative(found[-1].sin(), point))
+        return [*found, network.hessian_diagonal(x)]
+
+    compiled = derivatives()
+    for module in (grid, spline_sets):
+        monkeypatch.setattr(module, "is_compiled", lambda like: False)
+    torch.testing.assert_close(compiled, derivatives(), rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(
+    ("N", "d", "tolerance"), [(2, 1, 1e-9), (5, 2, 1e-9), (3, 3, 1e-9), (60, 1, 1e-4)]
+)
+def test_a_players_own_gradient_is_autograds(N, d, tolerance, compiled, monkeypatch):
+    x = clouds(1, 200, N, d)
+    labels = x.sum(2).sin() * (1 + x.mean((1, 2)) + x.square().mean((1, 2)))[:, None]
+    sizes = player_sizes(Settings(), Systemic(N=N, d=d), 0)
+    network, _ = PlayerFit(x, x.new_ones(len(x)), sizes, False, None).fitted(labels)
+    for module in (grid, player_sets):
+        monkeypatch.setattr(module, "is_compiled", lambda like: compiled)
+    point = tracked(torch.cat([x[:3], 2 + 1.5 * x[:3]]))
+    values = network.values(point)
+    right = torch.stack([derivative(values[:, i], point)[:, i] for i in range(N)], 1).detach()
+    torch.testing.assert_close(network.values(point.detach()), values.detach())
+    assert relative(network.own_gradients(point), right) < tolerance
 
 
 @pytest.fixture(scope="module")

@@ -8,14 +8,17 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 from models import CASES, Walkers, plain
 from support import GLANCE, finish, wait_for
 
 from meanfield_cli import Check, FastTraining, Net, OutOfReach, Scheme, Settings, load, solve
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.core import deadline
+from meanfield_cli.engine.players import players_pass
 from meanfield_cli.events import Round, Step
-from meanfield_cli.preflight.choices import scheme_for, with_network
+from meanfield_cli.methods import game
+from meanfield_cli.preflight.choices import scheme_for, with_check, with_network
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.mean_variance import MeanVariance
@@ -235,3 +238,28 @@ def test_at_the_time_limit_the_best_round_so_far_is_the_answer(monkeypatch):
 def test_an_accuracy_beyond_reach_is_said_to_be_so_before_any_training():
     with warnings.catch_warnings(action="error"), pytest.raises(OutOfReach, match="beyond reach"):
         solve(Systemic(), accuracy=1e-12, listener=pytest.fail)
+
+
+def test_a_loose_accuracy_starts_on_few_steps_unless_more_are_typed():
+    problem = PriceImpact(N=20)
+    solution, rounds = rounds_of(problem, accuracy=1e-2)
+    right, report = problem.references()[0].value, solution.report
+    assert [done.steps for done in rounds] == [8] and report.status == "ok"
+    assert abs(report.value - right) < report.value_error
+    assert report.raw_value == pytest.approx(right, rel=5e-3)
+    typed = Settings(accuracy=1e-2, check=Check(steps=16))
+    assert with_check(typed).check.steps == with_check(Settings(accuracy=1e-3)).check.steps == 16
+
+
+def test_a_games_solve_that_goes_astray_is_made_once_more(monkeypatch):
+    def astray(task):
+        model = players_pass(task)
+        for step in model.steps if task.journal.name == "solve" else ():
+            step.U.own = step.U.own + torch.linspace(0, 20, len(step.U.own))
+        return model
+
+    monkeypatch.setattr(game, "players_pass", astray)
+    problem = Systemic(N=2)
+    report = solve(problem, goal="nash", accuracy=1e-2).report
+    assert report.status == "ok" and report.refinements == 0
+    assert report.raw_value == pytest.approx(problem.equilibrium_references()[0].value, rel=1e-2)

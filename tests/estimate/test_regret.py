@@ -1,0 +1,45 @@
+"""The challenger's grids, on networks whose error is planted."""
+
+import copy
+from dataclasses import replace
+
+import pytest
+from support import GLANCE
+
+from meanfield_cli import FastTraining, Rng, solve
+from meanfield_cli.approx.timeline import Timeline
+from meanfield_cli.engine.survey import surveyed
+from meanfield_cli.estimate.regret import regret
+from meanfield_cli.problems.hjb import HJB
+
+
+@pytest.fixture(scope="module")
+def solved():
+    options = {"N_T": 16, "train": FastTraining(clouds=64, pilots=1, level_budget=0)}
+    solution = solve(
+        HJB(N=3, T=0.2), scheme="semi_lagrangian", check=GLANCE, max_work=0.01, **options
+    )
+    return solution, surveyed(solution.problem, solution.settings, Rng(0))
+
+
+def flattened(model, factor):
+    steps = [replace(step, U=copy.deepcopy(step.U)) for step in model.steps]
+    for step in steps:
+        step.U.own, step.U.weights, step.U.heights = (
+            factor * part for part in (step.U.own, step.U.weights, step.U.heights)
+        )
+    return Timeline(model.problem, model.times, steps)
+
+
+@pytest.mark.slow
+def test_a_coarse_challenger_passes_good_networks_cheaply_and_still_finds_poor_ones(solved):
+    solution, grid = solved
+    small = 5e-3
+
+    def measured(model, small):
+        return regret(grid, model, solution.settings, 0, small, Rng(1))
+
+    poor = flattened(solution.model, 0.5)
+    full, coarse, good = measured(poor, 0.0), measured(poor, small), measured(solution.model, small)
+    assert coarse.size == pytest.approx(full.size, rel=0.25) and full.size > 3 * small
+    assert good.size < small and good.work < 0.3 * full.work
