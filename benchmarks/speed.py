@@ -209,7 +209,7 @@ def beside_the_paper(release, asked):
     yield {"train=paper, hours, scaled from 20 of 384,000 iterations": round(seconds / 3600, 1)}
 
 
-# Those that import PyTorch come last: a child's peak memory counts what its parent held when it started.
+# Those that import PyTorch come last: a child's peak memory counts what its parent held.
 PARTS = {
     "release": beside_the_release,
     "sizes": sizes,

@@ -11,6 +11,7 @@ from meanfield_cli.core.values import (
     one_of,
     real,
     require,
+    typed,
     whole,
 )
 from meanfield_cli.kinds import (
@@ -331,8 +332,8 @@ class Settings:
 
     @property
     def is_loose(self) -> bool:
-        """The first round may be smaller than usual."""
-        return (self.accuracy or 0.0) >= LOOSE_ACCURACY
+        """The first round may be smaller than usual. Typed steps of the check keep it as it is."""
+        return (self.accuracy or 0.0) >= LOOSE_ACCURACY and not typed(self.check.steps)
 
     @property
     def adapts(self) -> bool:

@@ -7,6 +7,7 @@ networks, so they may stay as they are while the problem changes a little.
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,18 +18,27 @@ from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.steering import linearise, steered_step
 from meanfield_cli.dynamics.step import Transition, costs_to_go
+from meanfield_cli.model.base import Problem
 from meanfield_cli.schemes.implicit import phi1
 from meanfield_cli.schemes.time_grid import TimeGrid
 
 
+class Rule(NamedTuple):
+    """`stops` gains, by step, the paths that stop. What it already holds is followed.
+
+    They are decided by the payoff of the `solved` problem. The networks meet it at a small angle,
+    so a slightly changed payoff would move the boundary far.
+    """
+
+    solved: Problem
+    stops: dict[int, Tensor]
+
+
 @torch.no_grad()
 def linearised_costs(
-    grid: TimeGrid, model: Timeline, stride: int, rule: dict[int, Tensor], rng: Rng, paths: int
+    grid: TimeGrid, model: Timeline, stride: int, rule: Rule, rng: Rng, paths: int
 ) -> Tensor:
-    """[paths], by Euler's method on every `stride`-th time, with the noise of the whole grid.
-
-    `rule` gains, by step, the paths that stop. What it already holds is followed.
-    """
+    """[paths], by Euler's method on every `stride`-th time, with the noise of the whole grid."""
     problem, dynamics, traits = grid.problem, grid.dynamics, grid.traits
     x = problem.sample_initial(rng, paths)
 
@@ -41,10 +51,9 @@ def linearised_costs(
         cost, discount = dt * linear.source * phi1(dt * linear.rate), (dt * linear.rate).exp()
         if not problem.may_stop(t):
             return Transition(end, cost, discount)
-        if k not in rule:
-            rule[k] = Obstacle(problem, t, model.steps[stride * k]).stops(x)
-        return Transition(
-            end, problem.stopping_payoff(t, x).where(rule[k], cost), discount * ~rule[k]
-        )
+        if k not in rule.stops:
+            rule.stops[k] = Obstacle(rule.solved, t, model.steps[stride * k]).stops(x)
+        stops = rule.stops[k]
+        return Transition(end, problem.stopping_payoff(t, x).where(stops, cost), discount * ~stops)
 
     return costs_to_go(dynamics.rollout(grid.times[::stride], x, step), problem.terminal)[0]

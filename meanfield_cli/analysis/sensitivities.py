@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.analysis.feynman_kac import linearised_costs
+from meanfield_cli.analysis.feynman_kac import Rule, linearised_costs
 from meanfield_cli.analysis.statistics import BATCHES, Simulation
 from meanfield_cli.approx.sizes import LARGE_N, PLAYERS, STAND_IN
 from meanfield_cli.approx.timeline import Timeline, retimed
@@ -170,12 +170,12 @@ def _of_a_pde(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Esti
     grids = [replace(grid, traits=traits, steps=steps) for grid in grids]
     models = [retimed(model.alone(), problem) for problem in problems]
     paths = 2 * max(BATCH_STEPS // (steps * (problem.N * problem.d + CLOUD_DRAWS)), 2)
-    changes = []
+    solved, changes = with_size(outcome.problem, problem.N), []
 
     def slope(n: int) -> Tensor:
         found = []
         for stride in (1, 2)[: 1 + halves]:
-            rule: dict[int, Tensor] = {}
+            rule = Rule(solved, {})
             costs = [
                 linearised_costs(*side, stride, rule, StratifiedRng(rng.child(n), paths), paths)
                 for side in zip(grids, models, strict=True)

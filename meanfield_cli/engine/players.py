@@ -79,8 +79,8 @@ class PlayerTrainer(Trainer):
                 raise FloatingPointError("the labels are not finite")
             return labels
 
-        def euler(x: Tensor, start: Move, flips: int) -> Tensor:
-            increment = points(dynamics, x, dt, rng, flips)
+        def euler(x: Tensor, start: Move, few: bool = False) -> Tensor:
+            increment = points(dynamics, x, dt, rng, few)
             return euler_labels(problem.discount, x, dt, start, values, increment)
 
         def fine(x: Tensor) -> Tensor:
@@ -100,9 +100,9 @@ class PlayerTrainer(Trainer):
         def at_rest(x: Tensor) -> Move:
             return Move.of(problem, t, x, problem.nominal_control(t, x))
 
-        # These only cap the last labels and give their first move, so fewer points will do.
-        idle = labelled(lambda x: euler(x, at_rest(x), 1))
-        rough = labelled(lambda x: euler(x, play.before(t, x, dt, ahead), 2))
+        # These labels only cap the others, so a few points will do.
+        idle = labelled(lambda x: euler(x, at_rest(x), few=True))
+        rough = labelled(lambda x: euler(x, play.before(t, x, dt, ahead)))
         rough = capped(rough, idle, rough - idle)
         if (train.first_iterations if last else train.iterations) == 0:
             now.U = now.U.raised((rough - now.U.values(x)).mean())

@@ -20,7 +20,7 @@ MOST_FEATURES = 12
 UNITS_PER_AXIS = 24
 MOST_GRID_AXES = 2
 # The check for a loose accuracy: its fewest steps, and its first sample.
-LOOSE_CHECK = {"steps": Default(8), "particles": Default(5000)}
+LOOSE_STEPS, LOOSE_PARTICLES = Default(8), Default(5000)
 
 
 def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
@@ -72,9 +72,10 @@ def with_scheme(problem: Problem | FitFunction, settings: Settings) -> Settings:
 
 
 def with_check(settings: Settings) -> Settings:
-    check = settings.check
-    free = {key: size for key, size in LOOSE_CHECK.items() if not typed(getattr(check, key))}
-    return replace(settings, check=replace(check, **free)) if settings.is_loose else settings
+    if not settings.is_loose:
+        return settings
+    particles = settings.check.particles if typed(settings.check.particles) else LOOSE_PARTICLES
+    return replace(settings, check=replace(settings.check, steps=LOOSE_STEPS, particles=particles))
 
 
 def solved_size(problem: Problem | FitFunction, settings: Settings) -> int:

@@ -57,9 +57,9 @@ class Put(SemilinearPDE):
         return (1 - x.log().mean((1, 2)).exp()).relu()
 
 
-def interval(report):
+def interval(report, widths=1.0):
     low, high = report.lower_bound, report.upper_bound
-    return low.mean - low.ci95, high.mean + high.ci95
+    return low.mean - widths * low.ci95, high.mean + widths * high.ci95
 
 
 def test_price_deltas_and_rule_of_a_max_call_agree_with_a_grid():
@@ -67,8 +67,9 @@ def test_price_deltas_and_rule_of_a_max_call_agree_with_a_grid():
     price, delta = two_assets_on_grid(problem)
     assert price > 1.1 * Basket(N=2, dividend=0.1, T=3).references()[0].value
     solution = solve(problem, **QUICK)
-    report, (low, high) = solution.report, interval(solution.report)
-    assert low < price < high < 1.01 * low
+    # The two bounds nearly meet, so their 95% interval alone would miss one seed in twenty.
+    report, (low, high) = solution.report, interval(solution.report, widths=1.5)
+    assert low < price < high < 1.004 * low
     assert report.lower_bound.mean <= report.value <= report.upper_bound.mean
     assert report.raw_value == pytest.approx(price, rel=0.005)
     assert solution.gradient(0, [100, 100]) == pytest.approx([delta, delta], rel=0.02)

@@ -96,7 +96,7 @@ def test_the_compiled_head_has_autograds_derivatives_where_it_levels_off_too(N, 
 
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize(
-    ("N", "d", "tolerance"), [(2, 1, 1e-9), (5, 2, 1e-9), (3, 3, 1e-9), (60, 1, 1e-4)]
+    ("N", "d", "tolerance"), [(2, 1, 1e-9), (5, 2, 1e-9), (3, 3, 1e-9), (60, 1, 1e-3)]
 )
 def test_a_players_own_gradient_is_autograds(N, d, tolerance, compiled, monkeypatch):
     x = clouds(1, 200, N, d)

@@ -22,10 +22,11 @@ from meanfield_cli.settings import FastTraining, Settings
 # from its neighbour is nearly right, so it can be bold and brief.
 COLD_START = (1e-2, 0.01)
 WARM_START = (1e-4, 0.3)
-# A step across an exercise date takes this many times the iterations, and stops at a smaller gain.
-THOROUGH, THOROUGH_STALL = 3, 0.03
-# For a loose accuracy no fit goes on for less than this gain.
-LOOSE_STALL = 0.15
+# A step across an exercise date takes this many times the iterations.
+THOROUGH = 3
+# The gains at which it stops, cold and warm; and the same for a loose accuracy. A cold fit to a
+# kink often crosses a plateau.
+THOROUGH_STALLS, LOOSE_STALLS = (0.0, 0.03), (0.01, 0.15)
 # The level correction removes what is left of a relative loss this small.
 NEGLIGIBLE_LOSS = 3e-7
 # That correction serves one initial law. For all the others the fit itself must be finer.
@@ -44,7 +45,7 @@ class LayerFit:
         self.train, self.rng = settings.train, rng
         self.gauss_newton = uses_gauss_newton(settings, d)
         self.precision = 1.0 if settings.explore.name == "forward" else EXPLORING_PRECISION
-        self.least_stall = LOOSE_STALL if settings.is_loose else 0.0
+        self.stalls = LOOSE_STALLS if settings.is_loose else THOROUGH_STALLS
         self.bases: dict[str, Basis] = {}
 
     def prepare(self, network: Network, particles: Tensor) -> None:
@@ -125,7 +126,7 @@ class LayerRegression:
         for parameter in model.parameters:
             parameter.requires_grad_()
         damping, stall = COLD_START if cold else WARM_START
-        stall = max(min(stall, THOROUGH_STALL) if self.thorough else stall, self.fit.least_stall)
+        stall = self.fit.stalls[not cold] if self.thorough else stall
         loss = levenberg_marquardt(
             model, iterations, damping, stall, self.fit.precision * NEGLIGIBLE_LOSS
         )

@@ -50,7 +50,7 @@ def fit_splines(
     powers, turn = list(FIRST_PENALTIES[: 3 + bool(resolution.ramps)]), 0
     if previous is not None:
         *powers, turn = previous.penalties.tolist()
-    value = labels.value - network.level
+    value = labels.value.double() - network.level
     try:
         system = _System(network, x, value, lions, shares, resolution, powers[0])
     except torch.linalg.LinAlgError as error:

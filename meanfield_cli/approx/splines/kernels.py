@@ -19,7 +19,7 @@ def _splines(position: float, cells: int, order: int) -> tuple[Any, tuple[float,
     """The cell, and that derivative of the four splines alive in it."""
     inside = (position if position < cells else float(cells)) if position > 0 else 0.0
     cell = min(np.int32(inside), np.int32(cells - 1))
-    f, beyond = inside - cell, position - inside
+    f, beyond = float(inside - cell), position - inside
     if order == 0:
         one, a, b, c = 1.0, f + beyond, f * (f + 2 * beyond), f * f * (f + 3 * beyond)
     elif order == 1:

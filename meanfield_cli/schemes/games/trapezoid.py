@@ -76,17 +76,15 @@ def point_count(dynamics: Dynamics) -> int:
     return 6 * min(1 << (noises - 1).bit_length(), MOST_FLIPS if problem.N <= FEW_PLAYERS else 2)
 
 
-def points(
-    dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, most_flips: int = MOST_FLIPS
-) -> Increment:
-    """Equally weighted increments for copies of the batch.
+def points(dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, few: bool = False) -> Increment:
+    """Equally weighted increments for copies of the batch: six of them if `few`.
 
     Each Brownian motion meets the three points of Gauss and Hermite, in its own random order, so
     that every copy still has the right law. Further sets of six, with signs flipped by the rows of
     Hadamard's matrix, cancel products of two noises: in a crowd, those that one player feels.
     """
     batch, N, d = x.shape
-    size, flips = N * d + dynamics.factors, min(point_count(dynamics) // 6, most_flips)
+    size, flips = N * d + dynamics.factors, 1 if few else point_count(dynamics) // 6
     turn = torch.arange(3, device=x.device)[:, None, None]
     signs = 1 - 2 * rng.integers(2, batch, size).to(x)
     moves = math.sqrt(3 * dt) * signs * (rng.integers(3, batch, size) == turn)
