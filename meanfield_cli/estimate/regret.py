@@ -47,8 +47,6 @@ WIDENING = 0.5
 TAIL_SHARE = 0.1
 # The first challenger has this many times fewer steps than the audit, but no fewer than these.
 COARSENING, FEWEST_STEPS = 4, 4
-# Two grids whose regrets are this near have measured the networks' error, and not their own.
-AGREEMENT = 0.7
 
 
 class Regret(NamedTuple):
@@ -82,19 +80,18 @@ def regret(
     """For a timeline that was trained with these settings in that detail.
 
     A challenger's own time error adds to what it finds. So if any regret is `small` enough, a
-    coarse one comes first, and finer ones, up to `grid`, only while the regret falls.
+    coarse one comes first, and finer ones, up to `grid`, only while the regret is larger.
     """
     if grid.traits.linear:
         return Regret(Estimate(0.0, 0.0), 0.0, 0.0)
-    steps, before, work = max(grid.steps // COARSENING, FEWEST_STEPS), math.inf, 0.0
+    steps, work = max(grid.steps // COARSENING, FEWEST_STEPS), 0.0
     while True:
         steps = steps if small and 2 * steps <= grid.steps + 1 else grid.steps
         found = _measured(grid.with_steps(steps), timeline, settings, detail, rng)
         work += found.work
-        agree = AGREEMENT * before < found.size < before / AGREEMENT
-        if steps == grid.steps or found.size <= small or agree:
+        if steps == grid.steps or found.size <= small:
             return found._replace(work=work)
-        steps, before = 2 * steps, found.size
+        steps *= 2
 
 
 def _measured(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from meanfield_cli.approx.sizes import LEAST_GAME_DETAIL, PLAYERS, player_clouds
+from meanfield_cli.approx.sizes import LEAST_GAME_DETAIL, MAX_DETAIL, PLAYERS, player_clouds
 from meanfield_cli.approx.timeline import Timeline, for_problem
 from meanfield_cli.checks.probes import Trajectory
 from meanfield_cli.core.deadline import OutOfTime
@@ -159,17 +159,18 @@ class Game(Method):
         fine = size.steps if size.steps >= least else 2 * max(size.steps, least // 2)
         return [Size(fine // 2, rough), Size(fine, rough), Size(size.steps, rough), size]
 
-    def _solve(self, size: Size, iterate: Iterate, journal: Journal) -> Iterate:
+    def _solve(self, size: Size, iterate: Iterate, journal: Journal, more: int = 0) -> Iterate:
         """Explicit steps now and then magnify the noise of a fit, and go astray. So a solve that
-        unsettles the law is made once more, on other clouds.
+        unsettles the law is made once more, on other clouds, and with `more` levels of detail.
         """
         if size in self.solves:
             return iterate
         around = replace(iterate, before=iterate.policy)
         tries = [self._pass(size, around, journal)]
         if iterate.movement < SETTLED < tries[0][1]:
+            finer = Size(size.steps, min(size.detail + more, MAX_DETAIL))
             with suppress(SolveError, OutOfTime):
-                tries.append(self._pass(size, around, journal.variant("once more")))
+                tries.append(self._pass(finer, around, journal.variant("once more")))
         model, movement = self.solves[size] = min(tries, key=lambda done: done[1])
         if size.steps < iterate.steps:
             return iterate
@@ -180,7 +181,7 @@ class Game(Method):
             iterate = self._solve(
                 other, iterate, journal.stage(f"comparison on {other.steps} steps")
             )
-        iterate = self._solve(size, iterate, journal.stage("solve"))
+        iterate = self._solve(size, iterate, journal.stage("solve"), more=1)
         return Pass(self.solves[size][0], self.settings_at(size), size.detail, iterate)
 
     def residuals(self, model: Timeline) -> BackwardScheme:
