@@ -77,6 +77,8 @@ def error(result, right=None):
 
 
 def beside_the_release(release, asked):
+    for code in (release, HERE.parent):
+        mfsolve("N=100 N_T=4", code)  # so that no command is timed while numba compiles
     for words in COMPARED:
         # In turns, since the machine's speed drifts.
         pairs = [(mfsolve(words, release), mfsolve(words)) for _ in range(asked.repeat)]
