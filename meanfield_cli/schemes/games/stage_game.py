@@ -20,7 +20,7 @@ LANDMARKS = 4
 NEGLIGIBLE_SHARE = 0.01
 # The relative error of an equilibrium in the controls, and the iterations and memory to reach it.
 CONTROL_TOLERANCE, CONTROL_ITERATIONS, CONTROL_MEMORY = 1e-4, 40, 4
-# A player's own share in the law is measured once the controls are this near.
+# A player's own share in the law is measured once the controls are this near, or half-way.
 SHARE_TOLERANCE = 1e-2
 # The first iterations keep their bends, which are dear, and in most games constant.
 SAME_BEND = 4
@@ -102,18 +102,16 @@ class CoupledGame:
         return slope.detach(), own(derivative(slope, copies, graph=False)) if bend is None else bend
 
     @cached_property
-    def _doubled(self) -> tuple[ControlProblem, Callable[[Tensor], Tensor]]:
-        doubled = with_size(self.problem, 2 * self.x.shape[1])
-        assert isinstance(doubled, ControlProblem)
-        return doubled, lambda part: torch.cat([part, part], 1)
+    def _doubled(self) -> ControlProblem:
+        return with_size(self.problem, 2 * self.x.shape[1])
 
     @torch.enable_grad()
     def _direct(self, a: Tensor, bend: Tensor | None) -> tuple[Tensor, Tensor]:
         """The same for all, if the law stood still: two twins change their controls oppositely."""
         N, change = a.shape[1], tracked(torch.zeros_like(a))
-        doubled, copied = self._doubled
         twins = torch.cat([a + change, a - change], 1)
-        mine, theirs = self.hamiltonians(doubled, twins, copied).split(N, 1)
+        each = self.hamiltonians(self._doubled, twins, lambda part: torch.cat([part, part], 1))
+        mine, theirs = each.split(N, 1)
         mine, theirs = derivative(mine - theirs, twins, graph=bend is None).split(N, 1)
         bend = derivative(mine + theirs, change, graph=False) / 2 if bend is None else bend
         return (mine - theirs).detach() / 2, bend
@@ -130,7 +128,8 @@ class CoupledGame:
         def chosen(values: Tensor) -> Tensor:
             return values.gather(1, who[..., None].expand(-1, -1, values.shape[2]))
 
-        missed, marks = self._exact(a, bend=a)[0] - chosen(direct), chosen(rows)
+        exact, _ = self._exact(a, bend=a.new_empty(0))  # no bend is needed
+        missed, marks = exact - chosen(direct), chosen(rows)
         normal = marks.mT @ marks
         normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-3
         line = torch.linalg.solve_ex(normal, marks.mT @ missed.nan_to_num(0, 0, 0)).result
@@ -152,7 +151,8 @@ class CoupledGame:
         for number in range(CONTROL_ITERATIONS):
             slope, bend = self._slopes(a, bend if number < SAME_BEND else None)
             step = self._newton(a, *_tamed(a, slope + share, bend))
-            if lacks_share and _is_small(step, a, SHARE_TOLERANCE, number):
+            late = number == CONTROL_ITERATIONS // 2
+            if lacks_share and (late or _is_small(step, a, SHARE_TOLERANCE, number)):
                 share, lacks_share = self._own_share(a, slope), False
                 change = self._newton(a, *_tamed(a, slope + share, bend)) - step
                 # The earlier steps lacked as much, so what they taught still holds.
