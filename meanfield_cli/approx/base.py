@@ -43,6 +43,13 @@ class Field(Protocol):
     def hessian_diagonal(self, x: Tensor) -> Tensor: ...
 
 
+class Variation(NamedTuple):
+    """A function of one particle for each cloud: its values [batch, N], and slopes [batch, N, d]."""
+
+    values: Callable[[Tensor], Tensor]
+    slopes: Callable[[Tensor], Tensor]
+
+
 class Network(nn.Module):
     """A network of clouds. Outputs are `level + scale * (a quantity of order one)`."""
 
@@ -96,7 +103,7 @@ class Network(nn.Module):
         x = tracked(x)
         return probed_diagonal(self.gradient(x), x, probes=x.shape[1])
 
-    def variation(self, x: Tensor) -> Callable[[Tensor], Tensor] | None:
+    def variation(self, x: Tensor) -> Variation | None:
         """The first variation at the laws of the clouds x, where that is cheap."""
         return None
 

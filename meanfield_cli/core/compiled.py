@@ -5,6 +5,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock
 from numba import njit
 from torch import Tensor
@@ -43,4 +44,8 @@ def is_compiled(like: Tensor) -> bool:
 
 def run(loop: Callable[..., None], *arguments: Any) -> None:
     """The last argument, which must be contiguous, gets the result."""
-    loop(*(a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in arguments))
+    loop(*[_array(part) if isinstance(part, Tensor) else part for part in arguments])
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()

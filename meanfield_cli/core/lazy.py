@@ -13,7 +13,8 @@ else:
 
     class _LazyTorch:
         def __getattr__(self, name: str) -> Any:
-            return getattr(importlib.import_module("torch"), name)
+            found = vars(self)[name] = getattr(importlib.import_module("torch"), name)
+            return found
 
     torch = _LazyTorch()
 

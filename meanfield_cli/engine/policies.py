@@ -49,7 +49,7 @@ class Policy:
 FORWARD = Policy()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Steered(Policy):
     """Euler's step along H_z, at the `values` of the step's start: for an explicit scheme."""
 
@@ -60,7 +60,7 @@ class Steered(Policy):
         return forward_step(grid.dynamics, self.values(t), t, x, later - t, rng)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Greedy(Policy):
     """The decision that is best for the `values` at the step's end: the semi-Lagrangian step."""
 
@@ -77,7 +77,7 @@ class Greedy(Policy):
         return x
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Played(Policy):
     """Every player follows the model's control."""
 
@@ -114,14 +114,16 @@ def frames_along(paths: Tensor, logarithmic: bool) -> list[Frame]:
     return frames
 
 
-def law_distance(
-    grid: TimeGrid, first: Policy, second: Policy, rng: Rng, unit: Frame | None = None
-) -> float:
-    """The largest Wasserstein-1 distance, over times and coordinates, between the laws of two
-    policies on the same noise. It is in the first law's spread, or in the scale of `unit`.
+def law_of(grid: TimeGrid, policy: Policy, rng: Rng) -> Tensor:
+    """Enough paths to show the policy's law. With equal streams, policies meet the same noise."""
+    count = max(LAW_PARTICLES // grid.problem.N, 16)
+    return policy.follow(grid, grid.problem.sample_initial(rng.child("start"), count), rng)
+
+
+def law_distance(grid: TimeGrid, paths: Tensor, others: Tensor, unit: Frame | None = None) -> float:
+    """The largest Wasserstein-1 distance between two laws, over times and coordinates. It is in
+    the first law's spread, or in the scale of `unit`.
     """
-    x = grid.problem.sample_initial(rng, max(LAW_PARTICLES // grid.problem.N, 16))
-    paths, others = (policy.follow(grid, x, rng) for policy in (first, second))
     frames = [unit] * len(paths) if unit else frames_along(paths, grid.traits.logarithmic)
     gaps = []
     for frame, *clouds in zip(frames, paths, others, strict=True):

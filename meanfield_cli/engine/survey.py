@@ -38,7 +38,9 @@ def surveyed(problem: Problem, settings: Settings, rng: Rng) -> TimeGrid:
         traits = replace(traits, control_jumps=jumps_in_the_control(small, path, probing))
     seen = torch.cat([x for _, x in path[-8::7]] or [some_clouds(small, probing)])
     knots = knots_of(small, seen, rng.child("knots"))
-    grid = TimeGrid(dynamics, traits, settings.N_T, settings.scheme.grading, knots)
+    grid = TimeGrid(
+        dynamics, traits, settings.N_T, settings.scheme.grading, knots, settings.is_loose
+    )
     return _with_jumps(grid, settings, small, path, probing)
 
 

@@ -45,8 +45,8 @@ MIN_CLOUDS, MIN_PARTICLES = 24, 1500
 WIDENING = 0.5
 # The challenger clips only this share of the tail that the run did, or it could not see that cost.
 TAIL_SHARE = 0.1
-# The first challenger has this many times fewer steps than the audit, but no fewer than these.
-COARSENING, FEWEST_STEPS = 4, 4
+# A challenger needs at least so many steps.
+FEWEST_STEPS = 4
 
 
 class Regret(NamedTuple):
@@ -79,19 +79,19 @@ def regret(
 ) -> Regret:
     """For a timeline that was trained with these settings in that detail.
 
-    A challenger's own time error adds to what it finds. So if any regret is `small` enough, a
-    coarse one comes first, and finer ones, up to `grid`, only while the regret is larger.
+    A challenger's own time error adds to what it finds. So one on half the steps of `grid` comes
+    first, and is believed if its regret is `small` enough.
     """
     if grid.traits.linear:
         return Regret(Estimate(0.0, 0.0), 0.0, 0.0)
-    steps, work = max(grid.steps // COARSENING, FEWEST_STEPS), 0.0
-    while True:
-        steps = steps if small and 2 * steps <= grid.steps + 1 else grid.steps
-        found = _measured(grid.with_steps(steps), timeline, settings, detail, rng)
-        work += found.work
-        if steps == grid.steps or found.size <= small:
-            return found._replace(work=work)
-        steps *= 2
+    work = 0.0
+    if small and grid.steps >= 2 * FEWEST_STEPS:
+        coarse = _measured(grid.with_steps(grid.steps // 2), timeline, settings, detail, rng)
+        if coarse.size <= small:
+            return coarse
+        work = coarse.work
+    found = _measured(grid, timeline, settings, detail, rng)
+    return found._replace(work=found.work + work)
 
 
 def _measured(

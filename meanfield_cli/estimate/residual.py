@@ -102,6 +102,7 @@ class Sweep:
         self._path_work = len(steps) * (grid.problem.N + CLOUD_OVERHEAD) * scheme.effort(grid)
         self._shared_draws = 0
         share, least, cheap = FIRST_BATCH[explicit]
+        cheap //= 2 if grid.loose else 1
         first = first_batch(self._rows(particles), share, least, self._rows(cheap))
         self.sums = self._drawn(rng, first)
         self.rms = float(self.sums[:, 0].square().mean().sqrt())

@@ -81,7 +81,7 @@ def starting_clouds(model: GridSolution, paths: int, N: int, rng: Rng) -> Tensor
     return torch.from_numpy(model.points(model.times[0])[nodes])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Followed(Policy):
     """The limit's feedback in a finite cloud, on steps short enough for it."""
 

@@ -13,7 +13,14 @@ from meanfield_cli.dynamics.samplers import FreshSampler, PathSampler, Sampler
 from meanfield_cli.engine.backward import fit_backward
 from meanfield_cli.engine.iteration import Iterate, PolicyIteration
 from meanfield_cli.engine.journal import Journal
-from meanfield_cli.engine.policies import FORWARD, LAW_PARTICLES, Policy, Steered, law_distance
+from meanfield_cli.engine.policies import (
+    FORWARD,
+    LAW_PARTICLES,
+    Policy,
+    Steered,
+    law_distance,
+    law_of,
+)
 from meanfield_cli.engine.trainer import Task, Trainer
 from meanfield_cli.kinds import PRINTED
 from meanfield_cli.methods.base import Method, Pass
@@ -95,7 +102,8 @@ class Explicit(Method):
             coarse = replace(grid, steps=iterate.steps, grading=1.0)
             steps = fit_backward(self._trainer(coarse, rough, detail, iterate.policy, stage))
             policy, rng = _steered_by(coarse.times, steps), self.rng.child("distance")
-            movement = law_distance(coarse, iterate.policy, policy, rng, steps[0].U.frame)
+            old, new = (law_of(coarse, each, rng) for each in (iterate.policy, policy))
+            movement = law_distance(coarse, old, new, steps[0].U.frame)
             return replace(iterate.then(policy, steps), movement=movement)
 
         terminal = Terminal(problem)

@@ -28,7 +28,7 @@ from meanfield_cli.engine.iteration import (
 )
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.players import players_pass
-from meanfield_cli.engine.policies import Played, law_distance
+from meanfield_cli.engine.policies import Played, law_distance, law_of
 from meanfield_cli.engine.survey import solved_path
 from meanfield_cli.engine.trainer import Task
 from meanfield_cli.errors import SolveError
@@ -150,8 +150,9 @@ class Game(Method):
             grid, settings, batch, iterate.policy, iterate.before, draws, explorers
         )
         model = players_pass(Task(grid, settings, sampler, self.rng, journal, size.detail))
-        movement = law_distance(grid, Played(model), iterate.policy, self.rng.child("distance"))
-        return for_problem(model, self.grid.problem), movement
+        rng = self.rng.child("distance")
+        new, old = (law_of(grid, policy, rng) for policy in (Played(model), iterate.policy))
+        return for_problem(model, self.grid.problem), law_distance(grid, new, old)
 
     def _plan(self, size: Size) -> list[Size]:
         """Two grids that show the order, and the round's own; then that one in more detail."""

@@ -52,13 +52,18 @@ class Trial(NamedTuple):
         return self.most > other.most + other.cost.ci95 + SETBACK * abs(other.cost.mean)
 
 
+def own_value(grid: TimeGrid, policy: Policy, rng: Rng) -> float:
+    """What the policy's networks say at the start."""
+    assert isinstance(policy, Greedy)
+    x = grid.problem.sample_initial(rng.child("trial"), max(LAW_PARTICLES // grid.problem.N, 32))
+    return float(policy.values(grid.times[0]).value(x).mean())
+
+
 def trial(grid: TimeGrid, policy: Policy, particles: int, rng: Rng, meter: Meter) -> Trial:
     """On paths that are the same for every policy."""
     assert isinstance(policy, Greedy)
-    steps, rng = [policy.values(t) for t in grid.times[:-1]], rng.child("trial")
-    x = grid.problem.sample_initial(rng, max(LAW_PARTICLES // grid.problem.N, 32))
-    value = float(steps[0].value(x).mean())
-    sweep = Sweep(grid, scheme_named(STABLE), steps, rng.child("paths"), particles)
+    steps, value = [policy.values(t) for t in grid.times[:-1]], own_value(grid, policy, rng)
+    sweep = Sweep(grid, scheme_named(STABLE), steps, rng.child("trial", "paths"), particles)
     meter.work += sweep.work
     return Trial(value, Estimate(value, 0.0) + sweep.errors.first)
 

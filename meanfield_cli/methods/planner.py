@@ -1,9 +1,12 @@
 """A planner's problem or a PDE, by policy iteration and the semi-Lagrangian scheme."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, cached_property, lru_cache, partial
+
+from torch import Tensor
 
 from meanfield_cli.approx.sizes import CLOUD_SIZE
 from meanfield_cli.approx.snapshot import Terminal
@@ -19,7 +22,14 @@ from meanfield_cli.engine.iteration import (
     PolicyIteration,
 )
 from meanfield_cli.engine.journal import Journal
-from meanfield_cli.engine.policies import FORWARD, LAW_PARTICLES, Greedy, Policy, law_distance
+from meanfield_cli.engine.policies import (
+    FORWARD,
+    LAW_PARTICLES,
+    Greedy,
+    Policy,
+    law_distance,
+    law_of,
+)
 from meanfield_cli.errors import InputError
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.grid.particles import Followed
@@ -27,7 +37,7 @@ from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.methods.base import Method, Pass, most_iterations
 from meanfield_cli.methods.basins import basins, some_may_leave, with_more_noise
 from meanfield_cli.methods.controller import Size
-from meanfield_cli.methods.passes import improved, trial
+from meanfield_cli.methods.passes import improved, own_value, trial
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.schemes.stability import stiffness
 from meanfield_cli.schemes.time_grid import TimeGrid
@@ -70,6 +80,7 @@ class Planner(Method):
         if not self.grid.traits.steerable or not (self.near or most_iterations(self.settings)):
             return Iterate()
         grid = self.grid.with_particles(CLOUD_SIZE[0]) if self._rough.net.has_splines else self.grid
+        grid = replace(grid, loose=True)
         iteration, terminal = self._iteration(grid, journal), Terminal(grid.problem)
         start = FORWARD if grid.problem.fully_nonlinear else Greedy(lambda t: terminal)
         iterate = Iterate(start, steps=min(FIRST_STEPS, iteration.finest))
@@ -88,8 +99,9 @@ class Planner(Method):
         if self.skips_iteration:
             return iterate
         steps = min(self._steps_needed(grid, iterate), iteration.finest)
-        if steps <= iterate.steps:
-            return iterate
+        # For a loose accuracy a settled law will do: if it misleads, another round follows.
+        if steps <= iterate.steps or (self.settings.is_loose and iterate.movement < SETTLED):
+            return replace(iterate, steps=max(steps, iterate.steps))
         return iteration.run(replace(iterate, steps=steps, movement=math.inf), MOST_PASSES)
 
     @property
@@ -112,25 +124,30 @@ class Planner(Method):
         finest = MOST_STEPS if self.free_steps else min(self.settings.N_T, MOST_STEPS)
         return PolicyIteration(improve, journal, finest, most_iterations(self.settings))
 
+    @cached_property
+    def _law(self) -> Callable[[TimeGrid, Policy], Tensor]:
+        """Each policy's law is compared with the one before it, and with the one after."""
+        return lru_cache(maxsize=3)(partial(law_of, rng=self.rng.child("distance")))
+
     def _distance(self, grid: TimeGrid, first: Policy, second: Policy) -> float:
-        return law_distance(grid, first, second, self.rng.child("distance"))
+        return law_distance(grid, self._law(grid, first), self._law(grid, second))
 
     def _multistart(self, grid: TimeGrid, iteration: PolicyIteration, best: Iterate) -> Iterate:
         """A start is given up when its law joins the best one, and wins only if surely cheaper."""
         if not isinstance(grid.problem, ControlProblem) or grid.problem.fully_nonlinear:
             return best
 
-        def cost(iterate: Iterate) -> Estimate:
-            return trial(
-                grid, iterate.policy, LAW_PARTICLES, self.rng, iteration.journal.meter
-            ).cost
+        @cache
+        def cost(policy: Policy) -> Estimate:
+            return trial(grid, policy, LAW_PARTICLES, self.rng, iteration.journal.meter).cost
 
         def joins(iterate: Iterate) -> bool:
             return self._distance(grid, iterate.policy, best.policy) < 2 * SETTLED
 
         def starts() -> Iterator[Iterate]:
-            pushes = basins(grid, lowest.mean, self.rng)
-            splits = grid.problem.N > 1 and some_may_leave(grid, best.policy, lowest.mean, self.rng)
+            value = own_value(grid, best.policy, self.rng)
+            pushes = basins(grid, value, self.rng)
+            splits = grid.problem.N > 1 and some_may_leave(grid, best.policy, value, self.rng)
             # A grid searches all the basins at once, and far better.
             if (pushes or splits) and (rough := self.limit.rough()):
                 followed = Followed(rough)
@@ -142,12 +159,11 @@ class Planner(Method):
             if splits:
                 yield self._annealed(grid, iteration.journal)
 
-        lowest = cost(best)
         for start in starts():
             other = iteration.run(replace(start, steps=grid.steps), MOST_PASSES, until=joins)
             if other.loss < math.inf and not joins(other):
-                gap = (found := cost(other)) - lowest
-                best, lowest = (other, found) if gap.mean + gap.ci95 < 0 else (best, lowest)
+                gap = cost(other.policy) - cost(best.policy)
+                best = other if gap.mean + gap.ci95 < 0 else best
         return best
 
     def _annealed(self, grid: TimeGrid, journal: Journal) -> Iterate:
@@ -171,11 +187,7 @@ class Planner(Method):
         if not isinstance(policy, Greedy) or iterate.loss == math.inf or not middle:
             return MOST_STEPS
         rng, t = self.rng.child("stiffness"), grid.times[middle]
-        x = grid.problem.sample_initial(rng, max(LAW_PARTICLES // grid.problem.N, 32))
-        x, interval = (
-            policy.follow(grid, x, rng)[middle],
-            grid.interval(middle - 1, policy.values(t)),
-        )
+        x, interval = self._law(grid, policy)[middle], grid.interval(middle - 1, policy.values(t))
         growth = 2 * interval.dt * float(linearise(grid.problem, policy.values(t), t, x).rate.max())
         pull = max(stiffness(interval, x, rng), growth)
         excess = max(pull / STIFFNESS if math.isfinite(pull) else 4, 1)

@@ -34,7 +34,7 @@ class Interval:
     `collective`: the noise of gradient labels does not average out over a cloud's particles, so
     the control variate is differentiated too. `few_directions`: see `Traits`. `draws`: the solution
     ahead has kinks that no quadrature follows, and is averaged over that many points.
-    `payoff_jumps`: it has the jumps of a payoff for stopping.
+    `payoff_jumps`: it has the jumps of a payoff for stopping. `loose`: a rough decision will do.
     """
 
     dynamics: Dynamics
@@ -47,6 +47,7 @@ class Interval:
     few_directions: bool = False
     draws: int = 0
     payoff_jumps: bool = False
+    loose: bool = False
 
     @property
     def problem(self) -> Problem:

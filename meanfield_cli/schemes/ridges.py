@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from meanfield_cli.approx.snapshot import weighted_sum
-from meanfield_cli.core.calculus import dots, value_and_gradient
+from meanfield_cli.core.calculus import dots
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.response import control_form
@@ -50,11 +50,12 @@ def across_ridges(interval: Interval, decision: Decision, a: Tensor, rng: Rng) -
         return a
 
     def own(end: Tensor) -> Tensor:
-        return weighted_sum([(weight, part(end)) for weight, part in variations])
+        return weighted_sum([(weight, part.values(end)) for weight, part in variations])
 
     def answer_at(end: Tensor) -> Tensor:
-        y, z = value_and_gradient(own, end)
-        return respond(y, offset + z / N)
+        z = weighted_sum([(weight, part.slopes(end)) for weight, part in variations])
+        # A control answers to the gradient alone.
+        return respond(z.new_zeros(()), offset.add(z, alpha=1 / N))
 
     def answer(a: Tensor) -> Tensor:
         return answer_at(ends(a))

@@ -21,7 +21,6 @@ from meanfield_cli.kinds import PRINTED
 from meanfield_cli.schemes.base import BackwardScheme, scheme_named
 from meanfield_cli.schemes.direct import direct
 from meanfield_cli.schemes.extrapolation import legs
-from meanfield_cli.schemes.implicit import FINE, ROUGH
 from meanfield_cli.schemes.interval import Crossing, Interval
 from meanfield_cli.schemes.splitting import carry
 from meanfield_cli.schemes.variates import quadratic_noise
@@ -80,7 +79,7 @@ def advance(interval: Interval, x: Tensor, rng: Rng) -> list[Tensor]:
         (leg,) = legs(interval, t, x, dt)
         return [leg.end(diffusion.draw(rng, x, dt)), leg.discount]
     x = diffusion.move(t, x, dt / 2, diffusion.draw(rng, x, dt / 2))
-    _, x, discount = carry(interval, x, interval.ahead.value, rng, ROUGH)
+    _, x, discount = carry(interval, x, interval.ahead.value, rng, for_label=False)
     return [diffusion.move(t + dt / 2, x, dt / 2, diffusion.draw(rng, x, dt / 2)), discount]
 
 
@@ -100,7 +99,7 @@ def _split(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Cro
         weights, points = later.points(diffusion, t + half, end)
         return averaged(weights, ahead.value(points))
 
-    carried = carry(interval, starts, expected, rng, FINE)
+    carried = carry(interval, starts, expected, rng, for_label=True)
     label = averaged(weights, carried.labels.near(starts))
     # The mean end point knows W_1, so it may serve for W_2 alone.
     centre, discount = averaged(weights, carried.end), averaged(weights, carried.discount)

@@ -17,7 +17,7 @@ from meanfield_cli.approx.base import Labels
 from meanfield_cli.core.calculus import derivatives, tracked, value_and_gradient
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.schemes.characteristics import Characteristics, characteristics_of
-from meanfield_cli.schemes.implicit import ROUGH, Secant, phi1
+from meanfield_cli.schemes.implicit import FINE, ROUGH, Secant, phi1
 from meanfield_cli.schemes.interval import Interval
 from meanfield_cli.schemes.ridges import Decision, across_ridges
 
@@ -43,7 +43,7 @@ class _Trip(NamedTuple):
 
 
 def carry(
-    interval: Interval, x: Tensor, ahead: Callable[[Tensor], Tensor], rng: Rng, tolerance: float
+    interval: Interval, x: Tensor, ahead: Callable[[Tensor], Tensor], rng: Rng, for_label: bool
 ) -> Carried:
     """The deterministic part of the step, from x to the function `ahead`.
 
@@ -82,10 +82,9 @@ def carry(
     miss = exactly(guess) - guess
     # Where a running cost is stiff the guess has overshot, and the way back leads towards a.
     secant.learn(guess - a, missed - miss, growth=1.0)
+    tolerance = FINE if for_label and not interval.loose else ROUGH
     # A PDE's tangent was taken at the guess, and has yet to follow the first exact answer.
-    secant.solve(
-        guess, miss, exactly, tolerance, least=int(tolerance < ROUGH and not motion.minimises)
-    )
+    secant.solve(guess, miss, exactly, tolerance, least=int(for_label and not motion.minimises))
     assert best is not None
     return best
 
@@ -105,7 +104,8 @@ def _pieces(interval: Interval, motion: Characteristics, x: Tensor, a: Tensor, r
     nudge = 1e-3 * (x.std(correction=0) + 1e-3) * (rng.normal(*x.shape) + rng.normal(len(x), 1, 1))
     change = motion.drift(interval.t, x + nudge, a) - motion.drift(interval.t, x, a)
     sizes = (change + torch.zeros_like(x)).norm(dim=-1).nan_to_num(0.0).flatten()
-    rate = sizes.quantile(0.99) / (3 * nudge.square().sum(-1).mean().sqrt())
+    largest = sizes.topk(1 + len(sizes) // 100).values[-1]
+    rate = largest * math.sqrt(len(sizes)) / (3 * nudge.norm())
     return min(max(math.ceil(interval.dt * float(rate.nan_to_num(0.0, 0.0))), 1), MAX_PIECES)
 
 

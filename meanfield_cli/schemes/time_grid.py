@@ -25,13 +25,17 @@ CLOUD_DRAWS = 12
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """See `spaced` for `grading`. With `knots`, their gaps have equally many steps."""
+    """See `spaced` for `grading`. With `knots`, their gaps have equally many steps.
+
+    A `loose` grid serves only to steer, or for a loose accuracy.
+    """
 
     dynamics: Dynamics
     traits: Traits
     steps: int
     grading: float | None = None
     knots: tuple[float, ...] = ()
+    loose: bool = False
 
     @property
     def problem(self) -> Problem:
@@ -76,6 +80,7 @@ class TimeGrid:
             collective=traits.reach < 0.2,
             few_directions=traits.few_directions and not traits.rough and not draws,
             draws=draws,
+            loose=self.loose,
         )
 
     def interval_in(self, steps: Sequence[Snapshot], k: int) -> Interval:

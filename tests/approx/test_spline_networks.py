@@ -148,7 +148,7 @@ def test_values_tell_the_levels_of_two_wells_with_nothing_between():
     rng = Rng(7)
     right = rng.uniform(100, 50, 1) < rng.uniform(100, 1, 1, low=0.3, high=0.7)
     x = 2.0 * right - 1 + 0.05 * rng.normal(100, 50, 1)
-    own = fitted(step, x).variation(x[:1])(x.new_tensor([[[-1.0], [1.0]]]))
+    own = fitted(step, x).variation(x[:1]).values(x.new_tensor([[[-1.0], [1.0]]]))
     assert float(own[0, 1] - own[0, 0]) == pytest.approx(1, abs=0.02)
 
 

@@ -43,4 +43,4 @@ def test_a_coarse_challenger_passes_good_networks_cheaply_and_still_finds_poor_o
     full, coarse, good = measured(poor, 0.0), measured(poor, small), measured(solution.model, small)
     assert coarse.size == full.size > 3 * small
     assert measured(poor, 1.0).size == pytest.approx(full.size, rel=0.3)
-    assert good.size < small and good.work < 0.3 * full.work
+    assert good.size < small and good.work < 0.6 * full.work

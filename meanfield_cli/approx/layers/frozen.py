@@ -8,7 +8,7 @@ from torch import Tensor
 
 from meanfield_cli.approx.layers import loops
 from meanfield_cli.approx.layers.encoder import LayeredEncoder
-from meanfield_cli.approx.layers.expansion import Expansion, Pooled
+from meanfield_cli.approx.expansion import Expansion, Head, Pooled
 from meanfield_cli.approx.layers.perceptron import Perceptron, Shallow
 from meanfield_cli.core.compiled import run
 
@@ -78,7 +78,7 @@ class Ridges:
         return own
 
 
-class _Head:
+class _Head(Head):
     def __init__(self, psi: Shallow, sums: Tensor) -> None:
         self.psi = psi
         self.value, self.inner = psi.at(sums)

@@ -17,7 +17,6 @@ from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.players.kernels import read_players
 from meanfield_cli.approx.snapshot import Snapshot, weighted_sum
 from meanfield_cli.approx.splines.network import SplineNetwork, levelled
-from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.compiled import is_compiled, run
 from meanfield_cli.core.transfers import waits
 
@@ -39,18 +38,18 @@ class PlayerSet(SplineNetwork):
         self.peaks = Cache[Tensor]()
 
     def components(self, q: Tensor) -> Tensor:
-        return levelled((q - self.origin) @ self.axes, self.limits)
+        return levelled((q - self.origin) @ self.axes, self.limits)[0]
 
     def gates(self, q: Tensor) -> Tensor:
-        z, (first, second) = self.components(q), self.pairs.long()
+        return self._with_products(self.components(q))
+
+    def _with_products(self, z: Tensor) -> Tensor:
+        first, second = self.pairs.long()
         return torch.cat([z, z[..., first] * z[..., second]], -1)
 
-    def _table(self, q: Tensor) -> Tensor:
+    def _table(self, gates: Tensor) -> Tensor:
         """[batch, M]: the value as a function of a player's state, if the law stood still."""
-        return self.own + self.gates(q) @ self.weights @ self.smooth.T
-
-    def _columns(self) -> Tensor:
-        return torch.cat([self.own[:, None], self.smooth], 1)
+        return self.own.addmm(gates @ self.weights, self.smooth.T)
 
     def forward(self, x: Tensor) -> Tensor:
         p = self.basis.means(self.unit(x))
@@ -62,7 +61,8 @@ class PlayerSet(SplineNetwork):
         u = self.unit(x)
         # In a crowd, a table for each cloud is cheaper than phi for each player.
         if 4 * x.shape[1] > self.basis.size or u.requires_grad:
-            return self.level + self.basis.values(u, self._table(self.basis.means(u) @ self.smooth))
+            gates = self.gates(self.basis.pooled(u, self.smooth))
+            return self.basis.values(u, self._table(gates)) + self.level
         if is_compiled(u):
             return self.level + self._compiled(u, slopes=False)[..., 0]
         read = self.basis.functions(u, self._columns())
@@ -85,38 +85,37 @@ class PlayerSet(SplineNetwork):
 
         A slope that went on falling would lure players out, and steepen from step to step.
         """
-        u, values = self.frame(x), self.values(x)
-        inside = u.clamp(self.frame.low, self.frame.high)
-        outside = (inside != u).any(2)
+        box = (self.frame.inverse(edge) for edge in (self.frame.low, self.frame.high))
+        inside, values = x.clamp(*box), self.values(x)
+        outside = (inside != x).any(2)
         rows = slice(None) if waits(x) else outside.any(1).nonzero()[:, 0]
         if len(found := values[rows]):
-            edge = self.values(self.frame.inverse(inside[rows]))
+            edge = self.values(inside[rows])
             values[rows] = torch.where(outside[rows], found.maximum(edge), found)
         return values
 
-    @torch.enable_grad()
     def own_gradients(self, x: Tensor) -> Tensor:
         """dV_i / dx_i, with the share 1 / N of the law that the player moves."""
         basis, x = self.basis, x.detach()
-        u = self.unit(x)
+        u, stretch = self.unit(x), self.unit_slope(x)
         if x.shape[1] <= basis.size or len(basis.groups) > 1:
-            return self._slopes_at(u) * self.unit_slope(x)
-        q, point = basis.means(u) @ self.smooth, tracked(u)
-        direct = derivative(basis.values(point, self._table(q)), point, graph=False)
+            return self._slopes_at(u) * stretch
+        gates, factors = self._law_factors(basis.pooled(u, self.smooth))
         # In a crowd the part through the law is small and smooth: values at the splines' peaks
         # serve as its coefficients.
         if (at_peaks := self.peaks.get(self, self._law_terms_at_peaks)) is None:
             at_peaks = self._law_terms_at_peaks()
-        through = [basis.values(u, table) for table in self._law_factors(q) @ at_peaks]
-        return direct.add(torch.stack(through, -1), alpha=1 / x.shape[1]) * self.unit_slope(x)
+        through = [basis.values(u, table) for table in factors / x.shape[1] @ at_peaks]
+        direct = basis.slopes_of(u, self._table(gates), stretch)
+        return direct.addcmul_(torch.stack(through, -1), stretch)
 
     def _slopes_at(self, u: Tensor) -> Tensor:
         if is_compiled(u):
             return self._compiled(u, slopes=True)
         phi, slopes = self.basis.functions(u, self.smooth), self.basis.gradients(u, self._columns())
-        q = phi.mean(1)
-        direct = slopes[..., 1:] @ (self.gates(q) @ self.weights)[:, None, :, None]
-        through = self._law_terms(phi, slopes[..., 1:]) @ self._law_factors(q)[:, None, :, None]
+        gates, factors = self._law_factors(phi.mean(1))
+        direct = slopes[..., 1:] @ (gates @ self.weights)[:, None, :, None]
+        through = self._law_terms(phi, slopes[..., 1:]) @ factors[:, None, :, None]
         return slopes[..., 0] + (direct + through / u.shape[1])[..., 0]
 
     def _law_terms(self, phi: Tensor, slopes: Tensor) -> Tensor:
@@ -128,12 +127,13 @@ class PlayerSet(SplineNetwork):
         terms = moved * linear, moved[..., first] * products, moved[..., second] * products
         return torch.cat(terms, -1)
 
-    def _law_factors(self, q: Tensor) -> Tensor:
-        """[batch, k]."""
-        raw, (first, second) = tracked((q - self.origin) @ self.axes), self.pairs.long()
-        z = levelled(raw, self.limits)
-        rates, z = derivative(z, raw, graph=False), z.detach()
-        return torch.cat([rates, rates[:, first] * z[:, second], rates[:, second] * z[:, first]], 1)
+    def _law_factors(self, q: Tensor) -> tuple[Tensor, Tensor]:
+        """The gates, and those factors [batch, k]."""
+        raw, (first, second) = (q - self.origin) @ self.axes, self.pairs.long()
+        z, beyond = levelled(raw, self.limits)
+        rates = 1 - beyond * beyond
+        factors = rates, rates[:, first] * z[:, second], rates[:, second] * z[:, first]
+        return self._with_products(z), torch.cat(factors, 1)
 
     def _law_terms_at_peaks(self) -> Tensor:
         """[d, k, M]."""

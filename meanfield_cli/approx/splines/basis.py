@@ -1,6 +1,6 @@
 """Functions of one particle: sums of splines in one or two of its coordinates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations, product
 
 import torch
@@ -25,6 +25,8 @@ class SplineBasis:
         self.groups = list(combinations(range(d), 2 if self.paired else 1))
         self.products = [] if self.paired or d > MAX_COUPLED else list(combinations(range(d), 2))
         self.grid_size = (cells + 3) ** len(self.groups[0])
+        self.alive = len(self.groups) * 4 ** len(self.groups[0])
+        self.first_orders = tuple(self._order(axis) for axis in range(d))
         self.size = len(self.groups) * self.grid_size + len(self.products)
 
     def stencil(self, u: Tensor) -> Stencil:
@@ -40,14 +42,9 @@ class SplineBasis:
 
     def pooled(self, u: Tensor, tables: Tensor) -> Tensor:
         """`means(u) @ tables`. A cloud of few particles meets few splines, and reads only those."""
-        alive, tables = (
-            u.shape[1] * len(self.groups) * 4 ** len(self.groups[0]),
-            tables / u.shape[1],
-        )
-        if 2 * alive > self.size or u.requires_grad:
-            return self._sums(u) @ tables
-        columns, entries = (part.view(len(u), -1) for part in self.entries(u))
-        return functional.embedding_bag(columns, tables, per_sample_weights=entries, mode="sum")
+        if 2 * u.shape[1] * self.alive > self.size or u.requires_grad or not len(u):
+            return self._sums(u) @ tables / u.shape[1]
+        return _times([part.view(len(u), -1) for part in self.entries(u)], tables) / u.shape[1]
 
     def _sums(self, u: Tensor) -> Tensor:
         sums = self.stencil(u).sums()
@@ -82,17 +79,12 @@ class SplineBasis:
 
     def functions(self, u: Tensor, tables: Tensor) -> Tensor:
         """[batch, N, k]: the k functions in the columns of `tables`."""
-        columns, entries = self.entries(u)
-        rows = functional.embedding_bag(columns, tables, per_sample_weights=entries, mode="sum")
-        return rows.unflatten(0, u.shape[:2])
+        return _times(self.entries(u), tables).unflatten(0, u.shape[:2])
 
     def gradients(self, u: Tensor, tables: Tensor) -> Tensor:
         """[batch, N, d, k]: their gradients."""
-        rows = [
-            functional.embedding_bag(columns, tables, per_sample_weights=entries, mode="sum")
-            for columns, entries in self.slopes(u)
-        ]
-        return stacked(rows).unflatten(0, u.shape[:2])
+        rows = [_times(matrix, tables) for matrix in self.slopes(u)]
+        return (torch.stack(rows, 1) if self.d > 1 else rows[0][:, None]).unflatten(0, u.shape[:2])
 
     def _read(self, u: Tensor, tables: Tensor, *orders: Order) -> Tensor:
         grids = tables[:, : -len(self.products)] if self.products else tables
@@ -105,6 +97,13 @@ class SplineBasis:
             return total
         centred = u - 0.5
         return total + (centred @ self._mixed(tables) * centred).sum(-1) / 2
+
+    def slopes_of(self, u: Tensor, tables: Tensor, stretch: Tensor) -> Tensor:
+        """[batch, N, d]: the gradients of those functions, times `stretch`."""
+        slopes = self._read(u, tables, *self.first_orders)
+        if self.products:
+            slopes = slopes.baddbmm(u - 0.5, self._mixed(tables), alpha=1 / self.cells)
+        return slopes * (self.cells * stretch)
 
     def curvatures(self, u: Tensor, tables: Tensor) -> Tensor:
         """[batch, N, d, d]: the Hessians of those functions."""
@@ -122,9 +121,9 @@ class SplineBasis:
         return half + half.mT
 
 
-def stacked(rows: list[Tensor]) -> Tensor:
-    """Along axis 1, with no copy of a single one."""
-    return torch.stack(rows, 1) if len(rows) > 1 else rows[0][:, None]
+def _times(matrix: Sequence[Tensor], tables: Tensor) -> Tensor:
+    """A sparse matrix, as its columns and its entries, times a full one."""
+    return functional.embedding_bag(matrix[0], tables, per_sample_weights=matrix[1], mode="sum")
 
 
 def _extended(columns: Tensor, entries: Tensor, more: dict[int, Tensor]) -> tuple[Tensor, Tensor]:

@@ -1,22 +1,22 @@
-"""A `SplineSet`'s head and its gradient in one compiled loop, for a CPU.
+"""A `SplineSet`'s head with its derivatives: by one compiled loop on a CPU, or by autograd.
 
-Autograd takes about sixty operations for them. Higher derivatives are left to it.
+Autograd takes about sixty operations for the value and the gradient.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import torch
 from numba import njit
 from torch import Tensor
 
-from meanfield_cli.core.calculus import derivative, is_tracked, tracked
+from meanfield_cli.approx.expansion import Head
+from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
 from meanfield_cli.core.compiled import FAST, kernel, run
 from meanfield_cli.core.exponentials import exp, sigmoid, tanh
 
 Array = np.ndarray
-Plain = Callable[[Tensor], Tensor]
 
 # Clouds that are taken together, along the last axis of every array, so that loops are vectorised.
 BLOCK = 64
@@ -49,7 +49,8 @@ def _multiply(left: Array, right: Array, out: Array) -> None:
 
 @kernel(fastmath=FAST, error_model="numpy")
 def _head(
-    moments: Array,
+    sums: Array,
+    origin: Array,
     seen: Array,
     directions: Array,
     limits: Array,
@@ -69,13 +70,14 @@ def _head(
     s, s_rates, by_s = np.empty((r, BLOCK)), np.empty((r, BLOCK)), np.empty((r, BLOCK))
     g, by_g = np.ones((gates, BLOCK)), np.empty((gates, BLOCK))
     total, along, by_along = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
-    for start in range(0, len(moments), BLOCK):
-        count = min(BLOCK, len(moments) - start)
+    for start in range(0, len(sums), BLOCK):
+        count = min(BLOCK, len(sums) - start)
         for c in range(BLOCK):
             total[c] = along[c] = by_along[c] = 0.0
         for c in range(count):
+            total[c] = sums[start + c, 0] - origin[0]
             for j in range(m):
-                q[j, c] = moments[start + c, j]
+                q[j, c] = sums[start + c, 1 + j] - origin[1 + j]
         for j in range(m if len(rises) else 0):
             for c in range(BLOCK):
                 along[c] += ridge[j] * q[j, c]
@@ -118,65 +120,78 @@ def _head(
         _multiply(directions, by_s, by_q)
         _multiply(weights.T, g, mixed)
         for c in range(count):
+            slopes[start + c, 0] = 1.0
             for j in range(m):
                 gated = (mixed[1 + j, c] + by_q[j, c]) * q_rates[j, c]
-                slopes[start + c, j] = gated + by_along[c] * ridge[j]
+                slopes[start + c, 1 + j] = gated + by_along[c] * ridge[j]
 
 
-class _Value(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, q: Tensor, parts: Sequence[Tensor], plain: Plain) -> Tensor:
-        ctx.save_for_backward(q)
-        ctx.slopes, ctx.plain, values = q.new_empty(q.shape), plain, q.new_empty(len(q))
-        run(_head, q, *parts, ctx.slopes, values)
-        return values
+class CompiledHead(Head):
+    """At `sums` [batch, 1 + m], for the network's `parts` in the order of `_head`.
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        (q,), slopes = ctx.saved_tensors, ctx.slopes
-        if is_tracked(q):
-            slopes = _Slope.apply(q, slopes, ctx.plain)
-        return grad[:, None] * slopes, None, None
-
-
-class _Slope(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, q: Tensor, slopes: Tensor, plain: Plain) -> Tensor:
-        ctx.save_for_backward(q)
-        ctx.plain, ctx.graph = plain, None
-        return slopes.clone()
-
-    @staticmethod
-    def backward(ctx: Any, vector: Tensor) -> tuple[Tensor, None, None]:
-        if ctx.graph is None:
-            with torch.enable_grad():
-                q = tracked(ctx.saved_tensors[0])
-                ctx.graph = derivative(ctx.plain(q), q), q
-        slopes, q = ctx.graph
-        higher = torch.is_grad_enabled()
-        (by_q,) = torch.autograd.grad(slopes, q, vector, retain_graph=True, create_graph=higher)
-        return by_q, None, None
-
-
-def compiled_head(q: Tensor, parts: Sequence[Tensor], plain: Plain) -> Tensor:
-    """For q [batch, m], and the network's `parts` in the order of `_head`.
-
-    `plain` is the same function, made of PyTorch's own operations.
+    If the slope is `wanted`, the loop that gives the value gives it too.
     """
-    if is_tracked(q):
-        return _Value.apply(q, parts, plain)
-    values = q.new_empty(len(q))
-    run(_head, q, *parts, q[:0], values)
-    return values
+
+    def __init__(self, sums: Tensor, parts: Sequence[Array], wanted: bool) -> None:
+        self.sums, self.parts, self.wanted = sums, parts, wanted
+
+    def _read(self, sums: Tensor, with_slopes: bool) -> tuple[Tensor, Tensor]:
+        slopes, values = (
+            sums.new_empty(with_slopes * len(sums), sums.shape[1]),
+            sums.new_empty(len(sums)),
+        )
+        run(_head, sums, *self.parts, slopes, values)
+        return values, slopes
+
+    @cached_property
+    def _both(self) -> tuple[Tensor, Tensor]:
+        return self._read(self.sums, True)
+
+    @property
+    def value(self) -> Tensor:
+        return (self._both if self.wanted else self._read(self.sums, False))[0]
+
+    @property
+    def slope(self) -> Tensor:
+        return self._both[1]
+
+    @cached_property
+    def bend(self) -> Tensor:
+        size = self.sums.shape[1]
+        return self._differences(torch.eye(size, device=self.sums.device)[None])
+
+    def bent(self, vector: Tensor) -> Tensor:
+        return self._differences(vector[:, None])[:, 0]
+
+    def _differences(self, vectors: Tensor) -> Tensor:
+        """[batch, j, 1 + m]: the Hessian times each of `vectors`, by central differences."""
+        low, high = torch.from_numpy(self.parts[1]).double()
+        lengths = (vectors[..., 1:].abs() / (high - low)).amax(2, keepdim=True) / DIFFERENCE
+        # The head is linear in the first sum.
+        moves = (vectors / lengths).nan_to_num(0.0, 0.0, 0.0)
+        points = self.sums[:, None] + torch.stack([moves, -moves])
+        above, below = self._read(points.flatten(0, 2), True)[1].view_as(points)
+        return ((above - below) * (lengths / 2)).to(self.sums.dtype)
 
 
-def compiled_bend(q: Tensor, parts: Sequence[Tensor]) -> Tensor:
-    """[batch, m, m]: the head's Hessian, by central differences of its gradient."""
-    parts = [part.double() for part in parts]
-    (low, high), m = parts[0], q.shape[1]
-    steps = DIFFERENCE * (high - low)
-    points = (q.double()[:, None] + torch.cat([steps.diag(), -steps.diag()])).flatten(0, 1)
-    slopes = points.new_empty(points.shape)
-    run(_head, points, *parts, slopes, points.new_empty(len(points)))
-    above, below = slopes.view(len(q), 2, m, m).unbind(1)
-    return ((above - below) / (2 * steps[:, None])).to(q.dtype)
+class PlainHead(Head):
+    """The same, for a `function` that is made of PyTorch's own operations."""
+
+    def __init__(self, sums: Tensor, function: Callable[[Tensor], Tensor]) -> None:
+        self.sums, self.function = sums, function
+        self._both = value_and_gradient(function, sums)
+
+    @property
+    def value(self) -> Tensor:
+        return self._both[0]
+
+    @property
+    def slope(self) -> Tensor:
+        return self._both[1]
+
+    @cached_property
+    @torch.enable_grad()
+    def bend(self) -> Tensor:
+        copies = tracked(self.sums[:, None].expand(-1, self.sums.shape[1], -1))
+        first = derivative(self.function(copies), copies)
+        return derivative(first.diagonal(dim1=1, dim2=2), copies, graph=False)

@@ -11,17 +11,20 @@ depends mostly on one statistic of the cloud.
 """
 
 import copy
-from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.base import Network
+from meanfield_cli.approx.base import Network, Variation
+from meanfield_cli.approx.cache import Cache
+from meanfield_cli.approx.expansion import Expansion, gradient_of, value_of
 from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.splines.basis import SplineBasis
-from meanfield_cli.approx.splines.head import compiled_bend, compiled_head
-from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.approx.splines.head import CompiledHead, PlainHead
+from meanfield_cli.approx.splines.pooled import PooledSplines
+from meanfield_cli.core.calculus import is_tracked
 from meanfield_cli.core.compiled import is_compiled
 
 
@@ -32,10 +35,12 @@ def around(values: Tensor, more: float) -> Tensor:
     return torch.stack([low - margin, high + margin])
 
 
-def levelled(values: Tensor, limits: Tensor) -> Tensor:
-    """The same within `limits`; beyond them it levels off smoothly."""
-    inside, room = values.clamp(*limits), (limits[1] - limits[0]) / 4
-    return inside + room * torch.tanh((values - inside) / room)
+def levelled(values: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
+    """The same within `limits`; beyond them it levels off as a tanh, which is returned too."""
+    low, high = limits
+    inside, room = values.clamp(low, high), (high - low) / 4
+    beyond = torch.tanh((values - inside) / room)
+    return inside.addcmul(room, beyond), beyond
 
 
 class SplineNetwork(Network):
@@ -52,6 +57,7 @@ class SplineNetwork(Network):
     def __init__(self, frame: Frame, cells: int, paired: bool) -> None:
         super().__init__(frame)
         self.basis = SplineBasis(len(frame.centre), cells, paired)
+        self.affine = Cache[tuple[Tensor, Tensor]]()
         self.register_buffer("layout", torch.tensor([cells, paired], device="cpu"))
         for name in self.tables:
             self.register_buffer(name, frame.centre.new_zeros(0))
@@ -73,13 +79,19 @@ class SplineNetwork(Network):
     def unknowns(self) -> int:
         return self.own.numel() + self.weights.numel()
 
-    def unit(self, x: Tensor) -> Tensor:
-        """Particles in the unit box."""
+    def _affine(self) -> tuple[Tensor, Tensor]:
+        """The offset and the factor that take warped particles to the unit box."""
         frame = self.frame
         stretch = 1 / (frame.scale * (frame.high - frame.low))
-        return torch.addcmul(
-            -(frame.centre + frame.scale * frame.low) * stretch, frame.warped(x), stretch
-        )
+        return -(frame.centre + frame.scale * frame.low) * stretch, stretch
+
+    def unit(self, x: Tensor) -> Tensor:
+        """Particles in the unit box."""
+        offset, stretch = self.affine.get(self.frame, self._affine) or self._affine()
+        return torch.addcmul(offset, self.frame.warped(x), stretch)
+
+    def _columns(self) -> Tensor:
+        return torch.cat([self.own[:, None], self.smooth], 1)
 
     def unit_slope(self, x: Tensor) -> Tensor:
         return self.frame.slope(x) / (self.frame.high - self.frame.low)
@@ -90,6 +102,15 @@ class SplineNetwork(Network):
         for name, table in self.named_buffers(recurse=False):
             setattr(other, name, table.clone(memory_format=torch.contiguous_format))
         return other
+
+
+class _Folded(NamedTuple):
+    """What every reading of a `SplineSet` needs. `head` is empty but on a CPU."""
+
+    offset: Tensor
+    stretch: Tensor
+    columns: Tensor
+    head: list[np.ndarray]
 
 
 class SplineSet(SplineNetwork):
@@ -115,84 +136,78 @@ class SplineSet(SplineNetwork):
     heights: Tensor
     cheap_hessian = True
 
+    def __init__(self, frame: Frame, cells: int, paired: bool) -> None:
+        super().__init__(frame, cells, paired)
+        self.folded = Cache[_Folded]()
+
     def gates(self, s: Tensor) -> Tensor:
         """[..., 1 + r + bumps]."""
-        s, room = levelled(s, self.limits), (self.limits[1] - self.limits[0]) / 2
+        s, room = levelled(s, self.limits)[0], (self.limits[1] - self.limits[0]) / 2
         squares = s.square().sum(-1, keepdim=True) + self.centres.square().sum(-1)
         bumps = (s @ self.centres.T - squares / 2).clamp_min(-60).exp()
         return torch.cat([torch.ones_like(s[..., :1]), s / room, bumps], -1)
 
     def gated(self, q: Tensor) -> Tensor:
-        q = levelled(q, self.seen)
+        q, _ = levelled(q, self.seen)
         mixed = self.gates(q @ self.directions) @ self.weights
         return mixed[..., 0] + (mixed[..., 1:] * q).sum(-1)
-
-    @property
-    def _parts(self) -> tuple[Tensor, ...]:
-        gates = self.seen, self.directions, self.limits, self.centres, self.weights
-        return *gates, self.ridge, self.steepness, self.rises, self.heights
-
-    def head(self, q: Tensor) -> Tensor:
-        plain = self._plain_head
-        return compiled_head(q, self._parts, plain) if is_compiled(q) else plain(q)
-
-    @torch.enable_grad()
-    def _bend(self, q: Tensor) -> Tensor:
-        """[batch, m, m]: the head's Hessian."""
-        if is_compiled(q):
-            return compiled_bend(q, self._parts)
-        copies = tracked(q[:, None].expand(-1, q.shape[1], -1))
-        first = derivative(self._plain_head(copies), copies)
-        return derivative(first.diagonal(dim1=1, dim2=2), copies, graph=False)
-
-    def _plain_head(self, q: Tensor) -> Tensor:
-        return self.gated(q) + self.ramps(q) @ self.heights if len(self.rises) else self.gated(q)
 
     def ramps(self, q: Tensor) -> Tensor:
         return torch.sigmoid(
             ((q @ self.ridge)[..., None] * self.steepness - self.rises).clamp(-40, 40)
         )
 
+    def moments(self, x: Tensor) -> Tensor:
+        """q, which is zero for the mean training cloud."""
+        return self.basis.pooled(self.unit(x), self.smooth) - self.origin
+
+    def _head(self, sums: Tensor) -> Tensor:
+        """Of a cloud's means of the own table and of the smooth functions."""
+        q = sums[..., 1:] - self.origin
+        value = self.level + sums[..., 0] + self.gated(q)
+        return value + self.ramps(q) @ self.heights if len(self.rises) else value
+
+    def plain(self, x: Tensor) -> Tensor:
+        return self._head(self.basis.pooled(self.unit(x), self._columns()))
+
+    def _fold(self) -> _Folded:
+        origin = torch.cat([-self.level[None], self.origin])
+        parts = origin, self.seen, self.directions, self.limits, self.centres, self.weights
+        ramps = self.ridge, self.steepness, self.rises, self.heights
+        head = [
+            part.double().contiguous().numpy() for part in (*parts, *ramps) if is_compiled(part)
+        ]
+        return _Folded(*self._affine(), self._columns(), head)
+
+    def _expansion(self, x: Tensor, with_slope: bool = True) -> Expansion:
+        x, folded = x.detach(), self.folded.get(self, self._fold) or self._fold()
+        u = torch.addcmul(folded.offset, self.frame.warped(x), folded.stretch)
+        pooled = PooledSplines(self.basis, folded.columns, u, folded.stretch)
+        head = (
+            CompiledHead(pooled.sums, folded.head, with_slope)
+            if is_compiled(x)
+            else PlainHead(pooled.sums, self._head)
+        )
+        return Expansion(x, pooled, head, self.frame.logarithmic)
+
     def forward(self, x: Tensor) -> Tensor:
-        return self.with_moments(x)[0]
+        if not is_compiled(x):
+            return self.plain(x)
+        return value_of(x, self._expansion(x, is_tracked(x)), self.plain)
 
-    def with_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """U, and q, which is zero for the mean training cloud."""
-        tables = torch.cat([self.own[:, None], self.smooth], 1)
-        own, sums = self.basis.pooled(self.unit(x), tables).split([1, len(self.origin)], 1)
-        q = sums - self.origin
-        return self.level + own.squeeze(1) + self.head(q), q
+    def gradient(self, x: Tensor) -> Tensor:
+        return gradient_of(x, self._expansion(x), self.plain)
 
-    def moments(self, u: Tensor) -> Tensor:
-        return self.basis.pooled(u, self.smooth) - self.origin
+    def variation(self, x: Tensor) -> Variation:
+        basis, tables = self.basis, self._expansion(x).head.slope @ self._columns().T
+        return Variation(
+            lambda points: basis.values(self.unit(points), tables),
+            lambda points: basis.slopes_of(self.unit(points), tables, self.unit_slope(points)),
+        )
 
-    @torch.enable_grad()
-    def _tables(self, x: Tensor) -> Tensor:
-        """[batch, M]: the derivative of U in each cloud's p."""
-        q = tracked(self.moments(self.unit(x.detach())))
-        return self.own + derivative(self.head(q), q, graph=False) @ self.smooth.T
-
-    def variation(self, x: Tensor) -> Callable[[Tensor], Tensor]:
-        tables = self._tables(x)
-        return lambda points: self.basis.values(self.unit(points), tables)
-
-    @torch.enable_grad()
     def own_curvature(self, x: Tensor) -> Tensor:
-        u, tables = tracked(self.unit(x.detach())), self._tables(x) / x.shape[1]
-        blocks = self.basis.curvatures(u.detach(), tables)
-        if self.frame.logarithmic:
-            first = derivative(self.basis.values(u, tables), u, graph=False)
-            width = self.frame.scale * (self.frame.high - self.frame.low)
-            blocks = blocks - torch.diag_embed(width * first)
-        stretch = self.unit_slope(x.detach())
-        return blocks * (stretch[..., None] * stretch[..., None, :])
+        return self._expansion(x).own_curvature
 
-    @torch.enable_grad()
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """The own curvature, plus Dq(x_i)' D2head Dq(x_i), which is smaller by a factor N."""
-        u = self.unit(x.detach())
-        slopes = self.basis.gradients(u, self.smooth)
-        bent = (slopes.flatten(1, 2) @ self._bend(self.moments(u))).view_as(slopes)
-        stretch = self.unit_slope(x) / x.shape[1]
-        through = (bent[..., None, :] * slopes[..., None, :, :]).sum(-1)
-        return self.own_curvature(x).addcmul(through, stretch[..., None] * stretch[..., None, :])
+        return self._expansion(x).diagonal()

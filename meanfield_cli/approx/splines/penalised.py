@@ -32,7 +32,7 @@ class Penalised(Snapshot):
     def __init__(self, step: Trained, clouds: Tensor, penalty: float) -> None:
         assert isinstance(step.U, SplineSet)
         self.step, self.U = step, step.U
-        q = self.U.moments(self.U.unit(clouds)).double()
+        q = self.U.moments(clouds).double()
         variances, axes = torch.linalg.eigh(q.T @ q / len(q))
         whitening = axes * (variances + LEAST_VARIANCE * variances.mean() + 1e-30).rsqrt()
         edge = (q @ whitening).norm(dim=1).quantile(RIM).clamp_min(1e-30)
@@ -48,10 +48,9 @@ class Penalised(Snapshot):
         return [(1.0, self.U)]
 
     def value(self, x: Tensor) -> Tensor:
-        value, q = self.U.with_moments(x)
-        distance = ((q @ self.whitening).square().sum(-1) + 1e-12).sqrt()
+        distance = ((self.U.moments(x) @ self.whitening).square().sum(-1) + 1e-12).sqrt()
         excess = (distance - FAMILIAR).relu()
-        return value + self.price * ((1 + excess**2).sqrt() - 1)
+        return self.U(x) + self.price * ((1 + excess**2).sqrt() - 1)
 
     @torch.enable_grad()
     def gradient(self, x: Tensor) -> Tensor:

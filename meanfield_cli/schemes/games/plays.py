@@ -27,7 +27,7 @@ from meanfield_cli.schemes.games.trapezoid import (
     points,
     trapezoid_labels,
 )
-from meanfield_cli.schemes.implicit import FINE, Secant
+from meanfield_cli.schemes.implicit import ROUGH, Secant
 from meanfield_cli.schemes.interval import Interval
 from meanfield_cli.schemes.time_grid import TimeGrid
 
@@ -66,7 +66,7 @@ class Together:
             return stage.equilibrium(a)
 
         a = problem.nominal_control(t, x)
-        a = Secant(characteristics_of(problem), a).solve(a, answer(a) - a, answer, FINE)
+        a = Secant(characteristics_of(problem), a).solve(a, answer(a) - a, answer, ROUGH)
         return Move.of(problem, t, x, a)
 
 

@@ -44,6 +44,10 @@ class Head(Protocol):
     @property
     def bend(self) -> Tensor: ...
 
+    def bent(self, vector: Tensor) -> Tensor:
+        """The Hessian times a vector [batch, k]."""
+        return (self.bend * vector[:, None]).sum(-1)
+
 
 class Expansion:
     """head(sums) at clouds x. If `logarithmic`, the pooled functions are those of log x."""
@@ -76,7 +80,7 @@ class Expansion:
 
     def times(self, vector: Tensor) -> Tensor:
         moved = self.pooled.along(self._stretched(vector))
-        through = self.pooled.slopes((self.head.bend * moved[:, None]).sum(-1))
+        through = self.pooled.slopes(self.head.bent(moved))
         if vector.shape[-1] == 1:
             return self._stretched(through).addcmul_(self.own_curvature[..., 0], vector)
         return self._stretched(through) + (self.own_curvature * vector[..., None, :]).sum(-1)
