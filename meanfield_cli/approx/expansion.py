@@ -32,17 +32,12 @@ class Pooled(Protocol):
         """[batch, N, d, d]: that mixture's Hessian, plus Dphi' bend Dphi."""
 
 
-class Head(Protocol):
+class Head:
     """A function of the pooled sums, with its gradient and its Hessian there."""
 
-    @property
-    def value(self) -> Tensor: ...
-
-    @property
-    def slope(self) -> Tensor: ...
-
-    @property
-    def bend(self) -> Tensor: ...
+    value: Tensor
+    slope: Tensor
+    bend: Tensor
 
     def bent(self, vector: Tensor) -> Tensor:
         """The Hessian times a vector [batch, k]."""

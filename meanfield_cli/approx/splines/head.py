@@ -133,7 +133,9 @@ class CompiledHead(Head):
     """
 
     def __init__(self, sums: Tensor, parts: Sequence[Array], wanted: bool) -> None:
-        self.sums, self.parts, self.wanted = sums, parts, wanted
+        self.sums, self.parts = sums, parts
+        if wanted:
+            self.value, self.slope = self._read(sums, True)
 
     def _read(self, sums: Tensor, with_slopes: bool) -> tuple[Tensor, Tensor]:
         slopes, values = (
@@ -144,16 +146,12 @@ class CompiledHead(Head):
         return values, slopes
 
     @cached_property
-    def _both(self) -> tuple[Tensor, Tensor]:
-        return self._read(self.sums, True)
-
-    @property
     def value(self) -> Tensor:
-        return (self._both if self.wanted else self._read(self.sums, False))[0]
+        return self._read(self.sums, False)[0]
 
-    @property
+    @cached_property
     def slope(self) -> Tensor:
-        return self._both[1]
+        return self._read(self.sums, True)[1]
 
     @cached_property
     def bend(self) -> Tensor:
@@ -179,15 +177,7 @@ class PlainHead(Head):
 
     def __init__(self, sums: Tensor, function: Callable[[Tensor], Tensor]) -> None:
         self.sums, self.function = sums, function
-        self._both = value_and_gradient(function, sums)
-
-    @property
-    def value(self) -> Tensor:
-        return self._both[0]
-
-    @property
-    def slope(self) -> Tensor:
-        return self._both[1]
+        self.value, self.slope = value_and_gradient(function, sums)
 
     @cached_property
     @torch.enable_grad()
