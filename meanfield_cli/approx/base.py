@@ -44,7 +44,7 @@ class Field(Protocol):
 
 
 class Variation(NamedTuple):
-    """A function of one particle for each cloud: its values [batch, N], and slopes [batch, N, d]."""
+    """A function of one particle for each cloud: values [batch, N] and slopes [batch, N, d]."""
 
     values: Callable[[Tensor], Tensor]
     slopes: Callable[[Tensor], Tensor]

@@ -32,16 +32,20 @@ class Pooled(Protocol):
         """[batch, N, d, d]: that mixture's Hessian, plus Dphi' bend Dphi."""
 
 
-class Head:
+class Head(Protocol):
     """A function of the pooled sums, with its gradient and its Hessian there."""
 
-    value: Tensor
-    slope: Tensor
-    bend: Tensor
+    @property
+    def value(self) -> Tensor: ...
+
+    @property
+    def slope(self) -> Tensor: ...
+
+    @property
+    def bend(self) -> Tensor: ...
 
     def bent(self, vector: Tensor) -> Tensor:
         """The Hessian times a vector [batch, k]."""
-        return (self.bend * vector[:, None]).sum(-1)
 
 
 class Expansion:

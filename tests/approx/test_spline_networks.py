@@ -76,6 +76,25 @@ def test_hessian_blocks_match_autograd(d, detail, logarithmic):
     torch.testing.assert_close(network.hessian_diagonal(x[:4]), expected)
 
 
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(("d", "logarithmic"), [(1, True), (2, False), (3, False)])
+def test_closed_forms_are_the_plain_networks_derivatives(d, logarithmic, compiled, monkeypatch):
+    x = clouds(1, N=5, d=d)
+    x = x.exp() if logarithmic else x
+    network, point = fitted(wavy, x, None, logarithmic), tracked(x[:4])
+    vector = Rng(2).normal(4, 5, d)
+    monkeypatch.setattr(spline_sets, "is_compiled", lambda like: compiled)
+
+    gradient = derivative(network.plain(point), point)
+    torch.testing.assert_close(network.gradient(x[:4]), gradient)
+    torch.testing.assert_close(network.variation(x[:4]).slopes(x[:4]), 5 * gradient)
+    found, right = (
+        derivative(first * vector, point, graph=False)
+        for first in (network.gradient(point), gradient)
+    )
+    assert relative(found, right) < 1e-6
+
+
 @pytest.mark.parametrize(("N", "d"), [(1, 1), (20, 1), (2, 3)])
 def test_the_compiled_head_has_autograds_derivatives_where_it_levels_off_too(N, d, monkeypatch):
     network = fitted(wavy, clouds(1, N=N, d=d), HJB(d=d) if d == 1 else None)

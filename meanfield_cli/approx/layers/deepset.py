@@ -6,8 +6,8 @@ from torch.nn import functional
 
 from meanfield_cli.approx.base import DIRECT_COST, Network, Recipe
 from meanfield_cli.approx.cache import Cache
-from meanfield_cli.approx.layers.encoder import Encoder, LayeredEncoder
 from meanfield_cli.approx.expansion import Expansion, gradient_of, value_of
+from meanfield_cli.approx.layers.encoder import Encoder, LayeredEncoder
 from meanfield_cli.approx.layers.frozen import Frozen, can_freeze
 from meanfield_cli.approx.layers.perceptron import Perceptron
 from meanfield_cli.approx.layers.table import differentiate, multiply

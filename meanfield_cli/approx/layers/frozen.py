@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from meanfield_cli.approx.expansion import Expansion, Pooled
 from meanfield_cli.approx.layers import loops
 from meanfield_cli.approx.layers.encoder import LayeredEncoder
-from meanfield_cli.approx.expansion import Expansion, Head, Pooled
 from meanfield_cli.approx.layers.perceptron import Perceptron, Shallow
 from meanfield_cli.core.compiled import run
 
@@ -78,7 +78,7 @@ class Ridges:
         return own
 
 
-class _Head(Head):
+class _Head:
     def __init__(self, psi: Shallow, sums: Tensor) -> None:
         self.psi = psi
         self.value, self.inner = psi.at(sums)
@@ -90,6 +90,9 @@ class _Head(Head):
     @cached_property
     def bend(self) -> Tensor:
         return self.psi.bend(self.inner)
+
+    def bent(self, vector: Tensor) -> Tensor:
+        return (self.bend * vector[:, None]).sum(-1)
 
 
 def can_freeze(encoder: object, psi: Perceptron) -> bool:

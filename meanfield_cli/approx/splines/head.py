@@ -11,7 +11,6 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from meanfield_cli.approx.expansion import Head
 from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
 from meanfield_cli.core.compiled import FAST, kernel, run
 from meanfield_cli.core.exponentials import exp, sigmoid, tanh
@@ -126,7 +125,7 @@ def _head(
                 slopes[start + c, 1 + j] = gated + by_along[c] * ridge[j]
 
 
-class CompiledHead(Head):
+class CompiledHead:
     """At `sums` [batch, 1 + m], for the network's `parts` in the order of `_head`.
 
     If the slope is `wanted`, the loop that gives the value gives it too.
@@ -172,7 +171,7 @@ class CompiledHead(Head):
         return ((above - below) * (lengths / 2)).to(self.sums.dtype)
 
 
-class PlainHead(Head):
+class PlainHead:
     """The same, for a `function` that is made of PyTorch's own operations."""
 
     def __init__(self, sums: Tensor, function: Callable[[Tensor], Tensor]) -> None:
@@ -185,3 +184,6 @@ class PlainHead(Head):
         copies = tracked(self.sums[:, None].expand(-1, self.sums.shape[1], -1))
         first = derivative(self.function(copies), copies)
         return derivative(first.diagonal(dim1=1, dim2=2), copies, graph=False)
+
+    def bent(self, vector: Tensor) -> Tensor:
+        return (self.bend * vector[:, None]).sum(-1)
