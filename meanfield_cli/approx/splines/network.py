@@ -11,7 +11,9 @@ depends mostly on one statistic of the cloud.
 """
 
 import copy
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -104,13 +106,18 @@ class SplineNetwork(Network):
         return other
 
 
-class _Folded(NamedTuple):
-    """What every reading of a `SplineSet` needs. `head` is empty but on a CPU."""
+@dataclass
+class _Folded:
+    """What every reading of a `SplineSet` needs."""
 
     offset: Tensor
     stretch: Tensor
     columns: Tensor
-    head: list[np.ndarray]
+    head: tuple[Tensor, ...]
+
+    @cached_property
+    def head_arrays(self) -> list[np.ndarray]:
+        return [part.double().contiguous().numpy() for part in self.head]
 
 
 class SplineSet(SplineNetwork):
@@ -174,17 +181,14 @@ class SplineSet(SplineNetwork):
         origin = torch.cat([-self.level[None], self.origin])
         parts = origin, self.seen, self.directions, self.limits, self.centres, self.weights
         ramps = self.ridge, self.steepness, self.rises, self.heights
-        head = [
-            part.double().contiguous().numpy() for part in (*parts, *ramps) if is_compiled(part)
-        ]
-        return _Folded(*self._affine(), self._columns(), head)
+        return _Folded(*self._affine(), self._columns(), (*parts, *ramps))
 
     def _expansion(self, x: Tensor, with_slope: bool = True) -> Expansion:
         x, folded = x.detach(), self.folded.get(self, self._fold) or self._fold()
         u = torch.addcmul(folded.offset, self.frame.warped(x), folded.stretch)
         pooled = PooledSplines(self.basis, folded.columns, u, folded.stretch)
         head = (
-            CompiledHead(pooled.sums, folded.head, with_slope)
+            CompiledHead(pooled.sums, folded.head_arrays, with_slope)
             if is_compiled(x)
             else PlainHead(pooled.sums, self._head)
         )
