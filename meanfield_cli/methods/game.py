@@ -7,6 +7,7 @@ measured between whole solves: on two grids, and at two levels of detail.
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -162,16 +163,24 @@ class Game(Method):
 
     def _solve(self, size: Size, iterate: Iterate, journal: Journal, more: int = 0) -> Iterate:
         """Explicit steps now and then magnify the noise of a fit, and go astray. So a solve that
-        unsettles the law is made once more, on other clouds, and with `more` levels of detail.
+        unsettles the law, or diverges, is made once more, on other clouds, and with `more` levels
+        of detail.
         """
         if size in self.solves:
             return iterate
-        around = replace(iterate, before=iterate.policy)
-        tries = [self._pass(size, around, journal)]
-        if iterate.movement < SETTLED < tries[0][1]:
-            finer = Size(size.steps, min(size.detail + more, MAX_DETAIL))
-            with suppress(SolveError, OutOfTime):
-                tries.append(self._pass(finer, around, journal.variant("once more")))
+        around, settled = replace(iterate, before=iterate.policy), iterate.movement < SETTLED
+        finer = Size(size.steps, min(size.detail + more, MAX_DETAIL))
+        again = partial(self._pass, finer, around, journal.variant("once more"))
+        try:
+            tries = [self._pass(size, around, journal)]
+        except SolveError:
+            if not settled:
+                raise
+            tries = [again()]
+        else:
+            if settled and tries[0][1] > SETTLED:
+                with suppress(SolveError, OutOfTime):
+                    tries.append(again())
         model, movement = self.solves[size] = min(tries, key=lambda done: done[1])
         if size.steps < iterate.steps:
             return iterate

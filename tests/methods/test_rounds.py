@@ -16,6 +16,7 @@ from meanfield_cli import Check, FastTraining, Net, OutOfReach, Scheme, Settings
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.core import deadline
 from meanfield_cli.engine.players import players_pass
+from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Round, Step
 from meanfield_cli.methods import game
 from meanfield_cli.preflight.choices import scheme_for, with_check, with_network
@@ -251,8 +252,11 @@ def test_a_loose_accuracy_starts_on_few_steps_unless_more_are_typed():
     assert with_check(typed).check.steps == with_check(Settings(accuracy=1e-3)).check.steps == 16
 
 
-def test_a_games_solve_that_goes_astray_is_made_once_more(monkeypatch):
+@pytest.mark.parametrize("diverges", [False, True])
+def test_a_games_solve_that_goes_astray_is_made_once_more(monkeypatch, diverges):
     def astray(task):
+        if diverges and task.journal.name == "solve":
+            raise SolveError("the loss is diverging")
         model = players_pass(task)
         for step in model.steps if task.journal.name == "solve" else ():
             step.U.own = step.U.own + torch.linspace(0, 20, len(step.U.own))
