@@ -61,8 +61,9 @@ def test_a_sweep_can_be_browsed_compared_and_plotted(work, browser):
 
     def plotted():
         plot = "Array.from(document.querySelectorAll('.js-plotly-plot')).find(p => p.data[0].x)"
-        trace = browser.execute_script(f"const t = {plot}.data[0]; return [t.x, t.y]")
-        return sorted(zip(*([float(value) for value in axis] for axis in trace), strict=True))
+        # Some versions of MLflow draw one trace, and others one for each run.
+        points = f"{plot}.data.flatMap(t => t.x.map((x, n) => [x, t.y[n]]))"
+        return sorted((float(x), float(y)) for x, y in browser.execute_script(f"return {points}"))
 
     browser.get(address)
     click("//*[@role='row'][.//*[starts-with(text(), 'sweep ')]]//button")
