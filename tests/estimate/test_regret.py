@@ -39,7 +39,7 @@ def test_a_coarse_challenger_passes_good_networks_cheaply_and_still_finds_poor_o
     def measured(model, small):
         return regret(grid, model, solution.settings, 0, small, Rng(1))
 
-    poor = flattened(solution.model, 0.5)
+    poor = flattened(solution.model, 0.4)
     full, coarse, good = measured(poor, 0.0), measured(poor, small), measured(solution.model, small)
     assert coarse.size == full.size > 3 * small
     assert measured(poor, 1.0).size == pytest.approx(full.size, rel=0.3)
