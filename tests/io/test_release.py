@@ -23,6 +23,8 @@ STORED = ROOT / "tests/stored/release"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
 SECOND = ROOT / "tests/stored/release2"
 EXPECTED_SECOND = json.loads((SECOND / "expected.json").read_text())
+THIRD = ROOT / "tests/stored/release3"
+EXPECTED_THIRD = json.loads((THIRD / "expected.json").read_text())
 
 
 @pytest.fixture
@@ -116,6 +118,31 @@ def test_a_run_that_the_second_release_stopped_in_its_second_round_resumes(work)
 @pytest.mark.parametrize("name", ["semi_lagrangian", "game", "bermudan", "american", "limit"])
 def test_a_config_of_the_second_release_keeps_its_fingerprint(name):
     assert_keeps_its_fingerprint(RunFolder(SECOND / name))
+
+
+@pytest.mark.parametrize("name", EXPECTED_THIRD)
+def test_a_run_of_the_third_release_evaluates_as_it_did(bare, name):
+    shutil.copytree(THIRD / name, name)
+    assert_evaluates_as_it_did(name, 1e-9, EXPECTED_THIRD)
+    then = EXPECTED_THIRD[name]
+    moments = load(name).moments(then["times"])
+    for column, values in then["moments"].items():
+        np.testing.assert_allclose(moments[column], values, rtol=1e-6, atol=1e-9)
+
+
+def test_a_galerkin_run_that_the_third_release_stopped_resumes(work):
+    shutil.copytree(THIRD / "stopped", "stopped")
+    with mock.patch.object(FileCheckpoints, "save", autospec=True) as save:
+        work.ok("resume", "stopped")
+    assert "pilot 1" not in {call.args[1] for call in save.call_args_list}
+    result, then = work.result("stopped"), EXPECTED_THIRD["galerkin"]
+    assert abs(result["value"] - then["value"]) < then["value_error"]
+
+
+def test_a_calibration_of_the_third_release_is_summarised_again(work):
+    shutil.copytree(THIRD / "calibration", "calibration")
+    assert "0.651" in work.run("resume", "calibration").out
+    assert load("calibration/3").problem.sigma == pytest.approx(0.651459, 1e-5)
 
 
 @pytest.mark.parametrize(("version", "start"), [(1, 0.0), (2, 1.0), (3, 1.0)])

@@ -1,0 +1,58 @@
+N: .inf
+N_T: 8
+goal: optimum
+accuracy: null
+absolute_accuracy: null
+max_work: 0.01
+max_seconds: null
+start: project/release3/calibration/1
+name: null
+tags: {}
+seed: 0
+device: auto
+dtype: float64
+threads: 1
+plots: false
+problem:
+  _target_: meanfield_cli.problems.price_impact.PriceImpact
+  T: 1.0
+  impact: 1.0
+  holding: 2.0
+  final: 0.3
+  sigma: 0.6572821304079518
+  x0: 1.0
+  std0: 0.3
+net:
+  name: deepset
+  basis: auto
+  pooling: auto
+  phi: null
+  features: 4
+  psi:
+  - 24
+  knots: 128
+derivative:
+  name: ad
+activation:
+  name: silu
+  z: null
+scheme:
+  name: grid
+  nodes: 25
+train:
+  name: fast
+  clouds: null
+  first_iterations: 40
+  iterations: 6
+  optimizer: auto
+  widen: 1.0
+  smoothing: 1.0
+  pilots: 4
+  level_budget: 12000000
+  level_tolerance: 0.0002
+explore:
+  name: forward
+check:
+  tolerance: 0.02
+  particles: 60000
+  steps: 16
