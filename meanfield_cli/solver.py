@@ -110,7 +110,7 @@ def solve(
         method = _on_grid if kind.on_grid else _confined if kind.confined else _with_networks
         outcome = method(problem, aim, journal, near)
     report = outcome.report
-    report.warnings += diagnostics(report, asked, outcome.stop)
+    report.warnings += diagnostics(report, asked, outcome.stop, outcome.advice)
     report.seconds = time.perf_counter() - started
     used = replace(
         outcome.settings, accuracy=asked.accuracy, absolute_accuracy=asked.absolute_accuracy

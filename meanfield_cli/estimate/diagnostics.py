@@ -1,6 +1,7 @@
 """Why a run is suspect, and what to change."""
 
 import math
+from collections.abc import Mapping
 
 from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
 from meanfield_cli.core.values import typed
@@ -18,11 +19,22 @@ CAUSES = {
     "box": "the edge of the box",
     "fixed_point": "a fixed point that was not reached",
     "horizon": "a law that had not settled when the simulation ended",
+    "prices": "a market that does not clear",
+    "coefficients": "detail in the model's functions that the solver did not resolve",
+    "search": "a better control or region that the solver did not reach",
 }
+# More time does not reduce an error from one of these causes.
+LASTING_CAUSES = ("box", "prices", "coefficients", "search")
 
 
-def diagnostics(report: Report, settings: Settings, stop: Stop) -> list[str]:
-    """`settings` are those that were asked for."""
+def diagnostics(
+    report: Report, settings: Settings, stop: Stop, advice: Mapping[str, str] | None = None
+) -> list[str]:
+    """Return the warnings that make a run suspect.
+
+    `settings` are those that were asked for, and `advice` is the solver's own, by cause.
+    """
+    advice = advice or {}
     found, tolerance = [], settings.tolerance
     if not report.settled and stop is not Stop.TIME:
         cure = "A larger volatility or a shorter horizon favours a single equilibrium"
@@ -32,18 +44,26 @@ def diagnostics(report: Report, settings: Settings, stop: Stop) -> list[str]:
             + ("Leave out train.pilots" if typed(getattr(settings.train, "pilots", None)) else cure)
         )
     missed = report.exceeds(report.value_error, tolerance)
-    if stop is Stop.TIME and (missed or not report.settled):
+    parts = vars(report.error_parts) if report.error_parts else {"fit": 0.0}
+    cause = max(parts, key=lambda name: math.inf if math.isnan(parts[name]) else parts[name])
+    needs_time = cause not in LASTING_CAUSES and cause not in advice
+    if stop is Stop.TIME and ((missed and needs_time) or not report.settled):
         found.append(
             f"the solve was ended at max_seconds={settings.max_seconds:g}, and the value may be "
             f"off {_amount(report)}: allow more time"
         )
     elif missed:
-        parts = vars(report.error_parts) if report.error_parts else {"fit": 0.0}
-        cause = max(parts, key=lambda name: math.inf if math.isnan(parts[name]) else parts[name])
+        cure = advice.get(cause) or _advice(cause, settings, stop)
         found.append(
             f"the value may be off {_amount(report)}, and {report.share(tolerance * report.size)} "
-            f"is allowed. It is limited by {CAUSES[cause]}: {_advice(cause, settings, stop)}"
+            f"is allowed. It is limited by {CAUSES[cause]}: {cure}"
         )
+    elif loose := report.loose_observables(tolerance):
+        listed = ", ".join(f"{name} by {share:.1%}" for name, share in loose.items())
+        cure = advice.get("observables") or _advice(
+            "mesh" if settings.scheme.kind.on_grid else "fit", settings, stop
+        )
+        found.append(f"the value is accurate, but an observable may be off ({listed}): {cure}")
     if report.traits.get("control_jumps"):
         found.append(
             "a cost or a coefficient jumps in the control, and the search for the best control "
@@ -82,14 +102,22 @@ def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
     if cause == "cloud_size":
         most = STAND_IN if scheme.confined else LARGE_N
         return f"ask for less accuracy, or for N up to {most}, which needs none"
+    if cause == "coefficients":
+        return "smooth or widen its narrowest features, or ask for less accuracy"
+    if cause == "search":
+        return "define minimiser, or start the particles nearer to that region"
+    if cause == "prices":
+        return "make the excess demand continuous in the price, or narrow the price's range"
     if stop is Stop.MEMORY:
         return "a finer round would not fit in memory, so ask for less accuracy"
     if cause == "fixed_point":
-        return "more noise, a weaker interaction or a wider range of prices makes it easier to find"
+        return "more noise, a weaker interaction or a shorter horizon makes it easier to find"
     if cause == "horizon":
         return "it settles slowly or never, so use a finite T, or ask for less accuracy"
     if cause == "box":
-        return "the law has a heavy tail, so give that coordinate a wall, or ask for less accuracy"
+        return "the law has a heavy tail, so solve for a logarithm, or ask for less accuracy"
+    if stop is Stop.TIME:
+        return f"the solve was ended at max_seconds={settings.max_seconds:g}, so allow more time"
     if not (scheme.backward or scheme.on_grid):
         return f"raise scheme.iterations, or use scheme={STABLE} {accuracy}"
     if not isinstance(train, FastTraining):

@@ -1,6 +1,6 @@
 """What a solve leaves behind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 from torch import Tensor
@@ -31,7 +31,8 @@ class Stop(Enum):
 class Outcome:
     """`settings` are those of the pass that gave the answer, and `asked` those of the call.
 
-    `stop` says why there was no further round.
+    `stop` says why there was no further round. `advice` maps a cause of error to what the solver
+    knows about it in this run, which a warning gives in place of the general advice.
     """
 
     problem: Problem
@@ -40,6 +41,7 @@ class Outcome:
     report: Report
     asked: Settings | None = None
     stop: Stop = Stop.DONE
+    advice: dict[str, str] = field(default_factory=dict)
 
     @property
     def status(self) -> str:

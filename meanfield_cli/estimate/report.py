@@ -8,15 +8,21 @@ from meanfield_cli.estimate.sampling import Estimate
 
 # Intervals come from a few paths, whose residuals have heavy tails.
 NOISE_MARGIN = 1.25
+# An observable may be off by this many times the tolerance of the value, because the value is only
+# of second order in the error of the control. It is not given more than this share for that reason.
+OBSERVABLE_MARGIN, LOOSEST_OBSERVABLE = 10, 0.05
 
 
 @dataclass(frozen=True)
 class ErrorParts:
-    """What limits the value, in its units. They add up to about `value_error`.
+    """The causes of the value's error, in its units. They add up to about `value_error`.
 
-    `cloud_size` is that of the extrapolation to a very large N. A grid has the next three: that of
-    its `mesh` in space and time, of its `box`, and of the `fixed_point` that it nearly found.
-    Without an end, a DeepSet's check stops at some `horizon`.
+    `cloud_size` is the error of the extrapolation to a very large N. A grid has errors from its
+    `mesh` in space and time, from the edge of its `box`, from the `fixed_point` that it nearly
+    found, and from `prices` that nearly clear their markets. Without an end, a DeepSet's check
+    stops at some `horizon`. The last two come from verifying the answer: `coefficients` is the
+    effect of any difference between the model's own functions and what the solver used of them,
+    and `search` is what a distant control or region was found to save.
     """
 
     time_step: float
@@ -27,6 +33,9 @@ class ErrorParts:
     box: float = 0.0
     fixed_point: float = 0.0
     horizon: float = 0.0
+    prices: float = 0.0
+    coefficients: float = 0.0
+    search: float = 0.0
 
     @property
     def total(self) -> float:
@@ -34,7 +43,7 @@ class ErrorParts:
         same paths, so they do not simply add.
         """
         others = self.fit + self.cloud_size + self.mesh + self.box + self.fixed_point
-        others += self.horizon
+        others += self.horizon + self.prices + self.coefficients + self.search
         total = others + math.hypot(self.time_step, NOISE_MARGIN * self.sampling)
         return total if math.isfinite(total) else math.inf
 
@@ -49,7 +58,9 @@ class Report:
     `limit` is a grid's value for N infinite, beside a DeepSet's.
     `bellman_residual` is the root mean square of one particle's, as a cost for each unit of time.
     `observables` are the means over time of the prices and of the problem's own statistics.
+    `observable_scales` holds the `zero_scale` of each of those.
     `detail` is the networks' level of detail.
+    `searched` says, for each question that no finite search can settle, how far this run's went.
     """
 
     value: float
@@ -78,6 +89,8 @@ class Report:
     limit: Estimate | None = None
     bellman_residual: float | None = None
     observables: dict[str, Estimate] = field(default_factory=dict)
+    observable_scales: dict[str, float] = field(default_factory=dict)
+    searched: dict[str, str] = field(default_factory=dict)
 
     @property
     def status(self) -> str:
@@ -100,8 +113,18 @@ class Report:
     def exceeds(self, amount: float, tolerance: float) -> bool:
         return not abs(amount) <= tolerance * self.size
 
+    def loose_observables(self, tolerance: float) -> dict[str, float]:
+        """Return the relative error of each observable that misses the `tolerance` by far."""
+        allowed = max(min(OBSERVABLE_MARGIN * tolerance, LOOSEST_OBSERVABLE), tolerance)
+        loose = {}
+        for name, found in self.observables.items():
+            size = max(abs(found.mean), self.observable_scales.get(name, 0.0))
+            if not found.ci95 <= allowed * size:
+                loose[name] = found.ci95 / size if size else math.inf
+        return loose
+
     def widened(self, cause: str, amount: float) -> "Report":
-        """With more error from the fit, or from the size of the clouds."""
+        """Return the report with that much more error from one cause."""
         parts = self.error_parts or ErrorParts(0.0, 0.0, 0.0)
         parts = replace(parts, **{cause: getattr(parts, cause) + amount})
         return replace(self, value_error=self.value_error + amount, error_parts=parts)

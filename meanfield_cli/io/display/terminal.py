@@ -208,7 +208,10 @@ def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def print_summary(result: dict[str, Any], folder: Path) -> None:
-    rows = [*summary_rows(result), ("status", result["status"])]
+    rows = summary_rows(result)
+    if result.get("searched"):
+        rows.append(("searched", "; ".join(result["searched"].values())))
+    rows.append(("status", result["status"]))
     rows += [("warning", warning) for warning in result["warnings"]]
     if result.get("traits", {}).get("has_a_grid"):
         rows.append(("tip", "N=inf scheme=grid solves this model's limit in seconds"))

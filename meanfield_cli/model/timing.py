@@ -1,0 +1,239 @@
+"""How a model's functions depend on time: whether they read it, and where they change abruptly.
+
+A function is given here as a *profile*: a map from a time to a flat array of its outputs at some
+fixed states and controls.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Profile = Callable[[Any], Array]
+
+# A profile is sampled at this many evenly spread times, and beside each change of branch.
+SCANNED_TIMES = 512
+# Bisection locates a jump to this share of the horizon.
+PRECISION = 1e-10
+# The most changes of branch that are located, and the most knots that a solver is given.
+MOST_BRANCHES, MOST_KNOTS = 4000, 1500
+# A profile is smooth on an interval if a polynomial of this degree leaves less than this share of
+# its whole variation in time, both measured by their integrals.
+DEGREE, UNRESOLVED = 8, 1e-3
+# A jump always gets a knot if it is at least this share of the profile's range.
+LARGE_JUMP = 0.02
+# Differences below this share of a profile's size are rounding.
+ROUNDING = 1e-12
+
+
+class _UnreadableTime:
+    """An object that stands for t, is no number, and notes every attempt to use it."""
+
+    def __init__(self, uses: list[bool]) -> None:
+        object.__setattr__(self, "uses", uses)
+
+    def _used(self, *arguments: object) -> NoReturn:
+        object.__getattribute__(self, "uses").append(True)
+        raise TypeError("the time was read")
+
+
+for _name in (
+    *("getattribute", "bool", "hash", "repr", "format", "float", "int", "index", "round"),
+    *("floor", "ceil", "trunc", "abs", "neg", "pos", "eq", "ne", "lt", "le", "gt", "ge"),
+    *(
+        side + name
+        for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "divmod", "pow")
+        for side in ("", "r")
+    ),
+):
+    setattr(_UnreadableTime, f"__{_name}__", _UnreadableTime._used)
+
+
+def reads_time(function: Callable[[Any], object]) -> bool:
+    """Return whether the function uses its argument t at all, even if it catches the error."""
+    uses: list[bool] = []
+    try:
+        function(_UnreadableTime(uses))
+    except Exception:
+        return True
+    return bool(uses)
+
+
+class _TracedTime(float):
+    """A time that records which branch each comparison, rounding and remainder takes.
+
+    A window such as `0.5 < t < 0.501` may hold none of the sampled times, but the times on its two
+    sides still take different branches, so bisection finds it.
+    """
+
+    branches: list[float]
+
+    @classmethod
+    def of(cls, value: float, branches: list[float]) -> "_TracedTime":
+        traced = cls(value)
+        traced.branches = branches
+        return traced
+
+
+def _traced(name: str, branch: Callable[..., float] | None) -> Callable[..., Any]:
+    def method(self: _TracedTime, *others: Any) -> Any:
+        result = getattr(float, name)(self, *others)
+        if result is NotImplemented:
+            return result
+        if branch:
+            self.branches.append(branch(float(self), *map(float, others)))
+        return _TracedTime.of(result, self.branches) if type(result) is float else result
+
+    return method
+
+
+_BRANCHES: dict[str, Callable[..., float] | None] = {
+    **dict.fromkeys(("add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "neg")),
+    **dict.fromkeys(("lt", "le", "gt", "ge"), operator.lt),
+    **dict.fromkeys(("mod", "floordiv", "divmod"), operator.floordiv),
+    **dict.fromkeys(("int", "floor", "ceil", "trunc"), math.floor),
+    **dict.fromkeys(("abs", "pow"), lambda value, *power: value < 0),
+}
+for _name, _branch in _BRANCHES.items():
+    setattr(_TracedTime, f"__{_name}__", _traced(f"__{_name}__", _branch))
+
+
+class TimeScan:
+    """A profile, sampled at the given increasing `times` and on both sides of its jumps.
+
+    `times` and `values` [times, outputs] hold the samples. A feature that is narrower than the
+    given times is found only if the function makes it by comparing or rounding t in Python.
+    """
+
+    def __init__(self, profile: Profile, times: Sequence[float]) -> None:
+        self.profile, self.precision = profile, PRECISION * (times[-1] - times[0])
+        self.samples: dict[float, tuple[Array, list[float]]] = {}
+        for t in times:
+            self._sample(t)
+        self._locate_branches()
+        self._locate_jumps()
+        self.times, self.values = self._table()
+
+    @classmethod
+    def between(cls, profile: Profile, start: float, end: float) -> "TimeScan":
+        """Scan the open interval, since a value at one instant changes no integral.
+
+        The times are spread unevenly, so that no periodic pattern can hide between them.
+        """
+        count = np.arange(SCANNED_TIMES + 1)
+        shares = (count + 0.8 * (count * math.sqrt(2) % 1 - 0.5)) / SCANNED_TIMES
+        shares[[0, -1]] = 10 * PRECISION, 1 - 10 * PRECISION
+        return cls(profile, (start + (end - start) * shares).tolist())
+
+    def _sample(self, t: float) -> tuple[Array, list[float]]:
+        if t not in self.samples:
+            branches: list[float] = []
+            values = self.profile(_TracedTime.of(t, branches))
+            self.samples[t] = np.nan_to_num(values, nan=0, posinf=0, neginf=0), branches
+        return self.samples[t]
+
+    def _table(self) -> tuple[Array, Array]:
+        times = sorted(self.samples)
+        return np.array(times), np.array([self.samples[t][0] for t in times])
+
+    def _locate_branches(self) -> None:
+        gaps, found = list(pairwise(sorted(self.samples))), 0
+        while gaps and found < MOST_BRANCHES:
+            low, high = gaps.pop()
+            if self._sample(low)[1] == self._sample(high)[1]:
+                continue
+            middle = (low + high) / 2
+            if high - low > self.precision and low < middle < high:
+                gaps += [(low, middle), (middle, high)]
+            else:
+                found += 1
+
+    def _locate_jumps(self) -> None:
+        """Bisect each gap whose change is unlike that of both its neighbours."""
+        times, values = self._table()
+        lengths = np.diff(times)
+        slopes = np.diff(values, axis=0) / lengths[:, None]
+        turns = np.pad(abs(np.diff(slopes, axis=0)).max(1), 1, constant_values=np.inf)
+        least = UNRESOLVED * np.ptp(values, axis=0).max() + ROUNDING * abs(values).max()
+        for k in np.flatnonzero(np.minimum(turns[:-1], turns[1:]) * lengths > least):
+            low, high = times[k : k + 2].tolist()
+            while high - low > self.precision and low < (middle := (low + high) / 2) < high:
+                left, centre, right = (self._sample(t)[0] for t in (low, middle, high))
+                if abs(right - left).max() < least:
+                    break
+                is_early = abs(centre - left).max() > abs(right - centre).max()
+                low, high = (low, middle) if is_early else (middle, high)
+
+    @property
+    def first_change(self) -> float | None:
+        """The first sampled time at which the profile differs from its start, if there is one."""
+        differs = abs(self.values - self.values[0]) > ROUNDING * abs(self.values[0])
+        return next(iter(self.times[differs.any(1)].tolist()), None)
+
+    def knots(self) -> list[float]:
+        """Return inner times between which the profile is smooth, for a time grid to contain.
+
+        An interval is split at its largest jump, or else in the middle, until a polynomial fits.
+        """
+        if self.first_change is None:
+            return []
+        times, values = self.times, self.values - np.median(self.values, axis=0)
+        lengths, changes = np.diff(times), abs(np.diff(values, axis=0)).max(1)
+        least = ROUNDING * abs(self.values).max()
+        jumps = np.where((lengths <= self.precision) & (changes > least), changes, 0)
+        weights = np.r_[lengths, 0] / 2 + np.r_[0, lengths] / 2
+        allowed = UNRESOLVED * weights @ abs(values).sum(1) + least * weights.sum()
+        large = LARGE_JUMP * np.ptp(values, axis=0).max()
+        found, pieces = [], [(0, len(times) - 1)]
+        while pieces:
+            first, last = pieces.pop()
+            if last == first:
+                continue
+            own, k = slice(first, last + 1), first + int(jumps[first:last].argmax())
+            if jumps[k] < large:
+                if _misfit(times[own], values[own], weights[own]) <= allowed:
+                    continue
+                if jumps[k] < LARGE_JUMP * np.ptp(values[own], axis=0).max():
+                    middle = (times[first] + times[last]) / 2
+                    k = min(int(np.searchsorted(times, middle)), last) - 1
+            found.append(float(times[k] + times[k + 1]) / 2)
+            pieces += [(first, k), (k + 1, last)]
+        return sorted(found)
+
+
+def _misfit(times: Array, values: Array, weights: Array) -> float:
+    """Return the integral of what the least-squares polynomial leaves of `values`."""
+    degree = min(DEGREE, len(times) // 2)
+    basis = np.polynomial.legendre.legvander(np.interp(times, times[[0, -1]], [-1, 1]), degree)
+    root = np.sqrt(weights)[:, None]
+    fitted = basis @ np.linalg.lstsq(root * basis, root * values)[0]
+    return float(weights @ abs(values - fitted).sum(1))
+
+
+def time_knots(profiles: Sequence[Profile], start: float, end: float) -> list[float]:
+    """Return the inner times that a grid needs for all of these profiles, in order.
+
+    There are none if more than `MOST_KNOTS` would be needed. The solver's check at fresh times
+    must then count what its steps miss.
+    """
+    scans = [TimeScan.between(each, start, end) for each in profiles if reads_time(each)]
+    found = sorted(t for scan in scans for t in scan.knots())
+    gap = 100 * PRECISION * (end - start)
+    found = [t for before, t in pairwise([start, *found]) if before + gap < t < end - gap]
+    return found if len(found) <= MOST_KNOTS else []
+
+
+def first_change(profile: Profile, start: float) -> float | None:
+    """Return a time at which a profile without an end differs from that at `start`, if any.
+
+    The times are spread geometrically from 0.001 to 100,000 after the start.
+    """
+    if not reads_time(profile):
+        return None
+    times = start + np.r_[0, np.geomspace(1e-3, 1e5, 2 * SCANNED_TIMES)]
+    return TimeScan(profile, times.tolist()).first_change
