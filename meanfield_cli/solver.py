@@ -10,11 +10,7 @@ from meanfield_cli.analysis.statistics import observables
 from meanfield_cli.approx.sizes import CLOUD_SIZE, optimizer_name
 from meanfield_cli.checks.game import check_game
 from meanfield_cli.checks.own_step import check_own_step
-from meanfield_cli.checks.probes import forward_path
 from meanfield_cli.checks.resized import resized, stand_in
-from meanfield_cli.checks.slopes import check_slopes
-from meanfield_cli.checks.spelling import check_spelling
-from meanfield_cli.checks.validation import check_problem
 from meanfield_cli.core.deadline import time_limit
 from meanfield_cli.core.devices import placement, threads
 from meanfield_cli.core.rng import Rng
@@ -35,6 +31,8 @@ from meanfield_cli.methods.grid import GridRounds, survey_of
 from meanfield_cli.methods.rounds import solve_in_rounds
 from meanfield_cli.methods.warm import check_start, on_device
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.checks.checker import EVERY_ARGUMENT, check_model
+from meanfield_cli.model.checks.spelling import check_spelling
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import private_copy
 from meanfield_cli.preflight.budget import memory_budget
@@ -66,11 +64,10 @@ def preflight(problem: Problem, settings: Settings) -> tuple[Problem, Rng]:
     if size < problem.N:
         problem = stand_in(problem, size, rng.child("stand-in"))
     memory_budget(problem, settings, rng)
-    check_problem(problem, rng.child("validation"))
+    check_model(problem, rng.child("validation"))
     check_second_derivatives(problem, settings)
-    probing = rng.child("slopes")
-    small = resized(problem, CLOUD_SIZE[0], probing)
-    check_slopes(small, forward_path(small, probing)[1::2], probing)
+    small = resized(problem, CLOUD_SIZE[0], rng.child("slopes"))
+    check_model(small, rng.child("derivatives"), differentiated=EVERY_ARGUMENT)
     check_own_step(small, rng.child("own step"))
     if settings.is_game and isinstance(small, ControlProblem):
         check_game(small, rng.child("game"))
@@ -95,6 +92,7 @@ def solve(
     started = time.perf_counter()
     require(isinstance(problem, Problem), f"solve needs an instance of a problem, not {problem!r}")
     problem = private_copy(problem)
+    problem.check_members()
     asked = with_scheme(problem, replace(settings or Settings(), **options))
     near = load(start) if isinstance(start, Path | str) else start
     if near is not None:

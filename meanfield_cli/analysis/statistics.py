@@ -24,7 +24,6 @@ from meanfield_cli.analysis.paths import (
 from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
 from meanfield_cli.approx.timeline import stretched
 from meanfield_cli.checks.resized import resized
-from meanfield_cli.checks.validation import Checker
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.sizes import affordable_clouds
 from meanfield_cli.dynamics.feedback import Feedback, Instant, followed
@@ -32,6 +31,7 @@ from meanfield_cli.dynamics.lattice import StratifiedRng
 from meanfield_cli.dynamics.step import Increment
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
 
@@ -175,7 +175,7 @@ def _statistics(problem: ControlProblem, instant: Instant) -> dict[str, Tensor]:
 def observable_names(problem: ControlProblem) -> list[str]:
     if not problem.has_observables:
         return []
-    checker = Checker(problem := with_size(problem, min(problem.N, STAND_IN)), Rng())
+    checker = Caller(problem := with_size(problem, min(problem.N, STAND_IN)), Rng())
     x = checker.call("sample_initial", problem.sample_initial, checker.rng, 1)
     a = problem.nominal_control(problem.t0, x)
     return list(checker.call("observables", problem.observables, problem.t0, x, a))

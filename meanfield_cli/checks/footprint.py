@@ -1,9 +1,9 @@
 """How much memory a problem's own functions take for each pair of particles."""
 
-from meanfield_cli.checks.probes import probes
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.tally import Tally
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.checks.probes import probes
 from meanfield_cli.model.resizing import with_size
 
 SIZES = (16, 32, 48)

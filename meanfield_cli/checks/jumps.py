@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from meanfield_cli.checks.probes import Probe, Trajectory, probes
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.checks.probes import Probe, Trajectory, probes
 from meanfield_cli.model.control import ControlProblem
 
 RUNNING = ("running_cost", "generator", "drift")

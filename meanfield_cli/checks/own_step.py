@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from meanfield_cli.checks import blame
 from meanfield_cli.checks.jumps import spread_of
-from meanfield_cli.checks.probes import some_clouds
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.step import Dynamics, Transition
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.checks import blame
+from meanfield_cli.model.checks.probes import some_clouds
 from meanfield_cli.model.control import ControlProblem
 
 # The steps of a rough and of a fine comparison with Euler's step.

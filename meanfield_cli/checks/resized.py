@@ -4,11 +4,11 @@ import math
 
 from torch import Tensor
 
-from meanfield_cli.checks.probes import forward_path, probes
-from meanfield_cli.checks.validation import check_problem
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.checks.checker import check_model
+from meanfield_cli.model.checks.probes import forward_path, probes
 from meanfield_cli.model.resizing import with_size
 
 # A cost may differ by this share between the two sizes, as a term in 1 / N makes it.
@@ -20,7 +20,7 @@ def stand_in(problem: Problem, size: int, rng: Rng) -> Problem:
     """The model with `size` particles; itself if it needs all N of them."""
     try:
         other = with_size(problem, size)
-        check_problem(other, rng)
+        check_model(other, rng)
         return problem if size < problem.N < math.inf and not _agree(problem, other, rng) else other
     except InputError as error:
         if math.inf > problem.N:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from meanfield_cli.approx.frame import Frame
 from meanfield_cli.approx.snapshot import Terminal
-from meanfield_cli.checks.probes import DiagonalHessian
 from meanfield_cli.core.calculus import derivative, derivatives, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import flag, one_of, real, require
@@ -17,6 +16,7 @@ from meanfield_cli.dynamics.shapes import widened
 from meanfield_cli.dynamics.steering import linearise
 from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.model.base import Problem, covariance
+from meanfield_cli.model.checks.probes import DiagonalHessian
 from meanfield_cli.model.control import ControlProblem
 
 PROBE_PARTICLES = 20_000

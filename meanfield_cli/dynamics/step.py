@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.model.base import Coefficient, Problem, covariance, is_matrix, scaled_noise
+from meanfield_cli.model.base import Coefficient, Problem, covariance, noise_factors, scaled_noise
 from meanfield_cli.model.control import ControlProblem
 
 
@@ -68,13 +68,6 @@ def costs_to_go(transitions: Iterable[Transition], final: Callable[[Tensor], Any
     for cost, discount in reversed(terms):
         totals.append(cost + discount * totals[-1])
     return totals[:0:-1]
-
-
-def noise_factors(common: Coefficient | None, x: Tensor) -> int:
-    """The number of Brownian motions behind that loading."""
-    if common is None:
-        return 0
-    return common.shape[-1] if isinstance(common, Tensor) and is_matrix(common) else x.shape[2]
 
 
 class Dynamics:

@@ -9,6 +9,7 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Line, Regime, is_common
+from meanfield_cli.model.states import round_the_circle
 
 
 def confined(
@@ -39,26 +40,6 @@ def confined(
             own = own[:, :1].expand_as(own).where(alive.any(1, keepdim=True), x[..., i])
         columns.append(own if is_common(kind) else own.where(alive, x[..., i]))
     return torch.stack(columns, 2)
-
-
-def admissible(problem: ControlProblem, x: Tensor) -> Tensor:
-    """The nearest states within the walls and on the regimes' values, with each common coordinate
-    that of the first particle.
-    """
-    columns = []
-    for kind, own in zip(problem.named_coordinates.values(), x.unbind(2), strict=True):
-        if isinstance(kind, Line):
-            own = own.clamp(kind.low, kind.high)
-        elif isinstance(kind, Circle):
-            own = round_the_circle(kind, own)
-        elif isinstance(kind, Regime):
-            own = own.new_tensor(kind.values)[kind.index(own)]
-        columns.append(own[:, :1].expand_as(own) if is_common(kind) else own)
-    return torch.stack(columns, 2)
-
-
-def round_the_circle(circle: Circle, x: Tensor) -> Tensor:
-    return circle.low + (x - circle.low) % (circle.high - circle.low)
 
 
 def _within_walls(line: Line, x: Tensor, end: Tensor, variance: Tensor, rng: Rng) -> Tensor:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from meanfield_cli.approx.snapshot import Trained, scale_of
 from meanfield_cli.approx.splines.holdout import finite_loss
-from meanfield_cli.checks.slopes import check_finite_slopes
 from meanfield_cli.core.deadline import OutOfTime, expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.engine.journal import Journal
@@ -19,6 +18,7 @@ from meanfield_cli.engine.trainer import Trainer
 from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Step
 from meanfield_cli.kinds import STABLE
+from meanfield_cli.model.checks.slopes import check_finite_slopes
 from meanfield_cli.schemes.interval import Interval
 from meanfield_cli.schemes.stability import require_fine_step
 from meanfield_cli.schemes.time_grid import TimeGrid

@@ -13,14 +13,14 @@ from meanfield_cli.checks.jumps import (
     with_jump_slopes,
 )
 from meanfield_cli.checks.knots import knots_of
-from meanfield_cli.checks.probes import Trajectory, forward_path, some_clouds
 from meanfield_cli.checks.resized import resized
-from meanfield_cli.checks.slopes import check_slopes
 from meanfield_cli.checks.traits import declared, measure
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.engine.policies import Policy
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.checks.probes import Trajectory, forward_path, some_clouds
+from meanfield_cli.model.checks.slopes import check_slopes
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
 

@@ -58,8 +58,8 @@ def diagnostics(
             f"the value may be off {_amount(report)}, and {report.share(tolerance * report.size)} "
             f"is allowed. It is limited by {CAUSES[cause]}: {cure}"
         )
-    elif loose := report.loose_observables(tolerance):
-        listed = ", ".join(f"{name} by {share:.1%}" for name, share in loose.items())
+    elif vague := report.loose_observables(tolerance):
+        listed = ", ".join(f"{name} by {share:.1%}" for name, share in vague.items())
         cure = advice.get("observables") or _advice(
             "mesh" if settings.scheme.kind.on_grid else "fit", settings, stop
         )

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from meanfield_cli.approx.snapshot import Terminal
 from meanfield_cli.approx.timeline import Timeline
-from meanfield_cli.checks.probes import Trajectory
 from meanfield_cli.dynamics.steering import linearise
+from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.samplers import Sampler
-from meanfield_cli.dynamics.walls import admissible
 from meanfield_cli.engine.clouds import NEAR
 from meanfield_cli.galerkin.flow import Flow
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime, is_common
+from meanfield_cli.model.states import admissible
 
 # At full strength a cloud is shifted, stretched and bent by about this share of its spread, this
 # share of its particles changes regime, and this share explores the whole box.

@@ -13,12 +13,13 @@ from torch import Tensor
 from meanfield_cli.checks.knots import divided
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.feedback import Feedback, Instant, followed
-from meanfield_cli.dynamics.step import Increment, noise_factors
+from meanfield_cli.dynamics.step import Increment
 from meanfield_cli.engine.policies import LEAST_SPREAD, Policy
 from meanfield_cli.errors import SolveError
 from meanfield_cli.galerkin.network import median_and_spread
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.grid.solution import GridSolution
+from meanfield_cli.model.base import noise_factors
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Regime, is_common
 

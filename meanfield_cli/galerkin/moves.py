@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.dynamics.feedback import Coefficients
-from meanfield_cli.dynamics.step import noise_factors
 from meanfield_cli.galerkin.splines import Splines
-from meanfield_cli.model.base import covariance, is_matrix, scaled_noise
+from meanfield_cli.model.base import covariance, is_matrix, noise_factors, scaled_noise
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Coordinate, Line, Regime, is_common
 

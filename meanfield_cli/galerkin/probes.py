@@ -8,12 +8,12 @@ from torch import Tensor
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.feedback import Coefficients
-from meanfield_cli.dynamics.walls import admissible
 from meanfield_cli.galerkin.moves import folded, loadings
 from meanfield_cli.model.base import covariance
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime, is_common
 from meanfield_cli.model.response import PROBED_SIZES
+from meanfield_cli.model.states import admissible
 
 
 class StageForm(NamedTuple):

@@ -15,13 +15,13 @@ from meanfield_cli.approx.timeline import Action, parts_of
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.feedback import terminal_costs
-from meanfield_cli.dynamics.walls import admissible
 from meanfield_cli.galerkin.controls import Choice
 from meanfield_cli.galerkin.network import OwnCosts
 from meanfield_cli.galerkin.probes import initial_clouds
 from meanfield_cli.galerkin.stage import Stage
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.states import admissible
 from meanfield_cli.schemes.games.equilibrium import Equilibrium
 from meanfield_cli.settings import Settings
 

@@ -26,6 +26,9 @@ def without_shocks(problem: ControlProblem, rng: Rng) -> ControlProblem:
     base: Any = type(problem)
 
     class Calm(base):
+        def check_members(self) -> None:
+            """Skip the check, since a held coordinate may leave a method of the model unused."""
+
         def coordinates(self) -> dict[str, Coordinate]:
             return {
                 name: Regime((held[i],), [[0.0]]) if i in held else kind

@@ -15,14 +15,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.checks import blame
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.grid.laws import MeshLaw, NodeLaw
 from meanfield_cli.grid.mesh import Array, Mesh
 from meanfield_cli.grid.weights import Weighted
 from meanfield_cli.model.base import covariance, is_matrix
+from meanfield_cli.model.checks import blame
+from meanfield_cli.model.checks.probes import function_names
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Price, Regime
+from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.resizing import with_size
 
@@ -78,6 +79,20 @@ class Functions:
         self.stocks = np.zeros(0, bool)
         self.sized: Callable[[int], ControlProblem] = cache(lambda N: with_size(problem, N))
         self.law: MeshLaw | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the functions that a grid evaluates."""
+        unused = {"common_volatility"} | ({"observables"} if not self.observed else set())
+        if len(self.problem.type_axes) == sum(
+            isinstance(c, Line | Circle) for c in self.coordinates
+        ):
+            unused |= {"drift", "volatility"}
+        return [
+            "terminal_cost" if name == "terminal" else name
+            for name in function_names(self.problem)
+            if name not in unused
+        ]
 
     @property
     def effort(self) -> int:

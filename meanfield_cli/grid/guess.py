@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from meanfield_cli.checks.validation import Checker
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.grid.functions import Functions
@@ -15,8 +14,10 @@ from meanfield_cli.grid.layout import Limits, meshed, wide
 from meanfield_cli.grid.limit import Guess
 from meanfield_cli.grid.mesh import Array, Axis, Mesh
 from meanfield_cli.model.base import covariance
-from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
+from meanfield_cli.model.checks.calls import Caller
+from meanfield_cli.model.coordinates import Circle, Line, Regime
 from meanfield_cli.model.laws import within
+from meanfield_cli.model.states import first_price
 
 # By the number of moving axes: a rough mesh's cells, and the first one's reach in spreads.
 ROUGH_CELLS, REACH = (0, 72, 24), (0, 24.0, 12.0)
@@ -34,9 +35,12 @@ class FirstGuess:
 
     def __init__(self, functions: Functions, points: Array, rng: Rng) -> None:
         self.functions, self.points, self.problem = functions, points, functions.sized(PARTICLES)
-        self.checker = Checker(self.problem, rng)
+        self.checker = Caller(self.problem, rng)
         self.prices = np.array(
-            [_first_price(points[0, i], functions.coordinates[i]) for i in functions.priced]
+            [
+                first_price(market, points[0, i])
+                for i, market in zip(functions.priced, functions.markets.values(), strict=True)
+            ]
         )
         self.cloud = points[np.linspace(0, len(points) - 1, PARTICLES).astype(int)]
         self.limits: dict[int, Limits] = {}
@@ -159,11 +163,6 @@ class FirstGuess:
             control = self._call("nominal_control", mesh.points).numpy().transpose(2, 0, 1)
         crowd = Crowd(mass[None], mass, control.clip(low, high), {})
         return Guess(mesh, np.array([self.problem.t0]), crowd, self.prices[None])
-
-
-def _first_price(given: float, market: object) -> float:
-    assert isinstance(market, Price)
-    return given if market.low < given < market.high else (market.low + market.high) / 2
 
 
 def _last(holds: Callable[[float], bool], inside: float, outside: float) -> float:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meanfield_cli.checks import blame
 from meanfield_cli.errors import SolveError
 from meanfield_cli.grid.functions import Functions, Scene
 from meanfield_cli.grid.mesh import Array, Mesh
 from meanfield_cli.grid.parabolas import Motion, Parabola, minimum
+from meanfield_cli.model.checks import blame
 from meanfield_cli.model.coordinates import Regime
 
 Rows = dict[str, Array]

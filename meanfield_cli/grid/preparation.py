@@ -3,10 +3,8 @@
 import numpy as np
 import torch
 
-from meanfield_cli.checks import blame
 from meanfield_cli.checks.knots import jumps_in_time
 from meanfield_cli.checks.own_step import check_own_step
-from meanfield_cli.checks.validation import Checker, check_problem
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.grid.functions import Functions, Scene
 from meanfield_cli.grid.guess import PARTICLES, FirstGuess
@@ -16,6 +14,9 @@ from meanfield_cli.grid.mesh import Array
 from meanfield_cli.grid.proof import Proof
 from meanfield_cli.grid.start import initial_points
 from meanfield_cli.kinds import GALERKIN, STABLE
+from meanfield_cli.model.checks import blame
+from meanfield_cli.model.checks.calls import Caller
+from meanfield_cli.model.checks.checker import check_model
 from meanfield_cli.model.control import ControlProblem
 
 # Times at which to look for a jump of the coefficients.
@@ -36,7 +37,6 @@ def prepared(problem: ControlProblem, planner: bool, rng: Rng) -> tuple[Limit, F
     if planner:
         proof.check_externalities()
     if np.any(guess.mesh.constraints):
-        _check_constraints(functions, scene)
         guess = guess._replace(crowd=guess.crowd._replace(control=_at_rest(functions, scene)))
     return (
         Limit(functions, points, planner, _knots(functions, scene), _gathers(functions, scene)),
@@ -48,7 +48,7 @@ def prepared(problem: ControlProblem, planner: bool, rng: Rng) -> tuple[Limit, F
 def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: Rng) -> None:
     """Those that the grid does not call must not change the model."""
     x = torch.from_numpy(np.resize(points, (1, PARTICLES, problem.d)))
-    call, common = Checker(problem, rng).call, problem.common_volatility
+    call, common = Caller(problem, rng).call, problem.common_volatility
     loadings = (call("common_volatility", common, t, x) for t in problem.probing_times())
     if problem.controls_common_noise or any(
         loading is not None and torch.as_tensor(loading).any() for loading in loadings
@@ -58,29 +58,13 @@ def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: R
         raise blame.fault(
             problem, "common_volatility", f"makes the law random, which a grid cannot follow{cure}"
         )
-    if not planner and problem.has_shared_terminal:
-        raise blame.fault(problem, "terminal", "is one cost for all: a game needs terminal_cost")
     if problem.has_own_step and not problem.roams_freely:
         raise blame.fault(
             problem, "step", "is not used on a grid: put the motion into drift and volatility"
         )
+    with problem.situated():
+        check_model(problem, rng.child("model"), planner=planner)
     check_own_step(problem, rng)
-    if type(problem).minimiser is not ControlProblem.minimiser and problem.roams_freely:
-        check_problem(problem, rng)
-
-
-def _check_constraints(functions: Functions, scene: Scene) -> None:
-    mesh = scene.mesh
-    for axis, wall, noise in zip(
-        mesh.moving, mesh.constraints, functions.evaluate("volatility", scene)[0], strict=False
-    ):
-        if not functions.forms["volatility"].degree and (noise * wall).any():
-            raise blame.fault(
-                functions.problem,
-                "volatility",
-                f"is not zero on the constrain wall of {list(functions.named)[axis.index]}, so no "
-                "control can keep a particle inside: make it vanish there, or use walls='reflect'",
-            )
 
 
 def _at_rest(functions: Functions, scene: Scene) -> Array:

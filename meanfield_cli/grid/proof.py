@@ -7,21 +7,21 @@ import math
 from collections.abc import Callable
 from dataclasses import astuple, replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import integrate
 from torch import Tensor
 
-from meanfield_cli.checks.validation import Checker
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.grid.functions import QUANTILES, Form, Functions, Scene
 from meanfield_cli.grid.hamiltonian import control_limits
 from meanfield_cli.grid.laws import MeshLaw, NodeLaw
-from meanfield_cli.grid.shapes import check_shapes, names_of
 from meanfield_cli.grid.weights import ORDERINGS, Weighted
+from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.laws import within
+from meanfield_cli.model.timing import reads_time
 
 POINTS, LAWS, CHECKED_PARTICLES = 200, 3, 41
 # Shares of what a change of law does to a function. Weights must do the same but for the first,
@@ -33,21 +33,12 @@ NO_LIMIT = 0.2
 OTHERWISE = "or use scheme=semi_lagrangian"
 
 
-class _NoTime:
-    """It stands for t, and any use of it raises."""
-
-    def __eq__(self, other: object = None) -> NoReturn:
-        raise TypeError
-
-    __bool__ = __eq__
-
-
 class Proof:
     """On points drawn from the one law of `scene`, with controls around its own."""
 
     def __init__(self, functions: Functions, scene: Scene, rng: Rng) -> None:
         self.functions, self.scene, self.rng, mesh = functions, scene, rng, scene.mesh
-        self.checker = Checker(functions.sized(CHECKED_PARTICLES), rng)
+        self.checker = Caller(functions.sized(CHECKED_PARTICLES), rng)
         chances = torch.from_numpy(np.sqrt(scene.mass[0]) * mesh.alive)
         self.nodes = chances.multinomial(POINTS, True, generator=rng.generator)
         points = torch.from_numpy(mesh.points)
@@ -81,11 +72,11 @@ class Proof:
     def forms(self) -> dict[str, Form]:
         functions, problem = self.functions, self.functions.problem
         with within(functions.coordinates):
-            batch, N, _ = self.checker.cloud_shape
-            picked = torch.stack([self.rng.permutation(POINTS)[:N] for _ in range(batch)])
-            check_shapes(self.checker, functions, self.scene.mesh, self.x[picked], self.a[picked])
+            x, a = self.x[None], self.a[None]
+            observed = functions.sized(POINTS).observables(problem.t0, x, a)
+            functions.observed = [name for name in observed if name not in functions.markets]
         forms = {}
-        for name in names_of(functions, self.scene.mesh):
+        for name in functions.names:
             timed = self._uses_time(name)
             times = problem.probing_times(5) if timed else [problem.t0]
             found = [astuple(self._form(name, t)) for t in times]
@@ -134,24 +125,9 @@ class Proof:
             )
 
     def _uses_time(self, name: str) -> bool:
-        problem, at = (
-            self.functions.problem,
-            partial(self._weighted, name, a=self.a, weights=self.weights[:1]),
-        )
-        try:
-            at(_NoTime())
-            return False
-        except Exception:
-            if math.inf > problem.T:
-                return True
-        first, *later = (
-            self.checker.call(name, at, problem.t0 + t)[0] for t in (0, 0.37, 3.1, 29, 4100)
-        )
-        if not all(first.allclose(other, 1e-12, 0, equal_nan=True) for other in later):
-            raise self.checker.fail(
-                name, "depends on t, which T=inf does not allow: use a finite T"
-            )
-        return False
+        """Without an end, the model's check has shown that nothing changes with t."""
+        function = partial(self._weighted, name, a=self.a, weights=self.weights[:1])
+        return math.inf > self.functions.problem.T and reads_time(function)
 
     def _form(self, name: str, t: float) -> Form:
         def rows(a: Tensor = self.a, tried: Tensor | None = None, N: int = QUANTILES) -> Tensor:

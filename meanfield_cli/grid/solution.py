@@ -17,7 +17,6 @@ from meanfield_cli.grid.functions import Functions, Scene
 from meanfield_cli.grid.hamiltonian import control_limits
 from meanfield_cli.grid.limit import Solved
 from meanfield_cli.grid.mesh import Array, Axis, Mesh
-from meanfield_cli.grid.shapes import names_of
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Price, Regime
@@ -236,7 +235,7 @@ def fingerprint(model: GridSolution, problem: ControlProblem) -> dict[str, Tenso
         np.moveaxis(model.controls[some], 2, 0),
     )
     scene = Scene(model.mesh, model.instants[some], prices, model.masses[some], controls)
-    found = {name: functions.evaluate(name, scene)[0] for name in names_of(functions, model.mesh)}
+    found = {name: functions.evaluate(name, scene)[0] for name in functions.names}
     found["coordinates"] = np.array(list(repr((functions.named, problem.discount)).encode()), float)
     found["sample_initial"] = functions.sized(8).sample_initial(Rng("start"), 2).numpy()
     return {name: torch.tensor(np.array(values)) for name, values in found.items()}

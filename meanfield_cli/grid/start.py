@@ -5,13 +5,13 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from meanfield_cli.checks import blame
-from meanfield_cli.checks.validation import Checker
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.grid.mesh import Array
+from meanfield_cli.model.checks import blame
+from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Line, Regime
 from meanfield_cli.model.resizing import with_size
+from meanfield_cli.model.states import moved_inside
 
 COUNT = 2**16
 # Later draws of one cloud are plain random ones.
@@ -52,36 +52,12 @@ def initial_points(problem: ControlProblem, rng: Rng) -> Array:
     ):
         points = problem.initial.reshape(-1, problem.d).astype(float)
     else:
-        checker = Checker(sized := with_size(problem, COUNT), rng)
+        checker = Caller(sized := with_size(problem, COUNT), rng)
         x = checker.call("sample_initial", sized.sample_initial, _Sobol(rng), 1)
         checker.require_finite(
             "sample_initial", checker.require_shape("sample_initial", x, (1, COUNT, problem.d))
         )
         points = x[0].double().numpy().copy()
-    return check_inside(problem, points, STRAYS)
-
-
-def check_inside(problem: ControlProblem, points: Array, strays: float) -> Array:
-    """The points [count, d]. That share may be moved into the walls, or onto the regimes."""
-    for own, (name, kind) in zip(points.T, problem.named_coordinates.items(), strict=True):
-        allowed, where = own, ""
-        if isinstance(kind, Line):
-            allowed, where = (
-                own.clip(kind.low, kind.high),
-                f"outside its walls, {kind.low:g} and {kind.high:g}",
-            )
-        elif isinstance(kind, Regime):
-            values = np.array(kind.values)
-            allowed, where = (
-                values[abs(own[:, None] - values).argmin(1)],
-                f"off its values, {kind.values}",
-            )
-        wrong = ~np.isclose(own, allowed, 1e-6, 1e-12)
-        if wrong.mean() > strays and not problem.starts_stationary:
-            reason = f"starts {wrong.mean():.2%} of the particles with {name} {where}"
-            reason += f", as at {own[wrong][0]:g}"
-            raise blame.fault(
-                problem, "the initial law", f"{reason}: see x0, std0, initial or sample_initial"
-            )
-        own[:] = allowed
+    if fault := moved_inside(problem, points, STRAYS):
+        raise blame.fault(problem, "the initial law", fault)
     return points

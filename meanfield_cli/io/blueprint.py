@@ -6,6 +6,8 @@ from typing import Any, cast
 
 from meanfield_cli.core.values import Default, flag, require, typed, unknown
 from meanfield_cli.errors import InputError, MfsolveError
+from meanfield_cli.io.files import FORMAT_VERSION
+from meanfield_cli.io.migrations import LAST_FORMAT_WITH_FREE_NAMES, with_free_names
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.model.base import Problem
@@ -118,9 +120,25 @@ def problem_class(config: Config, origin: Origin) -> type[Problem] | type[FitFun
     return cast(type[Problem] | type[FitFunction], kind)
 
 
-def build_problem(config: Config, origin: Origin, samples: Any = None) -> Problem | FitFunction:
-    """`samples` stand in for the file that `problem.initial` names."""
+def build_problem(
+    config: Config, origin: Origin, samples: Any = None, version: int = FORMAT_VERSION
+) -> Problem | FitFunction:
+    """Build the problem of a config that was stored in that format `version`.
+
+    `samples` stand in for the file that `problem.initial` names.
+    """
     kind = problem_class(config, origin)
+    try:
+        return _instance(kind, config, origin, samples)
+    except InputError:
+        if version > LAST_FORMAT_WITH_FREE_NAMES or not isinstance(kind, Declared):
+            raise
+    return _instance(with_free_names(kind), config, origin, samples)
+
+
+def _instance(
+    kind: type[Problem] | type[FitFunction], config: Config, origin: Origin, samples: Any
+) -> Problem | FitFunction:
     given = {
         key: value for key, value in config["problem"].items() if key not in ("_target_", "N_T")
     }

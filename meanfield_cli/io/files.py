@@ -14,7 +14,7 @@ from typing import Any
 
 from meanfield_cli.errors import StorageError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @contextmanager

@@ -162,8 +162,9 @@ class RunFolder:
         write_json(self.path / "result.json", result)
 
     def build(self) -> tuple[Problem | FitFunction, Settings]:
-        config = self.config()
-        return build_problem(config, self.origin(), self.samples()), build_settings(config)
+        config, version = self.config(), self.record()["format_version"]
+        problem = build_problem(config, self.origin(), self.samples(), version)
+        return problem, build_settings(config)
 
     def samples(self) -> Any:
         has = self.config()["problem"].get("initial") not in (None, "stationary")

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from meanfield_cli.checks.probes import forward_path, probes
 from meanfield_cli.checks.resized import resized
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import is_plain
@@ -29,6 +28,7 @@ from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.io.sources.transcript import Transcript
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.checks.probes import forward_path, probes
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.declaration import is_ours
 from meanfield_cli.model.resizing import finite

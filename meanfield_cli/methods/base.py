@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from meanfield_cli.approx.sizes import CLOUD_SIZE, grown
 from meanfield_cli.approx.timeline import Timeline, retimed
-from meanfield_cli.checks.probes import Trajectory
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import typed
 from meanfield_cli.engine.iteration import FIRST_STEPS, Iterate
@@ -20,6 +19,7 @@ from meanfield_cli.kinds import STABLE
 from meanfield_cli.methods.controller import Controller, Size
 from meanfield_cli.methods.limit import LimitOnGrid
 from meanfield_cli.methods.warm import NEAR, distance
+from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.schemes.base import BackwardScheme, scheme_named
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from meanfield_cli.approx.sizes import LEAST_GAME_DETAIL, MAX_DETAIL, PLAYERS, player_clouds
 from meanfield_cli.approx.timeline import Timeline, for_problem
-from meanfield_cli.checks.probes import Trajectory
 from meanfield_cli.core.deadline import OutOfTime
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import typed
@@ -42,6 +41,7 @@ from meanfield_cli.estimate.start import finite_value, initial_gradient, initial
 from meanfield_cli.methods.base import Allowance, Method, Pass, most_iterations
 from meanfield_cli.methods.controller import Controller, Size
 from meanfield_cli.methods.planner import Planner
+from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.schemes.base import BackwardScheme
 from meanfield_cli.schemes.games.equilibrium import Equilibrium
 from meanfield_cli.schemes.games.plays import MeanCost, game_effort

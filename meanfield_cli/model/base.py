@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias, cast
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.values import listed, real, reals, require, whole
 from meanfield_cli.model.declaration import Declared
+from meanfield_cli.model.members import refuse_override
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -58,6 +59,15 @@ def scaled_noise(volatility: Coefficient, increment: Tensor) -> Tensor:
     if is_matrix(volatility):
         return (volatility * increment[..., None, :]).sum(-1)
     return volatility * increment
+
+
+def noise_factors(common: Coefficient | None, x: Tensor) -> int:
+    """Return the number of Brownian motions behind that loading on the common noise."""
+    if common is None:
+        return 0
+    return (
+        common.shape[-1] if isinstance(common, torch.Tensor) and is_matrix(common) else x.shape[2]
+    )
 
 
 def covariance(volatility: Coefficient, x: Tensor) -> Tensor:
@@ -121,7 +131,12 @@ class Problem(metaclass=Declared):
         else:
             self.x0 = real("problem.x0", self.x0)
         self._check_types()
+        self.check_members()
         self.check_parameters()
+
+    def check_members(self) -> None:
+        """Refuse a member of the class that has one of our names and cannot serve as that."""
+        refuse_override(self, "horizon", "the length T - t0, which solvers read")
 
     def _check_types(self) -> None:
         given: Any = self.type_coordinates

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.values import Default, real, require, typed, whole
+from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import (
     MAX_DIMENSION,
     Coefficient,
@@ -28,6 +29,7 @@ from meanfield_cli.model.coordinates import (
     is_common,
     is_continuous,
 )
+from meanfield_cli.model.members import RENAME, check_optional_methods
 from meanfield_cli.model.samples import samples_of
 
 if TYPE_CHECKING:
@@ -67,6 +69,7 @@ class ControlProblem(Problem):
         self.T = math.inf if self.T == "inf" else self.T
         least = 0 if math.inf == self.T else -math.inf
         self.discount = real("problem.discount", self.discount, least=least)
+        self.check_members()
         if self.has_coordinates:
             count = len(self.named_coordinates)
             require(
@@ -83,6 +86,10 @@ class ControlProblem(Problem):
         self.initial = samples_of(self.initial, list(self.named_coordinates))
         super().__post_init__()
 
+    def check_members(self) -> None:
+        super().check_members()
+        check_optional_methods(self)
+
     def coordinates(self) -> dict[str, Coordinate]:
         """A name and a kind for each entry of the last axis of x: a `Line`, `Circle`, `Regime` or
         `Price`. Without it they are d free lines, named x, or x1, x2, ...
@@ -91,21 +98,20 @@ class ControlProblem(Problem):
 
     @property
     def has_coordinates(self) -> bool:
-        """A class may have a member of that name for its own ends."""
-        own = getattr(type(self), "coordinates", None)
-        if own is ControlProblem.coordinates or not inspect.isfunction(own):
-            return False
-        return len(_parameters(own)) == 1 and isinstance(own(self), dict)
+        return getattr(self.coordinates, "__func__", None) is not ControlProblem.coordinates
 
     @property
     def named_coordinates(self) -> dict[str, Coordinate]:
         named = self.coordinates() if self.has_coordinates else ControlProblem.coordinates(self)
-        require(
-            any(not isinstance(kind, Price) for kind in named.values())
-            and all(isinstance(n, str) and isinstance(c, Coordinate) for n, c in named.items()),
-            "coordinates() must map names to a Line, Circle, Regime or Price, and not to prices "
-            f"alone. It gives {named!r}",
-        )
+        if not (
+            isinstance(named, dict)
+            and any(not isinstance(kind, Price) for kind in named.values())
+            and all(isinstance(n, str) and isinstance(c, Coordinate) for n, c in named.items())
+        ):
+            raise InputError(
+                "coordinates() must return a dict from names to a Line, Circle, Regime or Price, "
+                f"and not to prices alone. It gives {named!r}. {RENAME}"
+            )
         return named
 
     @property
@@ -184,10 +190,7 @@ class ControlProblem(Problem):
 
     @property
     def has_observables(self) -> bool:
-        """A class may have a member of that name for its own ends."""
-        own = getattr(type(self), "observables", None)
-        is_method = own is not ControlProblem.observables and inspect.isfunction(own)
-        return is_method and len(inspect.signature(self.observables).parameters) == 3
+        return getattr(self.observables, "__func__", None) is not ControlProblem.observables
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
         """b: a number, or broadcastable to x."""

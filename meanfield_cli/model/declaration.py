@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import numbers
 import sys
 from abc import ABCMeta
 from collections.abc import Callable
@@ -15,7 +16,8 @@ from meanfield_cli.errors import InputError
 
 PLAIN_VALUES = (int, float, str, tuple, type(None))
 COEFFICIENTS = ("drift", "volatility", "common_volatility")
-OPTIONAL = ("coordinates", "alive", "exit_cost", "switching_rates", "excess_demand", "observables")
+# For each cost, the place of the clouds among its arguments, `self` included.
+COSTS = {"running_cost": 2, "exit_cost": 2, "terminal_cost": 1}
 # Names that configure the solver, and are no parameters.
 DECLARATIONS = ("from_the_paper",)
 
@@ -45,7 +47,7 @@ class Declared(ABCMeta):
             for name, value in vars(cls).items()
             if isinstance(value, PLAIN_VALUES)
             and not (name in annotated or name in DECLARATIONS or name.startswith("_"))
-            and not any(_is_taken(base, name) for base in cls.__bases__)
+            and not any(hasattr(base, name) for base in cls.__bases__)
         )
         cls.__annotations__ = annotated | dict.fromkeys(cls._unannotated, Any)
         promoted = {n for base in cls.__mro__[1:] for n in vars(base).get("_unannotated", ())}
@@ -60,6 +62,9 @@ class Declared(ABCMeta):
         for name in COEFFICIENTS:
             if isinstance(vars(cls).get(name), FunctionType) and not is_ours(cls):
                 setattr(cls, name, _returning_tensors(vars(cls)[name], name != "drift"))
+        for name, place in COSTS.items():
+            if isinstance(vars(cls).get(name), FunctionType) and not is_ours(cls):
+                setattr(cls, name, _for_each_particle(vars(cls)[name], place))
 
     def complete(cls) -> None:
         """Make a dataclass of a class that was not decorated."""
@@ -94,11 +99,6 @@ class Declared(ABCMeta):
                     f"it at {found}: pass {name} to super().__init__"
                 )
         return problem
-
-
-def _is_taken(base: type, name: str) -> bool:
-    """A number under the name of an optional method is a parameter all the same."""
-    return hasattr(base, name) and not (name in OPTIONAL and callable(getattr(base, name)))
 
 
 def _fields(kind: type) -> dict[str, dataclasses.Field[Any]]:
@@ -148,6 +148,20 @@ def _returning_tensors(method: Callable[..., Any], is_volatility: bool) -> Calla
             # Like rows, one for each particle, are a diagonal volatility.
             diagonal = result.shape == (1, 1) or (d == N and bool((result == result[0]).all()))
             return result if diagonal else result[None, None]
+        return result
+
+    return converted
+
+
+def _for_each_particle(method: Callable[..., Any], place: int) -> Callable[..., Any]:
+    """Wrap a cost so that a plain number becomes that cost for each particle, [batch, N]."""
+
+    @wraps(method)
+    def converted(*arguments: Any, **named: Any) -> Any:
+        result = method(*arguments, **named)
+        x = arguments[place] if len(arguments) > place else None
+        if isinstance(result, numbers.Real) and isinstance(x, torch.Tensor):
+            return x.new_full(x.shape[:2], float(result))
         return result
 
     return converted

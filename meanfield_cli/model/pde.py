@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from meanfield_cli.core.values import plain, reals, require, whole
 from meanfield_cli.model.base import Coefficient, Hessian, Problem
-from meanfield_cli.model.declaration import is_ours
+from meanfield_cli.model.members import RENAME
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -26,13 +26,14 @@ class _PDE(Problem):
         super().__post_init__()
         if self.exercise_dates is not None and self._has_payoff:
             self.exercise_dates = self._checked_dates(plain(self.exercise_dates))
-        elif self.exercise_dates is not None:
-            # A class may have a parameter of that name for its own ends.
-            own = any("exercise_dates" in vars(b) for b in type(self).__mro__ if not is_ours(b))
-            require(
-                own,
-                f"problem.exercise_dates needs {type(self).__name__} to have a stopping_payoff",
-            )
+
+    def check_members(self) -> None:
+        super().check_members()
+        require(
+            self.exercise_dates is None or self._has_payoff,
+            f"problem.exercise_dates needs {type(self).__name__} to have a stopping_payoff. "
+            + RENAME,
+        )
 
     def _checked_dates(self, dates: Any) -> int | str | tuple[float, ...]:
         name = "problem.exercise_dates"

@@ -11,7 +11,7 @@ from stopping import max_call, product_put, two_assets_on_grid
 from support import BRIEF
 
 from meanfield_cli import Check, FastTraining, InputError, SemilinearPDE, UnusedName, load, solve
-from meanfield_cli.checks.spelling import check_spelling
+from meanfield_cli.model.checks.spelling import check_spelling
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.hjb import HJB
 

@@ -27,8 +27,8 @@ from meanfield_cli import (
     solve,
 )
 from meanfield_cli.checks.jumps import with_jump_slopes
-from meanfield_cli.checks.slopes import check_slopes
 from meanfield_cli.engine.survey import surveyed
+from meanfield_cli.model.checks.slopes import check_slopes
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.different_rates import DifferentRates
 from meanfield_cli.problems.mean_variance import MeanVariance

@@ -43,11 +43,11 @@ REFUSED = {
         Capacity, drift=lambda s, t, x, a: x[..., :1] + a
     ),
     "volatility mixes demand": changed(Capacity, volatility=lambda s, t, x, a: [[1, 0], [1, 1]]),
-    "switching_rates gives ill a negative rate": changed(
+    "switching_rates gives a negative rate for ill": changed(
         Epidemic, switching_rates=lambda s, t, x, a: {"ill": (a - 2).repeat(1, 1, 2)}
     ),
-    "a dict with the key 'ill'": changed(Epidemic, switching_rates=lambda s, t, x, a: a),
-    "exit_cost returned shape": changed(Corridor, exit_cost=lambda s, t, x: x),
+    "a dict with an entry for 'ill'": changed(Epidemic, switching_rates=lambda s, t, x, a: a),
+    "exit_cost returned shape": changed(Room, exit_cost=lambda s, t, x: x),
     "with place outside its walls": changed(Walkers, coordinates=lambda s: {"place": Line(1, 2)}),
     "not zero on the constrain wall": changed(
         Walkers, coordinates=lambda s: {"place": Line(0, walls="constrain")}

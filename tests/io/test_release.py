@@ -151,10 +151,9 @@ def test_each_format_opens(version, start):
     assert solution.value(0, np.full(3, start)) == pytest.approx(solution.report.value, rel=1e-9)
 
 
-def test_a_parameter_may_have_the_name_of_a_later_method():
-    class Mine(meanfield_cli.ControlProblem):
-        exit_cost = 2.0
-        observables = 3
-
-    problem = Mine(exit_cost=5.0)
+def test_a_stored_model_keeps_its_parameters_under_names_that_a_new_one_may_not_use(bare):
+    shutil.copytree(THIRD / "own_names", "own_names")
+    problem = load("own_names").problem
     assert (problem.exit_cost, problem.observables, problem.has_observables) == (5.0, 3, False)
+    with pytest.raises(meanfield_cli.InputError, match="rename it"):
+        type(problem).__base__()

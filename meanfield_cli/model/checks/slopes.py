@@ -1,17 +1,18 @@
 """The check that autograd gives each of a problem's functions its true derivative."""
 
 import warnings
+from collections.abc import Collection
 from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from meanfield_cli.checks import blame
-from meanfield_cli.checks.probes import Probe, Trajectory, probes
 from meanfield_cli.core.calculus import derivatives, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.checks import blame
+from meanfield_cli.model.checks.probes import Probe, Trajectory, probes
 
 # Relative steps of two finite differences. Both are too short to meet a kink or a jump, and if
 # one does, or is lost in rounding, they disagree and prove nothing.
@@ -26,34 +27,48 @@ NAN_ADVICE = (
 )
 
 
-def check_slopes(problem: Problem, path: Trajectory, rng: Rng) -> None:
-    """Every function, in every argument, against finite differences."""
+def check_slopes(
+    problem: Problem, path: Trajectory, rng: Rng, arguments: Collection[str] | None = None
+) -> None:
+    """Compare each function's derivatives in those `arguments`, or all, with finite differences."""
     for t, x in path:
         for probe in probes(problem, t, x, rng):
             weights = rng.normal(*x.shape)
-            gradients = _gradients(problem, probe, weights)
+            gradients = _gradients(problem, probe, weights, arguments)
             for name, gradient in gradients.items():
                 if _is_wrong(problem, probe, weights, name, gradient, rng):
                     reason = f"has a wrong derivative in {name}. {blame.USE_TORCH}"
                     raise blame.fault(problem, probe.name, reason)
     # The search for the best control starts at the nominal one.
-    check_finite_slopes(problem, path[-1:], rng, vary=0.0)
+    check_finite_slopes(problem, path[-1:], rng, 0.0, arguments)
 
 
-def check_finite_slopes(problem: Problem, path: Trajectory, rng: Rng, vary: float = 1.0) -> None:
+def check_finite_slopes(
+    problem: Problem,
+    path: Trajectory,
+    rng: Rng,
+    vary: float = 1.0,
+    arguments: Collection[str] | None = None,
+) -> None:
     for t, x in path:
         for probe in probes(problem, t, x, rng, vary):
-            _gradients(problem, probe, torch.ones_like(x))
+            _gradients(problem, probe, torch.ones_like(x), arguments)
 
 
 @torch.enable_grad()
-def _gradients(problem: Problem, probe: Probe, weights: Tensor) -> dict[str, Tensor]:
+def _gradients(
+    problem: Problem, probe: Probe, weights: Tensor, arguments: Collection[str] | None
+) -> dict[str, Tensor]:
     """Nothing where the function itself is not finite, which is another check's concern."""
 
     def differentiate() -> dict[str, Tensor]:
-        inputs = {name: tracked(value.detach()) for name, value in probe.inputs.items()}
+        inputs = {
+            name: tracked(value.detach())
+            for name, value in probe.inputs.items()
+            if arguments is None or name in arguments
+        }
         total = probe.total(weights, **inputs)
-        if not total.isfinite().all():
+        if not (inputs and total.isfinite().all()):
             return {}
         return dict(zip(inputs, derivatives(total, list(inputs.values())), strict=True))
 

@@ -1,0 +1,1 @@
+"""The one check of a model's declarations and functions, which every solver runs first."""

@@ -1,0 +1,115 @@
+"""Calls to a problem's functions, which name the function when it fails or breaks a rule."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.errors import InputError, MfsolveError
+from meanfield_cli.model.base import UNLIKE, Problem, covariance, is_matrix
+from meanfield_cli.model.checks import blame
+
+
+class Caller:
+    """A problem with a finite N, whose functions are called on clouds of `cloud_shape`."""
+
+    def __init__(self, problem: Problem, rng: Rng) -> None:
+        self.problem, self.rng = problem, rng
+        # A batch size unlike N and d, so that mixed-up axes cannot broadcast by luck.
+        self.batch = next(size for size in (3, 5, 7) if size not in (problem.N, problem.d))
+        self.cloud_shape = (self.batch, problem.N, problem.d)
+        self.order = (
+            rng.permutation(problem.N)
+            if problem.N > 3
+            else torch.arange(problem.N, device=rng.device).roll(1)
+        )
+
+    def fail(self, name: str, reason: str) -> InputError:
+        return blame.fault(self.problem, name, reason)
+
+    def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except MfsolveError:
+            raise
+        except Exception as error:
+            raise blame.raised(self.problem, name, error) from error
+
+    def require_shape(
+        self, name: str, result: Any, shape: tuple[int, ...], loose: bool = False
+    ) -> Tensor:
+        """With `loose`, numbers and anything that broadcasts to `shape` will do."""
+        if loose and isinstance(result, int | float):
+            result = self.rng.tensor(result)
+        if not isinstance(result, Tensor):
+            raise self.fail(name, f"must return a tensor, not {type(result).__name__}")
+        pairs = zip(reversed(result.shape), reversed(shape), strict=False)
+        broadcasts = result.ndim <= len(shape) and all(got in (1, wanted) for got, wanted in pairs)
+        if not (broadcasts if loose else result.shape == shape):
+            sizes = f"batch={self.batch}, N={self.problem.N}, d={self.problem.d}"
+            by_particle = loose and self.problem.N > 1 and result.shape[-1:] == (self.problem.N,)
+            reason = f"returned shape {list(result.shape)}, not {list(shape)} ({sizes})"
+            raise self.fail(name, reason + f". {UNLIKE}" * by_particle)
+        return result.expand(shape)
+
+    def require_finite(self, name: str, result: Tensor) -> None:
+        if not result.isfinite().all():
+            raise self.fail(name, "gives values that are not finite")
+
+    def check(self, name: str, function: Callable[..., Tensor], *inputs: Tensor) -> None:
+        """`function` must commute with reordering the particles, and keep clouds apart."""
+
+        def reordered(tensor: Tensor) -> Tensor:
+            return tensor[:, self.order] if tensor.ndim > 1 else tensor
+
+        with torch.enable_grad():
+            leaves = [tensor.detach().requires_grad_() for tensor in inputs]
+            result = self.call(name, function, *leaves).detach()
+        self.require_finite(name, result)
+        tolerance = 100 * torch.finfo(self.rng.dtype).eps ** 0.67 * (result.abs().max() + 1)
+        if (
+            self.call(name, function, *map(reordered, inputs)) - reordered(result)
+        ).abs().max() > tolerance:
+            raise self.fail(
+                name, f"is not symmetric: it changes when particles are permuted. {UNLIKE}"
+            )
+        repeated = [tensor[:1].expand_as(tensor).clone() for tensor in inputs]
+        if (self.call(name, function, *repeated) - result[:1]).abs().max() > tolerance:
+            raise self.fail(
+                name, "mixes the clouds of a batch: reduce over axis 1, as in x.mean(1)"
+            )
+
+    def check_shaped(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        shape: tuple[int, ...],
+        *inputs: Tensor,
+        loose: bool = False,
+    ) -> None:
+        self.check(
+            name, lambda *given: self.require_shape(name, function(*given), shape, loose), *inputs
+        )
+
+    def check_volatility(self, name: str, function: Callable[..., Any], *inputs: Tensor) -> None:
+        def variances(x: Tensor, *others: Tensor) -> Tensor:
+            sigma, d = function(x, *others), self.problem.d
+            shape: tuple[int, ...] = self.cloud_shape
+            if is_matrix(sigma):
+                shape = (*shape, sigma.shape[-1] if name == "common_volatility" else d)
+            return covariance(self.require_shape(name, sigma, shape, loose=True), x)
+
+        self.check(name, variances, *inputs)
+
+    def changes_in_time(self, name: str, t: float) -> InputError:
+        reason = f"depends on t, which T=inf does not allow: it has changed by t = {t:.4g}"
+        return self.fail(name, f"{reason}. Use a finite T")
+
+    def noise_on_a_constraint(self, coordinate: str) -> InputError:
+        return self.fail(
+            "volatility",
+            f"is not zero on the constrain wall of {coordinate}, so no control can keep a "
+            "particle inside: make it vanish there, or use walls='reflect'",
+        )

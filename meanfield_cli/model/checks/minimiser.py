@@ -1,0 +1,89 @@
+"""The check that a control problem has a best control, and that its `minimiser` finds it."""
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.model.checks.calls import Caller
+from meanfield_cli.model.checks.probes import control_function, switched_regimes
+from meanfield_cli.model.checks.slopes import check_slopes
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Circle, Line
+
+# The minimiser's control is compared with others at this share of its size.
+NUDGE = 0.01
+# If the Hamiltonian still falls at this many times that distance, it has no minimum to find.
+FAR = 1e5
+UNBOUNDED = 1e12
+
+
+def check_minimiser(caller: Caller, t: float, x: Tensor, a: Tensor) -> None:
+    """Refuse a `minimiser` if a nearby control gives a lower Hamiltonian.
+
+    The gradient p is random, and may have a sign that the solution never has. Particles whose
+    Hamiltonian then has no minimum are left out.
+    """
+    problem = caller.problem
+    assert isinstance(problem, ControlProblem)
+    p, gamma, unit = _derivatives(caller, problem, t, x, a)
+    known = caller.call("minimiser", problem.minimiser, t, x, p, gamma)
+    if known is None:
+        return
+    known = caller.require_shape("minimiser", known, a.shape)
+    if problem.controls_common_noise or _controls_rates(problem, t, x, a):
+        return  # The best control then depends on more than p and gamma.
+    bounds = problem.bounds_like(x)
+
+    def bounded(control: Tensor) -> Tensor:
+        return control if bounds is None else control.clamp(*bounds)
+
+    def height(control: Tensor) -> Tensor:
+        return problem.hamiltonian(t, x, control, p, gamma)
+
+    found = (bounded(known).abs() < UNBOUNDED).all(2, keepdim=True)
+    best = bounded(known).where(found, a)
+    lowest = height(best)
+    coupled = not height(torch.cat([best[:, :1], a[:, 1:]], 1))[:, 0].equal(lowest[:, 0])
+    rounding = 1e4 * torch.finfo(x.dtype).eps * (lowest.abs() + 1e-3 * unit)
+    size = best.abs() + best.abs().median() + 1e-3
+    for sign in (1, -1):
+        step = sign * NUDGE * size * caller.rng.uniform(*a.shape) * found
+        near, far = height(bounded(best + step)), best + FAR * step
+        falls_for_ever = (bounded(far) == far).all(2) & (height(bounded(far)) < near)
+        gain = (lowest - near - rounding).where(~falls_for_ever, 0)
+        if (gain.mean(1) if coupled else gain).max() > 0:
+            raise caller.fail("minimiser", "does not minimise drift . p + running_cost (p is N z)")
+
+
+def check_bounded(caller: Caller, t: float, x: Tensor, a: Tensor) -> None:
+    """Refuse a problem on the whole space whose best control is infinite for some gradient."""
+    problem = caller.problem
+    assert isinstance(problem, ControlProblem)
+    p, gamma, _ = _derivatives(caller, problem, t, x, a)
+    if not problem.feedback(t, x, p, gamma).abs().max() < UNBOUNDED:
+        check_slopes(problem, [(t, x)], caller.rng)  # A cut gradient looks the same.
+        if problem.minimiser(t, x, p, gamma) is not None:
+            raise caller.fail("minimiser", "is not finite for every p: give control_bounds")
+        raise caller.fail(
+            "running_cost", "leaves the control unbounded: penalise it, or give control_bounds"
+        )
+
+
+def _derivatives(
+    caller: Caller, problem: ControlProblem, t: float, x: Tensor, a: Tensor
+) -> tuple[Tensor, Tensor | None, float]:
+    """Return a random gradient and Hessian of the value, and the unit of the costs."""
+    unit = min(float(problem.running_cost(t, x, a).abs().mean()), 1.0)
+    if problem.horizon < torch.inf:
+        unit = min(unit + float(problem.terminal_cost(x).abs().mean()), 1.0)
+    unit = unit or 1.0
+    moves = [isinstance(kind, Line | Circle) for kind in problem.named_coordinates.values()]
+    p = 0.1 * unit * caller.rng.normal(*x.shape) * x.new_tensor(moves)
+    gamma = unit * torch.diag_embed(1 + caller.rng.uniform(*x.shape))
+    return p, gamma if problem.fully_nonlinear else None, unit
+
+
+def _controls_rates(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> bool:
+    if not switched_regimes(problem):
+        return False
+    rates = control_function(problem, "switching_rates")
+    return not rates(t, x, a).equal(rates(t, x, a.roll(1, 1)))

@@ -1,0 +1,208 @@
+"""A problem's functions as plain maps of tensors, and the places at which to try them."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.base import Problem, is_matrix, noise_factors
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
+from meanfield_cli.model.states import admissible, first_price
+from meanfield_cli.model.timing import Profile
+
+PATH_PARTICLES = 2000
+
+# Clouds at several times.
+Trajectory = list[tuple[float, Tensor]]
+
+
+class DiagonalHessian:
+    def __init__(self, diagonal: Tensor) -> None:
+        self.diagonal = diagonal
+
+    def times(self, vector: Tensor) -> Tensor:
+        return (self.diagonal * vector[..., None, :]).sum(-1)
+
+
+class Probe(NamedTuple):
+    """The method `name` at one time, as a function of the tensors `inputs`."""
+
+    name: str
+    function: Callable[..., Any]
+    inputs: dict[str, Tensor]
+
+    def total(self, weights: Tensor, **changed: Tensor) -> Tensor:
+        """One number a cloud. Only the sum of a cost counts; other outputs get `weights`."""
+        result = self.function(**self.inputs | changed)
+        result = torch.as_tensor(result, device=weights.device, dtype=weights.dtype)
+        if self.name.endswith("cost"):
+            return result.mean(1)
+        if self.name in ("generator", "terminal", "stopping_payoff"):
+            return result
+        if is_matrix(result):
+            result = (result * (1 + torch.arange(result.shape[3]).to(weights))).sum(3)
+        if self.name == "switching_rates":
+            result = (result * (1 + torch.arange(result.shape[2]).to(weights))).sum(2, keepdim=True)
+        return (result * weights).mean((1, 2))
+
+
+def switched_regimes(problem: ControlProblem) -> dict[str, Regime]:
+    """Return the regimes whose rates come from `switching_rates`."""
+    named = problem.named_coordinates.items()
+    return {name: kind for name, kind in named if isinstance(kind, Regime) and kind.rates is None}
+
+
+def function_names(problem: ControlProblem) -> list[str]:
+    """Return the names of the functions that define this control problem."""
+    kinds = problem.named_coordinates.values()
+    moves = any(isinstance(kind, Line | Circle) for kind in kinds)
+    walls = [kind.wall(side) for kind in kinds if isinstance(kind, Line) for side in (0, 1)]
+    needed = {
+        "common_volatility": moves
+        and type(problem).common_volatility is not Problem.common_volatility,
+        "drift": moves,
+        "volatility": moves,
+        "running_cost": True,
+        "terminal" if problem.has_shared_terminal else "terminal_cost": math.inf > problem.T,
+        "switching_rates": switched_regimes(problem),
+        "exit_cost": "absorb" in walls,
+        "excess_demand": problem.price_coordinates,
+        "observables": problem.has_observables,
+    }
+    return [name for name, is_needed in needed.items() if is_needed]
+
+
+def control_function(problem: ControlProblem, name: str) -> Callable[[Any, Tensor, Tensor], Tensor]:
+    """Return that function as a map from (t, x, a) to one tensor.
+
+    The entries of a dict are joined as [batch, N, entries].
+    """
+    method = getattr(problem, "common_volatility_under" if name == "common_volatility" else name)
+
+    def function(t: Any, x: Tensor, a: Tensor) -> Tensor:
+        if name.startswith("terminal"):
+            result = method(x)
+        else:
+            result = method(t, x) if name == "exit_cost" else method(t, x, a)
+        if not isinstance(result, dict):
+            return torch.as_tensor(
+                0.0 if result is None else result, dtype=x.dtype, device=x.device
+            )
+        parts = [each.to(x) for each in result.values()]
+        if name != "switching_rates":
+            parts = [each.reshape(len(x), -1, 1) for each in parts]
+        return torch.cat([x[..., :0], *(each + 0 * x[..., :1] for each in parts)], 2)
+
+    return function
+
+
+def time_profile(problem: ControlProblem, name: str, x: Tensor, a: Tensor) -> Profile:
+    """Return the outputs of that function at the clouds x and controls a, as a function of time."""
+    function = control_function(problem, name)
+    return lambda t: function(t, x, a).detach().flatten().double().cpu().numpy()
+
+
+def probes(problem: Problem, t: float, x: Tensor, rng: Rng, vary: float = 1.0) -> Iterator[Probe]:
+    """Yield each function that a value depends on. Controls differ from the nominal by `vary`."""
+    state = {"x": x}
+    controls_it = isinstance(problem, ControlProblem) and problem.controls_common_noise
+    if not controls_it and problem.forward_common_volatility(t, x) is not None:
+        yield Probe("common_volatility", lambda x: problem.forward_common_volatility(t, x), state)
+    if isinstance(problem, ControlProblem):
+        a = some_control(problem, t, x, rng, vary)
+        for name in function_names(problem):
+            function = partial(control_function(problem, name), t)
+            if name in ("terminal", "terminal_cost", "exit_cost"):
+                yield Probe(name, partial(function, a=a), state)
+            elif name not in (
+                "excess_demand",
+                "observables",
+                *["common_volatility"] * (not controls_it),
+            ):
+                yield Probe(name, function, {"x": x, "a": a})
+        return
+    yield Probe("drift", lambda x: problem.forward_drift(t, x), state)
+    yield Probe("volatility", lambda x: problem.forward_volatility(t, x), state)
+    if problem.has_stopping:
+        yield Probe("stopping_payoff", lambda x: problem.stopping_payoff(t, x), state)
+    yield Probe("terminal", lambda x: problem.terminal(x), state)
+
+    def generator(x: Tensor, y: Tensor, z: Tensor, hessian: Tensor | None = None) -> Tensor:
+        blocks = None if hessian is None else DiagonalHessian(hessian)
+        return problem.nonlinearity(t, x, y, z, blocks)
+
+    N = x.shape[1]
+    inputs = {"x": x, "y": problem.terminal(x).detach(), "z": 0.1 * rng.normal(*x.shape) / N}
+    if problem.fully_nonlinear:
+        inputs["hessian"] = torch.diag_embed(1 + rng.uniform(*x.shape)) / N
+    yield Probe("generator", generator, inputs)
+
+
+def some_control(problem: ControlProblem, t: float, x: Tensor, rng: Rng, vary: float) -> Tensor:
+    """With `vary`, it lies strictly within the bounds."""
+    a, bounds = problem.nominal_control(t, x).detach(), problem.bounds_like(x)
+    other = a + rng.normal(*a.shape) * 10 ** rng.uniform(len(a), 1, 1, low=-1, high=0.5)
+    other = other if bounds is None else other.clamp(*bounds)
+    return a.lerp(other, vary * rng.uniform(*a.shape, low=0.5))
+
+
+def allowed_states(problem: ControlProblem, x: Tensor, prices: Tensor | None = None) -> Tensor:
+    """Return the nearest admissible clouds, with the prices of `prices` or a first guess."""
+    x = admissible(problem, x)
+    for i, kind in enumerate(problem.named_coordinates.values()):
+        if isinstance(kind, Price):
+            x[..., i] = first_price(kind, float((x if prices is None else prices)[0, 0, i]))
+    return x
+
+
+def forward_step(problem: Problem, t: float, x: Tensor, dt: float, rng: Rng) -> Tensor:
+    """Return the clouds x after one step of the forward process.
+
+    This serves only to find states at which to try the functions. So a wall simply stops a
+    particle, and each particle takes a random value of each regime.
+    """
+    is_confined = isinstance(problem, ControlProblem) and problem.has_coordinates
+    moved = x
+    if not isinstance(problem, ControlProblem) or "drift" in function_names(problem):
+        loadings = (problem.forward_common_volatility(s, x) for s in (t, *problem.probing_times()))
+        factors = noise_factors(next((each for each in loadings if each is not None), None), x)
+        own = math.sqrt(dt) * rng.normal(*x.shape)
+        common = math.sqrt(dt) * rng.normal(len(x), 1, factors or problem.d)
+        if problem.has_own_step:
+            moved = problem.step(t, x, dt, own, common)
+        else:
+            moved = x + (
+                problem.forward_drift(t, x) * dt + Problem.noise(problem, t, x, own, common)
+            )
+    if not is_confined or moved.shape != x.shape:
+        return moved
+    assert isinstance(problem, ControlProblem)
+    moved = moved.clone()
+    for i, kind in enumerate(problem.named_coordinates.values()):
+        if isinstance(kind, Regime):
+            moved[..., i] = x.new_tensor(kind.values)[rng.integers(len(kind.values), *x.shape[:2])]
+    return allowed_states(problem, moved, prices=x)
+
+
+def forward_path(problem: Problem, rng: Rng) -> Trajectory:
+    """Return the forward process across the horizon, as far as Euler's steps keep it in bounds."""
+    x, path = some_clouds(problem, rng), list[tuple[float, Tensor]]()
+    if isinstance(problem, ControlProblem):
+        x = allowed_states(problem, x)
+    for t, later in pairwise(problem.probing_times()):
+        before, x = x, forward_step(problem, t, x, later - t, rng).detach()
+        if not x.isfinite().all() or (path and x.abs().max() > 1e3 * (1 + before.abs().max())):
+            break
+        path.append((later - (later - t) * rng.uniform(1, high=0.5).item(), x))
+    return path
+
+
+def some_clouds(problem: Problem, rng: Rng) -> Tensor:
+    """Enough at t0 to try a problem's functions on."""
+    return problem.sample_initial(rng, min(max(PATH_PARTICLES // problem.N, 3), 200))

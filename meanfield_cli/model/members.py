@@ -1,0 +1,77 @@
+"""The optional members of a problem's class: each is used as documented, or refused by name."""
+
+from __future__ import annotations
+
+import inspect
+from typing import TYPE_CHECKING, Any
+
+from meanfield_cli.core.values import require
+from meanfield_cli.model.coordinates import Line, Regime
+from meanfield_cli.model.declaration import is_ours
+
+if TYPE_CHECKING:
+    from meanfield_cli.model.control import ControlProblem
+
+# The optional methods of a control problem, with the arguments that solvers pass to them.
+OPTIONAL_METHODS = {
+    "coordinates": (),
+    "exit_cost": ("t", "x"),
+    "switching_rates": ("t", "x", "a"),
+    "excess_demand": ("t", "x", "a"),
+    "observables": ("t", "x", "a"),
+}
+RENAME = "If it means something else in your model, rename it"
+
+
+def is_users(problem: object, name: str) -> bool:
+    """Return whether the user's class, or the instance, has its own member of that name."""
+    owner = next(base for base in type(problem).__mro__ if name in vars(base))
+    return name in vars(problem) or not is_ours(owner)
+
+
+def refuse_override(problem: object, name: str, meaning: str) -> None:
+    """Refuse a member of the user's under a name that solvers read and users may not define."""
+    require(
+        not is_users(problem, name),
+        f"{type(problem).__name__}: {name} is the name of {meaning}, so rename your own {name}",
+    )
+
+
+def check_optional_methods(problem: ControlProblem) -> None:
+    """Refuse an optional method that solvers could not call, or would never call."""
+    model = type(problem).__name__
+    refuse_override(problem, "alive", "the method that says who has not been absorbed")
+    for name, arguments in OPTIONAL_METHODS.items():
+        require(
+            not is_users(problem, name) or _takes(problem, name, arguments),
+            f"{model}: {name} must be a method, def {name}({', '.join(['self', *arguments])}), "
+            f"and not an attribute, a property or a method with other arguments. {RENAME}",
+        )
+    kinds = problem.named_coordinates.values()
+    walls = [kind.wall(side) for kind in kinds if isinstance(kind, Line) for side in (0, 1)]
+    needs = {
+        "exit_cost": ("absorb" in walls, "a Line with walls='absorb'"),
+        "excess_demand": (bool(problem.price_coordinates), "a Price"),
+        "switching_rates": (
+            any(isinstance(kind, Regime) and kind.rates is None for kind in kinds),
+            "a Regime without rates of its own",
+        ),
+    }
+    for name, (is_used, needed) in needs.items():
+        require(
+            is_used or not is_users(problem, name),
+            f"{model}: nothing uses {name}, which needs {needed} in coordinates(). Add that, or "
+            f"remove {name}",
+        )
+
+
+def _takes(problem: object, name: str, arguments: tuple[str, ...]) -> bool:
+    # A property is not evaluated, since it may need fields that are not set yet.
+    if inspect.isdatadescriptor(inspect.getattr_static(problem, name)):
+        return False
+    member: Any = getattr(problem, name)
+    try:
+        inspect.signature(member).bind(*arguments)
+    except TypeError:
+        return False
+    return True

@@ -1,0 +1,63 @@
+"""The states that a control problem's walls, circles and regimes allow."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Circle, Line, Price, Regime, is_common
+
+
+def admissible(problem: ControlProblem, x: Tensor) -> Tensor:
+    """Return the states nearest to the clouds x within the walls and on the regimes' values.
+
+    Each common coordinate takes the value of the first particle.
+    """
+    columns = []
+    for kind, own in zip(problem.named_coordinates.values(), x.unbind(2), strict=True):
+        if isinstance(kind, Line):
+            own = own.clamp(kind.low, kind.high)
+        elif isinstance(kind, Circle):
+            own = round_the_circle(kind, own)
+        elif isinstance(kind, Regime):
+            own = own.new_tensor(kind.values)[kind.index(own)]
+        columns.append(own[:, :1].expand_as(own) if is_common(kind) else own)
+    return torch.stack(columns, 2)
+
+
+def round_the_circle(circle: Circle, x: Tensor) -> Tensor:
+    return circle.low + (x - circle.low) % (circle.high - circle.low)
+
+
+def first_price(market: Price, given: float) -> float:
+    """Return the given first guess of a price, or the middle of its range if it lies outside."""
+    return given if market.low < given < market.high else (market.low + market.high) / 2
+
+
+def moved_inside(problem: ControlProblem, points: NDArray[Any], strays: float) -> str | None:
+    """Move the points [count, d] into the walls and onto the regimes' values, in place.
+
+    Return a description of the fault if more than the share `strays` of them had to move. A
+    stationary start is only a guess, so it has no such fault.
+    """
+    for own, (name, kind) in zip(points.T, problem.named_coordinates.items(), strict=True):
+        if isinstance(kind, Line):
+            allowed = own.clip(kind.low, kind.high)
+            where = f"outside its walls, {kind.low:g} and {kind.high:g}"
+        elif isinstance(kind, Regime):
+            values = np.array(kind.values)
+            allowed = values[abs(own[:, None] - values).argmin(1)]
+            where = f"off its values, {kind.values}"
+        else:
+            continue
+        wrong = ~np.isclose(own, allowed, 1e-6, 1e-12)
+        if wrong.mean() > strays and not problem.starts_stationary:
+            return (
+                f"starts {wrong.mean():.2%} of the particles with {name} {where}, as at "
+                f"{own[wrong][0]:g}: see x0, std0, initial or sample_initial"
+            )
+        own[:] = allowed
+    return None
