@@ -47,7 +47,11 @@ REFUSED = {
         Epidemic, switching_rates=lambda s, t, x, a: {"ill": (a - 2).repeat(1, 1, 2)}
     ),
     "a dict with an entry for 'ill'": changed(Epidemic, switching_rates=lambda s, t, x, a: a),
-    "exit_cost returned shape": changed(Room, exit_cost=lambda s, t, x: x),
+    "exit_cost returned shape": changed(
+        Walkers,
+        coordinates=lambda s: {"place": Line(-1, walls="absorb")},
+        exit_cost=lambda s, t, x: x,
+    ),
     "with place outside its walls": changed(Walkers, coordinates=lambda s: {"place": Line(1, 2)}),
     "not zero on the constrain wall": changed(
         Walkers, coordinates=lambda s: {"place": Line(0, walls="constrain")}
