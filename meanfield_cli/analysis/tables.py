@@ -65,14 +65,14 @@ def moments(outcome: Outcome, times: Sequence[float], seed: int) -> pd.DataFrame
 
 
 def grid_moments(model: GridSolution, times: Sequence[float]) -> pd.DataFrame:
-    def row(t: float) -> dict[str, float]:
-        mass, found = model.at(t, model.masses), dict[str, float]()
-        for name, values in zip(column_names(model.problem), _nodes(model, t).T, strict=True):
-            mean = mass @ values
-            found |= {f"{name}_mean": mean, f"{name}_std": np.sqrt(mass @ (values - mean) ** 2)}
-        return found | dict(zip(model.statistic_names, model.at(t, model.statistics), strict=True))
-
-    return pd.DataFrame(map(row, times), index=pd.Index(times, name="t"))
+    values, errors = model.moments_at(np.array(times, float))
+    count, places, columns = model.column_count, dict[str, int](), dict[str, Array]()
+    for n, name in enumerate(column_names(model.problem)):
+        places |= {f"{name}_mean": n, f"{name}_std": count + n}
+    places |= {name: 2 * count + n for n, name in enumerate(model.statistic_names)}
+    for name, n in places.items():
+        columns |= {name: values[:, n], f"{name}_ci95": errors[:, n]}
+    return pd.DataFrame(columns, index=pd.Index(times, name="t"))
 
 
 def _nodes(model: GridSolution, t: float) -> Array:

@@ -66,13 +66,8 @@ def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
         one_of("statistic", target.name, statistics_of(problem)[target.t is not None :])
     if times:
         table = moments(outcome, sorted(set(times.values())), outcome.settings.seed)
-        # A grid's moments are those of its finest mesh, which is about as far off as its value.
-        mesh = (report.value_error + abs(report.value - (report.raw_value or 0))) / (
-            report.size or 1
-        )
         for target, t in times.items():
-            mean = float(table.at[t, target.name])
             found[target] = Estimate(
-                mean, float(table.loc[t].get(f"{target.name}_ci95", mesh * abs(mean)))
+                *map(float, table.loc[t, [target.name, f"{target.name}_ci95"]])
             )
     return [found[target] for target in targets]

@@ -13,6 +13,11 @@ NOISE_MARGIN = 1.25
 OBSERVABLE_MARGIN, LOOSEST_OBSERVABLE = 10, 0.05
 
 
+def observable_tolerance(tolerance: float) -> float:
+    """Return the relative error that an observable may have, if the value may have `tolerance`."""
+    return max(min(OBSERVABLE_MARGIN * tolerance, LOOSEST_OBSERVABLE), tolerance)
+
+
 @dataclass(frozen=True)
 class ErrorParts:
     """The causes of the value's error, in its units. They add up to about `value_error`.
@@ -115,7 +120,7 @@ class Report:
 
     def loose_observables(self, tolerance: float) -> dict[str, float]:
         """Return the relative error of each observable that misses the `tolerance` by far."""
-        allowed = max(min(OBSERVABLE_MARGIN * tolerance, LOOSEST_OBSERVABLE), tolerance)
+        allowed = observable_tolerance(tolerance)
         loose = {}
         for name, found in self.observables.items():
             size = max(abs(found.mean), self.observable_scales.get(name, 0.0))

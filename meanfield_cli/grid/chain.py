@@ -18,6 +18,9 @@ from meanfield_cli.grid.mesh import Array, Mesh
 DAMPED_STEPS = 2
 # A discount that stands for none, as a share of a typical rate of the chain.
 VANISHING = 1e-12
+# That discount still holds back a law that leaks slowly, so it is applied again, at most so often,
+# until the law changes by less than this.
+MOST_REPEATS, AT_REST = 30, 1e-7
 
 
 class Chain:
@@ -39,6 +42,8 @@ class Chain:
                     matrix, order, diag_pivot_thresh=0, panel_size=4, relax=1
                 )
             except RuntimeError as error:
+                if "singular" not in str(error):
+                    raise MemoryError(str(error)) from error
                 raise SolveError("the rates on the grid are not finite") from error
         return self.factors[k, rate].solve(right, "T" if transposed else "N")
 
@@ -109,5 +114,10 @@ class Stationary(Steps):
 
     def laws(self, chain: Chain, start: Array) -> Path:
         """Where the law `start` ends up. If several laws are stationary, that tells which."""
-        mass = chain.solved(0, self._vanishing(chain), start, transposed=True)[None]
-        return Path(mass / mass.sum(), mass / mass.sum())
+        mass, rate = start, self._vanishing(chain)
+        for _ in range(MOST_REPEATS):
+            before, mass = mass, chain.solved(0, rate, mass, transposed=True)
+            mass = mass / mass.sum()
+            if not abs(mass - before).sum() > AT_REST:
+                break
+        return Path(mass[None], mass[None])

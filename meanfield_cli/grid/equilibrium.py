@@ -1,10 +1,9 @@
-"""The crowd that causes itself: a planner's optimum, or an equilibrium with its prices."""
+"""The crowd that causes itself: a planner's optimum, or an equilibrium at given prices."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.errors import SolveError
@@ -23,8 +22,6 @@ SETBACK = 1.5
 FAR = 0.1
 # Of a step that has gone too far.
 HALVINGS = 12
-# Prices are found to this share of their range.
-PRICE_TOLERANCE = 1e-7
 
 
 def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow], object]) -> Flow:
@@ -39,7 +36,7 @@ def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow],
     for _ in range(MOST_REPLIES):
         if (
             watch(flow)
-            or flow.miss <= tolerance * flow.size
+            or flow.miss <= tolerance * flow.scale
             or damping < LEAST_DAMPING
             or expired()
         ):
@@ -55,7 +52,7 @@ def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow],
             continue
         old, new = _weighted(stage, [flow, trial])
         ratio, along = np.sqrt(new @ new / (old @ old)), new @ old / (old @ old)
-        if not stage.descends and min(flow.miss / flow.size, trial.miss / trial.size) > FAR:
+        if not stage.descends and min(flow.miss / flow.scale, trial.miss / trial.scale) > FAR:
             # So far away the residual tells only whether the step has gone too far.
             cosine = along / ratio
             flow = _bisected(stage, flow, trial, tolerance) if cosine < 0 else trial
@@ -63,7 +60,7 @@ def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow],
             damping = min(damping * (0.4 if cosine < 0 else 1.2 if cosine > 0.7 else 0.8), DAMPING)
             continue
         if stage.descends:
-            margin = (ratio < 1) * max(0.1 * tolerance * flow.size, 0.01 * flow.miss)
+            margin = (ratio < 1) * max(0.1 * tolerance * flow.scale, 0.01 * flow.miss)
             gains = trial.cost < flow.cost + margin
         else:
             gains = ratio < SETBACK or (along > 1 and not others)
@@ -88,7 +85,7 @@ def _bisected(stage: Stage, short: Flow, beyond: Flow, tolerance: float) -> Flow
     for _ in range(HALVINGS if stage.is_stationary else 0):
         crowd = _mixed([short.faced, beyond.faced], np.full(2, 0.5), limits)
         flow = stage.reply(crowd, flow.prices, flow, tolerance)
-        if flow.miss < FAR * flow.size or expired():
+        if flow.miss < FAR * flow.scale or expired():
             break
         first, last, middle = (
             r / np.linalg.norm(r) for r in _weighted(stage, [short, beyond, flow])
@@ -126,68 +123,3 @@ def _shares(residuals: Array, trust: float) -> Array:
     shares = np.linalg.solve(products, -changes @ residuals[-1])
     shares *= trust / max(abs(shares).sum(), trust)
     return np.r_[shares, 1 - shares.sum()]
-
-
-def excess_demand(stage: Stage, flow: Flow) -> Array:
-    """[steps, markets]. One that depends on states alone is taken at each step's end."""
-    functions, scene = stage.functions, stage.scene(flow.caused, flow.prices)
-    during = functions.evaluate("excess_demand", scene)[0]
-    if not stage.is_stationary and functions.stocks.any():
-        ends = scene._replace(times=stage.steps.times[1:], mass=flow.law.at[1:])
-        during = np.where(
-            functions.stocks[:, None, None], functions.evaluate("excess_demand", ends)[0], during
-        )
-    return (during * scene.mass).sum(2).T
-
-
-def cleared(
-    stage: Stage, crowd: Crowd, prices: Array, tolerance: float, watch: Callable[[Flow], object]
-) -> tuple[Flow, bool]:
-    """From a first guess to the settled flow, and whether its prices clear the markets."""
-    flow = settled(stage, stage.reply(crowd, prices, None, tolerance), tolerance, watch)
-    if not prices.size:
-        return flow, True
-    low, high = np.array(
-        [[market.low, market.high] for market in stage.functions.markets.values()]
-    ).T
-
-    def excess(shares: Array | float) -> Array:
-        """At prices that lie those shares of the way through their ranges."""
-        nonlocal flow
-        tried = low + (high - low) * np.reshape(shares, prices.shape).clip(0, 1)
-        if not (np.array_equal(tried, flow.prices) or expired()):
-            start = stage.reply(flow.caused._replace(potential=None), tried, flow, tolerance / 100)
-            flow = settled(stage, start, tolerance / 100, watch)
-        return excess_demand(stage, flow).ravel()
-
-    guess = ((prices - low) / (high - low)).ravel()
-    if prices.size == 1:
-        found = _bracketed(lambda share: float(excess(share)[0]), float(guess[0]))
-        return flow, found
-    # The search sizes its differences by the unknowns, so those are kept away from zero.
-    root = optimize.root(
-        lambda u: excess(u - 1), 1 + guess, options={"eps": 1e-8, "xtol": 1e-6, "factor": 0.1}
-    )
-    excess(root.x - 1)
-    return flow, bool(root.success and abs(root.x - 1.5).max() <= 0.5)
-
-
-def _bracketed(excess: Callable[[float], float], guess: float) -> bool:
-    """Look for a change of sign ever further from the guess, and leave off at the root."""
-    known = {guess: excess(guess)}
-    for distance in (0.01, 0.04, 0.16, 0.5, 1.0):
-        for share in {max(guess - distance, 0.0), min(guess + distance, 1.0)} - set(known):
-            known[share] = excess(share)
-            if known[share] * known[guess] <= 0:
-                near = min(
-                    (s for s in known if known[s] * known[guess] >= 0 and s != share),
-                    key=lambda s: abs(s - share),
-                )
-                excess(
-                    optimize.brentq(
-                        lambda s: known.get(s) or excess(s), near, share, xtol=PRICE_TOLERANCE
-                    )
-                )
-                return True
-    excess(min(known, key=lambda share: abs(known[share])))
-    return False

@@ -1,43 +1,21 @@
-"""The value at mesh size zero, and how far off it may be."""
+"""The errors of a solved flow that no finer mesh would show, and the scale for judging them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from meanfield_cli.grid.flows import NEAR_ZERO
+from meanfield_cli.grid.chain import Chain
+from meanfield_cli.grid.flows import ROUNDING, masses
 from meanfield_cli.grid.hamiltonian import COST
 from meanfield_cli.grid.limit import Solved
-from meanfield_cli.grid.mesh import Array
+from meanfield_cli.grid.mesh import Array, Axis, Mesh
 
-# Even at a clean order, an extrapolation is taken to miss this share of what it changes.
-LEAST_MISSED = 0.15
-# The first three meshes of a plane are so coarse and so alike that they may show it by accident.
-FIRST_MISSED = 0.5
+# Upwinding matters if it moves this share of the mass.
 UPWIND_SHARE = 0.25
-
-
-def extrapolated(
-    sizes: Sequence[float], values: Sequence[float], upwind: bool, is_first_plane: bool = False
-) -> tuple[float, float]:
-    """The limit and its error, from three meshes of falling `sizes` h.
-
-    v + c h + c' h^2 goes through the three values. The last two alone give Richardson's limit at
-    the second order, and its distance is the error. Under `upwind` differences the first order may
-    be nearer, and is then taken.
-    """
-    h, last = np.array(sizes), values[-1]
-    fitted = float(np.linalg.solve(np.vander(h / h[-1], increasing=True), values)[0])
-    first, second = (last + (last - values[-2]) / ((h[-2] / h[-1]) ** p - 1) for p in (1, 2))
-    value, error = second, abs(second - fitted)
-    if upwind and abs(first - fitted) < error:
-        value, error = fitted, abs(first - fitted)
-    missed = FIRST_MISSED if is_first_plane else LEAST_MISSED
-    return float(value), float(max(error, missed * abs(second - last)))
-
-
-def amplification(sizes: Sequence[float]) -> float:
-    """Of an error in each value, by `extrapolated`."""
-    return float(abs(np.linalg.inv(np.vander(sizes, increasing=True))[0]).sum())
+# The margin for the mass that an edge is estimated to cut off.
+TAIL_MARGIN = 2.0
 
 
 def is_upwind(solved: Solved) -> bool:
@@ -67,14 +45,38 @@ def corrected_cost(solved: Solved) -> float:
     return flow.cost - stage.total(added, 0 * stage.start, flow.law)
 
 
-def box_error(solved: Solved) -> float:
-    """The most mass on the rim of the box, times the value and its difference there; and what a
-    transition has still to change when it is cut off.
+def tail_masses(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
+    """Return the mass [laws, nodes] that an edge of the box may cut off, at the nodes of its rim.
+
+    That is the density there times its distance from the mean, which allows for a tail that falls
+    only as a power. It is no less than the mass on the rim itself.
     """
+    rim = axis.rim(side)
+    distance = abs(axis.nodes[-side] - mesh.marginal(axis, mass) @ axis.nodes)
+    factor = np.maximum(TAIL_MARGIN * distance / (axis.widths @ rim + 1e-300), 1)
+    return mass * mesh.spread(axis, rim) * factor[:, None]
+
+
+def edges(mesh: Mesh) -> list[tuple[Axis, int]]:
+    """Return each axis and side at which the box ends and the model does not."""
+    return [(axis, side) for axis in mesh.moving for side in (0, 1) if axis.end(side) == "edge"]
+
+
+def edge_errors(solved: Solved) -> dict[tuple[int, int], float]:
+    """Return the error of the cost from each edge, by its coordinate's index and its side."""
     stage, flow = solved.valued.stage, solved.valued.flow
     value, mass = flow.value.during, flow.caused.mass
-    excess = abs(value - (value * mass).sum(1, keepdims=True)) + flow.size
-    error = float((excess * mass)[:, stage.mesh.rim].sum(1).max())
+    excess = abs(value - (value * mass).sum(1, keepdims=True)) + flow.scale
+    return {
+        (axis.index, side): float((excess * tail_masses(stage.mesh, axis, side, mass)).sum(1).max())
+        for axis, side in edges(stage.mesh)
+    }
+
+
+def box_error(solved: Solved) -> float:
+    """Return the error from the edges, and what a transition has still to change at its end."""
+    stage, flow = solved.valued.stage, solved.valued.flow
+    error = sum(edge_errors(solved).values())
     if solved.rest and stage.beyond is not None:
         error += stage.steps.last * abs(
             stage.beyond @ (flow.caused.final - solved.rest.flow.caused.final)
@@ -82,23 +84,54 @@ def box_error(solved: Solved) -> float:
     return error
 
 
+def other_stationary_law(solved: Solved) -> Array:
+    """Return the stationary law that is reached from all the states that the solved one can reach.
+
+    The two are the same, unless the law crosses between two regions too rarely for rounding to
+    resolve. If the cost does not come from a stationary law, this is the final law.
+    """
+    stage, flow = solved.valued.stage, solved.valued.flow
+    mesh, mass = stage.mesh, flow.caused.final
+    if not (stage.is_stationary and mesh.moving):
+        return mass
+    rates = stage.facing(flow.faced, flow.prices)[0].rates(flow.rows)
+    # Upwinding shuts a move against the drift, which any noise keeps open.
+    is_open = rates[:, 0] > 0
+    is_open[: 2 * len(mesh.moving)] |= (
+        flow.rows["volatility"][: len(mesh.moving), 0].repeat(2, 0) > 0
+    )
+    moves, nodes = is_open.nonzero()
+    graph = sparse.csr_matrix(
+        (np.ones(len(nodes)), (nodes, mesh.targets[moves, nodes])), (mesh.size,) * 2
+    )
+    classes = connected_components(graph, connection="strong")[1]
+    start = (np.bincount(classes, mass) / np.bincount(classes))[classes]
+    chain = Chain(mesh, rates)
+    first, second = (masses(stage.steps.laws(chain, each).at[0]) for each in (mass, start))
+    return masses(mass + second - first)
+
+
 def sampling_error(solved: Solved, points: Array) -> float:
-    """From the two halves of the points of the initial law."""
-    given = solved.stage.functions.problem.initial
-    if solved.valued.stage.is_stationary or isinstance(given, np.ndarray):
+    """Return the difference in cost between the two halves of the initial law's `points`."""
+    if solved.valued.stage.is_stationary or not len(points):
         return 0.0
     first, second = map(solved.stage.mesh.deposit, np.array_split(points, 2))
     return abs(float(solved.flow.value.at[0] @ (first - second)))
 
 
-def zero_scale(solved: Solved) -> float:
-    """The smaller of the mean gains and the mean losses, or a little of the values in the box."""
+def zero_scale(solved: Solved, other_costs: float) -> float:
+    """Return the size against which a value near zero is judged.
+
+    That is the smaller of the mean gains and the mean losses, but no more than the spread of the
+    costs, so that constants which cancel do not count. Rounding sets a floor, as a share of the
+    costs here, elsewhere in the box, and under other controls.
+    """
     stage, flow = solved.valued.stage, solved.valued.flow
-    final = (
-        flow.costs[-1] * np.ones(stage.mesh.size) if stage.beyond is not None else flow.value.at[-1]
+    running, final = flow.rows[COST][0], flow.value.at[-1] * (stage.beyond is None)
+    final = final if stage.beyond is None else final + flow.costs[-1]
+    gains, losses = (
+        stage.total((sign * running).clip(0), (sign * final).clip(0), flow.law) for sign in (-1, 1)
     )
-    parts = [
-        stage.total((sign * flow.rows[COST][0]).clip(0), (sign * final).clip(0), flow.law)
-        for sign in (-1, 1)
-    ]
-    return max(min(parts), NEAR_ZERO * float(np.median(abs(flow.value.at[0]))))
+    elsewhere = max(float(np.median(abs(flow.value.at[0]))), other_costs)
+    floor = ROUNDING * max(gains + losses, elsewhere / 100, 1e-290)
+    return max(min(gains, losses, stage.spread(running, final, flow.caused)), floor)

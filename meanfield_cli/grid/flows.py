@@ -24,8 +24,11 @@ ELSEWHERE = 1e-3
 LEAST_DISCOUNT = 0.05
 # What a time step costs beside its nodes, in nodes.
 STEP_NODES = 200
-# A cost is near zero below these shares of its terms, and of the usual values in the box.
-CANCELLING, NEAR_ZERO = 0.05, 1e-3
+# Tolerances are relative to the cost, but to no more than so many times its spread, since a
+# constant in the cost changes no decision. Rounding sets a floor, as a share of the cost.
+SPREADS, ROUNDING = 5.0, 1e-7
+# A cost whose terms cancel counts as at least this share of them.
+CANCELLING = 0.05
 
 
 class Policy(NamedTuple):
@@ -44,7 +47,7 @@ class Flow(NamedTuple):
     `cost` is the mean cost among that crowd, `costs` its rate during each step and at the end, and
     `rows` the coefficients there. `residual` [steps + 1, nodes] says how a particle's Hamiltonian
     differs between the two crowds, and `miss` sums that, in units of the value. Tolerances are
-    relative to `size`.
+    relative to `scale`.
     """
 
     faced: Crowd
@@ -55,7 +58,7 @@ class Flow(NamedTuple):
     rows: Rows
     cost: float
     costs: Array
-    size: float
+    scale: float
     residual: Array
     miss: float
     chain: Chain | None
@@ -66,7 +69,7 @@ class Stage:
     """A problem on one mesh and one set of time steps, from the masses `start`.
 
     `beyond` stands for the terminal cost where there is no end: it is the stationary value. Costs
-    under different crowds are compared at one control, the `reference`. `size` is that of the
+    under different crowds are compared at one control, the `reference`. `scale` is that of the
     latest flow.
     """
 
@@ -78,7 +81,7 @@ class Stage:
     meter: Meter
     beyond: Array | None = None
     reference: Array | None = None
-    size: float = math.inf
+    scale: float = math.inf
 
     @property
     def is_stationary(self) -> bool:
@@ -110,6 +113,21 @@ class Stage:
         during = self.steps.weights @ (running * law.during).sum(1)
         return float(during + self.steps.last * final @ law.at[-1])
 
+    def spread(self, running: Array, final: Array, crowd: Crowd) -> float:
+        """Return the mean absolute deviation of the running and final costs, summed over time."""
+        weights = self.steps.weights[:, None] * crowd.mass
+        level = (weights * running).sum() / weights.sum()
+        ending = abs(final - final @ crowd.final) @ crowd.final
+        return float((weights * abs(running - level)).sum() + self.steps.last * ending)
+
+    def _scale_of(self, running: Array, final: Array, crowd: Crowd) -> float:
+        """Return what tolerances are relative to, for those costs among that crowd."""
+        law = Path(crowd.mass, crowd.final[None])
+        cost, amounts = self.total(running, final, law), self.total(abs(running), abs(final), law)
+        spread = self.spread(running, final, crowd)
+        size = max(abs(cost), CANCELLING * min(amounts, spread))
+        return max(min(size, SPREADS * spread), ROUNDING * amounts, 1e-300)
+
     def _evaluated(
         self, hamiltonian: Hamiltonian, final: Array, a: Array, rows: Rows, chain: Chain | None
     ) -> Policy:
@@ -132,9 +150,11 @@ class Stage:
     ) -> tuple[Array, Rows, Array]:
         """A better control, its rows, and how much it lowers the Hamiltonian."""
         gains = hamiltonian.gains(policy.rows, policy.value.during)
-        a, rows = (hamiltonian.leapt if leaps else hamiltonian.improved)(
-            policy.control, policy.rows, gains
-        )
+        if leaps:
+            others = hamiltonian.leaps(policy.control, policy.value.during)
+            a, rows = hamiltonian.best_of(policy.control, policy.rows, gains, others)
+        else:
+            a, rows = hamiltonian.improved(policy.control, policy.rows, gains)
         return (
             a,
             rows,
@@ -149,9 +169,8 @@ class Stage:
         for count in range(MOST_IMPROVEMENTS):
             a, rows, fall = self._improved(hamiltonian, policy, leaps)
             gain = self.steps.weights @ (fall * weights).sum(1)
-            size = self.steps.weights @ (abs(policy.costs[0]) * hamiltonian.crowd.mass).sum(1)
-            size = CANCELLING * size + abs(policy.value.at[0] @ hamiltonian.crowd.mass[0])
-            enough = EXACTNESS * tolerance * min(size, self.size)
+            scale = self._scale_of(policy.costs[0], final[0], hamiltonian.crowd)
+            enough = EXACTNESS * tolerance * min(scale, self.scale)
             if count and gain <= EXACTNESS * enough and hamiltonian.exact:
                 break
             policy = self._evaluated(hamiltonian, final, a, rows, policy.chain)
@@ -164,7 +183,7 @@ class Stage:
         """The search starts at the control of a `known` flow."""
         hamiltonian, final, crowd = self.facing(crowd, prices)
         a, chain = (known.caused.control, known.chain) if known else (crowd.control, None)
-        tolerance = max(tolerance, min(known.miss / known.size, 1) / 10 if known else 0)
+        tolerance = max(tolerance, min(known.miss / known.scale, 1) / 10 if known else 0)
         first = self._evaluated(hamiltonian, final, a, hamiltonian.rows(a), chain)
         a, rows, chain, costs, value = self._best(hamiltonian, final, first, tolerance)
         law = self.steps.laws(chain, self.start)
@@ -182,15 +201,13 @@ class Stage:
         cost = float(weights @ paid)
         if EXIT in own and not self.is_stationary:
             cost += float(own[EXIT][0, 0] @ self.start)  # of those who start on the wall
-        amounts = weights @ np.r_[(abs(costs[0]) * mass).sum(1), abs(ending[0]) @ last]
-        usual = np.median(abs(value.at[0]))
-        self.size = max(abs(cost), CANCELLING * amounts, NEAR_ZERO * usual, 1e-300)
+        self.scale = self._scale_of(costs[0] + change[0], ending[0], caused)
         residual = np.vstack([change.sum(0) + moved / some, (ending - final).sum(0)])
         miss = float((abs(residual) * self.weights_of(caused)).sum())
         if not np.isfinite([cost, miss]).all():
             raise among.not_finite(own)
         return Flow(
-            crowd, caused, prices, value, law, own, cost, paid, self.size, residual, miss, chain
+            crowd, caused, prices, value, law, own, cost, paid, self.scale, residual, miss, chain
         )
 
     def weights_of(self, crowd: Crowd) -> Array:

@@ -7,9 +7,10 @@ particle's weight is then what that particle costs all the others: a planner's e
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import astuple, dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -18,7 +19,8 @@ from torch import Tensor
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.grid.laws import MeshLaw, NodeLaw
 from meanfield_cli.grid.mesh import Array, Mesh
-from meanfield_cli.grid.weights import Weighted
+from meanfield_cli.grid.subcells import Subcells
+from meanfield_cli.grid.weights import Weighted, own_lengths
 from meanfield_cli.model.base import covariance, is_matrix
 from meanfield_cli.model.checks import blame
 from meanfield_cli.model.checks.probes import function_names
@@ -31,14 +33,20 @@ from meanfield_cli.model.resizing import with_size
 PIECE = 100_000
 # A sort gives a multiple of this many quantiles. It has many divisors, as in N // 10.
 QUANTILES = 600
-# The particle axis is at least this long, and prime, so that no other axis has its length.
+# The particle axis is at least this long and prime, so that no product of lengths equals it.
 LEAST_PARTICLES = 37
+# The model's own lengths are those that occur with clouds of both of these sizes.
+TRACED_SIZES = (41, 43)
+OTHERWISE = "or use scheme=semi_lagrangian"
 
 
 @dataclass(frozen=True)
 class Form:
-    """What a function depends on: t, the law, the law of the controls, order statistics, the size
-    of the cloud, and N x N arrays. `degree` is that in a; 3 stands for anything but a parabola.
+    """What a function depends on.
+
+    In order, these are t, the law, the law of the controls, order statistics, the size of the cloud
+    and N x N arrays. `degree` is that in the control, where 3 stands for anything but a parabola.
+    `kernels` says that it uses `pair_mean`.
     """
 
     timed: bool = True
@@ -48,6 +56,11 @@ class Form:
     sized: bool = False
     pairs: bool = False
     degree: int = 3
+    kernels: bool = False
+
+    def joined(self, other: "Form") -> "Form":
+        """Return the form that allows everything that either does."""
+        return Form(*map(max, astuple(self), astuple(other)))
 
 
 class Scene(NamedTuple):
@@ -63,9 +76,19 @@ class Scene(NamedTuple):
 
 
 class Functions:
-    """Each has a few rows: one for a cost, one for each moving axis for the drift, and so on."""
+    """Each has a few rows: one for a cost, one for each moving axis for the drift, and so on.
 
-    def __init__(self, problem: ControlProblem) -> None:
+    A solve is `strict`: it refuses any operation on the particles that cannot take the weights.
+    `rough` names the functions that are averaged over the cells in which they jump, and `averaged`
+    holds the points for that on each mesh. `has_wells` says that the Hamiltonian was found to have
+    several minima in the control.
+    """
+
+    def __init__(self, problem: ControlProblem, strict: bool = False) -> None:
+        self.strict, self.has_wells = strict, False
+        self.rough: set[str] = set()
+        self.averaged: WeakKeyDictionary[Mesh, dict[str, Subcells]] = WeakKeyDictionary()
+        self.lengths: dict[str, set[int]] = {}
         self.problem, self.named = problem, problem.named_coordinates
         self.coordinates = list(self.named.values())
         self.markets = problem.price_coordinates
@@ -110,6 +133,11 @@ class Functions:
             return (problem.terminal(x)[:, None] if shared else problem.terminal_cost(x))[..., None]
         if name == "exit_cost":
             return problem.exit_cost(t, x)[..., None]
+        if name == "minimiser":
+            # The place of the control holds the value's gradient, and then its Hessian.
+            p, gamma = a[..., : problem.d], a[..., problem.d :].unflatten(2, (problem.d, -1))
+            best = problem.minimiser(t, x, p, gamma if problem.fully_nonlinear else None)
+            return x.new_full((1, 1, problem.control_size), math.nan) if best is None else best
         result = getattr(problem, name)(t, x, a)
         if name == "running_cost":
             return result[..., None]
@@ -136,22 +164,79 @@ class Functions:
     ) -> Tensor:
         with within(self.coordinates, law), mode:
             result = self.rows(name, mesh, t, x, a)
+        if self.strict and mode.missed:
+            what = ", ".join(dict.fromkeys(mode.missed)).replace("__getitem__", "an index")
+            raise self.unweighted(name, what)
         return result.to(x.dtype).expand(*x.shape[:2], -1)
+
+    def unweighted(self, name: str, operation: str) -> MfsolveError:
+        return blame.fault(
+            self.problem,
+            name,
+            f"reads the law through {operation}, which cannot take the weights of a grid: write it "
+            f"with means, sums, pair_mean, density, sort or quantile over axis 1, {OTHERWISE}",
+        )
+
+    def cloud_size(self, name: str, scene: Scene, count: int, sorts: bool) -> int:
+        """Return a size of at least `count` that divides no length of the function's own."""
+        if name not in self.lengths:
+            calls = [partial(self._on_a_small_cloud, name, scene, N) for N in TRACED_SIZES]
+            self.lengths[name] = own_lengths(calls)
+        size = _cloud_size(count, sorts)
+        while any(length % size == 0 for length in self.lengths[name]):
+            size = _cloud_size(size + 1, sorts)
+        return size
+
+    def _on_a_small_cloud(self, name: str, scene: Scene, N: int) -> None:
+        nodes = np.linspace(0, scene.mesh.size - 1, N).astype(int)
+        x, a = scene.mesh.points[None, nodes], scene.control[:, 0].T[None, nodes]
+        x[..., self.priced] = scene.prices[0]
+        with within(self.coordinates):
+            self.rows(name, scene.mesh, float(scene.times[0]), *map(torch.from_numpy, (x, a)))
 
     def evaluate(
         self, name: str, scene: Scene, control: Array | None = None, price: Array | None = None
     ) -> tuple[Array, Array | float]:
-        """[rows, steps, nodes] for one particle that uses `control`, or the scene's. With a `price`
-        for each of those, also the derivative of their sum in that particle's weight.
+        """Return the rows [rows, steps, nodes] of a particle that uses `control`, or the scene's.
+
+        With a `price` for each of those, also return the derivative of their sum in that
+        particle's weight.
         """
-        form, n = self.forms.get(name, Form()), scene.mesh.size
+        cells = self.averaged.get(scene.mesh, {}).get(name) or Subcells.at_nodes(scene.mesh)
+        rows, slopes = self.sampled(name, scene, cells, control, price)
+        rows = self.average(name, cells, rows)
+        rows = np.broadcast_to(rows, (len(rows), *scene.mass.shape))
+        return rows, 0.0 if price is None else cells.averaged(slopes)
+
+    def average(self, name: str, cells: Subcells, rows: Array) -> Array:
+        """Return the means of `rows` [rows, steps, particles] for each node.
+
+        The product of the diffusion D and the value's curvature is continuous where D jumps, so
+        an uncontrolled D takes the harmonic mean.
+        """
+        means = cells.averaged(rows)
+        if means is not rows and name == "volatility" and not self.forms[name].degree:
+            harmonic = 1 / cells.averaged(1 / rows[:2].clip(0))
+            means[:2] = np.where(harmonic > 0, harmonic, means[:2])
+        return means
+
+    def sampled(
+        self,
+        name: str,
+        scene: Scene,
+        cells: Subcells,
+        control: Array | None = None,
+        price: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """Return what `evaluate` does for each particle of `cells`, in place of each node."""
+        form = self.forms.get(name, Form())
         ghosts = control is not None and form.coupled
-        N = _cloud_size(n * (1 + ghosts), form.sorts)
+        N = self.cloud_size(name, scene, len(cells.nodes) * (1 + ghosts), form.sorts)
         # A term in 1 / N, as from quantiles or a sum over the others, is extrapolated away.
         sizes = {N: -1.0, 2 * N: 2.0} if form.sized else {N: 1.0}
         alike = not (form.timed or form.interacts or form.degree or self.priced)
         parts = [
-            [self._call(name, scene, steps, size, control, ghosts, price) for size in sizes]
+            [self._call(name, scene, cells, steps, n, control, ghosts, price) for n in sizes]
             for steps in _pieces(1 if alike else len(scene.times), max(sizes), form)
         ]
         rows, slopes = (
@@ -164,27 +249,27 @@ class Functions:
             )
             for i in (0, 1)
         )
-        rows = np.broadcast_to(rows, (len(rows), *scene.mass.shape))
-        return rows, 0.0 if price is None else slopes
+        return rows, slopes
 
     def _call(
         self,
         name: str,
         scene: Scene,
+        cells: Subcells,
         steps: slice,
         N: int,
         control: Array | None,
         ghosts: bool,
         price: Array | None,
     ) -> tuple[Array, Array]:
-        mesh, n = scene.mesh, scene.mesh.size
-        nodes, own = np.arange(N) % n, slice(n, 2 * n) if ghosts else slice(n)
-        mass = scene.mass[steps]
-        x = np.tile(mesh.points[nodes], (len(mass), 1, 1))
+        mesh, n = scene.mesh, len(cells.nodes)
+        particles, own = np.arange(N) % n, slice(n, 2 * n) if ghosts else slice(n)
+        nodes, mass = cells.nodes[particles], scene.mass[steps][:, cells.nodes] * cells.shares
+        x = np.tile(cells.points[particles], (len(mass), 1, 1))
         x[..., self.priced] = scene.prices[steps, None]
         a = np.moveaxis(scene.control[:, steps], 0, 2)[:, nodes]
         if control is not None:
-            a[:, own] = np.moveaxis(control[:, steps], 0, 2)
+            a[:, own] = np.moveaxis(control[:, steps], 0, 2)[:, cells.nodes]
         a[:, ~mesh.alive[nodes]] = 0
         weights = torch.from_numpy(np.pad(mass, ((0, 0), (0, N - n))))
         if self.law is None or self.law.mesh is not mesh:
@@ -192,18 +277,20 @@ class Functions:
         with torch.set_grad_enabled(price is not None):
             mode = Weighted(weights.requires_grad_(price is not None))
             t, clouds = float(scene.times[steps.start]), torch.from_numpy(x)
-            law = NodeLaw(self.law, clouds, torch.from_numpy(nodes), weights)
+            law = NodeLaw(self.law, clouds, torch.from_numpy(nodes), weights, n)
             try:
                 rows = self.weighted(name, mesh, t, clouds, torch.from_numpy(a), mode, law)
                 slopes = torch.zeros_like(weights)
                 if price is not None and rows.requires_grad:
-                    prices = torch.from_numpy(np.moveaxis(price[:, steps], 0, 2).copy())
+                    prices = np.moveaxis(price[:, steps][..., cells.nodes] * cells.shares, 0, 2)
                     (slopes,) = torch.autograd.grad(
-                        rows[:, :n], weights, prices, materialize_grads=True
+                        rows[:, :n], weights, torch.from_numpy(prices), materialize_grads=True
                     )
-            except MfsolveError:
+            except (MfsolveError, MemoryError):
                 raise
             except Exception as error:
+                if "can't allocate memory" in str(error):
+                    raise MemoryError(str(error)) from error
                 raise blame.raised(self.problem, name, error) from error
         return np.moveaxis(rows[:, own].detach().numpy(), 2, 0), slopes[:, own].numpy()
 

@@ -8,7 +8,7 @@ import torch
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
-from meanfield_cli.grid.functions import Functions
+from meanfield_cli.grid.functions import Functions, Scene
 from meanfield_cli.grid.hamiltonian import Crowd, control_limits
 from meanfield_cli.grid.layout import Limits, meshed, wide
 from meanfield_cli.grid.limit import Guess
@@ -44,7 +44,6 @@ class FirstGuess:
         )
         self.cloud = points[np.linspace(0, len(points) - 1, PARTICLES).astype(int)]
         self.limits: dict[int, Limits] = {}
-        self.continuous_types: list[int] = []
         with within(functions.coordinates):
             self.outline = self._outline()
 
@@ -75,9 +74,9 @@ class FirstGuess:
                 axes.append(Axis(i, kind, np.array(kind.values), moves=False))
             elif i in types:
                 values = np.unique(self.points[:, i])
-                self.continuous_types += [i] * (len(values) > MOST_TYPES)
-                nodes = values[[0, -1]] if len(values) > MOST_TYPES else values
-                axes.append(Axis(i, kind, nodes, moves=False))
+                is_continuous = len(values) > MOST_TYPES
+                nodes = values[[0, -1]] if is_continuous else values
+                axes.append(Axis(i, kind, nodes, moves=False, is_continuous_type=is_continuous))
             elif isinstance(kind, Circle):
                 axes.append(Axis(i, kind, np.array([kind.low])))
             elif isinstance(kind, Line):
@@ -148,10 +147,7 @@ class FirstGuess:
         count = ROUGH_CELLS[len(mesh.moving)]
         if len(mesh.moving) == 1 and math.isinf(self.problem.T):
             count = ENDLESS_CELLS
-        return [
-            count if axis.moves else TYPE_CELLS * (axis.index in self.continuous_types)
-            for axis in mesh.axes
-        ]
+        return [count if axis.moves else TYPE_CELLS * axis.is_continuous_type for axis in mesh.axes]
 
     def guess(self) -> Guess:
         """The initial law at all times, with the nominal control."""
@@ -163,6 +159,21 @@ class FirstGuess:
             control = self._call("nominal_control", mesh.points).numpy().transpose(2, 0, 1)
         crowd = Crowd(mass[None], mass, control.clip(low, high), {})
         return Guess(mesh, np.array([self.problem.t0]), crowd, self.prices[None])
+
+
+def steering(functions: Functions, scene: Scene, wanted: Array | float) -> Array:
+    """Return the control whose drift is nearest to the `wanted` one [axes, steps, nodes].
+
+    This is one step of Newton's method from the scene's control.
+    """
+    a, (low, high) = scene.control, control_limits(functions)
+    drift, nudge = functions.evaluate("drift", scene, a)[0], np.where(a + 1e-4 < high, 1e-4, -1e-4)
+    slopes = [
+        (functions.evaluate("drift", scene, a + unit[:, None, None] * nudge)[0] - drift) / own
+        for unit, own in zip(np.eye(len(a)), nudge, strict=True)
+    ]
+    inverse = np.linalg.pinv(np.nan_to_num(np.array(slopes)).transpose(2, 3, 1, 0))
+    return (a - np.einsum("knij,jkn->ikn", inverse, np.nan_to_num(drift - wanted))).clip(low, high)
 
 
 def _last(holds: Callable[[float], bool], inside: float, outside: float) -> float:

@@ -1,5 +1,6 @@
 """What one particle faces on a mesh while the others' flow is given: its costs and its rates."""
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from meanfield_cli.grid.functions import Functions, Scene
 from meanfield_cli.grid.mesh import Array, Mesh
 from meanfield_cli.grid.parabolas import Motion, Parabola, minimum
 from meanfield_cli.model.checks import blame
+from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime
 
 Rows = dict[str, Array]
@@ -24,6 +26,8 @@ REACH, FAR = 1.0, 100.0
 BACKTRACKS = 4
 # Long steps, in the control's size.
 LEAPS = (-2.0, -0.5, 0.5, 2.0)
+# Where there are several wells, a node also tries the controls of the nodes so far away.
+STRIDES = (1, 6)
 
 
 class Crowd(NamedTuple):
@@ -55,6 +59,8 @@ class Hamiltonian:
         self.exact = all(self.forms[name].degree < 3 for name in self.names)
         self.limits = control_limits(functions)
         self.offset: Array | float = 0.0
+        # A control that is only tried, and makes a rate negative, is then passed over.
+        self.allows_negative_rates = False
         self.latest: Rows = {}
         self.fit: tuple[Array, dict[str, Parabola]] | None = None
 
@@ -95,12 +101,24 @@ class Hamiltonian:
         return self._function(COST, None if a is self.crowd.control else a).sum(0)
 
     def not_finite(self, rows: Rows) -> SolveError:
-        """It names the first function that is not, and a place."""
-        what = f"{FINAL} is not finite on the grid"
+        """Return an error that names the first function that is not finite, and a place."""
+        what, cure = f"{FINAL} is not finite on the grid", "Give a wall within its domain"
+        if FINAL in self.forms:
+            rows = rows | {FINAL: self.final(self.functions.problem.T)[:1, None]}
+        walls = np.zeros(self.mesh.size, bool)
+        for axis, kind in product(self.mesh.moving, ("reflect", "constrain", "absorb")):
+            walls |= self.mesh.spread(axis, axis.at(kind)) != 0
         for name, values in reversed(rows.items()):
-            for place in self.mesh.points[~np.isfinite(values).all((0, 1))][:1]:
+            wrong = ~np.isfinite(values).all((0, 1))
+            for place in self.mesh.points[wrong][:1]:
                 what = f"{name} is not finite on the grid, as at x = {place.round(4).tolist()}"
-        return SolveError(f"{what}. Give a wall, control_bounds or an x0 within its domain")
+                cure = "Give a wall, control_bounds or an x0 within its domain"
+                if walls[wrong].all():
+                    cure = (
+                        "That place is on a wall: move the wall a little inwards, or make the "
+                        "function finite there"
+                    )
+        return SolveError(f"{what}. {cure}")
 
     def final(self, time: float) -> Array:
         """[2, nodes]: the terminal cost, and its externality."""
@@ -132,7 +150,9 @@ class Hamiltonian:
                 fixed = axis.coordinate.rates
                 rate = next(chosen) if fixed is None else mesh.spread(axis, np.array(fixed)[:, k])
                 rate = rate * mesh.alive * (mesh.points[:, axis.index] != place)
-                if rate.min() < -1e-9 * abs(rate).max():
+                if self.allows_negative_rates:
+                    rate = np.where(rate < -1e-9 * np.nanmedian(abs(rate)) - 1e-12, np.nan, rate)
+                elif rate.min() < -1e-9 * abs(rate).max():
                     reason = f"gives a negative rate, {rate.min():.3g}, to the value {place:g}"
                     raise blame.fault(self.functions.problem, "switching_rates", reason)
                 moves.append(np.broadcast_to(rate, self.scene.mass.shape))
@@ -233,22 +253,54 @@ class Hamiltonian:
             found = self.rows(better)
         return better, found
 
-    def leapt(self, a: Array, rows: Rows, gains: Array) -> tuple[Array, Rows]:
-        """To the best of some distant controls: beyond a ridge, or on a kink or a jump at zero."""
-        (low, high), size = self.limits, self.sizes(a)
+    def best_of(
+        self, a: Array, rows: Rows, gains: Array, others: Iterable[Array]
+    ) -> tuple[Array, Rows]:
+        """Return at each node the best of the controls a and the `others`, and its rows."""
         best, lowest, allowed = a, self.height(rows, gains), self.breach(rows)
+        for tried in others:
+            if (tried != a).any():
+                height = self.height(found := self.rows(tried), gains)
+                better = (height < lowest) & np.isfinite(height) & (self.breach(found) <= allowed)
+                best, lowest = np.where(better, tried, best), np.where(better, height, lowest)
+        return best, self.rows(best)
+
+    def leaps(self, a: Array, value: Array) -> Iterator[Array]:
+        """Yield distant controls: beyond a ridge, or on a kink or a jump at zero."""
+        (low, high), size = self.limits, self.sizes(a)
         others = [
             0 * a,
             *(a + share * size for share in LEAPS),
             *(np.where(np.isfinite(end), end, a) for end in self.limits),
         ]
         for unit, other in product(np.eye(len(a), dtype=bool)[..., None, None], others):
-            tried = np.where(unit, other.clip(low, high), a)
-            if (tried != a).any():
-                height = self.height(found := self.rows(tried), gains)
-                better = (height < lowest) & (self.breach(found) <= allowed)
-                best, lowest = np.where(better, tried, best), np.where(better, height, lowest)
-        return best, self.rows(best)
+            yield np.where(unit, other.clip(low, high), a)
+        if self.functions.has_wells:
+            yield from self.minimisers(value)
+            yield from (other for stride in STRIDES for other in self.neighbours(a, stride))
+
+    def neighbours(self, a: Array, stride: int) -> Iterator[Array]:
+        """Yield the controls that are used so many nodes or steps away, in each direction."""
+        table = a.reshape(*a.shape[:2], *self.mesh.shape)
+        for axis, shift in product(range(1, table.ndim), (stride, -stride)):
+            if stride < table.shape[axis]:
+                yield np.roll(table, shift, axis).reshape(a.shape)
+
+    def minimisers(self, value: Array) -> Iterator[Array]:
+        """Yield the control of the model's own `minimiser`, if it has one."""
+        problem, mesh = self.functions.problem, self.mesh
+        if type(problem).minimiser is ControlProblem.minimiser:
+            return
+        gains, derivatives = (
+            _read(mesh, value) - value,
+            np.zeros((1 + mesh.d, mesh.d, *value.shape)),
+        )
+        for n, (axis, stencil) in enumerate(zip(mesh.moving, mesh.stencils, strict=True)):
+            for row, weights in ((0, stencil.drift), (1 + axis.index, stencil.diffusion)):
+                derivatives[row, axis.index] = (weights[:, None] * gains[2 * n : 2 * n + 2]).sum(0)
+        scene = self.scene._replace(control=derivatives.reshape(-1, *value.shape))
+        known = self.functions.evaluate("minimiser", scene)[0].clip(*self.limits)
+        yield np.where(np.isfinite(known), known, self.crowd.control)
 
 
 def control_limits(functions: Functions) -> tuple[Array, Array]:

@@ -22,6 +22,8 @@ class MeshLaw:
 
     def __init__(self, mesh: Mesh, coordinates: Sequence[Coordinate]) -> None:
         self.mesh, self.coordinates = mesh, coordinates
+        # Whether any function has used `pair_mean`, which needs a value for each pair of nodes.
+        self.has_kernels = False
         self.matrices: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def density(self, mass: Tensor, width: float | None) -> Tensor:
@@ -35,8 +37,12 @@ class MeshLaw:
             elif width is None:
                 values = (values.movedim(n, -1) / torch.from_numpy(axis.widths)).movedim(-1, n)
             else:
-                kernel = heat_kernel(nodes, nodes[:, None], width, axis.coordinate)
-                values = (values.movedim(n, -1) @ kernel + LEAST_MASS).movedim(-1, n)
+                smoothed = [
+                    values.movedim(n, -1)
+                    @ heat_kernel(some, nodes[:, None], width, axis.coordinate)
+                    for some in nodes.split(max(PIECE // len(nodes), 1))
+                ]
+                values = (torch.cat(smoothed, -1) + LEAST_MASS).movedim(-1, n)
         return values.expand(-1, *mesh.shape).reshape(mass.shape)
 
     def matrix(self, points: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor:
@@ -45,6 +51,7 @@ class MeshLaw:
         def rows(some: Tensor) -> Tensor:
             return kernel(some[None, :, None] - points[None, None])[0].to(points)
 
+        self.has_kernels = True
         if points.requires_grad:
             return rows(points)
         sample = rows(points[:: max(len(points) // 3, 1)])
@@ -57,12 +64,16 @@ class MeshLaw:
 
 
 class NodeLaw(NamedTuple):
-    """The clouds `x`, whose particles stand at those `nodes` with those `weights` [batch, N]."""
+    """The clouds `x`, whose particles belong to those `nodes` and have those `weights` [batch, N].
+
+    After the first `distinct` ones come copies of them, which have no weight.
+    """
 
     shared: MeshLaw
     x: Tensor
     nodes: Tensor
     weights: Tensor
+    distinct: int
 
     @property
     def mass(self) -> Tensor:
@@ -85,9 +96,9 @@ class NodeLaw(NamedTuple):
             def summed(points: Tensor, weights: Tensor) -> Tensor:
                 return torch.tensordot(weights, self.shared.matrix(points, around), ([-1], [1]))
 
-            points = x[0, : self.shared.mesh.size]
-            if len(points) > self.nodes.max() and x.equal(points[self.nodes].expand_as(x)):
-                return summed(points, self.mass)[:, self.nodes]
+            points, originals = x[0, : self.distinct], torch.arange(x.shape[1]) % self.distinct
+            if x.equal(points[originals].expand_as(x)):
+                return summed(points, self.weights[:, : self.distinct])[:, originals]
             return torch.stack([summed(*cloud) for cloud in zip(x, self.weights, strict=True)])
 
     def _kind(self, column: Tensor) -> Coordinate:

@@ -1,7 +1,7 @@
 """Where the nodes and the times go: in a box around the solved law, and closest where it is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -19,6 +19,12 @@ EVEN_SHARE = 0.25
 TABLE, SMOOTHING = 4096, 0.025
 # The first and last time steps are this share of the mean one.
 END_STEPS = 0.25
+# The gaps between knots share out at least so many units of time steps.
+LEAST_WEIGHTS = 8
+# The share of the nodes that go to where a function of the model is rough.
+FOCUS_SHARE = 0.3
+# An edge that is known to cause an error moves out by so many widths of the box.
+FORCED_GROWTH = 3.0
 # Without an end, the steps grow by about the exponential of this.
 GROWTH = 4.0
 
@@ -45,8 +51,17 @@ def is_crowded(axis: Axis, marginals: Array, side: int) -> bool:
     return bool((marginals @ axis.rim(side)).max() > CROWDED)
 
 
-def graded(axis: Axis, marginals: Array, limits: Limits, shrinks: bool) -> Axis:
-    """For the laws `marginals` [count, nodes]. The box may grow as far as `limits`.
+def graded(
+    axis: Axis,
+    marginals: Array,
+    limits: Limits,
+    shrinks: bool,
+    focus: Array | None = None,
+    grown: Collection[int] = (),
+) -> Axis:
+    """Return the axis that suits the laws `marginals` [count, nodes], within the `limits`.
+
+    More nodes go to where the `focus` [nodes] is large. The sides in `grown` move out in any case.
 
     Nodes are as dense as the cube root of the law, which is best for an error of second order.
     """
@@ -58,22 +73,24 @@ def graded(axis: Axis, marginals: Array, limits: Limits, shrinks: bool) -> Axis:
     need = np.cbrt(marginals.mean(0) * (axis.at("absorb") == 0) * axis.widths**2)
     share = (1 - EVEN_SHARE) * (1 - min(4 * pressed, 1))
     need = share * need / (need.sum() + 1e-300) + (1 - share) / len(nodes)
+    if focus is not None and focus.any():
+        need = (1 - FOCUS_SHARE) * need + FOCUS_SHARE * focus / focus.sum()
     first = max(int(np.argmax(marginals.cumsum(1).max(0) > TAIL)) - 2, 0)
     last = len(nodes) - max(int(np.argmax(marginals[:, ::-1].cumsum(1).max(0) > TAIL)) - 2, 0)
     if not shrinks or is_crowded(axis, marginals, 0) or is_crowded(axis, marginals, 1):
         first, last = 0, len(nodes)  # a law that is pressed against an edge shows no width
     nodes, levels = nodes[first:last], np.r_[0, np.cumsum((need[1:] + need[:-1]) / 2)][first:last]
     width, extra = nodes[-1] - nodes[0], EVEN_SHARE * (levels[-1] - levels[0])
-    if is_crowded(axis, marginals, 0) and limits[0] < nodes[0]:
-        nodes, levels = (
-            np.r_[max(nodes[0] - width, limits[0]), nodes],
-            np.r_[levels[0] - extra, levels],
-        )
-    if is_crowded(axis, marginals, 1) and limits[1] > nodes[-1]:
-        nodes, levels = (
-            np.r_[nodes, min(nodes[-1] + width, limits[1])],
-            np.r_[levels, levels[-1] + extra],
-        )
+    below, above = (
+        width * (FORCED_GROWTH if side in grown else is_crowded(axis, marginals, side))
+        for side in (0, 1)
+    )
+    if below and limits[0] < nodes[0]:
+        nodes = np.r_[max(nodes[0] - below, limits[0]), nodes]
+        levels = np.r_[levels[0] - extra, levels]
+    if above and limits[1] > nodes[-1]:
+        nodes = np.r_[nodes, min(nodes[-1] + above, limits[1])]
+        levels = np.r_[levels, levels[-1] + extra]
     gaps = np.diff(np.interp(np.linspace(levels[0], levels[-1], TABLE), levels, nodes))
     table = nodes[0] + np.r_[0, ndimage.gaussian_filter1d(gaps, SMOOTHING * TABLE).cumsum()]
     table[-1] = nodes[-1]
@@ -86,11 +103,19 @@ def meshed(outline: Mesh, cells: Sequence[int]) -> Mesh:
     return outline.with_axes([with_cells(axis, count) if count else axis for axis, count in pairs])
 
 
-def times_between(knots: Sequence[float], steps: int) -> Array:
-    """Each gap between `knots` gets its share of the steps, and short ones at both its ends."""
+def piece_weights(knots: Sequence[float]) -> Array:
+    """Return whole numbers, in proportion to which the gaps between the `knots` get time steps."""
     shares = np.sqrt(np.diff(knots))
-    spare = max(steps - len(shares), 0)
-    counts = 1 + np.diff(np.r_[0, (spare * shares.cumsum() / shares.sum()).round()]).astype(int)
+    weights = (max(len(shares), LEAST_WEIGHTS) * shares / shares.sum()).round().clip(1).astype(int)
+    return weights // np.gcd.reduce(weights)
+
+
+def times_between(knots: Sequence[float], steps: int) -> Array:
+    """Give each gap between `knots` its share of the steps, with short ones at both its ends."""
+    weights = piece_weights(knots)
+    counts = (
+        np.diff(np.r_[0, (steps * weights.cumsum() / weights.sum()).round()]).astype(int).clip(1)
+    )
     times = []
     for (early, late), count in zip(pairwise(knots), counts, strict=True):
         angles = 2 * math.pi * np.arange(count) / count

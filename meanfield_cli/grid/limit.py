@@ -10,12 +10,15 @@ import numpy as np
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.events import Step
 from meanfield_cli.grid.chain import Stationary, Steps
-from meanfield_cli.grid.equilibrium import cleared
 from meanfield_cli.grid.flows import Flow, Stage
 from meanfield_cli.grid.functions import Functions
 from meanfield_cli.grid.hamiltonian import Crowd, control_limits
 from meanfield_cli.grid.layout import times_between, times_from
-from meanfield_cli.grid.mesh import Array, Mesh
+from meanfield_cli.grid.memory import memory_needed
+from meanfield_cli.grid.mesh import Array, Mesh, at_times
+from meanfield_cli.grid.prices import Clearing, cleared
+from meanfield_cli.grid.roughness import set_averaging
+from meanfield_cli.grid.start import InitialLaw
 
 
 class Guess(NamedTuple):
@@ -28,16 +31,16 @@ class Guess(NamedTuple):
 
     def on(self, stage: Stage) -> tuple[Crowd, Array]:
         wanted = self.times[-1:] if stage.is_stationary else stage.steps.middles
-        timing = np.array([np.interp(wanted, self.times, row) for row in np.eye(len(self.times))]).T
 
         def moved(values: Array, is_mass: bool = True) -> Array:
-            return timing @ stage.mesh.transferred(self.mesh, values, is_mass)
+            rows = at_times(wanted, self.times, np.moveaxis(values, -2, 0))
+            return stage.mesh.transferred(self.mesh, np.moveaxis(rows, 0, -2), is_mass)
 
         mass, final, control, loads, _ = self.crowd
         final = stage.mesh.transferred(self.mesh, final, True)
         control = moved(control, False).clip(*control_limits(stage.functions))
         loads = {name: moved(load) for name, load in loads.items()}
-        return Crowd(moved(mass), final, control, loads), timing @ self.prices
+        return Crowd(moved(mass), final, control, loads), at_times(wanted, self.times, self.prices)
 
 
 class Solved(NamedTuple):
@@ -45,8 +48,12 @@ class Solved(NamedTuple):
 
     stage: Stage
     flow: Flow
-    clears: bool
+    clearing: Clearing
     rest: "Solved | None" = None
+
+    @property
+    def clears(self) -> bool:
+        return self.clearing.price_error < math.inf
 
     @property
     def guess(self) -> Guess:
@@ -85,16 +92,19 @@ class Solved(NamedTuple):
 
 @dataclass
 class Limit:
-    """From the initial `points`. `knots` run from t0 to the end, or to where a transition is cut
-    off, through the times at which a coefficient jumps. A law that `gathers` at points needs
-    monotone steps.
+    """A problem that starts from the `initial` law.
+
+    `knots` run from t0 to the end, or to where a transition is cut off, through the times at which
+    a coefficient changes abruptly. A law that `gathers` at points needs monotone steps. No mesh may
+    need more than the `memory`, in bytes.
     """
 
     functions: Functions
-    points: Array
+    initial: InitialLaw
     planner: bool
     knots: list[float]
     gathers: bool
+    memory: float = math.inf
 
     @property
     def has_transition(self) -> bool:
@@ -112,9 +122,8 @@ class Limit:
                 else times_between(self.knots, steps)
             )
             timing = Steps(times, problem.discount, self.gathers)
-        return Stage(
-            self.functions, mesh, timing, mesh.deposit(self.points), self.planner, journal.meter
-        )
+        start = mesh.deposit(self.initial.points, self.initial.masses)
+        return Stage(self.functions, mesh, timing, start, self.planner, journal.meter)
 
     def solved(
         self,
@@ -135,8 +144,16 @@ class Limit:
             return until(flow, count)
 
         def settled(stage: Stage, guess: Guess) -> Solved:
-            return Solved(stage, *cleared(stage, *guess.on(stage), tolerance, watch))
+            crowd, prices = guess.on(stage)
+            if self.functions.rough and mesh not in self.functions.averaged:
+                set_averaging(stage, stage.scene(crowd, prices), crowd.final)
+            return Solved(stage, *cleared(stage, crowd, prices, tolerance, watch))
 
+        if (needed := memory_needed(mesh, steps, self.functions.forms.values())) > self.memory:
+            raise MemoryError(
+                f"a mesh of {mesh.size} nodes and {max(steps, 1)} steps needs about "
+                f"{needed / 1e9:.1f} GB, and there are {self.memory / 1e9:.1f} GB"
+            )
         journal.begin()
         guesses = [near] if isinstance(near, Guess) else [part.guess for part in near.parts]
         if math.inf > self.functions.problem.T:

@@ -35,6 +35,8 @@ class Axis:
     coordinate: Coordinate
     nodes: Array
     moves: bool = True
+    # A type that takes a continuum of values, and so is refined like a moving coordinate.
+    is_continuous_type: bool = False
 
     @property
     def period(self) -> float:
@@ -100,23 +102,23 @@ class Axis:
             weights = np.where(linear[:, None], hats, weights)
         return (middle[:, None] + [-1, 0, 1]).astype(int) % count, weights
 
-    def reading(self, old: "Axis") -> Array:
-        """The matrix that interpolates a function from the old nodes."""
-        matrix, (nodes, weights) = np.zeros((len(self.nodes), len(old.nodes))), old.hats(self.nodes)
-        np.add.at(matrix, (np.arange(len(matrix))[:, None], nodes), weights)
-        return matrix
+    def reading(self, old: "Axis") -> Any:
+        """Return the sparse matrix that interpolates a function from the old nodes."""
+        nodes, weights = old.hats(self.nodes)
+        places = np.arange(len(self.nodes)).repeat(2), nodes.ravel()
+        return sparse.csr_array((weights.ravel(), places), (len(self.nodes), len(old.nodes)))
 
-    def pouring(self, old: "Axis") -> Array:
-        """The matrix that moves masses from the old nodes."""
-        matrix = self.reading(old) * self.widths[:, None]
+    def pouring(self, old: "Axis") -> Any:
+        """Return the sparse matrix that moves masses from the old nodes."""
+        takes, gives = self.widths.copy(), np.ones(len(old.nodes))
         if self.moves and not self.period:
-            matrix[(self.nodes < old.nodes[0]) | (self.nodes > old.nodes[-1])] = 0
+            takes[(self.nodes < old.nodes[0]) | (self.nodes > old.nodes[-1])] = 0
         for side in (side for side in (0, 1) if old.end(side) == "absorb"):
-            matrix[:, -side] = matrix[-side] = 0
-        nodes, weights = self.hats(old.nodes)
-        missed = np.flatnonzero(matrix.sum(0) == 0)
-        np.add.at(matrix, (nodes[missed], missed[:, None]), weights[missed])
-        return matrix / matrix.sum(0)
+            takes[-side] = gives[-side] = 0
+        matrix = self.reading(old) * takes[:, None] * gives
+        # An old node that no new one reads gives its mass to the two nearest.
+        matrix = matrix + old.reading(self).T * (matrix.sum(0) == 0)
+        return sparse.csr_array(matrix * (1 / matrix.sum(0)))
 
 
 class Stencil(NamedTuple):
@@ -143,6 +145,7 @@ class Mesh:
         self.size = math.prod(self.shape)
         self.moving = [axis for axis in axes if axis.moves]
         self.regimes = [axis for axis in axes if isinstance(axis.coordinate, Regime)]
+        self.continuous = [axis for axis in axes if axis.moves or axis.is_continuous_type]
 
     @cached_property
     def points(self) -> Array:
@@ -245,10 +248,12 @@ class Mesh:
 
         return reduce(joined, range(1, len(parts)), parts[0])
 
-    def deposit(self, points: Array) -> Array:
-        """The masses of a law with equal weights on `points` [count, d]."""
+    def deposit(self, points: Array, masses: Array | None = None) -> Array:
+        """Return the law on the nodes of `points` [count, d] with those `masses`, or equal ones."""
         nodes, weights = self._product([axis.bells(points[:, axis.index]) for axis in self.axes])
-        return np.bincount(nodes.ravel(), weights.ravel(), self.size) / len(points)
+        weights = weights if masses is None else weights * masses[:, None]
+        total = np.bincount(nodes.ravel(), weights.ravel(), self.size)
+        return total / total.sum()
 
     def read(self, values: Array, points: Array) -> Array:
         """A function [nodes, ...] at `points`. Beyond the box it is constant."""
@@ -260,5 +265,14 @@ class Mesh:
         lead, values = values.shape[:-1], values.reshape(-1, *old.shape)
         for n, (axis, before) in enumerate(zip(self.axes, old.axes, strict=True), 1):
             matrix = axis.pouring(before) if is_mass else axis.reading(before)
-            values = np.moveaxis(np.tensordot(matrix, values, (1, n)), 0, n)
+            values = np.moveaxis(values, n, 0)
+            moved = matrix @ values.reshape(len(values), -1)
+            values = np.moveaxis(moved.reshape(-1, *values.shape[1:]), 0, n)
         return values.reshape(*lead, self.size)
+
+
+def at_times(times: Array, known: Array, rows: Array) -> Array:
+    """Interpolate `rows` linearly from the `known` times, and keep them constant beyond."""
+    below, share = np.divmod(np.interp(times, known, np.arange(len(known))), 1)
+    first, share = below.astype(int), share.reshape(-1, *[1] * (rows.ndim - 1))
+    return rows[first] * (1 - share) + rows[(first + 1).clip(0, len(known) - 1)] * share

@@ -74,7 +74,7 @@ def nearby_costs(model: GridSolution, problem: Problem, settings: Settings) -> C
         descends = limit.planner and not (problem.discount and np.isinf(problem.T))
         tolerance = PLANNER_TOLERANCE if descends else TOLERANCE
         near = solved = limit.solved(mesh, int(np.ceil(share * steps)), near, tolerance, Journal())
-        if not all(p.clears and p.flow.miss < 100 * tolerance * p.flow.size for p in solved.parts):
+        if not all(p.clears and p.flow.miss < 100 * tolerance * p.flow.scale for p in solved.parts):
             raise SolveError("the fixed point of a nearby problem was not reached")
         costs.append(corrected_cost(solved))
     order = 1 if limit.gathers or is_upwind(solved) else 2

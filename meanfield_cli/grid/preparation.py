@@ -3,46 +3,54 @@
 import numpy as np
 import torch
 
-from meanfield_cli.checks.knots import jumps_in_time
 from meanfield_cli.checks.own_step import check_own_step
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.grid.functions import Functions, Scene
-from meanfield_cli.grid.guess import PARTICLES, FirstGuess
+from meanfield_cli.grid.guess import PARTICLES, FirstGuess, steering
 from meanfield_cli.grid.hamiltonian import control_limits
 from meanfield_cli.grid.limit import Guess, Limit
 from meanfield_cli.grid.mesh import Array
 from meanfield_cli.grid.proof import Proof
-from meanfield_cli.grid.start import initial_points
+from meanfield_cli.grid.start import initial_law
 from meanfield_cli.kinds import GALERKIN, STABLE
 from meanfield_cli.model.checks import blame
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.checks.checker import check_model
 from meanfield_cli.model.control import ControlProblem
 
-# Times at which to look for a jump of the coefficients.
-SCANNED = 64
+# A function that reads t is tried at so many even times, and in so many gaps between knots.
+EVEN_TIMES, MOST_PIECES = 3, 8
 
 
 @np.errstate(all="ignore")
 def prepared(problem: ControlProblem, planner: bool, rng: Rng) -> tuple[Limit, FirstGuess, Guess]:
-    """It refuses what a grid cannot do."""
-    functions, points = Functions(problem), initial_points(problem, rng.child("start"))
-    _check_methods(functions.sized(PARTICLES), points, planner, rng.child("methods"))
-    first = FirstGuess(functions, points, rng.child("guess"))
+    """Check the problem, refuse what a grid cannot do, and make a first guess of the solution."""
+    functions, initial = Functions(problem, strict=True), initial_law(problem, rng.child("start"))
+    _check_methods(functions.sized(PARTICLES), initial.points, planner, rng.child("methods"))
+    first = FirstGuess(functions, initial.points, rng.child("guess"))
     guess = first.guess()
     scene = Scene(guess.mesh, guess.times, guess.prices, guess.crowd.mass, guess.crowd.control)
-    functions.forms = (proof := Proof(functions, scene, rng.child("proof"))).forms()
+    proof = Proof(functions, scene, rng.child("proof"))
+    functions.observed = proof.observable_names()
+    knots = proof.knots()
+    functions.forms = proof.forms(_probing_times(problem, knots))
     if functions.markets:
         functions.stocks = proof.stocks()
     if planner:
         proof.check_externalities()
     if np.any(guess.mesh.constraints):
-        guess = guess._replace(crowd=guess.crowd._replace(control=_at_rest(functions, scene)))
-    return (
-        Limit(functions, points, planner, _knots(functions, scene), _gathers(functions, scene)),
-        first,
-        guess,
-    )
+        # Under a constraint, the nominal control may be as bad as consuming nothing.
+        guess = guess._replace(crowd=guess.crowd._replace(control=steering(functions, scene, 0.0)))
+    return Limit(functions, initial, planner, knots, _gathers(functions, scene)), first, guess
+
+
+def _probing_times(problem: ControlProblem, knots: list[float]) -> list[float]:
+    middles = np.convolve(knots, [0.5, 0.5], "valid") if len(knots) > 2 else np.zeros(0)
+    # An odd stride reaches both kinds of piece in a pattern that alternates.
+    return [
+        *problem.probing_times(EVEN_TIMES),
+        *middles[:: len(middles) // MOST_PIECES | 1].tolist(),
+    ]
 
 
 def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: Rng) -> None:
@@ -67,20 +75,6 @@ def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: R
     check_own_step(problem, rng)
 
 
-def _at_rest(functions: Functions, scene: Scene) -> Array:
-    """The control that comes nearest to keeping each particle where it is. Under a constraint, the
-    nominal one may be as bad as consuming nothing.
-    """
-    a, (low, high) = scene.control, control_limits(functions)
-    drift, nudge = functions.evaluate("drift", scene, a)[0], np.where(a + 1e-4 < high, 1e-4, -1e-4)
-    slopes = [
-        (functions.evaluate("drift", scene, a + unit[:, None, None] * nudge)[0] - drift) / own
-        for unit, own in zip(np.eye(len(a)), nudge, strict=True)
-    ]
-    inverse = np.linalg.pinv(np.nan_to_num(np.array(slopes)).transpose(2, 3, 1, 0))
-    return (a - np.einsum("knij,jkn->ikn", inverse, np.nan_to_num(drift))).clip(low, high)
-
-
 def _gathers(functions: Functions, scene: Scene) -> bool:
     """Whether the control steers a coordinate that has no noise."""
     if not scene.mesh.moving:
@@ -95,23 +89,3 @@ def _gathers(functions: Functions, scene: Scene) -> bool:
         (up != down).any() and not noise.any()
         for down, up, noise in zip(*pushes, noises, strict=False)
     )
-
-
-def _knots(functions: Functions, scene: Scene) -> list[float]:
-    problem, timed = (
-        functions.problem,
-        [name for name, form in functions.forms.items() if form.timed],
-    )
-    # A control of zero would hide a jump in its price.
-    scene = scene._replace(control=(scene.control + 0.1).clip(*control_limits(functions)))
-
-    def values(t: float) -> torch.Tensor:
-        rows = [functions.evaluate(name, scene._replace(times=np.array([t])))[0] for name in timed]
-        return torch.from_numpy(np.concatenate(rows) * np.sqrt(scene.mass))
-
-    jumps = [sum(sides) / 2 for sides in jumps_in_time(problem, values, SCANNED)] if timed else []
-    return [
-        problem.t0,
-        *(t for t in jumps if 1e-6 < (t - problem.t0) / problem.horizon < 1 - 1e-6),
-        problem.T,
-    ]

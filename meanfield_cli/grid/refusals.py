@@ -6,13 +6,17 @@ from itertools import product
 import numpy as np
 
 from meanfield_cli.errors import InputError
-from meanfield_cli.grid.equilibrium import excess_demand, settled
+from meanfield_cli.grid.equilibrium import settled
 from meanfield_cli.grid.limit import Solved
+from meanfield_cli.grid.prices import excess_demand
 
 # Less mass on the edge of a box is a heavy tail, which counts as an error.
 RUNAWAY = 1e-3
-# A drift that is this share of the largest is zero.
-SLACK = 1e-4
+# With a larger residual, a jump of the excess demand may be the fault of the iteration.
+CONVERGED = 1e-2
+# A drift that is this share of the largest is zero. It is far less if the control is at its bound,
+# since the search for the best control then leaves no error.
+SLACK, SLACK_AT_A_BOUND = 1e-4, 1e-13
 
 
 def runaway(solved: Solved) -> InputError | None:
@@ -37,12 +41,14 @@ def check_solved(solved: Solved) -> None:
         stage, flow = part.stage, part.flow
         if not part.clears:
             _refuse_prices(part)
-        rows = stage.facing(flow.faced, flow.prices)[0].rows(flow.caused.control)
+        hamiltonian, a = stage.facing(flow.faced, flow.prices)[0], flow.caused.control
+        rows, (low, high) = hamiltonian.rows(a), hamiltonian.limits
+        slack = np.where(((a <= low) | (a >= high)).all(0), SLACK_AT_A_BOUND, SLACK)
         for n, (axis, wall) in enumerate(
             zip(stage.mesh.moving, stage.mesh.constraints, strict=True)
         ):
             drift, name = rows["drift"][n], list(stage.functions.named)[axis.index]
-            leaving = drift * wall > SLACK * abs(drift).max()
+            leaving = drift * wall > slack * abs(drift).max()
             noisy = rows["volatility"][n] * abs(wall) > 1e-9 * rows["volatility"][n].max()
             # In the plane, a far corner of the box may be of no concern.
             reached = (flow.caused.mass > 1e-9) | (len(stage.mesh.moving) == 1)
@@ -59,7 +65,10 @@ def check_solved(solved: Solved) -> None:
 
 
 def _refuse_prices(solved: Solved) -> None:
-    """If one stands at an end of its range. Otherwise the search has failed, as the run says."""
+    """Refuse a price at an end of its range, or a single one at a jump of the excess demand.
+
+    In any other case the search has failed, which makes the run suspect.
+    """
     stage, flow = solved.stage, solved.flow
     ranges = np.array([[market.low, market.high] for market in stage.functions.markets.values()])
     offsets = abs(flow.prices - ranges.mean(1)) / np.ptp(ranges, axis=1)
@@ -79,4 +88,11 @@ def _refuse_prices(solved: Solved) -> None:
             f"{type(stage.functions.problem).__name__}: no {name} from {low:g} to {high:g} clears "
             f"its market{when}. The excess demand is {excess[0]:.3g} at {low:g}, and "
             f"{excess[1]:.3g} at {high:g}: widen the range of that Price"
+        )
+    if flow.prices.size == 1 and flow.miss < CONVERGED * flow.scale:
+        raise InputError(
+            f"{type(stage.functions.problem).__name__}: no {name} was found that clears its "
+            f"market. The excess demand changes sign at {flow.prices[0, 0]:.6g} by a jump or a "
+            f"pole, and is still {excess_demand(stage, flow)[0, 0]:.3g} there: make it continuous "
+            "in the price, or give a range that leaves that place out"
         )

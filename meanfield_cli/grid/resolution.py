@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meanfield_cli.grid.layout import piece_weights
 from meanfield_cli.grid.survey import Survey
 
 # By the number of moving axes: the fewest and the most cells of the first mesh along each, the
@@ -16,8 +17,8 @@ STATIONARY_CELLS = (0, 400, 48)
 STEPS_PER_DISTANCE = (16, 6, 4)
 # The share of the mass whose drift the first mesh should resolve without upwinding.
 RESOLVED = 0.9
-# Bytes for each node and step, by the number of moving axes, and for the libraries.
-NODE_BYTES, LIBRARY_BYTES = (2000, 2000, 4000), 750e6
+# Each knot in time adds so many steps to the first mesh, up to so many knots.
+STEPS_PER_KNOT, COUNTED_KNOTS = 4, 4
 
 
 class Rung(NamedTuple):
@@ -34,7 +35,7 @@ class Ladder:
     def __init__(self, survey: Survey, nodes: int | None, steps: int | None) -> None:
         self.nodes, self.typed_steps = nodes, steps
         stage, flow = survey.best.stage, survey.best.flow
-        self.mesh, self.forms = stage.mesh, stage.functions.forms
+        self.mesh = stage.mesh
         self.dimension = n = len(stage.mesh.moving)
         self.is_timed = not stage.functions.problem.starts_stationary
         self.cells = dict(zip(self.mesh.axes, survey.first.cells(), strict=True))
@@ -48,7 +49,11 @@ class Ladder:
             self.cells[axis] = 4 * round(wanted / 4) if self.is_timed else STATIONARY_CELLS[n]
         distance = abs(np.diff(flow.caused.mass, axis=0)).sum() / 2
         wanted = np.clip(STEPS[n][0] / 2 + STEPS_PER_DISTANCE[n] * distance, *STEPS[n])
-        self.steps = (2 * round(wanted / 2) + 4 * (len(survey.limit.knots) - 2)) * self.is_timed
+        knots = survey.limit.knots
+        wanted += STEPS_PER_KNOT * min(len(knots) - 2, COUNTED_KNOTS)
+        # Extrapolation needs each gap between knots to be refined by exactly the same factor.
+        unit = 2 * int(piece_weights(knots).sum()) if len(knots) > 2 else 2
+        self.steps = unit * max(round(wanted / unit), 1) * self.is_timed
 
     @property
     def is_free(self) -> bool:
@@ -82,19 +87,3 @@ class Ladder:
         """Typed sizes may be too small to show any order."""
         few = bool(self.nodes) and 2 * max(rung.cells) < CELLS[self.dimension][0]
         return few or (self.is_timed and rung.steps < min(STEPS)[0])
-
-    def memory(self, level: int) -> float:
-        rung = self.rungs(level)[-1]
-        nodes = math.prod(
-            cells + 1 if cells else len(axis.nodes)
-            for axis, cells in zip(self.cells, rung.cells, strict=True)
-        )
-        pairs = max(
-            100 * form.pairs * (1 + 3 * form.sized) * (1 + 3 * form.coupled)
-            for form in self.forms.values()
-        )
-        return (
-            LIBRARY_BYTES
-            + nodes * max(rung.steps, 1) * NODE_BYTES[self.dimension]
-            + pairs * nodes**2
-        )

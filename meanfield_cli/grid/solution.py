@@ -1,7 +1,7 @@
 """What a grid leaves behind: the law, the control and the value at its nodes and times."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Self
 
@@ -11,12 +11,11 @@ from torch import Tensor
 
 from meanfield_cli.approx.timeline import Action
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.grid.flows import masses as normalised
 from meanfield_cli.grid.functions import Functions, Scene
 from meanfield_cli.grid.hamiltonian import control_limits
 from meanfield_cli.grid.limit import Solved
-from meanfield_cli.grid.mesh import Array, Axis, Mesh
+from meanfield_cli.grid.mesh import Array, Axis, Mesh, at_times
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Price, Regime
@@ -35,13 +34,13 @@ def statistics(functions: Functions, scene: Scene) -> Array:
     return np.hstack([scene.prices, (rows * scene.mass).sum(2).T])
 
 
-def observed(solved: Solved) -> dict[str, float]:
-    """The means of those over time, which without an end are the stationary ones."""
-    solved = solved.parts[-1]
-    stage, flow = solved.stage, solved.flow
-    functions, lengths = stage.functions, stage.steps.lengths
-    means = lengths @ statistics(functions, stage.scene(flow.caused, flow.prices)) / lengths.sum()
-    return dict(zip([*functions.markets, *functions.observed], means.tolist(), strict=True))
+def observed(solved: Solved) -> Array:
+    """Return the means over time of the prices and observables, or the stationary ones."""
+    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
+    lengths = stage.steps.lengths
+    return (
+        lengths @ statistics(stage.functions, stage.scene(flow.caused, flow.prices)) / lengths.sum()
+    )
 
 
 @dataclass
@@ -50,7 +49,10 @@ class GridSolution:
 
     `values` are those of one particle: a player's own, or for a planner the first variation, with
     its constant such that its mean is the cost to go. `statistics` has the prices, and then the
-    observables, which `names` lists.
+    observables, which `names` lists. All of these are the finest mesh's own.
+
+    `moments` has the mean of each coordinate and control, then their standard deviations, and then
+    the statistics. They are extrapolated to mesh size zero, and have the errors `moment_errors`.
     """
 
     problem: ControlProblem
@@ -61,10 +63,19 @@ class GridSolution:
     values: Array
     statistics: Array
     names: Array
+    moments: Array = field(default_factory=lambda: np.zeros(0))
+    moment_errors: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if not self.moments.size:
+            # One mesh alone shows nothing of its error.
+            self.moments, count = self.raw_moments.copy(), self.column_count
+            self.moments[:, count : 2 * count] **= 0.5
+            self.moment_errors = np.full_like(self.moments, np.inf)
 
     @classmethod
-    def of(cls, solved: Solved, value: float, means: dict[str, Estimate]) -> Self:
-        """The value at the start, and any stationary statistics, are set to these estimates."""
+    def of(cls, solved: Solved, value: float) -> Self:
+        """Collect the arrays of a solved flow, whose value at the start is set to `value`."""
         stage, flow, steps = solved.stage, solved.flow, solved.stage.steps
         functions, times, values = stage.functions, steps.times, flow.value.at
         masses = normalised(flow.law.at)
@@ -80,22 +91,21 @@ class GridSolution:
             steps.middles if stage.is_stationary else times[:-1] + (1 - steps.theta) * steps.lengths
         )
         controls = (
-            _at(times, decided, np.moveaxis(flow.caused.control, 0, 2)) * stage.mesh.alive[:, None]
+            at_times(times, decided, np.moveaxis(flow.caused.control, 0, 2))
+            * stage.mesh.alive[:, None]
         )
         if math.inf > functions.problem.T and steps.count > 1:
             # No step decides at T, so the last two are followed on.
             ahead = (controls[-2] - controls[-3]) * steps.lengths[-1] / steps.lengths[-2]
             low, high = (end[:, 0, 0] for end in control_limits(functions))
             controls[-1] = (controls[-2] + ahead).clip(low, high) * stage.mesh.alive[:, None]
-        prices = _at(times, steps.middles, flow.prices)
+        prices = at_times(times, steps.middles, flow.prices)
         if solved.rest:
             rest = solved.rest.flow
             masses[-1], prices[-1] = rest.caused.final, rest.prices[0]
             controls[-1] = rest.caused.control[:, 0].T * stage.mesh.alive[:, None]
         scene = Scene(stage.mesh, times, prices, masses, np.moveaxis(controls, 2, 0))
         found = statistics(functions, scene)
-        if means and math.isinf(functions.problem.T):
-            found = found + [each.mean for each in means.values()] - found[-1]
         names = "\n".join([*functions.markets, *functions.observed]).encode()
         return cls(
             functions.problem,
@@ -109,7 +119,7 @@ class GridSolution:
         )
 
     def state(self) -> dict[str, Tensor]:
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)[2:]}
+        arrays = {each.name: getattr(self, each.name) for each in fields(self)[2:]}
         arrays |= {f"axis{axis.index}": axis.nodes for axis in self.mesh.axes}
         return {
             name: torch.from_numpy(np.array(array, order="C")) for name, array in arrays.items()
@@ -126,11 +136,8 @@ class GridSolution:
             for i, kind in enumerate(problem.named_coordinates.values())
             if not isinstance(kind, Price)
         ]
-        return cls(
-            problem,
-            Mesh(axes, problem.d),
-            *(state[field.name].numpy() for field in fields(cls)[2:]),
-        )
+        arrays = {each.name: state[each.name].numpy() for each in fields(cls) if each.name in state}
+        return cls(problem, Mesh(axes, problem.d), **arrays)
 
     @property
     def times(self) -> list[float]:
@@ -140,8 +147,45 @@ class GridSolution:
     def statistic_names(self) -> list[str]:
         return self.names.tobytes().decode().split("\n") if len(self.names) else []
 
+    @property
+    def column_count(self) -> int:
+        """The number of coordinates and of entries of the control."""
+        return self.mesh.d + self.controls.shape[2]
+
+    @cached_property
+    def raw_moments(self) -> Array:
+        """The mesh's own `moments`, with variances in place of the standard deviations."""
+        rows = []
+        for t, mass, control in zip(self.instants, self.masses, self.controls, strict=True):
+            values = np.hstack([self.points(t), control])
+            means = mass @ values
+            rows.append(np.r_[means, mass @ (values - means) ** 2])
+        return np.hstack([rows, self.statistics])
+
+    def moments_at(self, times: Array) -> tuple[Array, Array]:
+        """Return the moments at those times, and their errors with that of the interpolation."""
+        instants, table = self.instants, self.moments
+        errors = np.nan_to_num(
+            at_times(times, instants, self.moment_errors), nan=np.inf, posinf=np.inf
+        )
+        if len(instants) > 2:
+            share = np.interp(times, instants, np.arange(len(instants))) % 1
+            # A step's slope may differ from the true one by as much as from its neighbours'.
+            turns = np.pad(
+                abs(np.diff(np.diff(table, axis=0) / np.diff(instants)[:, None], axis=0)),
+                ((1, 1), (0, 0)),
+                "edge",
+            )
+            k = np.searchsorted(instants, times).clip(1, len(instants) - 1)
+            reach = (share * (1 - share) * np.diff(instants)[k - 1])[:, None]
+            errors += reach * np.maximum(turns[k - 1], turns[k])
+            # A transition that was cut off is at rest only in the limit.
+            is_late = (times >= instants[-1]) & np.isfinite(times) & math.isinf(self.problem.T)
+            errors += is_late[:, None] * abs(table[-1] - table[-2])
+        return at_times(times, instants, table), errors
+
     def at(self, t: float, rows: Array) -> Array:
-        return _at(np.array([t]), self.instants, rows)[0]
+        return at_times(np.array([t]), self.instants, rows)[0]
 
     def points(self, t: float) -> Array:
         """[nodes, d], with the prices at t."""
@@ -239,10 +283,3 @@ def fingerprint(model: GridSolution, problem: ControlProblem) -> dict[str, Tenso
     found["coordinates"] = np.array(list(repr((functions.named, problem.discount)).encode()), float)
     found["sample_initial"] = functions.sized(8).sample_initial(Rng("start"), 2).numpy()
     return {name: torch.tensor(np.array(values)) for name, values in found.items()}
-
-
-def _at(times: Array, known: Array, rows: Array) -> Array:
-    """Linear in time, and constant beyond the `known` times."""
-    below, share = np.divmod(np.interp(times, known, np.arange(len(known))), 1)
-    first, share = below.astype(int), share.reshape(-1, *[1] * (rows.ndim - 1))
-    return rows[first] * (1 - share) + rows[(first + 1).clip(0, len(known) - 1)] * share

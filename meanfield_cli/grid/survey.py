@@ -1,7 +1,7 @@
 """Rough solves that find the box, the grading, the horizon and the cheapest basin."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +10,12 @@ from meanfield_cli.core.deadline import expired
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.errors import SolveError
 from meanfield_cli.grid.chain import Chain
+from meanfield_cli.grid.errors import other_stationary_law
 from meanfield_cli.grid.flows import Flow
 from meanfield_cli.grid.guess import FirstGuess
 from meanfield_cli.grid.layout import graded, meshed
 from meanfield_cli.grid.limit import Guess, Limit, Solved
-from meanfield_cli.grid.mesh import Mesh
+from meanfield_cli.grid.mesh import Array, Mesh
 from meanfield_cli.grid.refusals import check_solved, runaway
 
 # By the number of moving axes.
@@ -44,11 +45,29 @@ class Survey(NamedTuple):
 
     @classmethod
     def around(
-        cls, limit: Limit, first: FirstGuess, found: list[Solved], shrinks: bool = False
+        cls,
+        limit: Limit,
+        first: FirstGuess,
+        found: list[Solved],
+        shrinks: bool = False,
+        focus: Array | None = None,
+        grown: Collection[tuple[int, int]] = (),
     ) -> "Survey":
-        mesh, laws = found[0].stage.mesh, np.concatenate([solved.laws for solved in found])
+        """Fit the box to the `found` flows, with more nodes where the `focus` [nodes] is large.
+
+        `grown` lists the edges that must move out, each by its coordinate's index and its side.
+        """
+        mesh = found[0].stage.mesh
+        laws = np.vstack([*(solved.laws for solved in found), other_stationary_law(found[0])])
         axes = [
-            graded(axis, mesh.marginal(axis, laws), first.limits.get(axis.index, (0, 0)), shrinks)
+            graded(
+                axis,
+                mesh.marginal(axis, laws),
+                first.limits.get(axis.index, (0, 0)),
+                shrinks,
+                None if focus is None else mesh.marginal(axis, focus),
+                [side for index, side in grown if index == axis.index],
+            )
             for axis in mesh.axes
         ]
         return cls(limit, first, mesh.with_axes(axes), found[0])
@@ -100,13 +119,14 @@ def _other_starts(limit: Limit, guess: Guess) -> Iterator[Guess]:
     if not (limit.planner and any(form.interacts for form in limit.functions.forms.values())):
         return
     mesh, mass = guess.mesh, guess.crowd.final
+    count = len(guess.times)
     laws = [] if mesh.moving else [np.ones(mesh.size)]
     for axis in mesh.moving:
         places = mesh.spread(axis, np.linspace(0, 1, len(axis.nodes)))
         laws += [np.exp(-((10 * (places - places @ mass) - side) ** 2)) for side in (-2, 2)]
     for law in laws:
         law = 0.98 * law / law.sum() + 0.02 * mass
-        yield guess._replace(crowd=guess.crowd._replace(mass=law[None], final=law))
+        yield guess._replace(crowd=guess.crowd._replace(mass=np.tile(law, (count, 1)), final=law))
 
 
 def _basins(
@@ -137,7 +157,7 @@ def _basins(
                 raise
             continue
         found += [] if is_known(solved.flow) else [solved]
-    size, first = min(each.valued.flow.size for each in found), found[0]
+    size, first = min(each.valued.flow.scale for each in found), found[0]
     # Another start must be surely cheaper than the first.
     found.sort(key=lambda each: each.valued.flow.cost - ROUGH_TOLERANCE * size * (each is first))
     most = found[0].valued.flow.cost + HOPELESS * size

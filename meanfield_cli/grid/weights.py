@@ -1,10 +1,12 @@
 """A cloud whose particles have weights, for a model that was written for equal ones.
 
 A model sees the law only through reductions over the particles. While `Weighted` is active those
-take the weights. The particle axis is known by its length, and the batch is the first axis.
+take the weights. The batch is the first axis. The particle axis is known by its length, so the
+caller chooses a length that `own_lengths` shows the model not to use for anything else.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -16,11 +18,41 @@ from meanfield_cli.grid.ranks import Ranking, read_at_ranks
 MOMENTS = ("mean", "sum", "var", "std", "var_mean", "std_mean", "logsumexp")
 PRODUCTS = ("matmul", "__matmul__", "bmm")
 ORDERINGS = ("sort", "argsort", "topk", "kthvalue", "median", "quantile")
+# These may remove a particle axis, but they combine no particles.
+REARRANGEMENTS = ("reshape", "view", "flatten", "ravel", "diagonal", "masked_select", "nonzero")
+
+
+class _Lengths(TorchFunctionMode):
+    """While active, this collects the lengths of the axes of all tensors."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[int] = set()
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = function(*args, **(kwargs or {}))
+        self.seen.update(
+            n for each in (result, *args) for part in _tensors(each) for n in part.shape
+        )
+        return result
+
+
+def own_lengths(calls: Sequence[Callable[[], object]]) -> set[int]:
+    """Return the lengths of axes that occur in all the `calls`, whose clouds differ in size."""
+    found = []
+    for call in calls:
+        # A function that fails on a small cloud is reported when it fails on the real one.
+        with suppress(Exception), _Lengths() as lengths:
+            call()
+        found.append(lengths.seen - {0})
+    return set.intersection(*found)
 
 
 class Weighted(TorchFunctionMode):
     """`weights` is [batch, N], and each row sums to 1. `used` names the reductions that were
-    weighted, and `missed` any other operation that took the particle axis away.
+    weighted, and `missed` any other operation that combined particles or picked some of them.
     """
 
     def __init__(self, weights: Tensor) -> None:
@@ -50,13 +82,48 @@ class Weighted(TorchFunctionMode):
             self.used.add(name)
             return result
         result = function(*args, **kwargs)
+        before = max(map(self._particle_axes, given), default=0)
         for part in _tensors(result):
-            self.pairs |= part.shape.count(self.N) > 1
+            after = self._particle_axes(part)
+            self.pairs |= after > 1
             if is_even and self.N in part.shape:
                 self.even[id(part)] = part
-            elif given and not is_even and part.shape.count(self.N) < given[0].shape.count(self.N):
+            elif after < before and not is_even and self._combines(name, function, args, kwargs):
                 self.missed.append(name)
+                break
         return result
+
+    def _particle_axes(self, y: Tensor) -> int:
+        """Count the axes that hold the particles, alone or flattened together with others."""
+        return sum(length % self.N == 0 for length in y.shape if length)
+
+    def _combines(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> bool:
+        """Return whether an operation that removed a particle axis depended on the particles.
+
+        It did not if it gives the same when all particles are copies of any one, as in reading a
+        price by `x[:, 0, 2]`.
+        """
+        if name in REARRANGEMENTS or name.startswith(("new_", "__get__")):
+            return False
+        if name == "__getitem__" and any(part.dtype == torch.bool for part in _tensors(args[1])):
+            return False
+
+        def copies(value: Any, share: float) -> Any:
+            if type(value) in (tuple, list):
+                return type(value)(copies(part, share) for part in value)
+            for axis, length in enumerate(value.shape if isinstance(value, Tensor) else ()):
+                if length and length % self.N == 0:
+                    value = value.narrow(axis, int(share * self.N), 1).expand(value.shape)
+            return value
+
+        wanted = _tensors(function(*args, **kwargs))
+        return not all(
+            found.shape == own.shape and found.isclose(own, 0, 0, equal_nan=True).all()
+            for share in (0, 0.37, 0.999)
+            for found, own in zip(
+                _tensors(function(*copies(args, share), **kwargs)), wanted, strict=True
+            )
+        )
 
     def _weighted(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         if name in PRODUCTS and args[0].shape[-1] == self.N and args[0].ndim > 2:

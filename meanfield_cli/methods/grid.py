@@ -1,29 +1,34 @@
 """The limit on a grid: a survey, then finer meshes until their extrapolation is good enough."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from meanfield_cli.approx.timeline import Model
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.values import require, typed
+from meanfield_cli.core.values import typed
 from meanfield_cli.engine.journal import Journal
-from meanfield_cli.errors import SolveError
+from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.estimate.outcome import Outcome, Stop
-from meanfield_cli.estimate.report import ErrorParts, Report
-from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.estimate.report import ErrorParts, Report, observable_tolerance
 from meanfield_cli.events import Round
-from meanfield_cli.grid import errors
+from meanfield_cli.grid import regions
+from meanfield_cli.grid.assessment import Assessment
+from meanfield_cli.grid.errors import edge_errors
+from meanfield_cli.grid.explanations import advice_for, convergence_advice, extent_of_search
 from meanfield_cli.grid.layout import meshed
 from meanfield_cli.grid.limit import Solved
+from meanfield_cli.grid.memory import memory_needed
 from meanfield_cli.grid.nearby import guess_from
 from meanfield_cli.grid.preparation import prepared
 from meanfield_cli.grid.refusals import runaway
 from meanfield_cli.grid.resolution import Ladder, Rung
-from meanfield_cli.grid.solution import GridSolution, observed
+from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.grid.survey import Survey, surveyed
 from meanfield_cli.methods import controller
 from meanfield_cli.model.control import ControlProblem
@@ -32,81 +37,153 @@ from meanfield_cli.settings import Settings
 
 # The fixed point is found at least as well as this accuracy needs.
 USUAL_GOAL = 1e-3
-# The share of the goal for its miss, which extrapolation amplifies. Where a cost is minimised the
-# miss counts by its square, and may be larger.
+# The share of the goal for its residual, which extrapolation amplifies. Where a cost is minimised
+# the residual counts by its square, and may be larger.
 MISS_SHARE, MINIMUM_MISS_SHARE = 0.004, 0.1
-# A planner's gap shows only what the next step would save.
-GAP_MARGIN = 3
-# The share of the goal for what the tolerances of the inner searches leave.
-LEAST_SHARE = 0.04
-# Each doubles the box.
+# A fixed point has not been reached if its residual is still this share of the cost's scale.
+UNCONVERGED = 0.02
+# The box grows at most so often before a round.
 MOST_GROWTHS = 8
+# An edge, a rough function or a missed control is mended if it takes this share of the tolerance.
+MENDED_SHARE = 0.15
+# The solve begins again at most so often after such a finding.
+MOST_RESTARTS = 3
+# Refinement has stalled once two rounds in a row have each left this share of the error.
+STALLED = 0.8
+
+
+@contextmanager
+def _refusing_what_does_not_fit() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(
+            f"this grid does not fit in memory ({error}): set lower scheme.nodes and N_T, or use "
+            "fewer regimes"
+        ) from error
 
 
 @np.errstate(all="ignore")
+@_refusing_what_does_not_fit()
 def survey_of(
     problem: ControlProblem, settings: Settings, journal: Journal, near: Model | None = None
 ) -> Survey:
+    """Solve roughly, from the solution of a problem that is `near` this one if there is one."""
     known = guess_from(near, problem) if isinstance(near, GridSolution) else None
-    return surveyed(*prepared(problem, not settings.is_game, Rng(settings.seed)), journal, known)
+    limit, first, guess = prepared(problem, not settings.is_game, Rng(settings.seed))
+    limit.memory = memory_available()
+    return surveyed(limit, first, guess, journal, known)
+
+
+class _Round(NamedTuple):
+    """The answer of one round, the `work` that it took, and the `advice` for each of its errors."""
+
+    report: Report
+    solution: GridSolution
+    advice: dict[str, str]
+    work: float = 0.0
 
 
 class GridRounds:
-    """Each round solves on three meshes, of which the last round has two."""
+    """Each round solves on three meshes, two of which the round before has solved."""
 
     def __init__(self, survey: Survey, settings: Settings, journal: Journal) -> None:
-        self.survey, self.settings, self.journal = survey, settings, journal
+        self.settings, self.journal = settings, journal
+        self.random = np.random.default_rng(
+            int(Rng(settings.seed).child("verification").integers(2**31))
+        )
+        share = MINIMUM_MISS_SHARE if survey.best.valued.stage.descends else MISS_SHARE
+        self.goal = min(settings.tolerance, USUAL_GOAL)
+        self.tolerance, self.restarts = share * self.goal, 0
+        self.controller = controller.Controller(settings.tolerance, True, 1e6 * settings.max_work)
+        self._begin(survey)
+
+    def _begin(self, survey: Survey) -> None:
+        settings = self.settings
+        self.survey, self.latest = survey, survey.best
         self.ladder = Ladder(
             survey, settings.scheme.nodes, settings.N_T if typed(settings.N_T) else None
         )
         self.solves: dict[Rung, Solved] = {}
-        self.latest = survey.best
-        share = MINIMUM_MISS_SHARE if survey.best.valued.stage.descends else MISS_SHARE
-        self.goal = min(settings.tolerance, USUAL_GOAL)
-        self.tolerance = share * self.goal
+        self.rounds: list[_Round] = []
 
     @np.errstate(all="ignore")
+    @_refusing_what_does_not_fit()
     def run(self) -> Outcome:
-        settings, meter, memory = self.settings, self.journal.meter, memory_available()
-        control = controller.Controller(
-            settings.tolerance, self.ladder.is_free, 1e6 * settings.max_work, max_detail=0
-        )
-        require(
-            self.ladder.memory(0) <= memory,
-            f"this grid needs about {self.ladder.memory(0) / 1e9:.1f} GB of memory, and "
-            f"{memory / 1e9:.1f} GB are here: set lower scheme.nodes and N_T",
-        )
-        rounds: list[controller.Solved] = []
-        size: controller.Size | Stop = controller.Size(1, 0)
-        finest, level = [], 0
-        while isinstance(size, controller.Size):
-            before = meter.work
+        if not expired():
+            self._begin(regions.widened(self.survey, self.journal, self.random))
+        level, stop = 0, None
+        self._require_memory(level, share=1)
+        while stop is None:
             try:
-                report = replace(self._round(level), refinements=len(rounds), device="cpu")
-            except SolveError:
-                if not rounds:
+                done = self._round(level)
+                self.rounds.append(done)
+                report = done.report
+                steps = self.latest.stage.steps.count
+                self.journal.listener(
+                    Round(len(self.rounds), steps, report.value, report.value_error)
+                )
+                if (stop := self._stop()) is None:
+                    self._require_memory(level := level + 1, share=0.5)
+            except (SolveError, MemoryError) as error:
+                if not self.rounds:
                     raise
-                size = Stop.STALLED
-                break
-            rounds.append(controller.Solved(size, meter.work - before, report))
-            finest.append(self.latest.lean())
-            self.journal.listener(
-                Round(len(rounds), self.latest.stage.steps.count, report.value, report.value_error)
-            )
-            size, parts = control.next(rounds, meter.work), report.error_parts
-            if parts and parts.box > parts.mesh:
-                self._regrade()
-            else:
-                level += 1
-            if isinstance(size, controller.Size) and self.ladder.memory(level) > memory / 2:
-                size = Stop.MEMORY
-            size = Stop.TIME if expired() else size
-        n, report = control.best(rounds)
-        model, used = (
-            GridSolution.of(finest[n], report.value, report.observables),
-            replace(settings, N_T=finest[n].stage.steps.count),
+                stop = Stop.MEMORY if isinstance(error, MemoryError) else Stop.STALLED
+        report, solution, advice, _ = self._best()
+        used = replace(self.settings, N_T=max(len(solution.instants) - 1, 1))
+        return Outcome(solution.problem, used, solution, report, stop=stop, advice=advice)
+
+    def _require_memory(self, level: int, share: float) -> None:
+        rung, limit = self.ladder.rungs(level)[-1], self.survey.limit
+        needed = memory_needed(
+            meshed(self.survey.outline, rung.cells), rung.steps, limit.functions.forms.values()
         )
-        return Outcome(model.problem, used, model, report, stop=size)
+        if needed > share * limit.memory:
+            raise MemoryError(
+                f"it needs about {needed / 1e9:.1f} GB, and there are {limit.memory / 1e9:.1f} GB"
+            )
+
+    def _shortfall(self, report: Report) -> float:
+        """Return the largest ratio of an error to its tolerance, of the value and observables."""
+        tolerance = self.settings.tolerance
+        loose = report.loose_observables(tolerance).values()
+        ratios = [
+            report.value_error / (tolerance * report.size),
+            *(e / observable_tolerance(tolerance) for e in loose),
+        ]
+        return math.inf if np.isnan(ratios).any() else max(ratios)
+
+    def _stop(self) -> Stop | None:
+        """Return why there will be no further round, or None if there will be one."""
+        report, _, _, work = self.rounds[-1]
+        shortfalls = [self._shortfall(each.report) for each in self.rounds]
+        if shortfalls[-1] <= 1:
+            return Stop.DONE
+        if expired():
+            return Stop.TIME
+        parts, allowed = report.error_parts, self.settings.tolerance * report.size
+        assert parts
+        lasting = parts.sampling + parts.box + parts.horizon + parts.search
+        if not self.ladder.is_free or lasting > max(allowed, report.value_error / 2):
+            return Stop.DONE
+        stalls = len(shortfalls) > 2 and not min(shortfalls[-2:]) < STALLED**2 * shortfalls[-3]
+        if stalls or not _has_converged(self.latest):
+            return Stop.STALLED
+        like = controller.Solved(controller.Size(1, 0), work)
+        return (
+            None
+            if self.controller.affords(controller.Size(2, 0), like, self.journal.meter.work)
+            else Stop.WORK
+        )
+
+    def _best(self) -> _Round:
+        """Return the round that meets the tolerances best. Its bound must reach any later value."""
+        n = min(range(len(self.rounds)), key=lambda n: self._shortfall(self.rounds[n].report))
+        best = self.rounds[n].report
+        for later in (each.report for each in self.rounds[n + 1 :]):
+            if (gap := abs(later.value - best.value)) > best.value_error + later.value_error:
+                best = best.widened("mesh", gap - best.value_error)
+        return self.rounds[n]._replace(report=best)
 
     def _solved(self, rung: Rung) -> Solved:
         if rung not in self.solves:
@@ -121,68 +198,97 @@ class GridRounds:
         return self.solves[rung]
 
     def _enclose(self, rung: Rung) -> None:
-        """A finer mesh may let the law run on to the edge of the survey's box."""
-        for _ in range(MOST_GROWTHS):
-            if expired() or not (refusal := runaway(self._solved(rung))):
-                return
-            self._regrade()
-        assert refusal
-        raise refusal
+        """Grow the box while the law reaches its edge, or an edge causes much of the error."""
+        for growths in range(MOST_GROWTHS + 1):
+            solved, limits = self._solved(rung), self.survey.first.limits
+            refusal, flow = runaway(solved), solved.valued.flow
+            allowed = MENDED_SHARE * self.settings.tolerance * max(abs(flow.cost), flow.scale)
+            ends = {axis.index: axis.nodes[[0, -1]] for axis in solved.stage.mesh.moving}
+            grown = [
+                (index, side)
+                for (index, side), error in edge_errors(solved).items()
+                if error > allowed and not refusal and ends[index][side] != limits[index][side]
+            ]
+            if (
+                expired()
+                or growths == MOST_GROWTHS
+                or not (refusal or (grown and _has_converged(solved)))
+            ):
+                break
+            self.survey, self.solves = Survey.around(*self.survey[:2], [solved], grown=grown), {}
+        if refusal and not expired():
+            raise refusal
 
-    def _regrade(self) -> None:
-        self.survey, self.solves = Survey.around(*self.survey[:2], [self.latest]), {}
-
-    def _round(self, level: int) -> Report:
-        rungs = self.ladder.rungs(level)
+    def _round(self, level: int) -> _Round:
+        before, rungs = self.journal.meter.work, self.ladder.rungs(level)
         self._enclose(rungs[0])
-        solves = [self._solved(rung) for rung in rungs if not expired()]
-        best, limit = self.latest, self.survey.limit
-        stage, flow, least = best.valued.stage, best.valued.flow, self.settings.absolute_accuracy
-        if len(solves) < len(rungs):
-            return Report(
-                flow.cost, raw_value=flow.cost, error_parts=ErrorParts(0, 0, 0, mesh=math.inf)
-            )
+        solves: list[Solved] = []
+        for rung in rungs:
+            if expired() or (len(solves) == 2 and not any(map(_has_converged, solves))):
+                return self._unfinished()
+            solves.append(self._solved(rung))
         self.journal.announce("check")
-        sizes, upwind = [1 / rung.scale for rung in rungs], limit.gathers or errors.is_upwind(best)
-        is_first = not level and self.ladder.dimension > 1
-        extrapolated = partial(errors.extrapolated, sizes, upwind=upwind, is_first_plane=is_first)
-        costs = [errors.corrected_cost(each) for each in solves]
-        value, mesh = extrapolated(costs)
-        if self.ladder.is_rough(rungs[0]):
-            mesh += abs(value - costs[1]) + abs(value - flow.cost)
-        # A planner's exploitability is no error, and a coarser mesh shows it well enough.
-        played = (solves[1] if limit.planner else best).valued
-        gain = played.stage.exploitability(played.flow, self.tolerance)
-        gap, allowed = (
-            stage.optimality_gap(flow) if limit.planner else gain,
-            self.tolerance * flow.size,
+        found = Assessment(
+            self.survey.limit,
+            [*solves[:-1], self.latest],
+            [1 / rung.scale for rung in rungs],
+            self.tolerance,
+            self.goal,
+            not level and self.ladder.dimension > 1,
+            self.ladder.is_rough(rungs[0]),
+            self.journal,
+            self.random,
         )
-        parts_solved = [part for each in solves[1:] for part in each.parts]
-        fixed = gap + errors.amplification(sizes) * max(
-            allowed, *(part.flow.miss for part in parts_solved)
+        report, solution = found.result()
+        if (least := self.settings.absolute_accuracy) is not None:
+            report.zero_scale = least / self.settings.tolerance
+        report.refinements, report.searched = level, extent_of_search(found)
+        done = _Round(report, solution, advice_for(found), self.journal.meter.work - before)
+        if self.restarts < MOST_RESTARTS and not expired() and _has_converged(self.latest):
+            try:
+                if self._mended(found, report):
+                    self.restarts += 1
+                    return self._round(level)
+            except (SolveError, MemoryError):
+                self.restarts = MOST_RESTARTS
+        return done
+
+    def _mended(self, found: Assessment, report: Report) -> bool:
+        """Act on what the verification has found. Return whether the round must be solved again."""
+        limit, first = self.survey[:2]
+        functions, tolerance = limit.functions, self.settings.tolerance
+        allowed = MENDED_SHARE * min(tolerance * report.size, self.goal * found.flow.scale)
+        if found.search_error > allowed:
+            functions.forms = found.search.forms
+            functions.has_wells = True
+            self._begin(surveyed(limit, first, found.search.guess, self.journal))
+            return True
+        rough = found.rough_functions(MENDED_SHARE * tolerance, report) - functions.rough
+        if rough:
+            functions.rough |= rough
+            self.survey = Survey.around(limit, first, [self.latest], focus=found.roughness.by_node)
+            self.solves = {}
+        return bool(rough)
+
+    def _unfinished(self) -> _Round:
+        """Return the latest mesh's own answer, whose error is not known."""
+        solved = self.latest
+        cost = solved.valued.flow.cost
+        cause = (
+            "mesh"
+            if expired()
+            else "fixed_point"
+            if all(part.clears for part in solved.parts)
+            else "prices"
         )
-        if stage.descends:
-            fixed = GAP_MARGIN * gap
-        fixed += LEAST_SHARE * self.goal * flow.size
-        fixed = fixed if all(part.clears for part in parts_solved) else math.inf
-        noise = errors.sampling_error(best, limit.points)
-        parts = ErrorParts(
-            0.0, 0.0, noise, mesh=mesh, box=errors.box_error(best), fixed_point=fixed
+        parts = ErrorParts(0.0, 0.0, 0.0, **{cause: math.inf})
+        report = Report(cost, raw_value=cost, error_parts=parts, zero_scale=1e-300, device="cpu")
+        return _Round(
+            report, GridSolution.of(solved, cost), {} if expired() else convergence_advice(solved)
         )
-        statistics = [observed(each) for each in solves]
-        # Unlike a planner's cost, a statistic feels the miss of the fixed point in full.
-        doubt = (max(fixed, flow.miss) + parts.box + noise) / flow.size
-        means = {name: extrapolated([each[name] for each in statistics]) for name in statistics[0]}
-        return Report(
-            value,
-            value_ci95=noise,
-            value_error=parts.total,
-            error_parts=parts,
-            raw_value=flow.cost,
-            optimality_gap=Estimate(gap, 0.0) if limit.planner else None,
-            exploitability=Estimate(gain, 0.0),
-            zero_scale=errors.zero_scale(best)
-            if least is None
-            else least / self.settings.tolerance,
-            observables={k: Estimate(m, e + doubt * abs(m)) for k, (m, e) in means.items()},
-        )
+
+
+def _has_converged(solved: Solved) -> bool:
+    return all(
+        part.clears and part.flow.miss < UNCONVERGED * part.flow.scale for part in solved.parts
+    )

@@ -64,8 +64,8 @@ class LimitOnGrid:
         if self.applies and not self.failed:
             with self._allowed(START_WORK) as journal:
                 best = self._surveyed(journal).best
-                if best.flow.miss < best.flow.size:
-                    return GridSolution.of(best, best.flow.cost, {})
+                if best.flow.miss < best.flow.scale:
+                    return GridSolution.of(best, best.flow.cost)
         return None
 
     def checked(self, report: Report, work: float, is_limit: bool) -> Report:

@@ -1,0 +1,211 @@
+"""From the solves on three meshes to a report: the verified answer and its errors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from meanfield_cli.engine.journal import Journal
+from meanfield_cli.estimate.report import OBSERVABLE_MARGIN, ErrorParts, Report
+from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.grid import errors, moments
+from meanfield_cli.grid.extrapolation import FIRST_MISSED, LEAST_MISSED, amplification, extrapolated
+from meanfield_cli.grid.hamiltonian import COST
+from meanfield_cli.grid.limit import Limit, Solved
+from meanfield_cli.grid.mesh import Array
+from meanfield_cli.grid.roughness import Roughness, roughness
+from meanfield_cli.grid.search import Search, searched_controls
+from meanfield_cli.grid.solution import GridSolution, observed
+
+# A planner's gap shows only what the next step would save.
+GAP_MARGIN = 3
+# The share of the goal for what the tolerances of the inner searches leave.
+LEAST_SHARE = 0.04
+# A statistic may be off by this many times the relative error of the cost from the same cause.
+STATISTIC_MARGIN = 3
+
+
+@dataclass
+class Assessment:
+    """The `solves` have the mesh `sizes`, and their fixed points have the relative `tolerance`.
+
+    `goal` is the relative accuracy that this tolerance was chosen for. The first three meshes of a
+    plane are `is_coarse`, and meshes that the user has set very small are `is_rough`.
+    """
+
+    limit: Limit
+    solves: Sequence[Solved]
+    sizes: Sequence[float]
+    tolerance: float
+    goal: float
+    is_coarse: bool
+    is_rough: bool
+    journal: Journal
+    random: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.best = self.solves[-1]
+        self.stage, self.flow = self.best.valued.stage, self.best.valued.flow
+        self.extrapolated = partial(
+            extrapolated,
+            self.sizes,
+            upwind=self.limit.gathers or errors.is_upwind(self.best),
+            least_missed=FIRST_MISSED if self.is_coarse else LEAST_MISSED,
+        )
+        self.parts = [part for each in self.solves[1:] for part in each.parts]
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        found = roughness(self.stage, self.flow, len(self.limit.knots) - 1, self.random)
+        if (rest := self.best.rest) and rest.stage is not self.stage:
+            found = found._replace(rows=roughness(rest.stage, rest.flow, 1, self.random).rows)
+        return found
+
+    @cached_property
+    def search(self) -> Search:
+        return searched_controls(self.stage, self.flow, self.random)
+
+    @cached_property
+    def exploitability(self) -> float:
+        # A planner's exploitability is no error, and a coarser mesh shows it well enough.
+        played = (self.solves[1] if self.limit.planner else self.best).valued
+        return played.stage.exploitability(played.flow, self.tolerance)
+
+    @cached_property
+    def gap(self) -> float:
+        """What the solver's own next step would save."""
+        return self.stage.optimality_gap(self.flow) if self.limit.planner else self.exploitability
+
+    @property
+    def search_error(self) -> float:
+        """What distant controls save beyond that."""
+        return max(self.search.gain - GAP_MARGIN * (self.gap + self.flow.miss), 0.0)
+
+    @cached_property
+    def perturbed(self) -> Solved | None:
+        """The coarsest solve again, with one more initial sample in each rare regime."""
+        initial, coarse = self.limit.initial, self.solves[0]
+        if not initial.doubts:
+            return None
+        limit = replace(self.limit, initial=initial.with_one_more_sample())
+        journal = self.journal.stage("check of the initial law")
+        return limit.solved(
+            coarse.stage.mesh, coarse.stage.steps.count, coarse, self.tolerance, journal
+        )
+
+    @cached_property
+    def unresolved_law(self) -> Array:
+        """How the stationary law may differ, if it mixes too slowly to be resolved."""
+        return errors.other_stationary_law(self.best) - self.flow.caused.final
+
+    @cached_property
+    def excess_error(self) -> float:
+        return float(self.roughness.rows.get("excess_demand", np.zeros(1)).max())
+
+    def rough_functions(self, share: float, report: Report) -> set[str]:
+        """Return the functions whose detail in space causes more than that `share` of error."""
+        found, allowed = self.roughness, share * report.size
+        names = {name for name, error in found.in_space.items() if error > allowed}
+        if self.excess_error * self.best.valued.clearing.leverage > allowed:
+            names.add("excess_demand")
+        for name, error in zip(
+            self.stage.functions.observed, found.rows.get("observables", ()), strict=True
+        ):
+            size = max(abs(report.observables[name].mean), report.observable_scales[name])
+            names |= {"observables"} if error > OBSERVABLE_MARGIN * share * size else set()
+        return names
+
+    def _fixed_point_error(self) -> float:
+        miss = max(self.tolerance * self.flow.scale, *(part.flow.miss for part in self.parts))
+        error = (
+            GAP_MARGIN * self.gap
+            if self.stage.descends
+            else self.gap + amplification(self.sizes) * miss
+        )
+        return error + LEAST_SHARE * self.goal * self.flow.scale + 1e-12 * abs(self.flow.cost)
+
+    def _error_parts(self, mesh: float) -> ErrorParts:
+        initial = self.limit.initial
+        sampling = errors.sampling_error(self.best, initial.points[: initial.evenly])
+        if self.perturbed:
+            sampling += abs(self.perturbed.valued.flow.cost - self.solves[0].valued.flow.cost)
+        prices = amplification(self.sizes) * max(part.clearing.cost_error for part in self.parts)
+        leverage = self.best.valued.clearing.leverage if prices < math.inf else 0.0
+        return ErrorParts(
+            0.0,
+            0.0,
+            sampling,
+            mesh=mesh,
+            box=errors.box_error(self.best),
+            fixed_point=self._fixed_point_error(),
+            horizon=abs(
+                float(
+                    self.stage.steps.weights[0] * self.flow.rows[COST][0, 0] @ self.unresolved_law
+                )
+            ),
+            prices=prices,
+            coefficients=self.roughness.total + leverage * self.excess_error,
+            search=self.search_error,
+        )
+
+    def _statistic_errors(self) -> Array:
+        """Return the error of each price and observable that is not in proportion to its size."""
+        clearing = self.best.parts[-1].clearing
+        price = amplification(self.sizes) * max(part.clearing.price_error for part in self.parts)
+        price += clearing.elasticity * self.excess_error if self.excess_error else 0.0
+        rough = self.roughness.rows.get("observables", np.zeros(0))
+        own = np.r_[np.full(len(self.stage.functions.markets), price), rough]
+        return own + moments.statistic_tails(self.best)
+
+    def result(self) -> tuple[Report, GridSolution]:
+        """Return the report, and the finest solution with its extrapolated moments."""
+        costs = [errors.corrected_cost(each) for each in self.solves]
+        value, mesh = map(float, self.extrapolated(costs))
+        if self.is_rough:
+            mesh += abs(value - costs[1]) + abs(value - self.flow.cost)
+        parts = self._error_parts(mesh)
+        # Unlike a planner's cost, a statistic feels the residual of the fixed point in full.
+        residual = max(part.flow.miss / part.flow.scale for part in self.parts)
+        others = self.gap + parts.prices + parts.coefficients + parts.search
+        others += sum(errors.edge_errors(self.best).values())
+        doubt = STATISTIC_MARGIN * (residual + others / self.flow.scale) + LEAST_SHARE * self.goal
+        doubt += abs(self.unresolved_law).sum()
+        own_errors = self._statistic_errors()
+        means = self._observables(doubt, own_errors)
+        solutions = [GridSolution.of(each, value) for each in self.solves]
+        perturbed = self.perturbed and GridSolution.of(self.perturbed, value)
+        solution = moments.with_moments(
+            solutions, self._extrapolated_statistics, doubt, own_errors, perturbed
+        )
+        report = Report(
+            value,
+            value_ci95=parts.sampling,
+            value_error=parts.total,
+            error_parts=parts,
+            raw_value=self.flow.cost,
+            optimality_gap=Estimate(self.gap, 0.0) if self.limit.planner else None,
+            exploitability=Estimate(self.exploitability, 0.0),
+            zero_scale=errors.zero_scale(self.best, self.search.usual_cost),
+            observables=means,
+            observable_scales=dict(
+                zip(means, moments.observable_scales(self.best).tolist(), strict=True)
+            ),
+            device="cpu",
+        )
+        return report, solution
+
+    def _extrapolated_statistics(self, tables: Sequence[Array]) -> tuple[Array, Array]:
+        limit, error = self.extrapolated(tables)
+        return limit, error + self.is_rough * (abs(limit - tables[1]) + abs(limit - tables[2]))
+
+    def _observables(self, doubt: float, own_errors: Array) -> dict[str, Estimate]:
+        """Return the means over time of the prices and observables."""
+        tables = [observed(each) for each in self.solves]
+        means, error = self._extrapolated_statistics(tables)
+        error = error + doubt * abs(means) + own_errors
+        if self.perturbed:
+            error += abs(observed(self.perturbed) - tables[0])
+        names = [*self.stage.functions.markets, *self.stage.functions.observed]
+        return dict(zip(names, map(Estimate, means.tolist(), error.tolist()), strict=True))

@@ -1,0 +1,73 @@
+"""What a grid's run tells its user: how far it has searched, and what to do about an error."""
+
+import numpy as np
+
+from meanfield_cli.grid.assessment import Assessment
+from meanfield_cli.grid.limit import Solved
+from meanfield_cli.grid.regions import SHELLS, open_axes
+from meanfield_cli.grid.roughness import probes_per_cell
+from meanfield_cli.grid.search import FARTHEST
+
+
+def extent_of_search(found: Assessment) -> dict[str, str]:
+    """Return a phrase for each question that no finite search can settle."""
+    mesh, functions = found.stage.mesh, found.stage.functions
+    searched = {
+        "controls": f"{found.search.trials} random controls, up to {10**FARTHEST:g} times as large"
+    }
+    if open_axes(mesh):
+        searched["region"] = f"the costs out to {SHELLS[-1]:g} widths of the box"
+    if mesh.continuous:
+        searched["detail"] = f"the functions at {probes_per_cell(mesh)} points in each cell"
+    if any(form.interacts for form in functions.forms.values()) or functions.markets:
+        starts = 1 + max(2 * len(mesh.moving), 1)
+        searched["starts"] = (
+            f"{starts} starting laws"
+            if found.limit.planner
+            else "one starting law, so other equilibria may exist"
+        )
+    return searched
+
+
+def convergence_advice(solved: Solved) -> dict[str, str]:
+    """Return advice for a fixed point that was not reached, or for markets that do not clear."""
+    residual = max(part.flow.miss / part.flow.scale for part in solved.parts)
+    return {
+        "fixed_point": f"the iteration of best responses stopped with a residual of {residual:.1e} "
+        "of the cost. More noise, a weaker interaction, a cost that is strictly convex in the "
+        "control, or a shorter horizon helps it to converge",
+        "prices": "the search left an excess demand. It needs one that is continuous in the "
+        "price, and a first guess in x0 that is near enough",
+    }
+
+
+def advice_for(found: Assessment) -> dict[str, str]:
+    """Return advice for each cause of error about which this run knows something particular."""
+    advice, rough = convergence_advice(found.best), found.roughness
+    mesh, names = found.stage.mesh, list(found.stage.functions.named)
+    if rough.total:
+        errors = rough.in_time if sum(rough.in_time.values()) > rough.total / 2 else rough.in_space
+        place = mesh.points[rough.by_node.argmax()]
+        near = ", ".join(
+            f"{names[axis.index]} = {place[axis.index]:.3g}" for axis in mesh.continuous
+        )
+        where = (
+            "between the time steps"
+            if errors is rough.in_time
+            else f"between the nodes near {near}"
+        )
+        advice["coefficients"] = (
+            f"{max(errors, key=errors.__getitem__)} changes too fast {where}, so smooth it there, "
+            "or ask for less accuracy"
+        )
+    advice["sampling"] = (
+        "the samples of the initial law are too few for a rare regime or a heavy tail. Give "
+        "`initial` as an array, which is taken as the exact law, or ask for less accuracy"
+    )
+    if np.any(found.unresolved_law):
+        advice["horizon"] = (
+            "the particles cross between two regions so rarely that their stationary shares cannot "
+            "be resolved, so use a finite T or more noise"
+        )
+    advice["search"] = "the Hamiltonian has several minima in the control, so define minimiser"
+    return advice

@@ -1,0 +1,123 @@
+"""The moments and observables of a grid's solution at mesh size zero, with their errors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import interpolate, ndimage
+
+from meanfield_cli.grid.errors import edges, tail_masses
+from meanfield_cli.grid.limit import Solved
+from meanfield_cli.grid.mesh import Array, at_times
+from meanfield_cli.grid.solution import GridSolution, statistics
+
+# From the values on three meshes to their limit and its error.
+Extrapolation = Callable[[Sequence[Array]], tuple[Array, Array]]
+
+# If a tail may change a variance by this share, the true one may well be infinite.
+HEAVY_TAIL = 0.25
+# An observable is near zero below these shares of its change under other laws: one that is shifted
+# by a standard deviation, and one that is spread over the whole box.
+SHIFTED_SHARE, SPREAD_SHARE = 0.1, 1e-3
+# Smaller errors of an observable are rounding.
+LEAST_SCALE = 1e-11
+
+
+def with_moments(
+    solutions: Sequence[GridSolution],
+    extrapolated: Extrapolation,
+    doubt: float,
+    statistic_errors: Array,
+    perturbed: GridSolution | None,
+) -> GridSolution:
+    """Return the last of the `solutions` on three meshes, with extrapolated moments.
+
+    `doubt` is the relative error from all causes but the mesh and the box. `statistic_errors` has a
+    further error for each price and observable. `perturbed` is the first solution again, with one
+    more sample in each rare regime.
+    """
+    coarse, finest = solutions[0], solutions[-1]
+    columns = finest.column_count
+    tables = [_resampled(each, coarse.instants) for each in solutions]
+    limit, error = extrapolated(tables)
+    # The differences between meshes may pass through zero at a time when the error does not.
+    error = ndimage.maximum_filter1d(error, 3, axis=0)
+    if perturbed:
+        error = error + abs(perturbed.raw_moments - tables[0])
+    table = finest.raw_moments + at_times(finest.instants, coarse.instants, limit - tables[-1])
+    error = at_times(finest.instants, coarse.instants, error)
+    means, variances = table[:, :columns], table[:, columns : 2 * columns].clip(0)
+    others = table[:, 2 * columns :]
+    sizes = [
+        np.sqrt(variances).max(0) + np.ptp(means, axis=0),
+        2 * variances.max(0),
+        abs(others).max(0),
+    ]
+    tails = _tail_errors(finest)
+    error = error + doubt * np.concatenate(sizes) + tails
+    error[:, 2 * columns :] += statistic_errors
+    # Under a mean that is far from zero, a deviation has rounding errors of that size.
+    error[:, :columns] += 1e-12 * abs(means)
+    own, deviations = error[:, columns : 2 * columns], np.sqrt(variances)
+    own[:] = np.maximum(
+        np.sqrt(variances + own) - deviations, deviations - np.sqrt((variances - own).clip(0))
+    )
+    own[tails[:, columns : 2 * columns] > HEAVY_TAIL * variances.max(0) + 1e-12 * means**2] = np.inf
+    return replace(finest, moments=np.hstack([means, deviations, others]), moment_errors=error)
+
+
+def _resampled(solution: GridSolution, times: Array) -> Array:
+    table = solution.raw_moments
+    if len(times) < 2:
+        return table
+    return interpolate.PchipInterpolator(solution.instants, np.nan_to_num(table))(times)
+
+
+def _tail_errors(solution: GridSolution) -> Array:
+    """Return [times, moments] what the mass beyond the box may change, up to each time."""
+    mesh, masses = solution.mesh, solution.masses
+    tails = sum((tail_masses(mesh, *edge, masses) for edge in edges(mesh)), 0 * masses)
+    rim, rows = np.flatnonzero(mesh.rim), []
+    for k, (tail, means) in enumerate(zip(tails[:, rim], solution.raw_moments, strict=True)):
+        values = np.hstack([mesh.points[rim], solution.controls[k, rim]])
+        gaps = abs(values - means[: solution.column_count])
+        gaps[:, : mesh.d] *= np.isin(np.arange(mesh.d), [axis.index for axis in mesh.axes])
+        rows.append(np.r_[tail @ gaps, tail @ gaps**2, 0 * solution.statistics[k]])
+    return np.maximum.accumulate(rows)
+
+
+def statistic_tails(solved: Solved) -> Array:
+    """Return what the mass beyond the box may change in each price and observable."""
+    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
+    mesh, mass = stage.mesh, flow.caused.mass[-1:]
+    tails = sum((tail_masses(mesh, *edge, mass) for edge in edges(mesh)), 0 * mass)
+    own, other = _under(solved, np.vstack([mass, mass + tails]))
+    return np.nan_to_num(abs(other - own))
+
+
+def observable_scales(solved: Solved) -> Array:
+    """Return for each price and observable the size below which it counts as near zero."""
+    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
+    mesh, mass = stage.mesh, flow.caused.mass.mean(0)
+    laws = [mass, np.ones(mesh.size)]
+    for axis in mesh.axes:
+        gaps = mesh.points[:, axis.index] - mass @ mesh.points[:, axis.index]
+        scores = (gaps / np.sqrt(mass @ gaps**2 + 1e-300)).clip(-3, 3)
+        laws += [mass * np.exp(scores), mass * np.exp(-scores)]
+    own, spread, *shifted = _under(solved, np.array(laws))
+    changes = [SPREAD_SHARE * (spread - own), *(SHIFTED_SHARE * (each - own) for each in shifted)]
+    scales = np.nan_to_num(np.abs(changes), posinf=0).max(0)
+    for n, market in enumerate(stage.functions.markets.values()):
+        scales[n] = SHIFTED_SHARE * max(min(-market.low, market.high), 0)
+    return scales.clip(LEAST_SCALE)
+
+
+def _under(solved: Solved, laws: Array) -> Array:
+    """Return [laws, statistics] under other laws, with the control and prices of the last step."""
+    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
+    k = np.full(len(laws), -1)
+    crowd = flow.caused._replace(
+        mass=laws / laws.sum(1, keepdims=True), control=flow.caused.control[:, k]
+    )
+    scene = stage.scene(crowd, flow.prices[k])._replace(times=stage.steps.middles[k])
+    return statistics(stage.functions, scene)

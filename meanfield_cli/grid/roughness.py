@@ -1,0 +1,234 @@
+"""What the model's functions do between the nodes and the time steps, where a solve does not look.
+
+With D(h) the mean of f(x + h) and f(x - h), the residual
+
+    R = (4 D(h) - D(2 h)) / 3 - f(x)
+
+is of fourth order in h for a smooth f, and of the size of the jump beside a jump. Summed over the
+law, it is that error of taking f at the nodes which no extrapolation in the mesh size removes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield_cli.grid.flows import Flow, Stage
+from meanfield_cli.grid.functions import Functions, Scene
+from meanfield_cli.grid.hamiltonian import COST, EXIT, FINAL
+from meanfield_cli.grid.mesh import Array, Mesh
+from meanfield_cli.grid.sample import Sample
+from meanfield_cli.grid.subcells import Subcells, hat_rule, mirrored
+
+# The values of h for the whole mesh, and the fewest and the most for one node.
+PROBES, PROBES_OF_A_NODE = 2048, (2, 32)
+# A function of pairs of particles is probed on no more nodes than this, which are drawn by mass.
+MOST_PAIRED = 800
+# The time steps that are probed: usually, for pairs, at most, and to find where a function jumps.
+STEPS, PAIRED_STEPS, MOST_STEPS, FLAGGING_STEPS = 8, 2, 32, 48
+# The nodes that make up this share of the residual are averaged.
+FLAGGED = 0.99
+# Averaging may add this many points for each node of the mesh, and so many in any case.
+POINTS_PER_NODE, SPARE_POINTS = 8, 4096
+# The fewest and the most points for one averaged node.
+POINTS_OF_A_NODE = (4, 1024)
+# The margin for an error that one sample of signed residuals or a second rule has shown.
+MARGIN = 3.0
+# Averaging takes the density to be linear. This share of its curvature counts as error.
+CURVATURE_SHARE = 0.25
+
+
+class Roughness(NamedTuple):
+    """The errors that the functions' detail causes.
+
+    `in_space` and `in_time` have the error of the cost for each function. `by_node` is where that
+    lies, and `rows` has the error of each row of the observables and of the excess demand.
+    """
+
+    in_space: dict[str, float]
+    in_time: dict[str, float]
+    by_node: Array
+    rows: dict[str, Array]
+
+    @property
+    def total(self) -> float:
+        return sum(self.in_space.values()) + sum(self.in_time.values())
+
+
+def roughness(stage: Stage, flow: Flow, pieces: int, random: np.random.Generator) -> Roughness:
+    """Measure it along the flow, whose time steps cover so many `pieces` between knots."""
+    functions, mesh = stage.functions, stage.mesh
+    found = Roughness({}, {}, np.zeros(mesh.size), {})
+    count = min(max(STEPS, 2 * pieces), MOST_STEPS, stage.steps.count)
+    samples = {count: Sample(stage, flow, count, random)}
+    for name, form in functions.forms.items():
+        steps = min(PAIRED_STEPS, count) if _has_pairs(functions, name) else count
+        if steps not in samples:
+            samples[steps] = Sample(stage, flow, steps, random)
+        sample = samples[steps]
+        scene = _final_scene(stage, flow) if name == FINAL else sample.scene
+        residuals = [_spatial_residual(functions, name, scene, random)]
+        if form.timed:
+            lengths = stage.steps.lengths[sample.steps]
+            residuals.append(_residual_in_time(functions, name, scene, lengths, random))
+        if name in ("observables", "excess_demand"):
+            errors = sum(abs(residual) for residual in residuals) * scene.mass
+            found.rows[name] = errors.sum(2).mean(1)
+            continue
+        for residual, errors in zip(residuals, (found.in_space, found.in_time), strict=False):
+            if name == FINAL:
+                by_node = stage.steps.last * residual[0, 0] * scene.mass[0] * mesh.alive
+            else:
+                by_node = _effect(sample, name, residual, is_signed=_has_pairs(functions, name))
+            # Between pairs, most of a residual is the noise of the sample, which cancels.
+            error = (
+                MARGIN * abs(by_node.sum()) if _has_pairs(functions, name) else abs(by_node).sum()
+            )
+            errors[name] = float(error)
+            found.by_node[:] += abs(by_node)
+    return found
+
+
+def probes_per_cell(mesh: Mesh) -> int:
+    """Return the number of points around each node at which a function is probed."""
+    return 4 * int(np.clip(PROBES // mesh.size, *PROBES_OF_A_NODE))
+
+
+def _has_pairs(functions: Functions, name: str) -> bool:
+    return functions.forms[name].pairs or functions.forms[name].kernels
+
+
+def _final_scene(stage: Stage, flow: Flow) -> Scene:
+    crowd = flow.caused
+    return Scene(
+        stage.mesh,
+        stage.steps.times[-1:],
+        flow.prices[-1:],
+        crowd.final[None],
+        crowd.control[:, -1:],
+    )
+
+
+def _effect(sample: Sample, name: str, residual: Array, is_signed: bool) -> Array:
+    """Return for each node what it would cost to add the `residual` to that function."""
+    hamiltonian, alive = sample.hamiltonian, sample.scene.mesh.alive
+    residual = residual * (alive != (name == EXIT))
+    if name == COST or not residual.any():
+        change = residual[0] + 0 * sample.height
+    else:
+        changed = sample.rows[name] + residual
+        changed = changed.clip(0) if name == "switching_rates" else changed
+        rows = sample.rows | {name: changed}
+        change = hamiltonian.height(rows, hamiltonian.gains(rows, sample.value)) - sample.height
+    return sample.by_node(change if is_signed else abs(change))
+
+
+def _fourth_order(mean_at: Callable[[float], Array], centre: Array) -> Array:
+    residual = (4 * mean_at(0.5) - mean_at(1.0)) / 3 - centre
+    return np.nan_to_num(
+        np.where(abs(residual) > 1e-14 * abs(centre), residual, 0), posinf=0, neginf=0
+    )
+
+
+def _residual_in_time(
+    functions: Functions, name: str, scene: Scene, lengths: Array, random: np.random.Generator
+) -> Array:
+    """Return R [rows, steps, nodes], for times within the steps of those `lengths`."""
+    offsets = random.uniform(0, lengths / 2)
+
+    def at(reach: float) -> Array:
+        return functions.evaluate(name, scene._replace(times=scene.times + reach * offsets))[0]
+
+    return _fourth_order(lambda reach: (at(reach) + at(-reach)) / 2, at(0))
+
+
+def _residual_at_nodes(
+    functions: Functions, name: str, scene: Scene, random: np.random.Generator
+) -> Array:
+    """Return R [rows, steps, nodes], for points within the cells. Each keeps its node's control."""
+    mesh, nodes = scene.mesh, np.arange(scene.mesh.size)
+    is_costly = _has_pairs(functions, name) or functions.forms[name].sorts
+    count = 1 if is_costly else probes_per_cell(mesh) // 4
+    emphasis = np.ones(mesh.size)
+    if _has_pairs(functions, name) and mesh.size > MOST_PAIRED:
+        usual = scene.mass.mean(0)
+        levels = (np.arange(MOST_PAIRED) + random.uniform()) / MOST_PAIRED
+        drawn = np.searchsorted(usual.cumsum()[:-1], levels)
+        emphasis = np.bincount(drawn, minlength=mesh.size) / (MOST_PAIRED * usual + 1e-300)
+        nodes, mass = np.unique(drawn), scene.mass * emphasis
+        scene = scene._replace(mass=mass / mass.sum(1, keepdims=True))
+    shifts = random.uniform(size=len(nodes))
+
+    def mean_at(reach: float) -> Array:
+        cells = mirrored(mesh, nodes, shifts, count, reach)
+        return cells.averaged(functions.sampled(name, scene, cells)[0])
+
+    centre = functions.sampled(
+        name, scene, Subcells(nodes, mesh.points[nodes], np.ones(len(nodes)))
+    )[0]
+    residual = np.zeros((*centre.shape[:2], mesh.size))
+    if mesh.continuous:
+        residual[..., nodes] = _fourth_order(mean_at, centre)
+    return residual * emphasis
+
+
+def _spatial_residual(
+    functions: Functions, name: str, scene: Scene, random: np.random.Generator
+) -> Array:
+    """Return R at plain nodes, and at averaged ones a bound for what the averaging misses."""
+    mesh, residual = scene.mesh, _residual_at_nodes(functions, name, scene, random)
+    if (cells := functions.averaged.get(mesh, {}).get(name)) is None:
+        return residual
+    counts = np.bincount(cells.nodes)
+    finer = hat_rule(mesh, counts > 1, 2 * counts.max() + 1)
+    values = functions.sampled(name, scene, cells)[0]
+    used = functions.average(name, cells, values)
+    missed = MARGIN * abs(
+        functions.average(name, finer, functions.sampled(name, scene, finer)[0]) - used
+    )
+    if name != "volatility" or functions.forms[name].degree:
+        deviation = cells.averaged(abs(values - used[..., cells.nodes]))
+        missed = missed + CURVATURE_SHARE * deviation * _curvature(mesh, scene.mass)
+    return np.where(counts > 1, np.nan_to_num(missed), residual)
+
+
+def _curvature(mesh: Mesh, mass: Array) -> Array:
+    """Return the second difference of the density as a share of itself, but no more than 1."""
+    density, largest = mass / mesh.volumes, 0 * mass
+    for n in range(len(mesh.moving)):
+        sides = density[:, mesh.targets[2 * n : 2 * n + 2]].sum(1)
+        largest = np.maximum(largest, abs(sides - 2 * density) / (density + 1e-300))
+    return largest.clip(None, 1)
+
+
+def set_averaging(stage: Stage, scene: Scene, final: Array) -> None:
+    """Choose the nodes of the stage's mesh at which each rough function is averaged.
+
+    The `scene` and the `final` law are a guess of the solution.
+    """
+    functions, mesh, random = stage.functions, stage.mesh, np.random.default_rng(0)
+    k = np.unique(np.linspace(0, len(scene.times) - 1, FLAGGING_STEPS).round().astype(int))
+    some = Scene(mesh, scene.times[k], scene.prices[k], scene.mass[k], scene.control[:, k])
+    last = Scene(
+        mesh, stage.steps.times[-1:], scene.prices[-1:], final[None], scene.control[:, -1:]
+    )
+    chosen = {}
+    for name in sorted(functions.rough):
+        own = last if name == FINAL else some
+        weights = own.mass + 1e-3 / mesh.size
+        residuals = (abs(_residual_at_nodes(functions, name, own, random)) * weights).sum(1)
+        sizes = (np.nan_to_num(abs(functions.evaluate(name, own)[0]), posinf=0) * weights).sum(
+            (1, 2)
+        )
+        rough = np.zeros(mesh.size, bool)
+        for row in residuals[residuals.sum(1) > 1e-9 * sizes]:
+            order = np.argsort(-row)
+            rough[order[: np.searchsorted(row[order].cumsum(), FLAGGED * row.sum()) + 1]] = True
+        rough |= rough[mesh.targets[: 2 * len(mesh.moving)]].any(0)
+        budget = POINTS_PER_NODE * mesh.size + SPARE_POINTS
+        if _has_pairs(functions, name):
+            budget = MOST_PAIRED * (mesh.size <= MOST_PAIRED)
+        count = min(budget // max(rough.sum(), 1), POINTS_OF_A_NODE[1])
+        if rough.any() and count >= POINTS_OF_A_NODE[0]:
+            chosen[name] = hat_rule(mesh, rough, count)
+    functions.averaged[mesh] = chosen
