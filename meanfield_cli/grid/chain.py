@@ -1,13 +1,15 @@
 """Values and laws of a Markov chain with given rates: over time steps, or at rest.
 
-One sparse factorisation serves the step back and the step forward, so each is the other's adjoint.
+One factorisation serves the step back and the step forward, so each is the other's adjoint.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from meanfield_cli.errors import SolveError
@@ -21,6 +23,9 @@ VANISHING = 1e-12
 # That discount still holds back a law that leaks slowly, so it is applied again, at most so often,
 # until the law changes by less than this.
 MOST_REPEATS, AT_REST = 30, 1e-7
+# Up to this bandwidth, a banded factorisation is faster than a sparse one.
+WIDEST_BAND = 12
+NOT_FINITE = "the rates on the grid are not finite"
 
 
 class Chain:
@@ -28,24 +33,50 @@ class Chain:
 
     def __init__(self, mesh: Mesh, rates: Array) -> None:
         self.mesh, self.rates = mesh, rates
-        self.factors: dict[tuple[int, float], Any] = {}
+        self.factors: dict[tuple[int, float], Callable[[Array, bool], Array]] = {}
 
     def solved(self, k: int, rate: float, right: Array, transposed: bool = False) -> Array:
-        """(rate - A_k)^-1 right, for the generator A_k of step k."""
+        """Return (rate - A_k)^-1 right, for the generator A_k of step k or for its transpose."""
         if (k, rate) not in self.factors:
-            (rows, starts, fill), rates = self.mesh.pattern, self.rates[:, k]
-            entries = fill @ np.r_[rate + rates.sum(0), rates.ravel()]
-            matrix = sparse.csc_matrix((entries, rows, starts), (self.mesh.size,) * 2)
-            order = "MMD_AT_PLUS_A" if len(self.mesh.moving) > 1 else "COLAMD"
-            try:
-                self.factors[k, rate] = splu(
-                    matrix, order, diag_pivot_thresh=0, panel_size=4, relax=1
-                )
-            except RuntimeError as error:
-                if "singular" not in str(error):
-                    raise MemoryError(str(error)) from error
-                raise SolveError("the rates on the grid are not finite") from error
-        return self.factors[k, rate].solve(right, "T" if transposed else "N")
+            is_narrow = self.mesh.bandwidth <= WIDEST_BAND
+            self.factors[k, rate] = (self._banded if is_narrow else self._sparse)(k, rate)
+        return self.factors[k, rate](right, transposed)
+
+    @cached_property
+    def _bands(self) -> Array:
+        """The matrices -A_k' [steps, nodes, band], whose transposes have LAPACK's band storage."""
+        width, nodes = self.mesh.bandwidth, np.arange(self.mesh.size)
+        if not np.isfinite(self.rates.sum()):
+            raise SolveError(NOT_FINITE)
+        bands = np.zeros((*self.rates.shape[1:], 3 * width + 1))
+        bands[..., 2 * width] = self.rates.sum(0)
+        for targets, rates in zip(self.mesh.targets, self.rates, strict=True):
+            bands[:, nodes, 2 * width + targets - nodes] -= rates
+        return bands
+
+    def _banded(self, k: int, rate: float) -> Callable[[Array, bool], Array]:
+        """Factorise the transpose, whose diagonal dominates each column, so that no rows swap."""
+        width, matrix = self.mesh.bandwidth, self._bands[k].copy().T
+        matrix[2 * width] += rate
+        factors, pivots, failed = lapack.dgbtrf(matrix, width, width, overwrite_ab=True)
+        if failed:
+            raise SolveError(NOT_FINITE)
+        return lambda right, transposed: lapack.dgbtrs(
+            factors, width, width, right, pivots, not transposed
+        )[0]
+
+    def _sparse(self, k: int, rate: float) -> Callable[[Array, bool], Array]:
+        (rows, starts, fill), rates = self.mesh.pattern, self.rates[:, k]
+        entries = fill @ np.concatenate([rate + rates.sum(0), rates.ravel()])
+        matrix = sparse.csc_matrix((entries, rows, starts), (self.mesh.size,) * 2)
+        order = "MMD_AT_PLUS_A" if len(self.mesh.moving) > 1 else "COLAMD"
+        try:
+            factors = splu(matrix, order, diag_pivot_thresh=0, panel_size=4, relax=1)
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise MemoryError(str(error)) from error
+            raise SolveError(NOT_FINITE) from error
+        return lambda right, transposed: factors.solve(right, "T" if transposed else "N")
 
 
 class Path(NamedTuple):

@@ -152,12 +152,12 @@ class Functions:
             halves, (i, j) = covariance(result, x) / 2, (moving[0], moving[-1])
             pairs = [(k, k) for k in moving] + [(i, j)] * mesh.correlated
             return torch.stack([halves[..., i, j] for i, j in pairs], 2)
-        result = (torch.as_tensor(result, dtype=x.dtype) * x.new_ones(1, 1, x.shape[2]))[
-            ..., moving
-        ]
-        if name == "drift":
-            return result
-        return torch.nn.functional.pad(result.square() / 2, (0, int(mesh.correlated)))
+        with torch._C.DisableTorchFunction():
+            result = torch.as_tensor(result, dtype=x.dtype).expand(x.shape)
+            result = result if len(moving) == x.shape[2] else result[..., moving]
+            if name == "drift":
+                return result
+            return torch.nn.functional.pad(result.square() / 2, (0, int(mesh.correlated)))
 
     def weighted(
         self, name: str, mesh: Mesh, t: Any, x: Tensor, a: Tensor, mode: Weighted, law: NodeLaw
@@ -205,7 +205,8 @@ class Functions:
         cells = self.averaged.get(scene.mesh, {}).get(name) or Subcells.at_nodes(scene.mesh)
         rows, slopes = self.sampled(name, scene, cells, control, price)
         rows = self.average(name, cells, rows)
-        rows = np.broadcast_to(rows, (len(rows), *scene.mass.shape))
+        if rows.shape[1:] != scene.mass.shape:
+            rows = np.broadcast_to(rows, (len(rows), *scene.mass.shape))
         return rows, 0.0 if price is None else cells.averaged(slopes)
 
     def average(self, name: str, cells: Subcells, rows: Array) -> Array:
@@ -232,23 +233,17 @@ class Functions:
         form = self.forms.get(name, Form())
         ghosts = control is not None and form.coupled
         N = self.cloud_size(name, scene, len(cells.nodes) * (1 + ghosts), form.sorts)
-        # A term in 1 / N, as from quantiles or a sum over the others, is extrapolated away.
-        sizes = {N: -1.0, 2 * N: 2.0} if form.sized else {N: 1.0}
         alike = not (form.timed or form.interacts or form.degree or self.priced)
-        parts = [
-            [self._call(name, scene, cells, steps, n, control, ghosts, price) for n in sizes]
-            for steps in _pieces(1 if alike else len(scene.times), max(sizes), form)
-        ]
-        rows, slopes = (
-            np.concatenate(
-                [
-                    sum(w * call[i] for w, call in zip(sizes.values(), calls, strict=True))
-                    for calls in parts
-                ],
-                -2,
-            )
-            for i in (0, 1)
-        )
+        parts = []
+        for steps in _pieces(1 if alike else len(scene.times), N * (1 + form.sized), form):
+            call = partial(self._call, name, scene, cells, steps, control, ghosts, price)
+            part = call(N)
+            if form.sized:
+                # A term in 1 / N, as from quantiles or a sum over the others, is extrapolated away.
+                rows, slopes = call(2 * N)
+                part = 2 * rows - part[0], 2 * slopes - part[1]
+            parts.append(part)
+        rows, slopes = (np.concatenate(each, -2) for each in zip(*parts, strict=True))
         return rows, slopes
 
     def _call(
@@ -257,21 +252,24 @@ class Functions:
         scene: Scene,
         cells: Subcells,
         steps: slice,
-        N: int,
         control: Array | None,
         ghosts: bool,
         price: Array | None,
+        N: int,
     ) -> tuple[Array, Array]:
         mesh, n = scene.mesh, len(cells.nodes)
         particles, own = np.arange(N) % n, slice(n, 2 * n) if ghosts else slice(n)
-        nodes, mass = cells.nodes[particles], scene.mass[steps][:, cells.nodes] * cells.shares
-        x = np.tile(cells.points[particles], (len(mass), 1, 1))
-        x[..., self.priced] = scene.prices[steps, None]
-        a = np.moveaxis(scene.control[:, steps], 0, 2)[:, nodes]
+        nodes, mass = cells.nodes[particles], scene.mass[steps]
+        weights = torch.from_numpy(mass[:, nodes] * cells.shares[particles])
+        weights[:, n:] = 0
+        x = cells.points[particles][None].repeat(len(mass), 0)
+        if self.priced:
+            x[..., self.priced] = scene.prices[steps, None]
+        a = scene.control[:, steps].transpose(1, 2, 0).take(nodes, 1)
         if control is not None:
-            a[:, own] = np.moveaxis(control[:, steps], 0, 2)[:, cells.nodes]
-        a[:, ~mesh.alive[nodes]] = 0
-        weights = torch.from_numpy(np.pad(mass, ((0, 0), (0, N - n))))
+            a[:, own] = control[:, steps].transpose(1, 2, 0).take(cells.nodes, 1)
+        if not mesh.alive.all():
+            a[:, ~mesh.alive[nodes]] = 0
         if self.law is None or self.law.mesh is not mesh:
             self.law = MeshLaw(mesh, self.coordinates)
         with torch.set_grad_enabled(price is not None):
@@ -292,7 +290,7 @@ class Functions:
                 if "can't allocate memory" in str(error):
                     raise MemoryError(str(error)) from error
                 raise blame.raised(self.problem, name, error) from error
-        return np.moveaxis(rows[:, own].detach().numpy(), 2, 0), slopes[:, own].numpy()
+        return rows.detach().numpy()[:, own].transpose(2, 0, 1), slopes.numpy()[:, own]
 
 
 @cache

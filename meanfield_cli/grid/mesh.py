@@ -8,7 +8,7 @@ Dupuis, 2001). A node on a wall has half a cell and one neighbour.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -240,6 +240,11 @@ class Mesh:
         starts = np.searchsorted(keys, self.size * np.arange(self.size + 1))
         return (keys % self.size).astype(np.int32), starts.astype(np.int32), fill
 
+    @cached_property
+    def bandwidth(self) -> int:
+        """The largest difference between the numbers of two nodes that a move joins."""
+        return int(abs(self.targets - np.arange(self.size)).max(initial=0))
+
     def _product(self, parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
         def joined(a: tuple[Array, Array], n: int) -> tuple[Array, Array]:
             nodes = a[0][:, :, None] * self.shape[n] + parts[n][0][:, None]
@@ -264,11 +269,18 @@ class Mesh:
         """[..., nodes], from the old mesh."""
         lead, values = values.shape[:-1], values.reshape(-1, *old.shape)
         for n, (axis, before) in enumerate(zip(self.axes, old.axes, strict=True), 1):
-            matrix = axis.pouring(before) if is_mass else axis.reading(before)
+            if axis is before:
+                continue
+            matrix = _transfer(axis, before, is_mass)
             values = np.moveaxis(values, n, 0)
             moved = matrix @ values.reshape(len(values), -1)
             values = np.moveaxis(moved.reshape(-1, *values.shape[1:]), 0, n)
         return values.reshape(*lead, self.size)
+
+
+@lru_cache(maxsize=8)
+def _transfer(axis: Axis, old: Axis, is_mass: bool) -> Any:
+    return axis.pouring(old) if is_mass else axis.reading(old)
 
 
 def at_times(times: Array, known: Array, rows: Array) -> Array:

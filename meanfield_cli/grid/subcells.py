@@ -27,9 +27,9 @@ class Subcells(NamedTuple):
 
     def averaged(self, values: Array) -> Array:
         """Return the mean of `values` [..., count] for each node that has particles."""
-        firsts = np.flatnonzero(np.diff(self.nodes, prepend=-1))
-        if len(firsts) == len(self.nodes):
+        if self.shares.min() == 1:
             return values
+        firsts = np.flatnonzero(np.diff(self.nodes, prepend=-1))
         return np.add.reduceat(values * self.shares, firsts, axis=-1)
 
 

@@ -18,6 +18,7 @@ from meanfield_cli.grid.ranks import Ranking, read_at_ranks
 MOMENTS = ("mean", "sum", "var", "std", "var_mean", "std_mean", "logsumexp")
 PRODUCTS = ("matmul", "__matmul__", "bmm")
 ORDERINGS = ("sort", "argsort", "topk", "kthvalue", "median", "quantile")
+WEIGHTED = frozenset((*MOMENTS, *PRODUCTS, *ORDERINGS, "einsum", "softmax"))
 # These may remove a particle axis, but they combine no particles.
 REARRANGEMENTS = ("reshape", "view", "flatten", "ravel", "diagonal", "masked_select", "nonzero")
 
@@ -70,40 +71,43 @@ class Weighted(TorchFunctionMode):
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
-        given = [part for arg in args for part in _tensors(arg)]
         if name == "argsort" and id(args[0]) in self.orders:
             ranks = self.orders[id(args[0])]
             return self.ranks.setdefault(id(ranks), ranks)
-        if name == "__getitem__" and id(args[1]) in self.ranks:
+        if self.ranks and name == "__getitem__" and id(args[1]) in self.ranks:
             return read_at_ranks(*args)
-        is_even = any(id(part) in self.even for part in given)
-        result = None if is_even else self._weighted(name, function, args, kwargs)
-        if result is not None:
-            self.used.add(name)
-            return result
+        is_even = bool(self.even) and any(id(part) in self.even for part in _inputs(args))
+        if name in WEIGHTED and not is_even:
+            result = self._weighted(name, function, args, kwargs)
+            if result is not None:
+                self.used.add(name)
+                return result
         result = function(*args, **kwargs)
-        before = max(map(self._particle_axes, given), default=0)
         for part in _tensors(result):
-            after = self._particle_axes(part)
+            after = part.shape.count(self.N) or self._particle_axes(part)
             self.pairs |= after > 1
-            if is_even and self.N in part.shape:
-                self.even[id(part)] = part
-            elif after < before and not is_even and self._combines(name, function, args, kwargs):
+            if is_even:
+                self.even |= {id(part): part} if self.N in part.shape else {}
+            elif after < 1 + self.pairs and self._combines(name, after, function, args, kwargs):
                 self.missed.append(name)
                 break
         return result
 
     def _particle_axes(self, y: Tensor) -> int:
         """Count the axes that hold the particles, alone or flattened together with others."""
-        return sum(length % self.N == 0 for length in y.shape if length)
+        return 0 if y.numel() < self.N else sum(length % self.N == 0 for length in y.shape)
 
-    def _combines(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> bool:
-        """Return whether an operation that removed a particle axis depended on the particles.
+    def _combines(
+        self, name: str, axes: int, function: Callable[..., Any], args: Any, kwargs: Any
+    ) -> bool:
+        """Return whether an operation, whose result has so many particle `axes`, removed one.
 
-        It did not if it gives the same when all particles are copies of any one, as in reading a
-        price by `x[:, 0, 2]`.
+        A removal does not count if it gives the same when all particles are copies of any one, as
+        in reading a price by `x[:, 0, 2]`.
         """
         if name in REARRANGEMENTS or name.startswith(("new_", "__get__")):
+            return False
+        if all(self._particle_axes(part) <= axes for part in _inputs(args)):
             return False
         if name == "__getitem__" and any(part.dtype == torch.bool for part in _tensors(args[1])):
             return False
@@ -130,9 +134,7 @@ class Weighted(TorchFunctionMode):
             return function(args[0] * self._along(args[0], -1) * self.N, args[1])
         if name == "einsum":
             return self._einsum(*args)
-        if name not in (*MOMENTS, *ORDERINGS, "softmax") or (y := args[0]).shape[:1] != (
-            self.batch,
-        ):
+        if name in PRODUCTS or (y := args[0]).shape[:1] != (self.batch,):
             return None
         place = 2 if name in ("topk", "kthvalue", "quantile") else 1
         dim = kwargs.get("dim", kwargs.get("axis", args[place] if len(args) > place else None))
@@ -176,7 +178,7 @@ class Weighted(TorchFunctionMode):
 
     def _einsum(self, equation: str, *operands: Any) -> Tensor | None:
         inputs, arrow, output = equation.replace(" ", "").partition("->")
-        parts = [part for arg in operands for part in _tensors(arg)]
+        parts = _inputs(operands)
         summed: set[str] = set()
         for n, letters in enumerate(inputs.split(",") if arrow and "." not in inputs else []):
             for axis, letter in enumerate(letters):
@@ -202,5 +204,14 @@ class Weighted(TorchFunctionMode):
 
 
 def _tensors(value: Any) -> list[Tensor]:
-    parts = value if isinstance(value, tuple | list) else [value]
-    return [part for part in parts if isinstance(part, Tensor)]
+    if isinstance(value, Tensor):
+        return [value]
+    return (
+        [part for part in value if isinstance(part, Tensor)]
+        if isinstance(value, tuple | list)
+        else []
+    )
+
+
+def _inputs(args: Any) -> list[Tensor]:
+    return [part for arg in args for part in _tensors(arg)]
