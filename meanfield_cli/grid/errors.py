@@ -16,6 +16,8 @@ from meanfield_cli.grid.mesh import Array, Axis, Mesh
 UPWIND_SHARE = 0.25
 # The margin for the mass that an edge is estimated to cut off.
 TAIL_MARGIN = 2.0
+# The fall of the density is measured between the rim and a band so many rims further in.
+INNER_BAND = 3
 
 
 def is_upwind(solved: Solved) -> bool:
@@ -48,13 +50,18 @@ def corrected_cost(solved: Solved) -> float:
 def tail_masses(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
     """Return the mass [laws, nodes] that an edge of the box may cut off, at the nodes of its rim.
 
-    That is the density there times its distance from the mean, which allows for a tail that falls
-    only as a power. It is no less than the mass on the rim itself.
+    That is the density on the rim times the length l over which it falls by the factor e. For a
+    tail that falls as the power k of the distance L from the mean, l is L / k, and the tail of a
+    second moment has the length L / (k - 3). The result is no less than the mass on the rim.
     """
-    rim = axis.rim(side)
-    distance = abs(axis.nodes[-side] - mesh.marginal(axis, mass) @ axis.nodes)
-    factor = np.maximum(TAIL_MARGIN * distance / (axis.widths @ rim + 1e-300), 1)
-    return mass * mesh.spread(axis, rim) * factor[:, None]
+    rim, marginal = axis.rim(side), mesh.marginal(axis, mass)
+    inner = np.roll(rim, (-1 if side else 1) * INNER_BAND * rim.sum())
+    width, distance = axis.widths @ rim, abs(axis.nodes[-side] - marginal @ axis.nodes)
+    ratio = (marginal @ inner / (axis.widths @ inner) + 1e-300) / (marginal @ rim / width + 1e-300)
+    gap = abs(axis.nodes[rim].mean() - axis.nodes[inner].mean())
+    power = distance * np.log(ratio) / gap
+    length = distance / (power - 3).clip(1)
+    return mass * mesh.spread(axis, rim) * np.maximum(TAIL_MARGIN * length / width, 1)[:, None]
 
 
 def edges(mesh: Mesh) -> list[tuple[Axis, int]]:

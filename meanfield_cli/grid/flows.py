@@ -120,11 +120,14 @@ class Stage:
         ending = abs(final - final @ crowd.final) @ crowd.final
         return float((weights * abs(running - level)).sum() + self.steps.last * ending)
 
-    def _scale_of(self, running: Array, final: Array, crowd: Crowd) -> float:
-        """Return what tolerances are relative to, for those costs among that crowd."""
+    def _scale_of(self, running: Array, final: Array, effort: Array, crowd: Crowd) -> float:
+        """Return what tolerances are relative to, for those costs among that crowd.
+
+        The `effort` counts towards the spread, since all particles may pay the same at the optimum.
+        """
         law = Path(crowd.mass, crowd.final[None])
         cost, amounts = self.total(running, final, law), self.total(abs(running), abs(final), law)
-        spread = self.spread(running, final, crowd)
+        spread = self.spread(running, final, crowd) + self.total(effort, 0 * final, law)
         size = max(abs(cost), CANCELLING * min(amounts, spread))
         return max(min(size, SPREADS * spread), ROUNDING * amounts, 1e-300)
 
@@ -169,7 +172,9 @@ class Stage:
         for count in range(MOST_IMPROVEMENTS):
             a, rows, fall = self._improved(hamiltonian, policy, leaps)
             gain = self.steps.weights @ (fall * weights).sum(1)
-            scale = self._scale_of(policy.costs[0], final[0], hamiltonian.crowd)
+            scale = self._scale_of(
+                policy.costs[0], final[0], hamiltonian.effort(policy.control), hamiltonian.crowd
+            )
             enough = EXACTNESS * tolerance * min(scale, self.scale)
             if count and gain <= EXACTNESS * enough and hamiltonian.exact:
                 break
@@ -201,7 +206,7 @@ class Stage:
         cost = float(weights @ paid)
         if EXIT in own and not self.is_stationary:
             cost += float(own[EXIT][0, 0] @ self.start)  # of those who start on the wall
-        self.scale = self._scale_of(costs[0] + change[0], ending[0], caused)
+        self.scale = self._scale_of(costs[0] + change[0], ending[0], hamiltonian.effort(a), caused)
         residual = np.vstack([change.sum(0) + moved / some, (ending - final).sum(0)])
         miss = float((abs(residual) * self.weights_of(caused)).sum())
         if not np.isfinite([cost, miss]).all():

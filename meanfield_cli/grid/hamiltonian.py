@@ -203,6 +203,12 @@ class Hamiltonian:
         self.fit = a, parabolas
         return self.fit
 
+    def effort(self, a: Array) -> Array:
+        """Return a^2 f'' / 2 [steps, nodes], for the running cost f of the latest parabolas."""
+        curves = self.fit[1][COST].curves if self.fit else {}
+        terms = (abs(curve[0]) * a[i] ** 2 for (i, j), curve in curves.items() if i == j)
+        return np.nan_to_num(sum(terms, 0 * a[0]), posinf=0)
+
     def pieces(self, parabolas: dict[str, Parabola], gains: Array) -> tuple[Parabola, list[Motion]]:
         """The terms that are smooth in the control, and those of each moving axis."""
         mesh, motions = self.mesh, []

@@ -6,6 +6,7 @@ its minimum is at a vertex, at a kink or at an end.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
@@ -105,11 +106,9 @@ def minimum(cost: Parabola, motions: Sequence[Motion], s: Array, low: Array, hig
     with np.errstate(all="ignore"):
         for _ in range(1 if apart else SWEEPS):
             for u in _directions(motions, len(s)):
-                ends = [np.sort([(low[i] - s[i]) / u[i], (high[i] - s[i]) / u[i]], 0) for i in u]
-                least, most = (
-                    np.fmax.reduce([e[0] for e in ends]),
-                    np.fmin.reduce([e[1] for e in ends]),
-                )
+                ends = [((low[i] - s[i]) / u[i], (high[i] - s[i]) / u[i]) for i in u]
+                least = reduce(np.fmax, (np.minimum(*pair) for pair in ends))
+                most = reduce(np.fmin, (np.maximum(*pair) for pair in ends))
                 r = _on_a_line(
                     cost, motions, s, u, np.nan_to_num([least, most], posinf=0, neginf=0)
                 )
@@ -134,6 +133,7 @@ def _on_a_line(
 
     smooth, kinked, candidates = line(cost), [], [*ends]
     walls: list[Array] = []
+    terms = []
     for drift, diffusion, first, second, stencil in motions:
         if not any(i in u for part in (drift, diffusion) for i in part.slopes):
             continue
@@ -141,6 +141,7 @@ def _on_a_line(
         pieces = [D, *(b * upwind for upwind in stencil.upwind)]
         smooth = smooth + first * b
         kinked.append((pieces, second))
+        terms.append((_trimmed(b), _trimmed(D), stencil.upwind, second))
         candidates += [root for piece in pieces[1:] for root in _roots(piece - D)]
         if stencil.outward.any():
             walls, candidates = [*walls, b * stencil.outward], [*candidates, *_roots(b)]
@@ -154,16 +155,14 @@ def _on_a_line(
     rim = np.flatnonzero(sum((abs(m.stencil.outward) for m in motions), np.zeros(s.shape[2])))
     walls = [b[..., rim] for b in walls]
 
-    def at(c: Array, r: Array) -> Array:
-        return c[0] + r * (c[1] + r * c[2])
-
     def merit(r: Array) -> tuple[Array, Array]:
         """How far it breaks a constraint, and the Hamiltonian."""
         total, breach = r * (smooth[1] + r * smooth[2]), np.zeros_like(r)
-        for (D, up, down), second in kinked:
-            total += second * np.maximum(at(D, r), np.maximum(at(up, r), at(down, r)))
+        for b, D, (up, down), second in terms:
+            drift = _at(b, r)
+            total += second * np.maximum(_at(D, r), np.maximum(drift * up, drift * down))
         for b in walls:
-            breach[:, rim] += (at(b, r[:, rim]) - ROUNDING * at(abs(b), abs(r[:, rim]))).clip(0)
+            breach[:, rim] += (_at(b, r[:, rim]) - ROUNDING * _at(abs(b), abs(r[:, rim]))).clip(0)
         return breach, total
 
     best = np.zeros_like(ends[0])
@@ -177,6 +176,16 @@ def _on_a_line(
         best, lowest = np.where(better, r, best), np.where(better, total, lowest)
         breach = np.where(better, other, breach) if walls else breach
     return best
+
+
+def _trimmed(c: Array) -> Array:
+    """Return a parabola's coefficients without the leading ones that vanish everywhere."""
+    return c if c[2].any() else c[:2] if c[1].any() else c[:1]
+
+
+def _at(c: Array, r: Array) -> Array:
+    """Return the polynomial with the coefficients c, the constant first, by Horner's rule."""
+    return reduce(lambda total, term: term + r * total, c[::-1])
 
 
 def _roots(c: Array) -> list[Array]:

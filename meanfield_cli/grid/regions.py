@@ -23,7 +23,7 @@ from meanfield_cli.model.coordinates import Line
 # The costs are probed out to each of these distances in turn, in widths of the box.
 SHELLS = (3.0, 100.0)
 # By the number of moving axes: the probes in each shell, and the cells of the mesh that holds them.
-PROBES, WIDE_CELLS = (0, 256, 2048), (0, 300, 48)
+PROBES, WIDE_CELLS = (0, 256, 2048), (0, 200, 48)
 # A cost must be lower by this share of the cost's scale to be worth a solve.
 WORTH_A_SOLVE = 1e-3
 # That solve has found a better region if this share of the mass leaves the old box.
@@ -85,10 +85,11 @@ def _best_response(stage: Stage, guess: Guess, places: Array) -> Flow:
         drift = (place - stage.mesh.points)[:, moving].T[:, None] / remaining[:, None]
         with suppress(SolveError):
             other = from_control(steering(stage.functions, stage.scene(crowd, prices), drift))
-            is_better = other.value.during < best.value.during
+            is_better = other.value.during < best.value.during - ROUGH_TOLERANCE * best.scale
             if stage.is_stationary and not steps.discount:
                 is_better = np.array(other.cost < best.cost)
-            best = from_control(np.where(is_better, other.caused.control, best.caused.control))
+            if (is_better * np.maximum(best.caused.mass, other.caused.mass)).max() > LEAVING:
+                best = from_control(np.where(is_better, other.caused.control, best.caused.control))
     return best
 
 

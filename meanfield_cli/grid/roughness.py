@@ -75,16 +75,14 @@ def roughness(stage: Stage, flow: Flow, pieces: int, random: np.random.Generator
             errors = sum(abs(residual) for residual in residuals) * scene.mass
             found.rows[name] = errors.sum(2).mean(1)
             continue
+        # Between pairs or after a sort, most of a residual is noise, which cancels in the sum.
+        is_signed = _has_pairs(functions, name) or form.sorts
         for residual, errors in zip(residuals, (found.in_space, found.in_time), strict=False):
             if name == FINAL:
                 by_node = stage.steps.last * residual[0, 0] * scene.mass[0] * mesh.alive
             else:
-                by_node = _effect(sample, name, residual, is_signed=_has_pairs(functions, name))
-            # Between pairs, most of a residual is the noise of the sample, which cancels.
-            error = (
-                MARGIN * abs(by_node.sum()) if _has_pairs(functions, name) else abs(by_node).sum()
-            )
-            errors[name] = float(error)
+                by_node = _effect(sample, name, residual, is_signed)
+            errors[name] = float(MARGIN * abs(by_node.sum()) if is_signed else abs(by_node).sum())
             found.by_node[:] += abs(by_node)
     return found
 

@@ -45,7 +45,8 @@ UNCONVERGED = 0.02
 # The box grows at most so often before a round.
 MOST_GROWTHS = 8
 # An edge, a rough function or a missed control is mended if it takes this share of the tolerance.
-MENDED_SHARE = 0.15
+# Before the first round, which may meet the tolerance anyway, an edge is allowed more.
+MENDED_SHARE, FIRST_EDGE_SHARE = 0.15, 0.5
 # The solve begins again at most so often after such a finding.
 MOST_RESTARTS = 3
 # Refinement has stalled once two rounds in a row have each left this share of the error.
@@ -197,12 +198,12 @@ class GridRounds:
             self.solves[rung] = self.latest.lean()
         return self.solves[rung]
 
-    def _enclose(self, rung: Rung) -> None:
-        """Grow the box while the law reaches its edge, or an edge causes much of the error."""
+    def _enclose(self, rung: Rung, share: float) -> None:
+        """Grow the box while the law reaches its edge, or an edge has that `share` of the goal."""
         for growths in range(MOST_GROWTHS + 1):
             solved, limits = self._solved(rung), self.survey.first.limits
             refusal, flow = runaway(solved), solved.valued.flow
-            allowed = MENDED_SHARE * self.settings.tolerance * max(abs(flow.cost), flow.scale)
+            allowed = share * self.settings.tolerance * max(abs(flow.cost), flow.scale)
             ends = {axis.index: axis.nodes[[0, -1]] for axis in solved.stage.mesh.moving}
             grown = [
                 (index, side)
@@ -221,7 +222,7 @@ class GridRounds:
 
     def _round(self, level: int) -> _Round:
         before, rungs = self.journal.meter.work, self.ladder.rungs(level)
-        self._enclose(rungs[0])
+        self._enclose(rungs[0], MENDED_SHARE if level else FIRST_EDGE_SHARE)
         solves: list[Solved] = []
         for rung in rungs:
             if expired() or (len(solves) == 2 and not any(map(_has_converged, solves))):
@@ -264,11 +265,12 @@ class GridRounds:
             self._begin(surveyed(limit, first, found.search.guess, self.journal))
             return True
         rough = found.rough_functions(MENDED_SHARE * tolerance, report) - functions.rough
-        if rough:
-            functions.rough |= rough
-            self.survey = Survey.around(limit, first, [self.latest], focus=found.roughness.by_node)
-            self.solves = {}
-        return bool(rough)
+        if not rough or self._shortfall(report) <= 1:
+            return False
+        functions.rough |= rough
+        self.survey = Survey.around(limit, first, [self.latest], focus=found.roughness.by_node)
+        self.solves = {}
+        return True
 
     def _unfinished(self) -> _Round:
         """Return the latest mesh's own answer, whose error is not known."""
