@@ -162,7 +162,8 @@ class Assessment:
     def result(self) -> tuple[Report, GridSolution]:
         """Return the report, and the finest solution with its extrapolated moments."""
         costs = [errors.corrected_cost(each) for each in self.solves]
-        value, mesh = map(float, self.extrapolated(costs))
+        raw = [each.valued.flow.cost for each in self.solves]
+        value, mesh = map(float, self.extrapolated(costs, uncorrected=raw))
         if self.is_rough:
             mesh += abs(value - costs[1]) + abs(value - self.flow.cost)
         parts = self._error_parts(mesh)

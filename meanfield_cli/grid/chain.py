@@ -38,32 +38,36 @@ class Chain:
     def solved(self, k: int, rate: float, right: Array, transposed: bool = False) -> Array:
         """Return (rate - A_k)^-1 right, for the generator A_k of step k or for its transpose."""
         if (k, rate) not in self.factors:
-            is_narrow = self.mesh.bandwidth <= WIDEST_BAND
+            is_narrow = len(self.mesh.moving) < 2 and self.mesh.band.width <= WIDEST_BAND
             self.factors[k, rate] = (self._banded if is_narrow else self._sparse)(k, rate)
         return self.factors[k, rate](right, transposed)
 
     @cached_property
     def _bands(self) -> Array:
         """The matrices -A_k' [steps, nodes, band], whose transposes have LAPACK's band storage."""
-        width, nodes = self.mesh.bandwidth, np.arange(self.mesh.size)
+        (order, _, offsets, width), nodes = self.mesh.band, np.arange(self.mesh.size)
         if not np.isfinite(self.rates.sum()):
             raise SolveError(NOT_FINITE)
         bands = np.zeros((*self.rates.shape[1:], 3 * width + 1))
-        bands[..., 2 * width] = self.rates.sum(0)
-        for targets, rates in zip(self.mesh.targets, self.rates, strict=True):
-            bands[:, nodes, 2 * width + targets - nodes] -= rates
+        for offset, rates in zip(offsets, self.rates[..., order], strict=True):
+            bands[..., 2 * width] += rates * (offset != 0)
+            bands[:, nodes, 2 * width + offset] -= rates * (offset != 0)
         return bands
 
     def _banded(self, k: int, rate: float) -> Callable[[Array, bool], Array]:
         """Factorise the transpose, whose diagonal dominates each column, so that no rows swap."""
-        width, matrix = self.mesh.bandwidth, self._bands[k].copy().T
+        (order, places, _, width), matrix = self.mesh.band, self._bands[k].copy().T
         matrix[2 * width] += rate
         factors, pivots, failed = lapack.dgbtrf(matrix, width, width, overwrite_ab=True)
         if failed:
             raise SolveError(NOT_FINITE)
-        return lambda right, transposed: lapack.dgbtrs(
-            factors, width, width, right, pivots, not transposed
-        )[0]
+
+        def solved(right: Array, transposed: bool) -> Array:
+            return lapack.dgbtrs(factors, width, width, right[order], pivots, not transposed)[0][
+                places
+            ]
+
+        return solved
 
     def _sparse(self, k: int, rate: float) -> Callable[[Array, bool], Array]:
         (rows, starts, fill), rates = self.mesh.pattern, self.rates[:, k]

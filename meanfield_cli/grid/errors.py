@@ -113,7 +113,7 @@ def other_stationary_law(solved: Solved) -> Array:
     )
     classes = connected_components(graph, connection="strong")[1]
     start = (np.bincount(classes, mass) / np.bincount(classes))[classes]
-    chain = Chain(mesh, rates)
+    chain = flow.chain or Chain(mesh, rates)
     first, second = (masses(stage.steps.laws(chain, each).at[0]) for each in (mass, start))
     return masses(mass + second - first)
 

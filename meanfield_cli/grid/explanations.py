@@ -3,6 +3,7 @@
 import numpy as np
 
 from meanfield_cli.grid.assessment import Assessment
+from meanfield_cli.grid.errors import edge_errors
 from meanfield_cli.grid.limit import Solved
 from meanfield_cli.grid.regions import SHELLS, open_axes
 from meanfield_cli.grid.roughness import probes_per_cell
@@ -68,6 +69,18 @@ def advice_for(found: Assessment) -> dict[str, str]:
         advice["horizon"] = (
             "the particles cross between two regions so rarely that their stationary shares cannot "
             "be resolved, so use a finite T or more noise"
+        )
+    if edges := edge_errors(found.best):
+        index, side = max(edges, key=edges.__getitem__)
+        end = next(axis.nodes[-side] for axis in mesh.moving if axis.index == index)
+        cause = (
+            "has a heavy tail, or no stationary state"
+            if found.stage.is_stationary
+            else "has a heavy tail"
+        )
+        advice["box"] = (
+            f"the law still counts at {names[index]} = {end:.3g} and beyond, so it {cause}. "
+            "Solve for a logarithm, or ask for less accuracy"
         )
     advice["search"] = "the Hamiltonian has several minima in the control, so define minimiser"
     return advice

@@ -21,6 +21,7 @@ def extrapolated(
     values: Sequence[float] | Sequence[Array],
     upwind: bool,
     least_missed: float = LEAST_MISSED,
+    uncorrected: Sequence[float] | None = None,
 ) -> tuple[Array, Array]:
     """Return the limit and its error, for three meshes of falling `sizes` h, entry by entry.
 
@@ -28,6 +29,9 @@ def extrapolated(
     the second order, and its distance is the error. Under `upwind` differences the first order may
     be nearer, and is then taken. The ratio of the two differences gives the observed order p. If
     that is below 1, the error reaches to the limit of v + c h^p (Aitken, 1926).
+
+    Where upwinding is slight, it fades irregularly, and so does a correction for it. The order is
+    then low only if the `uncorrected` values show that too.
     """
     h, (coarse, middle, last) = np.array(sizes) / sizes[-1], np.array(values, float)
     fitted = np.tensordot(_weights(h), np.array([coarse, middle, last]), 1)
@@ -41,6 +45,8 @@ def extrapolated(
     ratios = (h[0] ** orders - h[1] ** orders) / (h[1] ** orders - 1)
     with np.errstate(all="ignore"):
         ratio = (middle - coarse) / (last - middle)
+        if uncorrected is not None and not upwind:
+            ratio = np.where(ratio < 0, ratio, np.maximum(ratio, np.divide(*np.diff(uncorrected))))
     slow = last + (last - middle) / (h[1] ** np.interp(ratio, ratios, orders) - 1)
     error = np.where(
         (ratio >= 0) & (ratio < ratios[-1]),

@@ -13,6 +13,8 @@ from meanfield_cli.model.coordinates import Line
 
 # The mass that a box may leave out on each side, and that on its edge which makes it grow.
 TAIL, CROWDED = 1e-7, 1e-5
+# With more mass on its edge, a box is far too small.
+PRESSED = 0.4
 # The share of the nodes that are placed whatever the law does.
 EVEN_SHARE = 0.25
 # A mesh is a smooth map of an even one, tabulated at so many points and smoothed over that share.
@@ -51,6 +53,12 @@ def is_crowded(axis: Axis, marginals: Array, side: int) -> bool:
     return bool((marginals @ axis.rim(side)).max() > CROWDED)
 
 
+def _growth(axis: Axis, marginals: Array, side: int) -> float:
+    """Return how far that edge moves out, in widths of the box."""
+    mass = (marginals @ axis.rim(side)).max()
+    return FORCED_GROWTH if mass > PRESSED else float(mass > CROWDED)
+
+
 def graded(
     axis: Axis,
     marginals: Array,
@@ -82,7 +90,7 @@ def graded(
     nodes, levels = nodes[first:last], np.r_[0, np.cumsum((need[1:] + need[:-1]) / 2)][first:last]
     width, extra = nodes[-1] - nodes[0], EVEN_SHARE * (levels[-1] - levels[0])
     below, above = (
-        width * (FORCED_GROWTH if side in grown else is_crowded(axis, marginals, side))
+        width * FORCED_GROWTH if side in grown else width * _growth(axis, marginals, side)
         for side in (0, 1)
     )
     if below and limits[0] < nodes[0]:

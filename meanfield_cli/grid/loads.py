@@ -60,5 +60,4 @@ def _costates(
 
 
 def _gradient(part: Parabola, s: Array) -> Array:
-    lines = (part.along(s, {i: 1.0}) for i in range(len(s)))
-    return np.array([0 * s[0] if line is None else line[1] for line in lines])
+    return np.array([part.slope(s, i) + 0 * s[0] for i in range(len(s))])

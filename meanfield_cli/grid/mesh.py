@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime
 
@@ -134,6 +135,18 @@ class Stencil(NamedTuple):
     outward: Array
 
 
+class Band(NamedTuple):
+    """The nodes in a new `order`, and the new `places` of the nodes.
+
+    In that order, `offsets` [moves, nodes] lead to each move's target. None exceeds the `width`.
+    """
+
+    order: Array
+    places: Array
+    offsets: Array
+    width: int
+
+
 class Mesh:
     """The product of the axes. `targets` [moves, nodes] lists where each node can jump to: down and
     up along each moving axis, to four corners if the noise is `correlated`, and to each regime.
@@ -241,9 +254,17 @@ class Mesh:
         return (keys % self.size).astype(np.int32), starts.astype(np.int32), fill
 
     @cached_property
-    def bandwidth(self) -> int:
-        """The largest difference between the numbers of two nodes that a move joins."""
-        return int(abs(self.targets - np.arange(self.size)).max(initial=0))
+    def band(self) -> Band:
+        """The numbering of the nodes that keeps the two ends of each move close together.
+
+        Cuthill and McKee's method (1969) finds it for a circle, and for any order of the axes.
+        """
+        rows, starts, _ = self.pattern
+        graph = sparse.csr_matrix((np.ones(len(rows)), rows, starts), (self.size,) * 2)
+        order = reverse_cuthill_mckee(graph).astype(int)
+        places = np.argsort(order)
+        offsets = (places[self.targets] - places)[:, order]
+        return Band(order, places, offsets, int(abs(offsets).max(initial=0)))
 
     def _product(self, parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
         def joined(a: tuple[Array, Array], n: int) -> tuple[Array, Array]:

@@ -77,6 +77,16 @@ class Parabola(NamedTuple):
         total = sum((slope * s[i] for i, slope in self.slopes.items()), self.value)
         return sum((curve * s[i] * s[j] for (i, j), curve in self.curves.items()), total)
 
+    def slope(self, s: Array, i: int) -> Array:
+        """Return the derivative at s in the component i."""
+        terms = (
+            curve * s[other]
+            for pair, curve in self.curves.items()
+            for k, other in (pair, pair[::-1])
+            if k == i
+        )
+        return sum(terms, self.slopes.get(i, 0 * s[0]))
+
     def along(self, s: Array, u: Direction) -> Array | None:
         """[3, ...]: the coefficients in r at s + r u; nothing if it is constant there."""
         first = [u[i] * slope for i, slope in self.slopes.items() if i in u]
@@ -105,31 +115,53 @@ def minimum(cost: Parabola, motions: Sequence[Motion], s: Array, low: Array, hig
     s = s.copy()
     with np.errstate(all="ignore"):
         for _ in range(1 if apart else SWEEPS):
-            for u in _directions(motions, len(s)):
+            for u, bend in _directions(motions, s):
                 ends = [((low[i] - s[i]) / u[i], (high[i] - s[i]) / u[i]) for i in u]
                 least = reduce(np.fmax, (np.minimum(*pair) for pair in ends))
                 most = reduce(np.fmin, (np.maximum(*pair) for pair in ends))
-                r = _on_a_line(
-                    cost, motions, s, u, np.nan_to_num([least, most], posinf=0, neginf=0)
-                )
+                reach = np.nan_to_num([least, most], posinf=0, neginf=0)
+                for i in bend:
+                    # The path is right to second order only, so its bend may take half the room.
+                    room = np.where(bend[i] > 0, high[i] - s[i], s[i] - low[i])
+                    longest = np.nan_to_num(np.sqrt(room / (2 * abs(bend[i]))), nan=np.inf)
+                    reach = reach.clip(-longest, longest)
+                r = _on_a_line(cost, motions, s, u, bend, reach)
                 for i in u:
-                    s[i] += r * u[i]
+                    s[i] += r * (u[i] + r * bend[i] if i in bend else u[i])
     return s
 
 
-def _directions(motions: Sequence[Motion], size: int) -> Iterator[Direction]:
-    """Each component; then pairs that keep a drift as it is, since its kink would stop both."""
-    yield from ({i: 1.0} for i in range(size))
-    for slopes in (motion.drift.slopes for motion in motions):
-        yield from ({i: slopes[j], j: -slopes[i]} for i, j in combinations(slopes, 2))
+def _directions(motions: Sequence[Motion], s: Array) -> Iterator[tuple[Direction, Direction]]:
+    """Yield the terms u and w of the paths s + r u + r^2 w that are searched in turn.
+
+    Each component moves alone, and then each pair moves so that a drift stays as it is, since the
+    kink of upwinding or a constraint would stop either alone. That path bends if the drift does.
+    """
+    yield from (({i: 1.0}, {}) for i in range(len(s)))
+    for drift in (motion.drift for motion in motions):
+        for i, j in combinations(drift.slopes, 2):
+            i, j = (j, i) if (i, i) in drift.curves else (i, j)
+            slope = drift.slope(s, i)
+            u = {i: drift.slope(s, j), j: -slope}
+            line = drift.along(s, u) if drift.curves else None
+            yield (
+                u,
+                {} if line is None else {i: np.nan_to_num(-line[2] / slope, posinf=0, neginf=0)},
+            )
 
 
 def _on_a_line(
-    cost: Parabola, motions: Sequence[Motion], s: Array, u: Direction, ends: Array
+    cost: Parabola, motions: Sequence[Motion], s: Array, u: Direction, bend: Direction, ends: Array
 ) -> Array:
+    """Return the r between the `ends` that is best on the path s + r u + r^2 `bend`."""
+
     def line(part: Parabola) -> Array:
         found = part.along(s, u)
-        return np.stack([(v := part.at(s)), 0 * v, 0 * v]) if found is None else found
+        if found is None:
+            return np.stack([(v := part.at(s)), 0 * v, 0 * v])
+        for i in bend:
+            found[2] += part.slope(s, i) * bend[i]
+        return found
 
     smooth, kinked, candidates = line(cost), [], [*ends]
     walls: list[Array] = []

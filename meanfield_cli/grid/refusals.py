@@ -30,8 +30,8 @@ def runaway(solved: Solved) -> InputError | None:
                 return InputError(f"{model}'s cost may have no minimum: {reason}")
             return InputError(
                 f"{model} has no stationary law, and its cost may diverge: {reason}. Savers do so "
-                "if the interest rate is not below their discount. Change what drives it, give it "
-                "a wall, or use a finite T"
+                "if the interest rate is not below their discount. Change what drives it that way, "
+                f"give it {'an upper' if side else 'a lower'} wall, or use a finite T"
             )
     return None
 
@@ -40,7 +40,7 @@ def check_solved(solved: Solved) -> None:
     for part in reversed(solved.parts):
         stage, flow = part.stage, part.flow
         if not part.clears:
-            _refuse_prices(part)
+            refuse_prices(part)
         hamiltonian, a = stage.facing(flow.faced, flow.prices)[0], flow.caused.control
         rows, (low, high) = hamiltonian.rows(a), hamiltonian.limits
         slack = np.where(((a <= low) | (a >= high)).all(0), SLACK_AT_A_BOUND, SLACK)
@@ -64,7 +64,7 @@ def check_solved(solved: Solved) -> None:
                 )
 
 
-def _refuse_prices(solved: Solved) -> None:
+def refuse_prices(solved: Solved) -> None:
     """Refuse a price at an end of its range, or a single one at a jump of the excess demand.
 
     In any other case the search has failed, which makes the run suspect.

@@ -20,6 +20,8 @@ TRIALS, PLACES = 4, 2000
 FEWEST_STEPS, MOST_TIMED_STEPS = 4, 16
 # A random control lies between these powers of ten from the solved one, in the control's size.
 NEAREST, FARTHEST = -1.3, 3.0
+# The local search is begun again at this distance, in the same units.
+BESIDE = 0.02
 # A finding is passed on to other nodes if it saves this share of the cost's scale where it is.
 WORTH_SPREADING = 1e-3
 
@@ -60,6 +62,8 @@ def searched_controls(stage: Stage, flow: Flow, random: np.random.Generator) -> 
                 best, rows = hamiltonian.best_of(
                     best, rows, gains, hamiltonian.neighbours(best, stride)
                 )
+        if len(a) > 1:
+            best, rows = hamiltonian.best_of(best, rows, gains, [_from_beside(sample, random)])
     best, rows = hamiltonian.improved(best, hamiltonian.rows(best), gains)
     gain = sample.by_node((sample.height - hamiltonian.height(rows, gains)).clip(0)).sum()
     times, k = np.unique(sample.scene.times, return_index=True)
@@ -68,6 +72,16 @@ def searched_controls(stage: Stage, flow: Flow, random: np.random.Generator) -> 
     return Search(
         float(gain), guess, TRIALS * a[0].size, usual * sample.weights.sum(), hamiltonian.forms
     )
+
+
+def _from_beside(sample: Sample, random: np.random.Generator) -> Array:
+    """Return where the local search leads from a nearby control.
+
+    That shows a search that is stuck on a ridge along which several components must move together.
+    """
+    hamiltonian, a = sample.hamiltonian, sample.crowd.control
+    a = (a + BESIDE * hamiltonian.sizes(a) * random.normal(size=a.shape)).clip(*hamiltonian.limits)
+    return hamiltonian.improved(a, hamiltonian.rows(a), sample.gains)[0]
 
 
 def _random_controls(sample: Sample, random: np.random.Generator) -> Iterator[Array]:

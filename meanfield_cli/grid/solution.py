@@ -53,6 +53,7 @@ class GridSolution:
 
     `moments` has the mean of each coordinate and control, then their standard deviations, and then
     the statistics. They are extrapolated to mesh size zero, and have the errors `moment_errors`.
+    Both are empty if there was no extrapolation.
     """
 
     problem: ControlProblem
@@ -65,13 +66,6 @@ class GridSolution:
     names: Array
     moments: Array = field(default_factory=lambda: np.zeros(0))
     moment_errors: Array = field(default_factory=lambda: np.zeros(0))
-
-    def __post_init__(self) -> None:
-        if not self.moments.size:
-            # One mesh alone shows nothing of its error.
-            self.moments, count = self.raw_moments.copy(), self.column_count
-            self.moments[:, count : 2 * count] **= 0.5
-            self.moment_errors = np.full_like(self.moments, np.inf)
 
     @classmethod
     def of(cls, solved: Solved, value: float) -> Self:
@@ -155,16 +149,30 @@ class GridSolution:
     @cached_property
     def raw_moments(self) -> Array:
         """The mesh's own `moments`, with variances in place of the standard deviations."""
-        rows = []
-        for t, mass, control in zip(self.instants, self.masses, self.controls, strict=True):
-            values = np.hstack([self.points(t), control])
-            means = mass @ values
-            rows.append(np.r_[means, mass @ (values - means) ** 2])
-        return np.hstack([rows, self.statistics])
+        return self._raw_moments_at(self.instants)
 
+    def _raw_moments_at(self, times: Array) -> Array:
+        rows = []
+        for t in times:
+            mass, values = (
+                self.at(t, self.masses),
+                np.hstack([self.points(t), self.at(t, self.controls)]),
+            )
+            means = mass @ values
+            rows.append(
+                np.concatenate([means, mass @ (values - means) ** 2, self.at(t, self.statistics)])
+            )
+        return np.array(rows)
+
+    @np.errstate(invalid="ignore")
     def moments_at(self, times: Array) -> tuple[Array, Array]:
         """Return the moments at those times, and their errors with that of the interpolation."""
         instants, table = self.instants, self.moments
+        if not table.size:
+            # One mesh alone shows nothing of its error.
+            table = self._raw_moments_at(times)
+            table[:, self.column_count : 2 * self.column_count] **= 0.5
+            return table, np.full_like(table, np.inf)
         errors = np.nan_to_num(
             at_times(times, instants, self.moment_errors), nan=np.inf, posinf=np.inf
         )

@@ -87,7 +87,13 @@ def surveyed(
     starts = [known, *[guess] * bool(starts), *starts] if known else [guess, *starts]
     shrinks = True
     for number in range(MOST_MESHES):
-        found = _basins(limit, mesh, steps, starts, journal.stage(f"survey {number + 1}"))
+        try:
+            found = _basins(limit, mesh, steps, starts, journal.stage(f"survey {number + 1}"))
+        except SolveError as error:
+            # A law that runs away takes the box to where the model's functions overflow.
+            if isinstance(starts[0], Solved) and (refusal := runaway(starts[0])):
+                raise refusal from error
+            raise
         survey, starts, before = Survey.around(limit, first, found, shrinks), [*found], mesh
         mesh = meshed(survey.outline, first.cells())
         pairs = zip(before.moving, mesh.moving, strict=True)

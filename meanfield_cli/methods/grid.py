@@ -26,7 +26,7 @@ from meanfield_cli.grid.limit import Solved
 from meanfield_cli.grid.memory import memory_needed
 from meanfield_cli.grid.nearby import guess_from
 from meanfield_cli.grid.preparation import prepared
-from meanfield_cli.grid.refusals import runaway
+from meanfield_cli.grid.refusals import refuse_prices, runaway
 from meanfield_cli.grid.resolution import Ladder, Rung
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.grid.survey import Survey, surveyed
@@ -228,6 +228,8 @@ class GridRounds:
             if expired() or (len(solves) == 2 and not any(map(_has_converged, solves))):
                 return self._unfinished()
             solves.append(self._solved(rung))
+        if not (level or expired()) and not (part := self.latest.parts[-1]).clears:
+            refuse_prices(part)
         self.journal.announce("check")
         found = Assessment(
             self.survey.limit,

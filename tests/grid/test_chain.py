@@ -8,7 +8,7 @@ from scipy import linalg
 
 from meanfield_cli import Circle, Line, Regime
 from meanfield_cli.grid.chain import Chain, Steps
-from meanfield_cli.grid.errors import extrapolated
+from meanfield_cli.grid.extrapolation import extrapolated
 from meanfield_cli.grid.mesh import Axis, Mesh
 from meanfield_cli.grid.parabolas import Motion, Parabola, minimum
 
@@ -102,7 +102,7 @@ def test_masses_keep_their_sum_and_the_absorbed_stay_so_on_another_mesh(seed):
 
 
 @pytest.mark.parametrize("upwind", [False, True])
-@pytest.mark.parametrize("order", [1, 1.5, 2])
+@pytest.mark.parametrize("order", [0.3, 0.5, 1, 1.5, 2])
 @pytest.mark.parametrize("sizes", [(4, 2, 1), (1, 2 / 3, 1 / 2)])
 def test_the_extrapolation_is_within_its_error_at_any_order(sizes, order, upwind):
     value, error = extrapolated(sizes, [7 + h**order for h in sizes], upwind)
