@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import optimize
 
 from meanfield_cli.analysis.targets import Target, measured, statistics_of
-from meanfield_cli.core.values import listed, one_of, real, require
+from meanfield_cli.core.values import instant, listed, one_of, real, require
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.grid.mesh import Array
@@ -53,12 +53,7 @@ class Goal(NamedTuple):
         }
         for name, t in wanted:
             one_of("statistic", name, statistics_of(problem)[t is not None :])
-            real(
-                f"the time of {name}",
-                problem.t0 if t is None else t,
-                least=problem.t0,
-                most=problem.T,
-            )
+            instant(f"the time of {name}", problem.t0 if t is None else t, problem.t0, problem.T)
         names = [fields] if isinstance(fields, str) else list(fields)
         ranges = {}
         for name in names:

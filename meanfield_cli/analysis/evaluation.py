@@ -13,7 +13,7 @@ from meanfield_cli.approx.base import DIRECT_COST
 from meanfield_cli.approx.snapshot import cloud_statistics
 from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.core.chunks import in_chunks
-from meanfield_cli.core.values import real, require
+from meanfield_cli.core.values import instant, require
 from meanfield_cli.errors import InputError, OtherCloudSize, OutsideTrainedRange
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.grid.solution import GridSolution
@@ -63,7 +63,7 @@ class Evaluated(Outcome):
     def _time(self, t: float) -> float:
         if t == math.inf == self.problem.T:
             return self.model.times[-1]
-        return self.problem.nearest_date(real("t", t, least=self.problem.t0, most=self.problem.T))
+        return self.problem.nearest_date(instant("t", t, self.problem.t0, self.problem.T))
 
     def stops(self, t: float, clouds: Any) -> Any:
         """Whether to stop at t, one answer a cloud. It is never so between exercise dates."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from meanfield_cli.analysis.paths import column_names
 from meanfield_cli.analysis.statistics import observable_names
 from meanfield_cli.analysis.tables import moments
-from meanfield_cli.core.values import one_of, real
+from meanfield_cli.core.values import instant, one_of, real
 from meanfield_cli.errors import InputError
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.sampling import Estimate
@@ -53,11 +53,8 @@ def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
     found[Target("value")] = Estimate(report.value, report.value_error)
     end = problem.T if math.inf > problem.T else outcome.model.times[-1]
     times = {
-        target: real(
-            f"the time of {target}",
-            end if target.t is None else target.t,
-            least=problem.t0,
-            most=problem.T,
+        target: instant(
+            f"the time of {target}", end if target.t is None else target.t, problem.t0, problem.T
         )
         for target in targets
         if target not in found

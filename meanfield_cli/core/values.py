@@ -8,6 +8,9 @@ from typing import Any
 
 from meanfield_cli.errors import InputError
 
+# The relative error that a time may have from rounding, in single precision too.
+ROUNDED_TIME = 2e-7
+
 
 class Default(int):
     """A count that nobody typed, which the solver may therefore change."""
@@ -46,6 +49,14 @@ def real(
     require(value >= least, f"{name} must be at least {least:,}, not {value}")
     require(value <= most, f"{name} must be at most {most:,}, not {value:,}")
     return float(value)
+
+
+def instant(name: str, value: Any, start: float, end: float) -> float:
+    """Return a time from `start` to `end`. One that rounding has put just outside is moved back."""
+    t = real(name, value)
+    inside = min(max(t, start), end)
+    rounding = ROUNDED_TIME * max(abs(start), abs(end) if end < math.inf else 1.0)
+    return inside if abs(t - inside) <= rounding else real(name, t, least=start, most=end)
 
 
 def whole(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:

@@ -1,7 +1,7 @@
 """The content of result.json."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 from meanfield_cli.approx.sizes import optimizer_name
@@ -80,8 +80,13 @@ def stored_settings(settings: Settings, result: dict[str, Any]) -> Settings:
     return replace(settings, net=net, N_T=result.get("N_T", settings.N_T))
 
 
+def _number(stored: float | None) -> float:
+    """Return a stored number. JSON has no infinity, so null stands for it."""
+    return math.inf if stored is None else stored
+
+
 def _estimate(stored: dict[str, Any]) -> Estimate:
-    return Estimate(*(math.inf if stored.get(k) is None else stored[k] for k in ("mean", "ci95")))
+    return Estimate(_number(stored.get("mean")), _number(stored.get("ci95")))
 
 
 def stored_report(result: dict[str, Any]) -> Report:
@@ -91,7 +96,11 @@ def stored_report(result: dict[str, Any]) -> Report:
     known["observables"] = {
         name: _estimate(each) for name, each in known.get("observables", {}).items()
     }
-    known["error_parts"] = ErrorParts(**known["error_parts"]) if known.get("error_parts") else None
-    # JSON has no infinity, and a run of format 1 has no bound.
-    known["value_error"] = math.inf if known.get("value_error") is None else known["value_error"]
+    parts = {cause: _number(size) for cause, size in (known.get("error_parts") or {}).items()}
+    known["error_parts"] = ErrorParts(**parts) if parts else None
+    for field in fields(Report):
+        if field.name in known and field.type is float:
+            known[field.name] = _number(known[field.name])
+        elif field.name in known and field.type == dict[str, float]:
+            known[field.name] = {name: _number(each) for name, each in known[field.name].items()}
     return Report(**known)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from meanfield_cli.core.values import real
+from meanfield_cli.core.values import instant
 from meanfield_cli.errors import NotLearned, OtherCloudSize, OutsideTrainedRange
 from meanfield_cli.io.clouds.reader import Cloud, read_clouds
 from meanfield_cli.io.display.terminal import console, plain_warnings, warn
@@ -32,7 +32,7 @@ def evaluate(run_dir: Path, file: Path, t: float | None, form: str, decimal: str
     with plain_warnings():
         solution = load(run_dir)
     problem = solution.problem
-    t = problem.t0 if t is None else real("--t", t, least=problem.t0, most=problem.T)
+    t = problem.t0 if t is None else instant("--t", t, problem.t0, problem.T)
     clouds = read_clouds(file, problem.d, problem.N, decimal, problem.own_names)
     results: dict[str, Any] = dict.fromkeys(("value", "gradient", "control"))
     if problem.has_stopping:
