@@ -2,6 +2,7 @@
 
 import atexit
 import hashlib
+import io
 import json
 import math
 import os
@@ -55,6 +56,16 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise StorageError(f"cannot read {path}: {error.strerror or error}") from error
+
+
+def read_text(path: Path, errors: str = "backslashreplace") -> str:
+    """Read a user's file in UTF-8, UTF-16 or UTF-32, with any line ends.
+
+    A Windows code page agrees with UTF-8 on digits and punctuation. `errors` says what becomes of
+    its other characters, as in `bytes.decode`.
+    """
+    content = read_bytes(path)
+    return io.TextIOWrapper(io.BytesIO(content), json.detect_encoding(content), errors).read()
 
 
 def _strict(value: Any) -> Any:

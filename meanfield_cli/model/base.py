@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias, cast
 
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.values import listed, real, reals, require, whole
+from meanfield_cli.model.coordinates import free_lines
 from meanfield_cli.model.declaration import Declared
 from meanfield_cli.model.members import refuse_override
+from meanfield_cli.model.samples import samples_of
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -116,6 +118,7 @@ class Problem(metaclass=Declared):
         else:
             self.N = whole("N", self.N, most=MAX_PARTICLES)
         self.d = whole("problem.d", self.d, most=MAX_DIMENSION)
+        self.initial = samples_of(self.initial, list(self.own_names or free_lines(self.d)))
         self.t0 = real("problem.t0", self.t0)
         endless = math.inf == self.T and self._may_never_end
         self.T = math.inf if endless else real("problem.T", self.T, above=self.t0)
@@ -191,7 +194,7 @@ class Problem(metaclass=Declared):
     def probing_times(self, count: int = 17) -> list[float]:
         """Evenly spread from t0 to T: a guess made at one time may be wrong at another."""
         horizon = self.horizon if self.horizon < math.inf else 1.0
-        return [self.t0 + horizon * n / (count - 1) for n in range(count)]
+        return [min(self.t0 + horizon * n / (count - 1), self.T) for n in range(count)]
 
     def sample_initial(self, rng: Rng, batch: int) -> Tensor:
         """Clouds at t0."""

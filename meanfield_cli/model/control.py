@@ -30,7 +30,6 @@ from meanfield_cli.model.coordinates import (
     is_continuous,
 )
 from meanfield_cli.model.members import RENAME, check_optional_methods
-from meanfield_cli.model.samples import samples_of
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -83,7 +82,6 @@ class ControlProblem(Problem):
                 f"initial is samples, a function, a law or 'stationary', not {self.initial!r}",
             )
             require(math.inf == self.T, "initial=stationary needs T=inf")
-        self.initial = samples_of(self.initial, list(self.named_coordinates))
         super().__post_init__()
 
     def check_members(self) -> None:

@@ -1,3 +1,4 @@
+import math
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ from meanfield_cli import InputError, Settings, __version__
 from meanfield_cli.cli.config.catalogue import GROUPS, builtin_choices
 from meanfield_cli.cli.config.overrides import parse_override
 from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.cli.config.preset import Preset
 from meanfield_cli.cli.reproduce.tables import quoted
 
 CHOICES = [
@@ -173,6 +175,25 @@ def test_a_users_yaml_in_any_encoding(tmp_path, encoding, suffix):
     (tmp_path / f"problem/mine{suffix}").write_bytes(MINE.replace("\n", "\r\n").encode(encoding))
     mine = job("problem=mine", config_dirs=[tmp_path])
     assert (mine.problem.N, mine.settings.N_T, mine.problem.lam) == (7, 9, 3)
+
+
+@pytest.mark.parametrize("spelling", ["inf", "Inf", "+INF", "infinity", ".inf", "'inf'"])
+def test_infinity_in_a_yaml_is_a_number(tmp_path, spelling):
+    target = "_target_: meanfield_cli.problems.aiyagari.Aiyagari"
+    (tmp_path / "mine.yaml").write_text(f"{target}\nN: {spelling}\nT: {spelling}")
+    (tmp_path / "whole.yaml").write_text(
+        f"defaults: [{{problem: systemic}}]\nN: {spelling}\naccuracy: 1e-3\nname: inf"
+    )
+    mine = job("problem=mine", config_dirs=[tmp_path])
+    assert mine.config["N"] == mine.config["problem"]["T"] == mine.problem.T == math.inf
+    whole = job(preset=Preset.of_file(tmp_path, "whole"))
+    assert (whole.problem.N, whole.settings.accuracy, whole.name) == (math.inf, 1e-3, "inf")
+
+
+def test_a_value_that_is_not_unicode_is_refused(tmp_path):
+    (tmp_path / "mine.yaml").write_bytes(f"{MINE}name: caf\u00e9".encode("cp1252"))
+    with pytest.raises(InputError, match="line 8, has a character that is not UTF-8"):
+        job("problem=mine", config_dirs=[tmp_path])
 
 
 @pytest.mark.parametrize(

@@ -90,11 +90,9 @@ def test_clouds_files_and_tables_use_the_models_names_and_a_run_gives_another_it
     assert list(table["wealth"]) == [0.2, 0.4, 0.6] and list(table["skill"]) == [1, 1, 2]
     assert list(table["gradient_wealth"]) == pytest.approx(list(-1 / table["control"] / 3), 0.01)
     (work.path / "law.csv").write_text(work.ok("eval", "run", "--law").out)
-    assert "give its run folder" in work.run("problem=aiyagari", "problem.initial=law.csv").err
-
-    words = ["problem.T=1", "problem.initial=run"]
-    (job,) = make_plan(["problem=aiyagari", *words]).jobs
-    assert job.samples[:, 0].mean() == pytest.approx(0.30192, 1e-3)
+    for initial in ("run", "law.csv"):
+        (job,) = make_plan(["problem=aiyagari", "problem.T=1", f"problem.initial={initial}"]).jobs
+        assert job.samples[:, 0].mean() == pytest.approx(0.30192, 1e-3)
 
 
 def test_krusell_and_smiths_economy_starts_from_a_grid_and_answers_to_the_shock(work):

@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import InputError
 from meanfield_cli.io.clouds import reader as clouds_file
+from meanfield_cli.problems.hjb import HJB
 
 CLOUDS = [[0.5, -1.25, 2.0], [0.125, 3.5, -0.75]]
 
@@ -53,7 +55,13 @@ def test_any_way_of_saving_gives_the_same_numbers(
         "cloud,x\na,0.5\na,-1.25\nb,0.125\na,2\nb,3.5\nb,-0.75",
         "cloud_id,x\n1,0.5\n1,-1.25\n1,2\n2,0.125\n2,3.5\n2,-0.75",
         "Monte,x\n1,0.5\n1,-1.25\n1,2\n2,0.125\n2,3.5\n2,-0.75",
-        "id,x\n1,0.5\n1,-1.25\n1,2\n2,0.125\n2,3.5\n2,-0.75",
+        'x1,x2,x3,Why\n0.5,-1.25,2,"first; checked, twice"\n0.125,3.5,-0.75,',
+        "date;a;b;c;note\n2024-01-31;0,5;-1,25;2;12\n2024-02-29;0,125;3,5;-0,75;late",
+        '"V1" "V2" "V3"\n"1" 0.5 -1.25 2\n"2" 0.125 3.5 -0.75',
+        '"";"V1";"V2";"V3"\n"1";0,5;-1,25;2\n"2";0,125;3,5;-0,75',
+        "   5.0000000e-01  -1.2500000e+00   2.0000000e+00\n   1.25e-01   3.5e+00  -7.5e-01\n",
+        "0,1,2,why\n0.5,-1.25,2,early\n0.125,3.5,-0.75,late",
+        "Var1|Var2|Var3\n0.5|-1.25|2\n0.125|3.5|-0.75",
         "1.0,0.5\n1.0,-1.25\n1.0,2\n2.0,0.125\n2.0,3.5\n2.0,-0.75",
         "cloud,x,\n1,0.5,\n1,-1.25,\n1,2,\n2,0.125,\n2,3.5,\n2,-0.75,",
         "x,Particle,Path No.\n0.5,0,7\n0.125,0,8\n-1.25,1,7\n3.5,1,8\n2,2,7\n-0.75,2,8",
@@ -71,6 +79,8 @@ def test_layouts(tmp_path, text):
         "0.5\n-1.25\n2",
         "x\n0,5\n-1,25\n2,0",
         "0,5\n-1,25\n2",
+        '"0,5"\n"-1,25"\n"2,0"',
+        "Export, 2024\n\nx\n0,5\n-1,25\n2,0",
         "0\n0.5\n-1.25\n2",
         ",x\n0,0.5\n1,-1.25\n2,2",
     ],
@@ -82,14 +92,16 @@ def test_a_single_column_is_one_cloud(tmp_path, text):
 @pytest.mark.parametrize(
     "text",
     [
-        "1 234,5\n2 345,5\n7 100,25",
+        'x\n"1,234.5"\n"2,345.5"\n"7,100.25"',
+        "1.234,5;2.345,5;7.100,25",
+        "x\n1\u00a0234,5\n2\u00a0345,5\n7\u00a0100,25".encode("cp1252"),
         "x\n1 234.5\n2 345.5\n7 100.25",
-        "1\u00a0234,5\n2\u00a0345,5\n7\u00a0100,25",
+        "x\n1\u00a0234,5\n2\u00a0345,5\n7\u00a0100,25",
         "cloud,x\n1,1 234.5\n1,2 345.5\n1,7 100.25",
         "1 234.5,2 345.5,7 100.25",
     ],
 )
-def test_a_space_for_thousands(tmp_path, text):
+def test_thousands_marks_beside_a_decimal_mark(tmp_path, text):
     assert read(tmp_path, text) == [[1234.5, 2345.5, 7100.25]]
 
 
@@ -114,6 +126,8 @@ def test_two_coordinates(tmp_path):
     assert read(tmp_path, "x,Cloud,y\n1,7,2\n3,7,4\n5,8,6", d=2) == [[[1, 2], [3, 4]], [[5, 6]]]
     with pytest.raises(InputError, match="needs a `cloud` column"):
         read(tmp_path, "5,2,3\n4,5,6", d=2)
+    with pytest.raises(InputError, match="2 of coordinates, not 1"):
+        read(tmp_path, "cloud,x\n1,0.5\n1,1.5", d=2)
 
 
 @pytest.mark.parametrize(
@@ -126,15 +140,24 @@ def test_two_coordinates(tmp_path):
         ("NaN\n1.5\n2.5", "row 1, column 1 holds 'NaN'"),
         ("0.5\n#N/A\n2.5", "row 2, column 1 holds '#N/A'"),
         ('x\n0.5\n""\n2.5', "row 3, column 1 is empty"),
-        ("x\noops\n1.5\n2.5", "row 2, column 1 holds 'oops'"),
+        ("x\noops\n1.5\n2.5", "row 2 is a damaged number"),
         ("0.5,1.5,", "row 1, column 3 is empty"),
         ("0.5,1e999,2", "row 1, column 2 holds '1e999'"),
-        ("0.5,1,2\n1.5,2,3,4\n1.5,2,3", "row 2 has 4 cells"),
-        ("1,5\n2,25\n3,5", "decimal comma or two whole numbers"),
+        ("0.5,1,2\n1.5,2,3,4\n1.5,2,3", "Expected 3 fields in line 2, saw 4"),
+        ("1,5\n2,25\n3,5", "either one number"),
         ("1,234\t2,345\t7", "decimal mark or a thousands mark"),
+        ("950\n1,234\n2,500", "'1,234' may have a decimal mark or a thousands mark"),
+        ("x\n950\n1.234\n2.500", "'1.234' may have a decimal mark or a thousands mark"),
+        ("950;1,234;2,500", "decimal mark or a thousands mark"),
+        ('x\n950\n"1,234"\n"2,500"', "decimal mark or a thousands mark"),
+        ("x\n" + "950\n" * 200 + "1,234", "decimal mark or a thousands mark"),
+        ("0\n0.5\n1.5\n2.5\n3.5", "may number the columns"),
+        ("id,x\n1,0.5\n1,0.75\n2,0.25\n2,1.5", "head it `cloud`"),
+        ("cloud,x\n1,0.5\n,0.75", "row 3 names no cloud"),
+        ("x,mass,control\n0.5,0.25,1.5\n1.5,0.75,2.5", "'mass' is no coordinate"),
         ("0,5;1.5;2", "mixes decimal commas"),
         ("1,0.5,0.25,3,4\n2,0.5,0.75,3,4", "may be an index"),
-        ("1 234,5\n2 345,6\n3 456,7\n7 100,2", "space for thousands"),
+        ("1 234,5\n2 345,6\n3 456,7\n7 100,2", "either one number"),
         ("1,0.5\n1,0.75\n2,0.25\n2,1.5", "head it `cloud`"),
         ("particle,x\n0,0.5\n1,0.75\n0,0.25\n1,1.5", "which cloud"),
         ("cloud,x\n1,0.5\n1,0.75\nTotal,1.25", "is no particle"),
@@ -151,6 +174,33 @@ def test_damage_and_ambiguity_are_named(tmp_path, text, message):
 def test_the_decimal_mark_can_be_given(tmp_path):
     assert read(tmp_path, "1,5\n2,25", decimal=",") == [[1.5, 2.25]]
     assert read(tmp_path, "3,5\n2,25", N=2, decimal=".") == [[3, 5], [2, 25]]
+    assert read(tmp_path, "950\n1,234\n2,500", decimal=".") == [[950, 1234, 2500]]
+
+
+def test_a_decimal_comma_is_found_far_down_the_file(tmp_path):
+    assert read(tmp_path, "x\n" + "0\n" * 300 + "0,5\n1,234") == [[0] * 300 + [0.5, 1.234]]
+
+
+@pytest.mark.parametrize("options", [{}, {"index": False}, {"sep": ";", "decimal": ","}])
+def test_a_laws_table_is_sampled_by_its_masses(tmp_path, options):
+    law = pd.DataFrame({"t": 1.0, "x": [-1.5, 2.5], "mass": [0.25, 0.75], "control": [9.5, 7.5]})
+    law.to_csv(tmp_path / "law.csv", **options)
+    for samples in (clouds_file.read_samples(tmp_path / "law.csv", 1), HJB(initial=law).initial):
+        assert set(samples.flat) == {-1.5, 2.5} and samples.mean() == 1.5
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,x,mass\n0,0.5,1\n1,1.5,1", "several times"),
+        ("x,mass\n0.5,-1\n1.5,2", "must not be negative"),
+        ("wealth,mass,control\n0.5,0.5,1.5\n1.5,0.5,2.5", "must have the model's names"),
+    ],
+)
+def test_a_law_that_cannot_be_used_is_refused(tmp_path, text, message):
+    (tmp_path / "law.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        clouds_file.read_samples(tmp_path / "law.csv", 1)
 
 
 def test_the_size_limit(tmp_path, monkeypatch):

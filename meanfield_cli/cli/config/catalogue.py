@@ -10,8 +10,7 @@ from pathlib import Path
 
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError
-from meanfield_cli.io.files import read_bytes
-from meanfield_cli.io.text import decode
+from meanfield_cli.io.files import read_bytes, read_text
 
 PACKAGE = "meanfield_cli.conf"
 GROUPS = {
@@ -43,6 +42,20 @@ def builtin_choices(group: str) -> Mapping[str, str]:
     return choices
 
 
+def read_yaml_text(path: Path) -> str:
+    """Return a YAML file's text, with U+FFFD for each character that is not valid Unicode."""
+    return read_text(path, errors="replace")
+
+
+def require_unicode(path: Path) -> None:
+    """Refuse a YAML file whose keys or values were damaged by reading it as Unicode."""
+    for number, line in enumerate(read_yaml_text(path).split("\n"), 1):
+        require(
+            "\ufffd" not in re.sub(r"""("[^"]*"|'[^']*')|(?:^|\s)#.*""", r"\1", line),
+            f"{path}, line {number}, has a character that is not UTF-8: save the file as UTF-8",
+        )
+
+
 def _yaml_files(folder: Path) -> list[Path]:
     files = sorted(folder.iterdir()) if folder.is_dir() else []
     return [
@@ -71,14 +84,14 @@ class UserConfigs:
                     self._stage(group, path)
             for path in _yaml_files(folder):
                 # A problem's YAML may sit right beside its Python file.
-                if "_target_" in decode(read_bytes(path)):
+                if "_target_" in read_text(path):
                     self._stage("problem", path)
 
     def _stage(self, group: str, path: Path) -> None:
         self.sources.setdefault((group, path.stem), []).append(path)
         copy = self.staging / group / f"{path.stem}.yaml"
         copy.parent.mkdir(parents=True, exist_ok=True)
-        text = decode(read_bytes(path))
+        text = read_yaml_text(path)
         # These can only mean the whole config, whether or not they say so.
         whole = group in ("experiment", "variant") or re.search(rf"(?m)^{group}:\s", text)
         if whole and not re.search(r"(?m)^#\s*@package", text):
@@ -88,8 +101,11 @@ class UserConfigs:
     def choices(self, group: str) -> list[str]:
         return [*builtin_choices(group), *(name for kind, name in self.sources if kind == group)]
 
-    def require_unambiguous(self, group: str, name: str) -> None:
+    def require_usable(self, group: str, name: str) -> None:
+        """Refuse a choice that names several files, or a file that cannot be read as it is."""
         paths = self.sources.get((group, name), [])
+        for path in paths:
+            require_unicode(path)
         if len(paths) > 1:
             raise InputError(f"{group}={name} is both {paths[0]} and {paths[1]}: remove one")
         builtin = builtin_folder() / group / f"{name}.yaml"

@@ -68,7 +68,7 @@ class Composer:
                     "config", [*words, search, *self.hydra_words], return_hydra_config=True
                 )
             for group, name in config.hydra.runtime.choices.items():
-                self.user.require_unambiguous(str(group), str(name))
+                self.user.require_usable(str(group), str(name))
             self.composed[key] = config
         return self.composed[key]
 

@@ -18,6 +18,7 @@ from meanfield_cli.io.blueprint import (
     FREE_KEYS,
     LATER_KEYS,
     NEIGHBOUR,
+    SECTIONS,
     Config,
     as_yaml,
     build_problem,
@@ -51,6 +52,7 @@ UNSPOKEN = [
     ("check.steps", None),
     ("problem.exercise_dates", None),
 ]
+INFINITY = re.compile(r"(?i)[-+]?\.?inf(inity)?")
 PROBED = ControlProblem.fully_nonlinear
 OUR_TAGS = ("status", "cause", "folder", "fingerprint", "sweep", "device", "mlflow.parentRunId")
 
@@ -118,12 +120,10 @@ class Job:
 
 @lru_cache(maxsize=8)
 def _samples(path: Path, d: int, called: tuple[str, ...], modified: float) -> Any:
-    import numpy as np
-
-    from meanfield_cli.io.clouds.reader import read_clouds
+    from meanfield_cli.io.clouds.reader import read_samples
 
     if path.is_file():
-        return np.concatenate(read_clouds(path, d, called=called))
+        return read_samples(path, d, called)
     from meanfield_cli.solution import load
 
     return samples_of(load(path), list(called or free_lines(d)))
@@ -149,18 +149,30 @@ def _free_features(config: Config, chosen: dict[str, Any]) -> None:
         config["net"]["features"] = None
 
 
+def _with_infinities(value: Any) -> Any:
+    """Read `inf` as the command line does. To YAML it is text, and only `.inf` is a number."""
+    if isinstance(value, list):
+        return [_with_infinities(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _with_infinities(item) for key, item in value.items()}
+    is_infinite = isinstance(value, str) and INFINITY.fullmatch(value)
+    return float(value.replace(".", "")) if is_infinite else value
+
+
 def _resolved(composer: Composer, chosen: dict[str, Any], origin: Origin) -> Config:
-    """An environment variable is text, which is read as its key's type."""
+    """Return the job's config, with numbers for `inf` and for what environment variables give."""
     config = composer.resolve(chosen)
     texts = ["name", "start", "device", "problem._target_", "problem.initial"]
     for field in fields(problem_class(config, origin)):
         if isinstance(field.default, str) or field.type in (str, "str", "str | None", str | None):
             texts.append(f"problem.{field.name}")
-    for key in composer.interpolated:
-        section, _, inner = key.rpartition(".")
-        holder = config.get(section) if section else config
-        if holder and isinstance(holder.get(inner), str) and key not in texts and section != "tags":
-            holder[inner] = decoded(holder[inner])
+    for section in ("", *SECTIONS):
+        holder = config[section] if section else config
+        for inner, value in holder.items() if isinstance(holder, dict) else ():
+            key = f"{section}.{inner}".lstrip(".")
+            if key not in (*texts, *SECTIONS, "tags"):
+                is_interpolated = isinstance(value, str) and key in composer.interpolated
+                holder[inner] = _with_infinities(decoded(value) if is_interpolated else value)
     config["name"] = None if config["name"] is None else str(config["name"])
     config["tags"] = _tags(config["tags"])
     return config
@@ -242,7 +254,7 @@ def make_job(
         key: config[key] if key in ("N", "N_T", "seed") else value for key, value in varied.items()
     }
     # JSON has no infinity.
-    varied = {key: "inf" if value == math.inf else value for key, value in varied.items()}
+    varied = {k: "inf" if _with_infinities(v) == math.inf else v for k, v in varied.items()}
     unset = {} if is_ours(type(problem)) else plain_defaults(type(problem))
     unset = {name: as_yaml(value) for name, value in unset.items() if name not in config["problem"]}
     config["problem"] |= unset

@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from meanfield_cli.cli.config.catalogue import GROUPS, NO_PROBLEM
+from meanfield_cli.cli.config.catalogue import GROUPS, NO_PROBLEM, read_yaml_text, require_unicode
 from meanfield_cli.cli.config.hydra_keys import FOLDER_KEYS
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError
 from meanfield_cli.io.blueprint import FREE_KEYS, Config, flattened
-from meanfield_cli.io.files import read_bytes
 from meanfield_cli.io.run_folder import RunFolder
-from meanfield_cli.io.text import decode
 
 
 @dataclass
@@ -41,11 +41,15 @@ class Preset:
             raise InputError(f"--config-name {name}: there is no {paths[1]}")
         if path.name == "config.yaml" and (path.parent / "run.json").exists():
             return cls.of_run(RunFolder.existing(path.parent))
+        require_unicode(path)
+        text = read_yaml_text(path)
         try:
-            content = yaml.safe_load(decode(read_bytes(path))) or {}
-        except yaml.YAMLError as error:
+            is_mapping = isinstance(yaml.safe_load(text) or {}, dict)
+            require(is_mapping, f"{path} must hold keys and values")
+            # OmegaConf reads 1e-3 as a number, as it does in every other config. PyYAML does not.
+            content: Any = OmegaConf.to_container(OmegaConf.create(text))
+        except (yaml.YAMLError, OmegaConfBaseException) as error:
             raise InputError(f"{path} is not YAML: {' '.join(str(error).split())}") from error
-        require(isinstance(content, dict), f"{path} must hold keys and values")
         groups = {}
         for entry in content.pop("defaults", None) or []:
             require(
