@@ -42,7 +42,11 @@ class OtherCloudSize(UserWarning):
 
 
 class ModelChanged(UserWarning):
-    """A run holds no copy of its model, and the model's file is no longer the same."""
+    """A file of a run's model, of which the run holds no copy, is no longer the same."""
+
+
+class NameTaken(UserWarning):
+    """A table was written under another name, because its own would replace a user's file."""
 
 
 class ExtraFailed(UserWarning):

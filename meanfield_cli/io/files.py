@@ -58,6 +58,16 @@ def read_bytes(path: Path) -> bytes:
         raise StorageError(f"cannot read {path}: {error.strerror or error}") from error
 
 
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def file_digest(path: Path | str) -> str:
+    """Return the `digest` of a file's content, without holding all of it in memory."""
+    with open(path, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
 def read_text(path: Path, errors: str = "backslashreplace") -> str:
     """Read a user's file in UTF-8, UTF-16 or UTF-32, with any line ends.
 

@@ -1,12 +1,12 @@
 """The folder of one run."""
 
 import csv
-import hashlib
 import inspect
 import io
 import itertools
-from collections.abc import Iterator
-from contextlib import contextmanager
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from meanfield_cli.io.blueprint import (
     build_settings,
 )
 from meanfield_cli.io.files import (
+    digest,
     read_arrays,
     read_bytes,
     read_json,
@@ -41,6 +42,7 @@ from meanfield_cli.settings import Settings
 
 FINISHED = ("ok", "suspect")
 LOCK = ".lock"
+# Every name that a run, a sweep or a calibration writes in its folder.
 OUR_NAMES = (
     "config.yaml",
     "result.json",
@@ -49,6 +51,13 @@ OUR_NAMES = (
     "calibration.json",
     "losses.csv",
     "summary.csv",
+    "trials.csv",
+    "error.log",
+    "networks.safetensors",
+    "initial.safetensors",
+    ".seconds",
+    "start",
+    "launcher",
     "plots",
     "checkpoints",
     "model",
@@ -56,14 +65,19 @@ OUR_NAMES = (
 )
 
 
-def claim_folder(wanted: Path) -> Path:
-    """`wanted`, or the first of wanted-2, wanted-3, ... that no other command has taken."""
+def is_taken(path: Path, places: Iterable[str] = ()) -> bool:
+    """Return whether a run at that path, with jobs at those `places`, could replace a file."""
+    return path.is_file() or any(os.path.lexists(path / name) for name in (*OUR_NAMES, *places))
+
+
+def claim_folder(wanted: Path, places: Iterable[str] = ()) -> Path:
+    """Return `wanted`, or the first of wanted-2, wanted-3, ... that is not taken, and reserve it."""
     wanted = wanted.expanduser().resolve()
     for number in itertools.count(1):
         path = wanted if number == 1 else wanted.with_name(f"{wanted.name}-{number}")
         with writing(path):
             path.mkdir(parents=True, exist_ok=True)
-            if any((path / name).exists() for name in OUR_NAMES):
+            if is_taken(path, places):
                 continue
             try:
                 (path / LOCK).touch(exist_ok=False)
@@ -71,10 +85,6 @@ def claim_folder(wanted: Path) -> Path:
                 continue
         return path
     raise AssertionError
-
-
-def digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
 
 
 def source_digest(problem: Problem | FitFunction) -> str | None:
@@ -200,6 +210,14 @@ class RunFolder:
         record = self.record()
         recorded = None if "model" in record else record.get("source_digest")
         return recorded is not None and recorded != source_digest(problem)
+
+    def remove_checkpoints(self) -> None:
+        """Delete the checkpoints, and their folder unless the user has put something in it."""
+        with suppress(OSError):
+            for pattern in ("*-[0-9][0-9][0-9][0-9][0-9]*.safetensors", ".*.safetensors.*.tmp"):
+                for path in self.checkpoints.glob(pattern):
+                    path.unlink()
+            self.checkpoints.rmdir()
 
     def write_losses(self, losses: list[Step]) -> None:
         text = io.StringIO()

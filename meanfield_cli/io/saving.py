@@ -2,9 +2,8 @@
 
 import dataclasses
 import inspect
-import shutil
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from meanfield_cli.io.blueprint import Config, config_of
 from meanfield_cli.io.checkpoints import write_tensors
 from meanfield_cli.io.files import writing
 from meanfield_cli.io.results import solution_result
-from meanfield_cli.io.run_folder import OUR_NAMES, RunFolder
+from meanfield_cli.io.run_folder import RunFolder, is_taken
 from meanfield_cli.io.sources.local import Sources, imported, sources_of
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
@@ -39,12 +38,14 @@ COMPARED_PARTICLES = 128
 
 def save(outcome: Outcome, path: Path) -> None:
     """The folder is made aside, read back and compared, and only then moved into place."""
-    if path.is_file() or any((path / name).exists() for name in OUR_NAMES):
+    if is_taken(path):
         raise StorageError(f"{path} is taken: save into a new or empty folder")
     problem, name = outcome.problem, type(outcome.problem).__name__
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(prefix=".mfsolve-", dir=path.parent)
+        # A rename cannot cross file systems, and an existing folder may be on one of its own.
+        beside = path if path.is_dir() else path.parent
+        scratch = tempfile.TemporaryDirectory(prefix=".mfsolve-", dir=beside)
     with scratch:
         folder = RunFolder(Path(scratch.name, "run").absolute())
         try:
@@ -58,7 +59,21 @@ def save(outcome: Outcome, path: Path) -> None:
         write_tensors(folder.networks, outcome.model.state())
         folder.write_result(solution_result(outcome))
         with writing(path):
-            shutil.copytree(folder.path, path, dirs_exist_ok=True)
+            _move_into_place(folder.path, path)
+
+
+def _move_into_place(made: Path, path: Path) -> None:
+    """Rename the folder `made` to `path`, or move all its entries into that folder, or none."""
+    if is_taken(path):
+        raise StorageError(f"{path} was taken during the save: save into a new or empty folder")
+    if not path.is_dir():
+        made.rename(path)
+        return
+    with ExitStack() as undo:
+        # Without run.json the folder is no run, so that file goes last.
+        for entry in sorted(made.iterdir(), key=lambda entry: entry.name == "run.json"):
+            undo.callback(entry.rename(path / entry.name).rename, entry)
+        undo.pop_all()
 
 
 def _described(problem: Problem) -> tuple[Config, Sources, Any]:

@@ -26,7 +26,8 @@ from meanfield_cli.io.blueprint import (
     flattened,
     problem_class,
 )
-from meanfield_cli.io.run_folder import FINISHED, RunFolder, digest, source_digest
+from meanfield_cli.io.files import digest
+from meanfield_cli.io.run_folder import FINISHED, RunFolder, source_digest
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project

@@ -29,5 +29,5 @@ def plot(folder: Path, y: str | None, x: str | None, form: str, output: Path | N
         for message in solution.report.warnings:
             warn(f"this run is suspect: {message}")
     for file in files:
-        console().print(f"figure: {file}, and its data: {file.with_suffix('.csv').name}")
+        console().print(f"figure: {file}, with its data beside it as CSV")
     return 0

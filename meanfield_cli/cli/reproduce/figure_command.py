@@ -11,8 +11,9 @@ from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.process import keep_freed_memory
 from meanfield_cli.cli.reproduce.figures import FIGURES
 from meanfield_cli.core.values import one_of, require
-from meanfield_cli.io.display.canvas import format_of, save_figure
+from meanfield_cli.io.display.canvas import format_of, rendered
 from meanfield_cli.io.display.terminal import console, duration, warn
+from meanfield_cli.io.outputs import require_free, write_output
 from meanfield_cli.model.base import Problem
 from meanfield_cli.solution import Solution
 from meanfield_cli.solver import solve
@@ -26,6 +27,7 @@ def draw_figure(name: str | None, overrides: list[str], output: Path | None) -> 
     one_of("figure", name, list(FIGURES))
     path = output or Path("outputs/figures", f"{name}.png")
     format_of(path)
+    require_free(path)
     require(
         not any(word.startswith("problem=") for word in overrides), "a figure has its own problem"
     )
@@ -45,6 +47,6 @@ def draw_figure(name: str | None, overrides: list[str], output: Path | None) -> 
             warn(message)
         return solution
 
-    save_figure(FIGURES[name](solver), path)
+    write_output(path, rendered(FIGURES[name](solver), format_of(path)))
     console().print(f"figure: {path}")
     return 0

@@ -14,7 +14,7 @@ from meanfield_cli.core.values import one_of, require
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.io.display.tabular import WRITERS, print_table
 from meanfield_cli.io.display.terminal import console
-from meanfield_cli.io.files import write_atomically
+from meanfield_cli.io.outputs import write_output
 from meanfield_cli.io.run_folder import sweep_folders
 
 SUFFIXES = {".md": "markdown", ".csv": "csv", ".tex": "latex"}
@@ -87,5 +87,5 @@ def show_table(name: str | None, form: str | None, output: Path | None) -> int:
     elif output is None:
         print(WRITERS[form](frame), end="")
     else:
-        write_atomically(output, WRITERS[form](frame))
+        write_output(output, WRITERS[form](frame).encode())
     return 0

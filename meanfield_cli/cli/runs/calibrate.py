@@ -17,8 +17,9 @@ from meanfield_cli.errors import SolveError, StorageError
 from meanfield_cli.events import Listener
 from meanfield_cli.io.blueprint import config_of
 from meanfield_cli.io.display.notebook import progress_here
-from meanfield_cli.io.files import read_json, write_atomically, write_json
-from meanfield_cli.io.run_folder import OUR_NAMES, RunFolder, locked
+from meanfield_cli.io.files import read_json, write_json
+from meanfield_cli.io.outputs import write_beside
+from meanfield_cli.io.run_folder import RunFolder, is_taken, locked
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.fields import as_arguments, numeric_fields, with_fields
@@ -64,7 +65,7 @@ def calibrate(
         earlier = read_json(path / RECORD)
         if any(earlier.get(key) != value for key, value in request.items()):
             raise StorageError(f"{folder} holds another calibration: use a new folder")
-    elif any((path / name).exists() for name in OUR_NAMES):
+    elif is_taken(path):
         raise StorageError(f"{folder} is taken: use a new or empty folder")
     else:
         write_json(path / RECORD, request)
@@ -98,14 +99,14 @@ def finish_calibration(path: Path, listener: Listener | None = None) -> Calibrat
                 key: getattr(found, key) for key in ("status", "fields", "errors", "warnings")
             }
             write_json(path / RECORD, record | result | {"best": trials.names[id(found.solution)]})
-            write_atomically(path / "trials.csv", csv_text(found.trials))
+            table = write_beside(path / "trials.csv", csv_text(found.trials))
             status = "FINISHED"
         except Exception:
             status = "FAILED"
             raise
         finally:
             with suppress(TrackingError), store.explained():
-                for name in (RECORD, "trials.csv") * (status == "FINISHED"):
+                for name in (RECORD, table.name) if status == "FINISHED" else ():
                     store.client.log_artifact(parent, str(path / name))
                 store.client.set_terminated(parent, status)
     return found
@@ -142,6 +143,8 @@ class _Trials:
         config |= {"start": str(self.path / self.names[id(near)]), "plots": False}
         for folder in (RunFolder(self.path / str(number)) for number in count(1)):
             if not (folder.path / "run.json").exists():
+                if is_taken(folder.path):
+                    continue
                 own = ("choices", "search", "source_digest")
                 record = {key: value for key, value in first.record().items() if key in own}
                 tags = {k: v for k, v in first.record()["tags"].items() if k != "fingerprint"}

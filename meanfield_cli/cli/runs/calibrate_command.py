@@ -59,7 +59,8 @@ def start_calibration(plan: Plan, targets: list[str], fields: list[str]) -> int:
 
 def resume_calibration(path: Path) -> int:
     try:
-        found = finish_calibration(path)
+        with plain_warnings():
+            found = finish_calibration(path)
     except KeyboardInterrupt:
         console(stderr=True).print(f"To go on: {resume_command(path)}")
         raise

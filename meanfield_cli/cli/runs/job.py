@@ -1,6 +1,5 @@
 """Running one run folder to its end. Starting a run and resuming it are the same thing."""
 
-import shutil
 import time
 import traceback
 from contextlib import suppress
@@ -20,6 +19,7 @@ from meanfield_cli.errors import DeviceError, InputError, MfsolveError, StorageE
 from meanfield_cli.events import Event, Listener, Step
 from meanfield_cli.io.display.terminal import plain_warnings
 from meanfield_cli.io.files import write_atomically
+from meanfield_cli.io.outputs import remove_output, write_beside
 from meanfield_cli.io.run_folder import FINISHED, RunFolder, locked, source_digest
 from meanfield_cli.problems.fit_functions import FitFunction
 
@@ -97,14 +97,14 @@ def execute(
         result = {"status": "interrupted", "value": None}
         try:
             folder.write_result({"status": "running", "value": None})
-            (folder.path / "error.log").unlink(missing_ok=True)
+            remove_output(folder.path / "error.log")
             with plain_warnings() as notes:
                 finished = _compute(folder, listen, seen, threads, seat)
             finished |= {"notes": notes, "seconds": clock.earlier + finished["seconds"]}
             folder.write_losses(list(seen.values()))
             folder.write_result(finished)
             result = finished
-            shutil.rmtree(folder.checkpoints, ignore_errors=True)
+            folder.remove_checkpoints()
             clock.file.unlink(missing_ok=True)
         except Exception as error:
             result = _failure(folder, error)
@@ -143,10 +143,12 @@ def _failure(folder: RunFolder, error: Exception) -> Result:
     if crowded:
         cause = f"it ran out of memory ({' '.join(cause.split()[:30])}). Free some"
     elif not isinstance(error, MfsolveError):
-        log = folder.path / "error.log"
-        cause = f"{type(error).__name__}: {' '.join(cause.split())} (details in {log})"
-        with suppress(StorageError):
-            write_atomically(log, "".join(traceback.format_exception(error)))
+        cause = f"{type(error).__name__}: {' '.join(cause.split())}"
+        with suppress(StorageError), plain_warnings():
+            log = write_beside(
+                folder.path / "error.log", "".join(traceback.format_exception(error))
+            )
+            cause += f" (details in {log})"
     return {
         "status": "failed",
         "value": None,

@@ -36,12 +36,14 @@ from meanfield_cli.io.display.tabular import csv_text, print_table
 from meanfield_cli.io.display.terminal import (
     console,
     duration,
+    plain_warnings,
     resume_command,
     shown,
     warn,
     warn_once,
 )
-from meanfield_cli.io.files import read_json, write_atomically, write_json
+from meanfield_cli.io.files import read_json, write_json
+from meanfield_cli.io.outputs import write_beside
 from meanfield_cli.io.run_folder import (
     FINISHED,
     RunFolder,
@@ -88,7 +90,7 @@ def start_sweep(plan: Plan, words: list[str]) -> int:
     if not all(job.settings.train.kind.regression for job in plan.jobs):
         _announce_time(plan, min(side_by_side(launcher), len(plan.jobs)))
     store = open_store(store_location())
-    path = claim_folder(plan.folder)
+    path = claim_folder(plan.folder, plan.places)
     name = " ".join(["sweep", *(word for word in words if not word.startswith("hydra"))])
     name = plan.jobs[0].config["name"] or name
     tags = plan.jobs[0].config["tags"] | provenance() | {"folder": str(path), "sweep": "true"}
@@ -189,7 +191,8 @@ def _report(path: Path, folders: list[RunFolder], store: Store, parent: str) -> 
             folder.write_result(result := result | {RATIO: ratio})
             Tracker(folder).close(result, [])
     table = summarise(folders)
-    write_atomically(path / "summary.csv", csv_text(table))
+    with plain_warnings():
+        summary = write_beside(path / "summary.csv", csv_text(table))
     print_table(for_people(table))
     console().print(f"folder: {shown(path)}")
     results = [safe_result(folder) for folder in folders]
@@ -207,7 +210,7 @@ def _report(path: Path, folders: list[RunFolder], store: Store, parent: str) -> 
             )
     try:
         with store.explained():
-            store.client.log_artifact(parent, str(path / "summary.csv"))
+            store.client.log_artifact(parent, str(summary))
         missing = sum(not _is_done(folder) for folder in folders) - failures
     except TrackingError:
         missing = 1

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from meanfield_cli.core.values import require
-from meanfield_cli.io.files import write_atomically
+from meanfield_cli.io.outputs import require_free, write_beside, write_output
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -22,10 +22,11 @@ class Shown(Figure):
     """A notebook shows it even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        return _rendered(self, "png", SCREEN_DPI)
+        return rendered(self, "png")
 
 
-def _rendered(figure: Figure, form: str, dpi: int) -> bytes:
+def rendered(figure: Figure, form: str, dpi: int = SCREEN_DPI) -> bytes:
+    """Return the content of the figure's file in that format."""
     content = io.BytesIO()
     figure.savefig(content, format=form, dpi=dpi)
     return content.getvalue()
@@ -42,10 +43,6 @@ def format_of(path: Path) -> str:
     return form
 
 
-def save_figure(figure: Figure, path: Path, dpi: int = SCREEN_DPI) -> None:
-    write_atomically(path, _rendered(figure, format_of(path), dpi))
-
-
 def drawn(draw: Callable[[Axes], "DataFrame"], ax: Axes | None, path: Path | str | None) -> Figure:
     """On `ax`, or on a figure of its own. A `path` gets the figure, with its data beside it."""
     from meanfield_cli.io.display.tabular import csv_text
@@ -53,9 +50,10 @@ def drawn(draw: Callable[[Axes], "DataFrame"], ax: Axes | None, path: Path | str
     file = None if path is None else Path(path).expanduser()
     if file:
         format_of(file)
+        require_free(file)
     ax = ax or Shown(figsize=(5, 3.4), layout="constrained").add_subplot()
     data, figure = draw(ax), cast(Figure, ax.figure.figure)
     if file:
-        save_figure(figure, file, PRINT_DPI)
-        write_atomically(file.with_suffix(".csv"), csv_text(data))
+        write_output(file, rendered(figure, format_of(file), PRINT_DPI))
+        write_beside(file.with_suffix(".csv"), csv_text(data))
     return figure

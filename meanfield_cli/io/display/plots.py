@@ -25,8 +25,9 @@ from meanfield_cli.errors import optional
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Step
 from meanfield_cli.grid.solution import GridSolution
-from meanfield_cli.io.display.canvas import Shown, as_text, save_figure
+from meanfield_cli.io.display.canvas import Shown, as_text, rendered
 from meanfield_cli.io.display.exercise import draw_exercise
+from meanfield_cli.io.files import write_atomically
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
@@ -88,13 +89,13 @@ def exact_gradient(problem: Problem, t: float, x: Tensor) -> Tensor | None:
 def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> None:
     def save_losses() -> None:
         with optional("losses.png"):
-            save_figure(_losses(losses, solution), folder / "losses.png")
+            write_atomically(folder / "losses.png", rendered(_losses(losses, solution), "png"))
 
     def save(name: str, picture: Picture) -> None:
         with optional(f"{name}.png"):
             figure, axes = panels(1, picture.panels)
             picture.draw(axes)
-            save_figure(figure, folder / f"{name}.png")
+            write_atomically(folder / f"{name}.png", rendered(figure, "png"))
 
     with ExitStack() as stack:
         pending = [stack.enter_context(aside(save_losses))]
