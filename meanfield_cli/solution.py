@@ -22,6 +22,7 @@ from meanfield_cli.galerkin.nearby import best_reply_gain
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.grid.particles import starting_clouds
 from meanfield_cli.grid.solution import GridSolution
+from meanfield_cli.io.sources.reads import Read
 from meanfield_cli.model.fields import field_value
 from meanfield_cli.model.resizing import SIMULATED_LIMIT, finite
 
@@ -39,6 +40,9 @@ class Solution(Evaluated):
     """Clouds may be tensors, arrays or lists: [batch, N, d], without d if it is 1, and without
     the batch for one cloud. Results have the same form, and are tensors only for a tensor.
     """
+
+    # The data files that the model read during the solve, which `save` keeps.
+    _reads: tuple[Read, ...] = ()
 
     def __repr__(self) -> str:
         problem, report = self.problem, self.report
@@ -225,7 +229,7 @@ class Solution(Evaluated):
         """Write a run folder, with the source of the problem's class, for `load` and `mfsolve`."""
         from meanfield_cli.io.saving import save
 
-        save(self, Path(folder).expanduser())
+        save(self, Path(folder).expanduser(), self._reads)
 
 
 def load(run_dir: Path | str, device: str = "cpu") -> Solution:

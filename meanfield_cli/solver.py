@@ -25,6 +25,7 @@ from meanfield_cli.galerkin.passes import Passes
 from meanfield_cli.galerkin.preparation import training_size
 from meanfield_cli.grid.preparation import prepared
 from meanfield_cli.io.display.notebook import progress_here
+from meanfield_cli.io.sources.reads import watching
 from meanfield_cli.methods.choice import solved
 from meanfield_cli.methods.galerkin import Galerkin
 from meanfield_cli.methods.grid import GridRounds, survey_of
@@ -101,6 +102,7 @@ def solve(
     with (
         time_limit(asked.max_seconds),
         progress_here(listener) as listen,
+        watching() as reads,
     ):
         aim = _within_reach(asked)
         journal = Journal(listen, checkpoints or NoCheckpoints())
@@ -113,7 +115,9 @@ def solve(
     used = replace(
         outcome.settings, accuracy=asked.accuracy, absolute_accuracy=asked.absolute_accuracy
     )
-    return Solution(problem, used, outcome.model, report, asked, outcome.stop)
+    solution = Solution(problem, used, outcome.model, report, asked, outcome.stop)
+    solution._reads = tuple(reads.files.values())
+    return solution
 
 
 def _with_networks(

@@ -35,6 +35,9 @@ from meanfield_cli.io.files import (
 )
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
+from meanfield_cli.io.sources.project import Project
+from meanfield_cli.io.sources.stamps import matches
+from meanfield_cli.io.sources.stored import origin_of, read_copy, write_copy
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.declaration import is_ours
 from meanfield_cli.problems.fit_functions import FitFunction
@@ -71,7 +74,7 @@ def is_taken(path: Path, places: Iterable[str] = ()) -> bool:
 
 
 def claim_folder(wanted: Path, places: Iterable[str] = ()) -> Path:
-    """Return `wanted`, or the first of wanted-2, wanted-3, ... that is not taken, and reserve it."""
+    """Reserve and return `wanted`, or the first of wanted-2, wanted-3, ... that is not taken."""
     wanted = wanted.expanduser().resolve()
     for number in itertools.count(1):
         path = wanted if number == 1 else wanted.with_name(f"{wanted.name}-{number}")
@@ -136,12 +139,8 @@ class RunFolder:
     def create(
         self, config: Config, record: dict[str, Any], samples: Any, sources: Sources
     ) -> None:
-        for place, content in sources.files.items():
-            write_atomically(self.model / place, content)
         if sources.files:
-            kept = {key: value for key, value in vars(sources).items() if key != "files"}
-            digests = {place: digest(content) for place, content in sources.files.items()}
-            record = record | {"model": kept | {"files": digests}}
+            record = record | {"model": write_copy(self.model, sources)}
         write_atomically(
             self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
         )
@@ -183,27 +182,30 @@ class RunFolder:
     def sources(self) -> Sources | None:
         """The run's copy of its model, if it has one."""
         kept = self.record().get("model")
-        if kept is None:
-            return None
-        files = {place: read_bytes(self.model / place) for place in kept["files"]}
-        for place, content in files.items():
-            # Copied between systems, a text file may have had its line ends changed.
-            if kept["files"][place] not in map(digest, (content, content.replace(b"\r\n", b"\n"))):
-                raise StorageError(
-                    f"{self.model / place} has changed since the run began: put it back, and "
-                    "edit a copy elsewhere"
-                )
-        return Sources(**kept | {"files": files})
+        return None if kept is None else read_copy(self.model, kept)
+
+    def keep_data(self, problem: Problem | FitFunction) -> None:
+        """Add to the copy any data file that the problem has read, and that the run lacks."""
+        project, sources = Project.of(type(problem)), self.sources()
+        if project is None or sources is None:
+            return
+        # A model that is imported from the copy opens the same files by other paths.
+        known = {Path(name).name: stamp for name, stamp in sources.stamps.items()}
+        reads = [
+            read
+            for read in project.reads.files.values()
+            if not matches(read.path, known.get(read.path.name, ""))
+        ]
+        if reads:
+            sources.add_data(reads, project.folders)
+            self.update_record(model=write_copy(self.model, sources))
 
     def origin(self) -> Origin:
         sources, copy = self.sources(), str(self.model.absolute())
         if sources is None:
             search = [*self.record()["search"], str(self.path.absolute()), str(Path.cwd())]
             return Origin(tuple(search))
-        if sources.unchanged() and not sources.relative:
-            # The same bytes, in the place where any data that was not copied still is.
-            return Origin(tuple(sources.roots), twins=tuple(sources.origins.values()))
-        return Origin((copy,), copy if sources.relative else None)
+        return origin_of(Path(copy), sources)
 
     def model_has_changed(self, problem: Problem | FitFunction) -> bool:
         """A run that holds no copy of its model still knows its file's digest."""

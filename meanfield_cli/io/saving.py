@@ -2,7 +2,9 @@
 
 import dataclasses
 import inspect
+import os
 import tempfile
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -12,19 +14,22 @@ import torch
 
 from meanfield_cli.checks.resized import resized
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.values import is_plain
+from meanfield_cli.core.values import is_plain, require
 from meanfield_cli.errors import InputError, MfsolveError, StorageError
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.galerkin.preparation import outputs_near_the_start
 from meanfield_cli.grid.solution import GridSolution, fingerprint
-from meanfield_cli.io.blueprint import Config, config_of
+from meanfield_cli.io.blueprint import Config, as_yaml, build_problem, config_of
 from meanfield_cli.io.checkpoints import write_tensors
 from meanfield_cli.io.files import writing
+from meanfield_cli.io.loading import read_outcome
 from meanfield_cli.io.results import solution_result
 from meanfield_cli.io.run_folder import RunFolder, is_taken
 from meanfield_cli.io.sources.local import Sources, imported, sources_of
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
+from meanfield_cli.io.sources.reads import Read
+from meanfield_cli.io.sources.stamps import MODIFIED, matches
 from meanfield_cli.io.sources.transcript import Transcript
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.checks.probes import forward_path, probes
@@ -36,8 +41,11 @@ MODULE = "saved_model"
 COMPARED_PARTICLES = 128
 
 
-def save(outcome: Outcome, path: Path) -> None:
-    """The folder is made aside, read back and compared, and only then moved into place."""
+def save(outcome: Outcome, path: Path, reads: Sequence[Read] = ()) -> None:
+    """Write a run folder, with the data files that the solve `reads`.
+
+    The folder is made aside, read back and compared, and only then moved into place.
+    """
     if is_taken(path):
         raise StorageError(f"{path} is taken: save into a new or empty folder")
     problem, name = outcome.problem, type(outcome.problem).__name__
@@ -50,10 +58,15 @@ def save(outcome: Outcome, path: Path) -> None:
         folder = RunFolder(Path(scratch.name, "run").absolute())
         try:
             section, sources, samples = _described(problem)
+            for read in reads:
+                require(matches(read.path, read.digest), f"{read.name} has changed since the solve")
+            sources.add_data(reads, [os.getcwd()])
             config = config_of(outcome.asked or outcome.settings, problem.N, section)
             record = {"name": name, "varied": {}, "choices": {}, "search": [], "tags": {}}
             folder.create(config, record, samples, sources)
-            _require_same(outcome, folder.build()[0])
+            copy = _built_apart(folder)
+            _require_same(outcome, copy)
+            folder.keep_data(copy)
         except InputError as error:
             raise InputError(f"cannot keep {name}: {error}") from error
         write_tensors(folder.networks, outcome.model.state())
@@ -74,6 +87,38 @@ def _move_into_place(made: Path, path: Path) -> None:
         for entry in sorted(made.iterdir(), key=lambda entry: entry.name == "run.json"):
             undo.callback(entry.rename(path / entry.name).rename, entry)
         undo.pop_all()
+
+
+def _built_apart(folder: RunFolder) -> Any:
+    """Build the run's problem from a fresh import if possible, so that no cache hides its reads."""
+    with suppress(InputError):
+        origin = dataclasses.replace(folder.origin(), twins=())
+        return build_problem(folder.config(), origin, folder.samples())
+    return folder.build()[0]
+
+
+def model_difference(problem: Problem, path: Path) -> str | None:
+    """Return what has changed between the problem and that of a saved run, or None."""
+    section, sources, samples = _described(problem)
+    folder = RunFolder.existing(path)
+    kept, stored = folder.sources() or Sources(), folder.config()["problem"]
+    for key, value in section.items():
+        if key in stored and stored[key] != as_yaml(value):
+            return "the class" if key == "_target_" else f"`{key}`"
+    if samples is not None and not np.array_equal(samples, folder.samples()):
+        return "`initial`"
+    for place, content in sources.files.items():
+        if kept.files.get(place) != content:
+            return "the model's source" if place == f"{MODULE}.py" else place
+    for name, stamp in kept.stamps.items():
+        if os.path.exists(name) and not (stamp.startswith(MODIFIED) or matches(name, stamp)):
+            return name
+    outcome = read_outcome(path, "cpu")
+    try:
+        _require_same(outcome, problem)
+    except InputError:
+        return "what the model's functions return"
+    return None
 
 
 def _described(problem: Problem) -> tuple[Config, Sources, Any]:

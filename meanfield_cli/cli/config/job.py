@@ -31,6 +31,7 @@ from meanfield_cli.io.run_folder import FINISHED, RunFolder, source_digest
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
+from meanfield_cli.io.sources.stamps import MODIFIED
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import free_lines
@@ -85,9 +86,15 @@ class Job:
         return None if self.config["start"] == NEIGHBOUR else self.config["start"]
 
     @cached_property
-    def sources(self) -> Sources:
+    def _modules(self) -> Sources:
         project = Project.of(type(self.problem))
         return project.sources() if project else Sources()
+
+    @property
+    def sources(self) -> Sources:
+        """The model's files, with the data that its methods have read so far."""
+        project = Project.of(type(self.problem))
+        return project.with_data(self._modules) if project else self._modules
 
     @property
     def name(self) -> str:
@@ -113,7 +120,10 @@ class Job:
         kept = {key: float(value) if type(value) is int else value for key, value in kept.items()}
         data = b"" if self.samples is None else self.samples.tobytes()
         # A model in one file has that file's digest.
-        digests = "".join(digest(content) for _, content in sorted(self.sources.files.items()))
+        sources = self.sources
+        digests = "".join(digest(content) for _, content in sorted(sources.files.items()))
+        uncopied = (s for s in sources.stamps.values() if not (s in digests or MODIFIED in s))
+        digests += "".join(sorted(uncopied))
         code = digests or source_digest(self.problem)
         text = json.dumps([kept, code], sort_keys=True, default=str)
         return hashlib.sha256(text.encode() + data).hexdigest()[:16]

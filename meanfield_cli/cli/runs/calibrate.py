@@ -20,6 +20,7 @@ from meanfield_cli.io.display.notebook import progress_here
 from meanfield_cli.io.files import read_json, write_json
 from meanfield_cli.io.outputs import write_beside
 from meanfield_cli.io.run_folder import RunFolder, is_taken, locked
+from meanfield_cli.io.saving import model_difference
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.fields import as_arguments, numeric_fields, with_fields
@@ -65,6 +66,10 @@ def calibrate(
         earlier = read_json(path / RECORD)
         if any(earlier.get(key) != value for key, value in request.items()):
             raise StorageError(f"{folder} holds another calibration: use a new folder")
+        if (path / "0").exists() and (changed := model_difference(problem, path / "0")):
+            raise StorageError(
+                f"{folder} holds another calibration, since {changed} has changed: use a new folder"
+            )
     elif is_taken(path):
         raise StorageError(f"{folder} is taken: use a new or empty folder")
     else:

@@ -211,6 +211,7 @@ def _compute(
         solution = solve(problem, settings, start=start, listener=listener, checkpoints=checkpoints)
         write_tensors(folder.networks, solution.model.state())
         result = solution_result(solution)
+    folder.keep_data(problem)
     if folder.config()["plots"]:
         from meanfield_cli.io.display.plots import save_plots
 

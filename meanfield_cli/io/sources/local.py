@@ -1,6 +1,7 @@
 """Which modules are a user's own, and which of them a model imports."""
 
 import ast
+import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -10,19 +11,27 @@ from importlib.util import find_spec, resolve_name
 from pathlib import Path
 
 from meanfield_cli.core.installed import is_installed
+from meanfield_cli.io.sources.reads import Read
+from meanfield_cli.io.sources.stamps import matches, may_be_secret, stamp_of
+
+MAX_DATA_BYTES = 100_000_000
 
 
 @dataclass
 class Sources:
     """Files by their place in a copy. `origins` says where each came from.
 
-    `relative`: some were opened by a path from the working folder.
+    `relative` says that importing or building the model opens some by a path from the working
+    folder. `stamps` has the stamp of every data file, by the name that the model opened. `withheld`
+    has, by their places, the stamps of those that are too large to copy or may hold secrets.
     """
 
     files: dict[str, bytes] = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)
     roots: list[str] = field(default_factory=list)
     relative: bool = False
+    stamps: dict[str, str] = field(default_factory=dict)
+    withheld: dict[str, str] = field(default_factory=dict)
 
     def add(self, root: Path, path: Path, content: bytes) -> None:
         place = path.relative_to(root).as_posix()
@@ -33,12 +42,34 @@ class Sources:
         path = path.absolute()
         self.add(path.parents[name.count(".") + (path.name == "__init__.py")], path, content)
 
+    def add_data(self, reads: Iterable[Read], folders: Sequence[str]) -> None:
+        """Stamp the files that the model has read, and copy those that lie in its `folders`."""
+        for read in reads:
+            path, is_relative = read.path, not os.path.isabs(read.name)
+            roots = [read.folder] if is_relative else map(Path, (*self.roots, *folders))
+            root = next((root for root in roots if path.is_relative_to(root)), None)
+            self.relative |= is_relative and read.early and root is not None
+            if read.name in self.stamps:
+                continue
+            place = path.relative_to(root) if root else Path(path.name)
+            is_secret = may_be_secret(place) or may_be_secret(Path(path.resolve().name))
+            self.stamps[read.name] = (stamp_of(path, True) or "") if is_secret else read.digest
+            if root is None or place.as_posix() in self.origins or not matches(path, read.digest):
+                continue
+            if is_secret or path.stat().st_size > MAX_DATA_BYTES:
+                self.withheld[place.as_posix()] = self.stamps[read.name]
+                self.origins[place.as_posix()] = os.path.realpath(path)
+            else:
+                self.add(root, path, path.read_bytes())
+
     def joined(self, other: "Sources") -> "Sources":
         return Sources(
             self.files | other.files,
             self.origins | other.origins,
             list(dict.fromkeys(self.roots + other.roots)),
             self.relative or other.relative,
+            self.stamps | other.stamps,
+            self.withheld | other.withheld,
         )
 
     def unchanged(self) -> bool:

@@ -18,6 +18,7 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from meanfield_cli.io.sources.local import Sources, local_spec, sources_of
+from meanfield_cli.io.sources.reads import BY_PACKAGE, Reads, listen
 
 PREFIX = "_mfsolve_model_"
 # Format 2 saved a class with the inner modules of the names that it used, which are all exported.
@@ -27,10 +28,12 @@ _projects: dict[str, "Project"] = {}
 
 
 class Project:
-    def __init__(self, folders: Sequence[str]) -> None:
+    def __init__(self, folders: Sequence[str], reads: Reads) -> None:
         self.folders, self.name = list(folders), f"{PREFIX}{next(_numbers)}"
         # What was really run, and the data that it read.
-        self.seen = Sources()
+        self.seen, self.reads = Sources(), reads
+        BY_PACKAGE[self.name] = reads
+        listen()
         self.builtins = vars(builtins) | {"__import__": self._import}
         self.found: dict[str, ModuleSpec] = {}
         package = sys.modules[self.name] = ModuleType(self.name)
@@ -59,7 +62,12 @@ class Project:
             n.removeprefix(f"{self.name}.") for n in sys.modules if n.startswith(f"{self.name}.")
         ]
         roots = [*self.folders, *self.seen.roots]
-        return sources_of(names, roots).joined(self.seen)
+        return self.with_data(sources_of(names, roots))
+
+    def with_data(self, modules: Sources) -> Sources:
+        """Return those modules, with all that the model has run or read so far."""
+        self.seen.add_data(list(self.reads.files.values()), self.folders)
+        return modules.joined(self.seen)
 
     def _import(
         self, name: str, scope: Any = None, local: Any = None, fromlist: Any = (), level: int = 0
