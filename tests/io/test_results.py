@@ -6,9 +6,9 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import GLANCE, ROOT
 
-from meanfield_cli import InputError, load
+from meanfield_cli import FastTraining, InputError, load, solve
 from meanfield_cli.problems.systemic import Systemic
 
 
@@ -28,6 +28,12 @@ def test_probing_times_never_pass_the_horizon():
         for t0 in (0.0, 0.3):
             problem = Systemic(t0=t0, T=hundredths / 100)
             assert all(problem.probing_times(count)[-1] <= problem.T for count in (11, 51, 101))
+
+
+def test_a_deepset_is_drawn_up_to_a_horizon_that_rounds_upwards():
+    train = FastTraining(clouds=24, pilots=0, level_budget=0)
+    solution = solve(Systemic(N=3, T=0.88), N_T=2, train=train, check=GLANCE, max_work=0.01)
+    assert solution.plot_mean().axes[0].lines[0].get_xdata()[-1] == 0.88
 
 
 def test_a_time_that_is_rounded_past_either_end_is_that_end():

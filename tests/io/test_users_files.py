@@ -8,11 +8,10 @@ import pandas as pd
 import pytest
 from support import ROOT
 
-from meanfield_cli import NameTaken, StorageError, load, solve
+from meanfield_cli import NameTaken, StorageError, load
 from meanfield_cli.cli.runs.job import execute
 from meanfield_cli.events import ignore
 from meanfield_cli.io.run_folder import RunFolder, claim_folder
-from meanfield_cli.problems.price_impact import PriceImpact
 
 STORED = ROOT / "tests/stored"
 
@@ -33,14 +32,6 @@ def test_a_figures_data_replaces_our_own_table_and_never_the_users(bare, solutio
     with pytest.raises(StorageError, match="did not write it"):
         solution.plot_mean(path="law.svg")
     assert Path("law.svg").read_text() == "edited"
-
-
-def test_a_run_with_a_horizon_that_rounds_upwards_is_drawn(bare):
-    # 0.88 * 10 / 10 and 0.88 * 20 / 20 are above 0.88.
-    found = solve(PriceImpact(N=float("inf"), T=0.88), scheme="grid", accuracy=0.05)
-    found.plot_mean(times=found.problem.probing_times(21), path="mean.svg")
-    found.plot_policy()
-    assert pd.read_csv("mean.csv")["t"].max() == 0.88
 
 
 def test_tables_and_figures_of_commands_spare_the_users_files(work):
