@@ -93,7 +93,9 @@ def _unnamed_label(
         sizes = table.frame[n].value_counts()
         if set(sizes) == {N} and len(set(columns) - {n}) == d and (d > 1 or len(columns) != N):
             return n
-        is_data = len(columns) == N and set(sizes) != {N}
+        is_data = len(columns) == N and (
+            set(sizes) != {N} or (len(sizes) == 1 and len(columns) > 2)
+        )
         is_remark = n not in columns and (len(sizes) == 1 or len(table.frame) == N)
         require(sizes.min() == 1 or is_data or is_remark, f"column {n + 1} repeats, {WHICH_CLOUD}")
     return None
