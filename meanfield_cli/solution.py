@@ -1,6 +1,7 @@
 """A solved problem, and all that can be asked of it."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from meanfield_cli.checks.knots import divided
 from meanfield_cli.core.devices import threads
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import plain, ratio_of, require, whole
+from meanfield_cli.errors import OutsideTrainedRange
 from meanfield_cli.estimate.exploitability import measured_exploitability
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.galerkin.nearby import best_reply_gain
@@ -113,6 +115,9 @@ class Solution(Evaluated):
             self._check_size(x.shape[1])
             if not isinstance(model, GridSolution):
                 warn_if_outside(x, like, start)
+            elif beyond := model.beyond_the_box(x):
+                message = f"{beyond}, where it takes the control and the costs of the grid's edge"
+                warnings.warn(message, OutsideTrainedRange, stacklevel=2)
         return simulated(self, x, start, self._times(times, start), rng)
 
     def law(self, t: float | None = None, seed: int = 0) -> "DataFrame":
@@ -127,7 +132,7 @@ class Solution(Evaluated):
 
     def moments(self, times: Iterable[float] | None = None, seed: int = 0) -> "DataFrame":
         """Indexed by t: `NAME_mean` and `NAME_std` for each coordinate and for the control, and
-        each price and observable under its own name. Simulated columns have a `_ci95` beside them.
+        each price and observable under its own name. Each column has a `_ci95` beside it.
         """
         from meanfield_cli.analysis.tables import moments
 

@@ -10,7 +10,9 @@ from meanfield_cli.analysis.tables import moments
 from meanfield_cli.core.values import instant, one_of, real
 from meanfield_cli.errors import InputError
 from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.estimate.report import Report
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 
@@ -64,7 +66,16 @@ def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
     if times:
         table = moments(outcome, sorted(set(times.values())), outcome.settings.seed)
         for target, t in times.items():
-            found[target] = Estimate(
-                *map(float, table.loc[t, [target.name, f"{target.name}_ci95"]])
-            )
+            mean, error = map(float, table.loc[t, [target.name, f"{target.name}_ci95"]])
+            if isinstance(outcome.model, GridSolution) and not outcome.model.moments.size:
+                error = abs(mean) * _error_of_one_mesh(report)
+            found[target] = Estimate(mean, error)
     return [found[target] for target in targets]
+
+
+def _error_of_one_mesh(report: Report) -> float:
+    """Return the value's relative error on the finest mesh.
+
+    It stands for that of a moment in a stored calibration whose trials kept no coarser meshes.
+    """
+    return (report.value_error + abs(report.value - (report.raw_value or 0))) / (report.size or 1)

@@ -25,6 +25,10 @@ GAP_MARGIN = 3
 LEAST_SHARE = 0.04
 # A statistic may be off by this many times the relative error of the cost from the same cause.
 STATISTIC_MARGIN = 3
+# The margin for the extrapolation of a statistic, of which there are many in a table.
+EXTRAPOLATION_MARGIN = 1.5
+# If two stationary laws differ by more, neither says anything about the true one.
+UNRESOLVED = 0.01
 
 
 @dataclass
@@ -133,6 +137,7 @@ class Assessment:
             sampling += abs(self.perturbed.valued.flow.cost - self.solves[0].valued.flow.cost)
         prices = amplification(self.sizes) * max(part.clearing.cost_error for part in self.parts)
         leverage = self.best.valued.clearing.leverage if prices < math.inf else 0.0
+        rate = self.stage.steps.weights[0] * self.flow.rows[COST][0, 0] @ self.unresolved_law
         return ErrorParts(
             0.0,
             0.0,
@@ -140,11 +145,7 @@ class Assessment:
             mesh=mesh,
             box=errors.box_error(self.best),
             fixed_point=self._fixed_point_error(),
-            horizon=abs(
-                float(
-                    self.stage.steps.weights[0] * self.flow.rows[COST][0, 0] @ self.unresolved_law
-                )
-            ),
+            horizon=math.inf if abs(self.unresolved_law).sum() > UNRESOLVED else abs(float(rate)),
             prices=prices,
             coefficients=self.roughness.total + leverage * self.excess_error,
             search=self.search_error,
@@ -198,7 +199,9 @@ class Assessment:
         return report, solution
 
     def _extrapolated_statistics(self, tables: Sequence[Array]) -> tuple[Array, Array]:
-        limit, error = self.extrapolated(tables)
+        # A statistic may converge at the first order where the cost does not, as at t0 and at T.
+        limit, error = self.extrapolated(tables, upwind=True)
+        error = EXTRAPOLATION_MARGIN * error
         return limit, error + self.is_rough * (abs(limit - tables[1]) + abs(limit - tables[2]))
 
     def _observables(self, doubt: float, own_errors: Array) -> dict[str, Estimate]:

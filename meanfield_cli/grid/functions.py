@@ -266,6 +266,8 @@ class Functions:
         if self.priced:
             x[..., self.priced] = scene.prices[steps, None]
         a = scene.control[:, steps].transpose(1, 2, 0).take(nodes, 1)
+        if cells.controls is not None:
+            a = cells.controls[:, steps].transpose(1, 2, 0).take(particles, 1)
         if control is not None:
             a[:, own] = control[:, steps].transpose(1, 2, 0).take(cells.nodes, 1)
         if not mesh.alive.all():

@@ -9,13 +9,14 @@ law, it is that error of taking f at the nodes which no extrapolation in the mes
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from meanfield_cli.grid.flows import Flow, Stage
 from meanfield_cli.grid.functions import Functions, Scene
-from meanfield_cli.grid.hamiltonian import COST, EXIT, FINAL
+from meanfield_cli.grid.hamiltonian import COST, EXIT, FINAL, control_limits
 from meanfield_cli.grid.mesh import Array, Mesh
 from meanfield_cli.grid.sample import Sample
 from meanfield_cli.grid.subcells import Subcells, hat_rule, mirrored
@@ -25,7 +26,7 @@ PROBES, PROBES_OF_A_NODE = 2048, (2, 32)
 # A function of pairs of particles is probed on no more nodes than this, which are drawn by mass.
 MOST_PAIRED = 800
 # The time steps that are probed: usually, for pairs, at most, and to find where a function jumps.
-STEPS, PAIRED_STEPS, MOST_STEPS, FLAGGING_STEPS = 8, 2, 32, 48
+STEPS, PAIRED_STEPS, MOST_STEPS, FLAGGING_STEPS = 8, 2, 32, 256
 # The nodes that make up this share of the residual are averaged.
 FLAGGED = 0.99
 # Averaging may add this many points for each node of the mesh, and so many in any case.
@@ -67,24 +68,31 @@ def roughness(stage: Stage, flow: Flow, pieces: int, random: np.random.Generator
             samples[steps] = Sample(stage, flow, steps, random)
         sample = samples[steps]
         scene = _final_scene(stage, flow) if name == FINAL else sample.scene
-        residuals = [_spatial_residual(functions, name, scene, random)]
         if form.timed:
             lengths = stage.steps.lengths[sample.steps]
-            residuals.append(_residual_in_time(functions, name, scene, lengths, random))
+            in_time = _residual_in_time(functions, name, scene, lengths, random)
+        bound, noise = _spatial_residuals(functions, name, scene, random)
         if name in ("observables", "excess_demand"):
-            errors = sum(abs(residual) for residual in residuals) * scene.mass
-            found.rows[name] = errors.sum(2).mean(1)
+            each = [part * scene.mass / len(scene.mass) for part in (abs(bound), noise)]
+            errors = each[0].sum((1, 2)) + _size_of_sum(each[1].sum(1))
+            timed = abs((in_time * scene.mass).sum(2)).mean(1) if form.timed else 0.0
+            found.rows[name] = errors + timed
             continue
-        # Between pairs or after a sort, most of a residual is noise, which cancels in the sum.
-        is_signed = _has_pairs(functions, name) or form.sorts
-        for residual, errors in zip(residuals, (found.in_space, found.in_time), strict=False):
-            if name == FINAL:
-                by_node = stage.steps.last * residual[0, 0] * scene.mass[0] * mesh.alive
-            else:
-                by_node = _effect(sample, name, residual, is_signed)
-            errors[name] = float(MARGIN * abs(by_node.sum()) if is_signed else abs(by_node).sum())
-            found.by_node[:] += abs(by_node)
+        effect = partial(_effect, sample, name)
+        if name == FINAL:
+            effect = partial(np.multiply, stage.steps.last * scene.mass * mesh.alive)
+            bound, noise = bound[0], noise[0]
+        largest, signed = abs(effect(bound)).sum(0), effect(noise).sum(0)
+        found.in_space[name] = float(largest.sum() + _size_of_sum(signed))
+        found.by_node[:] += largest + abs(signed)
+        if form.timed:
+            found.in_time[name] = float(abs(effect(in_time).sum(1)).sum())
     return found
+
+
+def _size_of_sum(terms: Array) -> Array:
+    """Return a bound for the sum over the last axis of errors like these, which may cancel."""
+    return MARGIN * abs(terms.sum(-1)) + np.sqrt((terms**2).sum(-1))
 
 
 def probes_per_cell(mesh: Mesh) -> int:
@@ -107,8 +115,8 @@ def _final_scene(stage: Stage, flow: Flow) -> Scene:
     )
 
 
-def _effect(sample: Sample, name: str, residual: Array, is_signed: bool) -> Array:
-    """Return for each node what it would cost to add the `residual` to that function."""
+def _effect(sample: Sample, name: str, residual: Array) -> Array:
+    """Return what it would cost at each step and node to add the `residual` to that function."""
     hamiltonian, alive = sample.hamiltonian, sample.scene.mesh.alive
     residual = residual * (alive != (name == EXIT))
     if name == COST or not residual.any():
@@ -118,7 +126,7 @@ def _effect(sample: Sample, name: str, residual: Array, is_signed: bool) -> Arra
         changed = changed.clip(0) if name == "switching_rates" else changed
         rows = sample.rows | {name: changed}
         change = hamiltonian.height(rows, hamiltonian.gains(rows, sample.value)) - sample.height
-    return sample.by_node(change if is_signed else abs(change))
+    return sample.cost_of(change)
 
 
 def _fourth_order(mean_at: Callable[[float], Array], centre: Array) -> Array:
@@ -143,7 +151,7 @@ def _residual_in_time(
 def _residual_at_nodes(
     functions: Functions, name: str, scene: Scene, random: np.random.Generator
 ) -> Array:
-    """Return R [rows, steps, nodes], for points within the cells. Each keeps its node's control."""
+    """Return R [rows, steps, nodes], for points within the cells."""
     mesh, nodes = scene.mesh, np.arange(scene.mesh.size)
     is_costly = _has_pairs(functions, name) or functions.forms[name].sorts
     count = 1 if is_costly else probes_per_cell(mesh) // 4
@@ -159,6 +167,8 @@ def _residual_at_nodes(
 
     def mean_at(reach: float) -> Array:
         cells = mirrored(mesh, nodes, shifts, count, reach)
+        if functions.forms[name].degree > 2:
+            cells = cells._replace(controls=_continued_control(functions, scene, cells))
         return cells.averaged(functions.sampled(name, scene, cells)[0])
 
     centre = functions.sampled(
@@ -170,24 +180,51 @@ def _residual_at_nodes(
     return residual * emphasis
 
 
-def _spatial_residual(
+def _continued_control(functions: Functions, scene: Scene, cells: Subcells) -> Array:
+    """Return the control at the points of `cells`, along the smaller of its two slopes at the node.
+
+    A best control may lie on a kink that moves with the state. Held fixed, it would leave the kink.
+    """
+    mesh, a = scene.mesh, scene.control
+    controls = a[..., cells.nodes]
+    for n, axis in enumerate(mesh.moving):
+        below, above = (mesh.spread(axis, gap) + 1e-300 for gap in axis.gaps)
+        down, up = (
+            (a - a[..., mesh.targets[2 * n]]) / below,
+            (a[..., mesh.targets[2 * n + 1]] - a) / above,
+        )
+        slope = np.where(abs(down) < abs(up), down, up) * (down * up > 0)
+        offsets = (cells.points - mesh.points[cells.nodes])[:, axis.index]
+        offsets -= axis.period * np.round(offsets / (axis.period or 1))
+        controls = controls + slope[..., cells.nodes] * offsets
+    return controls.clip(*control_limits(functions))
+
+
+def _spatial_residuals(
     functions: Functions, name: str, scene: Scene, random: np.random.Generator
-) -> Array:
-    """Return R at plain nodes, and at averaged ones a bound for what the averaging misses."""
+) -> tuple[Array, Array]:
+    """Return errors [rows, steps, nodes] that add up, and others that may cancel.
+
+    A plain node has R. Between pairs or after a sort, most of that is noise. An averaged node has
+    the difference to a finer rule, and a term for the curvature of the density.
+    """
     mesh, residual = scene.mesh, _residual_at_nodes(functions, name, scene, random)
+    is_noise = _has_pairs(functions, name) or functions.forms[name].sorts
+    bound, noise = residual * (not is_noise), residual * is_noise
     if (cells := functions.averaged.get(mesh, {}).get(name)) is None:
-        return residual
+        return bound, noise
     counts = np.bincount(cells.nodes)
     finer = hat_rule(mesh, counts > 1, 2 * counts.max() + 1)
     values = functions.sampled(name, scene, cells)[0]
     used = functions.average(name, cells, values)
-    missed = MARGIN * abs(
-        functions.average(name, finer, functions.sampled(name, scene, finer)[0]) - used
+    missed = functions.average(name, finer, functions.sampled(name, scene, finer)[0]) - used
+    deviation = cells.averaged(abs(values - used[..., cells.nodes]))
+    # The harmonic mean already allows for the jump of the density.
+    is_harmonic = name == "volatility" and not functions.forms[name].degree
+    curved = CURVATURE_SHARE * deviation * _curvature(mesh, scene.mass) * (not is_harmonic)
+    return np.where(counts > 1, np.nan_to_num(curved), bound), np.where(
+        counts > 1, np.nan_to_num(missed), noise
     )
-    if name != "volatility" or functions.forms[name].degree:
-        deviation = cells.averaged(abs(values - used[..., cells.nodes]))
-        missed = missed + CURVATURE_SHARE * deviation * _curvature(mesh, scene.mass)
-    return np.where(counts > 1, np.nan_to_num(missed), residual)
 
 
 def _curvature(mesh: Mesh, mass: Array) -> Array:

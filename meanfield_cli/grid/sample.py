@@ -41,6 +41,6 @@ class Sample:
         self.gains = self.hamiltonian.gains(self.rows, self.value)
         self.height = self.hamiltonian.height(self.rows, self.gains)
 
-    def by_node(self, change: Array) -> Array:
-        """Return each node's part in the cost of a `change` [steps, nodes] of the Hamiltonian."""
-        return self.weights @ np.nan_to_num(change * self.crowd.mass)
+    def cost_of(self, change: Array) -> Array:
+        """Return what a `change` [steps, nodes] of the Hamiltonian costs at each step and node."""
+        return self.weights[:, None] * np.nan_to_num(change * self.crowd.mass)

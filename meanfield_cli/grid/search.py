@@ -65,7 +65,7 @@ def searched_controls(stage: Stage, flow: Flow, random: np.random.Generator) -> 
         if len(a) > 1:
             best, rows = hamiltonian.best_of(best, rows, gains, [_from_beside(sample, random)])
     best, rows = hamiltonian.improved(best, hamiltonian.rows(best), gains)
-    gain = sample.by_node((sample.height - hamiltonian.height(rows, gains)).clip(0)).sum()
+    gain = sample.cost_of((sample.height - hamiltonian.height(rows, gains)).clip(0)).sum()
     times, k = np.unique(sample.scene.times, return_index=True)
     crowd = sample.crowd._replace(mass=sample.crowd.mass[k], control=best[:, k], loads={})
     guess = Guess(mesh, times, crowd, sample.scene.prices[k])

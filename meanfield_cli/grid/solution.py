@@ -260,7 +260,7 @@ class GridSolution:
 
     def remoteness(self, t: float, x: Tensor) -> str | None:
         """How the first of the clouds x that is far from the law at t differs from it."""
-        (mean, deviation, low, high), names = self.span(t)[0], list(self.problem.named_coordinates)
+        (mean, deviation, _, _), names = self.span(t)[0], list(self.problem.named_coordinates)
         slack = (FAR + STANDARD_ERRORS / math.sqrt(x.shape[1])) * deviation + 1e-9 * mean.abs()
         for axis in (axis for axis in self.mesh.axes if not axis.period):
             i, cell = axis.index, axis.moves * float(np.median(axis.widths))
@@ -272,10 +272,17 @@ class GridSolution:
                 if (far := (found - wanted).abs() > slack[i] + cell).any():
                     sizes = f"{found[far][0]:.4g} in a cloud, and {wanted:.4g} in the solved law"
                     return f"the {what} of {names[i]} is {sizes}"
-            if own.min() < low[i] - cell or own.max() > high[i] + cell:
-                return (
-                    f"a particle's {names[i]} lies beyond the grid, {low[i]:.4g} to {high[i]:.4g}"
-                )
+        return self.beyond_the_box(x)
+
+    def beyond_the_box(self, x: Tensor) -> str | None:
+        """Return a description of a particle of the clouds x that lies beyond the grid, if any."""
+        names = list(self.problem.named_coordinates)
+        for axis in (axis for axis in self.mesh.axes if not axis.period):
+            own, cell = x[..., axis.index], axis.moves * float(np.median(axis.widths))
+            low, high = axis.nodes.min(), axis.nodes.max()
+            if own.min() < low - cell or own.max() > high + cell:
+                name = names[axis.index]
+                return f"a particle's {name} lies beyond the grid, {low:.4g} to {high:.4g}"
         return None
 
 

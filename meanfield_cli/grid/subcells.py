@@ -14,12 +14,14 @@ LATTICE = ((math.sqrt(5) - 1) / 2, math.sqrt(2) - 1)
 class Subcells(NamedTuple):
     """Particles at `points` [count, d], each of which carries a share of the mass of its node.
 
-    The `nodes` [count] are in increasing order, and the `shares` of each node sum to 1.
+    The `nodes` [count] are in increasing order, and the `shares` of each node sum to 1. Each
+    particle uses its node's control, unless it has its own in `controls` [size, steps, count].
     """
 
     nodes: Array
     points: Array
     shares: Array
+    controls: Array | None = None
 
     @classmethod
     def at_nodes(cls, mesh: Mesh) -> "Subcells":

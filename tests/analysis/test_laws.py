@@ -83,7 +83,10 @@ def test_a_common_noise_widens_the_law_of_one_particle():
 def test_a_grids_moments_at_any_time(goal):
     solution = solve(Traders(N=math.inf), scheme="grid", goal=goal)
     right = exact_moments(solution.problem, goal, TIMES)
-    assert ((solution.moments(TIMES) - right).abs().max() < 0.01 * right.abs().max()).all()
+    table = solution.moments(TIMES)
+    for name, wanted in right.items():
+        assert ((table[name] - wanted).abs() <= table[f"{name}_ci95"]).all(), name
+        assert table[f"{name}_ci95"].max() < 0.02 * wanted.abs().max(), name
 
 
 @pytest.mark.parametrize("name", ["corridor", "cournot_game", "epidemic_game", "two_exits"])

@@ -37,7 +37,7 @@ def test_the_folder_and_mlflow_hold_the_run(run, bare):
     result = json.loads((run / "result.json").read_text())
     exact = Systemic(N=40).references()[0].value
     assert (result["format_version"], result["status"], result["reference_kind"]) == (
-        3,
+        4,
         "ok",
         "exact",
     )
