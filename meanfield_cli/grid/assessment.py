@@ -130,6 +130,20 @@ class Assessment:
         )
         return error + LEAST_SHARE * self.goal * self.flow.scale + 1e-12 * abs(self.flow.cost)
 
+    def _hidden_residual(self) -> float:
+        """Return how far a game's law is from causing itself, if the costs hardly show that.
+
+        Where the best response makes up for any change of the law, the residual is of second order.
+        """
+        flow = self.flow
+        moved = float(abs(flow.caused.mass - flow.faced.mass).sum(1).max())
+        shown = math.sqrt(flow.miss / flow.scale)
+        return (
+            min(moved, shown)
+            if not self.limit.planner and shown < STATISTIC_MARGIN * moved
+            else 0.0
+        )
+
     def _error_parts(self, mesh: float) -> ErrorParts:
         initial = self.limit.initial
         sampling = errors.sampling_error(self.best, initial.points[: initial.evenly])
@@ -173,7 +187,7 @@ class Assessment:
         others = self.gap + parts.prices + parts.coefficients + parts.search
         others += sum(errors.edge_errors(self.best).values())
         doubt = STATISTIC_MARGIN * (residual + others / self.flow.scale) + LEAST_SHARE * self.goal
-        doubt += abs(self.unresolved_law).sum()
+        doubt += abs(self.unresolved_law).sum() + self._hidden_residual()
         own_errors = self._statistic_errors()
         means = self._observables(doubt, own_errors)
         solutions = [GridSolution.of(each, value) for each in self.solves]

@@ -47,21 +47,40 @@ def corrected_cost(solved: Solved) -> float:
     return flow.cost - stage.total(added, 0 * stage.start, flow.law)
 
 
-def tail_masses(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
-    """Return the mass [laws, nodes] that an edge of the box may cut off, at the nodes of its rim.
+def tail_length(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
+    """Return for each law `mass` [laws, nodes] the length of its tail beyond an edge of the box.
 
-    That is the density on the rim times the length l over which it falls by the factor e. For a
-    tail that falls as the power k of the distance L from the mean, l is L / k, and the tail of a
-    second moment has the length L / (k - 3). The result is no less than the mass on the rim.
+    That is the length l over which the density falls by the factor e. If it falls as the power k of
+    the distance L from the mean, l is L / k, and the tail of a second moment has L / (k - 3).
     """
     rim, marginal = axis.rim(side), mesh.marginal(axis, mass)
     inner = np.roll(rim, (-1 if side else 1) * INNER_BAND * rim.sum())
-    width, distance = axis.widths @ rim, abs(axis.nodes[-side] - marginal @ axis.nodes)
-    ratio = (marginal @ inner / (axis.widths @ inner) + 1e-300) / (marginal @ rim / width + 1e-300)
-    gap = abs(axis.nodes[rim].mean() - axis.nodes[inner].mean())
-    power = distance * np.log(ratio) / gap
-    length = distance / (power - 3).clip(1)
-    return mass * mesh.spread(axis, rim) * np.maximum(TAIL_MARGIN * length / width, 1)[:, None]
+    near, far = (marginal @ band / (axis.widths @ band) + 1e-300 for band in (inner, rim))
+    distance = abs(axis.nodes[-side] - marginal @ axis.nodes)
+    power = distance * np.log(near / far) / abs(axis.nodes[rim].mean() - axis.nodes[inner].mean())
+    return distance / (power - 3).clip(1)
+
+
+def tail_masses(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
+    """Return the mass [laws, nodes] that an edge may cut off, at the nodes of its rim.
+
+    That is the density there times the tail's length, and no less than the mass on the rim.
+    """
+    rim, length = axis.rim(side), tail_length(mesh, axis, side, mass)
+    factor = np.maximum(TAIL_MARGIN * length / (axis.widths @ rim), 1)
+    return mass * mesh.spread(axis, rim) * factor[:, None]
+
+
+def edge_growths(solved: Solved, allowed: float) -> dict[tuple[int, int], float]:
+    """Return how far each edge must move out for its error to fall well below the `allowed` one."""
+    mesh, mass, errors = solved.stage.mesh, solved.valued.flow.caused.mass, edge_errors(solved)
+    growths = {}
+    for axis, side in edges(mesh):
+        if (error := errors[axis.index, side]) > allowed:
+            worst = mass[[(mass @ mesh.spread(axis, axis.rim(side))).argmax()]]
+            lengths = 2 + np.log(error / allowed)
+            growths[axis.index, side] = float(lengths * tail_length(mesh, axis, side, worst)[0])
+    return growths
 
 
 def edges(mesh: Mesh) -> list[tuple[Axis, int]]:

@@ -1,7 +1,7 @@
 """Where the nodes and the times go: in a box around the solved law, and closest where it is."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -13,8 +13,8 @@ from meanfield_cli.model.coordinates import Line
 
 # The mass that a box may leave out on each side, and that on its edge which makes it grow.
 TAIL, CROWDED = 1e-7, 1e-5
-# With more mass on its edge, a box is far too small.
-PRESSED = 0.4
+# With more mass on its edge, a box is far too small, and grows by so many of its widths.
+PRESSED, FAST_GROWTH = 0.4, 3.0
 # The share of the nodes that are placed whatever the law does.
 EVEN_SHARE = 0.25
 # A mesh is a smooth map of an even one, tabulated at so many points and smoothed over that share.
@@ -25,8 +25,6 @@ END_STEPS = 0.25
 LEAST_WEIGHTS = 8
 # The share of the nodes that go to where a function of the model is rough.
 FOCUS_SHARE = 0.3
-# An edge that is known to cause an error moves out by so many widths of the box.
-FORCED_GROWTH = 3.0
 # Without an end, the steps grow by about the exponential of this.
 GROWTH = 4.0
 
@@ -56,7 +54,7 @@ def is_crowded(axis: Axis, marginals: Array, side: int) -> bool:
 def _growth(axis: Axis, marginals: Array, side: int) -> float:
     """Return how far that edge moves out, in widths of the box."""
     mass = (marginals @ axis.rim(side)).max()
-    return FORCED_GROWTH if mass > PRESSED else float(mass > CROWDED)
+    return FAST_GROWTH if mass > PRESSED else float(mass > CROWDED)
 
 
 def graded(
@@ -65,11 +63,11 @@ def graded(
     limits: Limits,
     shrinks: bool,
     focus: Array | None = None,
-    grown: Collection[int] = (),
+    grown: Sequence[float] = (0.0, 0.0),
 ) -> Axis:
     """Return the axis that suits the laws `marginals` [count, nodes], within the `limits`.
 
-    More nodes go to where the `focus` [nodes] is large. The sides in `grown` move out in any case.
+    More nodes go to where the `focus` [nodes] is large. Each edge moves out by at least `grown`.
 
     Nodes are as dense as the cube root of the law, which is best for an error of second order.
     """
@@ -89,16 +87,13 @@ def graded(
         first, last = 0, len(nodes)  # a law that is pressed against an edge shows no width
     nodes, levels = nodes[first:last], np.r_[0, np.cumsum((need[1:] + need[:-1]) / 2)][first:last]
     width, extra = nodes[-1] - nodes[0], EVEN_SHARE * (levels[-1] - levels[0])
-    below, above = (
-        width * FORCED_GROWTH if side in grown else width * _growth(axis, marginals, side)
-        for side in (0, 1)
-    )
+    below, above = (max(width * _growth(axis, marginals, side), grown[side]) for side in (0, 1))
     if below and limits[0] < nodes[0]:
         nodes = np.r_[max(nodes[0] - below, limits[0]), nodes]
-        levels = np.r_[levels[0] - extra, levels]
+        levels = np.r_[levels[0] - extra * min(below / width, 1), levels]
     if above and limits[1] > nodes[-1]:
         nodes = np.r_[nodes, min(nodes[-1] + above, limits[1])]
-        levels = np.r_[levels, levels[-1] + extra]
+        levels = np.r_[levels, levels[-1] + extra * min(above / width, 1)]
     gaps = np.diff(np.interp(np.linspace(levels[0], levels[-1], TABLE), levels, nodes))
     table = nodes[0] + np.r_[0, ndimage.gaussian_filter1d(gaps, SMOOTHING * TABLE).cumsum()]
     table[-1] = nodes[-1]

@@ -21,6 +21,8 @@ HEAVY_TAIL = 0.25
 SHIFTED_SHARE, SPREAD_SHARE = 0.1, 1e-3
 # Smaller errors of an observable are rounding.
 LEAST_SCALE = 1e-11
+# The rounding error of a mean or a deviation, as a share of the mean.
+ROUNDING = 1e-12
 
 
 def with_moments(
@@ -56,13 +58,14 @@ def with_moments(
     tails = _tail_errors(finest)
     error = error + doubt * np.concatenate(sizes) + tails
     error[:, 2 * columns :] += statistic_errors
-    # Under a mean that is far from zero, a deviation has rounding errors of that size.
-    error[:, :columns] += 1e-12 * abs(means)
     own, deviations = error[:, columns : 2 * columns], np.sqrt(variances)
     own[:] = np.maximum(
         np.sqrt(variances + own) - deviations, deviations - np.sqrt((variances - own).clip(0))
     )
-    own[tails[:, columns : 2 * columns] > HEAVY_TAIL * variances.max(0) + 1e-12 * means**2] = np.inf
+    own[tails[:, columns : 2 * columns] > HEAVY_TAIL * variances.max(0) + (1e-3 * means) ** 2] = (
+        np.inf
+    )
+    error[:, : 2 * columns] += np.tile(ROUNDING * abs(means), 2)
     return replace(finest, moments=np.hstack([means, deviations, others]), moment_errors=error)
 
 

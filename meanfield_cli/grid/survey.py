@@ -1,7 +1,7 @@
 """Rough solves that find the box, the grading, the horizon and the cheapest basin."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -51,11 +51,11 @@ class Survey(NamedTuple):
         found: list[Solved],
         shrinks: bool = False,
         focus: Array | None = None,
-        grown: Collection[tuple[int, int]] = (),
+        grown: Mapping[tuple[int, int], float] | None = None,
     ) -> "Survey":
         """Fit the box to the `found` flows, with more nodes where the `focus` [nodes] is large.
 
-        `grown` lists the edges that must move out, each by its coordinate's index and its side.
+        `grown` says how far an edge must move out, by its coordinate's index and its side.
         """
         mesh = found[0].stage.mesh
         laws = np.vstack([*(solved.laws for solved in found), other_stationary_law(found[0])])
@@ -66,7 +66,7 @@ class Survey(NamedTuple):
                 first.limits.get(axis.index, (0, 0)),
                 shrinks,
                 None if focus is None else mesh.marginal(axis, focus),
-                [side for index, side in grown if index == axis.index],
+                [(grown or {}).get((axis.index, side), 0.0) for side in (0, 1)],
             )
             for axis in mesh.axes
         ]

@@ -19,7 +19,7 @@ from meanfield_cli.estimate.report import ErrorParts, Report, observable_toleran
 from meanfield_cli.events import Round
 from meanfield_cli.grid import regions
 from meanfield_cli.grid.assessment import Assessment
-from meanfield_cli.grid.errors import edge_errors
+from meanfield_cli.grid.errors import edge_growths
 from meanfield_cli.grid.explanations import advice_for, convergence_advice, extent_of_search
 from meanfield_cli.grid.layout import meshed
 from meanfield_cli.grid.limit import Solved
@@ -205,11 +205,11 @@ class GridRounds:
             refusal, flow = runaway(solved), solved.valued.flow
             allowed = share * self.settings.tolerance * max(abs(flow.cost), flow.scale)
             ends = {axis.index: axis.nodes[[0, -1]] for axis in solved.stage.mesh.moving}
-            grown = [
-                (index, side)
-                for (index, side), error in edge_errors(solved).items()
-                if error > allowed and not refusal and ends[index][side] != limits[index][side]
-            ]
+            grown = {
+                (index, side): length
+                for (index, side), length in edge_growths(solved, allowed).items()
+                if not refusal and ends[index][side] != limits[index][side]
+            }
             if (
                 expired()
                 or growths == MOST_GROWTHS
