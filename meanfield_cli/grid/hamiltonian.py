@@ -184,7 +184,8 @@ class Hamiltonian:
     def sizes(self, a: Array) -> Array:
         """Of each control: its own, and a little of the crowd's usual one."""
         usual = (abs(self.crowd.control) * self.crowd.mass).sum(2).mean(1)[:, None, None]
-        return abs(a) + np.where(usual > 0, usual, 1.0)
+        # A parabola is the same at any distance, and rounding would hide it at a tiny one.
+        return abs(a) + (usual.clip(1) if self.exact else np.where(usual > 0, usual, 1.0))
 
     def _parabolas(self, a: Array, known: Rows) -> tuple[Array, dict[str, Parabola]]:
         """Their centre, and themselves. `known` has the functions at a."""

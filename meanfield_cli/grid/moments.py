@@ -17,7 +17,7 @@ Extrapolation = Callable[[Sequence[Array]], tuple[Array, Array]]
 # If a tail may change a variance by this share, the true one may well be infinite.
 HEAVY_TAIL = 0.25
 # An observable is near zero below these shares of its change under other laws: one that is shifted
-# by a standard deviation, and one that is spread over the whole box.
+# by a standard deviation, and, for the share of a rare event, one that is spread over the box.
 SHIFTED_SHARE, SPREAD_SHARE = 0.1, 1e-3
 # Smaller errors of an observable are rounding.
 LEAST_SCALE = 1e-11
@@ -107,18 +107,20 @@ def observable_scales(solved: Solved) -> Array:
         gaps = mesh.points[:, axis.index] - mass @ mesh.points[:, axis.index]
         scores = (gaps / np.sqrt(mass @ gaps**2 + 1e-300)).clip(-3, 3)
         laws += [mass * np.exp(scores), mass * np.exp(-scores)]
-    own, spread, *shifted = _under(solved, np.array(laws))
-    changes = [SPREAD_SHARE * (spread - own), *(SHIFTED_SHARE * (each - own) for each in shifted)]
-    scales = np.nan_to_num(np.abs(changes), posinf=0).max(0)
+    changes = _under(solved, np.array(laws), step=stage.steps.count // 2)
+    changes = np.nan_to_num(abs(changes[1:] - changes[0]), posinf=0)
+    # The smaller of two opposite shifts cannot change a positive quantity by more than itself.
+    shifted = np.minimum(changes[1::2], changes[2::2]).max(0)
+    scales = np.maximum(SHIFTED_SHARE * shifted, SPREAD_SHARE * changes[0].clip(None, 1))
     for n, market in enumerate(stage.functions.markets.values()):
         scales[n] = SHIFTED_SHARE * max(min(-market.low, market.high), 0)
     return scales.clip(LEAST_SCALE)
 
 
-def _under(solved: Solved, laws: Array) -> Array:
-    """Return [laws, statistics] under other laws, with the control and prices of the last step."""
+def _under(solved: Solved, laws: Array, step: int = -1) -> Array:
+    """Return [laws, statistics] under other laws, with the control and prices of that `step`."""
     stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
-    k = np.full(len(laws), -1)
+    k = np.full(len(laws), step)
     crowd = flow.caused._replace(
         mass=laws / laws.sum(1, keepdims=True), control=flow.caused.control[:, k]
     )

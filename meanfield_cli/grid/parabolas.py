@@ -123,7 +123,7 @@ def minimum(cost: Parabola, motions: Sequence[Motion], s: Array, low: Array, hig
                 for i in bend:
                     # The path is right to second order only, so its bend may take half the room.
                     room = np.where(bend[i] > 0, high[i] - s[i], s[i] - low[i])
-                    longest = np.nan_to_num(np.sqrt(room / (2 * abs(bend[i]))), nan=np.inf)
+                    longest = np.nan_to_num(np.sqrt(np.abs(room / bend[i]) / 2), nan=np.inf)
                     reach = reach.clip(-longest, longest)
                 r = _on_a_line(cost, motions, s, u, bend, reach)
                 for i in u:

@@ -49,8 +49,9 @@ MOST_GROWTHS = 8
 MENDED_SHARE, FIRST_EDGE_SHARE = 0.15, 0.5
 # The solve begins again at most so often after such a finding.
 MOST_RESTARTS = 3
-# Refinement has stalled once two rounds in a row have each left this share of the error.
-STALLED = 0.8
+# Refinement has stalled if this share of the error is left after so many rounds, by the number of
+# moving axes. A plane's meshes grow more slowly.
+STALLED, STALLED_ROUNDS = 0.65, (2, 2, 4)
 
 
 @contextmanager
@@ -167,7 +168,10 @@ class GridRounds:
         lasting = parts.sampling + parts.box + parts.horizon + parts.search
         if not self.ladder.is_free or lasting > max(allowed, report.value_error / 2):
             return Stop.DONE
-        stalls = len(shortfalls) > 2 and not min(shortfalls[-2:]) < STALLED**2 * shortfalls[-3]
+        recent = STALLED_ROUNDS[self.ladder.dimension]
+        stalls = len(shortfalls) > recent and not min(shortfalls[-recent:]) < STALLED * min(
+            shortfalls[:-recent]
+        )
         if stalls or not _has_converged(self.latest):
             return Stop.STALLED
         like = controller.Solved(controller.Size(1, 0), work)
@@ -198,31 +202,36 @@ class GridRounds:
             self.solves[rung] = self.latest.lean()
         return self.solves[rung]
 
-    def _enclose(self, rung: Rung, share: float) -> None:
-        """Grow the box while the law reaches its edge, or an edge has that `share` of the goal."""
-        for growths in range(MOST_GROWTHS + 1):
-            solved, limits = self._solved(rung), self.survey.first.limits
-            refusal, flow = runaway(solved), solved.valued.flow
-            allowed = share * self.settings.tolerance * max(abs(flow.cost), flow.scale)
-            ends = {axis.index: axis.nodes[[0, -1]] for axis in solved.stage.mesh.moving}
-            grown = {
-                (index, side): length
-                for (index, side), length in edge_growths(solved, allowed).items()
-                if not refusal and ends[index][side] != limits[index][side]
-            }
-            if (
-                expired()
-                or growths == MOST_GROWTHS
-                or not (refusal or (grown and _has_converged(solved)))
-            ):
-                break
+    def _grown(self, solved: Solved, share: float) -> bool:
+        """Move out each edge whose error has that `share` of the tolerance, if there is one."""
+        flow, limits = solved.valued.flow, self.survey.first.limits
+        allowed = share * self.settings.tolerance * max(abs(flow.cost), flow.scale)
+        ends = {axis.index: axis.nodes[[0, -1]] for axis in solved.stage.mesh.moving}
+        grown = {
+            (index, side): length
+            for (index, side), length in edge_growths(solved, allowed).items()
+            if ends[index][side] != limits[index][side] and _has_converged(solved)
+        }
+        if grown:
             self.survey, self.solves = Survey.around(*self.survey[:2], [solved], grown=grown), {}
-        if refusal and not expired():
+        return bool(grown)
+
+    def _enclose(self, rung: Rung, is_first: bool) -> None:
+        """Grow the box while the law reaches its edge, or an edge causes much of the error."""
+        if not is_first:
+            self._grown(self.latest, MENDED_SHARE)
+        for _ in range(MOST_GROWTHS):
+            refusal = runaway(solved := self._solved(rung))
+            if expired() or not (refusal or (is_first and self._grown(solved, FIRST_EDGE_SHARE))):
+                return
+            if refusal:
+                self.survey, self.solves = Survey.around(*self.survey[:2], [solved]), {}
+        if refusal:
             raise refusal
 
     def _round(self, level: int) -> _Round:
         before, rungs = self.journal.meter.work, self.ladder.rungs(level)
-        self._enclose(rungs[0], MENDED_SHARE if level else FIRST_EDGE_SHARE)
+        self._enclose(rungs[0], is_first=not level)
         solves: list[Solved] = []
         for rung in rungs:
             if expired() or (len(solves) == 2 and not any(map(_has_converged, solves))):
