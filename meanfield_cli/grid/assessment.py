@@ -108,18 +108,23 @@ class Assessment:
     def excess_error(self) -> float:
         return float(self.roughness.rows.get("excess_demand", np.zeros(1)).max())
 
-    def rough_functions(self, share: float, report: Report) -> set[str]:
-        """Return the functions whose detail in space causes more than that `share` of error."""
-        found, allowed = self.roughness, share * report.size
-        names = {name for name, error in found.in_space.items() if error > allowed}
-        if self.excess_error * self.best.valued.clearing.leverage > allowed:
-            names.add("excess_demand")
-        for name, error in zip(
-            self.stage.functions.observed, found.rows.get("observables", ()), strict=True
-        ):
-            size = max(abs(report.observables[name].mean), report.observable_scales[name])
-            names |= {"observables"} if error > OBSERVABLE_MARGIN * share * size else set()
-        return names
+    def roughness_shares(self, report: Report) -> dict[str, float]:
+        """Return the relative error that each function's detail in space causes.
+
+        That of the observables is divided by the margin that they are allowed.
+        """
+        found, functions = self.roughness, self.stage.functions
+        shares = {name: error / report.size for name, error in found.in_space.items()}
+        if functions.markets:
+            leverage = self.best.valued.clearing.leverage
+            shares["excess_demand"] = self.excess_error * leverage / report.size
+        if functions.observed:
+            sizes = [
+                max(abs(report.observables[n].mean), report.observable_scales[n])
+                for n in functions.observed
+            ]
+            shares["observables"] = max(found.rows["observables"] / sizes) / OBSERVABLE_MARGIN
+        return shares
 
     def _fixed_point_error(self) -> float:
         miss = max(self.tolerance * self.flow.scale, *(part.flow.miss for part in self.parts))

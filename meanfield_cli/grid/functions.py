@@ -79,14 +79,14 @@ class Functions:
     """Each has a few rows: one for a cost, one for each moving axis for the drift, and so on.
 
     A solve is `strict`: it refuses any operation on the particles that cannot take the weights.
-    `rough` names the functions that are averaged over the cells in which they jump, and `averaged`
-    holds the points for that on each mesh. `has_wells` says that the Hamiltonian was found to have
-    several minima in the control.
+    `rough` has the functions that are averaged over the cells in which they jump, each with the
+    number of points for a cell, and `averaged` holds those points on each mesh. `has_wells` says
+    that the Hamiltonian was found to have several minima in the control.
     """
 
     def __init__(self, problem: ControlProblem, strict: bool = False) -> None:
         self.strict, self.has_wells = strict, False
-        self.rough: set[str] = set()
+        self.rough: dict[str, int] = {}
         self.averaged: WeakKeyDictionary[Mesh, dict[str, Subcells]] = WeakKeyDictionary()
         self.lengths: dict[str, set[int]] = {}
         self.problem, self.named = problem, problem.named_coordinates
@@ -275,7 +275,7 @@ class Functions:
         if self.law is None or self.law.mesh is not mesh:
             self.law = MeshLaw(mesh, self.coordinates)
         with torch.set_grad_enabled(price is not None):
-            mode = Weighted(weights.requires_grad_(price is not None))
+            mode = Weighted(weights.requires_grad_(price is not None), cells.frozen)
             t, clouds = float(scene.times[steps.start]), torch.from_numpy(x)
             law = NodeLaw(self.law, clouds, torch.from_numpy(nodes), weights, n)
             try:

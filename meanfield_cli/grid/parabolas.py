@@ -97,6 +97,14 @@ class Parabola(NamedTuple):
         return np.stack(np.broadcast_arrays(self.at(s), sum(first), sum(second))) if first else None
 
 
+class SearchPath(NamedTuple):
+    """The controls s + r `direction` + r^2 `bend`, along which the drift `held` stays as it is."""
+
+    direction: Direction
+    bend: Direction
+    held: Parabola | None = None
+
+
 class Motion(NamedTuple):
     """Along one axis: b, D, P and Q."""
 
@@ -115,7 +123,8 @@ def minimum(cost: Parabola, motions: Sequence[Motion], s: Array, low: Array, hig
     s = s.copy()
     with np.errstate(all="ignore"):
         for _ in range(1 if apart else SWEEPS):
-            for u, bend in _directions(motions, s):
+            for path in _paths(motions, s, low, high):
+                u, bend, _ = path
                 ends = [((low[i] - s[i]) / u[i], (high[i] - s[i]) / u[i]) for i in u]
                 least = reduce(np.fmax, (np.minimum(*pair) for pair in ends))
                 most = reduce(np.fmin, (np.maximum(*pair) for pair in ends))
@@ -125,38 +134,43 @@ def minimum(cost: Parabola, motions: Sequence[Motion], s: Array, low: Array, hig
                     room = np.where(bend[i] > 0, high[i] - s[i], s[i] - low[i])
                     longest = np.nan_to_num(np.sqrt(np.abs(room / bend[i]) / 2), nan=np.inf)
                     reach = reach.clip(-longest, longest)
-                r = _on_a_line(cost, motions, s, u, bend, reach)
+                r = _on_a_path(cost, motions, s, path, reach)
                 for i in u:
                     s[i] += r * (u[i] + r * bend[i] if i in bend else u[i])
     return s
 
 
-def _directions(motions: Sequence[Motion], s: Array) -> Iterator[tuple[Direction, Direction]]:
-    """Yield the terms u and w of the paths s + r u + r^2 w that are searched in turn.
+def _paths(motions: Sequence[Motion], s: Array, low: Array, high: Array) -> Iterator[SearchPath]:
+    """Yield the paths through s that are searched in turn.
 
     Each component moves alone, and then each pair moves so that a drift stays as it is, since the
     kink of upwinding or a constraint would stop either alone. That path bends if the drift does.
     """
-    yield from (({i: 1.0}, {}) for i in range(len(s)))
+    yield from (SearchPath({i: 1.0}, {}) for i in range(len(s)))
     for drift in (motion.drift for motion in motions):
         for i, j in combinations(drift.slopes, 2):
-            i, j = (j, i) if (i, i) in drift.curves else (i, j)
-            slope = drift.slope(s, i)
-            u = {i: drift.slope(s, j), j: -slope}
-            line = drift.along(s, u) if drift.curves else None
-            yield (
-                u,
-                {} if line is None else {i: np.nan_to_num(-line[2] / slope, posinf=0, neginf=0)},
+            slopes = {k: drift.slope(s, k) for k in (i, j)}
+            u = {i: slopes[j], j: -slopes[i]}
+            if not drift.curves or (line := drift.along(s, u)) is None:
+                yield SearchPath(u, {}, drift)
+                continue
+            # The component that can change the drift most within its bounds makes up for the bend.
+            first, second = (abs(slopes[k]) * np.minimum(s[k] - low[k], high[k] - s[k]) for k in u)
+            chosen = {i: first > second, j: second > first}
+            yield SearchPath(
+                u, {k: np.where(chosen[k], -line[2] / slopes[k], 0.0) for k in u}, drift
             )
 
 
-def _on_a_line(
-    cost: Parabola, motions: Sequence[Motion], s: Array, u: Direction, bend: Direction, ends: Array
+def _on_a_path(
+    cost: Parabola, motions: Sequence[Motion], s: Array, path: SearchPath, ends: Array
 ) -> Array:
-    """Return the r between the `ends` that is best on the path s + r u + r^2 `bend`."""
+    """Return the r between the `ends` that is best on the path."""
+    u, bend, held = path
 
     def line(part: Parabola) -> Array:
-        found = part.along(s, u)
+        # Rounding in a drift that is held would look like a way to mend a constraint.
+        found = None if part is held else part.along(s, u)
         if found is None:
             return np.stack([(v := part.at(s)), 0 * v, 0 * v])
         for i in bend:

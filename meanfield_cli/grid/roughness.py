@@ -20,6 +20,7 @@ from meanfield_cli.grid.hamiltonian import COST, EXIT, FINAL, control_limits
 from meanfield_cli.grid.mesh import Array, Mesh
 from meanfield_cli.grid.sample import Sample
 from meanfield_cli.grid.subcells import Subcells, hat_rule, mirrored
+from meanfield_cli.grid.weights import FrozenSorts
 
 # The values of h for the whole mesh, and the fewest and the most for one node.
 PROBES, PROBES_OF_A_NODE = 2048, (2, 32)
@@ -164,16 +165,19 @@ def _residual_at_nodes(
         nodes, mass = np.unique(drawn), scene.mass * emphasis
         scene = scene._replace(mass=mass / mass.sum(1, keepdims=True))
     shifts = random.uniform(size=len(nodes))
+    # A sort already spreads each node's mass over its cell, so it must not see the points move.
+    frozen = FrozenSorts() if functions.forms[name].sorts else None
 
     def mean_at(reach: float) -> Array:
-        cells = mirrored(mesh, nodes, shifts, count, reach)
+        cells = mirrored(mesh, nodes, shifts, count, reach)._replace(frozen=frozen)
+        if frozen and reach:
+            frozen.rewind()
         if functions.forms[name].degree > 2:
             cells = cells._replace(controls=_continued_control(functions, scene, cells))
         return cells.averaged(functions.sampled(name, scene, cells)[0])
 
-    centre = functions.sampled(
-        name, scene, Subcells(nodes, mesh.points[nodes], np.ones(len(nodes)))
-    )[0]
+    at_nodes = Subcells(nodes, mesh.points[nodes], np.ones(len(nodes)))
+    centre = mean_at(0.0) if frozen else functions.sampled(name, scene, at_nodes)[0]
     residual = np.zeros((*centre.shape[:2], mesh.size))
     if mesh.continuous:
         residual[..., nodes] = _fourth_order(mean_at, centre)
@@ -205,11 +209,11 @@ def _spatial_residuals(
 ) -> tuple[Array, Array]:
     """Return errors [rows, steps, nodes] that add up, and others that may cancel.
 
-    A plain node has R. Between pairs or after a sort, most of that is noise. An averaged node has
+    A plain node has R. Between pairs, most of that is noise. An averaged node has
     the difference to a finer rule, and a term for the curvature of the density.
     """
     mesh, residual = scene.mesh, _residual_at_nodes(functions, name, scene, random)
-    is_noise = _has_pairs(functions, name) or functions.forms[name].sorts
+    is_noise = _has_pairs(functions, name)
     bound, noise = residual * (not is_noise), residual * is_noise
     if (cells := functions.averaged.get(mesh, {}).get(name)) is None:
         return bound, noise
@@ -263,7 +267,7 @@ def set_averaging(stage: Stage, scene: Scene, final: Array) -> None:
         budget = POINTS_PER_NODE * mesh.size + SPARE_POINTS
         if _has_pairs(functions, name):
             budget = MOST_PAIRED * (mesh.size <= MOST_PAIRED)
-        count = min(budget // max(rough.sum(), 1), POINTS_OF_A_NODE[1])
+        count = min(budget // max(rough.sum(), 1), functions.rough[name], POINTS_OF_A_NODE[1])
         if rough.any() and count >= POINTS_OF_A_NODE[0]:
             chosen[name] = hat_rule(mesh, rough, count)
     functions.averaged[mesh] = chosen

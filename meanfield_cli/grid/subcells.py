@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield_cli.grid.mesh import Array, Axis, Mesh
+from meanfield_cli.grid.weights import FrozenSorts
 
 # Multiples of these irrational numbers spread points evenly along a second and a third axis.
 LATTICE = ((math.sqrt(5) - 1) / 2, math.sqrt(2) - 1)
@@ -16,12 +17,14 @@ class Subcells(NamedTuple):
 
     The `nodes` [count] are in increasing order, and the `shares` of each node sum to 1. Each
     particle uses its node's control, unless it has its own in `controls` [size, steps, count].
+    With `frozen`, sorts give what they gave for other points.
     """
 
     nodes: Array
     points: Array
     shares: Array
     controls: Array | None = None
+    frozen: FrozenSorts | None = None
 
     @classmethod
     def at_nodes(cls, mesh: Mesh) -> "Subcells":

@@ -27,6 +27,9 @@ MOST_MESHES = 12
 MOST_REPLIES, OTHER_REPLIES = 60, 20
 # A box is kept if the next would be at least this share of it, and no larger.
 STEADY = 0.6
+# Below this share of the first box, a box is not cut again. Around a point mass it would shrink
+# until rounding ruled the differences.
+SMALLEST = 1e-3
 # Two flows whose laws differ by less, in total variation, lie in one basin. One that costs this
 # share more than the best is given up.
 SAME_BASIN, HOPELESS = 0.1, 0.15
@@ -64,11 +67,11 @@ class Survey(NamedTuple):
                 axis,
                 mesh.marginal(axis, laws),
                 first.limits.get(axis.index, (0, 0)),
-                shrinks,
+                shrinks and np.ptp(axis.nodes) > SMALLEST * np.ptp(widest.nodes),
                 None if focus is None else mesh.marginal(axis, focus),
                 [(grown or {}).get((axis.index, side), 0.0) for side in (0, 1)],
             )
-            for axis in mesh.axes
+            for axis, widest in zip(mesh.axes, first.outline.axes, strict=True)
         ]
         return cls(limit, first, mesh.with_axes(axes), found[0])
 

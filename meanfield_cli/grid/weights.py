@@ -5,7 +5,7 @@ take the weights. The batch is the first axis. The particle axis is known by its
 caller chooses a length that `own_lengths` shows the model not to use for anything else.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +18,8 @@ from meanfield_cli.grid.ranks import Ranking, read_at_ranks
 MOMENTS = ("mean", "sum", "var", "std", "var_mean", "std_mean", "logsumexp")
 PRODUCTS = ("matmul", "__matmul__", "bmm")
 ORDERINGS = ("sort", "argsort", "topk", "kthvalue", "median", "quantile")
+# The largest of infinitely many particles depends on places that have no mass.
+EXTREME = "the maximum or minimum of a sort"
 WEIGHTED = frozenset((*MOMENTS, *PRODUCTS, *ORDERINGS, "einsum", "softmax"))
 # These may remove a particle axis, but they combine no particles.
 REARRANGEMENTS = ("reshape", "view", "flatten", "ravel", "diagonal", "masked_select", "nonzero")
@@ -51,19 +53,39 @@ def own_lengths(calls: Sequence[Callable[[], object]]) -> set[int]:
     return set.intersection(*found)
 
 
+class FrozenSorts:
+    """What a function has sorted in a first pass, to be sorted again in its place in later ones."""
+
+    def __init__(self) -> None:
+        self.recorded: list[Tensor] = []
+        self.replayed: Iterator[Tensor] | None = None
+
+    def rewind(self) -> None:
+        """Begin a pass that makes the same calls as the first."""
+        self.replayed = iter(self.recorded)
+
+    def __call__(self, y: Tensor) -> Tensor:
+        if self.replayed is not None:
+            return next(self.replayed, y)
+        self.recorded.append(y)
+        return y
+
+
 class Weighted(TorchFunctionMode):
     """`weights` is [batch, N], and each row sums to 1. `used` names the reductions that were
     weighted, and `missed` any other operation that combined particles or picked some of them.
     """
 
-    def __init__(self, weights: Tensor) -> None:
+    def __init__(self, weights: Tensor, frozen: FrozenSorts | None = None) -> None:
         super().__init__()
+        self.frozen = frozen
         self.weights, (self.batch, self.N) = weights, weights.shape
         self.used: set[str] = set()
         self.missed: list[str] = []
         self.pairs = False
         # By id: what stems from a sort, and so is a cloud of quantiles with equal weights.
         self.even: dict[int, Tensor] = {}
+        self.sorted_axes: dict[int, int] = {}
         self.orders: dict[int, Tensor] = {}
         self.ranks: dict[int, Tensor] = {}
 
@@ -76,6 +98,10 @@ class Weighted(TorchFunctionMode):
             return self.ranks.setdefault(id(ranks), ranks)
         if self.ranks and name == "__getitem__" and id(args[1]) in self.ranks:
             return read_at_ranks(*args)
+        if self.even and name == "__getitem__" and id(args[0]) in self.sorted_axes:
+            self.missed += [EXTREME] * _picks_an_end(
+                args[0], args[1], self.sorted_axes[id(args[0])]
+            )
         is_even = bool(self.even) and any(id(part) in self.even for part in _inputs(args))
         if name in WEIGHTED and not is_even:
             result = self._weighted(name, function, args, kwargs)
@@ -191,6 +217,11 @@ class Weighted(TorchFunctionMode):
         self, name: str, function: Callable[..., Any], y: Tensor, axis: int, args: Any, kwargs: Any
     ) -> Any:
         """An order statistic is that of the cloud of N quantiles."""
+        first = args[0] if args else kwargs.get("k", kwargs.get("q"))
+        extremes = {"topk": (1,), "kthvalue": (1, self.N), "quantile": (0, 1)}.get(name, ())
+        if isinstance(first, int | float) and first in extremes:
+            self.missed.append(EXTREME)
+        y = self.frozen(y) if self.frozen else y
         ranking = Ranking(y.movedim(axis, -1), self._along(y, axis).movedim(axis, -1))
         if name not in ("sort", "argsort"):
             return function(ranking.quantiles().movedim(-1, axis), *args, **kwargs)
@@ -199,8 +230,19 @@ class Weighted(TorchFunctionMode):
             parts = [parts[0].flip(-1), parts[1].flip(-1), self.N - 1 - parts[2]]
         values, order, ranks = (part.movedim(-1, axis) for part in parts)
         self.even |= {id(values): values, id(order): order}
-        self.orders[id(order)] = ranks
+        self.orders[id(order)], self.sorted_axes[id(values)] = ranks, axis
         return order if name == "argsort" else torch.return_types.sort((values, order))
+
+
+def _picks_an_end(y: Tensor, index: Any, axis: int) -> bool:
+    """Return whether y[index] takes only the first or only the last entry along that axis."""
+    parts = [part for part in (index if isinstance(index, tuple) else (index,)) if part is not None]
+    place = next((n for n, part in enumerate(parts) if part is Ellipsis), len(parts))
+    parts[place : place + 1] = [slice(None)] * (y.ndim - len(parts) + (place < len(parts)))
+    if not isinstance(own := parts[axis], int | slice):
+        return False
+    length = y.shape[axis]
+    return range(length)[own] in (0, length - 1, range(1), range(length - 1, length))
 
 
 def _tensors(value: Any) -> list[Tensor]:

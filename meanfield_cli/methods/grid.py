@@ -44,9 +44,12 @@ MISS_SHARE, MINIMUM_MISS_SHARE = 0.004, 0.1
 UNCONVERGED = 0.02
 # The box grows at most so often before a round.
 MOST_GROWTHS = 8
-# An edge, a rough function or a missed control is mended if it takes this share of the tolerance.
+# An edge or a missed control is mended if it takes this share of the tolerance.
 # Before the first round, which may meet the tolerance anyway, an edge is allowed more.
 MENDED_SHARE, FIRST_EDGE_SHARE = 0.15, 0.5
+# A function is averaged if its roughness takes this share of the tolerance. The error falls with
+# the number of points in a cell, and it gets so many for each multiple of the tolerance.
+ROUGH_SHARE, POINTS_PER_TOLERANCE = 0.5, 40
 # The solve begins again at most so often after such a finding.
 MOST_RESTARTS = 3
 # Refinement has stalled if this share of the error is left after so many rounds, by the number of
@@ -275,7 +278,11 @@ class GridRounds:
             functions.has_wells = True
             self._begin(surveyed(limit, first, found.search.guess, self.journal))
             return True
-        rough = found.rough_functions(MENDED_SHARE * tolerance, report) - functions.rough
+        rough = {
+            name: math.ceil(min(POINTS_PER_TOLERANCE * share / tolerance, 1e6))
+            for name, share in found.roughness_shares(report).items()
+            if share > ROUGH_SHARE * tolerance and name not in functions.rough
+        }
         if not rough or self._shortfall(report) <= 1:
             return False
         functions.rough |= rough

@@ -73,6 +73,9 @@ def test_a_function_may_read_t_and_not_change():
         ("amax", lambda x: x.amax(1)),
         ("cov", lambda x: torch.stack([cloud.T.cov() for cloud in x])[:, None]),
         ("norm", lambda x: x.norm(dim=1) / x.shape[1] ** 0.5),
+        ("the maximum", lambda x: x.sort(1).values[:, -1]),
+        ("the maximum", lambda x: x[..., 0].sort().values[..., :1]),
+        ("the maximum", lambda x: x.quantile(1.0, 1)),
         ("an operation", lambda x: x.log_softmax(1)[..., 0]),
     ],
 )

@@ -13,6 +13,7 @@ from scipy.stats import norm
 from small_models import AT_REST, UNSTEERED, assert_holds, on_grid, walkers
 
 from meanfield_cli import InputError, Line, OutsideTrainedRange, Regime, pair_mean
+from meanfield_cli.model import timing
 from meanfield_cli.problems.epidemic import Epidemic
 
 pytestmark = pytest.mark.slow
@@ -43,10 +44,10 @@ def test_a_brief_cost_is_paid(pattern, right):
     assert_holds(on_grid(paying(lambda t, x, a: 1 + a**2 + pattern(t, x))), 1 + right)
 
 
-def test_a_pattern_that_is_too_fast_for_any_steps_is_suspect():
-    problem = paying(lambda t, x, a: 1 + a**2 + math.cos(1e5 * t) ** 2)
-    report = on_grid(problem, max_work=0.01).report
-    assert report.status == "suspect" and abs(report.value - 1.5) < report.error_parts.coefficients
+def test_a_pattern_that_the_steps_miss_is_seen_at_new_times(monkeypatch):
+    monkeypatch.setattr(timing, "MOST_KNOTS", 0)
+    report = on_grid(paying(lambda t, x, a: 1 + a**2 + (97 * t % 1 > 0.7)), max_work=0.01).report
+    assert report.status == "suspect" and abs(report.value - 1.3) < report.error_parts.coefficients
 
 
 @pytest.mark.parametrize(("low", "width", "height"), [(0.45, 0.125, 3), (0.6125, 0.0025, 200)])
@@ -96,15 +97,6 @@ def test_the_error_of_a_thin_ring_is_counted():
     assert report.status == "suspect" and abs(report.value - right) < report.value_error
 
 
-def test_the_largest_particle_of_a_sort_is_suspect():
-    solution = on_grid(
-        drifting(lambda x: x[..., 0] ** 2 + x.sort(1).values[:, -1] / 5),
-        accuracy=None,
-        max_work=0.01,
-    )
-    assert solution.status == "suspect"
-
-
 @pytest.mark.parametrize("count", [97, 193, 600])
 def test_a_quadrature_may_have_the_length_of_a_cloud(count):
     shifts = (torch.arange(count).double() + 0.5) / count
@@ -150,7 +142,7 @@ def test_two_controls_move_together_along_a_curved_constraint():
     methods = {
         "drift": lambda self, t, x, a: 1 - a[..., :1] - a[..., 1:] ** 2,
         "running_cost": lambda self, t, x, a: 1 / a[..., 0] - a[..., 1],
-        "control_bounds": lambda self: ((0.01, 0.0), (5.0, 3.0)),
+        "control_bounds": lambda self: ((0.01, 0.0), (inf, inf)),
         "control_size": 2,
     }
     wall = {"wealth": Line(0, 1, walls="constrain")}
