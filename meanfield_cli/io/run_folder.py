@@ -132,7 +132,7 @@ class RunFolder:
         if (folder.path / "sweep.json").exists():
             first = sweep_folders(folder.path)[0].path
             raise StorageError(f"{path} is a sweep: name one of its jobs, such as {first}")
-        if not (folder.path / "run.json").exists():
+        if not ((folder.path / "run.json").exists() or folder._is_bare()):
             raise StorageError(f"{path} is not a run folder: it has no run.json")
         return folder
 
@@ -159,6 +159,8 @@ class RunFolder:
 
     def record(self) -> dict[str, Any]:
         """How the run was started, and where it is tracked."""
+        if self._is_bare():
+            return {"name": self.path.name, "varied": {}, "choices": {}, "search": [], "tags": {}}
         return read_json(self.path / "run.json", ("search", "name", "tags"))
 
     def update_record(self, **changes: Any) -> None:
@@ -177,7 +179,12 @@ class RunFolder:
 
     def samples(self) -> Any:
         has = self.config()["problem"].get("initial") not in (None, "stationary")
-        return read_arrays(self.path / "initial.safetensors")["samples"] if has else None
+        path = self.path / "initial.safetensors"
+        if has and self._is_bare() and not path.exists():
+            raise StorageError(
+                f"{path} was not logged to MLflow: copy it from the run's own folder"
+            )
+        return read_arrays(path)["samples"] if has else None
 
     def sources(self) -> Sources | None:
         """The run's copy of its model, if it has one."""
@@ -203,7 +210,7 @@ class RunFolder:
     def origin(self) -> Origin:
         sources, copy = self.sources(), str(self.model.absolute())
         if sources is None:
-            search = [*self.record()["search"], str(self.path.absolute()), str(Path.cwd())]
+            search = [*self.record()["search"], copy, str(self.path.absolute()), str(Path.cwd())]
             return Origin(tuple(search))
         return origin_of(Path(copy), sources)
 
@@ -239,10 +246,18 @@ class RunFolder:
             raise StorageError(f"{path} is damaged ({error})") from error
 
     def artifacts(self) -> list[Path]:
-        names = ("config.yaml", "result.json", "losses.csv", "error.log", self.networks.name)
-        files = [self.path / name for name in names] + sorted(self.plots.glob("*.png"))
-        files += sorted(self.model.rglob("*.py"))
+        """List the files that make a whole copy of the run, apart from its checkpoints."""
+        names = ("config.yaml", "result.json", "run.json", "losses.csv", "error.log")
+        files = [self.path / name for name in (*names, "initial.safetensors", self.networks.name)]
+        files += sorted(self.plots.glob("*.png"))
+        copied = self.record().get("model", {}).get("files", ())
+        files += sorted({*self.model.rglob("*.py"), *(self.model / place for place in copied)})
+        files += RunFolder(self.start).artifacts() if self.record().get("start") else []
         return [path for path in files if path.exists()]
+
+    def _is_bare(self) -> bool:
+        """Tell whether these are MLflow artifacts of an earlier release, which lack run.json."""
+        return self.networks.exists() and not (self.path / "run.json").exists()
 
 
 def sweep_folders(sweep: Path) -> list[RunFolder]:

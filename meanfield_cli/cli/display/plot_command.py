@@ -11,7 +11,7 @@ def plot(folder: Path, y: str | None, x: str | None, form: str, output: Path | N
     place = output or folder / "figures"
     if (folder / "sweep.json").exists():
         from meanfield_cli.cli.display.sweep_chart import plot_sweep
-        from meanfield_cli.cli.tracking.tracker import valid_key
+        from meanfield_cli.cli.tracking.entries import valid_key
 
         files = [place / f"{valid_key(y or 'value')}.{form}"]
         with plain_warnings():

@@ -18,6 +18,7 @@ from typing import Any
 
 from filelock import FileLock
 
+from meanfield_cli.cli.tracking.entries import MAX_NAME, shortened
 from meanfield_cli.cli.tracking.moved import ARTIFACTS, follow_move
 from meanfield_cli.errors import MfsolveError, StorageError
 from meanfield_cli.io.display.terminal import warn
@@ -226,11 +227,9 @@ class Store:
             except MlflowException as error:
                 if error.error_code != "RESOURCE_DOES_NOT_EXIST":
                     raise
-            return str(
-                self.client.create_run(
-                    self.experiment_id(), tags=tags, run_name=name[:250]
-                ).info.run_id
-            )
+            tags, name = {k: shortened(v) for k, v in tags.items()}, shortened(name, MAX_NAME)
+            run = self.client.create_run(self.experiment_id(), tags=tags, run_name=name)
+            return str(run.info.run_id)
 
 
 @cache

@@ -1,12 +1,12 @@
 """The MLflow run of one job: a copy of its run folder that can be made again at any time."""
 
 import math
-import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from meanfield_cli.cli.tracking import entries
 from meanfield_cli.cli.tracking.store import (
     TrackingError,
     open_store,
@@ -14,36 +14,15 @@ from meanfield_cli.cli.tracking.store import (
     without_password,
 )
 from meanfield_cli.events import Step
-from meanfield_cli.io.blueprint import flattened
 from meanfield_cli.io.run_folder import RunFolder
 
 MLFLOW_STATUS = {"ok": "FINISHED", "suspect": "FINISHED", "failed": "FAILED"}
 FLUSH_SECONDS = 15
-MAX_TEXT = 5000
-
-
-def valid_key(key: str) -> str:
-    """MLflow takes few signs in a name, so the others go by their code: AA+ is AA_2B."""
-    return re.sub(r"[^\w. -]|^\.|(?<=\.)\.", lambda sign: f"_{ord(sign[0]):02X}", key)[:250]
 
 
 def loss_key(stage: str) -> str:
-    return "loss" if stage in ("solve", "fit") else f"loss_{stage.replace(' ', '_')}"
-
-
-def result_metrics(result: dict[str, Any]) -> dict[str, float]:
-    """Non-finite numbers are left out, since MLflow would store infinity as 1.8e308."""
-    flat = flattened(result)
-    for known in result.get("references", []):
-        flat |= {
-            f"reference_{known['kind']}": known["value"],
-            f"rel_error_{known['kind']}": known["rel_error"],
-        }
-    return {
-        key.removesuffix(".mean").replace(".", "_"): float(value)
-        for key, value in flat.items()
-        if isinstance(value, int | float) and math.isfinite(value) and key != "format_version"
-    }
+    key = "loss" if stage in ("solve", "fit") else f"loss_{stage.replace(' ', '_')}"
+    return entries.valid_key(key)
 
 
 class Tracker:
@@ -62,7 +41,7 @@ class Tracker:
                 store=without_password(self.store.location), run_id=self.run_id, uploaded=False
             )
             with self.store.explained():
-                self._describe(record)
+                self._describe()
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -71,15 +50,17 @@ class Tracker:
         except TrackingError as error:
             self.failure = str(error)
 
-    def _describe(self, record: dict[str, Any]) -> None:
+    def _describe(self) -> None:
         from mlflow.entities import Param
 
+        # MLflow refuses to change a parameter, which an earlier release may have cut differently.
+        present = self.store.client.get_run(self.run_id).data.params
+        params = [
+            Param(key, text)
+            for key, text in entries.parameters(self.folder).items()
+            if key not in present
+        ]
         config = self.folder.config()
-        labels = ("name", "tags")
-        values = flattened({k: v for k, v in config.items() if k not in labels}) | record.get(
-            "choices", {}
-        )
-        params = [Param(valid_key(key), str(value)[:MAX_TEXT]) for key, value in values.items()]
         # Parameters are strings to MLflow; only metrics can be sorted, filtered and plotted.
         sizes = {key: config[key] for key in ("N", "N_T")}
         metrics = [self._metric(key, n) for key, n in sizes.items() if n and n < math.inf]
@@ -89,7 +70,7 @@ class Tracker:
     def _metric(key: str, value: float, step: int = 0) -> Any:
         from mlflow.entities import Metric
 
-        return Metric(valid_key(key), float(value), int(1000 * time.time()), step)
+        return Metric(key, float(value), int(1000 * time.time()), step)
 
     def _new(self, metrics: list[Any]) -> list[Any]:
         """Those that an earlier attempt at this run has not logged already."""
@@ -125,15 +106,15 @@ class Tracker:
             return
         status, client = MLFLOW_STATUS.get(result["status"], "KILLED"), self.store.client
         with self._guarded(), self.store.explained():
-            self._log(losses, result_metrics(result))
+            self._log(losses, entries.metrics(result))
             notes = [result["cause"]] if "cause" in result else result.get("warnings", [])
             if result.get("device"):
                 client.set_tag(self.run_id, "device", result["device"])
             client.set_tag(self.run_id, "status", result["status"])
-            client.set_tag(self.run_id, "cause", "; ".join(notes)[:MAX_TEXT])
-            for path in [] if status == "KILLED" else self.folder.artifacts():
-                subfolder = path.parent.relative_to(self.folder.path).as_posix().strip(".") or None
-                client.log_artifact(self.run_id, str(path), subfolder)
+            client.set_tag(self.run_id, "cause", entries.shortened("; ".join(notes)))
+            for path in [] if status == "KILLED" else entries.artifacts(self.folder):
+                subfolder = "/".join(path.parent.parts) or None
+                client.log_artifact(self.run_id, str(self.folder.path / path), subfolder)
             client.set_terminated(self.run_id, status)
             if status == "FINISHED":
                 self.folder.update_record(uploaded=True)
