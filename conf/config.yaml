@@ -7,6 +7,7 @@ defaults:
   - scheme: auto
   - train: fast
   - explore: forward
+  - tracking: mlflow
   - problem: systemic
   - experiment: null
   - variant: null

@@ -17,7 +17,8 @@ keep_freed_memory()
 quiet_mlflow()
 os.environ["OMP_NUM_THREADS"] = "1"
 # Without bytecode, each of many commands would compile the package again.
-for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "PYTHONDONTWRITEBYTECODE"):
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "MLFLOW_RUN_ID"):
     os.environ.pop(name, None)
 
 

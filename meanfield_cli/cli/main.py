@@ -11,7 +11,7 @@ from typing import NoReturn
 from meanfield_cli import __version__
 from meanfield_cli.cli.process import stoppable, tune_interpreter, usable_cores
 from meanfield_cli.core.forks import forks_allowed
-from meanfield_cli.core.values import nearest, require
+from meanfield_cli.core.values import nearest, one_of, require
 from meanfield_cli.errors import InputError, MfsolveError
 
 
@@ -74,22 +74,43 @@ def _run(arguments: list[str], repeat: bool = False) -> int:
     return start_run(plan)
 
 
+def _tracking(word: str | None) -> str | None:
+    """Read the word tracking=NAME, which is the one override that `resume` and `table` take."""
+    from meanfield_cli.cli.tracking.choice import TRACKINGS
+
+    if word is None:
+        return None
+    key, _, choice = word.partition("=")
+    require(
+        key == "tracking", f"'{word}': this command takes only tracking=mlflow or tracking=none"
+    )
+    return one_of("tracking", choice, TRACKINGS)
+
+
 def _resume(arguments: list[str]) -> int:
     parser = _Parser(prog="mfsolve resume", description="Finish a run, a sweep or a calibration.")
     parser.add_argument("run_dir", type=Path)
-    path = parser.parse_args(arguments).run_dir
+    parser.add_argument(
+        "tracking", nargs="?", metavar="tracking=NAME", help="none, or mlflow to upload the runs"
+    )
+    options = parser.parse_args(arguments)
+    path, tracking = options.run_dir, _tracking(options.tracking)
     if (path / "sweep.json").exists():
         from meanfield_cli.cli.runs.sweep import finish_sweep
 
-        return finish_sweep(path.resolve())
-    if (path / "calibration.json").exists():
-        from meanfield_cli.cli.runs.calibrate_command import resume_calibration
-
-        return resume_calibration(path.resolve())
-    from meanfield_cli.cli.runs.single import resume_run
+        return finish_sweep(path.resolve(), tracking)
     from meanfield_cli.io.run_folder import RunFolder
 
-    return resume_run(RunFolder.existing(path))
+    if (path / "calibration.json").exists():
+        from meanfield_cli.cli.runs.calibrate_command import resume_calibration
+        from meanfield_cli.cli.tracking.choice import choose_tracking
+
+        if tracking:
+            choose_tracking(RunFolder.existing(path / "0"), tracking)
+        return resume_calibration(path.resolve())
+    from meanfield_cli.cli.runs.single import resume_run
+
+    return resume_run(RunFolder.existing(path), tracking)
 
 
 def _eval(arguments: list[str]) -> int:
@@ -169,6 +190,12 @@ def _table(arguments: list[str]) -> int:
     parser.add_argument(
         "name", nargs="?", help="a sweep's folder; leave it out to list the paper's"
     )
+    parser.add_argument(
+        "tracking", nargs="?", metavar="tracking=none", help="read run folders only, not MLflow"
+    )
+    parser.add_argument(
+        "--runs", action="append", type=Path, help="a folder to search for runs; outputs by default"
+    )
     forms = parser.add_mutually_exclusive_group()
     forms.add_argument("--format", choices=["markdown", "csv", "latex"])
     for form in ("markdown", "csv", "latex"):
@@ -176,10 +203,14 @@ def _table(arguments: list[str]) -> int:
             f"--{form}", dest="format", action="store_const", const=form, help=f"--format {form}"
         )
     parser.add_argument("-o", "--output", type=Path, help="a .md, .csv or .tex file to write")
-    options = parser.parse_args(arguments)
+    options = parser.parse_intermixed_args(arguments)
+    tracking = _tracking(options.tracking) or "mlflow"
+    for root in options.runs or ():
+        require(root.is_dir(), f"--runs {root} is not a folder")
     from meanfield_cli.cli.reproduce.table_command import show_table
 
-    return show_table(options.name, options.format, options.output)
+    roots = options.runs or [Path("outputs")]
+    return show_table(options.name, options.format, options.output, tracking, roots)
 
 
 def _figure(arguments: list[str]) -> int:

@@ -11,6 +11,7 @@ import time
 from meanfield_cli.cli.process import stop_workers
 from meanfield_cli.cli.tracking.store import (
     open_store,
+    require_mlflow,
     require_reachable,
     sqlite_file,
     store_location,
@@ -51,6 +52,7 @@ def serve(port: int) -> int:
             f"MLFLOW_TRACKING_URI is a server with its own interface: {without_password(location)}"
         )
         return 0
+    require_mlflow(advice="")
     file = sqlite_file(location)
     if file is not None and not file.exists():
         raise InputError(f"there is no store at {file}: run mfsolve in this folder first")

@@ -14,7 +14,7 @@ mfsolve: symmetric PDEs and mean-field control with DeepSets
   mfsolve plot DIR --format pdf                  figures of a run or a sweep, with their data
   mfsolve table SWEEP_DIR --latex                a sweep's results, rounded to their errors
   mfsolve calibrate --target NAME=X --field F    the fields at which statistics meet their targets
-  mfsolve resume RUN_DIR                         finish a run, a sweep or a calibration
+  mfsolve resume RUN_DIR [tracking=...]          finish a run, a sweep or a calibration
   mfsolve rerun RUN_DIR [key=value ...]          a new run with that run's settings and model
   mfsolve table [NAME]                           our results beside one of the paper's tables
   mfsolve figure [NAME]                          redraw one of the paper's figures
@@ -43,7 +43,7 @@ Plain keys
   hydra.run.dir      the run's folder; hydra.sweep.dir for a sweep
   hydra/launcher     basic, joblib, slurm, submitit_local
 """
-DEFAULTS = ("systemic", "deepset", "ad", "silu", "auto", "fast", "forward")
+DEFAULTS = ("systemic", "deepset", "ad", "silu", "auto", "fast", "forward", "mlflow")
 
 
 def help_text() -> str:

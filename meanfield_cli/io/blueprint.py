@@ -34,6 +34,7 @@ LATER_KEYS: Config = {
     "start": None,
     "name": None,
     "tags": {},
+    "tracking": "mlflow",
 }
 # As `start`, the nearest finished job of the same sweep.
 NEIGHBOUR = "neighbour"
@@ -101,7 +102,8 @@ def config_of(settings: Settings, N: int, problem: Config) -> Config:
         "activation": {"name": settings.activation, "z": settings.z_activation},
         **{name: section(name) for name in ("net", "scheme", "train", "explore", "check")},
     }
-    return {key: config[key] for key in PLAIN_KEYS + SECTIONS}
+    # Tracking is no setting of a solve, and stored calibrations are recognised by this config.
+    return {key: config[key] for key in PLAIN_KEYS + SECTIONS if key != "tracking"}
 
 
 def problem_class(config: Config, origin: Origin) -> type[Problem] | type[FitFunction]:

@@ -21,6 +21,7 @@ GROUPS = {
     "scheme": "the discretisation in time",
     "train": "how each step is fitted",
     "explore": "the laws to train on",
+    "tracking": "where runs are recorded, besides their folders",
     "experiment": "one of the paper's tables; use with -m",
     "variant": "a column of those tables",
 }

@@ -140,6 +140,5 @@ def require_known(key: str, config: Config) -> None:
         same_end[0] if same_end else nearest(key, [*PLAIN_KEYS, *GROUPS, *nested, "hydra/launcher"])
     )
     hint = f" Did you mean '{guess}'?" if guess else ""
-    raise InputError(
-        f"unknown key '{key}'.{hint} Choices: {', '.join([*GROUPS, 'check', *PLAIN_KEYS])}"
-    )
+    choices = dict.fromkeys([*GROUPS, "check", *PLAIN_KEYS])
+    raise InputError(f"unknown key '{key}'.{hint} Choices: {', '.join(choices)}")

@@ -9,10 +9,10 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
-from meanfield_cli.cli.config.catalogue import GROUPS
+from meanfield_cli.cli.config.catalogue import GROUPS, builtin_choices
 from meanfield_cli.cli.config.composer import Composer
 from meanfield_cli.cli.config.overrides import decoded
-from meanfield_cli.core.values import require
+from meanfield_cli.core.values import one_of, require
 from meanfield_cli.errors import InputError, StorageError
 from meanfield_cli.io.blueprint import (
     FREE_KEYS,
@@ -44,7 +44,7 @@ from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Check, Net, Settings
 
 # These do not change what is being measured, so runs that differ in them are repeats.
-INCIDENTAL_KEYS = ("seed", "device", "threads", "plots", "start", "name", "tags")
+INCIDENTAL_KEYS = ("seed", "device", "threads", "plots", "start", "name", "tags", "tracking")
 # Left out of fingerprints, so that runs stored without these keys still count as repeats.
 UNSPOKEN = [
     *LATER_KEYS.items(),
@@ -186,6 +186,7 @@ def _resolved(composer: Composer, chosen: dict[str, Any], origin: Origin) -> Con
                 holder[inner] = _with_infinities(decoded(value) if is_interpolated else value)
     config["name"] = None if config["name"] is None else str(config["name"])
     config["tags"] = _tags(config["tags"])
+    one_of("tracking", config["tracking"], list(builtin_choices("tracking")))
     return config
 
 

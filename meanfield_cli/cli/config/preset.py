@@ -74,7 +74,7 @@ class Preset:
                 if self.values.get(f"{s}.{k}") == v
             }
             loose = (loose | ({"N_T"} if "accuracy" in typed else set())) - set(self.typed)
-        if self.run is not None and typed.keys() - {"name", "plots", *FOLDER_KEYS}:
+        if self.run is not None and typed.keys() - {"name", "plots", "tracking", *FOLDER_KEYS}:
             loose.add("start")  # it serves only a repeat of the same solve
         return {
             key: value

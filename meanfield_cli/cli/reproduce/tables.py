@@ -20,7 +20,7 @@ NAN = float("nan")
 
 @dataclass
 class Run:
-    """What MLflow holds of one job."""
+    """One job of an experiment, described by the entries that MLflow holds or would hold."""
 
     status: str
     params: dict[str, str]

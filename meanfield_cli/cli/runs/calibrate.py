@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -11,8 +10,10 @@ from typing import Any
 import torch
 
 from meanfield_cli.analysis.calibration import Calibration, Goal, Search
+from meanfield_cli.cli.tracking.choice import MLFLOW, TRACKINGS, choose_tracking, require_tracking
+from meanfield_cli.cli.tracking.parent import ParentRun
 from meanfield_cli.core.devices import threads
-from meanfield_cli.core.values import require
+from meanfield_cli.core.values import one_of, require
 from meanfield_cli.errors import SolveError, StorageError
 from meanfield_cli.events import Listener
 from meanfield_cli.io.blueprint import config_of
@@ -39,6 +40,7 @@ def calibrate(
     settings: Settings | None = None,
     *,
     folder: Path | str | None = None,
+    tracking: str = MLFLOW,
     start: Solution | Path | str | None = None,
     listener: Listener | None = None,
     **options: Any,
@@ -49,9 +51,10 @@ def calibrate(
     as in `"x_mean@0.5"`. A DataFrame indexed by t serves too. `fields` lists names, or maps them to
     ranges `(low, high)`. The search starts at the problem's own values, and the other arguments are
     those of `solve`. With a `folder`, each trial is a run in it and in MLflow, and the same call
-    goes on from where it was stopped.
+    goes on from where it was stopped. `tracking="none"` leaves MLflow out.
     """
     require(isinstance(problem, Problem), f"calibrate needs a problem, not {problem!r}")
+    one_of("tracking", tracking, TRACKINGS)
     goal, asked = Goal.of(problem, targets, fields), replace(settings or Settings(), **options)
 
     def solved(values: dict[str, float], near: Solution | None) -> Solution:
@@ -59,6 +62,7 @@ def calibrate(
 
     if folder is None:
         return Search(problem, goal, solved).run()
+    require_tracking(tracking)
     path = Path(folder).expanduser().resolve()
     settings_text = repr(config_of(with_scheme(problem, asked), problem.N, numeric_fields(problem)))
     request = request_of(goal, f"calibrate {type(problem).__name__}") | {"call": settings_text}
@@ -76,6 +80,7 @@ def calibrate(
         write_json(path / RECORD, request)
     if not (path / "0").exists():
         solved({}, None).save(path / "0")
+    choose_tracking(RunFolder(path / "0"), tracking)
     with threads(torch.get_num_threads()):
         return finish_calibration(path, listener)
 
@@ -88,14 +93,13 @@ def request_of(goal: Goal, name: str) -> dict[str, Any]:
 
 def finish_calibration(path: Path, listener: Listener | None = None) -> Calibration[Solution]:
     """The search is repeated from the run `0`, and takes the trials that the folder holds."""
-    from meanfield_cli.cli.tracking.store import TrackingError, open_store, store_location
     from meanfield_cli.io.display.tabular import csv_text
 
     record = read_json(path / RECORD, ("name", "targets", "ranges"))
     with locked(path):
-        store = open_store(store_location(record.get("store")))
-        parent = store.open_run(record.get("run_id"), record["name"], {"folder": str(path)})
-        write_json(path / RECORD, record := record | {"run_id": parent})
+        tracking = RunFolder.existing(path / "0").config()["tracking"]
+        parent = ParentRun(tracking, record, {"folder": str(path)})
+        write_json(path / RECORD, record := record | parent.place)
         trials, status = _Trials(path, parent, listener), "KILLED"
         try:
             goal = Goal.of(trials.problem, record["targets"], record["ranges"])
@@ -104,23 +108,20 @@ def finish_calibration(path: Path, listener: Listener | None = None) -> Calibrat
                 key: getattr(found, key) for key in ("status", "fields", "errors", "warnings")
             }
             write_json(path / RECORD, record | result | {"best": trials.names[id(found.solution)]})
-            table = write_beside(path / "trials.csv", csv_text(found.trials))
+            parent.attach(path / RECORD, write_beside(path / "trials.csv", csv_text(found.trials)))
             status = "FINISHED"
         except Exception:
             status = "FAILED"
             raise
         finally:
-            with suppress(TrackingError), store.explained():
-                for name in (RECORD, table.name) if status == "FINISHED" else ():
-                    store.client.log_artifact(parent, str(path / name))
-                store.client.set_terminated(parent, status)
+            parent.end(status)
     return found
 
 
 class _Trials:
     """Each is the run `0` with other fields, and starts from the nearest before it."""
 
-    def __init__(self, path: Path, parent: str, listener: Listener | None) -> None:
+    def __init__(self, path: Path, parent: ParentRun, listener: Listener | None) -> None:
         self.path, self.parent, self.listener = path, parent, listener
         self.first = RunFolder.existing(path / "0")
         problem = self.first.build()[0]
@@ -132,9 +133,10 @@ class _Trials:
 
         folder = self._folder(values, near) if near else self.first
         varied = {f"problem.{name}": value for name, value in values.items()}
-        tags = folder.record()["tags"] | {"mlflow.parentRunId": self.parent}
         name = " ".join(f"{name}={value:.6g}" for name, value in values.items())
-        folder.update_record(varied=varied, name=name, tags=tags)
+        folder.update_record(varied=varied, name=name)
+        self.parent.adopt(folder)
+        choose_tracking(folder, self.first.config()["tracking"])
         with progress_here(self.listener) as listen:
             result, _ = execute(folder, listen)
         if result["status"] == "failed":

@@ -7,7 +7,7 @@ from meanfield_cli.cli.config.plan import Plan
 from meanfield_cli.cli.runs.calibrate import RECORD, finish_calibration, request_of
 from meanfield_cli.cli.runs.job import create_folder
 from meanfield_cli.cli.runs.single import preflight
-from meanfield_cli.cli.tracking.store import require_reachable, store_location
+from meanfield_cli.cli.tracking.choice import open_tracking, require_tracking
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError, MfsolveError
 from meanfield_cli.io.display.tabular import print_table
@@ -46,9 +46,10 @@ def start_calibration(plan: Plan, targets: list[str], fields: list[str]) -> int:
         name, _, text = word.removeprefix("problem.").partition("=")
         ranges[name] = _numbers(word, text or ":", "NAME or NAME=LOW:HIGH, such as sigma=0.1:2")
     goal = Goal.of(job.problem, wanted, ranges)
-    require_reachable(store_location())
+    require_tracking(job.config["tracking"])
     with plain_warnings():
         preflight(job)
+    open_tracking(job.config["tracking"])
     path = claim_folder(plan.folder)
     create_folder(path / "0", job, plan.search)
     write_json(

@@ -12,8 +12,8 @@ from meanfield_cli.cli.config.job import Job
 from meanfield_cli.cli.process import keep_freed_memory, usable_cores
 from meanfield_cli.cli.runs.provenance import provenance
 from meanfield_cli.cli.runs.starts import starting_run
-from meanfield_cli.cli.tracking.tracker import Tracker
-from meanfield_cli.cli.tracking.worker import Worker
+from meanfield_cli.cli.tracking.choice import is_done
+from meanfield_cli.cli.tracking.worker import Worker, local_worker, record_result
 from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.errors import DeviceError, InputError, MfsolveError, StorageError
 from meanfield_cli.events import Event, Listener, Step
@@ -26,10 +26,8 @@ from meanfield_cli.problems.fit_functions import FitFunction
 Result = dict[str, Any]
 
 
-def create_folder(path: Path, job: Job, search: list[str], parent: str | None = None) -> RunFolder:
+def create_folder(path: Path, job: Job, search: list[str]) -> RunFolder:
     tags = job.config["tags"] | provenance() | {"fingerprint": job.fingerprint}
-    if parent:
-        tags["mlflow.parentRunId"] = parent
     record = {
         "name": job.name,
         "varied": job.varied,
@@ -74,9 +72,9 @@ def execute(
     # A sweep, which has no `worker`, leaves the other cores to its launcher.
     with locked(folder.path), forks_allowed(may_fork() and worker is not None):
         result, losses = folder.result(), folder.losses()
-        if result["status"] in FINISHED and folder.record().get("uploaded"):
+        if is_done(folder):
             return result, ""
-        worker = worker or Worker()
+        worker = worker or local_worker(folder.config()["tracking"])
         # Not before the threads are recorded: a worker may write the record from another process.
         begin = cache(partial(worker.begin, folder))
         if result["status"] in FINISHED:
@@ -124,8 +122,7 @@ def give_up(folder: RunFolder, cause: str) -> None:
     result = {"status": "failed", "value": None, "cause": cause, "resumable": True}
     with locked(folder.path, wait=1):
         if folder.result()["status"] not in FINISHED:
-            folder.write_result(result)
-            Tracker(folder).close(result, [])
+            record_result(folder, result)
 
 
 def _close(worker: Worker, result: Result, losses: list[Step]) -> str:

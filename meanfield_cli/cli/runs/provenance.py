@@ -3,6 +3,7 @@
 import json
 import platform
 import subprocess
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -27,7 +28,10 @@ def _git_commit() -> str | None:
 
 @cache
 def provenance() -> dict[str, str]:
-    tags = {f"version.{name}": metadata.version(name) for name in LIBRARIES}
+    tags = {}
+    for name in LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):  # MLflow may be absent.
+            tags[f"version.{name}"] = metadata.version(name)
     tags |= {
         "version.mfsolve": meanfield_cli.__version__,
         "version.python": platform.python_version(),

@@ -5,8 +5,9 @@ from contextlib import AbstractContextManager
 from meanfield_cli.cli.config.job import Job
 from meanfield_cli.cli.config.plan import Plan
 from meanfield_cli.cli.runs.job import create_folder, execute
-from meanfield_cli.cli.tracking.store import open_store, require_reachable, store_location
-from meanfield_cli.cli.tracking.worker import Worker, tracking_worker
+from meanfield_cli.cli.tracking.choice import awaits_upload, choose_tracking, require_tracking
+from meanfield_cli.cli.tracking.store import open_store, store_location
+from meanfield_cli.cli.tracking.worker import Worker, local_worker, tracking_worker
 from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.io.display.terminal import (
@@ -40,8 +41,8 @@ def preflight(job: Job) -> None:
 
 def start_run(plan: Plan) -> int:
     (job,) = plan.jobs
-    require_reachable(store_location())
-    with _both_cores(job.settings.threads), tracking_worker() as worker:
+    require_tracking(tracking := job.config["tracking"])
+    with _both_cores(job.settings.threads), tracking_worker(tracking) as worker:
         with plain_warnings():
             preflight(job)
         worker.open(store_location())
@@ -51,12 +52,15 @@ def start_run(plan: Plan) -> int:
         return finish_run(create_folder(path, job, plan.search), worker)
 
 
-def resume_run(folder: RunFolder) -> int:
-    record = folder.record()
-    if not record.get("uploaded"):
-        open_store(store_location(record.get("store")))
-    with _both_cores(folder.config()["threads"]):
-        return finish_run(folder, Worker())
+def resume_run(folder: RunFolder, tracking: str | None) -> int:
+    """Finish a run. `tracking`, if given, replaces the run's own choice."""
+    if tracking:
+        choose_tracking(folder, tracking)
+    if awaits_upload(folder):
+        open_store(store_location(folder.record().get("store")))
+    config = folder.config()
+    with _both_cores(config["threads"]):
+        return finish_run(folder, local_worker(config["tracking"]))
 
 
 def _both_cores(threads: int | None) -> AbstractContextManager[None]:

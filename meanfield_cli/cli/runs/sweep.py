@@ -15,23 +15,25 @@ from meanfield_cli.cli.display.sweep_summary import (
     summarise,
 )
 from meanfield_cli.cli.process import stop_workers
-from meanfield_cli.cli.runs.job import create_folder
+from meanfield_cli.cli.runs.job import create_folder, execute
 from meanfield_cli.cli.runs.launch import launch, on_cluster, side_by_side
 from meanfield_cli.cli.runs.provenance import provenance
 from meanfield_cli.cli.runs.single import preflight
 from meanfield_cli.cli.runs.slurm.commands import largest_array
 from meanfield_cli.cli.runs.slurm.watch import latest_tasks, run_on_slurm
 from meanfield_cli.cli.runs.sweep_progress import job_name, watching
-from meanfield_cli.cli.tracking.store import (
-    Store,
-    TrackingError,
-    open_store,
-    require_reachable,
-    store_location,
-    without_password,
+from meanfield_cli.cli.tracking.choice import (
+    MLFLOW,
+    choose_tracking,
+    is_done,
+    open_tracking,
+    require_tracking,
 )
-from meanfield_cli.cli.tracking.tracker import Tracker
+from meanfield_cli.cli.tracking.parent import ParentRun
+from meanfield_cli.cli.tracking.worker import record_result
+from meanfield_cli.core.values import require
 from meanfield_cli.errors import StorageError
+from meanfield_cli.events import ignore
 from meanfield_cli.io.display.tabular import csv_text, print_table
 from meanfield_cli.io.display.terminal import (
     console,
@@ -82,50 +84,59 @@ def start_sweep(plan: Plan, words: list[str]) -> int:
     launcher: Any = OmegaConf.to_container(plan.launcher)
     if on_cluster(launcher):
         launcher |= OmegaConf.to_container(plan.launcher, resolve=True)
-    require_reachable(store_location())
+    tracking = plan.jobs[0].config["tracking"]
+    require(
+        all(job.config["tracking"] == tracking for job in plan.jobs),
+        "tracking cannot be swept: choose tracking=mlflow or tracking=none",
+    )
+    require_tracking(tracking)
     if on_cluster(launcher):
         largest_array()  # which fails at once where there is no Slurm
     else:  # a login node need not have the jobs' devices
         _preflight_all(plan)
     if not all(job.settings.train.kind.regression for job in plan.jobs):
         _announce_time(plan, min(side_by_side(launcher), len(plan.jobs)))
-    store = open_store(store_location())
+    open_tracking(tracking)
     path = claim_folder(plan.folder, plan.places)
     name = " ".join(["sweep", *(word for word in words if not word.startswith("hydra"))])
     name = plan.jobs[0].config["name"] or name
     tags = plan.jobs[0].config["tags"] | provenance() | {"folder": str(path), "sweep": "true"}
-    parent = store.open_run(None, name, tags)
+    record = {"name": name, "tags": tags, "jobs": len(plan.jobs), "launcher": launcher}
+    record |= {"places": plan.places, "tracking": tracking}
+    parent = ParentRun(tracking, record, tags)
     try:
         for place, job in zip(plan.places, plan.jobs, strict=True):
-            folder = create_folder(path / place, job, plan.search, parent)
-            folder.update_record(store=without_password(store.location))
-        record = {"name": name, "tags": tags, "jobs": len(plan.jobs), "launcher": launcher}
-        record["places"] = plan.places
-        write_json(
-            path / "sweep.json",
-            record | {"store": without_password(store.location), "run_id": parent},
-        )
+            parent.adopt(create_folder(path / place, job, plan.search))
+        write_json(path / "sweep.json", record | parent.place)
     except BaseException:
-        with suppress(TrackingError), store.explained():
-            store.client.set_terminated(parent, "KILLED")
+        parent.end("KILLED")
         raise
     return finish_sweep(path)
 
 
-def finish_sweep(path: Path) -> int:
+def _reopen(path: Path, record: dict[str, Any], tracking: str | None) -> ParentRun:
+    """Open the sweep's parent run, and tell the jobs if it or the choice of tracking is new."""
+    chosen = tracking or record.get("tracking", MLFLOW)
+    parent = ParentRun(chosen, record, record["tags"])
+    if tracking or parent.place["run_id"] != record["run_id"]:
+        for folder in sweep_folders(path):
+            with suppress(StorageError):  # A damaged or busy job must not stop the others.
+                parent.adopt(folder)
+                choose_tracking(folder, chosen)
+        write_json(path / "sweep.json", record | parent.place | {"tracking": chosen})
+    return parent
+
+
+def finish_sweep(path: Path, tracking: str | None = None) -> int:
+    """Run the jobs that are left. `tracking`, if given, replaces the sweep's own choice."""
     record = read_json(path / "sweep.json", ("name", "tags", "jobs", "launcher", "store", "run_id"))
     folders = sweep_folders(path)
     with locked(path):
-        store = open_store(store_location(record["store"]))
-        parent = store.open_run(record["run_id"], record["name"], record["tags"])
-        if parent != record["run_id"]:
-            write_json(path / "sweep.json", record | {"run_id": parent})
-            for folder in folders:
-                folder.update_record(tags=folder.record()["tags"] | {"mlflow.parentRunId": parent})
+        parent = _reopen(path, record, tracking)
         status = "FAILED"
         try:
             _run_jobs(path, folders, record["launcher"])
-            status = "FINISHED" if _report(path, folders, store, parent) else "FAILED"
+            status = "FINISHED" if _report(path, folders, parent) else "FAILED"
         except KeyboardInterrupt:
             status = "KILLED"
             if on_cluster(record["launcher"]):
@@ -136,20 +147,26 @@ def finish_sweep(path: Path) -> int:
             console(stderr=True).print(f"To go on: {resume_command(path)}")
             raise
         finally:
-            with suppress(TrackingError), store.explained():
-                store.client.set_terminated(parent, status)
+            parent.end(status)
     return 0 if status == "FINISHED" else 1
 
 
 def _is_done(folder: RunFolder) -> bool:
     try:
-        return folder.result()["status"] in FINISHED and bool(folder.record().get("uploaded"))
+        return is_done(folder)
     except StorageError:
         return False
 
 
 def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any]) -> None:
-    waiting = [n for n, folder in enumerate(folders) if not _is_done(folder)]
+    waiting = []
+    for n, folder in enumerate(folders):
+        if safe_result(folder)["status"] not in FINISHED:
+            waiting.append(n)
+        elif not _is_done(folder):
+            # Only its upload is left, and the launcher's machines may not reach the store.
+            with suppress(StorageError):
+                execute(folder, ignore)
     console().print(f"{len(waiting)} of {len(folders)} jobs to run, in {shown(path)}")
     known = latest_tasks(path) if on_cluster(launcher) else {}
     queued = {n: task for n, task in known.items() if task.alive}
@@ -181,15 +198,13 @@ def _settle(folders: list[RunFolder], result: dict[str, Any]) -> None:
     for folder in folders:
         if safe_result(folder)["status"] == "running":
             with suppress(StorageError), locked(folder.path, wait=1):
-                folder.write_result(result)
-                Tracker(folder).close(result, [])
+                record_result(folder, result)
 
 
-def _report(path: Path, folders: list[RunFolder], store: Store, parent: str) -> bool:
+def _report(path: Path, folders: list[RunFolder], parent: ParentRun) -> bool:
     for folder, ratio in prices_of_anarchy(folders):
         if RATIO not in (result := folder.result()):
-            folder.write_result(result := result | {RATIO: ratio})
-            Tracker(folder).close(result, [])
+            record_result(folder, result | {RATIO: ratio})
     table = summarise(folders)
     with plain_warnings():
         summary = write_beside(path / "summary.csv", csv_text(table))
@@ -208,13 +223,8 @@ def _report(path: Path, folders: list[RunFolder], store: Store, parent: str) -> 
             console(stderr=True).print(
                 f"FAILED job {folder.path.name} ({job_name(folder)}): {cause}", style="red"
             )
-    try:
-        with store.explained():
-            store.client.log_artifact(parent, str(summary))
-        missing = sum(not _is_done(folder) for folder in folders) - failures
-    except TrackingError:
-        missing = 1
-    if missing:
+    missing = sum(not _is_done(folder) for folder in folders) - failures
+    if not parent.attach(summary) or missing:
         warn(
             f"MLflow lacks some results. The folders are whole; "
             f"to upload them: {resume_command(path)}"

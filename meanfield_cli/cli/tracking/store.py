@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cache
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,10 @@ from meanfield_cli.io.files import plain_alias, writing
 
 DEFAULT_FILE = Path("outputs/mlflow.db")
 PROBE_SECONDS = 4
+WITHOUT_MLFLOW = "add tracking=none to work without it"
+PARENT_TAG = "mlflow.parentRunId"
+# A pipeline sets this variable to a run of its own, under which ours are nested.
+PIPELINE_RUN = "MLFLOW_RUN_ID"
 # Opens the interface on runs and metrics, not on its pages for language models.
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 ENVIRONMENT = {
@@ -48,6 +53,13 @@ def quiet_mlflow() -> None:
         os.environ.setdefault(name, value)
     for name in ("alembic", "urllib3"):
         logging.getLogger(name).setLevel(logging.ERROR)
+
+
+def require_mlflow(advice: str = f", or {WITHOUT_MLFLOW}") -> None:
+    with suppress(ImportError):
+        if find_spec("mlflow"):
+            return
+    raise TrackingError(f"MLflow is not installed: run pip install mlflow{advice}")
 
 
 def without_password(location: str) -> str:
@@ -102,9 +114,24 @@ def require_reachable(uri: str) -> None:
         reason = getattr(error, "reason", error)
         if "SSL" not in str(reason):  # and the certificates
             raise TrackingError(
-                f"the tracking server {address} does not answer ({reason}): start it, or unset "
-                "MLFLOW_TRACKING_URI"
+                f"the tracking server {address} does not answer ({reason}): start it, unset "
+                "MLFLOW_TRACKING_URI, or add tracking=none"
             ) from error
+
+
+def require_store() -> None:
+    """Make those checks of the store that need no import of MLflow, which takes seconds."""
+    require_mlflow()
+    require_reachable(location := store_location())
+    if os.environ.get(PIPELINE_RUN) and (file := sqlite_file(location)) and not file.exists():
+        raise _no_pipeline_run(location)
+
+
+def _no_pipeline_run(location: str) -> TrackingError:
+    return TrackingError(
+        f"{PIPELINE_RUN}={os.environ[PIPELINE_RUN]} is not a run in {without_password(location)}: "
+        f"set MLFLOW_TRACKING_URI to the store that holds it, or unset {PIPELINE_RUN}"
+    )
 
 
 def _create_database(path: Path) -> None:
@@ -156,6 +183,7 @@ def _wrong_schema(message: str, location: str) -> str | None:
 class Store:
     def __init__(self, location: str) -> None:
         self.location, self.file = location, sqlite_file(location)
+        require_mlflow()
         require_reachable(location)
         if self.file is not None and (
             self.file.is_dir() or not _may_be_sqlite(location, self.file)
@@ -165,8 +193,12 @@ class Store:
                 "set MLFLOW_TRACKING_URI to sqlite:///FILE.db or to a server, or unset it"
             )
         quiet_mlflow()
-        from mlflow import MlflowClient
-
+        try:
+            from mlflow import MlflowClient
+        except ImportError as error:
+            raise TrackingError(
+                f"MLflow cannot be imported ({error}): install it again, or {WITHOUT_MLFLOW}"
+            ) from error
         with self.explained():
             if self.file is not None and not self.file.exists():
                 _create_database(self.file)
@@ -215,23 +247,45 @@ class Store:
                 return str(experiment.experiment_id)
         raise AssertionError
 
-    def open_run(self, run_id: str | None, name: str, tags: dict[str, str]) -> str:
-        """The run `run_id` if this store still has it, or else a new one."""
+    def _active_run(self, run_id: str | None) -> Any:
+        """Return the description of that run, or None if it is absent or was deleted."""
         from mlflow.exceptions import MlflowException
 
         with self.explained():
             try:
-                if run_id and self.client.get_run(run_id).info.lifecycle_stage == "active":
-                    self.client.update_run(run_id, status="RUNNING")
-                    return run_id
+                run = self.client.get_run(run_id).info if run_id else None
             except MlflowException as error:
-                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
                     raise
+                return None
+        return run if run and run.lifecycle_stage == "active" else None
+
+    def pipeline_run(self) -> str | None:
+        """Return the run that MLFLOW_RUN_ID names, and refuse one that this store lacks."""
+        run_id = os.environ.get(PIPELINE_RUN) or None
+        if run_id and not self._active_run(run_id):
+            raise _no_pipeline_run(self.location)
+        return run_id
+
+    def open_run(self, run_id: str | None, name: str, tags: dict[str, str]) -> str:
+        """Reopen the run `run_id` if this store still has it, or else create a new one."""
+        with self.explained():
+            if run_id and self._active_run(run_id):
+                self.client.update_run(run_id, status="RUNNING")
+                return run_id
             tags, name = {k: shortened(v) for k, v in tags.items()}, shortened(name, MAX_NAME)
-            run = self.client.create_run(self.experiment_id(), tags=tags, run_name=name)
-            return str(run.info.run_id)
+            # MLflow shows a run under its parent only if both are in one experiment.
+            if parent := self._active_run(tags.get(PARENT_TAG) or self.pipeline_run()):
+                tags[PARENT_TAG] = parent.run_id
+            experiment = parent.experiment_id if parent else self.experiment_id()
+            return str(self.client.create_run(experiment, tags=tags, run_name=name).info.run_id)
 
 
 @cache
 def open_store(location: str) -> Store:
     return Store(location)
+
+
+def open_for_new_runs(location: str) -> None:
+    """Open the store ahead of the work, so that any fault in it is reported first."""
+    open_store(location).pipeline_run()

@@ -6,7 +6,8 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
-from meanfield_cli.cli.tracking.store import is_new, open_store, quiet_mlflow
+from meanfield_cli.cli.tracking.choice import MLFLOW
+from meanfield_cli.cli.tracking.store import is_new, open_for_new_runs, quiet_mlflow
 from meanfield_cli.cli.tracking.tracker import Tracker
 from meanfield_cli.core.forks import Fork, may_fork
 from meanfield_cli.errors import MfsolveError
@@ -18,7 +19,7 @@ class Worker:
     """Opens the store and tracks one run, in this process."""
 
     def open(self, location: str) -> None:
-        open_store(location)
+        open_for_new_runs(location)
 
     def begin(self, folder: RunFolder) -> None:
         self.tracker = Tracker(folder)
@@ -30,6 +31,35 @@ class Worker:
         """Why MLflow lacks the run, if it does."""
         self.tracker.close(result, losses)
         return self.tracker.failure
+
+
+class _Untracked(Worker):
+    """Records nothing, for tracking=none."""
+
+    def open(self, location: str) -> None:
+        pass
+
+    def begin(self, folder: RunFolder) -> None:
+        pass
+
+    def log(self, step: Step) -> None:
+        pass
+
+    def close(self, result: dict[str, Any], losses: list[Step]) -> str:
+        return ""
+
+
+def local_worker(tracking: str) -> Worker:
+    """Return the worker for that choice of tracking which stays in this process."""
+    return Worker() if tracking == MLFLOW else _Untracked()
+
+
+def record_result(folder: RunFolder, result: dict[str, Any]) -> None:
+    """Write the result of a run that no process is running, and pass it on to MLflow."""
+    folder.write_result(result)
+    worker = local_worker(folder.config()["tracking"])
+    worker.begin(folder)
+    worker.close(result, [])
 
 
 class _Forked(Worker):
@@ -93,11 +123,11 @@ def _serve(pipe: Connection) -> None:
 
 
 @contextmanager
-def tracking_worker() -> Iterator[Worker]:
+def tracking_worker(tracking: str) -> Iterator[Worker]:
     """Call this early: a fork imports MLflow while this process imports PyTorch."""
-    worker = Worker()
+    worker = local_worker(tracking)
     with suppress(OSError):
-        worker = _Forked() if may_fork() else worker
+        worker = _Forked() if tracking == MLFLOW and may_fork() else worker
     try:
         yield worker
     finally:

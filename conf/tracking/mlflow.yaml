@@ -1,0 +1,3 @@
+# @package _global_
+# runs are also recorded in MLflow
+tracking: mlflow

@@ -1,0 +1,55 @@
+"""The MLflow run that holds the runs of a sweep or of a calibration."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from meanfield_cli.cli.tracking.choice import MLFLOW
+from meanfield_cli.cli.tracking.store import (
+    PARENT_TAG,
+    Store,
+    TrackingError,
+    open_store,
+    store_location,
+    without_password,
+)
+from meanfield_cli.io.run_folder import RunFolder
+
+
+class ParentRun:
+    """Opens the run that `record` names, or a new one. With tracking=none it does nothing.
+
+    `place` holds the keys `store` and `run_id`, which the caller adds to its record.
+    """
+
+    def __init__(self, tracking: str, record: dict[str, Any], tags: dict[str, str]) -> None:
+        self.store: Store | None = None
+        self.place = {key: record.get(key) for key in ("store", "run_id")}
+        if tracking == MLFLOW:
+            self.store = open_store(store_location(record.get("store")))
+            self.place = {
+                "store": without_password(self.store.location),
+                "run_id": self.store.open_run(record.get("run_id"), record["name"], tags),
+            }
+
+    def adopt(self, folder: RunFolder) -> None:
+        """Make the run in `folder` a child of this one."""
+        if self.store:
+            tags = folder.record()["tags"] | {PARENT_TAG: self.place["run_id"]}
+            folder.update_record(store=self.place["store"], tags=tags)
+
+    def attach(self, *files: Path) -> bool:
+        """Upload the files, and return False if the store failed."""
+        if self.store:
+            try:
+                with self.store.explained():
+                    for file in files:
+                        self.store.client.log_artifact(self.place["run_id"], str(file))
+            except TrackingError:
+                return False
+        return True
+
+    def end(self, status: str) -> None:
+        if self.store:
+            with suppress(TrackingError), self.store.explained():
+                self.store.client.set_terminated(self.place["run_id"], status)
