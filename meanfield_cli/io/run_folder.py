@@ -100,16 +100,23 @@ class FolderBusy(StorageError):
     """Another process holds the folder."""
 
 
+def lock_file(folder: Path) -> Path:
+    return folder / f"{LOCK}.held"
+
+
 @contextmanager
 def locked(folder: Path, wait: float = 3.0) -> Iterator[None]:
-    """The system lets go of this lock when its holder dies, however it dies."""
-    lock = FileLock(folder / f"{LOCK}.held")
+    """Hold the folder. On a disk with `flock`, the system lets go when the holder dies."""
+    lock = FileLock(lock_file(folder))
     try:
         with writing(folder):
             lock.acquire(timeout=wait, poll_interval=0.1)
     except StorageError as error:
         if isinstance(error.__cause__, Timeout):
-            raise FolderBusy(f"{folder} is in use by another mfsolve process") from error
+            raise FolderBusy(
+                f"{folder} is in use by another mfsolve process. If none is running on any "
+                f"machine, delete {lock_file(folder)}"
+            ) from error
         raise
     try:
         yield

@@ -1,11 +1,38 @@
-"""Spreading side-by-side jobs over the GPUs of one machine."""
+"""Which GPUs of this machine a command's jobs may use."""
 
 import itertools
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from filelock import FileLock, Timeout
+
+from meanfield_cli.core.forks import may_fork
+from meanfield_cli.settings import Settings
+
+VISIBLE = "CUDA_VISIBLE_DEVICES"
+
+
+def may_use_gpu(settings: Settings) -> bool:
+    return settings.device != "cpu" and not settings.scheme.kind.on_grid
+
+
+def hide_unused_gpus(settings: Settings) -> None:
+    """Keep PyTorch from seeing the GPUs if the run is on the CPU. Call this before it looks.
+
+    The first backward pass starts a thread for each visible GPU, even with all tensors on the CPU.
+    After that autograd raises in every forked child, and the run would lose its second core.
+    """
+    if may_fork() and not may_use_gpu(settings):
+        os.environ[VISIBLE] = ""
+
+
+def gpus_shared_by(devices: Iterable[str], jobs: int) -> int:
+    """Count the GPUs that so many side-by-side jobs take, given their values of `device`."""
+    from meanfield_cli.core.devices import shared_out
+
+    return len({shared_out(name, seat) for name in devices for seat in range(jobs)} - {"auto"})
 
 
 @contextmanager

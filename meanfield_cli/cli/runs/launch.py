@@ -18,13 +18,11 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from meanfield_cli.cli.config.catalogue import PACKAGE
 from meanfield_cli.cli.process import exit_with, stoppable, tune_interpreter, usable_cores
-from meanfield_cli.cli.runs.gpus import free_gpu
+from meanfield_cli.cli.runs.gpus import VISIBLE, free_gpu, gpus_shared_by
 from meanfield_cli.cli.runs.job import execute
 from meanfield_cli.errors import StorageError
 from meanfield_cli.events import ignore
 from meanfield_cli.io.run_folder import FolderBusy, sweep_folders
-
-VISIBLE = "CUDA_VISIBLE_DEVICES"
 
 
 @dataclass
@@ -58,20 +56,29 @@ def on_cluster(launcher: dict[str, Any]) -> bool:
     return "Slurm" in launcher["_target_"]
 
 
-def side_by_side(launcher: dict[str, Any]) -> int:
-    """How many jobs run at once on this machine."""
-    if "Basic" in launcher["_target_"]:
+def side_by_side(launcher: dict[str, Any], devices: Sequence[str]) -> int:
+    """Return how many jobs run at once. `devices` are those of the jobs that may use a GPU.
+
+    Unless the user chose a number, each job gets a core, and a GPU if it takes one.
+    """
+    if "Basic" in launcher["_target_"] or on_cluster(launcher):
         return 1
     wanted = launcher.get("n_jobs") or -1
-    return wanted if wanted > 0 else max(usable_cores() + 1 + wanted, 1)
+    if wanted > 0:
+        return int(wanted)
+    cores = max(usable_cores() + 1 + wanted, 1)
+    gpus = gpus_shared_by(devices, cores) if devices else 0
+    return min(cores, gpus or cores)
 
 
-def launch(sweep: Path, jobs: Sequence[int], launcher: dict[str, Any]) -> None:
-    """Returns when the jobs have ended; their folders say how."""
+def launch(sweep: Path, jobs: Sequence[int], launcher: dict[str, Any], workers: int) -> None:
+    """Run the jobs, at most `workers` at a time. Their folders say how they ended."""
+    if "n_jobs" in launcher and workers < side_by_side(launcher, devices=[]):
+        launcher = launcher | {"n_jobs": workers}
     threads = None if "Basic" in launcher["_target_"] else 1
     task = _Task(str(sweep), threads, os.getpid(), os.environ.get(VISIBLE))
     # submitit's local executor would start every job at once.
-    size = side_by_side(launcher) if "Local" in launcher["_target_"] else len(jobs)
+    size = workers if "Local" in launcher["_target_"] else len(jobs)
     logs = sweep / "launcher"
     if "%" in str(sweep):
         # submitit reads % in a path as a placeholder.

@@ -4,12 +4,14 @@ from contextlib import AbstractContextManager
 
 from meanfield_cli.cli.config.job import Job
 from meanfield_cli.cli.config.plan import Plan
+from meanfield_cli.cli.runs.gpus import hide_unused_gpus
 from meanfield_cli.cli.runs.job import create_folder, execute
 from meanfield_cli.cli.tracking.choice import awaits_upload, choose_tracking, require_tracking
 from meanfield_cli.cli.tracking.store import open_store, store_location
 from meanfield_cli.cli.tracking.worker import Worker, local_worker, tracking_worker
 from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.errors import MfsolveError
+from meanfield_cli.io.blueprint import build_settings
 from meanfield_cli.io.display.terminal import (
     RunProgress,
     console,
@@ -21,6 +23,7 @@ from meanfield_cli.io.display.terminal import (
 )
 from meanfield_cli.io.run_folder import RunFolder, claim_folder
 from meanfield_cli.model.base import Problem
+from meanfield_cli.settings import Settings
 
 
 def preflight(job: Job) -> None:
@@ -42,7 +45,7 @@ def preflight(job: Job) -> None:
 def start_run(plan: Plan) -> int:
     (job,) = plan.jobs
     require_tracking(tracking := job.config["tracking"])
-    with _both_cores(job.settings.threads), tracking_worker(tracking) as worker:
+    with _both_cores(job.settings), tracking_worker(tracking) as worker:
         with plain_warnings():
             preflight(job)
         worker.open(store_location())
@@ -59,12 +62,13 @@ def resume_run(folder: RunFolder, tracking: str | None) -> int:
     if awaits_upload(folder):
         open_store(store_location(folder.record().get("store")))
     config = folder.config()
-    with _both_cores(config["threads"]):
+    with _both_cores(build_settings(config)):
         return finish_run(folder, local_worker(config["tracking"]))
 
 
-def _both_cores(threads: int | None) -> AbstractContextManager[None]:
-    return forks_allowed(may_fork() and threads != 1)
+def _both_cores(settings: Settings) -> AbstractContextManager[None]:
+    hide_unused_gpus(settings)
+    return forks_allowed(may_fork() and settings.threads != 1)
 
 
 def finish_run(folder: RunFolder, worker: Worker) -> int:

@@ -1,6 +1,7 @@
 """A sweep: a folder of numbered run folders, and one parent run in MLflow."""
 
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from meanfield_cli.cli.display.sweep_summary import (
     summarise,
 )
 from meanfield_cli.cli.process import stop_workers
+from meanfield_cli.cli.runs.gpus import may_use_gpu
 from meanfield_cli.cli.runs.job import create_folder, execute
 from meanfield_cli.cli.runs.launch import launch, on_cluster, side_by_side
 from meanfield_cli.cli.runs.provenance import provenance
@@ -31,6 +33,7 @@ from meanfield_cli.cli.tracking.choice import (
 )
 from meanfield_cli.cli.tracking.parent import ParentRun
 from meanfield_cli.cli.tracking.worker import record_result
+from meanfield_cli.core.forks import aside
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import StorageError
 from meanfield_cli.events import ignore
@@ -90,19 +93,23 @@ def start_sweep(plan: Plan, words: list[str]) -> int:
         "tracking cannot be swept: choose tracking=mlflow or tracking=none",
     )
     require_tracking(tracking)
-    if on_cluster(launcher):
-        largest_array()  # which fails at once where there is no Slurm
-    else:  # a login node need not have the jobs' devices
-        _preflight_all(plan)
-    if not all(job.settings.train.kind.regression for job in plan.jobs):
-        _announce_time(plan, min(side_by_side(launcher), len(plan.jobs)))
-    open_tracking(tracking)
+    devices = sorted({job.settings.device for job in plan.jobs if may_use_gpu(job.settings)})
+    # Counting the GPUs imports PyTorch, which a second core can do while this one opens the store.
+    with aside(partial(side_by_side, launcher, devices)) as count_workers:
+        if on_cluster(launcher):
+            largest_array()  # which fails at once where there is no Slurm
+        else:  # a login node need not have the jobs' devices
+            _preflight_all(plan)
+        open_tracking(tracking)
+        workers = count_workers()
+    if not (on_cluster(launcher) or all(job.settings.train.kind.regression for job in plan.jobs)):
+        _announce_time(plan, min(workers, len(plan.jobs)))
     path = claim_folder(plan.folder, plan.places)
     name = " ".join(["sweep", *(word for word in words if not word.startswith("hydra"))])
     name = plan.jobs[0].config["name"] or name
     tags = plan.jobs[0].config["tags"] | provenance() | {"folder": str(path), "sweep": "true"}
     record = {"name": name, "tags": tags, "jobs": len(plan.jobs), "launcher": launcher}
-    record |= {"places": plan.places, "tracking": tracking}
+    record |= {"places": plan.places, "tracking": tracking, "devices": devices}
     parent = ParentRun(tracking, record, tags)
     try:
         for place, job in zip(plan.places, plan.jobs, strict=True):
@@ -111,7 +118,7 @@ def start_sweep(plan: Plan, words: list[str]) -> int:
     except BaseException:
         parent.end("KILLED")
         raise
-    return finish_sweep(path)
+    return finish_sweep(path, workers=workers)
 
 
 def _reopen(path: Path, record: dict[str, Any], tracking: str | None) -> ParentRun:
@@ -127,15 +134,16 @@ def _reopen(path: Path, record: dict[str, Any], tracking: str | None) -> ParentR
     return parent
 
 
-def finish_sweep(path: Path, tracking: str | None = None) -> int:
+def finish_sweep(path: Path, tracking: str | None = None, workers: int | None = None) -> int:
     """Run the jobs that are left. `tracking`, if given, replaces the sweep's own choice."""
     record = read_json(path / "sweep.json", ("name", "tags", "jobs", "launcher", "store", "run_id"))
     folders = sweep_folders(path)
+    workers = workers or side_by_side(record["launcher"], record.get("devices", []))
     with locked(path):
         parent = _reopen(path, record, tracking)
         status = "FAILED"
         try:
-            _run_jobs(path, folders, record["launcher"])
+            _run_jobs(path, folders, record["launcher"], workers)
             status = "FINISHED" if _report(path, folders, parent) else "FAILED"
         except KeyboardInterrupt:
             status = "KILLED"
@@ -158,7 +166,7 @@ def _is_done(folder: RunFolder) -> bool:
         return False
 
 
-def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any]) -> None:
+def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any], workers: int) -> None:
     waiting = []
     for n, folder in enumerate(folders):
         if safe_result(folder)["status"] not in FINISHED:
@@ -180,7 +188,7 @@ def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any]) ->
         while waiting:
             cause = "its process ended without a result"
             try:
-                launch(path, waiting, launcher)
+                launch(path, waiting, launcher, workers)
             except Exception as error:
                 # A worker that dies takes the launcher with it; the jobs not yet begun go on.
                 cause += f" ({type(error).__name__}: {' '.join(str(error).split())[:200]})"

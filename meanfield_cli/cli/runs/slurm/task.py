@@ -10,6 +10,7 @@ from pathlib import Path
 from meanfield_cli.cli.process import STOP_SIGNALS, Stopped, stoppable, tune_interpreter
 from meanfield_cli.cli.runs.job import execute, give_up
 from meanfield_cli.cli.runs.slurm.commands import SlurmError, slurm
+from meanfield_cli.cli.runs.slurm.locks import clear_dead_lock
 from meanfield_cli.cli.runs.slurm.submit import jobs_of
 from meanfield_cli.errors import StorageError
 from meanfield_cli.io.display.terminal import RunProgress
@@ -23,6 +24,8 @@ def run(script: Path) -> int:
     try:
         with stoppable((*STOP_SIGNALS, signal.SIGUSR2)), RunProgress() as progress:
             tune_interpreter()
+            if int(os.environ.get("SLURM_RESTART_COUNT", 0)):
+                clear_dead_lock(folder)
             result, _ = execute(folder, progress, int(os.environ.get("SLURM_CPUS_PER_TASK", 1)))
     except FolderBusy:
         return 0

@@ -8,6 +8,7 @@ from typing import Any
 from meanfield_cli.cli.display.sweep_summary import safe_result
 from meanfield_cli.cli.runs.job import give_up
 from meanfield_cli.cli.runs.slurm.commands import (
+    ENDED,
     SlurmError,
     Task,
     clusters_of,
@@ -15,6 +16,7 @@ from meanfield_cli.cli.runs.slurm.commands import (
     slurm,
     tasks_in,
 )
+from meanfield_cli.cli.runs.slurm.locks import clear_dead_lock, locks_by_marker
 from meanfield_cli.cli.runs.slurm.submit import jobs_of, submit
 from meanfield_cli.errors import StorageError
 from meanfield_cli.io.display.terminal import console, shown, warn_once
@@ -71,6 +73,8 @@ def run_on_slurm(
                 state = tasks[n].state if n in tasks else _recorded_state(sweep, names[n])
                 if state in ALIVE:
                     continue
+                if state in ENDED:
+                    clear_dead_lock(waiting[n])
                 retries[n] += 1
                 if state in UNDESERVED and retries[n] <= RETRIES:
                     with suppress(SlurmError):
@@ -79,8 +83,10 @@ def run_on_slurm(
                 log = shown(sweep / "launcher" / f"{names[n]}.log")
                 try:
                     give_up(waiting[n], f"its Slurm task ended as {state} (see {log})")
-                except FolderBusy:
-                    continue  # the queue hides a task that still holds its folder
+                except FolderBusy as busy:
+                    if state not in ENDED and not locks_by_marker(waiting[n]):
+                        continue  # the queue hides a task that still holds its folder
+                    warn_once(str(busy))
                 except StorageError:
                     pass
                 left.remove(n)
