@@ -207,8 +207,10 @@ def beside_the_paper(release, asked):
     from meanfield_cli.cli.runs.budget import estimated_seconds
     from meanfield_cli.problems.systemic import Systemic
 
-    seconds = estimated_seconds(Systemic(N=1000), Settings(train="paper"), iterations=20)
-    yield {"train=paper, hours, scaled from 20 of 384,000 iterations": round(seconds / 3600, 1)}
+    for dtype in ("float64", "float32"):
+        settings = Settings(train="paper", dtype=dtype, device="cpu")
+        hours = estimated_seconds(Systemic(N=1000), settings, iterations=20) / 3600
+        yield {"dtype": dtype, "hours, scaled from 20 of 384,000 iterations": round(hours, 1)}
 
 
 # Those that import PyTorch come last: a child's peak memory counts what its parent held.

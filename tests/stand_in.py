@@ -1,80 +1,181 @@
 """A stand-in for a GPU. Tensors say that they are on `cuda:0`, and are computed on the CPU.
 
-Those that a real machine would keep on the host are marked. Mixing the two kinds is recorded as a
-fault, and each call at which the host would wait for the device is counted.
+Those that a real machine would keep on the host are marked. Mixing the two kinds where CUDA would
+refuse it is recorded as a fault, and each call at which the host would wait for the device is
+counted. Both hold in backward passes too.
 """
 
 import contextlib
-import traceback
+import sys
+from collections import Counter
+from functools import cache
 from unittest import mock
 
 import torch
-from torch import Tensor
+import torch._dynamo  # An optimizer would import it later, and it must see the real PyTorch.
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+
+from meanfield_cli.approx.layers.table import interpolation
+from meanfield_cli.core import transfers
 
 GPU = torch.device("cuda:0")
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__"}
 # Their results have a size, or may raise an error, that depends on the data.
-WAITS = READS | {"nonzero", "unique", "equal", "allclose", "masked_select", "linalg_eigh"}
-WAITS |= {"linalg_solve", "linalg_cholesky", "linalg_pinv", "linalg_inv", "linalg_lstsq"}
+WAITS = READS | {"nonzero", "argwhere", "unique", "masked_select", "bincount", "equal", "allclose"}
+WAITS |= {f"linalg_{name}" for name in ("eigh", "eigvalsh", "svd", "svdvals", "cholesky")}
+WAITS |= {f"linalg_{name}" for name in ("solve", "pinv", "inv", "lstsq")}
 FROM_DATA = {"tensor", "as_tensor", "new_tensor"}
-# These take a tensor from either side.
-LENIENT = {"copy_", "__getitem__", "__setitem__", "to", "_has_compatible_shallow_copy_type"}
+INDEXING = {"__getitem__", "__setitem__"}
+# These take a host tensor with no dimensions as a number, beside tensors on the device.
+TAKE_NUMBERS = {"add", "sub", "mul", "div", "truediv", "floordiv", "pow", "mod", "remainder"}
+TAKE_NUMBERS |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "maximum", "minimum"}
+TAKE_NUMBERS |= {"where", "fill", "masked_fill"}
+# These read only the shape or the type of their other tensor.
+SHAPES_ONLY = {"expand_as", "view_as", "reshape_as", "_has_compatible_shallow_copy_type"}
+ANSWERS = {"device": GPU, "is_cuda": True, "is_cpu": False}
 
 
 def on_host(tensor):
-    return vars(tensor).get("on_host", False)
+    return "on_host" in tensor.__dict__
+
+
+def marked(tensor, host):
+    if host:
+        tensor.on_host = True
+    else:
+        tensor.__dict__.pop("on_host", None)
+    return tensor
 
 
 def tensors_in(values):
+    found = []
     for value in values:
         if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from tensors_in(value)
+            found.append(value)
+        elif isinstance(value, (list, tuple)):
+            found += tensors_in(value)
+    return found
 
 
 def caller():
-    ours = [frame for frame in traceback.extract_stack() if "meanfield_cli" in frame.filename]
-    return f"{ours[-1].filename.rpartition('meanfield_cli/')[2]}:{ours[-1].lineno}" if ours else ""
+    """Return the innermost line of the package that is running."""
+    frame = sys._getframe()
+    while frame and "meanfield_cli/" not in frame.f_code.co_filename:
+        frame = frame.f_back
+    place = frame and frame.f_code.co_filename.rpartition("meanfield_cli/")[2]
+    return f"{place}:{frame.f_lineno}" if frame else ""
+
+
+@cache
+def operation(name):
+    """Return the operation behind a method's name, and whether it changes its first argument."""
+    bare = name.strip("_")
+    if name.startswith("__") and bare[0] in "ri" and bare[1:] in TAKE_NUMBERS:
+        return bare[1:], bare[0] == "i"
+    return bare, name.endswith("_") and not name.endswith("__")
 
 
 class StandIn(TorchFunctionMode):
+    """`faults` lists what CUDA would refuse, and `places` counts the waits by line of code."""
+
     def __init__(self):
         super().__init__()
-        self.faults, self.waits = [], 0
+        self.faults, self.places = [], Counter()
+
+    @property
+    def waits(self):
+        return self.places.total()
+
+    def _wait(self):
+        self.places[caller()] += 1
+
+    def _fault(self, text):
+        self.faults.append(f"{caller()}: {text}")
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        name, kwargs = getattr(function, "__name__", ""), dict(kwargs or {})
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
         if name == "__get__" and not on_host(args[0]):
-            answers = {"device": GPU, "is_cuda": True, "is_cpu": False}
-            if (asked := getattr(function.__self__, "__name__", "")) in answers:
-                return answers[asked]
+            asked = getattr(function.__self__, "__name__", "")
+            return ANSWERS[asked] if asked in ANSWERS else function(*args)
         if name == "__deepcopy__":
-            return function(*args)
-        given = list(tensors_in([*args, *kwargs.values()]))
-        there = [tensor for tensor in given if not on_host(tensor)]
-        host, source = not there, bool(args) and isinstance(args[0], Tensor)
+            return marked(function(*args), on_host(args[0]))
         if name in ("to", "cpu"):
             return self._moved(args[0], ["cpu"] if name == "cpu" else [*args[1:], *kwargs.values()])
+        if name in INDEXING:
+            self._check_indexing(*args)
+            result = function(*args)
+            return result if result is None else marked(result, on_host(args[0]))
+        given = tensors_in((*args, *kwargs.values()))
+        there = [tensor for tensor in given if not on_host(tensor)]
+        host = not there
         if kwargs.get("device") is not None:
-            host, kwargs["device"] = torch.device(kwargs["device"]).type == "cpu", "cpu"
-        elif there and name not in LENIENT and any(on_host(t) and t.dim() for t in given):
-            self.faults.append(f"{caller()}: {name} mixes devices")
+            host, kwargs = torch.device(kwargs["device"]).type == "cpu", kwargs | {"device": "cpu"}
+        elif name in SHAPES_ONLY or name == "new_tensor":
+            host = on_host(given[0])
+        elif there and len(there) < len(given):
+            self._check_mixture(name, given)
         if there and name in ("numpy", "__array__"):
-            self.faults.append(f"{caller()}: NumPy reads the device")
+            self._fault("NumPy reads the device")
         generator = kwargs.get("generator")
         if generator is not None and generator.on_host != host:
-            self.faults.append(f"{caller()}: {name} has a generator of the other device")
-        masked = name == "__getitem__" and any(t.dtype == torch.bool for t in given[1:])
-        upload = name in FROM_DATA and not host and not (name == "as_tensor" and source and there)
-        self.waits += bool(upload or (there and (name in WAITS or masked)))
+            self._fault(f"{name} has a generator of the other device")
+        if name in FROM_DATA:
+            return self._made(function, args, kwargs, args[name == "new_tensor"], host)
+        if there and name in WAITS:
+            self._wait()
+        if there and name in ("grad", "backward"):
+            with self._in_backward_passes():
+                return function(*args, **kwargs)
         result = function(*args, **kwargs)
-        if name == "as_tensor" and result is args[0] and on_host(result) != host:
-            result = result.clone()
-        for tensor in tensors_in([result] if host else []):
+        for tensor in tensors_in([result]) if host else ():
             tensor.on_host = True
         return result
+
+    def _in_backward_passes(self):
+        """PyTorch suspends a mode while it handles a call, so resume it for autograd's engine."""
+        run_backward = torch.autograd.graph._engine_run_backward
+
+        def watched(*args, **kwargs):
+            with self:
+                return run_backward(*args, **kwargs)
+
+        return mock.patch.object(torch.autograd, "_engine_run_backward", watched)
+
+    def _check_mixture(self, name, given):
+        kind, in_place = operation(name)
+        numbers = not any(on_host(tensor) and tensor.dim() for tensor in given)
+        if name == "copy_":
+            self._wait()
+        elif not (numbers and kind in TAKE_NUMBERS) or (in_place and on_host(given[0])):
+            self._fault(f"{name} mixes devices")
+
+    def _check_indexing(self, tensor, index, value=None):
+        """A device's tensor takes indices from either side, and the host's only from the host."""
+        parts = index if isinstance(index, tuple) else (index,)
+        indices = [part for part in parts if isinstance(part, Tensor)]
+        arrays = [each for each in indices if each.dim() or each.dtype == torch.bool]
+        if on_host(tensor) and not all(map(on_host, arrays)):
+            self._fault("an index on the device selects from the host")
+        crosses = isinstance(value, Tensor) and on_host(value) != on_host(tensor)
+        if crosses and arrays and value.dim():
+            self._fault("an assignment by index mixes devices")
+        is_read = any(not (each.dim() or on_host(each)) for each in indices)
+        is_listed = any(isinstance(part, list) for part in parts)
+        # A mask has to be counted, unless one number is assigned through it.
+        is_counted = not isinstance(value, int | float) and any(
+            each.dtype == torch.bool for each in arrays
+        )
+        is_dear = is_listed or is_counted or any(map(on_host, arrays))
+        if crosses or is_read or (is_dear and not on_host(tensor)):
+            self._wait()
+
+    def _made(self, function, args, kwargs, data, host):
+        moves = host != (on_host(data) if isinstance(data, Tensor) else True)
+        if moves:
+            self._wait()
+        result = function(*args, **kwargs)
+        return marked(result.clone() if moves and result is data else result, host)
 
     def _moved(self, tensor, targets):
         host, result = on_host(tensor), tensor
@@ -86,9 +187,9 @@ class StandIn(TorchFunctionMode):
             elif isinstance(target, str | torch.device):
                 host = torch.device(target).type == "cpu"
         if host != on_host(tensor):
-            result, self.waits = result.clone(), self.waits + 1
-        result.on_host = host
-        return result
+            result = result.clone()
+            self._wait()
+        return marked(result, host)
 
 
 class Generator(torch.Generator):
@@ -100,20 +201,35 @@ class Generator(torch.Generator):
 
 
 @contextlib.contextmanager
+def no_shared_tensors():
+    """Empty the package's caches of tensors, whose marks would be wrong on the other side."""
+    caches = (transfers._upload_small, transfers._upload_large, interpolation)
+    with contextlib.ExitStack() as stack:
+        for each in caches:
+            each.cache_clear()
+            stack.callback(each.cache_clear)
+        yield
+
+
+@contextlib.contextmanager
 def stand_in(free=16e9):
-    from_numpy = torch.from_numpy
+    from_numpy, new_parameter = torch.from_numpy, nn.Parameter.__new__
 
     def from_the_host(array):
-        tensor = from_numpy(array)
-        tensor.on_host = True
-        return tensor
+        return marked(from_numpy(array), host=True)
+
+    def parameter(cls, data=None, requires_grad=True):
+        return marked(new_parameter(cls, data, requires_grad), data is None or on_host(data))
 
     cuda = {"is_available": lambda: True, "device_count": lambda: 1}
     cuda |= {"mem_get_info": lambda device: (free, 16e9), "synchronize": lambda *device: None}
     cuda |= dict.fromkeys(("memory_reserved", "memory_allocated"), lambda device: 0)
+    cuda |= {"get_device_name": lambda device: "stand-in"}
     with (
         mock.patch.multiple(torch, Generator=Generator, from_numpy=from_the_host),
         mock.patch.multiple(torch.cuda, **cuda),
+        mock.patch.object(nn.Parameter, "__new__", staticmethod(parameter)),
+        no_shared_tensors(),
         StandIn() as device,
     ):
         yield device

@@ -1,26 +1,55 @@
 """Few transfers between the host and a device, since at each of them one waits for the other."""
 
+from __future__ import annotations
+
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
+from meanfield_cli.core.lazy import torch
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from meanfield_cli.core.rng import Rng
+
+# Only a few arrays with more entries than this are kept, since each can take many megabytes.
+LARGE_ARRAY = 10_000
 
 
-def waits(like: Tensor) -> bool:
+def waits(like: Tensor | Rng) -> bool:
     """Reading a value is dear here, so it pays to compute some that may not be needed."""
     return like.device.type != "cpu"
 
 
-def constant(values: Any, like: Tensor) -> Tensor:
-    """Numbers, or tuples of them, that are sent only once. The result must not be changed."""
-    return _constant(values, like.device, like.dtype)
+def constant(values: Any, like: Tensor | Rng) -> Tensor:
+    """Return numbers as a tensor with the device and dtype of `like`, uploading them only once.
+
+    `values` is a number, nested sequences or an array, and is recognised by its contents. The
+    result is shared between callers, so it must not be changed in place.
+    """
+    import numpy as np  # Problems import this module, and must load quickly.
+
+    if isinstance(values, torch.Tensor):
+        if values.requires_grad or waits(values) or not waits(like):
+            return values.to(like.device, like.dtype)
+        values = values.numpy()
+    array = np.asarray(values, np.float64)
+    if array.size > LARGE_ARRAY and not waits(like):
+        return torch.as_tensor(array, device=like.device, dtype=like.dtype)
+    upload = _upload_large if array.size > LARGE_ARRAY else _upload_small
+    return upload(array.tobytes(), array.shape, like.device, like.dtype)
 
 
-@lru_cache(maxsize=256)
-def _constant(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
+def _upload(
+    data: bytes, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    import numpy as np
+
     with torch.inference_mode(False):
-        return torch.tensor(values, device=device, dtype=dtype)
+        return torch.tensor(np.frombuffer(data).reshape(shape), device=device, dtype=dtype)
+
+
+_upload_small, _upload_large = lru_cache(maxsize=256)(_upload), lru_cache(maxsize=4)(_upload)
 
 
 def to_host(state: dict[str, Tensor]) -> dict[str, Tensor]:

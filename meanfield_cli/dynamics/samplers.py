@@ -32,6 +32,10 @@ class Sampler(Protocol):
     def clouds(self, k: int, rng: Rng) -> Tensor:
         """Training clouds for the k-th time of the grid."""
 
+    def unchecked_clouds(self, k: int, rng: Rng) -> Tensor:
+        """Draw as `clouds` does, but leave out any check that would wait for the device."""
+        return self.clouds(k, rng)
+
     def shares(self, x: Tensor) -> Tensor:
         """How much each of those clouds should count in a fit."""
         return x.new_ones(len(x))
@@ -45,8 +49,12 @@ def forward_step(
     dt: float,
     rng: Rng,
     strength: Tensor | None = None,
+    check: bool = True,
 ) -> Tensor:
-    """One step of the forward process, steered by `values` if there is one."""
+    """Take one step of the forward process, steered by `values` if there is one.
+
+    With `check`, a step that is not finite is refused, which waits for the device.
+    """
 
     def move(x: Tensor, own: Tensor, common: Tensor) -> list[Tensor]:
         return [dynamics.move(t, x, dt, Increment(own, common))]
@@ -54,7 +62,7 @@ def forward_step(
     if values is None:
         noise = dynamics.draw(rng, x, dt)
         (moved,) = in_chunks(move, x, noise.own, noise.common)
-        if not moved.isfinite().all():
+        if check and not moved.isfinite().all():
             raise InputError(
                 f"the forward process is not finite at t = {t + dt:g}: "
                 "check the drift and the volatility, or raise N_T"
@@ -72,10 +80,14 @@ def forward_step(
 
 
 def steered(
-    dynamics: Dynamics, values: ValuesAt, rng: Rng, strength: Tensor | None = None
+    dynamics: Dynamics,
+    values: ValuesAt,
+    rng: Rng,
+    strength: Tensor | None = None,
+    check: bool = True,
 ) -> Stepper:
     return lambda k, t, dt, x: Transition(
-        forward_step(dynamics, values(t), t, x, dt, rng, strength)
+        forward_step(dynamics, values(t), t, x, dt, rng, strength, check)
     )
 
 
@@ -113,6 +125,12 @@ class FreshSampler(Sampler):
         self.batch, self.values = batch, values
 
     def clouds(self, k: int, rng: Rng) -> Tensor:
+        return self._draw(k, rng, check=True)
+
+    def unchecked_clouds(self, k: int, rng: Rng) -> Tensor:
+        return self._draw(k, rng, check=False)
+
+    def _draw(self, k: int, rng: Rng, check: bool) -> Tensor:
         problem, times = self.dynamics.problem, self.times
         if self.explore.name == "mixture":
             x = mixture_clouds(self.explore, rng, self.batch, problem.N, problem.d)
@@ -122,7 +140,8 @@ class FreshSampler(Sampler):
             # One step serves from where the steering ends.
             free = next((j for j in range(k) if self.values(times[j]) is None), k)
             times = [*times[: min(free + 1, k)], times[k]]
-        return self.dynamics.end(times[: k + 1], x, steered(self.dynamics, self.values, rng))
+        step = steered(self.dynamics, self.values, rng, check=check)
+        return self.dynamics.end(times[: k + 1], x, step)
 
 
 class PathSampler(Sampler):

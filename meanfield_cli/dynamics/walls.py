@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Line, Regime, is_common
 from meanfield_cli.model.states import round_the_circle
@@ -62,10 +63,10 @@ def _within_walls(line: Line, x: Tensor, end: Tensor, variance: Tensor, rng: Rng
 
 def _switched(regime: Regime, x: Tensor, rates: Tensor | None, dt: float, rng: Rng) -> Tensor:
     """Constant rates give the exact chances exp(dt A). Any others give dt times the rate."""
-    values = x.new_tensor(regime.values)
+    values = constant(regime.values, x)
     now = regime.index(x)
     if rates is None:
-        generator = x.new_tensor(regime.rates)
+        generator = constant(regime.rates, x)
         chances = torch.linalg.matrix_exp(dt * (generator - generator.sum(1).diag()))[now]
     else:
         leaving = dt * rates.scatter(2, now[..., None], 0.0)

@@ -32,7 +32,11 @@ def printed_loss(interval: Interval, now: Trained, x: Tensor, rng: Rng) -> Tenso
 
 
 class PaperTrainer(Trainer):
-    """Networks start from a library's default weights, as the paper's do."""
+    """Networks start from a library's default weights, as the paper's do.
+
+    An iteration never waits for the device. The loss is read only when progress is reported, and
+    it then also shows any clouds that were not finite.
+    """
 
     estimated = False
 
@@ -46,14 +50,14 @@ class PaperTrainer(Trainer):
         rate = train.first_rate if cold else train.rate
         networks = torch.nn.ModuleList(dict.fromkeys([now.U, now.field])).requires_grad_()
         parameters = list(networks.parameters())
-        optimizer = torch.optim.Adam(parameters, lr=rate)
+        optimizer = torch.optim.Adam(parameters, lr=rate, fused=True)
         size = clouds_per_chunk(x.shape[1], x.device, cost=6)
         average, started = x.new_zeros(()), time.perf_counter()
         tail = min(iterations, 100)
         for n in range(iterations):
             optimizer.param_groups[0]["lr"] = rate + (train.final_rate - rate) * n / iterations
             optimizer.zero_grad()
-            for piece in sampler.clouds(k, rng).split(size):
+            for piece in sampler.unchecked_clouds(k, rng).split(size):
                 loss = printed_loss(interval, now, piece, rng).sum() / len(x)
                 loss.backward(inputs=parameters)
                 if n >= iterations - tail:
@@ -61,11 +65,14 @@ class PaperTrainer(Trainer):
             optimizer.step()
             if expired():
                 break
-            if n % REPORT_EVERY == 0 and not loss.isfinite():
+            if n % REPORT_EVERY and (self.estimated or n != TIMED_ITERATIONS):
+                continue
+            # Reading the loss lets the device catch up, so the clock is read after it.
+            if not loss.isfinite():
                 raise FloatingPointError("the loss is not finite")
             if n == 0:
                 started = time.perf_counter()  # the first iteration pays for warming up
-            elif n % REPORT_EVERY == 0 or (n == TIMED_ITERATIONS and not self.estimated):
+            else:
                 left = iterations - n - 1 + k * train.iterations
                 self.task.journal.listener(Estimate((time.perf_counter() - started) / n * left))
                 self.estimated = True

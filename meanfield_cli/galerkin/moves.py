@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.dynamics.feedback import Coefficients
 from meanfield_cli.galerkin.splines import Splines
 from meanfield_cli.model.base import covariance, is_matrix, noise_factors, scaled_noise
@@ -126,7 +127,7 @@ class Moves:
         count, now = len(kind.values), kind.index(self.x[..., i])
         targets = (now[..., None] + torch.arange(1, count, device=now.device)) % count
         self.regimes[name] = _Jumps(len(self.changes), kind.rates, now, targets)
-        self.changes += [{i: each} for each in self.x.new_tensor(kind.values)[targets].unbind(2)]
+        self.changes += [{i: each} for each in constant(kind.values, self.x)[targets].unbind(2)]
 
     def _add_line(self, i: int, kind: Coordinate, noisy: Tensor) -> None:
         x = self.x[..., i]
@@ -151,7 +152,7 @@ class Moves:
         steps, gap = torch.stack(offsets, 2), torch.stack([first - second, second - first], 2)
         inner = slope = -steps.flip(2) / (steps * gap)
         for side in (side for side, wall in walls if wall == "absorb"):
-            away = x.new_tensor([side, 1 - side]) / steps
+            away = constant([side, 1 - side], x) / steps
             inner = away.where(steps[..., side, None].abs() < h[..., None], inner)
         self.lines[i] = _Line(len(self.changes), steps, slope, 2 / (steps * gap), inward, inner)
         self.changes += [{i: folded(kind, x + offset)} for offset in offsets]
@@ -209,7 +210,7 @@ class Moves:
             for first, sign in ((n, 1), (self.lines[i].first, -1), (self.lines[j].first, -1)):
                 weights[..., first : first + 2] += sign * twist
         for name, (n, fixed, index, targets) in self.regimes.items():
-            rates = now.jumps[name] if fixed is None else weights.new_tensor(fixed)[index]
+            rates = now.jumps[name] if fixed is None else constant(fixed, weights)[index]
             weights[..., n : n + targets.shape[2]] = rates.gather(2, targets)
         return weights
 

@@ -19,6 +19,7 @@ from torch.nn import functional
 
 from meanfield_cli.approx.base import Network
 from meanfield_cli.approx.frame import Frame
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.galerkin.splines import Splines
 from meanfield_cli.model.coordinates import Coordinate, Line, Regime
 from meanfield_cli.model.laws import survivors
@@ -73,7 +74,7 @@ class Basis:
         columns = []
         for kind, own in zip(self.kinds, x.split(1, -1), strict=True):
             if isinstance(kind, Regime) and kind.common:
-                columns.append((own == own.new_tensor(kind.values[1:])).to(x))
+                columns.append((own == constant(kind.values[1:], own)).to(x))
             elif isinstance(kind, Line | Regime):
                 columns.append(own)
         return torch.cat([x[..., :0], *columns], -1)

@@ -10,6 +10,7 @@ import torch
 from scipy.interpolate import BSpline
 from torch import Tensor
 
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.model.coordinates import Circle, Coordinate, Regime, is_common, is_continuous
 
 
@@ -60,8 +61,8 @@ class Axis:
         """The quadratic form of that derivative's square, with each cell of length one. Unless it
         allows for `layers`, a cell that is narrower than the usual one has its true length.
         """
-        powers = torch.arange(4 - order).to(self.knots)
-        factors = self.knots.new_tensor([math.perm(n, order) for n in range(order, 4)])
+        powers = constant(range(4 - order), self.knots)
+        factors = constant([math.perm(n, order) for n in range(order, 4)], self.knots)
         derived = factors[:, None] * self.pieces[:, order:]
         blocks = derived.mT @ (1 / (1 + powers + powers[:, None])) @ derived
         lengths = (self.widths / self.widths.median()).clamp_max(1)[:, None, None]

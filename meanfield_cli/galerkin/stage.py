@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.dynamics.feedback import Coefficients
 from meanfield_cli.galerkin.moves import Moves, Slopes, loadings
 from meanfield_cli.galerkin.network import OwnCosts, Read
@@ -68,7 +69,7 @@ class Stage:
         return Coefficients.of(self.problem, self.t, self.x, a * self.alive[..., None], paid)
 
     def _ends(self, states: Tensor, common: list[bool]) -> Ends:
-        is_own = 1 - self.x.new_tensor(common)
+        is_own = 1 - constant(common, self.x)
         if self.basis.absorbs:
             stays = ~self.alive[..., None] & (is_own > 0)
             states = torch.where(stays[..., None], self.x[:, :, None], states)

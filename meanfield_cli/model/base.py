@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias, cast
 
 from meanfield_cli.core.lazy import torch
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import listed, real, reals, require, whole
 from meanfield_cli.model.coordinates import free_lines
 from meanfield_cli.model.declaration import Declared
@@ -200,10 +201,10 @@ class Problem(metaclass=Declared):
         """Clouds at t0."""
         shape = (batch, self.N, self.d)
         if self.initial is None or isinstance(self.initial, str):
-            return rng.tensor(self.x0) + rng.tensor(self._start_spread) * rng.normal(*shape)
+            return constant(self.x0, rng) + constant(self._start_spread, rng) * rng.normal(*shape)
         if callable(self.initial):
             return rng.tensor(self.initial(rng, shape))
-        samples = rng.tensor(self.initial).reshape(-1, self.d)
+        samples = constant(self.initial, rng).reshape(-1, self.d)
         return samples[rng.integers(len(samples), batch, self.N)]
 
     def forward_drift(self, t: float, x: Tensor) -> Coefficient:

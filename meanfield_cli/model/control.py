@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from meanfield_cli.core.lazy import torch
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import Default, real, require, typed, whole
 from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import (
@@ -231,7 +232,7 @@ class ControlProblem(Problem):
         bounds = self.control_bounds()
         if bounds is None:
             return None
-        low, high = (x.new_tensor(bound).expand(self.control_size) for bound in bounds)
+        low, high = (constant(bound, x).expand(self.control_size) for bound in bounds)
         return low, high
 
     def probe_volatility(self, x: Tensor) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import flag, listed, one_of, plain, real, reals, require
 
 if TYPE_CHECKING:
@@ -79,7 +80,7 @@ class Regime:
 
     def index(self, x: "Tensor") -> "Tensor":
         """Of the value that is nearest to each entry of x."""
-        return (x[..., None] - x.new_tensor(self.values)).abs().argmin(-1)
+        return (x[..., None] - constant(self.values, x)).abs().argmin(-1)
 
 
 @dataclass

@@ -9,6 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import real, require
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, free_lines, is_continuous
 
@@ -56,7 +57,7 @@ def wrapped(gaps: Tensor, coordinates: Sequence[Coordinate]) -> Tensor:
     periods = [c.high - c.low if isinstance(c, Circle) else 0.0 for c in coordinates]
     if not any(periods):
         return gaps
-    period = gaps.new_tensor(periods)
+    period = constant(periods, gaps)
     return gaps - period * (gaps / period.where(period > 0, math.inf)).round()
 
 

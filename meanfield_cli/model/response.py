@@ -125,8 +125,9 @@ class _Parabolas:
             # promise in the tails.
             usual = self.bend.abs().mean(1, keepdim=True)
             safe = torch.where(self.bend > 0, self.bend.maximum(LEAST_CURVATURE * usual), usual)
-            boxed = self.bounds is not None and (self.bounds[1] - self.bounds[0]).isfinite()
-            self.bend = torch.where(torch.as_tensor(boxed, device=x.device), self.bend, safe)
+            if self.bounds is not None:
+                safe = torch.where((self.bounds[1] - self.bounds[0]).isfinite(), self.bend, safe)
+            self.bend = safe
         # The usual case needs no choices, which are slow.
         self.convex = not waits(x) and bool(self.bend.min() > 0)
 

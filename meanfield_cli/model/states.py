@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Line, Price, Regime, is_common
 
@@ -23,7 +24,7 @@ def admissible(problem: ControlProblem, x: Tensor) -> Tensor:
         elif isinstance(kind, Circle):
             own = round_the_circle(kind, own)
         elif isinstance(kind, Regime):
-            own = own.new_tensor(kind.values)[kind.index(own)]
+            own = constant(kind.values, own)[kind.index(own)]
         columns.append(own[:, :1].expand_as(own) if is_common(kind) else own)
     return torch.stack(columns, 2)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import real, reals
 from meanfield_cli.model.base import Reference
 from meanfield_cli.problems.assets import Assets
@@ -41,8 +42,8 @@ class DifferentRates(Assets):
         return -self.R * y + (self.R - self.r) * lent
 
     def terminal(self, x: Tensor) -> Tensor:
-        calls = (x.amax((1, 2))[:, None] - x.new_tensor(self.strikes)).relu()
-        return calls @ x.new_tensor(self.weights)
+        calls = (x.amax((1, 2))[:, None] - constant(self.strikes, x)).relu()
+        return calls @ constant(self.weights, x)
 
     def references(self) -> list[Reference]:
         return at_defaults(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
 from meanfield_cli.core.lazy import torch
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import real, reals, require
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Coordinate, Line, Regime
@@ -79,8 +80,8 @@ class KrusellSmith(ControlProblem):
 
     def switching_rates(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
         pairs = zip(self.unemployment, self.spells, strict=True)
-        first, second = x.new_tensor([[u / (1 - u) / spell, 1 / spell] for u, spell in pairs])
-        distances = (x[..., 2:] - x.new_tensor(self.productivities)).abs()
+        first, second = constant([[u / (1 - u) / spell, 1 / spell] for u, spell in pairs], x)
+        distances = (x[..., 2:] - constant(self.productivities, x)).abs()
         return {"employed": torch.where(distances[..., :1] <= distances[..., 1:], first, second)}
 
     def running_cost(self, t: float, x: Tensor, a: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import real, reals, whole
 from meanfield_cli.model.base import Reference
 from meanfield_cli.model.control import ControlProblem
@@ -70,7 +71,7 @@ class MinLQ(ControlProblem):
         return (self.Q * x**2 + self.Q_bar * spread**2 + self.R * a**2).sum(-1) / 2
 
     def terminal_cost(self, x: Tensor) -> Tensor:
-        return (x - x.new_tensor(self.targets)).square().amin(-1)
+        return (x - constant(self.targets, x)).square().amin(-1)
 
     def minimiser(self, t: float, x: Tensor, p: Tensor, gamma: Tensor | None) -> Tensor:
         return -self.B / self.R * p

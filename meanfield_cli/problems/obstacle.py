@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import real, reals
 from meanfield_cli.model.base import Reference
 from meanfield_cli.model.control import ControlProblem
@@ -49,7 +50,7 @@ class Obstacle(ControlProblem):
         return hill + (a.square() / 2 + self.cohesion * straying.square()).sum(-1)
 
     def terminal_cost(self, x: Tensor) -> Tensor:
-        return self.urgency * (x - x.new_tensor(self.target)).square().sum(-1)
+        return self.urgency * (x - constant(self.target, x)).square().sum(-1)
 
     def references(self) -> list[Reference]:
         return at_defaults(self, Reference(5.30196, "limit", source="benchmarks/grid.py"))

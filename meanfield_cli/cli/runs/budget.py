@@ -12,6 +12,7 @@ from meanfield_cli.engine.survey import surveyed
 from meanfield_cli.engine.trainer import Task
 from meanfield_cli.methods.fitting.protocol import fit
 from meanfield_cli.model.base import Problem
+from meanfield_cli.preflight.choices import with_scheme
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import PaperTraining, Settings
 from meanfield_cli.solver import preflight, solve
@@ -45,6 +46,7 @@ def estimated_seconds(
 def seconds_per_iteration(problem: Problem, settings: Settings, iterations: int) -> float:
     """Timed in the middle of the horizon, after one iteration to warm up."""
     assert isinstance(settings.train, PaperTraining)
+    settings = with_scheme(problem, settings)
     problem, rng = preflight(problem, settings)
     grid, k = surveyed(problem, settings, rng), settings.N_T // 2
     sampler = FreshSampler(grid.dynamics, grid.times, settings.explore, settings.train.batch)
