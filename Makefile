@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --disable-pip-version-check
 
-.PHONY: run quick test lint docs env
+.PHONY: run quick test lint docs env gpu gpu-tests gpu-benchmark
 
 run: .venv/.installed
 	$(BIN)/mfsolve problem=systemic net=deepset N=1000
@@ -23,6 +23,24 @@ docs: .venv/.ready
 	$(BIN)/mkdocs build
 
 env: .venv/.ready
+
+# These install nothing. They use .venv if it is there, and each part ends within 8 minutes.
+DEVICE ?= cuda
+RESULTS ?= outputs/gpu
+GPU_PYTHON ?= $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+
+gpu:
+	$(MAKE) --keep-going --jobs=1 gpu-tests gpu-benchmark
+
+gpu-tests: SHELL := bash
+gpu-tests:
+	mkdir -p "$(RESULTS)"
+	set -o pipefail; MFSOLVE_TEST_DEVICE=$(DEVICE) timeout --foreground -s INT -k 15 450 \
+		$(GPU_PYTHON) -u -m pytest -v -m gpu tests/core/test_gpu_jobs.py 2>&1 \
+		| tee "$(RESULTS)/tests.log"
+
+gpu-benchmark:
+	$(GPU_PYTHON) -u benchmarks/gpu.py --device $(DEVICE) --output "$(RESULTS)/benchmark.csv" $(JOBS)
 
 # A PyTorch that is already in .venv stays, whatever its build.
 .venv/.installed: pyproject.toml

@@ -41,6 +41,7 @@ nav:
   - config.md
   - runs.md
   - sweeps.md
+  - gpu.md
   - checks.md
   - api.md
   - Problems:

@@ -237,14 +237,17 @@ def _ui(arguments: list[str]) -> int:
 
 def _gpu(arguments: list[str]) -> int:
     parser = _Parser(prog="mfsolve gpu", description="Check a GPU against the CPU, and time both.")
+    parser.add_argument("names", nargs="*", metavar="JOB", help="by default all but the large ones")
     parser.add_argument("--device", default="cuda")
-    device = parser.parse_args(arguments).device
-    from meanfield_cli.settings import Settings
+    options = parser.parse_intermixed_args(arguments)
+    from meanfield_cli.cli.gpu.comparison import compared, show
+    from meanfield_cli.cli.gpu.jobs import KINDS, selected
 
-    Settings(device=device)
-    from meanfield_cli.cli.gpu_check import check_gpu
-
-    return check_gpu(device)
+    agree = True
+    for row in compared(selected(options.names or KINDS), options.device):
+        show(row)
+        agree &= not row.fault
+    return int(not agree)
 
 
 COMMANDS: dict[str, Callable[[list[str]], int]] = {

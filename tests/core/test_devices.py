@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import LIGHT, TINY
+from support import TINY
 
 from meanfield_cli import Check, DeviceError, FastTraining, InputError, Settings, UnusedGpu, solve
 from meanfield_cli.approx.build import build_pair
@@ -124,14 +124,6 @@ def test_small_blocks_agree_with_the_library(d, rank, seed):
     torch.testing.assert_close(axes * values[..., None, :] @ axes.mT, matrices)
     expected = torch.linalg.pinv(matrices, hermitian=True, rtol=1e-13)
     torch.testing.assert_close(inverse, expected, rtol=1e-5, atol=1e-6)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-def test_auto_solves_on_the_gpu():
-    problem = Systemic(N=200)
-    solution = solve(problem, N_T=8, **LIGHT)
-    assert solution.model.span(0).is_cuda
-    assert solution.report.value == pytest.approx(problem.recursion_value(8), rel=0.005)
 
 
 def test_a_gpu_that_pytorch_has_no_code_for_gets_the_build_that_has(monkeypatch):

@@ -1,0 +1,1 @@
+"""Checking a GPU against the CPU. Nothing here needs Hydra, MLflow or an installed package."""

@@ -1,0 +1,106 @@
+"""Processes that make calls under a time limit, and are replaced when one fails.
+
+An error on a GPU can spoil every later call of its process, and a call that hangs there cannot be
+interrupted. A new process is the only remedy for either.
+"""
+
+import math
+import multiprocessing
+import os
+import pickle
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from multiprocessing.connection import Connection
+from typing import Any, Self, TypeVar
+
+from meanfield_cli.cli.process import exit_with, tune_interpreter
+
+Result = TypeVar("Result")
+POLL_SECONDS = 0.1
+
+
+class CallFailed(Exception):
+    """A call raised an error, lost its process, or ran out of time. The last line says which."""
+
+
+class _Worker:
+    def __init__(self) -> None:
+        # CUDA cannot be used in a forked process.
+        context = multiprocessing.get_context("spawn")
+        self.pipe, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=(theirs, os.getpid()))
+        self.process.start()
+        theirs.close()
+
+    def end(self) -> None:
+        self.process.kill()
+        self.process.join()
+        self.pipe.close()
+
+
+def _serve(pipe: Connection, owner: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    exit_with(owner)
+    tune_interpreter()
+    while True:
+        request = pipe.recv_bytes()
+        try:
+            function, arguments = pickle.loads(request)
+            pipe.send((function(*arguments), ""))
+        except Exception:
+            pipe.send((None, traceback.format_exc().strip()))
+
+
+class Workers:
+    """Up to `count` processes. No call takes over `limit` seconds, or goes on after `deadline`.
+
+    The deadline is a reading of `time.monotonic`.
+    """
+
+    def __init__(self, count: int, deadline: float = math.inf, limit: float = math.inf) -> None:
+        self.deadline, self.limit = deadline, limit
+        # Each thread waits for a process of its own.
+        self.threads, self.workers = ThreadPoolExecutor(count), dict[int, _Worker]()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.deadline = -math.inf
+        self.threads.shutdown(cancel_futures=True)
+        for worker in self.workers.values():
+            worker.end()
+
+    def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+        """Queue a call. Its future raises `CallFailed` if the call gives no result."""
+        return self.threads.submit(self._call, function, arguments)
+
+    def _call(self, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+        if time.monotonic() > self.deadline:
+            raise CallFailed("no time was left to start it")
+        thread = threading.get_ident()
+        if thread not in self.workers:
+            self.workers[thread] = _Worker()
+        result: Result
+        result, failure = self._answer(self.workers[thread], (function, arguments))
+        if failure:
+            self.workers.pop(thread).end()
+            raise CallFailed(failure)
+        return result
+
+    def _answer(self, worker: _Worker, request: object) -> tuple[Any, str]:
+        started = time.monotonic()
+        try:
+            worker.pipe.send(request)
+            while not worker.pipe.poll(POLL_SECONDS):
+                if time.monotonic() > min(self.deadline, started + self.limit):
+                    return None, f"it was stopped after {time.monotonic() - started:.0f} s"
+            result, failure = worker.pipe.recv()
+        except (EOFError, OSError):
+            worker.process.join(POLL_SECONDS)
+            return None, f"its process ended with the status {worker.process.exitcode}"
+        return result, failure
