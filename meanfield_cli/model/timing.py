@@ -172,7 +172,9 @@ class TimeScan:
     @property
     def first_change(self) -> float | None:
         """The first sampled time at which the profile differs from its start, if there is one."""
-        differs = abs(self.values - self.values[0]) > ROUNDING * abs(self.values[0])
+        # A GPU adds in no fixed order, so an output near zero varies by the rounding of the others.
+        sizes = abs(self.values[0]) + np.median(abs(self.values[0])) / 100
+        differs = abs(self.values - self.values[0]) > ROUNDING * sizes
         return next(iter(self.times[differs.any(1)].tolist()), None)
 
     def knots(self) -> list[float]:

@@ -19,6 +19,7 @@ from meanfield_cli.dynamics.samplers import FreshSampler
 from meanfield_cli.events import Step
 from meanfield_cli.io.checkpoints import FileCheckpoints
 from meanfield_cli.io.display.plots import save_plots
+from meanfield_cli.model.timing import first_change
 from meanfield_cli.problems.different_rates import DifferentRates
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.min_lq import MinLQ
@@ -36,7 +37,8 @@ SMALL += ["check.particles=60"]
         "problem=default_risk derivative=direct",
         "problem=hjb net=feedforward scheme=deep_bsde scheme.iterations=2",
         "problem=min_lq scheme=global_policy scheme.iterations=2",
-        "problem=obstacle N=30 train.pilots=1 explore=mixture train.clouds=8 problem.T=0.1 plots=true",
+        "problem=obstacle N=30 problem.T=0.1 train.pilots=1 explore=mixture train.clouds=8 "
+        "plots=true",
         "problem=price_impact goal=nash N=14 train.clouds=8 problem.T=0.1 plots=true",
     ],
 )
@@ -197,6 +199,18 @@ def test_a_backward_pass_takes_no_compiled_loop_on_the_device():
     with stand_in():
         found, compiled_on_gpu = gradient(GPU)
     assert compiled_on_cpu and not compiled_on_gpu and found.allclose(expected)
+
+
+@pytest.mark.parametrize(("change", "changes"), [(0.0, False), (1e-9, True)])
+def test_sums_in_no_fixed_order_do_not_look_like_a_change_in_time(change, changes):
+    random = np.random.default_rng(0)
+    x = random.normal(size=200)
+    x[0] = x[1:].mean()  # Its distance from the mean is then nothing but rounding.
+
+    def profile(t):
+        return x - random.permutation(x).mean() + change * (t > 1)
+
+    assert (first_change(profile, 0.0) is not None) == changes
 
 
 def test_a_gpu_that_others_have_filled_is_refused():

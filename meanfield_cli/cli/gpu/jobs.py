@@ -37,7 +37,7 @@ class Job:
     def tiny(self) -> "Job":
         """Return a version that takes about a second, for tests and for warming up."""
         problem = replace(self.problem, N=3, T=0.1)
-        if problem.has_stopping:
+        if isinstance(problem, Basket):
             problem = replace(problem, exercise_dates=2)
         return replace(self, problem=problem).with_settings(
             N_T=2,

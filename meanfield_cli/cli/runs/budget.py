@@ -45,8 +45,8 @@ def estimated_seconds(
 
 def seconds_per_iteration(problem: Problem, settings: Settings, iterations: int) -> float:
     """Timed in the middle of the horizon, after one iteration to warm up."""
-    assert isinstance(settings.train, PaperTraining)
     settings = with_scheme(problem, settings)
+    assert isinstance(settings.train, PaperTraining)
     problem, rng = preflight(problem, settings)
     grid, k = surveyed(problem, settings, rng), settings.N_T // 2
     sampler = FreshSampler(grid.dynamics, grid.times, settings.explore, settings.train.batch)
