@@ -1,6 +1,6 @@
 """Make every kind of solve on a GPU and on one CPU thread, and compare values and times.
 
-    python benchmarks/gpu.py [JOB ...] [--device cuda] [--output FILE] [--seconds 450] [--tiny]
+    python benchmarks/gpu.py [JOB ...] [--device cuda] [--output FILE] [--seconds 440] [--tiny]
 
 It runs from the source tree, and needs neither Hydra nor MLflow. Each row is written as soon as it
 is known. A job that fails or runs out of time gets a row with the cause, and the others go on.
@@ -28,7 +28,7 @@ def main(arguments=None):
     parser.add_argument("names", nargs="*", metavar="JOB", help=", ".join(JOBS))
     parser.add_argument("--device", default="cuda")
     parser.add_argument("--output", type=Path, default=Path("outputs/gpu/benchmark.csv"))
-    parser.add_argument("--seconds", type=float, default=450, help="the time limit")
+    parser.add_argument("--seconds", type=float, default=440, help="the time limit")
     parser.add_argument("--tiny", action="store_true", help="only see that the jobs run")
     options = parser.parse_intermixed_args(arguments)
     jobs = [job.tiny() if options.tiny else job for job in selected(options.names or JOBS)]

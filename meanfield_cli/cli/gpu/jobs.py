@@ -72,11 +72,11 @@ KINDS = _by_name(
     ),
     Job("galerkin", Cournot(N=20, T=1.0), _settings("galerkin", goal="nash"), DOUBLE_ONLY),
 )
-# A GPU has the most to gain on these. They take minutes on a CPU.
+# A GPU has the most to gain on these.
 LARGE = _by_name(
     Job("paper_cell", Systemic(N=1000), _settings("dbdp", train="paper"), only_timed=True),
     Job("many_particles", Systemic(N=10_000), _settings("dbdp"), DOUBLE_ONLY),
-    Job("many_coordinates", Systemic(N=100, d=10), _settings("auto"), DOUBLE_ONLY),
+    Job("many_coordinates", Systemic(N=100, d=10), _settings("semi_lagrangian"), DOUBLE_ONLY),
 )
 JOBS = KINDS | LARGE
 
