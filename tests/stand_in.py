@@ -212,6 +212,15 @@ def no_shared_tensors():
 
 
 @contextlib.contextmanager
+def without_other_modes():
+    """Suspend the package's own modes, as DisableTorchFunction does, but keep marking tensors."""
+    with contextlib.ExitStack() as stack:
+        while not isinstance(torch.overrides._get_current_function_mode(), StandIn | None):
+            stack.enter_context(torch.overrides._pop_mode_temporarily())
+        yield
+
+
+@contextlib.contextmanager
 def stand_in(free=16e9):
     from_numpy, new_parameter = torch.from_numpy, nn.Parameter.__new__
 
@@ -229,6 +238,7 @@ def stand_in(free=16e9):
         mock.patch.multiple(torch, Generator=Generator, from_numpy=from_the_host),
         mock.patch.multiple(torch.cuda, **cuda),
         mock.patch.object(nn.Parameter, "__new__", staticmethod(parameter)),
+        mock.patch.object(torch._C, "DisableTorchFunction", without_other_modes),
         no_shared_tensors(),
         StandIn() as device,
     ):
