@@ -14,6 +14,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import torch
+from torch._C import DisableTorchFunction
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from meanfield_cli import FastTraining, solve
@@ -40,7 +41,9 @@ class Counted(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.count += not function.is_view
-        return function(*args, **(kwargs or {}))
+        # In a backward pass the stand-in is on, and would take these for calls of the package.
+        with DisableTorchFunction():
+            return function(*args, **(kwargs or {}))
 
 
 class Enough(Exception):

@@ -69,7 +69,8 @@ def _why_too_old(device: torch.device) -> str | None:
 
 def _why_no_cuda() -> str:
     if torch.version.cuda is None:
-        return f"PyTorch {torch.__version__} was built without CUDA; the README says how to get it"
+        cure = 'its "Get Started" page says how to install a build with it'
+        return f"PyTorch {torch.__version__} was built without CUDA; {cure}"
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return "CUDA_VISIBLE_DEVICES hides every GPU"
     try:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from meanfield_cli.approx.snapshot import Trained
 from meanfield_cli.core.calculus import tracked
-from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.chunks import clouds_per_chunk, has_pair_arrays
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.engine.trainer import Trainer
@@ -17,6 +17,8 @@ from meanfield_cli.settings import PaperTraining
 
 TIMED_ITERATIONS = 3
 REPORT_EVERY = 500
+# The memory that the loss's graph takes for one particle, relative to a tabulated network.
+GRAPH_COST = 6
 
 
 def printed_loss(interval: Interval, now: Trained, x: Tensor, rng: Rng) -> Tensor:
@@ -51,7 +53,9 @@ class PaperTrainer(Trainer):
         networks = torch.nn.ModuleList(dict.fromkeys([now.U, now.field])).requires_grad_()
         parameters = list(networks.parameters())
         optimizer = torch.optim.Adam(parameters, lr=rate, fused=True)
-        size = clouds_per_chunk(x.shape[1], x.device, cost=6)
+        # Twice as many clouds fit in single precision. N x N arrays were measured in it already.
+        halved = x.dtype == torch.float32 and not has_pair_arrays()
+        size = clouds_per_chunk(x.shape[1], x.device, GRAPH_COST // 2 if halved else GRAPH_COST)
         average, started = x.new_zeros(()), time.perf_counter()
         tail = min(iterations, 100)
         for n in range(iterations):
