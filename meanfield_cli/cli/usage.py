@@ -19,7 +19,7 @@ mfsolve: symmetric PDEs and mean-field control with DeepSets
   mfsolve table [NAME]                           our results beside one of the paper's tables
   mfsolve figure [NAME]                          redraw one of the paper's figures
   mfsolve ui                                     compare runs in MLflow
-  mfsolve gpu                                    check a GPU against the CPU, and time both
+  mfsolve gpu [JOB ...]                          check a GPU against the CPU, and time both
   mfsolve --config-path DIR --config-name NAME   start from a whole config of your own
   eval "$(mfsolve -sc install=bash)"             shell completion; also zsh and fish
   mfsolve --version

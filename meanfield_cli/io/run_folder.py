@@ -36,7 +36,7 @@ from meanfield_cli.io.files import (
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
-from meanfield_cli.io.sources.stamps import matches
+from meanfield_cli.io.sources.stamps import matches, may_be_secret
 from meanfield_cli.io.sources.stored import origin_of, read_copy, write_copy
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.declaration import is_ours
@@ -257,7 +257,9 @@ class RunFolder:
         names = ("config.yaml", "result.json", "run.json", "losses.csv", "error.log")
         files = [self.path / name for name in (*names, "initial.safetensors", self.networks.name)]
         files += sorted(self.plots.glob("*.png"))
-        copied = self.record().get("model", {}).get("files", ())
+        listed = self.record().get("model", {}).get("files", ())
+        # Runs of formats 2 and 3 may hold copies of secrets, which must not reach a server.
+        copied = [place for place in listed if not may_be_secret(Path(place))]
         files += sorted({*self.model.rglob("*.py"), *(self.model / place for place in copied)})
         files += RunFolder(self.start).artifacts() if self.record().get("start") else []
         return [path for path in files if path.exists()]

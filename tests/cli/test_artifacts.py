@@ -114,6 +114,15 @@ def test_a_file_that_would_spoil_the_download_is_left_out(tmp_path):
     ]
 
 
+def test_a_secret_that_an_earlier_release_copied_is_not_uploaded(tmp_path):
+    folder, files = RunFolder(tmp_path), dict.fromkeys([".env", "token.txt", "data.txt"], b"1")
+    folder.create({}, {"name": "", "search": [], "tags": {}}, None, Sources(files))
+    assert (folder.model / ".env").exists()
+    assert [path.name for path in folder.artifacts() if folder.model in path.parents] == [
+        "data.txt"
+    ]
+
+
 def test_texts_that_differ_only_beyond_the_limit_stay_distinct():
     for cut, limit in ((entries.shortened, 5000), (entries.valid_key, 250)):
         first, second = (cut("a" * 6000 + end) for end in "12")
