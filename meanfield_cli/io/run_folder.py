@@ -167,7 +167,8 @@ class RunFolder:
     def record(self) -> dict[str, Any]:
         """How the run was started, and where it is tracked."""
         if self._is_bare():
-            return {"name": self.path.name, "varied": {}, "choices": {}, "search": [], "tags": {}}
+            known = {"name": self.path.name, "format_version": self.result()["format_version"]}
+            return known | {"varied": {}, "choices": {}, "search": [], "tags": {}}
         return read_json(self.path / "run.json", ("search", "name", "tags"))
 
     def update_record(self, **changes: Any) -> None:

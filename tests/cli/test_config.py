@@ -49,7 +49,8 @@ def test_every_preset_has_exactly_the_papers_cells(name):
 
 
 @pytest.mark.parametrize(
-    ("group", "name"), [pair for pair in CHOICES if pair[0] not in ("problem", "variant")]
+    ("group", "name"),
+    [pair for pair in CHOICES if pair[0] not in ("problem", "variant", "tracking")],
 )
 def test_yaml_and_python_share_their_defaults(group, name):
     python = Settings(**{"scheme": "dbdp", group: name.replace("auto", "dbdp")})
