@@ -262,7 +262,9 @@ class RunFolder:
         # Runs of formats 2 and 3 may hold copies of secrets, which must not reach a server.
         copied = [place for place in listed if not may_be_secret(Path(place))]
         files += sorted({*self.model.rglob("*.py"), *(self.model / place for place in copied)})
-        files += RunFolder(self.start).artifacts() if self.record().get("start") else []
+        # The copy of a starting run does not hold the run that it started from in turn.
+        if self.record().get("start") and (self.start / "run.json").exists():
+            files += RunFolder(self.start).artifacts()
         return [path for path in files if path.exists()]
 
     def _is_bare(self) -> bool:
