@@ -144,7 +144,7 @@ def test_a_renamed_project_keeps_its_artifacts_and_leaves_the_old_path_alone(
     bare.ok(*TINY, "seed=1")
     client = open_store(str(bare.path / "new/outputs/mlflow.db")).client
     counts = [len(client.list_artifacts(run.info.run_id)) for run in client.search_runs(["1"])]
-    assert counts == [4, 4] and not (bare.path / "old").exists()
+    assert counts == [5, 5] and not (bare.path / "old").exists()
 
 
 def test_errors_in_references_and_plots_leave_the_run_whole(work):
