@@ -1,7 +1,7 @@
 """From the solves on three meshes to a report: the verified answer and its errors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -105,25 +105,40 @@ class Assessment:
         return errors.other_stationary_law(self.best) - self.flow.caused.final
 
     @cached_property
+    def statistic_tails(self) -> dict[tuple[int, int], Array]:
+        return moments.statistic_tails(self.best)
+
+    def edge_shares(self, report: Report) -> dict[tuple[int, int], float]:
+        """Return the relative error from each edge, of the value or else of an observable."""
+        shares = {edge: e / report.size for edge, e in errors.edge_errors(self.best).items()}
+        sizes = self._observable_sizes(report, report.observables)
+        for edge, changes in self.statistic_tails.items():
+            shares[edge] = max([shares[edge], *self._time_mean(changes) / sizes])
+        return shares
+
+    def _time_mean(self, rows: Array) -> Array:
+        lengths = self.best.parts[-1].stage.steps.lengths
+        return (rows * lengths[:, None]).sum(0) / lengths.sum()
+
+    def _observable_sizes(self, report: Report, names: Iterable[str]) -> Array:
+        """Return the sizes of those observables, times the margin that they are allowed."""
+        sizes = [max(abs(report.observables[n].mean), report.observable_scales[n]) for n in names]
+        return OBSERVABLE_MARGIN * np.array(sizes)
+
+    @cached_property
     def excess_error(self) -> float:
         return float(self.roughness.rows.get("excess_demand", np.zeros(1)).max())
 
     def roughness_shares(self, report: Report) -> dict[str, float]:
-        """Return the relative error that each function's detail in space causes.
-
-        That of the observables is divided by the margin that they are allowed.
-        """
+        """Return the relative error that each function's detail in space causes."""
         found, functions = self.roughness, self.stage.functions
         shares = {name: error / report.size for name, error in found.in_space.items()}
         if functions.markets:
             leverage = self.best.valued.clearing.leverage
             shares["excess_demand"] = self.excess_error * leverage / report.size
         if functions.observed:
-            sizes = [
-                max(abs(report.observables[n].mean), report.observable_scales[n])
-                for n in functions.observed
-            ]
-            shares["observables"] = max(found.rows["observables"] / sizes) / OBSERVABLE_MARGIN
+            sizes = self._observable_sizes(report, functions.observed)
+            shares["observables"] = max(found.rows["observables"] / sizes)
         return shares
 
     def _fixed_point_error(self) -> float:
@@ -171,13 +186,13 @@ class Assessment:
         )
 
     def _statistic_errors(self) -> Array:
-        """Return the error of each price and observable that is not in proportion to its size."""
+        """Return the errors [steps, count] of the prices and observables that do not scale."""
         clearing = self.best.parts[-1].clearing
         price = amplification(self.sizes) * max(part.clearing.price_error for part in self.parts)
         price += clearing.elasticity * self.excess_error if self.excess_error else 0.0
         rough = self.roughness.rows.get("observables", np.zeros(0))
         own = np.r_[np.full(len(self.stage.functions.markets), price), rough]
-        return own + moments.statistic_tails(self.best)
+        return sum(self.statistic_tails.values(), own[None])
 
     def result(self) -> tuple[Report, GridSolution]:
         """Return the report, and the finest solution with its extrapolated moments."""
@@ -194,11 +209,11 @@ class Assessment:
         doubt = STATISTIC_MARGIN * (residual + others / self.flow.scale) + LEAST_SHARE * self.goal
         doubt += abs(self.unresolved_law).sum() + self._hidden_residual()
         own_errors = self._statistic_errors()
-        means = self._observables(doubt, own_errors)
+        means = self._observables(doubt, self._time_mean(own_errors))
         solutions = [GridSolution.of(each, value) for each in self.solves]
         perturbed = self.perturbed and GridSolution.of(self.perturbed, value)
         solution = moments.with_moments(
-            solutions, self._extrapolated_statistics, doubt, own_errors, perturbed
+            solutions, self._extrapolated_statistics, doubt, own_errors.max(0), perturbed
         )
         report = Report(
             value,

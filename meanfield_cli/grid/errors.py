@@ -71,14 +71,15 @@ def tail_masses(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
     return mass * mesh.spread(axis, rim) * factor[:, None]
 
 
-def edge_growths(solved: Solved, allowed: float) -> dict[tuple[int, int], float]:
-    """Return how far each edge must move out for its error to fall well below the `allowed` one."""
-    mesh, mass, errors = solved.stage.mesh, solved.valued.flow.caused.mass, edge_errors(solved)
-    growths = {}
+def edge_growths(
+    solved: Solved, ratios: dict[tuple[int, int], float]
+) -> dict[tuple[int, int], float]:
+    """Return how far each edge must move out, if its error is that ratio of what is allowed."""
+    mesh, mass, growths = solved.stage.mesh, solved.valued.flow.caused.mass, {}
     for axis, side in edges(mesh):
-        if (error := errors[axis.index, side]) > allowed:
+        if (ratio := ratios[axis.index, side]) > 1:
             worst = mass[[(mass @ mesh.spread(axis, axis.rim(side))).argmax()]]
-            lengths = 2 + np.log(error / allowed)
+            lengths = 2 + min(np.log(ratio), 10)
             growths[axis.index, side] = float(lengths * tail_length(mesh, axis, side, worst)[0])
     return growths
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from meanfield_cli.grid.errors import edges, tail_masses
+from meanfield_cli.grid.flows import masses
 from meanfield_cli.grid.limit import Solved
 from meanfield_cli.grid.mesh import Array, at_times
 from meanfield_cli.grid.solution import GridSolution, statistics
@@ -78,8 +79,8 @@ def _resampled(solution: GridSolution, times: Array) -> Array:
 
 def _tail_errors(solution: GridSolution) -> Array:
     """Return [times, moments] what the mass beyond the box may change, up to each time."""
-    mesh, masses = solution.mesh, solution.masses
-    tails = sum((tail_masses(mesh, *edge, masses) for edge in edges(mesh)), 0 * masses)
+    mesh, laws = solution.mesh, solution.masses
+    tails = sum((tail_masses(mesh, *edge, laws) for edge in edges(mesh)), 0 * laws)
     rim, rows = np.flatnonzero(mesh.rim), []
     for k, (tail, means) in enumerate(zip(tails[:, rim], solution.raw_moments, strict=True)):
         values = np.hstack([mesh.points[rim], solution.controls[k, rim]])
@@ -89,13 +90,19 @@ def _tail_errors(solution: GridSolution) -> Array:
     return np.maximum.accumulate(rows)
 
 
-def statistic_tails(solved: Solved) -> Array:
-    """Return what the mass beyond the box may change in each price and observable."""
+def statistic_tails(solved: Solved) -> dict[tuple[int, int], Array]:
+    """Return what the mass beyond each edge may change in the prices and observables.
+
+    An edge is given by its coordinate's index and its side, and the changes are [steps, count].
+    """
     stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
-    mesh, mass = stage.mesh, flow.caused.mass[-1:]
-    tails = sum((tail_masses(mesh, *edge, mass) for edge in edges(mesh)), 0 * mass)
-    own, other = _under(solved, np.vstack([mass, mass + tails]))
-    return np.nan_to_num(abs(other - own))
+    scene = stage.scene(flow.caused, flow.prices)
+    own, changes = statistics(stage.functions, scene), {}
+    for axis, side in edges(stage.mesh):
+        mass = scene.mass + tail_masses(stage.mesh, axis, side, scene.mass)
+        other = statistics(stage.functions, scene._replace(mass=masses(mass)))
+        changes[axis.index, side] = np.nan_to_num(abs(other - own))
+    return changes
 
 
 def observable_scales(solved: Solved) -> Array:
@@ -117,7 +124,7 @@ def observable_scales(solved: Solved) -> Array:
     return scales.clip(LEAST_SCALE)
 
 
-def _under(solved: Solved, laws: Array, step: int = -1) -> Array:
+def _under(solved: Solved, laws: Array, step: int) -> Array:
     """Return [laws, statistics] under other laws, with the control and prices of that `step`."""
     stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
     k = np.full(len(laws), step)

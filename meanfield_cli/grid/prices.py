@@ -154,7 +154,7 @@ class _Markets:
                 options={"eps": 1e-8, "xtol": 1e-6, "factor": 0.1},
             )
             root = self.tried(start + (found.x - 1) * units)
-            if expired() or (self.units() > units / MOST_UNITS).all():
+            if expired() or (self.units() > units / MOST_UNITS**2).all():
                 break
         flow, units = self.flow, self.units()
         # Unequal steps also change the prices' ratios, which may be all that matters.

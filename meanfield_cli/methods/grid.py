@@ -19,7 +19,7 @@ from meanfield_cli.estimate.report import ErrorParts, Report, observable_toleran
 from meanfield_cli.events import Round
 from meanfield_cli.grid import regions
 from meanfield_cli.grid.assessment import Assessment
-from meanfield_cli.grid.errors import edge_growths
+from meanfield_cli.grid.errors import edge_errors, edge_growths
 from meanfield_cli.grid.explanations import advice_for, convergence_advice, extent_of_search
 from meanfield_cli.grid.layout import meshed
 from meanfield_cli.grid.limit import Solved
@@ -168,7 +168,8 @@ class GridRounds:
             return Stop.TIME
         parts, allowed = report.error_parts, self.settings.tolerance * report.size
         assert parts
-        lasting = parts.sampling + parts.box + parts.horizon + parts.search
+        # A box that has just grown has left no solves.
+        lasting = parts.sampling + parts.box * bool(self.solves) + parts.horizon + parts.search
         if not self.ladder.is_free or lasting > max(allowed, report.value_error / 2):
             return Stop.DONE
         recent = STALLED_ROUNDS[self.ladder.dimension]
@@ -205,27 +206,29 @@ class GridRounds:
             self.solves[rung] = self.latest.lean()
         return self.solves[rung]
 
-    def _grown(self, solved: Solved, share: float) -> bool:
-        """Move out each edge whose error has that `share` of the tolerance, if there is one."""
-        flow, limits = solved.valued.flow, self.survey.first.limits
-        allowed = share * self.settings.tolerance * max(abs(flow.cost), flow.scale)
+    def _grown(self, solved: Solved, shares: dict[tuple[int, int], float], allowed: float) -> bool:
+        """Move out each edge whose relative error exceeds the `allowed` share of the tolerance."""
+        ratios = {edge: each / (allowed * self.settings.tolerance) for edge, each in shares.items()}
         ends = {axis.index: axis.nodes[[0, -1]] for axis in solved.stage.mesh.moving}
         grown = {
             (index, side): length
-            for (index, side), length in edge_growths(solved, allowed).items()
-            if ends[index][side] != limits[index][side] and _has_converged(solved)
+            for (index, side), length in edge_growths(solved, ratios).items()
+            if ends[index][side] != self.survey.first.limits[index][side] and _has_converged(solved)
         }
         if grown:
             self.survey, self.solves = Survey.around(*self.survey[:2], [solved], grown=grown), {}
         return bool(grown)
 
     def _enclose(self, rung: Rung, is_first: bool) -> None:
-        """Grow the box while the law reaches its edge, or an edge causes much of the error."""
-        if not is_first:
-            self._grown(self.latest, MENDED_SHARE)
+        """Grow the box while the law reaches its edge, or at first while an edge has much error."""
         for _ in range(MOST_GROWTHS):
-            refusal = runaway(solved := self._solved(rung))
-            if expired() or not (refusal or (is_first and self._grown(solved, FIRST_EDGE_SHARE))):
+            solved = self._solved(rung)
+            refusal, flow = runaway(solved), solved.valued.flow
+            size = max(abs(flow.cost), flow.scale)
+            shares = {edge: error / size for edge, error in edge_errors(solved).items()}
+            if expired() or not (
+                refusal or (is_first and self._grown(solved, shares, FIRST_EDGE_SHARE))
+            ):
                 return
             if refusal:
                 self.survey, self.solves = Survey.around(*self.survey[:2], [solved]), {}
@@ -266,6 +269,9 @@ class GridRounds:
                     return self._round(level)
             except (SolveError, MemoryError):
                 self.restarts = MOST_RESTARTS
+                return done
+        # The next round, if there is one, gets a box whose edges hardly count.
+        self._grown(found.best, found.edge_shares(report), MENDED_SHARE)
         return done
 
     def _mended(self, found: Assessment, report: Report) -> bool:
