@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -111,19 +111,18 @@ class Limit:
         problem = self.functions.problem
         return math.inf == problem.T and not problem.starts_stationary
 
-    def stage(self, mesh: Mesh, steps: int, journal: Journal) -> Stage:
-        """With no `steps`, the stationary one."""
+    def _timing(self, steps: int) -> Steps:
         problem, (first, *_, last) = self.functions.problem, self.knots
-        timing: Steps = Stationary(problem.t0, problem.discount)
-        if steps:
-            times = (
-                times_from(first, last - first, steps)
-                if self.has_transition
-                else times_between(self.knots, steps)
-            )
-            timing = Steps(times, problem.discount, self.gathers)
+        if not steps:
+            return Stationary(problem.t0, problem.discount)
+        if self.has_transition:
+            return Steps(times_from(first, last - first, steps), problem.discount, self.gathers)
+        return Steps(times_between(self.knots, steps), problem.discount, self.gathers)
+
+    def stage(self, mesh: Mesh, steps: int, journal: Journal) -> Stage:
+        """Return the problem on that mesh. With no `steps`, it is the stationary one."""
         start = mesh.deposit(self.initial.points, self.initial.masses)
-        return Stage(self.functions, mesh, timing, start, self.planner, journal.meter)
+        return Stage(self.functions, mesh, self._timing(steps), start, self.planner, journal.meter)
 
     def solved(
         self,
@@ -164,7 +163,15 @@ class Limit:
         # The cost from a nearby law, to first order.
         value = rest.flow.value.at[0]
         beyond = value + rest.flow.cost - value @ rest.flow.caused.final
-        stage = replace(self.stage(mesh, steps, journal), beyond=beyond)
+        stage = Stage(
+            self.functions,
+            mesh,
+            self._timing(steps),
+            rest.stage.start,
+            self.planner,
+            journal.meter,
+            beyond,
+        )
         return settled(stage, guesses[0] if len(guesses[0].times) > 1 else rest.guess)._replace(
             rest=rest
         )

@@ -92,8 +92,11 @@ class Axis:
     def bells(self, x: Array) -> tuple[Array, Array]:
         """[len(x), 3] each: quadratic B-splines. The variance that they add does not depend on
         where a point lies in its cell, so extrapolation removes it. Next to an end they are hats.
+        A regime has one column, for its own value.
         """
         place, count = self.position(x), len(self.nodes)
+        if isinstance(self.coordinate, Regime):
+            return place[:, None], np.ones((len(x), 1))
         middle = place.round()
         u = place - middle
         weights = np.stack([(0.5 - u) ** 2 / 2, 0.75 - u**2, (0.5 + u) ** 2 / 2], 1)

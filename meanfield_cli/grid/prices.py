@@ -151,7 +151,7 @@ class _Markets:
             found = optimize.root(
                 lambda u: self.tried(start + (u - 1) * units).excess,  # noqa: B023
                 np.ones(len(start)),
-                options={"eps": 1e-8, "xtol": 1e-6, "factor": 0.1},
+                options={"eps": 1e-8, "xtol": 1e-6, "factor": 0.15},
             )
             root = self.tried(start + (found.x - 1) * units)
             if expired() or (self.units() > units / MOST_UNITS**2).all():

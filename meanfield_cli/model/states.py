@@ -49,8 +49,8 @@ def moved_inside(problem: ControlProblem, points: NDArray[Any], strays: float) -
             allowed = own.clip(kind.low, kind.high)
             where = f"outside its walls, {kind.low:g} and {kind.high:g}"
         elif isinstance(kind, Regime):
-            values = np.array(kind.values)
-            allowed = values[abs(own[:, None] - values).argmin(1)]
+            values = np.sort(kind.values)
+            allowed = values[np.searchsorted((values[1:] + values[:-1]) / 2, own)]
             where = f"off its values, {kind.values}"
         else:
             continue
