@@ -23,8 +23,10 @@ PROBE = 0.02
 LARGEST_ERROR = 0.05
 # The excess demand is negligible at this share of what a probe changes.
 NEGLIGIBLE = 1e-3
-# Several prices are sought again, in smaller units, at most so often.
+# Several prices are sought again at most so often.
 RESTARTS = 4
+# The first step of that search is at most this share of a unit, and less after a failure.
+FIRST_STEP = 0.05
 
 
 class Clearing(NamedTuple):
@@ -144,18 +146,22 @@ class _Markets:
         )
 
     def several_prices(self) -> tuple[Flow, Clearing]:
-        """Use Powell's hybrid method, again in smaller units if the prices turn out far smaller."""
+        """Use Powell's hybrid method, and again if it fails or the prices turn out far smaller."""
+        failures, start, units = 0, self.flow.prices.ravel(), self.units()
         for _ in range(RESTARTS + 1):
-            start, units = self.flow.prices.ravel(), self.units()
             # The method sizes its differences by the unknowns, so those are kept away from zero.
             found = optimize.root(
                 lambda u: self.tried(start + (u - 1) * units).excess,  # noqa: B023
                 np.ones(len(start)),
-                options={"eps": 1e-8, "xtol": 1e-6, "factor": 0.15},
+                options={"eps": 1e-8, "xtol": 1e-6, "factor": FIRST_STEP / 5**failures},
             )
             root = self.tried(start + (found.x - 1) * units)
-            if expired() or (self.units() > units / MOST_UNITS**2).all():
+            has_shrunk = (self.units() < units / MOST_UNITS**2).any()
+            failures += not (found.success or has_shrunk)
+            if expired() or failures > 1 or (found.success and not has_shrunk):
                 break
+            if has_shrunk:
+                start, units = root.prices, self.units()
         flow, units = self.flow, self.units()
         # Unequal steps also change the prices' ratios, which may be all that matters.
         steps = PROBE * units * np.linspace(0.5, 1, len(units))
