@@ -22,6 +22,7 @@ from meanfield_cli.grid.mesh import Array
 from meanfield_cli.grid.particles import MeanField
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.breaks import breaks_of
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
 
@@ -91,6 +92,9 @@ def step_times(outcome: Outcome, start: float, wanted: Sequence[float]) -> list[
     end, rounding = max(wanted), 1e-9 * (max(wanted) - start)
     own = [t for t in outcome.model.times if min(abs(t - s) for s in wanted) > rounding]
     knots = sorted({start, *wanted, *(t for t in own if start < t < end)})
+    if not isinstance(outcome.model, GridSolution):
+        like = outcome.model.span(outcome.model.times[0])
+        knots = breaks_of(outcome.problem, Rng(0, like.device, like.dtype)).added_to(knots)
     least: float = STEPS if outcome.problem.roams_freely else GRID_STEPS
     if isinstance(outcome.model, GalerkinSolution):
         least = max(CONFINED_STEPS, (end - start) / outcome.model.longest_step)

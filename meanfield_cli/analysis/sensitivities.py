@@ -32,6 +32,7 @@ from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.kinds import STABLE
 from meanfield_cli.methods.game import Game
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.breaks import breaks_of, moved_times
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.fields import field_value, with_fields
 from meanfield_cli.model.resizing import with_size
@@ -123,6 +124,12 @@ def _steps(outcome: Outcome) -> int:
     return max(STEPS, outcome.settings.N_T // 4 * 2 if outcome.settings.accuracy else 0)
 
 
+def _with_most_breaks(problem: Problem, sides: Sides, rng: Rng) -> Problem:
+    """Return the problem whose times all sides use: a cost of size zero has no breaks."""
+    problems = [problem, *(side for _, side in sides)]
+    return max(problems, key=lambda each: len(breaks_of(each, rng).knots))
+
+
 def _of_a_control(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Estimate:
     """The cost of a feedback: a planner's own, or that of each side's equilibrium."""
     problem, settings = outcome.problem, outcome.settings
@@ -131,12 +138,17 @@ def _of_a_control(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> 
         grid = surveyed(resized(problem, PLAYERS[0], rng), settings, rng)
         for own, (_, side) in zip(models, sides, strict=True):
             sized = grid.with_problem(with_size(side, grid.problem.N))
-            games = [Game(sized.with_steps(_steps(outcome) // n), settings, rng) for n in (1, 2)]
+            sized = replace(sized, breaks=breaks_of(side, rng))
+            steps = max(_steps(outcome), 2 * sized.least_steps)
+            games = [Game(sized.with_steps(steps // n), settings, rng) for n in (1, 2)]
             own[:] = [game.responded(own[0]) for game in games]
+
+    pattern = replace(outcome, problem=_with_most_breaks(problem, sides, rng))
+    pattern.model = retimed(model, pattern.problem)
 
     @cache
     def simulations(draw: int, which: int) -> list[Simulation]:
-        like = Simulation(outcome, [problem.T], seed := rng.child(draw).name)
+        like = Simulation(pattern, [pattern.problem.T], seed := rng.child(draw).name)
         nearby = [
             replace(outcome, problem=side, model=own[which])
             for own, (_, side) in zip(models, sides, strict=True)
@@ -168,6 +180,14 @@ def _of_a_pde(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Esti
     steps = settings.N_T if problem.has_stopping else 2 * _steps(outcome)
     halves = steps % (2 * max(len(grids[0].knots) - 1, 1)) == 0
     grids = [replace(grid, traits=traits, steps=steps) for grid in grids]
+    if not problem.has_stopping and any(grid.breaks.knots for grid in grids):
+        pattern = max(grids, key=lambda grid: grid.least_steps)
+        pattern = pattern.with_steps(steps := max(steps, 2 * pattern.least_steps))
+        moved = (moved_times(pattern.times, pattern.problem, side, rng) for side in problems)
+        grids = [
+            replace(grid, steps=steps, knots=tuple(times))
+            for grid, times in zip(grids, moved, strict=True)
+        ]
     models = [retimed(model.alone(), problem) for problem in problems]
     paths = 2 * max(BATCH_STEPS // (steps * (problem.N * problem.d + CLOUD_DRAWS)), 2)
     solved, changes = with_size(outcome.problem, problem.N), []

@@ -22,7 +22,6 @@ from meanfield_cli.analysis.paths import (
     step_times,
 )
 from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
-from meanfield_cli.approx.timeline import stretched
 from meanfield_cli.checks.resized import resized
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.sizes import affordable_clouds
@@ -31,6 +30,7 @@ from meanfield_cli.dynamics.lattice import StratifiedRng
 from meanfield_cli.dynamics.step import Increment
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.model.breaks import moved_times
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
@@ -62,7 +62,7 @@ class Batch(NamedTuple):
 class Simulation:
     """Batches of clouds from t0 through the `wanted` times, with little sampling noise.
 
-    One that is `like` another has its steps, stretched to its own horizon.
+    One that is `like` another has its steps, moved to its own horizon and jumps in time.
     """
 
     def __init__(
@@ -75,7 +75,8 @@ class Simulation:
             N = STAND_IN if is_confined else resized(problem, STAND_IN, self.rng).N
         self.feedback, self.times = feedback_of(outcome, N), step_times(outcome, problem.t0, wanted)
         self.problem = self.feedback.problem
-        self.times = stretched(like.times, problem) if like else self.times
+        if like:
+            self.times = moved_times(like.times, like.outcome.problem, problem, self.rng)
         self.factors = factors_of(self.feedback, self.problem.sample_initial(self.rng, 1), self.rng)
         pairs = affordable_clouds(BATCH_SIZE // problem.d, N) // 2
         clouds = 2 * BATCHES * max(pairs, COMMON_PAIRS if self.factors else PAIRS)

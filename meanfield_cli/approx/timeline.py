@@ -2,6 +2,7 @@
 
 import bisect
 import copy
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,8 +16,12 @@ from meanfield_cli.approx.obstacle import Obstacle, with_obstacle
 from meanfield_cli.approx.snapshot import Blend, Snapshot, Terminal, Trained
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.breaks import breaks_of
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.settings import Settings
+
+# A line through two steps is followed back for at most this many times their distance.
+LONGEST_EXTRAPOLATION = 3.0
 
 
 class Action(NamedTuple):
@@ -128,9 +133,9 @@ class Timeline:
         second = self.times[min(1, len(self.steps) - 1)]
         if not self.times[0] < t < second - 1e-12:
             return self.at(t)
-        if len(self.steps) < 3:
+        back = (second - t) / (self.times[2] - second) if len(self.steps) > 2 else math.inf
+        if back > LONGEST_EXTRAPOLATION:
             return self.at(second)
-        back = (second - t) / (self.times[2] - second)
         return Blend([(1 + back, self.steps[1]), (-back, self.steps[2])])
 
     def _with(self, steps: Sequence[Trained]) -> Self:
@@ -191,6 +196,8 @@ class Timeline:
     def restored(
         cls, problem: Problem, settings: Settings, state: dict[str, Tensor], rng: Rng
     ) -> Self:
+        if isinstance(problem, ControlProblem):
+            breaks_of(problem, rng)  # The form of the best control may differ between its pieces.
         parts, frame = parts_of(state), Frame(rng.tensor(0.0), problem.d)
         steps = [
             Trained.restored(*build_pair(settings, frame, problem.N, rng), parts[k])

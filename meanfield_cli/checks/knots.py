@@ -12,42 +12,44 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.breaks import Breaks
 
 SCANNED, HALVINGS = 256, 24
 # A jump is at least this share of the largest size of what jumps.
 LEAST_JUMP = 1e-4
 
 
-def knots_of(problem: Problem, x: Tensor, rng: Rng) -> tuple[float, ...]:
-    """From t0 to T: the exercise dates, and the jumps in time of the payoff and of `step` at the
-    clouds x. Times are added so that no gap is longer than the mean gap between those.
+def knots_of(problem: Problem, breaks: Breaks, x: Tensor) -> tuple[float, ...]:
+    """Return the exercise dates and the model's `breaks`, from t0 to T.
+
+    Times are added so that no gap is longer than the mean gap between those. The clouds x show on
+    which side of a jump the payoff is higher.
     """
     if not problem.has_stopping:
         return ()
     found, rounding = list(problem.dates), 1e-6 * problem.horizon
-    if problem.stops_any_time:
-        for sides in jumps_in_time(problem, lambda t: problem.stopping_payoff(t, x)):
-            found.append(max(sides, key=lambda t: float(problem.stopping_payoff(t, x).mean())))
-    if problem.has_own_step:
-        dynamics = Dynamics(problem, x, rng)
-        still = dynamics.draw(rng, x, 0.0)
-        for before, after in jumps_in_time(
-            problem, lambda t: dynamics.move(problem.t0, x, t - problem.t0, still)
-        ):
-            if all(abs(before - t) > rounding for t in found):
-                found.append(before if problem.stops_any_time else after)
+    for after in breaks.knots:
+        if all(abs(after - t) > rounding for t in found):
+            before = breaks.before(after)
+            found.append(before if _stops_before(problem, before, after, x) else after)
     ends = [
         problem.t0,
         *sorted(t for t in found if problem.t0 + rounding < t < problem.T - rounding),
         problem.T,
     ]
     pieces = [
-        math.ceil((b - a) / problem.horizon * (len(ends) - 1) - 1e-9) for a, b in pairwise(ends)
+        math.ceil((b - a) / problem.horizon * (len(ends) - 1) - 1e-6) for a, b in pairwise(ends)
     ]
     return tuple(divided(ends, pieces))
+
+
+def _stops_before(problem: Problem, before: float, after: float, x: Tensor) -> bool:
+    """Return whether the holder needs the last moment before a jump, and not the first after it."""
+    if not problem.stops_any_time:
+        return False
+    early, late = (float(problem.stopping_payoff(t, x).mean()) for t in (before, after))
+    return problem.has_own_step if math.isclose(early, late, rel_tol=1e-6) else early > late
 
 
 def divided(ends: Sequence[float], pieces: Sequence[int]) -> list[float]:

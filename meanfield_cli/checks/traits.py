@@ -152,7 +152,7 @@ def _linear(problem: Problem, x: Tensor, rng: Rng) -> bool:
     sizes = 10 ** rng.uniform(len(x), low=-2, high=1)
     dy = sizes * rng.normal(len(x)) * (y.abs().mean() + 1)
     dz = sizes[:, None, None] * rng.normal(*x.shape) * (z.abs().mean() + 1 / problem.N)
-    for t in problem.probing_times():
+    for t in problem.sampled_times():
         low, middle, high = (
             problem.nonlinearity(t, x, y + n * dy, z + n * dz, None) for n in (-1, 0, 1)
         )
@@ -203,7 +203,7 @@ def _steerable(problem: Problem, x: Tensor) -> bool:
     z = torch.zeros_like(x[:2], requires_grad=True)
     return any(
         problem.nonlinearity(t, x[:2], x.new_zeros(2), z, None).requires_grad
-        for t in problem.probing_times(65)
+        for t in problem.sampled_times(65)
     )
 
 

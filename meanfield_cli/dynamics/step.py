@@ -81,7 +81,7 @@ class Dynamics:
     def __init__(self, problem: Problem, x: Tensor, rng: Rng) -> None:
         """x are any clouds of the problem. Nothing is drawn."""
         self.problem, self.rng, self.exact, self.geometric = problem, rng, False, False
-        loadings = (problem.forward_common_volatility(t, x) for t in problem.probing_times())
+        loadings = (problem.forward_common_volatility(t, x) for t in problem.sampled_times())
         common = next((loading for loading in loadings if loading is not None), None)
         self.has_common_noise = common is not None
         self.factors = noise_factors(common, x) or problem.d
@@ -132,7 +132,7 @@ class Dynamics:
         return _Diffusion.of(problem, self.rng.child("diffusion"))
 
     def _composes(self, x: Tensor, rng: Rng) -> bool:
-        problem, times = self.problem, self.problem.probing_times()
+        problem, times = self.problem, self.problem.sampled_times()
         draws = [self.draw(rng, x, later - t) for t, later in pairwise(times)]
         walked = self.end(times, x, lambda k, t, dt, x: Transition(self.move(t, x, dt, draws[k])))
         jumped = self.move(problem.t0, x, problem.horizon, sum(draws[1:], draws[0]))

@@ -84,8 +84,8 @@ class Played(Policy):
     model: Model
 
     def step(self, grid: TimeGrid, k: int, x: Tensor, rng: Rng) -> Tensor:
-        model, (t, later) = self.model, grid.times[k : k + 2]
-        mover, dt = mover_of(model, grid.problem), later - t
+        model, (t, dt), later = self.model, grid.span(k), grid.times[k + 1]
+        mover = mover_of(model, grid.problem)
 
         @torch.no_grad()
         def moved(x: Tensor) -> list[Tensor]:

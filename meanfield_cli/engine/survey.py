@@ -19,17 +19,22 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.engine.policies import Policy
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.breaks import Breaks, breaks_of
+from meanfield_cli.model.checks.blame import fault
 from meanfield_cli.model.checks.probes import Trajectory, forward_path, some_clouds
 from meanfield_cli.model.checks.slopes import check_slopes
+from meanfield_cli.schemes.pieces import least_counts
 from meanfield_cli.schemes.time_grid import TimeGrid
-from meanfield_cli.settings import Settings
+from meanfield_cli.settings import MAX_TIME_STEPS, Settings
 
 SOLVED_STEPS = 8
+# A check takes up to four times the steps that a model's breaks need.
+MOST_BREAK_STEPS = MAX_TIME_STEPS // 8
 
 
 def surveyed(problem: Problem, settings: Settings, rng: Rng) -> TimeGrid:
     """The problem on the grid that the settings ask for, with its traits."""
-    probing = rng.child("survey")
+    probing, breaks = rng.child("survey"), resolvable_breaks(problem, rng)
     small = resized(problem, CLOUD_SIZE[0], probing)
     path = forward_path(small, probing)
     dynamics = Dynamics.of(problem, rng.child("transition"))
@@ -37,11 +42,24 @@ def surveyed(problem: Problem, settings: Settings, rng: Rng) -> TimeGrid:
     if "control_jumps" not in declared(problem):
         traits = replace(traits, control_jumps=jumps_in_the_control(small, path, probing))
     seen = torch.cat([x for _, x in path[-8::7]] or [some_clouds(small, probing)])
-    knots = knots_of(small, seen, rng.child("knots"))
+    knots = knots_of(small, breaks, seen)
     grid = TimeGrid(
-        dynamics, traits, settings.N_T, settings.scheme.grading, knots, settings.is_loose
+        dynamics, traits, settings.N_T, settings.scheme.grading, knots, settings.is_loose, breaks
     )
-    return _with_jumps(grid, settings, small, path, probing)
+    return _with_jumps(grid.with_steps(settings.N_T), settings, small, path, probing)
+
+
+def resolvable_breaks(problem: Problem, rng: Rng) -> Breaks:
+    """Return the problem's breaks in time, and refuse more of them than a grid can hold."""
+    breaks = breaks_of(problem, rng)
+    if sum(least_counts(problem, breaks)) > MOST_BREAK_STEPS:
+        raise fault(
+            problem,
+            " or ".join(breaks.timed),
+            f"depends on t too quickly: it changes abruptly at {len(breaks.knots)} times or more, "
+            "which no time grid can follow. Average it over time, or shorten the horizon",
+        )
+    return breaks
 
 
 def solved_path(grid: TimeGrid, policy: Policy, rng: Rng) -> Trajectory:

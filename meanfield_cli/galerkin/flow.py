@@ -20,6 +20,7 @@ from meanfield_cli.galerkin.network import median_and_spread
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.model.base import noise_factors
+from meanfield_cli.model.breaks import breaks_of
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Regime, is_common
 
@@ -103,8 +104,9 @@ class Flow(Policy):
         rng: Rng,
         known: GalerkinSolution | GridSolution | None,
     ) -> "Flow":
-        kept = {round(n * (len(times) - 1) / (KEPT_TIMES - 1)) for n in range(KEPT_TIMES)}
-        rows = [each for k, each in enumerate(instants(feedback, times, x, rng)) if k in kept]
+        kept = {times[round(n * (len(times) - 1) / (KEPT_TIMES - 1))] for n in range(KEPT_TIMES)}
+        steps = breaks_of(feedback.problem, rng).added_to(times)
+        rows = [each for each in instants(feedback, steps, x, rng) if each.t in kept]
         paths = torch.stack([row.x for row in rows])
         if not paths.isfinite().all():
             cure = "raise N_T" if math.inf > feedback.problem.T else "use a finite T"

@@ -14,6 +14,7 @@ from meanfield_cli.core.values import typed
 from meanfield_cli.dynamics.feedback import Feedback
 from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.engine.journal import Journal
+from meanfield_cli.engine.survey import resolvable_breaks
 from meanfield_cli.engine.trainer import Task
 from meanfield_cli.estimate.exploitability import USUAL_GOAL
 from meanfield_cli.estimate.sampling import Estimate
@@ -61,8 +62,11 @@ class Passes:
         self, whole: ControlProblem, problem: ControlProblem, settings: Settings, rng: Rng
     ) -> None:
         self.whole, self.problem, self.settings, self.rng = whole, problem, settings, rng
+        breaks = resolvable_breaks(problem, rng)
         dynamics = Dynamics(problem, initial_clouds(problem, rng.child("transition"), 2), rng)
-        self.grid = TimeGrid(dynamics, UNMEASURED, settings.N_T, settings.scheme.grading)
+        self.grid = TimeGrid(
+            dynamics, UNMEASURED, settings.N_T, settings.scheme.grading, breaks=breaks
+        )
         self.has_shocks = dynamics.has_common_noise or problem.has_common_coordinates
         self.noise = NOISE_SHARE * (settings.accuracy or USUAL_GOAL)
         clouds = max(FLOW_PARTICLES // (problem.N + CLOUD_COST), FLOW_CLOUDS)
@@ -159,6 +163,7 @@ class Passes:
         """In clouds of N particles, for a value of about that `size`."""
         model, check, share = solve.model, self.settings.check, solve.steps / USUAL_STEPS
         times = audit_times(model, solve.flow.pace.times(self.problem), share)
+        times = self.grid.breaks.added_to(times)
         cost = model.cost * (1 + self.problem.controls_common_noise)
         work = share * AUDIT_WORK * min(USUAL_COST / cost, 1)
         most = check.particles if typed(check.particles) else int(work / len(times))

@@ -48,6 +48,7 @@ def stage_form(problem: ControlProblem, like: Tensor) -> StageForm:
     if "_stage_form" not in vars(problem):
         rng, times = Rng("stage form", like.device, like.dtype), problem.probing_times(6)
         forms = [_form_at(problem, *each, rng) for each in zip(times, PROBED_SIZES, strict=True)]
+        forms += [_form_at(problem, t, 1.0, rng) for t in problem.piece_times]
         coupled, parabolic, steers, switches = zip(*forms, strict=True)
         found = StageForm(any(coupled), all(parabolic), any(steers), any(switches))
         vars(problem)["_stage_form"] = found

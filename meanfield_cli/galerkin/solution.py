@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import torch
@@ -20,6 +21,7 @@ from meanfield_cli.galerkin.network import OwnCosts
 from meanfield_cli.galerkin.probes import initial_clouds
 from meanfield_cli.galerkin.stage import Stage
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.breaks import breaks_of
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.states import admissible
 from meanfield_cli.schemes.games.equilibrium import Equilibrium
@@ -50,7 +52,8 @@ class GalerkinSolution(Equilibrium):
 
     Without an end, one network serves at all times, and `times` cover what its law takes to settle.
     A stationary start is one of the `settled` clouds. `shift` corrects the value at t0.
-    A simulation should keep within the `longest_step`.
+    A simulation should keep within the `longest_step`. The `kinks` are the numbers of the times at
+    which the model jumps, and where the weights therefore have two rates of change.
     """
 
     problem: ControlProblem
@@ -67,6 +70,7 @@ class GalerkinSolution(Equilibrium):
         super().__init__(problem, times, steps, final)
         self.N, self.planner, self.is_endless = N, planner, math.isinf(problem.T)
         self.shift, self.longest_step, self.settled = 0.0, math.inf, final.span.new_zeros(0)
+        self.kinks: list[int] = []
         if self.is_endless:
             length = (times[-1] - times[0]) / SHOWN_STEPS
             self.times = [times[0] + length * n for n in range(SHOWN_STEPS + 1)]
@@ -74,10 +78,16 @@ class GalerkinSolution(Equilibrium):
 
     @cached_property
     def _curve(self) -> tuple[Tensor, Tensor]:
-        """The weights at each time, and their rates of change."""
+        """The weights at each time, and [steps, 2] their rates of change at each step's ends."""
         weights = torch.stack([self._of(step).weights for step in (*self.steps, self.final)])
-        times, order = weights.new_tensor(self.times), min(len(self.steps), 2)
-        return weights, torch.gradient(weights, spacing=(times,), dim=0, edge_order=order)[0]
+        times, rates = weights.new_tensor(self.times), []
+        for first, last in pairwise([0, *self.kinks, len(self.steps)]):
+            piece, order = slice(first, last + 1), min(last - first, 2)
+            (found,) = torch.gradient(
+                weights[piece], spacing=(times[piece],), dim=0, edge_order=order
+            )
+            rates.append(torch.stack([found[:-1], found[1:]], 1))
+        return weights, torch.cat(rates)
 
     @staticmethod
     def _of(step: Trained) -> OwnCosts:
@@ -90,7 +100,7 @@ class GalerkinSolution(Equilibrium):
         if self.is_endless:
             return known.with_weights(0 * known.weights) if rate else known
         dt, (weights, rates) = self.times[k + 1] - self.times[k], self._curve
-        s, terms = (t - self.times[k]) / dt, [weights[k + 1] - weights[k], *dt * rates[k : k + 2]]
+        s, terms = (t - self.times[k]) / dt, [weights[k + 1] - weights[k], *dt * rates[k]]
         if rate:
             factors = [6 * s * (1 - s), (1 - s) * (1 - 3 * s), s * (3 * s - 2)]
             return known.with_weights(weights.new_tensor(factors) @ torch.stack(terms) / dt)
@@ -171,6 +181,7 @@ class GalerkinSolution(Equilibrium):
         parts = {f"{k}/{key}": v for k, (s, t) in enumerate(steps) for key, v in s.state(t).items()}
         # A file cannot hold one tensor under several names.
         found = parts | numbers | {"0/settled": self.settled}
+        found["0/kinks"] = torch.tensor(self.kinks, dtype=torch.float64, device="cpu")
         return {name: tensor.contiguous().clone() for name, tensor in found.items()}
 
     @classmethod
@@ -188,6 +199,8 @@ class GalerkinSolution(Equilibrium):
         model = cls(problem, times, steps, final, float(parts[0]["N"]), not settings.is_game)
         model.shift, model.settled = float(parts[0]["shift"]), parts[0]["settled"].to(first.weights)
         model.longest_step = float(parts[0]["step"])
+        model.kinks = [int(k) for k in parts[0].get("kinks", ())]
+        breaks_of(problem, rng)  # The form of the best control may differ between its pieces.
         return model
 
 

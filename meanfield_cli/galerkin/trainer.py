@@ -38,6 +38,8 @@ PLACED_TIMES = 6
 HESSIAN_SMOOTHING = 0.1
 # The share of the last time step that brings the terminal cost into line with the walls.
 FIRST_SHARE = 0.3
+# The formula also starts again at a step that is this many times longer than the one after it.
+LARGEST_RATIO = 4.0
 # Without an end: the horizon of an evaluation, in times of the slowest motion; and the first such
 # horizon and the lag of the test functions, in times of the fastest.
 HORIZON, FIRST_HORIZON, LAG = 10.0, 2.0, 1.0
@@ -69,9 +71,11 @@ def galerkin_pass(task: Task, evaluates: bool = False) -> GalerkinSolution:
     is_endless = math.isinf(task.grid.problem.T)
     trainer = (StationaryTrainer if is_endless else GalerkinTrainer)(task, evaluates)
     steps, times = fit_backward(trainer), task.grid.times
-    return GalerkinSolution(
+    model = GalerkinSolution(
         trainer.problem, times, steps, trainer.final, trainer.N, trainer.planner
     )
+    model.kinks = [times.index(t) for t in task.grid.breaks.jumps]
+    return model
 
 
 class GalerkinTrainer(Trainer):
@@ -135,7 +139,9 @@ class GalerkinTrainer(Trainer):
         assert isinstance(U, OwnCosts)
         times, lead, ratio = self.times, 0 * U.weights, 0.0
         dt = times[k + 1] - times[k]
-        if self.later:
+        # The value has a kink in time at a jump of the model, so the formula starts again there.
+        is_smooth = times[k + 1] not in self.task.grid.breaks.jumps
+        if self.later and is_smooth and dt <= LARGEST_RATIO * (times[k + 2] - times[k + 1]):
             further = [self.final, *self.later][-2].U
             assert isinstance(further, OwnCosts)
             ratio = dt / (times[k + 2] - times[k + 1])

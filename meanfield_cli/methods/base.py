@@ -55,6 +55,8 @@ class Method:
     """
 
     least_detail = 0
+    # The round's steps are divided by this for the coarsest solve that it is compared with.
+    coarsening = 1
 
     def __init__(
         self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
@@ -104,7 +106,14 @@ class Method:
 
     def fewest_steps(self) -> int:
         """Of a pass that is made only to have some answer."""
-        return min(FIRST_STEPS, self.settings.N_T)
+        return max(min(FIRST_STEPS, self.settings.N_T), self.grid.least_steps)
+
+    def through_breaks(self, size: Size) -> Size:
+        """Return the size, with more steps if a round's grids could not hold the model's breaks."""
+        least = self.grid.least_steps
+        if least == 1:
+            return size
+        return size._replace(steps=self.coarsening * max(-(-size.steps // self.coarsening), least))
 
     def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
         raise NotImplementedError

@@ -99,7 +99,7 @@ class Explicit(Method):
         )
 
         def improve(iterate: Iterate, stage: Journal) -> Iterate:
-            coarse = replace(grid, steps=iterate.steps, grading=1.0)
+            coarse = replace(grid, grading=1.0).with_steps(iterate.steps)
             steps = fit_backward(self._trainer(coarse, rough, detail, iterate.policy, stage))
             policy, rng = _steered_by(coarse.times, steps), self.rng.child("distance")
             old, new = (law_of(coarse, each, rng) for each in (iterate.policy, policy))

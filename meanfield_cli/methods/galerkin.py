@@ -40,6 +40,8 @@ class _Cost(NamedTuple):
 class Galerkin(Method):
     """Each size is solved once, around the law of the solve before it."""
 
+    coarsening = 2
+
     def __init__(self, passes: Passes, near: Outcome | None) -> None:
         super().__init__(passes.grid, passes.settings, passes.rng, near)
         self.passes, self.whole = passes, passes.whole
@@ -57,7 +59,8 @@ class Galerkin(Method):
         steps = settings.N_T if typed(settings.N_T) else 2 * settings.check.steps
         iteration = PolicyIteration(improve, journal, MOST_STEPS, most_iterations(settings))
         most = MOST_PASSES if iteration.limit == math.inf else int(iteration.limit)
-        iterate = iteration.run(Iterate(flow, flow, max(min(steps, MOST_STEPS) // 2, 1)), most)
+        first = max(min(steps, MOST_STEPS) // 2, self.grid.least_steps)
+        iterate = iteration.run(Iterate(flow, flow, first), most)
         return iterate, Size(steps if typed(settings.N_T) else max(steps, 2 * iterate.steps), 1)
 
     def _known(self) -> GalerkinSolution | GridSolution | None:

@@ -75,7 +75,7 @@ class _Cost(NamedTuple):
 class Game(Method):
     """Each size is solved once, around the law of the finest solve before it."""
 
-    least_detail = LEAST_GAME_DETAIL
+    least_detail, coarsening = LEAST_GAME_DETAIL, 2
 
     def __init__(
         self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
@@ -212,7 +212,10 @@ class Game(Method):
         rest, coarsest = _richardson(coarse, fine), Size(plan[0].steps // 2, plan[0].detail)
         limit, time = fine.cost.mean + rest.mean, abs(rest.mean)
         goal = self.settings.tolerance * max(abs(limit), floor)
-        if coarsest.steps >= FIRST_STEPS and time > Controller.share * goal:
+        if (
+            coarsest.steps >= max(FIRST_STEPS, self.grid.least_steps)
+            and time > Controller.share * goal
+        ):
             with suppress(SolveError, OutOfTime):
                 self._solve(
                     coarsest, made.iterate, journal.stage(f"comparison on {coarsest.steps} steps")

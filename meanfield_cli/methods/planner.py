@@ -183,7 +183,8 @@ class Planner(Method):
 
     def _steps_needed(self, grid: TimeGrid, iterate: Iterate) -> int:
         """For a pass whose law is not a caricature."""
-        grid, middle, policy = grid.with_steps(iterate.steps), iterate.steps // 2, iterate.policy
+        grid = grid.with_steps(iterate.steps)
+        middle, policy = grid.steps // 2, iterate.policy
         if not isinstance(policy, Greedy) or iterate.loss == math.inf or not middle:
             return MOST_STEPS
         rng, t = self.rng.child("stiffness"), grid.times[middle]

@@ -54,6 +54,7 @@ class _Rounds:
         method, controller, meter = self.method, self.controller, self.journal.meter
         size: Size | Stop
         iterate, size = method.start(self.journal)
+        size = method.through_breaks(size)
         while isinstance(size, Size):
             before = meter.work
             try:

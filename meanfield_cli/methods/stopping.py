@@ -173,7 +173,7 @@ def _steps_exactly(grid: TimeGrid, rng: Rng) -> bool:
     if not dynamics.exact or traits.steerable or not traits.linear:
         return False
     x, found = problem.sample_initial(rng, 64), []
-    for t in problem.probing_times():
+    for t in problem.sampled_times():
         dt = max(t - problem.t0, 1e-9)
         moved = dynamics.move(problem.t0, x, dt, dynamics.draw(rng, x, dt))
         ys = (x.new_full(x.shape[:1], y) for y in (0.0, 1.0))

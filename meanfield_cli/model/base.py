@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 Coefficient: TypeAlias = "Tensor | float"
 MAX_PARTICLES = 1_000_000
 MAX_DIMENSION = 100
+MOST_SAMPLED_PIECES = 32
 UNLIKE = (
     "Particles must be alike: make unlike ones the coordinates of one particle, as in N=1, d=2, "
     "or give each a type, with type_coordinates"
@@ -196,6 +197,19 @@ class Problem(metaclass=Declared):
         """Evenly spread from t0 to T: a guess made at one time may be wrong at another."""
         horizon = self.horizon if self.horizon < math.inf else 1.0
         return [min(self.t0 + horizon * n / (count - 1), self.T) for n in range(count)]
+
+    @property
+    def piece_times(self) -> list[float]:
+        """A time within each smooth piece of the model, once `breaks_of` has found several.
+
+        Where there are many pieces, the first ones stand for all.
+        """
+        times: list[float] = vars(self).get("_piece_times", [])
+        return times[:MOST_SAMPLED_PIECES]
+
+    def sampled_times(self, count: int = 17) -> list[float]:
+        """Return the `probing_times` and the `piece_times`, in order."""
+        return sorted({*self.probing_times(count), *self.piece_times})
 
     def sample_initial(self, rng: Rng, batch: int) -> Tensor:
         """Clouds at t0."""

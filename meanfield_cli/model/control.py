@@ -241,7 +241,7 @@ class ControlProblem(Problem):
             a = x.new_ones(*x.shape[:2], self.control_size).requires_grad_()
             moves = any(map(is_continuous, self.named_coordinates.values()))
             with torch.enable_grad():
-                sigmas = (self.volatility(t, x.detach(), a) for t in self.probing_times() if moves)
+                sigmas = (self.volatility(t, x.detach(), a) for t in self.sampled_times() if moves)
                 found = any(getattr(sigma, "requires_grad", False) for sigma in sigmas)
             vars(self)["_volatility_is_controlled"] = found
         return bool(vars(self)["_volatility_is_controlled"])

@@ -14,7 +14,9 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.model.declaration import is_ours
 
 BUILDERS = ("__init__", "__post_init__", "check_parameters")
-MEASURED = ("_control_form", "_stage_form", "_volatility_is_controlled")
+# What is cached on a problem. The first of those are measured at its `sampled_times`.
+MEASURED_AT_TIMES = ("_control_form", "_stage_form", "_volatility_is_controlled")
+MEASURED = (*MEASURED_AT_TIMES, "_breaks", "_piece_times")
 SIMULATED_LIMIT = 10_000
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 

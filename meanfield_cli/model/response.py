@@ -45,6 +45,7 @@ def control_form(problem: ControlProblem, x: Tensor) -> ControlForm:
             _form_at(problem, problem.t0 + share * problem.horizon, x[:1].detach(), size)
             for share, size in zip(PROBED_TIMES, PROBED_SIZES, strict=True)
         ]
+        forms += [_form_at(problem, t, x[:1].detach(), 1.0) for t in problem.piece_times]
         coupled, parabolic, additive, steers = zip(*forms, strict=True)
         found = ControlForm(any(coupled), all(parabolic), all(additive), any(steers))
         vars(problem)["_control_form"] = found

@@ -1,7 +1,7 @@
 """A problem on a grid in time: what every pass, backward or forward, runs over."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,7 +13,9 @@ from meanfield_cli.checks.resized import resized
 from meanfield_cli.checks.traits import Traits
 from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.breaks import Breaks
 from meanfield_cli.schemes.interval import Interval
+from meanfield_cli.schemes.pieces import least_counts, times_through
 
 # Points for each label, over all the steps and at least: a short step has little noise.
 LABEL_POINTS, LEAST_POINTS = 288, 16
@@ -27,6 +29,7 @@ CLOUD_DRAWS = 12
 class TimeGrid:
     """See `spaced` for `grading`. With `knots`, their gaps have equally many steps.
 
+    Without those, a grid holds the model's `breaks`, and has the steps that they need at least.
     A `loose` grid serves only to steer, or for a loose accuracy.
     """
 
@@ -36,6 +39,7 @@ class TimeGrid:
     grading: float | None = None
     knots: tuple[float, ...] = ()
     loose: bool = False
+    breaks: Breaks = field(default_factory=Breaks)
 
     @property
     def problem(self) -> Problem:
@@ -46,10 +50,26 @@ class TimeGrid:
         gaps = len(self.knots) - 1
         if gaps > 0 and self.steps % gaps == 0:
             return divided(self.knots, [self.steps // gaps] * gaps)
+        if self.breaks.knots and not self.knots:
+            return times_through(self.problem, self.breaks, self.steps, self.grading)
         return spaced(self.problem, self.steps, self.grading)
 
+    @property
+    def least_steps(self) -> int:
+        """The fewest steps that hold the model's breaks."""
+        return 1 if self.knots else sum(least_counts(self.problem, self.breaks))
+
     def with_steps(self, steps: int) -> Self:
-        return replace(self, steps=steps)
+        """Return the grid with that many steps, or with the `least_steps` if those are more."""
+        return replace(self, steps=max(steps, self.least_steps))
+
+    def span(self, k: int) -> tuple[float, float]:
+        """Return the start and the length of the k-th step, which ends just before any jump.
+
+        A problem's own step may hold an event at that very time, so it is never shortened.
+        """
+        t, later = self.times[k : k + 2]
+        return t, (later if self.problem.has_own_step else self.breaks.before(later)) - t
 
     def with_problem(self, problem: Problem) -> Self:
         if problem is self.problem:
@@ -62,7 +82,7 @@ class TimeGrid:
 
     def interval(self, k: int, ahead: Snapshot | None) -> Interval:
         """The k-th interval; `ahead` is None for the last, which ends on G."""
-        problem, traits, (t, later) = self.problem, self.traits, self.times[k : k + 2]
+        problem, traits, later = self.problem, self.traits, self.times[k + 1]
         end, draws = ahead or Terminal(problem), 0
         if problem.has_stopping:
             end = with_obstacle(problem, later, end)
@@ -71,8 +91,7 @@ class TimeGrid:
             draws = 1 << max(max(LABEL_POINTS, cheap) // self.steps, LEAST_POINTS).bit_length() - 1
         return Interval(
             self.dynamics,
-            t,
-            later - t,
+            *self.span(k),
             end,
             steerable=traits.steerable,
             jumps=traits.jumps and ahead is None,
