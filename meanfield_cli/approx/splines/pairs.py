@@ -35,6 +35,12 @@ MARGIN = 12
 # The most that a fourth difference may be of the first differences near it. For a Gaussian, that
 # is three cells to a deviation: values are right to 1e-4, and gradients to 1e-3.
 ROUGHNESS = 0.15
+# The kernel is also tried along these lines, by d. Each has the first number of points, or the
+# second if the grid has seen no change in the kernel at all.
+LINES = {1: [[1.0]], 2: [[1.0, 0.0], [0.0, 1.0], [0.6, 0.8], [0.8, -0.6]]}
+FRESH_POINTS = (4096, 131_072)
+# It may be rougher there, so that a smooth kernel near the limit does not take a finer grid.
+FRESH_ROUGHNESS = 2 * ROUGHNESS
 # A grid point costs about as much as this many pairs.
 POINT_COST = 2
 WARNED_PARTICLES = 1000
@@ -83,7 +89,9 @@ def _within(x: Tensor, kernel: Kernel, length: float) -> Tensor:
     cells = LEAST_CELLS
     while cells <= MOST_CELLS[d] and POINT_COST * _period(cells) ** d < N * N:
         table = _table(x, kernel, cells, length / cells)
-        if _is_resolved(table.detach(), d):
+        if _is_resolved(known := table.detach(), range(1, d + 1)) and _is_resolved_between(
+            x, kernel, cells, length / cells, FRESH_POINTS[bool(known.min() == known.max())]
+        ):
             pieces = x.split(max(PIECE // table.numel(), 1))
             result = torch.cat(
                 [_convolved(piece, table, cells, length / cells) for piece in pieces]
@@ -105,21 +113,38 @@ def _period(cells: int) -> int:
     return 2 * cells + max(cells // 2, 2 * (MARGIN + 4))
 
 
-def _table(x: Tensor, kernel: Kernel, cells: int, h: float) -> Tensor:
-    """[m, period, ...]: the kernel at the grid's offsets, with zero in the middle."""
+def _table(x: Tensor, kernel: Kernel, cells: int, h: float, shift: Tensor | float = 0.0) -> Tensor:
+    """[m, period, ...]: the kernel at the grid's offsets, with `shift` cells in the middle."""
     period, d = _period(cells), x.shape[2]
-    axis = h * (torch.arange(period, device=x.device, dtype=x.dtype) - period // 2)
-    offsets = torch.cartesian_prod(*[axis] * d).view(1, -1, d)
+    axis = torch.arange(period, device=x.device, dtype=x.dtype) - period // 2
+    offsets = h * (torch.cartesian_prod(*[axis] * d).view(1, -1, d) + shift)
     return kernel(offsets).to(x.dtype).reshape(period**d, -1).T.unflatten(1, (period,) * d)
 
 
-def _is_resolved(table: Tensor, d: int) -> bool:
+@torch.no_grad()
+def _is_resolved_between(x: Tensor, kernel: Kernel, cells: int, h: float, points: int) -> bool:
+    """Return whether the kernel is also smooth between the grid's points.
+
+    A thin ring can lie wholly between those, so that the table looks smooth. Lines through zero
+    cross any ring, and each is tried at about so many `points`, as shifted copies of one row.
+    """
+    side, d = 2 * cells + 1, x.shape[2]
+    copies = max(points // side, 2)
+    places = (torch.arange(side * copies, device=x.device, dtype=x.dtype) + 0.5) / copies - cells
+    offsets = h * places[:, None] * x.new_tensor(LINES[d])[:, None]
+    values = kernel(offsets).to(x.dtype).reshape(len(offsets), side, copies, -1)
+    if not _is_resolved(values.permute(3, 0, 2, 1).flatten(1, 2), (2,), FRESH_ROUGHNESS):
+        return False
+    return d == 1 or _is_resolved(_table(x, kernel, cells, h, 0.5), (1, 2), FRESH_ROUGHNESS)
+
+
+def _is_resolved(table: Tensor, axes: Sequence[int], roughness: float = ROUGHNESS) -> bool:
     rounding = 100 * torch.finfo(table.dtype).eps
-    for axis in range(1, d + 1):
+    for axis in axes:
         lines = table.transpose(axis, -1).reshape(len(table), -1, table.shape[axis])
         slopes = lines.diff().abs()
         usual = slopes.mean((1, 2), keepdim=True) + 0.01 * slopes.amax((1, 2), keepdim=True)
-        allowed = ROUGHNESS * (functional.max_pool1d(slopes, 4, 1) + 0.1 * usual)
+        allowed = roughness * (functional.max_pool1d(slopes, 4, 1) + 0.1 * usual)
         if not (lines.diff(4).abs() <= allowed + rounding * lines[..., 2:-2].abs()).all():
             return False
     return True
