@@ -29,6 +29,12 @@ class DeviceError(MfsolveError):
     """A device is there, but fails or is full."""
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Return whether an allocation failed. On a CPU, PyTorch says so only in its message."""
+    named = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+    return named or "can't allocate memory" in str(error)
+
+
 class UnusedGpu(UserWarning):
     """A GPU is present or was allotted, and PyTorch cannot use it."""
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from meanfield_cli.analysis.statistics import observables
+from meanfield_cli.analysis.statistics import with_observables
 from meanfield_cli.approx.sizes import CLOUD_SIZE, optimizer_name
 from meanfield_cli.checks.game import check_game
 from meanfield_cli.checks.own_step import check_own_step
@@ -17,7 +17,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.survey import surveyed
-from meanfield_cli.errors import OutOfReach, SlowOptimizer, UnusedGpu, optional
+from meanfield_cli.errors import OutOfReach, SlowOptimizer, UnusedGpu
 from meanfield_cli.estimate.diagnostics import diagnostics
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints
@@ -130,9 +130,10 @@ def _with_networks(
     memory = memory_budget(sized, settings, rng, grid.traits.jumps)
     with threads(settings.threads or (1 if settings.has_small_steps else None)), memory.used():
         near = near and on_device(near, rng)
-        outcome = solved(grid, problem, settings, rng, journal, memory.holds, near)
-        with optional("the result of observables()"):
-            outcome.report.observables = observables(outcome)
+        outcome = solved(
+            grid, problem, settings, rng, journal, memory.holds, near, with_observables
+        )
+        outcome.report = with_observables(outcome)
     outcome.report.device = str(rng.tensor(0).device)
     return outcome
 

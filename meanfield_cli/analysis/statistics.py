@@ -8,6 +8,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple, Self
 
 import torch
@@ -23,13 +24,17 @@ from meanfield_cli.analysis.paths import (
 )
 from meanfield_cli.approx.sizes import LARGE_N, STAND_IN
 from meanfield_cli.checks.resized import resized
+from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.sizes import affordable_clouds
 from meanfield_cli.dynamics.feedback import Feedback, Instant, followed
 from meanfield_cli.dynamics.lattice import StratifiedRng
 from meanfield_cli.dynamics.step import Increment
+from meanfield_cli.errors import optional
 from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.estimate.report import Report, observable_tolerance
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.estimate.scale import observable_scales
 from meanfield_cli.model.breaks import moved_times
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.control import ControlProblem
@@ -41,6 +46,9 @@ BATCHES, BATCH_SIZE = 6, 4000
 PAIRS, COMMON_PAIRS = 2, 16
 # The control is made this much stronger and weaker, to see what its error would do.
 NUDGE = 0.05
+# An observable's noise may take this share of its tolerance. Beyond that the sample grows, by at
+# most this factor.
+NOISE_SHARE, MOST_EFFORT = 0.5, 16
 
 
 class Batch(NamedTuple):
@@ -63,10 +71,16 @@ class Simulation:
     """Batches of clouds from t0 through the `wanted` times, with little sampling noise.
 
     One that is `like` another has its steps, moved to its own horizon and jumps in time.
+    Its batches are `effort` times their usual size.
     """
 
     def __init__(
-        self, outcome: Outcome, wanted: Sequence[float], seed: int | str, like: Self | None = None
+        self,
+        outcome: Outcome,
+        wanted: Sequence[float],
+        seed: int | str,
+        like: Self | None = None,
+        effort: int = 1,
     ) -> None:
         problem, span = outcome.problem, outcome.model.span(outcome.model.times[0])
         self.outcome, self.rng = outcome, Rng(seed, span.device, span.dtype).child("statistics")
@@ -79,7 +93,7 @@ class Simulation:
             self.times = moved_times(like.times, like.outcome.problem, problem, self.rng)
         self.factors = factors_of(self.feedback, self.problem.sample_initial(self.rng, 1), self.rng)
         pairs = affordable_clouds(BATCH_SIZE // problem.d, N) // 2
-        clouds = 2 * BATCHES * max(pairs, COMMON_PAIRS if self.factors else PAIRS)
+        clouds = 2 * effort * BATCHES * max(pairs, COMMON_PAIRS if self.factors else PAIRS)
         starts = initial_clouds(outcome, self.problem, StratifiedRng(self.rng, clouds), clouds)
         self.starts = starts.unflatten(0, (2, BATCHES, -1))
 
@@ -116,6 +130,11 @@ class Simulation:
 
         Every second time of the simulation is given, and last the average over time.
         """
+        names, means, errors = self.estimates_by_cause()
+        return names, means, errors.norm(dim=0)
+
+    def estimates_by_cause(self) -> tuple[list[str], Tensor, Tensor]:
+        """Return the `estimates`, with a half-width each for noise, time step and control."""
         first = self.batch(0)
         (own, cost), (rough, _) = self.moments(first), self.moments(first.halved())
         (more, dearer), (less, cheaper) = (self.moments(first, 1 + s) for s in (NUDGE, -NUDGE))
@@ -127,7 +146,14 @@ class Simulation:
         # The effect of a stronger control may pass through zero, and that of its error does not.
         effect = self._table({name: (more[name] - less[name]).abs() for name in own})
         fit = error * torch.cat([effect[:, :-1].cummax(1).values, effect[:, -1:]], 1) / (2 * NUDGE)
-        return list(own), samples.mean(0), torch.stack([noise, time_step, fit]).norm(dim=0)
+        return list(own), samples.mean(0), torch.stack([noise, time_step, fit])
+
+    def observable_scales(self) -> dict[str, float]:
+        """Return the size against which each observable is judged where it is near zero."""
+        batch = self.batch(0).halved()
+        instants = islice(batch.under(self.feedback, self.rng), 0, None, 1 + len(batch.times) // 8)
+        with self.problem.situated():
+            return observable_scales(self.problem, (each[:3] for each in instants))
 
     def _table(self, paths: dict[str, Tensor], stride: int = 2) -> Tensor:
         rows, times = torch.stack(list(paths.values())), self.rng.tensor(self.times)[:: 3 - stride]
@@ -182,11 +208,24 @@ def observable_names(problem: ControlProblem) -> list[str]:
     return list(checker.call("observables", problem.observables, problem.t0, x, a))
 
 
-def observables(outcome: Outcome) -> dict[str, Estimate]:
-    """Their averages over the horizon."""
-    problem = outcome.problem
-    if not (isinstance(problem, ControlProblem) and problem.has_observables):
-        return {}
-    names, means, errors = Simulation(outcome, [problem.T], outcome.settings.seed).estimates()
-    found = zip(names, means[:, -1].tolist(), errors[:, -1].tolist(), strict=True)
-    return {name: Estimate(*each) for name, *each in list(found)[2 * len(column_names(problem)) :]}
+def with_observables(outcome: Outcome) -> Report:
+    """Return the outcome's report with the averages of the observables over the horizon."""
+    problem, report, settings = outcome.problem, outcome.report, outcome.settings
+    if report.observables or not (isinstance(problem, ControlProblem) and problem.has_observables):
+        return report
+    with optional("the result of observables()"):
+        simulation = Simulation(outcome, [problem.T], settings.seed)
+        scales = simulation.observable_scales()
+        own = slice(2 * len(column_names(problem)), None)
+        names, means, errors = simulation.estimates_by_cause()
+        sizes = means[own, -1].abs().maximum(means.new_tensor([scales[n] for n in names[own]]))
+        goals = NOISE_SHARE * observable_tolerance(settings.tolerance) * sizes
+        excess = max((errors[0, own, -1] / goals).nan_to_num(0, 0, 0).tolist(), default=0.0)
+        if excess > 1 and not expired():
+            effort = min(math.ceil(2 * excess**2), MOST_EFFORT)
+            larger = Simulation(outcome, [problem.T], settings.seed, effort=effort)
+            _, means, errors = larger.estimates_by_cause()
+        found = map(Estimate, means[own, -1].tolist(), errors[:, own, -1].norm(dim=0).tolist())
+        observed = dict(zip(names[own], found, strict=True))
+        report = replace(report, observables=observed, observable_scales=scales)
+    return report

@@ -24,7 +24,7 @@ CAUSES = {
     "search": "a better control or region that the solver did not reach",
 }
 # More time does not reduce an error from one of these causes.
-LASTING_CAUSES = ("box", "prices", "coefficients", "search")
+LASTING_CAUSES = ("box", "horizon", "prices", "coefficients", "search")
 
 
 def diagnostics(
@@ -155,7 +155,7 @@ def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
     if steps:
         return ", and ".join(steps)
     if stop is Stop.STALLED:
-        return "finer rounds did no better, so ask for less accuracy"
+        return "finer rounds failed or did no better, so ask for less accuracy"
     if stop is Stop.DONE:
         return "no finer round would help, so ask for less accuracy"
     return f"raise max_work (now {settings.max_work:g}), or ask for less accuracy"

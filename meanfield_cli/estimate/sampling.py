@@ -50,15 +50,15 @@ def first_batch(most: int, share: float, least: int, cheap: int) -> int:
 
 
 def sample_until(
-    draw: Callable[[int], Tensor], first: int | Tensor, most: int, goal: float
+    draw: Callable[[int], Tensor], first: int | Tensor, most: int, goal: float, column: int = 0
 ) -> Tensor:
-    """Rows from `draw(count)`, until column 0 has a standard error of `goal` or there are `most`.
+    """Rows from `draw(count)`, until that column has a standard error of `goal` or number `most`.
 
     `first` is how many rows to start with, or those rows.
     """
     samples = draw(first) if isinstance(first, int) else first
     while len(samples) < most and not expired():
-        error = standard_error(samples[:, 0])
+        error = standard_error(samples[:, column])
         if not error > goal:
             break
         wanted = len(samples) * 1.1 * min(error / max(goal, 1e-300), 1e5) ** 2

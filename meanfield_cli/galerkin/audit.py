@@ -8,7 +8,7 @@ are the noise and the error of the simulation's time step.
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -63,16 +63,21 @@ def audited(
     noise: float,
     particles: int,
     judge: GalerkinSolution | None = None,
+    observed_noise: Mapping[str, float] | None = None,
 ) -> Audit:
     """On up to so many `particles` in clouds of the problem's size, to a standard error of `noise`.
 
+    `observed_noise` holds the standard errors at which observables aim.
     With a `judge`, which holds the values of the model's control, the integrand is instead what a
     player would gain by their best reply.
     """
     paths, each = _Paths(for_problem(model, problem), times, rng, judge), problem.N + CLOUD_COST
     size = max(clouds_per_chunk(problem.N, rng.device, model.cost // 2 + 1), 2)
     first = max(FIRST_CLOUDS, min(FIRST_PARTICLES, particles) // each)
-    samples = sample_until(in_batches(paths.draw, size), first, particles // each, noise)
+    draw, goals = in_batches(paths.draw, size), observed_noise or {}
+    samples = sample_until(draw, first, particles // each, noise)
+    for column, name in enumerate(paths.names, samples.shape[1] - len(paths.names)):
+        samples = sample_until(draw, samples, particles // each, goals.get(name, math.inf), column)
     total, change, squares, *others = map(Estimate.of, samples.T)
     work = len(samples) * each * len(times) * model.cost
     observed = dict(zip(paths.names, others, strict=True))

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from meanfield_cli.dynamics.feedback import Feedback, Instant, followed
 from meanfield_cli.dynamics.step import Increment
 from meanfield_cli.engine.policies import LEAST_SPREAD, Policy
 from meanfield_cli.errors import SolveError
+from meanfield_cli.estimate.scale import observable_scales
 from meanfield_cli.galerkin.network import median_and_spread
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.grid.solution import GridSolution
@@ -136,12 +138,35 @@ class Flow(Policy):
         paces = [Pace.of(self.feedback, self.times[k], self.paths[k, few], spreads) for k in picks]
         return Pace(max(pace.fast for pace in paces), sorted(pace.slow for pace in paces)[1])
 
-    def sizes(self) -> tuple[float, float]:
-        """A particle's mean gains and its mean losses, in the units of the value."""
+    @cached_property
+    def observable_sizes(self) -> tuple[dict[str, float], dict[str, float]]:
+        """Each observable's rough mean, and the size that it is judged against near zero."""
+        problem, few = self.feedback.problem, max(2000 // self.paths.shape[2], 4)
+        if not problem.has_observables:
+            return {}, {}
+        clouds = list(zip(self.times, self.paths[:, :few], strict=True))[::8]
+        instants = [(t, x, self.feedback.control(t, x)) for t, x in clouds]
+        with problem.situated(self.feedback.population):
+            rows = [problem.observables(*each) for each in instants]
+            scales = observable_scales(problem, instants)
+        return {n: fmean(float(row[n].double().mean()) for row in rows) for n in scales}, scales
+
+    def variation(self) -> float:
+        """The costs' mean deviation among the particles, summed over time as in `sizes`."""
+        parts = self._paid_parts()
+        deviations = (parts - parts.mean((1, 2), keepdim=True)).abs()
+        return float(deviations.sum(0).mean().nan_to_num(0, 0, 0))
+
+    def _paid_parts(self) -> Tensor:
         problem, parts = self.feedback.problem, self.paid.diff(dim=0)
         if math.isinf(problem.T):
             length, rate = self.times[-1] - self.times[0], problem.discount
             parts = parts / (1 - math.exp(-rate * length) if rate else length)
+        return parts
+
+    def sizes(self) -> tuple[float, float]:
+        """A particle's mean gains and its mean losses, in the units of the value."""
+        parts = self._paid_parts()
         gains, losses = (
             (sign * parts).relu().sum(0).mean().nan_to_num(0, 0, 0) for sign in (-1, 1)
         )

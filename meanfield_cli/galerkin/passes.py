@@ -17,6 +17,7 @@ from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.survey import resolvable_breaks
 from meanfield_cli.engine.trainer import Task
 from meanfield_cli.estimate.exploitability import USUAL_GOAL
+from meanfield_cli.estimate.report import observable_tolerance
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.estimate.start import initial_value
 from meanfield_cli.galerkin.audit import Audit, audit_times, audited
@@ -41,6 +42,8 @@ LARGEST_CLOUD = STAND_IN
 # For a solve on the usual steps, an audit may take so many particle-steps of a network of the usual
 # cost. Its standard error aims at this share of the goal.
 USUAL_STEPS, AUDIT_WORK, USUAL_COST, NOISE_SHARE = 32, 2_000_000, 3, 0.1
+# The standard error of an observable aims at this share of its tolerance.
+OBSERVED_NOISE = 0.15
 MOST_LENGTHENINGS = 4
 # The scheme asks for none of them.
 UNMEASURED = Traits(False, False, False, 1.0, False, False, False, False)
@@ -168,9 +171,16 @@ class Passes:
         work = share * AUDIT_WORK * min(USUAL_COST / cost, 1)
         most = check.particles if typed(check.particles) else int(work / len(times))
         problem, rng = with_size(self.problem, N), self.rng.child("audit")
-        found = audited(model, problem, times, rng, self.noise * size, most, judge)
+        # An infinite size asks for the least sample, and a judge for no observables.
+        goals = {} if judge or math.isinf(size) else self._observed_noise(solve.flow)
+        found = audited(model, problem, times, rng, self.noise * size, most, judge, goals)
         journal.meter.work += found.work
         return found
+
+    def _observed_noise(self, flow: Flow) -> dict[str, float]:
+        means, scales = flow.observable_sizes
+        share = OBSERVED_NOISE * observable_tolerance(self.settings.tolerance)
+        return {name: share * max(abs(means[name]), scales[name]) for name in means}
 
     def exploitability(self, solve: Solve, detail: int, size: float, journal: Journal) -> Estimate:
         """To first order, by the values of the solve's own control, learned on fresh clouds."""

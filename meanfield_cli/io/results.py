@@ -25,6 +25,14 @@ def _relative(value: float | None, reference: float | None) -> float | None:
     return abs(value / reference - 1) if value is not None and reference else None
 
 
+def _distances(solution: Outcome, known: Reference) -> dict[str, float | None]:
+    """The distance to the limit of infinitely many particles is no error where N is finite."""
+    distance = _relative(solution.report.value, known.value)
+    if known.kind == "limit" and math.inf > solution.problem.N:
+        return {"rel_error": None, "rel_gap": distance}
+    return {"rel_error": distance}
+
+
 def _references(solution: Outcome) -> list[Reference]:
     method = "equilibrium_references" if solution.settings.is_game else "references"
     with optional(f"the result of {method}()"):
@@ -39,15 +47,13 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
         references.append(Reference(report.limit.mean, "limit", source="scheme=grid"))
     on_grid = settings.scheme.kind.on_grid
     best = asdict(references[0]) if references else {}
-    listed = [
-        asdict(known) | {"rel_error": _relative(report.value, known.value)} for known in references
-    ]
+    listed = [asdict(known) | _distances(solution, known) for known in references]
     return {
         "status": report.status,
         **asdict(report),
         "reference": best.get("value"),
         "reference_kind": best.get("kind"),
-        "rel_error": _relative(report.value, best.get("value")),
+        "rel_error": listed[0]["rel_error"] if listed else None,
         "gradient_rel_error": _relative(report.gradient, best.get("gradient")),
         "references": listed,
         "pooling": settings.net.pooling_name,

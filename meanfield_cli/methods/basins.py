@@ -20,6 +20,7 @@ from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.dynamics.step import Dynamics, Transition, costs_to_go
 from meanfield_cli.engine.policies import Greedy, Policy
+from meanfield_cli.estimate.scale import CostLevels
 from meanfield_cli.model.base import Hessian, Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.schemes.time_grid import TimeGrid
@@ -63,7 +64,7 @@ def basins(grid: TimeGrid, cost: float, rng: Rng) -> list[Policy]:
     x = problem.sample_initial(rng, 1)
     x = problem.with_types_of(x.lerp(x.mean(1, keepdim=True), 1 - TIGHTNESS), x)
     found = _cheapest_pushes(
-        lambda p: _pushes(grid.dynamics, x, p[:, None])[:2], cost, problem.d, rng
+        lambda p: _pushes(grid.dynamics, x, p[:, None])[:2], cost, problem, rng
     )
     until, times = problem.t0 + PUSHED * problem.horizon, grid.times
     # A value is read at the end of each step, and pushes for its share of that step.
@@ -89,7 +90,7 @@ def some_may_leave(grid: TimeGrid, policy: Policy, cost: float, rng: Rng) -> boo
         place, effort, _ = _pushes(grid.dynamics, x, first * p[:, None], crowd)
         return [cost + problem.N * (place - at_rest), problem.N * effort]
 
-    found = _cheapest_pushes(costs, cost, problem.d, rng)
+    found = _cheapest_pushes(costs, cost, problem, rng)
     if len(found) < 2:
         return False
     ends = _pushes(grid.dynamics, x, first * torch.stack(found)[:, None], crowd)[2]
@@ -98,13 +99,15 @@ def some_may_leave(grid: TimeGrid, policy: Policy, cost: float, rng: Rng) -> boo
 
 
 def _cheapest_pushes(
-    costs: Callable[[Tensor], list[Tensor]], cost: float, d: int, rng: Rng
+    costs: Callable[[Tensor], list[Tensor]], cost: float, problem: ControlProblem, rng: Rng
 ) -> list[Tensor]:
     """One for each basin, the cheapest first. Pushes [count, d] cost a place and an effort."""
+    levels, d = CostLevels.of(problem, rng), problem.d
+    stake = max(levels.stake(cost), levels.idle - levels.least)
     # No push can pay that takes more effort than everything costs.
     sizes = 2.0 ** rng.tensor(list(range(-20, 21)))
     place, effort = costs(sizes[:, None] * rng.normal(1, d).sign())
-    affordable = (effort <= abs(cost) + (place[0] - cost).abs()) & (
+    affordable = (effort <= stake + (place[0] - cost).abs()) & (
         effort.diff(prepend=0 * effort[:1]) != 0
     )
     reach = 2 * (sizes * affordable).max()
@@ -116,7 +119,7 @@ def _cheapest_pushes(
         best = int(totals.argmin())
         found.append(p[best])
         between = torch.stack([costs(p.lerp(p[best], share))[0] for share in (1 / 3, 2 / 3)])
-        ridge = between.amax(0) - place.maximum(place[best]) > 1e-3 * abs(cost) + 1e-9
+        ridge = between.amax(0) - place.maximum(place[best]) > 1e-3 * levels.stake(cost) + 1e-9
         totals = torch.where(ridge, totals, torch.inf)
     return found
 

@@ -16,7 +16,7 @@ from meanfield_cli.methods.explicit import Explicit
 from meanfield_cli.methods.game import Game
 from meanfield_cli.methods.large import SIZE_SHARE, at_full_size
 from meanfield_cli.methods.planner import Planner
-from meanfield_cli.methods.rounds import Fits, solve_in_rounds
+from meanfield_cli.methods.rounds import Fits, Observe, solve_in_rounds
 from meanfield_cli.methods.stopping import ExplicitStopping, PlannerStopping
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
@@ -33,6 +33,7 @@ def solved(
     journal: Journal,
     fits: Fits,
     near: Outcome | None,
+    observe: Observe,
 ) -> Outcome:
     """`grid` is of the problem, or of its stand-in with fewer particles."""
     if not settings.scheme.kind.backward:
@@ -44,7 +45,7 @@ def solved(
         if settings.absolute_accuracy:
             settings.absolute_accuracy *= 1 - SIZE_SHARE
     method = _method_for(problem, settings)(grid, settings, rng, near)
-    outcome = solve_in_rounds(method, journal, fits)
+    outcome = solve_in_rounds(method, journal, fits, observe)
     if not whole:
         outcome = at_full_size(method, outcome, problem, accuracy, journal)
     report, is_limit = outcome.report, math.isinf(problem.N)

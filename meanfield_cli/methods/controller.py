@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from meanfield_cli.approx.sizes import MAX_DETAIL
+from meanfield_cli.engine.iteration import SETTLED
 from meanfield_cli.estimate.outcome import Stop
 from meanfield_cli.estimate.report import Report
 from meanfield_cli.settings import MAX_TIME_STEPS
@@ -28,12 +29,16 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Controller:
-    """Without `accuracy` only the fit is refined. `max_work` is in particle-steps."""
+    """Without `accuracy` only the fit is refined. `max_work` is in particle-steps.
+
+    With a `tolerance` for the value, rounds also go on while observables miss it by far.
+    """
 
     accuracy: float | None
     free_steps: bool
     max_work: float
     max_detail: int = MAX_DETAIL
+    tolerance: float | None = None
     # There are three causes of error, so one is refined if it takes more than this share of the
     # goal.
     share: float = 0.3
@@ -47,6 +52,8 @@ class Controller:
     divergence: float = 10.0
     # One round that fails to gain may be bad luck.
     setbacks: int = 2
+    # An unsettled law is refined only while each round leaves less than this share of its movement.
+    settling: float = 0.7
     # A round's check takes about twice the work of its training.
     overhead: float = 3.0
 
@@ -57,7 +64,7 @@ class Controller:
         value.
         """
         reports = {n: done.report for n, done in enumerate(rounds) if done.report}
-        n, best = min(reports.items(), key=lambda pair: (not pair[1].settled, pair[1].value_error))
+        n, best = min(reports.items(), key=lambda pair: (not pair[1].settled, *self._miss(pair[1])))
         reach = best.value_error
         for later in (report for m, report in reports.items() if m > n and report.settled):
             gap = abs(later.value - best.value)
@@ -80,9 +87,14 @@ class Controller:
         else:
             report = latest if self.trusts_latest(rounds) else self.best(rounds)[1]
             wanted = self._refined(report, size) if self.accuracy else self._finer_fit(rounds)
-        if wanted == size:
+            if self._looseness(report):
+                wanted = self._for_observables(size)
+            # No refinement brings the solver to a control or a region that it has not found.
+            if report.error_parts and report.error_parts.search > report.value_error / 2:
+                wanted = size
+        if wanted == size or 4 * wanted.steps > MAX_TIME_STEPS:
             return Stop.DONE
-        if self._setbacks(rounds) >= self.setbacks:
+        if self._setbacks(rounds) >= self.setbacks or self._cycles(rounds):
             return Stop.STALLED
         return wanted if self.affords(wanted, Solved(size, work), spent) else Stop.WORK
 
@@ -103,18 +115,39 @@ class Controller:
         within = spent + self.overhead * growth * like.work <= self.max_work
         return within and 4 * wanted.steps <= MAX_TIME_STEPS
 
+    def _looseness(self, report: Report) -> float:
+        """Return the worst relative error of the loose observables, once the value is accurate."""
+        if self.tolerance is None or report.exceeds(report.value_error, self.tolerance):
+            return 0.0
+        return max(report.loose_observables(self.tolerance).values(), default=0.0)
+
+    def _miss(self, report: Report) -> tuple[bool, float, float]:
+        """Return a key that orders reports from the best to the worst."""
+        missed = self.tolerance is not None and report.exceeds(report.value_error, self.tolerance)
+        return missed, self._looseness(report), report.value_error
+
+    def _for_observables(self, size: Size) -> Size:
+        """An observable is of first order in the error of the control, so everything is refined."""
+        return Size(size.steps * (1 + self.free_steps), min(size.detail + 1, self.max_detail))
+
+    def _cycles(self, rounds: Sequence[Solved]) -> bool:
+        """Return whether two rounds in a row have left the law unsettled, with little progress."""
+        moves = [done.report.law_movement or 0.0 for done in rounds if done.report][-2:]
+        return len(moves) == 2 and min(moves) > SETTLED and moves[1] > self.settling * moves[0]
+
     def _diverged(self, report: Report, best: Report) -> bool:
         return not report.value_error <= self.divergence * best.value_error
 
     def _setbacks(self, rounds: Sequence[Solved]) -> int:
-        """Rounds since the best one that diverged, or did no better than the one before."""
+        """Rounds since the best one that failed, diverged, or did no better than the one before."""
         if not any(done.report for done in rounds):
             return 0
         n, best = self.best(rounds)
         reports = [done.report for done in rounds[n:] if done.report]
-        return sum(
-            self._diverged(b, best) or b.value_error >= a.value_error for a, b in pairwise(reports)
+        worse = (
+            self._diverged(b, best) or self._miss(b) >= self._miss(a) for a, b in pairwise(reports)
         )
+        return sum(worse) + len(rounds) - n - len(reports)
 
     def _refined(self, report: Report, size: Size) -> Size:
         assert self.accuracy and report.error_parts

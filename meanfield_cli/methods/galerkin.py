@@ -94,10 +94,11 @@ class Galerkin(Method):
         return Pass(self.solves[size].model, settings, size.detail, iterate)
 
     def floor(self, made: Pass) -> float:
-        """As `zero_scale`: the smaller of the gains and the losses."""
+        """As `zero_scale`: the least of the gains, the losses and the costs' variation."""
         if self.settings.absolute_accuracy is not None:
             return self.settings.absolute_accuracy / self.settings.tolerance
-        return min(self.solves[Size(made.settings.N_T, made.detail)].flow.sizes())
+        flow = self.solves[Size(made.settings.N_T, made.detail)].flow
+        return min(*flow.sizes(), flow.variation())
 
     def _cost(self, size: Size, floor: float, journal: Journal) -> _Cost:
         if size not in self.costs:
@@ -139,6 +140,7 @@ class Galerkin(Method):
             bellman_residual=audit.rms,
             law_movement=solve.movement,
             observables={name: observed(name, each) for name, each in audit.observables.items()},
+            observable_scales=solve.flow.observable_sizes[1],
         )
         return for_problem(solve.model.shifted(value - raw.mean), finite(whole)), report
 

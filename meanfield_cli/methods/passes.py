@@ -19,6 +19,7 @@ from meanfield_cli.engine.trainer import Task
 from meanfield_cli.errors import SolveError
 from meanfield_cli.estimate.residual import Sweep
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.estimate.scale import CostLevels
 from meanfield_cli.kinds import STABLE
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.schemes.base import scheme_named
@@ -30,17 +31,21 @@ from meanfield_cli.settings import Settings
 PENALTIES = (0.0, 4.0, 12.0)
 # A false minimum shows in some step's loss, so a pass that stays below this is not simulated.
 TRUSTED_LOSS = 3e-3
-# A rise in the cost counts from this share of it. Below that the rounds do better by refining.
+# A rise in the cost counts from this share of its stake. Below that, refining does better.
 SETBACK = 0.01
 # Such a rise is gross, and shows on few particles.
 TRIAL_PARTICLES = 2000
 
 
 class Trial(NamedTuple):
-    """The value that some networks give, and what their control costs."""
+    """The value that some networks give, and what their control costs.
+
+    `stake` is the size of that cost without its constant part.
+    """
 
     value: float
     cost: Estimate
+    stake: float
 
     @property
     def most(self) -> float:
@@ -49,7 +54,7 @@ class Trial(NamedTuple):
         return most if math.isfinite(most) else math.inf
 
     def is_worse_than(self, other: "Trial") -> bool:
-        return self.most > other.most + other.cost.ci95 + SETBACK * abs(other.cost.mean)
+        return self.most > other.most + other.cost.ci95 + SETBACK * other.stake
 
 
 def own_value(grid: TimeGrid, policy: Policy, rng: Rng) -> float:
@@ -65,7 +70,9 @@ def trial(grid: TimeGrid, policy: Policy, particles: int, rng: Rng, meter: Meter
     steps, value = [policy.values(t) for t in grid.times[:-1]], own_value(grid, policy, rng)
     sweep = Sweep(grid, scheme_named(STABLE), steps, rng.child("trial", "paths"), particles)
     meter.work += sweep.work
-    return Trial(value, Estimate(value, 0.0) + sweep.errors.first)
+    assert isinstance(grid.problem, ControlProblem)
+    cost = Estimate(value, 0.0) + sweep.errors.first
+    return Trial(value, cost, CostLevels.of(grid.problem, rng).stake(cost.mean))
 
 
 def improved(
@@ -112,13 +119,11 @@ def improved(
         if expired() or (not level and max(step.loss for step in steps) < TRUSTED_LOSS):
             return steps, after
         found = trial(grid, after.policy, TRIAL_PARTICLES, rng, journal.meter)
-        consistent = not level and found.most < found.value + SETBACK * abs(found.value)
+        consistent = not level and found.most < found.value + SETBACK * found.stake
         worse = not consistent and iterate.loss < math.inf and found.is_worse_than(known())
         tries.append(
             (found.most, steps, replace(iterate, penalty=level, movement=0.0) if worse else after)
         )
-        if not worse and found.cost.mean - found.cost.ci95 - found.value <= slack * abs(
-            found.cost.mean
-        ):
+        if not worse and found.cost.mean - found.cost.ci95 - found.value <= slack * found.stake:
             break
     return min(tries, key=lambda done: done[0])[1:]

@@ -10,7 +10,8 @@ from meanfield_cli.core.deadline import OutOfTime, expired
 from meanfield_cli.engine.iteration import Iterate
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.survey import resurveyed
-from meanfield_cli.errors import SolveError
+from meanfield_cli.errors import SolveError, is_out_of_memory
+from meanfield_cli.estimate.diagnostics import CAUSES
 from meanfield_cli.estimate.outcome import Outcome, Stop
 from meanfield_cli.estimate.report import Report
 from meanfield_cli.estimate.scale import zero_scale
@@ -20,31 +21,38 @@ from meanfield_cli.methods.base import Allowance, Method, Pass
 from meanfield_cli.methods.controller import Controller, Size, Solved
 from meanfield_cli.settings import Settings
 
+UNSETTLED = "no finer round helps until the passes find an equilibrium"
+
 # Whether a round with these settings, in this detail, fits in memory.
 Fits = Callable[[Settings, int], bool]
+# From a round's outcome to its report with the observables.
+Observe = Callable[[Outcome], Report]
 
 
 class _SurveyAgain(Exception):
     """The solved process meets jumps that the forward one did not. It holds the better grid."""
 
 
-def solve_in_rounds(method: Method, journal: Journal, fits: Fits) -> Outcome:
+def solve_in_rounds(
+    method: Method, journal: Journal, fits: Fits, observe: Observe = lambda outcome: outcome.report
+) -> Outcome:
     try:
-        return _Rounds(method, journal, surveys=method.grid.traits.steerable).run(fits)
+        return _Rounds(method, journal, observe, surveys=method.grid.traits.steerable).run(fits)
     except _SurveyAgain as better:
         method = type(method)(better.args[0], method.settings, method.rng, method.near)
-        return _Rounds(method, journal.variant("again"), surveys=False).run(fits)
+        return _Rounds(method, journal.variant("again"), observe, surveys=False).run(fits)
 
 
 class _Rounds:
-    def __init__(self, method: Method, journal: Journal, surveys: bool) -> None:
-        self.method, self.journal, self.surveys, settings = (
-            method,
-            journal,
-            surveys,
-            method.settings,
+    def __init__(self, method: Method, journal: Journal, observe: Observe, surveys: bool) -> None:
+        self.method, self.journal, self.observe, self.surveys = method, journal, observe, surveys
+        settings = method.settings
+        self.controller = Controller(
+            settings.accuracy,
+            method.free_steps,
+            1e6 * settings.max_work,
+            tolerance=settings.tolerance,
         )
-        self.controller = Controller(settings.accuracy, method.free_steps, 1e6 * settings.max_work)
         self.rounds: list[Solved] = []
         self.outcomes: dict[int, Outcome] = {}
         self.latest: Pass | None = None
@@ -66,15 +74,29 @@ class _Rounds:
                 work = max(meter.work - before, size.steps * PARTICLES[size.detail])
                 self.rounds.append(Solved(size, work))
                 failure = error
+            except (MemoryError, RuntimeError) as error:
+                if not (self.outcomes and is_out_of_memory(error)):
+                    raise
+                size = Stop.MEMORY
+                break
             if self.latest and controller.trusts_latest(self.rounds):
                 iterate = self.latest.iterate
             size = controller.next(self.rounds, meter.work) if method.settings.adapts else Stop.DONE
             if isinstance(size, Size) and not fits(method.settings_at(size), size.detail):
                 size = Stop.MEMORY
-            size = Stop.TIME if expired() else size
+            if expired() and (isinstance(size, Size) or self._was_cut_short()):
+                size = Stop.TIME
         if not self.outcomes:
             raise failure
         return self._best(size)
+
+    def _was_cut_short(self) -> bool:
+        """Return whether the last round's error is mostly of a kind that its check would lessen."""
+        report = self.rounds[-1].report
+        if not (report and report.error_parts):
+            return False
+        parts = report.error_parts
+        return not parts.fit + parts.sampling <= report.value_error / 2
 
     def _stage(self, n: int) -> Journal:
         return self.journal.variant(f"of round {n + 1}") if n else self.journal
@@ -92,6 +114,7 @@ class _Rounds:
         report = replace(report, refinements=n, detail=size.detail, zero_scale=self.floor)
         if not report.exceeds(report.value_error, method.settings.tolerance):
             report = method.completed(model, report, self._stage(n))
+            report = self.observe(Outcome(method.grid.problem, made.settings, model, report))
         if method.settings.adapts:
             self.journal.listener(Round(n + 1, size.steps, report.value, report.value_error))
         self.outcomes[n] = Outcome(method.grid.problem, made.settings, model, report)
@@ -114,9 +137,11 @@ class _Rounds:
         best = self.outcomes[n]
         assert isinstance(best.model, Timeline)
         report = self.method.completed(best.model, report, self._stage(n))
-        return replace(
-            best, report=replace(report, traits=asdict(self.method.grid.traits)), stop=stop
-        )
+        advice = best.advice
+        if not report.settled and stop is not Stop.TIME:
+            advice = dict.fromkeys(CAUSES, UNSETTLED) | advice
+        report = replace(report, traits=asdict(self.method.grid.traits))
+        return replace(best, report=report, stop=stop, advice=advice)
 
     def _unchecked(self, iterate: Iterate) -> Outcome:
         """At the time limit, with no round done: the networks' own value, with no bound."""

@@ -24,11 +24,13 @@ def minimise(objective: Objective, start: Tensor, bounds: tuple[Tensor, Tensor] 
     else:
         low, high = bounds
         a, value = _best_on_grid(objective, a, value, low, high)
-    tolerance = 100 * torch.finfo(a.dtype).eps ** 0.75
+    rounding, first = torch.finfo(a.dtype).eps, value
     moving = torch.ones_like(value, dtype=torch.bool)
     for _ in range(MAX_ITERATIONS):
         direction, slope = _newton_direction(objective, a, low, high)
-        negligible = tolerance * (value.abs() + value.abs().mean())
+        # A constant in the objective counts only through the rounding that it causes.
+        gained = (first - value).nan_to_num(0, 0, 0).minimum(value.abs())
+        negligible = 100 * rounding**0.75 * (gained + gained.mean()) + 4 * rounding * value.abs()
         moving = moving & (-(direction * slope).sum(-1) > negligible)
         if not moving.any():
             break

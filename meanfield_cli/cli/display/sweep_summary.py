@@ -91,12 +91,21 @@ def for_people(table: pd.DataFrame) -> pd.DataFrame:
 def _row(varied: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:
     finished = pd.DataFrame([result for result in results if result["status"] in FINISHED])
     finished = finished.reindex(
-        columns=["status", "value", "value_error", "reference", "error", "rounds", "seconds"]
+        columns=[
+            "status",
+            "value",
+            "value_error",
+            "reference",
+            "rel_error",
+            "error",
+            "rounds",
+            "seconds",
+        ]
     )
     numbers = finished.drop(columns="status").astype(float)
     means = numbers.mean()
     relative = (
-        (numbers["value"] / numbers["reference"] - 1)
+        (numbers["value"] / numbers["reference"] - 1).where(numbers["rel_error"].notna())
         if means["reference"]
         else numbers["value"] * float("nan")
     )

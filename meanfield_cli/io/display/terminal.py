@@ -180,6 +180,8 @@ def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     rows = _value_rows(result)
     for known in result["references"]:
         error = "" if known["rel_error"] is None else f", error {100 * known['rel_error']:.3f}%"
+        if known.get("rel_gap") is not None:
+            error = f", {100 * known['rel_gap']:.3f}% away at this N"
         rows.append(("reference", f"{known['value']:.6g} ({known['kind']}){error}"))
     if not result["references"]:
         rows.append(("reference", "none for these parameters"))

@@ -1,12 +1,16 @@
 """References that are stored numbers."""
 
-from dataclasses import fields
+import math
+from dataclasses import fields, replace
 
 from meanfield_cli.model.base import Problem, Reference
 
 
 def at_defaults(problem: Problem, *constants: Reference) -> list[Reference]:
-    """A stored constant holds for the default parameters, and for no others. A limit has no N."""
+    """A stored constant holds for the default parameters, and for no others.
+
+    That of a mean-field problem is its limit, and is of the kind `limit` where N is finite.
+    """
     ours = type(problem).__module__.startswith("meanfield_cli.")
     changed = (
         not ours
@@ -18,6 +22,8 @@ def at_defaults(problem: Problem, *constants: Reference) -> list[Reference]:
             and not (field.name == "d" and getattr(problem, "has_coordinates", False))
         )
     )
+    if problem.mean_field and math.inf > problem.N:
+        constants = tuple(replace(each, kind="limit") for each in constants)
     return [] if changed else list(constants)
 
 
