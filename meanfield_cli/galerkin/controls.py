@@ -9,11 +9,11 @@ from torch import Tensor
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.dynamics.feedback import Coefficients
 from meanfield_cli.galerkin.moves import Slopes
-from meanfield_cli.galerkin.probes import stage_form
+from meanfield_cli.galerkin.probes import stage_form, stage_wells
 from meanfield_cli.galerkin.stage import Stage
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line
-from meanfield_cli.model.minimise import minimise
+from meanfield_cli.model.minimise import minimise_in_wells
 from meanfield_cli.model.minimise_jointly import minimise_jointly
 from meanfield_cli.schemes.games.stage_game import CoupledGame
 
@@ -85,8 +85,12 @@ class Choice:
                 return known
         if form.parabolic:
             return self._vertex(start)
-        search = minimise_jointly if form.coupled else minimise
-        return search(self.hamiltonians, start, self.bounds)
+        if form.coupled:
+            return minimise_jointly(self.hamiltonians, start, self.bounds)
+        wells = stage_wells(problem, stage.x)
+        # The wells are those that Newton's method misses from the nominal control.
+        start = problem.nominal_control(stage.t, stage.x) if len(wells) else start
+        return minimise_in_wells(self.hamiltonians, start, self.bounds, wells)
 
     @torch.enable_grad()
     def _parabolas(self, a: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,16 +118,22 @@ class Choice:
             if self.bounds is None
             else (reach > 0) & (self.bounds[1] - self.bounds[0]).isinf()
         )
-        a = a.clamp(median - reach, median + reach).where(free, a)
+        low, high = median - reach, median + reach
+        if not (self.form.parabolic or self.form.coupled) and len(
+            wells := stage_wells(self.problem, stage.x)
+        ):
+            span = (wells - median).abs().amax(0)
+            low, high = low - 2 * span, high + 2 * span
+        a = a.clamp(low, high).where(free, a)
         a = a.where(a.isfinite(), stage.start)
-        inward = _constraints(stage)
+        inward = constraints(stage)
         if inward.any():
             metric = 1 / self._parabolas(a)[1].abs().clamp(1e-12, 1e12) if a.shape[2] > 1 else 1.0
             a = steered(self.problem, stage.t, stage.x, a, inward, metric)
         return a * stage.alive[..., None]
 
 
-def _constraints(stage: Stage) -> Tensor:
+def constraints(stage: Stage) -> Tensor:
     """[batch, N, d]: 1 or -1, pointing inward, where a particle stands on a `constrain` wall."""
     inward = torch.zeros_like(stage.x)
     for i, line in stage.moves.lines.items():
@@ -136,7 +146,7 @@ def _constraints(stage: Stage) -> Tensor:
 
 def _held(stage: Stage, a: Tensor) -> Tensor:
     """[batch, N]: whether a constraint binds."""
-    drift, inward = stage.coefficients(a).drift, _constraints(stage)
+    drift, inward = stage.coefficients(a).drift, constraints(stage)
     return ((inward != 0) & (drift * inward < 1e-3 * drift.abs().mean())).any(2)
 
 

@@ -14,6 +14,7 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime, is_common
 from meanfield_cli.model.response import PROBED_SIZES
 from meanfield_cli.model.states import admissible
+from meanfield_cli.model.wells import Heights, copied, missed_wells
 
 
 class StageForm(NamedTuple):
@@ -54,6 +55,23 @@ def stage_form(problem: ControlProblem, like: Tensor) -> StageForm:
         vars(problem)["_stage_form"] = found
     form: StageForm = vars(problem)["_stage_form"]
     return form
+
+
+def stage_wells(problem: ControlProblem, x: Tensor) -> Tensor:
+    """Return the `missed_wells` of a Hamiltonian that also holds the rates of switching."""
+
+    def heights_for(t: float, x: Tensor, sizes: Tensor, rng: Rng) -> Heights:
+        def heights(a: Tensor, copies: int) -> Tensor:
+            now, draws = Coefficients.of(problem, t, copied(x, copies), a), rng.child("terms")
+            total = now.cost
+            for n, terms in enumerate([now.variances(), now.drift, *now.jumps.values()]):
+                factors = sizes * draws.normal(*x.shape[:2], terms.shape[2])
+                total = total + (terms * copied(factors if n else factors.abs(), copies)).sum(2)
+            return total
+
+        return heights
+
+    return missed_wells(problem, x, heights_for)
 
 
 @torch.enable_grad()

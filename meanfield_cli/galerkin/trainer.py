@@ -148,7 +148,7 @@ class GalerkinTrainer(Trainer):
             lead = ratio * (U.weights - further.weights)
         rate, lag = (1 + 2 * ratio) / (1 + ratio) / dt, min(dt, 1 / self.flow.pace.fast) / 2
         implicit, guess = Implicit(rate, lag, lead, lead / dt), U.with_weights(U.weights + lead)
-        now.U, loss = self.solved(guess, times[k], x, implicit, self.evaluates)
+        now.U, loss = self.solved(guess, interval.t, x, implicit, self.evaluates)
         return loss
 
     @torch.no_grad()

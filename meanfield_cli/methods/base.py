@@ -4,8 +4,11 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from meanfield_cli.approx.sizes import CLOUD_SIZE, grown
-from meanfield_cli.approx.timeline import Timeline, retimed
+from meanfield_cli.approx.timeline import Timeline, for_problem, retimed
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import typed
 from meanfield_cli.engine.iteration import FIRST_STEPS, Iterate
@@ -17,15 +20,21 @@ from meanfield_cli.estimate.report import Report
 from meanfield_cli.estimate.value import ValueEstimator
 from meanfield_cli.kinds import STABLE
 from meanfield_cli.methods.controller import Controller, Size
+from meanfield_cli.methods.controls_check import Instant
 from meanfield_cli.methods.limit import LimitOnGrid
+from meanfield_cli.methods.regions import Control, Trip
 from meanfield_cli.methods.warm import NEAR, distance
 from meanfield_cli.model.checks.probes import Trajectory
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.response import control_form, heights_of
 from meanfield_cli.schemes.base import BackwardScheme, scheme_named
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
 
 # Particles that a check may sample for each one trained on. Beyond that a finer round is cheaper.
 SAMPLING_SHARE = 6
+# The steps of a trip to another region.
+SEARCH_STEPS = 24
 
 
 class Pass(NamedTuple):
@@ -51,12 +60,14 @@ class Allowance(NamedTuple):
 class Method:
     """A planner's problem or a PDE, unless a subclass says otherwise.
 
-    `near` is a solution of a nearby problem, to start from.
+    `near` is a solution of a nearby problem, to start from. A `trip` to a cheaper region takes its
+    place.
     """
 
     least_detail = 0
     # The round's steps are divided by this for the coarsest solve that it is compared with.
     coarsening = 1
+    trip: Trip | None = None
 
     def __init__(
         self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
@@ -132,6 +143,41 @@ class Method:
         if not steered and not grid.dynamics.exact:
             grid = grid.with_steps(max(len(model.steps), SOLVED_STEPS))  # a stiff drift needs them
         return grid, solved_path(grid, Greedy(model.alone().at) if steered else FORWARD, rng)
+
+    def again(self, trip: Trip) -> "Method | None":
+        """Return a fresh method that starts from the trip, unless this kind cannot."""
+        if self.settings.scheme.kind.explicit:
+            return None
+        other = type(self)(self.grid, self.settings, self.rng)
+        other.trip = trip
+        return other
+
+    @property
+    def population(self) -> float:
+        """The number of particles that a cloud stands for in `density`; infinite for its own."""
+        return math.inf
+
+    def search_times(self, model: Timeline) -> list[float]:
+        """Return the times on which trips to other regions are simulated."""
+        return self.grid.breaks.added_to(self.grid.problem.probing_times(SEARCH_STEPS + 1))
+
+    def solved_control(self, model: Timeline, problem: ControlProblem) -> Control:
+        """Return the model's control for a version of its problem with other cloud sizes."""
+        sized = for_problem(model, problem)
+        control: Control = torch.enable_grad()(lambda t, x: sized.action(t, x, False).control)
+        return control
+
+    def may_have_wells(self, problem: ControlProblem, x: Tensor) -> bool:
+        """A parabola that a fitted Hessian bends downward is restrained on purpose."""
+        return not (problem.fully_nonlinear and control_form(problem, x).parabolic)
+
+    def instant(self, model: Timeline, problem: ControlProblem, t: float, x: Tensor) -> Instant:
+        """Return the model's controls at the clouds x, and their Hamiltonians."""
+        sized, N = for_problem(model, problem), x.shape[1]
+        gamma = N * sized.hessian_diagonal(t, x) if problem.fully_nonlinear else None
+        heights = heights_of(problem, t, x, N * sized.gradient(t, x), gamma)
+        a, coupled = sized.action(t, x, False).control, control_form(problem, x).coupled
+        return Instant(a.detach(), heights, coupled, problem.alive(x))
 
     def floor(self, made: Pass) -> float | None:
         """The report's `zero_scale`, if the method needs no `solved_path` for it."""

@@ -84,7 +84,7 @@ def _compared_with_backward(outcome: Outcome, grid: TimeGrid, rng: Rng) -> Outco
         method = Planner(replace(grid, grading=scheme.grading), plain, rng)
         other = solve_in_rounds(method, Journal(), fits=lambda settings, detail: False).report
         report.value_error = abs(report.value - other.value) + other.value_error
-        report.zero_scale = other.zero_scale
+        report.zero_scale, report.searched = other.zero_scale, other.searched
         if report.policy_cost and other.residual:
             best, cost = other.value + other.residual.mean, report.policy_cost
             report.optimality_gap = Estimate(cost.mean - best, cost.ci95 + other.value_error)

@@ -5,10 +5,14 @@ Policy iteration finds the law. The error is then measured between whole solves,
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
+
+from torch import Tensor
 
 from meanfield_cli.approx.timeline import Timeline, for_problem
 from meanfield_cli.core.deadline import OutOfTime
+from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import typed
 from meanfield_cli.engine.iteration import MOST_STEPS, SETTLED, Iterate, PolicyIteration
 from meanfield_cli.engine.journal import Journal
@@ -18,15 +22,23 @@ from meanfield_cli.estimate.report import ErrorParts, Report
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.estimate.start import finite_value
 from meanfield_cli.galerkin.audit import Audit, forgets_start
+from meanfield_cli.galerkin.controls import constraints
 from meanfield_cli.galerkin.flow import Flow
 from meanfield_cli.galerkin.passes import USUAL_STEPS, Passes, Solve
+from meanfield_cli.galerkin.probes import stage_form
 from meanfield_cli.galerkin.solution import GalerkinSolution
 from meanfield_cli.galerkin.start import without_shocks
 from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.methods.base import Allowance, Method, Pass, most_iterations
 from meanfield_cli.methods.controller import Size
+from meanfield_cli.methods.controls_check import Instant
 from meanfield_cli.methods.limit import LimitOnGrid
+from meanfield_cli.methods.regions import Trip
+from meanfield_cli.model.checks.probes import Trajectory
+from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import finite
+from meanfield_cli.model.wells import copied
+from meanfield_cli.schemes.time_grid import TimeGrid
 
 # A law that still moves after so many passes is cycling.
 MOST_PASSES = 12
@@ -55,13 +67,50 @@ class Galerkin(Method):
                 self.solves[size] = solve
             return replace(iterate.then(solve.flow, solve.model.steps), movement=solve.movement)
 
-        settings, flow = self.settings, self.passes.first_flow(self._known())
+        settings, flow = self.settings, self._first_flow()
         steps = settings.N_T if typed(settings.N_T) else 2 * settings.check.steps
         iteration = PolicyIteration(improve, journal, MOST_STEPS, most_iterations(settings))
         most = MOST_PASSES if iteration.limit == math.inf else int(iteration.limit)
         first = max(min(steps, MOST_STEPS) // 2, self.grid.least_steps)
         iterate = iteration.run(Iterate(flow, flow, first), most)
         return iterate, Size(steps if typed(settings.N_T) else max(steps, 2 * iterate.steps), 1)
+
+    def _first_flow(self) -> Flow:
+        if not self.trip:
+            return self.passes.first_flow(self._known())
+        trip = replace(self.trip, share=1.0) if self.settings.is_game else self.trip
+        return self.passes.first_flow(None, partial(trip.control, self.passes.problem))
+
+    def again(self, trip: Trip) -> Method:
+        other = Galerkin(self.passes, None)
+        other.trip = trip
+        return other
+
+    @property
+    def population(self) -> float:
+        return self.whole.N
+
+    def _solve_of(self, model: Timeline) -> Solve:
+        return next(each for each in self.solves.values() if each.model.steps is model.steps)
+
+    def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
+        flow = self._solve_of(model).flow
+        return self.grid, list(zip(flow.times, flow.paths, strict=True))[::4]
+
+    def search_times(self, model: Timeline) -> list[float]:
+        return self.grid.breaks.added_to(self._solve_of(model).flow.pace.times(self.whole))
+
+    def may_have_wells(self, problem: ControlProblem, x: Tensor) -> bool:
+        return not (problem.controls_noise and stage_form(problem, x).parabolic)
+
+    def instant(self, model: Timeline, problem: ControlProblem, t: float, x: Tensor) -> Instant:
+        choice = self._solve_of(model).model.choice(t, x)
+        a, free = choice.controls(), choice.stage.alive & ~constraints(choice.stage).any(2)
+
+        def heights(a: Tensor, copies: int) -> Tensor:
+            return choice.hamiltonians(a, copied=partial(copied, copies=copies))
+
+        return Instant(a, heights, choice.form.coupled, free)
 
     def _known(self) -> GalerkinSolution | GridSolution | None:
         """A nearby problem's solution, or a grid's with the shocks turned off."""
@@ -160,7 +209,7 @@ class Galerkin(Method):
         """What a player can gain is an error of a game's value, even if two solves share it."""
         if report.exploitability or not self.settings.is_game:
             return report
-        solve = next(each for each in self.solves.values() if each.model.steps is model.steps)
+        solve = self._solve_of(model)
         try:
             gain = self.passes.exploitability(solve, report.detail, report.size, journal)
         except (SolveError, OutOfTime):

@@ -40,11 +40,15 @@ from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.estimate.start import finite_value, initial_gradient, initial_value
 from meanfield_cli.methods.base import Allowance, Method, Pass, most_iterations
 from meanfield_cli.methods.controller import Controller, Size
+from meanfield_cli.methods.controls_check import Instant
 from meanfield_cli.methods.planner import Planner
 from meanfield_cli.model.checks.probes import Trajectory
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.response import heights_of
 from meanfield_cli.schemes.base import BackwardScheme
 from meanfield_cli.schemes.games.equilibrium import Equilibrium
 from meanfield_cli.schemes.games.plays import MeanCost, game_effort
+from meanfield_cli.schemes.games.stage_game import StageGame
 from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import FastTraining, Settings
 
@@ -115,7 +119,11 @@ class Game(Method):
         limit = most_iterations(self.settings)
         iteration = PolicyIteration(improve, journal, finest, limit)
         iterate = Iterate()
-        if self.near:
+        if self.trip:
+            # What one player gains by, all may follow.
+            everyone = replace(self.trip, share=1.0)
+            iterate = Iterate(everyone, everyone)
+        elif self.near:
             policy = Played(self.known or self.near.model)
             iterate = Iterate(policy, policy, movement=0.0 if self.skips_iteration else math.inf)
         iterate = iteration.run(iterate, MOST_PASSES if limit == math.inf else int(limit))
@@ -133,6 +141,7 @@ class Game(Method):
         assert isinstance(self.settings.train, FastTraining)
         train = replace(self.settings.train, pilots=min(self.settings.train.pilots, PLANNER_PASSES))
         planner = Planner(self.grid, replace(self.settings, train=train, N_T=FIRST_STEPS), self.rng)
+        planner.trip = self.trip and replace(self.trip, share=1.0)
         return Iterate(planner.policy_iteration(journal.variant("of a planner")).policy)
 
     def _pass(
@@ -200,6 +209,12 @@ class Game(Method):
     def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
         grid = self.grid.with_particles(PLAYERS[0]).with_steps(len(model.steps))
         return grid, solved_path(grid, Played(model), rng)
+
+    def instant(self, model: Timeline, problem: ControlProblem, t: float, x: Tensor) -> Instant:
+        assert isinstance(model, Equilibrium)
+        stage = StageGame(problem, t, x, model.players(t))
+        heights = heights_of(problem, t, x, stage.p, stage.gamma)
+        return Instant(stage.equilibrium(), heights, stage.form.coupled, problem.alive(x))
 
     def estimate(
         self, made: Pass, allowance: Allowance, journal: Journal

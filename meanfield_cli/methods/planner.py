@@ -77,14 +77,18 @@ class Planner(Method):
 
     def policy_iteration(self, journal: Journal) -> Iterate:
         """From the control that is greedy for G, and from any other start that may end cheaper."""
-        if not self.grid.traits.steerable or not (self.near or most_iterations(self.settings)):
+        if not self.grid.traits.steerable or not (
+            self.near or self.trip or most_iterations(self.settings)
+        ):
             return Iterate()
         grid = self.grid.with_particles(CLOUD_SIZE[0]) if self._rough.net.has_splines else self.grid
         grid = replace(grid, loose=True)
         iteration, terminal = self._iteration(grid, journal), Terminal(grid.problem)
         start = FORWARD if grid.problem.fully_nonlinear else Greedy(lambda t: terminal)
         iterate = Iterate(start, steps=min(FIRST_STEPS, iteration.finest))
-        if known := self.known:
+        if self.trip:
+            iterate = replace(iterate, policy=self.trip, before=self.trip)
+        elif known := self.known:
             policy = Greedy(known.alone().at)
             iterate = replace(iterate, policy=policy, before=policy)
             if self.skips_iteration:
@@ -94,7 +98,7 @@ class Planner(Method):
         iterate = iteration.run(iterate, 2)
         if iteration.count and self._steps_needed(grid, iterate) <= iterate.steps:
             iterate = iteration.run(iterate, MOST_PASSES)
-        if iterate.loss < math.inf and iteration.limit == math.inf and not expired():
+        if iterate.loss < math.inf and iteration.limit == math.inf and not (self.trip or expired()):
             iterate = self._multistart(grid.with_steps(iterate.steps), iteration, iterate)
         if self.skips_iteration:
             return iterate

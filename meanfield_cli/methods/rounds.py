@@ -7,6 +7,7 @@ from meanfield_cli.approx.obstacle import with_obstacle
 from meanfield_cli.approx.sizes import PARTICLES
 from meanfield_cli.approx.timeline import Timeline, for_problem
 from meanfield_cli.core.deadline import OutOfTime, expired
+from meanfield_cli.core.rng import Rng
 from meanfield_cli.engine.iteration import Iterate
 from meanfield_cli.engine.journal import Journal
 from meanfield_cli.engine.survey import resurveyed
@@ -19,8 +20,14 @@ from meanfield_cli.estimate.start import initial_value
 from meanfield_cli.events import Round
 from meanfield_cli.methods.base import Allowance, Method, Pass
 from meanfield_cli.methods.controller import Controller, Size, Solved
+from meanfield_cli.methods.regions import Trip
+from meanfield_cli.methods.search import searched
+from meanfield_cli.model.checks.probes import Trajectory
+from meanfield_cli.schemes.time_grid import TimeGrid
 from meanfield_cli.settings import Settings
 
+# A solve starts again from a cheaper region at most this many times.
+MOST_RESTARTS = 2
 UNSETTLED = "no finer round helps until the passes find an equilibrium"
 
 # Whether a round with these settings, in this detail, fits in memory.
@@ -34,13 +41,43 @@ class _SurveyAgain(Exception):
 
 
 def solve_in_rounds(
-    method: Method, journal: Journal, fits: Fits, observe: Observe = lambda outcome: outcome.report
+    method: Method,
+    journal: Journal,
+    fits: Fits,
+    observe: Observe = lambda outcome: outcome.report,
 ) -> Outcome:
+    """Solve in rounds, and again from any cheaper region that the answer's check finds."""
     try:
-        return _Rounds(method, journal, observe, surveys=method.grid.traits.steerable).run(fits)
+        rounds = _Rounds(method, journal, observe, surveys=method.grid.traits.steerable)
+        best = rounds.run(fits)
     except _SurveyAgain as better:
         method = type(method)(better.args[0], method.settings, method.rng, method.near)
-        return _Rounds(method, journal.variant("again"), observe, surveys=False).run(fits)
+        rounds = _Rounds(method, journal.variant("again"), observe, surveys=False)
+        best = rounds.run(fits)
+    for n in range(1, 1 + MOST_RESTARTS):
+        other = rounds.trip and not expired() and method.again(rounds.trip)
+        if not other:
+            break
+        stage = journal.variant(f"from region {n + 1}")
+        rounds = _Rounds(other, stage, observe, surveys=False)
+        try:
+            found = rounds.run(fits)
+        except SolveError:
+            break
+        # A planner's new answer must be cheaper, and a game's more nearly an equilibrium.
+        new, old = found.report, best.report
+        if method.settings.is_game:
+            is_better = new.settled and new.value_error < old.value_error
+        else:
+            is_better = new.value + new.value_error - _search_error(new) < old.value
+        if not is_better:
+            break
+        best = found
+    return best
+
+
+def _search_error(report: Report) -> float:
+    return report.error_parts.search if report.error_parts else 0.0
 
 
 class _Rounds:
@@ -57,6 +94,8 @@ class _Rounds:
         self.outcomes: dict[int, Outcome] = {}
         self.latest: Pass | None = None
         self.floor: float | None = None
+        # The trip to a cheaper region than that of the latest round, if its search found one.
+        self.trip: Trip | None = None
 
     def run(self, fits: Fits) -> Outcome:
         method, controller, meter = self.method, self.controller, self.journal.meter
@@ -106,26 +145,30 @@ class _Rounds:
         before, self.latest = meter.work, None
         made = self.latest = method.train(size, iterate, self._stage(n))
         done = Solved(size, meter.work - before)
-        self.floor = self._surveyed(made) if self.floor is None else self.floor
+        rng = method.rng.child("second survey")
+        small, path = method.solved_path(made.timeline, rng)
+        self.floor = self._surveyed(made, small, path, rng) if self.floor is None else self.floor
         more = self.controller.affords(Size(2 * size.steps, size.detail), done, meter.work)
         left = max(self.controller.max_work - meter.work, 0)
         allowance = Allowance(left, done.work, not (method.free_steps and more), self.floor)
         model, report = method.estimate(made, allowance, self._stage(n))
         report = replace(report, refinements=n, detail=size.detail, zero_scale=self.floor)
+        outcome = Outcome(method.grid.problem, made.settings, model, report)
+        outcome, self.trip = searched(method, outcome, small, path, method.rng.child("search"))
+        report = outcome.report
         if not report.exceeds(report.value_error, method.settings.tolerance):
             report = method.completed(model, report, self._stage(n))
-            report = self.observe(Outcome(method.grid.problem, made.settings, model, report))
+            report = self.observe(replace(outcome, report=report))
         if method.settings.adapts:
             self.journal.listener(Round(n + 1, size.steps, report.value, report.value_error))
-        self.outcomes[n] = Outcome(method.grid.problem, made.settings, model, report)
+        self.outcomes[n] = replace(outcome, report=report)
         return done._replace(report=report)
 
-    def _surveyed(self, made: Pass) -> float:
+    def _surveyed(self, made: Pass, small: TimeGrid, path: Trajectory, rng: Rng) -> float:
         """Try the problem's functions along the solved process. Returns its `zero_scale`."""
-        method, rng = self.method, self.method.rng.child("second survey")
+        method = self.method
         if (floor := method.floor(made)) is not None:
             return floor
-        small, path = method.solved_path(made.timeline, rng)
         if self.surveys and (
             grid := resurveyed(method.grid, method.settings, small.problem, path, rng)
         ):

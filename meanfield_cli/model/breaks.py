@@ -54,22 +54,32 @@ class Breaks:
     """The model is smooth in time between its `knots`, which lie strictly between t0 and T.
 
     The `jumps` are those knots at which it is discontinuous. Each lies just after its jump, and the
-    time that is `margin` earlier lies just before it. `timed` names the functions that read t.
+    time that is `margin` earlier lies just before it. The `edges` are those of t0 and T at which it
+    differs from its limit, as `t > 0` does. `timed` names the functions that read t.
     """
 
     knots: tuple[float, ...] = ()
     jumps: tuple[float, ...] = ()
     margin: float = 0.0
     timed: tuple[str, ...] = ()
+    edges: tuple[float, ...] = ()
+
+    def after(self, t: float) -> float:
+        """Return the time at which to evaluate the model at the start of a step from t."""
+        return t + self.margin if t in self.edges else t
 
     def before(self, t: float) -> float:
         """Return the time at which to evaluate the model at the end of a step that ends at t."""
         k = bisect_left(self.jumps, t)
-        return t - self.margin if self.jumps[k : k + 1] == (t,) else t
+        return t - self.margin if t in (*self.jumps[k : k + 1], *self.edges) else t
 
     def added_to(self, times: Sequence[float]) -> list[float]:
         """Return those increasing times, with the knots and both sides of the jumps among them."""
-        own = (*self.knots, *(t - self.margin for t in self.jumps))
+        own = (
+            *self.knots,
+            *map(self.before, self.jumps + self.edges),
+            *map(self.after, self.edges),
+        )
         return sorted({*times, *(t for t in own if times[0] < t < times[-1])})
 
 
@@ -121,8 +131,10 @@ def _scanned(problem: Problem, rng: Rng) -> Breaks:
         return Breaks()
     near, far = (_functions(problem, x, rng) for x in _states(problem, start, rng))
     call, jumps, smooth = Caller(problem, rng).call, list[float](), list[float]()
+    edges = set[float]()
     for name in timed:
         scan = call(name, _scan, problem, near[name], rng, lambda values: values)
+        edges |= set() if name == "step" else call(name, _edges, problem, scan)
         jumps += _shared_jumps(scan)
         smooth += [] if name == "step" else _shared_knots(scan)
         # Such distant states may lie outside the model's domain.
@@ -131,7 +143,9 @@ def _scanned(problem: Problem, rng: Rng) -> Breaks:
     gap, margin = NEAREST * problem.horizon, 4 * PRECISION * problem.horizon
     jumps = [t + margin / 2 for t in _apart(problem, jumps, gap)]
     smooth = [t for t in _apart(problem, smooth, gap) if all(abs(t - s) > gap for s in jumps)]
-    return Breaks(tuple(sorted(jumps + smooth)), tuple(jumps), margin, tuple(timed))
+    return Breaks(
+        tuple(sorted(jumps + smooth)), tuple(jumps), margin, tuple(timed), tuple(sorted(edges))
+    )
 
 
 def _apart(problem: Problem, times: list[float], gap: float) -> list[float]:
@@ -200,9 +214,18 @@ def _scan(
     return TimeScan.between(profile, problem.t0, problem.T)
 
 
+def _least_jump(scan: TimeScan) -> Array:
+    least: Array = LEAST_JUMP * np.ptp(scan.values, axis=0) + ROUNDING * abs(scan.values).max(0)
+    return least
+
+
+def _edges(problem: Problem, scan: TimeScan) -> set[float]:
+    limits = {problem.t0: scan.values[0], problem.T: scan.values[-1]}
+    return {t for t, v in limits.items() if (abs(scan.profile(t) - v) > _least_jump(scan)).all()}
+
+
 def _shared_jumps(scan: TimeScan) -> list[float]:
-    least = LEAST_JUMP * np.ptp(scan.values, axis=0) + ROUNDING * abs(scan.values).max(0)
-    in_both = (abs(np.diff(scan.values, axis=0)) > least).all(1)
+    in_both = (abs(np.diff(scan.values, axis=0)) > _least_jump(scan)).all(1)
     middles = (scan.times[1:] + scan.times[:-1]) / 2
     jumps: list[float] = middles[in_both & (np.diff(scan.times) <= scan.precision)].tolist()
     return jumps

@@ -15,15 +15,32 @@ MAX_GROWTH = 100.0
 Objective = Callable[[Tensor], Tensor]
 
 
-def minimise(objective: Objective, start: Tensor, bounds: tuple[Tensor, Tensor] | None) -> Tensor:
-    """Projected Newton from the best point of a coarse grid; a is [batch, N, m]."""
+def minimise_in_wells(
+    objective: Objective, start: Tensor, bounds: tuple[Tensor, Tensor] | None, wells: Tensor
+) -> Tensor:
+    """Return the lower of the minima from `start` and from the best of the `wells` [count, m]."""
+    near = minimise(objective, start, bounds)
+    if not len(wells):
+        return near
+    values = torch.stack([objective(well.to(start).expand_as(start)) for well in wells])
+    far = minimise(
+        objective, wells.to(start)[values.nan_to_num(torch.inf).argmin(0)], bounds, False
+    )
+    return far.where((objective(far) < objective(near))[..., None], near)
+
+
+def minimise(
+    objective: Objective, start: Tensor, bounds: tuple[Tensor, Tensor] | None, scans: bool = True
+) -> Tensor:
+    """Projected Newton from the best point of a coarse grid, if it `scans`; a is [batch, N, m]."""
     a, value = start, objective(start)
     if bounds is None:
         infinite = start.new_full(start.shape[-1:], torch.inf)
         low, high = -infinite, infinite
     else:
         low, high = bounds
-        a, value = _best_on_grid(objective, a, value, low, high)
+        if scans:
+            a, value = _best_on_grid(objective, a, value, low, high)
     rounding, first = torch.finfo(a.dtype).eps, value
     moving = torch.ones_like(value, dtype=torch.bool)
     for _ in range(MAX_ITERATIONS):

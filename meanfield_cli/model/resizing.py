@@ -15,7 +15,7 @@ from meanfield_cli.model.declaration import is_ours
 
 BUILDERS = ("__init__", "__post_init__", "check_parameters")
 # What is cached on a problem. The first of those are measured at its `sampled_times`.
-MEASURED_AT_TIMES = ("_control_form", "_stage_form", "_volatility_is_controlled")
+MEASURED_AT_TIMES = ("_control_form", "_stage_form", "_wells", "_volatility_is_controlled")
 MEASURED = (*MEASURED_AT_TIMES, "_breaks", "_piece_times")
 SIMULATED_LIMIT = 10_000
 AnyProblem = TypeVar("AnyProblem", bound=Problem)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor
 from meanfield_cli.core.calculus import derivative
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.transfers import waits
-from meanfield_cli.model.minimise import minimise
+from meanfield_cli.model.minimise import minimise_in_wells
 from meanfield_cli.model.minimise_jointly import minimise_jointly
+from meanfield_cli.model.wells import Heights, copied, missed_wells
 
 if TYPE_CHECKING:
     from meanfield_cli.model.control import ControlProblem
@@ -105,11 +107,36 @@ def best_response(
         if form.parabolic:
             parabolas = parabolas or _Parabolas(problem, t, x, gamma)
             return parabolas.lowest(p)
-        search = minimise_jointly if form.coupled else minimise
         start = problem.nominal_control(t, x)
-        return search(lambda a: problem.hamiltonian(t, x, a, p, gamma), start, bounds)
+
+        def objective(a: Tensor) -> Tensor:
+            return problem.hamiltonian(t, x, a, p, gamma)
+
+        if form.coupled:
+            return minimise_jointly(objective, start, bounds)
+        wells = missed_wells(problem, x, partial(_random_heights, problem))
+        return minimise_in_wells(objective, start, bounds, wells)
 
     return respond
+
+
+def heights_of(
+    problem: ControlProblem, t: float, x: Tensor, p: Tensor, gamma: Tensor | None
+) -> Heights:
+    """Return the Hamiltonians of copies of the clouds x, as a function of their controls."""
+
+    def heights(a: Tensor, copies: int) -> Tensor:
+        blocks = None if gamma is None else copied(gamma, copies)
+        return problem.hamiltonian(t, copied(x, copies), a, copied(p, copies), blocks)
+
+    return heights
+
+
+def _random_heights(
+    problem: ControlProblem, t: float, x: Tensor, sizes: Tensor, rng: Rng
+) -> Heights:
+    gamma = torch.diag_embed(sizes * rng.uniform(*x.shape)) if problem.fully_nonlinear else None
+    return heights_of(problem, t, x, sizes * rng.normal(*x.shape), gamma)
 
 
 class _Parabolas:

@@ -38,9 +38,8 @@ class SemiLagrangian(BackwardScheme):
 
     def residual(self, interval: Interval, now: Snapshot, x: Tensor, rng: Rng) -> Transition:
         # The first network may have seen little more than a point, and knows no curvature.
-        label, end, discount = cross(
-            interval, x, rng, now if interval.t > interval.problem.t0 else None
-        )
+        is_first = interval.t - interval.problem.t0 < interval.dt / 1000
+        label, end, discount = cross(interval, x, rng, None if is_first else now)
         return Transition(end, (label - now.value(x)).detach(), discount)
 
 

@@ -64,12 +64,14 @@ class TimeGrid:
         return replace(self, steps=max(steps, self.least_steps))
 
     def span(self, k: int) -> tuple[float, float]:
-        """Return the start and the length of the k-th step, which ends just before any jump.
+        """Return the start and the length of the k-th step, without any jump at its ends.
 
         A problem's own step may hold an event at that very time, so it is never shortened.
         """
         t, later = self.times[k : k + 2]
-        return t, (later if self.problem.has_own_step else self.breaks.before(later)) - t
+        if not self.problem.has_own_step:
+            t, later = self.breaks.after(t), self.breaks.before(later)
+        return t, later - t
 
     def with_problem(self, problem: Problem) -> Self:
         if problem is self.problem:
