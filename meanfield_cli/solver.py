@@ -148,7 +148,9 @@ def _confined(
         memory = memory_budget(small, settings, rng)
         with memory.used():
             method = Galerkin(Passes(problem, small, settings, rng), near and on_device(near, rng))
-            outcome = method.checked(solve_in_rounds(method, journal, memory.holds), journal)
+            outcome = method.checked(
+                solve_in_rounds(method, journal, memory.holds, with_observables), journal
+            )
     outcome.report.device = str(rng.tensor(0).device)
     return outcome
 

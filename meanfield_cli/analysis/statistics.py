@@ -130,11 +130,13 @@ class Simulation:
 
         Every second time of the simulation is given, and last the average over time.
         """
-        names, means, errors = self.estimates_by_cause()
+        names, means, errors, _ = self.estimates_by_cause()
         return names, means, errors.norm(dim=0)
 
-    def estimates_by_cause(self) -> tuple[list[str], Tensor, Tensor]:
-        """Return the `estimates`, with a half-width each for noise, time step and control."""
+    def estimates_by_cause(self) -> tuple[list[str], Tensor, Tensor, float]:
+        """Return the `estimates` with a half-width each for noise, time step and control, and the
+        relative error of the control.
+        """
         first = self.batch(0)
         (own, cost), (rough, _) = self.moments(first), self.moments(first.halved())
         (more, dearer), (less, cheaper) = (self.moments(first, 1 + s) for s in (NUDGE, -NUDGE))
@@ -146,7 +148,7 @@ class Simulation:
         # The effect of a stronger control may pass through zero, and that of its error does not.
         effect = self._table({name: (more[name] - less[name]).abs() for name in own})
         fit = error * torch.cat([effect[:, :-1].cummax(1).values, effect[:, -1:]], 1) / (2 * NUDGE)
-        return list(own), samples.mean(0), torch.stack([noise, time_step, fit])
+        return list(own), samples.mean(0), torch.stack([noise, time_step, fit]), error
 
     def observable_scales(self) -> dict[str, float]:
         """Return the size against which each observable is judged where it is near zero."""
@@ -209,23 +211,43 @@ def observable_names(problem: ControlProblem) -> list[str]:
 
 
 def with_observables(outcome: Outcome) -> Report:
-    """Return the outcome's report with the averages of the observables over the horizon."""
+    """Return the outcome's report with the averages of the observables over the horizon.
+
+    Those that the report already has stay, unless they are loose and this simulation is sharper.
+    """
     problem, report, settings = outcome.problem, outcome.report, outcome.settings
-    if report.observables or not (isinstance(problem, ControlProblem) and problem.has_observables):
+    if not (isinstance(problem, ControlProblem) and problem.has_observables):
+        return report
+    loose = report.loose_observables(settings.tolerance)
+    may_sharpen = settings.scheme.kind.confined and loose and math.inf > problem.T
+    if report.observables and not may_sharpen:
         return report
     with optional("the result of observables()"):
-        simulation = Simulation(outcome, [problem.T], settings.seed)
-        scales = simulation.observable_scales()
-        own = slice(2 * len(column_names(problem)), None)
-        names, means, errors = simulation.estimates_by_cause()
-        sizes = means[own, -1].abs().maximum(means.new_tensor([scales[n] for n in names[own]]))
-        goals = NOISE_SHARE * observable_tolerance(settings.tolerance) * sizes
-        excess = max((errors[0, own, -1] / goals).nan_to_num(0, 0, 0).tolist(), default=0.0)
-        if excess > 1 and not expired():
-            effort = min(math.ceil(2 * excess**2), MOST_EFFORT)
-            larger = Simulation(outcome, [problem.T], settings.seed, effort=effort)
-            _, means, errors = larger.estimates_by_cause()
-        found = map(Estimate, means[own, -1].tolist(), errors[:, own, -1].norm(dim=0).tolist())
-        observed = dict(zip(names[own], found, strict=True))
-        report = replace(report, observables=observed, observable_scales=scales)
+        found, scales = _averages(outcome)
+        kept = {n: old for n, old in report.observables.items() if old.ci95 <= found[n].ci95}
+        report = replace(report, observables=found | kept, observable_scales=scales)
     return report
+
+
+def _averages(outcome: Outcome) -> tuple[dict[str, Estimate], dict[str, float]]:
+    """Return the observables' averages over the horizon, and their `observable_scales`."""
+    settings, wanted = outcome.settings, [outcome.problem.T]
+    simulation = Simulation(outcome, wanted, settings.seed)
+    scales = simulation.observable_scales()
+    own = slice(2 * len(column_names(simulation.problem)), None)
+    names, means, errors, control_error = simulation.estimates_by_cause()
+    floors = means.new_tensor([scales[name] for name in names[own]])
+    goals = (
+        NOISE_SHARE
+        * observable_tolerance(settings.tolerance)
+        * floors.maximum(means[own, -1].abs())
+    )
+    excess = max((errors[0, own, -1] / goals).nan_to_num(0, 0, 0).tolist(), default=0.0)
+    if excess > 1 and not expired():
+        effort = min(math.ceil(2 * excess**2), MOST_EFFORT)
+        larger = Simulation(outcome, wanted, settings.seed, effort=effort)
+        _, means, errors, control_error = larger.estimates_by_cause()
+    # Where symmetry cancels the effect of the control's error, that of second order is left.
+    widths = errors[:, own, -1].norm(dim=0) + control_error**2 * floors
+    found = map(Estimate, means[own, -1].tolist(), widths.tolist())
+    return dict(zip(names[own], found, strict=True)), scales

@@ -41,7 +41,7 @@ class Equations:
         self.basis, self.rate, self.lag, self.squares = basis, rate, lag, squares
         self.count, self.total = 0, 0.0
         self.system = basis.knots.new_zeros(basis.unknowns, basis.unknowns + 1)
-        self.moments = basis.knots.new_zeros(2)
+        self.moments = basis.knots.new_zeros(3)
 
     def add(
         self,
@@ -91,7 +91,7 @@ class Equations:
         if self.squares:
             rows = (rows * (self.squares * counts[..., None]).sqrt()).flatten(0, 1)
             self.system += rows[:, :-1].T @ rows
-        self.moments += (counts * torch.stack([right, right**2])).sum((1, 2))
+        self.moments += (counts * torch.stack([right**0, right, right**2])).sum((1, 2))
         self.count, self.total = self.count + batch * N, self.total + N * float(shares.sum())
 
     def solution(
@@ -103,8 +103,8 @@ class Equations:
         """
         M, system = self.basis.splines.size, self.system / self.total
         weight = smoothing * max(strength, self.lag and LEAST_STRENGTH / self.lag) / self.count
-        mean, square = self.moments / self.total
-        doubt = (square - mean**2) / max(strength * size, 1e-150) ** 2
+        mass, mean, square = self.moments / self.total
+        doubt = (square - mean**2 / mass.clamp_min(1e-300)) / max(strength * size, 1e-150) ** 2
         ridge = strength * (GATED_RIDGE + (DOUBT * doubt).clamp(0, 1)) + torch.zeros_like(weights)
         ridge[:M] = strength * OWN_RIDGE
         matrix, right = system[:, :-1], system[:, -1] - ridge * lead
@@ -113,6 +113,10 @@ class Equations:
         rough = weight * torch.block_diag(ROUGHNESS * self.basis.roughness, gated)
         matrix += rough
         matrix.diagonal().add_(ridge)
+        # The ridge pulls the own splines to their mean and not to zero. Otherwise it would bend
+        # the value wherever particles are few, in proportion to any constant in the cost.
+        matrix[:M, :M] -= strength * OWN_RIDGE / M
+        right[:M] += strength * OWN_RIDGE * lead[:M].mean()
         right -= rough @ weights
         change: Tensor = torch.linalg.solve_ex(matrix, right).result
         return change

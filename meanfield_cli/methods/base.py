@@ -24,6 +24,7 @@ from meanfield_cli.methods.controls_check import Instant
 from meanfield_cli.methods.limit import LimitOnGrid
 from meanfield_cli.methods.regions import Control, Trip
 from meanfield_cli.methods.warm import NEAR, distance
+from meanfield_cli.model.base import Problem
 from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.response import control_form, heights_of
@@ -73,6 +74,8 @@ class Method:
         self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
     ) -> None:
         self.grid, self.settings, self.rng, self.near = grid, settings, rng, near
+        # The problem that the networks are evaluated on, which may have more particles.
+        self.whole: Problem = grid.problem
         self.limit = LimitOnGrid(grid.problem, settings, grid.dynamics.has_common_noise)
 
     @property

@@ -53,6 +53,7 @@ class Galerkin(Method):
     """Each size is solved once, around the law of the solve before it."""
 
     coarsening = 2
+    whole: ControlProblem
 
     def __init__(self, passes: Passes, near: Outcome | None) -> None:
         super().__init__(passes.grid, passes.settings, passes.rng, near)

@@ -158,7 +158,7 @@ class _Rounds:
         report = outcome.report
         if not report.exceeds(report.value_error, method.settings.tolerance):
             report = method.completed(model, report, self._stage(n))
-            report = self.observe(replace(outcome, report=report))
+            report = self.observe(replace(outcome, problem=method.whole, report=report))
         if method.settings.adapts:
             self.journal.listener(Round(n + 1, size.steps, report.value, report.value_error))
         self.outcomes[n] = replace(outcome, report=report)
@@ -182,7 +182,7 @@ class _Rounds:
         report = self.method.completed(best.model, report, self._stage(n))
         advice = best.advice
         if not report.settled and stop is not Stop.TIME:
-            advice = dict.fromkeys(CAUSES, UNSETTLED) | advice
+            advice = dict.fromkeys([*CAUSES, "observables"], UNSETTLED) | advice
         report = replace(report, traits=asdict(self.method.grid.traits))
         return replace(best, report=report, stop=stop, advice=advice)
 
