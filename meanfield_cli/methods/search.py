@@ -1,5 +1,6 @@
 """The searches for a better control and a cheaper region, which no residual of a solve can see."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -38,6 +39,10 @@ def searched(
     assert isinstance(model, Timeline)
     if method.grid.breaks.timed:
         extents["time"] = f"{SCANNED_TIMES} times, and each change of a branch in t"
+    if not planner:
+        extents["equilibria"] = "one equilibrium"
+    if math.isinf(problem.T):
+        extents["horizon"] = f"the law until t = {path[-1][0]:.3g}"
     if not isinstance(problem, ControlProblem):
         return Searched(replace(outcome, report=replace(report, searched=extents)), None)
     # A model may refuse controls and states as distant as these, and is then not searched there.

@@ -107,7 +107,7 @@ def moved_times(times: Sequence[float], old: Problem, new: Problem, rng: Rng) ->
     for problem, breaks in zip((old, new), both, strict=True):
         jumps = breaks.jumps if len(both[0].jumps) == len(both[1].jumps) else ()
         ends.append(sorted([problem.t0, *jumps, *map(breaks.before, jumps), problem.T]))
-    moved: list[float] = np.interp(times, *ends).tolist()
+    moved: list[float] = np.interp(times, ends[0], ends[1]).tolist()
     return moved
 
 

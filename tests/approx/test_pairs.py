@@ -94,3 +94,14 @@ def test_a_crowd_that_keeps_its_distance():
     assert not report.traits["running_jumps"]
     assert report.value == pytest.approx(CASES["aversion"].value, rel=0.003)
     assert report.raw_value == pytest.approx(CASES["aversion"].value, rel=0.015)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize("radius", [0.3, 0.55, 1.13])
+@pytest.mark.parametrize("background", [0, 1])
+def test_a_thin_ring_between_the_points_of_the_grid_is_seen(d, radius, background):
+    def kernel(r):
+        return background * bump(1.0)(r) + 10 * bump(0.005)(r.norm(dim=-1, keepdim=True) - radius)
+
+    x = Rng().normal(1, 400, d)
+    assert relative(pair_mean(x, kernel), kernel(x[:, :, None] - x[:, None]).mean(2)) < 1e-3

@@ -10,6 +10,7 @@ from meanfield_cli import Report, Settings
 from meanfield_cli.estimate.diagnostics import diagnostics
 from meanfield_cli.estimate.outcome import Stop
 from meanfield_cli.estimate.report import ErrorParts
+from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.methods.controller import Controller, Size, Solved
 
 FREE, TYPED = (Controller(1e-3, free, max_work=1e6) for free in (True, False))
@@ -110,3 +111,28 @@ def test_a_warm_start_is_smaller_only_in_what_had_room_to_spare(parts, size):
     report = Report(1.0, error_parts=ErrorParts(*parts))
     assert Controller(1e-3, True, math.inf).resumed(Size(64, 2), report, Size(16, 0)) == size
     assert Controller(1e-3, False, math.inf).resumed(Size(64, 2), report, Size(5, 2)) == Size(5, 2)
+
+
+def test_rounds_go_on_for_a_loose_observable_and_answer_with_the_sharper_one():
+    controller = Controller(1e-3, True, 1e6, tolerance=1e-3)
+    loose = done(fit=1e-5, observables={"share": Estimate(0.2, 0.05)})
+    sharp = done(16, 2, fit=2e-5, observables={"share": Estimate(0.2, 1e-3)})
+    assert controller.next([loose], 0) == Size(16, 2)
+    assert controller.next([loose, sharp], 0) is Stop.DONE
+    assert controller.best([loose, sharp])[0] == 1
+
+
+def test_a_law_that_does_not_settle_is_refined_only_while_its_movement_falls():
+    first = done(time=0.1, law_movement=2.0)
+    assert FREE.next([first, done(16, time=0.01, law_movement=0.5)], 0) == Size(32, 1)
+    assert FREE.next([first, done(16, time=0.01, law_movement=1.9)], 0) is Stop.STALLED
+
+
+def test_refinement_ends_after_two_failed_rounds():
+    rounds = [done(time=1e-2), Solved(Size(16, 1), 100.0), Solved(Size(32, 1), 100.0)]
+    assert FREE.next(rounds[:2], 0) == Size(32, 1) and FREE.next(rounds, 0) is Stop.STALLED
+
+
+def test_a_region_that_was_not_reached_is_not_refined():
+    size, work, report = done(time=1e-2)
+    assert FREE.next([Solved(size, work, report.widened("search", 1.0))], 0) is Stop.DONE

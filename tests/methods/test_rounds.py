@@ -267,3 +267,17 @@ def test_a_games_solve_that_goes_astray_is_made_once_more(monkeypatch, diverges)
     report = solve(problem, goal="nash", accuracy=1e-2).report
     assert report.status == "ok" and report.refinements == 0
     assert report.raw_value == pytest.approx(problem.equilibrium_references()[0].value, rel=1e-2)
+
+
+def test_a_round_that_runs_out_of_memory_leaves_the_earlier_one_as_the_answer():
+    rounds = []
+
+    def listen(event):
+        if isinstance(event, Round):
+            rounds.append(event)
+        if rounds and isinstance(event, Step):
+            torch.empty(2**58)
+
+    options = {"train": FastTraining(clouds=24, pilots=0), "check": GLANCE}
+    report = solve(PriceImpact(N=4), accuracy=1e-5, listener=listen, **options).report
+    assert [done.value for done in rounds] == [report.value] and "memory" in report.warnings[0]
