@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.errors import InputError
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.methods.base import Method
 from meanfield_cli.methods.controls_check import saving_in_other_wells
@@ -45,8 +44,8 @@ def searched(
         extents["horizon"] = f"the law until t = {path[-1][0]:.3g}"
     if not isinstance(problem, ControlProblem):
         return Searched(replace(outcome, report=replace(report, searched=extents)), None)
-    # A model may refuse controls and states as distant as these, and is then not searched there.
-    with suppress(InputError, ValueError, IndexError), problem.situated(method.population):
+    # A model may raise any error at such distant controls and states. `searched` then omits them.
+    with suppress(Exception), problem.situated(method.population):
         if method.may_have_wells(problem, path[0][1]):
             at = partial(method.instant, model, problem)
             saving = saving_in_other_wells(problem, path, at, planner, rng.child("wells"))
@@ -56,7 +55,7 @@ def searched(
                 f"the Hamiltonian is lower near the control {_numbers(saving.control)}, so define "
                 "a minimiser that finds it"
             )
-    with suppress(InputError, ValueError, IndexError):
+    with suppress(Exception):
         search = RegionSearch(
             problem,
             path,
