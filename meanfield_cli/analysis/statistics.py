@@ -135,7 +135,7 @@ class Simulation:
 
     def estimates_by_cause(self) -> tuple[list[str], Tensor, Tensor, float]:
         """Return the `estimates` with a half-width each for noise, time step and control, and the
-        relative error of the control.
+        relative error that the fit leaves in the control.
         """
         first = self.batch(0)
         (own, cost), (rough, _) = self.moments(first), self.moments(first.halved())
@@ -144,11 +144,13 @@ class Simulation:
         samples = torch.stack([self._table(each) for each in (own, *others)])
         noise = special.stdtrit(BATCHES - 1, 0.975) * samples.std(0) / math.sqrt(BATCHES)
         time_step = samples[0] - self._table(rough, stride=1)
-        error = self._control_error((dearer + cheaper - 2 * cost) / (2 * NUDGE**2))
+        misfit = self._fit_error((dearer + cheaper - 2 * cost) / (2 * NUDGE**2))
+        settings = self.outcome.settings
+        error = math.hypot(misfit, settings.N_T**-settings.scheme.kind.order)
         # The effect of a stronger control may pass through zero, and that of its error does not.
         effect = self._table({name: (more[name] - less[name]).abs() for name in own})
         fit = error * torch.cat([effect[:, :-1].cummax(1).values, effect[:, -1:]], 1) / (2 * NUDGE)
-        return list(own), samples.mean(0), torch.stack([noise, time_step, fit]), error
+        return list(own), samples.mean(0), torch.stack([noise, time_step, fit]), misfit
 
     def observable_scales(self) -> dict[str, float]:
         """Return the size against which each observable is judged where it is near zero."""
@@ -162,16 +164,15 @@ class Simulation:
         average = torch.trapezoid(rows, times) / (times[-1] - times[0]).clamp_min(1e-30)
         return torch.cat([rows[:, ::stride], average[:, None]], 1)
 
-    def _control_error(self, curvature: float) -> float:
-        """Relative: that of the fit, and that of the solver's own time step.
+    def _fit_error(self, curvature: float) -> float:
+        """Return the relative error that the fit leaves in the control.
 
         A control that is off by e costs `curvature` e^2 more, and the run has measured that loss.
         """
         report, settings = self.outcome.report, self.outcome.settings
         gap = report.exploitability if settings.is_game else report.optimality_gap
         loss = abs(gap.mean) + gap.ci95 if gap else report.value_error
-        fit = min(math.sqrt(loss / curvature), 1.0) if curvature > 0 else NUDGE
-        return math.hypot(fit, settings.N_T**-settings.scheme.kind.order)
+        return min(math.sqrt(loss / curvature), 1.0) if curvature > 0 else NUDGE
 
 
 def _matched(noise: Tensor, x: Tensor) -> Tensor:
@@ -235,7 +236,7 @@ def _averages(outcome: Outcome) -> tuple[dict[str, Estimate], dict[str, float]]:
     simulation = Simulation(outcome, wanted, settings.seed)
     scales = simulation.observable_scales()
     own = slice(2 * len(column_names(simulation.problem)), None)
-    names, means, errors, control_error = simulation.estimates_by_cause()
+    names, means, errors, misfit = simulation.estimates_by_cause()
     floors = means.new_tensor([scales[name] for name in names[own]])
     goals = (
         NOISE_SHARE
@@ -246,8 +247,8 @@ def _averages(outcome: Outcome) -> tuple[dict[str, Estimate], dict[str, float]]:
     if excess > 1 and not expired():
         effort = min(math.ceil(2 * excess**2), MOST_EFFORT)
         larger = Simulation(outcome, wanted, settings.seed, effort=effort)
-        _, means, errors, control_error = larger.estimates_by_cause()
-    # Where symmetry cancels the effect of the control's error, that of second order is left.
-    widths = errors[:, own, -1].norm(dim=0) + control_error**2 * floors
+        _, means, errors, misfit = larger.estimates_by_cause()
+    # Symmetry may cancel the effect of a stronger control, but not that of a lopsided fit.
+    widths = errors[:, own, -1].norm(dim=0).maximum(misfit * floors)
     found = map(Estimate, means[own, -1].tolist(), widths.tolist())
     return dict(zip(names[own], found, strict=True)), scales

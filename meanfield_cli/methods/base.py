@@ -18,11 +18,12 @@ from meanfield_cli.engine.survey import SOLVED_STEPS, solved_path
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.report import Report
 from meanfield_cli.estimate.value import ValueEstimator
+from meanfield_cli.galerkin.start import Control
 from meanfield_cli.kinds import STABLE
 from meanfield_cli.methods.controller import Controller, Size
 from meanfield_cli.methods.controls_check import Instant
 from meanfield_cli.methods.limit import LimitOnGrid
-from meanfield_cli.methods.regions import Control, Trip
+from meanfield_cli.methods.regions import Trip
 from meanfield_cli.methods.warm import NEAR, distance
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.checks.probes import Trajectory

@@ -30,6 +30,7 @@ from meanfield_cli.engine.policies import Policy
 from meanfield_cli.estimate.sampling import Estimate
 from meanfield_cli.estimate.scale import discounted_length
 from meanfield_cli.galerkin.flow import instants
+from meanfield_cli.galerkin.start import Control
 from meanfield_cli.model.base import noise_factors
 from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.model.control import ControlProblem
@@ -54,11 +55,12 @@ FINER = 3
 FAR_SHARE = 0.01
 # Rates at which the particles may be pulled to the trip's path, in units of 1 / horizon.
 PULLS = (0.0, 3.0, 12.0)
+# A push may multiply the variance of the noise by at most this.
+MOST_NOISE = 4.0
 # Without an end, a trip must have come to rest: its last quarter covers less than this share of it.
 AT_REST = 0.1
 
 # From a version of the problem to the solved control for its clouds.
-Control = Callable[[float, Tensor], Tensor]
 Solved = Callable[[ControlProblem], Control]
 
 
@@ -132,6 +134,8 @@ def _with_velocity(problem: ControlProblem, t: float, x: Tensor, a: Tensor, more
 class _Travelling(Feedback):
     """A mover [N] who pushes against a constraint pays without limit, since that is not allowed.
 
+    So does one whose control adds much noise, because a sample would miss its rare large losses.
+
     With a `crowd`, the others do not move by themselves, and stand where it has them.
     """
 
@@ -145,6 +149,11 @@ class _Travelling(Feedback):
             x = admissible(problem, x.where(self.movers[:, None], others))
         now = super().at(t, x)
         cost = now.cost
+        if problem.controls_noise:
+            with problem.situated(self.population):
+                usual = Coefficients.of(problem, t, x, problem.nominal_control(t, x), paid=False)
+            is_noisy = (now.variances() > MOST_NOISE * usual.variances()).any(2)
+            cost = cost.masked_fill(self.movers & is_noisy, torch.inf)
         for i, kind in enumerate(problem.named_coordinates.values()):
             for side, sign in enumerate((-1, 1)) if isinstance(kind, Line) else ():
                 if isinstance(kind, Line) and kind.wall(side) == "constrain":

@@ -69,7 +69,7 @@ def test_a_short_window_and_a_jump_at_the_end_are_paid_in_full(options):
 
     problem = walkers(lambda t, x: weight(t) * x**2 + (0 < t < 1))
     report, right = solve(problem, **QUICK | options).report, riccati(weight) + 1
-    assert abs(report.value - right) < report.value_error < 0.01
+    assert abs(report.value - right) < report.value_error < 0.03
     assert report.raw_value == pytest.approx(right, abs=0.01) and "time" in report.searched
 
 
@@ -77,7 +77,7 @@ def test_a_short_window_and_a_jump_at_the_end_are_paid_in_full(options):
 def test_a_narrow_smooth_pulse_is_paid_in_full():
     problem = walkers(lambda t, x: 100 * math.exp(-(((t - 0.37) / 0.002) ** 2)))
     report = solve(problem, **QUICK | {"check": Check(particles=200, steps=6)}).report
-    assert abs(report.value - 0.2 * math.sqrt(math.pi)) < report.value_error < 0.02
+    assert abs(report.value - 0.2 * math.sqrt(math.pi)) < report.value_error < 0.1
 
 
 class Toll(ControlProblem):
@@ -104,7 +104,7 @@ class Storm(SemilinearPDE):
 
 
 def toll(onset):
-    return riccati(lambda t: 1 + 8 * (t > onset), lambda t: t > onset)
+    return riccati(lambda t: 1 + 8 * (t > onset), lambda t: float(t > onset))
 
 
 @pytest.mark.slow
