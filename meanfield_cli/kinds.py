@@ -41,6 +41,11 @@ class SchemeKind(Kind):
     confined: bool = False
 
     @property
+    def crosses_ridges(self) -> bool:
+        """Whether its steps carry a cheaper region's value across a ridge, once clouds go there."""
+        return not (self.explicit or self.confined)
+
+    @property
     def grading(self) -> float:
         """At second order, the steps near T would hold most of the error of an even grid."""
         return 1.5 if self.order > 1 else 1.0

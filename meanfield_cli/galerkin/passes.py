@@ -25,7 +25,7 @@ from meanfield_cli.galerkin.clouds import FlowClouds
 from meanfield_cli.galerkin.flow import CLOUD_COST, LEAST_STEPS, Flow, Pace, spreads_of
 from meanfield_cli.galerkin.probes import initial_clouds
 from meanfield_cli.galerkin.solution import GalerkinSolution
-from meanfield_cli.galerkin.start import Control, first_control
+from meanfield_cli.galerkin.start import first_control
 from meanfield_cli.galerkin.trainer import galerkin_pass
 from meanfield_cli.grid.particles import starting_clouds
 from meanfield_cli.grid.solution import GridSolution
@@ -84,10 +84,8 @@ class Passes:
         small, large = self.problem.N, max(min(self.whole.N, LARGEST_CLOUD), self.problem.N)
         return (small, large) if self.has_shocks else (large, small)
 
-    def first_flow(
-        self, known: GalerkinSolution | GridSolution | None, given: Control | None = None
-    ) -> Flow:
-        """Under a `given` control, or that of a `known` solution, perhaps of a nearby problem."""
+    def first_flow(self, known: GalerkinSolution | GridSolution | None) -> Flow:
+        """Under the control of a `known` solution, which may be of a nearby problem."""
         problem, rng, model = self.problem, self.rng.child("first flow"), None
         x = initial_clouds(problem, rng, self.flow_clouds)
         if isinstance(known, GalerkinSolution):
@@ -96,7 +94,7 @@ class Passes:
         elif known and problem.starts_stationary and known.problem.starts_stationary:
             x = starting_clouds(known, len(x), problem.N, Rng(rng.name)).to(x)
         grid = known if isinstance(known, GridSolution) else None
-        control = given or (model.control if model else first_control(problem, grid))
+        control = model.control if model else first_control(problem, grid)
         feedback = Feedback(problem, control, population=self.whole.N)
         pace = Pace.of(feedback, problem.t0, x, spreads_of(x[None])[0])
         times = pace.times(problem)

@@ -150,7 +150,7 @@ class Method:
 
     def again(self, trip: Trip) -> "Method | None":
         """Return a fresh method that starts from the trip, unless this kind cannot."""
-        if self.settings.scheme.kind.explicit:
+        if not self.settings.scheme.kind.crosses_ridges:
             return None
         other = type(self)(self.grid, self.settings, self.rng)
         other.trip = trip

@@ -33,7 +33,6 @@ from meanfield_cli.methods.base import Allowance, Method, Pass, most_iterations
 from meanfield_cli.methods.controller import Size
 from meanfield_cli.methods.controls_check import Instant
 from meanfield_cli.methods.limit import LimitOnGrid
-from meanfield_cli.methods.regions import Trip
 from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import finite
@@ -68,24 +67,13 @@ class Galerkin(Method):
                 self.solves[size] = solve
             return replace(iterate.then(solve.flow, solve.model.steps), movement=solve.movement)
 
-        settings, flow = self.settings, self._first_flow()
+        settings, flow = self.settings, self.passes.first_flow(self._known())
         steps = settings.N_T if typed(settings.N_T) else 2 * settings.check.steps
         iteration = PolicyIteration(improve, journal, MOST_STEPS, most_iterations(settings))
         most = MOST_PASSES if iteration.limit == math.inf else int(iteration.limit)
         first = max(min(steps, MOST_STEPS) // 2, self.grid.least_steps)
         iterate = iteration.run(Iterate(flow, flow, first), most)
         return iterate, Size(steps if typed(settings.N_T) else max(steps, 2 * iterate.steps), 1)
-
-    def _first_flow(self) -> Flow:
-        if not self.trip:
-            return self.passes.first_flow(self._known())
-        trip = replace(self.trip, share=1.0) if self.settings.is_game else self.trip
-        return self.passes.first_flow(None, partial(trip.control, self.passes.problem))
-
-    def again(self, trip: Trip) -> Method:
-        other = Galerkin(self.passes, None)
-        other.trip = trip
-        return other
 
     @property
     def population(self) -> float:

@@ -67,7 +67,7 @@ def solve_in_rounds(
         # A planner's new answer must be cheaper, and a game's more nearly an equilibrium.
         new, old = found.report, best.report
         if method.settings.is_game:
-            is_better = new.settled and new.value_error < old.value_error
+            is_better = new.value_error < old.value_error
         else:
             is_better = new.value + new.value_error - _search_error(new) < old.value
         if not is_better:

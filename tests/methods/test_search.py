@@ -10,6 +10,12 @@ from meanfield_cli import Line, solve
 pytestmark = pytest.mark.slow
 
 
+@pytest.fixture(autouse=True)
+def without_a_grid(monkeypatch):
+    """A grid's solution would otherwise be the start."""
+    monkeypatch.setattr("meanfield_cli.methods.limit.LimitOnGrid.rough", lambda self: None)
+
+
 def two_wells(a):
     return 1 + a**2 * (a - 3) ** 2 - 0.5 * (a / 3) ** 2
 
@@ -60,17 +66,17 @@ def cole_hopf(terminal, sigma):
     return -(sigma**2) * float(logs.logsumexp(0) - (-(x**2) / 2 / sigma**2).logsumexp(0))
 
 
-@pytest.mark.parametrize("options", [{}, {"scheme": "galerkin"}, {"goal": "nash"}], ids=str)
-def test_a_solve_starts_again_from_a_cheaper_region(options, monkeypatch):
-    monkeypatch.setattr("meanfield_cli.methods.limit.LimitOnGrid.rough", lambda self: None)
+@pytest.mark.parametrize("options", [{}, {"goal": "nash"}], ids=str)
+def test_a_solve_starts_again_from_a_cheaper_region(options):
     report = solve(walkers(terminal=far_well, std0=0), **QUICK | options).report
     right = cole_hopf(far_well, 0.3)
     assert right < 20 and report.value == pytest.approx(right, rel=0.1)
     assert report.error_parts.search == 0 and "768 constant pushes" in report.searched["region"]
 
 
-def test_a_scheme_that_cannot_start_again_is_suspect_and_names_the_region():
-    report = solve(walkers(terminal=far_well, std0=0), scheme="dbdp", **QUICK).report
+@pytest.mark.parametrize("scheme", ["dbdp", "galerkin"])
+def test_a_scheme_that_cannot_start_again_is_suspect_and_names_the_region(scheme):
+    report = solve(walkers(terminal=far_well, std0=0), scheme=scheme, **QUICK).report
     assert report.value - cole_hopf(far_well, 0.3) < report.value_error
     assert "leads to x = 5." in report.warnings[0] and "semi_lagrangian" in report.warnings[0]
 
