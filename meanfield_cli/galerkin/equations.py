@@ -104,7 +104,10 @@ class Equations:
         M, system = self.basis.splines.size, self.system / self.total
         weight = smoothing * max(strength, self.lag and LEAST_STRENGTH / self.lag) / self.count
         mass, mean, square = self.moments / self.total
-        doubt = (square - mean**2 / mass.clamp_min(1e-300)) / max(strength * size, 1e-150) ** 2
+        # Where particles are absorbed, the level of the cost matters. Elsewhere it must not.
+        is_level_free = not self.basis.absorbs
+        level = mean**2 / mass.clamp_min(1e-300) if is_level_free else mean**2
+        doubt = (square - level) / max(strength * size, 1e-150) ** 2
         ridge = strength * (GATED_RIDGE + (DOUBT * doubt).clamp(0, 1)) + torch.zeros_like(weights)
         ridge[:M] = strength * OWN_RIDGE
         matrix, right = system[:, :-1], system[:, -1] - ridge * lead
@@ -113,10 +116,11 @@ class Equations:
         rough = weight * torch.block_diag(ROUGHNESS * self.basis.roughness, gated)
         matrix += rough
         matrix.diagonal().add_(ridge)
-        # The ridge pulls the own splines to their mean and not to zero. Otherwise it would bend
-        # the value wherever particles are few, in proportion to any constant in the cost.
-        matrix[:M, :M] -= strength * OWN_RIDGE / M
-        right[:M] += strength * OWN_RIDGE * lead[:M].mean()
+        if is_level_free:
+            # The ridge pulls the own splines to their mean. A pull to zero would bend the value
+            # wherever particles are few, in proportion to any constant in the cost.
+            matrix[:M, :M] -= strength * OWN_RIDGE / M
+            right[:M] += strength * OWN_RIDGE * lead[:M].mean()
         right -= rough @ weights
         change: Tensor = torch.linalg.solve_ex(matrix, right).result
         return change
