@@ -12,6 +12,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -115,6 +116,15 @@ class Cheaper(NamedTuple):
 
     trip: Trip
     saving: Estimate
+
+
+class _Sample(NamedTuple):
+    """Clouds `x` of a problem to simulate on these `times`, always with the same noise."""
+
+    problem: ControlProblem
+    times: list[float]
+    x: Tensor
+    rng: Rng
 
 
 @torch.enable_grad()
@@ -277,7 +287,7 @@ class RegionSearch:
         x, bounds = self.start.expand(len(changes), -1, -1), problem.bounds_like(self.start)
         pushes = problem.nominal_control(times[0], self.start)[:, 0] + changes
         pushes = pushes if bounds is None else pushes.clamp(*bounds)
-        # A push ends between two times, since the trapezoidal rule then gives it its whole length.
+        # The margin keeps rounding from ending a push one step early.
         ends = times[0] + (times[-1] - times[0]) * durations * (1 + 1e-6)
         movers = torch.arange(problem.N, device=x.device) < max(share * problem.N, 1)
 
@@ -296,7 +306,7 @@ class RegionSearch:
         )
         rows = [(each.x[:, 0], each.paid) for each in followed(feedback, times, x, noise, rng)]
         places, paid = (torch.stack(column) for column in zip(*rows, strict=True))
-        costs = self._costs(times, paid, movers)
+        costs = self._costs(times, paid)
         if math.isinf(problem.T):
             way = (wrapped(places.diff(dim=0), self.kinds) * self.moves / self.spread).norm(dim=2)
             resting = way[-(len(way) // 4) :].sum(0) <= AT_REST * way.sum(0).clamp_min(1)
@@ -304,8 +314,8 @@ class RegionSearch:
         k = int(costs.argmin())
         return costs, Trip(pushes[k], float(ends[k]), times, places[:, k], self.solved, share)
 
-    def _costs(self, times: Sequence[float], paid: Tensor, movers: Tensor) -> Tensor:
-        """Return [batch] from `paid` [times, batch, N]: a planner's mean cost, or the movers'.
+    def _costs(self, times: Sequence[float], paid: Tensor) -> Tensor:
+        """Return [batch] from `paid` [times, batch, N]: the mean cost, or the first player's.
 
         Without an end, the mean rate of the last quarter goes on for ever.
         """
@@ -315,7 +325,7 @@ class RegionSearch:
             rate = (total - paid[k]) / discounted_length(problem, times[k], times[-1])
             rest = discounted_length(problem, times[-1], math.inf)
             total = total + rate * rest if problem.discount else rate
-        costs = (total if self.planner else total[:, movers]).mean(1)
+        costs = total.mean(1) if self.planner else total[:, 0]
         return costs.nan_to_num(torch.inf, torch.inf, torch.inf)
 
     def _is_far(self, places: Tensor) -> bool:
@@ -325,29 +335,38 @@ class RegionSearch:
         return bool(((shares < FAR_SHARE) & (self.moves > 0)).any())
 
     def _compared(self, trip: Trip) -> list[Cheaper]:
-        """Return what the trip saves with noise and on finer steps, for some shares of movers."""
+        """Return what the trip saves with noise, for some shares of movers.
+
+        The pull is chosen with the others held on their path, which needs no network. A small
+        comparison on the search's steps comes next, and a larger and finer one only if that saves.
+        """
         problem = self._with_size(COMPARED_SIZE) if self.resizes else self.whole
-        rng = self.rng.child("comparison")
-        clouds = max(COMPARED_CLOUDS * COMPARED_SIZE // max(problem.N, 4), 8)
-        x, times = self._starts(problem, clouds, rng), self.times
-        times = divided(times, [FINER] * (len(times) - 1))
-
-        def costs(control: Control, movers: Tensor, crowd: Trajectory | None = None) -> Tensor:
-            feedback = _Travelling(problem, control, movers, crowd, population=self.population)
-            paid = torch.stack([each.paid for each in instants(feedback, times, x, rng)])
-            return self._costs(times, paid, trip.movers(x))
-
-        def travelled(trip: Trip, crowd: Trajectory | None = None) -> Tensor:
-            return costs(lambda t, x: trip.control(problem, t, x), trip.movers(x), crowd)
-
-        # The pull is chosen with the others held on their path, which needs no network.
-        nominal = replace(trip, solved=lambda problem: problem.nominal_control)
-        pulls = [rate / (times[-1] - times[0]) for rate in PULLS]
-        pull = min(
-            pulls, key=lambda p: float(travelled(replace(nominal, pull=p), self.path).mean())
+        rng, length = self.rng.child("comparison"), self.times[-1] - self.times[0]
+        x = self._starts(problem, max(COMPARED_CLOUDS * COMPARED_SIZE // max(problem.N, 4), 8), rng)
+        small = _Sample(problem, self.times, x[: max(len(x) // 4, 4)], rng.child("small"))
+        alone = replace(trip, solved=lambda problem: problem.nominal_control)
+        cost, pull = min(
+            (float(self._paid(small, replace(alone, pull=rate / length), self.path).mean()), rate)
+            for rate in PULLS
         )
-        usual = costs(self.solved(problem), torch.zeros_like(trip.movers(x)))
         shares = (0.0, 0.25) if self.planner and not trip.share else (trip.share,)
-        trips = [replace(trip, pull=pull, share=share) for share in shares]
-        found = [Cheaper(each, Estimate.of(usual - travelled(each))) for each in trips]
-        return [each for each in found if math.isfinite(each.saving.mean + each.saving.ci95)]
+        trips = [replace(trip, pull=pull / length, share=share) for share in shares]
+        found = list[Cheaper]()
+        finer = divided(self.times, [FINER] * (len(self.times) - 1))
+        for sample in (small, _Sample(problem, finer, x, rng.child("large"))):
+            if not (trips and math.isfinite(cost)):
+                return []
+            usual = self._paid(sample, None)
+            found = [Cheaper(each, Estimate.of(usual - self._paid(sample, each))) for each in trips]
+            found = [each for each in found if 0 < each.saving.mean < math.inf]
+            trips = [each.trip for each in found]
+        return found
+
+    def _paid(self, sample: _Sample, trip: Trip | None, crowd: Trajectory | None = None) -> Tensor:
+        """Return [batch]: the costs of a trip, or without one those of the solved control."""
+        problem, times, x, rng = sample
+        control = partial(trip.control, problem) if trip else self.solved(problem)
+        movers = trip.movers(x) if trip else x.new_zeros(problem.N, dtype=torch.bool)
+        feedback = _Travelling(problem, control, movers, crowd, population=self.population)
+        paid = torch.stack([each.paid for each in instants(feedback, times, x, rng)])
+        return self._costs(times, paid)

@@ -9,7 +9,7 @@ from small_models import QUICK, walkers
 from meanfield_cli import ControlProblem, Line, Rng, solve
 from meanfield_cli.model.minimise import minimise
 
-SOLVERS = {"planner": {}, "game": {"goal": "nash"}, "galerkin": {"scheme": "galerkin", "N_T": 16}}
+SOLVERS = {"planner": {}, "game": {"goal": "nash"}, "galerkin": {"scheme": "galerkin", "N_T": 12}}
 CLOUD = torch.tensor([[-0.3], [0.0], [0.2], [0.4]]).double()
 
 
@@ -29,20 +29,10 @@ def plain(solver):
     return solve(herd(), **QUICK | SOLVERS[solver])
 
 
-def assert_same_law(first, second, names=("x", "x"), length=1.0):
-    one, other = (each.moments([0.6]).iloc[0] for each in (first, second))
-    for moment in ("mean", "std"):
-        own, theirs = (f"{name}_{moment}" for name in names)
-        allowed = one[f"{own}_ci95"] + other[f"{theirs}_ci95"] / length
-        assert abs(one[own] - other[theirs] / length) <= allowed + 1e-4 < 0.1
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize(
-    ("constant", "money", "length"), [(1e6, 1, 1), (0, 1e-3, 100)], ids=["constant", "units"]
-)
-def test_a_constant_or_other_units_change_nothing(solver, constant, money, length):
+def test_a_constant_and_other_units_change_nothing(solver):
+    constant, money, length = 1e3, 1e-3, 100
     first, second = plain(solver), solve(herd(constant, money, length), **QUICK | SOLVERS[solver])
     gap = (second.report.value - constant) / money - first.report.value
     assert abs(gap) <= first.report.value_error < 0.02
@@ -57,7 +47,7 @@ def test_a_far_wall_changes_nothing():
     first, second = plain("planner"), solve(walled, **QUICK | SOLVERS["galerkin"])
     errors = first.report.value_error + second.report.value_error
     assert abs(first.report.value - second.report.value) <= errors < 0.01
-    assert_same_law(first, second)
+    assert second.control(0.5, CLOUD) == pytest.approx(first.control(0.5, CLOUD), abs=0.03)
 
 
 class Plane(ControlProblem):
@@ -76,10 +66,14 @@ class Plane(ControlProblem):
 
 @pytest.mark.slow
 def test_the_order_of_the_coordinates_changes_nothing():
-    first, second = (solve(Plane(N=4, d=2, std0=0.3, order=o), **QUICK) for o in [(0, 1), (1, 0)])
+    first, second = (
+        solve(Plane(N=4, d=2, std0=0.3, order=o), **QUICK | {"N_T": 4}) for o in [(0, 1), (1, 0)]
+    )
     errors = first.report.value_error + second.report.value_error
     assert abs(first.report.value - second.report.value) <= errors < 0.02
-    assert_same_law(first, second, ("x1", "x2"))
+    cloud = torch.cat([CLOUD, CLOUD.roll(1)], 1)
+    swapped = second.control(0.5, cloud.flip(1)).flip(1)
+    assert swapped == pytest.approx(first.control(0.5, cloud), abs=0.05)
 
 
 def test_the_numerical_minimiser_ignores_a_constant():

@@ -32,7 +32,7 @@ def test_the_floor_of_a_mean_is_that_of_one_particle_and_a_positive_statistic_ha
 @pytest.mark.parametrize("scheme", ["semi_lagrangian", "galerkin"])
 def test_an_observable_that_is_zero_by_symmetry_is_ok_and_within_its_error(scheme):
     report = solve(
-        observed(centre=lambda x: x.mean(1)), scheme=scheme, **QUICK | {"N_T": 16}
+        observed(centre=lambda x: x.mean(1)), scheme=scheme, **QUICK | {"N_T": 12}
     ).report
     centre = report.observables["centre"]
     assert report.status == "ok" and abs(centre.mean) < centre.ci95 < 5e-3
@@ -41,13 +41,13 @@ def test_an_observable_that_is_zero_by_symmetry_is_ok_and_within_its_error(schem
 @pytest.mark.slow
 def test_an_observable_that_is_mostly_noise_makes_an_accurate_run_suspect():
     problem = observed(tail=lambda x: 1.0 * (x.mean(1) > 0.3))
-    report = solve(problem, **QUICK | {"N_T": 3}).report
+    report = solve(problem, **QUICK).report
     assert report.value_error < 0.02 * report.value and "(tail by " in report.warnings[0]
 
 
 @pytest.mark.slow
 def test_the_distance_to_the_limit_is_no_error_of_a_finite_population():
-    result = solution_result(solve(Epidemic(N=3), **QUICK | {"N_T": 16}))
+    result = solution_result(solve(Epidemic(N=3), **QUICK))
     assert result["reference_kind"] == "limit" and result["rel_error"] is None
     assert result["references"][0]["rel_gap"] > 0.5
     assert dict(summary_rows(result))["reference"].endswith("% away at this N")

@@ -278,6 +278,6 @@ def test_a_round_that_runs_out_of_memory_leaves_the_earlier_one_as_the_answer():
         if rounds and isinstance(event, Step):
             torch.empty(2**58)
 
-    options = {"train": FastTraining(clouds=24, pilots=0), "check": GLANCE}
-    report = solve(PriceImpact(N=4), accuracy=1e-5, listener=listen, **options).report
+    options = {"train": FastTraining(clouds=24, pilots=0), "check": GLANCE, "listener": listen}
+    report = solve(PriceImpact(N=4), accuracy=1e-5, **options).report
     assert [done.value for done in rounds] == [report.value] and "memory" in report.warnings[0]
