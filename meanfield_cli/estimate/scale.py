@@ -98,6 +98,13 @@ def discounted_length(problem: ControlProblem, start: float, end: float) -> floa
     return -math.exp(-rate * (start - problem.t0)) * math.expm1(-rate * (end - start)) / rate
 
 
+def value_length(problem: ControlProblem) -> float:
+    """Return what a running cost of one adds to the value."""
+    if math.isinf(problem.T) and not problem.discount:
+        return 1.0  # The value is then a cost for each unit of time.
+    return discounted_length(problem, problem.t0, problem.T)
+
+
 def observable_scales(
     problem: ControlProblem, instants: Iterable[tuple[float, Tensor, Tensor]]
 ) -> dict[str, float]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.estimate.scale import discounted_length
+from meanfield_cli.estimate.scale import value_length
 from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.wells import Heights, copied, heights_at, other_wells, rays
@@ -55,11 +55,7 @@ def saving_in_other_wells(
         found = _saving_rate(instant_at(t, x), problem.bounds_like(x), planner, rng)
         rates.append(found.amount)
         best = max(best, found)
-    if torch.inf > problem.T or problem.discount:
-        length = discounted_length(problem, problem.t0, problem.T)
-    else:
-        length = 1.0  # The value is then a cost for each unit of time.
-    return Saving(length * sum(rates) / len(rates), best.control)
+    return Saving(value_length(problem) * sum(rates) / len(rates), best.control)
 
 
 def _saving_rate(

@@ -20,6 +20,7 @@ from meanfield_cli.errors import SolveError
 from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.estimate.report import ErrorParts, Report
 from meanfield_cli.estimate.sampling import Estimate
+from meanfield_cli.estimate.scale import value_length
 from meanfield_cli.estimate.start import finite_value
 from meanfield_cli.galerkin.audit import Audit, forgets_start
 from meanfield_cli.galerkin.controls import constraints
@@ -35,12 +36,15 @@ from meanfield_cli.methods.controls_check import Instant
 from meanfield_cli.methods.limit import LimitOnGrid
 from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import is_continuous
 from meanfield_cli.model.resizing import finite
 from meanfield_cli.model.wells import copied
 from meanfield_cli.schemes.time_grid import TimeGrid
 
 # A law that still moves after so many passes is cycling.
 MOST_PASSES = 12
+# A residual up to this share of the costs' variation may come from the time step and the splines.
+USUAL_RESIDUAL = 0.5
 
 
 class _Cost(NamedTuple):
@@ -160,6 +164,7 @@ class Galerkin(Method):
         cost, by_steps = rest if forgets_start(whole) else raw + rest, fine.total - coarse.total
         value = cost.mean + (by_steps / 3 if math.inf > whole.T else 0)
         fit = abs(best.total - fine.total) if size.detail else math.inf
+        fit += self._beyond_pairs(solve, audit)
         parts = ErrorParts(abs(by_steps) / 2, fit, cost.ci95, by_size, horizon=audit.cut)
         is_relative = math.isinf(whole.T) and not whole.discount
 
@@ -181,6 +186,17 @@ class Galerkin(Method):
             observable_scales=solve.flow.observable_sizes[1],
         )
         return for_problem(solve.model.shifted(value - raw.mean), finite(whole)), report
+
+    def _beyond_pairs(self, solve: Solve, audit: Audit) -> float:
+        """Return what a term in three or more of a particle's coordinates may cost.
+
+        No level of detail holds such a term, so it shows only in the Bellman residual. If that is
+        the share s of the costs' variation v, the control is off by about s and loses s^2 v.
+        """
+        if sum(map(is_continuous, self.whole.named_coordinates.values())) < 3:
+            return 0.0
+        missed, variation = audit.rms * value_length(self.whole), solve.flow.variation()
+        return missed**2 / max(variation, missed) if missed > USUAL_RESIDUAL * variation else 0.0
 
     def _at_full_size(
         self, solve: Solve, rest: Estimate, scale: float, journal: Journal

@@ -5,7 +5,7 @@ import torch
 from scipy.optimize import minimize_scalar
 from small_models import QUICK, walkers
 
-from meanfield_cli import Line, solve
+from meanfield_cli import Check, FastTraining, Line, solve
 
 pytestmark = pytest.mark.slow
 
@@ -85,3 +85,13 @@ def test_a_region_behind_a_wall_does_not_count():
     walls = {"coordinates": lambda self: {"x": Line(-2, 2)}}
     report = solve(walkers(terminal=far_well, std0=0, methods=walls), **QUICK).report
     assert report.status == "ok" and report.value == pytest.approx(29.03, abs=0.02)
+
+
+def test_a_cost_in_three_coordinates_at_once_counts_as_an_error_of_the_fit():
+    methods = {
+        "coordinates": lambda self: {name: Line(-3, 3) for name in "uvw"},
+        "running_cost": lambda self, t, x, a: 1 + a.square().sum(2) / 2 + 3 * x.prod(2),
+    }
+    options = {"N_T": 2, "check": Check(particles=100), "train": FastTraining(clouds=24, pilots=0)}
+    report = solve(walkers(methods=methods, std0=0.5, N=24, T=0.3), **QUICK | options).report
+    assert report.error_parts.fit > 0.3 * report.bellman_residual / 2 and report.status == "suspect"
