@@ -2,10 +2,18 @@
 
 from math import inf
 
-from meanfield_cli import ControlProblem, solve
+from meanfield_cli import Check, ControlProblem, FastTraining, solve
 
 UNSTEERED = {"drift": lambda self, t, x, a: 0 * a}
 AT_REST = {"T": inf, "initial": "stationary"}
+# With these settings a DeepSet solves `few_walkers` in a second or two.
+QUICK = {
+    "N_T": 6,
+    "max_work": 0.01,
+    "check": Check(particles=1500, steps=4),
+    "train": FastTraining(clouds=100, pilots=1, level_budget=10_000),
+    "listener": lambda event: None,
+}
 
 
 def walkers(cost=None, ending=None, sigma=0.3, lives_in=None, methods=(), **fields):
@@ -21,6 +29,12 @@ def walkers(cost=None, ending=None, sigma=0.3, lives_in=None, methods=(), **fiel
     if lives_in:
         members["coordinates"] = lambda self: lives_in
     return type("Mine", (ControlProblem,), members | dict(methods))(**{"N": inf} | fields)
+
+
+def few_walkers(running=lambda t, x: 0, terminal=lambda x: 0, **others):
+    """Four `walkers` on a line, whose costs take the positions as [batch, N]."""
+    costs = (lambda t, x: running(t, x[..., 0])), (lambda x: terminal(x[..., 0]))
+    return walkers(*costs, **{"N": 4, "std0": 0.3} | others)
 
 
 def on_grid(problem, **options):

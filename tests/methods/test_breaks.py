@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import pytest
 from scipy.integrate import solve_ivp
-from small_models import QUICK, walkers
+from small_models import QUICK, few_walkers
 
 from meanfield_cli import Check, ControlProblem, InputError, Rng, SemilinearPDE, solve
 from meanfield_cli.model.breaks import breaks_of
@@ -13,7 +13,7 @@ from meanfield_cli.schemes.pieces import times_through
 
 
 def riccati(weight, constant=lambda t: 0.0):
-    """Return the value of `walkers` for the running cost weight(t) x^2 + constant(t)."""
+    """Return the value of `few_walkers` for the running cost weight(t) x^2 + constant(t)."""
 
     def rates(t, state):
         return [2 * state[0] ** 2 - weight(t), -constant(t) - 0.09 * state[0]]
@@ -33,19 +33,19 @@ def riccati(weight, constant=lambda t: 0.0):
     ids=["short window", "periodic", "small beside a smooth term", "only far away"],
 )
 def test_jumps_in_time_are_located(running, jumps):
-    assert breaks_of(walkers(running), Rng()).jumps == pytest.approx(jumps, abs=1e-8)
+    assert breaks_of(few_walkers(running), Rng()).jumps == pytest.approx(jumps, abs=1e-8)
 
 
 @pytest.mark.parametrize(
     "running", [lambda t, x: x**2, lambda t, x: math.exp(t) * x**2, lambda t, x: 1.0 * (x > t)]
 )
 def test_a_smooth_model_and_a_moving_barrier_need_no_knots(running):
-    assert breaks_of(walkers(running), Rng()).knots == ()
+    assert breaks_of(few_walkers(running), Rng()).knots == ()
 
 
 @pytest.mark.parametrize("steps", [7, 16, 30])
 def test_twice_the_steps_keep_every_time_and_every_knot(steps):
-    problem = walkers(lambda t, x: x**2 * (0.3 < t < 0.31) + (t > 0.8))
+    problem = few_walkers(lambda t, x: x**2 * (0.3 < t < 0.31) + (t > 0.8))
     breaks = breaks_of(problem, Rng())
     coarse, fine = (times_through(problem, breaks, n, 1.5) for n in (steps, 2 * steps))
     assert len(coarse) == steps + 1 and all(a < b for a, b in pairwise(fine))
@@ -54,7 +54,7 @@ def test_twice_the_steps_keep_every_time_and_every_knot(steps):
 
 def test_a_pattern_that_no_grid_can_follow_is_refused():
     with pytest.raises(InputError, match="running_cost depends on t too quickly"):
-        solve(walkers(lambda t, x: x**2 + (t % 0.0015 > 0.001)), **QUICK)
+        solve(few_walkers(lambda t, x: x**2 + (t % 0.0015 > 0.001)), **QUICK)
 
 
 @pytest.mark.slow
@@ -67,7 +67,7 @@ def test_a_short_window_and_a_jump_at_the_end_are_paid_in_full(options):
     def weight(t):
         return 1 + 100 * (0.5 < t < 0.51)
 
-    problem = walkers(lambda t, x: weight(t) * x**2 + (0 < t < 1))
+    problem = few_walkers(lambda t, x: weight(t) * x**2 + (0 < t < 1))
     report, right = solve(problem, **QUICK | options).report, riccati(weight) + 1
     assert abs(report.value - right) < report.value_error < 0.03
     assert report.raw_value == pytest.approx(right, abs=0.01) and "time" in report.searched
@@ -75,7 +75,7 @@ def test_a_short_window_and_a_jump_at_the_end_are_paid_in_full(options):
 
 @pytest.mark.slow
 def test_a_narrow_smooth_pulse_is_paid_in_full():
-    problem = walkers(lambda t, x: 100 * math.exp(-(((t - 0.37) / 0.002) ** 2)))
+    problem = few_walkers(lambda t, x: 100 * math.exp(-(((t - 0.37) / 0.002) ** 2)))
     report = solve(problem, **QUICK | {"check": Check(particles=200, steps=6)}).report
     assert abs(report.value - 0.2 * math.sqrt(math.pi)) < report.value_error < 0.1
 

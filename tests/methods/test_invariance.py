@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 import torch
-from small_models import QUICK, walkers
+from small_models import QUICK, few_walkers
 
 from meanfield_cli import ControlProblem, Line, Rng, solve
 from meanfield_cli.model.minimise import minimise
@@ -21,7 +21,7 @@ def herd(constant=0.0, money=1.0, length=1.0, methods=None):
         return money * (a**2 / 2 + x**2 + (x - x.mean(1, keepdim=True)) ** 2)[..., 0] + constant
 
     own = {"running_cost": running_cost} | (methods or {})
-    return walkers(sigma=0.3 * length, std0=0.3 * length, methods=own)
+    return few_walkers(sigma=0.3 * length, std0=0.3 * length, methods=own)
 
 
 @cache
@@ -85,6 +85,6 @@ def test_the_numerical_minimiser_ignores_a_constant():
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["planner", "galerkin"])
 def test_constants_that_cancel_do_not_excuse_a_large_error(solver):
-    problem = walkers(lambda t, x: 30 * x**2 + 1e4, lambda x: -1e4)
+    problem = few_walkers(lambda t, x: 30 * x**2 + 1e4, lambda x: -1e4)
     report = solve(problem, **QUICK | SOLVERS[solver] | {"N_T": 2}).report
     assert report.size < 3 * abs(report.value) and report.status == "suspect"

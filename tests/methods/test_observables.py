@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from small_models import QUICK, walkers
+from small_models import QUICK, few_walkers
 
 from meanfield_cli import Rng, solve
 from meanfield_cli.estimate.scale import observable_scales
@@ -17,7 +17,7 @@ def observed(**functions):
     def observables(self, t, x, a):
         return {name: function(x[..., 0]) for name, function in functions.items()}
 
-    return walkers(lambda t, x: x**2, methods={"observables": observables})
+    return few_walkers(lambda t, x: x**2, methods={"observables": observables})
 
 
 def test_the_floor_of_a_mean_is_that_of_one_particle_and_a_positive_statistic_has_almost_none():

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
-from small_models import QUICK, walkers
+from small_models import QUICK, few_walkers
 
 from meanfield_cli import Check, FastTraining, Line, solve
 
@@ -26,7 +26,7 @@ def choosers(cost, **methods):
         "drift": lambda self, t, x, a: 0 * a,
         "running_cost": lambda self, t, x, a: cost(a[..., 0]),
     }
-    return walkers(methods=own | methods)
+    return few_walkers(methods=own | methods)
 
 
 @pytest.mark.parametrize("scheme", ["semi_lagrangian", "galerkin"])
@@ -60,7 +60,7 @@ def far_well(x):
 
 
 def cole_hopf(terminal, sigma):
-    """Return the value of `walkers` that start at zero."""
+    """Return the value of `few_walkers` that start at zero."""
     x = torch.linspace(-10, 15, 20_001).double()
     logs = -(x**2 / 2 + terminal(x)) / sigma**2
     return -(sigma**2) * float(logs.logsumexp(0) - (-(x**2) / 2 / sigma**2).logsumexp(0))
@@ -68,7 +68,7 @@ def cole_hopf(terminal, sigma):
 
 @pytest.mark.parametrize("options", [{}, {"goal": "nash"}], ids=str)
 def test_a_solve_starts_again_from_a_cheaper_region(options):
-    report = solve(walkers(terminal=far_well, std0=0), **QUICK | options).report
+    report = solve(few_walkers(terminal=far_well, std0=0), **QUICK | options).report
     right = cole_hopf(far_well, 0.3)
     assert right < 20 and report.value == pytest.approx(right, rel=0.1)
     assert report.error_parts.search == 0 and "768 constant pushes" in report.searched["region"]
@@ -76,14 +76,14 @@ def test_a_solve_starts_again_from_a_cheaper_region(options):
 
 @pytest.mark.parametrize("scheme", ["dbdp", "galerkin"])
 def test_a_scheme_that_cannot_start_again_is_suspect_and_names_the_region(scheme):
-    report = solve(walkers(terminal=far_well, std0=0), scheme=scheme, **QUICK).report
+    report = solve(few_walkers(terminal=far_well, std0=0), scheme=scheme, **QUICK).report
     assert report.value - cole_hopf(far_well, 0.3) < report.value_error
     assert "leads to x = 5." in report.warnings[0] and "semi_lagrangian" in report.warnings[0]
 
 
 def test_a_region_behind_a_wall_does_not_count():
     walls = {"coordinates": lambda self: {"x": Line(-2, 2)}}
-    report = solve(walkers(terminal=far_well, std0=0, methods=walls), **QUICK).report
+    report = solve(few_walkers(terminal=far_well, std0=0, methods=walls), **QUICK).report
     assert report.status == "ok" and report.value == pytest.approx(29.03, abs=0.02)
 
 
@@ -93,5 +93,5 @@ def test_a_cost_in_three_coordinates_at_once_counts_as_an_error_of_the_fit():
         "running_cost": lambda self, t, x, a: 1 + a.square().sum(2) / 2 + 3 * x.prod(2),
     }
     options = {"N_T": 2, "check": Check(particles=100), "train": FastTraining(clouds=24, pilots=0)}
-    report = solve(walkers(methods=methods, std0=0.5, N=24, T=0.3), **QUICK | options).report
+    report = solve(few_walkers(methods=methods, std0=0.5, N=24, T=0.3), **QUICK | options).report
     assert report.error_parts.fit > 0.3 * report.bellman_residual / 2 and report.status == "suspect"
