@@ -73,6 +73,7 @@ def _result_entries(result: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for known in result.get("references", []):
         yield f"reference_{known['kind']}", known["value"]
         yield f"rel_error_{known['kind']}", known["rel_error"]
+        yield f"rel_gap_{known['kind']}", known.get("rel_gap")
     # The user's names keep their dots. Sorting gives `a` its names before `a_ci95` asks for one.
     for name, estimate in sorted(result.get("observables", {}).items()):
         for key, value in estimate.items():
