@@ -8,25 +8,26 @@ from meanfield_cli.grid.limit import Solved
 from meanfield_cli.grid.regions import SHELLS, open_axes
 from meanfield_cli.grid.roughness import probes_per_cell
 from meanfield_cli.grid.search import FARTHEST
+from meanfield_cli.model.timing import SCANNED_TIMES
 
 
 def extent_of_search(found: Assessment) -> dict[str, str]:
     """Return a phrase for each question that no finite search can settle."""
     mesh, functions = found.stage.mesh, found.stage.functions
     searched = {
-        "controls": f"{found.search.trials} random controls, up to {10**FARTHEST:g} times as large"
+        "control": f"{found.search.trials} random controls, up to {10**FARTHEST:g} times as large"
     }
     if open_axes(mesh):
         searched["region"] = f"the costs out to {SHELLS[-1]:g} widths of the box"
     if mesh.continuous:
         searched["detail"] = f"the functions at {probes_per_cell(mesh)} points in each cell"
+    if any(form.timed for form in functions.forms.values()):
+        searched["time"] = f"{SCANNED_TIMES} times, and each change of a branch"
     if any(form.interacts for form in functions.forms.values()) or functions.markets:
-        starts = 1 + max(2 * len(mesh.moving), 1)
-        searched["starts"] = (
-            f"{starts} starting laws"
-            if found.limit.planner
-            else "one starting law, so other equilibria may exist"
-        )
+        if found.limit.planner:
+            searched["starts"] = f"{1 + max(2 * len(mesh.moving), 1)} starting laws"
+        else:
+            searched["equilibria"] = "one equilibrium, from the initial law"
     return searched
 
 

@@ -44,7 +44,15 @@ def with_moments(
     tables = [_resampled(each, coarse.instants) for each in solutions]
     limit, error = extrapolated(tables)
     # The differences between meshes may pass through zero at a time when the error does not.
-    error = ndimage.maximum_filter1d(error, 3, axis=0)
+    # So each takes its neighbours' and half of those further away, apart from the ends' own.
+    if len(error) > 2:
+        nearby = ndimage.maximum_filter1d(error[1:-1], len(error) // 2 | 1, axis=0)
+        nearby = np.pad(nearby, ((1, 1), (0, 0)), "edge")
+        widened = np.maximum(ndimage.maximum_filter1d(error, 3, axis=0), nearby / 2)
+        # The initial law is given, so later errors say nothing about its moments.
+        states = np.r_[: finest.mesh.d, columns : columns + finest.mesh.d]
+        widened[0, states] = error[0, states]
+        error = widened
     if perturbed:
         error = error + abs(perturbed.raw_moments - tables[0])
     table = finest.raw_moments + at_times(finest.instants, coarse.instants, limit - tables[-1])

@@ -300,13 +300,8 @@ class GridRounds:
         """Return the latest mesh's own answer, whose error is not known."""
         solved = self.latest
         cost = solved.valued.flow.cost
-        cause = (
-            "mesh"
-            if expired()
-            else "fixed_point"
-            if all(part.clears for part in solved.parts)
-            else "prices"
-        )
+        cause = "fixed_point" if all(part.clears for part in solved.parts) else "prices"
+        cause = "mesh" if expired() else cause
         parts = ErrorParts(0.0, 0.0, 0.0, **{cause: math.inf})
         report = Report(cost, raw_value=cost, error_parts=parts, zero_scale=1e-300, device="cpu")
         return _Round(

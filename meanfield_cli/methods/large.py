@@ -71,7 +71,7 @@ class _Line(NamedTuple):
 
     def needs_paths(self, room: float) -> bool:
         """Whether it may be noise alone that keeps the error from fitting into the `room`."""
-        return 0 < room < self.error and self.doubt < room + self.other.ci95
+        return 0 < room < self.error and self.doubt < room + self.other.ci95 + self.shift.ci95
 
 
 def at_full_size(

@@ -85,8 +85,9 @@ def test_a_grids_moments_at_any_time(goal):
     right = exact_moments(solution.problem, goal, TIMES)
     table = solution.moments(TIMES)
     for name, wanted in right.items():
-        assert ((table[name] - wanted).abs() <= table[f"{name}_ci95"]).all(), name
-        assert table[f"{name}_ci95"].max() < 0.02 * wanted.abs().max(), name
+        errors, bars = (table[name] - wanted).abs(), table[f"{name}_ci95"]
+        assert (errors <= bars).all(), name
+        assert max(errors.max(), bars.median()) < 0.01 * wanted.abs().max(), name
 
 
 @pytest.mark.parametrize("name", ["corridor", "cournot_game", "epidemic_game", "two_exits"])

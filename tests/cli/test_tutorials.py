@@ -56,7 +56,7 @@ def test_from_a_solve_to_a_paper(work):
 
     for line in re.findall(r"^mfsolve (.*)", (ROOT / "docs/study.md").read_text(), re.M):
         out = work.ok(*line.split()).out
-    assert out.startswith("t,x_mean,x_std,control_mean,control_std,selling\n")
+    assert out.startswith("t,x_mean,x_mean_ci95,x_std,x_std_ci95,control_mean,")
     drawn = pd.read_csv("impacts/figures/selling.csv").query("goal == 'nash'")
     assert list(drawn["selling"]) == pytest.approx([1 - mean(1, k) for k in (0.5, 1, 1.5)], 1e-3)
     assert r"$\pm$" in (work.path / "impacts.tex").read_text()

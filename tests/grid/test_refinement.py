@@ -57,12 +57,12 @@ def test_what_has_not_converged_is_not_refined(monkeypatch):
 
 
 def test_a_loose_observable_is_refined_or_suspect():
-    """The final law is Gaussian, with the mean 1 / 2 and the variance 0.045."""
-    problem = homing(observables=lambda self, t, x, a: {"tail": (10 * t * x[..., 0]).exp()})
+    """The law is Gaussian, with the mean 1 - t / 2 and the variance 0.045 t (2 - t)."""
+    problem = homing(observables=lambda self, t, x, a: {"tail": (14 * t * x[..., 0]).exp()})
     rough = on_grid(problem, max_work=0.01).report
     assert rough.value_error < 1e-3 * RIGHT and "an observable may be off" in rough.warnings[0]
     fine, t = on_grid(problem).report, np.linspace(0, 1, 2001)
-    right = np.trapezoid(np.exp(10 * t * (1 - t / 2) + 50 * t**2 * 0.045 * t * (2 - t)), t)
+    right = np.trapezoid(np.exp(14 * t * (1 - t / 2) + 98 * t**2 * 0.045 * t * (2 - t)), t)
     assert fine.status == "ok" and fine.refinements > 0
     assert abs(fine.observables["tail"].mean - right) < fine.observables["tail"].ci95
 

@@ -121,7 +121,7 @@ def test_a_deeper_well_in_the_control_is_found(centre, width, methods):
     assert_holds(solution, 1.5)
     law = solution.law(0.5).query("mass > 1e-3")
     np.testing.assert_allclose(law["control"], centre(law["x"]), atol=0.1)
-    assert "random controls" in solution.report.searched["controls"]
+    assert "random controls" in solution.report.searched["control"]
 
 
 def test_a_cheaper_place_far_beyond_the_box_is_found():

@@ -136,6 +136,11 @@ def solved(problem, scheme, iterations=30, **options):
     )
 
 
+def learned(solution):
+    """The value before its simulated correction, which is noisy on so few paths."""
+    return solution.report.raw_value or solution.report.value
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_method_solves_each_kind_of_problem_or_says_why_not(scheme, kind, monkeypatch):
@@ -195,7 +200,7 @@ def test_each_overridden_method_moves_the_answer_or_is_refused_by_name(scheme, k
     monkeypatch.setattr(choice, "_compared_with_backward", lambda outcome, *_: outcome)
     problem, options, _ = KINDS[kind]
     N = math.inf if scheme == "grid" else problem.N
-    plain = solved(type(problem)(N=N), scheme, **options).report.value
+    plain = learned(solved(type(problem)(N=N), scheme, **options))
     for name, method in OVERRIDES[kind].items():
         mine = type("Mine", (type(problem),), {"__module__": __name__, name: method})(N=N)
         if (kind, name) in REFUSED or (scheme, name) == ("grid", "common_volatility"):
@@ -203,7 +208,7 @@ def test_each_overridden_method_moves_the_answer_or_is_refused_by_name(scheme, k
                 solved(mine, scheme, **options)
         else:
             try:
-                value = solved(mine, scheme, **options).report.value
+                value = learned(solved(mine, scheme, **options))
             except InputError as error:
                 assert name == "minimiser" and name in str(error)
             else:
