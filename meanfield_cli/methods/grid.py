@@ -178,12 +178,13 @@ class GridRounds:
         )
         if stalls or not _has_converged(self.latest):
             return Stop.STALLED
+        # Without noise the order of convergence cannot improve. If the next round would miss the
+        # tolerance at the present rate, the one after it must fit into the budget too.
+        is_slow = self.survey.limit.gathers and self.ladder.is_timed and len(shortfalls) > 1
+        needs_two = is_slow and shortfalls[-1] ** 2 > shortfalls[-2]
         like = controller.Solved(controller.Size(1, 0), work)
-        return (
-            None
-            if self.controller.affords(controller.Size(2, 0), like, self.journal.meter.work)
-            else Stop.WORK
-        )
+        wanted = controller.Size(8 if needs_two else 2, 0)
+        return None if self.controller.affords(wanted, like, self.journal.meter.work) else Stop.WORK
 
     def _best(self) -> _Round:
         """Return the round that meets the tolerances best. Its bound must reach any later value."""
