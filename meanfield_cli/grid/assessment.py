@@ -1,4 +1,4 @@
-"""From the solves on three meshes to a report: the verified answer and its errors."""
+"""This module extrapolates the solves on three meshes, verifies the answer and sums its errors."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -84,7 +84,7 @@ class Assessment:
 
     @property
     def search_error(self) -> float:
-        """What distant controls save beyond that."""
+        """What distant controls would save, beyond what the solver's own next step would."""
         return max(self.search.gain - GAP_MARGIN * (self.gap + self.flow.miss), 0.0)
 
     @cached_property

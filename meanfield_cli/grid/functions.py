@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.errors import MfsolveError
+from meanfield_cli.errors import MfsolveError, is_out_of_memory
 from meanfield_cli.grid.laws import MeshLaw, NodeLaw
 from meanfield_cli.grid.mesh import Array, Mesh
 from meanfield_cli.grid.subcells import Subcells
@@ -58,6 +58,11 @@ class Form:
     degree: int = 3
     kernels: bool = False
 
+    @property
+    def has_pairs(self) -> bool:
+        """Whether the function's work grows with the square of the number of particles."""
+        return self.pairs or self.kernels
+
     def joined(self, other: "Form") -> "Form":
         """Return the form that allows everything that either does."""
         return Form(*map(max, astuple(self), astuple(other)))
@@ -73,6 +78,12 @@ class Scene(NamedTuple):
     prices: Array
     mass: Array
     control: Array
+
+    def at_the_end(self, time: float, final: Array) -> "Scene":
+        """Return the scene at that last time, with the `final` law and the last step's control."""
+        return Scene(
+            self.mesh, np.array([time]), self.prices[-1:], final[None], self.control[:, -1:]
+        )
 
 
 class Functions:
@@ -289,7 +300,7 @@ class Functions:
             except (MfsolveError, MemoryError):
                 raise
             except Exception as error:
-                if "can't allocate memory" in str(error):
+                if is_out_of_memory(error):
                     raise MemoryError(str(error)) from error
                 raise blame.raised(self.problem, name, error) from error
         return rows.detach().numpy()[:, own].transpose(2, 0, 1), slopes.numpy()[:, own]

@@ -122,8 +122,8 @@ class Hamiltonian:
 
     def final(self, time: float) -> Array:
         """[2, nodes]: the terminal cost, and its externality."""
-        scene, mass = self.scene, self.crowd.final[None]
-        scene = Scene(self.mesh, np.array([time]), scene.prices[-1:], mass, scene.control[:, -1:])
+        scene = self.scene.at_the_end(time, self.crowd.final)
+        mass = scene.mass
         load = (
             (mass * self.mesh.alive)[None] if self.planner and self.forms[FINAL].interacts else None
         )

@@ -13,7 +13,8 @@ from meanfield_cli.model.coordinates import Line
 
 # The mass that a box may leave out on each side, and that on its edge which makes it grow.
 TAIL, CROWDED = 1e-7, 1e-5
-# With more mass on its edge, a box is far too small, and grows by so many of its widths.
+# If more than PRESSED of the mass lies on an edge, the box is far too small. That edge then moves
+# out by FAST_GROWTH widths of the box.
 PRESSED, FAST_GROWTH = 0.4, 3.0
 # The share of the nodes that are placed whatever the law does.
 EVEN_SHARE = 0.25

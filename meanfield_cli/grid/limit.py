@@ -111,6 +111,15 @@ class Limit:
         problem = self.functions.problem
         return math.inf == problem.T and not problem.starts_stationary
 
+    def require_memory(self, mesh: Mesh, steps: int, share: float = 1.0) -> None:
+        """Raise `MemoryError` if a solve of that size needs more than that share of the memory."""
+        needed = memory_needed(mesh, steps, self.functions.forms.values())
+        if needed > share * self.memory:
+            raise MemoryError(
+                f"a mesh of {mesh.size} nodes and {max(steps, 1)} steps needs about "
+                f"{needed / 1e9:.1f} GB, and there are {self.memory / 1e9:.1f} GB"
+            )
+
     def _timing(self, steps: int) -> Steps:
         problem, (first, *_, last) = self.functions.problem, self.knots
         if not steps:
@@ -148,11 +157,7 @@ class Limit:
                 set_averaging(stage, stage.scene(crowd, prices), crowd.final)
             return Solved(stage, *cleared(stage, crowd, prices, tolerance, watch))
 
-        if (needed := memory_needed(mesh, steps, self.functions.forms.values())) > self.memory:
-            raise MemoryError(
-                f"a mesh of {mesh.size} nodes and {max(steps, 1)} steps needs about "
-                f"{needed / 1e9:.1f} GB, and there are {self.memory / 1e9:.1f} GB"
-            )
+        self.require_memory(mesh, steps)
         journal.begin()
         guesses = [near] if isinstance(near, Guess) else [part.guess for part in near.parts]
         if math.inf > self.functions.problem.T:

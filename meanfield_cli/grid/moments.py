@@ -12,7 +12,7 @@ from meanfield_cli.grid.limit import Solved
 from meanfield_cli.grid.mesh import Array, at_times
 from meanfield_cli.grid.solution import GridSolution, statistics
 
-# From the values on three meshes to their limit and its error.
+# An extrapolation takes the values on three meshes, and returns their limit and its error.
 Extrapolation = Callable[[Sequence[Array]], tuple[Array, Array]]
 
 # If a tail may change a variance by this share, the true one may well be infinite.
@@ -44,7 +44,8 @@ def with_moments(
     tables = [_resampled(each, coarse.instants) for each in solutions]
     limit, error = extrapolated(tables)
     # The differences between meshes may pass through zero at a time when the error does not.
-    # So each takes its neighbours' and half of those further away, apart from the ends' own.
+    # So the error at each time is raised to that of the next times, and to half of the largest
+    # error at the inner times around it.
     if len(error) > 2:
         nearby = ndimage.maximum_filter1d(error[1:-1], len(error) // 2 | 1, axis=0)
         nearby = np.pad(nearby, ((1, 1), (0, 0)), "edge")

@@ -25,8 +25,8 @@ from meanfield_cli.model.checks.probes import time_profile
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.timing import first_change, reads_time, time_knots
 
-# The distinct points of a cloud, and the laws on them that are tried.
-POINTS, LAWS = 200, 3
+# A trial cloud has this many distinct points.
+POINTS = 200
 # So many of those points are followed through time.
 SCANNED_POINTS = 47
 # These are shares of what a change of law does to a function. A weighted cloud may differ from a

@@ -12,7 +12,8 @@ from meanfield_cli.grid.prices import excess_demand
 
 # Less mass on the edge of a box is a heavy tail, which counts as an error.
 RUNAWAY = 1e-3
-# With a larger residual, a jump of the excess demand may be the fault of the iteration.
+# A jump of the excess demand is blamed on the model only if the fixed point's relative residual is
+# below this. Otherwise the iteration itself may have caused the jump.
 CONVERGED = 1e-2
 # A drift that is this share of the largest is zero. It is far less if the control is at its bound,
 # since the search for the best control then leaves no error.

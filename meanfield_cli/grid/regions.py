@@ -106,13 +106,7 @@ def _promising_places(survey: Survey, random: np.random.Generator) -> Array:
     solved = survey.best.valued
     stage, flow, mesh = solved.stage, solved.flow, solved.stage.mesh
     scene = Sample(stage, flow, min(4, stage.steps.count), random).scene
-    last = Scene(
-        mesh,
-        stage.steps.times[-1:],
-        scene.prices[-1:],
-        flow.caused.final[None],
-        scene.control[:, -1:],
-    )
+    last = scene.at_the_end(stage.steps.times[-1], flow.caused.final)
     costs = {COST: (scene, stage.steps.weights.sum()), FINAL: (last, stage.steps.last)}
     places = [np.empty((0, mesh.d))]
     for reach in SHELLS:
@@ -137,7 +131,7 @@ def _promising_places(survey: Survey, random: np.random.Generator) -> Array:
 def _probes(survey: Survey, solved: Solved, reach: float, random: np.random.Generator) -> Array:
     """Return points beyond the box, whose spacing grows in proportion to their distance."""
     mesh, forms = solved.stage.mesh, solved.stage.functions.forms.values()
-    count = PROBES[1 if any(form.pairs or form.kernels for form in forms) else len(mesh.moving)]
+    count = PROBES[1 if any(form.has_pairs for form in forms) else len(mesh.moving)]
     points = mesh.points[random.integers(mesh.size, size=count)]
     for axis in open_axes(mesh):
         levels = (random.permutation(count) + random.uniform(size=count)) / count

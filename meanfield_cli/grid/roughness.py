@@ -58,17 +58,20 @@ class Roughness(NamedTuple):
 
 
 def roughness(stage: Stage, flow: Flow, pieces: int, random: np.random.Generator) -> Roughness:
-    """Measure it along the flow, whose time steps cover so many `pieces` between knots."""
+    """Return the errors that R causes along a flow, whose horizon has so many smooth `pieces`."""
     functions, mesh = stage.functions, stage.mesh
     found = Roughness({}, {}, np.zeros(mesh.size), {})
     count = min(max(STEPS, 2 * pieces), MOST_STEPS, stage.steps.count)
+    last = stage.scene(flow.caused, flow.prices).at_the_end(
+        stage.steps.times[-1], flow.caused.final
+    )
     samples = {count: Sample(stage, flow, count, random)}
     for name, form in functions.forms.items():
-        steps = min(PAIRED_STEPS, count) if _has_pairs(functions, name) else count
+        steps = min(PAIRED_STEPS, count) if form.has_pairs else count
         if steps not in samples:
             samples[steps] = Sample(stage, flow, steps, random)
         sample = samples[steps]
-        scene = _final_scene(stage, flow) if name == FINAL else sample.scene
+        scene = last if name == FINAL else sample.scene
         if form.timed:
             lengths = stage.steps.lengths[sample.steps]
             in_time = _residual_in_time(functions, name, scene, lengths, random)
@@ -99,21 +102,6 @@ def _size_of_sum(terms: Array) -> Array:
 def probes_per_cell(mesh: Mesh) -> int:
     """Return the number of points around each node at which a function is probed."""
     return 4 * int(np.clip(PROBES // mesh.size, *PROBES_OF_A_NODE))
-
-
-def _has_pairs(functions: Functions, name: str) -> bool:
-    return functions.forms[name].pairs or functions.forms[name].kernels
-
-
-def _final_scene(stage: Stage, flow: Flow) -> Scene:
-    crowd = flow.caused
-    return Scene(
-        stage.mesh,
-        stage.steps.times[-1:],
-        flow.prices[-1:],
-        crowd.final[None],
-        crowd.control[:, -1:],
-    )
 
 
 def _effect(sample: Sample, name: str, residual: Array) -> Array:
@@ -154,10 +142,10 @@ def _residual_at_nodes(
 ) -> Array:
     """Return R [rows, steps, nodes], for points within the cells."""
     mesh, nodes = scene.mesh, np.arange(scene.mesh.size)
-    is_costly = _has_pairs(functions, name) or functions.forms[name].sorts
+    is_costly = functions.forms[name].has_pairs or functions.forms[name].sorts
     count = 1 if is_costly else probes_per_cell(mesh) // 4
     emphasis = np.ones(mesh.size)
-    if _has_pairs(functions, name) and mesh.size > MOST_PAIRED:
+    if functions.forms[name].has_pairs and mesh.size > MOST_PAIRED:
         usual = scene.mass.mean(0)
         levels = (np.arange(MOST_PAIRED) + random.uniform()) / MOST_PAIRED
         drawn = np.searchsorted(usual.cumsum()[:-1], levels)
@@ -213,7 +201,7 @@ def _spatial_residuals(
     the difference to a finer rule, and a term for the curvature of the density.
     """
     mesh, residual = scene.mesh, _residual_at_nodes(functions, name, scene, random)
-    is_noise = _has_pairs(functions, name)
+    is_noise = functions.forms[name].has_pairs
     bound, noise = residual * (not is_noise), residual * is_noise
     if (cells := functions.averaged.get(mesh, {}).get(name)) is None:
         return bound, noise
@@ -248,9 +236,7 @@ def set_averaging(stage: Stage, scene: Scene, final: Array) -> None:
     functions, mesh, random = stage.functions, stage.mesh, np.random.default_rng(0)
     k = np.unique(np.linspace(0, len(scene.times) - 1, FLAGGING_STEPS).round().astype(int))
     some = Scene(mesh, scene.times[k], scene.prices[k], scene.mass[k], scene.control[:, k])
-    last = Scene(
-        mesh, stage.steps.times[-1:], scene.prices[-1:], final[None], scene.control[:, -1:]
-    )
+    last = scene.at_the_end(stage.steps.times[-1], final)
     chosen = {}
     for name in sorted(functions.rough):
         own = last if name == FINAL else some
@@ -265,7 +251,7 @@ def set_averaging(stage: Stage, scene: Scene, final: Array) -> None:
             rough[order[: np.searchsorted(row[order].cumsum(), FLAGGED * row.sum()) + 1]] = True
         rough |= rough[mesh.targets[: 2 * len(mesh.moving)]].any(0)
         budget = POINTS_PER_NODE * mesh.size + SPARE_POINTS
-        if _has_pairs(functions, name):
+        if functions.forms[name].has_pairs:
             budget = MOST_PAIRED * (mesh.size <= MOST_PAIRED)
         count = min(budget // max(rough.sum(), 1), functions.rough[name], POINTS_OF_A_NODE[1])
         if rough.any() and count >= POINTS_OF_A_NODE[0]:

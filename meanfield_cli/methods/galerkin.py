@@ -136,7 +136,10 @@ class Galerkin(Method):
         return Pass(self.solves[size].model, settings, size.detail, iterate)
 
     def floor(self, made: Pass) -> float:
-        """As `zero_scale`: the least of the gains, the losses and the costs' variation."""
+        """Return the size against which a value near zero is judged.
+
+        That is the least of the mean gains, the mean losses and the costs' variation.
+        """
         if self.settings.absolute_accuracy is not None:
             return self.settings.absolute_accuracy / self.settings.tolerance
         flow = self.solves[Size(made.settings.N_T, made.detail)].flow

@@ -23,7 +23,6 @@ from meanfield_cli.grid.errors import edge_errors, edge_growths
 from meanfield_cli.grid.explanations import advice_for, convergence_advice, extent_of_search
 from meanfield_cli.grid.layout import meshed
 from meanfield_cli.grid.limit import Solved
-from meanfield_cli.grid.memory import memory_needed
 from meanfield_cli.grid.nearby import guess_from
 from meanfield_cli.grid.preparation import prepared
 from meanfield_cli.grid.refusals import refuse_prices, runaway
@@ -139,14 +138,8 @@ class GridRounds:
         return Outcome(solution.problem, used, solution, report, stop=stop, advice=advice)
 
     def _require_memory(self, level: int, share: float) -> None:
-        rung, limit = self.ladder.rungs(level)[-1], self.survey.limit
-        needed = memory_needed(
-            meshed(self.survey.outline, rung.cells), rung.steps, limit.functions.forms.values()
-        )
-        if needed > share * limit.memory:
-            raise MemoryError(
-                f"it needs about {needed / 1e9:.1f} GB, and there are {limit.memory / 1e9:.1f} GB"
-            )
+        rung = self.ladder.rungs(level)[-1]
+        self.survey.limit.require_memory(meshed(self.survey.outline, rung.cells), rung.steps, share)
 
     def _shortfall(self, report: Report) -> float:
         """Return the largest ratio of an error to its tolerance, of the value and observables."""

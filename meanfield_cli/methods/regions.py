@@ -61,7 +61,7 @@ MOST_NOISE = 4.0
 # Without an end, a trip must have come to rest: its last quarter covers less than this share of it.
 AT_REST = 0.1
 
-# From a version of the problem to the solved control for its clouds.
+# Such a function takes the problem with any cloud size, and returns the solved control for it.
 Solved = Callable[[ControlProblem], Control]
 
 

@@ -32,7 +32,7 @@ UNSETTLED = "no finer round helps until the passes find an equilibrium"
 
 # Whether a round with these settings, in this detail, fits in memory.
 Fits = Callable[[Settings, int], bool]
-# From a round's outcome to its report with the observables.
+# Such a function takes a round's outcome, and returns its report with the observables added.
 Observe = Callable[[Outcome], Report]
 
 

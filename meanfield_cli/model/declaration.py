@@ -16,7 +16,7 @@ from meanfield_cli.errors import InputError
 
 PLAIN_VALUES = (int, float, str, tuple, type(None))
 COEFFICIENTS = ("drift", "volatility", "common_volatility")
-# For each cost, the place of the clouds among its arguments, `self` included.
+# This maps each cost to the position of the clouds x among its arguments, where `self` is 0.
 COSTS = {"running_cost": 2, "exit_cost": 2, "terminal_cost": 1}
 # Names that configure the solver, and are no parameters.
 DECLARATIONS = ("from_the_paper",)

@@ -33,8 +33,9 @@ PROBED_PARTICLES = 128
 PIECE = 100_000
 
 Bounds = tuple[Tensor, Tensor] | None
-# From the controls [copies batch, N, m] of so many copies of some clouds to their Hamiltonians
-# [copies batch, N], or to one number for each cloud as [copies batch, 1].
+# Such a function takes the controls [copies * batch, N, m] of several copies of some clouds, and
+# the number of copies. It returns the Hamiltonian of each particle, [copies * batch, N], or one
+# number for each cloud, [copies * batch, 1].
 Heights = Callable[[Tensor, int], Tensor]
 
 

@@ -39,7 +39,8 @@ ROUGHNESS = 0.15
 # second if the grid has seen no change in the kernel at all.
 LINES = {1: [[1.0]], 2: [[1.0, 0.0], [0.0, 1.0], [0.6, 0.8], [0.8, -0.6]]}
 FRESH_POINTS = (4096, 131_072)
-# It may be rougher there, so that a smooth kernel near the limit does not take a finer grid.
+# The kernel is allowed more roughness at those fresh points than on the grid. Otherwise a smooth
+# kernel that only just passes on the grid would be given a finer one.
 FRESH_ROUGHNESS = 2 * ROUGHNESS
 # A grid point costs about as much as this many pairs.
 POINT_COST = 2

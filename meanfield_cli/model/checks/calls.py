@@ -40,7 +40,10 @@ class Caller:
     def require_shape(
         self, name: str, result: Any, shape: tuple[int, ...], loose: bool = False
     ) -> Tensor:
-        """With `loose`, numbers and anything that broadcasts to `shape` will do."""
+        """Return the result of the function `name` with that shape, or raise an `InputError`.
+
+        If `loose` is true, a number or any tensor that broadcasts to the shape is accepted.
+        """
         if loose and isinstance(result, int | float):
             result = self.rng.tensor(result)
         if not isinstance(result, Tensor):

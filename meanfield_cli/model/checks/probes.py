@@ -145,7 +145,10 @@ def probes(problem: Problem, t: float, x: Tensor, rng: Rng, vary: float = 1.0) -
 
 
 def some_control(problem: ControlProblem, t: float, x: Tensor, rng: Rng, vary: float) -> Tensor:
-    """With `vary`, it lies strictly within the bounds."""
+    """Return controls that lie up to the share `vary` of the way from the nominal to random ones.
+
+    The random controls respect the bounds, and so the result does too.
+    """
     a, bounds = problem.nominal_control(t, x).detach(), problem.bounds_like(x)
     other = a + rng.normal(*a.shape) * 10 ** rng.uniform(len(a), 1, 1, low=-1, high=0.5)
     other = other if bounds is None else other.clamp(*bounds)
