@@ -22,7 +22,7 @@ from accuracy import CASES, DOZEN, measured
 from cache import cached, record
 
 from meanfield_cli.io.display.tabular import markdown_text
-from meanfield_cli.methods.passes import PENALTIES
+from meanfield_cli.solvers.lagrangian.passes import PENALTIES
 
 
 class Mechanism(NamedTuple):
@@ -38,25 +38,34 @@ def unless(plain):
 
 
 def unpenalised(*given):
-    with patch("meanfield_cli.methods.passes.PENALTIES", PENALTIES[:1]):
+    with patch("meanfield_cli.solvers.lagrangian.passes.PENALTIES", PENALTIES[:1]):
         return IMPROVED(*given)
 
 
-IMPROVED = resolve_name("meanfield_cli.methods.passes.improved")
+IMPROVED = resolve_name("meanfield_cli.solvers.lagrangian.passes.improved")
 MECHANISMS = {
     "multistart": Mechanism(
-        "methods.planner.Planner._multistart", *unless(lambda self, grid, iteration, best: best)
+        "solvers.lagrangian.planner.Planner._multistart",
+        *unless(lambda self, grid, iteration, best: best),
     ),
-    "penalty": Mechanism("methods.planner.improved", unpenalised, lambda r, *_: r[1].penalty > 0),
+    "penalty": Mechanism(
+        "solvers.lagrangian.planner.improved", unpenalised, lambda r, *_: r[1].penalty > 0
+    ),
     "ridges": Mechanism(
-        "schemes.splitting.across_ridges",
+        "solvers.lagrangian.scheme.splitting.across_ridges",
         lambda interval, decision, a, rng: a,
         lambda result, interval, decision, a, rng: (result != a).any(2).double().mean() > 1e-3,
     ),
-    "pieces": Mechanism("schemes.splitting._pieces", lambda *_: 1, lambda r, *_: r > 1),
-    "resampling": Mechanism("estimate.residual.island_of", lambda grid: 1, lambda r, _: r > 1),
+    "pieces": Mechanism(
+        "solvers.lagrangian.scheme.splitting._pieces", lambda *_: 1, lambda r, *_: r > 1
+    ),
+    "resampling": Mechanism(
+        "solvers.lagrangian.audit.residual.island_of", lambda grid: 1, lambda r, _: r > 1
+    ),
     "control variate": Mechanism(
-        "estimate.control_variate.ControlVariate.beats", lambda *_: False, lambda r, *_: r
+        "solvers.lagrangian.audit.control_variate.ControlVariate.beats",
+        lambda *_: False,
+        lambda r, *_: r,
     ),
 }
 

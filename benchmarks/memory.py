@@ -35,13 +35,13 @@ CASES = [
 # The last estimate is that of the last round.
 ESTIMATE = """
 import json, sys
-from meanfield_cli.preflight import budget
 from meanfield_cli.cli.main import main
-estimate = budget.memory_needed
+from meanfield_cli.solvers.backward.solver import NetworkSolver
+estimate = NetworkSolver.memory_needed
 def recorded(*arguments):
     json.dump(needed := estimate(*arguments), open("estimate.json", "w"))
     return needed
-budget.memory_needed = recorded
+NetworkSolver.memory_needed = recorded
 sys.exit(main(sys.argv[1:]))
 """
 

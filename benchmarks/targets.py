@@ -87,8 +87,8 @@ def law_errors(folder):
     """The worst, over the test laws or times, of the RMS errors on fresh clouds."""
     from meanfield_cli import load
     from meanfield_cli.core.rng import Rng
-    from meanfield_cli.dynamics.explore import mixture_clouds
     from meanfield_cli.io.display.plots import exact_gradient
+    from meanfield_cli.solvers.dbdp.algorithm3 import mixture_clouds
 
     solution, rng = load(folder), Rng("test laws")
     problem, explore = solution.problem, solution.settings.explore

@@ -11,17 +11,17 @@ __version__ = "0.1.0"
 _MODULES = {
     "solve": "solver",
     "load": "solution",
-    "fit": "methods.fitting.protocol",
-    "Fit": "methods.fitting.protocol",
+    "fit": "solvers.dbdp.fitting.protocol",
+    "Fit": "solvers.dbdp.fitting.protocol",
     "FitFunction": "problems.fit_functions",
     "Problem": "model.base",
     "Hessian": "model.base",
     "Rng": "core.rng",
-    "Estimate": "estimate.sampling",
-    "ErrorParts": "estimate.report",
+    "Estimate": "numerics.sampling",
+    "ErrorParts": "numerics.report",
     "NotLearned": "errors",
     "SlowKernel": "errors",
-    "pair_mean": "approx.splines.pairs",
+    "pair_mean": "model.pairs",
     "UnusedGpu": "errors",
     "DeviceError": "errors",
     "ExtraFailed": "errors",
@@ -34,7 +34,7 @@ _MODULES = {
     "Price": "model.coordinates",
     "density": "model.laws",
     "Solution": "solution",
-    "Report": "estimate.report",
+    "Report": "numerics.report",
     "SemilinearPDE": "model.pde",
     "FullyNonlinearPDE": "model.pde",
     "ControlProblem": "model.control",
@@ -117,7 +117,6 @@ __all__ = [
 if TYPE_CHECKING:
     from meanfield_cli.analysis.calibration import Calibration
     from meanfield_cli.analysis.paths import Paths
-    from meanfield_cli.approx.splines.pairs import pair_mean
     from meanfield_cli.cli.display.sweep_chart import plot_sweep
     from meanfield_cli.cli.runs.calibrate import calibrate
     from meanfield_cli.core.rng import Rng
@@ -139,14 +138,14 @@ if TYPE_CHECKING:
         UnusedGpu,
         UnusedName,
     )
-    from meanfield_cli.estimate.report import ErrorParts, Report
-    from meanfield_cli.estimate.sampling import Estimate
-    from meanfield_cli.methods.fitting.protocol import Fit, fit
     from meanfield_cli.model.base import Hessian, Problem, Reference
     from meanfield_cli.model.control import ControlProblem
     from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
     from meanfield_cli.model.laws import density
+    from meanfield_cli.model.pairs import pair_mean
     from meanfield_cli.model.pde import FullyNonlinearPDE, SemilinearPDE
+    from meanfield_cli.numerics.report import ErrorParts, Report
+    from meanfield_cli.numerics.sampling import Estimate
     from meanfield_cli.problems.fit_functions import FitFunction
     from meanfield_cli.settings import (
         Check,
@@ -159,6 +158,7 @@ if TYPE_CHECKING:
     )
     from meanfield_cli.solution import Solution, load, price_of_anarchy
     from meanfield_cli.solver import solve
+    from meanfield_cli.solvers.dbdp.fitting.protocol import Fit, fit
 
 
 def __getattr__(name: str) -> Any:

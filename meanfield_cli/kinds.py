@@ -19,76 +19,84 @@ class Kind:
         return pkgutil.resolve_name(self.target)
 
 
+DBDP_SOLVER = "meanfield_cli.solvers.dbdp.solver:DbdpSolver"
+
+
 @dataclass(frozen=True)
-class SchemeKind(Kind):
-    """`target` is a `BackwardScheme` class, or for a method of another kind its model's class."""
+class SchemeKind:
+    """A value of the config group `scheme`, and how it steps through time.
 
-    # It fits one time step after another. A global method trains one network for all times.
+    `solvers` are the paths of its `Solver` classes, which differ in their goals. `step` is the path
+    of the `BackwardScheme` that makes the labels of one time step, if the scheme has one.
+    """
+
+    step: str | None = None
+    solvers: tuple[str, ...] = (DBDP_SOLVER,)
+    # It fits networks for one time step after another, and not one network for all times.
     backward: bool = True
+    # This is its order of convergence in the time step.
     order: int = 1
-    # It evaluates H on a network: it wants a Z network, and is stable only on a fine grid.
-    # Any other follows the control, can use spline networks, and refines its own fit.
+    # It evaluates H on a network, so it needs a network for Z, and is stable only on short steps.
+    # A scheme that is not explicit follows the control, and can use spline networks.
     explicit: bool = True
-    # A trainer that minimises a loss of its own, with no labels, can serve it.
+    # It has a loss on which `train=paper` can descend, without labels.
     has_loss: bool = False
-    needs_control: bool = False
-    fully_nonlinear: bool = True
-    # It differentiates the gradient's network, where the problem has a Hessian.
-    reads_hessian: bool = True
-    # It solves the limit on a mesh, and has no networks.
-    on_grid: bool = False
-    # It takes clouds with walls, circles, regimes, common coordinates or no end.
-    confined: bool = False
-
-    @property
-    def crosses_ridges(self) -> bool:
-        """Whether its steps carry a cheaper region's value across a ridge, once clouds go there."""
-        return not (self.explicit or self.confined)
 
     @property
     def grading(self) -> float:
-        """At second order, the steps near T would hold most of the error of an even grid."""
+        """The default of `scheme.grading`.
+
+        At second order, the steps near T would hold most of the error of an even grid.
+        """
         return 1.5 if self.order > 1 else 1.0
 
 
+DBDP, SEMI_LAGRANGIAN, GRID, GALERKIN = "dbdp", "semi_lagrangian", "grid", "galerkin"
+# `scheme=auto` tries these in order.
 SCHEMES = {
-    "dbdp": SchemeKind("meanfield_cli.schemes.dbdp:Dbdp", has_loss=True),
-    "second_order": SchemeKind("meanfield_cli.schemes.second_order:SecondOrder", order=2),
-    "semi_lagrangian": SchemeKind(
-        "meanfield_cli.schemes.semi_lagrangian:SemiLagrangian", order=2, explicit=False
-    ),
-    "global_policy": SchemeKind(
-        "meanfield_cli.methods.baselines.global_policy:Feedback",
-        backward=False,
-        has_loss=True,
-        needs_control=True,
-        reads_hessian=False,
-    ),
-    "deep_bsde": SchemeKind(
-        "meanfield_cli.methods.baselines.deep_bsde:TimeDependent",
-        backward=False,
-        has_loss=True,
-        fully_nonlinear=False,
-    ),
-    "grid": SchemeKind(
-        "meanfield_cli.grid.solution:GridSolution",
-        backward=False,
-        needs_control=True,
-        reads_hessian=False,
-        on_grid=True,
-    ),
-    "galerkin": SchemeKind(
-        "meanfield_cli.galerkin.solution:GalerkinSolution",
+    DBDP: SchemeKind("meanfield_cli.solvers.dbdp.scheme:Dbdp", has_loss=True),
+    "second_order": SchemeKind("meanfield_cli.solvers.dbdp.second_order:SecondOrder", order=2),
+    SEMI_LAGRANGIAN: SchemeKind(
+        "meanfield_cli.solvers.lagrangian.scheme.semi_lagrangian:SemiLagrangian",
+        solvers=(
+            "meanfield_cli.solvers.lagrangian.solver:LagrangianSolver",
+            "meanfield_cli.solvers.games.solver:GameSolver",
+        ),
         order=2,
         explicit=False,
-        needs_control=True,
-        reads_hessian=False,
-        confined=True,
+    ),
+    "global_policy": SchemeKind(
+        solvers=("meanfield_cli.solvers.dbdp.baselines.solver:GlobalPolicySolver",),
+        backward=False,
+        has_loss=True,
+    ),
+    "deep_bsde": SchemeKind(
+        solvers=("meanfield_cli.solvers.dbdp.baselines.solver:DeepBsdeSolver",),
+        backward=False,
+        has_loss=True,
+    ),
+    GRID: SchemeKind(solvers=("meanfield_cli.solvers.grid.solver:GridSolver",), backward=False),
+    GALERKIN: SchemeKind(
+        solvers=("meanfield_cli.solvers.galerkin.solver:GalerkinSolver",), order=2, explicit=False
     ),
 }
-# The paper's scheme, and the one that is stable at any step and audits all the others.
-PRINTED, STABLE = "dbdp", "semi_lagrangian"
-GRID, GALERKIN = "grid", "galerkin"
+
+
+@dataclass(frozen=True)
+class BasisKind(Kind):
+    """A value of `net.basis`. `target` makes the `Trainer` that fits it under `train=fast`."""
+
+
+BASES = {
+    "layers": BasisKind("meanfield_cli.solvers.dbdp.fast_training:LayerTrainer"),
+    "splines": BasisKind("meanfield_cli.solvers.lagrangian.splines.trainer:SplineTrainer"),
+}
+SPLINE_NETWORK = Kind("meanfield_cli.solvers.lagrangian.splines.network:SplineSet")
+# These draw clouds from random laws, under `explore=gaussian` and `explore=mixture`.
+RANDOM_LAWS = {
+    "gaussian": Kind("meanfield_cli.solvers.dbdp.algorithm3:gaussian_clouds"),
+    "mixture": Kind("meanfield_cli.solvers.dbdp.algorithm3:mixture_clouds"),
+}
 
 
 @dataclass(frozen=True)
@@ -101,8 +109,10 @@ class TrainerKind(Kind):
 
 
 TRAINERS = {
-    "fast": TrainerKind("meanfield_cli.engine.fast:fast_trainer", regression=True),
-    "paper": TrainerKind("meanfield_cli.engine.paper:PaperTrainer", regression=False),
+    "fast": TrainerKind("meanfield_cli.solvers.backward.trainer:fast_trainer", regression=True),
+    "paper": TrainerKind(
+        "meanfield_cli.solvers.dbdp.paper_training:PaperTrainer", regression=False
+    ),
 }
 
 
@@ -125,15 +135,17 @@ class NetworkKind(Kind):
 
 
 NETWORKS = {
-    "deepset": NetworkKind("meanfield_cli.approx.layers.deepset:build"),
+    "deepset": NetworkKind("meanfield_cli.solvers.dbdp.networks.deepset:build"),
     "pointnet": NetworkKind(
-        "meanfield_cli.approx.layers.deepset:build",
+        "meanfield_cli.solvers.dbdp.networks.deepset:build",
         pooling="max",
         phi=(32,),
         features=16,
         psi=(32,),
     ),
-    "feedforward": NetworkKind("meanfield_cli.approx.layers.feedforward:build", symmetric=False),
+    "feedforward": NetworkKind(
+        "meanfield_cli.solvers.dbdp.networks.feedforward:build", symmetric=False
+    ),
 }
 
 # Rates of the softmax pooling, from nearly a mean to nearly a maximum.
@@ -157,16 +169,16 @@ class PoolingKind(Kind):
 
 
 POOLINGS = {
-    "mean": PoolingKind("meanfield_cli.approx.layers.poolings:MeanEncoder", splines=True),
-    "sum": PoolingKind("meanfield_cli.approx.layers.poolings:SumEncoder"),
+    "mean": PoolingKind("meanfield_cli.solvers.dbdp.networks.poolings:MeanEncoder", splines=True),
+    "sum": PoolingKind("meanfield_cli.solvers.dbdp.networks.poolings:SumEncoder"),
     "softmax": PoolingKind(
-        "meanfield_cli.approx.layers.poolings:SoftmaxEncoder",
+        "meanfield_cli.solvers.dbdp.networks.poolings:SoftmaxEncoder",
         linear=False,
         extremal=True,
         basis=2 * len(SOFTMAX_RATES),
     ),
     "max": PoolingKind(
-        "meanfield_cli.approx.layers.poolings:MaxEncoder", additive=False, linear=False
+        "meanfield_cli.solvers.dbdp.networks.poolings:MaxEncoder", additive=False, linear=False
     ),
 }
 # What `auto` means: as a rule, and where one particle decides G.

@@ -15,9 +15,9 @@ from meanfield_cli.core.values import (
     whole,
 )
 from meanfield_cli.kinds import (
+    DBDP,
     NETWORKS,
     POOLINGS,
-    PRINTED,
     SCHEMES,
     TRAINERS,
     USUAL,
@@ -129,7 +129,7 @@ class Scheme:
     @property
     def kind(self) -> SchemeKind:
         """Until a problem has settled `auto`, it stands for the paper's scheme."""
-        return SCHEMES[PRINTED if self.name == "auto" else self.name]
+        return SCHEMES[DBDP if self.name == "auto" else self.name]
 
 
 class _Training:

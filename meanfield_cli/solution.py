@@ -10,23 +10,18 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from meanfield_cli.analysis.evaluation import Evaluated, as_tensor, warn_if_outside
-from meanfield_cli.analysis.paths import STEPS, Paths, initial_clouds, simulated
+from meanfield_cli.analysis.evaluation import Evaluated, as_tensor
+from meanfield_cli.analysis.paths import Paths, simulated
 from meanfield_cli.analysis.sensitivities import sensitivity
-from meanfield_cli.checks.knots import divided
 from meanfield_cli.core.devices import threads
-from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import plain, ratio_of, require, whole
 from meanfield_cli.errors import OutsideTrainedRange
-from meanfield_cli.estimate.exploitability import measured_exploitability
-from meanfield_cli.estimate.sampling import Estimate
-from meanfield_cli.galerkin.nearby import best_reply_gain
-from meanfield_cli.galerkin.solution import GalerkinSolution
-from meanfield_cli.grid.particles import starting_clouds
-from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.io.sources.reads import Read
 from meanfield_cli.model.fields import field_value
-from meanfield_cli.model.resizing import SIMULATED_LIMIT, finite
+from meanfield_cli.model.resizing import finite
+from meanfield_cli.numerics.sampling import Estimate
+from meanfield_cli.numerics.times import divided
+from meanfield_cli.solvers import registry
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +31,8 @@ if TYPE_CHECKING:
     from meanfield_cli.analysis.tables import Sensitivities
 
 STATIONARY_TIMES = 20
+# A simulated law is drawn at this many times.
+DRAWN_TIMES = 21
 
 
 class Solution(Evaluated):
@@ -69,22 +66,15 @@ class Solution(Evaluated):
         It serves a planner's control too. Without a grid it is measured afresh, in a few seconds.
         """
         self._require_control()
-        if isinstance(self.model, GridSolution):
-            return self.report.exploitability or Estimate(math.nan, math.inf)
-        if isinstance(self.model, GalerkinSolution):
-            with threads(self.settings.threads or 1):
-                return best_reply_gain(self, seed)
-        return measured_exploitability(self, seed)
+        return registry.exploitability(self, seed)
 
     def simulate(self, paths: int = 1, seed: int = 0) -> Tensor:
         """Clouds under the learned control, at each of `model.times`: [time, paths, N, d].
 
         For N infinite a cloud has 10,000 particles.
         """
-        if isinstance(self.model, GridSolution | GalerkinSolution):
-            found = self.paths(times=self.model.times, paths=paths, seed=seed)
-            return torch.from_numpy(found.states).to(self.model.span(self.problem.t0))
-        return super().simulate(paths, seed)
+        found = self.paths(times=self.model.times, paths=paths, seed=seed)
+        return torch.from_numpy(found.states).to(self.model.span(self.problem.t0))
 
     def paths(
         self,
@@ -102,21 +92,14 @@ class Solution(Evaluated):
         """
         self._require_control()
         start, paths = self._time(self.problem.t0 if t is None else t), whole("paths", paths)
-        like, model = self.model.span(start), self.model
-        rng = Rng(seed, like.device, like.dtype)
+        like, model, rng = self.model.span(start), self.model, self.model.stream(seed)
         if cloud is None:
             require(start == self.problem.t0, "a simulation from a later t needs a cloud")
-            if isinstance(model, GridSolution):
-                x = starting_clouds(model, paths, SIMULATED_LIMIT, rng)
-            else:
-                x = initial_clouds(self, finite(self.problem), rng, paths)
+            x = model.initial_clouds(finite(self.problem), rng, paths)
         else:
             x = self._as_batch(as_tensor(cloud).to(like))[0].repeat_interleave(paths, 0)
             self._check_size(x.shape[1])
-            if not isinstance(model, GridSolution):
-                warn_if_outside(x, like, start)
-            elif beyond := model.beyond_the_box(x):
-                message = f"{beyond}, where it takes the control and the costs of the grid's edge"
+            if message := model.simulation_warning(start, x):
                 warnings.warn(message, OutsideTrainedRange, stacklevel=2)
         return simulated(self, x, start, self._times(times, start), rng)
 
@@ -226,8 +209,8 @@ class Solution(Evaluated):
     def _drawn(self, times: Iterable[float] | None) -> list[float]:
         """A DeepSet's own times are too few for a smooth picture."""
         self._require_control()
-        if times is None and not isinstance(self.model, GridSolution) and math.inf > self.problem.T:
-            times = self.problem.probing_times(STEPS // 2 + 1)
+        if times is None and not self.model.law_on_mesh and math.inf > self.problem.T:
+            times = self.problem.probing_times(DRAWN_TIMES)
         return sorted(set(self._times(times, self.problem.t0)))
 
     def save(self, folder: Path | str) -> None:

@@ -16,8 +16,8 @@ import torch._dynamo  # An optimizer would import it later, and it must see the 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from meanfield_cli.approx.layers.table import interpolation
 from meanfield_cli.core import transfers
+from meanfield_cli.solvers.dbdp.networks.table import interpolation
 
 GPU = torch.device("cuda:0")
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__"}

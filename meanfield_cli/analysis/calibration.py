@@ -17,10 +17,10 @@ from scipy import optimize
 from meanfield_cli.analysis.targets import Target, measured, statistics_of
 from meanfield_cli.core.values import instant, listed, one_of, real, require
 from meanfield_cli.errors import InputError, SolveError
-from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.grid.mesh import Array
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.fields import field_value
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.solved import Array
 
 # The step of a difference. A shorter secant than a third of it would show mostly noise.
 STEP = 0.03

@@ -9,18 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.base import DIRECT_COST
-from meanfield_cli.approx.snapshot import cloud_statistics
-from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.core.chunks import in_chunks
+from meanfield_cli.core.sizes import DIRECT_COST
 from meanfield_cli.core.values import instant, require
 from meanfield_cli.errors import InputError, OtherCloudSize, OutsideTrainedRange
-from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.grid.solution import GridSolution
-from meanfield_cli.schemes.games.equilibrium import Equilibrium
-
-STATISTICS = ("mean", "standard deviation", "smallest particle", "largest particle")
-RANGE_SLACK = 0.1
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.solved import SolvedModel
 
 
 class Evaluated(Outcome):
@@ -45,7 +40,7 @@ class Evaluated(Outcome):
     def control(self, t: float, clouds: Any) -> Any:
         """The optimal feedback, or that of the equilibrium: [batch, N, control_size]."""
         self._require_control()
-        return self._evaluate(lambda t, x: self.model.action(t, x).control, t, clouds)
+        return self._evaluate(self.model.control, t, clouds)
 
     def player_value(self, t: float, clouds: Any) -> Any:
         """In a game, each player's own cost from t on, [batch, N]. `value` is their mean."""
@@ -55,10 +50,12 @@ class Evaluated(Outcome):
         """In a game, the derivative of each player's value in their own state."""
         return self._evaluate(self._equilibrium().player_gradients, t, clouds)
 
-    def _equilibrium(self) -> Equilibrium | GridSolution:
+    def _equilibrium(self) -> SolvedModel:
         require(self.settings.is_game, 'only goal="nash" gives each player a value')
-        assert isinstance(self.model, Equilibrium | GridSolution)
         return self.model
+
+    def _require_control(self) -> None:
+        require(isinstance(self.problem, ControlProblem), "this is not a control problem")
 
     def _time(self, t: float) -> float:
         if t == math.inf == self.problem.T:
@@ -68,7 +65,6 @@ class Evaluated(Outcome):
     def stops(self, t: float, clouds: Any) -> Any:
         """Whether to stop at t, one answer a cloud. It is never so between exercise dates."""
         require(self.problem.has_stopping, "this problem has no exercise_dates")
-        assert isinstance(self.model, Timeline)
         return self._evaluate(self.model.stops, t, clouds)
 
     def _evaluate(self, function: Callable[[float, Tensor], Tensor], t: float, clouds: Any) -> Any:
@@ -77,10 +73,7 @@ class Evaluated(Outcome):
         given = as_tensor(clouds)
         x, single = self._as_batch(given.to(span))
         self._check_size(x.shape[1])
-        if not isinstance(self.model, GridSolution):
-            warn_if_outside(x, span, t)
-        elif remote := self.model.remoteness(t, x):
-            message = f"a grid's answer holds along its own law only, and at t = {t:g} {remote}"
+        if message := self.model.evaluation_warning(t, x):
             warnings.warn(message, OutsideTrainedRange, stacklevel=3)
         (result,) = in_chunks(lambda part: [function(t, part)], x, cost=DIRECT_COST)
         if given.ndim + single < 3 and result.shape[2:].numel() == 1:
@@ -128,21 +121,3 @@ def as_tensor(clouds: Any) -> Tensor:
     require(x.numel() > 0, "there are no particles to evaluate")
     require(bool(x.isfinite().all()), "clouds must hold finite numbers")
     return x
-
-
-def warn_if_outside(x: Tensor, span: Tensor, t: float) -> None:
-    statistics, (low, high) = cloud_statistics(x), span.clone()
-    # Extremes only have to stay inside the range of all the particles seen.
-    low[3], high[2] = low[2], high[3]
-    slack = RANGE_SLACK * (high - low) + 1e-6 * high.abs()
-    outside = (statistics < low - slack) | (statistics > high + slack)
-    if outside.any():
-        cloud, which, axis = outside.nonzero()[0].tolist()
-        warnings.warn(
-            f"{int(outside.any((1, 2)).sum())} of {len(x)} clouds lie outside the trained range at "
-            f"t = {t:g}: cloud {cloud + 1} has {STATISTICS[which]} "
-            f"{statistics[cloud, which, axis]:.4g}, and training saw {low[which, axis]:.4g} to "
-            f"{high[which, axis]:.4g}. Train on a wider law (problem.std0, or explore=mixture)",
-            OutsideTrainedRange,
-            stacklevel=4,
-        )

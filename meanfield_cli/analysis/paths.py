@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -11,27 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.approx.timeline import Timeline, for_problem
-from meanfield_cli.checks.knots import divided
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.feedback import Feedback, followed
-from meanfield_cli.dynamics.step import Dynamics, Increment
-from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.galerkin.solution import GalerkinSolution
-from meanfield_cli.grid.mesh import Array
-from meanfield_cli.grid.particles import MeanField
-from meanfield_cli.grid.solution import GridSolution
-from meanfield_cli.model.base import Problem
-from meanfield_cli.model.breaks import breaks_of
-from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.resizing import with_size
+from meanfield_cli.model.control import ControlProblem, column_names
+from meanfield_cli.numerics.simulation.feedback import followed
+from meanfield_cli.numerics.simulation.step import Increment
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.solved import Array
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-# The fewest steps of a simulation. Walls and regimes leave it of first order, and take more;
-# most on a grid, where they are cheap.
-STEPS, CONFINED_STEPS, GRID_STEPS = 40, 120, 400
 
 
 @dataclass(frozen=True)
@@ -60,63 +47,14 @@ class Paths:
         return table.reset_index(allow_duplicates=True)
 
 
-def column_names(problem: ControlProblem) -> list[str]:
-    """Of the coordinates, and then of the control's components."""
-    size = problem.control_size
-    controls = ["control"] if size == 1 else [f"control{n + 1}" for n in range(size)]
-    return [*problem.named_coordinates, *controls]
-
-
-def feedback_of(outcome: Outcome, N: int) -> Feedback:
-    """For clouds of N particles."""
-    model, problem = outcome.model, outcome.problem
-    assert isinstance(problem, ControlProblem)
-    if isinstance(model, GridSolution):
-        return MeanField(problem, lambda t, x: model.action(t, x).control, model)
-    sized = for_problem(model, problem := with_size(problem, N))
-    action = partial(sized.action, variates=False) if isinstance(sized, Timeline) else sized.action
-    control = torch.enable_grad()(lambda t, x: action(t, x).control)
-    return Feedback(problem, control, population=outcome.problem.N)
-
-
-def initial_clouds(outcome: Outcome, problem: Problem, rng: Rng, batch: int) -> Tensor:
-    """For the solved problem with any number of particles."""
-    if isinstance(outcome.model, GalerkinSolution):
-        return outcome.model.starting_clouds(problem, rng, batch)
-    return problem.sample_initial(rng, batch)
-
-
-def step_times(outcome: Outcome, start: float, wanted: Sequence[float]) -> list[float]:
-    """From `start` through the `wanted` times and the solver's, with an even count between two."""
-    assert isinstance(outcome.problem, ControlProblem)
-    end, rounding = max(wanted), 1e-9 * (max(wanted) - start)
-    own = [t for t in outcome.model.times if min(abs(t - s) for s in wanted) > rounding]
-    knots = sorted({start, *wanted, *(t for t in own if start < t < end)})
-    if not isinstance(outcome.model, GridSolution):
-        like = outcome.model.span(outcome.model.times[0])
-        knots = breaks_of(outcome.problem, Rng(0, like.device, like.dtype)).added_to(knots)
-    least: float = STEPS if outcome.problem.roams_freely else GRID_STEPS
-    if isinstance(outcome.model, GalerkinSolution):
-        least = max(CONFINED_STEPS, (end - start) / outcome.model.longest_step)
-    return divided(
-        knots, [2 * math.ceil(least / 2 * (b - a) / (end - start)) for a, b in pairwise(knots)]
-    )
-
-
-def factors_of(feedback: Feedback, x: Tensor, rng: Rng) -> int:
-    """The number of common noises, if there are any."""
-    if isinstance(feedback, MeanField):
-        return 0
-    dynamics = Dynamics(feedback.problem, x, rng)
-    return dynamics.factors * dynamics.has_common_noise
-
-
 def simulated(
     outcome: Outcome, x: Tensor, start: float, wanted: Sequence[float], rng: Rng
 ) -> Paths:
     """From the clouds x at the time `start`, each with noise of its own."""
-    feedback, times = feedback_of(outcome, x.shape[1]), step_times(outcome, start, wanted)
-    factors = factors_of(feedback, x, rng)
+    model, problem = outcome.model, outcome.problem
+    assert isinstance(problem, ControlProblem)
+    feedback = model.feedback(problem, x.shape[1])
+    times, factors = model.simulation_times(problem, start, wanted), feedback.common_factors(x, rng)
     noise = (
         Increment(rng.normal(*x.shape), rng.normal(len(x), 1, factors)) * math.sqrt(later - t)
         for t, later in pairwise(times)

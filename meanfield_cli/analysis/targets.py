@@ -4,17 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from meanfield_cli.analysis.paths import column_names
-from meanfield_cli.analysis.statistics import observable_names
 from meanfield_cli.analysis.tables import moments
+from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import instant, one_of, real
 from meanfield_cli.errors import InputError
-from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.estimate.report import Report
-from meanfield_cli.estimate.sampling import Estimate
-from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.model.base import Problem
-from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.checks.calls import Caller
+from meanfield_cli.model.control import ControlProblem, column_names
+from meanfield_cli.model.resizing import STAND_IN, with_size
+from meanfield_cli.numerics.report import Report
+from meanfield_cli.numerics.sampling import Estimate
+from meanfield_cli.solvers.outcome import Outcome
 
 
 class Target(NamedTuple):
@@ -67,7 +67,7 @@ def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
         table = moments(outcome, sorted(set(times.values())), outcome.settings.seed)
         for target, t in times.items():
             mean, error = map(float, table.loc[t, [target.name, f"{target.name}_ci95"]])
-            if isinstance(outcome.model, GridSolution) and not outcome.model.moments.size:
+            if not outcome.model.has_moment_errors:
                 error = abs(mean) * _error_of_one_mesh(report)
             found[target] = Estimate(mean, error)
     return [found[target] for target in targets]
@@ -79,3 +79,12 @@ def _error_of_one_mesh(report: Report) -> float:
     It stands for that of a moment in a stored calibration whose trials kept no coarser meshes.
     """
     return (report.value_error + abs(report.value - (report.raw_value or 0))) / (report.size or 1)
+
+
+def observable_names(problem: ControlProblem) -> list[str]:
+    if not problem.has_observables:
+        return []
+    checker = Caller(problem := with_size(problem, min(problem.N, STAND_IN)), Rng())
+    x = checker.call("sample_initial", problem.sample_initial, checker.rng, 1)
+    a = problem.nominal_control(problem.t0, x)
+    return list(checker.call("observables", problem.observables, problem.t0, x, a))

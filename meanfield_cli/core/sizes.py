@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+DIRECT_COST = 8
+
+MAX_DETAIL = 3
+
 # What a cloud costs beside its particles, in particles.
 CLOUD_OVERHEAD = 40
 # With their graph, these particles take about a CPU's last cache.

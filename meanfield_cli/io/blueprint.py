@@ -7,7 +7,7 @@ from typing import Any, cast
 from meanfield_cli.core.values import Default, flag, require, typed, unknown
 from meanfield_cli.errors import InputError, MfsolveError
 from meanfield_cli.io.files import FORMAT_VERSION
-from meanfield_cli.io.migrations import LAST_FORMAT_WITH_FREE_NAMES, with_free_names
+from meanfield_cli.io.migrations import LAST_FORMAT_WITH_FREE_NAMES, LATER_KEYS, with_free_names
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.model.base import Problem
@@ -24,18 +24,6 @@ from meanfield_cli.settings import (
 )
 
 Config = dict[str, Any]
-# What a config of an earlier release stands for, where it lacks a key.
-LATER_KEYS: Config = {
-    "goal": Settings.goal,
-    "accuracy": None,
-    "absolute_accuracy": None,
-    "max_work": Settings.max_work,
-    "max_seconds": None,
-    "start": None,
-    "name": None,
-    "tags": {},
-    "tracking": "mlflow",
-}
 # As `start`, the nearest finished job of the same sweep.
 NEIGHBOUR = "neighbour"
 # Counts that the solver may change where a run's config has null for them.

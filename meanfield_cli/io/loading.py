@@ -6,18 +6,16 @@ from pathlib import Path
 
 import torch
 
-from meanfield_cli.approx.timeline import Model, Timeline
 from meanfield_cli.core.devices import resolve_device
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import InputError, ModelChanged, StorageError
-from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.io.checkpoints import read_tensors
+from meanfield_cli.io.migrations import with_step_times
 from meanfield_cli.io.results import stored_report, stored_settings
 from meanfield_cli.io.run_folder import FINISHED, RunFolder
 from meanfield_cli.model.base import Problem
-from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.resizing import finite
-from meanfield_cli.schemes.games.equilibrium import Equilibrium
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.registry import solver_of
 
 
 def read_outcome(run_dir: Path | str, device: str) -> Outcome:
@@ -40,17 +38,11 @@ def read_outcome(run_dir: Path | str, device: str) -> Outcome:
     dtype = getattr(torch, settings.dtype)
     asked, settings = settings, replace(settings, device=device)
     rng = Rng(settings.seed, resolve_device(device, dtype), dtype)
-    on_grid = settings.scheme.kind.on_grid
-    sized = problem if on_grid else finite(problem)
-    if isinstance(sized, ControlProblem) and not on_grid:
-        sized.probe_volatility(sized.sample_initial(rng.child("probe"), 1))
     state = read_tensors(folder.networks)
     try:
         settings = stored_settings(settings, result)
-        scheme = settings.scheme.kind
-        kind = Equilibrium if settings.is_game else Timeline
-        kind = scheme.load() if scheme.confined or not scheme.backward else kind
-        model: Model = kind.restored(sized, settings, state, rng)
+        state = with_step_times(state, problem, settings)
+        model = solver_of(settings).restore(problem, settings, state, rng)
         return Outcome(problem, settings, model, stored_report(result), asked)
     except (KeyError, RuntimeError, TypeError) as error:
         raise StorageError(

@@ -4,14 +4,14 @@ import math
 from dataclasses import asdict, fields, replace
 from typing import Any
 
-from meanfield_cli.approx.sizes import optimizer_name
 from meanfield_cli.errors import optional
-from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.estimate.report import ErrorParts, Report
-from meanfield_cli.estimate.sampling import Estimate
-from meanfield_cli.methods.fitting.protocol import Fit
 from meanfield_cli.model.base import Reference
+from meanfield_cli.numerics.report import ErrorParts, Report
+from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.settings import Settings
+from meanfield_cli.solvers.dbdp.fitting.protocol import Fit
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.registry import solver_of
 
 # What a solve may choose of its network, besides the pooling.
 CHOSEN_NET_KEYS = ("basis", "features", "phi")
@@ -45,7 +45,6 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
     report, settings, references = solution.report, solution.settings, _references(solution)
     if report.limit and all(known.kind != "limit" for known in references):
         references.append(Reference(report.limit.mean, "limit", source="scheme=grid"))
-    on_grid = settings.scheme.kind.on_grid
     best = asdict(references[0]) if references else {}
     listed = [asdict(known) | _distances(solution, known) for known in references]
     return {
@@ -61,7 +60,7 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
         "scheme": settings.scheme.name,
         "N_T": settings.N_T,
         "net": {key: getattr(settings.net, key) for key in CHOSEN_NET_KEYS},
-        "optimizer": None if on_grid else optimizer_name(settings, solution.problem.d),
+        "optimizer": solver_of(settings).optimizer(solution.problem, settings),
     }
 
 

@@ -15,14 +15,7 @@ from filelock import FileLock, Timeout
 
 from meanfield_cli.errors import StorageError
 from meanfield_cli.events import Step
-from meanfield_cli.io.blueprint import (
-    LATER_KEYS,
-    PLAIN_KEYS,
-    SECTIONS,
-    Config,
-    build_problem,
-    build_settings,
-)
+from meanfield_cli.io.blueprint import PLAIN_KEYS, SECTIONS, Config, build_problem, build_settings
 from meanfield_cli.io.files import (
     digest,
     read_arrays,
@@ -33,6 +26,7 @@ from meanfield_cli.io.files import (
     write_json,
     writing,
 )
+from meanfield_cli.io.migrations import LATER_KEYS
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project

@@ -12,13 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from meanfield_cli.checks.resized import resized
-from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import is_plain, require
 from meanfield_cli.errors import InputError, MfsolveError, StorageError
-from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.galerkin.preparation import outputs_near_the_start
-from meanfield_cli.grid.solution import GridSolution, fingerprint
 from meanfield_cli.io.blueprint import Config, as_yaml, build_problem, config_of
 from meanfield_cli.io.checkpoints import write_tensors
 from meanfield_cli.io.files import writing
@@ -32,13 +27,10 @@ from meanfield_cli.io.sources.reads import Read
 from meanfield_cli.io.sources.stamps import MODIFIED, matches
 from meanfield_cli.io.sources.transcript import Transcript
 from meanfield_cli.model.base import Problem
-from meanfield_cli.model.checks.probes import forward_path, probes
-from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.declaration import is_ours
-from meanfield_cli.model.resizing import finite
+from meanfield_cli.solvers.outcome import Outcome
 
 MODULE = "saved_model"
-COMPARED_PARTICLES = 128
 
 
 def save(outcome: Outcome, path: Path, reads: Sequence[Read] = ()) -> None:
@@ -163,20 +155,7 @@ def _described(problem: Problem) -> tuple[Config, Sources, Any]:
 
 def _require_same(outcome: Outcome, copy: Any) -> None:
     """A file may have been edited since it was imported, or the object changed by hand."""
-
-    def outputs(problem: Problem) -> dict[str, torch.Tensor]:
-        if isinstance(outcome.model, GridSolution) and isinstance(problem, ControlProblem):
-            return fingerprint(outcome.model, problem)
-        if outcome.settings.scheme.kind.confined and isinstance(problem, ControlProblem):
-            return outputs_near_the_start(problem)
-        small = resized(finite(problem), COMPARED_PARTICLES, Rng("size"))
-        found = {"sample_initial": small.sample_initial(Rng("start"), 2)}
-        for n, (t, x) in enumerate(forward_path(small, Rng("path"))):
-            rng = Rng(n)
-            for probe in probes(small, t, x, rng):
-                found[f"{probe.name} {n}"] = probe.total(rng.normal(*x.shape))
-        return found | {"discount": torch.tensor(getattr(problem, "discount", 0.0))}
-
+    outputs = outcome.model.fingerprint
     wanted = outputs(outcome.problem)
     try:
         got = outputs(copy)

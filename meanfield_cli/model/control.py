@@ -302,3 +302,10 @@ class ControlProblem(Problem):
             forward = covariance(self.forward_volatility(t, x), x)
             result = result - (forward * gamma).sum((-2, -1)) / 2
         return result.mean(1) - self.discount * y if self.discount else result.mean(1)
+
+
+def column_names(problem: ControlProblem) -> list[str]:
+    """Of the coordinates, and then of the control's components."""
+    size = problem.control_size
+    controls = ["control"] if size == 1 else [f"control{n + 1}" for n in range(size)]
+    return [*problem.named_coordinates, *controls]

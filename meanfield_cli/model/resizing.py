@@ -13,6 +13,9 @@ from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.declaration import is_ours
 
+# Beyond this N a mean-field problem is solved on clouds of that size, and extrapolated in 1 / N.
+LARGE_N, STAND_IN = 5000, 1024
+
 BUILDERS = ("__init__", "__post_init__", "check_parameters")
 # What is cached on a problem. The first of those are measured at its `sampled_times`.
 MEASURED_AT_TIMES = ("_control_form", "_stage_form", "_wells", "_volatility_is_controlled")

@@ -13,9 +13,9 @@ from support import Memory
 from worlds import Forever, Synchrony, TwoExits
 
 from meanfield_cli import Check, FastTraining, Rng, load, solve
-from meanfield_cli.galerkin import passes, preparation
 from meanfield_cli.problems.aiyagari import Aiyagari
 from meanfield_cli.problems.epidemic import Epidemic
+from meanfield_cli.solvers.galerkin import passes, preparation
 
 pytestmark = pytest.mark.slow
 

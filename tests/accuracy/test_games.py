@@ -26,22 +26,22 @@ from meanfield_cli import (
     load,
     solve,
 )
-from meanfield_cli.approx.players.fit import PlayerFit
-from meanfield_cli.approx.sizes import PlayerSizes
-from meanfield_cli.approx.snapshot import Terminal
-from meanfield_cli.dynamics.step import Dynamics
-from meanfield_cli.engine.iteration import Iterate
-from meanfield_cli.engine.policies import Greedy
 from meanfield_cli.events import Step
 from meanfield_cli.io.checkpoints import FileCheckpoints
 from meanfield_cli.io.display.terminal import rounded
-from meanfield_cli.methods import game
+from meanfield_cli.numerics.simulation.step import Dynamics
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.schemes.games.stage_game import StageGame
-from meanfield_cli.schemes.games.trapezoid import balanced, points
+from meanfield_cli.solvers.backward.iteration import Iterate
+from meanfield_cli.solvers.backward.networks.snapshot import Terminal
+from meanfield_cli.solvers.backward.sizes import PlayerSizes
+from meanfield_cli.solvers.games import method as game
+from meanfield_cli.solvers.games.fit import PlayerFit
+from meanfield_cli.solvers.games.stage_game import StageGame
+from meanfield_cli.solvers.games.trapezoid import balanced, points
+from meanfield_cli.solvers.lagrangian.greedy import Greedy
 
 pytestmark = pytest.mark.slow
 

@@ -25,7 +25,6 @@ from meanfield_cli import (
     density,
     solve,
 )
-from meanfield_cli.methods import limit
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.problems.aiyagari import Aiyagari
@@ -33,6 +32,7 @@ from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.backward import grid_limit as limit
 
 pytestmark = pytest.mark.slow
 
@@ -238,7 +238,7 @@ def test_a_clouds_density_respects_a_wall_and_a_width_smooths_the_grids():
 
 def test_a_deepset_gets_the_limit_as_a_reference_and_is_suspect_if_it_disagrees(monkeypatch):
     monkeypatch.setattr(limit, "CHECK_SHARE", 10)
-    monkeypatch.setattr("meanfield_cli.methods.large.SIZE_WORK", 50_000)
+    monkeypatch.setattr("meanfield_cli.solvers.lagrangian.audit.large_n.SIZE_WORK", 50_000)
     mine = changed(Walkers, terminal_cost=lambda s, x: x[..., 0] ** 2 / 2)(N=inf, x0=1.0)
     options = {
         "N_T": 4,

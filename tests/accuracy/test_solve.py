@@ -24,8 +24,6 @@ from meanfield_cli import (
 )
 from meanfield_cli.core.devices import threads
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.explore import mixture_clouds
-from meanfield_cli.estimate import payoff
 from meanfield_cli.events import Step
 from meanfield_cli.io.display.plots import exact_gradient
 from meanfield_cli.kinds import SCHEMES
@@ -38,6 +36,8 @@ from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
+from meanfield_cli.solvers.dbdp.algorithm3 import mixture_clouds
+from meanfield_cli.solvers.lagrangian.audit import payoff
 
 pytestmark = pytest.mark.slow
 

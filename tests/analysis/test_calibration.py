@@ -29,7 +29,7 @@ def test_two_fields_from_a_table_of_moments():
 
 @pytest.mark.slow
 def test_a_field_of_a_deepset(monkeypatch):
-    monkeypatch.setattr("meanfield_cli.analysis.statistics.BATCH_SIZE", 500)
+    monkeypatch.setattr("meanfield_cli.solvers.statistics.BATCH_SIZE", 500)
     target = exact_moments(Traders(N=60, holding=2.3), "optimum", [0.5])["x_mean"][0.5]
     found = calibrate(PriceImpact(N=60), {("x_mean", 0.5): target}, "holding", N_T=8, **LIGHT)
     assert abs(found.fields["holding"] - 2.3) < min(found.errors["holding"], 0.023)

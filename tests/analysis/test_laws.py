@@ -12,7 +12,7 @@ from support import LIGHT
 from worlds import WORLDS
 
 from meanfield_cli import Circle, InputError, Line, Regime, Rng, load, solve
-from meanfield_cli.dynamics.walls import confined
+from meanfield_cli.numerics.simulation.walls import confined
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.systemic import Systemic
 

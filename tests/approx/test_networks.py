@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import Net
-from meanfield_cli.approx.build import build_network
-from meanfield_cli.approx.frame import Frame
-from meanfield_cli.approx.layers.table import Located, interpolation
-from meanfield_cli.approx.snapshot import FieldHessian, truncation_bounds
 from meanfield_cli.core.calculus import derivative, probed_diagonal
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.settings import ACTIVATIONS
+from meanfield_cli.solvers.backward.networks.build import build_network
+from meanfield_cli.solvers.backward.networks.frame import Frame
+from meanfield_cli.solvers.backward.networks.snapshot import FieldHessian, truncation_bounds
+from meanfield_cli.solvers.dbdp.networks.table import Located, interpolation
 
 SMALL = {"phi": (6, 5), "features": 3, "psi": (7, 4), "hidden": (8,)}
 NETS = {

@@ -10,8 +10,8 @@ from models import CASES, Walkers
 from support import GLANCE, relative
 
 from meanfield_cli import FastTraining, InputError, Rng, SlowKernel, pair_mean, solve
-from meanfield_cli.approx.splines import pairs
 from meanfield_cli.core.calculus import derivative
+from meanfield_cli.model import pairs
 
 
 def bump(width):

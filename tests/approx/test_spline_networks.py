@@ -7,19 +7,19 @@ from hypothesis import strategies as st
 from support import relative
 
 from meanfield_cli import Settings
-from meanfield_cli.approx.base import Labels
-from meanfield_cli.approx.players import network as player_sets
-from meanfield_cli.approx.players.fit import PlayerFit
-from meanfield_cli.approx.sizes import player_sizes, resolution
-from meanfield_cli.approx.splines import design
-from meanfield_cli.approx.splines import network as spline_sets
-from meanfield_cli.approx.splines import stencil as grid
-from meanfield_cli.approx.splines.fit import fit_splines
+from meanfield_cli.core.bsplines import stencil as grid
 from meanfield_cli.core.calculus import derivative, probed_diagonal, tracked, value_and_gradient
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.lattice import LatticeRng
+from meanfield_cli.numerics.lattice import LatticeRng
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.backward.networks.base import Labels
+from meanfield_cli.solvers.backward.sizes import player_sizes, resolution
+from meanfield_cli.solvers.games import network as player_sets
+from meanfield_cli.solvers.games.fit import PlayerFit
+from meanfield_cli.solvers.lagrangian.splines import design
+from meanfield_cli.solvers.lagrangian.splines import network as spline_sets
+from meanfield_cli.solvers.lagrangian.splines.fit import fit_splines
 
 
 def clouds(seed, batch=120, N=20, d=1):

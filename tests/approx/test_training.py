@@ -3,14 +3,14 @@ import torch
 from torch.nn.utils import parameters_to_vector
 
 from meanfield_cli import Net
-from meanfield_cli.approx.build import build_network
-from meanfield_cli.approx.frame import Frame
-from meanfield_cli.approx.layers.basis import Basis, Smoothing, Summary
-from meanfield_cli.approx.layers.gauss_newton import FieldModel, PotentialModel
-from meanfield_cli.approx.layers.marquardt import LeastSquares, levenberg_marquardt
-from meanfield_cli.approx.layers.shallow import ShallowModel
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.settings import ACTIVATIONS
+from meanfield_cli.solvers.backward.networks.build import build_network
+from meanfield_cli.solvers.backward.networks.frame import Frame
+from meanfield_cli.solvers.dbdp.regression.basis import Basis, Smoothing, Summary
+from meanfield_cli.solvers.dbdp.regression.gauss_newton import FieldModel, PotentialModel
+from meanfield_cli.solvers.dbdp.regression.marquardt import LeastSquares, levenberg_marquardt
+from meanfield_cli.solvers.dbdp.regression.shallow import ShallowModel
 
 
 @pytest.mark.parametrize(

@@ -26,14 +26,14 @@ from meanfield_cli import (
     UnusedName,
     solve,
 )
-from meanfield_cli.checks.jumps import with_jump_slopes
-from meanfield_cli.engine.survey import surveyed
 from meanfield_cli.model.checks.slopes import check_slopes
+from meanfield_cli.model.discontinuities import with_jump_slopes
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.different_rates import DifferentRates
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.toy import Toy
 from meanfield_cli.solver import preflight
+from meanfield_cli.solvers.backward.survey import surveyed
 
 QUICK = {
     "train": FastTraining(clouds=96, pilots=2, level_budget=200_000),
@@ -69,7 +69,8 @@ def changed(base, **methods):
 
 
 def traits_of(problem):
-    _, rng = preflight(problem, Settings())
+    preflight(problem, Settings())
+    rng = Rng(0)
     return surveyed(problem, Settings(), rng).traits
 
 

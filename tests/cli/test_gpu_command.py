@@ -17,8 +17,7 @@ from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.gpu.jobs import JOBS, LARGE
 from meanfield_cli.cli.gpu.measure import Measurement, measure
 from meanfield_cli.cli.gpu.workers import CallFailed, Workers
-from meanfield_cli.preflight.choices import with_scheme
-from meanfield_cli.preflight.compatibility import check_compatible
+from meanfield_cli.solvers.registry import check_compatible, with_scheme
 
 GOOD = Measurement(seconds=2, value=1, value_error=0.01, mismatch=0, status="ok")
 

@@ -30,7 +30,7 @@ GRID = ["problem=kuramoto", "N=inf", "scheme=grid"]
 def test_a_command_on_the_cpu_hides_the_gpus_from_pytorch(bare, monkeypatch, words, forks, visible):
     """A program that calls the command allows no forks, and keeps its environment."""
     seen = []
-    monkeypatch.setattr(single, "preflight", lambda job: seen.append(os.environ[launch.VISIBLE]))
+    monkeypatch.setattr(single, "check_job", lambda job: seen.append(os.environ[launch.VISIBLE]))
     monkeypatch.setattr(single, "finish_run", lambda *run: seen.append(os.environ[launch.VISIBLE]))
     with forks_allowed(forks):
         monkeypatch.setenv(launch.VISIBLE, "3")
@@ -55,7 +55,7 @@ def test_a_joblib_sweep_runs_one_job_on_each_gpu(bare, monkeypatch, gpus, words,
     monkeypatch.setattr(torch.cuda, "is_available", lambda: gpus > 0)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
     monkeypatch.setattr(launch, "usable_cores", lambda: 16)
-    monkeypatch.setattr(sweep, "preflight", lambda job: None)
+    monkeypatch.setattr(sweep, "check_job", lambda job: None)
     with mock.patch.object(joblib.Parallel, "__init__", side_effect=RuntimeError) as pool:
         bare.run("-m", *words, "hydra/launcher=joblib", *UNTRACKED)
         bare.run("resume", "run")

@@ -10,8 +10,8 @@ from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.reproduce.figures import FIGURES
 from meanfield_cli.cli.reproduce.tables import Run, compare
 from meanfield_cli.io.blueprint import flattened
-from meanfield_cli.methods import choice
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.dbdp.baselines import comparison
 
 
 @pytest.mark.slow
@@ -80,6 +80,6 @@ def test_tables_and_figures_list_themselves(bare):
 @pytest.mark.parametrize("name", FIGURES)
 @pytest.mark.slow
 def test_every_figure_is_drawn(bare, name, monkeypatch):
-    monkeypatch.setattr(choice, "_compared_with_backward", lambda outcome, *others: outcome)
+    monkeypatch.setattr(comparison, "compared_with_backward", lambda outcome, *others: outcome)
     bare.ok("figure", name, "N=20", "N_T=3", "scheme.iterations=2", *BRIEF)
     assert imread(bare.path / f"outputs/figures/{name}.png").std() > 0.05

@@ -7,24 +7,24 @@ from hypothesis import strategies as st
 from support import TINY
 
 from meanfield_cli import Check, DeviceError, FastTraining, InputError, Settings, UnusedGpu, solve
-from meanfield_cli.approx.build import build_pair
-from meanfield_cli.approx.frame import Frame
-from meanfield_cli.approx.snapshot import Trained
 from meanfield_cli.cli.runs.gpus import free_gpu
 from meanfield_cli.core import calculus
 from meanfield_cli.core.devices import require_dtype, resolve_device, shared_out
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.step import Dynamics
-from meanfield_cli.engine.paper import printed_loss
-from meanfield_cli.estimate.audit import Audit
 from meanfield_cli.kinds import SCHEMES
 from meanfield_cli.model.response import control_form
+from meanfield_cli.numerics.simulation.step import Dynamics
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.schemes.base import scheme_named
-from meanfield_cli.schemes.interval import Interval
+from meanfield_cli.solvers.backward.interval import Interval
+from meanfield_cli.solvers.backward.networks.build import build_pair
+from meanfield_cli.solvers.backward.networks.frame import Frame
+from meanfield_cli.solvers.backward.networks.snapshot import Trained
+from meanfield_cli.solvers.backward.scheme import scheme_named
+from meanfield_cli.solvers.dbdp.paper_training import printed_loss
+from meanfield_cli.solvers.lagrangian.audit.extrapolated_value import Audit
 
 
 class Recorder:

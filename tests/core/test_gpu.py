@@ -13,9 +13,7 @@ from stand_in import GPU, stand_in
 from support import BRIEF, GLANCE, ROOT
 
 from meanfield_cli import DeviceError, FastTraining, PaperTraining, SolveError, load, solve
-from meanfield_cli.approx.layers import table
 from meanfield_cli.core.transfers import constant
-from meanfield_cli.dynamics.samplers import FreshSampler
 from meanfield_cli.events import Step
 from meanfield_cli.io.checkpoints import FileCheckpoints
 from meanfield_cli.io.display.plots import save_plots
@@ -24,6 +22,8 @@ from meanfield_cli.problems.different_rates import DifferentRates
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.backward.samplers import FreshSampler
+from meanfield_cli.solvers.dbdp.networks import table
 
 SMALL = ["N=3", "N_T=2", *BRIEF, "train.first_iterations=2", "train.iterations=1"]
 SMALL += ["check.particles=60"]

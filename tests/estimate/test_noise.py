@@ -10,13 +10,12 @@ from support import GLANCE
 from meanfield_cli import FastTraining, solve
 from meanfield_cli.core.forks import forks_allowed
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics import recombine
-from meanfield_cli.estimate import residual
-from meanfield_cli.estimate.audit import Audit
-from meanfield_cli.methods import base
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
+from meanfield_cli.solvers.backward import method as base
+from meanfield_cli.solvers.lagrangian.audit import recombine, residual
+from meanfield_cli.solvers.lagrangian.audit.extrapolated_value import Audit
 
 pytestmark = pytest.mark.slow
 

@@ -7,10 +7,10 @@ import pytest
 from support import GLANCE
 
 from meanfield_cli import FastTraining, Rng, solve
-from meanfield_cli.approx.timeline import Timeline
-from meanfield_cli.engine.survey import surveyed
-from meanfield_cli.estimate.regret import regret
 from meanfield_cli.problems.hjb import HJB
+from meanfield_cli.solvers.backward.networks.timeline import Timeline
+from meanfield_cli.solvers.backward.survey import surveyed
+from meanfield_cli.solvers.lagrangian.audit.regret import regret
 
 
 @pytest.fixture(scope="module")

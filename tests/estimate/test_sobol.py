@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from meanfield_cli import Rng
-from meanfield_cli.dynamics.sobol import sobol_normals
+from meanfield_cli.numerics.sobol import sobol_normals
 
 
 def drawn(count, batch, size):

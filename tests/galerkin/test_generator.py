@@ -10,15 +10,15 @@ from torch.autograd.functional import jacobian
 from worlds import Corridor
 
 from meanfield_cli import Circle, ControlProblem, Line, Regime, Rng, density
-from meanfield_cli.dynamics.feedback import Coefficients
-from meanfield_cli.dynamics.walls import confined
-from meanfield_cli.galerkin import moves
-from meanfield_cli.galerkin.controls import Choice
-from meanfield_cli.galerkin.network import OwnCosts
-from meanfield_cli.galerkin.placement import placed
-from meanfield_cli.galerkin.probes import some_states
-from meanfield_cli.galerkin.stage import Stage
 from meanfield_cli.model import laws
+from meanfield_cli.numerics.simulation.feedback import Coefficients
+from meanfield_cli.numerics.simulation.walls import confined
+from meanfield_cli.solvers.galerkin import moves
+from meanfield_cli.solvers.galerkin.controls import Choice
+from meanfield_cli.solvers.galerkin.network import OwnCosts
+from meanfield_cli.solvers.galerkin.placement import placed
+from meanfield_cli.solvers.galerkin.probes import some_states
+from meanfield_cli.solvers.galerkin.stage import Stage
 
 SIGMA = torch.tensor([[0.3, 0.1, 0], [0.2, 0.4, 0], [0, 0, 0.5]], dtype=torch.float64)
 LOADING = torch.tensor([[0.3, 0.0], [0.1, 0.2], [0.0, 0.4]], dtype=torch.float64)

@@ -8,10 +8,10 @@ from models import Walkers
 from worlds import Corridor, Forever
 
 from meanfield_cli import InputError, Line, Regime, Settings, solve
-from meanfield_cli.preflight.choices import scheme_for
 from meanfield_cli.problems.epidemic import Epidemic
 from meanfield_cli.problems.huggett import Huggett
 from meanfield_cli.problems.krusell_smith import KrusellSmith
+from meanfield_cli.solvers.registry import scheme_for
 
 
 def changed(base, N=10, T=1, **methods):
@@ -82,7 +82,7 @@ def test_what_cannot_work_is_refused_before_any_training(message):
         ({"dtype": "float32"}, "needs dtype=float64"),
         ({"net": "pointnet"}, "leave out net"),
         ({"explore": "mixture"}, "leave out explore"),
-        ({"scheme": "dbdp"}, "leave out scheme"),
+        ({"scheme": "dbdp"}, "use scheme=galerkin"),
     ],
 )
 def test_so_are_settings_that_it_does_not_have(option, message):

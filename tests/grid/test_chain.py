@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from meanfield_cli import Circle, Line, Regime
-from meanfield_cli.grid.chain import Chain, Steps
-from meanfield_cli.grid.extrapolation import extrapolated
-from meanfield_cli.grid.mesh import Axis, Mesh
-from meanfield_cli.grid.parabolas import Motion, Parabola, minimum
+from meanfield_cli.solvers.grid.chain import Chain, Steps
+from meanfield_cli.solvers.grid.extrapolation import extrapolated
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh
+from meanfield_cli.solvers.grid.parabolas import Motion, Parabola, minimum
 
 SEEDS = st.integers(0, 1000)
 

@@ -8,11 +8,11 @@ from small_models import on_grid, walkers
 
 from meanfield_cli import InputError, Line, SolveError
 from meanfield_cli.events import Round, Stage
-from meanfield_cli.grid import equilibrium
-from meanfield_cli.grid.limit import Limit
-from meanfield_cli.grid.mesh import Axis, Mesh
-from meanfield_cli.methods import grid
 from meanfield_cli.problems.epidemic import Epidemic
+from meanfield_cli.solvers.grid import equilibrium
+from meanfield_cli.solvers.grid import rounds as grid
+from meanfield_cli.solvers.grid.limit import Limit
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 
 
 def homing(**methods):

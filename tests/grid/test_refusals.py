@@ -8,11 +8,11 @@ from models import Walkers
 from worlds import STEADY, Corridor
 
 from meanfield_cli import Circle, InputError, Line, Price, Regime, UnusedGpu, solve
-from meanfield_cli.grid import equilibrium
 from meanfield_cli.problems.aiyagari import Aiyagari
 from meanfield_cli.problems.epidemic import Epidemic
 from meanfield_cli.problems.huggett import Huggett
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.grid import equilibrium
 
 
 def changed(base, **methods):

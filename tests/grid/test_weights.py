@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import Rng
-from meanfield_cli.grid.weights import Weighted
+from meanfield_cli.solvers.grid.weights import Weighted
 
 POINTS, N = 20, 60
 REDUCTIONS = {

@@ -90,10 +90,10 @@ def test_exported_names_and_the_paths_of_classes():
     Settings Solution SolveError StorageError fit load solve"""
     assert set(names.split()) <= set(meanfield_cli.__all__)
     assert all(getattr(meanfield_cli, name).__name__ == name for name in meanfield_cli.__all__)
-    paths = """assets.Assets base.Hessian base.Problem base.Reference basket.Basket cva.CVA
-    control.ControlProblem default_risk.DefaultRisk different_rates.DifferentRates hjb.HJB toy.Toy
+    paths = """assets.Assets basket.Basket cva.CVA
+    default_risk.DefaultRisk different_rates.DifferentRates hjb.HJB toy.Toy
     fit_functions.FitFunction initial_law.Moments mean_variance.MeanVariance min_lq.MinLQ
-    pde.FullyNonlinearPDE pde.SemilinearPDE systemic.Systemic"""
+    systemic.Systemic"""
     for module, name in (path.split(".") for path in paths.split()):
         assert getattr(importlib.import_module(f"meanfield_cli.problems.{module}"), name)
 

@@ -5,11 +5,11 @@ from support import GLANCE
 from meanfield_cli import Check, InputError, Net, Scheme, Settings, fit, solve
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.io.checkpoints import FileCheckpoints
-from meanfield_cli.methods.fitting.approximant import Approximant
-from meanfield_cli.methods.fitting.last_layers import refined
 from meanfield_cli.problems.fit_functions import FUNCTIONS, FitFunction
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.min_lq import MinLQ
+from meanfield_cli.solvers.dbdp.fitting.approximant import Approximant
+from meanfield_cli.solvers.dbdp.fitting.last_layers import refined
 
 CHECK = Check(particles=8000, steps=4)
 NET = Net(phi=(32,), features=8, psi=(96,))

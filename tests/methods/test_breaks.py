@@ -9,7 +9,7 @@ from small_models import QUICK, few_walkers
 
 from meanfield_cli import Check, ControlProblem, InputError, Rng, SemilinearPDE, solve
 from meanfield_cli.model.breaks import breaks_of
-from meanfield_cli.schemes.pieces import times_through
+from meanfield_cli.solvers.backward.pieces import times_through
 
 
 def riccati(weight, constant=lambda t: 0.0):

@@ -7,11 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import Report, Settings
-from meanfield_cli.estimate.diagnostics import diagnostics
-from meanfield_cli.estimate.outcome import Stop
-from meanfield_cli.estimate.report import ErrorParts
-from meanfield_cli.estimate.sampling import Estimate
-from meanfield_cli.methods.controller import Controller, Size, Solved
+from meanfield_cli.numerics.controller import Controller, Size, Solved, Stop
+from meanfield_cli.numerics.report import ErrorParts
+from meanfield_cli.numerics.sampling import Estimate
+from meanfield_cli.solvers.diagnostics import diagnostics
 
 FREE, TYPED = (Controller(1e-3, free, max_work=1e6) for free in (True, False))
 

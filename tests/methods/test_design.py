@@ -7,15 +7,15 @@ import torch
 from support import BRIEF, GLANCE, SOLVED
 
 from meanfield_cli import FastTraining, Net, PaperTraining, Scheme, load, solve
-from meanfield_cli.approx.base import Labels
-from meanfield_cli.approx.layers.poolings import MeanEncoder
 from meanfield_cli.core.calculus import derivative, tracked
-from meanfield_cli.estimate.audit import Audit
 from meanfield_cli.kinds import POOLINGS, SCHEMES, PoolingKind, SchemeKind
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.schemes.base import ExplicitScheme
-from meanfield_cli.schemes.interval import Expectation
+from meanfield_cli.solvers.backward.interval import Expectation
+from meanfield_cli.solvers.backward.networks.base import Labels
+from meanfield_cli.solvers.backward.scheme import ExplicitScheme
+from meanfield_cli.solvers.dbdp.networks.poolings import MeanEncoder
+from meanfield_cli.solvers.lagrangian.audit.extrapolated_value import Audit
 
 
 class Heedless(ExplicitScheme):
@@ -101,7 +101,7 @@ def test_scoring_changes_no_network_and_the_correction_is_the_gap_to_the_raw_val
         seen.append((timeline, {key: value.clone() for key, value in timeline.state().items()}))
         return Audit(grid, timeline, *others)
 
-    monkeypatch.setattr("meanfield_cli.estimate.value.Audit", audit)
+    monkeypatch.setattr("meanfield_cli.solvers.lagrangian.audit.value.Audit", audit)
     solution = solve(HJB(N=5), N_T=3, **SOLVED, **options)
     for timeline, before in seen:
         assert all(value.equal(before[key]) for key, value in timeline.state().items())

@@ -11,9 +11,9 @@ import pytest
 from support import BRIEF
 
 from meanfield_cli import Check, ControlProblem, FastTraining, InputError, load, solve
-from meanfield_cli.engine.journal import Journal
-from meanfield_cli.methods import choice, large
+from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.problems.hjb import HJB
+from meanfield_cli.solvers.lagrangian.audit import large_n as large
 
 pytestmark = pytest.mark.slow
 
@@ -77,7 +77,7 @@ def test_noise_in_the_extrapolation_gets_more_paths_within_max_work(monkeypatch,
         return report.error_parts.cloud_size
 
     monkeypatch.setattr(large, "LARGEST_MEASURED", 1024)
-    with mock.patch.object(choice, "at_full_size", wraps=large.at_full_size) as extrapolation:
+    with mock.patch.object(large, "at_full_size", wraps=large.at_full_size) as extrapolation:
         solve(Restless(N=math.inf), **QUICK, max_work=0.01)
     method, outcome, problem, *_ = extrapolation.call_args.args
     assert noise(5) < 5e-4 < noise(0.01)

@@ -7,9 +7,9 @@ import torch
 from small_models import QUICK, few_walkers
 
 from meanfield_cli import Rng, solve
-from meanfield_cli.estimate.scale import observable_scales
 from meanfield_cli.io.display.terminal import summary_rows
 from meanfield_cli.io.results import solution_result
+from meanfield_cli.numerics.scales import observable_scales
 from meanfield_cli.problems.epidemic import Epidemic
 
 

@@ -6,16 +6,16 @@ from random_models import on_particles, random_model
 from support import GLANCE, Memory
 
 from meanfield_cli import FastTraining, Rng, Settings, solve
-from meanfield_cli.approx.base import Labels
-from meanfield_cli.approx.sizes import resolution
-from meanfield_cli.approx.snapshot import Trained
-from meanfield_cli.approx.splines.fit import fit_splines
-from meanfield_cli.approx.splines.penalised import Penalised
 from meanfield_cli.core.calculus import value_and_gradient
 from meanfield_cli.events import Stage, Step
 from meanfield_cli.io.display.plots import _losses
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.backward.networks.base import Labels
+from meanfield_cli.solvers.backward.networks.snapshot import Trained
+from meanfield_cli.solvers.backward.sizes import resolution
+from meanfield_cli.solvers.lagrangian.splines.fit import fit_splines
+from meanfield_cli.solvers.lagrangian.splines.penalised import Penalised
 
 pytestmark = pytest.mark.slow
 

@@ -7,9 +7,9 @@ from support import GLANCE, Memory
 
 from meanfield_cli import FastTraining, Rng, solve
 from meanfield_cli.events import Stage
-from meanfield_cli.methods import planner
-from meanfield_cli.methods.basins import with_more_noise
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.lagrangian import planner
+from meanfield_cli.solvers.lagrangian.basins import with_more_noise
 
 pytestmark = pytest.mark.slow
 

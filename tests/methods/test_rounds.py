@@ -15,16 +15,17 @@ from support import GLANCE, finish, wait_for
 from meanfield_cli import Check, FastTraining, Net, OutOfReach, Scheme, Settings, load, solve
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.core import deadline
-from meanfield_cli.engine.players import players_pass
 from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Round, Step
-from meanfield_cli.methods import game
-from meanfield_cli.preflight.choices import scheme_for, with_check, with_network
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.backward.choices import with_check, with_network
+from meanfield_cli.solvers.games import method as game
+from meanfield_cli.solvers.games.trainer import players_pass
+from meanfield_cli.solvers.registry import scheme_for
 
 pytestmark = pytest.mark.slow
 

@@ -13,7 +13,9 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(autouse=True)
 def without_a_grid(monkeypatch):
     """A grid's solution would otherwise be the start."""
-    monkeypatch.setattr("meanfield_cli.methods.limit.LimitOnGrid.rough", lambda self: None)
+    monkeypatch.setattr(
+        "meanfield_cli.solvers.backward.grid_limit.LimitOnGrid.rough", lambda self: None
+    )
 
 
 def two_wells(a):

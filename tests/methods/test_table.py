@@ -17,9 +17,10 @@ from meanfield_cli import (
     SemilinearPDE,
     solve,
 )
-from meanfield_cli.galerkin import passes, preparation
 from meanfield_cli.kinds import SCHEMES
-from meanfield_cli.methods import choice, large
+from meanfield_cli.solvers.dbdp.baselines import comparison
+from meanfield_cli.solvers.galerkin import passes, preparation
+from meanfield_cli.solvers.lagrangian.audit import large_n as large
 
 pytestmark = pytest.mark.slow
 
@@ -100,22 +101,26 @@ KINDS = {
     "walls": (Walled(N=math.inf), {}, STEERED),
 }
 # What a method says when it refuses. Every other pair solves.
+NO_GAMES = "does not solve for goal=nash: use scheme=semi_lagrangian"
+NO_STOPPING = "exercise_dates: use scheme=semi_lagrangian"
+NO_LIMIT = "set a finite N, or use scheme=semi_lagrangian"
+NO_WALLS = "walls.*: use scheme=grid"
 REFUSALS = {
-    ("dbdp", "game"): "goal=nash needs scheme=semi_lagrangian",
-    ("second_order", "game"): "goal=nash needs scheme=semi_lagrangian",
+    ("dbdp", "game"): NO_GAMES,
+    ("second_order", "game"): NO_GAMES,
     ("deep_bsde", "fully nonlinear"): "solves semilinear PDEs",
-    ("deep_bsde", "stopping"): "a backward scheme",
-    ("deep_bsde", "game"): "goal=nash needs scheme=semi_lagrangian",
-    ("deep_bsde", "limit"): "a backward scheme",
+    ("deep_bsde", "stopping"): NO_STOPPING,
+    ("deep_bsde", "game"): NO_GAMES,
+    ("deep_bsde", "limit"): NO_LIMIT,
     ("global_policy", "semilinear"): "needs a control problem",
     ("global_policy", "fully nonlinear"): "needs a control problem",
-    ("global_policy", "stopping"): "a backward scheme",
-    ("global_policy", "game"): "goal=nash needs scheme=semi_lagrangian",
-    ("global_policy", "limit"): "a backward scheme",
-    ("global_policy", "walls"): "leave out scheme",
-    ("deep_bsde", "walls"): "leave out scheme",
-    ("dbdp", "walls"): "leave out scheme",
-    ("second_order", "walls"): "leave out scheme",
+    ("global_policy", "stopping"): NO_STOPPING,
+    ("global_policy", "game"): NO_GAMES,
+    ("global_policy", "limit"): NO_LIMIT,
+    ("global_policy", "walls"): NO_WALLS,
+    ("deep_bsde", "walls"): NO_WALLS,
+    ("dbdp", "walls"): NO_WALLS,
+    ("second_order", "walls"): NO_WALLS,
     ("galerkin", "semilinear"): "needs a control problem",
     ("galerkin", "fully nonlinear"): "needs a control problem",
     ("galerkin", "stopping"): "needs a control problem",
@@ -197,7 +202,7 @@ REFUSED = {("planner", "step"), ("game", "step"), ("game", "terminal")}
 )
 def test_each_overridden_method_moves_the_answer_or_is_refused_by_name(scheme, kind, monkeypatch):
     # Only the value is read, so a global method needs no second solve to bound its error.
-    monkeypatch.setattr(choice, "_compared_with_backward", lambda outcome, *_: outcome)
+    monkeypatch.setattr(comparison, "compared_with_backward", lambda outcome, *_: outcome)
     problem, options, _ = KINDS[kind]
     N = math.inf if scheme == "grid" else problem.N
     plain = learned(solved(type(problem)(N=N), scheme, **options))

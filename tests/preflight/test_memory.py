@@ -9,17 +9,19 @@ from stand_in import GPU, stand_in
 from support import GLANCE
 
 from meanfield_cli import FastTraining, InputError, Net, Rng, Settings, pair_mean, solve
-from meanfield_cli.checks.footprint import bytes_per_pair
+from meanfield_cli.core import memory
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.core.values import Default
-from meanfield_cli.preflight import budget, memory
-from meanfield_cli.preflight.budget import memory_budget
-from meanfield_cli.preflight.memory import memory_needed
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.backward import budget
+from meanfield_cli.solvers.backward.budget import memory_budget
+from meanfield_cli.solvers.backward.footprint import bytes_per_pair
+from meanfield_cli.solvers.registry import memory_needed, solver_of, with_scheme
 
 CPU = torch.device("cpu")
+ESTIMATE = solver_of(Settings()).memory_needed
 
 
 class InSpace(Walkers):
@@ -51,28 +53,31 @@ def test_a_models_own_pair_arrays_are_counted():
 def test_pair_arrays_shrink_the_pieces_or_are_refused_with_advice_that_works():
     usual = clouds_per_chunk(1000, CPU)
     with with_memory(4e9):
-        with memory_budget(Aversion(N=1000), Settings(), Rng(0)).used():
+        with memory_budget(ESTIMATE, Aversion(N=1000), Settings(), Rng(0)).used():
             assert clouds_per_chunk(1000, CPU) < usual / 10
         with pytest.raises(InputError, match=r"N x N arrays\. Write them with pair_mean"):
             solve(Aversion(N=5000))
-        assert memory_budget(ManyAverse(N=5000), Settings(), Rng(0)).needed < 2e9
+        assert memory_budget(ESTIMATE, ManyAverse(N=5000), Settings(), Rng(0)).needed < 2e9
 
 
 def test_jumps_and_softmax_pooling_count_their_extra_clouds():
     problem, plain = Basket(N=20_000), Settings(net=Net(pooling="mean"))
     stored = 4 * 56 * problem.N * plain.N_T
-    assert memory_needed(problem, plain, jumps=True) > memory_needed(problem, plain) + stored
+    assert (
+        ESTIMATE(problem, with_scheme(problem, plain), jumps=True)
+        > memory_needed(problem, plain) + stored
+    )
     soft = Settings(net=Net(pooling="softmax"))
     assert memory_needed(Basket(), soft) > memory_needed(Basket(), plain) + 8 * 1600 * 48**2
 
 
 def test_a_gpus_larger_pieces_are_counted_and_shrink_to_fit():
     problem = Systemic()
-    here = memory_budget(problem, Settings(), Rng(0))
+    here = memory_budget(ESTIMATE, problem, Settings(), Rng(0))
     with stand_in():
-        large = memory_budget(problem, Settings(), Rng(0, GPU))
+        large = memory_budget(ESTIMATE, problem, Settings(), Rng(0, GPU))
         with mock.patch.object(torch.cuda, "mem_get_info", return_value=(4e9, 4e9)):
-            small = memory_budget(problem, Settings(), Rng(0, GPU))
+            small = memory_budget(ESTIMATE, problem, Settings(), Rng(0, GPU))
     assert here.needed < small.needed <= 2e9 < large.needed
     sizes = []
     for fitted in (here, small, large):
@@ -84,7 +89,7 @@ def test_a_gpus_larger_pieces_are_counted_and_shrink_to_fit():
 def test_there_is_no_fork_without_room_for_one():
     for total, allowed in ((1.2e9, False), (8e9, True)):
         with with_memory(total):
-            fitted = memory_budget(Systemic(), Settings(), Rng(0))
+            fitted = memory_budget(ESTIMATE, Systemic(), Settings(), Rng(0))
         with forks_allowed(True), fitted.used():
             assert may_fork() == allowed
 

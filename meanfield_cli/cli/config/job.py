@@ -12,11 +12,11 @@ from typing import Any
 from meanfield_cli.cli.config.catalogue import GROUPS, builtin_choices
 from meanfield_cli.cli.config.composer import Composer
 from meanfield_cli.cli.config.overrides import decoded
+from meanfield_cli.core.memory import check_memory, memory_available
 from meanfield_cli.core.values import one_of, require
 from meanfield_cli.errors import InputError, StorageError
 from meanfield_cli.io.blueprint import (
     FREE_KEYS,
-    LATER_KEYS,
     NEIGHBOUR,
     SECTIONS,
     Config,
@@ -27,21 +27,19 @@ from meanfield_cli.io.blueprint import (
     problem_class,
 )
 from meanfield_cli.io.files import digest
+from meanfield_cli.io.migrations import LATER_KEYS
 from meanfield_cli.io.run_folder import FINISHED, RunFolder, source_digest
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.io.sources.stamps import MODIFIED
 from meanfield_cli.model.base import Problem
-from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import free_lines
 from meanfield_cli.model.declaration import is_ours, plain_defaults
 from meanfield_cli.model.samples import samples_of
-from meanfield_cli.preflight.choices import scheme_for
-from meanfield_cli.preflight.compatibility import check_compatible, check_second_derivatives
-from meanfield_cli.preflight.memory import check_memory, memory_available, memory_needed
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Check, Net, Settings
+from meanfield_cli.solvers.registry import check_compatible, memory_needed, scheme_for, solver_of
 
 # These do not change what is being measured, so runs that differ in them are repeats.
 INCIDENTAL_KEYS = ("seed", "device", "threads", "plots", "start", "name", "tags", "tracking")
@@ -55,7 +53,6 @@ UNSPOKEN = [
     ("problem.exercise_dates", None),
 ]
 INFINITY = re.compile(r"(?i)[-+]?\.?inf(inity)?")
-PROBED = ControlProblem.fully_nonlinear
 OUR_TAGS = ("status", "cause", "folder", "fingerprint", "sweep", "device", "mlflow.parentRunId")
 
 
@@ -156,7 +153,7 @@ def _free_features(config: Config, chosen: dict[str, Any]) -> None:
     """In many dimensions the solver picks their number, even where it refines nothing."""
     settings = build_settings(config)
     usual = settings.net.features == Net.features and "net.features" not in chosen
-    if usual and settings.has_small_steps and settings.scheme.kind.backward:
+    if usual and solver_of(settings).chooses_features(settings):
         config["net"]["features"] = None
 
 
@@ -232,7 +229,7 @@ def make_job(
             chosen = chosen | {"scheme": scheme_for(problem, build_settings(config))}
             config = _resolved(composer, chosen, origin)
             problem = build_problem(config, origin)
-        if build_settings(config).scheme.kind.on_grid:
+        if solver_of(build_settings(config)).chooses_steps:
             config["N_T"] = config["N_T"] if "N_T" in chosen else None
         elif isinstance(problem, Problem) and build_settings(config).adapts:
             _free_untyped(config, chosen, problem)
@@ -251,9 +248,6 @@ def make_job(
             problem = build_problem(config, origin, samples)
         check_compatible(problem, settings)
         config["start"] = _start(config["start"], problem)
-        if isinstance(problem, Problem) and type(problem).fully_nonlinear is not PROBED:
-            # Only PyTorch can tell whether a volatility is controlled.
-            check_second_derivatives(problem, settings)
         if not on_cluster:
             check_memory(memory_needed(problem, settings), memory_available())
     except InputError as error:

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.explore import mixture_clouds
 from meanfield_cli.io.display.plots import draw_against_particles, exact_gradient, panels
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.solution import Solution
+from meanfield_cli.solvers.dbdp.algorithm3 import mixture_clouds
 
 LIONS = "Lions derivative"
 SAMPLES = 50

@@ -25,10 +25,10 @@ from meanfield_cli.io.saving import model_difference
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.fields import as_arguments, numeric_fields, with_fields
-from meanfield_cli.preflight.choices import with_scheme
 from meanfield_cli.settings import Settings
 from meanfield_cli.solution import Solution, load
 from meanfield_cli.solver import solve
+from meanfield_cli.solvers.registry import with_scheme
 
 RECORD = "calibration.json"
 

@@ -10,12 +10,13 @@ from filelock import FileLock, Timeout
 
 from meanfield_cli.core.forks import may_fork
 from meanfield_cli.settings import Settings
+from meanfield_cli.solvers.registry import solver_of
 
 VISIBLE = "CUDA_VISIBLE_DEVICES"
 
 
 def may_use_gpu(settings: Settings) -> bool:
-    return settings.device != "cpu" and not settings.scheme.kind.on_grid
+    return settings.device != "cpu" and solver_of(settings).uses_gpu
 
 
 def hide_unused_gpus(settings: Settings) -> None:

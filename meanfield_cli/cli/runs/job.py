@@ -19,6 +19,7 @@ from meanfield_cli.errors import DeviceError, InputError, MfsolveError, StorageE
 from meanfield_cli.events import Event, Listener, Step
 from meanfield_cli.io.display.terminal import plain_warnings
 from meanfield_cli.io.files import write_atomically
+from meanfield_cli.io.migrations import CheckpointsWithTimes
 from meanfield_cli.io.outputs import remove_output, write_beside
 from meanfield_cli.io.run_folder import FINISHED, RunFolder, locked, source_digest
 from meanfield_cli.problems.fit_functions import FitFunction
@@ -186,8 +187,8 @@ def _compute(
     from meanfield_cli.core.devices import threads as using_threads
     from meanfield_cli.io.checkpoints import FileCheckpoints, write_tensors
     from meanfield_cli.io.results import fit_result, solution_result
-    from meanfield_cli.methods.fitting.protocol import fit
     from meanfield_cli.solver import solve
+    from meanfield_cli.solvers.dbdp.fitting.protocol import fit
 
     problem, settings = folder.build()
     if folder.model_has_changed(problem):
@@ -205,7 +206,8 @@ def _compute(
         result = fit_result(fitted)
     else:
         start = starting_run(folder)
-        solution = solve(problem, settings, start=start, listener=listener, checkpoints=checkpoints)
+        steps = CheckpointsWithTimes(checkpoints, problem, settings)
+        solution = solve(problem, settings, start=start, listener=listener, checkpoints=steps)
         write_tensors(folder.networks, solution.model.state())
         result = solution_result(solution)
     folder.keep_data(problem)

@@ -29,9 +29,9 @@ from meanfield_cli.settings import Settings
 def preflight(job: Job) -> None:
     """The checks that need PyTorch: the device, and the problem's own functions."""
     from meanfield_cli.core.devices import placement
-    from meanfield_cli.methods.warm import check_start
     from meanfield_cli.solution import load
     from meanfield_cli.solver import preflight
+    from meanfield_cli.solvers.starts import check_start
 
     settings = job.settings
     if isinstance(job.problem, Problem):

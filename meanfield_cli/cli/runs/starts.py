@@ -44,8 +44,8 @@ def _distance(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
 
 def _neighbour(folder: RunFolder) -> RunFolder | None:
     """The nearest job of its sweep that is `ok`, and that fits."""
-    from meanfield_cli.methods.warm import misfit
     from meanfield_cli.solution import load
+    from meanfield_cli.solvers.starts import misfit
 
     sweep = next((at for at in folder.path.resolve().parents if (at / "sweep.json").exists()), None)
     varied, found = folder.record()["varied"], []

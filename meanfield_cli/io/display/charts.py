@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from meanfield_cli.analysis.paths import column_names
 from meanfield_cli.analysis.tables import laws, moments
 from meanfield_cli.core.values import one_of
-from meanfield_cli.estimate.outcome import Outcome
-from meanfield_cli.grid.mesh import Array
 from meanfield_cli.io.display.canvas import as_text
-from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.control import ControlProblem, column_names
 from meanfield_cli.model.coordinates import Regime, is_continuous
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.solved import Array
 
 # The share of the mass on each side that is left out of view.
 TAIL = 1e-3
@@ -48,7 +47,7 @@ def draw_policy(
     for t, law in zip(times, laws(outcome, times, outcome.settings.seed), strict=True):
         law = law[law[along].between(*_quantiles(law, along, [TAIL, 1 - TAIL])) & (law["mass"] > 0)]
         groups = [each for each in fixed if each != along and law[each].nunique() <= MOST_TYPES]
-        is_binned = not outcome.settings.scheme.kind.on_grid and law[along].nunique() > POINTS
+        is_binned = not outcome.model.law_on_mesh and law[along].nunique() > POINTS
         cells = pd.cut(law[along], POINTS, labels=False) if is_binned else law[along]
         weighted = law[[along, name]].mul(law["mass"], axis=0).assign(mass=law["mass"])
         sums = weighted.groupby([*(law[each] for each in groups), cells.rename("cell")]).sum()

@@ -5,10 +5,9 @@ from itertools import chain
 import torch
 from matplotlib.axes import Axes
 
-from meanfield_cli.approx.timeline import Timeline
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.step import Dynamics
-from meanfield_cli.estimate.outcome import Outcome
+from meanfield_cli.numerics.simulation.step import Dynamics
+from meanfield_cli.solvers.outcome import Outcome
 
 PATHS, PARTICLES, SHOWN = 2000, 200_000, 300
 
@@ -17,7 +16,6 @@ PATHS, PARTICLES, SHOWN = 2000, 200_000, 300
 def draw_exercise(solution: Outcome, axes: list[Axes]) -> None:
     """Where forward paths would stop, by time and payoff; and when they first do."""
     problem, model, (region, law) = solution.problem, solution.model, axes
-    assert isinstance(model, Timeline)
     like, times = model.span(problem.t0), model.times
     rng = Rng("exercise", like.device, like.dtype)
     dynamics = Dynamics.of(problem, rng)

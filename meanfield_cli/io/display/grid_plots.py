@@ -3,22 +3,28 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from meanfield_cli.analysis.paths import column_names
-from meanfield_cli.analysis.tables import grid_moments
-from meanfield_cli.grid.mesh import Array, Axis
-from meanfield_cli.grid.solution import GridSolution
+from meanfield_cli.analysis.tables import moments
 from meanfield_cli.io.display.canvas import as_text
+from meanfield_cli.model.control import column_names
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.solved import Array, LawOnMesh
+
+if TYPE_CHECKING:
+    from meanfield_cli.solvers.grid.mesh import Axis
 
 # The share of the mass on each side that is left out of view.
 TAIL = 1e-3
 MOST_CURVES, MOST_PATHS = 6, 4
 
 
-def grid_pictures(model: GridSolution) -> dict[str, tuple[int, Callable[[list[Axes]], None]]]:
+def grid_pictures(
+    outcome: Outcome, model: LawOnMesh
+) -> dict[str, tuple[int, Callable[[list[Axes]], None]]]:
     """By name: how many panels, and what draws on them."""
     times, moving = model.times, model.mesh.moving
     picks = sorted({times[round(share * (len(times) - 1))] for share in (0.1, 0.5, 0.9)})
@@ -31,7 +37,7 @@ def grid_pictures(model: GridSolution) -> dict[str, tuple[int, Callable[[list[Ax
     elif moving:
         pictures["law"] = len(picks), partial(_plane, model, picks)
     if len(times) > 1:
-        table = grid_moments(model, times)
+        table = moments(outcome, times, outcome.settings.seed)
         own = [
             name for name in model.problem.named_coordinates if name not in model.statistic_names
         ]
@@ -48,30 +54,30 @@ def grid_pictures(model: GridSolution) -> dict[str, tuple[int, Callable[[list[Ax
     return pictures
 
 
-def _name(model: GridSolution, axis: Axis) -> str:
+def _name(model: LawOnMesh, axis: "Axis") -> str:
     return list(model.problem.named_coordinates)[axis.index]
 
 
-def _density(model: GridSolution, t: float) -> tuple[str, Array]:
+def _density(model: LawOnMesh, t: float) -> tuple[str, Array]:
     return "density", model.at(t, model.masses) / model.mesh.volumes
 
 
-def _control(model: GridSolution, t: float) -> tuple[str, Array]:
+def _control(model: LawOnMesh, t: float) -> tuple[str, Array]:
     controls = model.at(t, model.controls)
     return column_names(model.problem)[model.problem.d], controls[:, 0]
 
 
-def _drift(model: GridSolution, t: float) -> tuple[str, Array]:
+def _drift(model: LawOnMesh, t: float) -> tuple[str, Array]:
     return f"drift of {_name(model, model.mesh.moving[0])}", model.coefficients("drift", t)[0]
 
 
-def _view(model: GridSolution, axis: Axis) -> Array:
+def _view(model: LawOnMesh, axis: "Axis") -> Array:
     """The nodes of that axis where the law ever is."""
     below = (marginals := model.mesh.marginal(axis, model.masses)).cumsum(1)
     return (below.max(0) > TAIL) & ((below - marginals).min(0) < 1 - TAIL)
 
 
-def _groups(model: GridSolution) -> Iterator[tuple[str, Array]]:
+def _groups(model: LawOnMesh) -> Iterator[tuple[str, Array]]:
     """A label and the nodes of each combination of regimes and types, or of some."""
     mesh = model.mesh
     fixed = [axis for axis in mesh.axes if not axis.moves]
@@ -85,14 +91,14 @@ def _groups(model: GridSolution) -> Iterator[tuple[str, Array]]:
         )
 
 
-def _title(model: GridSolution, t: float) -> str:
+def _title(model: LawOnMesh, t: float) -> str:
     return "stationary" if len(model.times) == 1 else f"t = {t:.3g}"
 
 
 def _curves(
-    model: GridSolution,
+    model: LawOnMesh,
     picks: list[float],
-    field: Callable[[GridSolution, float], tuple[str, Array]],
+    field: Callable[[LawOnMesh, float], tuple[str, Array]],
     axes: list[Axes],
 ) -> None:
     (axis,) = model.mesh.moving
@@ -117,7 +123,7 @@ def _curves(
             panel.legend(fontsize="small")
 
 
-def _plane(model: GridSolution, picks: list[float], axes: list[Axes]) -> None:
+def _plane(model: LawOnMesh, picks: list[float], axes: list[Axes]) -> None:
     """The density, with arrows for the mean drift."""
     mesh, (first, second) = model.mesh, model.mesh.moving
     others = tuple(n - len(mesh.axes) for n, axis in enumerate(mesh.axes) if not axis.moves)
@@ -147,7 +153,7 @@ def _paths(columns: dict[str, Array], axes: list[Axes]) -> None:
         panel.set(xlabel="time", ylabel=as_text(name))
 
 
-def _bars(model: GridSolution, axes: list[Axes]) -> None:
+def _bars(model: LawOnMesh, axes: list[Axes]) -> None:
     labels, groups = zip(*_groups(model), strict=True)
     axes[0].barh(
         [as_text(label) for label in labels], [model.masses[0][nodes].sum() for nodes in groups]

@@ -13,27 +13,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from meanfield_cli.analysis.paths import initial_clouds, simulated
-from meanfield_cli.approx.timeline import Timeline, for_problem
-from meanfield_cli.checks.resized import stand_in
+from meanfield_cli.analysis.paths import simulated
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.forks import aside
-from meanfield_cli.core.rng import Rng
-from meanfield_cli.dynamics.samplers import FreshSampler
-from meanfield_cli.dynamics.step import Dynamics
 from meanfield_cli.errors import optional
-from meanfield_cli.estimate.outcome import Outcome
 from meanfield_cli.events import Step
-from meanfield_cli.grid.solution import GridSolution
 from meanfield_cli.io.display.canvas import Shown, as_text, rendered
 from meanfield_cli.io.display.exercise import draw_exercise
 from meanfield_cli.io.files import write_atomically
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.resizing import with_size
-from meanfield_cli.preflight.choices import solved_size
-from meanfield_cli.schemes.games.equilibrium import Equilibrium
-from meanfield_cli.settings import Explore
+from meanfield_cli.model.resizing import LARGE_N
+from meanfield_cli.numerics.simulation.step import Dynamics
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.solved import LossCurve, for_problem
 
 PLOTTED_PARTICLES = 1000
 LAW_PARTICLES = 4000
@@ -123,29 +116,24 @@ def overview(solution: Outcome) -> Figure:
 
 
 def _with_fewer_particles(solution: Outcome) -> Outcome:
-    like = solution.model.span(solution.problem.t0)
-    problem = with_size(solution.problem, LAW_PARTICLES)
-    if not solution.settings.scheme.kind.confined:
-        problem = stand_in(solution.problem, LAW_PARTICLES, Rng("size", like.device, like.dtype))
-    return replace(solution, problem=problem, model=for_problem(solution.model, problem))
+    model = solution.model
+    problem = model.with_fewer_particles(solution.problem, LAW_PARTICLES, model.stream("size"))
+    return replace(solution, problem=problem, model=for_problem(model, problem))
 
 
 def _simulated(solution: Outcome, count: int) -> Tensor:
-    if not solution.settings.scheme.kind.confined:
-        return solution.simulate(count)
-    like, times = solution.model.span(solution.problem.t0), solution.model.times
-    rng = Rng("plots", like.device, like.dtype)
-    x = initial_clouds(solution, solution.problem, rng, count)
-    return like.new_tensor(simulated(solution, x, times[0], times, rng).states)
+    model, rng = solution.model, solution.model.stream("plots")
+    x = model.initial_clouds(solution.problem, rng, count)
+    return x.new_tensor(simulated(solution, x, model.times[0], model.times, rng).states)
 
 
 def _pictures(solution: Outcome) -> dict[str, Picture]:
-    if isinstance(solution.model, GridSolution):
+    if law := solution.model.law_on_mesh:
         # It needs pandas, which takes a quarter of a second to import.
         from meanfield_cli.io.display.grid_plots import grid_pictures
 
-        return {name: Picture(*parts) for name, parts in grid_pictures(solution.model).items()}
-    if solved_size(solution.problem, solution.settings) < solution.problem.N:
+        return {name: Picture(*parts) for name, parts in grid_pictures(solution, law).items()}
+    if solution.problem.N > LARGE_N and solution.settings.net.kind.symmetric:
         solution = _with_fewer_particles(solution)
     problem, model, pictures = solution.problem, solution.model, {}
     times, steps = model.times, len(model.times) - 1
@@ -157,7 +145,7 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
         return model.action(t, x).control, None
 
     def gradients(t: float, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        if isinstance(model, Equilibrium):
+        if solution.settings.is_game:
             return model.player_gradients(t, x), None
         learned, exact = model.gradient(t, x), None
         with optional("the curve of exact_value"):
@@ -173,18 +161,17 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
             len(picks), partial(_by_time, clouds, controls, "control", names)
         )
     else:
-        like = model.span(problem.t0)
-        rng = Rng("plots", like.device, like.dtype)
-        sampler = FreshSampler(
-            Dynamics.of(problem, rng), times, Explore(), max(LAW_PARTICLES // problem.N, 1)
-        )
-        clouds = {times[k]: sampler.clouds(k, rng) for k in picks}
+        rng = model.stream("plots")
+        dynamics = Dynamics.of(problem, rng)
+        start = problem.sample_initial(rng, max(LAW_PARTICLES // problem.N, 1))
+        paths = dynamics.paths(times[: picks[-1] + 1], start, dynamics.free(rng))
+        clouds = {times[k]: paths[k] for k in picks}
     if problem.has_stopping:
         pictures["exercise"] = Picture(2, partial(draw_exercise, solution))
     label = "Lions derivative $N\\,D_{x_i}v$" if problem.mean_field else "gradient $D_{x_i}v$"
     label = "own gradient $D_{x_i}V_i$" if solution.settings.is_game else label
     pictures["derivative"] = Picture(len(picks), partial(_by_time, clouds, gradients, label, names))
-    if problem.d == 2 and not solution.settings.scheme.kind.confined:
+    if problem.d == 2 and (not isinstance(problem, ControlProblem) or problem.roams_freely):
         pictures["plane"] = Picture(len(picks), partial(_plane, solution, clouds))
     return pictures
 
@@ -211,24 +198,13 @@ def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> 
 
 def _losses(losses: list[Step], solution: Outcome | None) -> Figure:
     figure, (axes,) = panels(1, 1)
-    by_step = solution is not None and solution.settings.scheme.kind.backward
-    on_grid = solution is not None and solution.settings.scheme.kind.on_grid
-    if solution is not None and by_step:
-        # Of the pass that was kept, which need not be the last.
-        assert isinstance(solution.model, Timeline)
-        points = list(enumerate(step.loss for step in solution.model.steps))
-    elif on_grid:
-        points = list(enumerate(step.loss for step in losses))
-    else:
-        points = sorted({s.index: s.loss for s in losses if s.stage in ("solve", "fit")}.items())
-    axes.plot([index + (not by_step) for index, _ in points], [loss for _, loss in points], ".-")
+    by_round = LossCurve.by_round(losses)._replace(y_label="mean squared error")
+    points, x_label, y_label = solution.model.loss_curve(losses) if solution else by_round
+    axes.plot([index for index, _ in points], [loss for _, loss in points], ".-")
     if all(loss > 0 for _, loss in points):
         axes.set_yscale("log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set_xlabel("time step (solved from right to left)" if by_step else "round of training")
-    axes.set_ylabel("mean squared error" if solution is None else "loss")
-    if on_grid:
-        axes.set(xlabel="best reply, on ever finer meshes", ylabel="miss of the fixed point")
+    axes.set(xlabel=x_label, ylabel=y_label)
     return figure
 
 

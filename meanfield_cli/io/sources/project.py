@@ -7,7 +7,6 @@ gets a private package, into which the modules' own `import` statements are redi
 import builtins
 import importlib
 import itertools
-import re
 import sys
 from collections.abc import Sequence
 from importlib.abc import MetaPathFinder
@@ -17,12 +16,11 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+from meanfield_cli.io.migrations import with_current_imports
 from meanfield_cli.io.sources.local import Sources, local_spec, sources_of
 from meanfield_cli.io.sources.reads import BY_PACKAGE, Reads, listen
 
 PREFIX = "_mfsolve_model_"
-# Format 2 saved a class with the inner modules of the names that it used, which are all exported.
-MOVED = re.compile(rb"(?m)^import meanfield_cli\.(?:equations|networks|analysis|fitting)[\w.]* as ")
 _numbers = itertools.count()
 _projects: dict[str, "Project"] = {}
 
@@ -110,9 +108,7 @@ class _Loader(SourceFileLoader):
         owner, _, own = fullname.partition(".")
         content = self.get_data(self.path)
         _projects[owner].seen.add_module(own, Path(self.path), content)
-        if own == "saved_model":
-            content = MOVED.sub(b"import meanfield_cli as ", content)
-        return compile(content, self.path, "exec", dont_inherit=True)
+        return compile(with_current_imports(content, own), self.path, "exec", dont_inherit=True)
 
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__builtins__"] = _projects[module.__name__.partition(".")[0]].builtins

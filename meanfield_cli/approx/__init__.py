@@ -1,1 +1,0 @@
-"""Families of functions of a cloud, each beside the fit that suits it."""

@@ -1,1 +1,0 @@
-"""The paper's layered networks, fitted by Gauss-Newton or L-BFGS."""

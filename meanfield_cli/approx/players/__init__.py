@@ -1,1 +1,0 @@
-"""Each player's value in a game, made of splines."""

@@ -1,1 +1,0 @@
-"""A DeepSet made of splines, fitted by linear least squares."""

@@ -1,1 +1,0 @@
-"""What is checked and measured of a problem's own functions before it is solved."""

@@ -1,1 +1,0 @@
-"""How a cloud moves, and where training clouds come from."""

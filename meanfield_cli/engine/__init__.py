@@ -1,1 +1,0 @@
-"""The loops: backward in time, over policies, and over rounds of refinement."""

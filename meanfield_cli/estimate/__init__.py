@@ -1,1 +1,0 @@
-"""A solution's value, its error by cause, and its status."""

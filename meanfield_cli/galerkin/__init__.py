@@ -1,1 +1,0 @@
-"""The DeepSet for walls, circles, regimes, common coordinates and no end."""

@@ -1,1 +1,0 @@
-"""Whole methods: each puts the parts together, and gives an `Outcome`."""

@@ -1,1 +1,0 @@
-"""The two global methods that the paper compares itself with."""

@@ -1,1 +1,0 @@
-"""The function-fitting tests of the paper's section 3.2."""

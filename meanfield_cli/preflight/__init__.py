@@ -1,1 +1,0 @@
-"""What is chosen or refused before a solve. Needs no PyTorch."""

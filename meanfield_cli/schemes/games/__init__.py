@@ -1,1 +1,0 @@
-"""One time step of a game."""

@@ -1,0 +1,37 @@
+"""The policy under which a finite cloud follows the control that a grid found for N = inf."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.base import scaled_noise
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.numerics.simulation.step import Transition
+from meanfield_cli.numerics.times import divided
+from meanfield_cli.solvers.backward.policies import Policy
+from meanfield_cli.solvers.backward.time_grid import TimeGrid
+from meanfield_cli.solvers.grid.solution import GridSolution
+
+# Euler's steps over the whole horizon, at least, of a start for a DeepSet.
+FOLLOWED_STEPS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Followed(Policy):
+    """The limit's feedback in a finite cloud, on steps short enough for it."""
+
+    model: GridSolution
+
+    def step(self, grid: TimeGrid, k: int, x: Tensor, rng: Rng) -> Tensor:
+        problem = grid.problem
+        assert isinstance(problem, ControlProblem)
+
+        def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+            a = self.model.action(t, x).control
+            noise = scaled_noise(problem.volatility(t, x, a), dt**0.5 * rng.normal(*x.shape))
+            return Transition(x + (dt * problem.drift(t, x, a) + noise))
+
+        times = divided(grid.times[k : k + 2], [math.ceil(FOLLOWED_STEPS / grid.steps)])
+        return grid.dynamics.end(times, x, step)

@@ -1,0 +1,29 @@
+"""`train=fast` for layered networks: each step is a regression on the scheme's labels."""
+
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.solvers.backward.interval import Interval
+from meanfield_cli.solvers.backward.networks.base import Network
+from meanfield_cli.solvers.backward.networks.snapshot import Trained
+from meanfield_cli.solvers.backward.trainer import Task, Trainer
+from meanfield_cli.solvers.dbdp.regression.fit import LayerFit, LayerRegression
+from meanfield_cli.solvers.dbdp.regression.smoothing import smoothing_needed
+
+
+class LayerTrainer(Trainer):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.fit = LayerFit(task.settings, task.grid.problem.d, task.rng.child(task.journal.name))
+
+    def prepare(self, network: Network, particles: Tensor) -> None:
+        self.fit.prepare(network, particles)
+
+    def step(
+        self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
+    ) -> float:
+        steps, factor = self.task.grid.steps, self.fit.train.smoothing
+        smoothing = smoothing_needed(interval, now.U.frame, x, steps, factor)
+        regression = LayerRegression(self.fit, now, x, rng, cold, smoothing, bool(interval.draws))
+        self.scheme.train(interval, x, rng, regression)
+        return regression.loss

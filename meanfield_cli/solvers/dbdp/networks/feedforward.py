@@ -1,0 +1,53 @@
+"""Dense networks on the flattened cloud, which know nothing of its symmetry."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.solvers.backward.networks.base import Network, Recipe
+from meanfield_cli.solvers.backward.networks.frame import Frame
+from meanfield_cli.solvers.dbdp.networks.perceptron import Perceptron
+
+
+class Feedforward(Network):
+    def __init__(
+        self,
+        frame: Frame,
+        N: int,
+        widths: Sequence[int],
+        activation: str,
+        rng: Rng,
+        timed: bool = False,
+    ) -> None:
+        super().__init__(frame)
+        size = N * len(frame.centre)
+        self.layers = Perceptron(
+            size + timed, widths, 1 if self.has_value else size, activation, rng
+        )
+
+    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        u = self.frame(x).flatten(1)
+        inputs = u if t is None else torch.cat([u, t[:, None]], 1)
+        return self.level + self.scale * self.layers(inputs)[:, 0]
+
+
+class FeedforwardField(Feedforward):
+    """Outputs all of z at once."""
+
+    has_value = False
+
+    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        lions = self.scale * self.layers(self.frame(x).flatten(1)).view_as(x)
+        return lions * self.frame.slope(x) / x.shape[1]
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self(x)
+
+
+def build(recipe: Recipe) -> Network:
+    kind = FeedforwardField if recipe.field else Feedforward
+    return kind(
+        recipe.frame, recipe.N, recipe.net.hidden, recipe.activation, recipe.rng, recipe.timed
+    )

@@ -1,0 +1,43 @@
+"""The paper's solver: deep backward dynamic programming, and its variant of second order."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from meanfield_cli.kinds import DBDP
+from meanfield_cli.model.base import Problem
+from meanfield_cli.settings import Settings
+from meanfield_cli.solvers.lagrangian.solver import StepwiseSolver
+
+if TYPE_CHECKING:
+    from meanfield_cli.solvers.backward.method import Method
+
+
+class DbdpSolver(StepwiseSolver):
+    """An explicit backward scheme, trained on paths of the forward process."""
+
+    takes_starts = ("networks",)
+
+    def is_automatic(self, problem: Problem, settings: Settings) -> bool:
+        """It is chosen for what only it offers, and for the paper's problems as published."""
+        # The mark is not inherited, since a subclass of such a problem is a user's own model.
+        is_published = vars(type(problem)).get("from_the_paper", False) and not problem.has_stopping
+        return self.scheme == DBDP and (
+            not settings.train.kind.regression
+            or settings.scheme.induction
+            or (is_published and settings.accuracy is None)
+        )
+
+    def method(self, problem: Problem) -> type[Method]:
+        from meanfield_cli.solvers.dbdp.method import Explicit, ExplicitStopping
+
+        return ExplicitStopping if problem.has_stopping else Explicit
+
+    def estimated_seconds(self, problem: Problem, settings: Settings, iterations: int) -> float:
+        from meanfield_cli.solvers.backward.preparation import checked_problem
+        from meanfield_cli.solvers.dbdp.timing import seconds_per_iteration
+
+        train = settings.train
+        total = train.first_iterations + (settings.N_T - 1) * train.iterations
+        problem, rng = checked_problem(self, problem, settings)
+        return total * seconds_per_iteration(problem, settings, rng, iterations)

@@ -1,0 +1,33 @@
+"""How long one iteration of `train=paper` takes on this machine."""
+
+import time
+from dataclasses import replace
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.base import Problem
+from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.settings import PaperTraining, Settings
+from meanfield_cli.solvers.backward.networks.build import build_pair
+from meanfield_cli.solvers.backward.networks.frame import Frame
+from meanfield_cli.solvers.backward.networks.snapshot import Trained
+from meanfield_cli.solvers.backward.samplers import FreshSampler
+from meanfield_cli.solvers.backward.survey import surveyed
+from meanfield_cli.solvers.backward.trainer import Task
+
+
+def seconds_per_iteration(problem: Problem, settings: Settings, rng: Rng, iterations: int) -> float:
+    """Timed in the middle of the horizon, after one iteration to warm up."""
+    assert isinstance(settings.train, PaperTraining)
+    grid, k = surveyed(problem, settings, rng), settings.N_T // 2
+    sampler = FreshSampler(grid.dynamics, grid.times, settings.explore, settings.train.batch)
+    x = sampler.clouds(k, rng)
+    frame, truncation = Frame.around(x, grid.traits.logarithmic), settings.scheme.truncation
+    now, ahead = (
+        Trained.on(*build_pair(settings, frame, problem.N, rng), x, truncation) for _ in range(2)
+    )
+    for count in (1, iterations):
+        started = time.perf_counter()
+        brief = replace(settings, train=replace(settings.train, iterations=count))
+        trainer = settings.train.kind.load()(Task(grid, brief, sampler, rng, Journal()))
+        trainer.step(grid.interval(k, ahead), now, k, x, rng, cold=False)
+    return (time.perf_counter() - started) / iterations

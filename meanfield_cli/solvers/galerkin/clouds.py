@@ -1,0 +1,151 @@
+"""Training clouds: those of a flow, changed at random in ways that walls and regimes allow."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime, is_common
+from meanfield_cli.model.states import admissible
+from meanfield_cli.solvers.backward.flow_sampler import NEAR
+from meanfield_cli.solvers.backward.samplers import Sampler
+from meanfield_cli.solvers.galerkin.flow import Flow
+
+# At full strength a cloud is shifted, stretched and bent by about this share of its spread, this
+# share of its particles changes regime, and this share explores the whole box.
+DISTORTION, SWITCHED, EXPLORERS = 0.25, 0.25, 0.04
+# The frequencies of the bends, in a spread or a turn. They must move every feature of the law.
+WAVES = (1.0, 2.0, 3.0, 5.0)
+# A cloud comes from up to this share of the horizon before or after its time; and at full strength
+# from much further, so that the next step meets no law that is new to the gates.
+LAG, FAR_LAG = 0.03, 0.6
+# Without an end, clouds are shifted by about this share of the way that the mean has come.
+OVERSHOOT = 0.4
+# The share of the explorers that stand on a constraint.
+ON_CONSTRAINT = 0.1
+
+
+class FlowClouds(Sampler):
+    """Around the law of the `flow`, with a few from the one `before` it.
+
+    Without an end, all steps get the same clouds, from all times.
+    """
+
+    def __init__(self, flow: Flow, before: Flow, times: list[float], batch: int, rng: Rng) -> None:
+        self.flow, self.before, self.times, self.batch, self.rng = flow, before, times, batch, rng
+        self.problem = problem = flow.feedback.problem
+        self.kinds = list(problem.named_coordinates.values())
+        # Shifts of whole clouds. A flow has few clouds, and so none of those that shocks take
+        # furthest. Without an end they must also surround the law's rest, or it could run away.
+        means = flow.paths.mean(2)
+        self.between = means.std(1)
+        if math.isinf(problem.T):
+            self.between = self.between.maximum(OVERSHOOT * (means[0] - means[-1]).mean(0).abs())
+        points = torch.cat([flow.paths, before.paths]).flatten(0, 2)
+        rows = *points.aminmax(dim=0), (flow.spreads + self.between).amax(0)
+        columns = zip(self.kinds, *(row.tolist() for row in rows), strict=True)
+        self.box = rng.tensor([_sides(*each) for each in columns]).T
+        # Evenly spread from 0 to 1 in any run of clouds, and 0 for a fifth of them.
+        golden = torch.arange(batch, device=rng.device, dtype=rng.dtype) * 0.6180339887 % 1
+        self.strength = (golden * 1.3 - 0.25).clamp(0, 1)
+
+    def shares(self, x: Tensor) -> Tensor:
+        return 1 / (1 + (self.strength / NEAR) ** 2)
+
+    def clouds(self, k: int, rng: Rng) -> Tensor:
+        flow, problem, batch = self.flow, self.problem, self.batch
+        if math.isinf(problem.T):
+            rng = self.rng.child("clouds")
+            share = rng.uniform(batch) ** (1 if problem.starts_stationary else 2)
+        else:
+            lag = (LAG + (FAR_LAG - LAG) * self.strength**3) * rng.uniform(batch, low=-1)
+            share = (lag + (self.times[k] - problem.t0) / problem.horizon).clamp(0, 1)
+        when = (share * (len(flow.paths) - 1)).round().long()
+        order = torch.arange(batch, device=when.device)
+        which = (order + rng.integers(flow.paths.shape[1], 1)) % flow.paths.shape[1]
+        earlier = ((order % 6 == 1) & (self.strength > 0))[:, None, None]
+        x = self.before.paths[when, which].where(earlier, flow.paths[when, which])
+        strength, spreads = self.strength[:, None], flow.spreads[when]
+        between = self.between[when]
+        explores = rng.uniform(*x.shape[:2]) < EXPLORERS * (strength > 0) * rng.uniform(
+            batch, 1, high=2
+        )
+        alive, columns = problem.alive(x), []
+        for i, kind in enumerate(self.kinds):
+            own, gone = x[..., i], explores
+            if is_common(kind):
+                own, gone = own[:, :1], rng.uniform(batch, 1) < SWITCHED * strength
+            if isinstance(kind, Regime):
+                wanted = rng.integers(len(kind.values), batch, 1)
+                goals = x.new_tensor(kind.values)[rng.integers(len(kind.values), *own.shape)]
+                switches = rng.uniform(*own.shape) < SWITCHED * strength * rng.uniform(batch, 1)
+                own = goals.where(gone, x.new_tensor(kind.values)[wanted].where(switches, own))
+            elif i not in problem.type_axes:
+                moved = self._distorted(
+                    i, own, spreads[:, i, None], between[:, i, None], strength, rng
+                )
+                own = self._anywhere(i, own, rng).where(
+                    gone, moved if is_common(kind) else moved.where(alive, own)
+                )
+            columns.append(own.expand(x.shape[:2]))
+        return admissible(problem, torch.stack(columns, 2))
+
+    def _distorted(
+        self, i: int, x: Tensor, spread: Tensor, between: Tensor, strength: Tensor, rng: Rng
+    ) -> Tensor:
+        """A law that is still tight is blurred too. The change fades towards the box's sides."""
+        kind, (low, high) = self.kinds[i], self.box[:, i]
+        (shift, stretch), orders = rng.normal(2, len(x), 1), x.new_tensor(WAVES)
+        if isinstance(kind, Circle):
+            u, field = (2 * math.pi / (high - low)) * x, torch.zeros_like(x)
+        else:
+            u = (x - x.mean(1, keepdim=True)) / spread
+            field = shift + stretch * (u / 3).tanh() * 2
+        sizes, phases = rng.normal(len(x), 1, len(WAVES)), rng.uniform(len(x), 1, len(WAVES))
+        field = field + (sizes / orders * (orders * u[..., None] + math.tau * phases).sin()).sum(2)
+        missing = (1 - x.var(1, correction=0, keepdim=True) / spread**2).relu().sqrt()
+        if x.shape[1] > 1:
+            field = field + missing * rng.uniform(len(x), 1) * rng.normal(*x.shape) / DISTORTION
+        change = DISTORTION * strength * spread * field
+        if not isinstance(kind, Circle):
+            change = change + strength * between * rng.normal(len(x), 1)
+        if isinstance(kind, Circle):
+            return x + change
+        room = torch.where(change > 0, high - x, x - low).relu()
+        stays = (x == kind.low) & (kind.wall(0) == "constrain") if isinstance(kind, Line) else False
+        moved = x + change.sign() * room * (1 - (-change.abs() / room.clamp_min(1e-300)).exp())
+        return moved.where(~torch.as_tensor(stays), x)
+
+    def _anywhere(self, i: int, x: Tensor, rng: Rng) -> Tensor:
+        """Ever fewer towards an open side of the box, where the equation has no boundary condition;
+        and some on a constraint, where it has one.
+        """
+        kind, sides = self.kinds[i], self.box[:, i].tolist()
+        share, other, chance = rng.uniform(3, *x.shape)
+        if isinstance(kind, Line):
+            walls = [kind.wall(n) if sides[n] == (kind.low, kind.high)[n] else None for n in (0, 1)]
+            if not all(walls):
+                nearer = share.minimum(other) if walls[0] else share.maximum(other)
+                share = nearer if any(walls) else (share + other) / 2
+            for side in (n for n in (0, 1) if walls[n] == "constrain"):
+                # Some stand on it, and as many again near it, where the cells are small.
+                nearness = ((chance - side).abs() / ON_CONSTRAINT - 1).clamp(0, 1) ** 2
+                share = side + nearness * (share - side)
+        return sides[0] + (sides[1] - sides[0]) * share
+
+
+def _sides(kind: Coordinate, low: float, high: float, spread: float) -> tuple[float, float]:
+    """Of the box, for particles from `low` to `high`. A wall that is near is a side."""
+    if isinstance(kind, Circle):
+        return kind.low, kind.high
+    margin = 1.5 * spread
+    # A positive coordinate may be so by its nature.
+    sides = max(low - margin, low / 2 if low > 0 else -math.inf), high + margin
+    if not isinstance(kind, Line):
+        return sides
+    near = max(high - low, 2 * margin)
+    return (
+        kind.low if low - kind.low < near else sides[0],
+        kind.high if kind.high - high < near else sides[1],
+    )

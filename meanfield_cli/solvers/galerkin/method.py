@@ -1,0 +1,232 @@
+"""A planner's problem or a game with walls, circles, regimes, common coordinates or no end.
+
+Policy iteration finds the law. The error is then measured between whole solves, as for any game.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from torch import Tensor
+
+from meanfield_cli.core.deadline import OutOfTime
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.values import typed
+from meanfield_cli.errors import SolveError
+from meanfield_cli.model.checks.probes import Trajectory
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import is_continuous
+from meanfield_cli.model.resizing import finite
+from meanfield_cli.model.wells import copied
+from meanfield_cli.numerics.controller import Size
+from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.numerics.report import SETTLED, ErrorParts, Report
+from meanfield_cli.numerics.sampling import Estimate
+from meanfield_cli.numerics.scales import value_length
+from meanfield_cli.solvers.backward.grid_limit import LimitOnGrid
+from meanfield_cli.solvers.backward.initial_value import finite_value
+from meanfield_cli.solvers.backward.iteration import MOST_STEPS, Iterate, PolicyIteration
+from meanfield_cli.solvers.backward.method import Allowance, Method, Pass, most_iterations
+from meanfield_cli.solvers.backward.networks.timeline import Timeline
+from meanfield_cli.solvers.backward.search.controls import Instant
+from meanfield_cli.solvers.backward.time_grid import TimeGrid
+from meanfield_cli.solvers.galerkin.audit import Audit, forgets_start
+from meanfield_cli.solvers.galerkin.controls import constraints
+from meanfield_cli.solvers.galerkin.flow import Flow
+from meanfield_cli.solvers.galerkin.passes import USUAL_STEPS, Passes, Solve
+from meanfield_cli.solvers.galerkin.probes import stage_form
+from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
+from meanfield_cli.solvers.galerkin.start import without_shocks
+from meanfield_cli.solvers.grid.solution import GridSolution
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.solved import for_problem
+
+# A law that still moves after so many passes is cycling.
+MOST_PASSES = 12
+# A residual up to this share of the costs' variation may come from the time step and the splines.
+USUAL_RESIDUAL = 0.5
+
+
+class _Cost(NamedTuple):
+    total: float
+    audit: Audit
+
+
+class Galerkin(Method):
+    """Each size is solved once, around the law of the solve before it."""
+
+    coarsening = 2
+    whole: ControlProblem
+
+    def __init__(self, passes: Passes, near: Outcome | None) -> None:
+        super().__init__(passes.grid, passes.settings, passes.rng, near)
+        self.passes, self.whole = passes, passes.whole
+        self.solves: dict[Size, Solve] = {}
+        self.costs: dict[Size, _Cost] = {}
+
+    def start(self, journal: Journal) -> tuple[Iterate, Size]:
+        def improve(iterate: Iterate, stage: Journal) -> Iterate:
+            solve = self._pass(size := Size(iterate.steps, 0), iterate, stage)
+            if solve.movement < SETTLED / 4:
+                self.solves[size] = solve
+            return replace(iterate.then(solve.flow, solve.model.steps), movement=solve.movement)
+
+        settings, flow = self.settings, self.passes.first_flow(self._known())
+        steps = settings.N_T if typed(settings.N_T) else 2 * settings.check.steps
+        iteration = PolicyIteration(improve, journal, MOST_STEPS, most_iterations(settings))
+        most = MOST_PASSES if iteration.limit == math.inf else int(iteration.limit)
+        first = max(min(steps, MOST_STEPS) // 2, self.grid.least_steps)
+        iterate = iteration.run(Iterate(flow, flow, first), most)
+        return iterate, Size(steps if typed(settings.N_T) else max(steps, 2 * iterate.steps), 1)
+
+    @property
+    def population(self) -> float:
+        return self.whole.N
+
+    def _solve_of(self, model: Timeline) -> Solve:
+        return next(each for each in self.solves.values() if each.model.steps is model.steps)
+
+    def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
+        flow = self._solve_of(model).flow
+        return self.grid, list(zip(flow.times, flow.paths, strict=True))[::4]
+
+    def search_times(self, model: Timeline) -> list[float]:
+        return self.grid.breaks.added_to(self._solve_of(model).flow.pace.times(self.whole))
+
+    def may_have_wells(self, problem: ControlProblem, x: Tensor) -> bool:
+        return not (problem.controls_noise and stage_form(problem, x).parabolic)
+
+    def instant(self, model: Timeline, problem: ControlProblem, t: float, x: Tensor) -> Instant:
+        choice = self._solve_of(model).model.choice(t, x)
+        a, free = choice.controls(), choice.stage.alive & ~constraints(choice.stage).any(2)
+
+        def heights(a: Tensor, copies: int) -> Tensor:
+            return choice.hamiltonians(a, copied=partial(copied, copies=copies))
+
+        return Instant(a, heights, choice.form.coupled, free)
+
+    def _known(self) -> GalerkinSolution | GridSolution | None:
+        """A nearby problem's solution, or a grid's with the shocks turned off."""
+        if self.near and isinstance(self.near.model, GalerkinSolution | GridSolution):
+            return self.near.model
+        if not self.passes.has_shocks:
+            return self.limit.rough()
+        return LimitOnGrid(
+            without_shocks(self.whole, self.rng.child("calm")), self.settings
+        ).rough()
+
+    def _pass(self, size: Size, iterate: Iterate, journal: Journal) -> Solve:
+        flow, before = iterate.policy, iterate.before
+        assert isinstance(flow, Flow) and isinstance(before, Flow)
+        return self.passes.improved(*size, flow, before, journal)
+
+    @staticmethod
+    def _plan(size: Size) -> list[Size]:
+        """Half the steps, and all of them; then those in more detail."""
+        rough = max(size.detail - 1, 0)
+        return [Size(max(size.steps // 2, 1), rough), Size(size.steps, rough), size]
+
+    def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
+        for each in self._plan(size) if size.detail else [size]:
+            if each not in self.solves:
+                name = "solve" if each == size else f"comparison on {each.steps} steps"
+                self.solves[each] = self._pass(each, iterate, journal.stage(name))
+                iterate = Iterate(self.solves[each].flow, iterate.policy)
+        settings = replace(self.settings, N_T=size.steps)
+        return Pass(self.solves[size].model, settings, size.detail, iterate)
+
+    def floor(self, made: Pass) -> float:
+        """Return the size against which a value near zero is judged.
+
+        That is the least of the mean gains, the mean losses and the costs' variation.
+        """
+        if self.settings.absolute_accuracy is not None:
+            return self.settings.absolute_accuracy / self.settings.tolerance
+        flow = self.solves[Size(made.settings.N_T, made.detail)].flow
+        return min(*flow.sizes(), flow.variation())
+
+    def _cost(self, size: Size, floor: float, journal: Journal) -> _Cost:
+        if size not in self.costs:
+            passes, (gains, losses) = self.passes, self.solves[size].flow.sizes()
+            raw = 0.0 if forgets_start(self.whole) else passes.raw(self.solves[size].model).mean
+            scale = max(abs(raw or losses - gains), floor)
+            audit = passes.audit(self.solves[size], passes.cloud_sizes[0], scale, journal)
+            self.costs[size] = _Cost(raw + finite_value(audit.rest).mean, audit)
+        return self.costs[size]
+
+    def estimate(
+        self, made: Pass, allowance: Allowance, journal: Journal
+    ) -> tuple[Timeline, Report]:
+        """Without an end, the steps are those of the audit alone."""
+        journal.announce("check")
+        size, whole, floor = Size(made.settings.N_T, made.detail), self.whole, allowance.floor
+        coarse, fine, best = (self._cost(each, floor, journal) for each in self._plan(size))
+        solve, audit = self.solves[size], best.audit
+        raw = self.passes.raw(solve.model, floor, 2 * size.steps / USUAL_STEPS)
+        rest, by_size = self._at_full_size(solve, audit.rest, max(abs(best.total), floor), journal)
+        cost, by_steps = rest if forgets_start(whole) else raw + rest, fine.total - coarse.total
+        value = cost.mean + (by_steps / 3 if math.inf > whole.T else 0)
+        fit = abs(best.total - fine.total) if size.detail else math.inf
+        fit += self._beyond_pairs(solve, audit)
+        parts = ErrorParts(abs(by_steps) / 2, fit, cost.ci95, by_size, horizon=audit.cut)
+        is_relative = math.isinf(whole.T) and not whole.discount
+
+        def observed(name: str, found: Estimate) -> Estimate:
+            gaps = (abs(each.audit.observables[name].mean - found.mean) for each in (coarse, fine))
+            return Estimate(found.mean, found.ci95 + max(gaps))
+
+        report = Report(
+            value,
+            value_ci95=cost.ci95,
+            correction=None if is_relative else value - raw.mean,
+            policy_cost=cost,
+            value_error=parts.total,
+            error_parts=parts,
+            raw_value=None if is_relative else raw.mean,
+            bellman_residual=audit.rms,
+            law_movement=solve.movement,
+            observables={name: observed(name, each) for name, each in audit.observables.items()},
+            observable_scales=solve.flow.observable_sizes[1],
+        )
+        return for_problem(solve.model.shifted(value - raw.mean), finite(whole)), report
+
+    def _beyond_pairs(self, solve: Solve, audit: Audit) -> float:
+        """Return what a term in three or more of a particle's coordinates may cost.
+
+        No level of detail holds such a term, so it shows only in the Bellman residual. If that is
+        the share s of the costs' variation v, the control is off by about s and loses s^2 v.
+        """
+        if sum(map(is_continuous, self.whole.named_coordinates.values())) < 3:
+            return 0.0
+        missed, variation = audit.rms * value_length(self.whole), solve.flow.variation()
+        return missed**2 / max(variation, missed) if missed > USUAL_RESIDUAL * variation else 0.0
+
+    def _at_full_size(
+        self, solve: Solve, rest: Estimate, scale: float, journal: Journal
+    ) -> tuple[Estimate, float]:
+        """By a line in 1 / N through two sizes; and half of what that adds, as its error."""
+        (first, second), N = self.passes.cloud_sizes, self.whole.N
+        if first == N:
+            return rest, 0.0
+        other = self.passes.audit(solve, second, scale, journal).rest
+        lever, gap = (1 / N - 1 / first) / (1 / second - 1 / first), other - rest
+        beyond = min(abs(lever), abs(1 - lever)) * max(abs(gap.mean) - gap.ci95, 0)
+        return (1 - lever) * rest + lever * other, beyond / 2
+
+    def completed(self, model: Timeline, report: Report, journal: Journal) -> Report:
+        """What a player can gain is an error of a game's value, even if two solves share it."""
+        if report.exploitability or not self.settings.is_game:
+            return report
+        solve = self._solve_of(model)
+        try:
+            gain = self.passes.exploitability(solve, report.detail, report.size, journal)
+        except (SolveError, OutOfTime):
+            gain = Estimate(math.inf, 0.0)
+        return replace(report.widened("fit", max(gain.mean - gain.ci95, 0.0)), exploitability=gain)
+
+    def checked(self, outcome: Outcome, journal: Journal) -> Outcome:
+        """Of the whole problem, and beside a grid's limit if there is one."""
+        report, is_limit = replace(outcome.report, traits={}), math.isinf(self.whole.N)
+        report = self.limit.checked(report, journal.meter.work, is_limit)
+        return replace(outcome, problem=self.whole, report=report)

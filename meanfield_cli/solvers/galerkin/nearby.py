@@ -1,0 +1,61 @@
+"""What a finished solve says of a best reply to it, and of problems near its own."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.numerics.sampling import Estimate
+from meanfield_cli.solvers.differences import LARGE_STEP, difference_sides
+from meanfield_cli.solvers.galerkin.audit import forgets_start
+from meanfield_cli.solvers.galerkin.flow import Flow
+from meanfield_cli.solvers.galerkin.passes import Passes, Solve
+from meanfield_cli.solvers.galerkin.preparation import training_size
+from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
+from meanfield_cli.solvers.outcome import Outcome
+
+
+@contextmanager
+def _around(
+    outcome: Outcome, problem: Problem, planner: bool, seed: int
+) -> Iterator[tuple[Passes, Flow]]:
+    """Passes of that problem, and its flow under the solved control."""
+    assert isinstance(problem, ControlProblem) and isinstance(outcome.model, GalerkinSolution)
+    like = outcome.model.span(problem.t0)
+    rng = Rng(seed, like.device, like.dtype).child("nearby")
+    with problem.situated(problem.N):
+        passes = Passes(problem, training_size(problem, planner, rng), outcome.settings, rng)
+        yield passes, passes.first_flow(outcome.model)
+
+
+def best_reply_gain(outcome: Outcome, seed: int) -> Estimate:
+    with _around(outcome, outcome.problem, False, seed) as (passes, flow):
+        assert flow.model is not None
+        solve, report = Solve(flow.model, flow, outcome.settings.N_T, 0.0), outcome.report
+        return passes.exploitability(solve, report.detail, report.size, Journal())
+
+
+def nearby_values(outcome: Outcome, problem: Problem, seed: int) -> list[Estimate]:
+    """By a pass on half the solved steps, and then one on all. Equal seeds give equal noise."""
+    settings, found, journal = outcome.settings, [], Journal()
+    with _around(outcome, problem, not settings.is_game, seed) as (passes, flow):
+        for steps in (max(settings.N_T // 2, 1), settings.N_T):
+            solve = passes.improved(steps, outcome.report.detail, flow, flow, journal.stage("side"))
+            rest = passes.audit(solve, passes.cloud_sizes[0], float("inf"), journal).rest
+            raw = 0.0 if forgets_start(passes.problem) else passes.raw(solve.model).mean
+            found.append(Estimate(raw + rest.mean, rest.ci95))
+            flow = solve.flow
+    return found
+
+
+def derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
+    """Return the value's derivative in a field, by a difference of nearby solves.
+
+    Its distance from the same difference on half the time steps counts as an error.
+    """
+    sides, zero = difference_sides(outcome, field, LARGE_STEP), Estimate(0.0, 0.0)
+    values = [[w * each for each in nearby_values(outcome, side, seed)] for w, side in sides]
+    rough, found = (sum(terms, zero) for terms in zip(*values, strict=True))
+    return Estimate(found.mean, found.ci95 + abs(found.mean - rough.mean))

@@ -1,0 +1,168 @@
+"""Clouds at one time under one network: what each move would change, and the generator."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.transfers import constant
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.numerics.simulation.feedback import Coefficients
+from meanfield_cli.solvers.galerkin.moves import Moves, Slopes, loadings
+from meanfield_cli.solvers.galerkin.network import OwnCosts, Read
+
+# This stands for an infinite number of particles: rounding would spoil the effect of one in more.
+LARGEST_N = 1e6
+# The step of a difference in the features, which have a deviation of one.
+NUDGE = 1e-3
+
+
+class Ends(NamedTuple):
+    """After each move [batch, N, moves]: the basis at the particle, the features and their gates,
+    the particle's factors on those, and the change in its value.
+
+    `is_own` [moves] is 0 for a move of the whole cloud, and otherwise 1.
+    """
+
+    read: Read
+    z: Tensor
+    gates: Tensor
+    factors: Tensor
+    changes: Tensor
+    is_own: Tensor
+
+
+class Generator(NamedTuple):
+    """Under some control: the running `cost`, and the `weights` on the moves to each of `ends`.
+
+    `others` [batch, N, gates] is the rate at which the other particles change the gates.
+    """
+
+    cost: Tensor
+    ends: list[Ends]
+    weights: list[Tensor]
+    others: Tensor
+
+
+class Stage:
+    """The clouds x stand for `N` particles, each of which moves the features by its share 1 / N.
+
+    The problem must be `situated`.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, N: float, network: OwnCosts, t: float, x: Tensor
+    ) -> None:
+        self.problem, self.network, self.t, self.x = problem, network, t, x
+        self.N, self.basis = min(N, LARGEST_N), network.basis
+        self.read = self.basis.read(x)
+        self.alive, self.z = self.read.alive, self.read.features.mean(1)
+        self.gates = self.basis.gates(self.z)
+        own, self.factors = network.parts(self.read)
+        self.values = own + (self.factors @ self.gates[..., None])[..., 0]
+        self.start = network.typical[0].expand(*x.shape[:2], -1)
+        self.moves = Moves(problem, self.basis.splines, self.coefficients(self.start))
+        self.ends = self._ends(self.moves.states, self.moves.common)
+
+    def coefficients(self, a: Tensor, paid: bool = False) -> Coefficients:
+        return Coefficients.of(self.problem, self.t, self.x, a * self.alive[..., None], paid)
+
+    def _ends(self, states: Tensor, common: list[bool]) -> Ends:
+        is_own = 1 - constant(common, self.x)
+        if self.basis.absorbs:
+            stays = ~self.alive[..., None] & (is_own > 0)
+            states = torch.where(stays[..., None], self.x[:, :, None], states)
+        read = self.basis.read(states)
+        z = torch.add(
+            self.z[:, None, None], read.features - self.read.features[:, :, None], alpha=1 / self.N
+        )
+        if any(common):
+            z = z.where(is_own[:, None] > 0, read.features.mean(1, keepdim=True))
+        gates, (own, factors) = self.basis.gates(z), self.network.parts(read)
+        values = own + (factors * gates).sum(3)
+        for n in range(len(common) * self.basis.absorbs):
+            if (leaves := self.alive & ~read.alive[:, :, n]).any():
+                there = states[:, :, n].where(leaves[..., None], self.x)
+                values[..., n] += self.problem.exit_cost(self.t, there).where(leaves, 0)
+        changes = (values - self.values[..., None]) * self.alive[..., None]
+        return Ends(read, z, gates, factors, changes, is_own)
+
+    @cached_property
+    def gate_changes(self) -> Tensor:
+        """[batch, N, moves, gates]: by each particle's own moves."""
+        return (self.ends.gates - self.gates[:, None, None]) * self.ends.is_own[:, None]
+
+    def slopes(self, planner: bool) -> Slopes:
+        """Of each particle's own value, or for a `planner` of the sum of all."""
+        changes, is_own = self.ends.changes, self.ends.is_own
+        if planner:
+            others = self._of_others(self.factors)
+            changes = changes + (self.gate_changes @ others[..., None])[..., 0]
+            changes = changes.where(is_own > 0, changes.mean(1, keepdim=True))
+        return self.moves.slopes(changes)
+
+    def with_others(self, planner: bool, a: Tensor) -> Tensor:
+        """For `Slopes`: how the others' common noise, under a, changes the gradient."""
+        ends, columns = self.ends, []
+        for loading in loadings(self.coefficients(a)).unbind(3):
+            weights = self.moves.along(loading * self.alive[..., None])[:, :, None]
+            own = weights * ends.is_own
+            moved = (own @ (ends.z - self.z[:, None, None]))[:, :, 0]
+            shared = ((weights - own) @ (ends.z - self.z[:, None, None]))[:, :, 0]
+            velocity = (self.N * moved + shared).mean(1, keepdim=True) - moved
+            if not (speed := float(velocity.abs().mean())) > 0:
+                columns.append(torch.zeros_like(loading))
+                continue
+            step = NUDGE / speed
+            gates = self.basis.gates(self.z[:, None] + step * velocity)
+            after = self.basis.gates(ends.z + step * velocity[:, :, None])
+            changes = (ends.factors * (after - ends.gates)).sum(3)
+            changes = changes - (self.factors * (gates - self.gates[:, None])).sum(2, keepdim=True)
+            if planner:
+                pull = (own @ (ends.factors - self.factors[:, :, None]))[:, :, 0]
+                others = self._of_others(self.factors + step * pull)
+                changes = changes + ((after - gates[:, :, None]) @ others[..., None])[..., 0]
+                changes = (
+                    changes - (self.gate_changes @ self._of_others(self.factors)[..., None])[..., 0]
+                )
+            columns.append(self.moves.slopes(changes * ends.is_own / step).gradient)
+        return torch.stack(columns, 3)
+
+    def _of_others(self, each: Tensor) -> Tensor:
+        """The sum over all the particles but each one."""
+        return self.N * each.mean(1, keepdim=True) - each
+
+    def generator(self, a: Tensor, bulk: Tensor | None = None) -> Generator:
+        """See `held_in` for the `bulk`."""
+        now = self.coefficients(a, paid=True)
+        now = now if bulk is None else now._replace(drift=self.moves.held_in(now.drift, bulk))
+        own = self.moves.weights(now) * self.alive[..., None]
+        ends, weights = [self.ends], [own]
+        if now.common is not None and loadings(now).any():
+            steps, increments = self.moves.common_steps(now, self.alive)
+            used = [n for n, step in enumerate(steps.unbind(3)) if step.any()]
+            states = [self.moves.shifted(s * steps[..., n]) for n in used for s in (1, -1)]
+            if states:
+                ends.append(self._ends(torch.stack(states, 2), [True] * len(states)))
+                rates = (0.5 / increments[:, used] ** 2).repeat_interleave(2, 1)
+                weights.append(rates[:, None] * self.alive[..., None])
+        others = self._of_others((own[:, :, None] @ self.gate_changes)[:, :, 0])
+        return Generator(now.cost.where(self.alive, 0), ends, weights, others)
+
+    def gate_drift(self, generator: Generator) -> Tensor:
+        """[batch, gates]: L g."""
+        drift = generator.others.mean(1)
+        for ends, weights in zip(generator.ends, generator.weights, strict=True):
+            rates = (
+                weights.sum(1) / self.alive.sum(1, keepdim=True).clamp_min(1) * (1 - ends.is_own)
+            )
+            drift = drift + (rates[..., None] * (ends.gates[:, 0] - self.gates[:, None])).sum(1)
+        return drift
+
+    def residuals(self, generator: Generator) -> Tensor:
+        """[batch, N]: f + L V - discount V."""
+        total = generator.cost + (self.factors * generator.others).sum(2)
+        for ends, weights in zip(generator.ends, generator.weights, strict=True):
+            total = total + (weights * ends.changes).sum(2)
+        return total - self.problem.discount * self.values

@@ -1,0 +1,78 @@
+"""The control that policy iteration starts from."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Coordinate, Line, Regime, is_common
+from meanfield_cli.model.resizing import with_size
+from meanfield_cli.numerics.simulation.feedback import Control
+from meanfield_cli.solvers.galerkin.controls import steered
+from meanfield_cli.solvers.galerkin.probes import initial_clouds
+from meanfield_cli.solvers.grid.solution import GridSolution
+
+
+def without_shocks(problem: ControlProblem, rng: Rng) -> ControlProblem:
+    """With no common noise, and each common coordinate held at its initial median."""
+    named = problem.named_coordinates
+    medians = initial_clouds(with_size(problem, 1), rng, 101)[:, 0].median(0).values.tolist()
+    held = {i: medians[i] for i, kind in enumerate(named.values()) if is_common(kind)}
+    base: Any = type(problem)
+
+    class Calm(base):
+        def check_members(self) -> None:
+            """Skip the check, since a held coordinate may leave a method of the model unused."""
+
+        def coordinates(self) -> dict[str, Coordinate]:
+            return {
+                name: Regime((held[i],), [[0.0]]) if i in held else kind
+                for i, (name, kind) in enumerate(named.items())
+            }
+
+        def common_volatility(self, t: float, x: Tensor) -> None:
+            return None
+
+        def switching_rates(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
+            rates = super().switching_rates(t, x, a)
+            return {name: each for name, each in rates.items() if not is_common(named[name])}
+
+        def sample_initial(self, rng: Rng, batch: int) -> Tensor:
+            x: Tensor = super().sample_initial(rng, batch).clone()
+            x[..., list(held)] = x.new_tensor(list(held.values()))
+            return x
+
+    calm = copy.copy(problem)
+    calm.__class__ = Calm
+    return calm
+
+
+def _towards_walls(problem: ControlProblem, x: Tensor, everywhere: bool) -> Tensor:
+    """[batch, N, d]: the inward direction of the `constrain` walls, on them or `everywhere`."""
+    inward = torch.zeros_like(x)
+    for i, kind in enumerate(problem.named_coordinates.values()):
+        for side, sign in enumerate((1, -1)):
+            if isinstance(kind, Line) and kind.wall(side) == "constrain":
+                on_it = (x[..., i] == (kind.low, kind.high)[side]) | everywhere
+                inward[..., i] = inward[..., i].where(~on_it, sign)
+    return inward
+
+
+def first_control(problem: ControlProblem, grid: GridSolution | None) -> Control:
+    """A grid's; or else the nominal one. Under a constraint that may be as bad as consuming
+    nothing, so there it is the one that holds each particle still.
+    """
+
+    def control(t: float, x: Tensor) -> Tensor:
+        if grid:
+            a, inward = grid.action(t, x).control, _towards_walls(problem, x, False)
+        else:
+            a, inward = problem.nominal_control(t, x), _towards_walls(problem, x, True)
+            a = steered(problem, t, x, a, -inward) if inward.any() else a
+        a = steered(problem, t, x, a, inward) if inward.any() else a
+        return a * problem.alive(x)[..., None]
+
+    return control

@@ -1,0 +1,263 @@
+"""The particles' costs to go, one implicit step at a time: a part of the backward loop.
+
+With a final time a step is the backward differentiation formula of second order. Its control is the
+best one for the values extrapolated from the two later steps, which makes it a step of Newton's
+method too. Without an end there is a single step, which is policy iteration.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.errors import SolveError
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import Line
+from meanfield_cli.numerics.simulation.feedback import terminal_costs
+from meanfield_cli.solvers.backward.interval import Interval
+from meanfield_cli.solvers.backward.loop import fit_backward
+from meanfield_cli.solvers.backward.networks.snapshot import Trained, truncation_bounds
+from meanfield_cli.solvers.backward.trainer import Task, Trainer
+from meanfield_cli.solvers.galerkin.clouds import FlowClouds
+from meanfield_cli.solvers.galerkin.controls import Choice
+from meanfield_cli.solvers.galerkin.equations import Equations
+from meanfield_cli.solvers.galerkin.network import OwnCosts, Read, median_and_spread
+from meanfield_cli.solvers.galerkin.placement import placed
+from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
+from meanfield_cli.solvers.galerkin.stage import Stage
+from meanfield_cli.solvers.grid.solution import GridSolution
+
+# The basis is placed on the clouds of so many times.
+PLACED_TIMES = 6
+# The penalty on roughness biases a Hessian, so a control of the noise gets this share of it.
+HESSIAN_SMOOTHING = 0.1
+# The share of the last time step that brings the terminal cost into line with the walls.
+FIRST_SHARE = 0.3
+# The formula also starts again at a step that is this many times longer than the one after it.
+LARGEST_RATIO = 4.0
+# Without an end: the horizon of an evaluation, in times of the slowest motion; and the first such
+# horizon and the lag of the test functions, in times of the fastest.
+HORIZON, FIRST_HORIZON, LAG = 10.0, 2.0, 1.0
+# The weight of least squares, in times of the slowest motion.
+SQUARES = 1.0
+# The quantile of the law beyond which it is held within the box.
+BULK = 0.998
+# Policy iteration stops after so many evaluations, or at this relative change of the values.
+MOST_ITERATIONS, SETTLED = 10, 1e-4
+# Players overshoot, since all change their policy at once. They go this share of the way, and
+# Anderson's method remembers so many iterations.
+DAMPING, MEMORY = 0.5, 3
+
+
+class Implicit(NamedTuple):
+    """A step solves (`rate` + discount - L) dV = f + L V - discount V - `fall`, in weights. V has a
+    `lead` over the step after it. See `Equations` for the `lag` and the `squares`.
+    """
+
+    rate: float
+    lag: float
+    lead: Tensor
+    fall: Tensor
+    squares: float = 0.0
+
+
+def galerkin_pass(task: Task, evaluates: bool = False) -> GalerkinSolution:
+    """Around the sampler's flow. A pass that `evaluates` keeps that flow's control."""
+    is_endless = math.isinf(task.grid.problem.T)
+    trainer = (StationaryTrainer if is_endless else GalerkinTrainer)(task, evaluates)
+    steps, times = fit_backward(trainer), task.grid.times
+    model = GalerkinSolution(
+        trainer.problem, times, steps, trainer.final, trainer.N, trainer.planner
+    )
+    model.kinks = [times.index(t) for t in task.grid.breaks.jumps]
+    return model
+
+
+class GalerkinTrainer(Trainer):
+    final: Trained
+    bulk: Tensor | None = None
+
+    def __init__(self, task: Task, evaluates: bool) -> None:
+        sampler = task.sampler
+        assert isinstance(sampler, FlowClouds)
+        self.task, self.evaluates, self.flow = task, evaluates, sampler.flow
+        self.problem, self.N = sampler.problem, self.flow.feedback.population
+        self.planner, self.sweeps = not task.settings.is_game, 1
+        self.smoothing = getattr(task.settings.train, "smoothing", 1.0)
+        self.smoothing *= HESSIAN_SMOOTHING if self.problem.controls_noise else 1
+        picks = {round(n * task.grid.steps / (PLACED_TIMES - 1)) for n in range(PLACED_TIMES)}
+        clouds = [task.clouds(k)[0] for k in sorted(picks)]
+        paths = self.flow.paths
+        is_point = self.problem.N > 1 and bool((paths == paths[:, :, :1]).all())
+        try:
+            basis = placed(self.problem, torch.cat(clouds), sampler.box, task.detail, is_point)
+        except (FloatingPointError, torch.linalg.LinAlgError) as error:
+            raise SolveError("the clouds are too wide to fit: raise N_T") from error
+        U = OwnCosts(basis, clouds[0].new_zeros(basis.unknowns), self.flow.typical)
+        self.final = Trained.on(self.last(U, clouds[-1]), None, clouds[-1], 1.0)
+
+    def check_derivatives(self, interval: Interval, x: Tensor, rng: Rng) -> None:
+        """This method takes no derivative of the model in the state, so there is none to check."""
+
+    def last(self, U: OwnCosts, x: Tensor) -> OwnCosts:
+        """What the loop starts from. A terminal cost need not meet the condition at a wall, and
+        its slope there would make the control wild. So a short step under the flow's comes first.
+        """
+        U, times = self.fitted(U, x, partial(terminal_costs, self.problem)), self.task.grid.times
+        self.times = list(times)
+        if not U.basis.has_walls:
+            return U
+        dt = FIRST_SHARE * (times[-1] - times[-2])
+        self.times[-1] -= dt
+        implicit = Implicit(1 / dt, dt / 2, 0 * U.weights, 0 * U.weights)
+        return self.solved(U, self.times[-1], x, implicit, given=True)[0]
+
+    @property
+    def effort(self) -> int:
+        return self.sweeps * self.final.cost
+
+    def _pieces(self, U: OwnCosts, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        size = clouds_per_chunk(x.shape[1], x.device, max(U.cost, U.unknowns // 20))
+        return list(zip(x.split(size), self.task.sampler.shares(x).split(size), strict=True))
+
+    @torch.no_grad()
+    def fitted(self, U: OwnCosts, x: Tensor, target: Callable[[Tensor], Tensor]) -> OwnCosts:
+        equations, t = Equations(U.basis, 1.0, 0.0), self.task.grid.times[-1]
+        for part, shares in self._pieces(U, x):
+            stage, values = Stage(self.problem, self.N, U, t, part), target(part)
+            equations.add(stage, None, values, shares, values)
+        return U.with_weights(
+            equations.solution(U.weights, U.weights, 1.0, math.inf, self.smoothing)
+        )
+
+    def step(
+        self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
+    ) -> float:
+        U = now.U
+        assert isinstance(U, OwnCosts)
+        times, lead, ratio = self.times, 0 * U.weights, 0.0
+        dt = times[k + 1] - times[k]
+        # The value has a kink in time at a jump of the model, so the formula starts again there.
+        is_smooth = times[k + 1] not in self.task.grid.breaks.jumps
+        if self.later and is_smooth and dt <= LARGEST_RATIO * (times[k + 2] - times[k + 1]):
+            further = [self.final, *self.later][-2].U
+            assert isinstance(further, OwnCosts)
+            ratio = dt / (times[k + 2] - times[k + 1])
+            lead = ratio * (U.weights - further.weights)
+        rate, lag = (1 + 2 * ratio) / (1 + ratio) / dt, min(dt, 1 / self.flow.pace.fast) / 2
+        implicit, guess = Implicit(rate, lag, lead, lead / dt), U.with_weights(U.weights + lead)
+        now.U, loss = self.solved(guess, interval.t, x, implicit, self.evaluates)
+        return loss
+
+    @torch.no_grad()
+    def solved(
+        self, U: OwnCosts, t: float, x: Tensor, implicit: Implicit, given: bool
+    ) -> tuple[OwnCosts, float]:
+        """One linear solve from U, and U's relative residual. The flow's control may be `given`."""
+        rate, slow = implicit.rate + self.problem.discount, self.flow.pace.slow
+        equations, falling = (
+            Equations(U.basis, rate, implicit.lag, implicit.squares),
+            U.with_weights(implicit.fall),
+        )
+        sizes, controls = x.new_zeros(2), []
+        for part, shares in self._pieces(U, x):
+            stage = Stage(self.problem, self.N, U, t, part)
+            if given:
+                a = self.flow.feedback.control(t, part)
+            else:
+                a = Choice(stage, self.planner).controls()
+            generator = stage.generator(a, self.bulk)
+            residuals = stage.residuals(generator) - falling.values_of(stage.read)
+            equations.add(stage, generator, residuals, shares, stage.values)
+            terms = torch.stack([residuals, generator.cost.abs() + slow * stage.values.abs()])
+            sizes += terms.nan_to_num(0, 0, 0).abs().mean(2) @ shares
+            # Off the law a Hessian is too rough to say what controls are typical.
+            on_law = (shares[:, None] == 1) | (not self.problem.controls_noise)
+            controls.append(a[stage.alive & on_law])
+        size = float(
+            self.flow.paid[-1].std(correction=0).nan_to_num(0, 0, 0)
+            + U.values(x[::8]).std(correction=0)
+        )
+        change = equations.solution(U.weights, implicit.lead, max(rate, slow), size, self.smoothing)
+        U = U.with_weights(U.weights + change)
+        if not U.weights.isfinite().all():
+            raise FloatingPointError("the equations are singular")
+        if len(living := torch.cat(controls)):
+            U.typical = median_and_spread(living)
+            U.typical[1] = U.typical[1].maximum(self.flow.typical[1])
+        return U, float((sizes[0] / sizes[1].clamp_min(1e-300)) ** 2)
+
+
+class StationaryTrainer(GalerkinTrainer):
+    """Policy iteration, with each evaluation over a finite horizon that ends on the values before.
+
+    From values that ignore the law, that horizon starts short and doubles: a control that does not
+    answer to the law may let it run away.
+    """
+
+    def last(self, U: OwnCosts, x: Tensor) -> OwnCosts:
+        self.bulk = truncation_bounds(self.flow.paths.flatten(0, 1), BULK)
+        self.sweeps, known = MOST_ITERATIONS // 2, self.flow.known
+        return self.fitted(U, x, partial(_known_values, self.problem, known)) if known else U
+
+    def step(
+        self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
+    ) -> float:
+        U, pace, t = now.U, self.flow.pace, interval.t
+        assert isinstance(U, OwnCosts)
+        least = pace.slow / HORIZON
+        implicit = Implicit(
+            least, LAG / pace.fast, 0 * U.weights, 0 * U.weights, SQUARES / pace.slow
+        )
+        if self.evaluates or not self.flow.known:
+            whole = implicit._replace(rate=0 if self.problem.discount else least / HORIZON)
+            U, loss = self.solved(U, t, x, whole, given=True)
+        rate = least if self.flow.model else pace.fast / FIRST_HORIZON
+        while rate > pace.slow and not self.evaluates:
+            U, loss = self.solved(U, t, x, implicit._replace(rate=rate), given=False)
+            rate /= 2
+        mixing = _Mixing(U.basis.read(x[:: 1 + x[..., 0].numel() // 8000]))
+        for _ in range(0 if self.evaluates else MOST_ITERATIONS):
+            after, loss = self.solved(U, t, x, implicit, given=False)
+            mixed, change = mixing.mixed(U, after)
+            U = after if self.planner else mixed
+            if change <= SETTLED:
+                break
+        now.U = U
+        return loss
+
+
+def _known_values(
+    problem: ControlProblem, known: GalerkinSolution | GridSolution, x: Tensor
+) -> Tensor:
+    """At rest. Beyond the particles that it has seen they are NaN, and so are left out of a fit."""
+    t, kinds = known.times[-1], problem.named_coordinates.values()
+    lines = [i for i, kind in enumerate(kinds) if isinstance(kind, Line) and not kind.common]
+    span, own = known.span(t)[..., lines].to(x), x[..., lines]
+    inside = ((own >= span[0, 2]) & (own <= span[1, 3])).all(2)
+    return known.player_values(t, x).where(inside, torch.nan)
+
+
+class _Mixing:
+    """Anderson's method on the weights, by their values at some particles."""
+
+    def __init__(self, read: Read) -> None:
+        self.read, self.ends, self.misses = read, list[Tensor](), list[Tensor]()
+
+    def mixed(self, before: OwnCosts, after: OwnCosts) -> tuple[OwnCosts, float]:
+        """And the relative change from `before` to `after`, but for a constant."""
+        values = after.values_of(self.read)
+        miss = (values - before.values_of(self.read)).flatten()
+        self.misses = [*self.misses[-MEMORY:], miss := miss - miss.mean()]
+        self.ends = [*self.ends[-MEMORY:], before.weights.lerp(after.weights, DAMPING)]
+        falls, moves = (torch.stack(past).diff(dim=0) for past in (self.misses, self.ends))
+        normal = falls @ falls.T
+        normal.diagonal().mul_(1 + 1e-4)
+        mix = torch.linalg.solve_ex(normal, falls @ miss).result.nan_to_num(0, 0, 0)
+        change = float(miss.abs().mean() / values.std(correction=0).clamp_min(1e-300))
+        return after.with_weights(self.ends[-1] - mix @ moves), change

@@ -1,0 +1,153 @@
+"""Fitting a `PlayerSet` to each player's label, by penalised least squares."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.solvers.backward.networks.base import finite_loss
+from meanfield_cli.solvers.backward.networks.frame import Frame
+from meanfield_cli.solvers.backward.sizes import PlayerSizes
+from meanfield_cli.solvers.games.network import PlayerSet
+from meanfield_cli.solvers.lagrangian.splines.holdout import (
+    PenaltySearch,
+    Powers,
+    factorised,
+    held_out,
+    smoothed,
+    solved,
+)
+from meanfield_cli.solvers.lagrangian.splines.network import around
+from meanfield_cli.solvers.lagrangian.splines.own_table import OwnFit
+
+# A cloud this far out, in standard deviations, counts half. Its labels rest on the last fit's rim.
+REMOTE = 1.5
+# Where the search for penalties starts: on roughness, linear gates, and products.
+FIRST_PENALTIES = (0.0, -6.0, -5.0)
+ROUGHNESS = (-2.0, 8.0)
+
+# Numbers held at once while the normal equations are summed.
+PIECE = 4_000_000
+
+
+class PlayerFit:
+    """One batch of clouds, weighed by `shares`, and any labels on it.
+
+    The first labels choose the penalties, starting from those of the `previous` network.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        x: Tensor,
+        shares: Tensor,
+        sizes: PlayerSizes,
+        logarithmic: bool,
+        previous: PlayerSet | None,
+    ) -> None:
+        self.dtype, x, self.sizes = x.dtype, x.double(), sizes
+        self.network = network = PlayerSet(Frame.around(x, logarithmic), sizes.cells, sizes.paired)
+        shares = shares / (1 + (network.frame(x).square().mean((1, 2)) / REMOTE**2) ** 4)
+        self.shares = shares / shares.sum()
+        self.folds, self.previous = held_out(self.shares), previous
+        self.own = OwnFit(network, x, self.folds, of_values=True)
+        self.factor: Tensor | None = None
+        try:
+            network.smooth = self.own.smoothest(sizes.smooth)
+            q = network.basis.means(network.unit(x)) @ network.smooth
+            self._place(q, network.unit(x))
+        except torch.linalg.LinAlgError as error:
+            raise FloatingPointError("the clouds are too wide to fit") from error
+        self.gates = network.gates(q)
+        self.normals = self._normals()
+
+    def _place(self, q: Tensor, u: Tensor) -> None:
+        """The first components are the cloud's means, on which most models depend most."""
+        network, shares, smooth = self.network, self.shares, self.network.smooth
+        network.origin = shares @ q
+        q = q - network.origin
+        covariance = q.T @ (shares[:, None] * q)
+        gram = smooth.T @ self.own.grams.sum(0) @ smooth
+        moments = torch.tensordot(shares, self.own.design.products(u[:, :, None]), dims=1)
+        means = torch.cholesky_solve(smooth.T @ moments, factorised(gram))
+        size = covariance.trace().clamp_min(1e-20)
+        spread = means.T @ covariance @ means
+        spread.diagonal().add_(1e-4)  # in the unit box; the mean of a label may not vary at all
+        means = torch.linalg.solve_triangular(factorised(spread).T, means, upper=True, left=False)
+        rest = torch.eye(len(gram), device=q.device, dtype=q.dtype) - means @ means.T @ covariance
+        axes = torch.linalg.eigh(rest.T @ covariance @ rest).eigenvectors.flip(1)
+        count = min(self.sizes.gates, len(gram) - 1)
+        network.axes = torch.cat([means / 2, rest @ axes / size.sqrt()], 1)[:, :count]
+        network.limits = around(q @ network.axes, 0.4)
+        squared = min(self.sizes.squared, count)
+        network.pairs = torch.triu_indices(squared, squared, device=q.device).to(q)
+
+    def _normals(self) -> Tensor:
+        """[2, unknowns, unknowns], for the fitted clouds and the held-out ones.
+
+        With g a cloud's gates, and B the splines, its blocks are g g' x phi' phi and g x B' phi.
+        """
+        smooth, J = self.network.smooth, self.gates.shape[1]
+        M, m = smooth.shape
+        sides, corners = smooth.new_zeros(2, J, M * m), smooth.new_zeros(2, J * J, m * m)
+        size = max(PIECE // ((M + self.own.design.shape[1]) * m + J * J), 1)
+        for start in range(0, len(self.gates), size):
+            rows = slice(start, start + size)
+            design, g = self.own.design.part(rows), self.gates[rows]
+            mixed = design.products(design.read(smooth))
+            grams, outer = (smooth.T @ mixed).flatten(1), (g[:, :, None] * g[:, None]).flatten(1)
+            for side, corner, fold in zip(sides, corners, self.folds[:, rows], strict=True):
+                side += (fold * g.T) @ mixed.flatten(1)
+                corner += (fold * outer.T) @ grams
+        sides = sides.view(2, J, M, m).transpose(1, 2).reshape(2, M, J * m)
+        corners = corners.view(2, J, J, m, m).transpose(2, 3).reshape(2, J * m, J * m)
+        return torch.cat(
+            [torch.cat([self.own.grams, sides], 2), torch.cat([sides.mT, corners], 2)], 1
+        )
+
+    def _factor(self, normal: Tensor, powers: Sequence[float]) -> Tensor:
+        network = self.network
+        (M, m), d = network.smooth.shape, network.basis.d
+        normal[:M, :M] += self.own.penalty(powers[0])
+        counts = network.axes.shape[1], network.pairs.shape[1]
+        by_gate = torch.cat(
+            [normal.new_full((n,), 10**p) for n, p in zip(counts, powers[1:], strict=True)]
+        )
+        # Rougher functions get more. The quadratics come first, and count alike.
+        rank = torch.arange(m, device=normal.device) // ((d + 1) * (d + 2) // 2)
+        normal.diagonal()[M:] += torch.outer(by_gate, (1.0 + rank.to(normal)) ** 2).flatten()
+        return factorised(normal)
+
+    def _errors(self, weights: Tensor, rights: Tensor, squares: Tensor) -> Tensor:
+        errors = (self.normals @ weights - 2 * rights) @ weights + squares
+        return errors / squares.sum().clamp_min(1e-300)
+
+    def _choose(self, rights: Tensor, squares: Tensor) -> Powers:
+        def errors(powers: Powers) -> Tensor:
+            weights = solved(self._factor(self.normals[0].clone(), powers), rights[0])
+            return self._errors(weights, rights, squares)
+
+        powers, turn, order = list(FIRST_PENALTIES), 0.0, [0, 1, 2]
+        if self.previous is not None:
+            *powers, turn = self.previous.penalties.tolist()
+            order = [int(turn) % len(powers)]
+        best = PenaltySearch(errors, rights).best(tuple(powers), order, ROUGHNESS, len(self.gates))
+        self.network.penalties = torch.tensor([*best, turn + 1], dtype=torch.float64, device="cpu")
+        return smoothed(best, self.sizes.smoothing)
+
+    @torch.no_grad()
+    def fitted(self, labels: Tensor) -> tuple[PlayerSet, float]:
+        """The network for labels [batch, N], and its relative loss."""
+        template, level = self.network, self.shares @ labels.double().mean(1)
+        labels = labels.double() - level
+        sums = self.own.design.products(labels[..., None, None])[..., 0]
+        gated = (self.folds[:, None] * self.gates.T) @ (sums @ template.smooth)
+        rights = torch.cat([self.folds @ sums, gated.flatten(1)], 1)
+        squares = self.folds @ labels.square().mean(1)
+        if self.factor is None:
+            self.factor = self._factor(self.normals.sum(0), self._choose(rights, squares))
+        weights, M = solved(self.factor, rights.sum(0)), len(template.smooth)
+        template.own, template.weights = weights[:M], weights[M:].view(self.gates.shape[1], -1)
+        template.level, template.scale = level, squares.sum().sqrt()
+        loss = finite_loss(float(self._errors(weights, rights, squares).sum()))
+        return template.compact().to(self.dtype), loss

@@ -1,0 +1,310 @@
+"""A Nash equilibrium: policy iteration until the law settles, then finer solves until they agree.
+
+A player's cost is not stationary in the others' controls, so no residual bounds its error. That is
+measured between whole solves: on two grids, and at two levels of detail.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from torch import Tensor
+
+from meanfield_cli.core.deadline import OutOfTime
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.sizes import MAX_DETAIL
+from meanfield_cli.core.values import typed
+from meanfield_cli.errors import SolveError
+from meanfield_cli.model.checks.probes import Trajectory
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.response import heights_of
+from meanfield_cli.numerics.controller import Controller, Size
+from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.numerics.report import SETTLED, ErrorParts, Report
+from meanfield_cli.numerics.sampling import Estimate
+from meanfield_cli.settings import FastTraining, Settings
+from meanfield_cli.solvers.backward.flow_sampler import FlowSampler
+from meanfield_cli.solvers.backward.initial_value import (
+    finite_value,
+    initial_gradient,
+    initial_value,
+)
+from meanfield_cli.solvers.backward.iteration import (
+    FIRST_STEPS,
+    MOST_STEPS,
+    NOISY_LOSS,
+    Iterate,
+    PolicyIteration,
+)
+from meanfield_cli.solvers.backward.method import Allowance, Method, Pass, most_iterations
+from meanfield_cli.solvers.backward.networks.timeline import Timeline
+from meanfield_cli.solvers.backward.policies import law_distance, law_of
+from meanfield_cli.solvers.backward.scheme import BackwardScheme
+from meanfield_cli.solvers.backward.search.controls import Instant
+from meanfield_cli.solvers.backward.sizes import LEAST_GAME_DETAIL, PLAYERS, player_clouds
+from meanfield_cli.solvers.backward.survey import solved_path
+from meanfield_cli.solvers.backward.time_grid import TimeGrid
+from meanfield_cli.solvers.backward.trainer import Task
+from meanfield_cli.solvers.games.equilibrium import Equilibrium
+from meanfield_cli.solvers.games.exploitability import NOISE_SHARE, USUAL_GOAL, exploitability
+from meanfield_cli.solvers.games.played import Played
+from meanfield_cli.solvers.games.plays import MeanCost, game_effort
+from meanfield_cli.solvers.games.stage_game import StageGame
+from meanfield_cli.solvers.games.trainer import players_pass
+from meanfield_cli.solvers.lagrangian.audit.residual import Sweep
+from meanfield_cli.solvers.lagrangian.planner import Planner
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.solved import for_problem
+
+# A law that still moves after so many passes is cycling.
+MOST_PASSES = 16
+# A first pass with a loss this large at some step was trained far from where its own law goes.
+LOST_LOSS = 0.05
+# A planner's passes then need only show roughly where that is.
+PLANNER_PASSES = 3
+# Players that a check may sample to reach `accuracy`, for a model of the least effort.
+CHECK_PARTICLES = 1_000_000
+# From three grids, the extrapolation to step zero misses at least this share of itself; from two,
+# all of it. A kink leaves less than second order.
+LEAST_MISSED = 0.25
+# The share of the goal for the standard error of a solve's cost. On the coarser grids, which the
+# extrapolation weighs by a third, it may be this many times larger.
+COST_NOISE, COARSE_NOISE = 0.11, 2.0
+
+
+class _Cost(NamedTuple):
+    """Of a model's control. `levels` are what each step's value lacks."""
+
+    raw: float
+    cost: Estimate
+    levels: Tensor
+
+
+class Game(Method):
+    """Each size is solved once, around the law of the finest solve before it."""
+
+    least_detail, coarsening, crosses_ridges = LEAST_GAME_DETAIL, 2, True
+
+    def __init__(
+        self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
+    ) -> None:
+        super().__init__(grid, settings, rng, near)
+        self.solves: dict[Size, tuple[Equilibrium, float]] = {}
+        self.costs: dict[Size, _Cost] = {}
+
+    def first_steps(self, iterate: Iterate) -> int:
+        return (
+            2 * max(self.settings.check.steps, iterate.steps)
+            if self.free_steps
+            else self.settings.N_T
+        )
+
+    def start(self, journal: Journal) -> tuple[Iterate, Size]:
+        def improve(iterate: Iterate, stage: Journal) -> Iterate:
+            is_first, steps = iteration.count == 1, iterate.steps
+            try:
+                model, movement = self._pass(Size(steps, 0), iterate, stage, explorers=True)
+            except SolveError:
+                if not is_first:
+                    raise
+                return self._planners_start(journal)
+            if is_first and max(step.loss for step in model.steps) > LOST_LOSS:
+                return self._planners_start(journal)
+            after = iterate.then(Played(model), model.steps)
+            rough = (
+                iteration.count > 2 and after.loss > NOISY_LOSS
+            ) or iteration.count == MOST_PASSES // 2 + 1
+            steps *= 1 + (rough and 2 * steps <= iteration.finest)
+            return replace(after, steps=steps, movement=movement)
+
+        finest = (
+            MOST_STEPS if self.free_steps else min(max(self.settings.N_T, FIRST_STEPS), MOST_STEPS)
+        )
+        limit = most_iterations(self.settings)
+        iteration = PolicyIteration(improve, journal, finest, limit)
+        iterate = Iterate()
+        if self.trip:
+            # What one player gains by, all may follow.
+            everyone = replace(self.trip, share=1.0)
+            iterate = Iterate(everyone, everyone)
+        elif self.near:
+            policy = Played(self.known or self.near.model)
+            iterate = Iterate(policy, policy, movement=0.0 if self.skips_iteration else math.inf)
+        iterate = iteration.run(iterate, MOST_PASSES if limit == math.inf else int(limit))
+        # With an accuracy, a later round makes up for too little detail.
+        detail = int(self.settings.accuracy is None)
+        return iterate, self.first_size(Size(self.first_steps(iterate), detail), detail)
+
+    def responded(self, model: Timeline) -> Equilibrium:
+        """By one pass, in the least detail, around the law of a nearby problem's equilibrium."""
+        policy = Played(model)
+        return self._pass(Size(self.grid.steps, 0), Iterate(policy, policy), Journal())[0]
+
+    def _planners_start(self, journal: Journal) -> Iterate:
+        """A planner's step is stable however far the law must travel, and a game's is not."""
+        assert isinstance(self.settings.train, FastTraining)
+        train = replace(self.settings.train, pilots=min(self.settings.train.pilots, PLANNER_PASSES))
+        planner = Planner(self.grid, replace(self.settings, train=train, N_T=FIRST_STEPS), self.rng)
+        planner.trip = self.trip and replace(self.trip, share=1.0)
+        return Iterate(planner.policy_iteration(journal.variant("of a planner")).policy)
+
+    def _pass(
+        self, size: Size, iterate: Iterate, journal: Journal, explorers: bool = False
+    ) -> tuple[Equilibrium, float]:
+        """And how far it moved the law."""
+        grid, settings = (
+            self.grid.with_particles(PLAYERS[size.detail]).with_steps(size.steps),
+            self.settings,
+        )
+        batch, draws = (
+            player_clouds(settings, grid.problem.N, size.detail),
+            self.rng.child(journal.name, "paths"),
+        )
+        sampler = FlowSampler(
+            grid, settings, batch, iterate.policy, iterate.before, draws, explorers
+        )
+        model = players_pass(Task(grid, settings, sampler, self.rng, journal, size.detail))
+        rng = self.rng.child("distance")
+        new, old = (law_of(grid, policy, rng) for policy in (Played(model), iterate.policy))
+        return for_problem(model, self.grid.problem), law_distance(grid, new, old)
+
+    def _plan(self, size: Size) -> list[Size]:
+        """Two grids that show the order, and the round's own; then that one in more detail."""
+        least, rough = max(self.settings.check.steps, FIRST_STEPS), size.detail - 1
+        fine = size.steps if size.steps >= least else 2 * max(size.steps, least // 2)
+        return [Size(fine // 2, rough), Size(fine, rough), Size(size.steps, rough), size]
+
+    def _solve(self, size: Size, iterate: Iterate, journal: Journal, more: int = 0) -> Iterate:
+        """Explicit steps now and then magnify the noise of a fit, and go astray. So a solve that
+        unsettles the law, or diverges, is made once more, on other clouds, and with `more` levels
+        of detail.
+        """
+        if size in self.solves:
+            return iterate
+        around, settled = replace(iterate, before=iterate.policy), iterate.movement < SETTLED
+        finer = Size(size.steps, min(size.detail + more, MAX_DETAIL))
+        again = partial(self._pass, finer, around, journal.variant("once more"))
+        try:
+            tries = [self._pass(size, around, journal)]
+        except SolveError:
+            if not settled:
+                raise
+            tries = [again()]
+        else:
+            if settled and tries[0][1] > SETTLED:
+                with suppress(SolveError, OutOfTime):
+                    tries.append(again())
+        model, movement = self.solves[size] = min(tries, key=lambda done: done[1])
+        if size.steps < iterate.steps:
+            return iterate
+        return Iterate(Played(model), steps=size.steps, movement=movement)
+
+    def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
+        for other in self._plan(size)[:-1] if size.detail > self.least_detail else ():
+            iterate = self._solve(
+                other, iterate, journal.stage(f"comparison on {other.steps} steps")
+            )
+        iterate = self._solve(size, iterate, journal.stage("solve"), more=1)
+        return Pass(self.solves[size][0], self.settings_at(size), size.detail, iterate)
+
+    def residuals(self, model: Timeline) -> BackwardScheme:
+        return MeanCost(model)
+
+    def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
+        grid = self.grid.with_particles(PLAYERS[0]).with_steps(len(model.steps))
+        return grid, solved_path(grid, Played(model), rng)
+
+    def instant(self, model: Timeline, problem: ControlProblem, t: float, x: Tensor) -> Instant:
+        assert isinstance(model, Equilibrium)
+        stage = StageGame(problem, t, x, model.players(t))
+        heights = heights_of(problem, t, x, stage.p, stage.gamma)
+        return Instant(stage.equilibrium(), heights, stage.form.coupled, problem.alive(x))
+
+    def estimate(
+        self, made: Pass, allowance: Allowance, journal: Journal
+    ) -> tuple[Timeline, Report]:
+        """The time step's error is measured in less detail, where it is cheaper."""
+        problem, model, floor = self.grid.problem, made.timeline, allowance.floor
+        plan = self._plan(Size(len(model.steps), made.detail))
+        fine, rougher, best = (self._cost(size, floor, journal) for size in plan[1:])
+        coarse = self._cost(plan[0], floor, journal, COARSE_NOISE)
+        rest, coarsest = _richardson(coarse, fine), Size(plan[0].steps // 2, plan[0].detail)
+        limit, time = fine.cost.mean + rest.mean, abs(rest.mean)
+        goal = self.settings.tolerance * max(abs(limit), floor)
+        if (
+            coarsest.steps >= max(FIRST_STEPS, self.grid.least_steps)
+            and time > Controller.share * goal
+        ):
+            with suppress(SolveError, OutOfTime):
+                self._solve(
+                    coarsest, made.iterate, journal.stage(f"comparison on {coarsest.steps} steps")
+                )
+                least = self._cost(coarsest, floor, journal, COARSE_NOISE)
+                earlier = coarse.cost + _richardson(least, coarse)
+                time = max(abs(limit - earlier.mean) / 2, LEAST_MISSED * time)
+        value = limit + best.cost.mean - rougher.cost.mean
+        parts = ErrorParts(time, abs(best.cost.mean - rougher.cost.mean), (best.cost + rest).ci95)
+        report = Report(
+            value,
+            initial_gradient(problem, model.steps[0], self.rng),
+            parts.sampling,
+            correction=value - best.raw,
+            policy_cost=best.cost,
+            value_error=parts.total,
+            error_parts=parts,
+            raw_value=best.raw,
+            # A coarser grid moves the law by its time step alone.
+            law_movement=self.solves[plan[1] if plan[1].steps > len(model.steps) else plan[3]][1],
+        )
+        left = self.rng.tensor([(problem.T - t) / problem.horizon for t in model.times[:-1]])
+        return model.raised(best.levels + left * (value - best.cost.mean)), report
+
+    def completed(self, model: Timeline, report: Report, journal: Journal) -> Report:
+        """What a player can gain is an error of the value at least, even if two solves share it."""
+        if report.exploitability:
+            return report
+        grid, check = (
+            self.grid.with_steps(len(model.steps)),
+            replace(self.settings.check, particles=self._particles),
+        )
+        noise = NOISE_SHARE * self._goal * report.size
+        gain = exploitability(grid, model, check, noise, self.rng, journal)
+        # An interval that is wider than the goal rules nothing out.
+        wide = report.exceeds(gain.ci95, self.settings.tolerance)
+        more = gain.mean + gain.ci95 if wide else max(gain.mean - gain.ci95, 0.0)
+        return replace(report.widened("fit", more), exploitability=gain)
+
+    @property
+    def _goal(self) -> float:
+        return self.settings.accuracy or USUAL_GOAL
+
+    @property
+    def _particles(self) -> int:
+        particles = self.settings.check.particles
+        free = self.settings.accuracy and not typed(particles)
+        return CHECK_PARTICLES // game_effort(self.grid.dynamics) if free else particles
+
+    def _cost(self, size: Size, floor: float, journal: Journal, slack: float = 1.0) -> _Cost:
+        if size not in self.costs:
+            journal.announce("check")
+            noise = slack * COST_NOISE * self._goal
+            model, grid, rng = self.solves[size][0], self.grid.with_steps(size.steps), self.rng
+            raw = initial_value(grid.problem, model.steps[0], rng, noise / 2, floor)
+            sweep = Sweep(
+                grid,
+                MeanCost(model),
+                model.steps,
+                rng.child("check"),
+                self.settings.check.particles,
+            )
+            rest, levels = sweep.sharpen(self._particles, noise * max(abs(raw.mean), floor))
+            journal.meter.work += sweep.work
+            self.costs[size] = _Cost(raw.mean, finite_value(raw + rest), levels)
+        return self.costs[size]
+
+
+def _richardson(coarse: _Cost, fine: _Cost) -> Estimate:
+    """What the finer one's cost lacks at step zero, for an error of second order."""
+    return 1 / ((len(fine.levels) / len(coarse.levels)) ** 2 - 1) * (fine.cost - coarse.cost)

@@ -1,0 +1,35 @@
+"""The policy under which every player follows a solved control."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.chunks import in_chunks
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.solvers.backward.policies import Policy
+from meanfield_cli.solvers.backward.time_grid import TimeGrid
+from meanfield_cli.solvers.games.equilibrium import Equilibrium
+from meanfield_cli.solvers.games.plays import mover_of
+from meanfield_cli.solvers.games.trapezoid import heun
+from meanfield_cli.solvers.solved import SolvedModel
+
+
+@dataclass(frozen=True, eq=False)
+class Played(Policy):
+    """Every player follows the model's control."""
+
+    model: SolvedModel
+
+    def step(self, grid: TimeGrid, k: int, x: Tensor, rng: Rng) -> Tensor:
+        model, (t, dt), later = self.model, grid.span(k), grid.times[k + 1]
+        mover = mover_of(model, grid.problem)
+
+        @torch.no_grad()
+        def moved(x: Tensor) -> list[Tensor]:
+            return [heun(x, t, dt, mover(t, x), mover, grid.dynamics.draw(rng, x, dt))[0]]
+
+        (x,) = in_chunks(moved, x)
+        if isinstance(model, Equilibrium):
+            return model.at(later, model.final).networks[-1][1].frame.held(x)
+        return x

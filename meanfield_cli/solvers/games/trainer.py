@@ -1,0 +1,114 @@
+"""The trainer of a game's networks."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.chunks import in_chunks
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.errors import SolveError
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.solvers.backward.interval import Interval
+from meanfield_cli.solvers.backward.loop import fit_backward
+from meanfield_cli.solvers.backward.networks.snapshot import Trained
+from meanfield_cli.solvers.backward.sizes import player_sizes
+from meanfield_cli.solvers.backward.trainer import Task, Trainer
+from meanfield_cli.solvers.games.equilibrium import Equilibrium
+from meanfield_cli.solvers.games.fit import PlayerFit
+from meanfield_cli.solvers.games.network import Players, PlayerSet
+from meanfield_cli.solvers.games.plays import Against, Play, Together, feedback_of, game_effort
+from meanfield_cli.solvers.games.trapezoid import (
+    Move,
+    capped,
+    euler_labels,
+    point_count,
+    points,
+    trapezoid_labels,
+)
+from meanfield_cli.solvers.solved import SolvedModel
+
+
+def players_pass(task: Task, against: SolvedModel | None = None) -> Equilibrium:
+    """The players' values in equilibrium; or that of the best reply `against` a model's control."""
+    trainer = PlayerTrainer(task, against)
+    assert trainer.final is not None
+    return Equilibrium(task.grid.problem, task.grid.times, fit_backward(trainer), trainer.final)
+
+
+class PlayerTrainer(Trainer):
+    """A first-order fit tells what the players do at the step's start, and a second one is kept."""
+
+    def __init__(self, task: Task, against: SolvedModel | None) -> None:
+        super().__init__(task)
+        problem = task.grid.problem
+        assert isinstance(problem, ControlProblem)
+        self.problem, self.sizes = problem, player_sizes(task.settings, problem, task.detail)
+        self.play: Play = (
+            Against(problem, feedback_of(against, problem)) if against else Together(problem)
+        )
+        x = task.sampler.clouds(task.grid.steps, task.rng.child(task.journal.name, "final"))
+        try:
+            (costs,) = in_chunks(lambda part: [problem.terminal_cost(part)], x)
+            U, _ = self._fit(x, None).fitted(costs)
+        except FloatingPointError as error:
+            raise SolveError(f"the terminal cost cannot be fitted: {error}") from error
+        self.final = Trained.on(U, None, x, task.settings.scheme.truncation)
+
+    @property
+    def effort(self) -> int:
+        return game_effort(self.task.grid.dynamics)
+
+    def _fit(self, x: Tensor, previous: PlayerSet | None) -> PlayerFit:
+        shares, logarithmic = self.task.sampler.shares(x), self.task.grid.traits.logarithmic
+        return PlayerFit(x, shares, self.sizes, logarithmic, previous)
+
+    def step(
+        self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
+    ) -> float:
+        problem, play, train = self.problem, self.play, self.task.settings.train
+        dynamics, t, dt = interval.dynamics, interval.t, interval.dt
+        assert isinstance(now.U, PlayerSet)
+        last, ahead = k + 1 == self.task.grid.steps, Players(interval.ahead)
+        values = problem.terminal_cost if last else ahead.penalised_values
+
+        def labelled(label: Callable[[Tensor], Tensor]) -> Tensor:
+            cost = interval.ahead.cost * point_count(dynamics) // 3
+            (labels,) = in_chunks(torch.no_grad()(lambda part: [label(part)]), x, cost=cost)
+            if not labels.isfinite().all():
+                raise FloatingPointError("the labels are not finite")
+            return labels
+
+        def euler(x: Tensor, start: Move, few: bool = False) -> Tensor:
+            increment = points(dynamics, x, dt, rng, few)
+            return euler_labels(problem.discount, x, dt, start, values, increment)
+
+        def fine(x: Tensor) -> Tensor:
+            start, increment = play.at(t, x, Players(now)), points(dynamics, x, dt, rng)
+            return trapezoid_labels(
+                dynamics,
+                x,
+                t,
+                dt,
+                start,
+                lambda t, x: play.at(t, x, ahead),
+                values,
+                increment,
+                rng,
+            )
+
+        def at_rest(x: Tensor) -> Move:
+            return Move.of(problem, t, x, problem.nominal_control(t, x))
+
+        # These labels only cap the others, so a few points will do.
+        idle = labelled(lambda x: euler(x, at_rest(x), few=True))
+        rough = labelled(lambda x: euler(x, play.before(t, x, dt, ahead)))
+        rough = capped(rough, idle, rough - idle)
+        if (train.first_iterations if last else train.iterations) == 0:
+            now.U = now.U.raised((rough - now.U.values(x)).mean())
+            return 1.0
+        fit = self._fit(x, None if last else now.U)
+        now.U, _ = fit.fitted(rough)
+        labels = labelled(fine)
+        now.U, loss = fit.fitted(capped(labels, rough + (rough - idle).abs(), labels - rough))
+        return loss

@@ -1,0 +1,87 @@
+"""What a grid's run tells its user: how far it has searched, and what to do about an error."""
+
+import numpy as np
+
+from meanfield_cli.model.timing import SCANNED_TIMES
+from meanfield_cli.solvers.grid.assessment import Assessment
+from meanfield_cli.solvers.grid.errors import edge_errors
+from meanfield_cli.solvers.grid.limit import Solved
+from meanfield_cli.solvers.grid.regions import SHELLS, open_axes
+from meanfield_cli.solvers.grid.roughness import probes_per_cell
+from meanfield_cli.solvers.grid.search import FARTHEST
+
+
+def extent_of_search(found: Assessment) -> dict[str, str]:
+    """Return a phrase for each question that no finite search can settle."""
+    mesh, functions = found.stage.mesh, found.stage.functions
+    searched = {
+        "control": f"{found.search.trials} random controls, up to {10**FARTHEST:g} times as large"
+    }
+    if open_axes(mesh):
+        searched["region"] = f"the costs out to {SHELLS[-1]:g} widths of the box"
+    if mesh.continuous:
+        searched["detail"] = f"the functions at {probes_per_cell(mesh)} points in each cell"
+    if any(form.timed for form in functions.forms.values()):
+        searched["time"] = f"{SCANNED_TIMES} times, and each change of a branch"
+    if any(form.interacts for form in functions.forms.values()) or functions.markets:
+        if found.limit.planner:
+            searched["starts"] = f"{1 + max(2 * len(mesh.moving), 1)} starting laws"
+        else:
+            searched["equilibria"] = "one equilibrium, from the initial law"
+    return searched
+
+
+def convergence_advice(solved: Solved) -> dict[str, str]:
+    """Return advice for a fixed point that was not reached, or for markets that do not clear."""
+    residual = max(part.flow.miss / part.flow.scale for part in solved.parts)
+    return {
+        "fixed_point": f"the iteration of best responses stopped with a residual of {residual:.1e} "
+        "of the cost. More noise, a weaker interaction, a cost that is strictly convex in the "
+        "control, or a shorter horizon helps it to converge",
+        "prices": "the search left an excess demand. It needs one that is continuous in the "
+        "price, and a first guess in x0 that is near enough",
+    }
+
+
+def advice_for(found: Assessment) -> dict[str, str]:
+    """Return advice for each cause of error about which this run knows something particular."""
+    advice, rough = convergence_advice(found.best), found.roughness
+    mesh, names = found.stage.mesh, list(found.stage.functions.named)
+    if rough.total:
+        errors = rough.in_time if sum(rough.in_time.values()) > rough.total / 2 else rough.in_space
+        place = mesh.points[rough.by_node.argmax()]
+        near = ", ".join(
+            f"{names[axis.index]} = {place[axis.index]:.3g}" for axis in mesh.continuous
+        )
+        where = (
+            "between the time steps"
+            if errors is rough.in_time
+            else f"between the nodes near {near}"
+        )
+        advice["coefficients"] = (
+            f"{max(errors, key=errors.__getitem__)} changes too fast {where}, so smooth it there, "
+            "or ask for less accuracy"
+        )
+    advice["sampling"] = (
+        "the samples of the initial law are too few for a rare regime or a heavy tail. Give "
+        "`initial` as an array, which is taken as the exact law, or ask for less accuracy"
+    )
+    if np.any(found.unresolved_law):
+        advice["horizon"] = (
+            "the particles cross between two regions so rarely that their stationary shares cannot "
+            "be resolved, so use a finite T or more noise"
+        )
+    if edges := edge_errors(found.best):
+        index, side = max(edges, key=edges.__getitem__)
+        end = next(axis.nodes[-side] for axis in mesh.moving if axis.index == index)
+        cause = (
+            "has a heavy tail, or no stationary state"
+            if found.stage.is_stationary
+            else "has a heavy tail"
+        )
+        advice["box"] = (
+            f"the law still counts at {names[index]} = {end:.3g} and beyond, so it {cause}. "
+            "Solve for a logarithm, or ask for less accuracy"
+        )
+    advice["search"] = "the Hamiltonian has several minima in the control, so define minimiser"
+    return advice

@@ -1,0 +1,185 @@
+"""A first mesh and a first crowd, from the initial law and the sizes of the coefficients."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.values import require
+from meanfield_cli.model.base import covariance
+from meanfield_cli.model.checks.calls import Caller
+from meanfield_cli.model.coordinates import Circle, Line, Regime
+from meanfield_cli.model.laws import within
+from meanfield_cli.model.states import first_price
+from meanfield_cli.solvers.grid.functions import Functions, Scene
+from meanfield_cli.solvers.grid.hamiltonian import Crowd, control_limits
+from meanfield_cli.solvers.grid.layout import Limits, meshed, wide
+from meanfield_cli.solvers.grid.limit import Guess
+from meanfield_cli.solvers.grid.mesh import Array, Axis, Mesh
+
+# By the number of moving axes: a rough mesh's cells, and the first one's reach in spreads.
+ROUGH_CELLS, REACH = (0, 72, 24), (0, 24.0, 12.0)
+# On fewer, the error of upwinding can stop a law that should drift on for ever.
+ENDLESS_CELLS = 240
+# A type with more values than this is a continuous one, and gets that many cells on a rough mesh.
+MOST_TYPES, TYPE_CELLS = 24, 4
+# The share of the first crowd that is spread over the whole mesh, so that no density is zero.
+SPREAD_SHARE = 0.02
+PARTICLES = 41
+
+
+class FirstGuess:
+    """`outline` holds the grading of each axis, and `limits` how far its box may grow."""
+
+    def __init__(self, functions: Functions, points: Array, rng: Rng) -> None:
+        self.functions, self.points, self.problem = functions, points, functions.sized(PARTICLES)
+        self.checker = Caller(self.problem, rng)
+        self.prices = np.array(
+            [
+                first_price(market, points[0, i])
+                for i, market in zip(functions.priced, functions.markets.values(), strict=True)
+            ]
+        )
+        self.cloud = points[np.linspace(0, len(points) - 1, PARTICLES).astype(int)]
+        self.limits: dict[int, Limits] = {}
+        with within(functions.coordinates):
+            self.outline = self._outline()
+
+    def _call(
+        self, name: str, x: Array, a: torch.Tensor | None = None, t: float | None = None
+    ) -> torch.Tensor:
+        """For one cloud [N, d], at the nominal control."""
+        cloud, problem = torch.from_numpy(x.copy())[None], self.functions.sized(len(x))
+        cloud[..., self.functions.priced] = torch.from_numpy(self.prices)
+        t = problem.t0 if t is None else t
+        if name == "nominal_control":
+            nominal = self.checker.call(name, problem.nominal_control, t, cloud)
+            return self.checker.require_shape(name, nominal, (1, len(x), problem.control_size))
+        a = self._call("nominal_control", x) if a is None else a
+        arguments = (cloud,) if name == "terminal_cost" else (t, cloud, a)
+        result = torch.as_tensor(self.checker.call(name, getattr(problem, name), *arguments)).to(
+            cloud
+        )
+        if name == "drift" or (name == "volatility" and result.ndim < 4):
+            return self.checker.require_shape(name, result, cloud.shape, loose=True)
+        return result
+
+    def _outline(self) -> Mesh:
+        problem, axes = self.problem, []
+        types = {axis % problem.d for axis in problem.type_coordinates}
+        for i, kind in enumerate(self.functions.coordinates):
+            if isinstance(kind, Regime):
+                axes.append(Axis(i, kind, np.array(kind.values), moves=False))
+            elif i in types:
+                values = np.unique(self.points[:, i])
+                is_continuous = len(values) > MOST_TYPES
+                nodes = values[[0, -1]] if is_continuous else values
+                axes.append(Axis(i, kind, nodes, moves=False, is_continuous_type=is_continuous))
+            elif isinstance(kind, Circle):
+                axes.append(Axis(i, kind, np.array([kind.low])))
+            elif isinstance(kind, Line):
+                axes.append(Axis(i, kind, np.array([kind.low, kind.high])))
+        moving = [axis.index for axis in axes if axis.moves]
+        if not moving:
+            return Mesh(axes, problem.d)
+        self.checker.call(
+            "volatility", problem.probe_volatility, torch.from_numpy(self.cloud)[None]
+        )
+        sigma = self._call("volatility", self.cloud)
+        variances = (
+            covariance(sigma, torch.from_numpy(self.cloud))
+            .diagonal(0, -2, -1)
+            .reshape(-1, problem.d)
+        )
+        horizon = min(problem.horizon, 1 / problem.discount if problem.discount > 0 else math.inf)
+        horizon = 1.0 if horizon == math.inf else horizon
+        moves = [
+            (variances.mean(0) * horizon).sqrt(),
+            self._call("drift", self.cloud)[0].abs().mean(0) * horizon / 3,
+        ]
+        centres, spreads = (
+            self.points.mean(0),
+            np.fmax.reduce(
+                [self.points.std(0), *np.nan_to_num(np.array([m.numpy() for m in moves]), posinf=0)]
+            ),
+        )
+        spreads = np.where(
+            spreads > 1e-9 * abs(centres), spreads, np.where(centres != 0, abs(centres) / 3, 1.0)
+        )
+        for n, axis in enumerate(axes):
+            if axis.moves and not axis.period:
+                i = axis.index
+                reach = REACH[len(moving)] * spreads[i]
+                ends = (
+                    min(centres[i] - reach, self.points[:, i].min()),
+                    max(centres[i] + reach, self.points[:, i].max()),
+                )
+                box = [self._within_domain(i, end) for end in np.clip(ends, *axis.nodes)]
+                self.limits[i] = tuple(
+                    np.where(np.array(box) == np.clip(ends, *axis.nodes), axis.nodes, box)
+                )
+                axes[n] = wide(axis, centres[i], spreads[i] / 2, (box[0], box[1]))
+        return Mesh(axes, problem.d, correlated=sigma.ndim == 4 and len(moving) > 1)
+
+    def _within_domain(self, i: int, end: float) -> float:
+        """Towards `end`, as far as one particle can go along axis i with all functions finite."""
+        names = ["drift", "volatility", "running_cost"] + ["terminal_cost"] * (
+            math.inf > self.problem.T
+        )
+        line = self.functions.coordinates[i]
+        assert isinstance(line, Line)
+        if end in (line.low, line.high):
+            return end
+
+        def is_finite(place: float) -> bool:
+            x = self.cloud.copy()
+            x[0, i] = place
+            return all(self._call(name, x).isfinite().all() for name in names)
+
+        inside = self.points[:, i].max() if end > self.cloud[0, i] else self.points[:, i].min()
+        return end if is_finite(end) or not is_finite(inside) else _last(is_finite, inside, end)
+
+    def cells(self) -> list[int]:
+        """Of a rough mesh."""
+        mesh = self.outline
+        count = ROUGH_CELLS[len(mesh.moving)]
+        if len(mesh.moving) == 1 and math.isinf(self.problem.T):
+            count = ENDLESS_CELLS
+        return [count if axis.moves else TYPE_CELLS * axis.is_continuous_type for axis in mesh.axes]
+
+    def guess(self) -> Guess:
+        """The initial law at all times, with the nominal control."""
+        mesh = meshed(self.outline, self.cells())
+        mass = (1 - SPREAD_SHARE) * mesh.deposit(self.points) + SPREAD_SHARE / mesh.size
+        low, high = control_limits(self.functions)
+        require(bool((low <= high).all()), "control_bounds must be (low, high)")
+        with within(self.functions.coordinates):
+            control = self._call("nominal_control", mesh.points).numpy().transpose(2, 0, 1)
+        crowd = Crowd(mass[None], mass, control.clip(low, high), {})
+        return Guess(mesh, np.array([self.problem.t0]), crowd, self.prices[None])
+
+
+def steering(functions: Functions, scene: Scene, wanted: Array | float) -> Array:
+    """Return the control whose drift is nearest to the `wanted` one [axes, steps, nodes].
+
+    This is one step of Newton's method from the scene's control.
+    """
+    a, (low, high) = scene.control, control_limits(functions)
+    drift, nudge = functions.evaluate("drift", scene, a)[0], np.where(a + 1e-4 < high, 1e-4, -1e-4)
+    slopes = [
+        (functions.evaluate("drift", scene, a + unit[:, None, None] * nudge)[0] - drift) / own
+        for unit, own in zip(np.eye(len(a)), nudge, strict=True)
+    ]
+    inverse = np.linalg.pinv(np.nan_to_num(np.array(slopes)).transpose(2, 3, 1, 0))
+    return (a - np.einsum("knij,jkn->ikn", inverse, np.nan_to_num(drift - wanted))).clip(low, high)
+
+
+def _last(holds: Callable[[float], bool], inside: float, outside: float) -> float:
+    """By bisection, a little short of where it stops holding."""
+    start = inside
+    for _ in range(30):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if holds(middle) else (inside, middle)
+    return inside + 1e-3 * (start - inside)

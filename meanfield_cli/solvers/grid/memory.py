@@ -1,0 +1,26 @@
+"""The memory that a solve on one mesh needs."""
+
+import math
+from collections.abc import Iterable
+
+from meanfield_cli.solvers.grid.functions import Form
+from meanfield_cli.solvers.grid.mesh import Mesh
+
+# Bytes for the libraries, and for each node and time step by the number of moving axes.
+LIBRARY_BYTES, NODE_BYTES = 750e6, (2000, 2000, 4000)
+# Each further state of the regimes adds a move to every node, and widens its factorisation.
+REGIME_BYTES = (100, 150, 600)
+# Bytes for each pair of nodes: in a model's own N x N arrays, and in a kernel of `pair_mean`.
+PAIR_BYTES, KERNEL_BYTES = 100, 32
+
+
+def memory_needed(mesh: Mesh, steps: int, forms: Iterable[Form]) -> float:
+    """Return the bytes for that mesh and that many time steps, with functions of those `forms`."""
+    dimension, states = len(mesh.moving), math.prod(len(axis.nodes) for axis in mesh.regimes)
+    for_a_node = NODE_BYTES[dimension] + (states - 1) * REGIME_BYTES[dimension]
+    for_a_pair = max(
+        PAIR_BYTES * form.pairs * (1 + 3 * form.sized) * (1 + 3 * form.coupled)
+        + KERNEL_BYTES * form.kernels
+        for form in forms
+    )
+    return LIBRARY_BYTES + mesh.size * (max(steps, 1) * for_a_node + mesh.size * for_a_pair)

@@ -1,0 +1,144 @@
+"""The moments and observables of a grid's solution at mesh size zero, with their errors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import interpolate, ndimage
+
+from meanfield_cli.solvers.grid.errors import edges, tail_masses
+from meanfield_cli.solvers.grid.flows import masses
+from meanfield_cli.solvers.grid.limit import Solved
+from meanfield_cli.solvers.grid.mesh import Array, at_times
+from meanfield_cli.solvers.grid.solution import GridSolution, statistics
+
+# An extrapolation takes the values on three meshes, and returns their limit and its error.
+Extrapolation = Callable[[Sequence[Array]], tuple[Array, Array]]
+
+# If a tail may change a variance by this share, the true one may well be infinite.
+HEAVY_TAIL = 0.25
+# An observable is near zero below these shares of its change under other laws: one that is shifted
+# by a standard deviation, and, for the share of a rare event, one that is spread over the box.
+SHIFTED_SHARE, SPREAD_SHARE = 0.1, 1e-3
+# Smaller errors of an observable are rounding.
+LEAST_SCALE = 1e-11
+# The rounding error of a mean or a deviation, as a share of the mean.
+ROUNDING = 1e-12
+
+
+def with_moments(
+    solutions: Sequence[GridSolution],
+    extrapolated: Extrapolation,
+    doubt: float,
+    statistic_errors: Array,
+    perturbed: GridSolution | None,
+) -> GridSolution:
+    """Return the last of the `solutions` on three meshes, with extrapolated moments.
+
+    `doubt` is the relative error from all causes but the mesh and the box. `statistic_errors` has a
+    further error for each price and observable. `perturbed` is the first solution again, with one
+    more sample in each rare regime.
+    """
+    coarse, finest = solutions[0], solutions[-1]
+    columns = finest.column_count
+    tables = [_resampled(each, coarse.instants) for each in solutions]
+    limit, error = extrapolated(tables)
+    # The differences between meshes may pass through zero at a time when the error does not.
+    # So the error at each time is raised to that of the next times, and to half of the largest
+    # error at the inner times around it.
+    if len(error) > 2:
+        nearby = ndimage.maximum_filter1d(error[1:-1], len(error) // 2 | 1, axis=0)
+        nearby = np.pad(nearby, ((1, 1), (0, 0)), "edge")
+        widened = np.maximum(ndimage.maximum_filter1d(error, 3, axis=0), nearby / 2)
+        # The initial law is given, so later errors say nothing about its moments.
+        states = np.r_[: finest.mesh.d, columns : columns + finest.mesh.d]
+        widened[0, states] = error[0, states]
+        error = widened
+    if perturbed:
+        error = error + abs(perturbed.raw_moments - tables[0])
+    table = finest.raw_moments + at_times(finest.instants, coarse.instants, limit - tables[-1])
+    error = at_times(finest.instants, coarse.instants, error)
+    means, variances = table[:, :columns], table[:, columns : 2 * columns].clip(0)
+    others = table[:, 2 * columns :]
+    sizes = [
+        np.sqrt(variances).max(0) + np.ptp(means, axis=0),
+        2 * variances.max(0),
+        abs(others).max(0),
+    ]
+    tails = _tail_errors(finest)
+    error = error + doubt * np.concatenate(sizes) + tails
+    error[:, 2 * columns :] += statistic_errors
+    own, deviations = error[:, columns : 2 * columns], np.sqrt(variances)
+    own[:] = np.maximum(
+        np.sqrt(variances + own) - deviations, deviations - np.sqrt((variances - own).clip(0))
+    )
+    own[tails[:, columns : 2 * columns] > HEAVY_TAIL * variances.max(0) + (1e-3 * means) ** 2] = (
+        np.inf
+    )
+    error[:, : 2 * columns] += np.tile(ROUNDING * abs(means), 2)
+    return replace(finest, moments=np.hstack([means, deviations, others]), moment_errors=error)
+
+
+def _resampled(solution: GridSolution, times: Array) -> Array:
+    table = solution.raw_moments
+    if len(times) < 2:
+        return table
+    return interpolate.PchipInterpolator(solution.instants, np.nan_to_num(table))(times)
+
+
+def _tail_errors(solution: GridSolution) -> Array:
+    """Return [times, moments] what the mass beyond the box may change, up to each time."""
+    mesh, laws = solution.mesh, solution.masses
+    tails = sum((tail_masses(mesh, *edge, laws) for edge in edges(mesh)), 0 * laws)
+    rim, rows = np.flatnonzero(mesh.rim), []
+    for k, (tail, means) in enumerate(zip(tails[:, rim], solution.raw_moments, strict=True)):
+        values = np.hstack([mesh.points[rim], solution.controls[k, rim]])
+        gaps = abs(values - means[: solution.column_count])
+        gaps[:, : mesh.d] *= np.isin(np.arange(mesh.d), [axis.index for axis in mesh.axes])
+        rows.append(np.r_[tail @ gaps, tail @ gaps**2, 0 * solution.statistics[k]])
+    return np.maximum.accumulate(rows)
+
+
+def statistic_tails(solved: Solved) -> dict[tuple[int, int], Array]:
+    """Return what the mass beyond each edge may change in the prices and observables.
+
+    An edge is given by its coordinate's index and its side, and the changes are [steps, count].
+    """
+    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
+    scene = stage.scene(flow.caused, flow.prices)
+    own, changes = statistics(stage.functions, scene), {}
+    for axis, side in edges(stage.mesh):
+        mass = scene.mass + tail_masses(stage.mesh, axis, side, scene.mass)
+        other = statistics(stage.functions, scene._replace(mass=masses(mass)))
+        changes[axis.index, side] = np.nan_to_num(abs(other - own))
+    return changes
+
+
+def observable_scales(solved: Solved) -> Array:
+    """Return for each price and observable the size below which it counts as near zero."""
+    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
+    mesh, mass = stage.mesh, flow.caused.mass.mean(0)
+    laws = [mass, np.ones(mesh.size)]
+    for axis in mesh.axes:
+        gaps = mesh.points[:, axis.index] - mass @ mesh.points[:, axis.index]
+        scores = (gaps / np.sqrt(mass @ gaps**2 + 1e-300)).clip(-3, 3)
+        laws += [mass * np.exp(scores), mass * np.exp(-scores)]
+    changes = _under(solved, np.array(laws), step=stage.steps.count // 2)
+    changes = np.nan_to_num(abs(changes[1:] - changes[0]), posinf=0)
+    # The smaller of two opposite shifts cannot change a positive quantity by more than itself.
+    shifted = np.minimum(changes[1::2], changes[2::2]).max(0)
+    scales = np.maximum(SHIFTED_SHARE * shifted, SPREAD_SHARE * changes[0].clip(None, 1))
+    for n, market in enumerate(stage.functions.markets.values()):
+        scales[n] = SHIFTED_SHARE * max(min(-market.low, market.high), 0)
+    return scales.clip(LEAST_SCALE)
+
+
+def _under(solved: Solved, laws: Array, step: int) -> Array:
+    """Return [laws, statistics] under other laws, with the control and prices of that `step`."""
+    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
+    k = np.full(len(laws), step)
+    crowd = flow.caused._replace(
+        mass=laws / laws.sum(1, keepdims=True), control=flow.caused.control[:, k]
+    )
+    scene = stage.scene(crowd, flow.prices[k])._replace(times=stage.steps.middles[k])
+    return statistics(stage.functions, scene)

@@ -1,0 +1,68 @@
+"""Particles that follow a grid's control."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.calculus import eigen
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.coordinates import Price, Regime
+from meanfield_cli.numerics.simulation.feedback import Coefficients, Feedback
+from meanfield_cli.solvers.grid.mesh import Array
+
+if TYPE_CHECKING:
+    from meanfield_cli.solvers.grid.solution import GridSolution
+
+
+@dataclass(frozen=True)
+class MeanField(Feedback):
+    """Each particle moves alone among the solved law, so a cloud may have any size and shape."""
+
+    model: "GridSolution"
+
+    def common_factors(self, x: Tensor, rng: Rng) -> int:
+        return 0
+
+    def at(self, t: float, x: Tensor) -> Coefficients:
+        model, named = self.model, self.problem.named_coordinates
+        moving = [axis.index for axis in model.mesh.moving]
+        priced = [i for i, kind in enumerate(named.values()) if isinstance(kind, Price)]
+        counts = {
+            name: len(kind.values)
+            for name, kind in named.items()
+            if isinstance(kind, Regime) and kind.rates is None
+        }
+        names = ["running_cost", *["drift", "volatility"] * bool(moving)]
+        names += ["switching_rates"] * bool(counts)
+        rows = [model.at(t, model.controls).T, *(model.coefficients(name, t) for name in names)]
+        read = model.read(self._up_to_the_walls(np.vstack(rows)).T, x)
+        a, cost, *others = read.split([len(part) for part in rows], 2)
+        x, drift, sigma = x.clone(), torch.zeros_like(x), x.new_zeros(*x.shape, x.shape[2])
+        x[..., priced] = x.new_tensor(model.points(t)[0, priced])
+        if moving:
+            drift[..., moving], places = others[0], torch.tensor(moving)
+            sigma[..., places[:, None], places] = _root(others[1])
+        jumps = others[-1].split(list(counts.values()), 2) if counts else ()
+        rates = dict(zip(counts, jumps, strict=True))
+        return Coefficients(x, a, drift, sigma, None, cost[..., 0], rates)
+
+    def _up_to_the_walls(self, rows: Array) -> Array:
+        """An absorbing node has no control, so it takes its neighbour's coefficients."""
+        mesh = self.model.mesh
+        for n, axis in enumerate(mesh.moving):
+            side, (down, up) = mesh.spread(axis, axis.at("absorb")), mesh.targets[2 * n : 2 * n + 2]
+            rows = np.where(side == 0, rows, rows[:, np.where(side < 0, up, down)])
+        return rows
+
+    def lump_sum(self, name: str, t: float, x: Tensor) -> Tensor:
+        return self.model.read(self.model.coefficients(name, t)[0], x)
+
+
+def _root(halves: Tensor) -> Tensor:
+    """A volatility [..., n, n], from the entries 11, or 11, 22 and 12, of sigma sigma' / 2."""
+    entries = halves[..., [[0, 2], [2, 1]]] if halves.shape[-1] > 1 else halves[..., None]
+    variances, axes = eigen(2 * entries)
+    return axes * variances.relu().sqrt()[..., None, :] @ axes.mT

@@ -1,0 +1,141 @@
+"""The solver for the limit of infinitely many particles, on a mesh in one or two coordinates."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from meanfield_cli.core.lazy import torch
+from meanfield_cli.core.memory import LIBRARY_BYTES
+from meanfield_cli.core.values import typed
+from meanfield_cli.errors import UnusedGpu
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import is_continuous
+from meanfield_cli.settings import GOALS, Settings
+from meanfield_cli.solvers.protocol import (
+    NEEDS_A_CONTROL,
+    PRICE_AS_A_FORMULA,
+    Refusal,
+    Solver,
+    keys_to_relax,
+)
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from meanfield_cli.core.rng import Rng
+    from meanfield_cli.numerics.journal import Journal
+    from meanfield_cli.numerics.sampling import Estimate
+    from meanfield_cli.solvers.outcome import Outcome
+    from meanfield_cli.solvers.solved import SolvedModel
+
+# A mesh has at most this many continuous coordinates along which particles move.
+MOST_AXES = 2
+
+
+class GridSolver(Solver):
+    """A Markov chain approximation of the Bellman and Fokker-Planck equations."""
+
+    goals = GOALS
+    gives_start, takes_starts = "mesh", ("mesh",)
+    uses_gpu, chooses_steps = False, True
+    resolution_error = "mesh"
+
+    def refusals(self, problem: Problem, goal: str) -> Iterator[Refusal]:
+        if not isinstance(problem, ControlProblem):
+            yield NEEDS_A_CONTROL
+            return
+        if math.isfinite(problem.N):
+            hint = f" ({PRICE_AS_A_FORMULA})" if problem.price_coordinates else ""
+            reason = f"solves the limit of infinitely many particles, not N={problem.N}{hint}"
+            yield Refusal(reason, "set N=inf")
+        yield from limit_refusals(problem, goal)
+        if _has_common_noise(problem):
+            yield Refusal("cannot follow a law that common_volatility makes random")
+
+    def is_automatic(self, problem: Problem, settings: Settings) -> bool:
+        """It is chosen where the state space or the horizon rules out the whole-space solvers."""
+        if not isinstance(problem, ControlProblem) or problem.roams_freely:
+            return False
+        # If it is unknown whether there is a common noise, a solver that allows for one is safer.
+        return bool(problem.price_coordinates) or _has_common_noise(problem) is not None
+
+    def memory_needed(self, problem: Problem, settings: Settings) -> float:
+        """Only the libraries count here. The solve counts each mesh once it knows its size."""
+        return LIBRARY_BYTES
+
+    def check_model(self, problem: Problem, settings: Settings) -> None:
+        from meanfield_cli.core.rng import Rng
+        from meanfield_cli.solvers.grid.preparation import prepared
+
+        assert isinstance(problem, ControlProblem)
+        prepared(problem, not settings.is_game, Rng(settings.seed))
+
+    def solve(
+        self, problem: Problem, settings: Settings, journal: Journal, start: Outcome | None
+    ) -> Outcome:
+        from meanfield_cli.core.devices import threads
+        from meanfield_cli.solvers.grid.rounds import GridRounds, survey_of
+
+        assert isinstance(problem, ControlProblem)
+        if settings.device not in ("auto", "cpu"):
+            message = f"scheme=grid runs on the CPU, so device={settings.device} is not used"
+            warnings.warn(message, UnusedGpu, stacklevel=3)
+        with threads(settings.threads or 1):
+            survey = survey_of(problem, settings, journal, start.model if start else None)
+            return GridRounds(survey, settings, journal).run()
+
+    def restore(
+        self, problem: Problem, settings: Settings, state: dict[str, Tensor], rng: Rng
+    ) -> SolvedModel:
+        from meanfield_cli.solvers.grid.solution import GridSolution
+
+        assert isinstance(problem, ControlProblem)
+        return GridSolution.restored(problem, state)
+
+    def remedies(self, cause: str, settings: Settings) -> list[str]:
+        sizes = {"scheme.nodes": typed(settings.scheme.nodes), "N_T": typed(settings.N_T)}
+        return keys_to_relax(sizes)
+
+    def derivative(self, outcome: Outcome, field: str, seed: int) -> Estimate:
+        from meanfield_cli.solvers.grid.nearby import derivative
+
+        return derivative(outcome, field)
+
+    def exploitability(self, outcome: Outcome, seed: int) -> Estimate:
+        """The solve has measured it already, with the last best response of its iteration."""
+        from meanfield_cli.numerics.sampling import Estimate
+
+        return outcome.report.exploitability or Estimate(math.nan, math.inf)
+
+
+def limit_refusals(problem: ControlProblem, goal: str) -> Iterator[Refusal]:
+    """Yield the reasons, other than a common noise, why no grid can solve the problem's limit."""
+    if problem.has_common_coordinates:
+        yield Refusal("cannot follow a law that a common coordinate makes random")
+    kinds = enumerate(problem.named_coordinates.values())
+    moving = sum(is_continuous(kind) for i, kind in kinds if i not in problem.type_axes)
+    if moving > MOST_AXES:
+        yield Refusal(f"takes {MOST_AXES} continuous coordinates, not {moving}")
+    if problem.price_coordinates and goal != "nash":
+        yield Refusal(
+            "clears a market only among those who take its Price as given", "use goal=nash"
+        )
+
+
+def _has_common_noise(problem: ControlProblem) -> bool | None:
+    """Return whether the problem has a common noise, or None if a small probe cannot tell."""
+    if problem.controls_common_noise:
+        return True
+    if type(problem).common_volatility is Problem.common_volatility:
+        return False
+    x = torch.ones(1, 3, problem.d, dtype=torch.float64)
+    # If the call fails, the checker of the model names the fault.
+    with suppress(Exception):
+        loadings = (problem.common_volatility(t, x) for t in problem.probing_times())
+        return any(each is not None and torch.as_tensor(each).any() for each in loadings)
+    return None

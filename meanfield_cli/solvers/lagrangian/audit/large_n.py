@@ -1,0 +1,173 @@
+"""From a solve on small clouds to a very large N, or to the limit.
+
+A mean-field value is v + c / N + o(1 / N). The networks take clouds of any size, so the cost of
+their control is measured at three sizes. The larger two give c, and the third how far it holds.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+
+from meanfield_cli.core.chunks import has_pair_arrays
+from meanfield_cli.core.deadline import expired
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.resizing import finite, with_size
+from meanfield_cli.numerics.controller import Stop
+from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.numerics.sampling import Estimate
+from meanfield_cli.settings import Settings
+from meanfield_cli.solvers.backward.initial_value import initial_value
+from meanfield_cli.solvers.backward.method import Method
+from meanfield_cli.solvers.backward.networks.timeline import Timeline
+from meanfield_cli.solvers.backward.preparation import Prepared
+from meanfield_cli.solvers.backward.rounds import solve_in_rounds
+from meanfield_cli.solvers.lagrangian.audit.residual import Sweep
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.solved import for_problem
+from meanfield_cli.solvers.statistics import with_observables
+
+# The sizes at which the value is measured are this far apart, and go no higher than this.
+SIZE_RATIO, LARGEST_MEASURED = 4, 65_536
+# The share of `accuracy` that is kept for that step, and of that the standard error at one size.
+SIZE_SHARE, SIZE_NOISE = 0.15, 0.6
+# Particle-steps at each size, to begin with: a second or two.
+SIZE_WORK = 2_500_000
+# The error that is left over holds about this many standard errors of one size.
+ROOM_ERRORS = 3
+
+
+class _Measured:
+    """On clouds of one size: the networks' own value, and the whole value."""
+
+    def __init__(self, method: Method, timeline: Timeline, problem: Problem) -> None:
+        self.rng, steps = method.rng.child("size", problem.N), timeline.alone().steps
+        grid, scheme = (
+            method.grid.with_problem(problem).with_steps(len(steps)),
+            method.residuals(timeline),
+        )
+        self.path = len(steps) * scheme.effort(grid)
+        self.sweep = Sweep(grid, scheme, steps, self.rng, SIZE_WORK // self.path)
+
+    def sharpen(self, work: float, noise: float, size: float) -> None:
+        """Towards a standard error of `noise`, for a value of that `size`."""
+        sweep = self.sweep
+        self.raw = initial_value(sweep.grid.problem, sweep.steps[0], self.rng, noise / size, size)
+        self.value = self.raw + sweep.sharpen(int(work) // self.path, noise).first
+
+
+class _Line(NamedTuple):
+    """The change of value by the larger two sizes, their weights, and that by the smaller two."""
+
+    shift: Estimate
+    weights: dict[int, float]
+    other: Estimate
+
+    @property
+    def doubt(self) -> float:
+        """Were the next term as slow as 1 / sqrt(N), about this much of it would be left."""
+        return abs(self.shift.mean - self.other.mean)
+
+    @property
+    def error(self) -> float:
+        return math.hypot(self.doubt, self.shift.ci95)
+
+    def needs_paths(self, room: float) -> bool:
+        """Whether it may be noise alone that keeps the error from fitting into the `room`."""
+        return 0 < room < self.error and self.doubt < room + self.other.ci95 + self.shift.ci95
+
+
+def solve_at_any_size(kind: type[Method], ready: Prepared, journal: Journal) -> Outcome:
+    """Solve in rounds by that method, and extrapolate to N if the clouds had fewer particles.
+
+    The answer is then compared with a grid's limit, where that is cheap and tells something new.
+    """
+    problem, grid, settings, rng, memory, start = ready
+    accuracy, is_whole = settings.accuracy, grid.problem.N == problem.N
+    if accuracy and not is_whole:
+        settings = replace(settings, accuracy=(1 - SIZE_SHARE) * accuracy)
+        if settings.absolute_accuracy:
+            settings.absolute_accuracy *= 1 - SIZE_SHARE
+    method = kind(grid, settings, rng, start)
+    outcome = solve_in_rounds(method, journal, memory.holds, with_observables)
+    if not is_whole:
+        outcome = at_full_size(method, outcome, problem, accuracy, journal)
+    report, is_limit = outcome.report, math.isinf(problem.N)
+    if is_limit or not (settings.scheme.kind.explicit or _knows_references(problem, settings)):
+        report = method.limit.checked(report, journal.meter.work, is_limit)
+    return replace(outcome, problem=problem, report=report)
+
+
+def _knows_references(problem: Problem, settings: Settings) -> bool:
+    name = "equilibrium_references" if settings.is_game else "references"
+    return getattr(type(problem), name, None) is not getattr(ControlProblem, name)
+
+
+def at_full_size(
+    method: Method, outcome: Outcome, problem: Problem, accuracy: float | None, journal: Journal
+) -> Outcome:
+    """`outcome` is of the method's stand-in for `problem`. `accuracy` is for the whole error."""
+    report, timeline, trained = outcome.report, outcome.model, method.grid.problem.N
+    assert isinstance(timeline, Timeline)
+    journal.announce("sizes")
+    size, largest = report.size or 1.0, min(LARGEST_MEASURED, problem.N)
+    goal = SIZE_SHARE * (accuracy or 1e-3) * size
+    sizes = [trained // SIZE_RATIO**2, trained // SIZE_RATIO, trained]
+    at: dict[int, _Measured] = {}
+    while True:
+        for n in set(sizes) - set(at):
+            at[n] = _Measured(method, timeline, with_size(problem, n))
+            at[n].sharpen(SIZE_WORK, SIZE_NOISE * goal, size)
+        line, larger = _line(at, sizes, trained, problem.N), SIZE_RATIO * sizes[2]
+        straight = line.doubt <= max(goal, line.other.ci95)
+        if straight or has_pair_arrays() or larger > largest or expired():
+            break
+        sizes = [*sizes[1:], larger]
+    room = accuracy * size - report.value_error if accuracy else math.inf
+    if line.needs_paths(room):
+        left = 1e6 * method.settings.max_work - journal.meter.work
+        for n in {*sizes, trained}:
+            at[n].sharpen(left / len(at), room / ROOM_ERRORS, size)
+        line = _line(at, sizes, trained, problem.N)
+    shift, weights, error, cost = line.shift, line.weights, line.error, report.policy_cost
+    report = replace(
+        report.widened("cloud_size", error),
+        value=report.value + shift.mean,
+        value_ci95=math.hypot(report.value_ci95, shift.ci95),
+        raw_value=(report.raw_value or 0.0) + sum(w * at[n].raw.mean for n, w in weights.items()),
+        policy_cost=cost and cost + Estimate(shift.mean, error),
+        gradient=report.gradient and report.gradient * trained / problem.N,
+    )
+    levels = torch.stack([w * at[n].sweep.errors.all for n, w in weights.items()]).sum(0)
+    model = for_problem(timeline.raised(levels), finite(problem))
+    return replace(
+        outcome,
+        problem=problem,
+        model=model,
+        report=report,
+        stop=Stop.TIME if expired() else outcome.stop,
+    )
+
+
+def _line(at: dict[int, _Measured], sizes: list[int], start: int, N: float) -> _Line:
+    rougher, weights = (_weights(a, b, start, N) for a, b in pairwise(sizes))
+    return _Line(_combined(at, weights), weights, _combined(at, rougher))
+
+
+def _weights(small: int, large: int, start: int, N: float) -> dict[int, float]:
+    """Of the values at those sizes, in the change from `start` to N particles."""
+    # The line goes through the largest size that it may, and otherwise only lends its slope.
+    anchor = max(large, start)
+    lever = (1 / N - 1 / anchor) / (1 / small - 1 / large)
+    weights: dict[int, float] = defaultdict(float)
+    for size, weight in ((small, lever), (large, -lever), (anchor, 1), (start, -1)):
+        weights[size] += weight
+    return weights
+
+
+def _combined(at: dict[int, _Measured], weights: dict[int, float]) -> Estimate:
+    return sum((weight * at[n].value for n, weight in weights.items()), Estimate(0.0, 0.0))

@@ -1,0 +1,101 @@
+"""The cost of a feedback control, by simulation: an upper bound on the value."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.chunks import clouds_per_chunk
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.sizes import affordable_clouds
+from meanfield_cli.model.base import covariance, scaled_noise
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.numerics.sampling import Estimate, first_batch, in_batches, sample_until
+from meanfield_cli.numerics.simulation.step import (
+    Dynamics,
+    Increment,
+    Stepper,
+    Transition,
+    costs_to_go,
+)
+from meanfield_cli.numerics.times import divided
+from meanfield_cli.solvers.backward.networks.timeline import Timeline
+from meanfield_cli.solvers.backward.time_grid import TimeGrid
+from meanfield_cli.solvers.solved import Action
+
+MIN_STEPS = 40
+COST_TOLERANCE, FIRST_PARTICLES = 7.5e-4, 10_000
+
+
+Control = Callable[[float, Tensor], Action]
+
+
+def refined(times: Sequence[float]) -> list[float]:
+    return divided(times, [math.ceil(MIN_STEPS / (len(times) - 1))] * (len(times) - 1))
+
+
+def controlled_step(
+    problem: ControlProblem, action: Action, t: float, x: Tensor, dt: float, increment: Increment
+) -> Transition:
+    """One Euler step, and its cost less terms whose mean is exactly zero."""
+    a = action.control
+    sigma, common = problem.volatility(t, x, a), problem.common_volatility(t, x)
+    noise = own = scaled_noise(sigma, increment.own)
+    if common is not None:
+        noise = own + scaled_noise(common, increment.common)
+    cost = dt * problem.running_cost(t, x, a).mean(1)
+    if action.gradient is not None:
+        cost = cost - (action.gradient * noise).sum((1, 2))
+    if action.diagonal is not None:
+        surprise = own[..., None] * own[..., None, :] - dt * covariance(sigma, x)
+        cost = cost - (action.diagonal * surprise).sum((1, 2, 3)) / 2
+    moved = x + (dt * problem.drift(t, x, a) + noise)
+    return Transition(moved, cost, math.exp(-problem.discount * dt))
+
+
+def controlled(dynamics: Dynamics, control: Control, rng: Rng) -> Stepper:
+    problem = dynamics.problem
+    assert isinstance(problem, ControlProblem)
+    return lambda k, t, dt, x: controlled_step(
+        problem, control(t, x), t, x, dt, dynamics.draw(rng, x, dt)
+    )
+
+
+def simulated_costs(
+    dynamics: Dynamics, control: Control, times: Sequence[float], x: Tensor, rng: Rng
+) -> Tensor:
+    """One cost a cloud: Euler on the grid and on the halved grid, extrapolated to step zero."""
+    problem = dynamics.problem
+    assert isinstance(problem, ControlProblem)
+
+    def step(k: int, t: float, dt: float, both: Tensor) -> Transition:
+        (fine, coarse), later = both, t + dt / 2
+        a, b = (dynamics.draw(rng, x, dt / 2) for _ in range(2))
+        first = controlled_step(problem, control(t, fine), t, fine, dt / 2, a)
+        second = controlled_step(problem, control(later, first.end), later, first.end, dt / 2, b)
+        whole = controlled_step(problem, control(t, coarse), t, coarse, dt, a + b)
+        cost = 2 * (first.cost + first.discount * second.cost) - whole.cost
+        return Transition(torch.stack([second.end, whole.end]), cost, whole.discount)
+
+    steps = dynamics.rollout(times, x.expand(2, -1, -1, -1), step)
+    return costs_to_go(
+        steps, lambda both: 2 * problem.terminal(both[0]) - problem.terminal(both[1])
+    )[0]
+
+
+def policy_cost(
+    grid: TimeGrid, timeline: Timeline, raw: Estimate, size: float, particles: int, rng: Rng
+) -> Estimate:
+    """Of the learned feedback. U_0(X_0), whose mean is `raw`, cancels the noise of the start."""
+    problem, first, rng = grid.problem, timeline.steps[0], rng.child("policy")
+
+    def draw(paths: int) -> Tensor:
+        x = problem.sample_initial(rng, paths)
+        costs = simulated_costs(grid.dynamics, timeline.action, refined(grid.times), x, rng)
+        return (costs - first.value(x))[:, None]
+
+    most = affordable_clouds(particles, problem.N, first.cost)
+    batched = in_batches(draw, clouds_per_chunk(problem.N, rng.device, first.cost))
+    paths = first_batch(most, 1 / 5, least=8, cheap=FIRST_PARTICLES // (problem.N * first.cost))
+    return raw + Estimate.of(sample_until(batched, paths, most, COST_TOLERANCE * size)[:, 0])

@@ -1,0 +1,59 @@
+"""A PDE's value as a mean over paths, with H replaced by its tangent at the networks:
+
+    v = E[ integral of D_t source dt + D_tau payoff(X_tau) ],    D_t = exp(integral of H_y)
+
+X has the drift b + H_z, and tau is where the networks stop, or T. This is stationary in the
+networks, so they may stay as they are while the problem changes a little.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.base import Problem
+from meanfield_cli.numerics.simulation.step import Transition, costs_to_go
+from meanfield_cli.solvers.backward.networks.obstacle import Obstacle
+from meanfield_cli.solvers.backward.networks.snapshot import Terminal
+from meanfield_cli.solvers.backward.networks.timeline import Timeline
+from meanfield_cli.solvers.backward.steering import linearise, steered_step
+from meanfield_cli.solvers.backward.time_grid import TimeGrid
+from meanfield_cli.solvers.lagrangian.scheme.implicit import phi1
+
+
+class Rule(NamedTuple):
+    """`stops` gains, by step, the paths that stop. What it already holds is followed.
+
+    They are decided by the payoff of the `solved` problem. The networks meet it at a small angle,
+    so a slightly changed payoff would move the boundary far.
+    """
+
+    solved: Problem
+    stops: dict[int, Tensor]
+
+
+@torch.no_grad()
+def linearised_costs(
+    grid: TimeGrid, model: Timeline, stride: int, rule: Rule, rng: Rng, paths: int
+) -> Tensor:
+    """[paths], by Euler's method on every `stride`-th time, with the noise of the whole grid."""
+    problem, dynamics, traits = grid.problem, grid.dynamics, grid.traits
+    x = problem.sample_initial(rng, paths)
+
+    def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+        inner = pairwise(grid.times[stride * k : stride * (k + 1) + 1])
+        first, *rest = (dynamics.draw(rng, x, later - s) for s, later in inner)
+        values = Terminal(problem) if traits.linear else model.along_paths(t)
+        linear = linearise(problem, values, t, x, traits.steerable)
+        end = steered_step(dynamics, linear, t, x, dt, sum(rest, first))
+        cost, discount = dt * linear.source * phi1(dt * linear.rate), (dt * linear.rate).exp()
+        if not problem.may_stop(t):
+            return Transition(end, cost, discount)
+        if k not in rule.stops:
+            rule.stops[k] = Obstacle(rule.solved, t, model.steps[stride * k]).stops(x)
+        stops = rule.stops[k]
+        return Transition(end, problem.stopping_payoff(t, x).where(stops, cost), discount * ~stops)
+
+    return costs_to_go(dynamics.rollout(grid.times[::stride], x, step), problem.terminal)[0]

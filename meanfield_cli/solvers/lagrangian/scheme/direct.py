@@ -1,0 +1,57 @@
+"""A step from many draws, for a value ahead that has kinks and an H that ignores the gradient.
+
+Half a step of y' = H, the mean over a whole step of the forward process, and the other half. That
+is of second order, and exact for a constant discount where the forward step is.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.base import Problem, covariance
+from meanfield_cli.model.discontinuities import missing_change
+from meanfield_cli.numerics.cubature import Rule, averaged, repeated, steepest
+from meanfield_cli.solvers.backward.interval import Crossing, Interval
+from meanfield_cli.solvers.backward.networks.obstacle import Obstacle
+from meanfield_cli.solvers.lagrangian.scheme.implicit import phi1
+
+# The slope of a jump is spread over this share of one step's noise.
+JUMP_WIDTH = 0.3
+
+
+def direct(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
+    problem, dynamics, ahead = interval.problem, interval.dynamics, interval.ahead
+    t, dt = interval.t, interval.dt
+    z = value_and_gradient(_smooth(interval), x)[1].nan_to_num(0.0, 0.0, 0.0)
+    sigma, common = problem.forward_volatility(t, x), problem.common_volatility(t, x)
+    direction = steepest(dynamics, z, sigma, common)
+    rule = Rule.stratified(dynamics, x, dt, rng, direction, interval.draws)
+    weights, ends = rule.points(dynamics, t, x)
+    values = ahead.value(ends)
+    if interval.payoff_jumps and x.requires_grad:
+        noise = covariance(sigma, x).diagonal(dim1=-2, dim2=-1) + torch.zeros_like(x)
+        widths = JUMP_WIDTH * (dt * noise.detach().mean((0, 1))).sqrt()
+        values = values + missing_change(ahead.value, ends, widths, shared=True)
+    later, late_discount = _discounted(problem, t + 3 * dt / 4, ends, values, dt / 2)
+    label, discount = _discounted(problem, t + dt / 4, x, averaged(weights, later), dt / 2)
+    total = repeated(discount, len(weights)) * late_discount
+    return Crossing(label, *rule.pick(rng, ends.detach(), total))
+
+
+def _smooth(interval: Interval) -> Callable[[Tensor], Tensor]:
+    ahead = interval.ahead
+    return (ahead.going_on if isinstance(ahead, Obstacle) else ahead).value
+
+
+def _discounted(
+    problem: Problem, t: float, x: Tensor, y: Tensor, h: float
+) -> tuple[Tensor, Tensor]:
+    """y after a time h of y' = H, by the exponential rule; and its derivative in y."""
+    z = x.new_zeros(()).expand_as(x)
+    with torch.enable_grad():
+        level = tracked(y.detach())
+        rate = derivative(problem.nonlinearity(t, x.detach(), level, z, None), level, graph=False)
+    return y + h * phi1(h * rate) * problem.nonlinearity(t, x, y, z, None), (h * rate).exp()

@@ -1,0 +1,147 @@
+"""The derivative of a planner's or a PDE's value in a field, by a difference on common noise.
+
+By the envelope theorem, the optimal control may be held fixed while the field moves.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.core.rng import Rng
+from meanfield_cli.errors import NotLearned
+from meanfield_cli.model.base import Problem
+from meanfield_cli.model.breaks import breaks_of, moved_times
+from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.resizing import LARGE_N, STAND_IN, with_size
+from meanfield_cli.model.stand_in import resized
+from meanfield_cli.numerics.lattice import StratifiedRng
+from meanfield_cli.numerics.sampling import Estimate, sample_until
+from meanfield_cli.solvers.backward.networks.timeline import Timeline, retimed
+from meanfield_cli.solvers.backward.survey import surveyed
+from meanfield_cli.solvers.backward.time_grid import CLOUD_DRAWS
+from meanfield_cli.solvers.differences import LARGE_STEP, SMALL_STEP, Sides, difference_sides
+from meanfield_cli.solvers.lagrangian.feynman_kac import Rule, linearised_costs
+from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.statistics import BATCHES, Simulation
+
+# Sampling aims at this relative standard error, with so many batches at first and at most.
+NOISE, FIRST_BATCHES, MOST_BATCHES = 2e-3, 4, 36
+# The finer of a game's two grids, and of a PDE's.
+STEPS = 16
+# Particle-steps in one batch of a PDE, whose paths have no control variate.
+BATCH_STEPS = 250_000
+
+
+def derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
+    """Return the derivative, with an interval that covers the noise and the time step."""
+    model, traits = outcome.model, outcome.report.traits
+    assert isinstance(model, Timeline)
+    is_rough = any(found for trait, found in traits.items() if "jumps" in trait)
+    is_rough = is_rough or outcome.settings.dtype == "float32"
+    sides = difference_sides(outcome, field, LARGE_STEP if is_rough else SMALL_STEP)
+    rng = model.stream(seed).child("sensitivity")
+    if isinstance(outcome.problem, ControlProblem):
+        return cost_difference(outcome, sides, [[retimed(model, side)] for _, side in sides], rng)
+    return _of_a_pde(outcome, model, sides, rng)
+
+
+def _sampled(slope: Callable[[int], Tensor]) -> Estimate:
+    """`slope` gives that of the n-th batch."""
+    numbers = count()
+
+    def draw(batches: int) -> Tensor:
+        return torch.stack([slope(next(numbers)) for _ in range(batches)])[:, None]
+
+    rows = draw(FIRST_BATCHES)
+    return Estimate.of(
+        sample_until(draw, rows, MOST_BATCHES, NOISE * abs(float(rows.mean())))[:, 0]
+    )
+
+
+def difference_steps(outcome: Outcome) -> int:
+    """A stiff problem has shown that it needs more."""
+    return max(STEPS, outcome.settings.N_T // 4 * 2 if outcome.settings.accuracy else 0)
+
+
+def _with_most_breaks(problem: Problem, sides: Sides, rng: Rng) -> Problem:
+    """Return the problem whose times all sides use: a cost of size zero has no breaks."""
+    problems = [problem, *(side for _, side in sides)]
+    return max(problems, key=lambda each: len(breaks_of(each, rng).knots))
+
+
+def cost_difference(
+    outcome: Outcome, sides: Sides, models: Sequence[Sequence[Timeline]], rng: Rng
+) -> Estimate:
+    """Return the difference of the sides' simulated costs, each under the control of its model.
+
+    `models` has a list for each side. A second model in it is the same on half the time steps.
+    """
+    problem, model = outcome.problem, outcome.model
+    assert isinstance(model, Timeline)
+    pattern = replace(outcome, problem=_with_most_breaks(problem, sides, rng))
+    pattern.model = retimed(model, pattern.problem)
+
+    @cache
+    def simulations(draw: int, which: int) -> list[Simulation]:
+        like = Simulation(pattern, [pattern.problem.T], seed := rng.child(draw).name)
+        nearby = [
+            replace(outcome, problem=side, model=own[which])
+            for own, (_, side) in zip(models, sides, strict=True)
+        ]
+        return [Simulation(each, [each.problem.T], seed, like) for each in nearby]
+
+    def slope(n: int, which: int = 0, halved: bool = False) -> Tensor:
+        batches = [(each, each.batch(n % BATCHES)) for each in simulations(n // BATCHES, which)]
+        costs = [each.cost(batch.halved() if halved else batch) for each, batch in batches]
+        return rng.tensor([weight for weight, _ in sides]) @ torch.stack(costs)
+
+    # The errors of the steps are measured on the first batch alone, and are of second order.
+    found, first = _sampled(slope := cache(slope)), slope(0)
+    for rough in (slope(0, halved=True), *[slope(0, 1) for _ in models[0][1:]]):
+        change = float(first - rough) / 3
+        found = Estimate(found.mean + change, found.ci95 + abs(change))
+    smaller = 1 / simulations(0, 0)[0].problem.N - 1 / problem.N
+    return Estimate(found.mean, found.ci95 + smaller * abs(found.mean))
+
+
+def _of_a_pde(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Estimate:
+    """Euler's method on two grids, where the coarser one keeps the exercise dates."""
+    settings, is_large = outcome.settings, outcome.problem.N > LARGE_N
+    problems = [resized(side, STAND_IN, rng) if is_large else side for _, side in sides]
+    grids = [surveyed(problem, settings, rng) for problem in problems]
+    problem, traits, weights = problems[0], grids[0].traits, rng.tensor([w for w, _ in sides])
+    if problem.has_stopping and (traits.jumps or traits.payoff_jumps):
+        raise NotLearned("the payoff jumps, so its rule cannot be held fixed: compare two solves")
+    steps = settings.N_T if problem.has_stopping else 2 * difference_steps(outcome)
+    halves = steps % (2 * max(len(grids[0].knots) - 1, 1)) == 0
+    grids = [replace(grid, traits=traits, steps=steps) for grid in grids]
+    if not problem.has_stopping and any(grid.breaks.knots for grid in grids):
+        pattern = max(grids, key=lambda grid: grid.least_steps)
+        pattern = pattern.with_steps(steps := max(steps, 2 * pattern.least_steps))
+        moved = (moved_times(pattern.times, pattern.problem, side, rng) for side in problems)
+        grids = [
+            replace(grid, steps=steps, knots=tuple(times))
+            for grid, times in zip(grids, moved, strict=True)
+        ]
+    models = [retimed(model.alone(), problem) for problem in problems]
+    paths = 2 * max(BATCH_STEPS // (steps * (problem.N * problem.d + CLOUD_DRAWS)), 2)
+    solved, changes = with_size(outcome.problem, problem.N), []
+
+    def slope(n: int) -> Tensor:
+        found = []
+        for stride in (1, 2)[: 1 + halves]:
+            rule = Rule(solved, {})
+            costs = [
+                linearised_costs(*side, stride, rule, StratifiedRng(rng.child(n), paths), paths)
+                for side in zip(grids, models, strict=True)
+            ]
+            found.append(weights @ torch.stack(costs).mean(1))
+        changes.append(found[0] - found[-1])
+        return found[0] + changes[-1]
+
+    found = _sampled(slope)
+    return Estimate(found.mean, found.ci95 + abs(float(torch.stack(changes).mean())) / 2)

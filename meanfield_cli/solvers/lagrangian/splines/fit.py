@@ -1,0 +1,145 @@
+"""Fitting a `SplineSet`: one linear regression, whose penalties held-out clouds choose."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.solvers.backward.networks.base import Labels, finite_loss
+from meanfield_cli.solvers.backward.networks.frame import Frame
+from meanfield_cli.solvers.backward.sizes import Resolution
+from meanfield_cli.solvers.lagrangian.splines.gates import GateFit
+from meanfield_cli.solvers.lagrangian.splines.holdout import (
+    PenaltySearch,
+    Powers,
+    factorised,
+    held_out,
+    smoothed,
+    solved,
+)
+from meanfield_cli.solvers.lagrangian.splines.network import SplineSet
+from meanfield_cli.solvers.lagrangian.splines.own_table import OwnFit
+from meanfield_cli.solvers.lagrangian.splines.placement import place_gates, place_ramps
+
+# Where the search starts: on the own table's roughness, the gates s, the bumps and the ramps.
+FIRST_PENALTIES = (0.0, -5.0, -4.0, -5.0)
+# Beyond this range the penalty on roughness has no effect, or leaves nothing but a quadratic.
+ROUGHNESS = (-1.0, 7.0)
+# With more unknowns than this, a warm fit tries to change only one of its penalties.
+CHEAP_UNKNOWNS = 300
+
+
+@torch.no_grad()
+def fit_splines(
+    x: Tensor,
+    labels: Labels,
+    shares: Tensor,
+    resolution: Resolution,
+    logarithmic: bool,
+    previous: SplineSet | None,
+) -> tuple[SplineSet, float]:
+    """The network, and its relative loss. `shares` weigh the clouds.
+
+    The search for penalties starts from those of the `previous` step.
+    """
+    dtype, x, shares = x.dtype, x.double(), shares.double() / shares.sum()
+    network = SplineSet(Frame.around(x, logarithmic), resolution.cells, resolution.paired)
+    lions = x.shape[1] * labels.gradient.double() / network.frame.slope(x)
+    network.level = shares @ labels.value.double()
+    powers, turn = list(FIRST_PENALTIES[: 3 + bool(resolution.ramps)]), 0
+    if previous is not None:
+        *powers, turn = previous.penalties.tolist()
+    value = labels.value.double() - network.level
+    try:
+        system = _System(network, x, value, lions, shares, resolution, powers[0])
+    except torch.linalg.LinAlgError as error:
+        raise FloatingPointError("the labels are too large to fit") from error
+
+    dear = previous is not None and system.rights.shape[1] > CHEAP_UNKNOWNS
+    order = [int(turn) % len(powers)] if dear else range(len(powers))
+    best = PenaltySearch(system.errors, x).best(tuple(powers), order, ROUGHNESS, len(x))
+    loss = system.finish(smoothed(best, resolution.smoothing))
+    network.penalties = torch.tensor([*best, turn + 1], dtype=x.dtype, device="cpu")
+    return network.compact().to(dtype), loss
+
+
+class _System:
+    """Normal equations in the own table and the gates' weights, for the fitted clouds and for the
+    held-out ones. Each cloud adds  (U - value)^2 + length * mean_i |N D_i U - lions_i|^2.
+
+    Values matter to the own table too: only they tell how far apart in level two modes of a law
+    are, with no particle between.
+    """
+
+    def __init__(
+        self,
+        network: SplineSet,
+        x: Tensor,
+        value: Tensor,
+        lions: Tensor,
+        shares: Tensor,
+        resolution: Resolution,
+        roughness: float,
+    ) -> None:
+        self.network, self.shares, folds = network, shares, held_out(shares)
+        self.own = own = OwnFit(network, x, folds)
+        network.smooth = own.smoothest(resolution.smooth)
+        p = network.basis.means(network.unit(x))
+        self.centre = shares @ p
+        network.origin, p = self.centre @ network.smooth, p - self.centre
+        q = p @ network.smooth
+        slopes = own.design.read(network.smooth)
+        mean_slopes, mean_gram = slopes.mean((0, 1)).T, None
+        if resolution.types:
+            # A label has no slope, though the value differs from one label to the next.
+            moving = [n for n in range(x.shape[2]) if n not in resolution.types]
+            mean_gram = network.smooth.T @ own.grams.sum(0) @ network.smooth
+            own.keep(moving, folds)
+            slopes, lions = slopes[:, :, moving], lions[:, :, moving]
+        # Each cloud's products of the basis's slopes with the smooth ones, and with the labels.
+        products = own.design.products(torch.cat([slopes, lions[..., None]], -1))
+        mixed, cross = products[..., :-1], products[..., -1]
+        gram, smooth_cross = network.smooth.T @ mixed, cross @ network.smooth
+        usual = solved(factorised(own.grams.sum(0) + own.penalty(roughness)), shares @ cross)
+        left = smooth_cross - usual @ mixed
+        mean_gram = gram.mean(0) if mean_gram is None else mean_gram
+        means = torch.cholesky_solve(mean_slopes, factorised(mean_gram))
+        place_gates(network, q, gram, left, shares, means, resolution)
+        place_ramps(network, q, gram, smooth_cross, shares, resolution.ramps)
+        self.gates = gates = GateFit(network, q, gram)
+        self.normals, rights = [], []
+        for fold, own_gram in zip(folds, own.grams, strict=True):
+            corner = gates.length * own_gram + (fold * p.T) @ p
+            side = gates.against(fold, p, mixed)
+            rows = torch.cat([corner, side], 1), torch.cat([side.T, gates.normal(fold)], 1)
+            self.normals.append(torch.cat(rows))
+            gated = gates.against(fold, value[:, None], smooth_cross[:, None])[0]
+            rights.append(torch.cat([fold * value @ p + gates.length * fold @ cross, gated]))
+        self.rights = torch.stack(rights)
+        self.sizes = folds @ (value**2 + gates.length * lions.square().sum(2).mean(1))
+
+    def _solved(self, normal: Tensor, right: Tensor, powers: Sequence[float]) -> Tensor:
+        M = self.network.basis.size
+        normal[:M, :M] += self.gates.length * self.own.penalty(powers[0])
+        normal.diagonal()[M:] += self.gates.ridge(powers[1:])
+        return solved(factorised(normal), right)
+
+    def _errors(self, weights: Tensor) -> Tensor:
+        """[2]: on the fitted clouds and on the held-out ones, relative to the labels' size."""
+        folds = zip(self.normals, self.rights, self.sizes, strict=True)
+        errors = [weights @ (normal @ weights - 2 * right) + size for normal, right, size in folds]
+        return torch.stack(errors) / self.sizes.sum().clamp_min(1e-300)
+
+    def errors(self, powers: Powers) -> Tensor:
+        return self._errors(self._solved(self.normals[0].clone(), self.rights[0], powers))
+
+    def finish(self, powers: Sequence[float]) -> float:
+        """Fit the network to all the clouds. Returns the loss."""
+        network, M = self.network, self.network.basis.size
+        weights = self._solved(self.normals[0] + self.normals[1], self.rights.sum(0), powers)
+        # The usual slope moves to the own table, which alone does not level off.
+        usual = self.gates.assign(weights[M:], self.shares)
+        network.own = weights[:M] + network.smooth @ usual
+        network.level = network.level - self.centre @ network.own
+        network.scale = self.sizes.sum().sqrt()
+        return finite_loss(float(self._errors(weights).sum()))

@@ -1,0 +1,105 @@
+"""The part of a spline network that ignores the law: a smoothing spline through the labels."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from meanfield_cli.solvers.backward.networks.snapshot import weighted_sum
+from meanfield_cli.solvers.lagrangian.splines.basis import SplineBasis
+from meanfield_cli.solvers.lagrangian.splines.design import Design
+from meanfield_cli.solvers.lagrangian.splines.holdout import factorised
+from meanfield_cli.solvers.lagrangian.splines.network import SplineNetwork
+
+# Where no particle is, slopes level off within about this many cells.
+LEVELLING = 10.0
+# How much the whole box counts beside the particles, so that a ridge also tames the tails.
+BOX_SHARE = 0.1
+
+
+@lru_cache(maxsize=4)
+def _roughness(d: int, cells: int, paired: bool, device: torch.device) -> list[Tensor]:
+    """Quadratic forms: the squared first, second and third differences of the coefficients."""
+    basis = SplineBasis(d, cells, paired)
+    identity = torch.eye(cells + 3, device=device, dtype=torch.float64)
+    line = [identity.diff(n, dim=0).T @ identity.diff(n, dim=0) for n in range(4)]
+    free, forms = identity.new_zeros(len(basis.products), len(basis.products)), []
+    for n in (1, 2, 3):
+        form = line[n]
+        if basis.paired:
+            form = weighted_sum(
+                [(math.comb(n, k), line[k].kron(line[n - k])) for k in range(n + 1)]
+            )
+        forms.append(torch.block_diag(*[form] * len(basis.groups), free))
+    return forms
+
+
+@lru_cache(maxsize=4)
+def _coarsening(d: int, cells: int, paired: bool, coarse: int, device: torch.device) -> Tensor:
+    """The functions of a coarser basis, written in the finer one."""
+    basis = SplineBasis(d, cells, paired)
+    points = torch.linspace(0, 1, 4 * cells, device=device, dtype=torch.float64)[:, None, None]
+    fine, rough = (SplineBasis(1, count, False).means(points) for count in (cells, coarse))
+    line = torch.linalg.solve(fine.T @ fine, fine.T @ rough).contiguous()
+    kept = torch.eye(len(basis.products), device=device, dtype=torch.float64)
+    return torch.block_diag(*[line.kron(line) if basis.paired else line] * len(basis.groups), kept)
+
+
+class OwnFit:
+    """The basis's slopes at the particles, in the frame's units; or with `of_values` the basis
+    itself. `folds` weigh the clouds.
+    """
+
+    def __init__(
+        self, network: SplineNetwork, x: Tensor, folds: Tensor, of_values: bool = False
+    ) -> None:
+        self.basis = basis = network.basis
+        widths, u = network.frame.high - network.frame.low, network.unit(x)
+        if of_values:
+            matrices = [basis.entries(u)]
+        else:
+            pairs = zip(basis.slopes(u), widths, strict=True)
+            matrices = [(columns, entries / width) for (columns, entries), width in pairs]
+        self.design = Design(matrices, (len(x), x.shape[1]), basis.size)
+        self.grams = self.design.grams(folds)
+        self.layout = (basis.d, basis.cells, basis.paired)
+        first, second, self.third = _roughness(*self.layout, x.device)
+        steepness = (basis.cells / widths).square().mean()
+        self.everywhere = first * steepness / basis.grid_size
+        self.particle = (1.0 if of_values else steepness) / x[..., 0].numel()
+        self.levelling = self.particle * second / LEVELLING**4
+
+    def keep(self, axes: Sequence[int], folds: Tensor) -> None:
+        """From now on only the slopes along these axes count."""
+        if len(axes) < len(self.design.matrices):
+            self.design = self.design._replace(matrices=[self.design.matrices[n] for n in axes])
+            self.grams = self.design.grams(folds)
+
+    def penalty(self, power: float) -> Tensor:
+        """The roughness outweighs 10^power particles in a cell."""
+        return self.levelling + 10**power * self.particle * self.third
+
+    def smoothest(self, count: int) -> Tensor:
+        """[M, count]: the functions that are least rough for their slope at the particles.
+
+        Their slopes are orthonormal, and the quadratics come first.
+        """
+        basis = self.basis
+        side = (2.5 * count / len(basis.groups)) ** (1 / len(basis.groups[0]))
+        coarse = _coarsening(
+            *self.layout, min(max(round(side) - 2, 3), basis.cells), self.third.device
+        )
+        gram, rough = (coarse.T @ form @ coarse for form in (self.grams.sum(0), self.third))
+        both = gram + 0.1 * rough * gram.trace() / rough.trace()
+        both.diagonal().add_(1e-9 * both.diagonal().mean())
+        identity = torch.eye(len(both), device=both.device, dtype=both.dtype)
+        inverse = torch.linalg.solve_triangular(factorised(both), identity, upper=False)
+        _, axes = torch.linalg.eigh(inverse @ gram @ inverse.T)
+        count = min(count, len(both) - len(basis.groups))  # a constant has no slope
+        functions = coarse @ inverse.T @ axes.flip(1)[:, :count]
+        sizes = functions.T @ (self.grams.sum(0) + BOX_SHARE * self.everywhere) @ functions
+        return torch.linalg.solve_triangular(
+            factorised(sizes).T, functions, upper=True, left=False
+        ).contiguous()

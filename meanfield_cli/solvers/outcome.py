@@ -1,0 +1,31 @@
+"""What a solve leaves behind."""
+
+from dataclasses import dataclass, field
+
+from meanfield_cli.model.base import Problem
+from meanfield_cli.numerics.controller import Stop
+from meanfield_cli.numerics.report import Report
+from meanfield_cli.settings import Settings
+from meanfield_cli.solvers.solved import SolvedModel
+
+
+@dataclass(repr=False)
+class Outcome:
+    """`settings` are those of the pass that gave the answer, and `asked` those of the call.
+
+    `stop` says why there was no further round. `advice` maps a cause of error to what the solver
+    knows about it in this run, which a warning gives in place of the general advice.
+    """
+
+    problem: Problem
+    settings: Settings
+    model: SolvedModel
+    report: Report
+    asked: Settings | None = None
+    stop: Stop = Stop.DONE
+    advice: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def status(self) -> str:
+        """`ok`, or `suspect` if the run failed its own checks."""
+        return self.report.status
