@@ -32,7 +32,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class TimeLeft:
     seconds_left: float
 
 
@@ -46,7 +46,7 @@ class Round:
     value_error: float
 
 
-Event = Stage | Step | Estimate | Round
+Event = Stage | Step | TimeLeft | Round
 Listener = Callable[[Event], None]
 
 

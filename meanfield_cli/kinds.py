@@ -135,16 +135,16 @@ class NetworkKind(Kind):
 
 
 NETWORKS = {
-    "deepset": NetworkKind("meanfield_cli.solvers.dbdp.networks.deepset:build"),
+    "deepset": NetworkKind("meanfield_cli.solvers.dbdp.networks.deepset:build_deepset"),
     "pointnet": NetworkKind(
-        "meanfield_cli.solvers.dbdp.networks.deepset:build",
+        "meanfield_cli.solvers.dbdp.networks.deepset:build_deepset",
         pooling="max",
         phi=(32,),
         features=16,
         psi=(32,),
     ),
     "feedforward": NetworkKind(
-        "meanfield_cli.solvers.dbdp.networks.feedforward:build", symmetric=False
+        "meanfield_cli.solvers.dbdp.networks.feedforward:build_feedforward", symmetric=False
     ),
 }
 

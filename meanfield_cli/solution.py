@@ -16,7 +16,7 @@ from meanfield_cli.analysis.sensitivities import sensitivity
 from meanfield_cli.core.devices import threads
 from meanfield_cli.core.values import plain, ratio_of, require, whole
 from meanfield_cli.errors import OutsideTrainedRange
-from meanfield_cli.io.sources.reads import Read
+from meanfield_cli.io.sources.reads import FileRead
 from meanfield_cli.model.fields import field_value
 from meanfield_cli.model.resizing import finite
 from meanfield_cli.numerics.sampling import Estimate
@@ -41,7 +41,7 @@ class Solution(Evaluated):
     """
 
     # The data files that the model read during the solve, which `save` keeps.
-    _reads: tuple[Read, ...] = ()
+    _reads: tuple[FileRead, ...] = ()
 
     def __repr__(self) -> str:
         problem, report = self.problem, self.report

@@ -15,12 +15,12 @@ import pandas as pd
 from scipy import optimize
 
 from meanfield_cli.analysis.targets import Target, measured, statistics_of
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.values import instant, listed, one_of, real, require
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.fields import field_value
 from meanfield_cli.solvers.outcome import Outcome
-from meanfield_cli.solvers.solved import Array
 
 # The step of a difference. A shorter secant than a third of it would show mostly noise.
 STEP = 0.03
@@ -32,7 +32,7 @@ MOST_TRIALS, SEARCHES = 12, 3
 # effects differ by less than a difference can tell.
 UNCERTAIN, COLLINEAR = 0.25, STEP / 3
 
-Solved = TypeVar("Solved", bound=Outcome)
+AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
 
 
 class Goal(NamedTuple):
@@ -79,7 +79,7 @@ class Goal(NamedTuple):
 
 
 @dataclass(repr=False)
-class Calibration(Generic[Solved]):
+class Calibration(Generic[AnyOutcome]):
     """The `fields` that came nearest, their `errors`, and the `solution` with them.
 
     `targets` has each statistic's `target`, what was `found`, and its `ci95`. `trials` has a row
@@ -88,7 +88,7 @@ class Calibration(Generic[Solved]):
 
     fields: dict[str, float]
     errors: dict[str, float]
-    solution: Solved
+    solution: AnyOutcome
     targets: pd.DataFrame
     trials: pd.DataFrame
     warnings: list[str] = field(default_factory=list)
@@ -114,11 +114,11 @@ class Calibration(Generic[Solved]):
         return "\n".join([*lines, *(f"warning {warning}" for warning in warnings)])
 
 
-class _Trial(NamedTuple, Generic[Solved]):
+class _Trial(NamedTuple, Generic[AnyOutcome]):
     """At the scaled fields u."""
 
     u: Array
-    solution: Solved
+    solution: AnyOutcome
     found: Array
     errors: Array
 
@@ -127,14 +127,14 @@ class _Done(Exception):
     """No further step would be worth a solve."""
 
 
-class Search(Generic[Solved]):
+class CalibrationSearch(Generic[AnyOutcome]):
     """`solved` takes the fields' values, and the nearest solution so far."""
 
     def __init__(
         self,
         problem: Problem,
         goal: Goal,
-        solved: Callable[[dict[str, float], Solved | None], Solved],
+        solved: Callable[[dict[str, float], AnyOutcome | None], AnyOutcome],
     ) -> None:
         self.goal, self.solved, self.wanted = goal, solved, np.array(list(goal.targets.values()))
         start = np.array([field_value(problem, name) for name in goal.ranges])
@@ -142,7 +142,7 @@ class Search(Generic[Solved]):
         # The search sizes its first step by the unknowns, so those start at 1.
         self.origin = start - self.units
         self.bounds = (np.array(list(goal.ranges.values())).T - self.origin) / self.units
-        self.trials: list[_Trial[Solved]] = []
+        self.trials: list[_Trial[AnyOutcome]] = []
         self.rows: list[dict[str, Any]] = []
         self.start = start
         first = self._trial(np.ones(len(start)))
@@ -156,7 +156,7 @@ class Search(Generic[Solved]):
             zip(self.goal.ranges, (self.start + self.units * (u - 1)).tolist(), strict=True)
         )
 
-    def _trial(self, u: Array) -> _Trial[Solved] | None:
+    def _trial(self, u: Array) -> _Trial[AnyOutcome] | None:
         """Nothing where the problem has no solution, unless that is so from the start."""
         nearest = min(self.trials, key=lambda trial: abs(trial.u - u).max(), default=None)
         if nearest and abs(nearest.u - u).max() < 1e-8:
@@ -176,11 +176,11 @@ class Search(Generic[Solved]):
         self.rows.append(values | statistics | {"status": solution.status})
         return self.trials[-1]
 
-    def _miss(self, trial: _Trial[Solved] | None) -> Array:
+    def _miss(self, trial: _Trial[AnyOutcome] | None) -> Array:
         return (trial.found - self.wanted) / self.sizes if trial else np.nan * self.wanted
 
     @property
-    def best(self) -> _Trial[Solved]:
+    def best(self) -> _Trial[AnyOutcome]:
         return min(self.trials, key=lambda trial: np.square(self._miss(trial)).sum())
 
     def _differences(self) -> None:
@@ -192,7 +192,7 @@ class Search(Generic[Solved]):
                     self.slopes[:, n] = (self._miss(other) - self._miss(at)) / step
                     break
 
-    def _step(self, trial: _Trial[Solved]) -> Array:
+    def _step(self, trial: _Trial[AnyOutcome]) -> Array:
         """Gauss and Newton's, within the ranges."""
         return optimize.lsq_linear(self.slopes, -self._miss(trial), tuple(self.bounds - trial.u)).x
 
@@ -206,11 +206,11 @@ class Search(Generic[Solved]):
             raise _Done
         return self.slopes.copy()
 
-    def _scale(self, trial: _Trial[Solved]) -> Array:
+    def _scale(self, trial: _Trial[AnyOutcome]) -> Array:
         """The size of each field, in its first one; near zero, a tenth of that."""
         return np.maximum(abs(self.origin / self.units + trial.u), 0.1)
 
-    def _uncertainty(self, trial: _Trial[Solved]) -> Array:
+    def _uncertainty(self, trial: _Trial[AnyOutcome]) -> Array:
         """What the errors of the statistics leave in each field."""
         left, sizes, right = np.linalg.svd(self.slopes, full_matrices=False)
         inverse = right.T / sizes.clip(1e-12) @ left.T
@@ -238,7 +238,7 @@ class Search(Generic[Solved]):
                 )
         return notes
 
-    def run(self) -> Calibration[Solved]:
+    def run(self) -> Calibration[AnyOutcome]:
         notes: list[str] = []
         for search in range(SEARCHES):
             self._differences()

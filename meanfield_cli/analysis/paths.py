@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.control import ControlProblem, column_names
 from meanfield_cli.numerics.simulation.feedback import followed
 from meanfield_cli.numerics.simulation.step import Increment
 from meanfield_cli.solvers.outcome import Outcome
-from meanfield_cli.solvers.solved import Array
 
 if TYPE_CHECKING:
     from pandas import DataFrame

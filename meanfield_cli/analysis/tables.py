@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.model.control import ControlProblem, column_names
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.solvers.outcome import Outcome
-from meanfield_cli.solvers.solved import Array
 
 
 class Sensitivities(pd.Series):

@@ -42,7 +42,7 @@ def is_compiled(like: Tensor) -> bool:
     return like.device.type == "cpu"
 
 
-def run(loop: Callable[..., None], *arguments: Any) -> None:
+def run_kernel(loop: Callable[..., None], *arguments: Any) -> None:
     """The last argument, which must be contiguous, gets the result."""
     loop(*[_array(part) if isinstance(part, Tensor) else part for part in arguments])
 

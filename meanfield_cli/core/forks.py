@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 
 import psutil
 
-Result = TypeVar("Result")
+Answer = TypeVar("Answer")
 PR_SET_PDEATHSIG = 1
 # A fork may hang on a lock that another thread held. It gets so many seconds to answer, and this
 # many times what its parent has computed for.
@@ -99,7 +99,7 @@ class Fork:
 
 
 @contextmanager
-def aside(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+def aside(work: Callable[[], Answer]) -> Iterator[Callable[[], Answer]]:
     """Start `work`, and give a function that waits for its result.
 
     Work must change nothing that its caller reads. Where no fork is allowed, or the fork fails in
@@ -121,8 +121,8 @@ def _answer(work: Callable[[], object], pipe: Connection) -> None:
     pipe.send((result, [(str(warning.message), warning.category) for warning in caught]))
 
 
-def _answer_of(fork: Fork, work: Callable[[], Result]) -> Result:
-    result: Result
+def _answer_of(fork: Fork, work: Callable[[], Answer]) -> Answer:
+    result: Answer
     try:
         result, caught = fork.receive()
     except (EOFError, OSError):

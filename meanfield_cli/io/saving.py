@@ -23,7 +23,7 @@ from meanfield_cli.io.run_folder import RunFolder, is_taken
 from meanfield_cli.io.sources.local import Sources, imported, sources_of
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
-from meanfield_cli.io.sources.reads import Read
+from meanfield_cli.io.sources.reads import FileRead
 from meanfield_cli.io.sources.stamps import MODIFIED, matches
 from meanfield_cli.io.sources.transcript import Transcript
 from meanfield_cli.model.base import Problem
@@ -33,7 +33,7 @@ from meanfield_cli.solvers.outcome import Outcome
 MODULE = "saved_model"
 
 
-def save(outcome: Outcome, path: Path, reads: Sequence[Read] = ()) -> None:
+def save(outcome: Outcome, path: Path, reads: Sequence[FileRead] = ()) -> None:
     """Write a run folder, with the data files that the solve `reads`.
 
     The folder is made aside, read back and compared, and only then moved into place.

@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import Problem, noise_factors
@@ -32,7 +33,7 @@ from meanfield_cli.model.checks.probes import (
 )
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import MEASURED_AT_TIMES, with_size
-from meanfield_cli.model.timing import PRECISION, ROUNDING, Array, TimeScan, reads_time
+from meanfield_cli.model.timing import PRECISION, ROUNDING, TimeScan, reads_time
 
 # A mean-field model is scanned on clouds of this size, and each set has at least so many particles.
 CLOUD_SIZE, SET_PARTICLES = 8, 32

@@ -11,9 +11,9 @@ from itertools import pairwise
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from meanfield_cli.core.arrays import Array
+
 Profile = Callable[[Any], Array]
 
 # A profile is sampled at this many evenly spread times, and beside each change of branch.

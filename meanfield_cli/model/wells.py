@@ -32,7 +32,7 @@ PROBED_PARTICLES = 128
 # The most particles that are evaluated at once.
 PIECE = 100_000
 
-Bounds = tuple[Tensor, Tensor] | None
+ControlBounds = tuple[Tensor, Tensor] | None
 # Such a function takes the controls [copies * batch, N, m] of several copies of some clouds, and
 # the number of copies. It returns the Hamiltonian of each particle, [copies * batch, N], or one
 # number for each cloud, [copies * batch, 1].
@@ -83,7 +83,7 @@ def rays(a: Tensor, rng: Rng, together: bool = False) -> Tensor:
 
 
 @torch.no_grad()
-def other_wells(heights: Heights, a: Tensor, directions: Tensor, bounds: Bounds) -> Wells:
+def other_wells(heights: Heights, a: Tensor, directions: Tensor, bounds: ControlBounds) -> Wells:
     """Return the lowest point on each line through the controls a that lies in another well.
 
     A convex function that is lower at a + r v than at a stays below its chord in between. So a

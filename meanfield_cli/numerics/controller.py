@@ -28,7 +28,7 @@ class Size(NamedTuple):
     detail: int
 
 
-class Solved(NamedTuple):
+class FinishedRound(NamedTuple):
     """One round: its size, the work of its training, and its report unless it failed."""
 
     size: Size
@@ -66,7 +66,7 @@ class Controller:
     # A round's check takes about twice the work of its training.
     overhead: float = 3.0
 
-    def best(self, rounds: Sequence[Solved]) -> tuple[int, Report]:
+    def best(self, rounds: Sequence[FinishedRound]) -> tuple[int, Report]:
         """The round with the least error, of those whose law has settled if there are any.
 
         If a later round, not diverged, lies wholly outside its bound, the bound grows to that
@@ -83,12 +83,12 @@ class Controller:
             "fit", reach - best.value_error
         ) if reach > best.value_error else best
 
-    def trusts_latest(self, rounds: Sequence[Solved]) -> bool:
+    def trusts_latest(self, rounds: Sequence[FinishedRound]) -> bool:
         """A round that failed or diverged says nothing of what to refine, or of where to train."""
         latest = rounds[-1].report
         return latest is not None and not self._diverged(latest, self.best(rounds)[1])
 
-    def next(self, rounds: Sequence[Solved], spent: float) -> Size | Stop:
+    def next(self, rounds: Sequence[FinishedRound], spent: float) -> Size | Stop:
         """`spent` is all the work so far."""
         size, work, latest = rounds[-1]
         if latest is None:
@@ -105,7 +105,7 @@ class Controller:
             return Stop.DONE
         if self._setbacks(rounds) >= self.setbacks or self._cycles(rounds):
             return Stop.STALLED
-        return wanted if self.affords(wanted, Solved(size, work), spent) else Stop.WORK
+        return wanted if self.affords(wanted, FinishedRound(size, work), spent) else Stop.WORK
 
     def resumed(self, size: Size, report: Report, least: Size) -> Size:
         """The first size for a problem near one that had that report: the same, or less where that
@@ -119,7 +119,7 @@ class Controller:
         detail -= bool(parts and replace(parts, fit=4 * parts.fit).total < room)
         return Size(max(steps, least.steps), max(detail, least.detail))
 
-    def affords(self, wanted: Size, like: Solved, spent: float) -> bool:
+    def affords(self, wanted: Size, like: FinishedRound, spent: float) -> bool:
         growth = wanted.steps / like.size.steps * 2 ** (wanted.detail - like.size.detail)
         within = spent + self.overhead * growth * like.work <= self.max_work
         return within and 4 * wanted.steps <= MAX_TIME_STEPS
@@ -139,7 +139,7 @@ class Controller:
         """An observable is of first order in the error of the control, so everything is refined."""
         return Size(size.steps * (1 + self.free_steps), min(size.detail + 1, self.max_detail))
 
-    def _cycles(self, rounds: Sequence[Solved]) -> bool:
+    def _cycles(self, rounds: Sequence[FinishedRound]) -> bool:
         """Return whether two rounds in a row have left the law unsettled, with little progress."""
         moves = [done.report.law_movement or 0.0 for done in rounds if done.report][-2:]
         return len(moves) == 2 and min(moves) > SETTLED and moves[1] > self.settling * moves[0]
@@ -147,7 +147,7 @@ class Controller:
     def _diverged(self, report: Report, best: Report) -> bool:
         return not report.value_error <= self.divergence * best.value_error
 
-    def _setbacks(self, rounds: Sequence[Solved]) -> int:
+    def _setbacks(self, rounds: Sequence[FinishedRound]) -> int:
         """Rounds since the best one that failed, diverged, or did no better than the one before."""
         if not any(done.report for done in rounds):
             return 0
@@ -178,7 +178,7 @@ class Controller:
         finer_fit = can and not parts.fit <= max(small, parts.time_step / 10, parts.sampling / 10)
         return Size(size.steps * (1 + (coarse or not finer_fit)), size.detail + finer_fit)
 
-    def _finer_fit(self, rounds: Sequence[Solved]) -> Size:
+    def _finer_fit(self, rounds: Sequence[FinishedRound]) -> Size:
         (size, _, report), earlier = rounds[-1], rounds[:-1]
         assert report and report.error_parts
         before = self.best(earlier)[1].error_parts if earlier else None

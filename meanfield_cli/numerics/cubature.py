@@ -45,7 +45,7 @@ def steepest(
 
 
 @dataclass(frozen=True)
-class Rule:
+class CubatureRule:
     """Increments over a time dt, for each of `len(weights)` copies of a batch of clouds.
 
     The second half of the copies mirrors the first. `bridge` splits each into two halves.
@@ -65,7 +65,7 @@ class Rule:
         rng: Rng,
         steepest: Increment | None = None,
         halved: bool = False,
-    ) -> Rule:
+    ) -> CubatureRule:
         """An antithetic pair. Given the direction in which the value is `steepest`, three-point
         Gauss-Hermite quadrature replaces the draw along it, where no mean over particles helps.
         """
@@ -82,7 +82,7 @@ class Rule:
     @classmethod
     def stratified(
         cls, dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, along: Increment, points: int
-    ) -> Rule:
+    ) -> CubatureRule:
         """Antithetic pairs, with one point in each of `points` slices `along` a direction. Unlike
         quadrature it has no bias at a kink. Across that direction the points are Sobol's.
         """
@@ -106,7 +106,7 @@ class Rule:
         assert self.bridge is not None
         return self.whole * 0.5 + self.bridge, self.whole * 0.5 + -self.bridge
 
-    def repeated(self, count: int) -> Rule:
+    def repeated(self, count: int) -> CubatureRule:
         """The same rule for `count` copies of the batch."""
 
         def spread(part: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class Rule:
             for part in (self.whole, self.bridge)
         )
         assert whole is not None
-        return Rule(self.dt, self.weights, whole, bridge)
+        return CubatureRule(self.dt, self.weights, whole, bridge)
 
     def points(self, dynamics: Dynamics, t: float, x: Tensor) -> tuple[tuple[float, ...], Tensor]:
         """Weights and end points. With a bridge they are twice two half steps less one whole

@@ -7,12 +7,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import NotLearned
 from meanfield_cli.events import Step
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from meanfield_cli.solvers.grid.mesh import Mesh
     from meanfield_cli.solvers.outcome import Outcome
 
-Array = NDArray[Any]
 
 # A simulation on the whole space takes at least this many steps.
 LEAST_STEPS = 40

@@ -33,8 +33,8 @@ from meanfield_cli.numerics.simulation.feedback import Feedback, Instant, follow
 from meanfield_cli.numerics.simulation.step import Increment
 
 if TYPE_CHECKING:
+    from meanfield_cli.core.arrays import Array
     from meanfield_cli.solvers.outcome import Outcome
-    from meanfield_cli.solvers.solved import Array
 
 # Batches, whose spread shows the noise, and the coordinates of all the particles in one.
 BATCHES, BATCH_SIZE = 6, 4000

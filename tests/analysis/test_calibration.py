@@ -12,7 +12,7 @@ from riccati import Traders, exact_moments
 from support import LIGHT
 
 from meanfield_cli import Estimate, InputError, Report, calibrate
-from meanfield_cli.analysis.calibration import Goal, Search
+from meanfield_cli.analysis.calibration import CalibrationSearch, Goal
 from meanfield_cli.analysis.targets import Target
 from meanfield_cli.model.fields import with_fields
 from meanfield_cli.problems.price_impact import PriceImpact
@@ -51,7 +51,7 @@ def searched(statistics, targets, fields):
         found = {k: Estimate(v, 1e-5) for k, v in statistics(problem.a, problem.b).items()}
         return SimpleNamespace(problem=problem, report=Report(1.0, observables=found), status="ok")
 
-    return Search(Plain(), Goal.of(Plain(), targets, fields), solved).run()
+    return CalibrationSearch(Plain(), Goal.of(Plain(), targets, fields), solved).run()
 
 
 @given(st.floats(0.2, 6), st.floats(-3, 5))

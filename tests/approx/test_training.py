@@ -7,7 +7,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.settings import ACTIVATIONS
 from meanfield_cli.solvers.backward.networks.build import build_network
 from meanfield_cli.solvers.backward.networks.frame import Frame
-from meanfield_cli.solvers.dbdp.regression.basis import Basis, Smoothing, Summary
+from meanfield_cli.solvers.dbdp.regression.basis import HiddenBasis, Smoothing, Summary
 from meanfield_cli.solvers.dbdp.regression.gauss_newton import FieldModel, PotentialModel
 from meanfield_cli.solvers.dbdp.regression.marquardt import LeastSquares, levenberg_marquardt
 from meanfield_cli.solvers.dbdp.regression.shallow import ShallowModel
@@ -33,7 +33,7 @@ def test_the_summed_loss_and_its_curvature_match_particle_by_particle_ones(
     network = build_network(net, Frame.around(x), N, activation, rng, field=field, regression=True)
     value, gradient, before = rng.normal(12), rng.normal(12, N, d), network(x)
     u, slope = network.frame(x), network.frame.slope(x)
-    summary = Summary(Basis(network.encoder, rng), u, Smoothing(0, 0))
+    summary = Summary(HiddenBasis(network.encoder, rng), u, Smoothing(0, 0))
     model = kind(network, summary, value, N * gradient / slope)
     model.whiten_features()
     model.write_back()

@@ -14,7 +14,7 @@ from support import TINY
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.runs import launch, single, sweep
 from meanfield_cli.cli.runs.slurm import task, watch
-from meanfield_cli.cli.runs.slurm.commands import Task
+from meanfield_cli.cli.runs.slurm.commands import SlurmTask
 from meanfield_cli.core.forks import forks_allowed
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.io.run_folder import RunFolder, lock_file, locked
@@ -102,7 +102,7 @@ def leave_a_marker(monkeypatch):
 @pytest.mark.filterwarnings("ignore:flock not supported")
 @pytest.mark.parametrize("state", ["OUT_OF_MEMORY", None])
 def test_a_killed_jobs_marker_does_not_hold_the_watcher(bare, queue, monkeypatch, state):
-    queue.return_value = {0: Task("7", 0, state, "None", Path())} if state else {}
+    queue.return_value = {0: SlurmTask("7", 0, state, "None", Path())} if state else {}
     watch.submit.side_effect = lambda *job, as_array: leave_a_marker(monkeypatch) or "7"
     outcome = submit(bare, *TINY)
     assert outcome.code == 1 and "still waiting" not in outcome.err

@@ -18,7 +18,7 @@ from meanfield_cli.solvers.galerkin.controls import Choice
 from meanfield_cli.solvers.galerkin.network import OwnCosts
 from meanfield_cli.solvers.galerkin.placement import placed
 from meanfield_cli.solvers.galerkin.probes import some_states
-from meanfield_cli.solvers.galerkin.stage import Stage
+from meanfield_cli.solvers.galerkin.stage import TimeSlice
 
 SIGMA = torch.tensor([[0.3, 0.1, 0], [0.2, 0.4, 0], [0, 0, 0.5]], dtype=torch.float64)
 LOADING = torch.tensor([[0.3, 0.0], [0.1, 0.2], [0.0, 0.4]], dtype=torch.float64)
@@ -69,7 +69,7 @@ def staged(problem, seed=0):
     network = OwnCosts(basis, weights, torch.zeros(2, problem.control_size).double())
     x = clouds[:1]
     a = 0.5 * rng.uniform(1, problem.N, problem.control_size)
-    return Stage(problem, problem.N, network, 0.0, x), a
+    return TimeSlice(problem, problem.N, network, 0.0, x), a
 
 
 @pytest.fixture
@@ -152,7 +152,7 @@ def test_no_one_gains_by_another_control_where_each_steers_the_others(planner):
 @given(st.permutations(range(4)), st.booleans())
 def test_particles_are_alike(order, planner):
     stage = SHUFFLED
-    other = Stage(stage.problem, 4, stage.network, 0.0, stage.x[:, order])
+    other = TimeSlice(stage.problem, 4, stage.network, 0.0, stage.x[:, order])
     first, second = (Choice(each, planner).controls() for each in (stage, other))
     torch.testing.assert_close(first[:, order], second)
     residuals = stage.residuals(stage.generator(first))

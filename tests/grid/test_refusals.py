@@ -34,8 +34,8 @@ def living_in(kind, base=Walkers, methods=(), **fields):
 BEFORE_SOLVING = {
     "N=100.*set N=inf, or use scheme=semi_lagrangian": Walkers,
     "takes 2 continuous coordinates, not 3: use scheme=semi": lambda: Walkers(N=inf, d=3),
-    "common_volatility makes the law random.*semi_lagrangian": lambda: Systemic(N=inf, rho=0.5),
-    "no common coordinate": living_in(lambda: Line(common=True)),
+    "common_volatility makes random: use scheme=semi_lagrangian": lambda: Systemic(N=inf, rho=0.5),
+    "a common coordinate makes random": living_in(lambda: Line(common=True)),
     "running_cost reads the law through amax": with_cost(lambda t, x: x.amax(1, True) - x),
     "running_cost grows with N": with_cost(lambda t, x: x.square().sum(1, True)),
     "100.00% of the particles with place outside its walls": living_in(lambda: Line(1, 2)),

@@ -9,7 +9,7 @@ from meanfield_cli.problems.fit_functions import FUNCTIONS, FitFunction
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.solvers.dbdp.fitting.approximant import Approximant
-from meanfield_cli.solvers.dbdp.fitting.last_layers import refined
+from meanfield_cli.solvers.dbdp.fitting.last_layers import with_solved_last_layers
 
 CHECK = Check(particles=8000, steps=4)
 NET = Net(phi=(32,), features=8, psi=(96,))
@@ -85,7 +85,7 @@ def test_least_squares_mends_the_features_of_a_copy():
         return (features @ torch.linalg.lstsq(features, x.mean(1)).solution - x.mean(1)).std()
 
     before = unexplained(model)
-    assert unexplained(refined(model, Rng(3), 4)) < before / 3
+    assert unexplained(with_solved_last_layers(model, Rng(3), 4)) < before / 3
     assert unexplained(model) == pytest.approx(before)
 
 

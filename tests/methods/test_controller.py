@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import Report, Settings
-from meanfield_cli.numerics.controller import Controller, Size, Solved, Stop
+from meanfield_cli.numerics.controller import Controller, FinishedRound, Size, Stop
 from meanfield_cli.numerics.report import ErrorParts
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.solvers.diagnostics import diagnostics
@@ -18,7 +18,7 @@ FREE, TYPED = (Controller(1e-3, free, max_work=1e6) for free in (True, False))
 def done(steps=8, detail=1, value=1.0, time=0.0, fit=0.0, noise=0.0, **others):
     parts = ErrorParts(time, fit, noise)
     report = Report(value, value_error=parts.total, error_parts=parts, **others)
-    return Solved(Size(steps, detail), 100.0, report)
+    return FinishedRound(Size(steps, detail), 100.0, report)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_a_game_answers_with_its_best_settled_round():
 
 
 def test_a_failed_round_is_tried_again_on_shorter_steps():
-    failed = [Solved(Size(8, 1), 100.0)]
+    failed = [FinishedRound(Size(8, 1), 100.0)]
     assert (FREE.next(failed, 0), TYPED.next(failed, 0)) == (Size(16, 1), Stop.DONE)
 
 
@@ -128,10 +128,10 @@ def test_a_law_that_does_not_settle_is_refined_only_while_its_movement_falls():
 
 
 def test_refinement_ends_after_two_failed_rounds():
-    rounds = [done(time=1e-2), Solved(Size(16, 1), 100.0), Solved(Size(32, 1), 100.0)]
+    rounds = [done(time=1e-2), FinishedRound(Size(16, 1), 100.0), FinishedRound(Size(32, 1), 100.0)]
     assert FREE.next(rounds[:2], 0) == Size(32, 1) and FREE.next(rounds, 0) is Stop.STALLED
 
 
 def test_a_region_that_was_not_reached_is_not_refined():
     size, work, report = done(time=1e-2)
-    assert FREE.next([Solved(size, work, report.widened("search", 1.0))], 0) is Stop.DONE
+    assert FREE.next([FinishedRound(size, work, report.widened("search", 1.0))], 0) is Stop.DONE

@@ -209,7 +209,7 @@ def test_each_overridden_method_moves_the_answer_or_is_refused_by_name(scheme, k
     for name, method in OVERRIDES[kind].items():
         mine = type("Mine", (type(problem),), {"__module__": __name__, name: method})(N=N)
         if (kind, name) in REFUSED or (scheme, name) == ("grid", "common_volatility"):
-            with pytest.raises(InputError, match=f"Mine: {name} "):
+            with pytest.raises(InputError, match=f"(Mine:|that) {name} "):
                 solved(mine, scheme, **options)
         else:
             try:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import psutil
 import torch
 
-from meanfield_cli.cli.gpu.jobs import Job
+from meanfield_cli.cli.gpu.jobs import GpuJob
 from meanfield_cli.cli.gpu.measure import Measurement, measure
 from meanfield_cli.cli.gpu.workers import CallFailed, Workers
 from meanfield_cli.cli.process import usable_cores
@@ -28,14 +28,14 @@ BYTES_PER_WORKER = 3e9
 class Row:
     """One job on both devices. `fault` is empty if they agree, and `details` holds tracebacks."""
 
-    job: Job
+    job: GpuJob
     cpu: Measurement
     gpu: Measurement
     fault: str
     details: str
 
 
-def compared(jobs: Sequence[Job], device: str, seconds: float = math.inf) -> Iterator[Row]:
+def compared(jobs: Sequence[GpuJob], device: str, seconds: float = math.inf) -> Iterator[Row]:
     """Yield a row for each job as soon as it is known, and end within about `seconds`.
 
     The GPU takes one job at a time, while other cores make the same jobs on the CPU.
@@ -56,7 +56,7 @@ def compared(jobs: Sequence[Job], device: str, seconds: float = math.inf) -> Ite
             yield _row(job, {"CPU": on_cpu, "GPU": on_gpu})
 
 
-def _row(job: Job, calls: dict[str, Future[Measurement]]) -> Row:
+def _row(job: GpuJob, calls: dict[str, Future[Measurement]]) -> Row:
     found, failures = [], {}
     for side, call in calls.items():
         try:
@@ -69,7 +69,7 @@ def _row(job: Job, calls: dict[str, Future[Measurement]]) -> Row:
     return Row(job, cpu, gpu, fault or disagreement(job, cpu, gpu), "\n".join(failures.values()))
 
 
-def disagreement(job: Job, cpu: Measurement, gpu: Measurement) -> str:
+def disagreement(job: GpuJob, cpu: Measurement, gpu: Measurement) -> str:
     """Say how two measurements of a job disagree, or return an empty text if they do not.
 
     The devices draw different random numbers, so values agree only within their errors.

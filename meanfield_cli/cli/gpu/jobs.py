@@ -19,7 +19,7 @@ TINY_PAPER = PaperTraining(batch=4, first_iterations=3, iterations=2)
 
 
 @dataclass(frozen=True)
-class Job:
+class GpuJob:
     """A solve to make on both devices.
 
     A job that is `only_timed` would take hours, so a few iterations are scaled to its budget.
@@ -31,10 +31,10 @@ class Job:
     precisions: tuple[str, ...] = BOTH_PRECISIONS
     only_timed: bool = False
 
-    def with_settings(self, **changes: Any) -> "Job":
+    def with_settings(self, **changes: Any) -> "GpuJob":
         return replace(self, settings=replace(self.settings, **changes))
 
-    def tiny(self) -> "Job":
+    def tiny(self) -> "GpuJob":
         """Return a version that takes about a second, for tests and for warming up."""
         problem = replace(self.problem, N=3, T=0.1)
         if isinstance(problem, Basket):
@@ -52,7 +52,7 @@ def _settings(scheme: str, **others: Any) -> Settings:
     return Settings(scheme=Scheme(name=scheme), **others)
 
 
-def _by_name(*jobs: Job) -> dict[str, Job]:
+def _by_name(*jobs: GpuJob) -> dict[str, GpuJob]:
     return {job.name: job for job in jobs}
 
 
@@ -62,26 +62,26 @@ BRIEF_PAPER = PaperTraining(
 )
 # There is one job for each kind of solve. Galerkin's method refuses single precision.
 KINDS = _by_name(
-    Job("dbdp", Systemic(N=1000), _settings("dbdp")),
-    Job("paper", Systemic(N=20, T=0.5, std0=0.5), _settings("dbdp", N_T=8, train=BRIEF_PAPER)),
-    Job("second_order", MeanVariance(N=100), _settings("second_order", N_T=20)),
-    Job("planner", Kuramoto(N=2000), _settings("semi_lagrangian", accuracy=1e-3)),
-    Job("game", Systemic(N=10), _settings("auto", goal="nash", accuracy=1e-3)),
-    Job(
+    GpuJob("dbdp", Systemic(N=1000), _settings("dbdp")),
+    GpuJob("paper", Systemic(N=20, T=0.5, std0=0.5), _settings("dbdp", N_T=8, train=BRIEF_PAPER)),
+    GpuJob("second_order", MeanVariance(N=100), _settings("second_order", N_T=20)),
+    GpuJob("planner", Kuramoto(N=2000), _settings("semi_lagrangian", accuracy=1e-3)),
+    GpuJob("game", Systemic(N=10), _settings("auto", goal="nash", accuracy=1e-3)),
+    GpuJob(
         "stopping", Basket(N=5, T=3.0, dividend=0.1, x0=100.0, exercise_dates=9), _settings("auto")
     ),
-    Job("galerkin", Cournot(N=20, T=1.0), _settings("galerkin", goal="nash"), DOUBLE_ONLY),
+    GpuJob("galerkin", Cournot(N=20, T=1.0), _settings("galerkin", goal="nash"), DOUBLE_ONLY),
 )
 # A GPU has the most to gain on these.
 LARGE = _by_name(
-    Job("paper_cell", Systemic(N=1000), _settings("dbdp", train="paper"), only_timed=True),
-    Job("many_particles", Systemic(N=10_000), _settings("dbdp"), DOUBLE_ONLY),
-    Job("many_coordinates", Systemic(N=100, d=10), _settings("semi_lagrangian"), DOUBLE_ONLY),
+    GpuJob("paper_cell", Systemic(N=1000), _settings("dbdp", train="paper"), only_timed=True),
+    GpuJob("many_particles", Systemic(N=10_000), _settings("dbdp"), DOUBLE_ONLY),
+    GpuJob("many_coordinates", Systemic(N=100, d=10), _settings("semi_lagrangian"), DOUBLE_ONLY),
 )
 JOBS = KINDS | LARGE
 
 
-def selected(names: Iterable[str]) -> list[Job]:
+def selected(names: Iterable[str]) -> list[GpuJob]:
     """Return the jobs with those names, once for each of their precisions."""
     jobs = [JOBS[one_of("job", name, list(JOBS))] for name in names]
     return [job.with_settings(dtype=dtype) for job in jobs for dtype in job.precisions]

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import torch
 
-from meanfield_cli.cli.gpu.jobs import Job
+from meanfield_cli.cli.gpu.jobs import GpuJob
 from meanfield_cli.cli.process import keep_freed_memory
 from meanfield_cli.cli.runs.budget import estimated_seconds
 from meanfield_cli.core.devices import threads
@@ -33,7 +33,7 @@ class Measurement:
     hardware: str = ""
 
 
-def measure(job: Job, device: str) -> Measurement:
+def measure(job: GpuJob, device: str) -> Measurement:
     """Solve the job with one CPU thread, after its tiny version has loaded the kernels."""
     keep_freed_memory()
     job = job.with_settings(device=device, threads=1)

@@ -19,7 +19,7 @@ from typing import Any, Self, TypeVar
 
 from meanfield_cli.cli.process import exit_with, tune_interpreter
 
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 POLL_SECONDS = 0.1
 
 
@@ -75,17 +75,17 @@ class Workers:
         for worker in self.workers.values():
             worker.end()
 
-    def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    def submit(self, function: Callable[..., Returned], *arguments: Any) -> Future[Returned]:
         """Queue a call. Its future raises `CallFailed` if the call gives no result."""
         return self.threads.submit(self._call, function, arguments)
 
-    def _call(self, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+    def _call(self, function: Callable[..., Returned], arguments: tuple[Any, ...]) -> Returned:
         if time.monotonic() > self.deadline:
             raise CallFailed("no time was left to start it")
         thread = threading.get_ident()
         if thread not in self.workers:
             self.workers[thread] = _Worker()
-        result: Result
+        result: Returned
         result, failure = self._answer(self.workers[thread], (function, arguments))
         if failure:
             self.workers.pop(thread).end()

@@ -19,7 +19,7 @@ LIONS = "Lions derivative"
 SAMPLES = 50
 
 
-class Solver(Protocol):
+class SolveFigure(Protocol):
     def __call__(
         self, words: str, start: Callable[[Any], dict[str, Any]] | None = None
     ) -> Solution:
@@ -57,7 +57,7 @@ def _systemic_at_half_time(problem: Systemic) -> dict[str, Any]:
     return {"t0": problem.T / 2, "std0": math.sqrt(variance)}
 
 
-def lions_derivative(solve: Solver) -> Figure:
+def lions_derivative(solve: SolveFigure) -> Figure:
     """Systemic risk on [T/2, T]: the Lions derivative for N_T = 10, 20 and 40."""
     figure, axes = panels(1, 3)
     for panel, steps in zip(axes, (10, 20, 40), strict=True):
@@ -69,7 +69,7 @@ def lions_derivative(solve: Solver) -> Figure:
     return figure
 
 
-def gaussian_laws(solve: Solver) -> Figure:
+def gaussian_laws(solve: SolveFigure) -> Figure:
     """Systemic risk: one training, evaluated on three Gaussian laws."""
     solution = solve("problem=systemic explore=gaussian scheme=second_order N=500 N_T=30")
     figure, axes = panels(2, 3)
@@ -80,7 +80,7 @@ def gaussian_laws(solve: Solver) -> Figure:
     return figure
 
 
-def mixtures(solve: Solver) -> Figure:
+def mixtures(solve: SolveFigure) -> Figure:
     """Systemic risk: one training on Gaussian mixtures, evaluated at three times."""
     solution = solve("problem=systemic explore=mixture scheme=second_order N=300 N_T=30")
     figure, axes = panels(2, 3)
@@ -97,7 +97,7 @@ def _wealth_at_half_time(problem: MeanVariance) -> dict[str, Any]:
     return {"t0": half, "initial": lambda rng, shape: problem.optimal_wealth(half, rng, shape)}
 
 
-def mean_variance(solve: Solver) -> Figure:
+def mean_variance(solve: SolveFigure) -> Figure:
     """Mean-variance at T/2: value, control and both derivatives, for N = 100 and 300."""
     figure, axes = panels(2, 4)
     for row, size in enumerate((100, 300)):
@@ -119,7 +119,7 @@ def mean_variance(solve: Solver) -> Figure:
     return figure
 
 
-def min_lq_controls(solve: Solver) -> Figure:
+def min_lq_controls(solve: SolveFigure) -> Figure:
     """Min/max LQ: the control at t = 0 in four cases, beside the global method's."""
     figure, axes = panels(2, 2)
     methods = {
@@ -138,7 +138,7 @@ def min_lq_controls(solve: Solver) -> Figure:
     return figure
 
 
-FIGURES: dict[str, Callable[[Solver], Figure]] = {
+FIGURES: dict[str, Callable[[SolveFigure], Figure]] = {
     function.__name__: function
     for function in (lions_derivative, gaussian_laws, mixtures, mean_variance, min_lq_controls)
 }

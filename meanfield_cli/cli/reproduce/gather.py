@@ -9,7 +9,7 @@ from typing import Any
 
 from meanfield_cli.cli.reproduce.tables import Run
 from meanfield_cli.cli.tracking import entries
-from meanfield_cli.cli.tracking.choice import MLFLOW, is_tracked
+from meanfield_cli.cli.tracking.choice import MLFLOW, uses_mlflow
 from meanfield_cli.cli.tracking.store import open_store, sqlite_file, store_location
 from meanfield_cli.errors import StorageError
 from meanfield_cli.io.run_folder import RunFolder
@@ -24,7 +24,7 @@ def runs_of(name: str, tracking: str, roots: Sequence[Path]) -> list[Run]:
     for folder in _run_folders(roots):
         with suppress(StorageError):  # A damaged run counts as missing.
             belongs = folder.record().get("choices", {}).get("experiment") == name
-            if belongs and not (tracking == MLFLOW and is_tracked(folder)):
+            if belongs and not (tracking == MLFLOW and uses_mlflow(folder)):
                 runs += _in_folder(folder)
     return runs
 

@@ -6,7 +6,7 @@ from meanfield_cli.analysis.calibration import Goal
 from meanfield_cli.cli.config.plan import Plan
 from meanfield_cli.cli.runs.calibrate import RECORD, finish_calibration, request_of
 from meanfield_cli.cli.runs.job import create_folder
-from meanfield_cli.cli.runs.single import preflight
+from meanfield_cli.cli.runs.single import check_job
 from meanfield_cli.cli.tracking.choice import open_tracking, require_tracking
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError, MfsolveError
@@ -48,7 +48,7 @@ def start_calibration(plan: Plan, targets: list[str], fields: list[str]) -> int:
     goal = Goal.of(job.problem, wanted, ranges)
     require_tracking(job.config["tracking"])
     with plain_warnings():
-        preflight(job)
+        check_job(job)
     open_tracking(job.config["tracking"])
     path = claim_folder(plan.folder)
     create_folder(path / "0", job, plan.search)

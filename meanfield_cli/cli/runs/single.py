@@ -26,7 +26,7 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.settings import Settings
 
 
-def preflight(job: Job) -> None:
+def check_job(job: Job) -> None:
     """The checks that need PyTorch: the device, and the problem's own functions."""
     from meanfield_cli.core.devices import placement
     from meanfield_cli.solution import load
@@ -47,7 +47,7 @@ def start_run(plan: Plan) -> int:
     require_tracking(tracking := job.config["tracking"])
     with _both_cores(job.settings), tracking_worker(tracking) as worker:
         with plain_warnings():
-            preflight(job)
+            check_job(job)
         worker.open(store_location())
         path = claim_folder(plan.folder)
         if path != plan.folder.expanduser().resolve():

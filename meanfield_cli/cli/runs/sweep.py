@@ -20,10 +20,10 @@ from meanfield_cli.cli.runs.gpus import may_use_gpu
 from meanfield_cli.cli.runs.job import create_folder, execute
 from meanfield_cli.cli.runs.launch import launch, on_cluster, side_by_side
 from meanfield_cli.cli.runs.provenance import provenance
-from meanfield_cli.cli.runs.single import preflight
+from meanfield_cli.cli.runs.single import check_job
 from meanfield_cli.cli.runs.slurm.commands import largest_array
 from meanfield_cli.cli.runs.slurm.watch import latest_tasks, run_on_slurm
-from meanfield_cli.cli.runs.sweep_progress import job_name, watching
+from meanfield_cli.cli.runs.sweep_progress import job_name, showing_progress
 from meanfield_cli.cli.tracking.choice import (
     MLFLOW,
     choose_tracking,
@@ -71,7 +71,7 @@ def _preflight_all(plan: Plan) -> None:
         if job.is_users or job.start or job.settings.device not in ("auto", "cpu")
     }
     for job in distinct.values():
-        preflight(job)
+        check_job(job)
 
 
 def _announce_time(plan: Plan, workers: int) -> None:
@@ -182,7 +182,7 @@ def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any], wo
         if n not in queued and safe_result(folders[n])["status"] not in FINISHED:
             with suppress(StorageError), locked(folders[n].path):
                 folders[n].write_result({"status": "pending", "value": None})
-    with watching([folders[n] for n in waiting]):
+    with showing_progress([folders[n] for n in waiting]):
         if on_cluster(launcher):
             return run_on_slurm(path, {n: folders[n] for n in waiting}, queued, launcher)
         while waiting:

@@ -14,7 +14,7 @@ POLL_SECONDS = 0.5
 
 
 @contextmanager
-def watching(folders: list[RunFolder]) -> Iterator[None]:
+def showing_progress(folders: list[RunFolder]) -> Iterator[None]:
     """Show progress by reading the run folders, which works under every launcher."""
     output, over = console(), threading.Event()
     bar, waiting = progress_bar(output), list(folders)

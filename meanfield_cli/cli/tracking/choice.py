@@ -21,12 +21,12 @@ def open_tracking(tracking: str) -> None:
         open_for_new_runs(store_location())
 
 
-def is_tracked(folder: RunFolder) -> bool:
+def uses_mlflow(folder: RunFolder) -> bool:
     return bool(folder.config()["tracking"] == MLFLOW)
 
 
 def awaits_upload(folder: RunFolder) -> bool:
-    return not folder.record().get("uploaded") and is_tracked(folder)
+    return not folder.record().get("uploaded") and uses_mlflow(folder)
 
 
 def is_done(folder: RunFolder) -> bool:

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.compiled import FAST, kernel
-
-Array = np.ndarray
 
 
 @njit(inline="always", fastmath=FAST)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.bsplines import kernels
-from meanfield_cli.core.compiled import is_compiled, run
+from meanfield_cli.core.compiled import is_compiled, run_kernel
 from meanfield_cli.core.transfers import constant
 
 # How many times to differentiate along each axis.
@@ -113,7 +113,7 @@ class Stencil:
         points, terms = self.position.flatten(0, 1), self.terms(order)
         weights = points.new_empty(len(points), len(terms) * 4**self.width)
         columns = torch.empty_like(weights, dtype=torch.long)
-        run(kernels.list_entries, points, self.cells, terms, columns, weights)
+        run_kernel(kernels.list_entries, points, self.cells, terms, columns, weights)
         return columns, weights
 
     def sums(self) -> Tensor:
@@ -149,7 +149,7 @@ class _Read(torch.autograd.Function):
         ctx.stencil, ctx.orders = stencil, orders
         if is_compiled(position):
             out = position.new_zeros(*position.shape[:2], len(orders))
-            run(kernels.read, tables, position, stencil.cells, stencil.terms(*orders), out)
+            run_kernel(kernels.read, tables, position, stencil.cells, stencil.terms(*orders), out)
             return out
         reads = [
             (tables.expand(len(columns), -1, -1).gather(2, columns) * weights).sum(0)
@@ -184,7 +184,9 @@ class _Spread(torch.autograd.Function):
         sums = position.new_zeros(len(position), stencil.size)
         if is_compiled(position):
             factors = position[:0] if factors is None else factors
-            run(kernels.spread, factors, position, stencil.cells, stencil.terms(*orders), sums)
+            run_kernel(
+                kernels.spread, factors, position, stencil.cells, stencil.terms(*orders), sums
+            )
             return sums
         for n, order in enumerate(orders):
             columns, weights = stencil.alive(order)

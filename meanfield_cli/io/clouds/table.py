@@ -24,7 +24,7 @@ COMMENT = re.compile(r"(?m)^[ \t]*#(?![A-Z/0]+[!?]|N/A|[,;\t]).*")
 IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 NO_HEADING = "?"
 
-Rows = list[list[str]]
+TextRows = list[list[str]]
 
 
 class Table:
@@ -127,7 +127,7 @@ def _separator(content: bytes, N: int | None, decimal: str | None) -> str:
     return best
 
 
-def _digits(rows: Rows) -> int:
+def _digits(rows: TextRows) -> int:
     """Count the digits of the numbers in the later half of the rows, which leaves out titles."""
     # A leading zero, as in the 05 of 0,05, shows that a number has been cut in two.
     cells = (
@@ -136,7 +136,7 @@ def _digits(rows: Rows) -> int:
     return sum(map(str.isdigit, "".join(filter(marks_of, cells))))
 
 
-def _split_header(rows: Rows) -> tuple[list[str], Rows]:
+def _split_header(rows: TextRows) -> tuple[list[str], TextRows]:
     """Return the header, which may be empty, and the data. A row that may be damaged is data."""
     require(bool(rows), "the file is empty")
     counts = [sum(not is_word(cell) for cell in row[:SAMPLED_ROWS] if cell) for row in rows]

@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from meanfield_cli.analysis.tables import laws, moments
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.values import one_of
 from meanfield_cli.io.display.canvas import as_text
 from meanfield_cli.model.control import ControlProblem, column_names
 from meanfield_cli.model.coordinates import Regime, is_continuous
 from meanfield_cli.solvers.outcome import Outcome
-from meanfield_cli.solvers.solved import Array
 
 # The share of the mass on each side that is left out of view.
 TAIL = 1e-3

@@ -9,10 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from meanfield_cli.analysis.tables import moments
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.io.display.canvas import as_text
 from meanfield_cli.model.control import column_names
 from meanfield_cli.solvers.outcome import Outcome
-from meanfield_cli.solvers.solved import Array, LawOnMesh
+from meanfield_cli.solvers.solved import LawOnMesh
 
 if TYPE_CHECKING:
     from meanfield_cli.solvers.grid.mesh import Axis

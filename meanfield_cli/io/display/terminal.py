@@ -15,7 +15,7 @@ from rich import progress
 from rich.console import Console
 
 from meanfield_cli import errors
-from meanfield_cli.events import Estimate, Event, Round, Stage, Step
+from meanfield_cli.events import Event, Round, Stage, Step, TimeLeft
 
 # A log that has been silent for this long gets a line.
 QUIET_SECONDS = 20.0
@@ -131,7 +131,7 @@ class RunProgress:
                 self._say(f"{self._place()}  loss {event.loss:.1e}")
         elif isinstance(event, Round):
             self._say(round_line(event))
-        elif isinstance(event, Estimate):
+        elif isinstance(event, TimeLeft):
             self.bar.update(self.task, note=f"about {duration(event.seconds_left)} left")
             if not self.estimated:
                 self._say(f"estimated time: {duration(event.seconds_left)}")

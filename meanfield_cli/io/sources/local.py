@@ -11,7 +11,7 @@ from importlib.util import find_spec, resolve_name
 from pathlib import Path
 
 from meanfield_cli.core.installed import is_installed
-from meanfield_cli.io.sources.reads import Read
+from meanfield_cli.io.sources.reads import FileRead
 from meanfield_cli.io.sources.stamps import matches, may_be_secret, stamp_of
 
 MAX_DATA_BYTES = 100_000_000
@@ -42,7 +42,7 @@ class Sources:
         path = path.absolute()
         self.add(path.parents[name.count(".") + (path.name == "__init__.py")], path, content)
 
-    def add_data(self, reads: Iterable[Read], folders: Sequence[str]) -> None:
+    def add_data(self, reads: Iterable[FileRead], folders: Sequence[str]) -> None:
         """Stamp the files that the model has read, and copy those that lie in its `folders`."""
         for read in reads:
             path, is_relative = read.path, not os.path.isabs(read.name)

@@ -20,7 +20,7 @@ SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/
 HOUSEKEEPERS = ("linecache", "numba.", "torch._dynamo", "torch._inductor", "matplotlib")
 
 
-class Read(NamedTuple):
+class FileRead(NamedTuple):
     """A file as it was first read: its `name` as the code gave it, and the working `folder` then.
 
     `early` says that it was read while the model was being imported or built.
@@ -46,7 +46,7 @@ class Reads:
 
     expected: Mapping[str, str] = field(default_factory=dict)
     trusted: str | None = None
-    files: dict[str, Read] = field(default_factory=dict)
+    files: dict[str, FileRead] = field(default_factory=dict)
     written: set[str] = field(default_factory=set)
     early: bool = False
 
@@ -65,7 +65,7 @@ class Reads:
         if path in self.files:
             self.files[path] = self.files[path]._replace(early=self.files[path].early or self.early)
         elif digest := stamp_of(path):
-            self.files[path] = Read(name, Path.cwd(), digest, self.early)
+            self.files[path] = FileRead(name, Path.cwd(), digest, self.early)
 
     def unchanged(self) -> bool:
         """Return whether every file is still as it was first read."""

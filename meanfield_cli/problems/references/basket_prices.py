@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, integrate, special
 
-Array = NDArray[np.float64]
+from meanfield_cli.core.arrays import Array
+
 FACTOR_POINTS = 801
 LATTICE_POINTS = 2**20
 

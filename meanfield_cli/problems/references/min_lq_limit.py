@@ -8,9 +8,9 @@ Each time step is a Strang splitting around the exact Gaussian kernel of the lin
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from meanfield_cli.core.arrays import Array
+
 STEPS = 50
 POINTS_PER_DEVIATION = 4
 MAX_POINTS = 6000

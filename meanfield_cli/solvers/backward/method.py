@@ -24,7 +24,7 @@ from meanfield_cli.solvers.backward.grid_limit import LimitOnGrid
 from meanfield_cli.solvers.backward.iteration import FIRST_STEPS, Iterate
 from meanfield_cli.solvers.backward.networks.timeline import Timeline, retimed
 from meanfield_cli.solvers.backward.scheme import BackwardScheme, scheme_named
-from meanfield_cli.solvers.backward.search.controls import Instant
+from meanfield_cli.solvers.backward.search.controls import HamiltonianView
 from meanfield_cli.solvers.backward.search.regions import Trip
 from meanfield_cli.solvers.backward.sizes import grown
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
@@ -171,13 +171,15 @@ class Method:
         """A parabola that a fitted Hessian bends downward is restrained on purpose."""
         return not (problem.fully_nonlinear and control_form(problem, x).parabolic)
 
-    def instant(self, model: Timeline, problem: ControlProblem, t: float, x: Tensor) -> Instant:
+    def instant(
+        self, model: Timeline, problem: ControlProblem, t: float, x: Tensor
+    ) -> HamiltonianView:
         """Return the model's controls at the clouds x, and their Hamiltonians."""
         sized, N = for_problem(model, problem), x.shape[1]
         gamma = N * sized.hessian_diagonal(t, x) if problem.fully_nonlinear else None
         heights = heights_of(problem, t, x, N * sized.gradient(t, x), gamma)
         a, coupled = sized.control(t, x), control_form(problem, x).coupled
-        return Instant(a.detach(), heights, coupled, problem.alive(x))
+        return HamiltonianView(a.detach(), heights, coupled, problem.alive(x))
 
     def floor(self, made: Pass) -> float | None:
         """The report's `zero_scale`, if the method needs no `solved_path` for it."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.numerics.simulation.step import Transition
 from meanfield_cli.solvers.backward.networks.frame import Frame
-from meanfield_cli.solvers.backward.samplers import ValuesAt, forward_step
+from meanfield_cli.solvers.backward.samplers import ValuesAt, sampled_step
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 
 # Paths that are resampled together: enough to choose among, with islands left to show the noise.
@@ -25,7 +25,7 @@ class Policy:
     def step(self, grid: TimeGrid, k: int, x: Tensor, rng: Rng) -> Tensor:
         """Clouds x, one step later."""
         t, later = grid.times[k : k + 2]
-        return forward_step(grid.dynamics, None, t, x, later - t, rng)
+        return sampled_step(grid.dynamics, None, t, x, later - t, rng)
 
     def follow(self, grid: TimeGrid, x: Tensor, rng: Rng) -> Tensor:
         """[steps + 1, batch, N, d]. Every policy meets the same streams of noise."""
@@ -48,7 +48,7 @@ class Steered(Policy):
 
     def step(self, grid: TimeGrid, k: int, x: Tensor, rng: Rng) -> Tensor:
         t, later = grid.times[k : k + 2]
-        return forward_step(grid.dynamics, self.values(t), t, x, later - t, rng)
+        return sampled_step(grid.dynamics, self.values(t), t, x, later - t, rng)
 
 
 def island_of(grid: TimeGrid) -> int:

@@ -8,7 +8,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import SolveError, is_out_of_memory
 from meanfield_cli.events import Round
 from meanfield_cli.model.checks.probes import Trajectory
-from meanfield_cli.numerics.controller import Controller, Size, Solved, Stop
+from meanfield_cli.numerics.controller import Controller, FinishedRound, Size, Stop
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.report import CAUSES, Report
 from meanfield_cli.settings import Settings
@@ -90,7 +90,7 @@ class _Rounds:
             1e6 * settings.max_work,
             tolerance=settings.tolerance,
         )
-        self.rounds: list[Solved] = []
+        self.rounds: list[FinishedRound] = []
         self.outcomes: dict[int, Outcome] = {}
         self.latest: Pass | None = None
         self.floor: float | None = None
@@ -111,7 +111,7 @@ class _Rounds:
             except SolveError as error:
                 # A pass that failed at once says little of what a whole one costs.
                 work = max(meter.work - before, size.steps * PARTICLES[size.detail])
-                self.rounds.append(Solved(size, work))
+                self.rounds.append(FinishedRound(size, work))
                 failure = error
             except (MemoryError, RuntimeError) as error:
                 if not (self.outcomes and is_out_of_memory(error)):
@@ -140,11 +140,11 @@ class _Rounds:
     def _stage(self, n: int) -> Journal:
         return self.journal.variant(f"of round {n + 1}") if n else self.journal
 
-    def _round(self, size: Size, iterate: Iterate) -> Solved:
+    def _round(self, size: Size, iterate: Iterate) -> FinishedRound:
         method, meter, n = self.method, self.journal.meter, len(self.rounds)
         before, self.latest = meter.work, None
         made = self.latest = method.train(size, iterate, self._stage(n))
-        done = Solved(size, meter.work - before)
+        done = FinishedRound(size, meter.work - before)
         rng = method.rng.child("second survey")
         small, path = method.solved_path(made.timeline, rng)
         self.floor = self._surveyed(made, small, path, rng) if self.floor is None else self.floor

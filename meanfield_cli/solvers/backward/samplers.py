@@ -15,7 +15,7 @@ from meanfield_cli.numerics.simulation.step import Dynamics, Increment, Stepper,
 from meanfield_cli.settings import Explore
 from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.networks.snapshot import Snapshot, Trained
-from meanfield_cli.solvers.backward.shapes import widened
+from meanfield_cli.solvers.backward.shapes import with_wider_tails
 from meanfield_cli.solvers.backward.steering import linearise, steered_step
 
 # The networks' box is placed on clouds from so many times, which shows the whole horizon.
@@ -41,7 +41,7 @@ class Sampler(Protocol):
         return x.new_ones(len(x))
 
 
-def forward_step(
+def sampled_step(
     dynamics: Dynamics,
     values: Snapshot | None,
     t: float,
@@ -79,7 +79,7 @@ def forward_step(
     return values.U.frame.held(moved) if isinstance(values, Trained) else moved
 
 
-def steered(
+def steered_stepper(
     dynamics: Dynamics,
     values: ValuesAt,
     rng: Rng,
@@ -87,7 +87,7 @@ def steered(
     check: bool = True,
 ) -> Stepper:
     return lambda k, t, dt, x: Transition(
-        forward_step(dynamics, values(t), t, x, dt, rng, strength, check)
+        sampled_step(dynamics, values(t), t, x, dt, rng, strength, check)
     )
 
 
@@ -144,7 +144,7 @@ class FreshSampler(Sampler):
             # One step serves from where the steering ends.
             free = next((j for j in range(k) if self.values(times[j]) is None), k)
             times = [*times[: min(free + 1, k)], times[k]]
-        step = steered(self.dynamics, self.values, rng, check=check)
+        step = steered_stepper(self.dynamics, self.values, rng, check=check)
         return self.dynamics.end(times[: k + 1], x, step)
 
 
@@ -174,7 +174,7 @@ class PathSampler(Sampler):
         if explore.name == "gaussian":
             x = torch.cat([x, starting_clouds(dynamics, explore, rng, batch - own)])
         strength = rng.uniform(len(x), 1, 1, low=-0.4, high=2.4).clamp(0, 1) if blend else None
-        self.paths = dynamics.paths(times, x, steered(dynamics, values, rng, strength))
+        self.paths = dynamics.paths(times, x, steered_stepper(dynamics, values, rng, strength))
         widest = (
             self.paths.flatten(1, 2)[:, :: 1 + x[..., 0].numel() // 5000].std(1).sum(1).argmax()
         )
@@ -186,10 +186,10 @@ class PathSampler(Sampler):
             N, d = self.problem.N, self.problem.d
             others = random_clouds(self.explore, rng, self.mixtures, N, d)
             x = torch.cat([x, typed_clouds(self.problem, others, rng)])
-        return self.problem.with_types_of(widened(self.units, x, self.reach, rng), x)
+        return self.problem.with_types_of(with_wider_tails(self.units, x, self.reach, rng), x)
 
 
-def overview(sampler: Sampler, steps: int, rng: Rng) -> Tensor:
+def particles_of_all_times(sampler: Sampler, steps: int, rng: Rng) -> Tensor:
     """Particles [count, d] from across the horizon, extremes included, to place networks by."""
     points = []
     for k in sorted({round(n * steps / (OVERVIEW_TIMES - 1)) for n in range(OVERVIEW_TIMES)}):

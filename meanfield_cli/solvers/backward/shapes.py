@@ -74,7 +74,7 @@ def exaggerated(frame: Frame, x: Tensor, strength: Tensor, rng: Rng) -> Tensor:
     return frame.inverse(mean + more * (mean - mean.mean(0)) + stretch * (u - mean))
 
 
-def widened(frame: Frame, x: Tensor, reach: float, rng: Rng) -> Tensor:
+def with_wider_tails(frame: Frame, x: Tensor, reach: float, rng: Rng) -> Tensor:
     """Shift, stretch and blur each cloud. At large N all clouds of one law look alike, so the
     curvature of psi would go unseen, yet it enters the next step's labels at order one.
     """

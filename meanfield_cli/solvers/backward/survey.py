@@ -25,7 +25,7 @@ from meanfield_cli.solvers.backward.pieces import least_counts
 from meanfield_cli.solvers.backward.policies import Policy
 from meanfield_cli.solvers.backward.sizes import CLOUD_SIZE
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
-from meanfield_cli.solvers.backward.traits import declared, measure
+from meanfield_cli.solvers.backward.traits import declared, measured_traits
 
 SOLVED_STEPS = 8
 # A check takes up to four times the steps that a model's breaks need.
@@ -38,7 +38,7 @@ def surveyed(problem: Problem, settings: Settings, rng: Rng) -> TimeGrid:
     small = resized(problem, CLOUD_SIZE[0], probing)
     path = forward_path(small, probing)
     dynamics = Dynamics.of(problem, rng.child("transition"))
-    traits = measure(dynamics, rng.child("traits"))
+    traits = measured_traits(dynamics, rng.child("traits"))
     if "control_jumps" not in declared(problem):
         traits = replace(traits, control_jumps=jumps_in_the_control(small, path, probing))
     seen = torch.cat([x for _, x in path[-8::7]] or [some_clouds(small, probing)])

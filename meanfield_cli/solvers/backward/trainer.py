@@ -15,7 +15,7 @@ from meanfield_cli.solvers.backward.networks.base import Network
 from meanfield_cli.solvers.backward.networks.build import build_pair
 from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.networks.snapshot import Snapshot, Trained
-from meanfield_cli.solvers.backward.samplers import Sampler, overview
+from meanfield_cli.solvers.backward.samplers import Sampler, particles_of_all_times
 from meanfield_cli.solvers.backward.scheme import scheme_named
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 
@@ -24,7 +24,7 @@ CUBES_PER_STEP = 50_000
 
 
 @dataclass(frozen=True)
-class Task:
+class TrainingTask:
     """One backward pass. `detail` counts how often the fit has been made finer, and `penalty` is
     the weight against unfamiliar laws: see `Penalised`.
     """
@@ -52,13 +52,13 @@ class Trainer:
     final: Trained | None = None
     later: list[Trained]
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: TrainingTask) -> None:
         self.task, self.scheme = task, scheme_named(task.settings.scheme.name)
 
     def first_networks(self) -> tuple[Network, Network | None]:
         """U and Z, for the step that ends on G."""
         task, rng = self.task, self.task.rng.child(self.task.journal.name)
-        particles = overview(task.sampler, task.grid.steps, rng.child("overview"))
+        particles = particles_of_all_times(task.sampler, task.grid.steps, rng.child("overview"))
         frame = Frame.around(particles, task.grid.traits.logarithmic)
         pair = build_pair(task.settings, frame, task.grid.problem.N, rng)
         for network in filter(None, pair):
@@ -107,7 +107,7 @@ class Trainer:
         return self.scheme.effort(self.task.grid)
 
 
-def fast_trainer(task: Task) -> Trainer:
+def fast_trainer(task: TrainingTask) -> Trainer:
     """Return the trainer of `train=fast`, which fits the network's basis by regression."""
     trainer: Trainer = BASES["splines" if task.settings.net.has_splines else "layers"].load()(task)
     return trainer

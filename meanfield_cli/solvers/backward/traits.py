@@ -16,7 +16,7 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.simulation.step import Dynamics
 from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.networks.snapshot import Terminal
-from meanfield_cli.solvers.backward.shapes import widened
+from meanfield_cli.solvers.backward.shapes import with_wider_tails
 from meanfield_cli.solvers.backward.steering import linearise
 
 PROBE_PARTICLES = 20_000
@@ -79,7 +79,7 @@ def declared(problem: Problem) -> dict[str, Any]:
     }
 
 
-def measure(dynamics: Dynamics, rng: Rng) -> Traits:
+def measured_traits(dynamics: Dynamics, rng: Rng) -> Traits:
     problem = dynamics.problem
     x = problem.sample_initial(rng, min(max(PROBE_PARTICLES // problem.N, 8), 2000))
     dt = problem.horizon / PROBE_STEPS
@@ -224,7 +224,7 @@ def _reach(problem: Problem, frame: Frame, x: Tensor, rng: Rng) -> float:
 
     before, reach = data_gradient(x), 1.0
     while reach * problem.N**0.5 > 2:
-        after = data_gradient(problem.with_types_of(widened(frame, x, reach, rng), x))
+        after = data_gradient(problem.with_types_of(with_wider_tails(frame, x, reach, rng), x))
         if (after - before).norm() <= before.norm() / 2:
             break
         reach /= 2

@@ -6,13 +6,13 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.solvers.backward.interval import Interval
 from meanfield_cli.solvers.backward.networks.base import Network
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
-from meanfield_cli.solvers.backward.trainer import Task, Trainer
+from meanfield_cli.solvers.backward.trainer import Trainer, TrainingTask
 from meanfield_cli.solvers.dbdp.regression.fit import LayerFit, LayerRegression
 from meanfield_cli.solvers.dbdp.regression.smoothing import smoothing_needed
 
 
 class LayerTrainer(Trainer):
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: TrainingTask) -> None:
         super().__init__(task)
         self.fit = LayerFit(task.settings, task.grid.problem.d, task.rng.child(task.journal.name))
 

@@ -27,7 +27,7 @@ from meanfield_cli.solvers.backward.samplers import FreshSampler, PathSampler, S
 from meanfield_cli.solvers.backward.sizes import JUMP_CLOUDS, cloud_count, uses_gauss_newton
 from meanfield_cli.solvers.backward.stability import stiffness
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
-from meanfield_cli.solvers.backward.trainer import Task, Trainer
+from meanfield_cli.solvers.backward.trainer import Trainer, TrainingTask
 from meanfield_cli.solvers.lagrangian.audit.method import AuditedMethod
 from meanfield_cli.solvers.lagrangian.stopping.method import Stopping
 
@@ -70,7 +70,7 @@ class Explicit(AuditedMethod):
             rng, reach = self.rng.child(journal.name, "paths"), train.widen * traits.reach
             sampler = PathSampler(*common, batch, rng, traits.logarithmic, reach, values, blend)
         trainer: Trainer = train.kind.load()(
-            Task(grid, settings, sampler, self.rng, journal, detail)
+            TrainingTask(grid, settings, sampler, self.rng, journal, detail)
         )
         return trainer
 

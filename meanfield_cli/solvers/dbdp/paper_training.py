@@ -8,7 +8,7 @@ from torch import Tensor
 from meanfield_cli.core.chunks import clouds_per_chunk, has_pair_arrays
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.events import Estimate
+from meanfield_cli.events import TimeLeft
 from meanfield_cli.settings import PaperTraining
 from meanfield_cli.solvers.backward.interval import Interval
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
@@ -73,7 +73,7 @@ class PaperTrainer(Trainer):
                 started = time.perf_counter()  # the first iteration pays for warming up
             else:
                 left = iterations - n - 1 + k * train.iterations
-                self.task.journal.listener(Estimate((time.perf_counter() - started) / n * left))
+                self.task.journal.listener(TimeLeft((time.perf_counter() - started) / n * left))
                 self.estimated = True
         networks.requires_grad_(False).zero_grad()
         return float(average)

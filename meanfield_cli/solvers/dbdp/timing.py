@@ -12,7 +12,7 @@ from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.samplers import FreshSampler
 from meanfield_cli.solvers.backward.survey import surveyed
-from meanfield_cli.solvers.backward.trainer import Task
+from meanfield_cli.solvers.backward.trainer import TrainingTask
 
 
 def seconds_per_iteration(problem: Problem, settings: Settings, rng: Rng, iterations: int) -> float:
@@ -28,6 +28,6 @@ def seconds_per_iteration(problem: Problem, settings: Settings, rng: Rng, iterat
     for count in (1, iterations):
         started = time.perf_counter()
         brief = replace(settings, train=replace(settings.train, iterations=count))
-        trainer = settings.train.kind.load()(Task(grid, brief, sampler, rng, Journal()))
+        trainer = settings.train.kind.load()(TrainingTask(grid, brief, sampler, rng, Journal()))
         trainer.step(grid.interval(k, ahead), now, k, x, rng, cold=False)
     return (time.perf_counter() - started) / iterations

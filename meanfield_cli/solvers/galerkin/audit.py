@@ -30,7 +30,7 @@ from meanfield_cli.solvers.solved import for_problem
 FIRST_CLOUDS, FIRST_PARTICLES = 8, 4000
 
 
-class Audit(NamedTuple):
+class DynkinCost(NamedTuple):
     """`rest` is the cost less the networks' mean at the start; where the start is forgotten, it is
     the whole cost. `cut` is what a longer simulation may change. `rms` is that of the residual.
     The `observables` are means over time, or without an end those of the settled law.
@@ -64,7 +64,7 @@ def audited(
     particles: int,
     judge: GalerkinSolution | None = None,
     observed_noise: Mapping[str, float] | None = None,
-) -> Audit:
+) -> DynkinCost:
     """On up to so many `particles` in clouds of the problem's size, to a standard error of `noise`.
 
     `observed_noise` holds the standard errors at which observables aim.
@@ -81,7 +81,7 @@ def audited(
     total, change, squares, *others = map(Estimate.of, samples.T)
     work = len(samples) * each * len(times) * model.cost
     observed = dict(zip(paths.names, others, strict=True))
-    return Audit(
+    return DynkinCost(
         total, max(abs(change.mean) - change.ci95, 0.0), math.sqrt(squares.mean), observed, work
     )
 

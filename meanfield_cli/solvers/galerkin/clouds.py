@@ -10,7 +10,7 @@ from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime, is
 from meanfield_cli.model.states import admissible
 from meanfield_cli.solvers.backward.flow_sampler import NEAR
 from meanfield_cli.solvers.backward.samplers import Sampler
-from meanfield_cli.solvers.galerkin.flow import Flow
+from meanfield_cli.solvers.galerkin.flow import CloudFlow
 
 # At full strength a cloud is shifted, stretched and bent by about this share of its spread, this
 # share of its particles changes regime, and this share explores the whole box.
@@ -32,7 +32,9 @@ class FlowClouds(Sampler):
     Without an end, all steps get the same clouds, from all times.
     """
 
-    def __init__(self, flow: Flow, before: Flow, times: list[float], batch: int, rng: Rng) -> None:
+    def __init__(
+        self, flow: CloudFlow, before: CloudFlow, times: list[float], batch: int, rng: Rng
+    ) -> None:
         self.flow, self.before, self.times, self.batch, self.rng = flow, before, times, batch, rng
         self.problem = problem = flow.feedback.problem
         self.kinds = list(problem.named_coordinates.values())

@@ -14,7 +14,7 @@ from meanfield_cli.model.minimise_jointly import minimise_jointly
 from meanfield_cli.numerics.simulation.feedback import Coefficients
 from meanfield_cli.solvers.galerkin.moves import Slopes
 from meanfield_cli.solvers.galerkin.probes import stage_form, stage_wells
-from meanfield_cli.solvers.galerkin.stage import Stage
+from meanfield_cli.solvers.galerkin.stage import TimeSlice
 from meanfield_cli.solvers.games.stage_game import CoupledGame
 
 # A slope that a fit has wrong may leave the Hamiltonian no minimum. So an unbounded control goes
@@ -27,7 +27,7 @@ SETTLED, MOST_ROUNDS = 3e-3, 8
 class Choice:
     """What the particles of a stage choose, as a `planner` or as players."""
 
-    def __init__(self, stage: Stage, planner: bool) -> None:
+    def __init__(self, stage: TimeSlice, planner: bool) -> None:
         self.stage, self.problem, self.planner = stage, stage.problem, planner
         self.slopes, self.form = stage.slopes(planner), stage_form(stage.problem, stage.x)
         self.bounds = self.problem.bounds_like(stage.x)
@@ -133,7 +133,7 @@ class Choice:
         return a * stage.alive[..., None]
 
 
-def constraints(stage: Stage) -> Tensor:
+def constraints(stage: TimeSlice) -> Tensor:
     """[batch, N, d]: 1 or -1, pointing inward, where a particle stands on a `constrain` wall."""
     inward = torch.zeros_like(stage.x)
     for i, line in stage.moves.lines.items():
@@ -144,7 +144,7 @@ def constraints(stage: Stage) -> Tensor:
     return inward
 
 
-def _held(stage: Stage, a: Tensor) -> Tensor:
+def _held(stage: TimeSlice, a: Tensor) -> Tensor:
     """[batch, N]: whether a constraint binds."""
     drift, inward = stage.coefficients(a).drift, constraints(stage)
     return ((inward != 0) & (drift * inward < 1e-3 * drift.abs().mean())).any(2)

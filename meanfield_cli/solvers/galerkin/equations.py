@@ -10,8 +10,8 @@ the whole equations of least squares is added.
 import torch
 from torch import Tensor
 
-from meanfield_cli.solvers.galerkin.network import Basis, Read
-from meanfield_cli.solvers.galerkin.stage import Generator, Stage
+from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCostBasis
+from meanfield_cli.solvers.galerkin.stage import Generator, TimeSlice
 
 # Roughness outweighs so many particles in a cell: that of `own`, and of what a gate multiplies.
 ROUGHNESS, GATED_ROUGHNESS = 2.0, 20.0
@@ -37,7 +37,7 @@ def _excess(sizes: Tensor, usable: Tensor) -> Tensor:
 class Equations:
     """Summed over pieces of a batch."""
 
-    def __init__(self, basis: Basis, rate: float, lag: float, squares: float = 0.0) -> None:
+    def __init__(self, basis: OwnCostBasis, rate: float, lag: float, squares: float = 0.0) -> None:
         self.basis, self.rate, self.lag, self.squares = basis, rate, lag, squares
         self.count, self.total = 0, 0.0
         self.system = basis.knots.new_zeros(basis.unknowns, basis.unknowns + 1)
@@ -45,7 +45,7 @@ class Equations:
 
     def add(
         self,
-        stage: Stage,
+        stage: TimeSlice,
         generator: Generator | None,
         right: Tensor,
         shares: Tensor,
@@ -55,7 +55,7 @@ class Equations:
         is zero. An equation counts less where V, about those `values`, is far from its usual size.
         """
         (batch, N), M = right.shape, self.basis.splines.size
-        reads, gates = [Read(*(part[:, :, None] for part in stage.read))], []
+        reads, gates = [BasisValues(*(part[:, :, None] for part in stage.read))], []
         here, weights = stage.gates[:, None].expand(-1, N, -1), right.new_zeros(batch, N, 0)
         drift, others = torch.zeros_like(stage.gates), torch.zeros_like(here)
         if generator:

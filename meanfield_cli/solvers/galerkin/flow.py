@@ -70,7 +70,7 @@ class Pace(NamedTuple):
 
 
 @dataclass
-class Flow(Policy):
+class CloudFlow(Policy):
     """`paths` [times, batch, N, d] under the `feedback`, which may be that of a `known` solution.
 
     `paid` [times, batch, N] is each particle's cost so far, and `typical` as in `OwnCosts`.
@@ -91,7 +91,7 @@ class Flow(Policy):
         x: Tensor,
         rng: Rng,
         known: GalerkinSolution | GridSolution | None,
-    ) -> "Flow":
+    ) -> "CloudFlow":
         kept = {times[round(n * (len(times) - 1) / (KEPT_TIMES - 1))] for n in range(KEPT_TIMES)}
         steps = breaks_of(feedback.problem, rng).added_to(times)
         rows = [each for each in instants(feedback, steps, x, rng) if each.t in kept]
@@ -158,7 +158,7 @@ class Flow(Policy):
         )
         return float(gains), float(losses)
 
-    def distance(self, other: "Flow") -> float:
+    def distance(self, other: "CloudFlow") -> float:
         """The largest Wasserstein-1 distance between the two laws of an own coordinate, in this
         one's spread: at any time, or without an end over all of them.
         """

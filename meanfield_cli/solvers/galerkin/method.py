@@ -29,11 +29,11 @@ from meanfield_cli.solvers.backward.initial_value import finite_value
 from meanfield_cli.solvers.backward.iteration import MOST_STEPS, Iterate, PolicyIteration
 from meanfield_cli.solvers.backward.method import Allowance, Method, Pass, most_iterations
 from meanfield_cli.solvers.backward.networks.timeline import Timeline
-from meanfield_cli.solvers.backward.search.controls import Instant
+from meanfield_cli.solvers.backward.search.controls import HamiltonianView
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
-from meanfield_cli.solvers.galerkin.audit import Audit, forgets_start
+from meanfield_cli.solvers.galerkin.audit import DynkinCost, forgets_start
 from meanfield_cli.solvers.galerkin.controls import constraints
-from meanfield_cli.solvers.galerkin.flow import Flow
+from meanfield_cli.solvers.galerkin.flow import CloudFlow
 from meanfield_cli.solvers.galerkin.passes import USUAL_STEPS, Passes, Solve
 from meanfield_cli.solvers.galerkin.probes import stage_form
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
@@ -50,7 +50,7 @@ USUAL_RESIDUAL = 0.5
 
 class _Cost(NamedTuple):
     total: float
-    audit: Audit
+    audit: DynkinCost
 
 
 class Galerkin(Method):
@@ -97,14 +97,16 @@ class Galerkin(Method):
     def may_have_wells(self, problem: ControlProblem, x: Tensor) -> bool:
         return not (problem.controls_noise and stage_form(problem, x).parabolic)
 
-    def instant(self, model: Timeline, problem: ControlProblem, t: float, x: Tensor) -> Instant:
+    def instant(
+        self, model: Timeline, problem: ControlProblem, t: float, x: Tensor
+    ) -> HamiltonianView:
         choice = self._solve_of(model).model.choice(t, x)
         a, free = choice.controls(), choice.stage.alive & ~constraints(choice.stage).any(2)
 
         def heights(a: Tensor, copies: int) -> Tensor:
             return choice.hamiltonians(a, copied=partial(copied, copies=copies))
 
-        return Instant(a, heights, choice.form.coupled, free)
+        return HamiltonianView(a, heights, choice.form.coupled, free)
 
     def _known(self) -> GalerkinSolution | GridSolution | None:
         """A nearby problem's solution, or a grid's with the shocks turned off."""
@@ -118,7 +120,7 @@ class Galerkin(Method):
 
     def _pass(self, size: Size, iterate: Iterate, journal: Journal) -> Solve:
         flow, before = iterate.policy, iterate.before
-        assert isinstance(flow, Flow) and isinstance(before, Flow)
+        assert isinstance(flow, CloudFlow) and isinstance(before, CloudFlow)
         return self.passes.improved(*size, flow, before, journal)
 
     @staticmethod
@@ -191,7 +193,7 @@ class Galerkin(Method):
         )
         return for_problem(solve.model.shifted(value - raw.mean), finite(whole)), report
 
-    def _beyond_pairs(self, solve: Solve, audit: Audit) -> float:
+    def _beyond_pairs(self, solve: Solve, audit: DynkinCost) -> float:
         """Return what a term in three or more of a particle's coordinates may cost.
 
         No level of detail holds such a term, so it shows only in the Bellman residual. If that is

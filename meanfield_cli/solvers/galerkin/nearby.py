@@ -10,7 +10,7 @@ from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.solvers.differences import LARGE_STEP, difference_sides
 from meanfield_cli.solvers.galerkin.audit import forgets_start
-from meanfield_cli.solvers.galerkin.flow import Flow
+from meanfield_cli.solvers.galerkin.flow import CloudFlow
 from meanfield_cli.solvers.galerkin.passes import Passes, Solve
 from meanfield_cli.solvers.galerkin.preparation import training_size
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
@@ -20,7 +20,7 @@ from meanfield_cli.solvers.outcome import Outcome
 @contextmanager
 def _around(
     outcome: Outcome, problem: Problem, planner: bool, seed: int
-) -> Iterator[tuple[Passes, Flow]]:
+) -> Iterator[tuple[Passes, CloudFlow]]:
     """Passes of that problem, and its flow under the solved control."""
     assert isinstance(problem, ControlProblem) and isinstance(outcome.model, GalerkinSolution)
     like = outcome.model.span(problem.t0)
@@ -50,7 +50,7 @@ def nearby_values(outcome: Outcome, problem: Problem, seed: int) -> list[Estimat
     return found
 
 
-def derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
+def galerkin_derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
     """Return the value's derivative in a field, by a difference of nearby solves.
 
     Its distance from the same difference on half the time steps counts as an error.

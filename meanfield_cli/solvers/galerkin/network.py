@@ -33,7 +33,7 @@ def median_and_spread(a: Tensor) -> Tensor:
     return torch.stack([median, (a - median).abs().nanquantile(0.97, dim=0)])
 
 
-class Read(NamedTuple):
+class BasisValues(NamedTuple):
     """The basis at particles [...]: the splines that are alive and their values, and phi, all zero
     for the absorbed; and what each particle adds to the mean z.
     """
@@ -45,7 +45,7 @@ class Read(NamedTuple):
     alive: Tensor
 
 
-class Basis:
+class OwnCostBasis:
     """All of a network but its weights, which the time steps of one pass share.
 
     phi is the splines times `smooth`, and z = (mean(psi) - `origin`) `axes`, held within `limits`.
@@ -85,7 +85,7 @@ class Basis:
         phi = functional.embedding_bag(columns, self.smooth, per_sample_weights=values, mode="sum")
         return columns, values, self.plain(x), phi
 
-    def read(self, x: Tensor) -> Read:
+    def read(self, x: Tensor) -> BasisValues:
         columns, values, plain, phi = self.psi(points := x.flatten(0, -2))
         count, alive = plain.shape[1], survivors(self.kinds, points)[:, None]
         features = torch.addmm(-self.origin @ self.axes, plain, self.axes[:count])
@@ -93,7 +93,7 @@ class Basis:
         if self.absorbs:
             values, phi = values * alive, phi * alive
         parts = (columns, values, phi, features, alive[:, 0])
-        return Read(*(part.unflatten(0, x.shape[:-1]) for part in parts))
+        return BasisValues(*(part.unflatten(0, x.shape[:-1]) for part in parts))
 
     @cached_property
     def roughness(self) -> Tensor:
@@ -139,7 +139,7 @@ class OwnCosts(Network):
     weights: Tensor
     typical: Tensor
 
-    def __init__(self, basis: Basis, weights: Tensor, typical: Tensor) -> None:
+    def __init__(self, basis: OwnCostBasis, weights: Tensor, typical: Tensor) -> None:
         super().__init__(Frame(weights, len(basis.kinds)))
         self.basis = basis
         self.register_buffer("weights", weights)
@@ -158,7 +158,7 @@ class OwnCosts(Network):
     @classmethod
     def of(cls, kinds: Sequence[Coordinate], state: dict[str, Tensor], like: Tensor) -> Self:
         """From a `state_dict`."""
-        basis = Basis.of(kinds, {name: state[name].to(like) for name in TABLES})
+        basis = OwnCostBasis.of(kinds, {name: state[name].to(like) for name in TABLES})
         return cls(basis, state["weights"].to(like), state["typical"].to(like))
 
     def restore(self, state: dict[str, Tensor]) -> None:
@@ -175,14 +175,14 @@ class OwnCosts(Network):
         jumps = sum(len(kind.values) - 1 for kind in self.basis.kinds if isinstance(kind, Regime))
         return 1 + 2 * len(splines.axes) * len(splines.groups) + jumps
 
-    def parts(self, read: Read) -> tuple[Tensor, Tensor]:
+    def parts(self, read: BasisValues) -> tuple[Tensor, Tensor]:
         """The particles' `own`, and the factor W . phi on each gate."""
         basis = self.basis
         own, W = self.weights[: basis.splines.size], self.weights[basis.splines.size :]
         factors = read.phi @ W.view(basis.smooth.shape[1], basis.gate_count)
         return (own[read.columns] * read.values).sum(-1), factors
 
-    def values_of(self, read: Read) -> Tensor:
+    def values_of(self, read: BasisValues) -> Tensor:
         own, factors = self.parts(read)
         return own + (factors @ self.basis.gates(read.features.mean(1))[..., None])[..., 0]
 

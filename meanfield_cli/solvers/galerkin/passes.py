@@ -21,11 +21,11 @@ from meanfield_cli.solvers.backward.networks.timeline import retimed
 from meanfield_cli.solvers.backward.sizes import LABELS, LEAST_CLOUDS
 from meanfield_cli.solvers.backward.survey import resolvable_breaks
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
-from meanfield_cli.solvers.backward.trainer import Task
+from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.backward.traits import Traits
-from meanfield_cli.solvers.galerkin.audit import Audit, audit_times, audited
+from meanfield_cli.solvers.galerkin.audit import DynkinCost, audit_times, audited
 from meanfield_cli.solvers.galerkin.clouds import FlowClouds
-from meanfield_cli.solvers.galerkin.flow import CLOUD_COST, LEAST_STEPS, Flow, Pace, spreads_of
+from meanfield_cli.solvers.galerkin.flow import CLOUD_COST, LEAST_STEPS, CloudFlow, Pace, spreads_of
 from meanfield_cli.solvers.galerkin.probes import initial_clouds
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
 from meanfield_cli.solvers.galerkin.start import first_control
@@ -53,7 +53,7 @@ class Solve(NamedTuple):
     """A pass on so many `steps`, the flow of its control, and how far that moved the law."""
 
     model: GalerkinSolution
-    flow: Flow
+    flow: CloudFlow
     steps: int
     movement: float
 
@@ -84,7 +84,7 @@ class Passes:
         small, large = self.problem.N, max(min(self.whole.N, LARGEST_CLOUD), self.problem.N)
         return (small, large) if self.has_shocks else (large, small)
 
-    def first_flow(self, known: GalerkinSolution | GridSolution | None) -> Flow:
+    def first_flow(self, known: GalerkinSolution | GridSolution | None) -> CloudFlow:
         """Under the control of a `known` solution, which may be of a nearby problem."""
         problem, rng, model = self.problem, self.rng.child("first flow"), None
         x = initial_clouds(problem, rng, self.flow_clouds)
@@ -115,16 +115,21 @@ class Passes:
         x: Tensor,
         known: GalerkinSolution | GridSolution | None,
         journal: Journal,
-    ) -> Flow:
+    ) -> CloudFlow:
         """A stationary law goes on from the clouds x. Any other meets the same noise each time."""
         problem = self.problem
         rng = self.rng.child("flow", journal.name * problem.starts_stationary)
         x = x if problem.starts_stationary else initial_clouds(problem, rng, self.flow_clouds)
         journal.meter.work += x[..., 0].numel() * len(times) * getattr(known, "cost", 1)
-        return Flow.of(feedback, times, x, rng, known)
+        return CloudFlow.of(feedback, times, x, rng, known)
 
     def _trained(
-        self, steps: int, detail: int, flows: tuple[Flow, Flow], journal: Journal, evaluates: bool
+        self,
+        steps: int,
+        detail: int,
+        flows: tuple[CloudFlow, CloudFlow],
+        journal: Journal,
+        evaluates: bool,
     ) -> GalerkinSolution:
         grid, settings, times = self.grid.with_steps(steps), self.settings, flows[0].times
         if math.isinf(self.problem.T):
@@ -132,10 +137,12 @@ class Passes:
         usual = max(LABELS[detail] // (self.problem.N + CLOUD_COST), LEAST_CLOUDS[detail])
         batch = getattr(settings.train, "clouds", None) or usual
         sampler = FlowClouds(*flows, grid.times, batch, self.rng.child(journal.name))
-        return galerkin_pass(Task(grid, settings, sampler, self.rng, journal, detail), evaluates)
+        return galerkin_pass(
+            TrainingTask(grid, settings, sampler, self.rng, journal, detail), evaluates
+        )
 
     def improved(
-        self, steps: int, detail: int, flow: Flow, before: Flow, journal: Journal
+        self, steps: int, detail: int, flow: CloudFlow, before: CloudFlow, journal: Journal
     ) -> Solve:
         model = self._trained(steps, detail, (flow, before), journal, evaluates=False)
         feedback = replace(flow.feedback, control=model.control)
@@ -162,7 +169,7 @@ class Passes:
         size: float,
         journal: Journal,
         judge: GalerkinSolution | None = None,
-    ) -> Audit:
+    ) -> DynkinCost:
         """In clouds of N particles, for a value of about that `size`."""
         model, check, share = solve.model, self.settings.check, solve.steps / USUAL_STEPS
         times = audit_times(model, solve.flow.pace.times(self.problem), share)
@@ -177,7 +184,7 @@ class Passes:
         journal.meter.work += found.work
         return found
 
-    def _observed_noise(self, flow: Flow) -> dict[str, float]:
+    def _observed_noise(self, flow: CloudFlow) -> dict[str, float]:
         means, scales = flow.observable_sizes
         share = OBSERVED_NOISE * observable_tolerance(self.settings.tolerance)
         return {name: share * max(abs(means[name]), scales[name]) for name in means}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime, is_continuous
-from meanfield_cli.solvers.galerkin.network import Basis
+from meanfield_cli.solvers.galerkin.network import OwnCostBasis
 from meanfield_cli.solvers.lagrangian.splines.design import Design
 from meanfield_cli.solvers.lagrangian.splines.holdout import factorised
 from meanfield_cli.solvers.lagrangian.splines.network import around
@@ -35,7 +35,7 @@ PLACED_PARTICLES = 60_000
 
 def placed(
     problem: ControlProblem, clouds: Tensor, box: Tensor, detail: int, is_point: bool = False
-) -> Basis:
+) -> OwnCostBasis:
     """For clouds from all times, which lie in the `box` [2, d]. If the law `is_point` at all times,
     its means say all about it.
     """
@@ -52,7 +52,7 @@ def placed(
         own = min(TYPE_CELLS[detail], cells) if i in types else cells
         own = max(own, 4) if isinstance(kinds[i], Circle) else own
         knots[i, : own + 1] = _knots(kinds[i], points, box[:, i].tolist(), own, shares)
-    basis = Basis(kinds, clouds.new_tensor(knots))
+    basis = OwnCostBasis(kinds, clouds.new_tensor(knots))
     own = SMOOTH[detail] + MORE_SMOOTH[detail] * (count - 1) if count else 1
     states = basis.splines.states
     wanted = max(
@@ -88,7 +88,7 @@ def _knots(
     return knots
 
 
-def _smoothest(basis: Basis, clouds: Tensor, count: int) -> Tensor:
+def _smoothest(basis: OwnCostBasis, clouds: Tensor, count: int) -> Tensor:
     """[splines, count]: the functions that are least rough for their size on the clouds.
 
     They are orthonormal there, and the quadratics come first.
@@ -107,7 +107,7 @@ def _smoothest(basis: Basis, clouds: Tensor, count: int) -> Tensor:
     return functions.contiguous()
 
 
-def _place_gates(basis: Basis, clouds: Tensor, detail: int, features: int) -> None:
+def _place_gates(basis: OwnCostBasis, clouds: Tensor, detail: int, features: int) -> None:
     """The first features are the means of the coordinates. The others are the principal components
     of what those leave unexplained.
     """

@@ -26,7 +26,7 @@ from meanfield_cli.solvers.galerkin.controls import Choice
 from meanfield_cli.solvers.galerkin.network import OwnCosts
 from meanfield_cli.solvers.galerkin.preparation import outputs_near_the_start
 from meanfield_cli.solvers.galerkin.probes import initial_clouds
-from meanfield_cli.solvers.galerkin.stage import Stage
+from meanfield_cli.solvers.galerkin.stage import TimeSlice
 from meanfield_cli.solvers.games.equilibrium import Equilibrium
 from meanfield_cli.solvers.solved import Action
 
@@ -118,7 +118,7 @@ class GalerkinSolution(Equilibrium):
 
     def choice(self, t: float, x: Tensor, planner: bool | None = None) -> Choice:
         """The problem must be `situated`."""
-        stage = Stage(self.problem, self.N, self.network(t), t, x)
+        stage = TimeSlice(self.problem, self.N, self.network(t), t, x)
         return Choice(stage, self.planner if planner is None else planner)
 
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -112,9 +112,9 @@ class GalerkinSolver(NetworkSolver):
         return GalerkinSolution.restored(restorable(problem, rng), settings, state, rng)
 
     def derivative(self, outcome: Outcome, field: str, seed: int) -> Estimate:
-        from meanfield_cli.solvers.galerkin.nearby import derivative
+        from meanfield_cli.solvers.galerkin.nearby import galerkin_derivative
 
-        return derivative(outcome, field, seed)
+        return galerkin_derivative(outcome, field, seed)
 
     def exploitability(self, outcome: Outcome, seed: int) -> Estimate:
         from meanfield_cli.core.devices import threads

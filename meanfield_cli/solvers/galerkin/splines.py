@@ -14,7 +14,7 @@ from meanfield_cli.core.transfers import constant
 from meanfield_cli.model.coordinates import Circle, Coordinate, Regime, is_common, is_continuous
 
 
-class Axis:
+class SplineAxis:
     """B-splines on the `knots`. Unless `periodic`, they go on for half a cell beyond them, and then
     along their tangents.
     """
@@ -81,7 +81,7 @@ class Splines:
     def __init__(self, kinds: Sequence[Coordinate], knots: Tensor) -> None:
         self.knots = knots
         self.axes = {
-            i: Axis(row[row.isfinite()], isinstance(kind, Circle))
+            i: SplineAxis(row[row.isfinite()], isinstance(kind, Circle))
             for i, (kind, row) in enumerate(zip(kinds, knots, strict=True))
             if not isinstance(kind, Regime)
         }

@@ -10,7 +10,7 @@ from meanfield_cli.core.transfers import constant
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.simulation.feedback import Coefficients
 from meanfield_cli.solvers.galerkin.moves import Moves, Slopes, loadings
-from meanfield_cli.solvers.galerkin.network import OwnCosts, Read
+from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCosts
 
 # This stands for an infinite number of particles: rounding would spoil the effect of one in more.
 LARGEST_N = 1e6
@@ -25,7 +25,7 @@ class Ends(NamedTuple):
     `is_own` [moves] is 0 for a move of the whole cloud, and otherwise 1.
     """
 
-    read: Read
+    read: BasisValues
     z: Tensor
     gates: Tensor
     factors: Tensor
@@ -45,7 +45,7 @@ class Generator(NamedTuple):
     others: Tensor
 
 
-class Stage:
+class TimeSlice:
     """The clouds x stand for `N` particles, each of which moves the features by its share 1 / N.
 
     The problem must be `situated`.

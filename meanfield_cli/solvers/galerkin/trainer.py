@@ -22,14 +22,14 @@ from meanfield_cli.numerics.simulation.feedback import terminal_costs
 from meanfield_cli.solvers.backward.interval import Interval
 from meanfield_cli.solvers.backward.loop import fit_backward
 from meanfield_cli.solvers.backward.networks.snapshot import Trained, truncation_bounds
-from meanfield_cli.solvers.backward.trainer import Task, Trainer
+from meanfield_cli.solvers.backward.trainer import Trainer, TrainingTask
 from meanfield_cli.solvers.galerkin.clouds import FlowClouds
 from meanfield_cli.solvers.galerkin.controls import Choice
 from meanfield_cli.solvers.galerkin.equations import Equations
-from meanfield_cli.solvers.galerkin.network import OwnCosts, Read, median_and_spread
+from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCosts, median_and_spread
 from meanfield_cli.solvers.galerkin.placement import placed
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
-from meanfield_cli.solvers.galerkin.stage import Stage
+from meanfield_cli.solvers.galerkin.stage import TimeSlice
 from meanfield_cli.solvers.grid.solution import GridSolution
 
 # The basis is placed on the clouds of so many times.
@@ -66,7 +66,7 @@ class Implicit(NamedTuple):
     squares: float = 0.0
 
 
-def galerkin_pass(task: Task, evaluates: bool = False) -> GalerkinSolution:
+def galerkin_pass(task: TrainingTask, evaluates: bool = False) -> GalerkinSolution:
     """Around the sampler's flow. A pass that `evaluates` keeps that flow's control."""
     is_endless = math.isinf(task.grid.problem.T)
     trainer = (StationaryTrainer if is_endless else GalerkinTrainer)(task, evaluates)
@@ -82,7 +82,7 @@ class GalerkinTrainer(Trainer):
     final: Trained
     bulk: Tensor | None = None
 
-    def __init__(self, task: Task, evaluates: bool) -> None:
+    def __init__(self, task: TrainingTask, evaluates: bool) -> None:
         sampler = task.sampler
         assert isinstance(sampler, FlowClouds)
         self.task, self.evaluates, self.flow = task, evaluates, sampler.flow
@@ -129,7 +129,7 @@ class GalerkinTrainer(Trainer):
     def fitted(self, U: OwnCosts, x: Tensor, target: Callable[[Tensor], Tensor]) -> OwnCosts:
         equations, t = Equations(U.basis, 1.0, 0.0), self.task.grid.times[-1]
         for part, shares in self._pieces(U, x):
-            stage, values = Stage(self.problem, self.N, U, t, part), target(part)
+            stage, values = TimeSlice(self.problem, self.N, U, t, part), target(part)
             equations.add(stage, None, values, shares, values)
         return U.with_weights(
             equations.solution(U.weights, U.weights, 1.0, math.inf, self.smoothing)
@@ -166,7 +166,7 @@ class GalerkinTrainer(Trainer):
         )
         sizes, controls = x.new_zeros(2), []
         for part, shares in self._pieces(U, x):
-            stage = Stage(self.problem, self.N, U, t, part)
+            stage = TimeSlice(self.problem, self.N, U, t, part)
             if given:
                 a = self.flow.feedback.control(t, part)
             else:
@@ -246,7 +246,7 @@ def _known_values(
 class _Mixing:
     """Anderson's method on the weights, by their values at some particles."""
 
-    def __init__(self, read: Read) -> None:
+    def __init__(self, read: BasisValues) -> None:
         self.read, self.ends, self.misses = read, list[Tensor](), list[Tensor]()
 
     def mixed(self, before: OwnCosts, after: OwnCosts) -> tuple[OwnCosts, float]:

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.compiled import FAST, kernel
-
-Array = np.ndarray
 
 
 @kernel(fastmath=FAST, error_model="numpy")

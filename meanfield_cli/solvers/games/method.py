@@ -42,13 +42,13 @@ from meanfield_cli.solvers.backward.method import Allowance, Method, Pass, most_
 from meanfield_cli.solvers.backward.networks.timeline import Timeline
 from meanfield_cli.solvers.backward.policies import law_distance, law_of
 from meanfield_cli.solvers.backward.scheme import BackwardScheme
-from meanfield_cli.solvers.backward.search.controls import Instant
+from meanfield_cli.solvers.backward.search.controls import HamiltonianView
 from meanfield_cli.solvers.backward.sizes import LEAST_GAME_DETAIL, PLAYERS, player_clouds
 from meanfield_cli.solvers.backward.survey import solved_path
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
-from meanfield_cli.solvers.backward.trainer import Task
+from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.games.equilibrium import Equilibrium
-from meanfield_cli.solvers.games.exploitability import NOISE_SHARE, USUAL_GOAL, exploitability
+from meanfield_cli.solvers.games.exploitability import NOISE_SHARE, USUAL_GOAL, best_response_gain
 from meanfield_cli.solvers.games.played import Played
 from meanfield_cli.solvers.games.plays import MeanCost, game_effort
 from meanfield_cli.solvers.games.stage_game import StageGame
@@ -165,7 +165,7 @@ class Game(Method):
         sampler = FlowSampler(
             grid, settings, batch, iterate.policy, iterate.before, draws, explorers
         )
-        model = players_pass(Task(grid, settings, sampler, self.rng, journal, size.detail))
+        model = players_pass(TrainingTask(grid, settings, sampler, self.rng, journal, size.detail))
         rng = self.rng.child("distance")
         new, old = (law_of(grid, policy, rng) for policy in (Played(model), iterate.policy))
         return for_problem(model, self.grid.problem), law_distance(grid, new, old)
@@ -216,11 +216,13 @@ class Game(Method):
         grid = self.grid.with_particles(PLAYERS[0]).with_steps(len(model.steps))
         return grid, solved_path(grid, Played(model), rng)
 
-    def instant(self, model: Timeline, problem: ControlProblem, t: float, x: Tensor) -> Instant:
+    def instant(
+        self, model: Timeline, problem: ControlProblem, t: float, x: Tensor
+    ) -> HamiltonianView:
         assert isinstance(model, Equilibrium)
         stage = StageGame(problem, t, x, model.players(t))
         heights = heights_of(problem, t, x, stage.p, stage.gamma)
-        return Instant(stage.equilibrium(), heights, stage.form.coupled, problem.alive(x))
+        return HamiltonianView(stage.equilibrium(), heights, stage.form.coupled, problem.alive(x))
 
     def estimate(
         self, made: Pass, allowance: Allowance, journal: Journal
@@ -270,7 +272,7 @@ class Game(Method):
             replace(self.settings.check, particles=self._particles),
         )
         noise = NOISE_SHARE * self._goal * report.size
-        gain = exploitability(grid, model, check, noise, self.rng, journal)
+        gain = best_response_gain(grid, model, check, noise, self.rng, journal)
         # An interval that is wider than the goal rules nothing out.
         wide = report.exceeds(gain.ci95, self.settings.tolerance)
         more = gain.mean + gain.ci95 if wide else max(gain.mean - gain.ci95, 0.0)

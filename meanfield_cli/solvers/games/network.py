@@ -12,7 +12,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.compiled import is_compiled, run
+from meanfield_cli.core.compiled import is_compiled, run_kernel
 from meanfield_cli.core.transfers import waits
 from meanfield_cli.solvers.backward.networks.cache import Cache
 from meanfield_cli.solvers.backward.networks.frame import Frame
@@ -77,7 +77,7 @@ class PlayerSet(SplineNetwork):
             others = [torch.stack(parts) for parts in zip(*self.basis.slopes(u), strict=True)]
         gates = self.origin @ self.axes, self.limits, self.pairs.long()
         out = u.new_empty(*u.shape[:2], u.shape[2] if slopes else 1)
-        run(read_players, *matrix, tables, *gates, *others, out)
+        run_kernel(read_players, *matrix, tables, *gates, *others, out)
         return out
 
     def penalised_values(self, x: Tensor) -> Tensor:

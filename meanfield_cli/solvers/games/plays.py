@@ -32,10 +32,10 @@ from meanfield_cli.solvers.lagrangian.scheme.implicit import ROUGH, Secant
 from meanfield_cli.solvers.solved import SolvedModel, for_problem
 
 # From a time and clouds to their controls.
-Feedback = Callable[[float, Tensor], Tensor]
+SharedControl = Callable[[float, Tensor], Tensor]
 
 
-def feedback_of(model: SolvedModel, problem: ControlProblem) -> Feedback:
+def feedback_of(model: SolvedModel, problem: ControlProblem) -> SharedControl:
     """The model's control, for that version of its problem: it may have fewer players."""
     model = for_problem(model, problem)
     return lambda t, x: model.action(t, x).control.detach()
@@ -77,7 +77,7 @@ class Against:
     So every player of a cloud is a deviator at once, though none is seen to move by the others.
     """
 
-    def __init__(self, problem: ControlProblem, feedback: Feedback) -> None:
+    def __init__(self, problem: ControlProblem, feedback: SharedControl) -> None:
         self.problem, self.feedback = problem, feedback
 
     def at(self, t: float, x: Tensor, players: Players) -> Move:

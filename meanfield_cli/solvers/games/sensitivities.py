@@ -19,7 +19,7 @@ from meanfield_cli.solvers.lagrangian.sensitivities import cost_difference, diff
 from meanfield_cli.solvers.outcome import Outcome
 
 
-def derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
+def equilibrium_derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
     """Return the difference of the mean costs in each side's equilibrium, on common noise."""
     model, settings = outcome.model, outcome.settings
     assert isinstance(model, Timeline)

@@ -53,6 +53,6 @@ class GameSolver(StepwiseSolver):
         return Equilibrium.restored(restorable(problem, rng), settings, state, rng)
 
     def derivative(self, outcome: Outcome, field: str, seed: int) -> Estimate:
-        from meanfield_cli.solvers.games.sensitivities import derivative
+        from meanfield_cli.solvers.games.sensitivities import equilibrium_derivative
 
-        return derivative(outcome, field, seed)
+        return equilibrium_derivative(outcome, field, seed)

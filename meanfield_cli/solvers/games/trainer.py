@@ -13,7 +13,7 @@ from meanfield_cli.solvers.backward.interval import Interval
 from meanfield_cli.solvers.backward.loop import fit_backward
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.sizes import player_sizes
-from meanfield_cli.solvers.backward.trainer import Task, Trainer
+from meanfield_cli.solvers.backward.trainer import Trainer, TrainingTask
 from meanfield_cli.solvers.games.equilibrium import Equilibrium
 from meanfield_cli.solvers.games.fit import PlayerFit
 from meanfield_cli.solvers.games.network import Players, PlayerSet
@@ -29,7 +29,7 @@ from meanfield_cli.solvers.games.trapezoid import (
 from meanfield_cli.solvers.solved import SolvedModel
 
 
-def players_pass(task: Task, against: SolvedModel | None = None) -> Equilibrium:
+def players_pass(task: TrainingTask, against: SolvedModel | None = None) -> Equilibrium:
     """The players' values in equilibrium; or that of the best reply `against` a model's control."""
     trainer = PlayerTrainer(task, against)
     assert trainer.final is not None
@@ -39,7 +39,7 @@ def players_pass(task: Task, against: SolvedModel | None = None) -> Equilibrium:
 class PlayerTrainer(Trainer):
     """A first-order fit tells what the players do at the step's start, and a second one is kept."""
 
-    def __init__(self, task: Task, against: SolvedModel | None) -> None:
+    def __init__(self, task: TrainingTask, against: SolvedModel | None) -> None:
         super().__init__(task)
         problem = task.grid.problem
         assert isinstance(problem, ControlProblem)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.report import OBSERVABLE_MARGIN, ErrorParts, Report
 from meanfield_cli.numerics.sampling import Estimate
@@ -18,10 +19,9 @@ from meanfield_cli.solvers.grid.extrapolation import (
     extrapolated,
 )
 from meanfield_cli.solvers.grid.hamiltonian import COST
-from meanfield_cli.solvers.grid.limit import Limit, Solved
-from meanfield_cli.solvers.grid.mesh import Array
+from meanfield_cli.solvers.grid.limit import Limit, MeshSolve
 from meanfield_cli.solvers.grid.roughness import Roughness, roughness
-from meanfield_cli.solvers.grid.search import Search, searched_controls
+from meanfield_cli.solvers.grid.search import ControlSearch, searched_controls
 from meanfield_cli.solvers.grid.solution import GridSolution, observed
 
 # A planner's gap shows only what the next step would save.
@@ -45,7 +45,7 @@ class Assessment:
     """
 
     limit: Limit
-    solves: Sequence[Solved]
+    solves: Sequence[MeshSolve]
     sizes: Sequence[float]
     tolerance: float
     goal: float
@@ -73,7 +73,7 @@ class Assessment:
         return found
 
     @cached_property
-    def search(self) -> Search:
+    def search(self) -> ControlSearch:
         return searched_controls(self.stage, self.flow, self.random)
 
     @cached_property
@@ -93,7 +93,7 @@ class Assessment:
         return max(self.search.gain - GAP_MARGIN * (self.gap + self.flow.miss), 0.0)
 
     @cached_property
-    def perturbed(self) -> Solved | None:
+    def perturbed(self) -> MeshSolve | None:
         """The coarsest solve again, with one more initial sample in each rare regime."""
         initial, coarse = self.limit.initial, self.solves[0]
         if not initial.doubts:
@@ -228,10 +228,10 @@ class Assessment:
             raw_value=self.flow.cost,
             optimality_gap=Estimate(self.gap, 0.0) if self.limit.planner else None,
             exploitability=Estimate(self.exploitability, 0.0),
-            zero_scale=errors.zero_scale(self.best, self.search.usual_cost),
+            zero_scale=errors.mesh_zero_scale(self.best, self.search.usual_cost),
             observables=means,
             observable_scales=dict(
-                zip(means, moments.observable_scales(self.best).tolist(), strict=True)
+                zip(means, moments.mesh_observable_scales(self.best).tolist(), strict=True)
             ),
             device="cpu",
         )

@@ -12,8 +12,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.errors import SolveError
-from meanfield_cli.solvers.grid.mesh import Array, Mesh
+from meanfield_cli.solvers.grid.mesh import Mesh
 
 # Steps of implicit Euler at each end, which damp what a kink or a point mass would leave ringing
 # under Crank and Nicolson's rule (Rannacher, 1984).

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.errors import SolveError
-from meanfield_cli.solvers.grid.flows import Flow, Stage, masses
+from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem, masses
 from meanfield_cli.solvers.grid.hamiltonian import Crowd, control_limits
-from meanfield_cli.solvers.grid.mesh import Array
 
 MOST_REPLIES = 150
 # The replies that Anderson's method combines, and its first and least damping.
@@ -24,7 +24,9 @@ FAR = 0.1
 HALVINGS = 12
 
 
-def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow], object]) -> Flow:
+def settled(
+    stage: MeshProblem, first: MeshFlow, tolerance: float, watch: Callable[[MeshFlow], object]
+) -> MeshFlow:
     """Anderson's method (1965) on the crowd, until the miss is within the relative `tolerance` or
     `watch` says to stop. After a step that does harm, the next goes part of the way there.
 
@@ -32,7 +34,7 @@ def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow],
     """
     limits, damping, trust = control_limits(stage.functions), DAMPING, LEAST_TRUST
     flow = first._replace(faced=first.faced._replace(loads=first.caused.loads | first.faced.loads))
-    others: list[Flow] = []
+    others: list[MeshFlow] = []
     for _ in range(MOST_REPLIES):
         if (
             watch(flow)
@@ -76,7 +78,7 @@ def settled(stage: Stage, first: Flow, tolerance: float, watch: Callable[[Flow],
     return flow
 
 
-def _bisected(stage: Stage, short: Flow, beyond: Flow, tolerance: float) -> Flow:
+def _bisected(stage: MeshProblem, short: MeshFlow, beyond: MeshFlow, tolerance: float) -> MeshFlow:
     """Between two crowds whose residuals oppose each other, towards where those change sign.
 
     A stationary law can leap from one extreme to the other, so their sizes do not show that place.
@@ -109,7 +111,7 @@ def _mixed(crowds: list[Crowd], shares: Array, limits: tuple[Array, Array]) -> C
     )
 
 
-def _weighted(stage: Stage, flows: list[Flow]) -> Array:
+def _weighted(stage: MeshProblem, flows: list[MeshFlow]) -> Array:
     """[flows, ...]: their residuals, each weighted by where any of them has its mass."""
     root = np.sqrt(sum(stage.weights_of(flow.caused) for flow in flows))
     return np.array([(root * flow.residual).ravel() for flow in flows])

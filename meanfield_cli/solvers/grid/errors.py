@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.solvers.grid.chain import Chain
 from meanfield_cli.solvers.grid.flows import ROUNDING, masses
 from meanfield_cli.solvers.grid.hamiltonian import COST
-from meanfield_cli.solvers.grid.limit import Solved
-from meanfield_cli.solvers.grid.mesh import Array, Axis, Mesh
+from meanfield_cli.solvers.grid.limit import MeshSolve
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 
 # Upwinding matters if it moves this share of the mass.
 UPWIND_SHARE = 0.25
@@ -20,7 +21,7 @@ TAIL_MARGIN = 2.0
 INNER_BAND = 3
 
 
-def is_upwind(solved: Solved) -> bool:
+def is_upwind(solved: MeshSolve) -> bool:
     """Whether upwinding moves much of the mass, along any axis."""
     flow = solved.valued.flow
     return any(
@@ -29,14 +30,14 @@ def is_upwind(solved: Solved) -> bool:
     )
 
 
-def _added_diffusion(solved: Solved) -> Iterator[Array]:
+def _added_diffusion(solved: MeshSolve) -> Iterator[Array]:
     rows = solved.valued.flow.rows
     for n, stencil in enumerate(solved.stage.mesh.stencils):
         least = np.maximum(*(rows["drift"][n] * side for side in stencil.upwind))
         yield (least - rows["volatility"][n]).clip(0) * (stencil.diffusion > 0).all(0)
 
 
-def corrected_cost(solved: Solved) -> float:
+def corrected_cost(solved: MeshSolve) -> float:
     """Less what the diffusion that upwinding adds has cost, to first order."""
     stage, flow = solved.valued.stage, solved.valued.flow
     mesh, value, added = stage.mesh, flow.value.during, 0 * flow.value.during
@@ -72,7 +73,7 @@ def tail_masses(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
 
 
 def edge_growths(
-    solved: Solved, ratios: dict[tuple[int, int], float]
+    solved: MeshSolve, ratios: dict[tuple[int, int], float]
 ) -> dict[tuple[int, int], float]:
     """Return how far each edge must move out, if its error is that ratio of what is allowed."""
     mesh, mass, growths = solved.stage.mesh, solved.valued.flow.caused.mass, {}
@@ -89,7 +90,7 @@ def edges(mesh: Mesh) -> list[tuple[Axis, int]]:
     return [(axis, side) for axis in mesh.moving for side in (0, 1) if axis.end(side) == "edge"]
 
 
-def edge_errors(solved: Solved) -> dict[tuple[int, int], float]:
+def edge_errors(solved: MeshSolve) -> dict[tuple[int, int], float]:
     """Return the error of the cost from each edge, by its coordinate's index and its side."""
     stage, flow = solved.valued.stage, solved.valued.flow
     value, mass = flow.value.during, flow.caused.mass
@@ -100,7 +101,7 @@ def edge_errors(solved: Solved) -> dict[tuple[int, int], float]:
     }
 
 
-def box_error(solved: Solved) -> float:
+def box_error(solved: MeshSolve) -> float:
     """Return the error from the edges, and what a transition has still to change at its end."""
     stage, flow = solved.valued.stage, solved.valued.flow
     error = sum(edge_errors(solved).values())
@@ -111,7 +112,7 @@ def box_error(solved: Solved) -> float:
     return error
 
 
-def other_stationary_law(solved: Solved) -> Array:
+def other_stationary_law(solved: MeshSolve) -> Array:
     """Return the stationary law that is reached from all the states that the solved one can reach.
 
     The two are the same, unless the law crosses between two regions too rarely for rounding to
@@ -138,7 +139,7 @@ def other_stationary_law(solved: Solved) -> Array:
     return masses(mass + second - first)
 
 
-def sampling_error(solved: Solved, points: Array) -> float:
+def sampling_error(solved: MeshSolve, points: Array) -> float:
     """Return the difference in cost between the two halves of the initial law's `points`."""
     if solved.valued.stage.is_stationary or not len(points):
         return 0.0
@@ -146,7 +147,7 @@ def sampling_error(solved: Solved, points: Array) -> float:
     return abs(float(solved.flow.value.at[0] @ (first - second)))
 
 
-def zero_scale(solved: Solved, other_costs: float) -> float:
+def mesh_zero_scale(solved: MeshSolve, other_costs: float) -> float:
     """Return the size against which a value near zero is judged.
 
     That is the smaller of the mean gains and the mean losses, but no more than the spread of the

@@ -5,7 +5,7 @@ import numpy as np
 from meanfield_cli.model.timing import SCANNED_TIMES
 from meanfield_cli.solvers.grid.assessment import Assessment
 from meanfield_cli.solvers.grid.errors import edge_errors
-from meanfield_cli.solvers.grid.limit import Solved
+from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.regions import SHELLS, open_axes
 from meanfield_cli.solvers.grid.roughness import probes_per_cell
 from meanfield_cli.solvers.grid.search import FARTHEST
@@ -31,7 +31,7 @@ def extent_of_search(found: Assessment) -> dict[str, str]:
     return searched
 
 
-def convergence_advice(solved: Solved) -> dict[str, str]:
+def convergence_advice(solved: MeshSolve) -> dict[str, str]:
     """Return advice for a fixed point that was not reached, or for markets that do not clear."""
     residual = max(part.flow.miss / part.flow.scale for part in solved.parts)
     return {

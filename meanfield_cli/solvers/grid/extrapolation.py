@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from meanfield_cli.solvers.grid.mesh import Array
+from meanfield_cli.core.arrays import Array
 
 # Even at a clean order, an extrapolation is taken to miss this share of what it changes.
 LEAST_MISSED = 0.15

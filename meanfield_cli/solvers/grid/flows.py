@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.numerics.journal import Meter
 from meanfield_cli.solvers.grid.chain import Chain, Path, Stationary, Steps
 from meanfield_cli.solvers.grid.functions import Functions, Scene
-from meanfield_cli.solvers.grid.hamiltonian import COST, EXIT, Crowd, Hamiltonian, Rows
+from meanfield_cli.solvers.grid.hamiltonian import COST, EXIT, CoefficientRows, Crowd, Hamiltonian
 from meanfield_cli.solvers.grid.loads import loads_of
-from meanfield_cli.solvers.grid.mesh import Array, Mesh
+from meanfield_cli.solvers.grid.mesh import Mesh
 
 # Steps of policy iteration in one reply. From far away each only halves the distance.
 MOST_IMPROVEMENTS = 40
@@ -31,17 +32,17 @@ SPREADS, ROUNDING = 5.0, 1e-7
 CANCELLING = 0.05
 
 
-class Policy(NamedTuple):
+class MeshPolicy(NamedTuple):
     """A `control`, the coefficients under it, their chain, its costs [2, ...] and its value."""
 
     control: Array
-    rows: Rows
+    rows: CoefficientRows
     chain: Chain
     costs: Array
     value: Path
 
 
-class Flow(NamedTuple):
+class MeshFlow(NamedTuple):
     """The reply to the crowd `faced`, and the crowd that it has `caused`.
 
     `cost` is the mean cost among that crowd, `costs` its rate during each step and at the end, and
@@ -55,7 +56,7 @@ class Flow(NamedTuple):
     prices: Array
     value: Path
     law: Path
-    rows: Rows
+    rows: CoefficientRows
     cost: float
     costs: Array
     scale: float
@@ -65,7 +66,7 @@ class Flow(NamedTuple):
 
 
 @dataclass
-class Stage:
+class MeshProblem:
     """A problem on one mesh and one set of time steps, from the masses `start`.
 
     `beyond` stands for the terminal cost where there is no end: it is the stationary value. Costs
@@ -132,8 +133,13 @@ class Stage:
         return max(min(size, SPREADS * spread), ROUNDING * amounts, 1e-300)
 
     def _evaluated(
-        self, hamiltonian: Hamiltonian, final: Array, a: Array, rows: Rows, chain: Chain | None
-    ) -> Policy:
+        self,
+        hamiltonian: Hamiltonian,
+        final: Array,
+        a: Array,
+        rows: CoefficientRows,
+        chain: Chain | None,
+    ) -> MeshPolicy:
         """The `chain` of another policy serves again if it has the same rates."""
         rates = hamiltonian.rates(rows)
         if chain is None or not abs(chain.rates - rates).max(initial=0) <= 1e-12 * rates.max(
@@ -144,13 +150,13 @@ class Stage:
         if not (np.isfinite(costs).all() and np.isfinite(final).all()):
             raise hamiltonian.not_finite(rows)
         self.meter.work += self.functions.effort * self.steps.count * (self.mesh.size + STEP_NODES)
-        return Policy(
+        return MeshPolicy(
             a, rows, chain, costs, self.steps.values(chain, costs.sum(0), final.sum(0), self.start)
         )
 
     def _improved(
-        self, hamiltonian: Hamiltonian, policy: Policy, leaps: bool = False
-    ) -> tuple[Array, Rows, Array]:
+        self, hamiltonian: Hamiltonian, policy: MeshPolicy, leaps: bool = False
+    ) -> tuple[Array, CoefficientRows, Array]:
         """A better control, its rows, and how much it lowers the Hamiltonian."""
         gains = hamiltonian.gains(policy.rows, policy.value.during)
         if leaps:
@@ -165,8 +171,8 @@ class Stage:
         )
 
     def _best(
-        self, hamiltonian: Hamiltonian, final: Array, policy: Policy, tolerance: float
-    ) -> Policy:
+        self, hamiltonian: Hamiltonian, final: Array, policy: MeshPolicy, tolerance: float
+    ) -> MeshPolicy:
         """By policy iteration (Howard, 1960). Long steps are tried when short ones are done."""
         weights, leaps = hamiltonian.crowd.mass + ELSEWHERE / self.mesh.size, False
         for count in range(MOST_IMPROVEMENTS):
@@ -184,7 +190,9 @@ class Stage:
             leaps = gain <= enough
         return policy
 
-    def reply(self, crowd: Crowd, prices: Array, known: Flow | None, tolerance: float) -> Flow:
+    def reply(
+        self, crowd: Crowd, prices: Array, known: MeshFlow | None, tolerance: float
+    ) -> MeshFlow:
         """The search starts at the control of a `known` flow."""
         hamiltonian, final, crowd = self.facing(crowd, prices)
         a, chain = (known.caused.control, known.chain) if known else (crowd.control, None)
@@ -211,7 +219,7 @@ class Stage:
         miss = float((abs(residual) * self.weights_of(caused)).sum())
         if not np.isfinite([cost, miss]).all():
             raise among.not_finite(own)
-        return Flow(
+        return MeshFlow(
             crowd, caused, prices, value, law, own, cost, paid, self.scale, residual, miss, chain
         )
 
@@ -224,7 +232,7 @@ class Stage:
         )
         return times[:, None] * np.vstack([crowd.mass, crowd.final])
 
-    def _among_itself(self, flow: Flow) -> tuple[Hamiltonian, Array, Policy]:
+    def _among_itself(self, flow: MeshFlow) -> tuple[Hamiltonian, Array, MeshPolicy]:
         hamiltonian, final, _ = self.facing(flow.caused._replace(potential=None), flow.prices)
         a = flow.caused.control
         return (
@@ -233,14 +241,14 @@ class Stage:
             self._evaluated(hamiltonian, final, a, hamiltonian.rows(a), flow.chain),
         )
 
-    def optimality_gap(self, flow: Flow) -> float:
+    def optimality_gap(self, flow: MeshFlow) -> float:
         """What a planner's next step would save, to first order."""
         hamiltonian, _, policy = self._among_itself(flow)
         # A law that rings has negative masses, and those must not cancel an error.
         sizes = Path(abs(flow.law.during), flow.law.at)
         return self.total(self._improved(hamiltonian, policy)[2], 0 * self.start, sizes)
 
-    def exploitability(self, flow: Flow, tolerance: float) -> float:
+    def exploitability(self, flow: MeshFlow, tolerance: float) -> float:
         """What one particle gains by its best reply to the flow's own crowd."""
         selfish = replace(self, planner=False)
         hamiltonian, final, policy = selfish._among_itself(flow)

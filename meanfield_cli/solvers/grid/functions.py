@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.errors import MfsolveError, is_out_of_memory
 from meanfield_cli.model.base import covariance, is_matrix
 from meanfield_cli.model.checks import blame
@@ -25,7 +26,7 @@ from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.solvers.grid.laws import MeshLaw, NodeLaw
-from meanfield_cli.solvers.grid.mesh import Array, Mesh
+from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.subcells import Subcells
 from meanfield_cli.solvers.grid.weights import Weighted, own_lengths
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.model.base import covariance
@@ -15,9 +16,9 @@ from meanfield_cli.model.laws import within
 from meanfield_cli.model.states import first_price
 from meanfield_cli.solvers.grid.functions import Functions, Scene
 from meanfield_cli.solvers.grid.hamiltonian import Crowd, control_limits
-from meanfield_cli.solvers.grid.layout import Limits, meshed, wide
+from meanfield_cli.solvers.grid.layout import BoxLimits, meshed, wide
 from meanfield_cli.solvers.grid.limit import Guess
-from meanfield_cli.solvers.grid.mesh import Array, Axis, Mesh
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 
 # By the number of moving axes: a rough mesh's cells, and the first one's reach in spreads.
 ROUGH_CELLS, REACH = (0, 72, 24), (0, 24.0, 12.0)
@@ -43,7 +44,7 @@ class FirstGuess:
             ]
         )
         self.cloud = points[np.linspace(0, len(points) - 1, PARTICLES).astype(int)]
-        self.limits: dict[int, Limits] = {}
+        self.limits: dict[int, BoxLimits] = {}
         with within(functions.coordinates):
             self.outline = self._outline()
 

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.errors import SolveError
 from meanfield_cli.model.checks import blame
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime
 from meanfield_cli.solvers.grid.functions import Functions, Scene
-from meanfield_cli.solvers.grid.mesh import Array, Mesh
+from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.parabolas import Motion, Parabola, minimum
 
-Rows = dict[str, Array]
+CoefficientRows = dict[str, Array]
 COST, FINAL, EXIT = "running_cost", "terminal_cost", "exit_cost"
 DYNAMICS = ("drift", "volatility", "switching_rates")
 # A function that is no parabola is probed at this share of the control's size.
@@ -41,7 +42,7 @@ class Crowd(NamedTuple):
     mass: Array
     final: Array
     control: Array
-    loads: Rows
+    loads: CoefficientRows
     potential: Array | None = None
 
 
@@ -61,7 +62,7 @@ class Hamiltonian:
         self.offset: Array | float = 0.0
         # A control that is only tried, and makes a rate negative, is then passed over.
         self.allows_negative_rates = False
-        self.latest: Rows = {}
+        self.latest: CoefficientRows = {}
         self.fit: tuple[Array, dict[str, Parabola]] | None = None
 
     @cached_property
@@ -81,7 +82,7 @@ class Hamiltonian:
         rows = np.where(self.mesh.alive != (name == EXIT), rows, 0.0)
         return np.concatenate([rows, external + np.zeros_like(rows[:1])])
 
-    def rows(self, a: Array | None = None) -> Rows:
+    def rows(self, a: Array | None = None) -> CoefficientRows:
         """At the controls a, or at the crowd's own."""
         if a is not None and self.exact:
             centre, parabolas = self._parabolas(a, {})
@@ -89,7 +90,7 @@ class Hamiltonian:
         self.latest = {name: self._function(name, a) for name in self.names}
         return self._gathered(self.latest)
 
-    def _gathered(self, functions: Rows) -> Rows:
+    def _gathered(self, functions: CoefficientRows) -> CoefficientRows:
         """All the externalities go into the running cost's last row."""
         external = sum((rows[-1] for rows in functions.values()), self.offset)
         costs = np.stack([functions[COST][0], external])
@@ -100,7 +101,7 @@ class Hamiltonian:
             return np.zeros_like(self.crowd.mass)
         return self._function(COST, None if a is self.crowd.control else a).sum(0)
 
-    def not_finite(self, rows: Rows) -> SolveError:
+    def not_finite(self, rows: CoefficientRows) -> SolveError:
         """Return an error that names the first function that is not finite, and a place."""
         what, cure = f"{FINAL} is not finite on the grid", "Give a wall within its domain"
         if FINAL in self.forms:
@@ -130,7 +131,7 @@ class Hamiltonian:
         rows, external = self.functions.evaluate(FINAL, scene, None, load)
         return np.concatenate([np.where(self.mesh.alive, rows[0], 0.0), external + 0 * mass])
 
-    def rates(self, rows: Rows) -> Array:
+    def rates(self, rows: CoefficientRows) -> Array:
         """[moves, steps, nodes]."""
         mesh, moves = self.mesh, []
         for n, stencil in enumerate(mesh.stencils):
@@ -158,22 +159,22 @@ class Hamiltonian:
                 moves.append(np.broadcast_to(rate, self.scene.mass.shape))
         return np.array(moves).reshape(-1, *self.scene.mass.shape)
 
-    def costs(self, rows: Rows, rates: Array) -> Array:
+    def costs(self, rows: CoefficientRows, rates: Array) -> Array:
         """[2, steps, nodes]: the running cost with that of being absorbed, and the externality."""
         if EXIT not in rows:
             return rows[COST]
         leaving = (rates * _read(self.mesh, rows[EXIT][0])).sum(0)
         return np.stack([rows[COST][0] + leaving, rows[COST][1]])
 
-    def gains(self, rows: Rows, value: Array) -> Array:
+    def gains(self, rows: CoefficientRows, value: Array) -> Array:
         """[moves, steps, nodes]: the change of the value with each move."""
         value = value + rows[EXIT][0] if EXIT in rows else value
         return _read(self.mesh, value) - value
 
-    def height(self, rows: Rows, gains: Array) -> Array:
+    def height(self, rows: CoefficientRows, gains: Array) -> Array:
         return rows[COST].sum(0) + (self.rates(rows) * gains).sum(0)
 
-    def breach(self, rows: Rows) -> Array | float:
+    def breach(self, rows: CoefficientRows) -> Array | float:
         """The drift and the noise through a constraint."""
         return sum(
             (rows["drift"][n] * stencil.outward).clip(0)
@@ -187,7 +188,7 @@ class Hamiltonian:
         # A parabola is the same at any distance, and rounding would hide it at a tiny one.
         return abs(a) + (usual.clip(1) if self.exact else np.where(usual > 0, usual, 1.0))
 
-    def _parabolas(self, a: Array, known: Rows) -> tuple[Array, dict[str, Parabola]]:
+    def _parabolas(self, a: Array, known: CoefficientRows) -> tuple[Array, dict[str, Parabola]]:
         """Their centre, and themselves. `known` has the functions at a."""
         if self.fit and self.exact:
             return self.fit
@@ -238,7 +239,9 @@ class Hamiltonian:
         ]
         return dict(enumerate(gains[-len(chosen) :][chosen])) if name == "switching_rates" else {}
 
-    def improved(self, a: Array, rows: Rows, gains: Array) -> tuple[Array, Rows]:
+    def improved(
+        self, a: Array, rows: CoefficientRows, gains: Array
+    ) -> tuple[Array, CoefficientRows]:
         """A step of policy iteration from the controls a, whose `rows` were the last to be made."""
         centre, parabolas = self._parabolas(a, {} if self.exact else self.latest)
         reach, (low, high) = self.sizes(a) * (FAR if self.exact else REACH), self.limits
@@ -261,8 +264,8 @@ class Hamiltonian:
         return better, found
 
     def best_of(
-        self, a: Array, rows: Rows, gains: Array, others: Iterable[Array]
-    ) -> tuple[Array, Rows]:
+        self, a: Array, rows: CoefficientRows, gains: Array, others: Iterable[Array]
+    ) -> tuple[Array, CoefficientRows]:
         """Return at each node the best of the controls a and the `others`, and its rows."""
         best, lowest, allowed = a, self.height(rows, gains), self.breach(rows)
         for tried in others:

@@ -8,8 +8,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.model.coordinates import Line
-from meanfield_cli.solvers.grid.mesh import Array, Axis, Mesh
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 
 # The mass that a box may leave out on each side, and that on its edge which makes it grow.
 TAIL, CROWDED = 1e-7, 1e-5
@@ -29,7 +30,7 @@ FOCUS_SHARE = 0.3
 # Without an end, the steps grow by about the exponential of this.
 GROWTH = 4.0
 
-Limits = tuple[float, float]
+BoxLimits = tuple[float, float]
 
 
 def with_cells(axis: Axis, cells: int) -> Axis:
@@ -40,7 +41,7 @@ def with_cells(axis: Axis, cells: int) -> Axis:
     return replace(axis, nodes=np.interp(places, np.arange(len(axis.nodes)), axis.nodes))
 
 
-def wide(axis: Axis, centre: float, core: float, box: Limits) -> Axis:
+def wide(axis: Axis, centre: float, core: float, box: BoxLimits) -> Axis:
     """Even within `core` of the centre, and geometric beyond."""
     low, high = (math.asinh((end - centre) / core) for end in box)
     nodes = centre + core * np.sinh(np.linspace(low, high, TABLE))
@@ -61,7 +62,7 @@ def _growth(axis: Axis, marginals: Array, side: int) -> float:
 def graded(
     axis: Axis,
     marginals: Array,
-    limits: Limits,
+    limits: BoxLimits,
     shrinks: bool,
     focus: Array | None = None,
     grown: Sequence[float] = (0.0, 0.0),

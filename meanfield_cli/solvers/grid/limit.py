@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.events import Step
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.solvers.grid.chain import Stationary, Steps
-from meanfield_cli.solvers.grid.flows import Flow, Stage
+from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem
 from meanfield_cli.solvers.grid.functions import Functions
 from meanfield_cli.solvers.grid.hamiltonian import Crowd, control_limits
 from meanfield_cli.solvers.grid.layout import times_between, times_from
-from meanfield_cli.solvers.grid.memory import memory_needed
-from meanfield_cli.solvers.grid.mesh import Array, Mesh, at_times
+from meanfield_cli.solvers.grid.memory import mesh_memory
+from meanfield_cli.solvers.grid.mesh import Mesh, at_times
 from meanfield_cli.solvers.grid.prices import Clearing, cleared
 from meanfield_cli.solvers.grid.roughness import set_averaging
 from meanfield_cli.solvers.grid.start import InitialLaw
@@ -29,7 +30,7 @@ class Guess(NamedTuple):
     crowd: Crowd
     prices: Array
 
-    def on(self, stage: Stage) -> tuple[Crowd, Array]:
+    def on(self, stage: MeshProblem) -> tuple[Crowd, Array]:
         wanted = self.times[-1:] if stage.is_stationary else stage.steps.middles
 
         def moved(values: Array, is_mass: bool = True) -> Array:
@@ -43,13 +44,13 @@ class Guess(NamedTuple):
         return Crowd(moved(mass), final, control, loads), at_times(wanted, self.times, self.prices)
 
 
-class Solved(NamedTuple):
+class MeshSolve(NamedTuple):
     """`rest` is the stationary state that a transition leads to."""
 
-    stage: Stage
-    flow: Flow
+    stage: MeshProblem
+    flow: MeshFlow
     clearing: Clearing
-    rest: "Solved | None" = None
+    rest: "MeshSolve | None" = None
 
     @property
     def clears(self) -> bool:
@@ -65,12 +66,12 @@ class Solved(NamedTuple):
         return Guess(self.stage.mesh, self.stage.steps.middles, crowd, flow.prices)
 
     @property
-    def valued(self) -> "Solved":
+    def valued(self) -> "MeshSolve":
         """A long-run cost does not depend on the start."""
         return self.rest if self.rest and not self.stage.steps.discount else self
 
     @property
-    def parts(self) -> list["Solved"]:
+    def parts(self) -> list["MeshSolve"]:
         return [self, self.rest] if self.rest else [self]
 
     @property
@@ -83,7 +84,7 @@ class Solved(NamedTuple):
             laws if self.stage.functions.problem.starts_stationary else [*laws, self.stage.start]
         )
 
-    def lean(self) -> "Solved":
+    def lean(self) -> "MeshSolve":
         """Without its factorisations, which hold most of the memory."""
         return self._replace(
             flow=self.flow._replace(chain=None), rest=self.rest and self.rest.lean()
@@ -113,7 +114,7 @@ class Limit:
 
     def require_memory(self, mesh: Mesh, steps: int, share: float = 1.0) -> None:
         """Raise `MemoryError` if a solve of that size needs more than that share of the memory."""
-        needed = memory_needed(mesh, steps, self.functions.forms.values())
+        needed = mesh_memory(mesh, steps, self.functions.forms.values())
         if needed > share * self.memory:
             raise MemoryError(
                 f"a mesh of {mesh.size} nodes and {max(steps, 1)} steps needs about "
@@ -128,34 +129,36 @@ class Limit:
             return Steps(times_from(first, last - first, steps), problem.discount, self.gathers)
         return Steps(times_between(self.knots, steps), problem.discount, self.gathers)
 
-    def stage(self, mesh: Mesh, steps: int, journal: Journal) -> Stage:
+    def stage(self, mesh: Mesh, steps: int, journal: Journal) -> MeshProblem:
         """Return the problem on that mesh. With no `steps`, it is the stationary one."""
         start = mesh.deposit(self.initial.points, self.initial.masses)
-        return Stage(self.functions, mesh, self._timing(steps), start, self.planner, journal.meter)
+        return MeshProblem(
+            self.functions, mesh, self._timing(steps), start, self.planner, journal.meter
+        )
 
     def solved(
         self,
         mesh: Mesh,
         steps: int,
-        near: "Solved | Guess",
+        near: "MeshSolve | Guess",
         tolerance: float,
         journal: Journal,
-        until: Callable[[Flow, int], bool] = lambda flow, count: False,
-    ) -> Solved:
+        until: Callable[[MeshFlow, int], bool] = lambda flow, count: False,
+    ) -> MeshSolve:
         """From another solution or a guess, `until` a flow and the count of replies say to stop."""
         count = 0
 
-        def watch(flow: Flow) -> bool:
+        def watch(flow: MeshFlow) -> bool:
             nonlocal count
             journal.listener(Step(journal.name, count, flow.miss))
             count += 1
             return until(flow, count)
 
-        def settled(stage: Stage, guess: Guess) -> Solved:
+        def settled(stage: MeshProblem, guess: Guess) -> MeshSolve:
             crowd, prices = guess.on(stage)
             if self.functions.rough and mesh not in self.functions.averaged:
                 set_averaging(stage, stage.scene(crowd, prices), crowd.final)
-            return Solved(stage, *cleared(stage, crowd, prices, tolerance, watch))
+            return MeshSolve(stage, *cleared(stage, crowd, prices, tolerance, watch))
 
         self.require_memory(mesh, steps)
         journal.begin()
@@ -168,7 +171,7 @@ class Limit:
         # The cost from a nearby law, to first order.
         value = rest.flow.value.at[0]
         beyond = value + rest.flow.cost - value @ rest.flow.caused.final
-        stage = Stage(
+        stage = MeshProblem(
             self.functions,
             mesh,
             self._timing(steps),

@@ -5,8 +5,8 @@ Where the law enters the dynamics, these give a planner's externality and a fixe
 
 import numpy as np
 
-from meanfield_cli.solvers.grid.hamiltonian import COST, EXIT, Hamiltonian, Rows
-from meanfield_cli.solvers.grid.mesh import Array
+from meanfield_cli.core.arrays import Array
+from meanfield_cli.solvers.grid.hamiltonian import COST, EXIT, CoefficientRows, Hamiltonian
 from meanfield_cli.solvers.grid.parabolas import Parabola
 
 # A drift that is this share of its terms is zero.
@@ -14,8 +14,13 @@ STILL = 1e-7
 
 
 def loads_of(
-    hamiltonian: Hamiltonian, a: Array, rows: Rows, value: Array, mass: Array, rates: Array
-) -> Rows:
+    hamiltonian: Hamiltonian,
+    a: Array,
+    rows: CoefficientRows,
+    value: Array,
+    mass: Array,
+    rates: Array,
+) -> CoefficientRows:
     """For particles of that `mass`, which use the best controls a."""
     mesh, loads = hamiltonian.mesh, {}
     for name in hamiltonian.names:
@@ -36,7 +41,7 @@ def loads_of(
 
 
 def _costates(
-    hamiltonian: Hamiltonian, of_drift: bool, a: Array, rows: Rows, gains: Array
+    hamiltonian: Hamiltonian, of_drift: bool, a: Array, rows: CoefficientRows, gains: Array
 ) -> dict[int, Array]:
     """The least Hamiltonian's derivative in each b, or in each D."""
     assert hamiltonian.fit

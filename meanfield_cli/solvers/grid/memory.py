@@ -14,7 +14,7 @@ REGIME_BYTES = (100, 150, 600)
 PAIR_BYTES, KERNEL_BYTES = 100, 32
 
 
-def memory_needed(mesh: Mesh, steps: int, forms: Iterable[Form]) -> float:
+def mesh_memory(mesh: Mesh, steps: int, forms: Iterable[Form]) -> float:
     """Return the bytes for that mesh and that many time steps, with functions of those `forms`."""
     dimension, states = len(mesh.moving), math.prod(len(axis.nodes) for axis in mesh.regimes)
     for_a_node = NODE_BYTES[dimension] + (states - 1) * REGIME_BYTES[dimension]

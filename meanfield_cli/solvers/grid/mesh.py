@@ -13,13 +13,12 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime
 
-Array = NDArray[Any]
 # The mass on this share of the nodes stands for that which an edge cuts off.
 RIM = 0.025
 
@@ -125,7 +124,7 @@ class Axis:
         return sparse.csr_array(matrix * (1 / matrix.sum(0)))
 
 
-class Stencil(NamedTuple):
+class MeshStencil(NamedTuple):
     """Along one axis, the rates down and up are b `drift` + max(D, b `upwind`) `diffusion`.
 
     Each is [2, nodes], and the maximum is over both rows of `upwind`. `outward` [nodes] is the sign
@@ -221,7 +220,7 @@ class Mesh:
         return np.array(moves, int).reshape(-1, self.size)
 
     @cached_property
-    def stencils(self) -> list[Stencil]:
+    def stencils(self) -> list[MeshStencil]:
         stencils = []
         for axis in self.moving:
             below, above = (self.spread(axis, gap) for gap in axis.gaps)
@@ -232,7 +231,7 @@ class Mesh:
             upwind = np.stack([above * (below > 0), -below * (above > 0)]) / 2
             upwind += np.stack([below * (above == 0), -above * (below == 0)]) / 2
             outward = self.spread(axis, axis.at("constrain") + axis.at("edge")) * self.alive
-            stencils.append(Stencil(drift, 2 * inverse, upwind, outward))
+            stencils.append(MeshStencil(drift, 2 * inverse, upwind, outward))
         return stencils
 
     @cached_property

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import interpolate, ndimage
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.solvers.grid.errors import edges, tail_masses
 from meanfield_cli.solvers.grid.flows import masses
-from meanfield_cli.solvers.grid.limit import Solved
-from meanfield_cli.solvers.grid.mesh import Array, at_times
+from meanfield_cli.solvers.grid.limit import MeshSolve
+from meanfield_cli.solvers.grid.mesh import at_times
 from meanfield_cli.solvers.grid.solution import GridSolution, statistics
 
 # An extrapolation takes the values on three meshes, and returns their limit and its error.
@@ -99,7 +100,7 @@ def _tail_errors(solution: GridSolution) -> Array:
     return np.maximum.accumulate(rows)
 
 
-def statistic_tails(solved: Solved) -> dict[tuple[int, int], Array]:
+def statistic_tails(solved: MeshSolve) -> dict[tuple[int, int], Array]:
     """Return what the mass beyond each edge may change in the prices and observables.
 
     An edge is given by its coordinate's index and its side, and the changes are [steps, count].
@@ -114,7 +115,7 @@ def statistic_tails(solved: Solved) -> dict[tuple[int, int], Array]:
     return changes
 
 
-def observable_scales(solved: Solved) -> Array:
+def mesh_observable_scales(solved: MeshSolve) -> Array:
     """Return for each price and observable the size below which it counts as near zero."""
     stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
     mesh, mass = stage.mesh, flow.caused.mass.mean(0)
@@ -133,7 +134,7 @@ def observable_scales(solved: Solved) -> Array:
     return scales.clip(LEAST_SCALE)
 
 
-def _under(solved: Solved, laws: Array, step: int) -> Array:
+def _under(solved: MeshSolve, laws: Array, step: int) -> Array:
     """Return [laws, statistics] under other laws, with the control and prices of that `step`."""
     stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
     k = np.full(len(laws), step)

@@ -18,9 +18,9 @@ from meanfield_cli.solvers.differences import LARGE_STEP, difference_sides
 from meanfield_cli.solvers.grid.errors import corrected_cost, is_upwind
 from meanfield_cli.solvers.grid.hamiltonian import Crowd
 from meanfield_cli.solvers.grid.layout import meshed
-from meanfield_cli.solvers.grid.limit import Guess, Solved
+from meanfield_cli.solvers.grid.limit import Guess, MeshSolve
 from meanfield_cli.solvers.grid.mesh import Axis
-from meanfield_cli.solvers.grid.preparation import prepared
+from meanfield_cli.solvers.grid.preparation import prepared_limit
 from meanfield_cli.solvers.grid.solution import GridSolution
 from meanfield_cli.solvers.outcome import Outcome
 
@@ -63,11 +63,11 @@ def _adapted(old: Axis, new: Axis) -> Axis:
 def nearby_costs(model: GridSolution, problem: Problem, settings: Settings) -> Costs:
     """On meshes that are the same for all problems near the model's."""
     assert isinstance(problem, ControlProblem)
-    limit, first, _ = prepared(problem, not settings.is_game, Rng(settings.seed))
+    limit, first, _ = prepared_limit(problem, not settings.is_game, Rng(settings.seed))
     axes = list(map(_adapted, model.mesh.axes, first.outline.axes))
     if limit.has_transition:
         limit.knots[-1] = problem.t0 + model.times[-1] - model.times[0]
-    near: Solved | Guess = guess_from(model, problem)
+    near: MeshSolve | Guess = guess_from(model, problem)
     shares, costs = SHARES[len(model.mesh.moving)], []
     for share in shares:
         cells = [
@@ -85,7 +85,7 @@ def nearby_costs(model: GridSolution, problem: Problem, settings: Settings) -> C
     return Costs(costs[0], costs[1], (shares[1] / shares[0]) ** order, solved.flow.miss)
 
 
-def derivative(outcome: Outcome, field: str) -> Estimate:
+def grid_derivative(outcome: Outcome, field: str) -> Estimate:
     """Return the value's derivative in a field, by a difference of nearby solves on two meshes.
 
     It is extrapolated to mesh size zero, and the whole of that correction counts as an error.

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from meanfield_cli.solvers.grid.mesh import Array, Stencil
+from meanfield_cli.core.arrays import Array
+from meanfield_cli.solvers.grid.mesh import MeshStencil
 
 # Sweeps over the components of a control, where they act on each other.
 SWEEPS = 4
@@ -112,7 +113,7 @@ class Motion(NamedTuple):
     diffusion: Parabola
     first: Array
     second: Array
-    stencil: Stencil
+    stencil: MeshStencil
 
 
 def minimum(cost: Parabola, motions: Sequence[Motion], s: Array, low: Array, high: Array) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.kinds import GALERKIN, SEMI_LAGRANGIAN
 from meanfield_cli.model.checks import blame
@@ -14,7 +15,6 @@ from meanfield_cli.solvers.grid.functions import Functions, Scene
 from meanfield_cli.solvers.grid.guess import PARTICLES, FirstGuess, steering
 from meanfield_cli.solvers.grid.hamiltonian import control_limits
 from meanfield_cli.solvers.grid.limit import Guess, Limit
-from meanfield_cli.solvers.grid.mesh import Array
 from meanfield_cli.solvers.grid.proof import Proof
 from meanfield_cli.solvers.grid.start import initial_law
 
@@ -23,7 +23,9 @@ EVEN_TIMES, MOST_PIECES = 3, 8
 
 
 @np.errstate(all="ignore")
-def prepared(problem: ControlProblem, planner: bool, rng: Rng) -> tuple[Limit, FirstGuess, Guess]:
+def prepared_limit(
+    problem: ControlProblem, planner: bool, rng: Rng
+) -> tuple[Limit, FirstGuess, Guess]:
     """Check the problem, refuse what a grid cannot do, and make a first guess of the solution."""
     functions, initial = Functions(problem, strict=True), initial_law(problem, rng.child("start"))
     _check_methods(functions.sized(PARTICLES), initial.points, planner, rng.child("methods"))

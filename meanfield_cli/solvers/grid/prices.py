@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.solvers.grid.equilibrium import settled
-from meanfield_cli.solvers.grid.flows import Flow, Stage
+from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem
 from meanfield_cli.solvers.grid.hamiltonian import Crowd
-from meanfield_cli.solvers.grid.mesh import Array
 
 # One price is found to this share of itself, or of its range if it is near zero.
 PRICE_TOLERANCE, RANGE_TOLERANCE = 1e-7, 1e-13
@@ -51,7 +51,7 @@ class _Trial(NamedTuple):
     cost: float
 
 
-def excess_demand(stage: Stage, flow: Flow) -> Array:
+def excess_demand(stage: MeshProblem, flow: MeshFlow) -> Array:
     """Return it as [steps, markets]. One that depends on states alone is taken at a step's end."""
     functions, scene = stage.functions, stage.scene(flow.caused, flow.prices)
     during = functions.evaluate("excess_demand", scene)[0]
@@ -64,8 +64,12 @@ def excess_demand(stage: Stage, flow: Flow) -> Array:
 
 
 def cleared(
-    stage: Stage, crowd: Crowd, prices: Array, tolerance: float, watch: Callable[[Flow], object]
-) -> tuple[Flow, Clearing]:
+    stage: MeshProblem,
+    crowd: Crowd,
+    prices: Array,
+    tolerance: float,
+    watch: Callable[[MeshFlow], object],
+) -> tuple[MeshFlow, Clearing]:
     """Return the equilibrium that a first guess leads to, and how well its markets clear."""
     flow = settled(stage, stage.reply(crowd, prices, None, tolerance), tolerance, watch)
     if not prices.size:
@@ -78,7 +82,11 @@ class _Markets:
     """The search for prices, which are flat arrays here. `flow` is the latest that was solved."""
 
     def __init__(
-        self, stage: Stage, flow: Flow, tolerance: float, watch: Callable[[Flow], object]
+        self,
+        stage: MeshProblem,
+        flow: MeshFlow,
+        tolerance: float,
+        watch: Callable[[MeshFlow], object],
     ) -> None:
         self.stage, self.flow, self.tolerance, self.watch = stage, flow, tolerance, watch
         ranges = [[market.low, market.high] for market in stage.functions.markets.values()]
@@ -104,7 +112,7 @@ class _Markets:
         ranges = self.high - self.low
         return np.minimum(ranges, np.maximum(MOST_UNITS * sizes, np.maximum(least, 1e-9 * ranges)))
 
-    def one_price(self) -> tuple[Flow, Clearing]:
+    def one_price(self) -> tuple[MeshFlow, Clearing]:
         """Look for a change of sign ever further from the guess, and then use Brent's method."""
         low, high, guess = self.low[0], self.high[0], float(self.flow.prices[0, 0])
         known: dict[float, float] = {}
@@ -127,7 +135,7 @@ class _Markets:
         self.tried(min(known, key=lambda price: abs(known[price])))
         return self.flow, UNCLEARED
 
-    def _judged_alone(self, root: _Trial, towards_negative: float) -> tuple[Flow, Clearing]:
+    def _judged_alone(self, root: _Trial, towards_negative: float) -> tuple[MeshFlow, Clearing]:
         """Read the residual against the slope on its own side, which a jump does not steepen."""
         flow, unit = self.flow, self.units()[0]
         near = [
@@ -145,7 +153,7 @@ class _Markets:
             clearing if grows and clearing.price_error <= LARGEST_ERROR * unit else UNCLEARED,
         )
 
-    def several_prices(self) -> tuple[Flow, Clearing]:
+    def several_prices(self) -> tuple[MeshFlow, Clearing]:
         """Use Powell's hybrid method, and again if it fails or the prices turn out far smaller."""
         failures, start, units = 0, self.flow.prices.ravel(), self.units()
         for _ in range(RESTARTS + 1):

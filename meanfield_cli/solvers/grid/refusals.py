@@ -7,7 +7,7 @@ import numpy as np
 
 from meanfield_cli.errors import InputError
 from meanfield_cli.solvers.grid.equilibrium import settled
-from meanfield_cli.solvers.grid.limit import Solved
+from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.prices import excess_demand
 
 # Less mass on the edge of a box is a heavy tail, which counts as an error.
@@ -20,7 +20,7 @@ CONVERGED = 1e-2
 SLACK, SLACK_AT_A_BOUND = 1e-4, 1e-13
 
 
-def runaway(solved: Solved) -> InputError | None:
+def runaway(solved: MeshSolve) -> InputError | None:
     """What to say if the law reaches the edge of its box however that grows."""
     mesh, functions = solved.stage.mesh, solved.stage.functions
     for axis, side in product(mesh.moving, (0, 1)):
@@ -37,7 +37,7 @@ def runaway(solved: Solved) -> InputError | None:
     return None
 
 
-def check_solved(solved: Solved) -> None:
+def check_solved(solved: MeshSolve) -> None:
     for part in reversed(solved.parts):
         stage, flow = part.stage, part.flow
         if not part.clears:
@@ -65,7 +65,7 @@ def check_solved(solved: Solved) -> None:
                 )
 
 
-def refuse_prices(solved: Solved) -> None:
+def refuse_prices(solved: MeshSolve) -> None:
     """Refuse a price at an end of its range, or a single one at a jump of the excess demand.
 
     In any other case the search has failed, which makes the run suspect.

@@ -5,20 +5,21 @@ from contextlib import suppress
 
 import numpy as np
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.errors import MfsolveError, SolveError
 from meanfield_cli.model.coordinates import Line
 from meanfield_cli.numerics.journal import Journal
-from meanfield_cli.solvers.grid.flows import Flow, Stage
+from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem
 from meanfield_cli.solvers.grid.functions import Scene
 from meanfield_cli.solvers.grid.guess import steering
 from meanfield_cli.solvers.grid.hamiltonian import COST, FINAL
 from meanfield_cli.solvers.grid.layout import meshed, wide
-from meanfield_cli.solvers.grid.limit import Guess, Solved
-from meanfield_cli.solvers.grid.mesh import Array, Axis, Mesh
+from meanfield_cli.solvers.grid.limit import Guess, MeshSolve
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 from meanfield_cli.solvers.grid.prices import Clearing
 from meanfield_cli.solvers.grid.sample import Sample
 from meanfield_cli.solvers.grid.subcells import Subcells
-from meanfield_cli.solvers.grid.survey import ROUGH_TOLERANCE, Survey, surveyed
+from meanfield_cli.solvers.grid.survey import ROUGH_TOLERANCE, Survey, survey_limit
 
 # The costs are probed out to each of these distances in turn, in widths of the box.
 SHELLS = (3.0, 100.0)
@@ -37,7 +38,7 @@ def open_axes(mesh: Mesh) -> list[Axis]:
     return [axis for axis in mesh.moving if "edge" in (axis.end(0), axis.end(1))]
 
 
-def widened(survey: Survey, journal: Journal, random: np.random.Generator) -> Survey:
+def widened_survey(survey: Survey, journal: Journal, random: np.random.Generator) -> Survey:
     """Return a new survey if the particles would rather go to some place beyond the box."""
     best, mesh = survey.best, survey.best.stage.mesh
     if not open_axes(mesh) or not len(places := _promising_places(survey, random)):
@@ -61,10 +62,12 @@ def widened(survey: Survey, journal: Journal, random: np.random.Generator) -> Su
     beyond = (_within(mesh, points) != points).any(1)
     if found is None or max(found.caused.final @ beyond, *found.caused.mass @ beyond) < LEAVING:
         return survey
-    return surveyed(survey.limit, survey.first, Solved(stage, found, Clearing()).guess, journal)
+    return survey_limit(
+        survey.limit, survey.first, MeshSolve(stage, found, Clearing()).guess, journal
+    )
 
 
-def _best_response(stage: Stage, guess: Guess, places: Array) -> Flow:
+def _best_response(stage: MeshProblem, guess: Guess, places: Array) -> MeshFlow:
     """Return one particle's best response to the `guess`, which may lead to one of the `places`.
 
     In policy iteration, news of a distant region travels only a few cells at a time. So the
@@ -76,7 +79,7 @@ def _best_response(stage: Stage, guess: Guess, places: Array) -> Flow:
     )
     moving = [axis.index for axis in stage.mesh.moving]
 
-    def from_control(a: Array) -> Flow:
+    def from_control(a: Array) -> MeshFlow:
         known = best._replace(caused=best.caused._replace(control=a), chain=None, miss=0.0)
         return stage.reply(crowd, prices, known, ROUGH_TOLERANCE)
 
@@ -128,7 +131,7 @@ def _promising_places(survey: Survey, random: np.random.Generator) -> Array:
     return np.vstack(places)
 
 
-def _probes(survey: Survey, solved: Solved, reach: float, random: np.random.Generator) -> Array:
+def _probes(survey: Survey, solved: MeshSolve, reach: float, random: np.random.Generator) -> Array:
     """Return points beyond the box, whose spacing grows in proportion to their distance."""
     mesh, forms = solved.stage.mesh, solved.stage.functions.forms.values()
     count = PROBES[1 if any(form.has_pairs for form in forms) else len(mesh.moving)]
@@ -142,7 +145,7 @@ def _probes(survey: Survey, solved: Solved, reach: float, random: np.random.Gene
     return points[(_within(mesh, points) != points).any(1)]
 
 
-def _unforeseen_saving(solved: Solved, name: str, scene: Scene, points: Array) -> Array:
+def _unforeseen_saving(solved: MeshSolve, name: str, scene: Scene, points: Array) -> Array:
     """Return how far a cost at the `points` lies below both its mean and its tangent at the box.
 
     A cost that only continues its trend makes no separate basin, and the box has followed it.

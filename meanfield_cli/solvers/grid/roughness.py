@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meanfield_cli.solvers.grid.flows import Flow, Stage
+from meanfield_cli.core.arrays import Array
+from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem
 from meanfield_cli.solvers.grid.functions import Functions, Scene
 from meanfield_cli.solvers.grid.hamiltonian import COST, EXIT, FINAL, control_limits
-from meanfield_cli.solvers.grid.mesh import Array, Mesh
+from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.sample import Sample
 from meanfield_cli.solvers.grid.subcells import Subcells, hat_rule, mirrored
 from meanfield_cli.solvers.grid.weights import FrozenSorts
@@ -57,7 +58,9 @@ class Roughness(NamedTuple):
         return sum(self.in_space.values()) + sum(self.in_time.values())
 
 
-def roughness(stage: Stage, flow: Flow, pieces: int, random: np.random.Generator) -> Roughness:
+def roughness(
+    stage: MeshProblem, flow: MeshFlow, pieces: int, random: np.random.Generator
+) -> Roughness:
     """Return the errors that R causes along a flow, whose horizon has so many smooth `pieces`."""
     functions, mesh = stage.functions, stage.mesh
     found = Roughness({}, {}, np.zeros(mesh.size), {})
@@ -228,7 +231,7 @@ def _curvature(mesh: Mesh, mass: Array) -> Array:
     return largest.clip(None, 1)
 
 
-def set_averaging(stage: Stage, scene: Scene, final: Array) -> None:
+def set_averaging(stage: MeshProblem, scene: Scene, final: Array) -> None:
     """Choose the nodes of the stage's mesh at which each rough function is averaged.
 
     The `scene` and the `final` law are a guess of the solution.

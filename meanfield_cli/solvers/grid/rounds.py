@@ -25,13 +25,13 @@ from meanfield_cli.solvers.grid.assessment import Assessment
 from meanfield_cli.solvers.grid.errors import edge_errors, edge_growths
 from meanfield_cli.solvers.grid.explanations import advice_for, convergence_advice, extent_of_search
 from meanfield_cli.solvers.grid.layout import meshed
-from meanfield_cli.solvers.grid.limit import Solved
+from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.nearby import guess_from
-from meanfield_cli.solvers.grid.preparation import prepared
+from meanfield_cli.solvers.grid.preparation import prepared_limit
 from meanfield_cli.solvers.grid.refusals import refuse_prices, runaway
 from meanfield_cli.solvers.grid.resolution import Ladder, Rung
 from meanfield_cli.solvers.grid.solution import GridSolution
-from meanfield_cli.solvers.grid.survey import Survey, surveyed
+from meanfield_cli.solvers.grid.survey import Survey, survey_limit
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import SolvedModel
 
@@ -75,9 +75,9 @@ def survey_of(
 ) -> Survey:
     """Solve roughly, from the solution of a problem that is `near` this one if there is one."""
     known = guess_from(near, problem) if isinstance(near, GridSolution) else None
-    limit, first, guess = prepared(problem, not settings.is_game, Rng(settings.seed))
+    limit, first, guess = prepared_limit(problem, not settings.is_game, Rng(settings.seed))
     limit.memory = memory_available()
-    return surveyed(limit, first, guess, journal, known)
+    return survey_limit(limit, first, guess, journal, known)
 
 
 class _Round(NamedTuple):
@@ -109,14 +109,14 @@ class GridRounds:
         self.ladder = Ladder(
             survey, settings.scheme.nodes, settings.N_T if typed(settings.N_T) else None
         )
-        self.solves: dict[Rung, Solved] = {}
+        self.solves: dict[Rung, MeshSolve] = {}
         self.rounds: list[_Round] = []
 
     @np.errstate(all="ignore")
     @_refusing_what_does_not_fit()
     def run(self) -> Outcome:
         if not expired():
-            self._begin(regions.widened(self.survey, self.journal, self.random))
+            self._begin(regions.widened_survey(self.survey, self.journal, self.random))
         level, stop = 0, None
         self._require_memory(level, share=1)
         while stop is None:
@@ -176,7 +176,7 @@ class GridRounds:
         # tolerance at the present rate, the one after it must fit into the budget too.
         is_slow = self.survey.limit.gathers and self.ladder.is_timed and len(shortfalls) > 1
         needs_two = is_slow and shortfalls[-1] ** 2 > shortfalls[-2]
-        like = controller.Solved(controller.Size(1, 0), work)
+        like = controller.FinishedRound(controller.Size(1, 0), work)
         wanted = controller.Size(8 if needs_two else 2, 0)
         return None if self.controller.affords(wanted, like, self.journal.meter.work) else Stop.WORK
 
@@ -189,7 +189,7 @@ class GridRounds:
                 best = best.widened("mesh", gap - best.value_error)
         return self.rounds[n]._replace(report=best)
 
-    def _solved(self, rung: Rung) -> Solved:
+    def _solved(self, rung: Rung) -> MeshSolve:
         if rung not in self.solves:
             mesh, self.latest = meshed(self.survey.outline, rung.cells), self.latest.lean()
             stage = self.journal.stage(
@@ -201,7 +201,9 @@ class GridRounds:
             self.solves[rung] = self.latest.lean()
         return self.solves[rung]
 
-    def _grown(self, solved: Solved, shares: dict[tuple[int, int], float], allowed: float) -> bool:
+    def _grown(
+        self, solved: MeshSolve, shares: dict[tuple[int, int], float], allowed: float
+    ) -> bool:
         """Move out each edge whose relative error exceeds the `allowed` share of the tolerance."""
         ratios = {edge: each / (allowed * self.settings.tolerance) for edge, each in shares.items()}
         ends = {axis.index: axis.nodes[[0, -1]] for axis in solved.stage.mesh.moving}
@@ -233,7 +235,7 @@ class GridRounds:
     def _round(self, level: int) -> _Round:
         before, rungs = self.journal.meter.work, self.ladder.rungs(level)
         self._enclose(rungs[0], is_first=not level)
-        solves: list[Solved] = []
+        solves: list[MeshSolve] = []
         for rung in rungs:
             if expired() or (len(solves) == 2 and not any(map(_has_converged, solves))):
                 return self._unfinished()
@@ -277,7 +279,7 @@ class GridRounds:
         if found.search_error > allowed:
             functions.forms = found.search.forms
             functions.has_wells = True
-            self._begin(surveyed(limit, first, found.search.guess, self.journal))
+            self._begin(survey_limit(limit, first, found.search.guess, self.journal))
             return True
         rough = {
             name: math.ceil(min(POINTS_PER_TOLERANCE * share / tolerance, 1e6))
@@ -304,7 +306,7 @@ class GridRounds:
         )
 
 
-def _has_converged(solved: Solved) -> bool:
+def _has_converged(solved: MeshSolve) -> bool:
     return all(
         part.clears and part.flow.miss < UNCONVERGED * part.flow.scale for part in solved.parts
     )

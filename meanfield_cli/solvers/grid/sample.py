@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from meanfield_cli.solvers.grid.flows import Flow, Stage
+from meanfield_cli.core.arrays import Array
+from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem
 from meanfield_cli.solvers.grid.hamiltonian import Hamiltonian
-from meanfield_cli.solvers.grid.mesh import Array
 
 
 class Sample:
@@ -17,7 +17,9 @@ class Sample:
     a parabola in the control, whatever the solve has assumed.
     """
 
-    def __init__(self, stage: Stage, flow: Flow, count: int, random: np.random.Generator) -> None:
+    def __init__(
+        self, stage: MeshProblem, flow: MeshFlow, count: int, random: np.random.Generator
+    ) -> None:
         total, crowd = stage.steps.count, flow.caused
         if count < total:
             firsts = np.arange(count) * total // count

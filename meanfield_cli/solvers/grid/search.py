@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.errors import MfsolveError
-from meanfield_cli.solvers.grid.flows import Flow, Stage
+from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem
 from meanfield_cli.solvers.grid.functions import Form
 from meanfield_cli.solvers.grid.hamiltonian import COST
 from meanfield_cli.solvers.grid.limit import Guess
-from meanfield_cli.solvers.grid.mesh import Array
 from meanfield_cli.solvers.grid.sample import Sample
 
 # Each node and step of the sample tries so many random controls, and there are about so many pairs.
@@ -26,7 +26,7 @@ BESIDE = 0.02
 WORTH_SPREADING = 1e-3
 
 
-class Search(NamedTuple):
+class ControlSearch(NamedTuple):
     """What the `guess` would save. So many random controls were tried, at a `usual_cost`.
 
     The search took the functions to have the `forms`.
@@ -39,7 +39,9 @@ class Search(NamedTuple):
     forms: dict[str, Form]
 
 
-def searched_controls(stage: Stage, flow: Flow, random: np.random.Generator) -> Search:
+def searched_controls(
+    stage: MeshProblem, flow: MeshFlow, random: np.random.Generator
+) -> ControlSearch:
     """Try random controls against the solved value, a different one at each node and step.
 
     A narrow well is then hit at a few places only, so neighbours try each other's findings.
@@ -69,7 +71,7 @@ def searched_controls(stage: Stage, flow: Flow, random: np.random.Generator) -> 
     times, k = np.unique(sample.scene.times, return_index=True)
     crowd = sample.crowd._replace(mass=sample.crowd.mass[k], control=best[:, k], loads={})
     guess = Guess(mesh, times, crowd, sample.scene.prices[k])
-    return Search(
+    return ControlSearch(
         float(gain), guess, TRIALS * a[0].size, usual * sample.weights.sum(), hamiltonian.forms
     )
 

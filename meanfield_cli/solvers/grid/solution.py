@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.events import Step
 from meanfield_cli.model.base import Problem
@@ -19,8 +20,8 @@ from meanfield_cli.numerics.simulation.feedback import Feedback
 from meanfield_cli.solvers.grid.flows import masses as normalised
 from meanfield_cli.solvers.grid.functions import Functions, Scene
 from meanfield_cli.solvers.grid.hamiltonian import control_limits
-from meanfield_cli.solvers.grid.limit import Solved
-from meanfield_cli.solvers.grid.mesh import Array, Axis, Mesh, at_times
+from meanfield_cli.solvers.grid.limit import MeshSolve
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh, at_times
 from meanfield_cli.solvers.grid.particles import MeanField
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import LEAST_STEPS, Action, LawOnMesh, LossCurve, SolvedModel
@@ -41,7 +42,7 @@ def statistics(functions: Functions, scene: Scene) -> Array:
     return np.hstack([scene.prices, (rows * scene.mass).sum(2).T])
 
 
-def observed(solved: Solved) -> Array:
+def observed(solved: MeshSolve) -> Array:
     """Return the means over time of the prices and observables, or the stationary ones."""
     stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
     lengths = stage.steps.lengths
@@ -75,7 +76,7 @@ class GridSolution(SolvedModel):
     moment_errors: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def of(cls, solved: Solved, value: float) -> Self:
+    def of(cls, solved: MeshSolve, value: float) -> Self:
         """Collect the arrays of a solved flow, whose value at the start is set to `value`."""
         stage, flow, steps = solved.stage, solved.flow, solved.stage.steps
         functions, times, values = stage.functions, steps.times, flow.value.at

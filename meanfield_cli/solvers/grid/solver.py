@@ -70,10 +70,10 @@ class GridSolver(Solver):
 
     def check_model(self, problem: Problem, settings: Settings) -> None:
         from meanfield_cli.core.rng import Rng
-        from meanfield_cli.solvers.grid.preparation import prepared
+        from meanfield_cli.solvers.grid.preparation import prepared_limit
 
         assert isinstance(problem, ControlProblem)
-        prepared(problem, not settings.is_game, Rng(settings.seed))
+        prepared_limit(problem, not settings.is_game, Rng(settings.seed))
 
     def solve(
         self, problem: Problem, settings: Settings, journal: Journal, start: Outcome | None
@@ -102,9 +102,9 @@ class GridSolver(Solver):
         return keys_to_relax(sizes)
 
     def derivative(self, outcome: Outcome, field: str, seed: int) -> Estimate:
-        from meanfield_cli.solvers.grid.nearby import derivative
+        from meanfield_cli.solvers.grid.nearby import grid_derivative
 
-        return derivative(outcome, field)
+        return grid_derivative(outcome, field)
 
     def exploitability(self, outcome: Outcome, seed: int) -> Estimate:
         """The solve has measured it already, with the last best response of its iteration."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model import samples
 from meanfield_cli.model.checks import blame
@@ -16,7 +17,6 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.model.states import moved_inside
-from meanfield_cli.solvers.grid.mesh import Array
 
 COUNT = 2**16
 # Later draws of one cloud are plain random ones.

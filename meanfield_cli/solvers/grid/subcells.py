@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meanfield_cli.solvers.grid.mesh import Array, Axis, Mesh
+from meanfield_cli.core.arrays import Array
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 from meanfield_cli.solvers.grid.weights import FrozenSorts
 
 # Multiples of these irrational numbers spread points evenly along a second and a third axis.

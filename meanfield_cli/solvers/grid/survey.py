@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.errors import SolveError
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.solvers.grid.chain import Chain
 from meanfield_cli.solvers.grid.errors import other_stationary_law
-from meanfield_cli.solvers.grid.flows import Flow
+from meanfield_cli.solvers.grid.flows import MeshFlow
 from meanfield_cli.solvers.grid.guess import FirstGuess
 from meanfield_cli.solvers.grid.layout import graded, meshed
-from meanfield_cli.solvers.grid.limit import Guess, Limit, Solved
-from meanfield_cli.solvers.grid.mesh import Array, Mesh
+from meanfield_cli.solvers.grid.limit import Guess, Limit, MeshSolve
+from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.refusals import check_solved, runaway
 
 # By the number of moving axes.
@@ -44,14 +45,14 @@ class Survey(NamedTuple):
     limit: Limit
     first: FirstGuess
     outline: Mesh
-    best: Solved
+    best: MeshSolve
 
     @classmethod
     def around(
         cls,
         limit: Limit,
         first: FirstGuess,
-        found: list[Solved],
+        found: list[MeshSolve],
         shrinks: bool = False,
         focus: Array | None = None,
         grown: Mapping[tuple[int, int], float] | None = None,
@@ -76,7 +77,7 @@ class Survey(NamedTuple):
         return cls(limit, first, mesh.with_axes(axes), found[0])
 
 
-def surveyed(
+def survey_limit(
     limit: Limit, first: FirstGuess, guess: Guess, journal: Journal, known: Guess | None = None
 ) -> Survey:
     """Without an end the stationary state comes first, since it shows how long a transition is.
@@ -86,7 +87,7 @@ def surveyed(
     problem, mesh = limit.functions.problem, guess.mesh
     rough = ROUGH_STEPS[len(mesh.moving)] + 2 * (len(limit.knots) - 2)
     steps = rough if math.inf > problem.T else 0
-    starts: list[Solved | Guess] = [*_other_starts(limit, guess)]
+    starts: list[MeshSolve | Guess] = [*_other_starts(limit, guess)]
     starts = [known, *[guess] * bool(starts), *starts] if known else [guess, *starts]
     shrinks = True
     for number in range(MOST_MESHES):
@@ -94,7 +95,7 @@ def surveyed(
             found = _basins(limit, mesh, steps, starts, journal.stage(f"survey {number + 1}"))
         except SolveError as error:
             # A law that runs away takes the box to where the model's functions overflow.
-            if isinstance(starts[0], Solved) and (refusal := runaway(starts[0])):
+            if isinstance(starts[0], MeshSolve) and (refusal := runaway(starts[0])):
                 raise refusal from error
             raise
         survey, starts, before = Survey.around(limit, first, found, shrinks), [*found], mesh
@@ -139,19 +140,19 @@ def _other_starts(limit: Limit, guess: Guess) -> Iterator[Guess]:
 
 
 def _basins(
-    limit: Limit, mesh: Mesh, steps: int, starts: list[Solved | Guess], journal: Journal
-) -> list[Solved]:
+    limit: Limit, mesh: Mesh, steps: int, starts: list[MeshSolve | Guess], journal: Journal
+) -> list[MeshSolve]:
     """The different flows that the starts lead to, the cheapest first."""
-    found: list[Solved] = []
+    found: list[MeshSolve] = []
 
-    def is_known(flow: Flow) -> bool:
+    def is_known(flow: MeshFlow) -> bool:
         mass = flow.caused.mass
         laws = [
             each.flow.caused.mass for each in found if each.flow.caused.mass.shape == mass.shape
         ]
         return any(abs(law - mass).sum(1).max() < 2 * SAME_BASIN for law in laws)
 
-    def is_done(flow: Flow, replies: int) -> bool:
+    def is_done(flow: MeshFlow, replies: int) -> bool:
         most = OTHER_REPLIES if found else MOST_REPLIES if math.inf > limit.knots[-1] else math.inf
         return is_known(flow) or (limit.planner and replies >= most)
 
@@ -173,7 +174,7 @@ def _basins(
     return [each for each in found if each.valued.flow.cost <= most]
 
 
-def _relaxation_time(rest: Solved) -> float:
+def _relaxation_time(rest: MeshSolve) -> float:
     """By implicit steps that grow."""
     stage, flow = rest.stage, rest.flow
     rates = stage.facing(flow.caused, flow.prices)[0].rates(flow.rows)

@@ -15,7 +15,7 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem
 from meanfield_cli.numerics.simulation.step import Transition, costs_to_go
-from meanfield_cli.solvers.backward.networks.obstacle import Obstacle
+from meanfield_cli.solvers.backward.networks.obstacle import StoppingValue
 from meanfield_cli.solvers.backward.networks.snapshot import Terminal
 from meanfield_cli.solvers.backward.networks.timeline import Timeline
 from meanfield_cli.solvers.backward.steering import linearise, steered_step
@@ -23,7 +23,7 @@ from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.lagrangian.scheme.implicit import phi1
 
 
-class Rule(NamedTuple):
+class StoppingRule(NamedTuple):
     """`stops` gains, by step, the paths that stop. What it already holds is followed.
 
     They are decided by the payoff of the `solved` problem. The networks meet it at a small angle,
@@ -36,7 +36,7 @@ class Rule(NamedTuple):
 
 @torch.no_grad()
 def linearised_costs(
-    grid: TimeGrid, model: Timeline, stride: int, rule: Rule, rng: Rng, paths: int
+    grid: TimeGrid, model: Timeline, stride: int, rule: StoppingRule, rng: Rng, paths: int
 ) -> Tensor:
     """[paths], by Euler's method on every `stride`-th time, with the noise of the whole grid."""
     problem, dynamics, traits = grid.problem, grid.dynamics, grid.traits
@@ -52,7 +52,7 @@ def linearised_costs(
         if not problem.may_stop(t):
             return Transition(end, cost, discount)
         if k not in rule.stops:
-            rule.stops[k] = Obstacle(rule.solved, t, model.steps[stride * k]).stops(x)
+            rule.stops[k] = StoppingValue(rule.solved, t, model.steps[stride * k]).stops(x)
         stops = rule.stops[k]
         return Transition(end, problem.stopping_payoff(t, x).where(stops, cost), discount * ~stops)
 

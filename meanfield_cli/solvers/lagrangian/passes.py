@@ -23,7 +23,7 @@ from meanfield_cli.solvers.backward.policies import FORWARD, LAW_PARTICLES, Poli
 from meanfield_cli.solvers.backward.scheme import scheme_named
 from meanfield_cli.solvers.backward.sizes import cloud_count
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
-from meanfield_cli.solvers.backward.trainer import Task
+from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.lagrangian.audit.residual import Sweep
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
 
@@ -97,7 +97,7 @@ def improved(
     sampler = FlowSampler(grid, settings, batch, iterate.policy, iterate.before, draws)
 
     def trained(level: int, stage: Journal) -> tuple[list[Trained], Iterate]:
-        task = Task(grid, settings, sampler, rng, stage, detail, PENALTIES[level])
+        task = TrainingTask(grid, settings, sampler, rng, stage, detail, PENALTIES[level])
         steps = fit_backward(settings.train.kind.load()(task))
         values = Timeline(grid.problem, grid.times, steps).alone().at
         after = iterate.then(Greedy(values) if grid.traits.steerable else FORWARD, steps)

@@ -24,7 +24,7 @@ from meanfield_cli.solvers.backward.networks.timeline import Timeline, retimed
 from meanfield_cli.solvers.backward.survey import surveyed
 from meanfield_cli.solvers.backward.time_grid import CLOUD_DRAWS
 from meanfield_cli.solvers.differences import LARGE_STEP, SMALL_STEP, Sides, difference_sides
-from meanfield_cli.solvers.lagrangian.feynman_kac import Rule, linearised_costs
+from meanfield_cli.solvers.lagrangian.feynman_kac import StoppingRule, linearised_costs
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.statistics import BATCHES, Simulation
 
@@ -36,7 +36,7 @@ STEPS = 16
 BATCH_STEPS = 250_000
 
 
-def derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
+def envelope_derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
     """Return the derivative, with an interval that covers the noise and the time step."""
     model, traits = outcome.model, outcome.report.traits
     assert isinstance(model, Timeline)
@@ -134,7 +134,7 @@ def _of_a_pde(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Esti
     def slope(n: int) -> Tensor:
         found = []
         for stride in (1, 2)[: 1 + halves]:
-            rule = Rule(solved, {})
+            rule = StoppingRule(solved, {})
             costs = [
                 linearised_costs(*side, stride, rule, StratifiedRng(rng.child(n), paths), paths)
                 for side in zip(grids, models, strict=True)

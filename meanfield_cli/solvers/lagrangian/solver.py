@@ -50,9 +50,9 @@ class StepwiseSolver(WholeSpaceSolver):
         return Timeline.restored(restorable(problem, rng), settings, state, rng)
 
     def derivative(self, outcome: Outcome, field: str, seed: int) -> Estimate:
-        from meanfield_cli.solvers.lagrangian.sensitivities import derivative
+        from meanfield_cli.solvers.lagrangian.sensitivities import envelope_derivative
 
-        return derivative(outcome, field, seed)
+        return envelope_derivative(outcome, field, seed)
 
 
 class LagrangianSolver(StepwiseSolver):

@@ -22,7 +22,7 @@ class SlurmError(MfsolveError):
     """A command of Slurm's failed."""
 
 
-class Task(NamedTuple):
+class SlurmTask(NamedTuple):
     """One element of an array. `script` is the file that it was submitted as."""
 
     array: str
@@ -77,14 +77,14 @@ def clusters_of(folder: Path) -> list[str]:
     return [f"--clusters={','.join(sorted(map(str, names)))}"] if names else []
 
 
-def tasks_in(folder: Path) -> list[Task]:
+def tasks_in(folder: Path) -> list[SlurmTask]:
     """The tasks that the controller knows of, whose scripts are in `folder`."""
     options = ["--me", "--all", "-h", "-r", "-t", "all", *clusters_of(folder)]
     listing = slurm("squeue", *options, "-o", "%F|%K|%T|%r|%o")
     rows = (line.split("|", 4) for line in listing.splitlines() if line.count("|") >= 4)
     # Tasks that were cancelled before they began may stay listed as one range.
     return [
-        Task(array, index, state, reason, Path(script))
+        SlurmTask(array, index, state, reason, Path(script))
         for array, indices, state, reason, script in rows
         if Path(script).parent == folder
         for index in _indices(indices)

@@ -10,7 +10,7 @@ from meanfield_cli.cli.runs.job import give_up
 from meanfield_cli.cli.runs.slurm.commands import (
     ENDED,
     SlurmError,
-    Task,
+    SlurmTask,
     clusters_of,
     largest_array,
     slurm,
@@ -31,7 +31,7 @@ ALIVE = ("PENDING", "RUNNING", "SUSPENDED", "REQUEUED")
 PASSING = ("None", "Priority", "Resources", "BeginTime", "JobArrayTaskLimit", "Cleaning")
 
 
-def latest_tasks(sweep: Path) -> dict[int, Task]:
+def latest_tasks(sweep: Path) -> dict[int, SlurmTask]:
     """By job. The queue itself is asked, so nothing is lost if this process has died before."""
     found = sorted(tasks_in(sweep / "launcher"), key=lambda task: (task.alive, int(task.array)))
     lists = {script: jobs_of(script) for script in {task.script for task in found}}
@@ -41,7 +41,7 @@ def latest_tasks(sweep: Path) -> dict[int, Task]:
 def run_on_slurm(
     sweep: Path,
     waiting: dict[int, RunFolder],
-    queued: dict[int, Task],
+    queued: dict[int, SlurmTask],
     launcher: dict[str, Any],
 ) -> None:
     """Jobs that are `queued` already are only waited for."""

@@ -14,7 +14,7 @@ from meanfield_cli.solvers.backward.networks.snapshot import TERMINAL_PROBES, Fi
 WORTHLESS = 0.02
 
 
-class Obstacle(Snapshot):
+class StoppingValue(Snapshot):
     """The greater of the payoff at time t and the value of `going_on`."""
 
     def __init__(self, problem: Problem, t: float, going_on: Snapshot) -> None:
@@ -64,4 +64,4 @@ class Obstacle(Snapshot):
 def with_obstacle(problem: Problem, t: float, going_on: Snapshot) -> Snapshot:
     """The value at t. That of G already holds the payoff at T."""
     early = t < problem.T - 1e-9 * problem.horizon
-    return Obstacle(problem, t, going_on) if early and problem.may_stop(t) else going_on
+    return StoppingValue(problem, t, going_on) if early and problem.may_stop(t) else going_on

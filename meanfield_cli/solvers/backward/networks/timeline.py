@@ -19,7 +19,7 @@ from meanfield_cli.numerics.times import stretched
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.backward.networks.build import build_pair
 from meanfield_cli.solvers.backward.networks.frame import Frame
-from meanfield_cli.solvers.backward.networks.obstacle import Obstacle, with_obstacle
+from meanfield_cli.solvers.backward.networks.obstacle import StoppingValue, with_obstacle
 from meanfield_cli.solvers.backward.networks.snapshot import Blend, Snapshot, Terminal, Trained
 from meanfield_cli.solvers.solved import Action, LossCurve, SolvedModel, for_problem
 
@@ -120,7 +120,7 @@ class Timeline(SolvedModel):
 
     def stops(self, t: float, x: Tensor) -> Tensor:
         """Whether to stop at t, for each cloud."""
-        return Obstacle(self.problem, t, self.at(t)).stops(x) & self.problem.may_stop(t)
+        return StoppingValue(self.problem, t, self.at(t)).stops(x) & self.problem.may_stop(t)
 
     def action(self, t: float, x: Tensor, variates: bool = True) -> Action:
         problem, N = self.problem, x.shape[1]

@@ -16,7 +16,7 @@ from meanfield_cli.numerics.scales import value_length
 SCANNED_TIMES, SCANNED_PARTICLES = 4, 64
 
 
-class Instant(NamedTuple):
+class HamiltonianView(NamedTuple):
     """The solved `controls` of some clouds, and each particle's Hamiltonian.
 
     They are `coupled` if one particle's control enters another's Hamiltonian. A particle is not
@@ -39,7 +39,7 @@ class Saving(NamedTuple):
 def saving_in_other_wells(
     problem: ControlProblem,
     path: Trajectory,
-    instant_at: Callable[[float, Tensor], Instant],
+    instant_at: Callable[[float, Tensor], HamiltonianView],
     planner: bool,
     rng: Rng,
 ) -> Saving:
@@ -59,7 +59,7 @@ def saving_in_other_wells(
 
 
 def _saving_rate(
-    instant: Instant, bounds: tuple[Tensor, Tensor] | None, planner: bool, rng: Rng
+    instant: HamiltonianView, bounds: tuple[Tensor, Tensor] | None, planner: bool, rng: Rng
 ) -> Saving:
     a, heights, coupled, free = instant
     if not coupled:

@@ -66,7 +66,7 @@ MOST_NOISE = 4.0
 AT_REST = 0.1
 
 # Such a function takes the problem with any cloud size, and returns the solved control for it.
-Solved = Callable[[ControlProblem], Control]
+SolvedControl = Callable[[ControlProblem], Control]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Trip(Policy):
     until: float
     times: Sequence[float]
     places: Tensor
-    solved: Solved
+    solved: SolvedControl
     share: float = 1.0
     pull: float = 0.0
 
@@ -187,7 +187,7 @@ class RegionSearch:
         problem: ControlProblem,
         path: Trajectory,
         times: list[float],
-        solved: Solved,
+        solved: SolvedControl,
         planner: bool,
         population: float,
         resizes: bool,

@@ -20,7 +20,7 @@ from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.samplers import starting_clouds
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.dbdp.baselines.common import GlobalModel, forward_clouds, train
-from meanfield_cli.solvers.lagrangian.audit.policy_cost import refined, simulated_costs
+from meanfield_cli.solvers.lagrangian.audit.policy_cost import simulated_costs, simulation_times
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import Action
 
@@ -127,7 +127,7 @@ def _report(
     missed = in_batches(lambda count: mismatch(rng, count).detach(), chunk)(paths)
     report.residual, report.residual_rms = Estimate.of(missed), float(missed.square().mean().sqrt())
     if isinstance(problem, ControlProblem):
-        times = refined(grid.times)
+        times = simulation_times(grid.times)
         (costs,) = in_chunks(
             lambda x: [simulated_costs(grid.dynamics, model.action, times, x, rng)],
             x[:paths],

@@ -19,7 +19,11 @@ from meanfield_cli.solvers.backward.samplers import starting_clouds
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.dbdp.baselines.common import GlobalModel, forward_clouds, train
 from meanfield_cli.solvers.dbdp.networks.perceptron import Perceptron
-from meanfield_cli.solvers.lagrangian.audit.policy_cost import controlled, refined, simulated_costs
+from meanfield_cli.solvers.lagrangian.audit.policy_cost import (
+    controlled,
+    simulated_costs,
+    simulation_times,
+)
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import Action
 
@@ -72,7 +76,7 @@ def _solve(grid: TimeGrid, settings: Settings, root: Rng, journal: Journal) -> O
 
     train(model, cost, settings.scheme, root, journal)
     journal.announce("check")
-    rng, times = root.child("policy"), refined(grid.times)
+    rng, times = root.child("policy"), simulation_times(grid.times)
 
     def draw(paths: int) -> Tensor:
         x = problem.sample_initial(rng, paths)

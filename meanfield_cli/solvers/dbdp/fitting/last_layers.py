@@ -17,7 +17,7 @@ RIDGES, RELU_RIDGES = (1e-14, 1e-4), (1e-9, 1e-8)
 MOST_FEATURE_WEIGHTS = 300
 
 
-def refined(model: Approximant, rng: Rng, particles: int | None) -> Approximant:
+def with_solved_last_layers(model: Approximant, rng: Rng, particles: int | None) -> Approximant:
     """A copy, since the large weights of least squares would throw Adam off.
 
     `rng` is the round's own stream, so no new samples are seen.

@@ -14,7 +14,7 @@ from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.dbdp.adam import adam_rounds
 from meanfield_cli.solvers.dbdp.fitting.approximant import Approximant
-from meanfield_cli.solvers.dbdp.fitting.last_layers import refined
+from meanfield_cli.solvers.dbdp.fitting.last_layers import with_solved_last_layers
 
 FAST_DECAY_ROUNDS = 5
 # A DeepDerSet is evaluated at this many particles of each cloud, which is unbiased.
@@ -70,7 +70,7 @@ def fit(
         due = (number + 1).bit_count() == 1 or number + 1 == problem.rounds
         result = model
         if fast and due and not model.differentiated:
-            result = refined(model, rng.child("adam", number), particles)
+            result = with_solved_last_layers(model, rng.child("adam", number), particles)
         error = _error(result, rng.child("error", number), particles)
         listener(Step("fit", number, error))
         if error < problem.threshold:

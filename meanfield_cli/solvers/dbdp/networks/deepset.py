@@ -134,7 +134,7 @@ class DeepDerSet(SymmetricNetwork):
         return jacobian(z, own) + jacobian(z, s) @ jacobian(pooled, through_pool)
 
 
-def build(recipe: Recipe) -> SymmetricNetwork:
+def build_deepset(recipe: Recipe) -> SymmetricNetwork:
     net, d = recipe.net, len(recipe.frame.centre)
     encoder = net.pooling_kind.load()(recipe)
     inputs, outputs = (net.features + d, d) if recipe.field else (net.features + recipe.timed, 1)

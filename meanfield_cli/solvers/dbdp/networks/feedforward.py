@@ -46,7 +46,7 @@ class FeedforwardField(Feedforward):
         return self(x)
 
 
-def build(recipe: Recipe) -> Network:
+def build_feedforward(recipe: Recipe) -> Network:
     kind = FeedforwardField if recipe.field else Feedforward
     return kind(
         recipe.frame, recipe.N, recipe.net.hidden, recipe.activation, recipe.rng, recipe.timed

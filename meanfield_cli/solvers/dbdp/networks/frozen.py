@@ -6,14 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.compiled import run
+from meanfield_cli.core.compiled import run_kernel
 from meanfield_cli.solvers.backward.networks.expansion import Expansion, Pooled
 from meanfield_cli.solvers.dbdp.networks import loops
 from meanfield_cli.solvers.dbdp.networks.encoder import LayeredEncoder
 from meanfield_cli.solvers.dbdp.networks.perceptron import Perceptron, Shallow
 
 
-class Table:
+class FrozenTable:
     """The means of piecewise `cubics` [k, cell, power], at the positions scale x + shift."""
 
     def __init__(self, cubics: Tensor, scale: float, shift: float, x: Tensor) -> None:
@@ -22,7 +22,7 @@ class Table:
 
     def _read(self, mix: Tensor, order: int) -> Tensor:
         out = self.x.new_empty(self.x.shape[:2])
-        run(loops.table_reads, *self.table, mix, order, out)
+        run_kernel(loops.table_reads, *self.table, mix, order, out)
         return out
 
     def slopes(self, mix: Tensor) -> Tensor:
@@ -30,13 +30,13 @@ class Table:
 
     def along(self, vector: Tensor) -> Tensor:
         out = self.x.new_zeros(len(self.x), len(self.table[1]))
-        run(loops.table_means, *self.table, vector[..., 0], out)
+        run_kernel(loops.table_means, *self.table, vector[..., 0], out)
         return out
 
     def blocks(self, mix: Tensor, bend: Tensor | None) -> Tensor:
         out = self._read(mix, 2)
         if bend is not None:
-            run(loops.add_table_forms, *self.table, bend, out)
+            run_kernel(loops.add_table_forms, *self.table, bend, out)
         return out[..., None, None]
 
 
@@ -53,7 +53,7 @@ class Ridges:
 
     def _read(self, order: int, mix: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         units, out = torch.zeros_like(mix), self.x.new_empty(*self.x.shape[:2], len(rows))
-        run(loops.ridge_reads, self.x, self.weight, self.bias, order, mix, rows, units, out)
+        run_kernel(loops.ridge_reads, self.x, self.weight, self.bias, order, mix, rows, units, out)
         return units, out
 
     def _mixed(self, matrices: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ class Ridges:
         rows = (self.weight[:, None] * self.weight).flatten(0, 1)
         own = self._read(2, mix @ self.last.T, rows)[1].unflatten(-1, (len(self.weight), -1))
         if bend is not None:
-            run(loops.add_inner_products, self.jacobian, self._mixed(bend), own)
+            run_kernel(loops.add_inner_products, self.jacobian, self._mixed(bend), own)
         return own
 
 
@@ -122,7 +122,10 @@ class Frozen:
             cubics = (encoder.spline_map() @ values).permute(2, 1, 0).contiguous()
             density = (encoder.knots - 1) / (frame.high - frame.low)
             shift = 1 - density * (frame.low + frame.centre / frame.scale)
-            self.pool, self.parts = Table, [cubics, float(density / frame.scale), float(shift)]
+            self.pool, self.parts = (
+                FrozenTable,
+                [cubics, float(density / frame.scale), float(shift)],
+            )
         else:
             weight = encoder.hidden.weights[0] / frame.scale[:, None]
             bias = encoder.hidden.biases[0] - frame.centre @ weight

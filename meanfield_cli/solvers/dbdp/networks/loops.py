@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.compiled import FAST, kernel
 from meanfield_cli.core.exponentials import sigmoid
 
-Array = np.ndarray
 # Particles whose units fit in the fastest cache.
 BLOCK = 16
 

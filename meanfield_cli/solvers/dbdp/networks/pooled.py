@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.compiled import FAST, kernel, run
+from meanfield_cli.core.arrays import Array
+from meanfield_cli.core.compiled import FAST, kernel, run_kernel
 from meanfield_cli.solvers.dbdp.networks.loops import located
-
-Array = np.ndarray
 
 
 @kernel(fastmath=FAST)
@@ -72,7 +71,7 @@ class _Sums(torch.autograd.Function):
     def forward(ctx: Any, weights: Tensor | None, position: Tensor, cubics: Tensor) -> Tensor:
         ctx.save_for_backward(weights, position, cubics)
         out = position.new_zeros(len(position), cubics.shape[2])
-        run(_sums, position[:0] if weights is None else weights, position, cubics, out)
+        run_kernel(_sums, position[:0] if weights is None else weights, position, cubics, out)
         return out
 
     @staticmethod
@@ -92,7 +91,7 @@ class _Reads(torch.autograd.Function):
     def forward(ctx: Any, mix: Tensor, position: Tensor, cubics: Tensor) -> Tensor:
         ctx.save_for_backward(mix, position, cubics)
         out = position.new_empty(position.shape)
-        run(_reads, mix, position, cubics, out)
+        run_kernel(_reads, mix, position, cubics, out)
         return out
 
     @staticmethod

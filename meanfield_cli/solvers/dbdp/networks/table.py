@@ -12,7 +12,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from meanfield_cli.core.compiled import is_compiled, run
+from meanfield_cli.core.compiled import is_compiled, run_kernel
 from meanfield_cli.solvers.dbdp.networks.loops import add_powers
 
 
@@ -82,7 +82,7 @@ class _Spread(torch.autograd.Function):
         ctx.save_for_backward(weight, offset, cell)
         sums = offset.new_zeros(len(offset), powers, cells)
         if is_compiled(offset):
-            run(add_powers, offset[:0] if weight is None else weight, offset, cell, sums)
+            run_kernel(add_powers, offset[:0] if weight is None else weight, offset, cell, sums)
             return sums
         term = torch.ones_like(offset) if weight is None else weight.clone()
         for n in range(powers):

@@ -120,7 +120,7 @@ class _Ridges:
         return functional.linear(u, self.weight.T, self.bias)
 
 
-class Basis:
+class HiddenBasis:
     """What stays the same from one time step to the next. Everything here is in float64."""
 
     def __init__(self, encoder: Encoder, rng: Rng) -> None:
@@ -183,7 +183,7 @@ class Summary:
     the products of its slopes, plus the roughness penalty.
     """
 
-    def __init__(self, basis: Basis, u: Tensor, smoothing: Smoothing) -> None:
+    def __init__(self, basis: HiddenBasis, u: Tensor, smoothing: Smoothing) -> None:
         self.basis, self.u, self.decay = basis, u, smoothing.decay
         encoder = basis.encoder
         if encoder.knots:

@@ -12,7 +12,7 @@ from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.sizes import uses_gauss_newton
 from meanfield_cli.solvers.dbdp.networks.deepset import SymmetricNetwork
 from meanfield_cli.solvers.dbdp.networks.encoder import LayeredEncoder
-from meanfield_cli.solvers.dbdp.regression.basis import Basis, Smoothing, Summary, place_basis
+from meanfield_cli.solvers.dbdp.regression.basis import HiddenBasis, Smoothing, Summary, place_basis
 from meanfield_cli.solvers.dbdp.regression.gauss_newton import FieldModel, PotentialModel
 from meanfield_cli.solvers.dbdp.regression.lbfgs import fit_lbfgs
 from meanfield_cli.solvers.dbdp.regression.marquardt import levenberg_marquardt
@@ -46,7 +46,7 @@ class LayerFit:
         self.gauss_newton = uses_gauss_newton(settings, d)
         self.precision = 1.0 if settings.explore.name == "forward" else EXPLORING_PRECISION
         self.stalls = LOOSE_STALLS if settings.is_loose else THOROUGH_STALLS
-        self.bases: dict[str, Basis] = {}
+        self.bases: dict[str, HiddenBasis] = {}
 
     def prepare(self, network: Network, particles: Tensor) -> None:
         encoder = getattr(network, "encoder", None)
@@ -54,11 +54,11 @@ class LayerFit:
             # U and Z get the same basis, so one summary of the clouds serves both.
             place_basis(encoder, network.frame(particles), self.rng.child("basis"))
 
-    def basis_of(self, network: SymmetricNetwork) -> Basis:
+    def basis_of(self, network: SymmetricNetwork) -> HiddenBasis:
         key = network.psi.hidden.activation
         if key not in self.bases:
             encoder = copy.deepcopy(network.encoder).double()
-            self.bases[key] = Basis(encoder, self.rng.child("roughness"))
+            self.bases[key] = HiddenBasis(encoder, self.rng.child("roughness"))
         return self.bases[key]
 
 
@@ -78,7 +78,7 @@ class LayerRegression:
         self.fit, self.now, self.x, self.rng = fit, now, x, rng
         self.smoothing = smoothing._replace(decay=fit.precision * smoothing.decay)
         self.cold = {now.U, now.field} if cold else set()
-        self.summaries: dict[Basis, Summary] = {}
+        self.summaries: dict[HiddenBasis, Summary] = {}
         self.loss, self.has_z = 0.0, now.Z is not None
 
     def fit_value(self, labels: Labels) -> None:

@@ -28,10 +28,10 @@ MIN_STEPS = 40
 COST_TOLERANCE, FIRST_PARTICLES = 7.5e-4, 10_000
 
 
-Control = Callable[[float, Tensor], Action]
+ActionRule = Callable[[float, Tensor], Action]
 
 
-def refined(times: Sequence[float]) -> list[float]:
+def simulation_times(times: Sequence[float]) -> list[float]:
     return divided(times, [math.ceil(MIN_STEPS / (len(times) - 1))] * (len(times) - 1))
 
 
@@ -54,7 +54,7 @@ def controlled_step(
     return Transition(moved, cost, math.exp(-problem.discount * dt))
 
 
-def controlled(dynamics: Dynamics, control: Control, rng: Rng) -> Stepper:
+def controlled(dynamics: Dynamics, control: ActionRule, rng: Rng) -> Stepper:
     problem = dynamics.problem
     assert isinstance(problem, ControlProblem)
     return lambda k, t, dt, x: controlled_step(
@@ -63,7 +63,7 @@ def controlled(dynamics: Dynamics, control: Control, rng: Rng) -> Stepper:
 
 
 def simulated_costs(
-    dynamics: Dynamics, control: Control, times: Sequence[float], x: Tensor, rng: Rng
+    dynamics: Dynamics, control: ActionRule, times: Sequence[float], x: Tensor, rng: Rng
 ) -> Tensor:
     """One cost a cloud: Euler on the grid and on the halved grid, extrapolated to step zero."""
     problem = dynamics.problem
@@ -92,7 +92,9 @@ def policy_cost(
 
     def draw(paths: int) -> Tensor:
         x = problem.sample_initial(rng, paths)
-        costs = simulated_costs(grid.dynamics, timeline.action, refined(grid.times), x, rng)
+        costs = simulated_costs(
+            grid.dynamics, timeline.action, simulation_times(grid.times), x, rng
+        )
         return (costs - first.value(x))[:, None]
 
     most = affordable_clouds(particles, problem.N, first.cost)

@@ -36,7 +36,7 @@ from meanfield_cli.solvers.backward.policies import FORWARD
 from meanfield_cli.solvers.backward.sizes import CLOUD_SIZE, Resolution, cloud_count, resolution
 from meanfield_cli.solvers.backward.steering import linearise
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
-from meanfield_cli.solvers.backward.trainer import Task
+from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
 from meanfield_cli.solvers.lagrangian.splines.trainer import SplineTrainer
 
@@ -66,7 +66,9 @@ class Regret(NamedTuple):
 class _Challenger(SplineTrainer):
     """It fits what the labels add to the networks `values`."""
 
-    def __init__(self, task: Task, values: Timeline, sizes: Resolution, looser: bool) -> None:
+    def __init__(
+        self, task: TrainingTask, values: Timeline, sizes: Resolution, looser: bool
+    ) -> None:
         super().__init__(task)
         self.values, self.resolution, self.looser = values, sizes, looser
 
@@ -142,7 +144,7 @@ def _challenger(
     batch = max(batch, MIN_CLOUDS, min(MIN_PARTICLES // N, 10 * MIN_CLOUDS))
     policy = Greedy(values.along_paths) if grid.traits.steerable else FORWARD
     sampler = FlowSampler(grid, fresh, batch, policy, policy, rng.child("regret"))
-    task = Task(grid, fresh, sampler, rng, Journal().stage("regret"))
+    task = TrainingTask(grid, fresh, sampler, rng, Journal().stage("regret"))
     return _Challenger(task, values, sizes, looser=truncation > level)
 
 

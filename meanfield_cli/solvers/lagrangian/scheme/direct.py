@@ -13,9 +13,9 @@ from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem, covariance
 from meanfield_cli.model.discontinuities import missing_change
-from meanfield_cli.numerics.cubature import Rule, averaged, repeated, steepest
+from meanfield_cli.numerics.cubature import CubatureRule, averaged, repeated, steepest
 from meanfield_cli.solvers.backward.interval import Crossing, Interval
-from meanfield_cli.solvers.backward.networks.obstacle import Obstacle
+from meanfield_cli.solvers.backward.networks.obstacle import StoppingValue
 from meanfield_cli.solvers.lagrangian.scheme.implicit import phi1
 
 # The slope of a jump is spread over this share of one step's noise.
@@ -28,7 +28,7 @@ def direct(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
     z = value_and_gradient(_smooth(interval), x)[1].nan_to_num(0.0, 0.0, 0.0)
     sigma, common = problem.forward_volatility(t, x), problem.common_volatility(t, x)
     direction = steepest(dynamics, z, sigma, common)
-    rule = Rule.stratified(dynamics, x, dt, rng, direction, interval.draws)
+    rule = CubatureRule.stratified(dynamics, x, dt, rng, direction, interval.draws)
     weights, ends = rule.points(dynamics, t, x)
     values = ahead.value(ends)
     if interval.payoff_jumps and x.requires_grad:
@@ -43,7 +43,7 @@ def direct(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
 
 def _smooth(interval: Interval) -> Callable[[Tensor], Tensor]:
     ahead = interval.ahead
-    return (ahead.going_on if isinstance(ahead, Obstacle) else ahead).value
+    return (ahead.going_on if isinstance(ahead, StoppingValue) else ahead).value
 
 
 def _discounted(

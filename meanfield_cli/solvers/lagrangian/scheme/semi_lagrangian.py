@@ -14,7 +14,7 @@ from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.kinds import DBDP
-from meanfield_cli.numerics.cubature import Rule, averaged, repeated, steepest
+from meanfield_cli.numerics.cubature import CubatureRule, averaged, repeated, steepest
 from meanfield_cli.numerics.simulation.step import Transition
 from meanfield_cli.solvers.backward.interval import Crossing, Interval
 from meanfield_cli.solvers.backward.networks.base import Labels
@@ -89,7 +89,7 @@ def _split(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) -> Cro
     z = value_and_gradient(ahead.value, x)[1] if collective or not diffusion.exact else x
     along = steepest(diffusion, z, sigma, common) if collective else None
     first, second = (
-        Rule.drawn(diffusion, x, half, rng, along, not diffusion.exact) for _ in range(2)
+        CubatureRule.drawn(diffusion, x, half, rng, along, not diffusion.exact) for _ in range(2)
     )
     weights, starts = first.points(diffusion, t, x)
     later = second.repeated(len(weights))
@@ -126,7 +126,7 @@ def _extrapolated(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None)
     along = (
         steepest(interval.dynamics, half.gradient, half.sigma, half.common) if collective else None
     )
-    rule = Rule.drawn(interval.dynamics, x, dt, rng, along, halved=True)
+    rule = CubatureRule.drawn(interval.dynamics, x, dt, rng, along, halved=True)
     (first, second), weights = rule.halves(), rule.weights
     (rest,) = legs(interval, t + dt / 2, half.end(first), dt / 2)
     end = rest.end(second)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.model.base import Coefficient, covariance, is_matrix, scaled_noise
-from meanfield_cli.numerics.cubature import Rule
+from meanfield_cli.numerics.cubature import CubatureRule
 from meanfield_cli.solvers.backward.interval import MAX_COMMON_FACTORS
 from meanfield_cli.solvers.backward.networks.snapshot import Snapshot, weighted_sum
 
@@ -19,7 +19,7 @@ FEW = {False: 16, True: 100}
 def quadratic_noise(
     similar: Snapshot,
     x: Tensor,
-    rule: Rule,
+    rule: CubatureRule,
     sigma: Coefficient,
     common: Coefficient | None,
     thorough: bool,

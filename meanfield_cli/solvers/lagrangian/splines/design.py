@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from meanfield_cli.core.bsplines.kernels import add_products, add_rows
-from meanfield_cli.core.compiled import is_compiled, run
+from meanfield_cli.core.compiled import is_compiled, run_kernel
 
 GRAM_ROWS = 2048
 
@@ -37,7 +37,7 @@ class Design(NamedTuple):
             self.matrices, zip(grams, folds.repeat_interleave(N, 1) / N, strict=True)
         ):
             if is_compiled(gram):
-                run(add_products, columns, entries, shares, gram)
+                run_kernel(add_products, columns, entries, shares, gram)
                 continue
             parts = (
                 part.split(GRAM_ROWS) for part in (columns, entries * shares[:, None], entries)
@@ -66,7 +66,7 @@ class Design(NamedTuple):
             self.matrices, fields.flatten(0, 1).unbind(1), strict=True
         ):
             if is_compiled(sums):
-                run(add_rows, columns, entries, rows, sums)
+                run_kernel(add_rows, columns, entries, rows, sums)
                 continue
             starts = M * torch.arange(batch, device=fields.device).repeat_interleave(N)[:, None]
             for column, entry in zip((columns + starts).T, entries.T, strict=True):

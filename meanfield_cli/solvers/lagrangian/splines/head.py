@@ -11,11 +11,10 @@ import torch
 from numba import njit
 from torch import Tensor
 
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
-from meanfield_cli.core.compiled import FAST, kernel, run
+from meanfield_cli.core.compiled import FAST, kernel, run_kernel
 from meanfield_cli.core.exponentials import exp, sigmoid, tanh
-
-Array = np.ndarray
 
 # Clouds that are taken together, along the last axis of every array, so that loops are vectorised.
 BLOCK = 64
@@ -141,7 +140,7 @@ class CompiledHead:
             sums.new_empty(with_slopes * len(sums), sums.shape[1]),
             sums.new_empty(len(sums)),
         )
-        run(_head, sums, *self.parts, slopes, values)
+        run_kernel(_head, sums, *self.parts, slopes, values)
         return values, slopes
 
     @cached_property

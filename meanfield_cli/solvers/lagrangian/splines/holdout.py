@@ -21,7 +21,7 @@ WORTHWHILE = 0.97
 RIDGE = (-11.0, 2.0)
 
 Powers = tuple[float, ...]
-Limits = Sequence[tuple[float, float]]
+PenaltyRange = Sequence[tuple[float, float]]
 
 
 def held_out(shares: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class PenaltySearch:
                 break
         return powers
 
-    def _foresee(self, powers: Powers, order: Sequence[int], limits: Limits) -> None:
+    def _foresee(self, powers: Powers, order: Sequence[int], limits: PenaltyRange) -> None:
         if self.eager:
             self._learn([powers, *(trial for n in order for trial in _beside(powers, n, limits))])
 
@@ -94,7 +94,7 @@ class PenaltySearch:
         return [finite_loss(error) for error in self.known[powers]]
 
 
-def _beside(powers: Powers, n: int, limits: Limits) -> list[Powers]:
+def _beside(powers: Powers, n: int, limits: PenaltyRange) -> list[Powers]:
     trials = ((*powers[:n], powers[n] + change, *powers[n + 1 :]) for change in (1, -1))
     return [trial for trial in trials if limits[n][0] <= trial[n] <= limits[n][1]]
 

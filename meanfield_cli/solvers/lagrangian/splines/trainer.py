@@ -6,13 +6,13 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.solvers.backward.interval import Interval
 from meanfield_cli.solvers.backward.networks.snapshot import Blend, Snapshot, Trained
 from meanfield_cli.solvers.backward.sizes import resolution
-from meanfield_cli.solvers.backward.trainer import Task, Trainer
+from meanfield_cli.solvers.backward.trainer import Trainer, TrainingTask
 from meanfield_cli.solvers.lagrangian.splines.penalised import Penalised
 from meanfield_cli.solvers.lagrangian.splines.regression import SplineRegression
 
 
 class SplineTrainer(Trainer):
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: TrainingTask) -> None:
         super().__init__(task)
         self.resolution = resolution(task.settings, task.grid.problem, task.detail)
 

@@ -21,7 +21,7 @@ from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.numerics.sampling import Estimate, in_batches, sample_until
 from meanfield_cli.numerics.simulation.step import Transition
-from meanfield_cli.solvers.backward.networks.obstacle import Obstacle, with_obstacle
+from meanfield_cli.solvers.backward.networks.obstacle import StoppingValue, with_obstacle
 from meanfield_cli.solvers.backward.networks.timeline import Timeline
 from meanfield_cli.solvers.backward.time_grid import CLOUD_DRAWS, TimeGrid
 from meanfield_cli.solvers.lagrangian.scheme.semi_lagrangian import cross
@@ -58,7 +58,7 @@ def _paths(grid: TimeGrid, timeline: Timeline, rng: Rng, paths: int, points: int
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
         nonlocal lower, upper, stopped
         now = with_obstacle(problem, t, steps[k])
-        if isinstance(now, Obstacle):
+        if isinstance(now, StoppingValue):
             stops, value = now.decided(x)
             here = total + weight * (now.payoff(x) - value)
             lower, upper = torch.where(stopped, lower, here), upper.maximum(here)
