@@ -1,9 +1,7 @@
 """Simulation of a solved control problem, from its initial law or from the user's clouds."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +12,7 @@ from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.control import ControlProblem, column_names
 from meanfield_cli.numerics.simulation.feedback import followed
-from meanfield_cli.numerics.simulation.step import Increment
+from meanfield_cli.numerics.simulation.step import brownian_increments
 from meanfield_cli.solvers.outcome import Outcome
 
 if TYPE_CHECKING:
@@ -55,10 +53,7 @@ def simulated(
     assert isinstance(problem, ControlProblem)
     feedback = model.feedback(problem, x.shape[1])
     times, factors = model.simulation_times(problem, start, wanted), feedback.common_factors(x, rng)
-    noise = (
-        Increment(rng.normal(*x.shape), rng.normal(len(x), 1, factors)) * math.sqrt(later - t)
-        for t, later in pairwise(times)
-    )
+    noise = brownian_increments(times, x, factors, rng)
     kept = {t: rest for t, *rest in followed(feedback, times, x, noise, rng) if t in wanted}
     parts = zip(*(kept[t] for t in wanted), strict=True)
     states, controls, costs = (torch.stack(part).cpu().numpy() for part in parts)

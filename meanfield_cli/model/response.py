@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from meanfield_cli.core.calculus import derivative
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.transfers import waits
+from meanfield_cli.model.control_probe import ControlForm, ControlProbe, agree, form_over_time
 from meanfield_cli.model.minimise import minimise_in_wells
 from meanfield_cli.model.minimise_jointly import minimise_jointly
 from meanfield_cli.model.wells import Heights, copied, missed_wells
@@ -20,74 +21,37 @@ if TYPE_CHECKING:
     from meanfield_cli.model.control import ControlProblem
 
 PROBED_TIMES = (0.0, 0.13, 0.37, 0.62, 0.88, 1.0)
-# Sizes of the probing controls, one for each time: a cost may be quadratic only up to a point.
-PROBED_SIZES = (1.0, 1e3, 0.1, 30.0, 1e-2, 5.0)
 # A network's Hessian is not trusted to say that the curvature is less than this share of its mean.
 LEAST_CURVATURE = 0.1
-
-
-class ControlForm(NamedTuple):
-    """`coupled`: one particle's control enters another's cost or dynamics.
-
-    `parabolic`: the cloud's Hamiltonian is a sum of parabolas, one for each entry of the controls.
-    `additive`: besides, those parabolas do not depend on the state.
-    `steers_others`: a control enters another's drift.
-    """
-
-    coupled: bool
-    parabolic: bool
-    additive: bool
-    steers_others: bool
 
 
 def control_form(problem: ControlProblem, x: Tensor) -> ControlForm:
     """Measured once, near the first clouds that are seen."""
     if "_control_form" not in vars(problem):
-        forms = [
-            _form_at(problem, problem.t0 + share * problem.horizon, x[:1].detach(), size)
-            for share, size in zip(PROBED_TIMES, PROBED_SIZES, strict=True)
-        ]
-        forms += [_form_at(problem, t, x[:1].detach(), 1.0) for t in problem.piece_times]
-        coupled, parabolic, additive, steers = zip(*forms, strict=True)
-        found = ControlForm(any(coupled), all(parabolic), all(additive), any(steers))
-        vars(problem)["_control_form"] = found
+        times = [problem.t0 + share * problem.horizon for share in PROBED_TIMES]
+        form_at = partial(_form_at, problem, x[:1].detach())
+        vars(problem)["_control_form"] = form_over_time(problem, times, form_at)
     form: ControlForm = vars(problem)["_control_form"]
     return form
 
 
 @torch.enable_grad()
-def _form_at(problem: ControlProblem, t: float, x: Tensor, size: float) -> ControlForm:
-    rng, bounds = Rng(f"control form {size}", x.device, x.dtype), problem.bounds_like(x)
+def _form_at(problem: ControlProblem, x: Tensor, t: float, size: float) -> ControlForm:
+    rng = Rng(f"control form {size}", x.device, x.dtype)
     x = x.expand(2, -1, -1)
     varied = torch.where(x == 0, rng.normal(*x.shape), x * (1.5 * rng.normal(*x.shape)).exp())
     x = problem.with_types_of(varied, x)
     p = rng.normal(*x.shape)
     gamma = torch.diag_embed(1 + rng.uniform(*x.shape)) if problem.fully_nonlinear else None
-
-    def drawn() -> Tensor:
-        a = size * (rng.normal(*x.shape[:2], problem.control_size) + rng.normal(2, 1, 1))
-        return (a if bounds is None else a.clamp(*bounds)).requires_grad_()
-
-    def same(first: Tensor, second: Tensor) -> bool:
-        rounding = 100 * torch.finfo(x.dtype).eps ** 0.75
-        return bool(((first - second).abs() <= rounding * (first.abs() + first.abs().mean())).all())
-
-    a, other = drawn(), drawn()
-    each = problem.hamiltonian(t, x, a, p, gamma)
-    slope = derivative(each, a)
-    bend = derivative(slope, a, graph=False)
-    # If no control reaches another particle, weighing the particles weighs their slopes.
-    shares = 1 + rng.uniform(*each.shape)
-    weighed = derivative(each * shares, a, graph=False)
-    coupled = not same(weighed.nan_to_num(), (slope * shares[..., None]).nan_to_num())
-    there = derivative(problem.hamiltonian(t, x, other, p, gamma), other, graph=False)
-    # A drift that bends in a would make the parabolas depend on p.
+    probe = ControlProbe(problem, lambda a: problem.hamiltonian(t, x, a, p, gamma), x, size, rng)
+    a = probe.a
+    # A drift that is curved in a would make the curvature of the parabolas depend on p.
     flat = derivative(derivative(problem.hamiltonian(t, x, a, 0 * p, gamma), a), a, graph=False)
-    parabolic = same(there, slope + bend * (other - a)) and same(bend, flat)
+    parabolic = probe.is_parabolic and agree(probe.curvature, flat)
     elsewhere = derivative(problem.hamiltonian(t, x.flip(0), a, p, gamma), a, graph=False)
-    pushed = derivative((problem.drift(t, x, a) * p)[:, :1], a, graph=False)
-    steers = coupled and bool(pushed[:, 1:].any())
-    return ControlForm(coupled, parabolic, parabolic and same(slope, elsewhere), steers)
+    steers = probe.is_coupled and probe.steers_others(problem.drift(t, x, a) * p)
+    additive = parabolic and agree(probe.slope, elsewhere)
+    return ControlForm(probe.is_coupled, parabolic, steers, additive)
 
 
 def best_response(

@@ -2,23 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import Enum
 from itertools import pairwise
 from typing import NamedTuple
 
 from meanfield_cli.core.sizes import MAX_DETAIL
+from meanfield_cli.numerics.refinement import Stop, affordable, covering
 from meanfield_cli.numerics.report import SETTLED, Report
 from meanfield_cli.settings import MAX_TIME_STEPS
-
-
-class Stop(Enum):
-    """Why a solve made no further round."""
-
-    DONE = "done"
-    WORK = "work"
-    STALLED = "stalled"
-    MEMORY = "memory"
-    TIME = "time"
 
 
 class Size(NamedTuple):
@@ -63,8 +53,6 @@ class Controller:
     setbacks: int = 2
     # An unsettled law is refined only while each round leaves less than this share of its movement.
     settling: float = 0.7
-    # A round's check takes about twice the work of its training.
-    overhead: float = 3.0
 
     def best(self, rounds: Sequence[FinishedRound]) -> tuple[int, Report]:
         """The round with the least error, of those whose law has settled if there are any.
@@ -74,14 +62,8 @@ class Controller:
         """
         reports = {n: done.report for n, done in enumerate(rounds) if done.report}
         n, best = min(reports.items(), key=lambda pair: (not pair[1].settled, *self._miss(pair[1])))
-        reach = best.value_error
-        for later in (report for m, report in reports.items() if m > n and report.settled):
-            gap = abs(later.value - best.value)
-            if gap > best.value_error + later.value_error and not self._diverged(later, best):
-                reach = max(reach, gap)
-        return n, best.widened(
-            "fit", reach - best.value_error
-        ) if reach > best.value_error else best
+        later = (report for m, report in reports.items() if m > n and report.settled)
+        return n, covering(best, (each for each in later if not self._diverged(each, best)), "fit")
 
     def trusts_latest(self, rounds: Sequence[FinishedRound]) -> bool:
         """A round that failed or diverged says nothing of what to refine, or of where to train."""
@@ -121,7 +103,7 @@ class Controller:
 
     def affords(self, wanted: Size, like: FinishedRound, spent: float) -> bool:
         growth = wanted.steps / like.size.steps * 2 ** (wanted.detail - like.size.detail)
-        within = spent + self.overhead * growth * like.work <= self.max_work
+        within = affordable(growth * like.work, spent, self.max_work)
         return within and 4 * wanted.steps <= MAX_TIME_STEPS
 
     def _looseness(self, report: Report) -> float:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.checks.probes import forward_path
+from meanfield_cli.model.coefficients import terminal_costs
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.numerics.simulation.feedback import terminal_costs
 
 # The share of a rare payoff, or of the cost of the nominal control, that counts as near zero.
 NEAR_ZERO = 0.01

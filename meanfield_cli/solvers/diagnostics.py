@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from meanfield_cli.core.values import typed
-from meanfield_cli.numerics.controller import Stop
+from meanfield_cli.numerics.refinement import Stop
 from meanfield_cli.numerics.report import CAUSES, Report
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.registry import solver_of

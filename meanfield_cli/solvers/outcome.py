@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from meanfield_cli.model.base import Problem
-from meanfield_cli.numerics.controller import Stop
+from meanfield_cli.numerics.refinement import Stop
 from meanfield_cli.numerics.report import Report
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.solved import SolvedModel

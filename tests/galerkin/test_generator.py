@@ -11,7 +11,7 @@ from worlds import Corridor
 
 from meanfield_cli import Circle, ControlProblem, Line, Regime, Rng, density
 from meanfield_cli.model import laws
-from meanfield_cli.numerics.simulation.feedback import Coefficients
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.numerics.simulation.walls import confined
 from meanfield_cli.solvers.galerkin import moves
 from meanfield_cli.solvers.galerkin.controls import Choice

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from meanfield_cli import Circle, Line, Regime
+from meanfield_cli.numerics.richardson import three_mesh_limit
 from meanfield_cli.solvers.grid.chain import Chain, Steps
-from meanfield_cli.solvers.grid.extrapolation import extrapolated
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 from meanfield_cli.solvers.grid.parabolas import Motion, Parabola, minimum
 
@@ -105,5 +105,5 @@ def test_masses_keep_their_sum_and_the_absorbed_stay_so_on_another_mesh(seed):
 @pytest.mark.parametrize("order", [0.3, 0.5, 1, 1.5, 2])
 @pytest.mark.parametrize("sizes", [(4, 2, 1), (1, 2 / 3, 1 / 2)])
 def test_the_extrapolation_is_within_its_error_at_any_order(sizes, order, upwind):
-    value, error = extrapolated(sizes, [7 + h**order for h in sizes], upwind)
+    value, error = three_mesh_limit(sizes, [7 + h**order for h in sizes], upwind)
     assert abs(value - 7) <= error * (1 + 1e-9) <= 1.5 * sizes[-1] ** order

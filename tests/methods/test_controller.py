@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import Report, Settings
-from meanfield_cli.numerics.controller import Controller, FinishedRound, Size, Stop
+from meanfield_cli.numerics.controller import Controller, FinishedRound, Size
+from meanfield_cli.numerics.refinement import Stop
 from meanfield_cli.numerics.report import ErrorParts
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.solvers.diagnostics import diagnostics

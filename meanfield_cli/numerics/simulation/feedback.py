@@ -3,62 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.model.base import Coefficient, covariance, noise_factors
+from meanfield_cli.model.base import noise_factors
+from meanfield_cli.model.coefficients import Coefficients, terminal_costs
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Circle, Line, Regime
-from meanfield_cli.numerics.simulation.step import Dynamics, Increment, Transition
+from meanfield_cli.numerics.simulation.step import (
+    Dynamics,
+    Increment,
+    Transition,
+    brownian_increments,
+)
 from meanfield_cli.numerics.simulation.walls import confined
-
-
-class Coefficients(NamedTuple):
-    """At one time: the clouds, with any prices of that time; their controls; and what those cause.
-
-    `cost` is the running cost, and `jumps` are the `switching_rates`.
-    """
-
-    x: Tensor
-    control: Tensor
-    drift: Tensor
-    sigma: Coefficient
-    common: Coefficient | None
-    cost: Tensor
-    jumps: Mapping[str, Tensor]
-
-    @classmethod
-    def of(
-        cls, problem: ControlProblem, t: float, x: Tensor, a: Tensor, paid: bool = True
-    ) -> Coefficients:
-        """Unless it is `paid`, the cost is left at zero. Regimes alone have no drift to ask for."""
-        named = problem.named_coordinates
-        drift, common = torch.zeros_like(x), None
-        sigma: Coefficient = 0.0
-        if any(isinstance(kind, Line | Circle) for kind in named.values()):
-            drift = drift + problem.drift(t, x, a)
-            sigma, common = problem.volatility(t, x, a), problem.common_volatility_under(t, x, a)
-        counts = {
-            n: len(k.values) for n, k in named.items() if isinstance(k, Regime) and not k.rates
-        }
-        rates = problem.switching_rates(t, x, a) if counts else {}
-        jumps = {
-            name: rates[name].to(x).expand(*x.shape[:2], count) for name, count in counts.items()
-        }
-        cost = problem.running_cost(t, x, a).to(x) if paid else x.new_zeros(x.shape[:2])
-        return cls(x, a, drift, sigma, common, cost, jumps)
-
-    def variances(self) -> Tensor:
-        """[batch, N, d]: of both noises, for each unit of time."""
-        noises = (noise for noise in (self.sigma, self.common) if noise is not None)
-        parts = (covariance(noise, self.x).diagonal(dim1=-2, dim2=-1) for noise in noises)
-        return sum(parts, torch.zeros_like(self.x))
 
 
 class Instant(NamedTuple):
@@ -97,14 +59,6 @@ class Feedback:
             return problem.exit_cost(t, x) if name == "exit_cost" else terminal_costs(problem, x)
 
 
-def terminal_costs(problem: ControlProblem, x: Tensor) -> Tensor:
-    """[batch, N]."""
-    costs = (
-        problem.terminal(x)[:, None] if problem.has_shared_terminal else problem.terminal_cost(x)
-    )
-    return costs.to(x).expand(x.shape[:2])
-
-
 @torch.no_grad()
 def followed(
     feedback: Feedback, times: Sequence[float], x: Tensor, noise: Iterator[Increment], rng: Rng
@@ -138,7 +92,7 @@ def followed(
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
         nonlocal now, correction, paid
-        end = x + dt * now.drift + correction + next(noise).scaled(now.sigma, now.common, len(x))
+        end = x + dt * now.drift + correction + next(noise).noise_under(now)
         if not is_free:
             end = confined(problem, x, end, dt * now.variances(), now.jumps, dt, rng)
         before, now = now, feedback.at(times[k + 1], end)
@@ -158,8 +112,5 @@ Control = Callable[[float, Tensor], Tensor]
 def instants(feedback: Feedback, times: Sequence[float], x: Tensor, rng: Rng) -> Iterator[Instant]:
     """Equal streams give any two controls the same noise."""
     factors, draws = noise_factors(feedback.at(times[0], x[:1]).common, x), rng.child("noise")
-    noise = (
-        Increment(draws.normal(*x.shape), draws.normal(len(x), 1, factors)) * math.sqrt(later - t)
-        for t, later in pairwise(times)
-    )
+    noise = brownian_increments(times, x, factors, draws)
     return followed(feedback, times, x, noise, rng.child("jumps"))

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Coefficient, Problem, covariance, noise_factors, scaled_noise
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
 
 
@@ -45,6 +46,28 @@ class Increment:
         if loading is not None:
             noise = noise + scaled_noise(loading, common)
         return noise.flatten(0, 1)
+
+    def noise_under(self, now: Coefficients) -> Tensor:
+        """Return sigma dW + sigma_0 dW0 with those coefficients, for each copy of their clouds."""
+        return self.scaled(now.sigma, now.common, len(now.x))
+
+
+def euler_step(now: Coefficients, dt: float, increment: Increment) -> Tensor:
+    """Return x + b dt + sigma dW + sigma_0 dW0, for the clouds and the coefficients `now`.
+
+    The increment may be for several copies of the clouds, and the result then has as many.
+    """
+    centre, copies = now.x + dt * now.drift, len(increment.own) // len(now.x)
+    return (centre if copies == 1 else centre.repeat(copies, 1, 1)) + increment.noise_under(now)
+
+
+def brownian_increments(
+    times: Sequence[float], x: Tensor, factors: int, rng: Rng
+) -> Iterator[Increment]:
+    """Yield independent increments between the times, for clouds like x and that many factors."""
+    for t, later in pairwise(times):
+        standard = Increment(rng.normal(*x.shape), rng.normal(len(x), 1, factors))
+        yield standard * math.sqrt(later - t)
 
 
 class Transition(NamedTuple):

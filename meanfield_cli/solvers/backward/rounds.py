@@ -5,11 +5,12 @@ from dataclasses import asdict, replace
 
 from meanfield_cli.core.deadline import OutOfTime, expired
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.errors import SolveError, is_out_of_memory
+from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Round
 from meanfield_cli.model.checks.probes import Trajectory
-from meanfield_cli.numerics.controller import Controller, FinishedRound, Size, Stop
+from meanfield_cli.numerics.controller import Controller, FinishedRound, Size
 from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.numerics.refinement import Refinement, Stop
 from meanfield_cli.numerics.report import CAUSES, Report
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.backward.initial_value import initial_value
@@ -48,20 +49,20 @@ def solve_in_rounds(
 ) -> Outcome:
     """Solve in rounds, and again from any cheaper region that the answer's check finds."""
     try:
-        rounds = _Rounds(method, journal, observe, surveys=method.grid.traits.steerable)
-        best = rounds.run(fits)
+        rounds = _Rounds(method, journal, fits, observe, surveys=method.grid.traits.steerable)
+        best = rounds.run()
     except _SurveyAgain as better:
         method = type(method)(better.args[0], method.settings, method.rng, method.near)
-        rounds = _Rounds(method, journal.variant("again"), observe, surveys=False)
-        best = rounds.run(fits)
+        rounds = _Rounds(method, journal.variant("again"), fits, observe, surveys=False)
+        best = rounds.run()
     for n in range(1, 1 + MOST_RESTARTS):
         other = rounds.trip and not expired() and method.again(rounds.trip)
         if not other:
             break
         stage = journal.variant(f"from region {n + 1}")
-        rounds = _Rounds(other, stage, observe, surveys=False)
+        rounds = _Rounds(other, stage, fits, observe, surveys=False)
         try:
-            found = rounds.run(fits)
+            found = rounds.run()
         except SolveError:
             break
         # A planner's new answer must be cheaper, and a game's more nearly an equilibrium.
@@ -80,8 +81,11 @@ def _search_error(report: Report) -> float:
     return report.error_parts.search if report.error_parts else 0.0
 
 
-class _Rounds:
-    def __init__(self, method: Method, journal: Journal, observe: Observe, surveys: bool) -> None:
+class _Rounds(Refinement[Size]):
+    def __init__(
+        self, method: Method, journal: Journal, fits: Fits, observe: Observe, surveys: bool
+    ) -> None:
+        self.fits = fits
         self.method, self.journal, self.observe, self.surveys = method, journal, observe, surveys
         settings = method.settings
         self.controller = Controller(
@@ -97,37 +101,42 @@ class _Rounds:
         # The trip to a cheaper region than that of the latest round, if its search found one.
         self.trip: Trip | None = None
 
-    def run(self, fits: Fits) -> Outcome:
-        method, controller, meter = self.method, self.controller, self.journal.meter
-        size: Size | Stop
-        iterate, size = method.start(self.journal)
-        size = method.through_breaks(size)
-        while isinstance(size, Size):
-            before = meter.work
-            try:
-                self.rounds.append(self._round(size, iterate))
-            except OutOfTime:
-                return self._best(Stop.TIME) if self.outcomes else self._unchecked(iterate)
-            except SolveError as error:
-                # A pass that failed at once says little of what a whole one costs.
-                work = max(meter.work - before, size.steps * PARTICLES[size.detail])
-                self.rounds.append(FinishedRound(size, work))
-                failure = error
-            except (MemoryError, RuntimeError) as error:
-                if not (self.outcomes and is_out_of_memory(error)):
-                    raise
-                size = Stop.MEMORY
-                break
-            if self.latest and controller.trusts_latest(self.rounds):
-                iterate = self.latest.iterate
-            size = controller.next(self.rounds, meter.work) if method.settings.adapts else Stop.DONE
-            if isinstance(size, Size) and not fits(method.settings_at(size), size.detail):
-                size = Stop.MEMORY
-            if expired() and (isinstance(size, Size) or self._was_cut_short()):
-                size = Stop.TIME
-        if not self.outcomes:
-            raise failure
-        return self._best(size)
+    def run(self) -> Outcome:
+        """Find the policy to train around, make the rounds, and return the best one's outcome."""
+        self.iterate, size = self.method.start(self.journal)
+        try:
+            stop = self.refine(self.method.through_breaks(size))
+        except OutOfTime:
+            return self._unchecked(self.iterate)
+        return self._best(stop)
+
+    @property
+    def has_answer(self) -> bool:
+        return bool(self.outcomes)
+
+    def solve_round(self, resolution: Size) -> None:
+        self.work_before = self.journal.meter.work
+        self.rounds.append(self._round(resolution, self.iterate))
+
+    def after_failure(self, resolution: Size) -> Size | Stop:
+        """A failed round may succeed on shorter time steps, so the controller is asked again."""
+        # A pass that failed at once says little of what a whole one costs.
+        least = resolution.steps * PARTICLES[resolution.detail]
+        work = max(self.journal.meter.work - self.work_before, least)
+        self.rounds.append(FinishedRound(resolution, work))
+        return self.after_round(resolution)
+
+    def after_round(self, resolution: Size) -> Size | Stop:
+        if self.latest and self.controller.trusts_latest(self.rounds):
+            self.iterate = self.latest.iterate
+        wanted: Size | Stop = Stop.DONE
+        if self.method.settings.adapts:
+            wanted = self.controller.next(self.rounds, self.journal.meter.work)
+        if isinstance(wanted, Size) and not self.fits(
+            self.method.settings_at(wanted), wanted.detail
+        ):
+            wanted = Stop.MEMORY
+        return Stop.TIME if expired() and self._was_cut_short() else wanted
 
     def _was_cut_short(self) -> bool:
         """Return whether the last round's error is mostly of a kind that its check would lessen."""

@@ -18,9 +18,10 @@ from torch import Tensor
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.deadline import OutOfTime, expired
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.coefficients import terminal_costs
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.sampling import Estimate, in_batches, sample_until
-from meanfield_cli.numerics.simulation.feedback import Feedback, instants, terminal_costs
+from meanfield_cli.numerics.simulation.feedback import Feedback, instants
 from meanfield_cli.numerics.times import divided
 from meanfield_cli.solvers.galerkin.flow import CLOUD_COST
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution

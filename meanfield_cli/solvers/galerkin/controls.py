@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line
 from meanfield_cli.model.minimise import minimise_in_wells
 from meanfield_cli.model.minimise_jointly import minimise_jointly
-from meanfield_cli.numerics.simulation.feedback import Coefficients
 from meanfield_cli.solvers.galerkin.moves import Slopes
 from meanfield_cli.solvers.galerkin.probes import stage_form, stage_wells
 from meanfield_cli.solvers.galerkin.stage import TimeSlice

@@ -20,8 +20,10 @@ from meanfield_cli.model.coordinates import is_continuous
 from meanfield_cli.model.resizing import finite
 from meanfield_cli.model.wells import copied
 from meanfield_cli.numerics.controller import Size
+from meanfield_cli.numerics.inverse_size import size_weights, weighted_estimate
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.report import SETTLED, ErrorParts, Report
+from meanfield_cli.numerics.richardson import SECOND_ORDER, richardson_correction
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.numerics.scales import value_length
 from meanfield_cli.solvers.backward.grid_limit import LimitOnGrid
@@ -168,7 +170,9 @@ class Galerkin(Method):
         raw = self.passes.raw(solve.model, floor, 2 * size.steps / USUAL_STEPS)
         rest, by_size = self._at_full_size(solve, audit.rest, max(abs(best.total), floor), journal)
         cost, by_steps = rest if forgets_start(whole) else raw + rest, fine.total - coarse.total
-        value = cost.mean + (by_steps / 3 if math.inf > whole.T else 0)
+        value = cost.mean
+        if math.isfinite(whole.T):
+            value += richardson_correction(coarse.total, fine.total, SECOND_ORDER)
         fit = abs(best.total - fine.total) if size.detail else math.inf
         fit += self._beyond_pairs(solve, audit)
         parts = ErrorParts(abs(by_steps) / 2, fit, cost.ci95, by_size, horizon=audit.cut)
@@ -212,9 +216,9 @@ class Galerkin(Method):
         if first == N:
             return rest, 0.0
         other = self.passes.audit(solve, second, scale, journal).rest
-        lever, gap = (1 / N - 1 / first) / (1 / second - 1 / first), other - rest
-        beyond = min(abs(lever), abs(1 - lever)) * max(abs(gap.mean) - gap.ci95, 0)
-        return (1 - lever) * rest + lever * other, beyond / 2
+        weights, gap = size_weights(second, first, first, N), other - rest
+        beyond = min(map(abs, weights.values())) * max(abs(gap.mean) - gap.ci95, 0)
+        return weighted_estimate(weights, {first: rest, second: other}), beyond / 2
 
     def completed(self, model: Timeline, report: Report, journal: Journal) -> Report:
         """What a player can gain is an error of a game's value, even if two solves share it."""

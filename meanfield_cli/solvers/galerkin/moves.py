@@ -16,9 +16,9 @@ from torch import Tensor
 
 from meanfield_cli.core.transfers import constant
 from meanfield_cli.model.base import covariance, is_matrix, noise_factors, scaled_noise
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Coordinate, Line, Regime, is_common
-from meanfield_cli.numerics.simulation.feedback import Coefficients
 from meanfield_cli.solvers.galerkin.splines import Splines
 
 # A move is this share of a cell; and more at a wall, so that enough particles feel it. One that is

@@ -11,10 +11,10 @@ from meanfield_cli.model.base import covariance, is_matrix
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.checks.checker import THE_CONTROL, check_model
 from meanfield_cli.model.checks.probes import some_control
+from meanfield_cli.model.coefficients import Coefficients, terminal_costs
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line, Regime, is_common, is_continuous
 from meanfield_cli.model.resizing import with_size
-from meanfield_cli.numerics.simulation.feedback import Coefficients, terminal_costs
 from meanfield_cli.solvers.galerkin.probes import some_states
 
 # Particles in a training cloud. The generator knows the true N, so this need not grow with it.

@@ -1,32 +1,20 @@
 """States at which to try a problem's functions, and how its Hamiltonian depends on the control."""
 
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.calculus import derivative
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import covariance
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.control_probe import ControlForm, ControlProbe, form_over_time
 from meanfield_cli.model.coordinates import Regime, is_common
-from meanfield_cli.model.response import PROBED_SIZES
 from meanfield_cli.model.states import admissible
 from meanfield_cli.model.wells import Heights, copied, missed_wells
-from meanfield_cli.numerics.simulation.feedback import Coefficients
 from meanfield_cli.solvers.galerkin.moves import folded, loadings
-
-
-class StageForm(NamedTuple):
-    """See `ControlForm`. Here a particle's rates of switching count as its dynamics.
-
-    It `switches` if the control enters those.
-    """
-
-    coupled: bool
-    parabolic: bool
-    steers_others: bool
-    switches: bool
 
 
 def initial_clouds(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
@@ -44,16 +32,14 @@ def some_states(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
     return admissible(problem, problem.with_types_of(near, x))
 
 
-def stage_form(problem: ControlProblem, like: Tensor) -> StageForm:
+def stage_form(problem: ControlProblem, like: Tensor) -> ControlForm:
     """Measured once."""
     if "_stage_form" not in vars(problem):
         rng, times = Rng("stage form", like.device, like.dtype), problem.probing_times(6)
-        forms = [_form_at(problem, *each, rng) for each in zip(times, PROBED_SIZES, strict=True)]
-        forms += [_form_at(problem, t, 1.0, rng) for t in problem.piece_times]
-        coupled, parabolic, steers, switches = zip(*forms, strict=True)
-        found = StageForm(any(coupled), all(parabolic), any(steers), any(switches))
-        vars(problem)["_stage_form"] = found
-    form: StageForm = vars(problem)["_stage_form"]
+        vars(problem)["_stage_form"] = form_over_time(
+            problem, times, partial(_form_at, problem, rng=rng)
+        )
+    form: ControlForm = vars(problem)["_stage_form"]
     return form
 
 
@@ -75,8 +61,8 @@ def stage_wells(problem: ControlProblem, x: Tensor) -> Tensor:
 
 
 @torch.enable_grad()
-def _form_at(problem: ControlProblem, t: float, size: float, rng: Rng) -> StageForm:
-    x, bounds = some_states(problem, rng, 2), problem.bounds_like(rng.tensor(0.0))
+def _form_at(problem: ControlProblem, t: float, size: float, rng: Rng) -> ControlForm:
+    x = some_states(problem, rng, 2)
     kinds = problem.named_coordinates
     common = x.new_tensor([is_common(kind) for kind in kinds.values()])
     used = x.new_tensor([not isinstance(kind, Regime) for kind in kinds.values()])
@@ -93,21 +79,9 @@ def _form_at(problem: ControlProblem, t: float, size: float, rng: Rng) -> StageF
         own = torch.stack([part for part, shared in sums if not shared]).sum(0)
         return now.cost + torch.stack([part for part, _ in sums]).sum(0), own
 
-    def drawn() -> Tensor:
-        a = size * (rng.normal(*x.shape[:2], problem.control_size) + rng.normal(2, 1, 1))
-        return tracked(a if bounds is None else a.clamp(*bounds))
-
-    def same(first: Tensor, second: Tensor) -> bool:
-        first, second = first.nan_to_num(), second.nan_to_num()
-        return bool(((first - second).abs() <= 1e-9 * (first.abs() + first.abs().mean())).all())
-
-    a, other = drawn(), drawn()
-    (each, motion), shares = terms(a), 1 + rng.uniform(*x.shape[:2])
-    slope = derivative(each, a)
-    coupled = not same(derivative(each * shares, a, graph=False), slope * shares[..., None])
-    line = slope + derivative(slope, a, graph=False) * (other - a)
-    parabolic = same(derivative(terms(other)[0], other, graph=False), line)
-    steers = bool(derivative(motion[:, 0], a, graph=False)[:, 1:].any())
-    rates = Coefficients.of(problem, t, x, a).jumps.values()
-    switches = any(derivative(each**2, a, graph=False).any() for each in rates)
-    return StageForm(coupled, parabolic and not coupled, steers, switches)
+    probe = ControlProbe(problem, lambda a: terms(a)[0], x, size, rng)
+    steers = probe.steers_others(terms(probe.a)[1])
+    rates = Coefficients.of(problem, t, x, probe.a).jumps.values()
+    switches = any(derivative(each**2, probe.a, graph=False).any() for each in rates)
+    parabolic = probe.is_parabolic and not probe.is_coupled
+    return ControlForm(probe.is_coupled, parabolic, steers, switches=switches)

@@ -15,10 +15,10 @@ from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.breaks import breaks_of
+from meanfield_cli.model.coefficients import terminal_costs
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.model.states import admissible
-from meanfield_cli.numerics.simulation.feedback import terminal_costs
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.networks.timeline import parts_of

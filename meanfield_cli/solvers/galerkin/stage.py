@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.transfers import constant
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.numerics.simulation.feedback import Coefficients
 from meanfield_cli.solvers.galerkin.moves import Moves, Slopes, loadings
 from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCosts
 

@@ -16,9 +16,10 @@ from torch import Tensor
 from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import SolveError
+from meanfield_cli.model.coefficients import terminal_costs
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line
-from meanfield_cli.numerics.simulation.feedback import terminal_costs
+from meanfield_cli.numerics.anderson import AndersonMixing
 from meanfield_cli.solvers.backward.interval import Interval
 from meanfield_cli.solvers.backward.loop import fit_backward
 from meanfield_cli.solvers.backward.networks.snapshot import Trained, truncation_bounds
@@ -247,17 +248,13 @@ class _Mixing:
     """Anderson's method on the weights, by their values at some particles."""
 
     def __init__(self, read: BasisValues) -> None:
-        self.read, self.ends, self.misses = read, list[Tensor](), list[Tensor]()
+        self.read, self.history = read, AndersonMixing(MEMORY, ridge=1e-4)
 
     def mixed(self, before: OwnCosts, after: OwnCosts) -> tuple[OwnCosts, float]:
         """And the relative change from `before` to `after`, but for a constant."""
         values = after.values_of(self.read)
         miss = (values - before.values_of(self.read)).flatten()
-        self.misses = [*self.misses[-MEMORY:], miss := miss - miss.mean()]
-        self.ends = [*self.ends[-MEMORY:], before.weights.lerp(after.weights, DAMPING)]
-        falls, moves = (torch.stack(past).diff(dim=0) for past in (self.misses, self.ends))
-        normal = falls @ falls.T
-        normal.diagonal().mul_(1 + 1e-4)
-        mix = torch.linalg.solve_ex(normal, falls @ miss).result.nan_to_num(0, 0, 0)
+        miss = miss - miss.mean()
+        weights = self.history.next_iterate(before.weights.lerp(after.weights, DAMPING), miss)
         change = float(miss.abs().mean() / values.std(correction=0).clamp_min(1e-300))
-        return after.with_weights(self.ends[-1] - mix @ moves), change
+        return after.with_weights(weights), change

@@ -23,6 +23,7 @@ from meanfield_cli.model.response import heights_of
 from meanfield_cli.numerics.controller import Controller, Size
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.report import SETTLED, ErrorParts, Report
+from meanfield_cli.numerics.richardson import richardson_correction
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.settings import FastTraining, Settings
 from meanfield_cli.solvers.backward.flow_sampler import FlowSampler
@@ -232,7 +233,7 @@ class Game(Method):
         plan = self._plan(Size(len(model.steps), made.detail))
         fine, rougher, best = (self._cost(size, floor, journal) for size in plan[1:])
         coarse = self._cost(plan[0], floor, journal, COARSE_NOISE)
-        rest, coarsest = _richardson(coarse, fine), Size(plan[0].steps // 2, plan[0].detail)
+        rest, coarsest = _time_correction(coarse, fine), Size(plan[0].steps // 2, plan[0].detail)
         limit, time = fine.cost.mean + rest.mean, abs(rest.mean)
         goal = self.settings.tolerance * max(abs(limit), floor)
         if (
@@ -244,7 +245,7 @@ class Game(Method):
                     coarsest, made.iterate, journal.stage(f"comparison on {coarsest.steps} steps")
                 )
                 least = self._cost(coarsest, floor, journal, COARSE_NOISE)
-                earlier = coarse.cost + _richardson(least, coarse)
+                earlier = coarse.cost + _time_correction(least, coarse)
                 time = max(abs(limit - earlier.mean) / 2, LEAST_MISSED * time)
         value = limit + best.cost.mean - rougher.cost.mean
         parts = ErrorParts(time, abs(best.cost.mean - rougher.cost.mean), (best.cost + rest).ci95)
@@ -307,6 +308,8 @@ class Game(Method):
         return self.costs[size]
 
 
-def _richardson(coarse: _Cost, fine: _Cost) -> Estimate:
+def _time_correction(coarse: _Cost, fine: _Cost) -> Estimate:
     """What the finer one's cost lacks at step zero, for an error of second order."""
-    return 1 / ((len(fine.levels) / len(coarse.levels)) ** 2 - 1) * (fine.cost - coarse.cost)
+    return richardson_correction(
+        coarse.cost, fine.cost, (len(fine.levels) / len(coarse.levels)) ** 2
+    )

@@ -10,6 +10,7 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.kinds import SCHEMES, SEMI_LAGRANGIAN
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.simulation.step import Dynamics, Transition
 from meanfield_cli.solvers.backward.interval import Interval
@@ -19,7 +20,6 @@ from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.games.network import Players
 from meanfield_cli.solvers.games.stage_game import StageGame
 from meanfield_cli.solvers.games.trapezoid import (
-    Move,
     Mover,
     balanced,
     heun,
@@ -42,10 +42,10 @@ def feedback_of(model: SolvedModel, problem: ControlProblem) -> SharedControl:
 
 
 class Play(Protocol):
-    def at(self, t: float, x: Tensor, players: Players) -> Move:
+    def at(self, t: float, x: Tensor, players: Players) -> Coefficients:
         """The move, where the players' values are known."""
 
-    def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Move:
+    def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Coefficients:
         """A guess of it, from their values a time dt later."""
 
 
@@ -53,10 +53,12 @@ class Together:
     def __init__(self, problem: ControlProblem) -> None:
         self.problem = problem
 
-    def at(self, t: float, x: Tensor, players: Players) -> Move:
-        return Move.of(self.problem, t, x, StageGame(self.problem, t, x, players).equilibrium())
+    def at(self, t: float, x: Tensor, players: Players) -> Coefficients:
+        return Coefficients.of(
+            self.problem, t, x, StageGame(self.problem, t, x, players).equilibrium()
+        )
 
-    def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Move:
+    def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Coefficients:
         """The controls that are best where they lead, which is stable at any step."""
         problem = self.problem
         stage = StageGame(problem, t, x, ahead, p=torch.zeros_like(x))
@@ -67,7 +69,7 @@ class Together:
 
         a = problem.nominal_control(t, x)
         a = Secant(characteristics_of(problem), a).solve(a, answer(a) - a, answer, ROUGH)
-        return Move.of(problem, t, x, a)
+        return Coefficients.of(problem, t, x, a)
 
 
 class Against:
@@ -80,19 +82,21 @@ class Against:
     def __init__(self, problem: ControlProblem, feedback: SharedControl) -> None:
         self.problem, self.feedback = problem, feedback
 
-    def at(self, t: float, x: Tensor, players: Players) -> Move:
+    def at(self, t: float, x: Tensor, players: Players) -> Coefficients:
         return self.before(t, x, 0.0, players)
 
-    def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Move:
+    def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Coefficients:
         problem, a = self.problem, self.feedback(t, x)
         p = ahead.own_gradients(x + dt * problem.drift(t, x, a) if dt else x)
-        return Move.of(problem, t, x, a, StageGame(problem, t, x, ahead, p).reply(a)[1])
+        _, advantage = StageGame(problem, t, x, ahead, p).reply(a)
+        now = Coefficients.of(problem, t, x, a)
+        return now._replace(cost=now.cost + advantage)
 
 
 def mover_of(model: SolvedModel, problem: Problem) -> Mover:
     assert isinstance(problem, ControlProblem)
     feedback = feedback_of(model, problem)
-    return lambda t, x: Move.of(problem, t, x, feedback(t, x))
+    return lambda t, x: Coefficients.of(problem, t, x, feedback(t, x))
 
 
 def game_effort(dynamics: Dynamics) -> int:

@@ -10,6 +10,7 @@ from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.model.response import control_form
+from meanfield_cli.numerics.anderson import AndersonMixing
 from meanfield_cli.numerics.cubature import repeated
 from meanfield_cli.solvers.games.checks import EXACT_PLAYERS
 from meanfield_cli.solvers.games.network import Players
@@ -144,8 +145,7 @@ class CoupledGame:
 
     def _root(self, a: Tensor) -> Tensor:
         """Every player takes Newton's step, and Anderson's mixing learns how they interact."""
-        steps: list[Tensor] = []
-        ends: list[Tensor] = []
+        mixing = AndersonMixing(CONTROL_MEMORY, ridge=1e-6)
         lacks_share = self.x.shape[1] > EXACT_PLAYERS and self.share > NEGLIGIBLE_SHARE
         share, bend = a.new_zeros(()), None
         for number in range(CONTROL_ITERATIONS):
@@ -156,19 +156,12 @@ class CoupledGame:
                 share, lacks_share = self._own_share(a, slope), False
                 change = self._newton(a, *_tamed(a, slope + share, bend)) - step
                 # The earlier steps lacked as much, so what they taught still holds.
-                steps, ends = ([part + change.flatten(1) for part in p] for p in (steps, ends))
+                mixing.shift(change.flatten(1))
                 step = step + change
             if not lacks_share and _is_small(step, a, CONTROL_TOLERANCE, number):
                 return a + step
-            steps = [*steps[-CONTROL_MEMORY:], step.flatten(1)]
-            ends = [*ends[-CONTROL_MEMORY:], (a + step).flatten(1)]
-            a = a + step
-            if len(steps) > 1:
-                falls, moves = (torch.stack(past, 1).diff(dim=1) for past in (steps, ends))
-                normal = falls @ falls.mT
-                normal.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(torch.finfo(a.dtype).tiny)
-                mix = torch.linalg.solve_ex(normal, falls @ steps[-1][..., None]).result
-                a = self._allowed(a - (mix.nan_to_num(0, 0, 0).mT @ moves).view_as(a))
+            mixed = mixing.next_iterate((a + step).flatten(1), step.flatten(1))
+            a = self._allowed(mixed.view_as(a))
         return a
 
 

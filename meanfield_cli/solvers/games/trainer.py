@@ -8,6 +8,7 @@ from torch import Tensor
 from meanfield_cli.core.chunks import in_chunks
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import SolveError
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.solvers.backward.interval import Interval
 from meanfield_cli.solvers.backward.loop import fit_backward
@@ -19,7 +20,6 @@ from meanfield_cli.solvers.games.fit import PlayerFit
 from meanfield_cli.solvers.games.network import Players, PlayerSet
 from meanfield_cli.solvers.games.plays import Against, Play, Together, feedback_of, game_effort
 from meanfield_cli.solvers.games.trapezoid import (
-    Move,
     capped,
     euler_labels,
     point_count,
@@ -79,7 +79,7 @@ class PlayerTrainer(Trainer):
                 raise FloatingPointError("the labels are not finite")
             return labels
 
-        def euler(x: Tensor, start: Move, few: bool = False) -> Tensor:
+        def euler(x: Tensor, start: Coefficients, few: bool = False) -> Tensor:
             increment = points(dynamics, x, dt, rng, few)
             return euler_labels(problem.discount, x, dt, start, values, increment)
 
@@ -97,8 +97,8 @@ class PlayerTrainer(Trainer):
                 rng,
             )
 
-        def at_rest(x: Tensor) -> Move:
-            return Move.of(problem, t, x, problem.nominal_control(t, x))
+        def at_rest(x: Tensor) -> Coefficients:
+            return Coefficients.of(problem, t, x, problem.nominal_control(t, x))
 
         # These labels only cap the others, so a few points will do.
         idle = labelled(lambda x: euler(x, at_rest(x), few=True))

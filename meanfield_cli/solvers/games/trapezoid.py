@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,9 +18,10 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.transfers import constant
 from meanfield_cli.model.base import Coefficient
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.cubature import repeated
-from meanfield_cli.numerics.simulation.step import Dynamics, Increment
+from meanfield_cli.numerics.simulation.step import Dynamics, Increment, euler_step
 
 # Among so few players the noise does not average out, and a label takes more sets of points.
 FEW_PLAYERS, MOST_FLIPS = 16, 8
@@ -29,42 +29,22 @@ FEW_PLAYERS, MOST_FLIPS = 16, 8
 SPIKE = 4.0
 
 
-class Move(NamedTuple):
-    """What the controls of one instant cause."""
+def _same_noise(first: Coefficients, second: Coefficients) -> bool:
+    """Return whether two instants have the same volatilities, as far as that is cheap to tell.
 
-    drift: Tensor
-    sigma: Coefficient
-    common: Coefficient | None
-    cost: Tensor
+    They must be equal numbers, or equal tensors that all clouds share.
+    """
 
-    @classmethod
-    def of(
-        cls, problem: ControlProblem, t: float, x: Tensor, a: Tensor, extra: Tensor | float = 0.0
-    ) -> Move:
-        """`extra` is added to the running cost."""
-        drift = problem.drift(t, x, a) + torch.zeros_like(x)
-        cost = problem.running_cost(t, x, a) + extra
-        return cls(drift, problem.volatility(t, x, a), problem.common_volatility(t, x), cost)
+    def same(a: Coefficient | None, b: Coefficient | None) -> bool:
+        if isinstance(a, Tensor) and isinstance(b, Tensor):
+            return a.shape == b.shape and a.ndim != 3 and torch.equal(a, b)
+        return not (isinstance(a, Tensor) or isinstance(b, Tensor)) and a == b
 
-    def noise(self, increment: Increment) -> Tensor:
-        return increment.scaled(self.sigma, self.common, len(self.drift))
-
-    def euler(self, x: Tensor, dt: float, increment: Increment) -> Tensor:
-        return repeated(x + dt * self.drift, len(increment.own) // len(x)) + self.noise(increment)
-
-    def has_noise_of(self, other: Move) -> bool:
-        """Known without asking the device: equal numbers, or tensors that all clouds share."""
-
-        def same(a: Coefficient | None, b: Coefficient | None) -> bool:
-            if isinstance(a, Tensor) and isinstance(b, Tensor):
-                return a.shape == b.shape and a.ndim != 3 and torch.equal(a, b)
-            return not (isinstance(a, Tensor) or isinstance(b, Tensor)) and a == b
-
-        return same(self.sigma, other.sigma) and same(self.common, other.common)
+    return same(first.sigma, second.sigma) and same(first.common, second.common)
 
 
 # From a time and clouds to what the players do there.
-Mover = Callable[[float, Tensor], Move]
+Mover = Callable[[float, Tensor], Coefficients]
 # From clouds to a number for each player, or to their mean as [batch, 1].
 Values = Callable[[Tensor], Tensor]
 
@@ -121,10 +101,10 @@ def _averaged(values: Tensor, batch: int) -> Tensor:
 
 
 def euler_labels(
-    discount: float, x: Tensor, dt: float, start: Move, ahead: Values, increment: Increment
+    discount: float, x: Tensor, dt: float, start: Coefficients, ahead: Values, increment: Increment
 ) -> Tensor:
     """Of first order."""
-    later = _averaged(ahead(start.euler(x, dt, increment)), len(x))
+    later = _averaged(ahead(euler_step(start, dt, increment)), len(x))
     return dt * start.cost + math.exp(-discount * dt) * later
 
 
@@ -139,10 +119,10 @@ def capped(labels: Tensor, ceiling: Tensor, changes: Tensor) -> Tensor:
 
 
 def heun(
-    x: Tensor, t: float, dt: float, start: Move, mover: Mover, increment: Increment
-) -> tuple[Tensor, Move]:
+    x: Tensor, t: float, dt: float, start: Coefficients, mover: Mover, increment: Increment
+) -> tuple[Tensor, Coefficients]:
     """Where the step ends, and the move at Euler's end."""
-    rough = start.euler(x, dt, increment)
+    rough = euler_step(start, dt, increment)
     end = mover(t + dt, rough)
     return rough + dt / 2 * (end.drift - repeated(start.drift, len(rough) // len(x))), end
 
@@ -152,7 +132,7 @@ def trapezoid_labels(
     x: Tensor,
     t: float,
     dt: float,
-    start: Move,
+    start: Coefficients,
     mover: Mover,
     ahead: Values,
     increment: Increment,
@@ -162,10 +142,10 @@ def trapezoid_labels(
     assert isinstance(dynamics.problem, ControlProblem)
     there, end = heun(x, t, dt, start, mover, increment)
     later = dt / 2 * end.cost + ahead(there)
-    if not start.has_noise_of(end):
+    if not _same_noise(start, end):
         drawn, root = dynamics.draw(rng, there, 1.0), math.sqrt(dt / 2)
         probe = Increment(root * drawn.own.sign(), root * drawn.common.sign())
-        for sign, shift in ((1, end.noise(probe)), (-1, start.noise(probe))):
+        for sign, shift in ((1, probe.noise_under(end)), (-1, probe.noise_under(start))):
             later = later + sign * (ahead(there + shift) + ahead(there - shift)) / 2
     weight = math.exp(-dynamics.problem.discount * dt)
     return dt / 2 * start.cost + weight * _averaged(later, len(x))

@@ -10,14 +10,14 @@ import numpy as np
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.report import OBSERVABLE_MARGIN, ErrorParts, Report
-from meanfield_cli.numerics.sampling import Estimate
-from meanfield_cli.solvers.grid import errors, moments
-from meanfield_cli.solvers.grid.extrapolation import (
+from meanfield_cli.numerics.richardson import (
     FIRST_MISSED,
     LEAST_MISSED,
     amplification,
-    extrapolated,
+    three_mesh_limit,
 )
+from meanfield_cli.numerics.sampling import Estimate
+from meanfield_cli.solvers.grid import errors, moments
 from meanfield_cli.solvers.grid.hamiltonian import COST
 from meanfield_cli.solvers.grid.limit import Limit, MeshSolve
 from meanfield_cli.solvers.grid.roughness import Roughness, roughness
@@ -58,7 +58,7 @@ class Assessment:
         self.best = self.solves[-1]
         self.stage, self.flow = self.best.valued.stage, self.best.valued.flow
         self.extrapolated = partial(
-            extrapolated,
+            three_mesh_limit,
             self.sizes,
             upwind=self.limit.gathers or errors.is_upwind(self.best),
             least_missed=FIRST_MISSED if self.is_coarse else LEAST_MISSED,

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.errors import SolveError
+from meanfield_cli.numerics.anderson import anderson_coefficients
 from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem, masses
 from meanfield_cli.solvers.grid.hamiltonian import Crowd, control_limits
 
@@ -119,9 +121,7 @@ def _weighted(stage: MeshProblem, flows: list[MeshFlow]) -> Array:
 
 def _shares(residuals: Array, trust: float) -> Array:
     """They sum to 1, and make the shortest combination, but move no more than `trust` in all."""
-    changes = residuals[:-1] - residuals[-1]
-    products = changes @ changes.T
-    products += np.diag(1e-8 * products.diagonal() + 1e-300)
-    shares = np.linalg.solve(products, -changes @ residuals[-1])
+    earlier, latest = torch.from_numpy(residuals[:-1]), torch.from_numpy(residuals[-1])
+    shares = anderson_coefficients(latest - earlier, latest, ridge=1e-8).numpy()
     shares *= trust / max(abs(shares).sum(), trust)
     return np.r_[shares, 1 - shares.sum()]

@@ -12,6 +12,7 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line
 from meanfield_cli.model.fields import field_value
 from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.numerics.richardson import richardson_limit
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.differences import LARGE_STEP, difference_sides
@@ -95,6 +96,5 @@ def grid_derivative(outcome: Outcome, field: str) -> Estimate:
     costs = [nearby_costs(outcome.model, side, outcome.settings) for _, side in sides]
     coarse, fine, *_ = (np.array([weight for weight, _ in sides]) @ np.array(costs)).tolist()
     residual = costs[0].miss / (abs(field_value(outcome.problem, field)) or 1)
-    lever = 1 / (costs[0].ratio - 1)
-    found = (1 + lever) * Estimate(fine, residual) - lever * Estimate(coarse, 0.0)
+    found = richardson_limit(Estimate(coarse, 0.0), Estimate(fine, residual), costs[0].ratio)
     return Estimate(found.mean, found.ci95 + abs(found.mean - fine))

@@ -10,8 +10,9 @@ from torch import Tensor
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.calculus import eigen
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.coordinates import Price, Regime
-from meanfield_cli.numerics.simulation.feedback import Coefficients, Feedback
+from meanfield_cli.numerics.simulation.feedback import Feedback
 
 if TYPE_CHECKING:
     from meanfield_cli.solvers.grid.solution import GridSolution

@@ -15,9 +15,8 @@ from meanfield_cli.core.values import typed
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.events import Round
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.numerics import controller
-from meanfield_cli.numerics.controller import Stop
 from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.numerics.refinement import Refinement, Stop, affordable, covering
 from meanfield_cli.numerics.report import ErrorParts, Report, observable_tolerance
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.grid import regions
@@ -89,7 +88,7 @@ class _Round(NamedTuple):
     work: float = 0.0
 
 
-class GridRounds:
+class GridRounds(Refinement[int]):
     """Each round solves on three meshes, two of which the round before has solved."""
 
     def __init__(self, survey: Survey, settings: Settings, journal: Journal) -> None:
@@ -100,7 +99,6 @@ class GridRounds:
         share = MINIMUM_MISS_SHARE if survey.best.valued.stage.descends else MISS_SHARE
         self.goal = min(settings.tolerance, USUAL_GOAL)
         self.tolerance, self.restarts = share * self.goal, 0
-        self.controller = controller.Controller(settings.tolerance, True, 1e6 * settings.max_work)
         self._begin(survey)
 
     def _begin(self, survey: Survey) -> None:
@@ -117,30 +115,31 @@ class GridRounds:
     def run(self) -> Outcome:
         if not expired():
             self._begin(regions.widened_survey(self.survey, self.journal, self.random))
-        level, stop = 0, None
-        self._require_memory(level, share=1)
-        while stop is None:
-            try:
-                done = self._round(level)
-                self.rounds.append(done)
-                report = done.report
-                steps = self.latest.stage.steps.count
-                self.journal.listener(
-                    Round(len(self.rounds), steps, report.value, report.value_error)
-                )
-                if (stop := self._stop()) is None:
-                    self._require_memory(level := level + 1, share=0.5)
-            except (SolveError, MemoryError) as error:
-                if not self.rounds:
-                    raise
-                stop = Stop.MEMORY if isinstance(error, MemoryError) else Stop.STALLED
+        stop = self.refine(0)
         report, solution, advice, _ = self._best()
         used = replace(self.settings, N_T=max(len(solution.instants) - 1, 1))
         return Outcome(solution.problem, used, solution, report, stop=stop, advice=advice)
 
-    def _require_memory(self, level: int, share: float) -> None:
-        rung = self.ladder.rungs(level)[-1]
-        self.survey.limit.require_memory(meshed(self.survey.outline, rung.cells), rung.steps, share)
+    @property
+    def has_answer(self) -> bool:
+        return bool(self.rounds)
+
+    def solve_round(self, resolution: int) -> None:
+        """The resolution is a level of the ladder. A later round may take half of the memory."""
+        finest = self.ladder.rungs(resolution)[-1]
+        mesh = meshed(self.survey.outline, finest.cells)
+        self.survey.limit.require_memory(mesh, finest.steps, 0.5 if resolution else 1)
+        done = self._round(resolution)
+        self.rounds.append(done)
+        value, error, steps = (
+            done.report.value,
+            done.report.value_error,
+            self.latest.stage.steps.count,
+        )
+        self.journal.listener(Round(len(self.rounds), steps, value, error))
+
+    def after_round(self, resolution: int) -> int | Stop:
+        return self._stop() or resolution + 1
 
     def _shortfall(self, report: Report) -> float:
         """Return the largest ratio of an error to its tolerance, of the value and observables."""
@@ -176,18 +175,14 @@ class GridRounds:
         # tolerance at the present rate, the one after it must fit into the budget too.
         is_slow = self.survey.limit.gathers and self.ladder.is_timed and len(shortfalls) > 1
         needs_two = is_slow and shortfalls[-1] ** 2 > shortfalls[-2]
-        like = controller.FinishedRound(controller.Size(1, 0), work)
-        wanted = controller.Size(8 if needs_two else 2, 0)
-        return None if self.controller.affords(wanted, like, self.journal.meter.work) else Stop.WORK
+        growth, spent = 8 if needs_two else 2, self.journal.meter.work
+        return None if affordable(growth * work, spent, 1e6 * self.settings.max_work) else Stop.WORK
 
     def _best(self) -> _Round:
         """Return the round that meets the tolerances best. Its bound must reach any later value."""
         n = min(range(len(self.rounds)), key=lambda n: self._shortfall(self.rounds[n].report))
-        best = self.rounds[n].report
-        for later in (each.report for each in self.rounds[n + 1 :]):
-            if (gap := abs(later.value - best.value)) > best.value_error + later.value_error:
-                best = best.widened("mesh", gap - best.value_error)
-        return self.rounds[n]._replace(report=best)
+        later = (each.report for each in self.rounds[n + 1 :])
+        return self.rounds[n]._replace(report=covering(self.rounds[n].report, later, "mesh"))
 
     def _solved(self, rung: Rung) -> MeshSolve:
         if rung not in self.solves:

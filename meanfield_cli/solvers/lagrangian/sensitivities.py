@@ -19,6 +19,7 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import LARGE_N, STAND_IN, with_size
 from meanfield_cli.model.stand_in import resized
 from meanfield_cli.numerics.lattice import StratifiedRng
+from meanfield_cli.numerics.richardson import FIRST_ORDER, SECOND_ORDER, richardson_correction
 from meanfield_cli.numerics.sampling import Estimate, sample_until
 from meanfield_cli.solvers.backward.networks.timeline import Timeline, retimed
 from meanfield_cli.solvers.backward.survey import surveyed
@@ -102,7 +103,7 @@ def cost_difference(
     # The errors of the steps are measured on the first batch alone, and are of second order.
     found, first = _sampled(slope := cache(slope)), slope(0)
     for rough in (slope(0, halved=True), *[slope(0, 1) for _ in models[0][1:]]):
-        change = float(first - rough) / 3
+        change = float(richardson_correction(rough, first, SECOND_ORDER))
         found = Estimate(found.mean + change, found.ci95 + abs(change))
     smaller = 1 / simulations(0, 0)[0].problem.N - 1 / problem.N
     return Estimate(found.mean, found.ci95 + smaller * abs(found.mean))
@@ -140,7 +141,7 @@ def _of_a_pde(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Esti
                 for side in zip(grids, models, strict=True)
             ]
             found.append(weights @ torch.stack(costs).mean(1))
-        changes.append(found[0] - found[-1])
+        changes.append(richardson_correction(found[-1], found[0], FIRST_ORDER))
         return found[0] + changes[-1]
 
     found = _sampled(slope)

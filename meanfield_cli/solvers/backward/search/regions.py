@@ -24,6 +24,7 @@ from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import noise_factors
 from meanfield_cli.model.checks.probes import Trajectory
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line, is_continuous
 from meanfield_cli.model.discontinuities import spread_of
@@ -32,13 +33,7 @@ from meanfield_cli.model.stand_in import resized
 from meanfield_cli.model.states import admissible
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.numerics.scales import discounted_length
-from meanfield_cli.numerics.simulation.feedback import (
-    Coefficients,
-    Control,
-    Feedback,
-    followed,
-    instants,
-)
+from meanfield_cli.numerics.simulation.feedback import Control, Feedback, followed, instants
 from meanfield_cli.numerics.simulation.step import Increment, Transition
 from meanfield_cli.numerics.times import divided
 from meanfield_cli.solvers.backward.policies import Policy

@@ -7,8 +7,8 @@ from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import SolveError
 from meanfield_cli.kinds import SEMI_LAGRANGIAN
-from meanfield_cli.numerics.controller import Stop
 from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.numerics.refinement import Stop
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.settings import FastTraining, Scheme, Settings
 from meanfield_cli.solvers.backward.choices import with_network

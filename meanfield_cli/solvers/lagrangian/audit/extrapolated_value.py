@@ -7,11 +7,16 @@ step zero. That leaves three errors: what the extrapolation misses, the `regret`
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.kinds import SEMI_LAGRANGIAN
+from meanfield_cli.numerics.richardson import (
+    SECOND_ORDER,
+    richardson_correction,
+    richardson_limit,
+    richardson_weight,
+)
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.solvers.backward.networks.timeline import Timeline
 from meanfield_cli.solvers.backward.scheme import scheme_named
@@ -27,7 +32,7 @@ LEAST_MISSED = 0.12
 # The standard error of each grid, for a half-width of one in their extrapolation.
 FINE_SHARE, COARSE_SHARE = 0.33, 0.6
 # The weight of the difference of the two grids in Richardson's extrapolation.
-LEVER = 1 / 3
+LEVER = richardson_weight(SECOND_ORDER)
 # Between the run's times two networks are read, so a grid of those times may be a little coarser.
 ABOUT = 0.9
 
@@ -88,7 +93,7 @@ class Audit:
         apart = math.hypot((1 + LEVER) * fine.ci95, LEVER * coarse.ci95)
         shared = 2 * (1 + LEVER) * LEVER * self.fine.shared_noise(self.coarse)
         return Estimate(
-            fine.mean + LEVER * (fine.mean - coarse.mean),
+            fine.mean + richardson_correction(coarse.mean, fine.mean, SECOND_ORDER),
             math.sqrt(abs(apart * apart - shared)) if shared else apart,
         )
 
@@ -99,7 +104,7 @@ class Audit:
             sweep.errors.all[:: len(sweep.steps) // len(self.values.steps)]
             for sweep in (self.coarse, self.fine)
         )
-        return torch.lerp(fine, coarse, -LEVER)
+        return richardson_limit(coarse, fine, SECOND_ORDER)
 
     def time_error(self, negligible: float) -> float:
         """What the extrapolation may miss. Unless that is `negligible`, a third grid is asked."""
@@ -110,7 +115,7 @@ class Audit:
             return extrapolated
         # If changes go on shrinking by the ratio that the three grids show, they add up to this.
         ratio = max((self.coarsest.mean - coarse.mean) / change, 2)
-        missed = ORDER_MARGIN * abs(change) * abs(1 / (ratio - 1) - LEVER)
+        missed = ORDER_MARGIN * abs(change) * abs(richardson_weight(ratio) - LEVER)
         return max(missed, LEAST_MISSED * extrapolated)
 
     @property

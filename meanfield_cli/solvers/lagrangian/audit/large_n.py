@@ -5,7 +5,6 @@ their control is measured at three sizes. The larger two give c, and the third h
 """
 
 import math
-from collections import defaultdict
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -17,8 +16,9 @@ from meanfield_cli.core.deadline import expired
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import finite, with_size
-from meanfield_cli.numerics.controller import Stop
+from meanfield_cli.numerics.inverse_size import size_weights, weighted_estimate
 from meanfield_cli.numerics.journal import Journal
+from meanfield_cli.numerics.refinement import Stop
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.backward.initial_value import initial_value
@@ -155,19 +155,12 @@ def at_full_size(
 
 def _line(at: dict[int, _Measured], sizes: list[int], start: int, N: float) -> _Line:
     rougher, weights = (_weights(a, b, start, N) for a, b in pairwise(sizes))
-    return _Line(_combined(at, weights), weights, _combined(at, rougher))
+    values = {size: each.value for size, each in at.items()}
+    return _Line(weighted_estimate(weights, values), weights, weighted_estimate(rougher, values))
 
 
 def _weights(small: int, large: int, start: int, N: float) -> dict[int, float]:
     """Of the values at those sizes, in the change from `start` to N particles."""
     # The line goes through the largest size that it may, and otherwise only lends its slope.
-    anchor = max(large, start)
-    lever = (1 / N - 1 / anchor) / (1 / small - 1 / large)
-    weights: dict[int, float] = defaultdict(float)
-    for size, weight in ((small, lever), (large, -lever), (anchor, 1), (start, -1)):
-        weights[size] += weight
-    return weights
-
-
-def _combined(at: dict[int, _Measured], weights: dict[int, float]) -> Estimate:
-    return sum((weight * at[n].value for n, weight in weights.items()), Estimate(0.0, 0.0))
+    weights = size_weights(small, large, max(large, start), N)
+    return weights | {start: weights.get(start, 0.0) - 1}

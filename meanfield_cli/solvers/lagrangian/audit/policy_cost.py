@@ -10,7 +10,9 @@ from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.sizes import affordable_clouds
 from meanfield_cli.model.base import covariance, scaled_noise
+from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.numerics.richardson import FIRST_ORDER, richardson_limit
 from meanfield_cli.numerics.sampling import Estimate, first_batch, in_batches, sample_until
 from meanfield_cli.numerics.simulation.step import (
     Dynamics,
@@ -39,18 +41,17 @@ def controlled_step(
     problem: ControlProblem, action: Action, t: float, x: Tensor, dt: float, increment: Increment
 ) -> Transition:
     """One Euler step, and its cost less terms whose mean is exactly zero."""
-    a = action.control
-    sigma, common = problem.volatility(t, x, a), problem.common_volatility(t, x)
-    noise = own = scaled_noise(sigma, increment.own)
-    if common is not None:
-        noise = own + scaled_noise(common, increment.common)
-    cost = dt * problem.running_cost(t, x, a).mean(1)
+    now = Coefficients.of(problem, t, x, action.control)
+    noise = own = scaled_noise(now.sigma, increment.own)
+    if now.common is not None:
+        noise = own + scaled_noise(now.common, increment.common)
+    cost = dt * now.cost.mean(1)
     if action.gradient is not None:
         cost = cost - (action.gradient * noise).sum((1, 2))
     if action.diagonal is not None:
-        surprise = own[..., None] * own[..., None, :] - dt * covariance(sigma, x)
+        surprise = own[..., None] * own[..., None, :] - dt * covariance(now.sigma, x)
         cost = cost - (action.diagonal * surprise).sum((1, 2, 3)) / 2
-    moved = x + (dt * problem.drift(t, x, a) + noise)
+    moved = x + (dt * now.drift + noise)
     return Transition(moved, cost, math.exp(-problem.discount * dt))
 
 
@@ -75,13 +76,16 @@ def simulated_costs(
         first = controlled_step(problem, control(t, fine), t, fine, dt / 2, a)
         second = controlled_step(problem, control(later, first.end), later, first.end, dt / 2, b)
         whole = controlled_step(problem, control(t, coarse), t, coarse, dt, a + b)
-        cost = 2 * (first.cost + first.discount * second.cost) - whole.cost
+        halves = torch.as_tensor(first.cost + first.discount * second.cost)
+        cost = richardson_limit(torch.as_tensor(whole.cost), halves, FIRST_ORDER)
         return Transition(torch.stack([second.end, whole.end]), cost, whole.discount)
 
     steps = dynamics.rollout(times, x.expand(2, -1, -1, -1), step)
-    return costs_to_go(
-        steps, lambda both: 2 * problem.terminal(both[0]) - problem.terminal(both[1])
-    )[0]
+
+    def terminal(both: Tensor) -> Tensor:
+        return richardson_limit(problem.terminal(both[1]), problem.terminal(both[0]), FIRST_ORDER)
+
+    return costs_to_go(steps, terminal)[0]
 
 
 def policy_cost(

@@ -1,10 +1,21 @@
-"""A quantity at mesh size zero, from its values on three meshes."""
+"""Richardson's extrapolation of a quantity to a time step or a mesh size of zero.
+
+If the error at the step h is c h^p, and the coarse step is r times the fine one, then the coarse
+error is `ratio` = r^p times the fine error, and the limit is
+
+    fine + (fine - coarse) / (ratio - 1).
+
+The values may be numbers, arrays, tensors or independent `Estimate`s.
+"""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from meanfield_cli.core.arrays import Array
+from meanfield_cli.numerics.sampling import Estimate
 
 # Even at a clean order, an extrapolation is taken to miss this share of what it changes.
 LEAST_MISSED = 0.15
@@ -16,7 +27,29 @@ LOWEST_ORDER = 0.25
 SLOW_MARGIN = 1.25
 
 
-def extrapolated(
+# These are the ratios of the errors when a step is halved, at the first and at the second order.
+FIRST_ORDER, SECOND_ORDER = 2, 4
+
+Value = TypeVar("Value", float, Array, Tensor, Estimate)
+
+
+def richardson_weight(ratio: float) -> float:
+    """Return the weight of fine - coarse in the limit."""
+    return 1 / (ratio - 1)
+
+
+def richardson_correction(coarse: Value, fine: Value, ratio: float) -> Value:
+    """Return what must be added to the fine value to give the limit."""
+    return richardson_weight(ratio) * (fine - coarse)
+
+
+def richardson_limit(coarse: Value, fine: Value, ratio: float) -> Value:
+    """Return the limit. Each value enters once, so that the intervals of estimates add rightly."""
+    weight = richardson_weight(ratio)
+    return (1 + weight) * fine - weight * coarse
+
+
+def three_mesh_limit(
     sizes: Sequence[float],
     values: Sequence[float] | Sequence[Array],
     upwind: bool,
@@ -35,7 +68,7 @@ def extrapolated(
     """
     h, (coarse, middle, last) = np.array(sizes) / sizes[-1], np.array(values, float)
     fitted = np.tensordot(_weights(h), np.array([coarse, middle, last]), 1)
-    first, second = (last + (last - middle) / (h[1] ** p - 1) for p in (1, 2))
+    first, second = (last + richardson_correction(middle, last, h[1] ** p) for p in (1, 2))
     is_first = upwind & (abs(first - fitted) < abs(second - fitted))
     value, error = (
         np.where(is_first, fitted, second),
@@ -47,7 +80,7 @@ def extrapolated(
         ratio = (middle - coarse) / (last - middle)
         if uncorrected is not None and not upwind:
             ratio = np.where(ratio < 0, ratio, np.maximum(ratio, np.divide(*np.diff(uncorrected))))
-    slow = last + (last - middle) / (h[1] ** np.interp(ratio, ratios, orders) - 1)
+    slow = last + richardson_correction(middle, last, h[1] ** np.interp(ratio, ratios, orders))
     error = np.where(
         (ratio >= 0) & (ratio < ratios[-1]),
         np.maximum(error, SLOW_MARGIN * abs(slow - value)),
@@ -57,7 +90,7 @@ def extrapolated(
 
 
 def amplification(sizes: Sequence[float]) -> float:
-    """Return the factor by which `extrapolated` may enlarge an error in each value."""
+    """Return the factor by which `three_mesh_limit` may enlarge an error in each value."""
     return float(abs(_weights(np.array(sizes))).sum())
 
 
