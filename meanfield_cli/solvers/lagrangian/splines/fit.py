@@ -1,4 +1,8 @@
-"""Fitting a `SplineSet`: one linear regression, whose penalties held-out clouds choose."""
+"""This module fits a `SplineSet` to labels of values and gradients, by one linear regression.
+
+The unknowns are the own table, the gates' weights and the ramps' heights, which `network.py`
+defines. The penalties are given as powers of ten, and are chosen by the error on held-out clouds.
+"""
 
 from collections.abc import Sequence
 
@@ -21,11 +25,14 @@ from meanfield_cli.solvers.lagrangian.splines.network import SplineSet
 from meanfield_cli.solvers.lagrangian.splines.own_table import OwnFit
 from meanfield_cli.solvers.lagrangian.splines.placement import place_gates, place_ramps
 
-# Where the search starts: on the own table's roughness, the gates s, the bumps and the ramps.
+# The first search starts from these powers of ten. They are for the own table's roughness, the
+# linear gates s, the bumps and the ramps.
 FIRST_PENALTIES = (0.0, -5.0, -4.0, -5.0)
-# Beyond this range the penalty on roughness has no effect, or leaves nothing but a quadratic.
-ROUGHNESS = (-1.0, 7.0)
-# With more unknowns than this, a warm fit tries to change only one of its penalties.
+# The power of the roughness penalty stays in this range. Below it the penalty has no effect, and
+# above it only a quadratic is left.
+ROUGHNESS_RANGE = (-1.0, 7.0)
+# With more unknowns than this, a fit that starts from earlier penalties tries to change only one of
+# them. Successive fits take the penalties in turn.
 CHEAP_UNKNOWNS = 300
 
 
@@ -38,9 +45,11 @@ def fit_splines(
     logarithmic: bool,
     previous: SplineSet | None,
 ) -> tuple[SplineSet, float]:
-    """The network, and its relative loss. `shares` weigh the clouds.
+    """Fit a new network to the labels at clouds x [batch, N, d]. Return it and its relative loss.
 
-    The search for penalties starts from those of the `previous` step.
+    `shares` [batch] are the clouds' weights. With `logarithmic`, the splines are functions of log
+    x. The search for penalties starts from those of the `previous` network, if there is one. The
+    fit is made in double precision, and raises FloatingPointError if it breaks down.
     """
     dtype, x, shares = x.dtype, x.double(), shares.double() / shares.sum()
     network = SplineSet(Frame.around(x, logarithmic), resolution.cells, resolution.paired)
@@ -51,24 +60,33 @@ def fit_splines(
         *powers, turn = previous.penalties.tolist()
     value = labels.value.double() - network.level
     try:
-        system = _System(network, x, value, lions, shares, resolution, powers[0])
+        system = _NormalEquations(network, x, value, lions, shares, resolution, powers[0])
     except torch.linalg.LinAlgError as error:
         raise FloatingPointError("the labels are too large to fit") from error
 
-    dear = previous is not None and system.rights.shape[1] > CHEAP_UNKNOWNS
-    order = [int(turn) % len(powers)] if dear else range(len(powers))
-    best = PenaltySearch(system.errors, x).best(tuple(powers), order, ROUGHNESS, len(x))
+    expensive = previous is not None and system.rights.shape[1] > CHEAP_UNKNOWNS
+    order = [int(turn) % len(powers)] if expensive else range(len(powers))
+    best = PenaltySearch(system.errors, x).best(tuple(powers), order, ROUGHNESS_RANGE, len(x))
     loss = system.finish(smoothed(best, resolution.smoothing))
     network.penalties = torch.tensor([*best, turn + 1], dtype=x.dtype, device="cpu")
     return network.compact().to(dtype), loss
 
 
-class _System:
-    """Normal equations in the own table and the gates' weights, for the fitted clouds and for the
-    held-out ones. Each cloud adds  (U - value)^2 + length * mean_i |N D_i U - lions_i|^2.
+class _NormalEquations:
+    """This holds the fit's normal equations, for the fitted clouds and for the held-out ones.
 
-    Values matter to the own table too: only they tell how far apart in level two modes of a law
-    are, with no particle between.
+    Each cloud adds the squared error
+
+        (U - value)^2 + length * mean_i |N D_i U - lions_i|^2,
+
+    where `lions` [batch, N, d] is the Lions derivative of the labels (N times their gradient) in
+    the frame's units, and `length` is that of `GateFit`. The values matter to the own table too:
+    only they tell the difference in level between two modes of a distribution with no particle
+    between them.
+
+    The constructor also sets the network's smooth functions, features, bumps and ramps. The
+    features are chosen from what a preliminary fit of the own table alone, with the power
+    `roughness`, leaves unexplained.
     """
 
     def __init__(
@@ -91,55 +109,62 @@ class _System:
         slopes = own.design.read(network.smooth)
         mean_slopes, mean_gram = slopes.mean((0, 1)).T, None
         if resolution.types:
-            # A label has no slope, though the value differs from one label to the next.
+            # Slopes along a type coordinate are not fitted, although the value depends on the type.
             moving = [n for n in range(x.shape[2]) if n not in resolution.types]
             mean_gram = network.smooth.T @ own.grams.sum(0) @ network.smooth
             own.keep(moving, folds)
             slopes, lions = slopes[:, :, moving], lions[:, :, moving]
-        # Each cloud's products of the basis's slopes with the smooth ones, and with the labels.
+        # These are each cloud's products of the basis's slopes with the smooth functions' slopes,
+        # and with the gradient labels.
         products = own.design.products(torch.cat([slopes, lions[..., None]], -1))
         mixed, cross = products[..., :-1], products[..., -1]
         gram, smooth_cross = network.smooth.T @ mixed, cross @ network.smooth
-        usual = solved(factorised(own.grams.sum(0) + own.penalty(roughness)), shares @ cross)
-        left = smooth_cross - usual @ mixed
+        own_alone = solved(factorised(own.grams.sum(0) + own.penalty(roughness)), shares @ cross)
+        unexplained = smooth_cross - own_alone @ mixed
         mean_gram = gram.mean(0) if mean_gram is None else mean_gram
         means = torch.cholesky_solve(mean_slopes, factorised(mean_gram))
-        place_gates(network, q, gram, left, shares, means, resolution)
+        place_gates(network, q, gram, unexplained, shares, means, resolution)
         place_ramps(network, q, gram, smooth_cross, shares, resolution.ramps)
         self.gates = gates = GateFit(network, q, gram)
         self.normals, rights = [], []
         for fold, own_gram in zip(folds, own.grams, strict=True):
             corner = gates.length * own_gram + (fold * p.T) @ p
-            side = gates.against(fold, p, mixed)
+            side = gates.inner_products(fold, p, mixed)
             rows = torch.cat([corner, side], 1), torch.cat([side.T, gates.normal(fold)], 1)
             self.normals.append(torch.cat(rows))
-            gated = gates.against(fold, value[:, None], smooth_cross[:, None])[0]
+            gated = gates.inner_products(fold, value[:, None], smooth_cross[:, None])[0]
             rights.append(torch.cat([fold * value @ p + gates.length * fold @ cross, gated]))
         self.rights = torch.stack(rights)
         self.sizes = folds @ (value**2 + gates.length * lions.square().sum(2).mean(1))
 
     def _solved(self, normal: Tensor, right: Tensor, powers: Sequence[float]) -> Tensor:
+        """Add the penalties to `normal`, in place, and return the solution of the equations."""
         M = self.network.basis.size
         normal[:M, :M] += self.gates.length * self.own.penalty(powers[0])
-        normal.diagonal()[M:] += self.gates.ridge(powers[1:])
+        normal.diagonal()[M:] += self.gates.ridge_penalty(powers[1:])
         return solved(factorised(normal), right)
 
     def _errors(self, weights: Tensor) -> Tensor:
-        """[2]: on the fitted clouds and on the held-out ones, relative to the labels' size."""
+        """Return [2]: the squared errors of `weights` on the fitted and on the held-out clouds.
+
+        Both are relative to the squared size of all the labels.
+        """
         folds = zip(self.normals, self.rights, self.sizes, strict=True)
         errors = [weights @ (normal @ weights - 2 * right) + size for normal, right, size in folds]
         return torch.stack(errors) / self.sizes.sum().clamp_min(1e-300)
 
     def errors(self, powers: Powers) -> Tensor:
+        """Fit with these penalties, leaving out the held-out clouds, and return both errors [2]."""
         return self._errors(self._solved(self.normals[0].clone(), self.rights[0], powers))
 
     def finish(self, powers: Sequence[float]) -> float:
-        """Fit the network to all the clouds. Returns the loss."""
+        """Fit to all the clouds, store the weights in the network, and return the relative loss."""
         network, M = self.network, self.network.basis.size
         weights = self._solved(self.normals[0] + self.normals[1], self.rights.sum(0), powers)
-        # The usual slope moves to the own table, which alone does not level off.
-        usual = self.gates.assign(weights[M:], self.shares)
-        network.own = weights[:M] + network.smooth @ usual
+        # The gated term levels off beyond the clouds and the own table does not, so the mean slope
+        # in q is moved to the own table.
+        mean_slope = self.gates.assign(weights[M:], self.shares)
+        network.own = weights[:M] + network.smooth @ mean_slope
         network.level = network.level - self.centre @ network.own
         network.scale = self.sizes.sum().sqrt()
         return finite_loss(float(self._errors(weights).sum()))

@@ -1,4 +1,10 @@
-"""The part of a `SplineSet` that follows the law, as least squares whose cost is free of N."""
+"""This module builds the normal equations for a `SplineSet`'s dependence on the distribution.
+
+That part of the network is a function of the moments q, a cloud's means of m smooth functions. It
+consists of gates g(q), which multiply affine functions of q, and of ramps, which are sigmoids along
+one direction of q (see `network.py`). The particles enter only through each cloud's Gram matrix, so
+the cost does not depend on N. `shares` [batch] are the clouds' weights in the fit.
+"""
 
 from collections.abc import Sequence
 
@@ -11,22 +17,25 @@ from meanfield_cli.core.transfers import waits
 from meanfield_cli.solvers.lagrangian.splines.network import SplineSet
 
 
-def _counted(shares: Tensor) -> Tensor | slice:
-    """Clouds with no share add nothing, and are skipped where finding them is cheap."""
+def _weighted_rows(shares: Tensor) -> Tensor | slice:
+    """Return an index that skips the clouds with no weight, on a device where that is cheap."""
     return slice(None) if waits(shares) else shares.nonzero()[:, 0]
 
 
 class GateFit:
-    """The unknowns are the weights W [gates, 1 + m], and then the ramps' heights h.
+    """This is the least-squares problem in the weights W [gates, 1 + m] and the ramps' heights h.
 
-    With r = (1, q), E = dg/dq, and ramps R along the ridge w, a cloud's value is g' W r + R . h,
-    and its gradient has the coefficients
+    The unknowns are W, flattened, and then h. With r = (1, q), E = dg/dq, and ramps R along the
+    direction w, a cloud's value is g' W r + R . h. Its gradient is a combination of the smooth
+    functions' gradients, with the coefficients
 
-        c = W' g + E W r + (R' . h) w
+        c = W' g + E W r + (R' . h) w.
 
-    in the smooth functions. Its squared error is the value's plus `length` (c' G c - 2 c' cross
-    + const), G being the cloud's Gram matrix of slopes and `length` the squared distance between
-    clouds. Summed over clouds, each term of that is a sum of Kronecker products.
+    A cloud's squared error is that of its value plus `length` (c' G c - 2 c' cross + const). Here G
+    is the cloud's Gram matrix of those gradients, given as `gram` [batch, m, m], and cross holds
+    their products with the gradient labels. `length` is the mean of |q|^2, a squared distance
+    between clouds, which gives both errors the same units. Summed over the clouds, each term is a
+    sum of Kronecker products.
     """
 
     def __init__(self, network: SplineSet, q: Tensor, gram: Tensor) -> None:
@@ -38,14 +47,16 @@ class GateFit:
         self.ramp_slopes = network.steepness * self.ramps * (1 - self.ramps)
         self.length = q.square().sum(1).mean().clamp_min(1e-12)
 
-    def against(self, shares: Tensor, values: Tensor, crosses: Tensor) -> Tensor:
-        """[k, unknowns]: the products of the unknowns' functions with k others.
+    def inner_products(self, shares: Tensor, values: Tensor, crosses: Tensor) -> Tensor:
+        """Return [k, unknowns]: the inner products of k functions with those of the unknowns.
 
-        Those have `values` [batch, k], and `crosses` [batch, k, m] with the smooth slopes.
+        The inner product is that of the squared error, in values and gradients. The k functions
+        have the `values` [batch, k]. `crosses` [batch, k, m] holds each cloud's mean products of
+        their gradients with those of the smooth functions.
         """
-        rows = _counted(shares)
+        rows = _weighted_rows(shares)
         g, values, crosses, w = self.g[rows], values[rows], crosses[rows], shares[rows, None]
-        # The shares go on the small factors.
+        # The shares multiply the small factors, which is cheaper.
         r, length = w * self.r[rows], self.length
         along = (values[..., None] * g[:, None]).baddbmm_(crosses, length * self.E[rows])
         gated = (r.T @ along.flatten(1)).T.unflatten(0, along.shape[1:])
@@ -57,7 +68,8 @@ class GateFit:
         return torch.cat([gated.flatten(1), ramped], 1)
 
     def normal(self, shares: Tensor) -> Tensor:
-        rows = _counted(shares)
+        """Return the matrix of the normal equations, [unknowns, unknowns], without penalties."""
+        rows = _weighted_rows(shares)
         g, r, E, w = self.g[rows], self.r[rows], self.E[rows], shares[rows, None, None]
         (J, m), outer = (g.shape[1], r.shape[1]), r[:, :, None] * r[:, None]
         G = self.length * w * self.gram[rows]
@@ -72,16 +84,20 @@ class GateFit:
         if not self.ramps.numel():
             return normal
         crosses = self.ramp_slopes[..., None] * (self.gram @ self.network.ridge)[:, None]
-        border = self.against(shares, self.ramps, crosses)
+        border = self.inner_products(shares, self.ramps, crosses)
         return torch.cat([torch.cat([normal, border[:, : J * m].T], 1), border])
 
-    def ridge(self, powers: Sequence[float]) -> Tensor:
-        """For powers of ten on the gates s, the bumps and the ramps. Lesser features get more."""
+    def ridge_penalty(self, powers: Sequence[float]) -> Tensor:
+        """Return the ridge penalty of each unknown, which is added to the normal matrix's diagonal.
+
+        `powers` are powers of ten for the linear gates s, for the bumps and, if there are any, for
+        the ramps. A feature with a smaller range matters less, and is penalised more.
+        """
         low, high = self.network.limits
         features = 10 ** powers[0] * (high - low).max() / (high - low)
         bumps = low.new_full((len(self.network.centres),), 10 ** powers[1])
         by_gate = torch.cat([low.new_full((1,), 1e-12), features, bumps])
-        # Rougher functions get more too. The quadratics come first, and count alike.
+        # Rougher functions are penalised more too. The quadratics come first, and are all equal.
         d = len(self.network.frame.centre)
         rank = torch.arange(self.q.shape[1], device=low.device) / (d * (d + 3) / 2)
         by_function = functional.pad(self.length * (1 + rank.floor()) ** 2, (1, 0), value=1.0)
@@ -90,10 +106,13 @@ class GateFit:
 
     @torch.enable_grad()
     def assign(self, unknowns: Tensor, shares: Tensor) -> Tensor:
-        """Set the weights, less the gates' mean slope in q, which is returned."""
+        """Store the `unknowns` in the network, less the gated term's mean gradient in q.
+
+        Return that mean gradient [m], which the caller must add to the own table.
+        """
         network, gates = self.network, self.g.shape[1]
         weights, network.heights = unknowns.split([gates * self.r.shape[1], self.ramps.shape[1]])
         network.weights, q = weights.view(gates, -1).clone(), tracked(self.q)
-        usual = shares @ derivative(network.gated(q), q, graph=False)
-        network.weights[0, 1:] -= usual
-        return usual
+        mean_slope = shares @ derivative(network.gated(q), q, graph=False)
+        network.weights[0, 1:] -= mean_slope
+        return mean_slope

@@ -1,6 +1,9 @@
-"""A `SplineSet`'s head with its derivatives: by one compiled loop on a CPU, or by autograd.
+"""This module evaluates the head of a `SplineSet` together with its derivatives.
 
-Autograd takes about sixty operations for the value and the gradient.
+The head is the function that maps `sums` [batch, 1 + m], a cloud's means of the own table and of
+the m smooth functions, to the value. `network.py` gives its formula and names its parameters.
+Autograd takes about sixty operations for the value and the gradient, so on a CPU one compiled loop
+computes both.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,15 +19,17 @@ from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
 from meanfield_cli.core.compiled import FAST, kernel, run_kernel
 from meanfield_cli.core.exponentials import exp, sigmoid, tanh
 
-# Clouds that are taken together, along the last axis of every array, so that loops are vectorised.
+# The compiled loops take this many clouds together, along the last axis of every array, so that
+# they are vectorised.
 BLOCK = 64
-# Of the range of q. It leaves a second derivative nine digits or so.
-DIFFERENCE = 1e-6
+# This is the step of the central differences, as a share of the range of the moments q. It leaves
+# about nine correct digits in a second derivative.
+DIFFERENCE_STEP = 1e-6
 
 
 @njit(fastmath=FAST, error_model="numpy")
 def _level(values: Array, limits: Array, rates: Array) -> None:
-    """`levelled`, in place, and its derivative."""
+    """Apply `levelled` in place to `values` [k, BLOCK], and put its derivative in `rates`."""
     for j in range(limits.shape[1]):
         low, high = limits[0, j], limits[1, j]
         room = (high - low) / 4
@@ -36,6 +41,7 @@ def _level(values: Array, limits: Array, rates: Array) -> None:
 
 @njit(fastmath=FAST)
 def _multiply(left: Array, right: Array, out: Array) -> None:
+    """Write the matrix product of `left` [i, j] and `right` [j, BLOCK] into `out`."""
     for i in range(left.shape[0]):
         for c in range(BLOCK):
             out[i, c] = 0.0
@@ -61,7 +67,12 @@ def _head(
     slopes: Array,
     values: Array,
 ) -> None:
-    """Empty `slopes` are not computed. A name `by_x` is the derivative of the value in x."""
+    """Write the head's value into `values` [batch], and its gradient into `slopes` [batch, 1 + m].
+
+    The gradient is skipped if `slopes` is empty. The parameters are the buffers of a `SplineSet`,
+    except that `origin` has minus the level as an additional first entry. A local named `by_x` is
+    the derivative of the value in x.
+    """
     (m, r), gates = directions.shape, len(weights)
     row, mixed = np.ones((1 + m, BLOCK)), np.empty((1 + m, BLOCK))
     q, q_rates, by_q = row[1:], np.empty((m, BLOCK)), np.empty((m, BLOCK))
@@ -125,21 +136,22 @@ def _head(
 
 
 class CompiledHead:
-    """At `sums` [batch, 1 + m], for the network's `parts` in the order of `_head`.
+    """This is the head at `sums`, computed by the compiled loop.
 
-    If the slope is `wanted`, the loop that gives the value gives it too.
+    `parts` are the network's parameters, in the order of the arguments of `_head`. With
+    `with_slope`, the value and the gradient are computed at once in one loop. Otherwise each is
+    computed when it is first read.
     """
 
-    def __init__(self, sums: Tensor, parts: Sequence[Array], wanted: bool) -> None:
+    def __init__(self, sums: Tensor, parts: Sequence[Array], with_slope: bool) -> None:
         self.sums, self.parts = sums, parts
-        if wanted:
+        if with_slope:
             self.value, self.slope = self._read(sums, True)
 
     def _read(self, sums: Tensor, with_slopes: bool) -> tuple[Tensor, Tensor]:
-        slopes, values = (
-            sums.new_empty(with_slopes * len(sums), sums.shape[1]),
-            sums.new_empty(len(sums)),
-        )
+        """Return the values at `sums`, and the gradients, which are empty without `with_slopes`."""
+        slopes = sums.new_empty(len(sums) if with_slopes else 0, sums.shape[1])
+        values = sums.new_empty(len(sums))
         run_kernel(_head, sums, *self.parts, slopes, values)
         return values, slopes
 
@@ -149,21 +161,27 @@ class CompiledHead:
 
     @cached_property
     def slope(self) -> Tensor:
+        """Return the gradient in the sums, [batch, 1 + m]."""
         return self._read(self.sums, True)[1]
 
     @cached_property
     def bend(self) -> Tensor:
+        """Return the Hessian in the sums, [batch, 1 + m, 1 + m]."""
         size = self.sums.shape[1]
         return self._differences(torch.eye(size, device=self.sums.device)[None])
 
     def bent(self, vector: Tensor) -> Tensor:
+        """Return the Hessian times `vector` [batch, 1 + m]."""
         return self._differences(vector[:, None])[:, 0]
 
     def _differences(self, vectors: Tensor) -> Tensor:
-        """[batch, j, 1 + m]: the Hessian times each of `vectors`, by central differences."""
+        """Return the Hessian times each of `vectors` [batch, j, 1 + m], in the same shape.
+
+        The products are central differences of the gradient.
+        """
         low, high = torch.from_numpy(self.parts[1]).double()
-        lengths = (vectors[..., 1:].abs() / (high - low)).amax(2, keepdim=True) / DIFFERENCE
-        # The head is linear in the first sum.
+        lengths = (vectors[..., 1:].abs() / (high - low)).amax(2, keepdim=True) / DIFFERENCE_STEP
+        # The head is linear in the first sum, so a vector along that sum alone needs no move.
         moves = (vectors / lengths).nan_to_num(0.0, 0.0, 0.0)
         points = self.sums[:, None] + torch.stack([moves, -moves])
         above, below = self._read(points.flatten(0, 2), True)[1].view_as(points)
@@ -171,7 +189,7 @@ class CompiledHead:
 
 
 class PlainHead:
-    """The same, for a `function` that is made of PyTorch's own operations."""
+    """This is the head `function` at `sums`, with its derivatives computed by autograd."""
 
     def __init__(self, sums: Tensor, function: Callable[[Tensor], Tensor]) -> None:
         self.sums, self.function = sums, function
@@ -180,9 +198,11 @@ class PlainHead:
     @cached_property
     @torch.enable_grad()
     def bend(self) -> Tensor:
+        """Return the Hessian in the sums, [batch, 1 + m, 1 + m]."""
         copies = tracked(self.sums[:, None].expand(-1, self.sums.shape[1], -1))
         first = derivative(self.function(copies), copies)
         return derivative(first.diagonal(dim1=1, dim2=2), copies, graph=False)
 
     def bent(self, vector: Tensor) -> Tensor:
+        """Return the Hessian times `vector` [batch, 1 + m]."""
         return (self.bend * vector[:, None]).sum(-1)

@@ -1,4 +1,8 @@
-"""Penalised least squares, with the penalties chosen on clouds that the fit has not seen."""
+"""This module chooses the penalties of a least-squares fit by its error on held-out clouds.
+
+Penalties are given as powers of ten. The first is on roughness, and the others are ridge penalties.
+The module also holds the Cholesky solver that such fits use.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,35 +13,42 @@ from torch import Tensor
 from meanfield_cli.core.transfers import waits
 from meanfield_cli.solvers.backward.networks.base import finite_loss
 
-# The least ridge, for each unit of relative loss that one cloud brings. Held-out clouds lie among
-# the others, and cannot tell what wild weights would do elsewhere.
+# A ridge penalty is at least about this times the relative loss divided by the number of clouds.
+# Held-out clouds lie among the others, so they cannot show what large weights would do elsewhere.
 LEAST_RIDGE = 0.3
-# One cloud in so many judges the penalties. Fewer would judge mostly by their own noise.
-HELD_OUT = 3
-# The search moves a power by one in each round, and stops once a round gains under 3%.
-MOST_SEARCHES = 8
-WORTHWHILE = 0.97
-# Beyond this range a ridge has no effect, or leaves nothing.
-RIDGE = (-11.0, 2.0)
+# One cloud in this many is held out. With fewer, their own noise would decide the penalties.
+HELD_OUT_PERIOD = 3
+# The search makes at most this many rounds, each of which moves each power by at most one.
+MOST_SEARCH_ROUNDS = 8
+# The search stops unless a round brings the held-out error below this share of what it was.
+REQUIRED_ERROR_RATIO = 0.97
+# The power of a ridge penalty stays in this range. Below it the penalty has no effect, and above it
+# nothing is left of the weights.
+RIDGE_RANGE = (-11.0, 2.0)
 
 Powers = tuple[float, ...]
 PenaltyRange = Sequence[tuple[float, float]]
 
 
 def held_out(shares: Tensor) -> Tensor:
-    """[2, batch]: the shares of the clouds that are fitted, and of those that judge."""
-    judge = torch.arange(len(shares), device=shares.device) % HELD_OUT == 1
-    return torch.stack([shares * ~judge, shares * judge])
+    """Split the weights [batch] into [2, batch]: those of fitted and of held-out clouds."""
+    is_held_out = torch.arange(len(shares), device=shares.device) % HELD_OUT_PERIOD == 1
+    return torch.stack([shares * ~is_held_out, shares * is_held_out])
 
 
 def factorised(matrix: Tensor) -> Tensor:
-    """Cholesky's factor, after the least shift of the diagonal that rounding allows."""
+    """Return the lower Cholesky factor, after the least shift of the diagonal that makes it exist.
+
+    The shift is applied to `matrix` in place. If no shift works, this raises FloatingPointError on
+    a CPU. On another device it returns NaNs, so as not to wait for the result.
+    """
     found = None
     for shift in (1e-13, 1e-10, 1e-7, 1e-4):
         matrix.diagonal().mul_(1 + shift).add_(shift * 1e-3 * matrix.diagonal().mean() + 1e-200)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if waits(matrix):
-            # All shifts are tried, and if none serves the loss will not be finite.
+            # Reading `failed` would wait for the device, so all shifts are tried and the first that
+            # works is kept. If none does, the loss will not be finite.
             factor = torch.where(failed == 0, factor, torch.nan)
             found = factor if found is None else torch.where(found.isnan().any(), factor, found)
         elif not failed:
@@ -48,15 +59,17 @@ def factorised(matrix: Tensor) -> Tensor:
 
 
 def solved(factor: Tensor, right: Tensor) -> Tensor:
+    """Return the solution x of L L' x = `right`, for a lower Cholesky `factor` L and a vector."""
     half = torch.linalg.solve_triangular(factor, right[:, None], upper=False)
     return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
 
 
 class PenaltySearch:
-    """Penalties are powers of ten: one on roughness, and then ridges.
+    """This is a coordinate search for the penalties with the least error on held-out clouds.
 
-    `errors` fits with some powers, and gives the relative errors [2] on the fitted clouds and on
-    the held-out ones. Several are read from the `device` at once, if reading is dear.
+    `errors` fits with the given powers, and returns the relative errors [2] on the fitted clouds
+    and on the held-out ones. `device` is any tensor on the device of the fit. If reading from that
+    device is slow, several candidates are evaluated and read at once.
     """
 
     def __init__(self, errors: Callable[[Powers], Tensor], device: Tensor) -> None:
@@ -66,39 +79,49 @@ class PenaltySearch:
     def best(
         self, powers: Powers, order: Sequence[int], roughness: tuple[float, float], clouds: int
     ) -> Powers:
-        """A coordinate search from `powers`, in those of them that `order` names."""
-        self._foresee(powers, order, [(-math.inf, math.inf)] * len(powers))
-        for _ in range(MOST_SEARCHES):
+        """Return the best powers found from `powers`, searching the indices in `order`.
+
+        `roughness` is the range of the first power. The number of `clouds` sets a floor under the
+        ridge penalties, which applies to all of them whatever `order` is.
+        """
+        self._prefetch(powers, order, [(-math.inf, math.inf)] * len(powers))
+        for _ in range(MOST_SEARCH_ROUNDS):
             floor = round(math.log10(max(LEAST_RIDGE * self._at(powers)[0] / clouds, 1e-300)))
-            ridge = min(max(floor, RIDGE[0]), RIDGE[1]), RIDGE[1]
+            ridge = min(max(floor, RIDGE_RANGE[0]), RIDGE_RANGE[1]), RIDGE_RANGE[1]
             before, limits = powers, [roughness, *[ridge] * (len(powers) - 1)]
             powers = tuple(min(max(p, a), b) for p, (a, b) in zip(powers, limits, strict=True))
             for done, n in enumerate(order):
-                self._foresee(powers, order[done:], limits)
-                error, trials = self._at(powers)[1], _beside(powers, n, limits)
+                self._prefetch(powers, order[done:], limits)
+                error, trials = self._at(powers)[1], _neighbours(powers, n, limits)
                 powers = next((trial for trial in trials if self._at(trial)[1] < error), powers)
-            if not self._at(powers)[1] < WORTHWHILE * self._at(before)[1]:
+            if not self._at(powers)[1] < REQUIRED_ERROR_RATIO * self._at(before)[1]:
                 break
         return powers
 
-    def _foresee(self, powers: Powers, order: Sequence[int], limits: PenaltyRange) -> None:
+    def _prefetch(self, powers: Powers, order: Sequence[int], limits: PenaltyRange) -> None:
+        """Evaluate `powers` and its neighbours together, if reading from the device is slow."""
         if self.eager:
-            self._learn([powers, *(trial for n in order for trial in _beside(powers, n, limits))])
+            self._evaluate(
+                [powers, *(trial for n in order for trial in _neighbours(powers, n, limits))]
+            )
 
-    def _learn(self, wanted: Sequence[Powers]) -> None:
+    def _evaluate(self, wanted: Sequence[Powers]) -> None:
+        """Compute and cache the unknown errors, with one transfer from the device."""
         if new := [powers for powers in dict.fromkeys(wanted) if powers not in self.known]:
             self.known |= zip(new, torch.stack([*map(self.errors, new)]).tolist(), strict=True)
 
     def _at(self, powers: Powers) -> list[float]:
-        self._learn([powers])
+        """Return the fitted and the held-out error, or raise FloatingPointError if not finite."""
+        self._evaluate([powers])
         return [finite_loss(error) for error in self.known[powers]]
 
 
-def _beside(powers: Powers, n: int, limits: PenaltyRange) -> list[Powers]:
+def _neighbours(powers: Powers, n: int, limits: PenaltyRange) -> list[Powers]:
+    """Return the powers with the n-th one raised and lowered by one, as far as `limits` allow."""
     trials = ((*powers[:n], powers[n] + change, *powers[n + 1 :]) for change in (1, -1))
     return [trial for trial in trials if limits[n][0] <= trial[n] <= limits[n][1]]
 
 
 def smoothed(powers: Powers, factor: float) -> Powers:
-    """With that factor on the roughness."""
+    """Return the powers with the roughness penalty multiplied by `factor`."""
     return (powers[0] + math.log10(max(factor, 1e-6)), *powers[1:])

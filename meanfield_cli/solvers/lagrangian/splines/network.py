@@ -1,13 +1,18 @@
-"""A DeepSet that is linear in its weights, so that one step's fit has one minimum.
+"""This module defines a DeepSet that is linear in its weights, so that a fit has one minimum.
+
+For a cloud x of N particles in d dimensions,
 
     U(x) = level + p . own + sum_j g_j(s) (1, q) . weights_j
            + sum_k heights_k sigmoid(steepness_k q . ridge - rises_k)
 
-p is the cloud's mean of a fine spline basis, q that of a few smooth functions, and s the few
-combinations of q on which the labels' gradients depend most. The first term is what a particle
-would see if the law stood still. The gates g_j, which are s itself and bumps in s, say how that
-changes with the law. The last term is a fine profile along one direction, for a solution that
-depends mostly on one statistic of the cloud.
+The vector p is the cloud's mean of a fine spline basis, and a table is a vector of coefficients in
+that basis. The moments q are the cloud's means of a few smooth functions. The features s are the
+few combinations of q on which the labels' gradients depend most.
+
+The own table, `own`, is the value that a particle would see if the distribution were fixed. The
+gates g_j, which are 1, s itself and Gaussian bumps in s, say how that changes with the
+distribution. The sigmoids, called ramps, form a fine profile along the one direction `ridge`, for a
+solution that depends mostly on one statistic of the cloud.
 """
 
 import copy
@@ -31,14 +36,19 @@ from meanfield_cli.solvers.lagrangian.splines.pooled import PooledSplines
 
 
 def around(values: Tensor, more: float) -> Tensor:
-    """[2, k]: the range of each column, and that share of it more on each side."""
+    """Return [2, k]: the range of each column, widened on each side by the share `more` of it."""
     low, high = values.aminmax(dim=0)
     margin = more * (high - low) + 1e-6
     return torch.stack([low - margin, high + margin])
 
 
 def levelled(values: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
-    """The same within `limits`; beyond them it levels off as a tanh, which is returned too."""
+    """Saturate `values` [..., k] smoothly beyond the lower and upper `limits` [2, k].
+
+    Values within the limits are unchanged. Beyond them the excess passes through a tanh, and so
+    stays below a quarter of the range. Return the new values and that tanh, which is zero within
+    the limits.
+    """
     low, high = limits
     inside, room = values.clamp(low, high), (high - low) / 4
     beyond = torch.tanh((values - inside) / room)
@@ -46,7 +56,11 @@ def levelled(values: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class SplineNetwork(Network):
-    """Splines on the frame's box. `tables` name the buffers whose sizes a fit chooses."""
+    """This is the base of the networks that are made of splines on the box of their frame.
+
+    `tables` names the buffers whose sizes a fit chooses, which are empty until then. `layout`
+    stores the arguments `cells` and `paired` of the basis.
+    """
 
     tables: ClassVar[tuple[str, ...]]
     own: Tensor
@@ -65,12 +79,12 @@ class SplineNetwork(Network):
             self.register_buffer(name, frame.centre.new_zeros(0))
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        """Sizes are chosen as a run goes, so they come from the state too."""
+        """Load a stored state, first resizing the basis and the buffers to match it."""
         cells, paired = state["layout"].tolist()
         self.basis = SplineBasis(self.basis.d, cells, bool(paired))
         for name in self.tables:
             setattr(self, name, self.level.new_empty(state[name].shape))
-        self.penalties = self.penalties.cpu()  # only the host reads them
+        self.penalties = self.penalties.cpu()  # Only the host reads them.
         super().restore(state)
 
     @property
@@ -82,24 +96,29 @@ class SplineNetwork(Network):
         return self.own.numel() + self.weights.numel()
 
     def _affine(self) -> tuple[Tensor, Tensor]:
-        """The offset and the factor that take warped particles to the unit box."""
+        """Return the offset and the factor that map warped particles to the unit box."""
         frame = self.frame
         stretch = 1 / (frame.scale * (frame.high - frame.low))
         return -(frame.centre + frame.scale * frame.low) * stretch, stretch
 
     def unit(self, x: Tensor) -> Tensor:
-        """Particles in the unit box."""
+        """Return the particles x in the coordinates in which the frame's box is [0, 1]^d."""
         offset, stretch = self.affine.get(self.frame, self._affine) or self._affine()
         return torch.addcmul(offset, self.frame.warped(x), stretch)
 
     def _columns(self) -> Tensor:
+        """Return [M, 1 + m]: the own table, followed by the tables of the smooth functions."""
         return torch.cat([self.own[:, None], self.smooth], 1)
 
     def unit_slope(self, x: Tensor) -> Tensor:
+        """Return the derivative of `unit` in each coordinate, at the particles x."""
         return self.frame.slope(x) / (self.frame.high - self.frame.low)
 
     def compact(self) -> Self:
-        """A copy as a checkpoint would restore it, so that a resumed run rounds alike."""
+        """Return a copy with contiguous buffers, as a checkpoint would restore it.
+
+        Rounding depends on the memory layout, so this makes a resumed run give the same numbers.
+        """
         other = copy.deepcopy(self)
         for name, table in self.named_buffers(recurse=False):
             setattr(other, name, table.clone(memory_format=torch.contiguous_format))
@@ -107,8 +126,12 @@ class SplineNetwork(Network):
 
 
 @dataclass
-class _Folded:
-    """What every reading of a `SplineSet` needs."""
+class _Precomputed:
+    """This caches what every evaluation of a `SplineSet` needs.
+
+    `offset` and `stretch` map particles to the unit box, and `columns` are the tables to pool.
+    `head` holds the parameters of the compiled head, in the order of its arguments.
+    """
 
     offset: Tensor
     stretch: Tensor
@@ -121,11 +144,16 @@ class _Folded:
 
 
 class SplineSet(SplineNetwork):
-    """`own` [M] and `smooth` [M, m] are functions in the basis, and `directions` [m, r] make s.
+    """This network is the value U of a whole cloud, as the module's docstring defines it.
 
-    Training saw q within `seen`, and s within `limits`. Beyond those only the first term goes on
-    changing, so that no control can gain by driving the law there. `centres` [bumps, r] are in
-    units of a bump's width. `penalties` are those that the fit chose, for the next to start from.
+    With M splines, m smooth functions and r features, `own` [M] and `smooth` [M, m] are tables,
+    `origin` [m] centres q, and s = q @ `directions` [m, r]. `centres` [bumps, r] are in units of a
+    bump's width, and `weights` is [gates, 1 + m].
+
+    `seen` [2, m] and `limits` [2, r] are the ranges of q and s in training, with a margin. Beyond
+    them the gated term levels off, so that no control can gain by driving the distribution there.
+    `penalties` holds the powers of ten that the fit chose and a count of the fits so far, from
+    which the next fit starts its search.
     """
 
     tables = (
@@ -145,50 +173,60 @@ class SplineSet(SplineNetwork):
 
     def __init__(self, frame: Frame, cells: int, paired: bool) -> None:
         super().__init__(frame, cells, paired)
-        self.folded = Cache[_Folded]()
+        self.precomputed = Cache[_Precomputed]()
 
     def gates(self, s: Tensor) -> Tensor:
-        """[..., 1 + r + bumps]."""
+        """Return the gates at the features s [..., r], as [..., 1 + r + bumps]."""
         s, room = levelled(s, self.limits)[0], (self.limits[1] - self.limits[0]) / 2
         squares = s.square().sum(-1, keepdim=True) + self.centres.square().sum(-1)
         bumps = (s @ self.centres.T - squares / 2).clamp_min(-60).exp()
         return torch.cat([torch.ones_like(s[..., :1]), s / room, bumps], -1)
 
     def gated(self, q: Tensor) -> Tensor:
+        """Return the term sum_j g_j(s) (1, q) . weights_j at the moments q [..., m]."""
         q, _ = levelled(q, self.seen)
         mixed = self.gates(q @ self.directions) @ self.weights
         return mixed[..., 0] + (mixed[..., 1:] * q).sum(-1)
 
     def ramps(self, q: Tensor) -> Tensor:
+        """Return the sigmoids at the moments q [..., m], as [..., ramps]."""
         return torch.sigmoid(
             ((q @ self.ridge)[..., None] * self.steepness - self.rises).clamp(-40, 40)
         )
 
     def moments(self, x: Tensor) -> Tensor:
-        """q, which is zero for the mean training cloud."""
+        """Return q [batch, m] at the clouds x. Its mean over the training clouds is zero."""
         return self.basis.pooled(self.unit(x), self.smooth) - self.origin
 
     def _head(self, sums: Tensor) -> Tensor:
-        """Of a cloud's means of the own table and of the smooth functions."""
+        """Return U from `sums` [..., 1 + m], a cloud's means of the functions in `_columns`."""
         q = sums[..., 1:] - self.origin
         value = self.level + sums[..., 0] + self.gated(q)
         return value + self.ramps(q) @ self.heights if len(self.rises) else value
 
     def plain(self, x: Tensor) -> Tensor:
+        """Return U by PyTorch's own operations, which autograd can differentiate to any order."""
         return self._head(self.basis.pooled(self.unit(x), self._columns()))
 
-    def _fold(self) -> _Folded:
+    def _precompute(self) -> _Precomputed:
         origin = torch.cat([-self.level[None], self.origin])
         parts = origin, self.seen, self.directions, self.limits, self.centres, self.weights
         ramps = self.ridge, self.steepness, self.rises, self.heights
-        return _Folded(*self._affine(), self._columns(), (*parts, *ramps))
+        return _Precomputed(*self._affine(), self._columns(), (*parts, *ramps))
 
     def _expansion(self, x: Tensor, with_slope: bool = True) -> Expansion:
-        x, folded = x.detach(), self.folded.get(self, self._fold) or self._fold()
-        u = torch.addcmul(folded.offset, self.frame.warped(x), folded.stretch)
-        pooled = PooledSplines(self.basis, folded.columns, u, folded.stretch)
+        """Return U at the clouds x in a form that gives its derivatives without autograd.
+
+        With `with_slope`, the compiled head computes its gradient together with its value.
+        """
+        x, precomputed = (
+            x.detach(),
+            self.precomputed.get(self, self._precompute) or self._precompute(),
+        )
+        u = torch.addcmul(precomputed.offset, self.frame.warped(x), precomputed.stretch)
+        pooled = PooledSplines(self.basis, precomputed.columns, u, precomputed.stretch)
         head = (
-            CompiledHead(pooled.sums, folded.head_arrays, with_slope)
+            CompiledHead(pooled.sums, precomputed.head_arrays, with_slope)
             if is_compiled(x)
             else PlainHead(pooled.sums, self._head)
         )
@@ -213,5 +251,8 @@ class SplineSet(SplineNetwork):
         return self._expansion(x).own_curvature
 
     def hessian_diagonal(self, x: Tensor) -> Tensor:
-        """The own curvature, plus Dq(x_i)' D2head Dq(x_i), which is smaller by a factor N."""
+        """Return the Hessian's diagonal blocks, [batch, N, d, d].
+
+        Each is `own_curvature` plus Dq(x_i)' D2head Dq(x_i), a term that is smaller by a factor N.
+        """
         return self._expansion(x).diagonal()

@@ -1,4 +1,9 @@
-"""The part of a spline network that ignores the law: a smoothing spline through the labels."""
+"""This module prepares the fit of a spline network's own table, as a smoothing spline.
+
+The own table is the vector of M spline coefficients of the part of the value that depends on one
+particle alone, and not on the distribution. This module gives its Gram matrices and roughness
+penalties, and chooses the smooth functions whose means describe a cloud.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,15 +18,19 @@ from meanfield_cli.solvers.lagrangian.splines.design import Design
 from meanfield_cli.solvers.lagrangian.splines.holdout import factorised
 from meanfield_cli.solvers.lagrangian.splines.network import SplineNetwork
 
-# Where no particle is, slopes level off within about this many cells.
-LEVELLING = 10.0
-# How much the whole box counts beside the particles, so that a ridge also tames the tails.
+# Where there are no particles, the fitted slopes level off within about this many cells.
+LEVELLING_CELLS = 10.0
+# When the smooth functions are normalised, the whole box has this weight beside the particles. A
+# ridge penalty on their coefficients then also restrains the tails.
 BOX_SHARE = 0.1
 
 
 @lru_cache(maxsize=4)
 def _roughness(d: int, cells: int, paired: bool, device: torch.device) -> list[Tensor]:
-    """Quadratic forms: the squared first, second and third differences of the coefficients."""
+    """Return the quadratic forms [M, M] of a table's squared first, second and third differences.
+
+    The coefficients of products of coordinates are not penalised.
+    """
     basis = SplineBasis(d, cells, paired)
     identity = torch.eye(cells + 3, device=device, dtype=torch.float64)
     line = [identity.diff(n, dim=0).T @ identity.diff(n, dim=0) for n in range(4)]
@@ -38,7 +47,7 @@ def _roughness(d: int, cells: int, paired: bool, device: torch.device) -> list[T
 
 @lru_cache(maxsize=4)
 def _coarsening(d: int, cells: int, paired: bool, coarse: int, device: torch.device) -> Tensor:
-    """The functions of a coarser basis, written in the finer one."""
+    """Return the functions of a basis with `coarse` cells, written in the finer basis."""
     basis = SplineBasis(d, cells, paired)
     points = torch.linspace(0, 1, 4 * cells, device=device, dtype=torch.float64)[:, None, None]
     fine, rough = (SplineBasis(1, count, False).means(points) for count in (cells, coarse))
@@ -48,8 +57,13 @@ def _coarsening(d: int, cells: int, paired: bool, coarse: int, device: torch.dev
 
 
 class OwnFit:
-    """The basis's slopes at the particles, in the frame's units; or with `of_values` the basis
-    itself. `folds` weigh the clouds.
+    """This holds the design matrices, Gram matrices and penalties for the own table at clouds x.
+
+    The design holds the basis's slopes at the particles, in the frame's units, or with `of_values`
+    the basis's values. `folds` [2, batch] weighs the fitted clouds and the held-out ones, and
+    `grams` [2, M, M] has a Gram matrix for each. `particle_weight` is the scale of one particle's
+    contribution to them. `box_gram` approximates the Gram matrix of slopes for particles that fill
+    the box evenly.
     """
 
     def __init__(
@@ -67,24 +81,30 @@ class OwnFit:
         self.layout = (basis.d, basis.cells, basis.paired)
         first, second, self.third = _roughness(*self.layout, x.device)
         steepness = (basis.cells / widths).square().mean()
-        self.everywhere = first * steepness / basis.grid_size
-        self.particle = (1.0 if of_values else steepness) / x[..., 0].numel()
-        self.levelling = self.particle * second / LEVELLING**4
+        self.box_gram = first * steepness / basis.grid_size
+        self.particle_weight = (1.0 if of_values else steepness) / x[..., 0].numel()
+        self.levelling = self.particle_weight * second / LEVELLING_CELLS**4
 
     def keep(self, axes: Sequence[int], folds: Tensor) -> None:
-        """From now on only the slopes along these axes count."""
+        """Restrict the design and the Gram matrices to the slopes along these axes."""
         if len(axes) < len(self.design.matrices):
             self.design = self.design._replace(matrices=[self.design.matrices[n] for n in axes])
             self.grams = self.design.grams(folds)
 
     def penalty(self, power: float) -> Tensor:
-        """The roughness outweighs 10^power particles in a cell."""
-        return self.levelling + 10**power * self.particle * self.third
+        """Return the penalty matrix [M, M], in which roughness weighs as 10^power particles a cell.
+
+        Roughness is measured by third differences. A small fixed penalty on second differences
+        makes the slopes level off where there are no particles.
+        """
+        return self.levelling + 10**power * self.particle_weight * self.third
 
     def smoothest(self, count: int) -> Tensor:
-        """[M, count]: the functions that are least rough for their slope at the particles.
+        """Return [M, count]: the tables that are least rough for their slopes at the particles.
 
-        Their slopes are orthonormal, and the quadratics come first.
+        They solve a generalised eigenproblem on a coarser basis, which may give fewer than `count`.
+        The quadratics come first. The slopes are orthonormal over the particles together with a
+        small share of the box.
         """
         basis = self.basis
         side = (2.5 * count / len(basis.groups)) ** (1 / len(basis.groups[0]))
@@ -97,9 +117,9 @@ class OwnFit:
         identity = torch.eye(len(both), device=both.device, dtype=both.dtype)
         inverse = torch.linalg.solve_triangular(factorised(both), identity, upper=False)
         _, axes = torch.linalg.eigh(inverse @ gram @ inverse.T)
-        count = min(count, len(both) - len(basis.groups))  # a constant has no slope
+        count = min(count, len(both) - len(basis.groups))  # A constant has no slope.
         functions = coarse @ inverse.T @ axes.flip(1)[:, :count]
-        sizes = functions.T @ (self.grams.sum(0) + BOX_SHARE * self.everywhere) @ functions
+        sizes = functions.T @ (self.grams.sum(0) + BOX_SHARE * self.box_gram) @ functions
         return torch.linalg.solve_triangular(
             factorised(sizes).T, functions, upper=True, left=False
         ).contiguous()

@@ -1,7 +1,9 @@
-"""Where a `SplineSet` puts its features, bumps and ramps: the labels' gradients say.
+"""This module chooses a `SplineSet`'s features, bumps and ramps from the labels' gradients.
 
-Clouds come as q [batch, m], with `gram` [batch, m, m] the mean products of the smooth functions'
-slopes, and `cross` [batch, m] those of the slopes with the labels.
+`network.py` defines those parts. Each cloud is described by its moments q [batch, m], the means of
+m smooth functions. `gram` [batch, m, m] holds each cloud's mean products of those functions'
+gradients, and `cross` [batch, m] their mean products with the gradient labels. `shares` [batch] are
+the clouds' weights.
 """
 
 import torch
@@ -11,13 +13,16 @@ from meanfield_cli.solvers.backward.sizes import Resolution
 from meanfield_cli.solvers.lagrangian.splines.holdout import factorised, solved
 from meanfield_cli.solvers.lagrangian.splines.network import SplineSet, around
 
-# A bump's width, in distances between neighbouring bumps: wide enough that their sum is smooth.
+# A bump's width is this many times the distance between neighbouring bumps, so that their sum is
+# smooth.
 BUMP_OVERLAP = 1.5
-# A ramp's steepness times the distance to the next, for the same reason.
+# A ramp's steepness times the distance to the next ramp is this, so that their sum is smooth.
 RAMP_SLOPE = 0.5
-# Steadies one cloud's own fit along functions that its particles hardly see.
+# This ridge penalty stabilises the regression within one cloud along functions that hardly vary
+# over its particles.
 CLOUD_RIDGE = 0.02
-# Alternating least squares for a matrix of nearly rank one settles within these.
+# The ramps' direction takes this many rounds of alternating least squares, which is enough for a
+# matrix of nearly rank one.
 RIDGE_ROUNDS = 6
 
 
@@ -30,17 +35,21 @@ def place_gates(
     means: Tensor,
     sizes: Resolution,
 ) -> None:
-    """Features are the cloud's `means` [m, d], and then the directions of q in which the clouds
-    still differ, and their gradients do too. Each is scaled by how much the gradients do.
+    """Set the network's feature directions, the centres of its bumps, and its ranges of q and s.
+
+    The first features are the cloud's mean coordinates, which `means` [m, d] expresses in q. The
+    others are the directions of q in which both the clouds and their gradient labels still vary
+    most. Each feature is scaled by how much the gradients vary along it.
     """
     identity = torch.eye(q.shape[1], device=q.device, dtype=q.dtype)
+    # A regression within each cloud estimates the labels' derivative in q there.
     slopes = torch.linalg.solve_ex(gram + CLOUD_RIDGE * identity, cross).result
     powers, axes = torch.linalg.eigh(slopes.T @ (shares[:, None] * slopes))
     active = axes * (powers / powers[-1].clamp_min(1e-300)).clamp_min(1e-8).sqrt()
     covariance = q.T @ (shares[:, None] * q)
     spread = means.T @ covariance @ means
     for axis in sizes.types:
-        spread[axis, axis] += 1e-4  # the mean of a type may not vary at all
+        spread[axis, axis] += 1e-4  # The mean of a type coordinate may not vary at all.
     factor = factorised(spread)
     means = torch.linalg.solve_triangular(factor.T, means, upper=True, left=False)
     explained = means.T @ covariance @ active
@@ -56,7 +65,11 @@ def place_gates(
 def place_ramps(
     network: SplineSet, q: Tensor, gram: Tensor, cross: Tensor, shares: Tensor, count: int
 ) -> None:
-    """The ridge is the one function of which every cloud's gradient is nearest to a multiple."""
+    """Set the network's direction `ridge`, and place `count` ramps along it.
+
+    The direction is the combination of the smooth functions whose gradient, times one factor for
+    each cloud, is closest to the gradient labels.
+    """
     ridge = torch.linalg.eigh(cross.T @ (shares[:, None] * cross)).eigenvectors[:, -1]
     network.ridge, network.steepness, network.rises = ridge, ridge[:0], ridge[:0]
     if not count:
@@ -66,7 +79,7 @@ def place_ramps(
         normal = torch.tensordot(shares * multiples**2, gram, dims=1)
         ridge = solved(factorised(normal), (shares * multiples) @ cross)
         ridge = ridge / ridge.norm().clamp_min(1e-100)
-    # Ramps are closest where the profile is steepest, and go on a little beyond the clouds.
+    # The ramps are densest where the profile is steepest, and extend a little beyond the clouds.
     s, even = q @ ridge, torch.linspace(0, 1, 20 * count, device=q.device, dtype=q.dtype)
     length = (s.max() - s.min()).clamp_min(1e-9)
     grid = s.min() + length * (1.1 * even - 0.05)
@@ -81,7 +94,11 @@ def place_ramps(
 
 
 def _farthest_points(s: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Centres that cover the points s evenly, and a width at which their bumps overlap."""
+    """Return `count` centres that cover the points s [batch, r] evenly, and a width for bumps.
+
+    The first centre is the point nearest to the origin, and each later one is the point farthest
+    from the centres so far. At that width, neighbouring bumps overlap.
+    """
     chosen, distances = [], s.norm(dim=1).max() - s.norm(dim=1)
     for n in range(count):
         chosen.append(s.index_select(0, distances.argmax()[None]))

@@ -1,4 +1,7 @@
-"""Regression with a spline network: each step gets its own box, and one linear fit."""
+"""This module lets a backward scheme fit one time step's spline network to its labels.
+
+Each step gets a new network, on a box around its own training clouds, by one linear fit.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -16,9 +19,12 @@ from meanfield_cli.solvers.lagrangian.splines.network import SplineSet
 
 @dataclass
 class SplineRegression:
-    """Fits `step` on the clouds x, weighed by `shares`. With a `base`, to what the labels add.
+    """This regression fits the network of `step` on the clouds x, whose weights are `shares`.
 
-    One iteration reaches the minimum. Without any, a step keeps the shape that it began with.
+    With a `base`, the network is fitted to the labels less that function. `cold` says that `step`
+    holds no earlier fit to start from. One linear solve reaches the minimum, so `iterations`
+    matters only if it is zero. In that case a warm step keeps its network and adjusts only its
+    level, and a cold step gets a network whose own table and gate weights are zero.
     """
 
     step: Trained
@@ -33,11 +39,13 @@ class SplineRegression:
 
     @property
     def now(self) -> Snapshot:
+        """Return the current approximation of the value, including the base."""
         if self.base is None:
             return self.step
         return Blend([(1.0, self.base), (1.0, self.step)])
 
     def fit_value(self, labels: Labels) -> None:
+        """Fit a new network for the step to the labels, and record its relative `loss`."""
         x, before, base = self.x, self.step.U, self.base
         assert isinstance(before, SplineSet)
         if base is not None:

@@ -1,4 +1,7 @@
-"""train=fast: each step is a regression on the scheme's labels, for one batch of clouds."""
+"""This module trains spline networks in a backward pass, under `train=fast`.
+
+Each time step is one regression on the scheme's labels, for one batch of clouds.
+"""
 
 from torch import Tensor
 
@@ -12,17 +15,20 @@ from meanfield_cli.solvers.lagrangian.splines.regression import SplineRegression
 
 
 class SplineTrainer(Trainer):
+    """This trainer fits a `SplineSet` for each step, at the task's level of detail."""
+
     def __init__(self, task: TrainingTask) -> None:
         super().__init__(task)
         self.resolution = resolution(task.settings, task.grid.problem, task.detail)
 
     def base(self, k: int, step: Trained) -> Snapshot | None:
-        """What the k-th network is added to, if it is a correction."""
+        """Return the function that the k-th network corrects, or None if there is none."""
         return None
 
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
+        """Fit the k-th network, `now`, on the clouds x, and return its relative loss."""
         train, shares = self.task.settings.train, self.task.sampler.shares(x)
         iterations = train.first_iterations if cold else train.iterations
         regression = SplineRegression(
@@ -32,10 +38,12 @@ class SplineTrainer(Trainer):
         return regression.loss
 
     def solution(self, k: int, step: Trained) -> Snapshot:
+        """Return the value at the k-th time: the network, plus its base if it has one."""
         base = self.base(k, step)
         return step if base is None else Blend([(1.0, base), (1.0, step)])
 
     def ahead(self, k: int, step: Trained) -> Snapshot:
+        """Return the k-th value as the step before it reads it, with the task's penalty if any."""
         task = self.task
         return (
             Penalised(step, task.clouds(k)[0], task.penalty)
