@@ -1,9 +1,11 @@
-"""A PDE's value as a mean over paths, with H replaced by its tangent at the networks:
+"""This module writes a PDE's value as a mean over paths, by the Feynman-Kac formula.
 
-    v = E[ integral of D_t source dt + D_tau payoff(X_tau) ],    D_t = exp(integral of H_y)
+The nonlinearity H(y, z) is replaced by its tangent at the networks, source + H_y y + H_z . z. Then
 
-X has the drift b + H_z, and tau is where the networks stop, or T. This is stationary in the
-networks, so they may stay as they are while the problem changes a little.
+    v = E[ integral of D_t source dt + D_tau payoff(X_tau) ],    D_t = exp(integral of H_y),
+
+where X has the drift b + H_z, and tau is the time at which the networks stop, or T. This expression
+is stationary in the networks, so they may be held fixed while the problem changes a little.
 """
 
 from itertools import pairwise
@@ -24,10 +26,12 @@ from meanfield_cli.solvers.lagrangian.scheme.implicit import phi1
 
 
 class StoppingRule(NamedTuple):
-    """`stops` gains, by step, the paths that stop. What it already holds is followed.
+    """This records which paths stop, so that perturbed problems can share the same decisions.
 
-    They are decided by the payoff of the `solved` problem. The networks meet it at a small angle,
-    so a slightly changed payoff would move the boundary far.
+    `stops` maps the index of a step to a mask [paths]. `linearised_costs` follows the entries that
+    exist and adds those that are missing. It decides them with the payoff of the `solved` problem,
+    and not that of the perturbed one: the networks meet the payoff at a small angle, so a slightly
+    changed payoff would move the exercise boundary far.
     """
 
     solved: Problem
@@ -38,7 +42,12 @@ class StoppingRule(NamedTuple):
 def linearised_costs(
     grid: TimeGrid, model: Timeline, stride: int, rule: StoppingRule, rng: Rng, paths: int
 ) -> Tensor:
-    """[paths], by Euler's method on every `stride`-th time, with the noise of the whole grid."""
+    """Return the discounted sources and payoff of each of `paths` new paths, as [paths].
+
+    The paths take Euler steps between every `stride`-th time of the grid. Each step sums the
+    Brownian increments of the grid's steps that it spans, so equal random streams give the same
+    noise for every stride. Missing decisions to stop are added to `rule`.
+    """
     problem, dynamics, traits = grid.problem, grid.dynamics, grid.traits
     x = problem.sample_initial(rng, paths)
 

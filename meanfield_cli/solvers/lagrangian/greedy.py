@@ -1,4 +1,4 @@
-"""The policy that takes the semi-Lagrangian scheme's own decision at each step."""
+"""This module defines the policy that takes the semi-Lagrangian scheme's decision at each step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,16 +16,25 @@ from meanfield_cli.solvers.lagrangian.scheme.semi_lagrangian import advance
 
 @dataclass(frozen=True, eq=False)
 class Greedy(Policy):
-    """The decision that is best for the `values` at the step's end: the semi-Lagrangian step."""
+    """This policy minimises the cost of each step plus the value at the step's end.
+
+    `values(t)` returns the value function at time t. The last step uses the terminal condition
+    instead. For a PDE, the velocity H_z takes the place of the control.
+    """
 
     values: Callable[[float], Snapshot]
 
     def step(self, grid: TimeGrid, k: int, x: Tensor, rng: Rng) -> Tensor:
+        """Return the clouds x [batch, N, d] one step later.
+
+        If the growth rate H_y differs much between clouds, the second half of the batch is
+        resampled in proportion to the step's discount factors.
+        """
         interval = grid.interval(k, self.values(grid.times[k + 1]) if k + 1 < grid.steps else None)
         x, discount = in_chunks(
             lambda part: advance(interval, part, rng), x, cost=interval.ahead.cost
         )
-        # Half of the clouds gather where errors grow most.
+        # Resampling concentrates these clouds where errors of the fit are amplified most.
         half = len(x) // 2
         x[half:] = resampled(x[half:], discount[half:], island_of(grid), rng)
         return x

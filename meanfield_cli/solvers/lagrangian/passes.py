@@ -1,4 +1,10 @@
-"""One semi-Lagrangian pass from a policy to the next, made again with a penalty if need be."""
+"""This module makes one step of policy iteration: a backward pass around the current policy.
+
+A pass trains a network for each time step on clouds that follow the current policy, and the next
+policy is greedy for those networks. A fit may have false minima away from its training clouds,
+which the new control then exploits. If a simulation shows that, the pass is repeated with a penalty
+on unfamiliar distributions (see `splines/penalised.py`).
+"""
 
 import math
 from dataclasses import replace
@@ -27,19 +33,22 @@ from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.lagrangian.audit.residual import Sweep
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
 
-# The weights against unfamiliar laws, in the fit's own errors. The first is none, because a penalty
-# also slows the law on its way to a better place.
+# These weights of the penalty are tried in turn. They are in units of the fit's own error. The
+# first is zero, because a penalty also slows the distribution on its way to a better region.
 PENALTIES = (0.0, 4.0, 12.0)
-# A false minimum shows in some step's loss, so a pass that stays below this is not simulated.
+# An unpenalised pass is accepted without a simulation if every step's loss is below this, since a
+# false minimum shows in the loss of some step.
 TRUSTED_LOSS = 3e-3
-# A rise in the cost counts from this share of its stake. Below that, refining does better.
-SETBACK = 0.01
-# Such a rise is gross, and shows on few particles.
-TRIAL_PARTICLES = 2000
+# A rise in the cost counts only if it exceeds this share of `PolicyEvaluation.stake`. Refining the
+# networks removes a smaller rise better than a penalty does.
+SIGNIFICANT_RISE = 0.01
+# A control is evaluated on about this many particles. The rises that count are large, so few
+# suffice.
+EVALUATION_PARTICLES = 2000
 
 
-class Trial(NamedTuple):
-    """The value that some networks give, and what their control costs.
+class PolicyEvaluation(NamedTuple):
+    """This holds the `value` that some networks predict, and the simulated `cost` of their control.
 
     `stake` is the size of that cost without its constant part.
     """
@@ -49,33 +58,43 @@ class Trial(NamedTuple):
     stake: float
 
     @property
-    def most(self) -> float:
-        """Wild networks make the estimate itself wild, and then its interval shows it."""
-        most = self.cost.mean + self.cost.ci95
-        return most if math.isfinite(most) else math.inf
+    def upper_cost(self) -> float:
+        """Return the upper end of the cost's 95% interval, or infinity if that is not finite.
 
-    def is_worse_than(self, other: "Trial") -> bool:
-        return self.most > other.most + other.cost.ci95 + SETBACK * other.stake
+        Very poor networks make the estimate itself unreliable, and then its interval is wide.
+        """
+        upper_cost = self.cost.mean + self.cost.ci95
+        return upper_cost if math.isfinite(upper_cost) else math.inf
+
+    def is_worse_than(self, other: "PolicyEvaluation") -> bool:
+        """Return whether this control costs significantly more than the other."""
+        return self.upper_cost > other.upper_cost + other.cost.ci95 + SIGNIFICANT_RISE * other.stake
 
 
-def own_value(grid: TimeGrid, policy: Policy, rng: Rng) -> float:
-    """What the policy's networks say at the start."""
+def network_value(grid: TimeGrid, policy: Policy, rng: Rng) -> float:
+    """Return the value that a greedy policy's networks predict, averaged over initial clouds."""
     assert isinstance(policy, Greedy)
     x = grid.problem.sample_initial(rng.child("trial"), max(LAW_PARTICLES // grid.problem.N, 32))
     return float(policy.values(grid.times[0]).value(x).mean())
 
 
-def trial(grid: TimeGrid, policy: Policy, particles: int, rng: Rng, meter: Meter) -> Trial:
-    """On paths that are the same for every policy."""
+def evaluate_policy(
+    grid: TimeGrid, policy: Policy, particles: int, rng: Rng, meter: Meter
+) -> PolicyEvaluation:
+    """Estimate the cost of a greedy policy by simulating about `particles` particles.
+
+    The cost is the networks' value plus the sum of their residuals along the paths. Every policy
+    meets the same noise. The work is added to `meter`.
+    """
     assert isinstance(policy, Greedy)
-    steps, value = [policy.values(t) for t in grid.times[:-1]], own_value(grid, policy, rng)
+    steps, value = [policy.values(t) for t in grid.times[:-1]], network_value(grid, policy, rng)
     sweep = Sweep(
         grid, scheme_named(SEMI_LAGRANGIAN), steps, rng.child("trial", "paths"), particles
     )
     meter.work += sweep.work
     assert isinstance(grid.problem, ControlProblem)
     cost = Estimate(value, 0.0) + sweep.errors.first
-    return Trial(value, cost, CostLevels.of(grid.problem, rng).stake(cost.mean))
+    return PolicyEvaluation(value, cost, CostLevels.of(grid.problem, rng).stake(cost.mean))
 
 
 def improved(
@@ -87,16 +106,18 @@ def improved(
     rng: Rng,
     journal: Journal,
 ) -> tuple[list[Trained], Iterate]:
-    """The steps of a pass around the iterate's law, and the iterate after it.
+    """Make a pass around the iterate's distribution, and return its networks and the next iterate.
 
-    The penalty rises while the new control costs more than the old one did, or more than its own
-    networks say by the share `slack`. The cheapest try is kept, but a control that is worse than
-    the old one does not replace it.
+    For a control problem with spline networks, the pass is repeated with the next larger penalty
+    while the new control costs more than the old one did, or exceeds its own networks' value by
+    more than the share `slack` of the cost's size. The cheapest attempt is returned. If its control
+    is worse than the old one, the next iterate keeps the old policy and reports no movement.
     """
     batch, draws = cloud_count(settings, grid.problem, detail), rng.child(journal.name, "paths")
     sampler = FlowSampler(grid, settings, batch, iterate.policy, iterate.before, draws)
 
     def trained(level: int, stage: Journal) -> tuple[list[Trained], Iterate]:
+        """Make one pass with the penalty `PENALTIES[level]`."""
         task = TrainingTask(grid, settings, sampler, rng, stage, detail, PENALTIES[level])
         steps = fit_backward(settings.train.kind.load()(task))
         values = Timeline(grid.problem, grid.times, steps).alone().at
@@ -109,24 +130,34 @@ def improved(
         and settings.net.has_splines
     ):
         return trained(0, journal)
-    known = cache(lambda: trial(grid, iterate.policy, TRIAL_PARTICLES, rng, journal.meter))
-    tries: list[tuple[float, list[Trained], Iterate]] = []
+    old_evaluation = cache(
+        lambda: evaluate_policy(grid, iterate.policy, EVALUATION_PARTICLES, rng, journal.meter)
+    )
+    attempts: list[tuple[float, list[Trained], Iterate]] = []
     for level in range(iterate.penalty, len(PENALTIES)):
         again = journal.variant(f"with caution {level}", f"with penalty {PENALTIES[level]:g}")
         try:
             steps, after = trained(level, again if level > iterate.penalty else journal)
         except (SolveError, OutOfTime):
-            if not tries and (expired() or level + 1 == len(PENALTIES)):
+            if not attempts and (expired() or level + 1 == len(PENALTIES)):
                 raise
             continue
         if expired() or (not level and max(step.loss for step in steps) < TRUSTED_LOSS):
             return steps, after
-        found = trial(grid, after.policy, TRIAL_PARTICLES, rng, journal.meter)
-        consistent = not level and found.most < found.value + SETBACK * found.stake
-        worse = not consistent and iterate.loss < math.inf and found.is_worse_than(known())
-        tries.append(
-            (found.most, steps, replace(iterate, penalty=level, movement=0.0) if worse else after)
+        evaluation = evaluate_policy(grid, after.policy, EVALUATION_PARTICLES, rng, journal.meter)
+        consistent = (
+            not level
+            and evaluation.upper_cost < evaluation.value + SIGNIFICANT_RISE * evaluation.stake
         )
-        if not worse and found.cost.mean - found.cost.ci95 - found.value <= slack * found.stake:
+        worse = (
+            not consistent
+            and iterate.loss < math.inf
+            and evaluation.is_worse_than(old_evaluation())
+        )
+        if worse:
+            after = replace(iterate, penalty=level, movement=0.0)
+        attempts.append((evaluation.upper_cost, steps, after))
+        excess = evaluation.cost.mean - evaluation.cost.ci95 - evaluation.value
+        if not worse and excess <= slack * evaluation.stake:
             break
-    return min(tries, key=lambda done: done[0])[1:]
+    return min(attempts, key=lambda done: done[0])[1:]

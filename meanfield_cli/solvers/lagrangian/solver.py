@@ -1,4 +1,9 @@
-"""The semi-Lagrangian solver, and the base of the solvers that refine their networks as it does."""
+"""This module connects the semi-Lagrangian method to the protocol that all solvers share.
+
+`StepwiseSolver` is also the base of the DBDP and game solvers, which refine their networks in the
+same way. A round trains the networks at one resolution and estimates their error, and the next
+round uses more time steps or larger networks.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class StepwiseSolver(WholeSpaceSolver):
-    """A solver that fits a network for each time step, and refines those in rounds."""
+    """This is the base of the solvers that fit a network for each time step, in rounds."""
 
     @abstractmethod
     def method(self, problem: Problem) -> type[Method]:
@@ -56,7 +61,7 @@ class StepwiseSolver(WholeSpaceSolver):
 
 
 class LagrangianSolver(StepwiseSolver):
-    """Policy iteration with the semi-Lagrangian scheme, for PDEs, planners and optimal stopping."""
+    """This solver runs semi-Lagrangian policy iteration for PDEs, planners and stopping."""
 
     def method(self, problem: Problem) -> type[Method]:
         from meanfield_cli.solvers.lagrangian.planner import Planner

@@ -1,8 +1,10 @@
-"""Level corrections for problems that are nearly linear but rough, such as options on a maximum.
+"""This module estimates the networks' errors with the terminal condition G as a control variate.
 
-There the noise of one step is not mostly quadratic, so residuals stay noisy. Summed along a
-single path they add up to G plus a small integral. G then serves as a control variate: its
-mean needs no network, and can be had from far more samples.
+It serves problems that are nearly linear but not smooth, such as options on a maximum. There the
+noise of one step is not mostly quadratic, so the residuals stay noisy. Along a single path,
+however, they add up to G plus a small integral. The mean of G needs no network, and can be
+estimated from far more samples. A steered path has the extra drift H_z, and an unsteered one
+follows the forward process.
 """
 
 import math
@@ -22,21 +24,30 @@ from meanfield_cli.solvers.backward.steering import linearise
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.lagrangian.audit.payoff import MeanPayoff
 
-# How many clouds of G can be sampled for the price of one step of a residual.
+# G can be sampled on this many clouds for the work of one step of a residual.
 PAYOFFS_PER_STEP = 80
+# The variate is used only if steering moves the particles' end points by less than this on average,
+# in units of their spread.
 MAX_STEERING = 0.2
 
 
-def _paths(
+def _error_samples(
     grid: TimeGrid, order: int, steps: Sequence[Snapshot], rng: Rng, bonus: float, paths: int
 ) -> Tensor:
-    """Columns: G at the end of the unsteered path, how far steering moved it, each U_k's error.
+    """Return [paths, 2 + N_T], from steered and unsteered paths that share their noise.
 
-    Every other path is paid a `bonus` with G, which shows the slope in a G that is seldom paid.
+    Column 0 is G at the unsteered end, and column 1 is the distance between the two ends in units
+    of the particles' spread. The others are samples of each U_k's error: the linearised equation is
+    integrated backward from G along the steered path, and U_k is subtracted. That integration is by
+    the trapezoidal rule for `order` 2, and otherwise by the implicit Euler rule.
+
+    On every other path, `bonus` is added to G. That reveals how the errors depend on G even if G is
+    almost always zero.
     """
     problem, dynamics, times, tangents = grid.problem, grid.dynamics, grid.times, []
 
     def velocity(snapshot: Snapshot, t: float, x: Tensor) -> Tensor:
+        """Return H_z at the snapshot, and record the value, source and rate in `tangents`."""
         linear = linearise(problem, snapshot, t, x, grid.traits.steerable)
         tangents.append((linear.value, linear.source, linear.rate))
         return linear.velocity
@@ -65,7 +76,11 @@ def _paths(
 
 
 class ControlVariate:
-    """The errors of `steps`. The first of `paths` paths give G's slope in each of them."""
+    """This estimates the errors of the networks `steps` as slope * E G plus a remainder.
+
+    The constructor spends an eighth of the budget of `paths` on regressing each error on G, which
+    gives `slopes` [N_T]. `slope` is that of U_0. Call `sharpen` before reading the errors.
+    """
 
     def __init__(
         self,
@@ -79,21 +94,24 @@ class ControlVariate:
         self.payoff, self.steps = payoff, len(steps)
         self.size = clouds_per_chunk(grid.problem.N, rng.device, steps[0].cost)
         self._draw, first = (
-            in_batches(partial(_paths, grid, order, steps, rng, bonus), self.size)
+            in_batches(partial(_error_samples, grid, order, steps, rng, bonus), self.size)
             for bonus in (0.0, grid.traits.rare_payoff)
         )
         self._first = first(max(paths // 8, 32))
         centred = self._first[:, 0] - self._first[:, 0].mean()
         self.slopes = centred @ self._first[:, 2:] / centred.square().sum().clamp_min(1e-300)
         self.slope = float(self.slopes[0])
-        self._rest: Tensor | None = None
+        self._remainders: Tensor | None = None
 
     def path_error(self, paths: int) -> float:
-        """The standard error that so many paths would leave, were E G known."""
+        """Return the standard error that this many paths would leave if E G were known."""
         return float(self._unexplained(self._first)[:, 0].std()) / math.sqrt(paths)
 
     def beats(self, error: float, paths: int) -> bool:
-        """Whether it would have a smaller standard `error`, for the price of so many `paths`."""
+        """Return whether the work of `paths` paths would give a standard error below `error`.
+
+        The answer is also false if steering moves the paths by more than `MAX_STEERING`.
+        """
         expected = math.hypot(
             self.path_error(paths),
             self.slope * float(self._first[:, 0].std()) / math.sqrt(2 * self._pairs(paths)),
@@ -101,30 +119,34 @@ class ControlVariate:
         return expected < error and bool(self._first[:, 1].mean() < MAX_STEERING)
 
     def sharpen(self, paths: int, goal: float) -> None:
-        """Sample on to about that standard error, for the price of `paths` paths in all."""
-        # Fresh rows, since the slopes were fitted on the first ones.
-        start = len(self._first) if self._rest is None else self._rest
-        self._rest = sample_until(
+        """Sample on to a standard error of about `goal`, within the work of `paths` paths."""
+        # The slopes were fitted on the first rows, so reusing those would bias the estimate.
+        start = len(self._first) if self._remainders is None else self._remainders
+        self._remainders = sample_until(
             lambda count: self._unexplained(self._draw(count)), start, paths, goal / 2
         )
         self.payoff.sharpen(self._pairs(paths), goal / max(abs(self.slope), 1e-300), self.size)
 
     @property
     def errors(self) -> tuple[Estimate, Tensor]:
-        """Of U_0 and of every U_k."""
-        assert self._rest is not None
-        payoff, rest = self.payoff.estimate, Estimate.of(self._rest[:, 0])
-        errors = self._rest.mean(0) + self.slopes * payoff.mean
-        return Estimate(float(errors[0]), math.hypot(rest.ci95, self.slope * payoff.ci95)), errors
+        """Return the estimated error of U_0, and the mean errors [N_T] of every U_k."""
+        assert self._remainders is not None
+        payoff, remainder = self.payoff.estimate, Estimate.of(self._remainders[:, 0])
+        errors = self._remainders.mean(0) + self.slopes * payoff.mean
+        return Estimate(
+            float(errors[0]), math.hypot(remainder.ci95, self.slope * payoff.ci95)
+        ), errors
 
     @property
-    def price(self) -> int:
-        """In paths of residuals: as in `sharpen`, that of the part that has taken more."""
-        assert self._rest is not None
-        return max(len(self._rest), 2 * self.payoff.pairs // (self.steps * PAYOFFS_PER_STEP))
+    def work_in_paths(self) -> int:
+        """Return the work so far in paths: the remainder's or that of E G, if that is more."""
+        assert self._remainders is not None
+        return max(len(self._remainders), 2 * self.payoff.pairs // (self.steps * PAYOFFS_PER_STEP))
 
     def _pairs(self, paths: int) -> int:
+        """Return how many antithetic pairs of G cost as much as this many paths."""
         return paths * self.steps * PAYOFFS_PER_STEP // 2
 
     def _unexplained(self, rows: Tensor) -> Tensor:
+        """Return [rows, N_T]: the sampled errors less their slopes times G."""
         return rows[:, 2:] - rows[:, :1] * self.slopes

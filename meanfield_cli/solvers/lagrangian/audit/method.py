@@ -1,4 +1,4 @@
-"""The base of the methods whose value is corrected, and checked, by the semi-Lagrangian scheme."""
+"""This module defines the base of the methods that semi-Lagrangian residuals check and correct."""
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import typed
@@ -16,36 +16,49 @@ from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.lagrangian.audit.value import ValueEstimator
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
 
-# A check may sample this many particles for each one that was trained on. Beyond that, a finer
-# round is the cheaper way to reduce the error.
-SAMPLING_SHARE = 6
+# Except in the last round, a check may sample for at most this many times the work of the training.
+# Beyond that, a finer round is the cheaper way to reduce the error.
+SAMPLING_RATIO = 6
 
 
 class AuditedMethod(Method):
-    """A method for a planner's problem or a PDE, whose networks hold the value of a whole cloud."""
+    """This is a method for a planner's problem or a PDE, whose networks give a cloud's value."""
 
     def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
-        """A few clouds where the solution takes them, and the grid that they are of."""
+        """Return a coarse grid, and the paths on it of a few clouds that follow the model's
+        control.
+
+        The grid's problem may have fewer particles than the original one.
+        """
         grid, steered = self.grid.with_steps(SOLVED_STEPS), self.grid.traits.steerable
         grid = grid.with_particles(CLOUD_SIZE[0]) if self.settings.net.kind.symmetric else grid
         if not steered and not grid.dynamics.exact:
-            grid = grid.with_steps(max(len(model.steps), SOLVED_STEPS))  # a stiff drift needs them
+            # A stiff drift may need as many steps as the networks have.
+            grid = grid.with_steps(max(len(model.steps), SOLVED_STEPS))
         return grid, solved_path(grid, Greedy(model.alone().at) if steered else FORWARD, rng)
 
     def estimate(
         self, made: Pass, allowance: Allowance, journal: Journal
     ) -> tuple[Timeline, Report]:
-        """The networks with their levels corrected, and their value."""
+        """Return the networks with their levels corrected, and the report of their value.
+
+        If the solve adapts itself to an `accuracy`, the value is extrapolated to a time step of
+        zero, and the `allowance` limits the sampling. Otherwise the value is that of the run's own
+        time grid.
+        """
         settings, grid = made.settings, self.grid.with_steps(made.settings.N_T)
         estimator = ValueEstimator(
             grid, settings, made.timeline, made.detail, allowance.floor, self.rng, journal
         )
         if settings.accuracy is None or not settings.adapts:
             return estimator.on_own_grid()
-        work = allowance.left / 4  # for the check's three grids' worth
-        share = work if allowance.last else min(work, SAMPLING_SHARE * allowance.training)
-        path = max(grid.steps, settings.check.steps) * scheme_named(SEMI_LAGRANGIAN).effort(grid)
-        particles, reserve = int(share / path), int(work / path)
+        # This is the work for one grid. The check's two grids together cost three times as much.
+        work = allowance.left / 4
+        share = work if allowance.last else min(work, SAMPLING_RATIO * allowance.training)
+        particle_work = max(grid.steps, settings.check.steps) * scheme_named(
+            SEMI_LAGRANGIAN
+        ).effort(grid)
+        particles, reserve = int(share / particle_work), int(work / particle_work)
         if typed(settings.check.particles):
             particles = reserve = settings.check.particles
-        return estimator.at_step_zero(particles, reserve, allowance.last)
+        return estimator.extrapolated(particles, reserve, allowance.last)

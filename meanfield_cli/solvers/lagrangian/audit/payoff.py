@@ -1,4 +1,9 @@
-"""The mean of G without steering. It needs no network and no grid, so grids share one sample."""
+"""This module estimates the mean of the terminal condition G under the forward process.
+
+The forward step must be exact, so that one step reaches T. The mean then depends on no network and
+no time grid, and the control variates of several grids share one sample. Work is counted in
+antithetic pairs of clouds.
+"""
 
 from functools import cached_property
 
@@ -14,12 +19,19 @@ from meanfield_cli.solvers.lagrangian.audit.recombine import (
     recombined_payoff,
 )
 
-# A cloud of a pool, with its recombinations, costs as much as this many pairs.
+# One cloud of a pool, with its recombinations, costs as much as this many pairs.
 PAIRS_PER_POOLED = 2
+# Sampling starts with this many pools, from which the noise is estimated.
 FIRST_POOLS = 12
 
 
 class MeanPayoff:
+    """This is a Monte Carlo estimate of E G that can be refined. Call `sharpen` before reading it.
+
+    Each sample is the mean of an antithetic pair. With `may_pool`, and if the particles are
+    independent, it is instead the mean of a recombined pool (see `recombine.py`).
+    """
+
     def __init__(self, dynamics: Dynamics, rng: Rng, may_pool: bool) -> None:
         self.dynamics, self.rng, self.may_pool = dynamics, rng, may_pool
         self._rows: Tensor | None = None
@@ -31,11 +43,14 @@ class MeanPayoff:
 
     @property
     def pairs(self) -> int:
-        """The price so far, in antithetic pairs."""
+        """Return the work so far, in antithetic pairs."""
         return 0 if self._rows is None else len(self._rows) * self._pairs_per_row
 
     def sharpen(self, pairs: int, goal: float, size: int) -> None:
-        """Sample on to that standard error, for the price of `pairs` in all, `size` at a time."""
+        """Sample until the standard error is `goal`, or the total work reaches `pairs`.
+
+        At most `size` pairs are simulated at a time.
+        """
         draw = self._pools if self._pooled else in_batches(self._antithetic, size)
         first = FIRST_POOLS if self._pooled else max(pairs // 200, 32)
         start = first if self._rows is None else self._rows
@@ -50,10 +65,12 @@ class MeanPayoff:
         return PAIRS_PER_POOLED * pool_size(self.dynamics) if self._pooled else 1
 
     def _pools(self, count: int) -> Tensor:
+        """Return [count, 1]: an estimate of E G from each of `count` new pools."""
         dynamics = self.dynamics
         return torch.stack([recombined_payoff(dynamics, self.rng) for _ in range(count)])[:, None]
 
     def _antithetic(self, pairs: int) -> Tensor:
+        """Return [pairs, 1]: the mean of G over each of `pairs` new antithetic pairs."""
         problem, dynamics = self.dynamics.problem, self.dynamics
         x = problem.sample_initial(self.rng, pairs)
         _, points = dynamics.antithetic(problem.t0, x, problem.horizon, self.rng, order=1)

@@ -1,12 +1,14 @@
-"""What the error of the networks still costs, judged by a second, independent fit.
+"""This module estimates the error that sums of residuals miss, by a second, independent fit.
 
-Residual sums are exact to first order in that error. What is left is, along the steered process,
+Those sums are exact to first order in the networks' error. What is left is the regret: along the
+process that the networks steer,
 
     the integral of  H(v) - [the tangent of H at the networks](v),
 
-which for a control problem is minus what a better control would save. It needs the true v. In its
-place stands a challenger: the networks plus a finer correction, fitted backward on fresh paths of
-their own control. The correction starts from G, and so owes nothing to the networks being right.
+where H is the PDE's nonlinearity. For a control problem it is minus what a better control would
+save. The true value v is unknown, so a challenger takes its place: the networks plus a finer spline
+correction, fitted backward on new paths of the networks' own control. That fit starts from the
+terminal condition, and so does not rely on the networks being right.
 """
 
 import math
@@ -40,18 +42,27 @@ from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
 from meanfield_cli.solvers.lagrangian.splines.trainer import SplineTrainer
 
-# On less than this the challenger fits its own noise, and diverges.
-MIN_CLOUDS, MIN_PARTICLES = 24, 1500
-# Only the neighbourhood of the controlled law matters here.
+# The challenger is trained on at least this many clouds. On fewer it fits its own noise and
+# diverges.
+MIN_CLOUDS = 24
+# For the same reason it gets this many particles, as far as ten times `MIN_CLOUDS` clouds hold
+# them. It has finer splines only if its usual batch is at least this large.
+MIN_PARTICLES = 1500
+# This is the challenger's `train.widen`. It is small because only the neighbourhood of the
+# controlled distribution matters here.
 WIDENING = 0.5
-# The challenger clips only this share of the tail that the run did, or it could not see that cost.
+# The challenger clips only this share of the tail that the run clipped under `scheme.truncation`.
+# Otherwise it could not see what the clipping costs.
 TAIL_SHARE = 0.1
-# A challenger needs at least so many steps.
+# A challenger on half the steps is tried only if it would have at least this many.
 FEWEST_STEPS = 4
 
 
 class Regret(NamedTuple):
-    """`total` is the integral; `below` and `above` are the sums of its parts of each sign."""
+    """This holds the regret, `total`, and the `work` that its measurement took.
+
+    `below` and `above` are the sums of the time steps' negative and positive mean contributions.
+    """
 
     total: Estimate
     below: float
@@ -60,11 +71,15 @@ class Regret(NamedTuple):
 
     @property
     def size(self) -> float:
+        """Return the larger magnitude of the two signed parts, so that they cannot cancel."""
         return max(-self.below, self.above)
 
 
 class _Challenger(SplineTrainer):
-    """It fits what the labels add to the networks `values`."""
+    """This trainer fits a correction to the networks `values`, at the resolution `sizes`.
+
+    With `looser`, the Hessians of those networks are clipped at the challenger's wider bounds.
+    """
 
     def __init__(
         self, task: TrainingTask, values: Timeline, sizes: Resolution, looser: bool
@@ -80,10 +95,11 @@ class _Challenger(SplineTrainer):
 def regret(
     grid: TimeGrid, timeline: Timeline, settings: Settings, detail: int, small: float, rng: Rng
 ) -> Regret:
-    """For a timeline that was trained with these settings in that detail.
+    """Return the regret of a timeline that was trained with these settings at that level of detail.
 
-    A challenger's own time error adds to what it finds. So one on half the steps of `grid` comes
-    first, and is believed if its regret is `small` enough.
+    The regret of a linear PDE is zero. A challenger's own time error adds to what it finds, so a
+    coarse challenger errs on the high side. If `small` is positive, one on half the steps of `grid`
+    is therefore tried first, and is accepted if the size of its regret is at most `small`.
     """
     if grid.traits.linear:
         return Regret(Estimate(0.0, 0.0), 0.0, 0.0)
@@ -100,6 +116,10 @@ def regret(
 def _measured(
     grid: TimeGrid, timeline: Timeline, settings: Settings, detail: int, rng: Rng
 ) -> Regret:
+    """Train a challenger on that grid, and integrate the regret along the networks' paths.
+
+    If the training fails or runs out of time, the regret is unbounded on both sides.
+    """
     trainer = _challenger(grid, timeline.alone(), settings, detail, rng)
     grid, sampler = trainer.task.grid, trainer.task.sampler
     assert isinstance(sampler, FlowSampler)
@@ -115,7 +135,7 @@ def _measured(
     parts, rates = torch.stack(measured, 1)
     lengths = parts.new_tensor(grid.times).diff()[:, None]
     discounts = functional.pad((lengths * rates).clamp_max(2).cumsum(0)[:-1], (0, 0, 1, 0)).exp()
-    # The trapezoidal rule; at T the networks are exact.
+    # These are the weights of the trapezoidal rule. The term at T is zero, since G is exact.
     terms = (lengths + functional.pad(lengths[:-1], (0, 0, 1, 0))) / 2 * discounts * parts
     means = terms.mean(1)
     below, above = float(means.clamp_max(0).sum()), float(means.clamp_min(0).sum())
@@ -125,9 +145,11 @@ def _measured(
 def _challenger(
     grid: TimeGrid, values: Timeline, settings: Settings, detail: int, rng: Rng
 ) -> _Challenger:
+    """Return the trainer of a challenger, whose splines are up to one level finer than `detail`."""
     finer, level = min(detail + 1, MAX_DETAIL), settings.scheme.truncation
     grid = grid.with_particles(CLOUD_SIZE[finer]) if settings.net.kind.separable else grid
-    # Beyond the default truncation there are too few particles to fit a Hessian.
+    # Beyond the default truncation there are too few particles to fit a Hessian, so the challenger
+    # goes further only if the run did.
     truncation = max(level, min(1 - TAIL_SHARE * (1 - level), Scheme.truncation))
     fresh = Settings(
         net=Net(basis="splines"),
@@ -139,7 +161,7 @@ def _challenger(
     batch = cloud_count(fresh, problem, max(detail - 1, 0)) * trained // N
     batch = min(batch, affordable_clouds(settings.check.particles, N))
     fine, sizes = (resolution(fresh, problem, level) for level in (finer, 0))
-    if batch * N >= MIN_PARTICLES:  # enough to fill a finer table
+    if batch * N >= MIN_PARTICLES:  # These are enough to determine finer splines.
         sizes = replace(sizes, cells=fine.cells, paired=fine.paired)
     batch = max(batch, MIN_CLOUDS, min(MIN_PARTICLES // N, 10 * MIN_CLOUDS))
     policy = Greedy(values.along_paths) if grid.traits.steerable else FORWARD
@@ -151,7 +173,7 @@ def _challenger(
 def _beyond_tangent(
     problem: Problem, t: float, old: Snapshot, new: Snapshot, x: Tensor
 ) -> list[Tensor]:
-    """H at `new` less its tangent at `old`, and the rate H_y."""
+    """Return H at `new` less its tangent at `old`, and the rate H_y at `old`, each [batch]."""
     linear, y, z = linearise(problem, old, t, x), new.value(x), new.gradient(x).detach()
     hessian = new.hessian(x) if problem.fully_nonlinear else None
     tangent = linear.source + linear.rate * y + (linear.velocity * z).sum((1, 2))

@@ -1,9 +1,10 @@
-"""Residuals of the one-step equations along fresh steered paths.
+"""This module sums the residuals of the networks' one-step equations along new paths.
 
-To first order, the error of U_k is the expected sum of the later residuals along the steered
-process. Added to the levels, that sum leaves an error that is quadratic in the error of the fit.
-For a control problem and the semi-Lagrangian rule, U_0 plus that sum is exactly the cost of the
-control that the networks give.
+A residual is the scheme's label at a cloud less the network's value there. The paths are steered:
+they follow the networks' control, or H_z for a PDE. To first order, the error of U_k is the
+expected discounted sum of the residuals from step k onward. Adding that sum to the network as a
+constant leaves an error that is quadratic in the error of the fit. For a control problem and the
+semi-Lagrangian scheme, U_0 plus that sum is exactly the cost of the networks' control.
 """
 
 import math
@@ -35,9 +36,12 @@ from meanfield_cli.solvers.lagrangian.audit.control_variate import ControlVariat
 from meanfield_cli.solvers.lagrangian.audit.payoff import MeanPayoff
 from meanfield_cli.solvers.lagrangian.scheme.semi_lagrangian import chunk_cost
 
-# See `first_batch`. The semi-Lagrangian rule is dearer for each particle, and less noisy.
+# These size a sweep's first sample, for an explicit scheme (True) and for the semi-Lagrangian one
+# (False). They are the `share`, `least` and `cheap` of `first_batch`, the last in particles. The
+# semi-Lagrangian scheme costs more for each particle, and is less noisy.
 FIRST_BATCH = {True: (1 / 8, 16, 25_000), False: (0.0, 5, 10_000)}
-# Particle-steps that take seconds, beside which a fork costs nothing.
+# A draw of at least this many particle-steps is shared with a second process. It takes seconds,
+# beside which the cost of a fork is negligible.
 SHARED_WORK = 1_000_000
 
 
@@ -50,9 +54,10 @@ def summed_residuals(
     rng: Rng,
     paths: int,
 ) -> Tensor:
-    """[paths, N_T]: the discounted sum of the residuals from each time onward.
+    """Return [paths, N_T]: the discounted sum of the residuals of `steps` from each time onward.
 
-    Where paths are resampled, each row is the mean of an `island` of them.
+    If `island` exceeds 1, each row is the mean of that many paths, which are resampled among
+    themselves by their discount factors after each step.
     """
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
@@ -66,16 +71,19 @@ def summed_residuals(
 
 
 class Errors(NamedTuple):
-    """Estimated errors of U_0 and of every U_k."""
+    """This holds the estimated correction to U_0, `first`, and to every U_k, `all` [N_T]."""
 
     first: Estimate
     all: Tensor
 
 
 class Sweep:
-    """The errors of `steps` against a scheme on a grid, sampled as far as asked.
+    """This estimates the errors of the networks `steps` from a scheme's residuals on one grid.
 
-    `rms` is the size of one path's summed residual. `payoff` may be that of another grid.
+    The constructor draws a first sample, as part of a budget of `particles`, and `sharpen` adds to
+    it. `sums` [rows, N_T] holds the sample, and `rms` is the root mean square of the first sample's
+    total residuals. `payoff` estimates the mean of the terminal condition G for the control
+    variate, and may be shared with the sweep of another grid.
     """
 
     def __init__(
@@ -93,10 +101,8 @@ class Sweep:
         self.variate: ControlVariate | None = None
         semilinear = scheme.follows_the_equation and not grid.problem.fully_nonlinear
         self._untried_variate = semilinear and grid.dynamics.exact
-        self.cost, self.island = (
-            max(step.cost for step in steps),
-            1 if explicit else island_of(grid),
-        )
+        self.cost = max(step.cost for step in steps)
+        self.island = 1 if explicit else island_of(grid)
         chunk = self.cost if explicit else chunk_cost(grid.interval(0, steps[0])) // 2
         self._batch = max(clouds_per_chunk(grid.problem.N, rng.device, chunk) // self.island, 1)
         self._path_work = len(steps) * (grid.problem.N + CLOUD_OVERHEAD) * scheme.effort(grid)
@@ -108,16 +114,21 @@ class Sweep:
         self.rms = float(self.sums[:, 0].square().mean().sqrt())
 
     def _drawn(self, rng: Rng, rows: int) -> Tensor:
+        """Return `rows` new rows of `summed_residuals`, computed in this process."""
         draw = partial(summed_residuals, self.grid, self.scheme, self.steps, self.island, rng)
         return in_batches(draw, self._batch)(rows)
 
     def draw(self, rows: int) -> Tensor:
-        """A second core takes half of a long draw. Beside an explicit scheme it is busy."""
+        """Return `rows` new rows of `summed_residuals`.
+
+        A second core takes half of a long draw, except with an explicit scheme, when it has other
+        work.
+        """
         if self.explicit or rows * self.island * self._path_work < SHARED_WORK:
             return self._drawn(self.rng, rows)
         self._shared_draws += 1
         other = self.rng.child("other half", self._shared_draws)
-        # An array, since a tensor would cross the pipe as a handle to the fork's memory.
+        # The fork returns an array, since a tensor would cross the pipe as a handle to its memory.
         with aside(lambda: self._drawn(other, rows // 2).cpu().numpy()) as theirs:
             ours = self._drawn(self.rng, rows - rows // 2)
             return torch.cat([ours, ours.new_tensor(theirs())])
@@ -130,47 +141,57 @@ class Sweep:
 
     @property
     def work(self) -> int:
-        """Particle-steps so far."""
-        paths = len(self.sums) * self.island + (self.variate.price if self.variate else 0)
+        """Return the work so far, in particle-steps."""
+        paths = len(self.sums) * self.island + (self.variate.work_in_paths if self.variate else 0)
         return paths * self._path_work
 
     def shared_noise(self, other: "Sweep") -> float:
-        """The covariance of the two first errors, in squared half-widths."""
+        """Return the covariance of two sweeps' errors of U_0, in units of squared 95% half-widths.
+
+        It is zero unless both use control variates with the same estimate of E G.
+        """
         if not (self.variate and other.variate and self.payoff is other.payoff):
             return 0.0
         return self.variate.slope * other.variate.slope * self.payoff.estimate.ci95**2
 
     def _rows(self, particles: int) -> int:
+        """Return the number of rows that a budget of `particles` affords."""
         cost = self.cost if self.explicit else 1
         return affordable_clouds(particles, self.grid.problem.N, cost) // self.island
 
     def attainable(self, particles: int) -> float:
-        """The standard error that so many particles would leave."""
+        """Return the standard error that a budget of `particles` would leave, without a variate."""
         drawn = len(self.sums)
         return standard_error(self.sums[:, 0]) * (drawn / max(self._rows(particles), drawn)) ** 0.5
 
     def sharpen(self, particles: int, goal: float, reserve: int = 0) -> Errors:
-        """Sample until the standard error is `goal`, or `particles` have crossed the horizon.
+        """Sample until the standard error is `goal` or `particles` are spent, and return the
+        errors.
 
-        With a control variate it takes up to `reserve`: no finer grid makes G less noisy.
+        G is tried once as a control variate if plain sampling cannot reach the goal, or if G is
+        rough or seldom pays. The variate may spend up to `reserve` particles where that reaches the
+        goal, since no finer grid would make G less noisy.
         """
         traits = self.grid.traits
         most, attainable = max(self._rows(particles), len(self.sums)), self.attainable(particles)
-        # Paths that all miss a rare payoff look quiet.
+        # If all paths miss a rare payoff, their standard error is misleadingly small.
         fewest = int(min(traits.fewest_paths(4 * goal), most))
-        blind = not self.variate and len(self.sums) < fewest
-        if not (blind or self.explicit or self.errors.first.ci95 / 2 > goal):
+        may_miss_payoff = not self.variate and len(self.sums) < fewest
+        if not (may_miss_payoff or self.explicit or self.errors.first.ci95 / 2 > goal):
             return self.errors
-        unsuited = blind or attainable > goal or (traits.rough and not self.explicit)
-        if unsuited and self._untried_variate:
-            order, self._untried_variate = self.scheme.kind.order, False
+        wants_variate = may_miss_payoff or attainable > goal or (traits.rough and not self.explicit)
+        if wants_variate and self._untried_variate:
+            self._untried_variate = False
+            order = self.scheme.kind.order
             tried = ControlVariate(self.grid, order, self.steps, self.rng, self.payoff, most)
-            self.variate = tried if tried.beats(math.inf if blind else attainable, most) else None
+            self.variate = (
+                tried if tried.beats(math.inf if may_miss_payoff else attainable, most) else None
+            )
         if self.variate:
             more = max(most, self._rows(reserve))
             self.variate.sharpen(more if self.variate.path_error(more) <= goal else most, goal)
         else:
-            if blind:
+            if may_miss_payoff:
                 self.sums = torch.cat([self.sums, self.draw(fewest - len(self.sums))])
             self.sums = sample_until(self.draw, self.sums, most, goal)
         return self.errors

@@ -1,11 +1,12 @@
-"""What moves a cloud along a characteristic: a control, or for a PDE the velocity H_z.
+"""This module gives control problems and PDEs one interface for moving along characteristics.
 
-Either way the equation reads, for the best decision a,
+The decision a is the control or, for a PDE, the velocity H_z. In both cases the equation at the
+best decision reads
 
     v_t + drift(a) . Dv + tr(volatility(a)^2 D2v) / 2 + source(a) + rate v = 0,
 
-and is stationary in a. So a may be held fixed when a label is differentiated, and an error in it
-costs only its square.
+and is stationary in a. So a may be held fixed when a label (the cost of a step plus the next value)
+is differentiated, and an error in a changes the label only by its square.
 """
 
 from collections.abc import Callable
@@ -21,43 +22,62 @@ from meanfield_cli.model.response import best_response, control_form
 from meanfield_cli.solvers.backward.networks.snapshot import Snapshot
 from meanfield_cli.solvers.backward.steering import ProbedHessian, widened_volatility
 
+# The growth rate H_y is integrated exactly only up to this value of dt H_y.
 MAX_GROWTH = 1.5
 
-# From the value at the end of a step, and the gradient, to the best decision.
+# A responder maps the value at the end of a step [batch] and a gradient [batch, N, d] to the best
+# decision.
 Responder = Callable[[Tensor, Tensor], Tensor]
 
 
 class Characteristics(Protocol):
-    """It serves one batch of clouds for one step."""
+    """This protocol gives the coefficients of the equation as functions of the decision.
+
+    An instance keeps state between calls, so it serves one batch of clouds for one step.
+    """
 
     @property
     def minimises(self) -> bool:
-        """Of two decisions, the one with the lower label is better."""
+        """Return whether the better of two decisions is the one with the lower label."""
 
-    def rest(self, t: float, x: Tensor, ahead: Snapshot) -> Tensor:
-        """The decision to start from."""
+    def initial_decision(self, t: float, x: Tensor, ahead: Snapshot) -> Tensor:
+        """Return the decision from which the iteration starts. Call this before `responder`."""
 
     def responder(self, t: float, x: Tensor, lead: float, hessian: Hessian | None) -> Responder:
-        """For a decision at (t, x), a time `lead` before the end of the step."""
+        """Return the best response at (t, x), which lies a time `lead` before the step's end.
 
-    def allowed(self, a: Tensor) -> Tensor: ...
+        `hessian` is that of the value, and is needed only if the problem is fully nonlinear.
+        """
+
+    def projected(self, a: Tensor) -> Tensor:
+        """Return the nearest decision within the bounds of the control."""
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Coefficient: ...
 
     def volatility(self, t: float, x: Tensor, a: Tensor) -> Coefficient: ...
 
     def running(self, t: float, x: Tensor, a: Tensor, dt: float) -> tuple[Tensor, Tensor]:
-        """The source and the rate, one of each a cloud."""
+        """Return the equation's source and rate, each [batch], for a step of length dt."""
 
 
 def characteristics_of(problem: Problem, with_drift: bool = True) -> Characteristics:
-    """Without `with_drift`, a PDE's own drift is left to its exact forward step."""
+    """Return new characteristics for the problem.
+
+    Without `with_drift`, a PDE's own forward drift is left out, because its exact forward step
+    applies it. A control problem's drift is always included.
+    """
     if isinstance(problem, ControlProblem):
         return _Control(problem)
     return _Tangent(problem, with_drift)
 
 
 class _Control:
+    """These are a control problem's characteristics, whose source is the mean running cost.
+
+    The best response is built only once if the Hamiltonian's dependence on the control is the same
+    in every state.
+    """
+
     minimises = True
 
     def __init__(self, problem: ControlProblem) -> None:
@@ -65,7 +85,7 @@ class _Control:
         self.drift, self.volatility = problem.drift, problem.volatility
         self.cached: Responder | None = None
 
-    def rest(self, t: float, x: Tensor, ahead: Snapshot) -> Tensor:
+    def initial_decision(self, t: float, x: Tensor, ahead: Snapshot) -> Tensor:
         return self.problem.nominal_control(t, x).detach()
 
     def responder(self, t: float, x: Tensor, lead: float, hessian: Hessian | None) -> Responder:
@@ -76,7 +96,7 @@ class _Control:
             self.cached = lambda y, z: respond(N * z)
         return self.cached
 
-    def allowed(self, a: Tensor) -> Tensor:
+    def projected(self, a: Tensor) -> Tensor:
         bounds = self.problem.bounds_like(a)
         return a if bounds is None else a.clamp(*bounds)
 
@@ -86,7 +106,11 @@ class _Control:
 
 
 class _Tangent:
-    """H is replaced by its tangent at the point (y, z, hessian) of the latest response."""
+    """These are a PDE's characteristics, with the nonlinearity H replaced by its tangent.
+
+    The tangent is taken at the value `y`, the gradient `z` and the `hessian`, which each response
+    updates. `extra` is the covariance that H's dependence on the Hessian adds to the noise.
+    """
 
     minimises = False
 
@@ -96,7 +120,7 @@ class _Tangent:
         self.extra: Tensor | None = None
 
     @torch.enable_grad()
-    def rest(self, t: float, x: Tensor, ahead: Snapshot) -> Tensor:
+    def initial_decision(self, t: float, x: Tensor, ahead: Snapshot) -> Tensor:
         x = tracked(x.detach())
         y = ahead.value(x)
         self.y, self.z = y.detach(), derivative(y, x, graph=False)
@@ -108,16 +132,21 @@ class _Tangent:
         def respond(end: Tensor, z: Tensor) -> Tensor:
             self.z = z
             source, rate, _ = self._tangent(t, x.detach())
-            # Newton's step for y = end + lead (source + rate y), damped where the rate is stiff.
-            miss = end + lead * (source.detach() + rate * self.y) - self.y
-            self.y = self.y + miss / (1 - lead * rate).clamp_min(1)
+            # This is Newton's step for y = end + lead (source + rate y). A negative rate damps it,
+            # and a positive one is not allowed to amplify it.
+            residual = end + lead * (source.detach() + rate * self.y) - self.y
+            self.y = self.y + residual / (1 - lead * rate).clamp_min(1)
             return self._tangent(t, x.detach())[2]
 
         return respond
 
     @torch.enable_grad()
     def _tangent(self, t: float, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """H - y H_y - z . H_z, H_y and H_z. Only the first has a graph in x."""
+        """Return H - y H_y - z . H_z, H_y and H_z at the current point of linearisation.
+
+        Only the first is differentiable in x. If there is a Hessian, its linear term is subtracted
+        from the first too, and `extra` is updated.
+        """
         y, z = self.y.detach().requires_grad_(), self.z.detach().requires_grad_()
         H = self.problem.nonlinearity(t, x, y, z, self.hessian)
         rate, velocity = derivative(H, y, graph=False), derivative(H, z, graph=False)
@@ -127,7 +156,7 @@ class _Tangent:
             H = H - (half * self.hessian.diagonal.detach()).sum((1, 2, 3))
         return H - rate * self.y - (velocity * self.z).sum((1, 2)), rate, velocity
 
-    def allowed(self, a: Tensor) -> Tensor:
+    def projected(self, a: Tensor) -> Tensor:
         return a
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
@@ -139,6 +168,6 @@ class _Tangent:
 
     def running(self, t: float, x: Tensor, a: Tensor, dt: float) -> tuple[Tensor, Tensor]:
         source, rate, velocity = self._tangent(t, x)
-        # Faster growth than this is left explicit: its exponential would magnify any error in y.
-        tame = rate.clamp_max(MAX_GROWTH / dt)
-        return source + (rate - tame) * self.y + ((velocity - a) * self.z).sum((1, 2)), tame
+        # Faster growth goes into the source, since its exponential would magnify any error in y.
+        capped = rate.clamp_max(MAX_GROWTH / dt)
+        return source + (rate - capped) * self.y + ((velocity - a) * self.z).sum((1, 2)), capped

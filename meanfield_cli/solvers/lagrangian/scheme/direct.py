@@ -1,7 +1,9 @@
-"""A step from many draws, for a value ahead that has kinks and an H that ignores the gradient.
+"""This module computes a step's label as a mean over many points, for optimal stopping.
 
-Half a step of y' = H, the mean over a whole step of the forward process, and the other half. That
-is of second order, and exact for a constant discount where the forward step is.
+There the next value has kinks, which quadrature cannot follow. The nonlinearity H must not depend
+on the gradient. The label, a regression target for the value, is made of half a step of y' = H, the
+mean over a whole step of the forward process, and the other half step of y' = H. That is of second
+order. It is exact if the discount rate is constant and the forward step is exact.
 """
 
 from collections.abc import Callable
@@ -18,14 +20,19 @@ from meanfield_cli.solvers.backward.interval import Crossing, Interval
 from meanfield_cli.solvers.backward.networks.obstacle import StoppingValue
 from meanfield_cli.solvers.lagrangian.scheme.implicit import phi1
 
-# The slope of a jump is spread over this share of one step's noise.
+# In the label's gradient, a jump of the payoff is spread over this share of the standard deviation
+# of one step's noise.
 JUMP_WIDTH = 0.3
 
 
-def direct(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
+def direct_label(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
+    """Return the label at the clouds x, a draw of the next clouds, and the discount factor.
+
+    The `interval.draws` points are stratified along the gradient of the continuation value.
+    """
     problem, dynamics, ahead = interval.problem, interval.dynamics, interval.ahead
     t, dt = interval.t, interval.dt
-    z = value_and_gradient(_smooth(interval), x)[1].nan_to_num(0.0, 0.0, 0.0)
+    z = value_and_gradient(_continuation_value(interval), x)[1].nan_to_num(0.0, 0.0, 0.0)
     sigma, common = problem.forward_volatility(t, x), problem.common_volatility(t, x)
     direction = steepest(dynamics, z, sigma, common)
     rule = CubatureRule.stratified(dynamics, x, dt, rng, direction, interval.draws)
@@ -41,7 +48,8 @@ def direct(interval: Interval, x: Tensor, rng: Rng) -> Crossing:
     return Crossing(label, *rule.pick(rng, ends.detach(), total))
 
 
-def _smooth(interval: Interval) -> Callable[[Tensor], Tensor]:
+def _continuation_value(interval: Interval) -> Callable[[Tensor], Tensor]:
+    """Return the next value without its maximum with the payoff, which leaves it smooth."""
     ahead = interval.ahead
     return (ahead.going_on if isinstance(ahead, StoppingValue) else ahead).value
 
@@ -49,7 +57,10 @@ def _smooth(interval: Interval) -> Callable[[Tensor], Tensor]:
 def _discounted(
     problem: Problem, t: float, x: Tensor, y: Tensor, h: float
 ) -> tuple[Tensor, Tensor]:
-    """y after a time h of y' = H, by the exponential rule; and its derivative in y."""
+    """Integrate y' = H over a time h by the exponential Euler rule, with t and x held fixed.
+
+    Return the new y, and its derivative exp(h H_y) in the old one.
+    """
     z = x.new_zeros(()).expand_as(x)
     with torch.enable_grad():
         level = tracked(y.detach())

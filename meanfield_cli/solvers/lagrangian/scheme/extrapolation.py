@@ -1,7 +1,8 @@
-"""A step whose volatility is decided too: twice two half steps of Euler, less one whole step.
+"""This module computes the Euler steps of a problem whose decision also sets the volatility.
 
-Noise and decision cannot be split here. A decision that is held for a time h loses a multiple of
-h^2, which the extrapolation removes together with the error of Euler's method.
+The noise and the decision cannot be split there. `semi_lagrangian.py` instead takes twice two half
+steps less one whole step. Holding a decision for a time h loses a multiple of h^2, which that
+extrapolation removes together with the error of Euler's method.
 """
 
 from __future__ import annotations
@@ -20,10 +21,11 @@ from meanfield_cli.solvers.lagrangian.scheme.characteristics import Responder, c
 from meanfield_cli.solvers.lagrangian.scheme.implicit import ROUGH, Secant, phi1
 
 
-class Leg(NamedTuple):
-    """A decision at x, held for a time: the label is `cost` + `discount` * (the value at its end).
+class EulerStep(NamedTuple):
+    """This is one step under a fixed decision. Its label is cost + discount * (the end's value).
 
-    `centre` is that end without noise, and `gradient` that of the value ahead there.
+    `centre` [batch, N, d] is the end without noise, and `gradient` is that of the next value there.
+    `sigma` and `common` are the volatilities of the particles' own noise and of the common noise.
     """
 
     cost: Tensor
@@ -34,32 +36,39 @@ class Leg(NamedTuple):
     gradient: Tensor
 
     def noise(self, increment: Increment) -> Tensor:
+        """Return the displacement by a Brownian increment, which may cover copies of the batch."""
         return increment.scaled(self.sigma, self.common, len(self.centre))
 
     def end(self, increment: Increment) -> Tensor:
+        """Return the clouds at the end of the step, for that Brownian increment."""
         return repeated(self.centre, len(increment.own) // len(self.centre)) + self.noise(increment)
 
 
 @torch.enable_grad()
-def legs(interval: Interval, t: float, x: Tensor, *lengths: float) -> list[Leg]:
-    """The best decision at (t, x) for each length of time. The drift in it is implicit."""
+def euler_steps(interval: Interval, t: float, x: Tensor, *lengths: float) -> list[EulerStep]:
+    """Return the step from (t, x) under the best decision, for each of the `lengths` of time.
+
+    The decision is implicit in the drift: it responds to the next value's gradient at the point to
+    which its drift leads. The Hessian is taken at x. The costs and the ends are differentiable in
+    x, with the decision held fixed.
+    """
     problem, ahead, fixed = interval.problem, interval.ahead, x.detach()
     motion = characteristics_of(problem)
-    a = motion.rest(t, fixed, ahead)
-    secant, hessian, found = Secant(motion, a), ahead.hessian(x), []
+    a = motion.initial_decision(t, fixed, ahead)
+    secant, hessian, steps = Secant(motion, a), ahead.hessian(x), []
     for h in lengths:
         respond = motion.responder(t, fixed, h, hessian)
         gradient = fixed
 
-        def answer(a: Tensor, h: float = h, respond: Responder = respond) -> Tensor:
+        def response(a: Tensor, h: float = h, respond: Responder = respond) -> Tensor:
             nonlocal gradient
             y, gradient = value_and_gradient(ahead.value, fixed + h * motion.drift(t, fixed, a))
             return respond(y, gradient)
 
-        a = secant.solve(a, answer(a) - a, answer, ROUGH)
+        a = secant.solve(a, response(a) - a, response, ROUGH)
         source, rate = motion.running(t, x, a, h)
-        found.append(
-            Leg(
+        steps.append(
+            EulerStep(
                 cost=h * phi1(h * rate) * source,
                 discount=(h * rate).exp(),
                 centre=x + h * motion.drift(t, x, a),
@@ -68,4 +77,4 @@ def legs(interval: Interval, t: float, x: Tensor, *lengths: float) -> list[Leg]:
                 gradient=gradient,
             )
         )
-    return found
+    return steps

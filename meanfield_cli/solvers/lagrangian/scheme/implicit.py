@@ -1,4 +1,9 @@
-"""The decision that is best where it leads: the fixed point that makes a step stable."""
+"""This module solves for the decision of an implicit time step.
+
+The decision, a control or a PDE's velocity H_z, must be the best response to the value's gradient
+at the point to which it leads. Solving that fixed point, rather than using the gradient at the
+start, makes a step of any length stable.
+"""
 
 from collections.abc import Callable
 
@@ -9,59 +14,83 @@ from meanfield_cli.core.calculus import dots
 from meanfield_cli.solvers.backward.networks.snapshot import Snapshot
 from meanfield_cli.solvers.lagrangian.scheme.characteristics import Characteristics
 
+# One solve evaluates the best response at most this many times.
 MAX_ITERATIONS = 8
-# The relative error of a decision. A value label is wrong by its square.
-FINE, ROUGH = 3e-3, 1.5e-2
+# This is the relative error allowed in the decision of a precise label. The label's value is wrong
+# by its square.
+FINE_TOLERANCE = 3e-3
+# This is the relative error allowed in a first guess, a simulation or a less precise label.
+ROUGH = 1.5e-2
+# The relaxation has this value until a secant is known.
 FIRST_RELAXATION = 0.6
 
 
 def phi1(exponent: Tensor) -> Tensor:
-    """(e^r - 1) / r: the mean growth over a step, exact however stiff the rate."""
+    """Return (e^r - 1) / r for r = `exponent`, which is 1 at r = 0.
+
+    It is the mean of e^(r s) over 0 < s < 1, so it integrates a constant rate exactly, however
+    stiff.
+    """
     return torch.where(exponent.abs() < 1e-12, 1.0, exponent.expm1() / exponent)
 
 
 class Secant:
-    """Solves a = answer(a) by a <- a + relaxation (answer(a) - a), particle by particle.
+    """This iteration solves a = response(a) by a <- a + relaxation (response(a) - a).
 
-    Each particle's relaxation is the secant's estimate of 1 / (1 + dt * curvature). Where the
-    answer jumps, as a bang-bang control does, it shrinks, and a closes in on the switch.
+    Each particle has its own relaxation, which is the secant estimate of 1 / (1 + dt * curvature).
+    Where the response jumps, as a bang-bang control does, the relaxation shrinks and a converges to
+    the switching point. The relaxations are kept from one solve to the next.
     """
 
     def __init__(self, motion: Characteristics, a: Tensor) -> None:
         self.motion, self.relaxation = motion, torch.full_like(a[..., :1], FIRST_RELAXATION)
         self.limits: tuple[Tensor, Tensor] | None = None
 
-    def confine(self, ahead: Snapshot, rest: Tensor, miss: Tensor) -> None:
-        """Keep outliers from chasing the false slopes of a network that is not tame."""
+    def confine(self, ahead: Snapshot, initial: Tensor, residual: Tensor) -> None:
+        """Bound later decisions if a network in `ahead` may have unbounded slopes beyond its data.
+
+        This keeps outlying particles from following false slopes. Each component stays within twice
+        the 98th percentile of |`residual`| of the decision `initial`.
+        """
         if not all(network.tame for _, network in ahead.networks):
-            sizes = miss.abs().nan_to_num(0.0).flatten(0, 1)
-            reach = 2 * sizes[:: 1 + len(sizes) // 20_000].quantile(0.98, dim=0)
-            self.limits = rest - reach, rest + reach
+            sizes = residual.abs().nan_to_num(0.0).flatten(0, 1)
+            radius = 2 * sizes[:: 1 + len(sizes) // 20_000].quantile(0.98, dim=0)
+            self.limits = initial - radius, initial + radius
 
     def solve(
         self,
         a: Tensor,
-        miss: Tensor,
-        answer: Callable[[Tensor], Tensor],
+        residual: Tensor,
+        response: Callable[[Tensor], Tensor],
         tolerance: float,
         least: int = 0,
     ) -> Tensor:
-        """`miss` is answer(a) - a. The last step, which is below `tolerance`, is not tried."""
-        for number in range(MAX_ITERATIONS):
-            if number >= least and not (self.relaxation * miss).norm() > tolerance * a.norm():
-                break
-            before, missed = a, miss
-            a = self._stepped(a, miss)
-            miss = answer(a) - a
-            self.learn(a - before, missed - miss, growth=2.0)
-        return self._stepped(a, miss)
+        """Iterate from a, whose `residual` is response(a) - a, and return the last iterate.
 
-    def learn(self, step: Tensor, fall: Tensor, growth: float) -> None:
-        """From a step in a, and the fall of the miss along it."""
-        # It is infinite where the miss does not fall.
+        The iteration makes at least `least` steps. It stops when the norm of the next step, over
+        the whole batch, is at most `tolerance` times that of a. That last step is taken without
+        evaluating the response again.
+        """
+        for number in range(MAX_ITERATIONS):
+            if number >= least and not (self.relaxation * residual).norm() > tolerance * a.norm():
+                break
+            before, old_residual = a, residual
+            a = self._stepped(a, residual)
+            residual = response(a) - a
+            self.update_relaxation(a - before, old_residual - residual, growth=2.0)
+        return self._stepped(a, residual)
+
+    def update_relaxation(self, step: Tensor, fall: Tensor, growth: float) -> None:
+        """Update the relaxation from a `step` in a and the `fall` of the residual over that step.
+
+        The new relaxation is |step|^2 / (step . fall), but at most 2 and at most `growth` times the
+        old one.
+        """
+        # The estimate is infinite where the residual does not fall.
         secant = (dots(step, step) / dots(step, fall).relu().abs()).nan_to_num(torch.inf)
         self.relaxation = secant.minimum(growth * self.relaxation).clamp_(1e-9, 2)
 
-    def _stepped(self, a: Tensor, miss: Tensor) -> Tensor:
-        a = self.motion.allowed(a.addcmul(self.relaxation, miss.nan_to_num(0.0, 0.0, 0.0)))
+    def _stepped(self, a: Tensor, residual: Tensor) -> Tensor:
+        """Return a after one relaxed step, projected onto the control's bounds and the limits."""
+        a = self.motion.projected(a.addcmul(self.relaxation, residual.nan_to_num(0.0, 0.0, 0.0)))
         return a if self.limits is None else a.clamp(*self.limits)

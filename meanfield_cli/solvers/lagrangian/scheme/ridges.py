@@ -1,7 +1,8 @@
-"""The better of a particle's local minima, where the value ahead has a ridge.
+"""This module compares the local minima of a particle's control near a ridge of the next value.
 
-Near a ridge, as between two wells, a step has one minimum on each side. Always taking the nearer
-would pin the ridge where it is, however much deeper one well becomes as time runs back.
+Near a ridge, as between two wells, the cost of a step has one local minimum on each side. Always
+taking the nearer one would pin the ridge where it is, however much deeper one well becomes as time
+runs backward.
 """
 
 import math
@@ -20,26 +21,40 @@ from meanfield_cli.solvers.backward.networks.snapshot import weighted_sum
 from meanfield_cli.solvers.lagrangian.scheme.characteristics import Characteristics, Responder
 from meanfield_cli.solvers.lagrangian.scheme.implicit import ROUGH, Secant
 
-# Searches start this many times as far from rest as the boldest decision in the batch.
-BOLDNESS = 1.2
-# A ridge is near if nearby particles end this many times further apart than they began.
-SPLITTING = 2.0
+# The other searches start this many times as far from the nominal control as the furthest control
+# in the batch.
+START_DISTANCE = 1.2
+# A ridge is taken to be near if neighbouring particles would end this many times further apart than
+# they began.
+RIDGE_EXPANSION = 2.0
 
 
 class Decision(NamedTuple):
-    """At the clouds x, a control leads to `ends`, and answers to `offset` + the gradient there."""
+    """This describes the choice of a control in one step, at the clouds x [batch, N, d].
+
+    A control a leads to the clouds `ends(a)`. The best response, `respond`, is taken to the next
+    value's gradient there plus `offset`, the running costs' share of the costate. `nominal` is the
+    control from which the search began.
+    """
 
     motion: Characteristics
     respond: Responder
     x: Tensor
     ends: Callable[[Tensor], Tensor]
     offset: Tensor
-    rest: Tensor
+    nominal: Tensor
 
 
 def across_ridges(interval: Interval, decision: Decision, a: Tensor, rng: Rng) -> Tensor:
-    """From the local minimum `a` to the lowest of three, with the law ahead as `a` leaves it."""
-    motion, respond, x, ends, offset, rest = decision
+    """Return each particle's cheapest of three local minima, of which the control a is one.
+
+    The other two are sought from opposite sides of the nominal control. Each particle is judged
+    alone, by the first variation of the next value at the distribution to which a leads.
+
+    a is returned unchanged if no ridge is near, if the problem is a PDE, if one particle's control
+    enters another's cost or dynamics, or if a network has no cheap first variation.
+    """
+    motion, respond, x, ends, offset, nominal = decision
     problem, N = interval.problem, x.shape[1]
     if not isinstance(problem, ControlProblem) or control_form(problem, x).coupled:
         return a
@@ -49,31 +64,39 @@ def across_ridges(interval: Interval, decision: Decision, a: Tensor, rng: Rng) -
     if not parts or len(variations) < len(parts):
         return a
 
-    def own(end: Tensor) -> Tensor:
+    def particle_value(end: Tensor) -> Tensor:
         return weighted_sum([(weight, part.values(end)) for weight, part in variations])
 
-    def answer_at(end: Tensor) -> Tensor:
+    def response_at(end: Tensor) -> Tensor:
         z = weighted_sum([(weight, part.slopes(end)) for weight, part in variations])
-        # A control answers to the gradient alone.
+        # The best control depends on the gradient alone, so any value will do.
         return respond(z.new_zeros(()), offset.add(z, alpha=1 / N))
 
-    def answer(a: Tensor) -> Tensor:
-        return answer_at(ends(a))
+    def response(a: Tensor) -> Tensor:
+        return response_at(ends(a))
 
     def cost(a: Tensor) -> Tensor:
-        effort = problem.hamiltonian(interval.t + interval.dt / 2, x, a, N * offset, None)
-        return (interval.dt * effort + own(ends(a)))[..., None]
+        """Return each particle's cost of the step plus its next value, as [batch, N, 1]."""
+        hamiltonian_value = problem.hamiltonian(
+            interval.t + interval.dt / 2, x, a, N * offset, None
+        )
+        return (interval.dt * hamiltonian_value + particle_value(ends(a)))[..., None]
 
-    boldest = (a - rest).norm(dim=2).max()
-    direction = functional.normalize(a - rest + 0.3 * boldest * rng.normal(*a.shape), dim=2)
-    leap = BOLDNESS * boldest * direction
-    nudge = (ends(rest + leap) - ends(rest)) * (-math.log(50) * rng.uniform(*x.shape[:2], 1)).exp()
-    parting = ends(answer_at(x + nudge)) - ends(answer_at(x))
-    if not (dots(parting, nudge) > (1 - 1 / SPLITTING) * dots(nudge, nudge) + 1e-14).any():
+    furthest = (a - nominal).norm(dim=2).max()
+    direction = functional.normalize(a - nominal + 0.3 * furthest * rng.normal(*a.shape), dim=2)
+    leap = START_DISTANCE * furthest * direction
+    nudge = (ends(nominal + leap) - ends(nominal)) * (
+        -math.log(50) * rng.uniform(*x.shape[:2], 1)
+    ).exp()
+    # If the move responds to a shift by r times that shift, the implicit step magnifies distances
+    # by 1 / (1 - r).
+    separation = ends(response_at(x + nudge)) - ends(response_at(x))
+    if not (dots(separation, nudge) > (1 - 1 / RIDGE_EXPANSION) * dots(nudge, nudge) + 1e-14).any():
         return a
     lowest = cost(a)
-    for start in (motion.allowed(rest + leap), motion.allowed(rest - leap)):
-        other = Secant(motion, start).solve(start, answer(start) - start, answer, ROUGH)
-        better = (price := cost(other)) < lowest
-        a, lowest = other.where(better, a), price.where(better, lowest)
+    for start in (motion.projected(nominal + leap), motion.projected(nominal - leap)):
+        other = Secant(motion, start).solve(start, response(start) - start, response, ROUGH)
+        other_cost = cost(other)
+        better = other_cost < lowest
+        a, lowest = other.where(better, a), other_cost.where(better, lowest)
     return a.detach()

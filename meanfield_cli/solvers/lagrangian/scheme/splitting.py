@@ -1,9 +1,14 @@
-"""A step whose volatility is not controlled: half the noise, the decision, the other half.
+"""This module computes the deterministic part of a step whose volatility is not controlled.
+
+Such a step applies half of the noise, then the decision a, then the other half:
 
     U_k(x) = E min_a [ dt f(a) + E U_{k+1}(x + sigma W_1 + dt b(a) + sigma W_2) ]
 
-with f and b at the midpoint of the move. This is Strang's splitting, and of second order: the
-decision sees W_1 and not W_2.
+The running cost f and the drift b are taken at the midpoint of the move. This is Strang's
+splitting, which is of second order: the decision depends on W_1 but not on W_2. The minimum over a
+is found here, and `semi_lagrangian.py` takes the two expectations. For a PDE the decision is the
+velocity H_z (see `characteristics.py`). A label is the cost of the move plus the discounted value
+at its end.
 """
 
 import math
@@ -21,106 +26,137 @@ from meanfield_cli.solvers.lagrangian.scheme.characteristics import (
     Characteristics,
     characteristics_of,
 )
-from meanfield_cli.solvers.lagrangian.scheme.implicit import FINE, ROUGH, Secant, phi1
+from meanfield_cli.solvers.lagrangian.scheme.implicit import FINE_TOLERANCE, ROUGH, Secant, phi1
 from meanfield_cli.solvers.lagrangian.scheme.ridges import Decision, across_ridges
 
-MAX_PIECES = 32
+# The move under a stiff drift is divided into at most this many substeps.
+MAX_SUBSTEPS = 32
 
 
-class Carried(NamedTuple):
-    """`discount` is the derivative of the label in the value ahead, which is read at `end`."""
+class Move(NamedTuple):
+    """This holds the labels of a move with their gradients, and the clouds at its `end`.
+
+    `discount` [batch] is the derivative of the label in the value at `end`.
+    """
 
     labels: Labels
     end: Tensor
     discount: Tensor
 
 
-class _Trip(NamedTuple):
-    """One decision, followed through. `costate` is the gradient that it should answer to."""
+class _Evaluation(NamedTuple):
+    """This holds the move under one decision, and what the best response to it depends on.
 
-    carried: Carried
+    `middle` is the mean of the substeps' midpoints. `ahead` and `ahead_gradient` are the next value
+    and its gradient at the end. `costate` is the derivative of the label in the drift, per unit of
+    discounted time: the mean gradient of the cost to go along the move.
+    """
+
+    move: Move
     middle: Tensor
     ahead: Tensor
     ahead_gradient: Tensor
     costate: Tensor
 
 
-def carry(
+def deterministic_step(
     interval: Interval, x: Tensor, ahead: Callable[[Tensor], Tensor], rng: Rng, for_label: bool
-) -> Carried:
-    """The deterministic part of the step, from x to the function `ahead`.
+) -> Move:
+    """Find the best decision at the clouds x [batch, N, d], and return the move that it makes.
 
-    A first guess of the decision is made on the interval's own, cheaper function.
+    `ahead` gives the value at the end of the move. The decision solves a = best response to the
+    costate of the move under a. It is first approximated with `interval.ahead`, which is cheaper
+    than `ahead`, and with the costs along the move held fixed. That guess is compared with other
+    local minima, and is then refined with `ahead` itself. `for_label` asks for the precision that a
+    label needs, which is more than a simulation does.
     """
     motion = characteristics_of(interval.problem, not interval.diffusion.has_drift)
     dt, midtime, x = interval.dt, interval.t + interval.dt / 2, x.detach()
-    a = motion.rest(midtime, x, interval.ahead)
+    a = motion.initial_decision(midtime, x, interval.ahead)
     pieces, secant = _pieces(interval, motion, x, a, rng), Secant(motion, a)
-    first = _travel(interval, motion, x, a, interval.ahead.value, pieces)
-    best: Carried | None = None
+    first = _evaluate(interval, motion, x, a, interval.ahead.value, pieces)
+    best: Move | None = None
     respond = motion.responder(midtime, first.middle, dt / 2, None)
     velocity = motion.drift(midtime, first.middle, a)
 
-    # Running costs can be dear, so their share of the costate stays at first as it is at rest.
+    # Running costs can be expensive to evaluate, so the first guess keeps their share of the
+    # costate at its value under the initial decision.
     offset = first.costate - first.ahead_gradient
 
     def ends(a: Tensor) -> Tensor:
-        return first.carried.end + dt * (motion.drift(midtime, first.middle, a) - velocity)
+        """Return the end of the move under a, with the midpoint held fixed."""
+        return first.move.end + dt * (motion.drift(midtime, first.middle, a) - velocity)
 
-    def roughly(a: Tensor) -> Tensor:
+    def approximate_response(a: Tensor) -> Tensor:
+        """Return the best response to a, with the running costs' share of the costate fixed."""
         y, z = value_and_gradient(interval.ahead.value, ends(a))
         return respond(y, offset + z)
 
-    def exactly(a: Tensor) -> Tensor:
+    def exact_response(a: Tensor) -> Tensor:
+        """Return the best response to the whole move under a, and update `best`."""
         nonlocal best
-        trip = _travel(interval, motion, x, a, ahead, pieces)
-        best = _lower(best, trip.carried) if best and motion.minimises else trip.carried
-        return motion.responder(midtime, trip.middle, dt / 2, None)(trip.ahead, trip.costate)
+        evaluation = _evaluate(interval, motion, x, a, ahead, pieces)
+        best = _cheaper(best, evaluation.move) if best and motion.minimises else evaluation.move
+        responder = motion.responder(midtime, evaluation.middle, dt / 2, None)
+        return responder(evaluation.ahead, evaluation.costate)
 
-    missed = respond(first.ahead, first.costate) - a
-    secant.confine(interval.ahead, a, missed)
-    guess = secant.solve(a, missed, roughly, ROUGH)
+    first_residual = respond(first.ahead, first.costate) - a
+    secant.confine(interval.ahead, a, first_residual)
+    guess = secant.solve(a, first_residual, approximate_response, ROUGH)
     decision = Decision(motion, respond, first.middle, ends, offset, a)
     guess = across_ridges(interval, decision, guess, rng.child("ridges"))
-    miss = exactly(guess) - guess
-    # Where a running cost is stiff the guess has overshot, and the way back leads towards a.
-    secant.learn(guess - a, missed - miss, growth=1.0)
-    tolerance = FINE if for_label and not interval.loose else ROUGH
-    # A PDE's tangent was taken at the guess, and has yet to follow the first exact answer.
-    secant.solve(guess, miss, exactly, tolerance, least=int(for_label and not motion.minimises))
+    residual = exact_response(guess) - guess
+    # Where a running cost is stiff the guess has overshot. The secant through the initial decision
+    # and the guess tells how far to go back.
+    secant.update_relaxation(guess - a, first_residual - residual, growth=1.0)
+    tolerance = FINE_TOLERANCE if for_label and not interval.loose else ROUGH
+    # A PDE's H was linearised at the guess. Its label needs at least one more iteration, so that
+    # it uses the linearisation at the first exact response.
+    secant.solve(
+        guess, residual, exact_response, tolerance, least=int(for_label and not motion.minimises)
+    )
     assert best is not None
     return best
 
 
-def _lower(old: Carried, new: Carried) -> Carried:
-    """Each cloud keeps its best decision, so that one that fails to settle does no harm."""
+def _cheaper(old: Move, new: Move) -> Move:
+    """Return each cloud's cheaper move, so that an iteration that fails to converge is harmless."""
     better = new.labels.value <= old.labels.value
     value = torch.where(better, new.labels.value, old.labels.value)
     gradient = torch.where(better[:, None, None], new.labels.gradient, old.labels.gradient)
     end = torch.where(better[:, None, None], new.end, old.end)
-    return Carried(Labels(value, gradient), end, new.discount)
+    return Move(Labels(value, gradient), end, new.discount)
 
 
 def _pieces(interval: Interval, motion: Characteristics, x: Tensor, a: Tensor, rng: Rng) -> int:
-    """How many midpoint steps keep a stiff drift stable."""
+    """Return the number of midpoint substeps that keep the move stable under a stiff drift.
+
+    The count is dt times the drift's rate of change in x. That rate is estimated from a small
+    random perturbation of a few clouds, ignoring the 1% of particles whose drift changes most.
+    """
     x, a = x[:8], a[:8]
     nudge = 1e-3 * (x.std(correction=0) + 1e-3) * (rng.normal(*x.shape) + rng.normal(len(x), 1, 1))
     change = motion.drift(interval.t, x + nudge, a) - motion.drift(interval.t, x, a)
     sizes = (change + torch.zeros_like(x)).norm(dim=-1).nan_to_num(0.0).flatten()
     largest = sizes.topk(1 + len(sizes) // 100).values[-1]
     rate = largest * math.sqrt(len(sizes)) / (3 * nudge.norm())
-    return min(max(math.ceil(interval.dt * float(rate.nan_to_num(0.0, 0.0))), 1), MAX_PIECES)
+    return min(max(math.ceil(interval.dt * float(rate.nan_to_num(0.0, 0.0))), 1), MAX_SUBSTEPS)
 
 
 @torch.enable_grad()
-def _travel(
+def _evaluate(
     interval: Interval,
     motion: Characteristics,
     x: Tensor,
     a: Tensor,
     ahead: Callable[[Tensor], Tensor],
     pieces: int,
-) -> _Trip:
+) -> _Evaluation:
+    """Follow the fixed decision a from x to the end of the step, by the midpoint rule.
+
+    The running cost and the discount are integrated along the `pieces` substeps. The costate is the
+    derivative in `push`, an added drift whose value is zero.
+    """
     start, push = tracked(x), torch.zeros_like(x, requires_grad=True)
     h, end, middles = interval.dt / pieces, start, []
     discount = x.new_ones(len(x))
@@ -131,18 +167,16 @@ def _travel(
         end = end + h * (motion.drift(t, middle, a) + push)
         source, rate = motion.running(t, middle, a, h)
         weight = discount * h * phi1(h * rate)
-        cost, duration, discount = (
-            cost + weight * source,
-            duration + weight,
-            discount * (h * rate).exp(),
-        )
+        cost = cost + weight * source
+        duration = duration + weight
+        discount = discount * (h * rate).exp()
         middles.append(middle.detach())
     end = tracked(end)
     value = ahead(end)
     label = cost + discount * value
     gradient, by_push, by_end = derivatives(label, [start, push, end])
-    return _Trip(
-        Carried(Labels(label.detach(), gradient), end.detach(), discount),
+    return _Evaluation(
+        Move(Labels(label.detach(), gradient), end.detach(), discount),
         torch.stack(middles).mean(0),
         value.detach(),
         by_end / discount[:, None, None],

@@ -1,4 +1,10 @@
-"""Optimal stopping: the bounds on a price, and what its time grid leaves out."""
+"""This module prices an optimal stopping problem and estimates the error of that price.
+
+The price lies between the bounds of `bounds.py`, which hold on the time grid. The error of the grid
+itself is measured by solving again on fewer steps. With `exercise_dates=any` (American exercise),
+prices on three grids are extrapolated to continuous exercise. The knots of a grid are the times
+that it must contain, such as the exercise dates.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,31 +38,45 @@ from meanfield_cli.solvers.lagrangian.stopping.bounds import (
 )
 from meanfield_cli.solvers.outcome import Outcome
 
-# The steps of a grid that nobody typed: where steps are exact, where not, and for `any`.
-EXACT_STEPS, INEXACT_STEPS, CONTINUOUS_STEPS = 8, 16, 96
-# The share of the gap to continuous exercise that its extrapolation may miss.
-GAP_DOUBT = 0.1
+# Unless the user sets N_T, a grid of exact steps has about this many.
+EXACT_STEPS = 8
+# A grid whose steps have a discretisation error has about this many.
+INEXACT_STEPS = 16
+# A grid for exercise at any time has about this many steps.
+CONTINUOUS_STEPS = 96
+# At least this share of the extrapolated gap to continuous exercise counts as an error.
+GAP_ERROR_SHARE = 0.1
 # Without `accuracy`, the bounds aim at this relative error.
-USUAL_GOAL = 1e-3
-# The share of the goal by which inner noise may part the bounds. `accuracy` is for their midpoint,
-# which is off by half of that at most.
-USUAL_BIAS, ACCURACY_BIAS = 0.3, 0.6
+DEFAULT_ACCURACY = 1e-3
+# Without `accuracy`, the noise of the inner points may separate the bounds by this share of the
+# goal.
+DEFAULT_BIAS = 0.3
+# With `accuracy` the share is this. That setting refers to the bounds' midpoint, whose error is at
+# most half of their distance.
+ACCURACY_BIAS = 0.6
 
 
 class _Price(NamedTuple):
+    """This holds the networks' own value, `raw`, and the bounds on the price, for one grid."""
+
     raw: float
     lower: Estimate
     upper: Estimate
 
     @property
     def middle(self) -> Estimate:
+        """Return the midpoint of the bounds, with the wider of their two intervals."""
         return Estimate(
             (self.lower.mean + self.upper.mean) / 2, max(self.lower.ci95, self.upper.ci95)
         )
 
 
 class Stopping(Method):
-    """A subclass adds the scheme's passes."""
+    """This method estimates the price of a stopping problem. A subclass supplies the training.
+
+    `continuous` says that exercise is allowed at any time, and `exact` that the time steps have no
+    discretisation error. `prices` caches the price at each size, for the comparison of grids.
+    """
 
     def __init__(
         self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
@@ -71,12 +91,20 @@ class Stopping(Method):
         return super().free_steps and not self.exact
 
     def start(self, journal: Journal) -> tuple[Iterate, Size]:
-        """Every knot is on the grid, and on the coarser ones that measure its error."""
-        unit = self.fewest_steps() * (16 if self.continuous else 1 if self.exact else 2)
-        usual = (
-            CONTINUOUS_STEPS if self.continuous else EXACT_STEPS if self.exact else INEXACT_STEPS
-        )
-        usual //= 2 if self.settings.is_loose and not self.exact else 1
+        """Return the policy to train around, and the size of the first round.
+
+        The number of steps is rounded up so that every knot lies on the grid, and also on the
+        coarser grids that measure its error.
+        """
+        if self.continuous:
+            coarsening, usual = 16, CONTINUOUS_STEPS
+        elif self.exact:
+            coarsening, usual = 1, EXACT_STEPS
+        else:
+            coarsening, usual = 2, INEXACT_STEPS
+        if self.settings.is_loose and not self.exact:
+            usual //= 2
+        unit = self.fewest_steps() * coarsening
         steps = self.settings.N_T if typed(self.settings.N_T) else usual
         size = self.first_size(Size(steps, 0), 0)
         size = size._replace(steps=unit * math.ceil(max(size.steps, steps) / unit))
@@ -88,6 +116,12 @@ class Stopping(Method):
     def estimate(
         self, made: Pass, allowance: Allowance, journal: Journal
     ) -> tuple[Timeline, Report]:
+        """Return the networks, with the first one shifted to the estimated price, and the report.
+
+        The error has three parts: the time step's, half the distance between the bounds, and the
+        sampling noise. The bounds are reported only if the PDE is linear, since they hold only
+        then.
+        """
         settings, problem, steps = made.settings, self.grid.problem, made.settings.N_T
         draws: float = DRAWS_PER_PARTICLE * settings.check.particles
         if settings.accuracy and not typed(settings.check.particles):
@@ -95,6 +129,7 @@ class Stopping(Method):
         draws /= 1 if self.exact else 2
 
         def coarser(ratio: int) -> _Price:
+            """Return the price on 1 / `ratio` of the steps, training for it if it is not cached."""
             size = Size(steps // ratio, made.detail)
             if size not in self.prices:
                 other = self.train(size, made.iterate, journal.variant(f"on {size.steps} steps"))
@@ -108,11 +143,10 @@ class Stopping(Method):
             gap, time, noise = _gap_to_any_time(
                 [price, coarser(4), coarser(16)], self.grid.traits.payoff_jumps
             )
-            # The networks' errors raise a maximum over many dates, but hardly harm a rule.
-            value, upper = (
-                Estimate(lower.mean + fit / 2 + gap, noise),
-                Estimate(upper.mean + gap + time, noise),
-            )
+            # The networks' errors raise a maximum over many dates, but hardly harm the stopping
+            # rule. So the value lies only a quarter of the way from the lower bound to the upper.
+            value = Estimate(lower.mean + fit / 2 + gap, noise)
+            upper = Estimate(upper.mean + gap + time, noise)
         elif not self.exact:
             time = abs(lower.mean - coarser(2).lower.mean)
             lower, upper = (Estimate(side.mean, side.ci95 + time) for side in (lower, upper))
@@ -133,33 +167,39 @@ class Stopping(Method):
         return made.timeline.raised(levels), report
 
     def _price(self, made: Pass, draws: float, floor: float, journal: Journal) -> _Price:
+        """Return the bounds for a pass, from at most about `draws` draws, and cache them.
+
+        The accuracy is relative to the value, or to `floor` if that is larger.
+        """
         journal.announce("bounds")
-        grid, accuracy = (
-            self.grid.with_steps(made.settings.N_T),
-            self.settings.accuracy or USUAL_GOAL,
-        )
+        grid = self.grid.with_steps(made.settings.N_T)
+        accuracy = self.settings.accuracy or DEFAULT_ACCURACY
         first = with_obstacle(grid.problem, grid.problem.t0, made.timeline.steps[0])
         raw = initial_value(grid.problem, first, self.rng, accuracy / 15, floor)
         goal = accuracy * max(abs(raw.mean), floor) / (2 if self.continuous else 1)
-        bias = ACCURACY_BIAS if self.settings.accuracy else USUAL_BIAS
+        bias = ACCURACY_BIAS if self.settings.accuracy else DEFAULT_BIAS
         lower, upper, work = bounds(grid, made.timeline.alone(), goal, bias, draws, self.rng)
         journal.meter.work += work
-        price = self.prices[Size(grid.steps, made.detail)] = _Price(
-            raw.mean, raw + lower, raw + upper
-        )
+        price = _Price(raw.mean, raw + lower, raw + upper)
+        self.prices[Size(grid.steps, made.detail)] = price
         return price
 
 
 class PlannerStopping(Stopping, Planner):
-    pass
+    """This method prices a stopping problem with the semi-Lagrangian scheme's networks."""
 
 
 def _gap_to_any_time(prices: Sequence[_Price], jumps: bool) -> tuple[float, float, float]:
-    """From the prices on n, n / 4 and n / 16 dates: the gap, its error, and the noise of their sum.
+    """Extrapolate the lower bounds on n, n / 4 and n / 16 dates to continuous exercise.
 
-    n dates fall short by a / n + b / n^(3/2); or where the payoff jumps, as at a barrier, by
-    a / n^(1/2) + b / n (Broadie, Glasserman and Kou, 1997). Grids far apart amplify little noise.
+    Return the gap between the price on n dates and the limit, the error of that gap, and the
+    half-width of the 95% interval of the extrapolated price.
+
+    The gap is taken to be a / n + b / n^(3/2). If the payoff `jumps`, as at a barrier, it is a /
+    n^(1/2) + b / n (Broadie, Glasserman and Kou, 1997). The grids are far apart so that the
+    extrapolation amplifies little noise.
     """
+    # The two terms of the gap shrink by these factors when the dates are quadrupled.
     first, second = (2, 4) if jumps else (4, 8)
     gain, before = (a.lower.mean - b.lower.mean for a, b in pairwise(prices))
     divisor = (first - 1) * (second - 1)
@@ -167,11 +207,15 @@ def _gap_to_any_time(prices: Sequence[_Price], jumps: bool) -> tuple[float, floa
     gap = max(gain / (first - 1) + rest, 0.0)
     weights = first * second, first + second, 1
     noise = math.hypot(*(w * price.middle.ci95 for w, price in zip(weights, prices, strict=True)))
-    return gap, max(abs(rest), GAP_DOUBT * gap), noise / divisor
+    return gap, max(abs(rest), GAP_ERROR_SHARE * gap), noise / divisor
 
 
 def _steps_exactly(grid: TimeGrid, rng: Rng) -> bool:
-    """The forward step is exact, and H is a constant times y, plus a constant."""
+    """Return whether a time step of any length has no discretisation error.
+
+    That holds if the forward step is exact and H = c y + c' with constants c and c', which is
+    tested on sampled times and states.
+    """
     problem, traits, dynamics = grid.problem, grid.traits, grid.dynamics
     if not dynamics.exact or traits.steerable or not traits.linear:
         return False
