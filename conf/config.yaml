@@ -1,4 +1,4 @@
-# Later entries win, and the command line wins over all of them.
+# Later entries of this list override earlier ones, and the command line overrides them all.
 defaults:
   - _self_
   - net: deepset
@@ -35,7 +35,8 @@ check:
   particles: 60000
   steps: 16
 
-# Overlays that apply only with one choice: a `train`, a `scheme`, or a pair like fast_feedforward.
+# An entry of `tuned` holds values that apply only with one choice. It is named after a `train`, a
+# `scheme`, or a pair of `train` and `net` such as fast_feedforward.
 tuned: {}
 
 hydra:

@@ -1,3 +1,3 @@
-# max(x, 0): the paper's choice
+# max(x, 0), which the paper uses
 name: relu
 z: null

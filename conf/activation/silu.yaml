@@ -1,3 +1,3 @@
-# x sigmoid(x): smooth, and the most accurate here
+# x sigmoid(x), which is smooth and usually the most accurate
 name: silu
 z: null

@@ -1,2 +1,2 @@
-# Z is the gradient of a second network (AD-DeepSet)
+# Z is the gradient of a second network (the paper's AD-DeepSet)
 name: ad

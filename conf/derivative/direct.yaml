@@ -1,2 +1,2 @@
-# a second network outputs Z (DeepDerSet)
+# Z is the output of a second network (the paper's DeepDerSet)
 name: direct

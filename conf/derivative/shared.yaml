@@ -1,2 +1,2 @@
-# Z is the gradient of U
+# Z is the gradient of U, so there is only one network
 name: shared

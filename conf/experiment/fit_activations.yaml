@@ -1,5 +1,5 @@
 # @package _global_
-# fitting: three activations on a smooth function
+# fitting tests that compare three activations on a smooth function
 defaults:
   - override /problem: fit_value1
 plots: false

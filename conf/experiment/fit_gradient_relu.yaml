@@ -1,5 +1,5 @@
 # @package _global_
-# fitting gradients with ReLU
+# fitting tests for gradients, with ReLU
 defaults:
   - override /problem: fit_gradient1
   - override /activation: relu
@@ -7,7 +7,7 @@ plots: false
 tuned:
   fast:
     problem: {rounds: 16}
-    # A parabola to 1e-5 takes many kinks.
+    # A piecewise linear network needs many units to fit a parabola to 1e-5.
     net: {features: 2, psi: [2048]}
 hydra:
   sweeper:

@@ -1,12 +1,12 @@
 # @package _global_
-# fitting gradients with tanh
+# fitting tests for gradients, with tanh
 defaults:
   - override /problem: fit_gradient1
   - override /activation: tanh
 plots: false
 tuned:
   fast:
-    # Least squares gains most from units that a low rate has left smooth.
+    # A low learning rate keeps the hidden units smooth, which helps the least-squares fit.
     problem: {rounds: 16, rate: 5.0e-4}
     net: {features: 4}
 hydra:

@@ -1,5 +1,5 @@
 # @package _global_
-# fitting: a piecewise function and one of the maximum
+# fitting tests on a piecewise function and on a function of the maximum
 defaults:
   - override /problem: fit_value2
 plots: false

@@ -1,5 +1,5 @@
 # @package _global_
-# fitting: an oscillating function at N = 1000
+# fitting tests on an oscillating function, at N = 1000
 defaults:
   - override /problem: fit_value4
 plots: false

@@ -1,5 +1,5 @@
 # @package _global_
-# fitting: functions of time and the cloud
+# fitting tests on functions of both time and the particles
 defaults:
   - override /problem: fit_time1
   - override /activation: relu

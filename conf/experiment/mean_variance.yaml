@@ -1,5 +1,5 @@
 # @package _global_
-# mean-variance: ReLU for U and tanh for Z
+# mean-variance portfolio selection, with ReLU for U and tanh for Z
 defaults:
   - _survey
   - _self_
@@ -9,7 +9,7 @@ defaults:
 plots: false
 tuned:
   fast:
-    # At N = 10, a Hessian learned from 96 clouds can blow up.
+    # Use the default number of clouds: at N = 10, a Hessian learned from 96 can blow up.
     train: {clouds: null}
   paper:
     train: {batch: 50, iterations: 4000}

@@ -1,5 +1,5 @@
 # @package _global_
-# min/max LQ: the reference values and the global method
+# min/max linear-quadratic control: reference values, and scheme=global_policy
 defaults:
   - override /problem: min_lq
   - override /activation: tanh

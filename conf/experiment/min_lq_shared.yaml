@@ -1,5 +1,5 @@
 # @package _global_
-# min/max LQ: ReLU, one network
+# min/max linear-quadratic control, with ReLU and one network
 defaults:
   - _survey
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# min/max LQ: ReLU, two networks
+# min/max linear-quadratic control, with ReLU and two networks
 defaults:
   - _survey
   - _self_
@@ -9,7 +9,7 @@ defaults:
 plots: false
 tuned:
   fast:
-    # The longest table, against errors of 0.6% and more.
+    # This table takes longest, and the paper's errors are 0.6% or more, so the fit is cheaper.
     train: {clouds: 56, iterations: 2}
 hydra:
   sweeper:

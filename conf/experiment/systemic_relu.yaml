@@ -1,5 +1,5 @@
 # @package _global_
-# systemic risk: ReLU, two networks
+# systemic risk, with ReLU and two networks
 defaults:
   - _survey
   - _self_

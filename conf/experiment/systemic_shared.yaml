@@ -1,5 +1,5 @@
 # @package _global_
-# systemic risk: ReLU, one network
+# systemic risk, with ReLU and one network
 defaults:
   - _survey
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# systemic risk: tanh, two networks
+# systemic risk, with tanh and two networks
 defaults:
   - _survey
   - _self_

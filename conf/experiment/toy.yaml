@@ -1,16 +1,16 @@
 # @package _global_
-# the toy PDE: three choices of network
+# the paper's toy PDE, with three kinds of network
 defaults:
   - override /problem: toy
   - override /activation: relu
 plots: false
 tuned:
   fast:
-    # A cosine takes many ReLU kinks, and their residuals a large sample.
+    # Fitting a cosine takes many ReLU units, and averaging their residuals takes a large sample.
     net: {features: 2, psi: [160]}
     train: {clouds: 300, level_budget: 100000000}
   fast_feedforward:
-    # Seven million weights: the default budget would take most of an hour.
+    # This network has seven million weights, so the default budget would take most of an hour.
     train: {clouds: 100, first_iterations: 15, iterations: 1, level_budget: 6000000}
 hydra:
   sweeper:

@@ -1,2 +1,2 @@
-# train around the problem's own initial law
+# simulate forward from the problem's own initial law
 name: forward

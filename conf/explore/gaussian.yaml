@@ -1,4 +1,4 @@
-# a random Gaussian initial law for each cloud
+# simulate forward from a random Gaussian initial law, drawn anew for each cloud
 name: gaussian
 centre: 0.0
 mean_max: 1.0

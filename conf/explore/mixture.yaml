@@ -1,4 +1,4 @@
-# random Gaussian mixtures at every time step (Algorithm 3)
+# sample random Gaussian mixtures at every time step (the paper's Algorithm 3)
 name: mixture
 centre: 0.0
 mean_max: 1.0

@@ -1,4 +1,5 @@
-# psi(pool(phi(x_i))); auto pools by the mean, or softly by extremes where G does
+# psi(pool(phi(x_i))); it pools by the mean, or by a soft maximum where needed
+# pooling: auto takes the soft maximum when the terminal cost depends on an extreme particle.
 name: deepset
 basis: auto
 pooling: auto

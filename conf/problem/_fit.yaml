@@ -1,5 +1,5 @@
 # @package _global_
-# What the fitting tests share.
+# The fitting tests share these settings. Each trains a network on a known symmetric function.
 N: 100
 dtype: float32
 problem:
@@ -14,7 +14,7 @@ problem:
   final_rate: 1.0e-5
 tuned:
   fast:
-    # Its rate has decayed to the floor by then.
+    # After this many rounds the learning rate has decayed to its minimum.
     problem: {rounds: 100, rate: 2.0e-3}
     net: {phi: [64, 64], features: 16, psi: [128, 128], knots: 256}
   paper:

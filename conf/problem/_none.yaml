@@ -1,2 +1,2 @@
-# Stands in where a whole config brings its own problem.
+# This empty choice is used when a complete config, such as a stored run's, defines the problem.
 {}

@@ -1,5 +1,5 @@
 # @package _global_
-# households save against their income, and own the capital
+# Aiyagari's economy: households save in capital against income risk
 N: .inf
 goal: nash
 problem:

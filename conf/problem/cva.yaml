@@ -1,5 +1,5 @@
 # @package _global_
-# counterparty risk on a call spread on the minimum
+# credit valuation adjustment for a call spread on the minimum of many assets
 N: 100
 N_T: 30
 problem:
@@ -12,5 +12,5 @@ problem:
   shift: 15.0
 tuned:
   fast:
-    # The value is half the spread of the payoff, so its sample must be large.
+    # The value is only half the payoff's standard deviation, so it needs a large sample.
     train: {level_budget: 24000000}

@@ -1,5 +1,5 @@
 # @package _global_
-# pricing when borrowing costs more than lending
+# option pricing with a higher interest rate for borrowing than for lending
 N: 100
 N_T: 30
 problem:

@@ -1,5 +1,5 @@
 # @package _global_
-# people choose how much to go out in an SIS epidemic
+# an SIS epidemic in which people choose their rate of contact
 N: .inf
 goal: nash
 problem:

@@ -1,5 +1,5 @@
 # @package _global_
-# a crowd leaves a room, slowed by its own density
+# pedestrians leave a room, and are slowed by congestion
 N: .inf
 goal: nash
 problem:

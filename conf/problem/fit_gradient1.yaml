@@ -1,5 +1,5 @@
 # @package _global_
-# fitting test: the field exp(m + m^3)(1 + 3x^2)
+# fitting test: the vector field exp(m + m^3)(1 + 3 x_i^2), with m the mean
 defaults:
   - _fit
   - _self_

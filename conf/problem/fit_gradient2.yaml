@@ -1,5 +1,5 @@
 # @package _global_
-# fitting test: the field cos(x) or 1, by the sign of x
+# fitting test: the vector field cos(x_i) if x_i < 0, and 1 otherwise
 defaults:
   - _fit
   - _self_

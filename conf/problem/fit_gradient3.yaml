@@ -1,5 +1,5 @@
 # @package _global_
-# fitting test: the field sin(s / sqrt(N)) / sqrt(N)
+# fitting test: the vector field sin(s / sqrt(N)) / sqrt(N), with s the sum
 defaults:
   - _fit
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# fitting test: t + cos(t s / sqrt(N))
+# fitting test: t + cos(t s / sqrt(N)), with s the sum
 defaults: [_fit, _self_]
 problem:
   function: time2

@@ -1,5 +1,5 @@
 # @package _global_
-# fitting test: the mean of sin(x) or x, by the sign of x
+# fitting test: the mean of f(x_i), with f(x) = sin(x) if x < 0, and x otherwise
 defaults: [_fit, _self_]
 problem:
   function: value2

@@ -1,5 +1,5 @@
 # @package _global_
-# fitting test: a cubic of the maximum
+# fitting test: a cubic polynomial of the largest particle
 defaults: [_fit, _self_]
 problem:
   function: value3

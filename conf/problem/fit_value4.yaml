@@ -1,5 +1,5 @@
 # @package _global_
-# fitting test: cos(2s + 3s^2) of the sum s
+# fitting test: cos(2s + 3s^2), with s the sum
 defaults: [_fit, _self_]
 N: 1000
 problem:

@@ -1,5 +1,5 @@
 # @package _global_
-# households lend to each other, at the rate that clears the market
+# Huggett's economy: households borrow and lend at the market-clearing rate
 N: .inf
 goal: nash
 problem:

@@ -1,5 +1,5 @@
 # @package _global_
-# Aiyagari's economy with booms and slumps: the law of wealth is random
+# the Krusell-Smith economy: Aiyagari's with aggregate productivity shocks
 N: .inf
 N_T: 32
 goal: nash

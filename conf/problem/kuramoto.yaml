@@ -1,5 +1,5 @@
 # @package _global_
-# oscillators that pay to fall into step
+# Kuramoto oscillators, which pay a cost for being out of phase with each other
 N: 2000
 N_T: 32
 problem:

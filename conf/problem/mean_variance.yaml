@@ -1,5 +1,5 @@
 # @package _global_
-# Markowitz's portfolio problem: fully nonlinear
+# Markowitz's mean-variance portfolio problem, whose PDE is fully nonlinear
 N: 100
 N_T: 20
 problem:

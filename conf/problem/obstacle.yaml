@@ -1,5 +1,5 @@
 # @package _global_
-# a crowd in the plane that walks round an obstacle
+# a population in the plane walks around an obstacle to a target
 N: 200
 N_T: 32
 problem:

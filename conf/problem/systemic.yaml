@@ -1,5 +1,5 @@
 # @package _global_
-# systemic risk: linear-quadratic mean-field control
+# systemic risk between banks, a linear-quadratic mean-field control problem
 N: 1000
 N_T: 60
 problem:

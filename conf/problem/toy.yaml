@@ -1,5 +1,5 @@
 # @package _global_
-# the paper's semilinear PDE, solved by a cosine of the sum
+# the paper's semilinear test PDE, whose solution is a cosine of the sum
 N: 1000
 N_T: 60
 problem:

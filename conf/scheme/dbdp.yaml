@@ -1,4 +1,4 @@
-# the paper's Algorithm 1 or 2, as the problem needs: first order in time
+# the paper's deep backward dynamic programming (Algorithm 1 or 2), first order
 name: dbdp
 grading: 1.0
 truncation: 0.999

@@ -1,4 +1,4 @@
-# baseline: the Deep BSDE method on one time-dependent network
+# a baseline: the Deep BSDE method, with one time-dependent network
 name: deep_bsde
 iterations: 500
 batch: null

@@ -1,3 +1,3 @@
-# the DeepSet for walls, circles, regimes, common coordinates or T=inf: implicit, of second order
+# implicit and second order; for walls, circles, regimes, common states or T=inf
 name: galerkin
 grading: 1.5

@@ -1,4 +1,4 @@
-# baseline: one feedback network trained on the simulated cost
+# a baseline: one feedback network, trained to minimise the simulated cost
 name: global_policy
 iterations: 500
 batch: null

@@ -1,3 +1,3 @@
-# the limit N=inf on a mesh, in seconds: one or two continuous coordinates, and no common noise
+# the limit N=inf on a mesh; for 1 or 2 continuous coordinates, no common noise
 name: grid
 nodes: null

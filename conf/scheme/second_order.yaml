@@ -1,4 +1,4 @@
-# second order in time, on a grid that is finer near T
+# a second-order variant of dbdp, with shorter time steps near T
 name: second_order
 grading: 1.5
 truncation: 0.999

@@ -1,4 +1,4 @@
-# labels move along the control: stable at any step, and of second order
+# second order and stable at any step size; follows the controlled dynamics
 name: semi_lagrangian
 grading: 1.5
 truncation: 0.999

@@ -1,4 +1,4 @@
-# regression on value and gradient labels, by Gauss-Newton: seconds
+# regression on values and gradients by Gauss-Newton, which takes seconds
 name: fast
 clouds: null
 first_iterations: 40

@@ -1,4 +1,4 @@
-# the printed loss, Adam, batch size, iteration counts and rates: hours
+# the paper's loss and Adam, with its batch size, iterations and rates (hours)
 name: paper
 batch: 200
 first_iterations: 30000

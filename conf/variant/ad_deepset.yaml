@@ -1,5 +1,5 @@
 # @package _global_
-# one DeepSet, differentiated
+# one DeepSet, whose gradient is found by automatic differentiation
 defaults:
   - override /net: deepset
   - override /derivative: shared

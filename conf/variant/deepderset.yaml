@@ -1,5 +1,5 @@
 # @package _global_
-# DeepSet, and DeepDerSet for the gradient
+# a DeepSet for the value, and a DeepDerSet for the gradient
 defaults:
   - override /net: deepset
   - override /derivative: direct

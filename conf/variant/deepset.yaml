@@ -1,4 +1,4 @@
 # @package _global_
-# DeepSet
+# a DeepSet
 defaults:
   - override /net: deepset

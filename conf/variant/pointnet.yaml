@@ -1,4 +1,4 @@
 # @package _global_
-# PointNet
+# a PointNet
 defaults:
   - override /net: pointnet

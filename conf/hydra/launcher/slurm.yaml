@@ -1,4 +1,4 @@
-# Slurm: one GPU a job; a job that runs out of time is requeued and resumes
+# Run each job on Slurm with one GPU. A job that runs out of time is requeued and resumes.
 defaults: [submitit_slurm]
 
 gpus_per_node: 1
