@@ -1,4 +1,8 @@
-"""Shell completion, with Hydra's flags: eval "$(mfsolve -sc install=bash)"."""
+"""This module implements shell completion, with the same flags as Hydra's.
+
+A user installs it with `eval "$(mfsolve -sc install=bash)"`. The shell then calls `mfsolve -sc
+query=bash`, with the unfinished command line in the variable COMP_LINE.
+"""
 
 import os
 import shlex
@@ -47,6 +51,10 @@ UNINSTALL = {
 
 
 def complete(words: Sequence[str], commands: Sequence[str]) -> str:
+    """Answer the argument ACTION=SHELL in `words`.
+
+    Return a shell script for `install` and `uninstall`, and one candidate per line for `query`.
+    """
     action, _, shell = (words[0] if words else "").partition("=")
     one_of("completion action", action, ("install", "uninstall", "query"))
     one_of("shell", shell, list(INSTALL))
@@ -58,19 +66,20 @@ def complete(words: Sequence[str], commands: Sequence[str]) -> str:
 
 
 def _candidates(line: str, commands: Sequence[str]) -> list[str]:
+    """Return the flags, commands, keys or group choices that complete the last word of `line`."""
     *before, word = (shlex.split(line) + [""] * line.endswith(" "))[1:] or [""]
     flags = ("-cd", "--config-dir", "-cp", "--config-path")
     if before and (before[-1] in flags or before[0] in commands):
-        return []  # a path, which the shell completes
+        return []  # A path is expected, and the shell completes it.
     folders = [Path(value).expanduser() for flag, value in pairwise(before) if flag in flags]
     key, equals, _ = word.partition("=")
     if word.startswith("-"):
         found = list(FLAGS)
     elif equals:
         with user_configs(folders) as user:
-            choices = (
-                LAUNCHERS if key == "hydra/launcher" else user.choices(key) if key in GROUPS else ()
-            )
+            choices = user.choices(key) if key in GROUPS else []
+        if key == "hydra/launcher":
+            choices = list(LAUNCHERS)
         found = [f"{key}={choice}" for choice in choices]
     else:
         groups = [w for w in before if _is_one_choice(w)]
@@ -82,5 +91,6 @@ def _candidates(line: str, commands: Sequence[str]) -> list[str]:
 
 
 def _is_one_choice(word: str) -> bool:
+    """Return whether `word` chooses from a config group without starting a sweep."""
     group, _, choice = word.partition("=")
     return group in GROUPS and group != "experiment" and "," not in choice

@@ -1,4 +1,8 @@
-"""The entry point. Commands import what they need, so that mistakes are answered at once."""
+"""This module is the entry point of `mfsolve`. It parses the arguments of each command.
+
+Every command takes its list of arguments and returns an exit status. It imports what it needs only
+after parsing them, so that a mistake is reported without waiting seconds for PyTorch or MLflow.
+"""
 
 import argparse
 import os
@@ -16,11 +20,18 @@ from meanfield_cli.errors import InputError, MfsolveError
 
 
 class _Parser(argparse.ArgumentParser):
+    """This parser raises `InputError` instead of exiting, so that all errors are reported alike."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help")
 
 
 def _run(arguments: list[str], repeat: bool = False) -> int:
+    """Start a run or a sweep from key=value arguments. This is the default command.
+
+    With `repeat`, which is `mfsolve rerun`, the first argument is a run folder whose config the
+    other arguments override.
+    """
     parser = _Parser(prog="mfsolve", add_help=False)
     parser.add_argument("words", nargs="*")
     parser.add_argument("-h", "--help", action="store_true")
@@ -43,7 +54,10 @@ def _run(arguments: list[str], repeat: bool = False) -> int:
 
         print(complete(options.words, list(COMMANDS)))
         return 0
-    require(bool(options.words) or not repeat, "name the run to repeat: mfsolve rerun RUN_DIR")
+    require(
+        bool(options.words) or not repeat,
+        "give the folder of the run to repeat: mfsolve rerun RUN_DIR",
+    )
     run = options.words.pop(0) if repeat else None
     for word in options.words:
         if "=" not in word and (guess := nearest(word, COMMANDS)):
@@ -52,10 +66,12 @@ def _run(arguments: list[str], repeat: bool = False) -> int:
     from meanfield_cli.cli.config.preset import Preset
     from meanfield_cli.io.run_folder import RunFolder
 
-    preset, folders = Preset.of_run(RunFolder.existing(run)) if run else None, options.config_dir
+    preset = Preset.of_run(RunFolder.existing(run)) if run else None
+    folders = options.config_dir
     if preset is None and (options.config_path or options.config_name):
         home = options.config_path or (folders or [Path()])[0]
         preset = Preset.of_file(home, options.config_name or "config")
+        # If the config is a stored run's, its folder must not be searched for config groups.
         folders = [f for f in dict.fromkeys([*folders, home]) if not (preset.run and f == home)]
     plan = make_plan(options.words, options.multirun, folders, preset)
     for warning in plan.warnings:
@@ -75,7 +91,7 @@ def _run(arguments: list[str], repeat: bool = False) -> int:
 
 
 def _tracking(word: str | None) -> str | None:
-    """Read the word tracking=NAME, which is the one override that `resume` and `table` take."""
+    """Return NAME from the optional argument tracking=NAME of `resume` and `table`."""
     from meanfield_cli.cli.tracking.choice import TRACKINGS
 
     if word is None:
@@ -88,10 +104,16 @@ def _tracking(word: str | None) -> str | None:
 
 
 def _resume(arguments: list[str]) -> int:
-    parser = _Parser(prog="mfsolve resume", description="Finish a run, a sweep or a calibration.")
-    parser.add_argument("run_dir", type=Path)
+    parser = _Parser(
+        prog="mfsolve resume",
+        description="Finish an interrupted run, sweep or calibration from its checkpoints.",
+    )
+    parser.add_argument("run_dir", type=Path, help="the folder of the run, sweep or calibration")
     parser.add_argument(
-        "tracking", nargs="?", metavar="tracking=NAME", help="none, or mlflow to upload the runs"
+        "tracking",
+        nargs="?",
+        metavar="tracking=NAME",
+        help="tracking=mlflow uploads the runs to MLflow, and tracking=none continues without it",
     )
     options = parser.parse_args(arguments)
     path, tracking = options.run_dir, _tracking(options.tracking)
@@ -114,18 +136,32 @@ def _resume(arguments: list[str]) -> int:
 
 
 def _eval(arguments: list[str]) -> int:
-    parser = _Parser(prog="mfsolve eval", description="Value, gradient and control on your clouds.")
-    parser.add_argument("run_dir", type=Path)
-    parser.add_argument(
-        "clouds", type=Path, nargs="?", help="CSV: one cloud a row, or one cloud as a column"
+    parser = _Parser(
+        prog="mfsolve eval",
+        description="Print the value, gradient and control of a finished run on your own "
+        "clouds, or print its moments or its law. A cloud holds the states of all "
+        "the particles.",
     )
-    parser.add_argument("--t", type=float, help="the time; the start time by default")
+    parser.add_argument("run_dir", type=Path, help="the folder of a finished run")
+    parser.add_argument(
+        "clouds",
+        type=Path,
+        nargs="?",
+        help="a CSV file with one cloud in each row, or a single cloud as a column",
+    )
+    parser.add_argument(
+        "--t",
+        type=float,
+        help="the time at which to evaluate (default for clouds and --law: the start time)",
+    )
     tables = parser.add_mutually_exclusive_group()
     for what in ("moments", "law"):
-        text = f"in place of clouds: the solution's own {what}"
+        text = f"print the {what} of the solution's own population, instead of reading clouds"
         tables.add_argument(f"--{what}", dest="what", action="store_const", const=what, help=text)
-    parser.add_argument("--times", type=float, nargs="+", help="for --moments or --law")
-    parser.add_argument("--decimal", choices=[".", ","], help="the file's decimal mark")
+    parser.add_argument(
+        "--times", type=float, nargs="+", help="the times at which to report --moments or --law"
+    )
+    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark in the clouds file")
     forms = parser.add_mutually_exclusive_group()
     for form in ("json", "csv"):
         forms.add_argument(
@@ -136,7 +172,10 @@ def _eval(arguments: list[str]) -> int:
         (options.clouds is None) != (options.what is None),
         "give either a file of clouds, or --moments or --law. See mfsolve eval --help",
     )
-    require(options.what or not options.times, "clouds are evaluated at one time: use --t")
+    require(
+        options.what or not options.times,
+        "clouds are evaluated at one time: use --t instead of --times",
+    )
     from meanfield_cli.io.run_folder import RunFolder
 
     RunFolder.existing(options.run_dir)
@@ -153,12 +192,35 @@ def _eval(arguments: list[str]) -> int:
 
 def _calibrate(arguments: list[str]) -> int:
     parser = _Parser(
-        prog="mfsolve calibrate", description="Find the fields at which statistics meet targets."
+        prog="mfsolve calibrate",
+        description="Find the values of a problem's parameters (its fields) at which statistics "
+        "of the solution equal given targets.",
     )
-    parser.add_argument("words", nargs="*", metavar="key=value", help="as for one run")
-    for name, form in (("target", "NAME[@TIME]=NUMBER"), ("field", "NAME[=LOW:HIGH]")):
-        parser.add_argument(f"--{name}", action="append", required=True, help=f"{form}; repeat it")
-    parser.add_argument("-cd", "--config-dir", action="append", type=Path, default=[])
+    parser.add_argument(
+        "words", nargs="*", metavar="key=value", help="the problem and its settings, as for one run"
+    )
+    parser.add_argument(
+        "--target",
+        action="append",
+        required=True,
+        metavar="NAME[@TIME]=NUMBER",
+        help="a statistic and its target, such as x_mean@0.5=0.3; may be repeated",
+    )
+    parser.add_argument(
+        "--field",
+        action="append",
+        required=True,
+        metavar="NAME[=LOW:HIGH]",
+        help="a parameter to adjust, with an optional range, such as sigma=0.1:2; may be repeated",
+    )
+    parser.add_argument(
+        "-cd",
+        "--config-dir",
+        action="append",
+        type=Path,
+        default=[],
+        help="a folder that holds your own configs",
+    )
     options = parser.parse_intermixed_args(arguments)
     from meanfield_cli.cli.config.plan import make_plan
 
@@ -170,13 +232,31 @@ def _calibrate(arguments: list[str]) -> int:
 
 def _plot(arguments: list[str]) -> int:
     parser = _Parser(
-        prog="mfsolve plot", description="Figures of a run or a sweep, with their data."
+        prog="mfsolve plot",
+        description="Draw figures of a run or a sweep, and save the plotted data as CSV.",
     )
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("-y", "--y", help="a sweep's result, or the statistic whose mean is drawn")
-    parser.add_argument("-x", "--x", help="a sweep's key, or a run's coordinate")
-    parser.add_argument("--format", choices=["png", "pdf", "svg"], default="png")
-    parser.add_argument("-o", "--output", type=Path, help="a folder; FOLDER/figures by default")
+    parser.add_argument("folder", type=Path, help="the folder of a finished run or of a sweep")
+    parser.add_argument(
+        "-y",
+        "--y",
+        help="for a sweep, the result to draw (default: value); for a run, the coordinate, "
+        "control or observable whose mean is drawn over time",
+    )
+    parser.add_argument(
+        "-x",
+        "--x",
+        help="for a sweep, the swept key on the horizontal axis; for a run, the coordinate "
+        "along which the control and the law are drawn",
+    )
+    parser.add_argument(
+        "--format",
+        choices=["png", "pdf", "svg"],
+        default="png",
+        help="the file format (default: png)",
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, help="the folder to write to (default: FOLDER/figures)"
+    )
     options = parser.parse_args(arguments)
     from meanfield_cli.cli.display.plot_command import plot
 
@@ -185,22 +265,35 @@ def _plot(arguments: list[str]) -> int:
 
 def _table(arguments: list[str]) -> int:
     parser = _Parser(
-        prog="mfsolve table", description="A sweep of yours, or one of the paper's tables."
+        prog="mfsolve table",
+        description="Print the results of a sweep, or compare your runs with one of the paper's "
+        "tables.",
     )
     parser.add_argument(
-        "name", nargs="?", help="a sweep's folder; leave it out to list the paper's"
+        "name",
+        nargs="?",
+        help="a sweep's folder, or the name of one of the paper's tables; omit it to list those "
+        "names",
     )
     parser.add_argument(
         "tracking", nargs="?", metavar="tracking=none", help="read run folders only, not MLflow"
     )
     parser.add_argument(
-        "--runs", action="append", type=Path, help="a folder to search for runs; outputs by default"
+        "--runs", action="append", type=Path, help="a folder to search for runs (default: outputs)"
     )
     forms = parser.add_mutually_exclusive_group()
-    forms.add_argument("--format", choices=["markdown", "csv", "latex"])
+    forms.add_argument(
+        "--format",
+        choices=["markdown", "csv", "latex"],
+        help="the format (default: that of the output file, or a table for the terminal)",
+    )
     for form in ("markdown", "csv", "latex"):
         forms.add_argument(
-            f"--{form}", dest="format", action="store_const", const=form, help=f"--format {form}"
+            f"--{form}",
+            dest="format",
+            action="store_const",
+            const=form,
+            help=f"the same as --format {form}",
         )
     parser.add_argument("-o", "--output", type=Path, help="a .md, .csv or .tex file to write")
     options = parser.parse_intermixed_args(arguments)
@@ -215,11 +308,16 @@ def _table(arguments: list[str]) -> int:
 
 def _figure(arguments: list[str]) -> int:
     parser = _Parser(
-        prog="mfsolve figure", description="Solve and redraw one of the paper's figures."
+        prog="mfsolve figure",
+        description="Solve the problems behind one of the paper's figures, and redraw it.",
     )
-    parser.add_argument("name", nargs="?", help="leave it out to list the figures")
-    parser.add_argument("words", nargs="*", metavar="key=value", help="overrides for its runs")
-    parser.add_argument("-o", "--output", type=Path, help="outputs/figures/NAME.png by default")
+    parser.add_argument("name", nargs="?", help="the name of the figure; omit it to list the names")
+    parser.add_argument(
+        "words", nargs="*", metavar="key=value", help="settings to change in every solve"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, help="the file to write (default: outputs/figures/NAME.png)"
+    )
     options = parser.parse_intermixed_args(arguments)
     from meanfield_cli.cli.reproduce.figure_command import draw_figure
 
@@ -227,8 +325,13 @@ def _figure(arguments: list[str]) -> int:
 
 
 def _ui(arguments: list[str]) -> int:
-    parser = _Parser(prog="mfsolve ui", description="MLflow's interface on this folder's runs.")
-    parser.add_argument("-p", "--port", type=int, default=5000)
+    parser = _Parser(
+        prog="mfsolve ui",
+        description="Serve MLflow's web interface for the runs made from this folder.",
+    )
+    parser.add_argument(
+        "-p", "--port", type=int, default=5000, help="the port to listen on (default: 5000)"
+    )
     port = parser.parse_args(arguments).port
     from meanfield_cli.cli.ui import serve
 
@@ -237,8 +340,15 @@ def _ui(arguments: list[str]) -> int:
 
 def _gpu(arguments: list[str]) -> int:
     parser = _Parser(prog="mfsolve gpu", description="Check a GPU against the CPU, and time both.")
-    parser.add_argument("names", nargs="*", metavar="JOB", help="by default all but the large ones")
-    parser.add_argument("--device", default="cuda")
+    parser.add_argument(
+        "names",
+        nargs="*",
+        metavar="JOB",
+        help="the test jobs to run (default: all but the large ones)",
+    )
+    parser.add_argument(
+        "--device", default="cuda", help="the GPU to check, such as cuda:1 (default: cuda)"
+    )
     options = parser.parse_intermixed_args(arguments)
     from meanfield_cli.cli.gpu.comparison import compared, show
     from meanfield_cli.cli.gpu.jobs import KINDS, selected
@@ -264,12 +374,18 @@ COMMANDS: dict[str, Callable[[list[str]], int]] = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, or else in `sys.argv`, and return its exit status.
+
+    The status is 0 on success, 2 for bad input, 1 for any other failure, and 128 plus the signal's
+    number after an interruption. The interpreter is tuned, and forks are allowed, only if `argv` is
+    None, which means that mfsolve owns the process.
+    """
     if argv is None:
         tune_interpreter()
     arguments = list(sys.argv[1:] if argv is None else argv)
     command = COMMANDS[arguments.pop(0)] if arguments and arguments[0] in COMMANDS else _run
     try:
-        # Another program that calls this function may not bear being forked.
+        # It may be unsafe to fork another program that calls this function.
         with stoppable(), forks_allowed(argv is None and usable_cores() > 1):
             return command(arguments)
     except MfsolveError as error:
@@ -279,6 +395,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("mfsolve: stopped", file=sys.stderr)
         return getattr(stop, "exit_code", 130)
     except BrokenPipeError:
-        # The reader has gone; keep Python from complaining as it flushes on the way out.
+        # The reader closed the pipe. Discard the rest, or Python's flush at exit would fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

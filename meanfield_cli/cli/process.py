@@ -1,4 +1,7 @@
-"""Process-wide settings, which belong to the command line and never to the library."""
+"""This module handles signals, child processes and the tuning of the interpreter.
+
+All of these affect the whole process, so only the command line uses them, and never the library.
+"""
 
 import atexit
 import ctypes
@@ -16,11 +19,15 @@ from types import FrameType
 import psutil
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# `stop_workers` waits at most this long: half after SIGTERM, and half after SIGKILL.
 STOP_SECONDS = 4
+# These are the numbers of two `mallopt` parameters in glibc's malloc.h.
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
 class Stopped(KeyboardInterrupt):
+    """A signal asked the process to stop. `exit_code` is the shell's status for that signal."""
+
     def __init__(self, number: int = signal.SIGINT) -> None:
         super().__init__(number)
         self.exit_code = 128 + number
@@ -28,7 +35,11 @@ class Stopped(KeyboardInterrupt):
 
 @contextmanager
 def stoppable(signals: Sequence[int] = STOP_SIGNALS) -> Iterator[None]:
-    """Ctrl-C and SIGTERM raise `Stopped` once; more of them do not cut the clean-up short."""
+    """Turn the first of `signals` that arrives in this context into a `Stopped` exception.
+
+    Later signals are ignored, so that they cannot cut the clean-up short. Outside the main thread,
+    where Python cannot handle signals, this does nothing.
+    """
 
     def stop(number: int, frame: FrameType | None) -> None:
         for other in signals:
@@ -36,7 +47,7 @@ def stoppable(signals: Sequence[int] = STOP_SIGNALS) -> Iterator[None]:
         raise Stopped(number)
 
     def stop_again(unraisable: "sys.UnraisableHookArgs") -> None:
-        # Raised inside a destructor, the exception would be printed and lost.
+        # Python prints and discards an exception raised in a destructor, so resend the signal.
         if not isinstance(unraisable.exc_value, Stopped):
             return hook(unraisable)
         number = unraisable.exc_value.args[0]
@@ -62,7 +73,10 @@ def usable_cores() -> int:
 
 
 def keep_freed_memory() -> None:
-    """glibc hands large tensors back to the system, then pays page faults for the next ones."""
+    """Tell glibc to keep freed memory for reuse.
+
+    By default it returns large tensors to the system, and the next ones then cost page faults.
+    """
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             libc = ctypes.CDLL(None)
@@ -72,6 +86,7 @@ def keep_freed_memory() -> None:
 
 @cache
 def tune_interpreter() -> None:
+    """Set OpenMP and the garbage collector for speed. Call this before importing PyTorch."""
     # Idle OpenMP threads spin, which makes two commands at once several times slower each.
     os.environ.setdefault("GOMP_SPINCOUNT", "2000")
     # Importing PyTorch and MLflow makes a million objects, which Python would keep rescanning.
@@ -80,7 +95,10 @@ def tune_interpreter() -> None:
 
 
 def exit_with(owner: int) -> None:
-    """A worker whose sweep was killed outright must not go on holding its run folder."""
+    """Make this process exit as soon as the process with the id `owner` has ended.
+
+    Otherwise a worker whose sweep was killed would keep the lock on its run folder.
+    """
 
     def watch() -> None:
         with suppress(psutil.Error):
@@ -95,8 +113,9 @@ def exit_with(owner: int) -> None:
 
 
 def stop_workers() -> None:
+    """Terminate all descendants of this process, and kill those that do not exit in time."""
     workers = psutil.Process().children(recursive=True)
-    # Python's resource trackers ignore SIGTERM, and leave by themselves.
+    # Python's resource trackers ignore SIGTERM, and exit by themselves.
     with suppress(psutil.Error):
         workers = [
             worker for worker in workers if "resource_tracker" not in " ".join(worker.cmdline())

@@ -1,4 +1,4 @@
-"""mfsolve ui: MLflow's web interface on our store, on loopback only."""
+"""This module implements `mfsolve ui`, which serves MLflow's web interface on localhost only."""
 
 import json
 import os
@@ -22,7 +22,8 @@ from meanfield_cli.errors import InputError, MfsolveError
 from meanfield_cli.io.display.terminal import console
 
 HOST = "127.0.0.1"
-# MLflow would open on its pages for language models. It reads columns from a shared view.
+# This query opens the pages for runs instead of those for language models, and selects the shared
+# view below, which sets the columns to show.
 QUERY = "workflowType=machine_learning&viewStateShareKey=mfsolve"
 VIEW_TAG = "mlflow.sharedViewState.mfsolve"
 VIEW = {"selectedColumns": ["metrics.`value`", "metrics.`value_error`", "tags.`status`"]}
@@ -45,11 +46,16 @@ def _listens(port: int) -> bool:
 
 
 def serve(port: int) -> int:
+    """Run an MLflow server for the store until Ctrl-C, and return the exit status.
+
+    If MLFLOW_TRACKING_URI already names a server, only print its address.
+    """
     location = store_location()
     if location.startswith(("http://", "https://")):
         require_reachable(location)
         console().print(
-            f"MLFLOW_TRACKING_URI is a server with its own interface: {without_password(location)}"
+            "MLFLOW_TRACKING_URI names a server, so open its own interface at "
+            f"{without_password(location)}"
         )
         return 0
     require_mlflow(advice="")

@@ -1,4 +1,7 @@
-"""The config groups and their choices: ours, and those in the user's folders."""
+"""This module lists the config groups and their choices, both built in and in the user's folders.
+
+A group, such as `problem`, is a folder of YAML files, and each file is one choice.
+"""
 
 import re
 import tempfile
@@ -13,19 +16,22 @@ from meanfield_cli.errors import InputError
 from meanfield_cli.io.files import read_bytes, read_text
 
 PACKAGE = "meanfield_cli.conf"
+# `mfsolve --help` prints each group with this description.
 GROUPS = {
-    "problem": "the equation",
-    "net": "the family of networks",
+    "problem": "the equation or control problem to solve",
+    "net": "the architecture of the networks",
     "derivative": "how Z, the gradient, is represented",
-    "activation": "activation.z= sets the Z network's apart",
-    "scheme": "the discretisation in time",
-    "train": "how each step is fitted",
-    "explore": "the laws to train on",
+    "activation": "the activation function; activation.z=NAME sets another one for Z",
+    "scheme": "the numerical method",
+    "train": "how the networks are trained at each time step",
+    "explore": "how the clouds for training are sampled",
     "tracking": "where runs are recorded, besides their folders",
-    "experiment": "one of the paper's tables; use with -m",
-    "variant": "a column of those tables",
+    "experiment": "the sweep behind one of the paper's tables; use it with -m",
+    "variant": "a network that the paper's tables compare",
 }
+# This choice of `problem` is an empty file, for a preset that defines the whole problem itself.
 NO_PROBLEM = "_none"
+# A larger YAML file in a user's folder is taken to be data, and is ignored.
 MAX_YAML_BYTES = 1_000_000
 
 
@@ -35,7 +41,10 @@ def builtin_folder() -> Path:
 
 @cache
 def builtin_choices(group: str) -> Mapping[str, str]:
-    """Each choice, with the first comment of its file."""
+    """Map each built-in choice of a group to its description, the first comment of its file.
+
+    Files whose names begin with an underscore are internal, and are left out.
+    """
     choices = {}
     for path in sorted((builtin_folder() / group).glob("[!_]*.yaml")):
         comments = (line for line in path.read_text().splitlines() if "@package" not in line)
@@ -69,7 +78,12 @@ def _yaml_files(folder: Path) -> list[Path]:
 
 
 class UserConfigs:
-    """Copies of the user's YAML files in the one form Hydra reads: UTF-8, named .yaml."""
+    """This class copies the user's YAML files into a temporary folder for Hydra to search.
+
+    Hydra reads only UTF-8 files named GROUP/NAME.yaml, whereas a user's file may have another
+    encoding, end in .yml, or lie outside a group's folder. `staging` is the temporary folder, and
+    `sources` maps each (group, name) to the original files.
+    """
 
     def __init__(self, folders: Sequence[Path], staging: Path) -> None:
         self.staging = staging
@@ -89,17 +103,19 @@ class UserConfigs:
                     self._stage("problem", path)
 
     def _stage(self, group: str, path: Path) -> None:
+        """Copy one file into its group's staging folder, adding a package header if needed."""
         self.sources.setdefault((group, path.stem), []).append(path)
         copy = self.staging / group / f"{path.stem}.yaml"
         copy.parent.mkdir(parents=True, exist_ok=True)
         text = read_yaml_text(path)
-        # These can only mean the whole config, whether or not they say so.
+        # Such a file sets keys at the top level of the config, even if it lacks the header.
         whole = group in ("experiment", "variant") or re.search(rf"(?m)^{group}:\s", text)
         if whole and not re.search(r"(?m)^#\s*@package", text):
             text = f"# @package _global_\n{text}"
         copy.write_text(text, encoding="utf-8")
 
     def choices(self, group: str) -> list[str]:
+        """Return the names of the built-in and the user's choices in a group."""
         return [*builtin_choices(group), *(name for kind, name in self.sources if kind == group)]
 
     def require_usable(self, group: str, name: str) -> None:
@@ -108,12 +124,15 @@ class UserConfigs:
         for path in paths:
             require_unicode(path)
         if len(paths) > 1:
-            raise InputError(f"{group}={name} is both {paths[0]} and {paths[1]}: remove one")
+            raise InputError(
+                f"{group}={name} is defined by both {paths[0]} and {paths[1]}: remove or rename one"
+            )
         builtin = builtin_folder() / group / f"{name}.yaml"
         if paths and builtin.exists() and read_bytes(builtin) != read_bytes(paths[0]):
             raise InputError(f"{paths[0]} has the name of the built-in {group}={name}: rename it")
 
     def originals_in(self, message: str) -> str:
+        """Replace the paths of staged copies in an error message by those of the user's files."""
         for (group, name), paths in self.sources.items():
             message = message.replace(str(self.staging / group / f"{name}.yaml"), str(paths[0]))
         return message
@@ -121,5 +140,6 @@ class UserConfigs:
 
 @contextmanager
 def user_configs(folders: Sequence[Path]) -> Iterator[UserConfigs]:
+    """Stage the YAML files in `folders` for the duration of the context."""
     with tempfile.TemporaryDirectory(prefix="mfsolve-") as staging:
         yield UserConfigs(folders, Path(staging))

@@ -1,4 +1,12 @@
-"""Hydra's composition of the config groups, and the values laid over it."""
+"""This module composes the config of a job with Hydra.
+
+A config has three layers, each of which overrides those before it: the YAML files of the chosen
+groups, the `tuned` overlays, and the values that the user set. An overlay is an entry under `tuned`
+that applies only with a certain `train`, `scheme`, or pair of `train` and `net`.
+
+Throughout, `chosen` maps each key that was set for one job to its value. A key is either a group,
+such as `problem`, or a path in the config, such as `problem.sigma`.
+"""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -20,11 +28,16 @@ from meanfield_cli.kinds import NETWORKS, SCHEMES, TRAINERS
 
 
 class Composer:
+    """A composer builds the configs of one command's jobs, and caches what they share.
+
+    `hydra_words` are the overrides of Hydra's own settings, such as hydra/launcher=joblib.
+    """
+
     def __init__(self, user: UserConfigs, hydra_words: Sequence[str]) -> None:
         self.user, self.hydra_words = user, hydra_words
-        # The job being resolved: its typed words, and its number in the sweep.
+        # The caller sets this to the current job's overrides and its number in the sweep.
         self.job: tuple[list[str], int] = ([], 0)
-        # Its keys whose values came from interpolations, and so may be text for a number.
+        # These keys of the last resolved config were interpolated, so a number may be a string.
         self.interpolated: list[str] = []
         self.overlaid: dict[int, tuple[Config, Config]] = {}
         self.composed: dict[tuple[str, ...], DictConfig] = {}
@@ -32,6 +45,7 @@ class Composer:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Turn errors from Hydra, OmegaConf, YAML or files into a one-line `InputError`."""
         try:
             yield
         except (
@@ -51,7 +65,10 @@ class Composer:
             ) from error
 
     def groups(self, chosen: dict[str, Any]) -> DictConfig:
-        """The config, with its `hydra` node, for the group choices among `chosen`."""
+        """Return Hydra's config, with its `hydra` node, for the group choices in `chosen`.
+
+        The other keys of `chosen` are ignored. The result is cached and shared between jobs.
+        """
         words = []
         for group in GROUPS:
             if group in chosen and not (
@@ -73,7 +90,9 @@ class Composer:
         return self.composed[key]
 
     def resolve(self, chosen: dict[str, Any]) -> Config:
-        """One job's config: groups, then their `tuned` overlays, then the typed values."""
+        """Return one job's config as a plain dictionary, with all three layers applied and all
+        interpolations resolved.
+        """
         with self._explained():
             composed = self.groups(chosen)
             describe_job(composed.hydra, *self.job)
@@ -92,24 +111,29 @@ class Composer:
             require_known(key, raw)
         return {key: resolved[key] for key in PLAIN_KEYS + SECTIONS}
 
-    def folder(self, chosen: dict[str, Any], key: str, typed: str | None) -> str:
-        """One of Hydra's folder keys, which may refer to other keys."""
+    def folder(self, chosen: dict[str, Any], key: str, user_value: str | None) -> str:
+        """Return the path that a folder key, such as hydra.run.dir, gives for the current job.
+
+        If `user_value` is given, it replaces the key's default. It may refer to other keys of the
+        config.
+        """
         with self._explained():
             config = self.groups(chosen)
             sweep: Any = OmegaConf.to_container(config.hydra.sweep)
-            if key.endswith("subdir") and (typed or sweep["subdir"]) == "${hydra.job.num}":
-                return str(self.job[1])  # a large sweep need not copy its config for this
+            if key.endswith("subdir") and (user_value or sweep["subdir"]) == "${hydra.job.num}":
+                # This is the default, and a large sweep saves one copy of the config per job.
+                return str(self.job[1])
             config = copy.deepcopy(config)
             OmegaConf.set_struct(config, False)
             config.merge_with(self.resolve(chosen))
             describe_job(config.hydra, *self.job)
-            if typed is not None:
-                OmegaConf.update(config, key, typed)
+            if user_value is not None:
+                OmegaConf.update(config, key, user_value)
             return str(OmegaConf.select(config, key))
 
 
 def _overlaid(composed: DictConfig) -> tuple[Config, Config]:
-    """The groups' keys, without and with the `tuned` overlays that their choices select."""
+    """Return the config outside `hydra`, first without and then with the overlays that apply."""
     keys = [str(key) for key in composed if key != "hydra"]
     raw: Any = OmegaConf.to_container(OmegaConf.masked_copy(composed, keys))
     tuned, config = raw.pop("tuned"), OmegaConf.create(copy.deepcopy(raw))
@@ -122,6 +146,7 @@ def _overlaid(composed: DictConfig) -> tuple[Config, Config]:
 
 
 def _require_overlays(tuned: Any) -> None:
+    """Raise `InputError` unless every entry of `tuned` is named after a known choice."""
     require(isinstance(tuned, dict), f"tuned must be a group of overlays, not {tuned!r}")
     names = [*TRAINERS, *SCHEMES, *(f"{train}_{net}" for train in TRAINERS for net in NETWORKS)]
     for name in tuned:
@@ -129,7 +154,10 @@ def _require_overlays(tuned: Any) -> None:
 
 
 def require_known(key: str, config: Config) -> None:
-    """Keys within a section are checked by whatever is built from that section."""
+    """Raise `InputError`, with a suggestion, unless `key` is a plain key or lies in a section.
+
+    The keys within a section are checked later, when an object is built from that section.
+    """
     section, dot, _ = key.partition(".")
     if section in (*SECTIONS, "tags") or (section in PLAIN_KEYS and not dot):
         return

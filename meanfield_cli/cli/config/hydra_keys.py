@@ -1,4 +1,8 @@
-"""The keys of Hydra's own node that act here, and the values that configs may refer to."""
+"""This module handles the keys under `hydra`, which are Hydra's own settings.
+
+mfsolve uses Hydra to compose configs but runs the jobs itself, so only some of these keys have an
+effect. The others are refused on the command line, and cause a warning in a user's YAML file.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,22 +17,30 @@ from meanfield_cli.io.blueprint import flattened
 
 LAUNCHERS = ("basic", "joblib", "slurm", "submitit_local", "submitit_slurm")
 FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir")
-ACTIVE = (
+# A Hydra key has an effect only if it starts with one of these prefixes.
+EFFECTIVE_KEYS = (
     *FOLDER_KEYS,
     *("hydra.mode", "hydra/launcher", "hydra.launcher.", "hydra.sweeper.params"),
     *("hydra.job.name", "hydra.job.config.override_dirname."),
 )
-LISTED = ", ".join(key + "*" if key.endswith(".") else key for key in ACTIVE)
+EFFECTIVE_KEYS_TEXT = ", ".join(key + "*" if key.endswith(".") else key for key in EFFECTIVE_KEYS)
 
 
-def hydra_words(typed: dict[str, Override], user: UserConfigs) -> list[str]:
-    """What Hydra itself must compose."""
+def hydra_words(overrides: dict[str, Override], user: UserConfigs) -> list[str]:
+    """Check the overrides of Hydra's own settings, and return those to pass to `compose`.
+
+    The folder keys are left out, because `Composer.folder` resolves them for each job.
+    """
     words = []
-    for key, override in typed.items():
+    for key, override in overrides.items():
         if not override.is_hydra or key in FOLDER_KEYS:
             continue
         require(not override.swept, f"'{override.word}': Hydra's own settings cannot be swept")
-        require(key.startswith(ACTIVE), f"{key} has no effect here. Hydra keys that do: {LISTED}")
+        require(
+            key.startswith(EFFECTIVE_KEYS),
+            f"{key} has no effect in mfsolve, which reads only these Hydra keys: "
+            f"{EFFECTIVE_KEYS_TEXT}",
+        )
         launchers = list(dict.fromkeys([*LAUNCHERS, *user.choices("hydra/launcher")]))
         if key == "hydra/launcher" and override.values[0] not in launchers:
             raise unknown(key, override.values[0], launchers)
@@ -36,8 +48,11 @@ def hydra_words(typed: dict[str, Override], user: UserConfigs) -> list[str]:
     return words
 
 
-def idle_keys(user: UserConfigs, choices: dict[str, Any]) -> list[str]:
-    """A warning for each Hydra key, in a chosen file of the user's, that does nothing here."""
+def ignored_key_warnings(user: UserConfigs, choices: dict[str, Any]) -> list[str]:
+    """Return a warning for each Hydra key without effect in the user's YAML files.
+
+    Only the files in `choices`, which maps each group to its chosen name, are read.
+    """
     warnings = []
     for (group, name), paths in user.sources.items():
         if choices.get(group) != name or group.startswith("hydra"):
@@ -47,15 +62,20 @@ def idle_keys(user: UserConfigs, choices: dict[str, Any]) -> list[str]:
         for entry in content.get("defaults") or []:
             keys += [key.split()[-1].lstrip("/") for key in entry if isinstance(entry, dict)]
         warnings += [
-            f"{paths[0]}: {key} has no effect here. Hydra keys that do: {LISTED}"
+            f"{paths[0]}: {key} has no effect in mfsolve, which reads only these Hydra keys: "
+            f"{EFFECTIVE_KEYS_TEXT}"
             for key in keys
-            if key.startswith("hydra") and not key.startswith(ACTIVE)
+            if key.startswith("hydra") and not key.startswith(EFFECTIVE_KEYS)
         ]
     return warnings
 
 
 def describe_job(hydra: DictConfig, words: Sequence[str], number: int) -> None:
-    """Fill in what Hydra knows once a job runs, and let `${hydra:...}` read it."""
+    """Fill in `hydra.job` for one job, and register the `${hydra:...}` resolver.
+
+    Hydra would do both when it runs a job. `words` are the job's overrides, from which
+    `override_dirname` is built, and `number` is its position in the sweep.
+    """
     rule = hydra.job.config.override_dirname
     kept = sorted(word for word in words if word.partition("=")[0] not in rule.exclude_keys)
     OmegaConf.set_readonly(hydra, False)

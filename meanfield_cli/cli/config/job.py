@@ -1,4 +1,8 @@
-"""One job of a command: its config, built and checked."""
+"""This module builds and checks one job, which is a single solve or fitting test of a command.
+
+Throughout, `chosen` maps the groups and keys that were set for the job to their values. A size that
+is null in the resulting config is left for the solver to choose.
+"""
 
 import hashlib
 import json
@@ -41,10 +45,11 @@ from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Check, Net, Settings
 from meanfield_cli.solvers.registry import check_compatible, memory_needed, scheme_for, solver_of
 
-# These do not change what is being measured, so runs that differ in them are repeats.
+# These keys do not change what is measured, so runs that differ only in them count as repeats.
 INCIDENTAL_KEYS = ("seed", "device", "threads", "plots", "start", "name", "tags", "tracking")
-# Left out of fingerprints, so that runs stored without these keys still count as repeats.
-UNSPOKEN = [
+# These pairs of a key and its default are left out of fingerprints, so that runs stored before the
+# key existed still count as repeats.
+UNHASHED_DEFAULTS = [
     *LATER_KEYS.items(),
     ("net.basis", "auto"),
     ("scheme.nodes", None),
@@ -53,33 +58,53 @@ UNSPOKEN = [
     ("problem.exercise_dates", None),
 ]
 INFINITY = re.compile(r"(?i)[-+]?\.?inf(inity)?")
-OUR_TAGS = ("status", "cause", "folder", "fingerprint", "sweep", "device", "mlflow.parentRunId")
+# mfsolve sets these MLflow tags itself, so a user may not.
+RESERVED_TAGS = (
+    "status",
+    "cause",
+    "folder",
+    "fingerprint",
+    "sweep",
+    "device",
+    "mlflow.parentRunId",
+)
 
 
 @dataclass
 class Job:
+    """A job holds a resolved config, with the problem and the settings built from it.
+
+    `choices` maps each config group to the chosen name, and `varied` maps each swept key to its
+    value in this job.
+    """
+
     config: Config
     problem: Problem | FitFunction
     settings: Settings
     choices: dict[str, str]
     varied: dict[str, Any]
-    # The keys that the command chose.
+    # These keys were set by the command, an experiment's sweep or a preset.
     typed: list[str]
-    # The keys that hold the defaults of a user's class. Its code already stands for them.
+    # These keys hold the defaults of a user's class. The fingerprint omits them, because it already
+    # covers the code of that class.
     defaults: list[str]
 
     @property
     def samples(self) -> Any:
+        """Return the samples of the initial law that `problem.initial` supplied, or None."""
         initial = getattr(self.problem, "initial", None)
         return None if isinstance(initial, str) else initial
 
     @property
     def is_users(self) -> bool:
+        """Return whether the problem's class is the user's own rather than built in."""
         return not is_ours(type(self.problem))
 
     @property
     def start(self) -> str | None:
-        """The run to start from, if that is known already."""
+        """Return the folder of the run to start from. With start=neighbour it is not known yet, and
+        None is returned.
+        """
         return None if self.config["start"] == NEIGHBOUR else self.config["start"]
 
     @cached_property
@@ -89,12 +114,13 @@ class Job:
 
     @property
     def sources(self) -> Sources:
-        """The model's files, with the data that its methods have read so far."""
+        """Return the model's source files, and the data files that its methods have read so far."""
         project = Project.of(type(self.problem))
         return project.with_data(self._modules) if project else self._modules
 
     @property
     def name(self) -> str:
+        """Return the name under which the job appears in MLflow and in progress messages."""
         if self.config["name"] is not None:
             return " ".join([self.config["name"], *(f"{k}={v}" for k, v in self.varied.items())])
         shown = self.varied or {
@@ -106,17 +132,20 @@ class Job:
 
     @property
     def fingerprint(self) -> str:
-        """Equal for two jobs exactly when they differ in nothing but incidental keys."""
+        """Return a hash of the job's config, model files and initial samples.
+
+        Two jobs have the same fingerprint exactly when they differ only in `INCIDENTAL_KEYS`.
+        """
         kept = {
             key: value
             for key, value in flattened(self.config).items()
             if key.partition(".")[0] not in INCIDENTAL_KEYS
-            and (key, value) not in UNSPOKEN
+            and (key, value) not in UNHASHED_DEFAULTS
             and key not in self.defaults
         }
         kept = {key: float(value) if type(value) is int else value for key, value in kept.items()}
         data = b"" if self.samples is None else self.samples.tobytes()
-        # A model in one file has that file's digest.
+        # For a model in a single file, this is just the digest of that file.
         sources = self.sources
         digests = "".join(digest(content) for _, content in sorted(sources.files.items()))
         uncopied = (s for s in sources.stamps.values() if not (s in digests or MODIFIED in s))
@@ -127,19 +156,26 @@ class Job:
 
 
 @lru_cache(maxsize=8)
-def _samples(path: Path, d: int, called: tuple[str, ...], modified: float) -> Any:
+def _samples(path: Path, d: int, coordinate_names: tuple[str, ...], modified: float) -> Any:
+    """Read samples of an initial law from a CSV file or from a finished run.
+
+    `coordinate_names` is empty unless the problem names its d coordinates. The modification time
+    `modified` is only part of the cache's key, so that a changed file is read again.
+    """
     from meanfield_cli.io.clouds.reader import read_samples
 
     if path.is_file():
-        return read_samples(path, d, called)
+        return read_samples(path, d, coordinate_names)
     from meanfield_cli.solution import load
 
-    return samples_of(load(path), list(called or free_lines(d)))
+    return samples_of(load(path), list(coordinate_names or free_lines(d)))
 
 
-def _free_untyped(config: Config, chosen: dict[str, Any], problem: Problem) -> None:
-    """Put null for the counts that nobody chose. A problem's own N_T yields to `accuracy`, and to
-    exercise dates.
+def _leave_sizes_to_solver(config: Config, chosen: dict[str, Any], problem: Problem) -> None:
+    """Set to null the sizes that have their defaults and that the user did not set.
+
+    The solver may then adapt them. The problem's default N_T is dropped too if `accuracy` is set or
+    the problem has optimal stopping, where the exercise dates shape the time grid.
     """
     if (config["accuracy"] is not None or problem.has_stopping) and "N_T" not in chosen:
         config["N_T"] = None
@@ -149,8 +185,11 @@ def _free_untyped(config: Config, chosen: dict[str, Any], problem: Problem) -> N
                 config[section][key] = None
 
 
-def _free_features(config: Config, chosen: dict[str, Any]) -> None:
-    """In many dimensions the solver picks their number, even where it refines nothing."""
+def _leave_features_to_solver(config: Config, chosen: dict[str, Any]) -> None:
+    """Set net.features to null if it has its default and the solver can choose it.
+
+    In high dimension the solver chooses the number of features even if it adapts no other size.
+    """
     settings = build_settings(config)
     usual = settings.net.features == Net.features and "net.features" not in chosen
     if usual and solver_of(settings).chooses_features(settings):
@@ -158,7 +197,10 @@ def _free_features(config: Config, chosen: dict[str, Any]) -> None:
 
 
 def _with_infinities(value: Any) -> Any:
-    """Read `inf` as the command line does. To YAML it is text, and only `.inf` is a number."""
+    """Replace strings such as "inf" by floats, at any depth of `value`.
+
+    The command line reads `inf` as a number, whereas YAML reads only `.inf` as one.
+    """
     if isinstance(value, list):
         return [_with_infinities(item) for item in value]
     if isinstance(value, dict):
@@ -168,17 +210,21 @@ def _with_infinities(value: Any) -> Any:
 
 
 def _resolved(composer: Composer, chosen: dict[str, Any], origin: Origin) -> Config:
-    """Return the job's config, with numbers for `inf` and for what environment variables give."""
+    """Return the job's config, with `inf` and interpolated numbers converted from strings.
+
+    An environment variable, for example, always gives a string. Keys that expect text are not
+    converted.
+    """
     config = composer.resolve(chosen)
-    texts = ["name", "start", "device", "problem._target_", "problem.initial"]
+    text_keys = ["name", "start", "device", "problem._target_", "problem.initial"]
     for field in fields(problem_class(config, origin)):
         if isinstance(field.default, str) or field.type in (str, "str", "str | None", str | None):
-            texts.append(f"problem.{field.name}")
+            text_keys.append(f"problem.{field.name}")
     for section in ("", *SECTIONS):
         holder = config[section] if section else config
         for inner, value in holder.items() if isinstance(holder, dict) else ():
             key = f"{section}.{inner}".lstrip(".")
-            if key not in (*texts, *SECTIONS, "tags"):
+            if key not in (*text_keys, *SECTIONS, "tags"):
                 is_interpolated = isinstance(value, str) and key in composer.interpolated
                 holder[inner] = _with_infinities(decoded(value) if is_interpolated else value)
     config["name"] = None if config["name"] is None else str(config["name"])
@@ -188,20 +234,26 @@ def _resolved(composer: Composer, chosen: dict[str, Any], origin: Origin) -> Con
 
 
 def _tags(given: Any) -> dict[str, str]:
+    """Check the user's MLflow tags, and return them as a flat dictionary of strings."""
     require(isinstance(given, dict), f"tags are set one by one, as tags.group=a, not as {given!r}")
     tags = {str(key): str(value) for key, value in flattened(given).items()}
     for key in tags:
         require(
-            re.fullmatch(r"\w[\w .-]{0,200}", key) is not None, f"MLflow cannot name a tag '{key}'"
+            re.fullmatch(r"\w[\w .-]{0,200}", key) is not None,
+            f"'{key}' is not a valid name for an MLflow tag: use letters, digits, spaces, '_', "
+            "'.' and '-', and begin with a letter or digit",
         )
-        require(key not in OUR_TAGS, f"tags.{key} is set by mfsolve: choose another name")
+        require(key not in RESERVED_TAGS, f"tags.{key} is set by mfsolve: choose another name")
     return tags
 
 
 def _start(given: Any, problem: Problem | FitFunction) -> str | None:
+    """Check the key `start`, and return None, "neighbour" or a finished run's absolute path."""
     if given is None:
         return None
-    require(isinstance(problem, Problem), "a fitting test takes no start")
+    require(
+        isinstance(problem, Problem), "a fitting test cannot start from another run: remove start="
+    )
     if given in (NEIGHBOUR, "neighbor"):
         return NEIGHBOUR
     try:
@@ -220,8 +272,15 @@ def make_job(
     on_cluster: bool,
     samples: Any = None,
 ) -> Job:
-    """`samples` stand in for the file that `problem.initial` names."""
-    varied, typed = {key: chosen[key] for key in swept}, list(chosen)
+    """Build the job for the values `chosen`, and make every check that needs no solve.
+
+    scheme=auto is replaced by the scheme that it selects. `swept` lists the keys that vary in the
+    sweep, and `origin` says where to import a user's model from. The memory check is skipped if the
+    job will run `on_cluster`, since that is another machine. If `samples` are given, they replace
+    the file that `problem.initial` names.
+    """
+    varied = {key: chosen[key] for key in swept}
+    typed = list(chosen)
     try:
         config = _resolved(composer, chosen, origin)
         problem = build_problem(config, origin)
@@ -232,16 +291,16 @@ def make_job(
         if solver_of(build_settings(config)).chooses_steps:
             config["N_T"] = config["N_T"] if "N_T" in chosen else None
         elif isinstance(problem, Problem) and build_settings(config).adapts:
-            _free_untyped(config, chosen, problem)
+            _leave_sizes_to_solver(config, chosen, problem)
         elif isinstance(problem, Problem) and problem.d >= Net.features:
-            _free_features(config, chosen)
+            _leave_features_to_solver(config, chosen)
         settings = build_settings(config)
         initial = config["problem"].get("initial")
         if initial not in (None, "stationary"):
             if samples is None:
                 path = Path(str(initial)).expanduser().resolve()
                 is_known = path.is_file() or (path / "run.json").exists()
-                require(is_known, f"problem.initial: {initial} is not a file, or a run folder")
+                require(is_known, f"problem.initial: {initial} is not a file or a run folder")
                 samples = _samples(
                     path, problem.d, getattr(problem, "own_names", ()), path.stat().st_mtime
                 )
@@ -261,6 +320,7 @@ def make_job(
     }
     # JSON has no infinity.
     varied = {k: "inf" if _with_infinities(v) == math.inf else v for k, v in varied.items()}
+    # Record the defaults of a user's class too, so that the stored config is complete.
     unset = {} if is_ours(type(problem)) else plain_defaults(type(problem))
     unset = {name: as_yaml(value) for name, value in unset.items() if name not in config["problem"]}
     config["problem"] |= unset

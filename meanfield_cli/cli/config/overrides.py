@@ -1,4 +1,7 @@
-"""The key=value words of a command, as people type them."""
+"""This module parses overrides, which are the key=value arguments of a command.
+
+It uses Hydra's grammar, but also accepts unquoted paths and names, and catches common mistakes.
+"""
 
 import re
 from dataclasses import dataclass
@@ -11,14 +14,20 @@ from hydra.errors import HydraException
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError
 
+# A sweep may have at most this many jobs.
 MAX_JOBS = 10_000
+# The values of these keys are taken literally, without Hydra's grammar.
 TEXT_KEYS = ("hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir", "problem.initial", "name")
+# This matches a number such as 1,000, which Hydra would read as a sweep over two values.
 GROUPED_THOUSANDS = re.compile(r"(?<![\d.])\d{1,3}(,\d{3})*,0\d\d(?![\d.])")
 
 
 @dataclass(frozen=True)
 class Override:
-    """`values` has several entries for a sweep. `word` is what was typed."""
+    """An override is one parsed key=value argument, whose original text is `word`.
+
+    `values` has a single entry, unless the argument is `swept`, as in N=10,100 or seed=range(10).
+    """
 
     key: str
     values: tuple[Any, ...]
@@ -31,6 +40,7 @@ class Override:
 
 
 def _plain(value: Any) -> Any:
+    """Replace Hydra's quoted strings by ordinary ones throughout a parsed value."""
     if isinstance(value, list):
         return [_plain(item) for item in value]
     if isinstance(value, dict):
@@ -39,7 +49,11 @@ def _plain(value: Any) -> Any:
 
 
 def parse_override(word: str, choices: dict[str, list[str]]) -> Override:
-    """A leading + is accepted and means nothing: whether a key exists is checked later."""
+    """Parse one key=value argument, or raise `InputError`.
+
+    `choices` lists the names in each config group, against which a glob() is expanded. A leading +
+    is accepted and ignored, because whether the key exists is checked later.
+    """
     key, equals, text = word.partition("=")
     require(
         not key.startswith("~"), f"'{word}': keys cannot be deleted; give the key another value"
@@ -56,7 +70,7 @@ def parse_override(word: str, choices: dict[str, list[str]]) -> Override:
         and text != "null"
         and not (key == "problem.initial" and ".csv," in text)
     ):
-        # Hydra's grammar has no room for spaces, accents or brackets in a bare path or name.
+        # Hydra's grammar refuses spaces, accents and brackets in an unquoted path or name.
         return Override(key, (text,), word)
     grouped = GROUPED_THOUSANDS.search(text)
     if grouped:
@@ -86,7 +100,10 @@ def parse_override(word: str, choices: dict[str, list[str]]) -> Override:
 
 
 def decoded(text: str) -> Any:
-    """What the text would be if it had been typed after an equals sign."""
+    """Parse `text` as a value on the command line, so that "1e-3" becomes a number.
+
+    Text that cannot be parsed, or that would be a sweep, is returned unchanged.
+    """
     try:
         parsed = OverridesParser.create().parse_override(f"key={text}")
     except HydraException:

@@ -1,4 +1,8 @@
-"""From a command's words to checked jobs. Nothing is written, and PyTorch is not imported."""
+"""This module expands the arguments of a command into a plan, which is a list of checked jobs.
+
+Planning writes no run folder and normally does not import PyTorch, so that a mistake in any job of
+a sweep is reported at once.
+"""
 
 import itertools
 import json
@@ -12,7 +16,7 @@ from omegaconf import DictConfig
 
 from meanfield_cli.cli.config.catalogue import GROUPS, NO_PROBLEM, user_configs
 from meanfield_cli.cli.config.composer import Composer
-from meanfield_cli.cli.config.hydra_keys import FOLDER_KEYS, hydra_words, idle_keys
+from meanfield_cli.cli.config.hydra_keys import FOLDER_KEYS, hydra_words, ignored_key_warnings
 from meanfield_cli.cli.config.job import Job, make_job
 from meanfield_cli.cli.config.overrides import MAX_JOBS, Override, parse_override
 from meanfield_cli.cli.config.preset import Preset
@@ -23,7 +27,12 @@ from meanfield_cli.io.sources.origin import Origin
 
 @dataclass
 class Plan:
-    """`places` are the jobs' folders within a sweep's."""
+    """A plan holds the jobs of one command, and says where and how they will run.
+
+    `folder` is the folder of the run, or of the sweep if `sweep` is true. `places` are the jobs'
+    subfolders in a sweep. `search` lists the folders in which a user's Python model is looked for,
+    and `launcher` is the config of Hydra's launcher.
+    """
 
     jobs: list[Job]
     sweep: bool
@@ -40,73 +49,89 @@ def make_plan(
     config_dirs: Sequence[Path] = (),
     preset: Preset | None = None,
 ) -> Plan:
+    """Return the plan for the key=value arguments `words`, or raise `InputError`.
+
+    There is one job for each combination of the swept values. `multirun` is the flag -m, and
+    `config_dirs` hold the user's YAML files. The arguments override an experiment's
+    `hydra.sweeper.params`, which in turn override the values of `preset`.
+    """
     preset = preset or Preset()
     with user_configs(config_dirs) as user:
         choices = {group: user.choices(group) for group in GROUPS}
-        typed = {o.key: o for o in (parse_override(word, choices) for word in words)}
-        for key in typed.keys() & {"problem.N", "problem.N_T"}:
+        from_command = {o.key: o for o in (parse_override(word, choices) for word in words)}
+        for key in from_command.keys() & {"problem.N", "problem.N_T"}:
             raise InputError(f"write {key.removeprefix('problem.')}= without 'problem.'")
-        base = preset.under({key: o.values for key, o in typed.items()})
-        given = {key: _as_override(key, value) for key, value in base.items()} | typed
+        base = preset.under({key: o.values for key, o in from_command.items()})
+        given = {key: _as_override(key, value) for key, value in base.items()} | from_command
         composer = Composer(user, hydra_words(given, user))
         hydra = composer.groups({k: o.values[0] for k, o in given.items() if not o.is_hydra}).hydra
         multirun = multirun or getattr(hydra.mode, "name", None) == "MULTIRUN"
         params = [
             parse_override(f"{k}={v}", choices) for k, v in (hydra.sweeper.params or {}).items()
         ]
-        spoken = {o.key: o for o in (*params, *typed.values()) if not o.is_hydra}
-        overrides = {k: o for k, o in given.items() if not (o.is_hydra or k in spoken)} | spoken
-        _require_consistent_mode(multirun, overrides, typed, hydra)
+        explicit = {o.key: o for o in (*params, *from_command.values()) if not o.is_hydra}
+        overrides = {k: o for k, o in given.items() if not (o.is_hydra or k in explicit)} | explicit
+        _require_consistent_mode(multirun, overrides, from_command, hydra)
         count = math.prod(len(o.values) for o in overrides.values())
         require(count <= MAX_JOBS, f"this sweep has {count:,} jobs, over the limit of {MAX_JOBS:,}")
         search = [str(folder.resolve()) for folder in (*config_dirs, Path.cwd())]
         search += [str(Path(folder, "problem")) for folder in search[:-1]]
         run = preset.run if base.get("problem") == NO_PROBLEM else None
         origin = run.origin() if run else Origin(tuple(search))
-        samples = run.samples() if run and "problem.initial" not in typed else None
+        samples = run.samples() if run and "problem.initial" not in from_command else None
         swept = [key for key, o in overrides.items() if len(o.values) > 1]
         on_cluster = "Slurm" in hydra.launcher._target_
-        wanted = {key: str(given[key].values[0]) for key in FOLDER_KEYS if key in given}
-        (own, other), subdir = FOLDER_KEYS[:2][:: -1 if multirun else 1], FOLDER_KEYS[2]
+        folder_values = {key: str(given[key].values[0]) for key in FOLDER_KEYS if key in given}
+        run_dir, sweep_dir, subdir = FOLDER_KEYS
+        # A sweep accepts hydra.run.dir if hydra.sweep.dir is not set, and a run does the reverse.
+        own, other = (sweep_dir, run_dir) if multirun else (run_dir, sweep_dir)
         jobs, places = [], []
         for number, values in enumerate(itertools.product(*(o.values for o in overrides.values()))):
             chosen = dict(zip(overrides, values, strict=True))
-            composer.job = [_as_word(o, chosen[key]) for key, o in spoken.items()], number
+            composer.job = [_as_word(o, chosen[key]) for key, o in explicit.items()], number
             jobs.append(make_job(composer, chosen, swept, origin, on_cluster, samples))
             if not number:
-                folder = composer.folder(chosen, own, wanted.get(own, wanted.get(other)))
+                folder = composer.folder(
+                    chosen, own, folder_values.get(own, folder_values.get(other))
+                )
             if multirun:
-                places.append(composer.folder(chosen, subdir, wanted.get(subdir)))
+                places.append(composer.folder(chosen, subdir, folder_values.get(subdir)))
             if run:
-                _as_a_repeat(jobs[-1], run.record(), list(spoken))
+                _inherit_from_run(jobs[-1], run.record(), list(explicit))
         require(
             multirun or jobs[0].config["start"] == jobs[0].start,
-            "start=neighbour only serves sweeps: add -m, or name a run folder",
+            "start=neighbour works only in a sweep: add -m, or set start to a run folder",
         )
-        _require_own_places(places)
-        notes = idle_keys(user, dict(hydra.runtime.choices))
+        _require_separate_folders(places)
+        notes = ignored_key_warnings(user, dict(hydra.runtime.choices))
         return Plan(jobs, multirun, Path(folder), search, hydra.launcher, places, notes)
 
 
 def _as_override(key: str, value: object) -> Override:
+    """Return the override that would set `key` to `value` on the command line."""
     text = value if isinstance(value, str) and key.startswith("hydra/") else json.dumps(value)
     return Override(key, (value,), f"{'' if key.startswith('hydra/') else '++'}{key}={text}")
 
 
 def _as_word(override: Override, value: object) -> str:
-    """As it was typed, or as one job of a sweep would have it."""
+    """Return the key=value text of an override for the job in which it takes `value`."""
     text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
     return f"{override.key}={text}" if override.swept else override.word
 
 
-def _as_a_repeat(job: Job, record: dict[str, Any], spoken: list[str]) -> None:
-    """It keeps the first run's name for its problem, and knows which keys a person chose."""
+def _inherit_from_run(job: Job, record: dict[str, Any], explicit: list[str]) -> None:
+    """Carry over to `job` what the `record` of the repeated run knows and its config does not.
+
+    That is the name of the problem, the keys that the user set, and the keys that hold class
+    defaults. `explicit` lists the keys that the new command sets.
+    """
     job.choices["problem"] = record["choices"].get("problem", type(job.problem).__name__)
-    job.typed = list(dict.fromkeys([*record.get("typed", []), *spoken]))
-    job.defaults += [key for key in record.get("defaults", []) if key not in spoken]
+    job.typed = list(dict.fromkeys([*record.get("typed", []), *explicit]))
+    job.defaults += [key for key in record.get("defaults", []) if key not in explicit]
 
 
-def _require_own_places(places: list[str]) -> None:
+def _require_separate_folders(places: list[str]) -> None:
+    """Raise `InputError` unless each job has a separate folder inside the sweep's folder."""
     paths = {Path(place) for place in places}
     nested = any(paths.intersection(path.parents) for path in paths)
     require(
@@ -120,16 +145,20 @@ def _require_own_places(places: list[str]) -> None:
 
 
 def _require_consistent_mode(
-    multirun: bool, overrides: dict[str, Override], typed: dict[str, Override], hydra: DictConfig
+    multirun: bool,
+    overrides: dict[str, Override],
+    from_command: dict[str, Override],
+    hydra: DictConfig,
 ) -> None:
+    """Raise `InputError` if a command without -m lists several values or chooses a launcher."""
     if multirun:
         return
     for key, override in overrides.items():
         origin = (
             f"'{override.word}' lists several values"
-            if key in typed
+            if key in from_command
             else f"this experiment sweeps {key}"
         )
         require(not override.swept, f"{origin}: add -m to run a sweep")
     launcher = hydra.runtime.choices["hydra/launcher"]
-    require(launcher == "basic", f"hydra/launcher={launcher} only serves sweeps: add -m")
+    require(launcher == "basic", f"hydra/launcher={launcher} works only in a sweep: add -m")

@@ -1,4 +1,7 @@
-"""A whole config as the base of a command: a finished run's, or `--config-name`."""
+"""This module reads a preset, which is a complete config that a command starts from.
+
+It comes either from a stored run (`mfsolve rerun`) or from a file (`--config-name`).
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +21,11 @@ from meanfield_cli.io.run_folder import RunFolder
 
 @dataclass
 class Preset:
-    """`values` lie under what is typed. `typed` are those that the `run`'s own command chose."""
+    """A preset holds values that the arguments of a command may override.
+
+    `values` maps groups and dotted keys to their values. If they come from a stored run, `run` is
+    its folder and `typed` lists the keys that the user set for it.
+    """
 
     values: dict[str, Any] = field(default_factory=dict)
     run: RunFolder | None = None
@@ -26,6 +33,7 @@ class Preset:
 
     @classmethod
     def of_run(cls, run: RunFolder) -> "Preset":
+        """Return the preset that repeats a stored run, from its own copy of any starting run."""
         start = str(run.start.resolve()) if run.start.exists() else None
         values = {
             key: value.replace("${", "\\${") if isinstance(value, str) else value
@@ -35,6 +43,10 @@ class Preset:
 
     @classmethod
     def of_file(cls, folder: Path, name: str) -> "Preset":
+        """Return the preset in the YAML file `name` of `folder`. The suffix may be omitted.
+
+        The config.yaml of a run folder is read as that run.
+        """
         paths = [folder / f"{name}{suffix}" for suffix in ("", ".yaml", ".yml")]
         path = next((path for path in paths if path.is_file()), None)
         if path is None:
@@ -49,42 +61,54 @@ class Preset:
             # OmegaConf reads 1e-3 as a number, as it does in every other config. PyYAML does not.
             content: Any = OmegaConf.to_container(OmegaConf.create(text))
         except (yaml.YAMLError, OmegaConfBaseException) as error:
-            raise InputError(f"{path} is not YAML: {' '.join(str(error).split())}") from error
+            raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
         groups = {}
         for entry in content.pop("defaults", None) or []:
             require(
                 isinstance(entry, dict) or str(entry).lstrip("/") in ("_self_", "config"),
-                f"{path}: its defaults list may only choose from groups, and has '{entry}'",
+                f"{path}: the defaults list may only hold choices such as 'net: deepset', but it "
+                f"has '{entry}'",
             )
             for group, choice in entry.items() if isinstance(entry, dict) else ():
                 groups[group.split()[-1].lstrip("/")] = choice
         return cls(_as_keys(content) | groups)
 
     def under(self, typed: dict[str, Any]) -> dict[str, Any]:
-        """The values that still apply. A group that is chosen anew brings its own keys."""
-        anew = {g for g in GROUPS if g in typed and typed[g] != (self.values.get(g),)}
-        loose = set()
+        """Return the preset's values that still apply, given the command's overrides.
+
+        `typed` maps each overridden key to its tuple of values. If the command makes another choice
+        in a group, all of the preset's keys in that group are dropped.
+        """
+        changed_groups = {g for g in GROUPS if g in typed and typed[g] != (self.values.get(g),)}
+        dropped_keys = set()
         if self.run is not None and typed.keys() & {"accuracy", "train", "scheme"}:
-            # What the run's command left to the solver, the new settings decide again.
-            anew |= {"scheme"} - {key.partition(".")[0] for key in self.typed}
-            loose = {
+            # Whatever the user left to the solver in that run is chosen again for the new settings.
+            changed_groups |= {"scheme"} - {key.partition(".")[0] for key in self.typed}
+            dropped_keys = {
                 f"{s}.{k}"
                 for s, keys in FREE_KEYS.items()
                 for k, v in keys.items()
                 if self.values.get(f"{s}.{k}") == v
             }
-            loose = (loose | ({"N_T"} if "accuracy" in typed else set())) - set(self.typed)
+            dropped_keys = (dropped_keys | ({"N_T"} if "accuracy" in typed else set())) - set(
+                self.typed
+            )
         if self.run is not None and typed.keys() - {"name", "plots", "tracking", *FOLDER_KEYS}:
-            loose.add("start")  # it serves only a repeat of the same solve
+            # The run's initial guess is kept only if the same solve is repeated.
+            dropped_keys.add("start")
         return {
             key: value
             for key, value in self.values.items()
-            if key.partition(".")[0] not in anew and key not in loose
+            if key.partition(".")[0] not in changed_groups and key not in dropped_keys
         }
 
 
 def _as_keys(config: Config) -> dict[str, Any]:
-    """A section's `name` chooses its group, and a problem with a `_target_` needs no other."""
+    """Flatten a config into the keys that would set it on the command line.
+
+    The `name` of a section becomes the choice in its group, so net.name becomes net. A problem with
+    a `_target_` is complete, so it selects the empty problem file.
+    """
     values = {}
     for key, value in flattened(config).items():
         group, _, inner = key.partition(".")

@@ -1,1 +1,5 @@
-"""Tables at the terminal and in files."""
+"""This package presents the results of sweeps, and implements `mfsolve plot`.
+
+`sweep_summary` makes a sweep's table, and `sweep_chart` draws its chart. The display of a single
+run is in `io.display`.
+"""

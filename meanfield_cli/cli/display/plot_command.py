@@ -1,4 +1,4 @@
-"""mfsolve plot: figures for print, of a run or of a sweep."""
+"""This module implements `mfsolve plot`, which draws figures of a run or of a sweep."""
 
 from pathlib import Path
 
@@ -7,7 +7,11 @@ from meanfield_cli.io.run_folder import RunFolder
 
 
 def plot(folder: Path, y: str | None, x: str | None, form: str, output: Path | None) -> int:
-    """`output` is the folder for the figures and their data."""
+    """Write figures in the file format `form` to `output`, by default `folder`/figures.
+
+    A sweep gives one chart of the result `y` against the swept key `x`. A run gives three: its
+    control and its law along the coordinate `x`, and the mean of `y` (or else of `x`) over time.
+    """
     place = output or folder / "figures"
     if (folder / "sweep.json").exists():
         from meanfield_cli.cli.display.sweep_chart import plot_sweep

@@ -1,4 +1,9 @@
-"""The table that ends a sweep: one row a setting, over its seeds."""
+"""This module builds the summary table of a sweep.
+
+A setting is a combination of the swept keys other than the seed. The table has one row for each
+setting, with statistics over its seeds. The price of anarchy is the value of a game (goal=nash)
+divided by that of the planner (goal=optimum) at the same setting.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,10 +16,12 @@ from meanfield_cli.errors import StorageError
 from meanfield_cli.io.display.terminal import rounded
 from meanfield_cli.io.run_folder import FINISHED, RunFolder
 
+# The price of anarchy has this name in results and tables.
 RATIO = "nash_over_optimum"
 
 
 def safe_result(folder: RunFolder) -> dict[str, Any]:
+    """Return the run's result, or a result with the status "failed" if it cannot be read."""
     try:
         return folder.result()
     except StorageError as error:
@@ -22,12 +29,13 @@ def safe_result(folder: RunFolder) -> dict[str, Any]:
 
 
 def summarise(folders: Sequence[RunFolder]) -> pd.DataFrame:
+    """Return the summary table of these runs, without the columns that are empty."""
     settings: dict[str, tuple[dict[str, Any], dict[Any, dict[str, Any]]]] = {}
     for folder in folders:
         try:
             record = folder.record()
         except StorageError:
-            continue  # listed among the failures
+            continue  # A damaged job has no known setting, so it belongs to no row.
         varied = {key: value for key, value in record["varied"].items() if key != "seed"}
         _, by_seed = settings.setdefault(repr(varied), (varied, {}))
         by_seed[record["varied"].get("seed")] = safe_result(folder)
@@ -40,14 +48,20 @@ def summarise(folders: Sequence[RunFolder]) -> pd.DataFrame:
 
 
 def _price_of_anarchy(game: dict[str, Any], planner: dict[str, Any]) -> dict[str, Any]:
+    """Return the columns for the price of anarchy, its error and its status, from two rows."""
     ratio, error = ratio_of(*((row["mean"], row["value_error"]) for row in (game, planner)))
-    doubted = any(row["suspect"] for row in (game, planner)) or not error < math.inf
-    status = None if math.isnan(ratio) else "suspect" if doubted else "ok"
+    suspect = any(row["suspect"] for row in (game, planner)) or not error < math.inf
+    status = None
+    if not math.isnan(ratio):
+        status = "suspect" if suspect else "ok"
     return {RATIO: ratio, f"{RATIO}_error": error if status else None, f"{RATIO}_status": status}
 
 
 def prices_of_anarchy(folders: Sequence[RunFolder]) -> Iterator[tuple[RunFolder, dict[str, Any]]]:
-    """For each finished game whose planner, of the same seed, has finished too."""
+    """Yield the folder and the price of anarchy of each finished game whose planner has finished.
+
+    The two runs must have the same seed. The price has the keys `mean`, `ci95` and `status`.
+    """
     done = [folder for folder in folders if safe_result(folder)["status"] in FINISHED]
     jobs = {repr(folder.record()["varied"]): folder for folder in done}
     for folder in done:
@@ -59,7 +73,10 @@ def prices_of_anarchy(folders: Sequence[RunFolder]) -> Iterator[tuple[RunFolder,
 
 
 def for_print(table: pd.DataFrame, apart: bool) -> pd.DataFrame:
-    """The settings, and each estimate rounded to its error: in one column, or `apart` in two."""
+    """Return the summary for `mfsolve table`, with each estimate rounded to its error.
+
+    An estimate and its error share one column, or take two if `apart` is true.
+    """
     table = table.rename(columns={"mean": "value"})
     shown = table.iloc[:, : list(table).index("seeds")].copy()
     for name in (name for name in table if f"{name}_error" in table):
@@ -77,7 +94,7 @@ def for_print(table: pd.DataFrame, apart: bool) -> pd.DataFrame:
 
 
 def for_people(table: pd.DataFrame) -> pd.DataFrame:
-    """With the price of anarchy in one column, rounded to its error."""
+    """Return the summary for the terminal, with the price of anarchy rounded in a single column."""
     if RATIO not in table:
         return table
     columns = [RATIO, f"{RATIO}_error", f"{RATIO}_status"]
@@ -89,6 +106,10 @@ def for_people(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _row(varied: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the summary row of the setting `varied`, from the `results` of its seeds.
+
+    Values are averaged over the finished runs. An error estimate is the largest among them.
+    """
     finished = pd.DataFrame([result for result in results if result["status"] in FINISHED])
     finished = finished.reindex(
         columns=[

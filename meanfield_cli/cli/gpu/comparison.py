@@ -1,4 +1,4 @@
-"""Making the same jobs on the CPU and on a GPU, and judging whether the two agree."""
+"""This module runs the same jobs on the CPU and on a GPU, and judges whether the results agree."""
 
 import math
 import time
@@ -17,16 +17,22 @@ from meanfield_cli.core.devices import resolve_device
 from meanfield_cli.io.display.terminal import console, duration
 from meanfield_cli.settings import Settings
 
-# The same weights give results on two devices that differ only by the order of their sums.
+# The same weights may give results on two devices that differ by this relative amount, because sums
+# are taken in another order.
 SAME_NETWORKS = {"float64": 1e-8, "float32": 1e-2}
-# No job may take more than this share of a time limit on the GPU, in case it hangs.
+# One job on the GPU may take at most this share of the whole time limit, in case it hangs.
 LONGEST_SHARE = 0.25
+# Each CPU worker is assumed to need this much memory, which limits their number.
 BYTES_PER_WORKER = 3e9
 
 
 @dataclass(frozen=True)
 class Row:
-    """One job on both devices. `fault` is empty if they agree, and `details` holds tracebacks."""
+    """A row holds the measurements of one job on both devices.
+
+    `fault` says why they disagree or failed, and is empty if they agree. `details` holds any
+    tracebacks.
+    """
 
     job: GpuJob
     cpu: Measurement
@@ -36,9 +42,9 @@ class Row:
 
 
 def compared(jobs: Sequence[GpuJob], device: str, seconds: float = math.inf) -> Iterator[Row]:
-    """Yield a row for each job as soon as it is known, and end within about `seconds`.
+    """Yield a row for each job in turn, and end within about `seconds`.
 
-    The GPU takes one job at a time, while other cores make the same jobs on the CPU.
+    The GPU runs one job at a time, while other cores run the same jobs on the CPU.
     """
     deadline = time.monotonic() + seconds
     device = str(resolve_device(Settings(device=device).device, torch.float64))
@@ -57,6 +63,7 @@ def compared(jobs: Sequence[GpuJob], device: str, seconds: float = math.inf) -> 
 
 
 def _row(job: GpuJob, calls: dict[str, Future[Measurement]]) -> Row:
+    """Wait for the job's measurements on the CPU and the GPU, and compare them."""
     found, failures = [], {}
     for side, call in calls.items():
         try:
@@ -70,9 +77,9 @@ def _row(job: GpuJob, calls: dict[str, Future[Measurement]]) -> Row:
 
 
 def disagreement(job: GpuJob, cpu: Measurement, gpu: Measurement) -> str:
-    """Say how two measurements of a job disagree, or return an empty text if they do not.
+    """Describe how two measurements of a job disagree, or return an empty string if they agree.
 
-    The devices draw different random numbers, so values agree only within their errors.
+    The devices draw different random numbers, so the values can agree only within their errors.
     """
     if job.only_timed:
         return ""
@@ -87,6 +94,7 @@ def disagreement(job: GpuJob, cpu: Measurement, gpu: Measurement) -> str:
 
 
 def show(row: Row) -> None:
+    """Print the verdict on a job, and its value and time on each device."""
     verdict = "timed on a few iterations" if row.job.only_timed else "they agree"
     verdict = f"FAILED: {row.fault}" if row.fault else verdict
     console().print(f"{row.job.name}, {row.job.settings.dtype}: {verdict}")

@@ -1,4 +1,4 @@
-"""The jobs that `mfsolve gpu`, the GPU tests and `benchmarks/gpu.py` share."""
+"""This module lists the solves that `mfsolve gpu`, the GPU tests and benchmarks/gpu.py share."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -14,15 +14,17 @@ from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.settings import Check, FastTraining, PaperTraining, Scheme, Settings
 
 BOTH_PRECISIONS, DOUBLE_ONLY = ("float64", "float32"), ("float64",)
+# `GpuJob.tiny` trains with these two minimal settings.
 TINY_FAST = FastTraining(clouds=16, first_iterations=4, iterations=2, pilots=0, level_budget=0)
 TINY_PAPER = PaperTraining(batch=4, first_iterations=3, iterations=2)
 
 
 @dataclass(frozen=True)
 class GpuJob:
-    """A solve to make on both devices.
+    """A GPU job is a solve to run on both devices, once in each of its `precisions`.
 
-    A job that is `only_timed` would take hours, so a few iterations are scaled to its budget.
+    A job that is `only_timed` would take hours. A few of its iterations are timed instead, and that
+    time is scaled to the full number.
     """
 
     name: str
@@ -56,7 +58,7 @@ def _by_name(*jobs: GpuJob) -> dict[str, GpuJob]:
     return {job.name: job for job in jobs}
 
 
-# The paper's loss and optimizer, with rates at which a few iterations give a rough answer.
+# This is the paper's loss and optimizer, with rates at which few iterations give a rough answer.
 BRIEF_PAPER = PaperTraining(
     first_iterations=1000, iterations=150, first_rate=2e-2, rate=3e-3, final_rate=1e-4
 )
@@ -72,7 +74,7 @@ KINDS = _by_name(
     ),
     GpuJob("galerkin", Cournot(N=20, T=1.0), _settings("galerkin", goal="nash"), DOUBLE_ONLY),
 )
-# A GPU has the most to gain on these.
+# A GPU has the most to gain on these large jobs, which `mfsolve gpu` runs only if they are named.
 LARGE = _by_name(
     GpuJob("paper_cell", Systemic(N=1000), _settings("dbdp", train="paper"), only_timed=True),
     GpuJob("many_particles", Systemic(N=10_000), _settings("dbdp"), DOUBLE_ONLY),

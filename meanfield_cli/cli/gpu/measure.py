@@ -1,4 +1,4 @@
-"""Making one job on one device, and timing it."""
+"""This module runs one test job on one device, and times it."""
 
 import math
 import warnings
@@ -18,12 +18,17 @@ from meanfield_cli.events import ignore
 from meanfield_cli.solution import Solution, load
 from meanfield_cli.solver import solve
 
+# A job that is only timed runs this many training iterations.
 TIMED_ITERATIONS = 50
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """`mismatch` is what `reloaded_mismatch` found on the CPU. What is unknown is NaN."""
+    """A measurement holds the time and the result of one job on one device.
+
+    `mismatch` is the relative change in the solution when it is saved and then loaded on the CPU.
+    Numbers that were not measured are NaN.
+    """
 
     seconds: float = math.nan
     value: float = math.nan
@@ -34,7 +39,10 @@ class Measurement:
 
 
 def measure(job: GpuJob, device: str) -> Measurement:
-    """Solve the job with one CPU thread, after its tiny version has loaded the kernels."""
+    """Solve the job on `device` with one CPU thread, and return its time and result.
+
+    A tiny version is solved first, so that the time to load the kernels is not counted.
+    """
     keep_freed_memory()
     job = job.with_settings(device=device, threads=1)
     hardware = torch.cuda.get_device_name(device) if device.startswith("cuda") else device
@@ -52,9 +60,10 @@ def measure(job: GpuJob, device: str) -> Measurement:
 
 
 def reloaded_mismatch(solution: Solution, device: str) -> float:
-    """Save a solution, load it on `device`, and compare the two on clouds near the start.
+    """Save a solution, load it on `device`, and compare the two at the initial time.
 
-    Return the larger of the relative differences between their values and their gradients.
+    Both are evaluated on four slightly perturbed samples of the initial particles. Return the
+    larger of the relative differences between their values and between their gradients.
     """
     problem, rng = solution.problem, Rng("reloaded")
     x = problem.sample_initial(rng, 4)

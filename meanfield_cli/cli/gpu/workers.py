@@ -1,4 +1,5 @@
-"""Processes that make calls under a time limit, and are replaced when one fails.
+"""This module calls functions in worker processes that have a time limit and are replaced on
+failure.
 
 An error on a GPU can spoil every later call of its process, and a call that hangs there cannot be
 interrupted. A new process is the only remedy for either.
@@ -20,6 +21,7 @@ from typing import Any, Self, TypeVar
 from meanfield_cli.cli.process import exit_with, tune_interpreter
 
 Returned = TypeVar("Returned")
+# The time limits are checked this often while a call runs.
 POLL_SECONDS = 0.1
 
 
@@ -28,6 +30,8 @@ class CallFailed(Exception):
 
 
 class _Worker:
+    """A worker is a spawned process, with the pipe on which it receives calls."""
+
     def __init__(self) -> None:
         # CUDA cannot be used in a forked process.
         context = multiprocessing.get_context("spawn")
@@ -43,6 +47,7 @@ class _Worker:
 
 
 def _serve(pipe: Connection, owner: int) -> None:
+    """Answer each call on the pipe with (result, "") or (None, traceback), until `owner` ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     exit_with(owner)
     tune_interpreter()
@@ -56,15 +61,17 @@ def _serve(pipe: Connection, owner: int) -> None:
 
 
 class Workers:
-    """Up to `count` processes. No call takes over `limit` seconds, or goes on after `deadline`.
+    """This pool runs calls in up to `count` processes.
 
-    The deadline is a reading of `time.monotonic`.
+    A call is stopped after `limit` seconds, or at `deadline`, which is a reading of
+    `time.monotonic`.
     """
 
     def __init__(self, count: int, deadline: float = math.inf, limit: float = math.inf) -> None:
         self.deadline, self.limit = deadline, limit
         # Each thread waits for a process of its own.
-        self.threads, self.workers = ThreadPoolExecutor(count), dict[int, _Worker]()
+        self.threads = ThreadPoolExecutor(count)
+        self.workers: dict[int, _Worker] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -80,6 +87,7 @@ class Workers:
         return self.threads.submit(self._call, function, arguments)
 
     def _call(self, function: Callable[..., Returned], arguments: tuple[Any, ...]) -> Returned:
+        """Make a call in this thread's process, and discard that process if the call fails."""
         if time.monotonic() > self.deadline:
             raise CallFailed("no time was left to start it")
         thread = threading.get_ident()
@@ -93,6 +101,7 @@ class Workers:
         return result
 
     def _answer(self, worker: _Worker, request: object) -> tuple[Any, str]:
+        """Send a request, and return (result, "") or, if it fails, (None, reason)."""
         started = time.monotonic()
         try:
             worker.pipe.send(request)

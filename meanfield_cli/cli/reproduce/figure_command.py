@@ -1,4 +1,4 @@
-"""mfsolve figure."""
+"""This module implements `mfsolve figure`, which redraws one of the paper's figures."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,6 +20,10 @@ from meanfield_cli.solver import solve
 
 
 def draw_figure(name: str | None, overrides: list[str], output: Path | None) -> int:
+    """Solve and draw the figure `name`, and save it at `output`. Without a name, list the figures.
+
+    The key=value `overrides` apply to each of the figure's solves.
+    """
     if name is None:
         for figure, function in FIGURES.items():
             console().print(f"{figure:<19}{function.__doc__}")
@@ -29,7 +33,8 @@ def draw_figure(name: str | None, overrides: list[str], output: Path | None) -> 
     format_of(path)
     require_free(path)
     require(
-        not any(word.startswith("problem=") for word in overrides), "a figure has its own problem"
+        not any(word.startswith("problem=") for word in overrides),
+        "each figure solves a fixed problem: remove problem=",
     )
     keep_freed_memory()
 

@@ -1,4 +1,10 @@
-"""The paper's result figures. Each function solves what it needs, and draws it."""
+"""This module defines the paper's figures of results.
+
+Each function in `FIGURES` solves what it needs and draws it. Its docstring is the description that
+`mfsolve figure` lists, so it must fit on one line. A cloud holds the states of all N particles, and
+`x` is a batch of clouds [batch, N, 1]. The Lions derivative at particle i is N times the gradient
+of the value with respect to x_i.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,6 +22,7 @@ from meanfield_cli.solution import Solution
 from meanfield_cli.solvers.dbdp.algorithm3 import mixture_clouds
 
 LIONS = "Lions derivative"
+# The learned value is compared with the exact one on this many clouds.
 SAMPLES = 50
 
 
@@ -23,10 +30,14 @@ class SolveFigure(Protocol):
     def __call__(
         self, words: str, start: Callable[[Any], dict[str, Any]] | None = None
     ) -> Solution:
-        """Solve the config `words`; `start` gives changed fields for the problem they describe."""
+        """Solve the problem that the key=value arguments in `words` describe.
+
+        If `start` is given, it takes that problem and returns the fields to replace before solving.
+        """
 
 
-def _lions(axes: Axes, solution: Solution, t: float, x: Tensor, title: str) -> None:
+def _draw_lions_derivative(axes: Axes, solution: Solution, t: float, x: Tensor, title: str) -> None:
+    """Draw the learned and the exact Lions derivative at time `t`, with their relative L2 error."""
     exact = exact_gradient(solution.problem, t, x)
     assert exact is not None
     learned, exact = solution.lions_derivative(t, x), x.shape[1] * exact
@@ -36,7 +47,8 @@ def _lions(axes: Axes, solution: Solution, t: float, x: Tensor, title: str) -> N
     )
 
 
-def _values(axes: Axes, solution: Solution, t: float, x: Tensor, title: str) -> None:
+def _draw_values(axes: Axes, solution: Solution, t: float, x: Tensor, title: str) -> None:
+    """Draw the learned and the exact value of each cloud, with their largest relative error."""
     learned, exact = solution.value(t, x), solution.problem.exact_value(t, x)
     assert exact is not None
     axes.plot(exact.tolist(), "o", color="silver", label="exact")
@@ -47,58 +59,69 @@ def _values(axes: Axes, solution: Solution, t: float, x: Tensor, title: str) -> 
 
 
 def _systemic_at_half_time(problem: Systemic) -> dict[str, Any]:
+    """Return the fields that start the problem at T/2 from the optimally controlled law.
+
+    That law is Gaussian, and its variance V solves
+
+        V' = sigma^2 (1 - rho^2) - 2 (kappa + q + 2 K(t)) V,
+
+    where K solves the problem's Riccati equation.
+    """
     from scipy.integrate import solve_ivp
 
     def growth(t: float, variance: Any) -> Any:
-        pull = problem.kappa + problem.q + 2 * problem.riccati(t)[0]
-        return problem.sigma**2 * (1 - problem.rho**2) - 2 * pull * variance
+        reversion = problem.kappa + problem.q + 2 * problem.riccati(t)[0]
+        return problem.sigma**2 * (1 - problem.rho**2) - 2 * reversion * variance
 
     variance = solve_ivp(growth, (0, problem.T / 2), [problem.std0**2], rtol=1e-8).y[0, -1]
     return {"t0": problem.T / 2, "std0": math.sqrt(variance)}
 
 
 def lions_derivative(solve: SolveFigure) -> Figure:
-    """Systemic risk on [T/2, T]: the Lions derivative for N_T = 10, 20 and 40."""
+    """Draw the Lions derivative of systemic risk at T/2, for N_T = 10, 20 and 40."""
     figure, axes = panels(1, 3)
     for panel, steps in zip(axes, (10, 20, 40), strict=True):
         solution = solve(
             f"problem=systemic activation=relu N=500 N_T={steps}", _systemic_at_half_time
         )
         x = solution.problem.sample_initial(Rng("figure"), 1)
-        _lions(panel, solution, solution.problem.t0, x, f"$N_T$ = {solution.settings.N_T}")
+        _draw_lions_derivative(
+            panel, solution, solution.problem.t0, x, f"$N_T$ = {solution.settings.N_T}"
+        )
     return figure
 
 
 def gaussian_laws(solve: SolveFigure) -> Figure:
-    """Systemic risk: one training, evaluated on three Gaussian laws."""
+    """Train once on systemic risk, and evaluate on three Gaussian laws."""
     solution = solve("problem=systemic explore=gaussian scheme=second_order N=500 N_T=30")
     figure, axes = panels(2, 3)
     for n, (mean, std) in enumerate(((-0.8, 0.3), (0.0, 0.6), (0.8, 0.9))):
         x = mean + std * Rng(n).normal(SAMPLES, solution.problem.N, 1)
-        _values(axes[n], solution, 0.0, x, f"N({mean:g}, {std**2:g})")
-        _lions(axes[3 + n], solution, 0.0, x[:1], f"N({mean:g}, {std**2:g})")
+        _draw_values(axes[n], solution, 0.0, x, f"N({mean:g}, {std**2:g})")
+        _draw_lions_derivative(axes[3 + n], solution, 0.0, x[:1], f"N({mean:g}, {std**2:g})")
     return figure
 
 
 def mixtures(solve: SolveFigure) -> Figure:
-    """Systemic risk: one training on Gaussian mixtures, evaluated at three times."""
+    """Train on systemic risk with Gaussian mixtures, and evaluate at three times."""
     solution = solve("problem=systemic explore=mixture scheme=second_order N=300 N_T=30")
     figure, axes = panels(2, 3)
     for n, share in enumerate((0.2, 0.5, 0.7)):
         t = share * solution.problem.T
         x = mixture_clouds(solution.settings.explore, Rng(n), SAMPLES, solution.problem.N, 1)
-        _values(axes[n], solution, t, x, f"t = {t:g}")
-        _lions(axes[3 + n], solution, t, x[:3], f"t = {t:g}")
+        _draw_values(axes[n], solution, t, x, f"t = {t:g}")
+        _draw_lions_derivative(axes[3 + n], solution, t, x[:3], f"t = {t:g}")
     return figure
 
 
 def _wealth_at_half_time(problem: MeanVariance) -> dict[str, Any]:
+    """Return the fields that start the problem at T/2 from the law of the optimal wealth."""
     half = problem.T / 2
     return {"t0": half, "initial": lambda rng, shape: problem.optimal_wealth(half, rng, shape)}
 
 
 def mean_variance(solve: SolveFigure) -> Figure:
-    """Mean-variance at T/2: value, control and both derivatives, for N = 100 and 300."""
+    """Draw the mean-variance value, control and derivatives at T/2, N = 100 and 300."""
     figure, axes = panels(2, 4)
     for row, size in enumerate((100, 300)):
         words = f"problem=mean_variance activation=relu activation.z=tanh N={size} N_T=20"
@@ -106,8 +129,8 @@ def mean_variance(solve: SolveFigure) -> Figure:
         problem, (value, control, first, second) = solution.problem, axes[4 * row : 4 * row + 4]
         assert isinstance(problem, MeanVariance)
         t, N, x = problem.t0, problem.N, problem.sample_initial(Rng("figure"), SAMPLES)
-        _values(value, solution, t, x, f"N = {N}")
-        _lions(first, solution, t, x, f"N = {N}")
+        _draw_values(value, solution, t, x, f"N = {N}")
+        _draw_lions_derivative(first, solution, t, x, f"N = {N}")
         z = exact_gradient(problem, t, x)
         assert z is not None
         gamma = x.new_full((*x.shape, 1), 2 * problem.coefficients(t, N)[0] * (1 - 1 / N))
@@ -120,7 +143,7 @@ def mean_variance(solve: SolveFigure) -> Figure:
 
 
 def min_lq_controls(solve: SolveFigure) -> Figure:
-    """Min/max LQ: the control at t = 0 in four cases, beside the global method's."""
+    """Compare the min/max LQ control at t = 0 with global_policy's, in four cases."""
     figure, axes = panels(2, 2)
     methods = {
         "DBDP": "activation=relu derivative=shared N=500",

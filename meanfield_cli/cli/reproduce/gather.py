@@ -1,4 +1,4 @@
-"""Finding the runs of one of the paper's experiments, in MLflow and in run folders."""
+"""This module finds the runs of one of the paper's experiments, in MLflow and in run folders."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -16,9 +16,10 @@ from meanfield_cli.io.run_folder import RunFolder
 
 
 def runs_of(name: str, tracking: str, roots: Sequence[Path]) -> list[Run]:
-    """Return the experiment's runs, from MLflow and from the run folders under `roots`.
+    """Return the runs of the experiment `name`, from MLflow and from the folders under `roots`.
 
-    MLflow speaks for the runs that it tracks, so that one which was deleted there stays out.
+    With tracking=mlflow, a tracked run is read only from MLflow, so that deleting it there removes
+    it from the table. With tracking=none, every run is read from its folder.
     """
     runs = _in_mlflow(name) if tracking == MLFLOW else []
     for folder in _run_folders(roots):
@@ -38,6 +39,7 @@ def _run_folders(roots: Sequence[Path]) -> Iterator[RunFolder]:
 
 
 def _in_folder(folder: RunFolder) -> list[Run]:
+    """Return a list with the folder's run, or an empty list if the run has no fingerprint."""
     result, tags = folder.result(), folder.record()["tags"]
     if "fingerprint" not in tags:
         return []
@@ -47,6 +49,7 @@ def _in_folder(folder: RunFolder) -> list[Run]:
 
 
 def _all_pages(search: Callable[..., Any]) -> list[Any]:
+    """Call one of MLflow's paginated searches, and return the results of all its pages."""
     page = search()
     found = list(page)
     while page.token:
@@ -56,6 +59,7 @@ def _all_pages(search: Callable[..., Any]) -> list[Any]:
 
 
 def _in_mlflow(name: str) -> list[Run]:
+    """Return the runs in the store that were made with experiment=`name`."""
     location = store_location()
     if (file := sqlite_file(location)) is not None and not file.exists():
         return []

@@ -1,4 +1,4 @@
-"""mfsolve table."""
+"""This module implements `mfsolve table`, for a user's sweep or for one of the paper's tables."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,11 +20,12 @@ SUFFIXES = {".md": "markdown", ".csv": "csv", ".tex": "latex"}
 
 
 def _beside_the_paper(name: str, tracking: str, roots: Sequence[Path]) -> Any:
+    """Return a DataFrame that compares the runs of the experiment `name` with the paper's table."""
     runs = runs_of(name, tracking, roots)
     if not runs:
         raise MfsolveError(
-            f"there are no runs of {name} here. To read run folders, add tracking=none "
-            f"--runs FOLDER. Or make them with: mfsolve -m experiment={name}"
+            f"no runs of {name} were found. If they are in run folders, add tracking=none --runs "
+            f"FOLDER. To make them, run: mfsolve -m experiment={name}"
         )
     return compare(name, make_plan([f"experiment={name}"], multirun=True).jobs, runs)
 
@@ -32,13 +33,22 @@ def _beside_the_paper(name: str, tracking: str, roots: Sequence[Path]) -> Any:
 def show_table(
     name: str | None, form: str | None, output: Path | None, tracking: str, roots: Sequence[Path]
 ) -> int:
+    """Print the table `name`, or write it to `output`. Without a name, list the paper's tables.
+
+    `name` is one of the paper's experiments or the folder of a sweep. `form` is "markdown", "csv"
+    or "latex", and by default follows the suffix of `output`. `tracking` and `roots` say where to
+    look for the runs of an experiment.
+    """
     tables = builtin_choices("experiment")
     if name is None:
         for table, description in tables.items():
             console().print(f"{table:<19}{description}")
         return 0
     is_sweep = name not in tables and Path(name, "sweep.json").exists()
-    require(is_sweep or name in tables or not Path(name).is_dir(), f"{name} is not a sweep")
+    require(
+        is_sweep or name in tables or not Path(name).is_dir(),
+        f"{name} is not a sweep: it has no sweep.json",
+    )
     if not is_sweep:
         one_of("table", name, list(tables))
     if output is not None:
@@ -53,7 +63,9 @@ def show_table(
     if form is None:
         print_table(frame)
         if not is_sweep:
-            console().print("Columns named paper are quoted from it; rms is sqrt(bias^2 + std^2).")
+            console().print(
+                "The 'paper' columns come from the paper's table. rms is sqrt(bias^2 + std^2)."
+            )
     elif output is None:
         print(WRITERS[form](frame), end="")
     else:

@@ -1,4 +1,9 @@
-"""One of the paper's tables: our runs, cell by cell, beside the quoted figures."""
+"""This module compares the user's runs with one of the paper's tables.
+
+A cell of a table is a combination of swept keys, such as "N_T=15 N=10". The preset is the built-in
+experiment that reproduces the table. Runs with the same fingerprint differ only in incidental keys
+such as the seed, and are averaged in one row.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +25,10 @@ NAN = float("nan")
 
 @dataclass
 class Run:
-    """One job of an experiment, described by the entries that MLflow holds or would hold."""
+    """A run is one job of an experiment, with the entries that MLflow holds or would hold.
+
+    `started` is a time in milliseconds, which only serves to order runs with the same seed.
+    """
 
     status: str
     params: dict[str, str]
@@ -30,14 +38,18 @@ class Run:
 
 
 def quoted(name: str) -> dict[str, dict[str, str]]:
-    """The paper's figures, as printed, by cell."""
+    """Map each cell of the table `name` to the paper's numbers, as the text that it prints."""
     with (resources.files("meanfield_cli.cli.reproduce") / "quoted.csv").open() as stream:
         rows = pd.read_csv(stream, comment="#", dtype=str).fillna("")
     return {row["cell"]: dict(row) for _, row in rows[rows["table"] == name].iterrows()}
 
 
 def compare(name: str, jobs: Sequence[Job], runs: Sequence[Run]) -> pd.DataFrame:
-    """One row for each cell and setting. `jobs` are those of the unchanged preset."""
+    """Return the table `name`, with statistics of `runs` beside the paper's numbers.
+
+    `jobs` are those of the unchanged preset. A cell has one row for each fingerprint among its
+    runs, and the column `changes` says how that row's config differs from the preset.
+    """
     rows = []
     for label, paper in quoted(name).items():
         cell = dict(word.split("=") for word in label.split())
@@ -55,13 +67,16 @@ def compare(name: str, jobs: Sequence[Job], runs: Sequence[Run]) -> pd.DataFrame
 
 
 def _changes(run: Run, name: str, preset: Job) -> str:
-    """What to type after the preset to get this run: groups first, then keys that still differ."""
+    """Return the overrides that turn the job `preset` of the experiment `name` into `run`.
+
+    Choices of groups come first, followed by the keys that still differ after those choices.
+    """
     if run.fingerprint == preset.fingerprint:
         return ""
     groups = [f"{g}={run.params[g]}" for g in SECTIONS if g in _differing(run, preset)]
     if groups:
         cell = [f"{key}={value}" for key, value in preset.varied.items()]
-        with suppress(InputError):  # a group of the user's own is not known here
+        with suppress(InputError):  # A choice from the user's own folder is unknown here.
             preset = make_plan([f"experiment={name}", *cell, *groups], multirun=True).jobs[0]
     keys = [key for key in _differing(run, preset) if key not in SECTIONS]
     words = [*groups, *(f"{key}={run.params[key]}" for key in keys if not key.endswith(".name"))]
@@ -69,6 +84,7 @@ def _changes(run: Run, name: str, preset: Job) -> str:
 
 
 def _differing(run: Run, job: Job) -> list[str]:
+    """Return the run's parameters that differ from the job's, apart from incidental keys."""
     wanted = {key: str(value) for key, value in (flattened(job.config) | job.choices).items()}
     return sorted(
         key
@@ -78,7 +94,11 @@ def _differing(run: Run, job: Job) -> list[str]:
 
 
 def _by_seed(runs: Sequence[Run], planned: int) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The latest finished run of each seed, and an account of the seeds that have none."""
+    """Return the metrics of each seed's latest finished run, and the columns `seeds` and `notes`.
+
+    The notes count the runs that are suspect, failed, missing from the `planned` number, or that
+    used all their rounds of fitting without reaching the error threshold.
+    """
     ordered = sorted(runs, key=lambda run: run.started)
     finished = {run.params["seed"]: run for run in ordered if run.status in ("ok", "suspect")}
     failed = {run.params["seed"] for run in runs if run.status == "failed"} - set(finished)
@@ -100,6 +120,11 @@ def _mean(metrics: pd.DataFrame, key: str) -> float:
 
 
 def _value_figures(metrics: pd.DataFrame, paper: dict[str, str]) -> dict[str, Any]:
+    """Return the columns for a PDE: statistics of the value over the seeds, and the paper's.
+
+    The root mean square error is sqrt(bias^2 + std^2), in percent of the reference value. That is
+    the exact value for N particles if it is known, and otherwise the mean-field limit.
+    """
     mean, std = _mean(metrics, "value"), float(metrics["value"].std()) if len(metrics) else NAN
     exact, limit = _mean(metrics, "reference_exact"), _mean(metrics, "reference_limit")
     best = limit if math.isnan(exact) else exact
@@ -130,5 +155,6 @@ def _value_figures(metrics: pd.DataFrame, paper: dict[str, str]) -> dict[str, An
 
 
 def _fit_figures(metrics: pd.DataFrame, paper: dict[str, str]) -> dict[str, Any]:
+    """Return the columns for a fitting test: the mean error, rounds and time, and the paper's."""
     ours = {key: _mean(metrics, key) for key in ("error", "rounds", "seconds")}
     return ours | {"paper error": paper["error"], "paper rounds": paper["rounds"]}

@@ -1,4 +1,4 @@
-"""How long train=paper would take here: a few iterations, timed and scaled to its budget."""
+"""This module estimates how long a run with train=paper would take on this machine."""
 
 from dataclasses import replace
 
@@ -12,9 +12,13 @@ from meanfield_cli.solvers.registry import check_compatible, solver_of, with_sch
 def estimated_seconds(
     problem: Problem | FitFunction, settings: Settings, iterations: int = 2
 ) -> float:
+    """Time a few `iterations` of training, and scale that time to the run's full number.
+
+    Return 0 for any other training than train=paper, since it takes seconds rather than hours.
+    """
     train = settings.train
     if not isinstance(train, PaperTraining):
-        return 0.0  # seconds, beside hours
+        return 0.0
     if isinstance(problem, FitFunction):
         batch = min(problem.batch, 10)
         brief = replace(problem, batch=batch, iterations=iterations, rounds=1, samples=1)

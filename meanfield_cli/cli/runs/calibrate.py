@@ -1,4 +1,9 @@
-"""`calibrate`, in memory or as a folder of numbered runs under one parent run in MLflow."""
+"""This module implements `calibrate`, which fits a problem's parameters to target statistics.
+
+The search itself is in `analysis.calibration`. Each solve that it asks for is a trial. The trials
+stay in memory, or become the numbered run folders of a calibration folder, under one parent run in
+MLflow. Trial `0` solves the problem at its original parameters.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -30,6 +35,7 @@ from meanfield_cli.solution import Solution, load
 from meanfield_cli.solver import solve
 from meanfield_cli.solvers.registry import with_scheme
 
+# This file of a calibration folder holds the request and, once it is known, the result.
 RECORD = "calibration.json"
 
 
@@ -45,13 +51,17 @@ def calibrate(
     listener: Listener | None = None,
     **options: Any,
 ) -> Calibration[Solution]:
-    """Find the `fields` at which the problem's statistics meet their `targets`.
+    """Find the values of the problem's `fields` at which its statistics meet their `targets`.
 
-    `targets` maps names to numbers: `"value"`, an observable, or a column of `moments()`, at T or
-    as in `"x_mean@0.5"`. A DataFrame indexed by t serves too. `fields` lists names, or maps them to
-    ranges `(low, high)`. The search starts at the problem's own values, and the other arguments are
-    those of `solve`. With a `folder`, each trial is a run in it and in MLflow, and the same call
-    goes on from where it was stopped. `tracking="none"` leaves MLflow out.
+    `targets` maps the names of statistics to numbers. A name is `"value"`, an observable, or a
+    column of `moments()`. It refers to the final time T unless it gives another, as in
+    `"x_mean@0.5"`. A DataFrame indexed by t is accepted too. `fields` lists the names of the
+    parameters to adjust, or maps them to ranges `(low, high)`. The search starts at the problem's
+    own values.
+
+    If a `folder` is given, each trial solve is saved there as a run and recorded in MLflow, and
+    repeating the call resumes an interrupted calibration. `tracking="none"` leaves MLflow out. The
+    other arguments are those of `solve`.
     """
     require(isinstance(problem, Problem), f"calibrate needs a problem, not {problem!r}")
     one_of("tracking", tracking, TRACKINGS)
@@ -86,21 +96,27 @@ def calibrate(
 
 
 def request_of(goal: Goal, name: str) -> dict[str, Any]:
-    """As JSON has it, which knows no infinity."""
+    """Return the name, targets and ranges of a calibration for JSON, with null for infinity."""
     ranges = {k: [None if math.isinf(end) else end for end in v] for k, v in goal.ranges.items()}
     return {"name": name, "targets": {str(k): v for k, v in goal.targets.items()}, "ranges": ranges}
 
 
 def finish_calibration(path: Path, listener: Listener | None = None) -> Calibration[Solution]:
-    """The search is repeated from the run `0`, and takes the trials that the folder holds."""
+    """Run or resume the calibration in the folder `path`, and write its result and trials.csv.
+
+    The search always restarts from trial `0`. Trials that the folder already holds are loaded
+    instead of being solved again.
+    """
     from meanfield_cli.io.display.tabular import csv_text
 
     record = read_json(path / RECORD, ("name", "targets", "ranges"))
     with locked(path):
         tracking = RunFolder.existing(path / "0").config()["tracking"]
         parent = ParentRun(tracking, record, {"folder": str(path)})
-        write_json(path / RECORD, record := record | parent.place)
-        trials, status = _Trials(path, parent, listener), "KILLED"
+        record = record | parent.place
+        write_json(path / RECORD, record)
+        trials = _Trials(path, parent, listener)
+        status = "KILLED"
         try:
             goal = Goal.of(trials.problem, record["targets"], record["ranges"])
             found = CalibrationSearch(trials.problem, goal, trials.solved).run()
@@ -119,16 +135,25 @@ def finish_calibration(path: Path, listener: Listener | None = None) -> Calibrat
 
 
 class _Trials:
-    """Each is the run `0` with other fields, and starts from the nearest before it."""
+    """This class solves the trials of a calibration as run folders.
+
+    Each trial has the config of trial `0` with other values of the fields. `names` maps the `id` of
+    each solution to the name of its folder.
+    """
 
     def __init__(self, path: Path, parent: ParentRun, listener: Listener | None) -> None:
         self.path, self.parent, self.listener = path, parent, listener
         self.first = RunFolder.existing(path / "0")
         problem = self.first.build()[0]
         assert isinstance(problem, Problem)
-        self.problem, self.names = problem, dict[int, str]()
+        self.problem = problem
+        self.names: dict[int, str] = {}
 
     def solved(self, values: dict[str, float], near: Solution | None) -> Solution:
+        """Return the solution at the field `values`, starting from the earlier trial `near`.
+
+        If `near` is None, this is trial `0`.
+        """
         from meanfield_cli.cli.runs.job import execute
 
         folder = self._folder(values, near) if near else self.first
@@ -141,10 +166,12 @@ class _Trials:
             result, _ = execute(folder, listen)
         if result["status"] == "failed":
             raise (StorageError if result["resumable"] else SolveError)(result["cause"])
-        self.names[id(solution := load(folder.path))] = folder.path.name
+        solution = load(folder.path)
+        self.names[id(solution)] = folder.path.name
         return solution
 
     def _folder(self, values: dict[str, float], near: Solution) -> RunFolder:
+        """Return the trial folder that has these field `values`, creating it if there is none."""
         config, first = self.first.config(), self.first
         config["problem"] |= as_arguments(self.problem, values)
         config |= {"start": str(self.path / self.names[id(near)]), "plots": False}

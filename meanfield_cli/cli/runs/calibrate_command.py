@@ -1,4 +1,4 @@
-"""mfsolve calibrate."""
+"""This module implements `mfsolve calibrate`, which fits parameters to target statistics."""
 
 from pathlib import Path
 
@@ -25,6 +25,10 @@ from meanfield_cli.model.base import Problem
 
 
 def _numbers(word: str, text: str, form: str) -> list[float | None]:
+    """Parse the numbers between the colons of `text`, with None for an empty part.
+
+    An error quotes the whole argument `word`, and the `form` that it should have.
+    """
     try:
         return [float(part) if part else None for part in text.split(":")]
     except ValueError as error:
@@ -32,14 +36,19 @@ def _numbers(word: str, text: str, form: str) -> list[float | None]:
 
 
 def start_calibration(plan: Plan, targets: list[str], fields: list[str]) -> int:
-    require(not plan.sweep, "a calibration cannot be swept")
+    """Create a calibration folder for the plan's only job, run it, and return the exit status.
+
+    `targets` and `fields` are the arguments of --target and --field.
+    """
+    require(not plan.sweep, "a calibration cannot be swept: give each key a single value")
     (job,) = plan.jobs
     if not isinstance(job.problem, Problem):
         raise InputError("a fitting test has nothing to calibrate")
     wanted, ranges = {}, {}
     for word in targets:
         name, _, text = word.rpartition("=")
-        number = _numbers(word, text, form := "NAME=NUMBER, such as x_mean@0.5=0.3")
+        form = "NAME=NUMBER, such as x_mean@0.5=0.3"
+        number = _numbers(word, text, form)
         require(bool(name) and len(number) == 1, f"'{word}' must be {form}")
         wanted[name] = number[0]
     for word in fields:
@@ -59,11 +68,15 @@ def start_calibration(plan: Plan, targets: list[str], fields: list[str]) -> int:
 
 
 def resume_calibration(path: Path) -> int:
+    """Finish the calibration at `path`, and print its trials, targets and calibrated fields.
+
+    Return 0, or raise `MfsolveError` if the search ended with warnings.
+    """
     try:
         with plain_warnings():
             found = finish_calibration(path)
     except KeyboardInterrupt:
-        console(stderr=True).print(f"To go on: {resume_command(path)}")
+        console(stderr=True).print(f"To resume: {resume_command(path)}")
         raise
     print_table(found.trials)
     print_table(found.targets.rename_axis("statistic").reset_index())

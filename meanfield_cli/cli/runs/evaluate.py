@@ -1,4 +1,8 @@
-"""mfsolve eval: a finished run, on the clouds of a file."""
+"""This module implements `mfsolve eval`, which prints quantities of a finished run.
+
+A cloud is an array [particles, d] with the states of all particles. Throughout, `form` is the
+output format: "table", "csv" or "json".
+"""
 
 import itertools
 import warnings
@@ -17,10 +21,16 @@ from meanfield_cli.io.files import json_text
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.solution import load
 
+# A table at the terminal shows only this many particles of each cloud.
 SHOWN_PARTICLES = 6
 
 
 def _on_each(function: Callable[[float, Any], Any], t: float, clouds: list[Cloud]) -> list[Any]:
+    """Return `function(t, cloud)` for each cloud, as nested lists.
+
+    Consecutive clouds of one size are evaluated as a batch. A coordinate axis of length 1 is
+    dropped.
+    """
     results: list[Any] = []
     for _, same_size in itertools.groupby(clouds, len):
         values = function(t, np.stack(list(same_size)))
@@ -29,6 +39,12 @@ def _on_each(function: Callable[[float, Any], Any], t: float, clouds: list[Cloud
 
 
 def evaluate(run_dir: Path, file: Path, t: float | None, form: str, decimal: str | None) -> int:
+    """Print the run's value, gradient and control at time `t` on the clouds in `file`.
+
+    A stopping problem adds the decision to stop, and a game adds each player's value and gradient.
+    A quantity that the method did not learn is left out, or is null in JSON. `t` defaults to the
+    start time, and `decimal` is the file's decimal mark.
+    """
     with plain_warnings():
         solution = load(run_dir)
     problem = solution.problem
@@ -60,7 +76,7 @@ def evaluate(run_dir: Path, file: Path, t: float | None, form: str, decimal: str
 
 
 def tabulate(run_dir: Path, what: str, times: list[float] | None, form: str) -> int:
-    """Its `moments` or its `law`, at those times."""
+    """Print the run's moments or its law at `times`, as `what` is "moments" or "law"."""
     import pandas as pd
 
     from meanfield_cli.io.display.tabular import csv_text, print_table
@@ -86,6 +102,7 @@ def tabulate(run_dir: Path, what: str, times: list[float] | None, form: str) -> 
 def _print_rows(
     clouds: list[Cloud], results: dict[str, list[Any] | None], form: str, names: Sequence[str]
 ) -> None:
+    """Print the results with one row for each particle. `names` are those of the coordinates."""
     import pandas as pd
 
     from meanfield_cli.io.display.tabular import csv_text, print_table
@@ -113,5 +130,6 @@ def _print_rows(
     print_table(pd.concat(frame.head(SHOWN_PARTICLES) for frame in frames))
     if any(len(cloud) > SHOWN_PARTICLES for cloud in clouds):
         console().print(
-            f"The first {SHOWN_PARTICLES} particles of each cloud; --csv and --json give all."
+            f"Only the first {SHOWN_PARTICLES} particles of each cloud are shown. Add --csv or "
+            "--json to see them all."
         )

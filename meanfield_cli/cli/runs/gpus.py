@@ -1,4 +1,4 @@
-"""Which GPUs of this machine a command's jobs may use."""
+"""This module decides which of this machine's GPUs the jobs of a command use."""
 
 import itertools
 import os
@@ -20,33 +20,37 @@ def may_use_gpu(settings: Settings) -> bool:
 
 
 def hide_unused_gpus(settings: Settings) -> None:
-    """Keep PyTorch from seeing the GPUs if the run is on the CPU. Call this before it looks.
+    """Hide the GPUs from PyTorch if the run is on the CPU. Call this before CUDA is queried.
 
     The first backward pass starts a thread for each visible GPU, even with all tensors on the CPU.
-    After that autograd raises in every forked child, and the run would lose its second core.
+    After that autograd raises an error in every forked child, so the run could not use a second
+    core.
     """
     if may_fork() and not may_use_gpu(settings):
         os.environ[VISIBLE] = ""
 
 
 def gpus_shared_by(devices: Iterable[str], jobs: int) -> int:
-    """Count the GPUs that so many side-by-side jobs take, given their values of `device`."""
+    """Count the distinct GPUs that `jobs` parallel jobs use, given their values of `device`."""
     from meanfield_cli.core.devices import shared_out
 
-    return len({shared_out(name, seat) for name in devices for seat in range(jobs)} - {"auto"})
+    return len({shared_out(name, slot) for name in devices for slot in range(jobs)} - {"auto"})
 
 
 @contextmanager
 def free_gpu(sweep: Path) -> Iterator[int]:
-    """The lowest number that no other job of the sweep holds. Take it modulo the GPUs."""
-    for seat in itertools.count():
-        lock = FileLock(sweep / f".seat-{seat}")
+    """Reserve and yield the lowest slot number that no other running job of the sweep holds.
+
+    The job then uses the GPU whose index is that number modulo the number of GPUs.
+    """
+    for slot in itertools.count():
+        lock = FileLock(sweep / f".seat-{slot}")
         try:
             lock.acquire(timeout=0)
         except Timeout:
             continue
         try:
-            yield seat
+            yield slot
         finally:
             lock.release()
         return

@@ -1,4 +1,8 @@
-"""Running one run folder to its end. Starting a run and resuming it are the same thing."""
+"""This module creates a run folder and executes the run in it.
+
+The folder holds all that a run needs, including its checkpoints, so `execute` serves both to start
+a run and to resume it. A result is the dictionary that is stored as result.json.
+"""
 
 import time
 import traceback
@@ -28,6 +32,10 @@ Result = dict[str, Any]
 
 
 def create_folder(path: Path, job: Job, search: list[str]) -> RunFolder:
+    """Create the run folder of `job` at `path`, with its config, record and model files.
+
+    `search` lists the folders in which the user's Python model is looked for.
+    """
     tags = job.config["tags"] | provenance() | {"fingerprint": job.fingerprint}
     record = {
         "name": job.name,
@@ -45,7 +53,10 @@ def create_folder(path: Path, job: Job, search: list[str]) -> RunFolder:
 
 
 class Stopwatch:
-    """The seconds that an unfinished run has taken, on disk, so that they survive a kill."""
+    """A stopwatch keeps the elapsed time of an unfinished run on disk, where it survives a kill.
+
+    `earlier` is the number of seconds that previous attempts took.
+    """
 
     def __init__(self, folder: RunFolder) -> None:
         self.file, self.earlier = folder.path / ".seconds", 0.0
@@ -54,6 +65,7 @@ class Stopwatch:
             self.earlier = float(self.file.read_text())
 
     def note(self, at_once: bool = False) -> None:
+        """Write the total time to disk, at most once a second unless `at_once` is true."""
         if at_once or time.monotonic() > self.noted + 1:
             self.noted = time.monotonic()
             write_atomically(self.file, f"{self.earlier + self.noted - self.started}")
@@ -63,25 +75,33 @@ def execute(
     folder: RunFolder,
     listener: Listener,
     threads: int | None = None,
-    seat: int | None = None,
+    slot: int | None = None,
     worker: Worker | None = None,
 ) -> tuple[Result, str]:
-    """Returns the result, and why MLflow lacks it, if it does. Only a stop is raised.
+    """Start or resume the run in `folder`, and record its outcome there and in MLflow.
 
-    Jobs with different `seat`s take different GPUs, as far as there are any.
+    Return the result, and the reason why it could not be uploaded, which is empty on success. An
+    error in the solve is not raised, but gives a result with the status "failed". An interruption
+    is recorded and raised again. A finished run is only uploaded, if that is still to be done.
+
+    `threads` is the number of CPU threads to use if the run sets none. Jobs with different `slot`
+    numbers use different GPUs, as far as there are enough. `worker` records the run in MLflow, and
+    by default does so in this process.
     """
-    # A sweep, which has no `worker`, leaves the other cores to its launcher.
+    # A job of a sweep has no `worker`. It must not fork, since other jobs use the other cores.
     with locked(folder.path), forks_allowed(may_fork() and worker is not None):
         result, losses = folder.result(), folder.losses()
         if is_done(folder):
             return result, ""
         worker = worker or local_worker(folder.config()["tracking"])
-        # Not before the threads are recorded: a worker may write the record from another process.
+        # Tracking begins at the first event, after the number of threads has been recorded, because
+        # the worker may write to the same record from another process.
         begin = cache(partial(worker.begin, folder))
         if result["status"] in FINISHED:
             begin()
             return result, worker.close(result, losses)
-        # Steps taken from checkpoints are reported again, except for rounds of Adam.
+        # Steps restored from checkpoints are reported again, except for rounds of Adam. So start
+        # from the stored losses, and let a repeated step replace its earlier entry.
         seen = {(step.stage, step.index): step for step in losses}
         clock = Stopwatch(folder)
 
@@ -98,7 +118,7 @@ def execute(
             folder.write_result({"status": "running", "value": None})
             remove_output(folder.path / "error.log")
             with plain_warnings() as notes:
-                finished = _compute(folder, listen, seen, threads, seat)
+                finished = _compute(folder, listen, seen, threads, slot)
             finished |= {"notes": notes, "seconds": clock.earlier + finished["seconds"]}
             folder.write_losses(list(seen.values()))
             folder.write_result(finished)
@@ -114,12 +134,12 @@ def execute(
                     folder.write_losses(list(seen.values()))
                     clock.note(at_once=True)
             begin()
-            untracked = _close(worker, result, list(seen.values()))
-        return result, untracked
+            upload_error = _close(worker, result, list(seen.values()))
+        return result, upload_error
 
 
 def give_up(folder: RunFolder, cause: str) -> None:
-    """Mark a job that no process is running as failed. Its checkpoints stay."""
+    """Mark an unfinished job that no process is running as failed, but keep it resumable."""
     result = {"status": "failed", "value": None, "cause": cause, "resumable": True}
     with locked(folder.path, wait=1):
         if folder.result()["status"] not in FINISHED:
@@ -127,6 +147,7 @@ def give_up(folder: RunFolder, cause: str) -> None:
 
 
 def _close(worker: Worker, result: Result, losses: list[Step]) -> str:
+    """Send the result to MLflow. If that is interrupted, mark the run there as interrupted."""
     try:
         return worker.close(result, losses)
     except KeyboardInterrupt:
@@ -135,11 +156,19 @@ def _close(worker: Worker, result: Result, losses: list[Step]) -> str:
 
 
 def _failure(folder: RunFolder, error: Exception) -> Result:
+    """Return the result of a run that raised `error`.
+
+    An unexpected error also leaves its traceback in error.log. The run is marked as resumable if
+    the cause lies with the machine: its memory, its storage or a device.
+    """
     cause = str(error)
-    # PyTorch's own error has this name, and a worker that failed early may not have imported it.
-    crowded = type(error).__name__ in ("OutOfMemoryError", "MemoryError")
-    if crowded:
-        cause = f"it ran out of memory ({' '.join(cause.split()[:30])}). Free some"
+    # Compare by name, since a worker that failed early may not have imported PyTorch.
+    out_of_memory = type(error).__name__ in ("OutOfMemoryError", "MemoryError")
+    if out_of_memory:
+        cause = (
+            f"the run ran out of memory ({' '.join(cause.split()[:30])}). Free some memory, and "
+            "resume it"
+        )
     elif not isinstance(error, MfsolveError):
         cause = f"{type(error).__name__}: {' '.join(cause.split())}"
         with suppress(StorageError), plain_warnings():
@@ -151,20 +180,28 @@ def _failure(folder: RunFolder, error: Exception) -> Result:
         "status": "failed",
         "value": None,
         "cause": cause,
-        "resumable": crowded or isinstance(error, StorageError | DeviceError),
+        "resumable": out_of_memory or isinstance(error, StorageError | DeviceError),
     }
 
 
 @cache
 def _library_threads() -> int:
-    """PyTorch's own choice, before any run of this process has changed it."""
+    """Return PyTorch's default number of threads, limited to the usable cores.
+
+    The cache keeps the value from before any run in this process changed it.
+    """
     import torch
 
     return min(torch.get_num_threads(), usable_cores())
 
 
 def _use_threads(folder: RunFolder, offered: int | None, small: bool) -> int:
-    """The number of threads changes rounding, so a run keeps the one it began with."""
+    """Set, record and return the number of CPU threads for the run.
+
+    The number affects rounding, so a resumed run keeps the one it began with. Otherwise it is taken
+    from the config, or else from the launcher (`offered`). The default is one thread if the run's
+    operations are `small`, and all available threads if not.
+    """
     import torch
 
     available = _library_threads()
@@ -181,8 +218,12 @@ def _compute(
     listener: Listener,
     losses: dict[tuple[str, int], Step],
     threads: int | None,
-    seat: int | None,
+    slot: int | None,
 ) -> Result:
+    """Solve or fit the problem in `folder`, save its networks and plots, and return the result.
+
+    `listener` adds to `losses` during the solve, and they are plotted at the end.
+    """
     from meanfield_cli.core.devices import shared_out
     from meanfield_cli.core.devices import threads as using_threads
     from meanfield_cli.io.checkpoints import FileCheckpoints, write_tensors
@@ -195,8 +236,8 @@ def _compute(
         raise InputError(
             "the problem's Python file has changed since this run began: start a new run"
         )
-    if seat is not None:
-        settings = replace(settings, device=shared_out(settings.device, seat))
+    if slot is not None:
+        settings = replace(settings, device=shared_out(settings.device, slot))
     count = _use_threads(folder, threads, settings.has_small_steps)
     settings = replace(settings, threads=count)
     checkpoints, solution = FileCheckpoints(folder.checkpoints), None

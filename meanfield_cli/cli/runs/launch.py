@@ -1,4 +1,8 @@
-"""Handing run folders to one of Hydra's launchers, on this machine."""
+"""This module runs the jobs of a sweep on this machine, through one of Hydra's launchers.
+
+The launcher passes each worker only the number of a job, whose run folder holds everything else.
+Throughout, `launcher` is the launcher's config as a plain dictionary.
+"""
 
 import os
 import shutil
@@ -27,7 +31,11 @@ from meanfield_cli.io.run_folder import FolderBusy, sweep_folders
 
 @dataclass
 class _Task:
-    """What a launcher sends to its workers. It only raises to stop the whole sweep."""
+    """A task is the function that a launcher calls in a worker to execute job `config.job`.
+
+    `owner` is the id of the sweep's process, and `visible_gpus` is its CUDA_VISIBLE_DEVICES. A
+    failure is written to the job's folder, since raising it would stop the whole sweep.
+    """
 
     sweep: str
     threads: int | None
@@ -53,13 +61,16 @@ class _Task:
 
 
 def on_cluster(launcher: dict[str, Any]) -> bool:
+    """Return whether the launcher submits its jobs to Slurm."""
     return "Slurm" in launcher["_target_"]
 
 
 def side_by_side(launcher: dict[str, Any], devices: Sequence[str]) -> int:
-    """Return how many jobs run at once. `devices` are those of the jobs that may use a GPU.
+    """Return how many jobs to run at once on this machine.
 
-    Unless the user chose a number, each job gets a core, and a GPU if it takes one.
+    Unless the user set a positive `n_jobs`, each job gets its own core, and its own GPU if it uses
+    one. A negative `n_jobs` counts back from the number of cores, as in joblib. `devices` are the
+    values of `device` among the jobs that may use a GPU.
     """
     if "Basic" in launcher["_target_"] or on_cluster(launcher):
         return 1
@@ -72,7 +83,7 @@ def side_by_side(launcher: dict[str, Any], devices: Sequence[str]) -> int:
 
 
 def launch(sweep: Path, jobs: Sequence[int], launcher: dict[str, Any], workers: int) -> None:
-    """Run the jobs, at most `workers` at a time. Their folders say how they ended."""
+    """Run the numbered `jobs`, at most `workers` at a time. Their results go to their folders."""
     if "n_jobs" in launcher and workers < side_by_side(launcher, devices=[]):
         launcher = launcher | {"n_jobs": workers}
     threads = None if "Basic" in launcher["_target_"] else 1

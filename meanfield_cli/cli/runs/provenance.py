@@ -1,4 +1,4 @@
-"""Which code produced a run."""
+"""This module describes the code that produced a run, as tags for its record and for MLflow."""
 
 import json
 import platform
@@ -14,7 +14,7 @@ LIBRARIES = ("torch", "numpy", "scipy", "hydra-core", "mlflow")
 
 
 def _git_commit() -> str | None:
-    """Of the checkout we run from, or the one pip installed."""
+    """Return the commit of this checkout, or the one that pip installed, or None if unknown."""
     root = Path(meanfield_cli.__file__).parents[1]
     try:
         if not (root / ".git").exists():
@@ -28,6 +28,7 @@ def _git_commit() -> str | None:
 
 @cache
 def provenance() -> dict[str, str]:
+    """Return tags with the versions of mfsolve, Python and the main libraries, and the commit."""
     tags = {}
     for name in LIBRARIES:
         with suppress(metadata.PackageNotFoundError):  # MLflow may be absent.

@@ -1,4 +1,4 @@
-"""One run, from the command line."""
+"""This module starts or resumes a single run, and prints its progress and its summary."""
 
 from contextlib import AbstractContextManager
 
@@ -27,7 +27,7 @@ from meanfield_cli.settings import Settings
 
 
 def check_job(job: Job) -> None:
-    """The checks that need PyTorch: the device, and the problem's own functions."""
+    """Make the checks that need PyTorch: of the device, the model and the starting run."""
     from meanfield_cli.core.devices import placement
     from meanfield_cli.solution import load
     from meanfield_cli.solver import preflight
@@ -43,15 +43,17 @@ def check_job(job: Job) -> None:
 
 
 def start_run(plan: Plan) -> int:
+    """Check the plan's only job, create its folder, run it, and return the exit status."""
     (job,) = plan.jobs
-    require_tracking(tracking := job.config["tracking"])
-    with _both_cores(job.settings), tracking_worker(tracking) as worker:
+    tracking = job.config["tracking"]
+    require_tracking(tracking)
+    with _allow_helper_processes(job.settings), tracking_worker(tracking) as worker:
         with plain_warnings():
             check_job(job)
         worker.open(store_location())
         path = claim_folder(plan.folder)
         if path != plan.folder.expanduser().resolve():
-            warn(f"{plan.folder} is taken, so this run goes to {shown(path)}")
+            warn(f"{plan.folder} is taken, so this run is saved in {shown(path)}")
         return finish_run(create_folder(path, job, plan.search), worker)
 
 
@@ -62,27 +64,34 @@ def resume_run(folder: RunFolder, tracking: str | None) -> int:
     if awaits_upload(folder):
         open_store(store_location(folder.record().get("store")))
     config = folder.config()
-    with _both_cores(build_settings(config)):
+    with _allow_helper_processes(build_settings(config)):
         return finish_run(folder, local_worker(config["tracking"]))
 
 
-def _both_cores(settings: Settings) -> AbstractContextManager[None]:
+def _allow_helper_processes(settings: Settings) -> AbstractContextManager[None]:
+    """Hide unused GPUs, and return a context that allows helper processes unless threads=1."""
     hide_unused_gpus(settings)
     return forks_allowed(may_fork() and settings.threads != 1)
 
 
 def finish_run(folder: RunFolder, worker: Worker) -> int:
+    """Execute the run in `folder` with a progress display, print its summary, and return 0.
+
+    Raise `MfsolveError` with the cause if the run fails.
+    """
     resume = resume_command(folder.path.resolve())
     try:
         with RunProgress() as progress:
-            result, untracked = execute(folder, progress, worker=worker)
+            result, upload_error = execute(folder, progress, worker=worker)
     except KeyboardInterrupt:
-        console(stderr=True).print(f"To go on: {resume}")
+        console(stderr=True).print(f"To resume: {resume}")
         raise
     if result["status"] == "failed":
-        advice = f". Finished steps are kept: {resume}" if result["resumable"] else ""
+        advice = (
+            f". The finished steps are saved. To resume: {resume}" if result["resumable"] else ""
+        )
         raise MfsolveError(result["cause"] + advice)
     print_summary(result, folder.path.resolve())
-    if untracked:
-        warn(f"{untracked}. The run folder is whole; to upload it later: {resume}")
+    if upload_error:
+        warn(f"{upload_error}. The run folder is complete, and you can upload it later: {resume}")
     return 0

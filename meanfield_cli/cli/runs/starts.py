@@ -1,4 +1,8 @@
-"""The run that a run starts from. It is copied into `start/`, so that the run resumes anywhere."""
+"""This module chooses the finished run that another run uses as its initial guess.
+
+That run is copied into the subfolder `start/`, so that the new run can be resumed even after it is
+moved, or the original is deleted.
+"""
 
 import math
 import shutil
@@ -13,7 +17,11 @@ from meanfield_cli.io.run_folder import RunFolder, sweep_folders
 
 
 def starting_run(folder: RunFolder) -> Path | None:
-    """The choice is made once, since the run's checkpoints depend on it."""
+    """Return the path of the run's copy of its starting run, or None if it has none.
+
+    The first call makes the choice and the copy. The choice is recorded and never revised, because
+    the run's checkpoints depend on it.
+    """
     wanted, record = folder.config()["start"], folder.record()
     if wanted is not None and "start" not in record:
         source = _neighbour(folder) if wanted == NEIGHBOUR else RunFolder.existing(wanted)
@@ -31,7 +39,10 @@ def starting_run(folder: RunFolder) -> Path | None:
 
 
 def _distance(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
-    """Infinite unless they differ only in numbers of the problem, or in N."""
+    """Return the sum of the relative differences between the swept values of two jobs.
+
+    It is infinite if the jobs differ in anything but N and numeric parameters of the problem.
+    """
     total = 0.0
     for key, a in ours.items():
         if a != (b := theirs.get(key, "")):
@@ -43,7 +54,10 @@ def _distance(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
 
 
 def _neighbour(folder: RunFolder) -> RunFolder | None:
-    """The nearest job of its sweep that is `ok`, and that fits."""
+    """Return the nearest job of the same sweep whose status is "ok".
+
+    Return None if there is no such job, or if the nearest one cannot serve as a start for this run.
+    """
     from meanfield_cli.solution import load
     from meanfield_cli.solvers.starts import misfit
 

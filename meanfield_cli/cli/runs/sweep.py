@@ -1,4 +1,9 @@
-"""A sweep: a folder of numbered run folders, and one parent run in MLflow."""
+"""This module starts, resumes and summarises a sweep.
+
+A sweep is a folder with a run folder for each job, and a record of the whole in sweep.json. In
+MLflow its jobs are the children of one parent run. The jobs report only through their folders, so
+the same code works under every launcher, and after an interruption.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -59,9 +64,11 @@ from meanfield_cli.io.run_folder import (
 
 
 def _preflight_all(plan: Plan) -> None:
-    """Our own problems pass or fail alike at every setting; a user's file may not.
+    """Check each distinct job that could still fail on its model, starting run or device.
 
-    For ours on the default device nothing is left to check, and PyTorch need not be imported.
+    A built-in problem passes the model checks at every setting, whereas a user's may not. So
+    built-in problems without a start on the default device need no check, and PyTorch is not
+    imported.
     """
     distinct = {
         (job.fingerprint, job.start)
@@ -75,15 +82,22 @@ def _preflight_all(plan: Plan) -> None:
 
 
 def _announce_time(plan: Plan, workers: int) -> None:
+    """Print an estimate of the sweep's duration with `workers` jobs running at once."""
     from meanfield_cli.cli.runs.budget import estimated_seconds
 
     distinct = {job.fingerprint: job for job in plan.jobs}
     each = {key: estimated_seconds(job.problem, job.settings) for key, job in distinct.items()}
     total = sum(each[job.fingerprint] for job in plan.jobs) / workers
-    console().print(f"estimated time of the whole budget on this machine: {duration(total)}")
+    console().print(
+        f"estimated time for all training iterations on this machine: {duration(total)}"
+    )
 
 
 def start_sweep(plan: Plan, words: list[str]) -> int:
+    """Check the jobs, create the sweep's folders, run it, and return the exit status.
+
+    `words` are the command's arguments, from which the default name of the sweep is made.
+    """
     launcher: Any = OmegaConf.to_container(plan.launcher)
     if on_cluster(launcher):
         launcher |= OmegaConf.to_container(plan.launcher, resolve=True)
@@ -97,8 +111,10 @@ def start_sweep(plan: Plan, words: list[str]) -> int:
     # Counting the GPUs imports PyTorch, which a second core can do while this one opens the store.
     with aside(partial(side_by_side, launcher, devices)) as count_workers:
         if on_cluster(launcher):
-            largest_array()  # which fails at once where there is no Slurm
-        else:  # a login node need not have the jobs' devices
+            # Fail early if there is no Slurm. The jobs are not checked, since a login node may
+            # lack their devices.
+            largest_array()
+        else:
             _preflight_all(plan)
         open_tracking(tracking)
         workers = count_workers()
@@ -122,7 +138,7 @@ def start_sweep(plan: Plan, words: list[str]) -> int:
 
 
 def _reopen(path: Path, record: dict[str, Any], tracking: str | None) -> ParentRun:
-    """Open the sweep's parent run, and tell the jobs if it or the choice of tracking is new."""
+    """Open the sweep's parent run in MLflow. Update the jobs if that run or `tracking` is new."""
     chosen = tracking or record.get("tracking", MLFLOW)
     parent = ParentRun(chosen, record, record["tags"])
     if tracking or parent.place["run_id"] != record["run_id"]:
@@ -135,7 +151,11 @@ def _reopen(path: Path, record: dict[str, Any], tracking: str | None) -> ParentR
 
 
 def finish_sweep(path: Path, tracking: str | None = None, workers: int | None = None) -> int:
-    """Run the jobs that are left. `tracking`, if given, replaces the sweep's own choice."""
+    """Run the unfinished jobs of the sweep at `path`, and print its summary.
+
+    Return 0 if every job has finished, and 1 otherwise. `tracking`, if given, replaces the sweep's
+    own choice. `workers` is the number of jobs to run at once, by default the launcher's.
+    """
     record = read_json(path / "sweep.json", ("name", "tags", "jobs", "launcher", "store", "run_id"))
     folders = sweep_folders(path)
     workers = workers or side_by_side(record["launcher"], record.get("devices", []))
@@ -148,11 +168,11 @@ def finish_sweep(path: Path, tracking: str | None = None, workers: int | None = 
         except KeyboardInterrupt:
             status = "KILLED"
             if on_cluster(record["launcher"]):
-                warn("jobs already submitted go on; stop them with scancel")
+                warn("the jobs that were already submitted keep running: stop them with scancel")
             else:
                 stop_workers()
-                _settle(folders, {"status": "interrupted", "value": None})
-            console(stderr=True).print(f"To go on: {resume_command(path)}")
+                _close_abandoned_jobs(folders, {"status": "interrupted", "value": None})
+            console(stderr=True).print(f"To resume: {resume_command(path)}")
             raise
         finally:
             parent.end(status)
@@ -160,6 +180,7 @@ def finish_sweep(path: Path, tracking: str | None = None, workers: int | None = 
 
 
 def _is_done(folder: RunFolder) -> bool:
+    """Return whether a job is finished and uploaded. A damaged folder counts as not done."""
     try:
         return is_done(folder)
     except StorageError:
@@ -167,6 +188,11 @@ def _is_done(folder: RunFolder) -> bool:
 
 
 def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any], workers: int) -> None:
+    """Run every unfinished job through the launcher, and upload finished jobs that MLflow lacks.
+
+    If a local launcher dies, it is started again for the pending jobs, as long as each attempt
+    starts at least one of them.
+    """
     waiting = []
     for n, folder in enumerate(folders):
         if safe_result(folder)["status"] not in FINISHED:
@@ -190,9 +216,9 @@ def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any], wo
             try:
                 launch(path, waiting, launcher, workers)
             except Exception as error:
-                # A worker that dies takes the launcher with it; the jobs not yet begun go on.
+                # The launcher raises if a worker dies. The pending jobs are launched again below.
                 cause += f" ({type(error).__name__}: {' '.join(str(error).split())[:200]})"
-            _settle(folders, {"status": "failed", "value": None, "cause": cause})
+            _close_abandoned_jobs(folders, {"status": "failed", "value": None, "cause": cause})
             left = [n for n in waiting if safe_result(folders[n])["status"] == "pending"]
             if len(left) == len(waiting):
                 for n in left:
@@ -201,8 +227,8 @@ def _run_jobs(path: Path, folders: list[RunFolder], launcher: dict[str, Any], wo
             waiting = left
 
 
-def _settle(folders: list[RunFolder], result: dict[str, Any]) -> None:
-    """Give `result` to jobs that claim to be running, but whose process is gone."""
+def _close_abandoned_jobs(folders: list[RunFolder], result: dict[str, Any]) -> None:
+    """Record `result` for each job whose status is "running" but whose process has ended."""
     for folder in folders:
         if safe_result(folder)["status"] == "running":
             with suppress(StorageError), locked(folder.path, wait=1):
@@ -210,6 +236,10 @@ def _settle(folders: list[RunFolder], result: dict[str, Any]) -> None:
 
 
 def _report(path: Path, folders: list[RunFolder], parent: ParentRun) -> bool:
+    """Write summary.csv, print the results and failures, and return whether all jobs finished.
+
+    The price of anarchy is first added to the result of each game whose planner was also solved.
+    """
     for folder, ratio in prices_of_anarchy(folders):
         if RATIO not in (result := folder.result()):
             record_result(folder, result | {RATIO: ratio})
@@ -234,7 +264,7 @@ def _report(path: Path, folders: list[RunFolder], parent: ParentRun) -> bool:
     missing = sum(not _is_done(folder) for folder in folders) - failures
     if not parent.attach(summary) or missing:
         warn(
-            f"MLflow lacks some results. The folders are whole; "
-            f"to upload them: {resume_command(path)}"
+            "some results could not be uploaded to MLflow, but the run folders are complete. To "
+            f"upload them: {resume_command(path)}"
         )
     return failures == 0

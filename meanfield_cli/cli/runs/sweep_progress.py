@@ -1,4 +1,4 @@
-"""The overall progress of a sweep."""
+"""This module shows the overall progress of a sweep."""
 
 import threading
 import time
@@ -10,24 +10,28 @@ from meanfield_cli.errors import StorageError
 from meanfield_cli.io.display.terminal import QUIET_SECONDS, console, duration, progress_bar, shown
 from meanfield_cli.io.run_folder import FINISHED, RunFolder
 
+# The run folders are read this often. A sweep with many unfinished jobs is polled more slowly.
 POLL_SECONDS = 0.5
 
 
 @contextmanager
 def showing_progress(folders: list[RunFolder]) -> Iterator[None]:
-    """Show progress by reading the run folders, which works under every launcher."""
-    output, over = console(), threading.Event()
+    """Show a progress bar in this context, and print a line for each job that ends.
+
+    A background thread polls the run folders, which works under every launcher.
+    """
+    output, finished = console(), threading.Event()
     bar, waiting = progress_bar(output), list(folders)
     task = bar.add_task("jobs", total=len(folders), note="")
 
-    started = spoke = time.monotonic()
+    started = last_printed = time.monotonic()
 
     def say(line: str) -> None:
-        nonlocal spoke
+        nonlocal last_printed
         output.print(line)
-        spoke = time.monotonic()
+        last_printed = time.monotonic()
 
-    def look() -> None:
+    def report_ended_jobs() -> None:
         for folder in waiting[:]:
             result = safe_result(folder)
             if result["status"] in (*FINISHED, "failed"):
@@ -37,26 +41,27 @@ def showing_progress(folders: list[RunFolder]) -> Iterator[None]:
                 shown_figure = "" if figure is None else f" {figure:.6g}"
                 say(f"[{done}/{len(folders)}] {job_name(folder)}: {result['status']}{shown_figure}")
 
-    def keep_looking() -> None:
-        while not over.wait(POLL_SECONDS + min(len(waiting) / 100, 5)):
-            look()
-            if not output.is_terminal and time.monotonic() > spoke + QUIET_SECONDS:
+    def poll() -> None:
+        while not finished.wait(POLL_SECONDS + min(len(waiting) / 100, 5)):
+            report_ended_jobs()
+            if not output.is_terminal and time.monotonic() > last_printed + QUIET_SECONDS:
                 say(f"{len(waiting)} jobs to go, after {duration(time.monotonic() - started)}")
 
-    watcher = threading.Thread(target=keep_looking, daemon=True)
+    watcher = threading.Thread(target=poll, daemon=True)
     bar.start()
     watcher.start()
     try:
         yield
     finally:
-        over.set()
+        finished.set()
         watcher.join()
-        look()
+        report_ended_jobs()
         if output.is_terminal:
             bar.stop()
 
 
 def job_name(folder: RunFolder) -> str:
+    """Return the name of the job, or the path of its folder if its record cannot be read."""
     try:
         return str(folder.record()["name"])
     except StorageError:

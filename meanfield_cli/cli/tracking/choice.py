@@ -1,4 +1,4 @@
-"""Whether a run is recorded in MLflow, which the key `tracking` of its config decides."""
+"""This module handles the config key `tracking`, which says whether MLflow records a run."""
 
 import yaml
 
@@ -16,7 +16,7 @@ def require_tracking(tracking: str) -> None:
 
 
 def open_tracking(tracking: str) -> None:
-    """Open the store for new runs, if they are tracked. This takes seconds, and may refuse them."""
+    """Open the store if new runs are tracked. This takes seconds, and may raise `TrackingError`."""
     if tracking == MLFLOW:
         open_for_new_runs(store_location())
 
@@ -26,16 +26,17 @@ def uses_mlflow(folder: RunFolder) -> bool:
 
 
 def awaits_upload(folder: RunFolder) -> bool:
+    """Return whether the run should be in MLflow and has not been fully uploaded."""
     return not folder.record().get("uploaded") and uses_mlflow(folder)
 
 
 def is_done(folder: RunFolder) -> bool:
-    """Tell whether the run has finished, and is in MLflow if it should be."""
+    """Return whether the run has finished, and is in MLflow if it should be."""
     return folder.result()["status"] in FINISHED and not awaits_upload(folder)
 
 
 def choose_tracking(folder: RunFolder, tracking: str) -> None:
-    """Change the choice of an existing run. It is stored, since another process may run it."""
+    """Change `tracking` in the stored config of a run, where any process that runs it will look."""
     if folder.config()["tracking"] != tracking:
         path = folder.path / "config.yaml"
         with locked(folder.path):

@@ -1,4 +1,7 @@
-"""A run's parameters, metrics and artifacts, under names and within lengths that MLflow accepts."""
+"""This module converts a run folder into MLflow's parameters, metrics and artifacts.
+
+MLflow restricts the characters and lengths of names and values, so they are adapted here.
+"""
 
 import hashlib
 import itertools
@@ -12,8 +15,10 @@ from meanfield_cli.io.blueprint import flattened
 from meanfield_cli.io.run_folder import RunFolder
 
 Value = TypeVar("Value")
-# MLflow allows a name 250 characters. The rest is room for the number of a repeated name.
-MAX_NAME, MAX_TEXT = 240, 5000
+# MLflow allows 250 characters in a name. This limit leaves room for a suffix such as -2.
+MAX_NAME = 240
+# The values of parameters and tags are cut to this length.
+MAX_TEXT = 5000
 
 
 def shortened(text: str, limit: int = MAX_TEXT) -> str:
@@ -25,7 +30,7 @@ def shortened(text: str, limit: int = MAX_TEXT) -> str:
 
 
 def valid_key(key: str) -> str:
-    """Replace each sign that MLflow refuses in a name by its code, so that AA+ becomes AA_2B."""
+    """Replace each character that MLflow refuses in a name by its hex code: AA+ becomes AA_2B."""
     coded = re.sub(r"[^\w. -]|^\.|(?<=\.)\.", lambda sign: f"_{ord(sign[0]):02X}", key)
     return shortened(coded, MAX_NAME)
 
@@ -67,6 +72,7 @@ def metrics(result: dict[str, Any]) -> dict[str, float]:
 
 
 def _result_entries(result: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield a flat name and a value for each entry of a result, its references and observables."""
     ours = {k: v for k, v in result.items() if k not in ("format_version", "observables")}
     for key, value in flattened(ours).items():
         yield _metric_name(key), value
@@ -74,11 +80,13 @@ def _result_entries(result: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield f"reference_{known['kind']}", known["value"]
         yield f"rel_error_{known['kind']}", known["rel_error"]
         yield f"rel_gap_{known['kind']}", known.get("rel_gap")
-    # The user's names keep their dots. Sorting gives `a` its names before `a_ci95` asks for one.
+    # The user's names keep their dots. After sorting, the interval of an observable `a` takes the
+    # name `a_ci95` before an observable called `a_ci95` can.
     for name, estimate in sorted(result.get("observables", {}).items()):
         for key, value in estimate.items():
             yield f"observables_{name}{_metric_name(f'.{key}')}", value
 
 
 def _metric_name(key: str) -> str:
+    """Turn a dotted key into a metric's name: a.mean becomes a, and a.ci95 becomes a_ci95."""
     return key.removesuffix(".mean").replace(".", "_")

@@ -1,4 +1,7 @@
-"""A store whose folder was moved or copied. MLflow finds artifacts by absolute paths."""
+"""This module repairs an SQLite store whose folder was moved or copied.
+
+MLflow records the absolute paths of artifacts, which would still point to the old folder.
+"""
 
 import sqlite3
 from contextlib import closing, suppress
@@ -10,7 +13,11 @@ ARTIFACTS = "mlartifacts"
 
 
 def follow_move(database: Path) -> None:
-    """Point the records at the artifacts beside the database. MLflow has no call for it."""
+    """Rewrite the store's artifact paths to point to the folder beside `database`.
+
+    The paths are kept if the artifacts exist only at the old place. MLflow has no call for this
+    change, so it is made in SQL.
+    """
     here = database.parent / ARTIFACTS
     with suppress(sqlite3.Error), closing(sqlite3.connect(database, timeout=60)) as connection:
         rows = connection.execute("SELECT DISTINCT artifact_location FROM experiments").fetchall()

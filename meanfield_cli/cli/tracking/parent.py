@@ -1,4 +1,4 @@
-"""The MLflow run that holds the runs of a sweep or of a calibration."""
+"""This module manages the MLflow run whose children are the runs of a sweep or a calibration."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -17,9 +17,10 @@ from meanfield_cli.io.run_folder import RunFolder
 
 
 class ParentRun:
-    """Opens the run that `record` names, or a new one. With tracking=none it does nothing.
+    """This class opens the MLflow run that `record` names, or else creates a new one.
 
-    `place` holds the keys `store` and `run_id`, which the caller adds to its record.
+    `record` is the content of sweep.json or calibration.json. `place` holds the keys `store` and
+    `run_id`, which the caller saves in that record. With tracking=none, every method does nothing.
     """
 
     def __init__(self, tracking: str, record: dict[str, Any], tags: dict[str, str]) -> None:
@@ -50,6 +51,7 @@ class ParentRun:
         return True
 
     def end(self, status: str) -> None:
+        """End the run with an MLflow status such as "FINISHED", ignoring a failure of the store."""
         if self.store:
             with suppress(TrackingError), self.store.explained():
                 self.store.client.set_terminated(self.place["run_id"], status)

@@ -1,4 +1,9 @@
-"""Opening the MLflow store: outputs/mlflow.db, or MLFLOW_TRACKING_URI."""
+"""This module opens the MLflow store, and turns its failures into messages for the user.
+
+The store is the database or server that holds MLflow's runs. Its location is a URI or the path of
+an SQLite file: MLFLOW_TRACKING_URI if that is set, and otherwise outputs/mlflow.db. Importing
+MLflow takes seconds, so it is imported only when a store is opened.
+"""
 
 import itertools
 import logging
@@ -26,13 +31,15 @@ from meanfield_cli.io.display.terminal import warn
 from meanfield_cli.io.files import plain_alias, writing
 
 DEFAULT_FILE = Path("outputs/mlflow.db")
+# A tracking server counts as down if it does not answer within this time.
 PROBE_SECONDS = 4
 WITHOUT_MLFLOW = "add tracking=none to work without it"
 PARENT_TAG = "mlflow.parentRunId"
-# A pipeline sets this variable to a run of its own, under which ours are nested.
+# An outer pipeline may set this variable to its own MLflow run. Our runs become its children.
 PIPELINE_RUN = "MLFLOW_RUN_ID"
-# Opens the interface on runs and metrics, not on its pages for language models.
+# This tag makes MLflow's interface open on runs and metrics, not on its pages for language models.
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
+# These defaults switch off MLflow's telemetry and its output, and make it give up quickly.
 ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
@@ -45,10 +52,11 @@ ENVIRONMENT = {
 
 
 class TrackingError(StorageError):
-    """The store failed; the run folder is not affected."""
+    """The MLflow store failed. The run folder is not affected."""
 
 
 def quiet_mlflow() -> None:
+    """Apply `ENVIRONMENT` and silence MLflow's dependencies. Call this before importing MLflow."""
     for name, value in ENVIRONMENT.items():
         os.environ.setdefault(name, value)
     for name in ("alembic", "urllib3"):
@@ -56,6 +64,7 @@ def quiet_mlflow() -> None:
 
 
 def require_mlflow(advice: str = f", or {WITHOUT_MLFLOW}") -> None:
+    """Raise `TrackingError` if MLflow is not installed. `advice` ends the message."""
     with suppress(ImportError):
         if find_spec("mlflow"):
             return
@@ -63,11 +72,16 @@ def require_mlflow(advice: str = f", or {WITHOUT_MLFLOW}") -> None:
 
 
 def without_password(location: str) -> str:
+    """Return the location without the user name and password that a URI may hold."""
     return re.sub(r"(?<=://)[^/@\s]*@", "", location)
 
 
 def store_location(recorded: str | None = None) -> str:
-    """A URI, or the path of an SQLite file. A resumed run goes back to its `recorded` store."""
+    """Return the location of the store to use.
+
+    MLFLOW_TRACKING_URI comes first. Next is the store that a resumed run has `recorded`, unless
+    that is a file which no longer exists, and last is the default file.
+    """
     if configured := os.environ.get("MLFLOW_TRACKING_URI"):
         return configured
     if recorded and (is_uri(recorded) or Path(recorded).exists()):
@@ -80,39 +94,45 @@ def is_uri(location: str) -> bool:
 
 
 def sqlite_file(location: str) -> Path | None:
+    """Return the store's SQLite file, or None for any URI but a plain sqlite:/// one."""
     if location.startswith("sqlite:///") and "?" not in location:
         return Path(location.removeprefix("sqlite:///")).resolve()
     return None if is_uri(location) else Path(location)
 
 
 def is_new(location: str) -> bool:
-    """The default store, which does not exist yet and can be made."""
+    """Return whether `location` is the default store, does not exist yet, and can be created."""
     folder = DEFAULT_FILE.parent if os.path.lexists(DEFAULT_FILE.parent) else Path()
     absent = location == str(DEFAULT_FILE.resolve()) and not os.path.lexists(DEFAULT_FILE)
     return absent and folder.is_dir() and os.access(folder, os.W_OK)
 
 
 def _may_be_sqlite(location: str, file: Path) -> bool:
+    """Return False for a bare path with no suffix and no file, which must be meant as a folder."""
     return is_uri(location) or bool(file.suffix) or file.is_file()
 
 
 def sqlite_uri(path: Path) -> str:
-    # Side-by-side jobs must wait for each other's writes, not fail.
+    # The timeout lets parallel jobs wait for each other's writes instead of failing.
     return f"sqlite:///{plain_alias(path.parent) / path.name}?timeout=60"
 
 
 def require_reachable(uri: str) -> None:
-    """MLflow's own client would take minutes to give up on a server that is down."""
+    """Raise `TrackingError` if `uri` is an HTTP server that does not answer.
+
+    MLflow's own client would take minutes to give up on it.
+    """
     if not uri.startswith(("http://", "https://")):
         return
     address = without_password(uri)
     try:
         urllib.request.urlopen(f"{address.rstrip('/')}/health", timeout=PROBE_SECONDS).close()
     except urllib.error.HTTPError:
-        pass  # it answered; whether it lets us in is for MLflow's client to find out
+        pass  # The server answered. MLflow's client will find out whether it grants access.
     except (OSError, ValueError) as error:
         reason = getattr(error, "reason", error)
-        if "SSL" not in str(reason):  # and the certificates
+        # Certificates are also left to MLflow's client, which has its own settings for them.
+        if "SSL" not in str(reason):
             raise TrackingError(
                 f"the tracking server {address} does not answer ({reason}): start it, unset "
                 "MLFLOW_TRACKING_URI, or add tracking=none"
@@ -120,9 +140,10 @@ def require_reachable(uri: str) -> None:
 
 
 def require_store() -> None:
-    """Make those checks of the store that need no import of MLflow, which takes seconds."""
+    """Make the checks of the store that do not need the slow import of MLflow."""
     require_mlflow()
-    require_reachable(location := store_location())
+    location = store_location()
+    require_reachable(location)
     if os.environ.get(PIPELINE_RUN) and (file := sqlite_file(location)) and not file.exists():
         raise _no_pipeline_run(location)
 
@@ -135,7 +156,11 @@ def _no_pipeline_run(location: str) -> TrackingError:
 
 
 def _create_database(path: Path) -> None:
-    """Build it aside and move it in, so that neither a race nor Ctrl-C leaves half a database."""
+    """Create an empty MLflow database at `path`.
+
+    It is built in a temporary folder and then moved into place, so that neither a race nor Ctrl-C
+    can leave an incomplete one.
+    """
     from mlflow import MlflowClient
 
     with writing(path):
@@ -148,21 +173,24 @@ def _create_database(path: Path) -> None:
             ) as scratch:
                 draft = Path(scratch, path.name)
                 MlflowClient(sqlite_uri(draft)).search_experiments(max_results=1)
-                # MLflow keeps the draft open, and Windows renames no open file.
+                # MLflow keeps the draft open, and Windows cannot rename an open file.
                 with closing(sqlite3.connect(draft)) as source:
                     source.execute("VACUUM INTO ?", [str(draft.with_name("whole"))])
                 draft.with_name("whole").replace(path)
 
 
 def _revision(file: Path | None) -> Any:
-    """Of a database's schema."""
+    """Return the version of the database's schema, or None if it cannot be read."""
     with suppress(sqlite3.Error), closing(sqlite3.connect(file or "", timeout=60)) as connection:
         return connection.execute("SELECT version_num FROM alembic_version").fetchall()
     return None
 
 
 def _wrong_schema(message: str, location: str) -> str | None:
-    """MLflow advises to upgrade the store even where the store is the newer of the two."""
+    """Return advice if MLflow's error `message` is about the schema's version, or else None.
+
+    MLflow's own message advises upgrading the store even if it is MLflow that is out of date.
+    """
     found = re.search(
         r"found version (\w+), but expected|locate revision identified by '(\w+)", message
     )
@@ -181,6 +209,12 @@ def _wrong_schema(message: str, location: str) -> str | None:
 
 
 class Store:
+    """A store is an open connection to MLflow. A missing SQLite database is created.
+
+    `client` is the `MlflowClient`. Call it within `explained`, so that failures become
+    `TrackingError`.
+    """
+
     def __init__(self, location: str) -> None:
         self.location, self.file = location, sqlite_file(location)
         require_mlflow()
@@ -213,10 +247,12 @@ class Store:
                     "older MLflow can no longer open: upgrade it wherever this store is used"
                 )
             if self.file is None:
-                self.client.search_experiments(max_results=1)  # a server may answer, and refuse
+                # A server that is reachable may still refuse access.
+                self.client.search_experiments(max_results=1)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
+        """Turn any error from MLflow into a one-line `TrackingError` that shows no password."""
         try:
             yield
         except MfsolveError:
@@ -229,7 +265,11 @@ class Store:
             ) from error
 
     def experiment_id(self) -> str:
-        """A deleted experiment keeps its name, so the next free one is taken."""
+        """Return the id of the MLflow experiment for new runs, creating it if necessary.
+
+        Its name is MLFLOW_EXPERIMENT_NAME, or "mfsolve". A deleted experiment keeps its name, so
+        NAME-2, NAME-3, ... are tried next.
+        """
         from mlflow.exceptions import MlflowException
 
         base = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "mfsolve"
@@ -240,7 +280,8 @@ class Store:
                 try:
                     return str(self.client.create_experiment(name, artifacts, EXPERIMENT_TAGS))
                 except MlflowException:
-                    if self.client.get_experiment_by_name(name) is None:  # else we lost a race
+                    # Another process may have created it in the meantime, which is no error.
+                    if self.client.get_experiment_by_name(name) is None:
                         raise
             experiment = self.client.get_experiment_by_name(name)
             if experiment.lifecycle_stage == "active":
@@ -268,7 +309,7 @@ class Store:
         return run_id
 
     def open_run(self, run_id: str | None, name: str, tags: dict[str, str]) -> str:
-        """Reopen the run `run_id` if this store still has it, or else create a new one."""
+        """Reopen the run `run_id` if this store still has it, or else create one. Return its id."""
         with self.explained():
             if run_id and self._active_run(run_id):
                 self.client.update_run(run_id, status="RUNNING")
@@ -283,6 +324,7 @@ class Store:
 
 @cache
 def open_store(location: str) -> Store:
+    """Return the store at `location`, which each process opens only once."""
     return Store(location)
 
 

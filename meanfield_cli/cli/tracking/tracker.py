@@ -1,4 +1,7 @@
-"""The MLflow run of one job: a copy of its run folder that can be made again at any time."""
+"""This module copies one run folder to a run in MLflow.
+
+The copy can be made again at any time, since whatever MLflow already holds is skipped.
+"""
 
 import math
 import time
@@ -16,17 +19,24 @@ from meanfield_cli.cli.tracking.store import (
 from meanfield_cli.events import Step
 from meanfield_cli.io.run_folder import RunFolder
 
+# This maps the status of a result to MLflow's. Any other status becomes KILLED.
 MLFLOW_STATUS = {"ok": "FINISHED", "suspect": "FINISHED", "failed": "FAILED"}
+# During a solve, losses are sent in batches at most this often.
 FLUSH_SECONDS = 15
 
 
 def loss_key(stage: str) -> str:
+    """Return the name of the MLflow metric for the losses of a stage of the solve."""
     key = "loss" if stage in ("solve", "fit") else f"loss_{stage.replace(' ', '_')}"
     return entries.valid_key(key)
 
 
 class Tracker:
-    """After the first failure it stays silent, and `failure` says what went wrong."""
+    """A tracker opens or reopens the MLflow run of a run folder, and logs to it.
+
+    A failure of the store must not stop the solve. After the first one the tracker does nothing
+    more, and `failure` holds the message.
+    """
 
     def __init__(self, folder: RunFolder) -> None:
         self.folder, self.failure = folder, ""
@@ -45,12 +55,14 @@ class Tracker:
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
+        """Catch a `TrackingError`, and keep its message in `failure`."""
         try:
             yield
         except TrackingError as error:
             self.failure = str(error)
 
     def _describe(self) -> None:
+        """Log the run's config as parameters, and N and N_T as metrics too."""
         from mlflow.entities import Param
 
         # MLflow refuses to change a parameter, which an earlier release may have cut differently.
@@ -73,7 +85,7 @@ class Tracker:
         return Metric(key, float(value), int(1000 * time.time()), step)
 
     def _new(self, metrics: list[Any]) -> list[Any]:
-        """Those that an earlier attempt at this run has not logged already."""
+        """Return the metrics whose key and step are not yet in MLflow, and mark them as logged."""
         present = self.store.client.get_run(self.run_id).data.metrics
         for key in {metric.key for metric in metrics} - set(self.logged):
             history = (
@@ -86,6 +98,7 @@ class Tracker:
         return fresh
 
     def _log(self, losses: list[Step], finals: dict[str, float]) -> None:
+        """Log the finite losses, and the final metrics `finals` at step 0."""
         metrics = [
             self._metric(loss_key(s.stage), s.loss, s.index)
             for s in losses
@@ -95,6 +108,7 @@ class Tracker:
         self.store.client.log_batch(self.run_id, metrics=self._new(metrics))
 
     def keep_up(self, step: Step) -> None:
+        """Queue the loss of one step, and send the queue if `FLUSH_SECONDS` have passed."""
         self.unsent.append(step)
         if not self.failure and time.monotonic() - self.flushed > FLUSH_SECONDS:
             with self._guarded(), self.store.explained():
@@ -102,6 +116,10 @@ class Tracker:
             self.flushed, self.unsent = time.monotonic(), []
 
     def close(self, result: dict[str, Any], losses: list[Step]) -> None:
+        """Upload the losses, the result and the artifacts, and end the MLflow run.
+
+        An interrupted run uploads no artifacts. A finished run is marked in its folder as uploaded.
+        """
         if self.failure:
             return
         status, client = MLFLOW_STATUS.get(result["status"], "KILLED"), self.store.client

@@ -1,4 +1,9 @@
-"""MLflow in a process of its own, so that a run waits neither for its import nor for its store."""
+"""This module provides workers, through which a run is recorded in MLflow.
+
+A worker's methods are called in the order `open` (optional), `begin`, `log` for each step, and
+`close`. Where possible, MLflow runs in a forked process, so that the solve waits neither for its
+import nor for its store.
+"""
 
 import importlib
 from collections.abc import Iterator
@@ -16,7 +21,7 @@ from meanfield_cli.io.run_folder import RunFolder
 
 
 class Worker:
-    """Opens the store and tracks one run, in this process."""
+    """This worker opens the store and tracks one run in the current process."""
 
     def open(self, location: str) -> None:
         open_for_new_runs(location)
@@ -28,13 +33,13 @@ class Worker:
         self.tracker.keep_up(step)
 
     def close(self, result: dict[str, Any], losses: list[Step]) -> str:
-        """Why MLflow lacks the run, if it does."""
+        """Upload the result, and return the reason if tracking failed, or else an empty string."""
         self.tracker.close(result, losses)
         return self.tracker.failure
 
 
 class _Untracked(Worker):
-    """Records nothing, for tracking=none."""
+    """This worker records nothing, for tracking=none."""
 
     def open(self, location: str) -> None:
         pass
@@ -50,7 +55,7 @@ class _Untracked(Worker):
 
 
 def local_worker(tracking: str) -> Worker:
-    """Return the worker for that choice of tracking which stays in this process."""
+    """Return a worker for that choice of tracking that runs in the current process."""
     return Worker() if tracking == MLFLOW else _Untracked()
 
 
@@ -63,25 +68,37 @@ def record_result(folder: RunFolder, result: dict[str, Any]) -> None:
 
 
 class _Forked(Worker):
-    """Passes each call on. If the fork has died or failed, this process takes over."""
+    """This worker forwards each call to a `Worker` in a forked process.
+
+    Calls are numbered, and `last_call` is the number of the latest. If the fork has died or failed,
+    `open` and `close` do the work in this process instead.
+    """
 
     def __init__(self) -> None:
-        self.fork, self.asked, self.waiting = Fork(_serve), 0, list[Step]()
+        self.fork = Fork(_serve)
+        self.last_call = 0
+        self.waiting: list[Step] = []
 
     def _send(self, *call: Any) -> None:
-        self.asked += 1
+        """Send a method's name and arguments to the fork, without waiting for the answer."""
+        self.last_call += 1
         with suppress(OSError):
-            self.fork.pipe.send((self.asked, *call))
+            self.fork.pipe.send((self.last_call, *call))
 
     def _answer(self, *call: Any) -> Any:
+        """Send a call and wait for its answer, discarding the answers to earlier calls."""
         self._send(*call)
         number, answer = 0, None
-        while number != self.asked:
+        while number != self.last_call:
             number, answer = self.fork.receive()
         return answer
 
     def open(self, location: str) -> None:
-        """A store that may be broken is waited for, so that it is refused before the work."""
+        """Open the store in the fork.
+
+        Wait for it unless it is a new default store, so that a broken one is reported before the
+        solve.
+        """
         if is_new(location):
             return self._send("open", location)
         try:
@@ -94,11 +111,11 @@ class _Forked(Worker):
         self._send("begin", folder)
 
     def log(self, step: Step) -> None:
-        # Only when the fork is idle: a slow store must not fill the pipe, and block the solve.
+        # Send only when the fork is idle, or a slow store would fill the pipe and block the solve.
         self.waiting.append(step)
         with suppress(EOFError, OSError):
             while self.fork.pipe.poll():
-                if self.fork.pipe.recv()[0] == self.asked:
+                if self.fork.pipe.recv()[0] == self.last_call:
                     self._send("log", *self.waiting)
                     self.waiting = []
 
@@ -111,6 +128,7 @@ class _Forked(Worker):
 
 
 def _serve(pipe: Connection) -> None:
+    """Answer a `_Forked` worker's calls in the forked process, until the pipe or a call fails."""
     quiet_mlflow()
     importlib.import_module("mlflow.store.tracking.sqlalchemy_store")
     worker = Worker()
@@ -124,7 +142,10 @@ def _serve(pipe: Connection) -> None:
 
 @contextmanager
 def tracking_worker(tracking: str) -> Iterator[Worker]:
-    """Call this early: a fork imports MLflow while this process imports PyTorch."""
+    """Yield the worker for a new run, in a forked process if forks are allowed.
+
+    Enter this context early, so that the fork imports MLflow while this process imports PyTorch.
+    """
     worker = local_worker(tracking)
     with suppress(OSError):
         worker = _Forked() if tracking == MLFLOW and may_fork() else worker
@@ -132,4 +153,4 @@ def tracking_worker(tracking: str) -> Iterator[Worker]:
         yield worker
     finally:
         if isinstance(worker, _Forked):
-            worker.fork.end(at_once=not worker.asked)
+            worker.fork.end(at_once=not worker.last_call)

@@ -1,7 +1,8 @@
-"""The lock that a killed task leaves on a shared disk without `flock`.
+"""This module removes the lock that a killed task leaves on a shared disk without `flock`.
 
-There the lock is a marker file. The locking library removes the marker of a dead process only on
-that process's own machine, so on a cluster we must ask Slurm whether its owner has ended.
+On such a disk the lock is a marker file. The locking library removes the marker of a dead process
+only on that process's own machine, so on a cluster the caller must ask Slurm whether the task has
+ended.
 """
 
 import errno
@@ -11,7 +12,8 @@ from meanfield_cli.io.run_folder import RunFolder, lock_file
 
 
 def locks_by_marker(folder: RunFolder) -> bool:
-    import fcntl  # Windows has none, and every sweep imports this module.
+    """Return whether the folder's file system lacks `flock`, so that its lock is a marker file."""
+    import fcntl  # Windows lacks fcntl, and every sweep imports this module.
 
     try:
         with (folder.path / "config.yaml").open("rb") as stream:

@@ -1,4 +1,6 @@
-"""From a launcher's keys to `sbatch`."""
+"""This module turns the keys of Hydra's submitit launcher into a batch script and a call of
+`sbatch`.
+"""
 
 import itertools
 import os
@@ -11,18 +13,24 @@ from meanfield_cli.cli.runs.slurm.commands import SlurmError, slurm
 from meanfield_cli.cli.tracking.store import without_password
 from meanfield_cli.io.files import read_json, write_atomically, write_json
 
-RENAMED = {"timeout_min": "time", "name": "job_name"}
-AS_THEY_ARE = (
+# These keys of the launcher have other names as options of `sbatch`.
+RENAMED_KEYS = {"timeout_min": "time", "name": "job_name"}
+# These keys of the launcher have the same names as options of `sbatch`.
+UNCHANGED_KEYS = (
     *("partition", "qos", "comment", "constraint", "exclude", "gres", "account", "nodes"),
     *("cpus_per_task", "cpus_per_gpu", "gpus_per_node", "gpus_per_task"),
     *("mem_per_gpu", "mem_per_cpu"),
 )
-# What a job needs even where the site exports no environment.
-CARRIED = ("PYTHONPATH", "MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "SLURM_CONF")
+# The batch script sets these variables, since a job needs them even if the site exports none.
+EXPORTED_VARIABLES = ("PYTHONPATH", "MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "SLURM_CONF")
 
 
 def submit(sweep: Path, jobs: list[int], launcher: dict[str, Any], as_array: bool) -> str:
-    """The list of jobs is written first, so that any task in the queue can be traced to its job."""
+    """Submit the numbered `jobs` of a sweep with one call of `sbatch`, and return Slurm's job id.
+
+    Unless `as_array` is true, there must be only one job. The list of jobs is saved beside the
+    script before submission, so that any task in the queue can be traced to its job.
+    """
     logs = sweep / "launcher"
     script = next(path for n in itertools.count() if not (path := logs / f"array-{n}.sh").exists())
     write_json(script.with_suffix(".json"), {"jobs": jobs})
@@ -38,22 +46,27 @@ def submit(sweep: Path, jobs: list[int], launcher: dict[str, Any], as_array: boo
         unmet = any(word in str(error) for word in ("gres", "node configuration"))
         hint = ". On a partition without GPUs, add hydra.launcher.gpus_per_node=0"
         asked = any(option.startswith("--gpus-per-node") for option in options)
-        raise SlurmError(f"Slurm refused the jobs: {error}{hint * (unmet and asked)}") from error
+        raise SlurmError(
+            f"Slurm refused the jobs: {error}{hint if unmet and asked else ''}"
+        ) from error
     if cluster:
         write_json(script.with_suffix(".json"), {"jobs": jobs, "cluster": cluster})
     return array
 
 
 def jobs_of(script: Path) -> list[int]:
+    """Return the numbers of the jobs that a batch script runs, in the order of its tasks."""
     return list(read_json(script.with_suffix(".json"), ("jobs",))["jobs"])
 
 
 def sbatch_options(launcher: dict[str, Any], logs: Path) -> list[str]:
-    values = {key: launcher.get(key) for key in AS_THEY_ARE}
-    values |= {new: launcher[old] for old, new in RENAMED.items()}
-    # A sweep of the first release holds its name unresolved.
+    """Return the options of `sbatch` for the launcher's keys, with output written to `logs`."""
+    values = {key: launcher.get(key) for key in UNCHANGED_KEYS}
+    values |= {new: launcher[old] for old, new in RENAMED_KEYS.items()}
+    # Sweeps stored by the first release hold this interpolation unresolved.
     values["job_name"] = str(values["job_name"]).replace("${hydra.job.name}", "mfsolve")
-    # A warning that came before half the time was used would requeue a job for ever.
+    # Slurm sends USR2 this many seconds before the time limit, and the task then requeues itself.
+    # Leave it at least half of its time, or it might be requeued for ever without progress.
     warning = min(launcher["signal_delay_s"], 30 * launcher["timeout_min"])
     values |= {
         "mem": launcher["mem_gb"] and f"{round(1024 * launcher['mem_gb'])}M",
@@ -64,7 +77,8 @@ def sbatch_options(launcher: dict[str, Any], logs: Path) -> list[str]:
     values |= {
         key.replace("-", "_"): value for key, value in launcher["additional_parameters"].items()
     }
-    # Slurm refuses two ways of asking for the same thing, and the preset has the first of each.
+    # Slurm refuses two requests for one resource. The slurm launcher sets gpus_per_node, mem and
+    # cpus_per_task by default, so each gives way to an alternative that the user set.
     if "gpu" in str(values["gres"]) or values["gpus_per_task"] or values.get("gpus"):
         values["gpus_per_node"] = None
     if values["gpus_per_task"] and not any(key.startswith("ntasks") for key in values):
@@ -73,6 +87,7 @@ def sbatch_options(launcher: dict[str, Any], logs: Path) -> list[str]:
         values["mem"] = None
     if values["cpus_per_gpu"]:
         values["cpus_per_task"] = None
+    # None and False omit an option. A zero is passed on, unless it is a number of GPUs.
     return [
         f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}")
         for key, value in values.items()
@@ -81,9 +96,10 @@ def sbatch_options(launcher: dict[str, Any], logs: Path) -> list[str]:
 
 
 def _script(script: Path, launcher: dict[str, Any]) -> str:
+    """Return the text of the batch script that will be saved at `script`."""
     defaults = [
         f'[ -n "${name}" ] || export {name}={shlex.quote(without_password(os.environ[name]))}'
-        for name in CARRIED
+        for name in EXPORTED_VARIABLES
         if name in os.environ
     ]
     task = [sys.executable, "-u", "-m", "meanfield_cli.cli.runs.slurm.task", str(script)]

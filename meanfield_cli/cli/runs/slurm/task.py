@@ -1,4 +1,7 @@
-"""What one Slurm task runs: its job, and a request to be requeued if it is cut short."""
+"""This module is the program that a Slurm task runs on its compute node.
+
+It executes one job of a sweep, and asks to be requeued if it is preempted or nears its time limit.
+"""
 
 import os
 import re
@@ -19,6 +22,7 @@ from meanfield_cli.io.run_folder import FINISHED, FolderBusy, RunFolder, sweep_f
 
 
 def run(script: Path) -> int:
+    """Execute the job that the batch `script` assigns to this task, and return the exit status."""
     sweep, index = script.parents[1], int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))
     folder = sweep_folders(sweep)[jobs_of(script)[index]]
     try:
@@ -37,8 +41,13 @@ def run(script: Path) -> int:
     return 0 if result["status"] in FINISHED else 1
 
 
-def _requeue(folder: RunFolder, warned: bool, allowed: int) -> None:
-    """Slurm sends SIGTERM both to cancel and to preempt, and only the job's state tells which."""
+def _requeue(folder: RunFolder, warned: bool, max_timeouts: int) -> None:
+    """Ask Slurm to requeue this task after a signal, unless the task was cancelled.
+
+    Slurm sends SIGTERM both to cancel and to preempt, and only the job's state tells which.
+    `warned` means that the signal was USR2, which announces the time limit. A job that reaches the
+    limit more than `max_timeouts` times is marked as failed instead.
+    """
     job = os.environ["SLURM_JOB_ID"]
     # An array's last task has the array's own number, which would name all of its tasks.
     if "SLURM_ARRAY_JOB_ID" in os.environ:
@@ -49,9 +58,12 @@ def _requeue(folder: RunFolder, warned: bool, allowed: int) -> None:
         return
     if warned and not preempted:
         timeouts = folder.record().get("timeouts", 0) + 1
-        folder.update_record(timeouts=timeouts if timeouts <= allowed else 0)
-        if timeouts > allowed:
-            cause = f"it ran out of time, and hydra.launcher.max_num_timeout is {allowed}"
+        folder.update_record(timeouts=timeouts if timeouts <= max_timeouts else 0)
+        if timeouts > max_timeouts:
+            cause = (
+                "it ran out of time more often than hydra.launcher.max_num_timeout allows "
+                f"({max_timeouts})"
+            )
             return give_up(folder, cause)
     slurm("scontrol", "requeue", job)
 

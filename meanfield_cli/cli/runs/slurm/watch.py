@@ -1,4 +1,7 @@
-"""Submitting a sweep's jobs once, and waiting until each has ended."""
+"""This module submits the jobs of a sweep to Slurm, and polls the queue until all have ended.
+
+A job is identified by its number in the sweep, and its Slurm task by a name such as "1234_5".
+"""
 
 import time
 from contextlib import suppress
@@ -22,17 +25,23 @@ from meanfield_cli.errors import StorageError
 from meanfield_cli.io.display.terminal import console, shown, warn_once
 from meanfield_cli.io.run_folder import FINISHED, FolderBusy, RunFolder
 
-# Polls slow down with the time waited, to spare the controller.
-FIRST_POLL, LAST_POLL = 1.0, 30.0
-# Ends that are no fault of the job's, after which it is submitted again so many times.
-UNDESERVED, RETRIES = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL"), 20
-ALIVE = ("PENDING", "RUNNING", "SUSPENDED", "REQUEUED")
-# Reasons for waiting that will pass by themselves.
-PASSING = ("None", "Priority", "Resources", "BeginTime", "JobArrayTaskLimit", "Cleaning")
+# The interval between polls grows from the first value to the second, to spare the controller.
+MIN_POLL_SECONDS, MAX_POLL_SECONDS = 1.0, 30.0
+# A task that ends in one of these states is not at fault, so its job is submitted again.
+RETRIED_STATES = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL")
+# A job is submitted again at most this many times.
+MAX_RETRIES = 20
+# If the accounting reports one of these states, a task that `squeue` omits has not ended.
+LIVE_STATES = ("PENDING", "RUNNING", "SUSPENDED", "REQUEUED")
+# These reasons for waiting in the queue pass by themselves, so they cause no warning.
+TRANSIENT_REASONS = ("None", "Priority", "Resources", "BeginTime", "JobArrayTaskLimit", "Cleaning")
 
 
 def latest_tasks(sweep: Path) -> dict[int, SlurmTask]:
-    """By job. The queue itself is asked, so nothing is lost if this process has died before."""
+    """Map the number of each job that Slurm lists to its task, preferring a live and recent one.
+
+    The answer comes from the queue, so it includes the tasks of an earlier process that has died.
+    """
     found = sorted(tasks_in(sweep / "launcher"), key=lambda task: (task.alive, int(task.array)))
     lists = {script: jobs_of(script) for script in {task.script for task in found}}
     return {lists[task.script][task.number]: task for task in found}
@@ -44,39 +53,48 @@ def run_on_slurm(
     queued: dict[int, SlurmTask],
     launcher: dict[str, Any],
 ) -> None:
-    """Jobs that are `queued` already are only waited for."""
-    names, refusal = {n: task.name for n, task in queued.items()}, None
+    """Submit the `waiting` jobs that are not `queued` already, and wait until all have ended.
+
+    A job whose task ends without a result is submitted again if the cluster was at fault, and is
+    otherwise marked as failed. If Slurm refuses a submission, the error is raised only after the
+    accepted jobs have ended.
+    """
+    names = {n: task.name for n, task in queued.items()}
+    refusal = None
     try:
         _submit_all(sweep, [n for n in waiting if n not in queued], launcher, names)
     except SlurmError as error:
         refusal = error
-    left, retries, started = set(names) & set(waiting), dict.fromkeys(waiting, 0), time.monotonic()
+    left = set(names) & set(waiting)
+    retries = dict.fromkeys(waiting, 0)
+    started = time.monotonic()
     ended: set[int] = set()
     while left:
-        time.sleep(min(FIRST_POLL + (time.monotonic() - started) / 60, LAST_POLL))
+        time.sleep(min(MIN_POLL_SECONDS + (time.monotonic() - started) / 60, MAX_POLL_SECONDS))
         try:
             tasks = {
                 n: task for n, task in latest_tasks(sweep).items() if task.name == names.get(n)
             }
         except SlurmError as error:
-            warn_once(f"the queue cannot be read, and will be tried again: {error}")
+            warn_once(f"Slurm's queue could not be read, so mfsolve will try again: {error}")
             continue
         for task in tasks.values():
-            if task.state == "PENDING" and task.reason not in PASSING:
-                warn_once(f"Slurm holds jobs back: {task.reason}")
-        # Two polls in a row, since a requeue passes through an end, and shared disks lag.
+            if task.state == "PENDING" and task.reason not in TRANSIENT_REASONS:
+                warn_once(f"Slurm is keeping some jobs pending, for this reason: {task.reason}")
+        # A task without a result must appear ended in two polls in a row, because a requeued task
+        # passes through an ended state, and a shared disk may show the result late.
         before, ended = ended, {n for n in left if n not in tasks or not tasks[n].alive}
         for n in sorted(ended):
             if safe_result(waiting[n])["status"] in (*FINISHED, "failed"):
                 left.remove(n)
             elif n in before:
                 state = tasks[n].state if n in tasks else _recorded_state(sweep, names[n])
-                if state in ALIVE:
+                if state in LIVE_STATES:
                     continue
                 if state in ENDED:
                     clear_dead_lock(waiting[n])
                 retries[n] += 1
-                if state in UNDESERVED and retries[n] <= RETRIES:
+                if state in RETRIED_STATES and retries[n] <= MAX_RETRIES:
                     with suppress(SlurmError):
                         _submit_all(sweep, [n], launcher, names)
                         continue
@@ -85,7 +103,7 @@ def run_on_slurm(
                     give_up(waiting[n], f"its Slurm task ended as {state} (see {log})")
                 except FolderBusy as busy:
                     if state not in ENDED and not locks_by_marker(waiting[n]):
-                        continue  # the queue hides a task that still holds its folder
+                        continue  # The task is not listed, but it still holds its lock.
                     warn_once(str(busy))
                 except StorageError:
                     pass
@@ -97,7 +115,10 @@ def run_on_slurm(
 def _submit_all(
     sweep: Path, jobs: list[int], launcher: dict[str, Any], names: dict[int, str]
 ) -> None:
-    """`names` gains each job's task, as far as Slurm takes them."""
+    """Submit `jobs` in arrays of the largest allowed size, and add their tasks to `names`.
+
+    If Slurm refuses an array, `names` still holds the tasks that it accepted before.
+    """
     most = largest_array() if jobs else 0
     for start in range(0, len(jobs), most or 1):
         part = jobs[start : start + (most or 1)]
@@ -107,10 +128,15 @@ def _submit_all(
 
 
 def _recorded_state(sweep: Path, name: str) -> str:
-    """The controller forgets a task minutes after its end."""
+    """Return the state of a task according to Slurm's accounting, or "unknown".
+
+    This is needed because the controller forgets a task a few minutes after it ends.
+    """
     options = ["-n", "-X", "-P", "-o", "State", *clusters_of(sweep / "launcher")]
     try:
         return next(iter(slurm("sacct", *options, "-j", name).split()), "unknown")
     except SlurmError:
-        warn_once("this cluster keeps no accounting, so why some tasks ended is not known")
+        warn_once(
+            "Slurm's accounting (sacct) cannot be read, so it is not known why some tasks ended"
+        )
         return "unknown"
