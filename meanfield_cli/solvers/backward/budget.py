@@ -1,4 +1,8 @@
-"""Fitting a run into the memory of its device."""
+"""This module fits a run into the memory of its device, or refuses the run.
+
+A batch of clouds is evaluated in chunks, called pieces. Larger pieces keep an accelerator busy, and
+smaller ones take less memory. A fork is a child process that works beside the solve.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,7 +26,11 @@ MemoryEstimate = Callable[[Problem, Settings, int, Pieces, bool, int | None], fl
 
 
 class MemoryBudget(NamedTuple):
-    """`needed` is for the first round."""
+    """A run's memory requirement, and the size of piece that was chosen for it.
+
+    `needed` is the `estimate` for the first round and `total` is the device's memory, both in
+    bytes. `jumps` says that the terminal condition is discontinuous, which takes more clouds.
+    """
 
     estimate: MemoryEstimate
     problem: Problem
@@ -32,14 +40,18 @@ class MemoryBudget(NamedTuple):
     total: float
 
     def holds(self, settings: Settings, detail: int) -> bool:
-        """Whether a later round fits, with a fork beside it if there may be one."""
+        """Return whether a round at that level of detail fits, with a fork if one is allowed."""
         problem, copies = self.problem, 1 + may_fork()
         needed = self.estimate(problem, settings, problem.N, self.pieces, self.jumps, detail)
         return copies * needed <= self.total
 
     @contextmanager
     def used(self) -> Iterator[None]:
-        """A fork may come to need as much as its parent, and later rounds need more."""
+        """Evaluate clouds in this budget's pieces, and allow forks only if memory is ample.
+
+        A fork may come to need as much as its parent, and later rounds need more than the first.
+        Forks are therefore allowed only if the first round takes at most a quarter of the memory.
+        """
         with in_pieces(self.pieces), forks_allowed(may_fork() and 4 * self.needed <= self.total):
             yield
 
@@ -47,13 +59,18 @@ class MemoryBudget(NamedTuple):
 def memory_budget(
     estimate: MemoryEstimate, problem: Problem, settings: Settings, rng: Rng, jumps: bool = False
 ) -> MemoryBudget:
-    """Refuses a run that does not fit. An accelerator's pieces shrink to half its memory."""
+    """Choose the size of the pieces, and raise an error if the first round does not fit.
+
+    On an accelerator, the pieces are halved until the run takes at most half of its memory, or
+    until they are as small as on a CPU.
+    """
     free = total = memory_available()
     if rng.device.type == "cuda":
         free, total = _gpu_memory(rng.device)
     factor = 1 if rng.device.type == "cpu" else ACCELERATOR_FACTOR
     pieces = Pieces(factor, bytes_per_pair(problem, rng.child("footprint")))
-    # Not by what is free: the size of a piece changes the draws, and a run must repeat.
+    # The size of a piece changes the random draws. To keep runs reproducible, it depends on the
+    # total memory and not on what happens to be free.
     while (needed := estimate(problem, settings, problem.N, pieces, jumps, None)) > total / 2:
         if pieces.factor == 1:
             break
@@ -68,7 +85,7 @@ def memory_budget(
 
 
 def _gpu_memory(device: torch.device) -> tuple[int, int]:
-    """What is free, with what this process holds for reuse; and all that there is."""
+    """Return the GPU's free and total bytes. PyTorch's cache in this process counts as free."""
     free, total = torch.cuda.mem_get_info(device)
     held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return free + held, total

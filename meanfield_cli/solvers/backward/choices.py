@@ -1,4 +1,8 @@
-"""What `auto` means for the scheme, the pooling and the basis. It seldom needs PyTorch."""
+"""This module resolves the settings that the user left to the solver.
+
+Those are the network's pooling, basis and number of features, the size of the check, and the number
+of particles that is solved for. It runs before PyTorch is imported, and seldom needs it.
+"""
 
 from dataclasses import replace
 
@@ -9,15 +13,20 @@ from meanfield_cli.model.resizing import LARGE_N, STAND_IN
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import FastTraining, Settings
 
-# Features that a network gets unasked: with the widest phi, these stay well within that.
+# The default number of features grows with the dimension up to this limit. Even with the widest
+# phi, Gauss-Newton can still fit such a network.
 MOST_FEATURES = 12
-# Half of these follow the axis, which is enough for a smooth profile along it.
+# A narrowed phi has this many hidden units for each coordinate. Half of them are aligned with its
+# axis, which is enough for a smooth profile along it.
 UNITS_PER_AXIS = 24
-# The check for a loose accuracy: its fewest steps, and its first sample.
-LOOSE_STEPS, LOOSE_PARTICLES = Default(8), Default(5000)
+# For a loose accuracy, the check takes at least this many time steps.
+LOOSE_STEPS = Default(8)
+# For a loose accuracy, the check's first sample has this many particles.
+LOOSE_PARTICLES = Default(5000)
 
 
 def with_check(settings: Settings) -> Settings:
+    """Return the settings with a smaller check if the requested accuracy is loose."""
     if not settings.is_loose:
         return settings
     particles = settings.check.particles if typed(settings.check.particles) else LOOSE_PARTICLES
@@ -25,7 +34,11 @@ def with_check(settings: Settings) -> Settings:
 
 
 def solved_size(problem: Problem | FitFunction, settings: Settings) -> int:
-    """The particles in a cloud of the solve: N, or fewer if the value is extrapolated to N."""
+    """Return the number of particles that the problem is solved with.
+
+    This is N, unless N is very large, the problem is mean-field and the network takes clouds of any
+    size. The problem is then solved with `STAND_IN` particles, and its value is extrapolated to N.
+    """
     net, regression = settings.net, settings.train.kind.regression
     any_size = net.kind.separable and net.pooling_kind.splines and settings.scheme.kind.backward
     mean_field = isinstance(problem, Problem) and problem.mean_field and not problem.has_stopping
@@ -33,7 +46,7 @@ def solved_size(problem: Problem | FitFunction, settings: Settings) -> int:
 
 
 def asks_for_layers(settings: Settings) -> bool:
-    """Something was set that a spline network does not have."""
+    """Return whether any setting needs a network with layers, and so rules out a spline network."""
     net, train = settings.net, settings.train
     return (
         not (net.kind.separable and net.pooling_kind.splines)
@@ -46,18 +59,23 @@ def asks_for_layers(settings: Settings) -> bool:
 
 
 def with_network(settings: Settings, d: int, extremal: bool) -> Settings:
-    """`extremal`: one particle decides G."""
+    """Return the settings with the network's pooling, basis and number of features resolved.
+
+    `d` is the dimension of a particle. `extremal` says that a single particle, such as the largest,
+    determines the terminal condition, which calls for softmax pooling.
+    """
     net = settings.net
     if net.pooling == "auto":
-        tuned = settings.train.kind.regression and settings.dtype == "float64"
-        soft = extremal and tuned and net.kind.separable and not net.has_splines
-        net = replace(net, pooling=FOR_EXTREMES if soft else USUAL)
+        allows_softmax = settings.train.kind.regression and settings.dtype == "float64"
+        uses_softmax = extremal and allows_softmax and net.kind.separable and not net.has_splines
+        net = replace(net, pooling=FOR_EXTREMES if uses_softmax else USUAL)
     if net.basis == "auto":
         layers = settings.scheme.kind.explicit or asks_for_layers(replace(settings, net=net))
         net = replace(net, basis="layers" if layers else "splines")
     fitted = net.kind.separable and not net.has_splines and settings.train.kind.regression
     if fitted and settings.scheme.kind.backward and not typed(net.features) and d >= net.features:
-        # The mean alone takes d features. Gauss-Newton pays for them with a narrower phi.
+        # The cloud's mean alone takes d features. A narrower phi keeps the number of unknowns
+        # within what Gauss-Newton can fit.
         phi = net.phi or (min(UNITS_PER_AXIS * d, *net.phi_widths(d)),)
         net = replace(net, features=Default(min(d + 1, MOST_FEATURES)), phi=phi)
     return replace(settings, net=net)

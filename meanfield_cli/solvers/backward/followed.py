@@ -1,4 +1,7 @@
-"""The policy under which a finite cloud follows the control that a grid found for N = inf."""
+"""This module turns a grid's solution for N = inf into a policy for clouds of N particles.
+
+Policy iteration for a DeepSet can then start from the grid's control.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,13 +17,16 @@ from meanfield_cli.solvers.backward.policies import Policy
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.grid.solution import GridSolution
 
-# Euler's steps over the whole horizon, at least, of a start for a DeepSet.
+# The grid's control is simulated with at least this many Euler steps over the whole horizon.
 FOLLOWED_STEPS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Followed(Policy):
-    """The limit's feedback in a finite cloud, on steps short enough for it."""
+    """The policy that applies the feedback control of a grid's solution to a finite cloud.
+
+    Each step of the time grid is divided into Euler steps that are short enough for that control.
+    """
 
     model: GridSolution
 

@@ -1,6 +1,8 @@
-"""The limit on a grid, in the service of a DeepSet: as one more start, and as a check.
+"""This module lets a DeepSet's solve consult the grid solver, which solves the limit N = inf.
 
-The grid's share of the solve is counted in work and not in seconds, so that a run repeats.
+The grid's control is one more start for policy iteration, and its value is an independent check.
+The grid's budget is counted in work (particle-steps) and not in seconds, so that runs are
+reproducible.
 """
 
 import math
@@ -25,18 +27,26 @@ from meanfield_cli.solvers.grid.solution import GridSolution
 from meanfield_cli.solvers.grid.solver import limit_refusals
 from meanfield_cli.solvers.grid.survey import Survey
 
-# The work that a start may take, which is about that of the searches that it replaces; and the
-# share of a solve's work that a check may.
-START_WORK, CHECK_SHARE = 5e6, 0.2
-# No grid is solved on less.
+# The grid may take this much work to supply a start. That is about the cost of the searches that it
+# replaces.
+START_WORK = 5e6
+# To check the value, the grid may take this share of the work of the DeepSet's solve.
+CHECK_SHARE = 0.2
+# The check is skipped if its budget would be less work than this.
 LEAST_WORK = 2e5
 
 
 class LimitOnGrid:
-    """Whatever stops the grid, the DeepSet goes on without it."""
+    """An optional solve of a problem's mean-field limit on a grid.
+
+    It `applies` to a control problem that the grid solver accepts. If the grid fails or exceeds its
+    budget, the DeepSet's solve goes on without it.
+    """
 
     def __init__(self, problem: Problem, settings: Settings, is_random: bool = False) -> None:
-        """The law `is_random` under a common noise."""
+        """Set up the solve. `is_random` says that a common noise makes the law random, which rules
+        out a grid.
+        """
         self.problem, self.failed = problem, False
         self.survey: Survey | None = None
         accuracy = max(settings.accuracy or 0, USUAL_GOAL)
@@ -46,7 +56,12 @@ class LimitOnGrid:
         )
 
     @contextmanager
-    def _allowed(self, work: float) -> Iterator[Journal]:
+    def _within_budget(self, work: float) -> Iterator[Journal]:
+        """Yield a journal that ends the block once it has used that much `work`.
+
+        The block also ends silently on any of the package's own errors, and its warnings are
+        hidden.
+        """
         def watch(event: Event) -> None:
             if meter.work > work:
                 raise OutOfTime
@@ -56,38 +71,46 @@ class LimitOnGrid:
             yield Journal(watch, meter=meter)
 
     def _surveyed(self, journal: Journal) -> Survey:
+        """Return the grid solver's first coarse solve, which is computed only once."""
         if self.survey is None:
-            self.failed, limit = True, with_size(self.problem, math.inf)
+            # The flag stays set if the solve is interrupted, so that it is not tried again.
+            self.failed = True
+            limit = with_size(self.problem, math.inf)
             assert isinstance(limit, ControlProblem)
-            self.survey, self.failed = survey_of(limit, self.settings, journal), False
+            self.survey = survey_of(limit, self.settings, journal)
+            self.failed = False
         return self.survey
 
     def rough(self) -> GridSolution | None:
+        """Return a coarse solution of the limit, or None if the grid finds no usable one in time.
+        """
         if self.applies and not self.failed:
-            with self._allowed(START_WORK) as journal:
+            with self._within_budget(START_WORK) as journal:
                 best = self._surveyed(journal).best
                 if best.flow.miss < best.flow.scale:
                     return GridSolution.of(best, best.flow.cost)
         return None
 
     def checked(self, report: Report, work: float, is_limit: bool) -> Report:
-        """With the limit's value, if that takes a small share of the solve's `work`."""
-        report = (
-            replace(report, traits=report.traits | {"has_a_grid": True}) if self.applies else report
-        )
+        """Return the report with the grid's value as its `limit`, if that is cheap and accurate.
+
+        `work` is what the DeepSet's solve took. `is_limit` says that the report is for N = inf too.
+        The two values must then agree within their errors, or the report gets a warning.
+        """
+        if self.applies:
+            report = replace(report, traits=report.traits | {"has_a_grid": True})
         if not self.applies or self.failed or CHECK_SHARE * work < LEAST_WORK:
             return report
-        with self._allowed(CHECK_SHARE * work) as journal:
+        with self._within_budget(CHECK_SHARE * work) as journal:
             settings = replace(self.settings, max_work=CHECK_SHARE * work / 1e6)
             found = GridRounds(self._surveyed(journal), settings, journal).run().report
             if not found.exceeds(found.value_error, settings.check.tolerance):
                 report = replace(report, limit=Estimate(found.value, found.value_error))
-                if (
-                    is_limit
-                    and abs(found.value - report.value) > found.value_error + report.value_error
-                ):
+                gap = abs(found.value - report.value)
+                if is_limit and gap > found.value_error + report.value_error:
                     report.warnings.append(
                         f"a grid finds {found.value:.6g} +- {found.value_error:.1e} for the limit, "
-                        "which is beyond both errors: use scheme=grid, or another seed"
+                        "which differs from this value beyond both errors: use scheme=grid, or try "
+                        "another seed"
                     )
         return report

@@ -1,4 +1,7 @@
-"""Averages over the initial law: the networks' value and gradient, and the spread of G."""
+"""This module averages the networks' value and gradient over the initial law.
+
+It also measures the spread of the terminal condition G.
+"""
 
 import math
 
@@ -17,10 +20,15 @@ from meanfield_cli.solvers.backward.networks.snapshot import Snapshot
 from meanfield_cli.solvers.backward.samplers import FreshSampler
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 
+# The mean value is estimated from at most about this many particle coordinates.
 MOST_PARTICLES = 40_000_000
+# One lattice holds at most this many particle coordinates, unless even the smallest has more.
 LATTICE_PARTICLES = 250_000
+# A lattice has one of these prime numbers of clouds.
 LATTICE_SIZES = (2, 7, 17, 37, 61, 127, 251, 509, 1021, 4093)
+# This many independent lattices give the first estimate of the sampling error.
 FIRST_LATTICES = 8
+# The spread of G is estimated from about this many particles.
 SPREAD_PARTICLES = 20_000
 
 
@@ -32,9 +40,11 @@ def initial_value(
     floor: float = 0.0,
     effort: float = 1.0,
 ) -> Estimate:
-    """E U_0(X_0), to a standard error of `tolerance` times its size, which is at least `floor`.
+    """Estimate E U_0(X_0), where U_0 is the value function `first` and X_0 has the initial law.
 
-    `effort` is a factor on the largest sample.
+    The clouds come from randomly shifted lattices (quasi-Monte Carlo). Lattices are added until the
+    standard error is at most `tolerance` * max(|value|, `floor`), or the sample reaches its limit.
+    `effort` multiplies that limit.
     """
     size = problem.N * problem.d
     sizes = [n for n in LATTICE_SIZES if n not in (problem.N, problem.d)]
@@ -55,13 +65,14 @@ def initial_value(
 
 
 def finite_value(value: Estimate) -> Estimate:
+    """Return the estimate unchanged, or raise `SolveError` if it is not finite."""
     if not math.isfinite(value.mean):
         raise SolveError("time step 0: the value is not finite. Raise N_T")
     return value
 
 
 def initial_gradient(problem: Problem, first: Snapshot, rng: Rng) -> float:
-    """The mean entry of the gradient: the paper's Z_0."""
+    """Return the paper's Z_0: the gradient at t0, averaged over clouds, particles and axes."""
     count = max(clouds_per_chunk(problem.N, rng.device, first.cost), 2)
     return float(
         first.gradient(problem.sample_initial(rng.child("average"), count)).detach().mean()
@@ -69,6 +80,7 @@ def initial_gradient(problem: Problem, first: Snapshot, rng: Rng) -> float:
 
 
 def terminal_spread(grid: TimeGrid, rng: Rng) -> float:
+    """Return the standard deviation of G(X_T) under the forward process."""
     batch = max(affordable_clouds(SPREAD_PARTICLES, grid.problem.N), 16)
     x = FreshSampler(grid.dynamics, grid.times, Explore(), batch).clouds(
         grid.steps, rng.child("spread")

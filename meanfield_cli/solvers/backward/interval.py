@@ -1,4 +1,9 @@
-"""One interval of the time grid, and expectations across it."""
+"""This module describes one interval of the time grid, and takes expectations across it.
+
+A label is a Monte Carlo estimate of the value at the start of the interval. It is computed from the
+value function at the end, which is called `ahead`. That is the terminal condition G on the last
+interval, and a trained network on the others.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,12 +24,19 @@ from meanfield_cli.solvers.backward.networks.snapshot import (
     weighted_sum,
 )
 
+# An expectation of G uses this many antithetic pairs. One of a network uses a single pair.
 TERMINAL_DRAWS = 8
+# The quadratic control variate needs a Hessian-vector product for each common Brownian motion. It
+# is left out if their number exceeds both this and d.
 MAX_COMMON_FACTORS = 4
 
 
 class Crossing(NamedTuple):
-    """An estimate of the value at x, a draw of the next state, and the discount factor."""
+    """The result of taking clouds x across one interval.
+
+    `label` estimates the value at x, `next` is a draw of the clouds at the end of the interval, and
+    `discount` is the discount factor over the interval.
+    """
 
     label: Tensor
     next: Tensor
@@ -33,13 +45,19 @@ class Crossing(NamedTuple):
 
 @dataclass(frozen=True)
 class Interval:
-    """[t, t + dt], with the solution known at its end.
+    """The interval [t, t + dt], with the value function `ahead` at its end.
 
-    `steerable`: H depends on derivatives of v. `jumps`: the solution ahead is discontinuous.
-    `collective`: the noise of gradient labels does not average out over a cloud's particles, so
-    the control variate is differentiated too. `few_directions`: see `Traits`. `draws`: the solution
-    ahead has kinks that no quadrature follows, and is averaged over that many points.
-    `payoff_jumps`: it has the jumps of a payoff for stopping. `loose`: a rough decision will do.
+    The other fields tell a scheme how to make its labels:
+
+    - `steerable`: H depends on derivatives of v.
+    - `jumps`: the function ahead is discontinuous.
+    - `collective`: the noise of the gradient labels does not average out over a cloud's particles,
+      so the control variate is differentiated too.
+    - `few_directions`: a label's noise comes from a few directions, so quadrature can reduce it.
+    - `draws`: if positive, the function ahead has kinks that defeat quadrature, and is averaged
+      over this many points.
+    - `payoff_jumps`: the function ahead inherits the discontinuities of a payoff for stopping.
+    - `loose`: the minimisation over the control may stop at a looser tolerance.
     """
 
     dynamics: Dynamics
@@ -60,6 +78,7 @@ class Interval:
 
     @property
     def diffusion(self) -> Dynamics:
+        """The dynamics for a scheme that applies the drift itself: see `Dynamics.diffusion`."""
         return self.dynamics.diffusion
 
     def implicit_value(
@@ -79,11 +98,15 @@ class Interval:
 
 
 class Expectation:
-    """E[f(X_{t+dt}) | X_t = x], from antithetic pairs, differentiable in x."""
+    """An estimator of E[f(X_{t+dt}) | X_t = x] under the forward process, for any function f.
+
+    It draws weighted end `points` once, in antithetic pairs, by a step of the given weak `order`.
+    Its estimates are differentiable in x.
+    """
 
     def __init__(self, interval: Interval, x: Tensor, rng: Rng, order: int = 1) -> None:
         self.interval, self.x = interval, x
-        # G is cheap and often kinked, so the last interval gets more draws.
+        # G is cheap to evaluate and often has kinks, so the last interval gets more draws.
         cheap = not isinstance(interval.ahead, Trained) and not interval.problem.fully_nonlinear
         draws = TERMINAL_DRAWS if cheap else 1
         self.increments: list[Increment] = []
@@ -94,20 +117,27 @@ class Expectation:
             self.points += [(weight / draws, point) for weight, point in points]
 
     def of(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return the estimate of the expectation of that function of clouds."""
         return weighted_sum([(weight, function(point)) for weight, point in self.points])
 
     def hessian(self) -> Hessian | None:
+        """Return the expected Hessian of the function ahead, or None if H does not need it."""
         if not self.interval.problem.fully_nonlinear:
             return None
         ahead = self.interval.ahead
         return MeanHessian([(weight, ahead.hessian(point)) for weight, point in self.points])
 
     def value(self, similar: Snapshot) -> Tensor:
-        """E[U ahead], less the noise that the Hessian of a `similar` function predicts."""
+        """Return the expected value ahead, [batch], with `curvature_noise` as a control variate."""
         return self.of(self.interval.ahead.value) - self.curvature_noise(similar)
 
     def curvature_noise(self, similar: Snapshot) -> Tensor | float:
-        """A control variate: the quadratic term of Taylor's formula, less its exact mean."""
+        """Return a control variate: the quadratic term of Taylor's formula, less its exact mean.
+
+        Antithetic pairs cancel the linear term, so the quadratic one is most of the noise that is
+        left. The Hessian is that of a function `similar` to the one ahead. The result is 0 unless
+        that is a trained network whose Hessian is cheap.
+        """
         interval = self.interval
         if not isinstance(similar, Trained) or not similar.U.cheap_hessian:
             return 0.0
@@ -118,7 +148,13 @@ class Expectation:
         return noise if x.requires_grad else noise.detach()
 
     def score_gradient(self) -> Tensor:
-        """The gradient of E[G] by the likelihood ratio, which needs no derivative of G."""
+        """Return the gradient of E[G] in x, [batch, N, d], by the likelihood ratio method.
+
+        It needs no derivative of G. With G+ and G- its values after the increments dW and -dW, the
+        estimate is the mean of
+
+            (sigma sigma')^-1 sigma dW (G+ - G-) / (2 dt).
+        """
         interval, x = self.interval, self.x.detach()
         sigma = interval.problem.forward_volatility(interval.t, x)
         terms = []
@@ -136,6 +172,10 @@ class Expectation:
 def _curvature_noise(
     interval: Interval, network: Network, x: Tensor, increments: list[Increment]
 ) -> Tensor:
+    """Return (e' A e - E[e' A e]) / 2, averaged over the increments, with the shape [batch].
+
+    A is the network's Hessian at x, and e is the particles' own and common noise over the interval.
+    """
     problem, t = interval.problem, interval.t
     point = tracked(x)
     gradient, diagonal = network.gradient(point), network.hessian_diagonal(x)

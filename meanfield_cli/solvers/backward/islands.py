@@ -1,8 +1,9 @@
-"""Resampling of paths by their discount factor, as in a particle filter.
+"""This module resamples paths in proportion to their discount factors, as a particle filter does.
 
-Where H_y varies from cloud to cloud, a few paths come to carry all the weight. Copying those and
-dropping the others keeps every mean, with far less noise. Paths are resampled within islands,
-which stay independent and so still show that noise.
+Where the growth rate H_y varies from cloud to cloud, a few paths come to carry all the weight.
+Copying those and dropping the others preserves every mean, with far less noise. Paths are resampled
+only within groups, called islands. The islands stay independent, so the differences between them
+still measure the sampling error.
 """
 
 import torch
@@ -12,7 +13,11 @@ from meanfield_cli.core.rng import Rng
 
 
 def resampled(x: Tensor, discount: Tensor, island: int, rng: Rng) -> Tensor:
-    """Systematic resampling. Clouds after the last whole island stay as they are."""
+    """Return the clouds x after systematic resampling with the weights `discount` [batch].
+
+    Each run of `island` consecutive clouds is resampled by itself. Clouds after the last whole
+    island stay as they are.
+    """
     count = len(x) // island
     if island == 1 or not count:
         return x

@@ -1,4 +1,9 @@
-"""Policy iteration: coarse passes, each around the law of the last, until that law settles."""
+"""This module runs policy iteration, which finds out where the networks must be trained.
+
+A pass trains the networks of all time steps on clouds that follow a policy, and its control becomes
+the next policy. Passes on a coarse time grid are repeated until the law of the clouds converges.
+The main pass, on the full time grid, then trains around that law.
+"""
 
 import math
 import statistics
@@ -13,18 +18,22 @@ from meanfield_cli.numerics.report import SETTLED
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.policies import FORWARD, Policy
 
-# The passes start coarse, and never cost more than a main one.
-FIRST_STEPS, MOST_STEPS = 8, 32
-# Labels grow noisy with the length of a step, so a median loss above this asks for more steps.
+# Policy iteration starts with this many time steps.
+FIRST_STEPS = 8
+# Policy iteration takes at most this many time steps, so that it stays cheaper than the main pass.
+MOST_STEPS = 32
+# Labels get noisier as the steps get longer, so a median loss above this calls for more steps.
 NOISY_LOSS = 0.02
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """The latest policy and the one before it, and the `steps` for the next pass.
+    """The state of policy iteration between two passes.
 
-    The latest pass had that median `loss`, needed the `penalty`-th weight against unfamiliar laws,
-    and moved the law by `movement`.
+    `policy` is the latest policy and `before` is the previous one. The next pass takes `steps` time
+    steps. The other fields describe the latest pass. `loss` is its median loss over the steps.
+    `penalty` is the index of the weight with which it penalised laws far from its training clouds.
+    `movement` is how far it moved the law, in standard deviations, and is infinite until measured.
     """
 
     policy: Policy = FORWARD
@@ -35,16 +44,18 @@ class Iterate:
     movement: float = math.inf
 
     def then(self, policy: Policy, steps: Sequence[Trained]) -> Self:
-        """After a pass that trained those steps."""
+        """Return the state after a pass that trained those steps and led to that policy."""
         loss = statistics.median(step.loss for step in steps)
         return replace(self, policy=policy, before=self.policy, loss=loss, movement=math.inf)
 
 
 @dataclass
 class PolicyIteration:
-    """`improve` makes one pass. A pass that fails is tried on twice the steps, up to `finest`.
+    """The loop of policy iteration, in which `improve` makes one pass.
 
-    Passes are numbered across calls, and there are at most `limit` of them in all.
+    After a pass fails, the next has twice the time steps, up to `finest`. The iteration has
+    converged when a pass moves the law by less than `settled`. `count` numbers the passes across
+    all calls of `run`, and never exceeds `limit`.
     """
 
     improve: Callable[[Iterate, Journal], Iterate]
@@ -57,6 +68,11 @@ class PolicyIteration:
     def run(
         self, iterate: Iterate, most: int, until: Callable[[Iterate], bool] = lambda iterate: False
     ) -> Iterate:
+        """Make up to `most` passes from that iterate, and return the last iterate.
+
+        The loop ends early if the law converges, `until` holds after a pass, time runs out, or a
+        pass fails on the finest grid.
+        """
         for _ in range(most):
             if iterate.movement < self.settled or self.count >= self.limit or expired():
                 break
@@ -68,7 +84,7 @@ class PolicyIteration:
                 break
             except SolveError:
                 if iterate.steps >= self.finest:
-                    break  # if the main pass fails too, it will say why
+                    break  # If the main pass fails too, its error will say why.
                 iterate = replace(iterate, steps=min(2 * iterate.steps, self.finest))
             if until(iterate):
                 break

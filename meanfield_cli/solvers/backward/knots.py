@@ -1,7 +1,7 @@
-"""The times that every grid of a stopping problem must hold.
+"""This module finds the knots of a stopping problem: the times that every time grid must contain.
 
-An optimal rule may stop just before a payoff falls or a dividend is paid. A grid that misses that
-time is wrong by an amount that no extrapolation can follow.
+An optimal rule may stop just before a payoff falls or a dividend is paid. A grid that omits that
+time has an error that extrapolation in the time step cannot remove.
 """
 
 import math
@@ -15,10 +15,11 @@ from meanfield_cli.numerics.times import divided
 
 
 def knots_of(problem: Problem, breaks: Breaks, x: Tensor) -> tuple[float, ...]:
-    """Return the exercise dates and the model's `breaks`, from t0 to T.
+    """Return the exercise dates and the times of the model's `breaks`, from t0 to T.
 
-    Times are added so that no gap is longer than the mean gap between those. The clouds x show on
-    which side of a jump the payoff is higher.
+    More times are inserted so that no gap is longer than the mean gap between those. The clouds x
+    are used to decide on which side of a jump the payoff is higher. A problem without stopping has
+    no knots.
     """
     if not problem.has_stopping:
         return ()
@@ -39,7 +40,11 @@ def knots_of(problem: Problem, breaks: Breaks, x: Tensor) -> tuple[float, ...]:
 
 
 def _stops_before(problem: Problem, before: float, after: float, x: Tensor) -> bool:
-    """Return whether the holder needs the last moment before a jump, and not the first after it."""
+    """Return whether the knot belongs just before a jump in time, and not just after it.
+
+    The side with the higher mean payoff is chosen. If the payoff does not jump, the earlier side is
+    chosen when the problem has its own `step`, which may hold an event such as a dividend.
+    """
     if not problem.stops_any_time:
         return False
     early, late = (float(problem.stopping_payoff(t, x).mean()) for t in (before, after))

@@ -1,4 +1,4 @@
-"""The one loop that walks backward in time."""
+"""This module makes one pass: it fits the networks of each time step, from T back to the start."""
 
 import copy
 import math
@@ -21,16 +21,19 @@ from meanfield_cli.solvers.backward.stability import require_fine_step
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.backward.trainer import Trainer
 
-MAX_GROWTH = 1e6
+# A pass has diverged when its loss has grown by this factor, times the fourth power of the number
+# of steps done.
+MAX_LOSS_GROWTH = 1e6
 
 
 def fit_backward(
     trainer: Trainer, earlier: Sequence[Trained] = (), first: int = 0
 ) -> list[Trained]:
-    """Train steps N_T - 1 down to `first`, or take them from their checkpoints.
+    """Train steps N_T - 1 down to `first`, and return the networks of all steps in order of time.
 
-    Each starts from the step after it, or from the same step of an `earlier` pass, which also
-    supplies the steps before `first`.
+    A step that has a checkpoint is restored and not trained. Training starts from a copy of the
+    same step of an `earlier` pass if there is one, and otherwise from a copy of the next step in
+    time. The earlier pass also supplies the steps before `first`.
     """
     grid, journal = trainer.task.grid, trainer.task.journal
     journal.begin(grid.steps - first)
@@ -67,27 +70,37 @@ def _checkpoint(journal: Journal, grid: TimeGrid, k: int) -> dict[str, Tensor] |
 
 @contextmanager
 def _explained(trainer: Trainer, k: int, interval: Interval, x: Tensor, rng: Rng) -> Iterator[None]:
+    """Turn a failure of the k-th step into an error that names the step and gives advice."""
     try:
         yield
     except (SolveError, FloatingPointError) as error:
         trainer.check_derivatives(interval, x, rng)
-        t, is_explicit = interval.t, trainer.task.settings.scheme.kind.explicit
-        cure = f"use scheme={SEMI_LAGRANGIAN}" if is_explicit else "raise N_T"
-        cure = "use a finite T" if math.isinf(interval.problem.T) else cure
-        if not trainer.task.settings.train.kind.regression:
-            cure = "lower train.rate, or use train=fast"
-        advice = f". Check that the problem's functions stay finite; if they do, {cure}"
-        advice *= isinstance(error, FloatingPointError)
-        raise SolveError(f"time step {k} (t = {t:.4g}): {error}{advice}") from error
+        settings = trainer.task.settings
+        if not settings.train.kind.regression:
+            remedy = "lower train.rate, or use train=fast"
+        elif math.isinf(interval.problem.T):
+            remedy = "use a finite T"
+        elif settings.scheme.kind.explicit:
+            remedy = f"use scheme={SEMI_LAGRANGIAN}"
+        else:
+            remedy = "raise N_T"
+        message = f"time step {k} (t = {interval.t:.4g}): {error}"
+        if isinstance(error, FloatingPointError):
+            message += f". Check that the problem's functions stay finite; if they do, {remedy}"
+        raise SolveError(message) from error
 
 
 def _require_convergence(trainer: Trainer, k: int, now: Trained, later: Sequence[Trained]) -> None:
-    """The loss is compared in the value's own units, since train=fast reports a relative one."""
+    """Raise `FloatingPointError` if the k-th step's loss is not finite, or has diverged.
+
+    `later` holds the steps that are done, starting from T, and its first three are the reference.
+    Losses are compared in the value's own units, since train=fast reports a relative loss.
+    """
     finite_loss(now.loss)
     if len(later) < 3:
         return
     steps = [(k, now), *((k + len(later) - n, step) for n, step in enumerate(later[:3]))]
     scales = torch.stack([scale_of(trainer.solution(*step)) for step in steps]).tolist()
     sizes = [max(step.loss, 1e-3) * s * s for (_, step), s in zip(steps, scales, strict=True)]
-    if sizes[0] > MAX_GROWTH * len(later) ** 4 * max(sizes[1:]) > 1e-50:
+    if sizes[0] > MAX_LOSS_GROWTH * len(later) ** 4 * max(sizes[1:]) > 1e-50:
         raise FloatingPointError("the loss is diverging")

@@ -1,4 +1,9 @@
-"""Whether a run fits in memory. `benchmarks/memory.py` sets the estimate beside real peaks."""
+"""This module estimates how many bytes a run needs, without importing PyTorch.
+
+The estimates are meant as upper bounds, and `benchmarks/memory.py` compares them with measured
+peaks. A piece is a chunk of a batch of clouds that is evaluated at once. A graph is what autograd
+keeps for differentiation.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -21,24 +26,34 @@ from meanfield_cli.solvers.backward.sizes import (
     PLAYERS,
 )
 
-# The normal equations of splines at their finest, and the pieces in which they are summed.
-SPLINE_BYTES, GAME_BYTES = 300e6, 600e6
-# The graph of a label, for one coordinate of a particle and for one unit of phi.
-COORDINATE_BYTES, UNIT_BYTES = 2000, 250
-# A training cloud's working copies and labels, and its rows in a spline fit, for one coordinate.
-COPY_BYTES, DESIGN_BYTES = 140, 800
-# The check follows at least so many clouds, and a survey so many.
-CHECKED_CLOUDS, SURVEYED_CLOUDS = 24, 8
-# Passes through a model's N x N arrays that a label or a survey holds at once.
+# A spline fit takes this much for its normal equations at the finest level of detail, and for the
+# pieces in which they are summed.
+SPLINE_BYTES = 300e6
+# A game's fit takes this much for the same purposes.
+GAME_BYTES = 600e6
+# The graph of a label takes this much for each coordinate of a particle.
+COORDINATE_BYTES = 2000
+# The graph of a label takes this much for each particle and hidden unit of phi.
+UNIT_BYTES = 250
+# A training cloud's working copies and labels take this much for each coordinate of a particle.
+COPY_BYTES = 140
+# The design matrix of a spline fit takes this much for each coordinate of a particle.
+DESIGN_BYTES = 800
+# The check of a solution follows at least this many clouds.
+CHECKED_CLOUDS = 24
+# The survey of a problem follows at least this many clouds.
+SURVEYED_CLOUDS = 8
+# A label or a survey holds the N x N arrays of this many evaluations of the model at once.
 PAIR_PASSES = 4
+# These are the pieces on a CPU, for a model without N x N arrays.
 ON_A_CPU = Pieces(factor=1)
 
 
 class Workload(NamedTuple):
-    """What the memory of one round depends on.
+    """The quantities on which the memory of one round depends.
 
     The clouds have N particles, and are evaluated in those `pieces`. `jumps` says that the terminal
-    condition is discontinuous. A `detail` of None stands for the first round.
+    condition is discontinuous. `detail` is the level of detail, or None for the first round.
     """
 
     problem: Problem
@@ -51,14 +66,14 @@ class Workload(NamedTuple):
 
 def fixed_memory(settings: Settings, N: int, d: int, pieces: Pieces) -> float:
     """Return the bytes of the libraries, and of evaluating one piece of a batch of clouds."""
-    return LIBRARY_BYTES + pair_memory(N, pieces) + _piece(settings, N, d, pieces.factor)
+    return LIBRARY_BYTES + pair_memory(N, pieces) + _piece_bytes(settings, N, d, pieces.factor)
 
 
 def fitting_memory(problem: FitFunction, settings: Settings) -> float:
     """Return all the bytes that a fitting test needs."""
     N, d = problem.N, problem.d
-    batch = 160 * problem.batch * N * d * _width(settings, d, 4)
-    return LIBRARY_BYTES + 30 * _weights(settings, N, d) + batch
+    batch = 160 * problem.batch * N * d * _evaluated_units(settings, d, 4)
+    return LIBRARY_BYTES + 30 * _weight_bytes(settings, N, d) + batch
 
 
 def whole_path_memory(workload: Workload) -> float:
@@ -66,7 +81,7 @@ def whole_path_memory(workload: Workload) -> float:
     problem, settings, N, pieces, _, _ = workload
     batch = settings.scheme.batch or max(32, 4000 // (N * problem.d))
     graph = batch * settings.N_T * N * (160 * problem.d + pieces.pair_bytes * N)
-    return 30 * _weights(settings, N, problem.d) + graph
+    return 30 * _weight_bytes(settings, N, problem.d) + graph
 
 
 def players_memory(workload: Workload) -> float:
@@ -80,7 +95,8 @@ def stepwise_memory(workload: Workload) -> float:
     """Return the bytes for fitting a cloud's value at each time step, and for checking it."""
     problem, settings, N, _, jumps, detail = workload
     d, steps = problem.d, settings.N_T
-    # The check fits splines whatever the network, and on whole clouds unless they can be thinned.
+    # The check fits splines whatever the network is. It uses all N particles, unless the problem
+    # is mean-field and so allows smaller clouds.
     fitted = min(N, CLOUD_SIZE[-1]) if problem.mean_field else N
     check = CHECKED_CLOUDS * fitted * d * (DESIGN_BYTES + 8 * steps)
     if settings.net.has_splines:
@@ -89,16 +105,17 @@ def stepwise_memory(workload: Workload) -> float:
         coordinates = max(clouds * fitted, PARTICLES[detail]) * d
         return SPLINE_BYTES + max(coordinates * (DESIGN_BYTES + 8 * steps), check)
     growth = (JUMP_CLOUDS if jumps else 1) * CLOUD_GROWTH ** (detail or 0)
-    return max(_layers(settings, N, d, growth), check) + (2 * steps + 30) * _weights(settings, N, d)
+    return max(_layered_fit_bytes(settings, N, d, growth), check) + (2 * steps + 30) * _weight_bytes(settings, N, d)
 
 
 def pair_memory(N: int, pieces: Pieces) -> float:
-    """What the model's own N x N arrays take."""
+    """Return the bytes of the N x N arrays that the model's own functions build."""
     cloud = pieces.pair_bytes * N * N
     return cloud and PAIR_PASSES * max(SURVEYED_CLOUDS * cloud / 2, pieces.factor * CPU_PAIR_BYTES)
 
 
-def _weights(settings: Settings, N: int, d: int) -> int:
+def _weight_bytes(settings: Settings, N: int, d: int) -> int:
+    """Return about the bytes of one layered network's weights, in float64."""
     net = settings.net
     if net.kind.symmetric:
         layers, extra = [d, *net.phi_widths(d), net.features, *net.psi], 0
@@ -108,20 +125,24 @@ def _weights(settings: Settings, N: int, d: int) -> int:
     return 8 * (sum(a * b for a, b in pairwise(layers)) + extra)
 
 
-def _width(settings: Settings, d: int, divisor: int) -> int:
+def _evaluated_units(settings: Settings, d: int, divisor: int) -> int:
+    """Return the number of phi's units divided by `divisor`, or 1 if phi is tabulated or absent."""
     direct = settings.net.kind.symmetric and not settings.tabulates(d)
     return max(sum(settings.net.phi_widths(d)) // divisor, 1) if direct else 1
 
 
-def _piece(settings: Settings, N: int, d: int, factor: int) -> float:
-    """The graph of one piece of clouds, which holds at least one cloud."""
-    units = 0 if settings.net.has_splines else _width(settings, d, 1)
+def _piece_bytes(settings: Settings, N: int, d: int, factor: int) -> float:
+    """Return the bytes of the graph of one piece, which holds at least one cloud."""
+    units = 0 if settings.net.has_splines else _evaluated_units(settings, d, 1)
     particles = factor * CPU_PARTICLES
     return COORDINATE_BYTES * d * max(particles, N * d) + UNIT_BYTES * units * max(particles / 8, N)
 
 
-def _layers(settings: Settings, N: int, d: int, growth: float) -> float:
-    """The training clouds of a layered network, and the normal equations of Gauss-Newton."""
+def _layered_fit_bytes(settings: Settings, N: int, d: int, growth: float) -> float:
+    """Return the bytes of a layered network's training clouds and Gauss-Newton equations.
+
+    `growth` multiplies the number of clouds, unless the user has set that number.
+    """
     net, train = settings.net, settings.train
     clouds = float(train.cloud_count(N * d, net.pooling_kind.extremal))
     if not train.kind.regression:

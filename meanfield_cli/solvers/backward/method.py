@@ -1,4 +1,10 @@
-"""What the rounds of a solve ask of a method."""
+"""This module defines `Method`, through which a solver plugs into the loop in `rounds`.
+
+The loop calls `start` once. In each round it calls `train` and then `estimate`, and searches for a
+better solution with the help of `solved_path`, `solved_control` and `instant`. It calls `completed`
+on a round that may be the answer. A trip is a simple control that takes the particles to a distant
+region: see `search.regions`.
+"""
 
 import math
 from dataclasses import replace
@@ -31,15 +37,20 @@ from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import for_problem
 
-# Fields that differ by at most this share leave the law within the training clouds of the start.
-NEAR = 0.25
+# If two problems' fields differ by at most this share, the law of one is taken to lie within the
+# training clouds of the other.
+NEARBY_DISTANCE = 0.25
 
-# The steps of a trip to another region.
+# A trip to another region is simulated with this many time steps.
 SEARCH_STEPS = 24
 
 
 class Pass(NamedTuple):
-    """Networks, the settings and the detail that they were trained with, and what follows them."""
+    """The result of a round's training.
+
+    `timeline` holds the networks, which were trained with these `settings` at this level of
+    `detail`. `iterate` is the state of policy iteration from which the next round starts.
+    """
 
     timeline: Timeline
     settings: Settings
@@ -48,8 +59,11 @@ class Pass(NamedTuple):
 
 
 class Allowance(NamedTuple):
-    """For an estimate: the work that is `left`, that of the round's `training`, whether it is the
-    `last` round, and the `floor` under the size that errors are relative to.
+    """What a round's estimate of its error may spend, and what that error is relative to.
+
+    `left` is the work that remains of `max_work`, and `training` is the work that the round's
+    training took. `last` says that no round with more time steps can follow. Errors are relative to
+    the larger of |value| and `floor`.
     """
 
     left: float
@@ -59,16 +73,19 @@ class Allowance(NamedTuple):
 
 
 class Method:
-    """A planner's problem or a PDE, unless a subclass says otherwise.
+    """The solver's own parts of a solve in rounds. The defaults suit a planner's problem or a PDE.
 
-    `near` is a solution of a nearby problem, to start from. A `trip` to a cheaper region takes its
-    place.
+    `near` is the outcome of a nearby problem, from which the solve may start. If a `trip` to a
+    cheaper region is set, the solve starts from that instead.
     """
 
+    # This is the lowest level of detail at which the method can train.
     least_detail = 0
-    # The round's steps are divided by this for the coarsest solve that it is compared with.
+    # A round is compared with solves on fewer time steps. The coarsest has its steps divided by
+    # this.
     coarsening = 1
-    # Its steps carry the value of a cheaper region across a ridge, once clouds have been there.
+    # If true, the method's steps can carry the value of a cheaper region across a ridge of the
+    # value function, once clouds have been there. Only such a method can start again from a trip.
     crosses_ridges = False
     trip: Trip | None = None
 
@@ -76,26 +93,30 @@ class Method:
         self, grid: TimeGrid, settings: Settings, rng: Rng, near: Outcome | None = None
     ) -> None:
         self.grid, self.settings, self.rng, self.near = grid, settings, rng, near
-        # The problem that the networks are evaluated on, which may have more particles.
+        # The networks are finally evaluated on this problem, which may have more particles.
         self.whole: Problem = grid.problem
         self.limit = LimitOnGrid(grid.problem, settings, grid.dynamics.has_common_noise)
 
     @property
     def known(self) -> Timeline | None:
-        """The networks of `near`, for this problem."""
+        """The networks of `near`, stretched over this problem's horizon, or None without any."""
         model = self.near and self.near.model
         return retimed(model, self.grid.problem) if isinstance(model, Timeline) else None
 
     @property
     def skips_iteration(self) -> bool:
-        """Those are so near that the main pass will take the law the rest of the way."""
+        """True if `near` is so good a start that the main pass needs no policy iteration first."""
         near = self.near
         if near is None or self.known is None or near.status != "ok":
             return False
-        return distance(near.problem, self.grid.problem) <= NEAR
+        return distance(near.problem, self.grid.problem) <= NEARBY_DISTANCE
 
     def first_size(self, cold: Size, least_detail: int) -> Size:
-        """What the nearby problem needed, if it was solved for an accuracy too."""
+        """Return the size of the first round, which is `cold` unless a nearby solve suggests one.
+
+        If `near` is close and both solves have an `accuracy`, the first round takes the size that
+        `near` needed, or a smaller one if `near` had accuracy to spare.
+        """
         near, settings = self.near, self.settings
         if not (near and self.skips_iteration and near.settings.accuracy and settings.accuracy):
             return cold
@@ -105,36 +126,42 @@ class Method:
 
     @property
     def free_steps(self) -> bool:
-        """Whether rounds may take more time steps."""
+        """True if the solver, and not the user, chooses the number of time steps."""
         settings = self.settings
         return settings.adapts and settings.accuracy is not None and not typed(settings.N_T)
 
     def start(self, journal: Journal) -> tuple[Iterate, Size]:
-        """The policy to train around, and the size of the first round."""
+        """Return the iterate around whose law the first round trains, and that round's size."""
         return Iterate(), Size(self.first_steps(Iterate()), 0)
 
     def first_steps(self, iterate: Iterate) -> int:
+        """Return the first round's number of time steps, given how policy iteration ended."""
         settings = self.settings
-        # Where policy iteration has needed more steps than its first, the time error is large.
+        # If policy iteration had to refine its own time grid, the time step's error is large.
         mild = settings.is_loose and iterate.steps <= FIRST_STEPS
         usual = max(settings.check.steps, iterate.steps * (1 if mild else 2))
         return usual if self.free_steps else settings.N_T
 
     def fewest_steps(self) -> int:
-        """Of a pass that is made only to have some answer."""
+        """Return the time steps of the quick pass that gives some answer when time has run out."""
         return max(min(FIRST_STEPS, self.settings.N_T), self.grid.least_steps)
 
     def through_breaks(self, size: Size) -> Size:
-        """Return the size, with more steps if a round's grids could not hold the model's breaks."""
+        """Return the size, with enough steps for even the coarsest grid to hold the model's breaks.
+
+        A break is a time at which the model's functions jump or change quickly.
+        """
         least = self.grid.least_steps
         if least == 1:
             return size
         return size._replace(steps=self.coarsening * max(-(-size.steps // self.coarsening), least))
 
     def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
+        """Train one round's networks at that size, on clouds around the law of the iterate."""
         raise NotImplementedError
 
     def settings_at(self, size: Size) -> Settings:
+        """Return the settings with the number of time steps and the network for that size."""
         return replace(grown(self.settings, self.grid.problem.d, size.detail), N_T=size.steps)
 
     def residuals(self, model: Timeline) -> BackwardScheme:
@@ -142,11 +169,14 @@ class Method:
         return scheme_named(SEMI_LAGRANGIAN)
 
     def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
-        """Return a few clouds that follow the model's control, and the grid of their problem."""
+        """Return a time grid, and a few clouds of its problem that follow the model's control.
+
+        That problem may have fewer particles than the one that is being solved.
+        """
         raise NotImplementedError
 
     def again(self, trip: Trip) -> "Method | None":
-        """Return a fresh method that starts from the trip, unless this kind cannot."""
+        """Return a fresh method that starts from the trip, or None if this method cannot do so."""
         if not self.crosses_ridges:
             return None
         other = type(self)(self.grid, self.settings, self.rng)
@@ -155,7 +185,10 @@ class Method:
 
     @property
     def population(self) -> float:
-        """The number of particles that a cloud stands for in `density`; infinite for its own."""
+        """The number of particles that a cloud represents in `density` and `pair_mean`.
+
+        The default, infinity, is for a method whose clouds represent only themselves.
+        """
         return math.inf
 
     def search_times(self, model: Timeline) -> list[float]:
@@ -168,7 +201,13 @@ class Method:
         return control
 
     def may_have_wells(self, problem: ControlProblem, x: Tensor) -> bool:
-        """A parabola that a fitted Hessian bends downward is restrained on purpose."""
+        """Return whether to search for other local minima (wells) of the Hamiltonian in the
+        control.
+
+        The search is skipped for a fully nonlinear problem whose Hamiltonian is quadratic in the
+        control. A fitted Hessian can make that parabola concave, and the control is then restrained
+        on purpose.
+        """
         return not (problem.fully_nonlinear and control_form(problem, x).parabolic)
 
     def instant(
@@ -182,28 +221,33 @@ class Method:
         return HamiltonianView(a.detach(), heights, coupled, problem.alive(x))
 
     def floor(self, made: Pass) -> float | None:
-        """The report's `zero_scale`, if the method needs no `solved_path` for it."""
+        """Return the report's `zero_scale`, or None to have it measured along the `solved_path`."""
         return None
 
     def estimate(
         self, made: Pass, allowance: Allowance, journal: Journal
     ) -> tuple[Timeline, Report]:
-        """Return the networks with their levels corrected, and the report of their value."""
+        """Audit a round, and return its networks and the report of their value and error.
+
+        The networks that are returned may have corrected levels, which are their additive
+        constants.
+        """
         raise NotImplementedError
 
     def completed(self, model: Timeline, report: Report, journal: Journal) -> Report:
-        """With what is measured only of the answer."""
+        """Return the report with the figures that are worth measuring only for the final answer."""
         return report
 
 
 def most_iterations(settings: Settings) -> float:
-    """Of policy iteration, in all."""
+    """Return the limit on all passes of policy iteration: `train.pilots` if set, or else infinity.
+    """
     count = getattr(settings.train, "pilots", 0)
     return count if typed(count) else math.inf
 
 
 def distance(first: Problem, second: Problem) -> float:
-    """The largest relative difference of a numeric field, which is at most 2."""
+    """Return the largest relative difference between the problems' numeric fields, from 0 to 2."""
     ours, theirs = numeric_fields(first), numeric_fields(second)
     pairs = [(ours.get(name, 0.0), theirs.get(name, 0.0)) for name in ours | theirs]
     return max((abs(a - b) / max(abs(a), abs(b)) for a, b in pairs if a != b), default=0.0)

@@ -1,4 +1,8 @@
-"""What steers clouds, the laws that it leads to, and the distance between two laws."""
+"""This module defines policies, simulates their laws, and measures the distance between two laws.
+
+A policy is a rule that moves clouds forward in time. Its law is represented by simulated paths, of
+the shape [times, batch, N, d].
+"""
 
 from dataclasses import dataclass
 
@@ -11,24 +15,30 @@ from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.samplers import ValuesAt, sampled_step
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 
-# Paths that are resampled together: enough to choose among, with islands left to show the noise.
+# This many paths are resampled together (see `islands`). That is enough to choose among, and leaves
+# enough independent groups to measure the noise.
 ISLAND = 16
-# A tight law is measured in at least this share of its largest spread over time.
+# The unit of length at any time is at least this share of the law's largest spread over time.
 LEAST_SPREAD = 0.3
-# They measure the distance of two laws to a few hundredths.
+# A law is simulated with this many particles, which gives the distance between two laws to a few
+# hundredths of a standard deviation.
 LAW_PARTICLES = 4000
 
 
 class Policy:
-    """This one does not steer: clouds follow the forward process."""
+    """A rule that moves clouds forward in time. The base class follows the forward process."""
 
     def step(self, grid: TimeGrid, k: int, x: Tensor, rng: Rng) -> Tensor:
-        """Clouds x, one step later."""
+        """Return the clouds x moved from the k-th time of the grid to the next."""
         t, later = grid.times[k : k + 2]
         return sampled_step(grid.dynamics, None, t, x, later - t, rng)
 
     def follow(self, grid: TimeGrid, x: Tensor, rng: Rng) -> Tensor:
-        """[steps + 1, batch, N, d]. Every policy meets the same streams of noise."""
+        """Return the paths from the clouds x, with the shape [steps + 1, batch, N, d].
+
+        Each step has its own random stream, so that all policies meet the same noise. A coordinate
+        that would become infinite or NaN keeps its previous value.
+        """
 
         def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
             moved = self.step(grid, k, x, rng.child(k))
@@ -42,7 +52,10 @@ FORWARD = Policy()
 
 @dataclass(frozen=True, eq=False)
 class Steered(Policy):
-    """Euler's step along H_z, at the `values` of the step's start: for an explicit scheme."""
+    """The policy of an explicit scheme: an Euler step with the extra drift H_z.
+
+    H_z is evaluated on the value function that `values` gives for the start of the step.
+    """
 
     values: ValuesAt
 
@@ -52,12 +65,15 @@ class Steered(Policy):
 
 
 def island_of(grid: TimeGrid) -> int:
-    """How many paths are resampled together."""
+    """Return how many paths are resampled together, which is 1 if none are resampled."""
     return ISLAND if grid.traits.uneven_growth else 1
 
 
 def frames_along(paths: Tensor, logarithmic: bool) -> list[Frame]:
-    """One for each time, in units of the law's spread."""
+    """Return a frame for each time of the paths, which standardises the law at that time.
+
+    No frame's scale is below `LEAST_SPREAD` times the largest scale of that coordinate.
+    """
     frames = [Frame.around(clouds, logarithmic) for clouds in paths]
     spreads = paths.flatten(1, 2).std(1, correction=0)
     # A coordinate that does not vary now takes its scale from a time when it does.
@@ -69,14 +85,16 @@ def frames_along(paths: Tensor, logarithmic: bool) -> list[Frame]:
 
 
 def law_of(grid: TimeGrid, policy: Policy, rng: Rng) -> Tensor:
-    """Enough paths to show the policy's law. With equal streams, policies meet the same noise."""
+    """Return enough paths to represent the policy's law. The same `rng` gives the same noise."""
     count = max(LAW_PARTICLES // grid.problem.N, 16)
     return policy.follow(grid, grid.problem.sample_initial(rng.child("start"), count), rng)
 
 
 def law_distance(grid: TimeGrid, paths: Tensor, others: Tensor, unit: Frame | None = None) -> float:
-    """The largest Wasserstein-1 distance between two laws, over times and coordinates. It is in
-    the first law's spread, or in the scale of `unit`.
+    """Return the largest Wasserstein-1 distance between the marginals of two sets of paths.
+
+    The maximum is over times and coordinates. Distances are in standard deviations of the first
+    law, or in the scale of the frame `unit` if that is given.
     """
     frames = [unit] * len(paths) if unit else frames_along(paths, grid.traits.logarithmic)
     gaps = []

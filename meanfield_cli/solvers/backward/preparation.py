@@ -1,4 +1,7 @@
-"""What comes before the training of networks on the whole space: checks, sizes and memory."""
+"""This module prepares a finite-horizon problem on the whole space for the training of networks.
+
+It checks the model, measures its traits, resolves the automatic settings and budgets the memory.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -29,10 +32,10 @@ if TYPE_CHECKING:
 
 
 class Prepared(NamedTuple):
-    """A problem that is ready for training, with settings in which nothing is left at `auto`.
+    """A problem that is ready for training, with settings whose network has been chosen.
 
-    The `grid` is of the `problem` itself, or for a very large N of a stand-in with fewer particles.
-    `start` is the outcome of a nearby problem, on the device of `rng`.
+    The `grid` belongs to the `problem` itself or, for a very large N, to a stand-in: the same model
+    with fewer particles. `start` is the outcome of a nearby problem, on the device of `rng`.
     """
 
     problem: Problem
@@ -91,7 +94,10 @@ def on_device(start: Outcome, rng: Rng) -> Outcome:
 
 
 def restorable(problem: Problem, rng: Rng) -> Problem:
-    """Return the problem of stored networks: with a finite N, and with its volatility probed."""
+    """Return the problem in the form that stored networks need when they are loaded.
+
+    Its N is finite, and it has been probed to find out whether its volatility is controlled.
+    """
     sized = finite(problem)
     if isinstance(sized, ControlProblem):
         sized.probe_volatility(sized.sample_initial(rng.child("probe"), 1))
@@ -99,11 +105,12 @@ def restorable(problem: Problem, rng: Rng) -> Problem:
 
 
 def _warn_if_slow(settings: Settings, d: int) -> None:
+    """Warn if a DeepSet falls back on L-BFGS although the user did not ask for that optimizer."""
     is_automatic = getattr(settings.train, "optimizer", None) == "auto"
     if is_automatic and settings.net.kind.separable and optimizer_name(settings, d) == "lbfgs":
         warnings.warn(
-            "Gauss-Newton cannot fit a DeepSet of these sizes, so L-BFGS does, far less "
-            "accurately: lower net.features, or leave out net.phi and net.psi",
+            "Gauss-Newton cannot fit a DeepSet of these sizes, so L-BFGS is used, which is far "
+            "less accurate: lower net.features, or leave out net.phi and net.psi",
             SlowOptimizer,
             stacklevel=6,
         )

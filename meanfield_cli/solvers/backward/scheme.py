@@ -1,4 +1,8 @@
-"""What the loops ask of a backward scheme."""
+"""This module defines the interface of a scheme, which is the rule for one step backward in time.
+
+A scheme makes labels, the Monte Carlo estimates of the value to which a step's networks are fitted.
+It also measures the one-step residual of networks that are already trained.
+"""
 
 import pkgutil
 from dataclasses import replace
@@ -15,32 +19,37 @@ from meanfield_cli.solvers.backward.time_grid import TimeGrid
 
 
 class BackwardScheme:
-    """Its order, and what else it can do, stand in its `kind`."""
+    """A rule for one step backward in time. Its `kind` gives its order and its other properties."""
 
-    # Its residuals are those of the equation that H defines.
+    # If true, the scheme's residuals are those of the PDE that H defines.
     follows_the_equation = True
 
     def __init__(self, kind: SchemeKind) -> None:
         self.kind = kind
 
     def train(self, interval: Interval, x: Tensor, rng: Rng, regression: Regression) -> None:
-        """Make this step's labels, and have them fitted."""
+        """Make the labels at the clouds x, and pass them to the `regression` to be fitted."""
         raise NotImplementedError
 
     def residual(self, interval: Interval, now: Snapshot, x: Tensor, rng: Rng) -> Transition:
-        """A step of the process along which errors travel. Its cost is a label less `now`."""
+        """Return the one-step residual of `now` at the clouds x, as the cost of a transition.
+
+        The residual is a label less the value of `now`. The transition is a step of the process
+        along which errors propagate (see `steering`), so the discounted sum of the residuals along
+        its paths estimates the error of the value.
+        """
         raise NotImplementedError
 
     def effort(self, grid: TimeGrid) -> int:
-        """The work of one particle-step, in those of the simplest problem."""
+        """Return the work of one particle-step, as a multiple of that of the simplest problem."""
         return grid.problem.d * (3 if grid.traits.few_directions else 1)
 
 
 class ExplicitScheme(BackwardScheme):
-    """Its labels follow the forward process, and evaluate H on a network."""
+    """A scheme whose labels follow the forward process and evaluate H on a network."""
 
     def target(self, interval: Interval, now: Trained, x: Tensor, rng: Rng) -> Tensor:
-        """An estimate [batch] of what `now` should equal at x."""
+        """Return a label [batch]: an estimate of the value that `now` should have at x."""
         raise NotImplementedError
 
     def residual(self, interval: Interval, now: Snapshot, x: Tensor, rng: Rng) -> Transition:
@@ -48,7 +57,7 @@ class ExplicitScheme(BackwardScheme):
         problem, t, dt = interval.problem, interval.t, interval.dt
         values = now if problem.fully_nonlinear else now.alone()
         linear = linearise(problem, values, t, x, interval.steerable)
-        # There are no gradient labels here, so nothing is collective.
+        # No gradient label is needed here, so the control variate need not be differentiated.
         label = self.target(replace(interval, collective=False), now, x, rng).detach()
         end = steered_step(interval.dynamics, linear, t, x, dt, interval.dynamics.draw(rng, x, dt))
         return Transition(end, label - linear.value, (dt * linear.rate).exp())
