@@ -1,4 +1,4 @@
-"""Aiyagari's economy in continuous time: households' savings are the capital of a firm."""
+"""This module defines Aiyagari's economy, in which households' savings are a firm's capital."""
 
 from __future__ import annotations
 
@@ -18,7 +18,19 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Aiyagari(Savers):
-    """Output is `productivity` K^`share` L^(1 - `share`), for the mean wealth K and skill L."""
+    """This is the economy of Aiyagari (1994), in continuous time and over an infinite horizon.
+
+    A household has the wealth k >= 0 and the skill y, and consumes at the rate c:
+
+        dk = (w y + r k - c) dt.
+
+    `Savers` describes the utility of consumption, and the skill, which switches between the two
+    `incomes`. With K = mean(k) and L = mean(y), a competitive firm produces Y and pays the interest
+    rate r and the wage w:
+
+        Y = productivity K^share L^(1 - share),
+        r = share Y / K - depreciation,    w = (1 - share) Y / L.
+    """
 
     x0: float | Sequence[float] = (0.3, 1.0)
     productivity: float = 0.1
@@ -35,7 +47,7 @@ class Aiyagari(Savers):
         return {"wealth": Line(low=0, walls="constrain"), "skill": self.income}
 
     def prices(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The interest rate and the wage, [batch, 1, 1] each."""
+        """Return the interest rate and the wage in each cloud, as [batch, 1, 1] each."""
         capital, labour = x.mean(1, keepdim=True).split(1, 2)
         output = self.productivity * capital**self.share * labour ** (1 - self.share)
         return self.share * output / capital - self.depreciation, (1 - self.share) * output / labour

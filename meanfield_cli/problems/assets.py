@@ -1,4 +1,4 @@
-"""What the pricing problems share: exchangeable geometric Brownian motions."""
+"""This module defines the market that the pricing problems share."""
 
 from __future__ import annotations
 
@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Assets(SemilinearPDE):
-    """dX_i / X_i = growth dt + sigma (sqrt(1 - correlation) dW_i + sqrt(correlation) dW_0)."""
+    """This is the base of the PDEs whose N particles are exchangeable asset prices.
+
+    Each price starts at `x0` and is a geometric Brownian motion,
+
+        dX_i / X_i = growth dt + sigma (sqrt(1 - correlation) dW_i + sqrt(correlation) dW_0),
+
+    so the returns of any two assets have the given `correlation`. A subclass supplies `growth`, the
+    generator and the payoff.
+    """
 
     x0: float = 100.0
     sigma: float = 0.2
@@ -29,6 +37,7 @@ class Assets(SemilinearPDE):
 
     @property
     def growth(self) -> float:
+        """Return the growth rate of each price under the forward process."""
         raise NotImplementedError
 
     def drift(self, t: float, x: Tensor) -> Tensor:
@@ -41,6 +50,7 @@ class Assets(SemilinearPDE):
         return self.sigma * math.sqrt(self.correlation) * x if self.correlation else None
 
     def step(self, t: float, x: Tensor, dt: float, dW: Tensor, dW0: Tensor) -> Tensor:
+        """Return the prices after a time dt, by the exact log-normal transition."""
         shock = self.sigma * math.sqrt(1 - self.correlation) * dW
         if self.correlation:
             shock = shock + self.sigma * math.sqrt(self.correlation) * dW0

@@ -1,4 +1,4 @@
-"""Options on many assets: the paper's first example."""
+"""This module defines options on many assets, which are the paper's first example (section 2)."""
 
 from __future__ import annotations
 
@@ -18,8 +18,19 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Basket(Assets):
-    """Without a `strike` the option is at the money: x0, N x0 for the call on the sum, and x0^N
-    for the put on the product. With `exercise_dates` it is Bermudan, or American.
+    """This is the Black-Scholes price of an option on N exchangeable assets.
+
+    The prices follow `Assets` with the growth rate `r` - `dividend`, and the generator is H = -r y.
+    For the strike K, `payoff` chooses among
+
+        max_call       (max_i x_i - K)^+
+        sum_call       (sum_i x_i - K)^+
+        binary_sum     the number of assets with x_i >= K
+        product_put    (K - prod_i x_i)^+
+
+    Without a `strike` the option is at the money: K is N x0 for the call on the sum, x0^N for the
+    put on the product, and x0 otherwise. The option is European unless `exercise_dates` makes it
+    Bermudan or American.
     """
 
     payoff: str = "max_call"
@@ -44,6 +55,7 @@ class Basket(Assets):
 
     @property
     def K(self) -> float:
+        """Return `strike`, or the at-the-money strike if the user has set none."""
         if self.strike is not None:
             return self.strike
         if self.payoff == "product_put":
@@ -75,12 +87,17 @@ class Basket(Assets):
             self.N, self.x0, self.K, self.growth, self.sigma, self.correlation, self.horizon
         )
         if self.has_stopping:
-            return self._early_references(market)
+            return self._early_exercise_references(market)
         expected = getattr(basket_prices, self.payoff)(market)
         price = math.exp(-self.r * self.horizon) * expected
         return [Reference(price, "exact", source="quadrature given the common factor")]
 
-    def _early_references(self, market: Market) -> list[Reference]:
+    def _early_exercise_references(self, market: Market) -> list[Reference]:
+        """Return the price with early exercise, where one is known.
+
+        It is known only for the put on the product, with evenly spaced dates or exercise at any
+        time.
+        """
         from meanfield_cli.problems.references.early_put import early_product_put
 
         if self.payoff != "product_put" or isinstance(self.exercise_dates, tuple):

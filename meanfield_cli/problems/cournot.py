@@ -1,4 +1,4 @@
-"""Cournot competition in an exhaustible resource, after Chan and Sircar (2015)."""
+"""This module defines Cournot competition between producers of an exhaustible resource."""
 
 from __future__ import annotations
 
@@ -20,9 +20,16 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Cournot(ControlProblem):
-    """A firm sells a at the price 1 - a - `rivalry` mean(a), and closes when its reserves run out.
+    """This is the market for an exhaustible resource, after Chan and Sircar (2015).
 
-    Reserves start evenly within `reserves`.
+    A firm with the reserves X sells at a rate a in [0, 1]. Its cost is minus its revenue, and is
+    discounted at the rate `discount`:
+
+        dX = -a dt + sigma dW,
+        f  = -a (1 - a - rivalry mean(a)).
+
+    When its reserves reach zero, the firm closes and pays `closing`. There is no terminal cost. The
+    initial reserves are uniform on the interval `reserves`.
     """
 
     N: int = cast(int, math.inf)

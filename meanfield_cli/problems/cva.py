@@ -1,4 +1,4 @@
-"""Counterparty risk (CVA) on a call spread on the minimum."""
+"""This module defines a price with a credit valuation adjustment (CVA) for counterparty risk."""
 
 from __future__ import annotations
 
@@ -16,6 +16,18 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class CVA(Assets):
+    """This is the price, with counterparty risk, of a call spread on the minimum of N assets.
+
+    The prices follow `Assets` without drift. The counterparty defaults at the rate `beta`. For the
+    two `strikes` K_1 and K_2,
+
+        H = beta (y^+ - y),
+        G = (min_i x_i - K_1)^+ - (min_i x_i - K_2)^+ - shift.
+
+    The default parameters are those of the multilevel Picard estimate that is quoted in
+    philipschw/mlpSolver.
+    """
+
     T: float = 2.0
     beta: float = 0.03
     strikes: tuple[float, ...] = (30.0, 60.0)

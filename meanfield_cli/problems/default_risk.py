@@ -1,4 +1,4 @@
-"""Pricing with default risk: the benchmark of Han, Jentzen and E (2018)."""
+"""This module defines the price of a claim whose issuer may default."""
 
 from __future__ import annotations
 
@@ -16,7 +16,17 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class DefaultRisk(Assets):
-    """The default intensity falls linearly from high to low between the two thresholds."""
+    """This is the pricing benchmark with default risk of Han, Jentzen and E (2018).
+
+    The prices follow `Assets` with the growth rate `mu`, and `r` is the interest rate. At a default
+    the holder keeps the fraction `recovery` of the claim's value y:
+
+        H = -((1 - recovery) Q(y) + r) y,
+        G = min_i x_i.
+
+    The default intensity Q(y) is `intensity_high` below the first of the `thresholds`,
+    `intensity_low` above the second, and linear between them.
+    """
 
     mu: float = 0.02
     r: float = 0.02

@@ -1,4 +1,4 @@
-"""Super-replication when borrowing (R) costs more than lending (r) earns."""
+"""This module defines the price of an option when borrowing costs more than lending earns."""
 
 from __future__ import annotations
 
@@ -17,6 +17,18 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class DifferentRates(Assets):
+    """This is the cost of replicating a portfolio of calls on the maximum of N assets.
+
+    The hedger lends at the rate `r` and borrows at the rate `R` >= r. The prices follow `Assets`
+    with the growth rate R. The hedge holds x . z in assets and y - x . z in cash, so that
+
+        H = -R y + (R - r) (y - x . z)^+,
+        G = sum_j weights_j (max_i x_i - strikes_j)^+.
+
+    The default parameters are those of the multilevel Picard estimate that is quoted in
+    philipschw/mlpSolver.
+    """
+
     T: float = 0.5
     r: float = 0.04
     R: float = 0.06
@@ -33,8 +45,8 @@ class DifferentRates(Assets):
 
     @property
     def growth(self) -> float:
-        # The PDE is the same for any drift. A hedger of calls mostly borrows, so this one leaves
-        # the least to H.
+        # Any drift gives the same PDE, if H makes up for it. A hedger of calls mostly borrows, so
+        # with the borrowing rate as the drift, the nonlinear term of H is mostly zero.
         return self.R
 
     def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""An SIS epidemic, in which each person chooses how much to go out."""
+"""This module defines an epidemic in which each person chooses how much to go out."""
 
 from __future__ import annotations
 
@@ -18,12 +18,22 @@ if TYPE_CHECKING:
 
     from meanfield_cli.core.rng import Rng
 
-SOURCE = "the two-point boundary problem"
+# Reports name this method as the source of both references.
+REFERENCE_SOURCE = "the two-point boundary problem"
 
 
 @dataclass(kw_only=True)
 class Epidemic(ControlProblem):
-    """The healthy fall ill at `beta` a times the share who are ill, which starts at `first`."""
+    """This is a controlled SIS (susceptible, infected, susceptible) epidemic.
+
+    A person is healthy (x = 0) or ill (x = 1), and chooses a level of activity a in [0, 1]. A
+    healthy person falls ill at the rate `beta` a mean(x), and an ill one recovers at the rate
+    `recovery`. There is no terminal cost, and the running cost is
+
+        f = (1 - a)^2 / 2 + sickness x.
+
+    At the start, each person is ill with the probability `first`.
+    """
 
     N: int = cast(int, math.inf)
     T: float = 8.0
@@ -49,6 +59,7 @@ class Epidemic(ControlProblem):
         return 0.0, 1.0
 
     def switching_rates(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
+        """Return the rates of switching to healthy and to ill, as [batch, N, 2]."""
         falling_ill = self.beta * a * x.mean(1, keepdim=True)
         return {"ill": torch.cat([self.recovery + 0 * a, falling_ill], -1)}
 
@@ -56,7 +67,7 @@ class Epidemic(ControlProblem):
         return ((1 - a) ** 2 / 2 + self.sickness * x)[..., 0]
 
     def references(self) -> list[Reference]:
-        return at_defaults(self, Reference(2.352253, "independent", source=SOURCE))
+        return at_defaults(self, Reference(2.352253, "independent", source=REFERENCE_SOURCE))
 
     def equilibrium_references(self) -> list[Reference]:
-        return at_defaults(self, Reference(3.173174, "independent", source=SOURCE))
+        return at_defaults(self, Reference(3.173174, "independent", source=REFERENCE_SOURCE))

@@ -1,4 +1,4 @@
-"""A crowd leaves a square room through one open side."""
+"""This module defines the evacuation of a square room through one open side."""
 
 from __future__ import annotations
 
@@ -18,8 +18,17 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Evacuation(ControlProblem):
-    """Walking is dearer where the crowd is dense. Each pays 1 a unit of time inside, and at T
-    `lateness` times the way that is left. All start in the far, lower quarter of the room.
+    """This is a model of pedestrians who leave a room, and whom congestion slows down.
+
+    The room is the unit square. A pedestrian leaves on reaching the side x_1 = 1, and the other
+    three sides reflect. With m(x) the density of the population, a pedestrian who is still inside
+    has
+
+        dX = a dt + sigma dW,
+        f  = 1 + (1 + congestion m(x)) |a|^2 / 2,
+        g  = lateness (1 - x_1).
+
+    The initial positions are uniform on [0, 1/2]^2, a quarter of the room far from the exit.
     """
 
     N: int = cast(int, math.inf)

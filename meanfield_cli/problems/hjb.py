@@ -1,4 +1,4 @@
-"""The Hamilton-Jacobi-Bellman benchmark of Han, Jentzen and E (2018)."""
+"""This module defines a Hamilton-Jacobi-Bellman equation that has an explicit solution."""
 
 from __future__ import annotations
 
@@ -16,6 +16,13 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class HJB(SemilinearPDE):
+    """This is the Hamilton-Jacobi-Bellman benchmark of Han, Jentzen and E (2018).
+
+    The forward process is dX = sqrt(2) dW in R^N, and the equation is
+
+        v_t + Laplacian(v) - lam |Dv|^2 = 0,    v(T, x) = G(x) = log((1 + |x|^2) / 2).
+    """
+
     x0: float = 0.0
     lam: float = 1.0
 
@@ -35,7 +42,12 @@ class HJB(SemilinearPDE):
         return ((1 + x.square().sum((1, 2))) / 2).log()
 
     def references(self) -> list[Reference]:
-        """Cole-Hopf: v = -log E exp(-lam G) / lam, and |X_T|^2 is a scaled chi-square."""
+        """Return the exact value, if the particles start at a point.
+
+        The Cole-Hopf transform gives v = -log(E[exp(-lam G(X_T))]) / lam. Since |X_T|^2 is a
+        multiple of a noncentral chi-square variable, the expectation is a one-dimensional integral,
+        which is summed on a logarithmic grid.
+        """
         import numpy as np
         from scipy import special, stats
 

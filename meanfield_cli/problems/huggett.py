@@ -1,4 +1,4 @@
-"""Huggett's economy in continuous time: households lend to each other, up to a limit."""
+"""This module defines Huggett's economy, in which households lend to each other."""
 
 from __future__ import annotations
 
@@ -17,7 +17,17 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Huggett(Savers):
-    """Bonds are in zero net supply. The interest rate is sought within `interest`."""
+    """This is the economy of Huggett (1993), in continuous time and over an infinite horizon.
+
+    A household holds the wealth k >= `limit` in bonds, earns the income y and consumes at the rate
+    c:
+
+        dk = (y + r k - c) dt.
+
+    `Savers` describes the utility of consumption and the income process. Bonds are in zero net
+    supply, so the interest rate r is the price at which mean(k) = 0. It is sought within the
+    interval `interest`.
+    """
 
     gamma: float = 2.0
     incomes: tuple[float, ...] = (0.1, 0.2)

@@ -1,4 +1,4 @@
-"""Moments of a problem's initial law, for the references that depend on nothing else."""
+"""This module computes the moments of an initial law, from which some references follow."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,14 @@ from meanfield_cli.model.base import Problem
 
 
 class Moments(NamedTuple):
-    """Both are summed over the coordinates."""
+    """These are the mean and the variance of one particle, each summed over its coordinates."""
 
     mean: float
     variance: float
 
 
 def initial_moments(problem: Problem) -> Moments | None:
-    """None where the law is only known through a sampler."""
+    """Return the moments of the initial law, or None if it is known only through a sampler."""
     import numpy as np
 
     if callable(problem.initial) or type(problem).sample_initial is not Problem.sample_initial:

@@ -1,4 +1,4 @@
-"""Oscillators that pay to fall into step: the Kuramoto model."""
+"""This module defines a control problem for oscillators that pay for being out of phase."""
 
 from __future__ import annotations
 
@@ -16,7 +16,15 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Kuramoto(ControlProblem):
-    """The phase x_i costs `coupling` times the mean over j of sin^2((x_i - x_j) / 2)."""
+    """This is a controlled version of the Kuramoto model of synchronisation.
+
+    The phase of oscillator i and its running cost are
+
+        dX_i = a_i dt + sigma dW_i,
+        f_i  = a_i^2 / 2 + coupling mean_j sin^2((x_i - x_j) / 2).
+
+    There is no terminal cost. The initial phases have the law N(`x0`, `std0`^2).
+    """
 
     N: int = 2000
     T: float = 2.0
@@ -36,6 +44,7 @@ class Kuramoto(ControlProblem):
         return self.sigma
 
     def running_cost(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        # This is the mean over j of cos(x_i - x_j), computed without forming the N x N pairs.
         agreement = sum(wave * wave.mean(1, keepdim=True) for wave in (x.cos(), x.sin()))
         return (a.square() + self.coupling * (1 - agreement)).sum(-1) / 2
 

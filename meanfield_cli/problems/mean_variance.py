@@ -1,4 +1,4 @@
-"""Markowitz's problem, min lambda Var(X_T) - E X_T: the paper's section 5.3."""
+"""This module defines Markowitz's portfolio problem, from the paper's section 5.3."""
 
 from __future__ import annotations
 
@@ -19,6 +19,18 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class MeanVariance(ControlProblem):
+    """This is the mean-variance problem: minimise lambda Var(X_T) - E[X_T].
+
+    An investor with the wealth X holds the amount a in a risky asset, which has the rate of return
+    `beta` and the volatility `nu`. With lambda = `risk_aversion`, and no running cost,
+
+        dX = a (beta dt + nu dW),
+        g  = lambda (x - mean(x))^2 - x.
+
+    The control enters the volatility, so the Bellman equation is fully nonlinear. The source is the
+    paper's section 5.3.
+    """
+
     x0: float = 1.0
     beta: float = 0.15
     nu: float = 0.35
@@ -47,13 +59,23 @@ class MeanVariance(ControlProblem):
         return (self.risk_aversion * (x - x.mean(1, keepdim=True)) ** 2 - x)[..., 0]
 
     def nominal_control(self, t: float, x: Tensor) -> Tensor:
-        """The paper's training process: the optimum for an exponential utility."""
+        """Return the constant holding that drives the forward process.
+
+        As in the paper, it is the optimal holding for an exponential utility.
+        """
         holding = self.beta / (2 * self.nu**2 * self.risk_aversion)
-        # A few particles hold far more, and Algorithm 2 is unstable if the forward noise lags.
+        # In a small cloud the optimal holding is much larger. Algorithm 2 is unstable if the
+        # forward process has much less noise than the optimal one, so the holding is raised there.
         return x.new_full(x.shape, holding * (1.4 / (1 - 1 / self.N) if self.N < 10 else 1))
 
     def coefficients(self, t: float, N: float) -> tuple[float, float]:
-        """v = a Var - mean - b. N particles turn the paper's R into R / (1 - 1/N)."""
+        """Return a and b in the value v(t, x) = a Var(x) - mean(x) - b of N particles.
+
+            a = lambda exp(-R (T - t)),    b = (exp(R (T - t)) - 1) / (4 lambda).
+
+        The paper has R = (beta / nu)^2, which holds for N infinite. For a finite N, that rate is
+        divided by 1 - 1/N.
+        """
         exponent = (self.beta / self.nu) ** 2 / (1 - 1 / N) * (self.T - t)
         lam = self.risk_aversion
         return lam * math.exp(-exponent), math.expm1(exponent) / (4 * lam)
@@ -74,7 +96,12 @@ class MeanVariance(ControlProblem):
         return [Reference(value(self.N), "exact"), Reference(value(math.inf), "limit")]
 
     def optimal_wealth(self, t: float, rng: Rng, shape: tuple[int, int, int]) -> Tensor:
-        """Samples of the optimal wealth at time t, from x0 at time 0, for N infinite."""
+        """Draw the optimal wealth at time t for N infinite, starting from x0 at time 0.
+
+        With R = (beta / nu)^2 and c = exp(R T) / (2 lambda), it is
+
+            X_t = x0 + c - c exp(-3 R t / 2 - sqrt(R) W_t).
+        """
         R = (self.beta / self.nu) ** 2
         c = math.exp(R * self.T) / (2 * self.risk_aversion)
         return self.x0 + c - c * (-1.5 * R * t - math.sqrt(R * t) * rng.normal(*shape)).exp()

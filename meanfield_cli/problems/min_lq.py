@@ -1,4 +1,4 @@
-"""Min/max linear-quadratic control, with two targets: the paper's section 5.4."""
+"""This module defines the min/max linear-quadratic problem of the paper's section 5.4."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from meanfield_cli.model.control import ControlProblem
 if TYPE_CHECKING:
     from torch import Tensor
 
+# These are the volatility and the Gaussian initial law of each of the paper's four test cases.
 CASES = {
     1: {"sigma": 0.3, "x0": 1.0, "std0": 0.2},
     2: {"sigma": 0.5, "x0": 0.625, "std0": math.sqrt(0.2)},
@@ -24,7 +25,15 @@ CASES = {
 
 @dataclass(kw_only=True)
 class MinLQ(ControlProblem):
-    """`case` only supplies sigma, x0 and std0 where they are left at None."""
+    """This is linear-quadratic mean-field control, with a choice between several targets.
+
+        dX = (A x + A_bar mean(x) + B a) dt + sigma dW,
+        f  = (Q x^2 + Q_bar (x - S mean(x))^2 + R a^2) / 2,
+        g  = min_j (x - targets_j)^2.
+
+    The initial law is N(`x0`, `std0`^2). `case` picks an entry of `CASES`, which supplies those of
+    `sigma`, `x0` and `std0` that are left at None. The source is the paper's section 5.4.
+    """
 
     N: int = 500
     T: float = 0.5

@@ -1,4 +1,4 @@
-"""A crowd in the plane that keeps together, and walks round an obstacle to a target."""
+"""This module defines the motion of a group that walks around an obstacle to a target."""
 
 from __future__ import annotations
 
@@ -18,7 +18,15 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Obstacle(ControlProblem):
-    """The obstacle is a Gaussian hill of cost at the origin."""
+    """This is a control problem for a group that stays together and avoids an obstacle.
+
+    The particles move in the plane by default, and start from N(`x0`, `std0`^2). The obstacle is a
+    Gaussian bump in the running cost, centred at the origin:
+
+        dX = a dt + sigma dW,
+        f  = |a|^2 / 2 + height exp(-|x|^2 / (2 radius^2)) + cohesion |x - mean(x)|^2,
+        g  = urgency |x - target|^2.
+    """
 
     N: int = 200
     d: int = 2
@@ -46,8 +54,8 @@ class Obstacle(ControlProblem):
 
     def running_cost(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         hill = self.height * (x.square().sum(-1) / (-2 * self.radius**2)).exp()
-        straying = x - x.mean(1, keepdim=True)
-        return hill + (a.square() / 2 + self.cohesion * straying.square()).sum(-1)
+        deviation = x - x.mean(1, keepdim=True)
+        return hill + (a.square() / 2 + self.cohesion * deviation.square()).sum(-1)
 
     def terminal_cost(self, x: Tensor) -> Tensor:
         return self.urgency * (x - constant(self.target, x)).square().sum(-1)

@@ -1,4 +1,4 @@
-"""Trading with a permanent price impact: the cost depends on the law of the controls."""
+"""This module defines a trading problem whose cost depends on the law of the controls."""
 
 from __future__ import annotations
 
@@ -17,7 +17,19 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class PriceImpact(ControlProblem):
-    """x is a trader's inventory and a the rate of buying. The price drifts with the mean of a."""
+    """This is optimal trading with a permanent price impact.
+
+    A trader has the inventory X and buys at the rate a. The price drifts at the rate `impact`
+    mean(a), which changes the worth of every inventory. `holding` and `final` penalise the
+    inventory before T and at T:
+
+        dX = a dt + sigma dW,
+        f  = a^2 / 2 + holding x^2 / 2 - impact x mean(a),
+        g  = final x^2 / 2.
+
+    The problem is linear-quadratic. Without a discount, Riccati equations give both the planner's
+    optimum and the Nash equilibrium, for any N.
+    """
 
     N: int = 200
     x0: float = 1.0
@@ -37,7 +49,7 @@ class PriceImpact(ControlProblem):
         most = self.final + root / math.tanh(root * self.horizon)
         require(
             self.impact < most or self.discount != 0,
-            f"problem.impact must be below {most:.4g} here, or buying without end pays without end",
+            f"problem.impact must be below {most:.4g} here, or the traders' gain is unbounded",
         )
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
@@ -54,7 +66,10 @@ class PriceImpact(ControlProblem):
         return self.final / 2 * x.square().sum(-1)
 
     def riccati(self, t: float, shift: float) -> tuple[float, float]:
-        """P_t and its integral over [t, T], for P' = (P - shift)^2 - holding and P_T = final."""
+        """Return P_t and the integral of P over [t, T].
+
+        P solves the Riccati equation P' = (P - shift)^2 - holding, with P_T = final.
+        """
         root, left = math.sqrt(self.holding), self.T - t
         start, tanh = (self.final - shift) / root, math.tanh(root * left)
         log_cosh = root * left + math.log1p(math.exp(-2 * root * left)) - math.log(2)
@@ -62,9 +77,15 @@ class PriceImpact(ControlProblem):
         return shift + root * (start + tanh) / (1 + start * tanh), integral
 
     def _value(self, t: float, mean_square: Any, variance: Any, N: float) -> Any:
-        """The cloud's mean feels the impact, and the deviations from it do not."""
-        (P, own), (Q, shared) = self.riccati(t, 0.0), self.riccati(t, self.impact)
-        noise = self.sigma**2 * ((1 - 1 / N) * own + shared / N)
+        """Return the planner's value at time t, for a cloud with that squared mean and variance.
+
+        The value is (P variance + Q mean_square) / 2 plus the cost of the noise. The price impact
+        acts on the cloud's mean and not on the deviations from it, so Q solves the Riccati equation
+        with the shift `impact`, and P solves it with none.
+        """
+        P, P_integral = self.riccati(t, 0.0)
+        Q, Q_integral = self.riccati(t, self.impact)
+        noise = self.sigma**2 * ((1 - 1 / N) * P_integral + Q_integral / N)
         return (P * variance + Q * mean_square + noise) / 2
 
     def exact_value(self, t: float, x: Tensor) -> Tensor | None:
@@ -83,7 +104,11 @@ class PriceImpact(ControlProblem):
         ]
 
     def equilibrium(self, t: float, N: float) -> list[float]:
-        """P, S, R and c of a player's value P x^2 / 2 + S x m + R m^2 / 2 + c, for N players."""
+        """Return the coefficients P, S, R and c of a player's value in the Nash equilibrium.
+
+        With N players whose mean inventory is m, the value at time t is P x^2 / 2 + S x m + R m^2 /
+        2 + c. All four are NaN if the Riccati equations cannot be integrated back to t.
+        """
         from scipy.integrate import solve_ivp
 
         def rates(_: float, state: list[float]) -> list[float]:
@@ -105,9 +130,11 @@ class PriceImpact(ControlProblem):
         moments = initial_moments(self)
         if moments is None or self.discount:
             return []
-        (mean, variance), known = moments, []
+        mean, variance = moments
+        known = []
         for N, kind in ((self.N, "exact"), (math.inf, "limit")):
             P, S, R, c = self.equilibrium(self.t0, N)
             value = P * (mean**2 + variance) / 2 + (S + R / 2) * (mean**2 + variance / N) + c
-            known += [Reference(value, kind)] if math.isfinite(value) else []
+            if math.isfinite(value):
+                known.append(Reference(value, kind))
         return known

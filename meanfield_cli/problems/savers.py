@@ -1,4 +1,4 @@
-"""What the economies of Aiyagari and Huggett share: households that consume out of their wealth."""
+"""This module defines the households that the economies of Aiyagari and Huggett share."""
 
 from __future__ import annotations
 
@@ -16,9 +16,16 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Savers(ControlProblem):
-    """The control is consumption c, and the cost is minus c^(1 - gamma) / (1 - gamma), or -log c.
+    """This is the base of the economies whose households choose how much to consume and to save.
 
-    Income takes the two `incomes`, and leaves each at its one of the `rates`.
+    The control is the rate of consumption c > 0. The running cost is minus a utility with the
+    constant relative risk aversion `gamma`, and is discounted at the rate `discount` over an
+    infinite horizon:
+
+        f = -c^(1 - gamma) / (1 - gamma),    or -log c if gamma = 1.
+
+    Income switches between the two `incomes`, and leaves `incomes[j]` at the rate `rates[j]`. It is
+    the only source of noise. A subclass supplies the coordinates and the drift of wealth.
     """
 
     N: int = cast(int, math.inf)
@@ -37,6 +44,7 @@ class Savers(ControlProblem):
 
     @property
     def income(self) -> Regime:
+        """Return the coordinate for income, which is a Markov chain with two states."""
         up, down = reals("problem.rates", self.rates, 2)
         return Regime(reals("problem.incomes", self.incomes, 2), rates=[[0, up], [down, 0]])
 

@@ -1,4 +1,4 @@
-"""Systemic risk (Carmona, Fouque and Sun), cooperative version: the paper's section 5.2."""
+"""This module defines the model of systemic risk from the paper's section 5.2."""
 
 from __future__ import annotations
 
@@ -16,17 +16,30 @@ if TYPE_CHECKING:
 
 
 def gap(x: Tensor) -> Tensor:
+    """Return mean(x) - x, the amount by which each bank's reserve is below the mean."""
     return x.mean(1, keepdim=True) - x
 
 
 @dataclass(kw_only=True)
 class Systemic(ControlProblem):
+    """This is the model of interbank lending of Carmona, Fouque and Sun.
+
+    A bank has the log-reserve X, and borrows from a central bank at the rate a. With m = mean(x),
+
+        dX = (kappa (m - x) + a) dt + sigma (sqrt(1 - rho^2) dW + rho dW_0),
+        f  = a^2 / 2 - q a (m - x) + eta (m - x)^2 / 2,
+        g  = c (m - x)^2 / 2.
+
+    The paper's section 5.2 solves the cooperative version. Without a discount, a Riccati equation
+    gives both that optimum and the closed-loop Nash equilibrium, for any N.
+    """
+
     N: int = 1000
     sigma: float = 1.0
     kappa: float = 0.6
     q: float = 0.8
     c: float = 2.0
-    # The paper prints 2, but its value 0.29244 and all its tables belong to 1.
+    # The paper prints eta = 2, but its value 0.29244 and all its tables belong to eta = 1.
     eta: float = 1.0
     rho: float = 0.0
 
@@ -62,10 +75,16 @@ class Systemic(ControlProblem):
         return self.q * gap(x) - p
 
     def forward_drift(self, t: float, x: Tensor) -> Coefficient:
-        return 0.0  # the paper's training process
+        """Return zero, because the paper trains on a process without drift."""
+        return 0.0
 
     def riccati(self, t: float, weight: float = 1.0) -> tuple[float, float]:
-        """K_t and its integral over [t, T]. `weight` is a factor on K^2 in its equation."""
+        """Return K_t, the coefficient of Var(x) in the value, and the integral of K over [t, T].
+
+            K' = 2 (kappa + q) K + 2 weight K^2 - (eta - q^2) / 2,    K_T = c / 2.
+
+        `weight` is 1 for the planner, and 1 - 1/N^2 for the Nash equilibrium of N banks.
+        """
         pull, left, c = self.kappa + self.q, self.T - t, weight * self.c
         root = math.sqrt(max(pull**2 + weight * (self.eta - self.q**2), 0))
         ratio = math.tanh(root * left) / root if root else left
@@ -76,6 +95,7 @@ class Systemic(ControlProblem):
 
     @property
     def _own_variance_rate(self) -> float:
+        """Return the variance that a bank's own noise adds to its reserve per unit of time."""
         return self.d * self.sigma**2 * (1 - self.rho**2)
 
     def exact_value(self, t: float, x: Tensor) -> Tensor | None:
@@ -85,7 +105,8 @@ class Systemic(ControlProblem):
         constant = self._own_variance_rate * (1 - 1 / self.N) * integral
         return K * gap(x).square().sum(-1).mean(1) + constant
 
-    def _known(self, weight: float) -> list[Reference]:
+    def _riccati_references(self, weight: float) -> list[Reference]:
+        """Return the value for N banks, with that `weight` in `riccati`, and its limit in N."""
         moments = initial_moments(self)
         if moments is None or self.discount:
             return []
@@ -96,13 +117,17 @@ class Systemic(ControlProblem):
         return [Reference((1 - 1 / self.N) * exact, "exact"), Reference(limit, "limit")]
 
     def references(self) -> list[Reference]:
-        return self._known(1.0)
+        return self._riccati_references(1.0)
 
     def equilibrium_references(self) -> list[Reference]:
-        return self._known(1 - 1 / self.N**2) if self.N > 1 else self.references()
+        return self._riccati_references(1 - 1 / self.N**2) if self.N > 1 else self.references()
 
     def recursion_value(self, steps: int) -> float:
-        """What a perfectly trained DBDP gives: it tells training error from time-step error."""
+        """Return the value that DBDP would give on `steps` equal steps with perfect training.
+
+        It is the explicit Euler scheme for the Riccati equation. Comparing a result with it
+        separates the error of training from the error of the time step.
+        """
         moments = initial_moments(self)
         assert moments is not None
         dt, K, constant = self.horizon / steps, self.c / 2, 0.0

@@ -1,4 +1,4 @@
-"""The toy PDE of the paper's section 5.1, solved by cos(sum x) exp((T - t) / 2)."""
+"""This module defines the toy PDE of the paper's section 5.1."""
 
 from __future__ import annotations
 
@@ -15,6 +15,17 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True)
 class Toy(SemilinearPDE):
+    """This is a semilinear PDE that is built to have the solution cos(S) exp((T - t) / 2).
+
+    Here S is the sum of the N particles, which start at `x0`. With E = exp((T - t) / 2),
+
+        dX_i = 0.2 / N dt + dW_i / sqrt(N),
+        H    = E (cos S + 0.2 sin S) - (E^2 sin S cos S)^2 / 2 + (y mean(z))^2 / 2,
+        G    = cos S.
+
+    The source is the paper's section 5.1.
+    """
+
     N: int = 1000
     x0: float = 1.0
 

@@ -1,4 +1,9 @@
-"""Expected basket payoffs. Given the common factor the assets are independent log-normals."""
+"""This module computes the expected payoffs of European basket options, without discounting.
+
+Given the common factor, which is the Brownian motion that all assets share, the prices at T are
+independent and log-normal. A payoff whose law has no closed form is averaged given that factor, and
+then integrated over it. `Basket.references` finds each function by the name of its payoff.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,12 +13,14 @@ from scipy import fft, integrate, special
 
 from meanfield_cli.core.arrays import Array
 
+# The quadrature over the common factor has this many nodes.
 FACTOR_POINTS = 801
+# The law of the sum of the prices is computed on a lattice with this many points.
 LATTICE_POINTS = 2**20
 
 
 class Market(NamedTuple):
-    """N like assets that start at x0, and the strike K."""
+    """This describes N exchangeable assets that start at x0, and an option with the strike K."""
 
     N: int
     x0: float
@@ -24,8 +31,12 @@ class Market(NamedTuple):
     horizon: float
 
 
-def _laws(market: Market) -> tuple[Array, Array, float]:
-    """Quadrature weights of the common factor, log X_T's mean given it, and its deviation."""
+def _conditional_laws(market: Market) -> tuple[Array, Array, float]:
+    """Return the law of one log-price at T, given each node of the common factor.
+
+    The results are the quadrature weights of the nodes, the conditional mean at each node, and the
+    conditional standard deviation, which is the same at all of them.
+    """
     spread = market.sigma * math.sqrt(market.horizon)
     factor = np.linspace(-8, 8 + spread, FACTOR_POINTS) if market.correlation else np.zeros(1)
     weights = np.exp(-(factor**2) / 2)
@@ -35,7 +46,7 @@ def _laws(market: Market) -> tuple[Array, Array, float]:
 
 
 def product_law(market: Market) -> tuple[float, float]:
-    """The drift and the volatility of the logarithm of the product."""
+    """Return the drift and the volatility of the logarithm of the product of the prices."""
     N, variance = market.N, market.sigma**2
     return N * (market.growth - variance / 2), math.sqrt(
         N * variance * (1 + (N - 1) * market.correlation)
@@ -43,6 +54,7 @@ def product_law(market: Market) -> tuple[float, float]:
 
 
 def product_put(market: Market) -> float:
+    """Return E[(K - prod_i X_i)^+] in closed form, since the product is log-normal."""
     drift, volatility = product_law(market)
     centre = market.N * math.log(market.x0) + drift * market.horizon
     spread = volatility * math.sqrt(market.horizon)
@@ -52,14 +64,15 @@ def product_put(market: Market) -> float:
 
 
 def binary_sum(market: Market) -> float:
+    """Return the expected number of assets that end at or above the strike."""
     spread = market.sigma * math.sqrt(market.horizon)
     moneyness = math.log(market.x0 / max(market.K, 1e-300)) + market.growth * market.horizon
     return market.N * float(special.ndtr(moneyness / spread - spread / 2))
 
 
 def max_call(market: Market) -> float:
-    """The integral of P(max > y) over y > K."""
-    weights, centres, own = _laws(market)
+    """Return E[(max_i X_i - K)^+], as the integral of P(max_i X_i > y) over y > K."""
+    weights, centres, own = _conditional_laws(market)
     strikes = (math.log(max(market.K, 1e-300)) - centres) / own
     start = np.clip(strikes, -9, 10 + own)
     u = np.linspace(start, 10 + own, 2001)
@@ -69,8 +82,12 @@ def max_call(market: Market) -> float:
 
 
 def sum_call(market: Market) -> float:
-    """The law of the sum, by FFT of one asset's law on a lattice that keeps its mean."""
-    weights, centres, own = _laws(market)
+    """Return E[(sum_i X_i - K)^+].
+
+    The law of one price is put on a lattice in a way that keeps its mean. The law of the sum is its
+    N-fold convolution, which is computed by FFT.
+    """
+    weights, centres, own = _conditional_laws(market)
     N, mean = market.N, math.exp(own**2 / 2)
     low = math.exp(-9 * own)
     spread = math.sqrt(N * math.expm1(own**2)) * mean
@@ -86,7 +103,7 @@ def sum_call(market: Market) -> float:
     law = np.roll(law, -skipped)
     sums = N * low + step * (skipped + np.arange(LATTICE_POINTS))
     strikes = market.K * np.exp(-centres)
-    # Put-call parity spares us the upper tail.
+    # The call follows from the put by parity, so the upper tail of the sum is not needed.
     below, weighted = (np.interp(strikes, sums, np.cumsum(v), left=0) for v in (law, law * sums))
     puts = strikes * below - weighted
     return float(weights @ (np.exp(centres) * (puts + N * mean - strikes).clip(0)))

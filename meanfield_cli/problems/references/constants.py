@@ -1,4 +1,4 @@
-"""References that are stored numbers."""
+"""This module decides whether a reference that is a stored number applies to a problem."""
 
 import math
 from dataclasses import fields, replace
@@ -7,16 +7,17 @@ from meanfield_cli.model.base import Problem, Reference
 
 
 def at_defaults(problem: Problem, *constants: Reference) -> list[Reference]:
-    """A stored constant holds for the default parameters, and for no others.
+    """Return the `constants` if the problem has its default parameters, and otherwise none.
 
-    That of a mean-field problem is its limit, and is of the kind `limit` where N is finite.
+    They never apply to a user's subclass. For a mean-field problem they are values of the limit of
+    infinitely many particles, so they apply at any N, and have the kind `limit` if N is finite.
     """
-    ours = type(problem).__module__.startswith("meanfield_cli.")
+    is_built_in = type(problem).__module__.startswith("meanfield_cli.")
     changed = (
-        not ours
+        not is_built_in
         or not isinstance(problem.initial, str | None)
         or any(
-            _frozen(getattr(problem, field.name)) != field.default
+            _as_tuple(getattr(problem, field.name)) != field.default
             for field in fields(problem)
             if not (field.name == "N" and problem.mean_field)
             and not (field.name == "d" and getattr(problem, "has_coordinates", False))
@@ -27,5 +28,6 @@ def at_defaults(problem: Problem, *constants: Reference) -> list[Reference]:
     return [] if changed else list(constants)
 
 
-def _frozen(value: object) -> object:
+def _as_tuple(value: object) -> object:
+    """Turn a list into a tuple, so that it can equal a default. Leave any other value as it is."""
     return tuple(value) if isinstance(value, list) else value

@@ -1,8 +1,10 @@
-"""The min/max LQ problem for N infinite, on a one-dimensional grid.
+"""This module solves the min/max linear-quadratic problem for N infinite, on a grid in x.
 
-Given the path of the mean m and of the mean adjoint p = E[u_x], the value u solves a
-one-dimensional HJB equation, which w = exp(-u / theta) makes linear. We iterate on both paths.
-Each time step is a Strang splitting around the exact Gaussian kernel of the linear drift.
+Given the paths of the mean m and of the mean adjoint p = E[u_x], the value u solves a
+one-dimensional HJB equation. The Cole-Hopf transform w = exp(-u / theta), with theta = sigma^2 R /
+B^2, makes that equation linear. Its solution gives new paths of m and p, and the two paths are
+iterated to a fixed point. Each time step is a Strang splitting of the running cost around the exact
+Gaussian kernel of the linear drift.
 """
 
 from typing import Any, Protocol
@@ -11,15 +13,20 @@ import numpy as np
 
 from meanfield_cli.core.arrays import Array
 
-STEPS = 50
+# This is the default number of time steps.
+TIME_STEPS = 50
+# The grid has this many points for each standard deviation of one step's noise.
 POINTS_PER_DEVIATION = 4
+# A problem that needs more grid points than this gets no reference.
 MAX_POINTS = 6000
+# Anderson's method takes over if this many plain iterations have not converged.
 MAX_ITERATIONS = 150
+# A problem gets no reference if g / theta exceeds this, because exp(-g / theta) would underflow.
 MAX_EXPONENT = 650
 
 
 class Parameters(Protocol):
-    """Those of the problem."""
+    """These are the attributes of `MinLQ` that this module reads."""
 
     A: float
     A_bar: float
@@ -39,20 +46,28 @@ class Parameters(Protocol):
     def horizon(self) -> float: ...
 
 
-def limit_value(problem: Parameters, steps: int = STEPS) -> float | None:
-    """None where the method does not apply or does not settle."""
+def limit_value(problem: Parameters, steps: int = TIME_STEPS) -> float | None:
+    """Return the optimal cost, or None if the method does not apply or does not converge."""
     if problem.discount or problem.B == 0 or callable(problem.initial):
         return None
     grid = _Grid(problem, steps)
     if len(grid.x) > MAX_POINTS or grid.terminal.max() > MAX_EXPONENT * grid.theta:
         return None
-    # A symmetric start can sit on a saddle, so each target gets a start of its own too.
+    # From a symmetric guess the iteration can stay on a saddle point, so it is also started toward
+    # each target.
     ends = [grid.x @ grid.initial, *problem.targets]
     values = [value for end in ends if (value := grid.fixed_point(end)) is not None]
     return min(values, default=None)
 
 
 class _Grid:
+    """This is the problem on an evenly spaced grid `x`.
+
+    `terminal` and `initial` hold the terminal cost and the initial probabilities at the nodes.
+    `kernel` is the sparse transition matrix of dX = A X dt + sigma dW over one step, and `duration`
+    is the integral of exp(A s) over that step.
+    """
+
     def __init__(self, problem: Parameters, steps: int) -> None:
         from scipy import sparse
 
@@ -84,6 +99,7 @@ class _Grid:
         self.transposed = self.kernel.T.tocsr()
 
     def _initial_weights(self, samples: Array | None) -> Array:
+        """Return the initial probability of each node, from the `samples` or the Gaussian law."""
         problem = self.problem
         if samples is None:
             weights = np.exp(-(((self.x - problem.x0) / max(problem.std0, 1e-9)) ** 2) / 2)
@@ -95,6 +111,10 @@ class _Grid:
         return weights / weights.sum()
 
     def fixed_point(self, end: float) -> float | None:
+        """Return the cost at a fixed point of `_sweep`, or None if none is found.
+
+        The first guess for the mean is a straight line from the initial mean to `end`.
+        """
         from scipy.optimize import NoConvergence, anderson
 
         mean = np.linspace(self.x @ self.initial, end, self.steps + 1)
@@ -113,17 +133,22 @@ class _Grid:
                 return None
             return self._sweep(paths)[1]
 
-    def _shift(self, logarithm: Array, distance: float) -> Array:
+    def _translated_value(self, u: Array, distance: float) -> Array:
+        """Return u(x + distance) on the grid, by Taylor's formula of second order."""
         if distance == 0:
-            return logarithm
-        slope = np.gradient(logarithm, self.dx)
-        return logarithm + distance * slope + distance**2 / 2 * np.gradient(slope, self.dx)
+            return u
+        slope = np.gradient(u, self.dx)
+        return u + distance * slope + distance**2 / 2 * np.gradient(slope, self.dx)
 
     def _sweep(self, paths: Array) -> tuple[Array, float]:
-        """Solve backward for u, then carry the law forward. Returns new paths, and the cost."""
+        """Solve backward for u given the `paths`, and then carry the law forward.
+
+        `paths` [2, steps + 1] holds the mean and the mean adjoint. Return their new paths, and the
+        cost.
+        """
         problem, x, dt, theta = self.problem, self.x, self.dt, self.theta
         mean, adjoint = paths
-        # The price of moving the mean, which a planner pays and a lone agent would not.
+        # This is the marginal cost of moving the mean, which a planner counts and a player ignores.
         price = problem.A_bar * adjoint - problem.Q_bar * problem.S * (1 - problem.S) * mean
         running = (problem.Q * x**2 + problem.Q_bar * (x - problem.S * mean[:, None]) ** 2) / 2
         half = dt / 2 * (running + price[:, None] * x)
@@ -135,14 +160,15 @@ class _Grid:
             w = np.exp(-(ahead - ahead.min()) / theta) + 1e-300
             smoothed = self.kernel @ w
             stages.append((w, smoothed, u))
-            u = self._shift(ahead.min() - theta * np.log(smoothed), shifts[k]) + half[k]
+            u = self._translated_value(ahead.min() - theta * np.log(smoothed), shifts[k]) + half[k]
         cost = u @ self.initial - np.trapezoid(price * mean, dx=dt)
         law = self.initial
         updated = [(x @ law, np.gradient(u, self.dx) @ law)]
         for shift, (w, smoothed, u) in zip(shifts, reversed(stages), strict=True):
-            law = w * (self.transposed @ (self._moved(law, shift) / smoothed))
+            law = w * (self.transposed @ (self._translated_law(law, shift) / smoothed))
             updated.append((x @ law, np.gradient(u, self.dx) @ law))
         return np.array(updated).T, float(cost)
 
-    def _moved(self, law: Array, distance: float) -> Array:
+    def _translated_law(self, law: Array, distance: float) -> Array:
+        """Return the law moved to the right by `distance`, by linear interpolation."""
         return np.interp(self.x - distance, self.x, law, 0, 0) if distance else law
