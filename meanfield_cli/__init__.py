@@ -1,6 +1,10 @@
-"""Symmetric PDEs and mean-field control with DeepSets.
+"""mfsolve solves symmetric PDEs, mean-field control problems and mean-field games.
 
-Names load on first use, so that the command line can answer without importing PyTorch.
+To use it, subclass `ControlProblem`, `SemilinearPDE` or `FullyNonlinearPDE`, and pass an instance
+to `solve`, which returns a `Solution`. To read the code, start with `solver.py`.
+
+Each exported name is imported on first use, so that the command line can answer without importing
+PyTorch.
 """
 
 import importlib
@@ -8,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+# This table gives the module that defines each exported name.
 _MODULES = {
     "solve": "solver",
     "load": "solution",
@@ -162,6 +167,7 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
+    """Import and return an exported name."""
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

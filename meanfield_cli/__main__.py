@@ -1,3 +1,5 @@
+"""This module runs the `mfsolve` command as `python -m meanfield_cli`."""
+
 import sys
 
 from meanfield_cli.cli.main import main

@@ -1,4 +1,8 @@
-"""How progress and checkpoints leave the solver."""
+"""This module defines the events that report a solve's progress, and the interface of checkpoints.
+
+A solver passes each event to a `Listener`, which may display or record it. A stage is a part of a
+solve, such as one backward pass through time. A round is a complete solve at one resolution.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Stage:
-    """A part of the solve begins; it will report `steps` steps.
+    """A stage begins, and will report `steps` steps, or an unknown number if that is 0.
 
-    `name` is stored, in checkpoints and losses, and never changes. `label` is for people.
+    `name` identifies the stage in stored checkpoints and losses, so it must never change. `label`
+    is the text to display in its place.
     """
 
     name: str
@@ -24,7 +29,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Step:
-    """Step `index` of a stage is done."""
+    """Step `index` of the named stage has finished with that `loss`."""
 
     stage: str
     index: int
@@ -33,12 +38,17 @@ class Step:
 
 @dataclass(frozen=True)
 class TimeLeft:
+    """The solver has a new estimate of the time that its training still needs."""
+
     seconds_left: float
 
 
 @dataclass(frozen=True)
 class Round:
-    """A whole solve is done, on `steps` time steps. Another follows if its error is too large."""
+    """A round on `steps` time steps has finished. Another may follow if its error is too large.
+
+    `number` counts from 1.
+    """
 
     number: int
     steps: int
@@ -51,20 +61,24 @@ Listener = Callable[[Event], None]
 
 
 def ignore(event: Event) -> None:
-    """The listener of a silent solve."""
+    """Do nothing with the event. Pass this as the listener to make a solve silent."""
 
 
 class Checkpoints(Protocol):
-    """Finished steps. A solve takes from here whatever it would otherwise compute."""
+    """This is a store of finished steps, which a resumed solve loads instead of computing."""
 
-    def load(self, stage: str, index: int) -> dict[str, Tensor] | None: ...
+    def load(self, stage: str, index: int) -> dict[str, Tensor] | None:
+        """Return the saved state of that step of the stage, or None if there is none."""
 
-    def save(self, stage: str, index: int, state: dict[str, Tensor]) -> None: ...
+    def save(self, stage: str, index: int, state: dict[str, Tensor]) -> None:
+        """Store the state of a finished step."""
 
 
 class NoCheckpoints:
+    """These checkpoints store nothing, so every step is computed."""
+
     def load(self, stage: str, index: int) -> dict[str, Tensor] | None:
         return None
 
     def save(self, stage: str, index: int, state: dict[str, Tensor]) -> None:
-        """Nothing is kept."""
+        """Discard the state."""

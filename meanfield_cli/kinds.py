@@ -1,7 +1,11 @@
-"""One registry each of schemes, trainers, networks and poolings.
+"""This module lists the available schemes, network bases, trainers, networks and poolings.
 
-An entry says what its kind can do, and other code asks that instead of testing a name. Code is
-named by its path and loaded on first use, so that settings are checked without PyTorch.
+Each table maps a name from the config to a "kind", a record of what that choice can do. Other code
+reads those properties instead of comparing names. A kind refers to its implementation by an import
+path, which is loaded on first use, so that settings can be checked without PyTorch.
+
+A symmetric network has the form psi(pool(phi(x_i))): phi maps each particle to features, the
+pooling combines them over the particles, and psi maps the result to the output.
 """
 
 import pkgutil
@@ -11,11 +15,12 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Kind:
-    """`target` is `module:name`."""
+    """A choice is implemented by the class or function at `target`, written as `module:name`."""
 
     target: str
 
     def load(self) -> Any:
+        """Import and return the implementation."""
         return pkgutil.resolve_name(self.target)
 
 
@@ -24,29 +29,32 @@ DBDP_SOLVER = "meanfield_cli.solvers.dbdp.solver:DbdpSolver"
 
 @dataclass(frozen=True)
 class SchemeKind:
-    """A value of the config group `scheme`, and how it steps through time.
+    """This record describes a value of the config group `scheme`.
 
-    `solvers` are the paths of its `Solver` classes, which differ in their goals. `step` is the path
-    of the `BackwardScheme` that makes the labels of one time step, if the scheme has one.
+    `solvers` are the import paths of its `Solver` classes, which differ in the goals that they
+    solve for. `step` is the path of the `BackwardScheme` that makes the regression labels of one
+    time step, if the scheme has one.
     """
 
     step: str | None = None
     solvers: tuple[str, ...] = (DBDP_SOLVER,)
-    # It fits networks for one time step after another, and not one network for all times.
+    # A backward scheme fits networks for one time step after another, starting from T.
     backward: bool = True
-    # This is its order of convergence in the time step.
+    # This is the scheme's order of convergence in the time step.
     order: int = 1
-    # It evaluates H on a network, so it needs a network for Z, and is stable only on short steps.
-    # A scheme that is not explicit follows the control, and can use spline networks.
+    # An explicit scheme evaluates the Hamiltonian H on a network, so it needs a network for the
+    # gradient Z, and is stable only on short steps. The other schemes follow the controlled
+    # dynamics, and can use spline networks.
     explicit: bool = True
-    # It has a loss on which `train=paper` can descend, without labels.
+    # A scheme with a loss can be trained by `train=paper`, which minimises that loss directly and
+    # needs no labels.
     has_loss: bool = False
 
     @property
     def grading(self) -> float:
-        """The default of `scheme.grading`.
+        """This is the default of `scheme.grading`, the exponent that refines the time grid near T.
 
-        At second order, the steps near T would hold most of the error of an even grid.
+        On a uniform grid, the steps near T would cause most of a second-order scheme's error.
         """
         return 1.5 if self.order > 1 else 1.0
 
@@ -84,15 +92,20 @@ SCHEMES = {
 
 @dataclass(frozen=True)
 class BasisKind(Kind):
-    """A value of `net.basis`. `target` makes the `Trainer` that fits it under `train=fast`."""
+    """This record describes a value of `net.basis`.
+
+    `target` builds the `Trainer` that fits such networks under `train=fast`.
+    """
 
 
 BASES = {
     "layers": BasisKind("meanfield_cli.solvers.dbdp.fast_training:LayerTrainer"),
     "splines": BasisKind("meanfield_cli.solvers.lagrangian.splines.trainer:SplineTrainer"),
 }
+# This is the class of the networks that `net.basis=splines` selects.
 SPLINE_NETWORK = Kind("meanfield_cli.solvers.lagrangian.splines.network:SplineSet")
-# These draw clouds from random laws, under `explore=gaussian` and `explore=mixture`.
+# These functions draw each cloud of particles from a random law of its own, under
+# `explore=gaussian` and `explore=mixture`.
 RANDOM_LAWS = {
     "gaussian": Kind("meanfield_cli.solvers.dbdp.algorithm3:gaussian_clouds"),
     "mixture": Kind("meanfield_cli.solvers.dbdp.algorithm3:mixture_clouds"),
@@ -101,10 +114,11 @@ RANDOM_LAWS = {
 
 @dataclass(frozen=True)
 class TrainerKind(Kind):
-    """`target` makes a `Trainer` from a `Task`."""
+    """This record describes a value of `train`. `target` builds a `Trainer` from a `Task`."""
 
-    # It fits a scheme's labels on one batch, and has the keys of `FastTraining`.
-    # Any other descends on a loss with fresh clouds, and has those of `PaperTraining`.
+    # A regression trainer fits a scheme's labels on one fixed batch of clouds, and has the keys of
+    # `FastTraining`. Any other trainer minimises a loss on fresh clouds at each iteration, and has
+    # the keys of `PaperTraining`.
     regression: bool
 
 
@@ -118,11 +132,14 @@ TRAINERS = {
 
 @dataclass(frozen=True)
 class NetworkKind(Kind):
-    """`target` makes a `Network` from a `Recipe`. The sizes are its defaults."""
+    """This record describes a value of `net`. `target` builds a `Network` from a `Recipe`.
 
-    # It is psi(pool(phi(x_i))), and so takes clouds of any size.
+    `phi`, `features` and `psi` are its defaults for the keys of `Net` with those names.
+    """
+
+    # A symmetric network is psi(pool(phi(x_i))), and so takes clouds of any size.
     symmetric: bool = True
-    # The pooling that it always has, if any.
+    # If this is set, the network always has that pooling, and ignores `net.pooling`.
     pooling: str | None = None
     phi: tuple[int, ...] | None = None
     features: int = 4
@@ -130,7 +147,10 @@ class NetworkKind(Kind):
 
     @property
     def separable(self) -> bool:
-        """It pools sums over particles, which tables, Gauss-Newton and splines all rest on."""
+        """This is true if the network depends on a cloud only through sums over its particles.
+
+        Tabulating phi, Gauss-Newton fitting and spline networks all require that.
+        """
         return self.symmetric and self.pooling is None
 
 
@@ -148,23 +168,27 @@ NETWORKS = {
     ),
 }
 
-# Rates of the softmax pooling, from nearly a mean to nearly a maximum.
+# These are the rates (inverse temperatures) of the softmax pooling. The smallest gives nearly a
+# mean, and the largest nearly a maximum.
 SOFTMAX_RATES = (0.3, 0.8, 1.5, 2.5, 4.0, 6.5, 10.0)
 
 
 @dataclass(frozen=True)
 class PoolingKind(Kind):
-    """`target` makes an `Encoder` from a `Recipe`."""
+    """This record describes a pooling. `target` builds an `Encoder` from a `Recipe`."""
 
-    # It is a function of sums over particles, so `net.pooling` may name it.
+    # An additive pooling is a function of sums over particles. Only those are values of
+    # `net.pooling`.
     additive: bool = True
-    # It is a multiple of a mean, so Taylor's formula describes a whole time step.
+    # A linear pooling is a multiple of a mean, so a Taylor expansion describes its change over a
+    # whole time step.
     linear: bool = True
-    # A spline network pools this way.
+    # This is true of the pooling that spline networks use.
     splines: bool = False
-    # It resolves a cloud's extremes. That takes d = 1, double precision and many clouds.
+    # An extremal pooling resolves the largest and smallest particles of a cloud. It needs d = 1,
+    # double precision and many training clouds.
     extremal: bool = False
-    # The size of its basis, where that is not phi's last layer.
+    # This is the number of its basis functions, where that is not the width of phi's last layer.
     basis: int | None = None
 
 
@@ -181,5 +205,7 @@ POOLINGS = {
         "meanfield_cli.solvers.dbdp.networks.poolings:MaxEncoder", additive=False, linear=False
     ),
 }
-# What `auto` means: as a rule, and where one particle decides G.
-USUAL, FOR_EXTREMES = "mean", "softmax"
+# `net.pooling=auto` stands for this pooling in most problems.
+USUAL = "mean"
+# `net.pooling=auto` stands for this one where a single particle decides the terminal condition G.
+FOR_EXTREMES = "softmax"

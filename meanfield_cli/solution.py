@@ -1,4 +1,4 @@
-"""A solved problem, and all that can be asked of it."""
+"""This module defines `Solution`, the result of a solve, and `load`, which opens a stored one."""
 
 import math
 import warnings
@@ -30,17 +30,38 @@ if TYPE_CHECKING:
 
     from meanfield_cli.analysis.tables import Sensitivities
 
+# By default, paths of a stationary solution are reported at this many steps after their start.
 STATIONARY_TIMES = 20
-# A simulated law is drawn at this many times.
+# By default, a law that is found by simulation is plotted at this many times.
 DRAWN_TIMES = 21
 
 
 class Solution(Evaluated):
-    """Clouds may be tensors, arrays or lists: [batch, N, d], without d if it is 1, and without
-    the batch for one cloud. Results have the same form, and are tensors only for a tensor.
+    """A solution evaluates, simulates, plots and saves a solved problem.
+
+    `solve` and `load` return one.
+
+    A cloud is one joint state of all N particles, each with d coordinates. Methods take a batch of
+    clouds as a tensor, an array or a list of shape `[batch, N, d]`. You may leave out the last axis
+    if d is 1, and the first axis for a single cloud. The result then lacks those axes too. A tensor
+    gives a tensor, without a graph for autograd, and anything else gives a NumPy array.
+
+    A time t must lie between the problem's `t0` and `T`. Between the solver's own times, the
+    networks are interpolated linearly. A cloud unlike the training clouds gives the warning
+    `OutsideTrainedRange`. A cloud of another size than N gives `OtherCloudSize`, and is refused
+    unless the problem is a mean-field one and the network is symmetric.
+
+    The methods for controls, paths, laws and moments need a `ControlProblem`.
+
+    Attributes:
+        problem: The solution's own copy of the problem.
+        report: The `Report`, with the value, its estimated error and any warnings.
+        settings: The `Settings` that gave the answer, including what the solver chose.
+        asked: The `Settings` of the call to `solve`.
+        model: The solver's representation of the answer. `model.times` lists its times.
     """
 
-    # The data files that the model read during the solve, which `save` keeps.
+    # These are the data files that the model read during the solve. `save` copies them.
     _reads: tuple[FileRead, ...] = ()
 
     def __repr__(self) -> str:
@@ -49,29 +70,43 @@ class Solution(Evaluated):
             f"{type(problem).__name__}, N = {problem.N}, d = {problem.d}: "
             f"{self.settings.scheme.name} on {self.settings.N_T} steps, {report.seconds:.1f} s",
             f"value   {report.value:.6g} +- {report.value_error:.1e}",
-            f"status  {report.status}",
         ]
-        lines[2:2] = [f"{k} {v.mean:.6g} +- {v.ci95:.1e}" for k, v in report.observables.items()]
-        if report.exploitability and self.settings.is_game:
-            lines.insert(2, f"exploitability {report.exploitability.mean:.1e}")
         if report.lower_bound and report.upper_bound:
-            lines.insert(
-                2, f"bounds  {report.lower_bound.mean:.6g} to {report.upper_bound.mean:.6g}"
-            )
+            lines.append(f"bounds  {report.lower_bound.mean:.6g} to {report.upper_bound.mean:.6g}")
+        if report.exploitability and self.settings.is_game:
+            lines.append(f"exploitability {report.exploitability.mean:.1e}")
+        lines += [f"{k} {v.mean:.6g} +- {v.ci95:.1e}" for k, v in report.observables.items()]
+        lines.append(f"status  {report.status}")
         return "\n".join([*lines, *(f"warning {warning}" for warning in report.warnings)])
 
     def exploitability(self, seed: int = 0) -> Estimate:
-        """What one particle would gain by its best reply to the others' learned control.
+        """Estimate how much one particle could save by its best response to the others' control.
 
-        It serves a planner's control too. Without a grid it is measured afresh, in a few seconds.
+        It is zero at an exact Nash equilibrium. It can also be measured for a planner's control.
+        Unless the scheme is `grid`, each call learns a best response afresh, which takes a few
+        seconds.
+
+        Args:
+            seed: The seed of the random numbers.
+
+        Returns:
+            The saving as `mean`, and its uncertainty as `ci95`.
         """
         self._require_control()
         return registry.exploitability(self, seed)
 
     def simulate(self, paths: int = 1, seed: int = 0) -> Tensor:
-        """Clouds under the learned control, at each of `model.times`: [time, paths, N, d].
+        """Simulate clouds from the initial law under the solved control, and return their states.
 
-        For N infinite a cloud has 10,000 particles.
+        Use `paths` to get the controls and the costs too, or to choose the start and the times.
+
+        Args:
+            paths: The number of independent clouds.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A tensor `[time, paths, N, d]`, with a row for each of `model.times`. If N is infinite,
+                a cloud has 10,000 particles.
         """
         found = self.paths(times=self.model.times, paths=paths, seed=seed)
         return torch.from_numpy(found.states).to(self.model.span(self.problem.t0))
@@ -85,13 +120,28 @@ class Solution(Evaluated):
         paths: int = 1,
         seed: int = 0,
     ) -> Paths:
-        """Times, states, controls and costs of so many `paths` from each cloud, which stands at t.
+        """Simulate the particles under the solved control, with their controls and costs.
 
-        Without a `cloud` they start from the initial law. On a grid each particle moves alone among
-        the solved law, so a cloud may be a single particle.
+        With `scheme=grid`, each particle moves independently in the population of the solved law,
+        so a cloud may be a single particle.
+
+        Args:
+            cloud: The cloud to start from, or a batch of clouds. By default the paths start from
+                the initial law.
+            times: The times to report, none of which may be before `t`. The default is `t` and the
+                solver's own later times. For a stationary solution it is 21 even times that span 1
+                / discount.
+            t: The starting time, by default `t0`. A later time needs a `cloud`.
+            paths: The number of independent paths from each cloud.
+            seed: The seed of the random numbers.
+
+        Returns:
+            The `Paths`, with `states` of shape `[time, path, N, d]`. Paths from the same cloud are
+                adjacent.
         """
         self._require_control()
-        start, paths = self._time(self.problem.t0 if t is None else t), whole("paths", paths)
+        start = self._time(self.problem.t0 if t is None else t)
+        paths = whole("paths", paths)
         like, model, rng = self.model.span(start), self.model, self.model.stream(seed)
         if cloud is None:
             require(start == self.problem.t0, "a simulation from a later t needs a cloud")
@@ -104,9 +154,17 @@ class Solution(Evaluated):
         return simulated(self, x, start, self._times(times, start), rng)
 
     def law(self, t: float | None = None, seed: int = 0) -> "DataFrame":
-        """One particle's law at t, or at the start: the coordinates, their `mass`, and the control.
+        """Return the law of one particle at the time t, as a table of weighted points.
 
-        A row is a node of the grid, or a simulated particle.
+        The law is not conditional on a common noise, so such a noise widens it.
+
+        Args:
+            t: The time, by default `t0`.
+            seed: The seed of the simulation, where one is needed.
+
+        Returns:
+            A DataFrame with a row for each node of the grid, or for each simulated particle. Its
+                columns are the coordinates, the probability `mass`, and the control.
         """
         from meanfield_cli.analysis.tables import laws
 
@@ -114,8 +172,19 @@ class Solution(Evaluated):
         return laws(self, [self._time(self.problem.t0 if t is None else t)], seed)[0]
 
     def moments(self, times: Iterable[float] | None = None, seed: int = 0) -> "DataFrame":
-        """Indexed by t: `NAME_mean` and `NAME_std` for each coordinate and for the control, and
-        each price and observable under its own name. Each column has a `_ci95` beside it.
+        """Return the means and standard deviations of one particle's state and control over time.
+
+        A grid's moments are extrapolated from three meshes, so they differ a little from those of
+        `law`, which uses the finest mesh alone. The other schemes find them by simulation.
+
+        Args:
+            times: The times to report, by default `model.times`.
+            seed: The seed of the simulation, where one is needed.
+
+        Returns:
+            A DataFrame indexed by `t`. It has the columns `NAME_mean` and `NAME_std` for each
+                coordinate and for the control, and a column for each price and observable under its
+                own name. The error of each column is in `COLUMN_ci95`.
         """
         from meanfield_cli.analysis.tables import moments
 
@@ -124,8 +193,19 @@ class Solution(Evaluated):
         return moments(self, self._times(wanted, self.problem.t0), seed)
 
     def sensitivities(self, *fields: str, seed: int = 0) -> "Sensitivities":
-        """The value's derivative in each of those numeric fields, as a Series whose `ci95` holds
-        their errors. An entry of a list is named as in `"x0[1]"`.
+        """Return the derivatives of the value with respect to numeric fields of the problem.
+
+        Each is a central difference with common random numbers, or on one mesh. The schemes
+        `global_policy` and `deep_bsde` have no sensitivities.
+
+        Args:
+            *fields: The names of the fields, such as `"sigma"` or `"T"`. An entry of a list is
+                named as in `"x0[1]"`.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A pandas Series of the derivatives, indexed by field. Its attribute `ci95` is a Series
+                of their errors.
         """
         from meanfield_cli.analysis.tables import Sensitivities
 
@@ -136,7 +216,11 @@ class Solution(Evaluated):
             return Sensitivities.of({name: sensitivity(self, name, seed) for name in fields})
 
     def _times(self, times: Iterable[float] | None, start: float) -> list[float]:
-        """By default the solver's own, or for a stationary law some within 1 / discount."""
+        """Return the given times as a checked list, or the default times from `start` on.
+
+        The defaults are the solver's own times. Where an infinite horizon has none after `start`,
+        they are even times that span 1 / discount, or one unit of time without a discount.
+        """
         if times is None:
             own = [t for t in self.model.times if t > start]
             if own or math.inf > self.problem.T:
@@ -149,7 +233,11 @@ class Solution(Evaluated):
         return found
 
     def plot(self) -> "Figure":
-        """The law, the control and the gradient, as one Matplotlib figure."""
+        """Return one Matplotlib figure that gives an overview of the solution.
+
+        It shows the law, the control and the gradient of the value, as far as the solution has
+        them.
+        """
         from meanfield_cli.io.display.plots import overview
 
         return overview(self)
@@ -163,9 +251,22 @@ class Solution(Evaluated):
         ax: "Axes | None" = None,
         path: Path | str | None = None,
     ) -> "Figure":
-        """The control `name` against the coordinate `along`, with a curve for each time.
+        """Plot the control against one coordinate, with a curve for each time and regime.
 
-        A `path` that ends in .png, .pdf or .svg gets the figure, with its data beside it as CSV.
+        If the control depends on anything else, the curve is its conditional mean given that
+        coordinate.
+
+        Args:
+            times: The times to draw. The default is three, at about 10%, 50% and 90% of the
+                horizon.
+            name: The component of the control, such as `"control2"`. The default is the first.
+            along: The coordinate on the horizontal axis. The default is the first continuous one.
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+            path: A file that ends in `.png`, `.pdf` or `.svg`, to save the figure in. The plotted
+                data is saved beside it as CSV. Neither replaces a file of your own.
+
+        Returns:
+            The Matplotlib figure.
         """
         from meanfield_cli.io.display import canvas, charts
 
@@ -183,12 +284,25 @@ class Solution(Evaluated):
         ax: "Axes | None" = None,
         path: Path | str | None = None,
     ) -> "Figure":
-        """The law of that coordinate over time, as a heat map; or at one time, as a curve."""
+        """Plot the density of one coordinate, as a heat map over time or as a curve at one time.
+
+        For a regime, the plot shows the probability of each of its values.
+
+        Args:
+            name: The coordinate. The default is the first continuous one.
+            times: The times to draw. By default they cover the horizon. A single time, or a
+                stationary law, gives a curve.
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+            path: A file that ends in `.png`, `.pdf` or `.svg`, to save the figure in. The plotted
+                data is saved beside it as CSV. Neither replaces a file of your own.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from meanfield_cli.io.display import canvas, charts
 
-        wanted = self._drawn(
-            self.model.times if times is None and len(self.model.times) == 1 else times
-        )
+        is_stationary = len(self.model.times) == 1
+        wanted = self._plotted_times(self.model.times if times is None and is_stationary else times)
         return canvas.drawn(partial(charts.draw_law, self, wanted, name), ax, path)
 
     def plot_mean(
@@ -199,36 +313,91 @@ class Solution(Evaluated):
         ax: "Axes | None" = None,
         path: Path | str | None = None,
     ) -> "Figure":
-        """The mean of a coordinate or of the control over time, with a band of one standard
-        deviation; or an observable, with its interval.
+        """Plot the mean of a coordinate, of the control or of an observable over time.
+
+        The band around a coordinate or the control is one standard deviation of its law. The band
+        around an observable, a price or any other column of `moments` is its error.
+
+        Args:
+            name: What to plot. The default is the first continuous coordinate.
+            times: The times to draw. By default they cover the horizon.
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+            path: A file that ends in `.png`, `.pdf` or `.svg`, to save the figure in. The plotted
+                data is saved beside it as CSV. Neither replaces a file of your own.
+
+        Returns:
+            The Matplotlib figure.
         """
         from meanfield_cli.io.display import canvas, charts
 
-        return canvas.drawn(partial(charts.draw_mean, self, self._drawn(times), name), ax, path)
+        return canvas.drawn(
+            partial(charts.draw_mean, self, self._plotted_times(times), name), ax, path
+        )
 
-    def _drawn(self, times: Iterable[float] | None) -> list[float]:
-        """A DeepSet's own times are too few for a smooth picture."""
+    def _plotted_times(self, times: Iterable[float] | None) -> list[float]:
+        """Return the sorted times at which to plot a law or a mean.
+
+        Networks have too few times of their own for a smooth picture, so their default is
+        DRAWN_TIMES even times.
+        """
         self._require_control()
         if times is None and not self.model.law_on_mesh and math.inf > self.problem.T:
             times = self.problem.probing_times(DRAWN_TIMES)
         return sorted(set(self._times(times, self.problem.t0)))
 
     def save(self, folder: Path | str) -> None:
-        """Write a run folder, with the source of the problem's class, for `load` and `mfsolve`."""
+        """Write the solution as a run folder, which `load` and the `mfsolve` command can open.
+
+        The folder includes the source of the problem's class and the data files that it read. From
+        a script or a notebook, only the class and what it uses are taken. The problem is then built
+        again from that source and compared with the original. A save that fails leaves no run
+        behind.
+
+        Args:
+            folder: A new folder, or one that holds none of the files of a run.
+
+        Raises:
+            InputError: The problem cannot be written as source, or differs when it is built again.
+            StorageError: The folder is taken, or cannot be written.
+        """
         from meanfield_cli.io.saving import save
 
         save(self, Path(folder).expanduser(), self._reads)
 
 
 def load(run_dir: Path | str, device: str = "cpu") -> Solution:
-    """Open a finished run. This runs the model's source that the folder holds."""
+    """Open a finished run, which the `mfsolve` command or `Solution.save` has written.
+
+    Nothing is unpickled, but loading runs the model's source that the folder holds. Open only runs
+    that you trust.
+
+    Args:
+        run_dir: The run's folder. For a sweep, name the folder of one of its jobs.
+        device: The device on which to evaluate the solution, such as `"cuda"`.
+
+    Returns:
+        The solution, with the report of the stored run.
+
+    Raises:
+        StorageError: The folder is not a run, is damaged, or holds a run that did not finish.
+        InputError: The run is a fitting test, or its problem cannot be built.
+    """
     from meanfield_cli.io.loading import read_outcome
 
     return Solution(**vars(read_outcome(run_dir, device)))
 
 
 def price_of_anarchy(game: Solution, planner: Solution) -> Estimate:
-    """The players' mean cost over the planner's, and the most that their errors can change it."""
+    """Return the players' mean cost in equilibrium, divided by the planner's optimal cost.
+
+    Args:
+        game: A solution with `goal="nash"`.
+        planner: A solution of the same problem with `goal="optimum"`.
+
+    Returns:
+        The ratio as `mean`. Its `ci95` is the most that the errors of the two values can change it,
+            and is infinite if the planner's cost may be zero.
+    """
     require(
         game.settings.is_game and not planner.settings.is_game,
         'price_of_anarchy takes a solution with goal="nash", and then the planner\'s',

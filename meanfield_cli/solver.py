@@ -1,4 +1,4 @@
-"""`solve`: from a problem to a checked `Solution`."""
+"""This module defines `solve`, which checks a problem, runs its solver and returns a `Solution`."""
 
 import time
 import warnings
@@ -23,9 +23,10 @@ from meanfield_cli.solvers.protocol import Solver
 from meanfield_cli.solvers.registry import check_compatible, solver_of, with_scheme
 from meanfield_cli.solvers.starts import check_start
 
-# Below this, rounding and the cost of sampling put an accuracy beyond reach. The solve then aims
-# at one that it can reach, unless it was given a budget to spend.
-FINEST_ACCURACY, REACHABLE_ACCURACY = 1e-6, 1e-3
+# Rounding errors and the cost of sampling put any relative accuracy below this out of reach.
+FINEST_ACCURACY = 1e-6
+# A solve aims at this accuracy in place of an unreachable one, unless the user has set a budget.
+REACHABLE_ACCURACY = 1e-3
 
 
 def preflight(problem: Problem, settings: Settings) -> None:
@@ -35,7 +36,9 @@ def preflight(problem: Problem, settings: Settings) -> None:
 
 
 def _checked_solver(problem: Problem, settings: Settings) -> Solver:
-    """Return the solver of those settings, unless it refuses the problem."""
+    """Return the solver that the settings select, or raise `InputError` if it cannot take the
+    problem.
+    """
     check_spelling(problem)
     check_compatible(problem, settings)
     return solver_of(settings)
@@ -50,29 +53,60 @@ def solve(
     checkpoints: Checkpoints | None = None,
     **options: Any,
 ) -> Solution:
-    """Solve `problem`. Keywords are fields of `Settings`: solve(problem, accuracy=1e-3, seed=1).
+    """Solve a problem, estimate the error of the answer, and return both as a `Solution`.
 
-    `start` is a solution of a nearby problem, or its run folder.
-    A terminal or a notebook shows a progress bar, unless a `listener` takes the events instead.
-    The solution holds its own copy of the problem.
+    ```python
+    solution = solve(problem, accuracy=1e-3, seed=1)
+    print(solution.report.value, solution.report.value_error, solution.status)
+    ```
+
+    A solve that misses its accuracy or fails a check still returns. Its `status` is then
+    `"suspect"`, and `report.warnings` says why. To keep the result on disk, call `Solution.save`.
+
+    Args:
+        problem: An instance of a subclass of `ControlProblem`, `SemilinearPDE` or
+            `FullyNonlinearPDE`. The solution holds its own copy, which later changes to `problem`
+            do not affect.
+        settings: How to solve it. The default is `Settings()`.
+        start: A solution of a nearby problem, or its run folder, to use as a warm start. It must
+            have the same class of problem, the same goal and the same coordinates.
+        listener: A function that is called with each progress event of `meanfield_cli.events`.
+            Without one, a terminal or a notebook shows a progress bar.
+        checkpoints: A store of finished steps, with the methods `load` and `save` of
+            `meanfield_cli.events.Checkpoints`. Steps found in it are not computed again.
+        **options: Fields of `Settings`, which override those of `settings`.
+
+    Returns:
+        The solution, whose `report` holds the value and its estimated error.
+
+    Raises:
+        InputError: The problem or a setting is invalid, or the chosen scheme cannot solve this
+            problem.
+        SolveError: The numerical method broke down.
+        DeviceError: The device fails, or has too little memory.
     """
     started = time.perf_counter()
     require(isinstance(problem, Problem), f"solve needs an instance of a problem, not {problem!r}")
     problem = private_copy(problem)
     problem.check_members()
     asked = with_scheme(problem, replace(settings or Settings(), **options))
-    near = load(start) if isinstance(start, Path | str) else start
-    if near is not None:
-        require(isinstance(near, Solution), f"start is a solution or a run folder, not {near!r}")
-        check_start(near, problem, asked)
+    start_solution = load(start) if isinstance(start, Path | str) else start
+    if start_solution is not None:
+        require(
+            isinstance(start_solution, Solution),
+            f"start must be a solution or a run folder, not {start_solution!r}",
+        )
+        check_start(start_solution, problem, asked)
     with (
         time_limit(asked.max_seconds),
         progress_here(listener) as listen,
         watching() as reads,
     ):
-        aim = _within_reach(asked)
+        reachable = _within_reach(asked)
         journal = Journal(listen, checkpoints or NoCheckpoints())
-        outcome = _checked_solver(problem, aim).solve(problem, aim, journal, near)
+        outcome = _checked_solver(problem, reachable).solve(
+            problem, reachable, journal, start_solution
+        )
     report = outcome.report
     report.warnings += diagnostics(report, asked, outcome.stop, outcome.advice)
     report.seconds = time.perf_counter() - started
@@ -85,9 +119,12 @@ def solve(
 
 
 def _within_reach(settings: Settings) -> Settings:
-    if not (
-        settings.accuracy and settings.accuracy < FINEST_ACCURACY and not settings.absolute_accuracy
-    ):
+    """Return the settings to solve with, and warn if their `accuracy` cannot be reached.
+
+    Such an accuracy is replaced by REACHABLE_ACCURACY, unless a budget set by the user ends the
+    solve. With an `absolute_accuracy`, the settings are left as they are.
+    """
+    if not settings.accuracy or settings.accuracy >= FINEST_ACCURACY or settings.absolute_accuracy:
         return settings
     has_budget = settings.max_seconds or settings.max_work != Settings.max_work
     plan = "spends its budget" if has_budget else f"aims at {REACHABLE_ACCURACY:g}"

@@ -1,7 +1,11 @@
-"""The fields at which some statistics meet their targets, by least squares on whole solves.
+"""This module searches for the fields of a problem at which its statistics meet given targets.
 
-Fields and misses are relative. The Jacobian is measured once by differences, and then follows the
-secants between trials (Broyden, 1965), so that a step takes one solve.
+It minimises the sum of the squared relative residuals, (statistic - target) / |target|, by SciPy's
+bounded least squares. Each evaluation, called a trial, is a complete solve. The unknowns are the
+scaled fields u = 1 + (field - start) / |start|, where a start of zero has the scale 1.
+
+The Jacobian is measured by finite differences at the start of a search. It is then updated from the
+secants between trials (Broyden, 1965), so that each step takes one solve.
 """
 
 import math
@@ -14,29 +18,33 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from meanfield_cli.analysis.targets import Target, measured, statistics_of
+from meanfield_cli.analysis.targets import Target, measured, require_statistic
 from meanfield_cli.core.arrays import Array
-from meanfield_cli.core.values import instant, listed, one_of, real, require
+from meanfield_cli.core.values import instant, listed, real, require
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.fields import field_value
 from meanfield_cli.solvers.outcome import Outcome
 
-# The step of a difference. A shorter secant than a third of it would show mostly noise.
-STEP = 0.03
-# The search ends when its next step would be shorter than this.
-TOLERANCE = 1e-3
-# Trials of one search, beside its differences; and searches, each with a new Jacobian.
-MOST_TRIALS, SEARCHES = 12, 3
-# Fields are not identified if the errors of the statistics leave them this uncertain, or if their
-# effects differ by less than a difference can tell.
-UNCERTAIN, COLLINEAR = 0.25, STEP / 3
+# This is the step of a finite difference, in the scaled fields.
+DIFFERENCE_STEP = 0.03
+# A search ends when its next step would change every field by less than this share of its size.
+STEP_TOLERANCE = 1e-3
+# One search makes at most this many trials, apart from those of its finite differences.
+MOST_TRIALS = 12
+# A calibration makes at most this many searches, each with a newly measured Jacobian.
+MOST_SEARCHES = 3
+# A field is not identified if the errors of the statistics leave it with this relative uncertainty.
+LARGEST_UNCERTAINTY = 0.25
+# Fields are not identified if the Jacobian, with its columns normalised, has a smaller ratio of
+# singular values than this. Their effects then differ by less than finite differences resolve.
+LEAST_SINGULAR_RATIO = DIFFERENCE_STEP / 3
 
 AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
 
 
 class Goal(NamedTuple):
-    """The right value of each statistic, and the range of each field."""
+    """A goal holds the wanted value of each statistic, and the range (low, high) of each field."""
 
     targets: dict[Target, float]
     ranges: dict[str, tuple[float, float]]
@@ -45,15 +53,21 @@ class Goal(NamedTuple):
     def of(
         cls, problem: Problem, targets: Any, fields: Iterable[str] | Mapping[str, Any]
     ) -> "Goal":
+        """Check the arguments `targets` and `fields` of `calibrate`, and return them as a goal.
+
+        `targets` maps statistics to numbers, or is a DataFrame indexed by time. `fields` lists
+        names, or maps them to ranges, in which None stands for no bound.
+        """
         if isinstance(targets, pd.DataFrame):
             targets = targets.unstack().dropna()
         require(hasattr(targets, "items") and len(targets) > 0, "targets must map names to numbers")
         wanted = {
             Target.of(key): real(f"the target {key}", value) for key, value in targets.items()
         }
-        for name, t in wanted:
-            one_of("statistic", name, statistics_of(problem)[t is not None :])
-            instant(f"the time of {name}", problem.t0 if t is None else t, problem.t0, problem.T)
+        for target in wanted:
+            require_statistic(problem, target)
+            if target.t is not None:
+                instant(f"the time of {target.name}", target.t, problem.t0, problem.T)
         names = [fields] if isinstance(fields, str) else list(fields)
         ranges = {}
         for name in names:
@@ -64,7 +78,8 @@ class Goal(NamedTuple):
                 else real(f"a bound of {name}", end)
                 for sign, end in zip((-1, 1), listed(f"the range of {name}", ends, 2), strict=True)
             )
-            value, ranges[name] = field_value(problem, name), (low, high)
+            value = field_value(problem, name)
+            ranges[name] = (low, high)
             require(
                 low <= value <= high and low < high,
                 f"{name} starts at {value:g}, which must lie in its range, {low:g} to {high:g}",
@@ -80,10 +95,20 @@ class Goal(NamedTuple):
 
 @dataclass(repr=False)
 class Calibration(Generic[AnyOutcome]):
-    """The `fields` that came nearest, their `errors`, and the `solution` with them.
+    """This is the result of `calibrate`: the best fields that were found, and their solution.
 
-    `targets` has each statistic's `target`, what was `found`, and its `ci95`. `trials` has a row
-    for each solve. `warnings` say which targets are out of reach, or which fields not identified.
+    Attributes:
+        fields: The value of each calibrated field, by name, at which the statistics came nearest to
+            their targets.
+        errors: The uncertainty of each field. It covers the errors of the statistics, and the step
+            that the search would have taken next. It is infinite if the fields are not identified.
+        solution: The `Solution` of the problem with those fields.
+        targets: A DataFrame with a row for each statistic. Its columns are the `target`, the value
+            that was `found`, and the error `ci95` of that value.
+        trials: A DataFrame with a row for each solve, which gives its fields, its statistics and
+            its `status`.
+        warnings: Messages that say which targets are out of reach, or which fields the targets do
+            not identify.
     """
 
     fields: dict[str, float]
@@ -95,11 +120,12 @@ class Calibration(Generic[AnyOutcome]):
 
     @property
     def problem(self) -> Problem:
+        """This is the problem with the calibrated fields."""
         return self.solution.problem
 
     @property
     def status(self) -> str:
-        """`ok`, or `suspect` if there is a warning, or if the solution is."""
+        """This is `"suspect"` if there is a warning or the solution is suspect, and else `"ok"`."""
         return "suspect" if self.warnings else self.solution.status
 
     def __repr__(self) -> str:
@@ -115,7 +141,7 @@ class Calibration(Generic[AnyOutcome]):
 
 
 class _Trial(NamedTuple, Generic[AnyOutcome]):
-    """At the scaled fields u."""
+    """A trial is a solve at the scaled fields u, with the statistics `found` and their `errors`."""
 
     u: Array
     solution: AnyOutcome
@@ -123,12 +149,16 @@ class _Trial(NamedTuple, Generic[AnyOutcome]):
     errors: Array
 
 
-class _Done(Exception):
-    """No further step would be worth a solve."""
+class _Converged(Exception):
+    """This exception ends SciPy's search when the next step is too short to be worth a solve."""
 
 
 class CalibrationSearch(Generic[AnyOutcome]):
-    """`solved` takes the fields' values, and the nearest solution so far."""
+    """This class runs one calibration. Constructing it makes the first solve.
+
+    `solved(values, nearest)` must solve the problem with those values of its fields. `nearest` is
+    the solution of the nearest trial so far, for a warm start, or None at first.
+    """
 
     def __init__(
         self,
@@ -136,10 +166,11 @@ class CalibrationSearch(Generic[AnyOutcome]):
         goal: Goal,
         solved: Callable[[dict[str, float], AnyOutcome | None], AnyOutcome],
     ) -> None:
-        self.goal, self.solved, self.wanted = goal, solved, np.array(list(goal.targets.values()))
+        self.goal, self.solved = goal, solved
+        self.wanted = np.array(list(goal.targets.values()))
         start = np.array([field_value(problem, name) for name in goal.ranges])
         self.units = np.where(start != 0, abs(start), 1.0)
-        # The search sizes its first step by the unknowns, so those start at 1.
+        # SciPy sizes its first trust region by the norm of the unknowns, so they start at 1, not 0.
         self.origin = start - self.units
         self.bounds = (np.array(list(goal.ranges.values())).T - self.origin) / self.units
         self.trials: list[_Trial[AnyOutcome]] = []
@@ -147,17 +178,24 @@ class CalibrationSearch(Generic[AnyOutcome]):
         self.start = start
         first = self._trial(np.ones(len(start)))
         assert first is not None
+        # A residual is relative to its target, or to the first estimate if the target is zero.
         self.sizes = np.where(self.wanted != 0, abs(self.wanted), abs(first.found) + first.errors)
         self.sizes[self.sizes == 0] = 1
-        self.anchor, self.slopes = first, np.zeros((len(self.wanted), len(start)))
+        # The anchor is the trial at which the Jacobian, [targets, fields], was last updated.
+        self.anchor = first
+        self.jacobian = np.zeros((len(self.wanted), len(start)))
 
     def _values(self, u: Array) -> dict[str, float]:
+        """Return the value of each field at the scaled fields u."""
         return dict(
             zip(self.goal.ranges, (self.start + self.units * (u - 1)).tolist(), strict=True)
         )
 
     def _trial(self, u: Array) -> _Trial[AnyOutcome] | None:
-        """Nothing where the problem has no solution, unless that is so from the start."""
+        """Return the trial at u, and solve for it unless that was done before.
+
+        Return None if the solve fails. Only a failure of the very first solve is raised.
+        """
         nearest = min(self.trials, key=lambda trial: abs(trial.u - u).max(), default=None)
         if nearest and abs(nearest.u - u).max() < 1e-8:
             return nearest
@@ -176,57 +214,96 @@ class CalibrationSearch(Generic[AnyOutcome]):
         self.rows.append(values | statistics | {"status": solution.status})
         return self.trials[-1]
 
-    def _miss(self, trial: _Trial[AnyOutcome] | None) -> Array:
+    def _residual(self, trial: _Trial[AnyOutcome] | None) -> Array:
+        """Return the trial's relative residuals, [targets], or NaNs for a solve that failed."""
         return (trial.found - self.wanted) / self.sizes if trial else np.nan * self.wanted
 
     @property
     def best(self) -> _Trial[AnyOutcome]:
-        return min(self.trials, key=lambda trial: np.square(self._miss(trial)).sum())
+        """This is the trial with the least sum of squared residuals so far."""
+        return min(self.trials, key=lambda trial: np.square(self._residual(trial)).sum())
 
-    def _differences(self) -> None:
+    def _measure_jacobian(self) -> None:
+        """Measure the Jacobian at the best trial by one-sided differences, with a solve for each
+        field.
+
+        Each field steps to the side on which its range leaves more of the step, and to the other
+        side if that solve fails.
+        """
         self.anchor = at = self.best
         for n, unit in enumerate(np.eye(len(at.u))):
-            steps = np.clip([STEP, -STEP], *(self.bounds[:, n] - at.u[n]))
+            steps = np.clip([DIFFERENCE_STEP, -DIFFERENCE_STEP], *(self.bounds[:, n] - at.u[n]))
             for step in sorted(steps[steps != 0], key=lambda step: -round(abs(step), 9)):
                 if other := self._trial(at.u + step * unit):
-                    self.slopes[:, n] = (self._miss(other) - self._miss(at)) / step
+                    self.jacobian[:, n] = (self._residual(other) - self._residual(at)) / step
                     break
 
-    def _step(self, trial: _Trial[AnyOutcome]) -> Array:
-        """Gauss and Newton's, within the ranges."""
-        return optimize.lsq_linear(self.slopes, -self._miss(trial), tuple(self.bounds - trial.u)).x
+    def _gauss_newton_step(self, trial: _Trial[AnyOutcome]) -> Array:
+        """Return the step in u, within the ranges, that minimises the trial's linearised residual."""
+        return optimize.lsq_linear(
+            self.jacobian, -self._residual(trial), tuple(self.bounds - trial.u)
+        ).x
 
-    def _jacobian(self, u: Array) -> Array:
+    def _updated_jacobian(self, u: Array) -> Array:
+        """Return the Jacobian at u after Broyden's update, or raise `_Converged`.
+
+        With the move s from the anchor and the change y of the residual, the update is
+
+            J <- J + (y - J s) s' / (s' s).
+        """
         trial = self._trial(u)
         assert trial is not None
-        if abs(move := u - self.anchor.u).max() > STEP / 3:
-            surprise = self._miss(trial) - self._miss(self.anchor) - self.slopes @ move
-            self.slopes, self.anchor = self.slopes + np.outer(surprise, move) / (move @ move), trial
-        if (abs(self._step(trial)) <= TOLERANCE * self._scale(trial)).all():
-            raise _Done
-        return self.slopes.copy()
+        move = u - self.anchor.u
+        # A much shorter secant than a finite difference would show mostly noise.
+        if abs(move).max() > DIFFERENCE_STEP / 3:
+            secant_error = (
+                self._residual(trial) - self._residual(self.anchor) - self.jacobian @ move
+            )
+            self.jacobian = self.jacobian + np.outer(secant_error, move) / (move @ move)
+            self.anchor = trial
+        if (abs(self._gauss_newton_step(trial)) <= STEP_TOLERANCE * self._field_sizes(trial)).all():
+            raise _Converged
+        return self.jacobian.copy()
 
-    def _scale(self, trial: _Trial[AnyOutcome]) -> Array:
-        """The size of each field, in its first one; near zero, a tenth of that."""
+    def _field_sizes(self, trial: _Trial[AnyOutcome]) -> Array:
+        """Return the magnitude of each field relative to its starting one, but at least 0.1."""
         return np.maximum(abs(self.origin / self.units + trial.u), 0.1)
 
     def _uncertainty(self, trial: _Trial[AnyOutcome]) -> Array:
-        """What the errors of the statistics leave in each field."""
-        left, sizes, right = np.linalg.svd(self.slopes, full_matrices=False)
+        """Return the error in each scaled field that the errors of the statistics cause.
+
+        They are propagated through the Jacobian's pseudo-inverse, and added in quadrature.
+        """
+        left, sizes, right = np.linalg.svd(self.jacobian, full_matrices=False)
         inverse = right.T / sizes.clip(1e-12) @ left.T
         return np.linalg.norm(inverse * (trial.errors / self.sizes + 1e-9), axis=1)
 
     def _unidentified(self) -> list[str]:
+        """Return the names of the fields that the targets do not determine near the anchor.
+
+        Such a field is either too uncertain, or takes part in a combination of fields that has
+        almost no effect on the statistics.
+        """
         loose = ~(
-            self._uncertainty(self.anchor) < UNCERTAIN * np.maximum(self._scale(self.anchor), 1)
+            self._uncertainty(self.anchor)
+            < LARGEST_UNCERTAINTY * np.maximum(self._field_sizes(self.anchor), 1)
         )
-        _, sizes, axes = np.linalg.svd(self.slopes / (np.linalg.norm(self.slopes, axis=0) + 1e-300))
-        loose |= (sizes[-1] < COLLINEAR * sizes[0]) & (abs(axes[-1]) > 0.1)
+        _, sizes, axes = np.linalg.svd(
+            self.jacobian / (np.linalg.norm(self.jacobian, axis=0) + 1e-300)
+        )
+        loose |= (sizes[-1] < LEAST_SINGULAR_RATIO * sizes[0]) & (abs(axes[-1]) > 0.1)
         return [name for name, is_loose in zip(self.goal.ranges, loose, strict=True) if is_loose]
 
-    def _unmet(self) -> list[str]:
+    def _unmet_warnings(self) -> list[str]:
+        """Return a warning for each target that the best trial misses.
+
+        A target is met if the gap is within the statistic's error, plus the effect of changing the
+        fields by STEP_TOLERANCE.
+        """
         best, notes = self.best, []
-        allowed = best.errors + self.sizes * (abs(self.slopes) @ (TOLERANCE * self._scale(best)))
+        allowed = best.errors + self.sizes * (
+            abs(self.jacobian) @ (STEP_TOLERANCE * self._field_sizes(best))
+        )
         place = ", ".join(f"{name} = {value:.6g}" for name, value in self._values(best.u).items())
         for (target, wanted), found, slack in zip(
             self.goal.targets.items(), best.found, allowed, strict=True
@@ -239,30 +316,39 @@ class CalibrationSearch(Generic[AnyOutcome]):
         return notes
 
     def run(self) -> Calibration[AnyOutcome]:
+        """Search until the targets are met or progress stops, and return the best trial's result."""
         notes: list[str] = []
-        for search in range(SEARCHES):
-            self._differences()
-            before = np.linalg.norm(self._miss(self.anchor))
+        for search in range(MOST_SEARCHES):
+            self._measure_jacobian()
+            before = np.linalg.norm(self._residual(self.anchor))
             if loose := self._unidentified():
-                notes += [
-                    f"{', '.join(loose)}: not identified, since near these values the targets "
-                    "hardly tell a change from none. Add a target, or leave out a field"
-                ] * (not search)
+                if search == 0:
+                    notes.append(
+                        f"{', '.join(loose)}: not identified, since near these values a change has "
+                        "almost no effect on the targets. Add a target, or leave out a field"
+                    )
                 break
-            with suppress(_Done):
+            with suppress(_Converged):
                 optimize.least_squares(
-                    lambda u: self._miss(self._trial(u)),
+                    lambda u: self._residual(self._trial(u)),
                     self.best.u,
-                    self._jacobian,
+                    self._updated_jacobian,
                     tuple(self.bounds),
                     method="dogbox",
-                    xtol=TOLERANCE / 2,
+                    xtol=STEP_TOLERANCE / 2,
                     max_nfev=MOST_TRIALS,
                 )
-            if not self._unmet() or np.linalg.norm(self._miss(self.best)) > 0.9 * before:
+            # A new Jacobian is worth its solves only while the residual keeps falling.
+            if (
+                not self._unmet_warnings()
+                or np.linalg.norm(self._residual(self.best)) > 0.9 * before
+            ):
                 break
-        best, unmet = self.best, [] if notes else self._unmet()
-        errors = self._uncertainty(best) + (math.inf if notes else abs(self._step(best)))
+        best = self.best
+        unmet = [] if notes else self._unmet_warnings()
+        errors = self._uncertainty(best) + (
+            math.inf if notes else abs(self._gauss_newton_step(best))
+        )
         table = {"target": self.wanted, "found": best.found, "ci95": best.errors}
         return Calibration(
             self._values(best.u),

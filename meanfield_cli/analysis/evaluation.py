@@ -1,4 +1,8 @@
-"""A solved problem's functions, at any time and on any cloud that a user gives."""
+"""This module evaluates a solution's functions at a time and on clouds that the user gives.
+
+A cloud is one joint state of the N particles. The solvers take only tensors [batch, N, d]. The code
+here checks the user's input, converts it to that form, and converts the result back.
+"""
 
 import math
 import warnings
@@ -19,38 +23,99 @@ from meanfield_cli.solvers.solved import SolvedModel
 
 
 class Evaluated(Outcome):
-    """The part of a `Solution` that takes clouds."""
+    """This base class of `Solution` holds the methods that are evaluated on clouds."""
 
     def value(self, t: float, clouds: Any) -> Any:
-        """v(t, x), one number a cloud."""
+        """Return the value function v(t, x). In a game, it is the mean of the players' values.
+
+        Args:
+            t: The time.
+            clouds: The clouds x, of shape `[batch, N, d]`.
+
+        Returns:
+            One number for each cloud, `[batch]`.
+        """
         return self._evaluate(self.model.value, t, clouds)
 
     def gradient(self, t: float, clouds: Any) -> Any:
-        """z = D_x v."""
+        """Return the gradient of v(t, x) with respect to each particle's state.
+
+        Args:
+            t: The time.
+            clouds: The clouds x, of shape `[batch, N, d]`.
+
+        Returns:
+            The gradient, `[batch, N, d]`.
+        """
         return self._evaluate(self.model.gradient, t, clouds)
 
     def lions_derivative(self, t: float, clouds: Any) -> Any:
-        """The derivative in the law, at each particle: z times the size of the cloud."""
+        """Return the Lions derivative of the value with respect to the law, at each particle.
+
+        It is `gradient` multiplied by the number of particles in the cloud.
+
+        Args:
+            t: The time.
+            clouds: The clouds x, of shape `[batch, N, d]`.
+
+        Returns:
+            The derivative, `[batch, N, d]`.
+        """
         return self._evaluate(lambda t, x: x.shape[1] * self.model.gradient(t, x), t, clouds)
 
     def hessian_diagonal(self, t: float, clouds: Any) -> Any:
-        """Each particle's d x d block of D2v, from the time step that holds t."""
+        """Return the second derivatives of v(t, x) with respect to each particle's own state.
+
+        They are the diagonal blocks of the Hessian, taken from the time step that contains t.
+
+        Args:
+            t: The time.
+            clouds: The clouds x, of shape `[batch, N, d]`.
+
+        Returns:
+            One d by d block for each particle, `[batch, N, d, d]`.
+        """
         return self._evaluate(self.model.hessian_diagonal, t, clouds)
 
     def control(self, t: float, clouds: Any) -> Any:
-        """The optimal feedback, or that of the equilibrium: [batch, N, control_size]."""
+        """Return the optimal feedback control, or in a game the equilibrium control.
+
+        Args:
+            t: The time.
+            clouds: The clouds x, of shape `[batch, N, d]`.
+
+        Returns:
+            The control of each particle, `[batch, N, control_size]`.
+        """
         self._require_control()
         return self._evaluate(self.model.control, t, clouds)
 
     def player_value(self, t: float, clouds: Any) -> Any:
-        """In a game, each player's own cost from t on, [batch, N]. `value` is their mean."""
+        """Return each player's own expected cost from t on. This needs `goal="nash"`.
+
+        Args:
+            t: The time.
+            clouds: The clouds x, of shape `[batch, N, d]`.
+
+        Returns:
+            The costs, `[batch, N]`. Their mean over the players is `value`.
+        """
         return self._evaluate(self._equilibrium().player_values, t, clouds)
 
     def player_gradient(self, t: float, clouds: Any) -> Any:
-        """In a game, the derivative of each player's value in their own state."""
+        """Return the gradient of each player's value in their own state. This needs `goal="nash"`.
+
+        Args:
+            t: The time.
+            clouds: The clouds x, of shape `[batch, N, d]`.
+
+        Returns:
+            The gradients, `[batch, N, d]`.
+        """
         return self._evaluate(self._equilibrium().player_gradients, t, clouds)
 
     def _equilibrium(self) -> SolvedModel:
+        """Return the solved model, or raise `InputError` if it is not that of a game."""
         require(self.settings.is_game, 'only goal="nash" gives each player a value')
         return self.model
 
@@ -58,16 +123,34 @@ class Evaluated(Outcome):
         require(isinstance(self.problem, ControlProblem), "this is not a control problem")
 
     def _time(self, t: float) -> float:
+        """Return the checked time at which to evaluate, for the t that the user gave.
+
+        A time very near an exercise date becomes that date. With an infinite horizon, t = inf
+        stands for the solver's last time.
+        """
         if t == math.inf == self.problem.T:
             return self.model.times[-1]
         return self.problem.nearest_date(instant("t", t, self.problem.t0, self.problem.T))
 
     def stops(self, t: float, clouds: Any) -> Any:
-        """Whether to stop at t, one answer a cloud. It is never so between exercise dates."""
+        """Return whether it is optimal to stop at t. The problem must have `exercise_dates`.
+
+        Args:
+            t: The time.
+            clouds: The clouds x, of shape `[batch, N, d]`.
+
+        Returns:
+            One boolean for each cloud, `[batch]`. It is always false between exercise dates.
+        """
         require(self.problem.has_stopping, "this problem has no exercise_dates")
         return self._evaluate(self.model.stops, t, clouds)
 
     def _evaluate(self, function: Callable[[float, Tensor], Tensor], t: float, clouds: Any) -> Any:
+        """Apply a function of the solved model to the user's clouds, a chunk at a time.
+
+        The result has the user's form: it is a tensor or a NumPy array as `clouds` was, and lacks
+        the axes that they left out.
+        """
         t = self._time(t)
         span = self.model.span(t)
         given = as_tensor(clouds)
@@ -76,6 +159,7 @@ class Evaluated(Outcome):
         if message := self.model.evaluation_warning(t, x):
             warnings.warn(message, OutsideTrainedRange, stacklevel=3)
         (result,) = in_chunks(lambda part: [function(t, part)], x, cost=DIRECT_COST)
+        # If the caller left out the axis of the coordinates, the result leaves it out too.
         if given.ndim + single < 3 and result.shape[2:].numel() == 1:
             result = result.reshape(result.shape[:2])
         result = result[0] if single else result
@@ -85,9 +169,10 @@ class Evaluated(Outcome):
         return result.cpu().numpy()[()]
 
     def _as_batch(self, x: Tensor) -> tuple[Tensor, bool]:
+        """Return x as [batch, N, d], and whether it was a single cloud without a batch axis."""
         N, d = self.problem.N, self.problem.d
-        column = x.ndim == 2 and x.shape[1] == d and (d > 1 or N > 1)
-        if column or (x.ndim == 1 and d in (1, len(x))):
+        is_one_cloud = x.ndim == 2 and x.shape[1] == d and (d > 1 or N > 1)
+        if is_one_cloud or (x.ndim == 1 and d in (1, len(x))):
             return x.reshape(1, -1, d), True
         batch = x[..., None] if x.ndim == 2 and d == 1 else x
         require(
@@ -97,11 +182,12 @@ class Evaluated(Outcome):
         return batch, False
 
     def _check_size(self, size: int) -> None:
+        """Refuse a cloud of another size than N, or warn if it can serve as an empirical law."""
         N = self.problem.N
         if size == N or math.isinf(N):
             return
-        flexible = self.problem.mean_field and self.settings.net.kind.symmetric
-        require(flexible, f"this solution takes clouds of N = {N} particles, not {size}")
+        takes_any_size = self.problem.mean_field and self.settings.net.kind.symmetric
+        require(takes_any_size, f"this solution takes clouds of N = {N} particles, not {size}")
         warnings.warn(
             f"a cloud of {size} particles is taken as an empirical law; training had N = {N}",
             OtherCloudSize,
@@ -110,6 +196,7 @@ class Evaluated(Outcome):
 
 
 def as_tensor(clouds: Any) -> Tensor:
+    """Return the user's clouds as a detached tensor, or raise `InputError` unless they are finite."""
     try:
         x = (
             clouds.detach()

@@ -1,4 +1,4 @@
-"""A solution's law, moments and sensitivities, as pandas' tables."""
+"""This module presents a solution's law, moments and sensitivities as pandas tables."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,16 +11,18 @@ from meanfield_cli.solvers.outcome import Outcome
 
 
 class Sensitivities(pd.Series):
-    """A Series of derivatives. `ci95`, which `attrs` holds too, has the error of each."""
+    """This Series holds derivatives of the value, indexed by field, and `ci95` holds their errors."""
 
     @classmethod
     def of(cls, found: Mapping[str, Estimate]) -> "Sensitivities":
+        """Build the Series from the estimate for each field."""
         series = cls({name: each.mean for name, each in found.items()}, name="derivative")
         series.attrs["ci95"] = {name: each.ci95 for name, each in found.items()}
         return series
 
     @property
     def ci95(self) -> pd.Series:
+        """This Series holds the error of each derivative. It is stored in `attrs["ci95"]`."""
         return pd.Series(self.attrs["ci95"], name="ci95")
 
     def __repr__(self) -> str:

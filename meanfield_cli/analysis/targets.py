@@ -1,4 +1,8 @@
-"""One number of a solution, by name: `value`, an observable, or a moment such as `x_mean@0.5`."""
+"""This module names single statistics of a solution, and measures them.
+
+A statistic is `value`, a price, an observable of the problem, or a moment such as `x_mean`. All but
+`value` may be taken at a given time, as in `x_mean@0.5`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,14 +22,18 @@ from meanfield_cli.solvers.outcome import Outcome
 
 
 class Target(NamedTuple):
-    """Without a time `t`, a moment is that at the end, and an observable the reported one."""
+    """A target names a statistic, and optionally the time `t` at which to take it.
+
+    Without a time, a moment is taken at the final time. A price or an observable is then the one in
+    the report: its average over the horizon, or its stationary value.
+    """
 
     name: str
     t: float | None = None
 
     @classmethod
     def of(cls, key: object) -> "Target":
-        """From `name`, `name@t` or (name, t)."""
+        """Parse a target that is given as "name", as "name@t" or as the pair (name, t)."""
         if isinstance(key, tuple) and len(key) == 2:
             return cls(
                 str(key[0]), None if key[1] is None else real(f"the time of {key[0]}", key[1])
@@ -41,15 +49,24 @@ class Target(NamedTuple):
 
 
 def statistics_of(problem: Problem) -> list[str]:
-    """The names that a solution of it will have."""
+    """Return the names of the statistics that a solution of the problem has, with `value` first."""
     if not isinstance(problem, ControlProblem):
         return ["value"]
     moments = [f"{name}_{kind}" for name in column_names(problem) for kind in ("mean", "std")]
     return ["value", *moments, *problem.price_coordinates, *observable_names(problem)]
 
 
+def require_statistic(problem: Problem, target: Target) -> None:
+    """Raise `InputError` unless a solution will have that statistic. `value` takes no time."""
+    names = statistics_of(problem)
+    one_of("statistic", target.name, names if target.t is None else names[1:])
+
+
 def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
-    """The moments all come from one simulation, with the run's seed."""
+    """Return the estimate of each target's statistic.
+
+    Those that the report lacks all come from one table of moments, made with the run's seed.
+    """
     problem, report = outcome.problem, outcome.report
     found = {Target(name): each for name, each in report.observables.items()}
     found[Target("value")] = Estimate(report.value, report.value_error)
@@ -62,7 +79,7 @@ def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
         if target not in found
     }
     for target in times:
-        one_of("statistic", target.name, statistics_of(problem)[target.t is not None :])
+        require_statistic(problem, target)
     if times:
         table = moments(outcome, sorted(set(times.values())), outcome.settings.seed)
         for target, t in times.items():
@@ -74,17 +91,19 @@ def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
 
 
 def _error_of_one_mesh(report: Report) -> float:
-    """Return the value's relative error on the finest mesh.
+    """Return the relative error that the value has on the finest mesh, before extrapolation.
 
-    It stands for that of a moment in a stored calibration whose trials kept no coarser meshes.
+    It serves as the relative error of a moment in a stored run that kept no coarser meshes.
     """
     return (report.value_error + abs(report.value - (report.raw_value or 0))) / (report.size or 1)
 
 
 def observable_names(problem: ControlProblem) -> list[str]:
+    """Return the names of the problem's observables, found by evaluating them on a small cloud."""
     if not problem.has_observables:
         return []
-    checker = Caller(problem := with_size(problem, min(problem.N, STAND_IN)), Rng())
+    problem = with_size(problem, min(problem.N, STAND_IN))
+    checker = Caller(problem, Rng())
     x = checker.call("sample_initial", problem.sample_initial, checker.rng, 1)
     a = problem.nominal_control(problem.t0, x)
     return list(checker.call("observables", problem.observables, problem.t0, x, a))
