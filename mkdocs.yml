@@ -30,41 +30,55 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
 nav:
-  - index.md
-  - Tutorials: [tutorial.md, economy.md, study.md]
-  - own-problem.md
-  - coordinates.md
-  - games.md
-  - stopping.md
-  - solutions.md
-  - analysis.md
-  - config.md
-  - runs.md
-  - sweeps.md
-  - gpu.md
-  - checks.md
-  - api.md
-  - Problems:
-      - problems/README.md
-      - problems/aiyagari.md
-      - problems/basket.md
-      - problems/cournot.md
-      - problems/cva.md
-      - problems/default_risk.md
-      - problems/different_rates.md
-      - problems/epidemic.md
-      - problems/evacuation.md
-      - problems/fitting.md
-      - problems/hjb.md
-      - problems/huggett.md
-      - problems/krusell_smith.md
-      - problems/kuramoto.md
-      - problems/mean_variance.md
-      - problems/min_lq.md
-      - problems/obstacle.md
-      - problems/price_impact.md
-      - problems/systemic.md
-      - problems/toy.md
-  - results.md
-  - The paper: [paper.md, departures.md]
-  - How it works: [grid.md, method.md, semi-lagrangian.md, galerkin.md, architecture.md]
+  - Home: index.md
+  - Tutorials:
+      - A first model, from a class to a figure: tutorial.md
+      - An economy in transition: economy.md
+      - From a solve to a paper: study.md
+  - How-to:
+      - Reproduce the paper: paper.md
+      - Define your own problem: own-problem.md
+      - Add walls, regimes, prices or an infinite horizon: coordinates.md
+      - Solve a game: games.md
+      - Solve an optimal stopping problem: stopping.md
+      - Choose a solver: choosing.md
+      - Evaluate and save a solution: solutions.md
+      - Compute laws and sensitivities, and calibrate: analysis.md
+      - Run a sweep: sweeps.md
+      - Use a GPU: gpu.md
+      - Act on a warning: warnings.md
+  - Reference:
+      - Configuration: config.md
+      - Run folders, resuming and MLflow: runs.md
+      - Python API: api.md
+      - Built-in problems:
+          - Overview: problems/README.md
+          - Aiyagari's economy: problems/aiyagari.md
+          - Basket options: problems/basket.md
+          - Cournot competition: problems/cournot.md
+          - Counterparty risk (CVA): problems/cva.md
+          - Default risk: problems/default_risk.md
+          - Different borrowing and lending rates: problems/different_rates.md
+          - Epidemic: problems/epidemic.md
+          - Evacuation: problems/evacuation.md
+          - Fitting tests: problems/fitting.md
+          - Hamilton-Jacobi-Bellman benchmark: problems/hjb.md
+          - Huggett's economy: problems/huggett.md
+          - Krusell and Smith's economy: problems/krusell_smith.md
+          - Kuramoto oscillators: problems/kuramoto.md
+          - Mean-variance portfolio: problems/mean_variance.md
+          - Min/max linear-quadratic control: problems/min_lq.md
+          - Walking around an obstacle: problems/obstacle.md
+          - Price impact: problems/price_impact.md
+          - Systemic risk: problems/systemic.md
+          - The toy PDE: problems/toy.md
+      - Measured accuracy and speed: results.md
+      - The paper's 14 tables: tables.md
+      - Departures from the paper: departures.md
+  - Methods:
+      - The paper's method (DBDP): method.md
+      - The semi-Lagrangian method: semi-lagrangian.md
+      - The grid solver: grid.md
+      - The Galerkin method: galerkin.md
+      - How a run checks itself: checks.md
+      - Architecture of the code: architecture.md

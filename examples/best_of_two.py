@@ -22,5 +22,6 @@ class BestOfTwo(SemilinearPDE):
         return -self.rate * y
 
     def stopping_payoff(self, t, x):
-        # One number a cloud. Without a `terminal`, this is also what T pays.
+        # The result has one number for each cloud. Since the class defines no `terminal`,
+        # this is also the payoff at T.
         return (x[..., 0].topk(2).values.mean(1) - self.fee).relu()

@@ -1,4 +1,4 @@
-"""A game: all want to arrive at 1, and each minds the crowd just ahead of them."""
+"""A game: every player wants to arrive at 1, and pays for the congestion just ahead."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ class Commuters(ControlProblem):
         return self.sigma
 
     def running_cost(self, t, x, a):
-        # Each player's own cost, [batch, N]. The kernel is read at x_i - x_j.
+        # This is each player's own cost, of shape [batch, N]. The kernel's argument is x_i - x_j.
         ahead = pair_mean(x, lambda r: torch.exp(-8 * (r[..., 0] + 0.2) ** 2))
         return a[..., 0] ** 2 / 2 + self.aversion * ahead
 

@@ -14,14 +14,15 @@ class Fisher(SemilinearPDE):
     rate: float = 1.0
 
     def drift(self, t, x):
-        # x is [batch, N, d]: each particle is drawn to the mean of its cloud.
+        # x has the shape [batch, N, d]. Each particle is pulled towards the mean of its cloud.
         return self.pull * (x.mean(1, keepdim=True) - x)
 
     def volatility(self, t, x):
         return self.sigma
 
     def generator(self, t, x, y, z):
-        # y is v, [batch]; z is its gradient in x, [batch, N, d]. One number a cloud.
+        # y is v, of shape [batch], and z is its gradient in x, of shape [batch, N, d].
+        # The result has one number for each cloud.
         return self.rate * y * (1 - y)
 
     def terminal(self, x):

@@ -1,4 +1,4 @@
-"""A control problem: lead a herd to a gate, at a bounded speed, in a wind that all feel."""
+"""A control problem: lead a herd to a gate at a bounded speed, with wind as a common noise."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ class Herding(ControlProblem):
         return -self.top_speed, self.top_speed
 
     def running_cost(self, t, x, a):
-        # One cost a particle, [batch, N].
+        # The result has one cost for each particle, so its shape is [batch, N].
         straying = x - x.mean(1, keepdim=True)
         return (a.square() / 2 + self.cohesion * straying.square()).sum(2)
 
