@@ -1,9 +1,9 @@
-"""Times beside those of the last release, and of peers. It needs a quiet machine.
+"""This script measures the speed of mfsolve and of some peers. It needs a quiet machine.
 
-    python benchmarks/speed.py [release] [suites] [operations] [sizes] [rival] [paper]
+    python benchmarks/speed.py [commands] [forks] [sizes] [operations] [rival] [suites] [paper]
 
-Each whole command is run once, or `--repeat` times for the median. The suites take 40 minutes, and
-keep their finished solves in `--folder`: empty it after a change to the code.
+Each whole command is run once, or `--repeat` times. The suites take about 15 minutes, and keep
+their finished solves in `--folder`: empty it after a change to the code.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import compileall
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -20,19 +21,29 @@ from pathlib import Path
 import pandas as pd
 from command import HERE, mfsolve, timed
 
-RELEASE, RIVAL = "25ef927", "deep-fbsde-nn==0.3.0"
-COMPARED = [
+RIVAL = "deep-fbsde-nn==0.3.0"
+COMMANDS = [
     "problem=systemic net=deepset N=1000",
     "problem=hjb",
     "problem=min_lq scheme=second_order",
     "N=10 N_T=5",
     "N=100 problem.d=2",
 ]
-# With their accuracies; 0 is none.
+# These commands are timed with and without forked second processes.
+FORKED_COMMANDS = ["problem=systemic net=deepset N=1000", "problem=kuramoto accuracy=1e-2"]
+# Given explicit arguments, `main` allows no forks. It then does not tune the interpreter either, so
+# that is done here, and the forks are the only difference from the command line.
+UNFORKED_RUN = """
+import sys
+from meanfield_cli.cli.main import main, tune_interpreter
+tune_interpreter()
+sys.exit(main(sys.argv[1:]))
+"""
+# Each suite is solved at these accuracies, where 0 means that none is asked for.
 SUITES = {"literature": (1e-3, 1e-2), "games": (1e-3, 1e-2), "stopping": (0, 1e-2)}
-# What the command line sets for itself, so that freed memory is kept.
+# The command line sets these for itself, so that freed memory is kept.
 MALLOC = {"MALLOC_TRIM_THRESHOLD_": str(1 << 28), "MALLOC_MMAP_THRESHOLD_": str(1 << 25)}
-# With the right value, where the problem does not know it.
+# These large problems each come with the right value, unless the problem knows it.
 SIZES = {
     "scheme=second_order N=100 problem.d=5": None,
     "scheme=second_order N=1000000": None,
@@ -40,7 +51,7 @@ SIZES = {
     "problem=kuramoto N=inf accuracy=1e-3 scheme=grid": 2.14175,
     "problem=many_averse accuracy=1e-3": 0.848842,
 }
-# The recipe that its StepwiseSolver gives for this equation.
+# This is the recipe that the rival's StepwiseSolver gives for the HJB equation.
 RIVAL_RUN = """
 import json, torch
 from deep_fbsde_nn.equations import HJBEquation
@@ -55,19 +66,8 @@ json.dump(float(solver.predict()), open("value.json", "w"))
 """
 
 
-def released(scratch):
-    """The release's code, from this repository's history."""
-    folder = scratch / "release"
-    folder.mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
-    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-    # Where installing it would have put the configs.
-    if not (inside := folder / "meanfield_cli" / "conf").exists():
-        inside.symlink_to(folder / "conf")
-    return folder
-
-
 def middle(runs):
+    """Return the run whose time is the median."""
     return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
@@ -76,70 +76,79 @@ def error(result, right=None):
     return f"{100 * (result['value'] - right) / abs(right):+.3f}"
 
 
-def beside_the_release(release, asked):
-    for code in (release, HERE.parent):
-        mfsolve("N=100 N_T=4", code)  # so that no command is timed while numba compiles
-    for words in COMPARED:
-        # In turns, since the machine's speed drifts.
-        pairs = [(mfsolve(words, release), mfsolve(words)) for _ in range(asked.repeat)]
-        old, new = map(middle, zip(*pairs, strict=True))
+def commands(asked):
+    """Time whole commands, with their start-up, checks, plots and tracking."""
+    mfsolve("N=100 N_T=4")  # so that no command is timed while numba compiles
+    for words in COMMANDS:
+        result = middle([mfsolve(words) for _ in range(asked.repeat)])
         yield {
             "overrides": words,
-            "seconds": round(new["seconds"], 1),
-            "the release's": round(old["seconds"], 1),
-            "share": round(new["seconds"] / old["seconds"], 2),
-            "error %": error(new),
-            "the release's %": error(old),
-            "GB": round(new["GB"], 2),
+            "seconds": round(result["seconds"], 1),
+            "error %": error(result),
+            "GB": round(result["GB"], 2),
         }
 
 
-def script(name, code, *arguments):
-    """Run that benchmark on that version of the package."""
-    env = os.environ | MALLOC | {"PYTHONPATH": str(code)}
+def unforked(words):
+    """Time a command like `mfsolve`, but allow it no second process."""
+    with tempfile.TemporaryDirectory() as scratch:
+        arguments = ["-c", UNFORKED_RUN, *words.split(), "hydra.run.dir=run"]
+        return timed(arguments, scratch, HERE.parent)
+
+
+def forks(asked):
+    """Measure the share of the wall time that forked second processes save."""
+    for words in FORKED_COMMANDS:
+        mfsolve(words)  # so that no command is timed while numba compiles
+        # The two take turns, because the machine's speed drifts.
+        pairs = [(mfsolve(words), unforked(words)) for _ in range(asked.repeat)]
+        with_forks = statistics.mean(run["seconds"] for run, _ in pairs)
+        without = statistics.mean(run["seconds"] for _, run in pairs)
+        yield {
+            "overrides": words,
+            "seconds": round(with_forks, 1),
+            "without forks": round(without, 1),
+            "saved %": round(100 * (1 - with_forks / without)),
+        }
+
+
+def script(name, *arguments):
+    """Run another benchmark in a process of its own, on the package in this repository."""
+    env = os.environ | MALLOC | {"PYTHONPATH": str(HERE.parent)}
     subprocess.run([sys.executable, HERE / name, *map(str, arguments)], env=env, check=True)
 
 
-def suites(release, asked):
+def suites(asked):
+    """Sum up each suite of `suites.py` at each accuracy, and record all the solves."""
     from cache import record
-
-    def solved(version, code, suite, accuracy):
-        folder = asked.folder / version / f"{suite}-{accuracy:g}-{asked.seed}"
-        script("suites.py", code, code, folder, suite, accuracy, asked.seed)
-        rows = pd.DataFrame(json.loads(path.read_text()) for path in sorted(folder.iterdir()))
-        tables.append(rows.assign(version=version, suite=suite, accuracy=accuracy, seed=asked.seed))
-        return rows
 
     tables = []
     for suite, accuracies in SUITES.items():
         for accuracy in accuracies:
-            old = solved(RELEASE, release, suite, accuracy)
-            new = solved("now", HERE.parent, suite, accuracy)
-            errors = [(rows["error %"].abs() - rows["allowance %"]).clip(0) for rows in (new, old)]
+            folder = asked.folder / f"{suite}-{accuracy:g}-{asked.seed}"
+            script("suites.py", folder, suite, accuracy, asked.seed)
+            rows = pd.DataFrame(json.loads(path.read_text()) for path in sorted(folder.iterdir()))
+            tables.append(rows.assign(suite=suite, accuracy=accuracy, seed=asked.seed))
+            errors = (rows["error %"].abs() - rows["allowance %"]).clip(0)
             yield {
                 "suite": suite,
                 "accuracy": accuracy or "",
-                "seconds": round(new["seconds"].sum(), 1),
-                "the release's": round(old["seconds"].sum(), 1),
-                "share": round(new["seconds"].sum() / old["seconds"].sum(), 2),
-                "ok": f"{(new['status'] == 'ok').sum()} of {len(new)}",
-                "worst error %": round(errors[0].max(), 3),
-                "the release's %": round(errors[1].max(), 3),
+                "seconds": round(rows["seconds"].sum(), 1),
+                "ok": f"{(rows['status'] == 'ok').sum()} of {len(rows)}",
+                "worst error %": round(errors.max(), 3),
             }
     record("speed_suites", pd.concat(tables))
 
 
-def operations(release, asked):
-    def counted(code):
-        script("operations.py", code, file := release.parent / "operations.json")
-        return json.loads(file.read_text())
-
-    old, new = map(counted, (release, HERE.parent))
-    for name, counts in new.items():
-        yield {"step": name} | {key: f"{old[name][key]} to {n}" for key, n in counts.items()}
+def operations(asked):
+    """Count PyTorch's operations, and the waits for a device, in one step of training."""
+    script("operations.py", file := asked.scratch / "operations.json")
+    for name, counts in json.loads(file.read_text()).items():
+        yield {"step": name} | counts
 
 
-def sizes(release, asked):
+def sizes(asked):
+    """Time whole commands on problems with many particles or coordinates."""
     for words, right in SIZES.items():
         result = middle([mfsolve(words) for _ in range(asked.repeat)])
         yield {
@@ -152,8 +161,9 @@ def sizes(release, asked):
         }
 
 
-def beside_the_rival(release, asked):
-    folder = release.parent / "rival"
+def beside_the_rival(asked):
+    """Compare with a Deep BSDE package on the HJB equation, and then on a Bermudan call."""
+    folder = asked.scratch / "rival"
     # Its wheel asks for Python 3.12, and runs on 3.11.
     download = ["download", "--quiet", "--no-deps", "--python-version", "3.12", "--dest", folder]
     subprocess.run([sys.executable, "-m", "pip", *download, RIVAL], check=True)
@@ -172,7 +182,7 @@ def beside_the_rival(release, asked):
 
 
 def beside_longstaff_schwartz():
-    """In processor seconds on one thread, and with the half-width in place of the error."""
+    """Compare processor seconds on one thread, with the half-width in place of the error."""
     import torch
     from stopping import longstaff_schwartz, max_call
 
@@ -202,7 +212,8 @@ def beside_longstaff_schwartz():
         }
 
 
-def beside_the_paper(release, asked):
+def beside_the_paper(asked):
+    """Estimate how long the paper's training would take, from a few of its iterations."""
     from meanfield_cli import Settings
     from meanfield_cli.cli.runs.budget import estimated_seconds
     from meanfield_cli.problems.systemic import Systemic
@@ -215,7 +226,8 @@ def beside_the_paper(release, asked):
 
 # Those that import PyTorch come last: a child's peak memory counts what its parent held.
 PARTS = {
-    "release": beside_the_release,
+    "commands": commands,
+    "forks": forks,
     "sizes": sizes,
     "operations": operations,
     "rival": beside_the_rival,
@@ -235,13 +247,12 @@ if __name__ == "__main__":
     if unknown := set(asked.parts) - set(PARTS):
         parser.error(f"unknown part: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as scratch:
-        release = released(Path(scratch))
-        # As installing would, so that no command is timed while it compiles its source.
-        for code in (release, HERE.parent):
-            compileall.compile_dir(code / "meanfield_cli", quiet=1)
+        asked.scratch = Path(scratch)
+        # Installing would do this, so no command should be timed while it compiles its source.
+        compileall.compile_dir(HERE.parent / "meanfield_cli", quiet=1)
         for name in (name for name in PARTS if name in (asked.parts or PARTS)):
             rows = []
-            for row in PARTS[name](release, asked):
+            for row in PARTS[name](asked):
                 print(row, file=sys.stderr, flush=True)
                 rows.append(row)
             print(f"\n{name}\n\n{markdown_text(pd.DataFrame(rows))}", flush=True)

@@ -1,9 +1,8 @@
-"""One suite of solves, timed by the package that is first on the path. `speed.py` calls it.
+"""This script times one suite of solves. `speed.py` calls it.
 
-    python benchmarks/suites.py CODE FOLDER SUITE ACCURACY SEED
+    python benchmarks/suites.py FOLDER SUITE ACCURACY SEED
 
-The models come from the benchmarks beside that CODE, since their imports differ between releases.
-Each solve is one thread, its seconds are processor time, and its row is a file in FOLDER.
+Each solve uses one thread, its seconds are processor time, and its row is a file in FOLDER.
 """
 
 import json
@@ -62,12 +61,11 @@ def measured(case, **options):
 
 
 if __name__ == "__main__":
-    code, folder, suite, accuracy, seed = sys.argv[1:]
-    sys.path.insert(0, str(Path(code, "benchmarks")))
+    folder, suite, accuracy, seed = sys.argv[1:]
     torch.set_num_threads(1)
     goal = "nash" if suite == "games" else "optimum"
     options = {"accuracy": float(accuracy) or None, "seed": int(seed), "goal": goal}
-    # So that no case is timed while numba compiles.
+    # This first solve keeps numba's compilation out of the timings.
     solve(Systemic(N=20), N_T=2, scheme="semi_lagrangian", listener=lambda event: None)
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, case in SUITES[suite]().items():
