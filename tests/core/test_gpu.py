@@ -192,7 +192,7 @@ def test_a_backward_pass_takes_no_compiled_loop_on_the_device():
         u, low = torch.linspace(0, 1, 5, device=device)[None], torch.zeros(1, device=device)
         cubics = torch.ones(1, 4, 4, device=device, requires_grad=True)
         values = table.Located(u, low, low + 1, knots=3).read(cubics)
-        with mock.patch.object(table, "run", wraps=table.run) as loop:
+        with mock.patch.object(table, "run_kernel", wraps=table.run_kernel) as loop:
             return torch.autograd.grad(values.sum(), cubics)[0].cpu(), loop.called
 
     expected, compiled_on_cpu = gradient("cpu")
