@@ -3,8 +3,12 @@
 import inspect
 import math
 import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -17,21 +21,25 @@ from random_models import mean, on_particles, random_model
 from support import GLANCE, relative
 
 from meanfield_cli import (
+    Check,
     ControlProblem,
     FastTraining,
     InputError,
     Rng,
+    Scheme,
     SemilinearPDE,
     Settings,
     UnusedName,
     solve,
 )
+from meanfield_cli.kinds import SCHEMES
 from meanfield_cli.model.checks.slopes import check_slopes
 from meanfield_cli.model.discontinuities import with_jump_slopes
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.different_rates import DifferentRates
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.toy import Toy
+from meanfield_cli.settings import GOALS
 from meanfield_cli.solver import preflight
 from meanfield_cli.solvers.backward.survey import surveyed
 
@@ -89,43 +97,204 @@ def root_under_where(self, x):
     return torch.where(x > 0, root, 0.0).mean((1, 2))
 
 
-@pytest.mark.parametrize(
-    ("base", "name", "method", "message"),
-    [
-        (Steering, "drift", lambda s, t, x, a: torch.tensor(a.numpy()), "Use torch functions"),
-        (Steering, "drift", lambda s, t, x, a: through_numpy(np.tanh, a), "derivative in a"),
-        (Steering, "drift", lambda s, t, x, a: a - x.detach().mean(1, True), "derivative in x"),
-        (Steering, "volatility", lambda s, t, x, a: 1 + a.detach() / 9, "derivative in a"),
-        (Steering, "running_cost", lambda s, t, x, a: (a.detach() ** 2)[..., 0], "in a"),
-        (
-            Steering,
-            "running_cost",
-            lambda s, t, x, a: (a * a + (t > 0.6) * through_numpy(np.cos, x))[..., 0],
-            "derivative in x",
-        ),
-        (
-            Steering,
-            "running_cost",
-            lambda s, t, x, a: a.square().sum(2) ** 0.75,
-            "gradient in a is NaN",
-        ),
-        (Heat, "generator", lambda s, t, x, y, z: through_numpy(np.sin, y), "derivative in y"),
-        (Heat, "generator", lambda s, t, x, y, z: z.detach().sum((1, 2)), "derivative in z"),
-        (
-            Heat,
-            "terminal",
-            lambda s, x: through_numpy(lambda x: np.cos(x.astype("float32")), x).to(x).sum((1, 2)),
-            "derivative in x",
-        ),
-        (Heat, "common_volatility", lambda s, t, x: x.detach().cos(), "derivative in x"),
-        (Heat, "terminal", lambda s, x: ((x - x.mT) ** 2).sqrt().mean((1, 2)), "is NaN"),
-        (Heat, "terminal", lambda s, x: x.sub_(1).mean((1, 2)), "in place"),
+class Slip(NamedTuple):
+    """A faulty `method` that replaces the one called `name`, and the refusal that it must get.
+
+    `harmless` maps each scheme, or pair of a scheme and a goal, that need not refuse it to the
+    reason. That solver must give the same answer with the `sound` method, whose values are equal.
+    """
+
+    base: type
+    name: str
+    method: Callable
+    message: str
+    harmless: dict | None = None
+    sound: Callable | None = None
+
+    def why_harmless(self, scheme, goal):
+        reasons = self.harmless or {}
+        return reasons.get(scheme) or reasons.get((scheme, goal))
+
+
+# These are the schemes and goals that take the sound model of each class.
+PDE_SOLVERS = [(s, "optimum") for s in ("dbdp", "second_order", "semi_lagrangian", "deep_bsde")]
+SOLVERS = {
+    Heat: PDE_SOLVERS,
+    Steering: [
+        *PDE_SOLVERS,
+        ("global_policy", "optimum"),
+        ("semi_lagrangian", "nash"),
+        *product(("galerkin", "grid"), GOALS),
     ],
-)
-def test_a_broken_gradient_is_named_with_its_file(base, name, method, message):
-    with pytest.raises(InputError, match=f"Mine: {name} .*{message}.*test_slips.py, line") as error:
-        solve(changed(base, **{name: method})(N=10), listener=pytest.fail)
+}
+NO_SLOPE_IN_A = {"grid": "it finds the best control from values alone, by fitting parabolas"}
+NO_SLOPE_IN_X = {
+    "grid": "it takes differences between nodes, and differentiates only in their weights",
+    "galerkin": "it takes differences in the state, and differentiates only in the control",
+}
+SLIPS = {
+    "drift in NumPy": Slip(
+        Steering, "drift", lambda s, t, x, a: torch.tensor(a.numpy()), "Use torch functions"
+    ),
+    "drift cut from a": Slip(
+        Steering,
+        "drift",
+        lambda s, t, x, a: through_numpy(lambda a: 2 * a, a),
+        "derivative in a",
+        NO_SLOPE_IN_A,
+        lambda s, t, x, a: 2 * a,
+    ),
+    "drift cut from x": Slip(
+        Steering,
+        "drift",
+        lambda s, t, x, a: a - x.detach().mean(1, True),
+        "derivative in x",
+        NO_SLOPE_IN_X,
+        lambda s, t, x, a: a - x.mean(1, True),
+    ),
+    "volatility cut from a": Slip(
+        Steering,
+        "volatility",
+        lambda s, t, x, a: 1 + a.detach() / 9,
+        "derivative in a",
+        NO_SLOPE_IN_A,
+        lambda s, t, x, a: 1 + a / 9,
+    ),
+    "cost cut from a": Slip(
+        Steering,
+        "running_cost",
+        lambda s, t, x, a: (a.detach() ** 2)[..., 0],
+        "derivative in a",
+        NO_SLOPE_IN_A,
+        lambda s, t, x, a: (a**2)[..., 0],
+    ),
+    "cost cut from x late": Slip(
+        Steering,
+        "running_cost",
+        lambda s, t, x, a: (a * a + (t > 0.6) * through_numpy(np.cos, x))[..., 0],
+        "derivative in x",
+        NO_SLOPE_IN_X,
+        lambda s, t, x, a: (a * a + (t > 0.6) * x.cos())[..., 0],
+    ),
+    "cost cut from the law": Slip(
+        Steering,
+        "running_cost",
+        lambda s, t, x, a: (a * a + (x - x.mean(1, True).detach() / 2) ** 2)[..., 0],
+        "derivative in (x|the law)",
+        {
+            "galerkin": NO_SLOPE_IN_X["galerkin"],
+            ("grid", "nash"): "players take the law as given, so nothing is differentiated in it",
+        },
+        lambda s, t, x, a: (a * a + (x - x.mean(1, True) / 2) ** 2)[..., 0],
+    ),
+    "cost with a NaN slope": Slip(
+        Steering,
+        "running_cost",
+        lambda s, t, x, a: a.square().sum(2) ** 0.75,
+        "gradient in a is NaN",
+        NO_SLOPE_IN_A,
+        lambda s, t, x, a: a[..., 0].abs() ** 1.5,
+    ),
+    "terminal cost cut from x": Slip(
+        Steering,
+        "terminal_cost",
+        lambda s, x: through_numpy(np.square, x).sum(2) / 2,
+        "derivative in x",
+        NO_SLOPE_IN_X,
+        Steering.terminal_cost,
+    ),
+    "terminal cost in place": Slip(
+        Steering, "terminal_cost", lambda s, x: x.sub_(1).square().sum(2), "in place"
+    ),
+    "generator cut from y": Slip(
+        Heat, "generator", lambda s, t, x, y, z: through_numpy(np.sin, y), "derivative in y"
+    ),
+    "generator cut from z": Slip(
+        Heat, "generator", lambda s, t, x, y, z: z.detach().sum((1, 2)), "derivative in z"
+    ),
+    "terminal in single precision": Slip(
+        Heat,
+        "terminal",
+        lambda s, x: through_numpy(lambda x: np.cos(x.astype("float32")), x).to(x).sum((1, 2)),
+        "derivative in x",
+    ),
+    "common noise cut from x": Slip(
+        Heat, "common_volatility", lambda s, t, x: x.detach().cos(), "derivative in x"
+    ),
+    "terminal with a NaN slope": Slip(
+        Heat, "terminal", lambda s, x: ((x - x.mT) ** 2).sqrt().mean((1, 2)), "is NaN"
+    ),
+    "terminal in place": Slip(Heat, "terminal", lambda s, x: x.sub_(1).mean((1, 2)), "in place"),
+    "wrong shape": Slip(Steering, "running_cost", lambda s, t, x, a: a * a, "returned shape"),
+    "not symmetric": Slip(Steering, "drift", lambda s, t, x, a: a + x.cumsum(1), "not symmetric"),
+    "mixed clouds": Slip(
+        Steering, "terminal_cost", lambda s, x: (x - x.mean()).square().sum(2), "mixes the clouds"
+    ),
+    "not finite": Slip(Steering, "terminal_cost", lambda s, x: x.log().sum(2), "not finite"),
+    "exception": Slip(Steering, "terminal_cost", lambda s, x: 1 / 0, "raised ZeroDivisionError"),
+    "free control": Slip(
+        Steering, "running_cost", lambda s, t, x, a: 0 * a[..., 0], "control unbounded"
+    ),
+    "wrong minimiser": Slip(Steering, "minimiser", lambda s, t, x, p, g: p, "does not minimise"),
+}
+
+
+def slips_and_solvers(harmless):
+    """Return the cases of each slip under each solver that it is `harmless` to, or is not."""
+    return [
+        pytest.param(slip, scheme, goal, id=f"{label}-{scheme}-{goal}")
+        for label, slip in SLIPS.items()
+        for scheme, goal in SOLVERS[slip.base]
+        if bool(slip.why_harmless(scheme, goal)) == harmless
+    ]
+
+
+def checked(kind, scheme, goal):
+    preflight(kind(N=math.inf if scheme == "grid" else 10), Settings(scheme=scheme, goal=goal))
+
+
+@pytest.mark.parametrize("base", SOLVERS)
+@pytest.mark.parametrize(("scheme", "goal"), list(product(SCHEMES, GOALS)))
+def test_the_slips_are_tried_on_every_solver_that_takes_the_sound_model(base, scheme, goal):
+    with nullcontext() if (scheme, goal) in SOLVERS[base] else pytest.raises(InputError):
+        checked(base, scheme, goal)
+
+
+@pytest.mark.parametrize(("slip", "scheme", "goal"), slips_and_solvers(harmless=False))
+def test_each_solver_names_a_slip_with_its_file(slip, scheme, goal):
+    wanted = f"Mine: {slip.name} .*{slip.message}.*test_slips.py, line"
+    with pytest.raises(InputError, match=wanted) as error:
+        checked(changed(slip.base, **{slip.name: slip.method}), scheme, goal)
     assert "N_T" not in str(error.value) and "detach().numpy" not in str(error.value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("slip", "scheme", "goal"), slips_and_solvers(harmless=True))
+def test_a_solver_that_never_takes_a_derivative_is_not_misled_by_a_wrong_one(slip, scheme, goal):
+    """Both solves are as coarse as can be, since they need only agree with each other."""
+    if scheme == "grid":
+        N, options = math.inf, {"scheme": Scheme(name=scheme, nodes=33), "N_T": 8}
+    else:
+        train, check = FastTraining(clouds=24, pilots=0), Check(particles=50, steps=2)
+        N, options = 2, {"scheme": scheme, "N_T": 2, "train": train, "check": check}
+
+    def value(method):
+        problem = changed(slip.base, **{slip.name: method})(N=N, std0=0.3)
+        return solve(problem, goal=goal, max_work=0.01, **options).report.value
+
+    # A volatility that is seen to be controlled has another nominal control, and so another mesh.
+    tolerance = 1e-3 if slip.name == "volatility" else 1e-6
+    reason = slip.why_harmless(scheme, goal)
+    assert value(slip.method) == pytest.approx(value(slip.sound), rel=tolerance), reason
+
+
+@pytest.mark.parametrize("N", [2, 4, 5])
+def test_a_function_of_one_particle_is_refused_under_every_seed(N):
+    """A random order of a few particles often leaves one of them in its place."""
+    problem = changed(Heat, terminal=lambda self, x: x[:, 0, 0])(N=N)
+    for seed in range(12):
+        with pytest.raises(InputError, match="terminal is not symmetric"):
+            preflight(problem, Settings(seed=seed))
 
 
 @pytest.mark.parametrize(("method", "cause"), [(in_place, "in place"), (root_under_where, "NaN")])
