@@ -17,8 +17,6 @@ from meanfield_cli.problems.aiyagari import Aiyagari
 from meanfield_cli.problems.epidemic import Epidemic
 from meanfield_cli.solvers.galerkin import passes, preparation
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(autouse=True)
 def small_clouds(monkeypatch):
@@ -44,6 +42,7 @@ def check(solution, right, within):
     assert report.raw_value is None or relative(report.raw_value, right) < 4 * within
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["optimum", "nash"])
 def test_an_epidemic_among_a_few_is_the_exact_chain(goal):
     problem = Epidemic(N=8, first=0.25, T=4)
@@ -54,6 +53,7 @@ def test_an_epidemic_among_a_few_is_the_exact_chain(goal):
     assert relative(other, right) > 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount", [0.3, 0.0])
 def test_without_an_end_the_value_the_control_and_the_law_are_riccatis(discount, tmp_path):
     problem, steps = Forever(N=5, T=inf, discount=discount, x0=1.0, std0=0.3), Memory()
@@ -72,6 +72,7 @@ def test_without_an_end_the_value_the_control_and_the_law_are_riccatis(discount,
         assert solution.sensitivities("sigma")["sigma"] == pytest.approx(right, 0.01)
 
 
+@pytest.mark.slow
 def test_reflecting_walls_in_three_dimensions():
     problem = Room(N=4, T=0.4)
     solution = brief(problem, train=FastTraining(clouds=700, pilots=2))
@@ -81,6 +82,7 @@ def test_reflecting_walls_in_three_dimensions():
     assert solution.control(0.2, np.c_[x, x[::-1], x])[:, 0] == pytest.approx(right, abs=0.12)
 
 
+@pytest.mark.slow
 def test_absorbing_walls_with_a_cost_of_leaving():
     problem = TwoExits(N=30, x0=0.3)
     solution = brief(problem, 16, goal="nash")
@@ -91,6 +93,7 @@ def test_absorbing_walls_with_a_cost_of_leaving():
     assert paths.costs.mean() == pytest.approx(problem.right(), 0.03)
 
 
+@pytest.mark.slow
 def test_a_common_line():
     problem = Capacity(N=inf, T=1, std0=0.2)
     solution = brief(problem, 12, goal="nash", absolute_accuracy=5e-4)
@@ -98,6 +101,7 @@ def test_a_common_line():
     assert relative(replace(problem, shock=0.0).right(), problem.right()) > 0.05
 
 
+@pytest.mark.slow
 def test_a_control_of_the_common_noise():
     problem = Portfolios(N=inf, T=0.3)
     solution = brief(problem, 4, 200, goal="nash")
@@ -107,6 +111,7 @@ def test_a_control_of_the_common_noise():
     assert error.square().mean().sqrt() < 0.04
 
 
+@pytest.mark.slow
 def test_a_constraint_and_a_stationary_law_are_the_grids():
     problem = Aiyagari(discount=0.3, rates=(0.3, 0.3), productivity=0.5, x0=(0.6, 1.0))
     grid = solve(problem, goal="nash")
@@ -119,6 +124,7 @@ def test_a_constraint_and_a_stationary_law_are_the_grids():
     assert (ours / right - 1).square().mean().sqrt() < 0.02
 
 
+@pytest.mark.slow
 def test_a_circle_and_the_exploitability_of_a_planners_control():
     problem = Synchrony(N=inf, T=1, std0=0.5)
     game, planner = (solve(problem, goal=goal) for goal in ("nash", "optimum"))

@@ -43,8 +43,6 @@ from meanfield_cli.solvers.games.stage_game import StageGame
 from meanfield_cli.solvers.games.trapezoid import balanced, points
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
 
-pytestmark = pytest.mark.slow
-
 QUICK = {
     "goal": "nash",
     "N_T": 6,
@@ -114,6 +112,7 @@ class Entangled(ControlProblem):
         return c + float(self.x0**2 * P.sum() + self.std0**2 * P.trace()) / 2
 
 
+@pytest.mark.slow
 def test_the_references_are_the_known_values_and_those_of_the_matrix_equations():
     for N, value in ((2, 0.154323), (3, 0.199563), (10, 0.263741)):
         assert Systemic(N=N).equilibrium_references()[0].value == pytest.approx(value, abs=1e-6)
@@ -127,6 +126,7 @@ def two_banks():
     return solve(Systemic(N=2, std0=0.3), **QUICK | {"train": FastTraining(clouds=300)})
 
 
+@pytest.mark.slow
 def test_two_players_mind_their_effect_on_each_other(two_banks):
     problem, right, x, best = games.systemic(N=2, std0=0.3)
     report = two_banks.report
@@ -137,6 +137,7 @@ def test_two_players_mind_their_effect_on_each_other(two_banks):
     assert two_banks.simulate(3).shape == (7, 3, 2, 1)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.floats(0, 1))
 def test_values_follow_their_players_and_the_gradient_is_each_ones_own(two_banks, seed, t):
     x, model = 0.2 * Rng(seed).normal(3, 2, 1), two_banks.model
@@ -148,6 +149,7 @@ def test_values_follow_their_players_and_the_gradient_is_each_ones_own(two_banks
     torch.testing.assert_close(model.player_gradients(t, x)[:, 0, 0], slope, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_controls_that_steer_the_others_and_the_noise():
     problem = Entangled(N=3)
     solution = solve(problem, **SOLVED | {"N_T": 4, "train": FastTraining(clouds=150, pilots=2)})
@@ -202,6 +204,7 @@ def test_balanced_points_leave_no_noise_in_a_clouds_mean_and_variance():
     assert float(own.mean(1).square().mean()) == pytest.approx(1 / 20)
 
 
+@pytest.mark.slow
 def test_a_crowd_agrees_with_a_grid_and_its_limit_is_reached():
     _, right, x, best = games.on_grid(Kuramoto(), games.GAME_GRIDS["kuramoto"], steps=10)
     solution = solve(Kuramoto(N=math.inf), **SOLVED | {"N_T": 8})
@@ -209,6 +212,7 @@ def test_a_crowd_agrees_with_a_grid_and_its_limit_is_reached():
     assert relative(solution.control(1.0, x), best) < 0.04
 
 
+@pytest.mark.slow
 def test_a_bounded_game_without_a_potential():
     _, model = games.random_game(1)
     model = replace(model, bound=0.5, T=1.0)
@@ -219,6 +223,7 @@ def test_a_bounded_game_without_a_potential():
     assert relative(solution.control(0.5, x), best) < 0.05
 
 
+@pytest.mark.slow
 def test_the_planners_control_can_be_exploited():
     """Against the planner's mean flow, the best reply is a one-player problem."""
     problem = PriceImpact(N=256)
@@ -240,6 +245,7 @@ def test_the_planners_control_can_be_exploited():
     assert right > 0.05 and gain.mean == pytest.approx(right, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_starved_run_is_exploitable_and_says_what_to_change():
     train = FastTraining(clouds=32, iterations=0)
     report = solve(PriceImpact(N=32), **QUICK | {"train": train, "N_T": 4}).report
@@ -247,6 +253,7 @@ def test_a_starved_run_is_exploitable_and_says_what_to_change():
     assert "train.iterations" in report.warnings[-1]
 
 
+@pytest.mark.slow
 def test_passes_that_do_not_settle_are_not_ok():
     """All want to be ahead of the crowd. Without policy iteration, the law is still on its way."""
 
@@ -260,6 +267,7 @@ def test_passes_that_do_not_settle_are_not_ok():
     assert "cycle or drift" in report.warnings[0] and "train.pilots" in report.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["optimum", "nash"])
 def test_two_populations(goal):
     problem, right, x, best = games.two_groups(goal, N=100)
@@ -271,6 +279,7 @@ def test_two_populations(goal):
     assert solution.simulate()[-1, 0, :, 1].tolist() == [0, 1] * 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"scheme": "dbdp", "explore": "gaussian"}, {"explore": "mixture"}]
 )
@@ -307,6 +316,7 @@ def test_what_cannot_work_is_refused(problem, options, message):
         solve(problem, **{"goal": "nash"} | options)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_the_goal_and_its_runs(work):
     words = ["problem=price_impact", "N=20", "N_T=3", *BRIEF, "train.pilots=2"]
     out = work.ok("-m", *words, "goal=optimum,nash", "plots=true", "hydra.sweep.dir=s").out
@@ -327,6 +337,7 @@ def test_a_sweep_over_the_goal_and_its_runs(work):
         load("s/0").player_value(0.2, cloud)
 
 
+@pytest.mark.slow
 def test_a_stopped_game_goes_on_to_the_same_value(tmp_path):
     class Stop(Exception):
         pass
@@ -365,6 +376,7 @@ class Wells(Walkers):
         )
 
 
+@pytest.mark.slow
 def test_explorers_lead_a_crowd_out_of_the_wrong_well(monkeypatch):
     problem = Wells(N=64, sigma=0.3, std0=0.1, depth=0.5)
     monkeypatch.setattr(game, "LOST_LOSS", -1)
@@ -379,6 +391,7 @@ def test_explorers_lead_a_crowd_out_of_the_wrong_well(monkeypatch):
     assert solution.simulate(5)[-1].mean() < -0.65
 
 
+@pytest.mark.slow
 def test_an_exploitability_that_could_not_be_measured_is_not_ok(monkeypatch):
     monkeypatch.setattr(game, "exploitability", lambda *_: Estimate(0.0, 1e6))
     train, check = FastTraining(clouds=24, pilots=1), Check(particles=200, steps=2, tolerance=0.5)
@@ -386,6 +399,7 @@ def test_an_exploitability_that_could_not_be_measured_is_not_ok(monkeypatch):
     assert report.value_error > 1e6 and report.status == "suspect"
 
 
+@pytest.mark.slow
 def test_the_exploitability_of_a_global_policy():
     scheme = Scheme(name="global_policy", iterations=2)
     solution = solve(PriceImpact(N=16), N_T=3, scheme=scheme, check=GLANCE, max_work=0.01)

@@ -34,8 +34,6 @@ from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.solvers.backward import grid_limit as limit
 
-pytestmark = pytest.mark.slow
-
 SOLVED = {}
 
 
@@ -60,11 +58,13 @@ def changed(base, **methods):
     return type("Mine", (base,), {"__module__": __name__, **methods})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(WORLDS)[:-3])
 def test_a_model_with_walls_regimes_prices_or_no_end(name):
     assert_right(world(name), WORLDS[name][2]())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["double_well", "transport"])
 def test_value_and_control_agree_with_the_judge(name):
     problem, judge = with_size(CASES[name].problem, inf), solve_on_grid(GRIDS[name])
@@ -73,6 +73,7 @@ def test_value_and_control_agree_with_the_judge(name):
     assert relative(solution.control(0.5, cloud), best) < 0.01
 
 
+@pytest.mark.slow
 def test_a_game_that_leaves_each_player_out_of_their_own_sum():
     judge = solve_on_grid(games.GAME_GRIDS["aversion"])
     solution, (cloud, best) = on_grid(games.Aversion(N=inf, std0=0.2), "nash"), judge.halfway(2000)
@@ -81,6 +82,7 @@ def test_a_game_that_leaves_each_player_out_of_their_own_sum():
     assert solution.exploitability().mean < 1e-6
 
 
+@pytest.mark.slow
 def test_the_law_of_the_controls_and_what_a_planners_control_leaves_to_exploit():
     problem = PriceImpact(N=inf)
     planner, game = on_grid(problem), on_grid(problem, "nash")
@@ -109,16 +111,19 @@ def test_the_law_of_the_controls_and_what_a_planners_control_leaves_to_exploit()
         planner.control(t, x + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [MeanVariance(N=inf), Systemic(N=inf)], ids=["noise", "drift"])
 def test_a_controlled_volatility_and_a_law_in_the_drift(problem):
     assert_right(on_grid(problem), problem.references()[0].value)
 
 
+@pytest.mark.slow
 def test_two_types():
     problem = games.TwoGroups(N=inf)
     assert_right(on_grid(problem, "nash"), problem.limit("nash")[0])
 
 
+@pytest.mark.slow
 def test_correlated_noise_in_the_plane():
     """Only x1 + x2 matters. It has the variance 3 / 4, and two controls move it."""
     plane = changed(
@@ -130,6 +135,7 @@ def test_correlated_noise_in_the_plane():
     assert_right(solution, (1 + 0.18) / 6 + 0.1875 * math.log(3), 5e-3)
 
 
+@pytest.mark.slow
 def test_an_announced_jump_in_time():
     late = changed(Walkers, discomfort=lambda s, t, x: (t > 0.37) * x[..., 0] ** 2 / 2)
     P = math.tanh(0.63)
@@ -137,6 +143,7 @@ def test_an_announced_jump_in_time():
     assert_right(on_grid(late(N=inf, x0=1.0)), right)
 
 
+@pytest.mark.slow
 def test_a_cost_with_a_kink_in_the_control():
     """Below a slope of 1/2 it does not pay to move, and the value is linear in x."""
 
@@ -151,11 +158,13 @@ def test_a_cost_with_a_kink_in_the_control():
     assert_right(solved(1.5), 1.5)
 
 
+@pytest.mark.slow
 def test_the_box_grows_until_it_holds_the_law():
     far = changed(Walkers, sigma=0.5, terminal_cost=lambda s, x: (x[..., 0] - 40) ** 2 / 2)
     assert_right(on_grid(far(N=inf), accuracy=1e-2), 400 + math.log(2) / 8, 1e-2)
 
 
+@pytest.mark.slow
 def test_typed_sizes_are_kept_and_their_error_is_owned_up_to():
     solution = solve(Kuramoto(N=inf), scheme=Scheme(name="grid", nodes=21), N_T=8, accuracy=1e-4)
     report = solution.report
@@ -164,6 +173,7 @@ def test_typed_sizes_are_kept_and_their_error_is_owned_up_to():
     assert "leave out scheme.nodes, N_T" in report.warnings[0]
 
 
+@pytest.mark.slow
 def test_the_density_and_the_control_on_a_torus():
     law = world("torus_game").law(0)
     angle = 2 * np.pi * law["angle"]
@@ -171,6 +181,7 @@ def test_the_density_and_the_control_on_a_torus():
     np.testing.assert_allclose(law["control"], 2 * np.pi * np.cos(angle), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "interest"), [("aiyagari", 0.046597), ("huggett", 0.03610)])
 def test_savers_have_their_interest_rate_and_a_point_mass_at_the_limit(name, interest):
     solution = world(name)
@@ -183,17 +194,20 @@ def test_savers_have_their_interest_rate_and_a_point_mass_at_the_limit(name, int
     assert poor.control == pytest.approx(income, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wealth", [0.02, 2.0])
 def test_a_poor_first_guess_finds_the_same_economy(wealth):
     assert_right(on_grid(Aiyagari(x0=(wealth, 1.0)), "nash"), 52.870)
 
 
+@pytest.mark.slow
 def test_the_path_of_a_price():
     solution, times = world("price_formation"), [0.2, 0.5, 0.8]
     right = [solution.problem.price(t) for t in times]
     np.testing.assert_allclose(solution.moments(times)["price"], right, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_transition_from_another_problems_law():
     """The mean decays at the root of P^2 + discount P = 1."""
     shifted = changed(Forever, discomfort=lambda s, t, x: Forever.discomfort(s, t, x - 1))
@@ -205,6 +219,7 @@ def test_a_transition_from_another_problems_law():
     np.testing.assert_allclose(after.moments(times)["x_mean"], np.exp(-rate * times), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_particles_are_absorbed_as_the_law_is():
     solution = world("cournot_game")
     alive = solution.problem.alive(solution.simulate()[-1]).double().mean()
@@ -213,12 +228,14 @@ def test_particles_are_absorbed_as_the_law_is():
     assert 1 - alive == pytest.approx(law["mass"][0], abs=0.03) and law["control"][0] == 0
 
 
+@pytest.mark.slow
 def test_particles_switch_as_the_law_does():
     solution = world("epidemic_game")
     ill = solution.simulate().mean((1, 2, 3))
     np.testing.assert_allclose(ill, solution.moments()["ill_mean"], atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_reflected_law_is_airys():
     law = on_grid(Buffer(**STEADY)).law(0)
     shape = special.airy(law["backlog"] * (2 / 0.8**4) ** (1 / 3) + special.ai_zeros(1)[1])[0] ** 2
@@ -228,6 +245,7 @@ def test_a_reflected_law_is_airys():
     )
 
 
+@pytest.mark.slow
 def test_a_clouds_density_respects_a_wall_and_a_width_smooths_the_grids():
     x = Rng(0).uniform(1, 3000, 1)
     with within([Line(0, 1)]):
@@ -236,6 +254,7 @@ def test_a_clouds_density_respects_a_wall_and_a_width_smooths_the_grids():
     assert 1e-5 < 0.693216 - on_grid(blurred(N=inf)).report.value < 3e-3
 
 
+@pytest.mark.slow
 def test_a_deepset_gets_the_limit_as_a_reference_and_is_suspect_if_it_disagrees(monkeypatch):
     monkeypatch.setattr(limit, "CHECK_SHARE", 10)
     monkeypatch.setattr("meanfield_cli.solvers.lagrangian.audit.large_n.SIZE_WORK", 50_000)
@@ -252,12 +271,14 @@ def test_a_deepset_gets_the_limit_as_a_reference_and_is_suspect_if_it_disagrees(
     assert "beyond both errors" in solve(mine, **options).report.warnings[0]
 
 
+@pytest.mark.slow
 def test_three_coarse_meshes_of_a_plane_that_show_the_second_order_by_accident():
     """Finer meshes, and the benchmark's judge, put this model's value at 10.701."""
     problem = on_particles(random_model(9003)[1])
     assert solve(problem, scheme="grid", accuracy=1e-3, max_work=0.01).status == "suspect"
 
 
+@pytest.mark.slow
 def test_a_law_that_rings_gives_a_suspect_answer_whose_error_covers_it():
     """A long horizon and a strong drift. The benchmark's judge finds 3.031."""
     report = solve(on_particles(random_model(9016)[1]), scheme="grid", accuracy=1e-3).report

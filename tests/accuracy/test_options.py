@@ -10,8 +10,6 @@ from scipy.sparse import linalg
 
 from meanfield_cli import OutsideTrainedRange, SemilinearPDE, solve
 
-pytestmark = pytest.mark.slow
-
 
 @dataclass(kw_only=True)
 class Put(SemilinearPDE):
@@ -52,6 +50,7 @@ class OneTouch(Put):
         return (x.mean((1, 2)) >= self.strike).to(x.dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "right", "options"),
     [
@@ -74,6 +73,7 @@ def test_the_price_is_within_its_error_and_its_bounds(problem, right, options):
     assert low.mean - low.ci95 < right < high.mean + high.ci95
 
 
+@pytest.mark.slow
 def test_the_price_and_the_delta_beside_the_spot():
     problem = Put(x0=200.0, strike=202.0, sigma=0.18, T=3 / 365, exercise_dates="any")
     solution = solve(problem, N_T=16, max_work=0.01)
@@ -121,6 +121,7 @@ def heston_on_a_grid(dates):
     return value.reshape(161, 33)[80, 2]
 
 
+@pytest.mark.slow
 def test_a_bermudan_put_under_hestons_model():
     problem = Heston(N=1, d=2, T=0.25, x0=(10, 0.0625), exercise_dates=4)
     report = solve(problem, accuracy=1e-2).report

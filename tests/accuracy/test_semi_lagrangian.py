@@ -23,8 +23,6 @@ from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 
-pytestmark = pytest.mark.slow
-
 # One round, and a brief check.
 QUICK = {
     "scheme": "semi_lagrangian",
@@ -43,16 +41,19 @@ def on_grid(name):
     return solve_on_grid(GRIDS[name], steps=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kuramoto", "transport", "obstacle"])
 def test_the_grid_solver_finds_the_stored_limits(name):
     assert on_grid(name).value == pytest.approx(CASES[name].value, rel=3e-4)
 
 
+@pytest.mark.slow
 def test_the_grid_solver_with_a_bound_that_always_binds():
     model = GridModel(0.4, 1.0, (0.0,), 0.3, free, lambda x, m: mean(2 * x[:, 0], m), bound=0.5)
     assert solve_on_grid(model, steps=10).value == pytest.approx(0.5**2 / 2 - 1, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["double_well", "kuramoto", "transport", "obstacle"])
 def test_value_and_control_agree_with_a_grid(name):
     problem, right, _ = CASES[name]
@@ -97,6 +98,7 @@ def shaken_value():
     return solve_ivp(riccati, (0, 1), [2, 0, 0], rtol=1e-10, atol=1e-12).y[:, -1].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "right"),
     [
@@ -119,6 +121,7 @@ def test_the_error_falls_as_the_square_of_the_step(problem, right):
     assert 1.6 < -np.polyfit(np.log(steps), np.log(errors), 1)[0] < 2.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem", [Systemic(N=40, c=500), Systemic(N=40, T=20), Systemic(N=40, kappa=60)]
 )
@@ -131,6 +134,7 @@ def test_no_step_is_too_long_and_the_error_is_owned_up_to(problem):
     assert report.status == "suspect"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -150,6 +154,7 @@ def test_value_and_gradient_agree_with_a_closed_form(problem):
     assert relative(solution.gradient(t, x), exact_gradient(problem, t, x)) < 0.02
 
 
+@pytest.mark.slow
 def test_controls_that_pay_for_their_mean_and_for_straying_from_it():
     class Convoy(Walkers):
         def running_cost(self, t, x, a):
@@ -183,6 +188,7 @@ def test_a_joint_minimum_within_bounds():
     torch.testing.assert_close(a, settled, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_discount():
     class Patient(Walkers):
         def discomfort(self, t, x):
@@ -199,6 +205,7 @@ def test_a_discount():
     assert abs(report.value - curvature - level) < report.value_error < 0.02 * report.value
 
 
+@pytest.mark.slow
 def test_a_bounded_control_of_the_volatility():
     solution = solve(Merton(N=40, x0=1.0), N_T=6, **QUICK)
     assert solution.report.raw_value == pytest.approx(CASES["merton"].value, rel=0.002)
@@ -206,12 +213,14 @@ def test_a_bounded_control_of_the_volatility():
     assert float(share.median()) == pytest.approx(0.08 / (3 * 0.2**2), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_generator_with_a_kink_in_the_hessian():
     options = QUICK | {"train": FastTraining(pilots=1, level_budget=150_000)}
     report = solve(UncertainVolatility(), N_T=12, **options).report
     assert report.raw_value == pytest.approx(CASES["uncertain_volatility"].value, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_deeper_valley_beyond_the_reach_of_the_noise():
     def ends(x, mass):
         return mean(torch.minimum(x[..., 0] ** 2 + 1.5, 3 * (x[..., 0] - 2) ** 2), mass)
@@ -221,6 +230,7 @@ def test_a_deeper_valley_beyond_the_reach_of_the_noise():
     assert report.value == pytest.approx(3 * (4 + 0.15**2) / 13 + 0.005 * math.log(13), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_ridge_between_two_wells_moves_towards_the_shallow_one():
     def wells(x, mass):
         return mean((x[..., 0] ** 2 - 1) ** 2 + 0.15 * x[..., 0] + 0.2, mass)
@@ -231,6 +241,7 @@ def test_the_ridge_between_two_wells_moves_towards_the_shallow_one():
     assert report.value == pytest.approx(solve_on_grid(model).value, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"net": Net(phi=(32,))}, {"derivative": "direct"}], ids=["layers", "DeepDerSet"]
 )
@@ -243,6 +254,7 @@ def test_layered_networks_serve_too(options):
     assert solution.report.raw_value == pytest.approx(problem.references()[0].value, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_network_too_large_for_gauss_newton_says_so_and_keeps_its_pilots():
     stages, train = [], FastTraining(clouds=8, first_iterations=1, iterations=1, level_budget=0)
     with pytest.warns(SlowOptimizer, match="L-BFGS"):
@@ -257,6 +269,7 @@ def test_a_network_too_large_for_gauss_newton_says_so_and_keeps_its_pilots():
     assert "pilot 1" in stages
 
 
+@pytest.mark.slow
 def test_a_geometric_motion_gets_its_exact_step():
     problem = Basket(N=2, correlation=0.9, sigma=0.3)
     report = solve(plain(problem), N_T=3, check=Check(particles=20_000, steps=3)).report

@@ -39,8 +39,6 @@ from meanfield_cli.problems.toy import Toy
 from meanfield_cli.solvers.dbdp.algorithm3 import mixture_clouds
 from meanfield_cli.solvers.lagrangian.audit import payoff
 
-pytestmark = pytest.mark.slow
-
 BRIEF = {
     "train": FastTraining(
         clouds=32, first_iterations=4, iterations=1, pilots=0, level_budget=10_000
@@ -61,6 +59,7 @@ def gradient_error(solution):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "options"),
     [
@@ -80,6 +79,7 @@ def test_dbdp_reaches_its_recursion_value(problem, options):
     assert gradient_error(solution) < (0.15 if options.get("activation") == "relu" else 0.08)
 
 
+@pytest.mark.slow
 def test_the_kinks_of_a_relu_psi_do_not_run_away():
     """With psi's output weights left free, this seed drifts 5% off."""
     problem, train = (
@@ -90,6 +90,7 @@ def test_the_kinks_of_a_relu_psi_do_not_run_away():
     assert report.value == pytest.approx(problem.recursion_value(30), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "corrected", "raw"),
     [
@@ -109,6 +110,7 @@ def test_second_order_reaches_the_reference(problem, corrected, raw):
     assert report.raw_value == pytest.approx(right, rel=raw)
 
 
+@pytest.mark.slow
 def test_a_payoff_that_jumps_has_its_deltas():
     problem = Basket(N=10, payoff="binary_sum", strike=110)
     solution = solve(problem, N_T=8, scheme="second_order", **SOLVED)
@@ -122,6 +124,7 @@ def defaulting(x, y, delta):
     return -(0.02 + (0.9 - 0.88 * ((y - 60) / 40).clip(0, 1)) / 2) * y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "generator"),
     [
@@ -142,6 +145,7 @@ def test_a_strongly_nonlinear_price_and_its_delta_agree_with_finite_differences(
     assert report.gradient == pytest.approx(delta, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_price_that_the_worst_of_a_hundred_assets_decides():
     train = replace(LIGHT["train"], clouds=500, level_budget=1_000_000, pilots=0)
     report = solve(DefaultRisk(), N_T=6, train=train, derivative="shared", check=GLANCE).report
@@ -152,6 +156,7 @@ def test_a_price_that_the_worst_of_a_hundred_assets_decides():
     assert 100 * 100 * report.gradient == pytest.approx(scaled, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dbdp", "second_order"])
 def test_each_scheme_has_the_order_it_declares(name):
     problem, steps = Systemic(N=300, std0=0, kappa=0, q=0, eta=0, c=1), [4, 8, 16]
@@ -165,6 +170,7 @@ def test_each_scheme_has_the_order_it_declares(name):
     )
 
 
+@pytest.mark.slow
 def test_the_printed_loss_converges_on_a_small_case():
     problem = Systemic(N=3, T=0.3)
     train = PaperTraining(
@@ -175,6 +181,7 @@ def test_the_printed_loss_converges_on_a_small_case():
     assert report.value == pytest.approx(problem.recursion_value(3), rel=0.08)
 
 
+@pytest.mark.slow
 def test_the_printed_loss_runs_algorithm_two():
     problem = MeanVariance(N=4, beta=0.2, nu=0.25, risk_aversion=0.5, T=0.5)
     train = PaperTraining(
@@ -185,6 +192,7 @@ def test_the_printed_loss_runs_algorithm_two():
     assert report.raw_value == pytest.approx(problem.references()[0].value, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_value_and_nothing_global_changes():
     state, dtype = torch.get_rng_state(), torch.get_default_dtype()
     first, again, other = (
@@ -194,6 +202,7 @@ def test_a_seed_fixes_the_value_and_nothing_global_changes():
     assert torch.equal(torch.get_rng_state(), state) and torch.get_default_dtype() == dtype
 
 
+@pytest.mark.slow
 def test_a_solve_takes_one_thread_and_gives_the_others_back():
     seen = set()
     with threads(2):
@@ -201,6 +210,7 @@ def test_a_solve_takes_one_thread_and_gives_the_others_back():
         assert (seen, torch.get_num_threads()) == ({1}, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("net", ["pointnet", "feedforward"])
 @pytest.mark.parametrize("derivative", ["ad", "direct"])
 def test_other_networks_solve_a_small_case(net, derivative):
@@ -209,6 +219,7 @@ def test_other_networks_solve_a_small_case(net, derivative):
     assert report.raw_value == pytest.approx(problem.references()[0].value, abs=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [Systemic, MeanVariance, MinLQ, Toy, CVA, DifferentRates, DefaultRisk]
 )
@@ -220,6 +231,7 @@ def test_the_smallest_clouds(kind, monkeypatch):
         assert (kind, N) != (Systemic, 1) or abs(report.value) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("explore", ["gaussian", "mixture"])
 def test_one_training_serves_many_laws(explore):
     problem, rng = Systemic(N=150), Rng(5)
@@ -238,6 +250,7 @@ def test_mixtures_have_the_stated_moments():
     assert x.mean(1).std() > 0.7
 
 
+@pytest.mark.slow
 def test_forward_induction_reaches_the_optimal_law():
     problem, stages = Systemic(N=200), set()
     scheme = Scheme(name="second_order", induction=True, induction_stride=3)
@@ -256,6 +269,7 @@ def test_forward_induction_reaches_the_optimal_law():
     np.testing.assert_allclose(reached[1:], exact[1:], rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_later_start_from_a_sampled_law():
     whole = MeanVariance(N=50)
     problem = replace(
@@ -274,6 +288,7 @@ def test_a_later_start_from_a_sampled_law():
     assert (solution.control(0.5, x) - optimal).norm() < 0.06 * optimal.norm()
 
 
+@pytest.mark.slow
 def test_the_check_catches_undertraining_and_stays_quiet_on_a_good_run():
     problem, options = Systemic(N=200), {"N_T": 20, "derivative": "shared", "check": LIGHT["check"]}
     good = solve(problem, train=LIGHT["train"], **options).report
@@ -286,6 +301,7 @@ def test_the_check_catches_undertraining_and_stays_quiet_on_a_good_run():
     assert poor.policy_cost.mean > good.policy_cost.mean + good.policy_cost.ci95
 
 
+@pytest.mark.slow
 def test_the_residual_estimates_the_error_of_a_coarse_grid():
     problem, check = HJB(N=100, lam=10), Check(tolerance=0.002, particles=8000, steps=8)
     report = solve(problem, N_T=8, train=LIGHT["train"], check=check).report
@@ -294,11 +310,13 @@ def test_the_residual_estimates_the_error_of_a_coarse_grid():
     assert report.status == "suspect" and "N_T" in report.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_step_that_is_too_coarse_is_refused():
     with pytest.raises(SolveError, match=r"time step 4 .*too coarse.*scheme=semi_lagrangian"):
         solve(Systemic(N=20, c=50), N_T=5, **BRIEF)
 
 
+@pytest.mark.slow
 def test_a_diverging_loss_names_its_step():
     train = PaperTraining(batch=8, first_iterations=20, iterations=20, first_rate=1e-3, rate=1e3)
     with pytest.raises(SolveError, match=r"time step \d+ .*(diverging|not finite|too coarse)"):

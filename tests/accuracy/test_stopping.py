@@ -15,8 +15,6 @@ from meanfield_cli.model.checks.spelling import check_spelling
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.hjb import HJB
 
-pytestmark = pytest.mark.slow
-
 QUICK = {"check": Check(particles=1500), "max_work": 0.01}
 
 
@@ -62,6 +60,7 @@ def interval(report, widths=1.0):
     return low.mean - widths * low.ci95, high.mean + widths * high.ci95
 
 
+@pytest.mark.slow
 def test_price_deltas_and_rule_of_a_max_call_agree_with_a_grid():
     problem = max_call(2, exercise_dates=3)
     price, delta = two_assets_on_grid(problem)
@@ -79,6 +78,7 @@ def test_price_deltas_and_rule_of_a_max_call_agree_with_a_grid():
     assert solution.value(1, clouds)[0] == 50 and solution.gradient(1, clouds)[0].tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_correlated_assets():
     report, right = solve(Put(), **QUICK).report, tree(4, 0.1, 0.1)
     assert right > 1.08 * tree(1, 0.1, 0.1)
@@ -86,6 +86,7 @@ def test_correlated_assets():
     assert abs(report.value - right) < 1.5 * report.value_error < 0.015 * right
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iterations", [0, 40])
 def test_the_bounds_hold_for_untrained_networks(iterations):
     train = FastTraining(first_iterations=iterations, iterations=0, clouds=32)
@@ -102,6 +103,7 @@ class Unsure(Put):
         return -self.rate * y + 0.1 * (x * z).sum((1, 2)).abs()
 
 
+@pytest.mark.slow
 def test_a_nonlinear_generator_has_a_value_and_no_bounds():
     few = QUICK | {"check": Check(particles=100)}
     report = solve(
@@ -111,6 +113,7 @@ def test_a_nonlinear_generator_has_a_value_and_no_bounds():
     assert report.lower_bound is None and report.upper_bound is None
 
 
+@pytest.mark.slow
 def test_any_time_counts_the_gap_to_continuous_exercise():
     problem, right = product_put(1, sigma=0.3, r=0.1), tree("any", 0.1, 0.1)
     report = solve(problem, N_T=16, **QUICK).report
@@ -120,12 +123,14 @@ def test_any_time_counts_the_gap_to_continuous_exercise():
     assert problem.references()[0].value == pytest.approx(right, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_dates_are_on_the_grid_of_any_scheme():
     solution = solve(Put(exercise_dates=3), N_T=4, scheme="dbdp", **QUICK)
     assert solution.model.times == pytest.approx(np.linspace(0, 1, 7))
     assert solution.report.value == pytest.approx(tree(3, 0.1, 0.1), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_command_line_gives_bounds_a_plot_and_the_rule(work):
     words = ["problem=basket", "N=2", "problem.dividend=0.3", "problem.exercise_dates=2", *BRIEF]
     assert "lower bound" in work.ok(*words, "N_T=2", "plots=true", "hydra.run.dir=run").out

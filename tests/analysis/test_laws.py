@@ -16,8 +16,6 @@ from meanfield_cli.numerics.simulation.walls import confined
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.systemic import Systemic
 
-pytestmark = pytest.mark.slow
-
 TIMES = [0, 0.13, 0.5, 0.87, 1]
 
 
@@ -26,6 +24,7 @@ def planner():
     return solve(Traders(N=40), N_T=12, **LIGHT)
 
 
+@pytest.mark.slow
 def test_simulated_moments_are_within_their_intervals_and_those_are_narrow(planner):
     found, right = planner.moments(TIMES), exact_moments(planner.problem, "optimum", TIMES)
     assert list(found.index) == TIMES and found.index.name == "t"
@@ -36,6 +35,7 @@ def test_simulated_moments_are_within_their_intervals_and_those_are_narrow(plann
     assert early["control_mean_ci95"] == pytest.approx(found["control_mean_ci95"][0], 0.2)
 
 
+@pytest.mark.slow
 def test_observables_are_averages_over_time_and_survive_saving(planner, tmp_path):
     times = np.linspace(0, 1, 21)
     right = integrate.simpson(exact_moments(planner.problem, "optimum", times)["volume"], x=times)
@@ -47,6 +47,7 @@ def test_observables_are_averages_over_time_and_survive_saving(planner, tmp_path
     pd.testing.assert_frame_equal(again.law(0.3), planner.law(0.3))
 
 
+@pytest.mark.slow
 def test_the_law_is_gaussian_with_the_control_at_each_particle(planner):
     law, right = planner.law(0.5), exact_moments(planner.problem, "optimum", [0.5]).iloc[0]
     assert list(law) == ["x", "mass", "control"] and law["mass"].sum() == pytest.approx(1)
@@ -54,6 +55,7 @@ def test_the_law_is_gaussian_with_the_control_at_each_particle(planner):
     assert law["control"].std() == pytest.approx(right["control_std"], 0.02)
 
 
+@pytest.mark.slow
 def test_paths_from_a_cloud_of_ones_own_cost_its_value(planner):
     cloud = np.linspace(0.3, 1.3, 40)
     paths = planner.paths(cloud, [0.3, 0.65, 1], t=0.3, paths=200)
@@ -66,6 +68,7 @@ def test_paths_from_a_cloud_of_ones_own_cost_its_value(planner):
     assert list(row) == [paths.states[1, 7, 3, 0], paths.controls[1, 7, 3, 0], paths.costs[1, 7, 3]]
 
 
+@pytest.mark.slow
 def test_a_common_noise_widens_the_law_of_one_particle():
     problem = Systemic(N=8, rho=0.6, T=0.5)
     found = solve(problem, N_T=8, scheme="semi_lagrangian", **LIGHT).moments([0.5]).iloc[0]
@@ -79,6 +82,7 @@ def test_a_common_noise_widens_the_law_of_one_particle():
     assert abs(found["x_std"] - right) < found["x_std_ci95"] < 0.1 * right
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["optimum", "nash"])
 def test_a_grids_moments_at_any_time(goal):
     solution = solve(Traders(N=math.inf), scheme="grid", goal=goal)
@@ -90,6 +94,7 @@ def test_a_grids_moments_at_any_time(goal):
         assert max(errors.max(), bars.median()) < 0.01 * wanted.abs().max(), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["corridor", "cournot_game", "epidemic_game", "two_exits"])
 def test_particles_with_walls_or_regimes_pay_the_value_and_keep_the_law(name):
     problem, goal, right = WORLDS[name]
@@ -119,6 +124,7 @@ def test_one_long_step_has_the_exact_law_at_a_wall_on_a_circle_and_between_regim
     assert switched.mean() == pytest.approx((1 - math.exp(-4)) / 4, abs=0.01)
 
 
+@pytest.mark.slow
 def test_bad_requests_name_their_cause(planner):
     for call, cause in [
         (lambda: planner.moments([0.5, 2]), "t must be at most 1"),
@@ -139,6 +145,7 @@ def test_an_observable_of_the_wrong_shape_is_refused_before_training():
         solve(mine(), listener=pytest.fail)
 
 
+@pytest.mark.slow
 def test_figures_draw_the_solution_and_save_their_data(planner, tmp_path):
     right = exact_moments(planner.problem, "optimum", [0.5]).iloc[0]
     planner.plot_policy([0.5], path=tmp_path / "policy.svg")

@@ -17,14 +17,13 @@ from meanfield_cli.model.fields import numeric_fields, with_fields
 from meanfield_cli.problems.huggett import Huggett
 from meanfield_cli.problems.price_impact import PriceImpact
 
-pytestmark = pytest.mark.slow
-
 
 def require_close(found, right, tolerance):
     for name, wanted in right.items():
         assert abs(found[name] - wanted) < min(found.ci95[name], tolerance * abs(wanted)), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("N", "goal", "options", "fields", "tolerance"),
     [
@@ -43,6 +42,7 @@ def test_against_riccati_equations(N, goal, options, fields, tolerance, monkeypa
     require_close(found, {n: exact_sensitivity(problem, goal, n) for n in fields}, tolerance)
 
 
+@pytest.mark.slow
 def test_a_wall_and_a_regimes_value_may_move():
     problem = Huggett()
     found = solve(problem, goal="nash").sensitivities("limit", "incomes[1]")
@@ -87,6 +87,7 @@ class Put(SemilinearPDE):
         return value[1000]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Put. nothing uses")
 @pytest.mark.parametrize("dates", [None, 4])
 def test_the_greeks_of_a_european_and_a_bermudan_put(dates, monkeypatch):
@@ -98,6 +99,7 @@ def test_the_greeks_of_a_european_and_a_bermudan_put(dates, monkeypatch):
     require_close(solve(problem, N_T=8, **LIGHT).sensitivities(*right), right, 0.02)
 
 
+@pytest.mark.slow
 def test_a_field_at_the_edge_of_its_range_and_fields_that_are_none():
     solution = solve(Traders(N=math.inf, final=0.0), scheme="grid")
     right = exact_sensitivity(Traders(N=math.inf, final=1e-4), "optimum", "final")

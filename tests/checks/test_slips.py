@@ -304,6 +304,7 @@ def test_the_line_that_breaks_a_gradient_is_named(method, cause):
         solve(changed(Heat, terminal=method)(N=10), listener=pytest.fail)
 
 
+@pytest.mark.slow
 def test_a_nan_gradient_that_only_training_meets_is_not_blamed_on_the_step():
     def generator(self, t, x, y, z):
         return torch.where(x > 0, x.sqrt(), 0.0).mean((1, 2)) if t == 0.5 else 0 * y
@@ -321,7 +322,6 @@ def test_a_nan_gradient_that_only_training_meets_is_not_blamed_on_the_step():
     ],
     ids=lambda problem: type(problem).__name__,
 )
-@pytest.mark.slow
 def test_kinks_ranks_and_steep_slopes_are_neither_slips_nor_jumps(problem):
     traits = traits_of(problem)
     assert not (traits.jumps or traits.running_jumps or traits.control_jumps)
@@ -439,6 +439,7 @@ def test_numpy_numbers_and_one_matrix_for_all_particles(problem, right):
     assert solve(problem, N_T=np.int64(4), **QUICK).report.raw_value == pytest.approx(right, 0.03)
 
 
+@pytest.mark.slow
 def test_a_drift_that_sets_in_late():
     late = changed(
         Heat,
@@ -503,6 +504,7 @@ def test_a_jump_gets_its_mean_slope_and_keeps_its_values(edge, shared):
     assert float(slope.mean()) == pytest.approx(math.exp(-0.5) + 3 * density, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_fixed_cost_of_acting_is_not_ok():
     fixed = changed(Steering, running_cost=lambda s, t, x, a: (a * a + 0.1 * (a != 0))[..., 0])
     report = solve(fixed(N=10, x0=1), N_T=2, **QUICK).report

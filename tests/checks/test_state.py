@@ -10,8 +10,6 @@ from support import GLANCE
 
 from meanfield_cli import ControlProblem, FastTraining, InputError, SemilinearPDE, solve
 
-pytestmark = pytest.mark.slow
-
 QUICK = {
     "N_T": 6,
     "train": FastTraining(clouds=32, pilots=2, level_budget=50_000),
@@ -41,6 +39,7 @@ class Steering(ControlProblem):
         return self.unit * (x - self.target).square().sum(2) / 2
 
 
+@pytest.mark.slow
 def test_a_field_that_changes_between_solves_changes_only_the_later_one():
     problem, cloud = Steering(N=20), np.ones(20)
     first = solve(problem, **QUICK)
@@ -61,12 +60,14 @@ class Weighted(Steering):
         return super().terminal_cost(x) + 2 * (self.weight * x.sum(1) - 2) ** 2
 
 
+@pytest.mark.slow
 def test_an_attribute_that_is_made_from_n_follows_the_size_of_the_clouds():
     # The mean goes to 3 / 2, at a cost of 7 / 4, and the spread costs what it did.
     right = 7 / 4 + math.log(2) / 8
     assert solve(Weighted(N=1000), **QUICK).report.raw_value == pytest.approx(right, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "right"),
     [

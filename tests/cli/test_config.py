@@ -25,7 +25,6 @@ def job(*words, **options):
 
 
 @pytest.mark.parametrize(("group", "name"), CHOICES)
-@pytest.mark.slow
 def test_every_choice_composes_and_is_in_the_help(bare, group, name):
     assert job(f"{group}={name}", *["N=inf"] * (name == "grid")).choices[group] == name.replace(
         "auto", "dbdp"
@@ -34,7 +33,6 @@ def test_every_choice_composes_and_is_in_the_help(bare, group, name):
 
 
 @pytest.mark.parametrize("name", builtin_choices("experiment"))
-@pytest.mark.slow
 def test_every_preset_has_exactly_the_papers_cells(name):
     jobs = make_plan([f"experiment={name}", "seed=0"], multirun=True).jobs
     cells = [
@@ -57,14 +55,12 @@ def test_yaml_and_python_share_their_defaults(group, name):
     assert job(f"{group}={name}", *["N=inf"] * (name == "grid")).settings == python
 
 
-@pytest.mark.slow
 def test_yaml_and_python_share_each_problems_parameters():
     for name in builtin_choices("problem"):
         problem = job(f"problem={name}").problem
         assert name.startswith("fit") or problem == type(problem)()
 
 
-@pytest.mark.slow
 def test_what_is_typed_wins_over_problem_and_preset():
     assert job("problem=mean_variance", "train=paper").settings.train.batch == 50
     assert job("train.batch=7", "problem=mean_variance", "train=paper").settings.train.batch == 7
@@ -170,7 +166,6 @@ def test_the_version_is_ours(bare):
 
 @pytest.mark.parametrize("suffix", [".yaml", ".yml"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "latin-1"])
-@pytest.mark.slow
 def test_a_users_yaml_in_any_encoding(tmp_path, encoding, suffix):
     (tmp_path / "problem").mkdir()
     (tmp_path / f"problem/mine{suffix}").write_bytes(MINE.replace("\n", "\r\n").encode(encoding))

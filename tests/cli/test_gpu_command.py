@@ -83,7 +83,6 @@ def test_the_benchmark_writes_each_row_at_once_and_goes_on_after_a_failure(bare,
     assert (second["dtype"], second["fault"], float(second["speed_up"])) == ("float32", "", 4)
 
 
-@pytest.mark.slow
 def test_a_worker_is_replaced_after_an_error_a_crash_or_a_hang():
     with Workers(1) as workers:
         first = workers.submit(os.getpid).result()

@@ -13,9 +13,8 @@ from meanfield_cli import OutsideTrainedRange, load, solve
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.problems.aiyagari import Aiyagari
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.slow
 def test_aiyagari_prints_draws_records_and_repeats(work):
     out = work.ok("problem=aiyagari", "hydra.run.dir=run").out
     rows = {line.split()[0]: line.split()[1] for line in out.splitlines()}
@@ -37,6 +36,7 @@ def test_aiyagari_prints_draws_records_and_repeats(work):
     assert work.result("again")["value"] == result["value"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "plots"),
     [
@@ -56,6 +56,7 @@ def test_each_kind_of_model_is_drawn_and_loads_as_it_was(work, words, plots):
     assert solution.value(0, cloud).item() == pytest.approx(solution.report.value, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_price_of_anarchy_of_an_epidemic(work):
     work.ok("-m", "problem=epidemic", "goal=optimum,nash", "plots=false", "hydra.sweep.dir=s")
     row = pd.read_csv("s/summary.csv").iloc[1]
@@ -64,6 +65,7 @@ def test_the_price_of_anarchy_of_an_epidemic(work):
     )
 
 
+@pytest.mark.slow
 def test_bad_input_leaves_no_folder_and_no_traceback(work):
     outcome = work.run("problem=aiyagari", "scheme=grid", "N=100", "hydra.run.dir=run")
     assert outcome.code == 2 and "set N=inf" in outcome.err and not (work.path / "run").exists()
@@ -71,6 +73,7 @@ def test_bad_input_leaves_no_folder_and_no_traceback(work):
     assert outcome.code and "widen the range" in outcome.err and "details in" not in outcome.err
 
 
+@pytest.mark.slow
 def test_a_solution_from_python_is_saved_with_its_class_and_its_initial_law(bare):
     for name, problem in (("walls", Corridor(N=math.inf)), ("steady", Aiyagari())):
         solution = solve(problem, goal="nash")
@@ -83,6 +86,7 @@ def test_a_solution_from_python_is_saved_with_its_class_and_its_initial_law(bare
     assert len(later.plot().axes) > 3
 
 
+@pytest.mark.slow
 def test_clouds_files_and_tables_use_the_models_names_and_a_run_gives_another_its_law(work):
     work.ok("problem=aiyagari", "plots=false", "hydra.run.dir=run")
     (work.path / "x.csv").write_text("Skill,agent,wealth\n1,1,0.2\n1,2,0.4\n2,3,0.6\n")
@@ -95,6 +99,7 @@ def test_clouds_files_and_tables_use_the_models_names_and_a_run_gives_another_it
         assert job.samples[:, 0].mean() == pytest.approx(0.30192, 1e-3)
 
 
+@pytest.mark.slow
 def test_krusell_and_smiths_economy_starts_from_a_grid_and_answers_to_the_shock(work):
     small = ["N=40", "N_T=4", "train.clouds=100", "check.particles=400", "max_work=0.01"]
     quick = ["problem.discount=0.15", "problem.x0=[1,1,1.01]", "problem.productivities=[1.1,0.9]"]

@@ -70,6 +70,7 @@ def test_the_documented_examples_are_the_files():
         assert path.read_text() in page, path
 
 
+@pytest.mark.slow
 def test_the_semilinear_example_is_logistic_growth_of_a_gaussian_mean():
     problem = example("fisher")(N=300, std0=0.5)
     report = solve(problem, N_T=8, scheme="second_order", **SOLVED).report
@@ -144,6 +145,7 @@ def test_a_fully_nonlinear_generator_can_use_hessian_products():
     )
 
 
+@pytest.mark.slow
 def test_a_full_matrix_of_noise_loadings():
     def common(self, t, x):
         return (torch.eye(4) + 0.5).to(x)[None, :, None, :]
@@ -217,6 +219,7 @@ def test_a_faulty_function_is_named_before_training(base, methods, message):
         solve(changed(base, **methods)(), listener=pytest.fail)
 
 
+@pytest.mark.slow
 def test_values_that_stop_being_finite_name_their_step():
     def generator(self, t, x, y, z):
         return y * (math.nan if 0.45 < t < 0.55 else 0.0)

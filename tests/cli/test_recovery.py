@@ -29,8 +29,6 @@ from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.runs import job
 from meanfield_cli.io.checkpoints import FileCheckpoints
 
-pytestmark = pytest.mark.slow
-
 RUN = "hydra.run.dir=run"
 
 
@@ -40,6 +38,7 @@ def unbroken():
     return solve(planned.problem, planned.settings).report.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_run_resumes_to_the_same_value(work, unbroken, number):
     process = work.fork(*STOPPABLE, RUN)
@@ -59,6 +58,7 @@ def test_a_stopped_run_resumes_to_the_same_value(work, unbroken, number):
     assert len(work.client().get_metric_history(tracked.info.run_id, "loss")) == 8
 
 
+@pytest.mark.slow
 def test_a_busy_folder_and_a_damaged_checkpoint(work, unbroken):
     process = work.fork(*STOPPABLE, RUN)
     wait_for_checkpoint("run", process)
@@ -75,6 +75,7 @@ def test_a_busy_folder_and_a_damaged_checkpoint(work, unbroken):
     assert work.result("run")["value"] == unbroken
 
 
+@pytest.mark.slow
 def test_four_commands_at_once_in_an_awkward_empty_folder(bare):
     folder = bare.path / "caf\u00e9 100%25 what?"
     folder.mkdir()
@@ -97,6 +98,7 @@ def test_a_users_own_files_are_not_overwritten(work):
     assert (work.path / "run/config.yaml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_stop_while_the_store_is_being_made_leaves_it_usable(bare):
     process = bare.fork(*TINY)
     wait_for(lambda: list(bare.path.glob("outputs/.mlflow-*/mlflow.db")), process)
@@ -106,6 +108,7 @@ def test_a_stop_while_the_store_is_being_made_leaves_it_usable(bare):
     assert [run.info.status for run in bare.runs()] == ["FINISHED"]
 
 
+@pytest.mark.slow
 def test_a_deleted_experiment_does_not_block_new_runs(work):
     work.ok(*TINY)
     work.client().delete_experiment(work.runs()[0].info.experiment_id)
@@ -113,6 +116,7 @@ def test_a_deleted_experiment_does_not_block_new_runs(work):
     assert len(work.runs()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_disk_that_fills_keeps_the_last_checkpoint(work, unbroken):
     process = work.fork(*STOPPABLE, RUN)
@@ -124,6 +128,7 @@ def test_a_disk_that_fills_keeps_the_last_checkpoint(work, unbroken):
     assert work.result("run")["value"] == unbroken
 
 
+@pytest.mark.slow
 def test_a_read_only_folder(work):
     # Root may write anywhere, unless it gives up that right.
     prefix = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
@@ -175,6 +180,7 @@ def test_a_folder_is_no_store(bare, monkeypatch):
     assert "sqlite:///FILE.db" in bare.run(*TINY).err and not list(bare.path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_key_that_mlflow_cannot_name(work):
     (work.path / "rated.py").write_text(
         "from meanfield_cli.problems.hjb import HJB\nclass Rated(HJB):\n    spreads = None\n"
@@ -185,6 +191,7 @@ def test_a_key_that_mlflow_cannot_name(work):
     assert run.info.status == "FINISHED" and run.data.params["problem.spreads.AA_2B"] == "1"
 
 
+@pytest.mark.slow
 def test_a_server_that_dies_in_mid_run_gets_the_run_later(work, monkeypatch, unbroken):
     port = free_port()
     uri = f"http://127.0.0.1:{port}"
@@ -213,6 +220,7 @@ def test_a_server_that_dies_in_mid_run_gets_the_run_later(work, monkeypatch, unb
     ]
 
 
+@pytest.mark.slow
 def test_seconds_count_every_part_of_a_resumed_run(work, monkeypatch):
     def stop(self, *step):
         clock.return_value = 1000.0

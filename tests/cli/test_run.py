@@ -64,6 +64,7 @@ def test_the_folder_and_mlflow_hold_the_run(run, bare):
     assert plots == {f"plots/{name}.png" for name in ("losses", "derivative", "control", "law")}
 
 
+@pytest.mark.slow
 def test_a_loaded_solution_matches_the_closed_form_at_any_time(run):
     solution, problem, t = load(run), Systemic(N=40), 0.4321
     K, gap = problem.riccati(t)[0], CLOUDS - CLOUDS.mean(1, keepdims=True)
@@ -76,6 +77,7 @@ def test_a_loaded_solution_matches_the_closed_form_at_any_time(run):
     assert solution.value(0, np.zeros(40)) == pytest.approx(solution.report.value)
 
 
+@pytest.mark.slow
 def test_results_take_the_form_of_their_input(run):
     solution, x = load(run), torch.tensor(CLOUDS, dtype=torch.float32)
     for clouds in (x, x[0], x[..., None], x[0, :, None]):
@@ -98,6 +100,7 @@ def test_results_take_the_form_of_their_input(run):
             solution.value(t, clouds)
 
 
+@pytest.mark.slow
 def test_eval_prints_json_csv_or_a_table(run, bare):
     np.savetxt("clouds.csv", CLOUDS, delimiter=",")
     outcome = bare.ok("eval", run, "clouds.csv", "--t", "0.5", "--json")
@@ -113,6 +116,7 @@ def test_eval_prints_json_csv_or_a_table(run, bare):
     assert len(json.loads(outcome.out)["gradient"][0]) == 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["networks.safetensors", "result.json", "config.yaml", "run.json"])
 def test_a_damaged_file_is_named(run, tmp_path, name):
     copy = shutil.copytree(run, tmp_path / "copy")
@@ -126,6 +130,7 @@ def test_a_damaged_file_is_named(run, tmp_path, name):
             load(copy)
 
 
+@pytest.mark.slow
 def test_a_newer_format_is_refused(run, tmp_path):
     copy = shutil.copytree(run, tmp_path / "copy")
     (copy / "result.json").write_text('{"format_version": 99, "status": "ok"}')

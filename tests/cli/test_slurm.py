@@ -13,8 +13,6 @@ from support import TINY, finish, wait_for
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.cli.runs.slurm.submit import sbatch_options
 
-pytestmark = pytest.mark.slow
-
 # It notes each time step that it trains, and waits at the middle one while a file is there.
 MODEL = """
 import os, time
@@ -75,6 +73,7 @@ def statuses(site, count):
     return [site.result(f"s 5%j/{n}")["status"] for n in range(count)]
 
 
+@pytest.mark.slow
 def test_dead_tasks_fail_alone_in_more_jobs_than_an_array_holds_and_resume_finishes_them(site):
     for lam in (1, 2):
         Path(f"hold-{lam}").touch()
@@ -95,6 +94,7 @@ def test_dead_tasks_fail_alone_in_more_jobs_than_an_array_holds_and_resume_finis
     assert steps == [[{2, 1}, {1, 0}]] * 2 + [[{2, 1, 0}]] * 2
 
 
+@pytest.mark.slow
 def test_a_job_goes_on_after_a_timeout_a_preemption_and_the_death_of_the_login_process(
     site, monkeypatch
 ):
@@ -118,6 +118,7 @@ def test_a_job_goes_on_after_a_timeout_a_preemption_and_the_death_of_the_login_p
     assert "a GPU was allotted" in outcome.err and site.result("s 5%j/0")["device"] == "cpu"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("partition", "message"),
     [("absent", "Invalid partition name"), ("cpu", "add hydra.launcher.gpus_per_node=0")],
@@ -138,6 +139,7 @@ def test_options_that_slurm_would_refuse_together_are_not_both_given():
     assert "--mem" not in options("hydra.launcher.mem_per_cpu=2G")
 
 
+@pytest.mark.slow
 def test_a_sweep_from_within_an_allocation_does_not_inherit_it(site, monkeypatch):
     for name, value in {"SLURM_JOB_ID": "77", "SLURM_MEM_PER_CPU": "9", "SRUN_X": "1"}.items():
         monkeypatch.setenv(name, value)

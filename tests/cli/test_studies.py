@@ -13,8 +13,6 @@ from support import BRIEF, finish, wait_for
 
 from meanfield_cli import StorageError, calibrate, load
 
-pytestmark = pytest.mark.slow
-
 GRID = ["problem=price_impact", "N=inf", "scheme=grid", "plots=false"]
 MODEL = """
 from meanfield_cli.problems.price_impact import PriceImpact
@@ -26,6 +24,7 @@ class Mine(PriceImpact):
 """
 
 
+@pytest.mark.slow
 def test_a_warm_sweep_reports_tabulates_and_draws_observables_and_the_price_of_anarchy(work):
     (work.path / "mine.py").write_text(MODEL)
     (work.path / "mine.yaml").write_text("_target_: mine.Mine\n")
@@ -63,6 +62,7 @@ def test_a_warm_sweep_reports_tabulates_and_draws_observables_and_the_price_of_a
     assert "Did you mean 'value'" in work.run("plot", "s", "--y", "vlaue").err
 
 
+@pytest.mark.slow
 def test_a_deepsets_run_starts_from_another_and_is_tabulated_drawn_and_repeated_without_it(work):
     words = ["problem=price_impact", "N=6", "N_T=3", *BRIEF]
     work.ok(*words, "hydra.run.dir=a")
@@ -87,6 +87,7 @@ def test_a_deepsets_run_starts_from_another_and_is_tabulated_drawn_and_repeated_
     assert work.run("eval", "b").code == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", ["problem=huggett", "problem=epidemic"])
 def test_figures_for_print_of_a_stationary_law_and_of_regimes(work, words):
     work.ok(words, "plots=false", "hydra.run.dir=run")
@@ -100,6 +101,7 @@ def test_figures_for_print_of_a_stationary_law_and_of_regimes(work, words):
     )
 
 
+@pytest.mark.slow
 def test_a_calibration_is_logged_and_resumes_after_a_stop(work):
     target = exact_moments(Traders(N=math.inf, holding=4), "optimum", [0.5])["x_mean"][0.5]
     words = [*GRID, "--target", f"x_mean@0.5={target}", "--field", "holding=0:9", "hydra.run.dir=c"]
@@ -120,6 +122,7 @@ def test_a_calibration_is_logged_and_resumes_after_a_stop(work):
     assert {run.info.status for run in runs} == {"FINISHED"}
 
 
+@pytest.mark.slow
 def test_a_target_out_of_reach_ends_in_failure_and_keeps_its_trials(work):
     words = [*GRID, "--target", "value=0.1", "--field", "sigma=0.4:1", "hydra.run.dir=c"]
     outcome = work.run("calibrate", *words)
@@ -128,6 +131,7 @@ def test_a_target_out_of_reach_ends_in_failure_and_keeps_its_trials(work):
     assert "NAME=NUMBER" in work.run("calibrate", "--target", "value", "--field", "sigma").err
 
 
+@pytest.mark.slow
 def test_a_calibration_from_python_goes_on_in_its_folder(work):
     problem, right = Traders(N=math.inf), exact_value(Traders(N=math.inf, sigma=0.55), "optimum")
     first, again = (

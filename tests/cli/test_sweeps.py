@@ -11,8 +11,6 @@ from meanfield_cli import solve
 from meanfield_cli.cli.config.plan import make_plan
 from meanfield_cli.io.display.tabular import csv_text, latex_text, markdown_text, print_table
 
-pytestmark = pytest.mark.slow
-
 SWEEP = "hydra.sweep.dir=sweep"
 JOBLIB = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
 
@@ -26,6 +24,7 @@ def family(work):
     return parent, {run.info.run_name: run for run in children}
 
 
+@pytest.mark.slow
 def test_a_sweep_has_a_parent_children_and_a_summary(work):
     outcome = work.ok(*TINY, "N=3,5", "-m", "seed=0,1", SWEEP)
     parent, children = family(work)
@@ -43,6 +42,7 @@ def test_a_sweep_has_a_parent_children_and_a_summary(work):
     assert f"{mean:.6g}" in outcome.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", [[], JOBLIB], ids=["basic", "joblib"])
 def test_failed_jobs_are_all_listed_and_the_others_go_on(work, launcher):
     words = [
@@ -70,6 +70,7 @@ def test_failed_jobs_are_all_listed_and_the_others_go_on(work, launcher):
     assert (work.path / "s \u00e9 5%j?/launcher").is_dir()
 
 
+@pytest.mark.slow
 def test_a_job_that_raises_or_takes_its_worker_down(work):
     (work.path / "fragile.py").write_text(
         "import os\nfrom meanfield_cli.problems.hjb import HJB\n"
@@ -93,6 +94,7 @@ def test_a_job_that_raises_or_takes_its_worker_down(work):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("launcher", "number"),
     [([], signal.SIGINT), (JOBLIB, signal.SIGTERM), (JOBLIB, signal.SIGKILL)],
@@ -122,12 +124,14 @@ def test_a_stopped_sweep_resumes_without_repeating_jobs(work, launcher, number):
     assert work.result("sweep/2")["value"] == solve(job.problem, job.settings).report.value
 
 
+@pytest.mark.slow
 def test_submitits_local_jobs_see_the_gpus_that_the_command_sees(work, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "7")
     outcome = finish(work.fork("-m", *TINY, SWEEP, "hydra/launcher=submitit_local"))
     assert outcome.code == 0 and "this machine has a GPU" in outcome.err
 
 
+@pytest.mark.slow
 def test_the_papers_budget_is_estimated_first(work):
     words = [
         "N=3",

@@ -19,8 +19,6 @@ from meanfield_cli import FastTraining, InputError, SemilinearPDE, StorageError,
 from meanfield_cli.cli.tracking.store import open_store
 from meanfield_cli.problems.hjb import HJB
 
-pytestmark = pytest.mark.slow
-
 MODEL = """
 from pathlib import Path
 
@@ -72,6 +70,7 @@ def control(run):
     return load(run).control(0, np.ones(10))[0]
 
 
+@pytest.mark.slow
 def test_two_projects_with_the_same_names_keep_their_own_code_when_edited_or_gone(work):
     for name, price in (("a", 0.5), ("b", 4.5)):
         project(work.path / name, price)
@@ -87,6 +86,7 @@ def test_two_projects_with_the_same_names_keep_their_own_code_when_edited_or_gon
         load("run_a")
 
 
+@pytest.mark.slow
 def test_a_folder_copied_alone_is_resumed_evaluated_and_repeated(
     work, tmp_path_factory, monkeypatch
 ):
@@ -111,6 +111,7 @@ def test_a_folder_copied_alone_is_resumed_evaluated_and_repeated(
     assert "mfsolve rerun run" in work.run("-cd", "run").err
 
 
+@pytest.mark.slow
 def test_a_repeat_changes_only_what_is_typed_and_what_follows_from_it(work):
     def config(*words):
         return yaml.safe_load(work.ok("rerun", "run", *words, "--cfg", "job").out)
@@ -131,6 +132,7 @@ def test_a_repeat_changes_only_what_is_typed_and_what_follows_from_it(work):
     assert config("train=paper")["train"]["batch"] == 200
 
 
+@pytest.mark.slow
 def test_a_renamed_project_keeps_its_artifacts_and_leaves_the_old_path_alone(
     bare, empty_store, monkeypatch
 ):
@@ -147,6 +149,7 @@ def test_a_renamed_project_keeps_its_artifacts_and_leaves_the_old_path_alone(
     assert counts == [5, 5] and not (bare.path / "old").exists()
 
 
+@pytest.mark.slow
 def test_errors_in_references_and_plots_leave_the_run_whole(work):
     (work.path / "careless.py").write_text(
         "from meanfield_cli.problems.hjb import HJB\nclass Careless(HJB):\n"
@@ -195,6 +198,7 @@ solve(problem, N_T=2, train=train, check=Check(particles=100, steps=2), max_work
 """
 
 
+@pytest.mark.slow
 def test_a_script_saves_its_own_class_and_is_not_run_again(bare, capsys):
     (bare.path / "script.py").write_text(SCRIPT)
     subprocess.run([sys.executable, "script.py"], check=True)
@@ -205,6 +209,7 @@ def test_a_script_saves_its_own_class_and_is_not_run_again(bare, capsys):
     assert solution.problem.sigma.tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_saved_solution_of_a_module_or_a_built_in_is_a_run_like_any_other(work):
     project(work.path / "mine", 0.5)
     with mock.patch.object(sys, "path", ["mine", *sys.path]):
@@ -225,6 +230,7 @@ def test_a_saved_solution_of_a_module_or_a_built_in_is_a_run_like_any_other(work
         built_in.save("hjb")
 
 
+@pytest.mark.slow
 def test_a_class_that_cannot_be_kept_says_why_and_leaves_nothing(bare):
     layer, size = torch.nn.Identity(), 2.0
 

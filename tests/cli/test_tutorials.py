@@ -9,8 +9,6 @@ import pytest
 from matplotlib.image import imread
 from support import ROOT
 
-pytestmark = pytest.mark.slow
-
 
 def ran(name, folder):
     code = "\n".join(
@@ -22,12 +20,14 @@ def ran(name, folder):
     return names
 
 
+@pytest.mark.slow
 def test_from_a_class_to_a_figure(bare):
     names = ran("tutorial", bare.path)
     values = [names[name].report.value for name in ("game", "planner")]
     assert values == pytest.approx([0.8636, 0.8488], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_an_economy_in_transition(bare):
     """With log utility, capital scales as productivity^(1 / (1 - share)), and interest stays."""
     names = ran("economy", bare.path)
@@ -41,6 +41,7 @@ def test_an_economy_in_transition(bare):
     assert capital[5] < capital[0] < capital[10]
 
 
+@pytest.mark.slow
 def test_from_a_solve_to_a_paper(work):
     """The mean holding solves m'' = 2 m - impact m', with m(0) = 1 and m'(1) = -2 m(1)."""
 

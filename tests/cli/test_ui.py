@@ -12,8 +12,6 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.ui import WebDriverWait
 from support import TINY, answers, finish, free_port, wait_for
 
-pytestmark = pytest.mark.slow
-
 FLAGS = (
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
     *("--disable-background-networking", "--disable-component-update", "--window-size=1600,1200"),
@@ -36,6 +34,7 @@ def browser(tmp_path):
         yield browser
 
 
+@pytest.mark.slow
 def test_a_sweep_can_be_browsed_compared_and_plotted(work, browser):
     work.ok("-m", *TINY, "N=4,8", "N_T=2,3")
     port = free_port()

@@ -37,7 +37,6 @@ class Recorder:
 @pytest.mark.parametrize(
     ("net", "derivative"), [("deepset", "ad"), ("deepset", "shared"), ("pointnet", "direct")]
 )
-@pytest.mark.slow
 def test_labels_and_losses_never_leave_the_device(problem, net, derivative):
     """A meta tensor has no data, so reading one on the host, or mixing devices, raises."""
     control_form(problem, problem.sample_initial(Rng(0), 1))  # measured once, with real data

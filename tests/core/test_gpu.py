@@ -59,6 +59,7 @@ def test_a_run_is_stopped_resumed_and_loaded_on_either_device(work, words):
     np.testing.assert_allclose(getattr(load("run"), method)(0, cloud), found, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fitting_test_runs_on_the_device(work):
     fitting = ["problem.rounds=1", "problem.iterations=2", "problem.samples=20", "problem.batch=20"]
     with stand_in():
@@ -66,7 +67,6 @@ def test_a_fitting_test_runs_on_the_device(work):
     assert {run.data.tags["device"] for run in work.runs()} == {"cuda:0"}
 
 
-@pytest.mark.slow
 def test_a_galerkin_run_from_a_cpu_is_plotted_on_the_device(tmp_path):
     with stand_in():
         save_plots(tmp_path, [], load(ROOT / "tests/stored/release3/galerkin_game", "cuda"))
@@ -77,6 +77,7 @@ class Enough(BaseException):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -104,6 +105,7 @@ def test_an_iteration_of_the_papers_training_never_waits_and_is_fused(problem):
     assert waits[1:3] == [0, 0] and waits[4:7] == [0, 0, 0] and waits[9:] == [0, 0]
 
 
+@pytest.mark.slow
 def test_clouds_that_stop_being_finite_still_end_the_papers_training():
     def spoiled(self, k, rng):
         return self.clouds(k, rng) * math.nan

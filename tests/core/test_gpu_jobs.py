@@ -22,7 +22,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.events import ignore
 from meanfield_cli.io.checkpoints import FileCheckpoints
 
-pytestmark = [pytest.mark.gpu, pytest.mark.slow]
+pytestmark = pytest.mark.gpu
 REAL_DEVICE = os.environ.get("MFSOLVE_TEST_DEVICE")
 if REAL_DEVICE:
     resolve_device(REAL_DEVICE, torch.float64)  # A missing device is reported once, and early.
@@ -46,6 +46,7 @@ def with_the_cpus_draws():
     return mock.patch.multiple(Rng, **{name: on_the_cpu(getattr(Rng, name)) for name in names})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", selected(KINDS), ids=lambda job: f"{job.name}-{job.settings.dtype}")
 def test_a_resumed_solve_gives_the_cpus_value_and_loads_on_either_device(job, tmp_path):
     job, dtype = job.tiny(), job.settings.dtype

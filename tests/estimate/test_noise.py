@@ -17,8 +17,6 @@ from meanfield_cli.solvers.backward import method as base
 from meanfield_cli.solvers.lagrangian.audit import recombine, residual
 from meanfield_cli.solvers.lagrangian.audit.extrapolated_value import Audit
 
-pytestmark = pytest.mark.slow
-
 TRAIN = FastTraining(clouds=96, pilots=1, level_budget=0)
 QUICK = {"scheme": "semi_lagrangian", "train": TRAIN, "check": GLANCE, "max_work": 0.01}
 
@@ -43,6 +41,7 @@ def clouds_of(problem, t, deviations):
     return problem.x0 + noise - noise.mean(1, keepdim=True) + sums[:, None, None] / problem.N
 
 
+@pytest.mark.slow
 def test_within_the_first_step_the_value_is_read_to_second_order(toy):
     grid, timeline = toy
     t = grid.times[1] / 2
@@ -51,6 +50,7 @@ def test_within_the_first_step_the_value_is_read_to_second_order(toy):
     assert error.abs().max() < 0.012
 
 
+@pytest.mark.slow
 def test_grids_that_share_the_mean_payoff_state_their_noise_rightly(monkeypatch):
     monkeypatch.setattr(recombine, "POOL_PARTICLES", 200)
     monkeypatch.setattr(recombine, "USES", 1)
@@ -66,6 +66,7 @@ def test_grids_that_share_the_mean_payoff_state_their_noise_rightly(monkeypatch)
     assert statistics.stdev(each.mean for each in found) == pytest.approx(stated, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_second_core_draws_other_paths_and_changes_no_bit(monkeypatch):
     grid, timeline = trained(Systemic(N=40), 2)
     monkeypatch.setattr(residual, "SHARED_WORK", 1)

@@ -54,12 +54,14 @@ def assert_same(solution, goal, constant=0.0, length=1.0, money=1.0):
         assert errors.median() < 0.02, name
 
 
+@pytest.mark.slow
 @few
 @given(goal=GOALS, power=st.floats(1, 5), sign=st.sampled_from([-1, 1]))
 def test_a_constant_in_the_cost(goal, power, sign):
     assert_same(on_grid(herd(sign * 10**power), goal=goal), goal, constant=sign * 10**power)
 
 
+@pytest.mark.slow
 @few
 @given(goal=GOALS, length=st.sampled_from([100.0, 0.01]), money=st.sampled_from([1e-6, 1e6]))
 def test_other_units(goal, length, money):
@@ -67,12 +69,14 @@ def test_other_units(goal, length, money):
     assert_same(solution, goal, length=length, money=money)
 
 
+@pytest.mark.slow
 @few
 @given(goal=GOALS, wall=st.floats(8, 1e4), mood_first=st.booleans())
 def test_a_far_wall_and_the_order_of_the_coordinates(goal, wall, mood_first):
     assert_same(on_grid(herd(wall=wall, mood_first=mood_first), goal=goal), goal)
 
 
+@pytest.mark.slow
 def test_a_utility_that_is_nearly_logarithmic_gives_its_interest_rate():
     """Its cost holds the constant 1 / (gamma - 1). Upwind differences give 0.046597 for the log."""
     solution = on_grid(Aiyagari(gamma=1.0001))
@@ -81,6 +85,7 @@ def test_a_utility_that_is_nearly_logarithmic_gives_its_interest_rate():
     assert row["capital"] == pytest.approx(row["wealth_mean"], 1e-9)
 
 
+@pytest.mark.slow
 def test_constants_that_cancel_do_not_loosen_the_tolerance():
     problem = walkers(lambda t, x: x[..., 0] ** 2 + 1e6, lambda x: -1e6, std0=0.3)
     report, root = on_grid(problem).report, math.sqrt(2)

@@ -16,8 +16,6 @@ from meanfield_cli import InputError, Line, OutsideTrainedRange, Regime, pair_me
 from meanfield_cli.model import timing
 from meanfield_cli.problems.epidemic import Epidemic
 
-pytestmark = pytest.mark.slow
-
 
 def drifting(ending, **fields):
     """The final law is Gaussian, with the mean 0.2 and the deviation 0.5."""
@@ -30,6 +28,7 @@ def paying(cost, **methods):
     return walkers(methods=UNSTEERED | own | methods, std0=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "right"),
     [
@@ -44,12 +43,14 @@ def test_a_brief_cost_is_paid(pattern, right):
     assert_holds(on_grid(paying(lambda t, x, a: 1 + a**2 + pattern(t, x))), 1 + right)
 
 
+@pytest.mark.slow
 def test_a_pattern_that_the_steps_miss_is_seen_at_new_times(monkeypatch):
     monkeypatch.setattr(timing, "MOST_KNOTS", 0)
     report = on_grid(paying(lambda t, x, a: 1 + a**2 + (97 * t % 1 > 0.7)), max_work=0.01).report
     assert report.status == "suspect" and abs(report.value - 1.3) < report.error_parts.coefficients
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("low", "width", "height"), [(0.45, 0.125, 3), (0.6125, 0.0025, 200)])
 def test_a_fence_has_its_true_width(low, width, height):
     """By Cole and Hopf, exp(-v / sigma^2) solves a linear equation, here on cells that fit."""
@@ -71,16 +72,19 @@ def test_a_fence_has_its_true_width(low, width, height):
     assert_holds(on_grid(problem), right)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduced", [lambda y: y, lambda y: y.mean(1, True)], ids=["own", "law"])
 def test_a_threshold_lies_between_the_nodes(reduced):
     assert_holds(on_grid(drifting(lambda x: reduced(1.0 * (x[..., 0] > 0.37)))), norm.sf(0.34))
 
 
+@pytest.mark.slow
 def test_a_threshold_that_moves():
     right = integrate.quad(lambda t: norm.sf(t / math.sqrt(0.09 + 0.09 * t)), 0, 1)[0]
     assert_holds(on_grid(paying(lambda t, x, a: a**2 + (x > t))), right)
 
 
+@pytest.mark.slow
 def test_a_volatility_that_jumps():
     """The stationary density is in proportion to 1 / sigma^2."""
     methods = UNSTEERED | {"volatility": lambda self, t, x, a: 0.5 + 0.5 * (x > 0.371)}
@@ -88,6 +92,7 @@ def test_a_volatility_that_jumps():
     assert_holds(on_grid(problem), (1 + 3 * 0.371**2) / (2 + 6 * 0.371))
 
 
+@pytest.mark.slow
 def test_the_error_of_a_thin_ring_is_counted():
     def ring(gaps):
         return ((gaps.abs() > 0.5) & (gaps.abs() < 0.55))[..., 0].double()
@@ -97,12 +102,14 @@ def test_the_error_of_a_thin_ring_is_counted():
     assert report.status == "suspect" and abs(report.value - right) < report.value_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [97, 193, 600])
 def test_a_quadrature_may_have_the_length_of_a_cloud(count):
     shifts = (torch.arange(count).double() + 0.5) / count
     assert_holds(on_grid(drifting(lambda x: (x + shifts).mean(2) + x.mean(1))), 0.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("centre", "width", "methods"),
     [
@@ -124,6 +131,7 @@ def test_a_deeper_well_in_the_control_is_found(centre, width, methods):
     assert "random controls" in solution.report.searched["control"]
 
 
+@pytest.mark.slow
 def test_a_cheaper_place_far_beyond_the_box_is_found():
     """Near its bottom the far well is k x^2, whose long-run cost is sigma^2 sqrt(k / 200)."""
 
@@ -137,6 +145,7 @@ def test_a_cheaper_place_far_beyond_the_box_is_found():
         solution.paths([0.0], times=[0.1])
 
 
+@pytest.mark.slow
 def test_two_controls_move_together_along_a_curved_constraint():
     """With no income to spare, c + d^2 = 1, and 1 / c - d is least where 2 d = c^2."""
     methods = {
@@ -152,6 +161,7 @@ def test_two_controls_move_together_along_a_curved_constraint():
     assert solution.moments()["control1_mean"].iloc[0] == pytest.approx(c, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_lognormal_tail_is_followed():
     methods = UNSTEERED | {"volatility": lambda self, t, x, a: x}
     solution = on_grid(
@@ -163,6 +173,7 @@ def test_a_lognormal_tail_is_followed():
     assert abs(last["x_std"] - math.sqrt(math.exp(5) - 1)) < last["x_std_ci95"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "status"), [(0.25, "ok"), (0.15, "suspect")])
 def test_a_law_that_crosses_a_barrier_rarely(sigma, status):
     methods = {"drift": lambda self, t, x, a: 2 * x * (1 - x**2) - 0.05 + 0 * a}
@@ -179,12 +190,14 @@ class Unchecked(Epidemic):
         return 1.0, 1.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "T"), [(1e-3, 8), (1e-7, 13)])
 def test_a_first_infection_that_is_rarer_than_one_sample(first, T):
     right = 0.75 * math.log(1 + first / 0.75 * (math.exp(1.5 * T) - 1))
     assert_holds(on_grid(Unchecked(first=first, T=T), accuracy=3e-3), right)
 
 
+@pytest.mark.slow
 def test_a_table_whose_rare_mass_was_rounded_away_is_suspect():
     table = pd.DataFrame({"ill": [0.0, 1.0], "mass": [1, 1e-7]})
     assert (
@@ -192,6 +205,7 @@ def test_a_table_whose_rare_mass_was_rounded_away_is_suspect():
     )
 
 
+@pytest.mark.slow
 def test_a_floor_on_consumption_with_no_income_is_refused():
     methods = {
         "drift": lambda self, t, x, a: x[..., 1:] + 0.03 * x[..., :1] - a,

@@ -84,6 +84,7 @@ def files_with_the_key(*folders):
     return [path for path in paths if b"hunter2" in path.read_bytes()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["(HERE / '.env')", "Path('.env')"])
 def test_a_methods_data_travels_with_the_run_and_a_secret_does_not(work, key):
     write_model(key=key)
@@ -99,6 +100,7 @@ def test_a_methods_data_travels_with_the_run_and_a_secret_does_not(work, key):
         load("run")
 
 
+@pytest.mark.slow
 def test_data_that_a_method_reads_from_the_working_folder_is_checked(work):
     write_model(price="Path('price.txt')")
     work.ok(*RUN, "hydra.run.dir=run")
@@ -109,6 +111,7 @@ def test_data_that_a_method_reads_from_the_working_folder_is_checked(work):
     assert price_in("run") == 2
 
 
+@pytest.mark.slow
 def test_save_keeps_data_that_a_cache_hides(imported):
     write_model(cached="cache")
     problem = imported()(N=math.inf)
@@ -118,6 +121,7 @@ def test_save_keeps_data_that_a_cache_hides(imported):
     assert price_in("run") == 2 and not files_with_the_key("run")
 
 
+@pytest.mark.slow
 def test_save_refuses_data_that_was_edited_after_the_solve(imported):
     write_model()
     solution = solve(imported()(N=math.inf), **COARSE)
@@ -126,6 +130,7 @@ def test_save_refuses_data_that_was_edited_after_the_solve(imported):
         solution.save("run")
 
 
+@pytest.mark.slow
 def test_a_calibrations_folder_refuses_another_model(imported):
     def calibrated(initial):
         problem = imported()(N=math.inf, initial=np.array(initial))

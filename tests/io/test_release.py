@@ -17,8 +17,6 @@ from meanfield_cli.io.blueprint import flattened
 from meanfield_cli.io.checkpoints import FileCheckpoints
 from meanfield_cli.io.run_folder import RunFolder
 
-pytestmark = pytest.mark.slow
-
 STORED = ROOT / "tests/stored/release"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
 SECOND = ROOT / "tests/stored/release2"
@@ -48,6 +46,7 @@ def test_a_stored_run_evaluates_as_it_did(stored, name):
     assert_evaluates_as_it_did(name, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_from_its_checkpoints_with_all_its_result_keys(stored):
     stored.ok("resume", "stopped")
     # Its last two steps are trained here, with this machine's rounding.
@@ -60,6 +59,7 @@ def test_a_stored_sweep_is_summarised_again(stored):
     assert f"{mean:.6g}" in stored.ok("resume", "sweep").out
 
 
+@pytest.mark.slow
 def test_a_stored_run_is_repeated_to_the_same_value(stored):
     stored.ok("rerun", "deepderset", "check.steps=2", "hydra.run.dir=again")
     assert stored.result("again")["value"] == pytest.approx(EXPECTED["deepderset"]["value"], 1e-5)
@@ -105,6 +105,7 @@ def test_a_run_of_the_second_release_evaluates_as_it_did(bare, name):
     assert_evaluates_as_it_did(name, 1e-5, EXPECTED_SECOND)
 
 
+@pytest.mark.slow
 def test_a_run_that_the_second_release_stopped_in_its_second_round_resumes(work):
     shutil.copytree(SECOND, work.path, dirs_exist_ok=True)
     with mock.patch.object(FileCheckpoints, "save", autospec=True) as save:
@@ -130,6 +131,7 @@ def test_a_run_of_the_third_release_evaluates_as_it_did(bare, name):
         np.testing.assert_allclose(moments[column], values, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_galerkin_run_that_the_third_release_stopped_resumes(work):
     shutil.copytree(THIRD / "stopped", "stopped")
     with mock.patch.object(FileCheckpoints, "save", autospec=True) as save:

@@ -30,6 +30,7 @@ def test_probing_times_never_pass_the_horizon():
             assert all(problem.probing_times(count)[-1] <= problem.T for count in (11, 51, 101))
 
 
+@pytest.mark.slow
 def test_a_deepset_is_drawn_up_to_a_horizon_that_rounds_upwards():
     train = FastTraining(clouds=24, pilots=0, level_budget=0)
     solution = solve(Systemic(N=3, T=0.88), N_T=2, train=train, check=GLANCE, max_work=0.01)

@@ -64,6 +64,7 @@ def test_a_fit_stops_at_its_threshold(function, options):
     assert (fitted.approximant(t, x) - target).square().mean() < 3e-4
 
 
+@pytest.mark.slow
 def test_least_squares_mends_the_features_of_a_copy():
     """This field depends on the rest of the cloud through its mean alone."""
     problem = FitFunction(function="gradient1", N=100, rate=2e-3)
@@ -89,6 +90,7 @@ def test_least_squares_mends_the_features_of_a_copy():
     assert unexplained(model) == pytest.approx(before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", FUNCTIONS)
 @pytest.mark.parametrize(
     ("net", "train"), [("deepset", "paper"), ("pointnet", "fast"), ("feedforward", "fast")]
@@ -103,6 +105,7 @@ def test_every_function_is_symmetric_and_runs_on_every_network(function, net, tr
     assert 0 < fitted.error < float("inf")
 
 
+@pytest.mark.slow
 def test_rounds_resume_to_the_same_error(tmp_path):
     problem = FitFunction(function="time2", N=5, batch=30, iterations=5, rounds=4, samples=100)
 

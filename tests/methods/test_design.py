@@ -37,6 +37,7 @@ class Doubled(MeanEncoder):
         super().__init__(recipe, factor=2)
 
 
+@pytest.mark.slow
 def test_a_scheme_takes_its_own_file_a_registry_line_and_a_yaml(work, monkeypatch):
     monkeypatch.setitem(SCHEMES, "heedless", SchemeKind(f"{__name__}:Heedless"))
     (work.path / "scheme").mkdir()
@@ -48,6 +49,7 @@ def test_a_scheme_takes_its_own_file_a_registry_line_and_a_yaml(work, monkeypatc
     assert solution.report.value_error > 0.5
 
 
+@pytest.mark.slow
 def test_so_does_a_pooling(monkeypatch):
     monkeypatch.setitem(POOLINGS, "doubled", PoolingKind(f"{__name__}:Doubled"))
     problem = Systemic(N=40)

@@ -15,8 +15,6 @@ from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.solvers.lagrangian.audit import large_n as large
 
-pytestmark = pytest.mark.slow
-
 QUICK = {"N_T": 2, "train": FastTraining(clouds=16, pilots=1), "check": Check(steps=2)}
 
 
@@ -46,6 +44,7 @@ class Sized(ControlProblem):
         return x[..., 0] ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("N", [10_000, math.inf])
 def test_the_term_in_one_over_n_is_extrapolated(N, little_sampling):
     report = solve(Sized(N=N), **QUICK).report
@@ -53,6 +52,7 @@ def test_the_term_in_one_over_n_is_extrapolated(N, little_sampling):
     assert report.raw_value is not None and report.error_parts.cloud_size < 1e-3
 
 
+@pytest.mark.slow
 def test_a_slower_term_is_counted_as_an_error(little_sampling):
     report = solve(Sized(N=math.inf, share=10, power=0.5), **QUICK).report
     assert 0.01 < report.value - 0.5 < 2 * report.error_parts.cloud_size
@@ -67,6 +67,7 @@ class Restless(Sized):
         return a[..., 0] ** 2 + 0.2 * (1e5 * x[..., 0]).sin().sign()
 
 
+@pytest.mark.slow
 def test_noise_in_the_extrapolation_gets_more_paths_within_max_work(monkeypatch, little_sampling):
     def noise(max_work):
         """What the extrapolation adds to the error of one and the same solve."""
@@ -88,6 +89,7 @@ def test_only_a_mean_field_problem_has_a_limit():
         solve(HJB(N=math.inf))
 
 
+@pytest.mark.slow
 def test_a_sweep_to_the_limit_opens_and_evaluates(work, little_sampling):
     work.ok("-m", "N=100000,inf", "N_T=3", *BRIEF, "hydra.sweep.dir=s")
     assert pd.read_csv("s/summary.csv")["N"].tolist() == [100_000, math.inf]

@@ -17,8 +17,6 @@ from meanfield_cli.solvers.backward.sizes import resolution
 from meanfield_cli.solvers.lagrangian.splines.fit import fit_splines
 from meanfield_cli.solvers.lagrangian.splines.penalised import Penalised
 
-pytestmark = pytest.mark.slow
-
 QUICK = {
     "N_T": 8,
     "train": FastTraining(clouds=64, pilots=4, level_budget=50_000),
@@ -36,6 +34,7 @@ def misled():
     return solve(on_particles(MISLEADING, N=100), checkpoints=saved, **QUICK), saved
 
 
+@pytest.mark.slow
 def test_false_minima_are_left_and_a_penalised_pass_resumes_to_the_same_number(misled):
     solution, saved = misled
     problem, report = solution.problem, solution.report
@@ -47,12 +46,14 @@ def test_false_minima_are_left_and_a_penalised_pass_resumes_to_the_same_number(m
     assert resumed.value == report.value
 
 
+@pytest.mark.slow
 def test_the_losses_of_the_pass_that_was_kept_are_plotted(misled):
     solution, dropped = misled[0], [Step("solve with caution 2", k, 9.0) for k in range(8)]
     (line,) = _losses(dropped, solution).axes[0].lines
     assert list(line.get_ydata()) == [step.loss for step in solution.model.steps]
 
 
+@pytest.mark.slow
 def test_a_sound_pass_is_made_once():
     events = []
     solve(Kuramoto(N=50), scheme="semi_lagrangian", listener=events.append, **QUICK)

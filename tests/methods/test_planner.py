@@ -11,8 +11,6 @@ from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.solvers.lagrangian import planner
 from meanfield_cli.solvers.lagrangian.basins import with_more_noise
 
-pytestmark = pytest.mark.slow
-
 QUICK = {
     "N_T": 8,
     "scheme": "semi_lagrangian",
@@ -25,6 +23,7 @@ QUICK = {
 SPLITTING, RIGHT = random_model(5014)[1], 1.12577
 
 
+@pytest.mark.slow
 def test_a_few_particles_are_sent_to_another_well_and_that_search_resumes(monkeypatch):
     monkeypatch.setattr(planner, "basins", lambda *arguments: [])  # slow, and of no help here
     problem, saved = on_particles(SPLITTING, N=128), Memory()
@@ -33,6 +32,7 @@ def test_a_few_particles_are_sent_to_another_well_and_that_search_resumes(monkey
     assert solve(problem, checkpoints=Memory(saved.steps), **QUICK).report.value == value
 
 
+@pytest.mark.slow
 def test_a_convex_problem_gets_no_passes_with_more_noise():
     events = []
     solve(Systemic(N=40), listener=events.append, **QUICK)
@@ -40,6 +40,7 @@ def test_a_convex_problem_gets_no_passes_with_more_noise():
     assert "pilot 1" in stages and not any("noise" in stage for stage in stages)
 
 
+@pytest.mark.slow
 def test_a_model_is_not_blamed_for_where_more_noise_takes_it(monkeypatch):
     class Fenced(Systemic):
         def terminal_cost(self, x):

@@ -27,8 +27,6 @@ from meanfield_cli.solvers.games import method as game
 from meanfield_cli.solvers.games.trainer import players_pass
 from meanfield_cli.solvers.registry import scheme_for
 
-pytestmark = pytest.mark.slow
-
 FEW = Check(particles=3000, steps=8)
 # Its first grid is too coarse for this accuracy.
 TWO_ROUNDS = ["N=40", "problem.T=4", "accuracy=5e-3", "train.clouds=48", "train.pilots=0"]
@@ -79,6 +77,7 @@ def test_the_main_job_keeps_the_fingerprint_of_the_first_release():
     assert make_plan([]).jobs[0].fingerprint == "30fcdd3cf6c67e1e"
 
 
+@pytest.mark.slow
 def test_rounds_go_on_until_the_goal_is_met_and_can_be_resumed_and_loaded(work):
     (job,) = make_plan(TWO_ROUNDS).jobs
     unbroken, rounds = rounds_of(job.problem, settings=job.settings)
@@ -99,6 +98,7 @@ def test_rounds_go_on_until_the_goal_is_met_and_can_be_resumed_and_loaded(work):
     assert load("run").control(0.4, x).equal(unbroken.control(0.4, x))
 
 
+@pytest.mark.slow
 def test_at_the_cap_the_best_answer_is_suspect_and_names_its_limit():
     problem = Systemic(N=40, c=20)
     report = solve(problem, accuracy=1e-5, max_work=0.5, train=FastTraining(clouds=32)).report
@@ -106,6 +106,7 @@ def test_at_the_cap_the_best_answer_is_suspect_and_names_its_limit():
     assert report.status == "suspect" and "raise max_work" in report.warnings[0]
 
 
+@pytest.mark.slow
 def test_what_is_typed_is_kept():
     options = {"N_T": 8, "net": Net(features=2), "train": FastTraining(clouds=24, pilots=1)}
     solution = solve(Kuramoto(N=50), accuracy=1e-3, max_work=0.3, check=FEW, **options)
@@ -114,6 +115,7 @@ def test_what_is_typed_is_kept():
     assert solution.status == "suspect" and "leave out" in solution.report.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_typed_explicit_scheme_is_refined_past_its_stability_limit():
     problem, train = Systemic(N=20, c=20), FastTraining(clouds=64, iterations=2, pilots=0)
     options = {"scheme": "dbdp", "derivative": "shared", "max_work": 4, "check": FEW}
@@ -122,6 +124,7 @@ def test_a_typed_explicit_scheme_is_refined_past_its_stability_limit():
     assert abs(solution.report.value - problem.references()[0].value) < solution.report.value_error
 
 
+@pytest.mark.slow
 def test_the_bound_is_the_time_error_of_dbdp_and_its_advice_works():
     problem, train = Systemic(N=100), FastTraining(clouds=64, iterations=3, level_budget=300_000)
     report = solve(problem, N_T=8, train=train, check=FEW).report
@@ -131,6 +134,7 @@ def test_the_bound_is_the_time_error_of_dbdp_and_its_advice_works():
     assert solve(problem, scheme="semi_lagrangian", accuracy=0.02, train=train).status == "ok"
 
 
+@pytest.mark.slow
 def test_the_gap_finds_a_poor_control_that_agrees_with_its_value():
     (problem, right, _), train = (
         CASES["double_well"],
@@ -143,6 +147,7 @@ def test_the_gap_finds_a_poor_control_that_agrees_with_its_value():
     assert report.value_error > loss and report.status == "suspect"
 
 
+@pytest.mark.slow
 def test_the_gap_sees_what_a_tightly_clipped_hessian_costs():
     problem, right, _ = CASES["merton"]
     report = solve(problem, N_T=8, accuracy=5e-3, scheme=Scheme(truncation=0.7), max_work=1).report
@@ -150,6 +155,7 @@ def test_the_gap_sees_what_a_tightly_clipped_hessian_costs():
     assert report.status == "suspect" and "leave out scheme.truncation" in report.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_free_control_of_the_volatility_of_few_particles_is_within_its_bound():
     problem = plain(MeanVariance(N=3))
     check = Check(steps=8, particles=20_000)
@@ -158,6 +164,7 @@ def test_a_free_control_of_the_volatility_of_few_particles_is_within_its_bound()
     assert abs(report.value - right) < report.value_error < 0.02 * abs(right)
 
 
+@pytest.mark.slow
 def test_a_control_problem_is_judged_against_its_value_and_not_against_its_payoff():
     class Strict(Walkers):
         def terminal_cost(self, x):
@@ -168,6 +175,7 @@ def test_a_control_problem_is_judged_against_its_value_and_not_against_its_payof
     assert abs(report.value / (np.log(601) / 2) - 1) > 0.02 and report.status == "suspect"
 
 
+@pytest.mark.slow
 def test_a_global_method_gets_a_bound_too():
     problem = PriceImpact(N=10)
     scheme = Scheme(name="global_policy", iterations=3)
@@ -177,6 +185,7 @@ def test_a_global_method_gets_a_bound_too():
     assert report.optimality_gap.mean == pytest.approx(error, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_check_of_two_assets_that_move_nearly_as_one():
     problem = Basket(N=2, correlation=0.9, sigma=0.3)
     report = solve(problem, N_T=20, train=FastTraining(clouds=500, level_budget=10**6)).report
@@ -191,6 +200,7 @@ class Cancelling(Walkers):
         return (x[..., 0] ** 2 - np.log(2)) / 2
 
 
+@pytest.mark.slow
 def test_a_value_of_zero_is_judged_against_the_size_of_the_costs():
     options = {"accuracy": 1e-2, "train": FastTraining(clouds=32, pilots=1), "max_work": 20}
     problem = Cancelling(N=40, sigma=1.0, std0=0.0)
@@ -202,6 +212,7 @@ def test_a_value_of_zero_is_judged_against_the_size_of_the_costs():
     assert strict.status == "suspect"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "options"),
     [
@@ -219,6 +230,7 @@ def test_a_solve_with_no_time_gives_an_answer_that_is_suspect(problem, options):
     assert "max_seconds=0.001" in solution.report.warnings[-1]
 
 
+@pytest.mark.slow
 def test_at_the_time_limit_the_best_round_so_far_is_the_answer(monkeypatch):
     rounds, clock = [], mock.Mock(return_value=0.0)
 
@@ -242,6 +254,7 @@ def test_an_accuracy_beyond_reach_is_said_to_be_so_before_any_training():
         solve(Systemic(), accuracy=1e-12, listener=pytest.fail)
 
 
+@pytest.mark.slow
 def test_a_loose_accuracy_starts_on_few_steps_unless_more_are_typed():
     problem = PriceImpact(N=20)
     solution, rounds = rounds_of(problem, accuracy=1e-2)
@@ -253,6 +266,7 @@ def test_a_loose_accuracy_starts_on_few_steps_unless_more_are_typed():
     assert with_check(typed).check.steps == with_check(Settings(accuracy=1e-3)).check.steps == 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diverges", [False, True])
 def test_a_games_solve_that_goes_astray_is_made_once_more(monkeypatch, diverges):
     def astray(task):
@@ -270,6 +284,7 @@ def test_a_games_solve_that_goes_astray_is_made_once_more(monkeypatch, diverges)
     assert report.raw_value == pytest.approx(problem.equilibrium_references()[0].value, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_round_that_runs_out_of_memory_leaves_the_earlier_one_as_the_answer():
     rounds = []
 

@@ -7,8 +7,6 @@ from small_models import QUICK, few_walkers
 
 from meanfield_cli import Check, FastTraining, Line, solve
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(autouse=True)
 def without_a_grid(monkeypatch):
@@ -31,6 +29,7 @@ def choosers(cost, **methods):
     return few_walkers(methods=own | methods)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["semi_lagrangian", "galerkin"])
 def test_the_lower_of_two_wells_in_the_control_is_found(scheme):
     solution = solve(choosers(two_wells), scheme=scheme, **QUICK | {"N_T": 2})
@@ -39,6 +38,7 @@ def test_the_lower_of_two_wells_in_the_control_is_found(scheme):
     assert solution.control(0.5, torch.zeros(4, 1).double()) == pytest.approx(best.x, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "options"),
     [
@@ -68,6 +68,7 @@ def cole_hopf(terminal, sigma):
     return -(sigma**2) * float(logs.logsumexp(0) - (-(x**2) / 2 / sigma**2).logsumexp(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"goal": "nash"}], ids=str)
 def test_a_solve_starts_again_from_a_cheaper_region(options):
     report = solve(few_walkers(terminal=far_well, std0=0), **QUICK | options).report
@@ -76,6 +77,7 @@ def test_a_solve_starts_again_from_a_cheaper_region(options):
     assert report.error_parts.search == 0 and "768 constant pushes" in report.searched["region"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["dbdp", "galerkin"])
 def test_a_scheme_that_cannot_start_again_is_suspect_and_names_the_region(scheme):
     report = solve(few_walkers(terminal=far_well, std0=0), scheme=scheme, **QUICK).report
@@ -83,12 +85,14 @@ def test_a_scheme_that_cannot_start_again_is_suspect_and_names_the_region(scheme
     assert "leads to x = 5." in report.warnings[0] and "semi_lagrangian" in report.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_region_behind_a_wall_does_not_count():
     walls = {"coordinates": lambda self: {"x": Line(-2, 2)}}
     report = solve(few_walkers(terminal=far_well, std0=0, methods=walls), **QUICK).report
     assert report.status == "ok" and report.value == pytest.approx(29.03, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_cost_in_three_coordinates_at_once_counts_as_an_error_of_the_fit():
     methods = {
         "coordinates": lambda self: {name: Line(-3, 3) for name in "uvw"},

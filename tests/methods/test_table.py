@@ -22,8 +22,6 @@ from meanfield_cli.solvers.dbdp.baselines import comparison
 from meanfield_cli.solvers.galerkin import passes, preparation
 from meanfield_cli.solvers.lagrangian.audit import large_n as large
 
-pytestmark = pytest.mark.slow
-
 
 @dataclass(kw_only=True)
 class Heat(SemilinearPDE):
@@ -146,19 +144,24 @@ def learned(solution):
     return solution.report.raw_value or solution.report.value
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_each_method_solves_each_kind_of_problem_or_says_why_not(scheme, kind, monkeypatch):
+@pytest.mark.parametrize(("scheme", "kind"), REFUSALS)
+def test_a_method_that_cannot_solve_a_kind_of_problem_says_why(scheme, kind):
+    problem, options, _ = KINDS[kind]
+    with pytest.raises(InputError, match=REFUSALS[scheme, kind]):
+        solved(problem, scheme, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scheme", "kind"), [(s, kind) for s in SCHEMES for kind in KINDS if (s, kind) not in REFUSALS]
+)
+def test_each_method_solves_every_other_kind_of_problem(scheme, kind, monkeypatch):
     monkeypatch.setattr(large, "SIZE_WORK", 20_000)
     monkeypatch.setattr(passes, "LARGEST_CLOUD", 64)
     monkeypatch.setattr(preparation, "CLOUD_SIZE", 32)
     problem, options, right = KINDS[kind]
-    if (scheme, kind) in REFUSALS:
-        with pytest.raises(InputError, match=REFUSALS[scheme, kind]):
-            solved(problem, scheme, **options)
-    else:
-        report = solved(problem, scheme, **options).report
-        assert abs(report.value - right) < min(1.5 * report.value_error + 1e-3, 0.15 * right)
+    report = solved(problem, scheme, **options).report
+    assert abs(report.value - right) < min(1.5 * report.value_error + 1e-3, 0.15 * right)
 
 
 def shifted(self, t, x, dt, dW, dW0):
@@ -195,6 +198,7 @@ OVERRIDES = {
 REFUSED = {("planner", "step"), ("game", "step"), ("game", "terminal")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "kind"),
     [(s, kind) for s in SCHEMES for kind in OVERRIDES if (s, kind) not in REFUSALS]

@@ -13,8 +13,6 @@ from meanfield_cli.problems.aiyagari import Aiyagari
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 
-pytestmark = pytest.mark.slow
-
 
 def solved(problem, **options):
     events = []
@@ -27,6 +25,7 @@ def first():
     return solve(PriceImpact(N=50), N_T=8, **LIGHT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "options", "iterates"),
     [
@@ -46,6 +45,7 @@ def test_a_near_start_saves_policy_iteration_and_a_far_one_does_no_harm(
     assert report.raw_value == pytest.approx(right, 0.02)
 
 
+@pytest.mark.slow
 def test_a_game_starts_from_a_grid_and_then_from_a_folder(tmp_path):
     start = solve(PriceImpact(N=math.inf), goal="nash", scheme="grid")
     for holding in (2.0, 2.2):
@@ -58,6 +58,7 @@ def test_a_game_starts_from_a_grid_and_then_from_a_folder(tmp_path):
     assert solution.status == "ok" and not passes
 
 
+@pytest.mark.slow
 def test_a_grid_agrees_with_a_cold_solve_in_fewer_replies():
     start, counts, reports = solve(Aiyagari(), goal="nash"), [], []
     for near in (start, None):
@@ -70,6 +71,7 @@ def test_a_grid_agrees_with_a_cold_solve_in_fewer_replies():
     assert counts[0] < counts[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "options", "cause"),
     [

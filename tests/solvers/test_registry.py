@@ -93,7 +93,9 @@ def test_a_scheme_that_refuses_names_an_alternative_that_takes_the_model(name, g
     alternatives = set()
     for scheme, message in messages.items():
         if message:
-            assert message.startswith(f"scheme={scheme_for(problem, Settings(scheme=scheme, goal=goal))} ")
+            assert message.startswith(
+                f"scheme={scheme_for(problem, Settings(scheme=scheme, goal=goal))} "
+            )
             options = message.rpartition(": ")[2].split(", or ")
             for advice in options:
                 assert refusal(*following(advice, problem, scheme, goal)) is None, message
