@@ -1,4 +1,4 @@
-"""The type of NumPy arrays in annotations."""
+"""This module names the type of NumPy arrays, for use in annotations."""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Compiled loops for a CPU. Other devices take the PyTorch path beside each."""
+"""This module compiles loops with numba, and calls them on PyTorch tensors.
+
+Compiled loops run only on a CPU. Each caller also has a PyTorch version for other devices.
+"""
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -10,14 +13,18 @@ from filelock import FileLock
 from numba import njit
 from torch import Tensor
 
-# Longer than any one compilation.
+# A process waits this long for the lock on the cache, which is longer than any one compilation.
 LOCK_SECONDS = 120
-# What lets sums be vectorised, and still lets a NaN through.
+# These `fastmath` flags allow sums to be vectorised. Unlike the full set, they preserve NaNs.
 FAST = {"contract", "reassoc"}
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """As `njit`, with a lock on numba's cache, or with no cache if no folder can be written."""
+    """Return a decorator like `numba.njit(**options)` that caches the compiled code on disk.
+
+    Compilation holds a file lock, since many jobs may share the cache. If no folder can be written,
+    the function is compiled without a cache.
+    """
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
@@ -39,13 +46,19 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 def is_compiled(like: Tensor) -> bool:
+    """Return whether compiled loops can work on this tensor, that is, whether it is on a CPU."""
     return like.device.type == "cpu"
 
 
 def run_kernel(loop: Callable[..., None], *arguments: Any) -> None:
-    """The last argument, which must be contiguous, gets the result."""
+    """Call a compiled loop, passing each tensor as a NumPy array.
+
+    The loop writes its result into the last argument. That tensor must be contiguous, or the result
+    would go into a temporary copy.
+    """
     loop(*[_array(part) if isinstance(part, Tensor) else part for part in arguments])
 
 
 def _array(tensor: Tensor) -> np.ndarray:
+    """Return a CPU tensor as a NumPy array, which shares its memory if it is contiguous."""
     return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()

@@ -1,4 +1,4 @@
-"""The time limit of a solve. Loops that can be cut short ask whether it has passed."""
+"""This module holds the time limit of a solve. Loops that can stop early call `expired`."""
 
 import math
 import time
@@ -10,11 +10,15 @@ _end = ContextVar("the end of the time limit", default=math.inf)
 
 
 class OutOfTime(Exception):
-    """Work that is of no use unfinished was given up at the time limit."""
+    """This is raised at the time limit by work whose partial result would be useless."""
 
 
 @contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
+    """Make `expired` true within this context once `seconds` have passed, or never for None.
+
+    Nothing is interrupted. The running code has to check `expired` itself.
+    """
     token = _end.set(math.inf if seconds is None else time.monotonic() + seconds)
     try:
         yield
@@ -23,4 +27,5 @@ def time_limit(seconds: float | None) -> Iterator[None]:
 
 
 def expired() -> bool:
+    """Return whether the current time limit has passed."""
     return time.monotonic() > _end.get()

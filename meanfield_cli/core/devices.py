@@ -1,4 +1,4 @@
-"""Choice of device, floating-point type and threads."""
+"""This module chooses the device, the floating-point type and the number of threads."""
 
 import os
 import re
@@ -14,13 +14,21 @@ from meanfield_cli.errors import DeviceError, InputError, UnusedGpu
 
 
 def resolve_device(name: str, dtype: torch.dtype) -> torch.device:
+    """Return the device of that name, after checking that it exists and supports `dtype`.
+
+    "auto" means a CUDA GPU if one is usable, and otherwise the CPU. It warns if the machine seems
+    to have a GPU that stays unused. A named device that is unavailable raises `InputError`.
+    """
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
         if name == "cuda" and (cause := _why_too_old(torch.device(name))):
             warnings.warn(f"this run is on the CPU: {cause}", UnusedGpu, stacklevel=2)
             return torch.device("cpu")
-        if name == "cpu" and (sign := _sign_of_a_gpu()):
-            message = f"{sign}, but this run is on the CPU: {_why_no_cuda()}. device=cpu hides this"
+        if name == "cpu" and (evidence := _evidence_of_a_gpu()):
+            message = (
+                f"{evidence}, but this run is on the CPU: {_why_no_cuda()}. "
+                "Set device=cpu to hide this warning"
+            )
             warnings.warn(message, UnusedGpu, stacklevel=2)
     device = torch.device(name)
     if device.type != "cpu":
@@ -38,13 +46,18 @@ def resolve_device(name: str, dtype: torch.dtype) -> torch.device:
     return device
 
 
-def shared_out(name: str, seat: int) -> str:
-    """The GPU for that one of several jobs, unless one was named."""
+def shared_out(name: str, slot: int) -> str:
+    """Return the device name for the parallel job with the number `slot`.
+
+    For "auto" or "cuda", the jobs take the visible GPUs in turn. Any other name is returned as it
+    is, and so is every name if there is no GPU.
+    """
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    return f"cuda:{seat % count}" if name in ("auto", "cuda") and count else name
+    return f"cuda:{slot % count}" if name in ("auto", "cuda") and count else name
 
 
-def _sign_of_a_gpu() -> str | None:
+def _evidence_of_a_gpu() -> str | None:
+    """Return a phrase that says why this process should have a GPU, or None if nothing does."""
     if any(os.environ.get(name, "0") != "0" for name in ("SLURM_GPUS_ON_NODE", "SLURM_GPUS")):
         return "a GPU was allotted"
     if "SLURM_JOB_ID" in os.environ:
@@ -54,7 +67,10 @@ def _sign_of_a_gpu() -> str | None:
 
 
 def _why_too_old(device: torch.device) -> str | None:
-    """PyTorch's builds for CUDA 13 have no code for a V100 or a P100, whatever the driver."""
+    """Return a message if this GPU is older than all that PyTorch was built for, or else None.
+
+    For example, the builds for CUDA 13 have no code for a V100 or a P100, whatever the driver.
+    """
     built = [
         int(number) for name in torch.cuda.get_arch_list() for number in re.findall(r"\d+", name)
     ]
@@ -68,9 +84,10 @@ def _why_too_old(device: torch.device) -> str | None:
 
 
 def _why_no_cuda() -> str:
+    """Return the reason why PyTorch finds no CUDA device, as part of a message."""
     if torch.version.cuda is None:
-        cure = 'its "Get Started" page says how to install a build with it'
-        return f"PyTorch {torch.__version__} was built without CUDA; {cure}"
+        advice = 'its "Get Started" page says how to install a build with it'
+        return f"PyTorch {torch.__version__} was built without CUDA; {advice}"
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return "CUDA_VISIBLE_DEVICES hides every GPU"
     try:
@@ -81,6 +98,11 @@ def _why_no_cuda() -> str:
 
 
 def require_dtype(device: torch.device, dtype: torch.dtype, advice: str) -> None:
+    """Check that the device can allocate a tensor of that dtype.
+
+    An unsupported dtype raises `InputError` with the `advice`. Any other failure raises
+    `DeviceError`.
+    """
     try:
         torch.zeros(1, device=device, dtype=dtype)
     except (TypeError, RuntimeError) as error:
@@ -91,25 +113,34 @@ def require_dtype(device: torch.device, dtype: torch.dtype, advice: str) -> None
 
 
 def placement(device: str, dtype: str, double: bool = True) -> tuple[torch.device, torch.dtype]:
-    """Fits and checks need `double` precision, whatever the networks hold."""
+    """Return the checked device and dtype that these two settings name.
+
+    With `double`, the device must also support float64. Fits and error checks need it, whatever the
+    precision of the networks.
+    """
     precision: torch.dtype = getattr(torch, dtype)
     place = resolve_device(device, precision)
     if double:
-        require_dtype(place, torch.float64, "Fits and checks are solved in it: use device=cpu")
+        require_dtype(place, torch.float64, "Fits and error checks need it, so use device=cpu")
     return place, precision
 
 
-def _has_gpu() -> bool:
+def _gpu_is_initialised() -> bool:
+    """Return whether this process has already initialised a GPU."""
     return torch.cuda.is_initialized() or torch.xpu.is_initialized()
 
 
 @contextmanager
 def threads(count: int | None) -> Iterator[None]:
-    """Neither a pool of threads nor a GPU survives a fork, so either rules forks out."""
+    """Run PyTorch on `count` threads within this context. None keeps the present number.
+
+    Neither a thread pool nor an initialised GPU survives a fork, so forks are forbidden within the
+    context if there is either.
+    """
     before = torch.get_num_threads()
     torch.set_num_threads(count or before)
     try:
-        alone = torch.get_num_threads() == 1 and not _has_gpu()
+        alone = torch.get_num_threads() == 1 and not _gpu_is_initialised()
         with forks_allowed(may_fork() and alone):
             yield
     finally:

@@ -1,38 +1,49 @@
-"""Exponentials for compiled loops. Unlike a call to the C library, these are vectorised."""
+"""This module approximates exp, sigmoid and tanh for use inside compiled loops.
+
+They use only arithmetic, so the compiler can vectorise them, unlike a call to the C library.
+"""
 
 from numba import njit
 
 from meanfield_cli.core.compiled import FAST
 
+# Exponents are clipped to plus or minus this, which keeps the approximation accurate and finite.
 SATURATED = 40.0
 
 
 @njit(inline="always", fastmath=FAST, error_model="numpy")
 def _fraction(z: float) -> tuple[float, float]:
-    """Their ratio is e^z: Pade's form of exp(z / 32), squared five times."""
+    """Return a numerator and a denominator whose ratio approximates e^z.
+
+    The (6, 6) Padé approximant of exp(z / 32) is squared five times. The two parts are kept apart
+    so that each caller needs only one division.
+    """
     s = (SATURATED if z > SATURATED else -SATURATED if z < -SATURATED else z) * (1 / 32)
     q = s * s
     even = 665280 + q * (75600 + q * (840 + q))
     odd = s * (332640 + q * (10080 + q * 42))
-    above, below = even + odd, even - odd
+    numerator, denominator = even + odd, even - odd
     for _ in range(5):
-        above, below = above * above, below * below
-    return above, below
+        numerator, denominator = numerator * numerator, denominator * denominator
+    return numerator, denominator
 
 
 @njit(inline="always", fastmath=FAST, error_model="numpy")
 def exp(z: float) -> float:
-    above, below = _fraction(z)
-    return above / below
+    """Return e^z, with z clipped to [-SATURATED, SATURATED]."""
+    numerator, denominator = _fraction(z)
+    return numerator / denominator
 
 
 @njit(inline="always", fastmath=FAST, error_model="numpy")
 def sigmoid(z: float) -> float:
-    above, below = _fraction(z)
-    return above / (above + below)
+    """Return 1 / (1 + e^-z)."""
+    numerator, denominator = _fraction(z)
+    return numerator / (numerator + denominator)
 
 
 @njit(inline="always", fastmath=FAST, error_model="numpy")
 def tanh(z: float) -> float:
-    above, below = _fraction(2 * z)
-    return (above - below) / (above + below)
+    """Return tanh z = (e^2z - 1) / (e^2z + 1)."""
+    numerator, denominator = _fraction(2 * z)
+    return (numerator - denominator) / (numerator + denominator)

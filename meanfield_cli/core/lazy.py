@@ -1,7 +1,7 @@
-"""PyTorch, imported on first use.
+"""This module provides a stand-in for `torch` that imports PyTorch on first use.
 
-Problems check their own parameters, and a bad parameter must be answered at once, so the
-modules that define problems cannot afford to import PyTorch when they load.
+Importing PyTorch is slow. Problems validate their own parameters, and a bad parameter should be
+reported at once, so the modules that define problems import `torch` from here.
 """
 
 import importlib
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 else:
 
     class _LazyTorch:
+        """This forwards each attribute to PyTorch, and caches it for the next look-up."""
+
         def __getattr__(self, name: str) -> Any:
             found = vars(self)[name] = getattr(importlib.import_module("torch"), name)
             return found

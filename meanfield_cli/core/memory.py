@@ -1,4 +1,4 @@
-"""How much memory this process may use."""
+"""This module finds how much memory this process may use, and refuses runs that need more."""
 
 import re
 from contextlib import suppress
@@ -8,14 +8,17 @@ import psutil
 
 from meanfield_cli.core.values import require
 
+# Python and the imported libraries take about this much memory before a solve begins.
 LIBRARY_BYTES = 750e6
 
 OWN_CGROUPS, CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_available() -> float:
-    """The least of the machine's memory, and the limits of this process's cgroups and their
-    parents.
+    """Return the memory limit of this process in bytes, regardless of how much is in use.
+
+    It is the least of the machine's memory and the limits of the process's cgroups (version 1 or 2)
+    and their ancestors. Containers and Slurm set their limits through cgroups.
     """
     files, limits = [CGROUP_ROOT / "memory.max"], [float(psutil.virtual_memory().total)]
     with suppress(OSError):
@@ -31,11 +34,15 @@ def memory_available() -> float:
 
 
 def check_memory(needed: float, available: float, for_pairs: float = 0.0) -> None:
-    cure = "lower N, N_T, the number of clouds or the size of the network"
+    """Raise `InputError` with advice if the `needed` bytes exceed the `available` ones.
+
+    `for_pairs` is the part of `needed` that goes to the model's own N x N arrays.
+    """
+    advice = "lower N, N_T, the number of clouds or the size of the network"
     if for_pairs > needed / 2:
-        cure = "the problem's functions make N x N arrays. Write them with pair_mean, or lower N"
+        advice = "the problem's functions make N x N arrays. Write them with pair_mean, or lower N"
     require(
         needed <= available,
         f"this run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB are "
-        f"here: {cure}",
+        f"available: {advice}",
     )

@@ -1,4 +1,4 @@
-"""Randomness as an object that is passed in."""
+"""This module provides reproducible random streams, which replace PyTorch's global one."""
 
 import hashlib
 
@@ -7,10 +7,11 @@ from torch import Tensor
 
 
 class Rng:
-    """A named random stream on one device.
+    """This is a named random stream that draws tensors with a fixed device and dtype.
 
-    A child depends only on the seed and its name, not on what was drawn before, which is what
-    lets a resumed run repeat an unbroken one.
+    The generator is seeded with a hash of the name. A child stream depends only on its parent's
+    name and its own, and not on what was drawn before. A resumed run therefore draws the same
+    numbers as an uninterrupted one.
     """
 
     def __init__(
@@ -26,10 +27,11 @@ class Rng:
             self.generator = torch.Generator(self.device).manual_seed(int.from_bytes(digest[:7]))
 
     def child(self, *names: str | int) -> "Rng":
+        """Return an independent stream. The same names always restart the same stream."""
         return Rng("/".join([self.name, *map(str, names)]), self.device, self.dtype)
 
     def normal(self, *shape: int) -> Tensor:
-        """Standard normal draws."""
+        """Return standard normal draws of that shape."""
         # Single-precision draws are several times faster, and as good for Monte Carlo.
         draws = torch.randn(
             shape, generator=self.generator, device=self.device, dtype=torch.float32
@@ -37,17 +39,18 @@ class Rng:
         return draws.to(self.dtype)
 
     def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
-        """Uniform draws."""
+        """Return draws of that shape, uniform between `low` and `high`."""
         draws = torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
         return low + (high - low) * draws
 
     def integers(self, count: int, *shape: int) -> Tensor:
-        """Draws from 0 to `count` - 1."""
+        """Return integers of that shape, uniform from 0 to `count` - 1."""
         return torch.randint(count, shape, generator=self.generator, device=self.device)
 
     def permutation(self, count: int) -> Tensor:
+        """Return the integers from 0 to `count` - 1 in a random order."""
         return torch.randperm(count, generator=self.generator, device=self.device)
 
     def tensor(self, values: object) -> Tensor:
-        """Those numbers, with the stream's device and dtype."""
+        """Return the values as a tensor with the stream's device and dtype."""
         return torch.as_tensor(values, device=self.device, dtype=self.dtype)

@@ -1,4 +1,4 @@
-"""Counting the bytes that a piece of PyTorch code allocates."""
+"""This module counts the bytes that some PyTorch code allocates, to estimate its memory."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +12,11 @@ _counting = ContextVar("allocations are counted", default=True)
 
 
 class Tally(TorchFunctionMode):
-    """Adds up every new result, as if all were kept for a gradient. Views cost nothing."""
+    """This context manager adds up, in `bytes`, the size of every tensor that PyTorch returns.
+
+    Nothing is subtracted when a tensor is freed, as if all were kept for a backward pass. Views and
+    the results of in-place operations are not counted.
+    """
 
     bytes = 0
 
@@ -29,7 +33,7 @@ class Tally(TorchFunctionMode):
 
 @contextmanager
 def untallied() -> Iterator[None]:
-    """For code that bounds its own memory."""
+    """Suspend the counting within this context, for code that bounds its own memory."""
     token = _counting.set(False)
     try:
         yield

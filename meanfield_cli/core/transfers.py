@@ -1,4 +1,7 @@
-"""Few transfers between the host and a device, since at each of them one waits for the other."""
+"""This module reduces the number of copies between the host and an accelerator.
+
+Each copy makes one of the two wait for the other, which is slow even for a single number.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +15,16 @@ if TYPE_CHECKING:
 
     from meanfield_cli.core.rng import Rng
 
-# Only a few arrays with more entries than this are kept, since each can take many megabytes.
+# Only a few arrays with more entries than this are cached, since each can take megabytes.
 LARGE_ARRAY = 10_000
 
 
 def waits(like: Tensor | Rng) -> bool:
-    """Reading a value is dear here, so it pays to compute some that may not be needed."""
+    """Return whether `like` is on an accelerator, where reading a value makes the host wait.
+
+    It is then often faster to compute a result that may be unneeded than to test whether it is
+    needed.
+    """
     return like.device.type != "cpu"
 
 
@@ -43,8 +50,10 @@ def constant(values: Any, like: Tensor | Rng) -> Tensor:
 def _upload(
     data: bytes, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype
 ) -> Tensor:
+    """Return the float64 numbers in `data` as a tensor. Bytes can be the key of a cache."""
     import numpy as np
 
+    # A later caller may use the cached tensor with autograd, which refuses inference tensors.
     with torch.inference_mode(False):
         return torch.tensor(np.frombuffer(data).reshape(shape), device=device, dtype=dtype)
 
@@ -53,7 +62,7 @@ _upload_small, _upload_large = lru_cache(maxsize=256)(_upload), lru_cache(maxsiz
 
 
 def to_host(state: dict[str, Tensor]) -> dict[str, Tensor]:
-    """In one transfer for each dtype."""
+    """Return the tensors detached and on the CPU, with only one transfer for each dtype."""
     found = {name: tensor.detach() for name, tensor in state.items()}
     for dtype in {tensor.dtype for tensor in found.values() if waits(tensor)}:
         names = [name for name, tensor in found.items() if waits(tensor) and tensor.dtype == dtype]

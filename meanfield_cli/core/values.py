@@ -1,4 +1,8 @@
-"""Checks of single values, shared by settings and problem parameters."""
+"""This module validates single values, for both settings and the parameters of problems.
+
+A validator takes the `name` to show to the user and a value. It returns the value as a plain Python
+object, or raises `InputError`.
+"""
 
 import difflib
 import math
@@ -8,28 +12,30 @@ from typing import Any
 
 from meanfield_cli.errors import InputError
 
-# The relative error that a time may have from rounding, in single precision too.
+# Rounding may give a time this relative error, even in single precision.
 ROUNDED_TIME = 2e-7
 
 
 class Default(int):
-    """A count that nobody typed, which the solver may therefore change."""
+    """This marks an integer as a default that the user did not set, so a solver may change it."""
 
 
 class DefaultWidths(tuple[int, ...]):
-    """Layers that nobody typed, in whose place a network puts its own."""
+    """This marks layer widths that the user did not set, so a network may use its own."""
 
 
 def typed(value: object) -> bool:
+    """Return whether the user set this value, which is then neither None nor a `Default`."""
     return value is not None and not isinstance(value, Default)
 
 
 def plain(value: Any) -> Any:
-    """NumPy's and PyTorch's numbers and arrays, as Python's."""
+    """Convert a NumPy or PyTorch value to a Python number or list, and return others unchanged."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def require(condition: bool, message: str) -> None:
+    """Raise `InputError` with the message unless the condition holds."""
     if not condition:
         raise InputError(message)
 
@@ -42,6 +48,7 @@ def real(
     least: float = -math.inf,
     most: float = math.inf,
 ) -> float:
+    """Return a finite number as a float, requiring value > above and least <= value <= most."""
     value = plain(value)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     require(is_number and abs(value) < 1e300, f"{name} must be a finite number, not {value!r}")
@@ -60,7 +67,10 @@ def instant(name: str, value: Any, start: float, end: float) -> float:
 
 
 def whole(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
-    """Accept 1e3 for 1000, since that is how people type large counts."""
+    """Return an integer from `least` to `most`. A `Default` stays marked as one.
+
+    A float such as 1e3 is accepted, since that is how people write large counts.
+    """
     value = plain(value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -71,11 +81,13 @@ def whole(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> i
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return a Boolean, and refuse anything else, including 0 and 1."""
     require(isinstance(plain(value), bool), f"{name} must be true or false, not {value!r}")
     return bool(value)
 
 
 def listed(name: str, value: Any, length: int | None = None) -> tuple[Any, ...]:
+    """Return a non-empty sequence as a tuple, and check its `length` if one is given."""
     value = plain(value)
     is_list = isinstance(value, Sequence) and not isinstance(value, str) and len(value) > 0
     require(is_list, f"{name} must be a list such as [1,2], not {value!r}")
@@ -84,16 +96,19 @@ def listed(name: str, value: Any, length: int | None = None) -> tuple[Any, ...]:
 
 
 def reals(name: str, value: Any, length: int | None = None) -> tuple[float, ...]:
+    """Return a non-empty sequence of finite numbers as a tuple of floats."""
     return tuple(real(name, item) for item in listed(name, value, length))
 
 
 def nearest(word: str, names: Iterable[str]) -> str | None:
+    """Return the name that is spelt most like `word`, ignoring case, or None if none is close."""
     by_lower = {name.lower(): name for name in names}
     matches = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.6)
     return by_lower[matches[0]] if matches else None
 
 
 def unknown(what: str, word: Any, names: Iterable[str]) -> InputError:
+    """Return an error for an unknown `word`, which suggests the nearest name and lists them all."""
     choices = list(names)
     guess = nearest(str(word), choices)
     hint = f" Did you mean '{guess}'?" if guess else ""
@@ -101,19 +116,24 @@ def unknown(what: str, word: Any, names: Iterable[str]) -> InputError:
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return the value if it is among the choices, and otherwise raise an error that lists them."""
     if value not in choices:
         raise unknown(name, value, choices)
     return str(value)
 
 
 def is_plain(value: Any) -> bool:
-    """Whether YAML can hold it."""
+    """Return whether YAML can store the value: None, a Python scalar, or nested lists of those."""
     if isinstance(value, list | tuple):
         return all(map(is_plain, value))
     return value is None or type(value) in (bool, int, float, str)
 
 
 def ratio_of(top: tuple[float, float], bottom: tuple[float, float]) -> tuple[float, float]:
-    """Of two values with their errors. Its own is the most that it can change within those."""
+    """Return (ratio, error) for top / bottom, each of which is given as (value, error).
+
+    The error is the most that the ratio can change while both values stay within their errors. It
+    is infinite if the denominator could be zero.
+    """
     ratio, least = top[0] / bottom[0] if bottom[0] else math.nan, abs(bottom[0]) - bottom[1]
     return ratio, (top[1] + abs(ratio) * bottom[1]) / least if least > 0 else math.inf
