@@ -22,9 +22,11 @@ def anderson_coefficients(changes: Tensor, residual: Tensor, ridge: float) -> Te
 
 
 class AndersonMixing:
-    """The history of an iteration, or of a batch of independent ones, with its last `memory` steps.
+    """This accelerates one fixed-point iteration, or a batch of independent ones.
 
-    A residual [..., n] may be measured in another space than the iterate [..., k].
+    It combines the latest step with up to `memory` earlier ones. `ridge` is passed on to
+    `anderson_coefficients`. A residual [..., n] may be measured in another space than the iterate
+    [..., k].
     """
 
     def __init__(self, memory: int, ridge: float) -> None:

@@ -1,4 +1,9 @@
-"""A few weighted Brownian increments that stand for their whole law."""
+"""This module approximates the expectation over one time step by a few weighted increments.
+
+A rule replaces E f(dW) by sum_k w_k f(dW_k). Its increments are random, and differ between clouds.
+To evaluate them all at once, the batch is repeated once for each k, so that tensors have the shape
+[copies * batch, ...], one whole copy after another.
+"""
 
 from __future__ import annotations
 
@@ -19,36 +24,44 @@ from meanfield_cli.numerics.sobol import sobol_normals
 
 
 def repeated(x: Tensor, count: int) -> Tensor:
-    """`count` copies of a batch, one after another."""
+    """Return `count` copies of the batch x, one after another along the first axis."""
     return x if count == 1 else x.repeat(count, *[1] * (x.ndim - 1))
 
 
 def averaged(weights: tuple[float, ...], values: Tensor) -> Tensor:
-    """The weighted sum of the copies of a batch."""
+    """Return the weighted sum [batch, ...] over the copies in `values` [copies * batch, ...]."""
     copies = values.unflatten(0, (len(weights), -1))
     return torch.tensordot(constant(weights, values), copies, dims=1)
 
 
-def pulled_back(volatility: Coefficient, z: Tensor) -> Tensor:
-    """sigma' z."""
+def _transposed_product(volatility: Coefficient, z: Tensor) -> Tensor:
+    """Return sigma' z for each particle, where the volatility sigma is diagonal or a matrix."""
     return (volatility * z[..., None]).sum(-2) if is_matrix(volatility) else volatility * z
 
 
 def steepest(
     dynamics: Dynamics, z: Tensor, sigma: Coefficient, common: Coefficient | None
 ) -> Increment:
-    """The increment along which a function with the gradient z grows fastest."""
+    """Return the direction of the Brownian increment along which a function grows fastest.
+
+    z [batch, N, d] is the function's gradient in the particles. The direction is sigma' z_i for
+    each particle's own noise, and the sum over i of sigma_0' z_i for the common noise, whose
+    loading sigma_0 is `common`. It is not normalised.
+    """
     shared = z.new_zeros(len(z), 1, dynamics.factors)
     if common is not None:
-        shared = pulled_back(common, z).sum(1, keepdim=True)
-    return Increment(pulled_back(sigma, z).detach(), shared.detach())
+        shared = _transposed_product(common, z).sum(1, keepdim=True)
+    return Increment(_transposed_product(sigma, z).detach(), shared.detach())
 
 
 @dataclass(frozen=True)
 class CubatureRule:
-    """Increments over a time dt, for each of `len(weights)` copies of a batch of clouds.
+    """This holds weighted Brownian increments over a time dt, for a batch of clouds.
 
-    The second half of the copies mirrors the first. `bridge` splits each into two halves.
+    `whole` has the increments for `len(weights)` copies of the batch. The second half of the copies
+    are the negatives of the first. `bridge`, if present, is the deviation of the Brownian bridge at
+    the midpoint of the step, with the variance dt / 4. It splits each increment into two half
+    steps.
     """
 
     dt: float
@@ -66,8 +79,12 @@ class CubatureRule:
         steepest: Increment | None = None,
         halved: bool = False,
     ) -> CubatureRule:
-        """An antithetic pair. Given the direction in which the value is `steepest`, three-point
-        Gauss-Hermite quadrature replaces the draw along it, where no mean over particles helps.
+        """Return a rule of one random increment and its negative, for the clouds x.
+
+        If the direction in which the value is `steepest` is given, the component along it is
+        replaced by the three-point Gauss-Hermite rule: 0 and +-sqrt(3 dt), with the weights 2/3 and
+        1/6. That makes four copies. It pays because averaging over the particles does not reduce
+        the noise in that direction. With `halved`, the rule gets a bridge.
         """
         draw = dynamics.draw(rng, x, dt)
         weights: tuple[float, ...] = (0.5,)
@@ -83,8 +100,12 @@ class CubatureRule:
     def stratified(
         cls, dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, along: Increment, points: int
     ) -> CubatureRule:
-        """Antithetic pairs, with one point in each of `points` slices `along` a direction. Unlike
-        quadrature it has no bias at a kink. Across that direction the points are Sobol's.
+        """Return a rule of `points` increments that are stratified `along` a direction.
+
+        The normal distribution along that direction is cut into `points` slices. Each gets one
+        random point, weighted by the slice's probability, and the points form antithetic pairs.
+        Unlike Gaussian quadrature, this has no bias at a kink. The other directions use Sobol
+        points. The rule has a bridge unless the dynamics are exact.
         """
         pairs, unit = points // 2, along * along.dot(along).clamp_min(1e-30).rsqrt()
         weights = torch.cat([unit.own.flatten(1), unit.common.flatten(1)], 1).abs()
@@ -103,11 +124,12 @@ class CubatureRule:
         return cls(dt, tuple(b - a for a, b in pairwise(edges)) * 2, whole, bridge)
 
     def halves(self) -> tuple[Increment, Increment]:
+        """Return the increments over the first and the second half of the step."""
         assert self.bridge is not None
         return self.whole * 0.5 + self.bridge, self.whole * 0.5 + -self.bridge
 
     def repeated(self, count: int) -> CubatureRule:
-        """The same rule for `count` copies of the batch."""
+        """Return the same rule for a batch that consists of `count` copies of the present one."""
 
         def spread(part: Tensor) -> Tensor:
             copies = part.unflatten(0, (len(self.weights), 1, -1))
@@ -121,8 +143,11 @@ class CubatureRule:
         return CubatureRule(self.dt, self.weights, whole, bridge)
 
     def points(self, dynamics: Dynamics, t: float, x: Tensor) -> tuple[tuple[float, ...], Tensor]:
-        """Weights and end points. With a bridge they are twice two half steps less one whole
-        step, which has weak order two for any coefficients; the half steps come first.
+        """Return the weights and the end points [len(weights) * batch, N, d] of a step from x.
+
+        With a bridge, the rule is twice the result of two half steps minus that of one whole step.
+        This Richardson extrapolation has weak order two for any coefficients. There are then twice
+        as many weights, and those of the half steps come first.
         """
         x = repeated(x, len(self.weights))
         whole = dynamics.move(t, x, self.dt, self.whole)
@@ -134,7 +159,11 @@ class CubatureRule:
         return weights, torch.cat([fine, whole])
 
     def pick(self, rng: Rng, *points: Tensor) -> list[Tensor]:
-        """One of each cloud's copies, drawn by its weight: the next state of a path."""
+        """Choose one copy of each cloud at random by its weight, to continue a simulated path.
+
+        Each of `points` is [copies * batch, ...]. The same rows [batch, ...] are returned from all
+        of them.
+        """
         batch = len(self.whole.own) // len(self.weights)
         edges = constant(self.weights, self.whole.own).cumsum(0)[:-1]
         copy = (rng.uniform(batch, 1) > edges).sum(1)
@@ -144,13 +173,17 @@ class CubatureRule:
 
 @cache
 def _slice_edges(count: int) -> tuple[float, ...]:
-    """Probabilities from 0 to 1/2. Slices are likelier in the middle, or the tails, which are
-    wide, would hold nearly all the noise.
+    """Return the edges of `count` slices of the lower half of a normal law, as probabilities.
+
+    They run from 0 to 1/2. The slices would be equally likely under a normal law of variance 2, so
+    those in the tail have less probability. With equal probabilities, the wide slices in the tail
+    would cause nearly all the sampling noise.
     """
     wide, usual = NormalDist(0, math.sqrt(2)), NormalDist()
     return (0.0, *(usual.cdf(wide.inv_cdf(n / (2 * count))) for n in range(1, count + 1)))
 
 
 def _mirrored(parts: list[Increment]) -> Increment:
+    """Concatenate the increments, followed by their negatives, along the batch axis."""
     parts = parts + [-part for part in parts]
     return Increment(torch.cat([p.own for p in parts]), torch.cat([p.common for p in parts]))

@@ -1,4 +1,4 @@
-"""Where the stages of a solve report their progress, keep finished steps, and count their work."""
+"""This module lets the stages of a solve report progress, save checkpoints and count work."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -8,15 +8,18 @@ from meanfield_cli.events import Checkpoints, Listener, NoCheckpoints, Stage, ig
 
 @dataclass
 class Meter:
-    """In steps of one particle of the simplest problem."""
+    """This counts the work of a solve, in steps of one particle of the simplest problem."""
 
     work: float = 0.0
 
 
 @dataclass(frozen=True)
 class Journal:
-    """`name` seeds a stage's random streams and names its checkpoints, so stored runs rely on it.
-    `label` is what people read. A pass that is `interruptible` is given up at the time limit.
+    """This gives one stage of a solve its name, its listener, its checkpoints and its meter.
+
+    `name` seeds the stage's random streams and names its checkpoints, so stored runs rely on it.
+    `label` is the text that users see. A training pass is abandoned at the time limit only if its
+    journal is `interruptible`. Derived journals share the listener, the checkpoints and the meter.
     """
 
     listener: Listener = ignore
@@ -27,19 +30,26 @@ class Journal:
     interruptible: bool = True
 
     def stage(self, name: str, label: str = "") -> Self:
-        """As "solve", within "of round 2"."""
+        """Return the journal of a stage, whose name goes before the present one.
+
+        For example, the stage "solve" of the journal "of round 2" is named "solve of round 2".
+        """
         return self._named(f"{name} {self.name}", f"{label or name} {self.label}")
 
     def variant(self, name: str, label: str = "") -> Self:
-        """As "of round 2", for all the stages within it."""
+        """Return a journal that appends a qualifier, such as "of round 2", to the present name.
+
+        Every stage that is derived from it carries that qualifier.
+        """
         return self._named(f"{self.name} {name}", f"{self.label} {label or name}")
 
     def _named(self, name: str, label: str) -> Self:
         return replace(self, name=name.strip(), label=label.strip())
 
     def begin(self, steps: int = 0) -> None:
+        """Tell the listener that this stage begins, and how many steps it has."""
         self.listener(Stage(self.name, steps, self.label))
 
     def announce(self, name: str) -> None:
-        """A stage that has no steps."""
+        """Tell the listener that a stage without steps begins, under exactly that name."""
         self.listener(Stage(name))

@@ -1,4 +1,8 @@
-"""Random draws that cover their range evenly across a batch."""
+"""This module provides random streams whose draws cover their range evenly across a batch.
+
+They can replace an `Rng` to reduce the variance of a mean over the batch. The rows of a batch are
+then dependent, so their sample variance does not measure the error of that mean.
+"""
 
 import torch
 from torch import Tensor
@@ -7,10 +11,14 @@ from meanfield_cli.core.rng import Rng
 
 
 class LatticeRng(Rng):
-    """For arrays [batch, ...], `batch` being prime: a rank-one lattice, shifted at random.
+    """This stream draws arrays [batch, ...] from a randomly shifted rank-one lattice.
 
-    Each row alone is a set of independent draws, so a mean over the rows has no bias. Each column
-    has one draw in every 1/batch of its range, which averages a sum over particles almost exactly.
+    Row i of a uniform column is frac(shift + i stride / batch), where each column has its own
+    random shift and integer stride. `batch` must be prime, so that a column has one draw in each
+    interval of length 1 / batch. A sum of functions of single particles is then averaged almost
+    exactly. Each row alone consists of independent draws, so a mean over the rows has no bias.
+
+    Arrays whose first axis has another length are drawn independently.
     """
 
     def __init__(self, rng: Rng, batch: int) -> None:
@@ -28,6 +36,7 @@ class LatticeRng(Rng):
         return low + (high - low) * draws.frac_()
 
     def normal(self, *shape: int) -> Tensor:
+        """Return standard normal draws, by applying the inverse distribution function."""
         edge = 1 - torch.finfo(self.dtype).eps
         return 2**0.5 * self.uniform(*shape, low=-edge, high=edge).erfinv_()
 
@@ -36,8 +45,11 @@ class LatticeRng(Rng):
 
 
 class StratifiedRng(LatticeRng):
-    """Each number has one draw in every 1 / `batch` of its range, for any even `batch`, and the
-    second half of the rows mirrors the first. Each row alone is a set of independent draws.
+    """This stream draws arrays [batch, ...] as an antithetic Latin hypercube sample.
+
+    `batch` may be any even number. A uniform column has one draw in each interval of length
+    1 / batch, and the second half of its rows is one minus the first. Each row alone consists of
+    independent draws.
     """
 
     def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:

@@ -1,6 +1,6 @@
-"""The loop that every solver refines in: solve at one resolution, estimate the error, go finer.
+"""This module holds every solver's loop: solve, estimate the error, and refine the resolution.
 
-One turn of the loop is called a round. A round that fails never costs the answers before it.
+One turn of the loop is called a round. If a round fails, the answers of earlier ones are kept.
 """
 
 from abc import ABC, abstractmethod
@@ -32,12 +32,12 @@ class Stop(Enum):
 
 
 class Refinement(ABC, Generic[RoundSize]):
-    """A sequence of rounds. A subclass solves them, keeps their answers, and picks the next."""
+    """This runs the rounds. A subclass solves each, keeps its answer, and chooses the next."""
 
     @property
     @abstractmethod
     def has_answer(self) -> bool:
-        """Whether some round has ended with an answer."""
+        """Return whether any round has produced an answer."""
 
     @abstractmethod
     def solve_round(self, resolution: RoundSize) -> None:
@@ -48,7 +48,7 @@ class Refinement(ABC, Generic[RoundSize]):
         """Return the resolution of the next round, or the reason why there will be none."""
 
     def after_failure(self, resolution: RoundSize) -> RoundSize | Stop:
-        """Return what follows a round that raised `SolveError`."""
+        """Return the next resolution after a round raised `SolveError`. The default is to stop."""
         return Stop.STALLED
 
     def refine(self, first: RoundSize) -> Stop:

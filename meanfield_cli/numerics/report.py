@@ -1,10 +1,11 @@
-"""The reported numbers of a solve, and whether they can be trusted."""
+"""This module defines the numbers that a solve reports, and compares errors with tolerances."""
 
 import math
 from dataclasses import dataclass, field, replace
 
 from meanfield_cli.numerics.sampling import Estimate
 
+# Messages use these words for the fields of `ErrorParts`.
 CAUSES = {
     "time_step": "the time step",
     "fit": "the fit",
@@ -19,13 +20,16 @@ CAUSES = {
     "search": "a better control or region that the solver did not reach",
 }
 
-# A move of the law, in its own standard deviations, that the training clouds cover anyway.
+# A distribution has settled if a pass moves it by at most this many of its standard deviations.
+# The training clouds cover so small a move anyway.
 SETTLED = 0.12
 
-# Intervals come from a few paths, whose residuals have heavy tails.
+# Sampling noise is multiplied by this in the total error, because its interval comes from a few
+# paths whose residuals have heavy tails.
 NOISE_MARGIN = 1.25
-# An observable may be off by this many times the tolerance of the value, because the value is only
-# of second order in the error of the control. It is not given more than this share for that reason.
+# An observable's tolerance is `OBSERVABLE_MARGIN` times the value's, because it is of first order
+# in the error of the control, while the value is of second order. That margin never raises the
+# tolerance above `LOOSEST_OBSERVABLE`.
 OBSERVABLE_MARGIN, LOOSEST_OBSERVABLE = 10, 0.05
 
 
@@ -36,14 +40,21 @@ def observable_tolerance(tolerance: float) -> float:
 
 @dataclass(frozen=True)
 class ErrorParts:
-    """The causes of the value's error, in its units. They add up to about `value_error`.
+    """This splits the value's error by cause, into parts whose total is about `value_error`.
 
-    `cloud_size` is the error of the extrapolation to a very large N. A grid has errors from its
-    `mesh` in space and time, from the edge of its `box`, from the `fixed_point` that it nearly
-    found, and from `prices` that nearly clear their markets. Without an end, a DeepSet's check
-    stops at some `horizon`. The last two come from verifying the answer: `coefficients` is the
-    effect of any difference between the model's own functions and what the solver used of them,
-    and `search` is what a distant control or region was found to save.
+        time_step     the discretisation in time
+        fit           the error of the fitted networks
+        sampling      the Monte Carlo noise
+        cloud_size    the extrapolation in 1/N to a very large N
+        mesh          a grid's discretisation in space and time
+        box           the truncation of a grid's domain
+        fixed_point   the remaining distance to a fixed point
+        horizon       the finite length of a simulation that checks an infinite horizon
+        prices        prices that clear their markets only approximately
+        coefficients  differences between the model's functions and the solver's version of them
+        search        what a distant control or region was found to save
+
+    All are in the value's units. The last two come from verifying the answer after the solve.
     """
 
     time_step: float
@@ -60,8 +71,9 @@ class ErrorParts:
 
     @property
     def total(self) -> float:
-        """sqrt(time_step^2 + (1.25 sampling)^2), plus the others. Those two are measured on the
-        same paths, so they do not simply add.
+        """Return sqrt(time_step^2 + (NOISE_MARGIN sampling)^2) plus the sum of the other parts.
+
+        Those two are measured on the same paths, so they do not simply add. A NaN becomes infinity.
         """
         others = self.fit + self.cloud_size + self.mesh + self.box + self.fixed_point
         others += self.horizon + self.prices + self.coefficients + self.search
@@ -71,17 +83,38 @@ class ErrorParts:
 
 @dataclass
 class Report:
-    """`value_error` is how far `value` may be from the true one, all causes together.
+    """This holds the value that a solve found, its estimated error, and the other diagnostics.
 
-    `value_ci95` covers sampling noise only. `residual` estimates (true value - value).
-    Errors are relative to `zero_scale` where the value is nearer to zero than that.
-    `law_movement` is how far a game's last pass moved the law, in its standard deviations.
-    `limit` is a grid's value for N infinite, beside a DeepSet's.
-    `bellman_residual` is the root mean square of one particle's, as a cost for each unit of time.
-    `observables` are the means over time of the prices and of the problem's own statistics.
-    `observable_scales` holds the `zero_scale` of each of those.
-    `detail` is the networks' level of detail.
-    `searched` says, for each question that no finite search can settle, how far this run's went.
+    A figure that does not apply to the solver or to the problem is None.
+
+        value              v(t0, X_0), averaged over the initial distribution
+        gradient           the mean entry of D_x v(t0, X_0)
+        value_error        how far `value` may be from the true value, from all causes together
+        error_parts        that error by cause
+        value_ci95         the half-width of the 95% interval of the sampling noise alone
+        zero_scale         the size that errors are relative to, if |value| is smaller
+        raw_value          the value of the networks or of the finest mesh, before any correction
+        correction         `value` minus `raw_value`
+        residual           an estimate of the true value minus `value`, apart from the fit's error
+        residual_rms       the root mean square of one path's summed residual
+        bellman_residual   the root mean square of one particle's residual, per unit of time
+        policy_cost        the simulated cost of the learned control
+        optimality_gap     what a better control could still save
+        exploitability     what one player gains by switching to a best response
+        law_movement       how far a game's last pass moved the distribution, in standard deviations
+        lower_bound        a lower bound on the price of a stopping problem
+        upper_bound        an upper bound on that price
+        limit              a grid's value for infinite N, if one was solved beside a DeepSet
+        observables        the time averages of the prices and of the problem's own statistics
+        observable_scales  the `zero_scale` of each observable
+        searched           how far the run searched, for each question that no finite search settles
+        warnings           the reasons to distrust the answer
+        traits             the measured properties of the problem
+        refinements        the number of rounds before the one that gave the answer
+        detail             that round's level of detail, which sets the size of its networks
+        seconds            the time that the solve took
+        check_seconds      the part of that time spent on a separate simulation of `policy_cost`
+        device             the device that the solve ran on
     """
 
     value: float
@@ -115,27 +148,34 @@ class Report:
 
     @property
     def status(self) -> str:
+        """Return "suspect" if there is any warning, and otherwise "ok"."""
         return "suspect" if self.warnings else "ok"
 
     @property
     def size(self) -> float:
-        """What errors are relative to."""
+        """Return the magnitude that errors are relative to: |value|, or `zero_scale` if larger."""
         return max(abs(self.value), self.zero_scale)
 
     @property
     def settled(self) -> bool:
+        """Return whether the distribution has stopped moving. It has if no movement is recorded."""
         return (self.law_movement or 0.0) <= SETTLED
 
     def share(self, amount: float) -> str:
-        """In percent of the value, unless that is near zero."""
+        """Format |amount| as a percentage of the value, or as a number if that is near zero."""
         relative = abs(self.value) > self.zero_scale
         return f"{100 * abs(amount / self.value):.3g}%" if relative else f"{abs(amount):.2g}"
 
     def exceeds(self, amount: float, tolerance: float) -> bool:
+        """Return whether |amount| is greater than the relative `tolerance` allows, or is NaN."""
         return not abs(amount) <= tolerance * self.size
 
     def loose_observables(self, tolerance: float) -> dict[str, float]:
-        """Return the relative error of each observable that misses the `tolerance` by far."""
+        """Return, by name, the relative error of each observable that is too inaccurate.
+
+        `tolerance` is that of the value. An observable is allowed
+        `observable_tolerance(tolerance)`.
+        """
         allowed = observable_tolerance(tolerance)
         loose = {}
         for name, found in self.observables.items():

@@ -17,13 +17,15 @@ from torch import Tensor
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.numerics.sampling import Estimate
 
-# Even at a clean order, an extrapolation is taken to miss this share of what it changes.
+# The error of an extrapolation is at least this share of its correction, even if the values
+# converge at exactly the expected order.
 LEAST_MISSED = 0.15
-# The first three meshes of a plane are so coarse and so alike that they may show it by accident.
+# This larger share applies to the first three meshes in two dimensions. They are so coarse and so
+# alike that they may show the expected order by accident.
 FIRST_MISSED = 0.5
-# Differences that shrink more slowly than at this order, or grow, are taken to have it.
+# An observed order of convergence below this one, even a negative one, is replaced by it.
 LOWEST_ORDER = 0.25
-# The margin for the distance to the limit at an order below the first.
+# At an observed order below 1, the error is this factor times the distance to that order's limit.
 SLOW_MARGIN = 1.25
 
 
@@ -44,7 +46,7 @@ def richardson_correction(coarse: Value, fine: Value, ratio: float) -> Value:
 
 
 def richardson_limit(coarse: Value, fine: Value, ratio: float) -> Value:
-    """Return the limit. Each value enters once, so that the intervals of estimates add rightly."""
+    """Return the limit. Each value enters once, so that `Estimate`s get the right interval."""
     weight = richardson_weight(ratio)
     return (1 + weight) * fine - weight * coarse
 
@@ -56,15 +58,21 @@ def three_mesh_limit(
     least_missed: float = LEAST_MISSED,
     uncorrected: Sequence[float] | None = None,
 ) -> tuple[Array, Array]:
-    """Return the limit and its error, for three meshes of falling `sizes` h, entry by entry.
+    """Return the limit at h = 0 and its error, from the `values` on three meshes.
 
-    v + c h + c' h^2 goes through the three values. The last two alone give Richardson's limit at
-    the second order, and its distance is the error. Under `upwind` differences the first order may
-    be nearer, and is then taken. The ratio of the two differences gives the observed order p. If
-    that is below 1, the error reaches to the limit of v + c h^p (Aitken, 1926).
+    The mesh `sizes` h must decrease. Arrays are treated entry by entry. The limit is Richardson's
+    at the second order, from the two finest meshes. Its error is its distance from the v of the
+    parabola v + c h + c' h^2 through all three values. With `upwind` differences, the first-order
+    limit may be nearer to that v. Then v is returned, with its distance from the first-order limit
+    as the error.
 
-    Where upwinding is slight, it fades irregularly, and so does a correction for it. The order is
-    then low only if the `uncorrected` values show that too.
+    The ratio of the two successive differences gives the observed order p. If p < 1, the error is
+    widened to cover the limit of v + c h^p (Aitken, 1926). The error is always at least the share
+    `least_missed` of the second-order correction.
+
+    `uncorrected` are three numbers: the values before a correction for upwinding. Slight upwinding
+    vanishes irregularly as h falls, and so does its correction. So without `upwind`, the order
+    counts as low only if the uncorrected values show that too.
     """
     h, (coarse, middle, last) = np.array(sizes) / sizes[-1], np.array(values, float)
     fitted = np.tensordot(_weights(h), np.array([coarse, middle, last]), 1)
@@ -95,4 +103,5 @@ def amplification(sizes: Sequence[float]) -> float:
 
 
 def _weights(h: Array) -> Array:
+    """Return the weights that extrapolate the polynomial through values at the sizes h to 0."""
     return np.linalg.inv(np.vander(h, increasing=True))[0]

@@ -1,4 +1,7 @@
-"""Sizes for errors and tolerances, which a constant added to the cost does not inflate."""
+"""This module computes the sizes against which errors in costs and observables are judged.
+
+A constant added to the cost changes no control, so it should not loosen a relative tolerance.
+"""
 
 import math
 from collections.abc import Iterable
@@ -12,13 +15,17 @@ from meanfield_cli.model.checks.probes import forward_path
 from meanfield_cli.model.coefficients import terminal_costs
 from meanfield_cli.model.control import ControlProblem
 
-# The share of a rare payoff, or of the cost of the nominal control, that counts as near zero.
+# A quantity counts as near zero below this share of a reference size, such as a rare payoff or the
+# cost of the nominal control.
 NEAR_ZERO = 0.01
 
 
 class CostLevels(NamedTuple):
-    """Without control, particles pay `idle` on average. One who always paid the least that any of
-    them does would pay `least`. A constant in the cost raises both by the same amount.
+    """This holds two reference levels of the total discounted cost, under the nominal control.
+
+    `idle` is the mean cost of a particle. `least` is what a particle would pay if at every time it
+    had the lowest cost of any sampled particle. A constant in the cost raises both by the same
+    amount.
     """
 
     least: float
@@ -26,7 +33,7 @@ class CostLevels(NamedTuple):
 
     @classmethod
     def of(cls, problem: ControlProblem, rng: Rng) -> "CostLevels":
-        """Measure them on the forward process. They are zero if its costs are not finite."""
+        """Measure the levels on the forward process. Both are zero if its costs are not finite."""
         path, costs = forward_path(problem, rng.child("cost levels")), []
         if not path:
             return cls(0.0, 0.0)
@@ -40,7 +47,10 @@ class CostLevels(NamedTuple):
         return cls(least, idle) if math.isfinite(least + idle) else cls(0.0, 0.0)
 
     def stake(self, cost: float) -> float:
-        """Return the size of that cost without its constant part."""
+        """Return the size of a cost without its constant part, which is |cost - least|.
+
+        The result is at least the share `NEAR_ZERO` of idle - least.
+        """
         return max(abs(cost - self.least), NEAR_ZERO * (self.idle - self.least))
 
 

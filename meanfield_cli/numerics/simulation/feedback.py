@@ -1,4 +1,4 @@
-"""Clouds that follow a solved control, and what each particle pays on the way."""
+"""This module simulates clouds under a feedback control, and adds up each particle's cost."""
 
 from __future__ import annotations
 
@@ -24,7 +24,11 @@ from meanfield_cli.numerics.simulation.walls import confined
 
 
 class Instant(NamedTuple):
-    """`paid` [batch, N] is each particle's discounted cost so far."""
+    """This is the state of a simulation at the time t.
+
+    x [batch, N, d] are the clouds, and `control` [batch, N, control_size] is zero for absorbed
+    particles. `paid` [batch, N] is each particle's cost so far, discounted to the first time.
+    """
 
     t: float
     x: Tensor
@@ -34,9 +38,10 @@ class Instant(NamedTuple):
 
 @dataclass(frozen=True)
 class Feedback:
-    """A problem under the controls [batch, N, control_size] that `control` gives.
+    """This pairs a problem with a feedback control, which maps (t, x) to [batch, N, control_size].
 
-    Its clouds stand for a `population` of that size.
+    A simulated cloud stands for a `population` of that size, which may exceed its own. The model's
+    `density` and `pair_mean` take that size into account.
     """
 
     problem: ControlProblem
@@ -44,6 +49,7 @@ class Feedback:
     population: float = field(default=math.inf, kw_only=True)
 
     def at(self, t: float, x: Tensor) -> Coefficients:
+        """Return the control at the clouds x, with the drift, noise and running cost under it."""
         with self.problem.situated(self.population):
             return Coefficients.of(self.problem, t, x, self.control(t, x).detach())
 
@@ -53,7 +59,7 @@ class Feedback:
         return dynamics.factors * dynamics.has_common_noise
 
     def lump_sum(self, name: str, t: float, x: Tensor) -> Tensor:
-        """The `terminal_cost` or the `exit_cost`, [batch, N]."""
+        """Return each particle's cost [batch, N] for the `name` "terminal_cost" or "exit_cost"."""
         problem = self.problem
         with problem.situated(self.population):
             return problem.exit_cost(t, x) if name == "exit_cost" else terminal_costs(problem, x)
@@ -63,12 +69,17 @@ class Feedback:
 def followed(
     feedback: Feedback, times: Sequence[float], x: Tensor, noise: Iterator[Increment], rng: Rng
 ) -> Iterator[Instant]:
-    """At each of `times`, for the Brownian increments `noise` between them. `rng` draws the jumps.
+    """Simulate the clouds x under the feedback, and yield their state at each of `times`.
 
-        X_{k+1} = X_k + dt_k b_k + dt_{k-1} (b_k - b_{k-1}) / 2 + sigma_k dW_k
+    `noise` gives the Brownian increments between the times. `rng` draws the regime switches and the
+    crossings of walls. The step is
 
-    is the rule of Adams and Bashforth: of second order if sigma is constant, with one control a
-    step. Costs are summed by the trapezoidal rule.
+        X_{k+1} = X_k + dt_k b_k + dt_{k-1} (b_k - b_{k-1}) / 2 + sigma_k dW_k,
+
+    which for equal steps is the two-step Adams-Bashforth rule in the drift. It is of second order
+    if sigma is constant, and evaluates the control only once a step. Running costs are summed by
+    the trapezoidal rule. A particle pays its exit cost when it is absorbed, and the others pay the
+    terminal cost if the times reach T.
     """
     problem = feedback.problem
     now, correction = feedback.at(times[0], x), torch.zeros_like(x)
@@ -81,7 +92,8 @@ def followed(
     def discount(t: float) -> float:
         return math.exp(-problem.discount * (t - times[0]))
 
-    def settled(t: float) -> Instant:
+    def close_step(t: float) -> Instant:
+        """Charge the exit and terminal costs that fall due at t, and return the state."""
         nonlocal paid, alive
         absorbed, alive = alive & ~living(now.x), living(now.x)
         if not is_free and absorbed.any():
@@ -91,6 +103,7 @@ def followed(
         return Instant(t, now.x, now.control * alive[..., None], paid)
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+        """Move the clouds by one step, and add its running cost to `paid`."""
         nonlocal now, correction, paid
         end = x + dt * now.drift + correction + next(noise).noise_under(now)
         if not is_free:
@@ -101,16 +114,20 @@ def followed(
         correction = dt / 2 * (now.drift - before.drift)
         return Transition(now.x)
 
-    yield settled(times[0])
+    yield close_step(times[0])
     for t, _ in zip(times[1:], Dynamics.rollout(times, now.x, step), strict=True):
-        yield settled(t)
+        yield close_step(t)
 
 
 Control = Callable[[float, Tensor], Tensor]
 
 
 def instants(feedback: Feedback, times: Sequence[float], x: Tensor, rng: Rng) -> Iterator[Instant]:
-    """Equal streams give any two controls the same noise."""
+    """Simulate the feedback as `followed` does, with Brownian increments drawn from `rng`.
+
+    Streams of the same name give the same noise, so two controls can be compared on common random
+    numbers.
+    """
     factors, draws = noise_factors(feedback.at(times[0], x[:1]).common, x), rng.child("noise")
     noise = brownian_increments(times, x, factors, draws)
     return followed(feedback, times, x, noise, rng.child("jumps"))

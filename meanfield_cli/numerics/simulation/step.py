@@ -1,4 +1,9 @@
-"""How a cloud moves: one time step, and the one loop that steps it forward."""
+"""This module defines one time step of a batch of clouds, and the loop over such steps.
+
+Each particle follows dX = b dt + sigma dW + sigma_0 dW0, where W is its own Brownian motion and W0
+is common to its cloud. The forward process is this equation with a PDE's own coefficients, or with
+those of a control problem under its nominal control.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +25,10 @@ from meanfield_cli.model.control import ControlProblem
 
 @dataclass(frozen=True)
 class Increment:
-    """Brownian increments: `own` is [batch, N, d] and `common` is [batch, 1, q]."""
+    """This holds the Brownian increments of a batch of clouds over one step.
+
+    `own` [batch, N, d] is each particle's dW, and `common` [batch, 1, q] is each cloud's dW0.
+    """
 
     own: Tensor
     common: Tensor
@@ -35,12 +43,16 @@ class Increment:
         return Increment(factor * self.own, factor * self.common)
 
     def dot(self, other: Increment) -> Tensor:
-        """[batch, 1, 1]."""
+        """Return each cloud's inner product [batch, 1, 1], over its own and its common noise."""
         own, common = self.own * other.own, self.common * other.common
         return own.sum((1, 2), keepdim=True) + common.sum((1, 2), keepdim=True)
 
     def scaled(self, sigma: Coefficient, loading: Coefficient | None, batch: int) -> Tensor:
-        """The noise, for several copies of the `batch` clouds that have these coefficients."""
+        """Return sigma dW + loading dW0, where a `loading` of None means no common noise.
+
+        The coefficients belong to `batch` clouds. The increment may be for several copies of those
+        clouds, and the result is [copies * batch, N, d].
+        """
         own, common = (part.unflatten(0, (-1, batch)) for part in (self.own, self.common))
         noise = scaled_noise(sigma, own)
         if loading is not None:
@@ -71,19 +83,27 @@ def brownian_increments(
 
 
 class Transition(NamedTuple):
-    """Where one step takes clouds, what it costs, and the discount factor on all that follows."""
+    """This is the result of one step.
+
+    It holds the clouds at the step's `end`, the step's `cost`, and the `discount` factor that
+    applies to all later costs.
+    """
 
     end: Tensor
     cost: Tensor | float = 0.0
     discount: Tensor | float = 1.0
 
 
-# From a step's number, its time, its length and clouds.
+# A stepper takes the index k of a step, its starting time t, its length dt and the clouds x.
 Stepper = Callable[[int, float, float, Tensor], Transition]
 
 
 def costs_to_go(transitions: Iterable[Transition], final: Callable[[Tensor], Any]) -> list[Tensor]:
-    """For each step k, c_k + D_k (c_{k+1} + D_{k+1} (... + final(the last clouds)))."""
+    """Return the discounted cost from the start of each step to the end of the path.
+
+    With the costs c_k and the discount factors D_k, the k-th entry is J_k = c_k + D_k J_{k+1}. The
+    recursion starts from `final` of the last clouds, which is not itself in the list.
+    """
     terms = []
     for end, *term in transitions:  # noqa: B007
         terms.append(term)
@@ -94,15 +114,18 @@ def costs_to_go(transitions: Iterable[Transition], final: Callable[[Tensor], Any
 
 
 class Dynamics:
-    """A problem's forward process. It is `exact` if one long step does what many short ones do.
+    """This takes time steps of a problem's forward process.
 
-    `geometric` steps are taken in the logarithm, which is exact for a geometric motion.
+    The step is `exact` if one long step gives the same result as many short ones with the same
+    noise. A `geometric` step is Euler's step for log x, which is exact for a geometric Brownian
+    motion. Both flags are false unless the object is built by `Dynamics.of`. `factors` is the
+    number of common Brownian motions that are drawn, which is d if the problem has no common noise.
     """
 
     has_drift = True
 
     def __init__(self, problem: Problem, x: Tensor, rng: Rng) -> None:
-        """x are any clouds of the problem. Nothing is drawn."""
+        """Look for common noise by evaluating the model on any clouds x. Nothing is drawn."""
         self.problem, self.rng, self.exact, self.geometric = problem, rng, False, False
         loadings = (problem.forward_common_volatility(t, x) for t in problem.sampled_times())
         common = next((loading for loading in loadings if loading is not None), None)
@@ -111,25 +134,29 @@ class Dynamics:
 
     @classmethod
     def of(cls, problem: Problem, rng: Rng) -> Dynamics:
-        """With the best step that is right for the problem."""
+        """Return the problem's dynamics, after testing numerically whether its step is exact.
+
+        If the usual step is not exact and the initial states are positive, the geometric step is
+        tried, and is kept if it is exact. It never replaces a `step` of the user's own.
+        """
         x = problem.sample_initial(rng, 2)
         dynamics = cls(problem, x, rng)
-        dynamics.exact = dynamics._composes(x, rng)
+        dynamics.exact = dynamics._step_is_exact(x, rng)
         if not dynamics.exact and (x > 0).all() and not (cls.has_drift and problem.has_own_step):
             dynamics.geometric = True
-            dynamics.exact = dynamics.geometric = dynamics._composes(x, rng.child("log"))
+            dynamics.exact = dynamics.geometric = dynamics._step_is_exact(x, rng.child("log"))
         return dynamics
 
     @staticmethod
     def rollout(times: Sequence[float], x: Tensor, step: Stepper) -> Iterator[Transition]:
-        """Take the clouds x from each of `times` to the next."""
+        """Apply `step` to the clouds x from each of `times` to the next, and yield each result."""
         for k, (t, later) in enumerate(pairwise(times)):
             transition = step(k, t, later - t, x)
             x = transition.end
             yield transition
 
     def paths(self, times: Sequence[float], x: Tensor, step: Stepper) -> Tensor:
-        """[time, batch, N, d]: the clouds at each of `times`."""
+        """Simulate from x, and return the clouds at all of `times`, as [time, batch, N, d]."""
         paths = x.new_empty((len(times), *x.shape))
         paths[0] = x
         for k, transition in enumerate(self.rollout(times, x, step), 1):
@@ -137,24 +164,29 @@ class Dynamics:
         return paths
 
     def end(self, times: Sequence[float], x: Tensor, step: Stepper) -> Tensor:
-        """The clouds at the last of `times`."""
+        """Simulate from x, and return only the clouds at the last of `times`."""
         for transition in self.rollout(times, x, step):
             x = transition.end
         return x
 
     def free(self, rng: Rng) -> Stepper:
-        """The forward process itself."""
+        """Return a stepper for the forward process, which draws from `rng` and has no cost."""
         return lambda k, t, dt, x: Transition(self.move(t, x, dt, self.draw(rng, x, dt)))
 
     @cached_property
     def diffusion(self) -> Dynamics:
-        """The step without its drift, unless it is a PDE's, and exact or the user's own."""
+        """Return the dynamics without their drift, for a scheme that applies the drift itself.
+
+        A PDE whose step is exact or is the user's own keeps the whole step. The result's
+        `has_drift` tells the two cases apart.
+        """
         problem = self.problem
         if (self.exact or problem.has_own_step) and not isinstance(problem, ControlProblem):
             return self
         return _Diffusion.of(problem, self.rng.child("diffusion"))
 
-    def _composes(self, x: Tensor, rng: Rng) -> bool:
+    def _step_is_exact(self, x: Tensor, rng: Rng) -> bool:
+        """Return whether one step over the horizon equals many short ones, up to rounding."""
         problem, times = self.problem, self.problem.sampled_times()
         draws = [self.draw(rng, x, later - t) for t, later in pairwise(times)]
         walked = self.end(times, x, lambda k, t, dt, x: Transition(self.move(t, x, dt, draws[k])))
@@ -163,10 +195,16 @@ class Dynamics:
         return bool((walked - jumped).abs().max() <= rounding)
 
     def draw(self, rng: Rng, x: Tensor, dt: float) -> Increment:
+        """Return independent Brownian increments over a time dt, for clouds shaped like x."""
         root = math.sqrt(dt)
         return Increment(root * rng.normal(*x.shape), root * rng.normal(len(x), 1, self.factors))
 
     def move(self, t: float, x: Tensor, dt: float, increment: Increment) -> Tensor:
+        """Return the clouds x after one step from t to t + dt with that increment.
+
+        This is the problem's `step`, or the noise alone if there is no drift. A geometric step is
+        x exp(change / x - variance dt / (2 x^2)), where `change` is the move of Euler's step.
+        """
         problem = self.problem
         if self.has_drift and not self.geometric:
             return problem.step(t, x, dt, increment.own, increment.common)
@@ -186,11 +224,17 @@ class Dynamics:
     def antithetic(
         self, t: float, x: Tensor, dt: float, rng: Rng, order: int
     ) -> tuple[Increment, list[tuple[float, Tensor]]]:
-        """Weighted end points, at plus and minus one increment, of that weak order."""
+        """Draw an increment, and return it with (weight, end point) pairs for it and its negative.
+
+        The weighted sum of a function over the end points estimates its expectation after the step,
+        with the weak `order` 1 or 2. There are two points at order 1 or for an exact step, and
+        otherwise four.
+        """
         if self.exact or order == 1:
             whole = self.draw(rng, x, dt)
             return whole, [(0.5, self.move(t, x, dt, side)) for side in (whole, -whole)]
-        # Twice two half steps, less one whole step: weak order two for any coefficients.
+        # Richardson's extrapolation, twice the result of two half steps minus that of one whole
+        # step, has weak order two for any coefficients.
         first, second = self.draw(rng, x, dt / 2), self.draw(rng, x, dt / 2)
         points = []
         for a, b in ((first, second), (-first, -second)):
@@ -200,4 +244,6 @@ class Dynamics:
 
 
 class _Diffusion(Dynamics):
+    """This is the forward process with its drift left out."""
+
     has_drift = False

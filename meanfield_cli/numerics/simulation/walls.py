@@ -1,4 +1,8 @@
-"""What walls, circles and regimes make of a step that was taken as if there were none."""
+"""This module corrects an unconstrained step for walls, circles and regimes.
+
+A wall is an end of a `Line` that reflects or absorbs particles. A `Circle` is a periodic
+coordinate, and a `Regime` is a coordinate that jumps between finitely many values.
+"""
 
 import math
 from collections.abc import Mapping
@@ -22,11 +26,12 @@ def confined(
     dt: float,
     rng: Rng,
 ) -> Tensor:
-    """The end [batch, N, d] of a step from x, which without walls would end at `free`.
+    """Return the end [batch, N, d] of a step from x that would end at `free` if unconstrained.
 
-    `variances` are those of its noise. `jumps` holds the rates [batch, N, K] of the regimes that
-    have none of their own. Prices stay, and so do absorbed particles. A common coordinate moves as
-    the first particle's does.
+    `variances` [batch, N, d] are those of the noise over the whole step. `jumps` holds the
+    switching rates [batch, N, K] of each regime that does not declare constant ones. Price
+    coordinates and absorbed particles do not move. A common coordinate takes the first particle's
+    new value, as long as any particle of the cloud is alive.
     """
     named, columns, alive = problem.named_coordinates, [], problem.alive(x)
     for i, (name, kind) in enumerate(named.items()):
@@ -44,12 +49,15 @@ def confined(
 
 
 def _within_walls(line: Line, x: Tensor, end: Tensor, variance: Tensor, rng: Rng) -> Tensor:
-    """The path between the two ends is a Brownian bridge, whose extreme is
+    """Return one coordinate [batch, N] after a step from x to `end`, absorbed or reflected.
+
+    The path between the two points is a Brownian bridge, whose maximum or minimum is distributed as
 
         (x + end +- sqrt((end - x)^2 - 2 variance log U)) / 2
 
-    for a uniform U. Beyond a wall, that absorbs the particle, or is what reflection takes off its
-    end (Lepingle, 1995). Without the bridge the error would fall only as sqrt(dt).
+    for a uniform U. If that lies beyond an absorbing wall, the particle stops on the wall. At a
+    reflecting wall, the overshoot is subtracted from the end point (Lépingle, 1995). Without the
+    bridge the error would fall only as sqrt(dt).
     """
     moved = end
     for side, (place, sign) in enumerate(((line.low, -1), (line.high, 1))):
@@ -62,7 +70,12 @@ def _within_walls(line: Line, x: Tensor, end: Tensor, variance: Tensor, rng: Rng
 
 
 def _switched(regime: Regime, x: Tensor, rates: Tensor | None, dt: float, rng: Rng) -> Tensor:
-    """Constant rates give the exact chances exp(dt A). Any others give dt times the rate."""
+    """Draw each particle's regime [batch, N] after a time dt, given its present value x.
+
+    If `rates` is None, the regime's constant generator A gives the exact probabilities exp(dt A).
+    Otherwise a switch has the probability dt times its rate, scaled down if those add up to over
+    one.
+    """
     values = constant(regime.values, x)
     now = regime.index(x)
     if rates is None:
