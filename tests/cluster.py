@@ -1,4 +1,4 @@
-"""A real Slurm controller and node, on loopback."""
+"""Start a real Slurm cluster with one working node on the loopback address."""
 
 import contextlib
 import os
@@ -46,18 +46,20 @@ PartitionName=cpu Nodes=plain State=UP
 
 
 def missing():
-    """Why no cluster can be started here, if none can."""
+    """Return the reason why no cluster can be started on this machine, or None if one can."""
     if absent := [name for name in PROGRAMS if not shutil.which(name)]:
         return f"{absent[0]} is not on PATH (Debian: slurmctld, slurmd, slurm-client, munge)"
     return None if os.geteuid() == 0 else "Slurm's node must run as root"
 
 
 def ask(*words):
+    """Run a command and return its standard output."""
     return subprocess.run(words, capture_output=True, text=True).stdout
 
 
 @contextlib.contextmanager
 def running():
+    """Run the munge and Slurm daemons within this context, with SLURM_CONF pointing to them."""
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
         folder, user = Path(name), pwd.getpwuid(os.geteuid()).pw_name
         ports = [free_port() for _ in range(2)]

@@ -1,3 +1,5 @@
+"""Set up the test process, and provide the fixtures that give a test its own working folder."""
+
 import os
 import shutil
 
@@ -29,6 +31,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def empty_store(tmp_path_factory):
+    """Create an empty MLflow database once for all tests, since that takes seconds."""
     path = tmp_path_factory.mktemp("store") / "mlflow.db"
     Store(str(path))
     return path
@@ -36,7 +39,7 @@ def empty_store(tmp_path_factory):
 
 @pytest.fixture
 def bare(tmp_path, monkeypatch, capsys):
-    """An empty working folder."""
+    """Yield a `Workspace` in an empty current folder, and kill its processes afterwards."""
     monkeypatch.chdir(tmp_path)
     workspace = Workspace(tmp_path, capsys)
     yield workspace
@@ -45,7 +48,7 @@ def bare(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def work(bare, empty_store):
-    """The same with an MLflow store, which takes seconds to create."""
+    """Return a `Workspace` whose outputs/ folder already holds an empty MLflow database."""
     (bare.path / "outputs").mkdir()
     shutil.copy(empty_store, bare.path / "outputs")
     return bare

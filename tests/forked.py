@@ -1,7 +1,7 @@
-"""A command in a process of its own, forked from a server that has the large libraries imported.
+"""Run a command in its own process, forked from a server that has imported the large libraries.
 
-Importing them takes most of the time of a tiny run. `Workspace.start` still begins from nothing.
-A sweep that joblib finishes needs that: a fork would wait for its idle workers.
+Importing them takes most of the time of a tiny run. `Workspace.start` starts a new interpreter
+instead. A sweep that joblib finishes needs that, since a fork would wait for its idle workers.
 """
 
 import multiprocessing
@@ -19,6 +19,7 @@ server.set_forkserver_preload(LIBRARIES)
 
 
 def _run(module, words, cwd, env, streams):
+    """In the child, set the folder, the environment and the output files, and run the module."""
     os.setsid()
     os.chdir(cwd)
     os.environ.clear()
@@ -30,7 +31,7 @@ def _run(module, words, cwd, env, streams):
 
 
 class Forked:
-    """As much of `subprocess.Popen` as the tests use."""
+    """A forked command, with the part of the interface of `subprocess.Popen` that tests use."""
 
     def __init__(self, module, words, cwd, env):
         self.folder = tempfile.TemporaryDirectory()

@@ -1,11 +1,11 @@
-"""A nonlinear price of one asset by explicit finite differences, with no network."""
+"""Reference prices for nonlinear PDEs in one asset, by explicit finite differences."""
 
 import numpy as np
 import torch
 
 
 def price_on_a_grid(problem, generator):
-    """The price and its delta. `generator(x, y, delta)` is the test's own."""
+    """Return the price and delta at x0, for the PDE with the driver `generator(x, y, delta)`."""
     logs, step = np.linspace(-2, 2, 401, retstep=True)
     x, variance = problem.x0 * np.exp(logs), problem.sigma**2
     y = problem.terminal(torch.tensor(x)[:, None, None]).numpy()

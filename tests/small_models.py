@@ -17,7 +17,7 @@ QUICK = {
 
 
 def walkers(cost=None, ending=None, sigma=0.3, lives_in=None, methods=(), **fields):
-    """Particles with dX = a dt + sigma dW pay a^2 / 2 + cost(t, x), and then ending(x)."""
+    """Return a problem with dX = a dt + sigma dW, cost a^2 / 2 + cost(t, x), then ending(x)."""
     members = {
         "__module__": __name__,
         "drift": lambda self, t, x, a: a,
@@ -38,11 +38,12 @@ def few_walkers(running=lambda t, x: 0, terminal=lambda x: 0, **others):
 
 
 def on_grid(problem, **options):
+    """Solve the problem on a grid, by default as a game and to an accuracy of 1e-3."""
     return solve(problem, **{"scheme": "grid", "goal": "nash", "accuracy": 1e-3} | options)
 
 
 def assert_holds(solution, right):
-    """The run is ok, and its error bar reaches the right value."""
+    """Assert that the run's status is ok, and that its error bar covers the `right` value."""
     report = solution.report
     assert report.status == "ok", report.warnings
     assert abs(report.value - right) <= report.value_error

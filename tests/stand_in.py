@@ -37,10 +37,12 @@ ANSWERS = {"device": GPU, "is_cuda": True, "is_cpu": False}
 
 
 def on_host(tensor):
+    """Return whether the tensor is marked as one that a real machine would keep on the host."""
     return "on_host" in tensor.__dict__
 
 
 def marked(tensor, host):
+    """Mark the tensor as being on the host or on the device, and return it."""
     if host:
         tensor.on_host = True
     else:
@@ -49,6 +51,7 @@ def marked(tensor, host):
 
 
 def tensors_in(values):
+    """Return all the tensors among the values, including those in nested lists and tuples."""
     found = []
     for value in values:
         if isinstance(value, Tensor):
@@ -77,7 +80,7 @@ def operation(name):
 
 
 class StandIn(TorchFunctionMode):
-    """`faults` lists what CUDA would refuse, and `places` counts the waits by line of code."""
+    """A mode that lists in `faults` what CUDA refuses, and counts waits by line in `places`."""
 
     def __init__(self):
         super().__init__()
@@ -193,6 +196,8 @@ class StandIn(TorchFunctionMode):
 
 
 class Generator(torch.Generator):
+    """A CPU random generator that remembers which device it was requested for."""
+
     def __new__(cls, device="cpu"):
         return super().__new__(cls, "cpu")
 
@@ -222,6 +227,7 @@ def without_other_modes():
 
 @contextlib.contextmanager
 def stand_in(free=16e9):
+    """Pretend that there is a GPU with `free` bytes, yield its `StandIn`, and fail on any fault."""
     from_numpy, new_parameter = torch.from_numpy, nn.Parameter.__new__
 
     def from_the_host(array):

@@ -1,3 +1,5 @@
+"""Shared settings for small solves, and helpers that run the command line from a test."""
+
 import contextlib
 import json
 import os
@@ -37,20 +39,26 @@ SOLVED = LIGHT | {"check": GLANCE}
 
 
 def relative(found, right):
+    """Return the norm of the error in `found`, relative to the norm of `right`."""
     return float((found - right).norm() / right.norm())
 
 
 class Outcome(NamedTuple):
+    """The exit code, standard output and standard error of a command."""
+
     code: int
     out: str
     err: str
 
 
 class Workspace:
+    """A temporary folder in which a test runs mfsolve commands and reads their results."""
+
     def __init__(self, path, capsys):
         self.path, self.capsys, self.processes = path, capsys, []
 
     def run(self, *words):
+        """Run a command in this process, restore the signal handlers, and return its `Outcome`."""
         self.capsys.readouterr()
         handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
         code = main([str(word) for word in words])
@@ -59,16 +67,19 @@ class Workspace:
         return Outcome(code, *self.capsys.readouterr())
 
     def ok(self, *words):
+        """Run a command in this process, assert that it succeeded, and return its `Outcome`."""
         outcome = self.run(*words)
         assert outcome.code == 0, outcome
         return outcome
 
     def fork(self, *words, module="meanfield_cli", cwd=".", **env):
+        """Start a command in a forked process that already has the large libraries imported."""
         words, cwd = [str(word) for word in words], Path(cwd).resolve()
         self.processes.append(Forked(module, words, cwd, os.environ | env))
         return self.processes[-1]
 
     def start(self, *words, prefix=(), **options):
+        """Start a command in a new Python interpreter, and return its `Popen`."""
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
         command = [*prefix, sys.executable, "-m", "meanfield_cli", *map(str, words)]
         self.processes.append(
@@ -77,29 +88,35 @@ class Workspace:
         return self.processes[-1]
 
     def close(self):
+        """Kill every process that this workspace started, with its children."""
         for process in self.processes:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
 
     def result(self, folder):
+        """Return the contents of result.json in that run folder."""
         return json.loads((self.path / folder / "result.json").read_text())
 
     def client(self, location=None):
+        """Return an MLflow client for that store, or by default for the workspace's own."""
         return open_store(location or str(self.path / "outputs/mlflow.db")).client
 
     def runs(self, location=None):
+        """Return the MLflow runs of all the experiments in the store."""
         client = self.client(location)
         return client.search_runs([e.experiment_id for e in client.search_experiments()])
 
 
 def finish(process, timeout=300):
+    """Wait for a process, assert that it printed no traceback, and return its `Outcome`."""
     out, err = process.communicate(timeout=timeout)
     assert "Traceback" not in err, err
     return Outcome(process.returncode, out, err)
 
 
 def wait_for(condition, process=None, timeout=180):
+    """Return the first true value of `condition()`, failing at the timeout or if `process` ends."""
     deadline = time.monotonic() + timeout
     while not (found := condition()):
         assert process is None or process.poll() is None, process.communicate()
@@ -109,16 +126,19 @@ def wait_for(condition, process=None, timeout=180):
 
 
 def wait_for_checkpoint(folder, process, step=6):
+    """Wait until the run in that folder has saved the checkpoint of that time step."""
     wait_for((Path(folder) / f"checkpoints/solve-{step:05}.safetensors").exists, process)
 
 
 def free_port():
+    """Return a TCP port on the loopback address that is not in use."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
 
 
 def answers(port):
+    """Return whether a local server answers /health on that port, pausing briefly if not."""
     try:
         urllib.request.urlopen(f"http://127.0.0.1:{port}/health", timeout=2).close()
     except OSError:
@@ -128,7 +148,7 @@ def answers(port):
 
 
 class Memory:
-    """Checkpoints in a dict."""
+    """A store of checkpoints that keeps them in a dict instead of in files."""
 
     def __init__(self, steps=()):
         self.steps = dict(steps)

@@ -1,4 +1,4 @@
-"""The DeepSet on walls, regimes, shocks and no end, against closed forms, chains and grids."""
+"""Test the Galerkin solver on walls, regimes, common noise and T=inf, against known answers."""
 
 import math
 from dataclasses import replace

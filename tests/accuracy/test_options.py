@@ -1,4 +1,4 @@
-"""Options on one asset that are awkward in one way each. The right values are a grid's."""
+"""Test the prices of difficult options on one asset against finite differences."""
 
 from dataclasses import dataclass
 

@@ -1,3 +1,5 @@
+"""Test the symmetry of the networks, their tabulated features and their derivatives."""
+
 from dataclasses import replace
 
 import pytest

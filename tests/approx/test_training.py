@@ -1,3 +1,5 @@
+"""Test the least-squares loss and its minimisation by Levenberg-Marquardt."""
+
 import pytest
 import torch
 from torch.nn.utils import parameters_to_vector

@@ -1,4 +1,4 @@
-"""Whatever a model declares is used, or refused by name, by every solver."""
+"""Test that every solver either uses each member that a model declares, or refuses it by name."""
 
 from math import inf
 

@@ -1,4 +1,4 @@
-"""Slips in a user's class: each is put right, or named before any training."""
+"""Test that mistakes in a user's model are corrected or reported before any training."""
 
 import inspect
 import math

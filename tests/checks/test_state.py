@@ -1,4 +1,4 @@
-"""A solve has its own copy of the model, at any size and in any units."""
+"""Test that a solve works on its own copy of the model, for any N and in any units."""
 
 import math
 from dataclasses import dataclass

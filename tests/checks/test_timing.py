@@ -1,4 +1,4 @@
-"""The scan of a function's dependence on time."""
+"""Test the scan that finds whether, and where, a model's function changes with time."""
 
 import math
 

@@ -1,3 +1,5 @@
+"""Test how configs are composed and overridden, and how mistakes in them are reported."""
+
 import math
 import subprocess
 import sys

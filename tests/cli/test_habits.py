@@ -1,4 +1,4 @@
-"""What users of Hydra, MLflow, shells and notebooks expect."""
+"""Test that the usual conventions of Hydra, MLflow, shells and notebooks work."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""Problems as users write them."""
+"""Test problems that users write themselves, including the documented examples."""
 
 import importlib.util
 import math

@@ -1,3 +1,5 @@
+"""Test the commands that reproduce the paper's tables and figures."""
+
 import io
 
 import pandas as pd

@@ -1,3 +1,5 @@
+"""Test sweeps from the command line: their summaries, failed jobs and resumption."""
+
 import json
 import os
 import signal

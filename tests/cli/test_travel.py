@@ -1,4 +1,4 @@
-"""Runs that are edited under, copied, moved, repeated, and saved from Python."""
+"""Test that runs still work after their code is edited, or they are copied, moved or saved."""
 
 import importlib
 import json

@@ -1,4 +1,4 @@
-"""The tutorials' code, as it is printed."""
+"""Test that the code in the tutorials runs exactly as it is printed."""
 
 import re
 import runpy

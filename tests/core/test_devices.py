@@ -1,3 +1,5 @@
+"""Test the choice of device and dtype, and that a solve's tensors stay on that device."""
+
 from unittest import mock
 
 import pytest

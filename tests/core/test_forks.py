@@ -1,4 +1,4 @@
-"""Work on the second core gives what one core gives, and leaves nothing behind."""
+"""Test that work in a forked process gives the same results, and leaves no process behind."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""The stand-in for a GPU, and what `test_gpu_jobs.py` leaves out: options, plots and waits."""
+"""Test resumption, plots and host synchronisation on a GPU, and the stand-in for a GPU itself."""
 
 import math
 import statistics

@@ -1,4 +1,4 @@
-"""What keeps the check's own noise low."""
+"""Test the methods that reduce the sampling noise in the estimate of the error."""
 
 import statistics
 from unittest import mock

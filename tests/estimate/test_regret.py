@@ -1,4 +1,4 @@
-"""The challenger's grids, on networks whose error is planted."""
+"""Test that the estimate of the optimality gap finds an error planted in the networks."""
 
 import copy
 from dataclasses import replace

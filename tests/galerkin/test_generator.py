@@ -1,4 +1,4 @@
-"""The differences on a particle's moves, against autograd and against every jump in turn."""
+"""Test the Galerkin solver's generator against autograd and against explicit sums over jumps."""
 
 from math import inf
 

@@ -1,4 +1,4 @@
-"""Which scheme a model gets, and what the DeepSet for walls and regimes refuses."""
+"""Test which scheme a model gets, and which models and settings the Galerkin solver refuses."""
 
 from math import inf
 

@@ -1,4 +1,4 @@
-"""A market clears to the error that the run gives, or is refused."""
+"""Test that the grid clears a market to within its reported error, or refuses the model."""
 
 import pytest
 from small_models import AT_REST, assert_holds, on_grid, walkers

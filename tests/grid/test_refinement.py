@@ -1,4 +1,4 @@
-"""Refinement ends when it cannot help, and keeps what it has."""
+"""Test that the grid stops refining when that cannot help, and keeps its earlier answers."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Models that a grid cannot solve, or that have no solution, and what they are told."""
+"""Test the messages for models that the grid cannot solve, or that have no solution."""
 
 from math import inf
 

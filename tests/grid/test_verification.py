@@ -1,4 +1,4 @@
-"""Models on which nested meshes agree with each other and not with the truth."""
+"""Test the grid on models where successive meshes agree with each other but are all wrong."""
 
 import math
 from math import inf

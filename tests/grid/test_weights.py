@@ -1,4 +1,4 @@
-"""A weighted cloud gives what a plain one does that repeats its points."""
+"""Test that a weighted cloud gives the same results as an unweighted one with repeated points."""
 
 import pytest
 import torch

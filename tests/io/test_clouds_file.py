@@ -1,3 +1,5 @@
+"""Test the reading of clouds and distributions from files, in many layouts and number formats."""
+
 import numpy as np
 import pandas as pd
 import pytest

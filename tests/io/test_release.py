@@ -1,4 +1,4 @@
-"""What each release promised: its stored runs, its names and its paths."""
+"""Test that the stored runs, exported names and class paths of earlier releases still work."""
 
 import importlib
 import json

@@ -1,4 +1,4 @@
-"""Numbers that JSON or rounding could spoil on their way to a user."""
+"""Test that infinite errors survive JSON, and that rounded times stay within the horizon."""
 
 import json
 import math

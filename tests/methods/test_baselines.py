@@ -1,3 +1,5 @@
+"""Test the baseline methods (global policy and deep BSDE) and the paper's fitting tests."""
+
 import pytest
 import torch
 from support import GLANCE

@@ -1,4 +1,4 @@
-"""The controller of `accuracy`, on made-up rounds."""
+"""Test the controller that chooses each round's size, on made-up reports with no solve."""
 
 import math
 

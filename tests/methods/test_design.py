@@ -1,4 +1,4 @@
-"""What the architecture promises: kinds plug in, and no solver sees a reference."""
+"""Test that new schemes and poolings plug in, and that no solver reads a reference value."""
 
 import math
 

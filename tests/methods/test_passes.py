@@ -1,4 +1,4 @@
-"""A pass that its own networks mislead is noticed, and trained again with a penalty."""
+"""Test that a pass whose networks have false minima is detected and repeated with a penalty."""
 
 import pytest
 import torch

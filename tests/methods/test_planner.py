@@ -1,4 +1,4 @@
-"""Where policy iteration looks for the optimum."""
+"""Test the planner's search for a better local minimum by passes with more noise."""
 
 import pytest
 import torch

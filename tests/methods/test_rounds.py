@@ -1,4 +1,4 @@
-"""`accuracy=`, and the error bound that every run carries."""
+"""Test the rounds of refinement under `accuracy`, and the error bound that every run reports."""
 
 import math
 import signal

@@ -1,4 +1,4 @@
-"""A better control or a cheaper region, far from those that a solve would find by itself."""
+"""Test the search for a better control or a cheaper region, far from the solver's own answer."""
 
 import pytest
 import torch

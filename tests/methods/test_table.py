@@ -1,4 +1,4 @@
-"""Every method on every kind of problem, and every method that a model may override."""
+"""Test every method on every kind of problem, and the effect of each member a model overrides."""
 
 import math
 from dataclasses import dataclass

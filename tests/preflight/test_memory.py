@@ -1,4 +1,4 @@
-"""What goes into the memory estimate. `benchmarks/memory.py` sets it beside real peaks."""
+"""Test what the memory estimate counts; `benchmarks/memory.py` compares it with real peaks."""
 
 from unittest import mock
 
