@@ -1,8 +1,8 @@
-"""The times that a DeepSet's grid must contain, because the model changes abruptly there.
+"""This module finds the times at which a model changes abruptly, for the DeepSet solvers' grids.
 
 Each function that reads t is scanned on two independent sets of states. A change counts only if
 both sets show it. Otherwise it belongs to a feature that moves through space, such as a moving
-barrier, and the noise spreads its effect over time.
+barrier, and the noise spreads its effect over time. `timing.py` scans a single function.
 """
 
 import math
@@ -41,22 +41,24 @@ CLOUD_SIZE, SET_PARTICLES = 8, 32
 FARTHEST = 30.0
 # A change within the scan's precision is a jump if it exceeds this share of the function's range.
 LEAST_JUMP = 1e-6
-# The least correlation between the two sets' departures from a parabola around a knot.
+# A knot is kept if the two sets' residuals from a parabola around it have this correlation.
 AGREEMENT = 0.7
 # Knots closer than this share of the horizon are merged.
 NEAREST = 100 * PRECISION
 
-# A function at fixed states: from a time to its outputs.
+# This is a model's function at fixed states, as a map from a time to its outputs.
 Timed = Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
 class Breaks:
-    """The model is smooth in time between its `knots`, which lie strictly between t0 and T.
+    """The times at which a model is not smooth, which a solver's time grid must contain.
 
-    The `jumps` are those knots at which it is discontinuous. Each lies just after its jump, and the
-    time that is `margin` earlier lies just before it. The `edges` are those of t0 and T at which it
-    differs from its limit, as `t > 0` does. `timed` names the functions that read t.
+    The model is smooth between its `knots`, which lie strictly between t0 and T. The `jumps` are
+    those knots at which it is discontinuous. Each lies just after its discontinuity, and the time
+    that is `margin` earlier lies just before it. The `edges` are those of t0 and T at which the
+    model differs from its limit from inside the interval, as `t > 0` does at t0 = 0. `timed` names
+    the functions that read t.
     """
 
     knots: tuple[float, ...] = ()
@@ -75,7 +77,7 @@ class Breaks:
         return t - self.margin if t in (*self.jumps[k : k + 1], *self.edges) else t
 
     def added_to(self, times: Sequence[float]) -> list[float]:
-        """Return those increasing times, with the knots and both sides of the jumps among them."""
+        """Return the sorted `times`, with the knots and both sides of each jump among them."""
         own = (
             *self.knots,
             *map(self.before, self.jumps + self.edges),
@@ -85,9 +87,13 @@ class Breaks:
 
 
 def breaks_of(problem: Problem, rng: Rng) -> Breaks:
-    """Return the problem's breaks, which are found once. `rng` gives only the device and dtype."""
+    """Return the problem's breaks. The first call finds them, and stores them on the problem.
+
+    If there are knots, this also sets the problem's `piece_times`, and discards the measurements
+    that were made without those. `rng` gives only the device and the dtype.
+    """
     if "_breaks" not in vars(problem):
-        breaks = _found(problem, Rng("breaks", rng.device, rng.dtype))
+        breaks = _find_breaks(problem, Rng("breaks", rng.device, rng.dtype))
         ends = [problem.t0, *breaks.knots, problem.T]
         vars(problem)["_breaks"] = breaks
         if breaks.knots:
@@ -99,9 +105,10 @@ def breaks_of(problem: Problem, rng: Rng) -> Breaks:
 
 
 def moved_times(times: Sequence[float], old: Problem, new: Problem, rng: Rng) -> list[float]:
-    """Return times of the `old` problem, moved piecewise linearly so that t0, T and both sides of
-    each jump become those of a nearby `new` one. Unless both have equally many jumps, only t0 and T
-    are matched.
+    """Map times of the `old` problem to the matching times of a slightly different `new` one.
+
+    The map is piecewise linear, and takes t0, T and both sides of each jump to their counterparts.
+    If the problems have different numbers of jumps, it matches only t0 and T.
     """
     ends = []
     both = [breaks_of(problem, rng) for problem in (old, new)]
@@ -112,18 +119,24 @@ def moved_times(times: Sequence[float], old: Problem, new: Problem, rng: Rng) ->
     return moved
 
 
-def _found(problem: Problem, rng: Rng) -> Breaks:
+def _find_breaks(problem: Problem, rng: Rng) -> Breaks:
+    """Scan the problem for breaks, on small clouds if possible. An infinite horizon has none."""
     if math.isinf(problem.T):
         return Breaks()
     if problem.mean_field and problem.N > CLOUD_SIZE:
         # A model may work for its own N alone, and is then scanned at that size.
         with suppress(Exception):
-            return _scanned(with_size(problem, CLOUD_SIZE), rng)
-    return _scanned(problem if math.inf > problem.N else with_size(problem, 1024), rng)
+            return _scan_problem(with_size(problem, CLOUD_SIZE), rng)
+    return _scan_problem(problem if math.inf > problem.N else with_size(problem, 1024), rng)
 
 
 @torch.no_grad()
-def _scanned(problem: Problem, rng: Rng) -> Breaks:
+def _scan_problem(problem: Problem, rng: Rng) -> Breaks:
+    """Return the breaks of a problem with a finite N, by scanning each function that reads t.
+
+    Jumps are sought both at typical states and at distant ones. Knots at which the model is
+    continuous are sought only at typical states.
+    """
     count = 2 * math.ceil(SET_PARTICLES / problem.N)
     start = _allowed(problem, problem.sample_initial(rng, count).to(rng.dtype))
     functions = _functions(problem, start, rng)
@@ -142,24 +155,29 @@ def _scanned(problem: Problem, rng: Rng) -> Breaks:
         with suppress(InputError):
             jumps += _shared_jumps(call(name, _scan, problem, far[name], rng, torch.asinh))
     gap, margin = NEAREST * problem.horizon, 4 * PRECISION * problem.horizon
-    jumps = [t + margin / 2 for t in _apart(problem, jumps, gap)]
-    smooth = [t for t in _apart(problem, smooth, gap) if all(abs(t - s) > gap for s in jumps)]
+    jumps = [t + margin / 2 for t in _separated(problem, jumps, gap)]
+    smooth = [t for t in _separated(problem, smooth, gap) if all(abs(t - s) > gap for s in jumps)]
     return Breaks(
         tuple(sorted(jumps + smooth)), tuple(jumps), margin, tuple(timed), tuple(sorted(edges))
     )
 
 
-def _apart(problem: Problem, times: list[float], gap: float) -> list[float]:
+def _separated(problem: Problem, times: list[float], gap: float) -> list[float]:
+    """Return the times in order, without those within `gap` of the one before, of t0 or of T."""
     pairs = pairwise([problem.t0, *sorted(times)])
     return [t for before, t in pairs if before + gap < t < problem.T - gap]
 
 
 def _allowed(problem: Problem, x: Tensor) -> Tensor:
+    """Return the clouds x, projected onto the allowed states if this is a control problem."""
     return allowed_states(problem, x) if isinstance(problem, ControlProblem) else x
 
 
 def _states(problem: Problem, start: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
-    """Return clouds like those of the forward process, and clouds that lie far from those."""
+    """Return typical clouds of the forward process, and clouds that lie far from those.
+
+    Both have the shape of the initial clouds `start`.
+    """
     seen = torch.cat([x for _, x in forward_path(problem, rng)] or [start]).to(start)
     near = seen[rng.permutation(max(len(seen), len(start)))[: len(start)] % len(seen)]
     spread = seen.flatten(0, 1).std(0, correction=0)
@@ -200,7 +218,11 @@ def _at(function: Callable[..., Any], *arguments: Any) -> Any:
 def _scan(
     problem: Problem, function: Timed, rng: Rng, scaled: Callable[[Tensor], Tensor]
 ) -> TimeScan:
-    """Scan a randomly weighted mean of the function's outputs on each half of its clouds."""
+    """Scan a function of time, reduced to one number for each of the two sets of states.
+
+    The sets are the two halves of the function's batch of clouds. Each number is a randomly
+    weighted mean of the outputs, after the map `scaled`, which can compress very large ones.
+    """
     count, weights = 2 * math.ceil(SET_PARTICLES / problem.N), dict[int, Tensor]()
 
     def profile(t: Any) -> Array:
@@ -216,16 +238,19 @@ def _scan(
 
 
 def _least_jump(scan: TimeScan) -> Array:
+    """Return the smallest change that counts as a jump, for each of the scan's two sets."""
     least: Array = LEAST_JUMP * np.ptp(scan.values, axis=0) + ROUNDING * abs(scan.values).max(0)
     return least
 
 
 def _edges(problem: Problem, scan: TimeScan) -> set[float]:
+    """Return those of t0 and T at which both sets differ from their limit from inside."""
     limits = {problem.t0: scan.values[0], problem.T: scan.values[-1]}
     return {t for t, v in limits.items() if (abs(scan.profile(t) - v) > _least_jump(scan)).all()}
 
 
 def _shared_jumps(scan: TimeScan) -> list[float]:
+    """Return the times at which the scan jumps in both sets of states."""
     in_both = (abs(np.diff(scan.values, axis=0)) > _least_jump(scan)).all(1)
     middles = (scan.times[1:] + scan.times[:-1]) / 2
     jumps: list[float] = middles[in_both & (np.diff(scan.times) <= scan.precision)].tolist()
@@ -233,10 +258,13 @@ def _shared_jumps(scan: TimeScan) -> list[float]:
 
 
 def _shared_knots(scan: TimeScan) -> list[float]:
-    """Return the scan's knots around which both sets depart alike from a parabola."""
+    """Return the scan's knots that both sets of states show.
+
+    Around such a knot, the two sets' residuals from a fitted parabola are strongly correlated.
+    """
     ends, kept = [scan.times[0], *scan.knots(), scan.times[-1]], []
     for k in range(1, len(ends) - 1):
-        # The window is wide enough to hold many independent departures.
+        # The window is wide enough to hold many independent residuals.
         low, high = ends[max(k - 4, 0)], ends[min(k + 4, len(ends) - 1)]
         inside = (scan.times >= low) & (scan.times <= high)
         basis = np.vander((scan.times[inside] - low) / (high - low), 3)

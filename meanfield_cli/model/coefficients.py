@@ -14,9 +14,12 @@ from meanfield_cli.model.coordinates import Circle, Line, Regime
 
 
 class Coefficients(NamedTuple):
-    """At one time: the clouds, with any prices of that time; their controls; and what those cause.
+    """The clouds, the controls and the coefficients of a control problem at one time.
 
-    `cost` is the running cost, and `jumps` are the `switching_rates`.
+    `x` [batch, N, d] includes any prices of that time, and `control` is [batch, N, control_size].
+    `drift` has the shape of x. The volatilities `sigma` and `common` are as the model returned
+    them. `cost` [batch, N] is the running cost, and `jumps` maps the name of each regime without
+    fixed rates to its `switching_rates` [batch, N, K].
     """
 
     x: Tensor
@@ -31,7 +34,11 @@ class Coefficients(NamedTuple):
     def of(
         cls, problem: ControlProblem, t: float, x: Tensor, a: Tensor, paid: bool = True
     ) -> Coefficients:
-        """Unless it is `paid`, the cost is left at zero. Regimes alone have no drift to ask for."""
+        """Evaluate the problem's coefficients at time t, clouds x and controls a.
+
+        If `paid` is false, the running cost is not evaluated and is left at zero. A model without a
+        `Line` or a `Circle` need not define a drift or a volatility, and gets zero for both.
+        """
         named = problem.named_coordinates
         drift, common = torch.zeros_like(x), None
         sigma: Coefficient = 0.0
@@ -49,14 +56,17 @@ class Coefficients(NamedTuple):
         return cls(x, a, drift, sigma, common, cost, jumps)
 
     def variances(self) -> Tensor:
-        """[batch, N, d]: of both noises, for each unit of time."""
+        """Return the variance per unit of time, of the own plus the common noise, [batch, N, d]."""
         noises = (noise for noise in (self.sigma, self.common) if noise is not None)
         parts = (covariance(noise, self.x).diagonal(dim1=-2, dim2=-1) for noise in noises)
         return sum(parts, torch.zeros_like(self.x))
 
 
 def terminal_costs(problem: ControlProblem, x: Tensor) -> Tensor:
-    """[batch, N]."""
+    """Return each particle's terminal cost [batch, N] at the clouds x.
+
+    If the model gives one `terminal` for a whole cloud, each particle gets that number.
+    """
     costs = (
         problem.terminal(x)[:, None] if problem.has_shared_terminal else problem.terminal_cost(x)
     )

@@ -1,4 +1,4 @@
-"""McKean-Vlasov control, and the Bellman PDE of its N-particle version."""
+"""This module defines McKean-Vlasov control, and derives the Bellman PDE of its N particles."""
 
 from __future__ import annotations
 
@@ -35,28 +35,39 @@ from meanfield_cli.model.members import RENAME, check_optional_methods
 if TYPE_CHECKING:
     from torch import Tensor
 
+# A bound of the control is one number for all its entries, or one number for each.
 Bound = float | Sequence[float]
 
 
 @lru_cache(maxsize=64)
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return the parameters of a function. They are cached, since `inspect.signature` is slow."""
     return list(inspect.signature(function).parameters.values())
 
 
 @dataclass(kw_only=True)
 class ControlProblem(Problem):
-    r"""With r = `discount`, minimise the mean over the particles of
+    r"""A mean-field control problem or game, given by the dynamics and the costs of one particle.
+
+    With r = `discount`, a planner minimises the mean over the particles of
 
     $$E \left[ \int_{t_0}^T e^{-r (t - t_0)} f(t, X, a)\, dt + e^{-r (T - t_0)} g(X_T) \right]$$
 
-    where $dX = b(t, X, a)\, dt + \sigma(t, X, a)\, dW + \sigma_0(t, X, a)\, dW_0$.
+    where $dX = b(t, X, a)\, dt + \sigma(t, X, a)\, dW + \sigma_0(t, X, a)\, dW_0$. With
+    `goal="nash"`, each particle is instead a player who minimises their own cost.
 
-    Each function gets whole clouds x [batch, N, d], so the law enters as, for example,
-    x.mean(1, keepdim=True). Controls a are [batch, N, control_size]; costs are [batch, N].
-    With `goal="nash"`, each particle is a player who minimises their own cost.
+    The methods `drift`, `volatility`, `common_volatility`, `running_cost` and `terminal_cost` give
+    $b$, $\sigma$, $\sigma_0$, $f$ and $g$. They receive whole clouds `x` of shape `[batch, N, d]`,
+    and controls `a` of shape `[batch, N, control_size]`. So the law enters through reductions over
+    axis 1, such as `x.mean(1, keepdim=True)`.
 
-    With `T=math.inf` the cost is the discounted one, or without a discount that per unit of time.
-    `initial` may then be `"stationary"`. It may always be another problem's solution, or its `law`.
+    `T` may be `math.inf`. The cost is then the discounted one, or without a discount the long-run
+    cost per unit of time, and `initial` may be `"stationary"`. With any horizon, `initial` may be
+    another problem's solution, or a table from its `law`. The fields are those of `Problem`, and
+    one more.
+
+    Attributes:
+        discount: The rate r at which costs are discounted.
     """
 
     d: int = Default(1)
@@ -90,8 +101,10 @@ class ControlProblem(Problem):
         check_optional_methods(self)
 
     def coordinates(self) -> dict[str, Coordinate]:
-        """A name and a kind for each entry of the last axis of x: a `Line`, `Circle`, `Regime` or
-        `Price`. Without it they are d free lines, named x, or x1, x2, ...
+        """Return the name and the kind of each coordinate, in the order of the last axis of `x`.
+
+        A kind is a `Line`, a `Circle`, a `Regime` or a `Price`, and the number of entries sets `d`.
+        By default there are `d` lines without walls, named `x`, or `x1`, `x2` and so on.
         """
         return free_lines(whole("problem.d", self.d, most=MAX_DIMENSION))
 
@@ -101,6 +114,7 @@ class ControlProblem(Problem):
 
     @property
     def named_coordinates(self) -> dict[str, Coordinate]:
+        """The result of `coordinates()`. Reading it raises `InputError` if that is not valid."""
         named = self.coordinates() if self.has_coordinates else ControlProblem.coordinates(self)
         if not (
             isinstance(named, dict)
@@ -123,7 +137,11 @@ class ControlProblem(Problem):
 
     @property
     def roams_freely(self) -> bool:
-        """On free lines, until a fixed time, and with no control of the common noise."""
+        """Whether this is a finite-horizon problem on the whole space.
+
+        That requires a finite `T`, coordinates that are all a plain `Line()`, and a common noise
+        that does not depend on the control.
+        """
         is_free = all(kind == Line() for kind in self.named_coordinates.values())
         return is_free and math.inf > self.T and not self.controls_common_noise
 
@@ -133,13 +151,17 @@ class ControlProblem(Problem):
 
     @property
     def controls_common_noise(self) -> bool:
+        """Whether `common_volatility` takes the control.
+
+        It does if it has a third positional argument that is named `a` or has no default.
+        """
         method = self.common_volatility
         third = _parameters(getattr(method, "__func__", method))[2 + inspect.ismethod(method) :][:1]
         positional = (each for each in third if each.kind == each.POSITIONAL_OR_KEYWORD)
         return any(each.default is each.empty or each.name == "a" for each in positional)
 
     def common_volatility_under(self, t: float, x: Tensor, a: Tensor) -> Coefficient | None:
-        """`common_volatility`, whether or not it takes the control."""
+        """Return `common_volatility` under the controls `a`, whether or not it takes them."""
         method: Any = self.common_volatility
         loading: Coefficient | None = (
             method(t, x, a) if self.controls_common_noise else method(t, x)
@@ -148,7 +170,7 @@ class ControlProblem(Problem):
 
     @property
     def has_shared_terminal(self) -> bool:
-        """Its class gives one `terminal` for a cloud, in place of each particle's cost."""
+        """Whether the class defines `terminal`, one cost for a cloud, and not `terminal_cost`."""
         return type(self).terminal is not ControlProblem.terminal
 
     @property
@@ -157,34 +179,54 @@ class ControlProblem(Problem):
 
     @property
     def _start_spread(self) -> list[float]:
+        """`std0` for each coordinate, but 0 for regimes, prices and common coordinates."""
         return [self.std0 * is_continuous(kind) for kind in self.named_coordinates.values()]
 
     def alive(self, x: Tensor) -> Tensor:
-        """`[batch, N]`: false for a particle that a wall has absorbed."""
+        """Return a mask `[batch, N]` that is false for each particle that a wall has absorbed."""
         from meanfield_cli.model.laws import survivors
 
         return survivors(list(self.named_coordinates.values()), x)
 
     def situated(self, N: float = math.inf) -> AbstractContextManager[None]:
-        """In it, `density` and `pair_mean` know the walls, and the `N` that a cloud stands for."""
+        """Return a context in which `density` and `pair_mean` respect this problem's coordinates.
+
+        Solvers call the model's methods inside it. A finite `N` is the size of the population for
+        which a smaller cloud stands, and sets the default width of `density`.
+        """
         from meanfield_cli.model.laws import within
 
         return within(list(self.named_coordinates.values()), N=N)
 
     def exit_cost(self, t: float, x: Tensor) -> Tensor:
-        """Paid once on absorption, one value a particle."""
+        """Return the cost `[batch, N]` that a particle pays once if it is absorbed at `x`.
+
+        Define it only if a `Line` has an `absorb` wall. The default is 0.
+        """
         return x.new_zeros(x.shape[:2])
 
     def switching_rates(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
-        """For each `Regime` without `rates`: `[batch, N, K]`, the rate to each of its values."""
+        """Return the jump rates of each `Regime` that has no `rates` of its own, by its name.
+
+        Each tensor has the shape `[batch, N, K]`, and holds each particle's rate of jumping to each
+        of the regime's K values. The rate to its present value is ignored, and the others must not
+        be negative.
+        """
         raise NotImplementedError
 
     def excess_demand(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
-        """For each `Price`: `[batch]`, zero when its market clears."""
+        """Return the excess demand `[batch]` of each `Price`, by its name.
+
+        The solver sets each price so that its excess demand is zero. The prices are coordinates of
+        the clouds `x`.
+        """
         raise NotImplementedError
 
     def observables(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
-        """What to report, by name: `[batch]`, or `[batch, N]` for a mean over the particles."""
+        """Return statistics to report along the solution, by name. By default there are none.
+
+        Each has the shape `[batch]`, or `[batch, N]` to report its mean over the particles.
+        """
         return {}
 
     @property
@@ -192,43 +234,75 @@ class ControlProblem(Problem):
         return getattr(self.observables, "__func__", None) is not ControlProblem.observables
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
-        """b: a number, or broadcastable to x."""
+        """Return the drift b, as a number or a tensor that broadcasts to `x`.
+
+        The clouds `x` have the shape `[batch, N, d]`, and the controls `a` have the shape
+        `[batch, N, control_size]`. You must define it if the model has a `Line` or a `Circle`.
+        """
         raise NotImplementedError
 
     def volatility(self, t: float, x: Tensor, a: Tensor) -> Coefficient:
-        """A number, a diagonal broadcastable to x, or matrices `[d, d]` or `[batch, N, d, d]`."""
+        """Return the volatility of each particle's own noise, for `x` and `a` as in `drift`.
+
+        The result is a number, a diagonal that broadcasts to `x`, one matrix `[d, d]` for all
+        particles, or matrices `[batch, N, d, d]`. You must define it if you must define `drift`.
+        """
         raise NotImplementedError
 
     def running_cost(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        """f, one value a particle."""
+        """Return each particle's cost f per unit of time, `[batch, N]`. The default is 0.
+
+        The clouds `x` have the shape `[batch, N, d]`, and the controls `a` have the shape
+        `[batch, N, control_size]`.
+        """
         return x.new_zeros(x.shape[:2])
 
     def terminal_cost(self, x: Tensor) -> Tensor:
-        """g, one value a particle."""
+        """Return each particle's cost g at time `T`, `[batch, N]`. The default is 0.
+
+        The clouds `x` have the shape `[batch, N, d]`.
+        """
         return x.new_zeros(x.shape[:2])
 
     @property
     def control_size(self) -> int:
-        """The last axis of a control: by default, one entry for each `Line` and `Circle`."""
+        """The number of entries of one particle's control, which is the last axis of `a`.
+
+        By default there is one for each `Line` and `Circle` that is not common, and at least one.
+        """
         if not self.has_coordinates:
             return self.d
         return max(sum(map(is_continuous, self.named_coordinates.values())), 1)
 
     def control_bounds(self) -> tuple[Bound, Bound] | None:
-        """Lower and upper bounds: numbers, or one for each component of the control."""
+        """Return the bounds `(low, high)` of the control, or `None` (the default) if it has none.
+
+        Each bound is a number, or a sequence with one number for each entry of the control.
+        """
         return None
 
     def minimiser(self, t: float, x: Tensor, p: Tensor, gamma: Tensor | None) -> Tensor | None:
-        """argmin of `hamiltonian`, if known. p is N z; gamma is N times the Hessian's blocks."""
+        """Return the controls `[batch, N, control_size]` that minimise `hamiltonian`, if known.
+
+        `p` is N times the gradient of v, of shape `[batch, N, d]`. `gamma` is N times the diagonal
+        blocks of its Hessian, of shape `[batch, N, d, d]`, or `None` if the volatility does not
+        depend on the control. The result is clipped to `control_bounds`. The default returns
+        `None`, and the minimum is then found numerically.
+        """
         return None
 
     def nominal_control(self, t: float, x: Tensor) -> Tensor:
-        """The control that drives the forward process. It must leave some noise."""
+        """Return the controls `[batch, N, control_size]` that drive the forward process.
+
+        The default is 0, clipped to `control_bounds`. If the volatility depends on the control, it
+        must not vanish under these controls, so the default is then 1.
+        """
         a = x.new_full((*x.shape[:2], self.control_size), float(self.fully_nonlinear))
         bounds = self.bounds_like(x)
         return a if bounds is None else a.clamp(*bounds)
 
     def bounds_like(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return `control_bounds` as tensors `[control_size]` with the device and dtype of `x`."""
         bounds = self.control_bounds()
         if bounds is None:
             return None
@@ -236,7 +310,11 @@ class ControlProblem(Problem):
         return low, high
 
     def probe_volatility(self, x: Tensor) -> bool:
-        """Whether it is controlled. The first call settles it, on the device of the clouds x."""
+        """Return whether the volatility depends on the control.
+
+        The first call finds out with autograd, at the clouds `x` and several times. Later calls
+        return the stored answer.
+        """
         if "_volatility_is_controlled" not in vars(self):
             a = x.new_ones(*x.shape[:2], self.control_size).requires_grad_()
             moves = any(map(is_continuous, self.named_coordinates.values()))
@@ -248,6 +326,7 @@ class ControlProblem(Problem):
 
     @property
     def fully_nonlinear(self) -> bool:
+        """Whether the volatility depends on the control, so that H depends on the Hessian of v."""
         known = vars(self).get("_volatility_is_controlled")
         if known is None:
             x = torch.ones(1, self.N if math.inf > self.N else 2, self.d, device="cpu")
@@ -270,23 +349,35 @@ class ControlProblem(Problem):
         return self.common_volatility_under(t, x, self.nominal_control(t, x))
 
     def terminal(self, x: Tensor) -> Tensor:
+        """Return the terminal condition of each cloud, `[batch]`: the mean of `terminal_cost`.
+
+        A planner's problem may define this method instead of `terminal_cost`. A game may not.
+        """
         return self.terminal_cost(x).mean(1)
 
     def hamiltonian(
         self, t: float, x: Tensor, a: Tensor, p: Tensor, gamma: Tensor | None
     ) -> Tensor:
-        """The terms of each particle's Bellman equation that depend on its control."""
+        """Return the terms of the Bellman equation that depend on the control, `[batch, N]`.
+
+        For each particle they are `b . p + f + tr(sigma sigma' gamma) / 2`, with `p` and `gamma`
+        as in `minimiser`. The last term is left out if `gamma` is `None`.
+        """
         result = (self.drift(t, x, a) * p).sum(-1) + self.running_cost(t, x, a)
         if gamma is None:
             return result
         return result + (covariance(self.volatility(t, x, a), x) * gamma).sum((-2, -1)) / 2
 
     def equilibrium_references(self) -> list[Reference]:
-        """As `references`, for a player's mean cost under `goal="nash"`."""
+        """Return known values of a player's mean cost under `goal="nash"`, as in `references`."""
         return []
 
     def feedback(self, t: float, x: Tensor, p: Tensor, gamma: Tensor | None) -> Tensor:
-        """The optimal control. It has no graph: at a minimum its own variation does not count."""
+        """Return the controls `[batch, N, control_size]` that minimise the cloud's `hamiltonian`.
+
+        `p` and `gamma` are as in `minimiser`. No gradient flows to them or to `x`, because by the
+        envelope theorem the minimum's derivative does not involve that of the control.
+        """
         from meanfield_cli.model.response import best_response
 
         return best_response(self, t, x, gamma)(p)
@@ -294,6 +385,12 @@ class ControlProblem(Problem):
     def nonlinearity(
         self, t: float, x: Tensor, y: Tensor, z: Tensor, hessian: Hessian | None
     ) -> Tensor:
+        """Return the nonlinear term H of the planner's Bellman PDE, `[batch]`.
+
+        It is the mean over the particles of the minimised `hamiltonian`, less `discount * y`, and
+        less the drift and diffusion terms that the forward process already accounts for. `y` is v,
+        `[batch]`, and `z` is its gradient, `[batch, N, d]`. You need not define this method.
+        """
         N = x.shape[1]
         p, gamma = N * z, None if hessian is None else N * hessian.diagonal
         best = self.hamiltonian(t, x, self.feedback(t, x, p, gamma), p, gamma)
@@ -305,7 +402,7 @@ class ControlProblem(Problem):
 
 
 def column_names(problem: ControlProblem) -> list[str]:
-    """Of the coordinates, and then of the control's components."""
+    """Return the names of the coordinates, followed by those of the control's entries."""
     size = problem.control_size
     controls = ["control"] if size == 1 else [f"control{n + 1}" for n in range(size)]
     return [*problem.named_coordinates, *controls]

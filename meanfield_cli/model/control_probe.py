@@ -25,7 +25,7 @@ PROBED_SIZES = (1.0, 1e3, 0.1, 30.0, 1e-2, 5.0)
 
 
 class ControlForm(NamedTuple):
-    """How the controls of a cloud enter its Hamiltonian."""
+    """This tuple describes how the controls of a cloud enter its Hamiltonian."""
 
     # One particle's control enters another's cost or dynamics.
     coupled: bool
@@ -40,10 +40,12 @@ class ControlForm(NamedTuple):
 
 
 class ControlProbe:
-    """A Hamiltonian and its first two derivatives, at a random control `a` of a given size.
+    """This class tests a Hamiltonian at random controls `a` of a given size.
 
     The Hamiltonian maps the controls [2, N, control_size] of the two clouds x to one number for
-    each particle. Gradients must be enabled.
+    each particle. Gradients must be enabled. `slope` is the gradient of its sum at `a`, and
+    `curvature` is its Hessian times a vector of ones, which for a sum of parabolas is the diagonal.
+    `is_coupled` and `is_parabolic` say what the first two fields of `ControlForm` say.
     """
 
     def __init__(
@@ -61,12 +63,12 @@ class ControlProbe:
             return (a if bounds is None else a.clamp(*bounds)).requires_grad_()
 
         self.a, other = random_control(), random_control()
-        heights = hamiltonian(self.a)
-        self.slope = derivative(heights, self.a)
+        values = hamiltonian(self.a)
+        self.slope = derivative(values, self.a)
         self.curvature = derivative(self.slope, self.a, graph=False)
         # If no control reaches another particle, weighting the particles only weights their slopes.
-        weights = 1 + rng.uniform(*heights.shape)
-        weighted = derivative(heights * weights, self.a, graph=False)
+        weights = 1 + rng.uniform(*values.shape)
+        weighted = derivative(values * weights, self.a, graph=False)
         expected = self.slope * weights[..., None]
         self.is_coupled = not agree(weighted.nan_to_num(), expected.nan_to_num())
         # The slope of a parabola is linear, so it is known at the other control.
@@ -89,9 +91,10 @@ def form_over_time(
     times: Sequence[float],
     form_at: Callable[[float, float], ControlForm],
 ) -> ControlForm:
-    """Return the form that holds at those times, and in each smooth piece of the horizon.
+    """Return the `ControlForm` that holds at all those times and at the problem's `piece_times`.
 
-    `form_at` takes a time and a size of control. There is one time for each of the `PROBED_SIZES`.
+    `form_at` measures the form for one time and one size of control. `times` must have one entry
+    for each of the `PROBED_SIZES`. A simplification counts only if every measurement shows it.
     """
     forms = [form_at(t, size) for t, size in zip(times, PROBED_SIZES, strict=True)]
     forms += [form_at(t, 1.0) for t in problem.piece_times]

@@ -1,4 +1,4 @@
-"""What a particle's state is made of."""
+"""This module defines the kinds of coordinate that make up a particle's state."""
 
 import math
 from collections.abc import Sequence
@@ -16,10 +16,15 @@ WALLS = ("reflect", "absorb", "constrain")
 
 @dataclass
 class Line:
-    """A real coordinate, between walls where `low` or `high` is finite.
+    """A real coordinate, with a wall (a boundary) at each finite end.
 
-    `walls` is one word, or one for each side: `reflect`; `absorb`; or `constrain`, where only
-    controls that keep the particle inside are allowed.
+    Attributes:
+        low: The lower end.
+        high: The upper end.
+        walls: What happens at a wall, as one word for both ends or a pair of words. `reflect` sends
+            the particle back inside. `absorb` stops it for good, and charges `exit_cost`.
+            `constrain` allows only controls that keep it inside.
+        common: Whether all the particles of a cloud share one value of this coordinate.
     """
 
     low: float = -math.inf
@@ -36,13 +41,18 @@ class Line:
         flag("common", self.common)
 
     def wall(self, side: int) -> str | None:
-        """At the low end (0) or the high one (1)."""
+        """Return the kind of wall at the low (0) or high (1) end, or `None` if it is infinite."""
         return self.walls[side] if math.isfinite((self.low, self.high)[side]) else None
 
 
 @dataclass
 class Circle:
-    """A periodic coordinate: `high` is `low` again."""
+    """A periodic coordinate, such as an angle.
+
+    Attributes:
+        low: The start of the period.
+        high: The end of the period, which is the same point as `low`.
+    """
 
     low: float
     high: float
@@ -54,9 +64,14 @@ class Circle:
 
 @dataclass
 class Regime:
-    """It jumps from `values[i]` to `values[j]` at `rates[i][j]`; the diagonal is ignored.
+    """A coordinate that jumps among finitely many values, as a continuous-time Markov chain.
 
-    Without `rates`, the problem's `switching_rates` gives them.
+    Attributes:
+        values: The K distinct values that it can take.
+        rates: A K x K matrix, in which `rates[i][j]` is the rate of a jump from `values[i]` to
+            `values[j]`. The diagonal is ignored. Without it, the problem's `switching_rates` gives
+            the rates.
+        common: Whether all the particles of a cloud share one value, and so jump together.
     """
 
     values: Sequence[float]
@@ -79,14 +94,19 @@ class Regime:
             ]
 
     def index(self, x: "Tensor") -> "Tensor":
-        """Of the value that is nearest to each entry of x."""
+        """Return, for each entry of `x`, the index of the nearest of the `values`."""
         return (x[..., None] - constant(self.values, x)).abs().argmin(-1)
 
 
 @dataclass
 class Price:
-    """The same for all particles. At each time it takes the value, from `low` to `high`, at which
-    the problem's `excess_demand` of that name is zero.
+    """A coordinate that is the same for all particles, and clears a market.
+
+    At each time it takes the value at which the problem's `excess_demand` of that name is zero.
+
+    Attributes:
+        low: The lower end of the range in which that value is sought.
+        high: The upper end of that range.
     """
 
     low: float
@@ -101,13 +121,15 @@ Coordinate = Line | Circle | Regime | Price
 
 
 def free_lines(d: int) -> dict[str, Coordinate]:
+    """Return the default coordinates: d lines without walls, named x, or x1, x2 and so on."""
     return {"x": Line()} if d == 1 else {f"x{n + 1}": Line() for n in range(d)}
 
 
 def is_common(coordinate: Coordinate) -> bool:
+    """Return whether this is a `Line` or a `Regime` that all particles share."""
     return isinstance(coordinate, Line | Regime) and coordinate.common
 
 
 def is_continuous(coordinate: Coordinate) -> bool:
-    """It is one of a particle's own, and moves by drift and volatility."""
+    """Return whether this is a `Line` or a `Circle` of which each particle has its own value."""
     return isinstance(coordinate, Line | Circle) and not is_common(coordinate)

@@ -1,4 +1,10 @@
-"""A problem's class means what it says, with or without `@dataclass` and annotations."""
+"""This module defines the metaclass that lets users write a problem's class informally.
+
+With a plain dataclass, `sigma = 0.3` without an annotation would not be a parameter, and `T = 2` in
+a subclass would be overwritten by the inherited default. The metaclass `Declared` makes both work,
+with or without `@dataclass`. It also wraps the user's coefficients and costs, so that these may
+return lists, arrays or plain numbers.
+"""
 
 import dataclasses
 import inspect
@@ -14,33 +20,43 @@ from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.values import is_plain
 from meanfield_cli.errors import InputError
 
+# A class attribute of one of these types becomes a parameter without an annotation.
 PLAIN_VALUES = (int, float, str, tuple, type(None))
+# These methods may return a list or a NumPy array.
 COEFFICIENTS = ("drift", "volatility", "common_volatility")
 # This maps each cost to the position of the clouds x among its arguments, where `self` is 0.
 COSTS = {"running_cost": 2, "exit_cost": 2, "terminal_cost": 1}
-# Names that configure the solver, and are no parameters.
+# These class attributes configure the solver, so they do not become parameters.
 DECLARATIONS = ("from_the_paper",)
 
 
 def is_ours(kind: type) -> bool:
+    """Return whether a class is defined by mfsolve, and not by a user."""
     return kind.__module__.startswith("meanfield_cli.")
 
 
 class Declared(ABCMeta):
-    """A plain class attribute is a parameter, and the default of one that it shadows."""
+    """This metaclass turns the plain attributes of a problem's class into parameters.
 
+    A new attribute that holds a number, a string, a tuple or None becomes a keyword argument of
+    the constructor. One that has the name of an inherited parameter becomes its new default.
+    """
+
+    # The names of the parameters that the user did not declare as fields of a dataclass.
     _unannotated: tuple[str, ...]
+    # The file and the line of the class statement.
     _defined_at: tuple[str, int]
 
     def __init__(cls, *arguments: Any, **options: Any) -> None:
+        """Annotate the new class's plain attributes, and wrap its coefficients and costs."""
         super().__init__(*arguments, **options)
-        # A notebook's class has no file, and `inspect` cannot find its cell.
+        # The place is recorded now, because `inspect` cannot find a class in a notebook's cell.
         caller = sys._getframe(1)
         cls._defined_at = caller.f_code.co_filename, caller.f_lineno
         for base in cls.__mro__[1:]:
             if isinstance(base, Declared):
                 base.complete()
-        # A decorator has yet to run, and takes these annotations as if they had been typed.
+        # A `@dataclass` decorator runs later, and treats these added annotations like the user's.
         annotated = inspect.get_annotations(cls)
         cls._unannotated = tuple(
             name
@@ -57,7 +73,8 @@ class Declared(ABCMeta):
                 value.func if isinstance(value, cached_property) else getattr(value, "fget", None)
             )
             if getter and not getattr(value, "fset", None):
-                # A property has replaced a constant, and `__init__` must not put that back.
+                # A read-only property overrides an inherited parameter. `__init__` still assigns
+                # to that parameter, so the property gets a setter that does nothing.
                 setattr(cls, name, property(getter, lambda self, value: None))
         for name in COEFFICIENTS:
             if isinstance(vars(cls).get(name), FunctionType) and not is_ours(cls):
@@ -67,11 +84,16 @@ class Declared(ABCMeta):
                 setattr(cls, name, _for_each_particle(vars(cls)[name], place))
 
     def complete(cls) -> None:
-        """Make a dataclass of a class that was not decorated."""
+        """Make the class a dataclass, unless it is one or has a hand-written `__init__`.
+
+        This waits until the class is first instantiated or subclassed, because a `@dataclass`
+        decorator runs only after the metaclass.
+        """
         if "__dataclass_fields__" in vars(cls) or _has_own_init(cls):
             return
         annotated = inspect.get_annotations(cls)
-        # An annotation without a value only says what the class will set for itself.
+        # An annotation without a value declares an attribute that the class sets itself, and
+        # `dataclass` refuses a mutable default. So neither becomes a field.
         cls.__annotations__ = {
             name: kind
             for name, kind in annotated.items()
@@ -83,6 +105,11 @@ class Declared(ABCMeta):
             dataclasses.dataclass(kind, kw_only=True, eq=False)
 
     def __call__(cls, *arguments: Any, **given: Any) -> Any:
+        """Build a problem, with the class attributes as defaults for the arguments not `given`.
+
+        A hand-written `__init__` cannot be passed those defaults. It is refused if it leaves a
+        number at the inherited default although the class sets another value.
+        """
         cls.complete()
         kind: Any = cls
         problem = kind.__new__(kind)
@@ -102,17 +129,23 @@ class Declared(ABCMeta):
 
 
 def _fields(kind: type) -> dict[str, dataclasses.Field[Any]]:
+    """Return the dataclass fields that the constructor takes, by name."""
     return {field.name: field for field in dataclasses.fields(kind) if field.init}
 
 
 def _has_own_init(kind: type) -> bool:
-    """One that was written by hand, and not made by `dataclass`."""
+    """Return whether the class's `__init__` was written by hand, not generated by `dataclass`."""
     code = getattr(inspect.getattr_static(kind, "__init__"), "__code__", None)
     return code is not None and code.co_filename != "<string>"
 
 
 def _class_defaults(kind: type, problem: object) -> dict[str, Any]:
-    """The class attributes that `dataclass` has overlooked, or that may have changed since."""
+    """Return the class attributes that should replace the constructor's own defaults, by name.
+
+    These are the attributes that were not declared as annotated fields of a dataclass. `dataclass`
+    has either overlooked them, or copied a value that may have been reassigned since. A method that
+    stands for a field, as `def initial(self, rng, shape)` does, is bound to `problem`.
+    """
     defaults = {}
     for name in _fields(kind):
         owner = next((base for base in kind.__mro__ if name in vars(base)), object)
@@ -131,7 +164,10 @@ def _class_defaults(kind: type, problem: object) -> dict[str, Any]:
 
 
 def _returning_tensors(method: Callable[..., Any], is_volatility: bool) -> Callable[..., Any]:
-    """Arrays and lists become tensors, and one matrix [d, q] serves every particle."""
+    """Wrap a drift or a volatility so that a list or a NumPy array becomes a tensor.
+
+    A volatility that returns one matrix [d, q] for all particles gets the shape [1, 1, d, q].
+    """
 
     @wraps(method)
     def converted(*arguments: Any, **named: Any) -> Any:
@@ -145,7 +181,8 @@ def _returning_tensors(method: Callable[..., Any], is_volatility: bool) -> Calla
             result = x.new_tensor(result)
         N, d = x.shape[-2:]
         if is_volatility and getattr(result, "ndim", 0) == 2 and len(result) == d:
-            # Like rows, one for each particle, are a diagonal volatility.
+            # If d = N the shape is ambiguous. Equal rows are then read as one diagonal for each
+            # particle, [N, d], and not as a matrix.
             diagonal = result.shape == (1, 1) or (d == N and bool((result == result[0]).all()))
             return result if diagonal else result[None, None]
         return result
@@ -168,7 +205,7 @@ def _for_each_particle(method: Callable[..., Any], place: int) -> Callable[..., 
 
 
 def plain_defaults(kind: Any) -> dict[str, Any]:
-    """The parameters that a class's constructor takes, whose defaults YAML can hold."""
+    """Return the defaults of a class's parameters that YAML can hold, by name and without N."""
     defaults = {name: field.default for name, field in _fields(kind).items()}
     defaults |= _class_defaults(kind, kind.__new__(kind))
     if _has_own_init(kind):

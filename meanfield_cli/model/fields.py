@@ -1,4 +1,7 @@
-"""A problem's numeric fields, by name, and the same problem with other values of them."""
+"""This module lists a problem's numeric fields, and rebuilds it with other values of them.
+
+Sensitivities and calibration vary a model in this way.
+"""
 
 import dataclasses
 import numbers
@@ -11,16 +14,23 @@ from meanfield_cli.errors import InputError, MfsolveError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.resizing import AnyProblem, private_copy
 
+# These fields are whole numbers, so they cannot be varied continuously.
 COUNTS = ("N", "d", "exercise_dates")
+# This matches the name of a list's entry, such as x0[1].
 ENTRY = re.compile(r"(\w+)\[(\d+)\]")
 
 
 def _is_number(value: Any) -> bool:
+    """Return whether a value is a finite real number, and not a bool."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300  # type: ignore[operator]
 
 
 def numeric_fields(problem: Problem) -> dict[str, float]:
-    """An entry of a list is named as in `x0[1]`. Counts, such as N, are left out."""
+    """Return the values of the fields that can be varied continuously, by name.
+
+    An entry of a list is named as in `x0[1]`. Counts such as N, infinite values and `initial` are
+    left out.
+    """
     found: dict[str, Any] = {}
     for field in dataclasses.fields(problem):
         if field.init and field.name not in (*COUNTS, "initial"):
@@ -31,15 +41,19 @@ def numeric_fields(problem: Problem) -> dict[str, float]:
 
 
 def field_value(problem: Problem, name: str) -> float:
+    """Return the value of one of the `numeric_fields`, or raise `InputError` for another name."""
     known = numeric_fields(problem)
-    require(name not in COUNTS, f"{name} is a count, and cannot be varied by a little")
+    require(name not in COUNTS, f"{name} is a count, so it cannot be varied continuously")
     if name not in known:
         raise unknown(f"numeric field of {type(problem).__name__}", name, known)
     return known[name]
 
 
 def as_arguments(problem: Problem, values: Mapping[str, float]) -> dict[str, Any]:
-    """For the class's constructor, which takes whole lists."""
+    """Return new values of numeric fields as keyword arguments for the problem's constructor.
+
+    An entry such as `x0[1]` becomes the whole list `x0`, with the problem's other entries.
+    """
     arguments: dict[str, Any] = {}
     for name, value in values.items():
         if entry := ENTRY.fullmatch(name):
@@ -51,7 +65,11 @@ def as_arguments(problem: Problem, values: Mapping[str, float]) -> dict[str, Any
 
 
 def with_fields(problem: AnyProblem, values: Mapping[str, float]) -> AnyProblem:
-    """It is built anew, so that what its class derives from those fields follows them."""
+    """Return a copy of the problem in which the named numeric fields have those `values`.
+
+    The copy goes through the constructor, so that attributes which the class derives from those
+    fields are computed again. A tuple, an array or a tensor keeps its type.
+    """
     arguments, old = as_arguments(problem, values), private_copy(problem)
     for name, value in arguments.items():
         if isinstance(value, list):
@@ -66,5 +84,6 @@ def with_fields(problem: AnyProblem, values: Mapping[str, float]) -> AnyProblem:
     except Exception as error:
         name = type(problem).__name__
         raise InputError(f"{name} cannot be built with {dict(values)}: {error}") from error
-    vars(other).update(vars(old) | vars(other))  # what was set on it by hand stays
+    # Keep the attributes that the user set on the instance after it was built.
+    vars(other).update(vars(old) | vars(other))
     return other

@@ -1,4 +1,9 @@
-"""The local density of a cloud, and the law that stands in for a cloud's own on a grid."""
+"""This module defines `density`, and the context that it shares with `pair_mean`.
+
+Users call both functions with a cloud alone. Before a solver calls the model, it enters `within`,
+which supplies the rest: the walls and circles, the size of the population, and for the grid solver
+the law on the grid, which replaces the cloud's empirical law.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,14 +18,17 @@ from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import real, require
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, free_lines, is_continuous
 
-# Pairs in one piece of a kernel estimate.
+# A direct kernel estimate evaluates about this many pairs at once.
 PIECE = 1_000_000
-# In a larger cloud on one axis the estimate is made on nodes, so many to the kernel's width. It is
-# then right to about 0.5% at each particle, and far better on average.
+# With one continuous coordinate and more than FEW_PARTICLES particles, the estimate is made on a
+# grid with NODES_PER_WIDTH nodes in one width of the kernel. It is then accurate to about 0.5% at
+# each particle, and far better on average.
 FEW_PARTICLES, NODES_PER_WIDTH = 64, 4
 
 
 class Law(Protocol):
+    """A law on a grid, to which `density` and `pair_mean` hand over their work."""
+
     def density(self, x: Tensor, width: float | None) -> Tensor: ...
 
     def pair_mean(self, x: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor: ...
@@ -35,8 +43,11 @@ _population: ContextVar[float] = ContextVar("the number of particles", default=m
 def within(
     coordinates: Sequence[Coordinate], law: Law | None = None, N: float = math.inf
 ) -> Iterator[None]:
-    """Tell `density` and `pair_mean` of a problem's walls and circles, and of the `N` particles
-    that a smaller cloud stands for.
+    """Set the context in which `density` and `pair_mean` are evaluated.
+
+    `coordinates` give the walls and circles. A `law` replaces the empirical law of the cloud. A
+    finite `N` is the size of the population for which a smaller cloud stands, and sets the default
+    width of `density`.
     """
     first, second, third = _coordinates.set(coordinates), current_law.set(law), _population.set(N)
     try:
@@ -48,12 +59,16 @@ def within(
 
 
 def coordinates_of(x: Tensor) -> Sequence[Coordinate]:
+    """Return the kinds of the coordinates on the last axis of x, as `within` has set them.
+
+    If their number differs, as for a slice of a cloud, they are taken to be lines without walls.
+    """
     known = _coordinates.get()
     return known if len(known) == x.shape[-1] else list(free_lines(x.shape[-1]).values())
 
 
 def wrapped(gaps: Tensor, coordinates: Sequence[Coordinate]) -> Tensor:
-    """Differences [..., d], each the shorter way round its circle."""
+    """Return the differences `gaps` [..., d], taken the shorter way round each `Circle`."""
     periods = [c.high - c.low if isinstance(c, Circle) else 0.0 for c in coordinates]
     if not any(periods):
         return gaps
@@ -62,7 +77,7 @@ def wrapped(gaps: Tensor, coordinates: Sequence[Coordinate]) -> Tensor:
 
 
 def survivors(coordinates: Sequence[Coordinate], x: Tensor) -> Tensor:
-    """For particles [..., d]: false where a wall has absorbed one."""
+    """Return a mask [...] that is false for the particles x [..., d] on an absorbing wall."""
     inside = x.new_ones(x.shape[:-1], dtype=torch.bool)
     for line, own in zip(coordinates, x.unbind(-1), strict=True):
         if isinstance(line, Line) and line.wall(0) == "absorb":
@@ -73,7 +88,11 @@ def survivors(coordinates: Sequence[Coordinate], x: Tensor) -> Tensor:
 
 
 def images(y: Tensor, coordinate: Coordinate) -> list[tuple[int, Tensor]]:
-    """y itself, and its images in the coordinate's walls or periods, each with its sign."""
+    """Return the points y and their images, as pairs (sign, points), for the method of images.
+
+    A circle adds copies that are shifted by up to two periods each way. A wall adds the mirror
+    image, whose sign is -1 if the wall absorbs and +1 otherwise.
+    """
     found = [(1, y)]
     if isinstance(coordinate, Circle):
         found += [(1, y + n * (coordinate.high - coordinate.low)) for n in (-2, -1, 1, 2)]
@@ -85,17 +104,31 @@ def images(y: Tensor, coordinate: Coordinate) -> list[tuple[int, Tensor]]:
 
 
 def heat_kernel(x: Tensor, y: Tensor, width: Tensor | float, coordinate: Coordinate) -> Tensor:
-    """The Gaussian density of x - y, with y's images."""
-    bells = [s * (((x - image) / width).square() / -2).exp() for s, image in images(y, coordinate)]
-    return torch.stack(bells).sum(0).relu() / (math.sqrt(2 * math.pi) * width)
+    """Return a Gaussian kernel in x - y that respects the coordinate's walls or period.
+
+    It is the sum of sign * phi(x - image) over the `images` of y, clipped at zero, where phi is the
+    normal density with the standard deviation `width`. The arguments broadcast against each other.
+    """
+    gaussians = [
+        s * (((x - image) / width).square() / -2).exp() for s, image in images(y, coordinate)
+    ]
+    return torch.stack(gaussians).sum(0).relu() / (math.sqrt(2 * math.pi) * width)
 
 
 def density(x: Tensor, width: float | None = None) -> Tensor:
-    """`[batch, N]`: the law's density at each particle, along its own continuous coordinates.
+    """Return the density of the law at each particle of the clouds `x`.
 
-    With a `width`, the law is first smoothed by a Gaussian of that standard deviation, which
-    respects walls. A finite cloud is always smoothed, by default by Scott's rule. Absorbed
-    particles do not count.
+    The density is taken along the particles' own continuous coordinates. Absorbed particles do not
+    count, so it integrates to the share that survives.
+
+    Args:
+        x: Clouds of shape `[batch, N, d]`.
+        width: The standard deviation of a Gaussian kernel that first smooths the law, and that
+            respects walls and circles. A finite cloud is always smoothed, by default with the
+            width of Scott's rule.
+
+    Returns:
+        A tensor of shape `[batch, N]`.
     """
     require(isinstance(x, Tensor) and x.ndim == 3, "density needs clouds [batch, N, d]")
     width = None if width is None else real("density's width", width, above=0)
@@ -124,11 +157,15 @@ def density(x: Tensor, width: float | None = None) -> Tensor:
 
 
 def _binned(x: Tensor, alive: Tensor, width: Tensor, kind: Coordinate, cells: int) -> Tensor:
-    """The same for x [batch, N] on one axis, at a cost of N: through so many `cells` in each cloud.
+    """Return the kernel density estimate [batch, N] for one coordinate x [batch, N], in O(N) time.
 
-    Sharing a particle between two nodes, and reading back, each add a variance of h^2 / 6.
+    Each particle that is `alive`, and each of its images, is shared linearly between two nodes of
+    a grid. The masses are convolved with a Gaussian, and interpolated linearly at the particles.
+    The grid's spacing h is `width` [batch, 1] over `NODES_PER_WIDTH`, and `cells` cells must cover
+    each cloud. Sharing and interpolating each add a variance of h^2 / 6, so the Gaussian's variance
+    is reduced by h^2 / 3.
     """
-    # The spacing h is the cloud's own, so that clouds do not affect each other.
+    # Each cloud has its own grid, so that clouds do not affect each other.
     low, h, reach = x.amin(1, keepdim=True), width / NODES_PER_WIDTH, 5 * NODES_PER_WIDTH
     masses = x.new_zeros(len(x), cells + 2 * reach + 1)
     for sign, image in images(x, kind):

@@ -1,4 +1,8 @@
-"""The optional members of a problem's class: each is used as documented, or refused by name."""
+"""This module checks that a problem's class uses mfsolve's optional names as documented.
+
+A member that a solver would silently ignore, such as an attribute named `coordinates`, would make
+it solve a different problem. Such a member is refused with a message that names it.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +24,21 @@ OPTIONAL_METHODS = {
     "excess_demand": ("t", "x", "a"),
     "observables": ("t", "x", "a"),
 }
+# This advice ends each message about a name that the user may have meant for something else.
 RENAME = "If it means something else in your model, rename it"
 
 
 def is_users(problem: object, name: str) -> bool:
-    """Return whether the user's class, or the instance, has its own member of that name."""
+    """Return whether the member `name` is defined by the user's class or instance."""
     owner = next(base for base in type(problem).__mro__ if name in vars(base))
     return name in vars(problem) or not is_ours(owner)
 
 
 def refuse_override(problem: object, name: str, meaning: str) -> None:
-    """Refuse a member of the user's under a name that solvers read and users may not define."""
+    """Raise `InputError` if the user has defined `name`, which mfsolve reserves.
+
+    `meaning` says in the message what mfsolve uses the name for.
+    """
     require(
         not is_users(problem, name),
         f"{type(problem).__name__}: {name} is the name of {meaning}, so rename your own {name}",
@@ -40,7 +48,7 @@ def refuse_override(problem: object, name: str, meaning: str) -> None:
 def check_optional_methods(problem: ControlProblem) -> None:
     """Refuse an optional method that solvers could not call, or would never call."""
     model = type(problem).__name__
-    refuse_override(problem, "alive", "the method that says who has not been absorbed")
+    refuse_override(problem, "alive", "the method that says which particles are not absorbed")
     for name, arguments in OPTIONAL_METHODS.items():
         require(
             not is_users(problem, name) or _takes(problem, name, arguments),
@@ -66,6 +74,7 @@ def check_optional_methods(problem: ControlProblem) -> None:
 
 
 def _takes(problem: object, name: str, arguments: tuple[str, ...]) -> bool:
+    """Return whether the member `name` can be called with that many positional arguments."""
     # A property is not evaluated, since it may need fields that are not set yet.
     if inspect.isdatadescriptor(inspect.getattr_static(problem, name)):
         return False

@@ -1,4 +1,9 @@
-"""Numerical minimisation of a Hamiltonian, for all particles at once."""
+"""This module minimises a Hamiltonian over each particle's control, by projected Newton steps.
+
+All particles are treated at once, and none may depend on another's control. An objective maps
+controls [batch, N, m] to one value for each particle, [batch, N]. Bounds are a pair of tensors [m],
+or None.
+"""
 
 from collections.abc import Callable
 
@@ -7,9 +12,13 @@ from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative
 
+# The first scan tries this many values of each bounded entry of the control.
 GRID_POINTS = 5
+# A minimisation takes at most this many Newton steps.
 MAX_ITERATIONS = 30
-MAX_HALVINGS = 12
+# A step is tried at most this many times, each a third as long as the last.
+MAX_BACKTRACKS = 12
+# Where the objective is flat, a step is this many times 1 + |a|.
 MAX_GROWTH = 100.0
 
 Objective = Callable[[Tensor], Tensor]
@@ -18,7 +27,11 @@ Objective = Callable[[Tensor], Tensor]
 def minimise_in_wells(
     objective: Objective, start: Tensor, bounds: tuple[Tensor, Tensor] | None, wells: Tensor
 ) -> Tensor:
-    """Return the lower of the minima from `start` and from the best of the `wells` [count, m]."""
+    """Return each particle's better control [batch, N, m] of two local minimisations.
+
+    One begins at `start`. The other begins at whichever of the controls `wells` [count, m] is best
+    for that particle. These lie near other local minima, as `missed_wells` finds them.
+    """
     near = minimise(objective, start, bounds)
     if not len(wells):
         return near
@@ -32,7 +45,13 @@ def minimise_in_wells(
 def minimise(
     objective: Objective, start: Tensor, bounds: tuple[Tensor, Tensor] | None, scans: bool = True
 ) -> Tensor:
-    """Projected Newton from the best point of a coarse grid, if it `scans`; a is [batch, N, m]."""
+    """Return controls [batch, N, m] at a local minimum of each particle's objective.
+
+    The search begins at `start`. If there are bounds and `scans` is true, it first moves to the
+    best point of a coarse grid. Each Newton step is clipped to the bounds, and shortened until it
+    lowers the objective. A particle stops when no step does so, or the predicted gain is
+    negligible.
+    """
     a, value = start, objective(start)
     if bounds is None:
         infinite = start.new_full(start.shape[-1:], torch.inf)
@@ -45,14 +64,15 @@ def minimise(
     moving = torch.ones_like(value, dtype=torch.bool)
     for _ in range(MAX_ITERATIONS):
         direction, slope = _newton_direction(objective, a, low, high)
-        # A constant in the objective counts only through the rounding that it causes.
+        # The tolerance follows the decrease so far, and not the objective's size. So a constant
+        # that is added to the objective matters only through the rounding that it causes.
         gained = (first - value).nan_to_num(0, 0, 0).minimum(value.abs())
         negligible = 100 * rounding**0.75 * (gained + gained.mean()) + 4 * rounding * value.abs()
         moving = moving & (-(direction * slope).sum(-1) > negligible)
         if not moving.any():
             break
         pending = moving
-        for _ in range(MAX_HALVINGS):
+        for _ in range(MAX_BACKTRACKS):
             trial = (a + direction).clamp(low, high)
             trial_value = objective(trial)
             better = pending & (trial_value < value)
@@ -69,7 +89,11 @@ def minimise(
 def _best_on_grid(
     objective: Objective, a: Tensor, value: Tensor, low: Tensor, high: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Scan each bounded component in turn: finds bang-bang controls, and the lower of two wells."""
+    """Return the best controls and their values after scanning each bounded entry in turn.
+
+    The scan begins at the controls a, whose objective is `value`. It includes both bounds, so it
+    finds bang-bang controls, and it can find the lower of two local minima.
+    """
     for j in range(a.shape[-1]):
         for point in range(GRID_POINTS):
             level = torch.lerp(low[j], high[j], point / (GRID_POINTS - 1))
@@ -85,6 +109,12 @@ def _best_on_grid(
 def _newton_direction(
     objective: Objective, a: Tensor, low: Tensor, high: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """Return the Newton step and the gradient at the controls a, both [batch, N, m].
+
+    Both are zero in an entry that lies on a bound and would descend beyond it. The Hessian's
+    diagonal is replaced by its absolute value. Where the step with the full Hessian does not
+    descend, the diagonal alone is used.
+    """
     a = a.detach().requires_grad_()
     slope = derivative(objective(a), a)
     rows = [derivative(column, a, graph=False) for column in slope.unbind(-1)]

@@ -1,4 +1,4 @@
-"""Base classes for a PDE given by its coefficients."""
+"""This module defines the base classes for a PDE that is given by its coefficients."""
 
 from __future__ import annotations
 
@@ -15,11 +15,14 @@ from meanfield_cli.model.members import RENAME
 if TYPE_CHECKING:
     from torch import Tensor
 
+# A problem may have at most this many exercise dates.
 MAX_DATES = 1000
 
 
 @dataclass(kw_only=True)
 class _PDE(Problem):
+    """This class holds what semilinear and fully nonlinear PDEs share, including stopping."""
+
     exercise_dates: int | str | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
@@ -36,6 +39,7 @@ class _PDE(Problem):
         )
 
     def _checked_dates(self, dates: Any) -> int | str | tuple[float, ...]:
+        """Return valid `exercise_dates` as "any", a count, or increasing times without repeats."""
         name = "problem.exercise_dates"
         if dates in ("any", any):
             return "any"
@@ -69,15 +73,25 @@ class _PDE(Problem):
         return self._has_payoff and self.exercise_dates == "any"
 
     def terminal(self, x: Tensor) -> Tensor:
-        """G, one value a cloud. With a `stopping_payoff`, that at T unless you define it."""
+        """Return the terminal condition G = v(T, x) of each cloud, `[batch]`.
+
+        You must define it, unless there is a `stopping_payoff`. The default is that payoff at `T`.
+        """
         return self.stopping_payoff(self.T, x)
 
     def drift(self, t: float, x: Tensor) -> Coefficient:
-        """b: a number, or broadcastable to x."""
+        """Return the drift b at the clouds `x`, of shape `[batch, N, d]`. The default is 0.
+
+        The result is a number, or a tensor that broadcasts to `x`.
+        """
         return 0.0
 
     def volatility(self, t: float, x: Tensor) -> Coefficient:
-        """A number, a diagonal broadcastable to x, or matrices `[d, d]` or `[batch, N, d, d]`."""
+        """Return the volatility of each particle's own noise. You must define this method.
+
+        The result is a number, a diagonal that broadcasts to `x`, one matrix `[d, d]` for all
+        particles, or matrices `[batch, N, d, d]`.
+        """
         raise NotImplementedError
 
     def forward_drift(self, t: float, x: Tensor) -> Coefficient:
@@ -89,16 +103,27 @@ class _PDE(Problem):
 
 @dataclass(kw_only=True)
 class SemilinearPDE(_PDE):
-    r"""Define `volatility`, `generator` and `terminal`, for the equation
+    r"""A symmetric PDE whose nonlinear term H depends on v and its gradient.
+
+    The methods `drift`, `volatility`, `generator` and `terminal` give b, sigma, H and G in
 
     $$v_t + b \cdot Dv + \frac{1}{2} \text{tr}(\sigma \sigma^T D^2 v) + H(t, x, v, Dv) = 0$$
 
-    with $v(T) = G$. For optimal stopping, define `stopping_payoff` and set `exercise_dates` to a
-    count of evenly spaced dates, T included, to a list of times, or to `"any"`.
+    with $v(T) = G$. Each receives a batch of clouds `x` of shape `[batch, N, d]`. The fields are
+    those of `Problem`, and one more.
+
+    Attributes:
+        exercise_dates: The times at which optimal stopping is allowed, if you define
+            `stopping_payoff`. Give a count of evenly spaced dates, which include `T` but not `t0`,
+            or a list of times, or `"any"`.
     """
 
     def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        """H, one value a cloud. y is v, and z is its gradient in x."""
+        """Return the nonlinear term H of each cloud, `[batch]`. The default is 0.
+
+        `y` is v, of shape `[batch]`. `z` is the gradient of v in x, which is not multiplied by the
+        volatility or by N. Both `x` and `z` have the shape `[batch, N, d]`.
+        """
         return 0 * y
 
     def nonlinearity(
@@ -109,14 +134,26 @@ class SemilinearPDE(_PDE):
 
 @dataclass(kw_only=True)
 class FullyNonlinearPDE(_PDE):
-    """As `SemilinearPDE`, but the generator also takes the Hessian."""
+    r"""A symmetric PDE whose nonlinear term H also depends on the Hessian of v.
+
+    The methods `drift`, `volatility`, `generator` and `terminal` give b, sigma, H and G in
+
+    $$v_t + b \cdot Dv + \frac{1}{2} \text{tr}(\sigma \sigma^T D^2 v) + H(t, x, v, Dv, D^2 v) = 0$$
+
+    with $v(T) = G$. Everything else is as in `SemilinearPDE`.
+    """
 
     @property
     def fully_nonlinear(self) -> bool:
         return True
 
     def generator(self, t: float, x: Tensor, y: Tensor, z: Tensor, hessian: Hessian) -> Tensor:
-        """H, one value a cloud."""
+        """Return the nonlinear term H of each cloud, `[batch]`. You must define this method.
+
+        `y` is v, of shape `[batch]`. The clouds `x` and the gradient `z` of v in x have the shape
+        `[batch, N, d]`. `hessian` gives the Hessian's diagonal blocks and its products with
+        vectors.
+        """
         raise NotImplementedError
 
     def nonlinearity(

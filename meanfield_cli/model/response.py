@@ -1,4 +1,9 @@
-"""The best control for given derivatives of the value, by the cheapest method that is right."""
+"""This module finds the controls that minimise the Hamiltonian, by the cheapest valid method.
+
+As in `ControlProblem.minimiser`, p [batch, N, d] is N times the gradient of the value. `gamma`
+[batch, N, d, d] is N times its Hessian's diagonal blocks, or None if the volatility is not
+controlled.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +25,17 @@ from meanfield_cli.model.wells import Heights, copied, missed_wells
 if TYPE_CHECKING:
     from meanfield_cli.model.control import ControlProblem
 
+# The Hamiltonian's form is measured at these shares of the horizon.
 PROBED_TIMES = (0.0, 0.13, 0.37, 0.62, 0.88, 1.0)
-# A network's Hessian is not trusted to say that the curvature is less than this share of its mean.
+# A curvature that involves a network's Hessian is kept above this share of its mean over the cloud.
 LEAST_CURVATURE = 0.1
 
 
 def control_form(problem: ControlProblem, x: Tensor) -> ControlForm:
-    """Measured once, near the first clouds that are seen."""
+    """Return how the problem's Hamiltonian depends on the control.
+
+    The first call measures that near the first of the clouds x, and stores it on the problem.
+    """
     if "_control_form" not in vars(problem):
         times = [problem.t0 + share * problem.horizon for share in PROBED_TIMES]
         form_at = partial(_form_at, problem, x[:1].detach())
@@ -37,6 +46,7 @@ def control_form(problem: ControlProblem, x: Tensor) -> ControlForm:
 
 @torch.enable_grad()
 def _form_at(problem: ControlProblem, x: Tensor, t: float, size: float) -> ControlForm:
+    """Measure the form at time t, with controls of that `size`, near one cloud x [1, N, d]."""
     rng = Rng(f"control form {size}", x.device, x.dtype)
     x = x.expand(2, -1, -1)
     varied = torch.where(x == 0, rng.normal(*x.shape), x * (1.5 * rng.normal(*x.shape)).exp())
@@ -57,7 +67,12 @@ def _form_at(problem: ControlProblem, x: Tensor, t: float, size: float) -> Contr
 def best_response(
     problem: ControlProblem, t: float, x: Tensor, gamma: Tensor | None
 ) -> Callable[[Tensor], Tensor]:
-    """p -> the controls that minimise the cloud's Hamiltonian. It pays to keep this function."""
+    """Return a function from p to the controls [batch, N, m] that minimise the Hamiltonian.
+
+    It uses the first of these that applies: the model's own `minimiser`, the formula for parabolas,
+    L-BFGS on the whole cloud if the controls are coupled, and Newton's method for each particle.
+    The function caches the parabolas at the clouds x, so keep it if you have several p.
+    """
     x, gamma = x.detach(), None if gamma is None else gamma.detach()
     bounds, parabolas = problem.bounds_like(x), None
 
@@ -87,7 +102,10 @@ def best_response(
 def heights_of(
     problem: ControlProblem, t: float, x: Tensor, p: Tensor, gamma: Tensor | None
 ) -> Heights:
-    """Return the Hamiltonians of copies of the clouds x, as a function of their controls."""
+    """Return the Hamiltonian at the clouds x, for given p and gamma, as a function of the controls.
+
+    The function evaluates several sets of controls at once, as `Heights` describes.
+    """
 
     def heights(a: Tensor, copies: int) -> Tensor:
         blocks = None if gamma is None else copied(gamma, copies)
@@ -99,39 +117,55 @@ def heights_of(
 def _random_heights(
     problem: ControlProblem, t: float, x: Tensor, sizes: Tensor, rng: Rng
 ) -> Heights:
+    """Return `heights_of` for random p and gamma, whose sizes are `sizes` [batch, N, 1]."""
     gamma = torch.diag_embed(sizes * rng.uniform(*x.shape)) if problem.fully_nonlinear else None
     return heights_of(problem, t, x, sizes * rng.normal(*x.shape), gamma)
 
 
 class _Parabolas:
-    """The Hamiltonian's slope at the nominal control, which is linear in p, and its curvature."""
+    """This class minimises a Hamiltonian that is a parabola in each entry of the control.
+
+    Around the nominal control a0, an entry contributes s (a - a0) + c (a - a0)^2 / 2. The curvature
+    c does not depend on p, and the slope s is its value at p = 0 plus the derivative of drift . p
+    in the control. So only that last term is computed again for each p.
+    """
 
     @torch.enable_grad()
     def __init__(self, problem: ControlProblem, t: float, x: Tensor, gamma: Tensor | None) -> None:
         self.a = a = problem.nominal_control(t, x).detach().clone().requires_grad_()
         slope = derivative(problem.hamiltonian(t, x, a, torch.zeros_like(x), gamma), a)
-        self.slope, self.bend = slope.detach(), derivative(slope, a, graph=False)
+        self.slope, self.curvature = slope.detach(), derivative(slope, a, graph=False)
         self.drift, self.bounds = problem.drift(t, x, a), problem.bounds_like(x)
         if gamma is not None:
-            # A free control has no best value unless it bends upward, which a network cannot
-            # promise in the tails.
-            usual = self.bend.abs().mean(1, keepdim=True)
-            safe = torch.where(self.bend > 0, self.bend.maximum(LEAST_CURVATURE * usual), usual)
+            # An unbounded control has no optimum unless its curvature is positive, and in the tails
+            # of the law a network's Hessian may have the wrong sign.
+            usual = self.curvature.abs().mean(1, keepdim=True)
+            safe = torch.where(
+                self.curvature > 0, self.curvature.maximum(LEAST_CURVATURE * usual), usual
+            )
             if self.bounds is not None:
-                safe = torch.where((self.bounds[1] - self.bounds[0]).isfinite(), self.bend, safe)
-            self.bend = safe
-        # The usual case needs no choices, which are slow.
-        self.convex = not waits(x) and bool(self.bend.min() > 0)
+                safe = torch.where(
+                    (self.bounds[1] - self.bounds[0]).isfinite(), self.curvature, safe
+                )
+            self.curvature = safe
+        # If all parabolas are convex, `lowest` can skip its slow `torch.where` calls. On a GPU
+        # the test itself would cost more, since it waits for the device.
+        self.convex = not waits(x) and bool(self.curvature.min() > 0)
 
     @torch.enable_grad()
     def lowest(self, p: Tensor) -> Tensor:
+        """Return the minimising controls [batch, N, m] for that p.
+
+        A convex parabola gives its vertex a0 - s / c, clipped to the bounds. A concave one gives
+        the better bound, or infinity if there are no bounds.
+        """
         a, slope = self.a.detach(), self.slope + derivative(self.drift * p, self.a, graph=False)
         if self.convex:
-            vertex = a.addcdiv(slope, self.bend, value=-1)
+            vertex = a.addcdiv(slope, self.curvature, value=-1)
             return vertex if self.bounds is None else vertex.clamp(*self.bounds)
-        vertex = torch.where(slope == 0, a, a - slope / self.bend.abs())
+        vertex = torch.where(slope == 0, a, a - slope / self.curvature.abs())
         if self.bounds is None:
-            return torch.where(self.bend < 0, torch.inf, vertex)
+            return torch.where(self.curvature < 0, torch.inf, vertex)
         low, high = self.bounds
-        end = torch.where(slope + self.bend * ((low + high) / 2 - a) > 0, low, high)
-        return torch.where(self.bend < 0, end, vertex.clamp(low, high))
+        end = torch.where(slope + self.curvature * ((low + high) / 2 - a) > 0, low, high)
+        return torch.where(self.curvature < 0, end, vertex.clamp(low, high))

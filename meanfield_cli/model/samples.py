@@ -1,4 +1,4 @@
-"""An initial law that is given as a table of masses, or as a solution."""
+"""This module turns an initial law that is a table of masses, or a solution, into samples."""
 
 from typing import Any
 
@@ -12,9 +12,11 @@ ROUNDING = 1e-9
 
 
 def samples_of(initial: Any, names: list[str]) -> Any:
-    """Return points [COUNT, d] for a solution's last law, or for a table with a column `mass`.
+    """Return equally weighted points [COUNT, d] for a law that is a table or a solution.
 
-    `names` are those of the model's coordinates. Any other `initial` is returned as it is.
+    A table has a column `mass`, and one for each of the model's coordinates, whose `names` are
+    given. A solution stands for its last law. Each row is repeated in proportion to its mass, by
+    systematic resampling without randomness. Any other `initial` is returned as it is.
     """
     if hasattr(initial, "law") and hasattr(initial, "problem"):
         initial = initial.law(initial.problem.T)
@@ -41,9 +43,10 @@ def samples_of(initial: Any, names: list[str]) -> Any:
 
 
 def law_columns(headings: list[str], names: list[str]) -> list[int]:
-    """Return the positions of a law's time `t`, if it has one, its coordinates and its `mass`.
+    """Return the column indices of a law's time `t` (if any), its coordinates and its `mass`.
 
-    Our own tables have them in that order, which tells them from a coordinate of the same name.
+    A coordinate may itself be named `t` or `mass`. Columns with the same heading are then told
+    apart by their order, since mfsolve's tables have the time first and the mass last.
     """
     left: list[str | None] = list(headings)
     found = []

@@ -1,4 +1,8 @@
-"""Whether a mean-field model is still the same one with fewer particles."""
+"""This module replaces a mean-field model by a copy with fewer particles, where that is valid.
+
+Such a copy, the stand-in, is cheaper to solve. It is valid only if the model's functions depend on
+a cloud through its empirical law alone, which is tested here.
+"""
 
 import math
 
@@ -11,13 +15,18 @@ from meanfield_cli.model.checks.checker import check_model
 from meanfield_cli.model.checks.probes import forward_path, probes
 from meanfield_cli.model.resizing import with_size
 
-# A cost may differ by this share between the two sizes, as a term in 1 / N makes it.
+# A function may differ by this share between the two sizes, which allows for a term in 1 / N.
 SIZE_EFFECT = 0.05
+# The larger cloud has at most this many particles, unless two copies of the small one have more.
 LARGEST_COMPARED = 2048
 
 
 def stand_in(problem: Problem, size: int, rng: Rng) -> Problem:
-    """The model with `size` particles; itself if it needs all N of them."""
+    """Return a copy of the problem with `size` particles, if that is the same model.
+
+    If the copy fails `check_model`, or its functions differ from the original's, return the
+    original. An original with N = inf cannot be simulated, so a failed check raises `InputError`.
+    """
     try:
         other = with_size(problem, size)
         check_model(other, rng)
@@ -31,13 +40,19 @@ def stand_in(problem: Problem, size: int, rng: Rng) -> Problem:
 
 
 def resized(problem: Problem, size: int, rng: Rng) -> Problem:
-    """The same model with at most that many particles, if it is mean-field and allows it."""
+    """Return a `stand_in` with `size` particles if the problem is mean-field and larger.
+
+    Otherwise return the problem itself.
+    """
     return stand_in(problem, size, rng) if problem.mean_field and size < problem.N else problem
 
 
 def _agree(problem: Problem, small: Problem, rng: Rng) -> bool:
-    """On a cloud and on several copies of it, which have one law. A weight of 1 / N that was set
-    from outside the class would not follow the size.
+    """Return whether the `small` model's functions agree with those of a larger copy.
+
+    They are compared on a small cloud and on a large one that repeats it, since those have the same
+    empirical law. This detects, for example, a weight 1 / N that was set from outside the class,
+    and so does not follow the size.
     """
     copies, rng = max(min(problem.N, LARGEST_COMPARED) // small.N, 2), rng.child("sizes")
     large = with_size(problem, copies * small.N)
@@ -50,7 +65,8 @@ def _agree(problem: Problem, small: Problem, rng: Rng) -> bool:
         for few, many in zip(
             probes(small, t, x, rng), probes(large, t, tiled(x), rng), strict=True
         ):
-            if few.name != "generator":  # whose gradient scales with the size
+            # The generator is left out, because its argument z scales with the size.
+            if few.name != "generator":
                 inputs = {name: tiled(value) for name, value in few.inputs.items()}
                 gap = few.total(weights)[:1] - many.total(tiled(weights), **inputs)
                 size = rng.tensor(few.function(**few.inputs)).abs().mean()

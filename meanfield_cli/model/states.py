@@ -1,4 +1,4 @@
-"""The states that a control problem's walls, circles and regimes allow."""
+"""This module projects states onto those that a problem's walls, circles and regimes allow."""
 
 from typing import Any
 
@@ -13,9 +13,10 @@ from meanfield_cli.model.coordinates import Circle, Line, Price, Regime, is_comm
 
 
 def admissible(problem: ControlProblem, x: Tensor) -> Tensor:
-    """Return the states nearest to the clouds x within the walls and on the regimes' values.
+    """Return the allowed states that are nearest to the clouds x [batch, N, d].
 
-    Each common coordinate takes the value of the first particle.
+    A `Line` is clamped between its walls, a `Circle` is wrapped into its period, and a `Regime` is
+    rounded to one of its values. Each common coordinate takes the value of the first particle.
     """
     columns = []
     for kind, own in zip(problem.named_coordinates.values(), x.unbind(2), strict=True):
@@ -30,6 +31,7 @@ def admissible(problem: ControlProblem, x: Tensor) -> Tensor:
 
 
 def round_the_circle(circle: Circle, x: Tensor) -> Tensor:
+    """Return x modulo the circle's period, in the interval from `low` to `high`."""
     return circle.low + (x - circle.low) % (circle.high - circle.low)
 
 
@@ -41,8 +43,9 @@ def first_price(market: Price, given: float) -> float:
 def moved_inside(problem: ControlProblem, points: NDArray[Any], strays: float) -> str | None:
     """Move the points [count, d] into the walls and onto the regimes' values, in place.
 
-    Return a description of the fault if more than the share `strays` of them had to move. A
-    stationary start is only a guess, so it has no such fault.
+    Return None, or else a description of the fault if more than the share `strays` of the points
+    are not allowed in some coordinate. That coordinate and the later ones are then left as they
+    are. A stationary start is only a guess, so it never has such a fault.
     """
     for own, (name, kind) in zip(points.T, problem.named_coordinates.items(), strict=True):
         if isinstance(kind, Line):

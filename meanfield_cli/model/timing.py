@@ -1,7 +1,8 @@
-"""How a model's functions depend on time: whether they read it, and where they change abruptly.
+"""This module finds out whether a function depends on time, and where it changes abruptly.
 
 A function is given here as a *profile*: a map from a time to a flat array of its outputs at some
-fixed states and controls.
+fixed states and controls. A *knot* is a time that a solver's grid must contain for the profile to
+be smooth within each step.
 """
 
 import math
@@ -20,10 +21,10 @@ Profile = Callable[[Any], Array]
 SCANNED_TIMES = 512
 # Bisection locates a jump to this share of the horizon.
 PRECISION = 1e-10
-# The most changes of branch that are located, and the most knots that a solver is given.
+# A scan locates at most MOST_BRANCHES changes of branch, and a solver gets at most MOST_KNOTS.
 MOST_BRANCHES, MOST_KNOTS = 4000, 1500
-# A profile is smooth on an interval if a polynomial of this degree leaves less than this share of
-# its whole variation in time, both measured by their integrals.
+# A profile is smooth on an interval if the residual of a polynomial of this degree is less than the
+# share UNRESOLVED of the profile's variation over the whole scan. Both are measured as integrals.
 DEGREE, UNRESOLVED = 8, 1e-3
 # A jump always gets a knot if it is at least this share of the profile's range.
 LARGE_JUMP = 0.02
@@ -32,7 +33,7 @@ ROUNDING = 1e-12
 
 
 class _UnreadableTime:
-    """An object that stands for t, is no number, and notes every attempt to use it."""
+    """This object is passed in place of t. Any use of it is noted in `uses`, and raises."""
 
     def __init__(self, uses: list[bool]) -> None:
         object.__setattr__(self, "uses", uses)
@@ -42,6 +43,7 @@ class _UnreadableTime:
         raise TypeError("the time was read")
 
 
+# Python looks up operators on the class, so each one has to be replaced there.
 for _name in (
     *("getattribute", "bool", "hash", "repr", "format", "float", "int", "index", "round"),
     *("floor", "ceil", "trunc", "abs", "neg", "pos", "eq", "ne", "lt", "le", "gt", "ge"),
@@ -55,7 +57,11 @@ for _name in (
 
 
 def reads_time(function: Callable[[Any], object]) -> bool:
-    """Return whether the function uses its argument t at all, even if it catches the error."""
+    """Return whether the function uses its argument t at all.
+
+    It is called with an object that raises on any use. A use counts even if the function catches
+    that error, and any other failure counts as a use too.
+    """
     uses: list[bool] = []
     try:
         function(_UnreadableTime(uses))
@@ -75,12 +81,18 @@ class _TracedTime(float):
 
     @classmethod
     def of(cls, value: float, branches: list[float]) -> "_TracedTime":
+        """Return the time `value`, which will append the branches that it takes to `branches`."""
         traced = cls(value)
         traced.branches = branches
         return traced
 
 
 def _traced(name: str, branch: Callable[..., float] | None) -> Callable[..., Any]:
+    """Return the `float` method `name` for a `_TracedTime`, whose float result is traced too.
+
+    `branch`, if given, maps the operands to a number that identifies the branch taken.
+    """
+
     def method(self: _TracedTime, *others: Any) -> Any:
         result = getattr(float, name)(self, *others)
         if result is NotImplemented:
@@ -92,6 +104,8 @@ def _traced(name: str, branch: Callable[..., float] | None) -> Callable[..., Any
     return method
 
 
+# For each traced operation, this gives the function that identifies its branch. Plain arithmetic
+# has no branches, and only passes the trace on.
 _BRANCHES: dict[str, Callable[..., float] | None] = {
     **dict.fromkeys(("add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "neg")),
     **dict.fromkeys(("lt", "le", "gt", "ge"), operator.lt),
@@ -104,9 +118,9 @@ for _name, _branch in _BRANCHES.items():
 
 
 class TimeScan:
-    """A profile, sampled at the given increasing `times` and on both sides of its jumps.
+    """This class samples a profile at given increasing times, and on both sides of its jumps.
 
-    `times` and `values` [times, outputs] hold the samples. A feature that is narrower than the
+    `times` and `values` [times, outputs] hold the samples. A feature that falls between two of the
     given times is found only if the function makes it by comparing or rounding t in Python.
     """
 
@@ -121,9 +135,10 @@ class TimeScan:
 
     @classmethod
     def between(cls, profile: Profile, start: float, end: float) -> "TimeScan":
-        """Scan the open interval, since a value at one instant changes no integral.
+        """Scan the open interval from `start` to `end`.
 
-        The times are spread unevenly, so that no periodic pattern can hide between them.
+        The two ends are left out, since a value at one instant changes no integral. The times are
+        spread unevenly, so that no periodic pattern can hide between them.
         """
         count = np.arange(SCANNED_TIMES + 1)
         shares = (count + 0.8 * (count * math.sqrt(2) % 1 - 0.5)) / SCANNED_TIMES
@@ -131,6 +146,7 @@ class TimeScan:
         return cls(profile, (start + (end - start) * shares).tolist())
 
     def _sample(self, t: float) -> tuple[Array, list[float]]:
+        """Return the profile's values at t and the branches that it took, and store both."""
         if t not in self.samples:
             branches: list[float] = []
             values = self.profile(_TracedTime.of(t, branches))
@@ -138,10 +154,12 @@ class TimeScan:
         return self.samples[t]
 
     def _table(self) -> tuple[Array, Array]:
+        """Return all sampled times in increasing order, and their values [times, outputs]."""
         times = sorted(self.samples)
         return np.array(times), np.array([self.samples[t][0] for t in times])
 
     def _locate_branches(self) -> None:
+        """Bisect each gap between samples whose two ends take different branches."""
         gaps, found = list(pairwise(sorted(self.samples))), 0
         while gaps and found < MOST_BRANCHES:
             low, high = gaps.pop()
@@ -154,7 +172,11 @@ class TimeScan:
                 found += 1
 
     def _locate_jumps(self) -> None:
-        """Bisect each gap whose change is unlike that of both its neighbours."""
+        """Bisect each gap between samples whose slope differs from that of both its neighbours.
+
+        This finds the jumps that leave no trace in the branches, such as those that torch makes.
+        Bisection follows the half with the larger change, and gives up once that change is small.
+        """
         times, values = self._table()
         lengths = np.diff(times)
         slopes = np.diff(values, axis=0) / lengths[:, None]
@@ -209,7 +231,11 @@ class TimeScan:
 
 
 def _misfit(times: Array, values: Array, weights: Array) -> float:
-    """Return the integral of what the least-squares polynomial leaves of `values`."""
+    """Return the integral of the absolute residual of a least-squares polynomial in time.
+
+    `values` are [times, outputs], and `weights` are the quadrature weights of the `times`. The
+    result is summed over the outputs.
+    """
     degree = min(DEGREE, len(times) // 2)
     basis = np.polynomial.legendre.legvander(np.interp(times, times[[0, -1]], [-1, 1]), degree)
     root = np.sqrt(weights)[:, None]
@@ -218,10 +244,10 @@ def _misfit(times: Array, values: Array, weights: Array) -> float:
 
 
 def time_knots(profiles: Sequence[Profile], start: float, end: float) -> list[float]:
-    """Return the inner times that a grid needs for all of these profiles, in order.
+    """Return the knots of all these profiles strictly between `start` and `end`, in order.
 
-    There are none if more than `MOST_KNOTS` would be needed. The solver's check at fresh times
-    must then count what its steps miss.
+    The list is empty if more than `MOST_KNOTS` would be needed. The solver's check at fresh times
+    must then measure the error that its steps make.
     """
     scans = [TimeScan.between(each, start, end) for each in profiles if reads_time(each)]
     found = sorted(t for scan in scans for t in scan.knots())
@@ -231,9 +257,10 @@ def time_knots(profiles: Sequence[Profile], start: float, end: float) -> list[fl
 
 
 def first_change(profile: Profile, start: float) -> float | None:
-    """Return a time at which a profile without an end differs from that at `start`, if any.
+    """Return a time at which the profile differs from its value at `start`, or None.
 
-    The times are spread geometrically from 0.001 to 100,000 after the start.
+    This serves an infinite horizon, so the sampled times are spread geometrically from 0.001 to
+    100,000 after the start.
     """
     if not reads_time(profile):
         return None

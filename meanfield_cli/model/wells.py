@@ -1,7 +1,7 @@
-"""The search for a lower minimum of a Hamiltonian, in another well than the present control's.
+"""This module searches for a lower minimum of a Hamiltonian than the one at the present control.
 
-Each particle scans a ray that starts at its control. The rays' points are staggered between the
-particles, so that together they cover the controls densely.
+A well is the basin of one local minimum. Each particle scans a ray that starts at its control. The
+rays' points are staggered between the particles, so that together they cover the controls densely.
 """
 
 from __future__ import annotations
@@ -23,30 +23,38 @@ if TYPE_CHECKING:
 # A ray has this many points, spread geometrically up to this factor below and above the size of
 # the controls.
 RAY_POINTS, REACH = 96, 1e3
-# A point lies in another well if the way to it rises above their chord by this share of its gain.
+# A point lies in another well if, on the way to it, the Hamiltonian rises above its chord by this
+# share of the point's gain.
 LEAST_BULGE = 0.01
-# The most controls that stand for the wells which one scan finds.
+# At most this many controls are kept from one scan.
 MOST_WELLS = 8
 # A model is probed for wells on at least this many particles.
 PROBED_PARTICLES = 128
-# The most particles that are evaluated at once.
+# At most this many particles are evaluated at once.
 PIECE = 100_000
 
 ControlBounds = tuple[Tensor, Tensor] | None
-# Such a function takes the controls [copies * batch, N, m] of several copies of some clouds, and
-# the number of copies. It returns the Hamiltonian of each particle, [copies * batch, N], or one
-# number for each cloud, [copies * batch, 1].
+# This is a Hamiltonian at fixed clouds that evaluates several sets of controls at once. It takes
+# the controls [copies * batch, N, m] and the number of copies. It returns the Hamiltonian of each
+# particle, [copies * batch, N], or one number for each cloud, [copies * batch, 1].
 Heights = Callable[[Tensor, int], Tensor]
 
 
 class Wells(NamedTuple):
-    """`gains` [batch, N] or [batch, 1] are what the `controls` [batch, N, m] save, or else zero."""
+    """The result of a scan: the best `controls` [batch, N, m] that it found in other wells.
+
+    `gains` [batch, N], or [batch, 1] for whole clouds, say by how much they lower the Hamiltonian.
+    Where nothing was found, the gain is zero and the control is the present one.
+    """
 
     gains: Tensor
     controls: Tensor
 
     def deepest(self) -> Tensor:
-        """Return [count, m]: the controls that save anything, thinned to at most `MOST_WELLS`."""
+        """Return at most `MOST_WELLS` of the controls that have a positive gain, [count, m].
+
+        They are taken at even steps down the ranking by gain, starting with the best.
+        """
         gains = self.gains.flatten()
         order = gains.argsort(descending=True)[: int((gains > 0).sum())]
         controls = self.controls[:, : self.gains.shape[1]].flatten(0, 1)
@@ -54,12 +62,15 @@ class Wells(NamedTuple):
 
 
 def copied(part: Tensor, copies: int) -> Tensor:
-    """Return that many copies of a batch, one after another."""
+    """Repeat a tensor [batch, ...] along its first axis, giving [copies * batch, ...]."""
     return part.expand(copies, *part.shape).flatten(0, 1)
 
 
 def heights_at(heights: Heights, controls: Tensor) -> Tensor:
-    """Return [count, batch, ...] for controls [count, batch, N, m]. NaN counts as infinite."""
+    """Return the Hamiltonian [count, batch, N or 1] at the controls [count, batch, N, m].
+
+    It is evaluated in pieces to limit memory. A value that is not finite becomes +inf.
+    """
     pieces = controls.split(max(PIECE // controls[0, ..., 0].numel(), 1))
     found = [
         heights(each.flatten(0, 1), len(each)).unflatten(0, (len(each), -1)) for each in pieces
@@ -68,10 +79,11 @@ def heights_at(heights: Heights, controls: Tensor) -> Tensor:
 
 
 def rays(a: Tensor, rng: Rng, together: bool = False) -> Tensor:
-    """Return directions for the controls a: half along an axis, and half at random.
+    """Return random directions in which to scan from the controls a [batch, N, m].
 
-    Their lengths differ by up to the ratio between two points of a ray. The particles of a cloud
-    may move `together`.
+    About half lie along an axis. Their lengths are the size of the controls, times a random factor
+    up to the ratio between two points of a ray. The result has the shape of a, or [batch, 1, m] if
+    the particles of a cloud move `together`.
     """
     (batch, N, m), size = a.shape, 1 + a.abs().nan_to_num(0, 0, 0).mean()
     normal = rng.normal(batch, 1 if together else N, m)
@@ -84,11 +96,12 @@ def rays(a: Tensor, rng: Rng, together: bool = False) -> Tensor:
 
 @torch.no_grad()
 def other_wells(heights: Heights, a: Tensor, directions: Tensor, bounds: ControlBounds) -> Wells:
-    """Return the lowest point on each line through the controls a that lies in another well.
+    """Scan both ways along the `directions` v from the controls a, and return the better wells.
 
-    A convex function that is lower at a + r v than at a stays below its chord in between. So a
-    point counts only if some point before it lies above the chord. That leaves out a control which
-    a solver restrains on purpose. The end of a ray is no well either.
+    The candidate on each ray is its lowest point a + r v. A convex function stays below its chord
+    from a to that point. So the candidate lies in another well only if some point before it is
+    above the chord. This leaves out a control which a solver deliberately holds short of the
+    minimum of its own well. A candidate at the end of the ray is no minimum, and is left out too.
     """
     radii = (REACH ** torch.linspace(-1, 1, RAY_POINTS).to(a)).view(-1, 1, 1)
     start = heights(a, 1)
@@ -115,10 +128,11 @@ def _of_one_copy(heights: Heights, a: Tensor) -> Tensor:
 def missed_wells(
     problem: ControlProblem, x: Tensor, heights_for: Callable[[float, Tensor, Tensor, Rng], Heights]
 ) -> Tensor:
-    """Return [count, m]: controls in wells that Newton's method misses from the nominal control.
+    """Return controls [count, m] in wells that Newton's method misses from the nominal control.
 
-    They are found once, near the first clouds x that are seen. `heights_for(t, x, sizes, rng)`
-    gives Hamiltonians for random derivatives of the value, whose sizes are [batch, N, 1].
+    The first call finds them near the first of the clouds x, and stores them on the problem.
+    `heights_for(t, x, sizes, rng)` must give the Hamiltonian for random derivatives of the value,
+    whose sizes are [batch, N, 1].
     """
     if "_wells" not in vars(problem):
         rng, bounds = Rng("wells", x.device, x.dtype), problem.bounds_like(x)

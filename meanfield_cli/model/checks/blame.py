@@ -1,4 +1,4 @@
-"""Messages that name a user's function, and its line where that is known."""
+"""This module builds error messages that name a user's function, and its line if known."""
 
 import inspect
 import re
@@ -13,13 +13,18 @@ USE_TORCH = (
     "Use torch functions only: the solver differentiates this one, and NumPy, SciPy, .item() and "
     ".detach() cut its gradient. Make a constant array a tensor with x.new_tensor(array)"
 )
-NOT_IN_PLACE = "Write y = y - 1 for y -= 1, and torch.where for an assignment to y[mask]"
+NOT_IN_PLACE = "Write y = y - 1 instead of y -= 1, and use torch.where instead of y[mask] = ..."
 
+# A place in the source is a file and a line number.
 Place = tuple[str, int]
 
 
 def fault(problem: Problem, name: str, reason: str, places: Iterable[Place] = ()) -> InputError:
-    """The last of `places` that is in the user's code is named; failing that, the function's."""
+    """Return an error that reads "Class: name reason (file, line)".
+
+    The place is the last of `places` that lies in the user's own code, or else the first line of
+    the method `name`. It is left out if neither is the user's.
+    """
     own = [place for place in places if not (is_installed(place[0]) or place[0] == "<string>")]
     code = getattr(inspect.unwrap(getattr(type(problem), name, None) or len), "__code__", None)
     if not own and code is not None and not is_installed(code.co_filename):
@@ -31,7 +36,11 @@ def fault(problem: Problem, name: str, reason: str, places: Iterable[Place] = ()
 def raised(
     problem: Problem, name: str, error: Exception, noted: Iterable[Place] = ()
 ) -> InputError:
-    """PyTorch's own advice, to detach, would only hide the fault."""
+    """Return an error that explains the exception which the user's function `name` raised.
+
+    The places `noted`, if any, are used instead of the traceback. PyTorch's messages about NumPy
+    and in-place operations are replaced, since its advice to detach would only hide the fault.
+    """
     if isinstance(error, NotImplementedError) and not error.args:
         return fault(problem, name, "is not defined")
     text, kind = " ".join(str(error).split()), type(error).__name__
@@ -47,4 +56,5 @@ def raised(
 
 
 def places_in(stack: str) -> list[Place]:
+    """Return the file and the line of each frame in the text of a stack trace."""
     return [(file, int(line)) for file, line in re.findall(r'File "(.+?)", line (\d+)', stack)]

@@ -1,4 +1,4 @@
-"""Calls to a problem's functions, which name the function when it fails or breaks a rule."""
+"""This module calls a problem's functions, and names the one that fails or breaks a rule."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,13 +13,18 @@ from meanfield_cli.model.checks import blame
 
 
 class Caller:
-    """A problem with a finite N, whose functions are called on clouds of `cloud_shape`."""
+    """This class tests single functions of a problem with a finite N.
+
+    It expects clouds of the shape `cloud_shape`. The argument `name` of its methods is the name of
+    the user's function, for the error message.
+    """
 
     def __init__(self, problem: Problem, rng: Rng) -> None:
         self.problem, self.rng = problem, rng
-        # A batch size unlike N and d, so that mixed-up axes cannot broadcast by luck.
+        # The batch size differs from N and d, so that mixed-up axes cannot broadcast by luck.
         self.batch = next(size for size in (3, 5, 7) if size not in (problem.N, problem.d))
         self.cloud_shape = (self.batch, problem.N, problem.d)
+        # A random permutation of very few particles could be the identity, so those are rotated.
         self.order = (
             rng.permutation(problem.N)
             if problem.N > 3
@@ -27,9 +32,11 @@ class Caller:
         )
 
     def fail(self, name: str, reason: str) -> InputError:
+        """Return an error that blames the function `name` for that reason. The caller raises it."""
         return blame.fault(self.problem, name, reason)
 
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Return `function(*arguments)`, but turn an exception into an `InputError`."""
         try:
             return function(*arguments)
         except MfsolveError:
@@ -62,7 +69,12 @@ class Caller:
             raise self.fail(name, "gives values that are not finite")
 
     def check(self, name: str, function: Callable[..., Tensor], *inputs: Tensor) -> None:
-        """`function` must commute with reordering the particles, and keep clouds apart."""
+        """Raise `InputError` unless `function(*inputs)` is finite, symmetric and separate by cloud.
+
+        Symmetric means that permuting the particles permutes the result in the same way. Separate
+        means that the first cloud's result stays the same when the other clouds change. The first
+        call tracks gradients, which exposes NumPy calls and in-place changes of the inputs.
+        """
 
         def reordered(tensor: Tensor) -> Tensor:
             return tensor[:, self.order] if tensor.ndim > 1 else tensor
@@ -92,11 +104,17 @@ class Caller:
         *inputs: Tensor,
         loose: bool = False,
     ) -> None:
+        """Run `check`, and also require the result to have that shape, as `require_shape` does."""
         self.check(
             name, lambda *given: self.require_shape(name, function(*given), shape, loose), *inputs
         )
 
     def check_volatility(self, name: str, function: Callable[..., Any], *inputs: Tensor) -> None:
+        """Check a volatility's shape, and run `check` on its covariance sigma sigma'.
+
+        The covariance is what determines the law of each particle. The first input is the clouds.
+        """
+
         def variances(x: Tensor, *others: Tensor) -> Tensor:
             sigma, d = function(x, *others), self.problem.d
             shape: tuple[int, ...] = self.cloud_shape
@@ -107,10 +125,12 @@ class Caller:
         self.check(name, variances, *inputs)
 
     def changes_in_time(self, name: str, t: float) -> InputError:
+        """Return the error for a function that has changed by time t, although T is infinite."""
         reason = f"depends on t, which T=inf does not allow: it has changed by t = {t:.4g}"
         return self.fail(name, f"{reason}. Use a finite T")
 
     def noise_on_a_constraint(self, coordinate: str) -> InputError:
+        """Return the error for a volatility that is not zero on a `constrain` wall."""
         return self.fail(
             "volatility",
             f"is not zero on the constrain wall of {coordinate}, so no control can keep a "

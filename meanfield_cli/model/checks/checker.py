@@ -1,4 +1,4 @@
-"""The checks that a model must pass before any solver takes it."""
+"""This module runs the checks that a model must pass before any solver takes it."""
 
 import math
 from collections.abc import Collection
@@ -30,12 +30,13 @@ from meanfield_cli.model.coordinates import Line, is_continuous
 from meanfield_cli.model.states import moved_inside
 from meanfield_cli.model.timing import first_change
 
-# The arguments that a solver may differentiate a model's functions in.
+# A solver passes one of these as `differentiated`, to say which derivatives of the model it takes.
 EVERY_ARGUMENT, THE_CONTROL = ("x", "a", "y", "z", "hessian"), ("a",)
-# The particles are spread by this many steps, which together take one such share of the horizon.
+# The particles are spread by this many steps, which together cover 1 / SPREADING_STEPS of the
+# horizon.
 SPREADING_STEPS = 8
-# This share of the initial particles, and one more, may lie outside the walls.
-STRAYS = 2e-3
+# This share of the initial particles, plus one particle, may lie outside the walls.
+TOLERATED_OUTSIDE = 2e-3
 
 
 def check_model(
@@ -45,13 +46,14 @@ def check_model(
 
     Every function is tested for its shape, finite values, symmetry among the particles, and
     independence between clouds. Its derivatives are tested in the `differentiated` arguments,
-    which are those that the solver will differentiate it in.
+    which are those that the solver will differentiate it in. A control problem's `minimiser` is
+    tested too, and if `planner` is false it must also obey the rules of a game.
     """
     problem.check_members()
     checker = (_ControlChecker if isinstance(problem, ControlProblem) else _Checker)(problem, rng)
     x = checker.start()
     checker.check_dynamics(problem.t0, x)
-    # Without some spread, any function would look symmetric.
+    # If all particles were at one point, any function would look symmetric.
     t, x = checker.spread(x)
     checker.check_dynamics(t, x)
     checker.check_costs(t, x)
@@ -70,10 +72,15 @@ def check_model(
 
 
 def check_game_rules(problem: ControlProblem, rng: Rng, differentiates: bool = True) -> None:
-    """Refuse what a game cannot have. A solver that `differentiates` has one more restriction."""
+    """Raise `InputError` if the problem cannot be solved as a game.
+
+    Each player needs a terminal cost of their own. If the solver `differentiates` the model, a
+    player's volatility must also not depend on another player's control.
+    """
     fail = Caller(problem, rng).fail
     if problem.has_shared_terminal:
-        raise fail("terminal", "is one cost for all: a game needs terminal_cost")
+        reason = "is one cost for all players, but a game needs terminal_cost, with one for each"
+        raise fail("terminal", reason)
     own = [i for i, kind in enumerate(problem.named_coordinates.values()) if is_continuous(kind)]
     for t, x in forward_path(problem, rng)[::5] if own and differentiates else ():
         with torch.enable_grad():
@@ -85,9 +92,10 @@ def check_game_rules(problem: ControlProblem, rng: Rng, differentiates: bool = T
 
 
 class _Checker(Caller):
-    """The checks of a PDE, which those of a control problem extend."""
+    """This class holds the checks of a PDE, which those of a control problem extend."""
 
     def start(self) -> Tensor:
+        """Return a batch of initial clouds, after checking their shape and that they are finite."""
         x = self.call("sample_initial", self.problem.sample_initial, self.rng, self.batch)
         self.require_finite(
             "sample_initial", self.require_shape("sample_initial", x, self.cloud_shape)
@@ -104,6 +112,7 @@ class _Checker(Caller):
         return times[-1], x
 
     def check_dynamics(self, t: float, x: Tensor) -> None:
+        """Check the drift and both volatilities at time t and the clouds x."""
         problem = self.problem
         drift = partial(problem.forward_drift, t)
         self.check_shaped("drift", drift, self.cloud_shape, x, loose=True)
@@ -111,7 +120,10 @@ class _Checker(Caller):
         self.check_noises(t, x, drift(x), problem.forward_volatility(t, x))
 
     def check_noises(self, t: float, x: Tensor, drift: Any, sigma: Any) -> None:
-        """Check the common noise, and that nothing moves a type."""
+        """Check the common volatility, and that the `type_coordinates` have no drift or noise.
+
+        `drift` and `sigma` are the model's drift and volatility at the clouds x.
+        """
         problem, zero = self.problem, torch.zeros_like(x)
         common = partial(problem.forward_common_volatility, t)
         if self.call("common_volatility", common, x) is not None:
@@ -127,10 +139,11 @@ class _Checker(Caller):
         mask = [int(axis not in problem.type_axes) for axis in range(problem.d)]
         for name, move in moves.items():
             if problem.with_types_of(zero, move + zero).any():
-                cure = f"multiply it by x.new_tensor({mask})"
-                raise self.fail(name, f"moves one of the type_coordinates: {cure}")
+                advice = f"multiply it by x.new_tensor({mask})"
+                raise self.fail(name, f"moves one of the type_coordinates: {advice}")
 
     def check_costs(self, t: float, x: Tensor) -> None:
+        """Check the stopping payoff, the terminal condition and the generator."""
         problem = self.problem
         if problem.has_stopping:
             payoff = partial(problem.stopping_payoff, t)
@@ -139,6 +152,7 @@ class _Checker(Caller):
         self.check_generator(t, x)
 
     def check_generator(self, t: float, x: Tensor) -> None:
+        """Check the nonlinear term H, at a random gradient and a random positive Hessian."""
         problem, N = self.problem, self.problem.N
 
         def generator(x: Tensor, y: Tensor, z: Tensor, blocks: Tensor) -> Tensor:
@@ -151,28 +165,36 @@ class _Checker(Caller):
 
 
 class _ControlChecker(_Checker):
+    """This class holds the checks of a control problem, which are made at varied controls."""
+
     problem: ControlProblem
 
     def start(self) -> Tensor:
+        """Return allowed initial clouds. Refuse an initial law that has many states not allowed."""
         x = super().start()
         points = x.flatten(0, 1).double().cpu().numpy().copy()
-        if fault := moved_inside(self.problem, points, STRAYS + 1 / len(points)):
+        if fault := moved_inside(self.problem, points, TOLERATED_OUTSIDE + 1 / len(points)):
             raise self.fail("the initial law", fault)
         return allowed_states(self.problem, x)
 
     def spread(self, x: Tensor) -> tuple[float, Tensor]:
+        """Return a later time and clouds, perturbed a little to separate the particles."""
         t, x = super().spread(x)
         # Without noise, particles that start together stay together.
         apart = x + 1e-3 * (x.abs() + (x == 0)) * self.rng.uniform(*x.shape)
         return t, allowed_states(self.problem, self.problem.with_types_of(apart, x), prices=x)
 
     def control(self, t: float, x: Tensor) -> Tensor:
-        """Return controls near the nominal one, no two of which are alike."""
+        """Return random controls [batch, N, control_size] near the nominal one, within the bounds.
+
+        They differ between the particles, so that an asymmetry in the control shows. This also
+        checks `control_bounds` and `nominal_control`.
+        """
         problem = self.problem
         bounds = self.call("control_bounds", problem.bounds_like, x)
         require(
             bounds is None or bool((bounds[0] <= bounds[1]).all()),
-            "control_bounds must be (low, high)",
+            "control_bounds must be (low, high), with low <= high in each entry",
         )
         self.call("volatility", problem.probe_volatility, x)
         shape = (*x.shape[:2], problem.control_size)
@@ -182,6 +204,7 @@ class _ControlChecker(_Checker):
         return a if bounds is None else a.clamp(*bounds)
 
     def check_dynamics(self, t: float, x: Tensor) -> None:
+        """Check the drift, the volatilities and the switching rates, if the model has them."""
         problem, a = self.problem, self.control(t, x)
         if "drift" in function_names(problem):
             drift, volatility = partial(problem.drift, t), partial(problem.volatility, t)
@@ -199,6 +222,10 @@ class _ControlChecker(_Checker):
                     raise self.fail("switching_rates", f"gives a negative rate for {name}")
 
     def check_costs(self, t: float, x: Tensor) -> None:
+        """Check the costs, the excess demands and the observables.
+
+        With an infinite horizon, also check that none of the model's functions depends on t.
+        """
         problem, a, each = self.problem, self.control(t, x), self.cloud_shape[:2]
         names = function_names(problem)
         self.check_shaped("running_cost", partial(problem.running_cost, t), each, x, a)
@@ -227,9 +254,11 @@ class _ControlChecker(_Checker):
         x: Tensor,
         a: Tensor,
     ) -> None:
-        """Check a method that returns a dict. Without `shapes`, its keys are free.
+        """Check each tensor of the dict that the method `name` returns.
 
-        `owner` is the kind of coordinate that each key must name.
+        `shapes` gives the required keys and their shapes, and `owner` says in a message what kind
+        of coordinate a key must name. Without `shapes` any keys are allowed, each with the shape
+        [batch] or [batch, N].
         """
         method = partial(getattr(self.problem, name), t)
         found = self.call(name, method, x, a)
@@ -249,7 +278,10 @@ class _ControlChecker(_Checker):
             self.check_shaped(name, entry, shape, x, a, loose=name == "switching_rates")
 
     def _check_constraints(self, t: float, x: Tensor, a: Tensor) -> None:
-        """Refuse noise across a `constrain` wall, unless the control can turn it off."""
+        """Refuse noise across a `constrain` wall, by moving a particle onto each such wall.
+
+        A volatility that depends on the control is not tested, since the control may turn it off.
+        """
         problem = self.problem
         for i, (name, line) in enumerate(problem.named_coordinates.items()):
             for side in (0, 1) if isinstance(line, Line) and not problem.fully_nonlinear else ():

@@ -1,4 +1,4 @@
-"""The check that a control problem has a best control, and that its `minimiser` finds it."""
+"""This module checks that a best control exists, and that a model's `minimiser` finds it."""
 
 import torch
 from torch import Tensor
@@ -9,18 +9,20 @@ from meanfield_cli.model.checks.slopes import check_slopes
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Line
 
-# The minimiser's control is compared with others at this share of its size.
-NUDGE = 0.01
+# The minimiser's control is compared with controls that differ by up to this share of its size.
+PERTURBATION = 0.01
 # If the Hamiltonian still falls at this many times that distance, it has no minimum to find.
 FAR = 1e5
+# A control of this size counts as infinite.
 UNBOUNDED = 1e12
 
 
 def check_minimiser(caller: Caller, t: float, x: Tensor, a: Tensor) -> None:
-    """Refuse a `minimiser` if a nearby control gives a lower Hamiltonian.
+    """Refuse a `minimiser` if a nearby control gives a lower Hamiltonian at the clouds x.
 
     The gradient p is random, and may have a sign that the solution never has. Particles whose
-    Hamiltonian then has no minimum are left out.
+    Hamiltonian then has no minimum are left out, and take the valid controls a. If the particles'
+    controls are coupled, only the mean Hamiltonian of each cloud is compared.
     """
     problem = caller.problem
     assert isinstance(problem, ControlProblem)
@@ -36,31 +38,37 @@ def check_minimiser(caller: Caller, t: float, x: Tensor, a: Tensor) -> None:
     def bounded(control: Tensor) -> Tensor:
         return control if bounds is None else control.clamp(*bounds)
 
-    def height(control: Tensor) -> Tensor:
+    def hamiltonian(control: Tensor) -> Tensor:
         return problem.hamiltonian(t, x, control, p, gamma)
 
     found = (bounded(known).abs() < UNBOUNDED).all(2, keepdim=True)
     best = bounded(known).where(found, a)
-    lowest = height(best)
-    coupled = not height(torch.cat([best[:, :1], a[:, 1:]], 1))[:, 0].equal(lowest[:, 0])
+    lowest = hamiltonian(best)
+    coupled = not hamiltonian(torch.cat([best[:, :1], a[:, 1:]], 1))[:, 0].equal(lowest[:, 0])
     rounding = 1e4 * torch.finfo(x.dtype).eps * (lowest.abs() + 1e-3 * unit)
     size = best.abs() + best.abs().median() + 1e-3
     for sign in (1, -1):
-        step = sign * NUDGE * size * caller.rng.uniform(*a.shape) * found
-        near, far = height(bounded(best + step)), best + FAR * step
-        falls_for_ever = (bounded(far) == far).all(2) & (height(bounded(far)) < near)
-        gain = (lowest - near - rounding).where(~falls_for_ever, 0)
+        step = sign * PERTURBATION * size * caller.rng.uniform(*a.shape) * found
+        near, far = hamiltonian(bounded(best + step)), best + FAR * step
+        has_no_minimum = (bounded(far) == far).all(2) & (hamiltonian(bounded(far)) < near)
+        gain = (lowest - near - rounding).where(~has_no_minimum, 0)
         if (gain.mean(1) if coupled else gain).max() > 0:
-            raise caller.fail("minimiser", "does not minimise drift . p + running_cost (p is N z)")
+            raise caller.fail(
+                "minimiser",
+                "does not minimise the Hamiltonian: a nearby control gives a lower value of "
+                "drift . p + running_cost, plus tr(sigma sigma' gamma) / 2 if the volatility is "
+                "controlled. Check its signs, and note that p is N times the gradient z",
+            )
 
 
 def check_bounded(caller: Caller, t: float, x: Tensor, a: Tensor) -> None:
-    """Refuse a problem on the whole space whose best control is infinite for some gradient."""
+    """Refuse a problem on the whole space whose best control is infinite at a random gradient."""
     problem = caller.problem
     assert isinstance(problem, ControlProblem)
     p, gamma, _ = _derivatives(caller, problem, t, x, a)
     if not problem.feedback(t, x, p, gamma).abs().max() < UNBOUNDED:
-        check_slopes(problem, [(t, x)], caller.rng)  # A cut gradient looks the same.
+        # A cost that is detached from the control has the same symptom, so rule that out first.
+        check_slopes(problem, [(t, x)], caller.rng)
         if problem.minimiser(t, x, p, gamma) is not None:
             raise caller.fail("minimiser", "is not finite for every p: give control_bounds")
         raise caller.fail(
@@ -71,7 +79,11 @@ def check_bounded(caller: Caller, t: float, x: Tensor, a: Tensor) -> None:
 def _derivatives(
     caller: Caller, problem: ControlProblem, t: float, x: Tensor, a: Tensor
 ) -> tuple[Tensor, Tensor | None, float]:
-    """Return a random gradient and Hessian of the value, and the unit of the costs."""
+    """Return random p and gamma for `minimiser`, and the size of the costs that scales them.
+
+    That size is at most 1. p is zero along regimes and prices, and gamma is None unless the
+    volatility depends on the control.
+    """
     unit = min(float(problem.running_cost(t, x, a).abs().mean()), 1.0)
     if problem.horizon < torch.inf:
         unit = min(unit + float(problem.terminal_cost(x).abs().mean()), 1.0)
@@ -83,6 +95,7 @@ def _derivatives(
 
 
 def _controls_rates(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> bool:
+    """Return whether the switching rates change when the particles exchange their controls a."""
     if not switched_regimes(problem):
         return False
     rates = control_function(problem, "switching_rates")

@@ -1,4 +1,7 @@
-"""A problem's functions as plain maps of tensors, and the places at which to try them."""
+"""This module gives a problem's functions in one form, and states at which to try them.
+
+The checks use these, and so do the searches for discontinuities in the state and in time.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,13 +19,16 @@ from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
 from meanfield_cli.model.states import admissible, first_price
 from meanfield_cli.model.timing import Profile
 
+# A batch of sample clouds holds about this many particles in all.
 PATH_PARTICLES = 2000
 
-# Clouds at several times.
+# A trajectory is a list of pairs of a time and the clouds [batch, N, d] at that time.
 Trajectory = list[tuple[float, Tensor]]
 
 
 class DiagonalHessian:
+    """A `Hessian` that is zero outside its blocks `diagonal` [batch, N, d, d], for tests."""
+
     def __init__(self, diagonal: Tensor) -> None:
         self.diagonal = diagonal
 
@@ -31,14 +37,22 @@ class DiagonalHessian:
 
 
 class Probe(NamedTuple):
-    """The method `name` at one time, as a function of the tensors `inputs`."""
+    """The model's method `name` at one time, as a `function` of named tensors.
+
+    `inputs` holds the tensors at which to try it, such as the clouds "x" and the controls "a".
+    """
 
     name: str
     function: Callable[..., Any]
     inputs: dict[str, Tensor]
 
     def total(self, weights: Tensor, **changed: Tensor) -> Tensor:
-        """One number a cloud. Only the sum of a cost counts; other outputs get `weights`."""
+        """Evaluate the function with some inputs `changed`, and reduce it to the shape [batch].
+
+        A cost is averaged over the particles, since only its mean enters the value. A result that
+        is already [batch] stays as it is. Any other is averaged with the `weights` [batch, N, d],
+        so that errors in different entries do not cancel.
+        """
         result = self.function(**self.inputs | changed)
         result = torch.as_tensor(result, device=weights.device, dtype=weights.dtype)
         if self.name.endswith("cost"):
@@ -59,7 +73,7 @@ def switched_regimes(problem: ControlProblem) -> dict[str, Regime]:
 
 
 def function_names(problem: ControlProblem) -> list[str]:
-    """Return the names of the functions that define this control problem."""
+    """Return the names of the methods that this control problem's coordinates and horizon need."""
     kinds = problem.named_coordinates.values()
     moves = any(isinstance(kind, Line | Circle) for kind in kinds)
     walls = [kind.wall(side) for kind in kinds if isinstance(kind, Line) for side in (0, 1)]
@@ -79,9 +93,10 @@ def function_names(problem: ControlProblem) -> list[str]:
 
 
 def control_function(problem: ControlProblem, name: str) -> Callable[[Any, Tensor, Tensor], Tensor]:
-    """Return that function as a map from (t, x, a) to one tensor.
+    """Return the method `name` as a map from (t, x, a) to one tensor, whatever its own arguments.
 
-    The entries of a dict are joined as [batch, N, entries].
+    A number becomes a tensor, and None becomes zero. The entries of a dict are joined as
+    [batch, N, entries].
     """
     method = getattr(problem, "common_volatility_under" if name == "common_volatility" else name)
 
@@ -103,13 +118,17 @@ def control_function(problem: ControlProblem, name: str) -> Callable[[Any, Tenso
 
 
 def time_profile(problem: ControlProblem, name: str, x: Tensor, a: Tensor) -> Profile:
-    """Return the outputs of that function at the clouds x and controls a, as a function of time."""
+    """Return a map from t to the flattened outputs of the method `name` at fixed x and a."""
     function = control_function(problem, name)
     return lambda t: function(t, x, a).detach().flatten().double().cpu().numpy()
 
 
 def probes(problem: Problem, t: float, x: Tensor, rng: Rng, vary: float = 1.0) -> Iterator[Probe]:
-    """Yield each function that a value depends on. Controls differ from the nominal by `vary`."""
+    """Yield a `Probe` at time t and the clouds x for each function that the value depends on.
+
+    A control problem is probed at the controls of `some_control`, so `vary=0` gives the nominal
+    ones. A PDE's generator is probed at a random gradient and Hessian.
+    """
     state = {"x": x}
     controls_it = isinstance(problem, ControlProblem) and problem.controls_common_noise
     if not controls_it and problem.forward_common_volatility(t, x) is not None:
@@ -156,7 +175,11 @@ def some_control(problem: ControlProblem, t: float, x: Tensor, rng: Rng, vary: f
 
 
 def allowed_states(problem: ControlProblem, x: Tensor, prices: Tensor | None = None) -> Tensor:
-    """Return the nearest admissible clouds, with the prices of `prices` or a first guess."""
+    """Return the nearest `admissible` clouds to x, with one valid value for each price.
+
+    That value is the first particle's in the clouds `prices`, or in x if those are not given. If it
+    lies outside the price's range, the middle of the range is used.
+    """
     x = admissible(problem, x)
     for i, kind in enumerate(problem.named_coordinates.values()):
         if isinstance(kind, Price):
@@ -194,7 +217,11 @@ def forward_step(problem: Problem, t: float, x: Tensor, dt: float, rng: Rng) -> 
 
 
 def forward_path(problem: Problem, rng: Rng) -> Trajectory:
-    """Return the forward process across the horizon, as far as Euler's steps keep it in bounds."""
+    """Simulate a few clouds of the forward process across the horizon, in coarse steps.
+
+    Return pairs of a time and the clouds. Each time is moved a little earlier at random, so that
+    functions are not tried only at round times. The path ends early if the steps blow up.
+    """
     x, path = some_clouds(problem, rng), list[tuple[float, Tensor]]()
     if isinstance(problem, ControlProblem):
         x = allowed_states(problem, x)
@@ -207,5 +234,5 @@ def forward_path(problem: Problem, rng: Rng) -> Trajectory:
 
 
 def some_clouds(problem: Problem, rng: Rng) -> Tensor:
-    """Enough at t0 to try a problem's functions on."""
+    """Return initial clouds with about `PATH_PARTICLES` particles in all, but 3 to 200 clouds."""
     return problem.sample_initial(rng, min(max(PATH_PARTICLES // problem.N, 3), 200))

@@ -1,4 +1,8 @@
-"""The check that autograd gives each of a problem's functions its true derivative."""
+"""This module checks that autograd gives each of a problem's functions its true derivative.
+
+A function that uses NumPy, `.item()` or `.detach()` has the right values and a wrong gradient, so
+a solver would converge to a wrong answer without any error.
+"""
 
 import warnings
 from collections.abc import Collection
@@ -14,23 +18,28 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.model.checks import blame
 from meanfield_cli.model.checks.probes import Probe, Trajectory, probes
 
-# Relative steps of two finite differences. Both are too short to meet a kink or a jump, and if
-# one does, or is lost in rounding, they disagree and prove nothing.
+# These are the relative steps of two finite differences. They are so short that they rarely cross a
+# kink or a jump. If one does, or is lost in rounding, the two disagree and no fault is reported.
 STEPS = (3e-8, 1e-8)
 # Where a function computes in single precision, only longer steps show its slope.
 SINGLE_STEPS = (3e-3, 1e-3)
+# A derivative may be off by this share of its size, with the short steps and with the long ones.
 MISMATCH, SINGLE_MISMATCH = 1e-3, 0.05
 NAN_ADVICE = (
-    "A root, a logarithm or a power has met zero or less, if only in the branch that torch.where "
-    "drops. Make its argument safe first, as in x.clamp_min(1e-12).sqrt(), and take distances with "
-    "torch.linalg.vector_norm"
+    "The usual cause is a root, a logarithm or a power of a number that is zero or negative, even "
+    "in the branch that torch.where drops. Make its argument safe first, as in "
+    "x.clamp_min(1e-12).sqrt(), and take distances with torch.linalg.vector_norm"
 )
 
 
 def check_slopes(
     problem: Problem, path: Trajectory, rng: Rng, arguments: Collection[str] | None = None
 ) -> None:
-    """Compare each function's derivatives in those `arguments`, or all, with finite differences."""
+    """Raise `InputError` if a function's gradient disagrees with finite differences.
+
+    Each function is tested at every time and cloud of the `path`, in the named `arguments`, or in
+    all of them if that is None.
+    """
     for t, x in path:
         for probe in probes(problem, t, x, rng):
             weights = rng.normal(*x.shape)
@@ -39,7 +48,7 @@ def check_slopes(
                 if _is_wrong(problem, probe, weights, name, gradient, rng):
                     reason = f"has a wrong derivative in {name}. {blame.USE_TORCH}"
                     raise blame.fault(problem, probe.name, reason)
-    # The search for the best control starts at the nominal one.
+    # The search for the best control starts at the nominal one, so the gradient must exist there.
     check_finite_slopes(problem, path[-1:], rng, 0.0, arguments)
 
 
@@ -50,6 +59,10 @@ def check_finite_slopes(
     vary: float = 1.0,
     arguments: Collection[str] | None = None,
 ) -> None:
+    """Raise `InputError` if a function's gradient is NaN along the `path`, or cannot be computed.
+
+    `vary` is as in `probes`, and `arguments` as in `check_slopes`.
+    """
     for t, x in path:
         for probe in probes(problem, t, x, rng, vary):
             _gradients(problem, probe, torch.ones_like(x), arguments)
@@ -59,7 +72,11 @@ def check_finite_slopes(
 def _gradients(
     problem: Problem, probe: Probe, weights: Tensor, arguments: Collection[str] | None
 ) -> dict[str, Tensor]:
-    """Nothing where the function itself is not finite, which is another check's concern."""
+    """Return the gradient of `probe.total(weights)` in each of those `arguments`, by name.
+
+    If a gradient is NaN or raises an exception, raise an `InputError` that points to the user's
+    line. The result is empty if the function itself is not finite, which another check reports.
+    """
 
     def differentiate() -> dict[str, Tensor]:
         inputs = {
@@ -82,7 +99,7 @@ def _gradients(
         raise
     except Exception as error:
         failure = error
-    # Once more, with PyTorch noting the line that made each operation.
+    # Run it again in anomaly mode, in which PyTorch reports the line of the failing operation.
     with warnings.catch_warnings(record=True) as notes, suppress(Exception):
         warnings.simplefilter("always")
         with torch.autograd.set_detect_anomaly(True):
@@ -97,6 +114,12 @@ def _gradients(
 def _is_wrong(
     problem: Problem, probe: Probe, weights: Tensor, name: str, gradient: Tensor, rng: Rng
 ) -> bool:
+    """Return whether the `gradient` in the input `name` disagrees with finite differences.
+
+    They are compared along one random direction in each cloud. The tolerance allows for rounding,
+    for kinks, and for the difference between two step sizes. In double precision the short `STEPS`
+    decide if they can. Otherwise the longer `SINGLE_STEPS` do, and most clouds must disagree.
+    """
     at = probe.inputs[name]
     direction = rng.normal(*at.shape) * (at.abs() + at.abs().mean() + 1e-30)
     if name == "x":
@@ -109,19 +132,19 @@ def _is_wrong(
     level = here.abs()
 
     def difference(step: float) -> tuple[Tensor, Tensor]:
-        """The central one, and how far the one-sided ones are from it."""
+        """Return the central difference quotient, and its distance from the one-sided ones."""
         up, down = (probe.total(weights, **{name: at + h * direction}) for h in (step, -step))
         return (up - down) / (2 * step), (up + down - 2 * here).abs() / (2 * step)
 
     if at.dtype == torch.float64:
         (first, _), (second, kink) = map(difference, STEPS)
         rounding = 100 * torch.finfo(at.dtype).eps * level / STEPS[1]
-        missed = (second - claimed).abs()
-        # Right on a kink, as where sorted particles tie, no one slope is the true one.
-        wrong = missed > MISMATCH * size + rounding + 1000 * (first - second).abs() + 100 * kink
+        mismatch = (second - claimed).abs()
+        # Exactly on a kink, as where sorted particles tie, the derivative is not unique.
+        wrong = mismatch > MISMATCH * size + rounding + 1000 * (first - second).abs() + 100 * kink
         if wrong.sum() > 1 and (second[wrong] != 0).any():
             return True
-        if ((missed <= MISMATCH * size + rounding) & (second != 0)).any():
+        if ((mismatch <= MISMATCH * size + rounding) & (second != 0)).any():
             return False
     (first, _), (second, kink) = map(difference, SINGLE_STEPS)
     rounding = 10 * torch.finfo(torch.float32).eps * level / SINGLE_STEPS[1]
