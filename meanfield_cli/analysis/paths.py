@@ -1,4 +1,4 @@
-"""Simulation of a solved control problem, from its initial law or from the user's clouds."""
+"""This module simulates the particles of a control problem under its solved control."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,11 +21,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Paths:
-    """Clouds under the solved control, as NumPy arrays with a row for each of `times`.
+    """This holds simulated paths of the N particles under the solved control, as NumPy arrays.
 
-    `states` are `[time, path, N, d]`, and `controls` `[time, path, N, control_size]`. `costs`
-    `[time, path, N]` are what each particle has paid so far, discounted to the start. At T they
-    include the terminal cost, so that their mean estimates the value.
+    Attributes:
+        times: The reported times, of shape `[time]`.
+        states: The particles' states, of shape `[time, path, N, d]`.
+        controls: Their controls, of shape `[time, path, N, control_size]`.
+        costs: What each particle has paid so far, discounted to the start, of shape `[time, path, N]`.
+            At T this includes the terminal cost, so that its mean estimates the value.
+        names: The names of the coordinates, followed by those of the control's components.
     """
 
     times: Array
@@ -35,7 +39,10 @@ class Paths:
     names: Sequence[str]
 
     def to_frame(self) -> "DataFrame":
-        """One row for each `t`, `path` and `particle`: the coordinates, control and `cost`."""
+        """Return the paths as a pandas DataFrame, with a row for each time, path and particle.
+
+        Its columns are `t`, `path` and `particle`, then the coordinates, the control and `cost`.
+        """
         import pandas as pd
 
         counts = [range(count) for count in self.costs.shape[1:]]
@@ -48,7 +55,12 @@ class Paths:
 def simulated(
     outcome: Outcome, x: Tensor, start: float, wanted: Sequence[float], rng: Rng
 ) -> Paths:
-    """From the clouds x at the time `start`, each with noise of its own."""
+    """Simulate one path from each of the clouds x at the time `start`, under the solved control.
+
+    x has the shape [path, N, d], and each cloud has independent noise. The solved model chooses the
+    time steps, which pass through all the `wanted` times. Only those times are reported, in the order
+    given.
+    """
     model, problem = outcome.model, outcome.problem
     assert isinstance(problem, ControlProblem)
     feedback = model.feedback(problem, x.shape[1])

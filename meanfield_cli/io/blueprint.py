@@ -1,4 +1,8 @@
-"""From a resolved config, a plain dictionary, to a problem and its settings."""
+"""This module builds a problem and its settings from a config, and a config from settings.
+
+A config is a plain nested dictionary, as in a run's config.yaml, with all of Hydra's defaults and
+overrides resolved. Its section `problem` names a class under `_target_`, and gives its parameters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -24,15 +28,17 @@ from meanfield_cli.settings import (
 )
 
 Config = dict[str, Any]
-# As `start`, the nearest finished job of the same sweep.
+# This value of `start` makes a job start from the nearest finished job of the same sweep.
 NEIGHBOUR = "neighbour"
-# Counts that the solver may change where a run's config has null for them.
+# The counts that the solver may choose if a config has null for them, and their defaults.
 FREE_KEYS = {
     "net": {"features": Net.features, "knots": Net.knots},
     "train": {"pilots": FastTraining.pilots, "level_budget": FastTraining.level_budget},
     "check": {"particles": Check.particles, "steps": Check.steps},
 }
+# The top-level keys of a config that are not SECTIONS.
 PLAIN_KEYS = ("N", "N_T", *LATER_KEYS, "seed", "device", "dtype", "threads", "plots")
+# The top-level keys that are passed to Settings unchanged.
 SETTINGS_KEYS = (
     *("goal", "accuracy", "absolute_accuracy", "max_work", "max_seconds"),
     *("seed", "device", "dtype", "threads"),
@@ -41,6 +47,7 @@ SECTIONS = ("problem", "net", "derivative", "activation", "scheme", "train", "ex
 
 
 def _require_keys(section: str, given: Any, known: Sequence[str]) -> None:
+    """Raise InputError unless the section `given` is a dictionary with only `known` keys."""
     require(isinstance(given, dict), f"{section} must be a group of keys, not {given!r}")
     for key in given:
         if key not in known:
@@ -48,12 +55,17 @@ def _require_keys(section: str, given: Any, known: Sequence[str]) -> None:
 
 
 def _section(kind: type[Any], section: str, config: Config) -> Any:
+    """Build the dataclass `kind` from that section of the config.
+
+    A null for one of the FREE_KEYS selects the default, which the solver may change.
+    """
     _require_keys(section, config[section], [field.name for field in fields(kind)])
     free = FREE_KEYS.get(section, {})
     return kind(**{k: v for k, v in config[section].items() if v is not None or k not in free})
 
 
 def build_settings(config: Config) -> Settings:
+    """Return the Settings that a config describes, or raise InputError for a bad key or value."""
     _require_keys("derivative", config["derivative"], ["name"])
     _require_keys("activation", config["activation"], ["name", "z"])
     flag("plots", config["plots"])
@@ -73,7 +85,10 @@ def build_settings(config: Config) -> Settings:
 
 
 def config_of(settings: Settings, N: int, problem: Config) -> Config:
-    """The inverse of `build_settings`."""
+    """Return a config with these settings, N particles and the given `problem` section.
+
+    This is the inverse of `build_settings`. A count that the user left to the solver is written as null.
+    """
 
     def section(name: str) -> Config:
         values = vars(getattr(settings, name))
@@ -90,11 +105,13 @@ def config_of(settings: Settings, N: int, problem: Config) -> Config:
         "activation": {"name": settings.activation, "z": settings.z_activation},
         **{name: section(name) for name in ("net", "scheme", "train", "explore", "check")},
     }
-    # Tracking is no setting of a solve, and stored calibrations are recognised by this config.
+    # `tracking` does not affect a solve. It must stay out, because a stored calibration is
+    # recognised by comparing its config with this one.
     return {key: config[key] for key in PLAIN_KEYS + SECTIONS if key != "tracking"}
 
 
 def problem_class(config: Config, origin: Origin) -> type[Problem] | type[FitFunction]:
+    """Import from `origin` the class that `problem._target_` names, and check that it is a problem."""
     target = config["problem"].get("_target_")
     require(
         isinstance(target, str) and "." in target.strip("."),
@@ -113,9 +130,11 @@ def problem_class(config: Config, origin: Origin) -> type[Problem] | type[FitFun
 def build_problem(
     config: Config, origin: Origin, samples: Any = None, version: int = FORMAT_VERSION
 ) -> Problem | FitFunction:
-    """Build the problem of a config that was stored in that format `version`.
+    """Build the problem that a config describes, with its class imported from `origin`.
 
-    `samples` stand in for the file that `problem.initial` names.
+    `samples` are the points in the file that `problem.initial` names. `version` is the format in which
+    the config was stored. If it is an early one and the class is refused, the class is tried again
+    under that format's rules.
     """
     kind = problem_class(config, origin)
     try:
@@ -129,6 +148,10 @@ def build_problem(
 def _instance(
     kind: type[Problem] | type[FitFunction], config: Config, origin: Origin, samples: Any
 ) -> Problem | FitFunction:
+    """Check the config's parameters against the class `kind`, and return an instance of it.
+
+    Any error in the user's constructor that is not one of mfsolve's own is raised as an InputError.
+    """
     given = {
         key: value for key, value in config["problem"].items() if key not in ("_target_", "N_T")
     }
@@ -142,7 +165,7 @@ def _instance(
         )
     for name, default in plain_defaults(kind).items():
         if isinstance(default, tuple) and given.get(name) == as_yaml(default):
-            del given[name]  # YAML has made a list of it
+            del given[name]  # YAML turned the default into a list, so use the class's tuple.
     if config["N"] is not None:
         given["N"] = config["N"]
     if given.get("initial") not in (None, "stationary"):
@@ -159,10 +182,12 @@ def _instance(
 
 
 def as_yaml(value: Any) -> Any:
+    """Return the value as it would be read back from YAML, which turns tuples into lists."""
     return [as_yaml(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def flattened(config: Config, prefix: str = "") -> dict[str, Any]:
+    """Return the nested config as one dictionary with dotted keys, such as `net.features`."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
         is_group = isinstance(value, dict)

@@ -1,4 +1,8 @@
-"""Files that are either whole or absent, and that say so when they are damaged."""
+"""This module writes files atomically, and reads them with checks for damage.
+
+A write leaves either the whole new file or the previous state. Failures to read or write are raised
+as StorageError, with the path in the message.
+"""
 
 import atexit
 import hashlib
@@ -15,11 +19,13 @@ from typing import Any
 
 from meanfield_cli.errors import StorageError
 
+# The version of the stored files. `migrations.py` translates the earlier ones.
 FORMAT_VERSION = 4
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn an OSError in the block into a StorageError that says the path cannot be written."""
     try:
         yield
     except OSError as error:
@@ -27,6 +33,10 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
+    """Write the file by way of a temporary one beside it, so that no reader sees a part of it.
+
+    Missing parent folders are created, and text is encoded as UTF-8.
+    """
     scratch = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     with writing(path):
         try:
@@ -42,7 +52,11 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 
 def plain_alias(folder: Path) -> Path:
-    """The folder, or a link to it if its path has characters that libraries read as syntax."""
+    """Return a path to the folder that contains none of the characters %, ? and #.
+
+    Libraries that take a URL read those as syntax. If the folder's own path has one, the result is a
+    temporary symbolic link, which is removed when the process exits.
+    """
     if not any(character in str(folder) for character in "%?#"):
         return folder
     link = Path(tempfile.mkdtemp(prefix="mfsolve-"), "link")
@@ -52,6 +66,7 @@ def plain_alias(folder: Path) -> Path:
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return the file's content, or raise StorageError."""
     try:
         return path.read_bytes()
     except OSError as error:
@@ -59,6 +74,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def digest(content: bytes) -> str:
+    """Return the SHA-256 digest of the content, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()
 
 
@@ -79,7 +95,7 @@ def read_text(path: Path, errors: str = "backslashreplace") -> str:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
+    """Return nested data with None in place of each NaN or infinity, which JSON cannot hold."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -88,10 +104,12 @@ def _strict(value: Any) -> Any:
 
 
 def json_text(content: Any, indent: int | None = None) -> str:
+    """Return the content as standard JSON, with null for every number that is not finite."""
     return json.dumps(_strict(content), indent=indent)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write the content atomically as JSON, with the current `format_version` unless it has one."""
     write_atomically(path, json_text({"format_version": FORMAT_VERSION} | content, 2) + "\n")
 
 
@@ -101,6 +119,11 @@ def _require_known_version(path: Path, version: int) -> None:
 
 
 def read_json(path: Path, required: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Return the content of a file that `write_json` wrote.
+
+    Raises:
+        StorageError: The file is unreadable, is damaged, has a newer format, or lacks a `required` key.
+    """
     try:
         content = json.loads(read_bytes(path))
         _require_known_version(path, int(content["format_version"]))
@@ -112,6 +135,7 @@ def read_json(path: Path, required: tuple[str, ...] = ()) -> dict[str, Any]:
 
 
 def _checksum(arrays: dict[str, Any]) -> str:
+    """Return one SHA-256 digest of the names, shapes, types and bytes of the arrays."""
     digest = hashlib.sha256()
     for name, array in sorted(arrays.items()):
         digest.update(f"{name}{array.shape}{array.dtype}".encode() + array.tobytes())
@@ -119,7 +143,10 @@ def _checksum(arrays: dict[str, Any]) -> str:
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    """NumPy arrays as safetensors, which holds no code, with a version and a checksum."""
+    """Write named NumPy arrays atomically, with the format's version and a checksum.
+
+    The file is in the safetensors format, which unlike a pickle cannot hold code.
+    """
     from safetensors.numpy import save
 
     arrays = {name: array.copy(order="C") for name, array in arrays.items()}
@@ -128,12 +155,17 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 
 def read_arrays(path: Path, advice: str = "") -> dict[str, Any]:
+    """Return the named arrays that `write_arrays` wrote, after checking their checksum.
+
+    A damaged file raises StorageError, with `advice` appended to the message.
+    """
     from safetensors import SafetensorError
     from safetensors.numpy import load
 
     content = read_bytes(path)
     try:
         arrays = load(content)
+        # The file starts with the length of its JSON header in eight bytes, and then that header.
         header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
         _require_known_version(path, int(header["__metadata__"]["format_version"]))
         if header["__metadata__"]["sha256"] != _checksum(arrays):

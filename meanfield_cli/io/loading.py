@@ -1,4 +1,4 @@
-"""A finished run, read back from its folder."""
+"""This module reads a finished run back from its folder."""
 
 import warnings
 from dataclasses import replace
@@ -19,6 +19,15 @@ from meanfield_cli.solvers.registry import solver_of
 
 
 def read_outcome(run_dir: Path | str, device: str) -> Outcome:
+    """Return the problem, settings, solved model and report of a run, with the model on `device`.
+
+    The problem is built again, which runs the model's source. If the run holds no copy of that source
+    and the original has changed, this warns with `ModelChanged`.
+
+    Raises:
+        StorageError: The folder is not a run, is damaged, or holds a run that did not finish.
+        InputError: The run is a fitting test, or its problem cannot be built.
+    """
     folder = RunFolder.existing(run_dir)
     result = folder.result()
     if result["status"] not in FINISHED:

@@ -1,6 +1,7 @@
-"""Everything that runs of earlier formats need in order to open. It needs no PyTorch at import.
+"""This module holds everything that is needed to open runs of earlier formats.
 
-Nothing here changes a stored file. Each function translates what was read into today's form.
+Nothing here changes a stored file. Each function translates what was read into the current form.
+Importing the module does not import PyTorch.
 """
 
 from __future__ import annotations
@@ -52,7 +53,11 @@ def with_current_imports(source: bytes, module: str) -> bytes:
 def with_step_times(
     state: dict[str, Tensor], problem: Problem, settings: Settings
 ) -> dict[str, Tensor]:
-    """Return a model's state with the time of each step, which formats 1 and 2 did not store."""
+    """Return a model's state with the time of each step, which formats 1 and 2 did not store.
+
+    The times are computed from the settings. A state that has them already, or that is not made of one
+    network for each time step, is returned as it is.
+    """
     if "0/bounds" not in state or "0/time" in state:
         return state
     times = spaced(problem, settings.N_T, settings.scheme.grading)
@@ -60,11 +65,11 @@ def with_step_times(
 
 
 class CheckpointsWithTimes:
-    """Checkpoints in which each time step has its time, which formats 1 and 2 did not store.
+    """This wraps a store of checkpoints, and adds the times that formats 1 and 2 did not store.
 
-    A stage saves its steps from the last to the first, so its highest index gives their number, and
-    with the settings their times. Once a step of a stage has been computed again, the older ones
-    before it no longer follow from it, and are not offered.
+    A stage saves its steps from the last to the first, so its highest index gives the number of steps,
+    and with the settings their times. Once a step of a stage has been computed again, the old
+    checkpoints of the earlier times no longer follow from it, so `load` does not return them.
     """
 
     def __init__(self, stored: Checkpoints, problem: Problem, settings: Settings) -> None:
@@ -72,6 +77,7 @@ class CheckpointsWithTimes:
         self.times: dict[str, list[float] | None] = {}
 
     def load(self, stage: str, index: int) -> dict[str, Tensor] | None:
+        """Return the state of that step with its time, or None if it is missing or out of date."""
         state = self.stored.load(stage, index)
         if state is None or "bounds" not in state or "time" in state:
             return state
@@ -81,10 +87,15 @@ class CheckpointsWithTimes:
         return state | {"time": _as_tensor(times[index])} if times else None
 
     def save(self, stage: str, index: int, state: dict[str, Tensor]) -> None:
+        """Store the step, and stop returning the checkpoints of its stage that have no time."""
         self.times[stage] = None
         self.stored.save(stage, index, state)
 
     def _times_of(self, stage: str, index: int) -> list[float] | None:
+        """Return the times of a stage, by counting its checkpoints upward from `index`.
+
+        The result is None if one of them has a time, since that step has been computed again.
+        """
         while state := self.stored.load(stage, index):
             if "time" in state:
                 return None
@@ -97,9 +108,10 @@ def _as_tensor(t: float) -> Tensor:
 
 
 def with_free_names(kind: type[Any]) -> type[Any]:
-    """Return a subclass that treats its members as format 3 did.
+    """Return a subclass of a problem's class that accepts its members as formats up to 3 did.
 
-    A plain value under the name of an optional method is a parameter, and a member that cannot
+    Those formats let a model use the name of an optional method, such as `coordinates`, for something
+    else. In the subclass, a plain value under such a name is a parameter, and a member that cannot
     serve as that method is ignored. A new solve refuses both.
     """
     found = {name: inspect.getattr_static(kind, name, None) for name in OPTIONAL_METHODS}
@@ -136,4 +148,5 @@ def with_free_names(kind: type[Any]) -> type[Any]:
 
 
 def _takes_arguments(member: object, count: int) -> bool:
+    """Return whether the member is a function with exactly `count` parameters, including `self`."""
     return inspect.isfunction(member) and len(inspect.signature(member).parameters) == count

@@ -1,4 +1,4 @@
-"""The content of result.json."""
+"""This module translates between the outcome of a solve and the content of result.json."""
 
 import math
 from dataclasses import asdict, fields, replace
@@ -13,8 +13,9 @@ from meanfield_cli.solvers.dbdp.fitting.protocol import Fit
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.registry import solver_of
 
-# What a solve may choose of its network, besides the pooling.
+# The settings of the network that a solver may choose for itself, besides the pooling.
 CHOSEN_NET_KEYS = ("basis", "features", "phi")
+# The fields of a Report that hold an Estimate or None.
 ESTIMATES = (
     *("residual", "policy_cost", "optimality_gap"),
     *("lower_bound", "upper_bound", "exploitability", "limit"),
@@ -22,11 +23,16 @@ ESTIMATES = (
 
 
 def _relative(value: float | None, reference: float | None) -> float | None:
+    """Return |value / reference - 1|, or None if either is missing or the reference is zero."""
     return abs(value / reference - 1) if value is not None and reference else None
 
 
 def _distances(solution: Outcome, known: Reference) -> dict[str, float | None]:
-    """The distance to the limit of infinitely many particles is no error where N is finite."""
+    """Return the relative distance of the value from a reference, under its key in the result.
+
+    The key is `rel_error`. If N is finite and the reference is the limit of infinitely many particles,
+    the distance is not an error, and goes under `rel_gap` instead.
+    """
     distance = _relative(solution.report.value, known.value)
     if known.kind == "limit" and math.inf > solution.problem.N:
         return {"rel_error": None, "rel_gap": distance}
@@ -34,6 +40,10 @@ def _distances(solution: Outcome, known: Reference) -> dict[str, float | None]:
 
 
 def _references(solution: Outcome) -> list[Reference]:
+    """Return the problem's known values for the goal of the solve.
+
+    If the model's method fails, this warns and returns an empty list.
+    """
     method = "equilibrium_references" if solution.settings.is_game else "references"
     with optional(f"the result of {method}()"):
         listed = getattr(solution.problem, method)()
@@ -42,6 +52,12 @@ def _references(solution: Outcome) -> list[Reference]:
 
 
 def solution_result(solution: Outcome) -> dict[str, Any]:
+    """Return the content of result.json for a solved problem.
+
+    It holds the report, the reference values with the distance to each, and the settings that the
+    solver chose. The keys `reference`, `reference_kind` and `rel_error` describe the first reference.
+    A limit that the grid computed counts as a reference if the problem states none of that kind.
+    """
     report, settings, references = solution.report, solution.settings, _references(solution)
     if report.limit and all(known.kind != "limit" for known in references):
         references.append(Reference(report.limit.mean, "limit", source="scheme=grid"))
@@ -65,6 +81,10 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
 
 
 def fit_result(fitted: Fit) -> dict[str, Any]:
+    """Return the content of result.json for a fitting test, which fits a network to a known function.
+
+    The keys for a value and its reference are present, and are null.
+    """
     return {
         "status": "ok",
         **dict.fromkeys(("value", "gradient", "reference", "reference_kind", "rel_error")),
@@ -78,7 +98,7 @@ def fit_result(fitted: Fit) -> dict[str, Any]:
 
 
 def stored_settings(settings: Settings, result: dict[str, Any]) -> Settings:
-    """The settings that were asked for, with what the solve chose."""
+    """Return the requested `settings`, with the network and the N_T that the stored solve chose."""
     net = replace(settings.net, **result.get("net", {}))
     if net.kind.separable:
         net = replace(net, pooling=result["pooling"])
@@ -95,6 +115,11 @@ def _estimate(stored: dict[str, Any]) -> Estimate:
 
 
 def stored_report(result: dict[str, Any]) -> Report:
+    """Return the Report that the content of result.json describes.
+
+    A field that an earlier format did not store gets its default. A null becomes infinity wherever the
+    field must be a number.
+    """
     known = {key: result[key] for key in Report.__dataclass_fields__ if key in result}
     for key in ESTIMATES:
         known[key] = _estimate(known[key]) if known.get(key) else None

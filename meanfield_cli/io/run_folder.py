@@ -1,4 +1,16 @@
-"""The folder of one run."""
+"""This module defines the folder in which a run is stored, and reserves and locks such folders.
+
+config.yaml           the resolved config, from which the problem and its settings are built
+run.json              the record of how the run was started and where it is tracked
+result.json           the status and, once the run has finished, its report
+networks.safetensors  the state of the solved model
+initial.safetensors   the samples of the initial law, if the user gave some
+losses.csv            the loss of each step of the training
+checkpoints/          the finished steps, from which an interrupted run resumes
+plots/                the pictures of the solution
+model/                a copy of the source and the data of a user's model
+start/                a copy of the run whose solution this one starts from
+"""
 
 import csv
 import inspect
@@ -37,7 +49,9 @@ from meanfield_cli.model.declaration import is_ours
 from meanfield_cli.problems.fit_functions import FitFunction
 from meanfield_cli.settings import Settings
 
+# The statuses of a run that has a solution.
 FINISHED = ("ok", "suspect")
+# The marker file with which `claim_folder` reserves a folder.
 LOCK = ".lock"
 # Every name that a run, a sweep or a calibration writes in its folder.
 OUR_NAMES = (
@@ -63,12 +77,20 @@ OUR_NAMES = (
 
 
 def is_taken(path: Path, places: Iterable[str] = ()) -> bool:
-    """Return whether a run at that path, with jobs at those `places`, could replace a file."""
+    """Return whether writing a run, a sweep or a calibration at the path could replace a file.
+
+    `places` names the subfolders that a sweep's jobs would use. A folder that holds only unrelated
+    files is not taken.
+    """
     return path.is_file() or any(os.path.lexists(path / name) for name in (*OUR_NAMES, *places))
 
 
 def claim_folder(wanted: Path, places: Iterable[str] = ()) -> Path:
-    """Reserve and return `wanted`, or the first of wanted-2, wanted-3, ... that is not taken."""
+    """Reserve and return `wanted`, or the first of wanted-2, wanted-3, ... that is not taken.
+
+    The folder is created if necessary. It is reserved by the exclusive creation of a marker file, so
+    two processes never get the same one. `places` is as in `is_taken`.
+    """
     wanted = wanted.expanduser().resolve()
     for number in itertools.count(1):
         path = wanted if number == 1 else wanted.with_name(f"{wanted.name}-{number}")
@@ -85,22 +107,26 @@ def claim_folder(wanted: Path, places: Iterable[str] = ()) -> Path:
 
 
 def source_digest(problem: Problem | FitFunction) -> str | None:
-    """Of the file that defines a user's problem."""
+    """Return the digest of the file that defines the problem's class, or None if it is built in."""
     kind = type(problem)
     return None if is_ours(kind) else digest(read_bytes(Path(inspect.getfile(kind))))
 
 
 class FolderBusy(StorageError):
-    """Another process holds the folder."""
+    """This error says that another process holds the lock on a folder."""
 
 
 def lock_file(folder: Path) -> Path:
+    """Return the path of the file that `locked` locks."""
     return folder / f"{LOCK}.held"
 
 
 @contextmanager
 def locked(folder: Path, wait: float = 3.0) -> Iterator[None]:
-    """Hold the folder. On a disk with `flock`, the system lets go when the holder dies."""
+    """Hold the folder's lock during the block, or raise FolderBusy after `wait` seconds.
+
+    On a file system that supports `flock`, the lock is released when its holder dies.
+    """
     lock = FileLock(lock_file(folder))
     try:
         with writing(folder):
@@ -119,6 +145,11 @@ def locked(folder: Path, wait: float = 3.0) -> Iterator[None]:
 
 
 class RunFolder:
+    """This gives access to the files of one run, which the module's docstring lists.
+
+    Making one touches no file, and every method reads the disk afresh.
+    """
+
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
         self.checkpoints = self.path / "checkpoints"
@@ -129,17 +160,23 @@ class RunFolder:
 
     @classmethod
     def existing(cls, path: Path | str) -> "RunFolder":
+        """Return the run at the path, or raise StorageError if it is a sweep or no run at all."""
         folder = cls(path)
         if (folder.path / "sweep.json").exists():
             first = sweep_folders(folder.path)[0].path
             raise StorageError(f"{path} is a sweep: name one of its jobs, such as {first}")
-        if not ((folder.path / "run.json").exists() or folder._is_bare()):
+        if not ((folder.path / "run.json").exists() or folder._is_old_artifact()):
             raise StorageError(f"{path} is not a run folder: it has no run.json")
         return folder
 
     def create(
         self, config: Config, record: dict[str, Any], samples: Any, sources: Sources
     ) -> None:
+        """Write the files that describe a new run, whose status is `pending`.
+
+        `record` becomes run.json. That file is written last, since it marks the folder as a run. `samples`
+        is an array of points of the initial law, or None, and `sources` holds the model's files.
+        """
         if sources.files:
             record = record | {"model": write_copy(self.model, sources)}
         write_atomically(
@@ -151,6 +188,7 @@ class RunFolder:
         write_json(self.path / "run.json", record)
 
     def config(self) -> Config:
+        """Return the stored config, with defaults for the keys that its format did not have yet."""
         path = self.path / "config.yaml"
         try:
             config = LATER_KEYS | yaml.safe_load(read_bytes(path))
@@ -159,42 +197,52 @@ class RunFolder:
             raise StorageError(f"{path} is damaged ({type(error).__name__})") from error
 
     def record(self) -> dict[str, Any]:
-        """How the run was started, and where it is tracked."""
-        if self._is_bare():
+        """Return the content of run.json, which says how the run was started and where it is tracked.
+
+        Old MLflow artifacts have no such file, and get a minimal record.
+        """
+        if self._is_old_artifact():
             known = {"name": self.path.name, "format_version": self.result()["format_version"]}
             return known | {"varied": {}, "choices": {}, "search": [], "tags": {}}
         return read_json(self.path / "run.json", ("search", "name", "tags"))
 
     def update_record(self, **changes: Any) -> None:
+        """Set the given keys in run.json, and keep its other keys."""
         write_json(self.path / "run.json", self.record() | changes)
 
     def result(self) -> dict[str, Any]:
+        """Return the content of result.json, which has at least the key `status`."""
         return read_json(self.path / "result.json", ("status",))
 
     def write_result(self, result: dict[str, Any]) -> None:
         write_json(self.path / "result.json", result)
 
     def build(self) -> tuple[Problem | FitFunction, Settings]:
+        """Build the run's problem and the settings that were asked for. This runs the model's code."""
         config, version = self.config(), self.record()["format_version"]
         problem = build_problem(config, self.origin(), self.samples(), version)
         return problem, build_settings(config)
 
     def samples(self) -> Any:
+        """Return the stored points of the initial law as an array, or None if the run uses none."""
         has = self.config()["problem"].get("initial") not in (None, "stationary")
         path = self.path / "initial.safetensors"
-        if has and self._is_bare() and not path.exists():
+        if has and self._is_old_artifact() and not path.exists():
             raise StorageError(
                 f"{path} was not logged to MLflow: copy it from the run's own folder"
             )
         return read_arrays(path)["samples"] if has else None
 
     def sources(self) -> Sources | None:
-        """The run's copy of its model, if it has one."""
+        """Return the run's copy of its model, checked against its digests, or None if it has none."""
         kept = self.record().get("model")
         return None if kept is None else read_copy(self.model, kept)
 
     def keep_data(self, problem: Problem | FitFunction) -> None:
-        """Add to the copy any data file that the problem has read, and that the run lacks."""
+        """Add to the run's copy of its model the data files that the problem has read since.
+
+        A model may first open a file during the solve, after the copy was made.
+        """
         project, sources = Project.of(type(problem)), self.sources()
         if project is None or sources is None:
             return
@@ -210,6 +258,11 @@ class RunFolder:
             self.update_record(model=write_copy(self.model, sources))
 
     def origin(self) -> Origin:
+        """Return where to import the problem's class from.
+
+        A run without a recorded copy of its model is looked for in the folders that its record lists, then
+        in its own folder, and then in the working folder.
+        """
         sources, copy = self.sources(), str(self.model.absolute())
         if sources is None:
             search = [*self.record()["search"], copy, str(self.path.absolute()), str(Path.cwd())]
@@ -217,7 +270,11 @@ class RunFolder:
         return origin_of(Path(copy), sources)
 
     def model_has_changed(self, problem: Problem | FitFunction) -> bool:
-        """A run that holds no copy of its model still knows its file's digest."""
+        """Return whether the problem's source file differs from the one that the run was solved with.
+
+        This concerns only runs that recorded the file's digest and hold no copy of it. For any other run
+        the answer is False.
+        """
         record = self.record()
         recorded = None if "model" in record else record.get("source_digest")
         return recorded is not None and recorded != source_digest(problem)
@@ -231,6 +288,7 @@ class RunFolder:
             self.checkpoints.rmdir()
 
     def write_losses(self, losses: list[Step]) -> None:
+        """Write losses.csv, with the stage, the index and the loss of each step."""
         text = io.StringIO()
         csv.writer(text).writerows(
             [("stage", "step", "loss"), *((s.stage, s.index, s.loss) for s in losses)]
@@ -238,6 +296,7 @@ class RunFolder:
         write_atomically(self.path / "losses.csv", text.getvalue())
 
     def losses(self) -> list[Step]:
+        """Return the steps in losses.csv, or an empty list if there is no such file."""
         path = self.path / "losses.csv"
         if not path.exists():
             return []
@@ -248,7 +307,7 @@ class RunFolder:
             raise StorageError(f"{path} is damaged ({error})") from error
 
     def artifacts(self) -> list[Path]:
-        """List the files that make a whole copy of the run, apart from its checkpoints."""
+        """List the files to log to MLflow, which make a whole copy of the run but its checkpoints."""
         names = ("config.yaml", "result.json", "run.json", "losses.csv", "error.log")
         files = [self.path / name for name in (*names, "initial.safetensors", self.networks.name)]
         files += sorted(self.plots.glob("*.png"))
@@ -261,11 +320,12 @@ class RunFolder:
             files += RunFolder(self.start).artifacts()
         return [path for path in files if path.exists()]
 
-    def _is_bare(self) -> bool:
-        """Tell whether these are MLflow artifacts of an earlier release, which lack run.json."""
+    def _is_old_artifact(self) -> bool:
+        """Return whether the folder holds MLflow artifacts of an earlier release, without run.json."""
         return self.networks.exists() and not (self.path / "run.json").exists()
 
 
 def sweep_folders(sweep: Path) -> list[RunFolder]:
+    """Return the folders of a sweep's jobs, in the order of the jobs."""
     record = read_json(sweep / "sweep.json", ("jobs",))
     return [RunFolder(sweep / str(place)) for place in record.get("places", range(record["jobs"]))]

@@ -1,4 +1,8 @@
-"""A solution that was made in Python, as a run folder."""
+"""This module writes a solution that was made in Python as a run folder.
+
+The command line builds a problem from a config. Here the problem exists first, so its config and
+its source must be recovered from the live object, and then checked by building it again.
+"""
 
 import dataclasses
 import inspect
@@ -30,13 +34,20 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.model.declaration import is_ours
 from meanfield_cli.solvers.outcome import Outcome
 
+# The module that is generated for a problem whose class or parameters cannot simply be imported.
 MODULE = "saved_model"
 
 
 def save(outcome: Outcome, path: Path, reads: Sequence[FileRead] = ()) -> None:
-    """Write a run folder, with the data files that the solve `reads`.
+    """Write the solution as a run folder at `path`.
 
-    The folder is made aside, read back and compared, and only then moved into place.
+    `reads` lists the data files that the model read during the solve, which the run records and copies.
+    The run is first written to a temporary folder. Its problem is built again from there and compared
+    with the original, and only then is the run moved into place. A failure therefore leaves no run.
+
+    Raises:
+        InputError: The problem cannot be written as source, or differs when it is built again.
+        StorageError: The path is taken, or cannot be written.
     """
     if is_taken(path):
         raise StorageError(f"{path} is taken: save into a new or empty folder")
@@ -49,14 +60,14 @@ def save(outcome: Outcome, path: Path, reads: Sequence[FileRead] = ()) -> None:
     with scratch:
         folder = RunFolder(Path(scratch.name, "run").absolute())
         try:
-            section, sources, samples = _described(problem)
+            section, sources, samples = _describe_problem(problem)
             for read in reads:
                 require(matches(read.path, read.digest), f"{read.name} has changed since the solve")
             sources.add_data(reads, [os.getcwd()])
             config = config_of(outcome.asked or outcome.settings, problem.N, section)
             record = {"name": name, "varied": {}, "choices": {}, "search": [], "tags": {}}
             folder.create(config, record, samples, sources)
-            copy = _built_apart(folder)
+            copy = _rebuilt_problem(folder)
             _require_same(outcome, copy)
             folder.keep_data(copy)
         except InputError as error:
@@ -68,7 +79,10 @@ def save(outcome: Outcome, path: Path, reads: Sequence[FileRead] = ()) -> None:
 
 
 def _move_into_place(made: Path, path: Path) -> None:
-    """Rename the folder `made` to `path`, or move all its entries into that folder, or none."""
+    """Move the finished run from the folder `made` to `path`.
+
+    If `path` is an existing folder, the entries are moved one by one, and are moved back on a failure.
+    """
     if is_taken(path):
         raise StorageError(f"{path} was taken during the save: save into a new or empty folder")
     if not path.is_dir():
@@ -81,17 +95,24 @@ def _move_into_place(made: Path, path: Path) -> None:
         undo.pop_all()
 
 
-def _built_apart(folder: RunFolder) -> Any:
-    """Build the run's problem from a fresh import if possible, so that no cache hides its reads."""
+def _rebuilt_problem(folder: RunFolder) -> Any:
+    """Build the stored run's problem, from a fresh import of its source if that works.
+
+    A module that is imported already may have cached its data, and would not show which files it reads.
+    """
     with suppress(InputError):
-        origin = dataclasses.replace(folder.origin(), twins=())
+        origin = dataclasses.replace(folder.origin(), identical_files=())
         return build_problem(folder.config(), origin, folder.samples())
     return folder.build()[0]
 
 
 def model_difference(problem: Problem, path: Path) -> str | None:
-    """Return what has changed between the problem and that of a saved run, or None."""
-    section, sources, samples = _described(problem)
+    """Return a phrase that names how the problem differs from that of the run at `path`, or None.
+
+    The phrase names the first difference found among the class, the parameters, the samples of the
+    initial law, the source files, the data files, and the outputs of the model's functions.
+    """
+    section, sources, samples = _describe_problem(problem)
     folder = RunFolder.existing(path)
     kept, stored = folder.sources() or Sources(), folder.config()["problem"]
     for key, value in section.items():
@@ -113,8 +134,13 @@ def model_difference(problem: Problem, path: Path) -> str | None:
     return None
 
 
-def _described(problem: Problem) -> tuple[Config, Sources, Any]:
-    """The config's `problem` section, the files behind it, and the samples of the initial law."""
+def _describe_problem(problem: Problem) -> tuple[Config, Sources, Any]:
+    """Return the `problem` section of a config that builds the problem, its files and its samples.
+
+    The samples are an array if `problem.initial` holds points, and None otherwise. If the class can be
+    imported and YAML can hold all its parameters, the section names the class's own module. Otherwise
+    it names a generated module, `saved_model`, whose text is among the returned files.
+    """
     kind, samples = type(problem), None
     values = {
         field.name: getattr(problem, field.name)
@@ -154,7 +180,12 @@ def _described(problem: Problem) -> tuple[Config, Sources, Any]:
 
 
 def _require_same(outcome: Outcome, copy: Any) -> None:
-    """A file may have been edited since it was imported, or the object changed by hand."""
+    """Raise InputError unless the problem `copy` behaves like the one that was solved.
+
+    Both have their functions evaluated at the same sample points, and must agree to a relative
+    tolerance of 1e-9. They can differ if a file was edited after its import, or if the object was
+    modified after it was made.
+    """
     outputs = outcome.model.fingerprint
     wanted = outputs(outcome.problem)
     try:
@@ -170,6 +201,7 @@ def _require_same(outcome: Outcome, copy: Any) -> None:
             or not torch.allclose(got[key], value, 1e-9, 1e-12, equal_nan=True)
         ):
             raise InputError(
-                f"built again from its source, it has another {key.split()[0]}. Was its file "
-                "edited since it was imported, or the object changed after it was made?"
+                f"when it is built again from its source, it has another {key.split()[0]}. Its "
+                "file may have been edited since it was imported, or the object changed after it "
+                "was made. Import it again, make a new problem, and solve that"
             )

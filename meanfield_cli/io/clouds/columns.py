@@ -1,4 +1,9 @@
-"""Which columns of a clouds file hold coordinates, and which label, count or annotate its rows."""
+"""This module decides the role of each column of a clouds file.
+
+A column is a coordinate, a label that says which cloud a row belongs to, an index of the rows or
+particles, or a remark. Headings decide where they can, and the content of the column otherwise.
+Columns are identified by their positions, counted from 0.
+"""
 
 import re
 
@@ -6,13 +11,15 @@ from meanfield_cli.core.values import require
 from meanfield_cli.io.clouds.numbers import is_word
 from meanfield_cli.io.clouds.table import NO_HEADING, Table, counts_up
 
+# These patterns match headings in lower case. ENDING allows a plural, and a suffix such as `_id`.
 ENDING = r"s?([ _.-]*(id|idx|index|no|nr|num|number|name|label|#)\.?)?"
 CLOUD = re.compile(f"(cloud|path|scenario|batch|run|sim|simulation|trajectory|group){ENDING}")
 PARTICLE = f"(sample|particle|agent|player|asset|member){ENDING}"
 INDEX = re.compile(rf"|index|idx|id|row|no\.?|nr|#|unnamed: 0.*|{PARTICLE}")
 REMARK = re.compile(r"(remark|note|comment|description)s?")
-# These head our other tables, whose rows must not be taken for clouds.
+# Headings from mfsolve's tables of laws, paths and moments, whose rows must not be read as clouds.
 NO_PARTICLE = re.compile(r"t|time|mass|weights?|control\d*|cost|value|.+_(mean|std)")
+# The first cell of a row of totals or means, which a spreadsheet may have at the bottom.
 SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
 WHICH_CLOUD = (
     "and no column says which cloud each row is in. If this one does, head it `cloud`. If not, "
@@ -23,14 +30,27 @@ WHICH_CLOUD = (
 def coordinates(
     table: Table, d: int, N: int | None, names: list[str]
 ) -> tuple[list[int], int | None]:
-    """Return the columns of coordinates in order, and the one that names the clouds, if any.
+    """Return the columns that hold coordinates, in order, and the column of labels or None.
 
-    `names` are the model's own names for its `d` coordinates, in lower case, if it has any.
+    Empty margins, indices, remarks and columns of words are left out. If d is 1 and each row is a
+    cloud, there is one returned column for each particle. The caller must check their number.
+
+    Args:
+        table: The parsed file.
+        d: The number of coordinates of a particle.
+        N: The expected size of a cloud, which only settles what would be ambiguous. It is None for the
+            samples of an initial law.
+        names: The model's own names for its coordinates, in lower case. The list may be empty.
+
+    Raises:
+        InputError: A column's role is ambiguous, a column is known to be no coordinate, or the last row
+            is a total or a mean.
     """
     frame, headings = table.frame, table.headings
     columns = list(frame)
 
     def is_margin(n: int) -> bool:
+        """Return whether column n has neither a heading nor any content."""
         return headings[n] in ("", NO_HEADING) and not frame[n].count()
 
     # Empty columns at the sides are margins, unless the last one completes a row of N particles.
@@ -54,6 +74,7 @@ def coordinates(
             "`cloud` if it names the clouds. Only problem.initial takes a law with a `mass`, and "
             "its coordinates must have the model's names",
         )
+    # A surplus first column that reads 0, 1, 2, ... or 1, 2, 3, ... may be an index or a particle.
     if len(columns) > d and counts_up([row[columns[0]] for row in table.sample]):
         is_index = d > 1 or len(columns) - 1 == N or (len(columns) == 2 != N and len(frame) > 3)
         is_particle = len(frame) == 1 or len(columns) == N or headings[columns[0]][-1:].isdigit()
@@ -66,9 +87,11 @@ def coordinates(
     if label is None:
         spare = columns if d < len(columns) <= d + 2 else []
         unknown = [n for n in spare if not headings[n][-1:].isdigit()]
-        # An initial law has no N, and pools its clouds.
+        # A column of words may be a label too. An initial law, which has no N, needs no labels
+        # because it pools all its clouds.
         unknown += [n for n in words if N and len(columns) == d and n not in remarks + counters]
         label = _unnamed_label(table, unknown, columns, d, N)
+    # An index that repeats suggests several clouds, which cannot be told apart without a label.
     for n in counters if label is None and N else ():
         require(frame[n].is_unique, f"column {n + 1} repeats, {WHICH_CLOUD}")
     for last in (str(frame[n].iloc[-1]).strip() for n in {0, label or 0}):
@@ -88,7 +111,13 @@ def _are_labels(table: Table, column: int) -> bool:
 def _unnamed_label(
     table: Table, unknown: list[int], columns: list[int], d: int, N: int | None
 ) -> int | None:
-    """Return the `unknown` column that groups the rows by N, and refuse a doubtful one."""
+    """Return the column that labels the clouds though its heading does not say so, or None.
+
+    Each of the `unknown` columns that holds whole numbers or words is a candidate. It is accepted if
+    each of its values occurs exactly N times, and exactly d of the `columns` remain without it. A
+    rejected candidate in which every value repeats might still be a label, so it raises InputError,
+    unless it is plausible as one of N particles in a row, or as a remark.
+    """
     for n in (n for n in unknown if _are_labels(table, n)):
         sizes = table.frame[n].value_counts()
         if set(sizes) == {N} and len(set(columns) - {n}) == d and (d > 1 or len(columns) != N):
@@ -102,7 +131,12 @@ def _unnamed_label(
 
 
 def _in_order(columns: list[int], headings: list[str], names: list[str]) -> list[int]:
-    """Sort coordinates that have the model's `names`, are called x, y and z, or are numbered."""
+    """Return the columns in the order of the model's coordinates.
+
+    A column that is headed by one of the model's `names` takes that name's place, and the others fill
+    the gaps. Without such headings, the columns are sorted if their headings differ only in a final
+    number or a final x, y or z, apart from units in brackets. Otherwise they keep the file's order.
+    """
     if by_name := {headings[n]: n for n in columns if headings[n] in names}:
         rest = iter([n for n in columns if n not in by_name.values()])
         return [by_name.pop(name) if name in by_name else next(rest) for name in names]

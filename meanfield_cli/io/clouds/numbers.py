@@ -1,4 +1,8 @@
-"""How the cells of a clouds file write their numbers."""
+"""This module parses the cells of a clouds file as numbers.
+
+A number may have a decimal point or a decimal comma. Its thousands may be marked by the other of
+those two, by a space or by an apostrophe.
+"""
 
 import math
 import re
@@ -6,8 +10,10 @@ from collections.abc import Sequence
 
 from meanfield_cli.core.values import require
 
-# The last of these is how `read_text` shows the unbreakable space of a Windows code page.
+# Apostrophes and spaces that may mark thousands. The last alternative is how `read_text` shows the
+# non-breaking space of a Windows code page.
 SPACERS = r"['\u2019 \u00a0\u202f]|\\xa0"
+# The pattern of a number, for each decimal mark.
 PATTERNS = {
     mark: re.compile(
         rf"[-+\u2212]?((\d+|[1-9]\d?\d?((?P<thousands>[{other}]|{SPACERS})\d\d\d)+)([{mark}]\d*)?"
@@ -16,7 +22,8 @@ PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
-# Spreadsheets, pandas and typing mistakes leave these where a number should be. A date is none.
+# Spreadsheets, pandas and typing mistakes leave these where a number should be, as in #N/A, nan or
+# 1.2.3. A date does not match, and so counts as a word.
 DAMAGED = re.compile(r"(?i)[-+]?(nan?|n/a|null|none|inf(inity)?|\.?\d(?!\d*[-/]\d+[-/])\S*)|#\S+")
 
 
@@ -40,7 +47,15 @@ def is_word(cell: str) -> bool:
 
 
 def decimal_mark(cells: Sequence[str], separator: str) -> str:
-    """Return the decimal mark of the cells, or refuse them if they leave it open."""
+    """Return the decimal mark that the cells use, which is "." or ",".
+
+    A cell that is a number with only one of the marks, such as 0,5, decides. Without one, a cell such
+    as 1.234 is taken to have decimals only if its mark is the usual one for the column `separator`,
+    and nothing else suggests thousands marks.
+
+    Raises:
+        InputError: The cells mix both marks, or leave the mark ambiguous.
+    """
     shown = {marks_of(cell): cell for cell in reversed(cells)}
     comma, point = shown.get(","), shown.get(".")
     require(not (comma and point), f"it mixes decimal commas ('{comma}') and points ('{point}')")

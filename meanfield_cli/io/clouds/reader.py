@@ -1,4 +1,9 @@
-"""Clouds files: one cloud a row, or a `cloud` column and one column a coordinate."""
+"""This module reads a clouds file into arrays.
+
+A file has one of two layouts. In the first, each row is a particle, with a column for each
+coordinate and an optional `cloud` column that groups the rows. In the second, which needs d = 1,
+each row is a cloud, with a column for each particle.
+"""
 
 import csv
 from collections.abc import Iterator, Sequence
@@ -18,6 +23,7 @@ from meanfield_cli.io.files import read_text
 from meanfield_cli.model.coordinates import free_lines
 from meanfield_cli.model.samples import law_columns, samples_of
 
+# A larger file is refused, since all of it is held in memory.
 MAX_BYTES = 100_000_000
 
 Cloud = NDArray[np.float64]
@@ -26,10 +32,18 @@ Cloud = NDArray[np.float64]
 def read_clouds(
     path: Path, d: int, N: int | None = None, decimal: str | None = None, called: Sequence[str] = ()
 ) -> list[Cloud]:
-    """Return the file's clouds, as arrays [particles, d].
+    """Return the file's clouds in the order in which they first appear, as arrays [particles, d].
 
-    The expected size `N` only settles what would be ambiguous. `called` are the names of the
-    coordinates, if the model has its own.
+    Args:
+        path: The file.
+        d: The number of coordinates of a particle.
+        N: The expected size of a cloud. It only settles what would be ambiguous, and clouds of other
+            sizes are returned too.
+        decimal: The decimal mark, "." or ",". By default it is inferred.
+        called: The names of the coordinates, if the model has its own.
+
+    Raises:
+        InputError: The file is missing, too large, damaged or ambiguous.
     """
     with _opened(path, N if d == 1 else None, decimal) as table:
         columns, label = _layout(table, d, N, called)
@@ -43,7 +57,12 @@ def read_clouds(
 
 
 def read_samples(path: Path, d: int, called: Sequence[str] = ()) -> Cloud:
-    """Return equally likely points [count, d], from a clouds file or from the table of a law."""
+    """Return equally likely points [count, d] that represent the law in a file.
+
+    A clouds file gives all its particles, pooled over the clouds. A table with a column `mass` and a
+    column for each named coordinate gives its rows, each repeated in proportion to its mass. `called`
+    holds the names of the coordinates, if the model has its own.
+    """
     names = [name.lower() for name in called or free_lines(d)]
     with _opened(path, None, None) as table:
         headings = table.headings
@@ -56,7 +75,7 @@ def read_samples(path: Path, d: int, called: Sequence[str] = ()) -> Cloud:
 
 @contextmanager
 def _opened(path: Path, N: int | None, decimal: str | None) -> Iterator[Table]:
-    """Yield the file's table, and put the file's name before any complaint about it."""
+    """Yield the file's table, and prefix the file's path to any error about its content."""
     require(path.is_file(), f"{path} is not a file")
     require(path.stat().st_size <= MAX_BYTES, f"{path} is over the limit of {MAX_BYTES / 1e6:g} MB")
     try:
@@ -68,7 +87,11 @@ def _opened(path: Path, N: int | None, decimal: str | None) -> Iterator[Table]:
 def _layout(
     table: Table, d: int, N: int | None, called: Sequence[str]
 ) -> tuple[list[int], int | None]:
-    """Return the columns of `coordinates`, if their number suits the dimension d."""
+    """Return the columns of coordinates and the column of labels, after checking their number.
+
+    There must be d columns of coordinates. If d is 1 there may be more, provided that each row is a
+    cloud of its own.
+    """
     columns, label = coordinates(table, d, N, [name.lower() for name in called])
     is_wide = d == 1 < len(columns) and (label is None or table.frame[label].is_unique)
     require(
@@ -79,7 +102,11 @@ def _layout(
 
 
 def _numbers(table: Table, columns: list[int], decimal: str | None) -> Cloud:
-    """Return those columns as an array, or name the first cell that is no finite number."""
+    """Return those columns as an array [rows, columns] of finite numbers.
+
+    Raises:
+        InputError: A cell is empty or is not a finite number. The message names the first such cell.
+    """
     frame = table.frame[columns]
     if all(dtype.kind in "iuf" for dtype in frame.dtypes):
         values = frame.to_numpy(float, copy=True)

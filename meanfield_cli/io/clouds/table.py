@@ -1,4 +1,8 @@
-"""A delimited text as a table. Its first rows show the layout, and pandas reads all of it."""
+"""This module parses delimited text into a table.
+
+The separator, the header and the decimal mark are inferred from the first rows. pandas then reads
+the whole text with those choices.
+"""
 
 import csv
 import io
@@ -15,6 +19,8 @@ from meanfield_cli.io.clouds.numbers import is_word, marks_of
 # No text holds this control character, so as a separator it gives a single column.
 SINGLE_COLUMN = "\x1f"
 SEPARATORS = (SINGLE_COLUMN, "\t", ";", "|", ",", " ")
+# The layout is inferred from this many rows, or from the second number of rows if they are very
+# long. The separator is inferred from this many bytes of each.
 SAMPLED_ROWS, SAMPLED_WIDE_ROWS, SAMPLED_BYTES = 100, 8, 1000
 # Reading in pieces saves memory, but is slow for more columns than this.
 WIDEST_IN_PIECES = 1000
@@ -28,14 +34,26 @@ TextRows = list[list[str]]
 
 
 class Table:
-    """`frame` holds the data by the file's row numbers, and `sample` its first rows as text.
+    """This is the content of a delimited text, without its comments, titles and blank rows.
 
-    `headings` are in lower case. The expected size `N` of a cloud only settles what is ambiguous.
+    `N` is the expected size of a cloud, or None, and only settles what would be ambiguous. `decimal` is
+    the decimal mark, or None to infer it. A text that is binary, holds no numbers or is ambiguous
+    raises InputError.
+
+    Attributes:
+        frame: The data. Columns are numbered from 0, and rows by their numbers in the file, from 1.
+        sample: The first rows of the data, as text.
+        headings: The heading of each column in lower case, or NO_HEADING where there is none.
+        separator: The character between two cells.
+        decimal: The decimal mark with which `frame` was read.
+        skipped: The number of rows before the data.
+        content: The text without its comments, in UTF-8.
     """
 
     def __init__(self, text: str, N: int | None, decimal: str | None) -> None:
         is_binary = "\0" in text or text.startswith("PK\x03\x04")
         require(not is_binary, "it is a spreadsheet or another binary file: save it as CSV")
+        # Excel may declare the separator in a first line such as `sep=;`.
         declared = re.match(r'"?sep=(.)"?(?=\n)', text)
         text = text[declared.end() :] if declared else text
         text = COMMENT.sub("", text) if "#" in text else text
@@ -50,12 +68,14 @@ class Table:
         has_commas = any("," in cell and marks_of(cell) == "," for row in sample for cell in row)
         self.decimal = decimal or ("," if has_commas else ".")
         self.frame = self.read(decimal=self.decimal)
+        # A single column of exactly N rows is one whole cloud, so its header is not in doubt.
         if width == 1 and len(self.frame) == N:
             return
+        # A title has several words. Under a single word, the header may be a mistyped number.
         if width == 1 and header and (above := rows.get(self.skipped - 2)):
             require(" " in above[0], f"row {self.skipped} is a damaged number or a second heading")
         if not header and sample[1:] and sample[0][0] == "0" and counts_up(sample[0]):
-            # pandas numbers the columns by default.
+            # A first row 0, 1, 2, ... may be the headings that pandas writes by default.
             is_whole = all(cell.lstrip("-").isdigit() for row in sample for cell in row)
             is_header = len(self.frame) - 1 == N if width == 1 else not is_whole
             require(
@@ -66,7 +86,10 @@ class Table:
             self.frame, self.sample = self.frame.iloc[int(is_header) :], self.sample[is_header:]
 
     def read(self, **options: Any) -> pd.DataFrame:
-        """Read the data. A column with any cell that pandas cannot convert is left as text."""
+        """Return the data as a DataFrame, passing the `options` on to `pandas.read_csv`.
+
+        A column with any cell that pandas cannot convert is left as text. Empty rows are dropped.
+        """
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(
                 io.BytesIO(self.content),
@@ -90,7 +113,10 @@ def counts_up(cells: list[str]) -> bool:
 
 
 def _first_rows(content: bytes, separator: str, length: int | None = None) -> dict[int, list[str]]:
-    """Return the first filled rows by their positions, with each line cut to that `length`."""
+    """Return the cells of the first rows that are not empty, keyed by the row's position from 0.
+
+    Each line is first cut to `length` bytes, if that is given.
+    """
     lines = (line[:length].decode(errors="ignore").strip(" \n") for line in io.BytesIO(content))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = enumerate([cell.strip() for cell in row] for row in reader)
@@ -100,9 +126,11 @@ def _first_rows(content: bytes, separator: str, length: int | None = None) -> di
 
 
 def _separator(content: bytes, N: int | None, decimal: str | None) -> str:
-    """Return the separator that puts the most digits into numbers.
+    """Return the separator under which the most digits of the first rows belong to valid numbers.
 
-    `csv.Sniffer` would silently take a decimal comma or a thousands mark for a separator.
+    `csv.Sniffer` is not used, since it would silently take a decimal comma or a thousands mark for a
+    separator. A line such as 1,5 may be one number or two. The headings, the given `decimal` mark or
+    the expected size `N` must then decide, or InputError is raised.
     """
     readings = {s: list(_first_rows(content, s, SAMPLED_BYTES).values()) for s in SEPARATORS}
     digits = {separator: _digits(rows) for separator, rows in readings.items()}
@@ -111,7 +139,8 @@ def _separator(content: bytes, N: int | None, decimal: str | None) -> str:
     start = next((n for n, line in enumerate(lines) if marks_of(line)), None)
     if best != SINGLE_COLUMN or start is None:
         return best
-    # In a tie every line reads as one number, and as several too.
+    # If another separator ties with the single column, each line reads both as one number and as
+    # several.
     for rival in (each for each in tied if all(row[1:] for row in readings[each][start:])):
         width = len(readings[rival][-1])
         headings = len(readings[rival][start - 1]) if start else 0
@@ -137,7 +166,10 @@ def _digits(rows: TextRows) -> int:
 
 
 def _split_header(rows: TextRows) -> tuple[list[str], TextRows]:
-    """Return the header, which may be empty, and the data. A row that may be damaged is data."""
+    """Return the header, which may be empty, and the rows of data. Titles above them are dropped.
+
+    A row that may hold damaged numbers counts as data, so that it is reported and not silently lost.
+    """
     require(bool(rows), "the file is empty")
     counts = [sum(not is_word(cell) for cell in row[:SAMPLED_ROWS] if cell) for row in rows]
     require(any(counts), f"it holds no numbers (its last row starts with '{rows[-1][0][:40]}')")

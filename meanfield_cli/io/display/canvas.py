@@ -1,4 +1,4 @@
-"""A figure to draw on, and its file, with the data beside it."""
+"""This module provides the figure that a chart is drawn on, and saves it with its data."""
 
 import io
 from collections.abc import Callable
@@ -18,8 +18,8 @@ FORMATS = ("png", "pdf", "svg")
 SCREEN_DPI, PRINT_DPI = 110, 300
 
 
-class Shown(Figure):
-    """A notebook shows it even if pyplot was never imported."""
+class NotebookFigure(Figure):
+    """This is a figure that a notebook displays even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
         return rendered(self, "png")
@@ -33,25 +33,31 @@ def rendered(figure: Figure, form: str, dpi: int = SCREEN_DPI) -> bytes:
 
 
 def as_text(text: str) -> str:
-    """Matplotlib would read a user's dollar signs as a formula."""
+    """Escape the dollar signs in a user's text, which Matplotlib would read as a formula."""
     return text.replace("$", r"\$")
 
 
 def format_of(path: Path) -> str:
+    """Return the image format that the path's suffix names, or raise InputError if it is unknown."""
     form = path.suffix.lower()[1:]
     require(form in FORMATS, f"{path} must end in .png, .pdf or .svg")
     return form
 
 
 def drawn(draw: Callable[[Axes], "DataFrame"], ax: Axes | None, path: Path | str | None) -> Figure:
-    """On `ax`, or on a figure of its own. A `path` gets the figure, with its data beside it."""
+    """Call `draw` on the axes `ax`, or on those of a new figure, and return the figure.
+
+    `draw` returns the data that it plotted. If a `path` is given, the figure is saved there, and the
+    data is saved beside it as CSV. Neither replaces a file of the user's, and the path is checked before
+    anything is drawn.
+    """
     from meanfield_cli.io.display.tabular import csv_text
 
     file = None if path is None else Path(path).expanduser()
     if file:
         format_of(file)
         require_free(file)
-    ax = ax or Shown(figsize=(5, 3.4), layout="constrained").add_subplot()
+    ax = ax or NotebookFigure(figsize=(5, 3.4), layout="constrained").add_subplot()
     data, figure = draw(ax), cast(Figure, ax.figure.figure)
     if file:
         write_output(file, rendered(figure, format_of(file), PRINT_DPI))

@@ -1,4 +1,7 @@
-"""Figures for print: the policy, the law over time, and a mean. Each returns the data it drew."""
+"""This module draws single charts of a control problem's policy, law or mean.
+
+Each function draws on the given axes, and returns the plotted data as a DataFrame.
+"""
 
 from collections.abc import Sequence
 
@@ -16,12 +19,17 @@ from meanfield_cli.solvers.outcome import Outcome
 
 # The share of the mass on each side that is left out of view.
 TAIL = 1e-3
-# Points of a simulated policy, cells of a heat map, and the most types that get a curve each.
+# The number of bins for a simulated policy, the number of bins for a density, and the most values
+# that a regime or a type may have for each to get a curve.
 POINTS, CELLS, MOST_TYPES = 60, 80, 6
 
 
 def _names(outcome: Outcome) -> tuple[list[str], list[str], list[str]]:
-    """The coordinates, with those that move first; the regimes and types; and the controls."""
+    """Return the names of all coordinates, of the regimes and types among them, and of the controls.
+
+    The first list starts with a particle's own continuous coordinates that are not types, so that its
+    first entry is a good default to plot.
+    """
     problem = outcome.problem
     assert isinstance(problem, ControlProblem)
     named = problem.named_coordinates
@@ -34,13 +42,19 @@ def _names(outcome: Outcome) -> tuple[list[str], list[str], list[str]]:
 
 
 def _quantiles(law: pd.DataFrame, name: str, levels: Sequence[float] | Array) -> Array:
+    """Return the quantiles of the column `name` at those levels, weighted by the column `mass`."""
     return np.quantile(law[name], levels, weights=law["mass"], method="inverted_cdf")
 
 
 def draw_policy(
     outcome: Outcome, times: Sequence[float], name: str | None, along: str | None, ax: Axes
 ) -> pd.DataFrame:
-    """Where more than `along` decides the control, the curve is its mean given that coordinate."""
+    """Plot the control `name` against the coordinate `along`, and return the points of the curves.
+
+    There is a curve for each time, and for each value of the regimes and types that have few values. It
+    is the mean of the control under the law, conditional on those and on `along`. Simulated particles
+    are first grouped into bins. None selects the first control or the first continuous coordinate.
+    """
     coordinates, fixed, controls = _names(outcome)
     name = one_of("control", name or controls[0], controls)
     along, curves = one_of("coordinate", along or coordinates[0], coordinates), []
@@ -64,7 +78,12 @@ def draw_policy(
 
 
 def draw_law(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axes) -> pd.DataFrame:
-    """The density of one coordinate; or of a regime, the mass of each value."""
+    """Plot the marginal law of the coordinate `name`, and return its value at each time and point.
+
+    Several times give a heat map, and a single time gives a curve. The values are densities, or
+    probabilities for a regime or a type with at most CELLS values. None selects the first continuous
+    coordinate.
+    """
     coordinates, fixed, _ = _names(outcome)
     name = one_of("coordinate", name or coordinates[0], coordinates)
     found = laws(outcome, times, outcome.settings.seed)
@@ -74,7 +93,8 @@ def draw_law(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axe
     else:
         ends = np.array([_quantiles(law, name, [TAIL, 1 - TAIL]) for law in found])
         edges = np.histogram_bin_edges(ends, CELLS)
-        # Each mass is spread to the midpoints between it and its neighbours.
+        # The distribution function is interpolated linearly through the middle of each of its jumps.
+        # Its differences then give a density without gaps between the points of the law.
         below = [
             np.interp(edges, mass.index, mass.cumsum() - mass / 2, left=0, right=1)
             for mass in masses
@@ -85,7 +105,7 @@ def draw_law(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axe
         ax.plot(table.iloc[0], "o" if label == "mass" else "-")
         ax.set(xlabel=as_text(name), ylabel=label)
     else:
-        # A point mass must not leave all the rest dark.
+        # The colour scale is capped, so that a point mass at a few times does not darken the rest.
         top = float(np.quantile(table.max(axis=1), 0.9))
         image = ax.pcolormesh(times, table.columns, table.T, shading="nearest", vmin=0, vmax=top)
         image.set_rasterized(True)
@@ -101,7 +121,12 @@ def draw_law(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axe
 
 
 def draw_mean(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axes) -> pd.DataFrame:
-    """The band is one standard deviation of the law; or of an observable, its interval."""
+    """Plot the mean of `name` over time with a band, and return `t`, `mean`, `low` and `high`.
+
+    For a coordinate or a control, the band is one standard deviation of its law on each side. For an
+    observable, a price or another column of `moments`, it is that column's error. None selects the first
+    continuous coordinate.
+    """
     coordinates, _, controls = _names(outcome)
     table = moments(outcome, times, outcome.settings.seed)
     own = [column for column in table if not column.endswith("_ci95")]

@@ -1,4 +1,4 @@
-"""The picture of a stopping rule."""
+"""This module draws the stopping rule of an optimal stopping problem."""
 
 from itertools import chain
 
@@ -9,12 +9,18 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.numerics.simulation.step import Dynamics
 from meanfield_cli.solvers.outcome import Outcome
 
+# The most paths to simulate, a budget for the particles in all of them, and the most paths to plot.
 PATHS, PARTICLES, SHOWN = 2000, 200_000, 300
 
 
 @torch.no_grad()
 def draw_exercise(solution: Outcome, axes: list[Axes]) -> None:
-    """Where forward paths would stop, by time and payoff; and when they first do."""
+    """Draw the exercise region and the law of the stopping time, on two axes.
+
+    Paths are simulated from the initial law without stopping. The first panel plots their payoffs
+    against time, coloured by whether the rule would stop there. The second shows the share of the paths
+    that first stop at each time, and its title gives the share that never stop.
+    """
     problem, model, (region, law) = solution.problem, solution.model, axes
     like, times = model.span(problem.t0), model.times
     rng = Rng("exercise", like.device, like.dtype)

@@ -1,4 +1,8 @@
-"""The pictures of one run."""
+"""This module draws the standard pictures of a solution.
+
+`save_plots` writes each to a file in a run's folder, and `overview` puts them in one figure. A cloud
+is one joint state of the N particles, and a batch of clouds has the shape [batch, N, d].
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -18,7 +22,7 @@ from meanfield_cli.core.calculus import derivative, tracked
 from meanfield_cli.core.forks import aside
 from meanfield_cli.errors import optional
 from meanfield_cli.events import Step
-from meanfield_cli.io.display.canvas import Shown, as_text, rendered
+from meanfield_cli.io.display.canvas import NotebookFigure, as_text, rendered
 from meanfield_cli.io.display.exercise import draw_exercise
 from meanfield_cli.io.files import write_atomically
 from meanfield_cli.model.base import Problem
@@ -28,20 +32,25 @@ from meanfield_cli.numerics.simulation.step import Dynamics
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import LossCurve, for_problem
 
+# Roughly how many particles a scatter plot shows.
 PLOTTED_PARTICLES = 1000
+# Roughly how many particles are simulated, over all the clouds.
 LAW_PARTICLES = 4000
+# How many particles get an arrow in the plane.
 ARROWS = 40
+# The median, and the edges of the three bands around it, in the picture of the law.
 QUANTILES = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
 
 
 class Picture(NamedTuple):
-    """A row of panels, and what draws on them."""
+    """A picture is a row of `panels` axes, and the function `draw` that fills them."""
 
     panels: int
     draw: Callable[[list[Axes]], None]
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+    """Return a new figure with that many rows and columns of axes, and its axes row by row."""
     figure = Figure(figsize=(max(4.0 * columns, 6), 3.4 * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for panel in axes:
@@ -57,7 +66,12 @@ def draw_against_particles(
     label: str,
     names: Sequence[str] = (),
 ) -> None:
-    """First coordinates of the two, both shaped like the clouds x."""
+    """Plot a quantity of each particle against that particle's first coordinate.
+
+    x is [batch, N, d]. `learned` and the optional `exact` values are [batch, N, ...], and only their
+    first components are drawn. Large batches are thinned. `label` names the quantity, and `names` holds
+    the model's own names for its coordinates, if it has any.
+    """
 
     def points(values: Tensor) -> list[float]:
         flat = values.detach().reshape(*x.shape[:2], -1)[..., 0].flatten()
@@ -74,12 +88,19 @@ def draw_against_particles(
 
 @torch.enable_grad()
 def exact_gradient(problem: Problem, t: float, x: Tensor) -> Tensor | None:
+    """Return the gradient in x of the problem's `exact_value`, as [batch, N, d], or None without one."""
     x = tracked(x)
     value = problem.exact_value(t, x)
     return None if value is None else derivative(value, x, graph=False)
 
 
 def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> None:
+    """Write losses.png into the folder, and a PNG file for each picture of the solution, if any.
+
+    The pictures are drawn in forked processes where that is possible. One that cannot be drawn is left
+    out with a warning.
+    """
+
     def save_losses() -> None:
         with optional("losses.png"):
             write_atomically(folder / "losses.png", rendered(_losses(losses, solution), "png"))
@@ -101,8 +122,9 @@ def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> No
 
 
 def overview(solution: Outcome) -> Figure:
+    """Return one figure with a row for each picture of the solution. Empty panels are hidden."""
     pictures = _pictures(solution)
-    figure = Shown(figsize=(11, 3 * len(pictures)), layout="constrained")
+    figure = NotebookFigure(figsize=(11, 3 * len(pictures)), layout="constrained")
     rows = figure.add_gridspec(len(pictures))
     for row, (name, (count, draw)) in enumerate(pictures.items()):
         cells = rows[row].subgridspec(1, count)
@@ -116,18 +138,27 @@ def overview(solution: Outcome) -> Figure:
 
 
 def _with_fewer_particles(solution: Outcome) -> Outcome:
+    """Return the solution for at most LAW_PARTICLES particles, which is cheaper to simulate."""
     model = solution.model
     problem = model.with_fewer_particles(solution.problem, LAW_PARTICLES, model.stream("size"))
     return replace(solution, problem=problem, model=for_problem(model, problem))
 
 
-def _simulated(solution: Outcome, count: int) -> Tensor:
+def _controlled_states(solution: Outcome, count: int) -> Tensor:
+    """Return `count` controlled paths from the initial law, as [time, count, N, d]."""
     model, rng = solution.model, solution.model.stream("plots")
     x = model.initial_clouds(solution.problem, rng, count)
     return x.new_tensor(simulated(solution, x, model.times[0], model.times, rng).states)
 
 
 def _pictures(solution: Outcome) -> dict[str, Picture]:
+    """Return the pictures that suit the solution, by name.
+
+    A solution on a grid has those of `grid_pictures`. Any other has the gradient of its value on
+    simulated clouds, at about 10%, 50% and 90% of the time steps. A control problem adds its law and its
+    control, and a stopping problem its exercise region. If d is 2, the particles are also drawn in the
+    plane, unless it is a control problem that lacks a finite horizon on the whole space.
+    """
     if law := solution.model.law_on_mesh:
         # It needs pandas, which takes a quarter of a second to import.
         from meanfield_cli.io.display.grid_plots import grid_pictures
@@ -139,12 +170,14 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
     times, steps = model.times, len(model.times) - 1
     picks = sorted({steps // 10, steps // 2, min(9 * steps // 10, steps - 1)})
     names = [as_text(name) for name in problem.own_names]
+    # In a mean-field problem, N times the gradient in one particle is the Lions derivative.
     factor = problem.N if problem.mean_field else 1
 
     def controls(t: float, x: Tensor) -> tuple[Tensor, None]:
         return model.action(t, x).control, None
 
     def gradients(t: float, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the learned gradient, and the exact one if it is known, scaled for the plot."""
         if solution.settings.is_game:
             return model.player_gradients(t, x), None
         learned, exact = model.gradient(t, x), None
@@ -153,7 +186,7 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
         return factor * learned, None if exact is None else factor * exact
 
     if isinstance(problem, ControlProblem):
-        paths = _simulated(solution, max(LAW_PARTICLES // problem.N, 1))
+        paths = _controlled_states(solution, max(LAW_PARTICLES // problem.N, 1))
         clouds = {times[k]: paths[k, : max(PLOTTED_PARTICLES // problem.N, 1)] for k in picks}
         title = "law in equilibrium" if solution.settings.is_game else "optimally controlled law"
         pictures["law"] = Picture(2, partial(_law, title, names, list(times), paths))
@@ -177,7 +210,11 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
 
 
 def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> None:
-    """Particles in the plane, with arrows for their controlled drift, or else for the gradient."""
+    """Draw the particles of a problem with d = 2, with a panel for each time in `clouds`.
+
+    Arrows show the controlled drift, or for a PDE the gradient of the value. The particles of all the
+    times form a grey backdrop.
+    """
     problem, model = solution.problem, solution.model
     everyone = torch.cat([x.flatten(0, 1) for x in clouds.values()])
     backdrop = everyone[:: 1 + len(everyone) // (3 * PLOTTED_PARTICLES)].T.tolist()
@@ -197,6 +234,7 @@ def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> 
 
 
 def _losses(losses: list[Step], solution: Outcome | None) -> Figure:
+    """Return a figure of the training losses, on a logarithmic scale if all of them are positive."""
     figure, (axes,) = panels(1, 1)
     by_round = LossCurve.by_round(losses)._replace(y_label="mean squared error")
     points, x_label, y_label = solution.model.loss_curve(losses) if solution else by_round
@@ -215,6 +253,10 @@ def _by_time(
     names: Sequence[str],
     axes: list[Axes],
 ) -> None:
+    """Plot a quantity against the particles, with a panel for each time in `clouds`.
+
+    `curves(t, x)` returns the learned values, and the exact ones or None.
+    """
     for panel, (t, x) in zip(axes, clouds.items(), strict=True):
         draw_against_particles(panel, x, *curves(t, x), label, names)
         panel.set_title(f"t = {t:.3g}")
@@ -223,6 +265,11 @@ def _by_time(
 def _law(
     title: str, names: Sequence[str], times: list[float], paths: Tensor, axes: list[Axes]
 ) -> None:
+    """Draw the law of the first coordinate from `paths` [time, batch, N, d], on two axes.
+
+    The first shows its median and bands of quantiles over time. The second shows histograms at about a
+    quarter, a half and the end of the time steps, except where the law is a single point.
+    """
     fan, density = axes
     points = paths[..., 0].flatten(1)[:, : 10 * LAW_PARTICLES].nan_to_num(0.0, 0.0, 0.0).cpu()
     levels = points.quantile(points.new_tensor(QUANTILES), dim=1).tolist()

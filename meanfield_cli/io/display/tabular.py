@@ -1,4 +1,7 @@
-"""A table on the terminal, or as CSV, Markdown or LaTeX. Text stays text in each."""
+"""This module prints a table on the terminal, or formats it as CSV, Markdown or LaTeX.
+
+Each format escapes the cells, so that a user's text is never read as markup or as a formula.
+"""
 
 import re
 from typing import Any
@@ -10,8 +13,10 @@ from rich.text import Text
 
 from meanfield_cli.io.display.terminal import console
 
+# A spreadsheet reads a cell that starts like this as a formula, unless it is a NUMBER.
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?%?")
+# The replacement for each character that is special in LaTeX.
 LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -27,6 +32,10 @@ LATEX |= {character: f"\\{character}" for character in "&%$#_{}"}
 
 
 def _text(column: str, value: Any) -> str:
+    """Return one cell as text on a single line, which is empty for a missing value.
+
+    The column's name sets the precision of a float: percentages, seconds and errors get fewer digits.
+    """
     if pd.isna(value):
         return ""
     if not isinstance(value, float):
@@ -39,24 +48,31 @@ def _text(column: str, value: Any) -> str:
 
 
 def _texts(table: pd.DataFrame) -> list[list[str]]:
+    """Return the table as rows of formatted cells, with the header first."""
     columns = [[_text(str(name), value) for value in table[name]] for name in table.columns]
     return [[str(name) for name in table.columns], *map(list, zip(*columns, strict=True))]
 
 
 def print_table(table: pd.DataFrame) -> None:
+    """Print the table with its columns aligned to the right, and without its index."""
     header, *rows = _texts(table)
     view = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for name in header:
         view.add_column(Text(name), justify="right", no_wrap=True)
     for row in rows:
         view.add_row(*map(Text, row))
-    # Wide enough for every digit: a terminal may wrap a line, but must not cut a number.
+    # Rich would shorten cells to fit the terminal. A wrapped line is better than a cut number.
     output = console()
     output.width = 10_000
     output.print(view)
 
 
 def csv_text(table: pd.DataFrame) -> str:
+    """Return the table as CSV, with numbers in full precision and without its index.
+
+    Text that a spreadsheet would run as a formula is prefixed with an apostrophe.
+    """
+
     def defused(value: Any) -> Any:
         is_formula = isinstance(value, str) and FORMULA.match(value) and not NUMBER.fullmatch(value)
         return f"'{value}" if is_formula else value
@@ -65,12 +81,14 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def markdown_text(table: pd.DataFrame) -> str:
+    """Return the table in Markdown, with its numbers rounded for display."""
     special = re.compile(r"[\\|*`<>\[\]&~$]|(?<!\w)_|_(?!\w)")
     header, *rows = [[special.sub(r"\\\g<0>", cell) for cell in row] for row in _texts(table)]
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
 
 
 def latex_text(table: pd.DataFrame) -> str:
+    """Return the table as a LaTeX `tabular`, with its numbers rounded for display."""
     header, *rows = [
         " & ".join(cell.translate(str.maketrans(LATEX)) for cell in row) + r" \\"
         for row in _texts(table)

@@ -1,4 +1,7 @@
-"""What a run shows: progress, and a summary. Users' text is never read as markup."""
+"""This module prints a run's progress, warnings and summary, on a terminal or in a log.
+
+Rich's markup is switched off throughout, so that brackets in a user's text are printed as they are.
+"""
 
 import math
 import shlex
@@ -17,11 +20,12 @@ from rich.console import Console
 from meanfield_cli import errors
 from meanfield_cli.events import Event, Round, Stage, Step, TimeLeft
 
-# A log that has been silent for this long gets a line.
+# After this many seconds without output, a log gets a line to show that the solve is still running.
 QUIET_SECONDS = 20.0
 
 
 def console(stderr: bool = False) -> Console:
+    """Return a Rich console that prints text literally, and leaves long lines to the terminal."""
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
@@ -31,7 +35,10 @@ def warn(message: str) -> None:
 
 @contextmanager
 def plain_warnings() -> Iterator[list[str]]:
-    """Python's warnings as single lines, each shown once. The list gains those that are ours."""
+    """Print each distinct Python warning in the block once, as a plain line on stderr.
+
+    The yielded list collects the messages of the warnings whose categories mfsolve defines.
+    """
     notes: list[str] = []
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -48,6 +55,7 @@ warn_once = cache(warn)
 
 
 def duration(seconds: float) -> str:
+    """Format a duration in the largest of days, hours and minutes that fits twice, or in seconds."""
     for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:.1f} {unit}"
@@ -55,7 +63,11 @@ def duration(seconds: float) -> str:
 
 
 def rounded(value: float, error: float) -> str:
-    """To the second digit of the error."""
+    """Return "value +- error", with both rounded at the error's second significant digit.
+
+    Digits before the decimal point are always kept. If the error is zero or not finite, the value gets
+    three significant digits.
+    """
     if not 0 < error < math.inf:
         return f"{value:.3g} +- {error:g}"
     places = max(1 - math.floor(math.log10(error)), 0)
@@ -63,14 +75,20 @@ def rounded(value: float, error: float) -> str:
 
 
 def shown(path: Path) -> str:
+    """Return the path for display: relative to the working folder if it lies inside that."""
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
 def resume_command(path: Path) -> str:
+    """Return the shell command that resumes the work in that folder."""
     return f"mfsolve resume {shlex.quote(shown(path))}"
 
 
 def progress_bar(output: Console) -> progress.Progress:
+    """Return a progress bar that appears only on a terminal, and vanishes when it stops.
+
+    Each of its tasks needs a field `note`, which is shown after the elapsed time.
+    """
     return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -85,35 +103,39 @@ def progress_bar(output: Console) -> progress.Progress:
 
 
 def round_line(done: Round) -> str:
+    """Return the line that reports a finished round: its time steps, its value and its error."""
     return (
         f"round {done.number}: N_T = {done.steps}, value {done.value:.6g} +- {done.value_error:.1e}"
     )
 
 
 class RunProgress:
-    """A listener: a bar on a terminal. In a log, a line for each pass, and one whenever it has been
-    quiet for long. If `discreet`, a log gets only those last, on stderr.
+    """This listener shows the progress of a solve. Use it as a context manager.
 
-    Nobody knows how many rounds will follow, so the time left is not guessed.
+    On a terminal it shows a bar for the current stage. In a log it prints a line for each finished
+    stage, and another whenever nothing has been printed for QUIET_SECONDS. In both it prints a line for
+    each round. If `quiet` is set, it prints only the lines that end a long silence, on stderr.
+
+    The number of rounds is not known in advance, so a time left is shown only if the solver reports one.
     """
 
-    def __init__(self, discreet: bool = False) -> None:
-        self.output, self.discreet = console(stderr=discreet), discreet
+    def __init__(self, quiet: bool = False) -> None:
+        self.output, self.quiet = console(stderr=quiet), quiet
         self.bar = progress_bar(self.output)
         self.task = self.bar.add_task("starting", total=None, note="")
         self.stage, self.done, self.estimated = Stage("starting"), 0, False
-        self.started = self.spoke = time.monotonic()
-        self.over = threading.Event()
+        self.started = self.last_printed = time.monotonic()
+        self.finished = threading.Event()
 
     def __enter__(self) -> "RunProgress":
-        if self.output.is_terminal and not self.discreet:
+        if self.output.is_terminal and not self.quiet:
             self.bar.start()
         else:
-            threading.Thread(target=self._keep_talking, daemon=True).start()
+            threading.Thread(target=self._report_after_silences, daemon=True).start()
         return self
 
     def __exit__(self, *failure: object) -> None:
-        self.over.set()
+        self.finished.set()
         if self.bar.live.is_started:
             self.bar.stop()
 
@@ -128,38 +150,45 @@ class RunProgress:
             self.done += 1
             self.bar.update(self.task, completed=self.done, note=f"loss {event.loss:.1e}")
             if self.done == self.stage.steps and not self.output.is_terminal:
-                self._say(f"{self._place()}  loss {event.loss:.1e}")
+                self._print_line(f"{self._stage_text()}  loss {event.loss:.1e}")
         elif isinstance(event, Round):
-            self._say(round_line(event))
+            self._print_line(round_line(event))
         elif isinstance(event, TimeLeft):
             self.bar.update(self.task, note=f"about {duration(event.seconds_left)} left")
             if not self.estimated:
-                self._say(f"estimated time: {duration(event.seconds_left)}")
+                self._print_line(f"estimated time: {duration(event.seconds_left)}")
             self.estimated = True
 
-    def _place(self) -> str:
+    def _stage_text(self) -> str:
+        """Return the label of the current stage, with its finished and total steps if known."""
         count = f" {self.done}/{self.stage.steps}" if self.stage.steps else ""
         return f"{self.stage.label or self.stage.name}{count}"
 
-    def _say(self, line: str, always: bool = False) -> None:
-        if always or not self.discreet:
+    def _print_line(self, line: str, always: bool = False) -> None:
+        """Print the line and note the time. If `quiet` is set, only `always` lines are printed."""
+        if always or not self.quiet:
             self.output.print(line)
-            self.spoke = time.monotonic()
+            self.last_printed = time.monotonic()
 
-    def _keep_talking(self) -> None:
-        with suppress(OSError, SystemExit):  # the reader has gone
-            while not self.over.wait(max(self.spoke + QUIET_SECONDS - time.monotonic(), 0)):
-                if time.monotonic() >= self.spoke + QUIET_SECONDS:
+    def _report_after_silences(self) -> None:
+        """Print the stage and the elapsed time after each long silence, until the solve ends."""
+        with suppress(OSError, SystemExit):  # The output may be a pipe that has been closed.
+            while not self.finished.wait(
+                max(self.last_printed + QUIET_SECONDS - time.monotonic(), 0)
+            ):
+                if time.monotonic() >= self.last_printed + QUIET_SECONDS:
                     elapsed = duration(time.monotonic() - self.started)
-                    self._say(f"{self._place()}  after {elapsed}", always=True)
+                    self._print_line(f"{self._stage_text()}  after {elapsed}", always=True)
 
 
 def _interval(estimate: dict[str, Any], form: str) -> str:
+    """Format a stored estimate as "mean +- half-width", with the format `form` for the mean."""
     mean, half_width = estimate["mean"], estimate["ci95"]
     return "not finite" if None in (mean, half_width) else f"{mean:{form}} +- {half_width:.1e}"
 
 
 def _value_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return the summary's rows for the value with its error, and for the parts of that error."""
     value, error, parts = result["value"], result.get("value_error"), result.get("error_parts")
     if error is None:
         return [("value", f"{value:.6g}, with no bound on its error")]
@@ -171,7 +200,12 @@ def _value_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
-    if "rounds" in result:
+    """Return the pairs of a label and a text that summarise the content of result.json.
+
+    A fitting test has its error and its number of rounds. A solve has its value and its references, and
+    whichever of the gradient, the bounds, the observables and the checks it measured.
+    """
+    if "rounds" in result:  # Only the result of a fitting test has this key.
         reached = "reached" if result["reached_threshold"] else "did not reach"
         return [
             ("error", f"{result['error']:.3g} ({reached} the threshold)"),
@@ -210,6 +244,7 @@ def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def print_summary(result: dict[str, Any], folder: Path) -> None:
+    """Print a finished run's `summary_rows`, and then its status, warnings, time and folder."""
     rows = summary_rows(result)
     if result.get("searched"):
         rows.append(("searched", "; ".join(result["searched"].values())))

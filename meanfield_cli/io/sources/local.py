@@ -1,4 +1,7 @@
-"""Which modules are a user's own, and which of them a model imports."""
+"""This module finds a user's own modules, and collects the files that make up a model.
+
+A module is local, or the user's own, if it is plain Python and not part of an installed library.
+"""
 
 import ast
 import os
@@ -14,16 +17,26 @@ from meanfield_cli.core.installed import is_installed
 from meanfield_cli.io.sources.reads import FileRead
 from meanfield_cli.io.sources.stamps import matches, may_be_secret, stamp_of
 
+# A larger data file is not copied into a run.
 MAX_DATA_BYTES = 100_000_000
 
 
 @dataclass
 class Sources:
-    """Files by their place in a copy. `origins` says where each came from.
+    """This holds the source and data files of a model, ready to be copied into a run.
 
-    `relative` says that importing or building the model opens some by a path from the working
-    folder. `stamps` has the stamp of every data file, by the name that the model opened. `withheld`
-    has, by their places, the stamps of those that are too large to copy or may hold secrets.
+    A file's place is its path relative to the folder that it was found under, and is also its path in
+    the copy. The fields' names are stored in run.json.
+
+    Attributes:
+        files: The content of each file to copy, by place.
+        origins: The path that each file came from, by place.
+        roots: The folders that the files were found under.
+        relative: Whether importing or building the model opens a file by a path relative to the working
+            folder.
+        stamps: The stamp of every data file, by the name with which the model opened it. A stamp is a
+            digest or a time of modification, as in `stamps.py`.
+        withheld: The stamp of each file that is too large to copy or may hold secrets, by place.
     """
 
     files: dict[str, bytes] = field(default_factory=dict)
@@ -34,16 +47,24 @@ class Sources:
     withheld: dict[str, str] = field(default_factory=dict)
 
     def add(self, root: Path, path: Path, content: bytes) -> None:
+        """Add the file at `path` with that content, at its place relative to `root`."""
         place = path.relative_to(root).as_posix()
         self.files[place], self.origins[place] = content, str(path)
         self.roots += [] if str(root) in self.roots else [str(root)]
 
     def add_module(self, name: str, path: Path, content: bytes) -> None:
+        """Add the file of the module with the dotted `name`, at the place where an import finds it."""
         path = path.absolute()
         self.add(path.parents[name.count(".") + (path.name == "__init__.py")], path, content)
 
     def add_data(self, reads: Iterable[FileRead], folders: Sequence[str]) -> None:
-        """Stamp the files that the model has read, and copy those that lie in its `folders`."""
+        """Stamp the data files that the model has read, and add those that belong in the copy.
+
+        A file that was opened by a relative path belongs there if it lies under the working folder. One
+        that was opened by an absolute path must lie under one of the `roots` or `folders`. A file that has
+        changed since it was read is not added, and one that is very large or may hold secrets is recorded
+        as withheld.
+        """
         for read in reads:
             path, is_relative = read.path, not os.path.isabs(read.name)
             roots = [read.folder] if is_relative else map(Path, (*self.roots, *folders))
@@ -63,6 +84,7 @@ class Sources:
                 self.add(root, path, path.read_bytes())
 
     def joined(self, other: "Sources") -> "Sources":
+        """Return the union of the two collections. Where both have an entry, that of `other` wins."""
         return Sources(
             self.files | other.files,
             self.origins | other.origins,
@@ -73,7 +95,7 @@ class Sources:
         )
 
     def unchanged(self) -> bool:
-        """Every file is still where it came from, and the same."""
+        """Return whether each of the `files` still has the same content at its original path."""
         try:
             return all(Path(self.origins[n]).read_bytes() == self.files[n] for n in self.files)
         except (OSError, KeyError):
@@ -81,7 +103,12 @@ class Sources:
 
 
 def local_spec(top: str, folders: Sequence[str]) -> ModuleSpec | None:
-    """Of a top-level module that is plain Python, and not an installed library."""
+    """Return the import specification of the top-level module `top` if it is the user's own.
+
+    The search covers `folders`, and then the entries of `sys.path` that hold no installed libraries.
+    The result is None for mfsolve itself, the running script, an installed library, a compiled module,
+    and a regular package that contains one.
+    """
     loaded = getattr(sys.modules.get(top), "__file__", None)
     if top in ("meanfield_cli", "__main__") or top in sys.builtin_module_names:
         return None
@@ -92,7 +119,7 @@ def local_spec(top: str, folders: Sequence[str]) -> ModuleSpec | None:
     if spec is None or not (spec.origin or ".py").endswith(".py"):
         return None
     if spec.origin is None:
-        # A bare folder is a package only if nothing else has its name.
+        # A folder without __init__.py counts as a package only if no module or library has its name.
         with suppress(ValueError):
             other = find_spec(top)
             if other and (
@@ -110,7 +137,11 @@ def local_spec(top: str, folders: Sequence[str]) -> ModuleSpec | None:
 
 
 def sources_of(modules: Iterable[str], folders: Sequence[str]) -> Sources:
-    """Those modules, and all the local ones that their `import` statements name."""
+    """Return the source files of the named modules and of all that they import, recursively.
+
+    Only the user's own modules are included, with their parent packages. Nothing is executed: the
+    imports are found by parsing.
+    """
     sources, waiting, done = Sources(), list(modules), set()
     while waiting:
         name = waiting.pop()
@@ -128,6 +159,7 @@ def sources_of(modules: Iterable[str], folders: Sequence[str]) -> Sources:
 
 
 def _file_of(name: str, folders: Sequence[str]) -> Path | None:
+    """Return the source file of the module with that dotted name, or None if it is not the user's."""
     top, *rest = name.split(".")
     spec = local_spec(top, folders)
     if spec is None or not rest:
@@ -138,6 +170,11 @@ def _file_of(name: str, folders: Sequence[str]) -> Path | None:
 
 
 def imported(source: bytes | str, package: str = "") -> Iterator[str]:
+    """Yield the absolute dotted name of everything that the source's `import` statements name.
+
+    `from a import b` yields `a.b`, whether or not that is a module. Relative imports are resolved
+    against `package`. Source that cannot be parsed yields nothing.
+    """
     with suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Import):

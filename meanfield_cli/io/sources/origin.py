@@ -1,4 +1,4 @@
-"""Where a problem's class is imported from: the user's folders, or a run's own copy."""
+"""This module imports a problem's class, from the user's folders or from a run's own copy."""
 
 import importlib
 import os
@@ -16,23 +16,37 @@ from meanfield_cli.errors import InputError, StorageError
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.io.sources.reads import Reads
 
+# The latest private package for each pair of an origin and a module's name.
 _recent: dict[tuple[Any, ...], Project] = {}
 
 
 @dataclass(frozen=True)
 class Origin:
-    """`home` is the working folder while the model is imported and built.
+    """This says where a model is imported from, and which data files it must find.
 
-    `twins` are files known to equal the run's copy, from which Python may have the class already.
-    `expected` pairs the name of each data file with the stamp that it must have.
+    Attributes:
+        folders: The folders that are searched for the model's modules, before Python's own path.
+        home: The working folder while the model is imported and built, or None to leave it unchanged.
+        twins: Source files that are known to equal the run's copy. If Python has imported the class
+            from them already, that class is used, so that a loaded problem has the user's own type.
+        expected: Pairs of a data file's name and the stamp that the file must have. A stamp is a digest
+            or a time of modification, as in `stamps.py`.
     """
 
     folders: tuple[str, ...] = ()
     home: str | None = None
-    twins: tuple[str, ...] = ()
+    identical_files: tuple[str, ...] = ()
     expected: tuple[tuple[str, str], ...] = ()
 
     def load(self, target: str) -> Any:
+        """Import and return the object that the dotted name `target`, such as `model.MyProblem`, names.
+
+        A user's module is imported into a private package, which is reused while its files are unchanged.
+
+        Raises:
+            InputError: The import fails. The message gives the failing line, or the searched folders.
+            StorageError: The model opens a data file that lacks its expected stamp.
+        """
         module, _, name = target.rpartition(".")
         if module.startswith("meanfield_cli.") and (kind := _built_in(module, name)):
             return kind
@@ -55,25 +69,38 @@ class Origin:
             ) from error
 
     def _project(self, module: str) -> Project:
+        """Return the private package for that module, which is a new one if any file has changed."""
         last = _recent.get((self, module))
         if last is None or not (last.seen.unchanged() and last.reads.unchanged()):
             _recent[self, module] = Project(self.folders, Reads(dict(self.expected), self.home))
         return _recent[self, module]
 
     def _is_imported(self, module: str) -> bool:
-        """From the twins, none of which can have changed since, being older than this process."""
-        if getattr(sys.modules.get(module), "__file__", None) not in self.twins:
+        """Return whether Python's ordinary import of the module can stand in for the run's copy.
+
+        The module must come from one of the `identical_files`, and no module with the name of one may come from
+        elsewhere. They must all be older than this process, so that none was edited after its import.
+        """
+        if getattr(sys.modules.get(module), "__file__", None) not in self.identical_files:
             return False
-        stems = {Path(twin).stem: twin for twin in self.twins if Path(twin).stem != "__init__"}
+        stems = {
+            Path(file).stem: file for file in self.identical_files if Path(file).stem != "__init__"
+        }
         others = (
-            getattr(sys.modules.get(stem), "__file__", twin) != twin for stem, twin in stems.items()
+            getattr(sys.modules.get(stem), "__file__", file) != file for stem, file in stems.items()
         )
         started = psutil.Process().create_time()
-        return not any(others) and all(os.stat(twin).st_ctime < started for twin in self.twins)
+        return not any(others) and all(
+            os.stat(file).st_ctime < started for file in self.identical_files
+        )
 
     @contextmanager
     def active(self, project: Project | None) -> Iterator[None]:
-        """Set the path and the working folder while the model is imported or built."""
+        """Put the `folders` on `sys.path` and enter `home`, while the model is imported or built.
+
+        Files that the model opens in the block are marked as `early` reads. If `project` is None, the class
+        was imported in the ordinary way, and nothing is changed.
+        """
         if project is None:
             yield
             return
@@ -89,6 +116,7 @@ class Origin:
 
 
 def _built_in(module: str, name: str) -> Any:
+    """Return the named member of one of mfsolve's own modules, or None if there is none."""
     with suppress(ImportError):
         return getattr(importlib.import_module(module), name, None)
     return None

@@ -1,7 +1,8 @@
-"""A user's modules, imported apart from all others.
+"""This module imports a user's modules in isolation from all others.
 
-Two projects may each have a `model.py`, and a file may be edited between two loads. So each import
-gets a private package, into which the modules' own `import` statements are redirected.
+Two projects may each have a `model.py`, and a file may be edited between two loads. Python's cache
+of modules would confuse those. So each import gets a private package with a unique name, into which
+the modules' own `import` statements are redirected.
 """
 
 import builtins
@@ -26,9 +27,19 @@ _projects: dict[str, "Project"] = {}
 
 
 class Project:
+    """This is one private package of a user's modules, with a record of what they ran and read.
+
+    Attributes:
+        folders: The folders in which the user's modules are looked for first.
+        name: The name of the private package, which prefixes the name of each of its modules.
+        seen: The source of each module as it was executed, and the data files collected so far.
+        reads: The data files that the modules have opened.
+        builtins: The modules' built-in names, in which `__import__` is replaced.
+        found: The import specification of each top-level module that is known to be the user's.
+    """
+
     def __init__(self, folders: Sequence[str], reads: Reads) -> None:
         self.folders, self.name = list(folders), f"{PREFIX}{next(_numbers)}"
-        # What was really run, and the data that it read.
         self.seen, self.reads = Sources(), reads
         BY_PACKAGE[self.name] = reads
         listen()
@@ -43,19 +54,25 @@ class Project:
 
     @staticmethod
     def of(kind: type) -> "Project | None":
+        """Return the project that defined the class, or None if it was imported in the ordinary way."""
         return _projects.get(kind.__module__.partition(".")[0])
 
     def module(self, name: str) -> ModuleType:
+        """Import a module: privately if it is the user's own, and otherwise in the ordinary way."""
         return importlib.import_module(f"{self.name}.{name}" if self.holds(name) else name)
 
     def holds(self, name: str) -> bool:
+        """Return whether the named module is the user's own, and so belongs in the private package."""
         top = name.partition(".")[0]
         if top not in self.found and (spec := local_spec(top, self.folders)):
             self.found[top] = spec
         return top in self.found
 
     def sources(self) -> Sources:
-        """With the modules that are only imported inside functions."""
+        """Return all the model's source files, and the data files that it has read.
+
+        This includes modules that have not run yet, because they are only imported inside functions.
+        """
         names = [
             n.removeprefix(f"{self.name}.") for n in sys.modules if n.startswith(f"{self.name}.")
         ]
@@ -63,13 +80,17 @@ class Project:
         return self.with_data(sources_of(names, roots))
 
     def with_data(self, modules: Sources) -> Sources:
-        """Return those modules, with all that the model has run or read so far."""
+        """Return the given `modules` together with every file that the model has run or read so far.
+
+        A module that has run keeps the content that was executed, even if its file has changed since.
+        """
         self.seen.add_data(list(self.reads.files.values()), self.folders)
         return modules.joined(self.seen)
 
     def _import(
         self, name: str, scope: Any = None, local: Any = None, fromlist: Any = (), level: int = 0
     ) -> ModuleType:
+        """Act as `__import__`, but take the user's own modules from the private package."""
         if level or not self.holds(name):
             return builtins.__import__(name, scope, local, fromlist, level)
         module = builtins.__import__(f"{self.name}.{name}", scope, local, fromlist, 0)
@@ -77,6 +98,8 @@ class Project:
 
 
 class _Finder(MetaPathFinder):
+    """This lets Python's import system find a module of a private package in the user's files."""
+
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         owner, _, own = name.partition(".")
         project = _projects.get(owner)
@@ -102,7 +125,10 @@ class _Finder(MetaPathFinder):
 
 
 class _Loader(SourceFileLoader):
-    """It reads the source itself, since cached bytecode can miss a quick edit."""
+    """This loader records a module's source, and redirects its imports into the private package.
+
+    It always compiles the source itself, since cached bytecode can miss a quick edit.
+    """
 
     def get_code(self, fullname: str) -> CodeType:
         owner, _, own = fullname.partition(".")

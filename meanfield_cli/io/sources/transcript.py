@@ -1,6 +1,8 @@
-"""A module written from live objects: a class from a script or a notebook, with all it uses.
+"""This module generates Python source for a class that was defined in a script or a notebook.
 
-Running the script itself again would repeat its solves, so only definitions are taken from it.
+A saved run needs a module from which its problem can be imported. Running the user's script again
+would repeat its solves, so only the definitions of the class and of what it uses are taken from it.
+Other values, such as numbers and arrays, are written as they are at present.
 """
 
 import ast
@@ -19,13 +21,21 @@ import torch
 
 from meanfield_cli.errors import InputError
 
+# The largest array that is written out as source.
 MAX_NUMBERS = 1_000_000
 HEADER = '"""Written by `Solution.save`."""\n\nfrom __future__ import annotations\n'
-# What a class's own statements set, apart from its methods.
+# A class attribute of one of these types is written with its present value.
 PLAIN = (bool, int, float, str, tuple, list, dict, np.ndarray, np.generic, torch.Tensor)
 
 
 class Transcript:
+    """This builds the text of a module that recreates live objects, each after those that it needs.
+
+    Attributes:
+        statements: The module's statements so far, in order.
+        bound: The live object for each global name that the statements define.
+    """
+
     def __init__(self) -> None:
         self.statements: list[str] = []
         self.bound: dict[str, Any] = {}
@@ -35,7 +45,11 @@ class Transcript:
         return HEADER + "\n" + "\n\n".join(self.statements) + "\n"
 
     def bind(self, name: str, value: Any) -> None:
-        """Make `name` mean `value`, after all that it needs."""
+        """Add statements that define the global `name` as `value`, unless they exist already.
+
+        Raises:
+            InputError: The name stands for another object already, or the value cannot be written.
+        """
         if name in self.bound:
             if self.bound[name] is not value:
                 raise InputError(f"two different things that it uses are both called {name}")
@@ -47,7 +61,12 @@ class Transcript:
             self.statements.append(f"{name} = {self.expression(value, name)}")
 
     def expression(self, value: Any, name: str) -> str:
-        """Python for `value`, which `name` holds."""
+        """Return a Python expression that recreates `value`, and add the statements that it needs.
+
+        This handles plain values, built-in containers, arrays, tensors, modules, partial functions, classes,
+        functions and whatever can be imported by name. Anything else raises InputError, in which the value
+        is called `name`.
+        """
         if type(value) is float and not math.isfinite(value):
             return f"float('{value}')"
         if value is None or type(value) in (bool, int, float, complex, str, bytes, range, slice):
@@ -75,7 +94,7 @@ class Transcript:
             self.bind(value.__name__, value)
             return str(value.__name__)
         own = getattr(value, "__name__", None)
-        # Our own names are taken from where they are exported, which never moves.
+        # mfsolve's own names are imported from the top of the package, since inner modules may move.
         for home in ("meanfield_cli", getattr(value, "__module__", None), "torch", "numpy"):
             if (
                 own
@@ -89,6 +108,7 @@ class Transcript:
         )
 
     def _module(self, name: str) -> str:
+        """Return the alias of the named module, and add its import if that is missing."""
         alias = "_" + name.replace(".", "_")
         if alias not in self.bound:
             self.bound[alias] = sys.modules[name]
@@ -96,6 +116,7 @@ class Transcript:
         return alias
 
     def _array(self, value: Any, name: str) -> str:
+        """Return an expression for a NumPy array or scalar, or for a tensor, with all its numbers."""
         if math.prod(value.shape) > MAX_NUMBERS:
             raise InputError(f"it uses {name}, an array of over {MAX_NUMBERS:,} numbers")
         numbers = self.expression(value.tolist(), name)
@@ -104,6 +125,7 @@ class Transcript:
         return f"{self._module('numpy')}.array({numbers}, dtype='{value.dtype}')[()]"
 
     def _definition(self, value: Any) -> str:
+        """Return the source of a class, function or lambda, and bind the outer names that it uses."""
         functions = list(_functions_in(value))
         node, scope = _node_of(value, functions), _scope_of(value, functions)
         if isinstance(node, ast.ClassDef):
@@ -117,7 +139,10 @@ class Transcript:
         return source
 
     def _refresh_class(self, node: ast.ClassDef, kind: type, scope: dict[str, Any]) -> None:
-        """Bases and plain attributes are taken as they are now, not as they were computed."""
+        """Replace the bases and the plain attributes in a class's syntax tree by their present values.
+
+        The original expressions might use variables that have changed since, or draw random numbers.
+        """
         node.bases = [self._parsed(base, kind.__name__) for base in kind.__bases__]
         for line in node.body:
             if isinstance(line, ast.Assign | ast.AnnAssign) and line.value is not None:
@@ -126,18 +151,23 @@ class Transcript:
                 if isinstance(now, PLAIN):
                     line.value = self._parsed(now, ast.unparse(target))
         if "ClassVar" in scope:
-            self.bind("ClassVar", scope["ClassVar"])  # `dataclass` looks it up by name
+            self.bind("ClassVar", scope["ClassVar"])  # `dataclass` looks it up by name.
 
     def _refresh_defaults(self, node: Any, function: FunctionType) -> None:
+        """Replace the defaults of a function's positional parameters by their present values."""
         defaults = inspect.unwrap(function).__defaults__ or ()
         node.args.defaults = [self._parsed(value, function.__name__) for value in defaults]
 
     def _parsed(self, value: Any, name: str) -> ast.expr:
+        """Return the `expression` for the value as a syntax tree."""
         return ast.parse(self.expression(value, name), mode="eval").body
 
 
 def _is_definition(value: Any) -> bool:
-    """A class or a function that no import would give back."""
+    """Return whether the value is a class or a function whose source must be copied.
+
+    That is so if it was defined in the script or the notebook, or cannot be imported by its name.
+    """
     if not isinstance(value, type | FunctionType):
         return False
     home = sys.modules.get(value.__module__)
@@ -145,6 +175,10 @@ def _is_definition(value: Any) -> bool:
 
 
 def _functions_in(value: Any) -> Iterator[FunctionType]:
+    """Yield the function itself, or the methods and property getters that a class defines.
+
+    Decorators are unwrapped. Generated methods, such as those of a dataclass, are left out.
+    """
     for member in vars(value).values() if isinstance(value, type) else [value]:
         for wrapper, slot in ((property, "fget"), (cached_property, "func")):
             member = getattr(member, slot) if isinstance(member, wrapper) else member
@@ -155,6 +189,7 @@ def _functions_in(value: Any) -> Iterator[FunctionType]:
 
 
 def _scope_of(value: Any, functions: list[FunctionType]) -> dict[str, Any]:
+    """Return the variables that a definition can see: its globals and its functions' closures."""
     scope = dict(functions[0].__globals__ if functions else vars(sys.modules[value.__module__]))
     for function in functions:
         cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
@@ -163,7 +198,11 @@ def _scope_of(value: Any, functions: list[FunctionType]) -> dict[str, Any]:
 
 
 def _node_of(value: Any, functions: list[FunctionType]) -> Any:
-    """A notebook's cells are in `linecache`, as a script is."""
+    """Return the syntax tree of the statement or the lambda that defined a class or a function.
+
+    The source comes from `linecache`, which holds a notebook's cells as well as files. If there is not
+    exactly one matching definition, this raises InputError.
+    """
     file, line = getattr(value, "_defined_at", (None, 0))
     if file is None and functions:
         file, line = functions[0].__code__.co_filename, functions[0].__code__.co_firstlineno
@@ -189,11 +228,15 @@ def _node_of(value: Any, functions: list[FunctionType]) -> Any:
 
 
 def _first_line(node: Any) -> int:
+    """Return the number of a definition's first line, counting its decorators."""
     return int(min(part.lineno for part in (node, *getattr(node, "decorator_list", ()))))
 
 
 def _globals_in(source: str) -> list[str]:
-    """The names that the source looks up, in order. Annotations are not evaluated."""
+    """Return the global names that the source looks up, each once.
+
+    They are read from its bytecode. Names in annotations do not count, since those are not evaluated.
+    """
 
     def names(code: CodeType, outermost: bool) -> Iterator[str]:
         stored = set()
