@@ -49,7 +49,7 @@ _USUAL_PSI = DefaultWidths(NetworkKind.psi)
 
 
 def _widths(name: str, value: object) -> tuple[int, ...]:
-    """Return the layer widths given for the key `name`, or raise `InputError` if they are invalid."""
+    """Return the layer widths given for the key `name`, or raise `InputError` if invalid."""
     return tuple(whole(name, width, most=MAX_WIDTH) for width in listed(name, value))
 
 
@@ -111,7 +111,7 @@ class Net:
 
     @property
     def pooling_name(self) -> str:
-        """This is the name of the pooling in effect, with an unresolved `"auto"` taken as the mean."""
+        """This names the pooling in effect. An unresolved `"auto"` is taken as the mean."""
         return self.kind.pooling or (USUAL if self.pooling == "auto" else self.pooling)
 
     @property
@@ -195,7 +195,7 @@ class Scheme:
 
     @property
     def kind(self) -> SchemeKind:
-        """This record holds the scheme's properties. An unresolved `"auto"` has those of `"dbdp"`."""
+        """These are the scheme's properties. An unresolved `"auto"` has those of `"dbdp"`."""
         return SCHEMES[DBDP if self.name == "auto" else self.name]
 
 

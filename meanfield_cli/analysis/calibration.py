@@ -239,7 +239,7 @@ class CalibrationSearch(Generic[AnyOutcome]):
                     break
 
     def _gauss_newton_step(self, trial: _Trial[AnyOutcome]) -> Array:
-        """Return the step in u, within the ranges, that minimises the trial's linearised residual."""
+        """Return the step in u, within the ranges, that minimises the linearised residual."""
         return optimize.lsq_linear(
             self.jacobian, -self._residual(trial), tuple(self.bounds - trial.u)
         ).x
@@ -316,7 +316,7 @@ class CalibrationSearch(Generic[AnyOutcome]):
         return notes
 
     def run(self) -> Calibration[AnyOutcome]:
-        """Search until the targets are met or progress stops, and return the best trial's result."""
+        """Search until the targets are met or progress stops, and return the best result."""
         notes: list[str] = []
         for search in range(MOST_SEARCHES):
             self._measure_jacobian()

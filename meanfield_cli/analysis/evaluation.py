@@ -196,7 +196,7 @@ class Evaluated(Outcome):
 
 
 def as_tensor(clouds: Any) -> Tensor:
-    """Return the user's clouds as a detached tensor, or raise `InputError` unless they are finite."""
+    """Return the user's clouds as a detached tensor, or raise `InputError` if not finite."""
     try:
         x = (
             clouds.detach()

@@ -27,8 +27,8 @@ class Paths:
         times: The reported times, of shape `[time]`.
         states: The particles' states, of shape `[time, path, N, d]`.
         controls: Their controls, of shape `[time, path, N, control_size]`.
-        costs: What each particle has paid so far, discounted to the start, of shape `[time, path, N]`.
-            At T this includes the terminal cost, so that its mean estimates the value.
+        costs: What each particle has paid so far, discounted to the start, of shape `[time, path,
+            N]`. At T this includes the terminal cost, so that its mean estimates the value.
         names: The names of the coordinates, followed by those of the control's components.
     """
 
@@ -58,8 +58,8 @@ def simulated(
     """Simulate one path from each of the clouds x at the time `start`, under the solved control.
 
     x has the shape [path, N, d], and each cloud has independent noise. The solved model chooses the
-    time steps, which pass through all the `wanted` times. Only those times are reported, in the order
-    given.
+    time steps, which pass through all the `wanted` times. Only those times are reported, in the
+    order given.
     """
     model, problem = outcome.model, outcome.problem
     assert isinstance(problem, ControlProblem)

@@ -11,7 +11,7 @@ from meanfield_cli.solvers.outcome import Outcome
 
 
 class Sensitivities(pd.Series):
-    """This Series holds derivatives of the value, indexed by field, and `ci95` holds their errors."""
+    """This Series holds derivatives of the value, indexed by field. `ci95` holds their errors."""
 
     @classmethod
     def of(cls, found: Mapping[str, Estimate]) -> "Sensitivities":

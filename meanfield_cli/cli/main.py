@@ -104,6 +104,7 @@ def _tracking(word: str | None) -> str | None:
 
 
 def _resume(arguments: list[str]) -> int:
+    """Parse the arguments of `mfsolve resume`, finish the work, and return the exit status."""
     parser = _Parser(
         prog="mfsolve resume",
         description="Finish an interrupted run, sweep or calibration from its checkpoints.",
@@ -136,6 +137,7 @@ def _resume(arguments: list[str]) -> int:
 
 
 def _eval(arguments: list[str]) -> int:
+    """Parse the arguments of `mfsolve eval`, print the results, and return the exit status."""
     parser = _Parser(
         prog="mfsolve eval",
         description="Print the value, gradient and control of a finished run on your own "
@@ -191,6 +193,7 @@ def _eval(arguments: list[str]) -> int:
 
 
 def _calibrate(arguments: list[str]) -> int:
+    """Parse the arguments of `mfsolve calibrate`, run it, and return the exit status."""
     parser = _Parser(
         prog="mfsolve calibrate",
         description="Find the values of a problem's parameters (its fields) at which statistics "
@@ -231,6 +234,7 @@ def _calibrate(arguments: list[str]) -> int:
 
 
 def _plot(arguments: list[str]) -> int:
+    """Parse the arguments of `mfsolve plot`, draw the figures, and return the exit status."""
     parser = _Parser(
         prog="mfsolve plot",
         description="Draw figures of a run or a sweep, and save the plotted data as CSV.",
@@ -264,6 +268,7 @@ def _plot(arguments: list[str]) -> int:
 
 
 def _table(arguments: list[str]) -> int:
+    """Parse the arguments of `mfsolve table`, show the table, and return the exit status."""
     parser = _Parser(
         prog="mfsolve table",
         description="Print the results of a sweep, or compare your runs with one of the paper's "
@@ -307,6 +312,7 @@ def _table(arguments: list[str]) -> int:
 
 
 def _figure(arguments: list[str]) -> int:
+    """Parse the arguments of `mfsolve figure`, draw the figure, and return the exit status."""
     parser = _Parser(
         prog="mfsolve figure",
         description="Solve the problems behind one of the paper's figures, and redraw it.",
@@ -325,6 +331,7 @@ def _figure(arguments: list[str]) -> int:
 
 
 def _ui(arguments: list[str]) -> int:
+    """Parse the arguments of `mfsolve ui`, serve MLflow's pages, and return the exit status."""
     parser = _Parser(
         prog="mfsolve ui",
         description="Serve MLflow's web interface for the runs made from this folder.",
@@ -339,6 +346,7 @@ def _ui(arguments: list[str]) -> int:
 
 
 def _gpu(arguments: list[str]) -> int:
+    """Run `mfsolve gpu`, and return 0 if the GPU agrees with the CPU on every job, or else 1."""
     parser = _Parser(prog="mfsolve gpu", description="Check a GPU against the CPU, and time both.")
     parser.add_argument(
         "names",

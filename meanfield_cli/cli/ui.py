@@ -30,6 +30,7 @@ VIEW = {"selectedColumns": ["metrics.`value`", "metrics.`value_error`", "tags.`s
 
 
 def _require_free(port: int) -> None:
+    """Raise `InputError` if the server could not listen on that port."""
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:

@@ -87,7 +87,8 @@ def build_settings(config: Config) -> Settings:
 def config_of(settings: Settings, N: int, problem: Config) -> Config:
     """Return a config with these settings, N particles and the given `problem` section.
 
-    This is the inverse of `build_settings`. A count that the user left to the solver is written as null.
+    This is the inverse of `build_settings`. A count that the user left to the solver is written as
+    null.
     """
 
     def section(name: str) -> Config:
@@ -111,7 +112,7 @@ def config_of(settings: Settings, N: int, problem: Config) -> Config:
 
 
 def problem_class(config: Config, origin: Origin) -> type[Problem] | type[FitFunction]:
-    """Import from `origin` the class that `problem._target_` names, and check that it is a problem."""
+    """Import from `origin` the class that `problem._target_` names, which must be a problem."""
     target = config["problem"].get("_target_")
     require(
         isinstance(target, str) and "." in target.strip("."),
@@ -132,9 +133,9 @@ def build_problem(
 ) -> Problem | FitFunction:
     """Build the problem that a config describes, with its class imported from `origin`.
 
-    `samples` are the points in the file that `problem.initial` names. `version` is the format in which
-    the config was stored. If it is an early one and the class is refused, the class is tried again
-    under that format's rules.
+    `samples` are the points in the file that `problem.initial` names. `version` is the format in
+    which the config was stored. If it is an early one and the class is refused, the class is tried
+    again under that format's rules.
     """
     kind = problem_class(config, origin)
     try:

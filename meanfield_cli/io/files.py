@@ -54,8 +54,8 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 def plain_alias(folder: Path) -> Path:
     """Return a path to the folder that contains none of the characters %, ? and #.
 
-    Libraries that take a URL read those as syntax. If the folder's own path has one, the result is a
-    temporary symbolic link, which is removed when the process exits.
+    Libraries that take a URL read those as syntax. If the folder's own path has one, the result is
+    a temporary symbolic link, which is removed when the process exits.
     """
     if not any(character in str(folder) for character in "%?#"):
         return folder
@@ -122,7 +122,8 @@ def read_json(path: Path, required: tuple[str, ...] = ()) -> dict[str, Any]:
     """Return the content of a file that `write_json` wrote.
 
     Raises:
-        StorageError: The file is unreadable, is damaged, has a newer format, or lacks a `required` key.
+        StorageError: The file is unreadable, is damaged, has a newer format, or lacks a `required`
+            key.
     """
     try:
         content = json.loads(read_bytes(path))

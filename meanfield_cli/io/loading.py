@@ -21,8 +21,8 @@ from meanfield_cli.solvers.registry import solver_of
 def read_outcome(run_dir: Path | str, device: str) -> Outcome:
     """Return the problem, settings, solved model and report of a run, with the model on `device`.
 
-    The problem is built again, which runs the model's source. If the run holds no copy of that source
-    and the original has changed, this warns with `ModelChanged`.
+    The problem is built again, which runs the model's source. If the run holds no copy of that
+    source and the original has changed, this warns with `ModelChanged`.
 
     Raises:
         StorageError: The folder is not a run, is damaged, or holds a run that did not finish.

@@ -55,8 +55,8 @@ def with_step_times(
 ) -> dict[str, Tensor]:
     """Return a model's state with the time of each step, which formats 1 and 2 did not store.
 
-    The times are computed from the settings. A state that has them already, or that is not made of one
-    network for each time step, is returned as it is.
+    The times are computed from the settings. A state that has them already, or that is not made of
+    one network for each time step, is returned as it is.
     """
     if "0/bounds" not in state or "0/time" in state:
         return state
@@ -67,9 +67,9 @@ def with_step_times(
 class CheckpointsWithTimes:
     """This wraps a store of checkpoints, and adds the times that formats 1 and 2 did not store.
 
-    A stage saves its steps from the last to the first, so its highest index gives the number of steps,
-    and with the settings their times. Once a step of a stage has been computed again, the old
-    checkpoints of the earlier times no longer follow from it, so `load` does not return them.
+    A stage saves its steps from the last to the first, so its highest index gives the number of
+    steps, and with the settings their times. Once a step of a stage has been computed again, the
+    old checkpoints of the earlier times no longer follow from it, so `load` does not return them.
     """
 
     def __init__(self, stored: Checkpoints, problem: Problem, settings: Settings) -> None:
@@ -110,9 +110,9 @@ def _as_tensor(t: float) -> Tensor:
 def with_free_names(kind: type[Any]) -> type[Any]:
     """Return a subclass of a problem's class that accepts its members as formats up to 3 did.
 
-    Those formats let a model use the name of an optional method, such as `coordinates`, for something
-    else. In the subclass, a plain value under such a name is a parameter, and a member that cannot
-    serve as that method is ignored. A new solve refuses both.
+    Those formats let a model use the name of an optional method, such as `coordinates`, for
+    something else. In the subclass, a plain value under such a name is a parameter, and a member
+    that cannot serve as that method is ignored. A new solve refuses both.
     """
     found = {name: inspect.getattr_static(kind, name, None) for name in OPTIONAL_METHODS}
     plain = {

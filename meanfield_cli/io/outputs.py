@@ -1,4 +1,4 @@
-"""This module writes figures, tables and logs among the user's files, without replacing any of those.
+"""This module writes figures, tables and logs among the user's files, and replaces none of those.
 
 Each folder that receives an output has a hidden ledger, which lists the name and the SHA-256 digest
 of every file that mfsolve wrote there. A file may be replaced or deleted only while it matches an

@@ -30,8 +30,8 @@ def _relative(value: float | None, reference: float | None) -> float | None:
 def _distances(solution: Outcome, known: Reference) -> dict[str, float | None]:
     """Return the relative distance of the value from a reference, under its key in the result.
 
-    The key is `rel_error`. If N is finite and the reference is the limit of infinitely many particles,
-    the distance is not an error, and goes under `rel_gap` instead.
+    The key is `rel_error`. If N is finite and the reference is the limit of infinitely many
+    particles, the distance is not an error, and goes under `rel_gap` instead.
     """
     distance = _relative(solution.report.value, known.value)
     if known.kind == "limit" and math.inf > solution.problem.N:
@@ -55,8 +55,9 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
     """Return the content of result.json for a solved problem.
 
     It holds the report, the reference values with the distance to each, and the settings that the
-    solver chose. The keys `reference`, `reference_kind` and `rel_error` describe the first reference.
-    A limit that the grid computed counts as a reference if the problem states none of that kind.
+    solver chose. The keys `reference`, `reference_kind` and `rel_error` describe the first
+    reference. A limit that the grid computed counts as a reference if the problem states none of
+    that kind.
     """
     report, settings, references = solution.report, solution.settings, _references(solution)
     if report.limit and all(known.kind != "limit" for known in references):
@@ -81,7 +82,7 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
 
 
 def fit_result(fitted: Fit) -> dict[str, Any]:
-    """Return the content of result.json for a fitting test, which fits a network to a known function.
+    """Return the content of result.json for a test that fits a network to a known function.
 
     The keys for a value and its reference are present, and are null.
     """
@@ -117,8 +118,8 @@ def _estimate(stored: dict[str, Any]) -> Estimate:
 def stored_report(result: dict[str, Any]) -> Report:
     """Return the Report that the content of result.json describes.
 
-    A field that an earlier format did not store gets its default. A null becomes infinity wherever the
-    field must be a number.
+    A field that an earlier format did not store gets its default. A null becomes infinity wherever
+    the field must be a number.
     """
     known = {key: result[key] for key in Report.__dataclass_fields__ if key in result}
     for key in ESTIMATES:

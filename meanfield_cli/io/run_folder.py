@@ -88,8 +88,8 @@ def is_taken(path: Path, places: Iterable[str] = ()) -> bool:
 def claim_folder(wanted: Path, places: Iterable[str] = ()) -> Path:
     """Reserve and return `wanted`, or the first of wanted-2, wanted-3, ... that is not taken.
 
-    The folder is created if necessary. It is reserved by the exclusive creation of a marker file, so
-    two processes never get the same one. `places` is as in `is_taken`.
+    The folder is created if necessary. It is reserved by the exclusive creation of a marker file,
+    so two processes never get the same one. `places` is as in `is_taken`.
     """
     wanted = wanted.expanduser().resolve()
     for number in itertools.count(1):
@@ -174,8 +174,9 @@ class RunFolder:
     ) -> None:
         """Write the files that describe a new run, whose status is `pending`.
 
-        `record` becomes run.json. That file is written last, since it marks the folder as a run. `samples`
-        is an array of points of the initial law, or None, and `sources` holds the model's files.
+        `record` becomes run.json. That file is written last, since it marks the folder as a run.
+        `samples` is an array of points of the initial law, or None, and `sources` holds the model's
+        files.
         """
         if sources.files:
             record = record | {"model": write_copy(self.model, sources)}
@@ -197,7 +198,7 @@ class RunFolder:
             raise StorageError(f"{path} is damaged ({type(error).__name__})") from error
 
     def record(self) -> dict[str, Any]:
-        """Return the content of run.json, which says how the run was started and where it is tracked.
+        """Return the content of run.json: how the run was started, and where it is tracked.
 
         Old MLflow artifacts have no such file, and get a minimal record.
         """
@@ -218,7 +219,7 @@ class RunFolder:
         write_json(self.path / "result.json", result)
 
     def build(self) -> tuple[Problem | FitFunction, Settings]:
-        """Build the run's problem and the settings that were asked for. This runs the model's code."""
+        """Build the run's problem and the requested settings. This runs the model's code."""
         config, version = self.config(), self.record()["format_version"]
         problem = build_problem(config, self.origin(), self.samples(), version)
         return problem, build_settings(config)
@@ -234,7 +235,7 @@ class RunFolder:
         return read_arrays(path)["samples"] if has else None
 
     def sources(self) -> Sources | None:
-        """Return the run's copy of its model, checked against its digests, or None if it has none."""
+        """Return the run's copy of its model, checked against its digests, or None."""
         kept = self.record().get("model")
         return None if kept is None else read_copy(self.model, kept)
 
@@ -260,8 +261,8 @@ class RunFolder:
     def origin(self) -> Origin:
         """Return where to import the problem's class from.
 
-        A run without a recorded copy of its model is looked for in the folders that its record lists, then
-        in its own folder, and then in the working folder.
+        A run without a recorded copy of its model is looked for in the folders that its record
+        lists, then in its own folder, and then in the working folder.
         """
         sources, copy = self.sources(), str(self.model.absolute())
         if sources is None:
@@ -270,10 +271,10 @@ class RunFolder:
         return origin_of(Path(copy), sources)
 
     def model_has_changed(self, problem: Problem | FitFunction) -> bool:
-        """Return whether the problem's source file differs from the one that the run was solved with.
+        """Return whether the problem's source file has changed since the run was solved.
 
-        This concerns only runs that recorded the file's digest and hold no copy of it. For any other run
-        the answer is False.
+        This concerns only runs that recorded the file's digest and hold no copy of it. For any
+        other run the answer is False.
         """
         record = self.record()
         recorded = None if "model" in record else record.get("source_digest")
@@ -307,7 +308,7 @@ class RunFolder:
             raise StorageError(f"{path} is damaged ({error})") from error
 
     def artifacts(self) -> list[Path]:
-        """List the files to log to MLflow, which make a whole copy of the run but its checkpoints."""
+        """List the files to log to MLflow, which are the whole run apart from its checkpoints."""
         names = ("config.yaml", "result.json", "run.json", "losses.csv", "error.log")
         files = [self.path / name for name in (*names, "initial.safetensors", self.networks.name)]
         files += sorted(self.plots.glob("*.png"))
@@ -321,7 +322,7 @@ class RunFolder:
         return [path for path in files if path.exists()]
 
     def _is_old_artifact(self) -> bool:
-        """Return whether the folder holds MLflow artifacts of an earlier release, without run.json."""
+        """Return whether these are MLflow artifacts of an earlier release, without run.json."""
         return self.networks.exists() and not (self.path / "run.json").exists()
 
 

@@ -41,9 +41,10 @@ MODULE = "saved_model"
 def save(outcome: Outcome, path: Path, reads: Sequence[FileRead] = ()) -> None:
     """Write the solution as a run folder at `path`.
 
-    `reads` lists the data files that the model read during the solve, which the run records and copies.
-    The run is first written to a temporary folder. Its problem is built again from there and compared
-    with the original, and only then is the run moved into place. A failure therefore leaves no run.
+    `reads` lists the data files that the model read during the solve, which the run records and
+    copies. The run is first written to a temporary folder. Its problem is built again from there
+    and compared with the original, and only then is the run moved into place. A failure therefore
+    leaves no run.
 
     Raises:
         InputError: The problem cannot be written as source, or differs when it is built again.
@@ -81,7 +82,8 @@ def save(outcome: Outcome, path: Path, reads: Sequence[FileRead] = ()) -> None:
 def _move_into_place(made: Path, path: Path) -> None:
     """Move the finished run from the folder `made` to `path`.
 
-    If `path` is an existing folder, the entries are moved one by one, and are moved back on a failure.
+    If `path` is an existing folder, the entries are moved one by one, and are moved back on a
+    failure.
     """
     if is_taken(path):
         raise StorageError(f"{path} was taken during the save: save into a new or empty folder")
@@ -98,7 +100,8 @@ def _move_into_place(made: Path, path: Path) -> None:
 def _rebuilt_problem(folder: RunFolder) -> Any:
     """Build the stored run's problem, from a fresh import of its source if that works.
 
-    A module that is imported already may have cached its data, and would not show which files it reads.
+    A module that is imported already may have cached its data, and would not show which files it
+    reads.
     """
     with suppress(InputError):
         origin = dataclasses.replace(folder.origin(), identical_files=())
@@ -137,9 +140,9 @@ def model_difference(problem: Problem, path: Path) -> str | None:
 def _describe_problem(problem: Problem) -> tuple[Config, Sources, Any]:
     """Return the `problem` section of a config that builds the problem, its files and its samples.
 
-    The samples are an array if `problem.initial` holds points, and None otherwise. If the class can be
-    imported and YAML can hold all its parameters, the section names the class's own module. Otherwise
-    it names a generated module, `saved_model`, whose text is among the returned files.
+    The samples are an array if `problem.initial` holds points, and None otherwise. If the class can
+    be imported and YAML can hold all its parameters, the section names the class's own module.
+    Otherwise it names a generated module, `saved_model`, whose text is among the returned files.
     """
     kind, samples = type(problem), None
     values = {

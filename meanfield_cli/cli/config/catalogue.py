@@ -67,6 +67,7 @@ def require_unicode(path: Path) -> None:
 
 
 def _yaml_files(folder: Path) -> list[Path]:
+    """Return the YAML files directly in the folder, apart from those too large to be configs."""
     files = sorted(folder.iterdir()) if folder.is_dir() else []
     return [
         path

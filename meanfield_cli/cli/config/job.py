@@ -84,7 +84,7 @@ class Job:
     choices: dict[str, str]
     varied: dict[str, Any]
     # These keys were set by the command, an experiment's sweep or a preset.
-    typed: list[str]
+    explicit_keys: list[str]
     # These keys hold the defaults of a user's class. The fingerprint omits them, because it already
     # covers the code of that class.
     defaults: list[str]
@@ -280,7 +280,7 @@ def make_job(
     the file that `problem.initial` names.
     """
     varied = {key: chosen[key] for key in swept}
-    typed = list(chosen)
+    explicit_keys = list(chosen)
     try:
         config = _resolved(composer, chosen, origin)
         problem = build_problem(config, origin)
@@ -324,4 +324,6 @@ def make_job(
     unset = {} if is_ours(type(problem)) else plain_defaults(type(problem))
     unset = {name: as_yaml(value) for name, value in unset.items() if name not in config["problem"]}
     config["problem"] |= unset
-    return Job(config, problem, settings, choices, varied, typed, [f"problem.{n}" for n in unset])
+    return Job(
+        config, problem, settings, choices, varied, explicit_keys, [f"problem.{n}" for n in unset]
+    )

@@ -126,7 +126,7 @@ def _inherit_from_run(job: Job, record: dict[str, Any], explicit: list[str]) -> 
     defaults. `explicit` lists the keys that the new command sets.
     """
     job.choices["problem"] = record["choices"].get("problem", type(job.problem).__name__)
-    job.typed = list(dict.fromkeys([*record.get("typed", []), *explicit]))
+    job.explicit_keys = list(dict.fromkeys([*record.get("typed", []), *explicit]))
     job.defaults += [key for key in record.get("defaults", []) if key not in explicit]
 
 

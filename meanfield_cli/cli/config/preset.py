@@ -24,12 +24,12 @@ class Preset:
     """A preset holds values that the arguments of a command may override.
 
     `values` maps groups and dotted keys to their values. If they come from a stored run, `run` is
-    its folder and `typed` lists the keys that the user set for it.
+    its folder and `explicit_keys` lists the keys that the user set for it.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
     run: RunFolder | None = None
-    typed: list[str] = field(default_factory=list)
+    explicit_keys: list[str] = field(default_factory=list)
 
     @classmethod
     def of_run(cls, run: RunFolder) -> "Preset":
@@ -73,27 +73,29 @@ class Preset:
                 groups[group.split()[-1].lstrip("/")] = choice
         return cls(_as_keys(content) | groups)
 
-    def under(self, typed: dict[str, Any]) -> dict[str, Any]:
+    def under(self, overridden: dict[str, Any]) -> dict[str, Any]:
         """Return the preset's values that still apply, given the command's overrides.
 
-        `typed` maps each overridden key to its tuple of values. If the command makes another choice
-        in a group, all of the preset's keys in that group are dropped.
+        `overridden` maps each overridden key to its tuple of values. If the command makes another
+        choice in a group, all of the preset's keys in that group are dropped.
         """
-        changed_groups = {g for g in GROUPS if g in typed and typed[g] != (self.values.get(g),)}
+        changed_groups = {
+            g for g in GROUPS if g in overridden and overridden[g] != (self.values.get(g),)
+        }
         dropped_keys = set()
-        if self.run is not None and typed.keys() & {"accuracy", "train", "scheme"}:
+        if self.run is not None and overridden.keys() & {"accuracy", "train", "scheme"}:
             # Whatever the user left to the solver in that run is chosen again for the new settings.
-            changed_groups |= {"scheme"} - {key.partition(".")[0] for key in self.typed}
+            changed_groups |= {"scheme"} - {key.partition(".")[0] for key in self.explicit_keys}
             dropped_keys = {
                 f"{s}.{k}"
                 for s, keys in FREE_KEYS.items()
                 for k, v in keys.items()
                 if self.values.get(f"{s}.{k}") == v
             }
-            dropped_keys = (dropped_keys | ({"N_T"} if "accuracy" in typed else set())) - set(
-                self.typed
+            dropped_keys = (dropped_keys | ({"N_T"} if "accuracy" in overridden else set())) - set(
+                self.explicit_keys
             )
-        if self.run is not None and typed.keys() - {"name", "plots", "tracking", *FOLDER_KEYS}:
+        if self.run is not None and overridden.keys() - {"name", "plots", "tracking", *FOLDER_KEYS}:
             # The run's initial guess is kept only if the same solve is repeated.
             dropped_keys.add("start")
         return {

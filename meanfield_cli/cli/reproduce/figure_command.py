@@ -39,6 +39,7 @@ def draw_figure(name: str | None, overrides: list[str], output: Path | None) -> 
     keep_freed_memory()
 
     def solver(words: str, start: Callable[[Any], dict[str, Any]] | None = None) -> Solution:
+        """Implement `SolveFigure` with the user's overrides added, and print the value."""
         (job,) = make_plan([*words.split(), *overrides]).jobs
         assert isinstance(job.problem, Problem)
         if job.config["threads"]:

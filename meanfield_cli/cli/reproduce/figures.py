@@ -27,6 +27,8 @@ SAMPLES = 50
 
 
 class SolveFigure(Protocol):
+    """This is the function through which a figure solves each of its problems."""
+
     def __call__(
         self, words: str, start: Callable[[Any], dict[str, Any]] | None = None
     ) -> Solution:

@@ -31,6 +31,7 @@ def runs_of(name: str, tracking: str, roots: Sequence[Path]) -> list[Run]:
 
 
 def _run_folders(roots: Sequence[Path]) -> Iterator[RunFolder]:
+    """Yield every run folder at any depth under the `roots`."""
     for root in roots:
         for path, subfolders, files in os.walk(root):
             if "run.json" in files:

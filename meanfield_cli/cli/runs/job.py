@@ -41,7 +41,7 @@ def create_folder(path: Path, job: Job, search: list[str]) -> RunFolder:
         "name": job.name,
         "varied": job.varied,
         "choices": job.choices,
-        "typed": job.typed,
+        "typed": job.explicit_keys,
         "defaults": job.defaults,
         "search": search,
         "source_digest": source_digest(job.problem),

@@ -43,6 +43,7 @@ class _Task:
     visible_gpus: str | None
 
     def __call__(self, config: DictConfig) -> None:
+        """Execute the job unless another process holds it. A storage error marks it as failed."""
         if self.owner != os.getpid():
             tune_interpreter()
             exit_with(self.owner)

@@ -32,6 +32,7 @@ def showing_progress(folders: list[RunFolder]) -> Iterator[None]:
         last_printed = time.monotonic()
 
     def report_ended_jobs() -> None:
+        """Print a line and advance the bar for each job that has ended since the last call."""
         for folder in waiting[:]:
             result = safe_result(folder)
             if result["status"] in (*FINISHED, "failed"):

@@ -111,6 +111,7 @@ class _Forked(Worker):
         self._send("begin", folder)
 
     def log(self, step: Step) -> None:
+        """Queue the loss of one step, and send the queue if the fork has answered every call."""
         # Send only when the fork is idle, or a slow store would fill the pipe and block the solve.
         self.waiting.append(step)
         with suppress(EOFError, OSError):
@@ -120,6 +121,7 @@ class _Forked(Worker):
                     self.waiting = []
 
     def close(self, result: dict[str, Any], losses: list[Step]) -> str:
+        """Upload the result through the fork, or from this process if the fork has died."""
         try:
             return str(self._answer("close", result, losses))
         except (EOFError, OSError):

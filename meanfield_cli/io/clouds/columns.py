@@ -38,13 +38,13 @@ def coordinates(
     Args:
         table: The parsed file.
         d: The number of coordinates of a particle.
-        N: The expected size of a cloud, which only settles what would be ambiguous. It is None for the
-            samples of an initial law.
+        N: The expected size of a cloud, which only settles what would be ambiguous. It is None for
+            the samples of an initial law.
         names: The model's own names for its coordinates, in lower case. The list may be empty.
 
     Raises:
-        InputError: A column's role is ambiguous, a column is known to be no coordinate, or the last row
-            is a total or a mean.
+        InputError: A column's role is ambiguous, a column is known to be no coordinate, or the last
+            row is a total or a mean.
     """
     frame, headings = table.frame, table.headings
     columns = list(frame)
@@ -113,10 +113,10 @@ def _unnamed_label(
 ) -> int | None:
     """Return the column that labels the clouds though its heading does not say so, or None.
 
-    Each of the `unknown` columns that holds whole numbers or words is a candidate. It is accepted if
-    each of its values occurs exactly N times, and exactly d of the `columns` remain without it. A
-    rejected candidate in which every value repeats might still be a label, so it raises InputError,
-    unless it is plausible as one of N particles in a row, or as a remark.
+    Each of the `unknown` columns that holds whole numbers or words is a candidate. It is accepted
+    if each of its values occurs exactly N times, and exactly d of the `columns` remain without it.
+    A rejected candidate in which every value repeats might still be a label, so it raises
+    InputError, unless it is plausible as one of N particles in a row, or as a remark.
     """
     for n in (n for n in unknown if _are_labels(table, n)):
         sizes = table.frame[n].value_counts()
@@ -133,9 +133,10 @@ def _unnamed_label(
 def _in_order(columns: list[int], headings: list[str], names: list[str]) -> list[int]:
     """Return the columns in the order of the model's coordinates.
 
-    A column that is headed by one of the model's `names` takes that name's place, and the others fill
-    the gaps. Without such headings, the columns are sorted if their headings differ only in a final
-    number or a final x, y or z, apart from units in brackets. Otherwise they keep the file's order.
+    A column that is headed by one of the model's `names` takes that name's place, and the others
+    fill the gaps. Without such headings, the columns are sorted if their headings differ only in a
+    final number or a final x, y or z, apart from units in brackets. Otherwise they keep the file's
+    order.
     """
     if by_name := {headings[n]: n for n in columns if headings[n] in names}:
         rest = iter([n for n in columns if n not in by_name.values()])

@@ -49,9 +49,9 @@ def is_word(cell: str) -> bool:
 def decimal_mark(cells: Sequence[str], separator: str) -> str:
     """Return the decimal mark that the cells use, which is "." or ",".
 
-    A cell that is a number with only one of the marks, such as 0,5, decides. Without one, a cell such
-    as 1.234 is taken to have decimals only if its mark is the usual one for the column `separator`,
-    and nothing else suggests thousands marks.
+    A cell that is a number with only one of the marks, such as 0,5, decides. Without one, a cell
+    such as 1.234 is taken to have decimals only if its mark is the usual one for the column
+    `separator`, and nothing else suggests thousands marks.
 
     Raises:
         InputError: The cells mix both marks, or leave the mark ambiguous.

@@ -37,8 +37,8 @@ def read_clouds(
     Args:
         path: The file.
         d: The number of coordinates of a particle.
-        N: The expected size of a cloud. It only settles what would be ambiguous, and clouds of other
-            sizes are returned too.
+        N: The expected size of a cloud. It only settles what would be ambiguous, and clouds of
+            other sizes are returned too.
         decimal: The decimal mark, "." or ",". By default it is inferred.
         called: The names of the coordinates, if the model has its own.
 
@@ -59,9 +59,9 @@ def read_clouds(
 def read_samples(path: Path, d: int, called: Sequence[str] = ()) -> Cloud:
     """Return equally likely points [count, d] that represent the law in a file.
 
-    A clouds file gives all its particles, pooled over the clouds. A table with a column `mass` and a
-    column for each named coordinate gives its rows, each repeated in proportion to its mass. `called`
-    holds the names of the coordinates, if the model has its own.
+    A clouds file gives all its particles, pooled over the clouds. A table with a column `mass` and
+    a column for each named coordinate gives its rows, each repeated in proportion to its mass.
+    `called` holds the names of the coordinates, if the model has its own.
     """
     names = [name.lower() for name in called or free_lines(d)]
     with _opened(path, None, None) as table:
@@ -105,7 +105,8 @@ def _numbers(table: Table, columns: list[int], decimal: str | None) -> Cloud:
     """Return those columns as an array [rows, columns] of finite numbers.
 
     Raises:
-        InputError: A cell is empty or is not a finite number. The message names the first such cell.
+        InputError: A cell is empty or is not a finite number. The message names the first such
+            cell.
     """
     frame = table.frame[columns]
     if all(dtype.kind in "iuf" for dtype in frame.dtypes):

@@ -36,9 +36,9 @@ TextRows = list[list[str]]
 class Table:
     """This is the content of a delimited text, without its comments, titles and blank rows.
 
-    `N` is the expected size of a cloud, or None, and only settles what would be ambiguous. `decimal` is
-    the decimal mark, or None to infer it. A text that is binary, holds no numbers or is ambiguous
-    raises InputError.
+    `N` is the expected size of a cloud, or None, and only settles what would be ambiguous.
+    `decimal` is the decimal mark, or None to infer it. A text that is binary, holds no numbers or
+    is ambiguous raises InputError.
 
     Attributes:
         frame: The data. Columns are numbered from 0, and rows by their numbers in the file, from 1.
@@ -128,9 +128,9 @@ def _first_rows(content: bytes, separator: str, length: int | None = None) -> di
 def _separator(content: bytes, N: int | None, decimal: str | None) -> str:
     """Return the separator under which the most digits of the first rows belong to valid numbers.
 
-    `csv.Sniffer` is not used, since it would silently take a decimal comma or a thousands mark for a
-    separator. A line such as 1,5 may be one number or two. The headings, the given `decimal` mark or
-    the expected size `N` must then decide, or InputError is raised.
+    `csv.Sniffer` is not used, since it would silently take a decimal comma or a thousands mark for
+    a separator. A line such as 1,5 may be one number or two. The headings, the given `decimal` mark
+    or the expected size `N` must then decide, or InputError is raised.
     """
     readings = {s: list(_first_rows(content, s, SAMPLED_BYTES).values()) for s in SEPARATORS}
     digits = {separator: _digits(rows) for separator, rows in readings.items()}
@@ -168,7 +168,8 @@ def _digits(rows: TextRows) -> int:
 def _split_header(rows: TextRows) -> tuple[list[str], TextRows]:
     """Return the header, which may be empty, and the rows of data. Titles above them are dropped.
 
-    A row that may hold damaged numbers counts as data, so that it is reported and not silently lost.
+    A row that may hold damaged numbers counts as data, so that it is reported and not silently
+    lost.
     """
     require(bool(rows), "the file is empty")
     counts = [sum(not is_word(cell) for cell in row[:SAMPLED_ROWS] if cell) for row in rows]

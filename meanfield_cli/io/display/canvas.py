@@ -38,7 +38,7 @@ def as_text(text: str) -> str:
 
 
 def format_of(path: Path) -> str:
-    """Return the image format that the path's suffix names, or raise InputError if it is unknown."""
+    """Return the image format that the path's suffix names, or raise InputError."""
     form = path.suffix.lower()[1:]
     require(form in FORMATS, f"{path} must end in .png, .pdf or .svg")
     return form
@@ -47,9 +47,9 @@ def format_of(path: Path) -> str:
 def drawn(draw: Callable[[Axes], "DataFrame"], ax: Axes | None, path: Path | str | None) -> Figure:
     """Call `draw` on the axes `ax`, or on those of a new figure, and return the figure.
 
-    `draw` returns the data that it plotted. If a `path` is given, the figure is saved there, and the
-    data is saved beside it as CSV. Neither replaces a file of the user's, and the path is checked before
-    anything is drawn.
+    `draw` returns the data that it plotted. If a `path` is given, the figure is saved there, and
+    the data is saved beside it as CSV. Neither replaces a file of the user's, and the path is
+    checked before anything is drawn.
     """
     from meanfield_cli.io.display.tabular import csv_text
 

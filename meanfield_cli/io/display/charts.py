@@ -25,10 +25,10 @@ POINTS, CELLS, MOST_TYPES = 60, 80, 6
 
 
 def _names(outcome: Outcome) -> tuple[list[str], list[str], list[str]]:
-    """Return the names of all coordinates, of the regimes and types among them, and of the controls.
+    """Return the names of all coordinates, of the regimes and types, and of the controls.
 
-    The first list starts with a particle's own continuous coordinates that are not types, so that its
-    first entry is a good default to plot.
+    The first list starts with a particle's own continuous coordinates that are not types, so that
+    its first entry is a good default to plot.
     """
     problem = outcome.problem
     assert isinstance(problem, ControlProblem)
@@ -51,9 +51,10 @@ def draw_policy(
 ) -> pd.DataFrame:
     """Plot the control `name` against the coordinate `along`, and return the points of the curves.
 
-    There is a curve for each time, and for each value of the regimes and types that have few values. It
-    is the mean of the control under the law, conditional on those and on `along`. Simulated particles
-    are first grouped into bins. None selects the first control or the first continuous coordinate.
+    There is a curve for each time, and for each value of the regimes and types that have few
+    values. It is the mean of the control under the law, conditional on those and on `along`.
+    Simulated particles are first grouped into bins. None selects the first control or the first
+    continuous coordinate.
     """
     coordinates, fixed, controls = _names(outcome)
     name = one_of("control", name or controls[0], controls)
@@ -81,8 +82,8 @@ def draw_law(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axe
     """Plot the marginal law of the coordinate `name`, and return its value at each time and point.
 
     Several times give a heat map, and a single time gives a curve. The values are densities, or
-    probabilities for a regime or a type with at most CELLS values. None selects the first continuous
-    coordinate.
+    probabilities for a regime or a type with at most CELLS values. None selects the first
+    continuous coordinate.
     """
     coordinates, fixed, _ = _names(outcome)
     name = one_of("coordinate", name or coordinates[0], coordinates)
@@ -93,7 +94,7 @@ def draw_law(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axe
     else:
         ends = np.array([_quantiles(law, name, [TAIL, 1 - TAIL]) for law in found])
         edges = np.histogram_bin_edges(ends, CELLS)
-        # The distribution function is interpolated linearly through the middle of each of its jumps.
+        # The distribution function is interpolated linearly through the middle of each jump.
         # Its differences then give a density without gaps between the points of the law.
         below = [
             np.interp(edges, mass.index, mass.cumsum() - mass / 2, left=0, right=1)
@@ -123,9 +124,9 @@ def draw_law(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axe
 def draw_mean(outcome: Outcome, times: Sequence[float], name: str | None, ax: Axes) -> pd.DataFrame:
     """Plot the mean of `name` over time with a band, and return `t`, `mean`, `low` and `high`.
 
-    For a coordinate or a control, the band is one standard deviation of its law on each side. For an
-    observable, a price or another column of `moments`, it is that column's error. None selects the first
-    continuous coordinate.
+    For a coordinate or a control, the band is one standard deviation of its law on each side. For
+    an observable, a price or another column of `moments`, it is that column's error. None selects
+    the first continuous coordinate.
     """
     coordinates, _, controls = _names(outcome)
     table = moments(outcome, times, outcome.settings.seed)

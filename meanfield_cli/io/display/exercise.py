@@ -18,8 +18,8 @@ def draw_exercise(solution: Outcome, axes: list[Axes]) -> None:
     """Draw the exercise region and the law of the stopping time, on two axes.
 
     Paths are simulated from the initial law without stopping. The first panel plots their payoffs
-    against time, coloured by whether the rule would stop there. The second shows the share of the paths
-    that first stop at each time, and its title gives the share that never stop.
+    against time, coloured by whether the rule would stop there. The second shows the share of the
+    paths that first stop at each time, and its title gives the share that never stop.
     """
     problem, model, (region, law) = solution.problem, solution.model, axes
     like, times = model.span(problem.t0), model.times

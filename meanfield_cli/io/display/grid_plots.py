@@ -33,10 +33,10 @@ def grid_pictures(
 ) -> dict[str, tuple[int, Callable[[list[Axes]], None]]]:
     """Return each picture by name, as its number of panels and the function that draws on them.
 
-    One moving axis gives curves of the density, the control and the drift, and two give a heat map of
-    the density. These have panels at about 10%, 50% and 90% of the times. A solution that depends on
-    time also gets the paths of its prices, observables and means. A stationary one without a moving
-    axis gets a bar chart of its masses.
+    One moving axis gives curves of the density, the control and the drift, and two give a heat map
+    of the density. These have panels at about 10%, 50% and 90% of the times. A solution that
+    depends on time also gets the paths of its prices, observables and means. A stationary one
+    without a moving axis gets a bar chart of its masses.
     """
     times, moving = model.times, model.mesh.moving
     picks = sorted({times[round(share * (len(times) - 1))] for share in (0.1, 0.5, 0.9)})
@@ -77,7 +77,7 @@ def _density(model: LawOnMesh, t: float) -> tuple[str, Array]:
 
 
 def _control(model: LawOnMesh, t: float) -> tuple[str, Array]:
-    """Return the name of the control's first component, and its values at the time t, as [nodes]."""
+    """Return the name of the control's first component, and its values at time t, as [nodes]."""
     controls = model.at(t, model.controls)
     return column_names(model.problem)[model.problem.d], controls[:, 0]
 
@@ -99,8 +99,8 @@ def _visible_nodes(model: LawOnMesh, axis: "Axis") -> Array:
 def _groups(model: LawOnMesh) -> Iterator[tuple[str, Array]]:
     """Yield a label and a mask of the mesh's nodes for each combination of regimes and types.
 
-    If there are more than MOST_CURVES combinations, an evenly spaced selection is taken. Nodes at which
-    a particle has been absorbed are left out.
+    If there are more than MOST_CURVES combinations, an evenly spaced selection is taken. Nodes at
+    which a particle has been absorbed are left out.
     """
     mesh = model.mesh
     fixed = [axis for axis in mesh.axes if not axis.moves]
@@ -126,9 +126,9 @@ def _curves(
 ) -> None:
     """Plot a field along the only moving axis, with a panel for each of the times `picks`.
 
-    `field(model, t)` returns a label and the values at the nodes. Each combination of regimes and types
-    gets a curve. The law can have a point mass at a state constraint, so a density leaves out that node
-    and gives its mass in the legend.
+    `field(model, t)` returns a label and the values at the nodes. Each combination of regimes and
+    types gets a curve. The law can have a point mass at a state constraint, so a density leaves out
+    that node and gives its mass in the legend.
     """
     (axis,) = model.mesh.moving
     seen, x = model.mesh.spread(axis, _visible_nodes(model, axis)), model.mesh.points[:, axis.index]
@@ -155,8 +155,8 @@ def _curves(
 def _plane(model: LawOnMesh, picks: list[float], axes: list[Axes]) -> None:
     """Draw the density over the two moving axes, with a panel for each of the times `picks`.
 
-    The density is summed over regimes and types. Arrows show the drift, averaged over those with the
-    density as the weight.
+    The density is summed over regimes and types. Arrows show the drift, averaged over those with
+    the density as the weight.
     """
     mesh, (first, second) = model.mesh, model.mesh.moving
     others = tuple(n - len(mesh.axes) for n, axis in enumerate(mesh.axes) if not axis.moves)

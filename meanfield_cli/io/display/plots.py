@@ -1,7 +1,7 @@
 """This module draws the standard pictures of a solution.
 
-`save_plots` writes each to a file in a run's folder, and `overview` puts them in one figure. A cloud
-is one joint state of the N particles, and a batch of clouds has the shape [batch, N, d].
+`save_plots` writes each to a file in a run's folder, and `overview` puts them in one figure. A
+cloud is one joint state of the N particles, and a batch of clouds has the shape [batch, N, d].
 """
 
 from collections.abc import Callable, Sequence
@@ -68,9 +68,9 @@ def draw_against_particles(
 ) -> None:
     """Plot a quantity of each particle against that particle's first coordinate.
 
-    x is [batch, N, d]. `learned` and the optional `exact` values are [batch, N, ...], and only their
-    first components are drawn. Large batches are thinned. `label` names the quantity, and `names` holds
-    the model's own names for its coordinates, if it has any.
+    x is [batch, N, d]. `learned` and the optional `exact` values are [batch, N, ...], and only
+    their first components are drawn. Large batches are thinned. `label` names the quantity, and
+    `names` holds the model's own names for its coordinates, if it has any.
     """
 
     def points(values: Tensor) -> list[float]:
@@ -88,7 +88,7 @@ def draw_against_particles(
 
 @torch.enable_grad()
 def exact_gradient(problem: Problem, t: float, x: Tensor) -> Tensor | None:
-    """Return the gradient in x of the problem's `exact_value`, as [batch, N, d], or None without one."""
+    """Return the gradient in x of `exact_value`, as [batch, N, d], or None if it is unknown."""
     x = tracked(x)
     value = problem.exact_value(t, x)
     return None if value is None else derivative(value, x, graph=False)
@@ -97,8 +97,8 @@ def exact_gradient(problem: Problem, t: float, x: Tensor) -> Tensor | None:
 def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> None:
     """Write losses.png into the folder, and a PNG file for each picture of the solution, if any.
 
-    The pictures are drawn in forked processes where that is possible. One that cannot be drawn is left
-    out with a warning.
+    The pictures are drawn in forked processes where that is possible. One that cannot be drawn is
+    left out with a warning.
     """
 
     def save_losses() -> None:
@@ -155,9 +155,10 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
     """Return the pictures that suit the solution, by name.
 
     A solution on a grid has those of `grid_pictures`. Any other has the gradient of its value on
-    simulated clouds, at about 10%, 50% and 90% of the time steps. A control problem adds its law and its
-    control, and a stopping problem its exercise region. If d is 2, the particles are also drawn in the
-    plane, unless it is a control problem that lacks a finite horizon on the whole space.
+    simulated clouds, at about 10%, 50% and 90% of the time steps. A control problem adds its law
+    and its control, and a stopping problem its exercise region. If d is 2, the particles are also
+    drawn in the plane, unless it is a control problem that lacks a finite horizon on the whole
+    space.
     """
     if law := solution.model.law_on_mesh:
         # It needs pandas, which takes a quarter of a second to import.
@@ -212,8 +213,8 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
 def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> None:
     """Draw the particles of a problem with d = 2, with a panel for each time in `clouds`.
 
-    Arrows show the controlled drift, or for a PDE the gradient of the value. The particles of all the
-    times form a grey backdrop.
+    Arrows show the controlled drift, or for a PDE the gradient of the value. The particles of all
+    the times form a grey backdrop.
     """
     problem, model = solution.problem, solution.model
     everyone = torch.cat([x.flatten(0, 1) for x in clouds.values()])
@@ -234,7 +235,7 @@ def _plane(solution: Outcome, clouds: dict[float, Tensor], axes: list[Axes]) -> 
 
 
 def _losses(losses: list[Step], solution: Outcome | None) -> Figure:
-    """Return a figure of the training losses, on a logarithmic scale if all of them are positive."""
+    """Return a figure of the training losses, on a logarithmic scale if all are positive."""
     figure, (axes,) = panels(1, 1)
     by_round = LossCurve.by_round(losses)._replace(y_label="mean squared error")
     points, x_label, y_label = solution.model.loss_curve(losses) if solution else by_round
@@ -267,8 +268,8 @@ def _law(
 ) -> None:
     """Draw the law of the first coordinate from `paths` [time, batch, N, d], on two axes.
 
-    The first shows its median and bands of quantiles over time. The second shows histograms at about a
-    quarter, a half and the end of the time steps, except where the law is a single point.
+    The first shows its median and bands of quantiles over time. The second shows histograms at
+    about a quarter, a half and the end of the time steps, except where the law is a single point.
     """
     fan, density = axes
     points = paths[..., 0].flatten(1)[:, : 10 * LAW_PARTICLES].nan_to_num(0.0, 0.0, 0.0).cpu()

@@ -34,7 +34,8 @@ LATEX |= {character: f"\\{character}" for character in "&%$#_{}"}
 def _text(column: str, value: Any) -> str:
     """Return one cell as text on a single line, which is empty for a missing value.
 
-    The column's name sets the precision of a float: percentages, seconds and errors get fewer digits.
+    The column's name sets the precision of a float: percentages, seconds and errors get fewer
+    digits.
     """
     if pd.isna(value):
         return ""

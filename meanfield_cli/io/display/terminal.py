@@ -55,7 +55,7 @@ warn_once = cache(warn)
 
 
 def duration(seconds: float) -> str:
-    """Format a duration in the largest of days, hours and minutes that fits twice, or in seconds."""
+    """Format a duration in days, hours, minutes or seconds, using the largest that fits twice."""
     for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:.1f} {unit}"
@@ -65,8 +65,8 @@ def duration(seconds: float) -> str:
 def rounded(value: float, error: float) -> str:
     """Return "value +- error", with both rounded at the error's second significant digit.
 
-    Digits before the decimal point are always kept. If the error is zero or not finite, the value gets
-    three significant digits.
+    Digits before the decimal point are always kept. If the error is zero or not finite, the value
+    gets three significant digits.
     """
     if not 0 < error < math.inf:
         return f"{value:.3g} +- {error:g}"
@@ -113,10 +113,11 @@ class RunProgress:
     """This listener shows the progress of a solve. Use it as a context manager.
 
     On a terminal it shows a bar for the current stage. In a log it prints a line for each finished
-    stage, and another whenever nothing has been printed for QUIET_SECONDS. In both it prints a line for
-    each round. If `quiet` is set, it prints only the lines that end a long silence, on stderr.
+    stage, and another whenever nothing has been printed for QUIET_SECONDS. In both it prints a line
+    for each round. If `quiet` is set, it prints only the lines that end a long silence, on stderr.
 
-    The number of rounds is not known in advance, so a time left is shown only if the solver reports one.
+    The number of rounds is not known in advance, so a time left is shown only if the solver reports
+    one.
     """
 
     def __init__(self, quiet: bool = False) -> None:
@@ -202,8 +203,8 @@ def _value_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
 def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     """Return the pairs of a label and a text that summarise the content of result.json.
 
-    A fitting test has its error and its number of rounds. A solve has its value and its references, and
-    whichever of the gradient, the bounds, the observables and the checks it measured.
+    A fitting test has its error and its number of rounds. A solve has its value and its references,
+    and whichever of the gradient, the bounds, the observables and the checks it measured.
     """
     if "rounds" in result:  # Only the result of a fitting test has this key.
         reached = "reached" if result["reached_threshold"] else "did not reach"

@@ -25,17 +25,17 @@ MAX_DATA_BYTES = 100_000_000
 class Sources:
     """This holds the source and data files of a model, ready to be copied into a run.
 
-    A file's place is its path relative to the folder that it was found under, and is also its path in
-    the copy. The fields' names are stored in run.json.
+    A file's place is its path relative to the folder that it was found under, and is also its path
+    in the copy. The fields' names are stored in run.json.
 
     Attributes:
         files: The content of each file to copy, by place.
         origins: The path that each file came from, by place.
         roots: The folders that the files were found under.
-        relative: Whether importing or building the model opens a file by a path relative to the working
-            folder.
-        stamps: The stamp of every data file, by the name with which the model opened it. A stamp is a
-            digest or a time of modification, as in `stamps.py`.
+        relative: Whether importing or building the model opens a file by a path relative to the
+            working folder.
+        stamps: The stamp of every data file, by the name with which the model opened it. A stamp is
+            a digest or a time of modification, as in `stamps.py`.
         withheld: The stamp of each file that is too large to copy or may hold secrets, by place.
     """
 
@@ -53,17 +53,17 @@ class Sources:
         self.roots += [] if str(root) in self.roots else [str(root)]
 
     def add_module(self, name: str, path: Path, content: bytes) -> None:
-        """Add the file of the module with the dotted `name`, at the place where an import finds it."""
+        """Add the file of the module with the dotted `name`, at the place that this name implies."""
         path = path.absolute()
         self.add(path.parents[name.count(".") + (path.name == "__init__.py")], path, content)
 
     def add_data(self, reads: Iterable[FileRead], folders: Sequence[str]) -> None:
         """Stamp the data files that the model has read, and add those that belong in the copy.
 
-        A file that was opened by a relative path belongs there if it lies under the working folder. One
-        that was opened by an absolute path must lie under one of the `roots` or `folders`. A file that has
-        changed since it was read is not added, and one that is very large or may hold secrets is recorded
-        as withheld.
+        A file that was opened by a relative path belongs there if it lies under the working folder.
+        One that was opened by an absolute path must lie under one of the `roots` or `folders`. A
+        file that has changed since it was read is not added, and one that is very large or may hold
+        secrets is recorded as withheld.
         """
         for read in reads:
             path, is_relative = read.path, not os.path.isabs(read.name)
@@ -84,7 +84,7 @@ class Sources:
                 self.add(root, path, path.read_bytes())
 
     def joined(self, other: "Sources") -> "Sources":
-        """Return the union of the two collections. Where both have an entry, that of `other` wins."""
+        """Return the union of the two collections. Where both have an entry, `other` wins."""
         return Sources(
             self.files | other.files,
             self.origins | other.origins,
@@ -105,9 +105,9 @@ class Sources:
 def local_spec(top: str, folders: Sequence[str]) -> ModuleSpec | None:
     """Return the import specification of the top-level module `top` if it is the user's own.
 
-    The search covers `folders`, and then the entries of `sys.path` that hold no installed libraries.
-    The result is None for mfsolve itself, the running script, an installed library, a compiled module,
-    and a regular package that contains one.
+    The search covers `folders`, and then the entries of `sys.path` that hold no installed
+    libraries. The result is None for mfsolve itself, the running script, an installed library, a
+    compiled module, and a regular package that contains one.
     """
     loaded = getattr(sys.modules.get(top), "__file__", None)
     if top in ("meanfield_cli", "__main__") or top in sys.builtin_module_names:
@@ -119,7 +119,7 @@ def local_spec(top: str, folders: Sequence[str]) -> ModuleSpec | None:
     if spec is None or not (spec.origin or ".py").endswith(".py"):
         return None
     if spec.origin is None:
-        # A folder without __init__.py counts as a package only if no module or library has its name.
+        # A folder without __init__.py is a package only if no module or library has its name.
         with suppress(ValueError):
             other = find_spec(top)
             if other and (
@@ -159,7 +159,7 @@ def sources_of(modules: Iterable[str], folders: Sequence[str]) -> Sources:
 
 
 def _file_of(name: str, folders: Sequence[str]) -> Path | None:
-    """Return the source file of the module with that dotted name, or None if it is not the user's."""
+    """Return the source file of the named module, or None if it is not the user's."""
     top, *rest = name.split(".")
     spec = local_spec(top, folders)
     if spec is None or not rest:

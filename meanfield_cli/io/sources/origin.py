@@ -26,11 +26,12 @@ class Origin:
 
     Attributes:
         folders: The folders that are searched for the model's modules, before Python's own path.
-        home: The working folder while the model is imported and built, or None to leave it unchanged.
+        home: The working folder while the model is imported and built, or None to leave it
+            unchanged.
         twins: Source files that are known to equal the run's copy. If Python has imported the class
             from them already, that class is used, so that a loaded problem has the user's own type.
-        expected: Pairs of a data file's name and the stamp that the file must have. A stamp is a digest
-            or a time of modification, as in `stamps.py`.
+        expected: Pairs of a data file's name and the stamp that the file must have. A stamp is a
+            digest or a time of modification, as in `stamps.py`.
     """
 
     folders: tuple[str, ...] = ()
@@ -39,12 +40,14 @@ class Origin:
     expected: tuple[tuple[str, str], ...] = ()
 
     def load(self, target: str) -> Any:
-        """Import and return the object that the dotted name `target`, such as `model.MyProblem`, names.
+        """Import and return the object with the dotted name `target`, such as `model.MyProblem`.
 
-        A user's module is imported into a private package, which is reused while its files are unchanged.
+        A user's module is imported into a private package, which is reused while its files are
+        unchanged.
 
         Raises:
-            InputError: The import fails. The message gives the failing line, or the searched folders.
+            InputError: The import fails. The message gives the failing line, or the searched
+                folders.
             StorageError: The model opens a data file that lacks its expected stamp.
         """
         module, _, name = target.rpartition(".")
@@ -69,7 +72,7 @@ class Origin:
             ) from error
 
     def _project(self, module: str) -> Project:
-        """Return the private package for that module, which is a new one if any file has changed."""
+        """Return the private package for that module, which is new if any file has changed."""
         last = _recent.get((self, module))
         if last is None or not (last.seen.unchanged() and last.reads.unchanged()):
             _recent[self, module] = Project(self.folders, Reads(dict(self.expected), self.home))
@@ -78,8 +81,9 @@ class Origin:
     def _is_imported(self, module: str) -> bool:
         """Return whether Python's ordinary import of the module can stand in for the run's copy.
 
-        The module must come from one of the `identical_files`, and no module with the name of one may come from
-        elsewhere. They must all be older than this process, so that none was edited after its import.
+        The module must come from one of the `identical_files`, and no module with the name of one
+        may come from elsewhere. They must all be older than this process, so that none was edited
+        after its import.
         """
         if getattr(sys.modules.get(module), "__file__", None) not in self.identical_files:
             return False
@@ -98,8 +102,8 @@ class Origin:
     def active(self, project: Project | None) -> Iterator[None]:
         """Put the `folders` on `sys.path` and enter `home`, while the model is imported or built.
 
-        Files that the model opens in the block are marked as `early` reads. If `project` is None, the class
-        was imported in the ordinary way, and nothing is changed.
+        Files that the model opens in the block are marked as `early` reads. If `project` is None,
+        the class was imported in the ordinary way, and nothing is changed.
         """
         if project is None:
             yield

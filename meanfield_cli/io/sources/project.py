@@ -54,7 +54,7 @@ class Project:
 
     @staticmethod
     def of(kind: type) -> "Project | None":
-        """Return the project that defined the class, or None if it was imported in the ordinary way."""
+        """Return the project that defined the class, or None after an ordinary import."""
         return _projects.get(kind.__module__.partition(".")[0])
 
     def module(self, name: str) -> ModuleType:
@@ -62,7 +62,7 @@ class Project:
         return importlib.import_module(f"{self.name}.{name}" if self.holds(name) else name)
 
     def holds(self, name: str) -> bool:
-        """Return whether the named module is the user's own, and so belongs in the private package."""
+        """Return whether the module is the user's own, and so belongs in the private package."""
         top = name.partition(".")[0]
         if top not in self.found and (spec := local_spec(top, self.folders)):
             self.found[top] = spec
@@ -71,7 +71,8 @@ class Project:
     def sources(self) -> Sources:
         """Return all the model's source files, and the data files that it has read.
 
-        This includes modules that have not run yet, because they are only imported inside functions.
+        This includes modules that have not run yet, because they are only imported inside
+        functions.
         """
         names = [
             n.removeprefix(f"{self.name}.") for n in sys.modules if n.startswith(f"{self.name}.")
@@ -80,9 +81,10 @@ class Project:
         return self.with_data(sources_of(names, roots))
 
     def with_data(self, modules: Sources) -> Sources:
-        """Return the given `modules` together with every file that the model has run or read so far.
+        """Return the given `modules` with every file that the model has run or read so far.
 
-        A module that has run keeps the content that was executed, even if its file has changed since.
+        A module that has run keeps the content that was executed, even if its file has changed
+        since.
         """
         self.seen.add_data(list(self.reads.files.values()), self.folders)
         return modules.joined(self.seen)

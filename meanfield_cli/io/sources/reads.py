@@ -66,7 +66,8 @@ class Reads:
     def note(self, name: str, is_written: bool) -> None:
         """Record a file that is about to be opened, unless the model has ever written to it.
 
-        A file that lacks its expected stamp raises StorageError, or gives a warning if it may be a secret.
+        A file that lacks its expected stamp raises StorageError, or gives a warning if it may be a
+        secret.
         """
         path, real = os.path.abspath(name), os.path.realpath(name)
         if is_written:
@@ -117,7 +118,8 @@ def listen() -> None:
 def _hook(event: str, arguments: tuple[Any, ...]) -> None:
     """Pass a file that a model opens to each `Reads` that follows that model.
 
-    Other audit events are ignored, as are system files, Python sources and files of installed libraries.
+    Other audit events are ignored, as are system files, Python sources and files of installed
+    libraries.
     """
     if event != "open" or not isinstance(arguments[0], str | bytes | os.PathLike):
         return
@@ -135,9 +137,9 @@ def _hook(event: str, arguments: tuple[Any, ...]) -> None:
 def _readers(frame: FrameType | None) -> list[Reads]:
     """Return the `Reads` that must record a file that this stack frame opens.
 
-    The stack is searched outward. A frame of a privately imported module selects that module's `Reads`
-    and those of `watching`. A method of any other problem selects only the latter. If no model is
-    behind the call, the list is empty.
+    The stack is searched outward. A frame of a privately imported module selects that module's
+    `Reads` and those of `watching`. A method of any other problem selects only the latter. If no
+    model is behind the call, the list is empty.
     """
     watchers, is_model = _watchers.get(), False
     while frame is not None:

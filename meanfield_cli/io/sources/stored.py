@@ -51,10 +51,10 @@ def read_copy(folder: Path, record: dict[str, Any]) -> Sources:
 def origin_of(folder: Path, sources: Sources) -> Origin:
     """Return where to import a stored run's model from, and the stamps that its data must have.
 
-    `folder` holds the run's copy, and `sources` is its content. The original files are used if they are
-    unchanged, and if importing and building the model does not depend on the working folder. Otherwise
-    the copy is used. If withheld files must be supplied, it is first rebuilt in a temporary folder with
-    links to them.
+    `folder` holds the run's copy, and `sources` is its content. The original files are used if they
+    are unchanged, and if importing and building the model does not depend on the working folder.
+    Otherwise the copy is used. If withheld files must be supplied, it is first rebuilt in a
+    temporary folder with links to them.
     """
     links = _withheld_paths(folder, sources)
     expected = sources.stamps | {path: sources.withheld[place] for place, path in links.items()}
@@ -74,8 +74,8 @@ def origin_of(folder: Path, sources: Sources) -> Origin:
 def _withheld_paths(folder: Path, sources: Sources) -> dict[str, str]:
     """Return the present path of each file that was left out of the copy, by its place in the copy.
 
-    Each is looked for at its original path, in the copy's `folder` and in the working folder. A file
-    with the recorded stamp is preferred. If none is found, this warns with `ModelChanged`.
+    Each is looked for at its original path, in the copy's `folder` and in the working folder. A
+    file with the recorded stamp is preferred. If none is found, this warns with `ModelChanged`.
     """
     links: dict[str, str] = {}
     for place, stamp in sources.withheld.items():
@@ -99,8 +99,8 @@ def _copy_with_links(
 ) -> Path:
     """Return a temporary folder with the run's files, and symbolic links to the withheld ones.
 
-    `files` pairs each place with its content, and `links` pairs each place with its target. The folder
-    is removed when the process exits.
+    `files` pairs each place with its content, and `links` pairs each place with its target. The
+    folder is removed when the process exits.
     """
     with writing(Path(tempfile.gettempdir())):
         folder = Path(tempfile.mkdtemp(prefix="mfsolve-model-"))

@@ -63,9 +63,9 @@ class Transcript:
     def expression(self, value: Any, name: str) -> str:
         """Return a Python expression that recreates `value`, and add the statements that it needs.
 
-        This handles plain values, built-in containers, arrays, tensors, modules, partial functions, classes,
-        functions and whatever can be imported by name. Anything else raises InputError, in which the value
-        is called `name`.
+        This handles plain values, built-in containers, arrays, tensors, modules, partial functions,
+        classes, functions and whatever can be imported by name. Anything else raises InputError, in
+        which the value is called `name`.
         """
         if type(value) is float and not math.isfinite(value):
             return f"float('{value}')"
@@ -94,7 +94,7 @@ class Transcript:
             self.bind(value.__name__, value)
             return str(value.__name__)
         own = getattr(value, "__name__", None)
-        # mfsolve's own names are imported from the top of the package, since inner modules may move.
+        # mfsolve's own names are taken from the top of the package, since inner modules may move.
         for home in ("meanfield_cli", getattr(value, "__module__", None), "torch", "numpy"):
             if (
                 own
@@ -116,7 +116,7 @@ class Transcript:
         return alias
 
     def _array(self, value: Any, name: str) -> str:
-        """Return an expression for a NumPy array or scalar, or for a tensor, with all its numbers."""
+        """Return an expression for a NumPy array or scalar, or a tensor, with all its numbers."""
         if math.prod(value.shape) > MAX_NUMBERS:
             raise InputError(f"it uses {name}, an array of over {MAX_NUMBERS:,} numbers")
         numbers = self.expression(value.tolist(), name)
@@ -125,7 +125,7 @@ class Transcript:
         return f"{self._module('numpy')}.array({numbers}, dtype='{value.dtype}')[()]"
 
     def _definition(self, value: Any) -> str:
-        """Return the source of a class, function or lambda, and bind the outer names that it uses."""
+        """Return the source of a class, function or lambda, and bind the outer names it uses."""
         functions = list(_functions_in(value))
         node, scope = _node_of(value, functions), _scope_of(value, functions)
         if isinstance(node, ast.ClassDef):
@@ -139,9 +139,10 @@ class Transcript:
         return source
 
     def _refresh_class(self, node: ast.ClassDef, kind: type, scope: dict[str, Any]) -> None:
-        """Replace the bases and the plain attributes in a class's syntax tree by their present values.
+        """Replace the bases and plain attributes in a class's syntax tree by their present values.
 
-        The original expressions might use variables that have changed since, or draw random numbers.
+        The original expressions might use variables that have changed since, or draw random
+        numbers.
         """
         node.bases = [self._parsed(base, kind.__name__) for base in kind.__bases__]
         for line in node.body:
@@ -200,8 +201,8 @@ def _scope_of(value: Any, functions: list[FunctionType]) -> dict[str, Any]:
 def _node_of(value: Any, functions: list[FunctionType]) -> Any:
     """Return the syntax tree of the statement or the lambda that defined a class or a function.
 
-    The source comes from `linecache`, which holds a notebook's cells as well as files. If there is not
-    exactly one matching definition, this raises InputError.
+    The source comes from `linecache`, which holds a notebook's cells as well as files. If there is
+    not exactly one matching definition, this raises InputError.
     """
     file, line = getattr(value, "_defined_at", (None, 0))
     if file is None and functions:
@@ -235,7 +236,8 @@ def _first_line(node: Any) -> int:
 def _globals_in(source: str) -> list[str]:
     """Return the global names that the source looks up, each once.
 
-    They are read from its bytecode. Names in annotations do not count, since those are not evaluated.
+    They are read from its bytecode. Names in annotations do not count, since those are not
+    evaluated.
     """
 
     def names(code: CodeType, outermost: bool) -> Iterator[str]:
