@@ -53,7 +53,7 @@ class Sources:
         self.roots += [] if str(root) in self.roots else [str(root)]
 
     def add_module(self, name: str, path: Path, content: bytes) -> None:
-        """Add the file of the module with the dotted `name`, at the place that this name implies."""
+        """Add the file of the module with the dotted `name`, at the place that it implies."""
         path = path.absolute()
         self.add(path.parents[name.count(".") + (path.name == "__init__.py")], path, content)
 

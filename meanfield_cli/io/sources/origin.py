@@ -28,8 +28,9 @@ class Origin:
         folders: The folders that are searched for the model's modules, before Python's own path.
         home: The working folder while the model is imported and built, or None to leave it
             unchanged.
-        twins: Source files that are known to equal the run's copy. If Python has imported the class
-            from them already, that class is used, so that a loaded problem has the user's own type.
+        identical_files: Source files that are known to equal the run's copy. If Python has imported
+            the class from them already, that class is used, so that a loaded problem has the user's
+            own type.
         expected: Pairs of a data file's name and the stamp that the file must have. A stamp is a
             digest or a time of modification, as in `stamps.py`.
     """
