@@ -11,9 +11,9 @@ control problem.
     economies            aiyagari, huggett, krusell_smith
     shared code          assets, savers, initial_law, references/
 
-A cloud x is one configuration of the N particles, and tensors of clouds have the shape [batch, N,
-d]. In the formulas, mean(x) is the mean over the particles of one cloud. A control problem states
-the running cost f and the terminal cost g of one particle. A semilinear PDE
+A cloud x is one configuration of the N particles, and tensors of clouds have the shape
+[batch, N, d]. In the formulas, mean(x) is the mean over the particles of one cloud. A control
+problem states the running cost f and the terminal cost g of one particle. A semilinear PDE
 
     v_t + b . Dv + tr(sigma sigma' D^2 v) / 2 + H(t, x, v, Dv) = 0,    v(T, x) = G(x),
 

@@ -106,8 +106,11 @@ class PriceImpact(ControlProblem):
     def equilibrium(self, t: float, N: float) -> list[float]:
         """Return the coefficients P, S, R and c of a player's value in the Nash equilibrium.
 
-        With N players whose mean inventory is m, the value at time t is P x^2 / 2 + S x m + R m^2 /
-        2 + c. All four are NaN if the Riccati equations cannot be integrated back to t.
+        With N players whose mean inventory is m, the value at time t is
+
+            P x^2 / 2 + S x m + R m^2 / 2 + c.
+
+        All four are NaN if the Riccati equations cannot be integrated back to t.
         """
         from scipy.integrate import solve_ivp
 

@@ -9,33 +9,41 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.settings import ACTIVATIONS
 from meanfield_cli.solvers.backward.networks.build import build_network
 from meanfield_cli.solvers.backward.networks.frame import Frame
-from meanfield_cli.solvers.dbdp.regression.basis import HiddenBasis, Smoothing, Summary
-from meanfield_cli.solvers.dbdp.regression.gauss_newton import FieldModel, PotentialModel
+from meanfield_cli.solvers.dbdp.regression.basis import CloudSummary, HiddenBasis, Smoothing
+from meanfield_cli.solvers.dbdp.regression.gauss_newton import (
+    DeepDerSetLeastSquares,
+    DeepSetLeastSquares,
+)
 from meanfield_cli.solvers.dbdp.regression.marquardt import LeastSquares, levenberg_marquardt
-from meanfield_cli.solvers.dbdp.regression.shallow import ShallowModel
+from meanfield_cli.solvers.dbdp.regression.shallow import ShallowLeastSquares
 
 
 @pytest.mark.parametrize(
     ("pooling", "d", "kind", "activation"),
     [
-        ("mean", 1, PotentialModel, "tanh"),
-        ("sum", 2, PotentialModel, "tanh"),
-        ("softmax", 1, PotentialModel, "tanh"),
-        ("mean", 1, FieldModel, "tanh"),
-        ("mean", 2, FieldModel, "tanh"),
-        *(("mean", 2, ShallowModel, activation) for activation in ACTIVATIONS),
+        ("mean", 1, DeepSetLeastSquares, "tanh"),
+        ("sum", 2, DeepSetLeastSquares, "tanh"),
+        ("softmax", 1, DeepSetLeastSquares, "tanh"),
+        ("mean", 1, DeepDerSetLeastSquares, "tanh"),
+        ("mean", 2, DeepDerSetLeastSquares, "tanh"),
+        *(("mean", 2, ShallowLeastSquares, activation) for activation in ACTIVATIONS),
     ],
 )
 def test_the_summed_loss_and_its_curvature_match_particle_by_particle_ones(
     pooling, d, kind, activation
 ):
-    rng, N, field, psi = Rng(0), 5, kind is FieldModel, (4,) if kind is ShallowModel else (4, 3)
+    rng, N, field, psi = (
+        Rng(0),
+        5,
+        kind is DeepDerSetLeastSquares,
+        (4,) if kind is ShallowLeastSquares else (4, 3),
+    )
     x = rng.normal(12, N, d) + rng.normal(12, 1, d)
     net = Net(pooling=pooling, phi=(5,), features=2, psi=psi, knots=40)
     network = build_network(net, Frame.around(x), N, activation, rng, field=field, regression=True)
     value, gradient, before = rng.normal(12), rng.normal(12, N, d), network(x)
     u, slope = network.frame(x), network.frame.slope(x)
-    summary = Summary(HiddenBasis(network.encoder, rng), u, Smoothing(0, 0))
+    summary = CloudSummary(HiddenBasis(network.encoder, rng), u, Smoothing(0, 0))
     model = kind(network, summary, value, N * gradient / slope)
     model.whiten_features()
     model.write_back()

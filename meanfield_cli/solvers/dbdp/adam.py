@@ -1,4 +1,8 @@
-"""Adam in rounds, with a checkpoint after each: for methods that have no time steps to save."""
+"""This module runs Adam in rounds of iterations, and saves a checkpoint after each round.
+
+The baselines and the tests of approximation use it. They train a single network, so they cannot
+save their progress after each time step as a backward scheme does.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,6 +15,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import SolveError
 from meanfield_cli.events import Checkpoints
 
+# Checkpoints are stored under this name.
 STAGE = "rounds"
 
 
@@ -22,9 +27,14 @@ def adam_rounds(
     rng: Rng,
     checkpoints: Checkpoints,
 ) -> Iterator[tuple[int, float]]:
-    """Yield (round, mean loss). `rounds` lists their lengths; `rate` takes the iteration.
+    """Train the network in place, and yield the index and the mean loss of each round as it ends.
 
-    A resumed run yields its last saved round again, so that the caller can decide as before.
+    `rounds` lists the number of iterations in each round. `loss(rng)` returns the loss on a fresh
+    batch, and `rate(i)` the learning rate of iteration i, counted across all rounds. Round n draws
+    from the stream `rng.child(n)`. The loop ends early if the time limit has passed.
+
+    A resumed run first yields its last saved round again, so that a caller with a stopping rule
+    makes the same decision as it did before the interruption.
     """
     parameters = list(network.parameters())
     optimizer = torch.optim.Adam(parameters, fused=True)
@@ -47,7 +57,10 @@ def adam_rounds(
         network.requires_grad_(False)
         mean = float(total) / rounds[number]
         if not math.isfinite(mean):
-            raise SolveError(f"round {number + 1}: the loss is not finite. Lower the rate")
+            raise SolveError(
+                f"round {number + 1}: the loss is not finite. Lower the learning rate, which is "
+                "scheme.rate, or problem.rate when fitting a test function"
+            )
         checkpoints.save(STAGE, 0, _state(network, optimizer, number, mean))
         yield number, mean
         if expired():
@@ -57,6 +70,7 @@ def adam_rounds(
 def _state(
     network: nn.Module, optimizer: torch.optim.Adam, number: int, loss: float
 ) -> dict[str, Tensor]:
+    """Return a checkpoint: the weights, Adam's moments, and the round's index and mean loss."""
     state = network.state_dict(prefix="net/")
     for index, moments in optimizer.state_dict()["state"].items():
         state |= {f"adam/{index}/{name}": value for name, value in moments.items()}
@@ -68,6 +82,7 @@ def _state(
 
 
 def _restore(network: nn.Module, optimizer: torch.optim.Adam, state: dict[str, Tensor]) -> None:
+    """Load the weights and Adam's moments from a checkpoint that `_state` made."""
     network.load_state_dict(
         {key[4:]: value for key, value in state.items() if key.startswith("net/")}
     )

@@ -6,8 +6,8 @@ Start from U_{N_T} = G. For k = N_T - 1, ..., 0, find the networks U_k and Z_k t
 
 where X is the forward process and dM_k = sigma dW_k + sigma_0 dW0_k is its noise.
 
-The loop over k is `backward.loop.fit_backward`. `paper_training` descends on J_1 by Adam, as the
-paper does, and `scheme` reaches the same minimiser by regression.
+The loop over k is `backward.loop.fit_backward`. `paper_training.py` minimises J_1 by Adam, as the
+paper does. `scheme.py` estimates the minimiser directly, so that it can be fitted by regression.
 """
 
 from torch import Tensor
@@ -20,7 +20,10 @@ from meanfield_cli.solvers.backward.networks.snapshot import Trained
 
 
 def semilinear_loss(interval: Interval, now: Trained, x: Tensor, increment: Increment) -> Tensor:
-    """Return J_1 at each of the clouds x [batch, N, d], for the networks `now`, as [batch]."""
+    """Return one sample of J_1 for each of the clouds x [batch, N, d], as [batch].
+
+    `now` holds U_k and Z_k, `interval.ahead` is U_{k+1}, and `increment` is the Brownian increment.
+    """
     later = interval.dynamics.move(interval.t, x, interval.dt, increment)
     return bsde_residual(interval, now, x, later, increment, None).square()
 
@@ -33,7 +36,12 @@ def bsde_residual(
     increment: Increment,
     hessian: Hessian | None,
 ) -> Tensor:
-    """Return the term inside the square, for a step from x to `later` with that increment."""
+    """Return the residual of one Euler step of the BSDE: the term inside the square of J_1.
+
+    The clouds move from x to `later`, both [batch, N, d], under the Brownian `increment`. `hessian`
+    is the last argument of a fully nonlinear generator, and None for a semilinear one. The result
+    has the shape [batch].
+    """
     problem, t = interval.problem, interval.t
     y, z = now.value(x), now.gradient(tracked(x))
     martingale = (z * problem.noise(t, x, increment.own, increment.common)).sum((1, 2))

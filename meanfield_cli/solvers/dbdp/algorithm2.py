@@ -1,12 +1,13 @@
-"""Algorithm 2 of the paper: the scheme for a fully nonlinear PDE (section 4.2).
+"""Algorithm 2 of the paper: the backward scheme for a fully nonlinear PDE (section 4.2).
 
-The loss J_2 is that of Algorithm 1, with a nonlinearity that also takes the Hessian:
+The loss J_2 is the loss J_1 of Algorithm 1, with H replaced by a generator that also takes the
+Hessian:
 
     F(t_k, X_k, U_k(X_k), Z_k(X_k), D Z_{k+1}(X_{k+1})).
 
 D Z_{k+1} is the derivative, by automatic differentiation, of the network that was trained for the
-next step. It is read at a point that is clipped to the bulk of that network's training clouds, as
-`Trained.hessian` describes.
+next step. A network's derivative is unreliable in the tails, so `Trained.hessian` first clips
+X_{k+1} to extreme quantiles of that network's training clouds.
 """
 
 from torch import Tensor
@@ -20,6 +21,10 @@ from meanfield_cli.solvers.dbdp.algorithm1 import bsde_residual
 def fully_nonlinear_loss(
     interval: Interval, now: Trained, x: Tensor, increment: Increment
 ) -> Tensor:
-    """Return J_2 at each of the clouds x [batch, N, d], for the networks `now`, as [batch]."""
+    """Return one sample of J_2 for each of the clouds x [batch, N, d], as [batch].
+
+    `now` holds U_k and Z_k, `interval.ahead` holds U_{k+1} and Z_{k+1}, and `increment` is the
+    Brownian increment.
+    """
     later = interval.dynamics.move(interval.t, x, interval.dt, increment)
     return bsde_residual(interval, now, x, later, increment, interval.ahead.hessian(later)).square()

@@ -1,4 +1,11 @@
-"""The paper's method: an explicit scheme, trained on paths of the forward process."""
+"""This module trains all the time steps of DBDP, or of its second-order variant, at one resolution.
+
+A pass fits the networks of each time step, backward from T. The networks are accurate only near
+their training clouds, so the main pass may be preceded by policy iteration, which finds where the
+optimally controlled particles go. It may be followed by the paper's forward induction. A policy is
+the rule that moves the training clouds: `FORWARD` follows the forward process, and `Steered` adds
+the drift that given networks imply.
+"""
 
 import bisect
 import math
@@ -31,15 +38,19 @@ from meanfield_cli.solvers.backward.trainer import Trainer, TrainingTask
 from meanfield_cli.solvers.lagrangian.audit.method import AuditedMethod
 from meanfield_cli.solvers.lagrangian.stopping.method import Stopping
 
-# A pass of policy iteration only finds the way, so it is coarse, but stays well inside the limit
-# of stiffness.
-FEWEST_STEPS, STIFFNESS = 10, 0.5
-# A move of the law, in its own standard deviations, that blended and widened paths still cover.
-COVERED = 0.7
+# Policy iteration only has to locate the optimal law, so its time grid is coarse. It takes at least
+# this many steps, and enough to keep `stiffness` below this value, well inside the stable range.
+FEWEST_STEPS, COARSE_STIFFNESS = 10, 0.5
+# Policy iteration stops when a pass moves the law by fewer standard deviations than this. The
+# training paths are spread widely enough to cover the rest of the distance.
+SETTLED_MOVEMENT = 0.7
 
 
-class Explicit(AuditedMethod):
+class DbdpMethod(AuditedMethod):
+    """This method trains an explicit scheme, which evaluates H on a network's derivatives."""
+
     def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
+        """Find a policy, make the main pass under it, and run forward induction if it is set."""
         grid, settings = self.grid.with_steps(size.steps), self.settings_at(size)
         policy = self._policy(grid, settings, size.detail, journal)
         steps = fit_backward(
@@ -58,6 +69,12 @@ class Explicit(AuditedMethod):
         journal: Journal,
         blend: bool = True,
     ) -> Trainer:
+        """Return the trainer of one pass, with a sampler of clouds that follow the policy.
+
+        `train=paper` draws fresh clouds at every iteration. `train=fast` simulates one batch of
+        paths, from a law wider than the policy's own. With `blend`, the strength of the policy's
+        steering varies between those paths. `detail` counts how often the fit has been refined.
+        """
         train, traits = settings.train, grid.traits
         values = policy.values if isinstance(policy, Steered) else lambda t: None
         common, batch = (
@@ -75,7 +92,12 @@ class Explicit(AuditedMethod):
         return trainer
 
     def _policy(self, grid: TimeGrid, settings: Settings, detail: int, journal: Journal) -> Policy:
-        """Cheap solves find where the controlled process goes."""
+        """Return the policy that the main pass trains under, found by coarse policy iteration.
+
+        The policy of a similar earlier solution is reused if it is close enough. The result is the
+        forward process if H does not depend on the derivatives of v, under `train=paper`, for a
+        PointNet or a feedforward network, and if `train.pilots` is 0.
+        """
         problem, train, net = grid.problem, settings.train, settings.net
         known = self.known and _steered_by(self.known.times, self.known.steps)
         if known and self.skips_iteration and grid.traits.steerable and train.kind.regression:
@@ -88,7 +110,7 @@ class Explicit(AuditedMethod):
         ):
             return FORWARD
         if not uses_gauss_newton(settings, problem.d):
-            # A network of the usual size will do to find the way.
+            # The default network is enough to locate the law, and Gauss-Newton fits it quickly.
             net, train = Net(basis=net.basis, pooling=net.pooling), replace(train, optimizer="auto")
         rough = replace(
             settings,
@@ -101,6 +123,7 @@ class Explicit(AuditedMethod):
         )
 
         def improve(iterate: Iterate, stage: Journal) -> Iterate:
+            """Make a coarse pass, and return its policy with the distance that it moves the law."""
             coarse = replace(grid, grading=1.0).with_steps(iterate.steps)
             steps = fit_backward(self._trainer(coarse, rough, detail, iterate.policy, stage))
             policy, rng = _steered_by(coarse.times, steps), self.rng.child("distance")
@@ -111,17 +134,22 @@ class Explicit(AuditedMethod):
         terminal = Terminal(problem)
         start = FORWARD if problem.fully_nonlinear else Steered(lambda t: terminal)
         start = known or start
-        iteration = PolicyIteration(improve, journal, finest=grid.steps, settled=COVERED)
+        iteration = PolicyIteration(improve, journal, finest=grid.steps, settled=SETTLED_MOVEMENT)
         return iteration.run(Iterate(start, steps=self._coarse_steps(grid)), train.pilots).policy
 
     def _coarse_steps(self, grid: TimeGrid) -> int:
+        """Return the number of time steps with which policy iteration starts.
+
+        It is a sixth of the grid's steps, raised to `FEWEST_STEPS` and to the number that brings
+        the last step's stiffness down to `COARSE_STIFFNESS`. It never exceeds the grid's steps.
+        """
         steps, rng, problem = grid.steps, self.rng.child("pilot steps"), grid.problem
         batch = max(LAW_PARTICLES // problem.N, 4)
         x = FreshSampler(grid.dynamics, grid.times, self.settings.explore, batch).clouds(
             steps - 1, rng
         )
         last = grid.interval(steps - 1, None)
-        needed = stiffness(last, x, rng) * problem.horizon / last.dt / STIFFNESS
+        needed = stiffness(last, x, rng) * problem.horizon / last.dt / COARSE_STIFFNESS
         return int(min(steps, max(FEWEST_STEPS, steps // 6, needed)))
 
     def _forward_induction(
@@ -132,9 +160,11 @@ class Explicit(AuditedMethod):
         steps: list[Trained],
         journal: Journal,
     ) -> list[Trained]:
-        """The paper's section 4.3: fix the control up to t_j, solve again on [t_j, T], move on.
+        """Retrain the networks `steps` along the optimal process, as in the paper's section 4.3.
 
-        Each pass starts from the networks of the one before, so one iteration a step is enough.
+        For j = 1, 1 + stride, ..., the clouds follow the learned control up to t_j, and the steps
+        from t_j to T are trained again. Each pass starts from the networks of the one before, so it
+        takes one iteration a step under `train=fast`, and a tenth of the usual number otherwise.
         """
         train, fast = settings.train, settings.train.kind.regression
         iterations = min(train.iterations, 1) if fast else max(train.iterations // 10, 1)
@@ -142,7 +172,8 @@ class Explicit(AuditedMethod):
         for j in range(1, grid.steps, settings.scheme.induction_stride):
             if expired():
                 break
-            # train=fast keeps steering after t_j, since it has no reason to forget the way.
+            # The paper returns to the forward process after t_j. train=fast keeps the learned
+            # control there too, since its main pass may already have trained along it.
             policy = _steered_by(grid.times, steps, math.inf if fast else grid.times[j])
             stage = journal.stage(f"induction {j}")
             steps = fit_backward(
@@ -154,11 +185,16 @@ class Explicit(AuditedMethod):
 def _steered_by(
     times: Sequence[float], steps: Sequence[Trained], until: float = math.inf
 ) -> Policy:
-    """By the networks of the latest time not after t, for t before `until`."""
+    """Return the policy that steers at time t by the networks of the last grid time not after t.
+
+    From the time `until` on, it follows the forward process.
+    """
     return Steered(
         lambda t: steps[bisect.bisect(times, t + 1e-12, hi=len(steps)) - 1] if t < until else None
     )
 
 
-class ExplicitStopping(Stopping, Explicit):
+class DbdpStoppingMethod(Stopping, DbdpMethod):
+    """This method trains the same explicit scheme for a problem with optimal stopping."""
+
     pass

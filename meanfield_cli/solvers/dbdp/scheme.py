@@ -1,6 +1,14 @@
-"""Deep backward dynamic programming: the minimiser of the loss of Algorithms 1 and 2.
+"""This module computes the labels of DBDP, to which `train=fast` fits the networks.
 
-Z_k = D E[U_{k+1}]        U_k = E[U_{k+1}] + dt H(t_k, x, U_k, Z_k, E[D Z_{k+1}])
+The losses of Algorithms 1 and 2 are least squares, so their minimisers are conditional
+expectations. With E the expectation over one step of the forward process from X_k = x, the scheme
+is
+
+    Z_k = D E[U_{k+1}],
+    U_k = E[U_{k+1}] + dt H(t_k, x, U_k, Z_k, E[D Z_{k+1}]).
+
+The last argument of H is present only in a fully nonlinear problem. A label is a Monte Carlo
+estimate of U_k at one cloud, together with its gradient in x.
 """
 
 from torch import Tensor
@@ -15,8 +23,17 @@ from meanfield_cli.solvers.backward.scheme import ExplicitScheme
 
 
 class Dbdp(ExplicitScheme):
+    """This is the time step of DBDP, which is explicit in Z and has order one."""
+
     def train(self, interval: Interval, x: Tensor, rng: Rng, regression: Regression) -> None:
+        """Fit Z_k and then U_k to their labels at the clouds x [batch, N, d].
+
+        If Z has no network of its own, U_k is fitted at once, with a sampled gradient inside H. The
+        exception is a discontinuous function ahead, for which the gradient is always fitted first.
+        """
+
         def expected(x: Tensor) -> Labels:
+            """Return an estimate of E[U_{k+1}], and of its gradient."""
             x = tracked(x)
             expectation = Expectation(interval, x, rng)
             value = expectation.value(interval.ahead)
@@ -25,6 +42,7 @@ class Dbdp(ExplicitScheme):
             return Labels(value, derivative(value, x, graph=False))
 
         def with_fitted_z(x: Tensor, value: Tensor, gradient: Tensor) -> Labels:
+            """Return the labels of U_k, given those of E[U_{k+1}], with the fitted Z_k inside H."""
             x = tracked(x)
             base = Labels(value, gradient).near(x)
             hessian = Expectation(interval, x, rng).hessian() if fully_nonlinear else None
@@ -33,6 +51,7 @@ class Dbdp(ExplicitScheme):
             return Labels(label, derivative(label, x, graph=False))
 
         def with_drawn_z(x: Tensor) -> Labels:
+            """Return the labels of U_k, with the gradient of the sampled E[U_{k+1}] inside H."""
             x = tracked(x)
             expectation = Expectation(interval, x, rng)
             base = expectation.value(interval.ahead)
@@ -50,6 +69,7 @@ class Dbdp(ExplicitScheme):
         regression.fit_value(Labels(*in_chunks(with_fitted_z, x, *labels, cost=cost)))
 
     def target(self, interval: Interval, now: Trained, x: Tensor, rng: Rng) -> Tensor:
+        """Return a fresh label [batch] of U_k at the clouds x, to measure the residual of `now`."""
         x = tracked(x) if interval.steerable else x
         expectation = Expectation(interval, x, rng)
         base = expectation.value(now)

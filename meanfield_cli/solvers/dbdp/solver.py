@@ -1,4 +1,4 @@
-"""The paper's solver: deep backward dynamic programming, and its variant of second order."""
+"""This module connects DBDP and its second-order variant to the protocol that all solvers share."""
 
 from __future__ import annotations
 
@@ -14,12 +14,16 @@ if TYPE_CHECKING:
 
 
 class DbdpSolver(StepwiseSolver):
-    """An explicit backward scheme, trained on paths of the forward process."""
+    """This solver runs an explicit backward scheme: `scheme=dbdp` or `scheme=second_order`."""
 
     takes_starts = ("networks",)
 
     def is_automatic(self, problem: Problem, settings: Settings) -> bool:
-        """It is chosen for what only it offers, and for the paper's problems as published."""
+        """Return whether `scheme=auto` should choose this solver.
+
+        It chooses DBDP for `train=paper` and for forward induction. It also does so for a problem
+        that is marked `from_the_paper`, unless that has optimal stopping or an `accuracy` is set.
+        """
         # The mark is not inherited, since a subclass of such a problem is a user's own model.
         is_published = vars(type(problem)).get("from_the_paper", False) and not problem.has_stopping
         return self.scheme == DBDP and (
@@ -29,11 +33,12 @@ class DbdpSolver(StepwiseSolver):
         )
 
     def method(self, problem: Problem) -> type[Method]:
-        from meanfield_cli.solvers.dbdp.method import Explicit, ExplicitStopping
+        from meanfield_cli.solvers.dbdp.method import DbdpMethod, DbdpStoppingMethod
 
-        return ExplicitStopping if problem.has_stopping else Explicit
+        return DbdpStoppingMethod if problem.has_stopping else DbdpMethod
 
     def estimated_seconds(self, problem: Problem, settings: Settings, iterations: int) -> float:
+        """Time that many iterations of `train=paper`, and scale the time to those of all steps."""
         from meanfield_cli.solvers.backward.preparation import checked_problem
         from meanfield_cli.solvers.dbdp.timing import seconds_per_iteration
 

@@ -1,4 +1,4 @@
-"""How long one iteration of `train=paper` takes on this machine."""
+"""This module measures how long one iteration of `train=paper` takes on the present device."""
 
 import time
 from dataclasses import replace
@@ -16,7 +16,10 @@ from meanfield_cli.solvers.backward.trainer import TrainingTask
 
 
 def seconds_per_iteration(problem: Problem, settings: Settings, rng: Rng, iterations: int) -> float:
-    """Timed in the middle of the horizon, after one iteration to warm up."""
+    """Return the mean time of that many iterations of Adam, in seconds.
+
+    They are run on untrained networks in the middle of the horizon, after one iteration to warm up.
+    """
     assert isinstance(settings.train, PaperTraining)
     grid, k = surveyed(problem, settings, rng), settings.N_T // 2
     sampler = FreshSampler(grid.dynamics, grid.times, settings.explore, settings.train.batch)

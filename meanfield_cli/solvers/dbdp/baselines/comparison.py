@@ -1,4 +1,4 @@
-"""The error of a baseline, from its distance to a short backward solve."""
+"""This module estimates the error of a baseline by comparing it with a short backward solve."""
 
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -19,7 +19,14 @@ from meanfield_cli.solvers.outcome import Outcome
 
 
 def compared_with_backward(outcome: Outcome, grid: TimeGrid, rng: Rng) -> Outcome:
-    """A global method has no residuals to audit, so a short backward solve gives its error."""
+    """Return the baseline's outcome, with an estimate of its error written into its report.
+
+    A baseline has no value at each time step whose residuals could be summed. So the problem is
+    solved again by the semi-Lagrangian scheme, on `check.steps` time steps. The error is the
+    distance between the two values, plus the second one's own error. For a control problem, the
+    optimality gap is the simulated cost of the baseline's control less that second estimate of the
+    optimum. The report gets neither if time has run out or the second solve fails.
+    """
     settings, report, check = outcome.settings, outcome.report, outcome.settings.check
     train, scheme = (
         FastTraining(level_budget=check.steps * check.particles),

@@ -1,4 +1,9 @@
-"""One feedback network, trained on the simulated cost (Carmona and Lauriere, Algorithm 1)."""
+"""This module learns a feedback control by minimising its simulated cost.
+
+It is Algorithm 1 of Carmona and Lauriere, which the paper's section 5.4 uses as a benchmark. Adam
+differentiates the cost through whole paths of the controlled particles. No value function is
+learned, so the reported value is the Monte Carlo cost of the final control.
+"""
 
 from collections.abc import Callable
 
@@ -27,14 +32,16 @@ from meanfield_cli.solvers.lagrangian.audit.policy_cost import (
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import Action
 
+# A training cloud has at most this many particles, and by default so has a whole batch.
 TRAINING_PARTICLES = 1000
+# The final cost is simulated until it has this relative precision, or the budget is spent.
 COST_TOLERANCE = 1e-3
-# This many particles show the range of clouds in which the control can be trusted.
+# This many controlled particles are simulated to record the range in which the control is trusted.
 SPAN_PARTICLES = 4000
 
 
 class PolicyNetwork(GlobalModel):
-    """a(t, x_i, mean of the cloud), as a departure from the nominal control."""
+    """This is the control of particle i: the nominal control plus a network of (t, x_i, mean x)."""
 
     problem: ControlProblem
 
@@ -49,27 +56,31 @@ class PolicyNetwork(GlobalModel):
         return _solve(grid, settings, rng, journal)
 
     def action(self, t: float, x: Tensor) -> Action:
+        """Return the controls at the clouds x [batch, N, d], clamped to the problem's bounds."""
         u = self.frame(x)
         clock = u.new_full((*u.shape[:2], 1), self.clock(t))
         a = self.layers(torch.cat([clock, u, u.mean(1, keepdim=True).expand_as(u)], -1))
         a, bounds = a + self.problem.nominal_control(t, x), self.problem.bounds_like(x)
         if bounds is None:
             return Action(a)
-        # The gradient passes the bounds, or a saturated control could never come back.
+        # The gradient ignores the clamp. Otherwise a control beyond a bound would get no gradient,
+        # and could never return.
         return Action(a.clamp(*bounds).detach() + (a - a.detach()))
 
 
 def _solve(grid: TimeGrid, settings: Settings, root: Rng, journal: Journal) -> Outcome:
+    """Train the control, estimate its cost on new paths, and return it with its report."""
     problem, dynamics = grid.problem, grid.dynamics
     assert isinstance(problem, ControlProblem)
     frame = Frame.around(forward_clouds(grid, settings.explore, root), grid.traits.logarithmic)
     model = PolicyNetwork(problem, settings, frame, root.child("network"))
-    # A feedback of the law can be learned on part of a very large cloud.
+    # The control depends on the cloud only through its mean, so a smaller cloud can teach it.
     small = grid.with_particles(TRAINING_PARTICLES).dynamics
     learner, size = small.problem, small.problem.N
     batch = settings.scheme.batch or max(TRAINING_PARTICLES // size, 1)
 
     def cost(rng: Rng, batch: int = batch) -> Tensor:
+        """Return the mean cost of that many new paths, differentiable in the weights."""
         x = starting_clouds(small, settings.explore, rng, batch)
         steps = small.rollout(grid.times, x, controlled(small, model.action, rng))
         return costs_to_go(steps, learner.terminal)[0].mean()
@@ -79,6 +90,7 @@ def _solve(grid: TimeGrid, settings: Settings, root: Rng, journal: Journal) -> O
     rng, times = root.child("policy"), simulation_times(grid.times)
 
     def draw(paths: int) -> Tensor:
+        """Return the costs [paths, 1] of new paths with all N particles."""
         x = problem.sample_initial(rng, paths)
         return simulated_costs(dynamics, model.action, times, x, rng)[:, None]
 
@@ -102,7 +114,12 @@ def _solve(grid: TimeGrid, settings: Settings, root: Rng, journal: Journal) -> O
 
 @torch.enable_grad()
 def _remaining_gain(model: PolicyNetwork, cost: Callable[[], Tensor]) -> float:
-    """The most that a line search on the last layer still gains, on common random numbers."""
+    """Return how much one gradient step on the last layer can still lower the cost.
+
+    A large gain shows that the training has not converged. Three step lengths are tried, and
+    `cost()` must use the same random numbers at every call. The final length is zero, which
+    restores the weights.
+    """
     parameters = [model.layers.output, model.layers.linear, model.layers.bias]
     saved = [parameter.detach().clone() for parameter in parameters]
     model.requires_grad_()

@@ -1,4 +1,4 @@
-"""The two methods that the paper compares itself with. Each trains one network for all times."""
+"""This module connects the two baselines to the protocol that all solvers share."""
 
 from __future__ import annotations
 
@@ -31,13 +31,16 @@ if TYPE_CHECKING:
 
 
 class BaselineSolver(WholeSpaceSolver):
-    """A method that descends by Adam on a loss over whole paths."""
+    """This is the base of the solvers that train one network by Adam, on a loss over whole paths.
+
+    `scheme=auto` never chooses them, and they cannot start from an earlier solution.
+    """
 
     gives_start, takes_starts = None, ()
 
     @abstractmethod
     def model_class(self) -> type[GlobalModel]:
-        """Return the class of its network, which knows how to train itself."""
+        """Return the class of the method's network, whose `solve` builds and trains one."""
 
     def refusals(self, problem: Problem, goal: str) -> Iterator[Refusal]:
         yield from super().refusals(problem, goal)
@@ -53,6 +56,7 @@ class BaselineSolver(WholeSpaceSolver):
         return whole_path_memory(workload)
 
     def train(self, ready: Prepared, journal: Journal) -> Outcome:
+        """Train the network, and estimate its error by comparison with a backward solve."""
         from meanfield_cli.solvers.dbdp.baselines.comparison import compared_with_backward
 
         outcome = self.model_class().solve(ready.grid, ready.settings, ready.rng, journal)
@@ -73,6 +77,11 @@ class BaselineSolver(WholeSpaceSolver):
         raise NotLearned(f"scheme={self.scheme} has no sensitivities: use scheme={SEMI_LAGRANGIAN}")
 
     def estimated_seconds(self, problem: Problem, settings: Settings, iterations: int) -> float:
+        """Time a solve with that many iterations, and scale the time to `scheme.iterations`.
+
+        The time is that between the first two events, which enclose the first round of Adam. So
+        `iterations` must not exceed the length of a round, `common.ROUND`.
+        """
         from meanfield_cli.numerics.journal import Journal
 
         brief = replace(settings, scheme=replace(settings.scheme, iterations=iterations))
@@ -82,7 +91,7 @@ class BaselineSolver(WholeSpaceSolver):
 
 
 class GlobalPolicySolver(BaselineSolver):
-    """A feedback network that is trained on its simulated cost."""
+    """This solver trains a feedback control on its simulated cost: `scheme=global_policy`."""
 
     def refusals(self, problem: Problem, goal: str) -> Iterator[Refusal]:
         yield from super().refusals(problem, goal)
@@ -90,7 +99,7 @@ class GlobalPolicySolver(BaselineSolver):
             yield NEEDS_A_CONTROL
 
     def check_curvature(self, problem: Problem, settings: Settings) -> None:
-        """Any activation will do, because this method takes no second derivative."""
+        """Accept any activation, because this method takes no second derivative."""
 
     def model_class(self) -> type[GlobalModel]:
         from meanfield_cli.solvers.dbdp.baselines.global_policy import PolicyNetwork
@@ -99,7 +108,7 @@ class GlobalPolicySolver(BaselineSolver):
 
 
 class DeepBsdeSolver(BaselineSolver):
-    """The Deep BSDE method, which matches the terminal condition along forward paths."""
+    """This solver runs the Deep BSDE method on a semilinear problem: `scheme=deep_bsde`."""
 
     def refusals(self, problem: Problem, goal: str) -> Iterator[Refusal]:
         yield from super().refusals(problem, goal)
@@ -107,13 +116,16 @@ class DeepBsdeSolver(BaselineSolver):
             yield Refusal("solves semilinear PDEs, and this one is fully nonlinear")
 
     def check_curvature(self, problem: Problem, settings: Settings) -> None:
-        """Refuse a controlled volatility that only the checker of the model has discovered."""
+        """Refuse a problem that needs the Hessian, because its control enters the volatility.
+
+        `refusals` cannot always tell, since the checks of the model may discover this later.
+        """
         require(
             not needs_hessian(problem),
             f"scheme={self.scheme} cannot control a volatility: use scheme={SEMI_LAGRANGIAN}",
         )
 
     def model_class(self) -> type[GlobalModel]:
-        from meanfield_cli.solvers.dbdp.baselines.deep_bsde import TimeDependent
+        from meanfield_cli.solvers.dbdp.baselines.deep_bsde import DeepBsdeNetwork
 
-        return TimeDependent
+        return DeepBsdeNetwork

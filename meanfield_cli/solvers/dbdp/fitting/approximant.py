@@ -1,4 +1,4 @@
-"""A network as the approximation of one test function."""
+"""This module wraps a network as the approximation of one of the paper's test functions."""
 
 import math
 
@@ -13,13 +13,21 @@ from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.dbdp.networks.deepset import DeepDerSet, DeepSet, SymmetricNetwork
 from meanfield_cli.solvers.dbdp.networks.perceptron import Perceptron
 
+# A tabulated phi covers this many standard deviations of the particles on each side of zero.
 BOX = 5.5
+# The kinks of a ReLU DeepDerSet start within this many standard deviations of zero.
 KINK_RANGE = 4.5
+# Its units' initial weights on the pooled features are this fraction of those on the particle.
 FEATURE_SLOPE = 0.3
 
 
 class Approximant(nn.Module):
-    """Gradients are fitted by DeepDerSet (derivative=direct) or AD-DeepSet (otherwise)."""
+    """This is a network that is built to fit a test function, with the means to sample that.
+
+    A function with one output for each particle is fitted by a DeepDerSet under
+    `derivative=direct`, and otherwise by an AD-DeepSet, for which `differentiated` is true. With
+    `net=feedforward`, dense networks take the place of both.
+    """
 
     def __init__(self, problem: FitFunction, settings: Settings, rng: Rng) -> None:
         super().__init__()
@@ -38,16 +46,23 @@ class Approximant(nn.Module):
             tabulated=settings.train.kind.regression,
         )
         if isinstance(self.network, DeepSet):
-            self.network.can_freeze = False  # least squares reads psi's layers as they are called
+            # `last_layers` reads psi's hidden layer through a hook, which the closed forms of a
+            # frozen network would bypass.
+            self.network.can_freeze = False
         if not self.network.has_value:
             self.network.scale = rng.tensor(problem.N * problem.std)
 
     @property
     def head(self) -> Perceptron:
+        """This is the perceptron that gives the output: psi, or the whole of a dense network."""
         return next(module for module in self.network.modules() if isinstance(module, Perceptron))
 
     def draw(self, rng: Rng, batch: int, tails: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """With `tails`, each cloud's extremes come first, to be among the particles trained on."""
+        """Draw times [batch] and clouds [batch, N, 1], and return them with the function's values.
+
+        A DeepDerSet may be trained on only the first particles of each cloud. With `tails`, the
+        smallest and the largest particle are moved to the front for it, so that they are included.
+        """
         t, x = rng.uniform(batch), self.problem.std * rng.normal(batch, self.problem.N, 1)
         if tails and isinstance(self.network, DeepDerSet) and self.problem.N > 2:
             for place, extreme in enumerate((torch.argmin, torch.argmax)):
@@ -57,7 +72,11 @@ class Approximant(nn.Module):
         return t, x, self.problem.target(t, x)
 
     def standardise(self, rng: Rng) -> None:
-        """Bring outputs and pooled features to order one: means of N terms barely vary."""
+        """Rescale the network, in place, so that its features and psi's output are of order one.
+
+        A mean of N terms varies only by about 1 / sqrt(N), so such features are multiplied by
+        sqrt(N). They are also centred, and the output takes its scale from a sample of the target.
+        """
         network, problem = self.network, self.problem
         _, x, target = self.draw(rng, problem.batch)
         if isinstance(network, SymmetricNetwork):
@@ -76,7 +95,10 @@ class Approximant(nn.Module):
 
     @torch.no_grad()
     def _spread_kinks(self, rng: Rng) -> None:
-        """A ReLU network bends only at its kinks, so they start wherever particles can be."""
+        """Draw psi's first layer again, so that its ReLU kinks cover the range of the particles.
+
+        A ReLU network is linear between its kinks, so it cannot fit a curve where it has none.
+        """
         weight, bias = self.head.hidden.weights[0], self.head.hidden.biases[0]
         weight.copy_(rng.normal(*weight.shape))
         weight[:-1] *= FEATURE_SLOPE
@@ -85,7 +107,11 @@ class Approximant(nn.Module):
         self.head.output.mul_(0.01)
 
     def forward(self, t: Tensor, x: Tensor, particles: int | None = None) -> Tensor:
-        """Shaped like the target. A DeepDerSet can answer for the first `particles` alone."""
+        """Return the approximation at the times t [batch] and the clouds x [batch, N, 1].
+
+        It is [batch, 1] for a value, and [batch, N] for a gradient. If `particles` is given, a
+        DeepDerSet returns only that many first columns.
+        """
         network = self.network
         if isinstance(network, DeepDerSet):
             u = network.frame(x)

@@ -1,4 +1,8 @@
-"""Least squares for the last layers of psi and phi, on the samples of one round."""
+"""This module improves the fit of a test function by least squares for the last layers.
+
+A network's output is linear in the last layer of psi, so one linear solve finds that layer's best
+weights, which Adam approaches only slowly.
+"""
 
 import copy
 
@@ -11,16 +15,21 @@ from meanfield_cli.solvers.dbdp.fitting.approximant import Approximant
 from meanfield_cli.solvers.dbdp.networks.deepset import DeepDerSet
 from meanfield_cli.solvers.dbdp.networks.encoder import Encoder
 
-# For psi and for phi. A ReLU unit that few samples reach needs a firmer ridge than a smooth one,
-# but smooth units are nearly collinear, and a long step in them leaves the linear regime.
+# These are the ridge penalties on the last layers of psi and of phi, relative to the mean diagonal
+# of the normal equations. In psi, ReLU needs the larger one, because few samples may reach a unit.
+# In phi, smooth units do: they are nearly collinear, and a long step invalidates the linearisation.
 RIDGES, RELU_RIDGES = (1e-14, 1e-4), (1e-9, 1e-8)
+# The last layer of phi is solved for only if it has at most this many weights.
 MOST_FEATURE_WEIGHTS = 300
 
 
 def with_solved_last_layers(model: Approximant, rng: Rng, particles: int | None) -> Approximant:
-    """A copy, since the large weights of least squares would throw Adam off.
+    """Return a copy of the model in which psi's last layer solves the least squares.
 
-    `rng` is the round's own stream, so no new samples are seen.
+    For a small, tabulated DeepDerSet, phi's last layer first takes one Gauss-Newton step. The model
+    itself is unchanged, because the large weights that least squares finds would disturb Adam.
+    `rng` must be the stream of the round that has just ended, so that no new samples are used.
+    `particles` is the number of each cloud's particles at which a DeepDerSet is fitted.
     """
     batches, network = model.problem.iterations, model.network
     candidates = [copy.deepcopy(model)]
@@ -33,7 +42,7 @@ def with_solved_last_layers(model: Approximant, rng: Rng, particles: int | None)
         assert isinstance(moved.network, DeepDerSet)
         _solve_in_place(moved, rng.child(), particles, max(batches // 4, 1), moved.network.encoder)
         if model.head.hidden.activation != "relu":
-            # Smooth units can make that step overshoot, so it has to earn its place.
+            # With smooth units that step can overshoot, so a copy without it is tried as well.
             candidates.insert(0, copy.deepcopy(model))
     misfits = []
     for candidate in candidates:
@@ -49,9 +58,10 @@ def _solve_in_place(
     batches: int,
     encoder: Encoder | None = None,
 ) -> float:
-    """Solve for psi's last layer, in which the network is linear, and return the misfit left.
+    """Solve for psi's last layer on that many `batches`, and return the remaining squared error.
 
-    With `encoder`, solve jointly for its last layer by Gauss-Newton, and apply only that part.
+    With an `encoder`, the network is also linearised in phi's last layer, and the two layers are
+    solved for together. Only the change to phi is then applied.
     """
     head, problem, seen = model.head, model.problem, []
     hook = head.hidden.register_forward_hook(lambda _, given, h: seen.append((given[0], h)))
@@ -73,9 +83,9 @@ def _solve_in_place(
             columns.append(torch.einsum("bm,bnk->bnmk", basis - centre, slope).flatten(2))
         seen.clear()
         rows = torch.cat(columns, -1).flatten(0, -2).double()
-        missing = ((target[:, : output.shape[1]] - output) / scale).reshape(len(rows), -1).double()
-        moments = [sum(moments, rows.T @ torch.cat([rows, missing], 1))]
-        misfit += float(missing.square().sum())
+        residual = ((target[:, : output.shape[1]] - output) / scale).reshape(len(rows), -1).double()
+        moments = [sum(moments, rows.T @ torch.cat([rows, residual], 1))]
+        misfit += float(residual.square().sum())
     hook.remove()
     size, sizes = len(moments[0]), [len(head.output), len(head.linear), 1]
     gram, cross = moments[0][:, :size], moments[0][:, size:]

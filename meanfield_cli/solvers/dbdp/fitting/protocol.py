@@ -1,4 +1,8 @@
-"""Rounds of Adam, each followed by a measurement on fresh samples, until the error is small."""
+"""This module fits a network to a test function, by the protocol of the paper's section 3.2.
+
+Training runs in rounds of Adam. After each round the error is measured on fresh samples, and
+training stops once it is below a threshold.
+"""
 
 import math
 import time
@@ -16,14 +20,23 @@ from meanfield_cli.solvers.dbdp.adam import adam_rounds
 from meanfield_cli.solvers.dbdp.fitting.approximant import Approximant
 from meanfield_cli.solvers.dbdp.fitting.last_layers import with_solved_last_layers
 
+# Under train=fast the learning rate after n rounds is divided by 1 + (n / this)^2.
 FAST_DECAY_ROUNDS = 5
-# A DeepDerSet is evaluated at this many particles of each cloud, which is unbiased.
+# Under train=fast a DeepDerSet is evaluated at only this many particles of each cloud. The
+# particles are exchangeable, so the measured error is still unbiased.
 FAST_PARTICLES = 4
 
 
 @dataclass
 class Fit:
-    """`error` is the mean squared error of one output, on samples not used for training."""
+    """This is the result of fitting a network to a test function.
+
+    Attributes:
+        approximant: The trained network. Call it with times [batch] and clouds [batch, N, 1].
+        error: The mean squared error of one output, on samples that were not used for training.
+        rounds: The number of rounds of Adam that were run.
+        seconds: The time that the fit took.
+    """
 
     approximant: Approximant
     error: float
@@ -39,7 +52,18 @@ def fit(
     checkpoints: Checkpoints | None = None,
     **options: Any,
 ) -> Fit:
-    """train=fast adds tabulation, standardised features, and least squares for the last layer."""
+    """Fit a network to one of the paper's test functions by least squares.
+
+    `train=paper` runs Adam with a learning rate that falls linearly. `train=fast` also tabulates
+    phi, standardises the features, lowers the rate sooner, and solves for the last layers.
+
+    Args:
+        problem: The function, with the budget of the training and the error at which it stops.
+        settings: The choice of the network, the trainer, the seed and the device.
+        listener: A function that receives the error after each round, as an event.
+        checkpoints: Where the state is saved after each round, and from where a fit resumes.
+        **options: Fields of `Settings`, which replace those of `settings`.
+    """
     started = time.perf_counter()
     settings = replace(settings or Settings(), **options)
     fast = settings.train.kind.regression
@@ -66,7 +90,8 @@ def fit(
     listener(Stage("fit", problem.rounds))
     lengths, saved = [problem.iterations] * problem.rounds, checkpoints or NoCheckpoints()
     for number, _ in adam_rounds(model, loss, rate, lengths, rng.child("adam"), saved):
-        # Least squares can cost more than a round: it follows rounds 1, 2, 4, ... and the last.
+        # Least squares can cost more than a round of Adam, so it is done only after rounds 1, 2,
+        # 4, 8, ... and after the last.
         due = (number + 1).bit_count() == 1 or number + 1 == problem.rounds
         result = model
         if fast and due and not model.differentiated:
@@ -79,6 +104,7 @@ def fit(
 
 
 def _error(model: Approximant, rng: Rng, particles: int | None) -> float:
+    """Return the mean squared error of one output, on `problem.samples` fresh clouds."""
     samples, batch = (
         model.problem.samples,
         min(model.problem.batch, max(10_000 // model.problem.N, 20)),

@@ -1,4 +1,7 @@
-"""Dense networks on the flattened cloud, which know nothing of its symmetry."""
+"""This module defines the feedforward networks with which the paper compares its symmetric ones.
+
+They take a cloud as one vector of N d numbers, so they ignore its symmetry and need a fixed N.
+"""
 
 from collections.abc import Sequence
 
@@ -12,6 +15,8 @@ from meanfield_cli.solvers.dbdp.networks.perceptron import Perceptron
 
 
 class Feedforward(Network):
+    """This is a dense network of the value. If it is `timed`, time is one more input."""
+
     def __init__(
         self,
         frame: Frame,
@@ -28,17 +33,19 @@ class Feedforward(Network):
         )
 
     def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """Return the value [batch] at the clouds x [batch, N, d], and any times t [batch]."""
         u = self.frame(x).flatten(1)
         inputs = u if t is None else torch.cat([u, t[:, None]], 1)
         return self.level + self.scale * self.layers(inputs)[:, 0]
 
 
 class FeedforwardField(Feedforward):
-    """Outputs all of z at once."""
+    """This is a dense network of the gradient, with one output for each of its N d entries."""
 
     has_value = False
 
     def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """Return the gradient at the clouds x, both [batch, N, d]. It ignores t."""
         lions = self.scale * self.layers(self.frame(x).flatten(1)).view_as(x)
         return lions * self.frame.slope(x) / x.shape[1]
 
@@ -47,6 +54,7 @@ class FeedforwardField(Feedforward):
 
 
 def build_feedforward(recipe: Recipe) -> Network:
+    """Build a dense network of the gradient if the recipe asks for a `field`, or of the value."""
     kind = FeedforwardField if recipe.field else Feedforward
     return kind(
         recipe.frame, recipe.N, recipe.net.hidden, recipe.activation, recipe.rng, recipe.timed

@@ -1,4 +1,10 @@
-"""The particles' part of a frozen DeepSet, as compiled loops for a CPU. See `frozen.py`."""
+"""This module holds the loops over particles of `frozen.py` and `table.py`, compiled for a CPU.
+
+Each kernel leaves its result in its last argument, `out`. In the kernels for tables, x [batch, N]
+holds scalar particles, and `cubics` [k, cell, power] holds piecewise cubics phi_k of the position
+`scale` x + `shift`. Their means over a cloud are s_k = mean_i phi_k(x_i). For a cloud that is large
+compared with the number of cells, the sum over k is done once a cell instead of once a particle.
+"""
 
 from typing import Any
 
@@ -9,13 +15,18 @@ from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.compiled import FAST, kernel
 from meanfield_cli.core.exponentials import sigmoid
 
-# Particles whose units fit in the fastest cache.
+# `ridge_reads` takes this many particles at a time, so that their hidden units stay in the fastest
+# cache.
 BLOCK = 16
 
 
 @njit(inline="always")
 def located(position: float, cells: int) -> tuple[Any, float]:
-    """The cell is unsigned, which spares every use of it the test for a negative index."""
+    """Return the cell that holds a position, and the position's offset from that cell's start.
+
+    The first and last cells are unbounded, so their offsets may leave [0, 1]. The cell is unsigned,
+    which saves Numba a test for a negative index wherever it is used.
+    """
     inside = position if position > 0 else 0.0
     cell = np.int32(inside if inside < cells - 1 else cells - 1.0)
     return np.uint32(cell), position - cell
@@ -23,6 +34,7 @@ def located(position: float, cells: int) -> tuple[Any, float]:
 
 @njit(inline="always")
 def _locate(x: Array, scale: float, shift: float, cells: int, cell: Array, offset: Array) -> None:
+    """Fill `cell` and `offset` for the particles x [N] of one cloud."""
     for i in range(len(x)):
         cell[i], offset[i] = located(scale * x[i] + shift, cells)
 
@@ -31,7 +43,11 @@ def _locate(x: Array, scale: float, shift: float, cells: int, cell: Array, offse
 def table_means(
     x: Array, cubics: Array, scale: float, shift: float, weights: Array, out: Array
 ) -> None:
-    """Of `cubics` [k, cell, power]; or given `weights`, of their slopes times those."""
+    """Compute the means s in `out` [batch, k], which must start at zero.
+
+    If `weights` [batch, N] is not empty, compute mean_i weights_i phi_k'(x_i) instead. That is the
+    derivative of s in the direction `weights`.
+    """
     (count, cells, _), N = cubics.shape, x.shape[1]
     cell, offset = np.empty(N, np.uint32), np.empty(N)
     moments, flat = np.empty(4 * cells), cubics.reshape(count, -1)
@@ -66,7 +82,7 @@ def table_means(
 def table_reads(
     x: Array, cubics: Array, scale: float, shift: float, mix: Array, order: int, out: Array
 ) -> None:
-    """The first or second derivative of each cloud's mixture of the means."""
+    """Write the derivative of mix . s in each particle, of order 1 or 2, to `out` [batch, N]."""
     (count, cells, _), N = cubics.shape, x.shape[1]
     cell, offset = np.empty(N, np.uint32), np.empty(N)
     mixed, flat = np.empty(4 * cells), cubics.reshape(count, -1)
@@ -96,9 +112,12 @@ def table_reads(
 
 @kernel(fastmath=FAST)
 def add_table_forms(
-    x: Array, cubics: Array, scale: float, shift: float, bend: Array, out: Array
+    x: Array, cubics: Array, scale: float, shift: float, curvature: Array, out: Array
 ) -> None:
-    """out += Dphi' bend Dphi, for the means phi."""
+    """Add the quadratic form Ds' curvature Ds of each particle to `out` [batch, N].
+
+    Ds [k] is the derivative of s in that particle, and `curvature` [batch, k, k] is symmetric.
+    """
     (count, cells, _), N = cubics.shape, x.shape[1]
     cell, offset, slopes = np.empty(N, np.uint32), np.empty(N), np.empty((count, N))
     for cloud in range(len(x)):
@@ -108,14 +127,17 @@ def add_table_forms(
                 j, f = cell[i], offset[i]
                 slopes[k, i] = cubics[k, j, 1] + f * (2 * cubics[k, j, 2] + 3 * f * cubics[k, j, 3])
             for n in range(k + 1):
-                weight = (1 if n == k else 2) * bend[cloud, k, n] * (scale / N) ** 2
+                weight = (1 if n == k else 2) * curvature[cloud, k, n] * (scale / N) ** 2
                 for i in range(N):
                     out[cloud, i] += weight * slopes[k, i] * slopes[n, i]
 
 
 @kernel()
 def add_powers(weights: Array, offset: Array, cell: Array, out: Array) -> None:
-    """out[cloud, n, cell] += weight offset^n. Empty `weights` stand for ones."""
+    """Add each particle's weight times offset^n to out[cloud, n, cell], for every power n.
+
+    `weights`, `offset` and `cell` are [batch, N]. Empty `weights` stand for ones.
+    """
     for cloud in range(len(offset)):
         for i in range(offset.shape[1]):
             term, j = weights[cloud, i] if len(weights) else 1.0, np.uint32(cell[cloud, i])
@@ -135,8 +157,11 @@ def ridge_reads(
     sums: Array,
     out: Array,
 ) -> None:
-    """With z = x weight + bias: `sums` gets each cloud's sum of silu(z), and `out` each particle's
-    rows @ (mix times that derivative of silu, the first or the second).
+    """Evaluate one SiLU layer and a derivative of it at the particles x [batch, N, d].
+
+    Let z = x_i weight + bias be a particle's pre-activations. Each cloud's sum of silu(z) is added
+    to `sums` [batch, units]. `out` [batch, N, rows] receives rows @ (mix silu^(order)(z)), where
+    `mix` is [batch, units], and the derivative has the `order` 1 or 2.
     """
     (batch, N, d), units = x.shape, len(bias)
     z, terms = np.empty(BLOCK * units), np.empty(units)
@@ -168,7 +193,7 @@ def ridge_reads(
 
 @njit(inline="always", fastmath=FAST)
 def _products(rows: Array, terms: Array, out: Array) -> None:
-    """out = rows @ terms, four rows at a time."""
+    """Write rows @ terms to `out`. Four rows are taken at a time, to share the reads of `terms`."""
     last = len(rows) - 1
     for n in range(0, len(rows), 4):
         i, j, k = min(n + 1, last), min(n + 2, last), min(n + 3, last)
@@ -183,7 +208,7 @@ def _products(rows: Array, terms: Array, out: Array) -> None:
 
 @kernel(fastmath=FAST)
 def add_inner_products(left: Array, right: Array, out: Array) -> None:
-    """out += left' right, for one small matrix a particle."""
+    """Add left' right to `out` [batch, N, d, d], for two arrays of matrices [batch, N, k, d]."""
     batch, N, count, d = left.shape
     for cloud in range(batch):
         for i in range(N):

@@ -1,4 +1,4 @@
-"""Activations and the multilayer perceptron that every network is made of."""
+"""This module defines the activations, and the multilayer perceptron of which networks are made."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,11 +11,13 @@ from torch.nn import functional
 
 from meanfield_cli.core.rng import Rng
 
+# ReLU's second derivative is a Dirac mass. `kink_aware_relu` replaces it by a logistic density with
+# this scale.
 KINK_WIDTH = 0.25
 
 
 class _Step(torch.autograd.Function):
-    """ReLU's slope. Its own derivative, a Dirac mass, is spread over KINK_WIDTH."""
+    """This is ReLU's derivative, the step function, with a smooth bump as its own derivative."""
 
     @staticmethod
     def forward(ctx: Any, u: Tensor) -> Tensor:
@@ -29,7 +31,11 @@ class _Step(torch.autograd.Function):
 
 
 class _KinkAwareRelu(torch.autograd.Function):
-    """ReLU, with exact values and slopes, whose second derivative does not miss the kink."""
+    """This is ReLU with exact values and slopes, and a smoothed second derivative.
+
+    Autograd gives plain ReLU a second derivative of zero. A fit to gradient labels could then not
+    tell that moving a kink changes the gradient.
+    """
 
     @staticmethod
     def forward(ctx: Any, u: Tensor) -> Tensor:
@@ -70,7 +76,7 @@ def _kink_slopes(z: Tensor, order: int) -> Tensor:
     return (z > 0).to(z.dtype) if order == 1 else ramp * (1 - ramp) / KINK_WIDTH
 
 
-# The first or the second derivative of an activation.
+# `SLOPES[name](z, order)` is that activation's derivative at z, of order 1 or 2.
 SLOPES: dict[str, Callable[[Tensor, int], Tensor]] = {
     "silu": _silu_slopes,
     "tanh": _tanh_slopes,
@@ -80,7 +86,12 @@ SLOPES: dict[str, Callable[[Tensor, int], Tensor]] = {
 
 
 class Shallow(NamedTuple):
-    """f(z) . output + s . linear + bias, for z = s weight + offset, with its derivatives in s."""
+    """This is a scalar perceptron with one hidden layer, whose derivatives have closed forms.
+
+    For inputs s [batch, k] and the activation f, its value is
+
+        f(z) . output + s . linear + bias,    where z = s weight + offset.
+    """
 
     activation: str
     output: Tensor
@@ -90,29 +101,32 @@ class Shallow(NamedTuple):
     offset: Tensor
 
     def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        """The value, and z."""
+        """Return the value [batch] at s, and the pre-activations z [batch, units]."""
         z = torch.addmm(self.offset, s, self.weight)
         return torch.addmv(self.bias, s, self.linear).addmv_(self.units(z), self.output), z
 
     def units(self, z: Tensor, order: int = 0) -> Tensor:
-        """That derivative of f."""
+        """Return f(z), or its derivative of that `order`, as [batch, units]."""
         return SLOPES[self.activation](z, order) if order else ACTIVATIONS[self.activation](z)
 
     def slope(self, z: Tensor) -> Tensor:
+        """Return the gradient in s, as [batch, k], given the pre-activations z."""
         return torch.addmm(self.linear, self.units(z, 1), (self.weight * self.output).T)
 
-    def bend(self, z: Tensor) -> Tensor:
+    def hessian(self, z: Tensor) -> Tensor:
+        """Return the Hessian in s, as [batch, k, k], given the pre-activations z."""
         pairs = (self.weight[:, None] * (self.weight * self.output)).flatten(0, 1)
         return (self.units(z, 2) @ pairs.T).unflatten(1, (len(self.weight), -1))
 
 
 def glorot(rng: Rng, inputs: int, outputs: int) -> nn.Parameter:
+    """Draw weights [inputs, outputs] from the uniform law of Glorot and Bengio (2010)."""
     bound = math.sqrt(6 / (inputs + outputs))
     return nn.Parameter(rng.uniform(inputs, outputs, low=-bound, high=bound))
 
 
 class Hidden(nn.Module):
-    """Affine layers, each followed by the activation."""
+    """These are affine layers, each followed by the activation. `sizes[0]` is the input's size."""
 
     def __init__(self, sizes: Sequence[int], activation: str, rng: Rng) -> None:
         super().__init__()
@@ -123,7 +137,7 @@ class Hidden(nn.Module):
 
     @property
     def is_single(self) -> bool:
-        """One layer, whose derivatives are known."""
+        """This is true if there is one layer, and its activation's derivatives are in `SLOPES`."""
         return len(self.weights) == 1 and self.activation in SLOPES
 
     def forward(self, u: Tensor) -> Tensor:
@@ -133,7 +147,10 @@ class Hidden(nn.Module):
 
 
 class Perceptron(nn.Module):
-    """Hidden layers and a linear output, with a linear path beside them."""
+    """This is a multilayer perceptron with a linear skip connection from its input to its output.
+
+    It maps s [..., inputs] to hidden(s) @ output + s @ linear + bias, of the shape [..., outputs].
+    """
 
     def __init__(
         self, inputs: int, widths: Sequence[int], outputs: int, activation: str, rng: Rng
@@ -149,15 +166,20 @@ class Perceptron(nn.Module):
 
     @property
     def is_shallow(self) -> bool:
+        """This is true if it has one output and a single hidden layer, as `shallow` requires."""
         return self.hidden.is_single and len(self.bias) == 1
 
     def shallow(self) -> Shallow:
-        """It shares the weights, which come in the order of `parameters`."""
+        """Return the same function as a `Shallow`, whose tensors share memory with the weights."""
         output, linear, bias, weight, offset = (part.detach() for part in self.parameters())
         return Shallow(self.hidden.activation, output[:, 0], linear[:, 0], bias, weight, offset)
 
     def rowwise(self, s: Tensor, flat: Tensor) -> Tensor:
-        """`forward` with its own flat parameter vector for each row, for per-row Jacobians."""
+        """Evaluate the perceptron at s [rows, inputs], with separate weights for each row.
+
+        `flat` [rows, weights] holds them in the order of `parameters`. One backward pass then gives
+        every row's derivative in the weights, which is the Jacobian that Gauss-Newton needs.
+        """
         shapes = [parameter.shape for parameter in self.parameters()]
         parts = flat.split([shape.numel() for shape in shapes], dim=1)
         output, linear, bias, *layers = (

@@ -1,7 +1,13 @@
-"""Means of fixed piecewise cubics over clouds, as compiled loops for a CPU.
+"""This module averages fixed piecewise cubics over clouds, by compiled loops for a CPU.
 
-`cubics` is [cell, power, function], and a position is in cells. The two operations are each
-other's derivatives, so both can be differentiated to any order in everything but the cubics.
+`cubics` [cell, power, function] holds the coefficients of functions g_k. `position` [cloud, N]
+gives the particles p_i in units of cells, as in `table.Located`. There are two operations:
+
+    sums_k  = sum_i weights_i g_k(p_i),
+    reads_i = sum_k mix_k g_k(p_i).
+
+Each is the adjoint of the other, so autograd can differentiate both to any order. The cubics are
+constants, and get no gradient.
 """
 
 from typing import Any
@@ -17,7 +23,11 @@ from meanfield_cli.solvers.dbdp.networks.loops import located
 
 @kernel(fastmath=FAST)
 def _sums(weights: Array, position: Array, cubics: Array, out: Array) -> None:
-    """Empty `weights` stand for ones. A large cloud is first reduced to its moments."""
+    """Add sum_i weights_i g_k(p_i) to `out` [cloud, function]. Empty `weights` stand for ones.
+
+    A cloud with more particles than cells is first reduced to its sums of 1, f, f^2 and f^3 in each
+    cell, where f is the offset within the cell.
+    """
     cells, _, count = cubics.shape
     moments = np.empty((cells, 4), position.dtype)
     for cloud in range(len(position)):
@@ -45,7 +55,10 @@ def _sums(weights: Array, position: Array, cubics: Array, out: Array) -> None:
 
 @kernel(fastmath=FAST)
 def _reads(mix: Array, position: Array, cubics: Array, out: Array) -> None:
-    """Each cloud's mixture of the functions, at its particles."""
+    """Write sum_k mix_k g_k(p_i) to `out` [cloud, N], for the weights `mix` [cloud, function].
+
+    A cell's cubics are combined when a cloud first needs them, and reused for its other particles.
+    """
     cells, _, count = cubics.shape
     mixed, known = np.empty((cells, 4), position.dtype), np.full(cells, -1)
     for cloud in range(len(position)):
@@ -63,10 +76,13 @@ def _reads(mix: Array, position: Array, cubics: Array, out: Array) -> None:
 
 
 def _slopes(cubics: Tensor) -> Tensor:
+    """Return the coefficients of the cubics' derivatives, in the same shape."""
     return cubics.roll(-1, 1) * cubics.new_tensor([[1], [2], [3], [0]])
 
 
 class _Sums(torch.autograd.Function):
+    """This makes `_sums` differentiable in the weights and the positions."""
+
     @staticmethod
     def forward(ctx: Any, weights: Tensor | None, position: Tensor, cubics: Tensor) -> Tensor:
         ctx.save_for_backward(weights, position, cubics)
@@ -87,6 +103,8 @@ class _Sums(torch.autograd.Function):
 
 
 class _Reads(torch.autograd.Function):
+    """This makes `_reads` differentiable in the mix and the positions."""
+
     @staticmethod
     def forward(ctx: Any, mix: Tensor, position: Tensor, cubics: Tensor) -> Tensor:
         ctx.save_for_backward(mix, position, cubics)
@@ -106,6 +124,6 @@ class _Reads(torch.autograd.Function):
 
 
 def pooled_cubics(position: Tensor, cubics: Tensor) -> Tensor:
-    """[cloud, function]: the means over each cloud's positions [cloud, N]."""
+    """Return each function's mean over the positions [cloud, N], as [cloud, function]."""
     sums: Tensor = _Sums.apply(None, position, cubics)
     return sums / position.shape[1]

@@ -1,7 +1,9 @@
-"""Cubic-spline tables of a function of one variable.
+"""This module evaluates and averages cubic splines on evenly spaced knots, differentiably.
 
-A cloud enters only through the sums of 1, f, f^2, f^3 over its particles in each cell, f being
-the position within the cell. Polynomials are stored as [cloud, power, cell].
+Such a spline, called a table, stands in for a network phi of one variable. The knots divide the
+line into cells, and on each cell the spline is a cubic in the offset f, which runs from 0 to 1
+across the cell. So its mean over a cloud depends only on the sums of 1, f, f^2 and f^3 over the
+particles in each cell. A piecewise polynomial for each cloud is stored as [cloud, power, cell].
 """
 
 from functools import cached_property, lru_cache
@@ -18,9 +20,10 @@ from meanfield_cli.solvers.dbdp.networks.loops import add_powers
 
 @lru_cache(maxsize=16)
 def interpolation(knots: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The linear map [power, cell, knot] from values at the knots to each cell's cubic.
+    """Return the linear map [power, cell, knot] from values at the knots to each cell's cubic.
 
-    The first and last cells are unbounded, and continue the spline to second order.
+    There are knots + 1 cells. The first and the last are unbounded, and continue the spline by its
+    Taylor polynomial of degree two.
     """
     spline = CubicSpline(np.arange(knots), np.eye(knots))
     value, slope, curve = (spline([0, knots - 1], order) for order in range(3))
@@ -28,12 +31,13 @@ def interpolation(knots: int, device: torch.device, dtype: torch.dtype) -> Tenso
     left = [value[0] - slope[0] + curve[0] / 2, slope[0] - curve[0], curve[0] / 2, zero]
     right = [value[1], slope[1], curve[1] / 2, zero]
     cells = np.concatenate([np.array(left)[:, None], spline.c[::-1], np.array(right)[:, None]], 1)
-    # Far knots weigh next to nothing, and subnormal numbers slow a CPU down.
+    # The weights of distant knots are negligible, and subnormal numbers slow a CPU down.
     cells[np.abs(cells) < 1e-20] = 0
     return torch.as_tensor(cells, device=device, dtype=dtype)
 
 
 def differentiate(polynomial: Tensor, dim: int = 1) -> Tensor:
+    """Return the derivative of a polynomial whose coefficients, lowest first, run along `dim`."""
     powers = polynomial.unbind(dim)
     if len(powers) == 1:
         return torch.zeros_like(polynomial)
@@ -41,7 +45,7 @@ def differentiate(polynomial: Tensor, dim: int = 1) -> Tensor:
 
 
 def multiply(first: Tensor, second: Tensor) -> Tensor:
-    """Product of polynomials whose powers run along the first dimension."""
+    """Return the product of polynomials whose coefficients run along the first dimension."""
     terms: list[Any] = [0] * (len(first) + len(second) - 1)
     for m, a in enumerate(first):
         for n, b in enumerate(second):
@@ -50,7 +54,10 @@ def multiply(first: Tensor, second: Tensor) -> Tensor:
 
 
 class _Read(torch.autograd.Function):
-    """Each cloud's piecewise polynomial at its particles. The adjoint of `_Spread`."""
+    """This evaluates each cloud's piecewise polynomial at its particles, giving [cloud, N].
+
+    It is the adjoint of `_Spread`, so each of the two serves in the other's backward pass.
+    """
 
     @staticmethod
     def forward(ctx: Any, polynomial: Tensor, offset: Tensor, cell: Tensor) -> Tensor:
@@ -73,7 +80,7 @@ class _Read(torch.autograd.Function):
 
 
 class _Spread(torch.autograd.Function):
-    """Weighted sums of the powers of the offset, by cloud and cell."""
+    """This sums weight times offset^n over each cell's particles, giving [cloud, power, cell]."""
 
     @staticmethod
     def forward(
@@ -102,7 +109,12 @@ class _Spread(torch.autograd.Function):
 
 
 class Located:
-    """Particles [cloud, N] placed among evenly spaced knots. Differentiable to any order."""
+    """This holds the positions of particles u [cloud, N] among evenly spaced knots on [low, high].
+
+    `position` is in units of cells, and is 1 at `low`, because cell 0 lies to the left of the first
+    knot. `density` is its derivative in u. `cell` is the index of a particle's cell, and `offset`
+    its position within it. `read` and `moments` can be differentiated in u to any order.
+    """
 
     def __init__(self, u: Tensor, low: Tensor, high: Tensor, knots: int) -> None:
         self.cells = knots + 1
@@ -118,9 +130,14 @@ class Located:
         return self.position - self.cell
 
     def read(self, polynomial: Tensor) -> Tensor:
+        """Evaluate polynomials [cloud, power, cell] at the particles, giving [cloud, N]."""
         return _Read.apply(polynomial, self.offset, self.cell)
 
     def moments(self, powers: int, weight: Tensor | None = None) -> Tensor:
-        """Averages over each cloud, flattened to [cloud, power * cell]."""
+        """Return the sums of weight times offset^n in each cell, divided by N, for n < `powers`.
+
+        The result is [cloud, power * cell]. Its product with a piecewise polynomial's flattened
+        coefficients is that polynomial's weighted mean over the cloud.
+        """
         sums = _Spread.apply(weight, self.offset, self.cell, powers, self.cells)
         return sums.flatten(1) / self.offset.shape[1]

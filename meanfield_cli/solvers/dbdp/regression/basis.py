@@ -1,8 +1,14 @@
-"""The hidden layers of phi as a fixed basis, and a batch of clouds summarised in it.
+"""This module treats the hidden layers of phi as a fixed basis, and summarises clouds in it.
 
-A DeepSet's gradient in one cloud is a combination c of the basis's slopes, so its squared error
-over all N particles is c'Gc - 2c'r + const. G and r are summed once a time step; after that an
-iteration does not depend on N.
+Within one cloud, a DeepSet's gradient is a combination of the gradients of the M basis functions,
+with coefficients c that all particles share. So its mean squared error over the N particles is
+
+    c'Gc - 2 c'r + const,
+
+where G [M, M] is the Gram matrix of those gradients, and r [M] their mean product with the labels.
+G and r are summed over the particles once for each fit, and after that the cost of an iteration
+does not depend on N. All particles u are in the standardised coordinates of a `Frame`, whose box
+is the range of the training particles.
 """
 
 import math
@@ -21,23 +27,30 @@ from meanfield_cli.solvers.dbdp.networks.encoder import Encoder, LayeredEncoder
 from meanfield_cli.solvers.dbdp.networks.perceptron import ACTIVATIONS, SLOPES, Hidden
 from meanfield_cli.solvers.dbdp.networks.table import differentiate, multiply
 
-# The least weight on psi's output layer: it only breaks ties.
+# This least penalty on psi's output layer only serves to make the minimiser unique.
 MIN_DECAY = 1e-7
-# Slope of a unit times the distance between units, so that neighbours overlap smoothly.
+# For each activation, this is a hidden unit's weight times the distance to the next unit. It is
+# chosen so that neighbouring units overlap smoothly.
 OVERLAP = {"silu": 1.3, "tanh": 0.6, "elu": 1.0, "kink_aware_relu": 1.0}
-# Units that span the whole box, so that a quadratic needs no narrow ones.
+# This many units vary slowly across the whole box, so that a quadratic needs no narrow ones.
 WIDE_UNITS = 4
-# Points on which a basis is whitened: many times its size.
+# This many sample points are used to place a basis, to whiten it and to measure its roughness. It
+# is many times the size of a basis.
 PROBES = 2048
-# The tails begin where the density falls to this share of its peak.
+# The tails begin where the particles' density falls to this fraction of its peak.
 RARE = 0.01
-# That density need only be rough: a kernel estimate from so many particles, of this width.
+# That density is a rough Gaussian kernel estimate. It uses about this many particles, and this
+# bandwidth times sqrt(d).
 DENSITY_SAMPLE = 1000
 BANDWIDTH = 0.2
 
 
 class Smoothing(NamedTuple):
-    """Weights of the penalties on phi's third derivative, and on psi's output layer."""
+    """These are the weights of a fit's penalties.
+
+    The squared third derivative of phi has the weight `everywhere`, plus `tails` where particles
+    are rare. `decay` is the weight on the squares of psi's output layer.
+    """
 
     everywhere: float
     tails: float
@@ -46,11 +59,16 @@ class Smoothing(NamedTuple):
 
 @torch.no_grad()
 def place_basis(encoder: LayeredEncoder, points: Tensor, rng: Rng) -> None:
-    """Spread the first layer's units over the particles u, then whiten the basis."""
+    """Set the hidden layers of phi, in place, to a good basis for the particles [count, d].
+
+    The first layer's units are spread over the particles, and any later layer is set close to the
+    identity. The whitening then makes the gradients of the basis orthonormal, on a sample that is
+    drawn half from the particles and half uniformly from the box.
+    """
     weights, biases = encoder.hidden.weights, encoder.hidden.biases
     place = _on_a_line if points.shape[1] == 1 else _in_space
     slopes, centres = place(encoder, points, len(biases[0]), rng)
-    # Shuffled, so that a narrower second layer keeps units from everywhere.
+    # A narrower second layer keeps only the first units, so those must come from the whole box.
     order = rng.permutation(len(centres))
     weights[0].copy_(slopes[order].T)
     biases[0].copy_(-(slopes * centres).sum(1)[order])
@@ -65,6 +83,7 @@ def place_basis(encoder: LayeredEncoder, points: Tensor, rng: Rng) -> None:
 
 
 def _in_box(encoder: Encoder, rng: Rng) -> Tensor:
+    """Draw points [PROBES, d] uniformly from the frame's box."""
     low, high = encoder.frame.low, encoder.frame.high
     return low + (high - low) * rng.uniform(PROBES, len(low))
 
@@ -72,6 +91,12 @@ def _in_box(encoder: Encoder, rng: Rng) -> Tensor:
 def _on_a_line(
     encoder: LayeredEncoder, points: Tensor, units: int, rng: Rng
 ) -> tuple[Tensor, Tensor]:
+    """Return the weights and the centres of the hidden units for d = 1, as [units, 1] each.
+
+    The units are evenly spaced if they are few, or if they are at least as many as the knots.
+    Otherwise `WIDE_UNITS` of them are wide, and the rest stand at the quantiles of an equal mixture
+    of the particles' law and the uniform law. A unit is steeper where its neighbours are closer.
+    """
     low, high = encoder.frame.low, encoder.frame.high
     overlap = OVERLAP[encoder.hidden.activation]
     steps = torch.arange(units, device=low.device, dtype=low.dtype)[:, None]
@@ -96,7 +121,12 @@ def _on_a_line(
 def _in_space(
     encoder: LayeredEncoder, points: Tensor, units: int, rng: Rng
 ) -> tuple[Tensor, Tensor]:
-    """Ridges of mixed sharpness; half follow an axis, since many models nearly separate."""
+    """Return the weights and the centres of the hidden units for d > 1, as [units, d] each.
+
+    Each unit has a random direction and steepness, and is centred near a random particle. Half of
+    the directions are coordinate axes, since many value functions are nearly sums of functions of
+    one coordinate.
+    """
     d = points.shape[1]
     directions = rng.normal(units, d)
     axes = torch.eye(d, device=points.device, dtype=points.dtype).repeat(units, 1)
@@ -108,20 +138,25 @@ def _in_space(
 
 
 class _Ridges:
-    """A basis of one layer, whose slopes need no autograd."""
+    """This holds the weights of a basis with one layer, whose gradients need no autograd."""
 
     def __init__(self, hidden: Hidden, whitening: Tensor) -> None:
         self.activation, self.whitening = hidden.activation, whitening
         self.weight, self.bias = hidden.weights[0].detach(), hidden.biases[0].detach()
-        # From the units' slopes to those of the basis, along each axis in turn.
+        # This matrix, [units, d * M], maps the activations' derivatives to the basis's gradients.
         self.slopes = (self.weight.T[:, :, None] * whitening[:, None]).flatten(1)
 
     def inner(self, u: Tensor) -> Tensor:
+        """Return the pre-activations [..., units] at the particles u [..., d]."""
         return functional.linear(u, self.weight.T, self.bias)
 
 
 class HiddenBasis:
-    """What stays the same from one time step to the next. Everything here is in float64."""
+    """This is an encoder's basis, with the quantities that are the same at every time step.
+
+    The encoder must be in double precision. `polynomials`, `slopes` and `slope_products` exist only
+    for a tabulated basis.
+    """
 
     def __init__(self, encoder: Encoder, rng: Rng) -> None:
         self.encoder, self.rng, self.ridges = encoder, rng, None
@@ -131,16 +166,22 @@ class HiddenBasis:
 
     @cached_property
     def polynomials(self) -> Tensor:
+        """These are the coefficients of the basis's cubic splines, [power, cell, M]."""
         return self.encoder.spline_map() @ self.encoder.basis(self.encoder.knot_positions())
 
     @cached_property
     def slopes(self) -> Tensor:
+        """These are the coefficients of the splines' derivatives in u, [power, cell, M]."""
         density = (self.encoder.knots - 1) / (self.encoder.frame.high - self.encoder.frame.low)
         return density * differentiate(self.polynomials, 0)
 
     @cached_property
     def slope_products(self) -> tuple[Tensor, Tensor]:
-        """Products of pairs of slopes, upper triangle only, and the index that unfolds it."""
+        """These are the coefficients of the products of two derivatives, and an index.
+
+        The coefficients, [power * cell, pairs], cover the upper triangle of pairs only. The index
+        [M * M] expands those pairs into a full symmetric matrix.
+        """
         size = self.slopes.shape[-1]
         rows, columns = torch.triu_indices(size, size, device=self.slopes.device)
         unfold = rows.new_empty(size, size)
@@ -150,7 +191,11 @@ class HiddenBasis:
 
     @cached_property
     def third_derivatives(self) -> tuple[Tensor, Tensor]:
-        """Points spread over the frame's box, and the basis's third derivatives there."""
+        """These are points [count, d] in the box, and the basis's third derivatives [count, M].
+
+        A tabulated basis gives them exactly, at the middle of each cell. For any other they are
+        finite differences, at random points and in random directions.
+        """
         encoder = self.encoder
         if encoder.knots:
             knots = encoder.knot_positions()
@@ -163,7 +208,11 @@ class HiddenBasis:
         return probes, (d - 3 * c + 3 * b - a) / 0.1**3
 
     def roughness(self, u: Tensor, smoothing: Smoothing) -> Tensor | float:
-        """The matrix of a penalty on third derivatives, heavier where particles u are rare."""
+        """Return the matrix R [M, M] such that c'Rc penalises the third derivative of c . basis.
+
+        The penalty is a weighted mean of its square over the box, and is heavier where the
+        particles u [batch, N, d] are rare. It is 0 for the soft maximum, whose basis has no layers.
+        """
         if not isinstance(self.encoder, LayeredEncoder):
             return 0.0
         probes, third = self.third_derivatives
@@ -178,9 +227,12 @@ class HiddenBasis:
         return third.T @ (weight[:, None] * third) / len(third)
 
 
-class Summary:
-    """Clouds u in a basis: `pooled` [batch, M] is the mean of the basis, `gram` that of
-    the products of its slopes, plus the roughness penalty.
+class CloudSummary:
+    """This holds the sums over particles that Gauss-Newton needs, for the clouds u [batch, N, d].
+
+    `pooled` [batch, M] is each cloud's mean of the basis. `gram` [batch, M, M] is its mean product
+    of the basis's gradients, plus the penalty on roughness. If the pooling transforms the means, as
+    the soft maximum does, both refer to the transformed ones, and `chain` is that derivative.
     """
 
     def __init__(self, basis: HiddenBasis, u: Tensor, smoothing: Smoothing) -> None:
@@ -201,6 +253,7 @@ class Summary:
         self.gram += basis.roughness(u, smoothing)
 
     def _direct(self, u: Tensor) -> list[Tensor]:
+        """Return the means [batch, M] and the Gram matrices of a basis that is not tabulated."""
         encoder, ridges = self.basis.encoder, self.basis.ridges
         if ridges is None:
             means, rows = encoder.basis(u).mean(1), particle_jacobian(encoder.basis, u).detach().mT
@@ -211,8 +264,11 @@ class Summary:
         rows = rows.flatten(1, 2)
         return [means, rows.mT @ (rows / u.shape[1])]
 
-    def against(self, lions: Tensor) -> Tensor:
-        """r: each cloud's mean of the basis's slopes times `lions` [batch, N, d]."""
+    def project(self, lions: Tensor) -> Tensor:
+        """Return r [batch, M], the mean product of the basis's gradients with `lions`.
+
+        `lions` [batch, N, d] is a vector at each particle, such as N times the gradient label.
+        """
         encoder, ridges = self.basis.encoder, self.basis.ridges
 
         def directional(u: Tensor, lions: Tensor) -> list[Tensor]:

@@ -1,4 +1,8 @@
-"""Regression with layered networks: Gauss-Newton where it can, and L-BFGS elsewhere."""
+"""This module fits a time step's networks to labels, by Gauss-Newton if possible or else by L-BFGS.
+
+A fit is cold if it starts from new networks, and warm if it starts from trained ones, usually those
+of the next step in time.
+"""
 
 import copy
 
@@ -12,33 +16,45 @@ from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.sizes import uses_gauss_newton
 from meanfield_cli.solvers.dbdp.networks.deepset import SymmetricNetwork
 from meanfield_cli.solvers.dbdp.networks.encoder import LayeredEncoder
-from meanfield_cli.solvers.dbdp.regression.basis import HiddenBasis, Smoothing, Summary, place_basis
-from meanfield_cli.solvers.dbdp.regression.gauss_newton import FieldModel, PotentialModel
+from meanfield_cli.solvers.dbdp.regression.basis import (
+    CloudSummary,
+    HiddenBasis,
+    Smoothing,
+    place_basis,
+)
+from meanfield_cli.solvers.dbdp.regression.gauss_newton import (
+    DeepDerSetLeastSquares,
+    DeepSetLeastSquares,
+)
 from meanfield_cli.solvers.dbdp.regression.lbfgs import fit_lbfgs
 from meanfield_cli.solvers.dbdp.regression.marquardt import levenberg_marquardt
-from meanfield_cli.solvers.dbdp.regression.shallow import ShallowModel
+from meanfield_cli.solvers.dbdp.regression.shallow import ShallowLeastSquares
 
-# First damping, and the relative gain below which Levenberg-Marquardt stops. A step that starts
-# from its neighbour is nearly right, so it can be bold and brief.
+# Each pair is Levenberg-Marquardt's first damping, and the relative gain below which it stops. A
+# warm start is already close to the minimum, so it needs little damping and can stop early.
 COLD_START = (1e-2, 0.01)
 WARM_START = (1e-4, 0.3)
-# A step across an exercise date takes this many times the iterations.
+# A thorough fit from a warm start takes this many times the usual iterations.
 THOROUGH = 3
-# The gains at which it stops, cold and warm; and the same for a loose accuracy. A cold fit to a
-# kink often crosses a plateau.
+# These are the relative gains below which a thorough fit stops, from a cold and from a warm start.
+# The second pair applies under a loose accuracy. A cold fit to a kink often has to cross a plateau.
 THOROUGH_STALLS, LOOSE_STALLS = (0.0, 0.03), (0.01, 0.15)
-# The level correction removes what is left of a relative loss this small.
+# A fit stops at this relative loss. The level correction, a later simulation that corrects the
+# value's additive constant, removes the error that is left.
 NEGLIGIBLE_LOSS = 3e-7
-# That correction serves one initial law. For all the others the fit itself must be finer.
+# That correction holds for one initial law only. When training on random laws the fit itself must
+# be finer, so the negligible loss and the weight decay are multiplied by this.
 EXPLORING_PRECISION = 0.003
-# Lets `train.iterations` mean a like amount of work for both optimizers.
+# L-BFGS takes this many steps for each of `train.iterations`, which makes the work of the two
+# optimizers similar.
 LBFGS_STEPS_PER_ITERATION = 4
-# Kinks of a ReLU psi that cancel on this step's clouds put false curvature into the next labels.
+# This is the least weight decay for a ReLU psi. Without it, large kinks that cancel on this step's
+# clouds would put false curvature into the next step's labels.
 RELU_DECAY = 1e-4
 
 
 class LayerFit:
-    """What the steps of one pass share: the choice of optimizer, and the bases of phi."""
+    """This holds what the time steps of a pass share: the choice of optimizer, and phi's bases."""
 
     def __init__(self, settings: Settings, d: int, rng: Rng) -> None:
         assert isinstance(settings.train, FastTraining)
@@ -49,12 +65,14 @@ class LayerFit:
         self.bases: dict[str, HiddenBasis] = {}
 
     def prepare(self, network: Network, particles: Tensor) -> None:
+        """Spread phi's hidden units over the particles [count, d], if Gauss-Newton will be used."""
         encoder = getattr(network, "encoder", None)
         if self.gauss_newton and isinstance(encoder, LayeredEncoder):
             # U and Z get the same basis, so one summary of the clouds serves both.
             place_basis(encoder, network.frame(particles), self.rng.child("basis"))
 
     def basis_of(self, network: SymmetricNetwork) -> HiddenBasis:
+        """Return the network's fixed basis. Networks with the same activation share one."""
         key = network.psi.hidden.activation
         if key not in self.bases:
             encoder = copy.deepcopy(network.encoder).double()
@@ -63,6 +81,13 @@ class LayerFit:
 
 
 class LayerRegression:
+    """This fits the networks `now` of one time step, in place, on the clouds x [batch, N, d].
+
+    It implements the protocol `Regression`, through which a scheme hands over its labels. `loss` is
+    the relative loss of the latest fit of the value. A `thorough` fit takes more iterations. It is
+    used for optimal stopping, where each exercise date adds a kink and makes a warm start poor.
+    """
+
     def __init__(
         self,
         fit: LayerFit,
@@ -73,12 +98,11 @@ class LayerRegression:
         smoothing: Smoothing,
         thorough: bool,
     ) -> None:
-        """A `thorough` fit goes on for longer: across a kink, its neighbour is a poor start."""
         self.thorough = thorough
         self.fit, self.now, self.x, self.rng = fit, now, x, rng
         self.smoothing = smoothing._replace(decay=fit.precision * smoothing.decay)
         self.cold = {now.U, now.field} if cold else set()
-        self.summaries: dict[HiddenBasis, Summary] = {}
+        self.summaries: dict[HiddenBasis, CloudSummary] = {}
         self.loss, self.has_z = 0.0, now.Z is not None
 
     def fit_value(self, labels: Labels) -> None:
@@ -88,6 +112,7 @@ class LayerRegression:
         self._fit(self.now.field, labels)
 
     def _fit(self, network: Network, labels: Labels) -> float:
+        """Fit one network to the labels in double precision, and return its relative loss."""
         # A network that has only seen constant labels (G = 0, say) has learned no features.
         blank = network.scale <= 1e-8 * network.level.abs() + 1e-30
         cold = labels.require_finite(blank) or network in self.cold
@@ -108,16 +133,17 @@ class LayerRegression:
     def _gauss_newton(
         self, network: SymmetricNetwork, x: Tensor, labels: Labels, iterations: int, cold: bool
     ) -> float:
+        """Fit psi and the last layer of phi by Levenberg-Marquardt, and return the loss."""
         basis = self.fit.basis_of(network)
         if basis not in self.summaries:
             smoothing = self.smoothing
             if network.psi.hidden.activation == "kink_aware_relu":
                 decay = max(smoothing.decay, self.fit.precision * RELU_DECAY)
                 smoothing = smoothing._replace(decay=decay)
-            self.summaries[basis] = Summary(basis, network.frame(x), smoothing)
+            self.summaries[basis] = CloudSummary(basis, network.frame(x), smoothing)
         lions = x.shape[1] * labels.gradient / network.frame.slope(x)
-        potential = ShallowModel if network.psi.is_shallow else PotentialModel
-        kind = potential if network.has_value else FieldModel
+        value_kind = ShallowLeastSquares if network.psi.is_shallow else DeepSetLeastSquares
+        kind = value_kind if network.has_value else DeepDerSetLeastSquares
         with torch.no_grad():
             model = kind(network, self.summaries[basis], labels.value, lions)
             if cold:
