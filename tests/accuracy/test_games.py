@@ -40,7 +40,7 @@ from meanfield_cli.solvers.backward.sizes import PlayerSizes
 from meanfield_cli.solvers.games import method as game
 from meanfield_cli.solvers.games.fit import PlayerFit
 from meanfield_cli.solvers.games.stage_game import StageGame
-from meanfield_cli.solvers.games.trapezoid import balanced, points
+from meanfield_cli.solvers.games.trapezoid import balanced_increments, cubature_increments
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
 
 QUICK = {
@@ -184,13 +184,15 @@ def test_each_players_share_in_the_law_of_the_controls(N):
     _, P, K = problem.exact(0.3)
     stage = StageGame(problem, 0.3, x, Quadratic(P))
     assert relative(stage.equilibrium(), -K @ x) < 5e-4
-    assert stage.reply(-K @ x)[1].abs().max() < 1e-6 < -stage.reply(0 * x)[1].mean()
+    assert stage.best_response(-K @ x)[1].abs().max() < 1e-6 < -stage.best_response(0 * x)[1].mean()
 
 
 @pytest.mark.parametrize(("N", "rho"), [(3, 0.5), (50, 0.0)])
 def test_the_points_of_a_label_have_gaussian_moments(N, rho):
     rng = Rng(0)
-    own = points(Dynamics.of(Systemic(N=N, rho=rho), rng), rng.normal(1, N, 1), 1.0, rng).own
+    own = cubature_increments(
+        Dynamics.of(Systemic(N=N, rho=rho), rng), rng.normal(1, N, 1), 1.0, rng
+    ).own
     for power, moment in enumerate([0, 1, 0, 3, 0], 1):
         assert (own**power).mean(0).flatten().tolist() == pytest.approx([moment] * N, abs=1e-12)
     assert N > 16 or (own[:, 0] * own[:, 1:].transpose(0, 1)).mean(1).abs().max() < 1e-12
@@ -199,7 +201,9 @@ def test_the_points_of_a_label_have_gaussian_moments(N, rho):
 def test_balanced_points_leave_no_noise_in_a_clouds_mean_and_variance():
     rng = Rng(0)
     dynamics = Dynamics.of(Systemic(N=20), rng)
-    own = balanced(dynamics, points(dynamics, rng.normal(1, 20, 1), 1.0, rng), 1.0, rng).own
+    own = balanced_increments(
+        dynamics, cubature_increments(dynamics, rng.normal(1, 20, 1), 1.0, rng), 1.0, rng
+    ).own
     assert float(own.var(1).mean()) == pytest.approx(1)
     assert float(own.mean(1).square().mean()) == pytest.approx(1 / 20)
 

@@ -14,9 +14,9 @@ from meanfield_cli.model import laws
 from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.numerics.simulation.walls import confined
 from meanfield_cli.solvers.galerkin import moves
-from meanfield_cli.solvers.galerkin.controls import Choice
+from meanfield_cli.solvers.galerkin.controls import ControlChoice
 from meanfield_cli.solvers.galerkin.network import OwnCosts
-from meanfield_cli.solvers.galerkin.placement import placed
+from meanfield_cli.solvers.galerkin.placement import place_basis
 from meanfield_cli.solvers.galerkin.probes import some_states
 from meanfield_cli.solvers.galerkin.stage import TimeSlice
 
@@ -64,7 +64,7 @@ def staged(problem, seed=0):
     low, high = clouds.flatten(0, 1).aminmax(dim=0)
     box = torch.stack([low - 1, high + 1])
     box[:, 1] = torch.tensor([-3, 3])
-    basis = placed(problem, clouds, box, 0)
+    basis = place_basis(problem, clouds, box, 0)
     weights = 0.01 * rng.normal(basis.unknowns)
     network = OwnCosts(basis, weights, torch.zeros(2, problem.control_size).double())
     x = clouds[:1]
@@ -143,7 +143,7 @@ def test_the_generator_of_regimes_is_the_sum_over_all_jumps(seed):
 @pytest.mark.parametrize("planner", [False, True])
 def test_no_one_gains_by_another_control_where_each_steers_the_others(planner):
     stage, _ = staged(Jumping(N=5))
-    a = Choice(stage, planner).controls()
+    a = ControlChoice(stage, planner).controls()
     slopes = jacobian(lambda a: summed_jumps(stage, a), a)[:, 0, :, 0]
     assert (a - 0.5).abs().max() > 1e-3
     assert (slopes.sum(0) if planner else slopes.diagonal()).abs().max() < 1e-4
@@ -153,7 +153,7 @@ def test_no_one_gains_by_another_control_where_each_steers_the_others(planner):
 def test_particles_are_alike(order, planner):
     stage = SHUFFLED
     other = TimeSlice(stage.problem, 4, stage.network, 0.0, stage.x[:, order])
-    first, second = (Choice(each, planner).controls() for each in (stage, other))
+    first, second = (ControlChoice(each, planner).controls() for each in (stage, other))
     torch.testing.assert_close(first[:, order], second)
     residuals = stage.residuals(stage.generator(first))
     torch.testing.assert_close(residuals[:, order], other.residuals(other.generator(second)))

@@ -32,13 +32,13 @@ FIRST_CLOUDS, FIRST_PARTICLES = 8, 4000
 
 
 class DynkinCost(NamedTuple):
-    """`rest` is the cost less the networks' mean at the start; where the start is forgotten, it is
-    the whole cost. `cut` is what a longer simulation may change. `rms` is that of the residual.
+    """`remainder` is the cost less the networks' mean at the start; where the start is forgotten, it is
+    the whole cost. `tail_error` is what a longer simulation may change. `rms` is that of the residual.
     The `observables` are means over time, or without an end those of the settled law.
     """
 
-    rest: Estimate
-    cut: float
+    remainder: Estimate
+    tail_error: float
     rms: float
     observables: dict[str, Estimate]
     work: float
@@ -51,28 +51,28 @@ def forgets_start(problem: ControlProblem) -> bool:
 def audit_times(model: GalerkinSolution, coarse: Sequence[float], finer: float) -> list[float]:
     """The steps of `coarse`, made that much `finer`; with a final time, within the model's own."""
     finer = max(finer, (finer + 0.5) / 2)  # on much longer steps a simulation is unstable
-    longest = (coarse[1] - coarse[0]) / finer / (1 + model.is_endless)
-    ends = [coarse[0], coarse[-1]] if model.is_endless else model.times
+    longest = (coarse[1] - coarse[0]) / finer / (1 + model.is_infinite_horizon)
+    ends = [coarse[0], coarse[-1]] if model.is_infinite_horizon else model.times
     return divided(ends, [max(math.ceil((b - a) / longest - 1e-9), 2) for a, b in pairwise(ends)])
 
 
-def audited(
+def dynkin_cost(
     model: GalerkinSolution,
     problem: ControlProblem,
     times: list[float],
     rng: Rng,
     noise: float,
     particles: int,
-    judge: GalerkinSolution | None = None,
+    evaluator: GalerkinSolution | None = None,
     observed_noise: Mapping[str, float] | None = None,
 ) -> DynkinCost:
     """On up to so many `particles` in clouds of the problem's size, to a standard error of `noise`.
 
     `observed_noise` holds the standard errors at which observables aim.
-    With a `judge`, which holds the values of the model's control, the integrand is instead what a
+    With a `evaluator`, which holds the values of the model's control, the integrand is instead what a
     player would gain by their best reply.
     """
-    paths, each = _Paths(for_problem(model, problem), times, rng, judge), problem.N + CLOUD_COST
+    paths, each = _Paths(for_problem(model, problem), times, rng, evaluator), problem.N + CLOUD_COST
     size = max(clouds_per_chunk(problem.N, rng.device, model.cost // 2 + 1), 2)
     first = max(FIRST_CLOUDS, min(FIRST_PARTICLES, particles) // each)
     draw, goals = in_batches(paths.draw, size), observed_noise or {}
@@ -89,10 +89,14 @@ def audited(
 
 class _Paths:
     def __init__(
-        self, model: GalerkinSolution, times: list[float], rng: Rng, judge: GalerkinSolution | None
+        self,
+        model: GalerkinSolution,
+        times: list[float],
+        rng: Rng,
+        evaluator: GalerkinSolution | None,
     ) -> None:
         self.model, self.problem, self.times, self.rng = model, model.problem, times, rng
-        self.judge = judge and for_problem(judge, model.problem)
+        self.evaluator = evaluator and for_problem(evaluator, model.problem)
         self.draws, self.names, self.rows = 0, list[str](), dict[float, Tensor]()
 
     def _control(self, t: float, x: Tensor) -> Tensor:
@@ -102,11 +106,11 @@ class _Paths:
         model, problem, choice = self.model, self.problem, self.model.choice(t, x)
         a, stage = choice.controls(), choice.stage
         values = last = torch.zeros_like(stage.values)
-        if self.judge:
-            found = self.judge.choice(t, x, planner=False).advantages(a)
+        if self.evaluator:
+            found = self.evaluator.choice(t, x, planner=False).advantages(a)
         else:
             found, values = stage.residuals(stage.generator(a)), stage.values
-            if not model.is_endless:
+            if not model.is_infinite_horizon:
                 found = found + model.network(t, rate=True).values_of(stage.read)
             if t == problem.T:
                 last = (terminal_costs(problem, x) - values).where(stage.alive, 0)
@@ -130,9 +134,9 @@ class _Paths:
         total = torch.trapezoid(factors * found, instant, dim=0) + factors[-1] * last[-1]
         means, change = torch.trapezoid(rows, instant, dim=1) / (times[-1] - times[0]), 0 * total
         squares = means[1]
-        if model.is_endless and not problem.discount:
+        if model.is_infinite_horizon and not problem.discount:
             squares = (squares - means[0] ** 2).relu()  # the mean is the cost, and no error
-        if model.is_endless:
+        if model.is_infinite_horizon:
             rates = found / (problem.discount or 1.0)
             if problem.starts_stationary and problem.discount:
                 rates = rates + values

@@ -47,7 +47,7 @@ class FlowClouds(Sampler):
         points = torch.cat([flow.paths, before.paths]).flatten(0, 2)
         rows = *points.aminmax(dim=0), (flow.spreads + self.between).amax(0)
         columns = zip(self.kinds, *(row.tolist() for row in rows), strict=True)
-        self.box = rng.tensor([_sides(*each) for each in columns]).T
+        self.box = rng.tensor([_box_sides(*each) for each in columns]).T
         # Evenly spread from 0 to 1 in any run of clouds, and 0 for a fifth of them.
         golden = torch.arange(batch, device=rng.device, dtype=rng.dtype) * 0.6180339887 % 1
         self.strength = (golden * 1.3 - 0.25).clamp(0, 1)
@@ -75,20 +75,22 @@ class FlowClouds(Sampler):
         )
         alive, columns = problem.alive(x), []
         for i, kind in enumerate(self.kinds):
-            own, gone = x[..., i], explores
+            own, is_explorer = x[..., i], explores
             if is_common(kind):
-                own, gone = own[:, :1], rng.uniform(batch, 1) < SWITCHED * strength
+                own, is_explorer = own[:, :1], rng.uniform(batch, 1) < SWITCHED * strength
             if isinstance(kind, Regime):
                 wanted = rng.integers(len(kind.values), batch, 1)
                 goals = x.new_tensor(kind.values)[rng.integers(len(kind.values), *own.shape)]
                 switches = rng.uniform(*own.shape) < SWITCHED * strength * rng.uniform(batch, 1)
-                own = goals.where(gone, x.new_tensor(kind.values)[wanted].where(switches, own))
+                own = goals.where(
+                    is_explorer, x.new_tensor(kind.values)[wanted].where(switches, own)
+                )
             elif i not in problem.type_axes:
                 moved = self._distorted(
                     i, own, spreads[:, i, None], between[:, i, None], strength, rng
                 )
-                own = self._anywhere(i, own, rng).where(
-                    gone, moved if is_common(kind) else moved.where(alive, own)
+                own = self._explorer_positions(i, own, rng).where(
+                    is_explorer, moved if is_common(kind) else moved.where(alive, own)
                 )
             columns.append(own.expand(x.shape[:2]))
         return admissible(problem, torch.stack(columns, 2))
@@ -119,7 +121,7 @@ class FlowClouds(Sampler):
         moved = x + change.sign() * room * (1 - (-change.abs() / room.clamp_min(1e-300)).exp())
         return moved.where(~torch.as_tensor(stays), x)
 
-    def _anywhere(self, i: int, x: Tensor, rng: Rng) -> Tensor:
+    def _explorer_positions(self, i: int, x: Tensor, rng: Rng) -> Tensor:
         """Ever fewer towards an open side of the box, where the equation has no boundary condition;
         and some on a constraint, where it has one.
         """
@@ -137,7 +139,7 @@ class FlowClouds(Sampler):
         return sides[0] + (sides[1] - sides[0]) * share
 
 
-def _sides(kind: Coordinate, low: float, high: float, spread: float) -> tuple[float, float]:
+def _box_sides(kind: Coordinate, low: float, high: float, spread: float) -> tuple[float, float]:
     """Of the box, for particles from `low` to `high`. A wall that is near is a side."""
     if isinstance(kind, Circle):
         return kind.low, kind.high

@@ -21,10 +21,10 @@ from meanfield_cli.solvers.games.stage_game import CoupledGame
 # only so many times the typical one's size and its spread away; far less if it rests on a Hessian.
 REACH, HESSIAN_REACH = (10.0, 10.0), (0.5, 2.0)
 # The relative change at which controls of the common noise have settled, and the most rounds.
-SETTLED, MOST_ROUNDS = 3e-3, 8
+CONTROL_TOLERANCE, MOST_ROUNDS = 3e-3, 8
 
 
-class Choice:
+class ControlChoice:
     """What the particles of a stage choose, as a `planner` or as players."""
 
     def __init__(self, stage: TimeSlice, planner: bool) -> None:
@@ -46,37 +46,37 @@ class Choice:
     def controls(self) -> Tensor:
         stage = self.stage
         if not self.problem.controls_common_noise:
-            return self._allowed(self._best(stage.start))
+            return self._restricted(self._best(stage.start))
         # Each control then answers the others', and Aitken's factor speeds their agreement.
         a, factor, before = stage.start, torch.ones_like(stage.x[:, :1, :1]), None
         for _ in range(MOST_ROUNDS):
-            self._face(a)
-            step = self._allowed(self._best(a)) - a
+            self._set_others_controls(a)
+            step = self._restricted(self._best(a)) - a
             if before is not None:
                 change = step - before
                 ratio = (before * change).sum((1, 2), True) / change.square().sum((1, 2), True)
                 factor = (-factor * ratio).nan_to_num(1.0).clamp(0.1, 1)
-            if step.norm() <= SETTLED * a.norm():
+            if step.norm() <= CONTROL_TOLERANCE * a.norm():
                 break
             a, before = a + factor * step, step
         return a + step
 
-    def _face(self, a: Tensor) -> None:
+    def _set_others_controls(self, a: Tensor) -> None:
         self.slopes = self.slopes._replace(with_others=self.stage.with_others(self.planner, a))
 
     def advantages(self, a: Tensor) -> Tensor:
         """[batch, N]: the rate at which each player would gain by their best reply to a."""
         if self.problem.controls_common_noise:
-            self._face(a)
+            self._set_others_controls(a)
         if self.form.coupled:
-            gains = -_Game(self).reply(a)[1]
-            return gains.where(~_held(self.stage, a), 0).relu()
-        return (self.hamiltonians(a) - self.hamiltonians(self._allowed(self._best(a)))).relu()
+            gains = -_SliceGame(self).best_response(a)[1]
+            return gains.where(~_constraint_binds(self.stage, a), 0).relu()
+        return (self.hamiltonians(a) - self.hamiltonians(self._restricted(self._best(a)))).relu()
 
     def _best(self, start: Tensor) -> Tensor:
         stage, problem, form = self.stage, self.problem, self.form
         if form.coupled and not self.planner:
-            return _Game(self).equilibrium(start)
+            return _SliceGame(self).equilibrium(start)
         slopes = self.slopes
         if not (form.switches or problem.controls_common_noise):
             gamma = slopes.hessian if problem.fully_nonlinear else None
@@ -98,16 +98,16 @@ class Choice:
         return slope.detach(), derivative(slope, a, graph=False)
 
     def _vertex(self, a: Tensor) -> Tensor:
-        slope, bend = self._parabolas(a)
+        slope, curvature = self._parabolas(a)
         # A free control has no best value unless it bends upward, which a fit cannot promise.
-        vertex = (a - slope / bend).where(bend > 0, a)
+        vertex = (a - slope / curvature).where(curvature > 0, a)
         if self.bounds is None:
             return vertex
         low, high = self.bounds
-        end = torch.where(slope + bend * ((low + high) / 2 - a) > 0, low, high)
-        return end.where((bend <= 0) & (high - low).isfinite(), vertex.clamp(low, high))
+        end = torch.where(slope + curvature * ((low + high) / 2 - a) > 0, low, high)
+        return end.where((curvature <= 0) & (high - low).isfinite(), vertex.clamp(low, high))
 
-    def _allowed(self, a: Tensor) -> Tensor:
+    def _restricted(self, a: Tensor) -> Tensor:
         stage = self.stage
         a = a if self.bounds is None else a.clamp(*self.bounds)
         median, spread = stage.network.typical
@@ -126,14 +126,14 @@ class Choice:
             low, high = low - 2 * span, high + 2 * span
         a = a.clamp(low, high).where(free, a)
         a = a.where(a.isfinite(), stage.start)
-        inward = constraints(stage)
+        inward = inward_directions(stage)
         if inward.any():
             metric = 1 / self._parabolas(a)[1].abs().clamp(1e-12, 1e12) if a.shape[2] > 1 else 1.0
-            a = steered(self.problem, stage.t, stage.x, a, inward, metric)
+            a = respect_constraints(self.problem, stage.t, stage.x, a, inward, metric)
         return a * stage.alive[..., None]
 
 
-def constraints(stage: TimeSlice) -> Tensor:
+def inward_directions(stage: TimeSlice) -> Tensor:
     """[batch, N, d]: 1 or -1, pointing inward, where a particle stands on a `constrain` wall."""
     inward = torch.zeros_like(stage.x)
     for i, line in stage.moves.lines.items():
@@ -144,14 +144,14 @@ def constraints(stage: TimeSlice) -> Tensor:
     return inward
 
 
-def _held(stage: TimeSlice, a: Tensor) -> Tensor:
+def _constraint_binds(stage: TimeSlice, a: Tensor) -> Tensor:
     """[batch, N]: whether a constraint binds."""
-    drift, inward = stage.coefficients(a).drift, constraints(stage)
+    drift, inward = stage.coefficients(a).drift, inward_directions(stage)
     return ((inward != 0) & (drift * inward < 1e-3 * drift.abs().mean())).any(2)
 
 
 @torch.enable_grad()
-def steered(
+def respect_constraints(
     problem: ControlProblem,
     t: float,
     x: Tensor,
@@ -173,10 +173,10 @@ def steered(
     return a.detach()
 
 
-class _Game(CoupledGame):
+class _SliceGame(CoupledGame):
     """The players' controls enter each other's Hamiltonians."""
 
-    def __init__(self, choice: Choice) -> None:
+    def __init__(self, choice: ControlChoice) -> None:
         stage = choice.stage
         super().__init__(choice.problem, stage.t, stage.x, choice.form.steers_others)
         self.choice, self.stage, self.share = choice, stage, stage.x.shape[1] / stage.N
@@ -194,7 +194,7 @@ class _Game(CoupledGame):
         return order.gather(1, (shares * alive.sum(1, keepdim=True)).long())
 
     @cached_property
-    def _concerns(self) -> list[Slopes]:
+    def _cross_slopes(self) -> list[Slopes]:
         """For each chosen player, the slopes of their value in the moves of the others."""
         stage, found = self.stage, []
         for who in self.chosen.T:
@@ -206,5 +206,5 @@ class _Game(CoupledGame):
 
     def through_others(self, copies: Tensor) -> Tensor:
         stage = self.stage
-        pairs = zip(self._concerns, copies.split(len(stage.x)), strict=True)
+        pairs = zip(self._cross_slopes, copies.split(len(stage.x)), strict=True)
         return torch.cat([slopes.times(stage.coefficients(a)).sum(1) for slopes, a in pairs])

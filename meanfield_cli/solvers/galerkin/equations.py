@@ -21,7 +21,7 @@ LEAST_STRENGTH = 0.2
 OWN_RIDGE, GATED_RIDGE = 1e-9, 1e-5
 # What a step cannot explain, the gates would fit as noise and the next step amplify. So their ridge
 # grows by this many times the relative square of the change.
-DOUBT = 30.0
+NOISE_RIDGE = 30.0
 # An equation counts less once its weights are this many times the usual ones.
 OUTLIER = 2.0
 # From this many splines on, a sparse product is the quicker.
@@ -107,8 +107,10 @@ class Equations:
         # Where particles are absorbed, the level of the cost matters. Elsewhere it must not.
         is_level_free = not self.basis.absorbs
         level = mean**2 / mass.clamp_min(1e-300) if is_level_free else mean**2
-        doubt = (square - level) / max(strength * size, 1e-150) ** 2
-        ridge = strength * (GATED_RIDGE + (DOUBT * doubt).clamp(0, 1)) + torch.zeros_like(weights)
+        unexplained = (square - level) / max(strength * size, 1e-150) ** 2
+        ridge = strength * (
+            GATED_RIDGE + (NOISE_RIDGE * unexplained).clamp(0, 1)
+        ) + torch.zeros_like(weights)
         ridge[:M] = strength * OWN_RIDGE
         matrix, right = system[:, :-1], system[:, -1] - ridge * lead
         smooth, gates = self.basis.smooth, torch.eye(self.basis.gate_count).to(weights)

@@ -139,11 +139,11 @@ class CloudFlow(Policy):
 
     def variation(self) -> float:
         """The costs' mean deviation among the particles, summed over time as in `sizes`."""
-        parts = self._paid_parts()
+        parts = self._cost_increments()
         deviations = (parts - parts.mean((1, 2), keepdim=True)).abs()
         return float(deviations.sum(0).mean().nan_to_num(0, 0, 0))
 
-    def _paid_parts(self) -> Tensor:
+    def _cost_increments(self) -> Tensor:
         problem, parts = self.feedback.problem, self.paid.diff(dim=0)
         if math.isinf(problem.T):
             length, rate = self.times[-1] - self.times[0], problem.discount
@@ -152,7 +152,7 @@ class CloudFlow(Policy):
 
     def sizes(self) -> tuple[float, float]:
         """A particle's mean gains and its mean losses, in the units of the value."""
-        parts = self._paid_parts()
+        parts = self._cost_increments()
         gains, losses = (
             (sign * parts).relu().sum(0).mean().nan_to_num(0, 0, 0) for sign in (-1, 1)
         )

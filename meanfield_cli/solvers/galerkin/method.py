@@ -34,7 +34,7 @@ from meanfield_cli.solvers.backward.networks.timeline import Timeline
 from meanfield_cli.solvers.backward.search.controls import HamiltonianView
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.galerkin.audit import DynkinCost, forgets_start
-from meanfield_cli.solvers.galerkin.controls import constraints
+from meanfield_cli.solvers.galerkin.controls import inward_directions
 from meanfield_cli.solvers.galerkin.flow import CloudFlow
 from meanfield_cli.solvers.galerkin.passes import USUAL_STEPS, Passes, Solve
 from meanfield_cli.solvers.galerkin.probes import stage_form
@@ -103,7 +103,7 @@ class Galerkin(Method):
         self, model: Timeline, problem: ControlProblem, t: float, x: Tensor
     ) -> HamiltonianView:
         choice = self._solve_of(model).model.choice(t, x)
-        a, free = choice.controls(), choice.stage.alive & ~constraints(choice.stage).any(2)
+        a, free = choice.controls(), choice.stage.alive & ~inward_directions(choice.stage).any(2)
 
         def heights(a: Tensor, copies: int) -> Tensor:
             return choice.hamiltonians(a, copied=partial(copied, copies=copies))
@@ -123,7 +123,7 @@ class Galerkin(Method):
     def _pass(self, size: Size, iterate: Iterate, journal: Journal) -> Solve:
         flow, before = iterate.policy, iterate.before
         assert isinstance(flow, CloudFlow) and isinstance(before, CloudFlow)
-        return self.passes.improved(*size, flow, before, journal)
+        return self.passes.improve(*size, flow, before, journal)
 
     @staticmethod
     def _plan(size: Size) -> list[Size]:
@@ -153,10 +153,12 @@ class Galerkin(Method):
     def _cost(self, size: Size, floor: float, journal: Journal) -> _Cost:
         if size not in self.costs:
             passes, (gains, losses) = self.passes, self.solves[size].flow.sizes()
-            raw = 0.0 if forgets_start(self.whole) else passes.raw(self.solves[size].model).mean
+            raw = (
+                0.0 if forgets_start(self.whole) else passes.raw_value(self.solves[size].model).mean
+            )
             scale = max(abs(raw or losses - gains), floor)
             audit = passes.audit(self.solves[size], passes.cloud_sizes[0], scale, journal)
-            self.costs[size] = _Cost(raw + finite_value(audit.rest).mean, audit)
+            self.costs[size] = _Cost(raw + finite_value(audit.remainder).mean, audit)
         return self.costs[size]
 
     def estimate(
@@ -167,15 +169,20 @@ class Galerkin(Method):
         size, whole, floor = Size(made.settings.N_T, made.detail), self.whole, allowance.floor
         coarse, fine, best = (self._cost(each, floor, journal) for each in self._plan(size))
         solve, audit = self.solves[size], best.audit
-        raw = self.passes.raw(solve.model, floor, 2 * size.steps / USUAL_STEPS)
-        rest, by_size = self._at_full_size(solve, audit.rest, max(abs(best.total), floor), journal)
-        cost, by_steps = rest if forgets_start(whole) else raw + rest, fine.total - coarse.total
+        raw = self.passes.raw_value(solve.model, floor, 2 * size.steps / USUAL_STEPS)
+        remainder, by_size = self._at_full_size(
+            solve, audit.remainder, max(abs(best.total), floor), journal
+        )
+        cost, by_steps = (
+            remainder if forgets_start(whole) else raw + remainder,
+            fine.total - coarse.total,
+        )
         value = cost.mean
         if math.isfinite(whole.T):
             value += richardson_correction(coarse.total, fine.total, SECOND_ORDER)
         fit = abs(best.total - fine.total) if size.detail else math.inf
-        fit += self._beyond_pairs(solve, audit)
-        parts = ErrorParts(abs(by_steps) / 2, fit, cost.ci95, by_size, horizon=audit.cut)
+        fit += self._three_way_error(solve, audit)
+        parts = ErrorParts(abs(by_steps) / 2, fit, cost.ci95, by_size, horizon=audit.tail_error)
         is_relative = math.isinf(whole.T) and not whole.discount
 
         def observed(name: str, found: Estimate) -> Estimate:
@@ -197,7 +204,7 @@ class Galerkin(Method):
         )
         return for_problem(solve.model.shifted(value - raw.mean), finite(whole)), report
 
-    def _beyond_pairs(self, solve: Solve, audit: DynkinCost) -> float:
+    def _three_way_error(self, solve: Solve, audit: DynkinCost) -> float:
         """Return what a term in three or more of a particle's coordinates may cost.
 
         No level of detail holds such a term, so it shows only in the Bellman residual. If that is
@@ -205,20 +212,22 @@ class Galerkin(Method):
         """
         if sum(map(is_continuous, self.whole.named_coordinates.values())) < 3:
             return 0.0
-        missed, variation = audit.rms * value_length(self.whole), solve.flow.variation()
-        return missed**2 / max(variation, missed) if missed > USUAL_RESIDUAL * variation else 0.0
+        residual, variation = audit.rms * value_length(self.whole), solve.flow.variation()
+        return (
+            residual**2 / max(variation, residual) if residual > USUAL_RESIDUAL * variation else 0.0
+        )
 
     def _at_full_size(
-        self, solve: Solve, rest: Estimate, scale: float, journal: Journal
+        self, solve: Solve, remainder: Estimate, scale: float, journal: Journal
     ) -> tuple[Estimate, float]:
         """By a line in 1 / N through two sizes; and half of what that adds, as its error."""
         (first, second), N = self.passes.cloud_sizes, self.whole.N
         if first == N:
-            return rest, 0.0
-        other = self.passes.audit(solve, second, scale, journal).rest
-        weights, gap = size_weights(second, first, first, N), other - rest
+            return remainder, 0.0
+        other = self.passes.audit(solve, second, scale, journal).remainder
+        weights, gap = size_weights(second, first, first, N), other - remainder
         beyond = min(map(abs, weights.values())) * max(abs(gap.mean) - gap.ci95, 0)
-        return weighted_estimate(weights, {first: rest, second: other}), beyond / 2
+        return weighted_estimate(weights, {first: remainder, second: other}), beyond / 2
 
     def completed(self, model: Timeline, report: Report, journal: Journal) -> Report:
         """What a player can gain is an error of a game's value, even if two solves share it."""

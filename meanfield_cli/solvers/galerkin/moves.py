@@ -65,7 +65,7 @@ def loadings(now: Coefficients) -> Tensor:
 
 class _Line(NamedTuple):
     """The two moves along a coordinate, from the `first`-th on. Their `offsets` [batch, N, 2] give
-    the weights of a `slope` and a `bend`. `inward` is 1 or -1 on a wall, and otherwise 0.
+    the weights of a `slope` and a `curvature`. `inward` is 1 or -1 on a wall, and otherwise 0.
 
     A control reads the `inner` slope, which leaves out a move to an absorbing wall: that may be so
     short that any error of the fit would swamp it.
@@ -74,7 +74,7 @@ class _Line(NamedTuple):
     first: int
     offsets: Tensor
     slope: Tensor
-    bend: Tensor
+    curvature: Tensor
     inward: Tensor
     inner: Tensor
 
@@ -90,18 +90,18 @@ class _Jumps(NamedTuple):
 
 class Moves:
     """`states` [batch, N, moves, d] are where each particle may go. In a move that is `common`,
-    all go at once. `rest` are the coefficients at some usual control.
+    all go at once. `typical` are the coefficients at some usual control.
     """
 
-    def __init__(self, problem: ControlProblem, splines: Splines, rest: Coefficients) -> None:
-        self.x = x = rest.x
+    def __init__(self, problem: ControlProblem, splines: Splines, typical: Coefficients) -> None:
+        self.x = x = typical.x
         named = problem.named_coordinates
         self.kinds = list(named.values())
         self.splines, self.lines = splines, dict[int, _Line]()
         self.regimes: dict[str, _Jumps] = {}
         self.lengths = torch.ones_like(x)
         self.changes: list[dict[int, Tensor]] = []
-        types, noisy = problem.type_axes, rest.variances() > 0
+        types, noisy = problem.type_axes, typical.variances() > 0
         for i, (name, kind) in enumerate(named.items()):
             if isinstance(kind, Regime):
                 self._add_jumps(i, name, kind)
@@ -109,8 +109,8 @@ class Moves:
                 self._add_line(i, kind, noisy[..., i])
         own = [i for i in self.lines if not is_common(self.kinds[i])]
         self.corners = {}
-        is_mixed = is_matrix(rest.sigma) or (
-            problem.controls_common_noise and rest.common is not None
+        is_mixed = is_matrix(typical.sigma) or (
+            problem.controls_common_noise and typical.common is not None
         )
         for i, j in combinations(own, 2) if is_mixed else ():
             self.corners[i, j] = len(self.changes)
@@ -155,7 +155,7 @@ class Moves:
             away = constant([side, 1 - side], x) / steps
             inner = away.where(steps[..., side, None].abs() < h[..., None], inner)
         self.lines[i] = _Line(len(self.changes), steps, slope, 2 / (steps * gap), inward, inner)
-        self.changes += [{i: folded(kind, x + offset)} for offset in offsets]
+        self.changes += [{i: fold_inside(kind, x + offset)} for offset in offsets]
 
     def slopes(self, changes: Tensor) -> Slopes:
         """From a value's change [batch, N, moves] in each move."""
@@ -164,10 +164,10 @@ class Moves:
         along = {i: changes[..., line.first : line.first + 2] for i, line in self.lines.items()}
         for i, line in self.lines.items():
             gradient[..., i] = (line.inner * along[i]).sum(2)
-            hessian[..., i, i] = (line.bend * along[i]).sum(2)
+            hessian[..., i, i] = (line.curvature * along[i]).sum(2)
         for (i, j), n in self.corners.items():
-            twist = (changes[..., n : n + 2] - along[i] - along[j]).sum(2) / self._area(i, j)
-            hessian[..., i, j] = hessian[..., j, i] = twist
+            cross = (changes[..., n : n + 2] - along[i] - along[j]).sum(2) / self._area(i, j)
+            hessian[..., i, j] = hessian[..., j, i] = cross
         jumps = {}
         for name, (n, rates, _, targets) in self.regimes.items():
             if rates is None:
@@ -186,7 +186,7 @@ class Moves:
             weights[..., line.first : line.first + 2] = inside[..., None] * line.slope
         return weights
 
-    def held_in(self, drift: Tensor, bulk: Tensor) -> Tensor:
+    def fade_outward_drift(self, drift: Tensor, bulk: Tensor) -> Tensor:
         """Without an end, values that flow in through an open side of the box could be anything,
         such as a bubble. So an outward drift fades between the law's `bulk` [2, d] and that side.
         """
@@ -204,11 +204,13 @@ class Moves:
         weights = self.along(now.drift)
         spread = covariance(now.sigma, now.x).expand(*now.x.shape, -1)
         for i, line in self.lines.items():
-            weights[..., line.first : line.first + 2] += spread[..., i, i, None] / 2 * line.bend
+            weights[..., line.first : line.first + 2] += (
+                spread[..., i, i, None] / 2 * line.curvature
+            )
         for (i, j), n in self.corners.items():
-            twist = (spread[..., i, j] / self._area(i, j))[..., None]
+            cross = (spread[..., i, j] / self._area(i, j))[..., None]
             for first, sign in ((n, 1), (self.lines[i].first, -1), (self.lines[j].first, -1)):
-                weights[..., first : first + 2] += sign * twist
+                weights[..., first : first + 2] += sign * cross
         for name, (n, fixed, index, targets) in self.regimes.items():
             rates = now.jumps[name] if fixed is None else constant(fixed, weights)[index]
             weights[..., n : n + targets.shape[2]] = rates.gather(2, targets)
@@ -229,10 +231,10 @@ class Moves:
     def shifted(self, steps: Tensor) -> Tensor:
         """The clouds after those steps [batch, N, d]."""
         ends = (self.x + steps).unbind(2)
-        return torch.stack([folded(*each) for each in zip(self.kinds, ends, strict=True)], 2)
+        return torch.stack([fold_inside(*each) for each in zip(self.kinds, ends, strict=True)], 2)
 
 
-def folded(kind: Coordinate, x: Tensor) -> Tensor:
+def fold_inside(kind: Coordinate, x: Tensor) -> Tensor:
     """Mirrored in a reflecting wall, and stopped at any other."""
     if not isinstance(kind, Line) or not (kind.wall(0) or kind.wall(1)):
         return x

@@ -30,7 +30,7 @@ def _around(
         yield passes, passes.first_flow(outcome.model)
 
 
-def best_reply_gain(outcome: Outcome, seed: int) -> Estimate:
+def galerkin_exploitability(outcome: Outcome, seed: int) -> Estimate:
     with _around(outcome, outcome.problem, False, seed) as (passes, flow):
         assert flow.model is not None
         solve, report = Solve(flow.model, flow, outcome.settings.N_T, 0.0), outcome.report
@@ -42,10 +42,10 @@ def nearby_values(outcome: Outcome, problem: Problem, seed: int) -> list[Estimat
     settings, found, journal = outcome.settings, [], Journal()
     with _around(outcome, problem, not settings.is_game, seed) as (passes, flow):
         for steps in (max(settings.N_T // 2, 1), settings.N_T):
-            solve = passes.improved(steps, outcome.report.detail, flow, flow, journal.stage("side"))
-            rest = passes.audit(solve, passes.cloud_sizes[0], float("inf"), journal).rest
-            raw = 0.0 if forgets_start(passes.problem) else passes.raw(solve.model).mean
-            found.append(Estimate(raw + rest.mean, rest.ci95))
+            solve = passes.improve(steps, outcome.report.detail, flow, flow, journal.stage("side"))
+            remainder = passes.audit(solve, passes.cloud_sizes[0], float("inf"), journal).remainder
+            raw = 0.0 if forgets_start(passes.problem) else passes.raw_value(solve.model).mean
+            found.append(Estimate(raw + remainder.mean, remainder.ci95))
             flow = solve.flow
     return found
 

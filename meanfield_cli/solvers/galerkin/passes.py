@@ -23,7 +23,7 @@ from meanfield_cli.solvers.backward.survey import resolvable_breaks
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.backward.traits import Traits
-from meanfield_cli.solvers.galerkin.audit import DynkinCost, audit_times, audited
+from meanfield_cli.solvers.galerkin.audit import DynkinCost, audit_times, dynkin_cost
 from meanfield_cli.solvers.galerkin.clouds import FlowClouds
 from meanfield_cli.solvers.galerkin.flow import CLOUD_COST, LEAST_STEPS, CloudFlow, Pace, spreads_of
 from meanfield_cli.solvers.galerkin.probes import initial_clouds
@@ -89,7 +89,7 @@ class Passes:
         problem, rng, model = self.problem, self.rng.child("first flow"), None
         x = initial_clouds(problem, rng, self.flow_clouds)
         if isinstance(known, GalerkinSolution):
-            model = (for_problem if known.is_endless else retimed)(known, problem)
+            model = (for_problem if known.is_infinite_horizon else retimed)(known, problem)
             x = model.initial_clouds(problem, rng, len(x)) if len(model.settled) else x
         elif known and problem.starts_stationary and known.problem.starts_stationary:
             x = known.initial_clouds(problem, Rng(rng.name), len(x)).to(x)
@@ -141,7 +141,7 @@ class Passes:
             TrainingTask(grid, settings, sampler, self.rng, journal, detail), evaluates
         )
 
-    def improved(
+    def improve(
         self, steps: int, detail: int, flow: CloudFlow, before: CloudFlow, journal: Journal
     ) -> Solve:
         model = self._trained(steps, detail, (flow, before), journal, evaluates=False)
@@ -152,7 +152,9 @@ class Passes:
             model.settled = after.paths[-1]
         return Solve(model, after, steps, after.distance(flow))
 
-    def raw(self, model: GalerkinSolution, floor: float = 0.0, effort: float = 0.0) -> Estimate:
+    def raw_value(
+        self, model: GalerkinSolution, floor: float = 0.0, effort: float = 0.0
+    ) -> Estimate:
         """The networks' mean at the start. Without `effort` its sample is the same for all."""
         if self.problem.starts_stationary:
             return Estimate.of(
@@ -168,7 +170,7 @@ class Passes:
         N: int,
         size: float,
         journal: Journal,
-        judge: GalerkinSolution | None = None,
+        evaluator: GalerkinSolution | None = None,
     ) -> DynkinCost:
         """In clouds of N particles, for a value of about that `size`."""
         model, check, share = solve.model, self.settings.check, solve.steps / USUAL_STEPS
@@ -179,8 +181,8 @@ class Passes:
         most = check.particles if typed(check.particles) else int(work / len(times))
         problem, rng = with_size(self.problem, N), self.rng.child("audit")
         # An infinite size asks for the least sample, and a judge for no observables.
-        goals = {} if judge or math.isinf(size) else self._observed_noise(solve.flow)
-        found = audited(model, problem, times, rng, self.noise * size, most, judge, goals)
+        goals = {} if evaluator or math.isinf(size) else self._observed_noise(solve.flow)
+        found = dynkin_cost(model, problem, times, rng, self.noise * size, most, evaluator, goals)
         journal.meter.work += found.work
         return found
 
@@ -192,6 +194,8 @@ class Passes:
     def exploitability(self, solve: Solve, detail: int, size: float, journal: Journal) -> Estimate:
         """To first order, by the values of the solve's own control, learned on fresh clouds."""
         steps, flows = max(solve.steps // 2, 1), (solve.flow, solve.flow)
-        judge = self._trained(steps, detail, flows, journal.stage("reply"), evaluates=True)
+        evaluator = self._trained(steps, detail, flows, journal.stage("reply"), evaluates=True)
         journal.announce("exploitability")
-        return self.audit(solve._replace(steps=steps), self.problem.N, size, journal, judge).rest
+        return self.audit(
+            solve._replace(steps=steps), self.problem.N, size, journal, evaluator
+        ).remainder

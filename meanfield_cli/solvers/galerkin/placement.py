@@ -33,7 +33,7 @@ BINS = 256
 PLACED_PARTICLES = 60_000
 
 
-def placed(
+def place_basis(
     problem: ControlProblem, clouds: Tensor, box: Tensor, detail: int, is_point: bool = False
 ) -> OwnCostBasis:
     """For clouds from all times, which lie in the `box` [2, d]. If the law `is_point` at all times,

@@ -14,7 +14,7 @@ from meanfield_cli.model.control_probe import ControlForm, ControlProbe, form_ov
 from meanfield_cli.model.coordinates import Regime, is_common
 from meanfield_cli.model.states import admissible
 from meanfield_cli.model.wells import Heights, copied, missed_wells
-from meanfield_cli.solvers.galerkin.moves import folded, loadings
+from meanfield_cli.solvers.galerkin.moves import fold_inside, loadings
 
 
 def initial_clouds(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
@@ -28,7 +28,7 @@ def some_states(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
     for i, kind in enumerate(problem.named_coordinates.values()):
         if isinstance(kind, Regime):
             near[..., i] = x.new_tensor(kind.values)[rng.integers(len(kind.values), *x.shape[:2])]
-        near[..., i] = folded(kind, near[..., i])
+        near[..., i] = fold_inside(kind, near[..., i])
     return admissible(problem, problem.with_types_of(near, x))
 
 

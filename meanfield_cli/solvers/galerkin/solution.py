@@ -22,7 +22,7 @@ from meanfield_cli.model.states import admissible
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.networks.timeline import parts_of
-from meanfield_cli.solvers.galerkin.controls import Choice
+from meanfield_cli.solvers.galerkin.controls import ControlChoice
 from meanfield_cli.solvers.galerkin.network import OwnCosts
 from meanfield_cli.solvers.galerkin.preparation import outputs_near_the_start
 from meanfield_cli.solvers.galerkin.probes import initial_clouds
@@ -73,10 +73,10 @@ class GalerkinSolution(Equilibrium):
         planner: bool,
     ) -> None:
         super().__init__(problem, times, steps, final)
-        self.N, self.planner, self.is_endless = N, planner, math.isinf(problem.T)
+        self.N, self.planner, self.is_infinite_horizon = N, planner, math.isinf(problem.T)
         self.shift, self.longest_step, self.settled = 0.0, math.inf, final.span.new_zeros(0)
         self.kinks: list[int] = []
-        if self.is_endless:
+        if self.is_infinite_horizon:
             length = (times[-1] - times[0]) / SHOWN_STEPS
             self.times = [times[0] + length * n for n in range(SHOWN_STEPS + 1)]
             self.steps, self.final = steps[:1], steps[0]
@@ -102,7 +102,7 @@ class GalerkinSolution(Equilibrium):
     def network(self, t: float, rate: bool = False) -> OwnCosts:
         """At t; or with `rate`, its derivative in time."""
         known = self._of(self.steps[k := self.index(t)])
-        if self.is_endless:
+        if self.is_infinite_horizon:
             return known.with_weights(0 * known.weights) if rate else known
         dt, (weights, rates) = self.times[k + 1] - self.times[k], self._curve
         s, terms = (t - self.times[k]) / dt, [weights[k + 1] - weights[k], *dt * rates[k]]
@@ -116,10 +116,10 @@ class GalerkinSolution(Equilibrium):
     def cost(self) -> int:
         return self.final.cost
 
-    def choice(self, t: float, x: Tensor, planner: bool | None = None) -> Choice:
+    def choice(self, t: float, x: Tensor, planner: bool | None = None) -> ControlChoice:
         """The problem must be `situated`."""
         stage = TimeSlice(self.problem, self.N, self.network(t), t, x)
-        return Choice(stage, self.planner if planner is None else planner)
+        return ControlChoice(stage, self.planner if planner is None else planner)
 
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         with self.problem.situated(self.N):
@@ -134,8 +134,10 @@ class GalerkinSolution(Equilibrium):
 
     def player_values(self, t: float, x: Tensor) -> Tensor:
         problem = self.problem
-        left = 1.0 if self.is_endless else (problem.T - t) / problem.horizon
-        late = 0.0 if self.is_endless else (t - self.times[-2]) / (problem.T - self.times[-2])
+        left = 1.0 if self.is_infinite_horizon else (problem.T - t) / problem.horizon
+        late = (
+            0.0 if self.is_infinite_horizon else (t - self.times[-2]) / (problem.T - self.times[-2])
+        )
 
         def values(x: Tensor) -> Tensor:
             found = self.network(t).values(x) + left * self.shift
@@ -158,7 +160,7 @@ class GalerkinSolution(Equilibrium):
         return self._each(lambda x: self.choice(t, x, planner=True).slopes.hessian, x) / x.shape[1]
 
     def span(self, t: float) -> Tensor:
-        return self.final.span if self.is_endless else super().span(t)
+        return self.final.span if self.is_infinite_horizon else super().span(t)
 
     def with_fewer_particles(self, problem: Problem, size: int, rng: Rng) -> Problem:
         """The networks know the true N, so they serve clouds of any size."""
@@ -176,7 +178,7 @@ class GalerkinSolution(Equilibrium):
         assert isinstance(problem, ControlProblem)
         if not problem.starts_stationary:
             return initial_clouds(problem, rng, batch)
-        return drawn_from(self.settled, problem.N, rng, batch)
+        return resample_clouds(self.settled, problem.N, rng, batch)
 
     def first_step(self) -> Trained:
         """Its network takes any sample of the initial law."""
@@ -220,7 +222,7 @@ class GalerkinSolution(Equilibrium):
         return model
 
 
-def drawn_from(clouds: Tensor, N: int, rng: Rng, batch: int) -> Tensor:
+def resample_clouds(clouds: Tensor, N: int, rng: Rng, batch: int) -> Tensor:
     """So many of those clouds, in turn, each with its particles repeated or thinned to N."""
     count, size, device = len(clouds), clouds.shape[1], clouds.device
     which = (torch.arange(batch, device=device) + rng.integers(count, 1)) % count

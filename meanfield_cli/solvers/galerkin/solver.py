@@ -118,7 +118,7 @@ class GalerkinSolver(NetworkSolver):
 
     def exploitability(self, outcome: Outcome, seed: int) -> Estimate:
         from meanfield_cli.core.devices import threads
-        from meanfield_cli.solvers.galerkin.nearby import best_reply_gain
+        from meanfield_cli.solvers.galerkin.nearby import galerkin_exploitability
 
         with threads(outcome.settings.threads or 1):
-            return best_reply_gain(outcome, seed)
+            return galerkin_exploitability(outcome, seed)

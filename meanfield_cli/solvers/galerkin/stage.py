@@ -15,10 +15,10 @@ from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCosts
 # This stands for an infinite number of particles: rounding would spoil the effect of one in more.
 LARGEST_N = 1e6
 # The step of a difference in the features, which have a deviation of one.
-NUDGE = 1e-3
+FEATURE_STEP = 1e-3
 
 
-class Ends(NamedTuple):
+class MoveEnds(NamedTuple):
     """After each move [batch, N, moves]: the basis at the particle, the features and their gates,
     the particle's factors on those, and the change in its value.
 
@@ -40,7 +40,7 @@ class Generator(NamedTuple):
     """
 
     cost: Tensor
-    ends: list[Ends]
+    ends: list[MoveEnds]
     weights: list[Tensor]
     others: Tensor
 
@@ -68,7 +68,7 @@ class TimeSlice:
     def coefficients(self, a: Tensor, paid: bool = False) -> Coefficients:
         return Coefficients.of(self.problem, self.t, self.x, a * self.alive[..., None], paid)
 
-    def _ends(self, states: Tensor, common: list[bool]) -> Ends:
+    def _ends(self, states: Tensor, common: list[bool]) -> MoveEnds:
         is_own = 1 - constant(common, self.x)
         if self.basis.absorbs:
             stays = ~self.alive[..., None] & (is_own > 0)
@@ -86,7 +86,7 @@ class TimeSlice:
                 there = states[:, :, n].where(leaves[..., None], self.x)
                 values[..., n] += self.problem.exit_cost(self.t, there).where(leaves, 0)
         changes = (values - self.values[..., None]) * self.alive[..., None]
-        return Ends(read, z, gates, factors, changes, is_own)
+        return MoveEnds(read, z, gates, factors, changes, is_own)
 
     @cached_property
     def gate_changes(self) -> Tensor:
@@ -97,7 +97,7 @@ class TimeSlice:
         """Of each particle's own value, or for a `planner` of the sum of all."""
         changes, is_own = self.ends.changes, self.ends.is_own
         if planner:
-            others = self._of_others(self.factors)
+            others = self._sum_over_others(self.factors)
             changes = changes + (self.gate_changes @ others[..., None])[..., 0]
             changes = changes.where(is_own > 0, changes.mean(1, keepdim=True))
         return self.moves.slopes(changes)
@@ -114,29 +114,34 @@ class TimeSlice:
             if not (speed := float(velocity.abs().mean())) > 0:
                 columns.append(torch.zeros_like(loading))
                 continue
-            step = NUDGE / speed
+            step = FEATURE_STEP / speed
             gates = self.basis.gates(self.z[:, None] + step * velocity)
             after = self.basis.gates(ends.z + step * velocity[:, :, None])
             changes = (ends.factors * (after - ends.gates)).sum(3)
             changes = changes - (self.factors * (gates - self.gates[:, None])).sum(2, keepdim=True)
             if planner:
                 pull = (own @ (ends.factors - self.factors[:, :, None]))[:, :, 0]
-                others = self._of_others(self.factors + step * pull)
+                others = self._sum_over_others(self.factors + step * pull)
                 changes = changes + ((after - gates[:, :, None]) @ others[..., None])[..., 0]
                 changes = (
-                    changes - (self.gate_changes @ self._of_others(self.factors)[..., None])[..., 0]
+                    changes
+                    - (self.gate_changes @ self._sum_over_others(self.factors)[..., None])[..., 0]
                 )
             columns.append(self.moves.slopes(changes * ends.is_own / step).gradient)
         return torch.stack(columns, 3)
 
-    def _of_others(self, each: Tensor) -> Tensor:
+    def _sum_over_others(self, each: Tensor) -> Tensor:
         """The sum over all the particles but each one."""
         return self.N * each.mean(1, keepdim=True) - each
 
     def generator(self, a: Tensor, bulk: Tensor | None = None) -> Generator:
-        """See `held_in` for the `bulk`."""
+        """See `fade_outward_drift` for the `bulk`."""
         now = self.coefficients(a, paid=True)
-        now = now if bulk is None else now._replace(drift=self.moves.held_in(now.drift, bulk))
+        now = (
+            now
+            if bulk is None
+            else now._replace(drift=self.moves.fade_outward_drift(now.drift, bulk))
+        )
         own = self.moves.weights(now) * self.alive[..., None]
         ends, weights = [self.ends], [own]
         if now.common is not None and loadings(now).any():
@@ -147,7 +152,7 @@ class TimeSlice:
                 ends.append(self._ends(torch.stack(states, 2), [True] * len(states)))
                 rates = (0.5 / increments[:, used] ** 2).repeat_interleave(2, 1)
                 weights.append(rates[:, None] * self.alive[..., None])
-        others = self._of_others((own[:, :, None] @ self.gate_changes)[:, :, 0])
+        others = self._sum_over_others((own[:, :, None] @ self.gate_changes)[:, :, 0])
         return Generator(now.cost.where(self.alive, 0), ends, weights, others)
 
     def gate_drift(self, generator: Generator) -> Tensor:

@@ -11,7 +11,7 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Coordinate, Line, Regime, is_common
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.numerics.simulation.feedback import Control
-from meanfield_cli.solvers.galerkin.controls import steered
+from meanfield_cli.solvers.galerkin.controls import respect_constraints
 from meanfield_cli.solvers.galerkin.probes import initial_clouds
 from meanfield_cli.solvers.grid.solution import GridSolution
 
@@ -50,7 +50,7 @@ def without_shocks(problem: ControlProblem, rng: Rng) -> ControlProblem:
     return calm
 
 
-def _towards_walls(problem: ControlProblem, x: Tensor, everywhere: bool) -> Tensor:
+def _constraint_normals(problem: ControlProblem, x: Tensor, everywhere: bool) -> Tensor:
     """[batch, N, d]: the inward direction of the `constrain` walls, on them or `everywhere`."""
     inward = torch.zeros_like(x)
     for i, kind in enumerate(problem.named_coordinates.values()):
@@ -68,11 +68,11 @@ def first_control(problem: ControlProblem, grid: GridSolution | None) -> Control
 
     def control(t: float, x: Tensor) -> Tensor:
         if grid:
-            a, inward = grid.action(t, x).control, _towards_walls(problem, x, False)
+            a, inward = grid.action(t, x).control, _constraint_normals(problem, x, False)
         else:
-            a, inward = problem.nominal_control(t, x), _towards_walls(problem, x, True)
-            a = steered(problem, t, x, a, -inward) if inward.any() else a
-        a = steered(problem, t, x, a, inward) if inward.any() else a
+            a, inward = problem.nominal_control(t, x), _constraint_normals(problem, x, True)
+            a = respect_constraints(problem, t, x, a, -inward) if inward.any() else a
+        a = respect_constraints(problem, t, x, a, inward) if inward.any() else a
         return a * problem.alive(x)[..., None]
 
     return control

@@ -25,10 +25,10 @@ from meanfield_cli.solvers.backward.loop import fit_backward
 from meanfield_cli.solvers.backward.networks.snapshot import Trained, truncation_bounds
 from meanfield_cli.solvers.backward.trainer import Trainer, TrainingTask
 from meanfield_cli.solvers.galerkin.clouds import FlowClouds
-from meanfield_cli.solvers.galerkin.controls import Choice
+from meanfield_cli.solvers.galerkin.controls import ControlChoice
 from meanfield_cli.solvers.galerkin.equations import Equations
 from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCosts, median_and_spread
-from meanfield_cli.solvers.galerkin.placement import placed
+from meanfield_cli.solvers.galerkin.placement import place_basis
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
 from meanfield_cli.solvers.galerkin.stage import TimeSlice
 from meanfield_cli.solvers.grid.solution import GridSolution
@@ -45,32 +45,32 @@ LARGEST_RATIO = 4.0
 # horizon and the lag of the test functions, in times of the fastest.
 HORIZON, FIRST_HORIZON, LAG = 10.0, 2.0, 1.0
 # The weight of least squares, in times of the slowest motion.
-SQUARES = 1.0
+LEAST_SQUARES_WEIGHT = 1.0
 # The quantile of the law beyond which it is held within the box.
 BULK = 0.998
 # Policy iteration stops after so many evaluations, or at this relative change of the values.
-MOST_ITERATIONS, SETTLED = 10, 1e-4
+MOST_ITERATIONS, VALUE_TOLERANCE = 10, 1e-4
 # Players overshoot, since all change their policy at once. They go this share of the way, and
 # Anderson's method remembers so many iterations.
 DAMPING, MEMORY = 0.5, 3
 
 
-class Implicit(NamedTuple):
-    """A step solves (`rate` + discount - L) dV = f + L V - discount V - `fall`, in weights. V has a
+class ImplicitStep(NamedTuple):
+    """A step solves (`rate` + discount - L) dV = f + L V - discount V - `guess_rate`, in weights. V has a
     `lead` over the step after it. See `Equations` for the `lag` and the `squares`.
     """
 
     rate: float
     lag: float
     lead: Tensor
-    fall: Tensor
+    guess_rate: Tensor
     squares: float = 0.0
 
 
 def galerkin_pass(task: TrainingTask, evaluates: bool = False) -> GalerkinSolution:
     """Around the sampler's flow. A pass that `evaluates` keeps that flow's control."""
-    is_endless = math.isinf(task.grid.problem.T)
-    trainer = (StationaryTrainer if is_endless else GalerkinTrainer)(task, evaluates)
+    is_infinite_horizon = math.isinf(task.grid.problem.T)
+    trainer = (StationaryTrainer if is_infinite_horizon else GalerkinTrainer)(task, evaluates)
     steps, times = fit_backward(trainer), task.grid.times
     model = GalerkinSolution(
         trainer.problem, times, steps, trainer.final, trainer.N, trainer.planner
@@ -96,27 +96,27 @@ class GalerkinTrainer(Trainer):
         paths = self.flow.paths
         is_point = self.problem.N > 1 and bool((paths == paths[:, :, :1]).all())
         try:
-            basis = placed(self.problem, torch.cat(clouds), sampler.box, task.detail, is_point)
+            basis = place_basis(self.problem, torch.cat(clouds), sampler.box, task.detail, is_point)
         except (FloatingPointError, torch.linalg.LinAlgError) as error:
             raise SolveError("the clouds are too wide to fit: raise N_T") from error
         U = OwnCosts(basis, clouds[0].new_zeros(basis.unknowns), self.flow.typical)
-        self.final = Trained.on(self.last(U, clouds[-1]), None, clouds[-1], 1.0)
+        self.final = Trained.on(self.starting_network(U, clouds[-1]), None, clouds[-1], 1.0)
 
     def check_derivatives(self, interval: Interval, x: Tensor, rng: Rng) -> None:
         """This method takes no derivative of the model in the state, so there is none to check."""
 
-    def last(self, U: OwnCosts, x: Tensor) -> OwnCosts:
+    def starting_network(self, U: OwnCosts, x: Tensor) -> OwnCosts:
         """What the loop starts from. A terminal cost need not meet the condition at a wall, and
         its slope there would make the control wild. So a short step under the flow's comes first.
         """
-        U, times = self.fitted(U, x, partial(terminal_costs, self.problem)), self.task.grid.times
+        U, times = self.fitted_to(U, x, partial(terminal_costs, self.problem)), self.task.grid.times
         self.times = list(times)
         if not U.basis.has_walls:
             return U
         dt = FIRST_SHARE * (times[-1] - times[-2])
         self.times[-1] -= dt
-        implicit = Implicit(1 / dt, dt / 2, 0 * U.weights, 0 * U.weights)
-        return self.solved(U, self.times[-1], x, implicit, given=True)[0]
+        implicit = ImplicitStep(1 / dt, dt / 2, 0 * U.weights, 0 * U.weights)
+        return self.linear_solve(U, self.times[-1], x, implicit, given=True)[0]
 
     @property
     def effort(self) -> int:
@@ -127,7 +127,7 @@ class GalerkinTrainer(Trainer):
         return list(zip(x.split(size), self.task.sampler.shares(x).split(size), strict=True))
 
     @torch.no_grad()
-    def fitted(self, U: OwnCosts, x: Tensor, target: Callable[[Tensor], Tensor]) -> OwnCosts:
+    def fitted_to(self, U: OwnCosts, x: Tensor, target: Callable[[Tensor], Tensor]) -> OwnCosts:
         equations, t = Equations(U.basis, 1.0, 0.0), self.task.grid.times[-1]
         for part, shares in self._pieces(U, x):
             stage, values = TimeSlice(self.problem, self.N, U, t, part), target(part)
@@ -151,19 +151,19 @@ class GalerkinTrainer(Trainer):
             ratio = dt / (times[k + 2] - times[k + 1])
             lead = ratio * (U.weights - further.weights)
         rate, lag = (1 + 2 * ratio) / (1 + ratio) / dt, min(dt, 1 / self.flow.pace.fast) / 2
-        implicit, guess = Implicit(rate, lag, lead, lead / dt), U.with_weights(U.weights + lead)
-        now.U, loss = self.solved(guess, interval.t, x, implicit, self.evaluates)
+        implicit, guess = ImplicitStep(rate, lag, lead, lead / dt), U.with_weights(U.weights + lead)
+        now.U, loss = self.linear_solve(guess, interval.t, x, implicit, self.evaluates)
         return loss
 
     @torch.no_grad()
-    def solved(
-        self, U: OwnCosts, t: float, x: Tensor, implicit: Implicit, given: bool
+    def linear_solve(
+        self, U: OwnCosts, t: float, x: Tensor, implicit: ImplicitStep, given: bool
     ) -> tuple[OwnCosts, float]:
         """One linear solve from U, and U's relative residual. The flow's control may be `given`."""
         rate, slow = implicit.rate + self.problem.discount, self.flow.pace.slow
-        equations, falling = (
+        equations, changing = (
             Equations(U.basis, rate, implicit.lag, implicit.squares),
-            U.with_weights(implicit.fall),
+            U.with_weights(implicit.guess_rate),
         )
         sizes, controls = x.new_zeros(2), []
         for part, shares in self._pieces(U, x):
@@ -171,9 +171,9 @@ class GalerkinTrainer(Trainer):
             if given:
                 a = self.flow.feedback.control(t, part)
             else:
-                a = Choice(stage, self.planner).controls()
+                a = ControlChoice(stage, self.planner).controls()
             generator = stage.generator(a, self.bulk)
-            residuals = stage.residuals(generator) - falling.values_of(stage.read)
+            residuals = stage.residuals(generator) - changing.values_of(stage.read)
             equations.add(stage, generator, residuals, shares, stage.values)
             terms = torch.stack([residuals, generator.cost.abs() + slow * stage.values.abs()])
             sizes += terms.nan_to_num(0, 0, 0).abs().mean(2) @ shares
@@ -201,10 +201,10 @@ class StationaryTrainer(GalerkinTrainer):
     answer to the law may let it run away.
     """
 
-    def last(self, U: OwnCosts, x: Tensor) -> OwnCosts:
+    def starting_network(self, U: OwnCosts, x: Tensor) -> OwnCosts:
         self.bulk = truncation_bounds(self.flow.paths.flatten(0, 1), BULK)
         self.sweeps, known = MOST_ITERATIONS // 2, self.flow.known
-        return self.fitted(U, x, partial(_known_values, self.problem, known)) if known else U
+        return self.fitted_to(U, x, partial(_known_values, self.problem, known)) if known else U
 
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
@@ -212,22 +212,22 @@ class StationaryTrainer(GalerkinTrainer):
         U, pace, t = now.U, self.flow.pace, interval.t
         assert isinstance(U, OwnCosts)
         least = pace.slow / HORIZON
-        implicit = Implicit(
-            least, LAG / pace.fast, 0 * U.weights, 0 * U.weights, SQUARES / pace.slow
+        implicit = ImplicitStep(
+            least, LAG / pace.fast, 0 * U.weights, 0 * U.weights, LEAST_SQUARES_WEIGHT / pace.slow
         )
         if self.evaluates or not self.flow.known:
             whole = implicit._replace(rate=0 if self.problem.discount else least / HORIZON)
-            U, loss = self.solved(U, t, x, whole, given=True)
+            U, loss = self.linear_solve(U, t, x, whole, given=True)
         rate = least if self.flow.model else pace.fast / FIRST_HORIZON
         while rate > pace.slow and not self.evaluates:
-            U, loss = self.solved(U, t, x, implicit._replace(rate=rate), given=False)
+            U, loss = self.linear_solve(U, t, x, implicit._replace(rate=rate), given=False)
             rate /= 2
         mixing = _Mixing(U.basis.read(x[:: 1 + x[..., 0].numel() // 8000]))
         for _ in range(0 if self.evaluates else MOST_ITERATIONS):
-            after, loss = self.solved(U, t, x, implicit, given=False)
+            after, loss = self.linear_solve(U, t, x, implicit, given=False)
             mixed, change = mixing.mixed(U, after)
             U = after if self.planner else mixed
-            if change <= SETTLED:
+            if change <= VALUE_TOLERANCE:
                 break
         now.U = U
         return loss
@@ -253,8 +253,8 @@ class _Mixing:
     def mixed(self, before: OwnCosts, after: OwnCosts) -> tuple[OwnCosts, float]:
         """And the relative change from `before` to `after`, but for a constant."""
         values = after.values_of(self.read)
-        miss = (values - before.values_of(self.read)).flatten()
-        miss = miss - miss.mean()
-        weights = self.history.next_iterate(before.weights.lerp(after.weights, DAMPING), miss)
-        change = float(miss.abs().mean() / values.std(correction=0).clamp_min(1e-300))
+        residual = (values - before.values_of(self.read)).flatten()
+        residual = residual - residual.mean()
+        weights = self.history.next_iterate(before.weights.lerp(after.weights, DAMPING), residual)
+        change = float(residual.abs().mean() / values.std(correction=0).clamp_min(1e-300))
         return after.with_weights(weights), change

@@ -50,7 +50,7 @@ from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.games.equilibrium import Equilibrium
 from meanfield_cli.solvers.games.exploitability import NOISE_SHARE, USUAL_GOAL, best_response_gain
-from meanfield_cli.solvers.games.played import Played
+from meanfield_cli.solvers.games.played import SolvedPolicy
 from meanfield_cli.solvers.games.plays import MeanCost, game_effort
 from meanfield_cli.solvers.games.stage_game import StageGame
 from meanfield_cli.solvers.games.trainer import players_pass
@@ -62,14 +62,14 @@ from meanfield_cli.solvers.solved import for_problem
 # A law that still moves after so many passes is cycling.
 MOST_PASSES = 16
 # A first pass with a loss this large at some step was trained far from where its own law goes.
-LOST_LOSS = 0.05
+POOR_FIT_LOSS = 0.05
 # A planner's passes then need only show roughly where that is.
 PLANNER_PASSES = 3
 # Players that a check may sample to reach `accuracy`, for a model of the least effort.
 CHECK_PARTICLES = 1_000_000
 # From three grids, the extrapolation to step zero misses at least this share of itself; from two,
 # all of it. A kink leaves less than second order.
-LEAST_MISSED = 0.25
+LEAST_TIME_ERROR = 0.25
 # The share of the goal for the standard error of a solve's cost. On the coarser grids, which the
 # extrapolation weighs by a third, it may be this many times larger.
 COST_NOISE, COARSE_NOISE = 0.11, 2.0
@@ -111,9 +111,9 @@ class Game(Method):
                 if not is_first:
                     raise
                 return self._planners_start(journal)
-            if is_first and max(step.loss for step in model.steps) > LOST_LOSS:
+            if is_first and max(step.loss for step in model.steps) > POOR_FIT_LOSS:
                 return self._planners_start(journal)
-            after = iterate.then(Played(model), model.steps)
+            after = iterate.then(SolvedPolicy(model), model.steps)
             rough = (
                 iteration.count > 2 and after.loss > NOISY_LOSS
             ) or iteration.count == MOST_PASSES // 2 + 1
@@ -131,16 +131,16 @@ class Game(Method):
             everyone = replace(self.trip, share=1.0)
             iterate = Iterate(everyone, everyone)
         elif self.near:
-            policy = Played(self.known or self.near.model)
+            policy = SolvedPolicy(self.known or self.near.model)
             iterate = Iterate(policy, policy, movement=0.0 if self.skips_iteration else math.inf)
         iterate = iteration.run(iterate, MOST_PASSES if limit == math.inf else int(limit))
         # With an accuracy, a later round makes up for too little detail.
         detail = int(self.settings.accuracy is None)
         return iterate, self.first_size(Size(self.first_steps(iterate), detail), detail)
 
-    def responded(self, model: Timeline) -> Equilibrium:
+    def solve_near(self, model: Timeline) -> Equilibrium:
         """By one pass, in the least detail, around the law of a nearby problem's equilibrium."""
-        policy = Played(model)
+        policy = SolvedPolicy(model)
         return self._pass(Size(self.grid.steps, 0), Iterate(policy, policy), Journal())[0]
 
     def _planners_start(self, journal: Journal) -> Iterate:
@@ -168,7 +168,7 @@ class Game(Method):
         )
         model = players_pass(TrainingTask(grid, settings, sampler, self.rng, journal, size.detail))
         rng = self.rng.child("distance")
-        new, old = (law_of(grid, policy, rng) for policy in (Played(model), iterate.policy))
+        new, old = (law_of(grid, policy, rng) for policy in (SolvedPolicy(model), iterate.policy))
         return for_problem(model, self.grid.problem), law_distance(grid, new, old)
 
     def _plan(self, size: Size) -> list[Size]:
@@ -200,7 +200,7 @@ class Game(Method):
         model, movement = self.solves[size] = min(tries, key=lambda done: done[1])
         if size.steps < iterate.steps:
             return iterate
-        return Iterate(Played(model), steps=size.steps, movement=movement)
+        return Iterate(SolvedPolicy(model), steps=size.steps, movement=movement)
 
     def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
         for other in self._plan(size)[:-1] if size.detail > self.least_detail else ():
@@ -215,7 +215,7 @@ class Game(Method):
 
     def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
         grid = self.grid.with_particles(PLAYERS[0]).with_steps(len(model.steps))
-        return grid, solved_path(grid, Played(model), rng)
+        return grid, solved_path(grid, SolvedPolicy(model), rng)
 
     def instant(
         self, model: Timeline, problem: ControlProblem, t: float, x: Tensor
@@ -246,7 +246,7 @@ class Game(Method):
                 )
                 least = self._cost(coarsest, floor, journal, COARSE_NOISE)
                 earlier = coarse.cost + _time_correction(least, coarse)
-                time = max(abs(limit - earlier.mean) / 2, LEAST_MISSED * time)
+                time = max(abs(limit - earlier.mean) / 2, LEAST_TIME_ERROR * time)
         value = limit + best.cost.mean - rougher.cost.mean
         parts = ErrorParts(time, abs(best.cost.mean - rougher.cost.mean), (best.cost + rest).ci95)
         report = Report(

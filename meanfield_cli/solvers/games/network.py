@@ -158,10 +158,10 @@ class PlayerSet(SplineNetwork):
         centre, blocks = moved(0 * units[0]), x.new_empty(*x.shape, x.shape[2])
         along = [moved(unit) + moved(-unit) - 2 * centre for unit in units]
         for a, b in combinations_with_replacement(range(x.shape[2]), 2):
-            bend, both = along[a], units[a] + units[b]
+            curvature, both = along[a], units[a] + units[b]
             if a != b:
-                bend = (moved(both) + moved(-both) - 2 * centre - along[a] - along[b]) / 2
-            blocks[..., a, b] = blocks[..., b, a] = bend / (widths[..., a] * widths[..., b])
+                curvature = (moved(both) + moved(-both) - 2 * centre - along[a] - along[b]) / 2
+            blocks[..., a, b] = blocks[..., b, a] = curvature / (widths[..., a] * widths[..., b])
         return blocks
 
 

@@ -10,24 +10,26 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.solvers.backward.policies import Policy
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.games.equilibrium import Equilibrium
-from meanfield_cli.solvers.games.plays import mover_of
+from meanfield_cli.solvers.games.plays import closed_loop_of
 from meanfield_cli.solvers.games.trapezoid import heun
 from meanfield_cli.solvers.solved import SolvedModel
 
 
 @dataclass(frozen=True, eq=False)
-class Played(Policy):
+class SolvedPolicy(Policy):
     """Every player follows the model's control."""
 
     model: SolvedModel
 
     def step(self, grid: TimeGrid, k: int, x: Tensor, rng: Rng) -> Tensor:
         model, (t, dt), later = self.model, grid.span(k), grid.times[k + 1]
-        mover = mover_of(model, grid.problem)
+        closed_loop = closed_loop_of(model, grid.problem)
 
         @torch.no_grad()
         def moved(x: Tensor) -> list[Tensor]:
-            return [heun(x, t, dt, mover(t, x), mover, grid.dynamics.draw(rng, x, dt))[0]]
+            return [
+                heun(x, t, dt, closed_loop(t, x), closed_loop, grid.dynamics.draw(rng, x, dt))[0]
+            ]
 
         (x,) = in_chunks(moved, x)
         if isinstance(model, Equilibrium):

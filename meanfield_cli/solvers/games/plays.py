@@ -20,11 +20,11 @@ from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.games.network import Players
 from meanfield_cli.solvers.games.stage_game import StageGame
 from meanfield_cli.solvers.games.trapezoid import (
-    Mover,
-    balanced,
+    ClosedLoop,
+    balanced_increments,
+    cubature_increments,
     heun,
     point_count,
-    points,
     trapezoid_labels,
 )
 from meanfield_cli.solvers.lagrangian.scheme.characteristics import characteristics_of
@@ -49,7 +49,7 @@ class Play(Protocol):
         """A guess of it, from their values a time dt later."""
 
 
-class Together:
+class EquilibriumPlay:
     def __init__(self, problem: ControlProblem) -> None:
         self.problem = problem
 
@@ -72,7 +72,7 @@ class Together:
         return Coefficients.of(problem, t, x, a)
 
 
-class Against:
+class BestResponsePlay:
     """One player's value against the others' `feedback`.
 
     It is the cost of that feedback, with the advantage of the best control added at each instant.
@@ -88,12 +88,12 @@ class Against:
     def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Coefficients:
         problem, a = self.problem, self.feedback(t, x)
         p = ahead.own_gradients(x + dt * problem.drift(t, x, a) if dt else x)
-        _, advantage = StageGame(problem, t, x, ahead, p).reply(a)
+        _, advantage = StageGame(problem, t, x, ahead, p).best_response(a)
         now = Coefficients.of(problem, t, x, a)
         return now._replace(cost=now.cost + advantage)
 
 
-def mover_of(model: SolvedModel, problem: Problem) -> Mover:
+def closed_loop_of(model: SolvedModel, problem: Problem) -> ClosedLoop:
     assert isinstance(problem, ControlProblem)
     feedback = feedback_of(model, problem)
     return lambda t, x: Coefficients.of(problem, t, x, feedback(t, x))
@@ -119,13 +119,16 @@ class MeanCost(BackwardScheme):
     def residual(self, interval: Interval, now: Snapshot, x: Tensor, rng: Rng) -> Transition:
         t, dt, dynamics, problem = interval.t, interval.dt, interval.dynamics, interval.problem
         assert isinstance(problem, ControlProblem)
-        mover = mover_of(self.model, problem)
-        start, increment = mover(t, x), balanced(dynamics, points(dynamics, x, dt, rng), dt, rng)
+        closed_loop = closed_loop_of(self.model, problem)
+        start, increment = (
+            closed_loop(t, x),
+            balanced_increments(dynamics, cubature_increments(dynamics, x, dt, rng), dt, rng),
+        )
 
         def ahead(x: Tensor) -> Tensor:
             return interval.ahead.value(x)[:, None]
 
-        labels = trapezoid_labels(dynamics, x, t, dt, start, mover, ahead, increment, rng)
-        end, _ = heun(x, t, dt, start, mover, dynamics.draw(rng, x, dt))
+        labels = trapezoid_labels(dynamics, x, t, dt, start, closed_loop, ahead, increment, rng)
+        end, _ = heun(x, t, dt, start, closed_loop, dynamics.draw(rng, x, dt))
         discount = x.new_full((len(x),), math.exp(-problem.discount * dt))
         return Transition(end, labels.mean(1) - now.value(x), discount)

@@ -32,5 +32,5 @@ def equilibrium_derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
         sized = replace(sized, breaks=breaks_of(side, rng))
         steps = max(difference_steps(outcome), 2 * sized.least_steps)
         games = [Game(sized.with_steps(steps // n), settings, rng) for n in (1, 2)]
-        equilibria.append([game.responded(retimed(model, side)) for game in games])
+        equilibria.append([game.solve_near(retimed(model, side)) for game in games])
     return cost_difference(outcome, sides, equilibria, rng)

@@ -24,7 +24,7 @@ CONTROL_TOLERANCE, CONTROL_ITERATIONS, CONTROL_MEMORY = 1e-4, 40, 4
 # A player's own share in the law is measured once the controls are this near, or half-way.
 SHARE_TOLERANCE = 1e-2
 # The first iterations keep their bends, which are dear, and in most games constant.
-SAME_BEND = 4
+SAME_CURVATURE = 4
 # Landmarks are chosen among about so many players.
 CANDIDATES = 64
 
@@ -53,16 +53,16 @@ class CoupledGame:
 
     def equilibrium(self, start: Tensor | None = None) -> Tensor:
         a = self.problem.nominal_control(self.t, self.x).detach() if start is None else start
-        return self._root(a)
+        return self._solve_first_order_conditions(a)
 
-    def reply(self, a: Tensor) -> tuple[Tensor, Tensor]:
+    def best_response(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """Each player's best control while the others keep theirs, and its change in cost."""
-        slope, bend = self._slopes(a)
+        slope, curvature = self._slopes(a)
         if self.x.shape[1] > EXACT_PLAYERS:
-            slope = slope + self._own_share(a, slope)
-        slope, bend = _tamed(a, slope, bend)
-        step = self._newton(a, slope, bend)
-        return a + step, (step * (slope + bend * step / 2)).sum(-1)
+            slope = slope + self._effect_through_law(a, slope)
+        slope, curvature = _safeguarded(a, slope, curvature)
+        step = self._newton(a, slope, curvature)
+        return a + step, (step * (slope + curvature * step / 2)).sum(-1)
 
     @cached_property
     def chosen(self) -> Tensor:
@@ -86,7 +86,7 @@ class CoupledGame:
         return (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True).clamp_min(1e-9)
 
     @torch.enable_grad()
-    def _exact(self, a: Tensor, bend: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _exact(self, a: Tensor, curvature: Tensor | None) -> tuple[Tensor, Tensor]:
         """The chosen players' slope and bend in their own control, each on a copy of the cloud."""
         count, m, who = self.chosen.shape[1], a.shape[2], self.chosen.T.reshape(-1, 1)
         copies = tracked(repeated(a, count))
@@ -99,29 +99,37 @@ class CoupledGame:
             chosen = slopes.gather(1, who[..., None].expand(-1, 1, m))
             return chosen.view(count, -1, m).transpose(0, 1)
 
-        slope = own(derivative(each, copies, graph=bend is None))
-        return slope.detach(), own(derivative(slope, copies, graph=False)) if bend is None else bend
+        slope = own(derivative(each, copies, graph=curvature is None))
+        return slope.detach(), own(
+            derivative(slope, copies, graph=False)
+        ) if curvature is None else curvature
 
     @cached_property
     def _doubled(self) -> ControlProblem:
         return with_size(self.problem, 2 * self.x.shape[1])
 
     @torch.enable_grad()
-    def _direct(self, a: Tensor, bend: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _direct(self, a: Tensor, curvature: Tensor | None) -> tuple[Tensor, Tensor]:
         """The same for all, if the law stood still: two twins change their controls oppositely."""
         N, change = a.shape[1], tracked(torch.zeros_like(a))
         twins = torch.cat([a + change, a - change], 1)
         each = self.hamiltonians(self._doubled, twins, lambda part: torch.cat([part, part], 1))
         mine, theirs = each.split(N, 1)
-        mine, theirs = derivative(mine - theirs, twins, graph=bend is None).split(N, 1)
-        bend = derivative(mine + theirs, change, graph=False) / 2 if bend is None else bend
-        return (mine - theirs).detach() / 2, bend
+        mine, theirs = derivative(mine - theirs, twins, graph=curvature is None).split(N, 1)
+        curvature = (
+            derivative(mine + theirs, change, graph=False) / 2 if curvature is None else curvature
+        )
+        return (mine - theirs).detach() / 2, curvature
 
-    def _slopes(self, a: Tensor, bend: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """A `bend` that is given is not computed again."""
-        return self._exact(a, bend) if self.x.shape[1] <= EXACT_PLAYERS else self._direct(a, bend)
+    def _slopes(self, a: Tensor, curvature: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """A `curvature` that is given is not computed again."""
+        return (
+            self._exact(a, curvature)
+            if self.x.shape[1] <= EXACT_PLAYERS
+            else self._direct(a, curvature)
+        )
 
-    def _own_share(self, a: Tensor, direct: Tensor) -> Tensor:
+    def _effect_through_law(self, a: Tensor, direct: Tensor) -> Tensor:
         """What the `direct` slopes leave out, of order 1 / N: a line through it at landmarks."""
         u, who = self.standardised, self.chosen
         rows = torch.cat([torch.ones_like(u[..., :1]), u], 2)
@@ -129,47 +137,47 @@ class CoupledGame:
         def chosen(values: Tensor) -> Tensor:
             return values.gather(1, who[..., None].expand(-1, -1, values.shape[2]))
 
-        exact, _ = self._exact(a, bend=a.new_empty(0))  # no bend is needed
-        missed, marks = exact - chosen(direct), chosen(rows)
+        exact, _ = self._exact(a, curvature=a.new_empty(0))  # no bend is needed
+        gaps, marks = exact - chosen(direct), chosen(rows)
         normal = marks.mT @ marks
         normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-3
-        line = torch.linalg.solve_ex(normal, marks.mT @ missed.nan_to_num(0, 0, 0)).result
+        line = torch.linalg.solve_ex(normal, marks.mT @ gaps.nan_to_num(0, 0, 0)).result
         return rows @ (self.share * line)
 
-    def _allowed(self, a: Tensor) -> Tensor:
+    def _clamped(self, a: Tensor) -> Tensor:
         bounds = self.problem.bounds_like(a)
         return a if bounds is None else a.clamp(*bounds)
 
-    def _newton(self, a: Tensor, slope: Tensor, bend: Tensor) -> Tensor:
-        return self._allowed(a - slope / bend) - a
+    def _newton(self, a: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
+        return self._clamped(a - slope / curvature) - a
 
-    def _root(self, a: Tensor) -> Tensor:
+    def _solve_first_order_conditions(self, a: Tensor) -> Tensor:
         """Every player takes Newton's step, and Anderson's mixing learns how they interact."""
         mixing = AndersonMixing(CONTROL_MEMORY, ridge=1e-6)
         lacks_share = self.x.shape[1] > EXACT_PLAYERS and self.share > NEGLIGIBLE_SHARE
-        share, bend = a.new_zeros(()), None
+        share, curvature = a.new_zeros(()), None
         for number in range(CONTROL_ITERATIONS):
-            slope, bend = self._slopes(a, bend if number < SAME_BEND else None)
-            step = self._newton(a, *_tamed(a, slope + share, bend))
+            slope, curvature = self._slopes(a, curvature if number < SAME_CURVATURE else None)
+            step = self._newton(a, *_safeguarded(a, slope + share, curvature))
             late = number == CONTROL_ITERATIONS // 2
             if lacks_share and (late or _is_small(step, a, SHARE_TOLERANCE, number)):
-                share, lacks_share = self._own_share(a, slope), False
-                change = self._newton(a, *_tamed(a, slope + share, bend)) - step
+                share, lacks_share = self._effect_through_law(a, slope), False
+                change = self._newton(a, *_safeguarded(a, slope + share, curvature)) - step
                 # The earlier steps lacked as much, so what they taught still holds.
                 mixing.shift(change.flatten(1))
                 step = step + change
             if not lacks_share and _is_small(step, a, CONTROL_TOLERANCE, number):
                 return a + step
             mixed = mixing.next_iterate((a + step).flatten(1), step.flatten(1))
-            a = self._allowed(mixed.view_as(a))
+            a = self._clamped(mixed.view_as(a))
         return a
 
 
-def _tamed(a: Tensor, slope: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
+def _safeguarded(a: Tensor, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     """Where the cost is flat, a step is at most twice the size of the control."""
     slope = slope.nan_to_num(0.0)
     floor = slope.abs() / (2 * (1 + a.abs())) + torch.finfo(a.dtype).tiny
-    return slope, bend.nan_to_num(0, 0, 0).abs().maximum(floor)
+    return slope, curvature.nan_to_num(0, 0, 0).abs().maximum(floor)
 
 
 def _is_small(step: Tensor, a: Tensor, tolerance: float, iteration: int) -> bool:
@@ -203,9 +211,9 @@ class StageGame(CoupledGame):
             return super().equilibrium(start)
         return self.problem.feedback(self.t, self.x, self.p, self.gamma)
 
-    def reply(self, a: Tensor) -> tuple[Tensor, Tensor]:
+    def best_response(self, a: Tensor) -> tuple[Tensor, Tensor]:
         if self.form.coupled:
-            return super().reply(a)
+            return super().best_response(a)
         best = self.equilibrium()
         new, old = (
             self.problem.hamiltonian(self.t, self.x, c, self.p, self.gamma) for c in (best, a)
@@ -220,11 +228,11 @@ class StageGame(CoupledGame):
 
     def through_others(self, copies: Tensor) -> Tensor:
         drift = self.problem.drift(self.t, repeated(self.x, self.chosen.shape[1]), copies)
-        return (self._concern * drift).sum((1, 2))
+        return (self._cross_gradients * drift).sum((1, 2))
 
     @cached_property
     @torch.enable_grad()
-    def _concern(self) -> Tensor:
+    def _cross_gradients(self) -> Tensor:
         """[K batch, N, d]: the gradient of each chosen player's value in the others' states."""
         x, who = tracked(repeated(self.x, self.chosen.shape[1])), self.chosen.T.reshape(-1, 1)
         slopes = derivative(self.players.values(x).gather(1, who), x, graph=False)

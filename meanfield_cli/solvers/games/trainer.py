@@ -18,12 +18,18 @@ from meanfield_cli.solvers.backward.trainer import Trainer, TrainingTask
 from meanfield_cli.solvers.games.equilibrium import Equilibrium
 from meanfield_cli.solvers.games.fit import PlayerFit
 from meanfield_cli.solvers.games.network import Players, PlayerSet
-from meanfield_cli.solvers.games.plays import Against, Play, Together, feedback_of, game_effort
+from meanfield_cli.solvers.games.plays import (
+    BestResponsePlay,
+    EquilibriumPlay,
+    Play,
+    feedback_of,
+    game_effort,
+)
 from meanfield_cli.solvers.games.trapezoid import (
     capped,
+    cubature_increments,
     euler_labels,
     point_count,
-    points,
     trapezoid_labels,
 )
 from meanfield_cli.solvers.solved import SolvedModel
@@ -45,7 +51,9 @@ class PlayerTrainer(Trainer):
         assert isinstance(problem, ControlProblem)
         self.problem, self.sizes = problem, player_sizes(task.settings, problem, task.detail)
         self.play: Play = (
-            Against(problem, feedback_of(against, problem)) if against else Together(problem)
+            BestResponsePlay(problem, feedback_of(against, problem))
+            if against
+            else EquilibriumPlay(problem)
         )
         x = task.sampler.clouds(task.grid.steps, task.rng.child(task.journal.name, "final"))
         try:
@@ -80,11 +88,14 @@ class PlayerTrainer(Trainer):
             return labels
 
         def euler(x: Tensor, start: Coefficients, few: bool = False) -> Tensor:
-            increment = points(dynamics, x, dt, rng, few)
+            increment = cubature_increments(dynamics, x, dt, rng, few)
             return euler_labels(problem.discount, x, dt, start, values, increment)
 
         def fine(x: Tensor) -> Tensor:
-            start, increment = play.at(t, x, Players(now)), points(dynamics, x, dt, rng)
+            start, increment = (
+                play.at(t, x, Players(now)),
+                cubature_increments(dynamics, x, dt, rng),
+            )
             return trapezoid_labels(
                 dynamics,
                 x,
@@ -97,11 +108,11 @@ class PlayerTrainer(Trainer):
                 rng,
             )
 
-        def at_rest(x: Tensor) -> Coefficients:
+        def nominal(x: Tensor) -> Coefficients:
             return Coefficients.of(problem, t, x, problem.nominal_control(t, x))
 
         # These labels only cap the others, so a few points will do.
-        idle = labelled(lambda x: euler(x, at_rest(x), few=True))
+        idle = labelled(lambda x: euler(x, nominal(x), few=True))
         rough = labelled(lambda x: euler(x, play.before(t, x, dt, ahead)))
         rough = capped(rough, idle, rough - idle)
         if (train.first_iterations if last else train.iterations) == 0:

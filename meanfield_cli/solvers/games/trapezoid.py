@@ -44,7 +44,7 @@ def _same_noise(first: Coefficients, second: Coefficients) -> bool:
 
 
 # From a time and clouds to what the players do there.
-Mover = Callable[[float, Tensor], Coefficients]
+ClosedLoop = Callable[[float, Tensor], Coefficients]
 # From clouds to a number for each player, or to their mean as [batch, 1].
 Values = Callable[[Tensor], Tensor]
 
@@ -56,7 +56,9 @@ def point_count(dynamics: Dynamics) -> int:
     return 6 * min(1 << (noises - 1).bit_length(), MOST_FLIPS if problem.N <= FEW_PLAYERS else 2)
 
 
-def points(dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, few: bool = False) -> Increment:
+def cubature_increments(
+    dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, few: bool = False
+) -> Increment:
     """Equally weighted increments for copies of the batch: six of them if `few`.
 
     Each Brownian motion meets the three points of Gauss and Hermite, in its own random order, so
@@ -75,7 +77,7 @@ def points(dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, few: bool = False
     return Increment(moves[:, : N * d].unflatten(1, (N, d)), moves[:, None, N * d :])
 
 
-def balanced(dynamics: Dynamics, increment: Increment, dt: float, rng: Rng) -> Increment:
+def balanced_increments(dynamics: Dynamics, increment: Increment, dt: float, rng: Rng) -> Increment:
     """For the players' mean, whose noise comes from the products of two players' noises.
 
     The cloud's own mean gets the three points, and the spread around it exactly its variance.
@@ -88,7 +90,7 @@ def balanced(dynamics: Dynamics, increment: Increment, dt: float, rng: Rng) -> I
     variance = spread.square().mean((0, 2), keepdim=True).clamp_min(1e-30)
     spread = spread * (dt * (1 - 1 / N) / variance).sqrt()
     # One player's points of another draw serve.
-    mean = points(dynamics, own[0], dt, rng).own[:, :1] / math.sqrt(N)
+    mean = cubature_increments(dynamics, own[0], dt, rng).own[:, :1] / math.sqrt(N)
     return Increment(spread.flatten(0, 1) + mean, increment.common)
 
 
@@ -119,11 +121,16 @@ def capped(labels: Tensor, ceiling: Tensor, changes: Tensor) -> Tensor:
 
 
 def heun(
-    x: Tensor, t: float, dt: float, start: Coefficients, mover: Mover, increment: Increment
+    x: Tensor,
+    t: float,
+    dt: float,
+    start: Coefficients,
+    closed_loop: ClosedLoop,
+    increment: Increment,
 ) -> tuple[Tensor, Coefficients]:
     """Where the step ends, and the move at Euler's end."""
     rough = euler_step(start, dt, increment)
-    end = mover(t + dt, rough)
+    end = closed_loop(t + dt, rough)
     return rough + dt / 2 * (end.drift - repeated(start.drift, len(rough) // len(x))), end
 
 
@@ -133,14 +140,14 @@ def trapezoid_labels(
     t: float,
     dt: float,
     start: Coefficients,
-    mover: Mover,
+    closed_loop: ClosedLoop,
     ahead: Values,
     increment: Increment,
     rng: Rng,
 ) -> Tensor:
     """[batch, N]: the formula above."""
     assert isinstance(dynamics.problem, ControlProblem)
-    there, end = heun(x, t, dt, start, mover, increment)
+    there, end = heun(x, t, dt, start, closed_loop, increment)
     later = dt / 2 * end.cost + ahead(there)
     if not _same_noise(start, end):
         drawn, root = dynamics.draw(rng, there, 1.0), math.sqrt(dt / 2)
