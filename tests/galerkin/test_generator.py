@@ -16,7 +16,7 @@ from meanfield_cli.numerics.simulation.walls import confined
 from meanfield_cli.solvers.galerkin import moves
 from meanfield_cli.solvers.galerkin.controls import ControlChoice
 from meanfield_cli.solvers.galerkin.network import OwnCosts
-from meanfield_cli.solvers.galerkin.placement import place_basis
+from meanfield_cli.solvers.galerkin.placement import basis_for_clouds
 from meanfield_cli.solvers.galerkin.probes import some_states
 from meanfield_cli.solvers.galerkin.stage import TimeSlice
 
@@ -64,7 +64,7 @@ def staged(problem, seed=0):
     low, high = clouds.flatten(0, 1).aminmax(dim=0)
     box = torch.stack([low - 1, high + 1])
     box[:, 1] = torch.tensor([-3, 3])
-    basis = place_basis(problem, clouds, box, 0)
+    basis = basis_for_clouds(problem, clouds, box, 0)
     weights = 0.01 * rng.normal(basis.unknowns)
     network = OwnCosts(basis, weights, torch.zeros(2, problem.control_size).double())
     x = clouds[:1]

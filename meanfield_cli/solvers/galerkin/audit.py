@@ -1,9 +1,13 @@
-"""What a solution's control costs, by Dynkin's formula along simulated clouds:
+"""This module estimates the true cost of a learned control, by Dynkin's formula.
 
-    cost = V(t0, X) + E [ integral of D (V_t + L V + f - discount V) dt + D (g - V)(T, X_T) ]
+With V the networks' value, L the generator under that control, f and G the running and terminal
+costs, and D the discount factor,
 
-with D the discount factor. The integrand is the residual of Bellman's equation. It is small, and so
-are the noise and the error of the simulation's time step.
+    cost = V(t0, X_0) + E[ integral of D (V_t + L V + f - discount V) dt + D (G - V)(T, X_T) ].
+
+The integrand is the residual of Bellman's equation. It is small if the networks are good, and then
+so are the noise of the simulation and the error of its time step. This estimate is called the
+audit.
 """
 
 import math
@@ -27,14 +31,19 @@ from meanfield_cli.solvers.galerkin.flow import CLOUD_COST
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
 from meanfield_cli.solvers.solved import for_problem
 
-# The fewest clouds, and particles in all, that show the noise.
+# The first sample must be large enough to estimate its own noise. It has at least this many clouds,
+# and about this many particles in all if the budget allows.
 FIRST_CLOUDS, FIRST_PARTICLES = 8, 4000
 
 
 class DynkinCost(NamedTuple):
-    """`remainder` is the cost less the networks' mean at the start; where the start is forgotten, it is
-    the whole cost. `tail_error` is what a longer simulation may change. `rms` is that of the residual.
-    The `observables` are means over time, or without an end those of the settled law.
+    """The result of an audit.
+
+    `remainder` is the control's cost minus the networks' mean value at the start. If the problem
+    `forgets_start`, it is the whole cost. `tail_error` is how much a longer simulation might change
+    it, and is zero for a finite horizon. `rms` is the root mean square of the Bellman residual. The
+    `observables` are means over time. With T = inf they are those of the stationary law. `work` is
+    the effort spent, in particle-steps.
     """
 
     remainder: Estimate
@@ -45,12 +54,21 @@ class DynkinCost(NamedTuple):
 
 
 def forgets_start(problem: ControlProblem) -> bool:
+    """Return whether the value is a mean over time under the stationary law.
+
+    This holds for a stationary start and for a long-run average cost. The audit then estimates the
+    whole value, and the networks' value at the start must not be added to it.
+    """
     return problem.starts_stationary or (math.isinf(problem.T) and not problem.discount)
 
 
 def audit_times(model: GalerkinSolution, coarse: Sequence[float], finer: float) -> list[float]:
-    """The steps of `coarse`, made that much `finer`; with a final time, within the model's own."""
-    finer = max(finer, (finer + 0.5) / 2)  # on much longer steps a simulation is unstable
+    """Return the times of an audit's simulation, with steps `finer` times shorter than `coarse`.
+
+    With a finite horizon they subdivide the model's own time steps, each into at least two. With T
+    = inf they span the same interval as `coarse`, and the steps are halved once more.
+    """
+    finer = max(finer, (finer + 0.5) / 2)  # Much longer steps would make the simulation unstable.
     longest = (coarse[1] - coarse[0]) / finer / (1 + model.is_infinite_horizon)
     ends = [coarse[0], coarse[-1]] if model.is_infinite_horizon else model.times
     return divided(ends, [max(math.ceil((b - a) / longest - 1e-9), 2) for a, b in pairwise(ends)])
@@ -66,11 +84,15 @@ def dynkin_cost(
     evaluator: GalerkinSolution | None = None,
     observed_noise: Mapping[str, float] | None = None,
 ) -> DynkinCost:
-    """On up to so many `particles` in clouds of the problem's size, to a standard error of `noise`.
+    """Simulate the model's control on those `times`, and average the residual along the paths.
 
-    `observed_noise` holds the standard errors at which observables aim.
-    With a `evaluator`, which holds the values of the model's control, the integrand is instead what a
-    player would gain by their best reply.
+    The clouds have the N of `problem`. They are added until the standard error of the cost is
+    `noise` and that of each observable is its entry in `observed_noise`, or until about `particles`
+    particles have been simulated.
+
+    An `evaluator` holds the values of the model's control, learned separately. If one is given, the
+    integrand is instead the rate at which a player would gain by a best response to those values,
+    and `remainder` is the exploitability to first order.
     """
     paths, each = _Paths(for_problem(model, problem), times, rng, evaluator), problem.N + CLOUD_COST
     size = max(clouds_per_chunk(problem.N, rng.device, model.cost // 2 + 1), 2)
@@ -88,6 +110,8 @@ def dynkin_cost(
 
 
 class _Paths:
+    """This simulates clouds under the model's control, and integrates the residual along them."""
+
     def __init__(
         self,
         model: GalerkinSolution,
@@ -100,7 +124,11 @@ class _Paths:
         self.draws, self.names, self.rows = 0, list[str](), dict[float, Tensor]()
 
     def _control(self, t: float, x: Tensor) -> Tensor:
-        """It notes each cloud's mean integrand, its square, value, last term and observables."""
+        """Return the controls at the clouds x, and record the terms of the audit at that time.
+
+        `rows[t]` becomes [4 + observables, batch]. It holds each cloud's mean of the integrand, its
+        square, the value V, the terminal gap G - V (zero before T), and each observable.
+        """
         if expired():
             raise OutOfTime
         model, problem, choice = self.model, self.problem, self.model.choice(t, x)
@@ -121,7 +149,16 @@ class _Paths:
 
     @torch.no_grad()
     def draw(self, count: int) -> Tensor:
-        """A row for each cloud: the estimate, what is cut off, the squares, and the observables."""
+        """Simulate `count` new clouds, and return a row of [count, 3 + observables] for each.
+
+        The columns are the sample of the `remainder`, that of the tail, the mean squared residual,
+        and the observables.
+
+        With T = inf the simulation must stop early. If the problem `forgets_start`, the first
+        quarter of the time is discarded, the cost is the mean over the others, and the tail is the
+        change from the second quarter to the fourth. Otherwise the mean residual of the second half
+        is taken to last for ever, and its discounted sum is the tail, which is added to the cost.
+        """
         model, problem, times, self.draws = self.model, self.problem, self.times, self.draws + 1
         rng, feedback = (
             self.rng.child(self.draws),
@@ -135,7 +172,8 @@ class _Paths:
         means, change = torch.trapezoid(rows, instant, dim=1) / (times[-1] - times[0]), 0 * total
         squares = means[1]
         if model.is_infinite_horizon and not problem.discount:
-            squares = (squares - means[0] ** 2).relu()  # the mean is the cost, and no error
+            # The residual's mean is the long-run cost itself, so only its variance is an error.
+            squares = (squares - means[0] ** 2).relu()
         if model.is_infinite_horizon:
             rates = found / (problem.discount or 1.0)
             if problem.starts_stationary and problem.discount:

@@ -1,4 +1,10 @@
-"""Training clouds: those of a flow, changed at random in ways that walls and regimes allow."""
+"""This module draws the training clouds, by perturbing simulated clouds at random.
+
+The network must be right for laws near the simulated one too, since the next control will move the
+law and the generator needs the value's derivatives in it. The perturbations respect walls, regimes
+and types. An explorer is a particle that is moved to a random place in the box on which the splines
+are defined.
+"""
 
 import math
 
@@ -12,24 +18,31 @@ from meanfield_cli.solvers.backward.flow_sampler import NEAR
 from meanfield_cli.solvers.backward.samplers import Sampler
 from meanfield_cli.solvers.galerkin.flow import CloudFlow
 
-# At full strength a cloud is shifted, stretched and bent by about this share of its spread, this
-# share of its particles changes regime, and this share explores the whole box.
+# At full strength, a cloud is shifted, stretched and warped by about `DISTORTION` times its spread.
+# Up to the share `SWITCHED` of its particles change regime. In any perturbed cloud, the share
+# `EXPLORERS` of the particles are explorers, on average.
 DISTORTION, SWITCHED, EXPLORERS = 0.25, 0.25, 0.04
-# The frequencies of the bends, in a spread or a turn. They must move every feature of the law.
+# A cloud is warped by sine waves of these frequencies, in radians for each standard deviation, or
+# in periods for each turn of a circle. There must be enough to move every feature of the law.
 WAVES = (1.0, 2.0, 3.0, 5.0)
-# A cloud comes from up to this share of the horizon before or after its time; and at full strength
-# from much further, so that the next step meets no law that is new to the gates.
+# A cloud is taken from up to `LAG` times the horizon before or after the step's own time. At full
+# strength this grows to `FAR_LAG`, so that the next step does not evaluate the network on a law
+# unlike any that it was trained on.
 LAG, FAR_LAG = 0.03, 0.6
-# Without an end, clouds are shifted by about this share of the way that the mean has come.
+# With T = inf, whole clouds are shifted by about this share of the distance that the mean travels
+# from the start to the stationary state.
 OVERSHOOT = 0.4
-# The share of the explorers that stand on a constraint.
+# This share of the explorers is put exactly on each `constrain` wall.
 ON_CONSTRAINT = 0.1
 
 
 class FlowClouds(Sampler):
-    """Around the law of the `flow`, with a few from the one `before` it.
+    """This sampler gives `batch` clouds around the law of the `flow`, for each of the `times`.
 
-    Without an end, all steps get the same clouds, from all times.
+    About one cloud in six comes from the flow `before` it, as a guard against overshooting. Each
+    cloud has a `strength` of perturbation from 0 to 1. `box` [2, d] holds the lower and upper ends
+    of the region that the clouds cover. With T = inf, every call returns the same clouds, which are
+    drawn from all the times of the flow.
     """
 
     def __init__(
@@ -38,8 +51,9 @@ class FlowClouds(Sampler):
         self.flow, self.before, self.times, self.batch, self.rng = flow, before, times, batch, rng
         self.problem = problem = flow.feedback.problem
         self.kinds = list(problem.named_coordinates.values())
-        # Shifts of whole clouds. A flow has few clouds, and so none of those that shocks take
-        # furthest. Without an end they must also surround the law's rest, or it could run away.
+        # `between` [times, d] is the size of the shifts of whole clouds. A flow has too few clouds
+        # to include those that common shocks take furthest. With T = inf the shifted clouds must
+        # also surround the stationary law, or the controlled law could run away from it.
         means = flow.paths.mean(2)
         self.between = means.std(1)
         if math.isinf(problem.T):
@@ -48,14 +62,17 @@ class FlowClouds(Sampler):
         rows = *points.aminmax(dim=0), (flow.spreads + self.between).amax(0)
         columns = zip(self.kinds, *(row.tolist() for row in rows), strict=True)
         self.box = rng.tensor([_box_sides(*each) for each in columns]).T
-        # Evenly spread from 0 to 1 in any run of clouds, and 0 for a fifth of them.
+        # The golden ratio spreads the strengths evenly over any consecutive clouds. A fifth of the
+        # clouds have strength zero.
         golden = torch.arange(batch, device=rng.device, dtype=rng.dtype) * 0.6180339887 % 1
         self.strength = (golden * 1.3 - 0.25).clamp(0, 1)
 
     def shares(self, x: Tensor) -> Tensor:
+        """Return the weights [batch] of the clouds in a fit, which fall with the perturbation."""
         return 1 / (1 + (self.strength / NEAR) ** 2)
 
     def clouds(self, k: int, rng: Rng) -> Tensor:
+        """Return the training clouds [batch, N, d] for the k-th time."""
         flow, problem, batch = self.flow, self.problem, self.batch
         if math.isinf(problem.T):
             rng = self.rng.child("clouds")
@@ -98,7 +115,14 @@ class FlowClouds(Sampler):
     def _distorted(
         self, i: int, x: Tensor, spread: Tensor, between: Tensor, strength: Tensor, rng: Rng
     ) -> Tensor:
-        """A law that is still tight is blurred too. The change fades towards the box's sides."""
+        """Return the values x [batch, N] of the i-th coordinate after a smooth random change.
+
+        The change is a shift, a stretch and a sum of sine waves, in units of `spread`, plus a shift
+        of the size `between`. A circle gets no shift or stretch. A cloud that is tighter than
+        `spread` is also blurred with independent noise. The change saturates towards the sides of
+        the box, and a particle on a lower `constrain` wall stays there. `spread`, `between` and
+        `strength` are [batch, 1].
+        """
         kind, (low, high) = self.kinds[i], self.box[:, i]
         (shift, stretch), orders = rng.normal(2, len(x), 1), x.new_tensor(WAVES)
         if isinstance(kind, Circle):
@@ -122,8 +146,10 @@ class FlowClouds(Sampler):
         return moved.where(~torch.as_tensor(stays), x)
 
     def _explorer_positions(self, i: int, x: Tensor, rng: Rng) -> Tensor:
-        """Ever fewer towards an open side of the box, where the equation has no boundary condition;
-        and some on a constraint, where it has one.
+        """Draw values of the i-th coordinate from the whole box, in the shape of x.
+
+        Their density falls to zero towards an open side of the box, where the equation has no
+        boundary condition. Some lie exactly on a `constrain` wall, where it has one.
         """
         kind, sides = self.kinds[i], self.box[:, i].tolist()
         share, other, chance = rng.uniform(3, *x.shape)
@@ -133,18 +159,21 @@ class FlowClouds(Sampler):
                 nearer = share.minimum(other) if walls[0] else share.maximum(other)
                 share = nearer if any(walls) else (share + other) / 2
             for side in (n for n in (0, 1) if walls[n] == "constrain"):
-                # Some stand on it, and as many again near it, where the cells are small.
+                # As many again are drawn close to the wall, where the cells are small.
                 nearness = ((chance - side).abs() / ON_CONSTRAINT - 1).clamp(0, 1) ** 2
                 share = side + nearness * (share - side)
         return sides[0] + (sides[1] - sides[0]) * share
 
 
 def _box_sides(kind: Coordinate, low: float, high: float, spread: float) -> tuple[float, float]:
-    """Of the box, for particles from `low` to `high`. A wall that is near is a side."""
+    """Return the ends of the box along a coordinate whose particles range from `low` to `high`.
+
+    The box has a margin of 1.5 times `spread`, and extends to any wall that is near.
+    """
     if isinstance(kind, Circle):
         return kind.low, kind.high
     margin = 1.5 * spread
-    # A positive coordinate may be so by its nature.
+    # The model may be undefined at negative values of a coordinate that has stayed positive.
     sides = max(low - margin, low / 2 if low > 0 else -math.inf), high + margin
     if not isinstance(kind, Line):
         return sides

@@ -1,4 +1,4 @@
-"""The controls of one instant: a planner's minimum, or the players' equilibrium."""
+"""This module finds the controls at one time: a planner's minimum or the players' equilibrium."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -17,15 +17,23 @@ from meanfield_cli.solvers.galerkin.probes import stage_form, stage_wells
 from meanfield_cli.solvers.galerkin.stage import TimeSlice
 from meanfield_cli.solvers.games.stage_game import CoupledGame
 
-# A slope that a fit has wrong may leave the Hamiltonian no minimum. So an unbounded control goes
-# only so many times the typical one's size and its spread away; far less if it rests on a Hessian.
+# An error in a fitted derivative can leave the Hamiltonian without a minimum. So an unbounded
+# control is kept within c |median| + c' spread of the typical controls' median, and these are (c,
+# c'). The second pair is for a control of the noise, which depends on the less accurate Hessian.
 REACH, HESSIAN_REACH = (10.0, 10.0), (0.5, 2.0)
-# The relative change at which controls of the common noise have settled, and the most rounds.
+# Controls of the common noise are iterated until their relative change is below this tolerance, or
+# for at most this many rounds.
 CONTROL_TOLERANCE, MOST_ROUNDS = 3e-3, 8
 
 
 class ControlChoice:
-    """What the particles of a stage choose, as a `planner` or as players."""
+    """This is the optimisation over the controls of a `TimeSlice`, whose network gives the values.
+
+    A `planner` minimises the sum of all the particles' Hamiltonians. Otherwise each player
+    minimises their own. Controls have the shape [batch, N, control_size]. `slopes` holds the
+    derivatives of the value that enter the Hamiltonians, and `form` says how these depend on the
+    control.
+    """
 
     def __init__(self, stage: TimeSlice, planner: bool) -> None:
         self.stage, self.problem, self.planner = stage, stage.problem, planner
@@ -38,16 +46,23 @@ class ControlChoice:
         problem: ControlProblem | None = None,
         copied: Callable[[Tensor], Tensor] = lambda part: part,
     ) -> Tensor:
-        """[batch, N], for the stage's clouds or for copies of them."""
+        """Return [batch, N]: the running cost plus the generator's terms under the controls a.
+
+        An absorbed particle gets zero. To evaluate several copies of the clouds or of their
+        particles at once, pass a function `copied` that repeats a tensor to match a, and the
+        `problem` with the matching N if that changes.
+        """
         stage, alive = self.stage, copied(self.stage.alive[..., None])
         now = Coefficients.of(problem or self.problem, stage.t, copied(stage.x), a * alive)
         return (now.cost + self.slopes.copied(copied).times(now)).where(alive[..., 0], 0)
 
     def controls(self) -> Tensor:
+        """Return the optimal or the equilibrium controls, which are zero for absorbed particles."""
         stage = self.stage
         if not self.problem.controls_common_noise:
             return self._restricted(self._best(stage.start))
-        # Each control then answers the others', and Aitken's factor speeds their agreement.
+        # With a controlled common noise, each particle's best control depends on the others'. This
+        # fixed point is found by iteration, with Aitken's dynamic relaxation factor.
         a, factor, before = stage.start, torch.ones_like(stage.x[:, :1, :1]), None
         for _ in range(MOST_ROUNDS):
             self._set_others_controls(a)
@@ -62,10 +77,14 @@ class ControlChoice:
         return a + step
 
     def _set_others_controls(self, a: Tensor) -> None:
+        """Update the cross derivatives in `slopes`, for others who use the controls a."""
         self.slopes = self.slopes._replace(with_others=self.stage.with_others(self.planner, a))
 
     def advantages(self, a: Tensor) -> Tensor:
-        """[batch, N]: the rate at which each player would gain by their best reply to a."""
+        """Return [batch, N]: the rate at which each player would gain by a best response to a.
+
+        If the controls are coupled, the gain is counted as zero where a state constraint binds.
+        """
         if self.problem.controls_common_noise:
             self._set_others_controls(a)
         if self.form.coupled:
@@ -74,6 +93,11 @@ class ControlChoice:
         return (self.hamiltonians(a) - self.hamiltonians(self._restricted(self._best(a)))).relu()
 
     def _best(self, start: Tensor) -> Tensor:
+        """Return the best controls for the present `slopes`, before `_restricted` is applied.
+
+        This uses the cheapest method that is valid for the form of the Hamiltonian. Iterative
+        methods begin at `start`.
+        """
         stage, problem, form = self.stage, self.problem, self.form
         if form.coupled and not self.planner:
             return _SliceGame(self).equilibrium(start)
@@ -88,18 +112,25 @@ class ControlChoice:
         if form.coupled:
             return minimise_jointly(self.hamiltonians, start, self.bounds)
         wells = stage_wells(problem, stage.x)
-        # The wells are those that Newton's method misses from the nominal control.
+        # The wells are the local minima that Newton's method misses from the nominal control, so
+        # the search must start from that control.
         start = problem.nominal_control(stage.t, stage.x) if len(wells) else start
         return minimise_in_wells(self.hamiltonians, start, self.bounds, wells)
 
     @torch.enable_grad()
     def _parabolas(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the slope and the curvature of the Hamiltonians in each entry of a."""
         slope = derivative(self.hamiltonians(a := tracked(a)), a)
         return slope.detach(), derivative(slope, a, graph=False)
 
     def _vertex(self, a: Tensor) -> Tensor:
+        """Return the minimum within the bounds of a Hamiltonian that is quadratic in each entry.
+
+        A concave parabola is least at one of its bounds. If those are not both finite, the entry
+        keeps its value in a.
+        """
         slope, curvature = self._parabolas(a)
-        # A free control has no best value unless it bends upward, which a fit cannot promise.
+        # The curvature may come from a fitted Hessian, so it need not be positive.
         vertex = (a - slope / curvature).where(curvature > 0, a)
         if self.bounds is None:
             return vertex
@@ -108,6 +139,13 @@ class ControlChoice:
         return end.where((curvature <= 0) & (high - low).isfinite(), vertex.clamp(low, high))
 
     def _restricted(self, a: Tensor) -> Tensor:
+        """Return the controls a, made safe to use.
+
+        They are clamped to their bounds, and unbounded entries to a range around the typical
+        control that includes any known local minima. Entries that are not finite become the typical
+        control. On a `constrain` wall the drift is kept from pointing outward. Absorbed particles
+        get zero.
+        """
         stage = self.stage
         a = a if self.bounds is None else a.clamp(*self.bounds)
         median, spread = stage.network.typical
@@ -134,7 +172,7 @@ class ControlChoice:
 
 
 def inward_directions(stage: TimeSlice) -> Tensor:
-    """[batch, N, d]: 1 or -1, pointing inward, where a particle stands on a `constrain` wall."""
+    """Return [batch, N, d]: the inward sign, 1 or -1, on a `constrain` wall, and 0 elsewhere."""
     inward = torch.zeros_like(stage.x)
     for i, line in stage.moves.lines.items():
         if isinstance(kind := stage.moves.kinds[i], Line):
@@ -145,7 +183,7 @@ def inward_directions(stage: TimeSlice) -> Tensor:
 
 
 def _constraint_binds(stage: TimeSlice, a: Tensor) -> Tensor:
-    """[batch, N]: whether a constraint binds."""
+    """Return [batch, N]: whether a particle is on a `constrain` wall, with no drift inward."""
     drift, inward = stage.coefficients(a).drift, inward_directions(stage)
     return ((inward != 0) & (drift * inward < 1e-3 * drift.abs().mean())).any(2)
 
@@ -159,7 +197,13 @@ def respect_constraints(
     inward: Tensor,
     metric: Tensor | float = 1.0,
 ) -> Tensor:
-    """The controls nearest to a, in that inverse metric, whose drift is not against `inward`."""
+    """Return the controls nearest to a whose drift has no component against `inward`.
+
+    `inward` [batch, N, d] is 1 or -1 along each constrained coordinate, and 0 along the others.
+    This takes up to three Newton steps on the outward drift, within the control's bounds. `metric`
+    scales the step in each entry of the control. If it is the inverse curvature of the Hamiltonian,
+    the projection raises the Hamiltonian least.
+    """
     bounds = problem.bounds_like(x)
     for _ in range(3):
         point = tracked(a.detach())
@@ -174,7 +218,7 @@ def respect_constraints(
 
 
 class _SliceGame(CoupledGame):
-    """The players' controls enter each other's Hamiltonians."""
+    """This is the static game of a `TimeSlice` whose controls enter each other's Hamiltonians."""
 
     def __init__(self, choice: ControlChoice) -> None:
         stage = choice.stage
@@ -187,7 +231,7 @@ class _SliceGame(CoupledGame):
         return self.choice.hamiltonians(a, problem, copied)
 
     def ranks(self, count: int) -> Tensor:
-        """Among the living."""
+        """Return [batch, count]: landmarks at evenly spaced ranks among the unabsorbed players."""
         alive = self.stage.alive
         order = self.standardised.sum(2).where(alive, torch.inf).argsort(1)
         shares = (torch.arange(count, device=alive.device) + 0.5) / count
@@ -195,7 +239,11 @@ class _SliceGame(CoupledGame):
 
     @cached_property
     def _cross_slopes(self) -> list[Slopes]:
-        """For each chosen player, the slopes of their value in the moves of the others."""
+        """For each chosen player, the derivatives of their value in the other players' states.
+
+        The others act only through the gates. Dividing by `share` lets the particles of the cloud
+        stand for all N players.
+        """
         stage, found = self.stage, []
         for who in self.chosen.T:
             factors = stage.factors[torch.arange(len(who)), who] / self.share

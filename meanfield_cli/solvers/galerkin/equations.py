@@ -1,10 +1,13 @@
-"""The linear equations for a change in the weights, by the method of Petrov and Galerkin.
+"""This module assembles and solves the linear system for one time step's change in the weights.
 
-The change dV solves (rate - L) dV = r on the training particles, against the test functions
-(1 - lag L) phi. The term in `lag` is that of least squares, and keeps the system stable where the
-particles are too few to stand for an integral. It is taken apart for a particle's own state and for
-the gates, which is cheap. Without an end the rate is too small for that to do, so a multiple of
-the whole equations of least squares is added.
+The change dV of the value should solve (rate - L) dV = r, where L is the generator and r is the
+residual. The Petrov-Galerkin method makes the error of this equation on the training particles
+orthogonal to the test functions (1 - lag L) b, for each basis function b of the network.
+
+The term in `lag` makes the test functions resemble those of least squares. It keeps the system
+stable where the particles are too few to approximate an integral. For a basis function g(z)
+phi(x_i) it is applied to the two factors separately, which is cheap. With T = inf the rate is too
+small for that to suffice, so a multiple of the full normal equations of least squares is added.
 """
 
 import torch
@@ -13,29 +16,37 @@ from torch import Tensor
 from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCostBasis
 from meanfield_cli.solvers.galerkin.stage import Generator, TimeSlice
 
-# Roughness outweighs so many particles in a cell: that of `own`, and of what a gate multiplies.
+# The penalty on roughness weighs as much as about this many particles in a cell. The first is for
+# the spline `own`, and the second for the functions that the gates multiply.
 ROUGHNESS, GATED_ROUGHNESS = 2.0, 20.0
-# It is weighed against an operator of at least this size, in units of 1 / lag.
+# That penalty scales with the size of rate - L, which is taken to be at least this over `lag`.
 LEAST_STRENGTH = 0.2
-# The least ridges on a change, relative to the data.
+# These are the smallest ridge penalties on a change of the own and of the gated weights, relative
+# to the size of rate - L.
 OWN_RIDGE, GATED_RIDGE = 1e-9, 1e-5
-# What a step cannot explain, the gates would fit as noise and the next step amplify. So their ridge
-# grows by this many times the relative square of the change.
+# The gates would fit the unexplained part of a residual as noise, which the next step would
+# amplify. So their ridge grows by this factor times the squared relative size of the change.
 NOISE_RIDGE = 30.0
-# An equation counts less once its weights are this many times the usual ones.
+# A particle's equation is given less weight once its coefficients, or its value's distance from the
+# median, exceed this multiple of their mean size.
 OUTLIER = 2.0
-# From this many splines on, a sparse product is the quicker.
+# With more splines than this, a sparse matrix product is faster than a dense one.
 SPARSE = 150
 
 
 def _excess(sizes: Tensor, usable: Tensor) -> Tensor:
-    """At least one: how many times an outlier's size each is."""
+    """Return each size over `OUTLIER` times the mean of the `usable` ones, or 1 if that is more."""
     usual = sizes.where(usable, torch.nan).nanmean()
     return (sizes / (OUTLIER * usual)).nan_to_num(1, 1).clamp_min(1)
 
 
 class Equations:
-    """Summed over pieces of a batch."""
+    """This accumulates the linear system of one step over the pieces of a batch, and solves it.
+
+    `rate` and `lag` are those of the module's docstring, and `squares` is the weight of the normal
+    equations of least squares. `system` [unknowns, unknowns + 1] holds the matrix, with the
+    right-hand side as its last column. `moments` holds the weighted sums of 1, r and r^2.
+    """
 
     def __init__(self, basis: OwnCostBasis, rate: float, lag: float, squares: float = 0.0) -> None:
         self.basis, self.rate, self.lag, self.squares = basis, rate, lag, squares
@@ -51,8 +62,12 @@ class Equations:
         shares: Tensor,
         values: Tensor,
     ) -> None:
-        """`right` [batch, N] is r, and `shares` [batch] weigh the clouds. Without a `generator`, L
-        is zero. An equation counts less where V, about those `values`, is far from its usual size.
+        """Add the equations of the particles in the clouds of `stage`.
+
+        `right` [batch, N] is the right-hand side r, and `shares` [batch] are the weights of the
+        clouds. Without a `generator`, L is zero, so that the system is a regression on r. `values`
+        [batch, N] is roughly V, and serves only to give outliers less weight. Particles that are
+        absorbed, or whose terms are not finite, are left out.
         """
         (batch, N), M = right.shape, self.basis.splines.size
         reads, gates = [BasisValues(*(part[:, :, None] for part in stage.read))], []
@@ -72,6 +87,8 @@ class Equations:
         counts = shares[:, None] / (_excess(size, usable) * _excess(far, usable)) ** 2
         counts = counts.where(usable, 0)
         columns, entries, phi = (torch.cat(part, 2) for part in list(zip(*reads, strict=True))[:3])
+        # These are the coefficients of rate - L and of 1 - lag L on the stencil, whose first point
+        # is the particle's own state.
         trial = torch.cat([self.rate + total, -weights], 2)
         test = counts[..., None] * torch.cat([1 + self.lag * total, -self.lag * weights], 2)
         gated = torch.cat([((self.rate + total) * here - others)[:, :, None], *gates], 2)
@@ -79,6 +96,7 @@ class Equations:
             test, trial, gated, right = (p.nan_to_num(0, 0, 0) for p in (test, trial, gated, right))
 
         def splines(factors: Tensor) -> Tensor:
+            """Return [batch, N, M]: each spline, summed over the stencil with those factors."""
             terms = (factors[..., None] * entries).flatten(2)
             return right.new_zeros(batch, N, M).scatter_add_(2, columns.flatten(2), terms)
 
@@ -97,14 +115,21 @@ class Equations:
     def solution(
         self, weights: Tensor, lead: Tensor, strength: float, size: float, smoothing: float
     ) -> Tensor:
-        """The change of the `weights`. Where particles say nothing, it takes back their `lead` over
-        those of the step before, and leaves a smooth function. `strength` is the size of rate - L,
-        and `size` that of the values' spread. `smoothing` is a factor on the roughness.
+        """Return the change [unknowns] of the `weights` that solves the regularised system.
+
+        `lead` is how far the weights have been extrapolated beyond those of the previously solved
+        step. A ridge penalty pulls the change towards -lead, and another penalty acts on the
+        roughness of the new weights. So where there are no particles, the extrapolation is undone
+        and the function stays smooth.
+
+        `strength` is the size of the operator rate - L, and `size` is the spread of the values.
+        `smoothing` multiplies the penalty on roughness.
         """
         M, system = self.basis.splines.size, self.system / self.total
         weight = smoothing * max(strength, self.lag and LEAST_STRENGTH / self.lag) / self.count
         mass, mean, square = self.moments / self.total
-        # Where particles are absorbed, the level of the cost matters. Elsewhere it must not.
+        # Adding a constant to the cost must not affect the fit, unless particles can be absorbed
+        # and so stop paying it.
         is_level_free = not self.basis.absorbs
         level = mean**2 / mass.clamp_min(1e-300) if is_level_free else mean**2
         unexplained = (square - level) / max(strength * size, 1e-150) ** 2
@@ -119,8 +144,9 @@ class Equations:
         matrix += rough
         matrix.diagonal().add_(ridge)
         if is_level_free:
-            # The ridge pulls the own splines to their mean. A pull to zero would bend the value
-            # wherever particles are few, in proportion to any constant in the cost.
+            # The ridge pulls the own splines' coefficients to their mean. A pull to zero would
+            # distort the value wherever particles are few, in proportion to any constant in the
+            # cost.
             matrix[:M, :M] -= strength * OWN_RIDGE / M
             right[:M] += strength * OWN_RIDGE * lead[:M].mean()
         right -= rough @ weights

@@ -1,4 +1,8 @@
-"""Clouds that have followed a control, and the times that such a simulation needs."""
+"""This module simulates clouds under a control, and measures the scales of their motion.
+
+Such a set of paths is called a flow. It supplies the training clouds of the next pass, and the time
+steps of later simulations.
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,25 +26,35 @@ from meanfield_cli.solvers.galerkin.network import median_and_spread
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
 from meanfield_cli.solvers.grid.solution import GridSolution
 
-# The fewest and the most steps of a simulation, and the chance of a jump that a step may have.
+# A simulation has between `LEAST_STEPS` and `MOST_STEPS` steps. Within those limits, a step is
+# `STEP_SHARE` of the time scale of the fastest motion.
 LEAST_STEPS, MOST_STEPS, STEP_SHARE = 40, 320, 0.5
-# Without an end, a simulation lasts so many times the slowest motion's time, or 1 / discount.
+# With T = inf, a simulation lasts this many times the time scale of the slowest motion, or this
+# many times 1 / discount if that is shorter.
 RELAXATIONS = 6
-# A law as a whole relaxes about this much more slowly than a particle crosses it.
+# The law converges about this many times more slowly than one particle moves across it.
 SLOWER = 6
+# A flow keeps its clouds at no more than this many times.
 KEPT_TIMES = 41
-# What a cloud costs beside its particles, in particles.
+# In budgets of work, each cloud has an overhead of this many particles.
 CLOUD_COST = 8
 
 
 class Pace(NamedTuple):
-    """The rates of the fastest and the slowest motion: a jump, or a move across the law."""
+    """The rates, per unit of time, of the fastest and the slowest motion of the controlled system."""
 
     fast: float
     slow: float
 
     @classmethod
     def of(cls, feedback: Feedback, t: float, x: Tensor, spreads: Tensor) -> "Pace":
+        """Measure the rates at the clouds x, for a law with the standard deviations `spreads` [d].
+
+        A continuous coordinate has the rate variance / spread^2 + |drift| / spread, at which a
+        particle crosses the law. A regime has the 99.5% quantile of the rate of leaving it.
+        Coordinates that hardly move are ignored. `fast` is the largest rate, and `slow` is the
+        smallest divided by `SLOWER`.
+        """
         now, rates = feedback.at(t, x), list[float]()
         variances, drifts = now.variances().mean((0, 1)), now.drift.square().mean((0, 1)).sqrt()
         moves = (variances / spreads**2 + drifts / spreads).nan_to_num(0, 0, 0).tolist()
@@ -60,7 +74,10 @@ class Pace(NamedTuple):
         return cls(max(rates), min(rates) / SLOWER)
 
     def times(self, problem: ControlProblem) -> list[float]:
-        """Of a simulation from t0 to T, or until the law has settled."""
+        """Return evenly spaced times from t0 to T, or with T = inf until the law has converged.
+
+        With T = inf the interval is cut short if it would need more than `MOST_STEPS` steps.
+        """
         length = problem.horizon
         if math.isinf(length):
             length = RELAXATIONS / max(self.slow, problem.discount)
@@ -71,9 +88,11 @@ class Pace(NamedTuple):
 
 @dataclass
 class CloudFlow(Policy):
-    """`paths` [times, batch, N, d] under the `feedback`, which may be that of a `known` solution.
+    """Simulated `paths` [times, batch, N, d] under a `feedback`, recorded at the `times`.
 
-    `paid` [times, batch, N] is each particle's cost so far, and `typical` as in `OwnCosts`.
+    `paid` [times, batch, N] is each particle's discounted cost up to each time. `typical`
+    [2, control_size] is the `median_and_spread` of the controls. `known` is the solution whose
+    control the feedback uses, if there is one.
     """
 
     feedback: Feedback
@@ -92,6 +111,7 @@ class CloudFlow(Policy):
         rng: Rng,
         known: GalerkinSolution | GridSolution | None,
     ) -> "CloudFlow":
+        """Simulate from the clouds x on those `times`, and keep at most `KEPT_TIMES` of them."""
         kept = {times[round(n * (len(times) - 1) / (KEPT_TIMES - 1))] for n in range(KEPT_TIMES)}
         steps = breaks_of(feedback.problem, rng).added_to(times)
         rows = [each for each in instants(feedback, steps, x, rng) if each.t in kept]
@@ -99,8 +119,8 @@ class CloudFlow(Policy):
         if not paths.isfinite().all():
             cure = "raise N_T" if math.inf > feedback.problem.T else "use a finite T"
             raise SolveError(
-                "the controlled particles leave every bound: check that the problem's functions "
-                f"stay finite; if they do, {cure}"
+                "the simulated states are not finite under the current control: check that the "
+                f"problem's functions stay finite; if they do, {cure}"
             )
         living = torch.cat([row.control[feedback.problem.alive(row.x)] for row in rows[::8]])
         typical = median_and_spread(living if len(living) else rows[0].control[0])
@@ -109,16 +129,20 @@ class CloudFlow(Policy):
 
     @property
     def model(self) -> GalerkinSolution | None:
+        """The Galerkin solution whose control was followed, or None for any other control."""
         return self.known if isinstance(self.known, GalerkinSolution) else None
 
     @cached_property
     def spreads(self) -> Tensor:
-        """[times, d]: the law's deviation, and no less than a share of the widest."""
+        """The law's standard deviations [times, d], with the floor that `spreads_of` applies."""
         return spreads_of(self.paths)
 
     @cached_property
     def pace(self) -> Pace:
-        """From three times."""
+        """The rates of motion, measured at the start, after a quarter, and near the end.
+
+        Of the three, this takes the largest fast rate and the median slow rate.
+        """
         picks, few = (0, len(self.times) // 4, -2), slice(max(2000 // self.paths.shape[2], 4))
         spreads = self.paths.flatten(0, 2).std(0, correction=0).maximum(self.spreads.amax(0))
         paces = [Pace.of(self.feedback, self.times[k], self.paths[k, few], spreads) for k in picks]
@@ -126,7 +150,7 @@ class CloudFlow(Policy):
 
     @cached_property
     def observable_sizes(self) -> tuple[dict[str, float], dict[str, float]]:
-        """Each observable's rough mean, and the size that it is judged against near zero."""
+        """Each observable's rough mean, and the scale for its error if that mean is near zero."""
         problem, few = self.feedback.problem, max(2000 // self.paths.shape[2], 4)
         if not problem.has_observables:
             return {}, {}
@@ -138,12 +162,17 @@ class CloudFlow(Policy):
         return {n: fmean(float(row[n].double().mean()) for row in rows) for n in scales}, scales
 
     def variation(self) -> float:
-        """The costs' mean deviation among the particles, summed over time as in `sizes`."""
+        """Return the mean absolute deviation of the costs among particles, summed over time."""
         parts = self._cost_increments()
         deviations = (parts - parts.mean((1, 2), keepdim=True)).abs()
         return float(deviations.sum(0).mean().nan_to_num(0, 0, 0))
 
     def _cost_increments(self) -> Tensor:
+        """Return [times - 1, batch, N]: the cost paid in each interval, in the value's units.
+
+        With T = inf they are scaled so that their sum estimates the discounted cost of the whole
+        horizon, or without a discount the cost per unit of time.
+        """
         problem, parts = self.feedback.problem, self.paid.diff(dim=0)
         if math.isinf(problem.T):
             length, rate = self.times[-1] - self.times[0], problem.discount
@@ -151,7 +180,10 @@ class CloudFlow(Policy):
         return parts
 
     def sizes(self) -> tuple[float, float]:
-        """A particle's mean gains and its mean losses, in the units of the value."""
+        """Return a particle's mean total of negative costs (gains), and that of positive costs.
+
+        Both are nonnegative, and in the units of the value.
+        """
         parts = self._cost_increments()
         gains, losses = (
             (sign * parts).relu().sum(0).mean().nan_to_num(0, 0, 0) for sign in (-1, 1)
@@ -159,8 +191,11 @@ class CloudFlow(Policy):
         return float(gains), float(losses)
 
     def distance(self, other: "CloudFlow") -> float:
-        """The largest Wasserstein-1 distance between the two laws of an own coordinate, in this
-        one's spread: at any time, or without an end over all of them.
+        """Return the distance to the other flow's law, in this one's standard deviations.
+
+        It is the Wasserstein-1 distance between the marginals of one coordinate, at its largest
+        over the times and over the coordinates that are not common. A circle is compared by its
+        cosine and its sine. With T = inf, the second half of the times is pooled into one law.
         """
         problem, gaps = self.feedback.problem, [0.0]
         for i, kind in enumerate(problem.named_coordinates.values()):
@@ -186,9 +221,13 @@ class CloudFlow(Policy):
 
 
 def spreads_of(paths: Tensor) -> Tensor:
+    """Return [times, d]: the standard deviations of the paths [times, batch, N, d].
+
+    They serve as units of length, so each is at least `LEAST_SPREAD` times the largest over time.
+    """
     points = paths.flatten(1, 2)
     spreads, whole = points.std(1, correction=0), points.flatten(0, 1).std(0, correction=0)
-    # A law that stays at one point has no scale but its place.
+    # A coordinate that is constant has no spread, so a tenth of its magnitude stands in.
     size = points.abs().amax((0, 1))
     lone = 0.1 * size.where(size > 0, 1.0)
     return spreads.maximum(LEAST_SPREAD * whole.maximum(spreads.amax(0))).where(

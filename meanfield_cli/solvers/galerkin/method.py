@@ -1,6 +1,9 @@
-"""A planner's problem or a game with walls, circles, regimes, common coordinates or no end.
+"""This module trains each round of the Galerkin method, and estimates its error.
 
-Policy iteration finds the law. The error is then measured between whole solves, as for any game.
+Policy iteration first finds the law of the solution. Each round then solves at three resolutions,
+and the differences between their audited costs measure the errors of the time step and of the fit.
+Whole solves are compared because a player's cost is not stationary in the others' controls, so that
+no residual bounds its error.
 """
 
 import math
@@ -44,19 +47,26 @@ from meanfield_cli.solvers.grid.solution import GridSolution
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import for_problem
 
-# A law that still moves after so many passes is cycling.
+# Policy iteration gives up after this many passes, since the law is then probably cycling.
 MOST_PASSES = 12
-# A residual up to this share of the costs' variation may come from the time step and the splines.
+# The time step and the splines can explain a Bellman residual of up to this share of the costs'
+# variation among the particles. A larger one is counted as an error of the fit.
 USUAL_RESIDUAL = 0.5
 
 
 class _Cost(NamedTuple):
+    """The `total` cost of one solve's control, and the audit that measured it."""
+
     total: float
     audit: DynkinCost
 
 
 class Galerkin(Method):
-    """Each size is solved once, around the law of the solve before it."""
+    """This is the Galerkin method's part in the loop of rounds.
+
+    A size is a number of time steps and a level of detail. Each size is solved once, around the law
+    of the solve before it. `solves` and `costs` keep the results for later rounds.
+    """
 
     coarsening = 2
     whole: ControlProblem
@@ -68,6 +78,11 @@ class Galerkin(Method):
         self.costs: dict[Size, _Cost] = {}
 
     def start(self, journal: Journal) -> tuple[Iterate, Size]:
+        """Run policy iteration at the lowest detail, and return its result and the first size.
+
+        A pass that hardly moves the law is kept, to serve as one of the first round's comparisons.
+        """
+
         def improve(iterate: Iterate, stage: Journal) -> Iterate:
             solve = self._pass(size := Size(iterate.steps, 0), iterate, stage)
             if solve.movement < SETTLED / 4:
@@ -87,6 +102,7 @@ class Galerkin(Method):
         return self.whole.N
 
     def _solve_of(self, model: Timeline) -> Solve:
+        """Return the stored solve that holds the model's networks."""
         return next(each for each in self.solves.values() if each.model.steps is model.steps)
 
     def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
@@ -97,11 +113,20 @@ class Galerkin(Method):
         return self.grid.breaks.added_to(self._solve_of(model).flow.pace.times(self.whole))
 
     def may_have_wells(self, problem: ControlProblem, x: Tensor) -> bool:
+        """Return whether to search for other local minima of the Hamiltonian in the control.
+
+        The search is skipped if the noise is controlled and the Hamiltonian is quadratic. A fitted
+        Hessian can make it concave, and the control is then restricted on purpose.
+        """
         return not (problem.controls_noise and stage_form(problem, x).parabolic)
 
     def instant(
         self, model: Timeline, problem: ControlProblem, t: float, x: Tensor
     ) -> HamiltonianView:
+        """Return the controls at the clouds x and their Hamiltonians, for the search for wells.
+
+        Particles that are absorbed or on a `constrain` wall are excluded from that search.
+        """
         choice = self._solve_of(model).model.choice(t, x)
         a, free = choice.controls(), choice.stage.alive & ~inward_directions(choice.stage).any(2)
 
@@ -111,7 +136,11 @@ class Galerkin(Method):
         return HamiltonianView(a, heights, choice.form.coupled, free)
 
     def _known(self) -> GalerkinSolution | GridSolution | None:
-        """A nearby problem's solution, or a grid's with the shocks turned off."""
+        """Return a solution to start from, or None.
+
+        It is that of a nearby problem if there is one. Otherwise it is a coarse grid solution of
+        the mean-field limit, with any common shocks turned off.
+        """
         if self.near and isinstance(self.near.model, GalerkinSolution | GridSolution):
             return self.near.model
         if not self.passes.has_shocks:
@@ -127,7 +156,10 @@ class Galerkin(Method):
 
     @staticmethod
     def _plan(size: Size) -> list[Size]:
-        """Half the steps, and all of them; then those in more detail."""
+        """Return the three sizes that a round compares.
+
+        They are half the steps and all the steps at the next lower detail, and then `size` itself.
+        """
         rough = max(size.detail - 1, 0)
         return [Size(max(size.steps // 2, 1), rough), Size(size.steps, rough), size]
 
@@ -151,6 +183,10 @@ class Galerkin(Method):
         return min(*flow.sizes(), flow.variation())
 
     def _cost(self, size: Size, floor: float, journal: Journal) -> _Cost:
+        """Return the cost of the control that was solved at that size, auditing it only once.
+
+        The audit's noise is relative to the larger of `floor` and a rough guess of the value.
+        """
         if size not in self.costs:
             passes, (gains, losses) = self.passes, self.solves[size].flow.sizes()
             raw = (
@@ -164,7 +200,14 @@ class Galerkin(Method):
     def estimate(
         self, made: Pass, allowance: Allowance, journal: Journal
     ) -> tuple[Timeline, Report]:
-        """Without an end, the steps are those of the audit alone."""
+        """Audit the round's three solves, and return the corrected networks and their report.
+
+        The value is the cost of the finest solve's control, extrapolated to the true N and, for a
+        finite horizon, to a time step of zero. The error of the time step is half the difference
+        between the solves on all and on half the steps. That of the fit is the difference between
+        the two levels of detail. With T = inf there is no time step in training, so the number of
+        steps affects only the audit's simulation.
+        """
         journal.announce("check")
         size, whole, floor = Size(made.settings.N_T, made.detail), self.whole, allowance.floor
         coarse, fine, best = (self._cost(each, floor, journal) for each in self._plan(size))
@@ -205,10 +248,11 @@ class Galerkin(Method):
         return for_problem(solve.model.shifted(value - raw.mean), finite(whole)), report
 
     def _three_way_error(self, solve: Solve, audit: DynkinCost) -> float:
-        """Return what a term in three or more of a particle's coordinates may cost.
+        """Return the cost that a term in three or more of a particle's coordinates may add.
 
-        No level of detail holds such a term, so it shows only in the Bellman residual. If that is
-        the share s of the costs' variation v, the control is off by about s and loses s^2 v.
+        The network cannot represent such a term at any level of detail, so it shows only in the
+        Bellman residual. If that is the share s of the costs' variation v, the control is off by
+        about s and loses s^2 v. The result is zero if s is at most `USUAL_RESIDUAL`.
         """
         if sum(map(is_continuous, self.whole.named_coordinates.values())) < 3:
             return 0.0
@@ -220,7 +264,11 @@ class Galerkin(Method):
     def _at_full_size(
         self, solve: Solve, remainder: Estimate, scale: float, journal: Journal
     ) -> tuple[Estimate, float]:
-        """By a line in 1 / N through two sizes; and half of what that adds, as its error."""
+        """Return the audit's `remainder` at the true N, and the error of extrapolating to it.
+
+        If the audit used smaller clouds, a second one at another size gives a line in 1 / N. The
+        error is half of the change from the nearer size, counting only what exceeds the noise.
+        """
         (first, second), N = self.passes.cloud_sizes, self.whole.N
         if first == N:
             return remainder, 0.0
@@ -230,7 +278,10 @@ class Galerkin(Method):
         return weighted_estimate(weights, {first: remainder, second: other}), beyond / 2
 
     def completed(self, model: Timeline, report: Report, journal: Journal) -> Report:
-        """What a player can gain is an error of a game's value, even if two solves share it."""
+        """Add a game's exploitability to the report, and to the error of the fit.
+
+        It counts as an error because solves that agree may still all be far from an equilibrium.
+        """
         if report.exploitability or not self.settings.is_game:
             return report
         solve = self._solve_of(model)
@@ -241,7 +292,7 @@ class Galerkin(Method):
         return replace(report.widened("fit", max(gain.mean - gain.ci95, 0.0)), exploitability=gain)
 
     def checked(self, outcome: Outcome, journal: Journal) -> Outcome:
-        """Of the whole problem, and beside a grid's limit if there is one."""
+        """Return the outcome for the problem at its true N, compared with a grid's limit if any."""
         report, is_limit = replace(outcome.report, traits={}), math.isinf(self.whole.N)
         report = self.limit.checked(report, journal.meter.work, is_limit)
         return replace(outcome, problem=self.whole, report=report)

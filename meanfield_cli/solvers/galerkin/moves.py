@@ -1,10 +1,15 @@
-"""The states next to each particle's, and the generator as weights on the differences to them:
+"""This module approximates the generator by finite differences between neighbouring states.
 
-    L V(x) = sum over the moves r of w_r (V(y_r) - V(x))
+A move takes one particle from x to a nearby state y_r, and the generator is
 
-Along a line there are two moves, and w is that of central differences. Walls enter only here. A
-move is mirrored in a reflecting wall, which holds V' at zero, and ends on any other. A particle
-that stands on a wall where it has no noise looks only inward.
+    L V(x) = sum over the moves r of w_r (V(y_r) - V(x)).
+
+A continuous coordinate has two moves, whose weights w are those of central differences. A regime
+has a move to each of its other values, whose weight is the rate of that jump.
+
+The boundary conditions enter only here. A move is mirrored in a reflecting wall, which imposes V' =
+0, and is shortened to end on any other wall. A particle that is on a wall where it has no noise
+uses a one-sided difference, with both moves inward.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -21,15 +26,19 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Coordinate, Line, Regime, is_common
 from meanfield_cli.solvers.galerkin.splines import Splines
 
-# A move is this share of a cell; and more at a wall, so that enough particles feel it. One that is
-# nearer to a wall than the last share of a move is on it.
+# A move is `LENGTH` times the width of a spline's cell. At a wall this grows to `WALL_LENGTH`, so
+# that enough particles see the boundary condition. A particle counts as being on a wall if it is
+# within `TOUCHING` times the length of a move.
 LENGTH, WALL_LENGTH, TOUCHING = 0.1, 0.6, 0.05
 
 
 class Slopes(NamedTuple):
-    """What the coefficients multiply in a Hamiltonian: a value's `gradient` [batch, N, d] and
-    `hessian`, and its change [batch, N, K] on a jump to each value of a regime. `with_others`
-    [batch, N, d, factors] is the gradient's change as the common noise moves the other particles.
+    """The derivatives of a value that the model's coefficients multiply in a Hamiltonian.
+
+    `gradient` [batch, N, d] and `hessian` [batch, N, d, d] are taken in each particle's own state.
+    `jumps` holds, for each regime whose rates come from `switching_rates`, the value's change
+    [batch, N, K] on a jump to each of its K values. `with_others` [batch, N, d, factors] is the
+    derivative of the gradient as each factor of the common noise moves the other particles.
     """
 
     gradient: Tensor
@@ -38,12 +47,17 @@ class Slopes(NamedTuple):
     with_others: Tensor | None = None
 
     def copied(self, copy: Callable[[Tensor], Tensor]) -> "Slopes":
+        """Return these derivatives with the function `copy` applied to each tensor."""
         jumps = {name: copy(changes) for name, changes in self.jumps.items()}
         others = None if self.with_others is None else copy(self.with_others)
         return Slopes(copy(self.gradient), copy(self.hessian), jumps, others)
 
     def times(self, now: Coefficients) -> Tensor:
-        """[batch, N]: the terms of the generator that a control may change."""
+        """Return [batch, N]: the terms of the generator that a particle's control may change.
+
+        These are drift . gradient + (sigma sigma' : hessian) / 2 for both noises, the common
+        noise's cross term with the other particles, and each rate of switching times its jump.
+        """
         total = (now.drift * self.gradient).sum(2)
         for noise in (now.sigma, now.common):
             if isinstance(noise, Tensor):
@@ -56,7 +70,7 @@ class Slopes(NamedTuple):
 
 
 def loadings(now: Coefficients) -> Tensor:
-    """[batch, N, d, factors]: the common noise as a matrix."""
+    """Return the common volatility as a matrix [batch, N, d, factors] for each particle."""
     assert now.common is not None
     units = torch.eye(noise_factors(now.common, now.x)).to(now.x)
     columns = [scaled_noise(now.common, unit) + torch.zeros_like(now.x) for unit in units]
@@ -64,11 +78,15 @@ def loadings(now: Coefficients) -> Tensor:
 
 
 class _Line(NamedTuple):
-    """The two moves along a coordinate, from the `first`-th on. Their `offsets` [batch, N, 2] give
-    the weights of a `slope` and a `curvature`. `inward` is 1 or -1 on a wall, and otherwise 0.
+    """The two moves along one continuous coordinate, which have the indices `first` and `first + 1`.
 
-    A control reads the `inner` slope, which leaves out a move to an absorbing wall: that may be so
-    short that any error of the fit would swamp it.
+    `offsets` [batch, N, 2] are their signed lengths. `slope` and `curvature` [batch, N, 2] are the
+    weights that turn the value's two changes into its first and second derivatives. `inward`
+    [batch, N] is the inward sign, 1 or -1, where the difference is one-sided at a wall, and 0
+    elsewhere.
+
+    `inner` replaces `slope` when a control is chosen. It leaves out a move that ends on an
+    absorbing wall, which may be so short that any error of the fit would dominate the difference.
     """
 
     first: int
@@ -80,7 +98,12 @@ class _Line(NamedTuple):
 
 
 class _Jumps(NamedTuple):
-    """The moves of a regime, from the `first`-th on: from its value `now` to each of `targets`."""
+    """The moves of one regime, whose indices start at `first`.
+
+    `now` [batch, N] is the index of each particle's present value, and `targets` [batch, N, K - 1]
+    are those of the others. `rates` is the regime's constant matrix of rates, or None if they come
+    from `switching_rates`.
+    """
 
     first: int
     rates: Sequence[Sequence[float]] | None
@@ -89,8 +112,15 @@ class _Jumps(NamedTuple):
 
 
 class Moves:
-    """`states` [batch, N, moves, d] are where each particle may go. In a move that is `common`,
-    all go at once. `typical` are the coefficients at some usual control.
+    """This is the finite-difference stencil around each particle of a batch of clouds.
+
+    `typical` holds the clouds and their coefficients under a typical control, which show where
+    there is noise. `states` [batch, N, moves, d] are the ends of the moves. `common[r]` says that
+    the r-th move changes a common coordinate, so that all particles make it at once.
+
+    `lines` and `regimes` describe the moves of each coordinate, and types have none along a line.
+    If the noise can couple two coordinates i and j, `corners[i, j]` is the index of the first of
+    two diagonal moves, which give the mixed derivative.
     """
 
     def __init__(self, problem: ControlProblem, splines: Splines, typical: Coefficients) -> None:
@@ -124,12 +154,17 @@ class Moves:
         self.common = [is_common(self.kinds[min(change)]) for change in self.changes]
 
     def _add_jumps(self, i: int, name: str, kind: Regime) -> None:
+        """Add a move to each other value of the regime, which is the i-th coordinate."""
         count, now = len(kind.values), kind.index(self.x[..., i])
         targets = (now[..., None] + torch.arange(1, count, device=now.device)) % count
         self.regimes[name] = _Jumps(len(self.changes), kind.rates, now, targets)
         self.changes += [{i: each} for each in constant(kind.values, self.x)[targets].unbind(2)]
 
     def _add_line(self, i: int, kind: Coordinate, noisy: Tensor) -> None:
+        """Add the two moves along the i-th coordinate, with their three-point difference weights.
+
+        `noisy` [batch, N] says which particles have noise along that coordinate.
+        """
         x = self.x[..., i]
         cell, inward = self.splines.axes[i].spacing(x), torch.zeros_like(x)
         walls = [(s, kind.wall(s)) for s in (0, 1) if isinstance(kind, Line) and kind.wall(s)]
@@ -158,7 +193,7 @@ class Moves:
         self.changes += [{i: fold_inside(kind, x + offset)} for offset in offsets]
 
     def slopes(self, changes: Tensor) -> Slopes:
-        """From a value's change [batch, N, moves] in each move."""
+        """Return a value's derivatives, given its `changes` [batch, N, moves] under each move."""
         gradient = torch.zeros_like(self.x)
         hessian = changes.new_zeros(*self.x.shape, self.x.shape[2])
         along = {i: changes[..., line.first : line.first + 2] for i, line in self.lines.items()}
@@ -176,10 +211,14 @@ class Moves:
         return Slopes(gradient, hessian, jumps)
 
     def _area(self, i: int, j: int) -> Tensor:
+        """Return [batch, N]: the denominator of the mixed difference in the coordinates i and j."""
         return (self.lines[i].offsets * self.lines[j].offsets).sum(2)
 
     def along(self, vectors: Tensor) -> Tensor:
-        """[batch, N, moves]: the weights of the derivative along those vectors [batch, N, d]."""
+        """Return the weights [batch, N, moves] of the derivative along `vectors` [batch, N, d].
+
+        Where the difference is one-sided at a wall, an outward component is dropped.
+        """
         weights = vectors.new_zeros(self.states.shape[:3])
         for i, line in self.lines.items():
             inside = vectors[..., i].where(vectors[..., i] * line.inward >= 0, 0)
@@ -187,8 +226,12 @@ class Moves:
         return weights
 
     def fade_outward_drift(self, drift: Tensor, bulk: Tensor) -> Tensor:
-        """Without an end, values that flow in through an open side of the box could be anything,
-        such as a bubble. So an outward drift fades between the law's `bulk` [2, d] and that side.
+        """Return the drift [batch, N, d], with outward components faded out near open sides.
+
+        The equation has no boundary condition on a side of the splines' box that is not a wall.
+        With T = inf, an outward drift there admits spurious solutions that grow without bound, such
+        as bubbles. So it falls quadratically to zero between that side and `bulk` [2, d], which
+        holds a low and a high quantile of the law.
         """
         drift = drift.clone()
         for i in self.lines:
@@ -200,7 +243,7 @@ class Moves:
         return drift
 
     def weights(self, now: Coefficients) -> Tensor:
-        """[batch, N, moves]: w, without the common noise."""
+        """Return the generator's weights w [batch, N, moves], without the common noise."""
         weights = self.along(now.drift)
         spread = covariance(now.sigma, now.x).expand(*now.x.shape, -1)
         for i, line in self.lines.items():
@@ -217,8 +260,11 @@ class Moves:
         return weights
 
     def common_steps(self, now: Coefficients, alive: Tensor) -> tuple[Tensor, Tensor]:
-        """For each common factor, [batch, N, d, factors]: a step of the whole cloud
-        along its loadings. And [batch, factors]: the increment of the factor that makes it.
+        """Return the steps of whole clouds by which the common noise's term is differenced.
+
+        The first result [batch, N, d, factors] is h times each factor's loadings, and the second
+        [batch, factors] is that increment h of the factor. It is chosen so that a typical particle
+        goes about as far as in one of its own moves. Absorbed particles stay where they are.
         """
         moving = torch.zeros_like(now.x)
         for i in self.lines:
@@ -229,19 +275,19 @@ class Moves:
         return steps * increments[:, None, None], increments
 
     def shifted(self, steps: Tensor) -> Tensor:
-        """The clouds after those steps [batch, N, d]."""
+        """Return the clouds after those steps [batch, N, d], kept within the walls."""
         ends = (self.x + steps).unbind(2)
         return torch.stack([fold_inside(*each) for each in zip(self.kinds, ends, strict=True)], 2)
 
 
 def fold_inside(kind: Coordinate, x: Tensor) -> Tensor:
-    """Mirrored in a reflecting wall, and stopped at any other."""
+    """Return a coordinate's values x, mirrored in a reflecting wall and clamped at any other."""
     if not isinstance(kind, Line) or not (kind.wall(0) or kind.wall(1)):
         return x
     inside = x.clamp(kind.low, kind.high)
     for side, beyond in enumerate((x < kind.low, x > kind.high)):
         if kind.wall(side) == "absorb":
-            # Rounding must not leave a particle a hair's breadth from the wall.
+            # A particle within rounding of an absorbing wall is put on it, and so is absorbed.
             place = (kind.low, kind.high)[side]
             inside = inside.where((x - place).abs() > 1e-12 * (1 + abs(place)), place)
         elif kind.wall(side) == "reflect":

@@ -1,4 +1,4 @@
-"""What a finished solve says of a best reply to it, and of problems near its own."""
+"""This module computes the exploitability and the sensitivities of a finished Galerkin solve."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +21,10 @@ from meanfield_cli.solvers.outcome import Outcome
 def _around(
     outcome: Outcome, problem: Problem, planner: bool, seed: int
 ) -> Iterator[tuple[Passes, CloudFlow]]:
-    """Passes of that problem, and its flow under the solved control."""
+    """Yield the `Passes` of `problem`, and a flow of it under the outcome's control.
+
+    Within the context, the problem is `situated` at its true N.
+    """
     assert isinstance(problem, ControlProblem) and isinstance(outcome.model, GalerkinSolution)
     like = outcome.model.span(problem.t0)
     rng = Rng(seed, like.device, like.dtype).child("nearby")
@@ -31,6 +34,7 @@ def _around(
 
 
 def galerkin_exploitability(outcome: Outcome, seed: int) -> Estimate:
+    """Return what one player gains by a best response to the solved control, to first order."""
     with _around(outcome, outcome.problem, False, seed) as (passes, flow):
         assert flow.model is not None
         solve, report = Solve(flow.model, flow, outcome.settings.N_T, 0.0), outcome.report
@@ -38,7 +42,12 @@ def galerkin_exploitability(outcome: Outcome, seed: int) -> Estimate:
 
 
 def nearby_values(outcome: Outcome, problem: Problem, seed: int) -> list[Estimate]:
-    """By a pass on half the solved steps, and then one on all. Equal seeds give equal noise."""
+    """Return two estimates of the value of a problem that is close to the solved one.
+
+    The first comes from a pass on half the outcome's time steps, which starts from the solved
+    control. The second comes from a further pass on all the steps. Calls with the same seed share
+    their random numbers, so that most of the noise cancels in a difference.
+    """
     settings, found, journal = outcome.settings, [], Journal()
     with _around(outcome, problem, not settings.is_game, seed) as (passes, flow):
         for steps in (max(settings.N_T // 2, 1), settings.N_T):
@@ -51,9 +60,9 @@ def nearby_values(outcome: Outcome, problem: Problem, seed: int) -> list[Estimat
 
 
 def galerkin_derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
-    """Return the value's derivative in a field, by a difference of nearby solves.
+    """Return the value's derivative in a field of the problem, by a difference of nearby solves.
 
-    Its distance from the same difference on half the time steps counts as an error.
+    Its distance from the same difference on half the time steps is added to its interval.
     """
     sides, zero = difference_sides(outcome, field, LARGE_STEP), Estimate(0.0, 0.0)
     values = [[w * each for each in nearby_values(outcome, side, seed)] for w, side in sides]

@@ -1,11 +1,14 @@
-"""Each particle's own cost to go, linear in the weights:
+"""This module defines the network for each particle's cost to go, which is linear in its weights:
 
-    V_i = own(x_i) + g(z) . W . phi(x_i)
+    V_i = own(x_i) + phi(x_i) . W g(z).
 
-for a living particle, and zero for one that a wall has absorbed. `own` is a fine spline, and phi
-are a few smooth ones. The features z are linear in the cloud's means of phi and of its coordinates,
-the common ones among them. The gates g are z, products of its first entries, the cube of the very
-first, and bumps.
+The value of a particle that a wall has absorbed is zero. `own` is a fine spline, phi is a vector of
+a few smooth splines, and W is a matrix of weights.
+
+The features z describe the cloud. They are an affine function of the cloud's mean of psi, where
+psi(x_i) lists the particle's coordinates, common ones included, and then phi(x_i). The gates g are
+the entries of z, products of its first entries, the cube of the very first, and Gaussian bumps in
+single entries.
 """
 
 import copy
@@ -24,18 +27,25 @@ from meanfield_cli.solvers.backward.networks.base import Network
 from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.galerkin.splines import Splines
 
+# These tensors define a basis, and are stored with each network under these names.
 TABLES = ("knots", "smooth", "origin", "axes", "limits", "pairs", "bumps")
 
 
 def median_and_spread(a: Tensor) -> Tensor:
-    """[2, controls], for a [count, controls]. 97% lie within that spread of the median."""
+    """Return [2, control_size]: the median of the controls a [count, control_size], and their spread.
+
+    The spread is the distance from the median within which 97% of them lie.
+    """
     median = a.nanmedian(0).values
     return torch.stack([median, (a - median).abs().nanquantile(0.97, dim=0)])
 
 
 class BasisValues(NamedTuple):
-    """The basis at particles [...]: the splines that are alive and their values, and phi, all zero
-    for the absorbed; and what each particle adds to the mean z.
+    """The basis, evaluated at particles. The leading dimensions of each tensor index the particles.
+
+    `columns` holds the indices of the splines that are nonzero at a particle, and `values` holds
+    their values. `features` is the particle's term in z, which is the mean of these over the cloud.
+    `alive` is false for an absorbed particle, whose `values` and `phi` are zero.
     """
 
     columns: Tensor
@@ -46,11 +56,12 @@ class BasisValues(NamedTuple):
 
 
 class OwnCostBasis:
-    """All of a network but its weights, which the time steps of one pass share.
+    """This holds everything of a network but its weights. The time steps of one pass share it.
 
-    phi is the splines times `smooth`, and z = (mean(psi) - `origin`) `axes`, held within `limits`.
-    `pairs` [2, products] says which entries of z are multiplied. `bumps` [3, count] has the entry,
-    the centre and the inverse width of each.
+    phi is the splines times `smooth` [splines, size of phi]. The features are z = (mean(psi) -
+    `origin`) @ `axes`, clamped to `limits` [2, features]. `pairs` [2, products] lists the entries
+    of z that are multiplied. `bumps` [3, count] has each bump's entry of z, centre and inverse
+    width. The constructor sets only the splines, and `placement` or `of` fills in these tables.
     """
 
     smooth: Tensor
@@ -65,12 +76,17 @@ class OwnCostBasis:
 
     @classmethod
     def of(cls, kinds: Sequence[Coordinate], tables: dict[str, Tensor]) -> Self:
+        """Rebuild a basis from its stored `TABLES`."""
         basis = cls(kinds, tables["knots"])
         vars(basis).update(tables)
         return basis
 
     def plain(self, x: Tensor) -> Tensor:
-        """The first entries of psi: the coordinates, with a common regime's values told apart."""
+        """Return the first entries of psi, which are the coordinates of x [..., d].
+
+        A common regime is replaced by indicators of all its values but the first. Circles are left
+        out, since the mean of an angle has no meaning.
+        """
         columns = []
         for kind, own in zip(self.kinds, x.split(1, -1), strict=True):
             if isinstance(kind, Regime) and kind.common:
@@ -80,12 +96,13 @@ class OwnCostBasis:
         return torch.cat([x[..., :0], *columns], -1)
 
     def psi(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """For x [points, d]: the splines' entries, and the two parts of psi."""
+        """Return the nonzero splines' indices and values, `plain` and phi, at x [points, d]."""
         columns, values = self.splines.entries(x)
         phi = functional.embedding_bag(columns, self.smooth, per_sample_weights=values, mode="sum")
         return columns, values, self.plain(x), phi
 
     def read(self, x: Tensor) -> BasisValues:
+        """Evaluate the basis at the particles x [..., d]."""
         columns, values, plain, phi = self.psi(points := x.flatten(0, -2))
         count, alive = plain.shape[1], survivors(self.kinds, points)[:, None]
         features = torch.addmm(-self.origin @ self.axes, plain, self.axes[:count])
@@ -97,6 +114,7 @@ class OwnCostBasis:
 
     @cached_property
     def roughness(self) -> Tensor:
+        """The matrix [splines, splines] of the penalty on a spline's third derivatives."""
         return self.splines.roughness(layers=True)
 
     @property
@@ -105,16 +123,21 @@ class OwnCostBasis:
 
     @cached_property
     def absorbs(self) -> bool:
+        """Whether any wall is absorbing."""
         lines = (kind for kind in self.kinds if isinstance(kind, Line))
         return any(line.wall(side) == "absorb" for line in lines for side in (0, 1))
 
     @cached_property
     def _picks(self) -> Tensor:
-        """Multiplying by these is quicker than indexing."""
+        """A matrix of zeros and ones that selects the entries of z for the products and bumps.
+
+        Multiplying by it is faster than indexing.
+        """
         entries = torch.cat([*self.pairs, self.bumps[0]]).long()
         return torch.eye(self.axes.shape[1]).to(self.axes)[:, entries]
 
     def gates(self, z: Tensor) -> Tensor:
+        """Return the gates g [..., gate_count] of the features z [..., features]."""
         z, count = z.clamp(*self.limits), self.pairs.shape[1]
         first, second, along = (z @ self._picks).split([count, count, self.bumps.shape[1]], -1)
         bumps = ((along - self.bumps[1]) * self.bumps[2]).square().mul(-0.5).exp()
@@ -130,10 +153,11 @@ class OwnCostBasis:
 
 
 class OwnCosts(Network):
-    """As a `Network` it gives the particles' mean.
+    """This network gives each particle's own cost to go. Calling it gives their mean, as [batch].
 
-    `weights` has those of `own`, and then W. `typical` [2, controls] is `median_and_spread` of
-    the controls, from which a search for one starts.
+    `weights` holds the coefficients of `own`, and then the flattened W. `typical` [2, control_size]
+    is the `median_and_spread` of the controls. The search for a control starts from that median,
+    and the spread limits how far it goes.
     """
 
     weights: Tensor
@@ -151,13 +175,14 @@ class OwnCosts(Network):
         return self.with_weights(self.weights)
 
     def with_weights(self, weights: Tensor) -> Self:
+        """Return a network with other weights, which shares this one's basis."""
         other = copy.copy(self)
         other._buffers = self._buffers | {"weights": weights}
         return other
 
     @classmethod
     def of(cls, kinds: Sequence[Coordinate], state: dict[str, Tensor], like: Tensor) -> Self:
-        """From a `state_dict`."""
+        """Rebuild a network from its `state_dict`, with the device and precision of `like`."""
         basis = OwnCostBasis.of(kinds, {name: state[name].to(like) for name in TABLES})
         return cls(basis, state["weights"].to(like), state["typical"].to(like))
 
@@ -170,24 +195,28 @@ class OwnCosts(Network):
 
     @property
     def cost(self) -> int:
-        """It grows with the moves of a particle, and with the splines alive at each."""
+        """The relative work of evaluating the generator at one particle.
+
+        It grows with the number of moves, and with the number of splines that each one reads.
+        """
         splines = self.basis.splines
         jumps = sum(len(kind.values) - 1 for kind in self.basis.kinds if isinstance(kind, Regime))
         return 1 + 2 * len(splines.axes) * len(splines.groups) + jumps
 
     def parts(self, read: BasisValues) -> tuple[Tensor, Tensor]:
-        """The particles' `own`, and the factor W . phi on each gate."""
+        """Return own(x_i) [...] and the factors phi(x_i) . W [..., gates] that multiply the gates."""
         basis = self.basis
         own, W = self.weights[: basis.splines.size], self.weights[basis.splines.size :]
         factors = read.phi @ W.view(basis.smooth.shape[1], basis.gate_count)
         return (own[read.columns] * read.values).sum(-1), factors
 
     def values_of(self, read: BasisValues) -> Tensor:
+        """Return the values [batch, N], given the basis at a batch of clouds."""
         own, factors = self.parts(read)
         return own + (factors @ self.basis.gates(read.features.mean(1))[..., None])[..., 0]
 
     def values(self, x: Tensor) -> Tensor:
-        """[batch, N]."""
+        """Return each particle's value [batch, N] at the clouds x [batch, N, d]."""
         return self.values_of(self.basis.read(x))
 
     def forward(self, x: Tensor) -> Tensor:

@@ -1,4 +1,8 @@
-"""Passes of policy iteration: train around one flow, follow the new control, and cost it."""
+"""This module runs the passes of policy iteration, and measures the cost of their controls.
+
+A pass trains the networks on clouds around a flow, which is a set of simulated paths, and then
+simulates a new flow under the control that it has learned.
+"""
 
 import math
 from dataclasses import replace
@@ -34,23 +38,29 @@ from meanfield_cli.solvers.games.exploitability import USUAL_GOAL
 from meanfield_cli.solvers.grid.solution import GridSolution
 from meanfield_cli.solvers.solved import for_problem
 
-# Particles that follow each pass's control, in no fewer clouds than these; twice that where all
-# share a shock, unless a stationary law's times can stand in for clouds.
+# A flow has about this many particles, in at least this many clouds. It has twice as many if there
+# are common shocks, unless the start is stationary and different times can serve as samples.
 FLOW_PARTICLES, FLOW_CLOUDS = 6000, 16
 # The cost is measured in clouds of up to this size, and extrapolated in 1 / N beyond it.
 LARGEST_CLOUD = STAND_IN
-# For a solve on the usual steps, an audit may take so many particle-steps of a network of the usual
-# cost. Its standard error aims at this share of the goal.
+# An audit may take `AUDIT_WORK` particle-steps for a solve on `USUAL_STEPS` steps, and more in
+# proportion to the steps. It takes fewer if the network's `cost` exceeds `USUAL_COST`. Its standard
+# error aims at `NOISE_SHARE` of the accuracy.
 USUAL_STEPS, AUDIT_WORK, USUAL_COST, NOISE_SHARE = 32, 2_000_000, 3, 0.1
 # The standard error of an observable aims at this share of its tolerance.
 OBSERVED_NOISE = 0.15
+# With T = inf, the first flow is simulated up to this many times to find how long it must last.
 MOST_LENGTHENINGS = 4
-# The scheme asks for none of them.
+# A `TimeGrid` requires the problem's traits, but this solver uses none, so they are not measured.
 UNMEASURED = Traits(False, False, False, 1.0, False, False, False, False)
 
 
 class Solve(NamedTuple):
-    """A pass on so many `steps`, the flow of its control, and how far that moved the law."""
+    """The result of one pass: the networks, and the `flow` under their control.
+
+    `steps` is the number of time steps that was asked for. `movement` is the distance between the
+    new law and the old one, in standard deviations.
+    """
 
     model: GalerkinSolution
     flow: CloudFlow
@@ -59,7 +69,11 @@ class Solve(NamedTuple):
 
 
 class Passes:
-    """Of the `whole` problem. `problem` is the same with the particles of a training cloud."""
+    """This trains, simulates and audits the passes of one problem.
+
+    `whole` is the problem with its true N, and `problem` is the same with the N of a training
+    cloud. `noise` is the relative standard error at which estimates of the value aim.
+    """
 
     def __init__(
         self, whole: ControlProblem, problem: ControlProblem, settings: Settings, rng: Rng
@@ -78,14 +92,20 @@ class Passes:
 
     @property
     def cloud_sizes(self) -> tuple[int, int]:
-        """Of the audits: the one that solves are compared on, and one for the term in 1 / N. A
-        common shock averages out only over many clouds, which must then be small.
+        """The N of the audits that compare solves, and a second N that gives the term in 1 / N.
+
+        The first is the larger, unless there are common shocks. Those average out only over many
+        clouds, which must then be small.
         """
         small, large = self.problem.N, max(min(self.whole.N, LARGEST_CLOUD), self.problem.N)
         return (small, large) if self.has_shocks else (large, small)
 
     def first_flow(self, known: GalerkinSolution | GridSolution | None) -> CloudFlow:
-        """Under the control of a `known` solution, which may be of a nearby problem."""
+        """Return the flow around which the first pass trains.
+
+        It follows the control of the `known` solution, which may be that of a nearby problem.
+        Without one it follows `first_control`.
+        """
         problem, rng, model = self.problem, self.rng.child("first flow"), None
         x = initial_clouds(problem, rng, self.flow_clouds)
         if isinstance(known, GalerkinSolution):
@@ -99,9 +119,11 @@ class Passes:
         pace = Pace.of(feedback, problem.t0, x, spreads_of(x[None])[0])
         times = pace.times(problem)
         if grid and problem.starts_stationary:
-            # A grid's control does not answer to the law, which under shocks would drift away.
+            # A grid's control does not react to the law. Under common shocks the law would drift
+            # away, so the simulation is kept short.
             return self._flow(feedback, times[: LEAST_STEPS + 1], x, grid, Journal())
-        # Without an end the flow must reach its rest, of which the start tells little.
+        # With T = inf the flow must reach the stationary law, and the rates at the start say little
+        # about how long that takes. So it is repeated while its own rates ask for twice the time.
         for _ in range(MOST_LENGTHENINGS):
             flow = self._flow(feedback, times, x, model or grid, Journal())
             if (times := flow.pace.times(problem))[-1] - times[0] < 2 * (flow.times[-1] - times[0]):
@@ -116,7 +138,12 @@ class Passes:
         known: GalerkinSolution | GridSolution | None,
         journal: Journal,
     ) -> CloudFlow:
-        """A stationary law goes on from the clouds x. Any other meets the same noise each time."""
+        """Simulate a flow under the feedback, and count its work.
+
+        With a stationary start it continues from the clouds x, on new noise. Otherwise x is
+        ignored, and every call uses the same initial clouds and random stream, so that flows can be
+        compared.
+        """
         problem = self.problem
         rng = self.rng.child("flow", journal.name * problem.starts_stationary)
         x = x if problem.starts_stationary else initial_clouds(problem, rng, self.flow_clouds)
@@ -131,6 +158,10 @@ class Passes:
         journal: Journal,
         evaluates: bool,
     ) -> GalerkinSolution:
+        """Train networks on clouds around `flows`, which are the latest flow and the one before.
+
+        If it `evaluates`, they learn the values of the latest flow's control without improving it.
+        """
         grid, settings, times = self.grid.with_steps(steps), self.settings, flows[0].times
         if math.isinf(self.problem.T):
             grid = replace(grid, steps=1, knots=(times[0], times[-1]))
@@ -144,6 +175,7 @@ class Passes:
     def improve(
         self, steps: int, detail: int, flow: CloudFlow, before: CloudFlow, journal: Journal
     ) -> Solve:
+        """Make one pass around `flow`, and simulate its control. `before` is the previous flow."""
         model = self._trained(steps, detail, (flow, before), journal, evaluates=False)
         feedback = replace(flow.feedback, control=model.control)
         after = self._flow(feedback, flow.pace.times(self.problem), flow.paths[-1], model, journal)
@@ -155,7 +187,11 @@ class Passes:
     def raw_value(
         self, model: GalerkinSolution, floor: float = 0.0, effort: float = 0.0
     ) -> Estimate:
-        """The networks' mean at the start. Without `effort` its sample is the same for all."""
+        """Return the networks' mean value under the initial law, without the audit's correction.
+
+        `effort` scales the largest sample, and the noise aimed at is relative to the larger of the
+        value and `floor`. With no effort, every model is evaluated on the same small sample.
+        """
         if self.problem.starts_stationary:
             return Estimate.of(
                 for_problem(model, self.problem).value(model.times[0], model.settled)
@@ -172,7 +208,11 @@ class Passes:
         journal: Journal,
         evaluator: GalerkinSolution | None = None,
     ) -> DynkinCost:
-        """In clouds of N particles, for a value of about that `size`."""
+        """Measure the cost of the solve's control in clouds of N particles, by `dynkin_cost`.
+
+        `size` is the rough size of the value, to which the standard error is relative. With an
+        `evaluator`, this measures the gain of a best response instead.
+        """
         model, check, share = solve.model, self.settings.check, solve.steps / USUAL_STEPS
         times = audit_times(model, solve.flow.pace.times(self.problem), share)
         times = self.grid.breaks.added_to(times)
@@ -180,19 +220,25 @@ class Passes:
         work = share * AUDIT_WORK * min(USUAL_COST / cost, 1)
         most = check.particles if typed(check.particles) else int(work / len(times))
         problem, rng = with_size(self.problem, N), self.rng.child("audit")
-        # An infinite size asks for the least sample, and a judge for no observables.
+        # An infinite size asks for the smallest sample. The observables then need no accuracy, nor
+        # do they when exploitability is measured.
         goals = {} if evaluator or math.isinf(size) else self._observed_noise(solve.flow)
         found = dynkin_cost(model, problem, times, rng, self.noise * size, most, evaluator, goals)
         journal.meter.work += found.work
         return found
 
     def _observed_noise(self, flow: CloudFlow) -> dict[str, float]:
+        """Return the standard error at which the audit aims for each observable."""
         means, scales = flow.observable_sizes
         share = OBSERVED_NOISE * observable_tolerance(self.settings.tolerance)
         return {name: share * max(abs(means[name]), scales[name]) for name in means}
 
     def exploitability(self, solve: Solve, detail: int, size: float, journal: Journal) -> Estimate:
-        """To first order, by the values of the solve's own control, learned on fresh clouds."""
+        """Return what one player gains by a best response to the solve's control, to first order.
+
+        The values of that control are learned again on fresh clouds, with half the time steps. Each
+        player's gain from the best control for those values is then integrated along paths.
+        """
         steps, flows = max(solve.steps // 2, 1), (solve.flow, solve.flow)
         evaluator = self._trained(steps, detail, flows, journal.stage("reply"), evaluates=True)
         journal.announce("exploitability")

@@ -1,4 +1,8 @@
-"""A basis that suits the training clouds, at each level of detail."""
+"""This module chooses the knots, smooth functions and features that suit the training clouds.
+
+`network` defines the terms phi, psi, features and gates. A tuple of four sizes below has one entry
+for each level of detail.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,29 +19,40 @@ from meanfield_cli.solvers.lagrangian.splines.design import Design
 from meanfield_cli.solvers.lagrangian.splines.holdout import factorised
 from meanfield_cli.solvers.lagrangian.splines.network import around
 
-# Cells along an axis: of a line, of a plane, and of each of three planes.
+# These are the cells along each axis, for one, two and three continuous coordinates that move. With
+# more coordinates, the last row is scaled down to keep about the same number of splines.
 CELLS = ((16, 24, 36, 54), (6, 9, 13, 18), (3, 5, 7, 9))
+# These are the cells along a continuous type, which is a coordinate that never moves.
 TYPE_CELLS = (1, 2, 4, 6)
-# Entries of phi on a line, and how many more each further axis brings, for one regime.
+# For each combination of regimes, phi has `SMOOTH` entries on a line, and `MORE_SMOOTH` more for
+# each further continuous coordinate.
 SMOOTH, MORE_SMOOTH = (8, 11, 14, 18), (10, 14, 18, 22)
+# This caps the size of phi, unless more entries are needed to hold the linear and quadratic terms.
 MOST_SMOOTH = (24, 32, 44, 56)
-# Features beyond the cloud's means, and how many of those enter products.
+# There are `FEATURES` features besides the cloud's means. The means and the first `SQUARED` of
+# these enter the products.
 FEATURES, SQUARED = (5, 8, 11, 14), (1, 2, 2, 3)
-# Bumps over all the means, at most; and the weights that they may take.
+# There are at most `BUMPS` bumps in all, and together they add at most `BUMP_WEIGHTS` weights.
 BUMPS, BUMP_WEIGHTS = (12, 18, 24, 32), (28, 54, 96, 150)
-# The shares of the knots that go by the root of the density, evenly, and to a wall's side.
+# The density of the knots mixes three parts with these weights. The first follows the square root
+# of the particles' density, the second is uniform, and the third is concentrated at each wall.
 KNOT_SHARES = (0.55, 0.25, 0.2)
-# A control of the noise reads the Hessian, which needs even knots and this many times the phi.
+# A control of the noise depends on the Hessian. That needs more even knots, and `FOR_HESSIAN` times
+# as many entries in phi.
 EVEN_SHARES, FOR_HESSIAN = (0.1, 0.6, 0.2), 1.7
+# The histogram that estimates the particles' density has this many bins.
 BINS = 256
+# The clouds are thinned to about this many particles before the basis is chosen.
 PLACED_PARTICLES = 60_000
 
 
-def place_basis(
+def basis_for_clouds(
     problem: ControlProblem, clouds: Tensor, box: Tensor, detail: int, is_point: bool = False
 ) -> OwnCostBasis:
-    """For clouds from all times, which lie in the `box` [2, d]. If the law `is_point` at all times,
-    its means say all about it.
+    """Return a basis at that level of detail, for `clouds` [batch, N, d] from across the horizon.
+
+    The splines cover the `box` [2, d]. `is_point` says that all the particles of a cloud always
+    coincide. The means then describe the law fully, and there are no other features and no bumps.
     """
     kinds, types = list(problem.named_coordinates.values()), problem.type_axes
     count = sum(map(is_continuous, kinds))
@@ -68,6 +83,11 @@ def place_basis(
 def _knots(
     kind: Coordinate, points: np.ndarray, ends: list[float], cells: int, parts: Sequence[float]
 ) -> np.ndarray:
+    """Return the `cells + 1` knots of one coordinate, from `ends[0]` to `ends[1]`.
+
+    On a line they are quantiles of a mixture with the weights `parts` (see `KNOT_SHARES`), given
+    the particles' values `points`. On a circle they are evenly spaced.
+    """
     if isinstance(kind, Circle | Regime):
         return np.linspace(ends[0], ends[1], cells + 1)
     counts, _ = np.histogram(points.clip(ends[0], ends[1]), BINS, (ends[0], ends[1]))
@@ -76,7 +96,8 @@ def _knots(
     by_law = np.interp(edges, np.linspace(0, 1, BINS + 1), by_law)
     shares = parts[0] * by_law / by_law[-1] + parts[1] * edges
     if isinstance(kind, Line):
-        # A value has a layer at a wall, and at a constraint its slope has a root.
+        # The value has a boundary layer at a wall. At a state constraint its slope behaves like a
+        # root of the distance, which calls for still denser knots.
         for side, distances in enumerate((edges, 1 - edges)):
             if ends[side] == (kind.low, kind.high)[side]:
                 power = 0.35 if kind.wall(side) == "constrain" else 0.5
@@ -89,9 +110,11 @@ def _knots(
 
 
 def _smoothest(basis: OwnCostBasis, clouds: Tensor, count: int) -> Tensor:
-    """[splines, count]: the functions that are least rough for their size on the clouds.
+    """Return the coefficients [splines, count] of the smoothest functions in the spline basis.
 
-    They are orthonormal there, and the quadratics come first.
+    They are the generalised eigenvectors with the least roughness relative to their mean square on
+    the clouds. They are orthonormal on the clouds, and the quadratics come first. Fewer than
+    `count` are returned if the clouds cannot determine that many.
     """
     splines, (batch, N, _) = basis.splines, clouds.shape
     design = Design([splines.entries(clouds.flatten(0, 1))], (batch, N), splines.size)
@@ -108,8 +131,12 @@ def _smoothest(basis: OwnCostBasis, clouds: Tensor, count: int) -> Tensor:
 
 
 def _place_gates(basis: OwnCostBasis, clouds: Tensor, detail: int, features: int) -> None:
-    """The first features are the means of the coordinates. The others are the principal components
-    of what those leave unexplained.
+    """Set the basis's `origin`, `axes`, `limits`, `pairs` and `bumps` from the clouds.
+
+    The first features are the cloud's means of those coordinates whose means vary between clouds.
+    Up to `features` more are the principal components of the mean of phi, after regressing it on
+    those means. Each feature has a standard deviation of one over the clouds. Bumps are placed
+    along each mean that takes more than two values.
     """
     plain, phi = (
         part.unflatten(0, clouds.shape[:2]).mean(1) for part in basis.psi(clouds.flatten(0, 1))[2:]
@@ -137,7 +164,8 @@ def _place_gates(basis: OwnCostBasis, clouds: Tensor, detail: int, features: int
     total = min(BUMPS[detail], BUMP_WEIGHTS[detail] // basis.smooth.shape[1])
     each, rows = total // max(len(smooth), 1), [z.new_zeros(3, 0)]
     for n in smooth if each > 1 and features else ():
-        # As knots are placed on the cosine's scale: a share changes the value most near its ends.
+        # The centres are denser at the ends, like Chebyshev points, because the value changes
+        # fastest where a share of the population is near 0 or 1.
         shares = torch.linspace(0, 1, each).to(z)
         centres = torch.lerp(
             *z[:, n].aminmax(), shares.lerp((1 - (math.pi * shares).cos()) / 2, 0.6)

@@ -1,4 +1,4 @@
-"""The size of the training clouds, and what this solver refuses beyond the model's own check."""
+"""This module chooses the size of the training clouds, and checks that a model suits this solver."""
 
 import math
 
@@ -17,12 +17,17 @@ from meanfield_cli.model.coordinates import Line, Regime, is_common, is_continuo
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.solvers.galerkin.probes import some_states
 
-# Particles in a training cloud. The generator knows the true N, so this need not grow with it.
+# A training cloud has at most this many particles. The generator weights each particle by the true
+# 1 / N, so the clouds need not grow with N.
 CLOUD_SIZE = 256
 
 
 def training_size(problem: ControlProblem, planner: bool, rng: Rng) -> ControlProblem:
-    """The problem with the particles of a training cloud. It refuses what cannot work."""
+    """Check the problem, and return a version of it with the N of a training cloud.
+
+    A model that fails the checks at that smaller size keeps its own N, if that is finite and passes
+    them. Otherwise this raises `InputError`.
+    """
     with problem.situated(problem.N):
         try:
             small = with_size(problem, min(problem.N, CLOUD_SIZE))
@@ -31,12 +36,15 @@ def training_size(problem: ControlProblem, planner: bool, rng: Rng) -> ControlPr
         except InputError:
             if not CLOUD_SIZE < problem.N < math.inf:
                 raise
-        _Check(problem, planner, rng).run()  # it may work for its own N alone
+        _Check(problem, planner, rng).run()  # The model may work only for its own N.
         return problem
 
 
 def outputs_near_the_start(problem: ControlProblem) -> dict[str, Tensor]:
-    """What the problem's functions give, to tell whether it is the solved one."""
+    """Return the outputs of the problem's functions at fixed trial states and controls.
+
+    They are a fingerprint, which shows whether a problem is the one that was solved.
+    """
     small, rng = training_size(problem, True, Rng("size")), Rng("outputs")
     x, described = some_states(small, rng, 2), repr((small.named_coordinates, small.discount))
     found = {"sample_initial": x, "coordinates": rng.tensor(list(described.encode()))}
@@ -48,6 +56,7 @@ def outputs_near_the_start(problem: ControlProblem) -> dict[str, Tensor]:
 
 
 def _outputs(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
+    """Return the model's coefficients at one time, by the name of the method that gives them."""
     now = Coefficients.of(problem, t, x, a)
     rates = [x[:0, 0, 0], *(each.flatten() for each in now.jumps.values())]
     found = {"drift": now.drift, "volatility": now.variances(), "running_cost": now.cost}
@@ -56,6 +65,8 @@ def _outputs(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> dict[st
 
 
 class _Check(Caller):
+    """This runs the general checks of a model, and then those that the Galerkin method adds."""
+
     problem: ControlProblem
 
     def __init__(self, problem: ControlProblem, planner: bool, rng: Rng) -> None:
@@ -63,6 +74,7 @@ class _Check(Caller):
         self.planner, self.named = planner, problem.named_coordinates
 
     def run(self) -> None:
+        """Raise `InputError`, naming the method at fault, if the model cannot be solved."""
         problem, rng = self.problem, self.rng
         if problem.has_own_step:
             raise self.fail("step", "is not used here: put the motion into drift and volatility")
@@ -71,6 +83,7 @@ class _Check(Caller):
         self._check_motion(t, x, some_control(problem, t, x, rng, vary=1.0))
 
     def _check_motion(self, t: float, x: Tensor, a: Tensor) -> None:
+        """Require that common coordinates move alike for all particles, and check each wall."""
         now = Coefficients.of(self.problem, t, x, a)
         spread = covariance(now.sigma, x).expand(*x.shape, -1)
         own = [i for i, kind in enumerate(self.named.values()) if is_continuous(kind)]
@@ -89,6 +102,11 @@ class _Check(Caller):
                 self._check_wall(i, side, t, x, a)
 
     def _check_wall(self, i: int, side: int, t: float, x: Tensor, a: Tensor) -> None:
+        """Check the noise on one wall of the i-th coordinate, where side 0 is the lower.
+
+        There must be none on a `constrain` wall. On an absorbing wall, the common noise must not be
+        the only noise.
+        """
         name, line = list(self.named.items())[i]
         assert isinstance(line, Line)
         if line.wall(side) not in ("constrain", "absorb"):

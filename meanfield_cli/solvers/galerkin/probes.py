@@ -1,4 +1,4 @@
-"""States at which to try a problem's functions, and how its Hamiltonian depends on the control."""
+"""This module draws trial states, and tests how a model's Hamiltonian depends on the control."""
 
 from functools import partial
 
@@ -18,11 +18,16 @@ from meanfield_cli.solvers.galerkin.moves import fold_inside, loadings
 
 
 def initial_clouds(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
+    """Draw clouds [batch, N, d] from the initial law, and project them onto the state space."""
     return admissible(problem, problem.sample_initial(rng, batch).to(rng.tensor(0.0)))
 
 
 def some_states(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
-    """Near the initial law, with no two particles alike, and in every regime."""
+    """Draw admissible clouds [batch, N, d] on which to try the problem's functions.
+
+    They are perturbations of the initial law, so that particles differ even if all start at one
+    point. Regimes are drawn uniformly, and types keep their values.
+    """
     x = initial_clouds(problem, rng, batch)
     near = torch.where(x == 0, 0.1 * rng.normal(*x.shape), x * (0.2 * rng.normal(*x.shape)).exp())
     for i, kind in enumerate(problem.named_coordinates.values()):
@@ -33,7 +38,10 @@ def some_states(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
 
 
 def stage_form(problem: ControlProblem, like: Tensor) -> ControlForm:
-    """Measured once."""
+    """Return how the control enters the Hamiltonian, including its rates of switching.
+
+    It is measured once, with the device and precision of `like`, and cached on the problem.
+    """
     if "_stage_form" not in vars(problem):
         rng, times = Rng("stage form", like.device, like.dtype), problem.probing_times(6)
         vars(problem)["_stage_form"] = form_over_time(
@@ -44,7 +52,11 @@ def stage_form(problem: ControlProblem, like: Tensor) -> ControlForm:
 
 
 def stage_wells(problem: ControlProblem, x: Tensor) -> Tensor:
-    """Return the `missed_wells` of a Hamiltonian that also holds the rates of switching."""
+    """Return [count, control_size]: controls in local minima that Newton's method would miss.
+
+    They are found by `missed_wells`, on Hamiltonians whose drift, variances and rates of switching
+    are multiplied by random derivatives of the value.
+    """
 
     def heights_for(t: float, x: Tensor, sizes: Tensor, rng: Rng) -> Heights:
         def heights(a: Tensor, copies: int) -> Tensor:
@@ -62,13 +74,18 @@ def stage_wells(problem: ControlProblem, x: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def _form_at(problem: ControlProblem, t: float, size: float, rng: Rng) -> ControlForm:
+    """Return the form of the Hamiltonian at time t, probed with random controls of that size."""
     x = some_states(problem, rng, 2)
     kinds = problem.named_coordinates
     common = x.new_tensor([is_common(kind) for kind in kinds.values()])
     used = x.new_tensor([not isinstance(kind, Regime) for kind in kinds.values()])
 
     def terms(a: Tensor) -> tuple[Tensor, Tensor]:
-        """Random combinations of each particle's coefficients: of all, and of its own motion."""
+        """Return two random combinations [2, N] of each particle's coefficients under a.
+
+        The first stands for the Hamiltonian. The second includes only the motion of the particle's
+        own coordinates, without the cost or the common coordinates.
+        """
         now, draws = Coefficients.of(problem, t, x, a), rng.child("terms")
         lines = now.drift + (covariance(now.sigma, x) + x.new_zeros(*x.shape, 1)).sum(3)
         if now.common is not None:

@@ -1,4 +1,4 @@
-"""The solved networks, as a function of time and clouds."""
+"""This module presents the trained Galerkin networks as a function of time and clouds."""
 
 import copy
 import math
@@ -30,14 +30,18 @@ from meanfield_cli.solvers.galerkin.stage import TimeSlice
 from meanfield_cli.solvers.games.equilibrium import Equilibrium
 from meanfield_cli.solvers.solved import Action
 
-# A stationary solution is shown at so many times.
+# With T = inf, the solution's `times` have this many steps. They serve only for display.
 SHOWN_STEPS = 20
-# Walls and regimes leave a simulation of first order, so it takes at least this many steps.
+# With walls or regimes a simulation is only of first order, so it takes at least this many steps.
 SIMULATED_STEPS = 120
 
 
 class _AtTheStart(OwnCosts):
-    """A particle that starts on an absorbing wall pays for that."""
+    """This is the network at t0, made valid for any sample of the initial law.
+
+    It projects the sample onto the state space, and charges the exit cost to a particle that starts
+    on an absorbing wall.
+    """
 
     def __init__(self, problem: ControlProblem, network: OwnCosts) -> None:
         super().__init__(network.basis, network.weights, network.typical)
@@ -53,12 +57,16 @@ class _AtTheStart(OwnCosts):
 
 
 class GalerkinSolution(Equilibrium):
-    """For `N` particles, whatever the size of the clouds. The weights are a cubic in time.
+    """This is the solution for `N` particles, which can be evaluated on clouds of any size.
 
-    Without an end, one network serves at all times, and `times` cover what its law takes to settle.
-    A stationary start is one of the `settled` clouds. `shift` corrects the value at t0.
-    A simulation should keep within the `longest_step`. The `kinks` are the numbers of the times at
-    which the model jumps, and where the weights therefore have two rates of change.
+    The weights are interpolated in time by cubic Hermite polynomials. `kinks` lists the indices of
+    the times at which the model jumps, where the weights have different derivatives on the two
+    sides. With T = inf one network serves at all times, and `times` cover the convergence of the
+    law.
+
+    `shift` is the audit's correction of the value at t0, which fades linearly to zero at a finite
+    T. `settled` [batch, N, d] holds clouds of the stationary law if the problem starts from it, and
+    is empty otherwise. `longest_step` is the longest time step that a simulation should take.
     """
 
     problem: ControlProblem
@@ -83,7 +91,10 @@ class GalerkinSolution(Equilibrium):
 
     @cached_property
     def _curve(self) -> tuple[Tensor, Tensor]:
-        """The weights at each time, and [steps, 2] their rates of change at each step's ends."""
+        """The weights [steps + 1, unknowns], and their time derivatives [steps, 2, unknowns].
+
+        The derivatives are those at the two ends of each step, by differences that cross no kink.
+        """
         weights = torch.stack([self._of(step).weights for step in (*self.steps, self.final)])
         times, rates = weights.new_tensor(self.times), []
         for first, last in pairwise([0, *self.kinks, len(self.steps)]):
@@ -100,7 +111,7 @@ class GalerkinSolution(Equilibrium):
         return step.U
 
     def network(self, t: float, rate: bool = False) -> OwnCosts:
-        """At t; or with `rate`, its derivative in time."""
+        """Return the network at time t, or with `rate` the network of its derivative in time."""
         known = self._of(self.steps[k := self.index(t)])
         if self.is_infinite_horizon:
             return known.with_weights(0 * known.weights) if rate else known
@@ -117,11 +128,15 @@ class GalerkinSolution(Equilibrium):
         return self.final.cost
 
     def choice(self, t: float, x: Tensor, planner: bool | None = None) -> ControlChoice:
-        """The problem must be `situated`."""
+        """Return the optimisation over the controls at the clouds x.
+
+        `planner` overrides the solution's own goal. Call this within `problem.situated`.
+        """
         stage = TimeSlice(self.problem, self.N, self.network(t), t, x)
         return ControlChoice(stage, self.planner if planner is None else planner)
 
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Apply the function to the clouds x in chunks, without gradients and at the true N."""
         with self.problem.situated(self.N):
             part_of = torch.no_grad()(lambda part: [function(part)])
             return in_chunks(part_of, x.detach(), cost=self.cost)[0]
@@ -133,6 +148,11 @@ class GalerkinSolution(Equilibrium):
         return Action(self.control(t, x))
 
     def player_values(self, t: float, x: Tensor) -> Tensor:
+        """Return each particle's cost to go [batch, N], which is zero once it is absorbed.
+
+        Over the last time step the error of the terminal fit is phased out, so that the result at T
+        is exactly the terminal cost.
+        """
         problem = self.problem
         left = 1.0 if self.is_infinite_horizon else (problem.T - t) / problem.horizon
         late = (
@@ -163,7 +183,7 @@ class GalerkinSolution(Equilibrium):
         return self.final.span if self.is_infinite_horizon else super().span(t)
 
     def with_fewer_particles(self, problem: Problem, size: int, rng: Rng) -> Problem:
-        """The networks know the true N, so they serve clouds of any size."""
+        """Return the problem with at most `size` particles. The networks still use the true N."""
         return with_size(problem, min(problem.N, size))
 
     def _least_steps(self, problem: ControlProblem, length: float) -> float:
@@ -174,17 +194,18 @@ class GalerkinSolution(Equilibrium):
         return outputs_near_the_start(problem)
 
     def initial_clouds(self, problem: Problem, rng: Rng, batch: int) -> Tensor:
-        """For a version of its problem with any number of particles."""
+        """Draw initial clouds for a version of the solved problem with any finite N."""
         assert isinstance(problem, ControlProblem)
         if not problem.starts_stationary:
             return initial_clouds(problem, rng, batch)
         return resample_clouds(self.settled, problem.N, rng, batch)
 
     def first_step(self) -> Trained:
-        """Its network takes any sample of the initial law."""
+        """Return the step at t0, with a network that accepts any sample of the initial law."""
         return replace(self.steps[0], U=_AtTheStart(self.problem, self.network(self.times[0])))
 
     def shifted(self, amount: float) -> Self:
+        """Return a copy whose value at t0 is the networks' plus `amount`."""
         other = copy.copy(self)
         other.shift = amount
         return other
@@ -197,7 +218,8 @@ class GalerkinSolution(Equilibrium):
         }
         steps = zip((*self.steps, self.final), self.times, strict=False)
         parts = {f"{k}/{key}": v for k, (s, t) in enumerate(steps) for key, v in s.state(t).items()}
-        # A file cannot hold one tensor under several names.
+        # The steps share their basis, and a file cannot hold one tensor under several names, so
+        # each is cloned below.
         found = parts | numbers | {"0/settled": self.settled}
         found["0/kinks"] = torch.tensor(self.kinks, dtype=torch.float64, device="cpu")
         return {name: tensor.contiguous().clone() for name, tensor in found.items()}
@@ -223,7 +245,10 @@ class GalerkinSolution(Equilibrium):
 
 
 def resample_clouds(clouds: Tensor, N: int, rng: Rng, batch: int) -> Tensor:
-    """So many of those clouds, in turn, each with its particles repeated or thinned to N."""
+    """Return `batch` of the given clouds, each with its particles repeated or thinned to N.
+
+    The clouds are taken in cyclic order from a random start.
+    """
     count, size, device = len(clouds), clouds.shape[1], clouds.device
     which = (torch.arange(batch, device=device) + rng.integers(count, 1)) % count
     return clouds[which][:, rng.permutation(size)[torch.arange(N, device=device) % size]]

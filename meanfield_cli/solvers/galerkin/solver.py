@@ -1,4 +1,8 @@
-"""The solver for planners and games with walls, regimes, common coordinates or no horizon."""
+"""This module connects the Galerkin method to the protocol that all solvers share.
+
+The method solves planners' problems and games with walls, regimes, common coordinates or an
+infinite horizon.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +37,7 @@ MOST_STATES, MOST_AXES = 64, 6
 
 
 class GalerkinSolver(NetworkSolver):
-    """Policy iteration on each particle's cost to go, with Galerkin's method at each time step."""
+    """This solver runs policy iteration on each particle's cost to go, by a Galerkin method."""
 
     goals = GOALS
     largest_exact_size = STAND_IN
@@ -51,13 +55,15 @@ class GalerkinSolver(NetworkSolver):
         if states > MOST_STATES:
             yield Refusal(
                 f"takes {MOST_STATES} combinations of a particle's regimes, not {states}",
-                "make one of them a Line",
+                "declare one of the regimes as a Line",
             )
 
     def check_settings(self, problem: Problem, settings: Settings) -> None:
         name = f"scheme={self.scheme}"
         require_spline_network(settings, name)
-        require(settings.dtype == "float64", f"{name} takes differences, and needs dtype=float64")
+        require(
+            settings.dtype == "float64", f"{name} uses finite differences, and needs dtype=float64"
+        )
         require(
             settings.explore.name == "forward" and not settings.scheme.induction,
             f"{name} trains around the solved law: leave out explore and scheme.induction",

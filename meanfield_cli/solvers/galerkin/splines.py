@@ -1,4 +1,4 @@
-"""Cubic splines in a particle's own coordinates, with knots at will and a table for each regime."""
+"""This module defines cubic splines in one particle's coordinates, on unevenly spaced knots."""
 
 import math
 from collections.abc import Sequence
@@ -15,8 +15,10 @@ from meanfield_cli.model.coordinates import Circle, Coordinate, Regime, is_commo
 
 
 class SplineAxis:
-    """B-splines on the `knots`. Unless `periodic`, they go on for half a cell beyond them, and then
-    along their tangents.
+    """These are the `size` cubic B-splines on the `knots` of one coordinate.
+
+    Unless they are `periodic`, the outermost cubics continue for half a cell beyond the end knots,
+    and from there the splines are linear.
     """
 
     def __init__(self, knots: Tensor, periodic: bool) -> None:
@@ -26,7 +28,10 @@ class SplineAxis:
 
     @cached_property
     def pieces(self) -> Tensor:
-        """[cells, 4, 4]: the coefficients of 1, f, f^2, f^3 of the splines alive in each cell."""
+        """The polynomial coefficients [cells, power, spline] of the four nonzero splines in each cell.
+
+        They multiply 1, f, f^2 and f^3, where f runs from 0 to 1 across the cell.
+        """
         widths = np.pad(self.widths.cpu().numpy(), 3, "wrap" if self.periodic else "edge")
         ends, shares = np.r_[0, widths.cumsum()], np.array([0.1, 0.4, 0.6, 0.9])
         points = ends[3:-4, None] + widths[3:-3, None] * shares
@@ -34,14 +39,14 @@ class SplineAxis:
         return self.knots.new_tensor(np.linalg.solve(np.vander(shares, increasing=True), values))
 
     def _located(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The cell, and the place in it."""
+        """Return the index of each point's cell, and its position f, from 0 to 1 inside the cell."""
         if self.periodic:
             x = self.knots[0] + (x - self.knots[0]) % (self.knots[-1] - self.knots[0])
         cell = torch.bucketize(x.contiguous(), self.knots[1:-1])
         return cell, (x - self.knots[cell]) / self.widths[cell]
 
     def entries(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """[points, 4] each: which splines are alive at x [points], and their values."""
+        """Return the indices and the values, each [points, 4], of the nonzero splines at x."""
         cell, place = self._located(x)
         f, (c0, c1, c2, c3) = place.clamp(-0.5, 1.5)[:, None], self.pieces[cell].unbind(1)
         beyond = place[:, None] - f
@@ -51,15 +56,18 @@ class SplineAxis:
         return columns % self.size if self.periodic else columns, values
 
     def spacing(self, x: Tensor) -> Tensor:
-        """The width of the cells around x, as a continuous function."""
+        """Return the local width of the cells at x, interpolated so that it is continuous."""
         cell, place = self._located(x)
         padded = torch.cat([self.widths[:1], self.widths, self.widths[-1:]])
         at_knots = (padded[1:] + padded[:-1]) / 2
         return at_knots[cell].lerp(at_knots[cell + 1], place.clamp(0, 1))
 
     def roughness(self, order: int, layers: bool) -> Tensor:
-        """The quadratic form of that derivative's square, with each cell of length one. Unless it
-        allows for `layers`, a cell that is narrower than the usual one has its true length.
+        """Return the matrix [size, size] of the integral of the squared derivative of that order.
+
+        With `layers`, every cell counts as having length one, so that a boundary layer in narrow
+        cells is not penalised. Otherwise a cell that is narrower than the median has its true
+        length relative to the median.
         """
         powers = constant(range(4 - order), self.knots)
         factors = constant([math.perm(n, order) for n in range(order, 4)], self.knots)
@@ -73,9 +81,13 @@ class SplineAxis:
 
 
 class Splines:
-    """For each value of the own regimes, a spline on a line or a plane, or a sum of planes.
+    """This is the spline basis in a particle's own coordinates, which has `size` functions.
 
-    `knots` has a row for each coordinate, filled up with NaN. Those of regimes are not used.
+    With one or two continuous coordinates it is a tensor product. With more, it is the union of the
+    tensor products for each pair, and `groups` lists those pairs. Each of the `states` combinations
+    of the particle's own regimes has a separate copy of the basis.
+
+    `knots` has a row for each coordinate, padded with NaN. The rows of regimes are not used.
     """
 
     def __init__(self, kinds: Sequence[Coordinate], knots: Tensor) -> None:
@@ -96,7 +108,10 @@ class Splines:
         self.size = self.states * sum(self.sizes)
 
     def entries(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """[points, alive] each, for x [points, d]: see `Axis.entries`."""
+        """Return the indices and the values, each [points, k], of the nonzero splines at x.
+
+        x has the shape [points, d].
+        """
         state = torch.zeros_like(x[:, :1], dtype=torch.long)
         for i, kind in self.regimes.items():
             state = state * len(kind.values) + kind.index(x[:, i, None])
@@ -113,7 +128,10 @@ class Splines:
         return torch.cat([part[0] for part in parts], 1), torch.cat([part[1] for part in parts], 1)
 
     def roughness(self, layers: bool) -> Tensor:
-        """The quadratic form of the squared third derivatives, which is zero for a quadratic."""
+        """Return the matrix [size, size] of the integral of the squared third derivatives.
+
+        `SplineAxis.roughness` explains `layers`, which sets the lengths of the cells.
+        """
         blocks = []
         for group in self.groups:
             forms = [[self.axes[i].roughness(order, layers) for order in range(4)] for i in group]

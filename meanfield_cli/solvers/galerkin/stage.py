@@ -1,4 +1,7 @@
-"""Clouds at one time under one network: what each move would change, and the generator."""
+"""This module applies the generator to a network, on a batch of clouds at one time.
+
+`moves` defines the finite differences, and `network` defines the features z and the gates g.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -12,17 +15,20 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.solvers.galerkin.moves import Moves, Slopes, loadings
 from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCosts
 
-# This stands for an infinite number of particles: rounding would spoil the effect of one in more.
+# A larger N, or infinity, is replaced by this. Beyond it, rounding would spoil the effect of one
+# particle on the features.
 LARGEST_N = 1e6
-# The step of a difference in the features, which have a deviation of one.
+# A finite difference in the features takes this step. They have a standard deviation of one.
 FEATURE_STEP = 1e-3
 
 
 class MoveEnds(NamedTuple):
-    """After each move [batch, N, moves]: the basis at the particle, the features and their gates,
-    the particle's factors on those, and the change in its value.
+    """The network at the end of each move. The tensors have the leading shape [batch, N, moves].
 
-    `is_own` [moves] is 0 for a move of the whole cloud, and otherwise 1.
+    `read` is the basis at the moved particle. `z` and `gates` are those of the cloud after the
+    move, and `factors` are the particle's factors on the gates. `changes` is the change in the
+    particle's value, including any exit cost. `is_own` [moves] is 1 for a move of one particle, and
+    0 for a move of the whole cloud.
     """
 
     read: BasisValues
@@ -34,9 +40,11 @@ class MoveEnds(NamedTuple):
 
 
 class Generator(NamedTuple):
-    """Under some control: the running `cost`, and the `weights` on the moves to each of `ends`.
+    """The discretised generator under given controls, with the running `cost` [batch, N].
 
-    `others` [batch, N, gates] is the rate at which the other particles change the gates.
+    `ends` has one entry for the moves of the stencil, and a second if common noise moves the whole
+    cloud. `weights` holds the matching weights [batch, N, moves]. `others` [batch, N, gates] is the
+    rate at which the other particles' own moves change the gates.
     """
 
     cost: Tensor
@@ -46,9 +54,14 @@ class Generator(NamedTuple):
 
 
 class TimeSlice:
-    """The clouds x stand for `N` particles, each of which moves the features by its share 1 / N.
+    """This evaluates a network at the clouds x [batch, n, d] and at the ends of all their moves.
 
-    The problem must be `situated`.
+    The clouds stand for `N` particles, which may be more than n. So one particle's move changes the
+    features with the weight 1 / N, and a sum over all particles is N times the cloud's mean. The
+    shapes elsewhere write N for the size of the cloud.
+
+    `values` [batch, N] are the particles' values, and `start` is the typical control. Use this
+    class within `problem.situated`.
     """
 
     def __init__(
@@ -66,9 +79,15 @@ class TimeSlice:
         self.ends = self._ends(self.moves.states, self.moves.common)
 
     def coefficients(self, a: Tensor, paid: bool = False) -> Coefficients:
+        """Return the coefficients under the controls a. The running cost is zero unless `paid`."""
         return Coefficients.of(self.problem, self.t, self.x, a * self.alive[..., None], paid)
 
     def _ends(self, states: Tensor, common: list[bool]) -> MoveEnds:
+        """Evaluate the network after each move to `states` [batch, N, moves, d].
+
+        `common` says which moves all the particles make at once. A particle that moves onto an
+        absorbing wall pays the exit cost.
+        """
         is_own = 1 - constant(common, self.x)
         if self.basis.absorbs:
             stays = ~self.alive[..., None] & (is_own > 0)
@@ -90,11 +109,15 @@ class TimeSlice:
 
     @cached_property
     def gate_changes(self) -> Tensor:
-        """[batch, N, moves, gates]: by each particle's own moves."""
+        """The change [batch, N, moves, gates] of the gates when one particle alone makes a move."""
         return (self.ends.gates - self.gates[:, None, None]) * self.ends.is_own[:, None]
 
     def slopes(self, planner: bool) -> Slopes:
-        """Of each particle's own value, or for a `planner` of the sum of all."""
+        """Return the derivatives, in each particle's state, of that particle's own value.
+
+        For a `planner` they are those of the sum of all the values, or of their mean along a common
+        coordinate.
+        """
         changes, is_own = self.ends.changes, self.ends.is_own
         if planner:
             others = self._sum_over_others(self.factors)
@@ -103,7 +126,13 @@ class TimeSlice:
         return self.moves.slopes(changes)
 
     def with_others(self, planner: bool, a: Tensor) -> Tensor:
-        """For `Slopes`: how the others' common noise, under a, changes the gradient."""
+        """Return the cross derivatives [batch, N, d, factors] that the common noise needs.
+
+        For particle i and each factor, this is the sum over j != i of D^2 V / (dx_i dx_j) times
+        particle j's loading on that factor under the controls a, plus the like term for the common
+        coordinates. V is particle i's value, or for a `planner` the sum of all the values. It is
+        found by a finite difference along the velocity that the other particles give the features.
+        """
         ends, columns = self.ends, []
         for loading in loadings(self.coefficients(a)).unbind(3):
             weights = self.moves.along(loading * self.alive[..., None])[:, :, None]
@@ -131,11 +160,15 @@ class TimeSlice:
         return torch.stack(columns, 3)
 
     def _sum_over_others(self, each: Tensor) -> Tensor:
-        """The sum over all the particles but each one."""
+        """Return, for each particle, the sum of `each` [batch, N, ...] over the N - 1 others."""
         return self.N * each.mean(1, keepdim=True) - each
 
     def generator(self, a: Tensor, bulk: Tensor | None = None) -> Generator:
-        """See `fade_outward_drift` for the `bulk`."""
+        """Return the generator under the controls a.
+
+        The common noise adds a central second difference of the whole cloud for each factor. If
+        `bulk` is given, the drift is first changed by `Moves.fade_outward_drift`.
+        """
         now = self.coefficients(a, paid=True)
         now = (
             now
@@ -156,7 +189,7 @@ class TimeSlice:
         return Generator(now.cost.where(self.alive, 0), ends, weights, others)
 
     def gate_drift(self, generator: Generator) -> Tensor:
-        """[batch, gates]: L g."""
+        """Return [batch, gates]: approximately L g, the expected rate of change of the gates."""
         drift = generator.others.mean(1)
         for ends, weights in zip(generator.ends, generator.weights, strict=True):
             rates = (
@@ -166,7 +199,7 @@ class TimeSlice:
         return drift
 
     def residuals(self, generator: Generator) -> Tensor:
-        """[batch, N]: f + L V - discount V."""
+        """Return [batch, N]: f + L V - discount V, the Bellman residual without its term V_t."""
         total = generator.cost + (self.factors * generator.others).sum(2)
         for ends, weights in zip(generator.ends, generator.weights, strict=True):
             total = total + (weights * ends.changes).sum(2)

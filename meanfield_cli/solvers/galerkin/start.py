@@ -1,4 +1,4 @@
-"""The control that policy iteration starts from."""
+"""This module provides the control from which policy iteration starts."""
 
 import copy
 from typing import Any
@@ -17,13 +17,18 @@ from meanfield_cli.solvers.grid.solution import GridSolution
 
 
 def without_shocks(problem: ControlProblem, rng: Rng) -> ControlProblem:
-    """With no common noise, and each common coordinate held at its initial median."""
+    """Return a copy of the problem without common shocks, so that a grid may solve it.
+
+    It has no common noise, and each common coordinate is held at its initial median.
+    """
     named = problem.named_coordinates
     medians = initial_clouds(with_size(problem, 1), rng, 101)[:, 0].median(0).values.tolist()
     held = {i: medians[i] for i, kind in enumerate(named.values()) if is_common(kind)}
     base: Any = type(problem)
 
     class Calm(base):
+        """This is the user's model, with each common coordinate made a regime of one value."""
+
         def check_members(self) -> None:
             """Skip the check, since a held coordinate may leave a method of the model unused."""
 
@@ -51,7 +56,10 @@ def without_shocks(problem: ControlProblem, rng: Rng) -> ControlProblem:
 
 
 def _constraint_normals(problem: ControlProblem, x: Tensor, everywhere: bool) -> Tensor:
-    """[batch, N, d]: the inward direction of the `constrain` walls, on them or `everywhere`."""
+    """Return [batch, N, d]: the inward sign, 1 or -1, for each coordinate with a `constrain` wall.
+
+    It is zero for a particle that is not on the wall, unless `everywhere` is true.
+    """
     inward = torch.zeros_like(x)
     for i, kind in enumerate(problem.named_coordinates.values()):
         for side, sign in enumerate((1, -1)):
@@ -62,8 +70,11 @@ def _constraint_normals(problem: ControlProblem, x: Tensor, everywhere: bool) ->
 
 
 def first_control(problem: ControlProblem, grid: GridSolution | None) -> Control:
-    """A grid's; or else the nominal one. Under a constraint that may be as bad as consuming
-    nothing, so there it is the one that holds each particle still.
+    """Return the control of the first flow: the grid's if there is one, or else the nominal one.
+
+    With a state constraint the nominal control can be very poor, such as consuming nothing. So it
+    is adjusted until the constrained coordinates have no drift. The grid's control is adjusted only
+    on the constraint, so that it does not drift outward.
     """
 
     def control(t: float, x: Tensor) -> Tensor:

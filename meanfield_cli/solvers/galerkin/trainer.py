@@ -1,8 +1,9 @@
-"""The particles' costs to go, one implicit step at a time: a part of the backward loop.
+"""This module trains the particles' costs to go, by implicit time steps backward from T.
 
-With a final time a step is the backward differentiation formula of second order. Its control is the
-best one for the values extrapolated from the two later steps, which makes it a step of Newton's
-method too. Without an end there is a single step, which is policy iteration.
+With a finite horizon, each step follows the backward differentiation formula of second order
+(BDF2). Its control is the best one for the values extrapolated from the two later steps, so that
+one linear solve is also a step of Newton's method for the nonlinear equation. With T = inf there is
+a single step, which runs policy iteration on the stationary equation.
 """
 
 import math
@@ -28,36 +29,44 @@ from meanfield_cli.solvers.galerkin.clouds import FlowClouds
 from meanfield_cli.solvers.galerkin.controls import ControlChoice
 from meanfield_cli.solvers.galerkin.equations import Equations
 from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCosts, median_and_spread
-from meanfield_cli.solvers.galerkin.placement import place_basis
+from meanfield_cli.solvers.galerkin.placement import basis_for_clouds
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
 from meanfield_cli.solvers.galerkin.stage import TimeSlice
 from meanfield_cli.solvers.grid.solution import GridSolution
 
-# The basis is placed on the clouds of so many times.
+# The basis is chosen from the training clouds of this many times.
 PLACED_TIMES = 6
-# The penalty on roughness biases a Hessian, so a control of the noise gets this share of it.
+# The penalty on roughness biases the Hessian, so it is scaled by this if the noise is controlled.
 HESSIAN_SMOOTHING = 0.1
-# The share of the last time step that brings the terminal cost into line with the walls.
+# With walls, this share of the last time step is spent on making the terminal cost satisfy the
+# boundary conditions.
 FIRST_SHARE = 0.3
-# The formula also starts again at a step that is this many times longer than the one after it.
+# BDF2 restarts with an implicit Euler step if a step is over this many times longer than the one
+# after it.
 LARGEST_RATIO = 4.0
-# Without an end: the horizon of an evaluation, in times of the slowest motion; and the first such
-# horizon and the lag of the test functions, in times of the fastest.
+# These three are for T = inf. A policy is evaluated over `HORIZON` times the time scale of the
+# slowest motion. The first evaluation's horizon and the lag of the test functions are
+# `FIRST_HORIZON` and `LAG` times the time scale of the fastest motion.
 HORIZON, FIRST_HORIZON, LAG = 10.0, 2.0, 1.0
-# The weight of least squares, in times of the slowest motion.
+# With T = inf, the equations of least squares have this weight, times the slowest time scale.
 LEAST_SQUARES_WEIGHT = 1.0
-# The quantile of the law beyond which it is held within the box.
+# With T = inf, an outward drift is faded out beyond this quantile of the law, on either side.
 BULK = 0.998
 # Policy iteration stops after so many evaluations, or at this relative change of the values.
 MOST_ITERATIONS, VALUE_TOLERANCE = 10, 1e-4
-# Players overshoot, since all change their policy at once. They go this share of the way, and
-# Anderson's method remembers so many iterations.
+# In a game all players change their policy at once, which overshoots. So an iteration goes only the
+# share `DAMPING` of the way, and Anderson acceleration uses the last `MEMORY` iterations.
 DAMPING, MEMORY = 0.5, 3
 
 
 class ImplicitStep(NamedTuple):
-    """A step solves (`rate` + discount - L) dV = f + L V - discount V - `guess_rate`, in weights. V has a
-    `lead` over the step after it. See `Equations` for the `lag` and the `squares`.
+    """The parameters of one linear solve, which corrects a guess V by the dV that solves
+
+        (rate + discount - L) dV = f + L V - discount V - R.
+
+    R is the network with the weights `guess_rate`: the rate, backward in time, at which the guess
+    already differs from the next step's value. `lead` is that difference itself, in weights.
+    `Equations` explains `lag` and `squares`.
     """
 
     rate: float
@@ -68,7 +77,11 @@ class ImplicitStep(NamedTuple):
 
 
 def galerkin_pass(task: TrainingTask, evaluates: bool = False) -> GalerkinSolution:
-    """Around the sampler's flow. A pass that `evaluates` keeps that flow's control."""
+    """Train the networks of all time steps on the task's clouds, and return them as a solution.
+
+    If it `evaluates`, they learn the values of the control of the sampler's flow, and do not
+    improve that control.
+    """
     is_infinite_horizon = math.isinf(task.grid.problem.T)
     trainer = (StationaryTrainer if is_infinite_horizon else GalerkinTrainer)(task, evaluates)
     steps, times = fit_backward(trainer), task.grid.times
@@ -80,6 +93,12 @@ def galerkin_pass(task: TrainingTask, evaluates: bool = False) -> GalerkinSoluti
 
 
 class GalerkinTrainer(Trainer):
+    """This trainer takes one implicit Galerkin step for each interval of a finite horizon.
+
+    Its constructor chooses the basis that all the steps share, and fits `final`, the network from
+    which the backward loop starts.
+    """
+
     final: Trained
     bulk: Tensor | None = None
 
@@ -96,9 +115,13 @@ class GalerkinTrainer(Trainer):
         paths = self.flow.paths
         is_point = self.problem.N > 1 and bool((paths == paths[:, :, :1]).all())
         try:
-            basis = place_basis(self.problem, torch.cat(clouds), sampler.box, task.detail, is_point)
+            basis = basis_for_clouds(
+                self.problem, torch.cat(clouds), sampler.box, task.detail, is_point
+            )
         except (FloatingPointError, torch.linalg.LinAlgError) as error:
-            raise SolveError("the clouds are too wide to fit: raise N_T") from error
+            raise SolveError(
+                "the training clouds are spread too widely to fit: raise N_T"
+            ) from error
         U = OwnCosts(basis, clouds[0].new_zeros(basis.unknowns), self.flow.typical)
         self.final = Trained.on(self.starting_network(U, clouds[-1]), None, clouds[-1], 1.0)
 
@@ -106,8 +129,11 @@ class GalerkinTrainer(Trainer):
         """This method takes no derivative of the model in the state, so there is none to check."""
 
     def starting_network(self, U: OwnCosts, x: Tensor) -> OwnCosts:
-        """What the loop starts from. A terminal cost need not meet the condition at a wall, and
-        its slope there would make the control wild. So a short step under the flow's comes first.
+        """Return the network that the backward loop starts from, fitted to the terminal cost at x.
+
+        A terminal cost need not satisfy the boundary condition at a wall, and the steep slope that
+        results would give an extreme control. So with walls, a short implicit step under the flow's
+        control follows the fit, and the last of `self.times` moves back by its length.
         """
         U, times = self.fitted_to(U, x, partial(terminal_costs, self.problem)), self.task.grid.times
         self.times = list(times)
@@ -123,11 +149,13 @@ class GalerkinTrainer(Trainer):
         return self.sweeps * self.final.cost
 
     def _pieces(self, U: OwnCosts, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Split the clouds x into chunks that fit in memory, each with its clouds' weights."""
         size = clouds_per_chunk(x.shape[1], x.device, max(U.cost, U.unknowns // 20))
         return list(zip(x.split(size), self.task.sampler.shares(x).split(size), strict=True))
 
     @torch.no_grad()
     def fitted_to(self, U: OwnCosts, x: Tensor, target: Callable[[Tensor], Tensor]) -> OwnCosts:
+        """Return U, whose weights must be zero, regressed on `target(x)` [batch, N]."""
         equations, t = Equations(U.basis, 1.0, 0.0), self.task.grid.times[-1]
         for part, shares in self._pieces(U, x):
             stage, values = TimeSlice(self.problem, self.N, U, t, part), target(part)
@@ -139,6 +167,12 @@ class GalerkinTrainer(Trainer):
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
+        """Take the k-th step of variable-step BDF2, update `now`, and return the loss.
+
+        `now` holds the next time's network on entry. With w the ratio of this step's length to the
+        next one's, the guess is extrapolated by w times the last change of the weights, and the
+        rate is (1 + 2 w) / ((1 + w) dt). A restart has w = 0, which is the implicit Euler step.
+        """
         U = now.U
         assert isinstance(U, OwnCosts)
         times, lead, ratio = self.times, 0 * U.weights, 0.0
@@ -159,7 +193,12 @@ class GalerkinTrainer(Trainer):
     def linear_solve(
         self, U: OwnCosts, t: float, x: Tensor, implicit: ImplicitStep, given: bool
     ) -> tuple[OwnCosts, float]:
-        """One linear solve from U, and U's relative residual. The flow's control may be `given`."""
+        """Correct the guess U by one linear solve on the clouds x, and return it with a loss.
+
+        The control is the flow's if it is `given`, and otherwise the best one for U. The loss is
+        the squared ratio of the guess's mean absolute residual to the size of the costs. The new
+        network also records the typical controls.
+        """
         rate, slow = implicit.rate + self.problem.discount, self.flow.pace.slow
         equations, changing = (
             Equations(U.basis, rate, implicit.lag, implicit.squares),
@@ -177,7 +216,8 @@ class GalerkinTrainer(Trainer):
             equations.add(stage, generator, residuals, shares, stage.values)
             terms = torch.stack([residuals, generator.cost.abs() + slow * stage.values.abs()])
             sizes += terms.nan_to_num(0, 0, 0).abs().mean(2) @ shares
-            # Off the law a Hessian is too rough to say what controls are typical.
+            # On perturbed clouds the Hessian is too inaccurate to say which controls of the noise
+            # are typical.
             on_law = (shares[:, None] == 1) | (not self.problem.controls_noise)
             controls.append(a[stage.alive & on_law])
         size = float(
@@ -195,13 +235,16 @@ class GalerkinTrainer(Trainer):
 
 
 class StationaryTrainer(GalerkinTrainer):
-    """Policy iteration, with each evaluation over a finite horizon that ends on the values before.
+    """This trainer runs policy iteration on a single network, for a problem with T = inf.
 
-    From values that ignore the law, that horizon starts short and doubles: a control that does not
-    answer to the law may let it run away.
+    Each evaluation is one implicit step over a long but finite horizon, whose terminal values are
+    those of the previous iteration. If the first values ignore the law, as a grid's do, the horizon
+    starts short and doubles. A control that does not react to the law could let it run away over a
+    long horizon.
     """
 
     def starting_network(self, U: OwnCosts, x: Tensor) -> OwnCosts:
+        """Return U fitted to the values of the flow's known solution, or unchanged without one."""
         self.bulk = truncation_bounds(self.flow.paths.flatten(0, 1), BULK)
         self.sweeps, known = MOST_ITERATIONS // 2, self.flow.known
         return self.fitted_to(U, x, partial(_known_values, self.problem, known)) if known else U
@@ -209,6 +252,11 @@ class StationaryTrainer(GalerkinTrainer):
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
+        """Solve the stationary equation on the clouds x, update `now`, and return the last loss.
+
+        If no solution is known, the flow's control is evaluated first. A trainer that `evaluates`
+        does only that.
+        """
         U, pace, t = now.U, self.flow.pace, interval.t
         assert isinstance(U, OwnCosts)
         least = pace.slow / HORIZON
@@ -236,7 +284,10 @@ class StationaryTrainer(GalerkinTrainer):
 def _known_values(
     problem: ControlProblem, known: GalerkinSolution | GridSolution, x: Tensor
 ) -> Tensor:
-    """At rest. Beyond the particles that it has seen they are NaN, and so are left out of a fit."""
+    """Return the known solution's values [batch, N] at its last time, where it is stationary.
+
+    They are NaN outside the range of particles that it was solved on, so that a fit ignores them.
+    """
     t, kinds = known.times[-1], problem.named_coordinates.values()
     lines = [i for i, kind in enumerate(kinds) if isinstance(kind, Line) and not kind.common]
     span, own = known.span(t)[..., lines].to(x), x[..., lines]
@@ -245,13 +296,19 @@ def _known_values(
 
 
 class _Mixing:
-    """Anderson's method on the weights, by their values at some particles."""
+    """This is Anderson acceleration of the weights, with residuals measured as changes of value.
+
+    `read` is the basis at the fixed clouds on which those changes are measured.
+    """
 
     def __init__(self, read: BasisValues) -> None:
         self.read, self.history = read, AndersonMixing(MEMORY, ridge=1e-4)
 
     def mixed(self, before: OwnCosts, after: OwnCosts) -> tuple[OwnCosts, float]:
-        """And the relative change from `before` to `after`, but for a constant."""
+        """Return the next iterate, and the relative change of the values from `before` to `after`.
+
+        A change by a constant is ignored, since it does not affect the control.
+        """
         values = after.values_of(self.read)
         residual = (values - before.values_of(self.read)).flatten()
         residual = residual - residual.mean()

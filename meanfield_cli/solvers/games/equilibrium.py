@@ -1,4 +1,4 @@
-"""A solved game, as a function of time and clouds."""
+"""This module presents the trained networks of a game as a function of time and clouds."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -18,7 +18,11 @@ from meanfield_cli.solvers.solved import Action
 
 
 class Equilibrium(Timeline):
-    """`value` is the players' mean. `final` is fitted to the terminal cost, for its slopes."""
+    """This is a solved game. Its `value` is the mean of the players' values.
+
+    `final` is a network fitted to the terminal cost, which supplies derivatives during the last
+    time step. The same class holds the values of a best response when exploitability is measured.
+    """
 
     def __init__(
         self, problem: Problem, times: Sequence[float], steps: Sequence[Trained], final: Trained
@@ -27,9 +31,15 @@ class Equilibrium(Timeline):
         self.final = final
 
     def players(self, t: float) -> Players:
+        """Return the players' value function at time t, interpolated linearly between steps."""
         return Players(self.at(t, self.final))
 
     def player_values(self, t: float, x: Tensor) -> Tensor:
+        """Return each player's value [batch, N].
+
+        Over the last time step the error of the terminal fit is phased out, so that the result at T
+        is exactly the terminal cost.
+        """
         assert isinstance(self.problem, ControlProblem)
         values = self.players(t).values(x)
         late = (t - self.times[-2]) / (self.times[-1] - self.times[-2])
@@ -41,10 +51,12 @@ class Equilibrium(Timeline):
         return self.players(t).own_gradients(x)
 
     def action(self, t: float, x: Tensor, variates: bool = True) -> Action:
+        """Return the equilibrium controls of the static game at the clouds x."""
         assert isinstance(self.problem, ControlProblem)
         return Action(StageGame(self.problem, t, x, self.players(t)).equilibrium())
 
     def state(self) -> dict[str, Tensor]:
+        """Return the tensors of all the steps, with `final` stored as one more step."""
         final = self.final.state(self.problem.T)
         last = {f"{len(self.steps)}/{key}": value for key, value in final.items()}
         return super().state() | last

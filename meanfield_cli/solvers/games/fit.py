@@ -1,4 +1,4 @@
-"""Fitting a `PlayerSet` to each player's label, by penalised least squares."""
+"""This module fits a `PlayerSet` to the players' labels, by penalised least squares."""
 
 from collections.abc import Sequence
 
@@ -20,20 +20,27 @@ from meanfield_cli.solvers.lagrangian.splines.holdout import (
 from meanfield_cli.solvers.lagrangian.splines.network import around
 from meanfield_cli.solvers.lagrangian.splines.own_table import OwnFit
 
-# A cloud this far out, in standard deviations, counts half. Its labels rest on the last fit's rim.
+# A cloud counts half if its players' root mean square distance from the centre is this many
+# standard deviations. Its labels depend on the edge of the previous fit, which is less accurate.
 REMOTE = 1.5
-# Where the search for penalties starts: on roughness, linear gates, and products.
+# The search for penalties starts at these powers of ten: for the roughness of `own`, the weights of
+# the linear gates, and those of the products.
 FIRST_PENALTIES = (0.0, -6.0, -5.0)
+# The power of ten of the roughness penalty is searched within this range.
 ROUGHNESS = (-2.0, 8.0)
 
-# Numbers held at once while the normal equations are summed.
+# The normal equations are summed in chunks of about this many numbers, to limit the memory.
 PIECE = 4_000_000
 
 
 class PlayerFit:
-    """One batch of clouds, weighed by `shares`, and any labels on it.
+    """This is the regression on one batch of clouds x [batch, N, d], for any number of label sets.
 
-    The first labels choose the penalties, starting from those of the `previous` network.
+    The constructor chooses the network's box, smooth functions and gates, and assembles the normal
+    equations. `shares` [batch] are the weights of the clouds, and `logarithmic` says whether the
+    splines take the logarithm of the state. The first call of `fitted` chooses the penalties on
+    held-out clouds, starting from those of the `previous` network. Later calls reuse the
+    factorisation.
     """
 
     @torch.no_grad()
@@ -57,12 +64,17 @@ class PlayerFit:
             q = network.basis.means(network.unit(x)) @ network.smooth
             self._place(q, network.unit(x))
         except torch.linalg.LinAlgError as error:
-            raise FloatingPointError("the clouds are too wide to fit") from error
+            raise FloatingPointError("the training clouds are spread too widely to fit") from error
         self.gates = network.gates(q)
         self.normals = self._normals()
 
     def _place(self, q: Tensor, u: Tensor) -> None:
-        """The first components are the cloud's means, on which most models depend most."""
+        """Set the network's `origin`, `axes`, `limits` and `pairs`, which define its gates.
+
+        q [batch, m] holds the clouds' means of phi, and u [batch, N, d] the players in the unit
+        box. The first d components approximate the cloud's mean position, on which most models
+        depend most. The others are the principal components of what those leave unexplained in q.
+        """
         network, shares, smooth = self.network, self.shares, self.network.smooth
         network.origin = shares @ q
         q = q - network.origin
@@ -72,7 +84,8 @@ class PlayerFit:
         means = torch.cholesky_solve(smooth.T @ moments, factorised(gram))
         size = covariance.trace().clamp_min(1e-20)
         spread = means.T @ covariance @ means
-        spread.diagonal().add_(1e-4)  # in the unit box; the mean of a label may not vary at all
+        # This floor, in the unit box's scale, is for a mean that never varies, such as a type's.
+        spread.diagonal().add_(1e-4)
         means = torch.linalg.solve_triangular(factorised(spread).T, means, upper=True, left=False)
         rest = torch.eye(len(gram), device=q.device, dtype=q.dtype) - means @ means.T @ covariance
         axes = torch.linalg.eigh(rest.T @ covariance @ rest).eigenvectors.flip(1)
@@ -83,9 +96,10 @@ class PlayerFit:
         network.pairs = torch.triu_indices(squared, squared, device=q.device).to(q)
 
     def _normals(self) -> Tensor:
-        """[2, unknowns, unknowns], for the fitted clouds and the held-out ones.
+        """Return the normal matrices [2, unknowns, unknowns] of the fitted and the held-out clouds.
 
-        With g a cloud's gates, and B the splines, its blocks are g g' x phi' phi and g x B' phi.
+        With B a cloud's matrix of splines, phi that of the smooth functions and g its gates, the
+        blocks are weighted sums over the clouds of B' B, kron(g', B' phi) and kron(g g', phi' phi).
         """
         smooth, J = self.network.smooth, self.gates.shape[1]
         M, m = smooth.shape
@@ -106,6 +120,7 @@ class PlayerFit:
         )
 
     def _factor(self, normal: Tensor, powers: Sequence[float]) -> Tensor:
+        """Add the penalties 10^`powers` to `normal` in place, and return its Cholesky factor."""
         network = self.network
         (M, m), d = network.smooth.shape, network.basis.d
         normal[:M, :M] += self.own.penalty(powers[0])
@@ -113,16 +128,29 @@ class PlayerFit:
         by_gate = torch.cat(
             [normal.new_full((n,), 10**p) for n, p in zip(counts, powers[1:], strict=True)]
         )
-        # Rougher functions get more. The quadratics come first, and count alike.
+        # Rougher entries of phi get a larger ridge. The quadratics come first, and share the
+        # smallest.
         rank = torch.arange(m, device=normal.device) // ((d + 1) * (d + 2) // 2)
         normal.diagonal()[M:] += torch.outer(by_gate, (1.0 + rank.to(normal)) ** 2).flatten()
         return factorised(normal)
 
     def _errors(self, weights: Tensor, rights: Tensor, squares: Tensor) -> Tensor:
+        """Return [2]: the squared errors of the weights on the fitted and the held-out clouds.
+
+        `rights` [2, unknowns] are the right-hand sides, and `squares` [2] are the labels' weighted
+        sums of squares. The errors are relative to the total of those.
+        """
         errors = (self.normals @ weights - 2 * rights) @ weights + squares
         return errors / squares.sum().clamp_min(1e-300)
 
     def _choose(self, rights: Tensor, squares: Tensor) -> Powers:
+        """Return the powers of ten of the penalties, chosen by the error on the held-out clouds.
+
+        With a `previous` network, only one of the three is searched, and successive time steps take
+        them in turn. The new network records the powers and whose turn is next. The result includes
+        the user's factor on smoothing.
+        """
+
         def errors(powers: Powers) -> Tensor:
             weights = solved(self._factor(self.normals[0].clone(), powers), rights[0])
             return self._errors(weights, rights, squares)
@@ -137,7 +165,10 @@ class PlayerFit:
 
     @torch.no_grad()
     def fitted(self, labels: Tensor) -> tuple[PlayerSet, float]:
-        """The network for labels [batch, N], and its relative loss."""
+        """Return the network fitted to `labels` [batch, N], and its mean squared error.
+
+        That error is relative to the variance of the labels.
+        """
         template, level = self.network, self.shares @ labels.double().mean(1)
         labels = labels.double() - level
         sums = self.own.design.products(labels[..., None, None])[..., 0]

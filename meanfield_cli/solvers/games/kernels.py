@@ -1,4 +1,4 @@
-"""A `PlayerSet` at each of a few players, as one compiled loop for a CPU."""
+"""This module evaluates a `PlayerSet` on small clouds, in one compiled loop for a CPU."""
 
 import math
 
@@ -20,16 +20,23 @@ def read_players(
     slope_entries: Array,
     out: Array,
 ) -> None:
-    """`out` [batch, N, 1] gets the values; or given the basis's slopes, `out` [batch, N, d] gets
-    each player's gradient in their own state. The sparse matrices are those of `SplineBasis`.
+    """Write the players' values, or their gradients in their own states, into `out`.
 
-    The functions in the columns of `tables` are the own table, the one that each gate multiplies,
-    and those whose means are the components.
+    `columns` and `entries` [batch * N, k] are the indices and the values of the nonzero splines at
+    each player. `slope_columns` and `slope_entries` [d, batch * N, k] are the same for the splines'
+    derivatives. If those are empty, `out` [batch, N, 1] gets the values, without the network's
+    level. Otherwise `out` [batch, N, d] gets the gradients in the unit box.
+
+    Each column of `tables` holds the spline coefficients of one function. First comes `own`, then
+    the function that each gate multiplies, and last the r functions whose means over the cloud,
+    less `origin` [r], are the components. These saturate beyond `limits` [2, r], and `pairs`
+    [2, products] lists those that are multiplied.
     """
     (batch, N, _), r, size = out.shape, len(origin), tables.shape[1]
     last, first_product = size - r, 1 + r
-    # A player's value is its row of the tables times `mix`. Its last part is the player's effect
-    # through the law, and counts only for a gradient.
+    # A player's value is their row of `read` times `mix`, which holds 1 and then the gates. The
+    # last r entries of `mix` are the player's effect on their value through the law, and enter only
+    # a gradient. `rates` holds the derivative of each component in one player's term.
     mix, rates, read = np.ones(size), np.empty(r), np.empty((N, size))
     for cloud in range(batch):
         for i in range(N):

@@ -1,7 +1,9 @@
-"""A Nash equilibrium: policy iteration until the law settles, then finer solves until they agree.
+"""This module finds a Nash equilibrium by policy iteration, and estimates the error of its value.
 
-A player's cost is not stationary in the others' controls, so no residual bounds its error. That is
-measured between whole solves: on two grids, and at two levels of detail.
+Policy iteration runs on a coarse time grid until the law converges, and each round then solves more
+finely around that law. A player's cost is not stationary in the other players' controls, so no
+residual bounds its error. The error is measured by comparing whole solves instead, on two or three
+time grids and at two levels of detail.
 """
 
 import math
@@ -59,24 +61,28 @@ from meanfield_cli.solvers.lagrangian.planner import Planner
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import for_problem
 
-# A law that still moves after so many passes is cycling.
+# Policy iteration gives up after this many passes, since the law is then probably cycling.
 MOST_PASSES = 16
-# A first pass with a loss this large at some step was trained far from where its own law goes.
+# If the first pass has a larger loss than this at some step, it was trained far from where its
+# control leads. Policy iteration then restarts from the planner's law.
 POOR_FIT_LOSS = 0.05
-# A planner's passes then need only show roughly where that is.
+# That law need only be rough, so the planner makes at most this many passes.
 PLANNER_PASSES = 3
-# Players that a check may sample to reach `accuracy`, for a model of the least effort.
+# A check may simulate this many players to reach `accuracy`, divided by the effort of a step.
 CHECK_PARTICLES = 1_000_000
-# From three grids, the extrapolation to step zero misses at least this share of itself; from two,
-# all of it. A kink leaves less than second order.
+# With two time grids, the error of the time step is taken to be the whole Richardson correction. A
+# third grid can reduce it, but only to this share, since a kink in the value lowers the order.
 LEAST_TIME_ERROR = 0.25
-# The share of the goal for the standard error of a solve's cost. On the coarser grids, which the
-# extrapolation weighs by a third, it may be this many times larger.
+# The standard error of a solve's cost aims at `COST_NOISE` times the accuracy. On the coarser
+# grids, whose weight in the extrapolation is a third, it may be `COARSE_NOISE` times larger.
 COST_NOISE, COARSE_NOISE = 0.11, 2.0
 
 
 class _Cost(NamedTuple):
-    """Of a model's control. `levels` are what each step's value lacks."""
+    """The measured `cost` of a model's control, and the networks' own `raw` value at the start.
+
+    `levels` [steps] are the constants that correct the mean error of each step's network.
+    """
 
     raw: float
     cost: Estimate
@@ -84,7 +90,12 @@ class _Cost(NamedTuple):
 
 
 class Game(Method):
-    """Each size is solved once, around the law of the finest solve before it."""
+    """This is the game solver's part in the loop of rounds.
+
+    A size is a number of time steps and a level of detail. Each size is solved once, around the law
+    of the finest solve before it. `solves` keeps each size's networks and how far they moved the
+    law, and `costs` keeps their measured costs.
+    """
 
     least_detail, coarsening, crosses_ridges = LEAST_GAME_DETAIL, 2, True
 
@@ -103,6 +114,13 @@ class Game(Method):
         )
 
     def start(self, journal: Journal) -> tuple[Iterate, Size]:
+        """Run policy iteration, and return its last iterate and the size of the first round.
+
+        It starts from a trip to a cheaper region if one is set, or else from a nearby solution, or
+        else from the uncontrolled law. The time steps are doubled if the loss stays high, and once
+        more if the law has not converged after half the passes.
+        """
+
         def improve(iterate: Iterate, stage: Journal) -> Iterate:
             is_first, steps = iteration.count == 1, iterate.steps
             try:
@@ -127,7 +145,7 @@ class Game(Method):
         iteration = PolicyIteration(improve, journal, finest, limit)
         iterate = Iterate()
         if self.trip:
-            # What one player gains by, all may follow.
+            # If the trip pays for one player, all may take it.
             everyone = replace(self.trip, share=1.0)
             iterate = Iterate(everyone, everyone)
         elif self.near:
@@ -139,12 +157,15 @@ class Game(Method):
         return iterate, self.first_size(Size(self.first_steps(iterate), detail), detail)
 
     def solve_near(self, model: Timeline) -> Equilibrium:
-        """By one pass, in the least detail, around the law of a nearby problem's equilibrium."""
+        """Solve by one pass at detail 0, around the law of a nearby problem's equilibrium `model`."""
         policy = SolvedPolicy(model)
         return self._pass(Size(self.grid.steps, 0), Iterate(policy, policy), Journal())[0]
 
     def _planners_start(self, journal: Journal) -> Iterate:
-        """A planner's step is stable however far the law must travel, and a game's is not."""
+        """Return an iterate that follows a rough solution of the planner's problem.
+
+        The planner's time step is stable however far the law must travel, which a game's is not.
+        """
         assert isinstance(self.settings.train, FastTraining)
         train = replace(self.settings.train, pilots=min(self.settings.train.pilots, PLANNER_PASSES))
         planner = Planner(self.grid, replace(self.settings, train=train, N_T=FIRST_STEPS), self.rng)
@@ -154,7 +175,11 @@ class Game(Method):
     def _pass(
         self, size: Size, iterate: Iterate, journal: Journal, explorers: bool = False
     ) -> tuple[Equilibrium, float]:
-        """And how far it moved the law."""
+        """Train one pass around the iterate's law, and return the networks and the law's movement.
+
+        The movement is the distance between the new law and the old one, in standard deviations.
+        With `explorers`, some training players are placed far from the law.
+        """
         grid, settings = (
             self.grid.with_particles(PLAYERS[size.detail]).with_steps(size.steps),
             self.settings,
@@ -172,15 +197,22 @@ class Game(Method):
         return for_problem(model, self.grid.problem), law_distance(grid, new, old)
 
     def _plan(self, size: Size) -> list[Size]:
-        """Two grids that show the order, and the round's own; then that one in more detail."""
+        """Return the four sizes that a round compares, some of which may coincide.
+
+        The first three have the next lower detail. They are a coarse grid and one twice as fine,
+        which measure the error of the time step, and the round's own grid. The last is `size`.
+        """
         least, rough = max(self.settings.check.steps, FIRST_STEPS), size.detail - 1
         fine = size.steps if size.steps >= least else 2 * max(size.steps, least // 2)
         return [Size(fine // 2, rough), Size(fine, rough), Size(size.steps, rough), size]
 
     def _solve(self, size: Size, iterate: Iterate, journal: Journal, more: int = 0) -> Iterate:
-        """Explicit steps now and then magnify the noise of a fit, and go astray. So a solve that
-        unsettles the law, or diverges, is made once more, on other clouds, and with `more` levels
-        of detail.
+        """Solve at that size unless it has been done, and return the iterate for the next solve.
+
+        An explicit step occasionally amplifies the noise of a fit. So if the law had converged, and
+        this solve diverges or moves it too far, it is tried again on other clouds with `more`
+        further levels of detail. The attempt that moves the law less is kept. A solve on fewer
+        steps than the iterate's leaves the iterate unchanged.
         """
         if size in self.solves:
             return iterate
@@ -228,7 +260,13 @@ class Game(Method):
     def estimate(
         self, made: Pass, allowance: Allowance, journal: Journal
     ) -> tuple[Timeline, Report]:
-        """The time step's error is measured in less detail, where it is cheaper."""
+        """Measure the costs of the round's solves, and return the corrected networks and a report.
+
+        The cost is extrapolated to a time step of zero at the lower level of detail, where solves
+        are cheaper. The change from the lower to the full detail is added to it, and is also the
+        error of the fit. If the error of the time step looks too large, a third and coarser grid is
+        solved to test the extrapolation.
+        """
         problem, model, floor = self.grid.problem, made.timeline, allowance.floor
         plan = self._plan(Size(len(model.steps), made.detail))
         fine, rougher, best = (self._cost(size, floor, journal) for size in plan[1:])
@@ -258,14 +296,18 @@ class Game(Method):
             value_error=parts.total,
             error_parts=parts,
             raw_value=best.raw,
-            # A coarser grid moves the law by its time step alone.
+            # A solve on a coarser grid would move the law merely by its time step's error, so the
+            # movement is taken from the finest.
             law_movement=self.solves[plan[1] if plan[1].steps > len(model.steps) else plan[3]][1],
         )
         left = self.rng.tensor([(problem.T - t) / problem.horizon for t in model.times[:-1]])
         return model.raised(best.levels + left * (value - best.cost.mean)), report
 
     def completed(self, model: Timeline, report: Report, journal: Journal) -> Report:
-        """What a player can gain is an error of the value at least, even if two solves share it."""
+        """Add the exploitability to the report, and to the error of the fit.
+
+        It counts as an error because solves that agree may still all be far from an equilibrium.
+        """
         if report.exploitability:
             return report
         grid, check = (
@@ -274,7 +316,8 @@ class Game(Method):
         )
         noise = NOISE_SHARE * self._goal * report.size
         gain = best_response_gain(grid, model, check, noise, self.rng, journal)
-        # An interval that is wider than the goal rules nothing out.
+        # An interval that is wider than the accuracy cannot rule out a large gain, so its upper end
+        # counts. Otherwise only the gain beyond the noise does.
         wide = report.exceeds(gain.ci95, self.settings.tolerance)
         more = gain.mean + gain.ci95 if wide else max(gain.mean - gain.ci95, 0.0)
         return replace(report.widened("fit", more), exploitability=gain)
@@ -285,11 +328,17 @@ class Game(Method):
 
     @property
     def _particles(self) -> int:
+        """The number of players that a check may simulate, which `check.particles` can set."""
         particles = self.settings.check.particles
         free = self.settings.accuracy and not typed(particles)
         return CHECK_PARTICLES // game_effort(self.grid.dynamics) if free else particles
 
     def _cost(self, size: Size, floor: float, journal: Journal, slack: float = 1.0) -> _Cost:
+        """Return the mean cost of the control solved at that size, measuring it only once.
+
+        It is the networks' value at the start plus their residuals along simulated paths. The
+        standard error is relative to the larger of that value and `floor`, and `slack` loosens it.
+        """
         if size not in self.costs:
             journal.announce("check")
             noise = slack * COST_NOISE * self._goal
@@ -309,7 +358,7 @@ class Game(Method):
 
 
 def _time_correction(coarse: _Cost, fine: _Cost) -> Estimate:
-    """What the finer one's cost lacks at step zero, for an error of second order."""
+    """Return the Richardson correction of the finer cost to step zero, for a second-order error."""
     return richardson_correction(
         coarse.cost, fine.cost, (len(fine.levels) / len(coarse.levels)) ** 2
     )

@@ -1,9 +1,10 @@
-"""Each player's value, linear in the weights:
+"""This module defines the network for each player's value, which is linear in its weights:
 
-    V_i = level + own(x_i) + g(q) . weights . phi(x_i)
+    V_i = level + own(x_i) + g(q) . weights . phi(x_i).
 
-`own` is a fine spline and phi a few smooth functions, the constant among them. q is the cloud's
-mean of phi. The gates g are q's principal components, and the products of the first few.
+`own` is a fine spline, and phi is a vector of a few smooth functions that include the constant. q
+is the cloud's mean of phi. The gates g are a few linear components of q, followed by the products
+of the first of them. Shapes write M for the number of splines and m for the size of phi.
 """
 
 from collections.abc import Callable
@@ -22,9 +23,12 @@ from meanfield_cli.solvers.lagrangian.splines.network import SplineNetwork, leve
 
 
 class PlayerSet(SplineNetwork):
-    """As a `Network` it gives the players' mean. `pairs` [2, products] says which are multiplied.
+    """This network gives each player's value. Calling it gives their mean, as [batch].
 
-    Training saw the components `(q - origin) @ axes` within `limits`, where they level off.
+    phi is the splines times `smooth` [M, m], and `weights` is [gates, m]. The components are (q -
+    `origin`) @ `axes`. They saturate beyond `limits`, which enclose those of the training clouds.
+    `pairs` [2, products] lists the components that are multiplied. `penalties` records the choice
+    of the fit's penalties, from which the next fit starts.
     """
 
     tables = ("own", "smooth", "origin", "axes", "limits", "pairs", "weights", "penalties")
@@ -38,9 +42,11 @@ class PlayerSet(SplineNetwork):
         self.peaks = Cache[Tensor]()
 
     def components(self, q: Tensor) -> Tensor:
+        """Return the saturated components of the means q [..., m]."""
         return levelled((q - self.origin) @ self.axes, self.limits)[0]
 
     def gates(self, q: Tensor) -> Tensor:
+        """Return the gates [..., gates] of the means q [..., m]."""
         return self._with_products(self.components(q))
 
     def _with_products(self, z: Tensor) -> Tensor:
@@ -48,7 +54,7 @@ class PlayerSet(SplineNetwork):
         return torch.cat([z, z[..., first] * z[..., second]], -1)
 
     def _table(self, gates: Tensor) -> Tensor:
-        """[batch, M]: the value as a function of a player's state, if the law stood still."""
+        """Return the spline coefficients [batch, M] of a player's value, with the law held fixed."""
         return self.own.addmm(gates @ self.weights, self.smooth.T)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -57,9 +63,9 @@ class PlayerSet(SplineNetwork):
         return self.level + p @ self.own + (self.gates(q) @ self.weights * q).sum(1)
 
     def values(self, x: Tensor) -> Tensor:
-        """[batch, N]."""
+        """Return each player's value [batch, N] at the clouds x [batch, N, d]."""
         u = self.unit(x)
-        # In a crowd, a table for each cloud is cheaper than phi for each player.
+        # In a large cloud, forming one spline for the cloud is cheaper than phi for each player.
         if 4 * x.shape[1] > self.basis.size or u.requires_grad:
             gates = self.gates(self.basis.pooled(u, self.smooth))
             return self.basis.values(u, self._table(gates)) + self.level
@@ -70,6 +76,11 @@ class PlayerSet(SplineNetwork):
         return self.level + read[..., 0] + (gated * read[..., 1:]).sum(-1)
 
     def _compiled(self, u: Tensor, slopes: bool) -> Tensor:
+        """Evaluate the network at u, which lies in the unit box, with the compiled loop.
+
+        The result is the values [batch, N, 1] without the level, or with `slopes` the own gradients
+        [batch, N, d] in u.
+        """
         functions = self.smooth @ torch.cat([self.weights.T, self.axes], 1)
         tables, matrix = torch.cat([self.own[:, None], functions], 1), self.basis.entries(u)
         others = [part[None][:0] for part in matrix]
@@ -81,9 +92,10 @@ class PlayerSet(SplineNetwork):
         return out
 
     def penalised_values(self, x: Tensor) -> Tensor:
-        """No less outside the box than on its edge.
+        """Return the values [batch, N], raised outside the box to at least those on its edge.
 
-        A slope that went on falling would lure players out, and steepen from step to step.
+        A value that went on falling beyond the training data would attract the players, and its
+        slope would steepen from step to step.
         """
         box = (self.frame.inverse(edge) for edge in (self.frame.low, self.frame.high))
         inside, values = x.clamp(*box), self.values(x)
@@ -95,14 +107,14 @@ class PlayerSet(SplineNetwork):
         return values
 
     def own_gradients(self, x: Tensor) -> Tensor:
-        """dV_i / dx_i, with the share 1 / N of the law that the player moves."""
+        """Return dV_i / dx_i [batch, N, d], including the player's effect of 1 / N on the law."""
         basis, x = self.basis, x.detach()
         u, stretch = self.unit(x), self.unit_slope(x)
         if x.shape[1] <= basis.size or len(basis.groups) > 1:
             return self._slopes_at(u) * stretch
         gates, factors = self._law_factors(basis.pooled(u, self.smooth))
-        # In a crowd the part through the law is small and smooth: values at the splines' peaks
-        # serve as its coefficients.
+        # In a large cloud the effect through the law is small and smooth. So it is approximated by
+        # the spline whose coefficients are its values at the B-splines' peaks.
         if (at_peaks := self.peaks.get(self, self._law_terms_at_peaks)) is None:
             at_peaks = self._law_terms_at_peaks()
         through = [basis.values(u, table) for table in factors / x.shape[1] @ at_peaks]
@@ -110,6 +122,7 @@ class PlayerSet(SplineNetwork):
         return direct.addcmul_(torch.stack(through, -1), stretch)
 
     def _slopes_at(self, u: Tensor) -> Tensor:
+        """Return the exact own gradients [batch, N, d] in the unit box's coordinates u."""
         if is_compiled(u):
             return self._compiled(u, slopes=True)
         phi, slopes = self.basis.functions(u, self.smooth), self.basis.gradients(u, self._columns())
@@ -119,8 +132,11 @@ class PlayerSet(SplineNetwork):
         return slopes[..., 0] + (direct + through / u.shape[1])[..., 0]
 
     def _law_terms(self, phi: Tensor, slopes: Tensor) -> Tensor:
-        """[batch, N, d, k]. Times `_law_factors` they add up to N times what a player's state does
-        to their value through the gates. There is one for each factor of each gate.
+        """Return [batch, N, d, k]: the player's part of the gradient that acts through the gates.
+
+        That gradient is these terms times the `_law_factors`, summed over k and divided by N. There
+        is one term for each linear gate, and two for each product. `phi` is [batch, N, m], and its
+        gradients `slopes` are [batch, N, d, m].
         """
         moved, (first, second) = slopes @ self.axes, self.pairs.long()
         linear, products = (phi @ self.weights.T)[:, :, None].tensor_split([moved.shape[-1]], -1)
@@ -128,7 +144,10 @@ class PlayerSet(SplineNetwork):
         return torch.cat(terms, -1)
 
     def _law_factors(self, q: Tensor) -> tuple[Tensor, Tensor]:
-        """The gates, and those factors [batch, k]."""
+        """Return the gates, and the cloud's factors [batch, k] that multiply the `_law_terms`.
+
+        The factors are the derivatives of the gates in the unsaturated components.
+        """
         raw, (first, second) = (q - self.origin) @ self.axes, self.pairs.long()
         z, beyond = levelled(raw, self.limits)
         rates = 1 - beyond * beyond
@@ -136,13 +155,16 @@ class PlayerSet(SplineNetwork):
         return self._with_products(z), torch.cat(factors, 1)
 
     def _law_terms_at_peaks(self) -> Tensor:
-        """[d, k, M]."""
+        """Return [d, k, M]: the `_law_terms` at the point where each B-spline is largest."""
         basis, peaks = self.basis, self.basis.peaks(self.own)
         phi, slopes = basis.functions(peaks, self.smooth), basis.gradients(peaks, self.smooth)
         return self._law_terms(phi, slopes)[0].permute(1, 2, 0).contiguous()
 
     def own_hessians(self, x: Tensor) -> Tensor:
-        """[batch, N, d, d]: by differences across half a cell, as each player moves alone."""
+        """Return the Hessians [batch, N, d, d] of V_i in x_i, including the effect on the law.
+
+        They are central differences with a step of half a cell, as each player moves alone.
+        """
         x, basis = x.detach(), self.basis
         here = basis.functions(self.unit(x), self.smooth)
         others = here.mean(1, keepdim=True) - here / x.shape[1]
@@ -166,7 +188,10 @@ class PlayerSet(SplineNetwork):
 
 
 class Players:
-    """The players' values at one time: a snapshot's weighted sum of `PlayerSet`s."""
+    """This is the players' value function at one time, which may lie between two time steps.
+
+    Each method is the snapshot's weighted sum of the `PlayerSet` method of the same name.
+    """
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.networks = snapshot.networks

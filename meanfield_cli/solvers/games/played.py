@@ -1,4 +1,4 @@
-"""The policy under which every player follows a solved control."""
+"""This module defines the policy under which every player follows a solved control."""
 
 from dataclasses import dataclass
 
@@ -17,11 +17,15 @@ from meanfield_cli.solvers.solved import SolvedModel
 
 @dataclass(frozen=True, eq=False)
 class SolvedPolicy(Policy):
-    """Every player follows the model's control."""
+    """This policy moves every player with the `model`'s control, to generate training clouds."""
 
     model: SolvedModel
 
     def step(self, grid: TimeGrid, k: int, x: Tensor, rng: Rng) -> Tensor:
+        """Return the clouds x [batch, N, d] one step later, by Heun's method.
+
+        For a game's networks, the players are then held near the box on which those were trained.
+        """
         model, (t, dt), later = self.model, grid.span(k), grid.times[k + 1]
         closed_loop = closed_loop_of(model, grid.problem)
 

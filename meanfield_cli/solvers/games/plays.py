@@ -1,4 +1,8 @@
-"""Whose value a backward pass learns: that of all in equilibrium, or that of one who deviates."""
+"""This module gives the players' dynamics and running costs during a backward pass.
+
+A `Play` decides which value the pass learns: that of the equilibrium, or that of one player's best
+response to a given feedback. `MeanCost` measures the cost of a solved control.
+"""
 
 import math
 from collections.abc import Callable
@@ -31,25 +35,29 @@ from meanfield_cli.solvers.lagrangian.scheme.characteristics import characterist
 from meanfield_cli.solvers.lagrangian.scheme.implicit import ROUGH, Secant
 from meanfield_cli.solvers.solved import SolvedModel, for_problem
 
-# From a time and clouds to their controls.
+# A feedback control, which maps a time and clouds to the controls [batch, N, control_size].
 SharedControl = Callable[[float, Tensor], Tensor]
 
 
 def feedback_of(model: SolvedModel, problem: ControlProblem) -> SharedControl:
-    """The model's control, for that version of its problem: it may have fewer players."""
+    """Return the model's control for a version of its problem, which may have fewer players."""
     model = for_problem(model, problem)
     return lambda t, x: model.action(t, x).control.detach()
 
 
 class Play(Protocol):
+    """This is a rule that turns the players' values into their dynamics and running costs."""
+
     def at(self, t: float, x: Tensor, players: Players) -> Coefficients:
-        """The move, where the players' values are known."""
+        """Return the coefficients at time t and the clouds x, given the values at that time."""
 
     def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Coefficients:
-        """A guess of it, from their values a time dt later."""
+        """Return a prediction of those coefficients, given only the values at t + dt."""
 
 
 class EquilibriumPlay:
+    """In this play, all players use the equilibrium controls of the static game at each time."""
+
     def __init__(self, problem: ControlProblem) -> None:
         self.problem = problem
 
@@ -59,7 +67,11 @@ class EquilibriumPlay:
         )
 
     def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Coefficients:
-        """The controls that are best where they lead, which is stable at any step."""
+        """Return the coefficients under controls that are an equilibrium for where they lead.
+
+        The controls a use the gradients of `ahead` at x + dt drift(a). This implicit equation is
+        solved by a secant iteration, and keeps the prediction stable for any dt.
+        """
         problem = self.problem
         stage = StageGame(problem, t, x, ahead, p=torch.zeros_like(x))
 
@@ -73,10 +85,12 @@ class EquilibriumPlay:
 
 
 class BestResponsePlay:
-    """One player's value against the others' `feedback`.
+    """In this play, the pass learns one player's best response to the others' `feedback`.
 
-    It is the cost of that feedback, with the advantage of the best control added at each instant.
-    So every player of a cloud is a deviator at once, though none is seen to move by the others.
+    All players move under the feedback. Each one's running cost gains the change in their
+    Hamiltonian from switching to their best control, which is negative or zero. This gives the
+    Bellman equation of the best response. Every player of a cloud can then serve as a sample of the
+    deviator, since no one's deviation moves the others.
     """
 
     def __init__(self, problem: ControlProblem, feedback: SharedControl) -> None:
@@ -94,18 +108,25 @@ class BestResponsePlay:
 
 
 def closed_loop_of(model: SolvedModel, problem: Problem) -> ClosedLoop:
+    """Return the function that gives the problem's coefficients under the model's control."""
     assert isinstance(problem, ControlProblem)
     feedback = feedback_of(model, problem)
     return lambda t, x: Coefficients.of(problem, t, x, feedback(t, x))
 
 
 def game_effort(dynamics: Dynamics) -> int:
-    """The work of a player's step, in particle-steps of a planner: one for every three points."""
+    """Return the work of one player's step, in a planner's particle-steps.
+
+    Three points of the cubature count as one such step for each coordinate.
+    """
     return dynamics.problem.d * point_count(dynamics) // 3
 
 
 class MeanCost(BackwardScheme):
-    """Residuals of the players' mean cost, while all follow the model's control."""
+    """This scheme gives the residuals of the players' mean value, as all follow a model's control.
+
+    Summed along paths, they turn the networks' value into the true mean cost of that control.
+    """
 
     follows_the_equation = False
 
@@ -117,6 +138,10 @@ class MeanCost(BackwardScheme):
 
     @torch.no_grad()
     def residual(self, interval: Interval, now: Snapshot, x: Tensor, rng: Rng) -> Transition:
+        """Return the clouds one step later, the residuals [batch], and the discount factors.
+
+        A residual is the trapezoidal label of the players' mean value, minus the value `now` at x.
+        """
         t, dt, dynamics, problem = interval.t, interval.dt, interval.dynamics, interval.problem
         assert isinstance(problem, ControlProblem)
         closed_loop = closed_loop_of(self.model, problem)

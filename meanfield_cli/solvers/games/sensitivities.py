@@ -1,7 +1,7 @@
-"""The derivative of a game's value in a field of its problem.
+"""This module computes the derivative of a game's value in a field of its problem.
 
 The envelope theorem does not hold in a game, because the other players respond to the change. So
-each side of the difference is solved again, roughly, from the equilibrium that is known.
+each side of a finite difference is solved again, with one pass from the known equilibrium.
 """
 
 from dataclasses import replace
@@ -20,7 +20,11 @@ from meanfield_cli.solvers.outcome import Outcome
 
 
 def equilibrium_derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
-    """Return the difference of the mean costs in each side's equilibrium, on common noise."""
+    """Return the derivative of the players' mean cost in that field, by a finite difference.
+
+    Each side is solved on two time grids, which shows the error of the time step. The costs of the
+    sides' equilibria are simulated on the same noise.
+    """
     model, settings = outcome.model, outcome.settings
     assert isinstance(model, Timeline)
     sides = difference_sides(outcome, field, LARGE_STEP)

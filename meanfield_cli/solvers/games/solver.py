@@ -1,4 +1,7 @@
-"""The solver for Nash equilibria on the whole space and with a finite horizon."""
+"""This module connects the solver for games to the protocol that all solvers share.
+
+It finds Nash equilibria of games with a finite horizon on the whole space.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class GameSolver(StepwiseSolver):
-    """Policy iteration on a spline network for each player's own value."""
+    """This solver runs policy iteration on a spline network for each player's own value."""
 
     goals = ("nash",)
 

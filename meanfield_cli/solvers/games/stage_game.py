@@ -1,4 +1,10 @@
-"""The controls at which no player gains by changing their own, given the slopes of their values."""
+"""This module solves the stage game, the static game between the players at one time.
+
+Each player's cost in it is their Hamiltonian, given the derivatives of their value. Controls have
+the shape [batch, N, m]. The slope and the curvature are the first and second derivatives of a
+player's Hamiltonian in their own control, and have that shape too. The curvature is the row sum of
+that Hessian, which is its diagonal if the m entries do not interact.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,25 +21,30 @@ from meanfield_cli.numerics.cubature import repeated
 from meanfield_cli.solvers.games.checks import EXACT_PLAYERS
 from meanfield_cli.solvers.games.network import Players
 
-# Beyond `EXACT_PLAYERS`, so many landmarks are exact, and the others are interpolated.
+# With more than `EXACT_PLAYERS` players, the slope is exact only for a few, called landmarks. There
+# are this many for each coordinate, and the others' corrections are interpolated from theirs.
 LANDMARKS = 4
-# A cloud that is less than this share of all the players stands for their limit.
+# If a cloud holds at most this share of all the players, one player's effect on the law of the
+# controls is neglected in the equilibrium.
 NEGLIGIBLE_SHARE = 0.01
-# The relative error of an equilibrium in the controls, and the iterations and memory to reach it.
+# The equilibrium is iterated to this relative tolerance, for at most this many iterations, with
+# this memory in Anderson acceleration.
 CONTROL_TOLERANCE, CONTROL_ITERATIONS, CONTROL_MEMORY = 1e-4, 40, 4
-# A player's own share in the law is measured once the controls are this near, or half-way.
+# A player's effect through the law is measured once: when the relative step falls below this, or
+# after half the iterations.
 SHARE_TOLERANCE = 1e-2
-# The first iterations keep their bends, which are dear, and in most games constant.
+# This many iterations share the first curvature, which is expensive and in most games constant.
 SAME_CURVATURE = 4
-# Landmarks are chosen among about so many players.
+# The landmarks are chosen from a subsample of about this many players.
 CANDIDATES = 64
 
 
 class CoupledGame:
-    """The players of the clouds x at time t, whose controls enter each other's Hamiltonians.
+    """This is a stage game in which the players' controls enter each other's Hamiltonians.
 
-    If they also enter each other's dynamics, a player `steers_others`. The clouds are that `share`
-    of all the players.
+    The players are those of the clouds x [batch, N, d] at time t. `steers_others` says that a
+    control also enters the other players' dynamics. `share` is the fraction of all the players that
+    one cloud holds. A subclass supplies `hamiltonians` and `through_others`.
     """
 
     share = 1.0
@@ -44,19 +55,32 @@ class CoupledGame:
     def hamiltonians(
         self, problem: ControlProblem, a: Tensor, copied: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """Of each player in copies of the clouds, for that version of the problem."""
+        """Return each player's Hamiltonian under the controls a, on copies of the clouds.
+
+        `copied` repeats a tensor of the original clouds to match a, along the batch or along the
+        players. `problem` is the version of the problem with the matching N.
+        """
         raise NotImplementedError
 
     def through_others(self, copies: Tensor) -> Tensor:
-        """For each chosen player's copy of the controls: how the others move their value."""
+        """Return [K * batch]: the rate at which the others' motion changes a chosen player's value.
+
+        `copies` [K * batch, N, m] holds one copy of the controls for each of the K `chosen`
+        players.
+        """
         raise NotImplementedError
 
     def equilibrium(self, start: Tensor | None = None) -> Tensor:
+        """Return the Nash equilibrium's controls, iterating from `start` or the nominal control."""
         a = self.problem.nominal_control(self.t, self.x).detach() if start is None else start
         return self._solve_first_order_conditions(a)
 
     def best_response(self, a: Tensor) -> tuple[Tensor, Tensor]:
-        """Each player's best control while the others keep theirs, and its change in cost."""
+        """Return each player's best control if the others keep a, and the change in Hamiltonian.
+
+        Both come from one Newton step, so they are exact for separate parabolas in the entries of
+        the control. The change has the shape [batch, N], and is negative or zero.
+        """
         slope, curvature = self._slopes(a)
         if self.x.shape[1] > EXACT_PLAYERS:
             slope = slope + self._effect_through_law(a, slope)
@@ -66,15 +90,18 @@ class CoupledGame:
 
     @cached_property
     def chosen(self) -> Tensor:
-        """[batch, K]: the players whose slopes are exact."""
+        """The indices [batch, K] of the players whose slopes are exact: all, or the landmarks."""
         batch, N, d = self.x.shape
         if N <= EXACT_PLAYERS:
             return torch.arange(N, device=self.x.device).expand(batch, -1)
         return self.ranks(min(LANDMARKS * d, N))
 
     def ranks(self, count: int) -> Tensor:
-        """So many landmarks, at even ranks."""
-        # An odd stride meets all the types, if they take turns.
+        """Return the indices [batch, count] of landmarks that are spread evenly over each cloud.
+
+        The players are ranked by the sum of their standardised coordinates.
+        """
+        # An odd stride samples both types if two of them alternate along the cloud.
         stride = self.x.shape[1] // max(CANDIDATES, count) | 1
         order = self.standardised[:, ::stride].sum(2).argsort(1)
         ranks = (2 * torch.arange(count, device=order.device) + 1) * order.shape[1] // (2 * count)
@@ -82,12 +109,17 @@ class CoupledGame:
 
     @cached_property
     def standardised(self) -> Tensor:
+        """The states [batch, N, d], with mean zero and standard deviation one in each cloud."""
         x = self.x
         return (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True).clamp_min(1e-9)
 
     @torch.enable_grad()
     def _exact(self, a: Tensor, curvature: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The chosen players' slope and bend in their own control, each on a copy of the cloud."""
+        """Return the exact slopes and curvatures [batch, K, m] of the `chosen` players.
+
+        Each is differentiated on a separate copy of the cloud. A `curvature` that is given is
+        returned as it is.
+        """
         count, m, who = self.chosen.shape[1], a.shape[2], self.chosen.T.reshape(-1, 1)
         copies = tracked(repeated(a, count))
         each = self.hamiltonians(self.problem, copies, lambda part: repeated(part, count))
@@ -110,7 +142,12 @@ class CoupledGame:
 
     @torch.enable_grad()
     def _direct(self, a: Tensor, curvature: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The same for all, if the law stood still: two twins change their controls oppositely."""
+        """Return all the players' slopes and curvatures, with the law of the controls held fixed.
+
+        Each player is duplicated, and the twins change their controls in opposite directions. That
+        leaves the law unchanged to first order, so one differentiation serves all the players. A
+        `curvature` that is given is returned as it is.
+        """
         N, change = a.shape[1], tracked(torch.zeros_like(a))
         twins = torch.cat([a + change, a - change], 1)
         each = self.hamiltonians(self._doubled, twins, lambda part: torch.cat([part, part], 1))
@@ -122,7 +159,7 @@ class CoupledGame:
         return (mine - theirs).detach() / 2, curvature
 
     def _slopes(self, a: Tensor, curvature: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """A `curvature` that is given is not computed again."""
+        """Return the slopes and curvatures: `_exact` for few players, and `_direct` for many."""
         return (
             self._exact(a, curvature)
             if self.x.shape[1] <= EXACT_PLAYERS
@@ -130,7 +167,11 @@ class CoupledGame:
         )
 
     def _effect_through_law(self, a: Tensor, direct: Tensor) -> Tensor:
-        """What the `direct` slopes leave out, of order 1 / N: a line through it at landmarks."""
+        """Return the part of the slopes, of order 1 / N, that the `direct` slopes leave out.
+
+        It is a player's effect through the law of the controls and the others' motion. It is
+        computed at the landmarks, and extended to all players by a linear regression on the state.
+        """
         u, who = self.standardised, self.chosen
         rows = torch.cat([torch.ones_like(u[..., :1]), u], 2)
 
@@ -149,10 +190,15 @@ class CoupledGame:
         return a if bounds is None else a.clamp(*bounds)
 
     def _newton(self, a: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
+        """Return each player's Newton step from a, shortened to stay within the bounds."""
         return self._clamped(a - slope / curvature) - a
 
     def _solve_first_order_conditions(self, a: Tensor) -> Tensor:
-        """Every player takes Newton's step, and Anderson's mixing learns how they interact."""
+        """Iterate from a to the controls at which every player's Newton step vanishes.
+
+        All players step at once, and Anderson acceleration accounts for their interaction. If the
+        iteration does not converge, the last iterate is returned.
+        """
         mixing = AndersonMixing(CONTROL_MEMORY, ridge=1e-6)
         lacks_share = self.x.shape[1] > EXACT_PLAYERS and self.share > NEGLIGIBLE_SHARE
         share, curvature = a.new_zeros(()), None
@@ -163,7 +209,8 @@ class CoupledGame:
             if lacks_share and (late or _is_small(step, a, SHARE_TOLERANCE, number)):
                 share, lacks_share = self._effect_through_law(a, slope), False
                 change = self._newton(a, *_safeguarded(a, slope + share, curvature)) - step
-                # The earlier steps lacked as much, so what they taught still holds.
+                # The earlier steps lacked about the same correction, so shifting them keeps the
+                # history valid.
                 mixing.shift(change.flatten(1))
                 step = step + change
             if not lacks_share and _is_small(step, a, CONTROL_TOLERANCE, number):
@@ -174,23 +221,33 @@ class CoupledGame:
 
 
 def _safeguarded(a: Tensor, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-    """Where the cost is flat, a step is at most twice the size of the control."""
+    """Return a finite slope and a positive curvature, for a safe Newton step from a.
+
+    Where the Hamiltonian is nearly flat, the curvature is raised to keep the step within 2 (1 +
+    |a|).
+    """
     slope = slope.nan_to_num(0.0)
     floor = slope.abs() / (2 * (1 + a.abs())) + torch.finfo(a.dtype).tiny
     return slope, curvature.nan_to_num(0, 0, 0).abs().maximum(floor)
 
 
 def _is_small(step: Tensor, a: Tensor, tolerance: float, iteration: int) -> bool:
-    """A few clouds on the rim of the networks may have no equilibrium at all."""
+    """Return whether the clouds' steps are within `tolerance` of the controls' median norm.
+
+    A few clouds at the edge of the training data may have no equilibrium at all. So a share of the
+    clouds is excused, which grows with the iteration to a tenth.
+    """
     sizes, usual = step.norm(dim=(1, 2)), a.norm(dim=(1, 2)).median()
     excused = len(a) * iteration // (10 * CONTROL_ITERATIONS)
     return bool((sizes > tolerance * usual).sum() <= excused)
 
 
 class StageGame(CoupledGame):
-    """With the values `players`, whether or not the controls are coupled.
+    """This is the stage game for the values `players`, whether or not the controls are coupled.
 
-    `p` stands in for their own gradients, if it is given.
+    `p` [batch, N, d] holds each player's gradient in their own state, and is computed from
+    `players` unless it is given. `gamma` holds their Hessians if the problem is fully nonlinear.
+    Without coupling, each player simply minimises their own Hamiltonian.
     """
 
     def __init__(
@@ -233,7 +290,7 @@ class StageGame(CoupledGame):
     @cached_property
     @torch.enable_grad()
     def _cross_gradients(self) -> Tensor:
-        """[K batch, N, d]: the gradient of each chosen player's value in the others' states."""
+        """The gradient [K * batch, N, d] of each chosen player's value in the others' states."""
         x, who = tracked(repeated(self.x, self.chosen.shape[1])), self.chosen.T.reshape(-1, 1)
         slopes = derivative(self.players.values(x).gather(1, who), x, graph=False)
         return slopes.scatter(1, who[..., None].expand(-1, 1, x.shape[2]), 0.0)

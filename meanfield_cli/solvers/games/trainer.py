@@ -1,4 +1,4 @@
-"""The trainer of a game's networks."""
+"""This module fits the network of the players' values at each time step, backward in time."""
 
 from collections.abc import Callable
 
@@ -36,14 +36,23 @@ from meanfield_cli.solvers.solved import SolvedModel
 
 
 def players_pass(task: TrainingTask, against: SolvedModel | None = None) -> Equilibrium:
-    """The players' values in equilibrium; or that of the best reply `against` a model's control."""
+    """Train the networks of all time steps on the task's clouds, and return them.
+
+    They hold the players' values in equilibrium. If `against` is given, they hold instead the value
+    of one player's best response to that model's control.
+    """
     trainer = PlayerTrainer(task, against)
     assert trainer.final is not None
     return Equilibrium(task.grid.problem, task.grid.times, fit_backward(trainer), trainer.final)
 
 
 class PlayerTrainer(Trainer):
-    """A first-order fit tells what the players do at the step's start, and a second one is kept."""
+    """This trainer fits each time step twice, as a predictor and a corrector.
+
+    The trapezoidal rule needs the controls at the start of the step, which depend on the unknown
+    values there. A first fit, to labels from Euler's rule, predicts those values. The second fit,
+    to the trapezoidal labels, is kept. The constructor fits `final` to the terminal cost.
+    """
 
     def __init__(self, task: TrainingTask, against: SolvedModel | None) -> None:
         super().__init__(task)
@@ -74,6 +83,11 @@ class PlayerTrainer(Trainer):
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
+        """Fit the k-th step on the clouds x, update `now`, and return the relative loss.
+
+        Both sets of labels are `capped`, using the cost of the nominal control as a reference. If
+        the settings ask for zero iterations, only the network's constant is adjusted.
+        """
         problem, play, train = self.problem, self.play, self.task.settings.train
         dynamics, t, dt = interval.dynamics, interval.t, interval.dt
         assert isinstance(now.U, PlayerSet)
@@ -81,6 +95,7 @@ class PlayerTrainer(Trainer):
         values = problem.terminal_cost if last else ahead.penalised_values
 
         def labelled(label: Callable[[Tensor], Tensor]) -> Tensor:
+            """Return `label(x)`, computed in chunks, and require that it is finite."""
             cost = interval.ahead.cost * point_count(dynamics) // 3
             (labels,) = in_chunks(torch.no_grad()(lambda part: [label(part)]), x, cost=cost)
             if not labels.isfinite().all():

@@ -1,10 +1,13 @@
-"""One time step of each player's cost, to second order, while all follow a feedback.
+"""This module computes labels: each player's cost over one time step, plus their next value.
 
-With X the end of an Euler step, whose coefficients b_0, S_0 = sigma sigma' are those at the start,
+Let f be the running cost, b the drift and S = sigma sigma'. The index 0 marks them at the start x,
+and the index 1 at the end X of an Euler step. Without a discount, the trapezoidal rule for Dynkin's
+formula is
 
-    V(t, x) = dt/2 f_0 + E[ dt/2 f_1 + V(t + dt, X + dt/2 (b_1 - b_0)) + dt/4 (S_1 - S_0) : D2V ]
+    V(t, x) = dt/2 f_0 + E[ dt/2 f_1 + V(t + dt, X + dt/2 (b_1 - b_0)) + dt/4 (S_1 - S_0) : D2V ],
 
-is the trapezoidal rule for Dynkin's formula, with f_1, b_1 and S_1 those at X.
+which is of second order in dt. The expectation is taken by a randomised cubature, which evaluates
+several copies of each cloud.
 """
 
 from __future__ import annotations
@@ -23,9 +26,10 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.cubature import repeated
 from meanfield_cli.numerics.simulation.step import Dynamics, Increment, euler_step
 
-# Among so few players the noise does not average out, and a label takes more sets of points.
+# With at most `FEW_PLAYERS` players the noise does not average out over the cloud, so a label takes
+# up to `MOST_FLIPS` sets of six cubature points. A larger cloud takes at most two sets.
 FEW_PLAYERS, MOST_FLIPS = 16, 8
-# A label is cut off this many usual changes above the cost of doing nothing.
+# A label may exceed its ceiling by at most this many times the usual change: see `capped`.
 SPIKE = 4.0
 
 
@@ -43,13 +47,14 @@ def _same_noise(first: Coefficients, second: Coefficients) -> bool:
     return same(first.sigma, second.sigma) and same(first.common, second.common)
 
 
-# From a time and clouds to what the players do there.
+# A function from a time and clouds to the coefficients under the players' controls.
 ClosedLoop = Callable[[float, Tensor], Coefficients]
-# From clouds to a number for each player, or to their mean as [batch, 1].
+# A function from clouds to each player's value [batch, N], or to their mean [batch, 1].
 Values = Callable[[Tensor], Tensor]
 
 
 def point_count(dynamics: Dynamics) -> int:
+    """Return how many cubature points a label takes, which is six times a power of two."""
     problem = dynamics.problem
     noises = problem.d * (problem.N if problem.N <= FEW_PLAYERS else 1)
     noises += dynamics.factors * dynamics.has_common_noise
@@ -59,11 +64,15 @@ def point_count(dynamics: Dynamics) -> int:
 def cubature_increments(
     dynamics: Dynamics, x: Tensor, dt: float, rng: Rng, few: bool = False
 ) -> Increment:
-    """Equally weighted increments for copies of the batch: six of them if `few`.
+    """Return equally weighted Brownian increments over dt, for copies of the clouds x.
 
-    Each Brownian motion meets the three points of Gauss and Hermite, in its own random order, so
-    that every copy still has the right law. Further sets of six, with signs flipped by the rows of
-    Hadamard's matrix, cancel products of two noises: in a crowd, those that one player feels.
+    There are `point_count` copies, or six if `few`, stacked along the batch. Over each set of six,
+    every Brownian motion takes the values of the three-point Gauss-Hermite rule: +sqrt(3 dt) and
+    -sqrt(3 dt) once each, and zero four times. Each has its own random order, so the motions are
+    independent within any one copy.
+
+    Further sets flip the signs by the rows of a Hadamard matrix, which cancels products of two
+    different noises. In a large cloud this is done only among one player's own and common noises.
     """
     batch, N, d = x.shape
     size, flips = N * d + dynamics.factors, 1 if few else point_count(dynamics) // 6
@@ -78,9 +87,12 @@ def cubature_increments(
 
 
 def balanced_increments(dynamics: Dynamics, increment: Increment, dt: float, rng: Rng) -> Increment:
-    """For the players' mean, whose noise comes from the products of two players' noises.
+    """Return cubature increments that are adjusted for estimating the players' mean value.
 
-    The cloud's own mean gets the three points, and the spread around it exactly its variance.
+    The noise of that estimate comes from products of two players' increments. So the cloud's mean
+    increment is replaced by one that follows the three-point rule, and the deviations from it are
+    rescaled to have exactly the variance dt (1 - 1 / N) over the copies. Nothing changes if the
+    cubature already cancels all such products.
     """
     count, (_, N, d) = point_count(dynamics), increment.own.shape
     if N < 2 or N * d + dynamics.factors * dynamics.has_common_noise <= count // 6:
@@ -89,32 +101,39 @@ def balanced_increments(dynamics: Dynamics, increment: Increment, dt: float, rng
     spread = own - own.mean(2, keepdim=True)
     variance = spread.square().mean((0, 2), keepdim=True).clamp_min(1e-30)
     spread = spread * (dt * (1 - 1 / N) / variance).sqrt()
-    # One player's points of another draw serve.
+    # The mean of N increments has the law of one player's increment divided by sqrt(N).
     mean = cubature_increments(dynamics, own[0], dt, rng).own[:, :1] / math.sqrt(N)
     return Increment(spread.flatten(0, 1) + mean, increment.common)
 
 
 def _hadamard(size: int) -> tuple[tuple[int, ...], ...]:
+    """Return Sylvester's Hadamard matrix of that size, which must be a power of two."""
     return tuple(tuple((-1) ** (a & b).bit_count() for a in range(size)) for b in range(size))
 
 
 def _averaged(values: Tensor, batch: int) -> Tensor:
+    """Return the mean over the copies of a batch: from [copies * batch, ...] to [batch, ...]."""
     return values.unflatten(0, (-1, batch)).mean(0)
 
 
 def euler_labels(
     discount: float, x: Tensor, dt: float, start: Coefficients, ahead: Values, increment: Increment
 ) -> Tensor:
-    """Of first order."""
+    """Return the first-order labels dt f_0 + exp(-discount dt) E ahead(X), as [batch, N].
+
+    X is the end of an Euler step from x, with the coefficients `start` and the cubature
+    `increment`.
+    """
     later = _averaged(ahead(euler_step(start, dt, increment)), len(x))
     return dt * start.cost + math.exp(-discount * dt) * later
 
 
 def capped(labels: Tensor, ceiling: Tensor, changes: Tensor) -> Tensor:
-    """No player pays much more than without control; much is measured by the usual `changes`.
+    """Return the labels, limited to `ceiling` plus `SPIKE` times the 90% quantile of |changes|.
 
-    At a ridge of the value, or on the rim of a fit, a control may overshoot. The spike in its
-    label would steepen the next fit, and grow from step to step.
+    A control may overshoot at a ridge of the value, or at the edge of the training data. The spike
+    in its label would steepen the next fit, and grow from step to step. No player need pay much
+    more than under the nominal control, so the caller derives the ceiling from that cost.
     """
     usual = changes.abs().flatten().kthvalue(math.ceil(0.9 * changes.numel())).values
     return labels.minimum(ceiling + SPIKE * usual)
@@ -128,7 +147,11 @@ def heun(
     closed_loop: ClosedLoop,
     increment: Increment,
 ) -> tuple[Tensor, Coefficients]:
-    """Where the step ends, and the move at Euler's end."""
+    """Take one step of Heun's method, which averages the drift at the two ends of an Euler step.
+
+    Return the new clouds, and the coefficients at the end of that Euler step. The noise uses the
+    volatility at the `start`. `increment` may be for several copies of the clouds x.
+    """
     rough = euler_step(start, dt, increment)
     end = closed_loop(t + dt, rough)
     return rough + dt / 2 * (end.drift - repeated(start.drift, len(rough) // len(x))), end
@@ -145,7 +168,12 @@ def trapezoid_labels(
     increment: Increment,
     rng: Rng,
 ) -> Tensor:
-    """[batch, N]: the formula above."""
+    """Return the second-order labels [batch, N], by the formula in the module's docstring.
+
+    `start` holds the coefficients at x, `closed_loop` gives those at t + dt, and `ahead` gives the
+    values there. The expectation is discounted over dt. If the volatility changes over the step,
+    the term in S_1 - S_0 is estimated by second differences of `ahead` in a random direction.
+    """
     assert isinstance(dynamics.problem, ControlProblem)
     there, end = heun(x, t, dt, start, closed_loop, increment)
     later = dt / 2 * end.cost + ahead(there)
