@@ -41,7 +41,7 @@ CLOUD_COST = 8
 
 
 class Pace(NamedTuple):
-    """The rates, per unit of time, of the fastest and the slowest motion of the controlled system."""
+    """The rates, per unit of time, of the fastest and the slowest motion under a control."""
 
     fast: float
     slow: float

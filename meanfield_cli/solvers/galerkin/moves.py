@@ -78,7 +78,7 @@ def loadings(now: Coefficients) -> Tensor:
 
 
 class _Line(NamedTuple):
-    """The two moves along one continuous coordinate, which have the indices `first` and `first + 1`.
+    """The two moves along one continuous coordinate, with the indices `first` and `first + 1`.
 
     `offsets` [batch, N, 2] are their signed lengths. `slope` and `curvature` [batch, N, 2] are the
     weights that turn the value's two changes into its first and second derivatives. `inward`

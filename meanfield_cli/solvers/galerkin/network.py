@@ -32,7 +32,7 @@ TABLES = ("knots", "smooth", "origin", "axes", "limits", "pairs", "bumps")
 
 
 def median_and_spread(a: Tensor) -> Tensor:
-    """Return [2, control_size]: the median of the controls a [count, control_size], and their spread.
+    """Return [2, control_size]: the median and the spread of controls a [count, control_size].
 
     The spread is the distance from the median within which 97% of them lie.
     """
@@ -204,7 +204,7 @@ class OwnCosts(Network):
         return 1 + 2 * len(splines.axes) * len(splines.groups) + jumps
 
     def parts(self, read: BasisValues) -> tuple[Tensor, Tensor]:
-        """Return own(x_i) [...] and the factors phi(x_i) . W [..., gates] that multiply the gates."""
+        """Return own(x_i) [...] and the factors phi(x_i) . W [..., gates] on the gates."""
         basis = self.basis
         own, W = self.weights[: basis.splines.size], self.weights[basis.splines.size :]
         factors = read.phi @ W.view(basis.smooth.shape[1], basis.gate_count)

@@ -1,4 +1,4 @@
-"""This module chooses the size of the training clouds, and checks that a model suits this solver."""
+"""This module chooses the size of the training clouds, and checks that a model is solvable."""
 
 import math
 

@@ -28,7 +28,7 @@ class SplineAxis:
 
     @cached_property
     def pieces(self) -> Tensor:
-        """The polynomial coefficients [cells, power, spline] of the four nonzero splines in each cell.
+        """The coefficients [cells, power, spline] of the four nonzero splines in each cell.
 
         They multiply 1, f, f^2 and f^3, where f runs from 0 to 1 across the cell.
         """
@@ -39,7 +39,7 @@ class SplineAxis:
         return self.knots.new_tensor(np.linalg.solve(np.vander(shares, increasing=True), values))
 
     def _located(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the index of each point's cell, and its position f, from 0 to 1 inside the cell."""
+        """Return each point's cell, and its position f, from 0 to 1 inside the cell."""
         if self.periodic:
             x = self.knots[0] + (x - self.knots[0]) % (self.knots[-1] - self.knots[0])
         cell = torch.bucketize(x.contiguous(), self.knots[1:-1])

@@ -157,7 +157,7 @@ class Game(Method):
         return iterate, self.first_size(Size(self.first_steps(iterate), detail), detail)
 
     def solve_near(self, model: Timeline) -> Equilibrium:
-        """Solve by one pass at detail 0, around the law of a nearby problem's equilibrium `model`."""
+        """Solve by one pass at detail 0, around the law of a nearby problem's equilibrium."""
         policy = SolvedPolicy(model)
         return self._pass(Size(self.grid.steps, 0), Iterate(policy, policy), Journal())[0]
 

@@ -54,7 +54,7 @@ class PlayerSet(SplineNetwork):
         return torch.cat([z, z[..., first] * z[..., second]], -1)
 
     def _table(self, gates: Tensor) -> Tensor:
-        """Return the spline coefficients [batch, M] of a player's value, with the law held fixed."""
+        """Return the spline coefficients [batch, M] of a player's value, for a fixed law."""
         return self.own.addmm(gates @ self.weights, self.smooth.T)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -178,7 +178,7 @@ class CoupledGame:
         def chosen(values: Tensor) -> Tensor:
             return values.gather(1, who[..., None].expand(-1, -1, values.shape[2]))
 
-        exact, _ = self._exact(a, curvature=a.new_empty(0))  # no bend is needed
+        exact, _ = self._exact(a, curvature=a.new_empty(0))  # This skips the curvature.
         gaps, marks = exact - chosen(direct), chosen(rows)
         normal = marks.mT @ marks
         normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-3
