@@ -1,10 +1,13 @@
-"""Each special mechanism of the semi-Lagrangian method, taken out in turn.
+"""This script measures what each safeguard of the semi-Lagrangian method contributes.
 
     python benchmarks/ablation.py
     python benchmarks/ablation.py --without multistart --only 'kuramoto|5014'
 
-The models are those of the literature and the fixed dozen of accuracy.py, whose folder this shares.
-A model is solved again only if the mechanism changed something in its plain run.
+It first solves the published models and the twelve random models of `accuracy.py`, and notes which
+mechanisms act on each. It then switches off one mechanism at a time, and solves again the models on
+which that mechanism acted. Finished runs are kept in `--folder`, which `accuracy.py` shares. The
+script prints the status, error and time with and without each mechanism. Unless `--only` is given,
+it also writes them to results/ablation.csv.
 """
 
 import argparse
@@ -26,7 +29,11 @@ from meanfield_cli.solvers.lagrangian.passes import PENALTIES
 
 
 class Mechanism(NamedTuple):
-    """A function, what stands in for it, and whether a result of it shows that it acted."""
+    """This describes how to switch off one mechanism, and how to tell whether it acted.
+
+    `target` is the dotted name of a function within `meanfield_cli`, and `without` replaces it.
+    `acted(result, *arguments)` says whether one call of the original function made a difference.
+    """
 
     target: str
     without: Callable
@@ -34,10 +41,15 @@ class Mechanism(NamedTuple):
 
 
 def unless(plain):
+    """Return `without` and `acted` for a mechanism that can be replaced by the function `plain`.
+
+    The mechanism has acted if it returns another object than `plain` does.
+    """
     return plain, lambda result, *given: result is not plain(*given)
 
 
 def unpenalised(*given):
+    """Make a pass as `passes.improved` does, but allow it only the penalty zero."""
     with patch("meanfield_cli.solvers.lagrangian.passes.PENALTIES", PENALTIES[:1]):
         return IMPROVED(*given)
 
@@ -70,8 +82,8 @@ MECHANISMS = {
 }
 
 
-def plainly(folder, run):
-    """With the names of the mechanisms that acted."""
+def with_all_mechanisms(folder, run):
+    """Solve with every mechanism on, and add to the row the names of those that acted."""
     acted = set()
 
     def watched(name, function):
@@ -90,6 +102,7 @@ def plainly(folder, run):
 
 
 def without(mechanism, folder, run):
+    """Solve with `mechanism` switched off, and return the row of results."""
     with patch(f"meanfield_cli.{mechanism.target}", mechanism.without):
         return measured(folder, *run)
 
@@ -104,7 +117,9 @@ if __name__ == "__main__":
     runs = {name: (family, name, "accuracy", 0) for family, name in models}
     runs = {name: run for name, run in runs.items() if re.search(asked.only, name)}
     plain = {
-        name: cached(asked.folder, " ".join(map(str, run)), partial(plainly, asked.folder, run))
+        name: cached(
+            asked.folder, " ".join(map(str, run)), partial(with_all_mechanisms, asked.folder, run)
+        )
         for name, run in runs.items()
     }
     for mechanism in asked.without:

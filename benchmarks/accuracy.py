@@ -1,12 +1,17 @@
-"""Other people's models against their right values, and `value_error` against the true error.
+"""This script compares values with references, and `value_error` with the true error.
 
     python benchmarks/accuracy.py literature --seeds 0 1 2
     python benchmarks/accuracy.py random --models $(seq 1000 1039)
     python benchmarks/accuracy.py builtin
     python benchmarks/accuracy.py literature --settings default      # or starved
 
-Each run is one thread, and its seconds are processor time. Finished runs are kept in --folder, so
-the command can be repeated.
+The families are the published models of `models.py`, the models of `random_models.py`, and the
+built-in problems without their hand-written aids. `--settings accuracy` asks for an accuracy of
+1e-3, `default` asks for nothing, and `starved` uses settings that are far too coarse.
+
+Each run uses one thread, and its seconds are processor time. Finished runs are kept in `--folder`,
+so an interrupted command can be repeated. The script prints a table. Unless `--only` is given, it
+also writes the rows to results/FAMILY_SETTINGS.csv.
 """
 
 import argparse
@@ -35,7 +40,8 @@ from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
 
-# With the allowance, in %, of a reference that is a limit or has few digits.
+# Each problem comes with an allowance: how far its reference may be off, in percent, because that
+# is a limit in N or has few digits.
 BUILTIN = {
     "systemic": (Systemic(), 0),
     "systemic N=3 rho=0.5": (Systemic(N=3, rho=0.5), 0),
@@ -51,10 +57,13 @@ BUILTIN = {
     "cva": (CVA(), 0.05),
     "different_rates": (DifferentRates(), 0.03),
 }
-# The first two mislead a fit, and split the cloud.
+# These are the seeds of the default random models. The first two are hard: the networks' errors
+# mislead the control, and the cloud splits into several groups.
 DOZEN = "3002 5014 7002 7005 7008 7012 7016 7021 7029 7030 7035 7038".split()  # noqa: SIM905
+# A solve is ended after this many seconds.
 MOST_SECONDS = 300
 FEW = Check(particles=8000)
+# Each of these settings starves one part of the solver. The seed picks one of them.
 STARVED = [
     {"N_T": 4, "check": FEW},
     {"N_T": 12, "check": FEW, "train": FastTraining(clouds=6, pilots=1)},
@@ -65,7 +74,10 @@ STARVED = [
 
 
 def on_grid(folder, name, model, N):
-    """Its value and error, and a cloud with its controls at T/2. All runs of a model share it."""
+    """Return the reference solution that `grid.py` finds, which is computed once for each model.
+
+    It has the value, the value's error, and a cloud at T/2 with its optimal controls.
+    """
 
     def solved():
         grid = solve_on_grid(model)
@@ -76,7 +88,7 @@ def on_grid(folder, name, model, N):
 
 
 def case_of(folder, family, name):
-    """The case, the solution on a grid if there is one, and a description."""
+    """Return the `Case`, the reference solution on a grid if there is one, and a description."""
     if family == "builtin":
         problem, allowance = BUILTIN[name]
         return Case(plain(problem), problem.references()[0].value, allowance), None, name
@@ -90,10 +102,17 @@ def case_of(folder, family, name):
 
 
 def measure(folder, *run):
+    """Return the row of `measured` for this run, from `folder` if it is stored there."""
     return cached(folder, " ".join(map(str, run)), lambda: measured(folder, *run))
 
 
 def measured(folder, family, name, settings, seed):
+    """Solve one model, and return a row of results in percent of the reference.
+
+    `error` is that of the value, and `raw` that of the networks' value before its correction.
+    `bound` is the run's `value_error`, and `control` is the root mean square error of the control
+    at T/2.
+    """
     (problem, right, allowance), grid, description = case_of(folder, family, name)
     options = {"accuracy": {"accuracy": 1e-3}, "default": {}, "starved": STARVED[seed % 5]}[
         settings
@@ -121,6 +140,8 @@ def measured(folder, family, name, settings, seed):
 
 
 def table(runs):
+    """Return a Markdown table with one row for each model, which sums up its seeds."""
+
     def listed(form):
         return lambda values: " ".join(format(value, form) for value in values)
 
@@ -138,7 +159,12 @@ def table(runs):
 
 
 def honesty(runs, tolerance):
-    """An error counts only beyond the allowance of its reference."""
+    """Return a line that counts the accurate runs, and those whose `value_error` covers the error.
+
+    An error counts only beyond the allowance of its reference. `tolerance` is the error, in
+    percent, that an `ok` run should not exceed. The ratio of medians uses only nearly exact
+    references.
+    """
     runs = runs[runs["status"] != "failed"]
     error = runs["error"].abs()
     beyond, exact = error - runs["allowance"], runs["allowance"] <= 0.05

@@ -1,4 +1,4 @@
-"""Measurements that are made once, so that an interrupted benchmark can go on."""
+"""This module stores the benchmarks' measurements, so that an interrupted script can continue."""
 
 import json
 import re
@@ -12,7 +12,12 @@ RESULTS = Path(__file__).with_name("results")
 
 
 def cached(folder, name, measure, shown=True):
-    """The row that `measure` returns, on one thread; or the one that `folder` already holds."""
+    """Return the row that `folder` holds under `name`, and call `measure` for it if there is none.
+
+    `measure` runs on one thread, and must return something that JSON can store. A new row is
+    printed if `shown` is true. Stored rows do not expire, so empty the folder after a change to the
+    code.
+    """
     path = folder / re.sub(r"\W+", "-", name)
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
@@ -26,5 +31,5 @@ def cached(folder, name, measure, shown=True):
 
 
 def record(name, table):
-    """Write the rows that the manual sums up."""
+    """Write the DataFrame `table` to results/NAME.csv, from which the manual takes its figures."""
     table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.6g")

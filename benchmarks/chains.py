@@ -1,11 +1,18 @@
-"""The epidemic among N people, solved exactly: a Markov chain on the number k who are ill."""
+"""This module solves the epidemic exactly for N people, as a reference for `confined.py`.
+
+By symmetry, the state of the population is a Markov chain on the number k of people who are ill.
+"""
 
 import numpy as np
 from scipy import integrate, stats
 
 
 def epidemic_cost(problem, goal):
-    """One person's mean cost, from the backward equations of the chain."""
+    """Return one person's expected cost, for the planner or in the Nash equilibrium.
+
+    The backward equations of the chain are integrated from T to 0, and the values are averaged over
+    the binomial law of the number who start ill.
+    """
     N, k = problem.N, np.arange(problem.N + 1)
     force = problem.beta * k / N
 
@@ -16,15 +23,20 @@ def epidemic_cost(problem, goal):
         return -np.diff(values, prepend=values[0])
 
     def planner(_, mean):
+        """Return the derivative, in the time left, of the mean cost for each k."""
         a = np.clip(1 - N * force * rises(mean), 0, 1)
         cost = ((N - k) * (1 - a) ** 2 / 2 + problem.sickness * k) / N
         return cost + (N - k) * force * a * rises(mean) + problem.recovery * k * falls(mean)
 
     def game(_, values):
-        """A healthy person's value and an ill one's, with k counting the others who are ill."""
+        """Return the derivative, in the time left, of a healthy and of an ill player's value.
+
+        Each has N entries, for the number of other people who are ill.
+        """
         well, ill, others = values[:N], values[N:], k[:N]
         a = np.clip(1 - force[:N] * (ill - well), 0, 1)
-        # Beside an ill person, each healthy one sees one more who is ill.
+        # This is the rate at which one of the others falls ill. If the player is ill, each
+        # healthy other sees one more ill person, so the second row is shifted by one.
         falling = (N - 1 - others) * np.array([force[:N] * a, force[1:] * np.r_[a[1:], 0]])
         own = [
             (1 - a) ** 2 / 2 + force[:N] * a * (ill - well),

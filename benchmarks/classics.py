@@ -1,4 +1,8 @@
-"""Ten more models with walls, regimes, prices or no end. Each computes its own right value."""
+"""This module defines ten classical models with walls, regimes, prices or an infinite horizon.
+
+Each model's method `right` computes its reference value without the package's solvers. `limits.py`
+and `confined.py` solve them along with the models of `worlds.py`.
+"""
 
 import math
 from math import inf, pi
@@ -10,11 +14,12 @@ from scipy import integrate, linalg, optimize, stats
 
 from meanfield_cli import Circle, ControlProblem, Line, Price, Regime, density, pair_mean
 
+# These fields ask for the stationary state of infinitely many particles.
 STEADY = {"N": inf, "T": inf, "initial": "stationary"}
 
 
 class Dividends(ControlProblem):
-    """Jeanblanc and Shiryaev (1995): pay dividends at a bounded rate, until ruin."""
+    """A firm pays dividends at a bounded rate until its ruin (Jeanblanc and Shiryaev, 1995)."""
 
     def coordinates(self):
         return {"cash": Line(low=0, walls="absorb")}
@@ -32,7 +37,10 @@ class Dividends(ControlProblem):
         return -a[..., 0]
 
     def right(self):
-        """Nothing is paid below the level at which the value's slope is 1."""
+        """Return the value from the optimal threshold policy, for a start below the threshold.
+
+        Nothing is paid below the level at which the expected dividends have the slope 1.
+        """
         up, down = sorted(np.roots([0.32, 0.5, -self.discount]))[::-1]
         top = 1 / self.discount + 1 / min(np.roots([0.32, -0.5, -self.discount]))
 
@@ -45,7 +53,10 @@ class Dividends(ControlProblem):
 
 
 class Investor(ControlProblem):
-    """Merton (1969), for ever: the shares of wealth that are consumed and that are at risk."""
+    """This is Merton's (1969) problem of consumption and investment over an infinite horizon.
+
+    The two controls are the rate of consumption and the risky holding, as shares of wealth.
+    """
 
     control_size = 2
 
@@ -65,11 +76,12 @@ class Investor(ControlProblem):
         return -2 * (a[..., 0] * x[..., 0]).sqrt()
 
     def right(self):
+        """Return Merton's closed form, which is proportional to the square root of wealth."""
         return -2 * math.sqrt(self.x0 / (2 * self.discount - 0.02 - (0.04 / 0.3) ** 2))
 
 
 class Industry(Walkers):
-    """Lucas and Prescott (1971): firms adjust their capital, and sell at the clearing price."""
+    """Firms adjust their capital, and sell at the clearing price (Lucas and Prescott, 1971)."""
 
     def coordinates(self):
         return {"capital": Line(), "price": Price(0, 3)}
@@ -85,6 +97,7 @@ class Industry(Walkers):
         return {"price": 2 - x[..., 1].mean(1) - x[..., 0].mean(1)}
 
     def right(self):
+        """Return the discounted cost under the stationary law, which is Gaussian."""
         P = max(np.roots([1, self.discount + 0.2, -1]))
         mean = 2 / (2 + 0.1 * (self.discount + 0.1))
         variance = self.sigma**2 / (2 * (P + 0.1))
@@ -93,7 +106,10 @@ class Industry(Walkers):
 
 
 class Vaccination(ControlProblem):
-    """Doncel, Gast and Gaujal (2022), with a convex cost: susceptible, infected or immune."""
+    """This is the vaccination game of Doncel, Gast and Gaujal (2022), with a convex cost.
+
+    A person is susceptible (0), infected (1) or immune (2), and chooses a rate of vaccination.
+    """
 
     def coordinates(self):
         return {"health": Regime((0, 1, 2))}
@@ -112,6 +128,12 @@ class Vaccination(ControlProblem):
         return (a**2 / 2 + 0.1 * a + (x == 1))[..., 0]
 
     def right(self):
+        """Return the value from a two-point boundary value problem.
+
+        The shares who are susceptible and infected run forward, and their values u and v run
+        backward.
+        """
+
         def rates(t, y):
             well, ill, u, v = y
             a, risk = (u - 0.1).clip(0, 0.5), 3 * ill
@@ -129,7 +151,7 @@ class Vaccination(ControlProblem):
 
 
 class Queue(ControlProblem):
-    """George and Harrison (2001): the rate of service of a queue with twenty places."""
+    """A server sets its rate for a queue with twenty places (George and Harrison, 2001)."""
 
     def coordinates(self):
         return {"length": Regime(range(21))}
@@ -145,7 +167,12 @@ class Queue(ControlProblem):
         return (a**2 / 2 + 0.3 * x)[..., 0]
 
     def right(self):
-        """With d_n = v_n - v_{n-1}, the long-run cost is 0.3 n + d_{n+1} - d_n^2 / 2."""
+        """Return the long-run average cost, by shooting.
+
+        With d_n = v_n - v_{n-1}, the Bellman equation says that this cost is 0.3 n + d_{n+1} -
+        d_n^2 / 2 for every length n. The right cost makes d_21 zero, since a full queue admits
+        nobody.
+        """
 
         def last(cost):
             step = cost
@@ -157,7 +184,10 @@ class Queue(ControlProblem):
 
 
 class Traffic(Walkers):
-    """Huang, Di, Du and Chen (2020): on a ring, drivers aim at the speed 1 - density."""
+    """Drivers on a ring road aim at a speed that falls with the density of traffic.
+
+    The model is after Huang, Di, Du and Chen (2020).
+    """
 
     sigma = 0.15
 
@@ -168,11 +198,12 @@ class Traffic(Walkers):
         return (a[..., 0] - 1 + 0.3 * density(x)) ** 2 / 2 + 0.5
 
     def right(self):
+        """Return the constant part of the cost, since every driver can keep the desired speed."""
         return self.T / 2
 
 
 class JetLag(Walkers):
-    """Carmona and Graves (2020): a body clock follows the others and the sun."""
+    """Each body clock follows the others and the sun (Carmona and Graves, 2020)."""
 
     sigma = 0.7
 
@@ -186,7 +217,12 @@ class JetLag(Walkers):
         return 0.5 * (1 - x[..., 0].cos()) + 0.3 * pair_mean(x, lambda r: 1 - r[..., 0].cos())
 
     def right(self):
-        """By Cole and Hopf, the density is the product of the two principal eigenfunctions."""
+        """Return the long-run average cost, by iterating on the mean of exp(ix).
+
+        After the Cole-Hopf transform, the cost is -sigma^2 times the principal eigenvalue of a
+        linear operator, and the density is the product of its left and right principal
+        eigenfunctions.
+        """
         x, waves = 2 * pi * np.arange(63) / 63, np.fft.fftfreq(63, 1 / 63)
         symbol = 0.3j * waves - self.sigma**2 * waves**2 / 2
         motion, order = linalg.circulant(np.fft.ifft(symbol).real), 0.5
@@ -199,7 +235,7 @@ class JetLag(Walkers):
 
 
 class Regulator(ControlProblem):
-    """Kalman's regulator in the plane, with correlated noise, on its way to rest."""
+    """This is a discounted linear-quadratic regulator in the plane, with correlated noise."""
 
     d = 2
     A, S = np.array([[-0.3, 0.5], [0.0, -0.2]]), np.array([[0.4, 0.0], [0.25, 0.3]])
@@ -214,6 +250,7 @@ class Regulator(ControlProblem):
         return (a**2 + x**2).sum(2) / 2
 
     def right(self):
+        """Return the value from the algebraic Riccati equation."""
         eye, start = np.eye(2), np.array(self.x0)
         P = linalg.solve_continuous_are(self.A - self.discount / 2 * eye, eye, eye, eye)
         return (
@@ -223,7 +260,7 @@ class Regulator(ControlProblem):
 
 
 class Hotelling(ControlProblem):
-    """Hotelling (1931): mines run down their reserves, with no noise, at the clearing price."""
+    """Mines extract their reserves without noise, at the clearing price (Hotelling, 1931)."""
 
     def coordinates(self):
         return {"reserves": Line(low=0, walls="constrain"), "price": Price(0, 2)}
@@ -247,7 +284,11 @@ class Hotelling(ControlProblem):
         return {"price": 1 - x[..., 1].mean(1) - a[..., 0].mean(1)}
 
     def right(self):
-        """A mine extracts at the price less a rent, which grows at the rate of discount."""
+        """Return the mean cost, by iterating on the path of the price.
+
+        A mine extracts at a rate equal to the price less a rent, and that rent grows at the rate of
+        discount. Each mine's initial rent is the one at which it uses no more than its reserves.
+        """
         times, reserves = self.T * (np.arange(400) + 0.5) / 400, (np.arange(400) + 0.5) / 400
         growth, rents, price = (
             np.exp(self.discount * times),
@@ -262,7 +303,10 @@ class Hotelling(ControlProblem):
 
 
 class Banks(Walkers):
-    """After Campi and Fischer (2018): a bank fails at zero, and each failure burdens the rest."""
+    """A bank fails when its reserves reach zero, and each failure raises the others' costs.
+
+    The model is after Campi and Fischer (2018).
+    """
 
     sigma = 0.6
 
@@ -276,7 +320,11 @@ class Banks(Walkers):
         return 0.7 + 0 * x[..., 0]
 
     def right(self):
-        """By Cole and Hopf, a failure has its first-passage density times exp(-cost / sigma^2)."""
+        """Return the value, by iterating on the share of banks that have failed by each time.
+
+        By the Cole-Hopf transform, the optimal law of the time of failure is that of an
+        uncontrolled Brownian motion, reweighted by exp(-cost / sigma^2).
+        """
         dt, failed = self.T / 4000, 0.0
         times = dt * (np.arange(4000) + 0.5)
         chances = dt * stats.levy.pdf(times, scale=(self.x0 / self.sigma) ** 2)
@@ -292,6 +340,7 @@ def _known(problem, goal="nash"):
     return problem, goal, problem.right
 
 
+# Each entry has the problem, the goal, and a function that returns the reference value.
 CLASSICS = {
     "dividends": _known(Dividends(N=inf, T=inf, discount=0.1, x0=1.0), "optimum"),
     "investor": _known(Investor(N=inf, T=inf, discount=0.1, x0=1.0), "optimum"),

@@ -1,4 +1,4 @@
-"""A whole command, timed from outside."""
+"""This module runs a command in a new process, and measures its wall time and peak memory."""
 
 import contextlib
 import json
@@ -13,11 +13,12 @@ from pathlib import Path
 import psutil
 
 HERE = Path(__file__).resolve().parent
+# These arguments let `problem=` name the YAML files in benchmarks/problem/.
 OWN_MODELS = ["--config-dir", str(HERE)]
 
 
 def _held(process):
-    """By it and its children, with the pages that they share counted once."""
+    """Return the bytes that a process and its children hold, with shared pages counted once."""
     total = 0
     with contextlib.suppress(psutil.Error):
         for member in (process, *process.children(recursive=True)):
@@ -26,7 +27,10 @@ def _held(process):
 
 
 def timed(arguments, folder, code):
-    """Seconds and peak GB of `python arguments`, with the folder `code` first on its path."""
+    """Run `python ARGUMENTS` in `folder`, and return its wall time in seconds and its peak GB.
+
+    The folder `code` is put on its PYTHONPATH. If the command fails, the benchmark exits.
+    """
     env = os.environ | {"PYTHONPATH": str(code)}
     started, done, peaks = time.perf_counter(), threading.Event(), [0]
     process = psutil.Popen(
@@ -47,7 +51,10 @@ def timed(arguments, folder, code):
 
 
 def mfsolve(words, code=HERE.parent):
-    """Its result, with its cost. It starts in an empty folder, so it makes an MLflow store too."""
+    """Run mfsolve with the overrides `words`, and return its result.json with its time and memory.
+
+    The command starts in an empty folder, so its time includes the creation of an MLflow store.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         own = OWN_MODELS if code == HERE.parent else []
         arguments = ["-m", "meanfield_cli", *own, *words.split(), "hydra.run.dir=run"]

@@ -1,8 +1,11 @@
-"""The DeepSet on models with walls, regimes, common shocks or no end, each with a known value.
+"""This script measures the accuracy of `scheme=galerkin` on models with known values.
 
     python benchmarks/confined.py targets|limits [--seeds 0 1] [--only PATTERN]
 
-`targets` have `accuracy=1e-3`. `limits` are the grid's other models, with `accuracy=1e-2`.
+The models have walls, regimes, common shocks or an infinite horizon. `targets` are solved with
+`accuracy=1e-3`. `limits` are further models from `worlds.py` and `classics.py`, and are solved with
+`accuracy=1e-2`. Finished runs are kept in `--folder`. The script prints a table. Unless `--only` is
+given, it also writes the table to results/confined_FAMILY.csv.
 """
 
 import argparse
@@ -50,7 +53,10 @@ class Capacity(ControlProblem):
         return a[..., 0] ** 2 / 2 + own**2 / 2 - own * (1 + demand - own.mean(1, keepdim=True))
 
     def right(self):
-        """The game's limit. A firm's value is y P y / 2 + c, for y = (own, mean, demand, 1)."""
+        """Return the value of the game for N infinite, from a matrix Riccati equation.
+
+        A firm's value is y' P y / 2 + c, where y = (own capacity, mean capacity, demand, 1).
+        """
         costs = np.array([[1, 1, -1, -1], [1, 0, 0, 0], [-1, 0, 0, 0], [-1, 0, 0, 0]])
 
         def rate(_, state):
@@ -66,7 +72,11 @@ class Capacity(ControlProblem):
 
 
 class Portfolios(ControlProblem):
-    """Lacker and Zariphopoulou (2019): a position carries the common noise too."""
+    """Investors care about their wealth relative to the mean (Lacker and Zariphopoulou, 2019).
+
+    The coordinates are wealth and a fixed type, the envy, which weighs the mean wealth in the cost.
+    The control is the risky position, and it scales the common noise as well as the investor's own.
+    """
 
     d, type_coordinates, control_size = 2, (1,), 1
     mu, own, common, envy = 0.2, 0.3, 0.3, 0.8
@@ -89,12 +99,14 @@ class Portfolios(ControlProblem):
         return torch.exp(envy * wealth.mean(1, keepdim=True) - wealth)
 
     def position(self, envy):
-        """In the game's limit."""
+        """Return the constant equilibrium position of an investor of this type, for N infinite."""
         variance = self.own**2 + self.common**2
         mean = self.mu / (variance - self.common**2 * self.envy / 2)
         return (self.mu + self.common**2 * envy * mean) / variance
 
     def right(self):
+        """Return the equilibrium's expected cost for N infinite, averaged over the types."""
+
         def cost(envy):
             a = self.position(envy)
             lead = a - envy * self.position(self.envy / 2)
@@ -105,7 +117,10 @@ class Portfolios(ControlProblem):
 
 
 class Room(Corridor):
-    """A corridor along each of three axes, with no crowding: three times the cost of one."""
+    """This model has three independent copies of the corridor, without congestion.
+
+    Its value is therefore three times that of one axis.
+    """
 
     axes = 3
 
@@ -122,7 +137,7 @@ class Room(Corridor):
         return (1 - x).sum(2)
 
     def one_axis(self, t, x):
-        """The value there, by Cole and Hopf's transform and a series of cosines."""
+        """Return one axis's value at (t, x), by the Cole-Hopf transform and a cosine series."""
         y, k = (np.arange(2000) + 0.5) / 2000, np.pi * np.arange(200)[:, None]
         weights = (np.cos(k * y) * np.exp((y - 1) / self.sigma**2)).mean(1, keepdims=True)
         weights *= (2 - (k == 0)) * np.exp((self.sigma * k) ** 2 * (t - self.T) / 2)
@@ -133,17 +148,21 @@ class Room(Corridor):
 
 
 def _own(problem, goal):
+    """Return a case whose reference is computed by the problem's own method `right`."""
     return problem, goal, problem.right
 
 
 def _limit(name, problem):
+    """Return a case for `problem` with the goal and the reference of `WORLDS[name]`."""
     return problem, WORLDS[name][1], WORLDS[name][2]
 
 
 def _chain(N, goal):
+    """Return a case for the epidemic among N people, with its exact value as the reference."""
     return Epidemic(N=N), goal, partial(epidemic_cost, Epidemic(N=N), goal)
 
 
+# A case is a problem, a goal, and a function that returns the reference value.
 TARGETS = {
     "discounted": _own(Forever(N=20, T=inf, discount=0.3, x0=1.0, std0=0.3), "optimum"),
     "ergodic": _own(Forever(N=5, T=inf, x0=1.0, std0=0.3), "optimum"),
@@ -152,10 +171,12 @@ TARGETS = {
     "epidemic N=20": _chain(20, "optimum"),
     "epidemic_game N=20": _chain(20, "nash"),
     "epidemic_game N=1000": _chain(1000, "nash"),
-    # Against the limit, so that the two sizes show the gap. The smaller one needs less accuracy.
+    # These are compared with the limit, so the two sizes show the gap to it. The gap is larger for
+    # N = 250, so `measured` asks for less accuracy there.
     **{f"corridor N={N}": _limit("corridor", Corridor(N=N)) for N in (1000, 250)},
     **{f"cournot_game N={N}": _limit("cournot_game", Cournot(N=N)) for N in (1000, 250)},
 }
+# These are the remaining models that have no price and fewer than three coordinates.
 LIMITS = {"room": _own(Room(N=50), "optimum")} | {
     name: case
     for name, case in (WORLDS | CLASSICS).items()
@@ -164,6 +185,7 @@ LIMITS = {"room": _own(Room(N=50), "optimum")} | {
 
 
 def measured(name, case, accuracy, seed):
+    """Solve one case, and return its status, its errors in percent and its processor time."""
     (problem, goal, right), row, started = case, {"model": name, "seed": seed}, time.process_time()
     accuracy *= 3 if problem.N == 250 else 1
     options = {"goal": goal, "accuracy": accuracy, "seed": seed, "max_seconds": 300}

@@ -1,39 +1,49 @@
-"""Krusell and Smith's algorithm, in continuous time: a judge that shares no code with the solver.
+"""This module implements Krusell and Smith's algorithm in continuous time.
 
-Households forecast capital K by a rule, dK/dt = K (b0 + b1 log K + b2 u) in each state Z, where u
-is the share who are unemployed. Their problem is solved on a mesh in (wealth, job, Z, K, u) by
-upwind differences in wealth. A histogram then follows their savings along one path of Z, and the
-rule is fitted to that path, until it reproduces itself. Z changes only at whole multiples of `DT`.
+It gives `krusell_smith.py` a reference that shares no code with the package's solvers.
+
+Households forecast capital K by a rule, dK/dt = K (b0 + b1 log K + b2 u) in each state of the
+productivity Z, where u is the share who are unemployed. Their problem is solved on a mesh in
+(wealth, job, Z, K, u) by upwind differences in wealth. A histogram then follows their savings along
+one path of Z, and the rule is fitted to that path. This is repeated until the rule reproduces
+itself. Z changes only at whole multiples of `DT`.
 """
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+# This is the time step of the simulation, in quarters.
 DT = 0.25
 
 
 def shocks(problem, steps, seed):
-    """The index of Z in each step."""
+    """Draw a path of Z, and return its index (0 in good times, 1 in bad) in each step."""
     chance = (1 - np.exp(-2 * DT / problem.duration)) / 2
     return (np.random.default_rng(seed).random(steps) < chance).cumsum() % 2
 
 
 def _lagrange(nodes, point):
-    """The weights of the polynomial through the nodes."""
+    """Return the weights that interpolate values at `nodes` to `point` by a polynomial."""
     powers = np.vander(nodes - nodes.mean(), increasing=True)
     return np.linalg.solve(powers.T, (point - nodes.mean()) ** np.arange(len(nodes)))
 
 
 def _derivative(nodes):
-    """The matrix of that polynomial's slope at the nodes."""
+    """Return the matrix that maps values at `nodes` to the slopes of their polynomial there."""
     powers = np.vander(nodes - nodes.mean(), increasing=True)
     slopes = np.c_[0 * nodes, powers[:, :-1] * np.arange(1, len(nodes))]
     return slopes @ np.linalg.inv(powers)
 
 
 class Economy:
-    """Arrays are [wealth, job, Z, K, u]."""
+    """This holds the forecasting rule, and the households' solution under that rule.
+
+    `value` and `consumption` have the axes [wealth, job, Z, K, u]. The wealth mesh `a` has `nodes`
+    points up to `richest`, and is finest near zero. K and u have only a few nodes each, between
+    which polynomials interpolate. `rule` holds (b0, b1, b2) for each Z. The value is a utility, not
+    a cost.
+    """
 
     def __init__(self, problem, nodes=300, richest=150.0):
         self.p = p = problem
@@ -50,13 +60,14 @@ class Economy:
         self.value = self.value + np.zeros(self.shape)
 
     def income(self, a, job, z, K, u):
+        """Return the interest plus the earnings of a household with the wealth a."""
         p, labour = self.p, self.p.hours * (1 - u)
         output = np.array(p.productivities)[z] * K**p.share * labour ** (1 - p.share)
         interest, wage = p.share * output / K - p.depreciation, (1 - p.share) * output / labour
         return interest * a + np.where(job, wage * p.hours, p.home_income)
 
     def _others(self):
-        """The generator of (job, Z, K, u), which a household cannot change."""
+        """Return the generator matrix of (job, Z, K, u), which a household cannot control."""
         job, z, K, u = (
             x.ravel() for x in np.meshgrid([0, 1], [0, 1], self.K, self.u, indexing="ij")
         )
@@ -76,7 +87,7 @@ class Economy:
         )
 
     def solve_households(self):
-        """By policy iteration."""
+        """Update `value` and `consumption` for the present rule, by policy iteration."""
         grids = np.meshgrid(self.a, [0, 1], [0, 1], self.K, self.u, indexing="ij")
         income, gaps = self.income(*grids), np.diff(self.a).reshape(-1, 1, 1, 1, 1)
         block, others = income[0].size, sparse.kron(sparse.eye(len(self.a)), self._others())
@@ -99,11 +110,19 @@ class Economy:
                 break
 
     def consume(self, mass, z, K, u):
-        """[wealth, job]. Of the `mass`, the rule minds only K and u."""
+        """Return the consumption [wealth, job] in the aggregate state (z, K, u).
+
+        `mass` is not used. It is an argument so that `follow` can also take a policy that depends
+        on the whole distribution.
+        """
         return self.consumption[:, :, z] @ _lagrange(self.u, u) @ _lagrange(self.K, K)
 
     def follow(self, mass, path, consume=None):
-        """Rows of K, u and dK/dt along that path of Z, and the last masses [wealth, job]."""
+        """Move the histogram `mass` [wealth, job] along a path of Z.
+
+        Return one row (K, u, dK/dt) for each step, and the final histogram. `consume` replaces the
+        households' own policy, and has the signature of `Economy.consume`.
+        """
         a, rows, jobs, consume = self.a, [], np.array([[0, 1]]), consume or self.consume
         for z in path:
             K, u = a @ mass.sum(1), mass[:, 0].sum()
@@ -129,7 +148,11 @@ class Economy:
         return np.array(rows), mass
 
     def solve(self, path, rounds=40):
-        """Returns the last masses, and how much the last round changed the forecast of K."""
+        """Fit the rule to simulations along `path`, with damping, until it reproduces itself.
+
+        The first tenth of each simulation is left out of the fit. Return the final histogram, and
+        the relative change that the last fit implied for the forecast of K.
+        """
         mass = np.zeros(self.shape[:2])
         mass[np.searchsorted(self.a, self.usual)] = (
             np.mean(self.p.unemployment),

@@ -1,9 +1,14 @@
-"""Nash equilibria against Riccati equations, and against the grid solver.
+"""This script compares Nash equilibria with Riccati equations, and with the solver of `grid.py`.
 
     python benchmarks/games.py known --seeds 0 1 2
     python benchmarks/games.py random --models 100 110
 
-Each run has accuracy=1e-3 and one thread, and its seconds are processor time.
+Each run has `accuracy=1e-3` and one thread, and its seconds are processor time. Finished runs are
+kept in `--folder`. The script prints the errors of the value and of the control, and the
+exploitability. Unless `--only` is given, it also writes them to results/games_FAMILY.csv.
+
+A *case* below is a problem, its reference value, clouds x [batch, N, d] at T/2, and the reference
+controls on those clouds.
 """
 
 import argparse
@@ -32,6 +37,8 @@ from meanfield_cli.problems.systemic import Systemic
 
 
 class Aversion(Walkers):
+    """Each player walks to the point 1, and pays for being near the other players."""
+
     def discomfort(self, t, x):
         N, near = x.shape[1], pair_mean(x, lambda r: torch.exp(-12.5 * r.square().sum(-1)))
         return (N * near - 1) / (N - 1)
@@ -42,8 +49,10 @@ class Aversion(Walkers):
 
 @dataclass(kw_only=True)
 class TwoGroups(ControlProblem):
-    """Two halves, labelled 0 and 1. Group g pays weight_g (x - lead_g m)^2 / 2, for m the other
-    group's mean, and x^2 / 2 at T.
+    """This linear-quadratic model has two groups of equal size, labelled 0 and 1.
+
+    A member of group g has the running cost a^2 / 2 + weight_g (x - lead_g m)^2 / 2, where m is the
+    other group's mean, and the terminal cost x^2 / 2. The second coordinate holds the label.
     """
 
     d: int = 2
@@ -79,12 +88,14 @@ class TwoGroups(ControlProblem):
         return x[..., 0] ** 2 / 2
 
     def limit(self, goal, t=0.0):
-        """For N infinite: the mean cost from the start, and P and K at t of the control
-        -P_g (x - m_g) - (K m)_g.
+        """Solve the limit of large N, and return the mean cost, and the gains P and K at time t.
 
-        A deviation from the group's mean meets P' = P^2 - weight under both goals. The means pay
-        |K m|^2 + |M m|^2 weighted, for M m = m - lead * (the other mean). A planner's K solves
-        K' = K^2 - M' W M, and the players' K' = K^2 - W M, as none can move a mean.
+        With m the vector of the two means, the control in group g is -P_g (x - m_g) - (K m)_g.
+        Under both goals, P solves the Riccati equation dP/dt = P^2 - weight.
+
+        Let W = diag(weight), and let M m = m - lead * (the other group's mean). The means then have
+        a running cost proportional to |K m|^2 + (M m)' W (M m). A planner's K solves dK/dt = K^2 -
+        M' W M. In the game it solves dK/dt = K^2 - W M, because no single player can move a mean.
         """
         W, M = np.diag(self.weight), np.eye(2) - np.diag(self.lead)[:, ::-1]
 
@@ -102,10 +113,12 @@ class TwoGroups(ControlProblem):
 
 
 def halfway_clouds(problem, spread=0.5, centre=0.0):
+    """Return Gaussian clouds, of about 2000 particles in all, on which to compare controls."""
     return centre + spread * Rng(7).normal(max(2000 // problem.N, 1), problem.N, 1)
 
 
 def systemic(**parameters):
+    """Return the case of the systemic risk game, from its Riccati equation for N players."""
     problem = Systemic(**parameters)
     x, N = halfway_clouds(problem), problem.N
     e = 2 * problem.riccati(problem.T / 2, 1 - 1 / N**2)[0]
@@ -114,6 +127,7 @@ def systemic(**parameters):
 
 
 def price_impact(N):
+    """Return the case of the price impact game, from its Riccati equations for N players."""
     problem = PriceImpact(N=N)
     x, (P, S, R, _) = halfway_clouds(problem, 0.3, 0.45), problem.equilibrium(problem.T / 2, N)
     best = -(P + (S - problem.impact) / N) * x - (S + R / N) * x.mean(1, keepdim=True)
@@ -121,6 +135,7 @@ def price_impact(N):
 
 
 def two_groups(goal, N=2000):
+    """Return the case of `TwoGroups` under `goal`, from its limit of large N."""
     problem = TwoGroups(N=N)
     value, P, K = problem.limit(goal, 0.5)
     means, steps = np.array(problem.start), 20
@@ -133,16 +148,19 @@ def two_groups(goal, N=2000):
 
 
 def on_grid(problem, model, steps=None):
+    """Return the case of `problem`, from the solution of the `GridModel` of its limit."""
     grid = solve_on_grid(model, steps)
     x, best = grid.halfway(min(problem.N, 4000))
     return problem, grid.value, x[None], best[None]
 
 
 def _discord(x, mass, lag=0.0):
+    """Return the mean of 1 - cos(x + lag - y) over the points y with these masses, for each x."""
     cos, sin = (mean(wave(x), mass)[..., None] for wave in (torch.cos, torch.sin))
     return 1 - (x + lag).cos() * cos - (x + lag).sin() * sin
 
 
+# These are the limits of two games, with each player's own cost, in the form that `grid.py` solves.
 GAME_GRIDS = {
     "kuramoto": replace(
         GRIDS["kuramoto"], running=lambda x, m: 1.5 * _discord(x[:, 0], m), is_game=True
@@ -163,10 +181,15 @@ KNOWN = {
 }
 
 
-def lopsided_cost(draw):
-    """What x pays for the law. None of these is the first variation of anything."""
+def non_potential_cost(draw):
+    """Draw a cost that a player at x pays for the law, and return its name and its function.
+
+    None of these costs is the first variation of a function of the law. So the games are not
+    potential games, and cannot be solved as a planner's problem.
+    """
     size, k, lag = draw.uniform(0.3, 1.2), draw.uniform(1, 2.5), draw.uniform(0.3, 1.2)
     goal = draw.uniform(-1, 1)
+    # The choice is made from the sorted names, so renaming a cost would change the games.
     costs = {
         "phase lag": lambda x, m: _discord(k * x, m, lag),
         "crowd ahead": lambda x, m: sum((2 - _discord(n * k * x, m, n * lag)) / n for n in (1, 2)),
@@ -179,13 +202,14 @@ def lopsided_cost(draw):
 
 
 def random_game(seed):
+    """Draw a one-dimensional game, and return its description and its `GridModel`."""
     draw = random.Random(seed)
     sigma, T = (
         float(f"{math.exp(draw.uniform(*map(math.log, ends))):.2g}")
         for ends in ((0.25, 1.5), (0.4, 3))
     )
-    running, terminal = [lopsided_cost(draw)], []
-    for term in (state_cost(draw, 1), draw.choice([lopsided_cost(draw), state_cost(draw, 1)])):
+    running, terminal = [non_potential_cost(draw)], []
+    for term in (state_cost(draw, 1), draw.choice([non_potential_cost(draw), state_cost(draw, 1)])):
         draw.choice([running, terminal]).append(term)
     bound = round(draw.uniform(0.5, 2), 1) if draw.random() < 0.3 else math.inf
 
@@ -203,6 +227,7 @@ def random_game(seed):
 
 
 def measured(name, case, seed):
+    """Solve the game that `case()` returns, and return a row of errors in percent."""
     (problem, right, x, best), started = case(), time.process_time()
     try:
         solution = solve(problem, goal="nash", accuracy=1e-3, seed=seed, listener=lambda _: None)

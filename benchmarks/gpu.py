@@ -1,9 +1,10 @@
-"""Make every kind of solve on a GPU and on one CPU thread, and compare values and times.
+"""This script runs every kind of solve on a GPU and on one CPU thread, and compares the two.
 
     python benchmarks/gpu.py [JOB ...] [--device cuda] [--output FILE] [--seconds 440] [--tiny]
 
-It runs from the source tree, and needs neither Hydra nor MLflow. Each row is written as soon as it
-is known. A job that fails or runs out of time gets a row with the cause, and the others go on.
+It runs from the source tree, and needs neither Hydra nor MLflow. For each job it appends a row to
+the CSV file `--output`, with the values and the times, as soon as they are known. A job that fails
+or runs out of time gets a row with the cause, and the other jobs continue.
 """
 
 import argparse
@@ -24,6 +25,7 @@ MEASURED = [f"{side}_{field.name}" for side in SIDES for field in fields(Measure
 
 
 def main(arguments=None):
+    """Run the comparison, and return the exit status, which is 1 if any job has a fault."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="JOB", help=", ".join(JOBS))
     parser.add_argument("--device", default="cuda")

@@ -1,11 +1,18 @@
-"""Mean-field control for N infinite, on a grid in one or two dimensions. It uses no network.
+"""This module solves mean-field problems for N infinite on a grid, to give reference values.
 
-For dX = a dt + sigma dW at the cost |a|^2 / 2 + F(m_t), and G(m_T), the cost of the control is
-sigma^2 times the relative entropy of the path law to the Brownian one. Given the first variations
-of F and G, the best law is therefore the Brownian one tilted by exp(-cost / sigma^2), which one
-backward sweep finds. A bound on a is a bound on each step's mean. The first variations are then
-updated, with a damping that keeps the cost falling, and three time steps are extrapolated to zero.
-With each player's own cost in place of the first variation, the fixed point is a Nash equilibrium.
+It works in one or two dimensions, and shares no code with the package's solvers. The dynamics are
+dX = a dt + sigma dW. The running cost is |a|^2 / 2 + F(m_t) and the terminal cost is G(m_T), where
+m_t is the law of X_t.
+
+The cost of the control is sigma^2 times the relative entropy of the law of the paths with respect
+to Brownian motion. Suppose that F and G are replaced by their first variations, which are costs of
+being at each point, and are called `prices` here. The best law is then the Brownian one reweighted
+by exp(-cost / sigma^2), which one backward sweep finds. This is the Cole-Hopf transform. A bound on
+a becomes a bound on the mean of each step.
+
+The prices are then recomputed from the new law, with a damping that keeps the cost falling. The
+values for three sizes of the time step are extrapolated to a step of zero. If each player's own
+cost takes the place of the first variation, the fixed point is a Nash equilibrium.
 """
 
 import math
@@ -16,12 +23,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-# From points [n, d] and their masses [n] to the cost of that law; in a game, to that of each point.
+# Such a function maps points [n, d] and their masses [n] to the cost of that law. In a game, it
+# returns the cost [n] of a player at each point.
 LawCost = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class GridModel:
+    """This describes a problem for `solve_on_grid`.
+
+    The initial law is Gaussian, with the mean `x0` and the standard deviation `std0`. `running` and
+    `terminal` are F and G, and `bound` limits the size of each component of the control.
+    """
+
     sigma: float
     T: float
     x0: tuple[float, ...]
@@ -34,6 +48,12 @@ class GridModel:
 
 @dataclass(frozen=True)
 class Mesh:
+    """This is a uniform mesh in time and space.
+
+    `box` has the ends of each axis. `speed` is the largest drift that the jumps of one time step
+    must be able to represent.
+    """
+
     box: tuple[tuple[float, float], ...]
     steps: int
     spacing: float
@@ -54,7 +74,11 @@ class Mesh:
 
 @dataclass
 class Flow:
-    """`masses` and `values` are [steps + 1, *grid]; `speed` is the most that the mass uses."""
+    """This holds the laws and the value function under one control, and the total cost.
+
+    `masses` and `values` have the shape [steps + 1, *grid]. `speed` is the largest component of the
+    control at any node that has mass.
+    """
 
     mesh: Mesh
     cost: float
@@ -65,7 +89,10 @@ class Flow:
 
 @dataclass
 class GridSolution:
-    """`error` is the change that the last order of extrapolation made."""
+    """This holds the extrapolated value, and the flow on the finest mesh.
+
+    `error` is the change that the last order of extrapolation made to the value.
+    """
 
     value: float
     error: float
@@ -73,7 +100,7 @@ class GridSolution:
     bound: float
 
     def halfway(self, N: int) -> tuple[Tensor, Tensor]:
-        """A cloud [N, d] that follows the optimal law at T/2 evenly, and its optimal controls."""
+        """Return a cloud [N, d] of quantiles of the law at T/2, and its optimal controls [N, d]."""
         flow, mesh = self.flow, self.flow.mesh
         mass, value = flow.masses[mesh.steps // 2].flatten(), flow.values[mesh.steps // 2]
         levels = (torch.arange(N, dtype=torch.float64) + 0.5) / N
@@ -84,7 +111,12 @@ class GridSolution:
 
 
 def _tilt(model: GridModel, mesh: Mesh, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """One step along the last axis: the new value, each jump's probability, and the mean speed."""
+    """Take one backward time step along the last axis of `value`.
+
+    Where the bound on the control is slack, the new value is -sigma^2 log E exp(-value / sigma^2),
+    with the expectation over a Gaussian jump. Return the new value [..., n], the optimal
+    probability of each jump [..., n, jumps], and the mean velocity [..., n].
+    """
     dt, variance = model.T / mesh.steps, model.sigma**2
     reach = math.ceil((5.5 * math.sqrt(variance * dt) + mesh.speed * dt) / mesh.spacing)
     jumps = mesh.spacing * torch.arange(-reach, reach + 1, dtype=torch.float64)
@@ -98,15 +130,19 @@ def _tilt(model: GridModel, mesh: Mesh, value: Tensor) -> tuple[Tensor, Tensor, 
     if fast.any():
         rows, goal = logits[fast], model.bound * dt * mean[fast].sign()
         slope = torch.gradient(value, spacing=mesh.spacing, dim=-1)[0][fast]
-        multiplier = _holding(rows, jumps, goal, (goal / dt + slope) / variance)
+        multiplier = _bound_multiplier(rows, jumps, goal, (goal / dt + slope) / variance)
         rows = rows + multiplier[:, None] * jumps
         new[fast] = -variance * (rows.logsumexp(-1) - multiplier * goal)
         chances[fast], mean[fast] = rows.softmax(-1), goal
     return new, chances.float(), mean / dt
 
 
-def _holding(rows: Tensor, jumps: Tensor, goal: Tensor, guess: Tensor) -> Tensor:
-    """The multiplier that holds each mean jump at its goal: Newton's method within a bracket."""
+def _bound_multiplier(rows: Tensor, jumps: Tensor, goal: Tensor, guess: Tensor) -> Tensor:
+    """Return the Lagrange multiplier that makes each row's mean jump equal to its `goal`.
+
+    `rows` [count, jumps] holds the logits of the jumps, to which multiplier * jump is added. The
+    root is found by Newton's method, with bisection whenever a step leaves the bracket.
+    """
     spacing = jumps[1] - jumps[0]
     high = (rows.diff().abs().amax(-1) + 20) / spacing
     low, multiplier, open_ = -high, guess.clamp(-high, high), torch.arange(len(rows))
@@ -114,18 +150,22 @@ def _holding(rows: Tensor, jumps: Tensor, goal: Tensor, guess: Tensor) -> Tensor
         now = multiplier[open_]
         held = (rows[open_] + now[:, None] * jumps).softmax(-1)
         moved = held @ jumps
-        miss = goal[open_] - moved
-        low[open_], high[open_] = now.where(miss > 0, low[open_]), now.where(miss < 0, high[open_])
-        step = now + miss / (held @ jumps**2 - moved**2).clamp_min(1e-300)
+        residual = goal[open_] - moved
+        low[open_], high[open_] = (
+            now.where(residual > 0, low[open_]),
+            now.where(residual < 0, high[open_]),
+        )
+        step = now + residual / (held @ jumps**2 - moved**2).clamp_min(1e-300)
         inside = (step >= low[open_]) & (step <= high[open_])
         multiplier[open_] = step.where(inside, (low + high)[open_] / 2)
-        open_ = open_[(miss.abs() > 1e-4 * spacing) | ~inside]
+        open_ = open_[(residual.abs() > 1e-4 * spacing) | ~inside]
         if not len(open_):
             break
     return multiplier
 
 
 def _spread(mass: Tensor, chances: Tensor) -> Tensor:
+    """Move `mass` one step along its last axis, with the jump probabilities of `_tilt`."""
     size, band = chances.shape[-2:]
     targets = (torch.arange(size)[:, None] + torch.arange(band) - band // 2).clamp(0, size - 1)
     moved = (mass[..., None] * chances).flatten(-2)
@@ -134,7 +174,11 @@ def _spread(mass: Tensor, chances: Tensor) -> Tensor:
 
 
 def _variations(model: GridModel, mesh: Mesh, masses: Tensor) -> tuple[float, Tensor]:
-    """The cost of the laws by the trapezoidal rule, and its derivative in each mass."""
+    """Return the cost of a flow of laws by the trapezoidal rule, and the price of each node.
+
+    A price is the derivative of that cost in the node's mass. In a game it is the player's own
+    cost.
+    """
     points, dt = mesh.points.flatten(0, -2), model.T / mesh.steps
     total, slopes = 0.0, torch.empty_like(masses)
     for k, mass in enumerate(masses):
@@ -149,12 +193,17 @@ def _variations(model: GridModel, mesh: Mesh, masses: Tensor) -> tuple[float, Te
 
 
 def _gaussian(mesh: Mesh, centre: tuple[float, ...], std: float) -> Tensor:
+    """Return the masses of a Gaussian law on the mesh."""
     squares = (mesh.points - torch.tensor(centre, dtype=torch.float64)).square().sum(-1)
     return (squares / (-2 * std**2)).flatten().softmax(0).view_as(squares)
 
 
-def _best_reply(model: GridModel, mesh: Mesh, prices: Tensor) -> tuple[Flow, Tensor]:
-    """The best flow if each place had the price `prices`, and the prices that it then causes."""
+def _best_response(model: GridModel, mesh: Mesh, prices: Tensor) -> tuple[Flow, Tensor]:
+    """Return the optimal flow for fixed `prices` [steps + 1, *grid], and the prices it causes.
+
+    A backward sweep finds the values and the jump probabilities, and a forward sweep finds the
+    laws.
+    """
     d, value, kept, values = len(mesh.box), prices[-1], [], [prices[-1]]
     for k in reversed(range(mesh.steps)):
         # Taking the axes in turn, in alternating order, keeps the splitting symmetric.
@@ -179,13 +228,18 @@ def _best_reply(model: GridModel, mesh: Mesh, prices: Tensor) -> tuple[Flow, Ten
 
 
 def _descend(model: GridModel, mesh: Mesh, masses: Tensor, tolerance: float) -> Flow:
+    """Minimise a planner's cost from the laws `masses`, by damped best responses with momentum.
+
+    The iteration ends when the relative change of the cost, divided by the damping, has twice in a
+    row been below `tolerance`.
+    """
     prices = _variations(model, mesh, masses)[1]
-    (flow, caused), damping, calm = _best_reply(model, mesh, prices), 0.5, 0
+    (flow, caused), damping, calm = _best_response(model, mesh, prices), 0.5, 0
     before, gains = prices, 0
     for _ in range(400):
-        # Nesterov's momentum, which starts afresh whenever the cost rises.
+        # The last term is Nesterov's momentum, which is reset whenever the cost rises.
         trial_prices = prices.lerp(caused, damping) + gains / (gains + 3) * (prices - before)
-        trial, trial_caused = _best_reply(model, mesh, trial_prices)
+        trial, trial_caused = _best_response(model, mesh, trial_prices)
         gain = flow.cost - trial.cost
         calm = calm + 1 if abs(gain) < tolerance * damping * abs(flow.cost) else 0
         if gain > 0:
@@ -198,21 +252,25 @@ def _descend(model: GridModel, mesh: Mesh, masses: Tensor, tolerance: float) -> 
     return flow
 
 
-def _balance(model: GridModel, mesh: Mesh, masses: Tensor, tolerance: float) -> Flow:
-    """A game has no cost that falls, so the damping follows the miss of the prices."""
+def _equilibrium(model: GridModel, mesh: Mesh, masses: Tensor, tolerance: float) -> Flow:
+    """Find a Nash equilibrium from the laws `masses`, by damped best responses.
+
+    A game has no cost that must fall. So the damping follows the residual, which is the difference
+    between the assumed prices and those that the best response causes, weighted by the masses.
+    """
     prices, damping, before = _variations(model, mesh, masses)[1], 0.5, math.inf
     for _ in range(600):
-        flow, caused = _best_reply(model, mesh, prices)
-        miss = float(((caused - prices).abs() * flow.masses).sum())
-        if miss < 3 * tolerance * abs(flow.cost):
+        flow, caused = _best_response(model, mesh, prices)
+        residual = float(((caused - prices).abs() * flow.masses).sum())
+        if residual < 3 * tolerance * abs(flow.cost):
             return flow
-        damping = min(1.1 * damping, 0.8) if miss < before else max(damping / 2, 0.03)
-        prices, before = prices.lerp(caused, damping), miss
+        damping = min(1.1 * damping, 0.8) if residual < before else max(damping / 2, 0.03)
+        prices, before = prices.lerp(caused, damping), residual
     raise ArithmeticError("the grid finds no equilibrium")
 
 
 def _moved(flow: Flow, mesh: Mesh) -> Tensor:
-    """The flow's masses on another mesh."""
+    """Return the flow's masses, interpolated linearly to another mesh and normalised."""
     masses = flow.masses
     old_axes = [torch.linspace(0, 1, flow.mesh.steps + 1, dtype=torch.float64), *flow.mesh.axes]
     new_axes = [torch.linspace(0, 1, mesh.steps + 1, dtype=torch.float64), *mesh.axes]
@@ -223,6 +281,7 @@ def _moved(flow: Flow, mesh: Mesh) -> Tensor:
 
 
 def _support(flow: Flow, margin: float) -> tuple[tuple[float, float], ...]:
+    """Return the box that holds the flow's mass at all times, widened by `margin`."""
     occupied = flow.mesh.points[flow.masses.amax(0) > 1e-8]
     return tuple((float(x.min()) - margin, float(x.max()) + margin) for x in occupied.T)
 
@@ -230,9 +289,11 @@ def _support(flow: Flow, margin: float) -> tuple[tuple[float, float], ...]:
 def solve_on_grid(
     model: GridModel, steps: int | None = None, spacing: float | None = None
 ) -> GridSolution:
-    """The lowest of the minima that several starts lead to. `steps` is for the coarsest grid.
+    """Solve `model` with `steps`, 2 `steps` and 4 `steps` time steps, and extrapolate the value.
 
-    In the plane, a kink between nodes costs up to 0.2% unless the `spacing` is made smaller.
+    A planner's problem may have several local minima. So it is first solved on a rough mesh from
+    three starts, and the cheapest is refined. In two dimensions, a kink of a cost between the nodes
+    causes an error of up to 0.2%, unless a smaller `spacing` is given.
     """
     d = len(model.x0)
     steps = steps or 2 * round(max(20, 10 * model.T) / d)
@@ -245,7 +306,7 @@ def solve_on_grid(
     rough = mesh(((-half, half),) * d, steps // 2, 6.0, 0.1 * d)
     centres = [model.x0, *(tuple(shift + x for x in model.x0) for shift in (-1.5, 1.5))]
     starts = [_gaussian(rough, centre, 0.5 + model.std0) for centre in centres]
-    settled = _balance if model.is_game else _descend
+    settled = _equilibrium if model.is_game else _descend
     starts = starts[:1] if model.is_game else starts
     flows = [settled(model, rough, m.expand(rough.steps + 1, *m.shape), 1e-4) for m in starts]
     flow, costs = min(flows, key=lambda flow: flow.cost), []
@@ -254,7 +315,7 @@ def solve_on_grid(
         finer = mesh(_support(flow, 0.3), factor * steps, 1.5 * flow.speed, most)
         flow = settled(model, finer, _moved(flow, finer), 3e-6)
         costs.append(flow.cost)
-    # With a bound the error begins at first order.
+    # With a bound on the control, the error is of first order in the time step.
     order = 1 if model.bound < math.inf else 2
     once = [b + (b - a) / (2**order - 1) for a, b in (costs[:2], costs[1:])]
     last = (once[1] - once[0]) / (2 ** (order + 1) - 1)

@@ -1,7 +1,10 @@
-"""CVA and different-rates prices without networks or backward steps.
+"""This script computes the reference prices of `cva` and `different_rates`, with no network.
 
-Both nonlinearities are small, so the price is expanded about a linear one, whose value at any
-(t, x) is a formula or a one-dimensional integral. Only the time integral is simulated.
+    python benchmarks/independent_prices.py
+
+Both nonlinear terms are small, so each price is expanded around the price of a linear problem. At
+any (t, x), that linear price is a formula or a one-dimensional integral. Only the integrals over
+time in the corrections are simulated. The script prints the terms, and writes no file.
 """
 
 import math
@@ -13,31 +16,38 @@ from meanfield_cli.problems.cva import CVA
 from meanfield_cli.problems.different_rates import DifferentRates
 
 RNG = np.random.default_rng(0)
+# This is the number of clouds in one Monte Carlo batch.
 BATCH = 2000
 
 
 def log_below(x, level, growth, sigma, left):
-    """log P(each asset ends below `level`), and the same for above."""
+    """Return the log-probabilities that each asset ends below `level`, and that it ends above it.
+
+    The assets have the prices x now, and `left` is the time to maturity.
+    """
     score = (np.log(level / x) - (growth - sigma**2 / 2) * left) / (sigma * np.sqrt(left))
     return special.log_ndtr(score), special.log_ndtr(-score)
 
 
 def clouds_at_random_times(problem, growth):
+    """Draw stratified times [BATCH, 1] in [0, T], and the prices [BATCH, N] at those times."""
     t = problem.T * (np.arange(BATCH)[:, None] + RNG.random((BATCH, 1))) / BATCH
     shock = problem.sigma * np.sqrt(t) * RNG.standard_normal((BATCH, problem.N))
     return t, problem.x0 * np.exp((growth - problem.sigma**2 / 2) * t + shock)
 
 
 def mean_and_half_width(sample, batches):
+    """Return the mean of `batches` calls of `sample`, and its 95% half-width."""
     means = np.array([sample() for _ in range(batches)])
     return means.mean(), 1.96 * means.std(ddof=1) / math.sqrt(batches)
 
 
 def cva(problem, batches=40):
-    """v = y + beta E int (y^-) dt + second order, y being the linear price.
+    """Return the linear price, the first-order term, its half-width, and a bound on the remainder.
 
-    The correction c feeds back through y^-; it lies in [0, beta (T - t) E G^-], so the
-    second-order term is negative and smaller than beta T / 2 times the first.
+    With y the linear price, v = y + beta E int (y^-) dt + terms of second order. The correction v -
+    y lies in [0, beta (T - t) E G^-], and feeds back only through y^-. So the second-order term is
+    negative, and smaller than beta T / 2 times the first.
     """
     nodes, weights = np.polynomial.legendre.leggauss(48)
     low, high = problem.strikes
@@ -61,11 +71,16 @@ def cva(problem, batches=40):
 
 
 def different_rates(problem, batches=400):
-    """About the price y of always borrowing: v = y + (R - r) E int e^{-Rt} (q^-) dt + second order.
+    """Return the linear price, the first-order term, its half-width, and the second-order term.
 
-    q = sum x_i z_i - y is the amount borrowed, and for calls on the maximum it is
-    e^{-R(T-t)} sum weight * strike * P(max > strike). The second-order term is estimated by
-    simulating the strategy that lends where q < 0, which is also a lower bound on v.
+    Let y be the price for a hedger who always pays the rate R, and let q = sum x_i z_i - y be the
+    amount that this hedger borrows. Then
+
+        v = y + (R - r) E int e^{-Rt} (q^-) dt + terms of second order.
+
+    For calls on the maximum, q = e^{-R(T-t)} sum weight * strike * P(max > strike). The
+    second-order term is estimated by simulating the strategy that lends wherever q < 0. The price
+    under that strategy is also a lower bound on v.
     """
     R, sigma, T = problem.R, problem.sigma, problem.T
     calls = list(zip(problem.weights, problem.strikes, strict=True))
@@ -80,7 +95,7 @@ def different_rates(problem, batches=400):
         return (R - problem.r) * T * lent(*clouds_at_random_times(problem, R)).clip(0).mean()
 
     def second_order(steps=50):
-        """The same integral along the strategy's own process, less that along the linear one."""
+        """Return the integral along the strategy's own process, minus that along the linear one."""
         dt, x = T / steps, np.full((BATCH // 4, problem.N), problem.x0)
         lending, total = np.zeros(len(x)), 0.0
         for k in range(steps):

@@ -1,9 +1,11 @@
-"""Krusell and Smith's economy with the default settings, beside their own algorithm.
+"""This script compares our solution of Krusell and Smith's economy with their own algorithm.
 
     python benchmarks/krusell_smith.py [--seeds 0 1] [--folder FOLDER]
 
-Both policies move the same histogram through the same shocks, so that no sampling noise parts them.
-The first seed also draws the figure of the problem's page.
+Our solve has the default settings, and their algorithm is in `forecasting.py`. Both policies move
+the same histogram through the same shocks, so no sampling noise separates them. Finished runs are
+kept in `--folder`. The script prints a table and writes it to results/krusell_smith.csv. The first
+seed also redraws docs/figures/krusell_smith.png.
 """
 
 import argparse
@@ -22,20 +24,27 @@ from meanfield_cli import solve
 from meanfield_cli.io.display.tabular import markdown_text
 from meanfield_cli.problems.krusell_smith import KrusellSmith
 
+# These are the lengths of the path to which their rule is fitted and of the path on which the two
+# policies are compared, and the size of the clouds on which ours is evaluated.
 FITTED_QUARTERS, COMPARED_QUARTERS, PARTICLES = 4000, 400, 1500
-# The intercept and the slope of log K' in log K, in good times and in bad.
+# These are Krusell and Smith's intercept and slope of the next quarter's log K in the present one,
+# in good times and in bad.
 PUBLISHED = ((0.095, 0.962), (0.085, 0.965))
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "krusell_smith.png"
 
 
 def classical(problem, quarters=FITTED_QUARTERS, **mesh):
+    """Run their algorithm, and return its rule, its final histogram and its last change."""
     economy = Economy(problem, **mesh)
     mass, change = economy.solve(shocks(problem, int(quarters / DT), 0))
     return {"rule": economy.rule.tolist(), "mass": mass.tolist(), "change": change}
 
 
 def cloud_of(economy, mass, z, K, u):
-    """[particles, 3]: the quantiles of the histogram, with the mean wealth K."""
+    """Turn the histogram `mass` into a cloud [PARTICLES, 3] of (wealth, job, productivity).
+
+    The wealths are the quantiles within each job status, rescaled so that their mean is exactly K.
+    """
     counts, parts = (round(u * PARTICLES), PARTICLES - round(u * PARTICLES)), []
     for job, count in enumerate(counts):
         shares = (mass[:, job].cumsum() - mass[:, job] / 2) / mass[:, job].sum()
@@ -45,18 +54,19 @@ def cloud_of(economy, mass, z, K, u):
 
 
 def controls(solution, x):
+    """Return our solution's consumption [PARTICLES] on the cloud x."""
     return solution.model.action(0.0, torch.tensor(x)[None]).control[0, :, 0].numpy()
 
 
 def consume(solution, economy, *state):
-    """As `Economy.consume`."""
+    """Return our solution's consumption on the mesh [wealth, job], as `Economy.consume` does."""
     x = cloud_of(economy, *state)
     a, jobs = controls(solution, x), (x[:, 1] == 0, x[:, 1] == 1)
     return np.array([np.interp(economy.a, x[rows, 0], a[rows]) for rows in jobs]).T
 
 
 def consumption_error(solution, economy, mass, z):
-    """The relative root mean square over the households."""
+    """Return the root mean square over households of our consumption's relative error."""
     state = mass, z, economy.a @ mass.sum(1), mass[:, 0].sum()
     x, (idle, working) = cloud_of(economy, *state), economy.consume(*state).T
     right = np.where(x[:, 1], *(np.interp(x[:, 0], economy.a, c) for c in (working, idle)))
@@ -64,13 +74,20 @@ def consumption_error(solution, economy, mass, z):
 
 
 def law_of_motion(capital, path):
-    """As `PUBLISHED`, over the quarters in which Z does not change."""
+    """Regress the next quarter's log K on the present one, in good times and in bad.
+
+    Only quarters in which Z does not change are used. The result has the form of `PUBLISHED`.
+    """
     logs, states = np.log(capital[:: int(1 / DT)]), path.reshape(-1, int(1 / DT))[:-1]
     steady = [(states == z).all(1) for z in (0, 1)]
     return [np.polyfit(logs[:-1][rows], logs[1:][rows], 1)[::-1].tolist() for rows in steady]
 
 
 def measured(known, seed, draws):
+    """Solve the economy, and return a row that compares it with the result `known` of `classical`.
+
+    The figure is redrawn if `draws` is true.
+    """
     problem, started = KrusellSmith(), time.process_time()
     solution = solve(problem, goal="nash", seed=seed, listener=lambda event: None)
     report, seconds, economy = solution.report, time.process_time() - started, Economy(problem)
@@ -106,6 +123,7 @@ def measured(known, seed, draws):
 
 
 def draw(wealth, mass, other, ours, theirs, fitted):
+    """Save the figure: the two laws of wealth, the two paths of capital, and the law of motion."""
     figure = Figure(figsize=(12, 3.4), layout="constrained")
     law, path, motion = figure.subplots(1, 3)
     styles = ({"label": "mfsolve"}, {"label": "forecasting rule", "ls": "--", "color": "black"})

@@ -1,10 +1,17 @@
-"""`scheme=grid` against closed forms, and against the solver of `grid.py`, which shares no code.
+"""This script measures the accuracy and the speed of `scheme=grid`.
 
     python benchmarks/limits.py known
     python benchmarks/limits.py worlds
     python benchmarks/limits.py random --models $(seq 8000 8052)
 
-Each run has accuracy=1e-3 and one thread, and its seconds are the solve's processor time.
+`known` has published models and games, `worlds` has the models of `worlds.py` and `classics.py`,
+and `random` has those of `random_models.py`. The references are closed forms, or come from solvers
+such as `grid.py` that share no code with the package. The column "judge's own %" is the estimated
+error of the reference.
+
+Each run has `accuracy=1e-3` and one thread, and its seconds are the solve's processor time.
+Finished runs are kept in `--folder`. The script prints a table. Unless `--only` is given, it also
+writes the table to results/grid_FAMILY.csv.
 """
 
 import argparse
@@ -34,11 +41,15 @@ from meanfield_cli.problems.min_lq import MinLQ
 from meanfield_cli.problems.price_impact import PriceImpact
 from meanfield_cli.problems.systemic import Systemic
 
+# A solve is ended after this many seconds.
 MOST_SECONDS = 120
 
 
 def judged(folder, name, problem, model):
-    """The judge's value, its own error, and a cloud with its controls at T/2."""
+    """Return the problem, its goal, and the reference that `grid.py` finds for `model`.
+
+    The reference has the value, the value's error, and a cloud at T/2 with its controls.
+    """
 
     def solved():
         found = solve_on_grid(model)
@@ -50,11 +61,15 @@ def judged(folder, name, problem, model):
 
 
 def exact(problem, goal, value):
+    """Return the problem, its goal, and a reference from a number or a function that gives it."""
     return problem, goal, {"value": value() if callable(value) else value, "error": 0.0}
 
 
 def flock_limit(problem):
-    """The mean and the deviations from it each solve a Riccati equation."""
+    """Return the value of `models.Flock` for N infinite.
+
+    The mean of the cloud and the deviations from it each have their own matrix Riccati equation.
+    """
 
     def riccati(damping, weight):
         A, B = torch.tensor([[0, 1], [0, -damping]]).double(), torch.tensor([[0.0], [1]]).double()
@@ -73,14 +88,15 @@ def flock_limit(problem):
 
 
 def known(folder):
+    """Return the cases of the family `known` by name, each as a function without arguments."""
     limits = {name: with_size(case.problem, math.inf) for name, case in CASES.items()}
     own = {name: limits[name] for name in ("price_impact", "long_horizon")}
     own |= {"systemic": Systemic(N=math.inf), "mean_variance": MeanVariance(N=math.inf)}
     own["min_lq"] = MinLQ(N=math.inf, case=3)
     values = {name: CASES[name].value for name in ("clusters", "merton")}
     values |= {"cosine": math.exp(0.4 - 0.25), "flock": flock_limit(limits["flock"])}
-    played = {"systemic": Systemic(N=math.inf), "price_impact": PriceImpact(N=math.inf)}
-    crowds = {"kuramoto": limits["kuramoto"], "aversion": games.Aversion(N=math.inf, std0=0.2)}
+    riccati_games = {"systemic": Systemic(N=math.inf), "price_impact": PriceImpact(N=math.inf)}
+    grid_games = {"kuramoto": limits["kuramoto"], "aversion": games.Aversion(N=math.inf, std0=0.2)}
     groups = games.TwoGroups(N=math.inf)
     return {
         **{name: partial(judged, folder, name, limits[name], GRIDS[name]) for name in GRIDS},
@@ -88,11 +104,11 @@ def known(folder):
         **{k: partial(exact, limits[k], "optimum", value) for k, value in values.items()},
         **{
             f"{k} game": partial(exact, p, "nash", p.equilibrium_references()[-1].value)
-            for k, p in played.items()
+            for k, p in riccati_games.items()
         },
         **{
             f"{k} game": partial(judged, folder, f"{k} game", p, games.GAME_GRIDS[k])
-            for k, p in crowds.items()
+            for k, p in grid_games.items()
         },
         "two groups game": partial(exact, groups, "nash", groups.limit("nash")[0]),
         **drawn(folder, games.random_game, range(200, 210), "game "),
@@ -100,6 +116,7 @@ def known(folder):
 
 
 def drawn(folder, draw, seeds, prefix=""):
+    """Return a case for the model that `draw` makes from each seed, with `grid.py` as reference."""
     cases = {}
     for seed in seeds:
         description, model = draw(seed)
@@ -109,6 +126,7 @@ def drawn(folder, draw, seeds, prefix=""):
 
 
 def measured(name, case):
+    """Solve the problem that `case()` returns, and return a row of errors in percent."""
     problem, goal, right = case()
     moving = sum(
         type(kind).__name__ in ("Line", "Circle") for kind in problem.coordinates().values()
@@ -148,7 +166,7 @@ if __name__ == "__main__":
         "worlds": lambda: {k: partial(exact, *case) for k, case in (WORLDS | CLASSICS).items()},
         "random": partial(drawn, asked.folder, random_model, asked.models),
     }[asked.family]()
-    # So that no run is timed while PyTorch loads its parts.
+    # This first solve keeps the loading of PyTorch's modules out of the timings.
     solve(with_size(CASES["kuramoto"].problem, math.inf), scheme="grid", listener=lambda _: None)
     rows = pd.DataFrame(
         cached(asked.folder / asked.family, name[:40], partial(measured, name, case))

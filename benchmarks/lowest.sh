@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Tests against the lowest versions that pyproject.toml declares. It needs about 7 GB of disk.
+# This script runs some tests with the lowest version of each dependency that pyproject.toml allows.
+# It installs them in a temporary environment, which needs about 7 GB of disk.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 env=$(mktemp -d)

@@ -1,6 +1,9 @@
-"""The memory estimate beside real peaks. It fails if one is above its estimate.
+"""This script compares the solver's estimate of its memory with the measured peak.
 
-python benchmarks/memory.py [PATTERN]
+    python benchmarks/memory.py [PATTERN]
+
+It runs each command of `CASES` that matches PATTERN, and prints a table. It writes no file, but
+results/memory.csv keeps a copy of the table. It fails if any peak is above its estimate.
 """
 
 import json
@@ -32,7 +35,8 @@ CASES = [
     "problem=many_averse N_T=6",
     "goal=nash N=1000 N_T=6",
 ]
-# The last estimate is that of the last round.
+# This program runs mfsolve, and saves each estimate over the one before. So the file ends with the
+# estimate of the last round.
 ESTIMATE = """
 import json, sys
 from meanfield_cli.cli.main import main

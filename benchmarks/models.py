@@ -1,8 +1,9 @@
-"""Models from the literature, written as a user would write them, with their right values.
+"""This module defines 18 published models as a user would write them, with reference values.
 
-Sources: Riccati equations and closed forms, exact at that N; finite differences where the PDE
-reduces to one dimension; `grid.py` for N infinite. The two clusters are Soner, Teichmann and Yan's
-case, whose value comes from one Fourier iteration and has had no second check.
+The references come from Riccati equations and closed forms, which are exact for the given N, from
+finite differences where the PDE reduces to one dimension, and from `grid.py` for N infinite. The
+model `Clusters` is a case of Soner, Teichmann and Yan. Its reference comes from one Fourier
+iteration, and has not been checked by a second method.
 """
 
 import math
@@ -27,7 +28,10 @@ def centred(x):
 
 @dataclass(kw_only=True)
 class Walkers(ControlProblem):
-    """The control is the velocity, and costs half its square."""
+    """This is the base of the models with dX = a dt + sigma dW.
+
+    The running cost is |a|^2 / 2 plus `discomfort(t, x)`, which a subclass supplies.
+    """
 
     sigma: float = 0.3
 
@@ -45,6 +49,8 @@ class Walkers(ControlProblem):
 
 
 class DoubleWell(Walkers):
+    """The particles prefer to stay together, and should each end at -1 or at 1."""
+
     def discomfort(self, t, x):
         return 0.2 * centred(x)[..., 0] ** 2
 
@@ -53,7 +59,7 @@ class DoubleWell(Walkers):
 
 
 class Transport(Walkers):
-    """Twice the squared Wasserstein distance to the uniform law on [0, 3]."""
+    """The terminal cost is twice the squared Wasserstein distance to the uniform law on [0, 3]."""
 
     def terminal_cost(self, x):
         places = 3 * (torch.arange(x.shape[1], device=x.device, dtype=x.dtype) + 0.5) / x.shape[1]
@@ -61,6 +67,8 @@ class Transport(Walkers):
 
 
 class Aversion(Walkers):
+    """The particles walk to 1, and pay for being near each other, by a sum over all pairs."""
+
     def discomfort(self, t, x):
         nearness = torch.exp(-12.5 * (x - x.mT) ** 2)
         return (nearness.sum(2) - 1) / (x.shape[1] - 1)
@@ -70,19 +78,21 @@ class Aversion(Walkers):
 
 
 class ManyAverse(Aversion):
+    """This is `Aversion` with the fast convolution of `pair_mean`, which suits a large N."""
+
     def discomfort(self, t, x):
         nearness = pair_mean(x, lambda r: torch.exp(-12.5 * r.square().sum(-1)))
         return (x.shape[1] * nearness - 1) / (x.shape[1] - 1)
 
 
 class Cosine(Walkers):
-    """The running cost is made so that v = exp(T - t) |mean of exp(ix)|^2."""
+    """The running cost is chosen so that v = exp(T - t) |mean of exp(ix)|^2 for N infinite."""
 
     def drift(self, t, x, a):
         return a - centred(x)
 
     def harmonics(self, x):
-        """The means over j of cos(x_i - x_j) and of sin(x_i - x_j)."""
+        """Return the means over j of cos(x_i - x_j) and of sin(x_i - x_j), each as [batch, N]."""
         cos, sin = x[..., 0].cos(), x[..., 0].sin()
         real, imaginary = cos.mean(1, keepdim=True), sin.mean(1, keepdim=True)
         return cos * real + sin * imaginary, sin * real - cos * imaginary
@@ -96,7 +106,10 @@ class Cosine(Walkers):
 
 
 class Clusters(Kuramoto):
-    """Two bands of phases, and a cost less its constant."""
+    """These Kuramoto oscillators start in two opposite bands of phases.
+
+    The constant `coupling` / 2 is subtracted from the running cost.
+    """
 
     def sample_initial(self, rng, batch):
         within, band = (rng.uniform(batch, self.N, 1) for _ in range(2))
@@ -108,7 +121,11 @@ class Clusters(Kuramoto):
 
 @dataclass(kw_only=True)
 class CuckerSmale(ControlProblem):
-    """Positions, then velocities. Noise and control act on the velocities."""
+    """This is a linear model of flocking, in which particles pay for differences in velocity.
+
+    The first half of the coordinates are positions, and the second half are velocities. The noise
+    and the control act only on the velocities.
+    """
 
     sigma: float = 0.1
     alignment: float = 0.0
@@ -129,6 +146,8 @@ class CuckerSmale(ControlProblem):
 
 
 class Flock(CuckerSmale):
+    """This flock also pays for differences in position, and should end at rest at the origin."""
+
     def running_cost(self, t, x, a):
         return (a * a).sum(-1) / 2 + (centred(x) ** 2).sum(-1)
 
@@ -137,7 +156,10 @@ class Flock(CuckerSmale):
 
 
 class Merton(ControlProblem):
-    """The control is the share of wealth in the risky asset; the risk aversion is 3."""
+    """This is Merton's portfolio problem, with a relative risk aversion of 3.
+
+    The control is the share of wealth that is held in the risky asset.
+    """
 
     def drift(self, t, x, a):
         return 0.08 * a * x
@@ -153,6 +175,8 @@ class Merton(ControlProblem):
 
 
 class AllenCahn(SemilinearPDE):
+    """This is the Allen-Cahn equation v_t + Laplacian(v) + v - v^3 = 0."""
+
     def volatility(self, t, x):
         return 2**0.5
 
@@ -164,13 +188,15 @@ class AllenCahn(SemilinearPDE):
 
 
 class SineGordon(AllenCahn):
+    """This is the sine-Gordon equation v_t + Laplacian(v) + sin(v) = 0."""
+
     def generator(self, t, x, y, z):
         return torch.sin(y)
 
 
 @dataclass(kw_only=True)
 class Burgers(SemilinearPDE):
-    """Solved by sigmoid(t + slope * sum of x)."""
+    """This equation of Burgers' type has the solution sigmoid(t + slope * sum of x)."""
 
     sigma: float
     slope: float
@@ -187,6 +213,8 @@ class Burgers(SemilinearPDE):
 
 
 class Barenblatt(SemilinearPDE):
+    """This is the Black-Scholes-Barenblatt equation, with the terminal condition |x|^2."""
+
     def sample_initial(self, rng, batch):
         return rng.tensor([1.0, 0.5]).repeat(batch, self.N // 2)[..., None]
 
@@ -201,21 +229,25 @@ class Barenblatt(SemilinearPDE):
 
 
 class UncertainVolatility(FullyNonlinearPDE):
-    """The highest price when each particle's volatility may be anywhere from 0.5 to 1."""
+    """This is the highest price when each particle's volatility may be anywhere from 0.5 to 1."""
 
     def volatility(self, t, x):
         return 0.75
 
     def generator(self, t, x, y, z, hessian):
-        bend = hessian.diagonal.sum((2, 3))
-        return (torch.maximum(bend, 0.25 * bend) - 0.75**2 * bend).sum(1) / 2
+        curvature = hessian.diagonal.sum((2, 3))
+        return (torch.maximum(curvature, 0.25 * curvature) - 0.75**2 * curvature).sum(1) / 2
 
     def terminal(self, x):
         return (2 * x).tanh().mean((1, 2))
 
 
 class Case(NamedTuple):
-    """`allowance` is how far, in %, `value` may be from that of these N particles."""
+    """This holds a problem and its reference value.
+
+    `allowance` is how far, in percent, the reference may be from the true value for the problem's
+    N.
+    """
 
     problem: Problem
     value: float
@@ -223,18 +255,22 @@ class Case(NamedTuple):
 
 
 def _free(x, mass):
+    """Return a cost of zero that can still be differentiated in the masses."""
     return 0 * mass.sum()
 
 
 def _crowding(x, mass):
+    """Return the running cost of `Aversion` for a law on the grid."""
     return mass @ torch.exp(-12.5 * (x - x.T) ** 2) @ mass
 
 
 def _hill(x, mass):
+    """Return the running cost of the default `Obstacle` for a law on the grid."""
     spread = variance(x[:, 0], mass) + variance(x[:, 1], mass)
     return mean(5 * torch.exp(-(x * x).sum(1) / 0.32), mass) + 0.2 * spread
 
 
+# These are the limits of five of the models, in the form that `grid.py` solves.
 GRIDS = {
     "kuramoto": GridModel(
         1.0, 2.0, (0.0,), 1.2, lambda x, m: 1.5 * (1 - order_parameter(x[:, 0], m)), _free
@@ -278,7 +314,10 @@ CASES = {
 
 
 def plain(problem: Problem) -> Problem:
-    """A built-in problem as a user would write it: no minimiser, forward control or exact step."""
+    """Return a built-in problem as a user would write it, without its hand-written aids.
+
+    Its minimiser, forward process and exact step are replaced by the defaults of its base class.
+    """
     base = ControlProblem if isinstance(problem, ControlProblem) else SemilinearPDE
     aids = ("minimiser", "nominal_control", "forward_drift", "step", "fully_nonlinear")
     methods = {name: getattr(base, name) for name in aids if hasattr(base, name)}

@@ -1,9 +1,10 @@
-"""Operations and waits for the device in one time step of training. `speed.py` calls it.
+"""This script counts the operations and the waits for a GPU in one time step of training.
 
     python benchmarks/operations.py FILE
 
-An operation is one of PyTorch's that is no view, gradients included; compiled loops are not
-counted. The GPU is the tests' stand-in, so these are counts and no timings.
+It writes the counts to FILE as JSON, and `speed.py` calls it. Every PyTorch operation other than a
+view is counted, including those of the backward pass. Compiled loops are not counted. The GPU is
+the stand-in that the tests simulate on the CPU, so these are counts and not timings.
 """
 
 import json
@@ -26,6 +27,7 @@ from meanfield_cli.problems.systemic import Systemic
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from stand_in import stand_in
 
+# A solve is ended after this many time steps.
 STEPS = 8
 CASES = {
     "dbdp": (Systemic(N=100), {"scheme": "dbdp", "N_T": 30}),
@@ -37,21 +39,26 @@ CASES = {
 
 
 class Counted(TorchDispatchMode):
+    """While this mode is active, it counts the PyTorch operations that are not views."""
+
     count = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.count += not function.is_view
-        # In a backward pass the stand-in is on, and would take these for calls of the package.
+        # The stand-in is active in a backward pass, and would mistake this call for one that the
+        # package made.
         with DisableTorchFunction():
             return function(*args, **(kwargs or {}))
 
 
 class Enough(Exception):
+    """The listener raises this to end a solve once it has seen `STEPS` time steps."""
+
     pass
 
 
 def per_step(problem, options, gpu):
-    """Medians over the first steps of the main pass."""
+    """Return the median numbers of operations and of waits in the main pass's first time steps."""
     marks = []
 
     def listen(event):

@@ -203,6 +203,7 @@ def figures(preset: str) -> pd.DataFrame:
 
 
 def section(number: int, table: Table) -> str:
+    """Return the Markdown of one table, with its description and its commands."""
     text = f"{table.description} The paper has this table in its section {table.section}."
     return (
         f"## Table {number}: {table.title}\n\n"

@@ -1,4 +1,10 @@
-"""Eight runs of the main job: one after another on one thread, then side by side with joblib."""
+"""This script measures how much time the joblib launcher saves in a sweep.
+
+    python benchmarks/parallel_sweep.py [OVERRIDE ...]
+
+It solves the default problem with eight seeds, first one after another on one thread and then in
+parallel. It prints the two wall times and their ratio, and keeps no file.
+"""
 
 import subprocess
 import sys
@@ -7,6 +13,7 @@ import time
 
 
 def seconds(*words):
+    """Return the wall time of the sweep with these overrides and those of the script."""
     command = [sys.executable, "-m", "meanfield_cli", "-m", "seed=range(8)", *words, *sys.argv[1:]]
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()

@@ -1,8 +1,10 @@
-"""The aversion game on our grid, beside mfgsolver's policy iteration on ever finer meshes.
+"""This script compares `scheme=grid` with the package mfgsolver on the aversion game.
 
     python benchmarks/peer.py
 
-Its box and its number of iterations are chosen for it. Seconds are one thread's processor time.
+It installs mfgsolver in a temporary folder with pip, and runs its policy iteration on four meshes.
+Its domain and its number of iterations were chosen to suit it. The reference comes from `grid.py`.
+The script prints the errors and the processor times, and writes them to results/peer.csv.
 """
 
 import contextlib
@@ -26,6 +28,8 @@ PEER, ITERATIONS = "mfgsolver==0.4.4", 16
 
 
 def theirs(base, size):
+    """Return the value that mfgsolver's class `base` finds with `size` steps and 2 `size` cells."""
+
     class Game(base):
         def M0_func(self, x):
             self.kernel = np.exp(-12.5 * (x - x[:, None]) ** 2) * (x[1] - x[0])
@@ -52,7 +56,7 @@ def ours():
 
 if __name__ == "__main__":
     right = solve_on_grid(GAME_GRIDS["aversion"]).value
-    ours()  # so that it is not timed while PyTorch loads its parts
+    ours()  # This keeps the loading of PyTorch's modules out of the timing.
     runs = {"mfsolve": timed(ours)}
     with tempfile.TemporaryDirectory() as folder:
         install = ["install", "--quiet", "--no-deps", "--target", folder, PEER]

@@ -1,6 +1,10 @@
-"""The paper's training, run to its end on the three cheapest cells of its tables: two hours.
+"""This script runs the paper's own training to its end, on the three cheapest cells of its tables.
 
-python benchmarks/printed.py [--seeds 0 1] [--cache FOLDER]
+    python benchmarks/printed.py [--seeds 0 1] [--cache FOLDER]
+
+Each cell is solved with `train=fast`, with `train=paper`, and with `train=paper` on networks of our
+default sizes. One seed takes about two hours. Finished runs are kept in `--cache`. The script
+writes our errors and the paper's to results/printed.csv.
 """
 
 import argparse
@@ -12,6 +16,7 @@ import pandas as pd
 from cache import cached, record
 from command import HERE, mfsolve
 
+# These overrides pick one cell of each table's preset.
 CELLS = {
     "mean_variance": "N_T=10 N=10",
     "systemic_shared": "N_T=15 N=10",
@@ -26,6 +31,7 @@ QUOTED = HERE.parent / "meanfield_cli" / "cli" / "reproduce" / "quoted.csv"
 
 
 def measured(table, train, seed):
+    """Solve one cell as a whole command, and return a row with our error and the paper's."""
     result = mfsolve(f"experiment={table} {CELLS[table]} {TRAININGS[train]} seed={seed} threads=1")
     quoted = pd.read_csv(QUOTED, comment="#").set_index(["table", "cell"]).loc[table, CELLS[table]]
     right = result["reference"]

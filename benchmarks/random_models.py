@@ -1,6 +1,9 @@
-"""Mean-field control problems drawn at random, each in a form for mfsolve and one for the grid.
+"""This module draws mean-field control problems at random, for `accuracy.py` and `limits.py`.
 
-A cost is a sum of terms. Each maps points [..., n, d] with masses [..., n] to the cost of that law.
+`random_model` returns a model in the form that `grid.py` solves, and `on_particles` turns it into a
+problem for mfsolve. A cost is a sum of terms. Each term maps points [..., n, d] and their masses
+[..., n] to the cost of that law. Terms are chosen from their sorted names, so renaming one would
+change the model that a seed gives.
 """
 
 import math
@@ -24,21 +27,23 @@ def variance(x: Tensor, mass: Tensor) -> Tensor:
 
 
 def order_parameter(phase: Tensor, mass: Tensor) -> Tensor:
+    """Return |mean of exp(i phase)|^2, which is 1 if all the phases agree."""
     return mean(phase.cos(), mass) ** 2 + mean(phase.sin(), mass) ** 2
 
 
 def quantile_cells(x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The points in order, and the levels of the distribution function below and above each."""
+    """Return the sorted points, and the distribution function just below and above each."""
     ordered, order = x.sort(-1)
     above = mass.expand_as(x).gather(-1, order).cumsum(-1)
     return ordered, torch.nn.functional.pad(above[..., :-1], (1, 0)), above
 
 
 def band_mean(x: Tensor, mass: Tensor, low: float, high: float) -> Tensor:
-    """The mean of the quantiles between two levels."""
+    """Return the mean of the law's quantiles between the levels `low` and `high`."""
     width = 0.0
     if x.ndim == 1:
-        # A grid's mass is spread over its cells. Left at points, it would pin the quantiles there.
+        # On a grid, each mass is spread over its cell. Otherwise the quantiles could take only
+        # the values of the nodes.
         x, cell = x.unique(return_inverse=True)
         mass, width = x.new_zeros(len(x)).index_add(0, cell, mass), float(x[1] - x[0])
     ordered, below, above = quantile_cells(x, mass)
@@ -52,7 +57,7 @@ def band_mean(x: Tensor, mass: Tensor, low: float, high: float) -> Tensor:
 
 
 def distance_to_uniform(x: Tensor, mass: Tensor, low: float, width: float) -> Tensor:
-    """The squared Wasserstein distance."""
+    """Return the squared Wasserstein distance to the uniform law on [low, low + width]."""
     ordered, below, above = quantile_cells(x, mass)
     return ((low + width * above - ordered) ** 3 - (low + width * below - ordered) ** 3).sum(-1) / (
         3 * width
@@ -60,7 +65,7 @@ def distance_to_uniform(x: Tensor, mass: Tensor, low: float, width: float) -> Te
 
 
 def state_cost(draw: random.Random, d: int) -> tuple[str, LawCost]:
-    """One cost a point, whatever the law."""
+    """Draw a cost that depends only on the position, and return its name and its function."""
     size, k = draw.uniform(0.3, 2), draw.uniform(1, 4)
     a, b = ([draw.uniform(-1.2, 1.2) for _ in range(d)] for _ in range(2))
     width, step = draw.uniform(0.25, 0.6), draw.uniform(0, 0.3)
@@ -83,11 +88,13 @@ def state_cost(draw: random.Random, d: int) -> tuple[str, LawCost]:
 
 
 def state_term(draw: random.Random, d: int) -> tuple[str, LawCost]:
+    """Draw a term that is the mean of a `state_cost` under the law."""
     name, cost = state_cost(draw, d)
     return name, lambda x, mass: mean(cost(x, mass), mass)
 
 
 def law_term(draw: random.Random, d: int) -> tuple[str, LawCost]:
+    """Draw a term that is a nonlinear function of the law of one coordinate."""
     size, k, goal = draw.uniform(0.3, 2), draw.uniform(1, 2.5), draw.uniform(-1, 1)
     level, width, axis = draw.uniform(0.1, 0.7), draw.uniform(1, 3), draw.randrange(d)
     costs = {
@@ -109,6 +116,8 @@ def law_term(draw: random.Random, d: int) -> tuple[str, LawCost]:
 
 @dataclass(kw_only=True)
 class OnParticles(ControlProblem):
+    """This is the problem of N particles whose limit is the `GridModel` in `model`."""
+
     model: Any
 
     def drift(self, t, x, a):
@@ -121,6 +130,10 @@ class OnParticles(ControlProblem):
         return None if self.model.bound == math.inf else (-self.model.bound, self.model.bound)
 
     def shared(self, cost: LawCost, x: Tensor) -> Tensor:
+        """Evaluate `cost` on the empirical law of each cloud, and return it as [batch, N].
+
+        In a planner's problem, all particles of a cloud get the same cost.
+        """
         mass = x.new_full(x.shape[1:2], 1 / x.shape[1])
         return cost(x, mass).view(len(x), -1).expand(x.shape[:2])
 
@@ -136,7 +149,11 @@ def on_particles(model: GridModel, N: float = math.inf) -> OnParticles:
 
 
 def random_model(seed: int) -> tuple[str, GridModel]:
-    """A description, and the model. One in four is in the plane, with noise enough for a grid."""
+    """Draw a model from `seed`, and return its description and its `GridModel`.
+
+    One seed in four gives a model in two dimensions. Its volatility is then at least 0.25, so that
+    a grid of moderate size can resolve it.
+    """
     draw = random.Random(seed)
     d = 2 if seed % 4 == 3 else 1
 

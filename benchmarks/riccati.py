@@ -1,4 +1,7 @@
-"""The moments and the sensitivities of the price impact model, from its Riccati equations."""
+"""This module computes exact moments and sensitivities of the price impact model.
+
+They come from its Riccati equations, and are the references of `studies.py` and of some tests.
+"""
 
 from dataclasses import replace
 
@@ -10,12 +13,19 @@ from meanfield_cli.problems.price_impact import PriceImpact
 
 
 class Traders(PriceImpact):
+    """This is the price impact model with two observables whose exact means are known."""
+
     def observables(self, t, x, a):
         return {"volume": a[..., 0] ** 2, "squared_mean": x.mean((1, 2)) ** 2}
 
 
 def exact_moments(problem, goal, times):
-    """The control is -own (x - m) - shared m, for the cloud's mean m."""
+    """Return a DataFrame of the exact moments and observables, with one row for each time.
+
+    The optimal control is -own (x - m) - shared m, where m is the cloud's mean and the two gains
+    depend on time. So the expected mean, the variance within a cloud and the variance of m between
+    clouds each solve a linear ODE.
+    """
     N, noise = problem.N, problem.sigma**2
 
     def gains(t):
@@ -49,5 +59,6 @@ def exact_value(problem, goal):
 
 
 def exact_sensitivity(problem, goal, name, step=1e-4):
+    """Return the derivative of the exact value in the field `name`, by central differences."""
     sides = (replace(problem, **{name: getattr(problem, name) + s}) for s in (step, -step))
     return np.subtract(*(exact_value(side, goal) for side in sides)) / (2 * step)

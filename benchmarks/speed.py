@@ -1,9 +1,12 @@
-"""This script measures the speed of mfsolve and of some peers. It needs a quiet machine.
+"""This script measures the speed of mfsolve and of some other solvers. It needs a quiet machine.
 
     python benchmarks/speed.py [commands] [forks] [sizes] [operations] [rival] [suites] [paper]
 
-Each whole command is run once, or `--repeat` times. The suites take about 15 minutes, and keep
-their finished solves in `--folder`: empty it after a change to the code.
+Without arguments it runs every part. `PARTS` gives the function that describes each. A whole
+command is run once, or `--repeat` times. The script prints a table for each part.
+
+The suites take about 15 minutes, and write results/speed_suites.csv. They keep their finished
+solves in `--folder`, so empty it after a change to the code.
 """
 
 import argparse
@@ -72,13 +75,14 @@ def middle(runs):
 
 
 def error(result, right=None):
+    """Format the error of a result in percent, against `right` or else its own reference."""
     right = right or result["reference"]
     return f"{100 * (result['value'] - right) / abs(right):+.3f}"
 
 
 def commands(asked):
     """Time whole commands, with their start-up, checks, plots and tracking."""
-    mfsolve("N=100 N_T=4")  # so that no command is timed while numba compiles
+    mfsolve("N=100 N_T=4")  # This keeps numba's compilation out of the timings.
     for words in COMMANDS:
         result = middle([mfsolve(words) for _ in range(asked.repeat)])
         yield {
@@ -99,7 +103,7 @@ def unforked(words):
 def forks(asked):
     """Measure the share of the wall time that forked second processes save."""
     for words in FORKED_COMMANDS:
-        mfsolve(words)  # so that no command is timed while numba compiles
+        mfsolve(words)  # This keeps numba's compilation out of the timings.
         # The two take turns, because the machine's speed drifts.
         pairs = [(mfsolve(words), unforked(words)) for _ in range(asked.repeat)]
         with_forks = statistics.mean(run["seconds"] for run, _ in pairs)
@@ -195,7 +199,7 @@ def beside_longstaff_schwartz():
 
     torch.set_num_threads(1)
     keep_freed_memory()
-    ours(accuracy=0.1)  # loads the compiled loops
+    ours(accuracy=0.1)  # This keeps the loading of the compiled loops out of the timing.
     runs = {}
     for name, price in (
         ("Longstaff-Schwartz, 5 assets", lambda: longstaff_schwartz(max_call(5), 0)),
@@ -224,7 +228,8 @@ def beside_the_paper(asked):
         yield {"dtype": dtype, "hours, scaled from 20 of 384,000 iterations": round(hours, 1)}
 
 
-# Those that import PyTorch come last: a child's peak memory counts what its parent held.
+# The parts that import PyTorch come last, because a child's peak memory includes what its parent
+# held.
 PARTS = {
     "commands": commands,
     "forks": forks,
@@ -241,7 +246,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--repeat", type=int, default=1)
-    parser.add_argument("--seed", type=int, default=0, help="of the suites")
+    parser.add_argument("--seed", type=int, default=0, help="the seed of the suites")
     parser.add_argument("--folder", type=Path, default=Path("outputs/speed"))
     asked = parser.parse_args()
     if unknown := set(asked.parts) - set(PARTS):

@@ -1,8 +1,14 @@
-"""Bermudan and American prices against published intervals, a grid and Longstaff-Schwartz.
+"""This script compares Bermudan and American prices with independent references.
 
     python benchmarks/stopping.py --seeds 0 1 2
 
-Each run has the default settings and one thread, and its seconds are processor time.
+A Bermudan call on the maximum is compared with published intervals and with the regression of
+Longstaff and Schwartz. For two assets, its delta is also compared with a grid. An American put on
+the product of the assets is compared with a binomial tree.
+
+Each run has the default settings and one thread, and its seconds are processor time. Finished runs
+are kept in `--folder`. The script prints two tables. Unless `--only` is given, it also writes them
+to results/stopping_call.csv and results/stopping_put.csv.
 """
 
 import argparse
@@ -22,7 +28,7 @@ from meanfield_cli import Rng, solve
 from meanfield_cli.io.display.tabular import markdown_text
 from meanfield_cli.problems.basket import Basket
 
-# The 95% intervals of Becker, Cheridito and Jentzen, Deep optimal stopping (2019), from a
+# These are the 95% intervals of Becker, Cheridito and Jentzen, Deep optimal stopping (2019), from a
 # transcription of their table. Those for N = 100 and 500 were not checked against it.
 PUBLISHED = {
     2: (13.880, 13.910),
@@ -33,7 +39,7 @@ PUBLISHED = {
     100: (83.357, 83.862),
     500: (116.239, 116.733),
 }
-# A binomial tree on the product, for the puts of Huré, Pham and Warin (2020).
+# These prices of the puts of Huré, Pham and Warin (2020) are from a binomial tree on the product.
 TREE = {1: 0.06090, 5: 0.10737, 10: 0.12996, 20: 0.15107, 40: 0.16800}
 
 
@@ -46,7 +52,10 @@ def product_put(N, **others):
 
 
 def two_assets_on_grid(problem, points=601):
-    """The price of a Bermudan max call on two independent assets, and each asset's delta."""
+    """Return the price of a Bermudan max call on two independent assets, and one asset's delta.
+
+    The method is dynamic programming on a uniform grid in the logarithms of the prices.
+    """
     dt = problem.horizon / problem.exercise_dates
     logs = np.linspace(-6, 6, points) * problem.sigma * math.sqrt(problem.horizon)
     gaps = logs - logs[:, None] - (problem.growth - problem.sigma**2 / 2) * dt
@@ -62,13 +71,17 @@ def two_assets_on_grid(problem, points=601):
 
 
 def longstaff_schwartz(problem, seed, fitted=50_000, priced=400_000):
-    """A lower bound and its half-width. The basis is the cubics in the three highest prices, and
-    the next five prices and their squares.
+    """Return Longstaff and Schwartz's lower bound for a max call, and its 95% half-width.
+
+    The value of continuing is regressed on `fitted` paths, and the resulting rule is applied to
+    `priced` fresh ones. The basis has the monomials up to degree three in the three highest prices,
+    and the next five prices with their squares.
     """
     rng, dates = Rng(seed), problem.exercise_dates
     dt, N = problem.horizon / dates, problem.N
 
     def highest(paths):
+        """Simulate paths, and return their highest prices over K as [dates, paths, up to 8]."""
         x, found = problem.sample_initial(rng, paths), []
         for _ in range(dates):
             x = problem.step(0.0, x, dt, math.sqrt(dt) * rng.normal(*x.shape), x.new_zeros(()))
@@ -81,6 +94,7 @@ def longstaff_schwartz(problem, seed, fitted=50_000, priced=400_000):
         return torch.cat([torch.stack(cubics, 1), top[:, 3:], top[:, 3:] ** 2], 1)
 
     def walk(paths, weights):
+        """Return each new path's discounted payoff, and fit the `weights` that are missing."""
         tops = torch.cat([highest(2000) for _ in range(paths // 2000)], 1)
         cash = (tops[-1, :, 0] - 1).relu()
         for date in reversed(range(dates - 1)):
@@ -98,6 +112,7 @@ def longstaff_schwartz(problem, seed, fitted=50_000, priced=400_000):
 
 
 def _solved(problem, seed):
+    """Solve `problem`, and return its report and a row with our interval for the price."""
     started = time.process_time()
     solution = solve(problem, seed=seed, listener=lambda event: None)
     report, seconds = solution.report, round(time.process_time() - started)
@@ -108,6 +123,7 @@ def _solved(problem, seed):
 
 
 def call_row(N, seed):
+    """Return the row that compares the max call on N assets with its references."""
     report, row = _solved(max_call(N), seed)
     low, high = PUBLISHED[N]
     row["width %"] = round(100 * (row["to"] - row["from"]) / report.value, 3)
@@ -123,6 +139,7 @@ def call_row(N, seed):
 
 
 def put_row(N, seed):
+    """Return the row that compares the American put on N assets with the binomial tree."""
     report, row = _solved(product_put(N), seed)
     error, bound = report.value / TREE[N] - 1, report.value_error / TREE[N]
     return row | {"error %": round(100 * error, 3), "value_error %": round(100 * bound, 3)}

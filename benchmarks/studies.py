@@ -1,8 +1,13 @@
-"""Moments, sensitivities, warm starts and calibration, against Riccati equations.
+"""This script measures the accuracy and the cost of what can be computed after a solve.
 
     python benchmarks/studies.py --seeds 0
 
-Each solve has accuracy=1e-3 and one thread. Shares are of the cold solve's processor time.
+It compares moments, sensitivities, a warm start and a calibration of the price impact model with
+its Riccati equations. It then times a calibration of Aiyagari's economy. Each solve has
+`accuracy=1e-3` and one thread. A "share" is a processor time divided by that of the first solve.
+
+Finished runs are kept in `--folder`. The script prints a table. Unless `--only` is given, it also
+writes the table to results/studies.csv.
 """
 
 import argparse
@@ -32,17 +37,24 @@ CASES = {
 
 
 def timed(function, *arguments, **options):
+    """Call `function`, and return its result and the processor time that it took."""
     started = time.process_time()
     return function(*arguments, **options), time.process_time() - started
 
 
 def measured(name, seed):
+    """Run every study for one case, and return a row of errors and times.
+
+    The warm start solves the problem with a `holding` that is 10% larger. The calibration must
+    recover `holding` = 2.6 from the mean inventory at t = 0.5. "Covered" counts the results whose
+    exact value lies within their own interval.
+    """
     problem, options = CASES[name]
     options, goal = options | QUIET | {"seed": seed}, options["goal"]
     cold, seconds = timed(solve, problem, **options)
     found, right = cold.moments(TIMES), exact_moments(problem, goal, TIMES).iloc[:, :4]
-    misses = (found[list(right)] - right).abs()
-    covered = [misses[k] <= found[f"{k}_ci95"] + 1e-12 for k in right if f"{k}_ci95" in found]
+    errors = (found[list(right)] - right).abs()
+    covered = [errors[k] <= found[f"{k}_ci95"] + 1e-12 for k in right if f"{k}_ci95" in found]
     slopes, sloping = timed(cold.sensitivities, *FIELDS)
     exact = pd.Series({field: exact_sensitivity(problem, goal, field) for field in FIELDS})
     nearby = replace(problem, holding=1.1 * problem.holding)
@@ -53,8 +65,8 @@ def measured(name, seed):
         "solver": name,
         "seed": seed,
         "seconds": seconds,
-        "moments %": 100 * (misses.max() / right.abs().max()).max(),
-        "covered": f"{sum(map(sum, covered))} of {misses.size}" if covered else "",
+        "moments %": 100 * (errors.max() / right.abs().max()).max(),
+        "covered": f"{sum(map(sum, covered))} of {errors.size}" if covered else "",
         "sensitivities %": 100 * (slopes / exact - 1).abs().max(),
         "those covered": int(((slopes - exact).abs() <= slopes.ci95).sum()),
         "share of one": sloping / len(FIELDS) / seconds,
@@ -74,7 +86,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", default="", help="a pattern for names such as 'grid nash'")
     parser.add_argument("--folder", type=Path, default=Path("outputs/studies"))
     asked = parser.parse_args()
-    # So that no run is timed while PyTorch loads its parts.
+    # This first solve keeps the loading of PyTorch's modules out of the timings.
     solve(PriceImpact(N=math.inf), scheme="grid", **QUIET)
     rows = pd.DataFrame(
         cached(asked.folder, f"{name} {seed}", partial(measured, name, seed))

@@ -2,7 +2,9 @@
 
     python benchmarks/suites.py FOLDER SUITE ACCURACY SEED
 
-Each solve uses one thread, its seconds are processor time, and its row is a file in FOLDER.
+SUITE is `literature`, `games` or `stopping`, and an ACCURACY of 0 means that none is asked for.
+Each solve uses one thread, and its seconds are processor time. Its row is written as a JSON file in
+FOLDER, and a case that already has its file is skipped.
 """
 
 import json
@@ -41,11 +43,13 @@ def stopping():
     return calls | {"American put": lambda: (product_put(1), TREE[1], 0.01)}
 
 
-# Each gives its cases by name: the problem, its right value, and how far that may be off, in %.
+# Each suite returns its cases by name. A case is a function that returns the problem, its reference
+# value, and how far that reference may be off, in percent.
 SUITES = {"literature": literature, "games": games, "stopping": stopping}
 
 
 def measured(case, **options):
+    """Solve the problem that `case()` returns, and return its time and its errors in percent."""
     (problem, right, allowance), started = case(), time.process_time()
     try:
         report = solve(problem, listener=lambda event: None, **options).report

@@ -1,6 +1,10 @@
-"""Accuracy, time and memory of whole commands. Resumable: finished runs are not repeated.
+"""This script measures the accuracy, time and memory of the paper's method on built-in problems.
 
-python benchmarks/targets.py [PATTERN] [--jobs 2] [--folder outputs/targets]
+    python benchmarks/targets.py [PATTERN] [--jobs 2] [--folder outputs/targets]
+
+It runs each command of `CASES` that matches PATTERN, with several seeds. The run folders are kept
+in `--folder`, and finished runs are not repeated. The script prints a table for each section, in
+which each error stands beside its target. results/paper_method.csv keeps a copy of the tables.
 """
 
 import argparse
@@ -22,7 +26,8 @@ from meanfield_cli.cli.main import main
 from meanfield_cli.io.display.tabular import markdown_text
 
 SECOND = "scheme=second_order"
-# (section, overrides, seeds, target in %). Section "main" is measured against the recursion value.
+# A case has a section, the overrides, the number of seeds, and the target error in percent. The
+# section "main" is compared with `Systemic.recursion_value`, so it shows only the training error.
 CASES = [
     ("main", "problem=systemic net=deepset N=1000", 5, 0.25),
     *(("main", f"derivative={name}", 3, 0.5) for name in ("shared", "direct")),
@@ -63,7 +68,11 @@ def run_folder(root, words, seed):
 
 
 def measure(root, words, seed):
-    """Seed 0 is timed as a whole command. The others share a process, to save its start-up."""
+    """Run one command unless it has already run, and save its time and memory in cost.json.
+
+    Only seed 0 is timed, as a whole command. The other seeds run within this process, which saves
+    the start-up.
+    """
     folder = run_folder(root, words, seed)
     if (folder / "cost.json").exists():
         return
@@ -84,7 +93,11 @@ def measure(root, words, seed):
 
 
 def law_errors(folder):
-    """The worst, over the test laws or times, of the RMS errors on fresh clouds."""
+    """Return the errors of the value and of the gradient, for a run that trained on many laws.
+
+    Each is a relative root mean square over fresh clouds, for the worst of three test laws or
+    times.
+    """
     from meanfield_cli import load
     from meanfield_cli.core.rng import Rng
     from meanfield_cli.io.display.plots import exact_gradient
@@ -107,7 +120,11 @@ def law_errors(folder):
 
 
 def gradient_error(folder):
-    """At T/2 on the controlled law, where v has a closed form. The control follows from it."""
+    """Return the relative error of the gradient at T/2, on clouds that follow the learned control.
+
+    The control is a function of this gradient. The result is None unless the run solved a control
+    problem whose value has a closed form.
+    """
     from meanfield_cli import load
     from meanfield_cli.io.display.plots import exact_gradient
 
@@ -125,6 +142,7 @@ def gradient_error(folder):
 
 
 def figures(section, folder):
+    """Return the relative errors and the cost of the run in `folder`."""
     from meanfield_cli.io.run_folder import RunFolder
 
     run = RunFolder(folder)
@@ -155,6 +173,7 @@ def figures(section, folder):
 
 
 def summary(root, section, words, seeds, target):
+    """Return the table's row for one case, which sums up its seeds."""
     runs = pd.DataFrame([figures(section, run_folder(root, words, seed)) for seed in range(seeds)])
     runs = runs.reindex(
         columns=[*runs, *({"gradient", "cost", "cost ci", "share", "raw", "bound"} - set(runs))]

@@ -1,7 +1,8 @@
-"""Models with walls, circles, regimes, prices or no end, each with a value found another way.
+"""This module defines models with walls, circles, regimes, prices or an infinite horizon.
 
-The right values of the first few are from closed forms, Cole-Hopf sweeps and upwind differences
-that share no code with the solver. The others compute their own.
+`limits.py` and `confined.py` solve them. A model's method `right` computes its reference value
+without the package's solvers. The references that `WORLDS` gives as numbers come from closed forms,
+Cole-Hopf sweeps and finite differences that also share no code with the package.
 """
 
 import math
@@ -20,10 +21,13 @@ from meanfield_cli.problems.epidemic import Epidemic
 from meanfield_cli.problems.evacuation import Evacuation
 from meanfield_cli.problems.huggett import Huggett
 
+# These fields ask for the stationary state of infinitely many particles.
 STEADY = {"N": inf, "T": inf, "initial": "stationary"}
 
 
 class Corridor(Walkers):
+    """Walkers cross the interval [0, 1] between reflecting walls, and pay for the density."""
+
     sigma = 0.4
 
     def coordinates(self):
@@ -40,7 +44,10 @@ class Corridor(Walkers):
 
 
 class Torus(Walkers):
-    """After Almulla, Ferreira and Gomes (2017). The density is exp(2 sin 2 pi x) / I0(2)."""
+    """This game on a circle is built to have the stationary density exp(2 sin 2 pi x) / I0(2).
+
+    It is after Almulla, Ferreira and Gomes (2017).
+    """
 
     sigma = 1.0
 
@@ -53,15 +60,21 @@ class Torus(Walkers):
 
 
 class Forever(Walkers):
+    """This linear-quadratic problem has an infinite horizon, with or without a discount."""
+
     sigma = 0.5
 
     def discomfort(self, t, x):
         return (x**2 + 2 * (x - x.mean(1, keepdim=True)) ** 2)[..., 0] / 2
 
     def right(self):
-        """The mean and the deviations from it each solve P^2 + discount P = weight."""
+        """Return the discounted value, or the long-run average cost if there is no discount.
+
+        The mean and the deviations from it each have a Riccati equation, P^2 + discount P = weight,
+        with the weights 1 and 3.
+        """
         mean, own = ((math.sqrt(self.discount**2 + 4 * w) - self.discount) / 2 for w in (1, 3))
-        own += (mean - own) / self.N  # that share of a particle's variance is the mean's
+        own += (mean - own) / self.N  # The mean carries 1/N of a particle's variance.
         noise = self.sigma**2 * own / 2
         if not self.discount:
             return noise
@@ -69,7 +82,7 @@ class Forever(Walkers):
 
 
 class PriceFormation(Walkers):
-    """Gomes and Saude (2021): the price makes the mean rate of charging equal the supply."""
+    """The price makes the mean rate of charging equal the supply (Gomes and Saude, 2021)."""
 
     def coordinates(self):
         return {"charge": Line(), "price": Price(-5, 5)}
@@ -84,10 +97,13 @@ class PriceFormation(Walkers):
         return {"price": a[..., 0].mean(1) - math.cos(2 * t)}
 
     def price(self, t):
+        """Return the equilibrium price at time t, for T = 1 and a mean initial charge of zero."""
         shortfall = 1 - math.sin(2) / 2 + 1 - t + (math.cos(2) - math.cos(2 * t)) / 4
         return shortfall - math.cos(2 * t)
 
     def right(self):
+        """Return the cost of the mean's path plus that of the deviations from it."""
+
         def cost(t):
             supply = math.cos(2 * t)
             return supply**2 / 2 + self.price(t) * supply + (math.sin(2 * t) / 2 - 1) ** 2 / 2
@@ -97,7 +113,7 @@ class PriceFormation(Walkers):
 
 
 class Synchrony(Walkers):
-    """The Kuramoto game of Carmona, Cormier and Soner (2023), above its critical coupling."""
+    """This Kuramoto game is above its critical coupling (Carmona, Cormier and Soner, 2023)."""
 
     sigma = 1.0
 
@@ -108,7 +124,12 @@ class Synchrony(Walkers):
         return 2 * pair_mean(x, lambda r: 1 - r[..., 0].cos())
 
     def right(self):
-        """The root of the density is the ground state of Mathieu's equation."""
+        """Return the long-run average cost of the synchronised equilibrium.
+
+        The square root of the density is the ground state of Mathieu's equation, whose potential
+        depends on the mean of cos(x). The cost is the lowest eigenvalue when that mean reproduces
+        itself.
+        """
 
         def ground(order):
             waves = np.arange(-20.0, 21)
@@ -119,7 +140,10 @@ class Synchrony(Walkers):
 
 
 class Botnet(ControlProblem):
-    """After Kolokoltsov and Bensoussan (2016). The control is the rate of switching defence."""
+    """Computers may be defended or not, and infected or not (Kolokoltsov and Bensoussan, 2016).
+
+    The control is the rate at which the defence is switched on or off.
+    """
 
     def coordinates(self):
         return {"defended": Regime((0, 1)), "infected": Regime((0, 1))}
@@ -136,6 +160,7 @@ class Botnet(ControlProblem):
         return a[..., 0] ** 2 / 2 + 0.2 * x[..., 0] + x[..., 1]
 
     def right(self):
+        """Return the value from the boundary value problem for the four values and masses."""
         defended, infected = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]
         switch, turn = [2, 3, 0, 1], [1, 0, 3, 2]
 
@@ -154,7 +179,12 @@ class Botnet(ControlProblem):
 
 
 def _heat(sigma, potential, length, walls, cells=1000):
-    """Cell centres, and sigma^2 / 2 D2 - potential / sigma^2 there: Cole and Hopf's operator."""
+    """Diagonalise sigma^2 / 2 D^2 - potential / sigma^2, the operator of the Cole-Hopf transform.
+
+    It is discretised on equal cells of [0, length]. `walls` is 1 if the ends reflect, and -1 if
+    they absorb. Return the cell centres, the rate of jumps to a neighbouring cell, and the pair of
+    eigenvalues and eigenvectors.
+    """
     x, rate = (np.arange(cells) + 0.5) * length / cells, (sigma * cells / length) ** 2 / 2
     diagonal = -2 * rate - potential(x) / sigma**2
     diagonal[[0, -1]] += rate * walls
@@ -162,7 +192,7 @@ def _heat(sigma, potential, length, walls, cells=1000):
 
 
 class Buffer(Walkers):
-    """Drift control of a queue in heavy traffic (Ata, Harrison and Shepp, 2005)."""
+    """This is the drift control of a queue in heavy traffic (Ata, Harrison and Shepp, 2005)."""
 
     sigma = 0.8
 
@@ -173,11 +203,12 @@ class Buffer(Walkers):
         return x[..., 0]
 
     def right(self):
+        """Return the long-run average cost, which is -sigma^2 times the principal eigenvalue."""
         return -(self.sigma**2) * _heat(self.sigma, lambda x: x, 6, 1)[2][0][-1]
 
 
 class TwoExits(Walkers):
-    """Holland's exit problem (1977): the nearer door is the dearer one."""
+    """This is an exit problem in which the nearer door costs more (after Holland, 1977)."""
 
     sigma = 0.5
 
@@ -191,6 +222,7 @@ class TwoExits(Walkers):
         return 0.5 * (x[..., 0] < 0.5)
 
     def right(self):
+        """Return the value, by the Cole-Hopf transform and an expansion in eigenfunctions."""
         x, rate, (levels, states) = _heat(self.sigma, np.ones_like, 1, -1)
         source = 2 * rate * (math.exp(-0.5 / self.sigma**2) * states[0] + states[-1])
         modes = np.exp(levels * self.T) * (states.sum(0) + source / levels) - source / levels
@@ -198,7 +230,11 @@ class TwoExits(Walkers):
 
 
 class Ramsey(ControlProblem):
-    """Growth with no noise. Where the risk aversion is capital's share, consumption is linear."""
+    """This is Ramsey's model of growth, without noise.
+
+    The risk aversion equals capital's share of output, so the optimal consumption is linear in
+    capital and the value has a closed form.
+    """
 
     def coordinates(self):
         return {"capital": Line(low=0.05, walls="constrain")}
@@ -220,7 +256,7 @@ class Ramsey(ControlProblem):
 
 
 class Heaters(Walkers):
-    """Loads that follow a target which switches (after Kizilkale and Malhame, 2014)."""
+    """Heaters follow a target that switches at random (after Kizilkale and Malhame, 2014)."""
 
     def coordinates(self):
         return {"heat": Line(), "target": Regime((-1, 1), rates=[[0, 0.5], [0.5, 0]])}
@@ -229,7 +265,7 @@ class Heaters(Walkers):
         return (x[..., 0] - x[..., 1]) ** 2 / 2
 
     def right(self):
-        """v = P x^2 / 2 - S x target + c."""
+        """Return the expected value, which has the form P x^2 / 2 - S x target + a constant."""
         P = (math.sqrt(self.discount**2 + 4) - self.discount) / 2
         S, (x, target) = 1 / (self.discount + P + 1), self.x0
         noise = (1 - S**2 + self.sigma**2 * P) / (2 * self.discount)
@@ -237,7 +273,7 @@ class Heaters(Walkers):
 
 
 class TwoGoods(ControlProblem):
-    """Tastes switch, and two markets clear: an exchange economy with quasi-linear utility."""
+    """This exchange economy has quasi-linear utility, two markets, and tastes that switch."""
 
     control_size = 2
 
@@ -255,12 +291,12 @@ class TwoGoods(ControlProblem):
         return {"bread": a[..., 0].mean(1) - 2, "wine": a[..., 1].mean(1) - 0.5}
 
     def right(self):
-        """The prices are 1/2 and 3."""
+        """Return the long-run average cost at the clearing prices, which are 1/2 and 3."""
         return 2.5 - math.log(2) - 0.75 * math.log(1 / 3)
 
 
 class Town(Walkers):
-    """Gueant (2009): people like to live near each other, and the stationary law is Gaussian."""
+    """People like to live near each other, and the stationary law is Gaussian (Gueant, 2009)."""
 
     sigma = 0.8
 
@@ -268,6 +304,7 @@ class Town(Walkers):
         return x[..., 0] ** 2 / 2 - 0.5 * density(x).log()
 
     def right(self):
+        """Return the discounted cost under the stationary law, where the control is -P x."""
         P = optimize.brentq(lambda P: P**2 + self.discount * P - 1 - P / self.sigma**2, 0, 9)
         variance = self.sigma**2 / (2 * P)
         cost = (P**2 + 1) * variance / 2 + math.log(2 * pi * math.e * variance) / 4
@@ -275,7 +312,7 @@ class Town(Walkers):
 
 
 class Tournament(Walkers):
-    """Bayraktar and Zhang (2016): the prize is one's rank at the end."""
+    """Each player's prize is their rank at the final time (Bayraktar and Zhang, 2016)."""
 
     sigma = 0.8
 
@@ -283,12 +320,16 @@ class Tournament(Walkers):
         return -x[..., 0].argsort(1).argsort(1) / x.shape[1]
 
     def right(self):
+        """Return the value for N infinite, in closed form by the Cole-Hopf transform."""
         return self.sigma**2 * math.log(self.sigma**2 * (1 - math.exp(-1 / self.sigma**2)))
 
 
 @dataclass(kw_only=True)
 class Workers(Aiyagari):
-    """They also choose their hours, so two controls meet the borrowing limit."""
+    """These households of Aiyagari's economy also choose their hours of work.
+
+    So the borrowing limit constrains two controls at once.
+    """
 
     control_size = 2
 
@@ -310,7 +351,10 @@ class Workers(Aiyagari):
 
 
 class Diffusing(Aiyagari):
-    """Skill is a reflected diffusion, as in Achdou, Han, Lasry, Lions and Moll (2022)."""
+    """This is Aiyagari's economy with a skill that follows a reflected diffusion.
+
+    It is after Achdou, Han, Lasry, Lions and Moll (2022).
+    """
 
     def coordinates(self):
         return {"wealth": Line(low=0, walls="constrain"), "skill": Line(1, 2)}
@@ -328,7 +372,8 @@ def _known(problem, goal="nash"):
     return problem, goal, problem.right
 
 
-# By name: the problem, the goal, and what gives its right value, if anything does.
+# Each entry has the problem, the goal, and a function that returns the reference value, or NaN if
+# none is known.
 WORLDS = {
     "corridor": (Corridor(N=inf), "optimum", lambda: 0.693216),
     "corridor_game": (Corridor(N=inf), "nash", lambda: 0.695896),
