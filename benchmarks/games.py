@@ -94,8 +94,9 @@ class TwoGroups(ControlProblem):
         Under both goals, P solves the Riccati equation dP/dt = P^2 - weight.
 
         Let W = diag(weight), and let M m = m - lead * (the other group's mean). The means then have
-        a running cost proportional to |K m|^2 + (M m)' W (M m). A planner's K solves dK/dt = K^2 -
-        M' W M. In the game it solves dK/dt = K^2 - W M, because no single player can move a mean.
+        a running cost proportional to |K m|^2 + (M m)' W (M m).
+        A planner's K solves dK/dt = K^2 - M' W M. In the game it solves dK/dt = K^2 - W M, because
+        no single player can move a mean.
         """
         W, M = np.diag(self.weight), np.eye(2) - np.diag(self.lead)[:, ::-1]
 
