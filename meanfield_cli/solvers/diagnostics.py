@@ -1,4 +1,7 @@
-"""Why a run is suspect, and what to change."""
+"""This module writes the warnings that say why a run is suspect, and what to change.
+
+`docs/warnings.md` explains each of them to users.
+"""
 
 import math
 from collections.abc import Mapping
@@ -16,9 +19,11 @@ LASTING_CAUSES = ("box", "horizon", "prices", "coefficients", "search")
 def diagnostics(
     report: Report, settings: Settings, stop: Stop, advice: Mapping[str, str] | None = None
 ) -> list[str]:
-    """Return the warnings that make a run suspect.
+    """Return the warnings that make a run suspect, or an empty list if it passes its checks.
 
-    `settings` are those that were asked for, and `advice` is the solver's own, by cause.
+    `settings` are those that the user asked for, and `stop` is why the solver made no further
+    round. `advice` maps a cause of error to the solver's own advice, which replaces the general
+    one.
     """
     advice = advice or {}
     found, tolerance = [], settings.tolerance
@@ -55,12 +60,12 @@ def diagnostics(
             "a cost or a coefficient jumps in the control, and the search for the best control "
             "cannot see across a jump: define minimiser, or smooth the jump"
         )
-    # The value is corrected by simulation, so it can be right where the networks are not.
+    # The value is corrected by simulation, so it can be right although the networks are not.
     loose = max(tolerance, settings.check.tolerance)
-    misfit = max(abs(report.correction or 0.0), (report.residual_rms or 0.0) / 5)
-    if not found and report.correction is not None and report.exceeds(misfit, 4 * loose):
+    network_error = max(abs(report.correction or 0.0), (report.residual_rms or 0.0) / 5)
+    if not found and report.correction is not None and report.exceeds(network_error, 4 * loose):
         found.append(
-            f"the networks miss their own equations by {report.share(misfit)}: "
+            f"the networks miss their own equations by {report.share(network_error)}: "
             f"{_advice('fit', settings)}"
         )
     cost = report.policy_cost
@@ -77,18 +82,23 @@ def diagnostics(
 
 
 def _amount(report: Report) -> str:
+    """Return the words that complete "the value may be off", from the report's error."""
     finite = report.value_error < math.inf
     return f"by {report.share(report.value_error)}" if finite else "by any amount"
 
 
 def _advice(cause: str, settings: Settings, stop: Stop = Stop.WORK) -> str:
-    """Undo what was typed and stands in the way; then let the solver refine."""
+    """Return the general advice for reducing the error from that cause.
+
+    Some causes have a fixed remedy. For those that refinement reduces, the advice is to lift
+    whatever ended it: the memory, the time limit, a setting of the user's, or `max_work`.
+    """
     solver = solver_of(settings)
     if cause == "cloud_size":
         most = solver.largest_exact_size
-        return f"ask for less accuracy, or for N up to {most}, which needs none"
+        return f"ask for less accuracy, or for N up to {most}, which needs no extrapolation"
     if cause == "coefficients":
-        return "smooth or widen its narrowest features, or ask for less accuracy"
+        return "smooth or widen their narrowest features, or ask for less accuracy"
     if cause == "search":
         return "define minimiser, or start the particles nearer to that region"
     if cause == "prices":

@@ -1,4 +1,4 @@
-"""What a solve leaves behind."""
+"""This module defines `Outcome`, the result that every solver returns."""
 
 from dataclasses import dataclass, field
 
@@ -11,10 +11,12 @@ from meanfield_cli.solvers.solved import SolvedModel
 
 @dataclass(repr=False)
 class Outcome:
-    """`settings` are those of the pass that gave the answer, and `asked` those of the call.
+    """The result of a solve: the `problem`, its solved `model`, and the `report` of its errors.
 
-    `stop` says why there was no further round. `advice` maps a cause of error to what the solver
-    knows about it in this run, which a warning gives in place of the general advice.
+    `settings` are those of the round that gave the answer, with the solver's choices filled in, and
+    `asked` are those that the user gave. `stop` says why there was no further round. `advice` maps
+    a cause of error to what the solver knows about it in this run, which a warning gives in place
+    of the general advice.
     """
 
     problem: Problem
@@ -27,5 +29,5 @@ class Outcome:
 
     @property
     def status(self) -> str:
-        """`ok`, or `suspect` if the run failed its own checks."""
+        """The run's status: `ok`, or `suspect` if it failed its own checks."""
         return self.report.status

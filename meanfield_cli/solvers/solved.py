@@ -1,4 +1,8 @@
-"""The interface of a solver's answer: its value, control, law, paths and stored state."""
+"""This module defines `SolvedModel`, the interface of a solver's answer.
+
+Through it the rest of the package reads the value, the control, the law, simulated paths and the
+state to store, without knowing which solver produced them.
+"""
 
 from __future__ import annotations
 
@@ -32,14 +36,14 @@ if TYPE_CHECKING:
     from meanfield_cli.solvers.outcome import Outcome
 
 
-# A simulation on the whole space takes at least this many steps.
+# A simulation on the whole space takes at least this many time steps.
 LEAST_STEPS = 40
 # Two versions of a problem are compared on clouds of at most this many particles.
 COMPARED_PARTICLES = 128
 
 
 class Action(NamedTuple):
-    """A control [batch, N, control_size], with derivatives of the value where they are at hand.
+    """A control [batch, N, control_size], with the value's derivatives if they are available.
 
     The `gradient` [batch, N, d] and the Hessian's `diagonal` blocks [batch, N, d, d] give a control
     variate that cancels most of the noise of a simulated cost.
@@ -88,14 +92,14 @@ class LawOnMesh(Protocol):
 
 
 class SolvedModel(ABC):
-    """What a solver leaves behind. Clouds x are tensors [batch, N, d] on the model's device.
+    """A solver's answer. Clouds x are tensors [batch, N, d] on the model's device.
 
     A subclass gives the value function, the control and its stored state. The other methods have
     defaults that suit networks on the whole space, whose law is found by simulation.
     """
 
     problem: Problem
-    # The solver's own times, from the start to the horizon.
+    # These are the solver's own times, from the start to the horizon.
     times: Sequence[float]
 
     @abstractmethod
@@ -116,7 +120,7 @@ class SolvedModel(ABC):
 
     @abstractmethod
     def span(self, t: float) -> Tensor:
-        """Return the least and the largest `cloud_statistics` of the solve at t, as [2, 4, d]."""
+        """Return [2, 4, d]: the least and the largest `cloud_statistics` that it covers at t."""
 
     @abstractmethod
     def state(self) -> dict[str, Tensor]:
@@ -144,11 +148,11 @@ class SolvedModel(ABC):
         return Rng(seed, like.device, like.dtype)
 
     def evaluation_warning(self, t: float, x: Tensor) -> str | None:
-        """Return why the value and the control cannot be trusted at those clouds, if so."""
+        """Return why the value and the control cannot be trusted at those clouds, or None."""
         return outside_span(x, self.span(t), t)
 
     def simulation_warning(self, t: float, x: Tensor) -> str | None:
-        """Return why paths from those clouds cannot be trusted, if so."""
+        """Return why paths that start from those clouds cannot be trusted, or None."""
         return self.evaluation_warning(t, x)
 
     def with_fewer_particles(self, problem: Problem, size: int, rng: Rng) -> Problem:
@@ -156,11 +160,14 @@ class SolvedModel(ABC):
         return resized(problem, size, rng)
 
     def initial_clouds(self, problem: Problem, rng: Rng, batch: int) -> Tensor:
-        """Draw clouds from the initial law of the solved problem, given with any finite N."""
+        """Draw clouds from the initial law. `problem` is the solved one, with any finite N."""
         return problem.sample_initial(rng, batch)
 
     def feedback(self, problem: ControlProblem, N: int) -> Feedback:
-        """Return the controlled dynamics of clouds of N particles, which stand for the problem."""
+        """Return the problem's dynamics under the solved control, for clouds of N particles.
+
+        Each cloud represents the problem's whole population, which may be larger.
+        """
         sized = with_size(problem, N)
         control = torch.enable_grad()(for_problem(self, sized).control)
         return Feedback(sized, control, population=problem.N)
@@ -182,7 +189,7 @@ class SolvedModel(ABC):
         return divided(knots, [2 * math.ceil(least / 2 * share) for share in shares])
 
     def _with_breaks(self, problem: ControlProblem, knots: list[float]) -> list[float]:
-        """Add the times at which the model changes abruptly."""
+        """Return the times `knots`, with those added at which the model changes abruptly."""
         return breaks_of(problem, self.stream(0)).added_to(knots)
 
     def _least_steps(self, problem: ControlProblem, length: float) -> float:
@@ -220,7 +227,10 @@ class SolvedModel(ABC):
         return LossCurve.by_round(losses)
 
     def fingerprint(self, problem: Problem) -> dict[str, Tensor]:
-        """Return outputs of a problem's functions, which show whether it is the solved one."""
+        """Return the outputs of a problem's functions at reproducible random inputs, by name.
+
+        Comparing two fingerprints shows whether a problem is still the one that was solved.
+        """
         small = resized(finite(problem), COMPARED_PARTICLES, Rng("size"))
         found = {"sample_initial": small.sample_initial(Rng("start"), 2)}
         for n, (t, x) in enumerate(forward_path(small, Rng("path"))):
@@ -234,7 +244,7 @@ AnyModel = TypeVar("AnyModel", bound=SolvedModel)
 
 
 def for_problem(model: AnyModel, problem: Problem) -> AnyModel:
-    """Return the same answer for a version of its problem, such as one with another N."""
+    """Return a shallow copy of the model for a version of its problem, such as another N."""
     model = copy.copy(model)
     vars(model).update(problem=problem)
     return model

@@ -1,4 +1,4 @@
-"""A solution of a nearby problem, as the start of a solve."""
+"""This module decides whether the solution of a nearby problem can be the start of a solve."""
 
 import math
 
@@ -12,7 +12,11 @@ from meanfield_cli.solvers.registry import solver_of
 
 
 def _lineage(problem: Problem) -> set[str]:
-    """By name, since a class that was loaded with a run is another object."""
+    """Return the names of the problem's class and its ancestors, without the abstract bases.
+
+    Two problems are related if they share one of these. Names are compared because a class that was
+    loaded with a stored run is a different object from the same class imported now.
+    """
     kinds = [kind for kind in type(problem).__mro__ if issubclass(kind, Problem)]
     return {
         kind.__name__
@@ -22,7 +26,7 @@ def _lineage(problem: Problem) -> set[str]:
 
 
 def _features(problem: Problem, settings: Settings) -> dict[str, object]:
-    """What a start must share with the solve."""
+    """Return the properties that a start must share with the new solve, whatever the solver."""
     found: dict[str, object] = {"goal": settings.goal, "d": problem.d}
     found["early exercise"] = problem.has_stopping
     if isinstance(problem, ControlProblem):
@@ -36,7 +40,7 @@ def _features(problem: Problem, settings: Settings) -> dict[str, object]:
 
 
 def misfit(start: Outcome, problem: Problem, settings: Settings) -> str | None:
-    """Why it cannot start a solve of that problem, if so."""
+    """Return the reason why `start` cannot start a solve of that problem, or None if it can."""
     old, giver, taker = start.problem, solver_of(start.settings), solver_of(settings)
     if not _lineage(old) & _lineage(problem):
         return f"it solves {type(old).__name__}, not {type(problem).__name__}"
@@ -54,5 +58,6 @@ def misfit(start: Outcome, problem: Problem, settings: Settings) -> str | None:
 
 
 def check_start(start: Outcome, problem: Problem, settings: Settings) -> None:
+    """Raise `InputError`, with the reason, if `start` cannot start a solve of that problem."""
     if reason := misfit(start, problem, settings):
         raise InputError(f"start does not fit: {reason}. Leave it out, or give a nearer one")

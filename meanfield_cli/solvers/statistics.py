@@ -1,7 +1,7 @@
-"""The moments of one particle's law and the user's observables, simulated under a DeepSet.
+"""This module estimates the moments of the solved law and the user's observables by simulation.
 
-Each has an interval that covers three errors: the sampling noise, the simulation's time step, and
-what the error of the control may do.
+It serves the solvers that train networks. Each estimate has a 95% interval that covers three
+errors: the sampling noise, the simulation's time step, and the effect of the control's error.
 """
 
 from __future__ import annotations
@@ -36,11 +36,13 @@ if TYPE_CHECKING:
     from meanfield_cli.core.arrays import Array
     from meanfield_cli.solvers.outcome import Outcome
 
-# Batches, whose spread shows the noise, and the coordinates of all the particles in one.
+# A simulation has this many batches, whose differences show its noise. Each has about this many
+# particle coordinates.
 BATCHES, BATCH_SIZE = 6, 4000
-# The fewest pairs of clouds in a batch. A common noise averages out only over clouds.
+# A batch has at least this many antithetic pairs of clouds, without and with a common noise. A
+# common noise averages out only over clouds, and not over particles.
 PAIRS, COMMON_PAIRS = 2, 16
-# The control is made this much stronger and weaker, to see what its error would do.
+# The control is made stronger and weaker by this share, to see what its error would do.
 NUDGE = 0.05
 # An observable's noise may take this share of its tolerance. Beyond that the sample grows, by at
 # most this factor.
@@ -48,7 +50,11 @@ NOISE_SHARE, MOST_EFFORT = 0.5, 16
 
 
 class Batch(NamedTuple):
-    """Initial clouds, and Brownian increments [steps, batch, ...] between `times`."""
+    """Initial clouds `x`, and the Brownian increments between the `times`.
+
+    `own` [steps, batch, N, d] is the particles' own noise, and `common` [steps, batch, 1, factors]
+    is the noise that a cloud shares.
+    """
 
     times: list[float]
     x: Tensor
@@ -56,18 +62,22 @@ class Batch(NamedTuple):
     common: Tensor
 
     def halved(self) -> Batch:
+        """Return the same Brownian paths on every second time, which is half as many steps."""
         own, common = (part[::2] + part[1::2] for part in (self.own, self.common))
         return Batch(self.times[::2], self.x, own, common)
 
     def under(self, feedback: Feedback, rng: Rng) -> Iterator[Instant]:
+        """Simulate the clouds under that feedback control, and yield their state at each time."""
         return followed(feedback, self.times, self.x, map(Increment, self.own, self.common), rng)
 
 
 class Simulation:
-    """Batches of clouds from t0 through the `wanted` times, with little sampling noise.
+    """A simulation of the solved control from t0 through the `wanted` times, in `BATCHES` batches.
 
-    One that is `like` another has its steps, moved to its own horizon and jumps in time.
-    Its batches are `effort` times their usual size.
+    Stratified starts, antithetic pairs and moment matching reduce its noise. A very large N is
+    simulated with fewer particles. If another simulation is given as `like`, its times are used,
+    moved to this problem's horizon and jumps in time, so that the two can share their noise.
+    `effort` multiplies the size of the batches.
     """
 
     def __init__(
@@ -97,7 +107,7 @@ class Simulation:
         self.starts = starts.unflatten(0, (2, BATCHES, -1))
 
     def batch(self, number: int) -> Batch:
-        """In antithetic pairs of clouds."""
+        """Return the batch of that number. Its second half has the opposite noise of its first."""
         rng, steps, x = self.rng.child(number), len(self.times) - 1, self.starts[:, number]
         own, common = (
             torch.cat([half := rng.normal(steps, x.shape[1], *shape), -half], 1)
@@ -107,7 +117,10 @@ class Simulation:
         return Batch(self.times, x, roots * _matched(own, x), roots * common)
 
     def moments(self, batch: Batch, strength: float = 1.0) -> tuple[dict[str, Tensor], float]:
-        """Each statistic at each time, and the mean cost, for a control of that `strength`."""
+        """Simulate the batch, and return each statistic's path [times] by name, and the mean cost.
+
+        The control is nominal + `strength` * (solved - nominal), clamped to its bounds.
+        """
         problem, solved, rows = self.problem, self.feedback.control, []
 
         def control(t: float, x: Tensor) -> Tensor:
@@ -121,20 +134,27 @@ class Simulation:
         return paths, float(instant.paid.mean())
 
     def cost(self, batch: Batch) -> Tensor:
-        """The mean over its particles."""
+        """Return the total cost of the solved control, averaged over the batch's particles."""
         return deque(batch.under(self.feedback, self.rng), 1)[0].paid.mean()
 
     def estimates(self) -> tuple[list[str], Tensor, Tensor]:
-        """The statistics' names, and [names, times + 1] their means and the half-widths.
+        """Return the statistics' names, their means, and the half-widths of their intervals.
 
-        Every second time of the simulation is given, and last the average over time.
+        Both tensors have a row for each name. They have a column for every second time of the
+        simulation, and a last one for the average over time.
         """
         names, means, errors, _ = self.estimates_by_cause()
         return names, means, errors.norm(dim=0)
 
     def estimates_by_cause(self) -> tuple[list[str], Tensor, Tensor, float]:
-        """Return the `estimates` with a half-width each for noise, time step and control, and the
-        relative error that the fit leaves in the control.
+        """Return the names, the means, the half-widths by cause, and the control's fit error.
+
+        The names and the means are as in `estimates`. The half-widths are [3, names, columns]:
+
+        - The noise is a Student interval across the batches.
+        - The time step's error is the signed change from the first batch on half the steps.
+        - The control's effect is its relative error, from the fit and from the solver's time step,
+          times the statistic's sensitivity to a stronger control.
         """
         first = self.batch(0)
         (own, cost), (rough, _) = self.moments(first), self.moments(first.halved())
@@ -143,13 +163,14 @@ class Simulation:
         samples = torch.stack([self._table(each) for each in (own, *others)])
         noise = special.stdtrit(BATCHES - 1, 0.975) * samples.std(0) / math.sqrt(BATCHES)
         time_step = samples[0] - self._table(rough, stride=1)
-        misfit = self._fit_error((dearer + cheaper - 2 * cost) / (2 * NUDGE**2))
+        control_error = self._fit_error((dearer + cheaper - 2 * cost) / (2 * NUDGE**2))
         settings = self.outcome.settings
-        error = math.hypot(misfit, settings.N_T**-settings.scheme.kind.order)
-        # The effect of a stronger control may pass through zero, and that of its error does not.
+        error = math.hypot(control_error, settings.N_T**-settings.scheme.kind.order)
+        # The effect of a stronger control may pass through zero at some time, where that of the
+        # true error need not. Its running maximum over time is therefore used.
         effect = self._table({name: (more[name] - less[name]).abs() for name in own})
         fit = error * torch.cat([effect[:, :-1].cummax(1).values, effect[:, -1:]], 1) / (2 * NUDGE)
-        return list(own), samples.mean(0), torch.stack([noise, time_step, fit]), misfit
+        return list(own), samples.mean(0), torch.stack([noise, time_step, fit]), control_error
 
     def observable_scales(self) -> dict[str, float]:
         """Return the size against which each observable is judged where it is near zero."""
@@ -159,14 +180,20 @@ class Simulation:
             return observable_scales(self.problem, (each[:3] for each in instants))
 
     def _table(self, paths: dict[str, Tensor], stride: int = 2) -> Tensor:
+        """Stack the paths into a table with the columns of `estimates`.
+
+        `stride` is 2 for paths on all the simulation's times, and 1 for those of a halved batch.
+        """
         rows, times = torch.stack(list(paths.values())), self.rng.tensor(self.times)[:: 3 - stride]
         average = torch.trapezoid(rows, times) / (times[-1] - times[0]).clamp_min(1e-30)
         return torch.cat([rows[:, ::stride], average[:, None]], 1)
 
     def _fit_error(self, curvature: float) -> float:
-        """Return the relative error that the fit leaves in the control.
+        """Return the relative error, at most 1, that the fit leaves in the control.
 
-        A control that is off by e costs `curvature` e^2 more, and the run has measured that loss.
+        A control that is off by the share e costs `curvature` * e^2 more. The run has measured that
+        loss, as its optimality gap, its exploitability or else its value's error, which gives e. If
+        the curvature is not positive, the result is `NUDGE`.
         """
         report, settings = self.outcome.report, self.outcome.settings
         gap = report.exploitability if settings.is_game else report.optimality_gap
@@ -175,10 +202,12 @@ class Simulation:
 
 
 def _matched(noise: Tensor, x: Tensor) -> Tensor:
-    """Moment matching (Boyle, Broadie and Glasserman, 1997), of standard normals [steps, ...].
+    """Return standard normal `noise` [steps, batch, N, d] with its sample moments made exact.
 
-    The particles' deviations from their cloud's mean get exactly their variance, and no correlation
-    between steps or with the start x. Each cloud's own mean stays random.
+    This is moment matching (Boyle, Broadie and Glasserman, 1997). In each coordinate, the
+    particles' deviations from their cloud's mean are orthogonalised. They get exactly the right
+    variance, and no correlation between steps or with the initial clouds x. Each cloud's own mean
+    stays random. A sample that is small beside the number of steps is returned unchanged.
     """
     steps, batch, N, _ = noise.shape
     if batch * (N - 1) < 16 * steps:
@@ -191,6 +220,7 @@ def _matched(noise: Tensor, x: Tensor) -> Tensor:
 
 
 def _statistics(problem: ControlProblem, instant: Instant) -> dict[str, Tensor]:
+    """Return each coordinate's and control's mean and spread, then the observables' means."""
     t, x, a, _ = instant
     spreads, means = torch.std_mean(torch.cat([x, a], 2), (0, 1), correction=0)
     found: dict[str, Tensor] = {}
@@ -218,7 +248,7 @@ def simulated_laws(
 def simulated_moments(
     outcome: Outcome, times: Sequence[float], seed: int
 ) -> dict[str, tuple[Array, Array]]:
-    """Return each statistic by name: its values at those times, and their errors."""
+    """Return each statistic by name: its values at those times, and their 95% half-widths."""
     # The simulation runs to the end, because the control's error is measured by its whole cost.
     simulation = Simulation(outcome, [*times, outcome.model.times[-1]], seed)
     picked = [simulation.times[::2].index(t) for t in times]
@@ -231,8 +261,8 @@ def simulated_moments(
 def with_observables(outcome: Outcome, sharpen: bool = False) -> Report:
     """Return the outcome's report with the averages of the observables over the horizon.
 
-    Those that the report already has stay. With `sharpen`, they are simulated again if their errors
-    are too large, and the sharper estimate is kept.
+    A report that already has them is returned as it is. With `sharpen` and a finite horizon, they
+    are simulated again if their errors are too large, and the narrower estimate of each is kept.
     """
     problem, report, settings = outcome.problem, outcome.report, outcome.settings
     if not (isinstance(problem, ControlProblem) and problem.has_observables):
@@ -249,12 +279,15 @@ def with_observables(outcome: Outcome, sharpen: bool = False) -> Report:
 
 
 def _averages(outcome: Outcome) -> tuple[dict[str, Estimate], dict[str, float]]:
-    """Return the observables' averages over the horizon, and their `observable_scales`."""
+    """Return the observables' averages over the horizon, and their `observable_scales`.
+
+    If the noise is too large for the tolerance, the simulation is repeated once with more clouds.
+    """
     settings, wanted = outcome.settings, [outcome.problem.T]
     simulation = Simulation(outcome, wanted, settings.seed)
     scales = simulation.observable_scales()
     own = slice(2 * len(column_names(simulation.problem)), None)
-    names, means, errors, misfit = simulation.estimates_by_cause()
+    names, means, errors, control_error = simulation.estimates_by_cause()
     floors = means.new_tensor([scales[name] for name in names[own]])
     goals = (
         NOISE_SHARE
@@ -265,8 +298,9 @@ def _averages(outcome: Outcome) -> tuple[dict[str, Estimate], dict[str, float]]:
     if excess > 1 and not expired():
         effort = min(math.ceil(2 * excess**2), MOST_EFFORT)
         larger = Simulation(outcome, wanted, settings.seed, effort=effort)
-        _, means, errors, misfit = larger.estimates_by_cause()
-    # Symmetry may cancel the effect of a stronger control, but not that of a lopsided fit.
-    widths = errors[:, own, -1].norm(dim=0).maximum(misfit * floors)
+        _, means, errors, control_error = larger.estimates_by_cause()
+    # By symmetry a stronger control may have no effect on an observable, although an asymmetric
+    # error of the fit has one. The width is therefore at least that error times the scale.
+    widths = errors[:, own, -1].norm(dim=0).maximum(control_error * floors)
     found = map(Estimate, means[own, -1].tolist(), widths.tolist())
     return dict(zip(names[own], found, strict=True)), scales

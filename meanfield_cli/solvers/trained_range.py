@@ -1,22 +1,27 @@
-"""Whether clouds lie within the range on which a solution was trained."""
+"""This module tests whether clouds lie within the range on which a solution was trained."""
 
 import torch
 from torch import Tensor
 
+# These name the rows of `cloud_statistics` in a warning.
 STATISTICS = ("mean", "standard deviation", "smallest particle", "largest particle")
+# A statistic may leave its trained range by this share of that range's width without a warning.
 RANGE_SLACK = 0.1
 
 
 def cloud_statistics(clouds: Tensor) -> Tensor:
-    """[batch, 4, d]: each cloud's mean, standard deviation, smallest and largest particle."""
+    """Return [batch, 4, d]: each cloud's mean, standard deviation, minimum and maximum."""
     statistics = [clouds.mean(1), clouds.std(1, correction=0), clouds.amin(1), clouds.amax(1)]
     return torch.stack(statistics, 1)
 
 
 def outside_span(x: Tensor, span: Tensor, t: float) -> str | None:
-    """Describe how the clouds x leave the `span` of the training clouds at t, if they do."""
+    """Return a warning if any of the clouds x lies outside the trained range at t, or else None.
+
+    `span` [2, 4, d] holds the least and the largest `cloud_statistics` of the training clouds.
+    """
     statistics, (low, high) = cloud_statistics(x), span.clone()
-    # Extremes only have to stay inside the range of all the particles seen.
+    # A cloud's extremes need only lie within the range of all the training particles.
     low[3], high[2] = low[2], high[3]
     slack = RANGE_SLACK * (high - low) + 1e-6 * high.abs()
     outside = (statistics < low - slack) | (statistics > high + slack)

@@ -22,7 +22,7 @@ from meanfield_cli.solvers.backward.samplers import (
     Sampler,
     random_clouds,
     starting_clouds,
-    typed_clouds,
+    with_initial_types,
 )
 from meanfield_cli.solvers.backward.shapes import SHIFT, exaggerated, opened, reshaped
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
@@ -103,6 +103,7 @@ class FlowSampler(Sampler):
         return POINT_START_SHIFT * shifts + SHIFT * blurs, blurs
 
     def clouds(self, k: int, rng: Rng) -> Tensor:
+        """Return a batch of randomly perturbed clouds from around the k-th time of the paths."""
         problem, frame, stored = self.grid.problem, self.frames[k], self.paths.shape[1]
         count = self.batch if self.explore.name == "forward" else stored
         # A network is also evaluated half a step before and after its own time, so some clouds
@@ -121,7 +122,7 @@ class FlowSampler(Sampler):
         x = problem.with_types_of(x, unchanged)
         if count < self.batch:
             others = random_clouds(self.explore, rng, self.batch - count, problem.N, problem.d)
-            x = torch.cat([x, typed_clouds(problem, others, rng)])
+            x = torch.cat([x, with_initial_types(problem, others, rng)])
         strength = self.grid.traits.reach * strength
         wide = reshaped(frame, x, strength, rng, problem.mean_field)
         if self.uncontrolled is not None:
@@ -149,8 +150,7 @@ class FlowSampler(Sampler):
         return self.paths[k, : count if island_of(self.grid) == 1 else count // 2]
 
     def shares(self, x: Tensor) -> Tensor:
-        """Return each cloud's weight in a fit, which falls with its strength if `explore=forward`.
-        """
+        """Return each cloud's weight in a fit. With explore=forward it falls with the strength."""
         if self.explore.name != "forward":
             return x.new_ones(len(x))
         return 1 / (1 + (self.strength / NEAR) ** 2)

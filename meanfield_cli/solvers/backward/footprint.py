@@ -25,13 +25,18 @@ def bytes_per_pair(problem: Problem, rng: Rng) -> float:
     is also zero if they fail, so this is safe to call on a problem that has not been checked.
     """
     try:
-        low, middle, high = (_allocated_bytes(with_size(problem, size), rng) for size in PROBED_SIZES)
+        low, middle, high = (
+            _allocated_bytes(with_size(problem, size), rng) for size in PROBED_SIZES
+        )
         return max(low - 2 * middle + high, 0) / (2 * (PROBED_SIZES[1] - PROBED_SIZES[0]) ** 2)
     except Exception:
         if problem.N > LARGEST_COUNTED:
             return 0.0
     try:
-        return max(_allocated_bytes(problem, rng) / problem.N - PARTICLE_BYTES * problem.d, 0) / problem.N
+        return (
+            max(_allocated_bytes(problem, rng) / problem.N - PARTICLE_BYTES * problem.d, 0)
+            / problem.N
+        )
     except Exception:
         return 0.0  # The checker of the model will name the fault.
 

@@ -44,9 +44,7 @@ class LimitOnGrid:
     """
 
     def __init__(self, problem: Problem, settings: Settings, is_random: bool = False) -> None:
-        """Set up the solve. `is_random` says that a common noise makes the law random, which rules
-        out a grid.
-        """
+        """Set up the solve. There is none if a common noise makes the law random (`is_random`)."""
         self.problem, self.failed = problem, False
         self.survey: Survey | None = None
         accuracy = max(settings.accuracy or 0, USUAL_GOAL)
@@ -62,6 +60,7 @@ class LimitOnGrid:
         The block also ends silently on any of the package's own errors, and its warnings are
         hidden.
         """
+
         def watch(event: Event) -> None:
             if meter.work > work:
                 raise OutOfTime
@@ -82,8 +81,7 @@ class LimitOnGrid:
         return self.survey
 
     def rough(self) -> GridSolution | None:
-        """Return a coarse solution of the limit, or None if the grid finds no usable one in time.
-        """
+        """Return a coarse solution of the limit, or None if no usable one is found in time."""
         if self.applies and not self.failed:
             with self._within_budget(START_WORK) as journal:
                 best = self._surveyed(journal).best

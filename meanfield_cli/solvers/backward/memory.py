@@ -105,7 +105,9 @@ def stepwise_memory(workload: Workload) -> float:
         coordinates = max(clouds * fitted, PARTICLES[detail]) * d
         return SPLINE_BYTES + max(coordinates * (DESIGN_BYTES + 8 * steps), check)
     growth = (JUMP_CLOUDS if jumps else 1) * CLOUD_GROWTH ** (detail or 0)
-    return max(_layered_fit_bytes(settings, N, d, growth), check) + (2 * steps + 30) * _weight_bytes(settings, N, d)
+    return max(_layered_fit_bytes(settings, N, d, growth), check) + (
+        2 * steps + 30
+    ) * _weight_bytes(settings, N, d)
 
 
 def pair_memory(N: int, pieces: Pieces) -> float:

@@ -201,8 +201,7 @@ class Method:
         return control
 
     def may_have_wells(self, problem: ControlProblem, x: Tensor) -> bool:
-        """Return whether to search for other local minima (wells) of the Hamiltonian in the
-        control.
+        """Return whether to search for other wells: local minima of the Hamiltonian in a control.
 
         The search is skipped for a fully nonlinear problem whose Hamiltonian is quadratic in the
         control. A fitted Hessian can make that parabola concave, and the control is then restrained
@@ -240,8 +239,7 @@ class Method:
 
 
 def most_iterations(settings: Settings) -> float:
-    """Return the limit on all passes of policy iteration: `train.pilots` if set, or else infinity.
-    """
+    """Return the limit on all passes of policy iteration: `train.pilots` if set, or infinity."""
     count = getattr(settings.train, "pilots", 0)
     return count if typed(count) else math.inf
 

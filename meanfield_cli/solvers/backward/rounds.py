@@ -1,4 +1,8 @@
-"""The one loop of rounds: train, estimate the error, refine whatever limits it, and train again."""
+"""This module runs a solve in rounds: train, estimate the error, refine, and train again.
+
+After each round the `Controller` chooses more time steps or more detail, according to what limits
+the accuracy. The loop serves every solver that subclasses `Method`.
+"""
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -29,16 +33,20 @@ from meanfield_cli.solvers.solved import for_problem
 
 # A solve starts again from a cheaper region at most this many times.
 MOST_RESTARTS = 2
-UNSETTLED = "no finer round helps until the passes find an equilibrium"
+# This is the advice for every cause of error, if policy iteration did not converge.
+NO_EQUILIBRIUM_ADVICE = "no finer round helps until the passes find an equilibrium"
 
-# Whether a round with these settings, in this detail, fits in memory.
+# Such a function says whether a round with those settings and that level of detail fits in memory.
 Fits = Callable[[Settings, int], bool]
 # Such a function takes a round's outcome, and returns its report with the observables added.
 Observe = Callable[[Outcome], Report]
 
 
 class _SurveyAgain(Exception):
-    """The solved process meets jumps that the forward one did not. It holds the better grid."""
+    """Raised if the solved process meets discontinuities that the first survey did not find.
+
+    Its argument is the time grid with the corrected traits, on which the solve starts again.
+    """
 
 
 def solve_in_rounds(
@@ -47,7 +55,13 @@ def solve_in_rounds(
     fits: Fits,
     observe: Observe = lambda outcome: outcome.report,
 ) -> Outcome:
-    """Solve in rounds, and again from any cheaper region that the answer's check finds."""
+    """Solve the method's problem in rounds, and return the best outcome.
+
+    The solve starts again, once, if the solved process meets discontinuities that the survey
+    missed. It also starts again from any cheaper region that the search finds, and keeps the new
+    answer only if that is better. `fits` says whether a round fits in memory, and `observe` adds
+    the observables to a report.
+    """
     try:
         rounds = _Rounds(method, journal, fits, observe, surveys=method.grid.traits.steerable)
         best = rounds.run()
@@ -65,7 +79,8 @@ def solve_in_rounds(
             found = rounds.run()
         except SolveError:
             break
-        # A planner's new answer must be cheaper, and a game's more nearly an equilibrium.
+        # A planner's new answer must be cheaper even after its error is added. A game's must have a
+        # smaller error, which makes it more nearly an equilibrium.
         new, old = found.report, best.report
         if method.settings.is_game:
             is_better = new.value_error < old.value_error
@@ -78,10 +93,19 @@ def solve_in_rounds(
 
 
 def _search_error(report: Report) -> float:
+    """Return the part of the report's error that is due to the searches for a better solution."""
     return report.error_parts.search if report.error_parts else 0.0
 
 
 class _Rounds(Refinement[Size]):
+    """The rounds of one solve from one start.
+
+    `rounds` records every attempt, and `outcomes` holds the successful ones by their number.
+    `latest` is the latest round's training, and `floor` is the `zero_scale`, which is measured
+    once. If `surveys` is true, the first round's paths are also searched for discontinuities of the
+    model.
+    """
+
     def __init__(
         self, method: Method, journal: Journal, fits: Fits, observe: Observe, surveys: bool
     ) -> None:
@@ -98,7 +122,7 @@ class _Rounds(Refinement[Size]):
         self.outcomes: dict[int, Outcome] = {}
         self.latest: Pass | None = None
         self.floor: float | None = None
-        # The trip to a cheaper region than that of the latest round, if its search found one.
+        # This is the trip to a cheaper region, if the latest round's search found one.
         self.trip: Trip | None = None
 
     def run(self) -> Outcome:
@@ -115,18 +139,27 @@ class _Rounds(Refinement[Size]):
         return bool(self.outcomes)
 
     def solve_round(self, resolution: Size) -> None:
+        """Make one round of that size, and record it."""
         self.work_before = self.journal.meter.work
         self.rounds.append(self._round(resolution, self.iterate))
 
     def after_failure(self, resolution: Size) -> Size | Stop:
-        """A failed round may succeed on shorter time steps, so the controller is asked again."""
-        # A pass that failed at once says little of what a whole one costs.
+        """Record a failed round, and return the next size to try or the reason to stop.
+
+        The controller is asked as after any round, because shorter time steps may succeed.
+        """
+        # A pass that failed at once says little about the cost of a whole one, so it counts as at
+        # least this much work.
         least = resolution.steps * PARTICLES[resolution.detail]
         work = max(self.journal.meter.work - self.work_before, least)
         self.rounds.append(FinishedRound(resolution, work))
         return self.after_round(resolution)
 
     def after_round(self, resolution: Size) -> Size | Stop:
+        """Return the size of the next round, or the reason to stop.
+
+        The next round trains around the latest round's policy, if the controller trusts that.
+        """
         if self.latest and self.controller.trusts_latest(self.rounds):
             self.iterate = self.latest.iterate
         wanted: Size | Stop = Stop.DONE
@@ -139,7 +172,10 @@ class _Rounds(Refinement[Size]):
         return Stop.TIME if expired() and self._was_cut_short() else wanted
 
     def _was_cut_short(self) -> bool:
-        """Return whether the last round's error is mostly of a kind that its check would lessen."""
+        """Return whether the fit and the sampling make up most of the last round's error.
+
+        Those are the parts that a check with more time would have lessened.
+        """
         report = self.rounds[-1].report
         if not (report and report.error_parts):
             return False
@@ -147,9 +183,15 @@ class _Rounds(Refinement[Size]):
         return not parts.fit + parts.sampling <= report.value_error / 2
 
     def _stage(self, n: int) -> Journal:
+        """Return the journal of the n-th round, counted from 0."""
         return self.journal.variant(f"of round {n + 1}") if n else self.journal
 
     def _round(self, size: Size, iterate: Iterate) -> FinishedRound:
+        """Train at that size, estimate the error, and search for a better solution.
+
+        The outcome is stored in `outcomes`. Its final figures and its observables are measured only
+        if the value meets the tolerance.
+        """
         method, meter, n = self.method, self.journal.meter, len(self.rounds)
         before, self.latest = meter.work, None
         made = self.latest = method.train(size, iterate, self._stage(n))
@@ -174,7 +216,11 @@ class _Rounds(Refinement[Size]):
         return done._replace(report=report)
 
     def _surveyed(self, made: Pass, small: TimeGrid, path: Trajectory, rng: Rng) -> float:
-        """Try the problem's functions along the solved process. Returns its `zero_scale`."""
+        """Return the `zero_scale`, which is measured along the solved `path` of `small`.
+
+        If `surveys` is true, the model is first probed along that path, and `_SurveyAgain` is
+        raised if it has new discontinuities there. Neither is done if the method has its own scale.
+        """
         method = self.method
         if (floor := method.floor(made)) is not None:
             return floor
@@ -185,18 +231,23 @@ class _Rounds(Refinement[Size]):
         return zero_scale(small, method.settings, for_problem(made.timeline, small.problem), path)
 
     def _best(self, stop: Stop) -> Outcome:
+        """Return the best round's outcome, with its report completed and the reason to `stop`."""
         n, report = self.controller.best(self.rounds)
         best = self.outcomes[n]
         assert isinstance(best.model, Timeline)
         report = self.method.completed(best.model, report, self._stage(n))
         advice = best.advice
         if not report.settled and stop is not Stop.TIME:
-            advice = dict.fromkeys([*CAUSES, "observables"], UNSETTLED) | advice
+            advice = dict.fromkeys([*CAUSES, "observables"], NO_EQUILIBRIUM_ADVICE) | advice
         report = replace(report, traits=asdict(self.method.grid.traits))
         return replace(best, report=report, stop=stop, advice=advice)
 
     def _unchecked(self, iterate: Iterate) -> Outcome:
-        """At the time limit, with no round done: the networks' own value, with no bound."""
+        """Return an outcome with no error estimate, when time ran out before any round finished.
+
+        The value is the networks' own. If there are none yet, a pass on very few time steps trains
+        some, despite the time limit.
+        """
         method, problem = self.method, self.method.grid.problem
         coarse = replace(self.journal.variant("on few steps"), interruptible=False)
         least = Size(method.fewest_steps(), method.least_detail)

@@ -1,4 +1,10 @@
-"""Where training clouds come from."""
+"""This module defines samplers, which draw the clouds on which each time step is trained.
+
+The two samplers here serve the paper's explicit schemes, and `flow_sampler` has the one for methods
+that follow their own control. A step is steered if it adds the drift H_z of an approximate solution
+to the forward process: see `steering`. A type is a coordinate of a particle that never changes, so
+random laws and perturbations must leave it alone.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -18,26 +24,29 @@ from meanfield_cli.solvers.backward.networks.snapshot import Snapshot, Trained
 from meanfield_cli.solvers.backward.shapes import with_wider_tails
 from meanfield_cli.solvers.backward.steering import linearise, steered_step
 
-# The networks' box is placed on clouds from so many times, which shows the whole horizon.
+# The networks' frame is fitted to clouds from this many times, spread over the horizon.
 OVERVIEW_TIMES = 6
+# At most this many particles are kept from each of those times.
 OVERVIEW_PARTICLES = 60_000
 
-# The solution by which to steer at each time, or None to follow the forward process.
+# Such a function gives the value function that steers at time t, or None for the forward process.
 ValuesAt = Callable[[float], Snapshot | None]
 
 
 class Sampler(Protocol):
+    """A source of training clouds, which draws `batch` of them at a time."""
+
     batch: int
 
     def clouds(self, k: int, rng: Rng) -> Tensor:
-        """Training clouds for the k-th time of the grid."""
+        """Return training clouds [batch, N, d] for the k-th time of the grid."""
 
     def unchecked_clouds(self, k: int, rng: Rng) -> Tensor:
         """Draw as `clouds` does, but leave out any check that would wait for the device."""
         return self.clouds(k, rng)
 
     def shares(self, x: Tensor) -> Tensor:
-        """How much each of those clouds should count in a fit."""
+        """Return [batch]: the weight that each of the clouds x should have in a fit."""
         return x.new_ones(len(x))
 
 
@@ -51,9 +60,12 @@ def sampled_step(
     strength: Tensor | None = None,
     check: bool = True,
 ) -> Tensor:
-    """Take one step of the forward process, steered by `values` if there is one.
+    """Move the clouds x from t to t + dt, steered by `values`, or by the forward process if None.
 
-    With `check`, a step that is not finite is refused, which waits for the device.
+    `strength` [batch, 1, 1] scales each cloud's steering. In a steered step, a coordinate that
+    would not be finite keeps its old value, and the particles stay near a trained network's box. A
+    forward step that is not finite raises `InputError` if `check` is true, a test that waits for
+    the device.
     """
 
     def move(x: Tensor, own: Tensor, common: Tensor) -> list[Tensor]:
@@ -86,6 +98,7 @@ def steered_stepper(
     strength: Tensor | None = None,
     check: bool = True,
 ) -> Stepper:
+    """Return a stepper that takes a `sampled_step`, steered by `values(t)` at each time t."""
     return lambda k, t, dt, x: Transition(
         sampled_step(dynamics, values(t), t, x, dt, rng, strength, check)
     )
@@ -98,23 +111,28 @@ def random_clouds(explore: Explore, rng: Rng, batch: int, N: int, d: int) -> Ten
 
 
 def starting_clouds(dynamics: Dynamics, explore: Explore, rng: Rng, batch: int) -> Tensor:
+    """Draw clouds for t0: from random Gaussian laws if `explore` says so, or the initial law."""
     problem = dynamics.problem
     if explore.name == "gaussian":
-        return typed_clouds(problem, random_clouds(explore, rng, batch, problem.N, problem.d), rng)
+        return with_initial_types(
+            problem, random_clouds(explore, rng, batch, problem.N, problem.d), rng
+        )
     return problem.sample_initial(rng, batch)
 
 
-def typed_clouds(problem: Problem, x: Tensor, rng: Rng) -> Tensor:
-    """Clouds of a random law, with types from the problem's own."""
+def with_initial_types(problem: Problem, x: Tensor, rng: Rng) -> Tensor:
+    """Return the clouds x with any type coordinates drawn from the problem's initial law."""
     if not problem.type_coordinates:
         return x
     return problem.with_types_of(x, problem.sample_initial(rng, len(x)))
 
 
 class FreshSampler(Sampler):
-    """New clouds on every call, from the forward law or Algorithm 3's mixtures: as printed.
+    """The paper's sampler, which draws new clouds on every call.
 
-    The first steps are steered by `values` where it gives networks, for forward induction.
+    It simulates paths from t0 to the time that is asked for. With explore=mixture it draws from the
+    random mixtures of the paper's Algorithm 3 instead. For forward induction, a step is steered
+    wherever `values` returns a value function.
     """
 
     def __init__(
@@ -135,13 +153,15 @@ class FreshSampler(Sampler):
         return self._draw(k, rng, check=False)
 
     def _draw(self, k: int, rng: Rng, check: bool) -> Tensor:
+        """Draw clouds for the k-th time. `check` is as in `sampled_step`."""
         problem, times = self.dynamics.problem, self.times
         if self.explore.name == "mixture":
             x = random_clouds(self.explore, rng, self.batch, problem.N, problem.d)
-            return typed_clouds(problem, x, rng)
+            return with_initial_types(problem, x, rng)
         x = starting_clouds(self.dynamics, self.explore, rng, self.batch)
         if self.dynamics.exact:
-            # One step serves from where the steering ends.
+            # The forward process can be simulated exactly, so one step is enough after the last
+            # steered one.
             free = next((j for j in range(k) if self.values(times[j]) is None), k)
             times = [*times[: min(free + 1, k)], times[k]]
         step = steered_stepper(self.dynamics, self.values, rng, check=check)
@@ -149,10 +169,12 @@ class FreshSampler(Sampler):
 
 
 class PathSampler(Sampler):
-    """Stored paths, widened afresh at each time.
+    """A sampler that simulates paths once, and perturbs their clouds anew at each draw.
 
-    With `blend`, half the paths follow the values, and the rest fill the gap between that and
-    the forward process. Under exploration a quarter keep the problem's own initial law.
+    The paths are steered by `values`. With `blend`, only half of them are steered fully, and the
+    rest less or not at all, to fill the gap to the forward process. If `explore` asks for random
+    laws, a quarter of the paths still start from the problem's initial law. `reach` scales the
+    perturbations, which are in units of the law at its widest, and of log x if `logarithmic`.
     """
 
     def __init__(
@@ -185,12 +207,15 @@ class PathSampler(Sampler):
         if self.mixtures:
             N, d = self.problem.N, self.problem.d
             others = random_clouds(self.explore, rng, self.mixtures, N, d)
-            x = torch.cat([x, typed_clouds(self.problem, others, rng)])
+            x = torch.cat([x, with_initial_types(self.problem, others, rng)])
         return self.problem.with_types_of(with_wider_tails(self.units, x, self.reach, rng), x)
 
 
 def particles_of_all_times(sampler: Sampler, steps: int, rng: Rng) -> Tensor:
-    """Particles [count, d] from across the horizon, extremes included, to place networks by."""
+    """Return training particles [count, d] from across the horizon, with their extremes.
+
+    They show the range that the networks of a pass with that many `steps` must cover.
+    """
     points = []
     for k in sorted({round(n * steps / (OVERVIEW_TIMES - 1)) for n in range(OVERVIEW_TIMES)}):
         particles = sampler.clouds(k, rng).flatten(0, 1)

@@ -1,7 +1,8 @@
-"""Random changes to the shape of clouds, from which a network learns how v depends on the law.
+"""This module perturbs training clouds at random, to show how v depends on the law.
 
-Lengths are at full strength, in units of the law's spread. They reach well beyond where one step,
-or one more pass, can move the law. Wider clouds would spend the network on laws that never occur.
+The lengths below are in standard deviations of the law, and apply at a strength of 1. They reach
+well beyond where one time step, or one more pass, can move the law. Still wider clouds would spend
+the network's capacity on laws that never occur.
 """
 
 import math
@@ -12,36 +13,47 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.solvers.backward.networks.frame import Frame
 
+# A whole cloud is shifted by up to this length.
 SHIFT = 0.5
+# The logarithm of a cloud's spread changes by up to this.
 LOG_SCALE = 0.4
+# Each particle gets Gaussian noise with up to this standard deviation.
 BLUR = 0.3
-# A wave that changes the law's shape, and its least and greatest frequency in radians.
-BEND = 0.3
+# A sine wave of up to this amplitude displaces the particles, which changes the law's shape.
+WAVE_AMPLITUDE = 0.3
+# A wave's frequency lies in this range, in radians for each standard deviation.
 FREQUENCIES = (0.5, 3.0)
-# Of the logarithm of the density: it moves mass between modes, as no small move can.
+# A wave of this amplitude decides which particles jump to the places of others.
 TILT = 0.8
-# This share of the particles goes this far, so that slopes are known between modes and in tails.
-STRAYS, STRAYING = 0.08, 1.2
-# Of the way in which a cloud already differs from the others.
+# This share of the particles gets noise of this larger size, so that the network learns its slopes
+# between modes and in the tails.
+OUTLIER_SHARE, OUTLIER_BLUR = 0.08, 1.2
+# A cloud's deviation from the batch's average grows by up to this multiple of itself.
 EXAGGERATION = 1.2
 
-
-# The same for the explicit schemes, whose few features see little but a mean and a spread.
+# These are the shift, the stretch and the blur for the explicit schemes. Their networks have few
+# features, which see little but a mean and a spread. The blur widens a cloud that sits on a point.
 WIDE_SHIFT = 0.35
 WIDE_LOG_SCALE = 0.4
-# Opens up clouds that sit on a point.
 WIDE_BLUR = 0.3
 
 
 def reshaped(frame: Frame, x: Tensor, strength: Tensor, rng: Rng, reweigh: bool) -> Tensor:
-    """Shift, stretch, bend and blur each cloud, by its `strength` [batch, 1, 1].
+    """Return the clouds x, each perturbed at random in proportion to its `strength` [batch, 1, 1].
 
-    With `reweigh`, mass also moves from one part of a cloud to another, as no small move can do.
+    In the coordinates u of the `frame`, a cloud with mean m becomes
+
+        m + shift + stretch (u - m) + a sine wave in u + independent noise for each particle.
+
+    With `reweigh`, some particles first jump to the places of others, and a few get much more
+    noise. That moves mass between the modes of a law and into its tails, which no small
+    displacement can do.
     """
     batch, N, d = x.shape
     u = frame(x)
 
     def wave(count: int) -> Tensor:
+        """Return [batch, N, count]: plane waves in u, drawn at random for each cloud."""
         direction = rng.normal(batch, d, count)
         frequency = rng.uniform(batch, 1, count, low=FREQUENCIES[0], high=FREQUENCIES[1])
         phase = rng.uniform(batch, 1, count, high=2 * math.pi)
@@ -55,17 +67,25 @@ def reshaped(frame: Frame, x: Tensor, strength: Tensor, rng: Rng, reweigh: bool)
         jumps = rng.uniform(batch, N, 1) < (tilt.gather(1, partner) - tilt) / 2
         u = torch.where(jumps, u.gather(1, partner.expand(-1, -1, d)), u)
     mean = u.mean(1, keepdim=True)
-    shift, log_scale, bend, blur = strength * rng.uniform(4, batch, 1, d, low=-1)
-    u = mean + SHIFT * shift + (LOG_SCALE * log_scale).exp() * (u - mean) + BEND * bend * wave(d)
+    shift, log_scale, amplitude, blur = strength * rng.uniform(4, batch, 1, d, low=-1)
+    u = (
+        mean
+        + SHIFT * shift
+        + (LOG_SCALE * log_scale).exp() * (u - mean)
+        + WAVE_AMPLITUDE * amplitude * wave(d)
+    )
     spread = BLUR * blur
     if reweigh:
-        strays = rng.uniform(batch, N, 1) < STRAYS * strength
-        spread = torch.where(strays, STRAYING * strength.sqrt(), spread)
+        outliers = rng.uniform(batch, N, 1) < OUTLIER_SHARE * strength
+        spread = torch.where(outliers, OUTLIER_BLUR * strength.sqrt(), spread)
     return frame.inverse(u + spread * rng.normal(*x.shape))
 
 
 def exaggerated(frame: Frame, x: Tensor, strength: Tensor, rng: Rng) -> Tensor:
-    """Clouds whose means and spreads lie further from the usual ones, as rarer paths' would."""
+    """Return the clouds x with their means and spreads moved further from the batch's average.
+
+    The results resemble the clouds of rarer paths. `strength` [batch, 1, 1] scales the change.
+    """
     u = frame(x)
     mean = u.mean(1, keepdim=True)
     spread = (u.std(1, correction=0, keepdim=True) + 0.01).log()
@@ -75,8 +95,11 @@ def exaggerated(frame: Frame, x: Tensor, strength: Tensor, rng: Rng) -> Tensor:
 
 
 def with_wider_tails(frame: Frame, x: Tensor, reach: float, rng: Rng) -> Tensor:
-    """Shift, stretch and blur each cloud. At large N all clouds of one law look alike, so the
-    curvature of psi would go unseen, yet it enters the next step's labels at order one.
+    """Return the clouds x, each shifted, stretched and blurred with a random strength.
+
+    The strengths range from 0 to `reach`. At large N all clouds from one law look alike, so without
+    this a fit would not see the curvature of the DeepSet's outer function psi. That curvature still
+    enters the next step's labels at order one.
     """
     batch, _, d = x.shape
     u = frame(x)
@@ -90,7 +113,12 @@ def with_wider_tails(frame: Frame, x: Tensor, reach: float, rng: Rng) -> Tensor:
 def opened(
     frame: Frame, x: Tensor, shift: Tensor, blur: Tensor, strength: Tensor, rng: Rng
 ) -> Tensor:
-    """Clouds moved as a whole by up to `shift` [d], and each particle by about `blur` [d]."""
+    """Return the clouds x with random moves that widen a law that starts from a point.
+
+    Each cloud moves as a whole by up to `shift` [d], and each particle gets Gaussian noise with a
+    standard deviation of up to `blur` [d]. Both are in units of x, or of log x in a logarithmic
+    frame, and are multiplied by `strength` [batch, 1, 1].
+    """
     batch, _, d = x.shape
     moves = shift * rng.uniform(batch, 1, d, low=-1)
     moves = moves + blur * rng.uniform(batch, 1, d) * rng.normal(*x.shape)

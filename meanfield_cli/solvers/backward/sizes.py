@@ -1,4 +1,9 @@
-"""How large the networks and the batches are, at each level of detail. What was typed wins."""
+"""This module gives the sizes of the networks and of the batches at each level of detail.
+
+A size that the user has set takes precedence. The tables are indexed by the level of detail. The
+parts of the spline networks (own table, gates, features, bumps and ramps) are defined in
+`lagrangian/splines/network.py` and `games/network.py`.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -9,59 +14,75 @@ from meanfield_cli.core.values import typed
 from meanfield_cli.model.base import Problem
 from meanfield_cli.settings import FastTraining, Settings
 
-# Labels are far noisier where G jumps, so there are this many times more clouds.
+# Labels are far noisier if the terminal condition jumps, so a batch then has this many times the
+# clouds.
 JUMP_CLOUDS = 3
-# A game's fit is judged beside one with a level of detail less, so its levels start below zero.
+# A game's fit is compared with a fit at the next lower level of detail, so its levels start below
+# zero.
 LEAST_GAME_DETAIL = -1
-# Players in a training cloud. An error in the others' controls costs a player its first power, not
-# its square, so clouds are larger than a planner's.
+# A game's training cloud has this many players. That is more than a planner's, because an error in
+# the others' controls changes a player's cost at first order, and not at second.
 PLAYERS = dict(enumerate((128, 256, 512, 1024, 2048), LEAST_GAME_DETAIL))
-# Labels in a batch, and the fewest clouds: a few for each gate.
+# A game's batch has about this many labels, one for each player.
 LABELS = dict(enumerate((8_000, 16_000, 32_000, 64_000, 128_000), LEAST_GAME_DETAIL))
+# A game's batch has at least this many clouds, which is a few for each gate.
 LEAST_CLOUDS = dict(enumerate((80, 96, 112, 128, 160), LEAST_GAME_DETAIL))
-# Features of the law whose products are gates too.
+# The pairwise products of this many components of the law are gates too, if d = 1.
 SQUARED = dict(enumerate((3, 3, 4, 5, 6), LEAST_GAME_DETAIL))
-# Beyond these unknowns the factorisations would cost more than the labels.
+# A game's gates have at most about this many weights. With more, the factorisations would cost more
+# than the labels.
 MOST_WEIGHTS = dict(enumerate((450, 700, 1100, 1500, 2200), LEAST_GAME_DETAIL))
-# What a cloud costs beside its players, in players.
+# The fixed cost of one cloud equals that of this many players.
 CLOUD_COST = 20
-# A factorisation grows as the cube of the unknowns, and beyond this it takes seconds.
+# Gauss-Newton is chosen for up to this many unknowns. The cost of a factorisation is cubic in them,
+# and beyond this it takes seconds.
 MAX_GAUSS_NEWTON_UNKNOWNS = 3000
-# Each level of detail has more unknowns, and this many times the clouds.
+# A layered network gets this many times the clouds at each higher level of detail.
 CLOUD_GROWTH = 1.5
-# The share of the usual clouds that a loose accuracy gets.
+# For a loose accuracy, the lowest level of detail uses this share of the usual clouds.
 LOOSE_SHARE = 0.4
-# Each cloud holds a Gram matrix of this size squared.
+# Gauss-Newton is chosen only if phi has at most this many basis functions, since each cloud needs
+# their Gram matrix.
 MAX_BASIS = 256
-# Particles in a batch: hundreds for each cell of a line.
+# A spline network's batch has about this many particles, which is hundreds for each cell if d = 1.
 PARTICLES = (16_000, 30_000, 56_000, 104_000)
-# However large the clouds, there are a few for each gate.
+# However large the clouds are, a batch has at least this many, which is a few for each gate.
 FEWEST_CLOUDS = (64, 96, 128, 160)
-# Particles in a training cloud. A mean-field value changes with that size only by O(1/size).
+# A mean-field problem is trained on clouds of at most this many particles. Its value changes with
+# that size only by O(1 / size).
 CLOUD_SIZE = (128, 192, 320, 512)
-# Gates are learned from whole clouds, of which there are a few for each feature and bump.
+# A spline network has this many features, if d = 1, and this many bumps. Those are learned from
+# whole clouds, so a batch needs a few clouds for each of them.
 FEATURES = (5, 8, 10, 12)
 BUMPS = (8, 12, 16, 20)
-# A ramp is one unknown, so a profile can afford many.
+# A ramp adds only one unknown, so there can be many.
 RAMPS = (40, 64, 80, 96)
-# Cells along an axis: of a line, of a plane, and of each of several lines or planes.
+# These are the numbers of spline cells along an axis. In order, they are for d = 1, for d = 2, for
+# d > 2 with a line for each coordinate, and for d > 2 with a plane for each pair of coordinates.
 LINE_CELLS = (48, 96, 160, 256)
 PLANE_CELLS = (12, 20, 28, 38)
 SPACE_CELLS = (8, 16, 24, 32)
 PLANES_CELLS = (0, 6, 10, 14)
-# With more unknowns than these, the factorisations would cost more than the labels.
+# These limit the unknowns of the own table and of the gates. With more, the factorisations would
+# cost more than the labels.
 MAX_TABLE = 2000
 MAX_WEIGHTS = 1600
-# The penalty that is best for a gradient leaves too much noise in a Hessian.
+# The roughness penalty is multiplied by this if the problem needs a Hessian. The penalty that is
+# best for a gradient leaves too much noise in second derivatives.
 HESSIAN_SMOOTHING = 30.0
 
 
 @dataclass(frozen=True)
 class Resolution:
-    """Cells of the own table along an axis, and the other sizes of a `SplineSet`.
+    """The sizes of a `SplineSet`.
 
-    `smoothing` is a factor on the roughness penalty that held-out clouds choose. Slopes along the
-    `types` are not fitted.
+    - `cells`: the number of spline cells along each axis of the own table.
+    - `paired`: that table has a plane for each pair of coordinates, and not a line for each
+      coordinate.
+    - `smooth`: the number of smooth functions whose means over a cloud describe its law.
+    - `features`, `bumps`, `ramps`: the numbers of those parts.
+    - `smoothing`: a factor on the roughness penalty that validation on held-out clouds chooses.
+    - `types`: the axes of the coordinates that never change, along which no slope is fitted.
     """
 
     cells: int
@@ -75,6 +96,7 @@ class Resolution:
 
 
 def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
+    """Return the sizes of the spline network for that problem, at that level of detail."""
     net, d, planes = settings.net, problem.d, problem.d * (problem.d - 1) // 2
     paired = d == 2 or (
         d > 2 and detail > 0 and planes * (PLANES_CELLS[detail] + 3) ** 2 <= MAX_TABLE
@@ -86,13 +108,13 @@ def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
     else:
         cells = max(min(SPACE_CELLS[detail], MAX_TABLE // d - 3), 1)
     features = net.features if typed(net.features) else FEATURES[detail] + d - 1
-    # Enough for every quadratic, and more.
+    # There are enough smooth functions for every quadratic polynomial, and some more.
     smooth = min(2 * d + planes + (8 + 4 * detail) * min(d, 2), 120)
     smooth = max(smooth, min(features, 120))
     room = max(MAX_WEIGHTS // (smooth + 1) - 1, 2)
     features = min(features, smooth if typed(net.features) else room)
     bumps = max(min(BUMPS[detail], room - features), 0)
-    # A mean-field value bends gently with the law, which the bumps follow well enough.
+    # A mean-field value has little curvature in the law, so the bumps are enough for it.
     ramps = 0 if problem.mean_field else RAMPS[detail]
     smoothing = getattr(settings.train, "smoothing", 1.0)
     smoothing *= HESSIAN_SMOOTHING if problem.fully_nonlinear else 1
@@ -101,7 +123,11 @@ def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
 
 
 def grown(settings: Settings, d: int, detail: int) -> Settings:
-    """A layered DeepSet, made larger as far as Gauss-Newton can still fit it."""
+    """Return the settings with a layered DeepSet enlarged for that level of detail.
+
+    It gets more features and a wider phi, unless the user set those, and only as far as
+    Gauss-Newton can still fit it. Any other network stays as it is.
+    """
     net = settings.net
     if not detail or net.has_splines or not uses_gauss_newton(settings, d):
         return settings
@@ -113,6 +139,7 @@ def grown(settings: Settings, d: int, detail: int) -> Settings:
 
 
 def cloud_count(settings: Settings, problem: Problem, detail: int) -> int:
+    """Return the number of clouds in a training batch, for a planner's problem or a PDE."""
     train, share = settings.train, LOOSE_SHARE if settings.is_loose and not detail else 1.0
     if settings.net.has_splines:
         wanted, fewest = affordable_clouds(PARTICLES[detail], problem.N), FEWEST_CLOUDS[detail]
@@ -124,6 +151,11 @@ def cloud_count(settings: Settings, problem: Problem, detail: int) -> int:
 
 
 def uses_gauss_newton(settings: Settings, d: int) -> bool:
+    """Return whether a layered network with these settings is fitted by Gauss-Newton.
+
+    That takes train=fast and a separable network with no more features than phi has basis
+    functions. The network must also be small enough, unless the user chose that optimizer.
+    """
     net, train = settings.net, settings.train
     if not isinstance(train, FastTraining) or not net.kind.separable or train.optimizer == "lbfgs":
         return False
@@ -135,7 +167,11 @@ def uses_gauss_newton(settings: Settings, d: int) -> bool:
 
 
 class PlayerSizes(NamedTuple):
-    """Of a `PlayerSet`. `smoothing` is a factor on the roughness that held-out clouds choose."""
+    """The sizes of a game's network, a `PlayerSet`.
+
+    `gates` principal components of the law are gates, and so are the pairwise products of the first
+    `squared` of them. The other fields are as in `Resolution`.
+    """
 
     cells: int
     paired: bool
@@ -146,16 +182,17 @@ class PlayerSizes(NamedTuple):
 
 
 def player_clouds(settings: Settings, N: int, detail: int) -> int:
-    """Clouds in one batch of a game."""
+    """Return the number of clouds in a game's training batch, if each has N players."""
     usual = max(LABELS[detail] // (N + CLOUD_COST), LEAST_CLOUDS[detail])
     return getattr(settings.train, "clouds", None) or usual
 
 
 def player_sizes(settings: Settings, problem: Problem, detail: int) -> PlayerSizes:
+    """Return the sizes of a game's network for that problem, at that level of detail."""
     usual, d = resolution(settings, problem, max(detail, 0)), problem.d
     cells = usual.cells if detail >= 0 else max(3 * usual.cells // 4, 1)
     smooth, squared = usual.smooth + max(1 + 2 * detail, 0), SQUARED[detail] + d - 1
-    # Held-out clouds can tame a few needless weights, but not more than there are labels.
+    # The penalty can suppress a few needless weights, but not more weights than there are labels.
     labels = player_clouds(settings, problem.N, detail) * min(problem.N, smooth)
     most = min(MOST_WEIGHTS[detail], labels // 3) // smooth
     while squared > d and squared * (squared + 1) > most:
@@ -167,6 +204,7 @@ def player_sizes(settings: Settings, problem: Problem, detail: int) -> PlayerSiz
 
 
 def optimizer_name(settings: Settings, d: int) -> str:
+    """Return the name of the method that fits the networks, for particles of dimension d."""
     if not (settings.train.kind.regression and settings.scheme.kind.backward):
         return "adam"
     if settings.net.has_splines:

@@ -1,4 +1,7 @@
-"""What the solvers that train networks have in common, as parts of the `Solver` interface."""
+"""This module implements the parts of the `Solver` interface that the network solvers share.
+
+Like `protocol`, it imports numerical code only inside the methods that need it.
+"""
 
 from __future__ import annotations
 
@@ -43,10 +46,11 @@ class NetworkSolver(Solver):
         jumps: bool = False,
         detail: int | None = None,
     ) -> float:
-        """Return an upper estimate, in bytes, for a round at that `detail` or for the first.
+        """Return an upper estimate of the bytes for a round at that `detail`, or the first round.
 
-        The clouds have N particles, if that is given, and are evaluated in those `pieces`. A
-        terminal condition that `jumps` needs more clouds.
+        The clouds have N particles, if that is given, and are evaluated in chunks of the size
+        `pieces`. `jumps` says that the terminal condition is discontinuous, which takes more
+        clouds.
         """
         N, settings = N or solved_size(problem, settings), with_network(settings, problem.d, False)
         training = self.training_memory(
@@ -62,11 +66,16 @@ class NetworkSolver(Solver):
         return optimizer_name(settings, problem.d)
 
     def start_features(self, problem: Problem, settings: Settings) -> dict[str, object]:
+        """Require the same network and precision, and the same N unless any size will do."""
         takes_any_size = problem.mean_field and settings.net.kind.symmetric
         size = None if takes_any_size else problem.N
         return {"net": settings.net.name, "dtype": settings.dtype, "N": size}
 
     def remedies(self, cause: str, settings: Settings) -> list[str]:
+        """Return the changes that would reduce the error from that cause, such as "fit".
+
+        With train=fast, the first is to relax any limit of the user's that holds the solver back.
+        """
         train, net, accuracy = settings.train, settings.net, f"accuracy={settings.tolerance:g}"
         if not isinstance(train, FastTraining):
             more = "N_T" if cause == "time_step" else "train.iterations and train.first_iterations"
@@ -153,11 +162,12 @@ class WholeSpaceSolver(NetworkSolver):
         checked_problem(self, problem, settings)
 
     def check_training_problem(self, problem: Problem, rng: Rng) -> None:
-        """Make this solver's own checks of the problem, which has a training cloud's size."""
+        """Make any checks of this solver's own, on the problem resized to a training cloud."""
 
     def solve(
         self, problem: Problem, settings: Settings, journal: Journal, start: Outcome | None
     ) -> Outcome:
+        """Check and prepare the problem, `train` its networks, and measure its observables."""
         from meanfield_cli.solvers.backward.preparation import prepared
         from meanfield_cli.solvers.statistics import with_observables
 
@@ -181,7 +191,7 @@ def needs_hessian(problem: Problem) -> bool:
 
 
 def require_spline_network(settings: Settings, chosen_by: str) -> None:
-    """Refuse the keys of a layered network, since the setting `chosen_by` implies splines."""
+    """Refuse the settings of a layered network, since the setting `chosen_by` implies splines."""
     require(
         not asks_for_layers(settings) and settings.net.basis != "layers",
         f"{chosen_by} has a spline network of its own: leave out net, net.basis, net.phi, net.psi, "

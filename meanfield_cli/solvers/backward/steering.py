@@ -1,8 +1,12 @@
-"""The process along which errors travel back to time 0.
+"""This module linearises the PDE, which gives the process along which its errors propagate.
 
-Linearised about an approximate solution, the PDE has the drift b + H_z, the covariance
-sigma sigma' + 2 H_gamma and the growth rate H_y. For a control problem that is the controlled
-process. The solution must be right where this process goes, not where the forward one does.
+Around an approximate solution, the linearised PDE has the drift b + H_z, the covariance sigma
+sigma' + 2 H_gamma and the growth rate H_y. Here y, z and gamma stand for v, its gradient and its
+Hessian. The diffusion with those coefficients is called the steered process. For a control problem
+it is the controlled process.
+
+The error at t0 is the expected sum of the residuals along that process. The networks must therefore
+be accurate where it goes, which need not be where the forward process goes.
 """
 
 from dataclasses import dataclass
@@ -25,7 +29,13 @@ from meanfield_cli.solvers.backward.networks.snapshot import Snapshot, Trained
 
 @dataclass
 class Linearisation:
-    """H is near source + rate y + velocity . z, about the point where v is `value`."""
+    """The tangent H ~ source + rate y + velocity . z of the nonlinearity, at some clouds.
+
+    `value` is v at those clouds. It, `source` and `rate` = H_y have the shape [batch], and
+    `velocity` = H_z is [batch, N, d]. `extra_covariance` [batch, N, d, d] is 2 H_gamma for each
+    particle's own block of the Hessian, or None if H does not depend on the Hessian. The Hessian's
+    term is part of `source`.
+    """
 
     value: Tensor
     source: Tensor
@@ -35,7 +45,7 @@ class Linearisation:
 
 
 class ProbedHessian:
-    """A Hessian in whose diagonal H can be differentiated."""
+    """A Hessian whose diagonal blocks are leaves of autograd, so that H_gamma can be computed."""
 
     def __init__(self, hessian: Hessian) -> None:
         self.diagonal = hessian.diagonal.detach().requires_grad_()
@@ -49,7 +59,10 @@ class ProbedHessian:
 def linearise(
     problem: Problem, snapshot: Snapshot, t: float, x: Tensor, steerable: bool = True
 ) -> Linearisation:
-    """Where H ignores z (not `steerable`) the gradient is not computed."""
+    """Return the tangent of H at the clouds x, around the value function `snapshot` at time t.
+
+    If `steerable` is false, H is known to ignore z, and the gradient is not computed.
+    """
     point = tracked(x)
     value = snapshot.value(point)
     if not steerable:
@@ -69,7 +82,11 @@ def linearise(
 
 
 def widened_volatility(sigma: Coefficient, extra: Tensor, x: Tensor) -> Tensor:
-    """A root of sigma sigma' + extra."""
+    """Return a square root of sigma sigma' + `extra`, for each particle of the clouds x.
+
+    Negative variances count as zero. The result is the symmetric root [batch, N, d, d], and is
+    differentiable. If d = 1 and sigma is not a matrix, it is [batch, N, 1] with the sign of sigma.
+    """
     wanted = covariance(sigma, x) + extra
     if x.shape[-1] == 1 and not is_matrix(sigma):
         return wanted.clamp_min(torch.finfo(x.dtype).tiny).sqrt()[..., 0].copysign(sigma)
@@ -78,7 +95,8 @@ def widened_volatility(sigma: Coefficient, extra: Tensor, x: Tensor) -> Tensor:
     root = axes * roots[..., None, :] @ axes.mT
     if not wanted.requires_grad:
         return root
-    # The derivative of a matrix root. That of eigh is infinite where two variances are equal.
+    # The derivative of the root is attached by hand, as the solution dR of R dR + dR R = dA. The
+    # derivative of `eigh` is infinite where two variances are equal.
     sums = roots[..., None] + roots[..., None, :]
     change = axes.mT @ (wanted - wanted.detach()) @ axes
     return root + axes @ (change * torch.where(sums > 0, 1 / sums, 0.0)) @ axes.mT
@@ -93,6 +111,11 @@ def steered_step(
     increment: Increment,
     strength: Tensor | float = 1.0,
 ) -> Tensor:
+    """Return the clouds x after one step of the steered process, with that noise `increment`.
+
+    This is a step of the forward process, plus `strength` times the steering. The steering is dt
+    H_z, and the change in the particles' own noise that the extra covariance makes.
+    """
     push = dt * linear.velocity
     if linear.extra_covariance is not None:
         sigma = dynamics.problem.forward_volatility(t, x)

@@ -1,4 +1,8 @@
-"""A problem's functions, tried where its clouds go: first uncontrolled, and then as solved."""
+"""This module surveys a problem: it probes the model's functions and builds the time grid.
+
+The first survey follows the forward process. A control may take the particles elsewhere, so the
+solved process is probed again for discontinuities.
+"""
 
 from dataclasses import replace
 
@@ -27,13 +31,17 @@ from meanfield_cli.solvers.backward.sizes import CLOUD_SIZE
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.backward.traits import declared, measured_traits
 
+# The solved process is probed at about this many times.
 SOLVED_STEPS = 8
-# A check takes up to four times the steps that a model's breaks need.
+# A model's breaks may need at most this many steps. The check takes up to four times as many.
 MOST_BREAK_STEPS = MAX_TIME_STEPS // 8
 
 
 def surveyed(problem: Problem, settings: Settings, rng: Rng) -> TimeGrid:
-    """The problem on the grid that the settings ask for, with its traits."""
+    """Measure the problem's traits, breaks and knots, and return its time grid.
+
+    The grid has `N_T` steps, or more if the model's breaks in time need them.
+    """
     probing, breaks = rng.child("survey"), resolvable_breaks(problem, rng)
     small = resized(problem, CLOUD_SIZE[0], probing)
     path = forward_path(small, probing)
@@ -63,7 +71,10 @@ def resolvable_breaks(problem: Problem, rng: Rng) -> Breaks:
 
 
 def solved_path(grid: TimeGrid, policy: Policy, rng: Rng) -> Trajectory:
-    """A few clouds under the policy, at about `SOLVED_STEPS` times after t0, of which T is one."""
+    """Return a few clouds that follow the policy, at about `SOLVED_STEPS` times in (t0, T].
+
+    The last of those times is T.
+    """
     clouds = policy.follow(grid, some_clouds(grid.problem, rng), rng)
     picked = range(grid.steps, 0, -max(grid.steps // SOLVED_STEPS, 1))
     return [(grid.times[k], clouds[k]) for k in reversed(picked)]
@@ -72,9 +83,14 @@ def solved_path(grid: TimeGrid, policy: Policy, rng: Rng) -> Trajectory:
 def resurveyed(
     grid: TimeGrid, settings: Settings, small: Problem, path: Trajectory, rng: Rng
 ) -> TimeGrid | None:
-    """A better grid, if the solved `path` meets jumps that the forward process did not."""
+    """Return a grid with corrected traits if the solved `path` meets new jumps, or else None.
+
+    `small` is the grid's problem with the path's number of particles. Its derivatives are checked
+    along the path too, which may raise an error.
+    """
     if grid.traits.running_jumps:
-        return None  # its slopes are no longer those of its values
+        # The problem already has added slopes at its jumps, which `check_slopes` would refuse.
+        return None
     check_slopes(small, path[1::2], rng)
     better = _with_jumps(grid, settings, small, path, rng)
     return None if better.traits == grid.traits else better
@@ -83,19 +99,26 @@ def resurveyed(
 def _with_jumps(
     grid: TimeGrid, settings: Settings, small: Problem, path: Trajectory, rng: Rng
 ) -> TimeGrid:
+    """Return the grid with traits that record the model's jumps in x along the `path`.
+
+    Traits that the problem declares take precedence. Autograd sees no slope at a jump, so if a
+    running cost, the generator or the drift has one, the grid gets a version of the problem whose
+    derivatives include the jump, spread over a small width.
+    """
     if not path:
         return grid
-    found, told = jumping(small, path, rng), declared(small)
+    found, declared_traits = jumping(small, path, rng), declared(small)
     running = {name: shared for name, shared in found.items() if name in RUNNING}
     measured = {
         "jumps": grid.traits.jumps or any(name.startswith("terminal") for name in found),
         "running_jumps": bool(running),
         "payoff_jumps": grid.traits.payoff_jumps or "stopping_payoff" in found,
     }
-    grid = replace(grid, traits=replace(grid.traits, **measured | told))
+    grid = replace(grid, traits=replace(grid.traits, **measured | declared_traits))
     if not grid.traits.running_jumps:
         return grid
     running = running or {next(name for name in RUNNING if hasattr(small, name)): True}
-    # An explicit step amplifies detail that is finer than its own noise.
+    # An explicit step amplifies detail that is finer than its own noise, so its jumps are spread
+    # over a width of order sqrt(dt), and not dt.
     least = settings.N_T ** (-0.5 if settings.scheme.kind.explicit else -1)
     return grid.with_problem(with_jump_slopes(grid.problem, running, spread_of(path[-1][1]), least))

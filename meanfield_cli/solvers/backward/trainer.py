@@ -1,4 +1,7 @@
-"""What the backward loop asks of a trainer, and what a trainer is told."""
+"""This module defines the interface of a trainer, which fits the networks of one time step.
+
+`loop.fit_backward` calls it for each step in turn. The trainers are in the solvers' folders.
+"""
 
 from dataclasses import dataclass
 
@@ -19,14 +22,16 @@ from meanfield_cli.solvers.backward.samplers import Sampler, particles_of_all_ti
 from meanfield_cli.solvers.backward.scheme import scheme_named
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 
-# The normal equations of n unknowns take about the time of n^3 / this many particle-steps.
+# Solving the normal equations in n unknowns counts as n^3 / this many particle-steps of work.
 CUBES_PER_STEP = 50_000
 
 
 @dataclass(frozen=True)
 class TrainingTask:
-    """One backward pass. `detail` counts how often the fit has been made finer, and `penalty` is
-    the weight against unfamiliar laws: see `Penalised`.
+    """Everything that one backward pass needs.
+
+    `detail` is the level of detail. `penalty` is the weight of a cost on laws far from the training
+    clouds, which keeps a control from exploiting the network's errors there: see `Penalised`.
     """
 
     grid: TimeGrid
@@ -38,15 +43,16 @@ class TrainingTask:
     penalty: float = 0.0
 
     def clouds(self, k: int) -> tuple[Tensor, Rng]:
-        """The first batch of the k-th step, and the stream that it was drawn from."""
+        """Return the k-th step's first batch of clouds, and the stream that it was drawn from."""
         rng = self.rng.child(self.journal.name, k)
         return self.sampler.clouds(k, rng), rng
 
 
 class Trainer:
-    """Fits one time step after another. `final`, if there is one, stands at T in place of G.
+    """The base class of trainers. A subclass implements `step`, which fits one time step.
 
-    The loop keeps the steps that are done in `later`, the latest in time first.
+    If `final` is set, it replaces the terminal condition G at T. The loop keeps the finished steps
+    in `later`, starting with the one nearest to T.
     """
 
     final: Trained | None = None
@@ -56,7 +62,7 @@ class Trainer:
         self.task, self.scheme = task, scheme_named(task.settings.scheme.name)
 
     def first_networks(self) -> tuple[Network, Network | None]:
-        """U and Z, for the step that ends on G."""
+        """Return new networks U and Z for the step that is trained first, the one nearest to T."""
         task, rng = self.task, self.task.rng.child(self.task.journal.name)
         particles = particles_of_all_times(task.sampler, task.grid.steps, rng.child("overview"))
         frame = Frame.around(particles, task.grid.traits.logarithmic)
@@ -71,13 +77,18 @@ class Trainer:
     def step(
         self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng, cold: bool
     ) -> float:
-        """Train `now` in place, given a first batch x. It is `cold` if new. Returns the loss."""
+        """Train the k-th step's networks `now` in place, and return the loss.
+
+        x is the first batch of clouds. `cold` says that the networks are new, and not a copy of
+        trained ones.
+        """
         raise NotImplementedError
 
     def check_derivatives(self, interval: Interval, x: Tensor, rng: Rng) -> None:
-        """After a failed step, name any function of the model whose gradient is not finite there.
+        """After a failed step, raise an error if a function of the model has no finite gradient.
 
-        Such a gradient may show only on this step's clouds x, and no setting would cure it.
+        Such a fault may show only on this step's clouds x, and no setting would cure it. The check
+        is skipped if the clouds themselves blow up during the step.
         """
         x, t, dt, dynamics = (
             x[:: 1 + x.numel() // 50_000],
@@ -90,20 +101,24 @@ class Trainer:
             check_finite_slopes(interval.problem, [(t, x), (t + dt, later)], rng, vary=0.0)
 
     def solution(self, k: int, step: Trained) -> Snapshot:
-        """The solution at the k-th time, given that step's networks."""
+        """Return the value function at the k-th time, given that step's networks.
+
+        It differs from them in a trainer whose networks are only a correction to another function.
+        """
         return step
 
     def ahead(self, k: int, step: Trained) -> Snapshot:
-        """What the step before the k-th reads."""
+        """Return the function at the k-th time from which the labels of step k - 1 are made."""
         return self.solution(k, step)
 
     def work(self, step: Trained) -> float:
-        """Of one step: its labels, and its linear solves."""
+        """Return the work of training that step, in particle-steps: its labels and its solves."""
         particles = self.task.sampler.batch * (self.task.grid.problem.N + CLOUD_OVERHEAD)
         return particles * self.effort + step.U.unknowns**3 / CUBES_PER_STEP
 
     @property
     def effort(self) -> int:
+        """The work of one particle's label, as a multiple of that in the simplest problem."""
         return self.scheme.effort(self.task.grid)
 
 

@@ -1,4 +1,9 @@
-"""Facts about a problem that are measured, so that its author need not declare them."""
+"""This module measures a problem's traits, the properties by which the solvers adapt to it.
+
+They are found by probing the model's functions on simulated clouds, so that its author need not
+declare them. A problem can override any of them in its `traits`. G is the terminal condition, and H
+is the PDE's nonlinearity, a function of the value y and its gradient z.
+"""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -19,29 +24,39 @@ from meanfield_cli.solvers.backward.networks.snapshot import Terminal
 from meanfield_cli.solvers.backward.shapes import with_wider_tails
 from meanfield_cli.solvers.backward.steering import linearise
 
+# The traits are measured on about this many particles.
 PROBE_PARTICLES = 20_000
+# Those particles are simulated to T in this many steps.
 PROBE_STEPS = 16
+# The test for a jump integrates the gradient of G by the midpoint rule on this many pieces.
 SEGMENT_PIECES = 32
 # In a cloud of fewer particles than this, their noise does not average out.
-CROWD = 30
-# A payoff is rare on a smaller share of the paths than this.
-RARELY = 0.02
-# The traits that are numbers, and the most that each may be.
+MANY_PARTICLES = 30
+# A payoff is rare if less than this share of the paths receive it.
+RARE_SHARE = 0.02
+# These traits are numbers, with these upper limits. The others are true or false.
 NUMBERS = {"reach": 1.0, "rare_payoff": math.inf}
 
 
 @dataclass(frozen=True)
 class Traits:
-    """`logarithmic`: particles are prices. `jumps`: G is discontinuous.
+    """The measured properties of a problem.
 
-    `steerable`: H depends on derivatives of v. `reach`: how far a whole cloud can be moved,
-    from 0 to 1, before it poses a different problem. `extremal`: one particle decides G.
-    `linear`: H is affine in v and its derivatives. `few_directions`: the noise of a label is that
-    of a few collective directions, and not a mean over many particles. `uneven_growth`: errors
-    grow much faster along some paths than along others. `running_jumps`: a running cost, the
-    generator or the drift jumps in x. `control_jumps`: one does so in the control.
-    `payoff_jumps`: the payoff for stopping jumps in x. `rare_payoff`: the size of a PDE's G where
-    it is not zero, if it seldom is; or else 0.
+    - `logarithmic`: the particles stay positive, as prices do, so the networks take log x.
+    - `jumps`: G is discontinuous.
+    - `steerable`: H depends on derivatives of v.
+    - `reach`: how strongly a whole cloud can be perturbed, from 0 to 1, before it poses a very
+      different problem.
+    - `extremal`: a single particle, such as the largest, determines G.
+    - `linear`: H is affine in v and its derivatives.
+    - `few_directions`: a label's noise comes from a few collective directions, and does not average
+      out over many particles.
+    - `uneven_growth`: the growth rate H_y is much higher along some paths than along others.
+    - `running_jumps`: a running cost, the generator or the drift is discontinuous in x.
+    - `control_jumps`: a cost or a coefficient is discontinuous in the control.
+    - `payoff_jumps`: the payoff for stopping is discontinuous in x.
+    - `rare_payoff`: if a PDE's G is zero on nearly all paths, its mean size where it is not zero,
+      and otherwise 0.
     """
 
     logarithmic: bool
@@ -58,34 +73,45 @@ class Traits:
     rare_payoff: float = 0.0
 
     def fewest_paths(self, error: float) -> float:
-        """A payoff that so many paths all miss is worth less than `error`, with 95% confidence."""
+        """Return how many paths are needed to bound an unseen rare payoff by `error`.
+
+        If n paths all miss it, its probability is below 3 / n with 95% confidence (the rule of
+        three). The result is 0 if the payoff is not rare.
+        """
         return 3 * self.rare_payoff / error if self.rare_payoff and error else 0.0
 
     @property
     def rough(self) -> bool:
-        """Taylor's formula says little about G."""
+        """True if G jumps or is extremal, so that its Taylor expansion says little about it."""
         return self.jumps or self.extremal
 
 
 def declared(problem: Problem) -> dict[str, Any]:
-    """The traits that the problem's class sets for itself."""
-    told, names = problem.traits, [field.name for field in fields(Traits)]
-    require(isinstance(told, dict), f'traits must be a dict, as {{"jumps": True}}, not {told!r}')
+    """Return the traits that the problem sets for itself, after checking names and values."""
+    declared_traits, names = problem.traits, [field.name for field in fields(Traits)]
+    require(
+        isinstance(declared_traits, dict),
+        f'traits must be a dict, as {{"jumps": True}}, not {declared_traits!r}',
+    )
     return {
         one_of("trait", name, names): real(f"traits['{name}']", value, least=0, most=NUMBERS[name])
         if name in NUMBERS
         else flag(f"traits['{name}']", value)
-        for name, value in told.items()
+        for name, value in declared_traits.items()
     }
 
 
 def measured_traits(dynamics: Dynamics, rng: Rng) -> Traits:
+    """Measure the traits on clouds of the forward process at T. Declared ones take precedence.
+
+    Jumps in functions other than G are not measured here, but in `survey`.
+    """
     problem = dynamics.problem
     x = problem.sample_initial(rng, min(max(PROBE_PARTICLES // problem.N, 8), 2000))
     dt = problem.horizon / PROBE_STEPS
     x = dynamics.end(problem.probing_times(PROBE_STEPS + 1), x, dynamics.free(rng))
-    told = declared(problem)
-    logarithmic = told.get("logarithmic", _stays_positive(problem, x, rng.child("sign")))
+    declared_traits = declared(problem)
+    logarithmic = declared_traits.get("logarithmic", _stays_positive(problem, x, rng.child("sign")))
     require(
         not logarithmic or bool((x > 0).all(2).any()),
         "traits['logarithmic'] is for particles that stay positive, and these do not",
@@ -102,12 +128,16 @@ def measured_traits(dynamics: Dynamics, rng: Rng) -> Traits:
         uneven_growth=_uneven_growth(problem, x),
         rare_payoff=_rare_payoff(problem, frame, x),
     )
-    return replace(measured, **told)
+    return replace(measured, **declared_traits)
 
 
 @torch.enable_grad()
 def _stays_positive(problem: Problem, x: Tensor, rng: Rng) -> bool:
-    """A particle at zero has no noise, and neither the drift nor any control takes it lower."""
+    """Return whether the particles stay positive under any control.
+
+    The clouds x must be positive. Every second particle is then put at zero, where it must have no
+    noise and no negative drift, for random gradients z of many sizes.
+    """
     if not (x > 0).all():
         return False
     even = torch.arange(problem.N, device=x.device)[:, None] % 2 == 0
@@ -116,16 +146,17 @@ def _stays_positive(problem: Problem, x: Tensor, rng: Rng) -> bool:
     blocks = DiagonalHessian(torch.diag_embed(torch.ones_like(x)).requires_grad_() / N)
     for t in problem.probing_times(9):
         H = problem.nonlinearity(t, x, x[:, 0, 0], z, blocks if problem.fully_nonlinear else None)
-        velocity, bend = derivatives(H, [z, blocks.diagonal])
+        velocity, variance = derivatives(H, [z, blocks.diagonal])
         for sigma in (problem.forward_volatility(t, x), problem.common_volatility(t, x)):
-            bend = bend.abs() + (0 if sigma is None else covariance(sigma, x))
+            variance = variance.abs() + (0 if sigma is None else covariance(sigma, x))
         velocity = velocity + problem.forward_drift(t, x)
-        if (velocity[:, ::2] < 0).any() or (bend[:, ::2] > 0).any():
+        if (velocity[:, ::2] < 0).any() or (variance[:, ::2] > 0).any():
             return False
     return True
 
 
 def _uneven_growth(problem: Problem, x: Tensor) -> bool:
+    """Return whether horizon * H_y differs by more than 1 between the clouds x, with G for v."""
     if isinstance(problem, ControlProblem):
         return False
     rates = (linearise(problem, Terminal(problem), t, x).rate for t in problem.probing_times(5))
@@ -133,18 +164,23 @@ def _uneven_growth(problem: Problem, x: Tensor) -> bool:
 
 
 def _rare_payoff(problem: Problem, frame: Frame, x: Tensor) -> float:
-    """Clouds are stretched until some of them pay."""
+    """Return the mean of |G| where it is not zero, if that is rare on the clouds x, or else 0.
+
+    The clouds are stretched away from their centre until enough of them pay. The result is also 0
+    if that never happens, and for a control problem.
+    """
     if isinstance(problem, ControlProblem):
         return 0.0
     for stretch in (1, 1.5, 2, 3):
         wide = problem.with_types_of(frame.inverse(stretch * frame(x)), x)
         payoffs = Terminal(problem).value(x if stretch == 1 else wide).nan_to_num(0, 0, 0).abs()
-        if (paying := int(payoffs.count_nonzero())) >= RARELY * len(x):
+        if (paying := int(payoffs.count_nonzero())) >= RARE_SHARE * len(x):
             return 0.0 if stretch == 1 else float(payoffs.sum()) / paying
     return 0.0
 
 
 def _linear(problem: Problem, x: Tensor, rng: Rng) -> bool:
+    """Return whether H is affine in (y, z), by second differences in random directions."""
     if problem.fully_nonlinear:
         return False
     terminal = Terminal(problem)
@@ -163,10 +199,16 @@ def _linear(problem: Problem, x: Tensor, rng: Rng) -> bool:
 
 
 def _few_directions(dynamics: Dynamics, x: Tensor, dt: float, rng: Rng) -> bool:
-    """G bends along its own gradient by a fair share of what it does along all the noise."""
+    """Return whether the noise of a label comes from a few directions.
+
+    It does in a small cloud or under common noise, and otherwise not in a mean-field problem. In
+    the remaining cases, the second difference of G is taken along one step's noise, and along that
+    noise's component in the direction of G's gradient. The answer is yes if the latter is at least
+    1 / sqrt(`MANY_PARTICLES`) of the former.
+    """
     problem = dynamics.problem
-    if problem.N < CROWD or dynamics.has_common_noise or problem.mean_field:
-        return problem.N < CROWD or dynamics.has_common_noise
+    if problem.N < MANY_PARTICLES or dynamics.has_common_noise or problem.mean_field:
+        return problem.N < MANY_PARTICLES or dynamics.has_common_noise
     noise = problem.noise(problem.T, x, dt**0.5 * rng.normal(*x.shape), x.new_zeros(()))
     z = problem.with_types_of(Terminal(problem).gradient(x).detach(), 0.0)
     along = z * ((z * noise).sum((1, 2)) / z.square().sum((1, 2)).clamp_min(1e-30))[:, None, None]
@@ -174,10 +216,14 @@ def _few_directions(dynamics: Dynamics, x: Tensor, dt: float, rng: Rng) -> bool:
         (problem.terminal(x + step) + problem.terminal(x - step) - 2 * problem.terminal(x)).norm()
         for step in (noise, along)
     )
-    return not CROWD**0.5 * part < whole
+    return not MANY_PARTICLES**0.5 * part < whole
 
 
 def _extremal(problem: Problem, x: Tensor) -> bool:
+    """Return whether one particle of each cloud carries over 95% of the gradient of G.
+
+    This is tested only for d = 1, with several particles, in a problem that is not mean-field.
+    """
     if problem.N == 1 or problem.d > 1 or problem.mean_field:
         return False
     sizes = Terminal(problem).gradient(x).detach().abs()
@@ -185,7 +231,10 @@ def _extremal(problem: Problem, x: Tensor) -> bool:
 
 
 def _jumps(problem: Problem, frame: Frame, x: Tensor, rng: Rng) -> bool:
-    """G jumps if its gradient, integrated along segments, fails to give its change."""
+    """Return whether G is discontinuous near the clouds x.
+
+    It is if the integral of its gradient along random segments differs much from its change.
+    """
     terminal = Terminal(problem)
     end = problem.with_types_of(frame.inverse(frame(x) + 0.5 * rng.normal(*x.shape)), x)
     piece = (end - x) / SEGMENT_PIECES
@@ -198,6 +247,7 @@ def _jumps(problem: Problem, frame: Frame, x: Tensor, rng: Rng) -> bool:
 
 @torch.enable_grad()
 def _steerable(problem: Problem, x: Tensor) -> bool:
+    """Return whether H depends on the Hessian, or has an autograd graph in z at some time."""
     if problem.fully_nonlinear:
         return True
     z = torch.zeros_like(x[:2], requires_grad=True)
@@ -208,12 +258,18 @@ def _steerable(problem: Problem, x: Tensor) -> bool:
 
 
 def _reach(problem: Problem, frame: Frame, x: Tensor, rng: Rng) -> float:
-    """Halve the widening until it changes the data's gradient by less than half."""
+    """Return the strength, at most 1, with which training clouds may be perturbed.
+
+    It is halved until a perturbation changes the gradient of the problem's data by at most half of
+    its norm, or until it is at most 2 / sqrt(N), which is the order of a cloud's own fluctuations.
+    A mean-field problem always gets 1.
+    """
     if problem.mean_field:
         return 1.0
 
     @torch.enable_grad()
     def data_gradient(clouds: Tensor) -> Tensor:
+        """Return the gradient of G + horizon * H(y = 0, z = 0) in the frame's coordinates."""
         clouds = tracked(clouds)
         data = problem.terminal(clouds)
         if not problem.fully_nonlinear:

@@ -1,4 +1,8 @@
-"""The searches for a better control and a cheaper region, which no residual of a solve can see."""
+"""This module runs the searches for a better solution, and adds their findings to the report.
+
+Residuals cannot tell a local optimum from the global one. The searches, which are in `search`, look
+for a lower minimum of the Hamiltonian and for a cheaper region of the state space.
+"""
 
 import math
 from contextlib import suppress
@@ -18,12 +22,12 @@ from meanfield_cli.solvers.backward.search.regions import RegionSearch, Trip
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.outcome import Outcome
 
-# A search finds only a part of what could be saved, so its finding counts this many times.
+# A search finds only a part of what could be saved, so the error grows by this multiple of it.
 MARGIN = 2.0
 
 
 class Searched(NamedTuple):
-    """An `outcome` with what the searches found, and the `trip` to a cheaper region, if any."""
+    """An `outcome` with the searches' findings, and the `trip` to a cheaper region, if any."""
 
     outcome: Outcome
     trip: Trip | None
@@ -32,7 +36,12 @@ class Searched(NamedTuple):
 def searched(
     method: Method, outcome: Outcome, grid: TimeGrid, path: Trajectory, rng: Rng
 ) -> Searched:
-    """Search around the solved `path`, whose clouds are those of that grid's problem."""
+    """Run both searches around the solved `path`, whose clouds belong to the problem of `grid`.
+
+    A saving that is found widens the report's error, under the cause "search", and adds advice to
+    the outcome. The report's `searched` records how far each check went. A problem without a
+    control gets only that record.
+    """
     problem, model, report = grid.problem, outcome.model, outcome.report
     planner, extents, advice, trip = not method.settings.is_game, dict[str, str](), {}, None
     assert isinstance(model, Timeline)
@@ -44,7 +53,8 @@ def searched(
         extents["horizon"] = f"the law until t = {path[-1][0]:.3g}"
     if not isinstance(problem, ControlProblem):
         return Searched(replace(outcome, report=replace(report, searched=extents)), None)
-    # A model may raise any error at such distant controls and states. `searched` then omits them.
+    # A model may raise any error at such distant controls and states. That search is then left out
+    # of the report's `searched`.
     with suppress(Exception), problem.situated(method.population):
         if method.may_have_wells(problem, path[0][1]):
             at = partial(method.instant, model, problem)
@@ -68,7 +78,8 @@ def searched(
         )
         found = search.cheaper()
         extents |= {"region": search.extent} if search.count else {}
-        # A smaller saving may be that of any control with a little less error.
+        # A saving within the value's error does not show a better region, since any slightly more
+        # accurate control could achieve it.
         if found and found.saving.mean - 2 * found.saving.ci95 > outcome.report.value_error:
             trip, report = found.trip, report.widened("search", MARGIN * found.saving.mean)
             advice["search"] = _advice_for(found.trip, found.saving.mean, problem, method)
@@ -79,6 +90,7 @@ def searched(
 
 
 def _advice_for(trip: Trip, saving: float, problem: ControlProblem, method: Method) -> str:
+    """Return the part of a warning that describes a cheaper trip, and what follows from it."""
     ends = zip(problem.named_coordinates, trip.places[-1].tolist(), strict=True)
     place = ", ".join(f"{name} = {value:.3g}" for name, value in ends)
     until = f" until t = {trip.until:.3g}" if trip.until < trip.times[-1] else ""
@@ -92,5 +104,6 @@ def _advice_for(trip: Trip, saving: float, problem: ControlProblem, method: Meth
 
 
 def _numbers(values: list[float]) -> str:
+    """Format a control for a message: one number, or several in parentheses."""
     listed = ", ".join(f"{value:.3g}" for value in values)
     return listed if len(values) == 1 else f"({listed})"

@@ -1,4 +1,8 @@
-"""The size against which a value near zero is judged."""
+"""This module measures the scale against which the error of a value near zero is judged.
+
+Errors are relative to the larger of |value| and this scale, so that a value of zero does not make
+every run suspect.
+"""
 
 import math
 
@@ -13,18 +17,24 @@ from meanfield_cli.solvers.backward.networks.timeline import Timeline
 from meanfield_cli.solvers.backward.steering import linearise
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 
-# A control has removed all the cost if it leaves less than this share of it.
-REMOVED = 1e-5
+# A control has removed all the cost if what remains is less than this share of its effort.
+REMAINING_SHARE = 1e-5
 
 
 def zero_scale(grid: TimeGrid, settings: Settings, model: Timeline, path: Trajectory) -> float:
-    """A value is near zero because gains and losses cancel, because a payoff is rare, or because
-    the control removes all cost. So this is the largest of: the smaller of the mean gains and the
-    mean losses along the solved `path`; 1% of a rare payoff; and 1% of the cost of the nominal
-    control, if the solved one removes it.
+    """Return the scale of the problem's costs along the solved `path`, or 0 if it is not finite.
 
-    Constants that merely cancel are no measure of a control problem. So its gains and losses count
-    only up to the costs' mean deviation among the particles, plus the effort of the control.
+    A value can be near zero for three reasons, and the result is the largest scale that applies:
+
+    - Gains and losses cancel. The scale is the smaller of their discounted means.
+    - A PDE's payoff is rare. The scale is 1% of its discounted size.
+    - The control removes all the cost. The scale is 1% of the control's effort, which is the total
+      absolute difference between the running costs of the solved and the nominal control.
+
+    Constants that merely cancel say nothing about a control problem. Its gains and losses therefore
+    count only up to the effort plus the costs' mean absolute deviation among the particles. If the
+    user set `absolute_accuracy`, the result is instead the scale at which the tolerance equals
+    that.
     """
     if settings.absolute_accuracy is not None:
         return settings.absolute_accuracy / settings.tolerance
@@ -49,7 +59,7 @@ def zero_scale(grid: TimeGrid, settings: Settings, model: Timeline, path: Trajec
     if isinstance(problem, ControlProblem):
         effort = float(idle.nan_to_num(0, 0, 0))
         variation = effort + float(sum((cost - cost.mean()).abs().mean() for cost in costs))
-        removed = NEAR_ZERO * effort * (gains + losses < REMOVED * effort)
+        removed = NEAR_ZERO * effort * (gains + losses < REMAINING_SHARE * effort)
         scale = max(min(gains, losses, variation), removed)
     else:
         rare = NEAR_ZERO * float(grid.traits.rare_payoff * discount.mean())

@@ -1,6 +1,8 @@
-"""The derivative of a planner's or a PDE's value in a field, by a difference on common noise.
+"""This module differentiates the value of a planner's problem or a PDE in a field of the problem.
 
-By the envelope theorem, the optimal control may be held fixed while the field moves.
+By the envelope theorem, the optimal control may be held fixed while the field changes, so no new
+solve is needed. The derivative is a finite difference of costs that are simulated on the same
+noise. The nearby problems of that difference are called its sides.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,16 +31,20 @@ from meanfield_cli.solvers.lagrangian.feynman_kac import StoppingRule, linearise
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.statistics import BATCHES, Simulation
 
-# Sampling aims at this relative standard error, with so many batches at first and at most.
+# Sampling aims at this relative standard error. It starts with the first number of batches, and
+# ends at the second.
 NOISE, FIRST_BATCHES, MOST_BATCHES = 2e-3, 4, 36
-# The finer of a game's two grids, and of a PDE's.
+# This is the fewest steps of a game's finer grid, and of the coarser one of a PDE without stopping.
 STEPS = 16
-# Particle-steps in one batch of a PDE, whose paths have no control variate.
+# One batch for a PDE takes about twice this many particle-steps. Its paths have no control variate.
 BATCH_STEPS = 250_000
 
 
 def envelope_derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
-    """Return the derivative, with an interval that covers the noise and the time step."""
+    """Return the value's derivative in `field`, with an interval for the noise and the time step.
+
+    The difference takes a larger step if the model has discontinuities or the precision is single.
+    """
     model, traits = outcome.model, outcome.report.traits
     assert isinstance(model, Timeline)
     is_rough = any(found for trait, found in traits.items() if "jumps" in trait)
@@ -47,11 +53,11 @@ def envelope_derivative(outcome: Outcome, field: str, seed: int) -> Estimate:
     rng = model.stream(seed).child("sensitivity")
     if isinstance(outcome.problem, ControlProblem):
         return cost_difference(outcome, sides, [[retimed(model, side)] for _, side in sides], rng)
-    return _of_a_pde(outcome, model, sides, rng)
+    return _pde_difference(outcome, model, sides, rng)
 
 
 def _sampled(slope: Callable[[int], Tensor]) -> Estimate:
-    """`slope` gives that of the n-th batch."""
+    """Return the mean of `slope(n)` over batches n = 0, 1, ..., until its noise is small enough."""
     numbers = count()
 
     def draw(batches: int) -> Tensor:
@@ -64,12 +70,20 @@ def _sampled(slope: Callable[[int], Tensor]) -> Estimate:
 
 
 def difference_steps(outcome: Outcome) -> int:
-    """A stiff problem has shown that it needs more."""
+    """Return the number of time steps on which a finite difference is based.
+
+    It is `STEPS`, or about half of the run's own steps if that is more and the run had an
+    `accuracy`. Such a run has shown that its problem needs short steps.
+    """
     return max(STEPS, outcome.settings.N_T // 4 * 2 if outcome.settings.accuracy else 0)
 
 
 def _with_most_breaks(problem: Problem, sides: Sides, rng: Rng) -> Problem:
-    """Return the problem whose times all sides use: a cost of size zero has no breaks."""
+    """Return whichever of the problem and its sides has the most breaks in time.
+
+    All sides are simulated on its times. They can differ, since a term whose coefficient is zero
+    shows no breaks.
+    """
     problems = [problem, *(side for _, side in sides)]
     return max(problems, key=lambda each: len(breaks_of(each, rng).knots))
 
@@ -77,9 +91,12 @@ def _with_most_breaks(problem: Problem, sides: Sides, rng: Rng) -> Problem:
 def cost_difference(
     outcome: Outcome, sides: Sides, models: Sequence[Sequence[Timeline]], rng: Rng
 ) -> Estimate:
-    """Return the difference of the sides' simulated costs, each under the control of its model.
+    """Return the weighted sum of the sides' simulated costs, each under its own model's control.
 
-    `models` has a list for each side. A second model in it is the same on half the time steps.
+    `models` has a list for each side. A second model in a list is the same solution on half the
+    time steps. The result is extrapolated in the simulation's time step, and in the models' if
+    there are two. Its interval grows by each of those corrections, and by a relative 1 / n - 1 / N
+    if only n of the N particles are simulated.
     """
     problem, model = outcome.problem, outcome.model
     assert isinstance(model, Timeline)
@@ -88,6 +105,7 @@ def cost_difference(
 
     @cache
     def simulations(draw: int, which: int) -> list[Simulation]:
+        """Return the sides' simulations for one `draw` of the noise, under their model `which`."""
         like = Simulation(pattern, [pattern.problem.T], seed := rng.child(draw).name)
         nearby = [
             replace(outcome, problem=side, model=own[which])
@@ -96,6 +114,7 @@ def cost_difference(
         return [Simulation(each, [each.problem.T], seed, like) for each in nearby]
 
     def slope(n: int, which: int = 0, halved: bool = False) -> Tensor:
+        """Return the finite difference on the n-th batch, on half the steps if `halved`."""
         batches = [(each, each.batch(n % BATCHES)) for each in simulations(n // BATCHES, which)]
         costs = [each.cost(batch.halved() if halved else batch) for each, batch in batches]
         return rng.tensor([weight for weight, _ in sides]) @ torch.stack(costs)
@@ -109,8 +128,14 @@ def cost_difference(
     return Estimate(found.mean, found.ci95 + smaller * abs(found.mean))
 
 
-def _of_a_pde(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Estimate:
-    """Euler's method on two grids, where the coarser one keeps the exercise dates."""
+def _pde_difference(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -> Estimate:
+    """Return the finite difference of a PDE's value, by the Feynman-Kac formula.
+
+    The PDE is linearised around the trained networks, and any stopping rule is held fixed. Euler's
+    method runs on a grid and on every second time of it, and the results are extrapolated. Half of
+    that correction is added to the interval. There is no coarser grid, and no correction, if it
+    would omit an exercise date.
+    """
     settings, is_large = outcome.settings, outcome.problem.N > LARGE_N
     problems = [resized(side, STAND_IN, rng) if is_large else side for _, side in sides]
     grids = [surveyed(problem, settings, rng) for problem in problems]

@@ -1,4 +1,8 @@
-"""What the schemes ask of a network."""
+"""This module defines `Network`, which every architecture subclasses, and its labels.
+
+A network maps clouds [batch, N, d] to the value v, or directly to its gradient z. Labels are the
+Monte Carlo estimates of those quantities to which it is fitted.
+"""
 
 import copy
 import math
@@ -18,9 +22,14 @@ from meanfield_cli.solvers.backward.networks.frame import Frame
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that builds one network: of the value, or with `field` of z itself.
+    """The arguments from which an architecture builds one network for clouds of N particles.
 
-    `timed`: time is an input too. `knots` is 0 for no table. `regression` suits train=fast.
+    - `field`: the network outputs the gradient z directly, and not the value.
+    - `timed`: time is an input too.
+    - `knots`: the size of the table from which the function of one particle is interpolated, or 0
+      if that function is evaluated directly.
+    - `regression`: the network will be fitted by regression (train=fast), and not by gradient
+      descent.
     """
 
     net: Net
@@ -35,28 +44,40 @@ class Recipe:
 
 
 class Field(Protocol):
-    """A gradient field on clouds [batch, N, d]."""
+    """A gradient field z on clouds x [batch, N, d], with its derivative in each particle."""
 
-    def gradient(self, x: Tensor) -> Tensor: ...
+    def gradient(self, x: Tensor) -> Tensor:
+        """Return z(x), as [batch, N, d]."""
 
-    def hessian_diagonal(self, x: Tensor) -> Tensor: ...
+    def hessian_diagonal(self, x: Tensor) -> Tensor:
+        """Return the blocks dz_i/dx_i, as [batch, N, d, d]."""
 
 
 class Variation(NamedTuple):
-    """A function of one particle for each cloud: values [batch, N] and slopes [batch, N, d]."""
+    """The first variation of a value in the law, which is one function of a point for each cloud.
+
+    At points [batch, n, d], `values` returns that function as [batch, n], and `slopes` returns its
+    gradient as [batch, n, d].
+    """
 
     values: Callable[[Tensor], Tensor]
     slopes: Callable[[Tensor], Tensor]
 
 
 class Network(nn.Module):
-    """A network of clouds. Outputs are `level + scale * (a quantity of order one)`."""
+    """The base class of networks that take clouds [batch, N, d] and return their values [batch].
+
+    The value is `level` + `scale` * (an output of order one), and the particles are standardised by
+    the `frame`. Derivatives come from autograd, unless a subclass has a faster way.
+    """
 
     level: Tensor
     scale: Tensor
+    # This is false for a network that outputs only the gradient z.
     has_value = True
+    # If true, the Hessian's diagonal blocks are cheap enough to use in a control variate.
     cheap_hessian = False
-    # Its slopes stay bounded outside the range of its training.
+    # If true, the gradient stays bounded outside the range of the training clouds.
     tame = False
 
     def __init__(self, frame: Frame) -> None:
@@ -67,56 +88,67 @@ class Network(nn.Module):
 
     @property
     def cost(self) -> int:
-        """Memory for one particle, relative to a tabulated network."""
+        """The memory that evaluating one particle takes, relative to a tabulated network."""
         return 1
 
     @property
     def has_curvature(self) -> bool:
-        """False for a ReLU network, whose second derivative is of no use."""
+        """False for a ReLU network, whose second derivative is zero almost everywhere."""
         return not any("relu" in getattr(part, "activation", "") for part in self.modules())
 
     @property
     def unknowns(self) -> int:
-        """How many numbers a fit solves for."""
+        """The number of weights that a fit solves for."""
         return sum(weight.numel() for weight in self.parameters())
 
     def raised(self, amount: Tensor) -> Self:
-        """A copy with a constant added. It shares the weights."""
+        """Return a copy whose value is higher by `amount`. It shares this network's weights."""
         shared = {id(tensor): tensor for tensor in chain(self.parameters(), self.buffers())}
         other = copy.deepcopy(self, shared)
         other.level = self.level + amount
         return other
 
     def restore(self, state: dict[str, Tensor]) -> None:
+        """Load the weights and the buffers from a stored `state_dict`."""
         self.load_state_dict(state)
 
     @torch.enable_grad()
     def gradient(self, x: Tensor) -> Tensor:
-        """z = D_x v, [batch, N, d], differentiable again."""
+        """Return z = D_x v, as [batch, N, d], with a graph that can be differentiated again."""
         x = tracked(x)
         return derivative(self(x), x)
 
     @torch.enable_grad()
     def hessian_diagonal(self, x: Tensor) -> Tensor:
-        """The blocks dz_i/dx_i, [batch, N, d, d]."""
+        """Return the diagonal blocks dz_i/dx_i of the Hessian, as [batch, N, d, d]."""
         x = tracked(x)
         return probed_diagonal(self.gradient(x), x, probes=x.shape[1])
 
     def variation(self, x: Tensor) -> Variation | None:
-        """The first variation at the laws of the clouds x, where that is cheap."""
+        """Return the first variation at the laws of the clouds x, or None if it is not cheap."""
         return None
 
     def own_curvature(self, x: Tensor) -> Tensor:
-        """Those blocks, but for terms smaller by a factor N where leaving them out saves time."""
+        """Return an approximation of `hessian_diagonal` that is good enough for a control variate.
+
+        A subclass may save time by leaving out a particle's effect on itself through the law, which
+        is smaller by a factor N.
+        """
         return self.hessian_diagonal(x)
 
 
 class Labels(NamedTuple):
+    """The targets of a regression at some clouds: `value` [batch] and `gradient` [batch, N, d]."""
+
     value: Tensor
     gradient: Tensor
 
     def require_finite(self, also: Tensor | None = None) -> bool:
-        """Returns the flag `also`, which is read from the device at the same time."""
+        """Raise `FloatingPointError` unless all the labels are finite.
+
+        The result is the boolean tensor `also` as a Python bool, or True without one. Reading both
+        at once saves a second wait for the device.
+        """
         finite = self.value.isfinite().all() & self.gradient.isfinite().all()
         finite, flag = torch.stack([finite, finite if also is None else also]).tolist()
         if not finite:
@@ -124,11 +156,12 @@ class Labels(NamedTuple):
         return bool(flag)
 
     def near(self, x: Tensor) -> Tensor:
-        """The value, with a graph through which its gradient in x is the gradient label."""
+        """Return the value labels, with a graph whose gradient in x is the gradient label."""
         return self.value + (self.gradient * (x - x.detach())).sum((1, 2))
 
 
 def finite_loss(loss: float) -> float:
+    """Return the loss, raised to 0 if negative, or raise `FloatingPointError` if not finite."""
     if not math.isfinite(loss):
         raise FloatingPointError("the loss is not finite")
     return max(loss, 0.0)

@@ -1,4 +1,4 @@
-"""From settings to networks."""
+"""This module builds untrained networks from the settings."""
 
 import copy
 
@@ -21,7 +21,11 @@ def build_network(
     tabulated: bool = True,
     regression: bool = False,
 ) -> Network:
-    """See `Recipe`."""
+    """Return a new network of the architecture `net`, with its own copy of the `frame`.
+
+    `Recipe` explains the options. Unless `tabulated`, `net.knots` is ignored and no table is used.
+    The weights do not require gradients until a trainer asks for that.
+    """
     if regression:
         activation = activation.replace("relu", "kink_aware_relu")
     frame, knots = copy.deepcopy(frame), net.knots if tabulated else 0
@@ -33,7 +37,11 @@ def build_network(
 def build_pair(
     settings: Settings, frame: Frame, N: int, rng: Rng
 ) -> tuple[Network, Network | None]:
-    """The networks for U and for Z; the second is None when U is differentiated."""
+    """Return new networks U for the value and Z for its gradient, for one time step.
+
+    Z is None if the gradient is taken from U. A spline network is only a placeholder of the
+    smallest size, because fitting or restoring it sets its sizes.
+    """
     if settings.net.has_splines:
         return SPLINE_NETWORK.load()(copy.deepcopy(frame), cells=1, paired=False), None
     fast = settings.train.kind.regression

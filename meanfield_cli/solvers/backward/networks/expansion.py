@@ -1,7 +1,13 @@
-"""A frozen network's derivatives in closed form, behind autograd's interface.
+"""This module differentiates a trained DeepSet in closed form, and lets autograd use the results.
 
-Autograd would take dozens of small operations for each of them. Third derivatives are seldom
-needed, and are left to it.
+A DeepSet is U(x) = head(s), where the vector s pools k functions of one particle over the cloud.
+With J_i = ds/dx_i, the chain rule gives
+
+    dU/dx_i       = J_i' D head,
+    d2U/dx_i dx_j = [i = j] (d2s/dx_i2) . D head + J_i' (D2 head) J_j.
+
+Autograd would take dozens of small operations for each of these. Third derivatives are seldom
+needed, and are left to it. The weights are treated as constants.
 """
 
 from collections.abc import Callable
@@ -14,56 +20,70 @@ from torch import Tensor
 from meanfield_cli.core.calculus import derivative, is_tracked, tracked
 from meanfield_cli.solvers.backward.networks.frame import SMALLEST_PRICE
 
+# Such a function computes the network's value with ordinary PyTorch operations.
 Plain = Callable[[Tensor], Tensor]
 
 
 class Pooled(Protocol):
-    """Functions phi_k of one particle, at clouds [batch, N, d]. `sums` [batch, k] pools them."""
+    """The pooled functions s of clouds [batch, N, d]. `sums` [batch, k] holds their values."""
 
     sums: Tensor
 
     def slopes(self, mix: Tensor) -> Tensor:
-        """[batch, N, d]: the gradient of each cloud's mixture of the functions."""
+        """Return [batch, N, d]: the gradient in x of mix . s, for weights `mix` [batch, k]."""
 
     def along(self, vector: Tensor) -> Tensor:
-        """[batch, k]: the derivative of `sums` along a vector [batch, N, d]."""
+        """Return [batch, k]: the derivative of s along a `vector` [batch, N, d]."""
 
     def blocks(self, mix: Tensor, bend: Tensor | None) -> Tensor:
-        """[batch, N, d, d]: that mixture's Hessian, plus Dphi' bend Dphi."""
+        """Return [batch, N, d, d]: the diagonal blocks of the Hessian of mix . s.
+
+        If the matrices `bend` [batch, k, k] are given, J_i' bend J_i is added to the i-th block,
+        where J_i = ds/dx_i.
+        """
 
 
 class Head(Protocol):
-    """A function of the pooled sums, with its gradient and its Hessian there."""
+    """The outer function of a DeepSet, evaluated at the pooled functions s [batch, k]."""
 
     @property
-    def value(self) -> Tensor: ...
+    def value(self) -> Tensor:
+        """Its value, as [batch]."""
 
     @property
-    def slope(self) -> Tensor: ...
+    def slope(self) -> Tensor:
+        """Its gradient in s, as [batch, k]."""
 
     @property
-    def bend(self) -> Tensor: ...
+    def bend(self) -> Tensor:
+        """Its Hessian in s, as [batch, k, k]."""
 
     def bent(self, vector: Tensor) -> Tensor:
-        """The Hessian times a vector [batch, k]."""
+        """Return its Hessian times a `vector` [batch, k]."""
 
 
 class Expansion:
-    """head(sums) at clouds x. If `logarithmic`, the pooled functions are those of log x."""
+    """The first and second derivatives in x of a DeepSet head(s(x)), at the clouds x.
+
+    If `logarithmic`, then `pooled` is a function of log x and gives derivatives in log x. They are
+    converted to derivatives in x with the factor `stretch` = 1 / x.
+    """
 
     def __init__(self, x: Tensor, pooled: Pooled, head: Head, logarithmic: bool) -> None:
         self.pooled, self.head = pooled, head
         self.stretch = torch.where(x > SMALLEST_PRICE, 1 / x, 0.0) if logarithmic else None
 
     def _stretched(self, field: Tensor) -> Tensor:
+        """Multiply a field [batch, N, d] by the derivative of the pooled coordinates in x."""
         return field if self.stretch is None else field * self.stretch
 
     def gradient(self, factors: Tensor | None = None) -> Tensor:
-        """Times a factor for each cloud."""
+        """Return the gradient [batch, N, d], times any `factors` [batch] for the clouds."""
         mix = self.head.slope if factors is None else self.head.slope * factors[:, None]
         return self._stretched(self.pooled.slopes(mix))
 
     def _blocks(self, bend: Tensor | None) -> Tensor:
+        """Return the Hessian's diagonal blocks, if the head has the Hessian `bend`, or none."""
         blocks, stretch = self.pooled.blocks(self.head.slope, bend), self.stretch
         if stretch is None:
             return blocks
@@ -71,13 +91,16 @@ class Expansion:
         return blocks * squares - torch.diag_embed(stretch * self.gradient())
 
     def diagonal(self) -> Tensor:
+        """Return the diagonal blocks of the Hessian, as [batch, N, d, d]."""
         return self._blocks(self.head.bend)
 
     @cached_property
     def own_curvature(self) -> Tensor:
+        """The diagonal blocks [batch, N, d, d] without the term in the head's Hessian."""
         return self._blocks(None)
 
     def times(self, vector: Tensor) -> Tensor:
+        """Return the whole Hessian times a `vector` [batch, N, d]."""
         moved = self.pooled.along(self._stretched(vector))
         through = self.pooled.slopes(self.head.bent(moved))
         if vector.shape[-1] == 1:
@@ -86,6 +109,8 @@ class Expansion:
 
 
 class _Value(torch.autograd.Function):
+    """The DeepSet's value as an autograd operation, whose backward pass is in closed form."""
+
     @staticmethod
     def forward(ctx: Any, x: Tensor, expansion: Expansion, plain: Plain) -> Tensor:
         ctx.save_for_backward(x)
@@ -98,6 +123,12 @@ class _Value(torch.autograd.Function):
 
 
 class _Gradient(torch.autograd.Function):
+    """The DeepSet's gradient, times `factors` [batch], as an autograd operation.
+
+    Its backward pass is a Hessian-vector product in closed form. If that product must itself be
+    differentiable, autograd computes it from `plain`.
+    """
+
     @staticmethod
     def forward(
         ctx: Any, x: Tensor, factors: Tensor | None, expansion: Expansion, plain: Plain
@@ -122,13 +153,22 @@ class _Gradient(torch.autograd.Function):
 
 
 def value_of(x: Tensor, expansion: Expansion, plain: Plain) -> Tensor:
-    """`plain` is the same function, made of PyTorch's own operations."""
+    """Return the value [batch] of the `expansion` at x, differentiable in x if x is tracked.
+
+    `plain` is the same function of clouds in ordinary PyTorch operations. It is called only for
+    third derivatives.
+    """
     return _Value.apply(x, expansion, plain) if is_tracked(x) else expansion.head.value
 
 
 def gradient_of(
     x: Tensor, expansion: Expansion, plain: Plain, factors: Tensor | None = None
 ) -> Tensor:
+    """Return the gradient [batch, N, d] of the `expansion`, differentiable if x is tracked.
+
+    Each cloud's gradient is multiplied by its entry of `factors`, if those are given. `plain` is as
+    in `value_of`.
+    """
     if is_tracked(x):
         return _Gradient.apply(x, factors, expansion, plain)
     return expansion.gradient(factors)

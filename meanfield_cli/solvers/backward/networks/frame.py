@@ -1,14 +1,20 @@
-"""The standardised coordinates in which a network sees particles."""
+"""This module defines the standardised coordinates in which a network sees particles."""
 
 import torch
 from torch import Tensor, nn
 
+# The box extends beyond the particles by this share of their range, on each side.
 BOX_MARGIN = 0.04
+# A coordinate is raised to at least this before its logarithm is taken.
 SMALLEST_PRICE = 1e-30
 
 
 class Frame(nn.Module):
-    """u = (x - centre) / scale, or the same of log x; training covers the box [low, high] of u."""
+    """The change of coordinates u = (x - centre) / scale, with log x for x if `logarithmic`.
+
+    The training particles lie within the box [low, high] of u. All four buffers have the shape [d],
+    and take their device and precision from `like`.
+    """
 
     centre: Tensor
     scale: Tensor
@@ -23,6 +29,11 @@ class Frame(nn.Module):
 
     @classmethod
     def around(cls, clouds: Tensor, logarithmic: bool = False) -> "Frame":
+        """Return the frame in which the particles of `clouds` [..., d] have mean 0 and variance 1.
+
+        A coordinate that does not vary gets the scale 1. The box holds all the particles with a
+        margin, and contains at least [-1, 1].
+        """
         points = clouds.flatten(0, -2)
         if logarithmic:
             points = points[(points > 0).all(1)]  # an Euler step can overshoot zero
@@ -37,20 +48,26 @@ class Frame(nn.Module):
         return frame
 
     def warped(self, x: Tensor) -> Tensor:
+        """Return log x if the frame is logarithmic, and otherwise x."""
         return x.clamp_min(SMALLEST_PRICE).log() if self.logarithmic else x
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the standardised coordinates u of the particles x."""
         return torch.addcmul(-self.centre / self.scale, self.warped(x), 1 / self.scale)
 
     def inverse(self, u: Tensor) -> Tensor:
+        """Return the particles x whose standardised coordinates are u."""
         warped = self.centre + self.scale * u
         return warped.exp() if self.logarithmic else warped
 
     def held(self, x: Tensor) -> Tensor:
-        """Far outside its box a network means nothing, so paths go only half a box beyond it."""
+        """Clamp the particles x to the box, widened on each side by half of its width.
+
+        A network means nothing far outside its box, so paths that it steers are kept within this.
+        """
         margin = (self.high - self.low) / 2
         return x.clamp(self.inverse(self.low - margin), self.inverse(self.high + margin))
 
     def slope(self, x: Tensor) -> Tensor:
-        """du/dx, broadcastable against x."""
+        """Return du/dx, in a shape that broadcasts against x."""
         return 1 / (self.scale * x.clamp_min(SMALLEST_PRICE) if self.logarithmic else self.scale)

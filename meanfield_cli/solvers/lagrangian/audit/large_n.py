@@ -1,7 +1,8 @@
-"""From a solve on small clouds to a very large N, or to the limit.
+"""This module extrapolates a solve on small clouds to a very large or infinite N.
 
-A mean-field value is v + c / N + o(1 / N). The networks take clouds of any size, so the cost of
-their control is measured at three sizes. The larger two give c, and the third how far it holds.
+A mean-field value is v + c / N + o(1 / N). The networks take clouds of any size, so the value is
+measured at three sizes. The larger two give the slope c. The smaller two give another slope, and
+the disagreement shows how well the expansion holds.
 """
 
 import math
@@ -31,18 +32,23 @@ from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import for_problem
 from meanfield_cli.solvers.statistics import with_observables
 
-# The sizes at which the value is measured are this far apart, and go no higher than this.
+# Each measured size is this many times the one before, and none exceeds the second number.
 SIZE_RATIO, LARGEST_MEASURED = 4, 65_536
-# The share of `accuracy` that is kept for that step, and of that the standard error at one size.
+# This share of `accuracy` is reserved for the extrapolation. The standard error at one size aims at
+# the second share of that reserve.
 SIZE_SHARE, SIZE_NOISE = 0.15, 0.6
-# Particle-steps at each size, to begin with: a second or two.
+# Each size first gets this much work, in particle-steps, which takes a second or two.
 SIZE_WORK = 2_500_000
-# The error that is left over holds about this many standard errors of one size.
+# If more paths are needed, each size aims at a standard error of the unused accuracy over this.
 ROOM_ERRORS = 3
 
 
-class _Measured:
-    """On clouds of one size: the networks' own value, and the whole value."""
+class _ValueAtSize:
+    """The value of trained networks on clouds of the size of `problem`.
+
+    After `sharpen`, `raw` is the networks' own mean value at t0, and `value` is that plus the sum
+    of their residuals. `path` is the work of one particle's path.
+    """
 
     def __init__(self, method: Method, timeline: Timeline, problem: Problem) -> None:
         self.rng, steps = method.rng.child("size", problem.N), timeline.alone().steps
@@ -54,37 +60,50 @@ class _Measured:
         self.sweep = Sweep(grid, scheme, steps, self.rng, SIZE_WORK // self.path)
 
     def sharpen(self, work: float, noise: float, size: float) -> None:
-        """Towards a standard error of `noise`, for a value of that `size`."""
+        """Sample until the standard errors are `noise`, spending at most `work` on residuals.
+
+        `size` is the scale of the value.
+        """
         sweep = self.sweep
         self.raw = initial_value(sweep.grid.problem, sweep.steps[0], self.rng, noise / size, size)
         self.value = self.raw + sweep.sharpen(int(work) // self.path, noise).first
 
 
 class _Line(NamedTuple):
-    """The change of value by the larger two sizes, their weights, and that by the smaller two."""
+    """The extrapolation along a line in 1 / N, from the trained size to the problem's N.
+
+    `shift` is the change of value according to the larger two sizes, and `weights` gives it as a
+    combination of the values at each size. `other` is the change according to the smaller two.
+    """
 
     shift: Estimate
     weights: dict[int, float]
     other: Estimate
 
     @property
-    def doubt(self) -> float:
-        """Were the next term as slow as 1 / sqrt(N), about this much of it would be left."""
+    def bias(self) -> float:
+        """The difference between the two extrapolations, which estimates the bias of `shift`.
+
+        About this much bias would remain if the next term decayed as slowly as 1 / sqrt(N).
+        """
         return abs(self.shift.mean - self.other.mean)
 
     @property
     def error(self) -> float:
-        return math.hypot(self.doubt, self.shift.ci95)
+        """The total error of `shift`, from its bias and its noise."""
+        return math.hypot(self.bias, self.shift.ci95)
 
     def needs_paths(self, room: float) -> bool:
-        """Whether it may be noise alone that keeps the error from fitting into the `room`."""
-        return 0 < room < self.error and self.doubt < room + self.other.ci95 + self.shift.ci95
+        """Return whether the error exceeds `room`, and sampling noise alone may be the cause."""
+        return 0 < room < self.error and self.bias < room + self.other.ci95 + self.shift.ci95
 
 
 def solve_at_any_size(kind: type[Method], ready: Prepared, journal: Journal) -> Outcome:
     """Solve in rounds by that method, and extrapolate to N if the clouds had fewer particles.
 
-    The answer is then compared with a grid's limit, where that is cheap and tells something new.
+    The answer is then compared with the grid solver's limit, where that is cheap. For a finite N
+    the comparison is skipped if the scheme is explicit or the problem has reference values of its
+    own.
     """
     problem, grid, settings, rng, memory, start = ready
     accuracy, is_whole = settings.accuracy, grid.problem.N == problem.N
@@ -103,6 +122,7 @@ def solve_at_any_size(kind: type[Method], ready: Prepared, journal: Journal) -> 
 
 
 def _knows_references(problem: Problem, settings: Settings) -> bool:
+    """Return whether the problem's class overrides the method that gives its exact values."""
     name = "equilibrium_references" if settings.is_game else "references"
     return getattr(type(problem), name, None) is not getattr(ControlProblem, name)
 
@@ -110,20 +130,26 @@ def _knows_references(problem: Problem, settings: Settings) -> bool:
 def at_full_size(
     method: Method, outcome: Outcome, problem: Problem, accuracy: float | None, journal: Journal
 ) -> Outcome:
-    """`outcome` is of the method's stand-in for `problem`. `accuracy` is for the whole error."""
+    """Return the `outcome` of a solve with fewer particles, extrapolated to the N of `problem`.
+
+    The three measured sizes end at the trained one. They move up while the two extrapolations
+    disagree, unless the model builds N x N arrays. More paths are then drawn if noise keeps the
+    total error above `accuracy`. The report gains the error "cloud_size", and each step's network
+    is shifted by the extrapolated change in its residuals.
+    """
     report, timeline, trained = outcome.report, outcome.model, method.grid.problem.N
     assert isinstance(timeline, Timeline)
     journal.announce("sizes")
     size, largest = report.size or 1.0, min(LARGEST_MEASURED, problem.N)
     goal = SIZE_SHARE * (accuracy or 1e-3) * size
     sizes = [trained // SIZE_RATIO**2, trained // SIZE_RATIO, trained]
-    at: dict[int, _Measured] = {}
+    at: dict[int, _ValueAtSize] = {}
     while True:
         for n in set(sizes) - set(at):
-            at[n] = _Measured(method, timeline, with_size(problem, n))
+            at[n] = _ValueAtSize(method, timeline, with_size(problem, n))
             at[n].sharpen(SIZE_WORK, SIZE_NOISE * goal, size)
         line, larger = _line(at, sizes, trained, problem.N), SIZE_RATIO * sizes[2]
-        straight = line.doubt <= max(goal, line.other.ci95)
+        straight = line.bias <= max(goal, line.other.ci95)
         if straight or has_pair_arrays() or larger > largest or expired():
             break
         sizes = [*sizes[1:], larger]
@@ -153,14 +179,18 @@ def at_full_size(
     )
 
 
-def _line(at: dict[int, _Measured], sizes: list[int], start: int, N: float) -> _Line:
+def _line(at: dict[int, _ValueAtSize], sizes: list[int], start: int, N: float) -> _Line:
+    """Return the extrapolation from `start` to N particles, given the values `at` three sizes."""
     rougher, weights = (_weights(a, b, start, N) for a, b in pairwise(sizes))
     values = {size: each.value for size, each in at.items()}
     return _Line(weighted_estimate(weights, values), weights, weighted_estimate(rougher, values))
 
 
 def _weights(small: int, large: int, start: int, N: float) -> dict[int, float]:
-    """Of the values at those sizes, in the change from `start` to N particles."""
-    # The line goes through the largest size that it may, and otherwise only lends its slope.
+    """Return, by size, the weights of the measured values in v(N) - v(start).
+
+    The sizes `small` and `large` give the slope in 1 / N.
+    """
+    # The line passes through the value at the larger of `large` and `start`.
     weights = size_weights(small, large, max(large, start), N)
     return weights | {start: weights.get(start, 0.0) - 1}

@@ -1,4 +1,7 @@
-"""The cost of a feedback control, by simulation: an upper bound on the value."""
+"""This module estimates the cost of a feedback control by simulation.
+
+The control need not be optimal, so its cost is an upper bound on the problem's value.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -26,21 +29,34 @@ from meanfield_cli.solvers.backward.networks.timeline import Timeline
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.solved import Action
 
+# The coarser of the two simulations takes at least this many time steps.
 MIN_STEPS = 40
+# Sampling aims at this relative standard error. A first batch of this many particles is cheap.
 COST_TOLERANCE, FIRST_PARTICLES = 7.5e-4, 10_000
 
 
+# Such a function returns the control at a time t and clouds x, with any derivatives of the value.
 ActionRule = Callable[[float, Tensor], Action]
 
 
 def simulation_times(times: Sequence[float]) -> list[float]:
+    """Return the `times` with each step divided equally, to give at least `MIN_STEPS` steps."""
     return divided(times, [math.ceil(MIN_STEPS / (len(times) - 1))] * (len(times) - 1))
 
 
 def controlled_step(
     problem: ControlProblem, action: Action, t: float, x: Tensor, dt: float, increment: Increment
 ) -> Transition:
-    """One Euler step, and its cost less terms whose mean is exactly zero."""
+    """Take one Euler step of the clouds x under the `action`, and return it with its cost [batch].
+
+    The cost is dt times the particles' mean running cost, less the control variate
+
+        z . e + sum_i (e_i' A_i e_i - E[e_i' A_i e_i]) / 2.
+
+    Here z and A_i are the action's gradient and Hessian blocks, e is the step's whole noise, and
+    e_i is the i-th particle's own noise. Both terms have mean zero, and each is left out if the
+    action lacks its derivative.
+    """
     now = Coefficients.of(problem, t, x, action.control)
     noise = own = scaled_noise(now.sigma, increment.own)
     if now.common is not None:
@@ -56,6 +72,7 @@ def controlled_step(
 
 
 def controlled(dynamics: Dynamics, control: ActionRule, rng: Rng) -> Stepper:
+    """Return a stepper that takes a `controlled_step` under that control, with new noise."""
     problem = dynamics.problem
     assert isinstance(problem, ControlProblem)
     return lambda k, t, dt, x: controlled_step(
@@ -66,11 +83,16 @@ def controlled(dynamics: Dynamics, control: ActionRule, rng: Rng) -> Stepper:
 def simulated_costs(
     dynamics: Dynamics, control: ActionRule, times: Sequence[float], x: Tensor, rng: Rng
 ) -> Tensor:
-    """One cost a cloud: Euler on the grid and on the halved grid, extrapolated to step zero."""
+    """Return [batch]: the discounted cost of the control along one path from each cloud of x.
+
+    Euler's method runs on the `times` and on steps of half their length, with the same Brownian
+    path. Richardson's extrapolation, 2 fine - coarse, then removes the error of first order.
+    """
     problem = dynamics.problem
     assert isinstance(problem, ControlProblem)
 
     def step(k: int, t: float, dt: float, both: Tensor) -> Transition:
+        """Advance `both` [2, batch, N, d]: the fine clouds by two half steps, the coarse by one."""
         (fine, coarse), later = both, t + dt / 2
         a, b = (dynamics.draw(rng, x, dt / 2) for _ in range(2))
         first = controlled_step(problem, control(t, fine), t, fine, dt / 2, a)
@@ -91,7 +113,12 @@ def simulated_costs(
 def policy_cost(
     grid: TimeGrid, timeline: Timeline, raw: Estimate, size: float, particles: int, rng: Rng
 ) -> Estimate:
-    """Of the learned feedback. U_0(X_0), whose mean is `raw`, cancels the noise of the start."""
+    """Estimate the expected cost of the timeline's control, from the initial law.
+
+    The networks' value U_0(X_0), whose mean `raw` is known, is a control variate for the noise of
+    the start. Sampling ends at a standard error of `COST_TOLERANCE` * `size`, where `size` is the
+    scale of the value, or when the budget of `particles` is spent.
+    """
     problem, first, rng = grid.problem, timeline.steps[0], rng.child("policy")
 
     def draw(paths: int) -> Tensor:
