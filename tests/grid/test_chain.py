@@ -8,9 +8,9 @@ from scipy import linalg
 
 from meanfield_cli import Circle, Line, Regime
 from meanfield_cli.numerics.richardson import three_mesh_limit
-from meanfield_cli.solvers.grid.chain import Chain, Steps
+from meanfield_cli.solvers.grid.chain import MarkovChain, TimeSteps
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
-from meanfield_cli.solvers.grid.parabolas import Motion, Parabola, minimum
+from meanfield_cli.solvers.grid.parabolas import AxisTerms, Parabola, minimise_hamiltonian
 
 SEEDS = st.integers(0, 1000)
 
@@ -37,20 +37,20 @@ def test_the_rates_have_the_drift_and_the_variance_and_none_is_negative(seed):
 def random_chain(rng, steps):
     axes = [Axis(0, Circle(0, 1), np.arange(4) / 4), Axis(1, Regime((0, 1)), np.arange(2.0), False)]
     mesh = Mesh(axes, 2)
-    return Chain(mesh, np.repeat(rng.uniform(size=(4, 1, 8)), steps, 1))
+    return MarkovChain(mesh, np.repeat(rng.uniform(size=(4, 1, 8)), steps, 1))
 
 
 @given(SEEDS, st.booleans())
 def test_the_value_of_the_start_is_the_cost_of_the_flow(seed, monotone):
     rng = np.random.default_rng(seed)
     steps, chain = (
-        Steps(np.sort(rng.uniform(0, 3, 8)), rng.uniform(), monotone),
+        TimeSteps(np.sort(rng.uniform(0, 3, 8)), rng.uniform(), monotone),
         random_chain(rng, 7),
     )
     costs, final, start = rng.normal(size=(7, 8)), rng.normal(size=8), rng.dirichlet(np.ones(8))
-    law = steps.laws(chain, start)
-    paid = steps.weights @ (costs * law.during).sum(1) + steps.last * final @ law.at[-1]
-    assert steps.values(chain, costs, final, start).at[0] @ start == pytest.approx(paid)
+    law = steps.solve_forward(chain, start)
+    paid = steps.weights @ (costs * law.during).sum(1) + steps.final_weight * final @ law.at[-1]
+    assert steps.solve_backward(chain, costs, final, start).at[0] @ start == pytest.approx(paid)
 
 
 def test_the_law_converges_at_second_order():
@@ -58,7 +58,11 @@ def test_the_law_converges_at_second_order():
         chain, generator = random_chain(np.random.default_rng(0), count), np.zeros((8, 8))
         for targets, rates in zip(chain.mesh.targets, chain.rates[:, 0], strict=True):
             generator += rates[:, None] * (np.eye(8)[targets] - np.eye(8))
-        found = Steps(np.linspace(0, 1, count + 1), 0.3, False).laws(chain, np.eye(8)[0]).at[-1]
+        found = (
+            TimeSteps(np.linspace(0, 1, count + 1), 0.3, False)
+            .solve_forward(chain, np.eye(8)[0])
+            .at[-1]
+        )
         return abs(found - linalg.expm(generator)[0]).max()
 
     assert error(64) / error(128) == pytest.approx(4, rel=0.1)
@@ -78,7 +82,7 @@ def test_the_best_control_is_no_worse_than_any_on_a_fine_list(seed):
     )
     noise, first, second = Parabola(0.01 * draw() ** 2, {}, {}), draw(), 9 * draw()
 
-    def height(s):
+    def hamiltonian(s):
         b = drift.at(s)
         total = (
             cost.at(s)
@@ -88,8 +92,12 @@ def test_the_best_control_is_no_worse_than_any_on_a_fine_list(seed):
         return np.where(b * stencil.outward > 1e-8, np.inf, total)
 
     zero = np.zeros((1, 1, 9))
-    best = minimum(cost, [Motion(drift, noise, first, second, stencil)], zero, zero - 2, zero + 2)
-    assert (height(best) <= height(np.linspace(-2, 2, 401)[None, :, None]).min(0) + 1e-9).all()
+    best = minimise_hamiltonian(
+        cost, [AxisTerms(drift, noise, first, second, stencil)], zero, zero - 2, zero + 2
+    )
+    assert (
+        hamiltonian(best) <= hamiltonian(np.linspace(-2, 2, 401)[None, :, None]).min(0) + 1e-9
+    ).all()
 
 
 @given(SEEDS)

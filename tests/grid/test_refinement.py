@@ -11,7 +11,7 @@ from meanfield_cli.events import Round, Stage
 from meanfield_cli.problems.epidemic import Epidemic
 from meanfield_cli.solvers.grid import equilibrium
 from meanfield_cli.solvers.grid import rounds as grid
-from meanfield_cli.solvers.grid.limit import Limit
+from meanfield_cli.solvers.grid.limit import MeanFieldLimit
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 
 
@@ -26,14 +26,14 @@ RIGHT = 0.25 + 0.045 * math.log(2)
     ("error", "reason"), [(MemoryError, "would not fit in memory"), (SolveError, "no better")]
 )
 def test_a_round_that_fails_leaves_the_earlier_one(monkeypatch, error, reason):
-    rounds, solved = [], Limit.solved
+    rounds, solved = [], MeanFieldLimit.solve
 
     def failing(*arguments):
         if rounds:
             raise error
         return solved(*arguments)
 
-    monkeypatch.setattr(Limit, "solved", failing)
+    monkeypatch.setattr(MeanFieldLimit, "solve", failing)
     listener = lambda event: isinstance(event, Round) and rounds.append(event)  # noqa: E731
     report = on_grid(homing(), accuracy=1e-6, listener=listener).report
     assert report.value == rounds[0].value and abs(report.value - RIGHT) < report.value_error
@@ -49,7 +49,7 @@ def test_a_mesh_that_would_not_fit_is_not_tried(monkeypatch):
 
 
 def test_what_has_not_converged_is_not_refined(monkeypatch):
-    monkeypatch.setattr(equilibrium, "MOST_REPLIES", 0)
+    monkeypatch.setattr(equilibrium, "MOST_RESPONSES", 0)
     events = []
     report = on_grid(Epidemic(), listener=events.append).report
     assert sum(isinstance(each, Stage) and "mesh" in each.name for each in events) == 2

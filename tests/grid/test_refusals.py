@@ -108,7 +108,7 @@ def test_a_model_without_a_solution_says_why(message):
 
 @pytest.mark.parametrize("goal", ["optimum", "nash"])
 def test_a_fixed_point_that_is_not_reached_is_suspect(goal, monkeypatch):
-    monkeypatch.setattr(equilibrium, "MOST_REPLIES", 0)
+    monkeypatch.setattr(equilibrium, "MOST_RESPONSES", 0)
     report = solve(Epidemic(), goal=goal, max_work=0.01).report
     assert "a fixed point that was not reached" in report.warnings[0]
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meanfield_cli import Rng
-from meanfield_cli.solvers.grid.weights import Weighted
+from meanfield_cli.solvers.grid.weights import WeightedReductions
 
 POINTS, N = 20, 60
 REDUCTIONS = {
@@ -45,7 +45,7 @@ def clouds(seed):
 @given(seed=st.integers(0, 1000))
 def test_a_reduction_takes_the_weights(name, seed):
     (x, weights, picks), function = clouds(seed), REDUCTIONS[name]
-    with Weighted(weights):
+    with WeightedReductions(weights):
         found = function(x)
     torch.testing.assert_close(
         found.gather(1, picks), function(x.gather(1, picks)), atol=1e-5, rtol=1e-6
@@ -55,7 +55,7 @@ def test_a_reduction_takes_the_weights(name, seed):
 @given(seed=st.integers(0, 1000))
 def test_a_points_rank_is_the_mean_of_those_of_its_repeats(seed):
     x, weights, picks = clouds(seed)
-    with Weighted(weights):
+    with WeightedReductions(weights):
         ranks = x.argsort(1).argsort(1)
         doubled = (2.0 * torch.arange(N))[ranks]
     plain = x.gather(1, picks).argsort(1).argsort(1).double()
@@ -67,7 +67,7 @@ def test_a_points_rank_is_the_mean_of_those_of_its_repeats(seed):
 def test_the_derivative_of_a_tail_mean_in_the_law_is_a_hinge():
     x = torch.linspace(0, 1, 601).double()[None, :, None]
     weights = torch.full((1, 601), 1 / 601).double().requires_grad_()
-    with Weighted(weights / weights.sum()):
+    with WeightedReductions(weights / weights.sum()):
         tail = x.topk(120, dim=1).values.mean()
     (slope,) = torch.autograd.grad(tail, weights)
     assert (slope[0] - slope[0, 0]).tolist() == pytest.approx(

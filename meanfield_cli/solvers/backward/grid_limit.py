@@ -85,7 +85,7 @@ class LimitOnGrid:
         if self.applies and not self.failed:
             with self._within_budget(START_WORK) as journal:
                 best = self._surveyed(journal).best
-                if best.flow.miss < best.flow.scale:
+                if best.flow.residual_norm < best.flow.scale:
                     return GridSolution.of(best, best.flow.cost)
         return None
 

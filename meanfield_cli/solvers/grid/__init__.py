@@ -1,1 +1,62 @@
-"""TODO."""
+"""This package solves mean-field games and control problems at N = infinity by finite differences.
+
+A Markov chain on a mesh replaces the motion of one particle. The Hamilton-Jacobi-Bellman (HJB)
+equation gives the best response to a flow of distributions, the Fokker-Planck equation gives the
+flow that this response induces, and a solution is a fixed point of the two. The box is the bounded
+domain that the mesh covers. Start reading at `rounds.py` for the whole solve, or at
+`best_response.py` for the two equations. docs/grid.md gives the mathematics.
+
+The course of a solve:
+
+    solver.py          the entry point, which implements the protocol of a solver
+    preparation.py     the checks of the model that come before any solve
+    initial_law.py     the initial law as weighted points
+    first_guess.py     the first box, distribution and control
+    warm_start.py      a first guess from the solution of a similar problem
+    survey.py          coarse solves that choose the box, the spacing and the horizon
+    refusals.py        the errors for a model that turns out to have no solution
+    rounds.py          finer meshes, until the accuracy is met
+    resolution.py      the number of cells and time steps of each mesh
+    memory.py          the memory that a mesh needs
+
+The equations on one mesh:
+
+    limit.py           one solve: over a finite horizon, stationary, or a transition
+    prices.py          the search for prices that clear the markets
+    equilibrium.py     the fixed-point iteration at given prices
+    best_response.py   policy iteration for the HJB equation, and the induced flow
+    hamiltonian.py     a particle's costs and transition rates, and their minimisation
+    parabolas.py       the exact minimum of a piecewise quadratic Hamiltonian
+    adjoints.py        the derivative of the population's cost in the dynamics
+    chain.py           time stepping for the HJB and Fokker-Planck equations
+    mesh.py            the nodes, the stencils of the generator, and interpolation
+    grading.py         where the nodes and the times are placed
+
+Calling the user's functions, which were written for clouds of equal particles:
+
+    functions.py       their evaluation at the nodes, and a planner's externality
+    probing.py         what each function depends on, and whether it can take weights
+    weights.py         PyTorch reductions that respect the particles' weights
+    ranks.py           weighted ranks and quantiles
+    interactions.py    `density` and `pair_mean` on a mesh
+    subcells.py        points between the nodes
+    averaging.py       the choice of cells over which a discontinuous function is averaged
+
+Errors and verification:
+
+    assessment.py      Richardson extrapolation, and the sum of all errors
+    errors.py          errors from the box, from sampling and from upwinding
+    moments.py         extrapolated moments and observables
+    smoothness.py      a test for jumps and kinks between the nodes and the time steps
+    roughness.py       what those jumps and kinks may change in the answer
+    control_search.py  the search for a better control far from the solved one
+    region_search.py   the search for a cheaper region beyond the box
+    step_sample.py     a random sample of time steps for these checks
+    explanations.py    advice to the user
+
+The result:
+
+    solution.py        the stored arrays, and the interface of a solved model
+    particles.py       the simulation of particles under the solved control
+    sensitivities.py   derivatives of the value in the model's parameters
+"""

@@ -18,103 +18,128 @@ from meanfield_cli.numerics.richardson import (
 )
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.solvers.grid import errors, moments
+from meanfield_cli.solvers.grid.control_search import ControlSearch, search_controls
 from meanfield_cli.solvers.grid.hamiltonian import COST
-from meanfield_cli.solvers.grid.limit import Limit, MeshSolve
+from meanfield_cli.solvers.grid.limit import MeanFieldLimit, MeshSolve
 from meanfield_cli.solvers.grid.roughness import Roughness, roughness
-from meanfield_cli.solvers.grid.search import ControlSearch, searched_controls
-from meanfield_cli.solvers.grid.solution import GridSolution, observed
+from meanfield_cli.solvers.grid.solution import GridSolution, time_averaged_statistics
 
-# A planner's gap shows only what the next step would save.
+# A planner's optimality gap shows only what the next step would save, so it is multiplied by this.
 GAP_MARGIN = 3
-# The share of the goal for what the tolerances of the inner searches leave.
+# This share of the goal is added to the error, for what the tolerances of the inner iterations
+# leave.
 LEAST_SHARE = 0.04
 # A statistic may be off by this many times the relative error of the cost from the same cause.
 STATISTIC_MARGIN = 3
-# The margin for the extrapolation of a statistic, of which there are many in a table.
+# The error of an extrapolated statistic is multiplied by this, because a table has many of them and
+# all should hold.
 EXTRAPOLATION_MARGIN = 1.5
-# If two stationary laws differ by more, neither says anything about the true one.
+# If the stationary laws from two starts differ by more than this in the L1 norm, neither can be
+# trusted, and the error is infinite.
 UNRESOLVED = 0.01
 
 
 @dataclass
 class Assessment:
-    """The `solves` have the mesh `sizes`, and their fixed points have the relative `tolerance`.
+    """The extrapolation, verification and error estimate of one round. `result` gives its answer.
 
-    `goal` is the relative accuracy that this tolerance was chosen for. The first three meshes of a
-    plane are `is_coarse`, and meshes that the user has set very small are `is_rough`.
+    The three `solves` run from coarse to fine, with the relative mesh widths `sizes`. Their fixed
+    points were found to the relative `tolerance`, which was chosen for the relative accuracy
+    `goal`. Two flags widen the error of the mesh: `is_first_in_plane` in the first round with two
+    moving axes, and `is_too_coarse` if the user has set very small meshes.
+
+    A statistic is a price or the mean of one of the model's observables. Each check is computed
+    when it is first needed, on the finest solve unless it says otherwise.
     """
 
-    limit: Limit
+    limit: MeanFieldLimit
     solves: Sequence[MeshSolve]
     sizes: Sequence[float]
     tolerance: float
     goal: float
-    is_coarse: bool
-    is_rough: bool
+    is_first_in_plane: bool
+    is_too_coarse: bool
     journal: Journal
     random: np.random.Generator
 
     def __post_init__(self) -> None:
         self.best = self.solves[-1]
-        self.stage, self.flow = self.best.valued.stage, self.best.valued.flow
+        self.discrete, self.flow = self.best.for_value.discrete, self.best.for_value.flow
         self.extrapolated = partial(
             three_mesh_limit,
             self.sizes,
-            upwind=self.limit.gathers or errors.is_upwind(self.best),
-            least_missed=FIRST_MISSED if self.is_coarse else LEAST_MISSED,
+            upwind=self.limit.concentrates or errors.is_upwind(self.best),
+            least_missed=FIRST_MISSED if self.is_first_in_plane else LEAST_MISSED,
         )
         self.parts = [part for each in self.solves[1:] for part in each.parts]
 
     @cached_property
     def roughness(self) -> Roughness:
-        found = roughness(self.stage, self.flow, len(self.limit.knots) - 1, self.random)
-        if (rest := self.best.rest) and rest.stage is not self.stage:
-            found = found._replace(rows=roughness(rest.stage, rest.flow, 1, self.random).rows)
+        """The errors from jumps and kinks of the model's functions between nodes and steps.
+
+        For a transition, the errors of the statistics are those of its stationary state.
+        """
+        found = roughness(self.discrete, self.flow, len(self.limit.knots) - 1, self.random)
+        if (stationary := self.best.stationary) and stationary.discrete is not self.discrete:
+            found = found._replace(
+                rows=roughness(stationary.discrete, stationary.flow, 1, self.random).rows
+            )
         return found
 
     @cached_property
     def search(self) -> ControlSearch:
-        return searched_controls(self.stage, self.flow, self.random)
+        """The result of trying random controls far from the solved ones."""
+        return search_controls(self.discrete, self.flow, self.random)
 
     @cached_property
     def exploitability(self) -> float:
+        """What a single particle could gain by deviating from the solved control."""
         # A planner's exploitability is no error, and a coarser mesh shows it well enough.
-        played = (self.solves[1] if self.limit.planner else self.best).valued
-        return played.stage.exploitability(played.flow, self.tolerance)
+        played = (self.solves[1] if self.limit.planner else self.best).for_value
+        return played.discrete.exploitability(played.flow, self.tolerance)
 
     @cached_property
     def gap(self) -> float:
-        """What the solver's own next step would save."""
-        return self.stage.optimality_gap(self.flow) if self.limit.planner else self.exploitability
+        """What one more step would save: a planner's optimality gap, or a game's exploitability."""
+        return (
+            self.discrete.optimality_gap(self.flow) if self.limit.planner else self.exploitability
+        )
 
     @property
     def search_error(self) -> float:
         """What distant controls would save, beyond what the solver's own next step would."""
-        return max(self.search.gain - GAP_MARGIN * (self.gap + self.flow.miss), 0.0)
+        return max(self.search.gain - GAP_MARGIN * (self.gap + self.flow.residual_norm), 0.0)
 
     @cached_property
     def perturbed(self) -> MeshSolve | None:
-        """The coarsest solve again, with one more initial sample in each rare regime."""
+        """The coarsest solve with one more initial sample in each rare regime, if there are any."""
         initial, coarse = self.limit.initial, self.solves[0]
-        if not initial.doubts:
+        if not initial.uncertain_masses:
             return None
         limit = replace(self.limit, initial=initial.with_one_more_sample())
         journal = self.journal.stage("check of the initial law")
-        return limit.solved(
-            coarse.stage.mesh, coarse.stage.steps.count, coarse, self.tolerance, journal
+        return limit.solve(
+            coarse.discrete.mesh, coarse.discrete.steps.count, coarse, self.tolerance, journal
         )
 
     @cached_property
     def unresolved_law(self) -> Array:
-        """How the stationary law may differ, if it mixes too slowly to be resolved."""
-        return errors.other_stationary_law(self.best) - self.flow.caused.final
+        """The difference [nodes] between the stationary laws that two starts lead to.
+
+        It is negligible unless the chain mixes too slowly for rounding to resolve.
+        """
+        return errors.other_stationary_law(self.best) - self.flow.induced.final
 
     @cached_property
     def statistic_tails(self) -> dict[tuple[int, int], Array]:
+        """What the mass beyond each edge of the box may change in the statistics."""
         return moments.statistic_tails(self.best)
 
     def edge_shares(self, report: Report) -> dict[tuple[int, int], float]:
-        """Return the relative error from each edge, of the value or else of an observable."""
+        """Return the largest relative error that each edge causes, in the value or a statistic.
+
+        A statistic's error is divided by the margin that its tolerance has over the value's.
+        """
         shares = {edge: e / report.size for edge, e in errors.edge_errors(self.best).items()}
         sizes = self._observable_sizes(report, report.observables)
         for edge, changes in self.statistic_tails.items():
@@ -122,7 +147,8 @@ class Assessment:
         return shares
 
     def _time_mean(self, rows: Array) -> Array:
-        lengths = self.best.parts[-1].stage.steps.lengths
+        """Average `rows` [steps, count] over time. A transition has only its stationary row."""
+        lengths = self.best.parts[-1].discrete.steps.lengths
         return (rows * lengths[:, None]).sum(0) / lengths.sum()
 
     def _observable_sizes(self, report: Report, names: Iterable[str]) -> Array:
@@ -132,37 +158,47 @@ class Assessment:
 
     @cached_property
     def excess_error(self) -> float:
+        """The largest error that jumps between the nodes or steps cause in an excess demand."""
         return float(self.roughness.rows.get("excess_demand", np.zeros(1)).max())
 
     def roughness_shares(self, report: Report) -> dict[str, float]:
-        """Return the relative error that each function's detail in space causes."""
-        found, functions = self.roughness, self.stage.functions
+        """Return the relative error that each function causes by jumping between the nodes."""
+        found, functions = self.roughness, self.discrete.functions
         shares = {name: error / report.size for name, error in found.in_space.items()}
         if functions.markets:
-            leverage = self.best.valued.clearing.leverage
-            shares["excess_demand"] = self.excess_error * leverage / report.size
+            cost_sensitivity = self.best.for_value.clearing.cost_sensitivity
+            shares["excess_demand"] = self.excess_error * cost_sensitivity / report.size
         if functions.observed:
             sizes = self._observable_sizes(report, functions.observed)
             shares["observables"] = max(found.rows["observables"] / sizes)
         return shares
 
     def _fixed_point_error(self) -> float:
-        miss = max(self.tolerance * self.flow.scale, *(part.flow.miss for part in self.parts))
+        """Return the error of the value that comes from ending the fixed-point iteration.
+
+        If the solution minimises a cost, this follows from the optimality gap. Otherwise the
+        residual counts too, as the extrapolation amplifies it.
+        """
+        residual_norm = max(
+            self.tolerance * self.flow.scale, *(part.flow.residual_norm for part in self.parts)
+        )
         error = (
             GAP_MARGIN * self.gap
-            if self.stage.descends
-            else self.gap + amplification(self.sizes) * miss
+            if self.discrete.minimises_cost
+            else self.gap + amplification(self.sizes) * residual_norm
         )
         return error + LEAST_SHARE * self.goal * self.flow.scale + 1e-12 * abs(self.flow.cost)
 
     def _hidden_residual(self) -> float:
-        """Return how far a game's law is from causing itself, if the costs hardly show that.
+        """Return a relative error of a game's law that the residual of the costs understates.
 
-        Where the best response makes up for any change of the law, the residual is of second order.
+        If the best response makes up for any change of the law, the residual is of second order in
+        the distance between the assumed and the induced law. The result is then the smaller of that
+        L1 distance and the square root of the relative residual. Otherwise it is 0.
         """
         flow = self.flow
-        moved = float(abs(flow.caused.mass - flow.faced.mass).sum(1).max())
-        shown = math.sqrt(flow.miss / flow.scale)
+        moved = float(abs(flow.induced.mass - flow.assumed.mass).sum(1).max())
+        shown = math.sqrt(flow.residual_norm / flow.scale)
         return (
             min(moved, shown)
             if not self.limit.planner and shown < STATISTIC_MARGIN * moved
@@ -170,13 +206,16 @@ class Assessment:
         )
 
     def _error_parts(self, mesh: float) -> ErrorParts:
+        """Return the value's error by cause, given the error of the extrapolation as `mesh`."""
         initial = self.limit.initial
-        sampling = errors.sampling_error(self.best, initial.points[: initial.evenly])
+        sampling = errors.sampling_error(self.best, initial.points[: initial.sobol_count])
         if self.perturbed:
-            sampling += abs(self.perturbed.valued.flow.cost - self.solves[0].valued.flow.cost)
+            sampling += abs(self.perturbed.for_value.flow.cost - self.solves[0].for_value.flow.cost)
         prices = amplification(self.sizes) * max(part.clearing.cost_error for part in self.parts)
-        leverage = self.best.valued.clearing.leverage if prices < math.inf else 0.0
-        rate = self.stage.steps.weights[0] * self.flow.rows[COST][0, 0] @ self.unresolved_law
+        cost_sensitivity = (
+            self.best.for_value.clearing.cost_sensitivity if prices < math.inf else 0.0
+        )
+        rate = self.discrete.steps.weights[0] * self.flow.rows[COST][0, 0] @ self.unresolved_law
         return ErrorParts(
             0.0,
             0.0,
@@ -186,39 +225,46 @@ class Assessment:
             fixed_point=self._fixed_point_error(),
             horizon=math.inf if abs(self.unresolved_law).sum() > UNRESOLVED else abs(float(rate)),
             prices=prices,
-            coefficients=self.roughness.total + leverage * self.excess_error,
+            coefficients=self.roughness.total + cost_sensitivity * self.excess_error,
             search=self.search_error,
         )
 
     def _statistic_errors(self) -> Array:
-        """Return the errors [steps, count] of the prices and observables that do not scale."""
+        """Return the absolute errors [steps, count] that are particular to each statistic.
+
+        They come from market clearing, from jumps between the nodes, and from the mass beyond the
+        box.
+        """
         clearing = self.best.parts[-1].clearing
         price = amplification(self.sizes) * max(part.clearing.price_error for part in self.parts)
-        price += clearing.elasticity * self.excess_error if self.excess_error else 0.0
+        price += clearing.price_sensitivity * self.excess_error if self.excess_error else 0.0
         rough = self.roughness.rows.get("observables", np.zeros(0))
-        own = np.r_[np.full(len(self.stage.functions.markets), price), rough]
+        own = np.r_[np.full(len(self.discrete.functions.markets), price), rough]
         return sum(self.statistic_tails.values(), own[None])
 
     def result(self) -> tuple[Report, GridSolution]:
         """Return the report, and the finest solution with its extrapolated moments."""
-        costs = [errors.corrected_cost(each) for each in self.solves]
-        raw = [each.valued.flow.cost for each in self.solves]
+        costs = [errors.cost_without_upwinding(each) for each in self.solves]
+        raw = [each.for_value.flow.cost for each in self.solves]
         value, mesh = map(float, self.extrapolated(costs, uncorrected=raw))
-        if self.is_rough:
+        if self.is_too_coarse:
             mesh += abs(value - costs[1]) + abs(value - self.flow.cost)
         parts = self._error_parts(mesh)
-        # Unlike a planner's cost, a statistic feels the residual of the fixed point in full.
-        residual = max(part.flow.miss / part.flow.scale for part in self.parts)
+        # The residual of the fixed point enters a statistic at first order, although it enters a
+        # planner's cost only by its square.
+        residual = max(part.flow.residual_norm / part.flow.scale for part in self.parts)
         others = self.gap + parts.prices + parts.coefficients + parts.search
         others += sum(errors.edge_errors(self.best).values())
-        doubt = STATISTIC_MARGIN * (residual + others / self.flow.scale) + LEAST_SHARE * self.goal
-        doubt += abs(self.unresolved_law).sum() + self._hidden_residual()
+        relative_error = (
+            STATISTIC_MARGIN * (residual + others / self.flow.scale) + LEAST_SHARE * self.goal
+        )
+        relative_error += abs(self.unresolved_law).sum() + self._hidden_residual()
         own_errors = self._statistic_errors()
-        means = self._observables(doubt, self._time_mean(own_errors))
+        means = self._observables(relative_error, self._time_mean(own_errors))
         solutions = [GridSolution.of(each, value) for each in self.solves]
         perturbed = self.perturbed and GridSolution.of(self.perturbed, value)
         solution = moments.with_moments(
-            solutions, self._extrapolated_statistics, doubt, own_errors.max(0), perturbed
+            solutions, self._extrapolated_statistics, relative_error, own_errors.max(0), perturbed
         )
         report = Report(
             value,
@@ -238,17 +284,22 @@ class Assessment:
         return report, solution
 
     def _extrapolated_statistics(self, tables: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the limit and the error of statistics that are given on the three meshes."""
         # A statistic may converge at the first order where the cost does not, as at t0 and at T.
         limit, error = self.extrapolated(tables, upwind=True)
         error = EXTRAPOLATION_MARGIN * error
-        return limit, error + self.is_rough * (abs(limit - tables[1]) + abs(limit - tables[2]))
+        return limit, error + self.is_too_coarse * (abs(limit - tables[1]) + abs(limit - tables[2]))
 
-    def _observables(self, doubt: float, own_errors: Array) -> dict[str, Estimate]:
-        """Return the means over time of the prices and observables."""
-        tables = [observed(each) for each in self.solves]
+    def _observables(self, relative_error: float, own_errors: Array) -> dict[str, Estimate]:
+        """Return the extrapolated time means of the prices and observables, with their errors.
+
+        Each error is that of the extrapolation, plus the common `relative_error`, plus its entry of
+        `own_errors`.
+        """
+        tables = [time_averaged_statistics(each) for each in self.solves]
         means, error = self._extrapolated_statistics(tables)
-        error = error + doubt * abs(means) + own_errors
+        error = error + relative_error * abs(means) + own_errors
         if self.perturbed:
-            error += abs(observed(self.perturbed) - tables[0])
-        names = [*self.stage.functions.markets, *self.stage.functions.observed]
+            error += abs(time_averaged_statistics(self.perturbed) - tables[0])
+        names = [*self.discrete.functions.markets, *self.discrete.functions.observed]
         return dict(zip(names, map(Estimate, means.tolist(), error.tolist()), strict=True))

@@ -1,6 +1,9 @@
-"""Values and laws of a Markov chain with given rates: over time steps, or at rest.
+"""This module solves the linear equations for the value and the law of a Markov chain.
 
-One factorisation serves the step back and the step forward, so each is the other's adjoint.
+For a fixed policy with the generator A, the value solves a backward equation, which is the HJB
+equation without its minimum. The law solves the forward (Fokker-Planck) equation, whose matrix is
+the transpose of A. One factorisation serves both, so the two discrete equations are exactly
+adjoint.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,28 +19,36 @@ from meanfield_cli.core.arrays import Array
 from meanfield_cli.errors import SolveError
 from meanfield_cli.solvers.grid.mesh import Mesh
 
-# Steps of implicit Euler at each end, which damp what a kink or a point mass would leave ringing
-# under Crank and Nicolson's rule (Rannacher, 1984).
+# This many steps at each end of the horizon use implicit Euler. They damp the oscillations that a
+# kink or a point mass would cause under the Crank-Nicolson rule (Rannacher, 1984).
 DAMPED_STEPS = 2
-# A discount that stands for none, as a share of a typical rate of the chain.
-VANISHING = 1e-12
-# That discount still holds back a law that leaks slowly, so it is applied again, at most so often,
-# until the law changes by less than this.
-MOST_REPEATS, AT_REST = 30, 1e-7
+# A generator is singular, so stationary equations get a tiny discount rate. It is this share of a
+# typical transition rate.
+VANISHING_DISCOUNT = 1e-12
+# Even that discount holds back a law that leaks slowly. So the solve for a stationary law is
+# repeated, at most this often, until the law changes by less than this in the L1 norm.
+MOST_REPEATS, STATIONARY_TOLERANCE = 30, 1e-7
 # Up to this bandwidth, a banded factorisation is faster than a sparse one.
 WIDEST_BAND = 12
-NOT_FINITE = "the rates on the grid are not finite"
+NOT_FINITE = (
+    "the transition rates on the grid are not finite: check that drift, volatility and "
+    "switching_rates stay finite over the whole state space"
+)
 
 
-class Chain:
-    """`rates` [moves, steps, nodes] lead to the mesh's targets."""
+class MarkovChain:
+    """A continuous-time Markov chain on a mesh, with a generator A_k for each time step k.
+
+    `rates` [moves, steps, nodes] are the rates of the jumps to `mesh.targets`. LU factorisations
+    are kept in `factors`, so that later solves reuse them.
+    """
 
     def __init__(self, mesh: Mesh, rates: Array) -> None:
         self.mesh, self.rates = mesh, rates
         self.factors: dict[tuple[int, float], Callable[[Array, bool], Array]] = {}
 
-    def solved(self, k: int, rate: float, right: Array, transposed: bool = False) -> Array:
-        """Return (rate - A_k)^-1 right, for the generator A_k of step k or for its transpose."""
+    def resolvent(self, k: int, rate: float, right: Array, transposed: bool = False) -> Array:
+        """Return (rate - A_k)^-1 right, with the transpose of A_k if `transposed`."""
         if (k, rate) not in self.factors:
             is_narrow = len(self.mesh.moving) < 2 and self.mesh.band.width <= WIDEST_BAND
             self.factors[k, rate] = (self._banded if is_narrow else self._sparse)(k, rate)
@@ -45,7 +56,10 @@ class Chain:
 
     @cached_property
     def _bands(self) -> Array:
-        """The matrices -A_k' [steps, nodes, band], whose transposes have LAPACK's band storage."""
+        """The matrices -A_k', as [steps, nodes, band].
+
+        The transpose of one step's array is in LAPACK's band storage.
+        """
         (order, _, offsets, width), nodes = self.mesh.band, np.arange(self.mesh.size)
         if not np.isfinite(self.rates.sum()):
             raise SolveError(NOT_FINITE)
@@ -56,21 +70,26 @@ class Chain:
         return bands
 
     def _banded(self, k: int, rate: float) -> Callable[[Array, bool], Array]:
-        """Factorise the transpose, whose diagonal dominates each column, so that no rows swap."""
+        """Factorise rate - A_k as a banded matrix, and return a function that solves with it.
+
+        It is the transpose that is factorised. Its diagonal dominates each column, so that no rows
+        are swapped.
+        """
         (order, places, _, width), matrix = self.mesh.band, self._bands[k].copy().T
         matrix[2 * width] += rate
         factors, pivots, failed = lapack.dgbtrf(matrix, width, width, overwrite_ab=True)
         if failed:
             raise SolveError(NOT_FINITE)
 
-        def solved(right: Array, transposed: bool) -> Array:
+        def solve(right: Array, transposed: bool) -> Array:
             return lapack.dgbtrs(factors, width, width, right[order], pivots, not transposed)[0][
                 places
             ]
 
-        return solved
+        return solve
 
     def _sparse(self, k: int, rate: float) -> Callable[[Array, bool], Array]:
+        """Factorise rate - A_k with SuperLU, and return a function that solves with it."""
         (rows, starts, fill), rates = self.mesh.pattern, self.rates[:, k]
         entries = fill @ np.concatenate([rate + rates.sum(0), rates.ravel()])
         matrix = sparse.csc_matrix((entries, rows, starts), (self.mesh.size,) * 2)
@@ -84,76 +103,118 @@ class Chain:
         return lambda right, transposed: factors.solve(right, "T" if transposed else "N")
 
 
-class Path(NamedTuple):
-    """A value or a law `during` each step, [steps, nodes], and `at` each time."""
+class TimePath(NamedTuple):
+    """A value function or a law over time.
+
+    `during` [steps, nodes] is the point within each step at which the scheme evaluates its
+    equation. `at` [steps + 1, nodes] is the function at the times between the steps, with both
+    ends.
+    """
 
     during: Array
     at: Array
 
 
-class Steps:
-    """(v_k - v_{k+1}) / dt = f + (A - discount) v, at v = theta v_k + (1 - theta) v_{k+1}.
+class TimeSteps:
+    """The theta scheme for the backward and forward equations of a Markov chain.
 
-    theta is about 1/2, which is of second order; or 1 in damped steps, and in all if they must be
-    `monotone`. The cost of a flow is the sum of `weights` times its running costs, plus `last`
-    times its final one. `factors` discount from each time.
+    With the running cost f and the generator A, one step of the value is
+
+        (v_k - v_{k+1}) / dt = f + (A - discount) v,    v = theta v_k + (1 - theta) v_{k+1}.
+
+    theta is about 1/2, which is the Crank-Nicolson rule and of second order. It is 1, which is
+    implicit Euler, in the first and last steps, and in all steps if the scheme must be `monotone`.
+
+    The discounted cost of a flow of laws is the sum of `weights` [steps] times its mean running
+    costs, plus `final_weight` times its mean terminal cost. `discount_factors` [steps + 1] are the
+    scheme's approximations of exp(-discount (t - t0)).
     """
 
     def __init__(self, times: Sequence[float] | Array, discount: float, monotone: bool) -> None:
         self.times, self.discount = np.asarray(times), discount
         self.lengths, self.count = np.diff(self.times), len(times) - 1
         self.middles = self.times[:-1] + self.lengths / 2
-        # What rings must fade faster than the discount factor, by which the law is divided.
+        # The law is divided by the discount factor, so oscillations must decay faster than that
+        # factor does. This needs theta a little above 1/2.
         self.theta = ((1 + discount * self.lengths) / 2).clip(1 if monotone else 0.5, 1)
         self.theta[:DAMPED_STEPS] = self.theta[-DAMPED_STEPS:] = 1
-        self.inertia = 1 / (self.theta * self.lengths)
-        kept = self.inertia / (self.inertia + discount)
-        self.factors = np.r_[1, np.cumprod(1 + (kept - 1) / self.theta)]
-        self.weights, self.last = self.lengths * kept * self.factors[:-1], self.factors[-1]
+        self.implicit_rate = 1 / (self.theta * self.lengths)
+        kept = self.implicit_rate / (self.implicit_rate + discount)
+        self.discount_factors = np.r_[1, np.cumprod(1 + (kept - 1) / self.theta)]
+        self.weights, self.final_weight = (
+            self.lengths * kept * self.discount_factors[:-1],
+            self.discount_factors[-1],
+        )
 
-    def values(self, chain: Chain, costs: Array, final: Array, start: Array) -> Path:
+    def solve_backward(
+        self, chain: MarkovChain, costs: Array, final: Array, start: Array
+    ) -> TimePath:
+        """Return the value for the running `costs` [steps, nodes] and the `final` cost [nodes].
+
+        The initial law `start` is used only by the stationary subclass.
+        """
         during, at = np.empty_like(costs), np.tile(final, (self.count + 1, 1))
         for k in reversed(range(self.count)):
-            inertia = self.inertia[k]
-            during[k] = chain.solved(k, inertia + self.discount, costs[k] + inertia * at[k + 1])
+            implicit_rate = self.implicit_rate[k]
+            during[k] = chain.resolvent(
+                k, implicit_rate + self.discount, costs[k] + implicit_rate * at[k + 1]
+            )
             at[k] = at[k + 1] + (during[k] - at[k + 1]) / self.theta[k]
-        return Path(during, at)
+        return TimePath(during, at)
 
-    def laws(self, chain: Chain, start: Array) -> Path:
+    def solve_forward(self, chain: MarkovChain, start: Array) -> TimePath:
+        """Return the flow of laws from the initial law `start` [nodes]. Each law sums to 1."""
         during, at = np.empty((self.count, len(start))), np.tile(start, (self.count + 1, 1))
         for k in range(self.count):
-            inertia = self.inertia[k]
-            mass = chain.solved(k, inertia + self.discount, inertia * at[k], transposed=True)
+            implicit_rate = self.implicit_rate[k]
+            mass = chain.resolvent(
+                k, implicit_rate + self.discount, implicit_rate * at[k], transposed=True
+            )
             later = at[k] + (mass - at[k]) / self.theta[k]
             during[k], at[k + 1] = mass / mass.sum(), later / later.sum()
-        return Path(during, at)
+        return TimePath(during, at)
 
 
-class Stationary(Steps):
-    """discount v = f + A v, and A' m = 0. Without a discount f is less its long-run mean, which is
-    then the cost.
+class StationarySteps(TimeSteps):
+    """The stationary equations, behind the interface of a scheme with a single time step.
+
+    The value solves discount v = f + A v, and the law solves A' m = 0. Without a discount, the cost
+    is the long-run mean of f. That mean is then subtracted from f, and v is the relative value
+    function.
     """
 
     def __init__(self, t: float, discount: float) -> None:
         self.times = self.middles = np.array([t])
-        self.discount, self.count, self.last, self.factors = discount, 1, 0.0, np.ones(1)
+        self.discount, self.count, self.final_weight, self.discount_factors = (
+            discount,
+            1,
+            0.0,
+            np.ones(1),
+        )
         self.weights = self.lengths = np.array([1 / (discount or 1)])
 
-    def _vanishing(self, chain: Chain) -> float:
-        return VANISHING * (float(np.median(abs(chain.rates).sum(0))) or 1.0)
+    def _vanishing_discount(self, chain: MarkovChain) -> float:
+        """Return a rate that is negligible for this chain, but makes rate - A invertible."""
+        return VANISHING_DISCOUNT * (float(np.median(abs(chain.rates).sum(0))) or 1.0)
 
-    def values(self, chain: Chain, costs: Array, final: Array, start: Array) -> Path:
+    def solve_backward(
+        self, chain: MarkovChain, costs: Array, final: Array, start: Array
+    ) -> TimePath:
+        """Return the stationary value for the running `costs` [1, nodes]. `final` is not used."""
         if not self.discount:
-            costs = costs - costs[0] @ self.laws(chain, start).at[0]
-        value = chain.solved(0, self.discount or self._vanishing(chain), costs[0])[None]
-        return Path(value, value)
+            costs = costs - costs[0] @ self.solve_forward(chain, start).at[0]
+        value = chain.resolvent(0, self.discount or self._vanishing_discount(chain), costs[0])[None]
+        return TimePath(value, value)
 
-    def laws(self, chain: Chain, start: Array) -> Path:
-        """Where the law `start` ends up. If several laws are stationary, that tells which."""
-        mass, rate = start, self._vanishing(chain)
+    def solve_forward(self, chain: MarkovChain, start: Array) -> TimePath:
+        """Return the stationary law that the chain reaches from `start`, by inverse iteration.
+
+        The start matters only if the chain has several stationary laws.
+        """
+        mass, rate = start, self._vanishing_discount(chain)
         for _ in range(MOST_REPEATS):
-            before, mass = mass, chain.solved(0, rate, mass, transposed=True)
+            before, mass = mass, chain.resolvent(0, rate, mass, transposed=True)
             mass = mass / mass.sum()
-            if not abs(mass - before).sum() > AT_REST:
+            if not abs(mass - before).sum() > STATIONARY_TOLERANCE:
                 break
-        return Path(mass[None], mass[None])
+        return TimePath(mass[None], mass[None])

@@ -1,4 +1,8 @@
-"""The crowd that causes itself: a planner's optimum, or an equilibrium at given prices."""
+"""This module finds a population that the best response to it reproduces, at given prices.
+
+For a game, such a fixed point is an equilibrium. For a planner, whose particles also pay their
+externality, it satisfies the first-order condition of the optimum.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,66 +14,88 @@ from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.errors import SolveError
 from meanfield_cli.numerics.anderson import anderson_coefficients
-from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem, masses
-from meanfield_cli.solvers.grid.hamiltonian import Crowd, control_limits
+from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow, to_probabilities
+from meanfield_cli.solvers.grid.hamiltonian import Population, control_limits
 
-MOST_REPLIES = 150
-# The replies that Anderson's method combines, and its first and least damping.
+# The fixed-point iteration takes at most this many steps.
+MOST_RESPONSES = 150
+# Anderson's method combines at most MEMORY iterates. The damping is the weight of the induced
+# populations against the assumed ones. It starts at DAMPING, and the iteration gives up below
+# LEAST_DAMPING.
 MEMORY, DAMPING, LEAST_DAMPING = 8, 0.5, 1e-4
-# How far it may extrapolate at first, in its own steps.
+# The absolute weights of the earlier iterates may sum to this much, at first and after a rejected
+# step. The bound grows while steps succeed.
 LEAST_TRUST = 2.0
-# In a game no cost falls, so a step is refused if it makes the residual this much larger.
-SETBACK = 1.5
-# Beyond this relative miss, a game takes plain steps.
-FAR = 0.1
-# Of a step that has gone too far.
+# A game has no cost that must fall, so a step is rejected if the residual grows by this factor.
+ALLOWED_GROWTH = 1.5
+# Above this relative residual, a game takes plain damped steps, with no acceleration.
+LARGE_RESIDUAL = 0.1
+# A stationary step that overshoots is bisected at most this often.
 HALVINGS = 12
 
 
-def settled(
-    stage: MeshProblem, first: MeshFlow, tolerance: float, watch: Callable[[MeshFlow], object]
+def find_fixed_point(
+    discrete: DiscreteProblem,
+    first: MeshFlow,
+    tolerance: float,
+    watch: Callable[[MeshFlow], object],
 ) -> MeshFlow:
-    """Anderson's method (1965) on the crowd, until the miss is within the relative `tolerance` or
-    `watch` says to stop. After a step that does harm, the next goes part of the way there.
+    """Iterate best responses from the flow `first`, with Anderson acceleration (Anderson, 1965).
 
-    A planner's cost must fall, which keeps the method away from saddle points.
+    Each step responds to a mixture of the recent assumed and induced populations. If the solution
+    minimises a cost, a step is accepted only if that cost falls, up to a small margin, which keeps
+    the method away from saddle points. Otherwise the residual must not grow much. A rejected step
+    lowers the damping.
+
+    The iteration ends when the relative residual is within `tolerance`, or when `watch`, which sees
+    the flow before each step, returns true. It also ends if the steps, the damping or the time run
+    out. So the caller must check the residual of the returned flow.
     """
-    limits, damping, trust = control_limits(stage.functions), DAMPING, LEAST_TRUST
-    flow = first._replace(faced=first.faced._replace(loads=first.caused.loads | first.faced.loads))
+    limits, damping, trust = control_limits(discrete.functions), DAMPING, LEAST_TRUST
+    flow = first._replace(
+        assumed=first.assumed._replace(adjoints=first.induced.adjoints | first.assumed.adjoints)
+    )
     others: list[MeshFlow] = []
-    for _ in range(MOST_REPLIES):
+    for _ in range(MOST_RESPONSES):
         if (
             watch(flow)
-            or flow.miss <= tolerance * flow.scale
+            or flow.residual_norm <= tolerance * flow.scale
             or damping < LEAST_DAMPING
             or expired()
         ):
             break
         history = [*others, flow]
-        shares = _shares(_weighted(stage, history), trust)
-        crowds = [each.faced for each in history] + [each.caused for each in history]
-        crowd = _mixed(crowds, np.r_[(1 - damping) * shares, damping * shares], limits)
+        shares = _anderson_weights(_weighted_residuals(discrete, history), trust)
+        populations = [each.assumed for each in history] + [each.induced for each in history]
+        population = _mixed(populations, np.r_[(1 - damping) * shares, damping * shares], limits)
         try:
-            trial = stage.reply(crowd, flow.prices, flow, tolerance)
+            trial = discrete.best_response(population, flow.prices, flow, tolerance)
         except SolveError:
             others, damping = [], damping / 3
             continue
-        old, new = _weighted(stage, [flow, trial])
+        old, new = _weighted_residuals(discrete, [flow, trial])
+        # These are the length of the new residual and its component along the old one, both in
+        # units of the old length. A negative component means that the step overshot.
         ratio, along = np.sqrt(new @ new / (old @ old)), new @ old / (old @ old)
-        if not stage.descends and min(flow.miss / flow.scale, trial.miss / trial.scale) > FAR:
-            # So far away the residual tells only whether the step has gone too far.
+        if (
+            not discrete.minimises_cost
+            and min(flow.residual_norm / flow.scale, trial.residual_norm / trial.scale)
+            > LARGE_RESIDUAL
+        ):
+            # This far from the fixed point, the residual shows only whether the step overshot.
             cosine = along / ratio
-            flow = _bisected(stage, flow, trial, tolerance) if cosine < 0 else trial
+            flow = _bisected(discrete, flow, trial, tolerance) if cosine < 0 else trial
             others = []
             damping = min(damping * (0.4 if cosine < 0 else 1.2 if cosine > 0.7 else 0.8), DAMPING)
             continue
-        if stage.descends:
-            margin = (ratio < 1) * max(0.1 * tolerance * flow.scale, 0.01 * flow.miss)
-            gains = trial.cost < flow.cost + margin
+        if discrete.minimises_cost:
+            margin = (ratio < 1) * max(0.1 * tolerance * flow.scale, 0.01 * flow.residual_norm)
+            is_accepted = trial.cost < flow.cost + margin
         else:
-            gains = ratio < SETBACK or (along > 1 and not others)
-        if gains:
-            # Where the residual grows along the way, a secant would point backward.
+            is_accepted = ratio < ALLOWED_GROWTH or (along > 1 and not others)
+        if is_accepted:
+            # If the residual grew along the step, a secant would point backward, so the history is
+            # dropped.
             others = [*others[2 - MEMORY :], flow._replace(chain=None)] if along < 1 else []
             flow, trust = trial, trust * (2 if along > 0 else 1)
             damping = min(damping * (1.3 if along > -0.5 else 0.5), 1.0)
@@ -80,47 +106,67 @@ def settled(
     return flow
 
 
-def _bisected(stage: MeshProblem, short: MeshFlow, beyond: MeshFlow, tolerance: float) -> MeshFlow:
-    """Between two crowds whose residuals oppose each other, towards where those change sign.
+def _bisected(
+    discrete: DiscreteProblem, short: MeshFlow, beyond: MeshFlow, tolerance: float
+) -> MeshFlow:
+    """Bisect between two flows whose residuals point in opposite directions.
 
-    A stationary law can leap from one extreme to the other, so their sizes do not show that place.
+    The step from `short` to `beyond` has overshot. A stationary law can jump from one extreme to
+    the other, so only the direction of a residual, and not its size, shows on which side the fixed
+    point lies. The last flow is returned once its residual is small. For a problem that is not
+    stationary, `beyond` is returned as it is.
     """
-    flow, limits = beyond, control_limits(stage.functions)
-    for _ in range(HALVINGS if stage.is_stationary else 0):
-        crowd = _mixed([short.faced, beyond.faced], np.full(2, 0.5), limits)
-        flow = stage.reply(crowd, flow.prices, flow, tolerance)
-        if flow.miss < FAR * flow.scale or expired():
+    flow, limits = beyond, control_limits(discrete.functions)
+    for _ in range(HALVINGS if discrete.is_stationary else 0):
+        population = _mixed([short.assumed, beyond.assumed], np.full(2, 0.5), limits)
+        flow = discrete.best_response(population, flow.prices, flow, tolerance)
+        if flow.residual_norm < LARGE_RESIDUAL * flow.scale or expired():
             break
         first, last, middle = (
-            r / np.linalg.norm(r) for r in _weighted(stage, [short, beyond, flow])
+            r / np.linalg.norm(r) for r in _weighted_residuals(discrete, [short, beyond, flow])
         )
         short, beyond = (flow, beyond) if middle @ first > middle @ last else (short, flow)
     return flow
 
 
-def _mixed(crowds: list[Crowd], shares: Array, limits: tuple[Array, Array]) -> Crowd:
-    """A combination with `shares` that sum to 1, and may be negative."""
+def _mixed(populations: list[Population], shares: Array, limits: tuple[Array, Array]) -> Population:
+    """Return the linear combination of the populations, with `shares` that sum to 1.
 
-    def summed(part: Callable[[Crowd], Any]) -> Array:
-        return sum((s * part(crowd) for s, crowd in zip(shares, crowds, strict=True)), np.zeros(1))
+    A share may be negative, so the masses are clipped at zero and the control at its `limits`.
+    """
 
-    return Crowd(
-        masses(summed(lambda crowd: crowd.mass)),
-        masses(summed(lambda crowd: crowd.final)),
-        summed(lambda crowd: crowd.control).clip(*limits),
-        {name: summed(lambda crowd: crowd.loads[name]) for name in crowds[0].loads},  # noqa: B023
-        summed(lambda crowd: crowd.potential),
+    def summed(part: Callable[[Population], Any]) -> Array:
+        return sum(
+            (s * part(population) for s, population in zip(shares, populations, strict=True)),
+            np.zeros(1),
+        )
+
+    return Population(
+        to_probabilities(summed(lambda population: population.mass)),
+        to_probabilities(summed(lambda population: population.final)),
+        summed(lambda population: population.control).clip(*limits),
+        {
+            name: summed(lambda population: population.adjoints[name])  # noqa: B023
+            for name in populations[0].adjoints
+        },
+        summed(lambda population: population.cost_field),
     )
 
 
-def _weighted(stage: MeshProblem, flows: list[MeshFlow]) -> Array:
-    """[flows, ...]: their residuals, each weighted by where any of them has its mass."""
-    root = np.sqrt(sum(stage.weights_of(flow.caused) for flow in flows))
+def _weighted_residuals(discrete: DiscreteProblem, flows: list[MeshFlow]) -> Array:
+    """Return the flows' residuals as the rows of a matrix, scaled for a Euclidean norm.
+
+    The squared norm weights each node and time by the total mass that the flows have there.
+    """
+    root = np.sqrt(sum(discrete.residual_weights(flow.induced) for flow in flows))
     return np.array([(root * flow.residual).ravel() for flow in flows])
 
 
-def _shares(residuals: Array, trust: float) -> Array:
-    """They sum to 1, and make the shortest combination, but move no more than `trust` in all."""
+def _anderson_weights(residuals: Array, trust: float) -> Array:
+    """Return the weights, summing to 1, of the shortest combination of the `residuals`.
+
+    The weights of all but the last residual are scaled down if their absolute sum exceeds `trust`.
+    """
     earlier, latest = torch.from_numpy(residuals[:-1]), torch.from_numpy(residuals[-1])
     shares = anderson_coefficients(latest - earlier, latest, ridge=1e-8).numpy()
     shares *= trust / max(abs(shares).sum(), trust)

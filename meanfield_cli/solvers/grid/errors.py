@@ -1,4 +1,10 @@
-"""The errors of a solved flow that no finer mesh would show, and the scale for judging them."""
+"""This module estimates errors of a solved flow that comparing meshes does not reveal.
+
+They come from the edges of the box, from the sample of the initial law, and from a stationary law
+that mixes very slowly. The module also corrects the cost for upwinding, and gives the scale against
+which a value near zero is judged. An edge is an end of the mesh at which the state space goes on,
+and its rim is the few nodes next to it.
+"""
 
 from collections.abc import Iterator
 
@@ -7,52 +13,59 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from meanfield_cli.core.arrays import Array
-from meanfield_cli.solvers.grid.chain import Chain
-from meanfield_cli.solvers.grid.flows import ROUNDING, masses
+from meanfield_cli.solvers.grid.best_response import ROUNDING, to_probabilities
+from meanfield_cli.solvers.grid.chain import MarkovChain
 from meanfield_cli.solvers.grid.hamiltonian import COST
 from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 
-# Upwinding matters if it moves this share of the mass.
+# A solve counts as upwinded if more than this share of the mass is at upwinded nodes.
 UPWIND_SHARE = 0.25
-# The margin for the mass that an edge is estimated to cut off.
+# The estimate of the mass beyond an edge is multiplied by this, for safety.
 TAIL_MARGIN = 2.0
-# The fall of the density is measured between the rim and a band so many rims further in.
+# The decay of the density is measured between the rim and a band of nodes this many rims further
+# in.
 INNER_BAND = 3
 
 
 def is_upwind(solved: MeshSolve) -> bool:
-    """Whether upwinding moves much of the mass, along any axis."""
-    flow = solved.valued.flow
+    """Return whether much of the mass is upwinded, which may lower the scheme's order to 1."""
+    flow = solved.for_value.flow
     return any(
-        ((extra > 0) * flow.caused.mass).sum(1).mean() > UPWIND_SHARE
+        ((extra > 0) * flow.induced.mass).sum(1).mean() > UPWIND_SHARE
         for extra in _added_diffusion(solved)
     )
 
 
 def _added_diffusion(solved: MeshSolve) -> Iterator[Array]:
-    rows = solved.valued.flow.rows
-    for n, stencil in enumerate(solved.stage.mesh.stencils):
+    """Yield the diffusion [steps, nodes] that upwinding adds at inner nodes, for each axis."""
+    rows = solved.for_value.flow.rows
+    for n, stencil in enumerate(solved.discrete.mesh.stencils):
         least = np.maximum(*(rows["drift"][n] * side for side in stencil.upwind))
         yield (least - rows["volatility"][n]).clip(0) * (stencil.diffusion > 0).all(0)
 
 
-def corrected_cost(solved: MeshSolve) -> float:
-    """Less what the diffusion that upwinding adds has cost, to first order."""
-    stage, flow = solved.valued.stage, solved.valued.flow
-    mesh, value, added = stage.mesh, flow.value.during, 0 * flow.value.during
+def cost_without_upwinding(solved: MeshSolve) -> float:
+    """Return the flow's cost minus the first-order effect of the diffusion that upwinding adds.
+
+    That effect is the integral, over the law and discounted time, of the added diffusion times the
+    value's second difference.
+    """
+    discrete, flow = solved.for_value.discrete, solved.for_value.flow
+    mesh, value, added = discrete.mesh, flow.value.during, 0 * flow.value.during
     value = value + flow.rows["exit_cost"][0] if "exit_cost" in flow.rows else value
     for n, extra in enumerate(_added_diffusion(solved)):
-        gains = value[:, mesh.targets[2 * n : 2 * n + 2]] - value[:, None]
-        added += extra * (mesh.stencils[n].diffusion * gains).sum(1)
-    return flow.cost - stage.total(added, 0 * stage.start, flow.law)
+        increments = value[:, mesh.targets[2 * n : 2 * n + 2]] - value[:, None]
+        added += extra * (mesh.stencils[n].diffusion * increments).sum(1)
+    return flow.cost - discrete.expected_cost(added, 0 * discrete.start, flow.law)
 
 
 def tail_length(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
-    """Return for each law `mass` [laws, nodes] the length of its tail beyond an edge of the box.
+    """Return for each law in `mass` [laws, nodes] the length of its tail beyond that edge.
 
-    That is the length l over which the density falls by the factor e. If it falls as the power k of
-    the distance L from the mean, l is L / k, and the tail of a second moment has L / (k - 3).
+    The density near the edge is fitted by a power L^-k of the distance L from the mean. It then
+    falls by the factor e over the length L / k. The result is L / (k - 3), the corresponding length
+    for the tail of a second moment, but at most L.
     """
     rim, marginal = axis.rim(side), mesh.marginal(axis, mass)
     inner = np.roll(rim, (-1 if side else 1) * INNER_BAND * rim.sum())
@@ -75,8 +88,13 @@ def tail_masses(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
 def edge_growths(
     solved: MeshSolve, ratios: dict[tuple[int, int], float]
 ) -> dict[tuple[int, int], float]:
-    """Return how far each edge must move out, if its error is that ratio of what is allowed."""
-    mesh, mass, growths = solved.stage.mesh, solved.valued.flow.caused.mass, {}
+    """Return how far to move out each edge whose error is too large.
+
+    `ratios` has each edge's error divided by what is allowed. An edge with a ratio above 1 moves by
+    2 + log(ratio) tail lengths, and by at most 12. The keys are an edge's coordinate index and
+    side.
+    """
+    mesh, mass, growths = solved.discrete.mesh, solved.for_value.flow.induced.mass, {}
     for axis, side in edges(mesh):
         if (ratio := ratios[axis.index, side]) > 1:
             worst = mass[[(mass @ mesh.spread(axis, axis.rim(side))).argmax()]]
@@ -91,39 +109,49 @@ def edges(mesh: Mesh) -> list[tuple[Axis, int]]:
 
 
 def edge_errors(solved: MeshSolve) -> dict[tuple[int, int], float]:
-    """Return the error of the cost from each edge, by its coordinate's index and its side."""
-    stage, flow = solved.valued.stage, solved.valued.flow
-    value, mass = flow.value.during, flow.caused.mass
+    """Return the error of the cost from each edge, by its coordinate's index and its side.
+
+    This is the mass that the edge may cut off, times the distance of the value there from its mean
+    plus the scale of the cost. The worst time step counts.
+    """
+    discrete, flow = solved.for_value.discrete, solved.for_value.flow
+    value, mass = flow.value.during, flow.induced.mass
     excess = abs(value - (value * mass).sum(1, keepdims=True)) + flow.scale
     return {
-        (axis.index, side): float((excess * tail_masses(stage.mesh, axis, side, mass)).sum(1).max())
-        for axis, side in edges(stage.mesh)
+        (axis.index, side): float(
+            (excess * tail_masses(discrete.mesh, axis, side, mass)).sum(1).max()
+        )
+        for axis, side in edges(discrete.mesh)
     }
 
 
 def box_error(solved: MeshSolve) -> float:
-    """Return the error from the edges, and what a transition has still to change at its end."""
-    stage, flow = solved.valued.stage, solved.valued.flow
+    """Return the error from the edges, plus that from cutting a transition off too early."""
+    discrete, flow = solved.for_value.discrete, solved.for_value.flow
     error = sum(edge_errors(solved).values())
-    if solved.rest and stage.beyond is not None:
-        error += stage.steps.last * abs(
-            stage.beyond @ (flow.caused.final - solved.rest.flow.caused.final)
+    if solved.stationary and discrete.continuation_value is not None:
+        error += discrete.steps.final_weight * abs(
+            discrete.continuation_value
+            @ (flow.induced.final - solved.stationary.flow.induced.final)
         )
     return error
 
 
 def other_stationary_law(solved: MeshSolve) -> Array:
-    """Return the stationary law that is reached from all the states that the solved one can reach.
+    """Return the stationary law [nodes] that the chain reaches from a second start.
 
-    The two are the same, unless the law crosses between two regions too rarely for rounding to
-    resolve. If the cost does not come from a stationary law, this is the final law.
+    That start spreads the solved mass evenly over each communicating class of nodes. The result is
+    the solved law again, unless particles cross between two regions too rarely for rounding to
+    resolve. If the cost does not come from a stationary law, or no axis moves, the solved final law
+    is returned.
     """
-    stage, flow = solved.valued.stage, solved.valued.flow
-    mesh, mass = stage.mesh, flow.caused.final
-    if not (stage.is_stationary and mesh.moving):
+    discrete, flow = solved.for_value.discrete, solved.for_value.flow
+    mesh, mass = discrete.mesh, flow.induced.final
+    if not (discrete.is_stationary and mesh.moving):
         return mass
-    rates = stage.facing(flow.faced, flow.prices)[0].rates(flow.rows)
-    # Upwinding shuts a move against the drift, which any noise keeps open.
+    rates = discrete.hamiltonian_for(flow.assumed, flow.prices)[0].rates(flow.rows)
+    # Upwinding sets the rate against the drift to zero, but any noise makes that move possible in
+    # the model.
     is_open = rates[:, 0] > 0
     is_open[: 2 * len(mesh.moving)] |= (
         flow.rows["volatility"][: len(mesh.moving), 0].repeat(2, 0) > 0
@@ -134,32 +162,36 @@ def other_stationary_law(solved: MeshSolve) -> Array:
     )
     classes = connected_components(graph, connection="strong")[1]
     start = (np.bincount(classes, mass) / np.bincount(classes))[classes]
-    chain = flow.chain or Chain(mesh, rates)
-    first, second = (masses(stage.steps.laws(chain, each).at[0]) for each in (mass, start))
-    return masses(mass + second - first)
+    chain = flow.chain or MarkovChain(mesh, rates)
+    first, second = (
+        to_probabilities(discrete.steps.solve_forward(chain, each).at[0]) for each in (mass, start)
+    )
+    return to_probabilities(mass + second - first)
 
 
 def sampling_error(solved: MeshSolve, points: Array) -> float:
     """Return the difference in cost between the two halves of the initial law's `points`."""
-    if solved.valued.stage.is_stationary or not len(points):
+    if solved.for_value.discrete.is_stationary or not len(points):
         return 0.0
-    first, second = map(solved.stage.mesh.deposit, np.array_split(points, 2))
+    first, second = map(solved.discrete.mesh.deposit, np.array_split(points, 2))
     return abs(float(solved.flow.value.at[0] @ (first - second)))
 
 
 def mesh_zero_scale(solved: MeshSolve, other_costs: float) -> float:
-    """Return the size against which a value near zero is judged.
+    """Return the size against which the error of a value near zero is judged.
 
-    That is the smaller of the mean gains and the mean losses, but no more than the spread of the
-    costs, so that constants which cancel do not count. Rounding sets a floor, as a share of the
-    costs here, elsewhere in the box, and under other controls.
+    This is the smaller of the expected negative and positive parts of the cost. It is no more than
+    the spread of the costs, so that constants which cancel do not count. Rounding sets a floor, as
+    a share of the costs along the flow, of the value elsewhere in the box, and of `other_costs`,
+    which is the typical cost of other controls.
     """
-    stage, flow = solved.valued.stage, solved.valued.flow
-    running, final = flow.rows[COST][0], flow.value.at[-1] * (stage.beyond is None)
-    final = final if stage.beyond is None else final + flow.costs[-1]
+    discrete, flow = solved.for_value.discrete, solved.for_value.flow
+    running, final = flow.rows[COST][0], flow.value.at[-1] * (discrete.continuation_value is None)
+    final = final if discrete.continuation_value is None else final + flow.costs[-1]
     gains, losses = (
-        stage.total((sign * running).clip(0), (sign * final).clip(0), flow.law) for sign in (-1, 1)
+        discrete.expected_cost((sign * running).clip(0), (sign * final).clip(0), flow.law)
+        for sign in (-1, 1)
     )
     elsewhere = max(float(np.median(abs(flow.value.at[0]))), other_costs)
     floor = ROUNDING * max(gains + losses, elsewhere / 100, 1e-290)
-    return max(min(gains, losses, stage.spread(running, final, flow.caused)), floor)
+    return max(min(gains, losses, discrete.cost_spread(running, final, flow.induced)), floor)

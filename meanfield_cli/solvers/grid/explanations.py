@@ -1,19 +1,23 @@
-"""What a grid's run tells its user: how far it has searched, and what to do about an error."""
+"""This module words what a run tells its user: how far it searched, and how to reduce its error."""
 
 import numpy as np
 
 from meanfield_cli.model.timing import SCANNED_TIMES
 from meanfield_cli.solvers.grid.assessment import Assessment
+from meanfield_cli.solvers.grid.control_search import FARTHEST
 from meanfield_cli.solvers.grid.errors import edge_errors
 from meanfield_cli.solvers.grid.limit import MeshSolve
-from meanfield_cli.solvers.grid.regions import SHELLS, open_axes
-from meanfield_cli.solvers.grid.roughness import probes_per_cell
-from meanfield_cli.solvers.grid.search import FARTHEST
+from meanfield_cli.solvers.grid.region_search import SHELLS, open_axes
+from meanfield_cli.solvers.grid.smoothness import probes_per_cell
 
 
 def extent_of_search(found: Assessment) -> dict[str, str]:
-    """Return a phrase for each question that no finite search can settle."""
-    mesh, functions = found.stage.mesh, found.stage.functions
+    """Return the report's `searched`, which says how far each of the verifications went.
+
+    No finite search can rule out a better control, a cheaper region, a narrow feature or another
+    solution, so the user is told what was tried.
+    """
+    mesh, functions = found.discrete.mesh, found.discrete.functions
     searched = {
         "control": f"{found.search.trials} random controls, up to {10**FARTHEST:g} times as large"
     }
@@ -21,9 +25,9 @@ def extent_of_search(found: Assessment) -> dict[str, str]:
         searched["region"] = f"the costs out to {SHELLS[-1]:g} widths of the box"
     if mesh.continuous:
         searched["detail"] = f"the functions at {probes_per_cell(mesh)} points in each cell"
-    if any(form.timed for form in functions.forms.values()):
+    if any(form.uses_time for form in functions.forms.values()):
         searched["time"] = f"{SCANNED_TIMES} times, and each change of a branch"
-    if any(form.interacts for form in functions.forms.values()) or functions.markets:
+    if any(form.uses_law for form in functions.forms.values()) or functions.markets:
         if found.limit.planner:
             searched["starts"] = f"{1 + max(2 * len(mesh.moving), 1)} starting laws"
         else:
@@ -33,20 +37,23 @@ def extent_of_search(found: Assessment) -> dict[str, str]:
 
 def convergence_advice(solved: MeshSolve) -> dict[str, str]:
     """Return advice for a fixed point that was not reached, or for markets that do not clear."""
-    residual = max(part.flow.miss / part.flow.scale for part in solved.parts)
+    residual = max(part.flow.residual_norm / part.flow.scale for part in solved.parts)
     return {
         "fixed_point": f"the iteration of best responses stopped with a residual of {residual:.1e} "
         "of the cost. More noise, a weaker interaction, a cost that is strictly convex in the "
         "control, or a shorter horizon helps it to converge",
-        "prices": "the search left an excess demand. It needs one that is continuous in the "
-        "price, and a first guess in x0 that is near enough",
+        "prices": "the search for prices left an excess demand. It needs an excess demand that "
+        "is continuous in the price, and a first guess in x0 that is near enough",
     }
 
 
 def advice_for(found: Assessment) -> dict[str, str]:
-    """Return advice for each cause of error about which this run knows something particular."""
+    """Return advice for this run, keyed by the part of the error to which it applies.
+
+    Where it can, the advice names the function or the place that causes the error.
+    """
     advice, rough = convergence_advice(found.best), found.roughness
-    mesh, names = found.stage.mesh, list(found.stage.functions.named)
+    mesh, names = found.discrete.mesh, list(found.discrete.functions.named)
     if rough.total:
         errors = rough.in_time if sum(rough.in_time.values()) > rough.total / 2 else rough.in_space
         place = mesh.points[rough.by_node.argmax()]
@@ -76,12 +83,12 @@ def advice_for(found: Assessment) -> dict[str, str]:
         end = next(axis.nodes[-side] for axis in mesh.moving if axis.index == index)
         cause = (
             "has a heavy tail, or no stationary state"
-            if found.stage.is_stationary
+            if found.discrete.is_stationary
             else "has a heavy tail"
         )
         advice["box"] = (
-            f"the law still counts at {names[index]} = {end:.3g} and beyond, so it {cause}. "
-            "Solve for a logarithm, or ask for less accuracy"
+            f"the mass at {names[index]} = {end:.3g} and beyond still matters, so the law {cause}. "
+            "Use the logarithm of that coordinate as the state, or ask for less accuracy"
         )
     advice["search"] = "the Hamiltonian has several minima in the control, so define minimiser"
     return advice

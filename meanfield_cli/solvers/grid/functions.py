@@ -1,8 +1,10 @@
-"""A problem's functions at the nodes of a mesh, under a given law.
+"""This module evaluates the user's functions at the nodes of a mesh, under a given law.
 
-Each node is a particle that carries its mass as a weight. Where controls enter the law, a second
-copy of the nodes tries other controls, with no weight. The derivative of the mean cost in a
-particle's weight is then what that particle costs all the others: a planner's externality.
+Those functions take a cloud of particles [batch, N, d]. Here each node is a particle that carries
+its mass as a weight, and the batch runs over time steps. If the law of the controls enters a
+function, a second copy of the nodes, with no weight, tries other controls without changing that
+law. The derivative of the mean cost in a particle's weight is what that particle costs all the
+others, which is a planner's externality.
 """
 
 import math
@@ -25,36 +27,45 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.resizing import with_size
-from meanfield_cli.solvers.grid.laws import MeshLaw, NodeLaw
+from meanfield_cli.solvers.grid.interactions import MeshInteractions, NodeLaw
 from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.subcells import Subcells
-from meanfield_cli.solvers.grid.weights import Weighted, own_lengths
+from meanfield_cli.solvers.grid.weights import WeightedReductions, own_lengths
 
-# Numbers in one array of a call, which then stays in the processor's cache.
+# Time steps are batched so that an array has about this many numbers, and stays in the processor's
+# cache.
 PIECE = 100_000
-# A sort gives a multiple of this many quantiles. It has many divisors, as in N // 10.
+# The cloud of a function that sorts has a multiple of this many particles. The number has many
+# divisors, so that an expression such as N // 10 is exact.
 QUANTILES = 600
-# The particle axis is at least this long and prime, so that no product of lengths equals it.
+# Any other cloud has a prime number of particles, and at least this many. The particle axis is
+# recognised by its length, which no product of other lengths can then equal.
 LEAST_PARTICLES = 37
-# The model's own lengths are those that occur with clouds of both of these sizes.
+# A function is traced on clouds of these two sizes. An axis length that occurs with both is the
+# model's own, and not the number of particles.
 TRACED_SIZES = (41, 43)
-OTHERWISE = "or use scheme=semi_lagrangian"
+OTHER_SCHEME_ADVICE = "or use scheme=semi_lagrangian"
 
 
 @dataclass(frozen=True)
-class Form:
-    """What a function depends on.
+class FunctionalForm:
+    """What one of the user's functions depends on. The solver skips work that it does not need.
 
-    In order, these are t, the law, the law of the controls, order statistics, the size of the cloud
-    and N x N arrays. `degree` is that in the control, where 3 stands for anything but a parabola.
-    `kernels` says that it uses `pair_mean`.
+    uses_time         it reads t
+    uses_law          it depends on the other particles
+    uses_control_law  it depends on the other particles' controls
+    sorts             it uses order statistics, such as a sort or a quantile
+    uses_size         it has a term in 1 / N, which must be extrapolated away
+    pairs             it builds N x N arrays of its own
+    degree            its degree as a polynomial in the control, or 3 if it is no quadratic
+    kernels           it calls `pair_mean`
     """
 
-    timed: bool = True
-    interacts: bool = True
-    coupled: bool = False
+    uses_time: bool = True
+    uses_law: bool = True
+    uses_control_law: bool = False
     sorts: bool = False
-    sized: bool = False
+    uses_size: bool = False
     pairs: bool = False
     degree: int = 3
     kernels: bool = False
@@ -64,14 +75,16 @@ class Form:
         """Whether the function's work grows with the square of the number of particles."""
         return self.pairs or self.kernels
 
-    def joined(self, other: "Form") -> "Form":
+    def joined(self, other: "FunctionalForm") -> "FunctionalForm":
         """Return the form that allows everything that either does."""
-        return Form(*map(max, astuple(self), astuple(other)))
+        return FunctionalForm(*map(max, astuple(self), astuple(other)))
 
 
-class Scene(NamedTuple):
-    """At each of `times`: the `prices` [steps, markets], the `mass` [steps, nodes], and the
-    `control` [size, steps, nodes] that it uses.
+class MeanField(NamedTuple):
+    """The state of the population, under which the user's functions are evaluated.
+
+    For each of the `times` [steps], it has the `prices` [steps, markets], the `mass` at each node
+    [steps, nodes], and the `control` that is used there [control_size, steps, nodes].
     """
 
     mesh: Mesh
@@ -80,24 +93,34 @@ class Scene(NamedTuple):
     mass: Array
     control: Array
 
-    def at_the_end(self, time: float, final: Array) -> "Scene":
-        """Return the scene at that last time, with the `final` law and the last step's control."""
-        return Scene(
+    def at_the_end(self, time: float, final: Array) -> "MeanField":
+        """Return the mean field at the terminal `time`, where the law is `final` [nodes].
+
+        The prices and the control are those of the last step.
+        """
+        return MeanField(
             self.mesh, np.array([time]), self.prices[-1:], final[None], self.control[:, -1:]
         )
 
 
-class Functions:
-    """Each has a few rows: one for a cost, one for each moving axis for the drift, and so on.
+class ModelFunctions:
+    """The user's functions, with what is known about them, ready to be evaluated on a mesh.
+
+    The components of a function's result are called its rows. `rows` lists them for each function.
 
     A solve is `strict`: it refuses any operation on the particles that cannot take the weights.
-    `rough` has the functions that are averaged over the cells in which they jump, each with the
-    number of points for a cell, and `averaged` holds those points on each mesh. `has_wells` says
-    that the Hamiltonian was found to have several minima in the control.
+    `forms` says what each function depends on, and `observed` names the observables. `priced` has
+    the indices of the coordinates that are prices, and `switched` has the regimes whose rates come
+    from `switching_rates`.
+
+    Three attributes hold findings of the verification. `rough` maps each function that jumps
+    between the nodes to the number of points over which it should be averaged in such a cell.
+    `averaged` holds those points for each mesh. `has_local_minima` says that the Hamiltonian has
+    several minima in the control.
     """
 
     def __init__(self, problem: ControlProblem, strict: bool = False) -> None:
-        self.strict, self.has_wells = strict, False
+        self.strict, self.has_local_minima = strict, False
         self.rough: dict[str, int] = {}
         self.averaged: WeakKeyDictionary[Mesh, dict[str, Subcells]] = WeakKeyDictionary()
         self.lengths: dict[str, set[int]] = {}
@@ -108,12 +131,15 @@ class Functions:
         self.switched = {
             name: c for name, c in self.named.items() if isinstance(c, Regime) and c.rates is None
         }
-        self.forms: dict[str, Form] = {}
+        self.forms: dict[str, FunctionalForm] = {}
         self.observed: list[str] = []
-        # For each market, whether its excess demand depends on states alone.
+        # For each market, this says whether the excess demand is a stock, which depends on states
+        # alone and not on controls or prices.
         self.stocks = np.zeros(0, bool)
-        self.sized: Callable[[int], ControlProblem] = cache(lambda N: with_size(problem, N))
-        self.law: MeshLaw | None = None
+        self.problem_of_size: Callable[[int], ControlProblem] = cache(
+            lambda N: with_size(problem, N)
+        )
+        self.interactions: MeshInteractions | None = None
 
     @property
     def names(self) -> list[str]:
@@ -130,23 +156,36 @@ class Functions:
         ]
 
     @property
-    def effort(self) -> int:
-        """The work of one node's step, in those of one particle of the simplest problem."""
+    def work_per_node(self) -> int:
+        """The estimated work of one node for one step, where the simplest problem counts as 1."""
         forms = self.forms.values()
         return 1 + max(
-            form.timed + 2 * form.sized + 3 * form.pairs + form.degree // 3 for form in forms
+            form.uses_time + 2 * form.uses_size + 3 * form.pairs + form.degree // 3
+            for form in forms
         )
 
     def rows(self, name: str, mesh: Mesh, t: Any, x: Tensor, a: Tensor) -> Tensor:
-        """[batch, N, rows], or what broadcasts to that."""
-        problem, moving = self.sized(x.shape[1]), [axis.index for axis in mesh.moving]
+        """Call the named function on the clouds x with the controls a, and arrange its result.
+
+        The result broadcasts to [batch, N, rows], and the rows are:
+
+            any cost          one row
+            drift             one for each moving axis
+            volatility        the diagonal of sigma sigma' / 2 on the moving axes, followed by the
+                              off-diagonal entry if the mesh is correlated
+            switching_rates   one for each value of each regime in `switched`
+            excess_demand     one for each market
+            observables       one for each observable
+            minimiser         one for each entry of the control, or NaN if it gives none
+        """
+        problem, moving = self.problem_of_size(x.shape[1]), [axis.index for axis in mesh.moving]
         if name == "terminal_cost":
             shared = problem.has_shared_terminal
             return (problem.terminal(x)[:, None] if shared else problem.terminal_cost(x))[..., None]
         if name == "exit_cost":
             return problem.exit_cost(t, x)[..., None]
         if name == "minimiser":
-            # The place of the control holds the value's gradient, and then its Hessian.
+            # For this function, `a` carries the value's gradient followed by its Hessian.
             p, gamma = a[..., : problem.d], a[..., problem.d :].unflatten(2, (problem.d, -1))
             best = problem.minimiser(t, x, p, gamma if problem.fully_nonlinear else None)
             return x.new_full((1, 1, problem.control_size), math.nan) if best is None else best
@@ -172,60 +211,91 @@ class Functions:
             return torch.nn.functional.pad(result.square() / 2, (0, int(mesh.correlated)))
 
     def weighted(
-        self, name: str, mesh: Mesh, t: Any, x: Tensor, a: Tensor, mode: Weighted, law: NodeLaw
+        self,
+        name: str,
+        mesh: Mesh,
+        t: Any,
+        x: Tensor,
+        a: Tensor,
+        mode: WeightedReductions,
+        law: NodeLaw,
     ) -> Tensor:
+        """Return `rows` as [batch, N, rows], with the weights of `mode` in every reduction.
+
+        `law` answers the function's calls of `density` and `pair_mean`.
+        """
         with within(self.coordinates, law), mode:
             result = self.rows(name, mesh, t, x, a)
-        if self.strict and mode.missed:
-            what = ", ".join(dict.fromkeys(mode.missed)).replace("__getitem__", "an index")
-            raise self.unweighted(name, what)
+        if self.strict and mode.unweighted:
+            what = ", ".join(dict.fromkeys(mode.unweighted)).replace("__getitem__", "an index")
+            raise self.unweighted_error(name, what)
         return result.to(x.dtype).expand(*x.shape[:2], -1)
 
-    def unweighted(self, name: str, operation: str) -> MfsolveError:
+    def unweighted_error(self, name: str, operation: str) -> MfsolveError:
+        """Return the error for a function whose `operation` ignores the particles' weights."""
         return blame.fault(
             self.problem,
             name,
             f"reads the law through {operation}, which cannot take the weights of a grid: write it "
-            f"with means, sums, pair_mean, density, sort or quantile over axis 1, {OTHERWISE}",
+            f"with means, sums, pair_mean, density, sort or quantile over axis 1, "
+            f"{OTHER_SCHEME_ADVICE}",
         )
 
-    def cloud_size(self, name: str, scene: Scene, count: int, sorts: bool) -> int:
-        """Return a size of at least `count` that divides no length of the function's own."""
+    def cloud_size(self, name: str, mean_field: MeanField, count: int, sorts: bool) -> int:
+        """Return a number of particles, at least `count`, for the clouds of the named function.
+
+        The number divides the length of none of the function's own axes, so that the particle axis
+        can be recognised by its length.
+        """
         if name not in self.lengths:
-            calls = [partial(self._on_a_small_cloud, name, scene, N) for N in TRACED_SIZES]
+            calls = [partial(self._on_a_small_cloud, name, mean_field, N) for N in TRACED_SIZES]
             self.lengths[name] = own_lengths(calls)
         size = _cloud_size(count, sorts)
         while any(length % size == 0 for length in self.lengths[name]):
             size = _cloud_size(size + 1, sorts)
         return size
 
-    def _on_a_small_cloud(self, name: str, scene: Scene, N: int) -> None:
-        nodes = np.linspace(0, scene.mesh.size - 1, N).astype(int)
-        x, a = scene.mesh.points[None, nodes], scene.control[:, 0].T[None, nodes]
-        x[..., self.priced] = scene.prices[0]
+    def _on_a_small_cloud(self, name: str, mean_field: MeanField, N: int) -> None:
+        """Call the function on N of the nodes, so that the shapes of its tensors can be traced."""
+        nodes = np.linspace(0, mean_field.mesh.size - 1, N).astype(int)
+        x, a = mean_field.mesh.points[None, nodes], mean_field.control[:, 0].T[None, nodes]
+        x[..., self.priced] = mean_field.prices[0]
         with within(self.coordinates):
-            self.rows(name, scene.mesh, float(scene.times[0]), *map(torch.from_numpy, (x, a)))
+            self.rows(
+                name, mean_field.mesh, float(mean_field.times[0]), *map(torch.from_numpy, (x, a))
+            )
 
     def evaluate(
-        self, name: str, scene: Scene, control: Array | None = None, price: Array | None = None
+        self,
+        name: str,
+        mean_field: MeanField,
+        control: Array | None = None,
+        adjoint: Array | None = None,
     ) -> tuple[Array, Array | float]:
-        """Return the rows [rows, steps, nodes] of a particle that uses `control`, or the scene's.
+        """Return the named function at the nodes, as [rows, steps, nodes], and its externality.
 
-        With a `price` for each of those, also return the derivative of their sum in that
-        particle's weight.
+        The function is that of a single particle which uses `control` [control_size, steps, nodes],
+        or else the population's control, while the population stays as `mean_field` has it. A rough
+        function is averaged over the cells in which it jumps.
+
+        `adjoint` [rows, steps, nodes] is the derivative of the population's cost in this function's
+        values. The externality [steps, nodes] is the derivative of sum(adjoint * rows) in the mass
+        at each node. Without an `adjoint` it is 0.
         """
-        cells = self.averaged.get(scene.mesh, {}).get(name) or Subcells.at_nodes(scene.mesh)
-        rows, slopes = self.sampled(name, scene, cells, control, price)
+        cells = self.averaged.get(mean_field.mesh, {}).get(name) or Subcells.at_nodes(
+            mean_field.mesh
+        )
+        rows, slopes = self.sampled(name, mean_field, cells, control, adjoint)
         rows = self.average(name, cells, rows)
-        if rows.shape[1:] != scene.mass.shape:
-            rows = np.broadcast_to(rows, (len(rows), *scene.mass.shape))
-        return rows, 0.0 if price is None else cells.averaged(slopes)
+        if rows.shape[1:] != mean_field.mass.shape:
+            rows = np.broadcast_to(rows, (len(rows), *mean_field.mass.shape))
+        return rows, 0.0 if adjoint is None else cells.averaged(slopes)
 
     def average(self, name: str, cells: Subcells, rows: Array) -> Array:
-        """Return the means of `rows` [rows, steps, particles] for each node.
+        """Average `rows` [rows, steps, particles] over each node's particles in `cells`.
 
-        The product of the diffusion D and the value's curvature is continuous where D jumps, so
-        an uncontrolled D takes the harmonic mean.
+        Where the diffusion D jumps, its product with the value's second derivative stays
+        continuous. So a D that does not depend on the control takes the harmonic mean.
         """
         means = cells.averaged(rows)
         if means is not rows and name == "volatility" and not self.forms[name].degree:
@@ -236,21 +306,21 @@ class Functions:
     def sampled(
         self,
         name: str,
-        scene: Scene,
+        mean_field: MeanField,
         cells: Subcells,
         control: Array | None = None,
-        price: Array | None = None,
+        adjoint: Array | None = None,
     ) -> tuple[Array, Array]:
-        """Return what `evaluate` does for each particle of `cells`, in place of each node."""
-        form = self.forms.get(name, Form())
-        ghosts = control is not None and form.coupled
-        N = self.cloud_size(name, scene, len(cells.nodes) * (1 + ghosts), form.sorts)
-        alike = not (form.timed or form.interacts or form.degree or self.priced)
+        """Return the two results of `evaluate` for each particle of `cells`, with no averaging."""
+        form = self.forms.get(name, FunctionalForm())
+        has_copies = control is not None and form.uses_control_law
+        N = self.cloud_size(name, mean_field, len(cells.nodes) * (1 + has_copies), form.sorts)
+        alike = not (form.uses_time or form.uses_law or form.degree or self.priced)
         parts = []
-        for steps in _pieces(1 if alike else len(scene.times), N * (1 + form.sized), form):
-            call = partial(self._call, name, scene, cells, steps, control, ghosts, price)
+        for steps in _pieces(1 if alike else len(mean_field.times), N * (1 + form.uses_size), form):
+            call = partial(self._call, name, mean_field, cells, steps, control, has_copies, adjoint)
             part = call(N)
-            if form.sized:
+            if form.uses_size:
                 # A term in 1 / N, as from quantiles or a sum over the others, is extrapolated away.
                 rows, slopes = call(2 * N)
                 part = 2 * rows - part[0], 2 * slopes - part[1]
@@ -261,42 +331,49 @@ class Functions:
     def _call(
         self,
         name: str,
-        scene: Scene,
+        mean_field: MeanField,
         cells: Subcells,
         steps: slice,
         control: Array | None,
-        ghosts: bool,
-        price: Array | None,
+        has_copies: bool,
+        adjoint: Array | None,
         N: int,
     ) -> tuple[Array, Array]:
-        mesh, n = scene.mesh, len(cells.nodes)
-        particles, own = np.arange(N) % n, slice(n, 2 * n) if ghosts else slice(n)
-        nodes, mass = cells.nodes[particles], scene.mass[steps]
+        """Call the function once for those `steps`, on clouds of N particles.
+
+        The first n particles are those of `cells`, and carry all the weight. The others repeat them
+        with no weight, to fill the cloud. With `has_copies`, the first set of repeats uses the
+        trial `control`, and its results are returned. The results are the rows [rows, steps, n] and
+        the externality [steps, n].
+        """
+        mesh, n = mean_field.mesh, len(cells.nodes)
+        particles, own = np.arange(N) % n, slice(n, 2 * n) if has_copies else slice(n)
+        nodes, mass = cells.nodes[particles], mean_field.mass[steps]
         weights = torch.from_numpy(mass[:, nodes] * cells.shares[particles])
         weights[:, n:] = 0
         x = cells.points[particles][None].repeat(len(mass), 0)
         if self.priced:
-            x[..., self.priced] = scene.prices[steps, None]
-        a = scene.control[:, steps].transpose(1, 2, 0).take(nodes, 1)
+            x[..., self.priced] = mean_field.prices[steps, None]
+        a = mean_field.control[:, steps].transpose(1, 2, 0).take(nodes, 1)
         if cells.controls is not None:
             a = cells.controls[:, steps].transpose(1, 2, 0).take(particles, 1)
         if control is not None:
             a[:, own] = control[:, steps].transpose(1, 2, 0).take(cells.nodes, 1)
         if not mesh.alive.all():
             a[:, ~mesh.alive[nodes]] = 0
-        if self.law is None or self.law.mesh is not mesh:
-            self.law = MeshLaw(mesh, self.coordinates)
-        with torch.set_grad_enabled(price is not None):
-            mode = Weighted(weights.requires_grad_(price is not None), cells.frozen)
-            t, clouds = float(scene.times[steps.start]), torch.from_numpy(x)
-            law = NodeLaw(self.law, clouds, torch.from_numpy(nodes), weights, n)
+        if self.interactions is None or self.interactions.mesh is not mesh:
+            self.interactions = MeshInteractions(mesh, self.coordinates)
+        with torch.set_grad_enabled(adjoint is not None):
+            mode = WeightedReductions(weights.requires_grad_(adjoint is not None), cells.frozen)
+            t, clouds = float(mean_field.times[steps.start]), torch.from_numpy(x)
+            law = NodeLaw(self.interactions, clouds, torch.from_numpy(nodes), weights, n)
             try:
                 rows = self.weighted(name, mesh, t, clouds, torch.from_numpy(a), mode, law)
                 slopes = torch.zeros_like(weights)
-                if price is not None and rows.requires_grad:
-                    prices = np.moveaxis(price[:, steps][..., cells.nodes] * cells.shares, 0, 2)
+                if adjoint is not None and rows.requires_grad:
+                    adjoints = np.moveaxis(adjoint[:, steps][..., cells.nodes] * cells.shares, 0, 2)
                     (slopes,) = torch.autograd.grad(
-                        rows[:, :n], weights, torch.from_numpy(prices), materialize_grads=True
+                        rows[:, :n], weights, torch.from_numpy(adjoints), materialize_grads=True
                     )
             except (MfsolveError, MemoryError):
                 raise
@@ -309,6 +386,7 @@ class Functions:
 
 @cache
 def _cloud_size(count: int, sorts: bool) -> int:
+    """Return the first multiple of QUANTILES from `count` on if `sorts`, and otherwise a prime."""
     if sorts:
         return QUANTILES * math.ceil(count / QUANTILES)
     size = max(count, LEAST_PARTICLES)
@@ -317,7 +395,11 @@ def _cloud_size(count: int, sorts: bool) -> int:
     return size
 
 
-def _pieces(steps: int, N: int, form: Form) -> Iterator[slice]:
-    """Time steps share a call if t is not used."""
-    most = 1 if form.timed else min(max(PIECE // (N * N // 4 if form.pairs else N), 1), N - 1)
+def _pieces(steps: int, N: int, form: FunctionalForm) -> Iterator[slice]:
+    """Yield the slices of time steps that are batched into one call, with N particles each.
+
+    A function that reads t needs a call for each step. A batch is always shorter than N, so that
+    its axis is not mistaken for that of the particles.
+    """
+    most = 1 if form.uses_time else min(max(PIECE // (N * N // 4 if form.pairs else N), 1), N - 1)
     return (slice(k, min(k + most, steps)) for k in range(0, steps, most))

@@ -1,4 +1,13 @@
-"""What one particle faces on a mesh while the others' flow is given: its costs and its rates."""
+"""This module defines the discrete Hamiltonian of one particle, and improves controls against it.
+
+While the population is held fixed, a particle at a node that uses the control a has
+
+    H(a) = f(a) + sum over moves of q(a) (v(target) - v(node)),
+
+where f is its running cost, q are the rates of the Markov chain, and v is its value. The HJB
+equation takes the minimum of H over a, at each node and time step. For a planner, f includes the
+externality: the cost that the particle imposes on the others.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
@@ -12,100 +21,150 @@ from meanfield_cli.errors import SolveError
 from meanfield_cli.model.checks import blame
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime
-from meanfield_cli.solvers.grid.functions import Functions, Scene
+from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
 from meanfield_cli.solvers.grid.mesh import Mesh
-from meanfield_cli.solvers.grid.parabolas import Motion, Parabola, minimum
+from meanfield_cli.solvers.grid.parabolas import AxisTerms, Parabola, minimise_hamiltonian
 
+# This maps the name of each of the model's functions to its components, as [rows, steps, nodes].
 CoefficientRows = dict[str, Array]
-COST, FINAL, EXIT = "running_cost", "terminal_cost", "exit_cost"
+COST, TERMINAL, EXIT = "running_cost", "terminal_cost", "exit_cost"
 DYNAMICS = ("drift", "volatility", "switching_rates")
-# A function that is no parabola is probed at this share of the control's size.
-NEAR = 1e-3
-# A step in the control is at most this many times its size, and the same for a parabola.
-REACH, FAR = 1.0, 100.0
-# Halvings of a step that a parabola has overrated.
+# A function that is not quadratic in the control is fitted by a parabola through points at this
+# distance, as a share of the control's scale.
+PROBE_DISTANCE = 1e-3
+# One improvement moves the control by at most these multiples of its scale: in general, and if all
+# functions are quadratic in it.
+STEP_LIMIT, QUADRATIC_STEP_LIMIT = 1.0, 100.0
+# A step that raises the Hamiltonian is cut to a third at most this often, and then given up.
 BACKTRACKS = 4
-# Long steps, in the control's size.
-LEAPS = (-2.0, -0.5, 0.5, 2.0)
-# Where there are several wells, a node also tries the controls of the nodes so far away.
+# These steps, in units of the control's scale, are tried in order to leave a local minimum.
+DISTANT_STEPS = (-2.0, -0.5, 0.5, 2.0)
+# If the Hamiltonian has several local minima, each node also tries the controls that are used this
+# many nodes or time steps away.
 STRIDES = (1, 6)
 
 
-class Crowd(NamedTuple):
-    """The others: their masses during each step and at the end, and their control.
+class Population(NamedTuple):
+    """The flow of distributions and controls of all the other particles.
 
-    `loads` are the derivatives of their total cost in the rows of the dynamics that the law enters.
-    `potential` [steps + 1, nodes] is the cost of each place among them, externality included. It
-    is what a mixture of crowds mixes, since for a planner that step always descends.
+    `mass` [steps, nodes] is the distribution during each step, `final` [nodes] is that at the end,
+    and `control` is [control_size, steps, nodes]. For each function other than the running and
+    terminal costs that depends on the law, `adjoints` has the derivative of the population's total
+    cost in that function's values.
+
+    `cost_field` [steps + 1, nodes] is the running cost of each node among this population, at a
+    fixed reference control and with the externality. Its last row is the terminal cost. A mixture
+    of populations mixes their cost fields, in place of evaluating the costs of the mixed
+    distribution, because for a planner that step always descends.
     """
 
     mass: Array
     final: Array
     control: Array
-    loads: CoefficientRows
-    potential: Array | None = None
+    adjoints: CoefficientRows
+    cost_field: Array | None = None
 
 
 class Hamiltonian:
-    """Rows are [rows, steps, nodes]. The running cost has two: the particle's own, and, for a
-    `planner`, what it costs the others. `scene` is the crowd, with times and prices.
+    """The costs and transition rates of one particle among a fixed `population`.
+
+    `mean_field` is that same population, with its times and prices. The methods share these arrays:
+
+        a           controls, [control_size, steps, nodes]
+        rows        the components of each of the model's functions, [rows, steps, nodes]
+        increments  the change of the value along each move, [moves, steps, nodes]
+
+    The running cost has two rows. The first is the particle's own cost. The second is the
+    externality, if there is a `planner`, plus any `offset` that the caller sets. `is_quadratic`
+    says that all functions are at most quadratic in the control, so that one fit of parabolas is
+    exact.
     """
 
-    def __init__(self, functions: Functions, scene: Scene, crowd: Crowd, planner: bool) -> None:
-        self.functions, self.scene, self.crowd, self.planner = functions, scene, crowd, planner
-        self.mesh, self.forms = scene.mesh, functions.forms
+    def __init__(
+        self,
+        functions: ModelFunctions,
+        mean_field: MeanField,
+        population: Population,
+        planner: bool,
+    ) -> None:
+        self.functions, self.mean_field, self.population, self.planner = (
+            functions,
+            mean_field,
+            population,
+            planner,
+        )
+        self.mesh, self.forms = mean_field.mesh, functions.forms
         self.names = [name for name in self.forms if name in (COST, EXIT, *DYNAMICS)]
-        self.loads = crowd.loads | {COST: crowd.mass[None]} if planner else {}
-        self.loads = {name: load for name, load in self.loads.items() if self.forms[name].interacts}
-        self.exact = all(self.forms[name].degree < 3 for name in self.names)
+        self.adjoints = population.adjoints | {COST: population.mass[None]} if planner else {}
+        self.adjoints = {
+            name: adjoint for name, adjoint in self.adjoints.items() if self.forms[name].uses_law
+        }
+        self.is_quadratic = all(self.forms[name].degree < 3 for name in self.names)
         self.limits = control_limits(functions)
         self.offset: Array | float = 0.0
-        # A control that is only tried, and makes a rate negative, is then passed over.
+        # If this is set, a trial control that makes a switching rate negative gets a Hamiltonian of
+        # NaN and is passed over. Otherwise it raises an error.
         self.allows_negative_rates = False
+        # These are the functions as they were last evaluated, and the last parabolas with their
+        # centre.
         self.latest: CoefficientRows = {}
         self.fit: tuple[Array, dict[str, Parabola]] | None = None
 
     @cached_property
     def _own(self) -> dict[str, tuple[Array, Array | float]]:
+        """Each function's rows and externality at the population's own control."""
         evaluate = self.functions.evaluate
-        return {name: evaluate(name, self.scene, None, self.loads.get(name)) for name in self.names}
+        return {
+            name: evaluate(name, self.mean_field, None, self.adjoints.get(name))
+            for name in self.names
+        }
 
     def _function(self, name: str, a: Array | None) -> Array:
-        """Its rows, and a last one for its externality."""
+        """Return the named function's rows at the controls a, and its externality as a last row.
+
+        None stands for the population's control. The exit cost is kept only on absorbing walls, and
+        every other function only off them.
+        """
         if a is None or not self.forms[name].degree:
-            rows, external = self._own[name]
-        elif self.forms[name].coupled:
-            rows, external = self.functions.evaluate(name, self.scene, a, self.loads.get(name))
+            rows, externality = self._own[name]
+        elif self.forms[name].uses_control_law:
+            rows, externality = self.functions.evaluate(
+                name, self.mean_field, a, self.adjoints.get(name)
+            )
         else:
-            rows = self.functions.evaluate(name, self.scene, a)[0]
-            external = self._own[name][1] if name in self.loads else 0.0
+            rows = self.functions.evaluate(name, self.mean_field, a)[0]
+            externality = self._own[name][1] if name in self.adjoints else 0.0
         rows = np.where(self.mesh.alive != (name == EXIT), rows, 0.0)
-        return np.concatenate([rows, external + np.zeros_like(rows[:1])])
+        return np.concatenate([rows, externality + np.zeros_like(rows[:1])])
 
     def rows(self, a: Array | None = None) -> CoefficientRows:
-        """At the controls a, or at the crowd's own."""
-        if a is not None and self.exact:
+        """Return the coefficients at the controls a, or at the population's own if a is None."""
+        if a is not None and self.is_quadratic:
             centre, parabolas = self._parabolas(a, {})
             return self._gathered({name: part.at(a - centre) for name, part in parabolas.items()})
         self.latest = {name: self._function(name, a) for name in self.names}
         return self._gathered(self.latest)
 
     def _gathered(self, functions: CoefficientRows) -> CoefficientRows:
-        """All the externalities go into the running cost's last row."""
-        external = sum((rows[-1] for rows in functions.values()), self.offset)
-        costs = np.stack([functions[COST][0], external])
+        """Move the externality of every function into the second row of the running cost."""
+        externality = sum((rows[-1] for rows in functions.values()), self.offset)
+        costs = np.stack([functions[COST][0], externality])
         return {name: rows[:-1] for name, rows in functions.items()} | {COST: costs}
 
-    def potential(self, a: Array) -> Array:
-        if not self.forms[COST].interacts:
-            return np.zeros_like(self.crowd.mass)
-        return self._function(COST, None if a is self.crowd.control else a).sum(0)
+    def cost_field(self, a: Array) -> Array:
+        """Return the running cost plus its externality at the controls a, as [steps, nodes].
+
+        It is zero if the running cost does not depend on the law.
+        """
+        if not self.forms[COST].uses_law:
+            return np.zeros_like(self.population.mass)
+        return self._function(COST, None if a is self.population.control else a).sum(0)
 
     def not_finite(self, rows: CoefficientRows) -> SolveError:
-        """Return an error that names the first function that is not finite, and a place."""
-        what, cure = f"{FINAL} is not finite on the grid", "Give a wall within its domain"
-        if FINAL in self.forms:
-            rows = rows | {FINAL: self.final(self.functions.problem.T)[:1, None]}
+        """Return an error that names a function that is not finite, and a place where it is not."""
+        what, advice = f"{TERMINAL} is not finite on the grid", "Give a wall within its domain"
+        if TERMINAL in self.forms:
+            rows = rows | {TERMINAL: self.terminal_costs(self.functions.problem.T)[:1, None]}
         walls = np.zeros(self.mesh.size, bool)
         for axis, kind in product(self.mesh.moving, ("reflect", "constrain", "absorb")):
             walls |= self.mesh.spread(axis, axis.at(kind)) != 0
@@ -113,26 +172,32 @@ class Hamiltonian:
             wrong = ~np.isfinite(values).all((0, 1))
             for place in self.mesh.points[wrong][:1]:
                 what = f"{name} is not finite on the grid, as at x = {place.round(4).tolist()}"
-                cure = "Give a wall, control_bounds or an x0 within its domain"
+                advice = "Give a wall, control_bounds or an x0 within its domain"
                 if walls[wrong].all():
-                    cure = (
+                    advice = (
                         "That place is on a wall: move the wall a little inwards, or make the "
                         "function finite there"
                     )
-        return SolveError(f"{what}. {cure}")
+        return SolveError(f"{what}. {advice}")
 
-    def final(self, time: float) -> Array:
-        """[2, nodes]: the terminal cost, and its externality."""
-        scene = self.scene.at_the_end(time, self.crowd.final)
-        mass = scene.mass
-        load = (
-            (mass * self.mesh.alive)[None] if self.planner and self.forms[FINAL].interacts else None
+    def terminal_costs(self, time: float) -> Array:
+        """Return the terminal cost and its externality under the final law, as [2, nodes]."""
+        mean_field = self.mean_field.at_the_end(time, self.population.final)
+        mass = mean_field.mass
+        adjoint = (
+            (mass * self.mesh.alive)[None]
+            if self.planner and self.forms[TERMINAL].uses_law
+            else None
         )
-        rows, external = self.functions.evaluate(FINAL, scene, None, load)
-        return np.concatenate([np.where(self.mesh.alive, rows[0], 0.0), external + 0 * mass])
+        rows, externality = self.functions.evaluate(TERMINAL, mean_field, None, adjoint)
+        return np.concatenate([np.where(self.mesh.alive, rows[0], 0.0), externality + 0 * mass])
 
     def rates(self, rows: CoefficientRows) -> Array:
-        """[moves, steps, nodes]."""
+        """Return the rates [moves, steps, nodes] of the jumps to `mesh.targets`.
+
+        They come from the drift and the diffusion, with upwinding, and from the regimes' switching
+        rates.
+        """
         mesh, moves = self.mesh, []
         for n, stencil in enumerate(mesh.stencils):
             b = rows["drift"][n]
@@ -156,47 +221,68 @@ class Hamiltonian:
                 elif rate.min() < -1e-9 * abs(rate).max():
                     reason = f"gives a negative rate, {rate.min():.3g}, to the value {place:g}"
                     raise blame.fault(self.functions.problem, "switching_rates", reason)
-                moves.append(np.broadcast_to(rate, self.scene.mass.shape))
-        return np.array(moves).reshape(-1, *self.scene.mass.shape)
+                moves.append(np.broadcast_to(rate, self.mean_field.mass.shape))
+        return np.array(moves).reshape(-1, *self.mean_field.mass.shape)
 
     def costs(self, rows: CoefficientRows, rates: Array) -> Array:
-        """[2, steps, nodes]: the running cost with that of being absorbed, and the externality."""
+        """Return the particle's own cost rate and its externality, as [2, steps, nodes].
+
+        The own cost includes the exit cost times the rate of jumping onto an absorbing wall.
+        """
         if EXIT not in rows:
             return rows[COST]
-        leaving = (rates * _read(self.mesh, rows[EXIT][0])).sum(0)
+        leaving = (rates * _at_targets(self.mesh, rows[EXIT][0])).sum(0)
         return np.stack([rows[COST][0] + leaving, rows[COST][1]])
 
-    def gains(self, rows: CoefficientRows, value: Array) -> Array:
-        """[moves, steps, nodes]: the change of the value with each move."""
+    def increments(self, rows: CoefficientRows, value: Array) -> Array:
+        """Return v(target) - v(node) for each move, as [moves, steps, nodes].
+
+        On an absorbing wall, the exit cost is added to the `value` [steps, nodes].
+        """
         value = value + rows[EXIT][0] if EXIT in rows else value
-        return _read(self.mesh, value) - value
+        return _at_targets(self.mesh, value) - value
 
-    def height(self, rows: CoefficientRows, gains: Array) -> Array:
-        return rows[COST].sum(0) + (self.rates(rows) * gains).sum(0)
+    def evaluate(self, rows: CoefficientRows, increments: Array) -> Array:
+        """Return H = costs + sum over moves of rate * increment, as [steps, nodes]."""
+        return rows[COST].sum(0) + (self.rates(rows) * increments).sum(0)
 
-    def breach(self, rows: CoefficientRows) -> Array | float:
-        """The drift and the noise through a constraint."""
+    def violation(self, rows: CoefficientRows) -> Array | float:
+        """Return how far the coefficients violate the state constraints, as [steps, nodes].
+
+        This is the outward drift plus the diffusion, on constraining walls and on the edges of the
+        box. It is zero where the control is admissible.
+        """
         return sum(
             (rows["drift"][n] * stencil.outward).clip(0)
             + rows["volatility"][n] * abs(stencil.outward)
             for n, stencil in enumerate(self.mesh.stencils)
         )
 
-    def sizes(self, a: Array) -> Array:
-        """Of each control: its own, and a little of the crowd's usual one."""
-        usual = (abs(self.crowd.control) * self.crowd.mass).sum(2).mean(1)[:, None, None]
-        # A parabola is the same at any distance, and rounding would hide it at a tiny one.
-        return abs(a) + (usual.clip(1) if self.exact else np.where(usual > 0, usual, 1.0))
+    def control_scales(self, a: Array) -> Array:
+        """Return the scale for steps from the controls a: |a| plus the population's mean of it."""
+        usual = (abs(self.population.control) * self.population.mass).sum(2).mean(1)[:, None, None]
+        # A quadratic can be fitted over any distance, but rounding would spoil the fit over a tiny
+        # one.
+        return abs(a) + (usual.clip(1) if self.is_quadratic else np.where(usual > 0, usual, 1.0))
 
     def _parabolas(self, a: Array, known: CoefficientRows) -> tuple[Array, dict[str, Parabola]]:
-        """Their centre, and themselves. `known` has the functions at a."""
-        if self.fit and self.exact:
+        """Fit each function by a parabola in the control, and return the centre and the fits.
+
+        The centre is a, unless an exact fit already exists. `known` has the functions at a, or is
+        empty. The probes lie on both sides of a, or on one side next to a bound.
+        """
+        if self.fit and self.is_quadratic:
             return self.fit
         (low, high), parabolas = self.limits, {}
-        near = (self.sizes(a) * (1 if self.exact else NEAR)).clip(None, (high - low) / 3 + 1e-300)
-        up, down = a + near <= high, a - near >= low
+        distance = (self.control_scales(a) * (1 if self.is_quadratic else PROBE_DISTANCE)).clip(
+            None, (high - low) / 3 + 1e-300
+        )
+        up, down = a + distance <= high, a - distance >= low
         probes = np.stack(
-            [np.where(up, near, -near), np.where(up & down, -near, np.where(up, 2, -2) * near)]
+            [
+                np.where(up, distance, -distance),
+                np.where(up & down, -distance, np.where(up, 2, -2) * distance),
+            ]
         )
         for name in self.names:
             function = partial(self._function, name)
@@ -205,58 +291,85 @@ class Hamiltonian:
         self.fit = a, parabolas
         return self.fit
 
-    def effort(self, a: Array) -> Array:
-        """Return a^2 f'' / 2 [steps, nodes], for the running cost f of the latest parabolas."""
-        curves = self.fit[1][COST].curves if self.fit else {}
-        terms = (abs(curve[0]) * a[i] ** 2 for (i, j), curve in curves.items() if i == j)
+    def control_cost(self, a: Array) -> Array:
+        """Return the quadratic part of the running cost f, as [steps, nodes].
+
+        This is sum_i |d^2 f / da_i^2| a_i^2 / 2 by the latest parabolas, or 0 before any fit.
+        """
+        quadratic = self.fit[1][COST].quadratic if self.fit else {}
+        terms = (abs(curve[0]) * a[i] ** 2 for (i, j), curve in quadratic.items() if i == j)
         return np.nan_to_num(sum(terms, 0 * a[0]), posinf=0)
 
-    def pieces(self, parabolas: dict[str, Parabola], gains: Array) -> tuple[Parabola, list[Motion]]:
-        """The terms that are smooth in the control, and those of each moving axis."""
-        mesh, motions = self.mesh, []
+    def decomposed(
+        self, parabolas: dict[str, Parabola], increments: Array
+    ) -> tuple[Parabola, list[AxisTerms]]:
+        """Split the Hamiltonian into one smooth parabola in the control, and each axis's terms.
+
+        The parabola has the costs, the switching between regimes and the mixed derivative. The
+        drift and diffusion of each moving axis stay apart, because upwinding gives them kinks.
+        """
+        mesh, axis_terms = self.mesh, []
         cost = parabolas[COST].mapped(lambda rows: rows.sum(0))
         for name in (name for name in self.names if name in DYNAMICS):
-            factors = self.factors(name, gains)
-            if factors or (name in self.loads and self.forms[name].coupled):
+            factors = self.linear_coefficients(name, increments)
+            if factors or (name in self.adjoints and self.forms[name].uses_control_law):
                 cost = cost.plus(parabolas[name].mapped(partial(_summed, factors)))
         for n, stencil in enumerate(mesh.stencils):
             first, second = (
-                (weights[:, None] * gains[2 * n : 2 * n + 2]).sum(0) for weights in stencil[:2]
+                (weights[:, None] * increments[2 * n : 2 * n + 2]).sum(0) for weights in stencil[:2]
             )
             drift, diffusion = (parabolas[name].row(n) for name in ("drift", "volatility"))
-            motions.append(Motion(drift, diffusion, first, second, stencil))
-        return cost, motions
+            axis_terms.append(AxisTerms(drift, diffusion, first, second, stencil))
+        return cost, axis_terms
 
-    def factors(self, name: str, gains: Array) -> dict[int, Array]:
-        """The Hamiltonian's derivative in those rows that it is linear in."""
+    def linear_coefficients(self, name: str, increments: Array) -> dict[int, Array]:
+        """Return dH / d(row), by row number, for the rows of a function in which H is linear.
+
+        These are the off-diagonal entry of the diffusion, and all the switching rates.
+        """
         mesh = self.mesh
         if name == "volatility" and mesh.correlated:
-            return {2: (mesh.corners[:, None] * gains[4:8]).sum(0)}
+            return {2: (mesh.corners[:, None] * increments[4:8]).sum(0)}
         chosen = [
             getattr(axis.coordinate, "rates", None) is None
             for axis in mesh.regimes
             for _ in axis.nodes
         ]
-        return dict(enumerate(gains[-len(chosen) :][chosen])) if name == "switching_rates" else {}
+        return (
+            dict(enumerate(increments[-len(chosen) :][chosen])) if name == "switching_rates" else {}
+        )
 
     def improved(
-        self, a: Array, rows: CoefficientRows, gains: Array
+        self, a: Array, rows: CoefficientRows, increments: Array
     ) -> tuple[Array, CoefficientRows]:
-        """A step of policy iteration from the controls a, whose `rows` were the last to be made."""
-        centre, parabolas = self._parabolas(a, {} if self.exact else self.latest)
-        reach, (low, high) = self.sizes(a) * (FAR if self.exact else REACH), self.limits
-        box = (np.maximum(a - reach, low) - centre, np.minimum(a + reach, high) - centre)
-        better = (centre + minimum(*self.pieces(parabolas, gains), a - centre, *box)).clip(
-            low, high
+        """Take one step of policy improvement from a, and return the new controls and rows.
+
+        The step minimises the parabolas within the control's bounds and a trust region. If the
+        parabolas are not exact, it is shortened wherever it neither lowers H nor reduces the
+        violation of a constraint.
+
+        `rows` must be the result of the latest call of `rows`, and for the controls a, because the
+        fit reuses that evaluation.
+        """
+        centre, parabolas = self._parabolas(a, {} if self.is_quadratic else self.latest)
+        reach, (low, high) = (
+            self.control_scales(a) * (QUADRATIC_STEP_LIMIT if self.is_quadratic else STEP_LIMIT),
+            self.limits,
         )
+        box = (np.maximum(a - reach, low) - centre, np.minimum(a + reach, high) - centre)
+        better = (
+            centre + minimise_hamiltonian(*self.decomposed(parabolas, increments), a - centre, *box)
+        ).clip(low, high)
         found = self.rows(better)
-        if self.exact:
+        if self.is_quadratic:
             return better, found
-        height, breach = self.height(rows, gains), self.breach(rows)
+        H, violation = self.evaluate(rows, increments), self.violation(rows)
         for tries in reversed(range(BACKTRACKS + 1)):
-            margin = 1e-11 * (abs(height) + abs(rows[COST][0]))
-            lower = self.height(found, gains) <= height + margin
-            worse = ~(lower | (self.breach(found) < breach * (1 - 1e-6) - 1e-9 * abs(a).sum(0)))
+            margin = 1e-11 * (abs(H) + abs(rows[COST][0]))
+            lower = self.evaluate(found, increments) <= H + margin
+            worse = ~(
+                lower | (self.violation(found) < violation * (1 - 1e-6) - 1e-9 * abs(a).sum(0))
+            )
             if not worse.any():
                 break
             better = np.where(worse, a + (better - a) / 3 * bool(tries), better)
@@ -264,57 +377,73 @@ class Hamiltonian:
         return better, found
 
     def best_of(
-        self, a: Array, rows: CoefficientRows, gains: Array, others: Iterable[Array]
+        self, a: Array, rows: CoefficientRows, increments: Array, others: Iterable[Array]
     ) -> tuple[Array, CoefficientRows]:
-        """Return at each node the best of the controls a and the `others`, and its rows."""
-        best, lowest, allowed = a, self.height(rows, gains), self.breach(rows)
+        """Return at each node the control with the lowest H among a and `others`, and its rows.
+
+        No control is taken that violates a state constraint more than a does.
+        """
+        best, lowest, allowed = a, self.evaluate(rows, increments), self.violation(rows)
         for tried in others:
             if (tried != a).any():
-                height = self.height(found := self.rows(tried), gains)
-                better = (height < lowest) & np.isfinite(height) & (self.breach(found) <= allowed)
-                best, lowest = np.where(better, tried, best), np.where(better, height, lowest)
+                level = self.evaluate(found := self.rows(tried), increments)
+                better = (level < lowest) & np.isfinite(level) & (self.violation(found) <= allowed)
+                best, lowest = np.where(better, tried, best), np.where(better, level, lowest)
         return best, self.rows(best)
 
-    def leaps(self, a: Array, value: Array) -> Iterator[Array]:
-        """Yield distant controls: beyond a ridge, or on a kink or a jump at zero."""
-        (low, high), size = self.limits, self.sizes(a)
+    def distant_controls(self, a: Array, value: Array) -> Iterator[Array]:
+        """Yield trial controls that a local step from a would not reach.
+
+        One component at a time is set to zero, where a cost may have a kink or a jump, moved by a
+        long step, or set to a bound. If H has several local minima, the model's own minimiser and
+        the controls of other nodes follow.
+        """
+        (low, high), size = self.limits, self.control_scales(a)
         others = [
             0 * a,
-            *(a + share * size for share in LEAPS),
+            *(a + share * size for share in DISTANT_STEPS),
             *(np.where(np.isfinite(end), end, a) for end in self.limits),
         ]
         for unit, other in product(np.eye(len(a), dtype=bool)[..., None, None], others):
             yield np.where(unit, other.clip(low, high), a)
-        if self.functions.has_wells:
-            yield from self.minimisers(value)
-            yield from (other for stride in STRIDES for other in self.neighbours(a, stride))
+        if self.functions.has_local_minima:
+            yield from self.model_minimiser(value)
+            yield from (
+                other for stride in STRIDES for other in self.neighbouring_controls(a, stride)
+            )
 
-    def neighbours(self, a: Array, stride: int) -> Iterator[Array]:
-        """Yield the controls that are used so many nodes or steps away, in each direction."""
+    def neighbouring_controls(self, a: Array, stride: int) -> Iterator[Array]:
+        """Yield the controls that are used `stride` nodes or steps away, in each direction."""
         table = a.reshape(*a.shape[:2], *self.mesh.shape)
         for axis, shift in product(range(1, table.ndim), (stride, -stride)):
             if stride < table.shape[axis]:
                 yield np.roll(table, shift, axis).reshape(a.shape)
 
-    def minimisers(self, value: Array) -> Iterator[Array]:
-        """Yield the control of the model's own `minimiser`, if it has one."""
+    def model_minimiser(self, value: Array) -> Iterator[Array]:
+        """Yield the control of the model's own `minimiser`, or nothing if it defines none.
+
+        The minimiser gets the finite-difference gradient of the `value`, and the diagonal of its
+        Hessian. Where it gives no finite control, the population's is used.
+        """
         problem, mesh = self.functions.problem, self.mesh
         if type(problem).minimiser is ControlProblem.minimiser:
             return
-        gains, derivatives = (
-            _read(mesh, value) - value,
+        increments, derivatives = (
+            _at_targets(mesh, value) - value,
             np.zeros((1 + mesh.d, mesh.d, *value.shape)),
         )
         for n, (axis, stencil) in enumerate(zip(mesh.moving, mesh.stencils, strict=True)):
             for row, weights in ((0, stencil.drift), (1 + axis.index, stencil.diffusion)):
-                derivatives[row, axis.index] = (weights[:, None] * gains[2 * n : 2 * n + 2]).sum(0)
-        scene = self.scene._replace(control=derivatives.reshape(-1, *value.shape))
-        known = self.functions.evaluate("minimiser", scene)[0].clip(*self.limits)
-        yield np.where(np.isfinite(known), known, self.crowd.control)
+                derivatives[row, axis.index] = (
+                    weights[:, None] * increments[2 * n : 2 * n + 2]
+                ).sum(0)
+        mean_field = self.mean_field._replace(control=derivatives.reshape(-1, *value.shape))
+        known = self.functions.evaluate("minimiser", mean_field)[0].clip(*self.limits)
+        yield np.where(np.isfinite(known), known, self.population.control)
 
 
-def control_limits(functions: Functions) -> tuple[Array, Array]:
-    """[size, 1, 1] each."""
+def control_limits(functions: ModelFunctions) -> tuple[Array, Array]:
+    """Return the lower and upper bounds of the control, each as [control_size, 1, 1]."""
     problem = functions.problem
     bounds = problem.control_bounds() or (-np.inf, np.inf)
     low, high = (np.broadcast_to(np.array(b, float), problem.control_size) for b in bounds)
@@ -322,9 +451,10 @@ def control_limits(functions: Functions) -> tuple[Array, Array]:
 
 
 def _summed(factors: dict[int, Array], rows: Array) -> Array:
+    """Return the sum of factors[n] * rows[n], plus the externality in the last row."""
     return sum((factor * rows[n] for n, factor in factors.items()), rows[-1])
 
 
-def _read(mesh: Mesh, values: Array) -> Array:
-    """[moves, steps, nodes]: at each move's target."""
+def _at_targets(mesh: Mesh, values: Array) -> Array:
+    """Return `values` [steps, nodes] at the target of each move, as [moves, steps, nodes]."""
     return values[:, mesh.targets].swapaxes(0, 1)

@@ -1,4 +1,8 @@
-"""A problem's limit on any one mesh: over its horizon, at rest, or on its way to rest."""
+"""This module solves a problem's mean-field limit on one given mesh.
+
+There are three cases: a finite horizon, a stationary state, and a transition from the initial law
+to the stationary state over an infinite horizon.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,105 +14,131 @@ import numpy as np
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.events import Step
 from meanfield_cli.numerics.journal import Journal
-from meanfield_cli.solvers.grid.chain import Stationary, Steps
-from meanfield_cli.solvers.grid.flows import MeshFlow, MeshProblem
-from meanfield_cli.solvers.grid.functions import Functions
-from meanfield_cli.solvers.grid.hamiltonian import Crowd, control_limits
-from meanfield_cli.solvers.grid.layout import times_between, times_from
+from meanfield_cli.solvers.grid.averaging import set_averaging
+from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
+from meanfield_cli.solvers.grid.chain import StationarySteps, TimeSteps
+from meanfield_cli.solvers.grid.functions import ModelFunctions
+from meanfield_cli.solvers.grid.grading import times_between, transition_times
+from meanfield_cli.solvers.grid.hamiltonian import Population, control_limits
+from meanfield_cli.solvers.grid.initial_law import InitialLaw
 from meanfield_cli.solvers.grid.memory import mesh_memory
-from meanfield_cli.solvers.grid.mesh import Mesh, at_times
-from meanfield_cli.solvers.grid.prices import Clearing, cleared
-from meanfield_cli.solvers.grid.roughness import set_averaging
-from meanfield_cli.solvers.grid.start import InitialLaw
+from meanfield_cli.solvers.grid.mesh import Mesh, interpolate_in_time
+from meanfield_cli.solvers.grid.prices import Clearing, clear_markets
 
 
 class Guess(NamedTuple):
-    """A crowd and its prices at some `times`."""
+    """A starting point for a solve: a population on a `mesh`, and its `prices`, at some `times`."""
 
     mesh: Mesh
     times: Array
-    crowd: Crowd
+    population: Population
     prices: Array
 
-    def on(self, stage: MeshProblem) -> tuple[Crowd, Array]:
-        wanted = self.times[-1:] if stage.is_stationary else stage.steps.middles
+    def interpolated_to(self, discrete: DiscreteProblem) -> tuple[Population, Array]:
+        """Return the population and the prices on that problem's mesh and time steps.
+
+        A stationary problem takes those of the last time.
+        """
+        wanted = self.times[-1:] if discrete.is_stationary else discrete.steps.middles
 
         def moved(values: Array, is_mass: bool = True) -> Array:
-            rows = at_times(wanted, self.times, np.moveaxis(values, -2, 0))
-            return stage.mesh.transferred(self.mesh, np.moveaxis(rows, 0, -2), is_mass)
+            rows = interpolate_in_time(wanted, self.times, np.moveaxis(values, -2, 0))
+            return discrete.mesh.transferred(self.mesh, np.moveaxis(rows, 0, -2), is_mass)
 
-        mass, final, control, loads, _ = self.crowd
-        final = stage.mesh.transferred(self.mesh, final, True)
-        control = moved(control, False).clip(*control_limits(stage.functions))
-        loads = {name: moved(load) for name, load in loads.items()}
-        return Crowd(moved(mass), final, control, loads), at_times(wanted, self.times, self.prices)
+        mass, final, control, adjoints, _ = self.population
+        final = discrete.mesh.transferred(self.mesh, final, True)
+        control = moved(control, False).clip(*control_limits(discrete.functions))
+        adjoints = {name: moved(adjoint) for name, adjoint in adjoints.items()}
+        return Population(moved(mass), final, control, adjoints), interpolate_in_time(
+            wanted, self.times, self.prices
+        )
 
 
 class MeshSolve(NamedTuple):
-    """`rest` is the stationary state that a transition leads to."""
+    """The result of a solve on one mesh.
 
-    stage: MeshProblem
+    It holds the `discrete` problem, the last `flow` of the fixed-point iteration, and the errors of
+    market `clearing`. For a transition, `stationary` is the solve of the stationary state that it
+    leads to.
+    """
+
+    discrete: DiscreteProblem
     flow: MeshFlow
     clearing: Clearing
-    rest: "MeshSolve | None" = None
+    stationary: "MeshSolve | None" = None
 
     @property
     def clears(self) -> bool:
+        """Whether prices were found that clear the markets. This is true if there are none."""
         return self.clearing.price_error < math.inf
 
     @property
     def guess(self) -> Guess:
-        # Where the law enters the dynamics, what it causes may be far off although it is not.
+        """This solution, as the starting point for another solve."""
+        # If the law enters the dynamics, the induced distribution may be far from the fixed point
+        # even when the assumed one is near it. The assumed one is then the better start.
         flow = self.flow
-        crowd = (
-            flow.faced._replace(control=flow.caused.control) if flow.caused.loads else flow.caused
+        population = (
+            flow.assumed._replace(control=flow.induced.control)
+            if flow.induced.adjoints
+            else flow.induced
         )
-        return Guess(self.stage.mesh, self.stage.steps.middles, crowd, flow.prices)
+        return Guess(self.discrete.mesh, self.discrete.steps.middles, population, flow.prices)
 
     @property
-    def valued(self) -> "MeshSolve":
-        """A long-run cost does not depend on the start."""
-        return self.rest if self.rest and not self.stage.steps.discount else self
+    def for_value(self) -> "MeshSolve":
+        """The solve whose cost is the problem's value.
+
+        For a transition without a discount this is the stationary solve, because a long-run mean
+        cost does not depend on the initial law. Otherwise it is this solve.
+        """
+        return self.stationary if self.stationary and not self.discrete.steps.discount else self
 
     @property
     def parts(self) -> list["MeshSolve"]:
-        return [self, self.rest] if self.rest else [self]
+        """This solve, followed by its stationary state if it is a transition."""
+        return [self, self.stationary] if self.stationary else [self]
 
     @property
     def laws(self) -> Array:
-        """[count, nodes]: all that it passes through."""
+        """All the laws that the solution passes through, as [count, nodes]."""
         laws = [
-            law for part in self.parts for law in (*part.flow.caused.mass, part.flow.caused.final)
+            law for part in self.parts for law in (*part.flow.induced.mass, part.flow.induced.final)
         ]
         return np.array(
-            laws if self.stage.functions.problem.starts_stationary else [*laws, self.stage.start]
+            laws
+            if self.discrete.functions.problem.starts_stationary
+            else [*laws, self.discrete.start]
         )
 
-    def lean(self) -> "MeshSolve":
-        """Without its factorisations, which hold most of the memory."""
+    def without_factorisations(self) -> "MeshSolve":
+        """Return a copy without the Markov chains, whose LU factors hold most of the memory."""
         return self._replace(
-            flow=self.flow._replace(chain=None), rest=self.rest and self.rest.lean()
+            flow=self.flow._replace(chain=None),
+            stationary=self.stationary and self.stationary.without_factorisations(),
         )
 
 
 @dataclass
-class Limit:
-    """A problem that starts from the `initial` law.
+class MeanFieldLimit:
+    """The problem at N = infinity, with everything about it that does not depend on the mesh.
 
-    `knots` run from t0 to the end, or to where a transition is cut off, through the times at which
-    a coefficient changes abruptly. A law that `gathers` at points needs monotone steps. No mesh may
-    need more than the `memory`, in bytes.
+    It starts from the `initial` law, and is solved for a `planner` or else as a game. `knots` are
+    t0, the times at which a coefficient changes abruptly, and the end. For a transition, the end is
+    the time at which it is cut off. `concentrates` says that the law may form point masses, which
+    needs monotone time steps. No mesh may need more than the `memory`, in bytes.
     """
 
-    functions: Functions
+    functions: ModelFunctions
     initial: InitialLaw
     planner: bool
     knots: list[float]
-    gathers: bool
+    concentrates: bool
     memory: float = math.inf
 
     @property
     def has_transition(self) -> bool:
+        """Whether the horizon is infinite and the initial law is not the stationary one."""
         problem = self.functions.problem
         return math.inf == problem.T and not problem.starts_stationary
 
@@ -121,22 +151,25 @@ class Limit:
                 f"{needed / 1e9:.1f} GB, and there are {self.memory / 1e9:.1f} GB"
             )
 
-    def _timing(self, steps: int) -> Steps:
+    def _time_steps(self, steps: int) -> TimeSteps:
+        """Return the time scheme with that many `steps`, or the stationary one for zero."""
         problem, (first, *_, last) = self.functions.problem, self.knots
         if not steps:
-            return Stationary(problem.t0, problem.discount)
+            return StationarySteps(problem.t0, problem.discount)
         if self.has_transition:
-            return Steps(times_from(first, last - first, steps), problem.discount, self.gathers)
-        return Steps(times_between(self.knots, steps), problem.discount, self.gathers)
+            return TimeSteps(
+                transition_times(first, last - first, steps), problem.discount, self.concentrates
+            )
+        return TimeSteps(times_between(self.knots, steps), problem.discount, self.concentrates)
 
-    def stage(self, mesh: Mesh, steps: int, journal: Journal) -> MeshProblem:
-        """Return the problem on that mesh. With no `steps`, it is the stationary one."""
+    def discretised(self, mesh: Mesh, steps: int, journal: Journal) -> DiscreteProblem:
+        """Return the problem on that mesh. With zero `steps`, it is the stationary problem."""
         start = mesh.deposit(self.initial.points, self.initial.masses)
-        return MeshProblem(
-            self.functions, mesh, self._timing(steps), start, self.planner, journal.meter
+        return DiscreteProblem(
+            self.functions, mesh, self._time_steps(steps), start, self.planner, journal.meter
         )
 
-    def solved(
+    def solve(
         self,
         mesh: Mesh,
         steps: int,
@@ -145,41 +178,51 @@ class Limit:
         journal: Journal,
         until: Callable[[MeshFlow, int], bool] = lambda flow, count: False,
     ) -> MeshSolve:
-        """From another solution or a guess, `until` a flow and the count of replies say to stop."""
+        """Solve on that mesh with that many time steps, starting from the guess or solve `near`.
+
+        The fixed-point iteration ends at the relative `tolerance`, or once `until(flow, count)` is
+        true, where `count` is the number of iterations so far.
+
+        With an infinite horizon the stationary state is solved first. A transition then takes the
+        stationary value as its terminal cost. With zero `steps` the transition is skipped.
+        """
         count = 0
 
         def watch(flow: MeshFlow) -> bool:
             nonlocal count
-            journal.listener(Step(journal.name, count, flow.miss))
+            journal.listener(Step(journal.name, count, flow.residual_norm))
             count += 1
             return until(flow, count)
 
-        def settled(stage: MeshProblem, guess: Guess) -> MeshSolve:
-            crowd, prices = guess.on(stage)
+        def solve_from(discrete: DiscreteProblem, guess: Guess) -> MeshSolve:
+            population, prices = guess.interpolated_to(discrete)
             if self.functions.rough and mesh not in self.functions.averaged:
-                set_averaging(stage, stage.scene(crowd, prices), crowd.final)
-            return MeshSolve(stage, *cleared(stage, crowd, prices, tolerance, watch))
+                set_averaging(discrete, discrete.mean_field(population, prices), population.final)
+            return MeshSolve(
+                discrete, *clear_markets(discrete, population, prices, tolerance, watch)
+            )
 
         self.require_memory(mesh, steps)
         journal.begin()
         guesses = [near] if isinstance(near, Guess) else [part.guess for part in near.parts]
         if math.inf > self.functions.problem.T:
-            return settled(self.stage(mesh, steps, journal), guesses[0])
-        rest = settled(self.stage(mesh, 0, journal), guesses[-1])
+            return solve_from(self.discretised(mesh, steps, journal), guesses[0])
+        stationary = solve_from(self.discretised(mesh, 0, journal), guesses[-1])
         if not (self.has_transition and steps):
-            return rest
-        # The cost from a nearby law, to first order.
-        value = rest.flow.value.at[0]
-        beyond = value + rest.flow.cost - value @ rest.flow.caused.final
-        stage = MeshProblem(
+            return stationary
+        # The constant is chosen so that the mean of this value under the stationary law is the
+        # stationary cost. Under a nearby law, its mean is then the cost to first order.
+        value = stationary.flow.value.at[0]
+        continuation_value = value + stationary.flow.cost - value @ stationary.flow.induced.final
+        discrete = DiscreteProblem(
             self.functions,
             mesh,
-            self._timing(steps),
-            rest.stage.start,
+            self._time_steps(steps),
+            stationary.discrete.start,
             self.planner,
             journal.meter,
-            beyond,
+            continuation_value,
         )
-        return settled(stage, guesses[0] if len(guesses[0].times) > 1 else rest.guess)._replace(
-            rest=rest
-        )
+        return solve_from(
+            discrete, guesses[0] if len(guesses[0].times) > 1 else stationary.guess
+        )._replace(stationary=stationary)

@@ -1,25 +1,28 @@
-"""The memory that a solve on one mesh needs."""
+"""This module estimates the memory that a solve on one mesh needs."""
 
 import math
 from collections.abc import Iterable
 
-from meanfield_cli.solvers.grid.functions import Form
+from meanfield_cli.solvers.grid.functions import FunctionalForm
 from meanfield_cli.solvers.grid.mesh import Mesh
 
-# Bytes for the libraries, and for each node and time step by the number of moving axes.
+# These are the bytes for the libraries, and the bytes for each node and time step on a mesh with 0,
+# 1 or 2 moving axes.
 LIBRARY_BYTES, NODE_BYTES = 750e6, (2000, 2000, 4000)
-# Each further state of the regimes adds a move to every node, and widens its factorisation.
+# Each further combination of regimes adds a move to every node, and widens the factorisation. That
+# adds these bytes for each node and time step, again by the number of moving axes.
 REGIME_BYTES = (100, 150, 600)
-# Bytes for each pair of nodes: in a model's own N x N arrays, and in a kernel of `pair_mean`.
+# These are the bytes for each pair of nodes, in a model's own N x N arrays and in a kernel of
+# `pair_mean`.
 PAIR_BYTES, KERNEL_BYTES = 100, 32
 
 
-def mesh_memory(mesh: Mesh, steps: int, forms: Iterable[Form]) -> float:
+def mesh_memory(mesh: Mesh, steps: int, forms: Iterable[FunctionalForm]) -> float:
     """Return the bytes for that mesh and that many time steps, with functions of those `forms`."""
     dimension, states = len(mesh.moving), math.prod(len(axis.nodes) for axis in mesh.regimes)
     for_a_node = NODE_BYTES[dimension] + (states - 1) * REGIME_BYTES[dimension]
     for_a_pair = max(
-        PAIR_BYTES * form.pairs * (1 + 3 * form.sized) * (1 + 3 * form.coupled)
+        PAIR_BYTES * form.pairs * (1 + 3 * form.uses_size) * (1 + 3 * form.uses_control_law)
         + KERNEL_BYTES * form.kernels
         for form in forms
     )

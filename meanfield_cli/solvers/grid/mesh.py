@@ -1,8 +1,16 @@
-"""The nodes of a Markov chain, their neighbours, and the rates between them.
+"""This module defines the mesh, the stencils of the Markov chain's generator, and interpolation.
 
-With a drift b and D = sigma^2 / 2, the rates to the two neighbours along an axis match both
-moments. Where one would be negative D is raised until it is zero, which is upwinding (Kushner and
-Dupuis, 2001). A node on a wall has half a cell and one neighbour.
+Along one axis, let b be the drift, D = sigma^2 / 2 the diffusion, and h- and h+ the gaps from a
+node to its two neighbours. The chain jumps down and up at the rates
+
+    q- = (2 D - b h+) / (h- (h- + h+)),    q+ = (2 D + b h-) / (h+ (h- + h+)),
+
+which match the mean and the variance of the motion. Where one of them would be negative, D is
+raised until that rate is zero. This is upwinding (Kushner and Dupuis, 2001).
+
+The box is the bounded domain that the mesh covers. Each end of it is either a wall, which is a
+boundary of the model's own state space, or an edge, where the mesh cuts the state space off. A node
+at an end has half a cell and one neighbour.
 """
 
 import math
@@ -19,32 +27,44 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime
 
-# The mass on this share of the nodes stands for that which an edge cuts off.
-RIM = 0.025
+# The rim of an edge is this share of the axis's nodes, nearest to that edge. The mass on the rim is
+# used to estimate the mass that the edge cuts off.
+RIM_SHARE = 0.025
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The `nodes` of x's coordinate number `index`. One that does not move is a regime or a type.
+    """The `nodes` along one coordinate, which is entry number `index` of the state x.
 
-    Where the box ends and the model does not, it constrains and reflects. Reflection alone would
-    give a particle something for nothing, such as wealth to consume.
+    An axis `moves` if particles drift or diffuse along it. The others are regimes, between which
+    particles jump, and types, which never change. A `side` is 0 for the low end and 1 for the high
+    one.
+
+    An edge of the box, where the mesh ends and the model does not, both reflects particles and
+    forbids an outward drift. Reflection alone would give a particle something for nothing, such as
+    wealth to consume.
     """
 
     index: int
     coordinate: Coordinate
     nodes: Array
     moves: bool = True
-    # A type that takes a continuum of values, and so is refined like a moving coordinate.
+    # This marks a type with a continuum of values, whose nodes are refined like those of a moving
+    # coordinate.
     is_continuous_type: bool = False
 
     @property
     def period(self) -> float:
+        """The circumference of a circle along which particles move, or 0 for any other axis."""
         circle = self.coordinate
         return circle.high - circle.low if isinstance(circle, Circle) and self.moves else 0.0
 
     def end(self, side: int) -> str:
-        """The kind of wall there, or "edge" for that of the box, or nothing."""
+        """Return the kind of boundary on that side.
+
+        This is "reflect", "constrain" or "absorb" on a wall of the model, "edge" where the box cuts
+        the state space off, and "" for a circle or an axis that does not move.
+        """
         line = self.coordinate
         if not (self.moves and isinstance(line, Line)):
             return ""
@@ -52,29 +72,37 @@ class Axis:
         return line.walls[side] if on_wall else "edge"
 
     def at(self, kind: str) -> Array:
-        """-1 at the low end and 1 at the high one, if it is of that kind."""
+        """Return the outward direction at each node [nodes] that is a boundary of that `kind`.
+
+        The entry is -1 at the low end, 1 at the high end, and 0 at all other nodes.
+        """
         signs = np.zeros(len(self.nodes))
         signs[0], signs[-1] = -(self.end(0) == kind), self.end(1) == kind
         return signs
 
     def rim(self, side: int) -> Array:
-        """Which nodes lie next to the edge of the box on that side."""
+        """Return a mask of the nodes near that end. It selects none unless the end is an edge."""
         numbers = np.arange(len(self.nodes))[:: -1 if side else 1]
-        return (numbers < RIM * len(self.nodes)) & (self.end(side) == "edge")
+        return (numbers < RIM_SHARE * len(self.nodes)) & (self.end(side) == "edge")
 
     @cached_property
     def gaps(self) -> tuple[Array, Array]:
-        """To the node below and to the one above. Beyond an end it is zero."""
+        """The distances from each node to the one below and to the one above, or 0 past an end."""
         around = self.period and self.nodes[0] + self.period - self.nodes[-1]
         gaps = np.r_[around, np.diff(self.nodes), around]
         return gaps[:-1], gaps[1:]
 
     @property
     def widths(self) -> Array:
+        """The width of each node's cell, or 1 on an axis that does not move."""
         return np.add(*self.gaps) / 2 if self.moves else np.ones(len(self.nodes))
 
     def position(self, x: Array) -> Array:
-        """Fractional numbers of nodes. Only on a circle do they pass the last one."""
+        """Return the place of each x as a fractional node index, such as 2.5 between 2 and 3.
+
+        On a circle the result may lie between the last node and the first. On any other axis it is
+        clipped to the ends. A regime gives the whole index of its nearest value.
+        """
         if self.period:
             return (x - self.nodes[0]) % self.period * (len(self.nodes) / self.period)
         order = np.argsort(self.nodes)
@@ -82,16 +110,19 @@ class Axis:
             return order[np.interp(x, self.nodes[order], np.arange(len(order))).round().astype(int)]
         return np.interp(x, self.nodes, order)
 
-    def hats(self, x: Array) -> tuple[Array, Array]:
-        """[len(x), 2] each: the nodes and the weights of linear interpolation."""
+    def linear_weights(self, x: Array) -> tuple[Array, Array]:
+        """Return the nodes and weights, each [len(x), 2], of linear interpolation at x."""
         below, share = np.divmod(self.position(x), 1)
         nodes = (below[:, None] + [0, 1]).astype(int) % len(self.nodes)
         return nodes, np.stack([1 - share, share], 1)
 
-    def bells(self, x: Array) -> tuple[Array, Array]:
-        """[len(x), 3] each: quadratic B-splines. The variance that they add does not depend on
-        where a point lies in its cell, so extrapolation removes it. Next to an end they are hats.
-        A regime has one column, for its own value.
+    def spline_weights(self, x: Array) -> tuple[Array, Array]:
+        """Return the nodes and weights, each [len(x), 3], that share a mass at x among nodes.
+
+        The weights are those of quadratic B-splines. The variance that they add does not depend on
+        where a point lies in its cell, so extrapolation in the mesh size removes it. Next to an
+        end, and for a type, the weights are linear. For a regime the arrays have one column, which
+        puts all the mass on the point's own value.
         """
         place, count = self.position(x), len(self.nodes)
         if isinstance(self.coordinate, Regime):
@@ -105,30 +136,40 @@ class Axis:
             weights = np.where(linear[:, None], hats, weights)
         return (middle[:, None] + [-1, 0, 1]).astype(int) % count, weights
 
-    def reading(self, old: "Axis") -> Any:
-        """Return the sparse matrix that interpolates a function from the old nodes."""
-        nodes, weights = old.hats(self.nodes)
+    def interpolation_from(self, old: "Axis") -> Any:
+        """Return the sparse matrix [nodes, old nodes] that interpolates a function linearly."""
+        nodes, weights = old.linear_weights(self.nodes)
         places = np.arange(len(self.nodes)).repeat(2), nodes.ravel()
         return sparse.csr_array((weights.ravel(), places), (len(self.nodes), len(old.nodes)))
 
-    def pouring(self, old: "Axis") -> Any:
-        """Return the sparse matrix that moves masses from the old nodes."""
+    def mass_transfer_from(self, old: "Axis") -> Any:
+        """Return the sparse matrix [nodes, old nodes] that moves masses from the `old` axis.
+
+        Each old node shares its mass in proportion to the new nodes' interpolation weights and cell
+        widths. The total is conserved, and mass on an absorbing wall stays there.
+        """
         takes, gives = self.widths.copy(), np.ones(len(old.nodes))
         if self.moves and not self.period:
             takes[(self.nodes < old.nodes[0]) | (self.nodes > old.nodes[-1])] = 0
         for side in (side for side in (0, 1) if old.end(side) == "absorb"):
             takes[-side] = gives[-side] = 0
-        matrix = self.reading(old) * takes[:, None] * gives
-        # An old node that no new one reads gives its mass to the two nearest.
-        matrix = matrix + old.reading(self).T * (matrix.sum(0) == 0)
+        matrix = self.interpolation_from(old) * takes[:, None] * gives
+        # An old node that has no new node in reach gives its mass to the two nearest ones.
+        matrix = matrix + old.interpolation_from(self).T * (matrix.sum(0) == 0)
         return sparse.csr_array(matrix * (1 / matrix.sum(0)))
 
 
 class MeshStencil(NamedTuple):
-    """Along one axis, the rates down and up are b `drift` + max(D, b `upwind`) `diffusion`.
+    """The finite-difference weights of the generator along one moving axis.
 
-    Each is [2, nodes], and the maximum is over both rows of `upwind`. `outward` [nodes] is the sign
-    of the drift that a constraint forbids.
+    For a drift b and a diffusion D = sigma^2 / 2, the rates of a jump down and up are
+
+        b * drift + max(D, b * upwind[0], b * upwind[1]) * diffusion.
+
+    `drift`, `diffusion` and `upwind` are [2, nodes]. The first two are the weights of the first and
+    second differences. The maximum raises D just enough that no rate is negative. `outward` [nodes]
+    is the sign of the drift that a constraining wall or an edge of the box forbids, and 0
+    elsewhere.
     """
 
     drift: Array
@@ -138,9 +179,11 @@ class MeshStencil(NamedTuple):
 
 
 class Band(NamedTuple):
-    """The nodes in a new `order`, and the new `places` of the nodes.
+    """A numbering of the nodes in which the generator is a banded matrix.
 
-    In that order, `offsets` [moves, nodes] lead to each move's target. None exceeds the `width`.
+    `order` lists the nodes in the new numbering, and `places` is its inverse permutation. `offsets`
+    [moves, nodes] has, in that numbering, the distance from each node to the target of each move.
+    `width` is the largest distance.
     """
 
     order: Array
@@ -150,8 +193,12 @@ class Band(NamedTuple):
 
 
 class Mesh:
-    """The product of the axes. `targets` [moves, nodes] lists where each node can jump to: down and
-    up along each moving axis, to four corners if the noise is `correlated`, and to each regime.
+    """The tensor product of the `axes`, for states with `d` coordinates.
+
+    Arrays over the mesh are flat, with one entry for each of its `size` nodes. Prices are
+    coordinates of the state but have no axis. A move is one of the jumps that the Markov chain can
+    make from a node, as `targets` lists them. `correlated` says that the noises of two moving axes
+    may be correlated, which needs diagonal moves.
     """
 
     def __init__(self, axes: Sequence[Axis], d: int, correlated: bool = False) -> None:
@@ -164,7 +211,7 @@ class Mesh:
 
     @cached_property
     def points(self) -> Array:
-        """[nodes, d], with zero for each price."""
+        """The state at each node, as [nodes, d]. The entries of prices are zero."""
         points = np.zeros((self.size, self.d))
         for axis in self.axes:
             points[:, axis.index] = self.spread(axis, axis.nodes)
@@ -172,47 +219,60 @@ class Mesh:
 
     @cached_property
     def volumes(self) -> Array:
+        """The volume of each node's cell. A mass divided by it is a density."""
         return np.prod([self.spread(axis, axis.widths) for axis in self.axes], 0)
 
     @cached_property
     def alive(self) -> Array:
+        """A mask of the nodes that do not lie on an absorbing wall."""
         return np.all([self.spread(axis, axis.at("absorb") == 0) for axis in self.axes], 0)
 
     @cached_property
     def rim(self) -> Array:
+        """A mask of the nodes that lie near any edge of the box."""
         return np.any([self.spread(axis, axis.rim(0) | axis.rim(1)) for axis in self.axes], 0)
 
     @property
     def constraints(self) -> list[Array]:
-        """For each moving axis: the sign of the drift that the model's own walls forbid."""
+        """For each moving axis, the sign [nodes] of the drift that a constraining wall forbids."""
         return [self.spread(axis, axis.at("constrain")) * self.alive for axis in self.moving]
 
     def with_axes(self, axes: Sequence[Axis]) -> "Mesh":
         return Mesh(axes, self.d, self.correlated)
 
     def spread(self, axis: Axis, values: Array) -> Array:
-        """From an axis's nodes to the mesh's."""
+        """Broadcast `values`, one for each node of that axis, to all the nodes of the mesh."""
         shape = [-1 if other is axis else 1 for other in self.axes]
         return np.broadcast_to(values.reshape(shape), self.shape).ravel()
 
     def marginal(self, axis: Axis, mass: Array) -> Array:
-        """[..., nodes of that axis]."""
+        """Sum `mass` [..., nodes] over all other axes, which gives [..., nodes of that axis]."""
         others = tuple(n - len(self.axes) for n, other in enumerate(self.axes) if other is not axis)
         return mass.reshape(*mass.shape[:-1], *self.shape).sum(others)
 
-    def _taking(self, axis: Axis, numbers: Array) -> Array:
+    def _node_numbers(self, axis: Axis, numbers: Array) -> Array:
+        """Return the node that each node becomes if its index i on that axis becomes numbers[i].
+
+        An index past an end wraps around on a circle, and is clipped otherwise.
+        """
         index, mode = np.arange(self.size).reshape(self.shape), "wrap" if axis.period else "clip"
         return index.take(numbers, self.axes.index(axis), mode=mode).ravel()  # type: ignore[call-overload]
 
     @cached_property
     def targets(self) -> Array:
+        """The node to which each move leads from each node, as [moves, nodes].
+
+        The moves are, in order: down and up along each moving axis, to the four diagonal neighbours
+        if the noise is correlated, and to each value of each regime. A move past an end of an axis
+        stays at that end.
+        """
         lines = [
-            [self._taking(axis, np.arange(len(axis.nodes)) + step) for step in (-1, 1)]
+            [self._node_numbers(axis, np.arange(len(axis.nodes)) + step) for step in (-1, 1)]
             for axis in self.moving
         ]
         corners = [first[second] for first, second in product(*lines)] if self.correlated else []
         regimes = [
-            self._taking(axis, np.full(len(axis.nodes), k))
+            self._node_numbers(axis, np.full(len(axis.nodes), k))
             for axis in self.regimes
             for k in range(len(axis.nodes))
         ]
@@ -221,6 +281,7 @@ class Mesh:
 
     @cached_property
     def stencils(self) -> list[MeshStencil]:
+        """The stencil of each moving axis. Its rates are zero on an absorbing wall."""
         stencils = []
         for axis in self.moving:
             below, above = (self.spread(axis, gap) for gap in axis.gaps)
@@ -236,14 +297,20 @@ class Mesh:
 
     @cached_property
     def corners(self) -> Array:
-        """[4, nodes]: the rates for each unit of sigma sigma'_12 / 2, by central differences."""
+        """The rates [4, nodes] of the diagonal moves, for each unit of (sigma sigma')_12 / 2.
+
+        They are the central difference for the mixed derivative, so two of the four are negative.
+        They are zero at the boundary.
+        """
         inner = [np.all(stencil.diffusion > 0, 0) for stencil in self.stencils]
         return np.outer([1, -1, -1, 1], inner[0] * inner[1] / (2 * self.volumes))
 
     @cached_property
     def pattern(self) -> tuple[Array, Array, Any]:
-        """The row numbers and column starts of a sparse matrix with the chain's moves, and the map
-        to its entries from a diagonal and the rates, stacked.
+        """The structure of the sparse matrix c - A, for any generator A on this mesh.
+
+        This is the row indices and the column starts of the CSC format, and a matrix that turns the
+        concatenation of the diagonal [nodes] and the flattened rates into the stored entries.
         """
         nodes = np.arange(self.size)
         columns = np.r_[nodes, self.targets.ravel()]
@@ -259,7 +326,8 @@ class Mesh:
     def band(self) -> Band:
         """The numbering of the nodes that keeps the two ends of each move close together.
 
-        Cuthill and McKee's method (1969) finds it for a circle, and for any order of the axes.
+        The reverse Cuthill-McKee ordering (Cuthill and McKee, 1969) finds a narrow band also for a
+        circle, and whatever the order of the axes.
         """
         rows, starts, _ = self.pattern
         graph = sparse.csr_matrix((np.ones(len(rows)), rows, starts), (self.size,) * 2)
@@ -269,6 +337,8 @@ class Mesh:
         return Band(order, places, offsets, int(abs(offsets).max(initial=0)))
 
     def _product(self, parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Combine each axis's nodes and weights [count, k] into those of the tensor product."""
+
         def joined(a: tuple[Array, Array], n: int) -> tuple[Array, Array]:
             nodes = a[0][:, :, None] * self.shape[n] + parts[n][0][:, None]
             weights = a[1][:, :, None] * parts[n][1][:, None]
@@ -277,19 +347,30 @@ class Mesh:
         return reduce(joined, range(1, len(parts)), parts[0])
 
     def deposit(self, points: Array, masses: Array | None = None) -> Array:
-        """Return the law on the nodes of `points` [count, d] with those `masses`, or equal ones."""
-        nodes, weights = self._product([axis.bells(points[:, axis.index]) for axis in self.axes])
+        """Return the law [nodes] of `points` [count, d] with those `masses`, or equal ones."""
+        nodes, weights = self._product(
+            [axis.spline_weights(points[:, axis.index]) for axis in self.axes]
+        )
         weights = weights if masses is None else weights * masses[:, None]
         total = np.bincount(nodes.ravel(), weights.ravel(), self.size)
         return total / total.sum()
 
-    def read(self, values: Array, points: Array) -> Array:
-        """A function [nodes, ...] at `points`. Beyond the box it is constant."""
-        nodes, weights = self._product([axis.hats(points[:, axis.index]) for axis in self.axes])
+    def interpolate(self, values: Array, points: Array) -> Array:
+        """Interpolate `values` [nodes, ...] linearly to `points` [count, d].
+
+        Beyond the box, the function keeps its value at the boundary.
+        """
+        nodes, weights = self._product(
+            [axis.linear_weights(points[:, axis.index]) for axis in self.axes]
+        )
         return np.einsum("pk,pk...->p...", weights, values[nodes])
 
     def transferred(self, old: "Mesh", values: Array, is_mass: bool = False) -> Array:
-        """[..., nodes], from the old mesh."""
+        """Return `values` [..., old nodes] on this mesh, as [..., nodes].
+
+        A function is interpolated. With `is_mass`, the values are redistributed so that their sum
+        is conserved.
+        """
         lead, values = values.shape[:-1], values.reshape(-1, *old.shape)
         for n, (axis, before) in enumerate(zip(self.axes, old.axes, strict=True), 1):
             if axis is before:
@@ -303,11 +384,11 @@ class Mesh:
 
 @lru_cache(maxsize=8)
 def _transfer(axis: Axis, old: Axis, is_mass: bool) -> Any:
-    return axis.pouring(old) if is_mass else axis.reading(old)
+    return axis.mass_transfer_from(old) if is_mass else axis.interpolation_from(old)
 
 
-def at_times(times: Array, known: Array, rows: Array) -> Array:
-    """Interpolate `rows` linearly from the `known` times, and keep them constant beyond."""
+def interpolate_in_time(times: Array, known: Array, rows: Array) -> Array:
+    """Interpolate `rows` [known, ...] linearly to the `times`, and hold them constant beyond."""
     below, share = np.divmod(np.interp(times, known, np.arange(len(known))), 1)
     first, share = below.astype(int), share.reshape(-1, *[1] * (rows.ndim - 1))
     return rows[first] * (1 - share) + rows[(first + 1).clip(0, len(known) - 1)] * share

@@ -1,4 +1,9 @@
-"""The moments and observables of a grid's solution at mesh size zero, with their errors."""
+"""This module extrapolates a solution's moments and statistics to mesh size zero, with errors.
+
+A statistic is a price or the mean of one of the model's observables. A table of moments has a row
+for each time. Its columns are the means of the coordinates and controls, then their variances or
+standard deviations, and then the statistics.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,38 +12,41 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from meanfield_cli.core.arrays import Array
+from meanfield_cli.solvers.grid.best_response import to_probabilities
 from meanfield_cli.solvers.grid.errors import edges, tail_masses
-from meanfield_cli.solvers.grid.flows import masses
 from meanfield_cli.solvers.grid.limit import MeshSolve
-from meanfield_cli.solvers.grid.mesh import at_times
-from meanfield_cli.solvers.grid.solution import GridSolution, statistics
+from meanfield_cli.solvers.grid.mesh import interpolate_in_time
+from meanfield_cli.solvers.grid.solution import GridSolution, mesh_statistics
 
 # An extrapolation takes the values on three meshes, and returns their limit and its error.
 Extrapolation = Callable[[Sequence[Array]], tuple[Array, Array]]
 
-# If a tail may change a variance by this share, the true one may well be infinite.
+# If the mass beyond the box may change a variance by this share, the true variance may be infinite,
+# and so is its error.
 HEAVY_TAIL = 0.25
-# An observable is near zero below these shares of its change under other laws: one that is shifted
-# by a standard deviation, and, for the share of a rare event, one that is spread over the box.
+# An observable counts as near zero below these shares of its change under another law. The first is
+# for a law that is shifted by a standard deviation. The second, which suits the probability of a
+# rare event, is for a law that is spread over the whole box.
 SHIFTED_SHARE, SPREAD_SHARE = 0.1, 1e-3
-# Smaller errors of an observable are rounding.
+# No observable has a scale below this, since smaller errors are rounding.
 LEAST_SCALE = 1e-11
-# The rounding error of a mean or a deviation, as a share of the mean.
+# This is the rounding error of a mean or a standard deviation, as a share of the mean.
 ROUNDING = 1e-12
 
 
 def with_moments(
     solutions: Sequence[GridSolution],
     extrapolated: Extrapolation,
-    doubt: float,
+    relative_error: float,
     statistic_errors: Array,
     perturbed: GridSolution | None,
 ) -> GridSolution:
-    """Return the last of the `solutions` on three meshes, with extrapolated moments.
+    """Return the finest of the `solutions` on three meshes, with extrapolated moments and errors.
 
-    `doubt` is the relative error from all causes but the mesh and the box. `statistic_errors` has a
-    further error for each price and observable. `perturbed` is the first solution again, with one
-    more sample in each rare regime.
+    The extrapolation is done at the coarsest mesh's times, and its correction is interpolated to
+    the finest mesh's. `relative_error` covers all causes but the mesh and the box.
+    `statistic_errors` has a further absolute error for each price and observable. `perturbed` is
+    the coarsest solution again, with one more initial sample in each rare regime.
     """
     coarse, finest = solutions[0], solutions[-1]
     columns = finest.column_count
@@ -57,8 +65,10 @@ def with_moments(
         error = widened
     if perturbed:
         error = error + abs(perturbed.raw_moments - tables[0])
-    table = finest.raw_moments + at_times(finest.instants, coarse.instants, limit - tables[-1])
-    error = at_times(finest.instants, coarse.instants, error)
+    table = finest.raw_moments + interpolate_in_time(
+        finest.instants, coarse.instants, limit - tables[-1]
+    )
+    error = interpolate_in_time(finest.instants, coarse.instants, error)
     means, variances = table[:, :columns], table[:, columns : 2 * columns].clip(0)
     others = table[:, 2 * columns :]
     sizes = [
@@ -67,8 +77,9 @@ def with_moments(
         abs(others).max(0),
     ]
     tails = _tail_errors(finest)
-    error = error + doubt * np.concatenate(sizes) + tails
+    error = error + relative_error * np.concatenate(sizes) + tails
     error[:, 2 * columns :] += statistic_errors
+    # The errors of the variances become errors of the standard deviations.
     own, deviations = error[:, columns : 2 * columns], np.sqrt(variances)
     own[:] = np.maximum(
         np.sqrt(variances + own) - deviations, deviations - np.sqrt((variances - own).clip(0))
@@ -81,6 +92,7 @@ def with_moments(
 
 
 def _resampled(solution: GridSolution, times: Array) -> Array:
+    """Return the solution's raw moments at those `times`, by monotone cubic interpolation."""
     table = solution.raw_moments
     if len(times) < 2:
         return table
@@ -88,7 +100,10 @@ def _resampled(solution: GridSolution, times: Array) -> Array:
 
 
 def _tail_errors(solution: GridSolution) -> Array:
-    """Return [times, moments] what the mass beyond the box may change, up to each time."""
+    """Return what the mass beyond the box may change in each moment, as [times, moments].
+
+    Each row has the largest change up to its time. The columns of the statistics are zero.
+    """
     mesh, laws = solution.mesh, solution.masses
     tails = sum((tail_masses(mesh, *edge, laws) for edge in edges(mesh)), 0 * laws)
     rim, rows = np.flatnonzero(mesh.rim), []
@@ -105,41 +120,50 @@ def statistic_tails(solved: MeshSolve) -> dict[tuple[int, int], Array]:
 
     An edge is given by its coordinate's index and its side, and the changes are [steps, count].
     """
-    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
-    scene = stage.scene(flow.caused, flow.prices)
-    own, changes = statistics(stage.functions, scene), {}
-    for axis, side in edges(stage.mesh):
-        mass = scene.mass + tail_masses(stage.mesh, axis, side, scene.mass)
-        other = statistics(stage.functions, scene._replace(mass=masses(mass)))
+    discrete, flow = solved.parts[-1].discrete, solved.parts[-1].flow
+    mean_field = discrete.mean_field(flow.induced, flow.prices)
+    own, changes = mesh_statistics(discrete.functions, mean_field), {}
+    for axis, side in edges(discrete.mesh):
+        mass = mean_field.mass + tail_masses(discrete.mesh, axis, side, mean_field.mass)
+        other = mesh_statistics(
+            discrete.functions, mean_field._replace(mass=to_probabilities(mass))
+        )
         changes[axis.index, side] = np.nan_to_num(abs(other - own))
     return changes
 
 
 def mesh_observable_scales(solved: MeshSolve) -> Array:
-    """Return for each price and observable the size below which it counts as near zero."""
-    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
-    mesh, mass = stage.mesh, flow.caused.mass.mean(0)
+    """Return for each price and observable the size below which it counts as near zero.
+
+    For an observable this is a share of its change when the law is shifted or spread out. For a
+    price it is a share of the distance from zero to the nearer end of its range, if that range
+    contains zero.
+    """
+    discrete, flow = solved.parts[-1].discrete, solved.parts[-1].flow
+    mesh, mass = discrete.mesh, flow.induced.mass.mean(0)
     laws = [mass, np.ones(mesh.size)]
     for axis in mesh.axes:
         gaps = mesh.points[:, axis.index] - mass @ mesh.points[:, axis.index]
         scores = (gaps / np.sqrt(mass @ gaps**2 + 1e-300)).clip(-3, 3)
         laws += [mass * np.exp(scores), mass * np.exp(-scores)]
-    changes = _under(solved, np.array(laws), step=stage.steps.count // 2)
+    changes = _statistics_under(solved, np.array(laws), step=discrete.steps.count // 2)
     changes = np.nan_to_num(abs(changes[1:] - changes[0]), posinf=0)
     # The smaller of two opposite shifts cannot change a positive quantity by more than itself.
     shifted = np.minimum(changes[1::2], changes[2::2]).max(0)
     scales = np.maximum(SHIFTED_SHARE * shifted, SPREAD_SHARE * changes[0].clip(None, 1))
-    for n, market in enumerate(stage.functions.markets.values()):
+    for n, market in enumerate(discrete.functions.markets.values()):
         scales[n] = SHIFTED_SHARE * max(min(-market.low, market.high), 0)
     return scales.clip(LEAST_SCALE)
 
 
-def _under(solved: MeshSolve, laws: Array, step: int) -> Array:
-    """Return [laws, statistics] under other laws, with the control and prices of that `step`."""
-    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
+def _statistics_under(solved: MeshSolve, laws: Array, step: int) -> Array:
+    """Return [laws, statistics] under other `laws`, with the control and prices of that `step`."""
+    discrete, flow = solved.parts[-1].discrete, solved.parts[-1].flow
     k = np.full(len(laws), step)
-    crowd = flow.caused._replace(
-        mass=laws / laws.sum(1, keepdims=True), control=flow.caused.control[:, k]
+    population = flow.induced._replace(
+        mass=laws / laws.sum(1, keepdims=True), control=flow.induced.control[:, k]
     )
-    scene = stage.scene(crowd, flow.prices[k])._replace(times=stage.steps.middles[k])
-    return statistics(stage.functions, scene)
+    mean_field = discrete.mean_field(population, flow.prices[k])._replace(
+        times=discrete.steps.middles[k]
+    )
+    return mesh_statistics(discrete.functions, mean_field)

@@ -1,4 +1,4 @@
-"""Particles that follow a grid's control."""
+"""This module supplies the coefficients for simulating particles under a grid's solved control."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -19,15 +19,24 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class MeanField(Feedback):
-    """Each particle moves alone among the solved law, so a cloud may have any size and shape."""
+class MeanFieldFeedback(Feedback):
+    """The dynamics of independent particles that each interact with the solved law.
+
+    The coefficients are interpolated from the nodes of the mesh. The simulated particles do not
+    interact with each other, so a cloud may have any size and any distribution.
+    """
 
     model: "GridSolution"
 
     def common_factors(self, x: Tensor, rng: Rng) -> int:
+        """Return 0, because a grid's problem has no common noise."""
         return 0
 
     def at(self, t: float, x: Tensor) -> Coefficients:
+        """Return the control and the coefficients at the particles x [batch, N, d].
+
+        In the state that is returned with them, the prices are the solved ones at t.
+        """
         model, named = self.model, self.problem.named_coordinates
         moving = [axis.index for axis in model.mesh.moving]
         priced = [i for i, kind in enumerate(named.values()) if isinstance(kind, Price)]
@@ -39,8 +48,8 @@ class MeanField(Feedback):
         names = ["running_cost", *["drift", "volatility"] * bool(moving)]
         names += ["switching_rates"] * bool(counts)
         rows = [model.at(t, model.controls).T, *(model.coefficients(name, t) for name in names)]
-        read = model.read(self._up_to_the_walls(np.vstack(rows)).T, x)
-        a, cost, *others = read.split([len(part) for part in rows], 2)
+        interpolated = model.interpolate(self._filled_at_absorbing_walls(np.vstack(rows)).T, x)
+        a, cost, *others = interpolated.split([len(part) for part in rows], 2)
         x, drift, sigma = x.clone(), torch.zeros_like(x), x.new_zeros(*x.shape, x.shape[2])
         x[..., priced] = x.new_tensor(model.points(t)[0, priced])
         if moving:
@@ -50,8 +59,12 @@ class MeanField(Feedback):
         rates = dict(zip(counts, jumps, strict=True))
         return Coefficients(x, a, drift, sigma, None, cost[..., 0], rates)
 
-    def _up_to_the_walls(self, rows: Array) -> Array:
-        """An absorbing node has no control, so it takes its neighbour's coefficients."""
+    def _filled_at_absorbing_walls(self, rows: Array) -> Array:
+        """Give each node on an absorbing wall its inner neighbour's entries of `rows`.
+
+        Such a node has no control of its own, and its entries would spoil the interpolation for
+        particles next to the wall.
+        """
         mesh = self.model.mesh
         for n, axis in enumerate(mesh.moving):
             side, (down, up) = mesh.spread(axis, axis.at("absorb")), mesh.targets[2 * n : 2 * n + 2]
@@ -59,11 +72,15 @@ class MeanField(Feedback):
         return rows
 
     def lump_sum(self, name: str, t: float, x: Tensor) -> Tensor:
-        return self.model.read(self.model.coefficients(name, t)[0], x)
+        """Return the named terminal or exit cost at the particles x, as [batch, N]."""
+        return self.model.interpolate(self.model.coefficients(name, t)[0], x)
 
 
 def _root(halves: Tensor) -> Tensor:
-    """A volatility [..., n, n], from the entries 11, or 11, 22 and 12, of sigma sigma' / 2."""
+    """Return a volatility matrix [..., n, n], as the symmetric square root of the covariance.
+
+    `halves` has the entries of sigma sigma' / 2: entry 11 for n = 1, and 11, 22 and 12 for n = 2.
+    """
     entries = halves[..., [[0, 2], [2, 1]]] if halves.shape[-1] > 1 else halves[..., None]
     variances, axes = eigen(2 * entries)
     return axes * variances.relu().sqrt()[..., None, :] @ axes.mT

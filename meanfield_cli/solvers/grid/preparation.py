@@ -1,4 +1,4 @@
-"""From a problem to its checked functions, its initial law and a first guess."""
+"""This module checks a problem for the grid solver, and prepares everything that a solve needs."""
 
 import numpy as np
 import torch
@@ -11,42 +11,66 @@ from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.checks.checker import check_model
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.simulation.own_step import check_own_step
-from meanfield_cli.solvers.grid.functions import Functions, Scene
-from meanfield_cli.solvers.grid.guess import PARTICLES, FirstGuess, steering
+from meanfield_cli.solvers.grid.first_guess import PARTICLES, FirstGuess, control_for_drift
+from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
 from meanfield_cli.solvers.grid.hamiltonian import control_limits
-from meanfield_cli.solvers.grid.limit import Guess, Limit
-from meanfield_cli.solvers.grid.proof import Proof
-from meanfield_cli.solvers.grid.start import initial_law
+from meanfield_cli.solvers.grid.initial_law import initial_law
+from meanfield_cli.solvers.grid.limit import Guess, MeanFieldLimit
+from meanfield_cli.solvers.grid.probing import FunctionProbe
 
-# A function that reads t is tried at so many even times, and in so many gaps between knots.
+# A function that reads t is probed at EVEN_TIMES evenly spaced times, and in about MOST_PIECES of
+# the intervals between its abrupt changes.
 EVEN_TIMES, MOST_PIECES = 3, 8
 
 
 @np.errstate(all="ignore")
 def prepared_limit(
     problem: ControlProblem, planner: bool, rng: Rng
-) -> tuple[Limit, FirstGuess, Guess]:
-    """Check the problem, refuse what a grid cannot do, and make a first guess of the solution."""
-    functions, initial = Functions(problem, strict=True), initial_law(problem, rng.child("start"))
-    _check_methods(functions.sized(PARTICLES), initial.points, planner, rng.child("methods"))
+) -> tuple[MeanFieldLimit, FirstGuess, Guess]:
+    """Check the problem, and return its limit, its first box and a first guess of the solution.
+
+    This samples the initial law, finds out what each function depends on, and raises an error for
+    anything that a grid cannot solve.
+    """
+    functions, initial = (
+        ModelFunctions(problem, strict=True),
+        initial_law(problem, rng.child("start")),
+    )
+    _check_methods(
+        functions.problem_of_size(PARTICLES), initial.points, planner, rng.child("methods")
+    )
     first = FirstGuess(functions, initial.points, rng.child("guess"))
     guess = first.guess()
-    scene = Scene(guess.mesh, guess.times, guess.prices, guess.crowd.mass, guess.crowd.control)
-    proof = Proof(functions, scene, rng.child("proof"))
-    functions.observed = proof.observable_names()
-    knots = proof.knots()
-    functions.forms = proof.forms(_probing_times(problem, knots))
+    mean_field = MeanField(
+        guess.mesh, guess.times, guess.prices, guess.population.mass, guess.population.control
+    )
+    probe = FunctionProbe(functions, mean_field, rng.child("proof"))
+    functions.observed = probe.observable_names()
+    knots = probe.knots()
+    functions.forms = probe.forms(_probing_times(problem, knots))
     if functions.markets:
-        functions.stocks = proof.stocks()
+        functions.stocks = probe.stocks()
     if planner:
-        proof.check_externalities()
+        probe.check_externalities()
     if np.any(guess.mesh.constraints):
-        # Under a constraint, the nominal control may be as bad as consuming nothing.
-        guess = guess._replace(crowd=guess.crowd._replace(control=steering(functions, scene, 0.0)))
-    return Limit(functions, initial, planner, knots, _gathers(functions, scene)), first, guess
+        # Under a state constraint, the nominal control may be as bad as consuming nothing. A
+        # control with zero drift is a safer start.
+        guess = guess._replace(
+            population=guess.population._replace(
+                control=control_for_drift(functions, mean_field, 0.0)
+            )
+        )
+    return (
+        MeanFieldLimit(
+            functions, initial, planner, knots, _law_concentrates(functions, mean_field)
+        ),
+        first,
+        guess,
+    )
 
 
 def _probing_times(problem: ControlProblem, knots: list[float]) -> list[float]:
+    """Return the times at which a function is probed: even ones, and some between the `knots`."""
     middles = np.convolve(knots, [0.5, 0.5], "valid") if len(knots) > 2 else np.zeros(0)
     # An odd stride reaches both kinds of piece in a pattern that alternates.
     return [
@@ -56,17 +80,23 @@ def _probing_times(problem: ControlProblem, knots: list[float]) -> list[float]:
 
 
 def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: Rng) -> None:
-    """Those that the grid does not call must not change the model."""
+    """Run the general checks of a model, and refuse what the grid would silently ignore.
+
+    The grid calls neither `common_volatility` nor the model's own `step`, so these must not change
+    the dynamics.
+    """
     x = torch.from_numpy(np.resize(points, (1, PARTICLES, problem.d)))
     call, common = Caller(problem, rng).call, problem.common_volatility
     loadings = (call("common_volatility", common, t, x) for t in problem.probing_times())
     if problem.controls_common_noise or any(
         loading is not None and torch.as_tensor(loading).any() for loading in loadings
     ):
-        cure = f": use scheme={SEMI_LAGRANGIAN if problem.roams_freely else GALERKIN}"
-        cure *= not problem.price_coordinates
+        advice = f": use scheme={SEMI_LAGRANGIAN if problem.roams_freely else GALERKIN}"
+        advice *= not problem.price_coordinates
         raise blame.fault(
-            problem, "common_volatility", f"makes the law random, which a grid cannot follow{cure}"
+            problem,
+            "common_volatility",
+            f"makes the law random, which a grid cannot follow{advice}",
         )
     if problem.has_own_step and not problem.roams_freely:
         raise blame.fault(
@@ -77,16 +107,16 @@ def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: R
     check_own_step(problem, rng)
 
 
-def _gathers(functions: Functions, scene: Scene) -> bool:
-    """Whether the control steers a coordinate that has no noise."""
-    if not scene.mesh.moving:
+def _law_concentrates(functions: ModelFunctions, mean_field: MeanField) -> bool:
+    """Return whether the control steers a coordinate without noise, so that atoms may form."""
+    if not mean_field.mesh.moving:
         return False
     low, high = control_limits(functions)
     pushes = [
-        functions.evaluate("drift", scene, (scene.control + s).clip(low, high))[0]
+        functions.evaluate("drift", mean_field, (mean_field.control + s).clip(low, high))[0]
         for s in (-0.1, 0.1)
     ]
-    noises = functions.evaluate("volatility", scene)[0]
+    noises = functions.evaluate("volatility", mean_field)[0]
     return any(
         (up != down).any() and not noise.any()
         for down, up, noise in zip(*pushes, noises, strict=False)

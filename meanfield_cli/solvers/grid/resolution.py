@@ -1,71 +1,87 @@
-"""How many cells and time steps each mesh of a refinement has."""
+"""This module chooses the number of cells and time steps for each mesh of a refinement."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from meanfield_cli.solvers.grid.layout import piece_weights
+from meanfield_cli.solvers.grid.grading import piece_weights
 from meanfield_cli.solvers.grid.survey import Survey
 
-# By the number of moving axes: the fewest and the most cells of the first mesh along each, the
-# same for its time steps, and its cells where there are no time steps.
+# Each of these has an entry for 0, 1 and 2 moving axes. CELLS and STEPS are the fewest and the most
+# cells along an axis, and time steps, of the first mesh. STATIONARY_CELLS are its cells for a
+# stationary problem.
 CELLS = ((0, 0), (48, 192), (20, 32))
 STEPS = ((32, 64), (16, 48), (8, 24))
 STATIONARY_CELLS = (0, 400, 48)
-# Steps for each unit of total variation that the law travels.
+# The first mesh gets this many time steps for each unit of total variation that the law travels.
 STEPS_PER_DISTANCE = (16, 6, 4)
-# The share of the mass whose drift the first mesh should resolve without upwinding.
+# The first mesh should be fine enough that this share of the mass needs no upwinding.
 RESOLVED = 0.9
-# Each knot in time adds so many steps to the first mesh, up to so many knots.
+# Each time at which a coefficient changes abruptly adds this many steps to the first mesh, up to
+# this many such times.
 STEPS_PER_KNOT, COUNTED_KNOTS = 4, 4
 
 
-class Rung(NamedTuple):
-    """`cells` along each axis, or 0 where it has its own values. The mesh size is 1 / `scale`."""
+class MeshSize(NamedTuple):
+    """The size of one mesh: its `cells` along each axis, and its time `steps`.
+
+    An axis of discrete values has 0 cells. The mesh is `scale` times as fine as the first one.
+    """
 
     cells: tuple[int, ...]
     steps: int
     scale: float
 
 
-class Ladder:
-    """Space and time are refined together. Typed `nodes` and `steps` are the finest mesh's."""
+class RefinementSchedule:
+    """The sequence of ever finer meshes, in which space and time are refined together.
+
+    The first mesh is sized from the survey's coarse solution: its cells from the cell Peclet number
+    |b| h / (2 D), and its time steps from how far the law moves. If the user has set `nodes` or
+    `steps`, they are those of the finest mesh of every round.
+    """
 
     def __init__(self, survey: Survey, nodes: int | None, steps: int | None) -> None:
-        self.nodes, self.typed_steps = nodes, steps
-        stage, flow = survey.best.stage, survey.best.flow
-        self.mesh = stage.mesh
-        self.dimension = n = len(stage.mesh.moving)
-        self.is_timed = not stage.functions.problem.starts_stationary
+        self.nodes, self.user_steps = nodes, steps
+        discrete, flow = survey.best.discrete, survey.best.flow
+        self.mesh = discrete.mesh
+        self.dimension = n = len(discrete.mesh.moving)
+        self.has_time_steps = not discrete.functions.problem.starts_stationary
         self.cells = dict(zip(self.mesh.axes, survey.first.cells(), strict=True))
         for k, (axis, stencil) in enumerate(zip(self.mesh.moving, self.mesh.stencils, strict=True)):
             b, D = flow.rows["drift"][k], flow.rows["volatility"][k]
             peclet = (abs(b) * abs(stencil.upwind).max(0) / (D + 1e-100)).ravel()
             usual = np.quantile(
-                peclet, RESOLVED, weights=flow.caused.mass.ravel(), method="inverted_cdf"
+                peclet, RESOLVED, weights=flow.induced.mass.ravel(), method="inverted_cdf"
             )
             wanted = np.clip(usual * len(axis.nodes), *CELLS[n])
-            self.cells[axis] = 4 * round(wanted / 4) if self.is_timed else STATIONARY_CELLS[n]
-        distance = abs(np.diff(flow.caused.mass, axis=0)).sum() / 2
+            self.cells[axis] = 4 * round(wanted / 4) if self.has_time_steps else STATIONARY_CELLS[n]
+        distance = abs(np.diff(flow.induced.mass, axis=0)).sum() / 2
         wanted = np.clip(STEPS[n][0] / 2 + STEPS_PER_DISTANCE[n] * distance, *STEPS[n])
         knots = survey.limit.knots
         wanted += STEPS_PER_KNOT * min(len(knots) - 2, COUNTED_KNOTS)
         # Extrapolation needs each gap between knots to be refined by exactly the same factor.
         unit = 2 * int(piece_weights(knots).sum()) if len(knots) > 2 else 2
-        self.steps = unit * max(round(wanted / unit), 1) * self.is_timed
+        self.steps = unit * max(round(wanted / unit), 1) * self.has_time_steps
 
     @property
-    def is_free(self) -> bool:
-        return (self.is_timed and not self.typed_steps) or bool(self.dimension and not self.nodes)
+    def can_refine(self) -> bool:
+        """Whether the user has left the nodes or the time steps for the solver to refine."""
+        return (self.has_time_steps and not self.user_steps) or bool(
+            self.dimension and not self.nodes
+        )
 
     def _scale(self, n: int) -> float:
-        """1, 2, 4, ...; or in the plane 1, 1.5, 2, 3, 4, ..."""
+        """Return how much finer mesh n is than the first.
+
+        The factors are 1, 2, 4, ..., or with two moving axes 1, 1.5, 2, 3, 4, ...
+        """
         return 2 ** (n // 2) * (1 + n % 2 / 2) if self.dimension > 1 else 2**n
 
-    def rungs(self, level: int) -> list[Rung]:
-        """The three meshes of a round."""
-        top, rungs = self._scale(level + 2), []
+    def mesh_sizes(self, level: int) -> list[MeshSize]:
+        """Return the sizes of the three meshes of round number `level`, the coarsest first."""
+        top, mesh_sizes = self._scale(level + 2), []
         for scale in map(self._scale, range(level, level + 3)):
             cells = [
                 round(
@@ -76,14 +92,14 @@ class Ladder:
                 for axis, count in self.cells.items()
             ]
             steps = (
-                self.typed_steps * scale / top
-                if self.typed_steps and self.is_timed
+                self.user_steps * scale / top
+                if self.user_steps and self.has_time_steps
                 else self.steps * scale
             )
-            rungs.append(Rung(tuple(cells), math.ceil(steps), scale))
-        return rungs
+            mesh_sizes.append(MeshSize(tuple(cells), math.ceil(steps), scale))
+        return mesh_sizes
 
-    def is_rough(self, rung: Rung) -> bool:
-        """Typed sizes may be too small to show any order."""
-        few = bool(self.nodes) and 2 * max(rung.cells) < CELLS[self.dimension][0]
-        return few or (self.is_timed and rung.steps < min(STEPS)[0])
+    def is_too_coarse(self, mesh_size: MeshSize) -> bool:
+        """Return whether sizes set by the user make this mesh too coarse to show an order."""
+        few = bool(self.nodes) and 2 * max(mesh_size.cells) < CELLS[self.dimension][0]
+        return few or (self.has_time_steps and mesh_size.steps < min(STEPS)[0])

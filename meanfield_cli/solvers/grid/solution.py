@@ -1,4 +1,4 @@
-"""What a grid leaves behind: the law, the control and the value at its nodes and times."""
+"""This module defines a grid's solution: the law, control and value at its nodes and times."""
 
 import math
 from collections.abc import Sequence
@@ -17,51 +17,59 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem, column_names
 from meanfield_cli.model.coordinates import Price, Regime
 from meanfield_cli.numerics.simulation.feedback import Feedback
-from meanfield_cli.solvers.grid.flows import masses as normalised
-from meanfield_cli.solvers.grid.functions import Functions, Scene
+from meanfield_cli.solvers.grid.best_response import to_probabilities
+from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
 from meanfield_cli.solvers.grid.hamiltonian import control_limits
 from meanfield_cli.solvers.grid.limit import MeshSolve
-from meanfield_cli.solvers.grid.mesh import Axis, Mesh, at_times
-from meanfield_cli.solvers.grid.particles import MeanField
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh, interpolate_in_time
+from meanfield_cli.solvers.grid.particles import MeanFieldFeedback
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import LEAST_STEPS, Action, LawOnMesh, LossCurve, SolvedModel
 
-# A cloud is far from the law if its mean or its deviation is off by this share of the law's
-# deviation, beyond so many of its own standard errors.
+# A cloud is far from the solved law if its mean or standard deviation is off by more than FAR of
+# the law's standard deviation, plus STANDARD_ERRORS of its own standard errors.
 FAR, STANDARD_ERRORS = 0.25, 4
-# Walls and regimes leave a simulation of first order, so it takes at least this many steps. They
-# are cheap, since the coefficients are read from the nodes.
+# Unless the problem has a finite horizon on the whole space, a simulation takes at least this many
+# steps, because walls and regimes make it only first-order accurate. The steps are cheap, since the
+# coefficients are interpolated from the nodes.
 CONFINED_STEPS = 400
 
 
-def statistics(functions: Functions, scene: Scene) -> Array:
-    """[times, count]: the prices, and the means of the problem's observables."""
+def mesh_statistics(functions: ModelFunctions, mean_field: MeanField) -> Array:
+    """Return the prices, followed by the means of the observables, as [times, count]."""
     if not functions.observed:
-        return scene.prices
-    rows = np.where(scene.mass > 0, functions.evaluate("observables", scene)[0], 0)
-    return np.hstack([scene.prices, (rows * scene.mass).sum(2).T])
+        return mean_field.prices
+    rows = np.where(mean_field.mass > 0, functions.evaluate("observables", mean_field)[0], 0)
+    return np.hstack([mean_field.prices, (rows * mean_field.mass).sum(2).T])
 
 
-def observed(solved: MeshSolve) -> Array:
-    """Return the means over time of the prices and observables, or the stationary ones."""
-    stage, flow = solved.parts[-1].stage, solved.parts[-1].flow
-    lengths = stage.steps.lengths
+def time_averaged_statistics(solved: MeshSolve) -> Array:
+    """Return the time means of the prices and observables, or for T = inf the stationary ones."""
+    discrete, flow = solved.parts[-1].discrete, solved.parts[-1].flow
+    lengths = discrete.steps.lengths
     return (
-        lengths @ statistics(stage.functions, stage.scene(flow.caused, flow.prices)) / lengths.sum()
+        lengths
+        @ mesh_statistics(discrete.functions, discrete.mean_field(flow.induced, flow.prices))
+        / lengths.sum()
     )
 
 
 @dataclass
 class GridSolution(SolvedModel):
-    """Arrays have a row for each of the `instants`. Beyond the last, nothing changes.
+    """The solution of the mean-field limit on the finest mesh, along one flow of laws.
 
-    `values` are those of one particle: a player's own, or for a planner the first variation, with
-    its constant such that its mean is the cost to go. `statistics` has the prices, and then the
-    observables, which `names` lists. All of these are the finest mesh's own.
+    Each array has a row for each of the times `instants`. After the last time, nothing changes.
+    `masses` and `values` are [times, nodes], and `controls` is [times, nodes, control_size].
+
+    `values` is the value of one particle. In a game it is a player's own cost to go. For a planner
+    it is the first variation of the cost in the law. Its constant is chosen so that its mean under
+    the law is the cost to go. `statistics` has the prices, and then the means of the observables.
+    `names` holds their names as UTF-8 bytes, separated by newlines, so that they can be stored as a
+    tensor.
 
     `moments` has the mean of each coordinate and control, then their standard deviations, and then
-    the statistics. They are extrapolated to mesh size zero, and have the errors `moment_errors`.
-    Both are empty if there was no extrapolation.
+    the statistics. Unlike the other arrays, these are extrapolated to mesh size zero, and have the
+    errors `moment_errors`. Both are empty if there was no extrapolation.
     """
 
     problem: ControlProblem
@@ -77,41 +85,51 @@ class GridSolution(SolvedModel):
 
     @classmethod
     def of(cls, solved: MeshSolve, value: float) -> Self:
-        """Collect the arrays of a solved flow, whose value at the start is set to `value`."""
-        stage, flow, steps = solved.stage, solved.flow, solved.stage.steps
-        functions, times, values = stage.functions, steps.times, flow.value.at
-        masses = normalised(flow.law.at)
-        paid = np.r_[steps.weights, steps.last] * flow.costs
-        to_go = (paid[::-1].cumsum()[::-1][: len(times)] / steps.factors.clip(1e-300))[:, None]
+        """Build the solution from a solve on one mesh, with the mean `value` at the start.
+
+        `value` is usually the extrapolated cost. Its difference from the mesh's own cost is added
+        to the value function, and fades to zero at a finite horizon.
+        """
+        discrete, flow, steps = solved.discrete, solved.flow, solved.discrete.steps
+        functions, times, values = discrete.functions, steps.times, flow.value.at
+        masses = to_probabilities(flow.law.at)
+        paid = np.r_[steps.weights, steps.final_weight] * flow.costs
+        to_go = (paid[::-1].cumsum()[::-1][: len(times)] / steps.discount_factors.clip(1e-300))[
+            :, None
+        ]
         fading = np.linspace(1, 0, len(times))[:, None] if math.inf > functions.problem.T else 1
-        if solved.valued is not solved:
-            to_go = 0 * to_go + solved.valued.flow.cost
+        if solved.for_value is not solved:
+            to_go = 0 * to_go + solved.for_value.flow.cost
         to_go = to_go + (value - to_go[0]) * fading
         values = values + to_go - (values * masses).sum(1, keepdims=True)
-        # A damped step decides at its start.
+        # A step's control belongs to the time at which the theta scheme evaluates it. That is the
+        # start of an implicit step, and about the middle of any other.
         decided = (
-            steps.middles if stage.is_stationary else times[:-1] + (1 - steps.theta) * steps.lengths
+            steps.middles
+            if discrete.is_stationary
+            else times[:-1] + (1 - steps.theta) * steps.lengths
         )
         controls = (
-            at_times(times, decided, np.moveaxis(flow.caused.control, 0, 2))
-            * stage.mesh.alive[:, None]
+            interpolate_in_time(times, decided, np.moveaxis(flow.induced.control, 0, 2))
+            * discrete.mesh.alive[:, None]
         )
         if math.inf > functions.problem.T and steps.count > 1:
-            # No step decides at T, so the last two are followed on.
+            # No step has its control at T, so that control is extrapolated from the two times
+            # before.
             ahead = (controls[-2] - controls[-3]) * steps.lengths[-1] / steps.lengths[-2]
             low, high = (end[:, 0, 0] for end in control_limits(functions))
-            controls[-1] = (controls[-2] + ahead).clip(low, high) * stage.mesh.alive[:, None]
-        prices = at_times(times, steps.middles, flow.prices)
-        if solved.rest:
-            rest = solved.rest.flow
-            masses[-1], prices[-1] = rest.caused.final, rest.prices[0]
-            controls[-1] = rest.caused.control[:, 0].T * stage.mesh.alive[:, None]
-        scene = Scene(stage.mesh, times, prices, masses, np.moveaxis(controls, 2, 0))
-        found = statistics(functions, scene)
+            controls[-1] = (controls[-2] + ahead).clip(low, high) * discrete.mesh.alive[:, None]
+        prices = interpolate_in_time(times, steps.middles, flow.prices)
+        if solved.stationary:
+            stationary = solved.stationary.flow
+            masses[-1], prices[-1] = stationary.induced.final, stationary.prices[0]
+            controls[-1] = stationary.induced.control[:, 0].T * discrete.mesh.alive[:, None]
+        mean_field = MeanField(discrete.mesh, times, prices, masses, np.moveaxis(controls, 2, 0))
+        found = mesh_statistics(functions, mean_field)
         names = "\n".join([*functions.markets, *functions.observed]).encode()
         return cls(
             functions.problem,
-            stage.mesh,
+            discrete.mesh,
             times,
             masses,
             controls,
@@ -121,6 +139,7 @@ class GridSolution(SolvedModel):
         )
 
     def state(self) -> dict[str, Tensor]:
+        """Return the arrays and the nodes of each axis as tensors, for `restored` to read."""
         arrays = {each.name: getattr(self, each.name) for each in fields(self)[2:]}
         arrays |= {f"axis{axis.index}": axis.nodes for axis in self.mesh.axes}
         return {
@@ -144,6 +163,7 @@ class GridSolution(SolvedModel):
 
     @property
     def statistic_names(self) -> list[str]:
+        """The names of the prices, and then of the observables."""
         return self.names.tobytes().decode().split("\n") if len(self.names) else []
 
     @property
@@ -157,6 +177,7 @@ class GridSolution(SolvedModel):
         return self._raw_moments_at(self.instants)
 
     def _raw_moments_at(self, times: Array) -> Array:
+        """Return the mesh's own means, variances and statistics, with a row for each time."""
         rows = []
         for t in times:
             mass, values = (
@@ -171,7 +192,7 @@ class GridSolution(SolvedModel):
 
     @np.errstate(invalid="ignore")
     def moments_at(self, times: Array) -> tuple[Array, Array]:
-        """Return the moments at those times, and their errors with that of the interpolation."""
+        """Return the `moments` at those times, and errors that include that of interpolation."""
         instants, table = self.instants, self.moments
         if not table.size:
             # One mesh alone shows nothing of its error.
@@ -179,7 +200,7 @@ class GridSolution(SolvedModel):
             table[:, self.column_count : 2 * self.column_count] **= 0.5
             return table, np.full_like(table, np.inf)
         errors = np.nan_to_num(
-            at_times(times, instants, self.moment_errors), nan=np.inf, posinf=np.inf
+            interpolate_in_time(times, instants, self.moment_errors), nan=np.inf, posinf=np.inf
         )
         if len(instants) > 2:
             share = np.interp(times, instants, np.arange(len(instants))) % 1
@@ -192,40 +213,53 @@ class GridSolution(SolvedModel):
             k = np.searchsorted(instants, times).clip(1, len(instants) - 1)
             reach = (share * (1 - share) * np.diff(instants)[k - 1])[:, None]
             errors += reach * np.maximum(turns[k - 1], turns[k])
-            # A transition that was cut off is at rest only in the limit.
+            # A transition is cut off before it reaches the stationary state in the last row, so at
+            # a finite later time the law lies somewhere between the last two rows.
             is_late = (times >= instants[-1]) & np.isfinite(times) & math.isinf(self.problem.T)
             errors += is_late[:, None] * abs(table[-1] - table[-2])
-        return at_times(times, instants, table), errors
+        return interpolate_in_time(times, instants, table), errors
 
     def at(self, t: float, rows: Array) -> Array:
-        return at_times(np.array([t]), self.instants, rows)[0]
+        """Interpolate to the time t an array that has a row for each of the `instants`."""
+        return interpolate_in_time(np.array([t]), self.instants, rows)[0]
 
     def points(self, t: float) -> Array:
-        """[nodes, d], with the prices at t."""
+        """Return the state at each node, as [nodes, d], with the prices at the time t."""
         priced = [isinstance(kind, Price) for kind in self.problem.named_coordinates.values()]
         points = self.mesh.points.copy()
         points[:, priced] = self.at(t, self.statistics)[: sum(priced)]
         return points
 
     @cached_property
-    def _functions(self) -> tuple[Functions, Mesh]:
-        return Functions(self.problem), Mesh(self.mesh.axes, self.mesh.d, len(self.mesh.moving) > 1)
+    def _functions(self) -> tuple[ModelFunctions, Mesh]:
+        """The model's functions, and a mesh on which the volatility includes any correlation."""
+        return ModelFunctions(self.problem), Mesh(
+            self.mesh.axes, self.mesh.d, len(self.mesh.moving) > 1
+        )
 
     @np.errstate(all="ignore")
     def coefficients(self, name: str, t: float) -> Array:
-        """[rows, nodes]: that function of the problem, under the solved law and control."""
+        """Return the named function at t under the solved law and control, as [rows, nodes].
+
+        For "volatility", the rows are the entries of sigma sigma' / 2.
+        """
         functions, mesh = self._functions
         prices = self.at(t, self.statistics)[None, : len(functions.markets)]
         mass, control = self.at(t, self.masses)[None], self.at(t, self.controls).T[:, None]
-        return functions.evaluate(name, Scene(mesh, np.array([t]), prices, mass, control))[0][:, 0]
+        return functions.evaluate(name, MeanField(mesh, np.array([t]), prices, mass, control))[0][
+            :, 0
+        ]
 
-    def read(self, values: Array, x: Tensor) -> Tensor:
-        """[batch, N, ...], from [nodes, ...]."""
-        found = self.mesh.read(values, x.detach().flatten(0, 1).double().cpu().numpy())
+    def interpolate(self, values: Array, x: Tensor) -> Tensor:
+        """Interpolate `values` [nodes, ...] to the particles x, which gives [batch, N, ...]."""
+        found = self.mesh.interpolate(values, x.detach().flatten(0, 1).double().cpu().numpy())
         return torch.from_numpy(found).to(x).unflatten(0, x.shape[:2])
 
     def _slopes(self, values: Array) -> Array:
-        """[nodes, ..., d], from [nodes, ...]. They are zero along what does not move."""
+        """Return the finite-difference gradient [nodes, ..., d] of `values` [nodes, ...].
+
+        It is zero along regimes, types and prices.
+        """
         mesh, slopes = self.mesh, np.zeros((*values.shape, self.mesh.d))
         table = values.reshape(*mesh.shape, *values.shape[1:])
         for n, axis in enumerate(mesh.axes):
@@ -239,10 +273,10 @@ class GridSolution(SolvedModel):
         return slopes
 
     def player_values(self, t: float, x: Tensor) -> Tensor:
-        return self.read(self.at(t, self.values), x)
+        return self.interpolate(self.at(t, self.values), x)
 
     def player_gradients(self, t: float, x: Tensor) -> Tensor:
-        return self.read(self._slopes(self.at(t, self.values)), x)
+        return self.interpolate(self._slopes(self.at(t, self.values)), x)
 
     def value(self, t: float, x: Tensor) -> Tensor:
         return self.player_values(t, x).mean(1)
@@ -251,29 +285,40 @@ class GridSolution(SolvedModel):
         return self.player_gradients(t, x) / x.shape[1]
 
     def hessian_diagonal(self, t: float, x: Tensor) -> Tensor:
-        return self.read(self._slopes(self._slopes(self.at(t, self.values))), x) / x.shape[1]
+        return self.interpolate(self._slopes(self._slopes(self.at(t, self.values))), x) / x.shape[1]
 
     def action(self, t: float, x: Tensor) -> Action:
-        return Action(self.read(self.at(t, self.controls), x))
+        return Action(self.interpolate(self.at(t, self.controls), x))
 
     def span(self, t: float) -> Tensor:
-        """[2, 4, d]: the law's mean and deviation, and the ends of the box, twice."""
+        """Return the law's mean and standard deviation and the box's two ends, as [2, 4, d].
+
+        The interface asks for the least and the largest of these over the solve. A grid has only
+        one law at each time, so the two halves are the same.
+        """
         points, mass = self.points(t), self.at(t, self.masses)
         mean = mass @ points
         rows = [mean, np.sqrt(mass @ (points - mean) ** 2), points.min(0), points.max(0)]
         return torch.from_numpy(np.array([rows, rows]))
 
     def evaluation_warning(self, t: float, x: Tensor) -> str | None:
-        remote = self.remoteness(t, x)
-        return remote and f"a grid's answer holds along its own law only, and at t = {t:g} {remote}"
+        """Return a warning if one of the clouds x is far from the solved law at t."""
+        remote = self.difference_from_law(t, x)
+        return remote and (
+            f"a grid's solution holds only for the law that it solved, and at t = {t:g} {remote}"
+        )
 
     def simulation_warning(self, t: float, x: Tensor) -> str | None:
-        """Each particle moves alone among the solved law, so only the grid's extent matters."""
+        """Return a warning if a particle lies beyond the box.
+
+        Simulated particles interact with the solved law and not with their cloud, so the cloud's
+        distribution does not matter.
+        """
         beyond = self.beyond_the_box(x)
         return beyond and f"{beyond}, where it takes the control and the costs of the grid's edge"
 
     def initial_clouds(self, problem: Problem, rng: Rng, batch: int) -> Tensor:
-        """A stationary law is drawn from the nodes."""
+        """Draw clouds from the initial law, or from the nodes if it is the stationary law."""
         if not self.problem.starts_stationary:
             return problem.sample_initial(rng, batch)
         levels = rng.uniform(batch, problem.N).numpy()
@@ -281,10 +326,10 @@ class GridSolution(SolvedModel):
         return torch.from_numpy(self.points(self.times[0])[nodes])
 
     def feedback(self, problem: ControlProblem, N: int) -> Feedback:
-        return MeanField(problem, self.control, self)
+        return MeanFieldFeedback(problem, self.control, self)
 
     def _with_breaks(self, problem: ControlProblem, knots: list[float]) -> list[float]:
-        """The grid's own times hold them already."""
+        """Return the `knots` unchanged, since the grid's times include every abrupt change."""
         return knots
 
     def _least_steps(self, problem: ControlProblem, length: float) -> float:
@@ -293,7 +338,7 @@ class GridSolution(SolvedModel):
     def laws(
         self, outcome: Outcome, times: Sequence[float], seed: int
     ) -> list[tuple[Array, Array]]:
-        """The points are the nodes of the mesh."""
+        """Return the law at each time, as the nodes' states and controls, and their masses."""
         return [
             (np.hstack([self.points(t), self.at(t, self.controls)]), self.at(t, self.masses))
             for t in times
@@ -302,6 +347,7 @@ class GridSolution(SolvedModel):
     def moment_columns(
         self, outcome: Outcome, times: Sequence[float], seed: int
     ) -> dict[str, tuple[Array, Array]]:
+        """Return the values and errors of each moment at those times, by the column's name."""
         values, errors = self.moments_at(np.array(times, float))
         count, places = self.column_count, dict[str, int]()
         for n, name in enumerate(column_names(self.problem)):
@@ -322,23 +368,33 @@ class GridSolution(SolvedModel):
         return LossCurve(points, "best response, on ever finer meshes", "fixed-point residual")
 
     def fingerprint(self, problem: Problem) -> dict[str, Tensor]:
-        """What a problem gives along the solved flow, to tell whether it is the solved one."""
+        """Return that problem's functions along the solved flow, at a few times.
+
+        With its coordinates, its discount and a few initial samples, these show whether it is the
+        problem that was solved.
+        """
         assert isinstance(problem, ControlProblem)
-        functions, some = Functions(problem), slice(None, None, len(self.instants) // 3 + 1)
+        functions, some = ModelFunctions(problem), slice(None, None, len(self.instants) // 3 + 1)
         prices, controls = (
             self.statistics[some, : len(functions.markets)],
             np.moveaxis(self.controls[some], 2, 0),
         )
-        scene = Scene(self.mesh, self.instants[some], prices, self.masses[some], controls)
-        found = {name: functions.evaluate(name, scene)[0] for name in functions.names}
+        mean_field = MeanField(self.mesh, self.instants[some], prices, self.masses[some], controls)
+        found = {name: functions.evaluate(name, mean_field)[0] for name in functions.names}
         found["coordinates"] = np.array(
             list(repr((functions.named, problem.discount)).encode()), float
         )
-        found["sample_initial"] = functions.sized(8).sample_initial(Rng("start"), 2).numpy()
+        found["sample_initial"] = (
+            functions.problem_of_size(8).sample_initial(Rng("start"), 2).numpy()
+        )
         return {name: torch.tensor(np.array(values)) for name, values in found.items()}
 
-    def remoteness(self, t: float, x: Tensor) -> str | None:
-        """How the first of the clouds x that is far from the law at t differs from it."""
+    def difference_from_law(self, t: float, x: Tensor) -> str | None:
+        """Describe how one of the clouds x differs from the solved law at t, or return None.
+
+        The mean and the standard deviation of each coordinate are compared, except on a circle. A
+        particle beyond the box counts as a difference too.
+        """
         (mean, deviation, _, _), names = self.span(t)[0], list(self.problem.named_coordinates)
         slack = (FAR + STANDARD_ERRORS / math.sqrt(x.shape[1])) * deviation + 1e-9 * mean.abs()
         for axis in (axis for axis in self.mesh.axes if not axis.period):

@@ -1,4 +1,4 @@
-"""The solver for the limit of infinitely many particles, on a mesh in one or two coordinates."""
+"""This module is the entry point of the grid solver, for the limit of infinitely many particles."""
 
 from __future__ import annotations
 
@@ -38,7 +38,11 @@ MOST_AXES = 2
 
 
 class GridSolver(Solver):
-    """A Markov chain approximation of the Bellman and Fokker-Planck equations."""
+    """The solver that approximates the HJB and Fokker-Planck equations by a Markov chain.
+
+    It takes a control problem with N = inf, no common noise, and at most two continuous coordinates
+    along which particles move.
+    """
 
     goals = GOALS
     gives_start, takes_starts = "mesh", ("mesh",)
@@ -46,6 +50,7 @@ class GridSolver(Solver):
     resolution_error = "mesh"
 
     def refusals(self, problem: Problem, goal: str) -> Iterator[Refusal]:
+        """Yield each reason why a grid cannot solve this problem."""
         if not isinstance(problem, ControlProblem):
             yield NEEDS_A_CONTROL
             return
@@ -58,14 +63,17 @@ class GridSolver(Solver):
             yield Refusal("cannot follow a law that common_volatility makes random")
 
     def is_automatic(self, problem: Problem, settings: Settings) -> bool:
-        """It is chosen where the state space or the horizon rules out the whole-space solvers."""
+        """Return whether to choose the grid when the user names no scheme.
+
+        It is chosen for a control problem unless that has a finite horizon on the whole space.
+        """
         if not isinstance(problem, ControlProblem) or problem.roams_freely:
             return False
         # If it is unknown whether there is a common noise, a solver that allows for one is safer.
         return bool(problem.price_coordinates) or _has_common_noise(problem) is not None
 
     def memory_needed(self, problem: Problem, settings: Settings) -> float:
-        """Only the libraries count here. The solve counts each mesh once it knows its size."""
+        """Return only the libraries' bytes. The solve checks each mesh once it knows its size."""
         return LIBRARY_BYTES
 
     def check_model(self, problem: Problem, settings: Settings) -> None:
@@ -78,6 +86,7 @@ class GridSolver(Solver):
     def solve(
         self, problem: Problem, settings: Settings, journal: Journal, start: Outcome | None
     ) -> Outcome:
+        """Run the coarse survey, from the solution `start` if there is one, and then refine."""
         from meanfield_cli.core.devices import threads
         from meanfield_cli.solvers.grid.rounds import GridRounds, survey_of
 
@@ -98,16 +107,17 @@ class GridSolver(Solver):
         return GridSolution.restored(problem, state)
 
     def remedies(self, cause: str, settings: Settings) -> list[str]:
+        """Return advice to relax the mesh sizes that the user has set, whatever the `cause`."""
         sizes = {"scheme.nodes": typed(settings.scheme.nodes), "N_T": typed(settings.N_T)}
         return keys_to_relax(sizes)
 
     def derivative(self, outcome: Outcome, field: str, seed: int) -> Estimate:
-        from meanfield_cli.solvers.grid.nearby import grid_derivative
+        from meanfield_cli.solvers.grid.sensitivities import grid_derivative
 
         return grid_derivative(outcome, field)
 
     def exploitability(self, outcome: Outcome, seed: int) -> Estimate:
-        """The solve has measured it already, with the last best response of its iteration."""
+        """Return the exploitability that the solve has already put into its report."""
         from meanfield_cli.numerics.sampling import Estimate
 
         return outcome.report.exploitability or Estimate(math.nan, math.inf)

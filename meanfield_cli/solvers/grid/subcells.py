@@ -1,4 +1,4 @@
-"""Points between the nodes of a mesh, over which a function of the model is averaged."""
+"""This module places points between the nodes of a mesh, to average or probe a function there."""
 
 import math
 from typing import NamedTuple
@@ -16,9 +16,9 @@ LATTICE = ((math.sqrt(5) - 1) / 2, math.sqrt(2) - 1)
 class Subcells(NamedTuple):
     """Particles at `points` [count, d], each of which carries a share of the mass of its node.
 
-    The `nodes` [count] are in increasing order, and the `shares` of each node sum to 1. Each
-    particle uses its node's control, unless it has its own in `controls` [size, steps, count].
-    With `frozen`, sorts give what they gave for other points.
+    `nodes` [count] has each particle's node, in increasing order, and the `shares` of a node sum to
+    1. A particle uses its node's control, unless it has its own in `controls`
+    [control_size, steps, count]. `frozen` makes a function's sorts repeat those of an earlier call.
     """
 
     nodes: Array
@@ -29,6 +29,7 @@ class Subcells(NamedTuple):
 
     @classmethod
     def at_nodes(cls, mesh: Mesh) -> "Subcells":
+        """Return one particle at each node, with all of that node's mass."""
         return cls(np.arange(mesh.size), mesh.points, np.ones(mesh.size))
 
     def averaged(self, values: Array) -> Array:
@@ -40,10 +41,11 @@ class Subcells(NamedTuple):
 
 
 def hat_rule(mesh: Mesh, rough: Array, count: int) -> Subcells:
-    """Return `count` points for each node in the mask `rough`, and the node itself for the others.
+    """Return a quadrature rule with `count` points around each node in the mask `rough`.
 
-    The points follow the node's hat function, which is 1 at the node and 0 at its neighbours. The
-    hats sum to 1, so a jump is integrated rightly wherever it lies between two nodes.
+    Every other node keeps a single point. The points are quantiles of the node's hat function,
+    which is 1 at the node and 0 at its neighbours. The hats sum to 1, so a jump is integrated
+    correctly wherever it lies between two nodes.
     """
     counts = np.where(rough, count, 1)
     nodes = np.repeat(np.arange(mesh.size), counts)
@@ -77,20 +79,28 @@ def mirrored(mesh: Mesh, nodes: Array, shifts: Array, count: int, reach: float) 
 
 
 def _levels(numbers: Array, count: int, axis: int) -> Array:
-    """Return evenly spread numbers between 0 and 1, for that one of the continuous axes."""
+    """Return evenly spread numbers between 0 and 1, for continuous axis number `axis`.
+
+    The first axis takes the midpoints of `count` equal intervals, and the others an irrational
+    lattice.
+    """
     if not axis:
         return (numbers + 0.5) / count
     return (numbers + 0.5) * LATTICE[(axis - 1) % len(LATTICE)] % 1
 
 
 def _inner_gaps(mesh: Mesh, axis: Axis) -> tuple[Array, Array]:
-    """Return each node's gaps. Both are zero at an end, where a point mass may lie."""
+    """Return each node's distances to its lower and upper neighbours along that axis.
+
+    Both are zero at an end, where a point mass may lie that must not be spread out.
+    """
     below, above = axis.gaps
     inner = (below > 0) & (above > 0)
     return mesh.spread(axis, below * inner), mesh.spread(axis, above * inner)
 
 
 def _wrapped(mesh: Mesh, points: Array) -> Array:
+    """Wrap the coordinates of `points` that lie on a circle into its range, in place."""
     for axis in mesh.moving:
         if axis.period:
             points[:, axis.index] = (

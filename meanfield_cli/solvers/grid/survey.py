@@ -1,4 +1,8 @@
-"""Rough solves that find the box, the grading, the horizon and the cheapest basin."""
+"""This module runs the survey: the coarse solves that come before any refinement.
+
+They choose the box (the bounded domain of the mesh), the spacing of the nodes in it, and the length
+of a transition. For a planner, they also compare the local optima that several starts lead to.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -10,39 +14,47 @@ from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.errors import SolveError
 from meanfield_cli.numerics.journal import Journal
-from meanfield_cli.solvers.grid.chain import Chain
+from meanfield_cli.solvers.grid.best_response import MeshFlow
+from meanfield_cli.solvers.grid.chain import MarkovChain
 from meanfield_cli.solvers.grid.errors import other_stationary_law
-from meanfield_cli.solvers.grid.flows import MeshFlow
-from meanfield_cli.solvers.grid.guess import FirstGuess
-from meanfield_cli.solvers.grid.layout import graded, meshed
-from meanfield_cli.solvers.grid.limit import Guess, Limit, MeshSolve
+from meanfield_cli.solvers.grid.first_guess import FirstGuess
+from meanfield_cli.solvers.grid.grading import build_mesh, graded_axis
+from meanfield_cli.solvers.grid.limit import Guess, MeanFieldLimit, MeshSolve
 from meanfield_cli.solvers.grid.mesh import Mesh
-from meanfield_cli.solvers.grid.refusals import check_solved, runaway
+from meanfield_cli.solvers.grid.refusals import check_solved, unbounded_law_error
 
-# By the number of moving axes.
-ROUGH_STEPS = (32, 20, 12)
-# Of the value. A rough mesh is itself further off.
-ROUGH_TOLERANCE = 2e-3
+# These are the time steps of a coarse solve with 0, 1 or 2 moving axes.
+COARSE_STEPS = (32, 20, 12)
+# This is the relative tolerance of a coarse solve's fixed point. The error of its mesh is larger
+# anyway.
+COARSE_TOLERANCE = 2e-3
+# The survey tries at most this many meshes.
 MOST_MESHES = 12
-# On one mesh: from a planner's first start, and from any other.
-MOST_REPLIES, OTHER_REPLIES = 60, 20
-# A box is kept if the next would be at least this share of it, and no larger.
+# On one mesh, a planner's iteration takes at most this many steps from its first start, and from
+# each other start.
+MOST_RESPONSES, OTHER_RESPONSES = 60, 20
+# The box has settled if the next one is at least this share of its width, and no wider.
 STEADY = 0.6
-# Below this share of the first box, a box is not cut again. Around a point mass it would shrink
-# until rounding ruled the differences.
+# A box does not shrink further once it is below this share of the first one. Around a point mass it
+# would otherwise shrink until rounding dominated the finite differences.
 SMALLEST = 1e-3
-# Two flows whose laws differ by less, in total variation, lie in one basin. One that costs this
-# share more than the best is given up.
-SAME_BASIN, HOPELESS = 0.1, 0.15
-# A transition is followed until the stationary control would bring the law this near to rest,
-# but for no more than so many times 1 / discount, and no less than once.
-AT_REST, DISCOUNTED = 1e-3, 10
+# Two flows are the same local optimum if their laws always differ by less than SAME_BASIN in total
+# variation. An optimum is dropped if it costs more than the best by DISCARD_MARGIN of the cost's
+# scale.
+SAME_BASIN, DISCARD_MARGIN = 0.1, 0.15
+# A transition lasts until the stationary control would bring the law within this L1 distance of the
+# stationary law. With a discount, it lasts between 1 / discount and MOST_DISCOUNT_TIMES / discount.
+STATIONARY_DISTANCE, MOST_DISCOUNT_TIMES = 1e-3, 10
 
 
 class Survey(NamedTuple):
-    """`outline` holds the box and the grading that suit the `best` flow."""
+    """The result of the coarse solves, from which refinement starts.
 
-    limit: Limit
+    `best` is the cheapest coarse solution. `outline` describes the box and the relative spacing of
+    the nodes that suit it. `first` is the first guess, which knows how far the box may grow.
+    """
+
+    limit: MeanFieldLimit
     first: FirstGuess
     outline: Mesh
     best: MeshSolve
@@ -50,21 +62,23 @@ class Survey(NamedTuple):
     @classmethod
     def around(
         cls,
-        limit: Limit,
+        limit: MeanFieldLimit,
         first: FirstGuess,
         found: list[MeshSolve],
         shrinks: bool = False,
         focus: Array | None = None,
         grown: Mapping[tuple[int, int], float] | None = None,
     ) -> "Survey":
-        """Fit the box to the `found` flows, with more nodes where the `focus` [nodes] is large.
+        """Return a survey whose box and spacing suit the laws of all the `found` solves.
 
-        `grown` says how far an edge must move out, by its coordinate's index and its side.
+        The first of those solves becomes `best`. The box may become smaller only if `shrinks` is
+        set. More nodes go where `focus` [nodes] is large. `grown` says how far an edge must at
+        least move out, by its coordinate's index and its side.
         """
-        mesh = found[0].stage.mesh
+        mesh = found[0].discrete.mesh
         laws = np.vstack([*(solved.laws for solved in found), other_stationary_law(found[0])])
         axes = [
-            graded(
+            graded_axis(
                 axis,
                 mesh.marginal(axis, laws),
                 first.limits.get(axis.index, (0, 0)),
@@ -78,44 +92,52 @@ class Survey(NamedTuple):
 
 
 def survey_limit(
-    limit: Limit, first: FirstGuess, guess: Guess, journal: Journal, known: Guess | None = None
+    limit: MeanFieldLimit,
+    first: FirstGuess,
+    guess: Guess,
+    journal: Journal,
+    known: Guess | None = None,
 ) -> Survey:
-    """Without an end the stationary state comes first, since it shows how long a transition is.
+    """Alternate coarse solves with fitting the box to their laws, until the box has settled.
 
-    What is `known` of a nearby problem goes before the `guess`.
+    The solves start from the `guess`, or first from the `known` solution of a similar problem. With
+    an infinite horizon, the stationary state is solved first, because it shows how long the
+    transition must be. That end is written into `limit.knots`.
+
+    An `InputError` is raised if the coarse solves show that the model has no solution.
     """
     problem, mesh = limit.functions.problem, guess.mesh
-    rough = ROUGH_STEPS[len(mesh.moving)] + 2 * (len(limit.knots) - 2)
-    steps = rough if math.inf > problem.T else 0
+    coarse_steps = COARSE_STEPS[len(mesh.moving)] + 2 * (len(limit.knots) - 2)
+    steps = coarse_steps if math.inf > problem.T else 0
     starts: list[MeshSolve | Guess] = [*_other_starts(limit, guess)]
     starts = [known, *[guess] * bool(starts), *starts] if known else [guess, *starts]
     shrinks = True
     for number in range(MOST_MESHES):
         try:
-            found = _basins(limit, mesh, steps, starts, journal.stage(f"survey {number + 1}"))
+            found = _local_optima(limit, mesh, steps, starts, journal.stage(f"survey {number + 1}"))
         except SolveError as error:
-            # A law that runs away takes the box to where the model's functions overflow.
-            if isinstance(starts[0], MeshSolve) and (refusal := runaway(starts[0])):
+            # A law that escapes to infinity takes the box to where the model's functions overflow.
+            if isinstance(starts[0], MeshSolve) and (refusal := unbounded_law_error(starts[0])):
                 raise refusal from error
             raise
         survey, starts, before = Survey.around(limit, first, found, shrinks), [*found], mesh
-        mesh = meshed(survey.outline, first.cells())
+        mesh = build_mesh(survey.outline, first.cells())
         pairs = zip(before.moving, mesh.moving, strict=True)
         ratios = [np.ptp(new.nodes) / np.ptp(old.nodes) for old, new in pairs]
-        # A box that was cut too small once is not cut again.
+        # Once the box has had to grow, it never shrinks again.
         shrinks = shrinks and max(ratios, default=1) <= 1.01
         steady = all(STEADY <= ratio <= 1.01 for ratio in ratios)
         if expired() or (steady and (number or not ratios)):
             if not limit.has_transition:
                 break
             check_solved(survey.best)
-            # A box that suits the way to rest may show that to be longer than it seemed.
+            # A box that suits the whole transition may show it to be longer than it first seemed.
             horizon = _relaxation_time(survey.best.parts[-1])
             if steps and (expired() or STEADY * horizon < limit.knots[-1] - problem.t0):
                 break
-            limit.knots[-1], steps = problem.t0 + horizon, rough
+            limit.knots[-1], steps = problem.t0 + horizon, coarse_steps
     else:
-        if refusal := runaway(survey.best):
+        if refusal := unbounded_law_error(survey.best):
             raise refusal
         if limit.has_transition and not steps:
             limit.knots[-1] = problem.t0 + _relaxation_time(survey.best)
@@ -124,11 +146,16 @@ def survey_limit(
     return survey
 
 
-def _other_starts(limit: Limit, guess: Guess) -> Iterator[Guess]:
-    """A planner's cost may have several basins, but only through the law."""
-    if not (limit.planner and any(form.interacts for form in limit.functions.forms.values())):
+def _other_starts(limit: MeanFieldLimit, guess: Guess) -> Iterator[Guess]:
+    """Yield further starting laws for a planner, whose cost may have several local minima.
+
+    Along each moving axis there are two, concentrated on either side of the guess's final law. With
+    no moving axis there is one, which is uniform. There are none for a game, or if no function
+    depends on the law.
+    """
+    if not (limit.planner and any(form.uses_law for form in limit.functions.forms.values())):
         return
-    mesh, mass = guess.mesh, guess.crowd.final
+    mesh, mass = guess.mesh, guess.population.final
     count = len(guess.times)
     laws = [] if mesh.moving else [np.ones(mesh.size)]
     for axis in mesh.moving:
@@ -136,55 +163,75 @@ def _other_starts(limit: Limit, guess: Guess) -> Iterator[Guess]:
         laws += [np.exp(-((10 * (places - places @ mass) - side) ** 2)) for side in (-2, 2)]
     for law in laws:
         law = 0.98 * law / law.sum() + 0.02 * mass
-        yield guess._replace(crowd=guess.crowd._replace(mass=np.tile(law, (count, 1)), final=law))
+        yield guess._replace(
+            population=guess.population._replace(mass=np.tile(law, (count, 1)), final=law)
+        )
 
 
-def _basins(
-    limit: Limit, mesh: Mesh, steps: int, starts: list[MeshSolve | Guess], journal: Journal
+def _local_optima(
+    limit: MeanFieldLimit, mesh: Mesh, steps: int, starts: list[MeshSolve | Guess], journal: Journal
 ) -> list[MeshSolve]:
-    """The different flows that the starts lead to, the cheapest first."""
+    """Solve from each of the `starts`, and return the distinct solutions, the cheapest first.
+
+    A solve ends early once it comes near an earlier solution. Solutions that cost far more than the
+    best are dropped. A failure is raised only for the first start.
+    """
     found: list[MeshSolve] = []
 
     def is_known(flow: MeshFlow) -> bool:
-        mass = flow.caused.mass
+        mass = flow.induced.mass
         laws = [
-            each.flow.caused.mass for each in found if each.flow.caused.mass.shape == mass.shape
+            each.flow.induced.mass for each in found if each.flow.induced.mass.shape == mass.shape
         ]
         return any(abs(law - mass).sum(1).max() < 2 * SAME_BASIN for law in laws)
 
-    def is_done(flow: MeshFlow, replies: int) -> bool:
-        most = OTHER_REPLIES if found else MOST_REPLIES if math.inf > limit.knots[-1] else math.inf
-        return is_known(flow) or (limit.planner and replies >= most)
+    def is_done(flow: MeshFlow, responses: int) -> bool:
+        most = (
+            OTHER_RESPONSES if found else MOST_RESPONSES if math.inf > limit.knots[-1] else math.inf
+        )
+        return is_known(flow) or (limit.planner and responses >= most)
 
     for n, start in enumerate(starts):
         if n and expired():
             break
-        stage = journal.variant(f"from start {n + 1}") if n else journal
+        own_journal = journal.variant(f"from start {n + 1}") if n else journal
         try:
-            solved = limit.solved(mesh, steps, start, ROUGH_TOLERANCE, stage, is_done).lean()
+            solved = limit.solve(
+                mesh, steps, start, COARSE_TOLERANCE, own_journal, is_done
+            ).without_factorisations()
         except SolveError:
             if not n:
                 raise
             continue
         found += [] if is_known(solved.flow) else [solved]
-    size, first = min(each.valued.flow.scale for each in found), found[0]
-    # Another start must be surely cheaper than the first.
-    found.sort(key=lambda each: each.valued.flow.cost - ROUGH_TOLERANCE * size * (each is first))
-    most = found[0].valued.flow.cost + HOPELESS * size
-    return [each for each in found if each.valued.flow.cost <= most]
+    size, first = min(each.for_value.flow.scale for each in found), found[0]
+    # The first start wins unless another is cheaper by more than the tolerance.
+    found.sort(
+        key=lambda each: each.for_value.flow.cost - COARSE_TOLERANCE * size * (each is first)
+    )
+    most = found[0].for_value.flow.cost + DISCARD_MARGIN * size
+    return [each for each in found if each.for_value.flow.cost <= most]
 
 
-def _relaxation_time(rest: MeshSolve) -> float:
-    """By implicit steps that grow."""
-    stage, flow = rest.stage, rest.flow
-    rates = stage.facing(flow.caused, flow.prices)[0].rates(flow.rows)
-    chain, mass = Chain(stage.mesh, rates), stage.start
-    end = stage.steps.laws(chain, mass).at[0]
+def _relaxation_time(stationary: MeshSolve) -> float:
+    """Return how long the stationary control takes to bring the initial law near its limit.
+
+    The Fokker-Planck equation is followed by implicit steps whose length doubles every fourth step.
+    With a discount, the result is clipped to between 1 and MOST_DISCOUNT_TIMES times 1 / discount.
+    """
+    discrete, flow = stationary.discrete, stationary.flow
+    rates = discrete.hamiltonian_for(flow.induced, flow.prices)[0].rates(flow.rows)
+    chain, mass = MarkovChain(discrete.mesh, rates), discrete.start
+    end = discrete.steps.solve_forward(chain, mass).at[0]
     elapsed = dt = 1 / (abs(rates).sum(0).max() or 1.0)
     for count in range(160):
-        mass, elapsed = chain.solved(0, 1 / dt, mass / dt, transposed=True), elapsed + dt
-        if abs(mass - end).sum() < AT_REST:
+        mass, elapsed = chain.resolvent(0, 1 / dt, mass / dt, transposed=True), elapsed + dt
+        if abs(mass - end).sum() < STATIONARY_DISTANCE:
             break
         dt *= 1 + (count % 4 == 3)
-    discount = stage.steps.discount
-    return float(np.clip(elapsed, 1 / discount, DISCOUNTED / discount)) if discount else elapsed
+    discount = discrete.steps.discount
+    return (
+        float(np.clip(elapsed, 1 / discount, MOST_DISCOUNT_TIMES / discount))
+        if discount
+        else elapsed
+    )

@@ -1,8 +1,9 @@
-"""A cloud whose particles have weights, for a model that was written for equal ones.
+"""This module gives weights to the particles of a cloud, for a model written for equal particles.
 
-A model sees the law only through reductions over the particles. While `Weighted` is active those
-take the weights. The batch is the first axis. The particle axis is known by its length, so the
-caller chooses a length that `own_lengths` shows the model not to use for anything else.
+A model sees the law only through reductions over the particles, such as `x.mean(1)`. While
+`WeightedReductions` is active, PyTorch's reductions use the weights. The batch is the first axis.
+The particle axis is recognised by its length, so the caller must choose a length that the model
+uses for nothing else. `own_lengths` finds the lengths to avoid.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +19,8 @@ from meanfield_cli.solvers.grid.ranks import Ranking, read_at_ranks
 MOMENTS = ("mean", "sum", "var", "std", "var_mean", "std_mean", "logsumexp")
 PRODUCTS = ("matmul", "__matmul__", "bmm")
 ORDERINGS = ("sort", "argsort", "topk", "kthvalue", "median", "quantile")
-# The largest of infinitely many particles depends on places that have no mass.
+# This names an operation that is refused. The largest of infinitely many particles depends on
+# places that have no mass.
 EXTREME = "the maximum or minimum of a sort"
 WEIGHTED = frozenset((*MOMENTS, *PRODUCTS, *ORDERINGS, "einsum", "softmax"))
 # These may remove a particle axis, but they combine no particles.
@@ -43,7 +45,10 @@ class _Lengths(TorchFunctionMode):
 
 
 def own_lengths(calls: Sequence[Callable[[], object]]) -> set[int]:
-    """Return the lengths of axes that occur in all the `calls`, whose clouds differ in size."""
+    """Return the lengths of the tensor axes that occur in every one of the `calls`.
+
+    The calls run one function on clouds of different sizes, so these lengths do not depend on N.
+    """
     found = []
     for call in calls:
         # A function that fails on a small cloud is reported when it fails on the real one.
@@ -54,26 +59,36 @@ def own_lengths(calls: Sequence[Callable[[], object]]) -> set[int]:
 
 
 class FrozenSorts:
-    """What a function has sorted in a first pass, to be sorted again in its place in later ones."""
+    """A recording of the tensors that a function sorts, so that later calls sort the same ones.
+
+    This keeps the quantiles of the law fixed while the function is probed at shifted points.
+    """
 
     def __init__(self) -> None:
         self.recorded: list[Tensor] = []
         self.replayed: Iterator[Tensor] | None = None
 
     def rewind(self) -> None:
-        """Begin a pass that makes the same calls as the first."""
+        """Start to replay the recording. The function must sort in the same order as before."""
         self.replayed = iter(self.recorded)
 
     def __call__(self, y: Tensor) -> Tensor:
+        """Record and return y, or during a replay return the recorded tensor in its place."""
         if self.replayed is not None:
             return next(self.replayed, y)
         self.recorded.append(y)
         return y
 
 
-class Weighted(TorchFunctionMode):
-    """`weights` is [batch, N], and each row sums to 1. `used` names the reductions that were
-    weighted, and `missed` any other operation that combined particles or picked some of them.
+class WeightedReductions(TorchFunctionMode):
+    """A context in which PyTorch's reductions over the particle axis use the `weights`.
+
+    `weights` is [batch, N], and each row sums to 1. A mean becomes sum_i w_i y_i, and a sum becomes
+    N times that. A sort gives N quantiles of the weighted law.
+
+    The context also records what the function did. `used` names the reductions that were weighted.
+    `unweighted` names any other operation that combined particles or picked some of them, whose
+    result is therefore wrong. `pairs` says that a tensor had two particle axes.
     """
 
     def __init__(self, weights: Tensor, frozen: FrozenSorts | None = None) -> None:
@@ -81,10 +96,13 @@ class Weighted(TorchFunctionMode):
         self.frozen = frozen
         self.weights, (self.batch, self.N) = weights, weights.shape
         self.used: set[str] = set()
-        self.missed: list[str] = []
+        self.unweighted: list[str] = []
         self.pairs = False
-        # By id: what stems from a sort, and so is a cloud of quantiles with equal weights.
-        self.even: dict[int, Tensor] = {}
+        # These are keyed by a tensor's id. Whatever stems from a sort is a cloud of quantiles with
+        # equal weights, and must not be weighted again. `sorted_axes` has the axis of each sorted
+        # tensor. `orders` maps the result of an argsort to the ranks that a second argsort must
+        # give, and `ranks` holds those that were handed out.
+        self.quantile_clouds: dict[int, Tensor] = {}
         self.sorted_axes: dict[int, int] = {}
         self.orders: dict[int, Tensor] = {}
         self.ranks: dict[int, Tensor] = {}
@@ -92,18 +110,21 @@ class Weighted(TorchFunctionMode):
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        """Run one PyTorch operation, with weights if it reduces over the particles."""
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
         if name == "argsort" and id(args[0]) in self.orders:
             ranks = self.orders[id(args[0])]
             return self.ranks.setdefault(id(ranks), ranks)
         if self.ranks and name == "__getitem__" and id(args[1]) in self.ranks:
             return read_at_ranks(*args)
-        if self.even and name == "__getitem__" and id(args[0]) in self.sorted_axes:
-            self.missed += [EXTREME] * _picks_an_end(
+        if self.quantile_clouds and name == "__getitem__" and id(args[0]) in self.sorted_axes:
+            self.unweighted += [EXTREME] * _picks_an_end(
                 args[0], args[1], self.sorted_axes[id(args[0])]
             )
-        is_even = bool(self.even) and any(id(part) in self.even for part in _inputs(args))
-        if name in WEIGHTED and not is_even:
+        is_of_quantiles = bool(self.quantile_clouds) and any(
+            id(part) in self.quantile_clouds for part in _inputs(args)
+        )
+        if name in WEIGHTED and not is_of_quantiles:
             result = self._weighted(name, function, args, kwargs)
             if result is not None:
                 self.used.add(name)
@@ -112,10 +133,10 @@ class Weighted(TorchFunctionMode):
         for part in _tensors(result):
             after = part.shape.count(self.N) or self._particle_axes(part)
             self.pairs |= after > 1
-            if is_even:
-                self.even |= {id(part): part} if self.N in part.shape else {}
+            if is_of_quantiles:
+                self.quantile_clouds |= {id(part): part} if self.N in part.shape else {}
             elif after < 1 + self.pairs and self._combines(name, after, function, args, kwargs):
-                self.missed.append(name)
+                self.unweighted.append(name)
                 break
         return result
 
@@ -126,10 +147,12 @@ class Weighted(TorchFunctionMode):
     def _combines(
         self, name: str, axes: int, function: Callable[..., Any], args: Any, kwargs: Any
     ) -> bool:
-        """Return whether an operation, whose result has so many particle `axes`, removed one.
+        """Return whether an operation mixed the values of different particles, or picked some.
 
-        A removal does not count if it gives the same when all particles are copies of any one, as
-        in reading a price by `x[:, 0, 2]`.
+        `axes` is the number of particle axes in its result, which must be lower than in an input.
+        The operation does not count if it gives the same result when all particles are replaced by
+        copies of any one, as in reading a price by `x[:, 0, 2]`. Three particles are tried for
+        this.
         """
         if name in REARRANGEMENTS or name.startswith(("new_", "__get__")):
             return False
@@ -156,6 +179,7 @@ class Weighted(TorchFunctionMode):
         )
 
     def _weighted(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        """Return the weighted version of that operation, or None if it reduces no particle axis."""
         if name in PRODUCTS and args[0].shape[-1] == self.N and args[0].ndim > 2:
             return function(args[0] * self._along(args[0], -1) * self.N, args[1])
         if name == "einsum":
@@ -193,16 +217,22 @@ class Weighted(TorchFunctionMode):
         return both if name.endswith("mean") else both[0]
 
     def _kept(self, result: Tensor, dims: list[int], rest: Any, kwargs: Any) -> Tensor:
+        """Drop the reduced `dims` from the result, unless the call asked for `keepdim`."""
         keeps = kwargs.get("keepdim", kwargs.get("keepdims", rest and rest[0]))
         return result if keeps else result.squeeze(dims)
 
     def _along(self, y: Tensor, axis: int) -> Tensor:
-        """The weights, in a shape that multiplies y along that axis."""
+        """Return the weights in a shape that multiplies y along the batch and that `axis`."""
         shape = [self.batch] + [1] * (y.ndim - 1)
         shape[axis] = self.N
         return self.weights.view(shape)
 
     def _einsum(self, equation: str, *operands: Any) -> Tensor | None:
+        """Return the einsum with weights on each particle index that it sums over.
+
+        The result is None if there is no such index, or if the equation has an ellipsis or no
+        arrow.
+        """
         inputs, arrow, output = equation.replace(" ", "").partition("->")
         parts = _inputs(operands)
         summed: set[str] = set()
@@ -216,11 +246,11 @@ class Weighted(TorchFunctionMode):
     def _ordered(
         self, name: str, function: Callable[..., Any], y: Tensor, axis: int, args: Any, kwargs: Any
     ) -> Any:
-        """An order statistic is that of the cloud of N quantiles."""
+        """Apply a sort or an order statistic to the N quantiles of the weighted values y."""
         first = args[0] if args else kwargs.get("k", kwargs.get("q"))
         extremes = {"topk": (1,), "kthvalue": (1, self.N), "quantile": (0, 1)}.get(name, ())
         if isinstance(first, int | float) and first in extremes:
-            self.missed.append(EXTREME)
+            self.unweighted.append(EXTREME)
         y = self.frozen(y) if self.frozen else y
         ranking = Ranking(y.movedim(axis, -1), self._along(y, axis).movedim(axis, -1))
         if name not in ("sort", "argsort"):
@@ -229,7 +259,7 @@ class Weighted(TorchFunctionMode):
         if kwargs.get("descending", len(args) > 1 and args[1]):
             parts = [parts[0].flip(-1), parts[1].flip(-1), self.N - 1 - parts[2]]
         values, order, ranks = (part.movedim(-1, axis) for part in parts)
-        self.even |= {id(values): values, id(order): order}
+        self.quantile_clouds |= {id(values): values, id(order): order}
         self.orders[id(order)], self.sorted_axes[id(values)] = ranks, axis
         return order if name == "argsort" else torch.return_types.sort((values, order))
 
@@ -246,6 +276,7 @@ def _picks_an_end(y: Tensor, index: Any, axis: int) -> bool:
 
 
 def _tensors(value: Any) -> list[Tensor]:
+    """Return the tensors in a value that may be a tensor, or a tuple or list of them."""
     if isinstance(value, Tensor):
         return [value]
     return (

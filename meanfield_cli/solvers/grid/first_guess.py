@@ -1,4 +1,4 @@
-"""A first mesh and a first crowd, from the initial law and the sizes of the coefficients."""
+"""This module chooses the first box, mesh and population, before anything has been solved."""
 
 import math
 from collections.abc import Callable
@@ -14,28 +14,42 @@ from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.coordinates import Circle, Line, Regime
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.states import first_price
-from meanfield_cli.solvers.grid.functions import Functions, Scene
-from meanfield_cli.solvers.grid.hamiltonian import Crowd, control_limits
-from meanfield_cli.solvers.grid.layout import BoxLimits, meshed, wide
+from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
+from meanfield_cli.solvers.grid.grading import BoxLimits, build_mesh, sinh_graded
+from meanfield_cli.solvers.grid.hamiltonian import Population, control_limits
 from meanfield_cli.solvers.grid.limit import Guess
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 
-# By the number of moving axes: a rough mesh's cells, and the first one's reach in spreads.
-ROUGH_CELLS, REACH = (0, 72, 24), (0, 24.0, 12.0)
-# On fewer, the error of upwinding can stop a law that should drift on for ever.
-ENDLESS_CELLS = 240
-# A type with more values than this is a continuous one, and gets that many cells on a rough mesh.
+# For 0, 1 or 2 moving axes, these are a coarse mesh's cells along each, and the distance from the
+# initial mean to each end of the first box, in units of the expected spread of the law.
+COARSE_CELLS, REACH = (0, 72, 24), (0, 24.0, 12.0)
+# With one moving axis and an infinite horizon, a coarse mesh has this many cells. On fewer, the
+# error of upwinding can stop a law that should drift on for ever.
+INFINITE_HORIZON_CELLS = 240
+# A type with more than MOST_TYPES values is treated as continuous, and gets TYPE_CELLS cells on a
+# coarse mesh.
 MOST_TYPES, TYPE_CELLS = 24, 4
-# The share of the first crowd that is spread over the whole mesh, so that no density is zero.
+# This share of the first population is spread over the whole mesh, so that no density is zero.
 SPREAD_SHARE = 0.02
+# The model is tried on a cloud of this many particles.
 PARTICLES = 41
 
 
 class FirstGuess:
-    """`outline` holds the grading of each axis, and `limits` how far its box may grow."""
+    """The starting point of a solve, from the initial law and the sizes of the coefficients.
 
-    def __init__(self, functions: Functions, points: Array, rng: Rng) -> None:
-        self.functions, self.points, self.problem = functions, points, functions.sized(PARTICLES)
+    `points` [count, d] is a sample of the initial law. `outline` is a mesh that only describes the
+    box and the relative spacing of the nodes, from which meshes of any size are built. `limits`
+    gives, for the index of each moving coordinate on a line, the interval beyond which the box may
+    never grow.
+    """
+
+    def __init__(self, functions: ModelFunctions, points: Array, rng: Rng) -> None:
+        self.functions, self.points, self.problem = (
+            functions,
+            points,
+            functions.problem_of_size(PARTICLES),
+        )
         self.checker = Caller(self.problem, rng)
         self.prices = np.array(
             [
@@ -51,8 +65,12 @@ class FirstGuess:
     def _call(
         self, name: str, x: Array, a: torch.Tensor | None = None, t: float | None = None
     ) -> torch.Tensor:
-        """For one cloud [N, d], at the nominal control."""
-        cloud, problem = torch.from_numpy(x.copy())[None], self.functions.sized(len(x))
+        """Call the named function of the model on one cloud x [N, d], at the first prices.
+
+        The control and the time default to the nominal control and t0. An exception or a wrong
+        shape is reported as a fault of the model.
+        """
+        cloud, problem = torch.from_numpy(x.copy())[None], self.functions.problem_of_size(len(x))
         cloud[..., self.functions.priced] = torch.from_numpy(self.prices)
         t = problem.t0 if t is None else t
         if name == "nominal_control":
@@ -68,6 +86,13 @@ class FirstGuess:
         return result
 
     def _outline(self) -> Mesh:
+        """Return the first box and its spacing, and fill in `limits`.
+
+        The spread of a coordinate is the largest of its initial standard deviation, the distance
+        that the noise covers over the horizon, and a third of the distance that the drift covers.
+        The box reaches a multiple of that spread, but stops at walls and where a function is not
+        finite.
+        """
         problem, axes = self.problem, []
         types = {axis % problem.d for axis in problem.type_coordinates}
         for i, kind in enumerate(self.functions.coordinates):
@@ -121,11 +146,14 @@ class FirstGuess:
                 self.limits[i] = tuple(
                     np.where(np.array(box) == np.clip(ends, *axis.nodes), axis.nodes, box)
                 )
-                axes[n] = wide(axis, centres[i], spreads[i] / 2, (box[0], box[1]))
+                axes[n] = sinh_graded(axis, centres[i], spreads[i] / 2, (box[0], box[1]))
         return Mesh(axes, problem.d, correlated=sigma.ndim == 4 and len(moving) > 1)
 
     def _within_domain(self, i: int, end: float) -> float:
-        """Towards `end`, as far as one particle can go along axis i with all functions finite."""
+        """Return the place nearest to `end` on coordinate i up to which the functions are finite.
+
+        One particle of the cloud is moved there, while the others stay.
+        """
         names = ["drift", "volatility", "running_cost"] + ["terminal_cost"] * (
             math.inf > self.problem.T
         )
@@ -140,45 +168,54 @@ class FirstGuess:
             return all(self._call(name, x).isfinite().all() for name in names)
 
         inside = self.points[:, i].max() if end > self.cloud[0, i] else self.points[:, i].min()
-        return end if is_finite(end) or not is_finite(inside) else _last(is_finite, inside, end)
+        return (
+            end
+            if is_finite(end) or not is_finite(inside)
+            else _bisect_boundary(is_finite, inside, end)
+        )
 
     def cells(self) -> list[int]:
-        """Of a rough mesh."""
+        """Return a coarse mesh's cells along each axis, or 0 for an axis of discrete values."""
         mesh = self.outline
-        count = ROUGH_CELLS[len(mesh.moving)]
+        count = COARSE_CELLS[len(mesh.moving)]
         if len(mesh.moving) == 1 and math.isinf(self.problem.T):
-            count = ENDLESS_CELLS
+            count = INFINITE_HORIZON_CELLS
         return [count if axis.moves else TYPE_CELLS * axis.is_continuous_type for axis in mesh.axes]
 
     def guess(self) -> Guess:
-        """The initial law at all times, with the nominal control."""
-        mesh = meshed(self.outline, self.cells())
+        """Return a population on a coarse mesh with the initial law and the nominal control."""
+        mesh = build_mesh(self.outline, self.cells())
         mass = (1 - SPREAD_SHARE) * mesh.deposit(self.points) + SPREAD_SHARE / mesh.size
         low, high = control_limits(self.functions)
         require(bool((low <= high).all()), "control_bounds must be (low, high)")
         with within(self.functions.coordinates):
             control = self._call("nominal_control", mesh.points).numpy().transpose(2, 0, 1)
-        crowd = Crowd(mass[None], mass, control.clip(low, high), {})
-        return Guess(mesh, np.array([self.problem.t0]), crowd, self.prices[None])
+        population = Population(mass[None], mass, control.clip(low, high), {})
+        return Guess(mesh, np.array([self.problem.t0]), population, self.prices[None])
 
 
-def steering(functions: Functions, scene: Scene, wanted: Array | float) -> Array:
-    """Return the control whose drift is nearest to the `wanted` one [axes, steps, nodes].
+def control_for_drift(
+    functions: ModelFunctions, mean_field: MeanField, wanted: Array | float
+) -> Array:
+    """Return a control whose drift is near the `wanted` one [moving axes, steps, nodes].
 
-    This is one step of Newton's method from the scene's control.
+    This is one Gauss-Newton step from the control of `mean_field`, clipped to the control's bounds.
     """
-    a, (low, high) = scene.control, control_limits(functions)
-    drift, nudge = functions.evaluate("drift", scene, a)[0], np.where(a + 1e-4 < high, 1e-4, -1e-4)
+    a, (low, high) = mean_field.control, control_limits(functions)
+    drift, nudge = (
+        functions.evaluate("drift", mean_field, a)[0],
+        np.where(a + 1e-4 < high, 1e-4, -1e-4),
+    )
     slopes = [
-        (functions.evaluate("drift", scene, a + unit[:, None, None] * nudge)[0] - drift) / own
+        (functions.evaluate("drift", mean_field, a + unit[:, None, None] * nudge)[0] - drift) / own
         for unit, own in zip(np.eye(len(a)), nudge, strict=True)
     ]
     inverse = np.linalg.pinv(np.nan_to_num(np.array(slopes)).transpose(2, 3, 1, 0))
     return (a - np.einsum("knij,jkn->ikn", inverse, np.nan_to_num(drift - wanted))).clip(low, high)
 
 
-def _last(holds: Callable[[float], bool], inside: float, outside: float) -> float:
-    """By bisection, a little short of where it stops holding."""
+def _bisect_boundary(holds: Callable[[float], bool], inside: float, outside: float) -> float:
+    """Return a point just short of where `holds` turns false, between `inside` and `outside`."""
     start = inside
     for _ in range(30):
         middle = (inside + outside) / 2

@@ -1,4 +1,8 @@
-"""The initial law as weighted points, drawn evenly enough for a grid."""
+"""This module represents the initial law by weighted points, accurately enough for a grid.
+
+The model's own sampler is fed with Sobol' points in place of random numbers, which makes its
+sampling error much smaller. Rare values of a regime are measured again by importance sampling.
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -18,10 +22,13 @@ from meanfield_cli.model.coordinates import Regime
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.model.states import moved_inside
 
+# This is the number of Sobol' points.
 COUNT = 2**16
-# Later draws of one cloud are plain random ones.
+# This many of the random numbers that each particle draws are Sobol' coordinates. Any further ones
+# are pseudo-random.
 SOBOL_DIMENSIONS = 8
-# So small a share, as of a Gaussian's tail, is moved onto the wall that it has crossed.
+# Up to this share of the points may lie beyond a wall, as a Gaussian's tail does, and is moved onto
+# it. A larger share is an error.
 STRAYS = 1e-4
 # A regime's value is rare if it has less than this share of the mass.
 RARE = 1 / 32
@@ -32,29 +39,32 @@ RARE_POINTS = 1024
 
 
 class InitialLaw(NamedTuple):
-    """The `points` [count, d] have the `masses`. The first `evenly` of them are Sobol' points.
+    """The initial law, as `points` [count, d] with `masses` [count].
 
-    `doubts` has an entry for each rare value of a regime: a point with that value, and the mass by
-    which the sampling may have missed it.
+    The first `sobol_count` points come from the Sobol' sequence. `uncertain_masses` has a pair for
+    each rare value of a regime: a point with that value, and the amount by which the sampled mass
+    of that value may be wrong.
     """
 
     points: Array
     masses: Array
-    evenly: int
-    doubts: list[tuple[Array, float]]
+    sobol_count: int
+    uncertain_masses: list[tuple[Array, float]]
 
     def with_one_more_sample(self) -> "InitialLaw":
-        """Return the law with the doubtful mass added to each rare value."""
-        points, masses = zip(*self.doubts, strict=True)
+        """Return the law with each rare value's uncertain mass added, to measure its effect."""
+        points, masses = zip(*self.uncertain_masses, strict=True)
         return self._replace(
             points=np.vstack([self.points, *points]), masses=np.r_[self.masses, masses]
         )
 
 
 class _Sobol(Rng):
-    """Each number that a particle draws is from the next dimension of a Sobol' sequence.
+    """A random stream that gives COUNT particles the coordinates of a scrambled Sobol' sequence.
 
-    The draws of the `stretched` dimension are moved towards 0 and 1, and `weights` undo that.
+    Each number that a particle draws uses the next dimension. For importance sampling, the draws of
+    the `stretched` dimension are pushed towards 0 and 1. `weights` [COUNT] are then the likelihood
+    ratios, divided by COUNT.
     """
 
     def __init__(self, rng: Rng, stretched: int | None) -> None:
@@ -73,6 +83,7 @@ class _Sobol(Rng):
             self.unused[:, stretched] = odds.sigmoid().clamp_max(1 - 2.0**-53)
 
     def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
+        """Return Sobol' coordinates if the shape has an axis of COUNT and dimensions are left."""
         count = int(np.prod(shape)) // COUNT
         if COUNT not in shape or count > self.unused.shape[1]:
             return super().uniform(*shape, low=low, high=high)
@@ -88,7 +99,7 @@ class _Sobol(Rng):
 
 
 class _Draw(NamedTuple):
-    """A cloud of the model's own sampler, which has used so many `dimensions` of the sequence."""
+    """A sample from the model's own sampler, which used that many Sobol' `dimensions`."""
 
     points: Array
     weights: Array
@@ -96,6 +107,10 @@ class _Draw(NamedTuple):
 
 
 def _drawn(problem: ControlProblem, rng: Rng, stretched: int | None = None) -> _Draw:
+    """Run `sample_initial` on Sobol' points, with importance sampling in a `stretched` dimension.
+
+    Stretching may give points that are not finite, and those are dropped.
+    """
     caller, source = Caller(sized := with_size(problem, COUNT), rng), _Sobol(rng, stretched)
     x = caller.call("sample_initial", sized.sample_initial, source, 1)
     x = caller.require_shape("sample_initial", x, (1, COUNT, problem.d))
@@ -106,19 +121,23 @@ def _drawn(problem: ControlProblem, rng: Rng, stretched: int | None = None) -> _
 
 
 def initial_law(problem: ControlProblem, rng: Rng) -> InitialLaw:
-    """Return the law at t0, within the walls. A stationary start is only a guess."""
+    """Return the problem's law at t0, with all points inside the walls.
+
+    An array given as `initial` is used as it is, and anything else is sampled. For a problem that
+    starts in its stationary state, this law is only the first guess.
+    """
     is_ours = type(problem).sample_initial is ControlProblem.sample_initial
     if is_ours and isinstance(problem.initial, np.ndarray):
         points = problem.initial.reshape(-1, problem.d).astype(float)
-        draw, evenly = _Draw(points, np.full(len(points), 1 / len(points)), 0), 0
+        draw, sobol_count = _Draw(points, np.full(len(points), 1 / len(points)), 0), 0
         # A table of masses has been rounded to so many equal points. Other samples are exact.
         has_exact_regimes = len(points) != samples.COUNT
     else:
-        draw, evenly = _drawn(problem, rng), COUNT
+        draw, sobol_count = _drawn(problem, rng), COUNT
         has_exact_regimes = is_ours and not callable(problem.initial)
     if fault := moved_inside(problem, draw.points, STRAYS):
         raise blame.fault(problem, "the initial law", fault)
-    law = InitialLaw(draw.points, draw.weights, evenly, [])
+    law = InitialLaw(draw.points, draw.weights, sobol_count, [])
     if has_exact_regimes or problem.starts_stationary:
         return law
     return _with_rare_values(problem, law, draw, rng)
@@ -127,10 +146,14 @@ def initial_law(problem: ControlProblem, rng: Rng) -> InitialLaw:
 def _with_rare_values(
     problem: ControlProblem, law: InitialLaw, draw: _Draw, rng: Rng
 ) -> InitialLaw:
-    """Measure the mass of each rare value of a regime again, by importance sampling.
+    """Return the law with each rare value of a regime measured again by importance sampling.
 
-    An epidemic's peak depends on the logarithm of the first share who are ill, and that share may
-    be far below one sample.
+    Each Sobol' dimension is stretched in turn, and the one that hits the value most often is used
+    if it more than quadruples the hits. The remaining uncertainty of each rare value's mass is
+    recorded.
+
+    This matters because an epidemic's peak depends on the logarithm of the share who start ill, and
+    that share may be far below one sample.
     """
 
     @cache
@@ -146,7 +169,7 @@ def _with_rare_values(
                 continue
             point = draw.points[own.argmax()].copy()
             point[i], halves = value, own.reshape(2, -1).sum(1)
-            doubt = max(np.ptp(halves) if law.evenly else 0, 1) / len(own)
+            uncertainty = max(np.ptp(halves) if law.sobol_count else 0, 1) / len(own)
             others = [stretched(n) for n in range(draw.dimensions)]
             best = max(others, key=lambda each: (each.points[:, i] == value).sum(), default=draw)
             hits = best.points[:, i] == value
@@ -160,6 +183,6 @@ def _with_rare_values(
                     np.full(RARE_POINTS, weights.sum() / RARE_POINTS),
                 ]
                 law = law._replace(points=np.vstack([law.points, points]), masses=masses)
-                point, doubt = points[0], weights.max()
-            law.doubts.append((point, float(doubt)))
+                point, uncertainty = points[0], weights.max()
+            law.uncertain_masses.append((point, float(uncertainty)))
     return law

@@ -1,4 +1,4 @@
-"""`density` and `pair_mean` under a law on a mesh."""
+"""This module implements the model's helpers `density` and `pair_mean` for a law on a mesh."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,23 +11,29 @@ from meanfield_cli.model.coordinates import Coordinate, Line
 from meanfield_cli.model.laws import heat_kernel, wrapped
 from meanfield_cli.solvers.grid.mesh import Mesh
 
-# Less mass at a node counts as this much, so that a logarithm or a negative power stays finite.
+# This mass is added at each node, so that a logarithm or a negative power of the density stays
+# finite.
 LEAST_MASS = 1e-12
-# Pairs in one piece of a kernel's matrix, and the matrices that are cached.
+# A kernel's matrix is computed in pieces of PIECE pairs, and the last CACHED matrices are kept.
 PIECE, CACHED = 500_000, 3
 
 
-class MeshLaw:
-    """What all laws on one mesh share."""
+class MeshInteractions:
+    """The computations and cached kernel matrices that all laws on one mesh share."""
 
     def __init__(self, mesh: Mesh, coordinates: Sequence[Coordinate]) -> None:
         self.mesh, self.coordinates = mesh, coordinates
-        # Whether any function has used `pair_mean`, which needs a value for each pair of nodes.
+        # This records whether a function has used `pair_mean`, which needs a value for each pair of
+        # nodes.
         self.has_kernels = False
         self.matrices: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def density(self, mass: Tensor, width: float | None) -> Tensor:
-        """[batch, nodes], from the same."""
+        """Return the density [batch, nodes] of the masses [batch, nodes] along the moving axes.
+
+        Regimes and types are summed over, and absorbed mass is left out. With a `width`, the
+        density is smoothed by a Gaussian kernel of that standard deviation.
+        """
         mesh = self.mesh
         values = (mass * torch.from_numpy(mesh.alive) + LEAST_MASS).view(-1, *mesh.shape)
         for n, axis in enumerate(mesh.axes, 1):
@@ -46,7 +52,11 @@ class MeshLaw:
         return values.expand(-1, *mesh.shape).reshape(mass.shape)
 
     def matrix(self, points: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor:
-        """[count, count, ...]. A kernel is known again by some rows of its matrix."""
+        """Return kernel(x_i - x_j) for all pairs of the `points`, as [count, count, ...].
+
+        A model may create its kernel anew at each call. So a cached matrix is recognised by its
+        points and by a few of its rows, which are computed again.
+        """
 
         def rows(some: Tensor) -> Tensor:
             return kernel(some[None, :, None] - points[None, None])[0].to(points)
@@ -64,12 +74,14 @@ class MeshLaw:
 
 
 class NodeLaw(NamedTuple):
-    """The clouds `x`, whose particles belong to those `nodes` and have those `weights` [batch, N].
+    """The law that answers `density` and `pair_mean` during one call of a model's function.
 
-    After the first `distinct` ones come copies of them, which have no weight.
+    The function gets the clouds `x` [batch, N, d]. Their particles belong to the mesh's `nodes`
+    [N], and have the `weights` [batch, N]. Only the first `distinct` particles have weight, and the
+    others repeat them.
     """
 
-    shared: MeshLaw
+    shared: MeshInteractions
     x: Tensor
     nodes: Tensor
     weights: Tensor
@@ -77,16 +89,23 @@ class NodeLaw(NamedTuple):
 
     @property
     def mass(self) -> Tensor:
+        """The total weight at each node of the mesh, as [batch, nodes]."""
         empty = self.weights.new_zeros(len(self.x), self.shared.mesh.size)
         return empty.index_add(1, self.nodes, self.weights)
 
     def density(self, x: Tensor, width: float | None) -> Tensor:
+        """Return the density at each particle's node, as [batch, N]."""
         with torch._C.DisableTorchFunction():
             moving = self.x[..., [axis.index for axis in self.shared.mesh.moving]]
             require(x.equal(self.x) or x.equal(moving), "density takes the whole state x")
             return self.shared.density(self.mass, width)[:, self.nodes]
 
     def pair_mean(self, x: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return sum_j w_j kernel(x_i - x_j) for each particle i, as [batch, N, ...].
+
+        Differences wrap around on a circle. If all clouds have the same points, one matrix serves
+        them all.
+        """
         with torch._C.DisableTorchFunction():
             kinds = [self._kind(column) for column in x.unbind(2)]
 
@@ -102,6 +121,10 @@ class NodeLaw(NamedTuple):
             return torch.stack([summed(*cloud) for cloud in zip(x, self.weights, strict=True)])
 
     def _kind(self, column: Tensor) -> Coordinate:
-        """`pair_mean` may be given some coordinates only, or a function of them."""
+        """Return the coordinate of the state that this column equals, or else a plain `Line`.
+
+        `pair_mean` may be given only some coordinates, or a function of them, so the position of a
+        column does not show whether it lies on a circle.
+        """
         known = zip(self.shared.coordinates, self.x.unbind(2), strict=True)
         return next((kind for kind, own in known if own.equal(column)), Line())

@@ -1,6 +1,7 @@
-"""The check that a problem's functions can take a grid's weights, and of what they depend on.
+"""This module finds out what the model's functions depend on, and whether they can take weights.
 
-Weighting is proved against a plain cloud that repeats each point as often as its weight says.
+A grid calls the functions on weighted particles. That is correct if it gives the same result as a
+plain cloud in which each point is repeated in proportion to its weight, so the two are compared.
 """
 
 import math
@@ -20,32 +21,50 @@ from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.checks.probes import time_profile
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.timing import first_change, reads_time, time_knots
-from meanfield_cli.solvers.grid.functions import OTHERWISE, QUANTILES, Form, Functions, Scene
+from meanfield_cli.solvers.grid.functions import (
+    OTHER_SCHEME_ADVICE,
+    QUANTILES,
+    FunctionalForm,
+    MeanField,
+    ModelFunctions,
+)
 from meanfield_cli.solvers.grid.hamiltonian import control_limits
-from meanfield_cli.solvers.grid.laws import MeshLaw, NodeLaw
-from meanfield_cli.solvers.grid.weights import ORDERINGS, Weighted
+from meanfield_cli.solvers.grid.interactions import MeshInteractions, NodeLaw
+from meanfield_cli.solvers.grid.weights import ORDERINGS, WeightedReductions
 
 # A trial cloud has this many distinct points.
 POINTS = 200
-# So many of those points are followed through time.
+# This many of those points are used to scan the functions over time.
 SCANNED_POINTS = 47
-# These are shares of what a change of law does to a function. A weighted cloud may differ from a
-# plain one by the first, for terms in 1/N, or by the second after a sort. The derivative in the
-# law must explain that change but for the third.
+# These are shares of the change that a change of law causes in a function. A weighted cloud may
+# differ from a plain one by the first, for terms in 1/N, or by the second after a sort. The
+# derivative in the law must explain that change to within the third.
 MISMATCH, SORTED_MISMATCH, SLOPE_MISMATCH = 0.02, 0.1, 0.15
-# The relative distance of a point's copies from it, and the differences that count as rounding.
+# A point's weightless copies lie at the relative distance BESIDE from it. Relative differences
+# below ROUNDING are ignored.
 BESIDE, ROUNDING = 1e-10, 1e-8
-# A function that changes by this share of its variation when the cloud is doubled has no limit.
+# A function has no limit in N if doubling the cloud changes it by this share of its size, or of
+# twice its variation.
 NO_LIMIT = 0.2
 
 
-class Proof:
-    """Points that are drawn from the first law of `scene`, with controls around its own."""
+class FunctionProbe:
+    """Experiments on the model's functions, at random points and under three different laws.
 
-    def __init__(self, functions: Functions, scene: Scene, rng: Rng) -> None:
-        self.functions, self.scene, self.rng, mesh = functions, scene, rng, scene.mesh
-        self.caller = Caller(functions.sized(SCANNED_POINTS), rng)
-        chances = torch.from_numpy(np.sqrt(scene.mass[0]) * mesh.alive)
+    The points `x` [POINTS, d] lie near nodes that are drawn by the square root of the first law in
+    `mean_field`. Their controls `a` are scattered around its control. `tilts` [3, POINTS] are the
+    three laws on those points.
+    """
+
+    def __init__(self, functions: ModelFunctions, mean_field: MeanField, rng: Rng) -> None:
+        self.functions, self.mean_field, self.rng, mesh = (
+            functions,
+            mean_field,
+            rng,
+            mean_field.mesh,
+        )
+        self.caller = Caller(functions.problem_of_size(SCANNED_POINTS), rng)
+        chances = torch.from_numpy(np.sqrt(mean_field.mass[0]) * mesh.alive)
         self.nodes = chances.multinomial(POINTS, True, generator=rng.generator)
         points = torch.from_numpy(mesh.points)
         self.x = points[self.nodes]
@@ -53,30 +72,36 @@ class Proof:
             sides = torch.from_numpy(mesh.targets[2 * n : 2 * n + 2])[:, self.nodes]
             towards = points[sides.gather(0, rng.integers(2, 1, POINTS))[0]] - points[self.nodes]
             self.x += towards * rng.uniform(POINTS, 1, high=0.5)
-        self.x[:, functions.priced] = torch.from_numpy(scene.prices[0])
+        self.x[:, functions.priced] = torch.from_numpy(mean_field.prices[0])
         self.low, self.high = (
             torch.from_numpy(end[:, 0, 0].copy()) for end in control_limits(functions)
         )
-        self.centre = torch.from_numpy(scene.control[:, 0].T)[self.nodes]
+        self.centre = torch.from_numpy(mean_field.control[:, 0].T)[self.nodes]
         self.a = self._controls(0.3)
-        # Three laws that lean different ways.
+        # The three laws favour high states, central states, and low states with high controls.
         scores = torch.cat([self.x, self.a], 1).argsort(0).argsort(0) / POINTS - 0.5
         scores = scores + 0.2 * rng.normal(POINTS, 1)
         own = scores[:, [axis.index for axis in mesh.axes]].mean(1)
         self.tilts = torch.stack([4 * own, -30 * own**2, scores[:, -1] - 4 * own]).softmax(1)
         self.laws: dict[int, tuple[Tensor, Tensor]] = {}
-        self.shared = MeshLaw(mesh, functions.coordinates)
+        self.shared = MeshInteractions(mesh, functions.coordinates)
 
     def _controls(self, reach: float) -> Tensor:
+        """Return random controls within the bounds, and within `reach` scales of the guess's."""
         size = reach * (self.centre.abs() + (self.centre.abs().mean(0) + (self.centre == 0).all(0)))
         low, high = (self.centre - size).maximum(self.low), (self.centre + size).minimum(self.high)
         return low.lerp(high, self.rng.uniform(*self.centre.shape))
 
     def _size(self, name: str) -> int:
-        return self.functions.cloud_size(name, self.scene, QUANTILES, sorts=True)
+        """Return the number of particles in a trial cloud for the named function."""
+        return self.functions.cloud_size(name, self.mean_field, QUANTILES, sorts=True)
 
     def _laws(self, name: str) -> tuple[Tensor, Tensor]:
-        """Return the point that each particle of a plain cloud repeats, and the points' weights."""
+        """Return the three laws, both as plain clouds and as weights.
+
+        The first tensor [3, N] has the point that each particle repeats. The second [3, POINTS] has
+        each point's share of those particles.
+        """
         N = self._size(name)
         if N not in self.laws:
             copies = self.tilts.multinomial(N, True, generator=self.rng.generator)
@@ -85,17 +110,21 @@ class Proof:
         return self.laws[N]
 
     def observable_names(self) -> list[str]:
+        """Return the names of the model's observables, without those that name a price."""
         functions = self.functions
         with within(functions.coordinates):
-            method = functions.sized(POINTS).observables
+            method = functions.problem_of_size(POINTS).observables
             found = self.caller.call(
                 "observables", method, functions.problem.t0, self.x[None], self.a[None]
             )
         return [name for name in found if name not in functions.markets]
 
     def knots(self) -> list[float]:
-        """Return the times between which all functions are smooth in t, the ends included."""
-        problem = self.functions.sized(SCANNED_POINTS)
+        """Return t0, the times at which a function changes abruptly, and T.
+
+        With an infinite horizon, an error is raised if any function changes with t at all.
+        """
+        problem = self.functions.problem_of_size(SCANNED_POINTS)
         x, a = self.x[None, :SCANNED_POINTS], self.a[None, :SCANNED_POINTS]
         names = [name for name in self.functions.names if name != "terminal_cost"]
         profiles = {
@@ -111,17 +140,20 @@ class Proof:
                     raise self.caller.changes_in_time(name, later)
         return [problem.t0, problem.T]
 
-    def forms(self, times: Sequence[float]) -> dict[str, Form]:
+    def forms(self, times: Sequence[float]) -> dict[str, FunctionalForm]:
         """Return what each function depends on. One that reads t is tried at all the `times`."""
         forms = {}
         for name in self.functions.names:
-            # Without an end, nothing may change with t.
-            timed = math.inf > self.functions.problem.T and reads_time(
+            # With an infinite horizon, `knots` has already checked that nothing changes with t.
+            uses_time = math.inf > self.functions.problem.T and reads_time(
                 partial(self._weighted, name, a=self.a, weights=self._laws(name)[1][:1])
             )
-            form = reduce(Form.joined, (self._form(name, t) for t in times[: None if timed else 1]))
-            # What was not seen at these times may show at others.
-            forms[name] = replace(form, timed=timed, interacts=form.interacts or timed)
+            form = reduce(
+                FunctionalForm.joined,
+                (self._form(name, t) for t in times[: None if uses_time else 1]),
+            )
+            # A function that reads t may depend on the law at times that were not tried.
+            forms[name] = replace(form, uses_time=uses_time, uses_law=form.uses_law or uses_time)
         return forms
 
     def _weighted(
@@ -132,35 +164,47 @@ class Proof:
         weights: Tensor,
         tried: Tensor | None = None,
         factor: int = 1,
-    ) -> tuple[Tensor, Weighted]:
-        """Return the rows [laws, N, rows] of the points, and then of weightless copies.
+    ) -> tuple[Tensor, WeightedReductions]:
+        """Call the function on weighted clouds, one for each row of `weights` [laws, POINTS].
 
-        The copies use the controls `tried`. The cloud is `factor` times as large as usual.
+        The first POINTS particles are the points, with the controls a. The others are copies with
+        no weight, which use the controls `tried` if those are given. A cloud is `factor` times as
+        large as usual. The result is the function's values [laws, N, rows], and the record of the
+        reductions that it used.
         """
         N = factor * self._size(name)
         which = (torch.arange(N) % POINTS).expand(len(weights), -1)
         controls = torch.cat(
             [a[which[:, :POINTS]], (a if tried is None else tried)[which[:, POINTS:]]], 1
         )
-        mode = Weighted(torch.nn.functional.pad(weights, (0, N - POINTS)))
-        x, mesh = self.x[which], self.scene.mesh
-        # Copies a little to each side leave a sort no gap to spread a point's mass over.
+        mode = WeightedReductions(torch.nn.functional.pad(weights, (0, N - POINTS)))
+        x, mesh = self.x[which], self.mean_field.mesh
+        # A weighted sort spreads each point's mass up to its neighbours. Copies just to each side
+        # keep that mass at the point, as it is in a plain cloud.
         sides = x.new_tensor([0, BESIDE, -BESIDE])[torch.arange(N) // POINTS % 3, None]
         x[..., [axis.index for axis in mesh.moving]] *= 1 + sides
         law = NodeLaw(self.shared, x, self.nodes[which[0]], mode.weights, N)
         return self.functions.weighted(name, mesh, t, x, controls, mode, law), mode
 
     def _repeated(self, name: str, t: float, copies: Tensor, weighted: bool) -> Tensor:
-        """Return the rows [N, rows] of a cloud of equal particles, which repeat the points."""
-        x, a, mesh = self.x[copies][None], self.a[copies][None], self.scene.mesh
+        """Return the function [N, rows] on a cloud of equal particles at the points `copies`.
+
+        With `weighted`, the call goes through the weighted reductions, with equal weights.
+        """
+        x, a, mesh = self.x[copies][None], self.a[copies][None], self.mean_field.mesh
         weights = torch.ones_like(x[..., 0]) / len(copies)
         law = NodeLaw(self.shared, x, self.nodes[copies], weights, len(copies))
         if weighted:
-            return self.functions.weighted(name, mesh, t, x, a, Weighted(weights), law)[0]
+            return self.functions.weighted(name, mesh, t, x, a, WeightedReductions(weights), law)[0]
         with within(self.functions.coordinates, law):
             return self.functions.rows(name, mesh, t, x, a).to(x).expand(1, len(copies), -1)[0]
 
-    def _form(self, name: str, t: float) -> Form:
+    def _form(self, name: str, t: float) -> FunctionalForm:
+        """Return what the named function depends on at the time t, apart from t itself.
+
+        An error is raised if the weighted cloud and the plain one disagree, or if the function
+        grows with N.
+        """
         copies, weights = self._laws(name)
 
         def rows(a: Tensor = self.a, tried: Tensor | None = None, factor: int = 1) -> Tensor:
@@ -175,13 +219,14 @@ class Proof:
         except Exception as error:
             reason = f"cannot take the weights of a grid ({' '.join(str(error).split())})"
             raise self.caller.fail(
-                name, f"{reason}: write it with means, sums or a sort, {OTHERWISE}"
+                name, f"{reason}: write it with means, sums or a sort, {OTHER_SCHEME_ADVICE}"
             ) from error
         sorts, here = bool(mode.used & set(ORDERINGS)), found[0, POINTS : 2 * POINTS]
         size, effect = found.abs().mean((0, 1)), (found - found.mean(0)).abs().mean((0, 1))
         variation = effect + (here - here.mean(0)).abs().mean(0)
-        # An operation that keeps the particle axis, or leaves PyTorch, is not seen but shows here.
-        # Terms in 1/N cancel if the repeated cloud is weighted too, except in sorts and pairs.
+        # The weighted reductions cannot see an operation that mixes particles but keeps their axis,
+        # or that leaves PyTorch. This comparison reveals it. Terms in 1/N cancel if the repeated
+        # cloud is weighted too, except in sorts and pairs.
         allowed = ROUNDING * variation + 1e-5 * ROUNDING * size
         if sorts or mode.pairs:
             allowed = allowed + (SORTED_MISMATCH if sorts else MISMATCH) * effect
@@ -189,21 +234,28 @@ class Proof:
         elif mode.used:
             plain = self._repeated(name, t, copies[0], True)
         if ((found[0, copies[0]] - plain).abs().mean(0) > allowed).any():
-            raise self.functions.unweighted(name, "an operation")
+            raise self.functions.unweighted_error(name, "an operation")
         kernels = self.shared.has_kernels
         if not (mode.used or kernels or (effect > 1e-13 * size).any()):
-            return Form(False, False, degree=self._degree(rows))
+            return FunctionalForm(False, False, degree=self._degree(rows))
         growth = (rows(factor=2) - here).abs().mean(0)
         if (growth > NO_LIMIT * size.minimum(2 * variation) + ROUNDING * size).any():
             raise self.caller.fail(
                 name, "grows with N, and so has no limit: take a mean, not a sum"
             )
-        coupled = bool(((rows(self._controls(0.3), self.a) - here).abs() > 1e-12 * size).any())
-        sized = sorts or bool((growth > 1e-6 * variation + 1e-13 * size).any())
-        return Form(False, True, coupled, sorts, sized, mode.pairs, self._degree(rows), kernels)
+        uses_control_law = bool(
+            ((rows(self._controls(0.3), self.a) - here).abs() > 1e-12 * size).any()
+        )
+        uses_size = sorts or bool((growth > 1e-6 * variation + 1e-13 * size).any())
+        return FunctionalForm(
+            False, True, uses_control_law, sorts, uses_size, mode.pairs, self._degree(rows), kernels
+        )
 
     def _degree(self, rows: Callable[..., Tensor]) -> int:
-        """Return the degree in the control, from differences along short and long lines."""
+        """Return the function's degree in the control: 0, 1, 2, or 3 for anything else.
+
+        It is read from the finite differences along a short and a long random line of controls.
+        """
         degree = 0
         for reach in (1, 50):
             ends = self._controls(reach), self._controls(reach)
@@ -214,7 +266,10 @@ class Proof:
         return degree
 
     def stocks(self) -> Any:
-        """Return for each market whether its excess demand depends on states alone."""
+        """Return for each market whether its excess demand depends on states alone.
+
+        That is so if it stays the same when both the prices and the controls are changed.
+        """
         x, name = self.x, "excess_demand"
         excess = partial(
             self._weighted, name, self.functions.problem.t0, weights=self._laws(name)[1]
@@ -227,15 +282,20 @@ class Proof:
 
     @torch.enable_grad()
     def check_externalities(self) -> None:
-        """Refuse a function whose derivative in the law does not add up to its change."""
+        """Raise an error if a function's derivative in the law does not explain its change.
+
+        A planner's externality is that derivative, by automatic differentiation. It is integrated
+        by Simpson's rule along the line between two laws, and compared with the function's
+        difference between them.
+        """
         problem = self.functions.problem
         for name, form in self.functions.forms.items():
-            if not form.interacts or name in ("excess_demand", "observables"):
+            if not form.uses_law or name in ("excess_demand", "observables"):
                 continue
             shares = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
             first, last = 0.9 * self._laws(name)[1][::2] + 0.1 / POINTS
             weights = first.lerp(last, shares).requires_grad_()
-            t = problem.t0 + (0.6 * problem.horizon if form.timed else 0)
+            t = problem.t0 + (0.6 * problem.horizon if form.uses_time else 0)
             rows = self._weighted(name, t, self.a, weights)[0][:, :POINTS].sum(2)
             totals = rows @ first
             slopes = (
@@ -258,5 +318,5 @@ class Proof:
                     name,
                     "has no derivative in the law, which a planner on a grid needs. It may jump "
                     "at a place that the law sets, or use .detach() or an index: smooth it, "
-                    + OTHERWISE,
+                    + OTHER_SCHEME_ADVICE,
                 )
