@@ -63,6 +63,7 @@ class Assessment:
     random: np.random.Generator
 
     def __post_init__(self) -> None:
+        """Select the finest solve, the rule of extrapolation, and the two finer solves' parts."""
         self.best = self.solves[-1]
         self.discrete, self.flow = self.best.for_value.discrete, self.best.for_value.flow
         self.extrapolated = partial(

@@ -236,7 +236,7 @@ class DiscreteProblem:
         """
         increments = hamiltonian.increments(policy.rows, policy.value.during)
         if tries_distant:
-            others = hamiltonian.tries_distant(policy.control, policy.value.during)
+            others = hamiltonian.distant_controls(policy.control, policy.value.during)
             a, rows = hamiltonian.best_of(policy.control, policy.rows, increments, others)
         else:
             a, rows = hamiltonian.improved(policy.control, policy.rows, increments)

@@ -121,6 +121,6 @@ def refuse_prices(solved: MeshSolve) -> None:
         raise InputError(
             f"{model}: no {name} was found that clears its "
             f"market. The excess demand changes sign at {flow.prices[0, 0]:.6g} by a jump or a "
-            f"pole, and is still {excess_demand(discrete, flow)[0, 0]:.3g} there: make it continuous "
-            "in the price, or give a range that leaves that place out"
+            f"pole, and is still {excess_demand(discrete, flow)[0, 0]:.3g} there: make it "
+            "continuous in the price, or give a range that leaves that place out"
         )
