@@ -11,5 +11,6 @@ import tomllib
 for line in tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]:
     print(line.split(",")[0].replace(">=", "=="))')
 "$env/bin/pip" install --quiet $lowest pytest hypothesis .
-"$env/bin/pytest" tests/*/test_{release,pairs,spline_networks,sweeps}.py \
+"$env/bin/pytest" tests/{io/test_release,model/test_pairs,cli/test_sweeps}.py \
+    tests/solvers/lagrangian/test_spline_networks.py \
     -k "not stopped_sweep and not raises and not submitit"

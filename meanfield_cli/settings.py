@@ -16,7 +16,7 @@ from meanfield_cli.core.values import (
     one_of,
     real,
     require,
-    typed,
+    set_by_user,
     whole,
 )
 from meanfield_cli.kinds import (
@@ -519,7 +519,7 @@ class Settings:
 
         It is false if the user has set `check.steps`.
         """
-        return (self.accuracy or 0.0) >= LOOSE_ACCURACY and not typed(self.check.steps)
+        return (self.accuracy or 0.0) >= LOOSE_ACCURACY and not set_by_user(self.check.steps)
 
     @property
     def adapts(self) -> bool:

@@ -11,7 +11,7 @@ def price_on_a_grid(problem, generator):
     y = problem.terminal(torch.tensor(x)[:, None, None]).numpy()
     count = int(3 * problem.T * variance / step**2)
     for _ in range(count):
-        slope, bend = np.gradient(y, step), np.pad(np.diff(y, 2), 1, "edge") / step**2
-        drift = (problem.growth - variance / 2) * slope + variance / 2 * bend
+        slope, curvature = np.gradient(y, step), np.pad(np.diff(y, 2), 1, "edge") / step**2
+        drift = (problem.growth - variance / 2) * slope + variance / 2 * curvature
         y = y + problem.T / count * (drift + generator(x, y, slope / x))
     return y[200], np.gradient(y, step)[200] / problem.x0

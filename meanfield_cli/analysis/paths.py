@@ -11,7 +11,7 @@ from torch import Tensor
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.control import ControlProblem, column_names
-from meanfield_cli.numerics.simulation.feedback import followed
+from meanfield_cli.numerics.simulation.feedback import follow_feedback
 from meanfield_cli.numerics.simulation.step import brownian_increments
 from meanfield_cli.solvers.outcome import Outcome
 
@@ -66,7 +66,7 @@ def simulated(
     feedback = model.feedback(problem, x.shape[1])
     times, factors = model.simulation_times(problem, start, wanted), feedback.common_factors(x, rng)
     noise = brownian_increments(times, x, factors, rng)
-    kept = {t: rest for t, *rest in followed(feedback, times, x, noise, rng) if t in wanted}
+    kept = {t: rest for t, *rest in follow_feedback(feedback, times, x, noise, rng) if t in wanted}
     parts = zip(*(kept[t] for t in wanted), strict=True)
     states, controls, costs = (torch.stack(part).cpu().numpy() for part in parts)
     return Paths(np.array(wanted), states, controls, costs, column_names(feedback.problem))

@@ -46,7 +46,7 @@ def resolve_device(name: str, dtype: torch.dtype) -> torch.device:
     return device
 
 
-def shared_out(name: str, slot: int) -> str:
+def device_for_slot(name: str, slot: int) -> str:
     """Return the device name for the parallel job with the number `slot`.
 
     For "auto" or "cuda", the jobs take the visible GPUs in turn. Any other name is returned as it

@@ -2,7 +2,7 @@
 
 Threads would not help, because a solve is a stream of small operations that hold Python's global
 interpreter lock. Forks are forbidden by default, and only the command line allows them. Most
-callers need only `aside`.
+callers need only `in_background`.
 """
 
 import atexit
@@ -121,7 +121,7 @@ class Fork:
 
 
 @contextmanager
-def aside(work: Callable[[], Answer]) -> Iterator[Callable[[], Answer]]:
+def in_background(work: Callable[[], Answer]) -> Iterator[Callable[[], Answer]]:
     """Start `work` in a forked process, and yield a function that waits for its result.
 
     The result must be picklable. `work` must not change anything that the caller reads, since a

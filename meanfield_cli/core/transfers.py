@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 LARGE_ARRAY = 10_000
 
 
-def waits(like: Tensor | Rng) -> bool:
+def on_accelerator(like: Tensor | Rng) -> bool:
     """Return whether `like` is on an accelerator, where reading a value makes the host wait.
 
     It is then often faster to compute a result that may be unneeded than to test whether it is
@@ -37,11 +37,11 @@ def constant(values: Any, like: Tensor | Rng) -> Tensor:
     import numpy as np  # Problems import this module, and must load quickly.
 
     if isinstance(values, torch.Tensor):
-        if values.requires_grad or waits(values) or not waits(like):
+        if values.requires_grad or on_accelerator(values) or not on_accelerator(like):
             return values.to(like.device, like.dtype)
         values = values.numpy()
     array = np.asarray(values, np.float64)
-    if array.size > LARGE_ARRAY and not waits(like):
+    if array.size > LARGE_ARRAY and not on_accelerator(like):
         return torch.as_tensor(array, device=like.device, dtype=like.dtype)
     upload = _upload_large if array.size > LARGE_ARRAY else _upload_small
     return upload(array.tobytes(), array.shape, like.device, like.dtype)
@@ -64,8 +64,12 @@ _upload_small, _upload_large = lru_cache(maxsize=256)(_upload), lru_cache(maxsiz
 def to_host(state: dict[str, Tensor]) -> dict[str, Tensor]:
     """Return the tensors detached and on the CPU, with only one transfer for each dtype."""
     found = {name: tensor.detach() for name, tensor in state.items()}
-    for dtype in {tensor.dtype for tensor in found.values() if waits(tensor)}:
-        names = [name for name, tensor in found.items() if waits(tensor) and tensor.dtype == dtype]
+    for dtype in {tensor.dtype for tensor in found.values() if on_accelerator(tensor)}:
+        names = [
+            name
+            for name, tensor in found.items()
+            if on_accelerator(tensor) and tensor.dtype == dtype
+        ]
         packed = torch.cat([found[name].flatten() for name in names]).cpu()
         for name, part in zip(names, packed.split([found[n].numel() for n in names]), strict=True):
             found[name] = part.view(found[name].shape)

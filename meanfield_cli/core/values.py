@@ -24,7 +24,7 @@ class DefaultWidths(tuple[int, ...]):
     """This marks layer widths that the user did not set, so a network may use its own."""
 
 
-def typed(value: object) -> bool:
+def set_by_user(value: object) -> bool:
     """Return whether the user set this value, which is then neither None nor a `Default`."""
     return value is not None and not isinstance(value, Default)
 

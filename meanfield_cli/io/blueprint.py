@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, cast
 
-from meanfield_cli.core.values import Default, flag, require, typed, unknown
+from meanfield_cli.core.values import Default, flag, require, set_by_user, unknown
 from meanfield_cli.errors import InputError, MfsolveError
 from meanfield_cli.io.files import FORMAT_VERSION
 from meanfield_cli.io.migrations import LAST_FORMAT_WITH_FREE_NAMES, LATER_KEYS, with_free_names
@@ -98,7 +98,7 @@ def config_of(settings: Settings, N: int, problem: Config) -> Config:
 
     config = LATER_KEYS | {
         "N": N,
-        "N_T": settings.N_T if typed(settings.N_T) else None,
+        "N_T": settings.N_T if set_by_user(settings.N_T) else None,
         **{key: getattr(settings, key) for key in SETTINGS_KEYS},
         "plots": True,
         "problem": problem,

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.transfers import constant
-from meanfield_cli.core.values import Default, real, require, typed, whole
+from meanfield_cli.core.values import Default, real, require, set_by_user, whole
 from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import (
     MAX_DIMENSION,
@@ -84,7 +84,7 @@ class ControlProblem(Problem):
         if self.has_coordinates:
             count = len(self.named_coordinates)
             require(
-                self.d == count or not typed(self.d),
+                self.d == count or not set_by_user(self.d),
                 f"d = {self.d} contradicts coordinates(), which has {count}: leave d out",
             )
             self.d = Default(count)
@@ -136,7 +136,7 @@ class ControlProblem(Problem):
         return {name: c for name, c in self.named_coordinates.items() if isinstance(c, Price)}
 
     @property
-    def roams_freely(self) -> bool:
+    def is_finite_on_whole_space(self) -> bool:
         """Whether this is a finite-horizon problem on the whole space.
 
         That requires a finite `T`, coordinates that are all a plain `Line()`, and a common noise

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.transfers import waits
+from meanfield_cli.core.transfers import on_accelerator
 from meanfield_cli.model.control_probe import ControlForm, ControlProbe, agree, form_over_time
 from meanfield_cli.model.minimise import minimise_in_wells
 from meanfield_cli.model.minimise_jointly import minimise_jointly
@@ -150,7 +150,7 @@ class _Parabolas:
             self.curvature = safe
         # If all parabolas are convex, `lowest` can skip its slow `torch.where` calls. On a GPU
         # the test itself would cost more, since it waits for the device.
-        self.convex = not waits(x) and bool(self.curvature.min() > 0)
+        self.convex = not on_accelerator(x) and bool(self.curvature.min() > 0)
 
     @torch.enable_grad()
     def lowest(self, p: Tensor) -> Tensor:

@@ -19,10 +19,10 @@ from meanfield_cli.numerics.sampling import Estimate
 
 # The error of an extrapolation is at least this share of its correction, even if the values
 # converge at exactly the expected order.
-LEAST_MISSED = 0.15
+ERROR_FLOOR = 0.15
 # This larger share applies to the first three meshes in two dimensions. They are so coarse and so
 # alike that they may show the expected order by accident.
-FIRST_MISSED = 0.5
+FIRST_ERROR_FLOOR = 0.5
 # An observed order of convergence below this one, even a negative one, is replaced by it.
 LOWEST_ORDER = 0.25
 # At an observed order below 1, the error is this factor times the distance to that order's limit.
@@ -55,7 +55,7 @@ def three_mesh_limit(
     sizes: Sequence[float],
     values: Sequence[float] | Sequence[Array],
     upwind: bool,
-    least_missed: float = LEAST_MISSED,
+    error_floor: float = ERROR_FLOOR,
     uncorrected: Sequence[float] | None = None,
 ) -> tuple[Array, Array]:
     """Return the limit at h = 0 and its error, from the `values` on three meshes.
@@ -68,7 +68,7 @@ def three_mesh_limit(
 
     The ratio of the two successive differences gives the observed order p. If p < 1, the error is
     widened to cover the limit of v + c h^p (Aitken, 1926). The error is always at least the share
-    `least_missed` of the second-order correction.
+    `error_floor` of the second-order correction.
 
     `uncorrected` are three numbers: the values before a correction for upwinding. Slight upwinding
     vanishes irregularly as h falls, and so does its correction. So without `upwind`, the order
@@ -94,7 +94,7 @@ def three_mesh_limit(
         np.maximum(error, SLOW_MARGIN * abs(slow - value)),
         error,
     )
-    return value, np.maximum(error, least_missed * abs(second - last))
+    return value, np.maximum(error, error_floor * abs(second - last))
 
 
 def amplification(sizes: Sequence[float]) -> float:

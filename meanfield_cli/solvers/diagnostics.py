@@ -6,7 +6,7 @@
 import math
 from collections.abc import Mapping
 
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.numerics.refinement import Stop
 from meanfield_cli.numerics.report import CAUSES, Report
 from meanfield_cli.settings import Settings
@@ -32,7 +32,11 @@ def diagnostics(
         found.append(
             f"the passes cycle or drift, and find no equilibrium: the last still moved the law by "
             f"{report.law_movement:.2g} of its standard deviation. "
-            + ("Leave out train.pilots" if typed(getattr(settings.train, "pilots", None)) else cure)
+            + (
+                "Leave out train.pilots"
+                if set_by_user(getattr(settings.train, "pilots", None))
+                else cure
+            )
         )
     missed = report.exceeds(report.value_error, tolerance)
     parts = vars(report.error_parts) if report.error_parts else {"fit": 0.0}

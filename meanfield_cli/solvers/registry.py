@@ -46,7 +46,11 @@ def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
     if isinstance(problem, FitFunction):
         return DBDP if name == "auto" else name
     _require_players(problem, settings)
-    if name == SEMI_LAGRANGIAN and isinstance(problem, ControlProblem) and not problem.roams_freely:
+    if (
+        name == SEMI_LAGRANGIAN
+        and isinstance(problem, ControlProblem)
+        and not problem.is_finite_on_whole_space
+    ):
         # Galerkin's method is the form that this scheme takes on a confined state space.
         return GALERKIN
     return _automatic_scheme(problem, settings) if name == "auto" else name

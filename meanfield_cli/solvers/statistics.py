@@ -29,7 +29,7 @@ from meanfield_cli.numerics.lattice import StratifiedRng
 from meanfield_cli.numerics.report import Report, observable_tolerance
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.numerics.scales import observable_scales
-from meanfield_cli.numerics.simulation.feedback import Feedback, Instant, followed
+from meanfield_cli.numerics.simulation.feedback import Feedback, Instant, follow_feedback
 from meanfield_cli.numerics.simulation.step import Increment
 
 if TYPE_CHECKING:
@@ -68,7 +68,9 @@ class Batch(NamedTuple):
 
     def under(self, feedback: Feedback, rng: Rng) -> Iterator[Instant]:
         """Simulate the clouds under that feedback control, and yield their state at each time."""
-        return followed(feedback, self.times, self.x, map(Increment, self.own, self.common), rng)
+        return follow_feedback(
+            feedback, self.times, self.x, map(Increment, self.own, self.common), rng
+        )
 
 
 class Simulation:

@@ -229,7 +229,7 @@ def test_a_bounded_game_without_a_potential():
 
 @pytest.mark.slow
 def test_the_planners_control_can_be_exploited():
-    """Against the planner's mean flow, the best reply is a one-player problem."""
+    """Against the planner's mean flow, the best response is a one-player problem."""
     problem = PriceImpact(N=256)
     options = QUICK | {"goal": "optimum", "scheme": "semi_lagrangian", "N_T": 12}
     gain = solve(problem, **options).exploitability()
@@ -307,8 +307,8 @@ class Contagious(Entangled):
     ("problem", "options", "message"),
     [
         (HJB(), {}, "needs a control problem"),
-        (Systemic(), {"scheme": "dbdp"}, "leave out scheme"),
-        (Systemic(), {"train": "paper"}, "leave out scheme and train"),
+        (Systemic(), {"scheme": "dbdp"}, "use scheme=semi_lagrangian"),
+        (Systemic(), {"train": "paper"}, "use train=fast with scheme=semi_lagrangian"),
         (Systemic(), {"net": "pointnet"}, "spline network"),
         (Systemic(), {"goal": "nsah"}, "nash"),
         (Contagious(N=4), {}, "other players' controls"),

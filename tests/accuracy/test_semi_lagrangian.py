@@ -92,8 +92,12 @@ class Riccati(SemilinearPDE):
 def shaken_value():
     def riccati(t, y):
         P, Q, _ = y
-        bend, slope = 1 + 0.18 * P, Q + 0.3 * P
-        return [-2 * P * P / bend, -2 * P * slope / bend, 0.25 * P - slope**2 / (2 * bend)]
+        curvature, slope = 1 + 0.18 * P, Q + 0.3 * P
+        return [
+            -2 * P * P / curvature,
+            -2 * P * slope / curvature,
+            0.25 * P - slope**2 / (2 * curvature),
+        ]
 
     return solve_ivp(riccati, (0, 1), [2, 0, 0], rtol=1e-10, atol=1e-12).y[:, -1].sum()
 

@@ -11,7 +11,7 @@ from support import TINY
 from meanfield_cli import Check, DeviceError, FastTraining, InputError, Settings, UnusedGpu, solve
 from meanfield_cli.cli.runs.gpus import free_gpu
 from meanfield_cli.core import calculus
-from meanfield_cli.core.devices import require_dtype, resolve_device, shared_out
+from meanfield_cli.core.devices import device_for_slot, require_dtype, resolve_device
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.kinds import SCHEMES
 from meanfield_cli.model.response import control_form
@@ -101,8 +101,8 @@ def test_side_by_side_jobs_take_different_gpus(monkeypatch, tmp_path):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     with free_gpu(tmp_path) as first, free_gpu(tmp_path) as second, free_gpu(tmp_path) as third:
-        taken = [shared_out("auto", seat) for seat in (first, second, third)]
-    assert taken == ["cuda:0", "cuda:1", "cuda:0"] and shared_out("cuda:0", 1) == "cuda:0"
+        taken = [device_for_slot("auto", seat) for seat in (first, second, third)]
+    assert taken == ["cuda:0", "cuda:1", "cuda:0"] and device_for_slot("cuda:0", 1) == "cuda:0"
 
 
 @pytest.mark.slow

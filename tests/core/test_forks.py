@@ -12,14 +12,14 @@ from support import BRIEF, STOPPABLE, TINY, finish, wait_for, wait_for_checkpoin
 
 from meanfield_cli.core import forks
 from meanfield_cli.core.devices import threads
-from meanfield_cli.core.forks import aside, forks_allowed
+from meanfield_cli.core.forks import forks_allowed, in_background
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks are for Linux only")
 
 
 def test_work_is_forked_only_where_that_is_allowed_and_safe():
     def is_forked():
-        with aside(os.getpid) as result:
+        with in_background(os.getpid) as result:
             return result() != os.getpid()
 
     assert not is_forked()
@@ -34,18 +34,18 @@ def test_a_fork_hands_back_its_warnings_and_errors():
         warnings.warn("mind this", UserWarning, stacklevel=1)
 
     with forks_allowed(True):
-        with aside(warning) as result, pytest.warns(UserWarning, match="mind this"):
+        with in_background(warning) as result, pytest.warns(UserWarning, match="mind this"):
             result()
-        with aside(lambda: 1 / 0) as result, pytest.raises(ZeroDivisionError):
+        with in_background(lambda: 1 / 0) as result, pytest.raises(ZeroDivisionError):
             result()
 
 
 def test_work_is_done_again_if_its_fork_dies_and_dropped_if_nobody_waits():
     parent, before = os.getpid(), psutil.Process().children()
     with forks_allowed(True):
-        with aside(lambda: 7 if os.getpid() == parent else os._exit(1)) as result:
+        with in_background(lambda: 7 if os.getpid() == parent else os._exit(1)) as result:
             assert result() == 7
-        with aside(lambda: wait_for(lambda: False)):
+        with in_background(lambda: wait_for(lambda: False)):
             pass
     assert psutil.Process().children() == before
 
@@ -87,7 +87,7 @@ def test_a_fork_that_gives_up_by_sigterm_goes_no_further():
         return os.getpid()
 
     parent = os.getpid()
-    with forks_allowed(True), aside(work) as result:
+    with forks_allowed(True), in_background(work) as result:
         assert result() == parent
 
 
@@ -95,7 +95,10 @@ def test_a_fork_that_hangs_is_ended_and_its_work_done_here(monkeypatch):
     monkeypatch.setattr(forks, "PATIENCE", 0.5)
     monkeypatch.setattr(forks, "PATIENCE_FACTOR", 0)
     parent, before = os.getpid(), psutil.Process().children()
-    with forks_allowed(True), aside(lambda: os.getpid() == parent or time.sleep(600)) as result:
+    with (
+        forks_allowed(True),
+        in_background(lambda: os.getpid() == parent or time.sleep(600)) as result,
+    ):
         assert result() is True
     assert psutil.Process().children() == before
 

@@ -32,9 +32,9 @@ def hide_unused_gpus(settings: Settings) -> None:
 
 def gpus_shared_by(devices: Iterable[str], jobs: int) -> int:
     """Count the distinct GPUs that `jobs` parallel jobs use, given their values of `device`."""
-    from meanfield_cli.core.devices import shared_out
+    from meanfield_cli.core.devices import device_for_slot
 
-    return len({shared_out(name, slot) for name in devices for slot in range(jobs)} - {"auto"})
+    return len({device_for_slot(name, slot) for name in devices for slot in range(jobs)} - {"auto"})
 
 
 @contextmanager

@@ -224,7 +224,7 @@ def _compute(
 
     `listener` adds to `losses` during the solve, and they are plotted at the end.
     """
-    from meanfield_cli.core.devices import shared_out
+    from meanfield_cli.core.devices import device_for_slot
     from meanfield_cli.core.devices import threads as using_threads
     from meanfield_cli.io.checkpoints import FileCheckpoints, write_tensors
     from meanfield_cli.io.results import fit_result, solution_result
@@ -237,7 +237,7 @@ def _compute(
             "the problem's Python file has changed since this run began: start a new run"
         )
     if slot is not None:
-        settings = replace(settings, device=shared_out(settings.device, slot))
+        settings = replace(settings, device=device_for_slot(settings.device, slot))
     count = _use_threads(folder, threads, settings.has_small_steps)
     settings = replace(settings, threads=count)
     checkpoints, solution = FileCheckpoints(folder.checkpoints), None

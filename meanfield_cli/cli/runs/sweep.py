@@ -38,7 +38,7 @@ from meanfield_cli.cli.tracking.choice import (
 )
 from meanfield_cli.cli.tracking.parent import ParentRun
 from meanfield_cli.cli.tracking.worker import record_result
-from meanfield_cli.core.forks import aside
+from meanfield_cli.core.forks import in_background
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import StorageError
 from meanfield_cli.events import ignore
@@ -109,7 +109,7 @@ def start_sweep(plan: Plan, words: list[str]) -> int:
     require_tracking(tracking)
     devices = sorted({job.settings.device for job in plan.jobs if may_use_gpu(job.settings)})
     # Counting the GPUs imports PyTorch, which a second core can do while this one opens the store.
-    with aside(partial(side_by_side, launcher, devices)) as count_workers:
+    with in_background(partial(side_by_side, launcher, devices)) as count_workers:
         if on_cluster(launcher):
             # Fail early if there is no Slurm. The jobs are not checked, since a login node may
             # lack their devices.

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from meanfield_cli.io.blueprint import flattened
 from meanfield_cli.io.run_folder import RunFolder
 
-Value = TypeVar("Value")
+Entry = TypeVar("Entry")
 # MLflow allows 250 characters in a name. This limit leaves room for a suffix such as -2.
 MAX_NAME = 240
 # The values of parameters and tags are cut to this length.
@@ -35,9 +35,9 @@ def valid_key(key: str) -> str:
     return shortened(coded, MAX_NAME)
 
 
-def _named_apart(entries: Iterable[tuple[str, Value]]) -> dict[str, Value]:
+def _named_apart(entries: Iterable[tuple[str, Entry]]) -> dict[str, Entry]:
     """Give each entry a valid name of its own. One that is taken becomes NAME-2, NAME-3, ..."""
-    named: dict[str, Value] = {}
+    named: dict[str, Entry] = {}
     for key, value in entries:
         base = valid_key(key)
         names = itertools.chain([base], (f"{base}-{number}" for number in itertools.count(2)))

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from meanfield_cli.analysis.paths import simulated
 from meanfield_cli.core.calculus import derivative, tracked
-from meanfield_cli.core.forks import aside
+from meanfield_cli.core.forks import in_background
 from meanfield_cli.errors import optional
 from meanfield_cli.events import Step
 from meanfield_cli.io.display.canvas import NotebookFigure, as_text, rendered
@@ -112,11 +112,13 @@ def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> No
             write_atomically(folder / f"{name}.png", rendered(figure, "png"))
 
     with ExitStack() as stack:
-        pending = [stack.enter_context(aside(save_losses))]
+        pending = [stack.enter_context(in_background(save_losses))]
         pictures: dict[str, Picture] = {}
         with optional("every other plot"):
             pictures = {} if solution is None else _pictures(solution)
-        pending += [stack.enter_context(aside(partial(save, *named))) for named in pictures.items()]
+        pending += [
+            stack.enter_context(in_background(partial(save, *named))) for named in pictures.items()
+        ]
         for finish in pending:
             finish()
 
@@ -205,7 +207,9 @@ def _pictures(solution: Outcome) -> dict[str, Picture]:
     label = "Lions derivative $N\\,D_{x_i}v$" if problem.mean_field else "gradient $D_{x_i}v$"
     label = "own gradient $D_{x_i}V_i$" if solution.settings.is_game else label
     pictures["derivative"] = Picture(len(picks), partial(_by_time, clouds, gradients, label, names))
-    if problem.d == 2 and (not isinstance(problem, ControlProblem) or problem.roams_freely):
+    if problem.d == 2 and (
+        not isinstance(problem, ControlProblem) or problem.is_finite_on_whole_space
+    ):
         pictures["plane"] = Picture(len(picks), partial(_plane, solution, clouds))
     return pictures
 

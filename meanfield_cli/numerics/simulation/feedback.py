@@ -66,7 +66,7 @@ class Feedback:
 
 
 @torch.no_grad()
-def followed(
+def follow_feedback(
     feedback: Feedback, times: Sequence[float], x: Tensor, noise: Iterator[Increment], rng: Rng
 ) -> Iterator[Instant]:
     """Simulate the clouds x under the feedback, and yield their state at each of `times`.
@@ -84,7 +84,7 @@ def followed(
     problem = feedback.problem
     now, correction = feedback.at(times[0], x), torch.zeros_like(x)
     paid, alive = torch.zeros_like(now.cost), torch.ones_like(now.cost, dtype=torch.bool)
-    is_free = problem.roams_freely
+    is_free = problem.is_finite_on_whole_space
 
     def living(x: Tensor) -> Tensor:
         return alive if is_free else problem.alive(x)
@@ -123,11 +123,11 @@ Control = Callable[[float, Tensor], Tensor]
 
 
 def instants(feedback: Feedback, times: Sequence[float], x: Tensor, rng: Rng) -> Iterator[Instant]:
-    """Simulate the feedback as `followed` does, with Brownian increments drawn from `rng`.
+    """Simulate the feedback as `follow_feedback` does, with Brownian increments drawn from `rng`.
 
     Streams of the same name give the same noise, so two controls can be compared on common random
     numbers.
     """
     factors, draws = noise_factors(feedback.at(times[0], x[:1]).common, x), rng.child("noise")
     noise = brownian_increments(times, x, factors, draws)
-    return followed(feedback, times, x, noise, rng.child("jumps"))
+    return follow_feedback(feedback, times, x, noise, rng.child("jumps"))

@@ -6,7 +6,7 @@ of particles that is solved for. It runs before PyTorch is imported, and seldom 
 
 from dataclasses import replace
 
-from meanfield_cli.core.values import Default, typed
+from meanfield_cli.core.values import Default, set_by_user
 from meanfield_cli.kinds import FOR_EXTREMES, USUAL
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.resizing import LARGE_N, STAND_IN
@@ -29,7 +29,9 @@ def with_check(settings: Settings) -> Settings:
     """Return the settings with a smaller check if the requested accuracy is loose."""
     if not settings.is_loose:
         return settings
-    particles = settings.check.particles if typed(settings.check.particles) else LOOSE_PARTICLES
+    particles = (
+        settings.check.particles if set_by_user(settings.check.particles) else LOOSE_PARTICLES
+    )
     return replace(settings, check=replace(settings.check, steps=LOOSE_STEPS, particles=particles))
 
 
@@ -73,7 +75,12 @@ def with_network(settings: Settings, d: int, extremal: bool) -> Settings:
         layers = settings.scheme.kind.explicit or asks_for_layers(replace(settings, net=net))
         net = replace(net, basis="layers" if layers else "splines")
     fitted = net.kind.separable and not net.has_splines and settings.train.kind.regression
-    if fitted and settings.scheme.kind.backward and not typed(net.features) and d >= net.features:
+    if (
+        fitted
+        and settings.scheme.kind.backward
+        and not set_by_user(net.features)
+        and d >= net.features
+    ):
         # The cloud's mean alone takes d features. A narrower phi keeps the number of unknowns
         # within what Gauss-Newton can fit.
         phi = net.phi or (min(UNITS_PER_AXIS * d, *net.phi_widths(d)),)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.kinds import SEMI_LAGRANGIAN
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.checks.probes import Trajectory
@@ -128,7 +128,7 @@ class Method:
     def free_steps(self) -> bool:
         """True if the solver, and not the user, chooses the number of time steps."""
         settings = self.settings
-        return settings.adapts and settings.accuracy is not None and not typed(settings.N_T)
+        return settings.adapts and settings.accuracy is not None and not set_by_user(settings.N_T)
 
     def start(self, journal: Journal) -> tuple[Iterate, Size]:
         """Return the iterate around whose law the first round trains, and that round's size."""
@@ -241,7 +241,7 @@ class Method:
 def most_iterations(settings: Settings) -> float:
     """Return the limit on all passes of policy iteration: `train.pilots` if set, or infinity."""
     count = getattr(settings.train, "pilots", 0)
-    return count if typed(count) else math.inf
+    return count if set_by_user(count) else math.inf
 
 
 def distance(first: Problem, second: Problem) -> float:

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from meanfield_cli.core.sizes import affordable_clouds
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.model.base import Problem
 from meanfield_cli.settings import FastTraining, Settings
 
@@ -102,17 +102,17 @@ def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
         d > 2 and detail > 0 and planes * (PLANES_CELLS[detail] + 3) ** 2 <= MAX_TABLE
     )
     if d == 1:
-        cells = net.knots - 1 if typed(net.knots) else LINE_CELLS[detail]
+        cells = net.knots - 1 if set_by_user(net.knots) else LINE_CELLS[detail]
     elif paired:
         cells = (PLANE_CELLS if d == 2 else PLANES_CELLS)[detail]
     else:
         cells = max(min(SPACE_CELLS[detail], MAX_TABLE // d - 3), 1)
-    features = net.features if typed(net.features) else FEATURES[detail] + d - 1
+    features = net.features if set_by_user(net.features) else FEATURES[detail] + d - 1
     # There are enough smooth functions for every quadratic polynomial, and some more.
     smooth = min(2 * d + planes + (8 + 4 * detail) * min(d, 2), 120)
     smooth = max(smooth, min(features, 120))
     room = max(MAX_WEIGHTS // (smooth + 1) - 1, 2)
-    features = min(features, smooth if typed(net.features) else room)
+    features = min(features, smooth if set_by_user(net.features) else room)
     bumps = max(min(BUMPS[detail], room - features), 0)
     # A mean-field value has little curvature in the law, so the bumps are enough for it.
     ramps = 0 if problem.mean_field else RAMPS[detail]
@@ -131,7 +131,7 @@ def grown(settings: Settings, d: int, detail: int) -> Settings:
     net = settings.net
     if not detail or net.has_splines or not uses_gauss_newton(settings, d):
         return settings
-    features = net.features if typed(net.features) else net.features + 4 * detail
+    features = net.features if set_by_user(net.features) else net.features + 4 * detail
     wider = (int(net.phi_widths(d)[0] * (1 + detail / 3)),)
     phi = net.phi if net.phi or net.pooling_kind.basis else wider
     larger = replace(settings, net=replace(net, features=features, phi=phi))
@@ -198,7 +198,7 @@ def player_sizes(settings: Settings, problem: Problem, detail: int) -> PlayerSiz
     while squared > d and squared * (squared + 1) > most:
         squared -= 1
     gates = max(most - squared * (squared + 1) // 2, squared)
-    if typed(settings.net.features):
+    if set_by_user(settings.net.features):
         gates = settings.net.features
     return PlayerSizes(cells, usual.paired, smooth, gates, squared, usual.smoothing)
 

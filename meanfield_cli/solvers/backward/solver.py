@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, ClassVar
 
 from meanfield_cli.core.sizes import Pieces
-from meanfield_cli.core.values import require, typed
+from meanfield_cli.core.values import require, set_by_user
 from meanfield_cli.kinds import SEMI_LAGRANGIAN
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
@@ -82,22 +82,22 @@ class NetworkSolver(Solver):
             return [f"raise {more}, or use train=fast {accuracy}"]
         limits = {
             "time_step": {
-                "N_T": typed(settings.N_T) and settings.accuracy is not None,
+                "N_T": set_by_user(settings.N_T) and settings.accuracy is not None,
                 "check.steps": settings.check.steps < Check.steps,
             },
             "fit": {
                 "train.iterations": train.iterations < FastTraining.iterations,
                 "train.first_iterations": train.first_iterations < FastTraining.first_iterations,
-                "train.pilots": typed(train.pilots),
-                "train.clouds": typed(train.clouds),
-                "net.features": typed(net.features),
-                "net.knots": typed(net.knots) and net.knots > 0,
+                "train.pilots": set_by_user(train.pilots),
+                "train.clouds": set_by_user(train.clouds),
+                "net.features": set_by_user(net.features),
+                "net.knots": set_by_user(net.knots) and net.knots > 0,
                 "net.phi": net.phi != net.kind.phi,
                 "scheme.truncation": settings.scheme.truncation < Scheme.truncation,
             },
             "sampling": {
-                "check.particles": typed(settings.check.particles),
-                "train.level_budget": typed(train.level_budget) and settings.accuracy is None,
+                "check.particles": set_by_user(settings.check.particles),
+                "train.level_budget": set_by_user(train.level_budget) and settings.accuracy is None,
             },
         }
         changes = keys_to_relax(limits.get(cause, {}))
@@ -114,7 +114,7 @@ class WholeSpaceSolver(NetworkSolver):
     """A solver with networks for problems on the whole space and with a finite horizon."""
 
     def refusals(self, problem: Problem, goal: str) -> Iterator[Refusal]:
-        if isinstance(problem, ControlProblem) and not problem.roams_freely:
+        if isinstance(problem, ControlProblem) and not problem.is_finite_on_whole_space:
             yield Refusal(
                 "cannot solve a model with walls, circles, regimes, prices, T=inf or a control of "
                 "the common noise"

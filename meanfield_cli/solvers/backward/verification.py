@@ -95,7 +95,7 @@ def _advice_for(trip: Trip, saving: float, problem: ControlProblem, method: Meth
     place = ", ".join(f"{name} = {value:.3g}" for name, value in ends)
     until = f" until t = {trip.until:.3g}" if trip.until < trip.times[-1] else ""
     cure = "so this solution is only a local one"
-    if problem.roams_freely and not method.crosses_ridges:
+    if problem.is_finite_on_whole_space and not method.crosses_ridges:
         cure = "so use scheme=semi_lagrangian, which starts again from there"
     return (
         f"the constant control {_numbers(trip.push.tolist())}{until} leads to "

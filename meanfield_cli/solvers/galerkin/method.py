@@ -15,7 +15,7 @@ from torch import Tensor
 
 from meanfield_cli.core.deadline import OutOfTime
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.errors import SolveError
 from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.model.control import ControlProblem
@@ -90,12 +90,14 @@ class Galerkin(Method):
             return replace(iterate.then(solve.flow, solve.model.steps), movement=solve.movement)
 
         settings, flow = self.settings, self.passes.first_flow(self._known())
-        steps = settings.N_T if typed(settings.N_T) else 2 * settings.check.steps
+        steps = settings.N_T if set_by_user(settings.N_T) else 2 * settings.check.steps
         iteration = PolicyIteration(improve, journal, MOST_STEPS, most_iterations(settings))
         most = MOST_PASSES if iteration.limit == math.inf else int(iteration.limit)
         first = max(min(steps, MOST_STEPS) // 2, self.grid.least_steps)
         iterate = iteration.run(Iterate(flow, flow, first), most)
-        return iterate, Size(steps if typed(settings.N_T) else max(steps, 2 * iterate.steps), 1)
+        return iterate, Size(
+            steps if set_by_user(settings.N_T) else max(steps, 2 * iterate.steps), 1
+        )
 
     @property
     def population(self) -> float:

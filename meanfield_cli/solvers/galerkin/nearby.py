@@ -51,7 +51,8 @@ def nearby_values(outcome: Outcome, problem: Problem, seed: int) -> list[Estimat
     settings, found, journal = outcome.settings, [], Journal()
     with _around(outcome, problem, not settings.is_game, seed) as (passes, flow):
         for steps in (max(settings.N_T // 2, 1), settings.N_T):
-            solve = passes.improve(steps, outcome.report.detail, flow, flow, journal.stage("side"))
+            stage = journal.stage("side", "nearby problem")
+            solve = passes.improve(steps, outcome.report.detail, flow, flow, stage)
             remainder = passes.audit(solve, passes.cloud_sizes[0], float("inf"), journal).remainder
             raw = 0.0 if forgets_start(passes.problem) else passes.raw_value(solve.model).mean
             found.append(Estimate(raw + remainder.mean, remainder.ci95))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import STAND_IN, finite, with_size
 from meanfield_cli.numerics.journal import Journal
@@ -218,7 +218,7 @@ class Passes:
         times = self.grid.breaks.added_to(times)
         cost = model.cost * (1 + self.problem.controls_common_noise)
         work = share * AUDIT_WORK * min(USUAL_COST / cost, 1)
-        most = check.particles if typed(check.particles) else int(work / len(times))
+        most = check.particles if set_by_user(check.particles) else int(work / len(times))
         problem, rng = with_size(self.problem, N), self.rng.child("audit")
         # An infinite size asks for the smallest sample. The observables then need no accuracy, nor
         # do they when exploitability is measured.
@@ -240,7 +240,8 @@ class Passes:
         player's gain from the best control for those values is then integrated along paths.
         """
         steps, flows = max(solve.steps // 2, 1), (solve.flow, solve.flow)
-        evaluator = self._trained(steps, detail, flows, journal.stage("reply"), evaluates=True)
+        stage = journal.stage("reply", "policy evaluation")
+        evaluator = self._trained(steps, detail, flows, stage, evaluates=True)
         journal.announce("exploitability")
         return self.audit(
             solve._replace(steps=steps), self.problem.N, size, journal, evaluator

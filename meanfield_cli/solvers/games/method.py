@@ -17,7 +17,7 @@ from torch import Tensor
 from meanfield_cli.core.deadline import OutOfTime
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.sizes import MAX_DETAIL
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.errors import SolveError
 from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.model.control import ControlProblem
@@ -330,7 +330,7 @@ class Game(Method):
     def _particles(self) -> int:
         """The number of players that a check may simulate, which `check.particles` can set."""
         particles = self.settings.check.particles
-        free = self.settings.accuracy and not typed(particles)
+        free = self.settings.accuracy and not set_by_user(particles)
         return CHECK_PARTICLES // game_effort(self.grid.dynamics) if free else particles
 
     def _cost(self, size: Size, floor: float, journal: Journal, slack: float = 1.0) -> _Cost:

@@ -11,8 +11,8 @@ from meanfield_cli.core.arrays import Array
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.report import OBSERVABLE_MARGIN, ErrorParts, Report
 from meanfield_cli.numerics.richardson import (
-    FIRST_MISSED,
-    LEAST_MISSED,
+    ERROR_FLOOR,
+    FIRST_ERROR_FLOOR,
     amplification,
     three_mesh_limit,
 )
@@ -70,7 +70,7 @@ class Assessment:
             three_mesh_limit,
             self.sizes,
             upwind=self.limit.concentrates or errors.is_upwind(self.best),
-            least_missed=FIRST_MISSED if self.is_first_in_plane else LEAST_MISSED,
+            error_floor=FIRST_ERROR_FLOOR if self.is_first_in_plane else ERROR_FLOOR,
         )
         self.parts = [part for each in self.solves[1:] for part in each.parts]
 

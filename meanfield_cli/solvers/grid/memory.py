@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable
 
+from meanfield_cli.core.memory import LIBRARY_BYTES
 from meanfield_cli.solvers.grid.functions import FunctionalForm
 from meanfield_cli.solvers.grid.mesh import Mesh
 
-# These are the bytes for the libraries, and the bytes for each node and time step on a mesh with 0,
-# 1 or 2 moving axes.
-LIBRARY_BYTES, NODE_BYTES = 750e6, (2000, 2000, 4000)
+# These are the bytes for each node and time step on a mesh with 0, 1 or 2 moving axes.
+NODE_BYTES = (2000, 2000, 4000)
 # Each further combination of regimes adds a move to every node, and widens the factorisation. That
 # adds these bytes for each node and time step, again by the number of moving axes.
 REGIME_BYTES = (100, 150, 600)

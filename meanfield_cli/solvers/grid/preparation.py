@@ -91,14 +91,14 @@ def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: R
     if problem.controls_common_noise or any(
         loading is not None and torch.as_tensor(loading).any() for loading in loadings
     ):
-        advice = f": use scheme={SEMI_LAGRANGIAN if problem.roams_freely else GALERKIN}"
+        advice = f": use scheme={SEMI_LAGRANGIAN if problem.is_finite_on_whole_space else GALERKIN}"
         advice *= not problem.price_coordinates
         raise blame.fault(
             problem,
             "common_volatility",
             f"makes the law random, which a grid cannot follow{advice}",
         )
-    if problem.has_own_step and not problem.roams_freely:
+    if problem.has_own_step and not problem.is_finite_on_whole_space:
         raise blame.fault(
             problem, "step", "is not used on a grid: put the motion into drift and volatility"
         )

@@ -16,7 +16,7 @@ import numpy as np
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.memory import memory_available
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.events import Round
 from meanfield_cli.model.control import ControlProblem
@@ -128,7 +128,7 @@ class GridRounds(Refinement[int]):
         settings = self.settings
         self.survey, self.latest = survey, survey.best
         self.schedule = RefinementSchedule(
-            survey, settings.scheme.nodes, settings.N_T if typed(settings.N_T) else None
+            survey, settings.scheme.nodes, settings.N_T if set_by_user(settings.N_T) else None
         )
         self.solves: dict[MeshSize, MeshSolve] = {}
         self.rounds: list[_Round] = []

@@ -333,7 +333,7 @@ class GridSolution(SolvedModel):
         return knots
 
     def _least_steps(self, problem: ControlProblem, length: float) -> float:
-        return LEAST_STEPS if problem.roams_freely else CONFINED_STEPS
+        return LEAST_STEPS if problem.is_finite_on_whole_space else CONFINED_STEPS
 
     def laws(
         self, outcome: Outcome, times: Sequence[float], seed: int

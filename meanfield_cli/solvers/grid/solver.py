@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.memory import LIBRARY_BYTES
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.errors import UnusedGpu
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
@@ -67,7 +67,7 @@ class GridSolver(Solver):
 
         It is chosen for a control problem unless that has a finite horizon on the whole space.
         """
-        if not isinstance(problem, ControlProblem) or problem.roams_freely:
+        if not isinstance(problem, ControlProblem) or problem.is_finite_on_whole_space:
             return False
         # If it is unknown whether there is a common noise, a solver that allows for one is safer.
         return bool(problem.price_coordinates) or _has_common_noise(problem) is not None
@@ -108,7 +108,10 @@ class GridSolver(Solver):
 
     def remedies(self, cause: str, settings: Settings) -> list[str]:
         """Return advice to relax the mesh sizes that the user has set, whatever the `cause`."""
-        sizes = {"scheme.nodes": typed(settings.scheme.nodes), "N_T": typed(settings.N_T)}
+        sizes = {
+            "scheme.nodes": set_by_user(settings.scheme.nodes),
+            "N_T": set_by_user(settings.N_T),
+        }
         return keys_to_relax(sizes)
 
     def derivative(self, outcome: Outcome, field: str, seed: int) -> Estimate:

@@ -35,11 +35,11 @@ class Pooled(Protocol):
     def along(self, vector: Tensor) -> Tensor:
         """Return [batch, k]: the derivative of s along a `vector` [batch, N, d]."""
 
-    def blocks(self, mix: Tensor, bend: Tensor | None) -> Tensor:
+    def blocks(self, mix: Tensor, curvature: Tensor | None) -> Tensor:
         """Return [batch, N, d, d]: the diagonal blocks of the Hessian of mix . s.
 
-        If the matrices `bend` [batch, k, k] are given, J_i' bend J_i is added to the i-th block,
-        where J_i = ds/dx_i.
+        If the matrices C = `curvature` [batch, k, k] are given, J_i' C J_i is added to the i-th
+        block, where J_i = ds/dx_i.
         """
 
 
@@ -55,10 +55,10 @@ class Head(Protocol):
         """Its gradient in s, as [batch, k]."""
 
     @property
-    def bend(self) -> Tensor:
+    def curvature(self) -> Tensor:
         """Its Hessian in s, as [batch, k, k]."""
 
-    def bent(self, vector: Tensor) -> Tensor:
+    def hessian_product(self, vector: Tensor) -> Tensor:
         """Return its Hessian times a `vector` [batch, k]."""
 
 
@@ -82,9 +82,9 @@ class Expansion:
         mix = self.head.slope if factors is None else self.head.slope * factors[:, None]
         return self._stretched(self.pooled.slopes(mix))
 
-    def _blocks(self, bend: Tensor | None) -> Tensor:
-        """Return the Hessian's diagonal blocks, if the head has the Hessian `bend`, or none."""
-        blocks, stretch = self.pooled.blocks(self.head.slope, bend), self.stretch
+    def _blocks(self, curvature: Tensor | None) -> Tensor:
+        """Return the Hessian's diagonal blocks, given the head's Hessian, or None to omit it."""
+        blocks, stretch = self.pooled.blocks(self.head.slope, curvature), self.stretch
         if stretch is None:
             return blocks
         squares = stretch[..., None] * stretch[..., None, :]
@@ -92,7 +92,7 @@ class Expansion:
 
     def diagonal(self) -> Tensor:
         """Return the diagonal blocks of the Hessian, as [batch, N, d, d]."""
-        return self._blocks(self.head.bend)
+        return self._blocks(self.head.curvature)
 
     @cached_property
     def own_curvature(self) -> Tensor:
@@ -102,7 +102,7 @@ class Expansion:
     def times(self, vector: Tensor) -> Tensor:
         """Return the whole Hessian times a `vector` [batch, N, d]."""
         moved = self.pooled.along(self._stretched(vector))
-        through = self.pooled.slopes(self.head.bent(moved))
+        through = self.pooled.slopes(self.head.hessian_product(moved))
         if vector.shape[-1] == 1:
             return self._stretched(through).addcmul_(self.own_curvature[..., 0], vector)
         return self._stretched(through) + (self.own_curvature * vector[..., None, :]).sum(-1)

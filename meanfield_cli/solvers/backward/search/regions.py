@@ -36,7 +36,7 @@ from meanfield_cli.model.stand_in import resized
 from meanfield_cli.model.states import admissible
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.numerics.scales import discounted_length
-from meanfield_cli.numerics.simulation.feedback import Control, Feedback, followed, instants
+from meanfield_cli.numerics.simulation.feedback import Control, Feedback, follow_feedback, instants
 from meanfield_cli.numerics.simulation.step import Increment, Transition
 from meanfield_cli.numerics.times import divided
 from meanfield_cli.solvers.backward.policies import Policy
@@ -341,7 +341,9 @@ class RegionSearch:
             Increment(math.sqrt(later - t) * draws.expand_as(x), common)
             for draws, (t, later) in zip(own, pairwise(times), strict=False)
         )
-        rows = [(each.x[:, 0], each.paid) for each in followed(feedback, times, x, noise, rng)]
+        rows = [
+            (each.x[:, 0], each.paid) for each in follow_feedback(feedback, times, x, noise, rng)
+        ]
         places, paid = (torch.stack(column) for column in zip(*rows, strict=True))
         costs = self._costs(times, paid)
         if math.isinf(problem.T):

@@ -46,11 +46,11 @@ class FrozenTable:
         run_kernel(loops.table_means, *self.table, vector[..., 0], out)
         return out
 
-    def blocks(self, mix: Tensor, bend: Tensor | None) -> Tensor:
-        """Return D2(mix . s) + Ds' `bend` Ds in each particle, as [batch, N, 1, 1]."""
+    def blocks(self, mix: Tensor, curvature: Tensor | None) -> Tensor:
+        """Return D2(mix . s) + Ds' `curvature` Ds in each particle, as [batch, N, 1, 1]."""
         out = self._read(mix, 2)
-        if bend is not None:
-            run_kernel(loops.add_table_forms, *self.table, bend, out)
+        if curvature is not None:
+            run_kernel(loops.add_table_forms, *self.table, curvature, out)
         return out[..., None, None]
 
 
@@ -95,12 +95,12 @@ class FrozenRidges:
         products = vector.mT @ self.jacobian.flatten(2)
         return products.unflatten(2, self.jacobian.shape[2:]).diagonal(dim1=1, dim2=3).sum(-1)
 
-    def blocks(self, mix: Tensor, bend: Tensor | None) -> Tensor:
-        """Return D2(mix . s) + Ds' `bend` Ds in each particle, as [batch, N, d, d]."""
+    def blocks(self, mix: Tensor, curvature: Tensor | None) -> Tensor:
+        """Return D2(mix . s) + Ds' `curvature` Ds in each particle, as [batch, N, d, d]."""
         rows = (self.weight[:, None] * self.weight).flatten(0, 1)
         own = self._read(2, mix @ self.last.T, rows)[1].unflatten(-1, (len(self.weight), -1))
-        if bend is not None:
-            run_kernel(loops.add_inner_products, self.jacobian, self._mixed(bend), own)
+        if curvature is not None:
+            run_kernel(loops.add_inner_products, self.jacobian, self._mixed(curvature), own)
         return own
 
 
@@ -117,13 +117,13 @@ class _Head:
         return self.psi.slope(self.inner)
 
     @cached_property
-    def bend(self) -> Tensor:
+    def curvature(self) -> Tensor:
         """This is the Hessian of psi, [batch, k, k]."""
         return self.psi.hessian(self.inner)
 
-    def bent(self, vector: Tensor) -> Tensor:
+    def hessian_product(self, vector: Tensor) -> Tensor:
         """Return the Hessian of psi times a vector [batch, k]."""
-        return (self.bend * vector[:, None]).sum(-1)
+        return (self.curvature * vector[:, None]).sum(-1)
 
 
 def can_freeze(encoder: object, psi: Perceptron) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from meanfield_cli.core.transfers import waits
+from meanfield_cli.core.transfers import on_accelerator
 
 # A Cholesky factorisation costs far more than a gradient, so each is reused for this many more
 # steps, as in the chord method.
@@ -110,7 +110,7 @@ def _chord_steps(model: LeastSquares, damped: Tensor, best: _Point) -> tuple[_Po
         loss = model.loss()
         falling = falling & (loss < trial.loss)
         # On a GPU, finishing the steps is cheaper than waiting to read `falling`.
-        if not waits(loss) and not falling:
+        if not on_accelerator(loss) and not falling:
             break
         trial = _Point(position, model.half_gradient(loss), loss.detach())
         better = falling & (trial.loss < best.loss)

@@ -1,7 +1,7 @@
 """This module defines the base of the methods that semi-Lagrangian residuals check and correct."""
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.kinds import SEMI_LAGRANGIAN
 from meanfield_cli.model.checks.probes import Trajectory
 from meanfield_cli.numerics.journal import Journal
@@ -59,6 +59,6 @@ class AuditedMethod(Method):
             SEMI_LAGRANGIAN
         ).effort(grid)
         particles, reserve = int(share / particle_work), int(work / particle_work)
-        if typed(settings.check.particles):
+        if set_by_user(settings.check.particles):
             particles = reserve = settings.check.particles
         return estimator.extrapolated(particles, reserve, allowance.last)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.chunks import clouds_per_chunk
-from meanfield_cli.core.forks import aside
+from meanfield_cli.core.forks import in_background
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.sizes import CLOUD_OVERHEAD, affordable_clouds
 from meanfield_cli.numerics.sampling import (
@@ -129,7 +129,7 @@ class Sweep:
         self._shared_draws += 1
         other = self.rng.child("other half", self._shared_draws)
         # The fork returns an array, since a tensor would cross the pipe as a handle to its memory.
-        with aside(lambda: self._drawn(other, rows // 2).cpu().numpy()) as theirs:
+        with in_background(lambda: self._drawn(other, rows // 2).cpu().numpy()) as theirs:
             ours = self._drawn(self.rng, rows - rows // 2)
             return torch.cat([ours, ours.new_tensor(theirs())])
 

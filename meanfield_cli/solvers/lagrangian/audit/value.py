@@ -17,7 +17,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from meanfield_cli.core.deadline import expired
-from meanfield_cli.core.forks import aside
+from meanfield_cli.core.forks import in_background
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.journal import Journal
@@ -100,7 +100,7 @@ class ValueEstimator:
         )
         simulates = explicit and isinstance(grid.problem, ControlProblem)
         with ExitStack() as stack:
-            cost = simulates and stack.enter_context(aside(partial(self._policy_cost, raw)))
+            cost = simulates and stack.enter_context(in_background(partial(self._policy_cost, raw)))
             # An explicit scheme's own time error mostly dwarfs that of a coarse audit.
             halvings = MAX_TIME_STEPS.bit_length() if explicit else 1
             audit = stack.enter_context(self._audit(raw, halvings))
@@ -180,7 +180,7 @@ class ValueEstimator:
         grid = self.grid.with_steps(steps or coarse_steps(self.grid.steps, check.steps, halvings))
         goal = (self.settings.accuracy or 0.0) * self._size(raw.mean)
         small = REGRET_SHARE * goal / REGRET_MARGIN
-        with aside(
+        with in_background(
             partial(regret, grid, self.trained, self.settings, self.detail, small, self.rng)
         ) as pending:
             yield Audit(grid, self.trained, pending, self.sweeps, self.rng, check.particles)

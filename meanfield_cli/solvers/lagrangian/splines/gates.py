@@ -13,13 +13,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from meanfield_cli.core.calculus import derivative, particle_jacobian, tracked
-from meanfield_cli.core.transfers import waits
+from meanfield_cli.core.transfers import on_accelerator
 from meanfield_cli.solvers.lagrangian.splines.network import SplineSet
 
 
 def _weighted_rows(shares: Tensor) -> Tensor | slice:
     """Return an index that skips the clouds with no weight, on a device where that is cheap."""
-    return slice(None) if waits(shares) else shares.nonzero()[:, 0]
+    return slice(None) if on_accelerator(shares) else shares.nonzero()[:, 0]
 
 
 class GateFit:

@@ -165,12 +165,12 @@ class CompiledHead:
         return self._read(self.sums, True)[1]
 
     @cached_property
-    def bend(self) -> Tensor:
+    def curvature(self) -> Tensor:
         """Return the Hessian in the sums, [batch, 1 + m, 1 + m]."""
         size = self.sums.shape[1]
         return self._differences(torch.eye(size, device=self.sums.device)[None])
 
-    def bent(self, vector: Tensor) -> Tensor:
+    def hessian_product(self, vector: Tensor) -> Tensor:
         """Return the Hessian times `vector` [batch, 1 + m]."""
         return self._differences(vector[:, None])[:, 0]
 
@@ -197,12 +197,12 @@ class PlainHead:
 
     @cached_property
     @torch.enable_grad()
-    def bend(self) -> Tensor:
+    def curvature(self) -> Tensor:
         """Return the Hessian in the sums, [batch, 1 + m, 1 + m]."""
         copies = tracked(self.sums[:, None].expand(-1, self.sums.shape[1], -1))
         first = derivative(self.function(copies), copies)
         return derivative(first.diagonal(dim1=1, dim2=2), copies, graph=False)
 
-    def bent(self, vector: Tensor) -> Tensor:
+    def hessian_product(self, vector: Tensor) -> Tensor:
         """Return the Hessian times `vector` [batch, 1 + m]."""
-        return (self.bend * vector[:, None]).sum(-1)
+        return (self.curvature * vector[:, None]).sum(-1)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.transfers import waits
+from meanfield_cli.core.transfers import on_accelerator
 from meanfield_cli.solvers.backward.networks.base import finite_loss
 
 # A ridge penalty is at least about this times the relative loss divided by the number of clouds.
@@ -46,7 +46,7 @@ def factorised(matrix: Tensor) -> Tensor:
     for shift in (1e-13, 1e-10, 1e-7, 1e-4):
         matrix.diagonal().mul_(1 + shift).add_(shift * 1e-3 * matrix.diagonal().mean() + 1e-200)
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        if waits(matrix):
+        if on_accelerator(matrix):
             # Reading `failed` would wait for the device, so all shifts are tried and the first that
             # works is kept. If none does, the loss will not be finite.
             factor = torch.where(failed == 0, factor, torch.nan)
@@ -73,7 +73,7 @@ class PenaltySearch:
     """
 
     def __init__(self, errors: Callable[[Powers], Tensor], device: Tensor) -> None:
-        self.errors, self.eager = errors, waits(device)
+        self.errors, self.eager = errors, on_accelerator(device)
         self.known: dict[Powers, list[float]] = {}
 
     def best(

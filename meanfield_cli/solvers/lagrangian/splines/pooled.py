@@ -33,16 +33,16 @@ class PooledSplines:
         """Return [batch, k]: the derivative of `sums` along `vector` [batch, N, d]."""
         return (vector.flatten(1)[:, None] @ self._jacobian.flatten(1, 2))[:, 0]
 
-    def blocks(self, mix: Tensor, bend: Tensor | None) -> Tensor:
+    def blocks(self, mix: Tensor, curvature: Tensor | None) -> Tensor:
         """Return [batch, N, d, d]: the diagonal blocks of the Hessian of a function of `sums`.
 
-        That function has the gradient `mix` [batch, k] and the Hessian `bend` [batch, k, k]. If
-        `bend` is None, its term is left out.
+        That function has the gradient `mix` [batch, k] and the Hessian `curvature` [batch, k, k].
+        If `curvature` is None, its term is left out.
         """
         squares = self.stretch.outer(self.stretch) / self.u.shape[1]
         own = self.basis.curvatures(self.u, mix @ self.tables.T) * squares
-        if bend is None:
+        if curvature is None:
             return own
         jacobian = self._jacobian
-        bent = (jacobian.flatten(1, 2) @ bend).view_as(jacobian)
-        return own + (bent[..., None, :] * jacobian[..., None, :, :]).sum(-1)
+        hessian_product = (jacobian.flatten(1, 2) @ curvature).view_as(jacobian)
+        return own + (hessian_product[..., None, :] * jacobian[..., None, :, :]).sum(-1)

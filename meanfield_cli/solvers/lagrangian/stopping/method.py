@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.values import typed
+from meanfield_cli.core.values import set_by_user
 from meanfield_cli.numerics.controller import Size
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.report import ErrorParts, Report
@@ -105,7 +105,7 @@ class Stopping(Method):
         if self.settings.is_loose and not self.exact:
             usual //= 2
         unit = self.fewest_steps() * coarsening
-        steps = self.settings.N_T if typed(self.settings.N_T) else usual
+        steps = self.settings.N_T if set_by_user(self.settings.N_T) else usual
         size = self.first_size(Size(steps, 0), 0)
         size = size._replace(steps=unit * math.ceil(max(size.steps, steps) / unit))
         return super().start(journal)[0], size
@@ -124,7 +124,7 @@ class Stopping(Method):
         """
         settings, problem, steps = made.settings, self.grid.problem, made.settings.N_T
         draws: float = DRAWS_PER_PARTICLE * settings.check.particles
-        if settings.accuracy and not typed(settings.check.particles):
+        if settings.accuracy and not set_by_user(settings.check.particles):
             draws = max(draws, DRAWS_PER_STEP * allowance.left / 3)
         draws /= 1 if self.exact else 2
 
