@@ -147,7 +147,7 @@ def test_a_calibration_of_the_third_release_is_summarised_again(work):
     assert load("calibration/3").problem.sigma == pytest.approx(0.651459, 1e-5)
 
 
-@pytest.mark.parametrize(("version", "start"), [(1, 0.0), (2, 1.0), (3, 1.0)])
+@pytest.mark.parametrize(("version", "start"), [(1, 0.0), (2, 1.0), (3, 1.0), (4, 1.0)])
 def test_each_format_opens(version, start):
     solution = load(ROOT / f"tests/stored/format{version}")
     assert solution.value(0, np.full(3, start)) == pytest.approx(solution.report.value, rel=1e-9)
