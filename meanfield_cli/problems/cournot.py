@@ -28,8 +28,9 @@ class Cournot(ControlProblem):
         dX = -a dt + sigma dW,
         f  = -a (1 - a - rivalry mean(a)).
 
-    When its reserves reach zero, the firm closes and pays `closing`. There is no terminal cost. The
-    initial reserves are uniform on the interval `reserves`.
+    When its reserves reach zero, the firm closes and pays `closing`. It then sells nothing, and
+    counts in mean(a) with a = 0. There is no terminal cost. The initial reserves are uniform on the
+    interval `reserves`.
     """
 
     N: int = cast(int, math.inf)
@@ -73,4 +74,8 @@ class Cournot(ControlProblem):
         return {"output": a[..., 0], "open": self.alive(x).to(x)}
 
     def equilibrium_references(self) -> list[Reference]:
+        """Return the Nash value for N = inf, which is known only at the default parameters.
+
+        It comes from an explicit finite-difference scheme that is independent of our solvers.
+        """
         return at_defaults(self, Reference(-0.216899, "independent", source="explicit differences"))

@@ -89,10 +89,12 @@ def cubature_increments(
 def balanced_increments(dynamics: Dynamics, increment: Increment, dt: float, rng: Rng) -> Increment:
     """Return cubature increments that are adjusted for estimating the players' mean value.
 
-    The noise of that estimate comes from products of two players' increments. So the cloud's mean
-    increment is replaced by one that follows the three-point rule, and the deviations from it are
-    rescaled to have exactly the variance dt (1 - 1 / N) over the copies. Nothing changes if the
-    cubature already cancels all such products.
+    The second-order Taylor term of that value contains products of two different players'
+    increments. Their expectation is zero, but their mean over a few copies is not, and this makes
+    the estimate noisy. So the cloud's mean increment is replaced by one that follows the
+    three-point rule, and the deviations from it are rescaled to have exactly the variance
+    dt (1 - 1 / N) over the copies and players. `increment` is returned unchanged if its flipped
+    signs already cancel all such products.
     """
     count, (_, N, d) = point_count(dynamics), increment.own.shape
     if N < 2 or N * d + dynamics.factors * dynamics.has_common_noise <= count // 6:
@@ -133,7 +135,9 @@ def capped(labels: Tensor, ceiling: Tensor, changes: Tensor) -> Tensor:
 
     A control may overshoot at a ridge of the value, or at the edge of the training data. The spike
     in its label would steepen the next fit, and grow from step to step. No player need pay much
-    more than under the nominal control, so the caller derives the ceiling from that cost.
+    more than under the problem's default control, `nominal_control`, so the caller derives the
+    ceiling from that cost. `changes` are the differences between these labels and a cruder set for
+    the same clouds, and so show how large an ordinary difference is.
     """
     usual = changes.abs().flatten().kthvalue(math.ceil(0.9 * changes.numel())).values
     return labels.minimum(ceiling + SPIKE * usual)

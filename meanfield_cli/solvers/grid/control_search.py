@@ -28,8 +28,8 @@ FEWEST_STEPS, MOST_TIMED_STEPS = 4, 16
 NEAREST, FARTHEST = -1.3, 3.0
 # The local search is started again at about this distance, in the same units.
 BESIDE = 0.02
-# Nodes try each other's controls if the best finding, kept up over the whole horizon, would save
-# this share of the cost's scale.
+# Nodes try each other's controls if the largest fall of the Hamiltonian, kept up over the whole
+# horizon, would save this share of the cost's scale.
 WORTH_SPREADING = 1e-3
 
 
@@ -37,9 +37,11 @@ class ControlSearch(NamedTuple):
     """The result of the search for better controls.
 
     `guess` holds the best controls that were found, and `gain` is the cost that they would save, to
-    first order. `trials` counts the random controls, and `usual_cost` is the typical total cost of
-    one. `forms` describes the model's functions without the assumption that they are quadratic in
-    the control.
+    first order. `trials` counts the random controls. `usual_cost` is the median size of the running
+    cost under a random control, times the discounted length of the horizon.
+
+    `forms` says what each of the model's functions depends on, with none marked as quadratic in the
+    control. The solver adopts these forms if it starts again from `guess`.
     """
 
     gain: float
@@ -54,9 +56,10 @@ def search_controls(
 ) -> ControlSearch:
     """Try random controls in the Hamiltonian of the solved value, and return what they would save.
 
-    Each node and sampled time step tries different ones, and the model's own minimiser. A narrow
-    minimum is then hit at a few places only, so the nodes go on to try each other's findings. A
-    local step of policy improvement refines the result.
+    At a sample of the time steps, each node tries its own random controls, and the result of the
+    problem's `minimiser` method if it defines one. Only a few nodes will hit a narrow minimum. So
+    if the saving is large enough, each node then tries the best controls of other nodes and steps.
+    A local step of policy improvement refines the result.
     """
     mesh, forms = discrete.mesh, discrete.functions.forms.values()
     count = max(PLACES // mesh.size, min(FEWEST_STEPS, discrete.steps.count))

@@ -57,9 +57,10 @@ class Guess(NamedTuple):
 class MeshSolve(NamedTuple):
     """The result of a solve on one mesh.
 
-    It holds the `discrete` problem, the last `flow` of the fixed-point iteration, and the errors of
-    market `clearing`. For a transition, `stationary` is the solve of the stationary state that it
-    leads to.
+    It holds the `discrete` problem and the errors of market `clearing`. `flow` is the last iterate
+    of the fixed-point iteration: an assumed population, the best response to it, and the population
+    that this response induces. For a transition, `stationary` is the solve of the stationary state
+    that it leads to.
     """
 
     discrete: DiscreteProblem
@@ -75,8 +76,9 @@ class MeshSolve(NamedTuple):
     @property
     def guess(self) -> Guess:
         """This solution, as the starting point for another solve."""
-        # If the law enters the dynamics, the induced distribution may be far from the fixed point
-        # even when the assumed one is near it. The assumed one is then the better start.
+        # A population has adjoints only if the law enters the dynamics or the exit cost. The
+        # induced distribution may then be far from the fixed point even when the assumed one is
+        # near it, so the assumed one is the better start.
         flow = self.flow
         population = (
             flow.assumed._replace(control=flow.induced.control)
@@ -195,6 +197,11 @@ class MeanFieldLimit:
             return until(flow, count)
 
         def solve_from(discrete: DiscreteProblem, guess: Guess) -> MeshSolve:
+            """Iterate from the guess to the fixed point, with prices that clear any markets.
+
+            A `rough` function, which jumps between nodes, is averaged over the cells near its
+            jumps. The points for that average are chosen once for each mesh.
+            """
             population, prices = guess.interpolated_to(discrete)
             if self.functions.rough and mesh not in self.functions.averaged:
                 set_averaging(discrete, discrete.mean_field(population, prices), population.final)

@@ -5,6 +5,8 @@ With M(h) the mean of f(x + h) and f(x - h), the residual
     R = (4 M(h) - M(2 h)) / 3 - f(x)
 
 is of fourth order in h if f is smooth. Next to a jump, it is of the size of the jump.
+
+The rows of a residual are the components of the function, such as one for each axis of the drift.
 """
 
 from collections.abc import Callable
@@ -68,9 +70,9 @@ def residual_at_nodes(
 ) -> Array:
     """Return the residual R [rows, steps, nodes] of the named function as a function of x.
 
-    It is averaged over random offsets around each node. On a large mesh, a function of pairs of
-    particles is probed only at nodes that are drawn by mass, and their residuals are scaled up to
-    stand for the others.
+    It is averaged over random offsets around each node. A function of pairs of particles is costly,
+    so on a large mesh it is probed only at a sample of the nodes. These are drawn in proportion to
+    their mass, and their residuals are scaled up to stand for the others.
     """
     mesh, nodes = mean_field.mesh, np.arange(mean_field.mesh.size)
     is_costly = functions.forms[name].has_pairs or functions.forms[name].sorts
@@ -84,10 +86,15 @@ def residual_at_nodes(
         nodes, mass = np.unique(drawn), mean_field.mass * emphasis
         mean_field = mean_field._replace(mass=mass / mass.sum(1, keepdims=True))
     shifts = random.uniform(size=len(nodes))
-    # A sort already spreads each node's mass over its cell, so it must not see the points move.
+    # If the function sorts the particles, as for a quantile, each node's mass is already spread
+    # over its cell. The sorted values are therefore held fixed while the points are shifted.
     frozen = FrozenSorts() if functions.forms[name].sorts else None
 
     def mean_at(reach: float) -> Array:
+        """Return the function's mean on both sides of each node, at that share of the offsets.
+
+        The control keeps its value at the node, unless the function is not quadratic in it.
+        """
         cells = mirrored(mesh, nodes, shifts, count, reach)._replace(frozen=frozen)
         if frozen and reach:
             frozen.rewind()

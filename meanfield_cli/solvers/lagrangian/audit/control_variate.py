@@ -3,8 +3,12 @@
 It serves problems that are nearly linear but not smooth, such as options on a maximum. There the
 noise of one step is not mostly quadratic, so the residuals stay noisy. Along a single path,
 however, they add up to G plus a small integral. The mean of G needs no network, and can be
-estimated from far more samples. A steered path has the extra drift H_z, and an unsteered one
-follows the forward process.
+estimated from far more samples.
+
+U_k is the network for the value v at time step k, and its error is v - U_k. The PDE's nonlinearity
+H(t, x, y, z) takes y = v and z = Dv. The linearised equation replaces H by its tangent at the
+networks, source + rate y + H_z . z (see `steering.py`). An unsteered path follows the forward
+process, and a steered path has the extra drift H_z.
 """
 
 import math
@@ -37,17 +41,18 @@ def _error_samples(
     """Return [paths, 2 + N_T], from steered and unsteered paths that share their noise.
 
     Column 0 is G at the unsteered end, and column 1 is the distance between the two ends in units
-    of the particles' spread. The others are samples of each U_k's error: the linearised equation is
-    integrated backward from G along the steered path, and U_k is subtracted. That integration is by
-    the trapezoidal rule for `order` 2, and otherwise by the implicit Euler rule.
+    of the particles' spread. The others are samples of the error of each network U_k in `steps`:
+    the equation -dy/dt = source + rate y is integrated backward from G along the steered path, and
+    U_k is subtracted from y. That integration is by the trapezoidal rule for `order` 2, and
+    otherwise by the implicit Euler rule.
 
-    On every other path, `bonus` is added to G. That reveals how the errors depend on G even if G is
-    almost always zero.
+    On every second path, `bonus` is added to G. That reveals how the errors depend on G even if G
+    is almost always zero.
     """
     problem, dynamics, times, tangents = grid.problem, grid.dynamics, grid.times, []
 
     def velocity(snapshot: Snapshot, t: float, x: Tensor) -> Tensor:
-        """Return H_z at the snapshot, and record the value, source and rate in `tangents`."""
+        """Return H_z, and record the network's value and the tangent of H in `tangents`."""
         linear = linearise(problem, snapshot, t, x, grid.traits.steerable)
         tangents.append((linear.value, linear.source, linear.rate))
         return linear.velocity
@@ -79,7 +84,9 @@ class ControlVariate:
     """This estimates the errors of the networks `steps` as slope * E G plus a remainder.
 
     The constructor spends an eighth of the budget of `paths` on regressing each error on G, which
-    gives `slopes` [N_T]. `slope` is that of U_0. Call `sharpen` before reading the errors.
+    gives `slopes` [N_T]. `slope` is that of U_0. The remainder is then averaged over new paths,
+    while `payoff` estimates E G from samples of its own. `order` is the scheme's order in time.
+    Call `sharpen` before reading the errors.
     """
 
     def __init__(

@@ -1,4 +1,10 @@
-"""This module defines the base of the methods that semi-Lagrangian residuals check and correct."""
+"""This module defines the base class of the methods whose value is checked by an audit.
+
+The residual of a time step is the value that one semi-Lagrangian step computes from the next
+network, minus the value of the present network. An audit sums these residuals along simulated
+paths, which estimates the networks' error. `value.py` uses such sums to correct the value and to
+give it an error bar.
+"""
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import set_by_user
@@ -22,13 +28,17 @@ SAMPLING_RATIO = 6
 
 
 class AuditedMethod(Method):
-    """This is a method for a planner's problem or a PDE, whose networks give a cloud's value."""
+    """This is a method for a planner's problem or a PDE, whose error is estimated by an audit.
+
+    Its networks give one value for a whole cloud. A subclass defines how they are trained.
+    """
 
     def solved_path(self, model: Timeline, rng: Rng) -> tuple[TimeGrid, Trajectory]:
-        """Return a coarse grid, and the paths on it of a few clouds that follow the model's
-        control.
+        """Return a coarse time grid, and the paths of a few clouds that are simulated on it.
 
-        The grid's problem may have fewer particles than the original one.
+        The clouds follow the control of the trained networks `model`. If H does not depend on the
+        derivatives of the value, there is no control, and they follow the forward process. The
+        grid's problem may have fewer particles than the original one.
         """
         grid, steered = self.grid.with_steps(SOLVED_STEPS), self.grid.traits.steerable
         grid = grid.with_particles(CLOUD_SIZE[0]) if self.settings.net.kind.symmetric else grid
@@ -40,11 +50,13 @@ class AuditedMethod(Method):
     def estimate(
         self, made: Pass, allowance: Allowance, journal: Journal
     ) -> tuple[Timeline, Report]:
-        """Return the networks with their levels corrected, and the report of their value.
+        """Audit the training pass `made`, and return its corrected networks and their report.
+
+        The correction adds to each network a constant, which is its estimated mean error.
 
         If the solve adapts itself to an `accuracy`, the value is extrapolated to a time step of
-        zero, and the `allowance` limits the sampling. Otherwise the value is that of the run's own
-        time grid.
+        zero, and the sampling is limited by the work that is left in the `allowance`. Otherwise the
+        value is that of the run's own time grid.
         """
         settings, grid = made.settings, self.grid.with_steps(made.settings.N_T)
         estimator = ValueEstimator(
@@ -52,7 +64,8 @@ class AuditedMethod(Method):
         )
         if settings.accuracy is None or not settings.adapts:
             return estimator.on_own_grid()
-        # This is the work for one grid. The check's two grids together cost three times as much.
+        # This is the work for the audit's coarser grid. The finer one has twice the steps, so the
+        # two together take at most three quarters of the work that is left.
         work = allowance.left / 4
         share = work if allowance.last else min(work, SAMPLING_RATIO * allowance.training)
         particle_work = max(grid.steps, settings.check.steps) * scheme_named(

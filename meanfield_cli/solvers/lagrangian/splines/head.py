@@ -1,7 +1,16 @@
 """This module evaluates the head of a `SplineSet` together with its derivatives.
 
-The head is the function that maps `sums` [batch, 1 + m], a cloud's means of the own table and of
-the m smooth functions, to the value. `network.py` gives its formula and names its parameters.
+A `SplineSet` first averages 1 + m spline functions over the particles of each cloud, which gives
+`sums` [batch, 1 + m]. The head is the outer function, which maps those sums to the value:
+
+    U = level + sums[0] + sum_j g_j(s) (1, q) . weights_j
+        + sum_k heights_k sigmoid(steepness_k q . ridge - rises_k)
+
+Here `level` is a constant, the moments q are the other m sums less their `origin`, and the features
+are s = q @ `directions`. The gates g_j are 1, the rescaled features, and Gaussian bumps in s around
+the `centres`. In the sum over j, q saturates outside the range `seen`, and s outside the range
+`limits`. `network.py` explains the purpose of each term.
+
 Autograd takes about sixty operations for the value and the gradient, so on a CPU one compiled loop
 computes both.
 """
@@ -29,7 +38,11 @@ DIFFERENCE_STEP = 1e-6
 
 @njit(fastmath=FAST, error_model="numpy")
 def _level(values: Array, limits: Array, rates: Array) -> None:
-    """Apply `levelled` in place to `values` [k, BLOCK], and put its derivative in `rates`."""
+    """Saturate `values` [k, BLOCK] in place, and write the derivative of that map into `rates`.
+
+    This is the compiled form of `network.levelled`. A value within its `limits` [2, k] is
+    unchanged, and any excess beyond them passes through a tanh.
+    """
     for j in range(limits.shape[1]):
         low, high = limits[0, j], limits[1, j]
         room = (high - low) / 4
@@ -69,9 +82,10 @@ def _head(
 ) -> None:
     """Write the head's value into `values` [batch], and its gradient into `slopes` [batch, 1 + m].
 
-    The gradient is skipped if `slopes` is empty. The parameters are the buffers of a `SplineSet`,
-    except that `origin` has minus the level as an additional first entry. A local named `by_x` is
-    the derivative of the value in x.
+    The gradient is skipped if `slopes` is empty. The parameters are those of the formula in the
+    module's docstring, except that `origin` [1 + m] has -`level` as an additional first entry. The
+    locals `by_q`, `by_s`, `by_g` and `by_along` are derivatives of the value with respect to q, s,
+    the gates g and `along` = q . ridge.
     """
     (m, r), gates = directions.shape, len(weights)
     row, mixed = np.ones((1 + m, BLOCK)), np.empty((1 + m, BLOCK))
@@ -177,7 +191,8 @@ class CompiledHead:
     def _differences(self, vectors: Tensor) -> Tensor:
         """Return the Hessian times each of `vectors` [batch, j, 1 + m], in the same shape.
 
-        The products are central differences of the gradient.
+        The products are central differences of the gradient. Each vector is scaled so that no
+        moment moves by more than `DIFFERENCE_STEP` times its range `seen`, which is `parts[1]`.
         """
         low, high = torch.from_numpy(self.parts[1]).double()
         lengths = (vectors[..., 1:].abs() / (high - low)).amax(2, keepdim=True) / DIFFERENCE_STEP
