@@ -61,7 +61,9 @@ def check_finite_slopes(
 ) -> None:
     """Raise `InputError` if a function's gradient is NaN along the `path`, or cannot be computed.
 
-    `vary` is as in `probes`, and `arguments` as in `check_slopes`.
+    A control problem is tested at controls that lie up to the share `vary` of the way from the
+    nominal (default) control to a random one, so `vary=0` tests the nominal control itself.
+    Gradients are taken in the named `arguments`, or in all of them if that is None.
     """
     for t, x in path:
         for probe in probes(problem, t, x, rng, vary):

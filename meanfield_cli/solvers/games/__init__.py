@@ -4,7 +4,8 @@ A cloud is the joint state of the N players, and a batch of clouds has the shape
 players share one network for their own value. A pass fits that network at each time step, backward
 in time. Its regression targets, called labels, are each player's cost over one step plus their next
 value, when all use the equilibrium controls of that instant. Start reading at `method.py`.
-docs/games.md gives the mathematics.
+docs/games.md gives the mathematics, and `solvers/backward/__init__.py` defines the other terms,
+such as round and level of detail.
 
     solver.py          the entry point, which implements the protocol of a solver
     checks.py          what a game requires of a model

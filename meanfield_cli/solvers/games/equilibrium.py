@@ -1,4 +1,7 @@
-"""This module presents the trained networks of a game as a function of time and clouds."""
+"""This module presents the trained networks of a game as a function of time and clouds.
+
+A cloud is the joint state of the N players. `network.py` defines the network of one time step.
+"""
 
 from collections.abc import Sequence
 from typing import Self
@@ -48,6 +51,7 @@ class Equilibrium(Timeline):
         return values + late * (self.problem.terminal_cost(x) - Players(self.final).values(x))
 
     def player_gradients(self, t: float, x: Tensor) -> Tensor:
+        """Return the gradient [batch, N, d] of each player's value in their own state."""
         return self.players(t).own_gradients(x)
 
     def action(self, t: float, x: Tensor, variates: bool = True) -> Action:
@@ -65,6 +69,7 @@ class Equilibrium(Timeline):
     def restored(
         cls, problem: Problem, settings: Settings, state: dict[str, Tensor], rng: Rng
     ) -> Self:
+        """Rebuild the equilibrium from the tensors of `state`, whose last step is `final`."""
         parts = parts_of(state)
         *steps, final = (
             Trained.restored(PlayerSet(Frame(rng.tensor(0.0), problem.d)), None, parts[k])

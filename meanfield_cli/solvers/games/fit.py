@@ -1,4 +1,15 @@
-"""This module fits a `PlayerSet` to the players' labels, by penalised least squares."""
+"""This module fits a `PlayerSet` to the players' labels, by penalised least squares.
+
+The labels are the regression's targets, one for each player of each cloud (a joint state of all the
+players). They are fitted by the network of `network.py`:
+
+    V_i = level + own(x_i) + g(q) . weights . phi(x_i).
+
+Here `own` is a combination of M splines, phi is a vector of m smooth functions, and q is the
+cloud's mean of phi. The J gates g are a few linear components of q, and products of those. The
+unknowns are the M coefficients of `own`, followed by the J * m `weights`. The clouds are split into
+two folds: one is fitted, and the other is held out to choose the penalties.
+"""
 
 from collections.abc import Sequence
 
@@ -53,13 +64,18 @@ class PlayerFit:
         previous: PlayerSet | None,
     ) -> None:
         self.dtype, x, self.sizes = x.dtype, x.double(), sizes
+        # The frame standardises the states to mean 0 and variance 1. `network.unit` goes on to map
+        # the box that holds them onto [0, 1]^d, where the splines are defined.
         self.network = network = PlayerSet(Frame.around(x, logarithmic), sizes.cells, sizes.paired)
         shares = shares / (1 + (network.frame(x).square().mean((1, 2)) / REMOTE**2) ** 4)
         self.shares = shares / shares.sum()
         self.folds, self.previous = held_out(self.shares), previous
+        # `OwnFit` supplies the splines' design and Gram matrices, and their roughness penalty. The
+        # labels have no gradients, so it is asked for the splines' values and not their slopes.
         self.own = OwnFit(network, x, self.folds, of_values=True)
         self.factor: Tensor | None = None
         try:
+            # phi consists of the least rough combinations of the splines, and q is [batch, m].
             network.smooth = self.own.smoothest(sizes.smooth)
             q = network.basis.means(network.unit(x)) @ network.smooth
             self._place(q, network.unit(x))
@@ -74,11 +90,16 @@ class PlayerFit:
         q [batch, m] holds the clouds' means of phi, and u [batch, N, d] the players in the unit
         box. The first d components approximate the cloud's mean position, on which most models
         depend most. The others are the principal components of what those leave unexplained in q.
+
+        The components are (q - `origin`) @ `axes`. They saturate beyond `limits`, and `pairs` lists
+        those whose products are gates too.
         """
         network, shares, smooth = self.network, self.shares, self.network.smooth
         network.origin = shares @ q
         q = q - network.origin
         covariance = q.T @ (shares[:, None] * q)
+        # A regression of the coordinates u on phi gives `means` [m, d], with which q @ means
+        # approximates the mean position. `spread` [d, d] is the covariance of that position.
         gram = smooth.T @ self.own.grams.sum(0) @ smooth
         moments = torch.tensordot(shares, self.own.design.products(u[:, :, None]), dims=1)
         means = torch.cholesky_solve(smooth.T @ moments, factorised(gram))
@@ -87,10 +108,15 @@ class PlayerFit:
         # This floor, in the unit box's scale, is for a mean that never varies, such as a type's.
         spread.diagonal().add_(1e-4)
         means = torch.linalg.solve_triangular(factorised(spread).T, means, upper=True, left=False)
+        # Now q @ means has the identity as its covariance, and q @ rest is uncorrelated with it.
         rest = torch.eye(len(gram), device=q.device, dtype=q.dtype) - means @ means.T @ covariance
         axes = torch.linalg.eigh(rest.T @ covariance @ rest).eigenvectors.flip(1)
+        # One of the m functions is the constant, whose mean never varies.
         count = min(self.sizes.gates, len(gram) - 1)
+        # All the components share one ridge penalty, so they get comparable scales. The first d
+        # have the standard deviation 1/2, and the variances of the others add up to at most 1.
         network.axes = torch.cat([means / 2, rest @ axes / size.sqrt()], 1)[:, :count]
+        # The limits lie beyond the training clouds by 40% of their range, on each side.
         network.limits = around(q @ network.axes, 0.4)
         squared = min(self.sizes.squared, count)
         network.pairs = torch.triu_indices(squared, squared, device=q.device).to(q)
@@ -103,6 +129,7 @@ class PlayerFit:
         """
         smooth, J = self.network.smooth, self.gates.shape[1]
         M, m = smooth.shape
+        # `sides` accumulates the second of those blocks, and `corners` the third.
         sides, corners = smooth.new_zeros(2, J, M * m), smooth.new_zeros(2, J * J, m * m)
         size = max(PIECE // ((M + self.own.design.shape[1]) * m + J * J), 1)
         for start in range(0, len(self.gates), size):
@@ -171,6 +198,8 @@ class PlayerFit:
         """
         template, level = self.network, self.shares @ labels.double().mean(1)
         labels = labels.double() - level
+        # `sums` [batch, M] holds each cloud's mean of the splines times the labels. `gated`
+        # [2, J, m] is the part of each fold's right-hand side that belongs to the `weights`.
         sums = self.own.design.products(labels[..., None, None])[..., 0]
         gated = (self.folds[:, None] * self.gates.T) @ (sums @ template.smooth)
         rights = torch.cat([self.folds @ sums, gated.flatten(1)], 1)

@@ -1,4 +1,7 @@
-"""This module evaluates a `PlayerSet` on small clouds, in one compiled loop for a CPU."""
+"""This module evaluates a `PlayerSet` on small clouds, in one compiled loop for a CPU.
+
+`network.py` gives the formula, and defines its gates, its components and the spline `own`.
+"""
 
 import math
 

@@ -4,6 +4,10 @@ Policy iteration runs on a coarse time grid until the law converges, and each ro
 finely around that law. A player's cost is not stationary in the other players' controls, so no
 residual bounds its error. The error is measured by comparing whole solves instead, on two or three
 time grids and at two levels of detail.
+
+The law is the distribution of the players. A pass fits the value at each time step, backward in
+time, and a round trains and checks the networks at one resolution. `solvers/backward/__init__.py`
+defines the other terms.
 """
 
 import math
@@ -107,6 +111,10 @@ class Game(Method):
         self.costs: dict[Size, _Cost] = {}
 
     def first_steps(self, iterate: Iterate) -> int:
+        """Return the first round's time steps, which are N_T unless the solver chooses them.
+
+        A chosen number is even, because the round is compared with a solve on half as many.
+        """
         return (
             2 * max(self.settings.check.steps, iterate.steps)
             if self.free_steps
@@ -116,12 +124,13 @@ class Game(Method):
     def start(self, journal: Journal) -> tuple[Iterate, Size]:
         """Run policy iteration, and return its last iterate and the size of the first round.
 
-        It starts from a trip to a cheaper region if one is set, or else from a nearby solution, or
-        else from the uncontrolled law. The time steps are doubled if the loss stays high, and once
-        more if the law has not converged after half the passes.
+        It starts from `trip` (a simple control that leads to a cheaper region) if one is set, or
+        else from a nearby solution, or else from the uncontrolled law. The time steps are doubled
+        if the loss stays high, and once more if the law has not converged after half the passes.
         """
 
         def improve(iterate: Iterate, stage: Journal) -> Iterate:
+            """Make one pass, or restart from the planner's law if the first pass is poor."""
             is_first, steps = iteration.count == 1, iterate.steps
             try:
                 model, movement = self._pass(Size(steps, 0), iterate, stage, explorers=True)
@@ -235,6 +244,7 @@ class Game(Method):
         return Iterate(SolvedPolicy(model), steps=size.steps, movement=movement)
 
     def train(self, size: Size, iterate: Iterate, journal: Journal) -> Pass:
+        """Solve at that size, after the cheaper solves with which `estimate` compares it."""
         for other in self._plan(size)[:-1] if size.detail > self.least_detail else ():
             iterate = self._solve(
                 other, iterate, journal.stage(f"comparison on {other.steps} steps")
@@ -252,6 +262,7 @@ class Game(Method):
     def instant(
         self, model: Timeline, problem: ControlProblem, t: float, x: Tensor
     ) -> HamiltonianView:
+        """Return the equilibrium controls at the clouds x, and the players' Hamiltonians."""
         assert isinstance(model, Equilibrium)
         stage = StageGame(problem, t, x, model.players(t))
         heights = heights_of(problem, t, x, stage.p, stage.gamma)
@@ -269,6 +280,9 @@ class Game(Method):
         """
         problem, model, floor = self.grid.problem, made.timeline, allowance.floor
         plan = self._plan(Size(len(model.steps), made.detail))
+        # `coarse`, `fine` and `rougher` are the costs at the lower detail, on the three grids of
+        # the plan. `best` is the cost at the round's own size, and `rest` the correction of `fine`
+        # to a time step of zero.
         fine, rougher, best = (self._cost(size, floor, journal) for size in plan[1:])
         coarse = self._cost(plan[0], floor, journal, COARSE_NOISE)
         rest, coarsest = _time_correction(coarse, fine), Size(plan[0].steps // 2, plan[0].detail)
@@ -300,6 +314,7 @@ class Game(Method):
             # movement is taken from the finest.
             law_movement=self.solves[plan[1] if plan[1].steps > len(model.steps) else plan[3]][1],
         )
+        # Each network gets a share of the extrapolation, in proportion to the time that is left.
         left = self.rng.tensor([(problem.T - t) / problem.horizon for t in model.times[:-1]])
         return model.raised(best.levels + left * (value - best.cost.mean)), report
 

@@ -5,6 +5,9 @@
 `own` is a fine spline, and phi is a vector of a few smooth functions that include the constant. q
 is the cloud's mean of phi. The gates g are a few linear components of q, followed by the products
 of the first of them. Shapes write M for the number of splines and m for the size of phi.
+
+A cloud is the joint state of the N players, and its law is their empirical distribution. The unit
+box is the region of the training players, mapped onto [0, 1]^d.
 """
 
 from collections.abc import Callable
@@ -50,6 +53,7 @@ class PlayerSet(SplineNetwork):
         return self._with_products(self.components(q))
 
     def _with_products(self, z: Tensor) -> Tensor:
+        """Return the components z [..., r], followed by the products that `pairs` lists."""
         first, second = self.pairs.long()
         return torch.cat([z, z[..., first] * z[..., second]], -1)
 
@@ -58,6 +62,7 @@ class PlayerSet(SplineNetwork):
         return self.own.addmm(gates @ self.weights, self.smooth.T)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the players' mean value [batch], from the cloud's means p of the splines."""
         p = self.basis.means(self.unit(x))
         q = p @ self.smooth
         return self.level + p @ self.own + (self.gates(q) @ self.weights * q).sum(1)
@@ -167,10 +172,12 @@ class PlayerSet(SplineNetwork):
         """
         x, basis = x.detach(), self.basis
         here = basis.functions(self.unit(x), self.smooth)
+        # `others` [batch, N, m] is q without the player's own term.
         others = here.mean(1, keepdim=True) - here / x.shape[1]
         widths = (0.5 / (basis.cells * self.unit_slope(x))).expand_as(x)
 
         def moved(step: Tensor) -> Tensor:
+            """Return each player's value, less the level, if they alone move by `step` widths."""
             u = self.unit(x + step * widths)
             phi = basis.functions(u, self.smooth)
             gated = (self.gates(others + phi / x.shape[1]) @ self.weights * phi).sum(-1)

@@ -1,4 +1,8 @@
-"""This module defines the policy under which every player follows a solved control."""
+"""This module defines the policy under which every player follows a solved control.
+
+A policy is the rule that moves the training clouds, the joint states of the players, forward in
+time.
+"""
 
 from dataclasses import dataclass
 

@@ -2,6 +2,9 @@
 
 A `Play` decides which value the pass learns: that of the equilibrium, or that of one player's best
 response to a given feedback. `MeanCost` measures the cost of a solved control.
+
+A pass fits the players' values at each time step, from T backward, on clouds [batch, N, d] of the
+players' states. Its regression targets are called labels (see `trapezoid.py`).
 """
 
 import math
@@ -76,6 +79,7 @@ class EquilibriumPlay:
         stage = StageGame(problem, t, x, ahead, p=torch.zeros_like(x))
 
         def answer(a: Tensor) -> Tensor:
+            """Return the equilibrium controls for the gradients at the point where a leads."""
             stage.p = ahead.own_gradients(x + dt * problem.drift(t, x, a))
             return stage.equilibrium(a)
 
@@ -100,6 +104,11 @@ class BestResponsePlay:
         return self.before(t, x, 0.0, players)
 
     def before(self, t: float, x: Tensor, dt: float, ahead: Players) -> Coefficients:
+        """Return the feedback's coefficients, with the change in Hamiltonian added to the cost.
+
+        That change uses the gradients p of `ahead` at the point to which the feedback's drift leads
+        after dt.
+        """
         problem, a = self.problem, self.feedback(t, x)
         p = ahead.own_gradients(x + dt * problem.drift(t, x, a) if dt else x)
         _, advantage = StageGame(problem, t, x, ahead, p).best_response(a)
@@ -117,7 +126,8 @@ def closed_loop_of(model: SolvedModel, problem: Problem) -> ClosedLoop:
 def game_effort(dynamics: Dynamics) -> int:
     """Return the work of one player's step, in a planner's particle-steps.
 
-    Three points of the cubature count as one such step for each coordinate.
+    A particle-step, the unit of work, is one time step of one particle. Three points of the
+    cubature count as one such step for each coordinate.
     """
     return dynamics.problem.d * point_count(dynamics) // 3
 

@@ -2,6 +2,9 @@
 
 The envelope theorem does not hold in a game, because the other players respond to the change. So
 each side of a finite difference is solved again, with one pass from the known equilibrium.
+
+A field is a numeric parameter of the problem, and a side is the problem with that parameter changed
+a little. A pass fits the players' values at each time step, backward in time.
 """
 
 from dataclasses import replace

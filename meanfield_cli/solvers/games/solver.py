@@ -37,6 +37,7 @@ class GameSolver(StepwiseSolver):
         return players_memory(workload)
 
     def check_training_problem(self, problem: Problem, rng: Rng) -> None:
+        """Raise `InputError` if the problem cannot be solved as a game."""
         from meanfield_cli.solvers.games.checks import check_game
 
         assert isinstance(problem, ControlProblem)
@@ -50,6 +51,7 @@ class GameSolver(StepwiseSolver):
     def restore(
         self, problem: Problem, settings: Settings, state: dict[str, Tensor], rng: Rng
     ) -> SolvedModel:
+        """Rebuild a solved game from the stored tensors of its networks."""
         from meanfield_cli.solvers.backward.preparation import restorable
         from meanfield_cli.solvers.games.equilibrium import Equilibrium
 

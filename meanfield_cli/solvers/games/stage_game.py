@@ -4,6 +4,8 @@ Each player's cost in it is their Hamiltonian, given the derivatives of their va
 the shape [batch, N, m]. The slope and the curvature are the first and second derivatives of a
 player's Hamiltonian in their own control, and have that shape too. The curvature is the row sum of
 that Hessian, which is its diagonal if the m entries do not interact.
+
+A cloud is the joint state of the N players, and the nominal control is the model's default one.
 """
 
 from collections.abc import Callable
@@ -120,6 +122,7 @@ class CoupledGame:
         Each is differentiated on a separate copy of the cloud. A `curvature` that is given is
         returned as it is.
         """
+        # `who` [K * batch, 1] is the index of the player who is differentiated in each copy.
         count, m, who = self.chosen.shape[1], a.shape[2], self.chosen.T.reshape(-1, 1)
         copies = tracked(repeated(a, count))
         each = self.hamiltonians(self.problem, copies, lambda part: repeated(part, count))
@@ -128,6 +131,7 @@ class CoupledGame:
             each = each + self.through_others(copies)
 
         def own(slopes: Tensor) -> Tensor:
+            """Return [batch, K, m]: the chosen player's row of each copy in `slopes`."""
             chosen = slopes.gather(1, who[..., None].expand(-1, 1, m))
             return chosen.view(count, -1, m).transpose(0, 1)
 
@@ -138,6 +142,7 @@ class CoupledGame:
 
     @cached_property
     def _doubled(self) -> ControlProblem:
+        """The problem with twice as many players, on which `_direct` evaluates the twins."""
         return with_size(self.problem, 2 * self.x.shape[1])
 
     @torch.enable_grad()
@@ -179,6 +184,8 @@ class CoupledGame:
             return values.gather(1, who[..., None].expand(-1, -1, values.shape[2]))
 
         exact, _ = self._exact(a, curvature=a.new_empty(0))  # This skips the curvature.
+        # `gaps` [batch, K, m] are the regression's targets, and `marks` [batch, K, 1 + d] its
+        # regressors. A small ridge penalty keeps it solvable if the landmarks are collinear.
         gaps, marks = exact - chosen(direct), chosen(rows)
         normal = marks.mT @ marks
         normal.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-3
@@ -200,6 +207,8 @@ class CoupledGame:
         iteration does not converge, the last iterate is returned.
         """
         mixing = AndersonMixing(CONTROL_MEMORY, ridge=1e-6)
+        # The local `share` is the part of the slopes that `_effect_through_law` adds. It is zero
+        # until it is measured, and `lacks_share` says that this has yet to be done.
         lacks_share = self.x.shape[1] > EXACT_PLAYERS and self.share > NEGLIGIBLE_SHARE
         share, curvature = a.new_zeros(()), None
         for number in range(CONTROL_ITERATIONS):
@@ -264,11 +273,13 @@ class StageGame(CoupledGame):
         self.gamma = players.own_hessians(x) if problem.fully_nonlinear else None
 
     def equilibrium(self, start: Tensor | None = None) -> Tensor:
+        """Return the equilibrium controls. Only a coupled game iterates, and uses `start`."""
         if self.form.coupled:
             return super().equilibrium(start)
         return self.problem.feedback(self.t, self.x, self.p, self.gamma)
 
     def best_response(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each player's best control if the others keep a, and the change in Hamiltonian."""
         if self.form.coupled:
             return super().best_response(a)
         best = self.equilibrium()

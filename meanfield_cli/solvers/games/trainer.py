@@ -1,4 +1,9 @@
-"""This module fits the network of the players' values at each time step, backward in time."""
+"""This module fits the network of the players' values at each time step, backward in time.
+
+One such sweep from T is called a pass. Each network is fitted to labels, which estimate each
+player's cost over the step plus their next value, on a batch of clouds [batch, N, d] of the
+players' states. `trapezoid.py` gives the formulas of the labels.
+"""
 
 from collections.abc import Callable
 
@@ -74,9 +79,14 @@ class PlayerTrainer(Trainer):
 
     @property
     def effort(self) -> int:
+        """The work of one player's label, as a multiple of that in the simplest problem.
+
+        `Trainer.work` uses it to count the work of a step, which `max_work` limits.
+        """
         return game_effort(self.task.grid.dynamics)
 
     def _fit(self, x: Tensor, previous: PlayerSet | None) -> PlayerFit:
+        """Set up the regression on the clouds x, starting from the penalties of `previous`."""
         shares, logarithmic = self.task.sampler.shares(x), self.task.grid.traits.logarithmic
         return PlayerFit(x, shares, self.sizes, logarithmic, previous)
 
@@ -85,8 +95,16 @@ class PlayerTrainer(Trainer):
     ) -> float:
         """Fit the k-th step on the clouds x, update `now`, and return the relative loss.
 
-        Both sets of labels are `capped`, using the cost of the nominal control as a reference. If
-        the settings ask for zero iterations, only the network's constant is adjusted.
+        A control that overshoots puts a spike in its label, which would grow from step to step. So
+        `capped(labels, ceiling, changes)` limits the labels to the ceiling plus a few times the
+        usual size of the changes. The predictor's ceiling is the label under the nominal control,
+        the model's default, since no player need pay much more than that. The corrector's ceiling
+        is the predictor's label plus its distance from the nominal one.
+
+        If the settings ask for zero iterations, only the network's constant is adjusted. The loss
+        is relative to the labels' variance, so it is then given as 1, which means that nothing was
+        fitted. `cold` belongs to the interface of a `Trainer`, and is not used: only the step that
+        ends at T has no earlier fit to start from.
         """
         problem, play, train = self.problem, self.play, self.task.settings.train
         dynamics, t, dt = interval.dynamics, interval.t, interval.dt
@@ -103,10 +121,12 @@ class PlayerTrainer(Trainer):
             return labels
 
         def euler(x: Tensor, start: Coefficients, few: bool = False) -> Tensor:
+            """Return Euler's labels for the coefficients `start`, on six points only if `few`."""
             increment = cubature_increments(dynamics, x, dt, rng, few)
             return euler_labels(problem.discount, x, dt, start, values, increment)
 
         def fine(x: Tensor) -> Tensor:
+            """Return the trapezoidal labels, with the first controls from the predictor `now`."""
             start, increment = (
                 play.at(t, x, Players(now)),
                 cubature_increments(dynamics, x, dt, rng),
@@ -124,6 +144,7 @@ class PlayerTrainer(Trainer):
             )
 
         def nominal(x: Tensor) -> Coefficients:
+            """Return the coefficients under the nominal control."""
             return Coefficients.of(problem, t, x, problem.nominal_control(t, x))
 
         # These labels only cap the others, so a few points will do.

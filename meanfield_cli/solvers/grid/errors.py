@@ -4,6 +4,11 @@ They come from the edges of the box, from the sample of the initial law, and fro
 that mixes very slowly. The module also corrects the cost for upwinding, and gives the scale against
 which a value near zero is judged. An edge is an end of the mesh at which the state space goes on,
 and its rim is the few nodes next to it.
+
+The box is the bounded domain that the mesh covers, and a flow is a path of distributions (laws) on
+its nodes, with their values and costs. Upwinding takes a one-sided difference in the direction of
+the drift, which adds diffusion. A transition is the path from an initial law to the stationary one,
+in a problem with an infinite horizon.
 """
 
 from collections.abc import Iterator
@@ -69,6 +74,7 @@ def tail_length(mesh: Mesh, axis: Axis, side: int, mass: Array) -> Array:
     """
     rim, marginal = axis.rim(side), mesh.marginal(axis, mass)
     inner = np.roll(rim, (-1 if side else 1) * INNER_BAND * rim.sum())
+    # `near` and `far` [laws] are the mean densities on the inner band and on the rim.
     near, far = (marginal @ band / (axis.widths @ band) + 1e-300 for band in (inner, rim))
     distance = abs(axis.nodes[-side] - marginal @ axis.nodes)
     power = distance * np.log(near / far) / abs(axis.nodes[rim].mean() - axis.nodes[inner].mean())
@@ -126,7 +132,12 @@ def edge_errors(solved: MeshSolve) -> dict[tuple[int, int], float]:
 
 
 def box_error(solved: MeshSolve) -> float:
-    """Return the error from the edges, plus that from cutting a transition off too early."""
+    """Return the error from the edges, plus that from cutting a transition off too early.
+
+    A transition is solved up to a finite time, at which the stationary value takes the place of a
+    terminal cost. Its error is the discounted difference between that value's means under the law
+    reached by then and under the stationary law.
+    """
     discrete, flow = solved.for_value.discrete, solved.for_value.flow
     error = sum(edge_errors(solved).values())
     if solved.stationary and discrete.continuation_value is not None:
@@ -138,7 +149,7 @@ def box_error(solved: MeshSolve) -> float:
 
 
 def other_stationary_law(solved: MeshSolve) -> Array:
-    """Return the stationary law [nodes] that the chain reaches from a second start.
+    """Return the solved stationary law [nodes], plus the change that a second start makes.
 
     That start spreads the solved mass evenly over each communicating class of nodes. The result is
     the solved law again, unless particles cross between two regions too rarely for rounding to
@@ -162,6 +173,8 @@ def other_stationary_law(solved: MeshSolve) -> Array:
     )
     classes = connected_components(graph, connection="strong")[1]
     start = (np.bincount(classes, mass) / np.bincount(classes))[classes]
+    # The chain is run from the solved law too. Only the difference between the two runs is added,
+    # so that whatever running it again changes by itself is not blamed on the start.
     chain = flow.chain or MarkovChain(mesh, rates)
     first, second = (
         to_probabilities(discrete.steps.solve_forward(chain, each).at[0]) for each in (mass, start)
@@ -186,6 +199,10 @@ def mesh_zero_scale(solved: MeshSolve, other_costs: float) -> float:
     which is the typical cost of other controls.
     """
     discrete, flow = solved.for_value.discrete, solved.for_value.flow
+    # `running` is [steps, nodes], and `final` [nodes] is the value at the last time, which for a
+    # finite horizon is the terminal cost. A transition ends with the stationary value instead. For
+    # it, the product below is zero, and `final` becomes that value's mean under the last law,
+    # `flow.costs[-1]`, at every node.
     running, final = flow.rows[COST][0], flow.value.at[-1] * (discrete.continuation_value is None)
     final = final if discrete.continuation_value is None else final + flow.costs[-1]
     gains, losses = (

@@ -4,7 +4,8 @@ It takes problems with a finite horizon on the whole space. A cloud is the joint
 particles, and a batch of clouds has the shape [batch, N, d]. A pass fits one network of the value
 for each time step, backward in time. Its regression targets, called labels, are the cost of one
 step plus the next value where that step ends. Start reading at `planner.py`.
-docs/semi-lagrangian.md gives the mathematics.
+docs/semi-lagrangian.md gives the mathematics. `solvers/backward/__init__.py` states the PDE, with
+its nonlinearity H and its terminal condition G, and defines the other terms.
 
     solver.py         the entry point, which implements the protocol of a solver
     planner.py        policy iteration, and the training of each round

@@ -9,6 +9,9 @@ problem has no ridge, and gets no other start.
 
 A single particle is pushed in the same way, to see whether a part of the cloud might do better
 elsewhere.
+
+A cloud is a joint state of the N particles, and a pass fits the value at each time step, backward
+in time. The costate is the gradient of the value in a particle's state, times N.
 """
 
 import copy
@@ -117,6 +120,7 @@ def some_may_leave(grid: TimeGrid, policy: Policy, cost: float, rng: Rng) -> boo
     if len(found) < 2:
         return False
     ends = _push_outcomes(grid.dynamics, x, first * torch.stack(found)[:, None], population)[2]
+    # `rank` [pushes, d] is the share of the cloud that ends below the pushed particle.
     rank = problem.with_types_of((ends < ends[:, :1]).to(ends).mean(1), 0.5)
     return bool(((rank - 0.5).abs() > BULK_SHARE / 2).any())
 
@@ -131,6 +135,7 @@ def _cheapest_pushes(
     the pushes that a ridge of the state cost separates from it remain candidates.
     """
     levels, d = CostLevels.of(problem, rng), problem.d
+    # `stake` is the most that a push could save.
     stake = max(levels.stake(cost), levels.idle - levels.least)
     # A push cannot pay if its control cost exceeds all that could be saved, which bounds its size.
     sizes = 2.0 ** rng.tensor(list(range(-20, 21)))
@@ -146,6 +151,8 @@ def _cheapest_pushes(
     while len(found) < MOST_BASINS and totals.min() < torch.inf:
         best = int(totals.argmin())
         found.append(p[best])
+        # The state cost is probed at two points on the line from each push to the best one. There
+        # is a ridge if it exceeds the cost at both ends by 0.1% of the size of the cost.
         between = torch.stack([costs(p.lerp(p[best], share))[0] for share in (1 / 3, 2 / 3)])
         ridge = (
             between.amax(0) - state_cost.maximum(state_cost[best])
@@ -179,6 +186,7 @@ def _simulate_pushes(
     assert isinstance(problem, ControlProblem)
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+        """Take one step, and return it with the running cost of the unpushed control."""
         nonlocal control_cost
         a = problem.feedback(t, x, torch.zeros_like(x), None)
         idle = problem.running_cost(t, x, a).mean(1)
@@ -197,8 +205,7 @@ def _simulate_pushes(
 
 
 def with_more_noise(problem: Problem, factor: float) -> Problem:
-    """Return a copy of the problem in which each particle's own volatility is `factor` times
-    larger.
+    """Return a copy of the problem with each particle's own volatility multiplied by `factor`.
 
     The volatility must not be controlled. The common noise stays as it is.
     """

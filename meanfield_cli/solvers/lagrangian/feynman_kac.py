@@ -1,6 +1,8 @@
 """This module writes a PDE's value as a mean over paths, by the Feynman-Kac formula.
 
-The nonlinearity H(y, z) is replaced by its tangent at the networks, source + H_y y + H_z . z. Then
+The PDE is v_t + b . Dv + tr(sigma sigma' D2v) / 2 + H = 0. Its nonlinearity H, a function of the
+value y and the gradient z, is replaced by its tangent at the networks, source + H_y y + H_z . z.
+Then
 
     v = E[ integral of D_t source dt + D_tau payoff(X_tau) ],    D_t = exp(integral of H_y),
 
@@ -52,6 +54,7 @@ def linearised_costs(
     x = problem.sample_initial(rng, paths)
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+        """Take one step. A path that stops gets its payoff, and a discount factor of zero."""
         inner = pairwise(grid.times[stride * k : stride * (k + 1) + 1])
         first, *rest = (dynamics.draw(rng, x, later - s) for s, later in inner)
         values = Terminal(problem) if traits.linear else model.along_paths(t)

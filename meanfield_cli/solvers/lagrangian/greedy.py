@@ -1,4 +1,8 @@
-"""This module defines the policy that takes the semi-Lagrangian scheme's decision at each step."""
+"""This module defines the policy that takes the semi-Lagrangian scheme's decision at each step.
+
+A policy moves the training clouds, the joint states of the N particles, forward in time. H_y and
+H_z are the derivatives of the PDE's nonlinearity H in the value y and in its gradient z.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -4,6 +4,10 @@ A pass trains a network for each time step on clouds that follow the current pol
 policy is greedy for those networks. A fit may have false minima away from its training clouds,
 which the new control then exploits. If a simulation shows that, the pass is repeated with a penalty
 on unfamiliar distributions (see `splines/penalised.py`).
+
+A cloud is a joint state of the N particles, and a policy is the rule that moves clouds forward. It
+is greedy if it minimises the cost of each step plus the networks' value at the step's end. An
+`Iterate` holds the state of policy iteration between passes.
 """
 
 import math
@@ -145,6 +149,8 @@ def improved(
         if expired() or (not level and max(step.loss for step in steps) < TRUSTED_LOSS):
             return steps, after
         evaluation = evaluate_policy(grid, after.policy, EVALUATION_PARTICLES, rng, journal.meter)
+        # The new control is not compared with the old one if it is unpenalised and costs hardly
+        # more than its own networks predict, or if there was no earlier pass (an infinite loss).
         consistent = (
             not level
             and evaluation.upper_cost < evaluation.value + SIGNIFICANT_RISE * evaluation.stake

@@ -5,6 +5,10 @@ greedy policy. Policy iteration repeats cheap, coarse passes until the distribut
 converges. Each round of the solve then makes one main pass around that distribution, at a finer
 resolution. A `Size` is such a resolution: a number of time steps, and a level of detail for the
 networks.
+
+A cloud is a joint state of the N particles, and the law is their distribution. H is the PDE's
+nonlinearity, a function of the value y and its gradient. `solvers/backward/__init__.py` states that
+PDE and defines the other terms.
 """
 
 import math
@@ -134,6 +138,7 @@ class Planner(AuditedMethod):
                 iterate = replace(iterate.then(policy, known.steps), movement=0.0)
         elif self.near and isinstance(self.near.model, GridSolution):
             iterate = replace(iterate, policy=Followed(self.near.model))
+        # Two passes show whether these time steps are fine enough to go on with.
         iterate = iteration.run(iterate, 2)
         if iteration.count and self._steps_needed(grid, iterate) <= iterate.steps:
             iterate = iteration.run(iterate, MOST_PASSES)
@@ -165,6 +170,7 @@ class Planner(AuditedMethod):
         """Return a policy iteration on that grid, whose passes measure how far the law moves."""
 
         def improve(iterate: Iterate, stage: Journal) -> Iterate:
+            """Make one pass at the level of detail 0, and record how far it moved the law."""
             coarse = grid.with_steps(iterate.steps)
             _, after = improved(
                 coarse, self._iteration_settings, 0, iterate, ITERATION_SLACK, self.rng, stage
@@ -186,9 +192,7 @@ class Planner(AuditedMethod):
         return lru_cache(maxsize=3)(partial(law_of, rng=self.rng.child("distance")))
 
     def _distance(self, grid: TimeGrid, first: Policy, second: Policy) -> float:
-        """Return the Wasserstein distance between two policies' laws, in units of the first's
-        spread.
-        """
+        """Return the Wasserstein distance of two policies' laws, relative to the first's spread."""
         return law_distance(grid, self._law(grid, first), self._law(grid, second))
 
     def _multistart(self, grid: TimeGrid, iteration: PolicyIteration, best: Iterate) -> Iterate:
@@ -211,6 +215,10 @@ class Planner(AuditedMethod):
             return self._distance(grid, iterate.policy, best.policy) < 2 * SETTLED
 
         def starts() -> Iterator[Iterate]:
+            """Yield the other starts: a rough grid solution, or else the pushes and an annealing.
+
+            There are none unless the searches of `basins.py` find more than one basin.
+            """
             value = network_value(grid, best.policy, self.rng)
             pushes = basins(grid, value, self.rng)
             splits = grid.problem.N > 1 and some_may_leave(grid, best.policy, value, self.rng)
@@ -263,6 +271,7 @@ class Planner(AuditedMethod):
             return MOST_STEPS
         rng, t = self.rng.child("stiffness"), grid.times[middle]
         x, interval = self._law(grid, policy)[middle], grid.interval(middle - 1, policy.values(t))
+        # The growth rate H_y counts double. A stiffness that is not finite quadruples the steps.
         growth = 2 * interval.dt * float(linearise(grid.problem, policy.values(t), t, x).rate.max())
         step_stiffness = max(stiffness(interval, x, rng), growth)
         excess = max(step_stiffness / MAX_STEP_STIFFNESS if math.isfinite(step_stiffness) else 4, 1)

@@ -3,6 +3,9 @@
 By the envelope theorem, the optimal control may be held fixed while the field changes, so no new
 solve is needed. The derivative is a finite difference of costs that are simulated on the same
 noise. The nearby problems of that difference are called its sides.
+
+A field is a numeric parameter of the problem. A break is a time at which the model's functions jump
+or change quickly, and the knots of a time grid are the times that it must contain.
 """
 
 from collections.abc import Callable, Sequence
@@ -143,6 +146,7 @@ def _pde_difference(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -
     if problem.has_stopping and (traits.jumps or traits.payoff_jumps):
         raise NotLearned("the payoff jumps, so its rule cannot be held fixed: compare two solves")
     steps = settings.N_T if problem.has_stopping else 2 * difference_steps(outcome)
+    # `halves` says that every second time of the grid still includes all the knots.
     halves = steps % (2 * max(len(grids[0].knots) - 1, 1)) == 0
     grids = [replace(grid, traits=traits, steps=steps) for grid in grids]
     if not problem.has_stopping and any(grid.breaks.knots for grid in grids):
@@ -158,6 +162,7 @@ def _pde_difference(outcome: Outcome, model: Timeline, sides: Sides, rng: Rng) -
     solved, changes = with_size(outcome.problem, problem.N), []
 
     def slope(n: int) -> Tensor:
+        """Return the extrapolated difference on the n-th batch, and record its correction."""
         found = []
         for stride in (1, 2)[: 1 + halves]:
             rule = StoppingRule(solved, {})

@@ -2,7 +2,8 @@
 
 It needs no reference solution. The networks' one-step residuals are summed along new paths, which
 gives their error to first order. A second, independent fit measures the rest, which is called the
-regret. Start reading at `value.py`. docs/checks.md gives the mathematics.
+regret. Start reading at `value.py`. docs/checks.md gives the mathematics, and
+`solvers/backward/__init__.py` defines the terms.
 
     method.py              the base of the methods that are checked in this way
     value.py               the corrected value and its report

@@ -4,6 +4,10 @@ It serves every backward scheme. The networks' residuals under the semi-Lagrangi
 along paths on two time grids, and the sums are extrapolated to a time step of zero by Richardson's
 method. Three errors remain: that of the extrapolation, the regret (the error of second order in the
 networks' error: see `regret.py`), and the sampling noise.
+
+A residual is the cost of one step plus the next network's value, less the present network's value.
+A `Sweep` sums the residuals on one grid. The second order of the scheme means that its error falls
+by a factor of 4 when the steps are doubled.
 """
 
 import math

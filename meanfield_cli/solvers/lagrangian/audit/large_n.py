@@ -3,6 +3,9 @@
 A mean-field value is v + c / N + o(1 / N). The networks take clouds of any size, so the value is
 measured at three sizes. The larger two give the slope c. The smaller two give another slope, and
 the disagreement shows how well the expansion holds.
+
+A cloud is a joint state of the particles, and its size is their number. A round trains and checks
+the networks at one resolution. Work is counted in particle-steps: time steps of one particle.
 """
 
 import math
@@ -141,6 +144,7 @@ def at_full_size(
     assert isinstance(timeline, Timeline)
     journal.announce("sizes")
     size, largest = report.size or 1.0, min(LARGEST_MEASURED, problem.N)
+    # Without `accuracy`, the extrapolation works as if a relative 1e-3 had been asked for.
     goal = SIZE_SHARE * (accuracy or 1e-3) * size
     sizes = [trained // SIZE_RATIO**2, trained // SIZE_RATIO, trained]
     at: dict[int, _ValueAtSize] = {}
@@ -155,6 +159,7 @@ def at_full_size(
         sizes = [*sizes[1:], larger]
     room = accuracy * size - report.value_error if accuracy else math.inf
     if line.needs_paths(room):
+        # `max_work` is in millions of particle-steps.
         left = 1e6 * method.settings.max_work - journal.meter.work
         for n in {*sizes, trained}:
             at[n].sharpen(left / len(at), room / ROOM_ERRORS, size)

@@ -3,6 +3,9 @@
 The forward step must be exact, so that one step reaches T. The mean then depends on no network and
 no time grid, and the control variates of several grids share one sample. Work is counted in
 antithetic pairs of clouds.
+
+A cloud is a joint state of the N particles, and the two of a pair have opposite noise. The forward
+process is the PDE's own diffusion, without any control.
 """
 
 from functools import cached_property
@@ -52,6 +55,7 @@ class MeanPayoff:
         At most `size` pairs are simulated at a time.
         """
         draw = self._pools if self._pooled else in_batches(self._antithetic, size)
+        # The first sample of pairs takes 0.5% of the budget, and at least 32 to estimate the noise.
         first = FIRST_POOLS if self._pooled else max(pairs // 200, 32)
         start = first if self._rows is None else self._rows
         self._rows = sample_until(draw, start, pairs // self._pairs_per_row, goal)

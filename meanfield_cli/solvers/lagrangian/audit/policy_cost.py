@@ -1,6 +1,8 @@
 """This module estimates the cost of a feedback control by simulation.
 
 The control need not be optimal, so its cost is an upper bound on the problem's value.
+
+A cloud is a joint state of the N particles, and its cost is the mean of theirs.
 """
 
 import math

@@ -3,6 +3,8 @@
 Each particle gets a stratified sample of its end points, and these samples together form a pool.
 Picking one end point at random from each particle's sample gives a cloud with the right
 distribution. So one expensive pool yields many cheap clouds.
+
+A cloud is a joint state of the N particles, and G is a function of a whole cloud at the time T.
 """
 
 import math
@@ -53,6 +55,7 @@ def recombined_payoff(dynamics: Dynamics, rng: Rng) -> Tensor:
     """Return one unbiased estimate of E G from a new pool, using `USES` * `pool_size` clouds."""
     problem, size = dynamics.problem, pool_size(dynamics)
     x = problem.sample_initial(rng, 1).expand(size, -1, -1)
+    # This is a Latin hypercube: each coordinate has one level in each of `size` equal strata.
     levels = (rng.uniform(*x.shape).argsort(0) + rng.uniform(*x.shape)) / size
     tiny = torch.finfo(levels.dtype).eps
     noise = math.sqrt(problem.horizon) * torch.special.ndtri(levels.clamp(tiny, 1 - tiny))

@@ -7,6 +7,10 @@ which is called the level correction.
 An `Audit` estimates the true value: it sums the semi-Lagrangian residuals on two grids and
 extrapolates to a time step of zero. Its own errors are the extrapolation's, the sampling noise, and
 the regret, which is the part of the networks' error that residuals miss (see `regret.py`).
+
+A pass fits a network at each time step, backward in time. A residual is the cost of one step plus
+the next network's value, less the present one's. `solvers/backward/__init__.py` defines the other
+terms, such as round and level of detail.
 """
 
 import math
@@ -141,8 +145,12 @@ class ValueEstimator:
         sampling goes beyond the first paths only if it can reach the tolerance.
         """
         self.journal.announce("check")
+        # The raw value is sampled finely enough for its noise to be negligible.
         raw = self._raw(self.settings.tolerance / 15)
         with self._audit(raw) as audit:
+            # More paths change the estimates of the value and of its errors, so `noise`, the
+            # half-width to aim at, is worked out twice. A time error below a quarter of the goal is
+            # not examined on a third grid.
             for _ in range(2):
                 goal = self.settings.tolerance * self._size(raw.mean + audit.residual.mean)
                 time_part = max(audit.time_error(goal / 4) - audit.residual.ci95 / 2, 0)
@@ -242,6 +250,7 @@ class ValueEstimator:
             timeline = timeline.raised(shift.all)
             value = finite_value(raw + shift.first)
             corrected = True
+        # `best` is the audit's estimate of the true value, and `gap` its distance above `value`.
         best, saving = raw + audit.residual, audit.regret().total
         (below, above), gap = audit.doubt, best.mean - value.mean
         bias, is_control = abs(gap), isinstance(problem, ControlProblem)

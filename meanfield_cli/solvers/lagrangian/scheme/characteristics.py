@@ -7,6 +7,9 @@ best decision reads
 
 and is stationary in a. So a may be held fixed when a label (the cost of a step plus the next value)
 is differentiated, and an error in a changes the label only by its square.
+
+H is the PDE's nonlinearity, a function of the value y and its gradient z, and H_y and H_z are its
+derivatives. A cloud is a joint state of the N particles.
 """
 
 from collections.abc import Callable
@@ -89,6 +92,11 @@ class _Control:
         return self.problem.nominal_control(t, x).detach()
 
     def responder(self, t: float, x: Tensor, lead: float, hessian: Hessian | None) -> Responder:
+        """Return the best response at (t, x), which does not depend on the value y.
+
+        The value is a mean over N particles, so its derivatives are multiplied by N to give those
+        in one particle's Hamiltonian.
+        """
         if self.cached is None or not control_form(self.problem, x).additive:
             N = x.shape[1]
             gamma = None if hessian is None else N * hessian.diagonal
@@ -121,12 +129,14 @@ class _Tangent:
 
     @torch.enable_grad()
     def initial_decision(self, t: float, x: Tensor, ahead: Snapshot) -> Tensor:
+        """Linearise H at the next value and its gradient at x, and return a velocity of zero."""
         x = tracked(x.detach())
         y = ahead.value(x)
         self.y, self.z = y.detach(), derivative(y, x, graph=False)
         return torch.zeros_like(x)
 
     def responder(self, t: float, x: Tensor, lead: float, hessian: Hessian | None) -> Responder:
+        """Return a response that moves the point of linearisation, and gives H_z there."""
         self.hessian = None if hessian is None else ProbedHessian(hessian)
 
         def respond(end: Tensor, z: Tensor) -> Tensor:
@@ -167,6 +177,10 @@ class _Tangent:
         return sigma if self.extra is None else widened_volatility(sigma, self.extra, x)
 
     def running(self, t: float, x: Tensor, a: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+        """Return the source and the rate [batch] of the tangent, for a move at the velocity a.
+
+        The source includes (H_z - a) . z, the part of the tangent that this move does not supply.
+        """
         source, rate, velocity = self._tangent(t, x)
         # Faster growth goes into the source, since its exponential would magnify any error in y.
         capped = rate.clamp_max(MAX_GROWTH / dt)

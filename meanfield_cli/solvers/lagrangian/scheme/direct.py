@@ -4,6 +4,9 @@ There the next value has kinks, which quadrature cannot follow. The nonlinearity
 on the gradient. The label, a regression target for the value, is made of half a step of y' = H, the
 mean over a whole step of the forward process, and the other half step of y' = H. That is of second
 order. It is exact if the discount rate is constant and the forward step is exact.
+
+Here y is the value, and H is the PDE's term beside the generator of the forward process, such as -r
+y for the interest rate r. A cloud is a joint state of the N particles.
 """
 
 from collections.abc import Callable

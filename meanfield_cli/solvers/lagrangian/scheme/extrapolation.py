@@ -3,6 +3,9 @@
 The noise and the decision cannot be split there. `semi_lagrangian.py` instead takes twice two half
 steps less one whole step. Holding a decision for a time h loses a multiple of h^2, which that
 extrapolation removes together with the error of Euler's method.
+
+The decision is the control, or its counterpart for a PDE (see `characteristics.py`). A cloud is a
+joint state of the N particles, and a label is the cost of a step plus the next value.
 """
 
 from __future__ import annotations

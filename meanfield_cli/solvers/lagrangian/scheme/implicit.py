@@ -3,6 +3,9 @@
 The decision, a control or a PDE's velocity H_z, must be the best response to the value's gradient
 at the point to which it leads. Solving that fixed point, rather than using the gradient at the
 start, makes a step of any length stable.
+
+H_z is the derivative of the PDE's nonlinearity H in the gradient z of the value. A label is the
+cost of the step plus the next value, and is the target of a regression.
 """
 
 from collections.abc import Callable
@@ -54,6 +57,7 @@ class Secant:
         """
         if not all(network.tame for _, network in ahead.networks):
             sizes = residual.abs().nan_to_num(0.0).flatten(0, 1)
+            # The percentile is taken on a subsample of at most 20,000 particles.
             radius = 2 * sizes[:: 1 + len(sizes) // 20_000].quantile(0.98, dim=0)
             self.limits = initial - radius, initial + radius
 

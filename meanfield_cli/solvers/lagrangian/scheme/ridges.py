@@ -3,6 +3,9 @@
 Near a ridge, as between two wells, the cost of a step has one local minimum on each side. Always
 taking the nearer one would pin the ridge where it is, however much deeper one well becomes as time
 runs backward.
+
+A ridge is a local maximum of the value between two wells, its local minima. A cloud is a joint
+state of the N particles, and the nominal control is the model's default one.
 """
 
 import math
@@ -68,6 +71,7 @@ def across_ridges(interval: Interval, decision: Decision, a: Tensor, rng: Rng) -
         return weighted_sum([(weight, part.values(end)) for weight, part in variations])
 
     def response_at(end: Tensor) -> Tensor:
+        """Return the best control for the gradient of the next value at the points `end`."""
         z = weighted_sum([(weight, part.slopes(end)) for weight, part in variations])
         # The best control depends on the gradient alone, so any value will do.
         return respond(z.new_zeros(()), offset.add(z, alpha=1 / N))
@@ -82,9 +86,13 @@ def across_ridges(interval: Interval, decision: Decision, a: Tensor, rng: Rng) -
         )
         return (interval.dt * hamiltonian_value + particle_value(ends(a)))[..., None]
 
+    # `leap` [batch, N, m] leads from the nominal control to the other starts. It points roughly
+    # towards a, with some noise so that it has a direction even where a is the nominal control.
     furthest = (a - nominal).norm(dim=2).max()
     direction = functional.normalize(a - nominal + 0.3 * furthest * rng.normal(*a.shape), dim=2)
     leap = START_DISTANCE * furthest * direction
+    # The test for a ridge shifts each particle by a random share of the leap's displacement, which
+    # is log-uniform between 1/50 and 1.
     nudge = (ends(nominal + leap) - ends(nominal)) * (
         -math.log(50) * rng.uniform(*x.shape[:2], 1)
     ).exp()

@@ -5,6 +5,10 @@ A label is a regression target for the value at a cloud x: the cost of one step 
 reduce the noise, so a step of any length is stable. `splitting.py` and `extrapolation.py` give the
 label's two main forms, both of second order (Falcone and Ferretti, 2013). Clouds have the shape
 [batch, N, d], and labels [batch].
+
+A cloud is a joint state of the N particles. H_z is the derivative of the PDE's nonlinearity H in
+the gradient z of the value. The decision is the control or that velocity (see
+`characteristics.py`).
 """
 
 from __future__ import annotations
@@ -32,6 +36,7 @@ class SemiLagrangian(BackwardScheme):
     """This scheme fits each step's network to semi-Lagrangian labels and their gradients."""
 
     def train(self, interval: Interval, x: Tensor, rng: Rng, regression: Regression) -> None:
+        """Compute the labels at the clouds x, and fit the step's networks to them."""
         if interval.jumps:
             # A discontinuous terminal condition has no gradient to follow, so DBDP takes the last
             # step. A single step of first order does no harm.
@@ -109,8 +114,11 @@ def _split_label(interval: Interval, x: Tensor, rng: Rng, now: Snapshot | None) 
     problem, ahead, diffusion = interval.problem, interval.ahead, interval.diffusion
     t, half, collective = interval.t, interval.dt / 2, interval.few_directions
     sigma, common = problem.forward_volatility(t, x), problem.common_volatility(t, x)
+    # z is the next value's gradient, and x only stands in for it where it is not needed.
     z = value_and_gradient(ahead.value, x)[1] if collective or not diffusion.exact else x
     along = steepest(diffusion, z, sigma, common) if collective else None
+    # `first` and `second` are the rules for W_1 and W_2. `starts` stacks a copy of the clouds for
+    # each point of the first.
     first, second = (
         CubatureRule.drawn(diffusion, x, half, rng, along, not diffusion.exact) for _ in range(2)
     )
@@ -152,6 +160,8 @@ def _extrapolated_label(interval: Interval, x: Tensor, rng: Rng, now: Snapshot |
     discretisations follow the same Brownian path.
     """
     t, dt, ahead, collective = interval.t, interval.dt, interval.ahead, interval.few_directions
+    # `whole` is the single step, and `half` and `rest` are the two half steps. `first` and `second`
+    # are the Brownian increments of those halves.
     whole, half = euler_steps(interval, t, x, dt, dt / 2)
     along = (
         steepest(interval.dynamics, half.gradient, half.sigma, half.common) if collective else None

@@ -9,6 +9,9 @@ splitting, which is of second order: the decision depends on W_1 but not on W_2.
 is found here, and `semi_lagrangian.py` takes the two expectations. For a PDE the decision is the
 velocity H_z (see `characteristics.py`). A label is the cost of the move plus the discounted value
 at its end.
+
+A cloud is a joint state of the N particles. H_z is the derivative of the PDE's nonlinearity H in
+the gradient z of the value.
 """
 
 import math
@@ -139,6 +142,8 @@ def _pieces(interval: Interval, motion: Characteristics, x: Tensor, a: Tensor, r
     change = motion.drift(interval.t, x + nudge, a) - motion.drift(interval.t, x, a)
     sizes = (change + torch.zeros_like(x)).norm(dim=-1).nan_to_num(0.0).flatten()
     largest = sizes.topk(1 + len(sizes) // 100).values[-1]
+    # The largest perturbations are about three times their root mean square, so the largest change
+    # is divided by that much.
     rate = largest * math.sqrt(len(sizes)) / (3 * nudge.norm())
     return min(max(math.ceil(interval.dt * float(rate.nan_to_num(0.0, 0.0))), 1), MAX_SUBSTEPS)
 

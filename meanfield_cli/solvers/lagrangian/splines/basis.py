@@ -4,6 +4,8 @@ Each spline depends on one or two of the particle's coordinates. A table is a ve
 in the basis, and so stands for one function. A sparse matrix has one row for each particle, and is
 stored as a pair of tensors [batch * N, nonzeros]: the columns of its nonzero entries, and their
 values.
+
+A cloud is the joint state of N particles, and a batch of clouds has the shape [batch, N, d].
 """
 
 from collections.abc import Iterator, Sequence
@@ -39,6 +41,7 @@ class SplineBasis:
         self.size = len(self.groups) * self.grid_size + len(self.products)
 
     def stencil(self, u: Tensor) -> Stencil:
+        """Return the stencil that finds and evaluates the splines that are nonzero at u."""
         return Stencil(self.cells * u, self.cells, len(self.groups[0]))
 
     def _order(self, *axes: int) -> Order:

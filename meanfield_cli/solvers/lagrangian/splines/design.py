@@ -1,4 +1,8 @@
-"""This module holds the sparse design matrices of a spline basis at the particles of a batch."""
+"""This module holds the sparse design matrices of a spline basis at the particles of a batch.
+
+A batch consists of clouds, each of which is a joint state of N particles. `basis.py` defines the
+basis.
+"""
 
 from itertools import product
 from typing import NamedTuple

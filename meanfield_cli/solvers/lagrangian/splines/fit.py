@@ -1,7 +1,17 @@
 """This module fits a `SplineSet` to labels of values and gradients, by one linear regression.
 
-The unknowns are the own table, the gates' weights and the ramps' heights, which `network.py`
-defines. The penalties are given as powers of ten, and are chosen by the error on held-out clouds.
+The labels are the regression's targets at a batch of clouds, the joint states of N particles. The
+network, which `network.py` defines in full, is
+
+    U(x) = level + p . own + sum_j g_j(s) (1, q) . weights_j + sum_k heights_k ramp_k(q).
+
+Here p is the cloud's mean of M splines, and the moments q are its means of m smooth functions,
+which are the least rough combinations of those splines. The features s are a few linear
+combinations of q. The gates g_j are 1, s and Gaussian bumps in s, and the sum over j is called the
+gated term. The ramps are sigmoids along one direction of q.
+
+The unknowns are the own table `own`, the `weights` and the `heights`. The penalties are given as
+powers of ten, and are chosen by the error on held-out clouds.
 """
 
 from collections.abc import Sequence
@@ -80,9 +90,9 @@ class _NormalEquations:
         (U - value)^2 + length * mean_i |N D_i U - lions_i|^2,
 
     where `lions` [batch, N, d] is the Lions derivative of the labels (N times their gradient) in
-    the frame's units, and `length` is that of `GateFit`. The values matter to the own table too:
-    only they tell the difference in level between two modes of a distribution with no particle
-    between them.
+    standardised coordinates. `length` is the clouds' mean of |q|^2, a squared distance between
+    clouds that gives both terms the same units. The values matter to the own table too: only they
+    tell the difference in level between two modes of a distribution with no particle between them.
 
     The constructor also sets the network's smooth functions, features, bumps and ramps. The
     features are chosen from what a preliminary fit of the own table alone, with the power
@@ -102,32 +112,42 @@ class _NormalEquations:
         self.network, self.shares, folds = network, shares, held_out(shares)
         self.own = own = OwnFit(network, x, folds)
         network.smooth = own.smoothest(resolution.smooth)
+        # p [batch, M] and q [batch, m] are centred on their weighted means over the clouds.
         p = network.basis.means(network.unit(x))
         self.centre = shares @ p
         network.origin, p = self.centre @ network.smooth, p - self.centre
         q = p @ network.smooth
+        # `slopes` [batch, N, d, m] are the smooth functions' gradients at the particles.
         slopes = own.design.read(network.smooth)
         mean_slopes, mean_gram = slopes.mean((0, 1)).T, None
         if resolution.types:
-            # Slopes along a type coordinate are not fitted, although the value depends on the type.
+            # A type coordinate is one that never changes, such as a particle's risk aversion.
+            # Slopes along it are not fitted, although the value depends on it.
             moving = [n for n in range(x.shape[2]) if n not in resolution.types]
             mean_gram = network.smooth.T @ own.grams.sum(0) @ network.smooth
             own.keep(moving, folds)
             slopes, lions = slopes[:, :, moving], lions[:, :, moving]
-        # These are each cloud's products of the basis's slopes with the smooth functions' slopes,
-        # and with the gradient labels.
+        # These are each cloud's mean products of the splines' gradients: `mixed` [batch, M, m] with
+        # the smooth functions' gradients, and `cross` [batch, M] with `lions`. `gram` [batch, m, m]
+        # and `smooth_cross` [batch, m] are the same, with the smooth functions in place of the
+        # splines.
         products = own.design.products(torch.cat([slopes, lions[..., None]], -1))
         mixed, cross = products[..., :-1], products[..., -1]
         gram, smooth_cross = network.smooth.T @ mixed, cross @ network.smooth
+        # `own_alone` [M] is the preliminary fit, and `unexplained` [batch, m] is `smooth_cross` for
+        # its residual.
         own_alone = solved(factorised(own.grams.sum(0) + own.penalty(roughness)), shares @ cross)
         unexplained = smooth_cross - own_alone @ mixed
         mean_gram = gram.mean(0) if mean_gram is None else mean_gram
+        # `means` [m, d] holds the combinations of smooth functions that best match the coordinates,
+        # so q @ means approximates a cloud's centred mean position.
         means = torch.cholesky_solve(mean_slopes, factorised(mean_gram))
         place_gates(network, q, gram, unexplained, shares, means, resolution)
         place_ramps(network, q, gram, smooth_cross, shares, resolution.ramps)
         self.gates = gates = GateFit(network, q, gram)
         self.normals, rights = [], []
         for fold, own_gram in zip(folds, own.grams, strict=True):
+            # `corner` is the block of the own table, and `side` joins it to the other unknowns.
             corner = gates.length * own_gram + (fold * p.T) @ p
             side = gates.inner_products(fold, p, mixed)
             rows = torch.cat([corner, side], 1), torch.cat([side.T, gates.normal(fold)], 1)
@@ -135,6 +155,7 @@ class _NormalEquations:
             gated = gates.inner_products(fold, value[:, None], smooth_cross[:, None])[0]
             rights.append(torch.cat([fold * value @ p + gates.length * fold @ cross, gated]))
         self.rights = torch.stack(rights)
+        # These are the labels' squared sizes in each fold, which are the errors of a zero fit.
         self.sizes = folds @ (value**2 + gates.length * lions.square().sum(2).mean(1))
 
     def _solved(self, normal: Tensor, right: Tensor, powers: Sequence[float]) -> Tensor:
@@ -161,8 +182,9 @@ class _NormalEquations:
         """Fit to all the clouds, store the weights in the network, and return the relative loss."""
         network, M = self.network, self.network.basis.size
         weights = self._solved(self.normals[0] + self.normals[1], self.rights.sum(0), powers)
-        # The gated term levels off beyond the clouds and the own table does not, so the mean slope
-        # in q is moved to the own table.
+        # Beyond the training clouds the gated term levels off, whereas p . own stays linear. So the
+        # gated term's mean gradient in the moments q is moved to the own table. That leaves the fit
+        # unchanged on those clouds, and continues its trend beyond them.
         mean_slope = self.gates.assign(weights[M:], self.shares)
         network.own = weights[:M] + network.smooth @ mean_slope
         network.level = network.level - self.centre @ network.own

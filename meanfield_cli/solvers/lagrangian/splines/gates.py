@@ -4,6 +4,9 @@ That part of the network is a function of the moments q, a cloud's means of m sm
 consists of gates g(q), which multiply affine functions of q, and of ramps, which are sigmoids along
 one direction of q (see `network.py`). The particles enter only through each cloud's Gram matrix, so
 the cost does not depend on N. `shares` [batch] are the clouds' weights in the fit.
+
+A cloud is a joint state of the N particles, and the labels are the regression's targets. The gates
+are 1, the features s (a few linear combinations of q) and Gaussian bumps in s.
 """
 
 from collections.abc import Sequence
@@ -40,6 +43,8 @@ class GateFit:
 
     def __init__(self, network: SplineSet, q: Tensor, gram: Tensor) -> None:
         self.network, self.q, self.gram = network, q, gram
+        # The shapes are g [batch, gates], r [batch, 1 + m] and E [batch, m, gates]. The ramps R and
+        # their slopes R' are [batch, ramps].
         s = q @ network.directions
         self.g, self.r = network.gates(s), functional.pad(q, (1, 0), value=1.0)
         self.E = network.directions @ particle_jacobian(network.gates, s).detach().mT
@@ -58,6 +63,8 @@ class GateFit:
         g, values, crosses, w = self.g[rows], values[rows], crosses[rows], shares[rows, None]
         # The shares multiply the small factors, which is cheaper.
         r, length = w * self.r[rows], self.length
+        # `gated` [k, gates, 1 + m] is the result for W. `along` gives its terms from the value and
+        # from E W r, and `direct` its term from W' g. `ramped` [k, ramps] is the result for h.
         along = (values[..., None] * g[:, None]).baddbmm_(crosses, length * self.E[rows])
         gated = (r.T @ along.flatten(1)).T.unflatten(0, along.shape[1:])
         direct = ((length * w * g).T @ crosses.flatten(1)).unflatten(1, crosses.shape[1:])
@@ -71,6 +78,9 @@ class GateFit:
         """Return the matrix of the normal equations, [unknowns, unknowns], without penalties."""
         rows = _weighted_rows(shares)
         g, r, E, w = self.g[rows], self.r[rows], self.E[rows], shares[rows, None, None]
+        # J is the number of gates, and the local m counts the constant too. The block of W is the
+        # sum over clouds of kron(g g', G + r r') + kron(E' G E, r r'), whose factors are stacked in
+        # `small` and `large`. `mixed` adds the cross term between W' g and E W r.
         (J, m), outer = (g.shape[1], r.shape[1]), r[:, :, None] * r[:, None]
         G = self.length * w * self.gram[rows]
         pulled = G @ E
@@ -96,6 +106,7 @@ class GateFit:
         low, high = self.network.limits
         features = 10 ** powers[0] * (high - low).max() / (high - low)
         bumps = low.new_full((len(self.network.centres),), 10 ** powers[1])
+        # The first gate is the constant 1, which is hardly penalised.
         by_gate = torch.cat([low.new_full((1,), 1e-12), features, bumps])
         # Rougher functions are penalised more too. The quadratics come first, and are all equal.
         d = len(self.network.frame.centre)

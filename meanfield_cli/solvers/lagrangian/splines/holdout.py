@@ -2,6 +2,8 @@
 
 Penalties are given as powers of ten. The first is on roughness, and the others are ridge penalties.
 The module also holds the Cholesky solver that such fits use.
+
+A cloud, the joint state of N particles, is one sample of the fit.
 """
 
 import math
@@ -43,6 +45,8 @@ def factorised(matrix: Tensor) -> Tensor:
     a CPU. On another device it returns NaNs, so as not to wait for the result.
     """
     found = None
+    # Each shift is relative to the diagonal entry, plus a little of the mean entry so that an entry
+    # of zero becomes positive too.
     for shift in (1e-13, 1e-10, 1e-7, 1e-4):
         matrix.diagonal().mul_(1 + shift).add_(shift * 1e-3 * matrix.diagonal().mean() + 1e-200)
         factor, failed = torch.linalg.cholesky_ex(matrix)

@@ -13,6 +13,10 @@ The own table, `own`, is the value that a particle would see if the distribution
 gates g_j, which are 1, s itself and Gaussian bumps in s, say how that changes with the
 distribution. The sigmoids, called ramps, form a fine profile along the one direction `ridge`, for a
 solution that depends mostly on one statistic of the cloud.
+
+A DeepSet is a function of the means of some functions over the particles, so it is symmetric in
+them. The labels are the targets of its fit. The frame is the change of coordinates that
+standardises the particles, and its box is the region that holds the training particles.
 """
 
 import copy
@@ -89,6 +93,7 @@ class SplineNetwork(Network):
 
     @property
     def cost(self) -> int:
+        """The relative memory of evaluating one particle: 1 for each line, and 3 for each plane."""
         return len(self.basis.groups) * (3 if self.basis.paired else 1)
 
     @property
@@ -178,6 +183,7 @@ class SplineSet(SplineNetwork):
     def gates(self, s: Tensor) -> Tensor:
         """Return the gates at the features s [..., r], as [..., 1 + r + bumps]."""
         s, room = levelled(s, self.limits)[0], (self.limits[1] - self.limits[0]) / 2
+        # A bump is exp(-|s - centre|^2 / 2). The floor keeps the exponential from underflowing.
         squares = s.square().sum(-1, keepdim=True) + self.centres.square().sum(-1)
         bumps = (s @ self.centres.T - squares / 2).clamp_min(-60).exp()
         return torch.cat([torch.ones_like(s[..., :1]), s / room, bumps], -1)
@@ -209,6 +215,7 @@ class SplineSet(SplineNetwork):
         return self._head(self.basis.pooled(self.unit(x), self._columns()))
 
     def _precompute(self) -> _Precomputed:
+        """Gather what every evaluation needs, with minus the level prepended to `origin`."""
         origin = torch.cat([-self.level[None], self.origin])
         parts = origin, self.seen, self.directions, self.limits, self.centres, self.weights
         ramps = self.ridge, self.steepness, self.rises, self.heights
@@ -233,6 +240,7 @@ class SplineSet(SplineNetwork):
         return Expansion(x, pooled, head, self.frame.logarithmic)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return U [batch] at the clouds x, by the compiled loops where they are available."""
         if not is_compiled(x):
             return self.plain(x)
         return value_of(x, self._expansion(x, is_tracked(x)), self.plain)
@@ -241,6 +249,10 @@ class SplineSet(SplineNetwork):
         return gradient_of(x, self._expansion(x), self.plain)
 
     def variation(self, x: Tensor) -> Variation:
+        """Return the first variation of U in the distribution, at each cloud of x.
+
+        It is a spline of one point, whose table is the derivative of U in the means p.
+        """
         basis, tables = self.basis, self._expansion(x).head.slope @ self._columns().T
         return Variation(
             lambda points: basis.values(self.unit(points), tables),

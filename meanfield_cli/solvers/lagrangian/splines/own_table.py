@@ -3,6 +3,9 @@
 The own table is the vector of M spline coefficients of the part of the value that depends on one
 particle alone, and not on the distribution. This module gives its Gram matrices and roughness
 penalties, and chooses the smooth functions whose means describe a cloud.
+
+A cloud is a joint state of the N particles. A table is any vector of spline coefficients, and the
+box is the region that the splines cover. `network.py` gives the formula of the whole network.
 """
 
 import math
@@ -104,14 +107,18 @@ class OwnFit:
 
         They solve a generalised eigenproblem on a coarser basis, which may give fewer than `count`.
         The quadratics come first. The slopes are orthonormal over the particles together with a
-        small share of the box.
+        small share of the box. With `of_values`, the functions' values at the particles take the
+        place of their slopes, and the constant is among the functions.
         """
         basis = self.basis
+        # The coarser basis has about 2.5 times as many splines as there are functions to choose.
         side = (2.5 * count / len(basis.groups)) ** (1 / len(basis.groups[0]))
         coarse = _coarsening(
             *self.layout, min(max(round(side) - 2, 3), basis.cells), self.third.device
         )
         gram, rough = (coarse.T @ form @ coarse for form in (self.grams.sum(0), self.third))
+        # Any positive multiple of `rough` gives the same eigenvectors, so the factor only serves
+        # the conditioning. The largest eigenvalues of `gram` against `both` are the least rough.
         both = gram + 0.1 * rough * gram.trace() / rough.trace()
         both.diagonal().add_(1e-9 * both.diagonal().mean())
         identity = torch.eye(len(both), device=both.device, dtype=both.dtype)

@@ -4,6 +4,9 @@ A control seeks the lowest next value, and so finds any false minimum that a fit
 clouds. The step before then learns that minimum as if it were true, and deepens it. A fit's error
 grows with the distance from its data, so that distance is penalised, as in pessimistic value
 iteration (Jin, Yang and Wang, 2021).
+
+A cloud is a joint state of the N particles, and its moments are its means of the network's smooth
+functions (see `network.py`).
 """
 
 import torch
@@ -52,6 +55,7 @@ class Penalised(Snapshot):
         return [(1.0, self.U)]
 
     def value(self, x: Tensor) -> Tensor:
+        """Return the network's value [batch] at the clouds x, plus the penalty."""
         distance = ((self.U.moments(x) @ self.whitening).square().sum(-1) + 1e-12).sqrt()
         excess = (distance - FREE_DISTANCE).relu()
         return self.U(x) + self.weight * ((1 + excess**2).sqrt() - 1)

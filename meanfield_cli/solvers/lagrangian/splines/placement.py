@@ -1,9 +1,11 @@
 """This module chooses a `SplineSet`'s features, bumps and ramps from the labels' gradients.
 
-`network.py` defines those parts. Each cloud is described by its moments q [batch, m], the means of
-m smooth functions. `gram` [batch, m, m] holds each cloud's mean products of those functions'
-gradients, and `cross` [batch, m] their mean products with the gradient labels. `shares` [batch] are
-the clouds' weights.
+The labels are the targets of the fit. The features s are a few linear combinations of the moments,
+the bumps are Gaussians in s, and the ramps are sigmoids along one direction of the moments.
+`network.py` gives the formula. Each cloud of N particles is described by its moments q [batch, m],
+the means of m smooth functions. `gram` [batch, m, m] holds each cloud's mean products of those
+functions' gradients, and `cross` [batch, m] their mean products with the gradient labels. `shares`
+[batch] are the clouds' weights.
 """
 
 import torch
@@ -44,12 +46,16 @@ def place_gates(
     identity = torch.eye(q.shape[1], device=q.device, dtype=q.dtype)
     # A regression within each cloud estimates the labels' derivative in q there.
     slopes = torch.linalg.solve_ex(gram + CLOUD_RIDGE * identity, cross).result
+    # The columns of `active` [m, m] are the principal axes of those derivatives, each scaled by the
+    # derivatives' size along it, relative to the largest.
     powers, axes = torch.linalg.eigh(slopes.T @ (shares[:, None] * slopes))
     active = axes * (powers / powers[-1].clamp_min(1e-300)).clamp_min(1e-8).sqrt()
     covariance = q.T @ (shares[:, None] * q)
     spread = means.T @ covariance @ means
     for axis in sizes.types:
         spread[axis, axis] += 1e-4  # The mean of a type coordinate may not vary at all.
+    # The mean coordinates are whitened. `explained` [d, m] is the regression of the active
+    # directions on them, and `rest` [m, m] is its residual.
     factor = factorised(spread)
     means = torch.linalg.solve_triangular(factor.T, means, upper=True, left=False)
     explained = means.T @ covariance @ active
@@ -57,8 +63,10 @@ def place_gates(
     axes = torch.linalg.eigh(rest.T @ covariance @ rest).eigenvectors.flip(1)
     directions = torch.cat([means * explained.norm(dim=1), rest @ axes], 1)[:, : sizes.features]
     s = q @ directions
+    # There is at most one bump for every four clouds.
     centres, width = _farthest_points(s, min(sizes.bumps, len(s) // 4))
     network.directions, network.centres = directions / width, centres / width
+    # On each side, the range of q is widened by 40% and that of s by 20%.
     network.seen, network.limits = around(q, 0.4), around(s / width, 0.2)
 
 
@@ -75,17 +83,23 @@ def place_ramps(
     if not count:
         return
     for _ in range(RIDGE_ROUNDS):
+        # `multiples` [batch] are those factors, which are the profile's slope at each cloud.
         multiples = cross @ ridge / (gram @ ridge @ ridge).clamp_min(1e-30)
         normal = torch.tensordot(shares * multiples**2, gram, dims=1)
         ridge = solved(factorised(normal), (shares * multiples) @ cross)
         ridge = ridge / ridge.norm().clamp_min(1e-100)
-    # The ramps are densest where the profile is steepest, and extend a little beyond the clouds.
+    # The ramps are densest where the profile is steepest. Their places are chosen from a `grid` of
+    # 20 points for each ramp, which extends beyond the clouds by 5% of their range on each side.
+    # `steep` is the size of the slope there, smoothed by a Gaussian kernel whose width is 10% of
+    # that range.
     s, even = q @ ridge, torch.linspace(0, 1, 20 * count, device=q.device, dtype=q.dtype)
     length = (s.max() - s.min()).clamp_min(1e-9)
     grid = s.min() + length * (1.1 * even - 0.05)
     points, clouds = ((part - s.min()) / (0.1 * length) for part in (grid, s))
     near = torch.addr(clouds.square() / -2, points, clouds).softmax(1)
     steep = near @ multiples.abs() + 1e-300
+    # A third of the density is uniform, and the rest follows the steepness. Each ramp sits at the
+    # middle of an equal share of it.
     density = 1 + 2 * steep / steep.mean()
     density = density / density.mean()
     places = torch.searchsorted(density.cumsum(0), 20 * torch.arange(count, device=q.device) + 10.0)

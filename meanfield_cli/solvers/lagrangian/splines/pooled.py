@@ -1,4 +1,7 @@
-"""This module averages splines of one particle over each cloud, and differentiates the means."""
+"""This module averages splines of one particle over each cloud, and differentiates the means.
+
+A cloud is a joint state of N particles, and a table is a vector of spline coefficients.
+"""
 
 from functools import cached_property
 

@@ -1,6 +1,9 @@
 """This module lets a backward scheme fit one time step's spline network to its labels.
 
 Each step gets a new network, on a box around its own training clouds, by one linear fit.
+
+A cloud is a joint state of the N particles, and the labels are the regression's targets: estimates
+of the value and its gradient there. `network.py` defines the level, the own table and the gates.
 """
 
 from dataclasses import dataclass

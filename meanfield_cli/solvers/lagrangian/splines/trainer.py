@@ -1,6 +1,8 @@
 """This module trains spline networks in a backward pass, under `train=fast`.
 
-Each time step is one regression on the scheme's labels, for one batch of clouds.
+Each time step is one regression on the scheme's labels, for one batch of clouds. A pass fits every
+step, from T backward. A cloud is a joint state of the N particles, and a label is an estimate of
+the value there. `solvers/backward/__init__.py` defines the other terms.
 """
 
 from torch import Tensor

@@ -8,11 +8,12 @@ V_{j+1}, and D_j the discount factor. Then
 is the discounted payoff at date k less a martingale. Its mean at the date that the networks choose
 is the price of their stopping rule, which is a lower bound. The mean of its maximum over the dates
 is the dual upper bound of Rogers (2002) and of Haugh and Kogan (2004). Both hold whatever the
-networks are. If the PDE's nonlinearity H is not affine, they bound the problem in which H is
-replaced by its tangent at the networks.
+networks are. If the PDE's nonlinearity H, its term in the value and the gradient, is not affine,
+they bound the problem in which H is replaced by its tangent at the networks.
 
-Each e_j is a mean over some inner points. A draw is one coordinate of one particle at one such
-point, and is the unit of the sampling budget.
+Each e_j is a mean over some inner points, which are samples of the next state from the path's
+present one. A draw is one coordinate of one particle at one such point, and is the unit of the
+sampling budget.
 """
 
 from collections.abc import Callable
@@ -70,10 +71,13 @@ def _bound_samples(grid: TimeGrid, timeline: Timeline, rng: Rng, paths: int, poi
     """
     problem, steps = grid.problem, timeline.steps
     x = problem.sample_initial(rng, paths)
+    # For each path, `total` is the sum in Y so far and `weight` is D. `lower` is Y - V_0 at the
+    # date of stopping, or at the latest date until then, and `upper` is its running maximum.
     total, weight = x.new_zeros(paths), x.new_ones(paths)
     lower, upper, stopped = total, total - torch.inf, total > 0
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
+        """Update both bounds if step k allows exercise, and return e_k - V_k as its cost."""
         nonlocal lower, upper, stopped
         now = with_obstacle(problem, t, steps[k])
         if isinstance(now, StoppingValue):
@@ -101,6 +105,8 @@ def bounds(
     with the aim that their noise separates the bounds by at most the share `bias` of the goal.
     """
     problem, rng = grid.problem, rng.child("bounds", len(timeline.steps))
+    # If H depends on derivatives of the value (`steerable`), every four points need a full step
+    # with its own decision, so a draw costs a quarter of a particle-step.
     draw_cost = timeline.steps[0].cost * (DRAWS_PER_STEP // 4 if grid.traits.steerable else 1)
     draws_per_point = len(timeline.steps) * (problem.N * problem.d + CLOUD_DRAWS) * draw_cost
 
@@ -111,7 +117,8 @@ def bounds(
     affordable, noise, points = draws / draws_per_point, NOISE_SHARE * goal, FEWEST_INNER
     variance, gap = _variance_and_gap(sampler(points))
     # The inner points are quadrupled while that narrows the gap, or reduces the variance nearly as
-    # much as the same work on more paths would.
+    # much as the same work on more paths would. At best both fall to a quarter. The gap must fall
+    # below 0.6 of what it was, or the variance below 0.4.
     while 4 * points <= min(affordable / FEWEST_PATHS, MOST_INNER) and not expired():
         too_wide, too_noisy = gap > bias * goal, variance > USUAL_PATHS * noise**2
         if not (too_wide or too_noisy):

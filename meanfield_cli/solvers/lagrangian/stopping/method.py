@@ -4,6 +4,12 @@ The price lies between the bounds of `bounds.py`, which hold on the time grid. T
 itself is measured by solving again on fewer steps. With `exercise_dates=any` (American exercise),
 prices on three grids are extrapolated to continuous exercise. The knots of a grid are the times
 that it must contain, such as the exercise dates.
+
+Between exercise dates the price v solves v_t + L v + H = 0, where L generates the forward process
+and the nonlinearity H is a function of t, x, the value y = v and its gradient z. Each expectation
+in the bounds is a mean over inner points, which are samples of the next state. A round trains the
+networks at one `Size`, a number of time steps and a level of detail, and then estimates their
+error. `solvers/backward/__init__.py` defines the other terms.
 """
 
 import math
@@ -88,13 +94,16 @@ class Stopping(Method):
 
     @property
     def free_steps(self) -> bool:
+        """True if the solver may refine the time grid, which is pointless if steps are exact."""
         return super().free_steps and not self.exact
 
     def start(self, journal: Journal) -> tuple[Iterate, Size]:
-        """Return the policy to train around, and the size of the first round.
+        """Return the state of policy iteration, and the size of the first round.
 
-        The number of steps is rounded up so that every knot lies on the grid, and also on the
-        coarser grids that measure its error.
+        That state holds the policy that moves the training samples, and so decides where the
+        networks are accurate. The first round has the level of detail 0, unless a nearby solve
+        suggests more. Its number of steps is rounded up so that every knot lies on the grid, and
+        also on the coarser grids that measure its error.
         """
         if self.continuous:
             coarsening, usual = 16, CONTINUOUS_STEPS
@@ -102,8 +111,10 @@ class Stopping(Method):
             coarsening, usual = 1, EXACT_STEPS
         else:
             coarsening, usual = 2, INEXACT_STEPS
+        # A coarse `accuracy` starts on half the steps.
         if self.settings.is_loose and not self.exact:
             usual //= 2
+        # The coarsest grid that `estimate` solves has the steps divided by `coarsening`.
         unit = self.fewest_steps() * coarsening
         steps = self.settings.N_T if set_by_user(self.settings.N_T) else usual
         size = self.first_size(Size(steps, 0), 0)
@@ -111,6 +122,7 @@ class Stopping(Method):
         return super().start(journal)[0], size
 
     def fewest_steps(self) -> int:
+        """Return the number of intervals between knots, each of which needs a step."""
         return len(self.grid.knots) - 1
 
     def estimate(
@@ -124,8 +136,10 @@ class Stopping(Method):
         """
         settings, problem, steps = made.settings, self.grid.problem, made.settings.N_T
         draws: float = DRAWS_PER_PARTICLE * settings.check.particles
+        # To reach `accuracy`, the bounds may spend a third of the work that is left.
         if settings.accuracy and not set_by_user(settings.check.particles):
             draws = max(draws, DRAWS_PER_STEP * allowance.left / 3)
+        # Unless the steps are exact, half of the draws are kept for the coarser grids.
         draws /= 1 if self.exact else 2
 
         def coarser(ratio: int) -> _Price:
@@ -169,17 +183,22 @@ class Stopping(Method):
     def _price(self, made: Pass, draws: float, floor: float, journal: Journal) -> _Price:
         """Return the bounds for a pass, from at most about `draws` draws, and cache them.
 
-        The accuracy is relative to the value, or to `floor` if that is larger.
+        A draw is one coordinate of one particle at one inner point. The accuracy is relative to the
+        value, or to `floor` if that is larger.
         """
         journal.announce("bounds")
         grid = self.grid.with_steps(made.settings.N_T)
         accuracy = self.settings.accuracy or DEFAULT_ACCURACY
         first = with_obstacle(grid.problem, grid.problem.t0, made.timeline.steps[0])
+        # The networks' own value is sampled finely enough for its noise to be negligible.
         raw = initial_value(grid.problem, first, self.rng, accuracy / 15, floor)
         goal = accuracy * max(abs(raw.mean), floor) / (2 if self.continuous else 1)
+        # Noise in the means over inner points raises the upper bound. `bias` is the share of the
+        # goal by which it may do so.
         bias = ACCURACY_BIAS if self.settings.accuracy else DEFAULT_BIAS
         lower, upper, work = bounds(grid, made.timeline.alone(), goal, bias, draws, self.rng)
         journal.meter.work += work
+        # `bounds` returns each bound less the networks' value, which is added back here.
         price = _Price(raw.mean, raw + lower, raw + upper)
         self.prices[Size(grid.steps, made.detail)] = price
         return price
@@ -201,10 +220,13 @@ def _gap_to_any_time(prices: Sequence[_Price], jumps: bool) -> tuple[float, floa
     """
     # The two terms of the gap shrink by these factors when the dates are quadrupled.
     first, second = (2, 4) if jumps else (4, 8)
+    # `gain` is the rise in price from n / 4 to n dates, and `before` that from n / 16 to n / 4.
+    # `rest` is what the second term adds to an extrapolation with the first alone.
     gain, before = (a.lower.mean - b.lower.mean for a, b in pairwise(prices))
     divisor = (first - 1) * (second - 1)
     rest = (first * gain - before) / divisor
     gap = max(gain / (first - 1) + rest, 0.0)
+    # Over `divisor`, these are the sizes of the three prices' weights in the limit.
     weights = first * second, first + second, 1
     noise = math.hypot(*(w * price.middle.ci95 for w, price in zip(weights, prices, strict=True)))
     return gap, max(abs(rest), GAP_ERROR_SHARE * gap), noise / divisor
@@ -213,8 +235,10 @@ def _gap_to_any_time(prices: Sequence[_Price], jumps: bool) -> tuple[float, floa
 def _steps_exactly(grid: TimeGrid, rng: Rng) -> bool:
     """Return whether a time step of any length has no discretisation error.
 
-    That holds if the forward step is exact and H = c y + c' with constants c and c', which is
-    tested on sampled times and states.
+    That holds if the forward process can be sampled exactly, and the nonlinearity is H = c y + c'
+    in the value y, with constants c and c'. The traits show that H is affine (`linear`) and does
+    not depend on derivatives of the value (not `steerable`). It remains to test that H at y = 0 and
+    at y = 1 is the same at all sampled times and states.
     """
     problem, traits, dynamics = grid.problem, grid.traits, grid.dynamics
     if not dynamics.exact or traits.steerable or not traits.linear:
