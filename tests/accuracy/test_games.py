@@ -383,7 +383,7 @@ class Wells(Walkers):
 @pytest.mark.slow
 def test_explorers_lead_a_crowd_out_of_the_wrong_well(monkeypatch):
     problem = Wells(N=64, sigma=0.3, std0=0.1, depth=0.5)
-    monkeypatch.setattr(game, "LOST_LOSS", -1)
+    monkeypatch.setattr(game, "POOR_FIT_LOSS", -1)
     astray = Iterate(Greedy(lambda t: Terminal(Right(N=64))))
     monkeypatch.setattr(game.Game, "_planners_start", lambda *_: astray)
 
@@ -397,7 +397,7 @@ def test_explorers_lead_a_crowd_out_of_the_wrong_well(monkeypatch):
 
 @pytest.mark.slow
 def test_an_exploitability_that_could_not_be_measured_is_not_ok(monkeypatch):
-    monkeypatch.setattr(game, "exploitability", lambda *_: Estimate(0.0, 1e6))
+    monkeypatch.setattr(game, "best_response_gain", lambda *_: Estimate(0.0, 1e6))
     train, check = FastTraining(clouds=24, pilots=1), Check(particles=200, steps=2, tolerance=0.5)
     report = solve(Systemic(N=2), **QUICK | {"train": train, "check": check, "N_T": 8}).report
     assert report.value_error > 1e6 and report.status == "suspect"

@@ -149,7 +149,7 @@ def test_the_command_line_gives_bounds_a_plot_and_the_rule(work):
         (lambda: Put(exercise_dates="daily"), "a count, a list or any"),
         (lambda: Put(exercise_dates=[0.5, 1.5]), "must lie from t0 = 0 to T = 1"),
         (lambda: HJB(exercise_dates=3), "needs HJB to have a stopping_payoff"),
-        (lambda: solve(Put(), scheme="deep_bsde"), "backward scheme"),
+        (lambda: solve(Put(), scheme="deep_bsde"), "cannot solve a problem with exercise_dates"),
     ],
 )
 def test_bad_dates_are_refused(build, message):

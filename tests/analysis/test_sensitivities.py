@@ -12,10 +12,10 @@ from scipy import stats
 from support import LIGHT
 
 from meanfield_cli import InputError, SemilinearPDE, solve
-from meanfield_cli.analysis import sensitivities
 from meanfield_cli.model.fields import numeric_fields, with_fields
 from meanfield_cli.problems.huggett import Huggett
 from meanfield_cli.problems.price_impact import PriceImpact
+from meanfield_cli.solvers.lagrangian import sensitivities
 
 
 def require_close(found, right, tolerance):

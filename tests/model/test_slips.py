@@ -41,6 +41,7 @@ from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.toy import Toy
 from meanfield_cli.settings import GOALS
 from meanfield_cli.solver import preflight
+from meanfield_cli.solvers.backward import grid_limit
 from meanfield_cli.solvers.backward.survey import surveyed
 
 QUICK = {
@@ -270,8 +271,12 @@ def test_each_solver_names_a_slip_with_its_file(slip, scheme, goal):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("slip", "scheme", "goal"), slips_and_solvers(harmless=True))
-def test_a_solver_that_never_takes_a_derivative_is_not_misled_by_a_wrong_one(slip, scheme, goal):
+def test_a_solver_that_never_takes_a_derivative_is_not_misled_by_a_wrong_one(
+    monkeypatch, slip, scheme, goal
+):
     """Both solves are as coarse as can be, since they need only agree with each other."""
+    # A grid that refuses the slip would give a start to only one of the two solves.
+    monkeypatch.setattr(grid_limit, "limit_refusals", lambda *_: ["no start"])
     if scheme == "grid":
         N, options = math.inf, {"scheme": Scheme(name=scheme, nodes=33), "N_T": 8}
     else:

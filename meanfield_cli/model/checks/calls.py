@@ -24,12 +24,11 @@ class Caller:
         # The batch size differs from N and d, so that mixed-up axes cannot broadcast by luck.
         self.batch = next(size for size in (3, 5, 7) if size not in (problem.N, problem.d))
         self.cloud_shape = (self.batch, problem.N, problem.d)
-        # A random permutation of very few particles could be the identity, so those are rotated.
-        self.order = (
-            rng.permutation(problem.N)
-            if problem.N > 3
-            else torch.arange(problem.N, device=rng.device).roll(1)
-        )
+        # A rotation and one exchange generate all permutations, so they decide the symmetry. The
+        # effect of an exchange on a large cloud is slight, so a random order is tried too.
+        index = torch.arange(problem.N, device=rng.device)
+        self.orders = [index.roll(1), torch.cat([index[:2].flip(0), index[2:]])]
+        self.orders += [rng.permutation(problem.N)] if problem.N > 3 else []
 
     def fail(self, name: str, reason: str) -> InputError:
         """Return an error that blames the function `name` for that reason. The caller raises it."""
@@ -76,20 +75,20 @@ class Caller:
         call tracks gradients, which exposes NumPy calls and in-place changes of the inputs.
         """
 
-        def reordered(tensor: Tensor) -> Tensor:
-            return tensor[:, self.order] if tensor.ndim > 1 else tensor
+        def reordered(tensor: Tensor, order: Tensor) -> Tensor:
+            return tensor[:, order] if tensor.ndim > 1 else tensor
 
         with torch.enable_grad():
             leaves = [tensor.detach().requires_grad_() for tensor in inputs]
             result = self.call(name, function, *leaves).detach()
         self.require_finite(name, result)
         tolerance = 100 * torch.finfo(self.rng.dtype).eps ** 0.67 * (result.abs().max() + 1)
-        if (
-            self.call(name, function, *map(reordered, inputs)) - reordered(result)
-        ).abs().max() > tolerance:
-            raise self.fail(
-                name, f"is not symmetric: it changes when particles are permuted. {UNLIKE}"
-            )
+        for order in self.orders:
+            permuted = self.call(name, function, *(reordered(each, order) for each in inputs))
+            if (permuted - reordered(result, order)).abs().max() > tolerance:
+                raise self.fail(
+                    name, f"is not symmetric: it changes when particles are permuted. {UNLIKE}"
+                )
         repeated = [tensor[:1].expand_as(tensor).clone() for tensor in inputs]
         if (self.call(name, function, *repeated) - result[:1]).abs().max() > tolerance:
             raise self.fail(

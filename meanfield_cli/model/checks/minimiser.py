@@ -15,6 +15,7 @@ PERTURBATION = 0.01
 FAR = 1e5
 # A control of this size counts as infinite.
 UNBOUNDED = 1e12
+NO_MINIMUM = "leaves the control unbounded: penalise it, or give control_bounds"
 
 
 def check_minimiser(caller: Caller, t: float, x: Tensor, a: Tensor) -> None:
@@ -71,9 +72,33 @@ def check_bounded(caller: Caller, t: float, x: Tensor, a: Tensor) -> None:
         check_slopes(problem, [(t, x)], caller.rng)
         if problem.minimiser(t, x, p, gamma) is not None:
             raise caller.fail("minimiser", "is not finite for every p: give control_bounds")
-        raise caller.fail(
-            "running_cost", "leaves the control unbounded: penalise it, or give control_bounds"
-        )
+        raise caller.fail("running_cost", NO_MINIMUM)
+
+
+def check_not_linear(caller: Caller, t: float, x: Tensor, a: Tensor) -> None:
+    """Refuse a problem whose Hamiltonian is linear in an entry of the control that has no bounds.
+
+    Such a Hamiltonian has no minimum at any gradient. Unlike `check_bounded`, this passes one that
+    has a minimum only for gradients of one sign, as with a utility of consumption.
+    """
+    problem = caller.problem
+    assert isinstance(problem, ControlProblem)
+    if problem.controls_common_noise or _controls_rates(problem, t, x, a):
+        return
+    p, gamma, _ = _derivatives(caller, problem, t, x, a)
+    bounds, size = problem.bounds_like(x), FAR * (1 + a.abs().max())
+    for step in size * torch.eye(a.shape[2], device=a.device, dtype=a.dtype):
+        if bounds and not ((bounds[0] <= a - step) & (a + step <= bounds[1])).all():
+            continue
+        try:
+            low, middle, high = (
+                problem.hamiltonian(t, x, a + n * step, p, gamma) for n in (-1, 0, 1)
+            )
+        except Exception:
+            continue  # A model need not be defined at such controls.
+        rounding = 100 * torch.finfo(a.dtype).eps * (high - low).abs()
+        if ((low + high - 2 * middle).abs() < rounding).all():
+            raise caller.fail("running_cost", NO_MINIMUM)
 
 
 def _derivatives(

@@ -248,9 +248,11 @@ class Assessment:
         costs = [errors.cost_without_upwinding(each) for each in self.solves]
         raw = [each.for_value.flow.cost for each in self.solves]
         value, mesh = map(float, self.extrapolated(costs, uncorrected=raw))
-        if self.is_too_coarse:
-            mesh += abs(value - costs[1]) + abs(value - self.flow.cost)
         parts = self._error_parts(mesh)
+        zero_scale = errors.mesh_zero_scale(self.best, self.search.usual_cost)
+        # A correction that exceeds the value which it corrects shows that nothing converges yet.
+        if self.is_too_coarse or abs(value - raw[-1]) > max(abs(raw[-1]), zero_scale):
+            parts = replace(parts, mesh=mesh + abs(value - costs[1]) + abs(value - raw[-1]))
         # The residual of the fixed point enters a statistic at first order, although it enters a
         # planner's cost only by its square.
         residual = max(part.flow.residual_norm / part.flow.scale for part in self.parts)
@@ -275,7 +277,7 @@ class Assessment:
             raw_value=self.flow.cost,
             optimality_gap=Estimate(self.gap, 0.0) if self.limit.planner else None,
             exploitability=Estimate(self.exploitability, 0.0),
-            zero_scale=errors.mesh_zero_scale(self.best, self.search.usual_cost),
+            zero_scale=zero_scale,
             observables=means,
             observable_scales=dict(
                 zip(means, moments.mesh_observable_scales(self.best).tolist(), strict=True)

@@ -13,7 +13,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.problems.toy import Toy
-from meanfield_cli.solvers.backward import method as base
+from meanfield_cli.solvers.lagrangian.audit import method as base
 from meanfield_cli.solvers.lagrangian.audit import recombine, residual
 from meanfield_cli.solvers.lagrangian.audit.extrapolated_value import Audit
 

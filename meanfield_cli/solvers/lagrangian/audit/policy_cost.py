@@ -100,8 +100,8 @@ def simulated_costs(
         first = controlled_step(problem, control(t, fine), t, fine, dt / 2, a)
         second = controlled_step(problem, control(later, first.end), later, first.end, dt / 2, b)
         whole = controlled_step(problem, control(t, coarse), t, coarse, dt, a + b)
-        halves = torch.as_tensor(first.cost + first.discount * second.cost)
-        cost = richardson_limit(torch.as_tensor(whole.cost), halves, FIRST_ORDER)
+        halves = torch.as_tensor(first.cost + first.discount * second.cost, device=x.device)
+        cost = richardson_limit(torch.as_tensor(whole.cost, device=x.device), halves, FIRST_ORDER)
         return Transition(torch.stack([second.end, whole.end]), cost, whole.discount)
 
     steps = dynamics.rollout(times, x.expand(2, -1, -1, -1), step)
