@@ -122,9 +122,24 @@ class UnusedName(UserWarning):
 
 
 class SlowOptimizer(UserWarning):
-    """A DeepSet is too large for Gauss-Newton, so L-BFGS fits it, far less accurately.
+    """Gauss-Newton cannot fit a network, so L-BFGS fits it, far less accurately.
 
-    Lower `net.features`, or leave `net.phi` and `net.psi` at their defaults.
+    For a DeepSet, lower `net.features`, or leave `net.phi` and `net.psi` at their defaults. A
+    network of your own must have at most 30,000 weights, and must run under `torch.func.vmap`.
+    """
+
+
+class NotSmooth(UserWarning):
+    """A network of your own has kinks, as with ReLU, and `train=fast` fits such a network poorly.
+
+    Use a smooth activation such as `nn.SiLU`, or `train=paper`.
+    """
+
+
+class NotSymmetric(UserWarning):
+    """The output of a network of your own depends on the order of the particles.
+
+    It is trained all the same, since such a network is a fair baseline.
     """
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -37,6 +37,22 @@ class Step:
 
 
 @dataclass(frozen=True)
+class Iteration:
+    """Under `train=paper`, some iterations on one `time_step` had that mean `loss`.
+
+    `index` counts the stage's iterations so far, over all its time steps.
+    """
+
+    # In a run's losses, these are stored under the stage's name followed by this.
+    SUFFIX: ClassVar[str] = " iterations"
+
+    stage: str
+    time_step: int
+    index: int
+    loss: float
+
+
+@dataclass(frozen=True)
 class TimeLeft:
     """The solver has a new estimate of the time that its training still needs."""
 
@@ -56,7 +72,7 @@ class Round:
     value_error: float
 
 
-Event = Stage | Step | TimeLeft | Round
+Event = Stage | Step | Iteration | TimeLeft | Round
 Listener = Callable[[Event], None]
 
 

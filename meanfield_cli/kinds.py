@@ -59,11 +59,12 @@ class SchemeKind:
         return 1.5 if self.order > 1 else 1.0
 
 
-DBDP, SEMI_LAGRANGIAN, GRID, GALERKIN = "dbdp", "semi_lagrangian", "grid", "galerkin"
+DBDP, SECOND_ORDER, SEMI_LAGRANGIAN = "dbdp", "second_order", "semi_lagrangian"
+GRID, GALERKIN = "grid", "galerkin"
 # `scheme=auto` tries these in order.
 SCHEMES = {
     DBDP: SchemeKind("meanfield_cli.solvers.dbdp.scheme:Dbdp", has_loss=True),
-    "second_order": SchemeKind("meanfield_cli.solvers.dbdp.second_order:SecondOrder", order=2),
+    SECOND_ORDER: SchemeKind("meanfield_cli.solvers.dbdp.second_order:SecondOrder", order=2),
     SEMI_LAGRANGIAN: SchemeKind(
         "meanfield_cli.solvers.lagrangian.scheme.semi_lagrangian:SemiLagrangian",
         solvers=(
@@ -144,6 +145,9 @@ class NetworkKind(Kind):
     phi: tuple[int, ...] | None = None
     features: int = 4
     psi: tuple[int, ...] = (24,)
+    # An own network runs code that mfsolve knows nothing about. It is checked before training, and
+    # only the paper's schemes take it.
+    own: bool = False
 
     @property
     def separable(self) -> bool:
@@ -166,6 +170,19 @@ NETWORKS = {
     "feedforward": NetworkKind(
         "meanfield_cli.solvers.dbdp.networks.feedforward:build_feedforward", symmetric=False
     ),
+}
+# These are the kinds of a user's own module, and of a DeepSet with a user's own pooling. Either may
+# depend on N in any way, so it takes only clouds of the size that it was trained on.
+OWN_MODULE = NetworkKind(
+    "meanfield_cli.solvers.dbdp.networks.module:build_module", symmetric=False, own=True
+)
+OWN_POOLING = NetworkKind(
+    "meanfield_cli.solvers.dbdp.networks.own_pooling:build_pooled_set", symmetric=False, own=True
+)
+# These values of `net` are plain modules, which are built exactly as a user's own are.
+PLAIN_MODULES = {
+    "moments": Kind("meanfield_cli.networks.moments:MomentNetwork"),
+    "set_transformer": Kind("meanfield_cli.networks.set_transformer:SetTransformer"),
 }
 
 # These are the rates (inverse temperatures) of the softmax pooling. The smallest gives nearly a

@@ -6,13 +6,16 @@ solver may therefore change. A cloud is one joint state of the N particles.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from meanfield_cli.core.values import (
     Default,
     DefaultWidths,
     flag,
     listed,
+    name_of,
     one_of,
     real,
     require,
@@ -22,6 +25,9 @@ from meanfield_cli.core.values import (
 from meanfield_cli.kinds import (
     DBDP,
     NETWORKS,
+    OWN_MODULE,
+    OWN_POOLING,
+    PLAIN_MODULES,
     POOLINGS,
     SCHEMES,
     TRAINERS,
@@ -65,12 +71,17 @@ class Net:
     Attributes:
         name: `"deepset"` is the symmetric network above, and `"pointnet"` is the same with a
             maximum as its pooling. `"feedforward"` is a dense network on all N d coordinates, which
-            ignores the symmetry.
+            ignores the symmetry. `"moments"` and `"set_transformer"` set `module` to the classes
+            in `meanfield_cli.networks`.
+        module: A network of your own: a subclass of `torch.nn.Module`, or a `functools.partial` of
+            one. It is built as `module(d=d, outputs=1)`, and maps clouds `[batch, N, d]` to
+            `[batch, outputs]`. It replaces all the other fields, and `name` becomes its name.
         basis: `"layers"` builds the network from dense layers, and `"splines"` from splines.
             `"auto"` is `"splines"` under the semi-Lagrangian scheme, unless you set a key of the
             layers.
         pooling: A DeepSet pools by `"mean"`, `"sum"` or `"softmax"`. `"auto"` is `"softmax"` where
-            a single particle decides the terminal condition, and otherwise `"mean"`.
+            a single particle decides the terminal condition, and otherwise `"mean"`. It may also be
+            a function of your own, from `[batch, N, k]` to `[batch, k]`.
         phi: The widths of phi's hidden layers. The default is one layer of 48 d units, at most 192.
             With `FastTraining` it has 24 d units from d = 4 on. A PointNet has `(32,)`.
         features: The number of pooled features. The default is 4. With `FastTraining` it is d + 1
@@ -82,8 +93,9 @@ class Net:
     """
 
     name: str = "deepset"
+    module: Callable[..., Any] | None = None
     basis: str = "auto"
-    pooling: str = "auto"
+    pooling: str | Callable[[Any], Any] = "auto"
     phi: tuple[int, ...] | None = None
     features: int = Default(NetworkKind.features)
     psi: tuple[int, ...] = _USUAL_PSI
@@ -91,10 +103,25 @@ class Net:
     knots: int = Default(128)
 
     def __post_init__(self) -> None:
-        kind = NETWORKS[one_of("net", self.name, list(NETWORKS))]
+        if self.module is None:
+            one_of("net", self.name, [*NETWORKS, *PLAIN_MODULES])
+            self.module = PLAIN_MODULES[self.name].load() if self.name in PLAIN_MODULES else None
+        if self.module is not None:
+            require(
+                callable(self.module) and not hasattr(type(self.module), "state_dict"),
+                "a network of your own is given by its class, or by functools.partial(Class, ...), "
+                f"since each time step builds its own. It cannot be a {type(self.module).__name__}",
+            )
+            self.name = name_of(self.module)
         one_of("net.basis", self.basis, ("auto", "layers", "splines"))
         poolings = [name for name, pooling in POOLINGS.items() if pooling.additive]
-        one_of("net.pooling", self.pooling, ["auto", *poolings])
+        if callable(self.pooling):
+            require(
+                self.name == Net.name, f"net.pooling works only in net=deepset, not in {self.name}"
+            )
+        else:
+            one_of("net.pooling", self.pooling, ["auto", *poolings])
+        kind = self.kind
         self.phi = kind.phi if self.phi is None else _widths("net.phi", self.phi)
         unset = isinstance(self.features, Default) and self.features == NetworkKind.features
         features = Default(kind.features) if unset else self.features
@@ -107,17 +134,21 @@ class Net:
     @property
     def kind(self) -> NetworkKind:
         """This record holds the properties of the chosen network."""
-        return NETWORKS[self.name]
+        if self.module is not None:
+            return OWN_MODULE
+        return OWN_POOLING if callable(self.pooling) else NETWORKS[self.name]
 
     @property
     def pooling_name(self) -> str:
         """This names the pooling in effect. An unresolved `"auto"` is taken as the mean."""
+        if callable(self.pooling):
+            return name_of(self.pooling)
         return self.kind.pooling or (USUAL if self.pooling == "auto" else self.pooling)
 
     @property
     def pooling_kind(self) -> PoolingKind:
-        """This record holds the properties of the pooling in effect."""
-        return POOLINGS[self.pooling_name]
+        """This record holds the properties of the pooling in effect, or else of the mean."""
+        return POOLINGS[USUAL if callable(self.pooling) else self.pooling_name]
 
     @property
     def has_splines(self) -> bool:
@@ -232,8 +263,9 @@ class FastTraining(_Training):
             fitted.
         iterations: The most iterations on each later step. L-BFGS takes four times as many of both,
             and splines need only one.
-        optimizer: `"gauss_newton"`, for DeepSets only, or `"lbfgs"`. `"auto"` takes Gauss-Newton if
-            the network is a small enough DeepSet.
+        optimizer: `"gauss_newton"` uses the structure of the built-in DeepSet. `"generic"` is a
+            Gauss-Newton method for any network, and `"lbfgs"` is plain L-BFGS. `"auto"` takes the
+            first of those that the network's structure and size allow.
         widen: A factor, from 0 to 5, on how much wider the training law is than the simulated law.
         smoothing: A factor, from 0 to 100, on the penalty for the roughness of a fit.
         pilots: The most passes of policy iteration, which find the law to train on. The default is
@@ -261,7 +293,7 @@ class FastTraining(_Training):
         self.clouds = None if self.clouds is None else whole("train.clouds", self.clouds, least=2)
         self.first_iterations = whole("train.first_iterations", self.first_iterations, least=0)
         self.iterations = whole("train.iterations", self.iterations, least=0)
-        one_of("train.optimizer", self.optimizer, ("auto", "gauss_newton", "lbfgs"))
+        one_of("train.optimizer", self.optimizer, ("auto", "gauss_newton", "generic", "lbfgs"))
         self.widen = real("train.widen", self.widen, least=0, most=5)
         self.smoothing = real("train.smoothing", self.smoothing, least=0, most=100)
         self.pilots = whole("train.pilots", self.pilots, least=0, most=20)
@@ -295,6 +327,8 @@ class PaperTraining(_Training):
         first_rate: The initial learning rate on the first step.
         rate: The initial learning rate on each later step.
         final_rate: The learning rate at the end of each step, to which it falls linearly.
+        loss: A function of your own, from one step's residuals `[batch]` to a number. The default
+            is the paper's mean of their squares.
     """
 
     name: str = "paper"
@@ -304,6 +338,7 @@ class PaperTraining(_Training):
     first_rate: float = 1e-4
     rate: float = 5e-5
     final_rate: float = 5e-6
+    loss: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         self._require_name(regression=False)
@@ -313,6 +348,10 @@ class PaperTraining(_Training):
         self.first_rate = real("train.first_rate", self.first_rate, above=0)
         self.rate = real("train.rate", self.rate, above=0)
         self.final_rate = real("train.final_rate", self.final_rate, least=0)
+        require(
+            self.loss is None or callable(self.loss),
+            f"train.loss must be a function of the residuals, not {self.loss!r}",
+        )
 
     def cloud_count(self, size: int, extremal: bool = False) -> int:
         """Return `batch`, whatever the size of a cloud and the pooling."""
@@ -421,7 +460,8 @@ class Settings:
         activation: The activation function: `"silu"`, `"relu"`, `"tanh"` or `"elu"`.
         z_activation: Another activation for the network of Z. Its config key is `activation.z`. A
             fully nonlinear problem refuses ReLU there, because its second derivative vanishes.
-        net: The networks: see `Net`.
+        net: The networks: see `Net`. A class of your own, or a `functools.partial` of one, stands
+            for `Net(module=...)`.
         scheme: The numerical method: see `Scheme`.
         train: How the networks are fitted: see `FastTraining` and `PaperTraining`.
         explore: The laws of the training clouds: see `Explore`.
@@ -452,6 +492,8 @@ class Settings:
         for key, group in (("net", Net), ("scheme", Scheme), ("explore", Explore)):
             if isinstance(getattr(self, key), str):
                 setattr(self, key, group(name=getattr(self, key)))
+        if not isinstance(self.net, Net):
+            self.net = Net(module=self.net)
         if isinstance(self.train, str):
             self.train = training_class(self.train)(name=self.train)
         self.N_T = whole("N_T", self.N_T, most=MAX_TIME_STEPS)
@@ -491,9 +533,8 @@ class Settings:
 
     def tabulates(self, d: int) -> bool:
         """Return whether phi is evaluated from a table, for particles of dimension d."""
-        return (
-            d == 1 and self.net.kind.separable and self.train.kind.regression and self.net.knots > 0
-        )
+        is_generic = isinstance(self.train, FastTraining) and self.train.optimizer == "generic"
+        return d == 1 and self.has_small_steps and not is_generic
 
     @property
     def has_small_steps(self) -> bool:
@@ -502,6 +543,21 @@ class Settings:
         More threads gain little on those, and beside a busy process they wait for each other.
         """
         return self.net.kind.separable and self.train.kind.regression and self.net.knots > 0
+
+    @property
+    def own_loss(self) -> Callable[[Any], Any] | None:
+        """This is `train.loss`, or None if the trainer has its usual loss."""
+        return self.train.loss if isinstance(self.train, PaperTraining) else None
+
+    @property
+    def own_code(self) -> dict[str, Callable[..., Any]]:
+        """These are the user's own network, pooling and loss, by the config key that names each."""
+        given = {
+            "net._target_": self.net.module,
+            "net.pooling": self.net.pooling,
+            "train.loss": self.own_loss,
+        }
+        return {key: value for key, value in given.items() if callable(value)}
 
     @property
     def is_game(self) -> bool:

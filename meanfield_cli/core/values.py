@@ -29,6 +29,12 @@ def set_by_user(value: object) -> bool:
     return value is not None and not isinstance(value, Default)
 
 
+def name_of(function: Any) -> str:
+    """Return the name of a class or a function, or of the one inside a `functools.partial`."""
+    inner = getattr(function, "func", function)
+    return str(getattr(inner, "__name__", type(inner).__name__))
+
+
 def plain(value: Any) -> Any:
     """Convert a NumPy or PyTorch value to a Python number or list, and return others unchanged."""
     return value.tolist() if hasattr(value, "tolist") else value

@@ -53,6 +53,8 @@ class Solver(ABC):
     gives_start: ClassVar[str | None] = None
     # It can start from answers of these forms.
     takes_starts: ClassVar[tuple[str, ...]] = ()
+    # It can train a network, a pooling or a loss of the user's own.
+    takes_own_code: ClassVar[bool] = False
     uses_gpu: ClassVar[bool] = True
     # It chooses its time steps with or without `accuracy`, unless the user sets `N_T`.
     chooses_steps: ClassVar[bool] = False

@@ -6,9 +6,9 @@ import pkgutil
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from meanfield_cli.core.values import require
+from meanfield_cli.core.values import name_of, require
 from meanfield_cli.errors import InputError
-from meanfield_cli.kinds import DBDP, GALERKIN, SCHEMES, SEMI_LAGRANGIAN
+from meanfield_cli.kinds import DBDP, GALERKIN, SCHEMES, SECOND_ORDER, SEMI_LAGRANGIAN
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.problems.fit_functions import FitFunction
@@ -67,6 +67,7 @@ def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None
     if isinstance(problem, FitFunction):
         return
     solver = solver_of(settings)
+    _require_scheme_for_own_code(solver, problem, settings)
     if found := refusals(solver, problem, settings.goal):
         options = [*filter(None, [_remedy(found)])]
         try:
@@ -96,6 +97,17 @@ def exploitability(outcome: Outcome, seed: int) -> Estimate:
 
     own = solver_of(outcome.settings).exploitability(outcome, seed)
     return own or measured_exploitability(outcome, seed)
+
+
+def _require_scheme_for_own_code(solver: Solver, problem: Problem, settings: Settings) -> None:
+    """Raise `InputError` if the settings hold code of the user's that cannot be trained here."""
+    for key, code in settings.own_code.items():
+        own = f"{key.removesuffix('._target_')}={name_of(code)}"
+        schemes = f"scheme={DBDP} or scheme={SECOND_ORDER}"
+        if found := refusals(solver_named(DBDP, settings.goal), problem, settings.goal):
+            remedy = _remedy(found) or "use net=deepset with its usual pooling and training"
+            raise InputError(f"{own} needs {schemes}, which {found[0].reason}: {remedy}")
+        require(solver.takes_own_code, f"scheme={solver.scheme} does not take {own}: use {schemes}")
 
 
 def _require_players(problem: Problem | FitFunction, settings: Settings) -> None:

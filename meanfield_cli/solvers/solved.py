@@ -126,6 +126,11 @@ class SolvedModel(ABC):
     def state(self) -> dict[str, Tensor]:
         """Return the tensors from which the solver's `restore` rebuilds this model."""
 
+    @property
+    def parameter_count(self) -> int | None:
+        """The number of weights in the value's network at one time step, or else None."""
+        return None
+
     def control(self, t: float, x: Tensor) -> Tensor:
         """Return the solved control, as [batch, N, control_size]."""
         return self.action(t, x).control

@@ -25,7 +25,7 @@ from meanfield_cli.solvers.backward.networks.build import build_pair
 from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.scheme import scheme_named
-from meanfield_cli.solvers.dbdp.paper_training import paper_loss
+from meanfield_cli.solvers.dbdp.paper_training import paper_residuals
 from meanfield_cli.solvers.lagrangian.audit.extrapolated_value import Audit
 
 
@@ -53,7 +53,8 @@ def test_labels_and_losses_never_leave_the_device(problem, net, derivative):
     # An implicit step asks whether its iteration has settled, and so reads the device.
     for name in (name for name, kind in SCHEMES.items() if kind.backward and kind.explicit):
         scheme_named(name).train(interval, x, rng, recorder)
-    outputs = [paper_loss(interval, now, x, rng), *(t for pair in recorder.labels for t in pair)]
+    residuals = paper_residuals(interval, now, x, interval.dynamics.draw(rng, x, interval.dt))
+    outputs = [residuals, *(t for pair in recorder.labels for t in pair)]
     assert len(outputs) > 4 and {tensor.device.type for tensor in outputs} == {"meta"}
 
 

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative, pseudo_inverse, tracked
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.model.base import Hessian, Problem, covariance, is_matrix, scaled_noise
+from meanfield_cli.model.base import Hessian, Problem, covariance, scaled_noise
 from meanfield_cli.numerics.simulation.step import Dynamics, Increment
 from meanfield_cli.solvers.backward.networks.base import Network
+from meanfield_cli.solvers.backward.networks.hessian_form import HessianForm
 from meanfield_cli.solvers.backward.networks.snapshot import (
     MeanHessian,
     Snapshot,
@@ -177,17 +178,14 @@ def _curvature_noise(
     A is the network's Hessian at x, and e is the particles' own and common noise over the interval.
     """
     problem, t = interval.problem, interval.t
-    point = tracked(x)
-    gradient, diagonal = network.gradient(point), network.hessian_diagonal(x)
-
-    def quadratic(vector: Tensor) -> Tensor:
-        return (vector * derivative(gradient * vector, point, graph=x.requires_grad)).sum((1, 2))
-
-    mean = (covariance(problem.forward_volatility(t, x), x) * diagonal).sum((1, 2, 3))
-    common = problem.common_volatility(t, x)
-    if common is not None:
-        factors = interval.dynamics.factors if is_matrix(common) else problem.d
-        for unit in torch.eye(factors, device=x.device, dtype=x.dtype):
-            mean = mean + quadratic(scaled_noise(common, unit).expand_as(x))
-    drawn = [quadratic(problem.noise(t, x, draw.own, draw.common)) for draw in increments]
+    form = HessianForm([(1.0, network)], x)
+    sigma, common = problem.forward_volatility(t, x), problem.forward_common_volatility(t, x)
+    drawn = [
+        form.at(
+            scaled_noise(sigma, draw.own),
+            None if common is None else scaled_noise(common, draw.common),
+        )
+        for draw in increments
+    ]
+    mean = form.mean(sigma, common, interval.dynamics.factors)
     return (torch.stack(drawn).mean(0) - interval.dt * mean) / 2

@@ -80,7 +80,7 @@ def _explained(trainer: Trainer, k: int, interval: Interval, x: Tensor, rng: Rng
             remedy = "lower train.rate, or use train=fast"
         elif math.isinf(interval.problem.T):
             remedy = "use a finite T"
-        elif settings.scheme.kind.explicit:
+        elif settings.scheme.kind.explicit and not settings.net.kind.own:
             remedy = f"use scheme={SEMI_LAGRANGIAN}"
         else:
             remedy = "raise N_T"

@@ -119,6 +119,8 @@ def pair_memory(N: int, pieces: Pieces) -> float:
 def _weight_bytes(settings: Settings, N: int, d: int) -> int:
     """Return about the bytes of one layered network's weights, in float64."""
     net = settings.net
+    if net.kind.own:
+        return 0  # Such a network is measured when it is checked.
     if net.kind.symmetric:
         layers, extra = [d, *net.phi_widths(d), net.features, *net.psi], 0
     else:

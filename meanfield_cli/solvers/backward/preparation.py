@@ -68,6 +68,7 @@ def checked_problem(
     solver.check_curvature(problem, settings)
     check_own_step(small, rng.child("own step"))
     solver.check_training_problem(small, rng)
+    solver.check_own_code(problem, settings)
     return problem, rng
 
 
@@ -79,6 +80,7 @@ def prepared(
     sized, rng = checked_problem(solver, problem, settings)
     grid = surveyed(sized, settings, rng)
     settings = with_check(with_network(settings, problem.d, grid.traits.extremal))
+    settings = solver.with_optimizer(sized, settings)
     _warn_if_slow(settings, problem.d)
     memory = memory_budget(solver.memory_needed, sized, settings, rng, grid.traits.jumps)
     with threads(settings.threads or (1 if settings.has_small_steps else None)), memory.used():
@@ -110,7 +112,8 @@ def _warn_if_slow(settings: Settings, d: int) -> None:
     if is_automatic and settings.net.kind.separable and optimizer_name(settings, d) == "lbfgs":
         warnings.warn(
             "Gauss-Newton cannot fit a DeepSet of these sizes, so L-BFGS is used, which is far "
-            "less accurate: lower net.features, or leave out net.phi and net.psi",
+            "less accurate: lower net.features, leave out net.phi and net.psi, or use "
+            "train.optimizer=generic",
             SlowOptimizer,
             stacklevel=6,
         )

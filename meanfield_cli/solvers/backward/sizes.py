@@ -157,7 +157,9 @@ def uses_gauss_newton(settings: Settings, d: int) -> bool:
     functions. The network must also be small enough, unless the user chose that optimizer.
     """
     net, train = settings.net, settings.train
-    if not isinstance(train, FastTraining) or not net.kind.separable or train.optimizer == "lbfgs":
+    if not isinstance(train, FastTraining) or not net.kind.separable:
+        return False
+    if train.optimizer in ("generic", "lbfgs"):
         return False
     sizes = [net.features + d, *net.psi, d]
     head = sum((a + 1) * b for a, b in pairwise(sizes))
@@ -209,4 +211,6 @@ def optimizer_name(settings: Settings, d: int) -> str:
         return "adam"
     if settings.net.has_splines:
         return "linear"
+    if getattr(settings.train, "optimizer", None) == "generic":
+        return "generic"
     return "gauss_newton" if uses_gauss_newton(settings, d) else "lbfgs"

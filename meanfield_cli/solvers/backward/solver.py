@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from meanfield_cli.core.sizes import Pieces
 from meanfield_cli.core.values import require, set_by_user
-from meanfield_cli.kinds import SEMI_LAGRANGIAN
+from meanfield_cli.kinds import SECOND_ORDER, SEMI_LAGRANGIAN
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.settings import Check, FastTraining, Scheme, Settings
@@ -103,8 +103,10 @@ class NetworkSolver(Solver):
         changes = keys_to_relax(limits.get(cause, {}))
         if cause == "fit" and not net.kind.separable:
             changes.append("use net=deepset")
-        if settings.scheme.kind.explicit:
+        if settings.scheme.kind.explicit and not net.kind.own:
             changes.append(f"use scheme={SEMI_LAGRANGIAN}")
+        elif settings.scheme.kind.order == 1:
+            changes.append(f"use scheme={SECOND_ORDER}")
         if settings.accuracy is None:
             changes.append(f"set {accuracy} in place of N_T")
         return changes
@@ -151,7 +153,9 @@ class WholeSpaceSolver(NetworkSolver):
         """Refuse a ReLU network if the problem needs its second derivative."""
         advice = "activation=tanh" if settings.derivative == "shared" else "activation.z=tanh"
         require(
-            settings.gradient_activation != "relu" or not needs_hessian(problem),
+            settings.gradient_activation != "relu"
+            or settings.net.module is not None
+            or not needs_hessian(problem),
             "this problem needs the Hessian, and a ReLU network's second derivative vanishes: "
             f"use {advice} (or silu)",
         )
@@ -163,6 +167,13 @@ class WholeSpaceSolver(NetworkSolver):
 
     def check_training_problem(self, problem: Problem, rng: Rng) -> None:
         """Make any checks of this solver's own, on the problem resized to a training cloud."""
+
+    def check_own_code(self, problem: Problem, settings: Settings) -> None:
+        """Check the user's own network, pooling or loss, if this solver takes any."""
+
+    def with_optimizer(self, problem: Problem, settings: Settings) -> Settings:
+        """Return the settings with `train.optimizer` resolved, where that needs the network."""
+        return settings
 
     def solve(
         self, problem: Problem, settings: Settings, journal: Journal, start: Outcome | None

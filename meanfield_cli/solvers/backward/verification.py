@@ -96,7 +96,8 @@ def _advice_for(trip: Trip, saving: float, problem: ControlProblem, method: Meth
     until = f" until t = {trip.until:.3g}" if trip.until < trip.times[-1] else ""
     cure = "so this solution is only a local one"
     if problem.is_finite_on_whole_space and not method.crosses_ridges:
-        cure = "so use scheme=semi_lagrangian, which starts again from there"
+        changes = "net=deepset with " * method.settings.net.kind.own + "scheme=semi_lagrangian"
+        cure = f"so use {changes}, which starts again from there"
     return (
         f"the constant control {_numbers(trip.push.tolist())}{until} leads to "
         f"{place} and saves {saving:.2g}, {cure}"

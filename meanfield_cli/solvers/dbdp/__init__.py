@@ -37,6 +37,7 @@ labels, and fits the networks to them by least squares. The other files are:
     scheme.py         the labels of DBDP
     second_order.py   the labels of a variant that has order two in the time step
     fast_training.py  one time step of `train=fast`
+    preparation.py    the checks of a user's own network, and the choice of its optimizer
     regression/       the least squares of that step
     adam.py           Adam with checkpoints, for fitting/ and baselines/
     timing.py         the measurement behind the estimated time of `train=paper`

@@ -19,13 +19,15 @@ from meanfield_cli.solvers.backward.interval import Interval
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
 
 
-def semilinear_loss(interval: Interval, now: Trained, x: Tensor, increment: Increment) -> Tensor:
-    """Return one sample of J_1 for each of the clouds x [batch, N, d], as [batch].
+def semilinear_residual(
+    interval: Interval, now: Trained, x: Tensor, increment: Increment
+) -> Tensor:
+    """Return the term inside the square of J_1 for each of the clouds x [batch, N, d], as [batch].
 
     `now` holds U_k and Z_k, `interval.ahead` is U_{k+1}, and `increment` is the Brownian increment.
     """
     later = interval.dynamics.move(interval.t, x, interval.dt, increment)
-    return bsde_residual(interval, now, x, later, increment, None).square()
+    return bsde_residual(interval, now, x, later, increment, None)
 
 
 def bsde_residual(

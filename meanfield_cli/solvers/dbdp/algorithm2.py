@@ -18,13 +18,13 @@ from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.dbdp.algorithm1 import bsde_residual
 
 
-def fully_nonlinear_loss(
+def fully_nonlinear_residual(
     interval: Interval, now: Trained, x: Tensor, increment: Increment
 ) -> Tensor:
-    """Return one sample of J_2 for each of the clouds x [batch, N, d], as [batch].
+    """Return the term inside the square of J_2 for each of the clouds x [batch, N, d], as [batch].
 
     `now` holds U_k and Z_k, `interval.ahead` holds U_{k+1} and Z_{k+1}, and `increment` is the
     Brownian increment.
     """
     later = interval.dynamics.move(interval.t, x, interval.dt, increment)
-    return bsde_residual(interval, now, x, later, increment, interval.ahead.hessian(later)).square()
+    return bsde_residual(interval, now, x, later, increment, interval.ahead.hessian(later))

@@ -17,6 +17,7 @@ from meanfield_cli.kinds import DBDP
 from meanfield_cli.numerics.controller import Size
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.settings import FastTraining, Net, Scheme, Settings
+from meanfield_cli.solvers.backward.choices import with_network
 from meanfield_cli.solvers.backward.iteration import Iterate, PolicyIteration
 from meanfield_cli.solvers.backward.loop import fit_backward
 from meanfield_cli.solvers.backward.method import Pass
@@ -95,23 +96,22 @@ class DbdpMethod(AuditedMethod):
         """Return the policy that the main pass trains under, found by coarse policy iteration.
 
         The policy of a similar earlier solution is reused if it is close enough. The result is the
-        forward process if H does not depend on the derivatives of v, under `train=paper`, for a
-        PointNet or a feedforward network, and if `train.pilots` is 0.
+        forward process if H does not depend on the derivatives of v, under `train=paper`, and
+        if `train.pilots` is 0.
         """
         problem, train, net = grid.problem, settings.train, settings.net
         known = self.known and _steered_by(self.known.times, self.known.steps)
         if known and self.skips_iteration and grid.traits.steerable and train.kind.regression:
             return known
-        if not (
-            grid.traits.steerable
-            and isinstance(train, FastTraining)
-            and net.kind.separable
-            and train.pilots
-        ):
+        if not (grid.traits.steerable and isinstance(train, FastTraining) and train.pilots):
             return FORWARD
         if not uses_gauss_newton(settings, problem.d):
-            # The default network is enough to locate the law, and Gauss-Newton fits it quickly.
-            net, train = Net(basis=net.basis, pooling=net.pooling), replace(train, optimizer="auto")
+            # The default network is enough to locate the law, and Gauss-Newton fits it quickly. All
+            # other networks are then trained on the same clouds, so that they can be compared.
+            train = replace(train, optimizer="auto")
+            net = Net(basis=net.basis, pooling=net.pooling if net.kind.separable else "auto")
+            usual = replace(settings, net=net, train=train)
+            net = with_network(usual, problem.d, grid.traits.extremal).net
         rough = replace(
             settings,
             net=net,

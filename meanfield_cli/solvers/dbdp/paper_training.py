@@ -4,20 +4,23 @@ At each time step it runs Adam on the loss of Algorithm 1 or 2, with fresh cloud
 """
 
 import time
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.calculus import value_and_gradient
 from meanfield_cli.core.chunks import clouds_per_chunk, has_pair_arrays
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.events import TimeLeft
+from meanfield_cli.events import Iteration, TimeLeft
+from meanfield_cli.numerics.simulation.step import Increment
 from meanfield_cli.settings import PaperTraining
 from meanfield_cli.solvers.backward.interval import Interval
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.trainer import Trainer
-from meanfield_cli.solvers.dbdp.algorithm1 import semilinear_loss
-from meanfield_cli.solvers.dbdp.algorithm2 import fully_nonlinear_loss
+from meanfield_cli.solvers.dbdp.algorithm1 import semilinear_residual
+from meanfield_cli.solvers.dbdp.algorithm2 import fully_nonlinear_residual
 
 # The first estimate of the time left is reported after this many iterations.
 TIMED_ITERATIONS = 3
@@ -25,15 +28,45 @@ TIMED_ITERATIONS = 3
 REPORT_EVERY = 500
 # The memory that the loss's graph takes for one particle, relative to a tabulated network.
 GRAPH_COST = 6
+# The mean loss is logged about this many times within each time step.
+LOGGED_LOSSES = 20
+
+OwnLoss = Callable[[Tensor], Tensor]
 
 
-def paper_loss(interval: Interval, now: Trained, x: Tensor, rng: Rng) -> Tensor:
-    """Return one sample of the paper's loss for each of the clouds x [batch, N, d], as [batch].
+def paper_residuals(interval: Interval, now: Trained, x: Tensor, increment: Increment) -> Tensor:
+    """Return [batch]: the residuals at the clouds x, whose mean square is the paper's loss.
 
     The loss is J_2 for a fully nonlinear problem, and J_1 otherwise.
     """
-    loss = fully_nonlinear_loss if interval.problem.fully_nonlinear else semilinear_loss
-    return loss(interval, now, x, interval.dynamics.draw(rng, x, interval.dt))
+    is_full = interval.problem.fully_nonlinear
+    return (fully_nonlinear_residual if is_full else semilinear_residual)(
+        interval, now, x, increment
+    )
+
+
+def _accumulated_loss(
+    interval: Interval, now: Trained, pieces: Sequence[Tensor], rng: Rng, own: OwnLoss | None
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield a share of the loss for each piece of a batch, and a term with that piece's gradient.
+
+    The user's `own` loss need not be a sum over the clouds. If the batch has several pieces, their
+    residuals are therefore computed twice: first for the loss's slope in each, and then with
+    a graph.
+    """
+    batch = sum(map(len, pieces))
+    drawn = ((x, interval.dynamics.draw(rng, x, interval.dt)) for x in pieces)
+    if own is None or len(pieces) == 1:
+        for x, increment in drawn:
+            residuals = paper_residuals(interval, now, x, increment)
+            loss = residuals.square().sum() / batch if own is None else own(residuals).sum()
+            yield loss.detach(), loss
+        return
+    pairs = list(drawn)
+    residuals = torch.cat([paper_residuals(interval, now, *pair).detach() for pair in pairs])
+    loss, slopes = value_and_gradient(own, residuals)
+    for pair, slope in zip(pairs, slopes.split(len(pieces[0])), strict=True):
+        yield loss.sum() / len(pairs), (slope * paper_residuals(interval, now, *pair)).sum()
 
 
 class PaperTrainer(Trainer):
@@ -66,25 +99,25 @@ class PaperTrainer(Trainer):
         # Twice as many clouds fit in memory in single precision. For a model with N x N arrays,
         # the size of a chunk already allows for that.
         halved = x.dtype == torch.float32 and not has_pair_arrays()
-        size = clouds_per_chunk(x.shape[1], x.device, GRAPH_COST // 2 if halved else GRAPH_COST)
-        average, started = x.new_zeros(()), time.perf_counter()
-        tail = min(iterations, 100)
+        cost = (GRAPH_COST // 2 if halved else GRAPH_COST) * now.U.slowness
+        size, started = clouds_per_chunk(x.shape[1], x.device, cost), time.perf_counter()
+        losses, logged = x.new_zeros(iterations), 0
         for n in range(iterations):
             optimizer.param_groups[0]["lr"] = rate + (train.final_rate - rate) * n / iterations
             optimizer.zero_grad()
-            for piece in sampler.unchecked_clouds(k, rng).split(size):
-                loss = paper_loss(interval, now, piece, rng).sum() / len(x)
-                loss.backward(inputs=parameters)
-                if n >= iterations - tail:
-                    average += loss.detach() / tail
+            pieces = sampler.unchecked_clouds(k, rng).split(size)
+            for share, term in _accumulated_loss(interval, now, pieces, rng, train.loss):
+                term.backward(inputs=parameters)
+                losses[n].add_(share)
             optimizer.step()
             if expired():
                 break
             if n % REPORT_EVERY and (self.estimated or n != TIMED_ITERATIONS):
                 continue
             # Reading the loss lets the device catch up, so the clock is read after it.
-            if not loss.isfinite():
+            if not losses[n].isfinite():
                 raise FloatingPointError("the loss is not finite")
+            logged = self._log(k, losses, logged, n + 1)
             if n == 0:
                 started = time.perf_counter()  # The first iteration is slow, so it is not timed.
             else:
@@ -92,4 +125,19 @@ class PaperTrainer(Trainer):
                 self.task.journal.listener(TimeLeft((time.perf_counter() - started) / n * left))
                 self.estimated = True
         networks.requires_grad_(False).zero_grad()
-        return float(average)
+        self._log(k, losses, logged, n + 1)
+        return float(losses[: n + 1][-100:].mean())
+
+    def _log(self, k: int, losses: Tensor, start: int, done: int) -> int:
+        """Report the mean of each whole block of the `losses` from `start` up to `done`.
+
+        Return the start of the first block that is still to be reported.
+        """
+        train, journal = self.task.settings.train, self.task.journal
+        block = max(len(losses) // LOGGED_LOSSES, 1)
+        count, later = (done - start) // block, self.task.grid.steps - 1 - k
+        earlier = later and train.first_iterations + (later - 1) * train.iterations
+        means = losses[start : start + count * block].view(count, block).mean(1)
+        for number, mean in enumerate(means.tolist() if count else (), 1):
+            journal.listener(Iteration(journal.name, k, earlier + start + number * block, mean))
+        return start + count * block

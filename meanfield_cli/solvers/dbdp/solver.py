@@ -17,20 +17,34 @@ class DbdpSolver(StepwiseSolver):
     """This solver runs an explicit backward scheme: `scheme=dbdp` or `scheme=second_order`."""
 
     takes_starts = ("networks",)
+    takes_own_code = True
 
     def is_automatic(self, problem: Problem, settings: Settings) -> bool:
         """Return whether `scheme=auto` should choose this solver.
 
         It chooses DBDP for `train=paper` and for forward induction. It also does so for a problem
         that is marked `from_the_paper`, unless that has optimal stopping or an `accuracy` is set.
+        Otherwise it chooses the second-order scheme for a network of the user's own.
         """
         # The mark is not inherited, since a subclass of such a problem is a user's own model.
         is_published = vars(type(problem)).get("from_the_paper", False) and not problem.has_stopping
-        return self.scheme == DBDP and (
+        if self.scheme != DBDP:
+            return settings.net.kind.own
+        return (
             not settings.train.kind.regression
             or settings.scheme.induction
             or (is_published and settings.accuracy is None)
         )
+
+    def check_own_code(self, problem: Problem, settings: Settings) -> None:
+        from meanfield_cli.solvers.dbdp.preparation import check_own_code
+
+        check_own_code(problem, settings)
+
+    def with_optimizer(self, problem: Problem, settings: Settings) -> Settings:
+        from meanfield_cli.solvers.dbdp.preparation import with_optimizer
+
+        return with_optimizer(problem, settings)
 
     def method(self, problem: Problem) -> type[Method]:
         from meanfield_cli.solvers.dbdp.method import DbdpMethod, DbdpStoppingMethod

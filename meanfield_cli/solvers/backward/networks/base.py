@@ -19,6 +19,10 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.settings import Net
 from meanfield_cli.solvers.backward.networks.frame import Frame
 
+# Without a closed form, the Hessian's blocks take at most this many Hessian-vector products for
+# each coordinate. They are exact up to this many particles: see `probed_diagonal`.
+HESSIAN_PROBES = 64
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -77,6 +81,8 @@ class Network(nn.Module):
     has_value = True
     # If true, the Hessian's diagonal blocks are cheap enough to use in a control variate.
     cheap_hessian = False
+    # If false, only `own_curvature` is cheap, and a control variate must not need the exact blocks.
+    exact_curvature = True
     # If true, the gradient stays bounded outside the range of the training clouds.
     tame = False
 
@@ -92,6 +98,11 @@ class Network(nn.Module):
         return 1
 
     @property
+    def slowness(self) -> int:
+        """The factor by which the check's budgets of particles shrink for a very slow network."""
+        return 1
+
+    @property
     def has_curvature(self) -> bool:
         """False for a ReLU network, whose second derivative is zero almost everywhere."""
         return not any("relu" in getattr(part, "activation", "") for part in self.modules())
@@ -100,6 +111,11 @@ class Network(nn.Module):
     def unknowns(self) -> int:
         """The number of weights that a fit solves for."""
         return sum(weight.numel() for weight in self.parameters())
+
+    @property
+    def parameter_count(self) -> int:
+        """The number of weights on which the output depends."""
+        return self.unknowns
 
     def raised(self, amount: Tensor) -> Self:
         """Return a copy whose value is higher by `amount`. It shares this network's weights."""
@@ -122,7 +138,7 @@ class Network(nn.Module):
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """Return the diagonal blocks dz_i/dx_i of the Hessian, as [batch, N, d, d]."""
         x = tracked(x)
-        return probed_diagonal(self.gradient(x), x, probes=x.shape[1])
+        return probed_diagonal(self.gradient(x), x, HESSIAN_PROBES)
 
     def variation(self, x: Tensor) -> Variation | None:
         """Return the first variation at the laws of the clouds x, or None if it is not cheap."""

@@ -54,7 +54,7 @@ def build_pair(
             activation,
             rng.child(role),
             field=field,
-            tabulated=fast,
+            tabulated=settings.tabulates(len(frame.centre)),
             regression=fast,
         )
 

@@ -61,6 +61,10 @@ class Timeline(SolvedModel):
     def __init__(self, problem: Problem, times: Sequence[float], steps: Sequence[Trained]) -> None:
         self.problem, self.times, self.steps = problem, times, steps
 
+    @property
+    def parameter_count(self) -> int:
+        return self.steps[0].U.parameter_count
+
     def index(self, t: float) -> int:
         """Return the k with times[k] <= t < times[k + 1], or else the first or the last step."""
         return max(bisect.bisect(self.times, t + 1e-12, hi=len(self.steps)) - 1, 0)

@@ -26,7 +26,7 @@ class Approximant(nn.Module):
 
     A function with one output for each particle is fitted by a DeepDerSet under
     `derivative=direct`, and otherwise by an AD-DeepSet, for which `differentiated` is true. With
-    `net=feedforward`, dense networks take the place of both.
+    `net=feedforward`, or a network of the user's own, that takes the place of both.
     """
 
     def __init__(self, problem: FitFunction, settings: Settings, rng: Rng) -> None:

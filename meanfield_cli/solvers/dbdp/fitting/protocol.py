@@ -19,6 +19,7 @@ from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.dbdp.adam import adam_rounds
 from meanfield_cli.solvers.dbdp.fitting.approximant import Approximant
 from meanfield_cli.solvers.dbdp.fitting.last_layers import with_solved_last_layers
+from meanfield_cli.solvers.dbdp.networks.module_checks import check_loss, check_module
 
 # Under train=fast the learning rate after n rounds is divided by 1 + (n / this)^2.
 FAST_DECAY_ROUNDS = 5
@@ -55,7 +56,8 @@ def fit(
     """Fit a network to one of the paper's test functions by least squares.
 
     `train=paper` runs Adam with a learning rate that falls linearly. `train=fast` also tabulates
-    phi, standardises the features, lowers the rate sooner, and solves for the last layers.
+    phi, standardises the features, lowers the rate sooner, and solves for the last layers. For a
+    network of the user's own, it only standardises the output and lowers the rate sooner.
 
     Args:
         problem: The function, with the budget of the training and the error at which it stops.
@@ -68,6 +70,7 @@ def fit(
     settings = replace(settings or Settings(), **options)
     fast = settings.train.kind.regression
     rng = Rng(settings.seed, *placement(settings.device, settings.dtype, fast))
+    check_fit(problem, settings)
     model = Approximant(problem, settings, rng.child("network"))
     if fast:
         model.standardise(rng.child("scales"))
@@ -76,7 +79,9 @@ def fit(
     def loss(rng: Rng) -> Tensor:
         t, x, target = model.draw(rng, problem.batch, tails=fast)
         output = model(t, x, particles)
-        return (output - target[:, : output.shape[1]]).square().mean() / unit
+        residuals = output - target[:, : output.shape[1]]
+        own = settings.own_loss
+        return own(residuals.flatten()).sum() if own else residuals.square().mean() / unit
 
     def rate(iteration: int) -> float:
         rounds = iteration / problem.iterations
@@ -94,13 +99,22 @@ def fit(
         # 4, 8, ... and after the last.
         due = (number + 1).bit_count() == 1 or number + 1 == problem.rounds
         result = model
-        if fast and due and not model.differentiated:
+        if fast and due and not model.differentiated and not settings.net.kind.own:
             result = with_solved_last_layers(model, rng.child("adam", number), particles)
         error = _error(result, rng.child("error", number), particles)
         listener(Step("fit", number, error))
         if error < problem.threshold:
             break
     return Fit(result, error, number + 1, time.perf_counter() - started)
+
+
+def check_fit(problem: FitFunction, settings: Settings) -> None:
+    """Raise `InputError` if the user's own network, pooling or loss cannot be trained."""
+    if settings.own_loss:
+        check_loss(settings.own_loss)
+    if settings.net.kind.own:
+        field = problem.is_gradient and settings.derivative == "direct"
+        check_module(settings, problem.N, 1, field=field, timed=problem.timed)
 
 
 def _error(model: Approximant, rng: Rng, particles: int | None) -> float:

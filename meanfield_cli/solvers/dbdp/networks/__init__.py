@@ -6,7 +6,10 @@ networks see the particles in standardised coordinates u, which a `Frame` define
 `deepset.py`.
 
     deepset.py      DeepSet, PointNet, DeepDerSet, and AD-DeepSet as the gradient of a DeepSet
-    feedforward.py  the dense networks with which the paper compares them
+    feedforward.py  the dense network with which the paper compares them
+    module.py       any plain module as a network, such as that one or the user's own
+    module_checks.py  the tests of a user's module before training
+    own_pooling.py  a DeepSet with the user's own pooling
     encoder.py      the base class of the map from a cloud to its features, pool(phi(u_i))
     poolings.py     its subclasses: the mean, the sum, the maximum and the soft maximum
     perceptron.py   the activations, and the layers of phi and psi

@@ -1,61 +1,41 @@
-"""This module defines the feedforward networks with which the paper compares its symmetric ones.
+"""This module defines the feedforward network with which the paper compares its symmetric ones.
 
-They take a cloud as one vector of N d numbers, so they ignore its symmetry and need a fixed N.
+It takes a cloud as one vector of N d numbers, so it ignores the symmetry and needs a fixed N. Like
+a user's own network, it is a plain module that `module.py` wraps.
 """
-
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.rng import Rng
 from meanfield_cli.solvers.backward.networks.base import Network, Recipe
-from meanfield_cli.solvers.backward.networks.frame import Frame
+from meanfield_cli.solvers.dbdp.networks.module import wrapped
 from meanfield_cli.solvers.dbdp.networks.perceptron import Perceptron
 
 
-class Feedforward(Network):
-    """This is a dense network of the value. If it is `timed`, time is one more input."""
+class Feedforward(Perceptron):
+    """This dense network has one output for the value, or N d outputs for the gradient."""
 
-    def __init__(
-        self,
-        frame: Frame,
-        N: int,
-        widths: Sequence[int],
-        activation: str,
-        rng: Rng,
-        timed: bool = False,
-    ) -> None:
-        super().__init__(frame)
-        size = N * len(frame.centre)
-        self.layers = Perceptron(
-            size + timed, widths, 1 if self.has_value else size, activation, rng
-        )
+    def __init__(self, recipe: Recipe) -> None:
+        size, net = recipe.N * len(recipe.frame.centre), recipe.net
+        outputs = size if recipe.field else 1
+        super().__init__(size + recipe.timed, net.hidden, outputs, recipe.activation, recipe.rng)
+        self.timed = recipe.timed
 
-    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
-        """Return the value [batch] at the clouds x [batch, N, d], and any times t [batch]."""
-        u = self.frame(x).flatten(1)
-        inputs = u if t is None else torch.cat([u, t[:, None]], 1)
-        return self.level + self.scale * self.layers(inputs)[:, 0]
+    def forward(self, u: Tensor) -> Tensor:
+        """Map the clouds u [batch, N, d] to [batch, outputs].
 
+        If the network is `timed`, the last coordinate of every particle is the time, which becomes
+        a single input.
+        """
+        if self.timed:
+            return super().forward(torch.cat([u[..., :-1].flatten(1), u[:, 0, -1:]], 1))
+        return super().forward(u.flatten(1))
 
-class FeedforwardField(Feedforward):
-    """This is a dense network of the gradient, with one output for each of its N d entries."""
-
-    has_value = False
-
-    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
-        """Return the gradient at the clouds x, both [batch, N, d]. It ignores t."""
-        lions = self.scale * self.layers(self.frame(x).flatten(1)).view_as(x)
-        return lions * self.frame.slope(x) / x.shape[1]
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self(x)
+    def field(self, u: Tensor) -> Tensor:
+        """Return the N d outputs in the shape of the clouds u [batch, N, d]."""
+        return self(u).view_as(u)
 
 
 def build_feedforward(recipe: Recipe) -> Network:
     """Build a dense network of the gradient if the recipe asks for a `field`, or of the value."""
-    kind = FeedforwardField if recipe.field else Feedforward
-    return kind(
-        recipe.frame, recipe.N, recipe.net.hidden, recipe.activation, recipe.rng, recipe.timed
-    )
+    return wrapped(recipe, Feedforward(recipe))

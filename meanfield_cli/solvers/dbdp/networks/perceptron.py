@@ -16,12 +16,21 @@ from meanfield_cli.core.rng import Rng
 KINK_WIDTH = 0.25
 
 
-class _Step(torch.autograd.Function):
+class _Elementwise(torch.autograd.Function):
+    """This function keeps its one input for its derivative, in a way that `torch.func` allows."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+
+class _Step(_Elementwise):
     """This is ReLU's derivative, the step function, with a smooth bump as its own derivative."""
 
     @staticmethod
-    def forward(ctx: Any, u: Tensor) -> Tensor:
-        ctx.save_for_backward(u)
+    def forward(u: Tensor) -> Tensor:
         return (u > 0).to(u.dtype)
 
     @staticmethod
@@ -30,7 +39,7 @@ class _Step(torch.autograd.Function):
         return grad * ramp * (1 - ramp) / KINK_WIDTH
 
 
-class _KinkAwareRelu(torch.autograd.Function):
+class _KinkAwareRelu(_Elementwise):
     """This is ReLU with exact values and slopes, and a smoothed second derivative.
 
     Autograd gives plain ReLU a second derivative of zero. A fit to gradient labels could then not
@@ -38,8 +47,7 @@ class _KinkAwareRelu(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, u: Tensor) -> Tensor:
-        ctx.save_for_backward(u)
+    def forward(u: Tensor) -> Tensor:
         return u.relu()
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""This module fits a time step's networks to labels, by Gauss-Newton if possible or else by L-BFGS.
+"""This module fits a time step's networks to labels, by the optimizer that suits them.
 
 A fit is cold if it starts from new networks, and warm if it starts from trained ones, usually those
 of the next step in time.
@@ -26,8 +26,10 @@ from meanfield_cli.solvers.dbdp.regression.gauss_newton import (
     DeepDerSetLeastSquares,
     DeepSetLeastSquares,
 )
+from meanfield_cli.solvers.dbdp.regression.generic import GenericFit
 from meanfield_cli.solvers.dbdp.regression.lbfgs import fit_lbfgs
 from meanfield_cli.solvers.dbdp.regression.marquardt import levenberg_marquardt
+from meanfield_cli.solvers.dbdp.regression.misfit import Misfit
 from meanfield_cli.solvers.dbdp.regression.shallow import ShallowLeastSquares
 
 # Each pair is Levenberg-Marquardt's first damping, and the relative gain below which it stops. A
@@ -62,6 +64,9 @@ class LayerFit:
         self.gauss_newton = uses_gauss_newton(settings, d)
         self.precision = 1.0 if settings.explore.name == "forward" else EXPLORING_PRECISION
         self.stalls = LOOSE_STALLS if settings.is_loose else THOROUGH_STALLS
+        # U and Z are twins if they are the same function of their weights.
+        same_activation = settings.gradient_activation == settings.activation
+        self.has_twins = settings.derivative != "direct" and same_activation
         self.bases: dict[str, HiddenBasis] = {}
 
     def prepare(self, network: Network, particles: Tensor) -> None:
@@ -99,6 +104,7 @@ class LayerRegression:
         thorough: bool,
     ) -> None:
         self.thorough = thorough
+        self.generic: GenericFit | None = None
         self.fit, self.now, self.x, self.rng = fit, now, x, rng
         self.smoothing = smoothing._replace(decay=fit.precision * smoothing.decay)
         self.cold = {now.U, now.field} if cold else set()
@@ -125,10 +131,30 @@ class LayerRegression:
         network.double()
         if self.fit.gauss_newton and isinstance(network, SymmetricNetwork):
             loss = self._gauss_newton(network, x, labels, iterations, cold)
+        elif train.optimizer == "generic":
+            loss = self._generic(network, x, labels, iterations, cold)
         else:
-            loss = fit_lbfgs(network, x, labels, LBFGS_STEPS_PER_ITERATION * iterations, cold)
+            misfit = Misfit(network, x, labels, cold)
+            loss = fit_lbfgs(misfit, LBFGS_STEPS_PER_ITERATION * iterations)
         network.to(self.x.dtype)
         return loss
+
+    def _generic(
+        self, network: Network, x: Tensor, labels: Labels, iterations: int, cold: bool
+    ) -> float:
+        """Fit all the weights by the generic Gauss-Newton method, and return the loss.
+
+        Z is fitted first, to labels that differ from those of U only by order dt. If U has the same
+        architecture, it starts from the weights of Z, and needs no Jacobian of its own.
+        """
+        if self.generic is not None and self.fit.has_twins:
+            if network is not self.now.field:
+                network.load_state_dict(self.now.field.state_dict())
+            cold, iterations = False, self.fit.train.iterations
+        else:
+            self.generic = GenericFit(self.rng.child("U" if network is self.now.U else "Z"))
+        negligible = self.fit.precision * NEGLIGIBLE_LOSS
+        return self.generic.fit(Misfit(network, x, labels, cold), iterations, negligible)
 
     def _gauss_newton(
         self, network: SymmetricNetwork, x: Tensor, labels: Labels, iterations: int, cold: bool

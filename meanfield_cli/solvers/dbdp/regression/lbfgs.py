@@ -1,14 +1,14 @@
 """This module fits all the weights of a network to value and gradient labels by L-BFGS.
 
-It serves the networks that Gauss-Newton cannot fit: PointNets, feedforward networks and large
-DeepSets.
+It serves the networks that Gauss-Newton cannot fit: large ones, and those that `torch.func` cannot
+run. It is far less accurate.
 """
 
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.chunks import clouds_per_chunk
-from meanfield_cli.solvers.backward.networks.base import Labels, Network
+from meanfield_cli.solvers.backward.networks.base import Network
+from meanfield_cli.solvers.dbdp.regression.misfit import Misfit
 
 # The particles that attain a PointNet's maxima change as it learns, so they are found again after
 # this many iterations.
@@ -18,60 +18,30 @@ LBFGS_ROUND = 30
 SAMPLED_PARTICLES = 16
 
 
-def fit_lbfgs(network: Network, x: Tensor, labels: Labels, iterations: int, cold: bool) -> float:
-    """Fit the network in place to the labels at the clouds x [batch, N, d], and return the loss.
-
-    The loss is the mean over the clouds of
-
-        (U - value)^2 + weight mean_i |N Z_i - N gradient_i|^2,
-
-    divided by the same measure of the labels' own variation. Gradients are taken in the frame's
-    coordinates, and `weight` is the variance of the clouds' means there, which gives both terms the
-    same units. A network of the gradient alone has only the second term. A `cold` (new) network
-    first takes its level and scale from the labels.
-    """
-    N = x.shape[1]
-    lions = N * labels.gradient / network.frame.slope(x)
-    weight = network.frame(x).mean(1).var(0).mean().clamp_min(0.01 / N)
-    energy = lions.square().sum(-1).mean()
-    variance = (labels.value.var() + weight * energy).clamp_min(1e-100)
-    if cold or network.scale < 1e-3 * variance.sqrt():
-        network.level = labels.value.mean()
-        network.scale = (variance if network.has_value else energy.clamp_min(1e-100)).sqrt()
-
-    def misfit(x: Tensor, value: Tensor, lions: Tensor) -> Tensor:
-        """Return the squared errors summed over some clouds, which may lack some particles."""
-        kept = x.shape[1]
-        z = network.gradient(x) / network.frame.slope(x)
-        if not network.has_value:
-            return weight * (kept * z - lions).square().sum() / kept
-        return weight * (N * z - lions).square().sum() / N + (network(x) - value).square().sum()
+@torch.enable_grad()
+def fit_lbfgs(misfit: Misfit, iterations: int) -> float:
+    """Minimise the loss by that many iterations on its network, in place, and return the loss."""
+    network, whole = misfit.network, misfit.data
 
     def closure() -> Tensor:
-        """Return the loss, and accumulate its gradient chunk by chunk to bound the memory."""
         optimizer.zero_grad()
-        total = x.new_zeros(())
-        size = 4 * clouds_per_chunk(batch[0].shape[1], x.device, network.cost)
-        for piece in zip(*(tensor.split(size) for tensor in batch), strict=True):
-            loss = misfit(*piece) / (variance * len(x))
+        total = whole[1].new_zeros(())
+        for _, residuals in misfit.tracked_residuals():
+            loss = misfit.loss(residuals)
             loss.backward(inputs=parameters)
             total += loss.detach()
         return total
 
-    parameters = list(network.requires_grad_().parameters())
+    parameters: list[Tensor] = list(network.requires_grad_().parameters())
     optimizer = torch.optim.LBFGS(parameters, history_size=10, line_search_fn="strong_wolfe")
-    with torch.enable_grad():
-        batch = _training_particles(network, x, labels.value, lions)
-        for done in range(0, iterations, LBFGS_ROUND):
-            if done:
-                batch = _training_particles(network, x, labels.value, lions)
-            steps = min(LBFGS_ROUND, iterations - done)
-            optimizer.param_groups[0].update(max_iter=steps, max_eval=2 * steps)
-            optimizer.step(closure)
-        loss = float(closure())
+    for done in range(0, iterations, LBFGS_ROUND):
+        misfit.data = _training_particles(network, *whole)
+        steps = min(LBFGS_ROUND, iterations - done)
+        optimizer.param_groups[0].update(max_iter=steps, max_eval=2 * steps)
+        optimizer.step(closure)
+    loss = float(closure())
     network.requires_grad_(False).zero_grad()
-    if network.has_value:
-        network.level = network.level + (labels.value - network(batch[0])).mean()
+    network.level = network.level - misfit.residuals().offset
     return loss
 
 

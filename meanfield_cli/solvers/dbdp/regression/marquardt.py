@@ -1,5 +1,6 @@
 """This module minimises a sum of squares over a few thousand unknowns by Levenberg-Marquardt."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -52,7 +53,7 @@ class _Point(NamedTuple):
 
 
 @torch.no_grad()
-def _assign(parameters: list[Tensor], flat: Tensor) -> None:
+def assign(parameters: Sequence[Tensor], flat: Tensor) -> None:
     """Copy the entries of a flat vector into the parameters."""
     for parameter, part in zip(
         parameters, flat.split([p.numel() for p in parameters]), strict=True
@@ -81,7 +82,7 @@ def levenberg_marquardt(
         before, curvature = best.loss, model.curvature()
         for _ in range(MAX_REJECTIONS):
             best, prediction = _chord_steps(model, curvature.add(model.metric, alpha=damping), best)
-            _assign(parameters, best.position)
+            assign(parameters, best.position)
             old, new, predicted = torch.stack([before, best.loss, prediction]).tolist()
             converged = damping <= LOW_DAMPING and predicted < PREDICTED_SHARE * stall * new
             if new < old:
@@ -106,7 +107,7 @@ def _chord_steps(model: LeastSquares, damped: Tensor, best: _Point) -> tuple[_Po
     for _ in range(1 + CHORD_STEPS):
         half = torch.linalg.solve_triangular(factor, trial.gradient[:, None], upper=False)
         position = trial.position - torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
-        _assign(model.parameters, position)
+        assign(model.parameters, position)
         loss = model.loss()
         falling = falling & (loss < trial.loss)
         # On a GPU, finishing the steps is cheaper than waiting to read `falling`.

@@ -130,7 +130,7 @@ def policy_cost(
         )
         return (costs - first.value(x))[:, None]
 
-    most = affordable_clouds(particles, problem.N, first.cost)
+    most = affordable_clouds(particles // first.U.slowness, problem.N, first.cost)
     batched = in_batches(draw, clouds_per_chunk(problem.N, rng.device, first.cost))
     paths = first_batch(most, 1 / 5, least=8, cheap=FIRST_PARTICLES // (problem.N * first.cost))
     return raw + Estimate.of(sample_until(batched, paths, most, COST_TOLERANCE * size)[:, 0])

@@ -102,6 +102,7 @@ class Sweep:
         semilinear = scheme.follows_the_equation and not grid.problem.fully_nonlinear
         self._untried_variate = semilinear and grid.dynamics.exact
         self.cost = max(step.cost for step in steps)
+        self.slowness = max((U.slowness for step in steps for _, U in step.networks), default=1)
         self.island = 1 if explicit else island_of(grid)
         chunk = self.cost if explicit else chunk_cost(grid.interval(0, steps[0])) // 2
         self._batch = max(clouds_per_chunk(grid.problem.N, rng.device, chunk) // self.island, 1)
@@ -157,7 +158,9 @@ class Sweep:
     def _rows(self, particles: int) -> int:
         """Return the number of rows that a budget of `particles` affords."""
         cost = self.cost if self.explicit else 1
-        return affordable_clouds(particles, self.grid.problem.N, cost) // self.island
+        return (
+            affordable_clouds(particles // self.slowness, self.grid.problem.N, cost) // self.island
+        )
 
     def attainable(self, particles: int) -> float:
         """Return the standard error that a budget of `particles` would leave, without a variate."""

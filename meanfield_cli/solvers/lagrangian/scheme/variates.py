@@ -9,10 +9,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.calculus import derivative, tracked
-from meanfield_cli.model.base import Coefficient, covariance, is_matrix, scaled_noise
+from meanfield_cli.model.base import Coefficient, scaled_noise
 from meanfield_cli.numerics.cubature import CubatureRule
 from meanfield_cli.solvers.backward.interval import MAX_COMMON_FACTORS
+from meanfield_cli.solvers.backward.networks.hessian_form import HessianForm
 from meanfield_cli.solvers.backward.networks.snapshot import Snapshot, weighted_sum
 
 # Without common noise, the Hessian's terms between particles are included for clouds smaller than
@@ -45,33 +45,18 @@ def quadratic_noise(
     if not terms:
         return x.new_zeros(len(x))
     owns, commons = (part.split(len(x))[:pairs] for part in (rule.whole.own, rule.whole.common))
-    owns, own_covariance = [scaled_noise(sigma, own) for own in owns], covariance(sigma, x)
     factors = commons[0].shape[-1]
     with_cross_terms = (
         x.shape[1] < FEW_PARTICLES[thorough]
         if common is None
         else factors <= max(MAX_COMMON_FACTORS, x.shape[2])
     )
-    if not with_cross_terms:
-        blocks = weighted_sum([(weight, U.own_curvature(x)) for weight, U in terms])
-        mean = (blocks * own_covariance).sum((1, 2, 3))
-        drawn = [(blocks * own[..., None] * own[..., None, :]).sum((1, 2, 3)) for own in owns]
-    else:
-        point = tracked(x)
-        gradient = derivative(weighted_sum([(weight, U(point)) for weight, U in terms]), point)
-
-        def quadratic(vector: Tensor) -> Tensor:
-            """Return vector' D2U vector for each cloud."""
-            vector = vector.detach()
-            return (vector * derivative(gradient * vector, point, graph=False)).sum((1, 2))
-
-        blocks = weighted_sum([(weight, U.hessian_diagonal(x)) for weight, U in terms])
-        mean = (blocks * own_covariance).sum((1, 2, 3))
-        if common is not None:
-            count = factors if is_matrix(common) else x.shape[2]
-            for unit in torch.eye(count, device=x.device, dtype=x.dtype):
-                mean = mean + quadratic(scaled_noise(common, unit).expand_as(x))
-            owns = [own + scaled_noise(common, w) for own, w in zip(owns, commons, strict=True)]
-        drawn = [quadratic(own) for own in owns]
+    common = common if with_cross_terms else None
+    form = HessianForm(terms, x, with_cross_terms)
+    drawn = [
+        form.at(scaled_noise(sigma, own), None if common is None else scaled_noise(common, shared))
+        for own, shared in zip(owns, commons, strict=True)
+    ]
+    mean = form.mean(sigma, common, factors)
     total = weighted_sum(list(zip(rule.weights, drawn, strict=False)))
     return (total - rule.dt / 2 * mean).detach()
