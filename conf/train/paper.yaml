@@ -6,3 +6,4 @@ iterations: 6000
 first_rate: 1.0e-4
 rate: 5.0e-5
 final_rate: 5.0e-6
+loss: null

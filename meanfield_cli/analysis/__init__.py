@@ -8,4 +8,5 @@ Start with `evaluation`. Most of the methods of `Solution` are thin wrappers aro
     sensitivities  derivatives of the value in the problem's fields
     targets        single statistics of a solution, selected by name
     calibration    the search for fields at which such statistics meet their targets
+    truth          the errors of a solution's networks against an exact or a finer solution
 """

@@ -4,6 +4,7 @@ A run is one solve, stored in a folder of its own with everything that is needed
 it. Start reading at `run_folder.py`.
 
     run_folder.py   the files of a run, and the lock on its folder
+    own_code.py     the import of a user's network, pooling or loss
     blueprint.py    the translation between a config and a problem with its settings
     results.py      the content of result.json
     checkpoints.py  the storage of tensors, and of the finished steps of a solve

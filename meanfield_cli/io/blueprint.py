@@ -8,10 +8,17 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, cast
 
-from meanfield_cli.core.values import Default, flag, require, set_by_user, unknown
+from meanfield_cli.core.values import Default, flag, name_of, require, set_by_user, unknown
 from meanfield_cli.errors import InputError, MfsolveError
 from meanfield_cli.io.files import FORMAT_VERSION
 from meanfield_cli.io.migrations import LAST_FORMAT_WITH_FREE_NAMES, LATER_KEYS, with_free_names
+from meanfield_cli.io.own_code import (
+    configured,
+    has_own_network,
+    imported_callable,
+    is_dotted,
+    parts_of,
+)
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.model.base import Problem
@@ -54,31 +61,62 @@ def _require_keys(section: str, given: Any, known: Sequence[str]) -> None:
             raise unknown("key", f"{section}.{key}", [f"{section}.{name}" for name in known])
 
 
-def _section(kind: type[Any], section: str, config: Config) -> Any:
-    """Build the dataclass `kind` from that section of the config.
+def _section(kind: type[Any], section: str, config: Config, **replaced: Any) -> Any:
+    """Build the dataclass `kind` from that section of the config, with some keys `replaced`.
 
     A null for one of the FREE_KEYS selects the default, which the solver may change.
     """
-    _require_keys(section, config[section], [field.name for field in fields(kind)])
+    _require_keys(section, config[section], [f.name for f in fields(kind) if f.name != "module"])
     free = FREE_KEYS.get(section, {})
-    return kind(**{k: v for k, v in config[section].items() if v is not None or k not in free})
+    given = {k: v for k, v in config[section].items() if v is not None or k not in free}
+    return kind(**given | replaced)
 
 
-def build_settings(config: Config) -> Settings:
-    """Return the Settings that a config describes, or raise InputError for a bad key or value."""
+def _net(config: Config, origin: Origin) -> Net:
+    """Build the settings of the network, with any class or pooling imported from `origin`."""
+    if has_own_network(config):
+        return Net(module=configured(config["net"], origin))
+    section = config["net"]
+    require(
+        not isinstance(section, dict) or "name" in section,
+        "a network's YAML needs `_target_: module.Class`, or the `name` of a built-in network",
+    )
+    pooling = section.get("pooling") if isinstance(section, dict) else None
+    if not is_dotted(pooling):
+        return cast(Net, _section(Net, "net", config))
+    own = imported_callable("net.pooling", pooling, origin)
+    return cast(Net, _section(Net, "net", config, pooling=own))
+
+
+def _training(config: Config, origin: Origin) -> Any:
+    """Build the settings of the training, with any loss imported from `origin`."""
+    kind = training_class(config["train"].get("name", FastTraining.name))
+    if (loss := config["train"].get("loss")) is None:
+        return _section(kind, "train", config)
+    require(
+        kind is not FastTraining,
+        "train=fast always fits least squares: train.loss needs train=paper",
+    )
+    return _section(kind, "train", config, loss=imported_callable("train.loss", loss, origin))
+
+
+def build_settings(config: Config, origin: Origin) -> Settings:
+    """Return the Settings that a config describes, or raise InputError for a bad key or value.
+
+    A network, a pooling or a loss of the user's own is imported from `origin`.
+    """
     _require_keys("derivative", config["derivative"], ["name"])
     _require_keys("activation", config["activation"], ["name", "z"])
     flag("plots", config["plots"])
-    training = training_class(config["train"].get("name", FastTraining.name))
     return Settings(
         **{key: config[key] for key in SETTINGS_KEYS},
         N_T=Settings.N_T if config["N_T"] is None else config["N_T"],
         derivative=config["derivative"]["name"],
         activation=config["activation"]["name"],
         z_activation=config["activation"].get("z"),
-        net=_section(Net, "net", config),
+        net=_net(config, origin),
         scheme=_section(Scheme, "scheme", config),
-        train=_section(training, "train", config),
+        train=_training(config, origin),
         explore=_section(Explore, "explore", config),
         check=_section(Check, "check", config),
     )
@@ -88,13 +126,20 @@ def config_of(settings: Settings, N: int, problem: Config) -> Config:
     """Return a config with these settings, N particles and the given `problem` section.
 
     This is the inverse of `build_settings`. A count that the user left to the solver is written as
-    null.
+    null. The user's own code is written only by its name, which `saving.py` makes importable.
     """
 
     def section(name: str) -> Config:
         values = vars(getattr(settings, name))
         free = {key for key in FREE_KEYS.get(name, {}) if isinstance(values.get(key), Default)}
-        return {key: None if key in free else value for key, value in values.items()}
+        if values.get("module"):
+            kind, keys = parts_of(values["module"])
+            return {"_target_": name_of(kind), **keys}
+        return {
+            key: None if key in free else name_of(value) if callable(value) else value
+            for key, value in values.items()
+            if value is not None or key not in ("module", "loss")
+        }
 
     config = LATER_KEYS | {
         "N": N,

@@ -62,6 +62,7 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
     report, settings, references = solution.report, solution.settings, _references(solution)
     if report.limit and all(known.kind != "limit" for known in references):
         references.append(Reference(report.limit.mean, "limit", source="scheme=grid"))
+    chosen_keys = () if settings.net.module else CHOSEN_NET_KEYS
     best = asdict(references[0]) if references else {}
     listed = [asdict(known) | _distances(solution, known) for known in references]
     return {
@@ -72,11 +73,12 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
         "rel_error": listed[0]["rel_error"] if listed else None,
         "gradient_rel_error": _relative(report.gradient, best.get("gradient")),
         "references": listed,
-        "pooling": settings.net.pooling_name,
+        "parameters": solution.model.parameter_count,
+        "pooling": None if settings.net.module else settings.net.pooling_name,
         "goal": settings.goal,
         "scheme": settings.scheme.name,
         "N_T": settings.N_T,
-        "net": {key: getattr(settings.net, key) for key in CHOSEN_NET_KEYS},
+        "net": {key: getattr(settings.net, key) for key in chosen_keys},
         "optimizer": solver_of(settings).optimizer(solution.problem, settings),
     }
 
@@ -91,6 +93,7 @@ def fit_result(fitted: Fit) -> dict[str, Any]:
         **dict.fromkeys(("value", "gradient", "reference", "reference_kind", "rel_error")),
         "error": fitted.error,
         "rounds": fitted.rounds,
+        "parameters": fitted.approximant.network.parameter_count,
         "reached_threshold": fitted.error < fitted.approximant.problem.threshold,
         "seconds": fitted.seconds,
         "device": str(fitted.approximant.network.level.device),

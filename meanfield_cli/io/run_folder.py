@@ -8,7 +8,7 @@ initial.safetensors   the samples of the initial law, if the user gave some
 losses.csv            the loss of each step of the training
 checkpoints/          the finished steps, from which an interrupted run resumes
 plots/                the pictures of the solution
-model/                a copy of the source and the data of a user's model
+model/                a copy of the source and the data of a user's model and network
 start/                a copy of the run whose solution this one starts from
 """
 
@@ -39,6 +39,7 @@ from meanfield_cli.io.files import (
     writing,
 )
 from meanfield_cli.io.migrations import LATER_KEYS
+from meanfield_cli.io.own_code import parts_of
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
@@ -221,8 +222,9 @@ class RunFolder:
     def build(self) -> tuple[Problem | FitFunction, Settings]:
         """Build the run's problem and the requested settings. This runs the model's code."""
         config, version = self.config(), self.record()["format_version"]
-        problem = build_problem(config, self.origin(), self.samples(), version)
-        return problem, build_settings(config)
+        origin = self.origin()
+        problem = build_problem(config, origin, self.samples(), version)
+        return problem, build_settings(config, origin)
 
     def samples(self) -> Any:
         """Return the stored points of the initial law as an array, or None if the run uses none."""
@@ -239,24 +241,25 @@ class RunFolder:
         kept = self.record().get("model")
         return None if kept is None else read_copy(self.model, kept)
 
-    def keep_data(self, problem: Problem | FitFunction) -> None:
-        """Add to the run's copy of its model the data files that the problem has read since.
+    def keep_data(self, problem: Problem | FitFunction, settings: Settings) -> None:
+        """Add to the run's copy the data files that the problem or the network has read since.
 
         A model may first open a file during the solve, after the copy was made.
         """
-        project, sources = Project.of(type(problem)), self.sources()
-        if project is None or sources is None:
-            return
-        # A model that is imported from the copy opens the same files by other paths.
-        known = {Path(name).name: stamp for name, stamp in sources.stamps.items()}
-        reads = [
-            read
-            for read in project.reads.files.values()
-            if not matches(read.path, known.get(read.path.name, ""))
-        ]
-        if reads:
-            sources.add_data(reads, project.folders)
-            self.update_record(model=write_copy(self.model, sources))
+        own = [type(problem), *(parts_of(code)[0] for code in settings.own_code.values())]
+        for project in dict.fromkeys(map(Project.of, own)):
+            if project is None or (sources := self.sources()) is None:
+                continue
+            # A model that is imported from the copy opens the same files by other paths.
+            known = {Path(name).name: stamp for name, stamp in sources.stamps.items()}
+            reads = [
+                read
+                for read in project.reads.files.values()
+                if not matches(read.path, known.get(read.path.name, ""))
+            ]
+            if reads:
+                sources.add_data(reads, project.folders)
+                self.update_record(model=write_copy(self.model, sources))
 
     def origin(self) -> Origin:
         """Return where to import the problem's class from.

@@ -7,21 +7,24 @@ its source must be recovered from the live object, and then checked by building 
 import dataclasses
 import inspect
 import os
+import re
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from meanfield_cli.core.values import is_plain, require
+from meanfield_cli.core.values import is_plain, name_of, require
 from meanfield_cli.errors import InputError, MfsolveError, StorageError
 from meanfield_cli.io.blueprint import Config, as_yaml, build_problem, config_of
 from meanfield_cli.io.checkpoints import write_tensors
 from meanfield_cli.io.files import writing
 from meanfield_cli.io.loading import read_outcome
+from meanfield_cli.io.own_code import parts_of
 from meanfield_cli.io.results import solution_result
 from meanfield_cli.io.run_folder import RunFolder, is_taken
 from meanfield_cli.io.sources.local import Sources, imported, sources_of
@@ -29,13 +32,15 @@ from meanfield_cli.io.sources.origin import Origin
 from meanfield_cli.io.sources.project import Project
 from meanfield_cli.io.sources.reads import FileRead
 from meanfield_cli.io.sources.stamps import MODIFIED, matches
-from meanfield_cli.io.sources.transcript import Transcript
+from meanfield_cli.io.sources.transcript import Transcript, is_definition
 from meanfield_cli.model.base import Problem
-from meanfield_cli.model.declaration import is_ours
+from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.outcome import Outcome
 
 # The module that is generated for a problem whose class or parameters cannot simply be imported.
 MODULE = "saved_model"
+# The same for a network, a pooling or a loss. The last word of its config key follows this.
+CODE_MODULE = "saved_"
 
 
 def save(outcome: Outcome, path: Path, reads: Sequence[FileRead] = ()) -> None:
@@ -62,19 +67,23 @@ def save(outcome: Outcome, path: Path, reads: Sequence[FileRead] = ()) -> None:
         folder = RunFolder(Path(scratch.name, "run").absolute())
         try:
             section, sources, samples = _describe_problem(problem)
+            settings = outcome.asked or outcome.settings
+            config = config_of(settings, problem.N, section)
+            sources = sources.joined(_describe_own_code(settings, config))
             for read in reads:
                 require(matches(read.path, read.digest), f"{read.name} has changed since the solve")
             sources.add_data(reads, [os.getcwd()])
-            config = config_of(outcome.asked or outcome.settings, problem.N, section)
             record = {"name": name, "varied": {}, "choices": {}, "search": [], "tags": {}}
             folder.create(config, record, samples, sources)
             copy = _rebuilt_problem(folder)
             _require_same(outcome, copy)
-            folder.keep_data(copy)
+            folder.keep_data(copy, settings)
+            write_tensors(folder.networks, outcome.model.state())
+            folder.write_result(solution_result(outcome))
+            if settings.net.kind.own:
+                _require_same_network(outcome, folder)
         except InputError as error:
             raise InputError(f"cannot keep {name}: {error}") from error
-        write_tensors(folder.networks, outcome.model.state())
-        folder.write_result(solution_result(outcome))
         with writing(path):
             _move_into_place(folder.path, path)
 
@@ -157,29 +166,82 @@ def _describe_problem(problem: Problem) -> tuple[Config, Sources, Any]:
         values["initial"] = "initial.safetensors"
     others = {key: value for key, value in values.items() if not is_plain(value)}
     section = {key: value for key, value in values.items() if key not in others}
-    project, transcript = Project.of(kind), Transcript()
-    prefix = f"{project.name}." if project else ""
+    transcript = Transcript()
     base = transcript.expression(kind, kind.__name__)
-    if not others and kind.__name__ not in transcript.bound:
-        module, text = kind.__module__.removeprefix(prefix), ""
-        target = f"{module}.{kind.__name__}"
-    else:
-        # A parameter that YAML cannot hold becomes an attribute of a subclass.
-        body = [f"    {key} = {transcript.expression(value, key)}" for key, value in others.items()]
-        if body:
-            transcript.statements.append("\n".join([f"class {kind.__name__}({base}):", *body]))
-        module, text = "", transcript.text.replace(f"import {prefix}", "import ")
-        target = f"{MODULE}.{kind.__name__}"
-    sources = Sources() if is_ours(kind) and not text else sources_of([module, *imported(text)], [])
+    # A parameter that YAML cannot hold becomes an attribute of a subclass.
+    body = [f"    {key} = {transcript.expression(value, key)}" for key, value in others.items()]
+    if body:
+        transcript.statements.append("\n".join([f"class {kind.__name__}({base}):", *body]))
+    is_generated = bool(body) or kind.__name__ in transcript.bound
+    target, sources = _importable(kind, kind.__name__, transcript if is_generated else None, MODULE)
+    return {"_target_": target, **section}, sources, samples
+
+
+def _describe_own_code(settings: Settings, config: Config) -> Sources:
+    """Make the config's own network, pooling and loss importable, and return the files they need.
+
+    The plain keywords of a network stay keys of the config. Any other keywords, and any definition
+    from a script or a notebook, go into a generated module.
+    """
+    found = Sources()
+    for key, code in settings.own_code.items():
+        (section, inner), (function, keys) = key.split("."), parts_of(code)
+        if inner != "_target_" or not all(map(is_plain, keys.values())):
+            function, keys = code, {}
+        name, transcript = re.sub(r"\W", "_", name_of(function)), Transcript()
+        if isinstance(function, partial):
+            name = f"{name}_with_keys"
+        transcript.bind(name, function)
+        is_generated = is_definition(function) or isinstance(function, partial)
+        module = CODE_MODULE + ("net" if inner == "_target_" else inner)
+        target, sources = _importable(
+            parts_of(code)[0], name, transcript if is_generated else None, module
+        )
+        config[section] = ({**keys} if inner == "_target_" else config[section]) | {inner: target}
+        found = found.joined(sources)
+    return found
+
+
+def _importable(
+    code: Any, name: str, transcript: Transcript | None, generated: str
+) -> tuple[str, Sources]:
+    """Return the dotted name under which a run imports a class or a function, and its files.
+
+    With a `transcript` that defines the `name`, it is in a new module called `generated`. Otherwise
+    it stays in its own module.
+    """
+    project = Project.of(code)
+    prefix = f"{project.name}." if project else ""
+    text = transcript.text.replace(f"import {prefix}", "import ") if transcript else ""
+    module = "" if transcript else code.__module__.removeprefix(prefix)
+    target, is_built_in = f"{module or generated}.{name}", module.startswith("meanfield_cli.")
+    sources = Sources() if is_built_in else sources_of([module, *imported(text)], [])
     sources = sources.joined(project.sources()) if project else sources
-    if module and not (project or is_ours(kind)):
+    if module and not (project or is_built_in):
         # Importing it afresh shows which data files it reads.
         with suppress(InputError):
             again = Project.of(Origin(tuple(sources.roots)).load(target))
             sources = sources.joined(again.sources()) if again else sources
     if text:
-        sources.files[f"{MODULE}.py"] = text.encode()
-    return {"_target_": target, **section}, sources, samples
+        sources.files[f"{generated}.py"] = text.encode()
+    return target, sources
+
+
+def _require_same_network(outcome: Outcome, folder: RunFolder) -> None:
+    """Raise InputError unless the stored source and weights give the solution's own values."""
+    model, t = outcome.model, outcome.problem.t0
+    x = model.stream("saved network").normal(1, outcome.problem.N, outcome.problem.d)
+    x = outcome.problem.sample_initial(model.stream("saved"), 1) * (1 + 0.1 * x) + 0.01 * x.abs()
+    try:
+        stored = read_outcome(folder.path, str(x.device)).model
+        is_same = torch.allclose(stored.gradient(t, x), model.gradient(t, x), 1e-4, equal_nan=True)
+    except StorageError:
+        is_same = False
+    require(
+        is_same,
+        "its network gives other results when it is built again from its source. Its file may have "
+        "been edited since it was imported. Import it again, and solve again",
+    )
 
 
 def _require_same(outcome: Outcome, copy: Any) -> None:

@@ -14,9 +14,9 @@ from scipy.integrate import solve_ivp
 from support import GLANCE, relative
 
 from meanfield_cli import Check, FastTraining, Net, Scheme, SemilinearPDE, SlowOptimizer, solve
+from meanfield_cli.analysis.truth import exact_gradient
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.events import Stage
-from meanfield_cli.io.display.plots import exact_gradient
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.hjb import HJB
 from meanfield_cli.problems.mean_variance import MeanVariance

@@ -22,10 +22,10 @@ from meanfield_cli import (
     SolveError,
     solve,
 )
+from meanfield_cli.analysis.truth import exact_gradient
 from meanfield_cli.core.devices import threads
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.events import Step
-from meanfield_cli.io.display.plots import exact_gradient
 from meanfield_cli.kinds import SCHEMES
 from meanfield_cli.problems.basket import Basket
 from meanfield_cli.problems.cva import CVA

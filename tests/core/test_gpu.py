@@ -35,6 +35,7 @@ SMALL += ["check.particles=60"]
         "problem.c=0.5 problem.rho=0.3 train.pilots=1 plots=true",
         "problem=basket problem.payoff=binary_sum net=pointnet plots=true",
         "problem=default_risk derivative=direct",
+        "net=set_transformer net.width=4 scheme=second_order problem.c=0.5 problem.rho=0.3",
         "problem=hjb net=feedforward scheme=deep_bsde scheme.iterations=2",
         "problem=min_lq scheme=global_policy scheme.iterations=2",
         "problem=obstacle N=30 problem.T=0.1 train.pilots=1 explore=mixture train.clouds=8 "

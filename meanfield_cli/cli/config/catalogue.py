@@ -29,8 +29,8 @@ GROUPS = {
     "experiment": "the sweep behind one of the paper's tables; use it with -m",
     "variant": "a network that the paper's tables compare",
 }
-# This choice of `problem` is an empty file, for a preset that defines the whole problem itself.
-NO_PROBLEM = "_none"
+# This choice of `problem` or `net` is an empty file, for a preset that defines that whole section.
+EMPTY = "_none"
 # A larger YAML file in a user's folder is taken to be data, and is ignored.
 MAX_YAML_BYTES = 1_000_000
 

@@ -19,11 +19,12 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from meanfield_cli.cli.config.catalogue import GROUPS, NO_PROBLEM, PACKAGE, UserConfigs
+from meanfield_cli.cli.config.catalogue import EMPTY, GROUPS, PACKAGE, UserConfigs
 from meanfield_cli.cli.config.hydra_keys import describe_job
 from meanfield_cli.core.values import nearest, one_of, require, unknown
 from meanfield_cli.errors import InputError
 from meanfield_cli.io.blueprint import PLAIN_KEYS, SECTIONS, Config, flattened
+from meanfield_cli.io.own_code import has_own_network
 from meanfield_cli.kinds import NETWORKS, SCHEMES, TRAINERS
 
 
@@ -74,7 +75,7 @@ class Composer:
             if group in chosen and not (
                 chosen[group] is None and group in ("experiment", "variant")
             ):
-                if str(chosen[group]) not in (*self.user.choices(group), NO_PROBLEM):
+                if str(chosen[group]) not in (*self.user.choices(group), EMPTY):
                     raise unknown(group, chosen[group], self.user.choices(group))
                 words.append(f"{group}='{chosen[group]}'")
         key = tuple(words)
@@ -97,7 +98,11 @@ class Composer:
             composed = self.groups(chosen)
             describe_job(composed.hydra, *self.job)
             if id(composed) not in self.overlaid:
-                self.overlaid[id(composed)] = _overlaid(composed)
+                self.overlaid[id(composed)] = raw, overlaid = _overlaid(composed)
+                if has_own_network(raw):
+                    # A problem's file and the overlays hold sizes for the built-in networks.
+                    alone = self.groups(chosen | {"problem": EMPTY})
+                    overlaid["net"] = OmegaConf.to_container(alone.net)
             raw, overlaid = self.overlaid[id(composed)]
             config = OmegaConf.create(overlaid)
             for key, value in chosen.items():
@@ -138,7 +143,7 @@ def _overlaid(composed: DictConfig) -> tuple[Config, Config]:
     raw: Any = OmegaConf.to_container(OmegaConf.masked_copy(composed, keys))
     tuned, config = raw.pop("tuned"), OmegaConf.create(copy.deepcopy(raw))
     _require_overlays(tuned)
-    train, scheme, net = (config[section].name for section in ("train", "scheme", "net"))
+    train, scheme, net = (config[section].get("name") for section in ("train", "scheme", "net"))
     for name in (train, scheme, f"{train}_{net}"):
         config.merge_with(tuned.get(name, {}))
     overlaid: Any = OmegaConf.to_container(config)

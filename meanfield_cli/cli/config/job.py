@@ -32,6 +32,7 @@ from meanfield_cli.io.blueprint import (
 )
 from meanfield_cli.io.files import digest
 from meanfield_cli.io.migrations import LATER_KEYS
+from meanfield_cli.io.own_code import has_own_network, own_targets
 from meanfield_cli.io.run_folder import FINISHED, RunFolder, source_digest
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.io.sources.origin import Origin
@@ -56,6 +57,7 @@ UNHASHED_DEFAULTS = [
     ("check.steps", Check.steps),
     ("check.steps", None),
     ("problem.exercise_dates", None),
+    ("train.loss", None),
 ]
 INFINITY = re.compile(r"(?i)[-+]?\.?inf(inity)?")
 # mfsolve sets these MLflow tags itself, so a user may not.
@@ -88,6 +90,8 @@ class Job:
     # These keys hold the defaults of a user's class. The fingerprint omits them, because it already
     # covers the code of that class.
     defaults: list[str]
+    # The user's model, network, pooling and loss were imported into these private packages.
+    projects: list[Project]
 
     @property
     def samples(self) -> Any:
@@ -97,8 +101,8 @@ class Job:
 
     @property
     def is_users(self) -> bool:
-        """Return whether the problem's class is the user's own rather than built in."""
-        return not is_ours(type(self.problem))
+        """Return whether the job runs code that must be checked, such as a user's own model."""
+        return not is_ours(type(self.problem)) or bool(self.settings.own_code)
 
     @property
     def start(self) -> str | None:
@@ -108,15 +112,23 @@ class Job:
         return None if self.config["start"] == NEIGHBOUR else self.config["start"]
 
     @cached_property
-    def _modules(self) -> Sources:
-        project = Project.of(type(self.problem))
-        return project.sources() if project else Sources()
+    def _modules(self) -> list[Sources]:
+        return [project.sources() for project in self.projects]
 
     @property
     def sources(self) -> Sources:
-        """Return the model's source files, and the data files that its methods have read so far."""
-        project = Project.of(type(self.problem))
-        return project.with_data(self._modules) if project else self._modules
+        """Return the user's source files, and the data files that they have read so far."""
+        found = Sources()
+        for project, modules in zip(self.projects, self._modules, strict=True):
+            more = project.with_data(modules)
+            for place, content in more.files.items():
+                require(
+                    found.files.get(place, content) == content,
+                    f"the model and the network come from two different files called {place}: "
+                    "rename one of them",
+                )
+            found = found.joined(more)
+        return found
 
     @property
     def name(self) -> str:
@@ -180,17 +192,19 @@ def _leave_sizes_to_solver(config: Config, chosen: dict[str, Any], problem: Prob
     if (config["accuracy"] is not None or problem.has_stopping) and "N_T" not in chosen:
         config["N_T"] = None
     for section, defaults in FREE_KEYS.items():
+        if section == "net" and has_own_network(config):
+            continue
         for key, default in defaults.items():
             if f"{section}.{key}" not in chosen and config[section].get(key) == default:
                 config[section][key] = None
 
 
-def _leave_features_to_solver(config: Config, chosen: dict[str, Any]) -> None:
+def _leave_features_to_solver(config: Config, chosen: dict[str, Any], code_origin: Origin) -> None:
     """Set net.features to null if it has its default and the solver can choose it.
 
     In high dimension the solver chooses the number of features even if it adapts no other size.
     """
-    settings = build_settings(config)
+    settings = build_settings(config, code_origin)
     usual = settings.net.features == Net.features and "net.features" not in chosen
     if usual and solver_of(settings).chooses_features(settings):
         config["net"]["features"] = None
@@ -268,33 +282,33 @@ def make_job(
     composer: Composer,
     chosen: dict[str, Any],
     swept: list[str],
-    origin: Origin,
+    origins: tuple[Origin, Origin],
     on_cluster: bool,
     samples: Any = None,
 ) -> Job:
     """Build the job for the values `chosen`, and make every check that needs no solve.
 
     scheme=auto is replaced by the scheme that it selects. `swept` lists the keys that vary in the
-    sweep, and `origin` says where to import a user's model from. The memory check is skipped if the
-    job will run `on_cluster`, since that is another machine. If `samples` are given, they replace
-    the file that `problem.initial` names.
+    sweep, and the two `origins` say where to import a user's model and a user's network from. The
+    memory check is skipped if the job will run `on_cluster`, since that is another machine. If
+    `samples` are given, they replace the file that `problem.initial` names.
     """
     varied = {key: chosen[key] for key in swept}
-    explicit_keys = list(chosen)
+    explicit_keys, (origin, code_origin) = list(chosen), origins
     try:
         config = _resolved(composer, chosen, origin)
         problem = build_problem(config, origin)
         if composer.groups(chosen).hydra.runtime.choices["scheme"] == "auto":
-            chosen = chosen | {"scheme": scheme_for(problem, build_settings(config))}
+            chosen = chosen | {"scheme": scheme_for(problem, build_settings(config, code_origin))}
             config = _resolved(composer, chosen, origin)
             problem = build_problem(config, origin)
-        if solver_of(build_settings(config)).chooses_steps:
+        if solver_of(build_settings(config, code_origin)).chooses_steps:
             config["N_T"] = config["N_T"] if "N_T" in chosen else None
-        elif isinstance(problem, Problem) and build_settings(config).adapts:
+        elif isinstance(problem, Problem) and build_settings(config, code_origin).adapts:
             _leave_sizes_to_solver(config, chosen, problem)
         elif isinstance(problem, Problem) and problem.d >= Net.features:
-            _leave_features_to_solver(config, chosen)
-        settings = build_settings(config)
+            _leave_features_to_solver(config, chosen, code_origin)
+        settings = build_settings(config, code_origin)
         initial = config["problem"].get("initial")
         if initial not in (None, "stationary"):
             if samples is None:
@@ -324,6 +338,7 @@ def make_job(
     unset = {} if is_ours(type(problem)) else plain_defaults(type(problem))
     unset = {name: as_yaml(value) for name, value in unset.items() if name not in config["problem"]}
     config["problem"] |= unset
-    return Job(
-        config, problem, settings, choices, varied, explicit_keys, [f"problem.{n}" for n in unset]
-    )
+    defaults = [f"problem.{name}" for name in unset]
+    found = [Project.of(type(problem)), *map(code_origin.project_of, own_targets(config))]
+    projects = list(dict.fromkeys(filter(None, found)))
+    return Job(config, problem, settings, choices, varied, explicit_keys, defaults, projects)

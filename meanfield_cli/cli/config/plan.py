@@ -14,7 +14,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from meanfield_cli.cli.config.catalogue import GROUPS, NO_PROBLEM, user_configs
+from meanfield_cli.cli.config.catalogue import EMPTY, GROUPS, user_configs
 from meanfield_cli.cli.config.composer import Composer
 from meanfield_cli.cli.config.hydra_keys import FOLDER_KEYS, hydra_words, ignored_key_warnings
 from meanfield_cli.cli.config.job import Job, make_job
@@ -23,6 +23,9 @@ from meanfield_cli.cli.config.preset import Preset
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError
 from meanfield_cli.io.sources.origin import Origin
+
+# These keys can name a class or a function of the user's own.
+OWN_CODE_KEYS = ("net._target_", "net.pooling", "train.loss")
 
 
 @dataclass
@@ -75,9 +78,16 @@ def make_plan(
         count = math.prod(len(o.values) for o in overrides.values())
         require(count <= MAX_JOBS, f"this sweep has {count:,} jobs, over the limit of {MAX_JOBS:,}")
         search = [str(folder.resolve()) for folder in (*config_dirs, Path.cwd())]
-        search += [str(Path(folder, "problem")) for folder in search[:-1]]
-        run = preset.run if base.get("problem") == NO_PROBLEM else None
-        origin = run.origin() if run else Origin(tuple(search))
+        search += [str(Path(each, group)) for group in ("problem", "net") for each in search[:-1]]
+        run = preset.run if base.get("problem") == EMPTY else None
+        # A repeated run keeps its own copy of its network too, unless the command names another.
+        keeps_code = preset.run and any(own in base for own in OWN_CODE_KEYS)
+        keeps_code = keeps_code and not from_command.keys() & {"net", *OWN_CODE_KEYS}
+        origin, code_origin = (
+            preset.run.origin() if kept and preset.run else Origin(tuple(search))
+            for kept in (run, keeps_code)
+        )
+        origins = origin, code_origin
         samples = run.samples() if run and "problem.initial" not in from_command else None
         swept = [key for key, o in overrides.items() if len(o.values) > 1]
         on_cluster = "Slurm" in hydra.launcher._target_
@@ -89,7 +99,7 @@ def make_plan(
         for number, values in enumerate(itertools.product(*(o.values for o in overrides.values()))):
             chosen = dict(zip(overrides, values, strict=True))
             composer.job = [_as_word(o, chosen[key]) for key, o in explicit.items()], number
-            jobs.append(make_job(composer, chosen, swept, origin, on_cluster, samples))
+            jobs.append(make_job(composer, chosen, swept, origins, on_cluster, samples))
             if not number:
                 folder = composer.folder(
                     chosen, own, folder_values.get(own, folder_values.get(other))
@@ -126,6 +136,8 @@ def _inherit_from_run(job: Job, record: dict[str, Any], explicit: list[str]) -> 
     defaults. `explicit` lists the keys that the new command sets.
     """
     job.choices["problem"] = record["choices"].get("problem", type(job.problem).__name__)
+    if job.choices["net"] == EMPTY:
+        job.choices["net"] = record["choices"].get("net", job.settings.net.name)
     job.explicit_keys = list(dict.fromkeys([*record.get("typed", []), *explicit]))
     job.defaults += [key for key in record.get("defaults", []) if key not in explicit]
 

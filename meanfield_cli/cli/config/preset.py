@@ -11,7 +11,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from meanfield_cli.cli.config.catalogue import GROUPS, NO_PROBLEM, read_yaml_text, require_unicode
+from meanfield_cli.cli.config.catalogue import EMPTY, GROUPS, read_yaml_text, require_unicode
 from meanfield_cli.cli.config.hydra_keys import FOLDER_KEYS
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError
@@ -90,7 +90,7 @@ class Preset:
                 f"{s}.{k}"
                 for s, keys in FREE_KEYS.items()
                 for k, v in keys.items()
-                if self.values.get(f"{s}.{k}") == v
+                if self.values.get(f"{s}.{k}") == v and f"{s}._target_" not in self.values
             }
             dropped_keys = (dropped_keys | ({"N_T"} if "accuracy" in overridden else set())) - set(
                 self.explicit_keys
@@ -108,11 +108,13 @@ class Preset:
 def _as_keys(config: Config) -> dict[str, Any]:
     """Flatten a config into the keys that would set it on the command line.
 
-    The `name` of a section becomes the choice in its group, so net.name becomes net. A problem with
-    a `_target_` is complete, so it selects the empty problem file.
+    The `name` of a section becomes the choice in its group, so net.name becomes net. A problem or a
+    network with a `_target_` is complete, so it selects the empty file of its group.
     """
-    values = {}
-    for key, value in flattened(config).items():
+    flat, values = flattened(config), {}
+    complete = {group: EMPTY for group in ("problem", "net") if f"{group}._target_" in flat}
+    for key, value in flat.items():
         group, _, inner = key.partition(".")
-        values[group if group in GROUPS and inner == "name" and group != "problem" else key] = value
-    return values | ({"problem": NO_PROBLEM} if "problem._target_" in values else {})
+        is_choice = group in GROUPS and inner == "name" and group not in ("problem", *complete)
+        values[group if is_choice else key] = value
+    return values | complete

@@ -6,7 +6,8 @@ divided by that of the planner (goal=optimum) at the same setting.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -18,6 +19,12 @@ from meanfield_cli.io.run_folder import FINISHED, RunFolder
 
 # The price of anarchy has this name in results and tables.
 RATIO = "nash_over_optimum"
+# A comparison of networks measures these relative errors, which have those headings in its table.
+ERRORS = {
+    "error_of_raw_value": "raw_value error %",
+    "error_of_gradient": "gradient error %",
+    "error_of_control": "control error %",
+}
 
 
 def safe_result(folder: RunFolder) -> dict[str, Any]:
@@ -28,8 +35,13 @@ def safe_result(folder: RunFolder) -> dict[str, Any]:
         return {"status": "failed", "value": None, "cause": str(error)}
 
 
-def summarise(folders: Sequence[RunFolder]) -> pd.DataFrame:
-    """Return the summary table of these runs, without the columns that are empty."""
+def summarise(
+    folders: Sequence[RunFolder], errors: Mapping[Path, dict[str, float]] | None = None
+) -> pd.DataFrame:
+    """Return the summary table of these runs, without the columns that are empty.
+
+    A comparison of networks gives the `errors` of its runs, and its table counts their weights too.
+    """
     settings: dict[str, tuple[dict[str, Any], dict[Any, dict[str, Any]]]] = {}
     for folder in folders:
         try:
@@ -38,8 +50,19 @@ def summarise(folders: Sequence[RunFolder]) -> pd.DataFrame:
             continue  # A damaged job has no known setting, so it belongs to no row.
         varied = {key: value for key, value in record["varied"].items() if key != "seed"}
         _, by_seed = settings.setdefault(repr(varied), (varied, {}))
-        by_seed[record["varied"].get("seed")] = safe_result(folder)
+        by_seed[record["varied"].get("seed")] = safe_result(folder) | (errors or {}).get(
+            folder.path, {}
+        )
     rows = {key: _row(varied, list(runs.values())) for key, (varied, runs) in settings.items()}
+    for key, (_, runs) in settings.items() if errors is not None else ():
+        means = (
+            pd.DataFrame(runs.values())
+            .reindex(columns=[*ERRORS, "parameters"])
+            .astype(float)
+            .mean()
+        )
+        rows[key] |= {ERRORS[name]: 100 * means[name] for name in ERRORS}
+        rows[key]["parameters"] = means["parameters"]
     for key, (varied, _) in settings.items():
         planner = rows.get(repr(varied | {"goal": "optimum"}))
         if varied.get("goal") == "nash" and planner and planner["mean"]:
@@ -72,10 +95,11 @@ def prices_of_anarchy(folders: Sequence[RunFolder]) -> Iterator[tuple[RunFolder,
             yield folder, dict(zip(("mean", "ci95", "status"), found.values(), strict=True))
 
 
-def for_print(table: pd.DataFrame, apart: bool) -> pd.DataFrame:
+def for_print(table: pd.DataFrame, apart: bool, compared: bool = False) -> pd.DataFrame:
     """Return the summary for `mfsolve table`, with each estimate rounded to its error.
 
-    An estimate and its error share one column, or take two if `apart` is true.
+    An estimate and its error share one column, or take two if `apart` is true. If networks are
+    `compared`, their errors, weights and times are shown too.
     """
     table = table.rename(columns={"mean": "value"})
     shown = table.iloc[:, : list(table).index("seeds")].copy()
@@ -88,6 +112,9 @@ def for_print(table: pd.DataFrame, apart: bool) -> pd.DataFrame:
             shown[name] = texts.str.replace("+-", "\u00b1")
     if "fit_error" in table:
         shown["fit_error"] = table["fit_error"]
+    for name in (*ERRORS.values(), "parameters", "seconds") if compared else ():
+        if name in table:
+            shown[name] = table[name]
     counts = table[["suspect", "failed"]].to_dict("records")
     notes = [", ".join(f"{n} {name}" for name, n in row.items() if n) or "ok" for row in counts]
     return shown.assign(status=notes)
@@ -108,7 +135,9 @@ def for_people(table: pd.DataFrame) -> pd.DataFrame:
 def _row(varied: dict[str, Any], results: list[dict[str, Any]]) -> dict[str, Any]:
     """Return the summary row of the setting `varied`, from the `results` of its seeds.
 
-    Values are averaged over the finished runs. An error estimate is the largest among them.
+    Values, times and a fitting test's error (its result `error`) are averaged over the finished
+    runs. `value_error` and an observable's error are the largest among them. `rel_error` is the
+    distance of the mean value from the reference.
     """
     finished = pd.DataFrame([result for result in results if result["status"] in FINISHED])
     finished = finished.reindex(

@@ -14,8 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from meanfield_cli.analysis.truth import exact_gradient
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.io.display.plots import draw_against_particles, exact_gradient, panels
+from meanfield_cli.io.display.plots import draw_against_particles, panels
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.solution import Solution

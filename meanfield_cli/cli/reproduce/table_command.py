@@ -6,13 +6,14 @@ from typing import Any
 
 from meanfield_cli.cli.config.catalogue import builtin_choices
 from meanfield_cli.cli.config.plan import make_plan
+from meanfield_cli.cli.display.network_errors import compares_networks, network_errors
 from meanfield_cli.cli.display.sweep_summary import for_print, summarise
 from meanfield_cli.cli.reproduce.gather import runs_of
 from meanfield_cli.cli.reproduce.tables import compare
 from meanfield_cli.core.values import one_of, require
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.io.display.tabular import WRITERS, print_table
-from meanfield_cli.io.display.terminal import console
+from meanfield_cli.io.display.terminal import console, plain_warnings
 from meanfield_cli.io.outputs import write_output
 from meanfield_cli.io.run_folder import sweep_folders
 
@@ -57,7 +58,10 @@ def show_table(
             form is not None, f"cannot tell the format of {output}: end it in .md, .csv or .tex"
         )
     if is_sweep:
-        frame = for_print(summarise(sweep_folders(Path(name))), apart=form == "csv")
+        folders = sweep_folders(Path(name))
+        with plain_warnings():
+            errors = network_errors(Path(name), folders) if compares_networks(folders) else None
+        frame = for_print(summarise(folders, errors), form == "csv", compared=errors is not None)
     else:
         frame = _beside_the_paper(name, tracking, roots)
     if form is None:

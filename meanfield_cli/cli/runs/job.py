@@ -20,7 +20,7 @@ from meanfield_cli.cli.tracking.choice import is_done
 from meanfield_cli.cli.tracking.worker import Worker, local_worker, record_result
 from meanfield_cli.core.forks import forks_allowed, may_fork
 from meanfield_cli.errors import DeviceError, InputError, MfsolveError, StorageError
-from meanfield_cli.events import Event, Listener, Step
+from meanfield_cli.events import Event, Iteration, Listener, Step
 from meanfield_cli.io.display.terminal import plain_warnings
 from meanfield_cli.io.files import write_atomically
 from meanfield_cli.io.migrations import CheckpointsWithTimes
@@ -109,6 +109,8 @@ def execute(
             begin()
             clock.note()
             listener(event)
+            if isinstance(event, Iteration):
+                event = Step(event.stage + Iteration.SUFFIX, event.index, event.loss)
             if isinstance(event, Step):
                 seen[event.stage, event.index] = event
                 worker.log(event)
@@ -251,7 +253,7 @@ def _compute(
         solution = solve(problem, settings, start=start, listener=listener, checkpoints=steps)
         write_tensors(folder.networks, solution.model.state())
         result = solution_result(solution)
-    folder.keep_data(problem)
+    folder.keep_data(problem, settings)
     if folder.config()["plots"]:
         from meanfield_cli.io.display.plots import save_plots
 

@@ -31,6 +31,7 @@ def check_job(job: Job) -> None:
     from meanfield_cli.core.devices import placement
     from meanfield_cli.solution import load
     from meanfield_cli.solver import preflight
+    from meanfield_cli.solvers.dbdp.fitting.protocol import check_fit
     from meanfield_cli.solvers.starts import check_start
 
     settings = job.settings
@@ -40,6 +41,7 @@ def check_job(job: Job) -> None:
             check_start(load(job.start), job.problem, settings)
     else:
         placement(settings.device, settings.dtype, settings.train.kind.regression)
+        check_fit(job.problem, settings)
 
 
 def start_run(plan: Plan) -> int:
@@ -64,7 +66,7 @@ def resume_run(folder: RunFolder, tracking: str | None) -> int:
     if awaits_upload(folder):
         open_store(store_location(folder.record().get("store")))
     config = folder.config()
-    with _allow_helper_processes(build_settings(config)):
+    with _allow_helper_processes(build_settings(config, folder.origin())):
         return finish_run(folder, local_worker(config["tracking"]))
 
 

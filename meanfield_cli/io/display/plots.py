@@ -18,14 +18,13 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from meanfield_cli.analysis.paths import simulated
-from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.analysis.truth import exact_gradient
 from meanfield_cli.core.forks import in_background
 from meanfield_cli.errors import optional
 from meanfield_cli.events import Step
 from meanfield_cli.io.display.canvas import NotebookFigure, as_text, rendered
 from meanfield_cli.io.display.exercise import draw_exercise
 from meanfield_cli.io.files import write_atomically
-from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import LARGE_N
 from meanfield_cli.numerics.simulation.step import Dynamics
@@ -84,14 +83,6 @@ def draw_against_particles(
     axes.set(xlabel=names[0] if names else f"particle $x_i${suffix}", ylabel=label)
     if exact is not None:
         axes.legend()
-
-
-@torch.enable_grad()
-def exact_gradient(problem: Problem, t: float, x: Tensor) -> Tensor | None:
-    """Return the gradient in x of `exact_value`, as [batch, N, d], or None if it is unknown."""
-    x = tracked(x)
-    value = problem.exact_value(t, x)
-    return None if value is None else derivative(value, x, graph=False)
 
 
 def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> None:

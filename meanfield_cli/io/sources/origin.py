@@ -1,4 +1,4 @@
-"""This module imports a problem's class, from the user's folders or from a run's own copy."""
+"""This module imports a user's class or function, from their folders or from a run's own copy."""
 
 import importlib
 import os
@@ -71,6 +71,12 @@ class Origin:
             raise InputError(
                 f"cannot load {target}: {type(error).__name__}{place}: {reason}.{where}"
             ) from error
+
+    def project_of(self, target: str) -> Project | None:
+        """Return the private package from which `target` was last loaded, if it is the user's."""
+        module = target.rpartition(".")[0]
+        project = _recent.get((self, module))
+        return project if project and project.holds(module) else None
 
     def _project(self, module: str) -> Project:
         """Return the private package for that module, which is new if any file has changed."""

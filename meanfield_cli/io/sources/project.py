@@ -53,9 +53,9 @@ class Project:
         importlib.invalidate_caches()
 
     @staticmethod
-    def of(kind: type) -> "Project | None":
-        """Return the project that defined the class, or None after an ordinary import."""
-        return _projects.get(kind.__module__.partition(".")[0])
+    def of(code: object) -> "Project | None":
+        """Return the project that defined a class or function, or None after an ordinary import."""
+        return _projects.get(getattr(code, "__module__", "").partition(".")[0])
 
     def module(self, name: str) -> ModuleType:
         """Import a module: privately if it is the user's own, and otherwise in the ordinary way."""

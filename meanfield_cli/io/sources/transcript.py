@@ -55,7 +55,7 @@ class Transcript:
                 raise InputError(f"two different things that it uses are both called {name}")
             return
         self.bound[name] = value
-        if _is_definition(value) and value.__name__ == name:
+        if is_definition(value) and value.__name__ == name:
             self.statements.append(self._definition(value))
         else:
             self.statements.append(f"{name} = {self.expression(value, name)}")
@@ -88,7 +88,7 @@ class Transcript:
                 self.expression(part, name) for part in (value.func, value.args, value.keywords)
             )
             return "{}.partial({}, *{}, **{})".format(self._module("functools"), *parts)
-        if _is_definition(value):
+        if is_definition(value):
             if value.__name__ == "<lambda>":
                 return self._definition(value)
             self.bind(value.__name__, value)
@@ -164,7 +164,7 @@ class Transcript:
         return ast.parse(self.expression(value, name), mode="eval").body
 
 
-def _is_definition(value: Any) -> bool:
+def is_definition(value: Any) -> bool:
     """Return whether the value is a class or a function whose source must be copied.
 
     That is so if it was defined in the script or the notebook, or cannot be imported by its name.

@@ -1,0 +1,1 @@
+# This choice is for a preset that names a network of its own.

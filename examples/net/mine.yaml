@@ -1,0 +1,2 @@
+_target_: mynets.MyDeepSet
+width: 32
