@@ -33,6 +33,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - A first model, from a class to a figure: tutorial.md
+      - Compare a network of your own: own-network.md
       - An economy in transition: economy.md
       - From a solve to a paper: study.md
   - How-to:
@@ -49,6 +50,7 @@ nav:
       - Act on a warning: warnings.md
   - Reference:
       - Configuration: config.md
+      - Networks, poolings and losses of your own: networks.md
       - Run folders, resuming and MLflow: runs.md
       - Python API: api.md
       - Built-in problems:

@@ -99,8 +99,8 @@ def law_errors(folder):
     times.
     """
     from meanfield_cli import load
+    from meanfield_cli.analysis.truth import exact_gradient
     from meanfield_cli.core.rng import Rng
-    from meanfield_cli.io.display.plots import exact_gradient
     from meanfield_cli.solvers.dbdp.algorithm3 import mixture_clouds
 
     solution, rng = load(folder), Rng("test laws")
@@ -126,7 +126,7 @@ def gradient_error(folder):
     problem whose value has a closed form.
     """
     from meanfield_cli import load
-    from meanfield_cli.io.display.plots import exact_gradient
+    from meanfield_cli.analysis.truth import exact_gradient
 
     solution = load(folder)
     if not hasattr(solution.problem, "control_bounds"):
