@@ -1,4 +1,4 @@
-"""Which solver takes a problem, and what the user is told if none does. It needs no PyTorch."""
+"""This module finds the solver for a problem, or says why there is none. It needs no PyTorch."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ def solver_named(scheme: str, goal: str) -> Solver:
 
 
 def solver_of(settings: Settings) -> Solver:
-    """Return the solver of those settings. Until a problem settles it, `auto` is the paper's."""
+    """Return the solver that the settings name.
+
+    `scheme=auto` gives the DBDP solver here. To resolve it for a problem, call `with_scheme` first.
+    """
     name = settings.scheme.name
     return solver_named(DBDP if name == "auto" else name, settings.goal)
 
@@ -41,7 +44,12 @@ def refusals(solver: Solver, problem: Problem, goal: str) -> list[Refusal]:
 
 
 def scheme_for(problem: Problem | FitFunction, settings: Settings) -> str:
-    """Return the scheme that the user chose, or else the first one that takes the problem."""
+    """Return the name of the scheme that will solve the problem.
+
+    That is the user's choice, or with `scheme=auto` the first scheme that takes the problem. As an
+    exception, `semi_lagrangian` becomes `galerkin` for a control problem that is not finite-horizon
+    on the whole space.
+    """
     name = settings.scheme.name
     if isinstance(problem, FitFunction):
         return DBDP if name == "auto" else name
@@ -80,7 +88,10 @@ def check_compatible(problem: Problem | FitFunction, settings: Settings) -> None
 
 
 def memory_needed(problem: Problem | FitFunction, settings: Settings) -> float:
-    """Return an upper estimate of the bytes that the start of a solve or a fitting test takes."""
+    """Return an upper estimate of the bytes that a solve or a fitting test needs on a CPU.
+
+    For a solve, this leaves out any later rounds of refinement, which may need more.
+    """
     if isinstance(problem, FitFunction):
         return fitting_memory(problem, settings)
     settings = with_scheme(problem, settings)
@@ -100,7 +111,11 @@ def exploitability(outcome: Outcome, seed: int) -> Estimate:
 
 
 def _require_scheme_for_own_code(solver: Solver, problem: Problem, settings: Settings) -> None:
-    """Raise `InputError` if the settings hold code of the user's that cannot be trained here."""
+    """Raise `InputError` if a network, pooling or loss of the user's own cannot be used.
+
+    Only the schemes `dbdp` and `second_order` train such code, so they must be able to take the
+    problem, and `solver` must accept the code.
+    """
     for key, code in settings.own_code.items():
         own = f"{key.removesuffix('._target_')}={name_of(code)}"
         schemes = f"scheme={DBDP} or scheme={SECOND_ORDER}"
@@ -111,6 +126,7 @@ def _require_scheme_for_own_code(solver: Solver, problem: Problem, settings: Set
 
 
 def _require_players(problem: Problem | FitFunction, settings: Settings) -> None:
+    """Raise `InputError` if `goal=nash` is set for anything but a control problem."""
     kind = "a fitting test" if isinstance(problem, FitFunction) else "a PDE"
     require(
         isinstance(problem, ControlProblem) or not settings.is_game,

@@ -48,8 +48,9 @@ def drawn(draw: Callable[[Axes], "DataFrame"], ax: Axes | None, path: Path | str
     """Call `draw` on the axes `ax`, or on those of a new figure, and return the figure.
 
     `draw` returns the data that it plotted. If a `path` is given, the figure is saved there, and
-    the data is saved beside it as CSV. Neither replaces a file of the user's, and the path is
-    checked before anything is drawn.
+    the data is saved beside it as CSV. Only mfsolve's own unedited output is overwritten. If
+    another file is at `path`, `StorageError` is raised before anything is drawn. If one has the
+    CSV's name, the data is saved under a numbered name, with a warning.
     """
     from meanfield_cli.io.display.tabular import csv_text
 

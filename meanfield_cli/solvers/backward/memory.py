@@ -2,7 +2,8 @@
 
 The estimates are meant as upper bounds, and `benchmarks/memory.py` compares them with measured
 peaks. A piece is a chunk of a batch of clouds that is evaluated at once. A graph is what autograd
-keeps for differentiation.
+keeps for differentiation. A DeepSet is the network psi(mean_i phi(x_i)). It is called layered if
+phi and psi are ordinary neural networks, as opposed to splines.
 """
 
 from itertools import pairwise
@@ -70,7 +71,7 @@ def fixed_memory(settings: Settings, N: int, d: int, pieces: Pieces) -> float:
 
 
 def fitting_memory(problem: FitFunction, settings: Settings) -> float:
-    """Return all the bytes that a fitting test needs."""
+    """Return all the bytes of a fitting test, which trains a network on a known function."""
     N, d = problem.N, problem.d
     batch = 160 * problem.batch * N * d * _evaluated_units(settings, d, 4)
     return LIBRARY_BYTES + 30 * _weight_bytes(settings, N, d) + batch
@@ -117,10 +118,10 @@ def pair_memory(N: int, pieces: Pieces) -> float:
 
 
 def _weight_bytes(settings: Settings, N: int, d: int) -> int:
-    """Return about the bytes of one layered network's weights, in float64."""
+    """Return the approximate bytes of one layered network's weights, in float64."""
     net = settings.net
     if net.kind.own:
-        return 0  # Such a network is measured when it is checked.
+        return 0  # A network of the user's own is measured later, when it is checked.
     if net.kind.symmetric:
         layers, extra = [d, *net.phi_widths(d), net.features, *net.psi], 0
     else:
@@ -130,7 +131,11 @@ def _weight_bytes(settings: Settings, N: int, d: int) -> int:
 
 
 def _evaluated_units(settings: Settings, d: int, divisor: int) -> int:
-    """Return the number of phi's units divided by `divisor`, or 1 if phi is tabulated or absent."""
+    """Return the number of hidden units of phi that each particle passes through, over `divisor`.
+
+    The result is at least 1. It is 1 if the network has no phi, or if phi is interpolated from a
+    table of its values.
+    """
     direct = settings.net.kind.symmetric and not settings.tabulates(d)
     return max(sum(settings.net.phi_widths(d)) // divisor, 1) if direct else 1
 

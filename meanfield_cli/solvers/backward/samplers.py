@@ -63,9 +63,9 @@ def sampled_step(
     """Move the clouds x from t to t + dt, steered by `values`, or by the forward process if None.
 
     `strength` [batch, 1, 1] scales each cloud's steering. In a steered step, a coordinate that
-    would not be finite keeps its old value, and the particles stay near a trained network's box. A
-    forward step that is not finite raises `InputError` if `check` is true, a test that waits for
-    the device.
+    would not be finite keeps its old value. If a trained network steers, the particles are also
+    clamped to a region around those on which it was trained. A forward step that is not finite
+    raises `InputError` if `check` is true. That test makes the CPU wait for a GPU.
     """
 
     def move(x: Tensor, own: Tensor, common: Tensor) -> list[Tensor]:
@@ -131,8 +131,9 @@ class FreshSampler(Sampler):
     """The paper's sampler, which draws new clouds on every call.
 
     It simulates paths from t0 to the time that is asked for. With explore=mixture it draws from the
-    random mixtures of the paper's Algorithm 3 instead. For forward induction, a step is steered
-    wherever `values` returns a value function.
+    random mixtures of the paper's Algorithm 3 instead. A step is steered wherever `values` returns
+    a value function. That serves the paper's forward induction, which follows the learned control
+    forward in time and solves again from there.
     """
 
     def __init__(
@@ -174,7 +175,8 @@ class PathSampler(Sampler):
     The paths are steered by `values`. With `blend`, only half of them are steered fully, and the
     rest less or not at all, to fill the gap to the forward process. If `explore` asks for random
     laws, a quarter of the paths still start from the problem's initial law. `reach` scales the
-    perturbations, which are in units of the law at its widest, and of log x if `logarithmic`.
+    perturbations. Their unit is the particles' standard deviation at the time when it is largest.
+    With `logarithmic`, they act on log x in place of x.
     """
 
     def __init__(

@@ -59,6 +59,9 @@ class _AtTheStart(OwnCosts):
 class GalerkinSolution(Equilibrium):
     """This is the solution for `N` particles, which can be evaluated on clouds of any size.
 
+    `steps` holds the trained network at each of the `times` but the last, and `final` the one at
+    the last. `planner` is true for a planner's optimum, and false for a Nash equilibrium.
+
     The weights are interpolated in time by cubic Hermite polynomials. `kinks` lists the indices of
     the times at which the model jumps, where the weights have different derivatives on the two
     sides. With T = inf one network serves at all times, and `times` cover the convergence of the
@@ -125,12 +128,14 @@ class GalerkinSolution(Equilibrium):
 
     @property
     def cost(self) -> int:
+        """The relative memory of evaluating one particle, which sets the size of the chunks."""
         return self.final.cost
 
     def choice(self, t: float, x: Tensor, planner: bool | None = None) -> ControlChoice:
         """Return the optimisation over the controls at the clouds x.
 
-        `planner` overrides the solution's own goal. Call this within `problem.situated`.
+        `planner` overrides the solution's own goal. Call this within the context
+        `problem.situated`, which tells the model's functions its coordinates and its true N.
         """
         stage = TimeSlice(self.problem, self.N, self.network(t), t, x)
         return ControlChoice(stage, self.planner if planner is None else planner)
@@ -145,6 +150,7 @@ class GalerkinSolution(Equilibrium):
         return self._each(lambda x: self.choice(t, x).controls(), x)
 
     def action(self, t: float, x: Tensor, variates: bool = True) -> Action:
+        """Return the control, with no derivatives for a control variate even if `variates`."""
         return Action(self.control(t, x))
 
     def player_values(self, t: float, x: Tensor) -> Tensor:
@@ -168,6 +174,7 @@ class GalerkinSolution(Equilibrium):
         return self._each(values, x)
 
     def player_gradients(self, t: float, x: Tensor) -> Tensor:
+        """Return the gradient [batch, N, d] of each particle's cost to go in its own state."""
         return self._each(lambda x: self.choice(t, x, planner=False).slopes.gradient, x)
 
     def value(self, t: float, x: Tensor) -> Tensor:
@@ -180,6 +187,7 @@ class GalerkinSolution(Equilibrium):
         return self._each(lambda x: self.choice(t, x, planner=True).slopes.hessian, x) / x.shape[1]
 
     def span(self, t: float) -> Tensor:
+        """Return the range [2, 4, d] of the training clouds' statistics at time t."""
         return self.final.span if self.is_infinite_horizon else super().span(t)
 
     def with_fewer_particles(self, problem: Problem, size: int, rng: Rng) -> Problem:
@@ -190,6 +198,7 @@ class GalerkinSolution(Equilibrium):
         return max(SIMULATED_STEPS, length / self.longest_step)
 
     def fingerprint(self, problem: Problem) -> dict[str, Tensor]:
+        """Return outputs of the problem's functions that show whether it is the solved one."""
         assert isinstance(problem, ControlProblem)
         return outputs_near_the_start(problem)
 

@@ -1,5 +1,9 @@
 """This module writes the fit of a DeepSet or a DeepDerSet as a problem of nonlinear least squares.
 
+A DeepSet is the value U = psi(s), where s is the mean of phi(u_i) over the particles of a cloud. A
+DeepDerSet gives the gradient directly, as Z_i = psi(s, u_i). Here phi and psi are small networks,
+and u_i is particle i in the standardised coordinates of the network's frame.
+
 The hidden layers of phi are a fixed basis of M functions (see `basis.py`). The unknowns are phi's
 last layer W [k, M], called the mixing, and all the weights h of psi, called the head. If p [M] is a
 cloud's centred mean of the basis, its features are s = W p. The classes supply the loss and the
@@ -48,7 +52,7 @@ class _NetworkLeastSquares(LeastSquares):
         variance = value.var() + self.weight * energy if network.has_value else energy
         scale = variance.sqrt().clamp_min(1e-9 * value.abs().mean() + 1e-100)
         self.value, self.lions = (value - value.mean()) / scale, lions / scale
-        self.energy = energy / scale**2
+        self.energy = energy / scale**2  # This is the mean square of the scaled gradient labels.
         self.summary, self.gram, self.decay = summary, summary.gram, summary.decay
         self.cross = summary.project(self.lions)
         self.identity = torch.eye(len(self.centre), device=u.device, dtype=u.dtype)
@@ -60,7 +64,9 @@ class _NetworkLeastSquares(LeastSquares):
         self.parameters = [self.mixing, *self.psi.parameters()]
         head_size = sum(parameter.numel() for parameter in self.psi.parameters())
         head_metric = torch.eye(head_size, device=u.device, dtype=u.dtype)
+        # Levenberg-Marquardt damps its steps by adding a multiple of this matrix to J'J.
         self.metric = torch.block_diag(*[self.feature_metric] * self.features, head_metric)
+        # The weight decay acts on this range of the flattened unknowns, psi's output layer.
         self.decayed = self.mixing.numel(), self.mixing.numel() + self.psi.output.numel()
 
     def _rescale_output(self, level: Tensor, scale: Tensor) -> None:

@@ -16,7 +16,9 @@ solution that depends mostly on one statistic of the cloud.
 
 A DeepSet is a function of the means of some functions over the particles, so it is symmetric in
 them. The labels are the targets of its fit. The frame is the change of coordinates that
-standardises the particles, and its box is the region that holds the training particles.
+standardises the particles, and its box is the region that holds the training particles. It first
+warps them, which means taking log x if the frame is logarithmic. The head is the function that
+maps a cloud's means to U, and it has a compiled version for speed.
 """
 
 import copy
@@ -62,8 +64,10 @@ def levelled(values: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
 class SplineNetwork(Network):
     """This is the base of the networks that are made of splines on the box of their frame.
 
-    `tables` names the buffers whose sizes a fit chooses, which are empty until then. `layout`
-    stores the arguments `cells` and `paired` of the basis.
+    `tables` names the buffers whose sizes a fit chooses, which are empty until then. The basis has
+    `cells` cells along each axis. With `paired` it has a two-dimensional grid for each pair of
+    coordinates, and otherwise a one-dimensional grid for each coordinate. `layout` stores those two
+    arguments.
     """
 
     tables: ClassVar[tuple[str, ...]]
@@ -72,7 +76,7 @@ class SplineNetwork(Network):
     weights: Tensor
     layout: Tensor
     penalties: Tensor
-    tame = True
+    tame = True  # The gradient stays bounded outside the range of the training clouds.
 
     def __init__(self, frame: Frame, cells: int, paired: bool) -> None:
         super().__init__(frame)
@@ -93,7 +97,7 @@ class SplineNetwork(Network):
 
     @property
     def cost(self) -> int:
-        """The relative memory of evaluating one particle: 1 for each line, and 3 for each plane."""
+        """The relative memory of evaluating one particle: 1 for each 1-D grid, 3 for each 2-D."""
         return len(self.basis.groups) * (3 if self.basis.paired else 1)
 
     @property
@@ -157,8 +161,8 @@ class SplineSet(SplineNetwork):
 
     `seen` [2, m] and `limits` [2, r] are the ranges of q and s in training, with a margin. Beyond
     them the gated term levels off, so that no control can gain by driving the distribution there.
-    `penalties` holds the powers of ten that the fit chose and a count of the fits so far, from
-    which the next fit starts its search.
+    `penalties` holds the base-10 logarithms of the weights that the fit chose for its roughness and
+    ridge penalties, followed by a count of the fits so far. The next fit starts its search there.
     """
 
     tables = (
@@ -260,6 +264,7 @@ class SplineSet(SplineNetwork):
         )
 
     def own_curvature(self, x: Tensor) -> Tensor:
+        """Return `hessian_diagonal` without each particle's effect on itself through the law."""
         return self._expansion(x).own_curvature
 
     def hessian_diagonal(self, x: Tensor) -> Tensor:
