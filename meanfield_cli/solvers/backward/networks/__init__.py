@@ -10,6 +10,7 @@ The architectures themselves are in the solvers' folders. Start reading at `base
     frame      the standardised coordinates in which a network sees particles
     build      the construction of networks from the settings
     expansion  the derivatives of a trained DeepSet in closed form
-    hessian_form  the quadratic term of Taylor's formula, for control variates
     cache      a cache for quantities that depend only on a network's weights
+
+`hessian_form` gives the quadratic term of Taylor's formula, for control variates.
 """

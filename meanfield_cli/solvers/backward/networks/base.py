@@ -19,10 +19,6 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.settings import Net
 from meanfield_cli.solvers.backward.networks.frame import Frame
 
-# Without a closed form, the Hessian's blocks take at most this many Hessian-vector products for
-# each coordinate. They are exact up to this many particles: see `probed_diagonal`.
-HESSIAN_PROBES = 64
-
 
 @dataclass(frozen=True)
 class Recipe:
@@ -105,7 +101,7 @@ class Network(nn.Module):
     @property
     def has_curvature(self) -> bool:
         """False for a ReLU network, whose second derivative is zero almost everywhere."""
-        return not any("relu" in getattr(part, "activation", "") for part in self.modules())
+        return not any("relu" in str(getattr(part, "activation", "")) for part in self.modules())
 
     @property
     def unknowns(self) -> int:
@@ -138,7 +134,7 @@ class Network(nn.Module):
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """Return the diagonal blocks dz_i/dx_i of the Hessian, as [batch, N, d, d]."""
         x = tracked(x)
-        return probed_diagonal(self.gradient(x), x, HESSIAN_PROBES)
+        return probed_diagonal(self.gradient(x), x, probes=x.shape[1])
 
     def variation(self, x: Tensor) -> Variation | None:
         """Return the first variation at the laws of the clouds x, or None if it is not cheap."""

@@ -15,9 +15,12 @@ from torch import Tensor
 
 from meanfield_cli.core.calculus import derivative, probed_diagonal, tracked
 from meanfield_cli.model.base import Hessian, Problem
-from meanfield_cli.solvers.backward.networks.base import HESSIAN_PROBES, Field, Labels, Network
+from meanfield_cli.solvers.backward.networks.base import Field, Labels, Network
 from meanfield_cli.solvers.trained_range import cloud_statistics
 
+# The Hessian blocks of G or of a payoff take at most this many Hessian-vector products for each
+# coordinate. They are exact up to this many particles: see `probed_diagonal`.
+TERMINAL_PROBES = 64
 # The truncation bounds are quantiles of at most this many particles.
 QUANTILE_SAMPLE = 20_000
 
@@ -119,7 +122,7 @@ class Terminal(Snapshot):
     @torch.enable_grad()
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         x = tracked(x.detach())
-        return probed_diagonal(self.gradient(x), x, HESSIAN_PROBES)
+        return probed_diagonal(self.gradient(x), x, TERMINAL_PROBES)
 
     def hessian(self, x: Tensor) -> Hessian:
         return FieldHessian(self, x)

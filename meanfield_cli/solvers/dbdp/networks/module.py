@@ -70,8 +70,10 @@ class ModuleNetwork(Network):
             sizes.append(8 * tensor.numel() * tensor.requires_grad)
             return tensor.detach()
 
+        # The result must not depend on whether the weights are being trained just now.
+        frozen = copy.deepcopy(self).requires_grad_(False)
         with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-            self.raw(tracked(self.level.new_ones(self.shape)))
+            frozen.raw(tracked(self.level.new_ones(self.shape)))
         return sum(sizes)
 
     @property
@@ -85,11 +87,6 @@ class ModuleNetwork(Network):
     @property
     def slowness(self) -> int:
         return max(self.cost // DIRECT_COST, 1)
-
-    @property
-    def has_curvature(self) -> bool:
-        """True, because the checks refuse a module without curvature wherever that matters."""
-        return True
 
     @torch.enable_grad()
     def own_curvature(self, x: Tensor) -> Tensor:
