@@ -1,5 +1,3 @@
-"""A DeepSet written as a plain module, with a pooling and a loss. See docs/own-network.md."""
-
 import torch
 from torch import nn
 

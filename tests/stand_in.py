@@ -101,6 +101,10 @@ class StandIn(TorchFunctionMode):
         if name == "__get__" and not on_host(args[0]):
             asked = getattr(function.__self__, "__name__", "")
             return ANSWERS[asked] if asked in ANSWERS else function(*args)
+        if name == "__set__" and getattr(function.__self__, "__name__", "") == "data":
+            # This is how `Module.to` moves a parameter.
+            marked(args[0], on_host(args[1]))
+            return function(*args)
         if name == "__deepcopy__":
             return marked(function(*args), on_host(args[0]))
         if name in ("to", "cpu"):

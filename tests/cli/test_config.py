@@ -1,5 +1,6 @@
 """Test how configs are composed and overridden, and how mistakes in them are reported."""
 
+import inspect
 import math
 import subprocess
 import sys
@@ -54,7 +55,14 @@ def test_every_preset_has_exactly_the_papers_cells(name):
 )
 def test_yaml_and_python_share_their_defaults(group, name):
     python = Settings(**{"scheme": "dbdp", group: name.replace("auto", "dbdp")})
-    assert job(f"{group}={name}", *["N=inf"] * (name == "grid")).settings == python
+    found = job(f"{group}={name}", *["N=inf"] * (name == "grid")).settings
+    if module := python.net.module:
+        # The YAML file of a plain module repeats the defaults of its class.
+        defaults = {key: each.default for key, each in inspect.signature(module).parameters.items()}
+        assert found.net.module.func is module
+        assert found.net.module.keywords.items() <= defaults.items()
+        found.net.module = module
+    assert found == python
 
 
 def test_yaml_and_python_share_each_problems_parameters():

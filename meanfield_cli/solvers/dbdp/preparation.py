@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 
+from meanfield_cli.core.devices import placement
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import SlowOptimizer
@@ -58,7 +59,7 @@ def with_optimizer(problem: Problem, settings: Settings) -> Settings:
 
 def _obstacle(problem: Problem, settings: Settings) -> str:
     """Return why the generic method cannot fit the network, or "" if it can."""
-    rng = Rng("optimizer")
+    rng = Rng("optimizer", *placement(settings.device, "float64"))
     x = rng.normal(1, problem.N, problem.d)
     pair = build_pair(settings, Frame(x, problem.d), problem.N, rng)
     for network in filter(None, pair):

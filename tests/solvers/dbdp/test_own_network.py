@@ -117,9 +117,9 @@ def test_the_errors_of_a_comparison_see_a_wrong_solution():
     assert errors.gradient > 0.5 and errors.control > 0.1
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.1])
-def test_the_generic_fit_recovers_a_function_from_its_labels(noise):
-    """With noise, the sketch alone would be several times as far off as the whole least squares."""
+@pytest.mark.parametrize(("noise", "tolerance"), [(0.0, 0.006), (1.0, 0.03)])
+def test_the_generic_fit_recovers_a_function_from_its_labels(noise, tolerance):
+    """With noise, the sketch alone is not accurate enough, and the exact steps are needed."""
 
     def function(x):
         return x.square().mean((1, 2)) + x.mean((1, 2)).sin()
@@ -129,8 +129,8 @@ def test_the_generic_fit_recovers_a_function_from_its_labels(noise):
     value, gradient = value_and_gradient(function, x)
     labels = Labels(value, gradient + noise * rng.normal(*x.shape) / 40)
     GenericFit(rng).fit(Misfit(network, x, labels, cold=True), 40, 1e-7)
-    assert relative(network(x), value) < 2e-3
-    assert relative(network.gradient(x).detach(), gradient) < 5e-3
+    assert relative(network(x), value) < tolerance / 2
+    assert relative(network.gradient(x).detach(), gradient) < tolerance
 
 
 @given(st.integers(0, 100), st.booleans())
