@@ -159,7 +159,7 @@ class FlowClouds(Sampler):
                 nearer = share.minimum(other) if walls[0] else share.maximum(other)
                 share = nearer if any(walls) else (share + other) / 2
             for side in (n for n in (0, 1) if walls[n] == "constrain"):
-                # As many again are drawn close to the wall, where the cells are small.
+                # As many particles as lie on the wall are drawn near it, where cells are small.
                 nearness = ((chance - side).abs() / ON_CONSTRAINT - 1).clamp(0, 1) ** 2
                 share = side + nearness * (share - side)
         return sides[0] + (sides[1] - sides[0]) * share

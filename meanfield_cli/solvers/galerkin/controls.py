@@ -239,7 +239,7 @@ class _SliceGame(CoupledGame):
 
     @cached_property
     def _cross_slopes(self) -> list[Slopes]:
-        """For each chosen player, the derivatives of their value in the other players' states.
+        """This holds the derivatives of each chosen player's value in the other players' states.
 
         The others act only through the gates. Dividing by `share` lets the particles of the cloud
         stand for all N players.

@@ -42,7 +42,7 @@ def with_solved_last_layers(model: Approximant, rng: Rng, particles: int | None)
         assert isinstance(moved.network, DeepDerSet)
         _solve_in_place(moved, rng.child(), particles, max(batches // 4, 1), moved.network.encoder)
         if model.head.hidden.activation != "relu":
-            # With smooth units that step can overshoot, so a copy without it is tried as well.
+            # The step in phi can overshoot with smooth units, so a copy without it is tried too.
             candidates.insert(0, copy.deepcopy(model))
     misfits = []
     for candidate in candidates:

@@ -99,5 +99,5 @@ class Sketch:
             self.roots = {damping: torch.linalg.cholesky_ex(damped).L}
         right = self.rows @ gradient if self.is_wide else gradient
         solved = torch.cholesky_solve(right[:, None], self.roots[damping])[:, 0]
-        # For a wide S, this is Woodbury's identity.
+        # If S has fewer rows than columns, Woodbury's identity gives the step from S S'.
         return (solved @ self.rows - gradient) / shift if self.is_wide else -solved
