@@ -36,7 +36,7 @@ gpu-tests: SHELL := bash
 gpu-tests:
 	mkdir -p "$(RESULTS)"
 	set -o pipefail; MFSOLVE_TEST_DEVICE=$(DEVICE) timeout --foreground -s INT -k 15 450 \
-		$(GPU_PYTHON) -u -m pytest -v -m gpu tests/core/test_gpu_jobs.py 2>&1 \
+		$(GPU_PYTHON) -u -m pytest -v -m gpu tests/core/test_gpu_jobs.py tests/core/test_replay.py 2>&1 \
 		| tee "$(RESULTS)/tests.log"
 
 gpu-benchmark:

@@ -15,11 +15,13 @@ import torch
 import torch._dynamo  # An optimizer would import it later, and it must see the real PyTorch.
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._pytree import tree_map_only
 
 from meanfield_cli.core import transfers
 from meanfield_cli.solvers.dbdp.networks.table import interpolation
 
-GPU = torch.device("cuda:0")
+GPU, DISABLE_MODES = torch.device("cuda:0"), torch._C.DisableTorchFunction
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__"}
 # Their results have a size, or may raise an error, that depends on the data.
 WAITS = READS | {"nonzero", "argwhere", "unique", "masked_select", "bincount", "equal", "allclose"}
@@ -84,13 +86,18 @@ class StandIn(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.faults, self.places = [], Counter()
+        self.faults, self.places, self.may_wait = [], Counter(), True
 
     @property
     def waits(self):
         return self.places.total()
 
+    def set_sync_debug_mode(self, mode):
+        self.may_wait = mode != "error"
+
     def _wait(self):
+        if not self.may_wait:
+            raise RuntimeError("called a synchronizing CUDA operation")
         self.places[caller()] += 1
 
     def _fault(self, text):
@@ -168,7 +175,7 @@ class StandIn(TorchFunctionMode):
         if crosses and arrays and value.dim():
             self._fault("an assignment by index mixes devices")
         is_read = any(not (each.dim() or on_host(each)) for each in indices)
-        is_listed = any(isinstance(part, list) for part in parts)
+        is_listed = any(isinstance(part, list | tuple) for part in parts)
         # A mask has to be counted, unless one number is assigned through it.
         is_counted = not isinstance(value, int | float) and any(
             each.dtype == torch.bool for each in arrays
@@ -209,6 +216,36 @@ class Generator(torch.Generator):
         self.on_host = torch.device(device).type == "cpu"
 
 
+class Graph(TorchDispatchMode):
+    """A CUDA graph, which records PyTorch's operations and repeats them on the same memory."""
+
+    replays = 0
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def register_generator_state(self, generator):
+        pass
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        with DISABLE_MODES():
+            result = function(*args, **(kwargs or {}))
+            if not function.is_view and torch.Tag.inplace_view not in function.tags:
+                # A graph keeps addresses, so it must not follow a tensor whose `data` is replaced.
+                args, kept = tree_map_only(Tensor, Tensor.detach, (args, result))
+                self.calls.append((function, args, kwargs or {}, tensors_in([kept])))
+        return result
+
+    def replay(self):
+        Graph.replays += 1
+        with torch.no_grad(), DISABLE_MODES(), _disable_current_modes():
+            for function, args, kwargs, kept in self.calls:
+                for old, new in zip(kept, tensors_in([function(*args, **kwargs)]), strict=True):
+                    if old.data_ptr() != new.data_ptr():
+                        old.copy_(new)
+
+
 @contextlib.contextmanager
 def no_shared_tensors():
     """Empty the package's caches of tensors, whose marks would be wrong on the other side."""
@@ -240,17 +277,20 @@ def stand_in(free=16e9):
     def parameter(cls, data=None, requires_grad=True):
         return marked(new_parameter(cls, data, requires_grad), data is None or on_host(data))
 
+    device = StandIn()
     cuda = {"is_available": lambda: True, "device_count": lambda: 1}
     cuda |= {"mem_get_info": lambda device: (free, 16e9), "synchronize": lambda *device: None}
     cuda |= dict.fromkeys(("memory_reserved", "memory_allocated"), lambda device: 0)
-    cuda |= {"get_device_name": lambda device: "stand-in"}
+    cuda |= {"get_device_name": lambda device: "stand-in", "device": contextlib.nullcontext}
+    cuda |= {"CUDAGraph": Graph, "graph": lambda graph, **options: graph}
+    cuda |= {"set_sync_debug_mode": device.set_sync_debug_mode}
     with (
         mock.patch.multiple(torch, Generator=Generator, from_numpy=from_the_host),
         mock.patch.multiple(torch.cuda, **cuda),
         mock.patch.object(nn.Parameter, "__new__", staticmethod(parameter)),
         mock.patch.object(torch._C, "DisableTorchFunction", without_other_modes),
         no_shared_tensors(),
-        StandIn() as device,
+        device,
     ):
         yield device
     assert not device.faults, sorted(set(device.faults))

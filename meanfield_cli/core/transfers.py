@@ -47,6 +47,17 @@ def constant(values: Any, like: Tensor | Rng) -> Tensor:
     return upload(array.tobytes(), array.shape, like.device, like.dtype)
 
 
+def indices(values: Any, like: Tensor) -> Tensor:
+    """Return integers as a shared tensor on the device of `like`, as `constant` does for reals.
+
+    Indexing by a Python sequence would upload that sequence at every use.
+    """
+    import numpy as np
+
+    array = np.asarray(values, np.float64)
+    return _upload_small(array.tobytes(), array.shape, like.device, torch.long)
+
+
 def _upload(
     data: bytes, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype
 ) -> Tensor:

@@ -1,32 +1,22 @@
-"""Every kind of solve on a GPU, at tiny sizes.
+"""Every kind of solve on a GPU, at tiny sizes."""
 
-`make gpu` runs these on the device that MFSOLVE_TEST_DEVICE names. Without that variable they use
-the stand-in. They must need neither Hydra nor MLflow.
-"""
-
-import os
-from contextlib import nullcontext
 from functools import partial
 from unittest import mock
 
 import pytest
 import torch
-from stand_in import stand_in
+from gpu_machine import DEVICE, machine
 
 from meanfield_cli import solve
 from meanfield_cli.cli.gpu.comparison import SAME_NETWORKS
 from meanfield_cli.cli.gpu.jobs import KINDS, selected
 from meanfield_cli.cli.gpu.measure import reloaded_mismatch
-from meanfield_cli.core.devices import resolve_device
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.events import ignore
 from meanfield_cli.io.checkpoints import FileCheckpoints
+from meanfield_cli.solvers.dbdp import paper_training
 
 pytestmark = pytest.mark.gpu
-REAL_DEVICE = os.environ.get("MFSOLVE_TEST_DEVICE")
-if REAL_DEVICE:
-    resolve_device(REAL_DEVICE, torch.float64)  # A missing device is reported once, and early.
-DEVICE, machine = (REAL_DEVICE, nullcontext) if REAL_DEVICE else ("cuda", stand_in)
 # From the same random numbers, the devices differ only by rounding, which a fit magnifies.
 SAME_VALUE = {"float64": 1e-3, "float32": 3e-2}
 
@@ -59,7 +49,9 @@ def test_a_resumed_solve_gives_the_cpus_value_and_loads_on_either_device(job, tm
         path.unlink()
     checkpoints.save(*first)
     checkpoints.reset_mock()
-    with machine(), with_the_cpus_draws():
+    # Draws that come from the CPU cannot be replayed. test_replay.py covers that part.
+    plain = mock.patch.object(paper_training, "replayable", lambda work, rng: work)
+    with machine(), with_the_cpus_draws(), plain:
         solution = run(device=DEVICE, checkpoints=checkpoints)
         mismatches = [reloaded_mismatch(solution, device) for device in ("cpu", DEVICE)]
     assert torch.device(solution.report.device).type == torch.device(DEVICE).type

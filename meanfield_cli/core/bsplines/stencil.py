@@ -19,50 +19,12 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.bsplines import kernels
+from meanfield_cli.core.bsplines.arrays import ArraySplines
 from meanfield_cli.core.compiled import is_compiled, run_kernel
-from meanfield_cli.core.transfers import constant
+from meanfield_cli.core.transfers import constant, indices
 
 # An order says how many times to differentiate along each axis.
 Order = tuple[int, ...]
-
-# At the offset f within a cell, the j-th nonzero spline is a cubic in f. Row j holds six times its
-# coefficients of 1, f, f^2 and f^3.
-_CUBICS = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
-
-
-class _Axis:
-    """This locates particles [batch, N] on one axis, for the PyTorch version of the operations.
-
-    `cell` is the index of the nearest cell, `offset` is the position within it from 0 to 1, and
-    `beyond` is the signed distance outside the grid.
-    """
-
-    def __init__(self, position: Tensor, cells: int) -> None:
-        inside = position.nan_to_num(0.0).clamp(0, cells)
-        cell = inside.floor().clamp_max(cells - 1)
-        self.cell, self.offset, self.beyond = cell.long(), inside - cell, position - inside
-        self.cached: dict[int, Tensor] = {}
-
-    def weights(self, order: int) -> Tensor:
-        """Return that derivative of the four splines of each particle's cell, as [4, batch, N]."""
-        if order not in self.cached:
-            f, beyond = self.offset, self.beyond
-            powers = f.new_zeros(4, *f.shape)
-            if order == 0:
-                # Beyond the grid f^n continues along its tangent.
-                powers[0] = 1
-                torch.add(f, beyond, out=powers[1])
-                torch.mul(f, f.add(beyond, alpha=2), out=powers[2])
-                torch.mul(f * f, f.add(beyond, alpha=3), out=powers[3])
-            elif order == 1:
-                powers[1], powers[2], powers[3] = 1, 2 * f, 3 * f * f
-            elif order <= 3:
-                inside = (beyond == 0).to(f.dtype)
-                powers[order] = (2 if order == 2 else 6) * inside
-                if order == 2:
-                    powers[3] = 6 * f * inside
-            self.cached[order] = (constant(_CUBICS, f) / 6 @ powers.flatten(1)).view_as(powers)
-        return self.cached[order]
 
 
 @cache
@@ -95,44 +57,15 @@ class Stencil:
         self.position, self.cells, self.count = position, cells, position.shape[-1]
         self.width = width or self.count
         self.size = math.comb(self.count, self.width) * (cells + 3) ** self.width
-        self.cached: dict[tuple[int, ...], Tensor] = {}
 
     def terms(self, *orders: Order) -> np.ndarray:
         """Return the table of the grids that contribute to these derivatives (see `_terms`)."""
         return _terms(self.count, self.width, self.cells, orders)
 
     @cached_property
-    def axes(self) -> list[_Axis]:
-        """Return the location of the particles along each axis, detached from the graph."""
-        return [_Axis(column, self.cells) for column in self.position.detach().unbind(-1)]
-
-    def nonzero_splines(self, order: Order) -> tuple[Tensor, Tensor]:
-        """Return the indices of the splines that are nonzero at each particle, and their values.
-
-        The values are those of the derivative `order`. Both results are [splines, batch, N].
-        """
-        columns, weights = [], []
-        for _, start, first, along, last, across in self.terms(order).tolist():
-            orders = {first: along, last: across}
-            rows = (self.axes[axis].weights(n) for axis, n in orders.items())
-            weights.append(reduce(lambda a, b: (a[:, None] * b).flatten(0, 1), rows))
-            columns.append(self._columns(start, *orders))
-        if len(columns) == 1:
-            return columns[0], weights[0]
-        none = self.position.new_zeros(0, *self.position.shape[:2])
-        return torch.cat([none.long(), *columns]), torch.cat([none, *weights])
-
-    def _columns(self, start: int, *axes: int) -> Tensor:
-        """Return the indices [4 or 16, batch, N] of each particle's nonzero splines on one grid.
-
-        The grid spans those `axes`, and its first spline has the index `start`.
-        """
-        if axes not in self.cached:
-            four = torch.arange(4, device=self.position.device)[:, None, None]
-            rows = (self.axes[axis].cell + four for axis in axes)
-            own = reduce(lambda a, b: (a[:, None] * (self.cells + 3) + b).flatten(0, 1), rows)
-            self.cached[axes] = start + own if start else own
-        return self.cached[axes]
+    def arrays(self) -> ArraySplines:
+        """This evaluates the splines on a device that has no compiled loops."""
+        return ArraySplines(self.position, self.cells, self.width)
 
     def entries(self, order: Order) -> tuple[Tensor, Tensor]:
         """Return the sparse design matrix of the derivative `order`, with a row for each particle.
@@ -141,8 +74,8 @@ class Stencil:
         [batch * N, splines] each.
         """
         if not is_compiled(self.position):
-            columns, weights = self.nonzero_splines(order)
-            return columns.flatten(1).T.contiguous(), weights.flatten(1).T.contiguous()
+            columns, weights = self.arrays.nonzero_splines(self.terms(order))
+            return columns.flatten(2).flatten(0, 1), weights.flatten(2).flatten(0, 1).clone()
         points, terms = self.position.flatten(0, 1), self.terms(order)
         weights = points.new_empty(len(points), len(terms) * 4**self.width)
         columns = torch.empty_like(weights, dtype=torch.long)
@@ -198,11 +131,13 @@ class _Read(torch.autograd.Function):
             out = position.new_zeros(*position.shape[:2], len(orders))
             run_kernel(kernels.read, tables, position, stencil.cells, stencil.terms(*orders), out)
             return out
-        reads = [
-            (tables.expand(len(columns), -1, -1).gather(2, columns) * weights).sum(0)
-            for columns, weights in map(stencil.nonzero_splines, orders)
-        ]
-        return torch.stack(reads, -1)
+        terms = stencil.terms(*orders)
+        columns, weights = stencil.arrays.nonzero_splines(terms)
+        reads = tables.gather(1, columns.flatten(1)).view_as(weights).mul_(weights).sum(-1)
+        if terms[:, 0].tolist() == list(range(len(orders))):
+            return reads
+        # A derivative is the sum of its terms on the grids, of which there may be none.
+        return reads @ constant(terms[:, :1] == np.arange(len(orders)), reads)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -239,11 +174,11 @@ class _Spread(torch.autograd.Function):
                 kernels.spread, factors, position, stencil.cells, stencil.terms(*orders), sums
             )
             return sums
-        for n, order in enumerate(orders):
-            columns, weights = stencil.nonzero_splines(order)
-            terms = weights if factors is None else weights * factors[..., n]
-            sums.scatter_add_(1, *(part.transpose(0, 1).flatten(1) for part in (columns, terms)))
-        return sums
+        terms = stencil.terms(*orders)
+        columns, weights = stencil.arrays.nonzero_splines(terms)
+        if factors is not None:
+            weights = weights * factors.index_select(2, indices(terms[:, 0], factors))[..., None]
+        return sums.scatter_add_(1, columns.flatten(1), weights.flatten(1))
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

@@ -5,6 +5,7 @@ At each time step it runs Adam on the loss of Algorithm 1 or 2, with fresh cloud
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 from meanfield_cli.core.calculus import value_and_gradient
 from meanfield_cli.core.chunks import clouds_per_chunk, has_pair_arrays
 from meanfield_cli.core.deadline import expired
+from meanfield_cli.core.replay import replayable
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.events import Iteration, TimeLeft
 from meanfield_cli.numerics.simulation.step import Increment
@@ -69,6 +71,10 @@ def _accumulated_loss(
         yield loss.sum() / len(pairs), (slope * paper_residuals(interval, now, *pair)).sum()
 
 
+def _added(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
+    return [a + b for a, b in zip(first, second, strict=True)]
+
+
 class PaperTrainer(Trainer):
     """This trainer minimises each time step's loss by Adam, with a rate that falls linearly.
 
@@ -102,13 +108,21 @@ class PaperTrainer(Trainer):
         cost = (GRAPH_COST // 2 if halved else GRAPH_COST) * now.U.slowness
         size, started = clouds_per_chunk(x.shape[1], x.device, cost), time.perf_counter()
         losses, logged = x.new_zeros(iterations), 0
+
+        def loss_and_gradients() -> list[Tensor]:
+            pieces = sampler.unchecked_clouds(k, rng).split(size)
+            shares = (
+                [share, *torch.autograd.grad(term, parameters, materialize_grads=True)]
+                for share, term in _accumulated_loss(interval, now, pieces, rng, train.loss)
+            )
+            return [each.contiguous() for each in reduce(_added, shares)]
+
+        evaluate = replayable(loss_and_gradients, rng)
         for n in range(iterations):
             optimizer.param_groups[0]["lr"] = rate + (train.final_rate - rate) * n / iterations
-            optimizer.zero_grad()
-            pieces = sampler.unchecked_clouds(k, rng).split(size)
-            for share, term in _accumulated_loss(interval, now, pieces, rng, train.loss):
-                term.backward(inputs=parameters)
-                losses[n].add_(share)
+            losses[n], *gradients = evaluate()
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                parameter.grad = gradient
             optimizer.step()
             if expired():
                 break

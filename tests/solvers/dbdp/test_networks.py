@@ -1,6 +1,7 @@
 """Test the symmetry of the networks, their tabulated features and their derivatives."""
 
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from meanfield_cli.settings import ACTIVATIONS
 from meanfield_cli.solvers.backward.networks.build import build_network
 from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.networks.snapshot import FieldHessian, truncation_bounds
+from meanfield_cli.solvers.dbdp.networks import frozen
 from meanfield_cli.solvers.dbdp.networks.table import Located, interpolation
 
 SMALL = {"phi": (6, 5), "features": 3, "psi": (7, 4), "hidden": (8,)}
@@ -122,8 +124,9 @@ def test_probes_give_a_mean_field_diagonal_to_order_one_over_N():
     d=st.integers(1, 3),
     logarithmic=st.booleans(),
 )
+@pytest.mark.parametrize("compiled", [True, False])
 def test_a_frozen_network_has_the_derivatives_that_autograd_finds(
-    pooling, activation, N, d, logarithmic
+    compiled, pooling, activation, N, d, logarithmic
 ):
     net, activation = (
         Net(pooling=pooling, phi=(9,), psi=(5,), knots=16),
@@ -141,7 +144,8 @@ def test_a_frozen_network_has_the_derivatives_that_autograd_finds(
         third = derivative(product * vector, x)
         return value, gradient, derivative(gradient * vector, x, graph=False), product, third
 
-    closed, diagonal = derivatives(network), network.hessian_diagonal(x.detach())
+    with mock.patch.object(frozen, "is_compiled", lambda like: compiled):
+        closed, diagonal = derivatives(network), network.hessian_diagonal(x.detach())
     assert network.frozen.made is not None
     network.requires_grad_()
     torch.testing.assert_close(closed, derivatives(network))

@@ -18,7 +18,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from meanfield_cli.core.calculus import derivative, tracked
-from meanfield_cli.core.compiled import is_compiled
 from meanfield_cli.core.sizes import DIRECT_COST
 from meanfield_cli.solvers.backward.networks.base import Network, Recipe
 from meanfield_cli.solvers.backward.networks.cache import Cache
@@ -45,8 +44,8 @@ class SymmetricNetwork(Network):
 class DeepSet(SymmetricNetwork):
     """This is the paper's DeepSet, U(x) = level + scale psi(pool(phi(x_i))), and its AD-DeepSet.
 
-    Calling it gives U, and `gradient` gives the AD-DeepSet. After training, on a CPU, both are
-    computed by the faster closed forms of `frozen.py` where the architecture allows it.
+    Calling it gives U, and `gradient` gives the AD-DeepSet. After training, both are computed by
+    the faster closed forms of `frozen.py` where the architecture allows it.
     """
 
     def __init__(self, encoder: Encoder, psi: Perceptron) -> None:
@@ -57,7 +56,7 @@ class DeepSet(SymmetricNetwork):
     def _expansion(self, x: Tensor) -> Expansion | None:
         """Return U and its derivatives at x in closed form, or None if autograd must be used."""
         encoder = self.encoder
-        if not (self.can_freeze and is_compiled(x) and isinstance(encoder, LayeredEncoder)):
+        if not (self.can_freeze and isinstance(encoder, LayeredEncoder)):
             return None
         frozen = self.frozen.get(
             self, lambda: FrozenDeepSet(encoder, self.psi, self.level, self.scale)

@@ -1,22 +1,25 @@
-"""This module evaluates a trained DeepSet and its derivatives in closed form, on a CPU.
+"""This module evaluates a trained DeepSet and its derivatives in closed form.
 
 Once the weights are fixed, the frame, the whitening and the scales can be folded into phi and psi.
 The network is then psi(s), where s_k = mean_i phi_k(x_i). The classes here implement the protocols
 `Pooled` and `Head` of `backward.networks.expansion`, which combines their derivatives by the chain
-rule. The loops over the particles are in `loops.py`.
+rule. The pooled functions here are for a CPU, and their loops over the particles are in `loops.py`.
+Those for an accelerator are in `dense.py`.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.compiled import run_kernel
+from meanfield_cli.core.compiled import is_compiled, run_kernel
 from meanfield_cli.solvers.backward.networks.expansion import Expansion, Pooled
 from meanfield_cli.solvers.dbdp.networks import loops
+from meanfield_cli.solvers.dbdp.networks.dense import DenseRidges, DenseTable
 from meanfield_cli.solvers.dbdp.networks.encoder import LayeredEncoder
 from meanfield_cli.solvers.dbdp.networks.perceptron import Perceptron, Shallow
+from meanfield_cli.solvers.dbdp.networks.table import differentiate
 
 
 class FrozenTable:
@@ -137,6 +140,29 @@ def can_freeze(encoder: object, psi: Perceptron) -> bool:
     return bool(encoder.knots) or (encoder.hidden.is_single and encoder.hidden.activation == "silu")
 
 
+def _table_pool(encoder: LayeredEncoder, last: Tensor) -> Callable[[Tensor], Pooled]:
+    """Return the function that pools a tabulated phi, whose last layer is `last`, over clouds."""
+    frame = encoder.frame
+    cubics = encoder.spline_map() @ (encoder.hidden(encoder.knot_positions()) @ last)
+    density = (encoder.knots - 1) / (frame.high - frame.low)
+    scale, shift = density / frame.scale, 1 - density * (frame.low + frame.centre / frame.scale)
+    if is_compiled(last):
+        return partial(
+            FrozenTable, cubics.permute(2, 1, 0).contiguous(), float(scale), float(shift)
+        )
+    polynomials = [cubics.transpose(0, 1).contiguous()]
+    for _ in range(2):
+        polynomials.append(scale * differentiate(polynomials[-1]))
+    return partial(DenseTable, polynomials, scale, shift)
+
+
+def _ridge_pool(encoder: LayeredEncoder, last: Tensor) -> Callable[[Tensor], Pooled]:
+    """Return the function that pools a phi of one SiLU layer, followed by `last`, over clouds."""
+    weight = encoder.hidden.weights[0] / encoder.frame.scale[:, None]
+    bias = encoder.hidden.biases[0] - encoder.frame.centre @ weight
+    return partial(FrozenRidges if is_compiled(last) else DenseRidges, weight, bias, last)
+
+
 class FrozenDeepSet:
     """This is level + scale psi(encoder(x)), with all constants folded into phi and psi.
 
@@ -155,23 +181,10 @@ class FrozenDeepSet:
             linear=scale * own.linear,
             bias=level + scale * (own.bias - encoder.origin @ own.linear),
         )
-        self.pool: Callable[..., Pooled]
-        if encoder.knots:
-            values = encoder.hidden(encoder.knot_positions()) @ last
-            cubics = (encoder.spline_map() @ values).permute(2, 1, 0).contiguous()
-            density = (encoder.knots - 1) / (frame.high - frame.low)
-            shift = 1 - density * (frame.low + frame.centre / frame.scale)
-            self.pool, self.parts = (
-                FrozenTable,
-                [cubics, float(density / frame.scale), float(shift)],
-            )
-        else:
-            weight = encoder.hidden.weights[0] / frame.scale[:, None]
-            bias = encoder.hidden.biases[0] - frame.centre @ weight
-            self.pool, self.parts = FrozenRidges, [weight, bias, last]
+        self.pool = (_table_pool if encoder.knots else _ridge_pool)(encoder, last)
 
     def at(self, x: Tensor) -> Expansion:
         """Return the value and the derivatives at the clouds x [batch, N, d], as an `Expansion`."""
         x = x.detach()
-        pooled = self.pool(*self.parts, self.frame.warped(x))
+        pooled = self.pool(self.frame.warped(x))
         return Expansion(x, pooled, _Head(self.psi, pooled.sums), self.frame.logarithmic)

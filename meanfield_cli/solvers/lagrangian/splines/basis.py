@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from meanfield_cli.core.bsplines.stencil import Order, Stencil
+from meanfield_cli.core.transfers import indices
 
 # Products of two coordinates are included only up to this dimension. Beyond it they would outnumber
 # what a batch can determine.
@@ -68,7 +69,7 @@ class SplineBasis:
         sums = self.stencil(u).sums()
         if not self.products:
             return sums
-        (first, second), centred = zip(*self.products, strict=True), u - 0.5
+        (first, second), centred = indices(self.products, u).T, u - 0.5
         return torch.cat([sums, (centred.mT @ centred)[:, first, second]], 1)
 
     def slopes(self, u: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -76,16 +77,23 @@ class SplineBasis:
         stencil = self.stencil(u)
         for axis in range(self.d):
             columns, entries = stencil.entries(self._order(axis))
-            pairs = enumerate(self.products, stencil.size)
-            others = {n: u[..., sum(pair) - axis] - 0.5 for n, pair in pairs if axis in pair}
-            yield _with_dense_columns(columns, entries.mul_(self.cells), others)
+            matrix = columns, entries.mul_(self.cells)
+            if self.products:
+                pairs = enumerate(self.products, stencil.size)
+                rows = [(n, sum(pair) - axis) for n, pair in pairs if axis in pair]
+                numbers, others = indices(rows, u).T
+                matrix = _with_dense_columns(*matrix, numbers, u[..., others] - 0.5)
+            yield matrix
 
     def entries(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sparse matrix of the basis's values at the particles."""
         stencil = self.stencil(u)
-        pairs = enumerate(self.products, stencil.size)
-        products = {n: (u[..., i] - 0.5) * (u[..., j] - 0.5) for n, (i, j) in pairs}
-        return _with_dense_columns(*stencil.entries(self._order()), products)
+        matrix = stencil.entries(self._order())
+        if not self.products:
+            return matrix
+        (first, second), centred = indices(self.products, u).T, u - 0.5
+        numbers = indices(range(stencil.size, self.size), u)
+        return _with_dense_columns(*matrix, numbers, centred[..., first] * centred[..., second])
 
     def peaks(self, like: Tensor) -> Tensor:
         """Return [1, size, d]: the point where each spline of a single grid is largest."""
@@ -132,7 +140,7 @@ class SplineBasis:
 
     def _product_hessian(self, tables: Tensor) -> Tensor:
         """Return [batch, d, d]: the constant Hessian of the products in `tables` [batch, size]."""
-        rows, columns = zip(*self.products, strict=True)
+        rows, columns = indices(self.products, tables).T
         half = tables.new_zeros(len(tables), self.d, self.d)
         half[:, rows, columns] = tables[:, -len(self.products) :]
         return half + half.mT
@@ -144,11 +152,10 @@ def _sparse_times(matrix: Sequence[Tensor], tables: Tensor) -> Tensor:
 
 
 def _with_dense_columns(
-    columns: Tensor, entries: Tensor, more: dict[int, Tensor]
+    columns: Tensor, entries: Tensor, numbers: Tensor, values: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return a sparse matrix with added columns. `more` maps their indices to their values."""
-    if not more:
-        return columns, entries
-    numbers = [torch.full_like(columns[:, :1], n) for n in more]
-    values = [part.reshape(-1, 1) for part in more.values()]
-    return torch.cat([columns, *numbers], 1), torch.cat([entries, *values], 1)
+    """Return a sparse matrix with the added columns `numbers` [n] and `values` [batch, N, n]."""
+    return (
+        torch.cat([columns, numbers.expand(len(columns), -1)], 1),
+        torch.cat([entries, values.flatten(0, 1)], 1),
+    )
