@@ -129,6 +129,13 @@ class SlowOptimizer(UserWarning):
     """
 
 
+class NotCompiled(UserWarning):
+    """`torch.compile` failed, so `train=paper` on a GPU is about three times slower.
+
+    It needs Triton and a C compiler. The result is not affected.
+    """
+
+
 class NotSmooth(UserWarning):
     """A network of your own has kinks, as with ReLU, and `train=fast` fits such a network poorly.
 

@@ -135,13 +135,14 @@ def threads(count: int | None) -> Iterator[None]:
     """Run PyTorch on `count` threads within this context. None keeps the present number.
 
     Neither a thread pool nor an initialised GPU survives a fork, so forks are forbidden within the
-    context if there is either.
+    context if there is either. Backward passes stay on the calling thread. PyTorch would otherwise
+    hand each one to a thread of the GPU's, which takes longer than most of them do.
     """
     before = torch.get_num_threads()
     torch.set_num_threads(count or before)
     try:
         alone = torch.get_num_threads() == 1 and not _gpu_is_initialised()
-        with forks_allowed(may_fork() and alone):
+        with forks_allowed(may_fork() and alone), torch.autograd.set_multithreading_enabled(False):
             yield
     finally:
         torch.set_num_threads(before)

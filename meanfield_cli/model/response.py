@@ -149,7 +149,7 @@ class _Parabolas:
                 )
             self.curvature = safe
         # If all parabolas are convex, `lowest` can skip its slow `torch.where` calls. On a GPU
-        # the test itself would cost more, since it waits for the device.
+        # the test would wait for the device, and so keep `train=paper` from being replayed.
         self.convex = not on_accelerator(x) and bool(self.curvature.min() > 0)
 
     @torch.enable_grad()

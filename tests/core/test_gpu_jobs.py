@@ -14,7 +14,7 @@ from meanfield_cli.cli.gpu.measure import reloaded_mismatch
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.events import ignore
 from meanfield_cli.io.checkpoints import FileCheckpoints
-from meanfield_cli.solvers.dbdp import paper_training
+from meanfield_cli.solvers.dbdp import fused
 
 pytestmark = pytest.mark.gpu
 # From the same random numbers, the devices differ only by rounding, which a fit magnifies.
@@ -36,6 +36,16 @@ def with_the_cpus_draws():
     return mock.patch.multiple(Rng, **{name: on_the_cpu(getattr(Rng, name)) for name in names})
 
 
+def with_the_cpus_eigenvectors():
+    """Take eigenvectors from the CPU, since their signs are arbitrary and a tiny fit feels them."""
+
+    def on_the_cpu(matrix, eigh=torch.linalg.eigh):
+        found = eigh(matrix.cpu())
+        return type(found)([part.to(matrix.device) for part in found])
+
+    return mock.patch.object(torch.linalg, "eigh", on_the_cpu)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("job", selected(KINDS), ids=lambda job: f"{job.name}-{job.settings.dtype}")
 def test_a_resumed_solve_gives_the_cpus_value_and_loads_on_either_device(job, tmp_path):
@@ -50,10 +60,11 @@ def test_a_resumed_solve_gives_the_cpus_value_and_loads_on_either_device(job, tm
     checkpoints.save(*first)
     checkpoints.reset_mock()
     # Draws that come from the CPU cannot be replayed. test_replay.py covers that part.
-    plain = mock.patch.object(paper_training, "replayable", lambda work, rng: work)
-    with machine(), with_the_cpus_draws(), plain:
+    plain = mock.patch.object(fused, "replayable", lambda work, rng: work)
+    with machine(), with_the_cpus_draws(), with_the_cpus_eigenvectors(), plain:
         solution = run(device=DEVICE, checkpoints=checkpoints)
         mismatches = [reloaded_mismatch(solution, device) for device in ("cpu", DEVICE)]
+    print("RESULT", job.name, dtype, solution.report.value / expected - 1)  # TEMP
     assert torch.device(solution.report.device).type == torch.device(DEVICE).type
     assert checkpoints.save.call_count == len(later) > 0
     assert solution.report.value == pytest.approx(expected, rel=SAME_VALUE[dtype])

@@ -1,33 +1,46 @@
 """Test the replay of CUDA graphs, and the training that relies on it."""
 
 import itertools
+import warnings
+from functools import partial
 from unittest import mock
 
 import pytest
 import torch
-from gpu_machine import DEVICE, machine
+from gpu_machine import DEVICE, REAL_DEVICE, machine
 
-from meanfield_cli import Check, PaperTraining, solve
-from meanfield_cli.core.replay import replayable
+from meanfield_cli import Check, NotCompiled, PaperTraining, solve
+from meanfield_cli.cli.gpu.jobs import KINDS
+from meanfield_cli.core import replay
+from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.replay import Recordings, keeping_graphs, recordings_for, replayable
 from meanfield_cli.core.rng import Rng
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.events import ignore
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.solvers.dbdp import paper_training
+from meanfield_cli.solvers.dbdp import fused
 
 pytestmark = pytest.mark.gpu
+
+
+def paper_value(problem, **options):
+    """Return the raw value after a few iterations of the paper's training."""
+    train = PaperTraining(batch=4, first_iterations=6, iterations=4, first_rate=0.01, rate=0.01)
+    brief = {"N_T": 2, "max_work": 0.01, "check": Check(particles=60, steps=2)} | options
+    return solve(problem, train=train, listener=ignore, **brief).report.raw_value
 
 
 def test_a_replay_draws_anew_and_sees_a_change_in_place():
     with machine():
         rng, twin = Rng(0, DEVICE), Rng(0, DEVICE)
         weight, work = rng.tensor(1.0), mock.Mock(side_effect=lambda: [weight * rng.normal(5)])
-        replay = replayable(work, rng)
+        again = replayable(work, rng)
         for factor in (1, 2, 3):
             weight.fill_(factor)
-            assert replay()[0].tolist() == (factor * twin.normal(5)).tolist()
+            assert again()[0].tolist() == (factor * twin.normal(5)).tolist()
         assert rng.normal(5).tolist() == twin.normal(5).tolist()
-    assert work.call_count == 2
+    assert work.call_count == 3
 
 
 @pytest.mark.parametrize(
@@ -37,9 +50,10 @@ def test_a_replay_draws_anew_and_sees_a_change_in_place():
         lambda x, counter: x * x.new_tensor([1, 2, 3]),
         lambda x, counter: x[x > -10],
         lambda x, counter: x * torch.linalg.eigvalsh(x.diag()),
+        lambda x, counter: torch.cuda.synchronize() or x,
         lambda x, counter: x * next(counter),
     ],
-    ids=["read", "upload", "mask", "eigenvalues", "state in Python"],
+    ids=["read", "upload", "mask", "eigenvalues", "synchronize", "state in Python"],
 )
 def test_work_that_cannot_be_replayed_is_called_plainly_with_its_draws_unspent(unsafe):
     def work():
@@ -70,12 +84,86 @@ def test_the_papers_training_is_replayed_and_gives_the_same_networks(problem, op
         return found
 
     def raw_value(wrapper):
-        train = PaperTraining(batch=4, first_iterations=6, iterations=4, first_rate=0.01, rate=0.01)
-        brief = {"N_T": 2, "max_work": 0.01, "check": Check(particles=60, steps=2)} | options
-        with mock.patch.object(paper_training, "replayable", wrapper):
-            solution = solve(problem, train=train, device=DEVICE, listener=ignore, **brief)
-        return solution.report.raw_value
+        with mock.patch.object(fused, "replayable", wrapper):
+            return paper_value(problem, device=DEVICE, **options)
 
     with machine():
         assert raw_value(recorded) == pytest.approx(raw_value(lambda work, rng: work), rel=1e-9)
     assert replayed == [True, True]
+
+
+@pytest.mark.parametrize("d", [1, 2, 4])
+def test_spline_networks_share_their_graphs_and_keep_their_own_derivatives(d):
+    def derivatives(network, x):
+        point = tracked(x)
+        gradient = derivative(network(point).square(), point)
+        product = derivative(gradient * x, point, graph=False)
+        blocks = network.own_curvature(x), network.hessian_diagonal(x)
+        return [part.detach().cpu() for part in (network(x), gradient, product, *blocks)]
+
+    with machine():
+        job = KINDS["planner"].tiny()
+        solution = solve(Systemic(N=3, d=d, T=0.1), job.settings, device=DEVICE, listener=ignore)
+        rng, networks = Rng(0, DEVICE), [step.U for step in solution.model.steps]
+        cases = [(network, rng.normal(4, 3, d)) for network in networks * 4]
+        expected = [derivatives(*case) for case in cases]
+        with keeping_graphs(rng.device):
+            found = [derivatives(*case) for case in cases]
+            recordings = recordings_for(rng.normal(1))
+    torch.testing.assert_close(found, expected)
+    assert len(recordings.graphs) == 5 and not recordings.calls
+
+
+def test_a_graph_outlives_the_cache_of_its_constants_and_stale_graphs_are_dropped(monkeypatch):
+    def scaled(x):
+        return [x * constant([1.5] * len(x), x)]
+
+    monkeypatch.setattr(replay, "MOST_GRAPHS", 2)
+    with machine():
+        recordings, rng = Recordings(), Rng(0, DEVICE)
+        for size in [1, 2, 3] * 3 + [2, 3, 1] * 4:
+            x = rng.normal(size)
+            assert recordings.call(scaled, "scaled", x)[0].tolist() == (1.5 * x).tolist()
+            for n in range(300):
+                constant(n, x)
+    assert len(recordings.graphs) == 2
+
+
+@pytest.fixture
+def compiling(monkeypatch):
+    """Compile even a tiny training. Without a GPU, trace it but generate no kernels."""
+    monkeypatch.setattr(fused, "pays_to_compile", lambda settings, x: True)
+    if not REAL_DEVICE:
+        monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    fused._compiled.cache_clear()
+    yield
+    fused._compiled.cache_clear()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "strategy"), [(Systemic(N=3, T=0.1), "direct"), (MeanVariance(N=3, T=0.1), "ad")]
+)
+def test_compiled_networks_are_trained_to_the_same_value(request, problem, strategy):
+    value = partial(paper_value, problem, derivative=strategy, device=REAL_DEVICE or "cpu")
+    expected = value()
+    request.getfixturevalue("compiling")
+    with warnings.catch_warnings(action="error", category=NotCompiled):
+        assert value() == pytest.approx(expected, rel=1e-7)
+    assert fused._compiled.cache_info().currsize == 2
+
+
+@pytest.mark.slow
+def test_training_goes_on_if_the_compiler_fails(monkeypatch):
+    def broken(function):
+        raise torch._dynamo.exc.TorchDynamoException("no C compiler\nand a long explanation")
+
+    with machine():
+        expected = paper_value(Systemic(N=3, T=0.1), device=DEVICE)
+        monkeypatch.setattr(fused, "pays_to_compile", lambda settings, x: True)
+        monkeypatch.setattr(
+            fused, "_compiled", broken
+        )
+        with pytest.warns(NotCompiled, match="no C compiler$") as caught:
+            assert paper_value(Systemic(N=3, T=0.1), device=DEVICE) == pytest.approx(expected)
+    assert [each.category for each in caught].count(NotCompiled) == 1

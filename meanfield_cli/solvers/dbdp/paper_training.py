@@ -5,7 +5,7 @@ At each time step it runs Adam on the loss of Algorithm 1 or 2, with fresh cloud
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from torch import Tensor
 from meanfield_cli.core.calculus import value_and_gradient
 from meanfield_cli.core.chunks import clouds_per_chunk, has_pair_arrays
 from meanfield_cli.core.deadline import expired
-from meanfield_cli.core.replay import replayable
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.events import Iteration, TimeLeft
 from meanfield_cli.numerics.simulation.step import Increment
@@ -23,6 +22,7 @@ from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.trainer import Trainer
 from meanfield_cli.solvers.dbdp.algorithm1 import semilinear_residual
 from meanfield_cli.solvers.dbdp.algorithm2 import fully_nonlinear_residual
+from meanfield_cli.solvers.dbdp.fused import Compiler
 
 # The first estimate of the time left is reported after this many iterations.
 TIMED_ITERATIONS = 3
@@ -75,6 +75,11 @@ def _added(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
     return [a + b for a, b in zip(first, second, strict=True)]
 
 
+def _networks(step: Trained) -> torch.nn.ModuleList:
+    """Return the step's one or two networks."""
+    return torch.nn.ModuleList(dict.fromkeys([step.U, step.field]))
+
+
 class PaperTrainer(Trainer):
     """This trainer minimises each time step's loss by Adam, with a rate that falls linearly.
 
@@ -85,6 +90,8 @@ class PaperTrainer(Trainer):
 
     # This becomes true once the time left has been reported.
     estimated = False
+    # This is made at the first time step, and serves all the others.
+    compiler: Compiler | None = None
 
     @torch.enable_grad()
     def step(
@@ -95,35 +102,14 @@ class PaperTrainer(Trainer):
         New (`cold`) networks get `first_iterations` and `first_rate`. The clouds x only give the
         shape and the type of a batch, since each iteration draws its own.
         """
-        train, sampler = self.task.settings.train, self.task.sampler
+        train = self.task.settings.train
         assert isinstance(train, PaperTraining)
         iterations = train.first_iterations if cold else train.iterations
         rate = train.first_rate if cold else train.rate
-        networks = torch.nn.ModuleList(dict.fromkeys([now.U, now.field])).requires_grad_()
-        parameters = list(networks.parameters())
-        optimizer = torch.optim.Adam(parameters, lr=rate, fused=True)
-        # Twice as many clouds fit in memory in single precision. For a model with N x N arrays,
-        # the size of a chunk already allows for that.
-        halved = x.dtype == torch.float32 and not has_pair_arrays()
-        cost = (GRAPH_COST // 2 if halved else GRAPH_COST) * now.U.slowness
-        size, started = clouds_per_chunk(x.shape[1], x.device, cost), time.perf_counter()
+        iterate, started = self.iteration(interval, now, k, x, rng), time.perf_counter()
         losses, logged = x.new_zeros(iterations), 0
-
-        def loss_and_gradients() -> list[Tensor]:
-            pieces = sampler.unchecked_clouds(k, rng).split(size)
-            shares = (
-                [share, *torch.autograd.grad(term, parameters, materialize_grads=True)]
-                for share, term in _accumulated_loss(interval, now, pieces, rng, train.loss)
-            )
-            return [each.contiguous() for each in reduce(_added, shares)]
-
-        evaluate = replayable(loss_and_gradients, rng)
         for n in range(iterations):
-            optimizer.param_groups[0]["lr"] = rate + (train.final_rate - rate) * n / iterations
-            losses[n], *gradients = evaluate()
-            for parameter, gradient in zip(parameters, gradients, strict=True):
-                parameter.grad = gradient
-            optimizer.step()
+            losses[n] = iterate(rate + (train.final_rate - rate) * n / iterations)
             if expired():
                 break
             if n % REPORT_EVERY and (self.estimated or n != TIMED_ITERATIONS):
@@ -138,9 +124,51 @@ class PaperTrainer(Trainer):
                 left = iterations - n - 1 + k * train.iterations
                 self.task.journal.listener(TimeLeft((time.perf_counter() - started) / n * left))
                 self.estimated = True
-        networks.requires_grad_(False).zero_grad()
+        _networks(now).requires_grad_(False).zero_grad()
         self._log(k, losses, logged, n + 1)
         return float(losses[: n + 1][-100:].mean())
+
+    @torch.enable_grad()
+    def iteration(
+        self, interval: Interval, now: Trained, k: int, x: Tensor, rng: Rng
+    ) -> Callable[[float], Tensor]:
+        """Return a function that takes one step of Adam at a given rate, and returns the loss.
+
+        The arguments are those of `step`. Autograd must be enabled when the function is called.
+        """
+        parameters = list(_networks(now).requires_grad_().parameters())
+        optimizer = torch.optim.Adam(parameters, fused=True)
+        work = partial(self._gradients, parameters, k, rng)
+        self.compiler = self.compiler or Compiler(self.task.settings, x)
+        evaluate = self.compiler.quickest(work, interval, now, rng)
+
+        def iterate(rate: float) -> Tensor:
+            loss, *gradients = evaluate()
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                parameter.grad = gradient
+            optimizer.param_groups[0]["lr"] = rate
+            optimizer.step()
+            return loss
+
+        return iterate
+
+    def _gradients(
+        self, parameters: Sequence[Tensor], k: int, rng: Rng, interval: Interval, now: Trained
+    ) -> list[Tensor]:
+        """Return the loss on fresh clouds, followed by its gradient in each parameter."""
+        x = self.task.sampler.unchecked_clouds(k, rng)
+        # Twice as many clouds fit in memory in single precision. For a model with N x N arrays,
+        # the size of a chunk already allows for that.
+        halved = x.dtype == torch.float32 and not has_pair_arrays()
+        cost = (GRAPH_COST // 2 if halved else GRAPH_COST) * now.U.slowness
+        pieces = x.split(clouds_per_chunk(x.shape[1], x.device, cost))
+        own = self.task.settings.own_loss
+        shares = (
+            [share, *torch.autograd.grad(term, parameters, materialize_grads=True)]
+            for share, term in _accumulated_loss(interval, now, pieces, rng, own)
+        )
+        # Fused Adam needs each gradient to have the layout of its parameter.
+        return [each.contiguous() for each in reduce(_added, shares)]
 
     def _log(self, k: int, losses: Tensor, start: int, done: int) -> int:
         """Report the mean of each whole block of the `losses` from `start` up to `done`.

@@ -1,7 +1,8 @@
 """This module measures how long one iteration of `train=paper` takes on the present device."""
 
 import time
-from dataclasses import replace
+
+import torch
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem
@@ -13,8 +14,10 @@ from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.samplers import FreshSampler
 from meanfield_cli.solvers.backward.survey import surveyed
 from meanfield_cli.solvers.backward.trainer import TrainingTask
+from meanfield_cli.solvers.dbdp.paper_training import PaperTrainer
 
 
+@torch.enable_grad()
 def seconds_per_iteration(problem: Problem, settings: Settings, rng: Rng, iterations: int) -> float:
     """Return the mean time of that many iterations of Adam, in seconds.
 
@@ -28,9 +31,10 @@ def seconds_per_iteration(problem: Problem, settings: Settings, rng: Rng, iterat
     now, ahead = (
         Trained.on(*build_pair(settings, frame, problem.N, rng), x, truncation) for _ in range(2)
     )
+    trainer = PaperTrainer(TrainingTask(grid, settings, sampler, rng, Journal()))
+    iterate = trainer.iteration(grid.interval(k, ahead), now, k, x, rng)
     for count in (1, iterations):
         started = time.perf_counter()
-        brief = replace(settings, train=replace(settings.train, iterations=count))
-        trainer = settings.train.kind.load()(TrainingTask(grid, brief, sampler, rng, Journal()))
-        trainer.step(grid.interval(k, ahead), now, k, x, rng, cold=False)
+        losses = [iterate(settings.train.rate) for _ in range(count)]
+        float(losses[-1])  # Reading the loss waits until the device has finished.
     return (time.perf_counter() - started) / iterations

@@ -186,7 +186,7 @@ class PlayerFit:
         if self.previous is not None:
             *powers, turn = self.previous.penalties.tolist()
             order = [int(turn) % len(powers)]
-        best = PenaltySearch(errors, rights).best(tuple(powers), order, ROUGHNESS, len(self.gates))
+        best = PenaltySearch(errors).best(tuple(powers), order, ROUGHNESS, len(self.gates))
         self.network.penalties = torch.tensor([*best, turn + 1], dtype=torch.float64, device="cpu")
         return smoothed(best, self.sizes.smoothing)
 

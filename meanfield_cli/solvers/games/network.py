@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.compiled import is_compiled, run_kernel
-from meanfield_cli.core.transfers import on_accelerator
 from meanfield_cli.solvers.backward.networks.cache import Cache
 from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.networks.snapshot import Snapshot, weighted_sum
@@ -105,7 +104,7 @@ class PlayerSet(SplineNetwork):
         box = (self.frame.inverse(edge) for edge in (self.frame.low, self.frame.high))
         inside, values = x.clamp(*box), self.values(x)
         outside = (inside != x).any(2)
-        rows = slice(None) if on_accelerator(x) else outside.any(1).nonzero()[:, 0]
+        rows = outside.any(1).nonzero()[:, 0]
         if len(found := values[rows]):
             edge = self.values(inside[rows])
             values[rows] = torch.where(outside[rows], found.maximum(edge), found)

@@ -150,7 +150,10 @@ class Hidden(nn.Module):
 
     def forward(self, u: Tensor) -> Tensor:
         for weight, bias in zip(self.weights, self.biases, strict=True):
-            u = ACTIVATIONS[self.activation](functional.linear(u, weight.T, bias))
+            # A compiler can fuse a plain product with what follows, but not a matrix product.
+            is_plain = len(weight) == 1 and torch.compiler.is_compiling()
+            inner = u * weight[0] + bias if is_plain else functional.linear(u, weight.T, bias)
+            u = ACTIVATIONS[self.activation](inner)
         return u
 
 

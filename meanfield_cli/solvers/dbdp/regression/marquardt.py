@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from meanfield_cli.core.transfers import on_accelerator
-
 # A Cholesky factorisation costs far more than a gradient, so each is reused for this many more
 # steps, as in the chord method.
 CHORD_STEPS = 2
@@ -103,18 +101,17 @@ def _chord_steps(model: LeastSquares, damped: Tensor, best: _Point) -> tuple[_Po
     failed. The model's parameters are left at the last point tried.
     """
     factor, failed = torch.linalg.cholesky_ex(damped)
-    trial, falling = best._replace(loss=torch.full_like(best.loss, torch.inf)), failed == 0
+    if failed:
+        return best, torch.full_like(best.loss, torch.inf)
+    trial = best._replace(loss=torch.full_like(best.loss, torch.inf))
     for _ in range(1 + CHORD_STEPS):
         half = torch.linalg.solve_triangular(factor, trial.gradient[:, None], upper=False)
         position = trial.position - torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
         assign(model.parameters, position)
         loss = model.loss()
-        falling = falling & (loss < trial.loss)
-        # On a GPU, finishing the steps is cheaper than waiting to read `falling`.
-        if not on_accelerator(loss) and not falling:
+        if not loss < trial.loss:
             break
         trial = _Point(position, model.half_gradient(loss), loss.detach())
-        better = falling & (trial.loss < best.loss)
-        best = _Point(*(torch.where(better, *pair) for pair in zip(trial, best, strict=True)))
+        best = trial if trial.loss < best.loss else best
     half = torch.linalg.solve_triangular(factor, best.gradient[:, None], upper=False)
-    return best, torch.where(failed == 0, half.square().sum(), torch.inf)
+    return best, half.square().sum()

@@ -19,6 +19,7 @@ from meanfield_cli.core.chunks import clouds_per_chunk
 from meanfield_cli.core.forks import in_background
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.sizes import CLOUD_OVERHEAD, affordable_clouds
+from meanfield_cli.core.transfers import on_accelerator
 from meanfield_cli.numerics.sampling import (
     Estimate,
     first_batch,
@@ -123,9 +124,10 @@ class Sweep:
         """Return `rows` new rows of `summed_residuals`.
 
         A second core takes half of a long draw, except with an explicit scheme, when it has other
-        work.
+        work. On an accelerator two halves would take twice as long as the whole.
         """
-        if self.explicit or rows * self.island * self._path_work < SHARED_WORK:
+        is_short = rows * self.island * self._path_work < SHARED_WORK
+        if self.explicit or is_short or on_accelerator(self.rng):
             return self._drawn(self.rng, rows)
         self._shared_draws += 1
         other = self.rng.child("other half", self._shared_draws)

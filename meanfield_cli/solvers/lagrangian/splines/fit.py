@@ -76,7 +76,7 @@ def fit_splines(
 
     expensive = previous is not None and system.rights.shape[1] > CHEAP_UNKNOWNS
     order = [int(turn) % len(powers)] if expensive else range(len(powers))
-    best = PenaltySearch(system.errors, x).best(tuple(powers), order, ROUGHNESS_RANGE, len(x))
+    best = PenaltySearch(system.errors).best(tuple(powers), order, ROUGHNESS_RANGE, len(x))
     loss = system.finish(smoothed(best, resolution.smoothing))
     network.penalties = torch.tensor([*best, turn + 1], dtype=x.dtype, device="cpu")
     return network.compact().to(dtype), loss

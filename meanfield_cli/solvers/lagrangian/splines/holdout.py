@@ -12,7 +12,6 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.transfers import on_accelerator
 from meanfield_cli.solvers.backward.networks.base import finite_loss
 
 # A ridge penalty is at least about this times the relative loss divided by the number of clouds.
@@ -41,25 +40,16 @@ def held_out(shares: Tensor) -> Tensor:
 def factorised(matrix: Tensor) -> Tensor:
     """Return the lower Cholesky factor, after the least shift of the diagonal that makes it exist.
 
-    The shift is applied to `matrix` in place. If no shift works, this raises FloatingPointError on
-    a CPU. On another device it returns NaNs, so as not to wait for the result.
+    The shift is applied to `matrix` in place. If no shift works, this raises FloatingPointError.
     """
-    found = None
     # Each shift is relative to the diagonal entry, plus a little of the mean entry so that an entry
     # of zero becomes positive too.
     for shift in (1e-13, 1e-10, 1e-7, 1e-4):
         matrix.diagonal().mul_(1 + shift).add_(shift * 1e-3 * matrix.diagonal().mean() + 1e-200)
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        if on_accelerator(matrix):
-            # Reading `failed` would wait for the device, so all shifts are tried and the first that
-            # works is kept. If none does, the loss will not be finite.
-            factor = torch.where(failed == 0, factor, torch.nan)
-            found = factor if found is None else torch.where(found.isnan().any(), factor, found)
-        elif not failed:
+        if not failed:
             return factor
-    if found is None:
-        raise FloatingPointError("the regression is singular")
-    return found
+    raise FloatingPointError("the regression is singular")
 
 
 def solved(factor: Tensor, right: Tensor) -> Tensor:
@@ -72,12 +62,11 @@ class PenaltySearch:
     """This is a coordinate search for the penalties with the least error on held-out clouds.
 
     `errors` fits with the given powers, and returns the relative errors [2] on the fitted clouds
-    and on the held-out ones. `device` is any tensor on the device of the fit. If reading from that
-    device is slow, several candidates are evaluated and read at once.
+    and on the held-out ones.
     """
 
-    def __init__(self, errors: Callable[[Powers], Tensor], device: Tensor) -> None:
-        self.errors, self.eager = errors, on_accelerator(device)
+    def __init__(self, errors: Callable[[Powers], Tensor]) -> None:
+        self.errors = errors
         self.known: dict[Powers, list[float]] = {}
 
     def best(
@@ -88,35 +77,22 @@ class PenaltySearch:
         `roughness` is the range of the first power. The number of `clouds` sets a floor under the
         ridge penalties, which applies to all of them whatever `order` is.
         """
-        self._prefetch(powers, order, [(-math.inf, math.inf)] * len(powers))
         for _ in range(MOST_SEARCH_ROUNDS):
             floor = round(math.log10(max(LEAST_RIDGE * self._at(powers)[0] / clouds, 1e-300)))
             ridge = min(max(floor, RIDGE_RANGE[0]), RIDGE_RANGE[1]), RIDGE_RANGE[1]
             before, limits = powers, [roughness, *[ridge] * (len(powers) - 1)]
             powers = tuple(min(max(p, a), b) for p, (a, b) in zip(powers, limits, strict=True))
-            for done, n in enumerate(order):
-                self._prefetch(powers, order[done:], limits)
+            for n in order:
                 error, trials = self._at(powers)[1], _neighbours(powers, n, limits)
                 powers = next((trial for trial in trials if self._at(trial)[1] < error), powers)
             if not self._at(powers)[1] < REQUIRED_ERROR_RATIO * self._at(before)[1]:
                 break
         return powers
 
-    def _prefetch(self, powers: Powers, order: Sequence[int], limits: PenaltyRange) -> None:
-        """Evaluate `powers` and its neighbours together, if reading from the device is slow."""
-        if self.eager:
-            self._evaluate(
-                [powers, *(trial for n in order for trial in _neighbours(powers, n, limits))]
-            )
-
-    def _evaluate(self, wanted: Sequence[Powers]) -> None:
-        """Compute and cache the unknown errors, with one transfer from the device."""
-        if new := [powers for powers in dict.fromkeys(wanted) if powers not in self.known]:
-            self.known |= zip(new, torch.stack([*map(self.errors, new)]).tolist(), strict=True)
-
     def _at(self, powers: Powers) -> list[float]:
         """Return the fitted and the held-out error, or raise FloatingPointError if not finite."""
-        self._evaluate([powers])
+        if powers not in self.known:
+            self.known[powers] = self.errors(powers).tolist()
         return [finite_loss(error) for error in self.known[powers]]
 
 
