@@ -101,13 +101,12 @@ def replayable(work: Work, rng: Rng) -> Work:
     generator = rng.generator
     assert generator is not None
     rewind = partial(generator.set_state, generator.get_state())
-    expected, graph = work(), _recorded(work, rng.device, [generator])
-    rewind()
-    if graph is None:
-        return work
-    is_faithful = all(map(_agree, graph(), expected))
-    rewind()
-    return graph if is_faithful else work
+    try:
+        expected, graph = work(), _recorded(work, rng.device, [generator])
+        rewind()
+        return graph if graph and all(map(_agree, graph(), expected)) else work
+    finally:
+        rewind()
 
 
 @contextmanager
