@@ -71,6 +71,8 @@ class Solution(Evaluated):
             f"{self.settings.scheme.name} on {self.settings.N_T} steps, {report.seconds:.1f} s",
             f"value   {report.value:.6g} +- {report.value_error:.1e}",
         ]
+        if report.control_error is not None:
+            lines.append(f"control +- {100 * report.control_error:.2g}%")
         if report.lower_bound and report.upper_bound:
             lines.append(f"bounds  {report.lower_bound.mean:.6g} to {report.upper_bound.mean:.6g}")
         if report.exploitability and self.settings.is_game:

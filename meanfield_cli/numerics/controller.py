@@ -41,7 +41,8 @@ class Controller:
     `accuracy` is the relative error of the value to aim for. Without it, only the fit is refined
     for the value's sake. `free_steps` says whether the number of time steps may be changed.
     `max_work` is the budget of the whole solve, in steps of one particle. If a `tolerance` is given
-    and the value meets it, rounds also continue while an observable exceeds `observable_tolerance`.
+    and the value meets it, rounds also continue while an observable or the control is too
+    inaccurate.
     """
 
     accuracy: float | None
@@ -137,13 +138,15 @@ class Controller:
         return within and 4 * wanted.steps <= MAX_TIME_STEPS
 
     def _observable_error(self, report: Report) -> float:
-        """Return the largest relative error among the observables that exceed their tolerance.
+        """Return the largest relative error that is too large, of an observable or the control.
 
-        It is zero if there are none, and also as long as the value itself exceeds the tolerance.
+        It is zero if there is none, and also as long as the value itself exceeds the tolerance.
         """
         if self.tolerance is None or report.exceeds(report.value_error, self.tolerance):
             return 0.0
-        return max(report.loose_observables(self.tolerance).values(), default=0.0)
+        # With a fixed number of steps, a control's error is mostly that of the step, and stays.
+        control = report.control_error if report.has_loose_control and self.free_steps else None
+        return max([control or 0.0, *report.loose_observables(self.tolerance).values()])
 
     def _ranking_key(self, report: Report) -> tuple[bool, float, float]:
         """Return a key that orders reports from the best to the worst."""
@@ -153,7 +156,7 @@ class Controller:
         return inaccurate, self._observable_error(report), report.value_error
 
     def _for_observables(self, size: Size) -> Size:
-        """Return the next size when an observable is too inaccurate.
+        """Return the next size when an observable or the control is too inaccurate.
 
         An observable is of first order in the error of the control, so the steps and the fit are
         both refined.

@@ -31,6 +31,8 @@ NOISE_MARGIN = 1.25
 # in the error of the control, while the value is of second order. That margin never raises the
 # tolerance above `LOOSEST_OBSERVABLE`.
 OBSERVABLE_MARGIN, LOOSEST_OBSERVABLE = 10, 0.05
+# A run is suspect if its control may be off by more than this share, however good its value is.
+CONTROL_TOLERANCE = 0.1
 
 
 def observable_tolerance(tolerance: float) -> float:
@@ -91,6 +93,7 @@ class Report:
         gradient           the mean entry of D_x v(t0, X_0)
         value_error        how far `value` may be from the true value, from all causes together
         error_parts        that error by cause
+        control_error      the root mean square error of the control, as a share of its size
         value_ci95         the half-width of the 95% interval of the sampling noise alone
         zero_scale         the size that errors are relative to, if |value| is smaller
         raw_value          the value of the networks or of the finest mesh, before any correction
@@ -145,6 +148,7 @@ class Report:
     observables: dict[str, Estimate] = field(default_factory=dict)
     observable_scales: dict[str, float] = field(default_factory=dict)
     searched: dict[str, str] = field(default_factory=dict)
+    control_error: float | None = None
 
     @property
     def status(self) -> str:
@@ -160,6 +164,11 @@ class Report:
     def settled(self) -> bool:
         """Return whether the distribution has stopped moving. It has if no movement is recorded."""
         return (self.law_movement or 0.0) <= SETTLED
+
+    @property
+    def has_loose_control(self) -> bool:
+        """Return whether the control's error is above `CONTROL_TOLERANCE`, or is NaN."""
+        return not (self.control_error or 0.0) <= CONTROL_TOLERANCE
 
     def share(self, amount: float) -> str:
         """Format |amount| as a percentage of the value, or as a number if that is near zero."""

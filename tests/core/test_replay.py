@@ -161,9 +161,7 @@ def test_training_goes_on_if_the_compiler_fails(monkeypatch):
     with machine():
         expected = paper_value(Systemic(N=3, T=0.1), device=DEVICE)
         monkeypatch.setattr(fused, "pays_to_compile", lambda settings, x: True)
-        monkeypatch.setattr(
-            fused, "_compiled", broken
-        )
+        monkeypatch.setattr(fused, "_compiled", broken)
         with pytest.warns(NotCompiled, match="no C compiler$") as caught:
             assert paper_value(Systemic(N=3, T=0.1), device=DEVICE) == pytest.approx(expected)
     assert [each.category for each in caught].count(NotCompiled) == 1

@@ -213,6 +213,8 @@ def summary_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
             ("rounds", str(result["rounds"])),
         ]
     rows = _value_rows(result)
+    if result.get("control_error") is not None:
+        rows.append(("control", f"+- {100 * result['control_error']:.2g}%"))
     for known in result["references"]:
         error = "" if known["rel_error"] is None else f", error {100 * known['rel_error']:.3f}%"
         if known.get("rel_gap") is not None:

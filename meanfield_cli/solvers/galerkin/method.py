@@ -36,6 +36,7 @@ from meanfield_cli.solvers.backward.method import Allowance, Method, Pass, most_
 from meanfield_cli.solvers.backward.networks.timeline import Timeline
 from meanfield_cli.solvers.backward.search.controls import HamiltonianView
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
+from meanfield_cli.solvers.control_error import Comparison, control_error
 from meanfield_cli.solvers.galerkin.audit import DynkinCost, forgets_start
 from meanfield_cli.solvers.galerkin.controls import inward_directions
 from meanfield_cli.solvers.galerkin.flow import CloudFlow
@@ -243,11 +244,21 @@ class Galerkin(Method):
             error_parts=parts,
             raw_value=None if is_relative else raw.mean,
             bellman_residual=audit.rms,
+            control_error=self._control_error(size),
             law_movement=solve.movement,
             observables={name: observed(name, each) for name, each in audit.observables.items()},
             observable_scales=solve.flow.observable_sizes[1],
         )
         return for_problem(solve.model.shifted(value - raw.mean), finite(whole)), report
+
+    def _control_error(self, size: Size) -> float:
+        """Return the error of the control, from the three solves that the round compares."""
+        models, (_, path) = (
+            [self.solves[each].model for each in self._plan(size)],
+            self.solved_path(self.solves[size].model, self.rng),
+        )
+        coarse, fine, best = (model.feedback(self.whole, path[0][1].shape[1]) for model in models)
+        return control_error(best, [Comparison(0.5, coarse, fine), Comparison(1, fine, best)], path)
 
     def _three_way_error(self, solve: Solve, audit: DynkinCost) -> float:
         """Return the cost that a term in three or more of a particle's coordinates may add.

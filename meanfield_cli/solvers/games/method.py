@@ -54,6 +54,7 @@ from meanfield_cli.solvers.backward.sizes import LEAST_GAME_DETAIL, PLAYERS, pla
 from meanfield_cli.solvers.backward.survey import solved_path
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.backward.trainer import TrainingTask
+from meanfield_cli.solvers.control_error import Comparison, control_error
 from meanfield_cli.solvers.games.equilibrium import Equilibrium
 from meanfield_cli.solvers.games.exploitability import NOISE_SHARE, USUAL_GOAL, best_response_gain
 from meanfield_cli.solvers.games.played import SolvedPolicy
@@ -310,6 +311,7 @@ class Game(Method):
             value_error=parts.total,
             error_parts=parts,
             raw_value=best.raw,
+            control_error=self._control_error(plan),
             # A solve on a coarser grid would move the law merely by its time step's error, so the
             # movement is taken from the finest.
             law_movement=self.solves[plan[1] if plan[1].steps > len(model.steps) else plan[3]][1],
@@ -317,6 +319,18 @@ class Game(Method):
         # Each network gets a share of the extrapolation, in proportion to the time that is left.
         left = self.rng.tensor([(problem.T - t) / problem.horizon for t in model.times[:-1]])
         return model.raised(best.levels + left * (value - best.cost.mean)), report
+
+    def _control_error(self, plan: list[Size]) -> float:
+        """Return the error of the control, from the four solves of a round's `_plan`."""
+        models = {size: self.solves[size][0] for size in plan}
+        small, path = self.solved_path(models[plan[3]], self.rng.child("control"))
+        problem = small.problem
+        assert isinstance(problem, ControlProblem)
+        feedbacks = {size: model.feedback(problem, problem.N) for size, model in models.items()}
+        coarse, fine, rougher, best = (feedbacks[size] for size in plan)
+        # A round on fewer steps than `fine` also has the whole difference from that solve.
+        pairs = [(0.5, coarse, fine), (1.0, fine, rougher), (1.0, rougher, best)]
+        return control_error(best, [Comparison(*pair) for pair in pairs], path[:-1] or path)
 
     def completed(self, model: Timeline, report: Report, journal: Journal) -> Report:
         """Add the exploitability to the report, and to the error of the fit.

@@ -18,6 +18,7 @@ from meanfield_cli.numerics.richardson import (
 )
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.solvers.grid import errors, moments
+from meanfield_cli.solvers.grid.control_comparison import mesh_control_error
 from meanfield_cli.solvers.grid.control_search import ControlSearch, search_controls
 from meanfield_cli.solvers.grid.hamiltonian import COST
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit, MeshSolve
@@ -283,6 +284,7 @@ class Assessment:
                 zip(means, moments.mesh_observable_scales(self.best).tolist(), strict=True)
             ),
             device="cpu",
+            control_error=mesh_control_error(solutions, self.sizes),
         )
         return report, solution
 

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.calculus import eigen
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.coefficients import Coefficients
@@ -48,7 +47,7 @@ class MeanFieldFeedback(Feedback):
         names = ["running_cost", *["drift", "volatility"] * bool(moving)]
         names += ["switching_rates"] * bool(counts)
         rows = [model.at(t, model.controls).T, *(model.coefficients(name, t) for name in names)]
-        interpolated = model.interpolate(self._filled_at_absorbing_walls(np.vstack(rows)).T, x)
+        interpolated = model.interpolate(model.filled_at_absorbing_walls(np.vstack(rows)).T, x)
         a, cost, *others = interpolated.split([len(part) for part in rows], 2)
         x, drift, sigma = x.clone(), torch.zeros_like(x), x.new_zeros(*x.shape, x.shape[2])
         x[..., priced] = x.new_tensor(model.points(t)[0, priced])
@@ -58,18 +57,6 @@ class MeanFieldFeedback(Feedback):
         jumps = others[-1].split(list(counts.values()), 2) if counts else ()
         rates = dict(zip(counts, jumps, strict=True))
         return Coefficients(x, a, drift, sigma, None, cost[..., 0], rates)
-
-    def _filled_at_absorbing_walls(self, rows: Array) -> Array:
-        """Give each node on an absorbing wall its inner neighbour's entries of `rows`.
-
-        Such a node has no control of its own, and its entries would spoil the interpolation for
-        particles next to the wall.
-        """
-        mesh = self.model.mesh
-        for n, axis in enumerate(mesh.moving):
-            side, (down, up) = mesh.spread(axis, axis.at("absorb")), mesh.targets[2 * n : 2 * n + 2]
-            rows = np.where(side == 0, rows, rows[:, np.where(side < 0, up, down)])
-        return rows
 
     def lump_sum(self, name: str, t: float, x: Tensor) -> Tensor:
         """Return the named terminal or exit cost at the particles x, as [batch, N]."""

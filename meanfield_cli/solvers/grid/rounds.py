@@ -22,7 +22,12 @@ from meanfield_cli.events import Round
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.refinement import Refinement, Stop, affordable, covering
-from meanfield_cli.numerics.report import ErrorParts, Report, observable_tolerance
+from meanfield_cli.numerics.report import (
+    CONTROL_TOLERANCE,
+    ErrorParts,
+    Report,
+    observable_tolerance,
+)
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.grid import region_search
 from meanfield_cli.solvers.grid.assessment import Assessment
@@ -170,12 +175,13 @@ class GridRounds(Refinement[int]):
         return self._stop() or resolution + 1
 
     def _error_ratio(self, report: Report) -> float:
-        """Return the largest ratio of an error to its tolerance, over the value and observables."""
+        """Return the largest ratio of an error to its tolerance, among all that are reported."""
         tolerance = self.settings.tolerance
         loose = report.loose_observables(tolerance).values()
         ratios = [
             report.value_error / (tolerance * report.size),
             *(e / observable_tolerance(tolerance) for e in loose),
+            (report.control_error or 0.0) / CONTROL_TOLERANCE,
         ]
         return math.inf if np.isnan(ratios).any() else max(ratios)
 

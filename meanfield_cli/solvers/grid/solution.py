@@ -288,7 +288,20 @@ class GridSolution(SolvedModel):
         return self.interpolate(self._slopes(self._slopes(self.at(t, self.values))), x) / x.shape[1]
 
     def action(self, t: float, x: Tensor) -> Action:
-        return Action(self.interpolate(self.at(t, self.controls), x))
+        controls = self.filled_at_absorbing_walls(self.at(t, self.controls).T).T
+        return Action(self.interpolate(controls, x) * self.problem.alive(x)[..., None])
+
+    def filled_at_absorbing_walls(self, rows: Array) -> Array:
+        """Give each node on an absorbing wall its inner neighbour's entries of `rows`.
+
+        Such a node has no control of its own, and its entries would spoil the interpolation for
+        particles next to the wall.
+        """
+        mesh = self.mesh
+        for n, axis in enumerate(mesh.moving):
+            side, (down, up) = mesh.spread(axis, axis.at("absorb")), mesh.targets[2 * n : 2 * n + 2]
+            rows = np.where(side == 0, rows, rows[:, np.where(side < 0, up, down)])
+        return rows
 
     def span(self, t: float) -> Tensor:
         """Return the law's mean and standard deviation and the box's two ends, as [2, 4, d].

@@ -27,6 +27,7 @@ from meanfield_cli.core.sizes import MAX_DETAIL, affordable_clouds
 from meanfield_cli.errors import SolveError
 from meanfield_cli.kinds import SEMI_LAGRANGIAN
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.settings import FastTraining, Net, Scheme, Settings
@@ -39,6 +40,7 @@ from meanfield_cli.solvers.backward.sizes import CLOUD_SIZE, Resolution, cloud_c
 from meanfield_cli.solvers.backward.steering import linearise
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.backward.trainer import TrainingTask
+from meanfield_cli.solvers.control_error import Comparison, control_error
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
 from meanfield_cli.solvers.lagrangian.splines.trainer import SplineTrainer
 
@@ -56,18 +58,23 @@ WIDENING = 0.5
 TAIL_SHARE = 0.1
 # A challenger on half the steps is tried only if it would have at least this many.
 FEWEST_STEPS = 4
+# The distance to the challenger's control is multiplied by this, because the two share some error.
+CONTROL_MARGIN = 1.4
 
 
 class Regret(NamedTuple):
     """This holds the regret, `total`, and the `work` that its measurement took.
 
     `below` and `above` are the sums of the time steps' negative and positive mean contributions.
+    `control_error` is estimated from the distance between the networks' control and the
+    challenger's.
     """
 
     total: Estimate
     below: float
     above: float
     work: float = 0.0
+    control_error: float = 0.0
 
     @property
     def size(self) -> float:
@@ -126,7 +133,7 @@ def _measured(
     try:
         steps = fit_backward(trainer)
     except (SolveError, OutOfTime):
-        return Regret(Estimate(math.nan, math.nan), -math.inf, math.inf)
+        return Regret(Estimate(math.nan, math.nan), -math.inf, math.inf, control_error=math.inf)
     measured = []
     for k, (t, step) in enumerate(zip(grid.times, steps, strict=False)):
         new = trainer.solution(k, step)
@@ -139,7 +146,27 @@ def _measured(
     terms = (lengths + functional.pad(lengths[:-1], (0, 0, 1, 0))) / 2 * discounts * parts
     means = terms.mean(1)
     below, above = float(means.clamp_max(0).sum()), float(means.clamp_min(0).sum())
-    return Regret(Estimate.of(terms.sum(0)), below, above, trainer.task.journal.meter.work)
+    work, distance = trainer.task.journal.meter.work, _control_distance(timeline, trainer, steps)
+    return Regret(Estimate.of(terms.sum(0)), below, above, work, distance)
+
+
+def _control_distance(timeline: Timeline, trainer: _Challenger, steps: list[Trained]) -> float:
+    """Return the timeline's `control_error` against the challenger's `steps`, or 0 for a PDE."""
+    grid, sampler, problem = trainer.task.grid, trainer.task.sampler, trainer.task.grid.problem
+    if not isinstance(problem, ControlProblem):
+        return 0.0
+    assert isinstance(sampler, FlowSampler)
+
+    @torch.enable_grad()
+    def better(t: float, x: Tensor) -> Tensor:
+        k = grid.times.index(t)
+        new = trainer.solution(k, steps[k])
+        gamma = problem.N * new.hessian(x).diagonal.detach() if problem.fully_nonlinear else None
+        return problem.feedback(t, x, problem.N * new.gradient(x).detach(), gamma)
+
+    own = timeline.feedback(problem, problem.N)
+    path = [(t, sampler.on_law(k)) for k, t in enumerate(grid.times[:-1])]
+    return control_error(own, [Comparison(CONTROL_MARGIN, own, replace(own, control=better))], path)
 
 
 def _challenger(

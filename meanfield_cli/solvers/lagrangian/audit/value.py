@@ -282,6 +282,7 @@ class ValueEstimator:
             error_parts=replace(parts, **{cause: getattr(parts, cause) + bias}),
             raw_value=raw.mean,
             optimality_gap=Estimate(-saving.mean + 0.0, saving.ci95) if is_control else None,
+            control_error=audit.regret().control_error if is_control else None,
         )
 
     def _policy_cost(self, raw: Estimate) -> tuple[Estimate, float]:
