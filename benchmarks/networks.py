@@ -49,6 +49,7 @@ def measured(folder, network, name, seed):
         solution = solve(problem, listener=lambda _: None, **options)
     row = {"network": network, "problem": name, "seed": seed, "status": solution.status}
     row |= {"parameters": solution.model.parameter_count, "seconds": time.process_time() - started}
+    row["control_error %"] = 100 * solution.report.control_error
     if exact := Truth.exact(problem):
         truths = {"": exact}
     else:

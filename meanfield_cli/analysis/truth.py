@@ -19,6 +19,7 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.simulation.feedback import Feedback, instants
 from meanfield_cli.numerics.simulation.step import Dynamics
+from meanfield_cli.solvers.backward.networks.snapshot import TERMINAL_PROBES
 from meanfield_cli.solvers.outcome import Outcome
 
 Field = Callable[[float, Tensor], Tensor]
@@ -29,8 +30,6 @@ PARTICLES, FEWEST_CLOUDS = 5000, 4
 STEPS, STRIDE = 40, 4
 # Clouds are evaluated in chunks that suit a network of this cost, such as one with attention.
 CHUNK_COST = 50
-# The exact Hessian's blocks take at most this many products with vectors: see `probed_diagonal`.
-PROBES = 64
 
 
 class NetworkErrors(NamedTuple):
@@ -123,5 +122,7 @@ def _exact_control(problem: Problem, t: float, x: Tensor) -> Tensor:
     point, N = tracked(x), x.shape[1]
     gradient = exact_gradient(problem, t, point, graph=True)
     assert isinstance(problem, ControlProblem) and gradient is not None
-    gamma = N * probed_diagonal(gradient, point, PROBES) if problem.fully_nonlinear else None
+    gamma = (
+        N * probed_diagonal(gradient, point, TERMINAL_PROBES) if problem.fully_nonlinear else None
+    )
     return problem.feedback(t, x, N * gradient.detach(), gamma).detach()

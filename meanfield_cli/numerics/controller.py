@@ -145,7 +145,8 @@ class Controller:
         if self.tolerance is None or report.exceeds(report.value_error, self.tolerance):
             return 0.0
         # With a fixed number of steps, a control's error is mostly that of the step, and stays.
-        control = report.control_error if report.has_loose_control and self.free_steps else None
+        is_loose = self.free_steps and report.control_excess(self.tolerance) > 1
+        control = report.control_error if is_loose else None
         return max([control or 0.0, *report.loose_observables(self.tolerance).values()])
 
     def _ranking_key(self, report: Report) -> tuple[bool, float, float]:

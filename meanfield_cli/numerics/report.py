@@ -40,6 +40,11 @@ def observable_tolerance(tolerance: float) -> float:
     return max(min(OBSERVABLE_MARGIN * tolerance, LOOSEST_OBSERVABLE), tolerance)
 
 
+def control_tolerance(tolerance: float) -> float:
+    """Return the relative error that the control may have, if the value may have `tolerance`."""
+    return max(CONTROL_TOLERANCE, tolerance)
+
+
 @dataclass(frozen=True)
 class ErrorParts:
     """This splits the value's error by cause, into parts whose total is about `value_error`.
@@ -165,10 +170,9 @@ class Report:
         """Return whether the distribution has stopped moving. It has if no movement is recorded."""
         return (self.law_movement or 0.0) <= SETTLED
 
-    @property
-    def has_loose_control(self) -> bool:
-        """Return whether the control's error is above `CONTROL_TOLERANCE`, or is NaN."""
-        return not (self.control_error or 0.0) <= CONTROL_TOLERANCE
+    def control_excess(self, tolerance: float) -> float:
+        """Return the control's error as a multiple of its `control_tolerance`."""
+        return (self.control_error or 0.0) / control_tolerance(tolerance)
 
     def share(self, amount: float) -> str:
         """Format |amount| as a percentage of the value, or as a number if that is near zero."""

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from meanfield_cli.core.values import set_by_user
 from meanfield_cli.numerics.refinement import Stop
-from meanfield_cli.numerics.report import CAUSES, CONTROL_TOLERANCE, Report
+from meanfield_cli.numerics.report import CAUSES, Report, control_tolerance
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.registry import solver_of
 
@@ -59,11 +59,11 @@ def diagnostics(
             solver_of(settings).resolution_error, settings, stop
         )
         found.append(f"the value is accurate, but an observable may be off ({listed}): {cure}")
-    elif report.has_loose_control:
+    elif report.control_excess(tolerance) > 1:
         cure = _advice(solver_of(settings).resolution_error, settings, stop)
         found.append(
             f"the value is accurate, but the control may be off by {report.control_error:.0%}, "
-            f"and {CONTROL_TOLERANCE:.0%} is allowed: {cure}"
+            f"and {control_tolerance(tolerance):.0%} is allowed: {cure}"
         )
     if report.traits.get("control_jumps"):
         found.append(

@@ -145,7 +145,8 @@ def test_a_step_seldom_waits_for_the_device_and_gives_the_cpus_value(tmp_path, s
             **options,
         ).report
     waits = [after - before for before, after in pairwise(counts)]
-    assert 3 < statistics.mean(waits) < 20, waits
+    # On a real GPU, these waits cost less than the kernels that were needed to avoid them.
+    assert 3 < statistics.mean(waits) < 60, waits
     assert report.value == pytest.approx(solve(problem, **options).report.value, rel=1e-5)
 
 

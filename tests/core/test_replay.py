@@ -9,17 +9,19 @@ import pytest
 import torch
 from gpu_machine import DEVICE, REAL_DEVICE, machine
 
-from meanfield_cli import Check, NotCompiled, PaperTraining, solve
-from meanfield_cli.cli.gpu.jobs import KINDS
+from meanfield_cli import Check, NotCompiled, PaperTraining, Settings, solve
 from meanfield_cli.core import replay
-from meanfield_cli.core.calculus import derivative, tracked
+from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
 from meanfield_cli.core.replay import Recordings, keeping_graphs, recordings_for, replayable
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.transfers import constant
 from meanfield_cli.events import ignore
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
+from meanfield_cli.solvers.backward.networks.base import Labels
+from meanfield_cli.solvers.backward.sizes import resolution
 from meanfield_cli.solvers.dbdp import fused
+from meanfield_cli.solvers.lagrangian.splines.fit import fit_splines
 
 pytestmark = pytest.mark.gpu
 
@@ -102,10 +104,11 @@ def test_spline_networks_share_their_graphs_and_keep_their_own_derivatives(d):
         return [part.detach().cpu() for part in (network(x), gradient, product, *blocks)]
 
     with machine():
-        job = KINDS["planner"].tiny()
-        solution = solve(Systemic(N=3, d=d, T=0.1), job.settings, device=DEVICE, listener=ignore)
-        rng, networks = Rng(0, DEVICE), [step.U for step in solution.model.steps]
-        cases = [(network, rng.normal(4, 3, d)) for network in networks * 4]
+        rng, sizes = Rng(0, DEVICE), resolution(Settings(), Systemic(d=d), 0)
+        x, shares = rng.normal(100, 3, d), rng.uniform(100, low=1)
+        labels = (value_and_gradient(lambda x, n=n: (n * x.mean((1, 2))).sin(), x) for n in (1, 2))
+        networks = [fit_splines(x, Labels(*each), shares, sizes, False, None)[0] for each in labels]
+        cases = [(network, rng.normal(4, 3, d)) for network in networks * 3]
         expected = [derivatives(*case) for case in cases]
         with keeping_graphs(rng.device):
             found = [derivatives(*case) for case in cases]

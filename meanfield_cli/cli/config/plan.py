@@ -83,11 +83,9 @@ def make_plan(
         # A repeated run keeps its own copy of its network too, unless the command names another.
         keeps_code = preset.run and any(own in base for own in OWN_CODE_KEYS)
         keeps_code = keeps_code and not from_command.keys() & {"net", *OWN_CODE_KEYS}
-        origin, code_origin = (
-            preset.run.origin() if kept and preset.run else Origin(tuple(search))
-            for kept in (run, keeps_code)
-        )
-        origins = origin, code_origin
+        here = Origin(tuple(search))
+        stored = preset.run.origin() if preset.run and (run or keeps_code) else here
+        origins = stored if run else here, stored if keeps_code else here
         samples = run.samples() if run and "problem.initial" not in from_command else None
         swept = [key for key, o in overrides.items() if len(o.values) > 1]
         on_cluster = "Slurm" in hydra.launcher._target_

@@ -23,7 +23,6 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.numerics.refinement import Refinement, Stop, affordable, covering
 from meanfield_cli.numerics.report import (
-    CONTROL_TOLERANCE,
     ErrorParts,
     Report,
     observable_tolerance,
@@ -181,7 +180,7 @@ class GridRounds(Refinement[int]):
         ratios = [
             report.value_error / (tolerance * report.size),
             *(e / observable_tolerance(tolerance) for e in loose),
-            (report.control_error or 0.0) / CONTROL_TOLERANCE,
+            report.control_excess(tolerance),
         ]
         return math.inf if np.isnan(ratios).any() else max(ratios)
 

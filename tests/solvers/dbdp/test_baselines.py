@@ -23,7 +23,9 @@ def test_the_global_policy_nears_the_limit():
     scheme = Scheme(name="global_policy", iterations=160)
     solution = solve(problem, N_T=12, scheme=scheme, activation="tanh", check=CHECK, max_work=0.01)
     assert solution.report.value == pytest.approx(problem.references()[0].value, rel=0.03)
-    assert solution.status == "ok"
+    # Against a grid, this brief training leaves the control 16% off.
+    (warning,) = solution.report.warnings
+    assert "the control may be off" in warning and 0.15 < solution.report.control_error < 0.3
     with pytest.raises(InputError, match="does not learn"):
         solution.value(0, problem.sample_initial(Rng(0), 1))
 
