@@ -25,6 +25,8 @@ from meanfield_cli.numerics.simulation.feedback import Feedback
 # The controls are compared at about this many times, on about this many particles at each, in
 # at least this many clouds.
 TIMES, PARTICLES, FEWEST_CLOUDS = 8, 2000, 4
+# Whether the control is near zero is costly to find out, and is not asked below this error.
+SMALL_ERROR = 0.05
 
 
 class Comparison(NamedTuple):
@@ -49,11 +51,11 @@ def control_error(solved: Feedback, comparisons: Sequence[Comparison], path: Tra
     controls = {key: controls_along(each, path) for key, each in feedbacks.items()}
     gaps = [w * (controls[id(a)] - controls[id(b)]).norm() for w, a, b in comparisons]
     error, size = float(torch.stack(gaps).norm()), float(controls[id(solved)].norm())
-    if error <= NEAR_ZERO * size:
-        return error and error / size
-    moved = math.hypot(*(w * _displacement(a, b, path, span) for w, a, b in comparisons))
     if not math.isfinite(error):
         return math.inf
+    if error <= SMALL_ERROR * size:
+        return error and error / size
+    moved = math.hypot(*(w * _displacement(a, b, path, span) for w, a, b in comparisons))
     return min(error / size if size else math.inf, moved / NEAR_ZERO)
 
 
