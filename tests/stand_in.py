@@ -95,9 +95,6 @@ class StandIn(TorchFunctionMode):
     def set_sync_debug_mode(self, mode):
         self.may_wait = mode != "error"
 
-    def synchronize(self, device=None):
-        self._wait()
-
     def _wait(self):
         if not self.may_wait:
             raise RuntimeError("called a synchronizing CUDA operation")
@@ -231,12 +228,6 @@ class Graph(TorchDispatchMode):
     def register_generator_state(self, generator):
         pass
 
-    def capture_begin(self, **options):
-        self.__enter__()
-
-    def capture_end(self):
-        self.__exit__(None, None, None)
-
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         with DISABLE_MODES():
             result = function(*args, **(kwargs or {}))
@@ -288,11 +279,10 @@ def stand_in(free=16e9):
 
     device = StandIn()
     cuda = {"is_available": lambda: True, "device_count": lambda: 1}
-    cuda |= {"mem_get_info": lambda device: (free, 16e9), "synchronize": device.synchronize}
+    cuda |= {"mem_get_info": lambda device: (free, 16e9), "synchronize": lambda *device: None}
     cuda |= dict.fromkeys(("memory_reserved", "memory_allocated"), lambda device: 0)
-    cuda |= {"get_device_name": lambda device: "stand-in"}
-    cuda |= {"CUDAGraph": Graph, "graph_pool_handle": tuple, "stream": contextlib.nullcontext}
-    cuda |= dict.fromkeys(("Stream", "current_stream"), lambda device: mock.Mock())
+    cuda |= {"get_device_name": lambda device: "stand-in", "device": contextlib.nullcontext}
+    cuda |= {"CUDAGraph": Graph, "graph": lambda graph, **options: graph}
     cuda |= {"set_sync_debug_mode": device.set_sync_debug_mode}
     with (
         mock.patch.multiple(torch, Generator=Generator, from_numpy=from_the_host),

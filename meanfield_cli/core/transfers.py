@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
-from weakref import WeakValueDictionary
 
 from meanfield_cli.core.lazy import torch
 
@@ -18,8 +17,6 @@ if TYPE_CHECKING:
 
 # Only a few arrays with more entries than this are cached, since each can take megabytes.
 LARGE_ARRAY = 10_000
-
-_uploaded: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
 
 
 def on_accelerator(like: Tensor | Rng) -> bool:
@@ -69,14 +66,7 @@ def _upload(
 
     # A later caller may use the cached tensor with autograd, which refuses inference tensors.
     with torch.inference_mode(False):
-        tensor = torch.tensor(np.frombuffer(data).reshape(shape), device=device, dtype=dtype)
-    _uploaded[id(tensor)] = tensor
-    return tensor
-
-
-def uploaded_constants() -> list[Tensor]:
-    """Return the shared tensors that are in the cache, so that a caller can keep them alive."""
-    return list(_uploaded.values())
+        return torch.tensor(np.frombuffer(data).reshape(shape), device=device, dtype=dtype)
 
 
 _upload_small, _upload_large = lru_cache(maxsize=256)(_upload), lru_cache(maxsize=4)(_upload)

@@ -64,7 +64,6 @@ def test_a_resumed_solve_gives_the_cpus_value_and_loads_on_either_device(job, tm
     with machine(), with_the_cpus_draws(), with_the_cpus_eigenvectors(), plain:
         solution = run(device=DEVICE, checkpoints=checkpoints)
         mismatches = [reloaded_mismatch(solution, device) for device in ("cpu", DEVICE)]
-    print("RESULT", job.name, dtype, solution.report.value / expected - 1)  # TEMP
     assert torch.device(solution.report.device).type == torch.device(DEVICE).type
     assert checkpoints.save.call_count == len(later) > 0
     assert solution.report.value == pytest.approx(expected, rel=SAME_VALUE[dtype])

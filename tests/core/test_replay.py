@@ -9,19 +9,13 @@ import pytest
 import torch
 from gpu_machine import DEVICE, REAL_DEVICE, machine
 
-from meanfield_cli import Check, NotCompiled, PaperTraining, Settings, solve
-from meanfield_cli.core import replay
-from meanfield_cli.core.calculus import derivative, tracked, value_and_gradient
-from meanfield_cli.core.replay import Recordings, keeping_graphs, recordings_for, replayable
+from meanfield_cli import Check, NotCompiled, PaperTraining, solve
+from meanfield_cli.core.replay import replayable
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.core.transfers import constant
 from meanfield_cli.events import ignore
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.solvers.backward.networks.base import Labels
-from meanfield_cli.solvers.backward.sizes import resolution
 from meanfield_cli.solvers.dbdp import fused
-from meanfield_cli.solvers.lagrangian.splines.fit import fit_splines
 
 pytestmark = pytest.mark.gpu
 
@@ -52,10 +46,9 @@ def test_a_replay_draws_anew_and_sees_a_change_in_place():
         lambda x, counter: x * x.new_tensor([1, 2, 3]),
         lambda x, counter: x[x > -10],
         lambda x, counter: x * torch.linalg.eigvalsh(x.diag()),
-        lambda x, counter: torch.cuda.synchronize() or x,
         lambda x, counter: x * next(counter),
     ],
-    ids=["read", "upload", "mask", "eigenvalues", "synchronize", "state in Python"],
+    ids=["read", "upload", "mask", "eigenvalues", "state in Python"],
 )
 def test_work_that_cannot_be_replayed_is_called_plainly_with_its_draws_unspent(unsafe):
     def work():
@@ -92,44 +85,6 @@ def test_the_papers_training_is_replayed_and_gives_the_same_networks(problem, op
     with machine():
         assert raw_value(recorded) == pytest.approx(raw_value(lambda work, rng: work), rel=1e-9)
     assert replayed == [True, True]
-
-
-@pytest.mark.parametrize("d", [1, 2, 4])
-def test_spline_networks_share_their_graphs_and_keep_their_own_derivatives(d):
-    def derivatives(network, x):
-        point = tracked(x)
-        gradient = derivative(network(point).square(), point)
-        product = derivative(gradient * x, point, graph=False)
-        blocks = network.own_curvature(x), network.hessian_diagonal(x)
-        return [part.detach().cpu() for part in (network(x), gradient, product, *blocks)]
-
-    with machine():
-        rng, sizes = Rng(0, DEVICE), resolution(Settings(), Systemic(d=d), 0)
-        x, shares = rng.normal(100, 3, d), rng.uniform(100, low=1)
-        labels = (value_and_gradient(lambda x, n=n: (n * x.mean((1, 2))).sin(), x) for n in (1, 2))
-        networks = [fit_splines(x, Labels(*each), shares, sizes, False, None)[0] for each in labels]
-        cases = [(network, rng.normal(4, 3, d)) for network in networks * 3]
-        expected = [derivatives(*case) for case in cases]
-        with keeping_graphs(rng.device):
-            found = [derivatives(*case) for case in cases]
-            recordings = recordings_for(rng.normal(1))
-    torch.testing.assert_close(found, expected)
-    assert len(recordings.graphs) == 5 and not recordings.calls
-
-
-def test_a_graph_outlives_the_cache_of_its_constants_and_stale_graphs_are_dropped(monkeypatch):
-    def scaled(x):
-        return [x * constant([1.5] * len(x), x)]
-
-    monkeypatch.setattr(replay, "MOST_GRAPHS", 2)
-    with machine():
-        recordings, rng = Recordings(), Rng(0, DEVICE)
-        for size in [1, 2, 3] * 3 + [2, 3, 1] * 4:
-            x = rng.normal(size)
-            assert recordings.call(scaled, "scaled", x)[0].tolist() == (1.5 * x).tolist()
-            for n in range(300):
-                constant(n, x)
-    assert len(recordings.graphs) == 2
 
 
 @pytest.fixture

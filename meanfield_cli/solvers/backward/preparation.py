@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from meanfield_cli.core.devices import placement, threads
-from meanfield_cli.core.replay import keeping_graphs
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import SlowOptimizer
 from meanfield_cli.model.base import Problem
@@ -84,8 +83,7 @@ def prepared(
     settings = solver.with_optimizer(sized, settings)
     _warn_if_slow(settings, problem.d)
     memory = memory_budget(solver.memory_needed, sized, settings, rng, grid.traits.jumps)
-    count = settings.threads or (1 if settings.has_small_steps else None)
-    with threads(count), memory.used(), keeping_graphs(rng.device):
+    with threads(settings.threads or (1 if settings.has_small_steps else None)), memory.used():
         yield Prepared(problem, grid, settings, rng, memory, start and on_device(start, rng))
 
 

@@ -62,29 +62,8 @@ class Head(Protocol):
         """Return its Hessian times a `vector` [batch, k]."""
 
 
-class Derivatives(Protocol):
-    """A DeepSet's value and its first two derivatives in x, at some clouds x [batch, N, d]."""
-
-    @property
-    def value(self) -> Tensor:
-        """The value, as [batch]."""
-
-    @property
-    def own_curvature(self) -> Tensor:
-        """The diagonal blocks [batch, N, d, d] without the term in the head's Hessian."""
-
-    def gradient(self, factors: Tensor | None = None) -> Tensor:
-        """Return the gradient [batch, N, d], times any `factors` [batch] for the clouds."""
-
-    def diagonal(self) -> Tensor:
-        """Return the diagonal blocks of the Hessian, as [batch, N, d, d]."""
-
-    def times(self, vector: Tensor) -> Tensor:
-        """Return the whole Hessian times a `vector` [batch, N, d]."""
-
-
 class Expansion:
-    """The `Derivatives` of a DeepSet head(s(x)) at the clouds x, by the chain rule.
+    """The first and second derivatives in x of a DeepSet head(s(x)), at the clouds x.
 
     If `logarithmic`, then `pooled` is a function of log x and gives derivatives in log x. They are
     converted to derivatives in x with the factor `stretch` = 1 / x.
@@ -94,15 +73,12 @@ class Expansion:
         self.pooled, self.head = pooled, head
         self.stretch = torch.where(x > SMALLEST_PRICE, 1 / x, 0.0) if logarithmic else None
 
-    @property
-    def value(self) -> Tensor:
-        return self.head.value
-
     def _stretched(self, field: Tensor) -> Tensor:
         """Multiply a field [batch, N, d] by the derivative of the pooled coordinates in x."""
         return field if self.stretch is None else field * self.stretch
 
     def gradient(self, factors: Tensor | None = None) -> Tensor:
+        """Return the gradient [batch, N, d], times any `factors` [batch] for the clouds."""
         mix = self.head.slope if factors is None else self.head.slope * factors[:, None]
         return self._stretched(self.pooled.slopes(mix))
 
@@ -115,13 +91,16 @@ class Expansion:
         return blocks * squares - torch.diag_embed(stretch * self.gradient())
 
     def diagonal(self) -> Tensor:
+        """Return the diagonal blocks of the Hessian, as [batch, N, d, d]."""
         return self._blocks(self.head.curvature)
 
     @cached_property
     def own_curvature(self) -> Tensor:
+        """The diagonal blocks [batch, N, d, d] without the term in the head's Hessian."""
         return self._blocks(None)
 
     def times(self, vector: Tensor) -> Tensor:
+        """Return the whole Hessian times a `vector` [batch, N, d]."""
         moved = self.pooled.along(self._stretched(vector))
         through = self.pooled.slopes(self.head.hessian_product(moved))
         if vector.shape[-1] == 1:
@@ -133,10 +112,10 @@ class _Value(torch.autograd.Function):
     """The DeepSet's value as an autograd operation, whose backward pass is in closed form."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, expansion: Derivatives, plain: Plain) -> Tensor:
+    def forward(ctx: Any, x: Tensor, expansion: Expansion, plain: Plain) -> Tensor:
         ctx.save_for_backward(x)
         ctx.expansion, ctx.plain = expansion, plain
-        return expansion.value.clone()
+        return expansion.head.value.clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
@@ -152,7 +131,7 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, factors: Tensor | None, expansion: Derivatives, plain: Plain
+        ctx: Any, x: Tensor, factors: Tensor | None, expansion: Expansion, plain: Plain
     ) -> Tensor:
         ctx.save_for_backward(x, factors)
         ctx.expansion, ctx.plain = expansion, plain
@@ -173,17 +152,17 @@ class _Gradient(torch.autograd.Function):
         return by_x, by_factors, None, None
 
 
-def value_of(x: Tensor, expansion: Derivatives, plain: Plain) -> Tensor:
+def value_of(x: Tensor, expansion: Expansion, plain: Plain) -> Tensor:
     """Return the value [batch] of the `expansion` at x, differentiable in x if x is tracked.
 
     `plain` is the same function of clouds in ordinary PyTorch operations. It is called only for
     third derivatives.
     """
-    return _Value.apply(x, expansion, plain) if is_tracked(x) else expansion.value
+    return _Value.apply(x, expansion, plain) if is_tracked(x) else expansion.head.value
 
 
 def gradient_of(
-    x: Tensor, expansion: Derivatives, plain: Plain, factors: Tensor | None = None
+    x: Tensor, expansion: Expansion, plain: Plain, factors: Tensor | None = None
 ) -> Tensor:
     """Return the gradient [batch, N, d] of the `expansion`, differentiable if x is tracked.
 

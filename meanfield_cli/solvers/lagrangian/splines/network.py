@@ -23,7 +23,7 @@ maps a cloud's means to U, and it has a compiled version for speed.
 
 import copy
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -32,20 +32,13 @@ from torch import Tensor
 
 from meanfield_cli.core.calculus import is_tracked
 from meanfield_cli.core.compiled import is_compiled
-from meanfield_cli.core.replay import recordings_for
 from meanfield_cli.solvers.backward.networks.base import Network, Variation
 from meanfield_cli.solvers.backward.networks.cache import Cache
-from meanfield_cli.solvers.backward.networks.expansion import (
-    Derivatives,
-    Expansion,
-    gradient_of,
-    value_of,
-)
+from meanfield_cli.solvers.backward.networks.expansion import Expansion, gradient_of, value_of
 from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.lagrangian.splines.basis import SplineBasis
 from meanfield_cli.solvers.lagrangian.splines.head import CompiledHead, PlainHead
 from meanfield_cli.solvers.lagrangian.splines.pooled import PooledSplines
-from meanfield_cli.solvers.lagrangian.splines.replayed import Packed, ReplayedExpansion
 
 
 def around(values: Tensor, more: float) -> Tensor:
@@ -189,7 +182,7 @@ class SplineSet(SplineNetwork):
 
     def __init__(self, frame: Frame, cells: int, paired: bool) -> None:
         super().__init__(frame, cells, paired)
-        self.precomputed, self.packed = Cache[_Precomputed](), Cache[Packed]()
+        self.precomputed = Cache[_Precomputed]()
 
     def gates(self, s: Tensor) -> Tensor:
         """Return the gates at the features s [..., r], as [..., 1 + r + bumps]."""
@@ -232,7 +225,7 @@ class SplineSet(SplineNetwork):
         ramps = self.ridge, self.steepness, self.rises, self.heights
         return _Precomputed(*self._affine(), self._columns(), (*parts, *ramps))
 
-    def expansion(self, x: Tensor, with_slope: bool = True) -> Expansion:
+    def _expansion(self, x: Tensor, with_slope: bool = True) -> Expansion:
         """Return U at the clouds x in a form that gives its derivatives without autograd.
 
         With `with_slope`, the compiled head computes its gradient together with its value.
@@ -250,28 +243,21 @@ class SplineSet(SplineNetwork):
         )
         return Expansion(x, pooled, head, self.frame.logarithmic)
 
-    def _derivatives(self, x: Tensor, with_slope: bool = True) -> Derivatives:
-        """Return the `expansion` at x, or its equivalent that replays CUDA graphs."""
-        if recordings := recordings_for(x):
-            packed = self.packed.get(self, partial(Packed.of, self)) or Packed.of(self)
-            return ReplayedExpansion(recordings, self, packed, x, with_slope)
-        return self.expansion(x, with_slope)
-
     def forward(self, x: Tensor) -> Tensor:
-        """Return U [batch] at the clouds x, by compiled loops or replays where those exist."""
-        if not (is_compiled(x) or recordings_for(x)):
+        """Return U [batch] at the clouds x, by the compiled loops where they are available."""
+        if not is_compiled(x):
             return self.plain(x)
-        return value_of(x, self._derivatives(x, is_tracked(x)), self.plain)
+        return value_of(x, self._expansion(x, is_tracked(x)), self.plain)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return gradient_of(x, self._derivatives(x), self.plain)
+        return gradient_of(x, self._expansion(x), self.plain)
 
     def variation(self, x: Tensor) -> Variation:
         """Return the first variation of U in the distribution, at each cloud of x.
 
         It is a spline of one point, whose table is the derivative of U in the means p.
         """
-        basis, tables = self.basis, self.expansion(x).head.slope @ self._columns().T
+        basis, tables = self.basis, self._expansion(x).head.slope @ self._columns().T
         return Variation(
             lambda points: basis.values(self.unit(points), tables),
             lambda points: basis.slopes_of(self.unit(points), tables, self.unit_slope(points)),
@@ -279,11 +265,11 @@ class SplineSet(SplineNetwork):
 
     def own_curvature(self, x: Tensor) -> Tensor:
         """Return `hessian_diagonal` without each particle's effect on itself through the law."""
-        return self._derivatives(x).own_curvature
+        return self._expansion(x).own_curvature
 
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """Return the Hessian's diagonal blocks, [batch, N, d, d].
 
         Each is `own_curvature` plus Dq(x_i)' D2head Dq(x_i), a term that is smaller by a factor N.
         """
-        return self._derivatives(x).diagonal()
+        return self._expansion(x).diagonal()
