@@ -63,6 +63,8 @@ nav:
           - Different borrowing and lending rates: problems/different_rates.md
           - Epidemic: problems/epidemic.md
           - Evacuation: problems/evacuation.md
+          - Planning: problems/planning.md
+          - Traffic: problems/traffic.md
           - Fitting tests: problems/fitting.md
           - Hamilton-Jacobi-Bellman benchmark: problems/hjb.md
           - Huggett's economy: problems/huggett.md

@@ -2,12 +2,13 @@
 
     python benchmarks/limits.py known
     python benchmarks/limits.py worlds
+    python benchmarks/limits.py extremes
     python benchmarks/limits.py random --models $(seq 8000 8052)
 
 `known` has published models and games, `worlds` has the models of `worlds.py` and `classics.py`,
-and `random` has those of `random_models.py`. The references are closed forms, or come from solvers
-such as `grid.py` that share no code with the package. The column "judge's own %" is the estimated
-error of the reference.
+`extremes` has those of `extremes.py`, and `random` has those of `random_models.py`. The references
+are closed forms, or come from solvers such as `grid.py` that share no code with the package. The
+column "judge's own %" is the estimated error of the reference.
 
 Each run has `accuracy=1e-3` and one thread, and its seconds are the solve's processor time.
 Finished runs are kept in `--folder`. The script prints a table. Unless `--only` is given, it also
@@ -27,13 +28,14 @@ import pandas as pd
 import torch
 from cache import cached, record
 from classics import CLASSICS
+from extremes import EXTREMES
 from grid import solve_on_grid
 from models import CASES, GRIDS
 from random_models import on_particles, random_model
 from scipy.integrate import solve_ivp
 from worlds import WORLDS
 
-from meanfield_cli import MfsolveError, solve
+from meanfield_cli import MfsolveError, OtherEquilibrium, solve
 from meanfield_cli.io.display.tabular import markdown_text
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.problems.mean_variance import MeanVariance
@@ -156,14 +158,16 @@ def measured(name, case):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("family", choices=["known", "worlds", "random"])
+    parser.add_argument("family", choices=["known", "worlds", "extremes", "random"])
     parser.add_argument("--models", type=int, nargs="+", default=range(8000, 8053))
     parser.add_argument("--only", default="", help="a pattern for the names")
     parser.add_argument("--folder", type=Path, default=Path("outputs/limits"))
     asked = parser.parse_args()
+    warnings.simplefilter("ignore", OtherEquilibrium)
     cases = {
         "known": partial(known, asked.folder),
         "worlds": lambda: {k: partial(exact, *case) for k, case in (WORLDS | CLASSICS).items()},
+        "extremes": lambda: {k: partial(exact, *case) for k, case in EXTREMES.items()},
         "random": partial(drawn, asked.folder, random_model, asked.models),
     }[asked.family]()
     # This first solve keeps the loading of PyTorch's modules out of the timings.

@@ -28,6 +28,7 @@ _MODULES = {
     "SlowKernel": "errors",
     "pair_mean": "model.pairs",
     "UnusedGpu": "errors",
+    "OtherEquilibrium": "errors",
     "DeviceError": "errors",
     "ExtraFailed": "errors",
     "ModelChanged": "errors",
@@ -38,6 +39,8 @@ _MODULES = {
     "Regime": "model.coordinates",
     "Price": "model.coordinates",
     "density": "model.laws",
+    "gini": "model.inequality",
+    "top_share": "model.inequality",
     "Solution": "solution",
     "Report": "numerics.report",
     "SemilinearPDE": "model.pde",
@@ -95,6 +98,7 @@ __all__ = [
     "NotSmooth",
     "NotSymmetric",
     "OtherCloudSize",
+    "OtherEquilibrium",
     "OutOfReach",
     "OutsideTrainedRange",
     "PaperTraining",
@@ -118,11 +122,13 @@ __all__ = [
     "calibrate",
     "density",
     "fit",
+    "gini",
     "load",
     "pair_mean",
     "plot_sweep",
     "price_of_anarchy",
     "solve",
+    "top_share",
 ]
 
 if TYPE_CHECKING:
@@ -143,6 +149,7 @@ if TYPE_CHECKING:
         NotSmooth,
         NotSymmetric,
         OtherCloudSize,
+        OtherEquilibrium,
         OutOfReach,
         OutsideTrainedRange,
         SlowKernel,
@@ -155,6 +162,7 @@ if TYPE_CHECKING:
     from meanfield_cli.model.base import Hessian, Problem, Reference
     from meanfield_cli.model.control import ControlProblem
     from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
+    from meanfield_cli.model.inequality import gini, top_share
     from meanfield_cli.model.laws import density
     from meanfield_cli.model.pairs import pair_mean
     from meanfield_cli.model.pde import FullyNonlinearPDE, SemilinearPDE

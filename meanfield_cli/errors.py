@@ -56,6 +56,13 @@ def is_out_of_memory(error: Exception) -> bool:
     return named or "can't allocate memory" in str(error)
 
 
+class OtherEquilibrium(UserWarning):
+    """The game has another equilibrium than the one that was solved.
+
+    The message gives its value, and the `scheme.equilibrium` that selects it.
+    """
+
+
 class UnusedGpu(UserWarning):
     """A GPU is present, allotted or requested, but the solve runs on the CPU.
 

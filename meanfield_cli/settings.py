@@ -195,6 +195,9 @@ class Scheme:
         hidden: The widths of the hidden layers of the network of `"global_policy"`.
         nodes: The number of nodes along each axis of the finest mesh of `"grid"`, at least 16. By
             default the solver chooses it.
+        equilibrium: Which of a game's equilibria `"grid"` solves. Number 1 is the one that the
+        first
+            guess leads to. A run's note gives the numbers of any others that it finds.
     """
 
     name: str = "auto"
@@ -207,6 +210,7 @@ class Scheme:
     rate: float = 0.02
     hidden: tuple[int, ...] = (10, 10, 10)
     nodes: int | None = None
+    equilibrium: int = 1
 
     def __post_init__(self) -> None:
         one_of("scheme", self.name, ("auto", *SCHEMES))
@@ -223,6 +227,7 @@ class Scheme:
         self.hidden = _widths("scheme.hidden", self.hidden)
         if self.nodes is not None:
             self.nodes = whole("scheme.nodes", self.nodes, least=LEAST_NODES, most=100_000)
+        self.equilibrium = whole("scheme.equilibrium", self.equilibrium)
 
     @property
     def kind(self) -> SchemeKind:

@@ -1,16 +1,20 @@
 """This module searches for the fields of a problem at which its statistics meet given targets.
 
 It minimises the sum of the squared relative residuals, (statistic - target) / |target|, by SciPy's
-bounded least squares. Each evaluation, called a trial, is a complete solve. The unknowns are the
-scaled fields u = 1 + (field - start) / |start|, where a start of zero has the scale 1.
+bounded least squares. Each evaluation is called a trial. The unknowns are the scaled fields
+u = 1 + (field - start) / |start|. A start of zero gets the scale at which the field begins to
+matter.
+
+A trial is a complete solve, unless the solver offers quick previews. A search then runs on those,
+shifted to agree with the latest complete solve, and only its result is solved and checked in full.
 
 The Jacobian is measured by finite differences at the start of a search. It is then updated from the
 secants between trials (Broyden, 1965), so that each step takes one solve.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -23,8 +27,9 @@ from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.values import instant, listed, real, require
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.model.base import Problem
-from meanfield_cli.model.fields import field_value
+from meanfield_cli.model.fields import field_value, with_fields
 from meanfield_cli.solvers.outcome import Outcome
+from meanfield_cli.solvers.registry import solver_of
 
 # This is the step of a finite difference, in the scaled fields.
 DIFFERENCE_STEP = 0.03
@@ -32,8 +37,12 @@ DIFFERENCE_STEP = 0.03
 STEP_TOLERANCE = 1e-3
 # One search makes at most this many trials, apart from those of its finite differences.
 MOST_TRIALS = 12
-# A calibration makes at most this many searches, each with a newly measured Jacobian.
+# A calibration makes at most this many searches with previews and one without, each with a newly
+# measured Jacobian.
 MOST_SEARCHES = 3
+# The scale of a field that starts at zero is adjusted at most this often, each time by at most this
+# factor.
+MOST_RESCALINGS, LARGEST_RESCALING = 5, 1e3
 # A field is not identified if the errors of the statistics leave it with this relative uncertainty.
 LARGEST_UNCERTAINTY = 0.25
 # Fields are not identified if the Jacobian, with its columns normalised, has a smaller ratio of
@@ -105,8 +114,8 @@ class Calibration(Generic[AnyOutcome]):
         solution: The `Solution` of the problem with those fields.
         targets: A DataFrame with a row for each statistic. Its columns are the `target`, the value
             that was `found`, and the error `ci95` of that value.
-        trials: A DataFrame with a row for each solve, which gives its fields, its statistics and
-            its `status`.
+        trials: A DataFrame with a row for each complete solve, which gives its fields, its
+            statistics and its `status`.
         warnings: Messages that say which targets are out of reach, or which fields the targets do
             not identify.
     """
@@ -147,6 +156,7 @@ class _Trial(NamedTuple, Generic[AnyOutcome]):
     solution: AnyOutcome
     found: Array
     errors: Array
+    is_preview: bool = False
 
 
 class _Converged(Exception):
@@ -158,6 +168,7 @@ class CalibrationSearch(Generic[AnyOutcome]):
 
     `solved(values, nearest)` must solve the problem with those values of its fields. `nearest` is
     the solution of the nearest trial so far, for a warm start, or None at first.
+    `preview(solution, values)` may give a quick answer near that solution, as in `Solver.preview`.
     """
 
     def __init__(
@@ -165,14 +176,15 @@ class CalibrationSearch(Generic[AnyOutcome]):
         problem: Problem,
         goal: Goal,
         solved: Callable[[dict[str, float], AnyOutcome | None], AnyOutcome],
+        preview: Callable[[AnyOutcome, dict[str, float]], Outcome | None] = lambda *_: None,
     ) -> None:
-        self.goal, self.solved = goal, solved
+        self.goal, self.solved, self.preview = goal, solved, preview
+        # While previews are in use, this is the complete trial that they are shifted to, and the
+        # shift.
+        self.shifted_to: tuple[_Trial[AnyOutcome], Array] | None = None
         self.wanted = np.array(list(goal.targets.values()))
         start = np.array([field_value(problem, name) for name in goal.ranges])
         self.units = np.where(start != 0, abs(start), 1.0)
-        # SciPy sizes its first trust region by the norm of the unknowns, so they start at 1, not 0.
-        self.origin = start - self.units
-        self.bounds = (np.array(list(goal.ranges.values())).T - self.origin) / self.units
         self.trials: list[_Trial[AnyOutcome]] = []
         self.rows: list[dict[str, Any]] = []
         self.start = start
@@ -184,6 +196,16 @@ class CalibrationSearch(Generic[AnyOutcome]):
         # The anchor is the trial at which the Jacobian, [targets, fields], was last updated.
         self.anchor = first
         self.jacobian = np.zeros((len(self.wanted), len(start)))
+
+    @property
+    def origin(self) -> Array:
+        """The fields at u = 0. SciPy sizes its first trust region by |u|, so u starts at 1."""
+        return self.start - self.units
+
+    @property
+    def bounds(self) -> Array:
+        """The lowest and the highest u, as [2, fields]."""
+        return (np.array(list(self.goal.ranges.values())).T - self.origin) / self.units
 
     def _values(self, u: Array) -> dict[str, float]:
         """Return the value of each field at the scaled fields u."""
@@ -200,6 +222,12 @@ class CalibrationSearch(Generic[AnyOutcome]):
         if nearest and abs(nearest.u - u).max() < 1e-8:
             return nearest
         values = self._values(u)
+        if self.shifted_to:
+            complete, shift = self.shifted_to
+            if (found := self._previewed(complete, u)) is None:
+                return None
+            self.trials.append(complete._replace(u=u.copy(), found=found + shift, is_preview=True))
+            return self.trials[-1]
         try:
             solution = self.solved(values, nearest and nearest.solution)
             estimates = measured(solution, list(self.goal.targets))
@@ -214,6 +242,50 @@ class CalibrationSearch(Generic[AnyOutcome]):
         self.rows.append(values | statistics | {"status": solution.status})
         return self.trials[-1]
 
+    def _previewed(self, near: _Trial[AnyOutcome], u: Array) -> Array | None:
+        """Return the statistics of a preview at u, or None if there is none or it fails."""
+        with suppress(InputError, SolveError):
+            if outcome := self.preview(near.solution, self._values(u)):
+                return np.array([each.mean for each in measured(outcome, list(self.goal.targets))])
+        return None
+
+    @contextmanager
+    def _with_previews(self, is_wanted: bool) -> Iterator[None]:
+        """Make previews of the trials within this context, and then solve the best one in full."""
+        complete = self.best
+        found = self._previewed(complete, complete.u) if is_wanted else None
+        self.shifted_to = None if found is None else (complete, complete.found - found)
+        yield
+        best, self.shifted_to = self.best, None
+        self.trials = [each for each in self.trials if not each.is_preview]
+        self._trial(best.u)
+
+    def _scale_zeros(self) -> None:
+        """Give each field that starts at zero a scale over which it could remove the residual."""
+        first, wanted = self.trials[0], DIFFERENCE_STEP * abs(self._residual(self.trials[0])).max()
+        for n in np.flatnonzero((self.start == 0) & (wanted > 0)).tolist():
+            for _ in range(MOST_RESCALINGS):
+                self.trials = [first]
+                other = self._neighbour(first, n)
+                change = abs(self._residual(other) - self._residual(first)).max()
+                ratio = wanted / (change + 1e-300) if other else 1 / LARGEST_RESCALING
+                if 1 / 3 < ratio < 3:
+                    break
+                self.units[n] *= np.clip(ratio, 1 / LARGEST_RESCALING, LARGEST_RESCALING)
+                self.trials = [first]
+
+    def _neighbour(self, at: _Trial[AnyOutcome], n: int) -> _Trial[AnyOutcome] | None:
+        """Return the trial that differs from that one by a small step in field n.
+
+        The step goes to the side on which the field's range leaves more of it, and to the other
+        side if that solve fails.
+        """
+        steps = np.clip([DIFFERENCE_STEP, -DIFFERENCE_STEP], *(self.bounds[:, n] - at.u[n]))
+        for step in sorted(steps[steps != 0], key=lambda step: -round(abs(step), 9)):
+            if other := self._trial(at.u + step * np.eye(len(at.u))[n]):
+                return other
+        return None
+
     def _residual(self, trial: _Trial[AnyOutcome] | None) -> Array:
         """Return the trial's relative residuals, [targets], or NaNs for a solve that failed."""
         return (trial.found - self.wanted) / self.sizes if trial else np.nan * self.wanted
@@ -224,19 +296,12 @@ class CalibrationSearch(Generic[AnyOutcome]):
         return min(self.trials, key=lambda trial: np.square(self._residual(trial)).sum())
 
     def _measure_jacobian(self) -> None:
-        """Measure the Jacobian at the best trial by one-sided differences, with a solve for each
-        field.
-
-        Each field steps to the side on which its range leaves more of the step, and to the other
-        side if that solve fails.
-        """
+        """Measure the Jacobian at the best trial by one-sided differences."""
         self.anchor = at = self.best
-        for n, unit in enumerate(np.eye(len(at.u))):
-            steps = np.clip([DIFFERENCE_STEP, -DIFFERENCE_STEP], *(self.bounds[:, n] - at.u[n]))
-            for step in sorted(steps[steps != 0], key=lambda step: -round(abs(step), 9)):
-                if other := self._trial(at.u + step * unit):
-                    self.jacobian[:, n] = (self._residual(other) - self._residual(at)) / step
-                    break
+        for n in range(len(at.u)):
+            if other := self._neighbour(at, n):
+                change = self._residual(other) - self._residual(at)
+                self.jacobian[:, n] = change / (other.u[n] - at.u[n])
 
     def _gauss_newton_step(self, trial: _Trial[AnyOutcome]) -> Array:
         """Return the step in u, within the ranges, that minimises the linearised residual."""
@@ -315,34 +380,42 @@ class CalibrationSearch(Generic[AnyOutcome]):
                 )
         return notes
 
+    def _search(self) -> list[str]:
+        """Search from the best trial. Return the fields that are not identified there, if any."""
+        self._measure_jacobian()
+        if loose := self._unidentified():
+            return loose
+        with suppress(_Converged):
+            optimize.least_squares(
+                lambda u: self._residual(self._trial(u)),
+                self.best.u,
+                self._updated_jacobian,
+                tuple(self.bounds),
+                method="dogbox",
+                xtol=STEP_TOLERANCE / 2,
+                max_nfev=MOST_TRIALS,
+            )
+        return []
+
     def run(self) -> Calibration[AnyOutcome]:
         """Search until the targets are met or progress stops, and return the best result."""
-        notes: list[str] = []
-        for search in range(MOST_SEARCHES):
-            self._measure_jacobian()
-            before = np.linalg.norm(self._residual(self.anchor))
-            if loose := self._unidentified():
-                if search == 0:
-                    notes.append(
-                        f"{', '.join(loose)}: not identified, since near these values a change has "
-                        "almost no effect on the targets. Add a target, or leave out a field"
-                    )
-                break
-            with suppress(_Converged):
-                optimize.least_squares(
-                    lambda u: self._residual(self._trial(u)),
-                    self.best.u,
-                    self._updated_jacobian,
-                    tuple(self.bounds),
-                    method="dogbox",
-                    xtol=STEP_TOLERANCE / 2,
-                    max_nfev=MOST_TRIALS,
+        notes, may_preview = list[str](), True
+        for search in range(MOST_SEARCHES + 1):
+            before = np.linalg.norm(self._residual(self.best))
+            with self._with_previews(may_preview and search < MOST_SEARCHES):
+                has_previews = bool(self.shifted_to)
+                if not search:
+                    self._scale_zeros()
+                loose = self._search()
+            if loose and not search:
+                notes.append(
+                    f"{', '.join(loose)}: not identified, since near these values a change has "
+                    "almost no effect on the targets. Add a target, or leave out a field"
                 )
-            # A new Jacobian is worth its solves only while the residual keeps falling.
-            if (
-                not self._unmet_warnings()
-                or np.linalg.norm(self._residual(self.best)) > 0.9 * before
-            ):
+            # A new Jacobian is worth its solves only while the residual keeps falling. If previews
+            # have stopped helping, their mesh may not suit the new fields.
+            may_preview = bool(np.linalg.norm(self._residual(self.best)) <= 0.9 * before)
+            if loose or not self._unmet_warnings() or not (may_preview or has_previews):
                 break
         best = self.best
         unmet = [] if notes else self._unmet_warnings()
@@ -358,3 +431,8 @@ class CalibrationSearch(Generic[AnyOutcome]):
             pd.DataFrame(self.rows),
             notes + unmet,
         )
+
+
+def previews_of(problem: Problem) -> Callable[[Outcome, dict[str, float]], Outcome | None]:
+    """Return the function that previews the `problem` with other fields, by a solution's solver."""
+    return lambda near, values: solver_of(near.settings).preview(near, with_fields(problem, values))

@@ -19,7 +19,6 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.simulation.feedback import Feedback, instants
 from meanfield_cli.numerics.simulation.step import Dynamics
-from meanfield_cli.solvers.backward.networks.snapshot import TERMINAL_PROBES
 from meanfield_cli.solvers.outcome import Outcome
 
 Field = Callable[[float, Tensor], Tensor]
@@ -122,7 +121,5 @@ def _exact_control(problem: Problem, t: float, x: Tensor) -> Tensor:
     point, N = tracked(x), x.shape[1]
     gradient = exact_gradient(problem, t, point, graph=True)
     assert isinstance(problem, ControlProblem) and gradient is not None
-    gamma = (
-        N * probed_diagonal(gradient, point, TERMINAL_PROBES) if problem.fully_nonlinear else None
-    )
+    gamma = N * probed_diagonal(gradient, point) if problem.fully_nonlinear else None
     return problem.feedback(t, x, N * gradient.detach(), gamma).detach()

@@ -77,7 +77,7 @@ def particle_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor
         return torch.stack([derivative(column, cotangent) for column in pulled.unbind(-1)], -1)
 
 
-def probed_diagonal(gradient: Tensor, x: Tensor, probes: int) -> Tensor:
+def probed_diagonal(gradient: Tensor, x: Tensor, probes: int = 64) -> Tensor:
     """Estimate each particle's own block [batch, N, d, d] of the Hessian d(gradient)/dx.
 
     `gradient` [batch, N, d] must have been computed from x with a graph. Particle i joins the group

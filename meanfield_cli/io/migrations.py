@@ -142,6 +142,7 @@ def with_free_names(kind: type[Any]) -> type[Any]:
     if hasattr(kind, "has_coordinates"):
         members["has_coordinates"] = property(has_coordinates)
         members["has_observables"] = property(has_observables)
+        members["has_initial_density"] = property(lambda problem: False)
     migrated: Any = type(kind.__name__, (kind,), members)
     migrated.complete()
     return migrated

@@ -273,16 +273,25 @@ class Problem(metaclass=Declared):
     def sample_initial(self, rng: Rng, batch: int) -> Tensor:
         """Return `batch` independent clouds at `t0`, of shape `[batch, N, d]`.
 
-        By default they follow `initial`, or else the normal law of `x0` and `std0`. If you override
-        this method, draw from `rng`, as in `rng.normal(batch, self.N, self.d)`.
+        By default they follow `initial`, or else a control problem's `initial_density`, or else the
+        normal law of `x0` and `std0`. If you override this method, draw from `rng`, as in
+        `rng.normal(batch, self.N, self.d)`.
         """
         shape = (batch, self.N, self.d)
         if self.initial is None or isinstance(self.initial, str):
-            return constant(self.x0, rng) + constant(self._start_spread, rng) * rng.normal(*shape)
+            return self._default_initial(rng, shape)
         if callable(self.initial):
             return rng.tensor(self.initial(rng, shape))
         samples = constant(self.initial, rng).reshape(-1, self.d)
         return samples[rng.integers(len(samples), batch, self.N)]
+
+    def _default_initial(self, rng: Rng, shape: tuple[int, int, int]) -> Tensor:
+        """Return clouds of that shape for a problem that is given no `initial`."""
+        return constant(self.x0, rng) + constant(self._start_spread, rng) * rng.normal(*shape)
+
+    @property
+    def has_initial_density(self) -> bool:
+        return False
 
     def forward_drift(self, t: float, x: Tensor) -> Coefficient:
         raise NotImplementedError

@@ -35,6 +35,8 @@ from meanfield_cli.model.members import RENAME, check_optional_methods
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from meanfield_cli.core.rng import Rng
+
 # A bound of the control is one number for all its entries, or one number for each.
 Bound = float | Sequence[float]
 
@@ -196,7 +198,36 @@ class ControlProblem(Problem):
         """
         from meanfield_cli.model.laws import within
 
-        return within(list(self.named_coordinates.values()), N=N)
+        return within(self.named_coordinates, N=N)
+
+    def initial_density(self, x: Tensor) -> Tensor:
+        """Return the density `[batch, N]` of the initial law at each particle of `x`.
+
+        It need not be normalised, and on a `Regime` it gives the mass of each value. Define it in
+        place of `x0` and `std0`, for at most three continuous coordinates.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_initial_density(self) -> bool:
+        return getattr(self.initial_density, "__func__", None) is not ControlProblem.initial_density
+
+    def _default_initial(self, rng: Rng, shape: tuple[int, int, int]) -> Tensor:
+        if not self.has_initial_density:
+            from meanfield_cli.model.states import stationary_guess
+
+            is_unknown = self.starts_stationary and self.x0 == 0 == self.std0
+            return (
+                stationary_guess(self, rng, shape)
+                if is_unknown
+                else super()._default_initial(rng, shape)
+            )
+        from meanfield_cli.model.tabulated import tabulated
+
+        if "_initial_table" not in vars(self):
+            vars(self)["_initial_table"] = tabulated(self)
+        x: Tensor = vars(self)["_initial_table"].sample(rng.uniform(*shape))
+        return x
 
     def exit_cost(self, t: float, x: Tensor) -> Tensor:
         """Return the cost `[batch, N]` that a particle pays once if it is absorbed at `x`.

@@ -6,16 +6,17 @@ the law on the grid, which replaces the cloud's empirical law.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from meanfield_cli.core.transfers import constant
-from meanfield_cli.core.values import real, require
+from meanfield_cli.core.values import one_of, real, require
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, free_lines, is_continuous
 
 # A direct kernel estimate evaluates about this many pairs at once.
@@ -29,19 +30,23 @@ FEW_PARTICLES, NODES_PER_WIDTH = 64, 4
 class Law(Protocol):
     """A law on a grid, to which `density` and `pair_mean` hand over their work."""
 
-    def density(self, x: Tensor, width: float | None) -> Tensor: ...
+    @property
+    def weights(self) -> Tensor:
+        """The weight of each particle, as [batch, N]."""
+
+    def density(self, x: Tensor, width: float | None, same: int | None) -> Tensor: ...
 
     def pair_mean(self, x: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor: ...
 
 
 current_law: ContextVar[Law | None] = ContextVar("the law on a grid", default=None)
-_coordinates: ContextVar[Sequence[Coordinate]] = ContextVar("the coordinates", default=())
+_coordinates: ContextVar[Mapping[str, Coordinate] | None] = ContextVar("coordinates", default=None)
 _population: ContextVar[float] = ContextVar("the number of particles", default=math.inf)
 
 
 @contextmanager
 def within(
-    coordinates: Sequence[Coordinate], law: Law | None = None, N: float = math.inf
+    coordinates: Mapping[str, Coordinate], law: Law | None = None, N: float = math.inf
 ) -> Iterator[None]:
     """Set the context in which `density` and `pair_mean` are evaluated.
 
@@ -63,8 +68,8 @@ def coordinates_of(x: Tensor) -> Sequence[Coordinate]:
 
     If their number differs, as for a slice of a cloud, they are taken to be lines without walls.
     """
-    known = _coordinates.get()
-    return known if len(known) == x.shape[-1] else list(free_lines(x.shape[-1]).values())
+    known = _coordinates.get() or {}
+    return list((known if len(known) == x.shape[-1] else free_lines(x.shape[-1])).values())
 
 
 def wrapped(gaps: Tensor, coordinates: Sequence[Coordinate]) -> Tensor:
@@ -115,7 +120,7 @@ def heat_kernel(x: Tensor, y: Tensor, width: Tensor | float, coordinate: Coordin
     return torch.stack(gaussians).sum(0).relu() / (math.sqrt(2 * math.pi) * width)
 
 
-def density(x: Tensor, width: float | None = None) -> Tensor:
+def density(x: Tensor, width: float | None = None, same: str | None = None) -> Tensor:
     """Return the density of the law at each particle of the clouds `x`.
 
     The density is taken along the particles' own continuous coordinates. Absorbed particles do not
@@ -126,16 +131,22 @@ def density(x: Tensor, width: float | None = None) -> Tensor:
         width: The standard deviation of a Gaussian kernel that first smooths the law, and that
             respects walls and circles. A finite cloud is always smoothed, by default with the
             width of Scott's rule.
+        same: The name of a regime or of a type. Each particle then gets the density of those who
+            share its value of that coordinate, which integrates to their share of the population.
 
     Returns:
         A tensor of shape `[batch, N]`.
     """
     require(isinstance(x, Tensor) and x.ndim == 3, "density needs clouds [batch, N, d]")
     width = None if width is None else real("density's width", width, above=0)
+    names = list(_coordinates.get() or free_lines(x.shape[2]))
+    group = None if same is None else names.index(one_of("coordinate for density", same, names))
     if law := current_law.get():
-        return law.density(x, width)
-    kinds, (batch, N, _) = coordinates_of(x), x.shape
-    axes, alive = [i for i, kind in enumerate(kinds) if is_continuous(kind)], survivors(kinds, x)
+        return law.density(x, width, group)
+    kinds, (batch, N, d) = coordinates_of(x), x.shape
+    require(group is None or d == len(names), "density takes the whole state x")
+    axes = [i for i, kind in enumerate(kinds) if is_continuous(kind) and i != group]
+    alive, labels = survivors(kinds, x), x[..., group or 0].detach()
     count = N if math.isinf(_population.get()) else _population.get()
     scott = x.std(1, keepdim=True, correction=0).clamp_min(1e-12) * count ** (-1 / (4 + len(axes)))
     widths = scott if width is None else torch.full_like(scott, width)
@@ -143,10 +154,16 @@ def density(x: Tensor, width: float | None = None) -> Tensor:
         own, spread = x[..., axes[0]], widths[..., axes[0]]
         cells = NODES_PER_WIDTH * float(((own.amax(1) - own.amin(1)) / spread.T).detach().max())
         if cells < FEW_PARTICLES * N:
-            return _binned(own, alive, spread, kinds[axes[0]], int(cells) + 1)
+            binned = partial(_binned, own, width=spread, kind=kinds[axes[0]], cells=int(cells) + 1)
+            if group is None:
+                return binned(alive)
+            groups = (labels == label for label in labels.unique())
+            return torch.stack([each * binned(alive & each) for each in groups]).sum(0)
 
     def estimate(own: Tensor) -> Tensor:
         near = alive[:, None].to(x)
+        if group is not None:
+            near = near * (own[..., group, None] == labels[:, None])
         for i in axes:
             near = near * heat_kernel(
                 own[..., i, None], x[:, None, :, i], widths[..., i, None], kinds[i]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # The optional methods of a control problem, with the arguments that solvers pass to them.
 OPTIONAL_METHODS = {
     "coordinates": (),
+    "initial_density": ("x",),
     "exit_cost": ("t", "x"),
     "switching_rates": ("t", "x", "a"),
     "excess_demand": ("t", "x", "a"),

@@ -22,7 +22,7 @@ BUILDERS = ("__init__", "__post_init__", "check_parameters")
 # Solvers cache their measurements of a problem in these attributes. Those of the first group
 # depend on the times at which the model was examined, so `breaks_of` discards them if it adds any.
 MEASURED_AT_TIMES = ("_control_form", "_stage_form", "_wells", "_volatility_is_controlled")
-MEASURED = (*MEASURED_AT_TIMES, "_breaks", "_piece_times")
+MEASURED = (*MEASURED_AT_TIMES, "_breaks", "_piece_times", "_initial_table")
 # This many particles stand for N = inf where a cloud has to be simulated.
 SIMULATED_LIMIT = 10_000
 AnyProblem = TypeVar("AnyProblem", bound=Problem)

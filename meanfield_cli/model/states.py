@@ -1,15 +1,20 @@
 """This module projects states onto those that a problem's walls, circles and regimes allow."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.transfers import constant
-from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Line, Price, Regime, is_common
+
+if TYPE_CHECKING:
+    from meanfield_cli.model.control import ControlProblem
 
 
 def admissible(problem: ControlProblem, x: Tensor) -> Tensor:
@@ -28,6 +33,21 @@ def admissible(problem: ControlProblem, x: Tensor) -> Tensor:
             own = constant(kind.values, own)[kind.index(own)]
         columns.append(own[:, :1].expand_as(own) if is_common(kind) else own)
     return torch.stack(columns, 2)
+
+
+def stationary_guess(problem: ControlProblem, rng: Rng, shape: tuple[int, int, int]) -> Tensor:
+    """Return clouds from which to seek a stationary state, if the user has given no first guess.
+
+    They lie at 0, or up to one unit inside a wall that 0 is on or beyond. On the wall itself nobody
+    would have any wealth, and a price that depends on its mean would be infinite.
+    """
+    depths = rng.uniform(*shape)
+    x, types = admissible(problem, 0 * depths), problem.type_axes
+    for i, kind in enumerate(problem.named_coordinates.values()):
+        if isinstance(kind, Line) and not (kind.common or i in types or kind.low < 0 < kind.high):
+            inward = 1 if kind.low >= 0 else -1
+            x[..., i] += inward * min(kind.high - kind.low, 1) * depths[..., i]
+    return x
 
 
 def round_the_circle(circle: Circle, x: Tensor) -> Tensor:

@@ -27,17 +27,17 @@ SETTLED = 0.12
 # Sampling noise is multiplied by this in the total error, because its interval comes from a few
 # paths whose residuals have heavy tails.
 NOISE_MARGIN = 1.25
-# An observable's tolerance is `OBSERVABLE_MARGIN` times the value's, because it is of first order
-# in the error of the control, while the value is of second order. That margin never raises the
-# tolerance above `LOOSEST_OBSERVABLE`.
+# With networks, an observable's tolerance is `OBSERVABLE_MARGIN` times the value's, because it is
+# of first order in the error of the control, while the value is of second order. That margin never
+# raises the tolerance above `LOOSEST_OBSERVABLE`.
 OBSERVABLE_MARGIN, LOOSEST_OBSERVABLE = 10, 0.05
 # A run is suspect if its control may be off by more than this share, however good its value is.
 CONTROL_TOLERANCE = 0.1
 
 
-def observable_tolerance(tolerance: float) -> float:
+def observable_tolerance(tolerance: float, margin: float = OBSERVABLE_MARGIN) -> float:
     """Return the relative error that an observable may have, if the value may have `tolerance`."""
-    return max(min(OBSERVABLE_MARGIN * tolerance, LOOSEST_OBSERVABLE), tolerance)
+    return max(min(margin * tolerance, LOOSEST_OBSERVABLE), tolerance)
 
 
 def control_tolerance(tolerance: float) -> float:
@@ -183,13 +183,15 @@ class Report:
         """Return whether |amount| is greater than the relative `tolerance` allows, or is NaN."""
         return not abs(amount) <= tolerance * self.size
 
-    def loose_observables(self, tolerance: float) -> dict[str, float]:
+    def loose_observables(
+        self, tolerance: float, margin: float = OBSERVABLE_MARGIN
+    ) -> dict[str, float]:
         """Return, by name, the relative error of each observable that is too inaccurate.
 
         `tolerance` is that of the value. An observable is allowed
-        `observable_tolerance(tolerance)`.
+        `observable_tolerance(tolerance, margin)`.
         """
-        allowed = observable_tolerance(tolerance)
+        allowed = observable_tolerance(tolerance, margin)
         loose = {}
         for name, found in self.observables.items():
             size = max(abs(found.mean), self.observable_scales.get(name, 0.0))

@@ -7,7 +7,8 @@ control problem.
     the paper's tests    fit_functions (section 3.2), toy (5.1), systemic (5.2),
                          mean_variance (5.3), min_lq (5.4)
     semilinear PDEs      basket, cva, default_risk, different_rates, hjb
-    control and games    kuramoto, obstacle, price_impact, cournot, epidemic, evacuation
+    control and games    kuramoto, obstacle, price_impact, cournot, epidemic, evacuation,
+                         planning, traffic
     economies            aiyagari, huggett, krusell_smith
     shared code          assets, savers, initial_law, references/
 

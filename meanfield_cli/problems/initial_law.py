@@ -19,6 +19,8 @@ def initial_moments(problem: Problem) -> Moments | None:
     if callable(problem.initial) or type(problem).sample_initial is not Problem.sample_initial:
         return None
     if problem.initial is None:
+        if problem.has_initial_density:
+            return None
         mean = np.broadcast_to(problem.x0, problem.d).sum()
         return Moments(float(mean), problem.d * problem.std0**2)
     samples = np.asarray(problem.initial, dtype=float).reshape(-1, problem.d)

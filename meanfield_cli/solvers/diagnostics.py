@@ -53,7 +53,7 @@ def diagnostics(
             f"the value may be off {_amount(report)}, and {report.share(tolerance * report.size)} "
             f"is allowed. It is limited by {CAUSES[cause]}: {cure}"
         )
-    elif vague := report.loose_observables(tolerance):
+    elif vague := report.loose_observables(tolerance, solver_of(settings).observable_margin):
         listed = ", ".join(f"{name} by {share:.1%}" for name, share in vague.items())
         cure = advice.get("observables") or _advice(
             solver_of(settings).resolution_error, settings, stop

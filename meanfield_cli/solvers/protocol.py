@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.resizing import LARGE_N
+from meanfield_cli.numerics.report import OBSERVABLE_MARGIN
 from meanfield_cli.settings import Settings
 
 if TYPE_CHECKING:
@@ -60,6 +61,8 @@ class Solver(ABC):
     chooses_steps: ClassVar[bool] = False
     # This entry of `ErrorParts` measures how well it resolves the value function in space.
     resolution_error: ClassVar[str] = "fit"
+    # An observable may be off by this many times the value's tolerance.
+    observable_margin: ClassVar[float] = OBSERVABLE_MARGIN
     # Beyond this many particles, it extrapolates in 1 / N.
     largest_exact_size: ClassVar[int] = LARGE_N
 
@@ -114,6 +117,14 @@ class Solver(ABC):
 
         The interval covers the errors of the differentiation, and not those of the solve.
         """
+
+    def preview(self, outcome: Outcome, problem: Problem) -> Outcome | None:
+        """Solve a `problem` near the solved one roughly, or return None if it has no quick way.
+
+        The answer is unchecked. Its statistics are biased, but by about the same amount for all
+        such problems, so that their differences are good.
+        """
+        return None
 
     def exploitability(self, outcome: Outcome, seed: int) -> Estimate | None:
         """Return what one particle gains by its best response, if it has a method of its own."""

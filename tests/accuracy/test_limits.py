@@ -59,6 +59,7 @@ def changed(base, **methods):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::meanfield_cli.OtherEquilibrium")
 @pytest.mark.parametrize("name", list(WORLDS)[:-3])
 def test_a_model_with_walls_regimes_prices_or_no_end(name):
     assert_right(world(name), WORLDS[name][2]())
@@ -248,7 +249,7 @@ def test_a_reflected_law_is_airys():
 @pytest.mark.slow
 def test_a_clouds_density_respects_a_wall_and_a_width_smooths_the_grids():
     x = Rng(0).uniform(1, 3000, 1)
-    with within([Line(0, 1)]):
+    with within({"x": Line(0, 1)}):
         assert density(x, 0.1)[x[..., 0] < 0.03].mean() == pytest.approx(1, abs=0.1)
     blurred = changed(Corridor, discomfort=lambda s, t, x: 0.2 * density(x, 0.02))
     assert 1e-5 < 0.693216 - on_grid(blurred(N=inf)).report.value < 3e-3

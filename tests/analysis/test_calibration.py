@@ -24,7 +24,7 @@ def test_two_fields_from_a_table_of_moments():
     targets = exact_moments(Traders(N=math.inf, **right), "nash", [0.4, 1])[["x_mean", "x_std"]]
     found = calibrate(Traders(N=math.inf), targets, list(right), scheme="grid", goal="nash")
     assert found.status == "ok" and found.fields == pytest.approx(right, 0.005)
-    assert found.problem.sigma == found.fields["sigma"] and len(found.trials) < 10
+    assert found.problem.sigma == found.fields["sigma"] and len(found.trials) <= 3
 
 
 @pytest.mark.slow
@@ -115,3 +115,15 @@ def test_a_mistake_is_refused_before_any_solve(targets, fields, cause):
 def test_a_target_is_read_as_it_is_written(name, thousandths):
     target = Target(name, thousandths and thousandths / 1000)
     assert Target.of(str(target)) == Target.of(tuple(target)) == target
+
+
+@pytest.mark.parametrize("size", [1e-7, 1.0, -1e6])
+def test_a_field_that_starts_at_zero_reaches_any_size(size):
+    def solved(values, near):
+        problem = with_fields(Plain(a=0.0), values)
+        found = {"u": Estimate(2 + math.atan(problem.a / size), 1e-5)}
+        return SimpleNamespace(problem=problem, report=Report(1.0, observables=found), status="ok")
+
+    goal = Goal.of(Plain(a=0.0), {"u": 2 + math.atan(1)}, "a")
+    found = CalibrationSearch(Plain(a=0.0), goal, solved).run()
+    assert not found.warnings and found.fields["a"] == pytest.approx(size, 2e-3)

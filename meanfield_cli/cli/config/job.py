@@ -54,6 +54,7 @@ UNHASHED_DEFAULTS = [
     *LATER_KEYS.items(),
     ("net.basis", "auto"),
     ("scheme.nodes", None),
+    ("scheme.equilibrium", 1),
     ("check.steps", Check.steps),
     ("check.steps", None),
     ("problem.exercise_dates", None),

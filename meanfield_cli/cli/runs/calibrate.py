@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from meanfield_cli.analysis.calibration import Calibration, CalibrationSearch, Goal
+from meanfield_cli.analysis.calibration import Calibration, CalibrationSearch, Goal, previews_of
 from meanfield_cli.cli.tracking.choice import MLFLOW, TRACKINGS, choose_tracking, require_tracking
 from meanfield_cli.cli.tracking.parent import ParentRun
 from meanfield_cli.core.devices import threads
@@ -71,7 +71,7 @@ def calibrate(
         return solve(with_fields(problem, values), asked, start=near or start, listener=listener)
 
     if folder is None:
-        return CalibrationSearch(problem, goal, solved).run()
+        return CalibrationSearch(problem, goal, solved, previews_of(problem)).run()
     require_tracking(tracking)
     path = Path(folder).expanduser().resolve()
     settings_text = repr(config_of(with_scheme(problem, asked), problem.N, numeric_fields(problem)))
@@ -119,7 +119,9 @@ def finish_calibration(path: Path, listener: Listener | None = None) -> Calibrat
         status = "KILLED"
         try:
             goal = Goal.of(trials.problem, record["targets"], record["ranges"])
-            found = CalibrationSearch(trials.problem, goal, trials.solved).run()
+            found = CalibrationSearch(
+                trials.problem, goal, trials.solved, previews_of(trials.problem)
+            ).run()
             result = {
                 key: getattr(found, key) for key in ("status", "fields", "errors", "warnings")
             }

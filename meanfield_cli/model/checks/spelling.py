@@ -23,7 +23,7 @@ from meanfield_cli.model.declaration import is_ours
 DEFINING = (
     *("drift", "volatility", "common_volatility", "generator", "terminal", "running_cost"),
     *("terminal_cost", "control_bounds", "control_size", "sample_initial", "stopping_payoff"),
-    *("coordinates", "switching_rates", "exit_cost", "excess_demand"),
+    *("coordinates", "switching_rates", "exit_cost", "excess_demand", "initial_density"),
 )
 # A misspelling of one of these gives only a warning.
 OPTIONAL = (

@@ -13,6 +13,9 @@ The course of a solve:
     initial_law.py     the initial law as weighted points
     first_guess.py     the first box, distribution and control
     warm_start.py      a first guess from the solution of a similar problem
+    singular_walls.py  the walls on which a cost is infinite
+    steering.py        controls that give a wanted drift
+    starts.py          other starts, for other optima and other equilibria
     survey.py          coarse solves that choose the box, the spacing and the horizon
     refusals.py        the errors for a model that turns out to have no solution
     rounds.py          finer meshes, until the accuracy is met
@@ -22,8 +25,13 @@ The course of a solve:
 The equations on one mesh:
 
     limit.py           one solve: over a finite horizon, stationary, or a transition
-    prices.py          the search for prices that clear the markets
-    equilibrium.py     the fixed-point iteration at given prices
+    guess.py           a start for it, from another mesh
+    equilibrium.py     the choice between best responses and Newton's method
+    tactics.py         what earlier meshes have shown about that choice
+    watch.py           its progress, and its early end
+    fixed_point.py     the iteration of best responses at given prices
+    markets.py         the excess demand and its derivatives
+    prices.py          the error of the prices, and the search for them from a poor guess
     best_response.py   policy iteration for the HJB equation, and the induced flow
     hamiltonian.py     a particle's costs and transition rates, and their minimisation
     parabolas.py       the exact minimum of a piecewise quadratic Hamiltonian
@@ -31,6 +39,17 @@ The equations on one mesh:
     chain.py           time stepping for the HJB and Fokker-Planck equations
     mesh.py            the nodes, the stencils of the generator, and interpolation
     grading.py         where the nodes and the times are placed
+
+Newton's method:
+
+    coupled.py         the equations of the value, the law, the control and the prices together
+    linearisation.py   their derivative, and the solution of the linear system
+    local_response.py  the derivative of the best control at each node
+    congestion.py      the coupling through the local density, and its factorisation
+    step_norm.py       the size of a step
+    newton.py          the damped iteration
+    continuation.py    more noise and smoother controls, removed by stages
+    viscosity.py       the numerical diffusion for congestion without noise
 
 Calling the user's functions, which were written for clouds of equal particles:
 
@@ -58,5 +77,6 @@ The result:
 
     solution.py        the stored arrays, and the interface of a solved model
     particles.py       the simulation of particles under the solved control
-    sensitivities.py   derivatives of the value in the model's parameters
+    characteristics.py the sharp law of particles that have no noise
+    sensitivities.py   nearby problems, for derivatives in the parameters and for calibration
 """

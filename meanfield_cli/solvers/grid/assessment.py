@@ -9,7 +9,7 @@ import numpy as np
 
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.numerics.journal import Journal
-from meanfield_cli.numerics.report import OBSERVABLE_MARGIN, ErrorParts, Report
+from meanfield_cli.numerics.report import ErrorParts, Report
 from meanfield_cli.numerics.richardson import (
     ERROR_FLOOR,
     FIRST_ERROR_FLOOR,
@@ -138,10 +138,7 @@ class Assessment:
         return moments.statistic_tails(self.best)
 
     def edge_shares(self, report: Report) -> dict[tuple[int, int], float]:
-        """Return the largest relative error that each edge causes, in the value or a statistic.
-
-        A statistic's error is divided by the margin that its tolerance has over the value's.
-        """
+        """Return the largest relative error that each edge causes, in the value or a statistic."""
         shares = {edge: e / report.size for edge, e in errors.edge_errors(self.best).items()}
         sizes = self._observable_sizes(report, report.observables)
         for edge, changes in self.statistic_tails.items():
@@ -154,9 +151,9 @@ class Assessment:
         return (rows * lengths[:, None]).sum(0) / lengths.sum()
 
     def _observable_sizes(self, report: Report, names: Iterable[str]) -> Array:
-        """Return the sizes of those observables, times the margin that they are allowed."""
+        """Return the sizes to which the errors of those observables are relative."""
         sizes = [max(abs(report.observables[n].mean), report.observable_scales[n]) for n in names]
-        return OBSERVABLE_MARGIN * np.array(sizes)
+        return np.array(sizes)
 
     @cached_property
     def excess_error(self) -> float:

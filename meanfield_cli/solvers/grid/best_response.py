@@ -20,11 +20,14 @@ from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
 from meanfield_cli.solvers.grid.hamiltonian import (
     COST,
     EXIT,
+    NO_SMOOTHING,
     CoefficientRows,
     Hamiltonian,
     Population,
+    Smoothing,
 )
 from meanfield_cli.solvers.grid.mesh import Mesh
+from meanfield_cli.solvers.grid.tactics import Tactics
 
 # One best response takes at most this many steps of policy iteration. Far from the solution, each
 # step only halves the distance to it.
@@ -100,7 +103,8 @@ class DiscreteProblem:
 
     `start` [nodes] is the initial law. For a `planner`, each particle also pays its externality.
     For a transition over an infinite horizon, the stationary value is the `continuation_value` that
-    replaces the terminal cost.
+    replaces the terminal cost. `smoothing` has the numerical diffusion that Newton's method added,
+    and `stock_bias` is as in `markets`.
 
     The solve sets two fields. `reference_control` is the control of the first population, at which
     the costs under different populations are compared. `scale` is that of the latest flow.
@@ -112,9 +116,12 @@ class DiscreteProblem:
     start: Array
     planner: bool
     meter: Meter
+    tactics: Tactics
     continuation_value: Array | None = None
     reference_control: Array | None = None
     scale: float = math.inf
+    smoothing: Smoothing = NO_SMOOTHING
+    stock_bias: Array | float = 0.0
 
     @property
     def is_stationary(self) -> bool:
@@ -131,7 +138,32 @@ class DiscreteProblem:
 
     def mean_field(self, population: Population, prices: Array) -> MeanField:
         """Return the population with this problem's mesh and times, and with those `prices`."""
-        return MeanField(self.mesh, self.steps.middles, prices, population.mass, population.control)
+        crowding = None if population.crowding is None else population.crowding[:-1]
+        return MeanField(
+            self.mesh, self.steps.middles, prices, population.mass, population.control, crowding
+        )
+
+    def hamiltonian(self, population: Population, prices: Array) -> Hamiltonian:
+        """Return the Hamiltonian among a population, at those prices."""
+        mean_field = self.mean_field(population, prices)
+        return Hamiltonian(self.functions, mean_field, population, self.planner, self.smoothing)
+
+    def with_diffusion(self, diffusion: Array) -> "DiscreteProblem":
+        """Return the problem with that much more numerical diffusion."""
+        return replace(self, smoothing=self.smoothing.plus(diffusion))
+
+    def final_costs(self, hamiltonian: Hamiltonian) -> Array:
+        """Return the particle's own cost at the last time and its externality, as [2, nodes]."""
+        if self.continuation_value is not None:
+            return np.outer([1, 0], self.continuation_value)
+        if self.is_stationary:
+            return np.zeros((2, self.mesh.size))
+        return hamiltonian.terminal_costs(self.steps.times[-1])
+
+    def count_work(self, passes: float = 1) -> None:
+        """Add to the meter that many passes over all the nodes and time steps."""
+        size = self.steps.count * (self.mesh.size + STEP_NODES)
+        self.meter.work += passes * self.functions.work_per_node * size
 
     def hamiltonian_for(
         self, population: Population, prices: Array
@@ -142,14 +174,8 @@ class DiscreteProblem:
         population has its `cost_field` filled in. If it came with one, as a mixture of populations
         does, the running and terminal costs are shifted to agree with it.
         """
-        hamiltonian = Hamiltonian(
-            self.functions, self.mean_field(population, prices), population, self.planner
-        )
-        final = np.outer(
-            [1, 0], 0 * self.start if self.continuation_value is None else self.continuation_value
-        )
-        if self.continuation_value is None and not self.is_stationary:
-            final = hamiltonian.terminal_costs(self.steps.times[-1])
+        hamiltonian = self.hamiltonian(population, prices)
+        final = self.final_costs(hamiltonian)
         self.reference_control = (
             population.control if self.reference_control is None else self.reference_control
         )
@@ -175,7 +201,7 @@ class DiscreteProblem:
         terminal = abs(final - final @ population.final) @ population.final
         return float((weights * abs(running - level)).sum() + self.steps.final_weight * terminal)
 
-    def _scale_of(
+    def scale_of(
         self, running: Array, final: Array, control_cost: Array, population: Population
     ) -> float:
         """Return the size to which tolerances are relative, for those costs in that population.
@@ -195,7 +221,7 @@ class DiscreteProblem:
         size = max(abs(cost), CANCELLING * min(amounts, spread))
         return max(min(size, SPREADS * spread), ROUNDING * amounts, 1e-300)
 
-    def _evaluate_policy(
+    def evaluate_policy(
         self,
         hamiltonian: Hamiltonian,
         final: Array,
@@ -215,9 +241,7 @@ class DiscreteProblem:
         costs = hamiltonian.costs(rows, rates)
         if not (np.isfinite(costs).all() and np.isfinite(final).all()):
             raise hamiltonian.not_finite(rows)
-        self.meter.work += (
-            self.functions.work_per_node * self.steps.count * (self.mesh.size + STEP_NODES)
-        )
+        self.count_work()
         return MeshPolicy(
             a,
             rows,
@@ -264,7 +288,7 @@ class DiscreteProblem:
         for count in range(MOST_IMPROVEMENTS):
             a, rows, fall = self._improve_policy(hamiltonian, policy, tries_distant)
             gain = self.steps.weights @ (fall * weights).sum(1)
-            scale = self._scale_of(
+            scale = self.scale_of(
                 policy.costs[0],
                 final[0],
                 hamiltonian.control_cost(policy.control),
@@ -273,7 +297,7 @@ class DiscreteProblem:
             enough = RESPONSE_SHARE * tolerance * min(scale, self.scale)
             if count and gain <= RESPONSE_SHARE * enough and hamiltonian.is_quadratic:
                 break
-            policy = self._evaluate_policy(hamiltonian, final, a, rows, policy.chain)
+            policy = self.evaluate_policy(hamiltonian, final, a, rows, policy.chain)
             if (gain <= enough and (tries_distant or hamiltonian.is_quadratic)) or expired():
                 break
             tries_distant = gain <= enough
@@ -291,8 +315,15 @@ class DiscreteProblem:
         hamiltonian, final, population = self.hamiltonian_for(population, prices)
         a, chain = (known.induced.control, known.chain) if known else (population.control, None)
         tolerance = max(tolerance, min(known.residual_norm / known.scale, 1) / 10 if known else 0)
-        first = self._evaluate_policy(hamiltonian, final, a, hamiltonian.rows(a), chain)
-        a, rows, chain, costs, value = self._policy_iteration(hamiltonian, final, first, tolerance)
+        first = self.evaluate_policy(hamiltonian, final, a, hamiltonian.rows(a), chain)
+        policy = self._policy_iteration(hamiltonian, final, first, tolerance)
+        return self.flow_of(hamiltonian, final, policy, population)
+
+    def flow_of(
+        self, hamiltonian: Hamiltonian, final: Array, policy: MeshPolicy, population: Population
+    ) -> MeshFlow:
+        """Return the flow in which all use a `policy` that was evaluated among the `population`."""
+        (a, rows, chain, costs, value), prices = policy, hamiltonian.mean_field.prices
         law = self.steps.solve_forward(chain, self.start)
         mass, last = to_probabilities(law.during), to_probabilities(law.at[-1])
         # The adjoints are proportional to the mass. With a little mass everywhere, they can be
@@ -314,7 +345,7 @@ class DiscreteProblem:
         cost = float(weights @ paid)
         if EXIT in own and not self.is_stationary:
             cost += float(own[EXIT][0, 0] @ self.start)  # particles that start on the wall
-        self.scale = self._scale_of(
+        self.scale = self.scale_of(
             costs[0] + change[0], terminal[0], hamiltonian.control_cost(a), induced
         )
         residual = np.vstack([change.sum(0) + moved / positive_mass, (terminal - final).sum(0)])
@@ -358,7 +389,7 @@ class DiscreteProblem:
         return (
             hamiltonian,
             final,
-            self._evaluate_policy(hamiltonian, final, a, hamiltonian.rows(a), flow.chain),
+            self.evaluate_policy(hamiltonian, final, a, hamiltonian.rows(a), flow.chain),
         )
 
     def optimality_gap(self, flow: MeshFlow) -> float:

@@ -6,9 +6,10 @@ the transpose of A. One factorisation serves both, so the two discrete equations
 adjoint.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +37,17 @@ NOT_FINITE = (
 )
 
 
+@contextmanager
+def superlu_errors() -> Iterator[None]:
+    """Turn a failed sparse factorisation into a `SolveError` or a `MemoryError`."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise MemoryError(str(error)) from error
+        raise SolveError(NOT_FINITE) from error
+
+
 class MarkovChain:
     """A continuous-time Markov chain on a mesh, with a generator A_k for each time step k.
 
@@ -48,7 +60,10 @@ class MarkovChain:
         self.factors: dict[tuple[int, float], Callable[[Array, bool], Array]] = {}
 
     def resolvent(self, k: int, rate: float, right: Array, transposed: bool = False) -> Array:
-        """Return (rate - A_k)^-1 right, with the transpose of A_k if `transposed`."""
+        """Return (rate - A_k)^-1 right, with the transpose of A_k if `transposed`.
+
+        `right` is [nodes], or [nodes, count] for several right-hand sides.
+        """
         if (k, rate) not in self.factors:
             is_narrow = len(self.mesh.moving) < 2 and self.mesh.band.width <= WIDEST_BAND
             self.factors[k, rate] = (self._banded if is_narrow else self._sparse)(k, rate)
@@ -94,13 +109,23 @@ class MarkovChain:
         entries = fill @ np.concatenate([rate + rates.sum(0), rates.ravel()])
         matrix = sparse.csc_matrix((entries, rows, starts), (self.mesh.size,) * 2)
         order = "MMD_AT_PLUS_A" if len(self.mesh.moving) > 1 else "COLAMD"
-        try:
+        with superlu_errors():
             factors = splu(matrix, order, diag_pivot_thresh=0, panel_size=4, relax=1)
-        except RuntimeError as error:
-            if "singular" not in str(error):
-                raise MemoryError(str(error)) from error
-            raise SolveError(NOT_FINITE) from error
         return lambda right, transposed: factors.solve(right, "T" if transposed else "N")
+
+
+def generator_matrix(mesh: Mesh, rates: Array) -> Any:
+    """Return the generators of all steps for the `rates` [moves, steps, nodes], as one matrix.
+
+    It is sparse and block diagonal, and acts on flattened arrays [steps, nodes].
+    """
+    moves, steps, nodes = rates.shape
+    entries = np.concatenate([rates, -rates.sum(0)[None]]).transpose(1, 2, 0)
+    columns = (
+        np.vstack([mesh.targets, np.arange(nodes)]).T + nodes * np.arange(steps)[:, None, None]
+    )
+    starts = (moves + 1) * np.arange(steps * nodes + 1)
+    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (steps * nodes,) * 2)
 
 
 class TimePath(NamedTuple):
@@ -125,6 +150,12 @@ class TimeSteps:
     theta is about 1/2, which is the Crank-Nicolson rule and of second order. It is 1, which is
     implicit Euler, in the first and last steps, and in all steps if the scheme must be `monotone`.
 
+    The adjoint step of the law, scaled to keep its total mass, is
+
+        (1 / (theta dt) + discount) (m - m_k) = A' m,    m = (1 - phi) m_k + phi m_{k+1},
+
+    where phi equals theta if there is no discount.
+
     The discounted cost of a flow of laws is the sum of `weights` [steps] times its mean running
     costs, plus `final_weight` times its mean terminal cost. `discount_factors` [steps + 1] are the
     scheme's approximations of exp(-discount (t - t0)).
@@ -141,9 +172,26 @@ class TimeSteps:
         self.implicit_rate = 1 / (self.theta * self.lengths)
         kept = self.implicit_rate / (self.implicit_rate + discount)
         self.discount_factors = np.r_[1, np.cumprod(1 + (kept - 1) / self.theta)]
+        self.phi = (self.theta + kept - 1) / kept
         self.weights, self.final_weight = (
             self.lengths * kept * self.discount_factors[:-1],
             self.discount_factors[-1],
+        )
+
+    def value_path(self, at: Array) -> TimePath:
+        """Return the value with those entries [steps + 1, nodes] at the times between the steps."""
+        return TimePath(at[1:] - (self.theta * np.diff(at, axis=0).T).T, at)
+
+    def law_path(self, at: Array) -> TimePath:
+        """Return the law with those entries [steps + 1, nodes] at the times between the steps."""
+        return TimePath(at[:-1] + (self.phi * np.diff(at, axis=0).T).T, at)
+
+    def decay_terms(self, value: TimePath, law: TimePath) -> tuple[Array, Array]:
+        """Return what f + A v and A' m must equal in each step, both as [steps, nodes]."""
+        rate = self.implicit_rate[:, None]
+        return (
+            (rate + self.discount) * value.during - rate * value.at[1:],
+            (rate + self.discount) * (law.during - law.at[:-1]),
         )
 
     def solve_backward(
@@ -151,9 +199,10 @@ class TimeSteps:
     ) -> TimePath:
         """Return the value for the running `costs` [steps, nodes] and the `final` cost [nodes].
 
-        The initial law `start` is used only by the stationary subclass.
+        For several problems at once, both have a further axis at the end. The initial
+        law `start` is used only by the stationary subclass.
         """
-        during, at = np.empty_like(costs), np.tile(final, (self.count + 1, 1))
+        during, at = np.empty_like(costs), np.repeat(final[None], self.count + 1, 0)
         for k in reversed(range(self.count)):
             implicit_rate = self.implicit_rate[k]
             during[k] = chain.resolvent(
@@ -164,14 +213,19 @@ class TimeSteps:
 
     def solve_forward(self, chain: MarkovChain, start: Array) -> TimePath:
         """Return the flow of laws from the initial law `start` [nodes]. Each law sums to 1."""
-        during, at = np.empty((self.count, len(start))), np.tile(start, (self.count + 1, 1))
+        path = self.law_change(chain, np.zeros((self.count, len(start))), start)
+        return TimePath(*(part / part.sum(1, keepdims=True) for part in path))
+
+    def law_change(self, chain: MarkovChain, sources: Array, start: Array) -> TimePath:
+        """Solve the forward equation with `sources` added to A' m, from the masses `start`.
+
+        The shapes are those of the costs in `solve_backward`. The sources of a step sum to zero.
+        """
+        during, at = np.empty_like(sources), np.repeat(start[None], self.count + 1, 0)
         for k in range(self.count):
-            implicit_rate = self.implicit_rate[k]
-            mass = chain.resolvent(
-                k, implicit_rate + self.discount, implicit_rate * at[k], transposed=True
-            )
-            later = at[k] + (mass - at[k]) / self.theta[k]
-            during[k], at[k + 1] = mass / mass.sum(), later / later.sum()
+            rate = self.implicit_rate[k] + self.discount
+            during[k] = chain.resolvent(k, rate, rate * at[k] + sources[k], transposed=True)
+            at[k + 1] = at[k] + (during[k] - at[k]) / self.phi[k]
         return TimePath(during, at)
 
 
@@ -179,8 +233,8 @@ class StationarySteps(TimeSteps):
     """The stationary equations, behind the interface of a scheme with a single time step.
 
     The value solves discount v = f + A v, and the law solves A' m = 0. Without a discount, the cost
-    is the long-run mean of f. That mean is then subtracted from f, and v is the relative value
-    function.
+    is the long-run mean of f. That mean is then subtracted from f within each group, and v is the
+    relative value function.
     """
 
     def __init__(self, t: float, discount: float) -> None:
@@ -193,7 +247,7 @@ class StationarySteps(TimeSteps):
         )
         self.weights = self.lengths = np.array([1 / (discount or 1)])
 
-    def _vanishing_discount(self, chain: MarkovChain) -> float:
+    def vanishing_discount(self, chain: MarkovChain) -> float:
         """Return a rate that is negligible for this chain, but makes rate - A invertible."""
         return VANISHING_DISCOUNT * (float(np.median(abs(chain.rates).sum(0))) or 1.0)
 
@@ -202,8 +256,8 @@ class StationarySteps(TimeSteps):
     ) -> TimePath:
         """Return the stationary value for the running `costs` [1, nodes]. `final` is not used."""
         if not self.discount:
-            costs = costs - costs[0] @ self.solve_forward(chain, start).at[0]
-        value = chain.resolvent(0, self.discount or self._vanishing_discount(chain), costs[0])[None]
+            costs = chain.mesh.centred(costs[0], self.solve_forward(chain, start).at[0])[None]
+        value = chain.resolvent(0, self.discount or self.vanishing_discount(chain), costs[0])[None]
         return TimePath(value, value)
 
     def solve_forward(self, chain: MarkovChain, start: Array) -> TimePath:
@@ -211,10 +265,27 @@ class StationarySteps(TimeSteps):
 
         The start matters only if the chain has several stationary laws.
         """
-        mass, rate = start, self._vanishing_discount(chain)
+        mass, rate = start, self.vanishing_discount(chain)
         for _ in range(MOST_REPEATS):
             before, mass = mass, chain.resolvent(0, rate, mass, transposed=True)
             mass = mass / mass.sum()
             if not abs(mass - before).sum() > STATIONARY_TOLERANCE:
                 break
         return TimePath(mass[None], mass[None])
+
+    def value_path(self, at: Array) -> TimePath:
+        return TimePath(at, at)
+
+    def law_path(self, at: Array) -> TimePath:
+        return TimePath(at, at)
+
+    def decay_terms(self, value: TimePath, law: TimePath) -> tuple[Array, Array]:
+        return self.discount * value.during, 0 * law.during
+
+    def law_change(self, chain: MarkovChain, sources: Array, start: Array) -> TimePath:
+        """Solve A' m + sources = 0 for a change m that moves no mass between closed classes."""
+        rate = self.vanishing_discount(chain)
+        change = chain.resolvent(0, rate, sources[0], transposed=True)
+        # The tiny rate magnifies the rounding error in the sum of the sources, which this removes.
+        change = change - chain.resolvent(0, rate, rate * change, transposed=True)
+        return TimePath(change[None], change[None])

@@ -13,8 +13,8 @@ from meanfield_cli.core.arrays import Array
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
 from meanfield_cli.solvers.grid.functions import FunctionalForm
+from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.hamiltonian import COST
-from meanfield_cli.solvers.grid.limit import Guess
 from meanfield_cli.solvers.grid.step_sample import StepSample
 
 # The sample has about PLACES pairs of a node and a time step, and each tries TRIALS random

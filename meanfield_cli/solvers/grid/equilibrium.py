@@ -1,173 +1,158 @@
-"""This module finds a population that the best response to it reproduces, at given prices.
+"""This module chooses how to solve the coupled equations on one mesh.
 
-For a game, such a fixed point is an equilibrium. For a planner, whose particles also pay their
-externality, it satisfies the first-order condition of the optimum.
+Best responses are cheap, and a few of them suffice if the particles interact mildly. They also lead
+to an equilibrium that is stable, and they make a planner's cost fall. Newton's method takes over if
+they stall, and it is also the first method for prices.
 """
 
-from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
 
-import numpy as np
-import torch
-
-from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.errors import SolveError
-from meanfield_cli.numerics.anderson import anderson_coefficients
-from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow, to_probabilities
-from meanfield_cli.solvers.grid.hamiltonian import Population, control_limits
+from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
+from meanfield_cli.solvers.grid.continuation import UNFINISHED, continued
+from meanfield_cli.solvers.grid.coupled import Equations, Start, Unknowns, point_of
+from meanfield_cli.solvers.grid.fixed_point import find_fixed_point
+from meanfield_cli.solvers.grid.hamiltonian import Smoothing
+from meanfield_cli.solvers.grid.newton import NewtonResult, newton
+from meanfield_cli.solvers.grid.prices import UNCLEARED, Clearing, PriceSearch, clearing_at
+from meanfield_cli.solvers.grid.watch import Watch
 
-# The fixed-point iteration takes at most this many steps.
-MOST_RESPONSES = 150
-# Anderson's method combines at most MEMORY iterates. The damping is the weight of the induced
-# populations against the assumed ones. It starts at DAMPING, and the iteration gives up below
-# LEAST_DAMPING.
-MEMORY, DAMPING, LEAST_DAMPING = 8, 0.5, 1e-4
-# The absolute weights of the earlier iterates may sum to this much, at first and after a rejected
-# step. The bound grows while steps succeed.
-LEAST_TRUST = 2.0
-# A game has no cost that must fall, so a step is rejected if the residual grows by this factor.
-ALLOWED_GROWTH = 1.5
-# Above this relative residual, a game takes plain damped steps, with no acceleration.
-LARGE_RESIDUAL = 0.1
-# A stationary step that overshoots is bisected at most this often.
-HALVINGS = 12
+# A flow is near an equilibrium if its relative residual is below this.
+NEAR = 0.01
+# Two laws differ much if their L1 distance exceeds this.
+FAR_APART = 0.1
+# A solve for prices counts as converged within this multiple of its tolerance.
+SLACK = 10
+
+Solved = tuple[MeshFlow, Clearing]
 
 
-def find_fixed_point(
-    discrete: DiscreteProblem,
-    first: MeshFlow,
-    tolerance: float,
-    watch: Callable[[MeshFlow], object],
-) -> MeshFlow:
-    """Iterate best responses from the flow `first`, with Anderson acceleration (Anderson, 1965).
+def find_equilibrium(
+    discrete: DiscreteProblem, start: Start, tolerance: float, watch: Watch
+) -> Solved:
+    """Return the equilibrium that the `start` leads to, and the errors of its markets.
 
-    Each step responds to a mixture of the recent assumed and induced populations. If the solution
-    minimises a cost, a step is accepted only if that cost falls, up to a small margin, which keeps
-    the method away from saddle points. Otherwise the residual must not grow much. A rejected step
-    lowers the damping.
-
-    The iteration ends when the relative residual is within `tolerance`, or when `watch`, which sees
-    the flow before each step, returns true. It also ends if the steps, the damping or the time run
-    out. So the caller must check the residual of the returned flow.
+    The caller must check the flow's residual against the relative `tolerance`.
     """
-    limits, damping, trust = control_limits(discrete.functions), DAMPING, LEAST_TRUST
-    flow = first._replace(
-        assumed=first.assumed._replace(adjoints=first.induced.adjoints | first.assumed.adjoints)
+    tactics, has_prices = discrete.tactics, bool(start.prices.size)
+    may_switch = tactics.may_use_newton and (
+        not discrete.minimises_cost or discrete.functions.uses_density
     )
-    others: list[MeshFlow] = []
-    for _ in range(MOST_RESPONSES):
-        if (
-            watch(flow)
-            or flow.residual_norm <= tolerance * flow.scale
-            or damping < LEAST_DAMPING
-            or expired()
-        ):
-            break
-        history = [*others, flow]
-        shares = _anderson_weights(_weighted_residuals(discrete, history), trust)
-        populations = [each.assumed for each in history] + [each.induced for each in history]
-        population = _mixed(populations, np.r_[(1 - damping) * shares, damping * shares], limits)
-        try:
-            trial = discrete.best_response(population, flow.prices, flow, tolerance)
-        except SolveError:
-            others, damping = [], damping / 3
-            continue
-        old, new = _weighted_residuals(discrete, [flow, trial])
-        # These are the length of the new residual and its component along the old one, both in
-        # units of the old length. A negative component means that the step overshot.
-        ratio, along = np.sqrt(new @ new / (old @ old)), new @ old / (old @ old)
-        if (
-            not discrete.minimises_cost
-            and min(flow.residual_norm / flow.scale, trial.residual_norm / trial.scale)
-            > LARGE_RESIDUAL
-        ):
-            # This far from the fixed point, the residual shows only whether the step overshot.
-            cosine = along / ratio
-            flow = _bisected(discrete, flow, trial, tolerance) if cosine < 0 else trial
-            others = []
-            damping = min(damping * (0.4 if cosine < 0 else 1.2 if cosine > 0.7 else 0.8), DAMPING)
-            continue
-        if discrete.minimises_cost:
-            margin = (ratio < 1) * max(0.1 * tolerance * flow.scale, 0.01 * flow.residual_norm)
-            is_accepted = trial.cost < flow.cost + margin
-        else:
-            is_accepted = ratio < ALLOWED_GROWTH or (along > 1 and not others)
-        if is_accepted:
-            # If the residual grew along the step, a secant would point backward, so the history is
-            # dropped.
-            others = [*others[2 - MEMORY :], flow._replace(chain=None)] if along < 1 else []
-            flow, trust = trial, trust * (2 if along > 0 else 1)
-            damping = min(damping * (1.3 if along > -0.5 else 0.5), 1.0)
-        else:
-            overshot = along < 0
-            damping, trust = damping / (3 if overshot or not others else 1.2), LEAST_TRUST
-            others = [trial._replace(chain=None)] if overshot else []
-    return flow
+    if has_prices and start.is_near:
+        if found := _directly(discrete, start.point(discrete), tolerance, watch):
+            return found
+    elif may_switch and tactics.prefers_newton and (start.is_near or tactics.is_noiseless.any()):
+        if found := _by_continuation(discrete, start, start, tolerance, watch):
+            return found
+        may_switch = False
+    first = discrete.best_response(start.population, start.prices, None, tolerance)
+    flow = find_fixed_point(discrete, first, tolerance, watch, may_switch)
+    if may_switch and not (
+        watch.has_ended or expired() or is_equilibrium(discrete, flow, tolerance)
+    ):
+        latest = Start(flow.assumed, flow.prices, flow.value.at).with_control(flow.induced.control)
+        if is_equilibrium(discrete, flow, NEAR):
+            start = latest
+        elif not start.is_near:
+            start = start.with_control(first.induced.control)
+        if found := _by_continuation(discrete, start, latest, tolerance, watch):
+            tactics.prefers_newton = True
+            return found
+        flow = find_fixed_point(discrete, flow, tolerance, watch)
+    if not has_prices:
+        return flow, Clearing()
+    return (flow, UNCLEARED) if watch.has_ended else _cleared(discrete, flow, tolerance, watch)
 
 
-def _bisected(
-    discrete: DiscreteProblem, short: MeshFlow, beyond: MeshFlow, tolerance: float
+def is_equilibrium(discrete: DiscreteProblem, flow: MeshFlow, tolerance: float) -> bool:
+    """Return whether the flow of a best response is an equilibrium, to that relative `tolerance`.
+
+    The residual compares the two populations only at the chosen control, and those who stay at home
+    notice no epidemic. So if the laws differ much, the control must also suit the induced one.
+    """
+    if not flow.residual_norm <= tolerance * flow.scale:
+        return False
+    distance = abs(flow.induced.mass - flow.assumed.mass).sum(1).max()
+    if distance < FAR_APART or not discrete.functions.uses_law:
+        return True
+    return discrete.optimality_gap(flow) <= max(tolerance, NEAR) * flow.scale
+
+
+def _by_continuation(
+    discrete: DiscreteProblem, start: Start, rival: Start, tolerance: float, watch: Watch
+) -> Solved | None:
+    """Solve by Newton's method, with continuation if necessary, or return None if that fails.
+
+    Newton's method may also converge to a saddle point. So a planner's solution must cost no more
+    than the control of the `rival` does.
+    """
+    tactics = discrete.tactics
+    tactics.newton_failures += 1
+    with suppress(SolveError):
+        if not (result := continued(discrete, start, tolerance, watch)):
+            return None
+        flow, solved = result.flow(), result.equations.discrete
+        margin = SLACK * tolerance * flow.scale + flow.residual_norm
+        if discrete.minimises_cost and flow.cost > _cost_of(rival, solved) + margin:
+            return None
+        if result.error < UNFINISHED:
+            tactics.newton_failures -= 1
+            discrete.smoothing = Smoothing(solved.smoothing.diffusion)
+        if not flow.prices.size:
+            return _polished(discrete, flow, tolerance, watch), Clearing()
+        return _if_cleared(result, flow) if result.error < UNFINISHED else None
+    return None
+
+
+def _polished(
+    discrete: DiscreteProblem, flow: MeshFlow, tolerance: float, watch: Watch
 ) -> MeshFlow:
-    """Bisect between two flows whose residuals point in opposite directions.
+    """Return the `flow`, or if its residual is large, a better one that best responses lead to.
 
-    The step from `short` to `beyond` has overshot. A stationary law can jump from one extreme to
-    the other, so only the direction of a residual, and not its size, shows on which side the fixed
-    point lies. The last flow is returned once its residual is small. For a problem that is not
-    stationary, `beyond` is returned as it is.
+    The residual is large if the continuation was unfinished. It is large too if the cost is nearly
+    zero, and Newton's method has left a tiny mass where there should be none.
     """
-    flow, limits = beyond, control_limits(discrete.functions)
-    for _ in range(HALVINGS if discrete.is_stationary else 0):
-        population = _mixed([short.assumed, beyond.assumed], np.full(2, 0.5), limits)
-        flow = discrete.best_response(population, flow.prices, flow, tolerance)
-        if flow.residual_norm < LARGE_RESIDUAL * flow.scale or expired():
-            break
-        first, last, middle = (
-            r / np.linalg.norm(r) for r in _weighted_residuals(discrete, [short, beyond, flow])
-        )
-        short, beyond = (flow, beyond) if middle @ first > middle @ last else (short, flow)
-    return flow
-
-
-def _mixed(populations: list[Population], shares: Array, limits: tuple[Array, Array]) -> Population:
-    """Return the linear combination of the populations, with `shares` that sum to 1.
-
-    A share may be negative, so the masses are clipped at zero and the control at its `limits`.
-    """
-
-    def summed(part: Callable[[Population], Any]) -> Array:
-        return sum(
-            (s * part(population) for s, population in zip(shares, populations, strict=True)),
-            np.zeros(1),
-        )
-
-    return Population(
-        to_probabilities(summed(lambda population: population.mass)),
-        to_probabilities(summed(lambda population: population.final)),
-        summed(lambda population: population.control).clip(*limits),
-        {
-            name: summed(lambda population: population.adjoints[name])  # noqa: B023
-            for name in populations[0].adjoints
-        },
-        summed(lambda population: population.cost_field),
+    if flow.residual_norm <= NEAR * flow.scale:
+        return flow
+    first = discrete.best_response(
+        flow.induced._replace(cost_field=None), flow.prices, flow, tolerance
     )
+    other = find_fixed_point(discrete, first, tolerance, watch, may_stall=True)
+    return other if is_equilibrium(discrete, other, NEAR) else flow
 
 
-def _weighted_residuals(discrete: DiscreteProblem, flows: list[MeshFlow]) -> Array:
-    """Return the flows' residuals as the rows of a matrix, scaled for a Euclidean norm.
-
-    The squared norm weights each node and time by the total mass that the flows have there.
-    """
-    root = np.sqrt(sum(discrete.residual_weights(flow.induced) for flow in flows))
-    return np.array([(root * flow.residual).ravel() for flow in flows])
+def _if_cleared(result: NewtonResult, flow: MeshFlow) -> Solved | None:
+    clearing = clearing_at(result.linear, flow)
+    return None if clearing is UNCLEARED else (flow, clearing)
 
 
-def _anderson_weights(residuals: Array, trust: float) -> Array:
-    """Return the weights, summing to 1, of the shortest combination of the `residuals`.
+def _cost_of(start: Start, discrete: DiscreteProblem) -> float:
+    """Return the cost of the flow in which all use the control of the `start`."""
+    return Equations(discrete, start.point(discrete)).flow(start.population.control).cost
 
-    The weights of all but the last residual are scaled down if their absolute sum exceeds `trust`.
-    """
-    earlier, latest = torch.from_numpy(residuals[:-1]), torch.from_numpy(residuals[-1])
-    shares = anderson_coefficients(latest - earlier, latest, ridge=1e-8).numpy()
-    shares *= trust / max(abs(shares).sum(), trust)
-    return np.r_[shares, 1 - shares.sum()]
+
+def _directly(
+    discrete: DiscreteProblem, point: Unknowns, tolerance: float, watch: Watch
+) -> Solved | None:
+    """Solve by Newton's method from that `point` alone, or return None if that fails."""
+    with suppress(SolveError):
+        result = None if expired() else newton(Equations(discrete, point), tolerance, watch)
+        if result and result.error <= SLACK * tolerance:
+            return _if_cleared(result, result.flow())
+    return None
+
+
+def _cleared(discrete: DiscreteProblem, flow: MeshFlow, tolerance: float, watch: Watch) -> Solved:
+    """Return the equilibrium in which the markets clear, from the `flow` at other prices."""
+    if found := _directly(discrete, point_of(discrete, flow), tolerance, watch):
+        return found
+    search = PriceSearch(discrete, flow, tolerance / 100, watch)
+    if flow.prices.size == 1:
+        return search.one_price()
+    start = Start(flow.induced, flow.prices, flow.value.at)
+    may_continue = discrete.mesh.moving and discrete.tactics.may_use_newton and not expired()
+    if may_continue and (found := _by_continuation(discrete, start, start, tolerance, watch)):
+        return found
+    flow = search.nearer_prices()
+    return _directly(discrete, point_of(discrete, flow), tolerance, watch) or (flow, UNCLEARED)

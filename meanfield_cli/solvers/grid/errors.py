@@ -12,6 +12,7 @@ in a problem with an infinite horizon.
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.solvers.grid.best_response import ROUNDING, to_probabilities
-from meanfield_cli.solvers.grid.chain import MarkovChain
+from meanfield_cli.solvers.grid.chain import MarkovChain, TimePath
 from meanfield_cli.solvers.grid.hamiltonian import COST
 from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
@@ -31,6 +32,8 @@ TAIL_MARGIN = 2.0
 # The decay of the density is measured between the rim and a band of nodes this many rims further
 # in.
 INNER_BAND = 3
+# The cost next to a moved wall is summed over MARGINS margins, and multiplied by MARGIN_SAFETY.
+MARGINS, MARGIN_SAFETY = 10, 3.0
 
 
 def is_upwind(solved: MeshSolve) -> bool:
@@ -44,10 +47,11 @@ def is_upwind(solved: MeshSolve) -> bool:
 
 def _added_diffusion(solved: MeshSolve) -> Iterator[Array]:
     """Yield the diffusion [steps, nodes] that upwinding adds at inner nodes, for each axis."""
-    rows = solved.for_value.flow.rows
+    rows, viscosity = solved.for_value.flow.rows, solved.for_value.discrete.smoothing.diffusion
     for n, stencil in enumerate(solved.discrete.mesh.stencils):
         least = np.maximum(*(rows["drift"][n] * side for side in stencil.upwind))
-        yield (least - rows["volatility"][n]).clip(0) * (stencil.diffusion > 0).all(0)
+        added = (least - rows["volatility"][n]).clip(0) + (0 if viscosity is None else viscosity[n])
+        yield added * (stencil.diffusion > 0).all(0)
 
 
 def cost_without_upwinding(solved: MeshSolve) -> float:
@@ -131,15 +135,40 @@ def edge_errors(solved: MeshSolve) -> dict[tuple[int, int], float]:
     }
 
 
+def margin_error(solved: MeshSolve) -> float:
+    """Return the error from moving in the walls at which a cost is infinite.
+
+    It is a multiple of what the particles pay within MARGINS times the margin of such a wall,
+    beyond the cost at that distance. This vanishes if they stay away, and is large if the cost
+    diverges.
+    """
+    discrete, flow = solved.for_value.discrete, solved.for_value.flow
+    mesh, error = discrete.mesh, 0.0
+    for axis, side in product(mesh.moving, (0, 1)):
+        if axis.margins[side]:
+            numbers, distances = np.arange(len(axis.nodes)), abs(axis.nodes - axis.walls[side])
+            is_near = distances < MARGINS * axis.margins[side]
+            outer = mesh.node_numbers(axis, np.where(is_near, numbers[~is_near][-side], numbers))
+            running, final = (
+                flow.rows[COST][0],
+                flow.value.at[-1] * (discrete.continuation_value is None),
+            )
+            law = TimePath(flow.induced.mass, flow.induced.final[None])
+            error += discrete.expected_cost(
+                abs(running - running[:, outer]), abs(final - final[outer]), law
+            )
+    return MARGIN_SAFETY * error
+
+
 def box_error(solved: MeshSolve) -> float:
-    """Return the error from the edges, plus that from cutting a transition off too early.
+    """Return the error from the edges, from moved walls, and from cutting a transition off.
 
     A transition is solved up to a finite time, at which the stationary value takes the place of a
     terminal cost. Its error is the discounted difference between that value's means under the law
     reached by then and under the stationary law.
     """
     discrete, flow = solved.for_value.discrete, solved.for_value.flow
-    error = sum(edge_errors(solved).values())
+    error = sum(edge_errors(solved).values()) + margin_error(solved)
     if solved.stationary and discrete.continuation_value is not None:
         error += discrete.steps.final_weight * abs(
             discrete.continuation_value

@@ -5,7 +5,7 @@ import numpy as np
 from meanfield_cli.model.timing import SCANNED_TIMES
 from meanfield_cli.solvers.grid.assessment import Assessment
 from meanfield_cli.solvers.grid.control_search import FARTHEST
-from meanfield_cli.solvers.grid.errors import edge_errors
+from meanfield_cli.solvers.grid.errors import edge_errors, margin_error
 from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.region_search import SHELLS, open_axes
 from meanfield_cli.solvers.grid.smoothness import probes_per_cell
@@ -31,7 +31,12 @@ def extent_of_search(found: Assessment) -> dict[str, str]:
         if found.limit.planner:
             searched["starts"] = f"{1 + max(2 * len(mesh.moving), 1)} starting laws"
         else:
-            searched["equilibria"] = "one equilibrium, from the initial law"
+            count = 1 + len(found.limit.other_equilibria or ())
+            starts = 1 + 2 * max(len(mesh.moving), 1)
+            origin = f"{starts} starting laws" if functions.uses_law else "the first prices"
+            origin = "the warm start" if found.limit.is_warm else origin
+            result = f"{count} equilibria" if count > 1 else "one equilibrium"
+            searched["equilibria"] = f"{result}, from {origin}"
     return searched
 
 
@@ -39,7 +44,7 @@ def convergence_advice(solved: MeshSolve) -> dict[str, str]:
     """Return advice for a fixed point that was not reached, or for markets that do not clear."""
     residual = max(part.flow.residual_norm / part.flow.scale for part in solved.parts)
     return {
-        "fixed_point": f"the iteration of best responses stopped with a residual of {residual:.1e} "
+        "fixed_point": f"the search for an equilibrium stopped with a residual of {residual:.1e} "
         "of the cost. More noise, a weaker interaction, a cost that is strictly convex in the "
         "control, or a shorter horizon helps it to converge",
         "prices": "the search for prices left an excess demand. It needs an excess demand that "
@@ -89,6 +94,11 @@ def advice_for(found: Assessment) -> dict[str, str]:
         advice["box"] = (
             f"the mass at {names[index]} = {end:.3g} and beyond still matters, so the law {cause}. "
             "Use the logarithm of that coordinate as the state, or ask for less accuracy"
+        )
+    if margin_error(found.best) > sum(edges.values()):
+        advice["box"] = (
+            "particles come so near a wall on which a cost is infinite that the value may be "
+            "infinite too. Move that wall inwards, or make the cost finite there"
         )
     advice["search"] = "the Hamiltonian has several minima in the control, so define minimiser"
     return advice

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,11 +15,12 @@ from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.coordinates import Circle, Line, Regime
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.states import first_price
-from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
+from meanfield_cli.solvers.grid.functions import ModelFunctions
 from meanfield_cli.solvers.grid.grading import BoxLimits, build_mesh, sinh_graded
-from meanfield_cli.solvers.grid.hamiltonian import Population, control_limits
-from meanfield_cli.solvers.grid.limit import Guess
+from meanfield_cli.solvers.grid.guess import Guess
+from meanfield_cli.solvers.grid.hamiltonian import Population
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
+from meanfield_cli.solvers.grid.singular_walls import wall_margin
 
 # For 0, 1 or 2 moving axes, these are a coarse mesh's cells along each, and the distance from the
 # initial mean to each end of the first box, in units of the expected spread of the law.
@@ -31,6 +33,8 @@ INFINITE_HORIZON_CELLS = 240
 MOST_TYPES, TYPE_CELLS = 24, 4
 # This share of the first population is spread over the whole mesh, so that no density is zero.
 SPREAD_SHARE = 0.02
+# A drift is negligible below this share of another.
+NEGLIGIBLE = 1e-4
 # The model is tried on a cloud of this many particles.
 PARTICLES = 41
 
@@ -41,7 +45,7 @@ class FirstGuess:
     `points` [count, d] is a sample of the initial law. `outline` is a mesh that only describes the
     box and the relative spacing of the nodes, from which meshes of any size are built. `limits`
     gives, for the index of each moving coordinate on a line, the interval beyond which the box may
-    never grow.
+    never grow, and `spreads` has the expected spread of the law along it.
     """
 
     def __init__(self, functions: ModelFunctions, points: Array, rng: Rng) -> None:
@@ -59,8 +63,10 @@ class FirstGuess:
         )
         self.cloud = points[np.linspace(0, len(points) - 1, PARTICLES).astype(int)]
         self.limits: dict[int, BoxLimits] = {}
-        with within(functions.coordinates):
+        self.spreads: dict[int, float] = {}
+        with within(functions.named):
             self.outline = self._outline()
+        self._avoid_singular_walls()
 
     def _call(
         self, name: str, x: Array, a: torch.Tensor | None = None, t: float | None = None
@@ -121,10 +127,7 @@ class FirstGuess:
         )
         horizon = min(problem.horizon, 1 / problem.discount if problem.discount > 0 else math.inf)
         horizon = 1.0 if horizon == math.inf else horizon
-        moves = [
-            (variances.mean(0) * horizon).sqrt(),
-            self._call("drift", self.cloud)[0].abs().mean(0) * horizon / 3,
-        ]
+        moves = [(variances.mean(0) * horizon).sqrt(), self._usual_speed() * horizon / 3]
         centres, spreads = (
             self.points.mean(0),
             np.fmax.reduce(
@@ -142,12 +145,29 @@ class FirstGuess:
                     min(centres[i] - reach, self.points[:, i].min()),
                     max(centres[i] + reach, self.points[:, i].max()),
                 )
+                self.spreads[i] = spreads[i]
                 box = [self._within_domain(i, end) for end in np.clip(ends, *axis.nodes)]
                 self.limits[i] = tuple(
                     np.where(np.array(box) == np.clip(ends, *axis.nodes), axis.nodes, box)
                 )
                 axes[n] = sinh_graded(axis, centres[i], spreads[i] / 2, (box[0], box[1]))
         return Mesh(axes, problem.d, correlated=sigma.ndim == 4 and len(moving) > 1)
+
+    def _usual_speed(self) -> torch.Tensor:
+        """Return the mean absolute drift [d] under the nominal control.
+
+        That control may be a tiny floor, as on consumption. A drift that is negligible beside the
+        one under a control of 1 says nothing about the size of the state, and counts as 0.
+        """
+        nominal, (low, high) = (
+            self._call("nominal_control", self.cloud),
+            self.functions.control_limits,
+        )
+        unit = torch.from_numpy(np.ones(1).clip(low, high).ravel()).expand_as(nominal)
+        usual, other = (
+            self._call("drift", self.cloud, a)[0].abs().mean(0) for a in (nominal, unit)
+        )
+        return usual.where(usual >= NEGLIGIBLE * other, 0) if nominal.any() else usual
 
     def _within_domain(self, i: int, end: float) -> float:
         """Return the place nearest to `end` on coordinate i up to which the functions are finite.
@@ -174,6 +194,24 @@ class FirstGuess:
             else _bisect_boundary(is_finite, inside, end)
         )
 
+    def _avoid_singular_walls(self) -> None:
+        """Move in each wall at which a cost is infinite, and grade the outline towards it."""
+        for n, axis in enumerate(self.outline.axes):
+            if axis.index not in self.spreads or not (
+                {axis.end(0), axis.end(1)} & {"constrain", "reflect"}
+            ):
+                continue
+            guess, spread = self.guess(), min(self.spreads[axis.index], np.ptp(axis.nodes) / 4)
+            low, high = (wall_margin(self.functions, guess, n, side, spread) for side in (0, 1))
+            if low or high:
+                axis, axes = replace(axis, margins=(low, high)), list(self.outline.axes)
+                self.limits[axis.index] = tuple(np.clip(self.limits[axis.index], *axis.walls))
+                box = np.clip(axis.nodes[[0, -1]], *axis.walls)
+                axes[n] = sinh_graded(
+                    axis, self.points[:, axis.index].mean(), spread / 2, (box[0], box[1])
+                )
+                self.outline = self.outline.with_axes(axes)
+
     def cells(self) -> list[int]:
         """Return a coarse mesh's cells along each axis, or 0 for an axis of discrete values."""
         mesh = self.outline
@@ -186,32 +224,12 @@ class FirstGuess:
         """Return a population on a coarse mesh with the initial law and the nominal control."""
         mesh = build_mesh(self.outline, self.cells())
         mass = (1 - SPREAD_SHARE) * mesh.deposit(self.points) + SPREAD_SHARE / mesh.size
-        low, high = control_limits(self.functions)
+        low, high = self.functions.control_limits
         require(bool((low <= high).all()), "control_bounds must be (low, high)")
-        with within(self.functions.coordinates):
+        with within(self.functions.named):
             control = self._call("nominal_control", mesh.points).numpy().transpose(2, 0, 1)
         population = Population(mass[None], mass, control.clip(low, high), {})
         return Guess(mesh, np.array([self.problem.t0]), population, self.prices[None])
-
-
-def control_for_drift(
-    functions: ModelFunctions, mean_field: MeanField, wanted: Array | float
-) -> Array:
-    """Return a control whose drift is near the `wanted` one [moving axes, steps, nodes].
-
-    This is one Gauss-Newton step from the control of `mean_field`, clipped to the control's bounds.
-    """
-    a, (low, high) = mean_field.control, control_limits(functions)
-    drift, nudge = (
-        functions.evaluate("drift", mean_field, a)[0],
-        np.where(a + 1e-4 < high, 1e-4, -1e-4),
-    )
-    slopes = [
-        (functions.evaluate("drift", mean_field, a + unit[:, None, None] * nudge)[0] - drift) / own
-        for unit, own in zip(np.eye(len(a)), nudge, strict=True)
-    ]
-    inverse = np.linalg.pinv(np.nan_to_num(np.array(slopes)).transpose(2, 3, 1, 0))
-    return (a - np.einsum("knij,jkn->ikn", inverse, np.nan_to_num(drift - wanted))).clip(low, high)
 
 
 def _bisect_boundary(holds: Callable[[float], bool], inside: float, outside: float) -> float:

@@ -8,9 +8,10 @@ others, which is a planner's externality.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import astuple, dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -59,6 +60,7 @@ class FunctionalForm:
     pairs             it builds N x N arrays of its own
     degree            its degree as a polynomial in the control, or 3 if it is no quadratic
     kernels           it calls `pair_mean`
+    uses_density      it calls `density` with no smoothing
     """
 
     uses_time: bool = True
@@ -69,6 +71,7 @@ class FunctionalForm:
     pairs: bool = False
     degree: int = 3
     kernels: bool = False
+    uses_density: bool = False
 
     @property
     def has_pairs(self) -> bool:
@@ -85,6 +88,9 @@ class MeanField(NamedTuple):
 
     For each of the `times` [steps], it has the `prices` [steps, markets], the `mass` at each node
     [steps, nodes], and the `control` that is used there [control_size, steps, nodes].
+
+    `crowding` [steps, nodes] is further mass that only the unsmoothed `density` sees. It lets the
+    dependence on the local density be differentiated apart from that on the rest of the law.
     """
 
     mesh: Mesh
@@ -92,6 +98,7 @@ class MeanField(NamedTuple):
     prices: Array
     mass: Array
     control: Array
+    crowding: Array | None = None
 
     def at_the_end(self, time: float, final: Array) -> "MeanField":
         """Return the mean field at the terminal `time`, where the law is `final` [nodes].
@@ -153,6 +160,32 @@ class ModelFunctions:
             "terminal_cost" if name == "terminal" else name
             for name in function_names(self.problem)
             if name not in unused
+        ]
+
+    @cached_property
+    def control_limits(self) -> tuple[Array, Array]:
+        """The lower and upper bounds of the control, each as [control_size, 1, 1]."""
+        bounds, size = self.problem.control_bounds() or (-np.inf, np.inf), self.problem.control_size
+        low, high = (np.broadcast_to(np.array(each, float), size) for each in bounds)
+        return low[:, None, None], high[:, None, None]
+
+    @property
+    def uses_law(self) -> bool:
+        """Whether the costs or the dynamics depend on the other particles."""
+        return any(form.uses_law for form in self.felt_forms)
+
+    @property
+    def uses_density(self) -> bool:
+        """Whether the costs or the dynamics read the unsmoothed `density`."""
+        return any(form.uses_density for form in self.felt_forms)
+
+    @property
+    def felt_forms(self) -> list[FunctionalForm]:
+        """The forms of the costs and the dynamics, which are what a particle feels."""
+        return [
+            form
+            for name, form in self.forms.items()
+            if name not in ("excess_demand", "observables")
         ]
 
     @property
@@ -224,7 +257,9 @@ class ModelFunctions:
 
         `law` answers the function's calls of `density` and `pair_mean`.
         """
-        with within(self.coordinates, law), mode:
+        # A function that the probes have shown to combine no particles runs faster without `mode`.
+        is_watched = self.forms.get(name, FunctionalForm()).uses_law
+        with within(self.named, law), mode if is_watched else nullcontext():
             result = self.rows(name, mesh, t, x, a)
         if self.strict and mode.unweighted:
             what = ", ".join(dict.fromkeys(mode.unweighted)).replace("__getitem__", "an index")
@@ -260,7 +295,7 @@ class ModelFunctions:
         nodes = np.linspace(0, mean_field.mesh.size - 1, N).astype(int)
         x, a = mean_field.mesh.points[None, nodes], mean_field.control[:, 0].T[None, nodes]
         x[..., self.priced] = mean_field.prices[0]
-        with within(self.coordinates):
+        with within(self.named):
             self.rows(
                 name, mean_field.mesh, float(mean_field.times[0]), *map(torch.from_numpy, (x, a))
             )
@@ -271,6 +306,7 @@ class ModelFunctions:
         mean_field: MeanField,
         control: Array | None = None,
         adjoint: Array | None = None,
+        in_controls: bool = False,
     ) -> tuple[Array, Array | float]:
         """Return the named function at the nodes, as [rows, steps, nodes], and its externality.
 
@@ -280,12 +316,13 @@ class ModelFunctions:
 
         `adjoint` [rows, steps, nodes] is the derivative of the population's cost in this function's
         values. The externality [steps, nodes] is the derivative of sum(adjoint * rows) in the mass
-        at each node. Without an `adjoint` it is 0.
+        at each node. Without an `adjoint` it is 0. With `in_controls`, the derivatives in the
+        population's controls follow it, in an array [1 + control_size, steps, nodes].
         """
         cells = self.averaged.get(mean_field.mesh, {}).get(name) or Subcells.at_nodes(
             mean_field.mesh
         )
-        rows, slopes = self.sampled(name, mean_field, cells, control, adjoint)
+        rows, slopes = self.sampled(name, mean_field, cells, control, adjoint, in_controls)
         rows = self.average(name, cells, rows)
         if rows.shape[1:] != mean_field.mass.shape:
             rows = np.broadcast_to(rows, (len(rows), *mean_field.mass.shape))
@@ -310,15 +347,26 @@ class ModelFunctions:
         cells: Subcells,
         control: Array | None = None,
         adjoint: Array | None = None,
+        in_controls: bool = False,
     ) -> tuple[Array, Array]:
         """Return the two results of `evaluate` for each particle of `cells`, with no averaging."""
         form = self.forms.get(name, FunctionalForm())
         has_copies = control is not None and form.uses_control_law
         N = self.cloud_size(name, mean_field, len(cells.nodes) * (1 + has_copies), form.sorts)
-        alike = not (form.uses_time or form.uses_law or form.degree or self.priced)
+        alike = not (form.uses_time or form.uses_law or form.degree or self.priced or in_controls)
         parts = []
         for steps in _pieces(1 if alike else len(mean_field.times), N * (1 + form.uses_size), form):
-            call = partial(self._call, name, mean_field, cells, steps, control, has_copies, adjoint)
+            call = partial(
+                self._call,
+                name,
+                mean_field,
+                cells,
+                steps,
+                control,
+                has_copies,
+                adjoint,
+                in_controls,
+            )
             part = call(N)
             if form.uses_size:
                 # A term in 1 / N, as from quantiles or a sum over the others, is extrapolated away.
@@ -337,6 +385,7 @@ class ModelFunctions:
         control: Array | None,
         has_copies: bool,
         adjoint: Array | None,
+        in_controls: bool,
         N: int,
     ) -> tuple[Array, Array]:
         """Call the function once for those `steps`, on clouds of N particles.
@@ -346,7 +395,7 @@ class ModelFunctions:
         trial `control`, and its results are returned. The results are the rows [rows, steps, n] and
         the externality [steps, n].
         """
-        mesh, n = mean_field.mesh, len(cells.nodes)
+        mesh, n, crowding = mean_field.mesh, len(cells.nodes), mean_field.crowding
         particles, own = np.arange(N) % n, slice(n, 2 * n) if has_copies else slice(n)
         nodes, mass = cells.nodes[particles], mean_field.mass[steps]
         weights = torch.from_numpy(mass[:, nodes] * cells.shares[particles])
@@ -366,14 +415,17 @@ class ModelFunctions:
         with torch.set_grad_enabled(adjoint is not None):
             mode = WeightedReductions(weights.requires_grad_(adjoint is not None), cells.frozen)
             t, clouds = float(mean_field.times[steps.start]), torch.from_numpy(x)
-            law = NodeLaw(self.interactions, clouds, torch.from_numpy(nodes), weights, n)
+            extra = None if crowding is None else torch.from_numpy(crowding[steps])
+            law = NodeLaw(self.interactions, clouds, torch.from_numpy(nodes), weights, n, extra)
+            controls = torch.from_numpy(a).requires_grad_(in_controls)
             try:
-                rows = self.weighted(name, mesh, t, clouds, torch.from_numpy(a), mode, law)
-                slopes = torch.zeros_like(weights)
+                rows = self.weighted(name, mesh, t, clouds, controls, mode, law)
+                inputs = [weights, controls][: 1 + in_controls]
+                found: Sequence[Tensor] = [torch.zeros_like(each) for each in inputs]
                 if adjoint is not None and rows.requires_grad:
                     adjoints = np.moveaxis(adjoint[:, steps][..., cells.nodes] * cells.shares, 0, 2)
-                    (slopes,) = torch.autograd.grad(
-                        rows[:, :n], weights, torch.from_numpy(adjoints), materialize_grads=True
+                    found = torch.autograd.grad(
+                        rows[:, :n], inputs, torch.from_numpy(adjoints), materialize_grads=True
                     )
             except (MfsolveError, MemoryError):
                 raise
@@ -381,7 +433,10 @@ class ModelFunctions:
                 if is_out_of_memory(error):
                     raise MemoryError(str(error)) from error
                 raise blame.raised(self.problem, name, error) from error
-        return rows.detach().numpy()[:, own].transpose(2, 0, 1), slopes.numpy()[:, own]
+        slopes = found[0].numpy()[:, own]
+        if in_controls:
+            slopes = np.r_[slopes[None], found[1].numpy()[:, own].transpose(2, 0, 1) / cells.shares]
+        return rows.detach().numpy()[:, own].transpose(2, 0, 1), slopes
 
 
 @cache

@@ -23,10 +23,16 @@ TAIL, EDGE_MASS = 1e-7, 1e-5
 # If more than LARGE_EDGE_MASS lies near an edge, the box is far too small. That edge then moves out
 # by FAST_GROWTH widths of the box.
 LARGE_EDGE_MASS, FAST_GROWTH = 0.4, 3.0
+# Any other edge moves by at least this share of the width, and by at most the whole width.
+LEAST_GROWTH = 0.2
 # This share of the nodes is placed without regard to the law.
 EVEN_SHARE = 0.25
 # An outline tabulates its spacing at TABLE points, smoothed over the share SMOOTHING of them.
 TABLE, SMOOTHING = 4096, 0.025
+# Over a share s of the nodes, the gaps grow by a factor of at most about exp(STEEPEST s).
+STEEPEST = 15.0
+# In a logarithmic chart, the first mesh is even over this distance.
+CHART_CORE = 2.0
 # The first and last time steps are this share of the mean one.
 END_STEPS = 0.25
 # The intervals between knots get their shares of the time steps in whole units, of which there are
@@ -54,10 +60,14 @@ def sinh_graded(axis: Axis, centre: float, core: float, box: BoxLimits) -> Axis:
     The nodes are centre + core sinh(u) for evenly spaced u, so their gaps grow geometrically
     further out.
     """
-    low, high = (math.asinh((end - centre) / core) for end in box)
-    nodes = centre + core * np.sinh(np.linspace(low, high, TABLE))
-    nodes[[0, -1]] = box
-    return replace(axis, nodes=nodes)
+    if any(axis.margins):
+        room = min(core, (box[1] - box[0]) / 4)
+        centre, core = (
+            float(axis.to_chart(np.clip(centre, box[0] + room, box[1] - room))),
+            CHART_CORE,
+        )
+    low, high = np.arcsinh((axis.to_chart(np.array(box)) - centre) / core)
+    return axis.with_charted_nodes(centre + core * np.sinh(np.linspace(low, high, TABLE)), box)
 
 
 def _reaches_edge(axis: Axis, marginals: Array, side: int) -> bool:
@@ -66,9 +76,18 @@ def _reaches_edge(axis: Axis, marginals: Array, side: int) -> bool:
 
 
 def _growth(axis: Axis, marginals: Array, side: int) -> float:
-    """Return how far that edge moves out, in widths of the box."""
-    mass = (marginals @ axis.rim(side)).max()
-    return FAST_GROWTH if mass > LARGE_EDGE_MASS else float(mass > EDGE_MASS)
+    """Return how far that edge moves out, in widths of the box.
+
+    That is as far as the density needs to fall to TAIL, at the rate at which it nears the edge.
+    """
+    rim = axis.rim(side)
+    law = marginals[(marginals @ rim).argmax()]
+    if not EDGE_MASS < (mass := law @ rim) <= LARGE_EDGE_MASS:
+        return FAST_GROWTH * (mass > EDGE_MASS)
+    inner = np.roll(rim, (-2 if side else 2) * rim.sum())
+    fall = np.log(law @ inner / (axis.widths @ inner) / (mass / (axis.widths @ rim)) + 1e-300)
+    distance = abs(axis.nodes[rim].mean() - axis.nodes[inner].mean()) / np.ptp(axis.nodes)
+    return float(np.clip(distance * np.log(mass / TAIL) / max(fall, 1e-9), LEAST_GROWTH, 1))
 
 
 def graded_axis(
@@ -90,11 +109,11 @@ def graded_axis(
     """
     if not (axis.moves and isinstance(axis.coordinate, Line)):
         return axis
-    nodes = axis.nodes
+    nodes, widths = axis.nodes, replace(axis, nodes=axis.to_chart(axis.nodes)).widths
     # Mass that has piled up at an edge does not show where it would go, so such a law has less say
     # in the spacing.
     edge_mass = (marginals @ (axis.rim(0) | axis.rim(1))).max()
-    node_density = np.cbrt(marginals.mean(0) * (axis.at("absorb") == 0) * axis.widths**2)
+    node_density = np.cbrt(marginals.mean(0) * (axis.at("absorb") == 0) * widths**2)
     share = (1 - EVEN_SHARE) * (1 - min(4 * edge_mass, 1))
     node_density = share * node_density / (node_density.sum() + 1e-300) + (1 - share) / len(nodes)
     if focus is not None and focus.any():
@@ -103,6 +122,8 @@ def graded_axis(
     last = len(nodes) - max(int(np.argmax(marginals[:, ::-1].cumsum(1).max(0) > TAIL)) - 2, 0)
     if not shrinks or _reaches_edge(axis, marginals, 0) or _reaches_edge(axis, marginals, 1):
         first, last = 0, len(nodes)  # a law that an edge cuts off hides its true width
+    # Next to an infinite cost, even a mass below TAIL may matter.
+    first, last = 0 if axis.margins[0] else first, len(nodes) if axis.margins[1] else last
     nodes, levels = (
         nodes[first:last],
         np.r_[0, np.cumsum((node_density[1:] + node_density[:-1]) / 2)][first:last],
@@ -115,10 +136,22 @@ def graded_axis(
     if above and limits[1] > nodes[-1]:
         nodes = np.r_[nodes, min(nodes[-1] + above, limits[1])]
         levels = np.r_[levels, levels[-1] + extra * min(above / width, 1)]
-    gaps = np.diff(np.interp(np.linspace(levels[0], levels[-1], TABLE), levels, nodes))
-    table = nodes[0] + np.r_[0, ndimage.gaussian_filter1d(gaps, SMOOTHING * TABLE).cumsum()]
-    table[-1] = nodes[-1]
-    return replace(axis, nodes=table)
+    table = np.interp(np.linspace(levels[0], levels[-1], TABLE), levels, axis.to_chart(nodes))
+    gaps = ndimage.gaussian_filter1d(np.diff(_gradually(table)), SMOOTHING * TABLE)
+    return axis.with_charted_nodes(table[0] + np.r_[0, gaps.cumsum()], nodes[[0, -1]])
+
+
+def _gradually(table: Array) -> Array:
+    """Return a `table` of nodes like that one, in which no gap is much wider than the next.
+
+    A gap h(x) is replaced by the least of h(y) + c |x - y| over all y (Persson, 2006). This puts
+    more nodes into the flanks of a law, where its density falls fastest.
+    """
+    gaps, rise = np.diff(table), STEEPEST / TABLE * (table[1:] + table[:-1]) / 2
+    upwards = rise + np.minimum.accumulate(gaps - rise)
+    downwards = np.minimum.accumulate((gaps + rise)[::-1])[::-1] - rise
+    levels = np.r_[0, np.cumsum(gaps / np.minimum(upwards, downwards))]
+    return np.interp(np.linspace(0, levels[-1], TABLE), levels, table)
 
 
 def build_mesh(outline: Mesh, cells: Sequence[int]) -> Mesh:
@@ -140,21 +173,20 @@ def piece_weights(knots: Sequence[float]) -> Array:
     return weights // np.gcd.reduce(weights)
 
 
-def times_between(knots: Sequence[float], steps: int) -> Array:
+def times_between(knots: Sequence[float], steps: int, is_singular: bool = False) -> Array:
     """Return the times of about that many `steps` from the first knot to the last.
 
-    Every knot is one of the times, and the steps are shortest next to the knots.
+    Every knot is one of the times, and the steps are shortest next to the knots. If the value
+    `is_singular`, it may be so in time too, and the steps there shrink faster than the others.
     """
     weights = piece_weights(knots)
     counts = (
         np.diff(np.r_[0, (steps * weights.cumsum() / weights.sum()).round()]).astype(int).clip(1)
     )
-    times = []
+    times, wave = [], 1 if is_singular else 1 - END_STEPS
     for (early, late), count in zip(pairwise(knots), counts, strict=True):
         angles = 2 * math.pi * np.arange(count) / count
-        times.append(
-            early + (late - early) * (angles - (1 - END_STEPS) * np.sin(angles)) / (2 * math.pi)
-        )
+        times.append(early + (late - early) * (angles - wave * np.sin(angles)) / (2 * math.pi))
     return np.r_[*times, knots[-1]]
 
 

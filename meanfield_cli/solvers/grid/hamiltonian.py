@@ -10,7 +10,7 @@ externality: the cost that the particle imposes on the others.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property, partial
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -56,6 +56,8 @@ class Population(NamedTuple):
     fixed reference control and with the externality. Its last row is the terminal cost. A mixture
     of populations mixes their cost fields, in place of evaluating the costs of the mixed
     distribution, because for a planner that step always descends.
+
+    `crowding` [steps + 1, nodes] is as in `MeanField`, and its last row is for the final law.
     """
 
     mass: Array
@@ -63,6 +65,37 @@ class Population(NamedTuple):
     control: Array
     adjoints: CoefficientRows
     cost_field: Array | None = None
+    crowding: Array | None = None
+
+
+class Smoothing(NamedTuple):
+    """Terms that make the equations easier to solve, and that vanish in the limit.
+
+    `diffusion` [moving axes, steps or 1, nodes] is added to sigma^2 / 2. `curvature` [control_size]
+    adds the cost sum_i curvature_i (a_i - middle_i)^2 / 2, where the middle is that of the
+    control's bounds. That makes the best response continuous where the Hamiltonian is linear in the
+    control.
+    """
+
+    diffusion: Array | None = None
+    curvature: Array | None = None
+
+    def plus(self, diffusion: Array | float) -> "Smoothing":
+        """Return the smoothing with that much more diffusion."""
+        if not np.any(diffusion):
+            return self
+        return self._replace(
+            diffusion=np.add(diffusion, 0 if self.diffusion is None else self.diffusion)
+        )
+
+    def at_steps(self, steps: Array) -> "Smoothing":
+        """Return the smoothing for those time steps alone."""
+        if self.diffusion is None:
+            return self
+        return self._replace(diffusion=self.diffusion.take(steps, 1, mode="clip"))
+
+
+NO_SMOOTHING = Smoothing()
 
 
 class Hamiltonian:
@@ -86,7 +119,9 @@ class Hamiltonian:
         mean_field: MeanField,
         population: Population,
         planner: bool,
+        smoothing: Smoothing = NO_SMOOTHING,
     ) -> None:
+        self.smoothing = smoothing
         self.functions, self.mean_field, self.population, self.planner = (
             functions,
             mean_field,
@@ -100,7 +135,7 @@ class Hamiltonian:
             name: adjoint for name, adjoint in self.adjoints.items() if self.forms[name].uses_law
         }
         self.is_quadratic = all(self.forms[name].degree < 3 for name in self.names)
-        self.limits = control_limits(functions)
+        self.limits = functions.control_limits
         self.offset: Array | float = 0.0
         # If this is set, a trial control that makes a switching rate negative gets a Hamiltonian of
         # NaN and is passed over. Otherwise it raises an error.
@@ -108,16 +143,18 @@ class Hamiltonian:
         # These are the functions as they were last evaluated, and the last parabolas with their
         # centre.
         self.latest: CoefficientRows = {}
+        self.at_own_control: dict[str, tuple[Array, Array | float]] = {}
         self.fit: tuple[Array, dict[str, Parabola]] | None = None
+        # These are the offsets from that centre at which the functions were called for the fit.
+        self.probes = np.zeros(0)
 
-    @cached_property
-    def _own(self) -> dict[str, tuple[Array, Array | float]]:
-        """Each function's rows and externality at the population's own control."""
-        evaluate = self.functions.evaluate
-        return {
-            name: evaluate(name, self.mean_field, None, self.adjoints.get(name))
-            for name in self.names
-        }
+    def _own(self, name: str) -> tuple[Array, Array | float]:
+        """Return a function's rows and externality at the population's own control."""
+        if name not in self.at_own_control:
+            self.at_own_control[name] = self.functions.evaluate(
+                name, self.mean_field, None, self.adjoints.get(name)
+            )
+        return self.at_own_control[name]
 
     def _function(self, name: str, a: Array | None) -> Array:
         """Return the named function's rows at the controls a, and its externality as a last row.
@@ -125,22 +162,30 @@ class Hamiltonian:
         None stands for the population's control. The exit cost is kept only on absorbing walls, and
         every other function only off them.
         """
-        if a is None or not self.forms[name].degree:
-            rows, externality = self._own[name]
+        is_own = a is self.population.control and not self.forms[name].uses_control_law
+        if a is None or is_own or not self.forms[name].degree:
+            rows, externality = self._own(name)
         elif self.forms[name].uses_control_law:
             rows, externality = self.functions.evaluate(
                 name, self.mean_field, a, self.adjoints.get(name)
             )
         else:
             rows = self.functions.evaluate(name, self.mean_field, a)[0]
-            externality = self._own[name][1] if name in self.adjoints else 0.0
+            externality = self._own(name)[1] if name in self.adjoints else 0.0
+        diffusion, curvature = self.smoothing
+        if name == "volatility" and diffusion is not None:
+            rows = rows + np.pad(diffusion, ((0, len(rows) - len(diffusion)), (0, 0), (0, 0)))
+        if name == COST and curvature is not None:
+            middle = np.nan_to_num(np.mean(self.limits, 0), posinf=0, neginf=0)
+            offsets = (self.population.control if a is None else a) - middle
+            externality = externality + np.tensordot(curvature, offsets**2, 1) / 2 * self.mesh.alive
         rows = np.where(self.mesh.alive != (name == EXIT), rows, 0.0)
         return np.concatenate([rows, externality + np.zeros_like(rows[:1])])
 
     def rows(self, a: Array | None = None) -> CoefficientRows:
         """Return the coefficients at the controls a, or at the population's own if a is None."""
         if a is not None and self.is_quadratic:
-            centre, parabolas = self._parabolas(a, {})
+            centre, parabolas = self.parabolas(a)
             return self._gathered({name: part.at(a - centre) for name, part in parabolas.items()})
         self.latest = {name: self._function(name, a) for name in self.names}
         return self._gathered(self.latest)
@@ -183,6 +228,8 @@ class Hamiltonian:
     def terminal_costs(self, time: float) -> Array:
         """Return the terminal cost and its externality under the final law, as [2, nodes]."""
         mean_field = self.mean_field.at_the_end(time, self.population.final)
+        if (crowding := self.population.crowding) is not None:
+            mean_field = mean_field._replace(crowding=crowding[-1:])
         mass = mean_field.mass
         adjoint = (
             (mass * self.mesh.alive)[None]
@@ -218,7 +265,7 @@ class Hamiltonian:
                 rate = rate * mesh.alive * (mesh.points[:, axis.index] != place)
                 if self.allows_negative_rates:
                     rate = np.where(rate < -1e-9 * np.nanmedian(abs(rate)) - 1e-12, np.nan, rate)
-                elif rate.min() < -1e-9 * abs(rate).max():
+                elif rate.min() < -1e-9 * abs(rate).max() - 1e-12:
                     reason = f"gives a negative rate, {rate.min():.3g}, to the value {place:g}"
                     raise blame.fault(self.functions.problem, "switching_rates", reason)
                 moves.append(np.broadcast_to(rate, self.mean_field.mass.shape))
@@ -261,15 +308,22 @@ class Hamiltonian:
     def control_scales(self, a: Array) -> Array:
         """Return the scale for steps from the controls a: |a| plus the population's mean of it."""
         usual = (abs(self.population.control) * self.population.mass).sum(2).mean(1)[:, None, None]
-        # A quadratic can be fitted over any distance, but rounding would spoil the fit over a tiny
-        # one.
-        return abs(a) + (usual.clip(1) if self.is_quadratic else np.where(usual > 0, usual, 1.0))
+        if self.is_quadratic:
+            # A quadratic can be fitted over any distance, but rounding would spoil the fit over a
+            # tiny one.
+            return abs(a) + usual.clip(1)
+        usual = np.where(usual > 0, usual, 1.0)
+        if self.mesh.has_margins:
+            # Towards an infinite cost the control nears its bound, and the cost bends ever more.
+            room = np.minimum(a - self.limits[0], self.limits[1] - a)
+            return np.where(room > 0, np.minimum(abs(a) + usual, 2 * room), abs(a) + usual)
+        return abs(a) + usual
 
-    def _parabolas(self, a: Array, known: CoefficientRows) -> tuple[Array, dict[str, Parabola]]:
+    def parabolas(self, a: Array) -> tuple[Array, dict[str, Parabola]]:
         """Fit each function by a parabola in the control, and return the centre and the fits.
 
-        The centre is a, unless an exact fit already exists. `known` has the functions at a, or is
-        empty. The probes lie on both sides of a, or on one side next to a bound.
+        The centre is a, unless an exact fit already exists. Otherwise the latest call of `rows`
+        must have been for a. The probes lie on both sides of a, or on one side next to a bound.
         """
         if self.fit and self.is_quadratic:
             return self.fit
@@ -285,11 +339,17 @@ class Hamiltonian:
             ]
         )
         for name in self.names:
-            function = partial(self._function, name)
-            value = known[name] if known else function(a)
-            parabolas[name] = Parabola.fitted(function, a, value, probes, self.forms[name].degree)
-        self.fit = a, parabolas
+            parabolas[name] = self.fitted(
+                name, a, probes, None if self.is_quadratic else self.latest[name]
+            )
+        self.fit, self.probes = (a, parabolas), probes
         return self.fit
+
+    def fitted(self, name: str, a: Array, probes: Array, value: Array | None = None) -> Parabola:
+        """Fit the named function by a parabola around the controls a, where it has that `value`."""
+        function, degree = partial(self._function, name), self.forms[name].degree
+        degree = max(degree, 2 * (name == COST and self.smoothing.curvature is not None))
+        return Parabola.fitted(function, a, function(a) if value is None else value, probes, degree)
 
     def control_cost(self, a: Array) -> Array:
         """Return the quadratic part of the running cost f, as [steps, nodes].
@@ -330,35 +390,31 @@ class Hamiltonian:
         mesh = self.mesh
         if name == "volatility" and mesh.correlated:
             return {2: (mesh.corners[:, None] * increments[4:8]).sum(0)}
-        chosen = [
-            getattr(axis.coordinate, "rates", None) is None
-            for axis in mesh.regimes
-            for _ in axis.nodes
-        ]
-        return (
-            dict(enumerate(increments[-len(chosen) :][chosen])) if name == "switching_rates" else {}
-        )
+        return dict(enumerate(increments[mesh.chosen_moves])) if name == "switching_rates" else {}
 
     def improved(
-        self, a: Array, rows: CoefficientRows, increments: Array
+        self, a: Array, rows: CoefficientRows, increments: Array, inertia: float = 0.0
     ) -> tuple[Array, CoefficientRows]:
         """Take one step of policy improvement from a, and return the new controls and rows.
 
         The step minimises the parabolas within the control's bounds and a trust region. If the
         parabolas are not exact, it is shortened wherever it neither lowers H nor reduces the
-        violation of a constraint.
+        violation of a constraint. `inertia` is as in `minimise_hamiltonian`.
 
         `rows` must be the result of the latest call of `rows`, and for the controls a, because the
         fit reuses that evaluation.
         """
-        centre, parabolas = self._parabolas(a, {} if self.is_quadratic else self.latest)
+        centre, parabolas = self.parabolas(a)
         reach, (low, high) = (
             self.control_scales(a) * (QUADRATIC_STEP_LIMIT if self.is_quadratic else STEP_LIMIT),
             self.limits,
         )
         box = (np.maximum(a - reach, low) - centre, np.minimum(a + reach, high) - centre)
         better = (
-            centre + minimise_hamiltonian(*self.decomposed(parabolas, increments), a - centre, *box)
+            centre
+            + minimise_hamiltonian(
+                *self.decomposed(parabolas, increments), a - centre, *box, inertia
+            )
         ).clip(low, high)
         found = self.rows(better)
         if self.is_quadratic:
@@ -440,14 +496,6 @@ class Hamiltonian:
         mean_field = self.mean_field._replace(control=derivatives.reshape(-1, *value.shape))
         known = self.functions.evaluate("minimiser", mean_field)[0].clip(*self.limits)
         yield np.where(np.isfinite(known), known, self.population.control)
-
-
-def control_limits(functions: ModelFunctions) -> tuple[Array, Array]:
-    """Return the lower and upper bounds of the control, each as [control_size, 1, 1]."""
-    problem = functions.problem
-    bounds = problem.control_bounds() or (-np.inf, np.inf)
-    low, high = (np.broadcast_to(np.array(b, float), problem.control_size) for b in bounds)
-    return low[:, None, None], high[:, None, None]
 
 
 def _summed(factors: dict[int, Array], rows: Array) -> Array:

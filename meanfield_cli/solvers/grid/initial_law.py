@@ -134,10 +134,14 @@ def initial_law(problem: ControlProblem, rng: Rng) -> InitialLaw:
         has_exact_regimes = len(points) != samples.COUNT
     else:
         draw, sobol_count = _drawn(problem, rng), COUNT
-        has_exact_regimes = is_ours and not callable(problem.initial)
+        has_exact_regimes = is_ours and not (
+            callable(problem.initial) or problem.has_initial_density
+        )
     if fault := moved_inside(problem, draw.points, STRAYS):
         raise blame.fault(problem, "the initial law", fault)
     law = InitialLaw(draw.points, draw.weights, sobol_count, [])
+    if has_exact_regimes and (draw.points == draw.points[0]).all():
+        return InitialLaw(draw.points[:1], np.ones(1), 0, [])
     if has_exact_regimes or problem.starts_stationary:
         return law
     return _with_rare_values(problem, law, draw, rng)

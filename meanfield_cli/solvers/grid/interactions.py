@@ -11,9 +11,9 @@ from meanfield_cli.model.coordinates import Coordinate, Line
 from meanfield_cli.model.laws import heat_kernel, wrapped
 from meanfield_cli.solvers.grid.mesh import Mesh
 
-# This mass is added at each node, so that a logarithm or a negative power of the density stays
-# finite.
-LEAST_MASS = 1e-12
+# This mass is spread over the nodes, so that a logarithm or a negative power of the density stays
+# finite. Newton's method does not resolve the far tail of a law much below it.
+ADDED_MASS = 1e-7
 # A kernel's matrix is computed in pieces of PIECE pairs, and the last CACHED matrices are kept.
 PIECE, CACHED = 500_000, 3
 
@@ -26,20 +26,23 @@ class MeshInteractions:
         # This records whether a function has used `pair_mean`, which needs a value for each pair of
         # nodes.
         self.has_kernels = False
+        # This records whether a function has used `density` with no smoothing.
+        self.has_density = False
         self.matrices: list[tuple[Tensor, Tensor, Tensor]] = []
 
-    def density(self, mass: Tensor, width: float | None) -> Tensor:
+    def density(self, mass: Tensor, width: float | None, same: int | None) -> Tensor:
         """Return the density [batch, nodes] of the masses [batch, nodes] along the moving axes.
 
-        Regimes and types are summed over, and absorbed mass is left out. With a `width`, the
-        density is smoothed by a Gaussian kernel of that standard deviation.
+        Regimes and types are summed over, except the coordinate number `same`. Absorbed mass is
+        left out. With a `width`, the density is smoothed by a Gaussian kernel of that standard
+        deviation.
         """
-        mesh = self.mesh
-        values = (mass * torch.from_numpy(mesh.alive) + LEAST_MASS).view(-1, *mesh.shape)
+        mesh, least = self.mesh, ADDED_MASS / self.mesh.size
+        values = (mass * torch.from_numpy(mesh.alive) + least).view(-1, *mesh.shape)
         for n, axis in enumerate(mesh.axes, 1):
             nodes = torch.from_numpy(axis.nodes)
             if not axis.moves:
-                values = values.sum(n, keepdim=True)
+                values = values if axis.index == same else values.sum(n, keepdim=True)
             elif width is None:
                 values = (values.movedim(n, -1) / torch.from_numpy(axis.widths)).movedim(-1, n)
             else:
@@ -48,7 +51,7 @@ class MeshInteractions:
                     @ heat_kernel(some, nodes[:, None], width, axis.coordinate)
                     for some in nodes.split(max(PIECE // len(nodes), 1))
                 ]
-                values = (torch.cat(smoothed, -1) + LEAST_MASS).movedim(-1, n)
+                values = (torch.cat(smoothed, -1) + least).movedim(-1, n)
         return values.expand(-1, *mesh.shape).reshape(mass.shape)
 
     def matrix(self, points: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor:
@@ -78,7 +81,7 @@ class NodeLaw(NamedTuple):
 
     The function gets the clouds `x` [batch, N, d]. Their particles belong to the mesh's `nodes`
     [N], and have the `weights` [batch, N]. Only the first `distinct` particles have weight, and the
-    others repeat them.
+    others repeat them. `crowding` [batch, nodes] is as in `MeanField`.
     """
 
     shared: MeshInteractions
@@ -86,6 +89,7 @@ class NodeLaw(NamedTuple):
     nodes: Tensor
     weights: Tensor
     distinct: int
+    crowding: Tensor | None = None
 
     @property
     def mass(self) -> Tensor:
@@ -93,12 +97,21 @@ class NodeLaw(NamedTuple):
         empty = self.weights.new_zeros(len(self.x), self.shared.mesh.size)
         return empty.index_add(1, self.nodes, self.weights)
 
-    def density(self, x: Tensor, width: float | None) -> Tensor:
+    def density(self, x: Tensor, width: float | None, same: int | None) -> Tensor:
         """Return the density at each particle's node, as [batch, N]."""
         with torch._C.DisableTorchFunction():
             moving = self.x[..., [axis.index for axis in self.shared.mesh.moving]]
             require(x.equal(self.x) or x.equal(moving), "density takes the whole state x")
-            return self.shared.density(self.mass, width)[:, self.nodes]
+            fixed = [axis.index for axis in self.shared.mesh.axes if not axis.moves]
+            require(same is None or same in fixed, "density's `same` must name a regime or a type")
+            self.shared.has_density |= width is None
+            if width is not None or self.crowding is None:
+                return self.shared.density(self.mass, width, same)[:, self.nodes]
+            found = self.shared.density((mass := self.mass) + self.crowding, None, same)
+            # A planner's externality sums this density's effect over those who feel it, and the
+            # crowding adds to their number. So it scales the derivative, and leaves the value.
+            factor = 1 + (self.crowding / mass.detach()).nan_to_num(0, 0, 0)
+            return (found.detach() + factor * (found - found.detach()))[:, self.nodes]
 
     def pair_mean(self, x: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor:
         """Return sum_j w_j kernel(x_i - x_j) for each particle i, as [batch, N, ...].

@@ -12,46 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield_cli.core.arrays import Array
-from meanfield_cli.events import Step
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.solvers.grid.averaging import set_averaging
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
 from meanfield_cli.solvers.grid.chain import StationarySteps, TimeSteps
+from meanfield_cli.solvers.grid.coupled import Start
+from meanfield_cli.solvers.grid.equilibrium import find_equilibrium
 from meanfield_cli.solvers.grid.functions import ModelFunctions
 from meanfield_cli.solvers.grid.grading import times_between, transition_times
-from meanfield_cli.solvers.grid.hamiltonian import Population, control_limits
+from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.initial_law import InitialLaw
+from meanfield_cli.solvers.grid.markets import stock_bias
 from meanfield_cli.solvers.grid.memory import mesh_memory
-from meanfield_cli.solvers.grid.mesh import Mesh, interpolate_in_time
-from meanfield_cli.solvers.grid.prices import Clearing, clear_markets
-
-
-class Guess(NamedTuple):
-    """A starting point for a solve: a population on a `mesh`, and its `prices`, at some `times`."""
-
-    mesh: Mesh
-    times: Array
-    population: Population
-    prices: Array
-
-    def interpolated_to(self, discrete: DiscreteProblem) -> tuple[Population, Array]:
-        """Return the population and the prices on that problem's mesh and time steps.
-
-        A stationary problem takes those of the last time.
-        """
-        wanted = self.times[-1:] if discrete.is_stationary else discrete.steps.middles
-
-        def moved(values: Array, is_mass: bool = True) -> Array:
-            rows = interpolate_in_time(wanted, self.times, np.moveaxis(values, -2, 0))
-            return discrete.mesh.transferred(self.mesh, np.moveaxis(rows, 0, -2), is_mass)
-
-        mass, final, control, adjoints, _ = self.population
-        final = discrete.mesh.transferred(self.mesh, final, True)
-        control = moved(control, False).clip(*control_limits(discrete.functions))
-        adjoints = {name: moved(adjoint) for name, adjoint in adjoints.items()}
-        return Population(moved(mass), final, control, adjoints), interpolate_in_time(
-            wanted, self.times, self.prices
-        )
+from meanfield_cli.solvers.grid.mesh import Mesh
+from meanfield_cli.solvers.grid.prices import Clearing
+from meanfield_cli.solvers.grid.tactics import Tactics
+from meanfield_cli.solvers.grid.watch import Watch
 
 
 class MeshSolve(NamedTuple):
@@ -85,7 +61,14 @@ class MeshSolve(NamedTuple):
             if flow.induced.adjoints
             else flow.induced
         )
-        return Guess(self.discrete.mesh, self.discrete.steps.middles, population, flow.prices)
+        return Guess(
+            self.discrete.mesh,
+            self.discrete.steps.middles,
+            population,
+            flow.prices,
+            self.discrete.steps.times,
+            flow.value.at,
+        )
 
     @property
     def for_value(self) -> "MeshSolve":
@@ -128,7 +111,12 @@ class MeanFieldLimit:
     It starts from the `initial` law, and is solved for a `planner` or else as a game. `knots` are
     t0, the times at which a coefficient changes abruptly, and the end. For a transition, the end is
     the time at which it is cut off. `concentrates` says that the law may form point masses, which
-    needs monotone time steps. No mesh may need more than the `memory`, in bytes.
+    needs monotone time steps unless congestion prevents it. All its solves share their `tactics`.
+    No mesh may need more than the `memory`, in bytes.
+
+    `equilibrium` is the number of the one to solve, if a game has several. Once they have been
+    searched for, `other_equilibria` has the rough values of the others, by their numbers. A solve
+    that `is_warm` started from another solution, and follows that one's equilibrium.
     """
 
     functions: ModelFunctions
@@ -136,7 +124,11 @@ class MeanFieldLimit:
     planner: bool
     knots: list[float]
     concentrates: bool
+    tactics: Tactics
     memory: float = math.inf
+    equilibrium: int = 1
+    is_warm: bool = False
+    other_equilibria: dict[int, float] | None = None
 
     @property
     def has_transition(self) -> bool:
@@ -146,30 +138,45 @@ class MeanFieldLimit:
 
     def require_memory(self, mesh: Mesh, steps: int, share: float = 1.0) -> None:
         """Raise `MemoryError` if a solve of that size needs more than that share of the memory."""
-        needed = mesh_memory(mesh, steps, self.functions.forms.values())
+        uses_newton = self.tactics.prefers_newton or bool(self.functions.markets)
+        needed = mesh_memory(mesh, steps, self.functions.forms.values(), uses_newton)
         if needed > share * self.memory:
             raise MemoryError(
                 f"a mesh of {mesh.size} nodes and {max(steps, 1)} steps needs about "
                 f"{needed / 1e9:.1f} GB, and there are {self.memory / 1e9:.1f} GB"
             )
 
-    def _time_steps(self, steps: int) -> TimeSteps:
+    def _time_steps(self, mesh: Mesh, steps: int) -> TimeSteps:
         """Return the time scheme with that many `steps`, or the stationary one for zero."""
         problem, (first, *_, last) = self.functions.problem, self.knots
         if not steps:
             return StationarySteps(problem.t0, problem.discount)
-        if self.has_transition:
-            return TimeSteps(
-                transition_times(first, last - first, steps), problem.discount, self.concentrates
-            )
-        return TimeSteps(times_between(self.knots, steps), problem.discount, self.concentrates)
+        times = (
+            transition_times(first, last - first, steps)
+            if self.has_transition
+            else times_between(self.knots, steps, mesh.has_margins)
+        )
+        return TimeSteps(
+            times, problem.discount, self.concentrates and not self.functions.uses_density
+        )
 
     def discretised(self, mesh: Mesh, steps: int, journal: Journal) -> DiscreteProblem:
         """Return the problem on that mesh. With zero `steps`, it is the stationary problem."""
         start = mesh.deposit(self.initial.points, self.initial.masses)
-        return DiscreteProblem(
-            self.functions, mesh, self._time_steps(steps), start, self.planner, journal.meter
+        discrete = DiscreteProblem(
+            self.functions,
+            mesh,
+            self._time_steps(mesh, steps),
+            start,
+            self.planner,
+            journal.meter,
+            self.tactics,
         )
+        if steps and self.functions.stocks.any():
+            discrete.stock_bias = stock_bias(
+                discrete, mesh.deposit(self.initial.points, self.initial.masses, keeps_mean=True)
+            )
+        return discrete
 
     def solve(
         self,
@@ -184,17 +191,8 @@ class MeanFieldLimit:
 
         The fixed-point iteration ends at the relative `tolerance`, or once `until(flow, count)` is
         true, where `count` is the number of iterations so far.
-
-        With an infinite horizon the stationary state is solved first. A transition then takes the
-        stationary value as its terminal cost. With zero `steps` the transition is skipped.
         """
-        count = 0
-
-        def watch(flow: MeshFlow) -> bool:
-            nonlocal count
-            journal.listener(Step(journal.name, count, flow.residual_norm))
-            count += 1
-            return until(flow, count)
+        watch = Watch(journal, until)
 
         def solve_from(discrete: DiscreteProblem, guess: Guess) -> MeshSolve:
             """Iterate from the guess to the fixed point, with prices that clear any markets.
@@ -206,30 +204,47 @@ class MeanFieldLimit:
             if self.functions.rough and mesh not in self.functions.averaged:
                 set_averaging(discrete, discrete.mean_field(population, prices), population.final)
             return MeshSolve(
-                discrete, *clear_markets(discrete, population, prices, tolerance, watch)
+                discrete,
+                *find_equilibrium(
+                    discrete, Start(population, prices, guess.value_on(discrete)), tolerance, watch
+                ),
             )
 
         self.require_memory(mesh, steps)
         journal.begin()
         guesses = [near] if isinstance(near, Guess) else [part.guess for part in near.parts]
+
+        def solve_part(discrete: DiscreteProblem, stationary: MeshSolve | None) -> MeshSolve:
+            if stationary:
+                return solve_from(
+                    discrete, guesses[0] if len(guesses[0].times) > 1 else stationary.guess
+                )
+            return solve_from(discrete, guesses[-1 if discrete.is_stationary else 0])
+
+        return self.solve_parts(mesh, steps, journal, solve_part)
+
+    def solve_parts(
+        self,
+        mesh: Mesh,
+        steps: int,
+        journal: Journal,
+        solve_part: Callable[[DiscreteProblem, MeshSolve | None], MeshSolve],
+    ) -> MeshSolve:
+        """Set up each discrete problem that a solve needs, and let `solve_part` solve it.
+
+        With an infinite horizon the stationary state is solved first. A transition then takes the
+        stationary value as its terminal cost, and `solve_part` gets that state too. With zero
+        `steps` the transition is skipped.
+        """
         if math.inf > self.functions.problem.T:
-            return solve_from(self.discretised(mesh, steps, journal), guesses[0])
-        stationary = solve_from(self.discretised(mesh, 0, journal), guesses[-1])
+            return solve_part(self.discretised(mesh, steps, journal), None)
+        stationary = solve_part(self.discretised(mesh, 0, journal), None)
         if not (self.has_transition and steps):
             return stationary
         # The constant is chosen so that the mean of this value under the stationary law is the
         # stationary cost. Under a nearby law, its mean is then the cost to first order.
-        value = stationary.flow.value.at[0]
-        continuation_value = value + stationary.flow.cost - value @ stationary.flow.induced.final
-        discrete = DiscreteProblem(
-            self.functions,
-            mesh,
-            self._time_steps(steps),
-            stationary.discrete.start,
-            self.planner,
-            journal.meter,
-            continuation_value,
+        value, discrete = stationary.flow.value.at[0], self.discretised(mesh, steps, journal)
+        discrete.continuation_value = (
+            value + stationary.flow.cost - value @ stationary.flow.induced.final
         )
-        return solve_from(
-            discrete, guesses[0] if len(guesses[0].times) > 1 else stationary.guess
-        )._replace(stationary=stationary)
+        return solve_part(discrete, stationary)._replace(stationary=stationary)

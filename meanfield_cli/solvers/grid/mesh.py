@@ -15,14 +15,14 @@ at an end has half a cell and one neighbour.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Regime
@@ -52,6 +52,9 @@ class Axis:
     # This marks a type with a continuum of values, whose nodes are refined like those of a moving
     # coordinate.
     is_continuous_type: bool = False
+    # A cost may be infinite on a wall. The mesh then has that wall a little further in, by these
+    # margins on its two sides.
+    margins: tuple[float, float] = (0.0, 0.0)
 
     @property
     def period(self) -> float:
@@ -68,8 +71,35 @@ class Axis:
         line = self.coordinate
         if not (self.moves and isinstance(line, Line)):
             return ""
-        on_wall = self.nodes[-side] == (line.low, line.high)[side]
-        return line.walls[side] if on_wall else "edge"
+        return line.walls[side] if self.nodes[-side] == self.walls[side] else "edge"
+
+    @property
+    def walls(self) -> tuple[float, float]:
+        """The places of a line's two walls on the mesh, which may be infinite."""
+        assert isinstance(self.coordinate, Line)
+        return self.coordinate.low + self.margins[0], self.coordinate.high - self.margins[1]
+
+    def to_chart(self, x: Array) -> Array:
+        """Return x in the coordinate in which the nodes are graded.
+
+        That is x itself, or the logarithm of the distance from a wall at which a cost is infinite.
+        """
+        if not any(self.margins):
+            return x
+        assert isinstance(self.coordinate, Line)
+        above = np.log(x - self.coordinate.low) if self.margins[0] else 0 * x
+        return above - (np.log(self.coordinate.high - x) if self.margins[1] else 0)
+
+    def with_charted_nodes(self, y: Array, ends: Sequence[float] | Array) -> "Axis":
+        """Return the axis with nodes at y in the chart, which begin and end at the `ends`."""
+        line, x = self.coordinate, y.copy()
+        assert isinstance(line, Line)
+        if all(self.margins):
+            x = line.low + (line.high - line.low) * special.expit(y)
+        elif any(self.margins):
+            x = line.low + np.exp(y) if self.margins[0] else line.high - np.exp(-y)
+        x[[0, -1]] = ends
+        return replace(self, nodes=x)
 
     def at(self, kind: str) -> Array:
         """Return the outward direction at each node [nodes] that is a boundary of that `kind`.
@@ -233,6 +263,11 @@ class Mesh:
         return np.any([self.spread(axis, axis.rim(0) | axis.rim(1)) for axis in self.axes], 0)
 
     @property
+    def has_margins(self) -> bool:
+        """Whether a cost is infinite on one of the walls."""
+        return any(any(axis.margins) for axis in self.moving)
+
+    @property
     def constraints(self) -> list[Array]:
         """For each moving axis, the sign [nodes] of the drift that a constraining wall forbids."""
         return [self.spread(axis, axis.at("constrain")) * self.alive for axis in self.moving]
@@ -250,7 +285,7 @@ class Mesh:
         others = tuple(n - len(self.axes) for n, other in enumerate(self.axes) if other is not axis)
         return mass.reshape(*mass.shape[:-1], *self.shape).sum(others)
 
-    def _node_numbers(self, axis: Axis, numbers: Array) -> Array:
+    def node_numbers(self, axis: Axis, numbers: Array) -> Array:
         """Return the node that each node becomes if its index i on that axis becomes numbers[i].
 
         An index past an end wraps around on a circle, and is clipped otherwise.
@@ -267,17 +302,59 @@ class Mesh:
         stays at that end.
         """
         lines = [
-            [self._node_numbers(axis, np.arange(len(axis.nodes)) + step) for step in (-1, 1)]
+            [self.node_numbers(axis, np.arange(len(axis.nodes)) + step) for step in (-1, 1)]
             for axis in self.moving
         ]
         corners = [first[second] for first, second in product(*lines)] if self.correlated else []
         regimes = [
-            self._node_numbers(axis, np.full(len(axis.nodes), k))
+            self.node_numbers(axis, np.full(len(axis.nodes), k))
             for axis in self.regimes
             for k in range(len(axis.nodes))
         ]
         moves = [*(target for pair in lines for target in pair), *corners, *regimes]
         return np.array(moves, int).reshape(-1, self.size)
+
+    @cached_property
+    def chosen_moves(self) -> Array:
+        """The numbers of the moves whose rates come from `switching_rates`."""
+        chosen = [
+            getattr(axis.coordinate, "rates", None) is None
+            for axis in self.regimes
+            for _ in axis.nodes
+        ]
+        return np.flatnonzero(chosen) + len(self.targets) - len(chosen)
+
+    @cached_property
+    def groups(self) -> Array:
+        """A mask [groups, nodes] of the populations between which no particle ever moves.
+
+        They differ in a type, or in a regime whose given rates do not connect its values.
+        """
+        labels = np.zeros(self.size, int)
+        for axis in (axis for axis in self.axes if not axis.moves):
+            count, rates = len(axis.nodes), getattr(axis.coordinate, "rates", None)
+            if not isinstance(axis.coordinate, Regime):
+                labels = labels * count + self.spread(axis, np.arange(count))
+            elif rates is not None:
+                labels = labels * count + self.spread(
+                    axis, connected_components(np.array(rates))[1]
+                )
+        return labels == np.unique(labels)[:, None]
+
+    def centred(self, values: Array, mass: Array) -> Array:
+        """Subtract from `values` [nodes, ...] their mean under the `mass` within each group."""
+        shares = self.groups * (mass + 1e-200)
+        return values - self.groups.T @ (shares / shares.sum(1, keepdims=True) @ values)
+
+    def with_shares_of(self, laws: Array, other: Array) -> Array:
+        """Rescale the `laws` [count, nodes], so that each group has its mass in the `other` law."""
+        return laws * ((self.groups @ other / (laws @ self.groups.T + 1e-200)) @ self.groups)
+
+    def inflow(self, flux: Array) -> Array:
+        """Return what the `flux` [moves, steps, nodes] brings to each node, as [steps, nodes]."""
+        _, steps, nodes = flux.shape
+        places = self.targets[:, None] + nodes * np.arange(steps)[:, None]
+        return np.bincount(places.ravel(), flux.ravel(), steps * nodes).reshape(steps, nodes)
 
     @cached_property
     def stencils(self) -> list[MeshStencil]:
@@ -346,11 +423,15 @@ class Mesh:
 
         return reduce(joined, range(1, len(parts)), parts[0])
 
-    def deposit(self, points: Array, masses: Array | None = None) -> Array:
-        """Return the law [nodes] of `points` [count, d] with those `masses`, or equal ones."""
-        nodes, weights = self._product(
-            [axis.spline_weights(points[:, axis.index]) for axis in self.axes]
-        )
+    def deposit(
+        self, points: Array, masses: Array | None = None, keeps_mean: bool = False
+    ) -> Array:
+        """Return the law [nodes] of `points` [count, d] with those `masses`, or equal ones.
+
+        The weights are those of splines, or linear ones if the law `keeps_mean` exactly.
+        """
+        rule = Axis.linear_weights if keeps_mean else Axis.spline_weights
+        nodes, weights = self._product([rule(axis, points[:, axis.index]) for axis in self.axes])
         weights = weights if masses is None else weights * masses[:, None]
         total = np.bincount(nodes.ravel(), weights.ravel(), self.size)
         return total / total.sum()

@@ -113,6 +113,18 @@ class Parabola(NamedTuple):
         )
         return sum(terms, self.slopes.get(i, 0 * s[0]))
 
+    def gradient(self, s: Array) -> Array:
+        """Return the derivatives at s in all components, as [control_size, ...]."""
+        return np.array([self.slope(s, i) + np.zeros_like(self.value) for i in range(len(s))])
+
+    def hessian(self, size: int) -> Array:
+        """Return the second derivatives in that many components, as [size, size, ...]."""
+        found = np.zeros((size, size, *self.value.shape))
+        for (i, j), coefficient in self.quadratic.items():
+            found[i, j] += coefficient
+            found[j, i] += coefficient
+        return found
+
     def along(self, s: Array, u: Direction) -> Array | None:
         """Return the coefficients [3, ...] of 1, r and r^2 on the line s + r u.
 
@@ -152,7 +164,12 @@ class AxisTerms(NamedTuple):
 
 
 def minimise_hamiltonian(
-    cost: Parabola, axis_terms: Sequence[AxisTerms], s: Array, low: Array, high: Array
+    cost: Parabola,
+    axis_terms: Sequence[AxisTerms],
+    s: Array,
+    low: Array,
+    high: Array,
+    inertia: float = 0.0,
 ) -> Array:
     """Return the step in the control that minimises the Hamiltonian between `low` and `high`.
 
@@ -160,6 +177,9 @@ def minimise_hamiltonian(
     [control_size, steps, nodes], and minimises along one path after another, as in coordinate
     descent. One sweep is exact if the components do not interact. At a state constraint, an
     admissible control takes priority over a lower Hamiltonian.
+
+    With an `inertia` between 0 and 1, a distant local minimum is taken only if it is lower by that
+    share of the quadratic term over the distance. So the result does not jump at a near tie.
     """
     parts = [cost, *(part for each in axis_terms for part in each[:2])]
     used = [{*m.drift.slopes, *m.diffusion.slopes} for m in axis_terms]
@@ -181,7 +201,7 @@ def minimise_hamiltonian(
                     room = np.where(curvature[i] > 0, high[i] - s[i], s[i] - low[i])
                     longest = np.nan_to_num(np.sqrt(np.abs(room / curvature[i]) / 2), nan=np.inf)
                     reach = reach.clip(-longest, longest)
-                r = _minimise_on_path(cost, axis_terms, s, path, reach)
+                r = _minimise_on_path(cost, axis_terms, s, path, reach, inertia)
                 for i in u:
                     s[i] += r * (u[i] + r * curvature[i] if i in curvature else u[i])
     return s
@@ -215,7 +235,12 @@ def _paths(
 
 
 def _minimise_on_path(
-    cost: Parabola, axis_terms: Sequence[AxisTerms], s: Array, path: SearchPath, ends: Array
+    cost: Parabola,
+    axis_terms: Sequence[AxisTerms],
+    s: Array,
+    path: SearchPath,
+    ends: Array,
+    inertia: float,
 ) -> Array:
     """Return the r [steps, nodes] between the two `ends` that is best on the path through s.
 
@@ -261,10 +286,11 @@ def _minimise_on_path(
         sum((abs(m.stencil.outward) for m in axis_terms), np.zeros(s.shape[2]))
     )
     walls = [b[..., boundary] for b in walls]
+    stiffness = smooth[2] + inertia * smooth[2].clip(0) if inertia else smooth[2]
 
     def merit(r: Array) -> tuple[Array, Array]:
         """Return the violation of the constraints at r, and the Hamiltonian up to a constant."""
-        total, violation = r * (smooth[1] + r * smooth[2]), np.zeros_like(r)
+        total, violation = r * (smooth[1] + r * stiffness), np.zeros_like(r)
         for b, D, (up, down), second in terms:
             drift = _at(b, r)
             total += second * np.maximum(_at(D, r), np.maximum(drift * up, drift * down))

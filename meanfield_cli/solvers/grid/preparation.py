@@ -11,12 +11,14 @@ from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.checks.checker import check_model
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.numerics.simulation.own_step import check_own_step
-from meanfield_cli.solvers.grid.first_guess import PARTICLES, FirstGuess, control_for_drift
+from meanfield_cli.solvers.grid.first_guess import PARTICLES, FirstGuess
 from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
-from meanfield_cli.solvers.grid.hamiltonian import control_limits
+from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.initial_law import initial_law
-from meanfield_cli.solvers.grid.limit import Guess, MeanFieldLimit
+from meanfield_cli.solvers.grid.limit import MeanFieldLimit
 from meanfield_cli.solvers.grid.probing import FunctionProbe
+from meanfield_cli.solvers.grid.steering import resting_control
+from meanfield_cli.solvers.grid.tactics import Tactics
 
 # A function that reads t is probed at EVEN_TIMES evenly spaced times, and in about MOST_PIECES of
 # the intervals between its abrupt changes.
@@ -25,48 +27,52 @@ EVEN_TIMES, MOST_PIECES = 3, 8
 
 @np.errstate(all="ignore")
 def prepared_limit(
-    problem: ControlProblem, planner: bool, rng: Rng
+    problem: ControlProblem, planner: bool, rng: Rng, known: MeanFieldLimit | None = None
 ) -> tuple[MeanFieldLimit, FirstGuess, Guess]:
     """Check the problem, and return its limit, its first box and a first guess of the solution.
 
     This samples the initial law, finds out what each function depends on, and raises an error for
-    anything that a grid cannot solve.
+    anything that a grid cannot solve. The checks are skipped if the limit of another problem is
+    `known`, which differs only in the size of some fields.
     """
-    functions, initial = (
-        ModelFunctions(problem, strict=True),
-        initial_law(problem, rng.child("start")),
+    functions, like = ModelFunctions(problem, strict=True), known and known.functions
+    # A stationary state depends on the initial law only through the shares of the types.
+    is_only_a_guess = problem.starts_stationary and not problem.type_coordinates
+    initial = (
+        known.initial if known and is_only_a_guess else initial_law(problem, rng.child("start"))
     )
-    _check_methods(
-        functions.problem_of_size(PARTICLES), initial.points, planner, rng.child("methods")
-    )
+    if not like:
+        _check_methods(
+            functions.problem_of_size(PARTICLES), initial.points, planner, rng.child("methods")
+        )
+    functions.lengths = like.lengths if like else {}
     first = FirstGuess(functions, initial.points, rng.child("guess"))
     guess = first.guess()
     mean_field = MeanField(
         guess.mesh, guess.times, guess.prices, guess.population.mass, guess.population.control
     )
     probe = FunctionProbe(functions, mean_field, rng.child("proof"))
-    functions.observed = probe.observable_names()
-    knots = probe.knots()
-    functions.forms = probe.forms(_probing_times(problem, knots))
+    functions.observed = like.observed if like else probe.observable_names()
+    is_timeless = like and not any(form.uses_time for form in like.forms.values())
+    knots = [problem.t0, problem.T] if is_timeless else probe.knots()
+    functions.forms = like.forms if like else probe.forms(_probing_times(problem, knots))
     if functions.markets:
-        functions.stocks = probe.stocks()
-    if planner:
+        functions.stocks = like.stocks if like else probe.stocks()
+    if planner and not like:
         probe.check_externalities()
     if np.any(guess.mesh.constraints):
         # Under a state constraint, the nominal control may be as bad as consuming nothing. A
         # control with zero drift is a safer start.
         guess = guess._replace(
-            population=guess.population._replace(
-                control=control_for_drift(functions, mean_field, 0.0)
-            )
+            population=guess.population._replace(control=resting_control(functions, mean_field))
         )
-    return (
-        MeanFieldLimit(
-            functions, initial, planner, knots, _law_concentrates(functions, mean_field)
-        ),
-        first,
-        guess,
+    noiseless = _steered_without_noise(functions, mean_field)
+    concentrates = bool(noiseless.any())
+    # Without noise, only the numerical diffusion of Newton's method keeps congestion stable.
+    tactics = Tactics(
+        noiseless, np.zeros(len(noiseless)), prefers_newton=concentrates and functions.uses_density
     )
+    return MeanFieldLimit(functions, initial, planner, knots, concentrates, tactics), first, guess
 
 
 def _probing_times(problem: ControlProblem, knots: list[float]) -> list[float]:
@@ -107,17 +113,14 @@ def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: R
     check_own_step(problem, rng)
 
 
-def _law_concentrates(functions: ModelFunctions, mean_field: MeanField) -> bool:
-    """Return whether the control steers a coordinate without noise, so that atoms may form."""
+def _steered_without_noise(functions: ModelFunctions, mean_field: MeanField) -> Array:
+    """Return for each moving axis whether the control steers it and it has no noise."""
     if not mean_field.mesh.moving:
-        return False
-    low, high = control_limits(functions)
+        return np.zeros(0, bool)
+    low, high = functions.control_limits
     pushes = [
         functions.evaluate("drift", mean_field, (mean_field.control + s).clip(low, high))[0]
         for s in (-0.1, 0.1)
     ]
     noises = functions.evaluate("volatility", mean_field)[0]
-    return any(
-        (up != down).any() and not noise.any()
-        for down, up, noise in zip(*pushes, noises, strict=False)
-    )
+    return (pushes[0] != pushes[1]).any((1, 2)) & ~noises[: len(pushes[0])].any((1, 2))

@@ -1,8 +1,8 @@
-"""This module finds the prices that clear the markets, and estimates their error.
+"""This module estimates the error of market clearing, and searches for prices from a poor guess.
 
-The excess demand at given prices needs a whole equilibrium at those prices, so the root search here
-is an outer loop around the fixed-point iteration. A time-dependent problem has one unknown price
-for each market and time step.
+Newton's method finds the prices together with the other unknowns, if it starts near enough. The
+searches here are slower and safer, since they solve a whole equilibrium at each trial. A
+time-dependent problem has one unknown price for each market and time step.
 """
 
 import math
@@ -15,27 +15,23 @@ from scipy import optimize
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.deadline import expired
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
-from meanfield_cli.solvers.grid.equilibrium import find_fixed_point
-from meanfield_cli.solvers.grid.hamiltonian import Population
+from meanfield_cli.solvers.grid.coupled import Equations, Sources, point_of
+from meanfield_cli.solvers.grid.fixed_point import find_fixed_point
+from meanfield_cli.solvers.grid.linearisation import Linearisation
+from meanfield_cli.solvers.grid.markets import excess_demand, price_limits, price_scales
 
 # A single price is found to the first share of itself, or near zero to the second share of its
 # range.
 PRICE_TOLERANCE, RANGE_TOLERANCE = 1e-7, 1e-13
-# The scale of a price, in which its steps are measured, is its range, but no more than this many
-# times the price itself.
-MOST_UNITS = 10.0
 # The slope of the excess demand is measured over this share of the price's scale.
 PROBE = 0.02
-# A market does not clear if its price may be off by more than this share of its scale, or, with
-# several prices, if its excess demand exceeds this share of what a probe changes.
+# A market does not clear if its price may be off by more than this share of its scale.
 LARGEST_ERROR = 0.05
 # An excess demand is negligible if it is below this share of that at nearby trial prices.
 NEGLIGIBLE = 1e-3
-# The search for several prices starts again at most this often.
-RESTARTS = 4
-# This bounds the first step of that search, as a share of the prices' scales. The bound is lower
-# after a failure.
-FIRST_STEP = 0.05
+# The search for several prices takes at most MOST_STEPS steps. The first is at most the share
+# FIRST_STEP of the prices' scales, and it ends with a step below the share NEAR.
+MOST_STEPS, FIRST_STEP, NEAR = 30, 0.1, 1e-4
 
 
 class Clearing(NamedTuple):
@@ -63,44 +59,12 @@ class _Trial(NamedTuple):
     cost: float
 
 
-def excess_demand(discrete: DiscreteProblem, flow: MeshFlow) -> Array:
-    """Return the mean excess demand of the flow's induced population, as [steps, markets].
-
-    An excess demand that depends on states alone is taken at the end of each step, because the
-    price during a step cannot change the states at its start.
-    """
-    functions, mean_field = discrete.functions, discrete.mean_field(flow.induced, flow.prices)
-    during = functions.evaluate("excess_demand", mean_field)[0]
-    if not discrete.is_stationary and functions.stocks.any():
-        ends = mean_field._replace(times=discrete.steps.times[1:], mass=flow.law.at[1:])
-        during = np.where(
-            functions.stocks[:, None, None], functions.evaluate("excess_demand", ends)[0], during
-        )
-    return (during * mean_field.mass).sum(2).T
+def flow_excess(discrete: DiscreteProblem, flow: MeshFlow) -> Array:
+    """Return the mean excess demand of the flow's induced population, as [steps, markets]."""
+    return excess_demand(discrete, discrete.mean_field(flow.induced, flow.prices), flow.law.at)
 
 
-def clear_markets(
-    discrete: DiscreteProblem,
-    population: Population,
-    prices: Array,
-    tolerance: float,
-    watch: Callable[[MeshFlow], object],
-) -> tuple[MeshFlow, Clearing]:
-    """Return the equilibrium that a guess of the population and prices leads to, and its errors.
-
-    Without markets this is only the fixed-point iteration, which takes `tolerance` and `watch` as
-    `find_fixed_point` does. During the search for prices, the tolerance is 100 times smaller.
-    """
-    flow = find_fixed_point(
-        discrete, discrete.best_response(population, prices, None, tolerance), tolerance, watch
-    )
-    if not prices.size:
-        return flow, Clearing()
-    markets = _Markets(discrete, flow, tolerance / 100, watch)
-    return markets.one_price() if prices.size == 1 else markets.several_prices()
-
-
-class _Markets:
+class PriceSearch:
     """The state of a search for market-clearing prices.
 
     Prices are flattened from [steps, markets], and lie between `low` and `high`. `flow` is the
@@ -115,8 +79,7 @@ class _Markets:
         watch: Callable[[MeshFlow], object],
     ) -> None:
         self.discrete, self.flow, self.tolerance, self.watch = discrete, flow, tolerance, watch
-        ranges = [[market.low, market.high] for market in discrete.functions.markets.values()]
-        self.low, self.high = np.tile(np.array(ranges).T, len(flow.prices))
+        self.low, self.high = np.tile(price_limits(discrete.functions), len(flow.prices))
         self.trials: list[_Trial] = []
 
     def solve_at(self, prices: Array | float) -> _Trial:
@@ -129,16 +92,14 @@ class _Markets:
             )
             self.flow = flow = find_fixed_point(discrete, start, self.tolerance, self.watch)
         self.trials.append(
-            _Trial(flow.prices.ravel(), excess_demand(discrete, flow).ravel(), flow.cost)
+            _Trial(flow.prices.ravel(), flow_excess(discrete, flow).ravel(), flow.cost)
         )
         return self.trials[-1]
 
     def price_scales(self) -> Array:
-        """Return the scale of each price: its range, unless that is far wider than the price."""
-        sizes = np.tile(abs(self.flow.prices).max(0), len(self.flow.prices))
-        least = np.where(self.low * self.high < 0, np.minimum(-self.low, self.high), 0)
-        ranges = self.high - self.low
-        return np.minimum(ranges, np.maximum(MOST_UNITS * sizes, np.maximum(least, 1e-9 * ranges)))
+        return np.tile(
+            price_scales(self.discrete.functions, self.flow.prices), len(self.flow.prices)
+        )
 
     def one_price(self) -> tuple[MeshFlow, Clearing]:
         """Find a single price by Brent's method, and return its equilibrium and errors.
@@ -191,43 +152,32 @@ class _Markets:
             clearing if grows and clearing.price_error <= LARGEST_ERROR * unit else UNCLEARED,
         )
 
-    def several_prices(self) -> tuple[MeshFlow, Clearing]:
-        """Find several prices by Powell's hybrid method, and return their equilibrium and errors.
+    def nearer_prices(self) -> MeshFlow:
+        """Take damped Newton steps in the prices alone, and return the last equilibrium.
 
-        The search starts again after a first failure, and if the prices turn out to be far smaller
-        than the scales that it used.
+        Each trial is solved to its fixed point. This is slower than a step in all the unknowns at
+        once, but it also works far from the solution.
         """
-        failures, start, units = 0, self.flow.prices.ravel(), self.price_scales()
-        for _ in range(RESTARTS + 1):
-            # The method sizes its differences by the unknowns, so those are kept away from zero.
-            found = optimize.root(
-                lambda u: self.solve_at(start + (u - 1) * units).excess,  # noqa: B023
-                np.ones(len(start)),
-                options={"eps": 1e-8, "xtol": 1e-6, "factor": FIRST_STEP / 5**failures},
-            )
-            root = self.solve_at(start + (found.x - 1) * units)
-            has_shrunk = (self.price_scales() < units / MOST_UNITS**2).any()
-            failures += not (found.success or has_shrunk)
-            if expired() or failures > 1 or (found.success and not has_shrunk):
+        latest, reach = self.solve_at(self.flow.prices.ravel()), FIRST_STEP
+        for _ in range(MOST_STEPS):
+            if expired():
                 break
-            if has_shrunk:
-                start, units = root.prices, self.price_scales()
-        flow, units = self.flow, self.price_scales()
-        # Unequal steps also change the prices' ratios, which may be all that matters.
-        steps = PROBE * units * np.linspace(0.5, 1, len(units))
-        other = self.solve_at(
-            root.prices + np.where(root.prices + steps < self.high, steps, -steps)
-        )
-        # Each market is judged on its own, because their excess demands have different units.
-        left, change = (
-            abs(each).reshape(flow.prices.shape).max(0)
-            for each in (root.excess, other.excess - root.excess)
-        )
-        if not (left <= LARGEST_ERROR * change).all():
-            return flow, UNCLEARED
-        worst = (left / (change + 1e-300)).argmax()
-        own = (each._replace(excess=each.excess[worst :: len(left)]) for each in (root, other))
-        return flow, _clearing(*own)
+            flow, units = self.flow, self.price_scales()
+            linear = Linearisation(Equations(self.discrete, point_of(self.discrete, flow)))
+            step = linear.step(linear.equations.residual).prices.ravel()
+            size = abs(step / units).max()
+            if not size > NEAR:
+                break
+            length = np.linalg.norm(linear.price_jacobian.inverse @ latest.excess / units)
+            while reach > NEAR / 10:
+                trial = self.solve_at(latest.prices + step * min(reach / size, 1))
+                if np.linalg.norm(linear.price_jacobian.inverse @ trial.excess / units) < length:
+                    latest, reach = trial, 2 * min(reach, size)
+                    break
+                self.flow, reach = flow, min(reach, size) / 4
+            else:
+                break
+        return self.flow
 
 
 def _clearing(root: _Trial, other: _Trial) -> Clearing:
@@ -246,3 +196,30 @@ def _clearing(root: _Trial, other: _Trial) -> Clearing:
             ),
         )
     )
+
+
+def clearing_at(linear: Linearisation, flow: MeshFlow) -> Clearing:
+    """Return the errors of a `flow` that Newton's method has found, from its last linearisation."""
+    if not flow.prices.size:
+        return Clearing()
+    left = flow_excess(linear.discrete, flow)
+    # Newton's method takes no step against an excess demand that no price changes.
+    share = float((abs(left).ravel() / linear.price_jacobian.reach).max())
+    if not share <= LARGEST_ERROR:
+        return UNCLEARED
+    price_error, cost_error = _effects(linear, flow, left)
+    least = share * float(price_scales(linear.discrete.functions, flow.prices).min())
+    return Clearing(
+        max(price_error, least), cost_error, *_effects(linear, flow, np.ones_like(left))
+    )
+
+
+def _effects(linear: Linearisation, flow: MeshFlow, excess: Array) -> tuple[float, float]:
+    """Return how much the prices and the cost must change to remove that `excess` demand."""
+    costs, final, flows, control = (0 * each for each in linear.equations.residual[:4])
+    step, law = linear.step(Sources(costs, final, flows, control, excess, {})), flow.law.at[0]
+    cost = step.value[0] @ law + flow.value.at[0] @ step.law[0]
+    if linear.discrete.is_stationary and not linear.discrete.steps.discount:
+        # The value is then only relative, and the long-run cost changes by the mean of its source.
+        cost = linear.sources_of_prices(step.prices).costs[0] @ law
+    return float(abs(step.prices).max()), abs(float(cost))

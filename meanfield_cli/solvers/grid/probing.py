@@ -28,7 +28,6 @@ from meanfield_cli.solvers.grid.functions import (
     MeanField,
     ModelFunctions,
 )
-from meanfield_cli.solvers.grid.hamiltonian import control_limits
 from meanfield_cli.solvers.grid.interactions import MeshInteractions, NodeLaw
 from meanfield_cli.solvers.grid.weights import ORDERINGS, WeightedReductions
 
@@ -74,7 +73,7 @@ class FunctionProbe:
             self.x += towards * rng.uniform(POINTS, 1, high=0.5)
         self.x[:, functions.priced] = torch.from_numpy(mean_field.prices[0])
         self.low, self.high = (
-            torch.from_numpy(end[:, 0, 0].copy()) for end in control_limits(functions)
+            torch.from_numpy(end[:, 0, 0].copy()) for end in functions.control_limits
         )
         self.centre = torch.from_numpy(mean_field.control[:, 0].T)[self.nodes]
         self.a = self._controls(0.3)
@@ -112,7 +111,7 @@ class FunctionProbe:
     def observable_names(self) -> list[str]:
         """Return the names of the model's observables, without those that name a price."""
         functions = self.functions
-        with within(functions.coordinates):
+        with within(functions.named):
             method = functions.problem_of_size(POINTS).observables
             found = self.caller.call(
                 "observables", method, functions.problem.t0, self.x[None], self.a[None]
@@ -131,7 +130,7 @@ class FunctionProbe:
             name: partial(self.caller.call, name, time_profile(problem, name, x, a))
             for name in names
         }
-        with within(self.functions.coordinates):
+        with within(self.functions.named):
             if math.inf > problem.T:
                 inner = time_knots(list(profiles.values()), problem.t0, problem.T)
                 return [problem.t0, *inner, problem.T]
@@ -196,7 +195,7 @@ class FunctionProbe:
         law = NodeLaw(self.shared, x, self.nodes[copies], weights, len(copies))
         if weighted:
             return self.functions.weighted(name, mesh, t, x, a, WeightedReductions(weights), law)[0]
-        with within(self.functions.coordinates, law):
+        with within(self.functions.named, law):
             return self.functions.rows(name, mesh, t, x, a).to(x).expand(1, len(copies), -1)[0]
 
     def _form(self, name: str, t: float) -> FunctionalForm:
@@ -210,7 +209,7 @@ class FunctionProbe:
         def rows(a: Tensor = self.a, tried: Tensor | None = None, factor: int = 1) -> Tensor:
             return self._weighted(name, t, a, weights[:1], tried, factor)[0][0, POINTS : 2 * POINTS]
 
-        self.shared.has_kernels = False
+        self.shared.has_kernels = self.shared.has_density = False
         plain = self.caller.call(name, self._repeated, name, t, copies[0], False)
         try:
             found, mode = self._weighted(name, t, self.a, weights)
@@ -248,7 +247,15 @@ class FunctionProbe:
         )
         uses_size = sorts or bool((growth > 1e-6 * variation + 1e-13 * size).any())
         return FunctionalForm(
-            False, True, uses_control_law, sorts, uses_size, mode.pairs, self._degree(rows), kernels
+            False,
+            True,
+            uses_control_law,
+            sorts,
+            uses_size,
+            mode.pairs,
+            self._degree(rows),
+            kernels,
+            self.shared.has_density,
         )
 
     def _degree(self, rows: Callable[..., Tensor]) -> int:

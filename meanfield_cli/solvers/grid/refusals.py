@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 
 from meanfield_cli.errors import InputError
-from meanfield_cli.solvers.grid.equilibrium import find_fixed_point
+from meanfield_cli.solvers.grid.fixed_point import find_fixed_point
 from meanfield_cli.solvers.grid.limit import MeshSolve
-from meanfield_cli.solvers.grid.prices import excess_demand
+from meanfield_cli.solvers.grid.prices import flow_excess
 
 # A law escapes from the box if more than this mass lies near an edge. Less is treated as a heavy
 # tail, which counts towards the error.
@@ -104,9 +104,7 @@ def refuse_prices(solved: MeshSolve) -> None:
         prices[k, n] = end
         first = discrete.best_response(flow.induced._replace(cost_field=None), prices, flow, 1e-3)
         excess.append(
-            excess_demand(discrete, find_fixed_point(discrete, first, 1e-3, lambda flow: False))[
-                k, n
-            ]
+            flow_excess(discrete, find_fixed_point(discrete, first, 1e-3, lambda flow: False))[k, n]
         )
     (low, high), name = ranges[n], list(discrete.functions.markets)[n]
     model = type(discrete.functions.problem).__name__
@@ -121,6 +119,6 @@ def refuse_prices(solved: MeshSolve) -> None:
         raise InputError(
             f"{model}: no {name} was found that clears its "
             f"market. The excess demand changes sign at {flow.prices[0, 0]:.6g} by a jump or a "
-            f"pole, and is still {excess_demand(discrete, flow)[0, 0]:.3g} there: make it "
+            f"pole, and is still {flow_excess(discrete, flow)[0, 0]:.3g} there: make it "
             "continuous in the price, or give a range that leaves that place out"
         )

@@ -14,16 +14,18 @@ from meanfield_cli.errors import MfsolveError, SolveError
 from meanfield_cli.model.coordinates import Line
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
-from meanfield_cli.solvers.grid.first_guess import control_for_drift
 from meanfield_cli.solvers.grid.functions import MeanField
 from meanfield_cli.solvers.grid.grading import build_mesh, sinh_graded
+from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.hamiltonian import COST, TERMINAL
-from meanfield_cli.solvers.grid.limit import Guess, MeshSolve
+from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 from meanfield_cli.solvers.grid.prices import Clearing
+from meanfield_cli.solvers.grid.starts import COARSE_TOLERANCE
+from meanfield_cli.solvers.grid.steering import control_for_drift
 from meanfield_cli.solvers.grid.step_sample import StepSample
 from meanfield_cli.solvers.grid.subcells import Subcells
-from meanfield_cli.solvers.grid.survey import COARSE_TOLERANCE, Survey, survey_limit
+from meanfield_cli.solvers.grid.survey import Survey, survey_limit
 
 # The costs are probed out to each of these distances in turn, in widths of the box.
 SHELLS = (3.0, 100.0)

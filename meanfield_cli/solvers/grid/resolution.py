@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meanfield_cli.solvers.grid.characteristics import is_deterministic
 from meanfield_cli.solvers.grid.grading import piece_weights
+from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.survey import Survey
 
 # Each of these has an entry for 0, 1 and 2 moving axes. CELLS and STEPS are the fewest and the most
@@ -21,6 +23,8 @@ RESOLVED = 0.9
 # Each time at which a coefficient changes abruptly adds this many steps to the first mesh, up to
 # this many such times.
 STEPS_PER_KNOT, COUNTED_KNOTS = 4, 4
+# Without noise, the first mesh may have up to this many times fewer cells and more steps.
+LARGEST_TRADE = 2.0
 
 
 class MeshSize(NamedTuple):
@@ -61,9 +65,41 @@ class RefinementSchedule:
         wanted = np.clip(STEPS[n][0] / 2 + STEPS_PER_DISTANCE[n] * distance, *STEPS[n])
         knots = survey.limit.knots
         wanted += STEPS_PER_KNOT * min(len(knots) - 2, COUNTED_KNOTS)
+        if (
+            survey.limit.concentrates
+            and n == 1
+            and is_deterministic(discrete, flow)
+            and not survey.limit.has_transition
+        ):
+            wanted *= self._trade_cells_for_steps(survey.best, wanted)
         # Extrapolation needs each gap between knots to be refined by exactly the same factor.
         unit = 2 * int(piece_weights(knots).sum()) if len(knots) > 2 else 2
         self.steps = unit * max(round(wanted / unit), 1) * self.has_time_steps
+
+    def _trade_cells_for_steps(self, solved: MeshSolve, steps: float) -> float:
+        """Take cells from the first mesh, and return the factor by which its `steps` grow.
+
+        Without noise, upwinding adds the diffusion |b| h / 2 and an implicit step adds b^2 dt / 2.
+        For a given work, their sum is least if the Courant number |b| dt / h is 1.
+        """
+        (axis,), discrete, flow = self.mesh.moving, solved.discrete, solved.flow
+        speed = abs(flow.rows["drift"][0]) * flow.induced.mass
+        in_time = (
+            (speed * abs(flow.rows["drift"][0])).sum(1)
+            @ discrete.steps.lengths**2
+            * discrete.steps.count
+            / steps
+        )
+        in_space = (
+            speed
+            @ self.mesh.spread(axis, axis.widths)
+            @ discrete.steps.lengths
+            * len(axis.nodes)
+            / self.cells[axis]
+        )
+        factor = float(np.clip(math.sqrt(in_time / (in_space + 1e-300)), 1, LARGEST_TRADE))
+        self.cells[axis] = 4 * round(self.cells[axis] / factor / 4)
+        return factor
 
     @property
     def can_refine(self) -> bool:

@@ -25,7 +25,6 @@ from meanfield_cli.numerics.refinement import Refinement, Stop, affordable, cove
 from meanfield_cli.numerics.report import (
     ErrorParts,
     Report,
-    observable_tolerance,
 )
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.grid import region_search
@@ -37,6 +36,7 @@ from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.preparation import prepared_limit
 from meanfield_cli.solvers.grid.refusals import refuse_prices, unbounded_law_error
 from meanfield_cli.solvers.grid.resolution import MeshSize, RefinementSchedule
+from meanfield_cli.solvers.grid.sensitivities import remember
 from meanfield_cli.solvers.grid.solution import GridSolution
 from meanfield_cli.solvers.grid.survey import Survey, survey_limit
 from meanfield_cli.solvers.grid.warm_start import guess_from
@@ -53,6 +53,9 @@ RESIDUAL_SHARE, PLANNER_RESIDUAL_SHARE = 0.004, 0.1
 UNCONVERGED = 0.02
 # The box grows at most this often before a round.
 MOST_GROWTHS = 8
+# A law that escapes from the finest mesh is refused if it has done so before, or has escaped this
+# often from a coarsest one.
+MOST_ESCAPES = 4
 # An edge of the box is moved, or a better control adopted, if its error exceeds FINDING_SHARE of
 # the tolerance. Before the first round, which may meet the tolerance anyway, an edge is allowed
 # FIRST_EDGE_SHARE.
@@ -91,7 +94,8 @@ def survey_of(
     """
     known = guess_from(near, problem) if isinstance(near, GridSolution) else None
     limit, first, guess = prepared_limit(problem, not settings.is_game, Rng(settings.seed))
-    limit.memory = memory_available()
+    limit.memory, limit.equilibrium = memory_available(), settings.scheme.equilibrium
+    limit.is_warm = known is not None
     return survey_limit(limit, first, guess, journal, known)
 
 
@@ -136,6 +140,7 @@ class GridRounds(Refinement[int]):
         )
         self.solves: dict[MeshSize, MeshSolve] = {}
         self.rounds: list[_Round] = []
+        self.escapes = 0
 
     @np.errstate(all="ignore")
     @_refusing_what_does_not_fit()
@@ -176,10 +181,10 @@ class GridRounds(Refinement[int]):
     def _error_ratio(self, report: Report) -> float:
         """Return the largest ratio of an error to its tolerance, among all that are reported."""
         tolerance = self.settings.tolerance
-        loose = report.loose_observables(tolerance).values()
+        loose = report.loose_observables(tolerance, margin=1).values()
         ratios = [
             report.value_error / (tolerance * report.size),
-            *(e / observable_tolerance(tolerance) for e in loose),
+            *(e / tolerance for e in loose),
             report.control_excess(tolerance),
         ]
         return math.inf if np.isnan(ratios).any() else max(ratios)
@@ -278,6 +283,7 @@ class GridRounds(Refinement[int]):
             ):
                 return
             if refusal:
+                self.escapes += 1
                 self.survey, self.solves = Survey.around(*self.survey[:2], [solved]), {}
         if refusal:
             raise refusal
@@ -294,6 +300,11 @@ class GridRounds(Refinement[int]):
             if expired() or (len(solves) == 2 and not any(map(_has_converged, solves))):
                 return self._unfinished()
             solves.append(self._solved(mesh_size))
+        # Upwinding on a coarse mesh can halt a slow drift, and so end the growth of the box.
+        if refusal := unbounded_law_error(solves[-1]):
+            if self.escapes >= MOST_ESCAPES:
+                raise refusal
+            self.escapes = MOST_ESCAPES
         if not (level or expired()) and not (part := self.latest.parts[-1]).clears:
             refuse_prices(part)
         self.journal.announce("check")
@@ -309,6 +320,7 @@ class GridRounds(Refinement[int]):
             self.random,
         )
         report, solution = found.result()
+        remember(solution, self.survey.limit, solves[:2])
         if (least := self.settings.absolute_accuracy) is not None:
             report.zero_scale = least / self.settings.tolerance
         report.refinements, report.searched = level, extent_of_search(found)

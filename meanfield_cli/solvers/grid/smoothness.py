@@ -15,7 +15,6 @@ import numpy as np
 
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
-from meanfield_cli.solvers.grid.hamiltonian import control_limits
 from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.subcells import Subcells, mirrored
 from meanfield_cli.solvers.grid.weights import FrozenSorts
@@ -129,4 +128,4 @@ def _continued_control(functions: ModelFunctions, mean_field: MeanField, cells: 
         offsets = (cells.points - mesh.points[cells.nodes])[:, axis.index]
         offsets -= axis.period * np.round(offsets / (axis.period or 1))
         controls = controls + slope[..., cells.nodes] * offsets
-    return controls.clip(*control_limits(functions))
+    return controls.clip(*functions.control_limits)

@@ -18,8 +18,8 @@ from meanfield_cli.model.control import ControlProblem, column_names
 from meanfield_cli.model.coordinates import Price, Regime
 from meanfield_cli.numerics.simulation.feedback import Feedback
 from meanfield_cli.solvers.grid.best_response import to_probabilities
+from meanfield_cli.solvers.grid.characteristics import is_deterministic, traced_laws
 from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
-from meanfield_cli.solvers.grid.hamiltonian import control_limits
 from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh, interpolate_in_time
 from meanfield_cli.solvers.grid.particles import MeanFieldFeedback
@@ -54,7 +54,7 @@ def time_averaged_statistics(solved: MeshSolve) -> Array:
     )
 
 
-@dataclass
+@dataclass(eq=False)
 class GridSolution(SolvedModel):
     """The solution of the mean-field limit on the finest mesh, along one flow of laws.
 
@@ -92,7 +92,11 @@ class GridSolution(SolvedModel):
         """
         discrete, flow, steps = solved.discrete, solved.flow, solved.discrete.steps
         functions, times, values = discrete.functions, steps.times, flow.value.at
-        masses = to_probabilities(flow.law.at)
+        masses = (
+            traced_laws(discrete, flow)
+            if is_deterministic(discrete, flow)
+            else to_probabilities(flow.law.at)
+        )
         paid = np.r_[steps.weights, steps.final_weight] * flow.costs
         to_go = (paid[::-1].cumsum()[::-1][: len(times)] / steps.discount_factors.clip(1e-300))[
             :, None
@@ -117,7 +121,7 @@ class GridSolution(SolvedModel):
             # No step has its control at T, so that control is extrapolated from the two times
             # before.
             ahead = (controls[-2] - controls[-3]) * steps.lengths[-1] / steps.lengths[-2]
-            low, high = (end[:, 0, 0] for end in control_limits(functions))
+            low, high = (end[:, 0, 0] for end in functions.control_limits)
             controls[-1] = (controls[-2] + ahead).clip(low, high) * discrete.mesh.alive[:, None]
         prices = interpolate_in_time(times, steps.middles, flow.prices)
         if solved.stationary:

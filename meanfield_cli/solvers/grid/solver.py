@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.memory import LIBRARY_BYTES
 from meanfield_cli.core.values import set_by_user
-from meanfield_cli.errors import UnusedGpu
+from meanfield_cli.errors import OtherEquilibrium, UnusedGpu
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import is_continuous
@@ -47,7 +47,7 @@ class GridSolver(Solver):
     goals = GOALS
     gives_start, takes_starts = "mesh", ("mesh",)
     uses_gpu, chooses_steps = False, True
-    resolution_error = "mesh"
+    resolution_error, observable_margin = "mesh", 1
 
     def refusals(self, problem: Problem, goal: str) -> Iterator[Refusal]:
         """Yield each reason why a grid cannot solve this problem."""
@@ -96,7 +96,14 @@ class GridSolver(Solver):
             warnings.warn(message, UnusedGpu, stacklevel=3)
         with threads(settings.threads or 1):
             survey = survey_of(problem, settings, journal, start.model if start else None)
-            return GridRounds(survey, settings, journal).run()
+            outcome = GridRounds(survey, settings, journal).run()
+        for number, value in (survey.limit.other_equilibria or {}).items():
+            message = (
+                f"the game has another equilibrium, whose value is about {value:.3g}. To solve "
+                f"that one, set scheme.equilibrium={number}"
+            )
+            warnings.warn(message, OtherEquilibrium, stacklevel=3)
+        return outcome
 
     def restore(
         self, problem: Problem, settings: Settings, state: dict[str, Tensor], rng: Rng
@@ -118,6 +125,11 @@ class GridSolver(Solver):
         from meanfield_cli.solvers.grid.sensitivities import grid_derivative
 
         return grid_derivative(outcome, field)
+
+    def preview(self, outcome: Outcome, problem: Problem) -> Outcome:
+        from meanfield_cli.solvers.grid.sensitivities import grid_preview
+
+        return grid_preview(outcome, problem)
 
     def exploitability(self, outcome: Outcome, seed: int) -> Estimate:
         """Return the exploitability that the solve has already put into its report."""

@@ -48,7 +48,11 @@ class StepSample:
         functions = copy.copy(discrete.functions)
         functions.forms = {name: replace(form, degree=3) for name, form in functions.forms.items()}
         self.hamiltonian = Hamiltonian(
-            functions, self.mean_field, self.population, discrete.planner
+            functions,
+            self.mean_field,
+            self.population,
+            discrete.planner,
+            discrete.smoothing.at_steps(k),
         )
         self.hamiltonian.allows_negative_rates = True
         self.value = flow.value.during[k]

@@ -5,7 +5,7 @@ of a transition. For a planner, they also compare the local optima that several 
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +19,20 @@ from meanfield_cli.solvers.grid.chain import MarkovChain
 from meanfield_cli.solvers.grid.errors import other_stationary_law
 from meanfield_cli.solvers.grid.first_guess import FirstGuess
 from meanfield_cli.solvers.grid.grading import build_mesh, graded_axis
-from meanfield_cli.solvers.grid.limit import Guess, MeanFieldLimit, MeshSolve
+from meanfield_cli.solvers.grid.guess import Guess
+from meanfield_cli.solvers.grid.hamiltonian import TERMINAL
+from meanfield_cli.solvers.grid.limit import MeanFieldLimit, MeshSolve
 from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.refusals import check_solved, unbounded_law_error
+from meanfield_cli.solvers.grid.starts import (
+    COARSE_TOLERANCE,
+    chosen_equilibrium,
+    is_among,
+    other_starts,
+)
 
 # These are the time steps of a coarse solve with 0, 1 or 2 moving axes.
 COARSE_STEPS = (32, 20, 12)
-# This is the relative tolerance of a coarse solve's fixed point. The error of its mesh is larger
-# anyway.
-COARSE_TOLERANCE = 2e-3
 # The survey tries at most this many meshes.
 MOST_MESHES = 12
 # On one mesh, a planner's iteration takes at most this many steps from its first start, and from
@@ -38,10 +43,8 @@ STEADY = 0.6
 # A box does not shrink further once it is below this share of the first one. Around a point mass it
 # would otherwise shrink until rounding dominated the finite differences.
 SMALLEST = 1e-3
-# Two flows are the same local optimum if their laws always differ by less than SAME_BASIN in total
-# variation. An optimum is dropped if it costs more than the best by DISCARD_MARGIN of the cost's
-# scale.
-SAME_BASIN, DISCARD_MARGIN = 0.1, 0.15
+# An optimum is dropped if it costs more than the best by this share of the cost's scale.
+DISCARD_MARGIN = 0.15
 # A transition lasts until the stationary control would bring the law within this L1 distance of the
 # stationary law. With a discount, it lasts between 1 / discount and MOST_DISCOUNT_TIMES / discount.
 STATIONARY_DISTANCE, MOST_DISCOUNT_TIMES = 1e-3, 10
@@ -77,6 +80,11 @@ class Survey(NamedTuple):
         """
         mesh = found[0].discrete.mesh
         laws = np.vstack([*(solved.laws for solved in found), other_stationary_law(found[0])])
+        terminal = limit.functions.forms.get(TERMINAL)
+        if terminal and terminal.uses_density:
+            # The terminal cost then needs the final law as well resolved as all the others
+            # together.
+            laws = np.vstack([laws, np.tile(found[0].flow.induced.final, (len(laws), 1))])
         axes = [
             graded_axis(
                 axis,
@@ -109,7 +117,7 @@ def survey_limit(
     problem, mesh = limit.functions.problem, guess.mesh
     coarse_steps = COARSE_STEPS[len(mesh.moving)] + 2 * (len(limit.knots) - 2)
     steps = coarse_steps if math.inf > problem.T else 0
-    starts: list[MeshSolve | Guess] = [*_other_starts(limit, guess)]
+    starts: list[MeshSolve | Guess] = [*other_starts(limit, guess)] if limit.planner else []
     starts = [known, *[guess] * bool(starts), *starts] if known else [guess, *starts]
     shrinks = True
     for number in range(MOST_MESHES):
@@ -120,7 +128,15 @@ def survey_limit(
             if isinstance(starts[0], MeshSolve) and (refusal := unbounded_law_error(starts[0])):
                 raise refusal from error
             raise
-        survey, starts, before = Survey.around(limit, first, found, shrinks), [*found], mesh
+        if not (number or limit.planner or limit.is_warm):
+            found = [chosen_equilibrium(limit, found[0], guess, journal)]
+        # A law that is far from the fixed point may be far narrower than the true one.
+        is_near = limit.planner or found[0].flow.residual_norm < found[0].flow.scale
+        survey, starts, before = (
+            Survey.around(limit, first, found, shrinks and is_near),
+            [*found],
+            mesh,
+        )
         mesh = build_mesh(survey.outline, first.cells())
         pairs = zip(before.moving, mesh.moving, strict=True)
         ratios = [np.ptp(new.nodes) / np.ptp(old.nodes) for old, new in pairs]
@@ -146,28 +162,6 @@ def survey_limit(
     return survey
 
 
-def _other_starts(limit: MeanFieldLimit, guess: Guess) -> Iterator[Guess]:
-    """Yield further starting laws for a planner, whose cost may have several local minima.
-
-    Along each moving axis there are two, concentrated on either side of the guess's final law. With
-    no moving axis there is one, which is uniform. There are none for a game, or if no function
-    depends on the law.
-    """
-    if not (limit.planner and any(form.uses_law for form in limit.functions.forms.values())):
-        return
-    mesh, mass = guess.mesh, guess.population.final
-    count = len(guess.times)
-    laws = [] if mesh.moving else [np.ones(mesh.size)]
-    for axis in mesh.moving:
-        places = mesh.spread(axis, np.linspace(0, 1, len(axis.nodes)))
-        laws += [np.exp(-((10 * (places - places @ mass) - side) ** 2)) for side in (-2, 2)]
-    for law in laws:
-        law = 0.98 * law / law.sum() + 0.02 * mass
-        yield guess._replace(
-            population=guess.population._replace(mass=np.tile(law, (count, 1)), final=law)
-        )
-
-
 def _local_optima(
     limit: MeanFieldLimit, mesh: Mesh, steps: int, starts: list[MeshSolve | Guess], journal: Journal
 ) -> list[MeshSolve]:
@@ -178,18 +172,11 @@ def _local_optima(
     """
     found: list[MeshSolve] = []
 
-    def is_known(flow: MeshFlow) -> bool:
-        mass = flow.induced.mass
-        laws = [
-            each.flow.induced.mass for each in found if each.flow.induced.mass.shape == mass.shape
-        ]
-        return any(abs(law - mass).sum(1).max() < 2 * SAME_BASIN for law in laws)
-
     def is_done(flow: MeshFlow, responses: int) -> bool:
         most = (
             OTHER_RESPONSES if found else MOST_RESPONSES if math.inf > limit.knots[-1] else math.inf
         )
-        return is_known(flow) or (limit.planner and responses >= most)
+        return is_among(found, flow) or (limit.planner and responses >= most)
 
     for n, start in enumerate(starts):
         if n and expired():
@@ -203,7 +190,7 @@ def _local_optima(
             if not n:
                 raise
             continue
-        found += [] if is_known(solved.flow) else [solved]
+        found += [] if is_among(found, solved.flow) else [solved]
     size, first = min(each.for_value.flow.scale for each in found), found[0]
     # The first start wins unless another is cheaper by more than the tolerance.
     found.sort(

@@ -3,8 +3,8 @@
 import numpy as np
 
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.hamiltonian import Population
-from meanfield_cli.solvers.grid.limit import Guess
 from meanfield_cli.solvers.grid.solution import GridSolution
 
 

@@ -174,7 +174,7 @@ def test_a_step_leaves_a_cloud_one_value_of_each_common_coordinate():
 @pytest.mark.parametrize("kind", [Line(), Line(0, 1), Line(0, 1, "absorb"), Circle(0, 1)])
 def test_the_density_of_a_large_cloud_is_that_of_the_sum_over_pairs(kind, monkeypatch):
     x = (1.1 * Rng(0).uniform(2, 300, 1) ** 2).clamp_max(1)
-    with laws.within([kind]):
+    with laws.within({"x": kind}):
         binned = density(x)
         monkeypatch.setattr(laws, "FEW_PARTICLES", inf)
         summed = density(x)

@@ -9,7 +9,7 @@ from small_models import on_grid, walkers
 from meanfield_cli import InputError, Line, SolveError
 from meanfield_cli.events import Round, Stage
 from meanfield_cli.problems.epidemic import Epidemic
-from meanfield_cli.solvers.grid import equilibrium
+from meanfield_cli.solvers.grid import fixed_point, tactics
 from meanfield_cli.solvers.grid import rounds as grid
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
@@ -49,11 +49,12 @@ def test_a_mesh_that_would_not_fit_is_not_tried(monkeypatch):
 
 
 def test_what_has_not_converged_is_not_refined(monkeypatch):
-    monkeypatch.setattr(equilibrium, "MOST_RESPONSES", 0)
+    monkeypatch.setattr(fixed_point, "MOST_RESPONSES", 0)
+    monkeypatch.setattr(tactics, "MOST_FAILURES", 0)
     events = []
     report = on_grid(Epidemic(), listener=events.append).report
     assert sum(isinstance(each, Stage) and "mesh" in each.name for each in events) == 2
-    assert "the iteration of best responses stopped" in report.warnings[0]
+    assert "the search for an equilibrium stopped" in report.warnings[0]
 
 
 def test_a_loose_observable_is_refined_or_suspect():

@@ -12,7 +12,7 @@ from meanfield_cli.problems.aiyagari import Aiyagari
 from meanfield_cli.problems.epidemic import Epidemic
 from meanfield_cli.problems.huggett import Huggett
 from meanfield_cli.problems.systemic import Systemic
-from meanfield_cli.solvers.grid import equilibrium
+from meanfield_cli.solvers.grid import fixed_point, tactics
 
 
 def changed(base, **methods):
@@ -108,7 +108,8 @@ def test_a_model_without_a_solution_says_why(message):
 
 @pytest.mark.parametrize("goal", ["optimum", "nash"])
 def test_a_fixed_point_that_is_not_reached_is_suspect(goal, monkeypatch):
-    monkeypatch.setattr(equilibrium, "MOST_RESPONSES", 0)
+    monkeypatch.setattr(fixed_point, "MOST_RESPONSES", 0)
+    monkeypatch.setattr(tactics, "MOST_FAILURES", 0)
     report = solve(Epidemic(), goal=goal, max_work=0.01).report
     assert "a fixed point that was not reached" in report.warnings[0]
 

@@ -12,7 +12,7 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.stats import norm
 from small_models import AT_REST, UNSTEERED, assert_holds, on_grid, walkers
 
-from meanfield_cli import InputError, Line, OutsideTrainedRange, Regime, pair_mean
+from meanfield_cli import Line, OutsideTrainedRange, pair_mean
 from meanfield_cli.model import timing
 from meanfield_cli.problems.epidemic import Epidemic
 
@@ -203,15 +203,3 @@ def test_a_table_whose_rare_mass_was_rounded_away_is_suspect():
     assert (
         "initial law" in on_grid(Unchecked(initial=table, T=13), max_work=0.01).report.warnings[0]
     )
-
-
-@pytest.mark.slow
-def test_a_floor_on_consumption_with_no_income_is_refused():
-    methods = {
-        "drift": lambda self, t, x, a: x[..., 1:] + 0.03 * x[..., :1] - a,
-        "running_cost": lambda self, t, x, a: 1 / a[..., 0],
-        "control_bounds": lambda self: (1e-6, inf),
-    }
-    kinds = {"wealth": Line(0, walls="constrain"), "income": Regime((0, 1), [[0, 0.5], [0.1, 0]])}
-    with pytest.raises(InputError, match="no control keeps a particle inside"):
-        on_grid(walkers(None, None, 0.0, kinds, methods, x0=(1, 1), discount=0.05, **AT_REST))

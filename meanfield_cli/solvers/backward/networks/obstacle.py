@@ -13,7 +13,7 @@ from torch import Tensor
 from meanfield_cli.core.calculus import derivative, probed_diagonal, tracked
 from meanfield_cli.model.base import Hessian, Problem
 from meanfield_cli.solvers.backward.networks.base import Network
-from meanfield_cli.solvers.backward.networks.snapshot import TERMINAL_PROBES, FieldHessian, Snapshot
+from meanfield_cli.solvers.backward.networks.snapshot import FieldHessian, Snapshot
 
 # A continuation value that is negative by less than this share of the networks' scale may be only
 # their error around zero.
@@ -62,7 +62,7 @@ class StoppingValue(Snapshot):
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """Return the Hessian's blocks: the payoff's where one stops, and else the networks'."""
         x = tracked(x.detach())
-        paid = probed_diagonal(derivative(self.payoff(x), x), x, TERMINAL_PROBES)
+        paid = probed_diagonal(derivative(self.payoff(x), x), x)
         stops = self.stops(x)[:, None, None, None]
         return torch.where(stops, paid, self.going_on.hessian(x).diagonal)
 

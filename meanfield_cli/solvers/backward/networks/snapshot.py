@@ -18,9 +18,6 @@ from meanfield_cli.model.base import Hessian, Problem
 from meanfield_cli.solvers.backward.networks.base import Field, Labels, Network
 from meanfield_cli.solvers.trained_range import cloud_statistics
 
-# The Hessian blocks of G or of a payoff take at most this many Hessian-vector products for each
-# coordinate. They are exact up to this many particles: see `probed_diagonal`.
-TERMINAL_PROBES = 64
 # The truncation bounds are quantiles of at most this many particles.
 QUANTILE_SAMPLE = 20_000
 
@@ -122,7 +119,7 @@ class Terminal(Snapshot):
     @torch.enable_grad()
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         x = tracked(x.detach())
-        return probed_diagonal(self.gradient(x), x, TERMINAL_PROBES)
+        return probed_diagonal(self.gradient(x), x)
 
     def hessian(self, x: Tensor) -> Hessian:
         return FieldHessian(self, x)
