@@ -15,19 +15,21 @@ secants between trials (Broyden, 1965), so that each step takes one solve.
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from meanfield_cli.analysis.responses import require_shock
 from meanfield_cli.analysis.targets import Target, measured, require_statistic
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.values import instant, listed, real, require
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.fields import field_value, with_fields
+from meanfield_cli.model.shocks import Shock
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.registry import solver_of
 
@@ -49,24 +51,38 @@ LARGEST_UNCERTAINTY = 0.25
 # singular values than this. Their effects then differ by less than finite differences resolve.
 LEAST_SINGULAR_RATIO = DIFFERENCE_STEP / 3
 
+# These fields belong to the shock, and not to the problem.
+SIZE, DECAY = "shock.size", "shock.decay"
+
 AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
 
 
 class Goal(NamedTuple):
-    """A goal holds the wanted value of each statistic, and the range (low, high) of each field."""
+    """A goal holds the wanted value of each statistic, and the range (low, high) of each field.
+
+    With a `shock`, a statistic that has a time is the linear response to it.
+    """
 
     targets: dict[Target, float]
     ranges: dict[str, tuple[float, float]]
+    shock: Shock | None = None
 
     @classmethod
     def of(
-        cls, problem: Problem, targets: Any, fields: Iterable[str] | Mapping[str, Any]
+        cls,
+        problem: Problem,
+        targets: Any,
+        fields: Iterable[str] | Mapping[str, Any],
+        shock: Shock | None = None,
     ) -> "Goal":
         """Check the arguments `targets` and `fields` of `calibrate`, and return them as a goal.
 
         `targets` maps statistics to numbers, or is a DataFrame indexed by time. `fields` lists
         names, or maps them to ranges, in which None stands for no bound.
         """
+        if shock is not None:
+            require(isinstance(shock, Shock), "shock must be a Shock(field, size, decay)")
+            require_shock(problem, shock)
         if isinstance(targets, pd.DataFrame):
             targets = targets.unstack().dropna()
         require(hasattr(targets, "items") and len(targets) > 0, "targets must map names to numbers")
@@ -76,7 +92,9 @@ class Goal(NamedTuple):
         for target in wanted:
             require_statistic(problem, target)
             if target.t is not None:
-                instant(f"the time of {target.name}", target.t, problem.t0, problem.T)
+                instant(
+                    f"the time of {target.name}", target.t, 0 if shock else problem.t0, problem.T
+                )
         names = [fields] if isinstance(fields, str) else list(fields)
         ranges = {}
         for name in names:
@@ -87,7 +105,8 @@ class Goal(NamedTuple):
                 else real(f"a bound of {name}", end)
                 for sign, end in zip((-1, 1), listed(f"the range of {name}", ends, 2), strict=True)
             )
-            value = field_value(problem, name)
+            value = _first_value(problem, shock, name)
+            low = max(low, 0) if name == DECAY else low
             ranges[name] = (low, high)
             require(
                 low <= value <= high and low < high,
@@ -99,7 +118,27 @@ class Goal(NamedTuple):
             f"{len(ranges)} fields are not identified by {len(wanted)} of the targets: "
             "add targets, or leave out fields",
         )
-        return cls(wanted, ranges)
+        require(
+            not shock or any(target.t is not None for target in wanted),
+            "with a shock, give a target with a time, such as output@1, for the response to it",
+        )
+        return cls(wanted, ranges, shock)
+
+    def shock_at(self, values: Mapping[str, float]) -> Shock | None:
+        """Return the shock with the size and the decay that those `values` of the fields have."""
+        own: dict[str, Any] = {
+            name.removeprefix("shock."): values[name] for name in (SIZE, DECAY) if name in values
+        }
+        return self.shock and replace(self.shock, **own)
+
+
+def _first_value(problem: Problem, shock: Shock | None, name: str) -> float:
+    """Return the value of a field of the problem or of the shock, at the start of the search."""
+    if name not in (SIZE, DECAY):
+        return field_value(problem, name)
+    value = getattr(shock, name.removeprefix("shock."), None)
+    require(value is not None, f"{name} can be calibrated only for a shock that has one")
+    return float(cast(float, value))
 
 
 @dataclass(repr=False)
@@ -183,10 +222,11 @@ class CalibrationSearch(Generic[AnyOutcome]):
         # shift.
         self.shifted_to: tuple[_Trial[AnyOutcome], Array] | None = None
         self.wanted = np.array(list(goal.targets.values()))
-        start = np.array([field_value(problem, name) for name in goal.ranges])
+        start = np.array([_first_value(problem, goal.shock, name) for name in goal.ranges])
         self.units = np.where(start != 0, abs(start), 1.0)
         self.trials: list[_Trial[AnyOutcome]] = []
         self.rows: list[dict[str, Any]] = []
+        self.solutions: dict[tuple[float, ...], AnyOutcome] = {}
         self.start = start
         first = self._trial(np.ones(len(start)))
         assert first is not None
@@ -229,8 +269,8 @@ class CalibrationSearch(Generic[AnyOutcome]):
             self.trials.append(complete._replace(u=u.copy(), found=found + shift, is_preview=True))
             return self.trials[-1]
         try:
-            solution = self.solved(values, nearest and nearest.solution)
-            estimates = measured(solution, list(self.goal.targets))
+            solution = self._solution(values, nearest)
+            estimates = measured(solution, list(self.goal.targets), self.goal.shock_at(values))
         except (InputError, SolveError) as error:
             if not self.trials:
                 raise
@@ -241,6 +281,13 @@ class CalibrationSearch(Generic[AnyOutcome]):
         statistics = dict(zip(map(str, self.goal.targets), found.tolist(), strict=True))
         self.rows.append(values | statistics | {"status": solution.status})
         return self.trials[-1]
+
+    def _solution(self, values: dict[str, float], nearest: _Trial[AnyOutcome] | None) -> AnyOutcome:
+        """Return the solution for those `values`. Trials that differ only in the shock share it."""
+        own = {name: value for name, value in values.items() if name not in (SIZE, DECAY)}
+        if (key := tuple(own.values())) not in self.solutions:
+            self.solutions[key] = self.solved(own, nearest and nearest.solution)
+        return self.solutions[key]
 
     def _previewed(self, near: _Trial[AnyOutcome], u: Array) -> Array | None:
         """Return the statistics of a preview at u, or None if there is none or it fails."""
@@ -402,7 +449,9 @@ class CalibrationSearch(Generic[AnyOutcome]):
         notes, may_preview = list[str](), True
         for search in range(MOST_SEARCHES + 1):
             before = np.linalg.norm(self._residual(self.best))
-            with self._with_previews(may_preview and search < MOST_SEARCHES):
+            with self._with_previews(
+                may_preview and search < MOST_SEARCHES and not self.goal.shock
+            ):
                 has_previews = bool(self.shifted_to)
                 if not search:
                     self._scale_zeros()

@@ -41,7 +41,14 @@ def laws(outcome: Outcome, times: Sequence[float], seed: int) -> list[pd.DataFra
 
 def moments(outcome: Outcome, times: Sequence[float], seed: int) -> pd.DataFrame:
     """Return a table of the moments, prices and observables by time, each beside its error."""
-    columns: dict[str, Array] = {}
-    for name, (values, errors) in outcome.model.moment_columns(outcome, times, seed).items():
-        columns |= {name: values, f"{name}_ci95": errors}
-    return pd.DataFrame(columns, index=pd.Index(times, name="t"))
+    return with_errors(outcome.model.moment_columns(outcome, times, seed), times)
+
+
+def with_errors(
+    columns: Mapping[str, tuple[Array, Array]], index: Sequence[float | str], heading: str = "t"
+) -> pd.DataFrame:
+    """Return a table of the values in `columns`, each followed by its errors as `NAME_ci95`."""
+    table: dict[str, Array] = {}
+    for name, (values, errors) in columns.items():
+        table |= {name: values, f"{name}_ci95": errors}
+    return pd.DataFrame(table, index=pd.Index(index, name=heading))

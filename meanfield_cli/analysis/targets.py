@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from meanfield_cli.analysis.responses import impulse_response
 from meanfield_cli.analysis.tables import moments
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import instant, one_of, real
@@ -16,6 +17,7 @@ from meanfield_cli.model.base import Problem
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.control import ControlProblem, column_names
 from meanfield_cli.model.resizing import STAND_IN, with_size
+from meanfield_cli.model.shocks import Shock
 from meanfield_cli.numerics.report import Report
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.solvers.outcome import Outcome
@@ -62,14 +64,21 @@ def require_statistic(problem: Problem, target: Target) -> None:
     one_of("statistic", target.name, names if target.t is None else names[1:])
 
 
-def measured(outcome: Outcome, targets: Sequence[Target]) -> list[Estimate]:
+def measured(
+    outcome: Outcome, targets: Sequence[Target], shock: Shock | None = None
+) -> list[Estimate]:
     """Return the estimate of each target's statistic.
 
-    Those that the report lacks all come from one table of moments, made with the run's seed.
+    Those that the report lacks all come from one table of moments, made with the run's seed. With
+    a `shock`, a target that has a time is the linear response to it.
     """
     problem, report = outcome.problem, outcome.report
     found = {Target(name): each for name, each in report.observables.items()}
     found[Target("value")] = Estimate(report.value, report.value_error)
+    if shock and (dated := [target for target in targets if target.t is not None]):
+        table = impulse_response(outcome, shock, sorted({target.t or 0 for target in dated}), True)
+        for target in dated:
+            found[target] = Estimate(*table.loc[target.t, [target.name, f"{target.name}_ci95"]])
     end = problem.T if math.inf > problem.T else outcome.model.times[-1]
     times = {
         target: instant(

@@ -24,11 +24,13 @@ from meanfield_cli.model.base import (
 )
 from meanfield_cli.model.coordinates import (
     Coordinate,
+    Forward,
     Line,
     Price,
     free_lines,
     is_common,
     is_continuous,
+    is_market,
 )
 from meanfield_cli.model.members import RENAME, check_optional_methods
 
@@ -96,6 +98,11 @@ class ControlProblem(Problem):
                 f"initial is samples, a function, a law or 'stationary', not {self.initial!r}",
             )
             require(math.inf == self.T, "initial=stationary needs T=inf")
+        for name, kind in self.price_coordinates.items():
+            require(
+                math.inf == self.T or not isinstance(kind, Forward),
+                f"{name} is Forward, so it must return to rest, which needs T=inf",
+            )
         super().__post_init__()
 
     def check_members(self) -> None:
@@ -105,8 +112,9 @@ class ControlProblem(Problem):
     def coordinates(self) -> dict[str, Coordinate]:
         """Return the name and the kind of each coordinate, in the order of the last axis of `x`.
 
-        A kind is a `Line`, a `Circle`, a `Regime` or a `Price`, and the number of entries sets `d`.
-        By default there are `d` lines without walls, named `x`, or `x1`, `x2` and so on.
+        A kind is a `Line`, a `Circle`, a `Regime`, a `Price` or a `Forward`, and the number of
+        entries sets `d`. By default there are `d` lines without walls, named `x`, or `x1`, `x2` and
+        so on.
         """
         return free_lines(whole("problem.d", self.d, most=MAX_DIMENSION))
 
@@ -136,6 +144,20 @@ class ControlProblem(Problem):
     @property
     def price_coordinates(self) -> dict[str, Price]:
         return {name: c for name, c in self.named_coordinates.items() if isinstance(c, Price)}
+
+    @property
+    def market_names(self) -> list[str]:
+        """The names of the prices that `excess_demand` determines."""
+        return [name for name, kind in self.named_coordinates.items() if is_market(kind)]
+
+    @property
+    def aggregates(self) -> dict[str, Price | Line]:
+        """Each `Price`, `Forward` and common `Line`, which are real numbers that all share."""
+        return {
+            name: kind
+            for name, kind in self.named_coordinates.items()
+            if isinstance(kind, Price) or (isinstance(kind, Line) and kind.common)
+        }
 
     @property
     def is_finite_on_whole_space(self) -> bool:

@@ -117,6 +117,27 @@ class Price:
         self.high = real("a Price's high", self.high, above=self.low)
 
 
+@dataclass
+class Forward(Price):
+    """A forward-looking coordinate that is the same for all particles, such as inflation.
+
+    The problem's `drift` gives its time derivative. It has no initial value, but jumps at the start
+    to the one value from which it returns to rest. It needs `T=inf`.
+
+    Attributes:
+        low: The lower end of the range in which its values are sought.
+        high: The upper end of that range.
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    def __post_init__(self) -> None:
+        self.low = -math.inf if self.low == -math.inf else real("a Forward's low", self.low)
+        if self.high != math.inf:
+            self.high = real("a Forward's high", self.high, above=self.low)
+
+
 Coordinate = Line | Circle | Regime | Price
 
 
@@ -128,6 +149,11 @@ def free_lines(d: int) -> dict[str, Coordinate]:
 def is_common(coordinate: Coordinate) -> bool:
     """Return whether this is a `Line` or a `Regime` that all particles share."""
     return isinstance(coordinate, Line | Regime) and coordinate.common
+
+
+def is_market(coordinate: Coordinate) -> bool:
+    """Return whether this is a `Price` that an excess demand determines, unlike a `Forward`."""
+    return isinstance(coordinate, Price) and not isinstance(coordinate, Forward)
 
 
 def is_continuous(coordinate: Coordinate) -> bool:

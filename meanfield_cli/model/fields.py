@@ -12,7 +12,7 @@ from typing import Any
 from meanfield_cli.core.values import plain, require, unknown
 from meanfield_cli.errors import InputError, MfsolveError
 from meanfield_cli.model.base import Problem
-from meanfield_cli.model.resizing import AnyProblem, private_copy
+from meanfield_cli.model.resizing import AnyProblem, derives_attributes, private_copy, with_size
 
 # These fields are whole numbers, so they cannot be varied continuously.
 COUNTS = ("N", "d", "exercise_dates")
@@ -86,4 +86,13 @@ def with_fields(problem: AnyProblem, values: Mapping[str, float]) -> AnyProblem:
         raise InputError(f"{name} cannot be built with {dict(values)}: {error}") from error
     # Keep the attributes that the user set on the instance after it was built.
     vars(other).update(vars(old) | vars(other))
+    return other
+
+
+def with_valid_field(problem: AnyProblem, name: str, value: float) -> AnyProblem:
+    """Return `with_fields` for one value that is known to be valid, quickly if that is safe."""
+    if derives_attributes(problem) or ENTRY.fullmatch(name):
+        return with_fields(problem, {name: value})
+    other = with_size(problem, problem.N)
+    vars(other)[name] = value
     return other

@@ -60,7 +60,7 @@ def check_optional_methods(problem: ControlProblem) -> None:
     walls = [kind.wall(side) for kind in kinds if isinstance(kind, Line) for side in (0, 1)]
     needs = {
         "exit_cost": ("absorb" in walls, "a Line with walls='absorb'"),
-        "excess_demand": (bool(problem.price_coordinates), "a Price"),
+        "excess_demand": (bool(problem.market_names), "a Price"),
         "switching_rates": (
             any(isinstance(kind, Regime) and kind.rates is None for kind in kinds),
             "a Regime without rates of its own",

@@ -69,14 +69,19 @@ def finite(problem: Problem) -> Problem:
     return problem if math.inf > problem.N else with_size(problem, SIMULATED_LIMIT)
 
 
+def derives_attributes(problem: Problem) -> bool:
+    """Return whether the user has written any of the `BUILDERS`."""
+    methods = [vars(b).get(n) for b in type(problem).__mro__ if not is_ours(b) for n in BUILDERS]
+    return any(m.__code__.co_filename != "<string>" for m in methods if inspect.isfunction(m))
+
+
 def _attributes_derived_from_size(problem: Any, size: float) -> dict[str, Any]:
     """Return the attributes that change when the problem is built with N = `size`, by name.
 
     The problem is built once with each N, and the two are compared. That is skipped if the user
     has written none of the `BUILDERS`, since nothing can then be derived from N.
     """
-    methods = [vars(b).get(n) for b in type(problem).__mro__ if not is_ours(b) for n in BUILDERS]
-    if all(m.__code__.co_filename == "<string>" for m in methods if inspect.isfunction(m)):
+    if not derives_attributes(problem):
         return {}
     try:
         same, other = (vars(dataclasses.replace(problem, N=N)) for N in (problem.N, size))

@@ -1,5 +1,6 @@
 """This module turns an initial law that is a table of masses, or a solution, into samples."""
 
+import math
 from typing import Any
 
 from meanfield_cli.core.values import require
@@ -19,7 +20,15 @@ def samples_of(initial: Any, names: list[str]) -> Any:
     systematic resampling without randomness. Any other `initial` is returned as it is.
     """
     if hasattr(initial, "law") and hasattr(initial, "problem"):
-        initial = initial.law(initial.problem.T)
+        from meanfield_cli.model.origin import Origin, StationarySample
+
+        old, points = initial.problem, samples_of(initial.law(initial.problem.T), names)
+        is_limit = old.starts_stationary and math.isinf(old.N)
+        return (
+            StationarySample.of(points, Origin(old, initial.settings.is_game))
+            if is_limit
+            else points
+        )
     headings = list(getattr(initial, "columns", ()))
     if headings.count("mass") <= names.count("mass"):
         return initial

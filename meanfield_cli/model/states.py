@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -56,8 +57,14 @@ def round_the_circle(circle: Circle, x: Tensor) -> Tensor:
 
 
 def first_price(market: Price, given: float) -> float:
-    """Return the given first guess of a price, or the middle of its range if it lies outside."""
-    return given if market.low < given < market.high else (market.low + market.high) / 2
+    """Return the given first guess of a price, or the middle of its range if it lies outside.
+
+    A range with only one finite end has its middle one unit from that end.
+    """
+    if market.low < given < market.high:
+        return given
+    middle = (market.low + market.high) / 2
+    return middle if math.isfinite(middle) else min(max(given, market.low + 1), market.high - 1)
 
 
 def moved_inside(problem: ControlProblem, points: NDArray[Any], strays: float) -> str | None:

@@ -9,7 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -30,6 +30,9 @@ DEGREE, UNRESOLVED = 8, 1e-3
 LARGE_JUMP = 0.02
 # Differences below this share of a profile's size are rounding.
 ROUNDING = 1e-12
+# Over an infinite horizon, a profile's limit is its value this long after the start. It has settled
+# once its distance from that limit stays below the share SETTLED of the largest one.
+DISTANT_FUTURE, SETTLED = 1e5, 1e-3
 
 
 class _UnreadableTime:
@@ -256,13 +259,36 @@ def time_knots(profiles: Sequence[Profile], start: float, end: float) -> list[fl
     return found if len(found) <= MOST_KNOTS else []
 
 
-def first_change(profile: Profile, start: float) -> float | None:
-    """Return a time at which the profile differs from its value at `start`, or None.
+def _endless_scan(profile: Profile, start: float) -> TimeScan:
+    """Scan an infinite horizon, at times that are spread geometrically after the `start`."""
+    times = start + np.r_[0, np.geomspace(1e-3, DISTANT_FUTURE, 2 * SCANNED_TIMES)]
+    return TimeScan(profile, times.tolist())
 
-    This serves an infinite horizon, so the sampled times are spread geometrically from 0.001 to
-    100,000 after the start.
+
+def first_change(profile: Profile, start: float) -> float | None:
+    """Return a time at which the profile differs from its value at `start`, or None if never."""
+    return _endless_scan(profile, start).first_change if reads_time(profile) else None
+
+
+class Settling(NamedTuple):
+    """How a profile over an infinite horizon approaches its limit.
+
+    It first differs from its start at the time `begins`. It has made half of all its moves by the
+    time `half`, and stays near its limit from the time `end` on, which is infinite if it never
+    does.
     """
-    if not reads_time(profile):
+
+    begins: float
+    half: float
+    end: float
+
+
+def settling(profile: Profile, start: float) -> Settling | None:
+    """Return how the profile settles after the `start`, or None if it does not change at all."""
+    if not reads_time(profile) or (scan := _endless_scan(profile, start)).first_change is None:
         return None
-    times = start + np.r_[0, np.geomspace(1e-3, 1e5, 2 * SCANNED_TIMES)]
-    return TimeScan(profile, times.tolist()).first_change
+    gaps, times = abs(scan.values - scan.values[-1]).max(1), scan.times
+    moved = abs(np.diff(scan.values, axis=0)).max(1).cumsum()
+    end = times[np.flatnonzero(gaps >= SETTLED * gaps.max())[-1] + 1]
+    half = times[np.searchsorted(moved, moved[-1] / 2) + 1]
+    return Settling(scan.first_change, half, end if end - start < DISTANT_FUTURE / 10 else math.inf)

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
+from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.resizing import LARGE_N
 from meanfield_cli.numerics.report import OBSERVABLE_MARGIN
@@ -19,7 +20,9 @@ from meanfield_cli.settings import Settings
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from meanfield_cli.core.arrays import Array
     from meanfield_cli.core.rng import Rng
+    from meanfield_cli.model.shocks import Shock
     from meanfield_cli.numerics.journal import Journal
     from meanfield_cli.numerics.sampling import Estimate
     from meanfield_cli.solvers.outcome import Outcome
@@ -125,6 +128,15 @@ class Solver(ABC):
         such problems, so that their differences are good.
         """
         return None
+
+    def impulse_response(
+        self, outcome: Outcome, shock: Shock, times: Array | None, is_linear: bool
+    ) -> tuple[Array, dict[str, tuple[Array, Array]]]:
+        """Return the `times` since a shock, or its own, and each moment's response and its error."""
+        raise InputError(
+            f"scheme={self.scheme} gives no impulse responses: solve with scheme=grid, which "
+            "needs N=inf and no common noise"
+        )
 
     def exploitability(self, outcome: Outcome, seed: int) -> Estimate | None:
         """Return what one particle gains by its best response, if it has a method of its own."""

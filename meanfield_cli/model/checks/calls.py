@@ -123,10 +123,10 @@ class Caller:
 
         self.check(name, variances, *inputs)
 
-    def changes_in_time(self, name: str, t: float) -> InputError:
-        """Return the error for a function that has changed by time t, although T is infinite."""
-        reason = f"depends on t, which T=inf does not allow: it has changed by t = {t:.4g}"
-        return self.fail(name, f"{reason}. Use a finite T")
+    def changes_in_time(self, name: str, t: float, what: str, advice: str) -> InputError:
+        """Return the error for a function that has changed by time t, which `what` forbids."""
+        reason = f"depends on t, which {what} does not allow: it has changed by t = {t:.4g}"
+        return self.fail(name, f"{reason}. {advice}")
 
     def noise_on_a_constraint(self, coordinate: str) -> InputError:
         """Return the error for a volatility that is not zero on a `constrain` wall."""

@@ -1,6 +1,5 @@
 """This module runs the checks that a model must pass before any solver takes it."""
 
-import math
 from collections.abc import Collection
 from functools import partial
 from typing import Any
@@ -22,13 +21,11 @@ from meanfield_cli.model.checks.probes import (
     function_names,
     some_control,
     switched_regimes,
-    time_profile,
 )
 from meanfield_cli.model.checks.slopes import check_finite_slopes, check_slopes
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Line, is_continuous
+from meanfield_cli.model.coordinates import Line, is_continuous, is_market
 from meanfield_cli.model.states import moved_inside
-from meanfield_cli.model.timing import first_change
 
 # A solver passes one of these as `differentiated`, to say which derivatives of the model it takes.
 EVERY_ARGUMENT, THE_CONTROL = ("x", "a", "y", "z", "hessian"), ("a",)
@@ -207,9 +204,12 @@ class _ControlChecker(_Checker):
     def check_dynamics(self, t: float, x: Tensor) -> None:
         """Check the drift, the volatilities and the switching rates, if the model has them."""
         problem, a = self.problem, self.control(t, x)
-        if "drift" in function_names(problem):
-            drift, volatility = partial(problem.drift, t), partial(problem.volatility, t)
+        names = function_names(problem)
+        drift, volatility = partial(problem.drift, t), partial(problem.volatility, t)
+        if "drift" in names:
             self.check_shaped("drift", drift, self.cloud_shape, x, a, loose=True)
+            self._check_aggregates(torch.as_tensor(drift(x, a)).to(x).expand(x.shape))
+        if "volatility" in names:
             self.check_volatility("volatility", volatility, x, a)
             self.check_noises(t, x, drift(x, a), volatility(x, a))
             self._check_constraints(t, x, a)
@@ -223,10 +223,7 @@ class _ControlChecker(_Checker):
                     raise self.fail("switching_rates", f"gives a negative rate for {name}")
 
     def check_costs(self, t: float, x: Tensor) -> None:
-        """Check the costs, the excess demands and the observables.
-
-        With an infinite horizon, also check that none of the model's functions depends on t.
-        """
+        """Check the costs, the excess demands and the observables."""
         problem, a, each = self.problem, self.control(t, x), self.cloud_shape[:2]
         names = function_names(problem)
         self.check_shaped("running_cost", partial(problem.running_cost, t), each, x, a)
@@ -237,14 +234,20 @@ class _ControlChecker(_Checker):
         if "terminal" in names:
             self.check_shaped("terminal", problem.terminal, each[:1], x)
         if "excess_demand" in names:
-            shapes = dict.fromkeys(problem.price_coordinates, each[:1])
+            shapes = dict.fromkeys(problem.market_names, each[:1])
             self._check_entries("excess_demand", shapes, "Price", t, x, a)
         if "observables" in names:
             self._check_entries("observables", None, "", t, x, a)
-        for name in names if math.isinf(problem.T) else ():
-            later = self.call(name, first_change, time_profile(problem, name, x, a), problem.t0)
-            if later is not None:
-                raise self.changes_in_time(name, later)
+
+    def _check_aggregates(self, drift: Tensor) -> None:
+        """Refuse a `drift` [batch, N, d] that would split a coordinate which all must share."""
+        for own, (name, kind) in zip(
+            drift.unbind(2), self.problem.named_coordinates.items(), strict=True
+        ):
+            is_shared = name in self.problem.aggregates and not is_market(kind)
+            if is_shared and not own.allclose(own[:, :1]):
+                reason = f"differs between particles along {name}, which is common: use a mean"
+                raise self.fail("drift", reason)
 
     def _check_entries(
         self,

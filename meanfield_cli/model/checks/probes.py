@@ -15,7 +15,7 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem, is_matrix, noise_factors
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
+from meanfield_cli.model.coordinates import Circle, Forward, Line, Price, Regime
 from meanfield_cli.model.states import admissible, first_price
 from meanfield_cli.model.timing import Profile
 
@@ -80,13 +80,13 @@ def function_names(problem: ControlProblem) -> list[str]:
     needed = {
         "common_volatility": moves
         and type(problem).common_volatility is not Problem.common_volatility,
-        "drift": moves,
+        "drift": moves or any(isinstance(kind, Forward) for kind in kinds),
         "volatility": moves,
         "running_cost": True,
         "terminal" if problem.has_shared_terminal else "terminal_cost": math.inf > problem.T,
         "switching_rates": switched_regimes(problem),
         "exit_cost": "absorb" in walls,
-        "excess_demand": problem.price_coordinates,
+        "excess_demand": problem.market_names,
         "observables": problem.has_observables,
     }
     return [name for name, is_needed in needed.items() if is_needed]
@@ -195,7 +195,7 @@ def forward_step(problem: Problem, t: float, x: Tensor, dt: float, rng: Rng) -> 
     """
     is_confined = isinstance(problem, ControlProblem) and problem.has_coordinates
     moved = x
-    if not isinstance(problem, ControlProblem) or "drift" in function_names(problem):
+    if not isinstance(problem, ControlProblem) or "volatility" in function_names(problem):
         loadings = (problem.forward_common_volatility(s, x) for s in (t, *problem.probing_times()))
         factors = noise_factors(next((each for each in loadings if each is not None), None), x)
         own = math.sqrt(dt) * rng.normal(*x.shape)

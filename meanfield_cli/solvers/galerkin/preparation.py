@@ -10,11 +10,12 @@ from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import covariance, is_matrix
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.checks.checker import THE_CONTROL, check_model
-from meanfield_cli.model.checks.probes import some_control
+from meanfield_cli.model.checks.probes import function_names, some_control, time_profile
 from meanfield_cli.model.coefficients import Coefficients, terminal_costs
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line, Regime, is_common, is_continuous
 from meanfield_cli.model.resizing import with_size
+from meanfield_cli.model.timing import first_change
 from meanfield_cli.solvers.galerkin.probes import some_states
 
 # A training cloud has at most this many particles. The generator weights each particle by the true
@@ -80,7 +81,18 @@ class _Check(Caller):
             raise self.fail("step", "is not used here: put the motion into drift and volatility")
         check_model(problem, rng, planner=self.planner, differentiated=THE_CONTROL)
         x, t = some_states(problem, rng, self.batch), problem.probing_times()[5]
-        self._check_motion(t, x, some_control(problem, t, x, rng, vary=1.0))
+        self._check_motion(t, x, a := some_control(problem, t, x, rng, vary=1.0))
+        self._check_timeless(x, a)
+
+    def _check_timeless(self, x: Tensor, a: Tensor) -> None:
+        """Refuse a function that changes with t although the horizon is infinite."""
+        problem = self.problem
+        for name in function_names(problem) if math.isinf(problem.T) else ():
+            later = self.call(name, first_change, time_profile(problem, name, x, a), problem.t0)
+            if later is not None:
+                raise self.changes_in_time(
+                    name, later, "T=inf under scheme=galerkin", "Use a finite T"
+                )
 
     def _check_motion(self, t: float, x: Tensor, a: Tensor) -> None:
         """Require that common coordinates move alike for all particles, and check each wall."""
@@ -88,7 +100,7 @@ class _Check(Caller):
         spread = covariance(now.sigma, x).expand(*x.shape, -1)
         own = [i for i, kind in enumerate(self.named.values()) if is_continuous(kind)]
         for i, (name, kind) in enumerate(self.named.items()):
-            moves = {"drift": now.drift[..., i], "volatility": now.variances()[..., i]}
+            moves = {"volatility": now.variances()[..., i]}
             if isinstance(kind, Regime):
                 moves = {"switching_rates": now.jumps[name]} if kind.rates is None else {}
             for method, values in moves.items() if is_common(kind) else ():

@@ -46,8 +46,10 @@ class GalerkinSolver(NetworkSolver):
         if not isinstance(problem, ControlProblem):
             yield NEEDS_A_CONTROL
             return
-        if problem.price_coordinates:
+        if problem.market_names:
             yield Refusal(f"cannot clear a market ({PRICE_AS_A_FORMULA})")
+        elif problem.price_coordinates:
+            yield Refusal("takes no Forward coordinate")
         kinds = problem.named_coordinates.values()
         if (axes := sum(map(is_continuous, kinds))) > MOST_AXES:
             yield Refusal(f"takes {MOST_AXES} continuous coordinates for a particle, not {axes}")

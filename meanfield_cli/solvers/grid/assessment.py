@@ -207,7 +207,9 @@ class Assessment:
     def _error_parts(self, mesh: float) -> ErrorParts:
         """Return the value's error by cause, given the error of the extrapolation as `mesh`."""
         initial = self.limit.initial
-        sampling = errors.sampling_error(self.best, initial.points[: initial.sobol_count])
+        sampling = errors.sampling_error(
+            self.best, initial.points[: initial.sobol_count * (not self.limit.origin)]
+        )
         if self.perturbed:
             sampling += abs(self.perturbed.for_value.flow.cost - self.solves[0].for_value.flow.cost)
         prices = amplification(self.sizes) * max(part.clearing.cost_error for part in self.parts)

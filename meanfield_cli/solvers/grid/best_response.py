@@ -7,7 +7,7 @@ are one evaluation of the map whose fixed point is an equilibrium, or a planner'
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,7 +104,8 @@ class DiscreteProblem:
     `start` [nodes] is the initial law. For a `planner`, each particle also pays its externality.
     For a transition over an infinite horizon, the stationary value is the `continuation_value` that
     replaces the terminal cost. `smoothing` has the numerical diffusion that Newton's method added,
-    and `stock_bias` is as in `markets`.
+    and `stock_bias` is as in `markets`. `first_prices` has the initial values of the common lines.
+    A `price_jacobian` may stand in for that of `linearisation`.
 
     The solve sets two fields. `reference_control` is the control of the first population, at which
     the costs under different populations are compared. `scale` is that of the latest flow.
@@ -122,6 +123,8 @@ class DiscreteProblem:
     scale: float = math.inf
     smoothing: Smoothing = NO_SMOOTHING
     stock_bias: Array | float = 0.0
+    first_prices: Array | float = 0.0
+    price_jacobian: Any = None
 
     @property
     def is_stationary(self) -> bool:

@@ -140,6 +140,10 @@ def _directly(
         result = None if expired() else newton(Equations(discrete, point), tolerance, watch)
         if result and result.error <= SLACK * tolerance:
             return _if_cleared(result, result.flow())
+    if discrete.price_jacobian:
+        # The Jacobian of the stationary state may be too far from this path's own.
+        discrete.price_jacobian = None
+        return _directly(discrete, point, tolerance, watch)
     return None
 
 

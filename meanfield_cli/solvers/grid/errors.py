@@ -23,6 +23,7 @@ from meanfield_cli.solvers.grid.best_response import ROUNDING, to_probabilities
 from meanfield_cli.solvers.grid.chain import MarkovChain, TimePath
 from meanfield_cli.solvers.grid.hamiltonian import COST
 from meanfield_cli.solvers.grid.limit import MeshSolve
+from meanfield_cli.solvers.grid.markets import is_predetermined, price_scales
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 
 # A solve counts as upwinded if more than this share of the mass is at upwinded nodes.
@@ -165,7 +166,7 @@ def box_error(solved: MeshSolve) -> float:
 
     A transition is solved up to a finite time, at which the stationary value takes the place of a
     terminal cost. Its error is the discounted difference between that value's means under the law
-    reached by then and under the stationary law.
+    reached by then and under the stationary law. A common line that is not yet at rest counts too.
     """
     discrete, flow = solved.for_value.discrete, solved.for_value.flow
     error = sum(edge_errors(solved).values()) + margin_error(solved)
@@ -174,6 +175,10 @@ def box_error(solved: MeshSolve) -> float:
             discrete.continuation_value
             @ (flow.induced.final - solved.stationary.flow.induced.final)
         )
+        if (lines := is_predetermined(discrete.functions)).any():
+            gaps = abs(flow.prices[-1] - solved.stationary.flow.prices[0])
+            shares = gaps / price_scales(discrete.functions, flow.prices)
+            error += discrete.steps.final_weight * flow.scale * float(shares[lines].max())
     return error
 
 

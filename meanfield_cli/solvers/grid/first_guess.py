@@ -12,7 +12,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.model.base import covariance
 from meanfield_cli.model.checks.calls import Caller
-from meanfield_cli.model.coordinates import Circle, Line, Regime
+from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.states import first_price
 from meanfield_cli.solvers.grid.functions import ModelFunctions
@@ -57,7 +57,7 @@ class FirstGuess:
         self.checker = Caller(self.problem, rng)
         self.prices = np.array(
             [
-                first_price(market, points[0, i])
+                first_price(market, points[0, i]) if isinstance(market, Price) else points[0, i]
                 for i, market in zip(functions.priced, functions.markets.values(), strict=True)
             ]
         )
@@ -111,7 +111,7 @@ class FirstGuess:
                 axes.append(Axis(i, kind, nodes, moves=False, is_continuous_type=is_continuous))
             elif isinstance(kind, Circle):
                 axes.append(Axis(i, kind, np.array([kind.low])))
-            elif isinstance(kind, Line):
+            elif isinstance(kind, Line) and not kind.common:
                 axes.append(Axis(i, kind, np.array([kind.low, kind.high])))
         moving = [axis.index for axis in axes if axis.moves]
         if not moving:

@@ -8,7 +8,7 @@ others, which is a planner's externality.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import astuple, dataclass
 from functools import cache, cached_property, partial
@@ -25,11 +25,11 @@ from meanfield_cli.model.base import covariance, is_matrix
 from meanfield_cli.model.checks import blame
 from meanfield_cli.model.checks.probes import function_names
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
+from meanfield_cli.model.coordinates import Regime, is_continuous, is_market
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.solvers.grid.interactions import MeshInteractions, NodeLaw
-from meanfield_cli.solvers.grid.mesh import Mesh
+from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 from meanfield_cli.solvers.grid.subcells import Subcells
 from meanfield_cli.solvers.grid.weights import WeightedReductions, own_lengths
 
@@ -116,9 +116,9 @@ class ModelFunctions:
     The components of a function's result are called its rows. `rows` lists them for each function.
 
     A solve is `strict`: it refuses any operation on the particles that cannot take the weights.
-    `forms` says what each function depends on, and `observed` names the observables. `priced` has
-    the indices of the coordinates that are prices, and `switched` has the regimes whose rates come
-    from `switching_rates`.
+    `forms` says what each function depends on, and `observed` names the observables. `markets` has
+    the aggregates, which a grid treats all as prices, and `priced` has their indices. `switched`
+    has the regimes whose rates come from `switching_rates`.
 
     Three attributes hold findings of the verification. `rough` maps each function that jumps
     between the nodes to the number of points over which it should be averaged in such a cell.
@@ -133,8 +133,8 @@ class ModelFunctions:
         self.lengths: dict[str, set[int]] = {}
         self.problem, self.named = problem, problem.named_coordinates
         self.coordinates = list(self.named.values())
-        self.markets = problem.price_coordinates
-        self.priced = [i for i, c in enumerate(self.coordinates) if isinstance(c, Price)]
+        self.markets = problem.aggregates
+        self.priced = [i for i, name in enumerate(self.named) if name in self.markets]
         self.switched = {
             name: c for name, c in self.named.items() if isinstance(c, Regime) and c.rates is None
         }
@@ -148,18 +148,44 @@ class ModelFunctions:
         )
         self.interactions: MeshInteractions | None = None
 
+    def like(self, other: "ModelFunctions") -> "ModelFunctions":
+        """Give the `other` functions, of a nearby problem, what is known of these. Return them."""
+        for name in (
+            "forms",
+            "observed",
+            "stocks",
+            "lengths",
+            "rough",
+            "averaged",
+            "has_local_minima",
+        ):
+            setattr(other, name, getattr(self, name))
+        return other
+
+    def problem_at(self, t: Any, N: int) -> ControlProblem:
+        """Return the problem of N particles whose methods hold at the time t."""
+        return self.problem_of_size(N)
+
+    def states(self, mesh: Mesh, t: float, x: Tensor) -> Tensor:
+        """Return the states that the points x of the mesh stand for at the time t."""
+        return x
+
+    def given_rates(self, axis: Axis, times: Array) -> Array:
+        """Return the `rates` of a regime that has them, as [times or 1, values, values]."""
+        assert isinstance(axis.coordinate, Regime)
+        return np.array([axis.coordinate.rates])
+
     @property
     def names(self) -> list[str]:
         """The names of the functions that a grid evaluates."""
         unused = {"common_volatility"} | ({"observables"} if not self.observed else set())
-        if len(self.problem.type_axes) == sum(
-            isinstance(c, Line | Circle) for c in self.coordinates
-        ):
+        if len(self.problem.type_axes) == sum(map(is_continuous, self.coordinates)):
             unused |= {"drift", "volatility"}
+        names = dict.fromkeys(
+            [*function_names(self.problem), *["excess_demand"] * bool(self.markets)]
+        )
         return [
-            "terminal_cost" if name == "terminal" else name
-            for name in function_names(self.problem)
-            if name not in unused
+            "terminal_cost" if name == "terminal" else name for name in names if name not in unused
         ]
 
     @cached_property
@@ -207,11 +233,11 @@ class ModelFunctions:
             volatility        the diagonal of sigma sigma' / 2 on the moving axes, followed by the
                               off-diagonal entry if the mesh is correlated
             switching_rates   one for each value of each regime in `switched`
-            excess_demand     one for each market
+            excess_demand     one for each market. For any other aggregate, the row is its drift
             observables       one for each observable
             minimiser         one for each entry of the control, or NaN if it gives none
         """
-        problem, moving = self.problem_of_size(x.shape[1]), [axis.index for axis in mesh.moving]
+        problem, moving = self.problem_at(t, x.shape[1]), [axis.index for axis in mesh.moving]
         if name == "terminal_cost":
             shared = problem.has_shared_terminal
             return (problem.terminal(x)[:, None] if shared else problem.terminal_cost(x))[..., None]
@@ -222,16 +248,16 @@ class ModelFunctions:
             p, gamma = a[..., : problem.d], a[..., problem.d :].unflatten(2, (problem.d, -1))
             best = problem.minimiser(t, x, p, gamma if problem.fully_nonlinear else None)
             return x.new_full((1, 1, problem.control_size), math.nan) if best is None else best
+        if name == "excess_demand":
+            return _stacked(self._imbalances(problem, t, x, a), self.markets, x)
         result = getattr(problem, name)(t, x, a)
         if name == "running_cost":
             return result[..., None]
         if name == "switching_rates":
             each = [result[n].expand(*x.shape[:2], len(c.values)) for n, c in self.switched.items()]
             return torch.cat(each, 2)
-        if name in ("excess_demand", "observables"):
-            names = self.markets if name == "excess_demand" else self.observed
-            each = [result[n].to(x).reshape(len(x), -1).expand(x.shape[:2]) for n in names]
-            return torch.stack(each, 2)
+        if name == "observables":
+            return _stacked(result, self.observed, x)
         if is_matrix(result):
             halves, (i, j) = covariance(result, x) / 2, (moving[0], moving[-1])
             pairs = [(k, k) for k in moving] + [(i, j)] * mesh.correlated
@@ -242,6 +268,19 @@ class ModelFunctions:
             if name == "drift":
                 return result
             return torch.nn.functional.pad(result.square() / 2, (0, int(mesh.correlated)))
+
+    def _imbalances(
+        self, problem: ControlProblem, t: Any, x: Tensor, a: Tensor
+    ) -> dict[str, Tensor]:
+        """Return the excess demand of each `Price`, and the drift of each other aggregate."""
+        markets = [name for name, kind in self.markets.items() if is_market(kind)]
+        found = problem.excess_demand(t, x, a) if markets else {}
+        if len(markets) == len(self.markets):
+            return found
+        drift = problem.drift(t, x, a)
+        with torch._C.DisableTorchFunction():
+            drifts = torch.as_tensor(drift, dtype=x.dtype).expand(x.shape).unbind(2)
+        return dict(zip(self.named, drifts, strict=True)) | found
 
     def weighted(
         self,
@@ -437,6 +476,11 @@ class ModelFunctions:
         if in_controls:
             slopes = np.r_[slopes[None], found[1].numpy()[:, own].transpose(2, 0, 1) / cells.shares]
         return rows.detach().numpy()[:, own].transpose(2, 0, 1), slopes
+
+
+def _stacked(entries: dict[str, Tensor], names: Iterable[str], x: Tensor) -> Tensor:
+    """Return the named `entries`, each [batch] or [batch, N], as [batch, N, names]."""
+    return torch.stack([entries[n].to(x).reshape(len(x), -1).expand(x.shape[:2]) for n in names], 2)
 
 
 @cache

@@ -40,6 +40,8 @@ END_STEPS = 0.25
 LEAST_WEIGHTS = 8
 # This share of the nodes goes to where a function of the model is not smooth.
 FOCUS_SHARE = 0.3
+# About this share of the nodes is crowded towards a constraint, for an impulse response.
+CROWDED_SHARE = 0.25
 # Over a transition, the time steps grow by the factor cosh(GROWTH).
 GROWTH = 4.0
 
@@ -51,6 +53,22 @@ def with_cells(axis: Axis, cells: int) -> Axis:
     if axis.period:
         return replace(axis, nodes=axis.nodes[0] + axis.period * np.arange(cells) / cells)
     places = np.linspace(0, len(axis.nodes) - 1, cells + 1)
+    return replace(axis, nodes=np.interp(places, np.arange(len(axis.nodes)), axis.nodes))
+
+
+def crowded_at_constraints(axis: Axis) -> Axis:
+    """Return an outline of the axis whose gaps shrink linearly towards each constraining wall.
+
+    A saver's control behaves there like the square root of the distance. Its response to a shock
+    converges at the order 1/2 on an even mesh, and at the order 1 on this one.
+    """
+    if not axis.moves or axis.period:
+        return axis
+    shares, gaps = (np.arange(TABLE) + 0.5) / TABLE, np.ones(TABLE)
+    for side, distances in enumerate((shares, 1 - shares)):
+        if axis.end(side) == "constrain" and not axis.margins[side]:
+            gaps *= distances / np.hypot(distances, CROWDED_SHARE)
+    places = np.r_[0, gaps.cumsum()] / gaps.cumsum()[-1] * (len(axis.nodes) - 1)
     return replace(axis, nodes=np.interp(places, np.arange(len(axis.nodes)), axis.nodes))
 
 
@@ -163,7 +181,7 @@ def build_mesh(outline: Mesh, cells: Sequence[int]) -> Mesh:
     return outline.with_axes([with_cells(axis, count) if count else axis for axis, count in pairs])
 
 
-def piece_weights(knots: Sequence[float]) -> Array:
+def piece_weights(knots: Sequence[float] | Array) -> Array:
     """Return whole numbers, in proportion to which the intervals between `knots` get time steps.
 
     They follow the square roots of the intervals' lengths, so that a short interval gets enough.
@@ -173,16 +191,19 @@ def piece_weights(knots: Sequence[float]) -> Array:
     return weights // np.gcd.reduce(weights)
 
 
+def _piece_steps(knots: Sequence[float] | Array, steps: int) -> Array:
+    """Share about that many `steps` among the intervals between the `knots`."""
+    weights = piece_weights(knots)
+    return np.diff(np.r_[0, (steps * weights.cumsum() / weights.sum()).round()]).astype(int).clip(1)
+
+
 def times_between(knots: Sequence[float], steps: int, is_singular: bool = False) -> Array:
     """Return the times of about that many `steps` from the first knot to the last.
 
     Every knot is one of the times, and the steps are shortest next to the knots. If the value
     `is_singular`, it may be so in time too, and the steps there shrink faster than the others.
     """
-    weights = piece_weights(knots)
-    counts = (
-        np.diff(np.r_[0, (steps * weights.cumsum() / weights.sum()).round()]).astype(int).clip(1)
-    )
+    counts = _piece_steps(knots, steps)
     times, wave = [], 1 if is_singular else 1 - END_STEPS
     for (early, late), count in zip(pairwise(knots), counts, strict=True):
         angles = 2 * math.pi * np.arange(count) / count
@@ -190,6 +211,22 @@ def times_between(knots: Sequence[float], steps: int, is_singular: bool = False)
     return np.r_[*times, knots[-1]]
 
 
-def transition_times(start: float, horizon: float, steps: int) -> Array:
-    """Return the times of a transition, whose steps grow because the law changes ever less."""
-    return start + horizon * np.sinh(GROWTH * np.linspace(0, 1, steps + 1)) / math.sinh(GROWTH)
+def charted_knots(knots: Sequence[float], scale: float) -> tuple[Array, float]:
+    """Return arcsinh((t - t0) / scale) for a transition's `knots` t, and the scale that was used.
+
+    The `scale` is cut to what makes the steps grow by at least the factor cosh(GROWTH).
+    """
+    scale = min(scale, (knots[-1] - knots[0]) / math.sinh(GROWTH))
+    return np.arcsinh((np.array(knots) - knots[0]) / scale), scale
+
+
+def transition_times(knots: Sequence[float], steps: int, scale: float = math.inf) -> Array:
+    """Return the times of about that many `steps` of a transition, which include all the `knots`.
+
+    The law changes ever less, so the times are even in arcsinh((t - t0) / scale) between two knots.
+    """
+    charted, scale = charted_knots(knots, scale)
+    counts = np.r_[0, _piece_steps(charted, steps).cumsum()]
+    times = knots[0] + scale * np.sinh(np.interp(np.arange(counts[-1] + 1), counts, charted))
+    times[counts] = knots
+    return times

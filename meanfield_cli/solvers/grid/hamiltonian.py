@@ -259,9 +259,13 @@ class Hamiltonian:
         chosen = iter(rows.get("switching_rates", ()))
         for axis in mesh.regimes:
             assert isinstance(axis.coordinate, Regime)
+            is_given, own = (
+                axis.coordinate.rates is not None,
+                mesh.spread(axis, np.arange(len(axis.nodes))),
+            )
+            given = self.functions.given_rates(axis, self.mean_field.times) if is_given else None
             for k, place in enumerate(axis.nodes):
-                fixed = axis.coordinate.rates
-                rate = next(chosen) if fixed is None else mesh.spread(axis, np.array(fixed)[:, k])
+                rate = next(chosen) if given is None else given[:, own, k]
                 rate = rate * mesh.alive * (mesh.points[:, axis.index] != place)
                 if self.allows_negative_rates:
                     rate = np.where(rate < -1e-9 * np.nanmedian(abs(rate)) - 1e-12, np.nan, rate)

@@ -128,7 +128,7 @@ def initial_law(problem: ControlProblem, rng: Rng) -> InitialLaw:
     """
     is_ours = type(problem).sample_initial is ControlProblem.sample_initial
     if is_ours and isinstance(problem.initial, np.ndarray):
-        points = problem.initial.reshape(-1, problem.d).astype(float)
+        points = np.array(problem.initial, float).reshape(-1, problem.d)
         draw, sobol_count = _Draw(points, np.full(len(points), 1 / len(points)), 0), 0
         # A table of masses has been rounded to so many equal points. Other samples are exact.
         has_exact_regimes = len(points) != samples.COUNT

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield_cli.core.arrays import Array
+from meanfield_cli.model.timing import DISTANT_FUTURE, Settling
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.solvers.grid.averaging import set_averaging
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
 from meanfield_cli.solvers.grid.chain import StationarySteps, TimeSteps
 from meanfield_cli.solvers.grid.coupled import Start
-from meanfield_cli.solvers.grid.equilibrium import find_equilibrium
+from meanfield_cli.solvers.grid.equilibrium import NEAR, find_equilibrium
 from meanfield_cli.solvers.grid.functions import ModelFunctions
 from meanfield_cli.solvers.grid.grading import times_between, transition_times
 from meanfield_cli.solvers.grid.guess import Guess
@@ -27,6 +28,7 @@ from meanfield_cli.solvers.grid.memory import mesh_memory
 from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.prices import Clearing
 from meanfield_cli.solvers.grid.tactics import Tactics
+from meanfield_cli.solvers.grid.transition_jacobians import stationary_jacobian
 from meanfield_cli.solvers.grid.watch import Watch
 
 
@@ -48,6 +50,10 @@ class MeshSolve(NamedTuple):
     def clears(self) -> bool:
         """Whether prices were found that clear the markets. This is true if there are none."""
         return self.clearing.price_error < math.inf
+
+    def has_converged(self, tolerance: float) -> bool:
+        """Return whether the markets clear, and the relative residual is below the `tolerance`."""
+        return all(p.clears and p.flow.residual_norm < tolerance * p.flow.scale for p in self.parts)
 
     @property
     def guess(self) -> Guess:
@@ -114,6 +120,9 @@ class MeanFieldLimit:
     needs monotone time steps unless congestion prevents it. All its solves share their `tactics`.
     No mesh may need more than the `memory`, in bytes.
 
+    With an infinite horizon, `settling` describes the coefficients if they change with t. If the
+    initial law is the stationary state of another problem, `origin` gives that state on any mesh.
+
     `equilibrium` is the number of the one to solve, if a game has several. Once they have been
     searched for, `other_equilibria` has the rough values of the others, by their numbers. A solve
     that `is_warm` started from another solution, and follows that one's equilibrium.
@@ -125,16 +134,28 @@ class MeanFieldLimit:
     knots: list[float]
     concentrates: bool
     tactics: Tactics
+    settling: Settling | None = None
     memory: float = math.inf
     equilibrium: int = 1
     is_warm: bool = False
     other_equilibria: dict[int, float] | None = None
+    origin: Callable[[Mesh], MeshFlow | None] | None = None
 
     @property
     def has_transition(self) -> bool:
         """Whether the horizon is infinite and the initial law is not the stationary one."""
         problem = self.functions.problem
         return math.inf == problem.T and not problem.starts_stationary
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether all time steps must be implicit."""
+        return self.concentrates and not self.functions.uses_density
+
+    @property
+    def time_scale(self) -> float:
+        """The time over which a transition's coefficients make half of their moves, if any."""
+        return self.settling.half - self.knots[0] if self.settling else math.inf
 
     def require_memory(self, mesh: Mesh, steps: int, share: float = 1.0) -> None:
         """Raise `MemoryError` if a solve of that size needs more than that share of the memory."""
@@ -148,17 +169,17 @@ class MeanFieldLimit:
 
     def _time_steps(self, mesh: Mesh, steps: int) -> TimeSteps:
         """Return the time scheme with that many `steps`, or the stationary one for zero."""
-        problem, (first, *_, last) = self.functions.problem, self.knots
+        problem = self.functions.problem
         if not steps:
-            return StationarySteps(problem.t0, problem.discount)
+            return StationarySteps(
+                problem.t0 + DISTANT_FUTURE * bool(self.settling), problem.discount
+            )
         times = (
-            transition_times(first, last - first, steps)
+            transition_times(self.knots, steps, self.time_scale)
             if self.has_transition
             else times_between(self.knots, steps, mesh.has_margins)
         )
-        return TimeSteps(
-            times, problem.discount, self.concentrates and not self.functions.uses_density
-        )
+        return TimeSteps(times, problem.discount, self.is_monotone)
 
     def discretised(self, mesh: Mesh, steps: int, journal: Journal) -> DiscreteProblem:
         """Return the problem on that mesh. With zero `steps`, it is the stationary problem."""
@@ -172,7 +193,10 @@ class MeanFieldLimit:
             journal.meter,
             self.tactics,
         )
-        if steps and self.functions.stocks.any():
+        discrete.first_prices = self.initial.points[0, self.functions.priced]
+        if self.origin and (at_rest := self.origin(mesh)):
+            discrete.start, discrete.first_prices = at_rest.induced.final, at_rest.prices[0]
+        elif steps and self.functions.stocks.any():
             discrete.stock_bias = stock_bias(
                 discrete, mesh.deposit(self.initial.points, self.initial.masses, keeps_mean=True)
             )
@@ -216,6 +240,8 @@ class MeanFieldLimit:
 
         def solve_part(discrete: DiscreteProblem, stationary: MeshSolve | None) -> MeshSolve:
             if stationary:
+                if self.functions.markets and stationary.has_converged(NEAR):
+                    discrete.price_jacobian = stationary_jacobian(discrete, *stationary[:2])
                 return solve_from(
                     discrete, guesses[0] if len(guesses[0].times) > 1 else stationary.guess
                 )

@@ -16,7 +16,7 @@ kinds:
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,8 @@ from meanfield_cli.solvers.grid.hamiltonian import Population
 from meanfield_cli.solvers.grid.local_response import LocalChange, LocalResponse
 from meanfield_cli.solvers.grid.markets import (
     ExcessSlopes,
-    excess_demand,
+    market_means,
+    market_residuals,
     price_limits,
     price_scales,
 )
@@ -60,6 +61,13 @@ class PriceJacobian(NamedTuple):
 
     inverse: Array
     reach: Array
+
+    @classmethod
+    def of(cls, jacobian: Array, scales: Array) -> "PriceJacobian":
+        """Invert that matrix. The `scales` of the prices keep units from deciding its rank."""
+        scaled = np.nan_to_num(jacobian) * scales
+        reach = abs(scaled).max(1) + 1e-300
+        return cls(scales[:, None] * linalg.pinv(scaled / reach[:, None]) / reach, reach)
 
 
 class Linearisation:
@@ -90,7 +98,9 @@ class Linearisation:
         self.has_few_states = not mesh.moving and mesh.size <= FEW_STATES and functions.uses_law
         is_congested = functions.uses_density and mesh.moving
         self.congestion = Congestion(self) if is_congested or self.has_few_states else None
-        self.price_jacobian = price_jacobian or self._price_jacobian()
+        self.price_jacobian = (
+            price_jacobian or self.discrete.price_jacobian or self._price_jacobian()
+        )
 
     @property
     def is_costly(self) -> bool:
@@ -146,6 +156,12 @@ class Linearisation:
         costs, final, flows, control = (each / nudge for each in parts)
         return Sources(costs, final, flows, control, 0 * self.equations.point.prices, {})
 
+    def sources_among(
+        self, population: Population, prices: Array, names: list[str], nudge: float
+    ) -> Sources:
+        """Return the changes of the residuals for `change_among`, divided by the `nudge`."""
+        return self._sources(*self.change_among(population, prices, names), nudge)
+
     def sources_in(self, other: DiscreteProblem) -> Sources:
         """Return the changes of the residuals under the smoothing of an `other` problem."""
         equations = self.equations
@@ -155,36 +171,42 @@ class Linearisation:
         )
 
     @cached_property
-    def _excess_slopes(self) -> ExcessSlopes:
+    def excess_slopes(self) -> ExcessSlopes:
         return ExcessSlopes.at(self.discrete, self.equations.market, self.equations.point.law)
 
     @cached_property
-    def _price_sources(self) -> list[Sources]:
-        """For each market, the derivatives of the residuals in its price at the same step."""
+    def price_sources(self) -> list[Sources]:
+        """For each market, the derivatives of the residuals in its price at the same step.
+
+        Their `excess` has those of the `market_means`.
+        """
         equations, functions, found = self.equations, self.discrete.functions, []
         prices, names = equations.point.prices, equations.hamiltonian.names
+        means = partial(market_means, self.discrete, law=equations.point.law)
+        own = means(equations.market)
         nudges, highest = NUDGE * price_scales(functions, prices), price_limits(functions)[1]
         for n, nudge in enumerate(np.where(prices.max(0) + nudges < highest, nudges, -nudges)):
             other = prices + nudge * np.eye(len(nudges))[n]
-            sources = self._sources(*self.change_among(equations.population, other, names), nudge)
-            excess = excess_demand(
-                self.discrete, equations.market._replace(prices=other), equations.point.law
-            )
-            found.append(sources._replace(excess=(excess - equations.residual.excess) / nudge))
+            sources = self.sources_among(equations.population, other, names, nudge)
+            excess = means(equations.market._replace(prices=other)) - own
+            found.append(sources._replace(excess=excess / nudge))
         return found
 
     def sources_of_prices(self, prices: Array) -> Sources:
         """Return the changes of the residuals for a change of `prices` [steps, markets, ...]."""
-        costs, final, flows, control, excess, _ = zip(*self._price_sources, strict=True)
+        costs, final, flows, control, excess, _ = zip(*self.price_sources, strict=True)
         by_step = "pkn,kp...->kn..."
         return Sources(
             np.einsum(by_step, costs, prices),
             np.einsum("pn,p...->n...", final, prices[-1]),
             np.einsum(by_step, flows, prices),
             np.einsum("pikn,kp...->ikn...", control, prices),
-            np.einsum(by_step, excess, prices),
+            self._residuals(np.einsum(by_step, excess, prices), prices),
             {},
         )
+
+    def _residuals(self, means: Array, prices: Array | None = None) -> Array:
+        return market_residuals(self.discrete.functions, self.discrete.steps, means, prices)
 
     def _price_jacobian(self) -> PriceJacobian:
         prices = self.equations.point.prices
@@ -195,20 +217,16 @@ class Linearisation:
             self._at_fixed_prices(self.sources_of_prices(units.reshape(*prices.shape, -1)))[3]
             for units in np.array_split(np.eye(count), batches, axis=1)
         ]
-        jacobian = np.nan_to_num(np.concatenate(columns, -1).reshape(count, count))
-        # Each market and each price has units of its own, which must not decide the rank.
         scales = np.tile(price_scales(self.discrete.functions, prices), len(prices))
-        reach = abs(jacobian * scales).max(1) + 1e-300
-        inverse = scales[:, None] * linalg.pinv(jacobian * scales / reach[:, None]) / reach
-        return PriceJacobian(inverse, reach)
+        return PriceJacobian.of(np.concatenate(columns, -1).reshape(count, count), scales)
 
-    def _control_change(self, value: Array) -> Array:
+    def control_change(self, value: Array) -> Array:
         """Return -W F dv for a change `value` [steps, nodes, ...] of the value."""
         flat = value.reshape(self.steering[0].shape[0], -1)
         pull = np.reshape([F @ flat for F in self.steering], (-1, *value.shape))
         return -np.einsum("ijkn,jkn...->ikn...", self.response.inverse, pull)
 
-    def _flow_change(self, control: Array) -> Array:
+    def flow_change(self, control: Array) -> Array:
         """Return F' (m da) for a change `control` [control_size, steps, nodes, ...]."""
         moved = np.einsum("kn,ikn...->ikn...", self.equations.population.mass, control)
         parts = [
@@ -227,18 +245,19 @@ class Linearisation:
         )
         if congestion and congestion.is_factorised:
             value, law = congestion.solve(sources)
-            control = self._control_change(value.during) + congestion.control_change(law.during)
+            control = self.control_change(value.during) + congestion.control_change(law.during)
         else:
             value = steps.solve_backward(
                 self.chain, sources.costs, sources.final, self.discrete.start
             )
-            control = self._control_change(value.during)
+            control = self.control_change(value.during)
             law = steps.law_change(
-                self.chain, sources.flows + self._flow_change(control), 0 * sources.final
+                self.chain, sources.flows + self.flow_change(control), 0 * sources.final
             )
         control += sources.control
         if excess.size:
-            excess = excess + self._excess_slopes.times(law.during, law.at[-steps.count :], control)
+            means = self.excess_slopes.times(law.during, law.at[-steps.count :], control)
+            excess = excess + self._residuals(means)
         return value, law, control, excess
 
     def _preconditioned(self, sources: Sources, prices: Array | float = 0.0) -> Unknowns:
@@ -292,6 +311,4 @@ class Linearisation:
             },
             crowding=-change if self.congestion else None,
         )
-        return self._sources(
-            *self.change_among(nearby, self.equations.point.prices, self.coupled), nudge
-        )
+        return self.sources_among(nearby, self.equations.point.prices, self.coupled, nudge)

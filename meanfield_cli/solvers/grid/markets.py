@@ -1,4 +1,13 @@
-"""This module evaluates the excess demand in each market, and its derivatives."""
+"""This module evaluates the equations that determine the aggregates, and their derivatives.
+
+A `Price` makes its excess demand zero. A `Forward` or a common `Line` z follows z' = g, where g is
+its drift. The grid treats it as one more price, whose excess demand is the residual of
+
+    z(t) = z(t0) + integral of g from t0 to t       for a common `Line`,
+    z(t) = z(end) - integral of g from t to the end  for a `Forward`.
+
+In a stationary state that residual is g itself.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,8 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield_cli.core.arrays import Array
+from meanfield_cli.model.coordinates import Forward, Line, is_market
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem
+from meanfield_cli.solvers.grid.chain import StationarySteps, TimeSteps
 from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
+from meanfield_cli.solvers.grid.mesh import interpolate_in_time
 
 EXCESS = "excess_demand"
 # The scale of a price, in which its steps are measured, is its range, but no more than this many
@@ -24,7 +36,58 @@ def price_scales(functions: ModelFunctions, prices: Array) -> Array:
     """Return the scale [markets] of each price: its range, unless that dwarfs the `prices`."""
     low, high = price_limits(functions)
     least = np.maximum(np.where(low * high < 0, np.minimum(-low, high), 0), 1e-9 * (high - low))
-    return np.minimum(high - low, np.maximum(MOST_UNITS * abs(prices).max(0), least))
+    scales = np.minimum(high - low, np.maximum(MOST_UNITS * abs(prices).max(0), least))
+    return np.where(np.isfinite(high - low), scales, abs(prices).max(0).clip(1))
+
+
+def search_ranges(functions: ModelFunctions, prices: Array) -> Array:
+    """Return `price_limits`, with an infinite end replaced by one far from those `prices`."""
+    limits = price_limits(functions)
+    far = prices.mean(0) + np.outer([-MOST_UNITS, MOST_UNITS], price_scales(functions, prices))
+    return np.where(np.isfinite(limits), limits, far)
+
+
+def market_residuals(
+    functions: ModelFunctions, steps: TimeSteps, means: Array, prices: Array | None = None
+) -> Array:
+    """Return the residuals [steps, markets, ...], from the `means` of the rows of `excess_demand`.
+
+    They are linear in the means and in the `prices`, which default to zero. A common `Line` counts
+    as if it started at zero, and a `Forward` ends with its value in the last step.
+    """
+    if isinstance(steps, StationarySteps):
+        return means
+    residuals = means.copy()
+    for n, kind in enumerate(functions.markets.values()):
+        if not is_market(kind):
+            moves, z = (
+                (steps.lengths * means[:, n].T).T,
+                0 * means[:, n] if prices is None else prices[:, n],
+            )
+            if isinstance(kind, Forward):
+                ahead = moves[::-1].cumsum(0)[::-1] - ((1 - steps.theta) * moves.T).T
+                residuals[:, n] = z[-1] - ahead - z
+            else:
+                residuals[:, n] = moves.cumsum(0) - ((1 - steps.phi) * moves.T).T - z
+    return residuals
+
+
+def prices_between_steps(discrete: DiscreteProblem, prices: Array) -> Array:
+    """Return the `prices` of the steps at the times between them, as [steps + 1, markets]."""
+    found = interpolate_in_time(discrete.steps.times, discrete.steps.middles, prices)
+    if not discrete.is_stationary:
+        found[0] = np.where(is_predetermined(discrete.functions), discrete.first_prices, found[0])
+    return found
+
+
+def is_dynamic(functions: ModelFunctions) -> Array:
+    """Return for each aggregate whether it follows a drift, unlike a `Price`."""
+    return np.array([not is_market(kind) for kind in functions.markets.values()], bool)
+
+
+def is_predetermined(functions: ModelFunctions) -> Array:
+    """Return for each aggregate whether it is a common `Line`, whose first value is given."""
+    return np.array([isinstance(kind, Line) for kind in functions.markets.values()], bool)
 
 
 def _by_timing(
@@ -42,8 +105,8 @@ def _by_timing(
         yield np.flatnonzero(at_end), during._replace(times=discrete.steps.times[1:], mass=law[1:])
 
 
-def excess_demand(discrete: DiscreteProblem, during: MeanField, law: Array) -> Array:
-    """Return the mean excess demand [steps, markets].
+def market_means(discrete: DiscreteProblem, during: MeanField, law: Array) -> Array:
+    """Return the means [steps, markets] of the rows of `excess_demand`.
 
     `during` is the mean field in each step, and `law` has the laws at the times between the steps.
     """
@@ -51,7 +114,18 @@ def excess_demand(discrete: DiscreteProblem, during: MeanField, law: Array) -> A
     for markets, mean_field in _by_timing(discrete, during, law):
         rows = discrete.functions.evaluate(EXCESS, mean_field)[0][markets]
         excess[:, markets] = (rows * mean_field.mass).sum(2).T
-    return excess - discrete.stock_bias
+    return excess
+
+
+def excess_demand(discrete: DiscreteProblem, during: MeanField, law: Array) -> Array:
+    """Return the excess demand [steps, markets], for the arguments of `market_means`."""
+    functions, means = discrete.functions, market_means(discrete, during, law)
+    first = is_predetermined(functions) * (not discrete.is_stationary) * discrete.first_prices
+    return (
+        market_residuals(functions, discrete.steps, means, during.prices)
+        + first
+        - discrete.stock_bias
+    )
 
 
 def stock_bias(discrete: DiscreteProblem, exact: Array) -> Array:
@@ -63,7 +137,7 @@ def stock_bias(discrete: DiscreteProblem, exact: Array) -> Array:
     functions, steps = discrete.functions, discrete.steps
     laws, prices = (
         np.array([discrete.start, exact]),
-        np.tile(price_limits(functions).mean(0), (2, 1)),
+        np.tile(search_ranges(functions, np.zeros((1, len(functions.markets)))).mean(0), (2, 1)),
     )
     control = np.ones((1, *laws.shape)).clip(*functions.control_limits)
     mean_field = MeanField(discrete.mesh, steps.times[[0, 0]], prices, laws, control)
@@ -87,7 +161,7 @@ class ExcessSlopes(NamedTuple):
 
     @classmethod
     def at(cls, discrete: DiscreteProblem, during: MeanField, law: Array) -> "ExcessSlopes":
-        """Differentiate `excess_demand` with those arguments, by automatic differentiation."""
+        """Differentiate `market_means` with those arguments, by automatic differentiation."""
         count = during.prices.shape[1]
         slopes = np.zeros((count, 2 + len(during.control), *during.mass.shape))
         for markets, mean_field in _by_timing(discrete, during, law):

@@ -137,7 +137,7 @@ def mesh_observable_scales(solved: MeshSolve) -> Array:
 
     For an observable this is a share of its change when the law is shifted or spread out. For a
     price it is a share of the distance from zero to the nearer end of its range, if that range
-    contains zero.
+    contains zero, or of 1 if it is the whole line.
     """
     discrete, flow = solved.parts[-1].discrete, solved.parts[-1].flow
     mesh, mass = discrete.mesh, flow.induced.mass.mean(0)
@@ -152,7 +152,8 @@ def mesh_observable_scales(solved: MeshSolve) -> Array:
     shifted = np.minimum(changes[1::2], changes[2::2]).max(0)
     scales = np.maximum(SHIFTED_SHARE * shifted, SPREAD_SHARE * changes[0].clip(None, 1))
     for n, market in enumerate(discrete.functions.markets.values()):
-        scales[n] = SHIFTED_SHARE * max(min(-market.low, market.high), 0)
+        room = max(min(-market.low, market.high), 0)
+        scales[n] = SHIFTED_SHARE * (room if room < np.inf else 1)
     return scales.clip(LEAST_SCALE)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from meanfield_cli.core.calculus import eigen
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.coefficients import Coefficients
-from meanfield_cli.model.coordinates import Price, Regime
+from meanfield_cli.model.coordinates import Regime
 from meanfield_cli.numerics.simulation.feedback import Feedback
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class MeanFieldFeedback(Feedback):
         """
         model, named = self.model, self.problem.named_coordinates
         moving = [axis.index for axis in model.mesh.moving]
-        priced = [i for i, kind in enumerate(named.values()) if isinstance(kind, Price)]
+        priced = [i for i, name in enumerate(named) if name in self.problem.aggregates]
         counts = {
             name: len(kind.values)
             for name, kind in named.items()

@@ -10,6 +10,8 @@ from meanfield_cli.model.checks import blame
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.checks.checker import check_model
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.coordinates import is_common
+from meanfield_cli.model.timing import Settling
 from meanfield_cli.numerics.simulation.own_step import check_own_step
 from meanfield_cli.solvers.grid.first_guess import PARTICLES, FirstGuess
 from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
@@ -17,6 +19,7 @@ from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.initial_law import initial_law
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit
 from meanfield_cli.solvers.grid.probing import FunctionProbe
+from meanfield_cli.solvers.grid.solver import has_noise_along
 from meanfield_cli.solvers.grid.steering import resting_control
 from meanfield_cli.solvers.grid.tactics import Tactics
 
@@ -55,7 +58,10 @@ def prepared_limit(
     functions.observed = like.observed if like else probe.observable_names()
     is_timeless = like and not any(form.uses_time for form in like.forms.values())
     knots = [problem.t0, problem.T] if is_timeless else probe.knots()
-    functions.forms = like.forms if like else probe.forms(_probing_times(problem, knots))
+    courses = [] if is_timeless else list(probe.settlings.values())
+    course = Settling(*map(min, zip(*courses, strict=True))) if courses else None
+    course = course and course._replace(end=max(each.end for each in courses))
+    functions.forms = like.forms if like else probe.forms(_probing_times(problem, knots, course))
     if functions.markets:
         functions.stocks = like.stocks if like else probe.stocks()
     if planner and not like:
@@ -72,15 +78,20 @@ def prepared_limit(
     tactics = Tactics(
         noiseless, np.zeros(len(noiseless)), prefers_newton=concentrates and functions.uses_density
     )
-    return MeanFieldLimit(functions, initial, planner, knots, concentrates, tactics), first, guess
+    limit = MeanFieldLimit(functions, initial, planner, knots, concentrates, tactics, course)
+    return limit, first, guess
 
 
-def _probing_times(problem: ControlProblem, knots: list[float]) -> list[float]:
+def _probing_times(
+    problem: ControlProblem, knots: list[float], course: Settling | None
+) -> list[float]:
     """Return the times at which a function is probed: even ones, and some between the `knots`."""
+    knots = [*knots[:-1], max(course.end, knots[-2]) + 1] if course else knots
     middles = np.convolve(knots, [0.5, 0.5], "valid") if len(knots) > 2 else np.zeros(0)
     # An odd stride reaches both kinds of piece in a pattern that alternates.
     return [
         *problem.probing_times(EVEN_TIMES),
+        *(course[1:] if course else ()),
         *middles[:: len(middles) // MOST_PIECES | 1].tolist(),
     ]
 
@@ -104,6 +115,10 @@ def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: R
             "common_volatility",
             f"makes the law random, which a grid cannot follow{advice}",
         )
+    for name, kind in problem.aggregates.items():
+        if is_common(kind) and call("volatility", has_noise_along, problem, name, x):
+            reason = f"is not zero along {name}, which makes the law random: use scheme={GALERKIN}"
+            raise blame.fault(problem, "volatility", reason)
     if problem.has_own_step and not problem.is_finite_on_whole_space:
         raise blame.fault(
             problem, "step", "is not used on a grid: put the motion into drift and volatility"

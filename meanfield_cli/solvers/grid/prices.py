@@ -18,7 +18,7 @@ from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
 from meanfield_cli.solvers.grid.coupled import Equations, Sources, point_of
 from meanfield_cli.solvers.grid.fixed_point import find_fixed_point
 from meanfield_cli.solvers.grid.linearisation import Linearisation
-from meanfield_cli.solvers.grid.markets import excess_demand, price_limits, price_scales
+from meanfield_cli.solvers.grid.markets import excess_demand, price_scales, search_ranges
 
 # A single price is found to the first share of itself, or near zero to the second share of its
 # range.
@@ -79,7 +79,9 @@ class PriceSearch:
         watch: Callable[[MeshFlow], object],
     ) -> None:
         self.discrete, self.flow, self.tolerance, self.watch = discrete, flow, tolerance, watch
-        self.low, self.high = np.tile(price_limits(discrete.functions), len(flow.prices))
+        self.low, self.high = np.tile(
+            search_ranges(discrete.functions, flow.prices), len(flow.prices)
+        )
         self.trials: list[_Trial] = []
 
     def solve_at(self, prices: Array | float) -> _Trial:

@@ -7,7 +7,7 @@ plain cloud in which each point is repeated in proportion to its weight, so the 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,10 @@ from torch import Tensor
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.model.checks.calls import Caller
-from meanfield_cli.model.checks.probes import time_profile
+from meanfield_cli.model.checks.probes import function_names, time_profile
+from meanfield_cli.model.coordinates import is_market
 from meanfield_cli.model.laws import within
-from meanfield_cli.model.timing import first_change, reads_time, time_knots
+from meanfield_cli.model.timing import Profile, Settling, reads_time, settling, time_knots
 from meanfield_cli.solvers.grid.functions import (
     OTHER_SCHEME_ADVICE,
     QUANTILES,
@@ -29,6 +30,7 @@ from meanfield_cli.solvers.grid.functions import (
     ModelFunctions,
 )
 from meanfield_cli.solvers.grid.interactions import MeshInteractions, NodeLaw
+from meanfield_cli.solvers.grid.markets import search_ranges
 from meanfield_cli.solvers.grid.weights import ORDERINGS, WeightedReductions
 
 # A trial cloud has this many distinct points.
@@ -118,38 +120,61 @@ class FunctionProbe:
             )
         return [name for name in found if name not in functions.markets]
 
-    def knots(self) -> list[float]:
-        """Return t0, the times at which a function changes abruptly, and T.
-
-        With an infinite horizon, an error is raised if any function changes with t at all.
-        """
+    def _profiles(self) -> dict[str, Profile]:
+        """Return each function that may read t, as a function of t alone."""
         problem = self.functions.problem_of_size(SCANNED_POINTS)
         x, a = self.x[None, :SCANNED_POINTS], self.a[None, :SCANNED_POINTS]
-        names = [name for name in self.functions.names if name != "terminal_cost"]
-        profiles = {
+        unused = {"terminal", "terminal_cost", "common_volatility"}
+        return {
             name: partial(self.caller.call, name, time_profile(problem, name, x, a))
-            for name in names
+            for name in function_names(problem)
+            if name not in unused
         }
+
+    @cached_property
+    def settlings(self) -> dict[str, Settling]:
+        """How each function that changes with t settles, if the horizon is infinite.
+
+        An error is raised if one never does, or if the problem starts in its stationary state.
+        """
+        problem, found = self.functions.problem, {}
+        for name, profile in self._profiles().items() if math.isinf(problem.T) else ():
+            with within(self.functions.named):
+                if not (course := settling(profile, problem.t0)):
+                    continue
+            if math.isinf(course.end):
+                reason = "depends on t and does not settle, which T=inf needs. Use a finite T"
+                raise self.caller.fail(name, reason)
+            if problem.starts_stationary:
+                advice = "Solve the model without that change, and give its solution as `initial`"
+                raise self.caller.changes_in_time(name, course.begins, "initial=stationary", advice)
+            found[name] = course
+        return found
+
+    def knots(self) -> list[float]:
+        """Return t0, the times at which a function changes abruptly, and T."""
+        problem, profiles = self.functions.problem, self._profiles()
+        end = problem.T
+        if math.isinf(end):
+            profiles = {name: profiles[name] for name in self.settlings}
+            last = max((each.end for each in self.settlings.values()), default=problem.t0)
+            end = last + (last - problem.t0) / 10
         with within(self.functions.named):
-            if math.inf > problem.T:
-                inner = time_knots(list(profiles.values()), problem.t0, problem.T)
-                return [problem.t0, *inner, problem.T]
-            for name, profile in profiles.items():
-                if (later := first_change(profile, problem.t0)) is not None:
-                    raise self.caller.changes_in_time(name, later)
-        return [problem.t0, problem.T]
+            return [problem.t0, *time_knots(list(profiles.values()), problem.t0, end), problem.T]
 
     def forms(self, times: Sequence[float]) -> dict[str, FunctionalForm]:
         """Return what each function depends on. One that reads t is tried at all the `times`."""
         forms = {}
         for name in self.functions.names:
-            # With an infinite horizon, `knots` has already checked that nothing changes with t.
-            uses_time = math.inf > self.functions.problem.T and reads_time(
+            may_change = name in self.settlings or (
+                name == "excess_demand" and "drift" in self.settlings
+            )
+            uses_time = (may_change or math.inf > self.functions.problem.T) and reads_time(
                 partial(self._weighted, name, a=self.a, weights=self._laws(name)[1][:1])
             )
             form = reduce(
                 FunctionalForm.joined,
-                (self._form(name, t) for t in times[: None if uses_time else 1]),
+                (self.form(name, t) for t in times[: None if uses_time else 1]),
             )
             # A function that reads t may depend on the law at times that were not tried.
             forms[name] = replace(form, uses_time=uses_time, uses_law=form.uses_law or uses_time)
@@ -198,7 +223,7 @@ class FunctionProbe:
         with within(self.functions.named, law):
             return self.functions.rows(name, mesh, t, x, a).to(x).expand(1, len(copies), -1)[0]
 
-    def _form(self, name: str, t: float) -> FunctionalForm:
+    def form(self, name: str, t: float) -> FunctionalForm:
         """Return what the named function depends on at the time t, apart from t itself.
 
         An error is raised if the weighted cloud and the plain one disagree, or if the function
@@ -282,10 +307,12 @@ class FunctionProbe:
             self._weighted, name, self.functions.problem.t0, weights=self._laws(name)[1]
         )
         before, self.x = excess(self.a)[0], x.clone()
-        for i, market in zip(self.functions.priced, self.functions.markets.values(), strict=True):
-            self.x[:, i] = (x[:, i] + market.low + 2 * market.high) / 4
+        functions = self.functions
+        low, high = torch.from_numpy(search_ranges(functions, self.mean_field.prices))
+        self.x[:, functions.priced] = (x[:, functions.priced] + low + 2 * high) / 4
         after, self.x = excess(self._controls(0.3))[0], x
-        return (before == after).all(0).all(0).numpy()
+        markets = [is_market(kind) for kind in functions.markets.values()]
+        return (before == after).all(0).all(0).numpy() & markets
 
     @torch.enable_grad()
     def check_externalities(self) -> None:

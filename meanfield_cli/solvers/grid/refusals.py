@@ -6,8 +6,10 @@ from itertools import product
 import numpy as np
 
 from meanfield_cli.errors import InputError
+from meanfield_cli.model.coordinates import is_market
 from meanfield_cli.solvers.grid.fixed_point import find_fixed_point
 from meanfield_cli.solvers.grid.limit import MeshSolve
+from meanfield_cli.solvers.grid.markets import search_ranges
 from meanfield_cli.solvers.grid.prices import flow_excess
 
 # A law escapes from the box if more than this mass lies near an edge. Less is treated as a heavy
@@ -93,7 +95,7 @@ def refuse_prices(solved: MeshSolve) -> None:
     ends as suspect.
     """
     discrete, flow = solved.discrete, solved.flow
-    ranges = np.array([[market.low, market.high] for market in discrete.functions.markets.values()])
+    ranges = search_ranges(discrete.functions, flow.prices).T
     offsets = abs(flow.prices - ranges.mean(1)) / np.ptp(ranges, axis=1)
     k, n = np.unravel_index(offsets.argmax(), offsets.shape)
     if offsets[k, n] < 0.499 and flow.prices.size > 1:
@@ -109,6 +111,13 @@ def refuse_prices(solved: MeshSolve) -> None:
     (low, high), name = ranges[n], list(discrete.functions.markets)[n]
     model = type(discrete.functions.problem).__name__
     when = "" if discrete.is_stationary else f" at t = {discrete.steps.middles[k]:.3g}"
+    if not is_market(discrete.functions.markets[name]):
+        if discrete.is_stationary and excess[0] * excess[1] > 0:
+            raise InputError(
+                f"{model} has no stationary state, since {name} does not come to rest. Its drift "
+                f"is {excess[0]:.3g} at {low:g}, and {excess[1]:.3g} at {high:g}"
+            )
+        return
     if excess[0] * excess[1] > 0:
         raise InputError(
             f"{model}: no {name} from {low:g} to {high:g} clears "

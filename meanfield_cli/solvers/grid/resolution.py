@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield_cli.solvers.grid.characteristics import is_deterministic
-from meanfield_cli.solvers.grid.grading import piece_weights
+from meanfield_cli.solvers.grid.grading import GROWTH, charted_knots, piece_weights
 from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.survey import Survey
 
@@ -73,6 +73,9 @@ class RefinementSchedule:
         ):
             wanted *= self._trade_cells_for_steps(survey.best, wanted)
         # Extrapolation needs each gap between knots to be refined by exactly the same factor.
+        if survey.limit.has_transition:
+            knots = charted_knots(knots, survey.limit.time_scale)[0].tolist()
+            wanted *= knots[-1] / GROWTH
         unit = 2 * int(piece_weights(knots).sum()) if len(knots) > 2 else 2
         self.steps = unit * max(round(wanted / unit), 1) * self.has_time_steps
 

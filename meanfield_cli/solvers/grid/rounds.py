@@ -33,6 +33,7 @@ from meanfield_cli.solvers.grid.errors import edge_errors, edge_growths
 from meanfield_cli.solvers.grid.explanations import advice_for, convergence_advice, extent_of_search
 from meanfield_cli.solvers.grid.grading import build_mesh
 from meanfield_cli.solvers.grid.limit import MeshSolve
+from meanfield_cli.solvers.grid.origin import stationary_start
 from meanfield_cli.solvers.grid.preparation import prepared_limit
 from meanfield_cli.solvers.grid.refusals import refuse_prices, unbounded_law_error
 from meanfield_cli.solvers.grid.resolution import MeshSize, RefinementSchedule
@@ -95,7 +96,7 @@ def survey_of(
     known = guess_from(near, problem) if isinstance(near, GridSolution) else None
     limit, first, guess = prepared_limit(problem, not settings.is_game, Rng(settings.seed))
     limit.memory, limit.equilibrium = memory_available(), settings.scheme.equilibrium
-    limit.is_warm = known is not None
+    limit.is_warm, limit.origin = known is not None, stationary_start(limit, Rng(settings.seed))
     return survey_limit(limit, first, guess, journal, known)
 
 
@@ -379,7 +380,4 @@ class GridRounds(Refinement[int]):
 
 def _has_converged(solved: MeshSolve) -> bool:
     """Return whether the markets clear and the residual of the fixed point is small."""
-    return all(
-        part.clears and part.flow.residual_norm < UNCONVERGED * part.flow.scale
-        for part in solved.parts
-    )
+    return solved.has_converged(UNCONVERGED)

@@ -67,8 +67,11 @@ class Neighbourhood:
             problem, self.limit.planner, Rng(seed), self.limit if is_alike else None
         )
         limit.tactics = replace(self.limit.tactics)
+        if limit.functions.named == known.named:
+            limit.origin = self.limit.origin
         if limit.has_transition:
-            limit.knots[-1] = problem.t0 + self.limit.knots[-1] - self.limit.knots[0]
+            end = problem.t0 + self.limit.knots[-1] - self.limit.knots[0]
+            limit.knots[-1] = max(end, limit.settling.end if limit.settling else end)
         return limit, first.outline
 
     def stepped(self, limit: MeanFieldLimit, outline: Mesh, known: MeshSolve) -> MeshSolve:
@@ -95,7 +98,7 @@ class Neighbourhood:
         if limit.functions.forms is self.limit.functions.forms:
             with suppress(SolveError):
                 return limit.solve_parts(mesh, steps, Journal(), solve_part)
-        return _solved(limit, mesh, steps, known)
+        return solved_near(limit, mesh, steps, known)
 
 
 # The solver leaves its coarse solves here. Those of a stored solution are made again when needed.
@@ -109,7 +112,7 @@ def remember(model: GridSolution, limit: MeanFieldLimit, solves: list[MeshSolve]
     )
 
 
-def _neighbourhood(outcome: Outcome) -> Neighbourhood:
+def neighbourhood(outcome: Outcome) -> Neighbourhood:
     model = outcome.model
     assert isinstance(model, GridSolution)
     if model not in _neighbourhoods:
@@ -129,7 +132,7 @@ def _neighbourhood(outcome: Outcome) -> Neighbourhood:
                 math.ceil(share * (len(model.times) - 1)),
                 solves[0] if solves else guess_from(model, problem),
             )
-            solves.append(_solved(limit, build_mesh(outline, cells), steps, near))
+            solves.append(solved_near(limit, build_mesh(outline, cells), steps, near))
         remember(model, limit, solves)
     return _neighbourhoods[model]
 
@@ -138,7 +141,7 @@ def _steps_of(solved: MeshSolve) -> int:
     return 0 if solved.discrete.is_stationary else solved.discrete.steps.count
 
 
-def _solved(
+def solved_near(
     limit: MeanFieldLimit,
     mesh: Mesh,
     steps: int,
@@ -150,9 +153,7 @@ def _solved(
     minimises_cost = limit.planner and not (problem.discount and np.isinf(problem.T))
     tolerance = tolerance or (PLANNER_TOLERANCE if minimises_cost else TOLERANCE)
     solved = limit.solve(mesh, steps, near, tolerance, Journal())
-    if not all(
-        p.clears and p.flow.residual_norm < 100 * tolerance * p.flow.scale for p in solved.parts
-    ):
+    if not solved.has_converged(100 * tolerance):
         raise SolveError("the fixed point of a nearby problem was not reached")
     return solved
 
@@ -188,7 +189,7 @@ def grid_derivative(outcome: Outcome, name: str) -> Estimate:
 
     It is extrapolated to mesh size zero, and the whole of that correction counts as an error.
     """
-    near, slopes = _neighbourhood(outcome), np.zeros(2)
+    near, slopes = neighbourhood(outcome), np.zeros(2)
     with threads(outcome.settings.threads or 1):
         for weight, side in difference_sides(outcome, name, LARGE_STEP / 4):
             limit, outline = near.prepared(side, outcome.settings.seed)
@@ -206,13 +207,13 @@ def grid_derivative(outcome: Outcome, name: str) -> Estimate:
 @np.errstate(all="ignore")
 def grid_preview(outcome: Outcome, problem: Problem) -> Outcome:
     """Solve that problem on the coarser of the `outcome`'s two meshes, with no checks."""
-    near = _neighbourhood(outcome)
+    near = neighbourhood(outcome)
     solved = known = near.solves[0]
     if numeric_fields(problem) != numeric_fields(outcome.problem):
         with threads(outcome.settings.threads or 1):
             limit, outline = near.prepared(problem, outcome.settings.seed)
             mesh = _adapted_mesh(known.discrete.mesh, outline)
-            solved = _solved(limit, mesh, _steps_of(known), known, PREVIEW_TOLERANCE)
+            solved = solved_near(limit, mesh, _steps_of(known), known, PREVIEW_TOLERANCE)
     model = GridSolution.of(solved, cost := cost_without_upwinding(solved))
     means = zip(model.statistic_names, time_averaged_statistics(solved).tolist(), strict=True)
     report = Report(cost, observables={name: Estimate(mean, math.inf) for name, mean in means})

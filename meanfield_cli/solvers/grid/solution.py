@@ -15,12 +15,13 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.events import Step
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem, column_names
-from meanfield_cli.model.coordinates import Price, Regime
+from meanfield_cli.model.coordinates import Regime
 from meanfield_cli.numerics.simulation.feedback import Feedback
 from meanfield_cli.solvers.grid.best_response import to_probabilities
 from meanfield_cli.solvers.grid.characteristics import is_deterministic, traced_laws
 from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
 from meanfield_cli.solvers.grid.limit import MeshSolve
+from meanfield_cli.solvers.grid.markets import prices_between_steps
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh, interpolate_in_time
 from meanfield_cli.solvers.grid.particles import MeanFieldFeedback
 from meanfield_cli.solvers.outcome import Outcome
@@ -123,7 +124,7 @@ class GridSolution(SolvedModel):
             ahead = (controls[-2] - controls[-3]) * steps.lengths[-1] / steps.lengths[-2]
             low, high = (end[:, 0, 0] for end in functions.control_limits)
             controls[-1] = (controls[-2] + ahead).clip(low, high) * discrete.mesh.alive[:, None]
-        prices = interpolate_in_time(times, steps.middles, flow.prices)
+        prices = prices_between_steps(discrete, flow.prices)
         if solved.stationary:
             stationary = solved.stationary.flow
             masses[-1], prices[-1] = stationary.induced.final, stationary.prices[0]
@@ -156,8 +157,8 @@ class GridSolution(SolvedModel):
         types = {axis % problem.d for axis in problem.type_coordinates}
         axes = [
             Axis(i, kind, state[f"axis{i}"].numpy(), not (isinstance(kind, Regime) or i in types))
-            for i, kind in enumerate(problem.named_coordinates.values())
-            if not isinstance(kind, Price)
+            for i, (name, kind) in enumerate(problem.named_coordinates.items())
+            if name not in problem.aggregates
         ]
         arrays = {each.name: state[each.name].numpy() for each in fields(cls) if each.name in state}
         return cls(problem, Mesh(axes, problem.d), **arrays)
@@ -229,9 +230,9 @@ class GridSolution(SolvedModel):
 
     def points(self, t: float) -> Array:
         """Return the state at each node, as [nodes, d], with the prices at the time t."""
-        priced = [isinstance(kind, Price) for kind in self.problem.named_coordinates.values()]
+        priced = [i for i in range(self.mesh.d) if all(i != axis.index for axis in self.mesh.axes)]
         points = self.mesh.points.copy()
-        points[:, priced] = self.at(t, self.statistics)[: sum(priced)]
+        points[:, priced] = self.at(t, self.statistics)[: len(priced)]
         return points
 
     @cached_property
@@ -365,7 +366,10 @@ class GridSolution(SolvedModel):
         self, outcome: Outcome, times: Sequence[float], seed: int
     ) -> dict[str, tuple[Array, Array]]:
         """Return the values and errors of each moment at those times, by the column's name."""
-        values, errors = self.moments_at(np.array(times, float))
+        return self.named_columns(*self.moments_at(np.array(times, float)))
+
+    def named_columns(self, values: Array, errors: Array) -> dict[str, tuple[Array, Array]]:
+        """Return the columns of two tables that are arranged like `moments`, by their names."""
         count, places = self.column_count, dict[str, int]()
         for n, name in enumerate(column_names(self.problem)):
             places |= {f"{name}_mean": n, f"{name}_std": count + n}

@@ -12,9 +12,9 @@ from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.memory import LIBRARY_BYTES
 from meanfield_cli.core.values import set_by_user
 from meanfield_cli.errors import OtherEquilibrium, UnusedGpu
-from meanfield_cli.model.base import Problem
+from meanfield_cli.model.base import Problem, covariance
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import is_continuous
+from meanfield_cli.model.coordinates import Line, is_common, is_continuous
 from meanfield_cli.settings import GOALS, Settings
 from meanfield_cli.solvers.protocol import (
     NEEDS_A_CONTROL,
@@ -27,7 +27,9 @@ from meanfield_cli.solvers.protocol import (
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from meanfield_cli.core.arrays import Array
     from meanfield_cli.core.rng import Rng
+    from meanfield_cli.model.shocks import Shock
     from meanfield_cli.numerics.journal import Journal
     from meanfield_cli.numerics.sampling import Estimate
     from meanfield_cli.solvers.outcome import Outcome
@@ -68,6 +70,10 @@ class GridSolver(Solver):
         It is chosen for a control problem unless that has a finite horizon on the whole space.
         """
         if not isinstance(problem, ControlProblem) or problem.is_finite_on_whole_space:
+            return False
+        # A grid does not stop a common line at its walls.
+        lines = [kind for kind in problem.aggregates.values() if is_common(kind)]
+        if any(kind != Line(common=True) for kind in lines) and not problem.price_coordinates:
             return False
         # If it is unknown whether there is a common noise, a solver that allows for one is safer.
         return bool(problem.price_coordinates) or _has_common_noise(problem) is not None
@@ -131,6 +137,13 @@ class GridSolver(Solver):
 
         return grid_preview(outcome, problem)
 
+    def impulse_response(
+        self, outcome: Outcome, shock: Shock, times: Array | None, is_linear: bool
+    ) -> tuple[Array, dict[str, tuple[Array, Array]]]:
+        from meanfield_cli.solvers.grid.responses import grid_response
+
+        return grid_response(outcome, shock, times, is_linear)
+
     def exploitability(self, outcome: Outcome, seed: int) -> Estimate:
         """Return the exploitability that the solve has already put into its report."""
         from meanfield_cli.numerics.sampling import Estimate
@@ -140,16 +153,38 @@ class GridSolver(Solver):
 
 def limit_refusals(problem: ControlProblem, goal: str) -> Iterator[Refusal]:
     """Yield the reasons, other than a common noise, why no grid can solve the problem's limit."""
-    if problem.has_common_coordinates:
+    common = {name: kind for name, kind in problem.named_coordinates.items() if is_common(kind)}
+    if any(name not in problem.aggregates or _is_noisy(problem, name) for name in common):
         yield Refusal("cannot follow a law that a common coordinate makes random")
+    elif common and goal != "nash":
+        yield Refusal("takes a common Line only among those who take it as given", "use goal=nash")
     kinds = enumerate(problem.named_coordinates.values())
     moving = sum(is_continuous(kind) for i, kind in kinds if i not in problem.type_axes)
     if moving > MOST_AXES:
         yield Refusal(f"takes {MOST_AXES} continuous coordinates, not {moving}")
-    if problem.price_coordinates and goal != "nash":
+    if problem.price_coordinates and not common and goal != "nash":
         yield Refusal(
             "clears a market only among those who take its Price as given", "use goal=nash"
         )
+
+
+def has_noise_along(problem: ControlProblem, name: str, x: Tensor) -> bool:
+    """Return whether the named coordinate has any volatility at the clouds x."""
+    i, a = (
+        list(problem.named_coordinates).index(name),
+        x.new_ones(*x.shape[:2], problem.control_size),
+    )
+    sigmas = (problem.volatility(t, x, a) for t in problem.probing_times())
+    return any(covariance(sigma, x)[..., i, i].any() for sigma in sigmas)
+
+
+def _is_noisy(problem: ControlProblem, name: str) -> bool:
+    """Return whether a small probe finds noise along the named coordinate, or cannot tell."""
+    with suppress(Exception):
+        return has_noise_along(
+            problem, name, 1 + torch.arange(3.0).double().expand(1, problem.d, 3).mT / 7
+        )
+    return not problem.price_coordinates
 
 
 def _has_common_noise(problem: ControlProblem) -> bool | None:

@@ -15,7 +15,6 @@ from meanfield_cli.core.deadline import expired
 from meanfield_cli.errors import SolveError
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.solvers.grid.best_response import MeshFlow
-from meanfield_cli.solvers.grid.chain import MarkovChain
 from meanfield_cli.solvers.grid.errors import other_stationary_law
 from meanfield_cli.solvers.grid.first_guess import FirstGuess
 from meanfield_cli.solvers.grid.grading import build_mesh, graded_axis
@@ -24,6 +23,7 @@ from meanfield_cli.solvers.grid.hamiltonian import TERMINAL
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit, MeshSolve
 from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.refusals import check_solved, unbounded_law_error
+from meanfield_cli.solvers.grid.relaxation import transition_length
 from meanfield_cli.solvers.grid.starts import (
     COARSE_TOLERANCE,
     chosen_equilibrium,
@@ -45,9 +45,6 @@ STEADY = 0.6
 SMALLEST = 1e-3
 # An optimum is dropped if it costs more than the best by this share of the cost's scale.
 DISCARD_MARGIN = 0.15
-# A transition lasts until the stationary control would bring the law within this L1 distance of the
-# stationary law. With a discount, it lasts between 1 / discount and MOST_DISCOUNT_TIMES / discount.
-STATIONARY_DISTANCE, MOST_DISCOUNT_TIMES = 1e-3, 10
 
 
 class Survey(NamedTuple):
@@ -148,7 +145,7 @@ def survey_limit(
                 break
             check_solved(survey.best)
             # A box that suits the whole transition may show it to be longer than it first seemed.
-            horizon = _relaxation_time(survey.best.parts[-1])
+            horizon = transition_length(limit, survey.best.parts[-1])
             if steps and (expired() or STEADY * horizon < limit.knots[-1] - problem.t0):
                 break
             limit.knots[-1], steps = problem.t0 + horizon, coarse_steps
@@ -156,7 +153,7 @@ def survey_limit(
         if refusal := unbounded_law_error(survey.best):
             raise refusal
         if limit.has_transition and not steps:
-            limit.knots[-1] = problem.t0 + _relaxation_time(survey.best)
+            limit.knots[-1] = problem.t0 + transition_length(limit, survey.best)
     if not expired():
         check_solved(survey.best)
     return survey
@@ -198,27 +195,3 @@ def _local_optima(
     )
     most = found[0].for_value.flow.cost + DISCARD_MARGIN * size
     return [each for each in found if each.for_value.flow.cost <= most]
-
-
-def _relaxation_time(stationary: MeshSolve) -> float:
-    """Return how long the stationary control takes to bring the initial law near its limit.
-
-    The Fokker-Planck equation is followed by implicit steps whose length doubles every fourth step.
-    With a discount, the result is clipped to between 1 and MOST_DISCOUNT_TIMES times 1 / discount.
-    """
-    discrete, flow = stationary.discrete, stationary.flow
-    rates = discrete.hamiltonian_for(flow.induced, flow.prices)[0].rates(flow.rows)
-    chain, mass = MarkovChain(discrete.mesh, rates), discrete.start
-    end = discrete.steps.solve_forward(chain, mass).at[0]
-    elapsed = dt = 1 / (abs(rates).sum(0).max() or 1.0)
-    for count in range(160):
-        mass, elapsed = chain.resolvent(0, 1 / dt, mass / dt, transposed=True), elapsed + dt
-        if abs(mass - end).sum() < STATIONARY_DISTANCE:
-            break
-        dt *= 1 + (count % 4 == 3)
-    discount = discrete.steps.discount
-    return (
-        float(np.clip(elapsed, 1 / discount, MOST_DISCOUNT_TIMES / discount))
-        if discount
-        else elapsed
-    )
