@@ -114,7 +114,8 @@ def with_free_names(kind: type[Any]) -> type[Any]:
     something else. In the subclass, a plain value under such a name is a parameter, and a member
     that cannot serve as that method is ignored. A new solve refuses both.
     """
-    found = {name: inspect.getattr_static(kind, name, None) for name in OPTIONAL_METHODS}
+    names = [*OPTIONAL_METHODS, "controls"]
+    found = {name: inspect.getattr_static(kind, name, None) for name in names}
     plain = {
         name: value
         for name, value in found.items()
@@ -143,6 +144,7 @@ def with_free_names(kind: type[Any]) -> type[Any]:
         members["has_coordinates"] = property(has_coordinates)
         members["has_observables"] = property(has_observables)
         members["has_initial_density"] = property(lambda problem: False)
+        members["control_names"] = ()
     migrated: Any = type(kind.__name__, (kind,), members)
     migrated.complete()
     return migrated

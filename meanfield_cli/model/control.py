@@ -30,7 +30,7 @@ from meanfield_cli.model.coordinates import (
     is_common,
     is_continuous,
 )
-from meanfield_cli.model.members import RENAME, check_optional_methods
+from meanfield_cli.model.members import RENAME, check_control_names, check_optional_methods
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -70,12 +70,19 @@ class ControlProblem(Problem):
 
     Attributes:
         discount: The rate r at which costs are discounted.
+        controls: A class attribute that names the entries of the control, such as
+            `("consumption", "hours")`. Tables and figures use these names, and their number is the
+            `control_size`.
     """
 
     d: int = Default(1)
     discount: float = 0.0
 
+    controls: ClassVar[Sequence[str]] = ()
     mean_field: ClassVar[bool] = True
+    # A built-in problem's figures show these labels for the columns of its tables. Users' scripts
+    # read those columns, so they cannot be renamed with `controls` or `coordinates`.
+    _figure_labels: ClassVar[dict[str, str]] = {}
     _may_never_end: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -101,6 +108,18 @@ class ControlProblem(Problem):
     def check_members(self) -> None:
         super().check_members()
         check_optional_methods(self)
+        check_control_names(self)
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        """The attribute `controls`. Reading it raises `InputError` if that is not valid."""
+        names = self.controls
+        if not (isinstance(names, tuple | list) and all(isinstance(n, str) and n for n in names)):
+            raise InputError(
+                f"{type(self).__name__}: controls must be a tuple of names, such as "
+                f'("consumption",). {RENAME}'
+            )
+        return tuple(names)
 
     def coordinates(self) -> dict[str, Coordinate]:
         """Return the name and the kind of each coordinate, in the order of the last axis of `x`.
@@ -299,8 +318,11 @@ class ControlProblem(Problem):
     def control_size(self) -> int:
         """The number of entries of one particle's control, which is the last axis of `a`.
 
-        By default there is one for each `Line` and `Circle` that is not common, and at least one.
+        It is the number of names in `controls`. Without those there is one entry for each `Line`
+        and `Circle` that is not common, and at least one.
         """
+        if self.control_names:
+            return len(self.control_names)
         if not self.has_coordinates:
             return self.d
         return max(sum(map(is_continuous, self.named_coordinates.values())), 1)
@@ -436,4 +458,4 @@ def column_names(problem: ControlProblem) -> list[str]:
     """Return the names of the coordinates, followed by those of the control's entries."""
     size = problem.control_size
     controls = ["control"] if size == 1 else [f"control{n + 1}" for n in range(size)]
-    return [*problem.named_coordinates, *controls]
+    return [*problem.named_coordinates, *(problem.control_names or controls)]

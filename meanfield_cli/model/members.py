@@ -74,6 +74,22 @@ def check_optional_methods(problem: ControlProblem) -> None:
         )
 
 
+def check_control_names(problem: ControlProblem) -> None:
+    """Refuse an attribute `controls` that cannot name the entries of the control in a table."""
+    model, names = type(problem).__name__, problem.control_names
+    # A table of the law or of paths has these columns beside those of the control.
+    taken = [*problem.named_coordinates, "t", "mass", "path", "particle", "cost", *names]
+    for name in names:
+        require(
+            taken.count(name) == 1,
+            f"{model}: controls has the name '{name}', which tables use for another column",
+        )
+    require(
+        not names or problem.control_size == len(names),
+        f"{model}: control_size contradicts controls, which has {len(names)}: leave it out",
+    )
+
+
 def _takes(problem: object, name: str, arguments: tuple[str, ...]) -> bool:
     """Return whether the member `name` can be called with that many positional arguments."""
     # A property is not evaluated, since it may need fields that are not set yet.

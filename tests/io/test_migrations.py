@@ -6,8 +6,10 @@ from support import Memory
 
 import meanfield_cli
 from meanfield_cli import Scheme, Settings
-from meanfield_cli.io.migrations import CheckpointsWithTimes, with_current_imports
+from meanfield_cli.io.migrations import CheckpointsWithTimes, with_current_imports, with_free_names
+from meanfield_cli.model.control import column_names
 from meanfield_cli.problems.hjb import HJB
+from meanfield_cli.problems.systemic import Systemic
 
 OLD_STEP = {"bounds": torch.zeros(2)}
 NEW_STEP = OLD_STEP | {"time": torch.tensor(0.7, dtype=torch.float64)}
@@ -40,6 +42,13 @@ def test_other_source_stays_as_it_is_in_any_encoding(module):
         b"import meanfield_cli.problems.hjb as hjb\r\n"
     )
     assert with_current_imports(source, module) == source
+
+
+@pytest.mark.parametrize("value", [3, ("first", "second")])
+def test_a_stored_model_keeps_its_own_parameter_named_controls(value):
+    members = {"__module__": __name__, "controls": value}
+    problem = with_free_names(type("Mine", (Systemic,), members))(controls=value)
+    assert problem.controls == value and column_names(problem) == ["x", "control"]
 
 
 def migrated(steps, grading=1.0):

@@ -23,6 +23,12 @@ UNUSABLE = [
         {"coordinates": lambda self: MOOD, "switching_rates": lambda self, t, x, a: {}},
     ),
     ("rename your own alive", {"alive": lambda self, x: x[..., 0] > 0}),
+    ("controls must be a tuple of names.*rename it", {"controls": 3}),
+    ("controls must be a tuple of names", {"controls": "speed"}),
+    ("controls must be a tuple of names", {"controls": lambda self, x: x}),
+    ("'x', which tables use for another column", {"controls": ("x",)}),
+    ("'speed', which tables use for another column", {"controls": ("speed", "speed")}),
+    ("control_size contradicts controls", {"controls": ("speed",), "control_size": 2}),
 ]
 
 
@@ -30,6 +36,15 @@ UNUSABLE = [
 def test_a_member_that_no_solver_would_use_is_refused(message, methods):
     with pytest.raises(InputError, match=message):
         walkers(methods=methods)
+
+
+def test_controls_sets_the_size_of_the_control_and_names_its_columns():
+    methods = {"controls": ("left", "right"), "drift": lambda s, t, x, a: a[..., 1:] - a[..., :1]}
+    solution = on_grid(walkers(ending=lambda x: -x[..., 0], methods=methods, std0=0.3))
+    assert list(solution.law()) == ["x", "mass", "left", "right"]
+    assert list(solution.paths().to_frame())[3:] == ["x", "left", "right", "cost"]
+    means = solution.moments([0.5])[["left_mean", "right_mean"]].iloc[0]
+    assert list(means) == pytest.approx([-1, 1], 1e-3)
 
 
 def test_a_plain_number_is_a_cost():
