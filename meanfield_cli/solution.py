@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,11 +29,10 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from meanfield_cli.analysis.tables import Sensitivities
+    from meanfield_cli.io.display.figures.population import Population
 
 # By default, paths of a stationary solution are reported at this many steps after their start.
 STATIONARY_TIMES = 20
-# By default, a law that is found by simulation is plotted at this many times.
-DRAWN_TIMES = 21
 
 
 class Solution(Evaluated):
@@ -237,8 +236,8 @@ class Solution(Evaluated):
     def plot(self) -> "Figure":
         """Return one Matplotlib figure that gives an overview of the solution.
 
-        It shows the law, the control and the gradient of the value, as far as the solution has
-        them.
+        It holds the charts that a run saves in its folder, such as the law, the control and the
+        gradient of the value, as far as the solution has them.
         """
         from meanfield_cli.io.display.plots import overview
 
@@ -260,8 +259,10 @@ class Solution(Evaluated):
 
         Args:
             times: The times to draw. The default is three, at about 10%, 50% and 90% of the
-                horizon.
-            name: The component of the control, such as `"control2"`. The default is the first.
+                horizon, or one for a stationary solution. Along a regime, the default is a curve
+                over all times for each of its values.
+            name: The component of the control, such as `"control2"` or one of the problem's
+                `controls`. The default is the first.
             along: The coordinate on the horizontal axis. The default is the first continuous one.
             ax: The Matplotlib axes to draw on. By default a new figure is made.
             path: A file that ends in `.png`, `.pdf` or `.svg`, to save the figure in. The plotted
@@ -270,13 +271,12 @@ class Solution(Evaluated):
         Returns:
             The Matplotlib figure.
         """
-        from meanfield_cli.io.display import canvas, charts
+        from meanfield_cli.io.display.canvas import Chart, drawn
+        from meanfield_cli.io.display.figures.standard import policy_panel
 
-        self._require_control()
-        own = self.problem.probing_times(11) if math.inf > self.problem.T else self.model.times
-        usual = sorted({own[round(share * (len(own) - 1))] for share in (0.1, 0.5, 0.9)})
-        wanted = self._times(usual if times is None else times, self.problem.t0)
-        return canvas.drawn(partial(charts.draw_policy, self, wanted, name, along), ax, path)
+        population = self._population(times)
+        panel = policy_panel(population, None if times is None else population.times, name, along)
+        return drawn(Chart.of(panel), ax, path)
 
     def plot_law(
         self,
@@ -288,7 +288,8 @@ class Solution(Evaluated):
     ) -> "Figure":
         """Plot the density of one coordinate, as a heat map over time or as a curve at one time.
 
-        For a regime, the plot shows the probability of each of its values.
+        A point mass is drawn apart from the density, and labelled with its probability. For a
+        regime, the plot shows the share of each of its values.
 
         Args:
             name: The coordinate. The default is the first continuous one.
@@ -301,11 +302,75 @@ class Solution(Evaluated):
         Returns:
             The Matplotlib figure.
         """
-        from meanfield_cli.io.display import canvas, charts
+        from meanfield_cli.io.display.canvas import Chart, drawn
+        from meanfield_cli.io.display.figures.law import draw_law
 
-        is_stationary = len(self.model.times) == 1
-        wanted = self._plotted_times(self.model.times if times is None and is_stationary else times)
-        return canvas.drawn(partial(charts.draw_law, self, wanted, name), ax, path)
+        population = self._population(times)
+        return drawn(Chart.of(partial(draw_law, population, population.coordinate(name))), ax, path)
+
+    def plot_plane(
+        self,
+        first: str | None = None,
+        second: str | None = None,
+        times: Iterable[float] | None = None,
+        *,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        path: Path | str | None = None,
+    ) -> "Figure":
+        """Plot the density in two coordinates, with a panel for each time and one colour scale.
+
+        Arrows show the mean drift. A wall that holds mass is a thick line, labelled with that mass.
+
+        Args:
+            first: The coordinate on the horizontal axis. The default is the first continuous one.
+            second: The coordinate on the vertical axis. The default is the next continuous one.
+            times: The times to draw. The default is four between which the law moves about equally
+                far, or one for a stationary law or a single `ax`.
+            ax: The Matplotlib axes to draw on, one for each time. By default a new figure is made.
+            path: A file that ends in `.png`, `.pdf` or `.svg`, to save the figure in. The plotted
+                data is saved beside it as CSV. Neither replaces a file of your own.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        from matplotlib.axes import Axes
+
+        from meanfield_cli.io.display.canvas import drawn
+        from meanfield_cli.io.display.figures.standard import plane_chart
+
+        population = self._population(times)
+        default = population.times_at([0.5]) if isinstance(ax, Axes) else None
+        chart = plane_chart(
+            population, first, second, default if times is None else population.times
+        )
+        return drawn(chart, ax, path)
+
+    def animate(
+        self,
+        path: Path | str,
+        first: str | None = None,
+        second: str | None = None,
+        times: Iterable[float] | None = None,
+    ) -> Path:
+        """Save the law over time as an animated GIF.
+
+        It shows the plane of `plot_plane` if the particles move along two coordinates or more, and
+        otherwise the density or the shares of `plot_law`.
+
+        Args:
+            path: A file that ends in `.gif`. It does not replace a file of your own.
+            first: The coordinate on the horizontal axis. Without `second`, it is drawn alone.
+            second: The coordinate on the vertical axis.
+            times: The times of the frames. By default about 30 cover the horizon.
+
+        Returns:
+            The path of the file.
+        """
+        from meanfield_cli.io.display.figures.animation import animate
+
+        file = Path(path).expanduser()
+        animate(self._population(times), first, second, file, all_times=times is not None)
+        return file
 
     def plot_mean(
         self,
@@ -318,7 +383,8 @@ class Solution(Evaluated):
         """Plot the mean of a coordinate, of the control or of an observable over time.
 
         The band around a coordinate or the control is one standard deviation of its law. The band
-        around an observable, a price or any other column of `moments` is its error.
+        around an observable, a price or any other column of `moments` is its error. For a regime,
+        the plot shows the share of each of its values. A stationary mean is a single dot.
 
         Args:
             name: What to plot. The default is the first continuous coordinate.
@@ -330,22 +396,24 @@ class Solution(Evaluated):
         Returns:
             The Matplotlib figure.
         """
-        from meanfield_cli.io.display import canvas, charts
+        from meanfield_cli.io.display.canvas import Chart, drawn
+        from meanfield_cli.io.display.figures.series import draw_mean, known_statistic
 
-        return canvas.drawn(
-            partial(charts.draw_mean, self, self._plotted_times(times), name), ax, path
-        )
+        population = self._population(times)
 
-    def _plotted_times(self, times: Iterable[float] | None) -> list[float]:
-        """Return the sorted times at which to plot a law or a mean.
+        def draw(axes: "Axes") -> "DataFrame":
+            moments = self.moments(population.times, self.settings.seed)
+            return draw_mean(population, moments, known_statistic(population, moments, name), axes)
 
-        Networks have too few times of their own for a smooth picture, so their default is
-        DRAWN_TIMES even times.
-        """
+        return drawn(Chart.of(draw), ax, path)
+
+    def _population(self, times: Iterable[float] | None) -> "Population":
+        """Return the population that a figure shows, at those times or else over the horizon."""
+        from meanfield_cli.io.display.figures.population import Population
+
         self._require_control()
-        if times is None and not self.model.law_on_mesh and math.inf > self.problem.T:
-            times = self.problem.probing_times(DRAWN_TIMES)
-        return sorted(set(self._times(times, self.problem.t0)))
+        start = self.problem.t0
+        return Population(self, None if times is None else sorted(set(self._times(times, start))))
 
     def save(self, folder: Path | str) -> None:
         """Write the solution as a run folder, which `load` and the `mfsolve` command can open.

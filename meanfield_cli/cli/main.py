@@ -254,9 +254,9 @@ def _plot(arguments: list[str]) -> int:
     )
     parser.add_argument(
         "--format",
-        choices=["png", "pdf", "svg"],
+        choices=["png", "pdf", "svg", "gif"],
         default="png",
-        help="the file format (default: png)",
+        help="the file format (default: png); gif animates the law of a run",
     )
     parser.add_argument(
         "-o", "--output", type=Path, help="the folder to write to (default: FOLDER/figures)"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 from meanfield_cli.core.values import real, reals
 from meanfield_cli.model.base import Reference
@@ -40,6 +40,8 @@ class Cournot(ControlProblem):
     rivalry: float = 1.0
     closing: float = 0.0
     reserves: tuple[float, ...] = (0.1, 1.0)
+
+    _figure_labels: ClassVar = {"control": "rate of sales", "open": "share of firms that are open"}
 
     def check_parameters(self) -> None:
         real("problem.sigma", self.sigma, least=0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.values import real
@@ -41,6 +41,8 @@ class Epidemic(ControlProblem):
     recovery: float = 0.5
     sickness: float = 1.5
     first: float = 0.05
+
+    _figure_labels: ClassVar = {"control": "activity", "ill = 0": "healthy", "ill = 1": "ill"}
 
     def check_parameters(self) -> None:
         for name in ("beta", "recovery", "sickness"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 from meanfield_cli.core.values import real
 from meanfield_cli.model.control import ControlProblem
@@ -35,6 +35,12 @@ class Evacuation(ControlProblem):
     sigma: float = 0.25
     congestion: float = 0.5
     lateness: float = 2.0
+
+    _figure_labels: ClassVar = {
+        "control1": "velocity along the length",
+        "control2": "velocity along the width",
+        "inside": "share still inside",
+    }
 
     def check_parameters(self) -> None:
         real("problem.sigma", self.sigma, above=0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.transfers import constant
@@ -51,6 +51,13 @@ class KrusellSmith(ControlProblem):
     duration: float = 8.0
     unemployment: tuple[float, ...] = (0.04, 0.1)
     spells: tuple[float, ...] = (1.5, 2.5)
+
+    _figure_labels: ClassVar = {
+        "control": "consumption",
+        "employed = 0": "unemployed",
+        "employed = 1": "employed",
+        "interest": "interest rate",
+    }
 
     def check_parameters(self) -> None:
         for name in ("discount", "hours", "home_income"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from meanfield_cli.core.values import real
 from meanfield_cli.model.base import Reference
@@ -31,6 +31,8 @@ class Kuramoto(ControlProblem):
     std0: float = 1.2
     coupling: float = 3.0
     sigma: float = 1.0
+
+    _figure_labels: ClassVar = {"x": "phase", "control": "angular velocity"}
 
     def check_parameters(self) -> None:
         self.require_scalar_particles()

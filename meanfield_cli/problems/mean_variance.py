@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from meanfield_cli.core.values import real, require
 from meanfield_cli.model.base import Reference
@@ -37,6 +37,8 @@ class MeanVariance(ControlProblem):
     risk_aversion: float = 1.0
 
     from_the_paper = True
+
+    _figure_labels: ClassVar = {"x": "wealth", "control": "amount in the risky asset"}
 
     def check_parameters(self) -> None:
         self.require_scalar_particles()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import real, reals, whole
@@ -51,6 +51,8 @@ class MinLQ(ControlProblem):
     R: float = 1.0
 
     from_the_paper = True
+
+    _figure_labels: ClassVar = {"x": "state", "control": "velocity"}
 
     def __post_init__(self) -> None:
         self.case = whole("problem.case", self.case, most=len(CASES))

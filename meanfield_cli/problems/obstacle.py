@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from meanfield_cli.core.transfers import constant
 from meanfield_cli.core.values import real, reals
@@ -38,6 +38,13 @@ class Obstacle(ControlProblem):
     cohesion: float = 0.2
     urgency: float = 2.0
     sigma: float = 0.5
+
+    _figure_labels: ClassVar = {
+        "x1": "position 1",
+        "x2": "position 2",
+        "control1": "velocity 1",
+        "control2": "velocity 2",
+    }
 
     def check_parameters(self) -> None:
         self.target = reals("problem.target", self.target, self.d)

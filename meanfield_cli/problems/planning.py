@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 from meanfield_cli.core.values import real, reals, require
 from meanfield_cli.model.base import Reference
@@ -39,6 +39,8 @@ class Planning(ControlProblem):
     targets: Sequence[float] = (-0.5, 1.0)
     width: float = 0.2
     room: float = 4.0
+
+    _figure_labels: ClassVar = {"x": "position", "control": "velocity"}
 
     def check_parameters(self) -> None:
         for name in ("sigma", "penalty", "width"):

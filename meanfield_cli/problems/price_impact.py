@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from meanfield_cli.core.values import real, require
 from meanfield_cli.model.base import Reference
@@ -38,6 +38,8 @@ class PriceImpact(ControlProblem):
     holding: float = 2.0
     final: float = 0.3
     sigma: float = 0.5
+
+    _figure_labels: ClassVar = {"x": "inventory", "control": "rate of buying"}
 
     def check_parameters(self) -> None:
         self.require_scalar_particles()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 from meanfield_cli.core.values import real, reals
 from meanfield_cli.model.control import ControlProblem
@@ -35,6 +35,12 @@ class Savers(ControlProblem):
     gamma: float = 1.0
     incomes: tuple[float, ...] = (1.0, 2.0)
     rates: tuple[float, ...] = (0.11, 0.11)
+
+    _figure_labels: ClassVar = {
+        "control": "consumption",
+        "interest": "interest rate",
+        "capital_to_output": "capital over output",
+    }
 
     def check_parameters(self) -> None:
         real("problem.gamma", self.gamma, above=0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from meanfield_cli.core.values import real, require
 from meanfield_cli.model.base import Coefficient, Reference
@@ -44,6 +44,8 @@ class Systemic(ControlProblem):
     rho: float = 0.0
 
     from_the_paper = True
+
+    _figure_labels: ClassVar = {"x": "log-reserve", "control": "rate of borrowing"}
 
     def check_parameters(self) -> None:
         real("problem.sigma", self.sigma, above=0)

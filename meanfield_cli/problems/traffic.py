@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 from meanfield_cli.core.values import real
 from meanfield_cli.model.base import Reference
@@ -35,6 +35,8 @@ class Traffic(ControlProblem):
     background: float = 0.05
     peak: float = 0.95
     width: float = 0.1
+
+    _figure_labels: ClassVar = {"control": "speed"}
 
     def check_parameters(self) -> None:
         real("problem.sigma", self.sigma, least=0)

@@ -12,7 +12,7 @@ from meanfield_cli.cli.display.network_errors import finished_runs, network_erro
 from meanfield_cli.cli.display.sweep_summary import ERRORS
 from meanfield_cli.core.values import one_of, require, unknown
 from meanfield_cli.events import Iteration
-from meanfield_cli.io.display.canvas import as_text, drawn
+from meanfield_cli.io.display.canvas import Chart, as_text, drawn
 from meanfield_cli.io.run_folder import RunFolder, sweep_folders
 
 # The legend uses these labels for the values of `goal`.
@@ -45,9 +45,9 @@ def plot_sweep(
     folders = finished_runs(sweep_folders(sweep))
     require(bool(folders), "no job of this sweep has finished: try mfsolve resume")
     if y == "losses":
-        return drawn(partial(_draw_losses, folders), ax, path)
+        return drawn(Chart.of(partial(_draw_losses, folders)), ax, path)
     errors = network_errors(sweep, folders) if y in ERRORS else {}
-    return drawn(partial(draw_results, folders, errors, y, x), ax, path)
+    return drawn(Chart.of(partial(draw_results, folders, errors, y, x)), ax, path)
 
 
 def _stored(folder: RunFolder) -> dict[str, tuple[float, float | None]]:

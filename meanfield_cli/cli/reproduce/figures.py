@@ -16,7 +16,7 @@ from torch import Tensor
 
 from meanfield_cli.analysis.truth import exact_gradient
 from meanfield_cli.core.rng import Rng
-from meanfield_cli.io.display.plots import draw_against_particles, panels
+from meanfield_cli.io.display.figures.gradient import draw_against_particles
 from meanfield_cli.problems.mean_variance import MeanVariance
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.solution import Solution
@@ -37,6 +37,15 @@ class SolveFigure(Protocol):
 
         If `start` is given, it takes that problem and returns the fields to replace before solving.
         """
+
+
+def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+    """Return a new figure with that many rows and columns of axes, and its axes row by row."""
+    figure = Figure(figsize=(max(4.0 * columns, 6), 3.4 * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in axes:
+        panel.grid(alpha=0.25)
+    return figure, axes
 
 
 def _draw_lions_derivative(axes: Axes, solution: Solution, t: float, x: Tensor, title: str) -> None:

@@ -1,12 +1,14 @@
 """This module provides the figure that a chart is drawn on, and saves it with its data."""
 
 import io
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from meanfield_cli.core.values import require
 from meanfield_cli.io.outputs import require_free, write_beside, write_output
@@ -16,6 +18,10 @@ if TYPE_CHECKING:
 
 FORMATS = ("png", "pdf", "svg")
 SCREEN_DPI, PRINT_DPI = 110, 300
+# These are the width and the height in inches of a figure with one panel, and of each of several.
+SINGLE, PANEL = (5.0, 3.4), (3.7, 3.0)
+# A row has at most this many panels.
+COLUMNS = 4
 
 
 class NotebookFigure(Figure):
@@ -25,16 +31,62 @@ class NotebookFigure(Figure):
         return rendered(self, "png")
 
 
+class Chart(NamedTuple):
+    """A chart is a number of `panels`, and a function `draw` that fills their axes.
+
+    `draw` returns the data that it plotted.
+    """
+
+    panels: int
+    draw: Callable[[list[Axes]], "DataFrame"]
+
+    @classmethod
+    def of(cls, draw: Callable[[Axes], "DataFrame"]) -> "Chart":
+        """Return the chart whose only panel that function draws."""
+        return cls(1, lambda axes: draw(axes[0]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns in which the panels are arranged."""
+        return _shape(self.panels)
+
+
+def _shape(panels: int) -> tuple[int, int]:
+    rows = math.ceil(panels / COLUMNS)
+    return rows, math.ceil(panels / rows)
+
+
+def add_axes(figure: FigureBase, panels: int) -> list[Axes]:
+    """Add axes for that many panels to the figure, and return them."""
+    cells = figure.add_gridspec(*_shape(panels))
+    axes = [figure.add_subplot(cells[n]) for n in range(panels)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def new_figure(panels: int) -> tuple[Figure, list[Axes]]:
+    """Return an empty figure of the right size for that many panels, and its axes."""
+    (rows, columns), (width, height) = _shape(panels), SINGLE if panels == 1 else PANEL
+    figure = NotebookFigure(figsize=(columns * width, rows * height), layout="constrained")
+    return figure, add_axes(figure, panels)
+
+
 def rendered(figure: Figure, form: str, dpi: int = SCREEN_DPI) -> bytes:
     """Return the content of the figure's file in that format."""
     content = io.BytesIO()
-    figure.savefig(content, format=form, dpi=dpi)
+    # Many journals refuse the Type 3 fonts that Matplotlib embeds by default.
+    with rc_context({"pdf.fonttype": 42}):
+        figure.savefig(content, format=form, dpi=dpi)
     return content.getvalue()
 
 
 def as_text(text: str) -> str:
-    """Escape the dollar signs in a user's text, which Matplotlib would read as a formula."""
-    return text.replace("$", r"\$")
+    """Escape a user's text, so that Matplotlib shows it as it is.
+
+    Dollar signs would start a formula, and a legend would drop a label that begins with `_`.
+    """
+    return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def format_of(path: Path) -> str:
@@ -44,13 +96,13 @@ def format_of(path: Path) -> str:
     return form
 
 
-def drawn(draw: Callable[[Axes], "DataFrame"], ax: Axes | None, path: Path | str | None) -> Figure:
-    """Call `draw` on the axes `ax`, or on those of a new figure, and return the figure.
+def drawn(chart: Chart, ax: Axes | Sequence[Axes] | None, path: Path | str | None) -> Figure:
+    """Draw the chart on the axes `ax`, or on those of a new figure, and return the figure.
 
-    `draw` returns the data that it plotted. If a `path` is given, the figure is saved there, and
-    the data is saved beside it as CSV. Only mfsolve's own unedited output is overwritten. If
-    another file is at `path`, `StorageError` is raised before anything is drawn. If one has the
-    CSV's name, the data is saved under a numbered name, with a warning.
+    If a `path` is given, the figure is saved there, and the plotted data is saved beside it as CSV.
+    Only mfsolve's own unedited output is overwritten. If another file is at `path`, `StorageError`
+    is raised before anything is drawn. If one has the CSV's name, the data is saved under a
+    numbered name, with a warning.
     """
     from meanfield_cli.io.display.tabular import csv_text
 
@@ -58,8 +110,15 @@ def drawn(draw: Callable[[Axes], "DataFrame"], ax: Axes | None, path: Path | str
     if file:
         format_of(file)
         require_free(file)
-    ax = ax or NotebookFigure(figsize=(5, 3.4), layout="constrained").add_subplot()
-    data, figure = draw(ax), cast(Figure, ax.figure.figure)
+    if ax is None:
+        axes = new_figure(chart.panels)[1]
+    else:
+        axes = list(getattr(ax, "flat", ax if isinstance(ax, Sequence) else [ax]))
+    require(
+        len(axes) == chart.panels and all(isinstance(each, Axes) for each in axes),
+        f"ax must give Matplotlib axes for each panel of this figure, which has {chart.panels}",
+    )
+    data, figure = chart.draw(axes), cast(Figure, axes[0].figure.figure)
     if file:
         write_output(file, rendered(figure, format_of(file), PRINT_DPI))
         write_beside(file.with_suffix(".csv"), csv_text(data))

@@ -2,6 +2,7 @@
 
 from itertools import chain
 
+import pandas as pd
 import torch
 from matplotlib.axes import Axes
 
@@ -14,12 +15,13 @@ PATHS, PARTICLES, SHOWN = 2000, 200_000, 300
 
 
 @torch.no_grad()
-def draw_exercise(solution: Outcome, axes: list[Axes]) -> None:
+def draw_exercise(solution: Outcome, axes: list[Axes]) -> pd.DataFrame:
     """Draw the exercise region and the law of the stopping time, on two axes.
 
     Paths are simulated from the initial law without stopping. The first panel plots their payoffs
     against time, coloured by whether the rule would stop there. The second shows the share of the
-    paths that first stop at each time, and its title gives the share that never stop.
+    paths that first stop at each time, and its title gives the share that never stop. The
+    result is the table of those shares.
     """
     problem, model, (region, law) = solution.problem, solution.model, axes
     like, times = model.span(problem.t0), model.times
@@ -42,3 +44,4 @@ def draw_exercise(solution: Outcome, axes: list[Axes]) -> None:
     law.bar(list(shares), list(shares.values()), 0.8 * problem.horizon / len(shares))
     never = 1 - sum(shares.values())
     law.set(xlabel="time", ylabel="probability", title=f"stopping time; never: {never:.0%}")
+    return pd.DataFrame({"t": list(shares), "probability": list(shares.values())})
