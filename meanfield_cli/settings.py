@@ -52,6 +52,9 @@ LEAST_NODES = 16
 # their error.
 LOOSE_ACCURACY = 4e-3
 _USUAL_PSI = DefaultWidths(NetworkKind.psi)
+# With networks, an observable's tolerance is this many times the value's, because it is of first
+# order in the error of the control, while the value is of second order.
+OBSERVABLE_MARGIN = 10
 
 
 def _widths(name: str, value: object) -> tuple[int, ...]:

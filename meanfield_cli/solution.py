@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,11 +14,12 @@ from meanfield_cli.analysis.evaluation import Evaluated, as_tensor
 from meanfield_cli.analysis.paths import Paths, simulated
 from meanfield_cli.analysis.sensitivities import sensitivity
 from meanfield_cli.core.devices import threads
-from meanfield_cli.core.values import plain, ratio_of, require, whole
+from meanfield_cli.core.values import flag, plain, ratio_of, require, whole
 from meanfield_cli.errors import OutsideTrainedRange
 from meanfield_cli.io.sources.reads import FileRead
 from meanfield_cli.model.fields import field_value
 from meanfield_cli.model.resizing import finite
+from meanfield_cli.model.shocks import Shock
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.numerics.times import divided
 from meanfield_cli.solvers import registry
@@ -215,6 +216,82 @@ class Solution(Evaluated):
             field_value(self.problem, name)
         with threads(self.settings.threads or 1):
             return Sensitivities.of({name: sensitivity(self, name, seed) for name in fields})
+
+    def impulse_response(
+        self,
+        field: str,
+        size: float,
+        decay: float | None = None,
+        path: Callable[[float], float] | None = None,
+        times: Iterable[float] | None = None,
+        linear: bool = True,
+    ) -> "DataFrame":
+        """Return how a stationary solution on a grid responds to a surprise in one of its fields.
+
+        The field moves by `size * exp(-decay * t)`, or by `size * path(t)`, and everybody learns
+        of that at t = 0. The Jacobians are kept, so a further linear response takes little time.
+
+        Args:
+            field: The name of a numeric field of the problem, or of an entry such as `rates[0]`.
+            size: The change of the field, in its own units.
+            decay: The rate at which it fades, or 0 for a permanent change.
+            path: A function of t, in place of `decay`. It may jump, and must settle to a constant.
+            times: The times since the shock to report, by default the solver's own.
+            linear: Whether to give the response of first order in `size`, or else the whole one.
+
+        Returns:
+            The columns of `moments()`, as changes from the stationary state, with their errors.
+        """
+        from meanfield_cli.analysis.responses import impulse_response
+
+        shock = Shock(field, size, decay, path)
+        return impulse_response(self, shock, _listed(times), flag("linear", linear))
+
+    def fluctuations(
+        self, shocks: Mapping[str, tuple[float, float]], lags: Iterable[float] = (1,)
+    ) -> "DataFrame":
+        """Return the variances and autocorrelations of the aggregates under small random shocks.
+
+        They come from the linear responses, so they leave out any precaution against those shocks.
+
+        Args:
+            shocks: The standard deviation and the decay of each field that fluctuates. It follows
+                an AR(1) process in continuous time, with the autocorrelation `exp(-decay * lag)`.
+                The shocks are independent.
+            lags: The lags of the autocorrelations, in the model's unit of time.
+
+        Returns:
+            A DataFrame with a row for each column of `moments()`. Its columns are `variance` and
+                `autocorrelation@LAG`, each with its error in `COLUMN_ci95`.
+        """
+        from meanfield_cli.analysis.responses import fluctuations
+
+        return fluctuations(self, shocks, _listed(lags) or [])
+
+    def plot_response(
+        self,
+        response: "DataFrame",
+        names: Sequence[str] | None = None,
+        *,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        path: Path | str | None = None,
+    ) -> "Figure":
+        """Plot a table from `impulse_response`, with a panel and a band of errors for each column.
+
+        Args:
+            response: That table.
+            names: The columns to draw. By default they are the prices, the observables and the
+                means that move.
+            ax: Matplotlib axes for each panel. By default a new figure is made.
+            path: A file that ends in `.png`, `.pdf` or `.svg`. The table is saved beside it as CSV.
+        """
+        from meanfield_cli.io.display.canvas import drawn
+        from meanfield_cli.io.display.figures.population import Population
+        from meanfield_cli.io.display.figures.responses import response_chart
+
+        require(hasattr(response, "columns"), "plot_response takes a table from impulse_response")
+        names = [names] if isinstance(names, str) else names
+        return drawn(response_chart(Population(self), response, names), ax, path)
 
     def _times(self, times: Iterable[float] | None, start: float) -> list[float]:
         """Return the given times as a checked list, or the default times from `start` on.
@@ -433,6 +510,12 @@ class Solution(Evaluated):
         from meanfield_cli.io.saving import save
 
         save(self, Path(folder).expanduser(), self._reads)
+
+
+def _listed(numbers: Iterable[float] | None) -> list[float] | None:
+    """Return one number or several as a list, and None as it is."""
+    given = plain(numbers)
+    return None if given is None else list(given) if isinstance(given, Iterable) else [given]
 
 
 def load(run_dir: Path | str, device: str = "cpu") -> Solution:

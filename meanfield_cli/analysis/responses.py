@@ -40,7 +40,7 @@ def require_shock(problem: Problem, shock: Shock) -> None:
 def impulse_response(
     outcome: Outcome, shock: Shock, times: Sequence[float] | None, is_linear: bool
 ) -> pd.DataFrame:
-    """Return the deviations of the moments at those `times` since the shock, beside their errors."""
+    """Return the changes of the moments at those `times` since the shock, with their errors."""
     require_shock(outcome.problem, shock)
     asked = None if times is None else np.array([real("a time", t, least=0) for t in times])
     require(asked is None or len(asked) > 0, "times must list at least one time")
@@ -82,7 +82,7 @@ def fluctuations(
 
 
 def _covariances(outcome: Outcome, shock: Shock, shifts: Array) -> tuple[list[str], Array, Array]:
-    """Return the columns' names, and the integrals [shifts, columns] of r(t) r(t + l) with errors."""
+    """Return the names of the columns, their autocovariances [shifts, columns], and the errors."""
     respond = solver_of(outcome.settings).impulse_response
     own, _ = respond(outcome, shock, None, True)
     places = np.arange(QUADRATURE_FACTOR * (len(own) - 1) + 1) / QUADRATURE_FACTOR

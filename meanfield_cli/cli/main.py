@@ -10,13 +10,18 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from meanfield_cli import __version__
 from meanfield_cli.cli.process import stoppable, tune_interpreter, usable_cores
 from meanfield_cli.core.forks import forks_allowed
 from meanfield_cli.core.values import nearest, one_of, require
 from meanfield_cli.errors import InputError, MfsolveError
+
+if TYPE_CHECKING:
+    from meanfield_cli.model.shocks import Shock
+
+SHOCK_EXAMPLE = "tightening=-0.01:0.6"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -217,6 +222,12 @@ def _calibrate(arguments: list[str]) -> int:
         help="a parameter to adjust, with an optional range, such as sigma=0.1:2; may be repeated",
     )
     parser.add_argument(
+        "--shock",
+        metavar="FIELD=SIZE:DECAY",
+        help="the targets with a time are responses to this shock, and shock.size and shock.decay "
+        "may be fields",
+    )
+    parser.add_argument(
         "-cd",
         "--config-dir",
         action="append",
@@ -230,7 +241,66 @@ def _calibrate(arguments: list[str]) -> int:
     plan = make_plan(options.words, config_dirs=options.config_dir)
     from meanfield_cli.cli.runs.calibrate_command import start_calibration
 
-    return start_calibration(plan, options.target, options.field)
+    return start_calibration(
+        plan, options.target, options.field, _shock(options.shock) if options.shock else None
+    )
+
+
+def _shock(word: str) -> "Shock":
+    """Parse a shock that is given as FIELD=SIZE:DECAY."""
+    from meanfield_cli.model.shocks import Shock
+
+    field, _, numbers = word.removeprefix("problem.").partition("=")
+    try:
+        size, decay = map(float, numbers.split(":"))
+    except ValueError as error:
+        raise InputError(f"'{word}' must be FIELD=SIZE:DECAY, such as {SHOCK_EXAMPLE}") from error
+    return Shock(field, size, decay)
+
+
+def _respond(arguments: list[str]) -> int:
+    """Parse the arguments of `mfsolve respond`, run it, and return the exit status."""
+    parser = _Parser(
+        prog="mfsolve respond",
+        description="Give a stationary run's impulse response, as a table and a figure.",
+    )
+    parser.add_argument("run_dir", type=Path, help="the folder of the run")
+    parser.add_argument(
+        "shock",
+        metavar="FIELD=SIZE:DECAY",
+        help=f"the field moves by SIZE * exp(-DECAY * t), as in {SHOCK_EXAMPLE}",
+    )
+    parser.add_argument(
+        "tracking",
+        nargs="?",
+        metavar="tracking=NAME",
+        help="mlflow or none, by default as in the run",
+    )
+    parser.add_argument(
+        "--nonlinear",
+        action="store_true",
+        help="give the whole response, and not that of first order",
+    )
+    parser.add_argument(
+        "--times", nargs="+", type=float, metavar="T", help="the times since the shock"
+    )
+    parser.add_argument("--y", nargs="+", metavar="NAME", help="the columns to show and to draw")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="the figure's file: .png, .pdf or .svg"
+    )
+    options = parser.parse_intermixed_args(arguments)
+    shock, tracking = _shock(options.shock), _tracking(options.tracking)
+    from meanfield_cli.cli.runs.respond import respond
+
+    return respond(
+        options.run_dir,
+        shock,
+        options.times,
+        not options.nonlinear,
+        options.y,
+        options.output,
+        tracking,
+    )
 
 
 def _plot(arguments: list[str]) -> int:
@@ -373,6 +443,7 @@ COMMANDS: dict[str, Callable[[list[str]], int]] = {
     "resume": _resume,
     "rerun": partial(_run, repeat=True),
     "calibrate": _calibrate,
+    "respond": _respond,
     "plot": _plot,
     "table": _table,
     "figure": _figure,

@@ -12,6 +12,7 @@ Solve a problem
   mfsolve --cfg job problem=toy                  print every key with its value, and run nothing
   mfsolve -m N=10,100 seed=0,1,2                 run a sweep, with one job for each combination
   mfsolve calibrate --target NAME=X --field F    find the parameter F at which NAME equals X
+  mfsolve respond RUN_DIR FIELD=SIZE:DECAY       give a stationary run's impulse response
   mfsolve resume RUN_DIR [tracking=...]          finish an interrupted run, sweep or calibration
   mfsolve rerun RUN_DIR [key=value ...]          make a new run with that run's settings and model
 

@@ -185,7 +185,9 @@ class RunFolder:
             self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
         )
         if samples is not None:
-            write_arrays(self.path / "initial.safetensors", {"samples": samples})
+            from meanfield_cli.model.origin import stored_arrays
+
+            write_arrays(self.path / "initial.safetensors", stored_arrays(samples))
         self.write_result({"status": "pending", "value": None})
         write_json(self.path / "run.json", record)
 
@@ -234,7 +236,11 @@ class RunFolder:
             raise StorageError(
                 f"{path} was not logged to MLflow: copy it from the run's own folder"
             )
-        return read_arrays(path)["samples"] if has else None
+        if not has:
+            return None
+        from meanfield_cli.model.origin import restored_samples
+
+        return restored_samples(read_arrays(path))
 
     def sources(self) -> Sources | None:
         """Return the run's copy of its model, checked against its digests, or None."""

@@ -34,6 +34,7 @@ from meanfield_cli.io.sources.reads import FileRead
 from meanfield_cli.io.sources.stamps import MODIFIED, matches
 from meanfield_cli.io.sources.transcript import Transcript, is_definition
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.origin import StationarySample
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.outcome import Outcome
 
@@ -162,7 +163,9 @@ def _describe_problem(problem: Problem) -> tuple[Config, Sources, Any]:
     values = {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
     values["d"] = int(values["d"])
     if not (isinstance(values.get("initial"), str | None) or callable(values["initial"])):
-        samples = torch.as_tensor(values["initial"], dtype=torch.float64).cpu().numpy()
+        samples = values["initial"]
+        if not isinstance(samples, StationarySample):
+            samples = torch.as_tensor(samples, dtype=torch.float64).cpu().numpy()
         values["initial"] = "initial.safetensors"
     others = {key: value for key, value in values.items() if not is_plain(value)}
     section = {key: value for key, value in values.items() if key not in others}

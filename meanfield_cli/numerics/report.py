@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 from meanfield_cli.numerics.sampling import Estimate
+from meanfield_cli.settings import OBSERVABLE_MARGIN
 
 # Messages use these words for the fields of `ErrorParts`.
 CAUSES = {
@@ -27,10 +28,8 @@ SETTLED = 0.12
 # Sampling noise is multiplied by this in the total error, because its interval comes from a few
 # paths whose residuals have heavy tails.
 NOISE_MARGIN = 1.25
-# With networks, an observable's tolerance is `OBSERVABLE_MARGIN` times the value's, because it is
-# of first order in the error of the control, while the value is of second order. That margin never
-# raises the tolerance above `LOOSEST_OBSERVABLE`.
-OBSERVABLE_MARGIN, LOOSEST_OBSERVABLE = 10, 0.05
+# No margin raises an observable's tolerance above this.
+LOOSEST_OBSERVABLE = 0.05
 # A run is suspect if its control may be off by more than this share, however good its value is.
 CONTROL_TOLERANCE = 0.1
 

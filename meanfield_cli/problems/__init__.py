@@ -9,7 +9,7 @@ control problem.
     semilinear PDEs      basket, cva, default_risk, different_rates, hjb
     control and games    kuramoto, obstacle, price_impact, cournot, epidemic, evacuation,
                          planning, traffic
-    economies            aiyagari, huggett, krusell_smith
+    economies            aiyagari, huggett, hank, krusell_smith
     shared code          assets, savers, initial_law, references/
 
 A cloud x is one configuration of the N particles, and tensors of clouds have the shape

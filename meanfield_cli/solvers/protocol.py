@@ -14,8 +14,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.resizing import LARGE_N
-from meanfield_cli.numerics.report import OBSERVABLE_MARGIN
-from meanfield_cli.settings import Settings
+from meanfield_cli.settings import OBSERVABLE_MARGIN, Settings
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -132,7 +131,7 @@ class Solver(ABC):
     def impulse_response(
         self, outcome: Outcome, shock: Shock, times: Array | None, is_linear: bool
     ) -> tuple[Array, dict[str, tuple[Array, Array]]]:
-        """Return the `times` since a shock, or its own, and each moment's response and its error."""
+        """Return the `times` since a shock, or its own, and each moment's response and error."""
         raise InputError(
             f"scheme={self.scheme} gives no impulse responses: solve with scheme=grid, which "
             "needs N=inf and no common noise"

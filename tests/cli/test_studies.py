@@ -106,16 +106,16 @@ def test_a_calibration_is_logged_and_resumes_after_a_stop(work):
     target = exact_moments(Traders(N=math.inf, holding=4), "optimum", [0.5])["x_mean"][0.5]
     words = [*GRID, "--target", f"x_mean@0.5={target}", "--field", "holding=0:9", "hydra.run.dir=c"]
     process = work.fork("calibrate", *words)
-    wait_for((work.path / "c/2/run.json").exists, process)
+    wait_for((work.path / "c/1/run.json").exists, process)
     process.send_signal(signal.SIGTERM)
     assert "mfsolve resume c" in finish(process).err
-    written = (work.path / "c/1/networks.safetensors").stat().st_mtime_ns
+    written = (work.path / "c/0/networks.safetensors").stat().st_mtime_ns
 
     assert "status       ok" in work.ok("resume", "c").out
     record = json.loads((work.path / "c/calibration.json").read_text())
     assert record["fields"]["holding"] == pytest.approx(4, 0.005)
     assert load(f"c/{record['best']}").problem.holding == record["fields"]["holding"]
-    assert (work.path / "c/1/networks.safetensors").stat().st_mtime_ns == written
+    assert (work.path / "c/0/networks.safetensors").stat().st_mtime_ns == written
     runs = work.runs()
     trials = [run for run in runs if run.data.tags.get("mlflow.parentRunId") == record["run_id"]]
     assert len(trials) == len(pd.read_csv("c/trials.csv")) == len(runs) - 1

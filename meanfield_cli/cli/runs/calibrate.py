@@ -30,6 +30,7 @@ from meanfield_cli.io.saving import model_difference
 from meanfield_cli.io.sources.local import Sources
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.fields import as_arguments, numeric_fields, with_fields
+from meanfield_cli.model.shocks import Shock
 from meanfield_cli.settings import Settings
 from meanfield_cli.solution import Solution, load
 from meanfield_cli.solver import solve
@@ -45,6 +46,7 @@ def calibrate(
     fields: Iterable[str] | Mapping[str, Any],
     settings: Settings | None = None,
     *,
+    shock: Shock | None = None,
     folder: Path | str | None = None,
     tracking: str = MLFLOW,
     start: Solution | Path | str | None = None,
@@ -59,13 +61,19 @@ def calibrate(
     parameters to adjust, or maps them to ranges `(low, high)`. The search starts at the problem's
     own values.
 
+    With a `shock`, each target that has a time is the linear impulse response to it. The fields may
+    then include `"shock.size"` and `"shock.decay"`.
+
     If a `folder` is given, each trial solve is saved there as a run and recorded in MLflow, and
     repeating the call resumes an interrupted calibration. `tracking="none"` leaves MLflow out. The
     other arguments are those of `solve`.
     """
     require(isinstance(problem, Problem), f"calibrate needs a problem, not {problem!r}")
     one_of("tracking", tracking, TRACKINGS)
-    goal, asked = Goal.of(problem, targets, fields), replace(settings or Settings(), **options)
+    goal, asked = (
+        Goal.of(problem, targets, fields, shock),
+        replace(settings or Settings(), **options),
+    )
 
     def solved(values: dict[str, float], near: Solution | None) -> Solution:
         return solve(with_fields(problem, values), asked, start=near or start, listener=listener)
@@ -73,6 +81,7 @@ def calibrate(
     if folder is None:
         return CalibrationSearch(problem, goal, solved, previews_of(problem)).run()
     require_tracking(tracking)
+    require(not (shock and shock.path), "a folder cannot store a shock's path: leave out folder")
     path = Path(folder).expanduser().resolve()
     settings_text = repr(config_of(with_scheme(problem, asked), problem.N, numeric_fields(problem)))
     request = request_of(goal, f"calibrate {type(problem).__name__}") | {"call": settings_text}
@@ -96,9 +105,11 @@ def calibrate(
 
 
 def request_of(goal: Goal, name: str) -> dict[str, Any]:
-    """Return the name, targets and ranges of a calibration for JSON, with null for infinity."""
+    """Return the request of a calibration for JSON, with null for infinity."""
     ranges = {k: [None if math.isinf(end) else end for end in v] for k, v in goal.ranges.items()}
-    return {"name": name, "targets": {str(k): v for k, v in goal.targets.items()}, "ranges": ranges}
+    targets, shock = {str(k): v for k, v in goal.targets.items()}, goal.shock
+    moves = shock and [shock.field, float(shock.size), float(shock.decay or 0)]
+    return {"name": name, "targets": targets, "ranges": ranges, "shock": moves}
 
 
 def finish_calibration(path: Path, listener: Listener | None = None) -> Calibration[Solution]:
@@ -118,7 +129,8 @@ def finish_calibration(path: Path, listener: Listener | None = None) -> Calibrat
         trials = _Trials(path, parent, listener)
         status = "KILLED"
         try:
-            goal = Goal.of(trials.problem, record["targets"], record["ranges"])
+            shock = Shock(*record["shock"]) if record.get("shock") else None
+            goal = Goal.of(trials.problem, record["targets"], record["ranges"], shock)
             found = CalibrationSearch(
                 trials.problem, goal, trials.solved, previews_of(trials.problem)
             ).run()

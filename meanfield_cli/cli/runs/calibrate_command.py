@@ -22,6 +22,7 @@ from meanfield_cli.io.display.terminal import (
 from meanfield_cli.io.files import read_json, write_json
 from meanfield_cli.io.run_folder import claim_folder
 from meanfield_cli.model.base import Problem
+from meanfield_cli.model.shocks import Shock
 
 
 def _numbers(word: str, text: str, form: str) -> list[float | None]:
@@ -35,7 +36,9 @@ def _numbers(word: str, text: str, form: str) -> list[float | None]:
         raise InputError(f"'{word}' must be {form}") from error
 
 
-def start_calibration(plan: Plan, targets: list[str], fields: list[str]) -> int:
+def start_calibration(
+    plan: Plan, targets: list[str], fields: list[str], shock: Shock | None
+) -> int:
     """Create a calibration folder for the plan's only job, run it, and return the exit status.
 
     `targets` and `fields` are the arguments of --target and --field.
@@ -54,7 +57,7 @@ def start_calibration(plan: Plan, targets: list[str], fields: list[str]) -> int:
     for word in fields:
         name, _, text = word.removeprefix("problem.").partition("=")
         ranges[name] = _numbers(word, text or ":", "NAME or NAME=LOW:HIGH, such as sigma=0.1:2")
-    goal = Goal.of(job.problem, wanted, ranges)
+    goal = Goal.of(job.problem, wanted, ranges, shock)
     require_tracking(job.config["tracking"])
     with plain_warnings():
         check_job(job)

@@ -1,4 +1,4 @@
-"""This module manages the MLflow run whose children are the runs of a sweep or a calibration."""
+"""This module manages the MLflow run of a sweep, a calibration or an impulse response."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -38,6 +38,15 @@ class ParentRun:
         if self.store:
             tags = folder.record()["tags"] | {PARENT_TAG: self.place["run_id"]}
             folder.update_record(store=self.place["store"], tags=tags)
+
+    def describe(self, parameters: dict[str, object], metrics: dict[str, float]) -> None:
+        """Log those parameters and metrics, or raise `TrackingError`."""
+        if self.store:
+            with self.store.explained():
+                for key, value in parameters.items():
+                    self.store.client.log_param(self.place["run_id"], key, value)
+                for key, number in metrics.items():
+                    self.store.client.log_metric(self.place["run_id"], key, number)
 
     def attach(self, *files: Path) -> bool:
         """Upload the files, and return False if the store failed."""

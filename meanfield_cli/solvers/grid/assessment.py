@@ -193,10 +193,10 @@ class Assessment:
 
         If the best response makes up for any change of the law, the residual is of second order in
         the distance between the assumed and the induced law. The result is then the smaller of that
-        L1 distance and the square root of the relative residual. Otherwise it is 0.
+        distance and the square root of the relative residual. Otherwise it is 0.
         """
         flow = self.flow
-        moved = float(abs(flow.induced.mass - flow.assumed.mass).sum(1).max())
+        moved = errors.law_distance(self.discrete.mesh, flow.induced.mass, flow.assumed.mass)
         shown = math.sqrt(flow.residual_norm / flow.scale)
         return (
             min(moved, shown)
@@ -230,14 +230,14 @@ class Assessment:
             search=self.search_error,
         )
 
-    def _statistic_errors(self) -> Array:
+    def _statistic_errors(self, parts: list[MeshSolve]) -> Array:
         """Return the absolute errors [steps, count] that are particular to each statistic.
 
-        They come from market clearing, from jumps between the nodes, and from the mass beyond the
-        box.
+        They come from market clearing in those `parts`, from jumps between the nodes, and from the
+        mass beyond the box.
         """
         clearing = self.best.parts[-1].clearing
-        price = amplification(self.sizes) * max(part.clearing.price_error for part in self.parts)
+        price = amplification(self.sizes) * max(part.clearing.price_error for part in parts)
         price += clearing.price_sensitivity * self.excess_error if self.excess_error else 0.0
         rough = self.roughness.rows.get("observables", np.zeros(0))
         own = np.r_[np.full(len(self.discrete.functions.markets), price), rough]
@@ -262,8 +262,10 @@ class Assessment:
             STATISTIC_MARGIN * (residual + others / self.flow.scale) + LEAST_SHARE * self.goal
         )
         relative_error += abs(self.unresolved_law).sum() + self._hidden_residual()
-        own_errors = self._statistic_errors()
-        means = self._observables(relative_error, self._time_mean(own_errors))
+        # A transition reports the statistics of its stationary state, and moments along its path.
+        reported = self._statistic_errors([each.parts[-1] for each in self.solves[1:]])
+        means = self._observables(relative_error, self._time_mean(reported))
+        own_errors = self._statistic_errors(self.parts)
         solutions = [GridSolution.of(each, value) for each in self.solves]
         perturbed = self.perturbed and GridSolution.of(self.perturbed, value)
         solution = moments.with_moments(

@@ -94,8 +94,11 @@ def _gradients(
     )
     count = len(linear.response.parabolas[name].at(0 * market.control)) - 1
     adjoint = np.sqrt(mass) * random.normal(size=(count, MOST_CHANNELS, len(mass)))
-    slopes = linear.discrete.functions.evaluate(name, mean_field, None, adjoint, True)[1]
+    slopes = linear.discrete.functions.evaluate(
+        name, mean_field, mean_field.control, adjoint, True
+    )[1]
     found = np.nan_to_num(np.swapaxes(slopes, 0, 1) * units)
+    found[:, 1:] *= linear.discrete.functions.forms[name].uses_control_law
     found[:, 0] -= (found[:, 0] @ mass)[:, None]
     return found / (np.sqrt((found**2 * mass).sum()) + 1e-300)
 

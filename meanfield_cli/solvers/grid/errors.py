@@ -216,6 +216,23 @@ def other_stationary_law(solved: MeshSolve) -> Array:
     return to_probabilities(mass + second - first)
 
 
+def law_distance(mesh: Mesh, laws: Array, others: Array) -> float:
+    """Return the largest distance between two flows of laws [steps, nodes], over time.
+
+    Along a line it is that of Wasserstein between the marginals, in standard deviations. For all
+    the other axes together, it is the L1 distance.
+    """
+    lines = [axis for axis in mesh.moving if not axis.period]
+    change = (laws - others).reshape(-1, *mesh.shape)
+    along = tuple(1 + mesh.axes.index(axis) for axis in lines)
+    distance = abs(change.sum(along)).reshape(len(laws), -1).sum(1)
+    for axis in lines:
+        usual = mesh.marginal(axis, laws).mean(0)
+        spread = np.sqrt(usual @ (axis.nodes - usual @ axis.nodes) ** 2) + axis.widths.min()
+        distance += abs(mesh.marginal(axis, laws - others).cumsum(1)) @ axis.gaps[1] / spread
+    return float(distance.max())
+
+
 def sampling_error(solved: MeshSolve, points: Array) -> float:
     """Return the difference in cost between the two halves of the initial law's `points`."""
     if solved.for_value.discrete.is_stationary or not len(points):

@@ -436,6 +436,9 @@ class ModelFunctions:
         """
         mesh, n, crowding = mean_field.mesh, len(cells.nodes), mean_field.crowding
         particles, own = np.arange(N) % n, slice(n, 2 * n) if has_copies else slice(n)
+        # An externality is that of a particle with the trial control on the population. A
+        # derivative in the controls is that of the population on such a particle.
+        felt, causing = (own, slice(n)) if in_controls else (slice(n), own)
         nodes, mass = cells.nodes[particles], mean_field.mass[steps]
         weights = torch.from_numpy(mass[:, nodes] * cells.shares[particles])
         weights[:, n:] = 0
@@ -464,7 +467,7 @@ class ModelFunctions:
                 if adjoint is not None and rows.requires_grad:
                     adjoints = np.moveaxis(adjoint[:, steps][..., cells.nodes] * cells.shares, 0, 2)
                     found = torch.autograd.grad(
-                        rows[:, :n], inputs, torch.from_numpy(adjoints), materialize_grads=True
+                        rows[:, felt], inputs, torch.from_numpy(adjoints), materialize_grads=True
                     )
             except (MfsolveError, MemoryError):
                 raise
@@ -472,9 +475,11 @@ class ModelFunctions:
                 if is_out_of_memory(error):
                     raise MemoryError(str(error)) from error
                 raise blame.raised(self.problem, name, error) from error
-        slopes = found[0].numpy()[:, own]
+        slopes = found[0].numpy()[:, causing]
         if in_controls:
-            slopes = np.r_[slopes[None], found[1].numpy()[:, own].transpose(2, 0, 1) / cells.shares]
+            slopes = np.r_[
+                slopes[None], found[1].numpy()[:, causing].transpose(2, 0, 1) / cells.shares
+            ]
         return rows.detach().numpy()[:, own].transpose(2, 0, 1), slopes
 
 

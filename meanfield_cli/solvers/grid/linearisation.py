@@ -105,9 +105,9 @@ class Linearisation:
     @property
     def is_costly(self) -> bool:
         """Whether a new linearisation would cost far more than a step with this one."""
-        return bool(
-            self.congestion and self.discrete.mesh.moving and not self.discrete.is_stationary
-        )
+        discrete = self.discrete
+        is_factorised = self.congestion and discrete.mesh.moving and not discrete.is_stationary
+        return bool(is_factorised or discrete.price_jacobian)
 
     def step(self, sources: Sources) -> Unknowns:
         """Return the change of the unknowns that cancels those changes of the residuals."""

@@ -35,20 +35,21 @@ NOT_FOUND = (
 class NonlinearResponses:
     """The paths on a grid of `times` since the start, from the stationary state of `linear`.
 
-    `forms` are those of the functions under the shock. The fake-news `columns` of the prices, at
-    those `lags`, precondition Newton's method.
+    `rest` is that state, solved to rounding. `forms` are those of the functions under the shock.
+    The fake-news `columns` of the prices, at those `lags`, precondition Newton's method.
     """
 
     def __init__(
         self,
         limit: MeanFieldLimit,
         linear: Linearisation,
+        rest: Unknowns,
         times: Array,
         forms: dict[str, FunctionalForm],
         news: tuple[Array, Columns] | None,
     ) -> None:
         self.limit, self.linear, self.times, self.forms = limit, linear, times, forms
-        self.rest = linear.equations.point.plus(1, linear.step(linear.equations.residual))
+        self.rest = rest
         self.price_jacobian = None
         if news and limit.functions.markets:
             self.price_jacobian = price_jacobian(

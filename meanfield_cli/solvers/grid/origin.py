@@ -8,7 +8,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Coordinate, Price, Regime
-from meanfield_cli.model.origin import Origin
+from meanfield_cli.model.origin import StationarySample
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.solvers.grid.best_response import MeshFlow
 from meanfield_cli.solvers.grid.guess import Guess
@@ -46,19 +46,23 @@ class StationaryStart:
 def stationary_start(limit: MeanFieldLimit, rng: Rng) -> StationaryStart | None:
     """Return the state that the limit's `initial` stands for, if a grid can solve for it again."""
     problem = limit.functions.problem
-    origin: Origin | None = getattr(problem.initial, "origin", None)
-    if not origin or type(problem).sample_initial is not ControlProblem.sample_initial:
+    sample = problem.initial
+    is_used = type(problem).sample_initial is ControlProblem.sample_initial
+    if not (is_used and isinstance(sample, StationarySample) and sample.origin):
         return None
-    old, new = origin.problem.named_coordinates, problem.named_coordinates
+    earlier, is_game = sample.problem_like(problem), sample.origin.is_game
+    if not earlier:
+        return None
+    old, new = earlier.named_coordinates, problem.named_coordinates
     if (
         list(old) != list(new)
         or not all(map(_has_same_states, old.values(), new.values()))
-        or origin.problem.type_axes != problem.type_axes
-        or any(limit_refusals(origin.problem, "nash" if origin.is_game else "optimum"))
+        or earlier.type_axes != problem.type_axes
+        or any(limit_refusals(earlier, "nash" if is_game else "optimum"))
     ):
         return None
     try:
-        before, _, guess = prepared_limit(origin.problem, not origin.is_game, rng)
+        before, _, guess = prepared_limit(earlier, not is_game, rng)
     except InputError:
         return None
     # Starting from the sampled law selects its equilibrium, if there are several.

@@ -37,6 +37,8 @@ from meanfield_cli.solvers.grid.weights import ORDERINGS, WeightedReductions
 POINTS = 200
 # This many of those points are used to scan the functions over time.
 SCANNED_POINTS = 47
+# A function of a transition is watched for a use of the law at this many times.
+WATCHED_TIMES = 40
 # These are shares of the change that a change of law causes in a function. A weighted cloud may
 # differ from a plain one by the first, for terms in 1/N, or by the second after a sort. The
 # derivative in the law must explain that change to within the third.
@@ -176,9 +178,23 @@ class FunctionProbe:
                 FunctionalForm.joined,
                 (self.form(name, t) for t in times[: None if uses_time else 1]),
             )
-            # A function that reads t may depend on the law at times that were not tried.
-            forms[name] = replace(form, uses_time=uses_time, uses_law=form.uses_law or uses_time)
+            uses_law = form.uses_law or (uses_time and self._may_use_law(name, times))
+            forms[name] = replace(form, uses_time=uses_time, uses_law=uses_law)
         return forms
+
+    def _may_use_law(self, name: str, tried: Sequence[float]) -> bool:
+        """Return whether a function that reads t may depend on the law, besides at `tried` times.
+
+        Over a finite horizon that is assumed. A transition gains much from knowing otherwise, since
+        prices then carry all its coupling. So there the function is watched at many more times.
+        """
+        t0, weights = self.functions.problem.t0, self._laws(name)[1][:1]
+        if not (self.settlings and self.functions.markets):
+            return True
+        times = t0 + (max(tried) - t0) * np.geomspace(1e-4, 1, WATCHED_TIMES)
+        self.shared.has_kernels = self.shared.has_density = False
+        is_used = any(self._weighted(name, t, self.a, weights)[1].used for t in times.tolist())
+        return is_used or self.shared.has_kernels or self.shared.has_density
 
     def _weighted(
         self,

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.solvers.grid.channels import channels_of
-from meanfield_cli.solvers.grid.coupled import Equations, point_of
+from meanfield_cli.solvers.grid.coupled import Equations, Unknowns, point_of
 from meanfield_cli.solvers.grid.fake_news import doubling_lags
 from meanfield_cli.solvers.grid.grading import build_mesh, crowded_at_constraints
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit, MeshSolve
@@ -47,6 +48,13 @@ class Level:
         self.linear = Linearisation(Equations(discrete, point_of(discrete, self.solved.flow)))
         self.channels = channels_of(self.linear)
         self.kept: dict[int, LinearResponses] = {}
+
+    @cached_property
+    def rest(self) -> Unknowns:
+        """The stationary state after two more steps, so that a tiny shock dwarfs its error."""
+        linear = self.linear
+        point = linear.equations.point.plus(1, linear.step(linear.equations.residual))
+        return point.plus(1, linear.step(Equations(linear.discrete, point).residual))
 
     def jacobians(self, shortest: float, longest: float, count: int) -> LinearResponses | None:
         """Return Jacobians for those `doubling_lags` or wider ones, or None without channels."""

@@ -1,9 +1,9 @@
-"""This module computes an impulse response on several meshes and grids of times, and extrapolates it.
+"""This module computes an impulse response on several grids, and extrapolates it.
 
 Each response is a deviation from the stationary state of its own mesh. The nonlinear response is
 the linear one plus a correction, which is small for a small shock, and so needs only coarse grids.
-If the law enters through too many channels for Jacobians, the linear response is that to a tiny
-shock, scaled up.
+If the law enters through too many channels for Jacobians, the linear response is a central
+difference of the paths after two small shocks.
 """
 
 import math
@@ -44,8 +44,9 @@ MOST_GROWTHS, SETTLED = 4, 0.01
 # A response may be off by this multiple of the solve's tolerance, as a share of its size, at all
 # but the share EXCEPTIONS of the times. Those are for where it is singular, as at the start.
 RESPONSE_MARGIN, EXCEPTIONS = 5, 0.1
-# A shock counts as linear below this size, relative to the solution.
-TINY = 1e-4
+# A shock counts as linear below the size TINY, relative to the solution. A central difference of
+# two paths has the size SMALL.
+TINY, SMALL = 1e-4, 3e-3
 # No grid is refined for a part of the response that is itself within SLIGHT times that tolerance.
 SLIGHT = 4
 # From two grids, the error is their difference times TWO_GRID_MARGIN. Three are irregular if their
@@ -54,7 +55,7 @@ TWO_GRID_MARGIN, REGULAR_SHARE = 1.5, 0.6
 # The product of the corrections for the mesh and for the times is multiplied by this.
 CROSS_MARGIN = 2
 # This share of its size is added to a response's error, for the tolerances of the solves.
-LEAST_ERROR = 1e-4
+LEAST_ERROR = 2e-4
 
 # A part of a response is a function of the numbers of the mesh and of the grid of times.
 Part = Callable[[int, int], ResponsePath]
@@ -101,24 +102,30 @@ class _Response:
         found = self._jacobians(n, k)
         news = (found.news.lags, found.columns) if found else None
         return NonlinearResponses(
-            self.levels.limit, self.levels[n].linear, self.times(k), self.forms, news
+            self.levels.limit,
+            self.levels[n].linear,
+            self.levels[n].rest,
+            self.times(k),
+            self.forms,
+            news,
         )
 
-    def _tiny(self, transitions: NonlinearResponses) -> ResponsePath:
-        """Return the path after a tiny shock, scaled up to the size of the true one."""
-        tiny = TINY * self.unit
-        times, *parts = transitions.respond(replace(self.shock, size=tiny), TINY)
-        return ResponsePath(times, *(self.shock.size / tiny * each for each in parts))
+    def _scaled(self, transitions: NonlinearResponses, shares: Sequence[float]) -> ResponsePath:
+        """Return the mean path after shocks of those `shares` of the unit, scaled to the true one."""
+        parts = []
+        for share in shares:
+            times, *own = transitions.respond(replace(self.shock, size=share * self.unit), abs(share))
+            parts.append(self.shock.size / (share * self.unit) * np.array(own))
+        return ResponsePath(times, *np.mean(parts, 0))
 
     def linear(self, n: int, k: int) -> ResponsePath:
         """Return the linear response on mesh n and grid k."""
         if (n, k, "linear") not in self.paths:
-            found = self._jacobians(n, k)
-            self.paths[n, k, "linear"] = (
-                found.respond(self.shock, self.times(k))
-                if found
-                else self._tiny(self._transitions(n, k))
-            )
+            if found := self._jacobians(n, k):
+                path = found.respond(self.shock, self.times(k))
+            else:
+                path = self._scaled(self._transitions(n, k), [SMALL, -SMALL])
+            self.paths[n, k, "linear"] = path
         return self.paths[n, k, "linear"]
 
     def correction(self, n: int, k: int) -> ResponsePath:
@@ -126,7 +133,7 @@ class _Response:
         if (n, k, "correction") not in self.paths:
             transitions = self._transitions(n, k)
             whole = transitions.respond(self.shock, abs(self.shock.size) / self.unit)
-            small = self._tiny(transitions) if self.levels[n].channels else self.linear(n, k)
+            small = self._scaled(transitions, [TINY]) if self.levels[n].channels else self.linear(n, k)
             self.paths[n, k, "correction"] = ResponsePath(
                 whole.times, *np.subtract(whole[1:], small[1:])
             )

@@ -46,8 +46,8 @@ def shifted(functions: ModelFunctions, field: str, change: float) -> ModelFuncti
         )
     require(
         repr(old.control_bounds()) == repr(new.control_bounds()),
-        f"{field} moves the control's bounds, which a shock cannot do. Write the model in a control "
-        "with fixed bounds",
+        f"{field} moves the control's bounds, which a shock cannot do. Write the model in a "
+        "control with fixed bounds",
     )
     return functions.like(ModelFunctions(new, functions.strict))
 

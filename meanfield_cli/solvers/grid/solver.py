@@ -132,10 +132,11 @@ class GridSolver(Solver):
 
         return grid_derivative(outcome, field)
 
-    def preview(self, outcome: Outcome, problem: Problem) -> Outcome:
+    def preview(self, outcome: Outcome, problem: Problem) -> Outcome | None:
+        """Solve on a coarser mesh, unless the user has set the mesh, which may be coarse itself."""
         from meanfield_cli.solvers.grid.sensitivities import grid_preview
 
-        return grid_preview(outcome, problem)
+        return None if outcome.settings.scheme.nodes else grid_preview(outcome, problem)
 
     def impulse_response(
         self, outcome: Outcome, shock: Shock, times: Array | None, is_linear: bool

@@ -15,6 +15,8 @@ from meanfield_cli.solvers.grid.markets import price_scales
 SPREAD_MASS, STATIONARY_SPREAD_MASS = 1e-4, 0.1
 # The control has this weight if no function reads its law. It then only follows the other unknowns.
 FOLLOWING = 1e-3
+# A scale below this means that nobody pays anything yet, as may happen at a first guess.
+NO_COST = 1e-100
 
 
 class StepNorm:
@@ -37,7 +39,7 @@ class StepNorm:
         ]
         # Each array has a measure over the nodes, and the size to which its entries are relative.
         pairs = [
-            (at + spread, equations.scale),
+            (at + spread, equations.scale if equations.scale > NO_COST else 1.0),
             (at + even, at + even),
             (during + spread, control),
             (np.ones_like(point.prices), price_scales(discrete.functions, point.prices)),

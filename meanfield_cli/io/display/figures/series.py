@@ -36,7 +36,7 @@ def draw_mean(population: Population, moments: pd.DataFrame, name: str, ax: Axes
         return draw_shares(population, name, ax, stacked=False)
     names, curves = _curves(population, moments, name)
     times, parts, is_column = moments.index.to_numpy(), [], name in moments
-    label = _column_label(population, name) if is_column else population.label(name)
+    label = column_label(population, name) if is_column else population.label(name)
     for group, (mean, width) in curves.items():
         colour = style.COLOURS[len(ax.lines) % len(style.COLOURS)]
         own = population.group_label(names, group) or "mean of " * (not is_column) + label
@@ -78,7 +78,7 @@ def _curves(
     return [], {(): moments[[f"{name}_mean", f"{name}_std"]].to_numpy().T}
 
 
-def _column_label(population: Population, column: str) -> str:
+def column_label(population: Population, column: str) -> str:
     """Return the label of a column of the moments, which says in words what a moment is."""
     name, _, part = column.rpartition("_")
     if name in [*population.kinds, *population.controls] and part in ("mean", "std"):
