@@ -34,7 +34,7 @@ nav:
   - Tutorials:
       - A first model, from a class to a figure: tutorial.md
       - Compare a network of your own: own-network.md
-      - An economy in transition: economy.md
+      - An economy and its shocks: economy.md
       - From a solve to a paper: study.md
   - How-to:
       - Reproduce the paper: paper.md
@@ -45,6 +45,7 @@ nav:
       - Choose a solver: choosing.md
       - Evaluate and save a solution: solutions.md
       - Compute laws and sensitivities, and calibrate: analysis.md
+      - Impulse responses: responses.md
       - Run a sweep: sweeps.md
       - Use a GPU: gpu.md
       - Act on a warning: warnings.md
@@ -68,6 +69,7 @@ nav:
           - Fitting tests: problems/fitting.md
           - Hamilton-Jacobi-Bellman benchmark: problems/hjb.md
           - Huggett's economy: problems/huggett.md
+          - HANK: problems/hank.md
           - Krusell and Smith's economy: problems/krusell_smith.md
           - Kuramoto oscillators: problems/kuramoto.md
           - Mean-variance portfolio: problems/mean_variance.md

@@ -185,7 +185,7 @@ class RunFolder:
             self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
         )
         if samples is not None:
-            from meanfield_cli.model.origin import stored_arrays
+            from meanfield_cli.model.stored_origin import stored_arrays
 
             write_arrays(self.path / "initial.safetensors", stored_arrays(samples))
         self.write_result({"status": "pending", "value": None})
@@ -238,7 +238,7 @@ class RunFolder:
             )
         if not has:
             return None
-        from meanfield_cli.model.origin import restored_samples
+        from meanfield_cli.model.stored_origin import restored_samples
 
         return restored_samples(read_arrays(path))
 

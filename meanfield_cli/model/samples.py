@@ -20,11 +20,15 @@ def samples_of(initial: Any, names: list[str]) -> Any:
     systematic resampling without randomness. Any other `initial` is returned as it is.
     """
     if hasattr(initial, "law") and hasattr(initial, "problem"):
-        from meanfield_cli.model.origin import StationarySample
+        from meanfield_cli.model.origin import Origin, StationarySample
 
         old, points = initial.problem, samples_of(initial.law(initial.problem.T), names)
         is_limit = old.starts_stationary and math.isinf(old.N)
-        return StationarySample.of(points, old, initial.settings.is_game) if is_limit else points
+        return (
+            StationarySample.of(points, Origin(initial.settings.is_game, old))
+            if is_limit
+            else points
+        )
     headings = list(getattr(initial, "columns", ()))
     if headings.count("mass") <= names.count("mass"):
         return initial

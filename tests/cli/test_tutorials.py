@@ -28,17 +28,28 @@ def test_from_a_class_to_a_figure(bare):
 
 
 @pytest.mark.slow
-def test_an_economy_in_transition(bare):
-    """With log utility, capital scales as productivity^(1 / (1 - share)), and interest stays."""
-    names = ran("economy", bare.path)
-    before, paths = names["before"].moments().iloc[0], names["after"].moments()
-    assert names["after"].status == names["news"].status == "ok"
-    assert paths["capital"].iloc[0] == pytest.approx(before["capital"], rel=1e-3)
-    assert paths["capital"].iloc[-1] == pytest.approx(before["capital"] * 1.1 ** (1 / 0.67), 1e-3)
-    assert paths["interest"].iloc[0] - 0.009 > paths["interest"].iloc[-1]
-    assert paths["interest"].iloc[-1] == pytest.approx(before["interest"], abs=1e-4)
-    capital = names["news"].moments([0, 5, 10])["capital"]
-    assert capital[5] < capital[0] < capital[10]
+def test_an_economy_and_its_shocks(work):
+    """The response is that of a separate program, with upwind differences and implicit steps."""
+    names = ran("economy", work.path)
+    output = names["easing"]["output"]
+    assert np.interp(2, output.index, output) == pytest.approx(0.002864, 5e-3)
+    assert names["news"]["output"][0] > names["news"]["output"][1.5] > 0
+    assert 0.4 < names["cycle"]["autocorrelation@1"]["output"] < 0.7
+    assert (
+        names["after"].status == "ok"
+        and -0.003 < names["after"].moments([50])["inflation"][50] < -0.001
+    )
+
+    for line in re.findall(r"^mfsolve (.*)", (ROOT / "docs/economy.md").read_text(), re.M):
+        out = work.ok(*line.split()).out
+    (file,) = (work.path / "steady/responses").glob("*.csv")
+    table = pd.read_csv(file)
+    assert "inflation_ci95" in out and file.with_suffix(".png").exists()
+    assert np.interp(2, table["t"], table["output"]) == pytest.approx(0.002864, 5e-3)
+    (logged,) = (run for run in work.runs() if "shock.field" in run.data.params)
+    assert logged.data.metrics["peak_output"] == pytest.approx(table["output"].max())
+    assert "FIELD=SIZE:DECAY" in work.run("respond", "steady", "tightening=1").err
+    assert "tightening" in work.run("respond", "steady", "tigtening=1:1").err
 
 
 @pytest.mark.slow

@@ -23,8 +23,8 @@ from meanfield_cli.numerics.report import Report
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.settings import Scheme, Settings
 from meanfield_cli.solvers.grid.rounds import USUAL_GOAL, GridRounds, survey_of
+from meanfield_cli.solvers.grid.scope import limit_refusals
 from meanfield_cli.solvers.grid.solution import GridSolution
-from meanfield_cli.solvers.grid.solver import limit_refusals
 from meanfield_cli.solvers.grid.survey import Survey
 
 # The grid may take this much work to supply a start. That is about the cost of the searches that it

@@ -9,6 +9,7 @@ domain that the mesh covers. Start reading at `rounds.py` for the whole solve, o
 The course of a solve:
 
     solver.py          the entry point, which implements the protocol of a solver
+    scope.py           the problems that it takes
     preparation.py     the checks of the model that come before any solve
     initial_law.py     the initial law as weighted points
     first_guess.py     the first box, distribution and control
@@ -50,6 +51,21 @@ Newton's method:
     newton.py          the damped iteration
     continuation.py    more noise and smoother controls, removed by stages
     viscosity.py       the numerical diffusion for congestion without noise
+
+Transitions and impulse responses:
+
+    origin.py          the stationary state from which a transition starts, on each mesh
+    relaxation.py      the length of a transition
+    fake_news.py       sequence-space Jacobians around a stationary state
+    channels.py        the few means through which the law enters a formula
+    determinacy.py     whether there is exactly one bounded path
+    transition_jacobians.py  those Jacobians as a transition's preconditioner
+    responses.py       the extrapolation of an impulse response
+    response_levels.py its meshes, with their stationary states
+    response_tables.py the moments that it reports
+    linear_response.py the linear response on one mesh
+    nonlinear_response.py    the whole path on one mesh
+    shocked.py         the model's functions while a field moves
 
 Calling the user's functions, which were written for clouds of equal particles:
 

@@ -51,32 +51,20 @@ def channels_of(linear: Linearisation) -> Channels | None:
         return None
     directions = np.tensordot((left[:, :rank] / sizes[:rank]).T, gradients, 1)
     sources = [_sources_along(linear, units * each) for each in directions]
+    # The trial is a smooth wave across the mesh, with another phase for the mass and each control.
+    places = np.indices(discrete.mesh.shape).reshape(-1, len(mass)).T / discrete.mesh.shape
     trial = np.cos(
-        random.normal(size=(len(units), 1)) * a.argsort().argsort().sum(0) / len(mass)
-        + _ranks(linear, random)
+        places @ random.uniform(2, 5, places.shape[1]) + random.normal(size=(len(units), 1))
     )
     trial[0] -= trial[0] @ mass
-    shares, found = (directions * trial).sum(1) @ mass, _sources_along(linear, units * trial)
-    explained = Sources(
-        *(np.tensordot(shares, [each[n] for each in sources], 1) for n in range(5)), {}
-    )
-    missed = Sources(
-        *(ours - theirs for ours, theirs in zip(found[:5], explained[:5], strict=True)), {}
-    )
-    if (
-        not linear.norm(linear.first_step(missed))
-        <= UNEXPLAINED * linear.norm(linear.first_step(found)) + NEGLIGIBLE
-    ):
+    missed = found = _sources_along(linear, units * trial)
+    for share, each in zip((directions * trial).sum(1) @ mass, sources, strict=True):
+        missed = missed.plus(-share, each)
+    error, size = (linear.norm(linear.first_step(each)) for each in (missed, found))
+    if not error <= UNEXPLAINED * size + NEGLIGIBLE:
         return None
     slopes = directions * mass / units
     return Channels(Outputs(slopes[:, 0], slopes[:, 1:]), sources)
-
-
-def _ranks(linear: Linearisation, random: np.random.Generator) -> Array:
-    """Return a random smooth function [nodes] of the nodes' places on the mesh."""
-    mesh = linear.discrete.mesh
-    places = np.indices(mesh.shape).reshape(len(mesh.shape), -1).T / mesh.shape
-    return places @ random.uniform(2, 5, len(mesh.shape))
 
 
 def _gradients(
@@ -87,10 +75,9 @@ def _gradients(
     They are in the mass and the controls, times the `units`, and have the norm 1 together.
     """
     market, mass = linear.equations.market, linear.equations.population.final
+    times, prices, masses = (each.repeat(MOST_CHANNELS, 0) for each in market[1:4])
     mean_field = MeanField(
-        market.mesh,
-        *(each.repeat(MOST_CHANNELS, 0) for each in market[1:4]),
-        market.control.repeat(MOST_CHANNELS, 1),
+        market.mesh, times, prices, masses, market.control.repeat(MOST_CHANNELS, 1)
     )
     count = len(linear.response.parabolas[name].at(0 * market.control)) - 1
     adjoint = np.sqrt(mass) * random.normal(size=(count, MOST_CHANNELS, len(mass)))

@@ -66,6 +66,13 @@ class Sources(NamedTuple):
     excess: Array
     adjoints: CoefficientRows
 
+    def plus(self, share: float, other: "Sources") -> "Sources":
+        """Return these sources plus that `share` of the `other` ones, without the adjoints."""
+        costs, final, flows, control, excess = (
+            a + share * b for a, b in zip(self[:5], other[:5], strict=True)
+        )
+        return Sources(costs, final, flows, control, excess, {})
+
 
 class Equations:
     """The coupled equations of a `discrete` problem, evaluated at the `point`.

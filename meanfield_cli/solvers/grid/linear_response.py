@@ -50,7 +50,7 @@ def field_derivatives(
     market, law = equations.market._replace(mesh=mesh), equations.point.law
     after, before = Equations(other, equations.point).residual, equations.residual
     excess = market_means(other, market, law) - before.excess
-    costs, final, flows, control = ((after[n] - before[n]) / change for n in range(4))
+    costs, final, flows, control = (each / change for each in after.plus(-1, before)[:4])
     table = moment_table(functions, market) - moment_table(discrete.functions, equations.market)
     return Sources(costs, final, flows, control, excess / change, {}), table[0] / change
 
@@ -127,4 +127,4 @@ class LinearResponses:
             timing.response(each.part(table), inputs, at_ends)
             for each, inputs in ((own, path), (self.columns, unknowns))
         ]
-        return ResponsePath(times, *np.add(*parts))
+        return ResponsePath(times, *np.sum(parts, 0))

@@ -16,7 +16,7 @@ kinds:
 """
 
 import math
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -287,10 +287,8 @@ class Linearisation:
             parts.append(self.sources_of_prices(step.prices))
         if self.congestion and not self.congestion.is_factorised:
             parts.append(self.congestion.sources_of(law))
-        costs, final, flows, control, excess = (
-            sum(each[1:], each[0]) for each in list(zip(*parts, strict=True))[:-1]
-        )
-        return self._preconditioned(Sources(costs, final, flows, control, excess, {}), step.prices)
+        total = reduce(lambda a, b: a.plus(1, b), parts)
+        return self._preconditioned(total, step.prices)
 
     def _sources_of_means(self, step: Unknowns, law: TimePath) -> Sources:
         """Return the changes of the residuals that a `step` causes at a fixed local density."""

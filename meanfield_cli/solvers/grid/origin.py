@@ -8,14 +8,14 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import InputError, SolveError
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Coordinate, Price, Regime
-from meanfield_cli.model.origin import StationarySample
+from meanfield_cli.model.stored_origin import origin_of
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.solvers.grid.best_response import MeshFlow
 from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit, MeshSolve
 from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.preparation import prepared_limit
-from meanfield_cli.solvers.grid.solver import limit_refusals
+from meanfield_cli.solvers.grid.scope import limit_refusals
 
 # The stationary state is sought to the first relative tolerance, and used if it meets the second.
 TOLERANCE, LOOSEST = 1e-7, 1e-4
@@ -46,13 +46,10 @@ class StationaryStart:
 def stationary_start(limit: MeanFieldLimit, rng: Rng) -> StationaryStart | None:
     """Return the state that the limit's `initial` stands for, if a grid can solve for it again."""
     problem = limit.functions.problem
-    sample = problem.initial
     is_used = type(problem).sample_initial is ControlProblem.sample_initial
-    if not (is_used and isinstance(sample, StationarySample) and sample.origin):
+    if not (is_used and (origin := origin_of(problem))):
         return None
-    earlier, is_game = sample.problem_like(problem), sample.origin.is_game
-    if not earlier:
-        return None
+    is_game, earlier, _ = origin
     old, new = earlier.named_coordinates, problem.named_coordinates
     if (
         list(old) != list(new)

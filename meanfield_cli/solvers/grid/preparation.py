@@ -19,7 +19,7 @@ from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.initial_law import initial_law
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit
 from meanfield_cli.solvers.grid.probing import FunctionProbe
-from meanfield_cli.solvers.grid.solver import has_noise_along
+from meanfield_cli.solvers.grid.scope import has_noise_along
 from meanfield_cli.solvers.grid.steering import resting_control
 from meanfield_cli.solvers.grid.tactics import Tactics
 

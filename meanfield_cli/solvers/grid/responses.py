@@ -111,10 +111,12 @@ class _Response:
         )
 
     def _scaled(self, transitions: NonlinearResponses, shares: Sequence[float]) -> ResponsePath:
-        """Return the mean path after shocks of those `shares` of the unit, scaled to the true one."""
+        """Return the mean path after shocks of those `shares` of the unit, at the true size."""
         parts = []
         for share in shares:
-            times, *own = transitions.respond(replace(self.shock, size=share * self.unit), abs(share))
+            times, *own = transitions.respond(
+                replace(self.shock, size=share * self.unit), abs(share)
+            )
             parts.append(self.shock.size / (share * self.unit) * np.array(own))
         return ResponsePath(times, *np.mean(parts, 0))
 
@@ -133,7 +135,9 @@ class _Response:
         if (n, k, "correction") not in self.paths:
             transitions = self._transitions(n, k)
             whole = transitions.respond(self.shock, abs(self.shock.size) / self.unit)
-            small = self._scaled(transitions, [TINY]) if self.levels[n].channels else self.linear(n, k)
+            small = (
+                self._scaled(transitions, [TINY]) if self.levels[n].channels else self.linear(n, k)
+            )
             self.paths[n, k, "correction"] = ResponsePath(
                 whole.times, *np.subtract(whole[1:], small[1:])
             )

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -158,10 +158,8 @@ class ShockedFunctions(ModelFunctions):
         return int(np.searchsorted(self.times[1:-1], t - 1e-9 * abs(t)))
 
     def _regime(self, axis: Axis, t: float) -> Regime:
-        kind: Regime = list(self.changed(self.changes[self._step(t)]).named_coordinates.values())[
-            axis.index
-        ]
-        return kind
+        problem = self.changed(self.changes[self._step(t)])
+        return cast(Regime, list(problem.named_coordinates.values())[axis.index])
 
     def problem_at(self, t: Any, N: int) -> ControlProblem:
         found: ControlProblem = self.sized(self.changes[self._step(t)], N)

@@ -12,10 +12,11 @@ from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.memory import LIBRARY_BYTES
 from meanfield_cli.core.values import set_by_user
 from meanfield_cli.errors import OtherEquilibrium, UnusedGpu
-from meanfield_cli.model.base import Problem, covariance
+from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.coordinates import Line, is_common, is_continuous
+from meanfield_cli.model.coordinates import Line, is_common
 from meanfield_cli.settings import GOALS, Settings
+from meanfield_cli.solvers.grid.scope import limit_refusals
 from meanfield_cli.solvers.protocol import (
     NEEDS_A_CONTROL,
     PRICE_AS_A_FORMULA,
@@ -34,9 +35,6 @@ if TYPE_CHECKING:
     from meanfield_cli.numerics.sampling import Estimate
     from meanfield_cli.solvers.outcome import Outcome
     from meanfield_cli.solvers.solved import SolvedModel
-
-# A mesh has at most this many continuous coordinates along which particles move.
-MOST_AXES = 2
 
 
 class GridSolver(Solver):
@@ -150,42 +148,6 @@ class GridSolver(Solver):
         from meanfield_cli.numerics.sampling import Estimate
 
         return outcome.report.exploitability or Estimate(math.nan, math.inf)
-
-
-def limit_refusals(problem: ControlProblem, goal: str) -> Iterator[Refusal]:
-    """Yield the reasons, other than a common noise, why no grid can solve the problem's limit."""
-    common = {name: kind for name, kind in problem.named_coordinates.items() if is_common(kind)}
-    if any(name not in problem.aggregates or _is_noisy(problem, name) for name in common):
-        yield Refusal("cannot follow a law that a common coordinate makes random")
-    elif common and goal != "nash":
-        yield Refusal("takes a common Line only among those who take it as given", "use goal=nash")
-    kinds = enumerate(problem.named_coordinates.values())
-    moving = sum(is_continuous(kind) for i, kind in kinds if i not in problem.type_axes)
-    if moving > MOST_AXES:
-        yield Refusal(f"takes {MOST_AXES} continuous coordinates, not {moving}")
-    if problem.price_coordinates and not common and goal != "nash":
-        yield Refusal(
-            "clears a market only among those who take its Price as given", "use goal=nash"
-        )
-
-
-def has_noise_along(problem: ControlProblem, name: str, x: Tensor) -> bool:
-    """Return whether the named coordinate has any volatility at the clouds x."""
-    i, a = (
-        list(problem.named_coordinates).index(name),
-        x.new_ones(*x.shape[:2], problem.control_size),
-    )
-    sigmas = (problem.volatility(t, x, a) for t in problem.probing_times())
-    return any(covariance(sigma, x)[..., i, i].any() for sigma in sigmas)
-
-
-def _is_noisy(problem: ControlProblem, name: str) -> bool:
-    """Return whether a small probe finds noise along the named coordinate, or cannot tell."""
-    with suppress(Exception):
-        return has_noise_along(
-            problem, name, 1 + torch.arange(3.0).double().expand(1, problem.d, 3).mT / 7
-        )
-    return not problem.price_coordinates
 
 
 def _has_common_noise(problem: ControlProblem) -> bool | None:
