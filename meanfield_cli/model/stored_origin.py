@@ -58,7 +58,7 @@ def restored_samples(arrays: Mapping[str, Array]) -> Array:
 
 
 def origin_of(later: ControlProblem) -> Origin | None:
-    """Return the origin of that problem's `initial` with its problem, or None if that is unknown."""
+    """Return the origin of that problem's `initial` with its problem, or None if it has none."""
     origin: Origin | None = getattr(later.initial, "origin", None)
     if not (origin and origin.record):
         return origin
