@@ -1,9 +1,13 @@
 """This module defines the numbers that a solve reports, and compares errors with tolerances."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
-from meanfield_cli.numerics.sampling import Estimate
+if TYPE_CHECKING:
+    from meanfield_cli.numerics.sampling import Estimate
 
 # Messages use these words for the fields of `ErrorParts`.
 CAUSES = {
@@ -199,7 +203,7 @@ class Report:
                 loose[name] = found.ci95 / size if size else math.inf
         return loose
 
-    def widened(self, cause: str, amount: float) -> "Report":
+    def widened(self, cause: str, amount: float) -> Report:
         """Return the report with that much more error from one cause."""
         parts = self.error_parts or ErrorParts(0.0, 0.0, 0.0)
         parts = replace(parts, **{cause: getattr(parts, cause) + amount})
