@@ -50,6 +50,7 @@ gpu-benchmark:
 		echo "install it with $(BIN)/pip, and run make again."; \
 		$(PIP) -c constraints.txt torch; }
 	$(PIP) --quiet -e .
+	$(BIN)/python -m compileall -q meanfield_cli
 	touch $@
 
 .venv/.ready: .venv/.installed

@@ -3,15 +3,13 @@
 They use only arithmetic, so the compiler can vectorise them, unlike a call to the C library.
 """
 
-from numba import njit
-
-from meanfield_cli.core.compiled import FAST
+from meanfield_cli.core.compiled import inlined
 
 # Exponents are clipped to plus or minus this, which keeps the approximation accurate and finite.
 SATURATED = 40.0
 
 
-@njit(inline="always", fastmath=FAST, error_model="numpy")
+@inlined
 def _fraction(z: float) -> tuple[float, float]:
     """Return a numerator and a denominator whose ratio approximates e^z.
 
@@ -28,21 +26,21 @@ def _fraction(z: float) -> tuple[float, float]:
     return numerator, denominator
 
 
-@njit(inline="always", fastmath=FAST, error_model="numpy")
+@inlined
 def exp(z: float) -> float:
     """Return e^z, with z clipped to [-SATURATED, SATURATED]."""
     numerator, denominator = _fraction(z)
     return numerator / denominator
 
 
-@njit(inline="always", fastmath=FAST, error_model="numpy")
+@inlined
 def sigmoid(z: float) -> float:
     """Return 1 / (1 + e^-z)."""
     numerator, denominator = _fraction(z)
     return numerator / (numerator + denominator)
 
 
-@njit(inline="always", fastmath=FAST, error_model="numpy")
+@inlined
 def tanh(z: float) -> float:
     """Return tanh z = (e^2z - 1) / (e^2z + 1)."""
     numerator, denominator = _fraction(2 * z)

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -14,6 +15,7 @@ from meanfield_cli.io.migrations import with_step_times
 from meanfield_cli.io.results import stored_report, stored_settings
 from meanfield_cli.io.run_folder import FINISHED, RunFolder
 from meanfield_cli.model.base import Problem
+from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.registry import solver_of
 
@@ -44,6 +46,13 @@ def read_outcome(run_dir: Path | str, device: str) -> Outcome:
         )
     if not isinstance(problem, Problem):
         raise InputError(f"{run_dir} is a fitting test, which has no solution to evaluate")
+    return restored_outcome(folder, result, problem, settings, device)
+
+
+def restored_outcome(
+    folder: RunFolder, result: dict[str, Any], problem: Problem, settings: Settings, device: str
+) -> Outcome:
+    """Return the outcome of the folder's solve, given its `result` and what it was asked."""
     dtype = getattr(torch, settings.dtype)
     asked, settings = settings, replace(settings, device=device)
     rng = Rng(settings.seed, resolve_device(device, dtype), dtype)

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import asdict, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from meanfield_cli.errors import optional
 from meanfield_cli.model.base import Reference
 from meanfield_cli.numerics.report import ErrorParts, Report
 from meanfield_cli.numerics.sampling import Estimate
 from meanfield_cli.settings import Settings
-from meanfield_cli.solvers.dbdp.fitting.protocol import Fit
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.registry import solver_of
+
+if TYPE_CHECKING:
+    from meanfield_cli.solvers.dbdp.fitting.protocol import Fit
 
 # The settings of the network that a solver may choose for itself, besides the pooling.
 CHOSEN_NET_KEYS = ("basis", "features", "phi")
@@ -83,7 +85,7 @@ def solution_result(solution: Outcome) -> dict[str, Any]:
     }
 
 
-def fit_result(fitted: Fit) -> dict[str, Any]:
+def fit_result(fitted: "Fit") -> dict[str, Any]:
     """Return the content of result.json for a test that fits a network to a known function.
 
     The keys for a value and its reference are present, and are null.

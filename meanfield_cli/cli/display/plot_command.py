@@ -46,12 +46,20 @@ def plot(folder: Path, y: str | None, x: str | None, form: str, output: Path | N
 def _plot_run(folder: Path, y: str | None, x: str | None, place: Path, form: str) -> list[Path]:
     """Draw the charts of a run, or the animation of its law, and return the files."""
     from meanfield_cli.core.devices import threads
-    from meanfield_cli.io.display.canvas import drawn
+    from meanfield_cli.io.display.canvas import Chart, drawn
     from meanfield_cli.io.display.figures.population import Population
     from meanfield_cli.io.display.figures.standard import mean_chart, standard_charts
+    from meanfield_cli.io.display.plots import on_two_cores
     from meanfield_cli.solution import load
 
-    solution, files = load(folder), []
+    def save(name: str, chart: Chart) -> Path | None:
+        # A method that learns only the control has no gradient to draw.
+        with suppress(NotLearned):
+            drawn(chart, None, file := place / f"{FILE_NAMES.get(name, name)}.{form}")
+            return file
+        return None
+
+    solution = load(folder)
     for message in solution.report.warnings:
         warn(f"this run is suspect: {message}")
     if form == "gif":
@@ -62,13 +70,7 @@ def _plot_run(folder: Path, y: str | None, x: str | None, place: Path, form: str
         charts = standard_charts(population, x)
         if population.controls and (y or "mean" not in charts):
             charts["mean"] = mean_chart(population, [y or population.coordinate(x)])
-        for name, chart in charts.items():
-            file = place / f"{FILE_NAMES.get(name, name)}.{form}"
-            # A method that learns only the control has no gradient to draw.
-            with suppress(NotLearned):
-                drawn(chart, None, file)
-                files.append(file)
-    return files
+        return [file for file in on_two_cores(save, charts) if file]
 
 
 def _plot_networks(sweep: Path, x: str | None, place: Path, form: str) -> list[Path]:

@@ -6,7 +6,7 @@ a run and to resume it. A result is the dictionary that is stored as result.json
 
 import time
 import traceback
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -226,12 +226,11 @@ def _compute(
 
     `listener` adds to `losses` during the solve, and they are plotted at the end.
     """
+    from meanfield_cli.cli.runs.plotter import plotter
     from meanfield_cli.core.devices import device_for_slot
-    from meanfield_cli.core.devices import threads as using_threads
     from meanfield_cli.io.checkpoints import FileCheckpoints, write_tensors
     from meanfield_cli.io.results import fit_result, solution_result
     from meanfield_cli.solver import solve
-    from meanfield_cli.solvers.dbdp.fitting.protocol import fit
 
     problem, settings = folder.build()
     if folder.model_has_changed(problem):
@@ -243,20 +242,20 @@ def _compute(
     count = _use_threads(folder, threads, settings.has_small_steps)
     settings = replace(settings, threads=count)
     checkpoints, solution = FileCheckpoints(folder.checkpoints), None
-    if isinstance(problem, FitFunction):
-        fitted = fit(problem, settings, listener=listener, checkpoints=checkpoints)
-        write_tensors(folder.networks, fitted.approximant.state_dict())
-        result = fit_result(fitted)
-    else:
-        start = starting_run(folder)
-        steps = CheckpointsWithTimes(checkpoints, problem, settings)
-        solution = solve(problem, settings, start=start, listener=listener, checkpoints=steps)
-        write_tensors(folder.networks, solution.model.state())
-        result = solution_result(solution)
-    folder.keep_data(problem, settings)
-    if folder.config()["plots"]:
-        from meanfield_cli.io.display.plots import save_plots
+    with plotter(folder, problem, settings) if folder.config()["plots"] else nullcontext() as draw:
+        if isinstance(problem, FitFunction):
+            from meanfield_cli.solvers.dbdp.fitting.protocol import fit
 
-        with using_threads(count):
-            save_plots(folder.plots, list(losses.values()), solution)
+            fitted = fit(problem, settings, listener=listener, checkpoints=checkpoints)
+            write_tensors(folder.networks, fitted.approximant.state_dict())
+            result = fit_result(fitted)
+        else:
+            start = starting_run(folder)
+            steps = CheckpointsWithTimes(checkpoints, problem, settings)
+            solution = solve(problem, settings, start=start, listener=listener, checkpoints=steps)
+            write_tensors(folder.networks, solution.model.state())
+            result = solution_result(solution)
+        folder.keep_data(problem, settings)
+        if draw:
+            draw(list(losses.values()), solution, result)
     return result

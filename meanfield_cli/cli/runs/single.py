@@ -31,7 +31,6 @@ def check_job(job: Job) -> None:
     from meanfield_cli.core.devices import placement
     from meanfield_cli.solution import load
     from meanfield_cli.solver import preflight
-    from meanfield_cli.solvers.dbdp.fitting.protocol import check_fit
     from meanfield_cli.solvers.starts import check_start
 
     settings = job.settings
@@ -40,6 +39,8 @@ def check_job(job: Job) -> None:
         if job.start:
             check_start(load(job.start), job.problem, settings)
     else:
+        from meanfield_cli.solvers.dbdp.fitting.protocol import check_fit
+
         placement(settings.device, settings.dtype, settings.train.kind.regression)
         check_fit(job.problem, settings)
 

@@ -11,13 +11,12 @@ Indices are unsigned, so that numba need not test each of them for a negative va
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from meanfield_cli.core.arrays import Array
-from meanfield_cli.core.compiled import FAST, kernel
+from meanfield_cli.core.compiled import FAST, inlined, kernel
 
 
-@njit(inline="always", fastmath=FAST)
+@inlined
 def _splines(position: float, cells: int, order: int) -> tuple[Any, tuple[float, ...]]:
     """Return the cell of a position, and a derivative of the four splines that are nonzero in it.
 
@@ -42,7 +41,7 @@ def _splines(position: float, cells: int, order: int) -> tuple[Any, tuple[float,
     return np.uint32(cell), (first, middle[0], middle[1], last)
 
 
-@kernel(fastmath=FAST)
+@kernel("f2 f3 i i2 f3", fastmath=FAST)
 def read(tables: Array, position: Array, cells: int, terms: Array, out: Array) -> None:
     """Add the derivatives of each cloud's spline function at its particles to `out`.
 
@@ -67,14 +66,14 @@ def read(tables: Array, position: Array, cells: int, terms: Array, out: Array) -
                 out[cloud, i, n] += low + high
 
 
-@njit(inline="always", fastmath=FAST)
+@inlined
 def _dot_four(table: Array, at: Any, w: tuple[float, ...]) -> Any:
     """Return the inner product of the weights w with four entries of the table, starting `at`."""
     low = w[0] * table[at] + w[1] * table[at + np.uint32(1)]
     return low + w[2] * table[at + np.uint32(2)] + w[3] * table[at + np.uint32(3)]
 
 
-@kernel(fastmath=FAST)
+@kernel("f3 f3 i i2 f2", fastmath=FAST)
 def spread(factors: Array, position: Array, cells: int, terms: Array, out: Array) -> None:
     """Add each B-spline's weighted sum over the particles to `out` [batch, size].
 
@@ -97,7 +96,7 @@ def spread(factors: Array, position: Array, cells: int, terms: Array, out: Array
                     _add_four(sums, (row + np.uint32(j)) * side + column, factor * w[j], v)
 
 
-@njit(inline="always", fastmath=FAST)
+@inlined
 def _add_four(sums: Array, at: Any, factor: float, w: tuple[float, ...]) -> None:
     """Add `factor` times the weights w to four entries of `sums`, starting `at`."""
     sums[at] += factor * w[0]
@@ -106,7 +105,7 @@ def _add_four(sums: Array, at: Any, factor: float, w: tuple[float, ...]) -> None
     sums[at + np.uint32(3)] += factor * w[3]
 
 
-@kernel(fastmath=FAST)
+@kernel("f2 i i2 i2 f2", fastmath=FAST)
 def list_entries(points: Array, cells: int, terms: Array, columns: Array, out: Array) -> None:
     """Write the sparse design matrix of the splines, with a row for each of the `points`.
 
@@ -130,7 +129,7 @@ def list_entries(points: Array, cells: int, terms: Array, columns: Array, out: A
                     out[i, at] = w[j] * v[k]
 
 
-@kernel(fastmath=FAST)
+@kernel("i2 f2 f1 f2", fastmath=FAST)
 def add_products(columns: Array, entries: Array, shares: Array, out: Array) -> None:
     """Add the weighted Gram matrix A' diag(shares) A to `out` [size, size].
 
@@ -143,7 +142,7 @@ def add_products(columns: Array, entries: Array, shares: Array, out: Array) -> N
                 out[line, np.uint64(columns[row, k])] += weight * entries[row, k]
 
 
-@kernel(fastmath=FAST)
+@kernel("i2 f2 f2 f3", fastmath=FAST)
 def add_rows(columns: Array, entries: Array, rows: Array, out: Array) -> None:
     """Add A' R to `out` [batch, size, k], summing over each cloud's particles separately.
 

@@ -22,6 +22,9 @@ SCREEN_DPI, PRINT_DPI = 110, 300
 SINGLE, PANEL = (5.0, 3.4), (3.7, 3.0)
 # A row has at most this many panels.
 COLUMNS = 4
+# A quick layout leaves these margins at the left, bottom, right and top of a panel, in inches, and
+# this much more for a colour bar.
+MARGINS, COLOUR_BAR = (0.85, 0.52, 0.18, 0.18), 0.7
 
 
 class NotebookFigure(Figure):
@@ -65,11 +68,38 @@ def add_axes(figure: FigureBase, panels: int) -> list[Axes]:
     return axes
 
 
-def new_figure(panels: int) -> tuple[Figure, list[Axes]]:
-    """Return an empty figure of the right size for that many panels, and its axes."""
+def new_figure(panels: int, constrained: bool = True) -> tuple[Figure, list[Axes]]:
+    """Return an empty figure of the right size for that many panels, and its axes.
+
+    Unless its layout is `constrained`, call `set_margins` after drawing on it.
+    """
     (rows, columns), (width, height) = _shape(panels), SINGLE if panels == 1 else PANEL
-    figure = NotebookFigure(figsize=(columns * width, rows * height), layout="constrained")
+    layout = "constrained" if constrained else None
+    figure = NotebookFigure(figsize=(columns * width, rows * height), layout=layout)
     return figure, add_axes(figure, panels)
+
+
+def set_margins(figure: Figure, axes: list[Axes]) -> None:
+    """Give all the panels the same margins, which leave room for legends, titles and colour bars.
+
+    Matplotlib's constrained layout measures every label, which takes twice as long as drawing.
+    """
+    (rows, columns), (width, height) = _shape(len(axes)), figure.get_size_inches()
+    left, bottom, right, top = MARGINS
+    above = [each for ax in axes for each in (ax.get_legend(), ax.title) if each]
+    heights = (each.get_window_extent().y1 - each.axes.bbox.y1 for each in above if each.axes)
+    top += max(0, *heights) / figure.dpi
+    inner = left + right + COLOUR_BAR * any(ax.child_axes for ax in axes[:-1])
+    right += COLOUR_BAR * any(ax.child_axes for ax in axes)
+    panel_width = (width - left - right - (columns - 1) * inner) / columns
+    figure.subplots_adjust(
+        left / width,
+        bottom / height,
+        1 - right / width,
+        1 - top / height,
+        wspace=inner / panel_width,
+        hspace=(top + bottom) / (height / rows - top - bottom),
+    )
 
 
 def rendered(figure: Figure, form: str, dpi: int = SCREEN_DPI) -> bytes:

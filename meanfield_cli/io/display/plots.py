@@ -1,9 +1,9 @@
 """This module writes the standard figures of a solution to a run's folder, or into one figure."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from matplotlib.figure import Figure
 
@@ -18,6 +18,7 @@ from meanfield_cli.io.display.canvas import (
     add_axes,
     new_figure,
     rendered,
+    set_margins,
 )
 from meanfield_cli.io.display.figures.losses import draw_losses
 from meanfield_cli.io.display.figures.population import PREVIEW_PARTICLES, Population
@@ -25,31 +26,45 @@ from meanfield_cli.io.display.figures.standard import standard_charts
 from meanfield_cli.io.files import write_atomically
 from meanfield_cli.solvers.outcome import Outcome
 
+Answer = TypeVar("Answer")
+
+
+def warm_up() -> None:
+    """Draw a figure and discard it, so that the first real one need not load fonts and parsers."""
+    figure, (ax,) = new_figure(1)
+    ax.set_yscale("log")
+    rendered(figure, "png")
+
 
 def save_plots(folder: Path, losses: list[Step], solution: Outcome | None) -> None:
     """Write losses.png into the folder, and a PNG file for each chart of the solution, if any.
 
-    A forked process draws every second chart where that is possible. One that cannot be drawn is
-    left out with a warning.
+    A chart that cannot be drawn is left out with a warning.
     """
 
-    def save(charts: Sequence[tuple[str, Chart]]) -> None:
-        for name, chart in charts:
-            with optional(f"{name}.png"):
-                figure, axes = new_figure(chart.panels)
-                chart.draw(axes)
-                write_atomically(folder / f"{name}.png", rendered(figure, "png"))
+    def save(name: str, chart: Chart) -> None:
+        with optional(f"{name}.png"):
+            figure, axes = new_figure(chart.panels, constrained=False)
+            chart.draw(axes)
+            set_margins(figure, axes)
+            write_atomically(folder / f"{name}.png", rendered(figure, "png"))
 
-    convergence = [("losses", Chart.of(partial(draw_losses, losses, solution)))]
-    with ExitStack() as stack:
-        pending = [stack.enter_context(in_background(partial(save, convergence)))]
-        charts: list[tuple[str, Chart]] = []
-        with optional("every other plot"):
-            charts = list(_preview(solution).items()) if solution else []
-        pending.append(stack.enter_context(in_background(partial(save, charts[::2]))))
-        save(charts[1::2])
-        for finish in pending:
-            finish()
+    charts = {"losses": Chart.of(partial(draw_losses, losses, solution))}
+    with optional("every other plot"):
+        charts |= _preview(solution) if solution else {}
+    on_two_cores(save, charts)
+
+
+def on_two_cores(work: Callable[[str, Chart], Answer], charts: dict[str, Chart]) -> list[Answer]:
+    """Return `work(name, chart)` for all the charts, with about half of it in a forked process."""
+    names = sorted(charts, key=lambda name: -charts[name].panels)
+
+    def work_on(some: list[str]) -> dict[str, Answer]:
+        return {name: work(name, charts[name]) for name in some}
+
+    with in_background(partial(work_on, names[1::2])) as theirs:
+        answers = work_on(names[::2]) | theirs()
+    return [answers[name] for name in charts]
 
 
 def overview(solution: Outcome) -> Figure:

@@ -42,9 +42,12 @@ class StepwiseSolver(WholeSpaceSolver):
             yield Refusal("cannot solve a problem with exercise_dates at N=inf", "set a finite N")
 
     def train(self, ready: Prepared, journal: Journal) -> Outcome:
+        from meanfield_cli.core.compiled import compiling_ahead
         from meanfield_cli.solvers.lagrangian.audit.large_n import solve_at_any_size
 
-        return solve_at_any_size(self.method(ready.problem), ready, journal)
+        method = self.method(ready.problem)
+        with compiling_ahead():
+            return solve_at_any_size(method, ready, journal)
 
     def restore(
         self, problem: Problem, settings: Settings, state: dict[str, Tensor], rng: Rng

@@ -59,12 +59,16 @@ def animate(
 
 def _frame_drawer(
     population: Population, first: str | None, second: str | None, times: list[float], ax: Axes
-) -> Callable[[float], object]:
+) -> Callable[[float], None]:
     """Return a function that draws the law at one of the `times` on the empty axes."""
     if second or (first is None and len(population.moving) > 1):
         plane = Plane(population, plane_coordinates(population, first, second), times)
-        plane.add_colour_bar([ax])
-        return lambda t: plane.draw_frame(t, ax)
+
+        def draw_plane(t: float) -> None:
+            plane.draw_frame(t, ax)
+            plane.add_colour_bar(ax)
+
+        return draw_plane
     name, names = population.coordinate(first), population.own_groups
     if population.is_discrete(name):
         shares = law.shares_of(population, name, times)

@@ -153,7 +153,7 @@ def _draw_over_time(population: Population, name: str, ax: Axes) -> pd.DataFrame
         if names:
             handles.append(Patch(color=shade(1.0), label=population.group_label(names, group)))
     peak = max(each.density.max() for each in found.values())
-    style.colour_bar(scale, len(groups), peak, [ax], "density")
+    style.colour_bar(scale, len(groups), peak, ax, "density")
     style.legend_above(ax, handles + _draw_atoms_over_time(found, ax))
     return _table(found, name, names)
 
@@ -228,7 +228,7 @@ def draw_shares(population: Population, name: str, ax: Axes, stacked: bool) -> p
         table = shares.to_numpy()
         scale = style.colour_scale(list(table))
         style.heat_map(ax, [times, values], table, scale, style.shades(1)[0])
-        style.colour_bar(scale, 1, table.max(), [ax], "share of the population")
+        style.colour_bar(scale, 1, table.max(), ax, "share of the population")
     else:
         labels = [population.group_label([name], [value]) for value in values]
         palette = style.colours(len(values))

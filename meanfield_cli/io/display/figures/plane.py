@@ -196,15 +196,15 @@ class Plane:
         line.set_solid_capstyle("butt")
         return line
 
-    def add_colour_bar(self, axes: Sequence[Axes]) -> None:
+    def add_colour_bar(self, ax: Axes) -> None:
         peak = max(layer.density.max() for layer in self._layers)
-        style.colour_bar(self.scale, len(self._layers) // len(self.times), peak, axes, "density")
+        style.colour_bar(self.scale, len(self._layers) // len(self.times), peak, ax, "density")
 
     def draw(self, axes: list[Axes]) -> pd.DataFrame:
         """Draw a panel for each time, and return the densities and the masses on the walls."""
         for t, ax in zip(self.times, axes, strict=True):
             self.draw_frame(t, ax)
-        self.add_colour_bar(axes)
+        self.add_colour_bar(axes[-1])
         parts = []
         for t, frame in self.frames.items():
             for group, places, density, _ in frame.layers:

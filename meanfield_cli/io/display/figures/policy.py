@@ -139,7 +139,7 @@ def _conditional_mean(x: Array, y: Array, mass: Array) -> tuple[Array, Array]:
     """Return places and the mean of y given x there, from a sample.
 
     The means in narrow bins trace a function of x alone, but are jagged if y scatters about it. A
-    local linear regression then smooths them (Cleveland, 1979), as widely as that scatter justifies.
+    local linear regression then smooths them (Cleveland, 1979), as far as that scatter justifies.
     """
     edges = (quantiles(x, mass, LEVELS) + np.linspace(x.min(), x.max(), len(LEVELS))) / 2
     bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]

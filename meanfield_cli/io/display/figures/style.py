@@ -130,15 +130,14 @@ def heat_map(
     )
 
 
-def colour_bar(scale: Normalize, count: int, peak: float, axes: Sequence[Axes], label: str) -> None:
+def colour_bar(scale: Normalize, count: int, peak: float, ax: Axes, label: str) -> None:
     """Add the colour bar of `count` populations beside the axes. For several it is grey.
 
     It ends in a point if the values go well beyond the scale, up to `peak`.
     """
     extend = "max" if peak > 1.1 * (scale.vmax or 0) else "neither"
     shade = ScalarMappable(scale, shades(1)[0] if count == 1 else "Greys")
-    bar = axes[0].figure.colorbar(shade, ax=axes, extend=extend, aspect=28, pad=0.03 / len(axes))
-    bar.set_label(label)
+    bar = ax.figure.colorbar(shade, ax.inset_axes((1.04, 0, 0.04, 1)), extend=extend, label=label)
     bar.outline.set_linewidth(0.4)  # type: ignore[operator]
 
 

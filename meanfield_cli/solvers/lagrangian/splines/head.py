@@ -64,7 +64,7 @@ def _multiply(left: Array, right: Array, out: Array) -> None:
                 out[i, c] += factor * right[j, c]
 
 
-@kernel(fastmath=FAST, error_model="numpy")
+@kernel("f2 f1 f2 f2 f2 f2 f2 f1 f1 f1 f1 f2 f1", fastmath=FAST, error_model="numpy")
 def _head(
     sums: Array,
     origin: Array,
