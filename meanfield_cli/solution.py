@@ -16,6 +16,7 @@ from meanfield_cli.analysis.sensitivities import sensitivity
 from meanfield_cli.core.devices import threads
 from meanfield_cli.core.values import plain, ratio_of, require, whole
 from meanfield_cli.errors import OutsideTrainedRange
+from meanfield_cli.io.display.terminal import waiting
 from meanfield_cli.io.sources.reads import FileRead
 from meanfield_cli.model.fields import field_value
 from meanfield_cli.model.resizing import finite
@@ -80,6 +81,7 @@ class Solution(Evaluated):
         lines.append(f"status  {report.status}")
         return "\n".join([*lines, *(f"warning {warning}" for warning in report.warnings)])
 
+    @waiting("finding a best response")
     def exploitability(self, seed: int = 0) -> Estimate:
         """Estimate how much one particle could save by its best response to the others' control.
 
@@ -112,6 +114,7 @@ class Solution(Evaluated):
         found = self.paths(times=self.model.times, paths=paths, seed=seed)
         return torch.from_numpy(found.states).to(self.model.span(self.problem.t0))
 
+    @waiting("simulating paths")
     def paths(
         self,
         cloud: Any = None,
@@ -151,9 +154,10 @@ class Solution(Evaluated):
             x = self._as_batch(as_tensor(cloud).to(like))[0].repeat_interleave(paths, 0)
             self._check_size(x.shape[1])
             if message := model.simulation_warning(start, x):
-                warnings.warn(message, OutsideTrainedRange, stacklevel=2)
+                warnings.warn(message, OutsideTrainedRange, stacklevel=3)
         return simulated(self, x, start, self._times(times, start), rng)
 
+    @waiting("simulating the law")
     def law(self, t: float | None = None, seed: int = 0) -> "DataFrame":
         """Return the law of one particle at the time t, as a table of weighted points.
 
@@ -172,6 +176,7 @@ class Solution(Evaluated):
         self._require_control()
         return laws(self, [self._time(self.problem.t0 if t is None else t)], seed)[0]
 
+    @waiting("simulating the moments")
     def moments(self, times: Iterable[float] | None = None, seed: int = 0) -> "DataFrame":
         """Return the means and standard deviations of one particle's state and control over time.
 
@@ -193,6 +198,7 @@ class Solution(Evaluated):
         wanted = self.model.times if times is None else times
         return moments(self, self._times(wanted, self.problem.t0), seed)
 
+    @waiting("computing sensitivities")
     def sensitivities(self, *fields: str, seed: int = 0) -> "Sensitivities":
         """Return the derivatives of the value with respect to numeric fields of the problem.
 
@@ -233,6 +239,7 @@ class Solution(Evaluated):
         require(bool(found) and min(found) >= start, f"times must list some from t = {start:g} on")
         return found
 
+    @waiting("drawing")
     def plot(self) -> "Figure":
         """Return one Matplotlib figure that gives an overview of the solution.
 
@@ -243,6 +250,7 @@ class Solution(Evaluated):
 
         return overview(self)
 
+    @waiting("drawing the policy")
     def plot_policy(
         self,
         times: Iterable[float] | None = None,
@@ -278,6 +286,7 @@ class Solution(Evaluated):
         panel = policy_panel(population, None if times is None else population.times, name, along)
         return drawn(Chart.of(panel), ax, path)
 
+    @waiting("drawing the law")
     def plot_law(
         self,
         name: str | None = None,
@@ -308,6 +317,7 @@ class Solution(Evaluated):
         population = self._population(times)
         return drawn(Chart.of(partial(draw_law, population, population.coordinate(name))), ax, path)
 
+    @waiting("drawing the plane")
     def plot_plane(
         self,
         first: str | None = None,
@@ -345,6 +355,7 @@ class Solution(Evaluated):
         )
         return drawn(chart, ax, path)
 
+    @waiting("drawing the frames")
     def animate(
         self,
         path: Path | str,
@@ -372,6 +383,7 @@ class Solution(Evaluated):
         animate(self._population(times), first, second, file, all_times=times is not None)
         return file
 
+    @waiting("drawing the mean")
     def plot_mean(
         self,
         name: str | None = None,
@@ -402,7 +414,12 @@ class Solution(Evaluated):
         population = self._population(times)
 
         def draw(axes: "Axes") -> "DataFrame":
-            moments = self.moments(population.times, self.settings.seed)
+            # Under a common noise `moments` takes long, and only its errors are not in the sample.
+            is_sampled = not population.on_mesh and population.sampler.has_common_noise
+            if is_sampled and name in (None, *population.kinds, *population.controls):
+                moments = population.moments
+            else:
+                moments = self.moments(population.times, self.settings.seed)
             return draw_mean(population, moments, known_statistic(population, moments, name), axes)
 
         return drawn(Chart.of(draw), ax, path)
@@ -415,6 +432,7 @@ class Solution(Evaluated):
         start = self.problem.t0
         return Population(self, None if times is None else sorted(set(self._times(times, start))))
 
+    @waiting("saving")
     def save(self, folder: Path | str) -> None:
         """Write the solution as a run folder, which `load` and the `mfsolve` command can open.
 

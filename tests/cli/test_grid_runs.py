@@ -41,10 +41,13 @@ def test_aiyagari_prints_draws_records_and_repeats(work):
     ("words", "plots"),
     [
         ("problem=huggett", {"law", "control", "drift"}),
-        ("problem=cournot problem.T=inf", {"law", "control", "drift", "paths"}),
-        ("problem=epidemic problem.T=inf problem.initial=stationary", {"law"}),
-        ("problem=evacuation scheme.nodes=21 N_T=12", {"law", "paths"}),
-        ("problem=kuramoto N=inf scheme=grid", {"law", "control", "drift", "paths"}),
+        ("problem=cournot problem.T=inf", {"law", "control", "drift", "mean", "paths"}),
+        ("problem=epidemic problem.T=inf problem.initial=stationary", {"law", "control"}),
+        (
+            "problem=evacuation scheme.nodes=21 N_T=12",
+            {"law", "control", "drift", "mean", "paths", "plane"},
+        ),
+        ("problem=kuramoto N=inf scheme=grid", {"law", "control", "drift", "mean", "paths"}),
     ],
 )
 def test_each_kind_of_model_is_drawn_and_loads_as_it_was(work, words, plots):
@@ -110,7 +113,7 @@ def test_krusell_and_smiths_economy_starts_from_a_grid_and_answers_to_the_shock(
     assert 0.13 < result["observables"]["interest"]["mean"] < 0.152
     # With log utility, both are then shares of consumption.
     assert max(result["bellman_residual"], 0.15 * result["exploitability"]["mean"]) < 0.02
-    assert {"law", "control"} < {path.stem for path in work.path.glob("run/plots/*")}
+    assert {"law", "control", "aggregate"} < {path.stem for path in work.path.glob("run/plots/*")}
     solution = load("run")
     cloud = solution.paths(times=[1.0]).states[0, 0]
     good, bad = (solution.control(0, np.c_[cloud[:, :2], [z] * 40]).mean() for z in (1.1, 0.9))

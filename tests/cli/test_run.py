@@ -61,7 +61,8 @@ def test_the_folder_and_mlflow_hold_the_run(run, bare):
         range(20)
     )
     plots = {item.path for item in client.list_artifacts(tracked.info.run_id, "plots")}
-    assert plots == {f"plots/{name}.png" for name in ("losses", "derivative", "control", "law")}
+    names = ("losses", "derivative", "control", "law", "mean", "paths")
+    assert plots == {f"plots/{name}.png" for name in names}
 
 
 @pytest.mark.slow
@@ -232,6 +233,16 @@ def test_a_quiet_log_gets_a_line_and_no_guess_of_the_time_left(monkeypatch, caps
         progress(Stage("check"))
         line = wait_for(lambda: capsys.readouterr().out)
     assert "after" in line and "left" not in line
+
+
+def test_slow_work_outside_a_solve_gets_one_line_on_stderr_and_quick_work_none(monkeypatch, capsys):
+    with terminal.waiting("quick"):
+        pass
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(terminal, "FIRST_SECONDS", 0.05)
+    with terminal.waiting("outer"), terminal.waiting("inner"):
+        line = wait_for(lambda: capsys.readouterr().err)
+    assert line.startswith("outer  after") and capsys.readouterr() == ("", "")
 
 
 @pytest.mark.slow

@@ -50,6 +50,7 @@ def test_a_warm_sweep_reports_tabulates_and_draws_observables_and_the_price_of_a
 
     latex = work.ok("table", "s", "--latex").out
     assert r"=\$R\&D\$\_" in latex and rf"{ratio['mean']:.5f} $\pm$ {ratio['ci95']:.5f}" in latex
+    assert "impact & goal" in latex and "problem." not in latex
     rounded = pd.read_csv(io.StringIO(work.ok("table", "s", "--csv").out))
     assert rounded["nash_over_optimum"][3] == round(ratio["mean"], 5)
 
@@ -90,9 +91,10 @@ def test_a_deepsets_run_starts_from_another_and_is_tabulated_drawn_and_repeated_
 @pytest.mark.slow
 @pytest.mark.parametrize("words", ["problem=huggett", "problem=epidemic"])
 def test_figures_for_print_of_a_stationary_law_and_of_regimes(work, words):
-    work.ok(words, "plots=false", "hydra.run.dir=run")
+    work.ok(words, "hydra.run.dir=run")
     work.ok("plot", "run", "--format", "pdf")
-    assert len(list(work.path.glob("run/figures/*.pdf"))) == 3
+    own, printed = ({p.stem for p in work.path.glob(f"run/*/*.{form}")} for form in ("png", "pdf"))
+    assert printed == own - {"losses", "control"} | {"policy", "law", "mean"}
     policy, solution = pd.read_csv("run/figures/policy.csv"), load("run")
     last = policy[policy["t"] == policy["t"].max()]
     both = last.round(9).merge(solution.law(last["t"].max()).round(9), on=list(last)[1:-1])

@@ -163,6 +163,8 @@ def test_two_coordinates(tmp_path):
         ("1,0.5\n1,0.75\n2,0.25\n2,1.5", "head it `cloud`"),
         ("particle,x\n0,0.5\n1,0.75\n0,0.25\n1,1.5", "which cloud"),
         ("cloud,x\n1,0.5\n1,0.75\nTotal,1.25", "is no particle"),
+        ("x\n" + "1.5\n" * 200 + "1 234.5\n0 234.5", "row 203, column 1 holds '0 234.5'"),
+        ("x\n" + "1\n" * 200 + "1.5\n2,5", "mixes decimal commas"),
         ("", "empty"),
         ("a,b\n", "no numbers"),
         ("PK\x03\x04", "save it as CSV"),

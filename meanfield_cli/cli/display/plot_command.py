@@ -7,7 +7,7 @@ from pathlib import Path
 
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import NotLearned
-from meanfield_cli.io.display.terminal import console, plain_warnings, warn
+from meanfield_cli.io.display.terminal import console, plain_warnings, waiting, warn
 from meanfield_cli.io.run_folder import RunFolder, sweep_folders
 
 # `mfsolve plot` gives these charts of a run other names than they have in its folder plots/.
@@ -31,12 +31,12 @@ def plot(folder: Path, y: str | None, x: str | None, form: str, output: Path | N
         from meanfield_cli.cli.tracking.entries import valid_key
 
         files = [place / f"{valid_key(y or 'value')}.{form}"]
-        with plain_warnings():
+        with plain_warnings(), waiting("drawing"):
             plot_sweep(folder, y or "value", x, path=files[0])
             files += [] if y else _plot_networks(folder, x, place, form)
     else:
         RunFolder.existing(folder)
-        with plain_warnings():
+        with plain_warnings(), waiting("drawing"):
             files = _plot_run(folder, y, x, place, form)
     for file in files:
         console().print(f"figure: {file}" + ", with its data beside it as CSV" * (form != "gif"))

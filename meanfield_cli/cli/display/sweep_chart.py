@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from meanfield_cli.cli.display.network_errors import finished_runs, network_errors
-from meanfield_cli.cli.display.sweep_summary import ERRORS
+from meanfield_cli.cli.display.sweep_summary import ERRORS, short_key
 from meanfield_cli.core.values import one_of, require, unknown
 from meanfield_cli.events import Iteration
 from meanfield_cli.io.display.canvas import Chart, as_text, drawn
@@ -106,7 +106,9 @@ def draw_results(
     table = table.sort_values(x, kind="stable") if table[x].dtype.kind in "if" else table
     for values, part in table.groupby(others, sort=False) if others else [((), table)]:
         pairs = zip(others, values, strict=True)
-        label = ", ".join(GOAL_LABELS[v] if k == "goal" else f"{_short(k)} = {v}" for k, v in pairs)
+        label = ", ".join(
+            GOAL_LABELS[v] if k == "goal" else f"{short_key(k)} = {v}" for k, v in pairs
+        )
         places = part[x].map(lambda place: as_text(place) if isinstance(place, str) else place)
         bars = part["error"].fillna(0)
         form = "o" if y in ERRORS and x not in ("N", "N_T") else "o-"
@@ -116,7 +118,7 @@ def draw_results(
         ]
         suspect_points = places[part["suspect"]], part["mean"][part["suspect"]]
         ax.scatter(*suspect_points, color="white", edgecolors=line.get_color(), zorder=3)
-    ax.set(xlabel=as_text(_short(x)), ylabel=as_text(y))
+    ax.set(xlabel=as_text(short_key(x)), ylabel=as_text(y))
     if y in ERRORS:
         ax.set(yscale="log", ylabel="relative error of " + y.removeprefix("error_of_"))
         if x in ("N", "N_T"):
@@ -140,7 +142,7 @@ def _draw_losses(folders: list[RunFolder], ax: Axes) -> pd.DataFrame:
     stages, rows = (within,) if by_iteration else ("solve", "fit"), []
     for folder, log in zip(folders, logs, strict=True):
         varied = {key: value for key, value in folder.record()["varied"].items() if key != "seed"}
-        label = ", ".join(f"{_short(key)} = {value}" for key, value in varied.items())
+        label = ", ".join(f"{short_key(key)} = {value}" for key, value in varied.items())
         rows += [(label, step.index, step.loss) for step in log if step.stage in stages]
     table = pd.DataFrame(rows, columns=["setting", "step", "loss"])
     table = table.groupby(["setting", "step"], sort=False, as_index=False).mean()
@@ -154,7 +156,3 @@ def _draw_losses(folders: list[RunFolder], ax: Axes) -> pd.DataFrame:
     if table["setting"].any():
         ax.legend(fontsize="small")
     return table
-
-
-def _short(key: str) -> str:
-    return key.removeprefix("problem.")

@@ -117,7 +117,15 @@ def for_print(table: pd.DataFrame, apart: bool, compared: bool = False) -> pd.Da
             shown[name] = table[name]
     counts = table[["suspect", "failed"]].to_dict("records")
     notes = [", ".join(f"{n} {name}" for name, n in row.items() if n) or "ok" for row in counts]
-    return shown.assign(status=notes)
+    shown = shown.assign(status=notes)
+    # A program may read the CSV, so its headings stay the keys of the command line.
+    labels = {key: short_key(key) for key in shown if short_key(key) not in shown}
+    return shown if apart else shown.rename(columns=labels)
+
+
+def short_key(key: str) -> str:
+    """Return a swept key as a heading or an axis shows it, which for a parameter is its name."""
+    return key.removeprefix("problem.")
 
 
 def for_people(table: pd.DataFrame) -> pd.DataFrame:

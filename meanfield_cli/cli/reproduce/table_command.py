@@ -13,7 +13,7 @@ from meanfield_cli.cli.reproduce.tables import compare
 from meanfield_cli.core.values import one_of, require
 from meanfield_cli.errors import MfsolveError
 from meanfield_cli.io.display.tabular import WRITERS, print_table
-from meanfield_cli.io.display.terminal import console, plain_warnings
+from meanfield_cli.io.display.terminal import console, plain_warnings, waiting
 from meanfield_cli.io.outputs import write_output
 from meanfield_cli.io.run_folder import sweep_folders
 
@@ -59,11 +59,12 @@ def show_table(
         )
     if is_sweep:
         folders = sweep_folders(Path(name))
-        with plain_warnings():
+        with plain_warnings(), waiting("comparing the runs"):
             errors = network_errors(Path(name), folders) if compares_networks(folders) else None
         frame = for_print(summarise(folders, errors), form == "csv", compared=errors is not None)
     else:
-        frame = _beside_the_paper(name, tracking, roots)
+        with waiting("gathering the runs"):
+            frame = _beside_the_paper(name, tracking, roots)
     if form is None:
         print_table(frame)
         if not is_sweep:

@@ -7,7 +7,14 @@ from contextlib import contextmanager
 
 from meanfield_cli.cli.display.sweep_summary import safe_result
 from meanfield_cli.errors import StorageError
-from meanfield_cli.io.display.terminal import QUIET_SECONDS, console, duration, progress_bar, shown
+from meanfield_cli.io.display.terminal import (
+    QUIET_SECONDS,
+    console,
+    duration,
+    first_silence,
+    progress_bar,
+    shown,
+)
 from meanfield_cli.io.run_folder import FINISHED, RunFolder
 
 # The run folders are read this often. A sweep with many unfinished jobs is polled more slowly.
@@ -24,12 +31,13 @@ def showing_progress(folders: list[RunFolder]) -> Iterator[None]:
     bar, waiting = progress_bar(output), list(folders)
     task = bar.add_task("jobs", total=len(folders), note="")
 
-    started = last_printed = time.monotonic()
+    started = time.monotonic()
+    next_line = started + first_silence()
 
     def say(line: str) -> None:
-        nonlocal last_printed
+        nonlocal next_line
         output.print(line)
-        last_printed = time.monotonic()
+        next_line = time.monotonic() + QUIET_SECONDS
 
     def report_ended_jobs() -> None:
         """Print a line and advance the bar for each job that has ended since the last call."""
@@ -45,7 +53,7 @@ def showing_progress(folders: list[RunFolder]) -> Iterator[None]:
     def poll() -> None:
         while not finished.wait(POLL_SECONDS + min(len(waiting) / 100, 5)):
             report_ended_jobs()
-            if not output.is_terminal and time.monotonic() > last_printed + QUIET_SECONDS:
+            if not output.is_terminal and time.monotonic() > next_line:
                 say(f"{len(waiting)} jobs to go, after {duration(time.monotonic() - started)}")
 
     watcher = threading.Thread(target=poll, daemon=True)

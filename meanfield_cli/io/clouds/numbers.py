@@ -4,10 +4,13 @@ A number may have a decimal point or a decimal comma. Its thousands may be marke
 those two, by a space or by an apostrophe.
 """
 
-import math
 import re
 from collections.abc import Sequence
 
+import numpy as np
+import pandas as pd
+
+from meanfield_cli.core.arrays import Array
 from meanfield_cli.core.values import require
 
 # Apostrophes and spaces that may mark thousands. The last alternative is how `read_text` shows the
@@ -25,15 +28,64 @@ PATTERNS = {
 # Spreadsheets, pandas and typing mistakes leave these where a number should be, as in #N/A, nan or
 # 1.2.3. A date does not match, and so counts as a word.
 DAMAGED = re.compile(r"(?i)[-+]?(nan?|n/a|null|none|inf(inity)?|\.?\d(?!\d*[-/]\d+[-/])\S*)|#\S+")
+# This table makes all digits alike, which leaves the form of a number.
+ANY_DIGIT = bytes.maketrans(b"023456789", b"111111111")
+# A zero after one of these stays distinct from the other digits, as a byte that UTF-8 never uses.
+BEFORE_KEPT_ZERO = [text.encode() for text in ("\0", "-", "+", "\u2212", r"\xa")]
+# This many cells of text are converted at a time.
+BLOCK = 200_000
 
 
-def to_number(cell: str, mark: str) -> float:
-    """Return the number that the cell holds with that decimal mark, or NaN if it holds none."""
-    if not (match := PATTERNS[mark].fullmatch(cell)):
-        return math.nan
-    return float(
-        cell.replace(match["thousands"] or "", "").replace(",", ".").replace("\u2212", "-")
-    )
+def converted(frame: pd.DataFrame, mark: str) -> tuple[Array, list[str]]:
+    """Return the frame's numbers [rows, columns], and an example of each form of its text cells.
+
+    Text is read with that decimal mark, and gives NaN if it is no number. The cells that are
+    numbers already are kept.
+    """
+    is_text = np.array([dtype.kind not in "iuf" for dtype in frame.dtypes])
+    if not is_text.any():
+        return frame.to_numpy(float, copy=True), []
+    values, examples = np.empty(frame.shape), dict[bytes, str]()
+    values[:, ~is_text] = frame.iloc[:, ~is_text].to_numpy(float)
+    # The cells are taken a block at a time, since each one is a Python object.
+    width = max(BLOCK // len(frame), 1)
+    for start in range(0, is_text.sum(), width):
+        columns = np.flatnonzero(is_text)[start : start + width]
+        for first in range(0, len(frame), BLOCK):
+            cells = frame.iloc[first : first + BLOCK, columns].to_numpy(object)
+            found = _from_objects(cells.ravel(), mark, examples)
+            values[first : first + BLOCK, columns] = found.reshape(cells.shape)
+    return values, list(examples.values())
+
+
+def _from_objects(cells: Array, mark: str, examples: dict[bytes, str]) -> Array:
+    """Convert a mix of numbers and texts, and add a cell of each new form to `examples`.
+
+    Cells of one form differ only in their digits, apart from a leading zero. A large file has few
+    forms, and only one cell of each is matched against the pattern of a number.
+    """
+    is_text = ~np.fromiter(map({int, float}.__contains__, map(type, cells)), bool, len(cells))
+    values = np.full(len(cells), np.nan)
+    values[~is_text] = cells[~is_text]
+    texts = list(map(str.strip, map(str, cells[is_text].tolist())))
+    if not texts:
+        return values
+    # A file with a null character is refused as binary, so that can separate the cells.
+    content = ("\0" + "\0".join(texts)).encode()
+    for before in BEFORE_KEPT_ZERO:
+        content = content.replace(before + b"0", before + b"\xff")
+    forms = content.translate(ANY_DIGIT).split(b"\0")[1:]
+    found = dict(zip(reversed(forms), reversed(texts), strict=True))
+    examples |= {form: cell for form, cell in reversed(found.items()) if form not in examples}
+    matches = {form: PATTERNS[mark].fullmatch(cell) for form, cell in found.items()}
+    if not all(matches.values()):
+        texts = [cell if matches[form] else "nan" for form, cell in zip(forms, texts, strict=True)]
+    joined = "\0".join(texts)
+    for thousands in {match["thousands"] or "" for match in matches.values() if match}:
+        joined = joined.replace(thousands, "")
+    plain = joined.replace(",", ".").replace("\u2212", "-").split("\0")
+    values[is_text] = np.fromiter(map(float, plain), float, len(plain))
+    return values
 
 
 def marks_of(cell: str) -> str:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from meanfield_cli.core.values import require
 from meanfield_cli.errors import InputError
 from meanfield_cli.io.clouds.columns import coordinates
-from meanfield_cli.io.clouds.numbers import decimal_mark, to_number
+from meanfield_cli.io.clouds.numbers import converted, decimal_mark
 from meanfield_cli.io.clouds.table import SAMPLED_ROWS, Table
 from meanfield_cli.io.files import read_text
 from meanfield_cli.model.coordinates import free_lines
@@ -108,19 +108,24 @@ def _numbers(table: Table, columns: list[int], decimal: str | None) -> Cloud:
         InputError: A cell is empty or is not a finite number. The message names the first such
             cell.
     """
-    frame = table.frame[columns]
-    if all(dtype.kind in "iuf" for dtype in frame.dtypes):
-        values = frame.to_numpy(float, copy=True)
-        cells = [row[n] for row in table.sample for n in columns[:SAMPLED_ROWS]]
-        mark = decimal or decimal_mark(cells, table.separator)
-        if np.isfinite(values).all() and mark == table.decimal:
-            return np.asarray(values)
-    # The file has thousands marks or a damaged cell, so it is read again as text.
-    cells = [cell.strip() for cell in table.read(dtype=object)[columns].fillna("").to_numpy().flat]
-    mark = decimal or decimal_mark(cells, table.separator)
-    values = np.array([to_number(cell, mark) for cell in cells])
+    # pandas has converted all the cells but those with thousands marks or damage. The file is read
+    # again as text only if the first rows and those cells do not confirm its decimal mark, or to
+    # quote a cell that has overflowed.
+    frame, mark = table.frame[columns], decimal
+    sample = [row[n] for row in table.sample for n in columns[:SAMPLED_ROWS]]
+    values, examples = converted(frame, table.decimal)
+    try:
+        mark = mark or decimal_mark(sample + examples, table.separator)
+    except InputError:
+        if not examples:
+            raise
+    if mark != table.decimal or np.isinf(values).any():
+        frame = table.read(dtype=str)[columns]
+        mark = decimal or decimal_mark(converted(frame, ".")[1], table.separator)
+        values = converted(frame, mark)[0]
     for place in np.flatnonzero(~np.isfinite(values))[:1]:
         row, column = divmod(place, len(columns))
-        found = f"holds '{cells[place][:40]}', not a finite number" if cells[place] else "is empty"
+        cell = "" if pd.isna(cell := frame.iat[row, column]) else str(cell).strip()
+        found = f"holds '{cell[:40]}', not a finite number" if cell else "is empty"
         raise InputError(f"row {frame.index[row]}, column {columns[column] + 1} {found}")
-    return values.reshape(frame.shape)
+    return values

@@ -58,7 +58,7 @@ class Table:
         text = text[declared.end() :] if declared else text
         text = COMMENT.sub("", text) if "#" in text else text
         # A lone "" is how pandas writes NaN in a single column. It must not pass for a blank row.
-        self.content = re.sub(r'\n""(?=\n|\Z)', '\n" "', text).encode()
+        self.content = (re.sub(r'\n""(?=\n|\Z)', '\n" "', text) if '"' in text else text).encode()
         self.separator = declared[1] if declared else _separator(self.content, N, decimal)
         rows = _first_rows(self.content, self.separator)
         header, sample = _split_header(list(rows.values()))

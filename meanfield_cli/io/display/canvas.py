@@ -74,8 +74,8 @@ def new_figure(panels: int, constrained: bool = True) -> tuple[Figure, list[Axes
     Unless its layout is `constrained`, call `set_margins` after drawing on it.
     """
     (rows, columns), (width, height) = _shape(panels), SINGLE if panels == 1 else PANEL
-    layout = "constrained" if constrained else None
-    figure = NotebookFigure(figsize=(columns * width, rows * height), layout=layout)
+    size = columns * width, rows * height
+    figure = NotebookFigure(figsize=size, layout="constrained" if constrained else None)
     return figure, add_axes(figure, panels)
 
 

@@ -16,6 +16,8 @@ from meanfield_cli.io.display.terminal import console
 # A spreadsheet reads a cell that starts like this as a formula, unless it is a NUMBER.
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?%?")
+# A cell with a value and its error looks like this. Below that error, the zeros are hard to count.
+ESTIMATE, TINY_ERROR = re.compile(r"(-?[\d.]+) \u00b1 (\d+\.?\d*)", re.ASCII), 1e-4
 # The replacement for each character that is special in LaTeX.
 LATEX = {
     "\\": r"\textbackslash{}",
@@ -50,7 +52,7 @@ def _text(column: str, value: Any) -> str:
 
 def _texts(table: pd.DataFrame) -> list[list[str]]:
     """Return the table as rows of formatted cells, with the header first."""
-    columns = [[_text(str(name), value) for value in table[name]] for name in table.columns]
+    columns = [[_text(str(name), value) for value in values] for name, values in table.items()]
     return [[str(name) for name in table.columns], *map(list, zip(*columns, strict=True))]
 
 
@@ -78,7 +80,11 @@ def csv_text(table: pd.DataFrame) -> str:
         is_formula = isinstance(value, str) and FORMULA.match(value) and not NUMBER.fullmatch(value)
         return f"'{value}" if is_formula else value
 
-    return str(table.map(defused).rename(columns=defused).to_csv(index=False, lineterminator="\n"))
+    safe = table.rename(columns=defused)
+    for n, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "biuf":
+            safe.isetitem(n, table.iloc[:, n].map(defused))
+    return str(safe.to_csv(index=False, lineterminator="\n"))
 
 
 def markdown_text(table: pd.DataFrame) -> str:
@@ -88,11 +94,30 @@ def markdown_text(table: pd.DataFrame) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
 
 
+def _concise(column: tuple[str, ...]) -> list[str]:
+    """Return a column in which estimates are written as 0.0269508(39), if any has a tiny error.
+
+    The digits in brackets are the error, in units of the value's last digit.
+    """
+    found = [ESTIMATE.fullmatch(cell) for cell in column]
+    if not any(match and 0 < float(match[2]) < TINY_ERROR for match in found):
+        return list(column)
+    return [
+        f"{match[1]}({int(match[2].replace('.', ''))})" if match and float(match[2]) else cell
+        for cell, match in zip(column, found, strict=True)
+    ]
+
+
+def _latex_cell(cell: str) -> str:
+    """Return a cell with its special characters escaped, and a true minus before a number."""
+    return re.sub(r"^-(?=\d)", "$-$", cell.translate(str.maketrans(LATEX)))
+
+
 def latex_text(table: pd.DataFrame) -> str:
     """Return the table as a LaTeX `tabular`, with its numbers rounded for display."""
+    columns = map(_concise, zip(*_texts(table), strict=True))
     header, *rows = [
-        " & ".join(cell.translate(str.maketrans(LATEX)) for cell in row) + r" \\"
-        for row in _texts(table)
+        " & ".join(map(_latex_cell, row)) + r" \\" for row in zip(*columns, strict=True)
     ]
     lines = [
         rf"\begin{{tabular}}{{{'r' * len(table.columns)}}}",

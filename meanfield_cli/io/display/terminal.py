@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,10 @@ from meanfield_cli.events import Event, Round, Stage, Step, TimeLeft
 
 # After this many seconds without output, a log gets a line to show that the solve is still running.
 QUIET_SECONDS = 20.0
+# The first such line comes after this time, and the bar of `waiting` after the second.
+FIRST_SECONDS, BAR_SECONDS = 5.0, 1.5
+# This is true while some display shows that work is under way, so that no second one starts.
+_is_shown = ContextVar("progress is shown", default=False)
 
 
 def console(stderr: bool = False) -> Console:
@@ -102,6 +107,53 @@ def progress_bar(output: Console) -> progress.Progress:
     )
 
 
+def first_silence() -> float:
+    """Return the seconds after which a log gets its first line to show that work is under way."""
+    return min(FIRST_SECONDS, QUIET_SECONDS)
+
+
+@contextmanager
+def waiting(label: str) -> Iterator[None]:
+    """Show on stderr that the work in the block is under way, if it turns out to be slow.
+
+    A terminal gets a bar with the `label` and the elapsed time, and a log or a notebook gets an
+    occasional line. Inside another display of progress, this shows nothing.
+    """
+    if _is_shown.get():
+        yield
+        return
+    output, finished, started = console(stderr=True), threading.Event(), time.monotonic()
+
+    def show() -> None:
+        with suppress(OSError, ValueError, SystemExit):  # The output may have been closed.
+            if output.is_terminal and not finished.wait(BAR_SECONDS):
+                spinner = (
+                    progress.SpinnerColumn(),
+                    progress.TextColumn("{task.description}", markup=False),
+                )
+                columns = *spinner, progress.TimeElapsedColumn()
+                # Results are printed to stdout, which must not be sent through the bar's stream.
+                with progress.Progress(
+                    *columns, console=output, transient=True, redirect_stdout=False
+                ) as bar:
+                    bar.add_task(label, total=None)
+                    bar.tasks[0].start_time = started
+                    finished.wait()
+            silence = first_silence()
+            while not finished.wait(silence):
+                output.print(f"{label}  after {duration(time.monotonic() - started)}")
+                silence = QUIET_SECONDS
+
+    token, thread = _is_shown.set(True), threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
+        _is_shown.reset(token)
+
+
 def round_line(done: Round) -> str:
     """Return the line that reports a finished round: its time steps, its value and its error."""
     return (
@@ -113,8 +165,9 @@ class RunProgress:
     """This listener shows the progress of a solve. Use it as a context manager.
 
     On a terminal it shows a bar for the current stage. In a log it prints a line for each finished
-    stage, and another whenever nothing has been printed for QUIET_SECONDS. In both it prints a line
-    for each round. If `quiet` is set, it prints only the lines that end a long silence, on stderr.
+    stage, and another whenever nothing has been printed for QUIET_SECONDS, or at the start for
+    FIRST_SECONDS. In both it prints a line for each round. If `quiet` is set, it prints only the
+    lines that end a long silence, on stderr.
 
     The number of rounds is not known in advance, so a time left is shown only if the solver reports
     one.
@@ -125,10 +178,12 @@ class RunProgress:
         self.bar = progress_bar(self.output)
         self.task = self.bar.add_task("starting", total=None, note="")
         self.stage, self.done, self.estimated = Stage("starting"), 0, False
-        self.started = self.last_printed = time.monotonic()
+        self.started = time.monotonic()
+        self.next_line = self.started + first_silence()
         self.finished = threading.Event()
 
     def __enter__(self) -> "RunProgress":
+        self.token = _is_shown.set(True)
         if self.output.is_terminal and not self.quiet:
             self.bar.start()
         else:
@@ -136,6 +191,7 @@ class RunProgress:
         return self
 
     def __exit__(self, *failure: object) -> None:
+        _is_shown.reset(self.token)
         self.finished.set()
         if self.bar.live.is_started:
             self.bar.stop()
@@ -169,15 +225,13 @@ class RunProgress:
         """Print the line and note the time. If `quiet` is set, only `always` lines are printed."""
         if always or not self.quiet:
             self.output.print(line)
-            self.last_printed = time.monotonic()
+            self.next_line = time.monotonic() + QUIET_SECONDS
 
     def _report_after_silences(self) -> None:
         """Print the stage and the elapsed time after each long silence, until the solve ends."""
         with suppress(OSError, SystemExit):  # The output may be a pipe that has been closed.
-            while not self.finished.wait(
-                max(self.last_printed + QUIET_SECONDS - time.monotonic(), 0)
-            ):
-                if time.monotonic() >= self.last_printed + QUIET_SECONDS:
+            while not self.finished.wait(max(self.next_line - time.monotonic(), 0)):
+                if time.monotonic() >= self.next_line:
                     elapsed = duration(time.monotonic() - self.started)
                     self._print_line(f"{self._stage_text()}  after {elapsed}", always=True)
 

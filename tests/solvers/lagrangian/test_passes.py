@@ -8,7 +8,8 @@ from support import GLANCE, Memory
 from meanfield_cli import FastTraining, Rng, Settings, solve
 from meanfield_cli.core.calculus import value_and_gradient
 from meanfield_cli.events import Stage, Step
-from meanfield_cli.io.display.plots import _losses
+from meanfield_cli.io.display.canvas import new_figure
+from meanfield_cli.io.display.figures.losses import draw_losses
 from meanfield_cli.problems.kuramoto import Kuramoto
 from meanfield_cli.problems.systemic import Systemic
 from meanfield_cli.solvers.backward.networks.base import Labels
@@ -49,7 +50,9 @@ def test_false_minima_are_left_and_a_penalised_pass_resumes_to_the_same_number(m
 @pytest.mark.slow
 def test_the_losses_of_the_pass_that_was_kept_are_plotted(misled):
     solution, dropped = misled[0], [Step("solve with caution 2", k, 9.0) for k in range(8)]
-    (line,) = _losses(dropped, solution).axes[0].lines
+    (ax,) = new_figure(1)[1]
+    draw_losses(dropped, solution, ax)
+    (line,) = ax.lines
     assert list(line.get_ydata()) == [step.loss for step in solution.model.steps]
 
 

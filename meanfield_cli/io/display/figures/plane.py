@@ -103,7 +103,7 @@ class Plane:
             drifts = [np.asarray(rows.get(drift_of(name), 0.0)) for name in self.names]
             (places, density), *flux = (
                 density_of(population, rows[self.names], mass, self.views, weights)
-                for weights in (1.0, *drifts)
+                for weights in [np.ones(1), *drifts]
             )
             frame.layers.append(Layer(group, places, density, np.array([f for _, f in flux])))
         return frame

@@ -41,7 +41,7 @@ def draw_policy(
     There is a curve for each time, and for each value of the regimes and types. It is the mean of
     the column under the law, conditional on those and on `along`. Absorbed particles are left out.
     """
-    shown, curves = _shown_values(population, along), []
+    shown, curves = _shown_values(population, along), list[Curve]()
     for t in times:
         law = population.law(t, drift=name not in population.controls)
         curves += _curves(population, t, law, name, along, shown)

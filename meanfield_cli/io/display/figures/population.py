@@ -92,7 +92,8 @@ class Population:
 
     def coordinate(self, name: str | None) -> str:
         """Return `name` if it is a coordinate, or by default the first that moves."""
-        return one_of("coordinate", name or [*self.moving, *self.fixed, *self.kinds][0], self.kinds)
+        default = [*self.moving, *self.fixed, *self.kinds][0]
+        return one_of("coordinate", name or default, list(self.kinds))
 
     def label(self, name: str) -> str:
         """Return the text that stands for a column on an axis or in a legend."""
@@ -142,7 +143,7 @@ class Population:
         rows = []
         for now in self.snapshots.values():
             spreads, means = torch.std_mean(torch.cat(now[1:], 2), (0, 1), correction=0)
-            row = {}
+            row: dict[str, float] = {}
             for n, name in enumerate([*self.kinds, *self.controls]):
                 row |= {f"{name}_mean": float(means[n]), f"{name}_std": float(spreads[n])}
             observed = self.sampler.observables(now)
@@ -166,7 +167,7 @@ class Population:
 
     def few(self, names: Iterable[str]) -> list[str]:
         """Return the first of those regimes or types, as far as they form MOST_GROUPS groups."""
-        chosen, groups = [], 1
+        chosen, groups = list[str](), 1
         for name in names:
             if groups * (count := len(self.values(name))) <= MOST_GROUPS:
                 chosen, groups = [*chosen, name], groups * count

@@ -49,7 +49,7 @@ def draw_mean(population: Population, moments: pd.DataFrame, name: str, ax: Axes
             place = [len(ax.lines)]
             ax.plot(place, mean, "o", color=colour, label=own)
             ax.vlines(place, *shown, color=colour, alpha=0.3, linewidth=6)
-            ax.annotate(f"{mean[0]:.4g}", (*place, *mean), (8, -3), textcoords="offset points")
+            ax.annotate(f"{mean[0]:.4g}", (place[0], mean[0]), (8, -3), textcoords="offset points")
         values = zip([*names, "mean", "low", "high"], [*group, mean, *band], strict=True)
         parts.append(table_of(("t", times), *values))
     if len(times) > 1:

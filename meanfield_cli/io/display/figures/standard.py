@@ -33,7 +33,7 @@ def standard_charts(population: Population, x: str | None = None) -> dict[str, C
     By default they show every coordinate. `x` selects the one along which the control and the law
     are drawn.
     """
-    problem, charts = population.outcome.problem, {}
+    problem, charts = population.outcome.problem, dict[str, Chart]()
     if population.controls:
         charts |= _control_charts(population, x)
     if len(population.moving) > 1 and (population.controls or problem.d == 2):

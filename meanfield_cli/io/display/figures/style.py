@@ -138,7 +138,7 @@ def colour_bar(scale: Normalize, count: int, peak: float, ax: Axes, label: str) 
     extend = "max" if peak > 1.1 * (scale.vmax or 0) else "neither"
     shade = ScalarMappable(scale, shades(1)[0] if count == 1 else "Greys")
     bar = ax.figure.colorbar(shade, ax.inset_axes((1.04, 0, 0.04, 1)), extend=extend, label=label)
-    bar.outline.set_linewidth(0.4)  # type: ignore[operator]
+    bar.outline.set_linewidth(0.4)
 
 
 def percentage(mass: float) -> str:
