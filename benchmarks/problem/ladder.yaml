@@ -1,3 +1,2 @@
-# walkers whose target is a regime with many values
-_target_: models.Ladder
-rungs: 5
+_target_: ladder.Ladder
+rungs: 4

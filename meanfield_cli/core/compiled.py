@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 from numba import njit, types
+from numba.core.registry import cpu_target
 from torch import Tensor
 
 from meanfield_cli.core.forks import in_background
@@ -86,6 +87,11 @@ def _is_cached(dispatcher: Any) -> bool:
     with suppress(OSError):
         return any(index.stat().st_mtime >= source.stat().st_mtime for index in indices)
     return False
+
+
+def start_compiler() -> None:
+    """Load numba's tables now, which otherwise delays the first kernel even if it is cached."""
+    cpu_target.target_context.refresh()
 
 
 def is_compiled(like: Tensor) -> bool:

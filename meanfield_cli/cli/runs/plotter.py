@@ -23,6 +23,9 @@ from meanfield_cli.solvers.outcome import Outcome
 
 # This draws the plots, given the losses, the solution or None for a fitting test, and the result.
 Plotter = Callable[[list[Step], Outcome | None, dict[str, Any]], None]
+# A solve that outlasts the helper's imports by this long probably has networks, whose evaluation
+# needs numba.
+LONG_SECONDS = 2.0
 
 
 @contextmanager
@@ -42,6 +45,10 @@ def plotter(
         from meanfield_cli.io.display.plots import save_plots, warm_up
 
         warm_up()
+        if not inbox.poll(LONG_SECONDS):
+            from meanfield_cli.core.compiled import start_compiler
+
+            start_compiler()
         losses, result = inbox.recv()
         with forks_allowed(True), threads(1):
             solution = None
