@@ -41,7 +41,7 @@ def draw_policy(
     There is a curve for each time, and for each value of the regimes and types. It is the mean of
     the column under the law, conditional on those and on `along`. Absorbed particles are left out.
     """
-    shown, curves = _shown_values(population, along), []
+    shown, curves = _shown_values(population, along), list[Curve]()
     for t in times:
         law = population.law(t, drift=name not in population.controls)
         curves += _curves(population, t, law, name, along, shown)
@@ -139,8 +139,7 @@ def _conditional_mean(x: Array, y: Array, mass: Array) -> tuple[Array, Array]:
     """Return places and the mean of y given x there, from a sample.
 
     The means in narrow bins trace a function of x alone, but are jagged if y scatters about it. A
-    local linear regression then smooths them (Cleveland, 1979), as widely as that scatter
-    justifies.
+    local linear regression then smooths them (Cleveland, 1979), as far as that scatter justifies.
     """
     edges = (quantiles(x, mass, LEVELS) + np.linspace(x.min(), x.max(), len(LEVELS))) / 2
     bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]

@@ -1,0 +1,2 @@
+_target_: ladder.Ladder
+rungs: 4
