@@ -170,7 +170,7 @@ class ControlProblem(Problem):
         return [name for name, kind in self.named_coordinates.items() if is_market(kind)]
 
     @property
-    def aggregates(self) -> dict[str, Price | Line]:
+    def aggregate_coordinates(self) -> dict[str, Price | Line]:
         """Each `Price`, `Forward` and common `Line`, which are real numbers that all share."""
         return {
             name: kind

@@ -244,7 +244,7 @@ class _ControlChecker(_Checker):
         for own, (name, kind) in zip(
             drift.unbind(2), self.problem.named_coordinates.items(), strict=True
         ):
-            is_shared = name in self.problem.aggregates and not is_market(kind)
+            is_shared = name in self.problem.aggregate_coordinates and not is_market(kind)
             if is_shared and not own.allclose(own[:, :1]):
                 reason = f"differs between particles along {name}, which is common: use a mean"
                 raise self.fail("drift", reason)

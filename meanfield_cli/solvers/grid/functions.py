@@ -133,7 +133,7 @@ class ModelFunctions:
         self.lengths: dict[str, set[int]] = {}
         self.problem, self.named = problem, problem.named_coordinates
         self.coordinates = list(self.named.values())
-        self.markets = problem.aggregates
+        self.markets = problem.aggregate_coordinates
         self.priced = [i for i, name in enumerate(self.named) if name in self.markets]
         self.switched = {
             name: c for name, c in self.named.items() if isinstance(c, Regime) and c.rates is None

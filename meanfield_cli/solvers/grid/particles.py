@@ -38,7 +38,7 @@ class MeanFieldFeedback(Feedback):
         """
         model, named = self.model, self.problem.named_coordinates
         moving = [axis.index for axis in model.mesh.moving]
-        priced = [i for i, name in enumerate(named) if name in self.problem.aggregates]
+        priced = [i for i, name in enumerate(named) if name in self.problem.aggregate_coordinates]
         counts = {
             name: len(kind.values)
             for name, kind in named.items()

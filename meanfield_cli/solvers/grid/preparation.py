@@ -115,7 +115,7 @@ def _check_methods(problem: ControlProblem, points: Array, planner: bool, rng: R
             "common_volatility",
             f"makes the law random, which a grid cannot follow{advice}",
         )
-    for name, kind in problem.aggregates.items():
+    for name, kind in problem.aggregate_coordinates.items():
         if is_common(kind) and call("volatility", has_noise_along, problem, name, x):
             reason = f"is not zero along {name}, which makes the law random: use scheme={GALERKIN}"
             raise blame.fault(problem, "volatility", reason)

@@ -22,7 +22,9 @@ MOST_AXES = 2
 def limit_refusals(problem: ControlProblem, goal: str) -> Iterator[Refusal]:
     """Yield the reasons, other than a common noise, why no grid can solve the problem's limit."""
     common = {name: kind for name, kind in problem.named_coordinates.items() if is_common(kind)}
-    if any(name not in problem.aggregates or _is_noisy(problem, name) for name in common):
+    if any(
+        name not in problem.aggregate_coordinates or _is_noisy(problem, name) for name in common
+    ):
         yield Refusal("cannot follow a law that a common coordinate makes random")
     elif common and goal != "nash":
         yield Refusal("takes a common Line only among those who take it as given", "use goal=nash")

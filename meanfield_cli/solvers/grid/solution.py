@@ -158,7 +158,7 @@ class GridSolution(SolvedModel):
         axes = [
             Axis(i, kind, state[f"axis{i}"].numpy(), not (isinstance(kind, Regime) or i in types))
             for i, (name, kind) in enumerate(problem.named_coordinates.items())
-            if name not in problem.aggregates
+            if name not in problem.aggregate_coordinates
         ]
         arrays = {each.name: state[each.name].numpy() for each in fields(cls) if each.name in state}
         return cls(problem, Mesh(axes, problem.d), **arrays)

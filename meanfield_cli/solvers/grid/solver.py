@@ -70,7 +70,7 @@ class GridSolver(Solver):
         if not isinstance(problem, ControlProblem) or problem.is_finite_on_whole_space:
             return False
         # A grid does not stop a common line at its walls.
-        lines = [kind for kind in problem.aggregates.values() if is_common(kind)]
+        lines = [kind for kind in problem.aggregate_coordinates.values() if is_common(kind)]
         if any(kind != Line(common=True) for kind in lines) and not problem.price_coordinates:
             return False
         # If it is unknown whether there is a common noise, a solver that allows for one is safer.

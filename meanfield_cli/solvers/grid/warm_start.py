@@ -13,7 +13,7 @@ def guess_from(model: GridSolution, problem: ControlProblem) -> Guess:
 
     The times are stretched to the problem's horizon, and the prices are clipped to its ranges.
     """
-    old, markets = model.problem, problem.aggregates.values()
+    old, markets = model.problem, problem.aggregate_coordinates.values()
     stretch = problem.horizon / old.horizon if np.isfinite(old.horizon) else 1.0
     low, high = np.array([[market.low, market.high] for market in markets]).reshape(-1, 2).T
     population = Population(model.masses, model.masses[-1], np.moveaxis(model.controls, 2, 0), {})
