@@ -157,6 +157,10 @@ class NotSymmetric(UserWarning):
     """
 
 
+class SizeAtBound(UserWarning):
+    """The best `size` of an impulse lies on its `impulse_bounds`, which may be too narrow."""
+
+
 class OutOfReach(UserWarning):
     """The requested `accuracy` is below 1e-6, which no solve can be expected to reach.
 

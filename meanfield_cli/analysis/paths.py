@@ -1,7 +1,7 @@
 """This module simulates the particles of a control problem under its solved control."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -63,10 +63,14 @@ def simulated(
     """
     model, problem = outcome.model, outcome.problem
     assert isinstance(problem, ControlProblem)
-    feedback = model.feedback(problem, x.shape[1])
+    feedback = replace(model.feedback(problem, x.shape[1]), is_game=outcome.settings.is_game)
     times, factors = model.simulation_times(problem, start, wanted), feedback.common_factors(x, rng)
     noise = brownian_increments(times, x, factors, rng)
-    kept = {t: rest for t, *rest in follow_feedback(feedback, times, x, noise, rng) if t in wanted}
+    kept = {
+        now.t: now[1:4]
+        for now in follow_feedback(feedback, times, x, noise, rng)
+        if now.t in wanted
+    }
     parts = zip(*(kept[t] for t in wanted), strict=True)
     states, controls, costs = (torch.stack(part).cpu().numpy() for part in parts)
     return Paths(np.array(wanted), states, controls, costs, column_names(feedback.problem))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.events import has_statistics, statistics
 from meanfield_cli.model.resizing import LARGE_N, STAND_IN, finite
 from meanfield_cli.numerics.lattice import StratifiedRng
 from meanfield_cli.numerics.simulation.feedback import instants
@@ -98,10 +99,10 @@ class Sampler:
     def observables(self, now: Snapshot) -> dict[str, Tensor]:
         """Return each observable by name, as its mean [batch] in each cloud."""
         problem = self.outcome.problem
-        if not (isinstance(problem, ControlProblem) and problem.has_observables):
+        if not (isinstance(problem, ControlProblem) and has_statistics(problem)):
             return {}
         with problem.situated(self._N), torch.no_grad():
-            found = problem.observables(*now)
+            found = statistics(problem, *now)
         return {
             name: each.to(now.x).reshape(len(now.x), -1).mean(1) for name, each in found.items()
         }

@@ -33,9 +33,11 @@ def laws(outcome: Outcome, times: Sequence[float], seed: int) -> list[pd.DataFra
     """Return a table for each time, whose rows give a point's coordinates, mass and control."""
     problem, tables = outcome.problem, []
     assert isinstance(problem, ControlProblem)
-    for points, masses in outcome.model.laws(outcome, times, seed):
+    for t, (points, masses) in zip(times, outcome.model.laws(outcome, times, seed), strict=True):
         tables.append(pd.DataFrame(points, columns=column_names(problem)))
         tables[-1].insert(problem.d, "mass", masses, allow_duplicates=True)
+        for name, values in outcome.model.choice_columns(t).items():
+            tables[-1].insert(len(tables[-1].columns), name, values, allow_duplicates=True)
     return tables
 
 

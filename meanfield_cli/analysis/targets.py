@@ -16,6 +16,14 @@ from meanfield_cli.errors import InputError
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.control import ControlProblem, column_names
+from meanfield_cli.model.events import (
+    IMPULSES,
+    event_methods,
+    has_statistics,
+    impulse_table,
+    statistics,
+    usual_size,
+)
 from meanfield_cli.model.resizing import STAND_IN, with_size
 from meanfield_cli.model.shocks import Shock
 from meanfield_cli.numerics.report import Report
@@ -109,10 +117,16 @@ def _error_of_one_mesh(report: Report) -> float:
 
 def observable_names(problem: ControlProblem) -> list[str]:
     """Return the names of the problem's observables, found by evaluating them on a small cloud."""
-    if not problem.has_observables:
+    if not has_statistics(problem):
         return []
     problem = with_size(problem, min(problem.N, STAND_IN))
     checker = Caller(problem, Rng())
     x = checker.call("sample_initial", problem.sample_initial, checker.rng, 1)
     a = problem.nominal_control(problem.t0, x)
-    return list(checker.call("observables", problem.observables, problem.t0, x, a))
+    names = list(checker.call("observables", statistics, problem, problem.t0, x, a))
+    if IMPULSES in event_methods(problem):
+        table = checker.call(
+            IMPULSES, impulse_table, problem, problem.t0, x, usual_size(problem, x)
+        )
+        names += table.rates_by_name()
+    return names

@@ -184,7 +184,9 @@ def build_problem(
     """
     kind = problem_class(config, origin)
     try:
-        return _instance(kind, config, origin, samples)
+        problem = _instance(kind, config, origin, samples)
+        if version > LAST_FORMAT_WITH_FREE_NAMES or not getattr(problem, "_event_methods", ()):
+            return problem
     except InputError:
         if version > LAST_FORMAT_WITH_FREE_NAMES or not isinstance(kind, Declared):
             raise

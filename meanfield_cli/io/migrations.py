@@ -144,7 +144,7 @@ def with_free_names(kind: type[Any]) -> type[Any]:
         members["has_coordinates"] = property(has_coordinates)
         members["has_observables"] = property(has_observables)
         members["has_initial_density"] = property(lambda problem: False)
-        members["control_names"] = ()
+        members["control_names"] = members["_event_methods"] = ()
     migrated: Any = type(kind.__name__, (kind,), members)
     migrated.complete()
     return migrated

@@ -11,6 +11,7 @@ from torch import Tensor
 from meanfield_cli.model.base import Coefficient, covariance
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Line, Regime
+from meanfield_cli.model.events import JUMPS, EventTable, event_methods, jump_table
 
 
 class Coefficients(NamedTuple):
@@ -19,7 +20,7 @@ class Coefficients(NamedTuple):
     `x` [batch, N, d] includes any prices of that time, and `control` is [batch, N, control_size].
     `drift` has the shape of x. The volatilities `sigma` and `common` are as the model returned
     them. `cost` [batch, N] is the running cost, and `jumps` maps the name of each regime without
-    fixed rates to its `switching_rates` [batch, N, K].
+    fixed rates to its `switching_rates` [batch, N, K]. `events` has the model's own jumps, if any.
     """
 
     x: Tensor
@@ -29,6 +30,7 @@ class Coefficients(NamedTuple):
     common: Coefficient | None
     cost: Tensor
     jumps: Mapping[str, Tensor]
+    events: EventTable | None = None
 
     @classmethod
     def of(
@@ -53,7 +55,8 @@ class Coefficients(NamedTuple):
             name: rates[name].to(x).expand(*x.shape[:2], count) for name, count in counts.items()
         }
         cost = problem.running_cost(t, x, a).to(x) if paid else x.new_zeros(x.shape[:2])
-        return cls(x, a, drift, sigma, common, cost, jumps)
+        events = jump_table(problem, t, x, a) if JUMPS in event_methods(problem) else None
+        return cls(x, a, drift, sigma, common, cost, jumps, events)
 
     def variances(self) -> Tensor:
         """Return the variance per unit of time, of the own plus the common noise, [batch, N, d]."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from meanfield_cli.core.rng import Rng
+    from meanfield_cli.model.events import Impulse, Jump
 
 # A bound of the control is one number for all its entries, or one number for each.
 Bound = float | Sequence[float]
@@ -182,11 +183,15 @@ class ControlProblem(Problem):
     def is_finite_on_whole_space(self) -> bool:
         """Whether this is a finite-horizon problem on the whole space.
 
-        That requires a finite `T`, coordinates that are all a plain `Line()`, and a common noise
-        that does not depend on the control.
+        That requires a finite `T`, coordinates that are all a plain `Line()`, no jumps or impulses,
+        and a common noise that does not depend on the control.
         """
         is_free = all(kind == Line() for kind in self.named_coordinates.values())
-        return is_free and math.inf > self.T and not self.controls_common_noise
+        return (
+            is_free
+            and math.inf > self.T
+            and not (self.controls_common_noise or self._event_methods)
+        )
 
     @property
     def has_common_coordinates(self) -> bool:
@@ -226,10 +231,10 @@ class ControlProblem(Problem):
         return [self.std0 * is_continuous(kind) for kind in self.named_coordinates.values()]
 
     def alive(self, x: Tensor) -> Tensor:
-        """Return a mask `[batch, N]` that is false for each particle that a wall has absorbed."""
-        from meanfield_cli.model.laws import survivors
+        """Return a mask `[batch, N]` that is false for each absorbed or stopped particle."""
+        from meanfield_cli.model.laws import has_stopped, survivors
 
-        return survivors(list(self.named_coordinates.values()), x)
+        return survivors(list(self.named_coordinates.values()), x) & ~has_stopped(x)
 
     def situated(self, N: float = math.inf) -> AbstractContextManager[None]:
         """Return a context in which `density` and `pair_mean` respect this problem's coordinates.
@@ -285,6 +290,34 @@ class ControlProblem(Problem):
         be negative.
         """
         raise NotImplementedError
+
+    def jumps(self, t: float, x: Tensor, a: Tensor) -> Mapping[str, Jump | Sequence[Jump]]:
+        """Return the jumps that may happen to a particle, by name. By default there are none.
+
+        A list is one jump of random size, with an entry for each point of its law. A run reports
+        how often each happens, as `NAME_rate`.
+        """
+        return {}
+
+    def impulses(self, t: float, x: Tensor, size: Tensor) -> Mapping[str, Impulse]:
+        """Return what a particle may choose to do at any instant, by name. By default, nothing.
+
+        The particle also chooses `size`, of shape `[batch, N, 1]`, within the `impulse_bounds`.
+        Without those it is zero. A run reports how often each impulse is taken, as `NAME_rate`.
+        """
+        return {}
+
+    def impulse_bounds(self) -> tuple[float, float] | None:
+        """Return the finite bounds `(low, high)` of an impulse's `size`, if it has one."""
+        return None
+
+    @property
+    def _event_methods(self) -> list[str]:
+        """Those of the methods `jumps` and `impulses` that the class defines."""
+        own = {
+            name: getattr(getattr(self, name), "__func__", None) for name in ("jumps", "impulses")
+        }
+        return [name for name, method in own.items() if method is not getattr(ControlProblem, name)]
 
     def excess_demand(self, t: float, x: Tensor, a: Tensor) -> dict[str, Tensor]:
         """Return the excess demand `[batch]` of each `Price`, by its name.

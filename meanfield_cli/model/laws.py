@@ -34,6 +34,8 @@ class Law(Protocol):
     def weights(self) -> Tensor:
         """The weight of each particle, as [batch, N]."""
 
+    def has_stopped(self, x: Tensor) -> Tensor: ...
+
     def density(self, x: Tensor, width: float | None, same: int | None) -> Tensor: ...
 
     def pair_mean(self, x: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor: ...
@@ -79,6 +81,12 @@ def wrapped(gaps: Tensor, coordinates: Sequence[Coordinate]) -> Tensor:
         return gaps
     period = constant(periods, gaps)
     return gaps - period * (gaps / period.where(period > 0, math.inf)).round()
+
+
+def has_stopped(x: Tensor) -> Tensor:
+    """Return a mask [...] of the particles x [..., d] that have stopped. Only a grid has any."""
+    law = current_law.get()
+    return x.new_zeros(x.shape[:-1], dtype=torch.bool) if law is None else law.has_stopped(x)
 
 
 def survivors(coordinates: Sequence[Coordinate], x: Tensor) -> Tensor:

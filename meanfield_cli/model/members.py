@@ -22,6 +22,9 @@ OPTIONAL_METHODS = {
     "initial_density": ("x",),
     "exit_cost": ("t", "x"),
     "switching_rates": ("t", "x", "a"),
+    "jumps": ("t", "x", "a"),
+    "impulses": ("t", "x", "size"),
+    "impulse_bounds": (),
     "excess_demand": ("t", "x", "a"),
     "observables": ("t", "x", "a"),
 }
@@ -66,6 +69,10 @@ def check_optional_methods(problem: ControlProblem) -> None:
             "a Regime without rates of its own",
         ),
     }
+    require(
+        "impulses" in problem._event_methods or not is_users(problem, "impulse_bounds"),
+        f"{model}: nothing uses impulse_bounds. Define impulses, or remove it",
+    )
     for name, (is_used, needed) in needs.items():
         require(
             is_used or not is_users(problem, name),

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.transfers import constant
-from meanfield_cli.model.coordinates import Circle, Line, Price, Regime, is_common
+from meanfield_cli.model.coordinates import Circle, Coordinate, Line, Price, Regime, is_common
 
 if TYPE_CHECKING:
     from meanfield_cli.model.control import ControlProblem
@@ -67,6 +67,32 @@ def first_price(market: Price, given: float) -> float:
     return middle if math.isfinite(middle) else min(max(given, market.low + 1), market.high - 1)
 
 
+def _nearest_allowed(kind: Coordinate, values: NDArray[Any]) -> tuple[NDArray[Any], str]:
+    """Return the nearest values that a coordinate can take, and words for where the others lie."""
+    if isinstance(kind, Line):
+        return values.clip(
+            kind.low, kind.high
+        ), f"outside its walls, {kind.low:g} and {kind.high:g}"
+    if isinstance(kind, Regime):
+        own = np.sort(kind.values)
+        return own[
+            np.searchsorted((own[1:] + own[:-1]) / 2, values)
+        ], f"off its values, {kind.values}"
+    return values, ""
+
+
+def misplaced(
+    problem: ControlProblem, points: NDArray[Any], minds_walls: bool = True
+) -> str | None:
+    """Describe one of the destinations `points` [count, d] that is no allowed state, if any is."""
+    for own, (name, kind) in zip(points.T, problem.named_coordinates.items(), strict=True):
+        allowed, where = _nearest_allowed(kind, own)
+        wrong = ~np.isclose(own, allowed, 1e-6, 1e-12)
+        if wrong.any() and not is_common(kind) and (minds_walls or isinstance(kind, Regime)):
+            return f"{name} = {own[wrong][0]:g}, which is {where}"
+    return None
+
+
 def moved_inside(problem: ControlProblem, points: NDArray[Any], strays: float) -> str | None:
     """Move the points [count, d] into the walls and onto the regimes' values, in place.
 
@@ -75,15 +101,7 @@ def moved_inside(problem: ControlProblem, points: NDArray[Any], strays: float) -
     are. A stationary start is only a guess, so it never has such a fault.
     """
     for own, (name, kind) in zip(points.T, problem.named_coordinates.items(), strict=True):
-        if isinstance(kind, Line):
-            allowed = own.clip(kind.low, kind.high)
-            where = f"outside its walls, {kind.low:g} and {kind.high:g}"
-        elif isinstance(kind, Regime):
-            values = np.sort(kind.values)
-            allowed = values[np.searchsorted((values[1:] + values[:-1]) / 2, own)]
-            where = f"off its values, {kind.values}"
-        else:
-            continue
+        allowed, where = _nearest_allowed(kind, own)
         wrong = ~np.isclose(own, allowed, 1e-6, 1e-12)
         if wrong.mean() > strays and not problem.starts_stationary:
             return (

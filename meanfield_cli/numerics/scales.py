@@ -14,6 +14,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.checks.probes import forward_path
 from meanfield_cli.model.coefficients import terminal_costs
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.events import statistics
 
 # A quantity counts as near zero below this share of a reference size, such as a rare payoff or the
 # cost of the nominal control.
@@ -87,7 +88,7 @@ def observable_scales(
                 chosen = order[:, half, None]
                 clouds.append((x.take_along_dim(chosen, 1), a.take_along_dim(chosen, 1)))
         for cloud in clouds:
-            for name, values in problem.observables(t, *cloud).items():
+            for name, values in statistics(problem, t, *cloud).items():
                 samples.setdefault(name, []).append(values.to(x).flatten().nan_to_num(0, 0, 0))
     scales = {}
     for name, parts in samples.items():

@@ -211,6 +211,10 @@ class SolvedModel(ABC):
         """
         return statistics.simulated_laws(outcome, times, seed)
 
+    def choice_columns(self, t: float) -> dict[str, Array]:
+        """Return the law's further columns at t, for stopped particles and for impulses."""
+        return {}
+
     def moment_columns(
         self, outcome: Outcome, times: Sequence[float], seed: int
     ) -> dict[str, tuple[Array, Array]]:

@@ -24,6 +24,7 @@ from meanfield_cli.core.sizes import affordable_clouds
 from meanfield_cli.errors import optional
 from meanfield_cli.model.breaks import moved_times
 from meanfield_cli.model.control import ControlProblem, column_names
+from meanfield_cli.model.events import has_statistics, statistics
 from meanfield_cli.model.resizing import LARGE_N, STAND_IN
 from meanfield_cli.numerics.lattice import StratifiedRng
 from meanfield_cli.numerics.report import Report, observable_tolerance
@@ -223,13 +224,13 @@ def _matched(noise: Tensor, x: Tensor) -> Tensor:
 
 def _statistics(problem: ControlProblem, instant: Instant) -> dict[str, Tensor]:
     """Return each coordinate's and control's mean and spread, then the observables' means."""
-    t, x, a, _ = instant
+    t, x, a, *_ = instant
     spreads, means = torch.std_mean(torch.cat([x, a], 2), (0, 1), correction=0)
     found: dict[str, Tensor] = {}
     for name, mean, spread in zip(column_names(problem), means, spreads, strict=True):
         found |= {f"{name}_mean": mean, f"{name}_std": spread}
     with problem.situated():
-        observed = problem.observables(t, x, a) if problem.has_observables else {}
+        observed = statistics(problem, t, x, a)
     return found | {name: values.to(x).mean() for name, values in observed.items()}
 
 
@@ -240,7 +241,7 @@ def simulated_laws(
     simulation = Simulation(outcome, times, seed)
     rows: dict[float, list[Tensor]] = {t: [] for t in times}
     for number in range(BATCHES):
-        for t, x, a, _ in simulation.batch(number).under(simulation.feedback, simulation.rng):
+        for t, x, a, *_ in simulation.batch(number).under(simulation.feedback, simulation.rng):
             if t in rows:
                 rows[t].append(torch.cat([x, a], 2).flatten(0, 1))
     particles = [torch.cat(rows[t]).cpu().numpy() for t in times]
@@ -267,7 +268,7 @@ def with_observables(outcome: Outcome, sharpen: bool = False) -> Report:
     are simulated again if their errors are too large, and the narrower estimate of each is kept.
     """
     problem, report, settings = outcome.problem, outcome.report, outcome.settings
-    if not (isinstance(problem, ControlProblem) and problem.has_observables):
+    if not (isinstance(problem, ControlProblem) and has_statistics(problem)):
         return report
     loose = report.loose_observables(settings.tolerance)
     may_sharpen = sharpen and loose and math.inf > problem.T

@@ -12,6 +12,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.core.values import require
 from meanfield_cli.model.base import Problem, covariance
 from meanfield_cli.model.checks.calls import Caller
+from meanfield_cli.model.checks.events import check_events
 from meanfield_cli.model.checks.minimiser import check_bounded, check_minimiser, check_not_linear
 from meanfield_cli.model.checks.probes import (
     DiagonalHessian,
@@ -63,6 +64,7 @@ def check_model(
         if "x" in differentiated:
             check_bounded(checker, t, x, a)
             checker.check_generator(t, x)
+        check_events(checker, t, x, a, planner)
         check_minimiser(checker, t, x, a)
         check_not_linear(checker, t, x, a)
         if not planner:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.model.checks.calls import Caller
-from meanfield_cli.model.checks.probes import control_function, switched_regimes
+from meanfield_cli.model.checks.probes import control_function, function_names
 from meanfield_cli.model.checks.slopes import check_slopes
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Line
@@ -120,8 +120,7 @@ def _derivatives(
 
 
 def _controls_rates(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> bool:
-    """Return whether the switching rates change when the particles exchange their controls a."""
-    if not switched_regimes(problem):
-        return False
-    rates = control_function(problem, "switching_rates")
-    return not rates(t, x, a).equal(rates(t, x, a.roll(1, 1)))
+    """Return whether the regimes' rates or the jumps change when particles exchange controls."""
+    names = {"switching_rates", "jumps"} & {*function_names(problem)}
+    functions = (control_function(problem, name) for name in names)
+    return any(not each(t, x, a).equal(each(t, x, a.roll(1, 1))) for each in functions)

@@ -16,6 +16,14 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import Problem, is_matrix, noise_factors
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Forward, Line, Price, Regime
+from meanfield_cli.model.events import (
+    IMPULSES,
+    JUMPS,
+    event_methods,
+    impulse_table,
+    jump_table,
+    usual_size,
+)
 from meanfield_cli.model.states import admissible, first_price
 from meanfield_cli.model.timing import Profile
 
@@ -61,7 +69,7 @@ class Probe(NamedTuple):
             return result
         if is_matrix(result):
             result = (result * (1 + torch.arange(result.shape[3]).to(weights))).sum(3)
-        if self.name == "switching_rates":
+        if self.name in ("switching_rates", JUMPS):
             result = (result * (1 + torch.arange(result.shape[2]).to(weights))).sum(2, keepdim=True)
         return (result * weights).mean((1, 2))
 
@@ -85,6 +93,7 @@ def function_names(problem: ControlProblem) -> list[str]:
         "running_cost": True,
         "terminal" if problem.has_shared_terminal else "terminal_cost": math.inf > problem.T,
         "switching_rates": switched_regimes(problem),
+        **dict.fromkeys(event_methods(problem), True),
         "exit_cost": "absorb" in walls,
         "excess_demand": problem.market_names,
         "observables": problem.has_observables,
@@ -101,6 +110,13 @@ def control_function(problem: ControlProblem, name: str) -> Callable[[Any, Tenso
     method = getattr(problem, "common_volatility_under" if name == "common_volatility" else name)
 
     def function(t: Any, x: Tensor, a: Tensor) -> Tensor:
+        if name in (JUMPS, IMPULSES):
+            table = (
+                jump_table(problem, t, x, a)
+                if name == JUMPS
+                else impulse_table(problem, t, x, usual_size(problem, x))
+            )
+            return torch.cat([table.rate, table.cost, table.to.flatten(2)], 2)
         if name.startswith("terminal"):
             result = method(x)
         else:
@@ -142,6 +158,7 @@ def probes(problem: Problem, t: float, x: Tensor, rng: Rng, vary: float = 1.0) -
             elif name not in (
                 "excess_demand",
                 "observables",
+                IMPULSES,
                 *["common_volatility"] * (not controls_it),
             ):
                 yield Probe(name, function, {"x": x, "a": a})

@@ -24,6 +24,7 @@ DEFINING = (
     *("drift", "volatility", "common_volatility", "generator", "terminal", "running_cost"),
     *("terminal_cost", "control_bounds", "control_size", "sample_initial", "stopping_payoff"),
     *("coordinates", "switching_rates", "exit_cost", "excess_demand", "initial_density"),
+    *("jumps", "impulses", "impulse_bounds"),
 )
 # A misspelling of one of these gives only a warning.
 OPTIONAL = (

@@ -14,6 +14,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import noise_factors
 from meanfield_cli.model.coefficients import Coefficients, terminal_costs
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.numerics.simulation.events import drawn_events
 from meanfield_cli.numerics.simulation.step import (
     Dynamics,
     Increment,
@@ -28,12 +29,14 @@ class Instant(NamedTuple):
 
     x [batch, N, d] are the clouds, and `control` [batch, N, control_size] is zero for absorbed
     particles. `paid` [batch, N] is each particle's cost so far, discounted to the first time.
+    `counted` [batch, N] is false once a player has been reborn, so that its costs have ended.
     """
 
     t: float
     x: Tensor
     control: Tensor
     paid: Tensor
+    counted: Tensor
 
 
 @dataclass(frozen=True)
@@ -41,12 +44,14 @@ class Feedback:
     """This pairs a problem with a feedback control, which maps (t, x) to [batch, N, control_size].
 
     A simulated cloud stands for a `population` of that size, which may exceed its own. The model's
-    `density` and `pair_mean` take that size into account.
+    `density` and `pair_mean` take that size into account. If it `is_game`, a rebirth ends a
+    particle's costs.
     """
 
     problem: ControlProblem
     control: Callable[[float, Tensor], Tensor]
     population: float = field(default=math.inf, kw_only=True)
+    is_game: bool = field(default=False, kw_only=True)
 
     def at(self, t: float, x: Tensor) -> Coefficients:
         """Return the control at the clouds x, with the drift, noise and running cost under it."""
@@ -86,8 +91,10 @@ def follow_feedback(
     paid, alive = torch.zeros_like(now.cost), torch.ones_like(now.cost, dtype=torch.bool)
     is_free = problem.is_finite_on_whole_space
 
+    counted, stopped = alive, ~alive
+
     def living(x: Tensor) -> Tensor:
-        return alive if is_free else problem.alive(x)
+        return alive if is_free else problem.alive(x) & ~stopped
 
     def discount(t: float) -> float:
         return math.exp(-problem.discount * (t - times[0]))
@@ -95,23 +102,34 @@ def follow_feedback(
     def close_step(t: float) -> Instant:
         """Charge the exit and terminal costs that fall due at t, and return the state."""
         nonlocal paid, alive
-        absorbed, alive = alive & ~living(now.x), living(now.x)
+        absorbed, alive = alive & counted & ~living(now.x) & ~stopped, living(now.x)
         if not is_free and absorbed.any():
             paid = paid + discount(t) * feedback.lump_sum("exit_cost", t, now.x).where(absorbed, 0)
         if t == problem.T:
-            paid = paid + discount(t) * feedback.lump_sum("terminal_cost", t, now.x).where(alive, 0)
-        return Instant(t, now.x, now.control * alive[..., None], paid)
+            paid = paid + discount(t) * feedback.lump_sum("terminal_cost", t, now.x).where(
+                alive & counted, 0
+            )
+        return Instant(t, now.x, now.control * alive[..., None], paid, counted)
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
         """Move the clouds by one step, and add its running cost to `paid`."""
-        nonlocal now, correction, paid
+        nonlocal now, correction, paid, counted, stopped
         end = x + dt * now.drift + correction + next(noise).noise_under(now)
         if not is_free:
             end = confined(problem, x, end, dt * now.variances(), now.jumps, dt, rng)
+        paid = paid + dt / 2 * discount(t) * now.cost.where(alive & counted, 0)
+        free = end
+        if now.events:
+            happened = drawn_events(problem, now.events, x, end, alive, dt, rng)
+            paid = paid + discount(t + dt / 2) * happened.paid * counted
+            end, stopped = x.where(stopped[..., None], happened.x), stopped | happened.stopped
+            counted = counted & ~happened.reborn if feedback.is_game else counted
         before, now = now, feedback.at(times[k + 1], end)
-        later = discount(t + dt) * now.cost.where(living(end), 0)
-        paid = paid + dt / 2 * (discount(t) * before.cost.where(alive, 0) + later)
+        paid = paid + dt / 2 * discount(t + dt) * now.cost.where(living(end) & counted, 0)
         correction = dt / 2 * (now.drift - before.drift)
+        if now.events:
+            # The drift before a jump says nothing about that after it.
+            correction = correction * (end == free).all(2, keepdim=True)
         return Transition(now.x)
 
     yield close_step(times[0])

@@ -118,8 +118,8 @@ class WholeSpaceSolver(NetworkSolver):
     def refusals(self, problem: Problem, goal: str) -> Iterator[Refusal]:
         if isinstance(problem, ControlProblem) and not problem.is_finite_on_whole_space:
             yield Refusal(
-                "cannot solve a model with walls, circles, regimes, prices, T=inf or a control of "
-                "the common noise"
+                "cannot solve a model with walls, circles, regimes, prices, jumps, impulses, T=inf "
+                "or a control of the common noise"
             )
 
     def check_settings(self, problem: Problem, settings: Settings) -> None:

@@ -24,6 +24,7 @@ from meanfield_cli.core.deadline import OutOfTime, expired
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.coefficients import terminal_costs
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.events import statistics
 from meanfield_cli.numerics.sampling import Estimate, in_batches, sample_until
 from meanfield_cli.numerics.simulation.feedback import Feedback, instants
 from meanfield_cli.numerics.times import divided
@@ -142,7 +143,7 @@ class _Paths:
                 found = found + model.network(t, rate=True).values_of(stage.read)
             if t == problem.T:
                 last = (terminal_costs(problem, x) - values).where(stage.alive, 0)
-        observed = problem.observables(t, x, a) if problem.has_observables else {}
+        observed = statistics(problem, t, x, a)
         parts, self.names = [found, found**2, values, last, *observed.values()], list(observed)
         self.rows[t] = torch.stack([part.to(x).view(len(x), -1).mean(1) for part in parts])
         return a

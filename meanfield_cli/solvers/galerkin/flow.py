@@ -18,6 +18,7 @@ from meanfield_cli.errors import SolveError
 from meanfield_cli.model.breaks import breaks_of
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Circle, Regime, is_common
+from meanfield_cli.model.events import has_statistics, statistics
 from meanfield_cli.numerics.scales import observable_scales
 from meanfield_cli.numerics.simulation.feedback import Feedback, instants
 from meanfield_cli.numerics.times import divided
@@ -152,12 +153,12 @@ class CloudFlow(Policy):
     def observable_sizes(self) -> tuple[dict[str, float], dict[str, float]]:
         """Each observable's rough mean, and the scale for its error if that mean is near zero."""
         problem, few = self.feedback.problem, max(2000 // self.paths.shape[2], 4)
-        if not problem.has_observables:
+        if not has_statistics(problem):
             return {}, {}
         clouds = list(zip(self.times, self.paths[:, :few], strict=True))[::8]
         instants = [(t, x, self.feedback.control(t, x)) for t, x in clouds]
         with problem.situated(self.feedback.population):
-            rows = [problem.observables(*each) for each in instants]
+            rows = [statistics(problem, *each) for each in instants]
             scales = observable_scales(problem, instants)
         return {n: fmean(float(row[n].double().mean()) for row in rows) for n in scales}, scales
 

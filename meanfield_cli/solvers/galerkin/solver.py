@@ -15,6 +15,7 @@ from meanfield_cli.core.values import require
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime, is_continuous
+from meanfield_cli.model.events import IMPULSES, event_methods
 from meanfield_cli.model.resizing import STAND_IN
 from meanfield_cli.settings import GOALS, Settings
 from meanfield_cli.solvers.backward.choices import with_network
@@ -50,6 +51,10 @@ class GalerkinSolver(NetworkSolver):
             yield Refusal(f"cannot clear a market ({PRICE_AS_A_FORMULA})")
         elif problem.price_coordinates:
             yield Refusal("takes no Forward coordinate")
+        if IMPULSES in event_methods(problem):
+            yield Refusal(
+                "takes no impulses, since its smooth networks cannot follow a free boundary"
+            )
         kinds = problem.named_coordinates.values()
         if (axes := sum(map(is_continuous, kinds))) > MOST_AXES:
             yield Refusal(f"takes {MOST_AXES} continuous coordinates for a particle, not {axes}")

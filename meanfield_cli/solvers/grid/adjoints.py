@@ -37,7 +37,7 @@ def dynamics_adjoints(
         slopes = costates(hamiltonian, a, rows, hamiltonian.increments(rows, value))
         adjoints = {name: mass * slopes[name] for name in names if name in DYNAMICS}
     if EXIT in names:
-        adjoints[EXIT] = (mesh.inflow(rates * mass) * ~mesh.alive)[None]
+        adjoints[EXIT] = (mesh.inflow(rates * mass) * mesh.absorbed)[None]
     return adjoints
 
 
@@ -53,7 +53,7 @@ def costates(
     assert hamiltonian.fit
     centre, parabolas = hamiltonian.fit
     cost, axis_terms = hamiltonian.decomposed(parabolas, increments)
-    names, (low, high) = [name for name in DYNAMICS if name in rows], hamiltonian.limits
+    names, (low, high) = [name for name in DYNAMICS[:3] if name in rows], hamiltonian.limits
     slopes = {name: hamiltonian.linear_coefficients(name, increments) for name in names}
     for n, (drift, _, first, second, stencil) in enumerate(axis_terms):
         b, D = rows["drift"][n], rows["volatility"][n]
@@ -72,4 +72,9 @@ def costates(
             )
             multiplier = -(drift_gradient * cost.gradient(a - centre)).sum(0) / (effect + 1e-300)
             slopes["drift"][n] = np.where(is_at_rest, multiplier, slopes["drift"][n])
-    return {name: np.array([slopes[name][n] for n in range(len(rows[name]))]) for name in names}
+    found = {name: np.array([slopes[name][n] for n in range(len(rows[name]))]) for name in names}
+    for name in hamiltonian.functions.events:
+        events = hamiltonian.transfers({name: rows[name]})
+        assert events
+        found[name] = events.costates(increments[-1])
+    return found

@@ -70,7 +70,7 @@ class Assessment:
         self.extrapolated = partial(
             three_mesh_limit,
             self.sizes,
-            upwind=self.limit.concentrates or errors.is_upwind(self.best),
+            upwind=self.limit.concentrates or self.limit.is_monotone or errors.is_upwind(self.best),
             error_floor=FIRST_ERROR_FLOOR if self.is_first_in_plane else ERROR_FLOOR,
         )
         self.parts = [part for each in self.solves[1:] for part in each.parts]

@@ -34,6 +34,10 @@ from meanfield_cli.solvers.grid.tactics import Tactics
 MOST_IMPROVEMENTS = 40
 # Policy iteration ends once a step gains less than this share of its tolerance.
 RESPONSE_SHARE = 0.1
+# The law is of first order in the error of a free boundary, and the gain of second. So with
+# impulses a tolerance below LOOSE_TOLERANCE is tightened, but not beyond IMPULSE_ROUNDING of the
+# value.
+LOOSE_TOLERANCE, IMPULSE_ROUNDING = 1e-4, 1e-12
 # A step's gain is weighted by the population's distribution, plus this much mass spread evenly over
 # the mesh, because the population may yet move to other nodes.
 OFF_SUPPORT_WEIGHT = 1e-3
@@ -139,6 +143,12 @@ class DiscreteProblem:
         """
         return self.planner and not (self.is_stationary and self.steps.discount)
 
+    @property
+    def has_deaths(self) -> bool:
+        """Whether the costs of a player may end with a rebirth."""
+        events = self.functions.events.values()
+        return not self.planner and any(event.is_reborn for each in events for event in each)
+
     def mean_field(self, population: Population, prices: Array) -> MeanField:
         """Return the population with this problem's mesh and times, and with those `prices`."""
         crowding = None if population.crowding is None else population.crowding[:-1]
@@ -236,12 +246,9 @@ class DiscreteProblem:
 
         The `chain` of another policy is reused, with its factorisations, if it has the same rates.
         """
-        rates = hamiltonian.rates(rows)
-        if chain is None or not abs(chain.rates - rates).max(initial=0) <= 1e-12 * rates.max(
-            initial=0
-        ):
-            chain = MarkovChain(self.mesh, rates)
-        costs = hamiltonian.costs(rows, rates)
+        own = hamiltonian.chain(rows)
+        chain = chain if chain and own.is_like(chain) else own
+        costs = hamiltonian.costs(rows, chain)
         if not (np.isfinite(costs).all() and np.isfinite(final).all()):
             raise hamiltonian.not_finite(rows)
         self.count_work()
@@ -298,6 +305,11 @@ class DiscreteProblem:
                 hamiltonian.population,
             )
             enough = RESPONSE_SHARE * tolerance * min(scale, self.scale)
+            if self.smoothing.penalty is not None:
+                size = float((abs(policy.value.during) * weights).sum(1).mean())
+                enough = max(
+                    min(tolerance / LOOSE_TOLERANCE, 1) ** 2 * enough, IMPULSE_ROUNDING * size
+                )
             if count and gain <= RESPONSE_SHARE * enough and hamiltonian.is_quadratic:
                 break
             policy = self.evaluate_policy(hamiltonian, final, a, rows, policy.chain)
@@ -346,6 +358,9 @@ class DiscreteProblem:
         paid = np.r_[((costs[0] + change[0]) * law.during + moved).sum(1), terminal[0] @ law.at[-1]]
         weights = np.r_[self.steps.weights, self.steps.final_weight]
         cost = float(weights @ paid)
+        if chain.has_deaths:
+            # A player's value is that of the lives under way, without the newcomers' costs.
+            cost = float(value.at[0] @ law.at[0])
         if EXIT in own and not self.is_stationary:
             cost += float(own[EXIT][0, 0] @ self.start)  # particles that start on the wall
         self.scale = self.scale_of(

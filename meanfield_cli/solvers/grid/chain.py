@@ -19,6 +19,7 @@ from scipy.sparse.linalg import splu
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.errors import SolveError
 from meanfield_cli.solvers.grid.mesh import Mesh
+from meanfield_cli.solvers.grid.transfers import Transfers
 
 # This many steps at each end of the horizon use implicit Euler. They damp the oscillations that a
 # kink or a point mass would cause under the Crank-Nicolson rule (Rannacher, 1984).
@@ -51,23 +52,46 @@ def superlu_errors() -> Iterator[None]:
 class MarkovChain:
     """A continuous-time Markov chain on a mesh, with a generator A_k for each time step k.
 
-    `rates` [moves, steps, nodes] are the rates of the jumps to `mesh.targets`. LU factorisations
-    are kept in `factors`, so that later solves reuse them.
+    `rates` [moves, steps, nodes] are the rates of the jumps to `mesh.targets`, and the `transfers`
+    lead anywhere else. LU factorisations are kept in `factors`, so that later solves reuse them.
     """
 
-    def __init__(self, mesh: Mesh, rates: Array) -> None:
-        self.mesh, self.rates = mesh, rates
-        self.factors: dict[tuple[int, float], Callable[[Array, bool], Array]] = {}
+    def __init__(self, mesh: Mesh, rates: Array, transfers: Transfers | None = None) -> None:
+        self.mesh, self.rates, self.transfers = mesh, rates, transfers
+        self.factors: dict[tuple[int, float, bool], Callable[[Array, bool], Array]] = {}
+        # If players are reborn, the generator of the law differs from that of the value.
+        self.has_deaths = bool(transfers and not transfers.kept.all())
+
+    def is_like(self, other: "MarkovChain") -> bool:
+        """Return whether the other chain is the same up to rounding, and could lend its factors."""
+        if (
+            self.transfers
+            and other.transfers
+            and not np.array_equal(self.transfers.rows, other.transfers.rows)
+        ):
+            return False
+        return bool(
+            abs(self.rates - other.rates).max(initial=0) <= 1e-12 * self.rates.max(initial=0)
+        )
+
+    def generator(self, moves_mass: bool) -> Any:
+        """Return the generators of all steps as one matrix, as in `Transfers.generator`."""
+        matrix = generator_matrix(self.mesh, self.rates)
+        return matrix + self.transfers.generator(moves_mass) if self.transfers else matrix
 
     def resolvent(self, k: int, rate: float, right: Array, transposed: bool = False) -> Array:
         """Return (rate - A_k)^-1 right, with the transpose of A_k if `transposed`.
 
         `right` is [nodes], or [nodes, count] for several right-hand sides.
         """
-        if (k, rate) not in self.factors:
-            is_narrow = len(self.mesh.moving) < 2 and self.mesh.band.width <= WIDEST_BAND
-            self.factors[k, rate] = (self._banded if is_narrow else self._sparse)(k, rate)
-        return self.factors[k, rate](right, transposed)
+        if (key := (k, rate, transposed and self.has_deaths)) not in self.factors:
+            is_narrow = (
+                not self.transfers
+                and len(self.mesh.moving) < 2
+                and self.mesh.band.width <= WIDEST_BAND
+            )
+            self.factors[key] = self._banded(k, rate) if is_narrow else self._sparse(*key)
+        return self.factors[key](right, transposed)
 
     @cached_property
     def _bands(self) -> Array:
@@ -103,12 +127,14 @@ class MarkovChain:
 
         return solve
 
-    def _sparse(self, k: int, rate: float) -> Callable[[Array, bool], Array]:
+    def _sparse(self, k: int, rate: float, moves_mass: bool) -> Callable[[Array, bool], Array]:
         """Factorise rate - A_k with SuperLU, and return a function that solves with it."""
         (rows, starts, fill), rates = self.mesh.pattern, self.rates[:, k]
         entries = fill @ np.concatenate([rate + rates.sum(0), rates.ravel()])
         matrix = sparse.csc_matrix((entries, rows, starts), (self.mesh.size,) * 2)
         order = "MMD_AT_PLUS_A" if len(self.mesh.moving) > 1 else "COLAMD"
+        if self.transfers:
+            matrix = (matrix - self.transfers.generator(moves_mass, slice(k, k + 1))).tocsc()
         with superlu_errors():
             factors = splu(matrix, order, diag_pivot_thresh=0, panel_size=4, relax=1)
         return lambda right, transposed: factors.solve(right, "T" if transposed else "N")
@@ -249,7 +275,8 @@ class StationarySteps(TimeSteps):
 
     def vanishing_discount(self, chain: MarkovChain) -> float:
         """Return a rate that is negligible for this chain, but makes rate - A invertible."""
-        return VANISHING_DISCOUNT * (float(np.median(abs(chain.rates).sum(0))) or 1.0)
+        totals = abs(chain.rates).sum(0)
+        return VANISHING_DISCOUNT * (float(np.median(totals[totals > 0])) if totals.any() else 1.0)
 
     def solve_backward(
         self, chain: MarkovChain, costs: Array, final: Array, start: Array

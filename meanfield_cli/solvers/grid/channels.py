@@ -12,7 +12,6 @@ import numpy as np
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.solvers.grid.coupled import Sources
 from meanfield_cli.solvers.grid.fake_news import Outputs
-from meanfield_cli.solvers.grid.functions import MeanField
 from meanfield_cli.solvers.grid.linearisation import NUDGE, Linearisation
 
 # There are fewer channels than this. A direction below the share NEGLIGIBLE of the first is
@@ -75,10 +74,7 @@ def _gradients(
     They are in the mass and the controls, times the `units`, and have the norm 1 together.
     """
     market, mass = linear.equations.market, linear.equations.population.final
-    times, prices, masses = (each.repeat(MOST_CHANNELS, 0) for each in market[1:4])
-    mean_field = MeanField(
-        market.mesh, times, prices, masses, market.control.repeat(MOST_CHANNELS, 1)
-    )
+    mean_field = market.repeated(MOST_CHANNELS)
     count = len(linear.response.parabolas[name].at(0 * market.control)) - 1
     adjoint = np.sqrt(mass) * random.normal(size=(count, MOST_CHANNELS, len(mass)))
     slopes = linear.discrete.functions.evaluate(

@@ -23,7 +23,12 @@ def is_deterministic(discrete: DiscreteProblem, flow: MeshFlow) -> bool:
     A model that reads the local density does not count, since that is defined by the chain's law.
     """
     mesh = discrete.mesh
-    if discrete.is_stationary or not mesh.moving or discrete.functions.uses_density:
+    if (
+        discrete.is_stationary
+        or not mesh.moving
+        or discrete.functions.uses_density
+        or discrete.functions.events
+    ):
         return False
     switches = any(np.any(getattr(axis.coordinate, "rates", None) or 0) for axis in mesh.regimes)
     return not (switches or "switching_rates" in flow.rows or flow.rows["volatility"].any())

@@ -54,7 +54,10 @@ class Congestion:
         )
         self.population = population = linear.equations.population
         mesh, masses = self.discrete.mesh, np.vstack([population.mass, population.final])
-        self.is_factorised = self.discrete.is_stationary or len(mesh.moving) < 2
+        is_banded = len(mesh.moving) < 2 and not self.chain.transfers
+        self.is_factorised = is_banded or (
+            self.discrete.is_stationary and not self.chain.has_deaths
+        )
         parts = []
         for partners in _partners(mesh):
             nudges = (
@@ -114,7 +117,7 @@ class Congestion:
     def _operators(self) -> tuple[Any, Any, Any]:
         """Return the identity, the generator A, and F' m W F, by which the value moves the law."""
         A, F = (
-            generator_matrix(self.discrete.mesh, self.chain.rates),
+            self.chain.generator(True),
             sparse.vstack(self.steering, format="csr"),
         )
         weights = self.inverse * self.population.mass

@@ -2,7 +2,8 @@
 
 More noise spreads the law and weakens its response to the value. If the Hamiltonian is linear in
 the control, a small quadratic cost makes the best response continuous, and its limit is a mixed
-strategy. Both are removed by stages, and each stage starts from the solution of the one before.
+strategy. Impulses are made sluggish, and are also taken at random. All these are removed by stages,
+and each stage starts from the solution of the one before.
 """
 
 import math
@@ -12,9 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield_cli.core.deadline import expired
+from meanfield_cli.model.events import IMPULSES
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem
-from meanfield_cli.solvers.grid.coupled import Equations, Start, Unknowns
+from meanfield_cli.solvers.grid.coupled import Equations, Start, Unknowns, point_of
+from meanfield_cli.solvers.grid.fixed_point import find_fixed_point
 from meanfield_cli.solvers.grid.hamiltonian import Smoothing
+from meanfield_cli.solvers.grid.impulses import duration_of
 from meanfield_cli.solvers.grid.linearisation import Linearisation
 from meanfield_cli.solvers.grid.newton import (
     MOST_STEPS,
@@ -38,6 +42,8 @@ NEAR_LEVEL, RISE, HIGHEST_LEVEL = 1 / 64, 8.0, 100.0
 # A mixed strategy keeps the level STEP_LEVEL / steps^2, whose error is extrapolated away with that
 # of the time steps. A stationary one keeps the level STATIONARY_LEVEL times the tolerance.
 STEP_LEVEL, STATIONARY_LEVEL = 8.0, 25.0
+# At the level 1, an impulse that gains the whole cost is taken this often within the duration.
+QUICKEST = 10.0
 # This share of the first population of a very smooth problem is spread evenly over the box.
 EVEN_SHARE = 0.5
 # This is the relative error that is ascribed to the solution of a smoother problem.
@@ -56,27 +62,41 @@ class Homotopy:
         self.discrete = discrete = equations.discrete
         mesh, steps = discrete.mesh, discrete.steps
         mass, duration = equations.population.mass / steps.count, steps.weights.sum()
+        has_impulses = discrete.smoothing.penalty is not None
+        needs_noise = discrete.functions.uses_density or not has_impulses
         self.diffusion = np.zeros((len(mesh.moving), 1, mesh.size))
         for n, (axis, wall) in enumerate(zip(mesh.moving, mesh.constraints, strict=True)):
             x = mesh.points[:, axis.index]
             spread = math.sqrt((mass * (x - (mass * x).sum()) ** 2).sum())
             speed = max((mass * abs(equations.rows["drift"][n])).sum(), spread / duration)
-            self.diffusion[n] = spread * speed * (wall == 0)
+            self.diffusion[n] = spread * speed * (wall == 0) * needs_noise
         low, high = (end.ravel() for end in discrete.functions.control_limits)
-        is_linear = all(form.degree < 2 for form in discrete.functions.felt_forms)
+        forms = discrete.functions.felt_forms
+        is_linear = all(
+            form.degree < 2 or form is discrete.functions.forms.get(IMPULSES) for form in forms
+        )
         ranges = np.where(high > low, high - low, np.inf)
         self.curvature = equations.scale / duration / ranges**2 * (is_linear or not mesh.moving)
+        self.curvature[discrete.functions.size :] = 0
+        self.penalty = equations.scale * duration_of(discrete.functions) / QUICKEST * has_impulses
         at_rest = STATIONARY_LEVEL * min(tolerance, USUAL_TOLERANCE)
         least = at_rest if discrete.is_stationary else STEP_LEVEL / steps.count**2
         self.least = least if is_linear and self.curvature.any() else 0.0
 
     @property
     def can_smooth(self) -> bool:
-        return bool(self.diffusion.size or self.curvature.any())
+        return bool(self.diffusion.size or self.curvature.any() or self.penalty)
 
     def at(self, level: float) -> DiscreteProblem:
         diffusion, curvature = level * self.diffusion, max(level, self.least) * self.curvature
-        smoothing = Smoothing(*(each if each.any() else None for each in (diffusion, curvature)))
+        smoothing = Smoothing(
+            diffusion if diffusion.any() else None, curvature if curvature.any() else None
+        )
+        if (penalty := self.discrete.smoothing.penalty) is not None:
+            smoothing = smoothing._replace(
+                penalty=penalty + level**2 * self.penalty,
+                least_rate=level / duration_of(self.discrete.functions),
+            )
         return replace(self.discrete, smoothing=smoothing)
 
     def slight_level(self, equations: Equations, level: float) -> float:
@@ -86,11 +106,14 @@ class Homotopy:
         """
         levels = [self.least or NEAR_LEVEL] if self.curvature.any() else []
         rows, mass = equations.rows, equations.population.mass
-        for n, stencil in enumerate(self.discrete.mesh.stencils):
+        if self.penalty:
+            own = float((mass * self.discrete.smoothing.penalty).sum() / mass.sum())
+            levels.append(math.sqrt(own / self.penalty))
+        for n, stencil in enumerate(self.discrete.mesh.stencils if self.diffusion.any() else ()):
             own = rows["volatility"][n] - level * self.diffusion[n]
             own = np.maximum(own, abs(rows["drift"][n] * stencil.upwind[0]))
             levels.append(float((own * mass).sum() / (self.diffusion[n] * mass).sum()) / 2)
-        return min(levels)
+        return min(levels, default=NEAR_LEVEL)
 
 
 class _Stage(NamedTuple):
@@ -114,7 +137,9 @@ def continued(
     equations = first = Equations(discrete, start.point(discrete))
     homotopy, ratio, solved = Homotopy(first, tolerance), RATIO, None
     first_level = NEAR_LEVEL if start.is_near else 1.0
-    needs_smoothing = homotopy.least or (discrete.functions.uses_density and not start.is_near)
+    needs_smoothing = homotopy.least or (
+        (discrete.functions.uses_density or homotopy.penalty) and not start.is_near
+    )
     level = first_level if homotopy.can_smooth and needs_smoothing else 0.0
     for stage in range(MOST_STAGES):
         problem = homotopy.at(level)
@@ -152,8 +177,19 @@ def continued(
 
 
 def _rough_point(problem: DiscreteProblem, start: Start) -> Unknowns:
-    """Return a first point for a very smooth `problem`: the best response to a spread law."""
+    """Return a first point for a very smooth `problem`: the best response to a spread law.
+
+    Smoothed impulses spread the law themselves, and best responses then come near the solution.
+    """
     population, mesh = start.population, problem.mesh
+    if problem.smoothing.least_rate and not problem.functions.uses_density:
+        control = population.control.copy()
+        control[problem.functions.impulse_entries] = problem.smoothing.least_rate
+        population = population._replace(control=control, cost_field=None)
+        first = problem.best_response(population, start.prices, None, STAGE_TOLERANCE)
+        return point_of(
+            problem, find_fixed_point(problem, first, STAGE_TOLERANCE, lambda flow: False, True)
+        )
     even = mesh.volumes * mesh.alive / (mesh.volumes @ mesh.alive)
     mass, final = ((1 - EVEN_SHARE) * each + EVEN_SHARE * even for each in population[:2])
     population = population._replace(mass=mass, final=final, cost_field=None)
@@ -165,5 +201,8 @@ def _predicted(solved: _Stage, homotopy: Homotopy, level: float) -> Unknowns:
     """Move the solution of a stage along its tangent, to near that of another `level`."""
     linear = solved.linear
     nearby = linear.discrete.with_diffusion((level - solved.level) * homotopy.diffusion)
-    nearby.smoothing = nearby.smoothing._replace(curvature=homotopy.at(level).smoothing.curvature)
-    return next(moved(linear.equations, linear.step(linear.sources_in(nearby)), 1.0))
+    nearby.smoothing = homotopy.at(level).smoothing._replace(diffusion=nearby.smoothing.diffusion)
+    point = next(moved(linear.equations, linear.step(linear.sources_in(nearby)), 1.0))
+    rates = point.control[nearby.functions.impulse_entries]
+    rates[rates <= linear.discrete.smoothing.least_rate] = nearby.smoothing.least_rate
+    return point

@@ -7,13 +7,18 @@ treats all of them as unknowns at once, so it needs the residuals of all the equ
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from meanfield_cli.core.arrays import Array
+from meanfield_cli.model.events import IMPULSES
 from meanfield_cli.solvers.grid.adjoints import dynamics_adjoints
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow, to_probabilities
 from meanfield_cli.solvers.grid.functions import MeanField
 from meanfield_cli.solvers.grid.hamiltonian import CoefficientRows, Population
+from meanfield_cli.solvers.grid.impulses import with_held_impulses
 from meanfield_cli.solvers.grid.markets import excess_demand
 from meanfield_cli.solvers.grid.mesh import interpolate_in_time
+from meanfield_cli.solvers.grid.transfers import Transfers
 
 # Every node has at least this mass, so that a quantity for each unit of mass is defined there.
 TINY_MASS = 1e-100
@@ -78,8 +83,8 @@ class Equations:
     """The coupled equations of a `discrete` problem, evaluated at the `point`.
 
     The model's functions see the point's law, with any negative masses clipped, and its control.
-    `a` is the improved control for the point's value, and `rows` and `rates` are the coefficients
-    under it.
+    `a` is the improved control for the point's value, and `rows` and `chain` are the coefficients
+    under it. The `defects` are those of `with_held_impulses`.
     """
 
     def __init__(self, discrete: DiscreteProblem, point: Unknowns) -> None:
@@ -93,15 +98,19 @@ class Equations:
         self.final = discrete.final_costs(hamiltonian)
         rows = hamiltonian.rows(point.control)
         self.increments = hamiltonian.increments(rows, self.value.during)
-        self.a, self.rows = hamiltonian.improved(point.control, rows, self.increments, INERTIA)
-        self.rates = hamiltonian.rates(self.rows)
+        a, self.defects = point.control, np.zeros_like(point.control)
+        if IMPULSES in rows:
+            a, self.defects = with_held_impulses(hamiltonian, a, self.increments[-1])
+            rows = hamiltonian.rows(a)
+        self.a, self.rows = hamiltonian.improved(a, rows, self.increments, INERTIA, True)
+        self.chain = hamiltonian.chain(self.rows)
         discrete.count_work()
 
     @cached_property
     def scale(self) -> float:
         """The size of the cost, to which tolerances are relative."""
         costs, control_cost = (
-            self.hamiltonian.costs(self.rows, self.rates),
+            self.hamiltonian.costs(self.rows, self.chain),
             self.hamiltonian.control_cost(self.a),
         )
         return self.discrete.scale_of(costs[0], self.final[0], control_cost, self.population)
@@ -115,12 +124,13 @@ class Equations:
         """Return a planner's adjoints for that `value` and `mass`, under the improved control."""
         if not self.discrete.planner:
             return {}
-        return dynamics_adjoints(self.hamiltonian, self.a, self.rows, value, mass, self.rates)
+        return dynamics_adjoints(self.hamiltonian, self.a, self.rows, value, mass, self.chain.rates)
 
-    def net_inflow(self, rates: Array) -> Array:
-        """Return A' m [steps, nodes], for the point's law m and the generator A of the `rates`."""
+    def net_inflow(self, rates: Array, transfers: Transfers | None) -> Array:
+        """Return A' m [steps, nodes], for the point's law m and the generator A of those moves."""
         flux = rates * self.law.during
-        return self.discrete.mesh.inflow(flux) - flux.sum(0)
+        inflow = self.discrete.mesh.inflow(flux) - flux.sum(0)
+        return inflow + transfers.net_inflow(self.law.during) if transfers else inflow
 
     @cached_property
     def residual(self) -> Sources:
@@ -128,11 +138,15 @@ class Equations:
         discrete, point = self.discrete, self.point
         decay, growth = discrete.steps.decay_terms(self.value, self.law)
         adjoints = self.adjoints(self.value.during, self.population.mass)
+        transfers, defects = self.chain.transfers, self.defects[discrete.functions.impulse_entries]
+        if transfers and len(defects):
+            transfers = transfers.with_rows(transfers.rows.copy())
+            transfers.rate[-len(defects) :] += defects
         return Sources(
             self.hamiltonian.evaluate(self.rows, self.increments) - decay,
             self.final.sum(0) - point.value[-1],
-            self.net_inflow(self.rates) - growth,
-            self.a - point.control,
+            self.net_inflow(self.chain.rates, transfers) - growth,
+            self.a + self.defects - point.control,
             excess_demand(discrete, self.market, point.law),
             {name: adjoints[name] - old for name, old in point.adjoints.items()},
         )

@@ -13,7 +13,6 @@ from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
 from meanfield_cli.solvers.grid.continuation import UNFINISHED, continued
 from meanfield_cli.solvers.grid.coupled import Equations, Start, Unknowns, point_of
 from meanfield_cli.solvers.grid.fixed_point import find_fixed_point
-from meanfield_cli.solvers.grid.hamiltonian import Smoothing
 from meanfield_cli.solvers.grid.newton import NewtonResult, newton
 from meanfield_cli.solvers.grid.prices import UNCLEARED, Clearing, PriceSearch, clearing_at
 from meanfield_cli.solvers.grid.watch import Watch
@@ -98,7 +97,7 @@ def _by_continuation(
             return None
         if result.error < UNFINISHED:
             tactics.newton_failures -= 1
-            discrete.smoothing = Smoothing(solved.smoothing.diffusion)
+            discrete.smoothing = solved.smoothing._replace(curvature=None)
         if not flow.prices.size:
             return _polished(discrete, flow, tolerance, watch), Clearing()
         return _if_cleared(result, flow) if result.error < UNFINISHED else None

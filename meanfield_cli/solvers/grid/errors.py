@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.solvers.grid.best_response import ROUNDING, to_probabilities
-from meanfield_cli.solvers.grid.chain import MarkovChain, TimePath
+from meanfield_cli.solvers.grid.chain import TimePath
 from meanfield_cli.solvers.grid.hamiltonian import COST
 from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.markets import is_predetermined, price_scales
@@ -62,6 +62,8 @@ def cost_without_upwinding(solved: MeshSolve) -> float:
     value's second difference.
     """
     discrete, flow = solved.for_value.discrete, solved.for_value.flow
+    if discrete.has_deaths:
+        return flow.cost  # The effect would have to be weighted by the law of the survivors.
     mesh, value, added = discrete.mesh, flow.value.during, 0 * flow.value.during
     value = value + flow.rows["exit_cost"][0] if "exit_cost" in flow.rows else value
     for n, extra in enumerate(_added_diffusion(solved)):
@@ -123,11 +125,12 @@ def edge_errors(solved: MeshSolve) -> dict[tuple[int, int], float]:
     """Return the error of the cost from each edge, by its coordinate's index and its side.
 
     This is the mass that the edge may cut off, times the distance of the value there from its mean
-    plus the scale of the cost. The worst time step counts.
+    plus the scale of the cost. The worst time step counts, after discounting.
     """
     discrete, flow = solved.for_value.discrete, solved.for_value.flow
     value, mass = flow.value.during, flow.induced.mass
     excess = abs(value - (value * mass).sum(1, keepdims=True)) + flow.scale
+    excess *= discrete.steps.discount_factors[: len(excess), None]
     return {
         (axis.index, side): float(
             (excess * tail_masses(discrete.mesh, axis, side, mass)).sum(1).max()
@@ -194,10 +197,10 @@ def other_stationary_law(solved: MeshSolve) -> Array:
     mesh, mass = discrete.mesh, flow.induced.final
     if not (discrete.is_stationary and mesh.moving):
         return mass
-    rates = discrete.hamiltonian_for(flow.assumed, flow.prices)[0].rates(flow.rows)
+    chain = flow.chain or discrete.hamiltonian(flow.assumed, flow.prices).chain(flow.rows)
     # Upwinding sets the rate against the drift to zero, but any noise makes that move possible in
     # the model.
-    is_open = rates[:, 0] > 0
+    is_open = chain.rates[:, 0] > 0
     is_open[: 2 * len(mesh.moving)] |= (
         flow.rows["volatility"][: len(mesh.moving), 0].repeat(2, 0) > 0
     )
@@ -205,11 +208,11 @@ def other_stationary_law(solved: MeshSolve) -> Array:
     graph = sparse.csr_matrix(
         (np.ones(len(nodes)), (nodes, mesh.targets[moves, nodes])), (mesh.size,) * 2
     )
+    graph = graph + abs(chain.transfers.generator(True)) if chain.transfers else graph
     classes = connected_components(graph, connection="strong")[1]
     start = (np.bincount(classes, mass) / np.bincount(classes))[classes]
     # The chain is run from the solved law too. Only the difference between the two runs is added,
     # so that whatever running it again changes by itself is not blamed on the start.
-    chain = flow.chain or MarkovChain(mesh, rates)
     first, second = (
         to_probabilities(discrete.steps.solve_forward(chain, each).at[0]) for each in (mass, start)
     )

@@ -9,6 +9,10 @@ from meanfield_cli.solvers.grid.errors import edge_errors, margin_error
 from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.region_search import SHELLS, open_axes
 from meanfield_cli.solvers.grid.smoothness import probes_per_cell
+from meanfield_cli.solvers.grid.solution import GridSolution
+
+# Up to this share of the impulses may have their size on a bound, without a warning.
+FEW_IMPULSES = 0.01
 
 
 def extent_of_search(found: Assessment) -> dict[str, str]:
@@ -102,3 +106,16 @@ def advice_for(found: Assessment) -> dict[str, str]:
         )
     advice["search"] = "the Hamiltonian has several minima in the control, so define minimiser"
     return advice
+
+
+def size_at_bound(model: GridSolution) -> list[float]:
+    """Return each of the `impulse_bounds` at which more than a few of the impulses are taken."""
+    if not (model.choices.size and (bounds := model.problem.impulse_bounds())):
+        return []
+    living = model.masses - (model.stopped if model.stopped.size else 0)
+    counts, sizes = living * model.choices[..., :-1].sum(2), model.choices[..., -1]
+    shares = (
+        np.where(np.isclose(sizes, end), counts, 0).sum(1) / (counts.sum(1) + 1e-300)
+        for end in bounds
+    )
+    return [end for end, share in zip(bounds, shares, strict=True) if share.mean() > FEW_IMPULSES]

@@ -82,16 +82,21 @@ class FakeNews:
 
     def __init__(self, linear: Linearisation, outputs: Outputs, lags: Array) -> None:
         self.linear, self.outputs, self.lags = linear, outputs, lags
-        self.chain = _SteadyChain(linear.chain.mesh, linear.chain.rates)
+        self.chain = _SteadyChain(linear.chain.mesh, linear.chain.rates, linear.chain.transfers)
         # A change of the law has no total mass, so constants are dropped, and E has a limit.
         centred = linear.chain.mesh.centred(outputs.mass.T, linear.equations.population.final)
-        self.expectations = self._integrated(centred, 0.0).transpose(2, 0, 1).copy()
+        moving = _SteadyChain(
+            self.chain.mesh,
+            self.chain.rates,
+            self.chain.transfers and self.chain.transfers.without_deaths(),
+        )
+        self.expectations = self._integrated(moving, centred, 0.0).transpose(2, 0, 1).copy()
 
-    def _integrated(self, sources: Array, discount: float) -> Array:
+    def _integrated(self, chain: MarkovChain, sources: Array, discount: float) -> Array:
         """Return the value [lags, nodes, count] of paying `sources` [nodes, count] for each lag."""
         steps = TimeSteps(-self.lags[::-1], discount, monotone=False)
         costs = np.repeat(sources[None], steps.count, 0)
-        return steps.solve_backward(self.chain, costs, 0 * sources, 0 * sources).at[::-1]
+        return steps.solve_backward(chain, costs, 0 * sources, 0 * sources).at[::-1]
 
     def columns(self, inputs: Sequence[Sources], direct: Array) -> Columns:
         """Return the effects of the `inputs`, which are given by their stationary sources.
@@ -102,7 +107,9 @@ class FakeNews:
         costs, _, flows, control = (
             np.stack(each, -1) for each in list(zip(*inputs, strict=True))[:4]
         )
-        values = self._integrated(costs[0], linear.discrete.steps.discount).transpose(1, 2, 0)
+        values = self._integrated(self.chain, costs[0], linear.discrete.steps.discount).transpose(
+            1, 2, 0
+        )
         steered = linear.control_change(values[None])
         flows = np.concatenate([linear.flow_change(steered), flows[..., None]], -1)
         control = np.concatenate([steered, control[..., None]], -1)[:, 0]

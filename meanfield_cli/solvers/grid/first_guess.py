@@ -13,18 +13,24 @@ from meanfield_cli.core.values import require
 from meanfield_cli.model.base import covariance
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
+from meanfield_cli.model.events import IMPULSES, JUMPS, impulse_table, jump_table, usual_size
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.states import first_price
-from meanfield_cli.solvers.grid.functions import ModelFunctions
+from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
 from meanfield_cli.solvers.grid.grading import BoxLimits, build_mesh, sinh_graded
 from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.hamiltonian import Population
+from meanfield_cli.solvers.grid.impulses import duration_of
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
 from meanfield_cli.solvers.grid.singular_walls import wall_margin
+from meanfield_cli.solvers.grid.transfers import Transfers
 
 # For 0, 1 or 2 moving axes, these are a coarse mesh's cells along each, and the distance from the
 # initial mean to each end of the first box, in units of the expected spread of the law.
 COARSE_CELLS, REACH = (0, 72, 24), (0, 24.0, 12.0)
+# With impulses, the box keeps this share of the first one. In a smaller box, an impulse could look
+# so good that nobody reached the edge to show the error.
+KEPT_SHARE = 0.2
 # With one moving axis and an infinite horizon, a coarse mesh has this many cells. On fewer, the
 # error of upwinding can stop a law that should drift on for ever.
 INFINITE_HORIZON_CELLS = 240
@@ -45,7 +51,8 @@ class FirstGuess:
     `points` [count, d] is a sample of the initial law. `outline` is a mesh that only describes the
     box and the relative spacing of the nodes, from which meshes of any size are built. `limits`
     gives, for the index of each moving coordinate on a line, the interval beyond which the box may
-    never grow, and `spreads` has the expected spread of the law along it.
+    never grow, and `spreads` has the expected spread of the law along it. The box never shrinks
+    within an interval that is `kept`.
     """
 
     def __init__(self, functions: ModelFunctions, points: Array, rng: Rng) -> None:
@@ -64,9 +71,12 @@ class FirstGuess:
         self.cloud = points[np.linspace(0, len(points) - 1, PARTICLES).astype(int)]
         self.limits: dict[int, BoxLimits] = {}
         self.spreads: dict[int, float] = {}
+        self.kept: dict[int, BoxLimits] = {}
         with within(functions.named):
             self.outline = self._outline()
+        self.outline = self.outline.with_flag() if functions.may_stop else self.outline
         self._avoid_singular_walls()
+        self._mark_crossed_axes()
 
     def _call(
         self, name: str, x: Array, a: torch.Tensor | None = None, t: float | None = None
@@ -125,9 +135,12 @@ class FirstGuess:
             .diagonal(0, -2, -1)
             .reshape(-1, problem.d)
         )
-        horizon = min(problem.horizon, 1 / problem.discount if problem.discount > 0 else math.inf)
-        horizon = 1.0 if horizon == math.inf else horizon
-        moves = [(variances.mean(0) * horizon).sqrt(), self._usual_speed() * horizon / 3]
+        horizon = duration_of(self.functions)
+        moves = [
+            (variances.mean(0) * horizon).sqrt(),
+            self._usual_speed() * horizon / 3,
+            self._event_reach(horizon),
+        ]
         centres, spreads = (
             self.points.mean(0),
             np.fmax.reduce(
@@ -146,6 +159,11 @@ class FirstGuess:
                     max(centres[i] + reach, self.points[:, i].max()),
                 )
                 self.spreads[i] = spreads[i]
+                if IMPULSES in self.functions.events:
+                    self.kept[i] = (
+                        centres[i] - KEPT_SHARE * reach,
+                        centres[i] + KEPT_SHARE * reach,
+                    )
                 box = [self._within_domain(i, end) for end in np.clip(ends, *axis.nodes)]
                 self.limits[i] = tuple(
                     np.where(np.array(box) == np.clip(ends, *axis.nodes), axis.nodes, box)
@@ -161,7 +179,7 @@ class FirstGuess:
         """
         nominal, (low, high) = (
             self._call("nominal_control", self.cloud),
-            self.functions.control_limits,
+            (each[: self.functions.size] for each in self.functions.control_limits),
         )
         unit = torch.from_numpy(np.ones(1).clip(low, high).ravel()).expand_as(nominal)
         usual, other = (
@@ -212,6 +230,41 @@ class FirstGuess:
                 )
                 self.outline = self.outline.with_axes(axes)
 
+    def _mark_crossed_axes(self) -> None:
+        """Mark each regime or type that a jump or an impulse changes at some node."""
+        functions, axes = self.functions, list(self.outline.axes)
+        for name, events in functions.events.items():
+            mesh, times, population, prices, *_ = self.guess()
+            mean_field = MeanField(mesh, times, prices, population.mass, population.control)
+            for tried in (
+                population.control,
+                (population.control + 1).clip(*functions.control_limits),
+            ):
+                to = Transfers(
+                    mesh, events, functions.evaluate(name, mean_field, tried)[0], True
+                ).to
+                for axis, own in zip(mesh.shown, to.swapaxes(0, 1), strict=True):
+                    if (own != mesh.points[:, axis.index]).any():
+                        n = mesh.axes.index(axis)
+                        axes[n] = replace(axes[n], is_crossed=True)
+        self.outline = self.outline.with_axes(axes)
+
+    def _event_reach(self, horizon: float) -> torch.Tensor:
+        """Return the distance [d] over which jumps and impulses may spread the law."""
+        x, problem = torch.from_numpy(self.cloud.copy())[None], self.problem
+        x[..., self.functions.priced] = torch.from_numpy(self.prices)
+        reach = torch.zeros_like(x[0, 0])
+        for name in self.functions.events:
+            if name == JUMPS:
+                table = jump_table(
+                    problem, problem.t0, x, self._call("nominal_control", self.cloud)
+                )
+            else:
+                table = impulse_table(problem, problem.t0, x, usual_size(problem, x))
+            counts = (table.rate * horizon if name == JUMPS else table.rate / 9)[..., None]
+            reach = reach + (counts * (table.to - x[:, :, None]).square()).sum(2).mean((0, 1))
+        return reach.sqrt()
+
     def cells(self) -> list[int]:
         """Return a coarse mesh's cells along each axis, or 0 for an axis of discrete values."""
         mesh = self.outline
@@ -228,6 +281,7 @@ class FirstGuess:
         require(bool((low <= high).all()), "control_bounds must be (low, high)")
         with within(self.functions.named):
             control = self._call("nominal_control", mesh.points).numpy().transpose(2, 0, 1)
+        control = np.pad(control, ((0, len(low) - len(control)), (0, 0), (0, 0)))
         population = Population(mass[None], mass, control.clip(low, high), {})
         return Guess(mesh, np.array([self.problem.t0]), population, self.prices[None])
 

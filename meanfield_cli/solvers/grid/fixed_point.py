@@ -35,6 +35,9 @@ LARGE_RESIDUAL = 0.1
 # not cut the residual to the share STALLED. A stationary problem, for which Newton's method is
 # cheap, needs only the overshoots.
 OVERSHOOTS, WINDOW, STALLED = 2, 8, 0.3
+# Where particles must be indifferent, as under free entry, all of them take an impulse or none. So
+# with impulses, it has stalled too if the residual is still large after this many steps.
+STIFF_STEPS = 3
 
 
 def find_fixed_point(
@@ -60,6 +63,7 @@ def find_fixed_point(
     flow = first._replace(
         assumed=first.assumed._replace(adjoints=first.induced.adjoints | first.assumed.adjoints)
     )
+    is_stiff = discrete.smoothing.penalty is not None
     others: list[MeshFlow] = []
     steps: list[tuple[float, bool]] = []
     for _ in range(MOST_RESPONSES):
@@ -69,6 +73,7 @@ def find_fixed_point(
             or damping < LEAST_DAMPING
             or expired()
             or (may_stall and _has_stalled(steps, discrete.is_stationary))
+            or (may_stall and is_stiff and len(steps) >= STIFF_STEPS and is_far(flow))
         ):
             break
         history = [*others, flow]
@@ -111,6 +116,10 @@ def find_fixed_point(
             damping, trust = damping / (3 if overshot or not others else 1.2), LEAST_TRUST
             others = [trial._replace(chain=None)] if overshot else []
     return flow
+
+
+def is_far(flow: MeshFlow) -> bool:
+    return flow.residual_norm > LARGE_RESIDUAL * flow.scale
 
 
 def _has_stalled(steps: list[tuple[float, bool]], is_stationary: bool) -> bool:

@@ -20,12 +20,15 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.core.arrays import Array
+from meanfield_cli.core.rng import Rng
 from meanfield_cli.errors import MfsolveError, is_out_of_memory
+from meanfield_cli.model import events
 from meanfield_cli.model.base import covariance, is_matrix
 from meanfield_cli.model.checks import blame
-from meanfield_cli.model.checks.probes import function_names
+from meanfield_cli.model.checks.probes import allowed_states, function_names
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime, is_continuous, is_market
+from meanfield_cli.model.events import IMPULSES, JUMPS, Event
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.solvers.grid.interactions import MeshInteractions, NodeLaw
@@ -100,6 +103,17 @@ class MeanField(NamedTuple):
     control: Array
     crowding: Array | None = None
 
+    def repeated(self, count: int) -> "MeanField":
+        """Return the mean field with all its steps repeated that often."""
+        times, (prices, mass) = (
+            np.tile(self.times, count),
+            (np.tile(each, (count, 1)) for each in self[2:4]),
+        )
+        crowding = None if self.crowding is None else np.tile(self.crowding, (count, 1))
+        return MeanField(
+            self.mesh, times, prices, mass, np.tile(self.control, (1, count, 1)), crowding
+        )
+
     def at_the_end(self, time: float, final: Array) -> "MeanField":
         """Return the mean field at the terminal `time`, where the law is `final` [nodes].
 
@@ -158,6 +172,7 @@ class ModelFunctions:
             "rough",
             "averaged",
             "has_local_minima",
+            "events",
         ):
             setattr(other, name, getattr(self, name))
         return other
@@ -182,18 +197,56 @@ class ModelFunctions:
         if len(self.problem.type_axes) == sum(map(is_continuous, self.coordinates)):
             unused |= {"drift", "volatility"}
         names = dict.fromkeys(
-            [*function_names(self.problem), *["excess_demand"] * bool(self.markets)]
+            [*function_names(self.problem), *["excess_demand"] * bool(self.markets), "observables"]
         )
         return [
             "terminal_cost" if name == "terminal" else name for name in names if name not in unused
         ]
 
     @cached_property
+    def events(self) -> dict[str, list[Event]]:
+        """The events of each of the methods `jumps` and `impulses` that the model defines."""
+        problem, found = self.problem_of_size(LEAST_PARTICLES), {}
+        for name in events.event_methods(problem):
+            x = allowed_states(problem, problem.sample_initial(Rng("events"), 1).double())
+            with within(self.named):
+                if name == JUMPS:
+                    table = events.jump_table(
+                        problem, problem.t0, x, problem.nominal_control(problem.t0, x)
+                    )
+                else:
+                    table = events.impulse_table(
+                        problem, problem.t0, x, events.usual_size(problem, x)
+                    )
+            found[name] = table.events
+        return found
+
+    @property
+    def may_stop(self) -> bool:
+        return any(event.stops for event in self.events.get(IMPULSES, ()))
+
+    @cached_property
+    def size(self) -> int:
+        """The number of the model's own entries of the control."""
+        return self.problem.control_size
+
+    @cached_property
+    def impulse_entries(self) -> slice:
+        """The entries of the control that hold the rates of the impulses."""
+        return slice(self.size, self.size + len(self.events.get(IMPULSES, ())))
+
+    @cached_property
     def control_limits(self) -> tuple[Array, Array]:
-        """The lower and upper bounds of the control, each as [control_size, 1, 1]."""
-        bounds, size = self.problem.control_bounds() or (-np.inf, np.inf), self.problem.control_size
-        low, high = (np.broadcast_to(np.array(each, float), size) for each in bounds)
-        return low[:, None, None], high[:, None, None]
+        """The lower and upper bounds of the control, each as [entries, 1, 1].
+
+        The model's own entries are followed by the rates of any impulses, and then by their size.
+        """
+        bounds = self.problem.control_bounds() or (-np.inf, np.inf)
+        ends = np.array([np.broadcast_to(np.array(each, float), self.size) for each in bounds])
+        if IMPULSES in self.events:
+            sizes = [own] if (own := self.problem.impulse_bounds()) else []
+            ends = np.c_[ends, np.transpose([(0, np.inf)] * len(self.events[IMPULSES]) + sizes)]
+        return ends[0, :, None, None], ends[1, :, None, None]
 
     @property
     def uses_law(self) -> bool:
@@ -233,6 +286,7 @@ class ModelFunctions:
             volatility        the diagonal of sigma sigma' / 2 on the moving axes, followed by the
                               off-diagonal entry if the mesh is correlated
             switching_rates   one for each value of each regime in `switched`
+            jumps, impulses   the rate, the cost and the destination of each event
             excess_demand     one for each market. For any other aggregate, the row is its drift
             observables       one for each observable
             minimiser         one for each entry of the control, or NaN if it gives none
@@ -248,6 +302,16 @@ class ModelFunctions:
             p, gamma = a[..., : problem.d], a[..., problem.d :].unflatten(2, (problem.d, -1))
             best = problem.minimiser(t, x, p, gamma if problem.fully_nonlinear else None)
             return x.new_full((1, 1, problem.control_size), math.nan) if best is None else best
+        a, chosen = (
+            (a[..., : self.size], a[..., self.size :]) if IMPULSES in self.events else (a, a)
+        )
+        if name in self.events:
+            return self._event_rows(name, problem, mesh, t, x, chosen if name == IMPULSES else a)
+        if name == "observables":
+            found = dict(events.statistics(problem, t, x, a))
+            for n, event in enumerate(self.events.get(IMPULSES, ())):
+                found[events.rate_name(event)] = chosen[..., n] * problem.alive(x)
+            return _stacked(found, self.observed, x)
         if name == "excess_demand":
             return _stacked(self._imbalances(problem, t, x, a), self.markets, x)
         result = getattr(problem, name)(t, x, a)
@@ -256,8 +320,6 @@ class ModelFunctions:
         if name == "switching_rates":
             each = [result[n].expand(*x.shape[:2], len(c.values)) for n, c in self.switched.items()]
             return torch.cat(each, 2)
-        if name == "observables":
-            return _stacked(result, self.observed, x)
         if is_matrix(result):
             halves, (i, j) = covariance(result, x) / 2, (moving[0], moving[-1])
             pairs = [(k, k) for k in moving] + [(i, j)] * mesh.correlated
@@ -268,6 +330,23 @@ class ModelFunctions:
             if name == "drift":
                 return result
             return torch.nn.functional.pad(result.square() / 2, (0, int(mesh.correlated)))
+
+    def _event_rows(
+        self, name: str, problem: ControlProblem, mesh: Mesh, t: Any, x: Tensor, a: Tensor
+    ) -> Tensor:
+        """Return the rows of `Transfers`. For the impulses, a has their rates and their size."""
+        if name == JUMPS:
+            table = events.jump_table(problem, t, x, a)
+        else:
+            count = len(self.events[name])
+            size = a[..., count:] if a.shape[2] > count else 0 * a[..., :1]
+            table = events.impulse_table(problem, t, x, size)
+            table = table._replace(rate=table.rate * a[..., :count])
+        if table.events != self.events[name]:
+            raise blame.fault(self.problem, name, "must return the same entries at every call")
+        with torch._C.DisableTorchFunction():
+            to = table.to[..., [axis.index for axis in mesh.shown]]
+            return torch.cat([table.rate[..., None], table.cost[..., None], to], 3).flatten(2)
 
     def _imbalances(
         self, problem: ControlProblem, t: Any, x: Tensor, a: Tensor

@@ -115,15 +115,16 @@ def graded_axis(
     shrinks: bool,
     focus: Array | None = None,
     grown: Sequence[float] = (0.0, 0.0),
+    kept: BoxLimits | None = None,
 ) -> Axis:
     """Return an outline of the axis that suits the laws `marginals` [count, nodes].
 
     The density of the nodes follows the cube root of the mean density of the laws, which is best
     for an error of second order. More nodes go where `focus` [nodes] is large.
 
-    If `shrinks` is set, empty tails are cut off. An edge moves out if a law reaches it, and by at
-    least its entry of `grown`, but never beyond the `limits`. An axis that is not a line along
-    which particles move is returned as it is.
+    If `shrinks` is set, empty tails are cut off, but not the interval that is to be `kept`. An edge
+    moves out if a law reaches it, and by at least its entry of `grown`, but never beyond the
+    `limits`. An axis that is not a line along which particles move is returned as it is.
     """
     if not (axis.moves and isinstance(axis.coordinate, Line)):
         return axis
@@ -140,6 +141,9 @@ def graded_axis(
     last = len(nodes) - max(int(np.argmax(marginals[:, ::-1].cumsum(1).max(0) > TAIL)) - 2, 0)
     if not shrinks or _reaches_edge(axis, marginals, 0) or _reaches_edge(axis, marginals, 1):
         first, last = 0, len(nodes)  # a law that an edge cuts off hides its true width
+    if kept:
+        low, high = np.searchsorted(nodes, kept).tolist()
+        first, last = min(first, max(low - 1, 0)), max(last, min(high + 1, len(nodes)))
     # Next to an infinite cost, even a mass below TAIL may matter.
     first, last = 0 if axis.margins[0] else first, len(nodes) if axis.margins[1] else last
     nodes, levels = (

@@ -21,14 +21,19 @@ from meanfield_cli.errors import SolveError
 from meanfield_cli.model.checks import blame
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Regime
+from meanfield_cli.model.events import IMPULSES, JUMPS
+from meanfield_cli.model.states import misplaced
+from meanfield_cli.solvers.grid.chain import MarkovChain
 from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
+from meanfield_cli.solvers.grid.impulses import with_best_impulses
 from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.parabolas import AxisTerms, Parabola, minimise_hamiltonian
+from meanfield_cli.solvers.grid.transfers import Transfers
 
 # This maps the name of each of the model's functions to its components, as [rows, steps, nodes].
 CoefficientRows = dict[str, Array]
 COST, TERMINAL, EXIT = "running_cost", "terminal_cost", "exit_cost"
-DYNAMICS = ("drift", "volatility", "switching_rates")
+DYNAMICS = ("drift", "volatility", "switching_rates", JUMPS, IMPULSES)
 # A function that is not quadratic in the control is fitted by a parabola through points at this
 # distance, as a share of the control's scale.
 PROBE_DISTANCE = 1e-3
@@ -74,11 +79,14 @@ class Smoothing(NamedTuple):
     `diffusion` [moving axes, steps or 1, nodes] is added to sigma^2 / 2. `curvature` [control_size]
     adds the cost sum_i curvature_i (a_i - middle_i)^2 / 2, where the middle is that of the
     control's bounds. That makes the best response continuous where the Hamiltonian is linear in the
-    control.
+    control. `penalty` [1, nodes] is that of the rate of an impulse, as in `impulses`. Each open
+    impulse is taken at the `least_rate` or more.
     """
 
     diffusion: Array | None = None
     curvature: Array | None = None
+    penalty: Array | None = None
+    least_rate: float = 0.0
 
     def plus(self, diffusion: Array | float) -> "Smoothing":
         """Return the smoothing with that much more diffusion."""
@@ -105,7 +113,8 @@ class Hamiltonian:
 
         a           controls, [control_size, steps, nodes]
         rows        the components of each of the model's functions, [rows, steps, nodes]
-        increments  the change of the value along each move, [moves, steps, nodes]
+        increments  the change of the value along each move, [moves, steps, nodes]. If the model has
+                    jumps or impulses, the value itself follows as a last row
 
     The running cost has two rows. The first is the particle's own cost. The second is the
     externality, if there is a `planner`, plus any `offset` that the caller sets. `is_quadratic`
@@ -136,6 +145,9 @@ class Hamiltonian:
         }
         self.is_quadratic = all(self.forms[name].degree < 3 for name in self.names)
         self.limits = functions.control_limits
+        if smoothing.least_rate:
+            self.limits = (self.limits[0].copy(), self.limits[1])
+            self.limits[0][functions.impulse_entries] = smoothing.least_rate
         self.offset: Array | float = 0.0
         # If this is set, a trial control that makes a switching rate negative gets a Hamiltonian of
         # NaN and is passed over. Otherwise it raises an error.
@@ -147,6 +159,8 @@ class Hamiltonian:
         self.fit: tuple[Array, dict[str, Parabola]] | None = None
         # These are the offsets from that centre at which the functions were called for the fit.
         self.probes = np.zeros(0)
+        # The events of the last call are kept, since their destinations seldom change.
+        self.latest_transfers: Transfers | None = None
 
     def _own(self, name: str) -> tuple[Array, Array | float]:
         """Return a function's rows and externality at the population's own control."""
@@ -172,14 +186,18 @@ class Hamiltonian:
         else:
             rows = self.functions.evaluate(name, self.mean_field, a)[0]
             externality = self._own(name)[1] if name in self.adjoints else 0.0
-        diffusion, curvature = self.smoothing
+        diffusion, curvature, *_ = self.smoothing
         if name == "volatility" and diffusion is not None:
             rows = rows + np.pad(diffusion, ((0, len(rows) - len(diffusion)), (0, 0), (0, 0)))
         if name == COST and curvature is not None:
             middle = np.nan_to_num(np.mean(self.limits, 0), posinf=0, neginf=0)
             offsets = (self.population.control if a is None else a) - middle
             externality = externality + np.tensordot(curvature, offsets**2, 1) / 2 * self.mesh.alive
-        rows = np.where(self.mesh.alive != (name == EXIT), rows, 0.0)
+        if name == IMPULSES and self.smoothing.penalty is not None:
+            table = rows.reshape(len(self.functions.events[name]), -1, *rows.shape[1:]).copy()
+            table[:, 1] += self.smoothing.penalty * table[:, 0] / 2
+            rows = table.reshape(rows.shape)
+        rows = np.where(self.mesh.absorbed if name == EXIT else self.mesh.alive, rows, 0.0)
         return np.concatenate([rows, externality + np.zeros_like(rows[:1])])
 
     def rows(self, a: Array | None = None) -> CoefficientRows:
@@ -275,15 +293,53 @@ class Hamiltonian:
                 moves.append(np.broadcast_to(rate, self.mean_field.mass.shape))
         return np.array(moves).reshape(-1, *self.mean_field.mass.shape)
 
-    def costs(self, rows: CoefficientRows, rates: Array) -> Array:
+    def transfers(self, rows: CoefficientRows) -> Transfers | None:
+        """Return the jumps and the impulses that are among the `rows`, if there are any."""
+        if not (names := [name for name in self.functions.events if name in rows]):
+            return None
+        events = [event for name in names for event in self.functions.events[name]]
+        joined = np.concatenate([rows[name] for name in names])
+        latest = self.latest_transfers
+        if latest and latest.events == events:
+            found = latest.with_rows(joined)
+        else:
+            found = Transfers(self.mesh, events, joined, self.planner)
+        if self.allows_negative_rates:
+            found.rate[found.rate < 0] = np.nan
+        self.latest_transfers = found
+        return found
+
+    def chain(self, rows: CoefficientRows) -> MarkovChain:
+        """Return the Markov chain of those coefficients, or refuse an event that cannot happen."""
+        found, problem = self.transfers(rows), self.functions.problem
+        for n, event in enumerate(found.events if found else ()):
+            assert found
+            name, rate = (
+                JUMPS if n < len(self.functions.events.get(JUMPS, ())) else IMPULSES,
+                found.rate[n],
+            )
+            if rate.min() < -1e-9 * abs(rate).max() - 1e-12:
+                raise blame.fault(
+                    problem, name, f"gives '{event.name}' a negative rate, {rate.min():.3g}"
+                )
+            points = np.zeros(((rate > 0).sum(), self.mesh.d))
+            points[:, [axis.index for axis in self.mesh.shown]] = found.to[n][:, rate > 0].T
+            if fault := misplaced(problem, points, name == JUMPS or not problem.impulse_bounds()):
+                raise blame.fault(problem, name, f"leads '{event.name}' to {fault}")
+        return MarkovChain(self.mesh, self.rates(rows), found)
+
+    def costs(self, rows: CoefficientRows, chain: MarkovChain) -> Array:
         """Return the particle's own cost rate and its externality, as [2, steps, nodes].
 
-        The own cost includes the exit cost times the rate of jumping onto an absorbing wall.
+        The own cost includes those of the events, and the exit cost, each times its rate.
         """
-        if EXIT not in rows:
-            return rows[COST]
-        leaving = (rates * _at_targets(self.mesh, rows[EXIT][0])).sum(0)
-        return np.stack([rows[COST][0] + leaving, rows[COST][1]])
+        own, events = rows[COST][0], chain.transfers
+        if EXIT in rows:
+            own = own + (chain.rates * _at_targets(self.mesh, rows[EXIT][0])).sum(0)
+        if events:
+            paid = events.cost + (events.at_destinations(rows[EXIT][0]) if EXIT in rows else 0)
+            own = own + (events.rate * paid).sum(0)
+        return np.stack([own, rows[COST][1]])
 
     def increments(self, rows: CoefficientRows, value: Array) -> Array:
         """Return v(target) - v(node) for each move, as [moves, steps, nodes].
@@ -291,11 +347,14 @@ class Hamiltonian:
         On an absorbing wall, the exit cost is added to the `value` [steps, nodes].
         """
         value = value + rows[EXIT][0] if EXIT in rows else value
-        return _at_targets(self.mesh, value) - value
+        increments = _at_targets(self.mesh, value) - value
+        return np.concatenate([increments, value[None]]) if self.functions.events else increments
 
     def evaluate(self, rows: CoefficientRows, increments: Array) -> Array:
         """Return H = costs + sum over moves of rate * increment, as [steps, nodes]."""
-        return rows[COST].sum(0) + (self.rates(rows) * increments).sum(0)
+        rates, events = self.rates(rows), self.transfers(rows)
+        H = rows[COST].sum(0) + (rates * increments[: len(rates)]).sum(0)
+        return H + events.hamiltonian(increments[-1]) if events else H
 
     def violation(self, rows: CoefficientRows) -> Array | float:
         """Return how far the coefficients violate the state constraints, as [steps, nodes].
@@ -343,9 +402,12 @@ class Hamiltonian:
             ]
         )
         for name in self.names:
-            parabolas[name] = self.fitted(
-                name, a, probes, None if self.is_quadratic else self.latest[name]
-            )
+            value = None if self.is_quadratic else self.latest[name]
+            if name == IMPULSES and value is not None:
+                # The impulses are chosen apart, so only a linearisation needs their parabola.
+                parabolas[name] = Parabola(value, {}, {})
+            else:
+                parabolas[name] = self.fitted(name, a, probes, value)
         self.fit, self.probes = (a, parabolas), probes
         return self.fit
 
@@ -353,7 +415,29 @@ class Hamiltonian:
         """Fit the named function by a parabola around the controls a, where it has that `value`."""
         function, degree = partial(self._function, name), self.forms[name].degree
         degree = max(degree, 2 * (name == COST and self.smoothing.curvature is not None))
-        return Parabola.fitted(function, a, function(a) if value is None else value, probes, degree)
+        size = self.functions.size
+        entries = range(size, len(a)) if name == IMPULSES else range(size)
+        return Parabola.fitted(
+            function, a, function(a) if value is None else value, probes, degree, entries
+        )
+
+    def event_parabola(self, parabolas: dict[str, Parabola], name: str, value: Array) -> Parabola:
+        """Return the parabola of the named events' part of H, from their rows' `parabolas`."""
+        own = parabolas[name]
+
+        def function(s: Array) -> Array:
+            rows = own.at(s)
+            events = self.transfers({name: rows[:-1]})
+            assert events
+            return events.hamiltonian(value) + rows[-1]
+
+        s, entries = (
+            np.zeros_like(self.probes[0]),
+            range(min(own.slopes, default=0), 1 + max(own.slopes, default=-1)),
+        )
+        return Parabola.fitted(
+            function, s, function(s) if entries else 0 * value, self.probes, 2, entries
+        )
 
     def control_cost(self, a: Array) -> Array:
         """Return the quadratic part of the running cost f, as [steps, nodes].
@@ -374,7 +458,9 @@ class Hamiltonian:
         """
         mesh, axis_terms = self.mesh, []
         cost = parabolas[COST].mapped(lambda rows: rows.sum(0))
-        for name in (name for name in self.names if name in DYNAMICS):
+        if JUMPS in parabolas and parabolas[JUMPS].slopes:
+            cost = cost.plus(self.event_parabola(parabolas, JUMPS, increments[-1]))
+        for name in (name for name in self.names if name in DYNAMICS[:3]):
             factors = self.linear_coefficients(name, increments)
             if factors or (name in self.adjoints and self.forms[name].uses_control_law):
                 cost = cost.plus(parabolas[name].mapped(partial(_summed, factors)))
@@ -397,29 +483,41 @@ class Hamiltonian:
         return dict(enumerate(increments[mesh.chosen_moves])) if name == "switching_rates" else {}
 
     def improved(
-        self, a: Array, rows: CoefficientRows, increments: Array, inertia: float = 0.0
+        self,
+        a: Array,
+        rows: CoefficientRows,
+        increments: Array,
+        inertia: float = 0.0,
+        holds_impulses: bool = False,
     ) -> tuple[Array, CoefficientRows]:
         """Take one step of policy improvement from a, and return the new controls and rows.
 
         The step minimises the parabolas within the control's bounds and a trust region. If the
         parabolas are not exact, it is shortened wherever it neither lowers H nor reduces the
-        violation of a constraint. `inertia` is as in `minimise_hamiltonian`.
+        violation of a constraint. `inertia` is as in `minimise_hamiltonian`. The impulses are
+        chosen first, unless it `holds_impulses`.
 
         `rows` must be the result of the latest call of `rows`, and for the controls a, because the
         fit reuses that evaluation.
         """
+        if IMPULSES in self.forms and not holds_impulses:
+            a = with_best_impulses(self, a, increments[-1])
+            rows = self.rows(a)
         centre, parabolas = self.parabolas(a)
         reach, (low, high) = (
             self.control_scales(a) * (QUADRATIC_STEP_LIMIT if self.is_quadratic else STEP_LIMIT),
             self.limits,
         )
         box = (np.maximum(a - reach, low) - centre, np.minimum(a + reach, high) - centre)
-        better = (
-            centre
-            + minimise_hamiltonian(
-                *self.decomposed(parabolas, increments), a - centre, *box, inertia
-            )
-        ).clip(low, high)
+        own, better = slice(self.functions.size), a.copy()
+        step = minimise_hamiltonian(
+            *self.decomposed(parabolas, increments),
+            (a - centre)[own],
+            box[0][own],
+            box[1][own],
+            inertia,
+        )
+        better[own] = (centre[own] + step).clip(low[own], high[own])
         found = self.rows(better)
         if self.is_quadratic:
             return better, found
@@ -464,7 +562,8 @@ class Hamiltonian:
             *(a + share * size for share in DISTANT_STEPS),
             *(np.where(np.isfinite(end), end, a) for end in self.limits),
         ]
-        for unit, other in product(np.eye(len(a), dtype=bool)[..., None, None], others):
+        units = np.eye(len(a), dtype=bool)[: self.functions.size, :, None, None]
+        for unit, other in product(units, others):
             yield np.where(unit, other.clip(low, high), a)
         if self.functions.has_local_minima:
             yield from self.model_minimiser(value)
@@ -498,7 +597,8 @@ class Hamiltonian:
                     weights[:, None] * increments[2 * n : 2 * n + 2]
                 ).sum(0)
         mean_field = self.mean_field._replace(control=derivatives.reshape(-1, *value.shape))
-        known = self.functions.evaluate("minimiser", mean_field)[0].clip(*self.limits)
+        known = self.functions.evaluate("minimiser", mean_field)[0]
+        known = np.r_[known, self.population.control[len(known) :]].clip(*self.limits)
         yield np.where(np.isfinite(known), known, self.population.control)
 
 

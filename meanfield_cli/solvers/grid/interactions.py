@@ -97,6 +97,15 @@ class NodeLaw(NamedTuple):
         empty = self.weights.new_zeros(len(self.x), self.shared.mesh.size)
         return empty.index_add(1, self.nodes, self.weights)
 
+    def has_stopped(self, x: Tensor) -> Tensor:
+        with torch._C.DisableTorchFunction():
+            stopped = torch.from_numpy(self.shared.mesh.stopped)[self.nodes]
+            return (
+                stopped.expand(x.shape[:-1])
+                if stopped.any()
+                else stopped.any().expand(x.shape[:-1])
+            )
+
     def density(self, x: Tensor, width: float | None, same: int | None) -> Tensor:
         """Return the density at each particle's node, as [batch, N]."""
         with torch._C.DisableTorchFunction():

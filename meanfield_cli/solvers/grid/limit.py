@@ -6,12 +6,13 @@ to the stationary state over an infinite horizon.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from meanfield_cli.core.arrays import Array
+from meanfield_cli.model.events import IMPULSES
 from meanfield_cli.model.timing import DISTANT_FUTURE, Settling
 from meanfield_cli.numerics.journal import Journal
 from meanfield_cli.solvers.grid.averaging import set_averaging
@@ -19,9 +20,11 @@ from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
 from meanfield_cli.solvers.grid.chain import StationarySteps, TimeSteps
 from meanfield_cli.solvers.grid.coupled import Start
 from meanfield_cli.solvers.grid.equilibrium import NEAR, find_equilibrium
-from meanfield_cli.solvers.grid.functions import ModelFunctions
+from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
 from meanfield_cli.solvers.grid.grading import times_between, transition_times
 from meanfield_cli.solvers.grid.guess import Guess
+from meanfield_cli.solvers.grid.hamiltonian import Smoothing
+from meanfield_cli.solvers.grid.impulses import penalty_on
 from meanfield_cli.solvers.grid.initial_law import InitialLaw
 from meanfield_cli.solvers.grid.markets import stock_bias
 from meanfield_cli.solvers.grid.memory import mesh_memory
@@ -122,6 +125,7 @@ class MeanFieldLimit:
 
     With an infinite horizon, `settling` describes the coefficients if they change with t. If the
     initial law is the stationary state of another problem, `origin` gives that state on any mesh.
+    The `first_guess` and a `usual_cost` for each unit of time set the penalty of any impulses.
 
     `equilibrium` is the number of the one to solve, if a game has several. Once they have been
     searched for, `other_equilibria` has the rough values of the others, by their numbers. A solve
@@ -139,6 +143,8 @@ class MeanFieldLimit:
     equilibrium: int = 1
     is_warm: bool = False
     other_equilibria: dict[int, float] | None = None
+    first_guess: Guess | None = None
+    usual_cost: float = 1.0
     origin: Callable[[Mesh], MeshFlow | None] | None = None
 
     @property
@@ -150,7 +156,8 @@ class MeanFieldLimit:
     @property
     def is_monotone(self) -> bool:
         """Whether all time steps must be implicit."""
-        return self.concentrates and not self.functions.uses_density
+        is_stiff = IMPULSES in self.functions.events
+        return is_stiff or (self.concentrates and not self.functions.uses_density)
 
     @property
     def time_scale(self) -> float:
@@ -193,6 +200,17 @@ class MeanFieldLimit:
             journal.meter,
             self.tactics,
         )
+        if IMPULSES in self.functions.events:
+            assert self.first_guess
+            population, prices = self.first_guess.interpolated_to(
+                replace(discrete, steps=self._time_steps(mesh, 0))
+            )
+            mean_field = MeanField(
+                mesh, discrete.steps.middles[:1], prices, population.mass, population.control
+            )
+            discrete.smoothing = Smoothing(
+                penalty=penalty_on(self.functions, mean_field, steps, self.usual_cost)
+            )
         discrete.first_prices = self.initial.points[0, self.functions.priced]
         if self.origin and (at_rest := self.origin(mesh)):
             discrete.start, discrete.first_prices = at_rest.induced.final, at_rest.prices[0]

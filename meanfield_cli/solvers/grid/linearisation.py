@@ -25,7 +25,7 @@ from scipy.sparse.linalg import LinearOperator, lgmres
 
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem
-from meanfield_cli.solvers.grid.chain import MarkovChain, TimePath, generator_matrix
+from meanfield_cli.solvers.grid.chain import TimePath
 from meanfield_cli.solvers.grid.congestion import Congestion
 from meanfield_cli.solvers.grid.coupled import Equations, Sources, Unknowns
 from meanfield_cli.solvers.grid.hamiltonian import Population
@@ -43,6 +43,8 @@ from meanfield_cli.solvers.grid.step_norm import StepNorm
 NUDGE = 1e-6
 # GMRES reduces its residual to TOLERANCE, in at most MOST_ITERATIONS iterations.
 TOLERANCE, MOST_ITERATIONS = 1e-3, 60
+# With impulses it aims at this instead.
+STIFF_TOLERANCE = 1e-6
 # With no moving axis and up to this many states, the whole dependence on the law is treated as
 # local.
 FEW_STATES = 32
@@ -73,9 +75,9 @@ class PriceJacobian(NamedTuple):
 class Linearisation:
     """The derivative of the `equations` at their point. `step` solves the linear system.
 
-    `steering` has the matrix F for each component of the control. `coupled` names the functions
-    that depend on the law. The `price_jacobian` serves only as a preconditioner, so it may be
-    that of an earlier point.
+    `steering` has the matrix F for each component of the control, and `moving` has it for the law.
+    `coupled` names the functions that depend on the law. The `price_jacobian` serves only as a
+    preconditioner, so it may be that of an earlier point.
     """
 
     def __init__(self, equations: Equations, price_jacobian: PriceJacobian | None = None) -> None:
@@ -88,14 +90,21 @@ class Linearisation:
         self.response = LocalResponse(
             hamiltonian, equations.a, equations.rows, equations.value.during
         )
-        self.chain = MarkovChain(mesh, equations.rates)
-        self.steering = [generator_matrix(mesh, each) for each in self.response.rate_slopes]
+        self.chain, self.steering = equations.chain, self.response.steering(False)
+        self.moving = self.response.steering(True) if self.chain.has_deaths else self.steering
         self.coupled = [name for name in hamiltonian.names if hamiltonian.forms[name].uses_law]
         self.uses_control_law = any(
             hamiltonian.forms[name].uses_control_law for name in self.coupled
         )
+        # Where particles may be indifferent, the feedback cancels nearly all of a first step.
+        self.is_stiff = self.discrete.smoothing.penalty is not None
         self.norm = StepNorm(equations, self.uses_control_law)
-        self.has_few_states = not mesh.moving and mesh.size <= FEW_STATES and functions.uses_law
+        self.has_few_states = (
+            not mesh.moving
+            and mesh.size <= FEW_STATES
+            and functions.uses_law
+            and not functions.events
+        )
         is_congested = functions.uses_density and mesh.moving
         self.congestion = Congestion(self) if is_congested or self.has_few_states else None
         self.price_jacobian = (
@@ -119,10 +128,14 @@ class Linearisation:
         The control's own residual has already changed the other residuals, so it is only added.
         """
         step = self._preconditioned(sources._replace(control=0 * sources.control))
-        return step._replace(control=step.control + sources.control)
+        step = step._replace(control=step.control + sources.control)
+        return self._with_feedback(step, STIFF_TOLERANCE) if self.is_stiff else step
 
     def refined(self, first: Unknowns) -> Unknowns:
         """Turn a `first_step` into the `step`, which is the first plus its own feedback."""
+        return first if self.is_stiff else self._with_feedback(first, TOLERANCE)
+
+    def _with_feedback(self, first: Unknowns, tolerance: float) -> Unknowns:
         if not (self.discrete.functions.uses_law or first.prices.size):
             return first
         norm, right = self.norm, self.norm.flattened(first)
@@ -134,7 +147,7 @@ class Linearisation:
 
         operator = LinearOperator((len(right),) * 2, product, dtype=float)
         found, _ = lgmres(
-            operator, right, rtol=TOLERANCE, maxiter=1, inner_m=MOST_ITERATIONS, outer_k=0
+            operator, right, rtol=tolerance, maxiter=1, inner_m=MOST_ITERATIONS, outer_k=0
         )
         return norm.restored(found)
 
@@ -152,7 +165,10 @@ class Linearisation:
 
     def _sources(self, change: LocalChange, final: Array, nudge: float = 1.0) -> Sources:
         """Return the changes of the residuals that those changes cause, divided by the `nudge`."""
-        parts = change.H, final, self.equations.net_inflow(change.rates), change.control
+        flows = self.equations.net_inflow(change.rates, change.transfers)
+        if self.chain.transfers:
+            flows -= self.chain.transfers.net_inflow(self.equations.law.during)
+        parts = change.H, final, flows, change.control
         costs, final, flows, control = (each / nudge for each in parts)
         return Sources(costs, final, flows, control, 0 * self.equations.point.prices, {})
 
@@ -230,7 +246,7 @@ class Linearisation:
         """Return F' (m da) for a change `control` [control_size, steps, nodes, ...]."""
         moved = np.einsum("kn,ikn...->ikn...", self.equations.population.mass, control)
         parts = [
-            F.T @ each.reshape(F.shape[0], -1) for F, each in zip(self.steering, moved, strict=True)
+            F.T @ each.reshape(F.shape[0], -1) for F, each in zip(self.moving, moved, strict=True)
         ]
         return sum(parts[1:], parts[0]).reshape(control.shape[1:])
 

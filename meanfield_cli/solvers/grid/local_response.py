@@ -10,26 +10,37 @@ where W is the inverse of L's Hessian in the control. A component at a bound sta
 on a state constraint, or on a kink of upwinding, moves along it.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from meanfield_cli.core.arrays import Array
+from meanfield_cli.model.events import IMPULSES
 from meanfield_cli.solvers.grid.adjoints import ZERO_DRIFT, costates
+from meanfield_cli.solvers.grid.chain import generator_matrix
 from meanfield_cli.solvers.grid.hamiltonian import DYNAMICS, EXIT, CoefficientRows, Hamiltonian
 from meanfield_cli.solvers.grid.parabolas import Parabola
+from meanfield_cli.solvers.grid.transfers import Transfers
 
 # A component in which the Hamiltonian is not strictly convex gets this curvature. It then moves
 # only if a constraint forces it to.
 STIFF = 1e30
+# The derivative of an event in the control is a difference over this share of the control's scale.
+NUDGE = 1e-6
 
 
 class LocalChange(NamedTuple):
-    """The change of the minimised Hamiltonian `H`, of the chain's `rates` and of the `control`."""
+    """The change of the minimised Hamiltonian `H`, of the chain's `rates` and of the `control`.
+
+    `transfers` are the events after the change, if there are any.
+    """
 
     H: Array
     rates: Array
     control: Array
+    transfers: Transfers | None
 
 
 class _Pin(NamedTuple):
@@ -62,11 +73,22 @@ class LocalResponse:
             hamiltonian.mesh,
             hamiltonian.rates(rows),
         )
-        (self.centre, self.parabolas), self.a = hamiltonian.fit, a
+        (self.centre, self.parabolas), self.a, self.rows = hamiltonian.fit, a, rows
+        increments = hamiltonian.increments(rows, value)
+        if IMPULSES in self.parabolas:
+            own = hamiltonian.fitted(
+                IMPULSES, self.centre, hamiltonian.probes, self.parabolas[IMPULSES].value
+            )
+            self.parabolas = self.parabolas | {IMPULSES: own}
+        # An event's part of H is not linear in its rows, so it has a parabola of its own.
+        self.event_parabola = partial(hamiltonian.event_parabola, value=increments[-1])
+        self.events = {
+            name: self.event_parabola(self.parabolas, name) for name in hamiltonian.functions.events
+        }
         self.slopes = {
             name: each.gradient(a - self.centre) for name, each in self.parabolas.items()
         }
-        self.costates = costates(hamiltonian, a, rows, hamiltonian.increments(rows, value))
+        self.costates = costates(hamiltonian, a, rows, increments)
         self.upwinding = []
         for n, stencil in enumerate(self.mesh.stencils):
             up, down = (rows["drift"][n] * side for side in stencil.upwind)
@@ -95,7 +117,9 @@ class LocalResponse:
         size, (low, high) = len(self.a), self.hamiltonian.limits
         curved = {name: each for name, each in self.parabolas.items() if each.quadratic}
         hessian = np.zeros((size, *self.a.shape))
-        hessian += sum(self._weighted(name, each.hessian(size)) for name, each in curved.items())
+        for name, each in curved.items():
+            hessian += 0 if name in self.events else self._weighted(name, each.hessian(size))
+        hessian += sum(each.hessian(size) for each in self.events.values())
         diagonal, is_free = np.einsum("ii...->i...", hessian), (self.a > low) & (self.a < high)
         is_convex = is_free & (diagonal > 0)
         curvatures = np.where(is_convex, diagonal * (1 + 1e-9), STIFF)
@@ -145,9 +169,14 @@ class LocalResponse:
             changed: Parabola = other.fitted(name, self.centre, self.hamiltonian.probes)
             values[name] = changed.at(s) - self.parabolas[name].at(s)
             H += self._weighted(name, values[name])
-            pull += self._weighted(name, changed.gradient(s) - self.slopes[name])
+            if name not in self.events:
+                pull += self._weighted(name, changed.gradient(s) - self.slopes[name])
+            elif changed.slopes:
+                pull += self.event_parabola({name: changed}, name).gradient(s) - self.events[
+                    name
+                ].gradient(s)
         if EXIT in values:
-            increments = self.hamiltonian.increments({}, values[EXIT][0])
+            increments = self.hamiltonian.increments({}, values[EXIT][0])[: len(self.rates)]
             H += (self.rates * increments).sum(0)
             pull += (self.rate_slopes * increments).sum(1)
         control = -np.einsum("ij...,j...->i...", self.inverse, pull)
@@ -157,4 +186,31 @@ class LocalResponse:
             )
             control -= gain * (moved + (normal * control).sum(0))
         rates = self._rate_change(values) + (self.rate_slopes * control[:, None]).sum(0)
-        return LocalChange(H, rates, control)
+        return LocalChange(H, rates, control, self.transfers_after(control, values))
+
+    def transfers_after(self, control: Array, changes: CoefficientRows) -> Transfers | None:
+        """Return the events after that change of the `control`, and those `changes` of the rows."""
+        moved = {
+            name: (self.slopes[name] * control[:, None]).sum(0) + changes.get(name, 0)
+            for name in self.events
+        }
+        return self.hamiltonian.transfers(
+            {name: self.rows[name] + each[:-1] for name, each in moved.items()}
+        )
+
+    def steering(self, moves_mass: bool) -> list[Any]:
+        """Return the derivative of `Transfers.generator` in each entry of the control."""
+        found = [generator_matrix(self.mesh, each) for each in self.rate_slopes]
+        events, nudges = (
+            self.hamiltonian.transfers(self.rows),
+            NUDGE * self.hamiltonian.control_scales(self.a),
+        )
+        for i, unit in enumerate(np.eye(len(self.a))[..., None, None]):
+            if events and any(
+                each[i].any() for name, each in self.slopes.items() if name in self.events
+            ):
+                moved = self.transfers_after(unit * nudges, {})
+                assert moved
+                change = moved.generator(moves_mass) - events.generator(moves_mass)
+                found[i] = found[i] + sparse.diags_array(1 / nudges[i].ravel()) @ change
+        return found

@@ -55,6 +55,8 @@ class Axis:
     # A cost may be infinite on a wall. The mesh then has that wall a little further in, by these
     # margins on its two sides.
     margins: tuple[float, float] = (0.0, 0.0)
+    # This marks a regime or a type that a jump or an impulse can change.
+    is_crossed: bool = False
 
     @property
     def period(self) -> float:
@@ -229,6 +231,9 @@ class Mesh:
     coordinates of the state but have no axis. A move is one of the jumps that the Markov chain can
     make from a node, as `targets` lists them. `correlated` says that the noises of two moving axes
     may be correlated, which needs diagonal moves.
+
+    If particles may stop, the first axis is the hidden flag that says so, whose `index` is d. The
+    first half of the nodes are then those of the living, and `shown` has the other axes.
     """
 
     def __init__(self, axes: Sequence[Axis], d: int, correlated: bool = False) -> None:
@@ -236,14 +241,15 @@ class Mesh:
         self.shape = tuple(len(axis.nodes) for axis in axes)
         self.size = math.prod(self.shape)
         self.moving = [axis for axis in axes if axis.moves]
-        self.regimes = [axis for axis in axes if isinstance(axis.coordinate, Regime)]
+        self.shown = [axis for axis in axes if axis.index < d]
+        self.regimes = [axis for axis in self.shown if isinstance(axis.coordinate, Regime)]
         self.continuous = [axis for axis in axes if axis.moves or axis.is_continuous_type]
 
     @cached_property
     def points(self) -> Array:
         """The state at each node, as [nodes, d]. The entries of prices are zero."""
         points = np.zeros((self.size, self.d))
-        for axis in self.axes:
+        for axis in self.shown:
             points[:, axis.index] = self.spread(axis, axis.nodes)
         return points
 
@@ -252,10 +258,33 @@ class Mesh:
         """The volume of each node's cell. A mass divided by it is a density."""
         return np.prod([self.spread(axis, axis.widths) for axis in self.axes], 0)
 
+    @property
+    def has_flag(self) -> bool:
+        return len(self.shown) < len(self.axes)
+
+    def with_flag(self) -> "Mesh":
+        """Return the mesh with the hidden flag of the particles that have stopped."""
+        flag = Axis(
+            self.d, Regime((0, 1), [[0, 0], [0, 0]]), np.arange(2.0), False, is_crossed=True
+        )
+        return self.with_axes([flag, *self.shown])
+
+    @cached_property
+    def stopped(self) -> Array:
+        """A mask of the nodes of the particles that have stopped."""
+        return self.has_flag & (np.arange(self.size) >= self.size // 2)
+
+    @cached_property
+    def absorbed(self) -> Array:
+        """A mask of the nodes on an absorbing wall, apart from those that are `stopped`."""
+        return (
+            np.any([self.spread(axis, axis.at("absorb") != 0) for axis in self.axes], 0)
+            & ~self.stopped
+        )
+
     @cached_property
     def alive(self) -> Array:
-        """A mask of the nodes that do not lie on an absorbing wall."""
-        return np.all([self.spread(axis, axis.at("absorb") == 0) for axis in self.axes], 0)
+        return ~(self.absorbed | self.stopped)
 
     @cached_property
     def rim(self) -> Array:
@@ -328,10 +357,11 @@ class Mesh:
     def groups(self) -> Array:
         """A mask [groups, nodes] of the populations between which no particle ever moves.
 
-        They differ in a type, or in a regime whose given rates do not connect its values.
+        They differ in a type, or in a regime whose given rates do not connect its values, and
+        that no event changes.
         """
         labels = np.zeros(self.size, int)
-        for axis in (axis for axis in self.axes if not axis.moves):
+        for axis in (axis for axis in self.axes if not (axis.moves or axis.is_crossed)):
             count, rates = len(axis.nodes), getattr(axis.coordinate, "rates", None)
             if not isinstance(axis.coordinate, Regime):
                 labels = labels * count + self.spread(axis, np.arange(count))
@@ -414,10 +444,10 @@ class Mesh:
         return Band(order, places, offsets, int(abs(offsets).max(initial=0)))
 
     def _product(self, parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-        """Combine each axis's nodes and weights [count, k] into those of the tensor product."""
+        """Combine each shown axis's nodes and weights [count, k] into those of living nodes."""
 
         def joined(a: tuple[Array, Array], n: int) -> tuple[Array, Array]:
-            nodes = a[0][:, :, None] * self.shape[n] + parts[n][0][:, None]
+            nodes = a[0][:, :, None] * len(self.shown[n].nodes) + parts[n][0][:, None]
             weights = a[1][:, :, None] * parts[n][1][:, None]
             return nodes.reshape(len(nodes), -1), weights.reshape(len(nodes), -1)
 
@@ -431,10 +461,22 @@ class Mesh:
         The weights are those of splines, or linear ones if the law `keeps_mean` exactly.
         """
         rule = Axis.linear_weights if keeps_mean else Axis.spline_weights
-        nodes, weights = self._product([rule(axis, points[:, axis.index]) for axis in self.axes])
+        nodes, weights = self._product([rule(axis, points[:, axis.index]) for axis in self.shown])
         weights = weights if masses is None else weights * masses[:, None]
         total = np.bincount(nodes.ravel(), weights.ravel(), self.size)
         return total / total.sum()
+
+    def destinations(self, to: Array, stops: bool) -> tuple[Array, Array]:
+        """Return nodes and weights [steps, nodes, k] for the states `to` [shown, steps, nodes].
+
+        If the particle `stops`, it goes to its own place among the stopped ones.
+        """
+        if stops:
+            nodes = np.arange(self.size) % (self.size // 2) + self.size // 2
+            return nodes[None, :, None], np.ones((1, self.size, 1))
+        parts = [axis.spline_weights(own.ravel()) for axis, own in zip(self.shown, to, strict=True)]
+        nodes, weights = (each.reshape(*to.shape[1:], -1) for each in self._product(parts))
+        return nodes, weights
 
     def interpolate(self, values: Array, points: Array) -> Array:
         """Interpolate `values` [nodes, ...] linearly to `points` [count, d].
@@ -442,7 +484,7 @@ class Mesh:
         Beyond the box, the function keeps its value at the boundary.
         """
         nodes, weights = self._product(
-            [axis.linear_weights(points[:, axis.index]) for axis in self.axes]
+            [axis.linear_weights(points[:, axis.index]) for axis in self.shown]
         )
         return np.einsum("pk,pk...->p...", weights, values[nodes])
 

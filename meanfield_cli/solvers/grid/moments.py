@@ -142,7 +142,7 @@ def mesh_observable_scales(solved: MeshSolve) -> Array:
     discrete, flow = solved.parts[-1].discrete, solved.parts[-1].flow
     mesh, mass = discrete.mesh, flow.induced.mass.mean(0)
     laws = [mass, np.ones(mesh.size)]
-    for axis in mesh.axes:
+    for axis in mesh.shown:
         gaps = mesh.points[:, axis.index] - mass @ mesh.points[:, axis.index]
         scores = (gaps / np.sqrt(mass @ gaps**2 + 1e-300)).clip(-3, 3)
         laws += [mass * np.exp(scores), mass * np.exp(-scores)]

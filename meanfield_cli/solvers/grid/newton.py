@@ -47,7 +47,7 @@ class NewtonResult(NamedTuple):
     def flow(self) -> MeshFlow:
         """Return the flow in which all use the control that was found."""
         equations, control = self.equations, None
-        if equations.discrete.smoothing.curvature is not None:
+        if any(each is not None for each in equations.discrete.smoothing[1:3]):
             # A small curvature magnifies the value's error in the best response. The step has the
             # control that suits the law.
             control = equations.point.control + self.step.control
@@ -171,11 +171,14 @@ def moved(equations: Equations, step: Unknowns, share: float) -> Iterator[Unknow
         # The cost may be infinite at a bound, so the predicted control goes only half way there.
         reach = hamiltonian.control_scales(a)
         low, high = np.maximum(a - reach, (low + a) / 2), np.minimum(a + reach, (high + a) / 2)
+        rates = discrete.functions.impulse_entries
+        low[rates], high[rates] = discrete.smoothing.least_rate, np.inf
     point = point._replace(
         control=(point.control + (1 - share) * (a - old.control)).clip(low, high),
         prices=point.prices.clip(*price_limits(discrete.functions)),
     )
-    if (is_cut := (old.law > 0) & (point.law < LOW_FACTOR * old.law)).any():
+    may_empty = discrete.smoothing.penalty is not None and not discrete.functions.uses_density
+    if not may_empty and (is_cut := (old.law > 0) & (point.law < LOW_FACTOR * old.law)).any():
         factors = np.exp(point.law / old.law - 1).clip(LEAST_FACTOR, LOW_FACTOR)
         law = np.where(is_cut, factors * old.law, point.law)
         yield point._replace(law=discrete.mesh.with_shares_of(law, discrete.start))

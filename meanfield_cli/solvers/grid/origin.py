@@ -33,7 +33,7 @@ class StationaryStart:
         if mesh not in self.flows:
             self.flows[mesh], kinds = None, self.limit.functions.coordinates
             own = mesh.with_axes(
-                [replace(axis, coordinate=kinds[axis.index]) for axis in mesh.axes]
+                [replace(axis, coordinate=kinds[axis.index]) for axis in mesh.shown]
             )
             with suppress(SolveError):
                 solved = self.limit.solve(own, 0, self.latest, TOLERANCE, Journal())
@@ -54,6 +54,7 @@ def stationary_start(limit: MeanFieldLimit, rng: Rng) -> StationaryStart | None:
     if (
         list(old) != list(new)
         or not all(map(_has_same_states, old.values(), new.values()))
+        or limit.functions.may_stop
         or earlier.type_axes != problem.type_axes
         or any(limit_refusals(earlier, "nash" if is_game else "optimum"))
     ):
@@ -61,6 +62,8 @@ def stationary_start(limit: MeanFieldLimit, rng: Rng) -> StationaryStart | None:
     try:
         before, _, guess = prepared_limit(earlier, not is_game, rng)
     except InputError:
+        return None
+    if before.functions.may_stop:
         return None
     # Starting from the sampled law selects its equilibrium, if there are several.
     points, mass = limit.initial.points, guess.mesh.deposit(limit.initial.points)

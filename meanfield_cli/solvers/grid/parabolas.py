@@ -45,26 +45,32 @@ class Parabola(NamedTuple):
 
     @classmethod
     def fitted(
-        cls, function: Callable[[Array], Array], a: Array, value: Array, probes: Array, degree: int
+        cls,
+        function: Callable[[Array], Array],
+        a: Array,
+        value: Array,
+        probes: Array,
+        degree: int,
+        entries: range,
     ) -> "Parabola":
         """Fit a polynomial of that `degree`, at most 2, to a function around the controls a.
 
         `value` is function(a). `probes` [2, control_size, ...] has two offsets for each component,
-        at which the function is called. Second-order terms that are no larger than rounding errors
-        are left out.
+        at which the function is called. It depends only on those `entries`. Second-order terms that
+        are no larger than rounding errors are left out.
         """
-        slopes, quadratic, rises, unit = {}, {}, [], np.eye(len(a))[..., None, None]
+        slopes, quadratic, rises, unit = {}, {}, {}, np.eye(len(a))[..., None, None]
         noise = 100 * np.finfo(float).eps * abs(value)
-        for i in range(len(a) if degree else 0):
+        for i in entries if degree else ():
             (near, far), rise = probes[:, i], function(a + unit[i] * probes[0]) - value
-            rises.append(rise)
+            rises[i] = rise
             slopes[i] = rise / near
             if degree > 1:
                 second_difference = function(a + unit[i] * probes[1]) - value - far * slopes[i]
                 if (abs(second_difference) > noise + 1e-10 * abs(rise)).any():
                     quadratic[i, i] = second_difference / (far * (far - near))
                     slopes[i] = slopes[i] - near * quadratic[i, i]
-        for i, j in combinations(range(len(a) if degree > 1 else 0), 2):
+        for i, j in combinations(entries if degree > 1 else (), 2):
             mixed_difference = (
                 function(a + (unit[i] + unit[j]) * probes[0]) - value - rises[i] - rises[j]
             )

@@ -11,6 +11,7 @@ from meanfield_cli.core.calculus import eigen
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.coordinates import Regime
+from meanfield_cli.model.events import EventTable
 from meanfield_cli.numerics.simulation.feedback import Feedback
 
 if TYPE_CHECKING:
@@ -56,7 +57,26 @@ class MeanFieldFeedback(Feedback):
             sigma[..., places[:, None], places] = _root(others[1])
         jumps = others[-1].split(list(counts.values()), 2) if counts else ()
         rates = dict(zip(counts, jumps, strict=True))
-        return Coefficients(x, a, drift, sigma, None, cost[..., 0], rates)
+        return Coefficients(x, a, drift, sigma, None, cost[..., 0], rates, self._events(t, x))
+
+    def _events(self, t: float, x: Tensor) -> EventTable | None:
+        """Return the jumps and the impulses at the particles x, if the model has any."""
+        model, indices = self.model, [axis.index for axis in self.model.mesh.axes]
+        if not (events := model.events_at(t)):
+            return None
+        points = model.mesh.points[:, indices].T[:, None]
+        # Each cost and destination is weighted by its rate, since it means nothing where that is 0.
+        weighted = events.rate[:, None] * np.concatenate(
+            [1 + 0 * events.cost[:, None], events.cost[:, None], events.to], 1
+        )
+        table = model.interpolate(np.moveaxis(weighted[:, :, 0], 2, 0), x)
+        rate, own = table[..., 0], table[..., 1:] / table[..., :1].clamp_min(1e-300)
+        to = x[:, :, None].repeat(1, 1, len(events.events), 1)
+        is_kept = torch.from_numpy(
+            ((events.to == points) | (events.rate[:, None] == 0)).all((2, 3))
+        )
+        to[..., indices] = to[..., indices].where(is_kept, own[..., 1:])
+        return EventTable(list(events.events), rate, own[..., 0], to)
 
     def lump_sum(self, name: str, t: float, x: Tensor) -> Tensor:
         """Return the named terminal or exit cost at the particles x, as [batch, N]."""

@@ -11,11 +11,13 @@ from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.checks.checker import check_model
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import is_common
+from meanfield_cli.model.events import IMPULSES
 from meanfield_cli.model.timing import Settling
 from meanfield_cli.numerics.simulation.own_step import check_own_step
 from meanfield_cli.solvers.grid.first_guess import PARTICLES, FirstGuess
 from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
 from meanfield_cli.solvers.grid.guess import Guess
+from meanfield_cli.solvers.grid.hamiltonian import COST
 from meanfield_cli.solvers.grid.initial_law import initial_law
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit
 from meanfield_cli.solvers.grid.probing import FunctionProbe
@@ -79,6 +81,12 @@ def prepared_limit(
         noiseless, np.zeros(len(noiseless)), prefers_newton=concentrates and functions.uses_density
     )
     limit = MeanFieldLimit(functions, initial, planner, knots, concentrates, tactics, course)
+    if IMPULSES in functions.events:
+        costs = np.nan_to_num(functions.evaluate(COST, mean_field)[0][0, 0], posinf=0, neginf=0)
+        usual = (
+            known.usual_cost if known else float(abs(costs) @ guess.mesh.deposit(initial.points))
+        )
+        limit.first_guess, limit.usual_cost = known.first_guess if known else guess, usual or 1.0
     return limit, first, guess
 
 

@@ -20,6 +20,7 @@ from meanfield_cli.errors import MfsolveError
 from meanfield_cli.model.checks.calls import Caller
 from meanfield_cli.model.checks.probes import function_names, time_profile
 from meanfield_cli.model.coordinates import is_market
+from meanfield_cli.model.events import IMPULSES, JUMPS, rate_name, statistics
 from meanfield_cli.model.laws import within
 from meanfield_cli.model.timing import Profile, Settling, reads_time, settling, time_knots
 from meanfield_cli.solvers.grid.functions import (
@@ -33,6 +34,8 @@ from meanfield_cli.solvers.grid.interactions import MeshInteractions, NodeLaw
 from meanfield_cli.solvers.grid.markets import search_ranges
 from meanfield_cli.solvers.grid.weights import ORDERINGS, WeightedReductions
 
+# Each of these functions also reports on another one.
+SOURCES = {"excess_demand": "drift", "observables": JUMPS}
 # A trial cloud has this many distinct points.
 POINTS = 200
 # This many of those points are used to scan the functions over time.
@@ -67,7 +70,7 @@ class FunctionProbe:
             mean_field.mesh,
         )
         self.caller = Caller(functions.problem_of_size(SCANNED_POINTS), rng)
-        chances = torch.from_numpy(np.sqrt(mean_field.mass[0]) * mesh.alive)
+        chances = torch.from_numpy(np.sqrt(mean_field.mass[0]) * ~mesh.absorbed)
         self.nodes = chances.multinomial(POINTS, True, generator=rng.generator)
         points = torch.from_numpy(mesh.points)
         self.x = points[self.nodes]
@@ -84,7 +87,7 @@ class FunctionProbe:
         # The three laws favour high states, central states, and low states with high controls.
         scores = torch.cat([self.x, self.a], 1).argsort(0).argsort(0) / POINTS - 0.5
         scores = scores + 0.2 * rng.normal(POINTS, 1)
-        own = scores[:, [axis.index for axis in mesh.axes]].mean(1)
+        own = scores[:, [axis.index for axis in mesh.shown]].mean(1)
         self.tilts = torch.stack([4 * own, -30 * own**2, scores[:, -1] - 4 * own]).softmax(1)
         self.laws: dict[int, tuple[Tensor, Tensor]] = {}
         self.shared = MeshInteractions(mesh, functions.coordinates)
@@ -113,19 +116,20 @@ class FunctionProbe:
         return self.laws[N]
 
     def observable_names(self) -> list[str]:
-        """Return the names of the model's observables, without those that name a price."""
+        """Return the names of the observables and the events' rates, except the prices'."""
         functions = self.functions
+        problem, a = functions.problem_of_size(POINTS), self.a[None, :, : functions.size]
         with within(functions.named):
-            method = functions.problem_of_size(POINTS).observables
             found = self.caller.call(
-                "observables", method, functions.problem.t0, self.x[None], self.a[None]
+                "observables", statistics, problem, problem.t0, self.x[None], a
             )
-        return [name for name in found if name not in functions.markets]
+        names = [*found, *map(rate_name, functions.events.get(IMPULSES, ()))]
+        return [name for name in names if name not in functions.markets]
 
     def _profiles(self) -> dict[str, Profile]:
         """Return each function that may read t, as a function of t alone."""
         problem = self.functions.problem_of_size(SCANNED_POINTS)
-        x, a = self.x[None, :SCANNED_POINTS], self.a[None, :SCANNED_POINTS]
+        x, a = self.x[None, :SCANNED_POINTS], self.a[None, :SCANNED_POINTS, : self.functions.size]
         unused = {"terminal", "terminal_cost", "common_volatility"}
         return {
             name: partial(self.caller.call, name, time_profile(problem, name, x, a))
@@ -168,9 +172,7 @@ class FunctionProbe:
         """Return what each function depends on. One that reads t is tried at all the `times`."""
         forms = {}
         for name in self.functions.names:
-            may_change = name in self.settlings or (
-                name == "excess_demand" and "drift" in self.settlings
-            )
+            may_change = bool({name, SOURCES.get(name)} & {*self.settlings})
             uses_time = (may_change or math.inf > self.functions.problem.T) and reads_time(
                 partial(self._weighted, name, a=self.a, weights=self._laws(name)[1][:1])
             )
@@ -179,7 +181,10 @@ class FunctionProbe:
                 (self.form(name, t) for t in times[: None if uses_time else 1]),
             )
             uses_law = form.uses_law or (uses_time and self._may_use_law(name, times))
-            forms[name] = replace(form, uses_time=uses_time, uses_law=uses_law)
+            # The Hamiltonian is not quadratic in a control that an event depends on.
+            is_curved = name == IMPULSES or (name == JUMPS and form.degree)
+            degree = 3 if is_curved else form.degree
+            forms[name] = replace(form, uses_time=uses_time, uses_law=uses_law, degree=degree)
         return forms
 
     def _may_use_law(self, name: str, tried: Sequence[float]) -> bool:

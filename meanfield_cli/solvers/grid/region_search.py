@@ -181,8 +181,8 @@ def _unforeseen_saving(solved: MeshSolve, name: str, mean_field: MeanField, poin
     """
     mesh, functions = solved.discrete.mesh, solved.discrete.functions
     edge = _nearest_in_box(mesh, points)
-    numbers = [axis.position(edge[:, axis.index]).round().astype(int) for axis in mesh.axes]
-    nodes, share = np.ravel_multi_index(numbers, mesh.shape, mode="wrap"), 1e-5
+    numbers = [axis.position(edge[:, axis.index]).round().astype(int) for axis in mesh.shown]
+    nodes, share = np.ravel_multi_index(numbers, mesh.shape[mesh.has_flag :], mode="wrap"), 1e-5
     # A few particles are enough to represent the law, since they only set the level of the cost.
     law = np.searchsorted(
         mean_field.mass.mean(0).cumsum()[:-1], (np.arange(PROBES[1]) + 0.5) / PROBES[1]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from meanfield_cli.core.arrays import Array
-from meanfield_cli.solvers.grid.chain import MarkovChain
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit, MeshSolve
 from meanfield_cli.solvers.grid.markets import is_predetermined
 
@@ -35,7 +34,7 @@ def transition_length(limit: MeanFieldLimit, stationary: MeshSolve) -> float:
 def disturbed_laws(stationary: MeshSolve) -> list[Array]:
     """Return the stationary law, tilted along each axis in turn."""
     mesh, mass, laws = stationary.discrete.mesh, stationary.flow.induced.final, []
-    for axis in mesh.axes:
+    for axis in mesh.shown:
         gaps = mesh.points[:, axis.index] - mass @ mesh.points[:, axis.index]
         tilted = mass * np.exp(TILT * (gaps / np.sqrt(mass @ gaps**2 + 1e-300)).clip(-3, 3))
         laws.append(tilted / tilted.sum())
@@ -48,10 +47,12 @@ def relaxation_time(stationary: MeshSolve, starts: list[Array]) -> float:
     The Fokker-Planck equation is followed by implicit steps whose length doubles every fourth step.
     """
     discrete, flow = stationary.discrete, stationary.flow
-    rates = discrete.hamiltonian(flow.induced, flow.prices).rates(flow.rows)
-    chain, mass = MarkovChain(discrete.mesh, rates), np.transpose(starts)
+    chain, mass = (
+        discrete.hamiltonian(flow.induced, flow.prices).chain(flow.rows),
+        np.transpose(starts),
+    )
     end = np.transpose([discrete.steps.solve_forward(chain, each).at[0] for each in starts])
-    elapsed = dt = 1 / (abs(rates).sum(0).max() or 1.0)
+    elapsed = dt = 1 / (abs(chain.generator(True).diagonal()).max() or 1.0)
     for count in range(160):
         mass, elapsed = chain.resolvent(0, 1 / dt, mass / dt, transposed=True), elapsed + dt
         if abs(mass - end).sum(0).max() < STATIONARY_DISTANCE:

@@ -25,7 +25,9 @@ def _values(functions: ModelFunctions, mean_field: MeanField) -> Array:
     points = torch.from_numpy(mesh.points)[None]
     states = np.concatenate([functions.states(mesh, t, points).mT for t in mean_field.times])
     states[:, functions.priced] = mean_field.prices[..., None]
-    return np.concatenate([states, mean_field.control.swapaxes(0, 1) * mesh.alive], 1)
+    return np.concatenate(
+        [states, mean_field.control[: functions.size].swapaxes(0, 1) * mesh.alive], 1
+    )
 
 
 def _centred(values: Array, mass: Array) -> tuple[Array, Array, Array]:
@@ -47,7 +49,7 @@ def moment_outputs(functions: ModelFunctions, at_rest: MeanField) -> Outputs:
     mass, size = at_rest.mass[0], len(at_rest.control)
     _, (gaps,), (deviations,) = _centred(_values(functions, at_rest), at_rest.mass)
     scores = gaps / np.where(deviations > 0, deviations, np.inf)[:, None]
-    own = np.eye(len(gaps))[:, -size:, None] * mass * at_rest.mesh.alive
+    own = np.eye(len(gaps), size, functions.size - len(gaps))[..., None] * mass * at_rest.mesh.alive
     markets = len(functions.markets)
     parts = [
         Outputs(gaps * (deviations > 0)[:, None], own),

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield_cli.core.arrays import Array
+from meanfield_cli.model.events import IMPULSES
 from meanfield_cli.solvers.grid.best_response import DiscreteProblem, MeshFlow
 from meanfield_cli.solvers.grid.functions import MeanField, ModelFunctions
 from meanfield_cli.solvers.grid.hamiltonian import COST, EXIT, TERMINAL
@@ -64,6 +65,8 @@ def roughness(
     )
     samples = {count: StepSample(discrete, flow, count, random)}
     for name, form in functions.forms.items():
+        if name == IMPULSES:
+            continue  # Their rates change within a cell by design.
         steps = min(PAIRED_STEPS, count) if form.has_pairs else count
         if steps not in samples:
             samples[steps] = StepSample(discrete, flow, steps, random)
@@ -73,6 +76,9 @@ def roughness(
             lengths = discrete.steps.lengths[sample.steps]
             in_time = residual_in_time(functions, name, mean_field, lengths, random)
         bound, noise = _spatial_residuals(functions, name, mean_field, random)
+        if name == "observables":
+            given = len(bound) - len(functions.events.get(IMPULSES, ()))
+            bound[given:] = noise[given:] = 0
         if name in ("observables", "excess_demand"):
             each = [part * mean_field.mass / len(mean_field.mass) for part in (abs(bound), noise)]
             errors = each[0].sum((1, 2)) + _size_of_sum(each[1].sum(1))
@@ -100,8 +106,8 @@ def _size_of_sum(terms: Array) -> Array:
 
 def _effect(sample: StepSample, name: str, residual: Array) -> Array:
     """Return what it would cost at each step and node to add the `residual` to that function."""
-    hamiltonian, alive = sample.hamiltonian, sample.mean_field.mesh.alive
-    residual = residual * (alive != (name == EXIT))
+    hamiltonian, mesh = sample.hamiltonian, sample.mean_field.mesh
+    residual = residual * (mesh.absorbed if name == EXIT else mesh.alive)
     if name == COST or not residual.any():
         change = residual[0] + 0 * sample.H
     else:

@@ -28,6 +28,7 @@ from meanfield_cli.solvers.grid.coupled import Equations, point_of
 from meanfield_cli.solvers.grid.errors import cost_without_upwinding, is_upwind
 from meanfield_cli.solvers.grid.grading import build_mesh
 from meanfield_cli.solvers.grid.guess import Guess
+from meanfield_cli.solvers.grid.impulses import duration_of
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit, MeshSolve
 from meanfield_cli.solvers.grid.linearisation import Linearisation
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh
@@ -122,15 +123,17 @@ def neighbourhood(outcome: Outcome) -> Neighbourhood:
         )
         if limit.has_transition:
             limit.knots[-1] = model.times[-1]
-        outline, solves = _adapted_mesh(model.mesh, first.outline), list[MeshSolve]()
+        guess = guess_from(model, problem)
+        limit.usual_cost = outcome.report.size / duration_of(limit.functions)
+        outline, solves = _adapted_mesh(guess.mesh, first.outline), list[MeshSolve]()
         for share in SHARES[len(model.mesh.moving)]:
             cells = [
                 max(round(share * (len(axis.nodes) - (not axis.period))), 1) if is_refined else 0
-                for axis, is_refined in zip(model.mesh.axes, first.cells(), strict=True)
+                for axis, is_refined in zip(guess.mesh.axes, first.cells(), strict=True)
             ]
             steps, near = (
                 math.ceil(share * (len(model.times) - 1)),
-                solves[0] if solves else guess_from(model, problem),
+                solves[0] if solves else guess,
             )
             solves.append(solved_near(limit, build_mesh(outline, cells), steps, near))
         remember(model, limit, solves)
@@ -197,7 +200,7 @@ def grid_derivative(outcome: Outcome, name: str) -> Estimate:
             slopes += weight * np.array([cost_without_upwinding(each) for each in solves])
     residual = near.solves[1].flow.residual_norm / (abs(field_value(outcome.problem, name)) or 1)
     coarse, fine = SHARES[len(outline.moving)]
-    order = 1 if limit.concentrates or is_upwind(solves[1]) else 2
+    order = 1 if limit.concentrates or limit.is_monotone or is_upwind(solves[1]) else 2
     found = richardson_limit(
         Estimate(slopes[0], 0.0), Estimate(slopes[1], residual), (fine / coarse) ** order
     )

@@ -56,7 +56,9 @@ def with_regimes_of(mesh: Mesh, functions: ModelFunctions) -> Mesh:
     """Return the mesh with the values and the rates that its regimes have in those `functions`."""
     if all(axis.coordinate == functions.coordinates[axis.index] for axis in mesh.regimes):
         return mesh
-    kinds = [functions.coordinates[axis.index] for axis in mesh.axes]
+    kinds = [
+        functions.coordinates[axis.index] if axis in mesh.shown else None for axis in mesh.axes
+    ]
     return mesh.with_axes(
         [
             replace(axis, coordinate=kind, nodes=np.array(kind.values))
@@ -91,7 +93,7 @@ def forms_under(
         if not np.array_equal(before, after, equal_nan=True):
             found = form if field_value(functions.problem, field) else probe.form(name, t)
             forms[name] = replace(form.joined(found), uses_time=True)
-        elif field == "discount" and name in COSTS:
+        elif field == "discount" and name in (*COSTS, *functions.events):
             forms[name] = replace(form, uses_time=True)
     return forms
 
@@ -180,4 +182,8 @@ class ShockedFunctions(ModelFunctions):
 
     def rows(self, name: str, mesh: Mesh, t: Any, x: Tensor, a: Tensor) -> Tensor:
         found = super().rows(name, mesh, t, self.states(mesh, t, x), a)
-        return self.factors[self._step(t)] * found if name in COSTS else found
+        factor = self.factors[self._step(t)]
+        if name in self.events and factor != 1:
+            is_cost = torch.arange(found.shape[2]) % (2 + len(mesh.shown)) == 1
+            return torch.where(is_cost, factor * found, found)
+        return factor * found if name in COSTS else found

@@ -16,6 +16,7 @@ from meanfield_cli.events import Step
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem, column_names
 from meanfield_cli.model.coordinates import Regime
+from meanfield_cli.model.events import IMPULSES, rate_name
 from meanfield_cli.numerics.simulation.feedback import Feedback
 from meanfield_cli.solvers.grid.best_response import to_probabilities
 from meanfield_cli.solvers.grid.characteristics import is_deterministic, traced_laws
@@ -24,6 +25,7 @@ from meanfield_cli.solvers.grid.limit import MeshSolve
 from meanfield_cli.solvers.grid.markets import prices_between_steps
 from meanfield_cli.solvers.grid.mesh import Axis, Mesh, interpolate_in_time
 from meanfield_cli.solvers.grid.particles import MeanFieldFeedback
+from meanfield_cli.solvers.grid.transfers import Transfers
 from meanfield_cli.solvers.outcome import Outcome
 from meanfield_cli.solvers.solved import LEAST_STEPS, Action, LawOnMesh, LossCurve, SolvedModel
 
@@ -71,6 +73,10 @@ class GridSolution(SolvedModel):
     `moments` has the mean of each coordinate and control, then their standard deviations, and then
     the statistics. Unlike the other arrays, these are extrapolated to mesh size zero, and have the
     errors `moment_errors`. Both are empty if there was no extrapolation.
+
+    If the model has impulses, `choices` [times, nodes, entries] has their rates and their size. If
+    particles may stop, `stopped` [times, nodes] is the part of the `masses` that has. The mesh has
+    no hidden flag, and the controls and the values are those of the living.
     """
 
     problem: ControlProblem
@@ -83,6 +89,8 @@ class GridSolution(SolvedModel):
     names: Array
     moments: Array = field(default_factory=lambda: np.zeros(0))
     moment_errors: Array = field(default_factory=lambda: np.zeros(0))
+    choices: Array = field(default_factory=lambda: np.zeros(0))
+    stopped: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of(cls, solved: MeshSolve, value: float) -> Self:
@@ -103,10 +111,13 @@ class GridSolution(SolvedModel):
             :, None
         ]
         fading = np.linspace(1, 0, len(times))[:, None] if math.inf > functions.problem.T else 1
+        if discrete.has_deaths:
+            to_go = (values * masses).sum(1, keepdims=True)
         if solved.for_value is not solved:
             to_go = 0 * to_go + solved.for_value.flow.cost
         to_go = to_go + (value - to_go[0]) * fading
-        values = values + to_go - (values * masses).sum(1, keepdims=True)
+        shift = to_go - (values * masses).sum(1, keepdims=True)
+        values = values + shift
         # A step's control belongs to the time at which the theta scheme evaluates it. That is the
         # start of an implicit step, and about the middle of any other.
         decided = (
@@ -123,6 +134,7 @@ class GridSolution(SolvedModel):
             # before.
             ahead = (controls[-2] - controls[-3]) * steps.lengths[-1] / steps.lengths[-2]
             low, high = (end[:, 0, 0] for end in functions.control_limits)
+            ahead[:, functions.size :] = 0
             controls[-1] = (controls[-2] + ahead).clip(low, high) * discrete.mesh.alive[:, None]
         prices = prices_between_steps(discrete, flow.prices)
         if solved.stationary:
@@ -131,17 +143,59 @@ class GridSolution(SolvedModel):
             controls[-1] = stationary.induced.control[:, 0].T * discrete.mesh.alive[:, None]
         mean_field = MeanField(discrete.mesh, times, prices, masses, np.moveaxis(controls, 2, 0))
         found = mesh_statistics(functions, mean_field)
-        names = "\n".join([*functions.markets, *functions.observed]).encode()
-        return cls(
-            functions.problem,
-            discrete.mesh,
-            times,
-            masses,
-            controls,
-            values,
-            found,
-            np.frombuffer(names, np.uint8),
+        if (count := len(functions.events.get(IMPULSES, ()))) and not discrete.is_stationary:
+            # An impulse's rate is huge where the mass is tiny, so both must come from the same
+            # step.
+            during = mesh_statistics(functions, discrete.mean_field(flow.induced, flow.prices))
+            rows = slice(-1 if solved.stationary else None)
+            found[rows, -count:] = interpolate_in_time(times, steps.middles, during[:, -count:])[
+                rows
+            ]
+        names = np.frombuffer(
+            "\n".join([*functions.markets, *functions.observed]).encode(), np.uint8
         )
+        mesh, stopped = discrete.mesh.with_axes(discrete.mesh.shown), np.zeros(0)
+        if discrete.mesh.has_flag:
+            masses, stopped = np.split(masses, 2, 1)
+            masses = masses + stopped
+        controls, choices = np.split(controls[:, : mesh.size], [functions.size], 2)
+        arrays = times, masses, controls, values[:, : mesh.size], found, names
+        return cls(functions.problem, mesh, *arrays, choices=choices, stopped=stopped)
+
+    def with_hidden_parts(self, times: Array) -> MeanField:
+        """Return the solved mean field at those `times`, with the flag and the impulses' choices."""
+        functions, mesh = self._functions
+        mass, control, statistics = (
+            interpolate_in_time(times, self.instants, each)
+            for each in (self.masses, self.controls, self.statistics)
+        )
+        if self.choices.size:
+            control = np.concatenate(
+                [control, interpolate_in_time(times, self.instants, self.choices)], 2
+            )
+        if self.stopped.size:
+            stopped, mesh = (
+                interpolate_in_time(times, self.instants, self.stopped),
+                mesh.with_flag(),
+            )
+            mass, control = (
+                np.hstack([(mass - stopped).clip(0), stopped]),
+                np.hstack([control, 0 * control]),
+            )
+        return MeanField(
+            mesh, times, statistics[:, : len(functions.markets)], mass, np.moveaxis(control, 2, 0)
+        )
+
+    def _points_and_masses(self, t: float) -> tuple[Array, Array]:
+        """Return the states and controls at t, and their masses. The stopped come last, if any."""
+        points, mass = (
+            np.hstack([self.points(t), self.at(t, self.controls)]),
+            self.at(t, self.masses),
+        )
+        if not self.stopped.size:
+            return points, mass
+        stopped, is_state = self.at(t, self.stopped), np.arange(self.column_count) < self.mesh.d
+        return np.vstack([points, points * is_state]), np.r_[(mass - stopped).clip(0), stopped]
 
     def state(self) -> dict[str, Tensor]:
         """Return the arrays and the nodes of each axis as tensors, for `restored` to read."""
@@ -185,10 +239,7 @@ class GridSolution(SolvedModel):
         """Return the mesh's own means, variances and statistics, with a row for each time."""
         rows = []
         for t in times:
-            mass, values = (
-                self.at(t, self.masses),
-                np.hstack([self.points(t), self.at(t, self.controls)]),
-            )
+            values, mass = self._points_and_masses(t)
             means = mass @ values
             rows.append(
                 np.concatenate([means, mass @ (values - means) ** 2, self.at(t, self.statistics)])
@@ -248,12 +299,33 @@ class GridSolution(SolvedModel):
 
         For "volatility", the rows are the entries of sigma sigma' / 2.
         """
-        functions, mesh = self._functions
-        prices = self.at(t, self.statistics)[None, : len(functions.markets)]
-        mass, control = self.at(t, self.masses)[None], self.at(t, self.controls).T[:, None]
-        return functions.evaluate(name, MeanField(mesh, np.array([t]), prices, mass, control))[0][
-            :, 0
-        ]
+        rows = self._functions[0].evaluate(name, self.with_hidden_parts(np.array([t])))[0]
+        return rows[:, 0, : self.mesh.size]
+
+    def events_at(self, t: float) -> Transfers | None:
+        """Return any jumps and impulses at t, under the solved law and control."""
+        if not (named := self._functions[0].events):
+            return None
+        rows = np.concatenate([self.coefficients(name, t) for name in named])[:, None]
+        return Transfers(self.mesh, [each for own in named.values() for each in own], rows, True)
+
+    def choice_columns(self, t: float) -> dict[str, Array]:
+        columns = {"stopped": self.at(t, self.stopped)} if self.stopped.size else {}
+        impulses, names = (
+            self._functions[0].events.get(IMPULSES, []),
+            list(self.problem.named_coordinates),
+        )
+        events = self.events_at(t) if impulses else None
+        for n, event in enumerate(impulses, -len(impulses)):
+            assert events
+            columns[rate_name(event)] = events.rate[n, 0]
+            for axis, to in (
+                zip(self.mesh.axes, events.to[n, :, 0], strict=True) if not event.stops else ()
+            ):
+                columns[f"{event.name}_to_{names[axis.index]}"] = np.where(
+                    events.rate[n, 0] > 0, to, np.nan
+                )
+        return columns
 
     def interpolate(self, values: Array, x: Tensor) -> Tensor:
         """Interpolate `values` [nodes, ...] to the particles x, which gives [batch, N, ...]."""
@@ -395,12 +467,9 @@ class GridSolution(SolvedModel):
         problem that was solved.
         """
         assert isinstance(problem, ControlProblem)
-        functions, some = ModelFunctions(problem), slice(None, None, len(self.instants) // 3 + 1)
-        prices, controls = (
-            self.statistics[some, : len(functions.markets)],
-            np.moveaxis(self.controls[some], 2, 0),
-        )
-        mean_field = MeanField(self.mesh, self.instants[some], prices, self.masses[some], controls)
+        functions, times = ModelFunctions(problem), self.instants[:: len(self.instants) // 3 + 1]
+        mean_field = self.with_hidden_parts(times)
+        mean_field = mean_field._replace(mesh=Mesh(mean_field.mesh.axes, problem.d))
         found = {name: functions.evaluate(name, mean_field)[0] for name in functions.names}
         found["coordinates"] = np.array(
             list(repr((functions.named, problem.discount)).encode()), float

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from meanfield_cli.core.lazy import torch
 from meanfield_cli.core.memory import LIBRARY_BYTES
 from meanfield_cli.core.values import set_by_user
-from meanfield_cli.errors import OtherEquilibrium, UnusedGpu
+from meanfield_cli.errors import OtherEquilibrium, SizeAtBound, UnusedGpu
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line, is_common
@@ -92,7 +92,9 @@ class GridSolver(Solver):
     ) -> Outcome:
         """Run the coarse survey, from the solution `start` if there is one, and then refine."""
         from meanfield_cli.core.devices import threads
+        from meanfield_cli.solvers.grid.explanations import size_at_bound
         from meanfield_cli.solvers.grid.rounds import GridRounds, survey_of
+        from meanfield_cli.solvers.grid.solution import GridSolution
 
         assert isinstance(problem, ControlProblem)
         if settings.device not in ("auto", "cpu"):
@@ -107,6 +109,13 @@ class GridSolver(Solver):
                 f"that one, set scheme.equilibrium={number}"
             )
             warnings.warn(message, OtherEquilibrium, stacklevel=3)
+        assert isinstance(outcome.model, GridSolution)
+        if bound := size_at_bound(outcome.model):
+            message = (
+                f"the best size of an impulse is often {bound[0]:g}, which is one of the "
+                "impulse_bounds. Widen them, unless that limit is part of the model"
+            )
+            warnings.warn(message, SizeAtBound, stacklevel=3)
         return outcome
 
     def restore(

@@ -42,7 +42,7 @@ def resting_control(
     With `is_quiet`, less noise comes before a lower cost.
     """
     best = control_for_drift(functions, mean_field, 0.0)
-    if len(best) <= len(mean_field.mesh.moving):
+    if functions.size <= len(mean_field.mesh.moving):
         return best
 
     def merits(a: Array) -> tuple[Array, Array]:
@@ -54,6 +54,7 @@ def resting_control(
     motion, lowest = merits(best)
     for size in (*SIZES, *[0.0] * is_quiet):
         start = np.full_like(best, size).clip(*functions.control_limits)
+        start[functions.size :] = best[functions.size :]
         a = control_for_drift(functions, mean_field._replace(control=start), 0.0)
         moved, cost = merits(a)
         is_better = (moved < motion - REST) | ((moved <= motion + REST) & (cost < lowest))

@@ -37,6 +37,10 @@ class StepNorm:
         adjoints = [
             abs(each).sum(2).mean(1)[:, None, None] + 1e-300 for each in point.adjoints.values()
         ]
+        if discrete.smoothing.penalty is not None:
+            # With impulses the box stays wide, and the value may be huge where nobody goes.
+            far = abs(point.value - (point.value * at).sum(1, keepdims=True))
+            spread = spread / (1 + far / equations.scale)[-len(during) :].mean(0)
         # Each array has a measure over the nodes, and the size to which its entries are relative.
         pairs = [
             (at + spread, equations.scale if equations.scale > NO_COST else 1.0),

@@ -20,6 +20,7 @@ from meanfield_cli.solvers.grid.first_guess import FirstGuess
 from meanfield_cli.solvers.grid.grading import build_mesh, graded_axis
 from meanfield_cli.solvers.grid.guess import Guess
 from meanfield_cli.solvers.grid.hamiltonian import TERMINAL
+from meanfield_cli.solvers.grid.impulses import duration_of
 from meanfield_cli.solvers.grid.limit import MeanFieldLimit, MeshSolve
 from meanfield_cli.solvers.grid.mesh import Mesh
 from meanfield_cli.solvers.grid.refusals import check_solved, unbounded_law_error
@@ -90,6 +91,7 @@ class Survey(NamedTuple):
                 shrinks and np.ptp(axis.nodes) > SMALLEST * np.ptp(widest.nodes),
                 None if focus is None else mesh.marginal(axis, focus),
                 [(grown or {}).get((axis.index, side), 0.0) for side in (0, 1)],
+                first.kept.get(axis.index),
             )
             for axis, widest in zip(mesh.axes, first.outline.axes, strict=True)
         ]
@@ -127,6 +129,7 @@ def survey_limit(
             raise
         if not (number or limit.planner or limit.is_warm):
             found = [chosen_equilibrium(limit, found[0], guess, journal)]
+        limit.usual_cost = found[0].flow.scale / duration_of(limit.functions)
         # A law that is far from the fixed point may be far narrower than the true one.
         is_near = limit.planner or found[0].flow.residual_norm < found[0].flow.scale
         survey, starts, before = (

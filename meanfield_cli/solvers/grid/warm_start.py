@@ -16,6 +16,7 @@ def guess_from(model: GridSolution, problem: ControlProblem) -> Guess:
     old, markets = model.problem, problem.aggregate_coordinates.values()
     stretch = problem.horizon / old.horizon if np.isfinite(old.horizon) else 1.0
     low, high = np.array([[market.low, market.high] for market in markets]).reshape(-1, 2).T
-    population = Population(model.masses, model.masses[-1], np.moveaxis(model.controls, 2, 0), {})
+    mesh, _, prices, mass, control, _ = model.with_hidden_parts(model.instants)
+    population = Population(mass, mass[-1], control, {})
     times = problem.t0 + stretch * (model.instants - old.t0)
-    return Guess(model.mesh, times, population, model.statistics[:, : len(low)].clip(low, high))
+    return Guess(mesh, times, population, prices.clip(low, high))
