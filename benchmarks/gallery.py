@@ -8,11 +8,8 @@ panel alone. Each problem is solved with its defaults, and its run is kept in `-
 """
 
 import argparse
-import io
 import re
 from pathlib import Path
-
-from PIL import Image
 
 from meanfield_cli import load
 from meanfield_cli.cli.config.catalogue import builtin_choices
@@ -22,7 +19,7 @@ from meanfield_cli.io.display.figures.population import Population
 from meanfield_cli.io.display.figures.standard import standard_charts
 
 DOCS = Path(__file__).parents[1] / "docs"
-DPI = 100
+DPI = 90
 
 
 def wanted_pictures():
@@ -36,15 +33,12 @@ def wanted_pictures():
 
 
 def draw(chart, panel, path):
-    """Save the chart, or only its panel of that number, with a palette that keeps the file small."""
+    """Save the chart, or only its panel of that number."""
     figure, axes = new_figure(chart.panels)
     if panel:
         figure, (axes[int(panel) - 1],) = new_figure(1)
     chart.draw(axes)
-    image = Image.open(io.BytesIO(rendered(figure, "png", DPI))).convert("RGB")
-    image.quantize(dither=Image.Dither.NONE, method=Image.Quantize.MAXCOVERAGE).save(
-        path, optimize=True
-    )
+    path.write_bytes(rendered(figure, "png", DPI))
 
 
 if __name__ == "__main__":

@@ -15,8 +15,8 @@ from meanfield_cli.io.display.figures.population import Population, table_of
 
 # A regime with more values than this is drawn like a density, and not with a curve for each value.
 MOST_SHARES = 10
-# A wall that held all the mass would be drawn this thick, in points.
-THICKEST = 9.0
+# A wall that held all the mass would be drawn this thick, as a share of the panel's height.
+THICKEST = 0.05
 # The labels of the point masses at one place are this share of the panel's height apart.
 ATOM_STEP = 0.08
 
@@ -173,8 +173,8 @@ def _draw_atoms_over_time(found: Marginals, ax: Axes) -> list[Line2D]:
         if len(t) == 1:
             ax.plot(t, [place], "o", markersize=2 + 4 * mass[0] ** 0.5, **look)
         else:
-            widths = 1 + THICKEST * (mass[1:] + mass[:-1]) / 2
-            ax.hlines([place] * len(widths), t[:-1], t[1:], linewidths=widths, **look)
+            reach = THICKEST / 2 * mass * np.ptp(ax.get_ylim())
+            ax.fill_between(t, place - reach, place + reach, linewidth=1, **look)
     is_brief = not masses.index.get_level_values("place").has_duplicates
     label = f"point mass{' of' if is_brief else ', up to'} {style.percentage(masses.max())}"
     shape: dict[str, Any] = {"marker": "o", "linewidth": 0} if is_brief else {"linewidth": 4}

@@ -21,7 +21,7 @@ LEVELS = np.array([(1 + erf(z / 2**0.5)) / 2 for z in np.linspace(-3, 3, 41)])
 # The means of the bins are smoothed over one of these numbers of neighbours.
 NEIGHBOURS = (16, 10, 6, 4)
 # The particles of a cloud scatter together, so a bin counts as at most this many independent ones.
-INDEPENDENT = 10
+INDEPENDENT = 25
 
 
 class Curve(NamedTuple):
@@ -139,21 +139,24 @@ def _conditional_mean(x: Array, y: Array, mass: Array) -> tuple[Array, Array]:
     """Return places and the mean of y given x there, from a sample.
 
     The means in narrow bins trace a function of x alone, but are jagged if y scatters about it. A
-    local linear regression then smooths them (Cleveland, 1979), as far as that scatter justifies.
+    local linear regression then smooths them (Cleveland, 1979). At each place it is as wide as it
+    can be while it stays within the error of that bin's mean.
     """
     edges = (quantiles(x, mass, LEVELS) + np.linspace(x.min(), x.max(), len(LEVELS))) / 2
     bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
     places, means, counts = _bin_means(bins, x, mass), _bin_means(bins, y, mass), np.bincount(bins)
-    scatter = np.mean((y - np.interp(x, places, means)) ** 2)
-    distances = abs(places[:, None] - places)
-    for neighbours in (each for each in NEIGHBOURS if each < len(places)):
-        reach = 1.001 * np.sort(distances)[:, neighbours, None]
-        weights = np.sqrt(counts * (1 - (distances / reach).clip(0, 1) ** 3) ** 3)
-        pairs = zip(places, weights, strict=True)
-        fitted = np.array([np.polyfit(places - place, means, 1, w=w)[1] for place, w in pairs])
-        if np.mean((fitted - means) ** 2 / (1 / counts + 1 / INDEPENDENT)) <= scatter:
-            return places, fitted
-    return places, means
+    scatter = 1.5 * np.median(abs(y - np.interp(x, places, means)))
+    fitted, slack = means.copy(), 2.5 * scatter * np.sqrt(1 / counts + 1 / INDEPENDENT)
+    for n, place in enumerate(places):
+        distances = abs(places - place)
+        for neighbours in (each for each in NEIGHBOURS if each < len(places)):
+            shares = (distances / np.sort(distances)[neighbours] / 1.001).clip(0, 1)
+            weights = np.sqrt(counts * (1 - shares**3) ** 3)
+            level = np.polyfit(places - place, means, 1, w=weights)[1]
+            if abs(level - means[n]) <= slack[n]:
+                fitted[n] = level
+                break
+    return places, fitted
 
 
 def _styles(

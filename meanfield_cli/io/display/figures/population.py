@@ -23,6 +23,9 @@ from meanfield_cli.solvers.outcome import Outcome
 
 # A sample has about this many particles for print, and this many for a quick look.
 PRINT_PARTICLES, PREVIEW_PARTICLES = 24_000, 4000
+# These are divided by the number of coordinates, and by the first number below if walls or regimes
+# make the simulation slower. The second is the least that is left.
+CONFINED_COST, FEWEST_PARTICLES = 4, 3000
 # A simulated law is drawn at this many times, and a grid's law at no more than this many.
 SIMULATED_TIMES, MESH_TIMES = 41, 120
 # A transition is over once this share is left of each moment's distance from its final value.
@@ -107,8 +110,10 @@ class Population:
     @cached_property
     def snapshots(self) -> dict[float, Snapshot]:
         """The simulated clouds at each of the `times`."""
-        # The time of a simulation grows with the number of coordinates, and faster than that.
-        particles = max(self.particles // len(self.kinds), PREVIEW_PARTICLES)
+        problem, cost = self.outcome.problem, len(self.kinds)
+        if isinstance(problem, ControlProblem) and not problem.is_finite_on_whole_space:
+            cost *= CONFINED_COST if len(self.times) > 1 else 1
+        particles = max(self.particles // cost, FEWEST_PARTICLES)
         return {now.t: now for now in self.sampler.snapshots(self.times, particles)}
 
     def law(self, t: float, drift: bool = False) -> pd.DataFrame:
