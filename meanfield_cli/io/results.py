@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_type_hints
 
 from meanfield_cli.errors import optional
 from meanfield_cli.model.base import Reference
@@ -134,9 +134,10 @@ def stored_report(result: dict[str, Any]) -> Report:
     }
     parts = {cause: _number(size) for cause, size in (known.get("error_parts") or {}).items()}
     known["error_parts"] = ErrorParts(**parts) if parts else None
-    for field in fields(Report):
-        if field.name in known and field.type is float:
-            known[field.name] = _number(known[field.name])
-        elif field.name in known and field.type == dict[str, float]:
-            known[field.name] = {name: _number(each) for name, each in known[field.name].items()}
+    # The report's module does not import `Estimate`, which needs PyTorch.
+    for key, kind in get_type_hints(Report, localns={"Estimate": Estimate}).items():
+        if key in known and kind is float:
+            known[key] = _number(known[key])
+        elif key in known and kind == dict[str, float]:
+            known[key] = {name: _number(each) for name, each in known[key].items()}
     return Report(**known)
