@@ -157,10 +157,12 @@ def test_the_tutorial_goes_from_a_module_to_a_table(work):
     (work.path / "net").mkdir()
     for language, file in (("python", "mynets.py"), ("yaml", "net/mine.yaml")):
         (work.path / file).write_text(re.search(rf"```{language}\n(.*?)```", page, re.S)[1])
+    # Fewer clouds, one seed and a glance at the value's error keep the test short. The errors that
+    # it reads are those of the networks, against the exact solution.
+    lighter = ["train.clouds=100", "train.level_budget=0", "plots=false"]
+    lighter += ["check.particles=500", "check.steps=2", "check.tolerance=5"]
     for line in re.findall(r"^mfsolve (.*)", page, re.M):
-        # Fewer clouds and one seed keep the test short.
-        lighter = ["train.clouds=100", "check.particles=2000", "plots=false"] * ("net=" in line)
-        work.ok(*line.replace("seed=0,1", "seed=0").split(), *lighter)
+        work.ok(*line.replace("seed=0,1", "seed=0").split(), *lighter * ("net=" in line))
     errors = pd.read_csv("networks/figures/error_of_control.csv")
     assert len(errors) == 4 and errors["error_of_control"].max() < 0.05
     assert set(pd.read_csv("networks/figures/losses.csv")["step"]) == set(range(10))

@@ -146,7 +146,7 @@ def _conditional_mean(x: Array, y: Array, mass: Array) -> tuple[Array, Array]:
     bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
     places, means, counts = _bin_means(bins, x, mass), _bin_means(bins, y, mass), np.bincount(bins)
     scatter = 1.5 * np.median(abs(y - np.interp(x, places, means)))
-    fitted, slack = means.copy(), 2.5 * scatter * np.sqrt(1 / counts + 1 / INDEPENDENT)
+    fitted, slack = means.copy(), 4 * scatter * np.sqrt(1 / counts + 1 / INDEPENDENT)
     for n, place in enumerate(places):
         distances = abs(places - place)
         for neighbours in (each for each in NEIGHBOURS if each < len(places)):
