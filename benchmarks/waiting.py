@@ -162,7 +162,7 @@ def commands(asked):
         *("--help", "--cfg job", "table", "resume dbdp_large", "rerun grid_small"),
         *("eval grid_large --moments", "eval dbdp_large --moments", "plot grid_large --format gif"),
         *(large, f"{large} --json", f"{large} --csv"),
-        f"calibrate {QUICK_GRID} --target value=0.9 --field sigma",
+        f"calibrate {QUICK_GRID} --target value=1.3 --field sigma",
         "figure mean_variance N=10 N_T=5",
     ):
         yield row(asked, words, words, command=words)

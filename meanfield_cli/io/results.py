@@ -1,7 +1,7 @@
 """This module translates between the outcome of a solve and the content of result.json."""
 
 import math
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, get_type_hints
 
 from meanfield_cli.errors import optional

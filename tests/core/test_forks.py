@@ -5,14 +5,17 @@ import signal
 import sys
 import time
 import warnings
+from unittest import mock
 
 import psutil
 import pytest
 from support import BRIEF, STOPPABLE, TINY, finish, wait_for, wait_for_checkpoint
 
+from meanfield_cli.cli.tracking import worker
 from meanfield_cli.core import forks
 from meanfield_cli.core.devices import threads
 from meanfield_cli.core.forks import forks_allowed, in_background
+from meanfield_cli.events import Step
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks are for Linux only")
 
@@ -131,3 +134,14 @@ def test_a_models_own_parallel_numba_code_gives_the_plain_models_numbers(work):
     assert finish(process).code == 0
     for key in ("value", "value_error"):
         assert work.result("tabled")[key] == pytest.approx(work.result("plain")[key], rel=1e-6)
+
+
+def test_a_tracking_worker_that_answers_at_once_is_sent_no_empty_batch():
+    """An empty batch would end the worker, and the run would then have to import MLflow itself."""
+    with mock.patch.object(worker, "Fork"):
+        forked = worker._Forked()
+    pipe = forked.fork.pipe
+    pipe.poll.side_effect = [True, True, False]
+    pipe.recv.side_effect = lambda: (forked.last_call, None)
+    forked.log(step := Step("solve", 0, 1.0))
+    pipe.send.assert_called_once_with((1, "log", step))

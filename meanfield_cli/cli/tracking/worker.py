@@ -115,7 +115,7 @@ class _Forked(Worker):
         # Send only when the fork is idle, or a slow store would fill the pipe and block the solve.
         self.waiting.append(step)
         with suppress(EOFError, OSError):
-            while self.fork.pipe.poll():
+            while self.waiting and self.fork.pipe.poll():
                 if self.fork.pipe.recv()[0] == self.last_call:
                     self._send("log", *self.waiting)
                     self.waiting = []
