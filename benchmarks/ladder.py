@@ -11,6 +11,10 @@ class Ladder(Walkers):
     """Each walker follows a target that steps up and down between `rungs` levels in [-1, 1]."""
 
     N = inf
+    T = inf
+    discount = 0.5
+    initial = "stationary"
+    x0 = (0.0, -1.0)
     std0 = 0.3
     rungs = 4
 

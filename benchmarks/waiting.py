@@ -5,7 +5,8 @@
 Without arguments it runs every part, and `PARTS` gives the function that describes each. A part
 prints its table and writes it to results/waiting_PART.csv. The solved runs and the finished rows
 are kept in `--folder`, so empty it after a change to the code. `mfsolve ui` and `mfsolve gpu` are
-left out, since one serves until it is stopped and the other is a benchmark itself.
+left out, since one serves until it is stopped and the other is a benchmark itself. A time of
+`inf` is over LIMIT. The memory of a command is never below that of this script, about 0.3 GB.
 """
 
 import argparse
@@ -177,9 +178,9 @@ def scaling(asked):
         seeds = f"seed=range({4 * scale}) plots=false hydra.sweep.dir={sweep}"
         for what, size, words in (
             (
-                "regimes of a grid",
+                "regimes of a stationary grid",
                 4,
-                f"{own} problem=ladder problem.rungs={4 * scale} scheme=grid {quiet}",
+                f"{own} problem=ladder problem.rungs={4 * scale} scheme=grid goal=nash {quiet}",
             ),
             ("time steps of a grid", 32, f"{QUICK_GRID} N_T={32 * scale} {quiet}"),
             ("time steps of DBDP", 10, f"problem=hjb N=10 N_T={10 * scale} {quiet}"),
