@@ -20,6 +20,8 @@ SHARES = (0.1, 0.5, 0.9)
 LEVELS = np.array([(1 + erf(z / 2**0.5)) / 2 for z in np.linspace(-3, 3, 41)])
 # The means of the bins are smoothed over one of these numbers of neighbours.
 NEIGHBOURS = (16, 10, 6, 4)
+# The smoothing passes from one of those numbers to the next over this many bins.
+FADING = 4
 # The particles of a cloud scatter together, so a bin counts as at most this many independent ones.
 INDEPENDENT = 25
 
@@ -146,17 +148,22 @@ def _conditional_mean(x: Array, y: Array, mass: Array) -> tuple[Array, Array]:
     bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
     places, means, counts = _bin_means(bins, x, mass), _bin_means(bins, y, mass), np.bincount(bins)
     scatter = 1.5 * np.median(abs(y - np.interp(x, places, means)))
-    fitted, slack = means.copy(), 4 * scatter * np.sqrt(1 / counts + 1 / INDEPENDENT)
-    for n, place in enumerate(places):
-        distances = abs(places - place)
-        for neighbours in (each for each in NEIGHBOURS if each < len(places)):
-            shares = (distances / np.sort(distances)[neighbours] / 1.001).clip(0, 1)
-            weights = np.sqrt(counts * (1 - shares**3) ** 3)
-            level = np.polyfit(places - place, means, 1, w=weights)[1]
-            if abs(level - means[n]) <= slack[n]:
-                fitted[n] = level
-                break
-    return places, fitted
+    slack = 4 * scatter * np.sqrt(1 / counts + 1 / INDEPENDENT)
+    widths = [each for each in NEIGHBOURS if each < len(places)]
+    fits = np.array([*(_local_lines(places, means, counts, each) for each in widths), means])
+    needed = (abs(fits - means) <= slack).argmax(0)
+    # An abrupt change of the width would leave a kink, so a narrow fit fades out on either side.
+    numbers = np.arange(len(places))
+    chosen = (needed - abs(numbers[:, None] - numbers) / FADING).max(1)
+    return places, np.array([np.interp(chosen[n], range(len(fits)), fits[:, n]) for n in numbers])
+
+
+def _local_lines(places: Array, means: Array, counts: Array, neighbours: int) -> Array:
+    """Return at each place the level of a line through that many neighbours, by tricube weights."""
+    distances = abs(places[:, None] - places)
+    shares = (distances / np.sort(distances)[:, neighbours, None] / 1.001).clip(0, 1)
+    pairs = zip(places, np.sqrt(counts * (1 - shares**3) ** 3), strict=True)
+    return np.array([np.polyfit(places - place, means, 1, w=w)[1] for place, w in pairs])
 
 
 def _styles(
