@@ -136,7 +136,8 @@ def _check_cycles(caller: Caller, problem: ControlProblem, t: float, x: Tensor) 
                     if (is_free & to.isclose(state, 1e-12, 1e-14).all(2)).any():
                         cycle = ", then ".join(f"'{each}'" for each in [*names[k:], event.name])
                         reason = (
-                            f"has a cycle that costs nothing or less ({cycle}). Add a fixed cost, or close "
+                            f"has a cycle that costs nothing or less ({cycle}). Add a fixed "
+                            "cost, or close "
                             "an impulse with an infinite cost where it changes nothing"
                         )
                         raise caller.fail(IMPULSES, reason)

@@ -163,7 +163,7 @@ class GridSolution(SolvedModel):
         return cls(functions.problem, mesh, *arrays, choices=choices, stopped=stopped)
 
     def with_hidden_parts(self, times: Array) -> MeanField:
-        """Return the solved mean field at those `times`, with the flag and the impulses' choices."""
+        """Return the solved mean field at those `times`, with the flag and the chosen impulses."""
         functions, mesh = self._functions
         mass, control, statistics = (
             interpolate_in_time(times, self.instants, each)
