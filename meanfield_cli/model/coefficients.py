@@ -58,6 +58,12 @@ class Coefficients(NamedTuple):
         events = jump_table(problem, t, x, a) if JUMPS in event_methods(problem) else None
         return cls(x, a, drift, sigma, common, cost, jumps, events)
 
+    def expected_cost(self) -> Tensor:
+        """Return [batch, N]: the running cost, plus each jump's cost times its rate."""
+        return (
+            self.cost + (self.events.rate * self.events.cost).sum(2) if self.events else self.cost
+        )
+
     def variances(self) -> Tensor:
         """Return the variance per unit of time, of the own plus the common noise, [batch, N, d]."""
         noises = (noise for noise in (self.sigma, self.common) if noise is not None)

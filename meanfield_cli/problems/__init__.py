@@ -9,7 +9,8 @@ control problem.
     semilinear PDEs      basket, cva, default_risk, different_rates, hjb
     control and games    kuramoto, obstacle, price_impact, cournot, epidemic, evacuation,
                          planning, traffic
-    economies            aiyagari, huggett, hank, krusell_smith
+    economies            aiyagari, huggett, hank, krusell_smith, life_cycle
+    impulses             hopenhayn, menu_cost, bank_run
     shared code          assets, savers, initial_law, references/
 
 A cloud x is one configuration of the N particles, and tensors of clouds have the shape

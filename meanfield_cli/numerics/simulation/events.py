@@ -1,5 +1,6 @@
-"""This module draws the jumps and the impulses that happen within one step of a simulation."""
+"""This module draws the jumps and the impulses that happen within part of a simulation's step."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,9 @@ from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Price, is_common
 from meanfield_cli.model.events import EventTable
 from meanfield_cli.model.states import admissible
+
+# A particle has at most this many events in one interval.
+MOST_EVENTS = 3
 
 
 class Happened(NamedTuple):
@@ -24,34 +28,35 @@ class Happened(NamedTuple):
 
 def drawn_events(
     problem: ControlProblem,
-    table: EventTable,
-    start: Tensor,
-    end: Tensor,
+    table_at: Callable[[Tensor], EventTable],
+    x: Tensor,
     alive: Tensor,
-    dt: float,
+    duration: float,
+    is_game: bool,
     rng: Rng,
 ) -> Happened:
-    """Give each particle that is `alive` at most one event of the `table`, in a step of length dt.
+    """Simulate only the events of the particles that are `alive`, over that `duration`.
 
-    The table is that at the `start` of the step, which would otherwise `end` as given. A coordinate
-    that the event leaves alone moves as it would have. The error is of first order in dt.
+    Each event comes after an exponential time, at the rates that `table_at` gives for the clouds
+    after the events before it. If it `is_game`, nothing is paid after a rebirth.
     """
-    rates = table.rate.clamp_min(0) * alive[..., None]
-    total = rates.sum(2, keepdim=True)
-    chances = (rates * -(-dt * total).expm1() / total.clamp_min(1e-300)).cumsum(2)
-    drawn = (chances <= rng.uniform(*alive.shape, 1)).sum(2)
-    happens, which = drawn < len(table.events), drawn.clamp_max(len(table.events) - 1)
-    to = table.to.take_along_dim(which[..., None, None], 2)[:, :, 0]
-    flags = constant([[event.stops, event.is_reborn] for event in table.events], start)[which] > 0
-    stopped, reborn = (flags & happens[..., None]).unbind(2)
-    is_own = [
-        not (isinstance(kind, Price) or is_common(kind))
-        for kind in problem.named_coordinates.values()
-    ]
-    is_moved = (
-        happens[..., None]
-        & (constant(is_own, start) > 0)
-        & ((to != start) | (stopped | reborn)[..., None])
-    )
-    paid = table.cost.take_along_dim(which[..., None], 2)[..., 0].where(happens, 0)
-    return Happened(admissible(problem, torch.where(is_moved, to, end)), paid, stopped, reborn)
+    kinds = problem.named_coordinates.values()
+    is_own = constant([not (isinstance(kind, Price) or is_common(kind)) for kind in kinds], x) > 0
+    paid, stopped = torch.zeros_like(x[..., 0]), torch.zeros_like(alive)
+    left, reborn = paid + duration, stopped
+    for number in range(MOST_EVENTS):
+        # Each round has its own stream, so that later draws do not depend on how many there were.
+        table, (wait, pick) = table_at(x), rng.child(number).uniform(2, *alive.shape)
+        rates = table.rate.clamp_min(0).cumsum(2)
+        left = left + wait.log() / rates[..., -1]
+        if not (happens := alive & (left > 0)).any():
+            break
+        which = (rates[..., :-1] <= pick[..., None] * rates[..., -1:]).sum(2)
+        flags = constant([[event.stops, event.is_reborn] for event in table.events], x)[which] > 0
+        to = table.to.take_along_dim(which[..., None, None], 2)[:, :, 0]
+        cost = table.cost.take_along_dim(which[..., None], 2)[..., 0]
+        paid = paid + cost.where(happens & ~(reborn & is_game), 0)
+        stopped, reborn = stopped | (happens & flags[..., 0]), reborn | (happens & flags[..., 1])
+        x = admissible(problem, to.where(happens[..., None] & is_own, x))
+        alive = happens & ~stopped & problem.alive(x)
+    return Happened(x, paid, stopped, reborn)

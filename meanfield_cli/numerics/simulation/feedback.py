@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import noise_factors
 from meanfield_cli.model.coefficients import Coefficients, terminal_costs
 from meanfield_cli.model.control import ControlProblem
+from meanfield_cli.model.events import EventTable, jump_table
 from meanfield_cli.numerics.simulation.events import drawn_events
 from meanfield_cli.numerics.simulation.step import (
     Dynamics,
@@ -29,14 +31,15 @@ class Instant(NamedTuple):
 
     x [batch, N, d] are the clouds, and `control` [batch, N, control_size] is zero for absorbed
     particles. `paid` [batch, N] is each particle's cost so far, discounted to the first time.
-    `counted` [batch, N] is false once a player has been reborn, so that its costs have ended.
+    `born` [batch, N] is the time at which a player was last reborn, which ended its costs. It is
+    minus infinity until then.
     """
 
     t: float
     x: Tensor
     control: Tensor
     paid: Tensor
-    counted: Tensor
+    born: Tensor
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,11 @@ class Feedback:
         dynamics = Dynamics(self.problem, x, rng)
         return dynamics.factors * dynamics.has_common_noise
 
+    def events(self, t: float, a: Tensor, x: Tensor) -> EventTable:
+        """Return the jumps at the clouds x under the controls a, for a model that has some."""
+        with self.problem.situated(self.population):
+            return jump_table(self.problem, t, x, a)
+
     def lump_sum(self, name: str, t: float, x: Tensor) -> Tensor:
         """Return each particle's cost [batch, N] for the `name` "terminal_cost" or "exit_cost"."""
         problem = self.problem
@@ -84,14 +92,15 @@ def follow_feedback(
     which for equal steps is the two-step Adams-Bashforth rule in the drift. It is of second order
     if sigma is constant, and evaluates the control only once a step. Running costs are summed by
     the trapezoidal rule. A particle pays its exit cost when it is absorbed, and the others pay the
-    terminal cost if the times reach T.
+    terminal cost if the times reach T. Jumps and impulses get half of the step's time before it
+    and half after it, which is the splitting of Strang (1968).
     """
     problem = feedback.problem
     now, correction = feedback.at(times[0], x), torch.zeros_like(x)
     paid, alive = torch.zeros_like(now.cost), torch.ones_like(now.cost, dtype=torch.bool)
     is_free = problem.is_finite_on_whole_space
 
-    counted, stopped = alive, ~alive
+    counted, stopped, born = alive, ~alive, torch.full_like(paid, -math.inf)
 
     def living(x: Tensor) -> Tensor:
         return alive if is_free else problem.alive(x) & ~stopped
@@ -106,30 +115,39 @@ def follow_feedback(
         if not is_free and absorbed.any():
             paid = paid + discount(t) * feedback.lump_sum("exit_cost", t, now.x).where(absorbed, 0)
         if t == problem.T:
-            paid = paid + discount(t) * feedback.lump_sum("terminal_cost", t, now.x).where(
-                alive & counted, 0
-            )
-        return Instant(t, now.x, now.control * alive[..., None], paid, counted)
+            costs = feedback.lump_sum("terminal_cost", t, now.x)
+            paid = paid + discount(t) * costs.where(alive & counted, 0)
+        return Instant(t, now.x, now.control * alive[..., None], paid, born)
+
+    def jump(t: float, duration: float, draws: Rng) -> None:
+        """Let the events of that duration happen at the time t, and charge their costs."""
+        nonlocal now, correction, paid, counted, stopped, born
+        table_at = partial(feedback.events, t, now.control)
+        found = drawn_events(
+            problem, table_at, now.x, living(now.x), duration, feedback.is_game, draws
+        )
+        # The drift before a jump says nothing about that after it.
+        correction = correction * (found.x == now.x).all(2, keepdim=True)
+        paid, stopped = paid + discount(t) * found.paid * counted, stopped | found.stopped
+        born = born.masked_fill(found.reborn & feedback.is_game, t)
+        now, counted = feedback.at(t, found.x), born.isinf()
 
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
         """Move the clouds by one step, and add its running cost to `paid`."""
-        nonlocal now, correction, paid, counted, stopped
+        nonlocal now, correction, paid
+        if now.events:
+            jump(t, dt / 2, rng.child(f"before {k}"))
+            x = now.x
         end = x + dt * now.drift + correction + next(noise).noise_under(now)
         if not is_free:
             end = confined(problem, x, end, dt * now.variances(), now.jumps, dt, rng)
-        paid = paid + dt / 2 * discount(t) * now.cost.where(alive & counted, 0)
-        free = end
-        if now.events:
-            happened = drawn_events(problem, now.events, x, end, alive, dt, rng)
-            paid = paid + discount(t + dt / 2) * happened.paid * counted
-            end, stopped = x.where(stopped[..., None], happened.x), stopped | happened.stopped
-            counted = counted & ~happened.reborn if feedback.is_game else counted
+            end = x.where(stopped[..., None], end)
         before, now = now, feedback.at(times[k + 1], end)
+        paid = paid + dt / 2 * discount(t) * before.cost.where(living(x) & counted, 0)
         paid = paid + dt / 2 * discount(t + dt) * now.cost.where(living(end) & counted, 0)
         correction = dt / 2 * (now.drift - before.drift)
         if now.events:
-            # The drift before a jump says nothing about that after it.
-            correction = correction * (end == free).all(2, keepdim=True)
+            jump(times[k + 1], dt / 2, rng.child(f"after {k}"))
         return Transition(now.x)
 
     yield close_step(times[0])

@@ -7,11 +7,10 @@ costs, and D the discount factor,
 
 The integrand is the residual of Bellman's equation. It is small if the networks are good, and then
 so are the noise of the simulation and the error of its time step. This estimate is called the
-audit.
+audit. In a game, D is zero once a player has been reborn.
 """
 
 import math
-from collections import deque
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -26,7 +25,7 @@ from meanfield_cli.model.coefficients import terminal_costs
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.events import statistics
 from meanfield_cli.numerics.sampling import Estimate, in_batches, sample_until
-from meanfield_cli.numerics.simulation.feedback import Feedback, instants
+from meanfield_cli.numerics.simulation.feedback import Feedback, Instant, instants
 from meanfield_cli.numerics.times import divided
 from meanfield_cli.solvers.galerkin.flow import CLOUD_COST
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
@@ -122,18 +121,26 @@ class _Paths:
     ) -> None:
         self.model, self.problem, self.times, self.rng = model, model.problem, times, rng
         self.evaluator = evaluator and for_problem(evaluator, model.problem)
-        self.draws, self.names, self.rows = 0, list[str](), dict[float, Tensor]()
+        self.draws, self.names = 0, list[str]()
 
     def _control(self, t: float, x: Tensor) -> Tensor:
-        """Return the controls at the clouds x, and record the terms of the audit at that time.
-
-        `rows[t]` becomes [4 + observables, batch]. It holds each cloud's mean of the integrand, its
-        square, the value V, the terminal gap G - V (zero before T), and each observable.
-        """
+        """Return the controls at the clouds x, and keep the network's `stage` there for `_row`."""
         if expired():
             raise OutOfTime
-        model, problem, choice = self.model, self.problem, self.model.choice(t, x)
-        a, stage = choice.controls(), choice.stage
+        choice = self.model.choice(t, x)
+        self.stage = choice.stage
+        return choice.controls()
+
+    def _row(self, instant: Instant) -> Tensor:
+        """Return [4 + observables, batch]: the audit's terms at the simulation's latest instant.
+
+        They are each cloud's mean of the integrand, its square, the value V, the terminal gap G - V
+        (zero before T), and each observable.
+
+        A newcomer's residual does not count. From a stationary start, every earlier time in its
+        life is as good a start as t0, so the residual has the weight 1 - exp(-discount * age).
+        """
+        model, problem, stage, (t, x, a, _, born) = self.model, self.problem, self.stage, instant
         values = last = torch.zeros_like(stage.values)
         if self.evaluator:
             found = self.evaluator.choice(t, x, planner=False).advantages(a)
@@ -143,10 +150,12 @@ class _Paths:
                 found = found + model.network(t, rate=True).values_of(stage.read)
             if t == problem.T:
                 last = (terminal_costs(problem, x) - values).where(stage.alive, 0)
-        observed = statistics(problem, t, x, a)
-        parts, self.names = [found, found**2, values, last, *observed.values()], list(observed)
-        self.rows[t] = torch.stack([part.to(x).view(len(x), -1).mean(1) for part in parts])
-        return a
+        observed, weights = statistics(problem, t, x, a), born.isinf().to(found)
+        if problem.starts_stationary and problem.discount:
+            weights = -(problem.discount * (born - t)).expm1()
+        parts = [found * weights, found**2, values, last * weights, *observed.values()]
+        self.names = list(observed)
+        return torch.stack([part.to(x).view(len(x), -1).mean(1) for part in parts])
 
     @torch.no_grad()
     def draw(self, count: int) -> Tensor:
@@ -161,12 +170,11 @@ class _Paths:
         is taken to last for ever, and its discounted sum is the tail, which is added to the cost.
         """
         model, problem, times, self.draws = self.model, self.problem, self.times, self.draws + 1
-        rng, feedback = (
-            self.rng.child(self.draws),
-            Feedback(problem, self._control, population=model.N),
-        )
-        deque(instants(feedback, times, model.initial_clouds(problem, rng, count), rng), 0)
-        rows, instant = torch.stack([self.rows[t] for t in times], 1), rng.tensor(times)
+        rng = self.rng.child(self.draws)
+        feedback = Feedback(problem, self._control, population=model.N, is_game=not model.planner)
+        path = instants(feedback, times, model.initial_clouds(problem, rng, count), rng)
+        with problem.situated(model.N):
+            rows, instant = torch.stack([self._row(each) for each in path], 1), rng.tensor(times)
         found, _, values, last = rows[:4]
         factors = (-problem.discount * (instant - times[0])).exp()[:, None]
         total = torch.trapezoid(factors * found, instant, dim=0) + factors[-1] * last[-1]

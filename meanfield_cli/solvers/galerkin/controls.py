@@ -1,6 +1,5 @@
 """This module finds the controls at one time: a planner's minimum or the players' equilibrium."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -14,7 +13,7 @@ from meanfield_cli.model.minimise import minimise_in_wells
 from meanfield_cli.model.minimise_jointly import minimise_jointly
 from meanfield_cli.solvers.galerkin.moves import Slopes
 from meanfield_cli.solvers.galerkin.probes import stage_form, stage_wells
-from meanfield_cli.solvers.galerkin.stage import TimeSlice
+from meanfield_cli.solvers.galerkin.stage import Copier, TimeSlice, uncopied
 from meanfield_cli.solvers.games.stage_game import CoupledGame
 
 # An error in a fitted derivative can leave the Hamiltonian without a minimum. So an unbounded
@@ -44,7 +43,7 @@ class ControlChoice:
         self,
         a: Tensor,
         problem: ControlProblem | None = None,
-        copied: Callable[[Tensor], Tensor] = lambda part: part,
+        copied: Copier = uncopied,
     ) -> Tensor:
         """Return [batch, N]: the running cost plus the generator's terms under the controls a.
 
@@ -54,7 +53,10 @@ class ControlChoice:
         """
         stage, alive = self.stage, copied(self.stage.alive[..., None])
         now = Coefficients.of(problem or self.problem, stage.t, copied(stage.x), a * alive)
-        return (now.cost + self.slopes.copied(copied).times(now)).where(alive[..., 0], 0)
+        total = now.cost + self.slopes.copied(copied).times(now)
+        if now.events and self.form.switches:
+            total = total + stage.jump_terms(now, self.planner, problem, copied)
+        return total.where(alive[..., 0], 0)
 
     def controls(self) -> Tensor:
         """Return the optimal or the equilibrium controls, which are zero for absorbed particles."""
@@ -225,9 +227,7 @@ class _SliceGame(CoupledGame):
         super().__init__(choice.problem, stage.t, stage.x, choice.form.steers_others)
         self.choice, self.stage, self.share = choice, stage, stage.x.shape[1] / stage.N
 
-    def hamiltonians(
-        self, problem: ControlProblem, a: Tensor, copied: Callable[[Tensor], Tensor]
-    ) -> Tensor:
+    def hamiltonians(self, problem: ControlProblem, a: Tensor, copied: Copier) -> Tensor:
         return self.choice.hamiltonians(a, problem, copied)
 
     def ranks(self, count: int) -> Tensor:
@@ -237,22 +237,32 @@ class _SliceGame(CoupledGame):
         shares = (torch.arange(count, device=alive.device) + 0.5) / count
         return order.gather(1, (shares * alive.sum(1, keepdim=True)).long())
 
-    @cached_property
-    def _cross_slopes(self) -> list[Slopes]:
-        """This holds the derivatives of each chosen player's value in the other players' states.
+    def _effects_on(self, who: Tensor, gate_changes: Tensor) -> Tensor:
+        """Return [batch, N, moves]: how each move of another player changes the value of `who`.
 
         The others act only through the gates. Dividing by `share` lets the particles of the cloud
         stand for all N players.
         """
-        stage, found = self.stage, []
-        for who in self.chosen.T:
-            factors = stage.factors[torch.arange(len(who)), who] / self.share
-            changes = (stage.gate_changes @ factors[:, None, :, None])[..., 0]
-            changes[torch.arange(len(who)), who] = 0
-            found.append(stage.moves.slopes(changes))
-        return found
+        factors = self.stage.factors[torch.arange(len(who)), who] / self.share
+        changes = (gate_changes @ factors[:, None, :, None])[..., 0]
+        changes[torch.arange(len(who)), who] = 0
+        return changes
+
+    @cached_property
+    def _cross_slopes(self) -> list[Slopes]:
+        """This holds the derivatives of each chosen player's value in the other players' states."""
+        stage = self.stage
+        return [
+            stage.moves.slopes(self._effects_on(who, stage.gate_changes)) for who in self.chosen.T
+        ]
 
     def through_others(self, copies: Tensor) -> Tensor:
-        stage = self.stage
-        pairs = zip(self._cross_slopes, copies.split(len(stage.x)), strict=True)
-        return torch.cat([slopes.times(stage.coefficients(a)).sum(1) for slopes, a in pairs])
+        stage, found = self.stage, []
+        parts = zip(self.chosen.T, self._cross_slopes, copies.split(len(stage.x)), strict=True)
+        for who, slopes, a in parts:
+            total = slopes.times(now := stage.coefficients(a))
+            if now.events:
+                gate_changes = stage.after_jumps(now).gates - stage.gates[:, None, None]
+                total = total + (now.events.rate * self._effects_on(who, gate_changes)).sum(2)
+            found.append(total.sum(1))
+        return torch.cat(found)

@@ -52,7 +52,8 @@ class Pace(NamedTuple):
         """Measure the rates at the clouds x, for a law with the standard deviations `spreads` [d].
 
         A continuous coordinate has the rate variance / spread^2 + |drift| / spread, at which a
-        particle crosses the law. A regime has the 99.5% quantile of the rate of leaving it.
+        particle crosses the law. A regime has the 99.5% quantile of the rate of leaving it, and
+        the jumps that of their total rate.
         Coordinates that hardly move are ignored. `fast` is the largest rate, and `slow` is the
         smallest divided by `SLOWER`.
         """
@@ -67,9 +68,10 @@ class Pace(NamedTuple):
                 if kind.rates is None:
                     own = kind.index(x[..., len(rates), None])
                     table = table.scatter(2, own, 0.0)
-                leaving = table.sum(-1).flatten().nan_to_num(0, 0, 0)
-                move = float(leaving.kthvalue(math.ceil(0.995 * len(leaving))).values)
+                move = _high_total(table)
             rates.append(move)
+        if now.events:
+            rates.append(_high_total(now.events.rate))
         usual = getattr(feedback.problem, "discount", 0) or 1.0
         rates = [rate for rate in rates if rate > 1e-4 * max(rates)] or [usual]
         return cls(max(rates), min(rates) / SLOWER)
@@ -85,6 +87,12 @@ class Pace(NamedTuple):
             length = min(length, MOST_STEPS * STEP_SHARE / self.fast)
         steps = min(max(math.ceil(length * self.fast / STEP_SHARE), LEAST_STEPS), MOST_STEPS)
         return divided([problem.t0, min(problem.t0 + length, problem.T)], [steps])
+
+
+def _high_total(rates: Tensor) -> float:
+    """Return the 99.5% quantile of the sums of the `rates` along their last dimension."""
+    totals = rates.sum(-1).flatten().nan_to_num(0, 0, 0)
+    return float(totals.kthvalue(math.ceil(0.995 * len(totals))).values)
 
 
 @dataclass

@@ -5,8 +5,7 @@ A move takes one particle from x to a nearby state y_r, and the generator is
     L V(x) = sum over the moves r of w_r (V(y_r) - V(x)).
 
 A continuous coordinate has two moves, whose weights w are those of central differences. A regime
-has a move to each of its other values, whose weight is the rate of that jump. Each of the model's
-own jumps is one more move.
+has a move to each of its other values, whose weight is the rate of that jump.
 
 The boundary conditions enter only here. A move is mirrored in a reflecting wall, which imposes V' =
 0, and is shortened to end on any other wall. A particle that is on a wall where it has no noise
@@ -40,21 +39,18 @@ class Slopes(NamedTuple):
     `jumps` holds, for each regime whose rates come from `switching_rates`, the value's change
     [batch, N, K] on a jump to each of its K values. `with_others` [batch, N, d, factors] is the
     derivative of the gradient as each factor of the common noise moves the other particles.
-    `events` [batch, N, events] is the value's change on each of the model's own jumps.
     """
 
     gradient: Tensor
     hessian: Tensor
     jumps: Mapping[str, Tensor]
     with_others: Tensor | None = None
-    events: Tensor | None = None
 
     def copied(self, copy: Callable[[Tensor], Tensor]) -> "Slopes":
         """Return these derivatives with the function `copy` applied to each tensor."""
         jumps = {name: copy(changes) for name, changes in self.jumps.items()}
         others = None if self.with_others is None else copy(self.with_others)
-        events = None if self.events is None else copy(self.events)
-        return Slopes(copy(self.gradient), copy(self.hessian), jumps, others, events)
+        return Slopes(copy(self.gradient), copy(self.hessian), jumps, others)
 
     def times(self, now: Coefficients) -> Tensor:
         """Return [batch, N]: the terms of the generator that a particle's control may change.
@@ -70,8 +66,6 @@ class Slopes(NamedTuple):
             total = total + (loadings(now) * self.with_others).sum((2, 3))
         for name, changes in self.jumps.items():
             total = total + (now.jumps[name] * changes).sum(2)
-        if now.events and self.events is not None:
-            total = total + (now.events.rate * (now.events.cost + self.events)).sum(2)
         return total
 
 
@@ -126,8 +120,7 @@ class Moves:
 
     `lines` and `regimes` describe the moves of each coordinate, and types have none along a line.
     If the noise can couple two coordinates i and j, `corners[i, j]` is the index of the first of
-    two diagonal moves, which give the mixed derivative. The moves from `first_event` on are the
-    model's own jumps, which `events` describes.
+    two diagonal moves, which give the mixed derivative.
     """
 
     def __init__(self, problem: ControlProblem, splines: Splines, typical: Coefficients) -> None:
@@ -154,10 +147,6 @@ class Moves:
             for n in (0, 1):
                 first, second = (self.changes[self.lines[k].first + n] for k in (i, j))
                 self.changes.append(first | second)
-        self.events, self.first_event = typical.events, len(self.changes)
-        private = [i for i, kind in enumerate(self.kinds) if not is_common(kind)]
-        for to in typical.events.to.unbind(2) if typical.events else ():
-            self.changes.append({i: fold_inside(self.kinds[i], to[..., i]) for i in private})
         self.states = x[:, :, None].repeat(1, 1, len(self.changes), 1)
         for n, change in enumerate(self.changes):
             for i, values in change.items():
@@ -219,8 +208,7 @@ class Moves:
             if rates is None:
                 zeros = changes.new_zeros(*targets.shape[:2], targets.shape[2] + 1)
                 jumps[name] = zeros.scatter(2, targets, changes[..., n : n + targets.shape[2]])
-        events = changes[..., self.first_event :] if self.events else None
-        return Slopes(gradient, hessian, jumps, events=events)
+        return Slopes(gradient, hessian, jumps)
 
     def _area(self, i: int, j: int) -> Tensor:
         """Return [batch, N]: the denominator of the mixed difference in the coordinates i and j."""
@@ -269,8 +257,6 @@ class Moves:
         for name, (n, fixed, index, targets) in self.regimes.items():
             rates = now.jumps[name] if fixed is None else constant(fixed, weights)[index]
             weights[..., n : n + targets.shape[2]] = rates.gather(2, targets)
-        if now.events:
-            weights[..., self.first_event :] = now.events.rate
         return weights
 
     def common_steps(self, now: Coefficients, alive: Tensor) -> tuple[Tensor, Tensor]:

@@ -98,7 +98,13 @@ class OwnCostBasis:
     def psi(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the nonzero splines' indices and values, `plain` and phi, at x [points, d]."""
         columns, values = self.splines.entries(x)
-        phi = functional.embedding_bag(columns, self.smooth, per_sample_weights=values, mode="sum")
+        if values.requires_grad:
+            # A controlled jump needs second derivatives, which the faster `embedding_bag` lacks.
+            phi = (values[:, None] @ self.smooth[columns])[:, 0]
+        else:
+            phi = functional.embedding_bag(
+                columns, self.smooth, per_sample_weights=values, mode="sum"
+            )
         return columns, values, self.plain(x), phi
 
     def read(self, x: Tensor) -> BasisValues:

@@ -62,6 +62,8 @@ def _outputs(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> dict[st
     rates = [x[:0, 0, 0], *(each.flatten() for each in now.jumps.values())]
     found = {"drift": now.drift, "volatility": now.variances(), "running_cost": now.cost}
     found |= {"switching_rates": torch.cat(rates), "exit_cost": problem.exit_cost(t, x)}
+    if now.events:
+        found["jumps"] = torch.cat([part.flatten() for part in now.events[1:]])
     return found | ({"terminal_cost": terminal_costs(problem, x)} if t == problem.T else {})
 
 

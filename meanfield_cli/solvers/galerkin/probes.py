@@ -38,7 +38,7 @@ def some_states(problem: ControlProblem, rng: Rng, batch: int) -> Tensor:
 
 
 def stage_form(problem: ControlProblem, like: Tensor) -> ControlForm:
-    """Return how the control enters the Hamiltonian, including its rates of switching.
+    """Return how the control enters the Hamiltonian, including its switches and jumps.
 
     It is measured once, with the device and precision of `like`, and cached on the problem.
     """
@@ -61,8 +61,8 @@ def stage_wells(problem: ControlProblem, x: Tensor) -> Tensor:
     def heights_for(t: float, x: Tensor, sizes: Tensor, rng: Rng) -> Heights:
         def heights(a: Tensor, copies: int) -> Tensor:
             now, draws = Coefficients.of(problem, t, copied(x, copies), a), rng.child("terms")
-            total = now.cost
-            for n, terms in enumerate([now.variances(), now.drift, *now.jumps.values()]):
+            total, rates = now.expected_cost(), [now.events.rate] if now.events else []
+            for n, terms in enumerate([now.variances(), now.drift, *now.jumps.values(), *rates]):
                 factors = sizes * draws.normal(*x.shape[:2], terms.shape[2])
                 total = total + (terms * copied(factors if n else factors.abs(), copies)).sum(2)
             return total
@@ -92,13 +92,17 @@ def _form_at(problem: ControlProblem, t: float, size: float, rng: Rng) -> Contro
             lines = lines + (loadings(now) + loadings(now) ** 2).sum(3)
         parts = [(lines * used * common, True), (lines * used * (1 - common), False)]
         parts += [(rates, is_common(kinds[n])) for n, rates in now.jumps.items()]
+        if now.events:
+            # The sine stands for the value after a jump, which is no parabola in its destination.
+            parts.append((now.events.rate * (2 + now.events.to.sin().sum(3)), False))
         sums = [((p * draws.uniform(*p.shape, low=0.5)).sum(2), shared) for p, shared in parts]
         own = torch.stack([part for part, shared in sums if not shared]).sum(0)
-        return now.cost + torch.stack([part for part, _ in sums]).sum(0), own
+        return now.expected_cost() + torch.stack([part for part, _ in sums]).sum(0), own
 
     probe = ControlProbe(problem, lambda a: terms(a)[0], x, size, rng)
     steers = probe.steers_others(terms(probe.a)[1])
-    rates = Coefficients.of(problem, t, x, probe.a).jumps.values()
+    now = Coefficients.of(problem, t, x, probe.a)
+    rates = [*now.jumps.values(), *(now.events[1:] if now.events else ())]
     switches = any(derivative(each**2, probe.a, graph=False).any() for each in rates)
     parabolic = probe.is_parabolic and not probe.is_coupled
     return ControlForm(probe.is_coupled, parabolic, steers, switches=switches)

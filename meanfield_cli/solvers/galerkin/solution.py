@@ -19,6 +19,7 @@ from meanfield_cli.model.coefficients import terminal_costs
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.resizing import with_size
 from meanfield_cli.model.states import admissible
+from meanfield_cli.numerics.simulation.feedback import Feedback
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.backward.networks.snapshot import Trained
 from meanfield_cli.solvers.backward.networks.timeline import parts_of
@@ -137,7 +138,7 @@ class GalerkinSolution(Equilibrium):
         `planner` overrides the solution's own goal. Call this within the context
         `problem.situated`, which tells the model's functions its coordinates and its true N.
         """
-        stage = TimeSlice(self.problem, self.N, self.network(t), t, x)
+        stage = TimeSlice(self.problem, self.N, self.network(t), t, x, not self.planner)
         return ControlChoice(stage, self.planner if planner is None else planner)
 
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -193,6 +194,9 @@ class GalerkinSolution(Equilibrium):
     def with_fewer_particles(self, problem: Problem, size: int, rng: Rng) -> Problem:
         """Return the problem with at most `size` particles. The networks still use the true N."""
         return with_size(problem, min(problem.N, size))
+
+    def feedback(self, problem: ControlProblem, N: int) -> Feedback:
+        return replace(super().feedback(problem, N), is_game=not self.planner)
 
     def _least_steps(self, problem: ControlProblem, length: float) -> float:
         return max(SIMULATED_STEPS, length / self.longest_step)

@@ -3,6 +3,7 @@
 `moves` defines the finite differences, and `network` defines the features z and the gates g.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ from torch import Tensor
 from meanfield_cli.core.transfers import constant
 from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.solvers.galerkin.moves import Moves, Slopes, loadings
+from meanfield_cli.model.coordinates import is_common
+from meanfield_cli.solvers.galerkin.moves import Moves, Slopes, fold_inside, loadings
 from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCosts
 
 # A larger N, or infinity, is replaced by this. Beyond it, rounding would spoil the effect of one
@@ -20,6 +22,13 @@ from meanfield_cli.solvers.galerkin.network import BasisValues, OwnCosts
 LARGEST_N = 1e6
 # A finite difference in the features takes this step. They have a standard deviation of one.
 FEATURE_STEP = 1e-3
+
+# A function that repeats a tensor [batch, N, ...], to match copies of the clouds or of particles.
+Copier = Callable[[Tensor], Tensor]
+
+
+def uncopied(part: Tensor) -> Tensor:
+    return part
 
 
 class MoveEnds(NamedTuple):
@@ -42,9 +51,10 @@ class MoveEnds(NamedTuple):
 class Generator(NamedTuple):
     """The discretised generator under given controls, with the running `cost` [batch, N].
 
-    `ends` has one entry for the moves of the stencil, and a second if common noise moves the whole
-    cloud. `weights` holds the matching weights [batch, N, moves]. `others` [batch, N, gates] is the
-    rate at which the other particles' own moves change the gates.
+    The cost includes the expected cost of the model's jumps. `ends` has one entry for the moves of
+    the stencil, one for any jumps, and one if common noise moves the whole cloud. `weights` holds
+    the matching weights [batch, N, moves]. `others` [batch, N, gates] is the rate at which the
+    other particles' own moves change the gates.
     """
 
     cost: Tensor
@@ -60,14 +70,21 @@ class TimeSlice:
     features with the weight 1 / N, and a sum over all particles is N times the cloud's mean. The
     shapes elsewhere write N for the size of the cloud.
 
-    `values` [batch, N] are the particles' values, and `start` is the typical control. Use this
-    class within `problem.situated`.
+    `values` [batch, N] are the particles' values, and `start` is the typical control. If it
+    `is_game`, a rebirth ends a particle's value. Use this class within `problem.situated`.
     """
 
     def __init__(
-        self, problem: ControlProblem, N: float, network: OwnCosts, t: float, x: Tensor
+        self,
+        problem: ControlProblem,
+        N: float,
+        network: OwnCosts,
+        t: float,
+        x: Tensor,
+        is_game: bool = False,
     ) -> None:
         self.problem, self.network, self.t, self.x = problem, network, t, x
+        self.is_game = is_game
         self.N, self.basis = min(N, LARGEST_N), network.basis
         self.read = self.basis.read(x)
         self.alive, self.z = self.read.alive, self.read.features.mean(1)
@@ -82,30 +99,72 @@ class TimeSlice:
         """Return the coefficients under the controls a. The running cost is zero unless `paid`."""
         return Coefficients.of(self.problem, self.t, self.x, a * self.alive[..., None], paid)
 
-    def _ends(self, states: Tensor, common: list[bool]) -> MoveEnds:
+    def _ends(
+        self,
+        states: Tensor,
+        common: list[bool],
+        last: list[bool] | None = None,
+        problem: ControlProblem | None = None,
+        copied: Copier = uncopied,
+    ) -> MoveEnds:
         """Evaluate the network after each move to `states` [batch, N, moves, d].
 
-        `common` says which moves all the particles make at once. A particle that moves onto an
-        absorbing wall pays the exit cost.
+        `common` says which moves all the particles make at once, and `last` which of them end a
+        particle's value. A particle that moves onto an absorbing wall pays the exit cost. If the
+        clouds were `copied`, the `problem` has their new N.
         """
-        is_own = 1 - constant(common, self.x)
+        x, alive = copied(self.x), copied(self.alive[..., None])
+        is_own = 1 - constant(common, x)
         if self.basis.absorbs:
-            stays = ~self.alive[..., None] & (is_own > 0)
-            states = torch.where(stays[..., None], self.x[:, :, None], states)
+            states = torch.where((~alive & (is_own > 0))[..., None], x[:, :, None], states)
         read = self.basis.read(states)
-        z = torch.add(
-            self.z[:, None, None], read.features - self.read.features[:, :, None], alpha=1 / self.N
-        )
+        without = copied(torch.add(self.z[:, None], self.read.features, alpha=-1 / self.N))
+        z = torch.add(without[:, :, None], read.features, alpha=1 / self.N)
         if any(common):
             z = z.where(is_own[:, None] > 0, read.features.mean(1, keepdim=True))
+        if last and any(last):
+            goes_on = 1 - constant(last, x)[:, None]
+            read = read._replace(values=read.values * goes_on, phi=read.phi * goes_on)
         gates, (own, factors) = self.basis.gates(z), self.network.parts(read)
         values = own + (factors * gates).sum(3)
         for n in range(len(common) * self.basis.absorbs):
-            if (leaves := self.alive & ~read.alive[:, :, n]).any():
-                there = states[:, :, n].where(leaves[..., None], self.x)
-                values[..., n] += self.problem.exit_cost(self.t, there).where(leaves, 0)
-        changes = (values - self.values[..., None]) * self.alive[..., None]
+            if (leaves := alive[..., 0] & ~read.alive[:, :, n]).any():
+                there = states[:, :, n].where(leaves[..., None], x)
+                values[..., n] += (
+                    (problem or self.problem).exit_cost(self.t, there).where(leaves, 0)
+                )
+        changes = (values - copied(self.values[..., None])) * alive
         return MoveEnds(read, z, gates, factors, changes, is_own)
+
+    def after_jumps(
+        self, now: Coefficients, problem: ControlProblem | None = None, copied: Copier = uncopied
+    ) -> MoveEnds:
+        """Evaluate the network where the model's jumps lead, which may depend on the controls."""
+        assert now.events
+        own = [
+            now.x[..., i, None].expand_as(to) if is_common(kind) else fold_inside(kind, to)
+            for i, (kind, to) in enumerate(
+                zip(self.moves.kinds, now.events.to.unbind(3), strict=True)
+            )
+        ]
+        last = [self.is_game and event.is_reborn for event in now.events.events]
+        return self._ends(torch.stack(own, 3), [False] * len(last), last, problem, copied)
+
+    def jump_terms(
+        self, now: Coefficients, planner: bool, problem: ControlProblem | None, copied: Copier
+    ) -> Tensor:
+        """Return [batch, N]: the sum over the jumps of rate * (cost + the change in value).
+
+        That is the particle's own value, or for a `planner` the sum of all the values.
+        """
+        assert now.events
+        ends = self.after_jumps(now, problem, copied)
+        changes = ends.changes
+        if planner:
+            gates = copied(self.gates[:, None].expand_as(self.factors))[:, :, None]
+            others = copied(self._sum_over_others(self.factors))
+            changes = changes + ((ends.gates - gates) @ others[..., None])[..., 0]
+        return (now.events.rate * (now.events.cost + changes)).sum(2)
 
     @cached_property
     def gate_changes(self) -> Tensor:
@@ -176,7 +235,13 @@ class TimeSlice:
             else now._replace(drift=self.moves.fade_outward_drift(now.drift, bulk))
         )
         own = self.moves.weights(now) * self.alive[..., None]
-        ends, weights = [self.ends], [own]
+        ends, weights, cost = [self.ends], [own], now.expected_cost()
+        moved = (own[:, :, None] @ self.gate_changes)[:, :, 0]
+        if now.events:
+            ends.append(self.after_jumps(now))
+            weights.append(now.events.rate * self.alive[..., None])
+            gate_changes = ends[-1].gates - self.gates[:, None, None]
+            moved = moved + (weights[-1][:, :, None] @ gate_changes)[:, :, 0]
         if now.common is not None and loadings(now).any():
             steps, increments = self.moves.common_steps(now, self.alive)
             used = [n for n, step in enumerate(steps.unbind(3)) if step.any()]
@@ -185,8 +250,7 @@ class TimeSlice:
                 ends.append(self._ends(torch.stack(states, 2), [True] * len(states)))
                 rates = (0.5 / increments[:, used] ** 2).repeat_interleave(2, 1)
                 weights.append(rates[:, None] * self.alive[..., None])
-        others = self._sum_over_others((own[:, :, None] @ self.gate_changes)[:, :, 0])
-        return Generator(now.cost.where(self.alive, 0), ends, weights, others)
+        return Generator(cost.where(self.alive, 0), ends, weights, self._sum_over_others(moved))
 
     def gate_drift(self, generator: Generator) -> Tensor:
         """Return [batch, gates]: approximately L g, the expected rate of change of the gates."""

@@ -206,7 +206,7 @@ class GalerkinTrainer(Trainer):
         )
         sizes, controls = x.new_zeros(2), []
         for part, shares in self._pieces(U, x):
-            stage = TimeSlice(self.problem, self.N, U, t, part)
+            stage = TimeSlice(self.problem, self.N, U, t, part, not self.planner)
             if given:
                 a = self.flow.feedback.control(t, part)
             else:

@@ -165,24 +165,27 @@ def margin_error(solved: MeshSolve) -> float:
 
 
 def box_error(solved: MeshSolve) -> float:
-    """Return the error from the edges, from moved walls, and from cutting a transition off.
+    """Return the error from the edges, from moved walls, and from cutting a transition off."""
+    return sum(edge_errors(solved).values()) + margin_error(solved) + cut_off_error(solved)
 
-    A transition is solved up to a finite time, at which the stationary value takes the place of a
-    terminal cost. Its error is the discounted difference between that value's means under the law
-    reached by then and under the stationary law. A common line that is not yet at rest counts too.
+
+def cut_off_error(solved: MeshSolve) -> float:
+    """Return the error from ending a transition at a finite time.
+
+    At that time the stationary value takes the place of a terminal cost. The error is the
+    discounted difference between that value's means under the law reached by then and under the
+    stationary law. A common line that is not yet at rest counts too.
     """
     discrete, flow = solved.for_value.discrete, solved.for_value.flow
-    error = sum(edge_errors(solved).values()) + margin_error(solved)
-    if solved.stationary and discrete.continuation_value is not None:
-        error += discrete.steps.final_weight * abs(
-            discrete.continuation_value
-            @ (flow.induced.final - solved.stationary.flow.induced.final)
-        )
-        if (lines := is_predetermined(discrete.functions)).any():
-            gaps = abs(flow.prices[-1] - solved.stationary.flow.prices[0])
-            shares = gaps / price_scales(discrete.functions, flow.prices)
-            error += discrete.steps.final_weight * flow.scale * float(shares[lines].max())
-    return error
+    if not solved.stationary or discrete.continuation_value is None:
+        return 0.0
+    at_rest = solved.stationary.flow
+    error = abs(discrete.continuation_value @ (flow.induced.final - at_rest.induced.final))
+    if (lines := is_predetermined(discrete.functions)).any():
+        gaps = abs(flow.prices[-1] - at_rest.prices[0])
+        shares = gaps / price_scales(discrete.functions, flow.prices)
+        error += flow.scale * shares[lines].max()
+    return float(discrete.steps.final_weight * error)
 
 
 def other_stationary_law(solved: MeshSolve) -> Array:

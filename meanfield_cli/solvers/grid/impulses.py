@@ -30,6 +30,10 @@ if TYPE_CHECKING:
 LAYER = 100.0
 # Without a moving axis, a stationary problem counts as if it had this many cells.
 STATIONARY_CELLS = 1e4
+# Where there is noise, that least rate grows as the square of the number of cells, as the noise's
+# own does. Otherwise the penalty's error would be of a lower order wherever the noise is weak. The
+# two least rates agree on a mesh of this many cells.
+USUAL_CELLS = 48
 # The search tries SIZES even sizes. It then refines the best in REFINEMENTS steps, each of which
 # looks NARROWING times nearer.
 SIZES, REFINEMENTS, NARROWING = 25, 4, 5.0
@@ -52,11 +56,13 @@ def penalty_on(
     """
     mesh = mean_field.mesh
     cells = max((len(axis.nodes) for axis in mesh.moving), default=steps or STATIONARY_CELLS)
-    rate = np.full(mesh.size, cells / duration_of(functions))
+    least = cells / duration_of(functions)
+    rate = np.full(mesh.size, least)
     for n, axis in enumerate(mesh.moving):
         b, D = (functions.evaluate(name, mean_field)[0][n, 0] for name in ("drift", "volatility"))
         gaps = mesh.spread(axis, np.maximum(*axis.gaps))
         rate += np.nan_to_num(D / gaps**2 + abs(b) / gaps, posinf=0)
+        rate += (D > 0) * least * (cells / USUAL_CELLS - 1)
     return LAYER * usual_cost / rate[None] ** 2
 
 

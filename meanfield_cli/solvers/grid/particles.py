@@ -11,7 +11,7 @@ from meanfield_cli.core.calculus import eigen
 from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.coefficients import Coefficients
 from meanfield_cli.model.coordinates import Regime
-from meanfield_cli.model.events import EventTable
+from meanfield_cli.model.events import EventTable, event_methods
 from meanfield_cli.numerics.simulation.feedback import Feedback
 
 if TYPE_CHECKING:
@@ -57,13 +57,14 @@ class MeanFieldFeedback(Feedback):
             sigma[..., places[:, None], places] = _root(others[1])
         jumps = others[-1].split(list(counts.values()), 2) if counts else ()
         rates = dict(zip(counts, jumps, strict=True))
-        return Coefficients(x, a, drift, sigma, None, cost[..., 0], rates, self._events(t, x))
+        events = self.events(t, a, x) if event_methods(self.problem) else None
+        return Coefficients(x, a, drift, sigma, None, cost[..., 0], rates, events)
 
-    def _events(self, t: float, x: Tensor) -> EventTable | None:
-        """Return the jumps and the impulses at the particles x, if the model has any."""
+    def events(self, t: float, a: Tensor, x: Tensor) -> EventTable:
+        """Return the jumps and the impulses at the particles x, under the solved control."""
         model, indices = self.model, [axis.index for axis in self.model.mesh.axes]
-        if not (events := model.events_at(t)):
-            return None
+        events = model.events_at(t)
+        assert events
         points = model.mesh.points[:, indices].T[:, None]
         # Each cost and destination is weighted by its rate, since it means nothing where that is 0.
         weighted = events.rate[:, None] * np.concatenate(

@@ -29,7 +29,7 @@ from meanfield_cli.numerics.report import (
 from meanfield_cli.settings import Settings
 from meanfield_cli.solvers.grid import region_search
 from meanfield_cli.solvers.grid.assessment import Assessment
-from meanfield_cli.solvers.grid.errors import edge_errors, edge_growths
+from meanfield_cli.solvers.grid.errors import cut_off_error, edge_errors, edge_growths
 from meanfield_cli.solvers.grid.explanations import advice_for, convergence_advice, extent_of_search
 from meanfield_cli.solvers.grid.grading import build_mesh
 from meanfield_cli.solvers.grid.limit import MeshSolve
@@ -268,24 +268,39 @@ class GridRounds(Refinement[int]):
             self.survey, self.solves = Survey.around(*self.survey[:2], [solved], grown=grown), {}
         return bool(grown)
 
+    def _lengthen_transition(self, solved: MeshSolve, size: float) -> bool:
+        """Move the end of a transition if its error is too large, and return whether it moved.
+
+        That error falls at least as fast as the discount factor.
+        """
+        limit, error = self.survey.limit, cut_off_error(solved) / size / self.settings.tolerance
+        if not (error > FIRST_EDGE_SHARE and _has_converged(solved)):
+            return False
+        limit.knots[-1] += math.log(error / FINDING_SHARE) / limit.functions.problem.discount
+        self.solves = {}
+        return True
+
     def _enclose_law(self, mesh_size: MeshSize, is_first: bool) -> None:
         """Solve on a mesh of that size, and grow the box until the law stays clear of its edges.
 
-        Before the first round, an edge also moves if it causes a large error. An `InputError` is
-        raised if the law still escapes after MOST_GROWTHS attempts.
+        Before the first round, an edge or the end of a transition also moves if it causes a large
+        error. An `InputError` is raised if the law still escapes after MOST_GROWTHS attempts.
         """
         for _ in range(MOST_GROWTHS):
             solved = self._solved(mesh_size)
             refusal, flow = unbounded_law_error(solved), solved.for_value.flow
             size = max(abs(flow.cost), flow.scale)
             shares = {edge: error / size for edge, error in edge_errors(solved).items()}
-            if expired() or not (
-                refusal or (is_first and self._move_edges_out(solved, shares, FIRST_EDGE_SHARE))
-            ):
+            if expired() or not (refusal or is_first):
                 return
             if refusal:
                 self.escapes += 1
                 self.survey, self.solves = Survey.around(*self.survey[:2], [solved]), {}
+            elif not (
+                self._lengthen_transition(solved, size)
+                or self._move_edges_out(solved, shares, FIRST_EDGE_SHARE)
+            ):
+                return
         if refusal:
             raise refusal
 

@@ -15,6 +15,7 @@ from meanfield_cli.errors import OtherEquilibrium, SizeAtBound, UnusedGpu
 from meanfield_cli.model.base import Problem
 from meanfield_cli.model.control import ControlProblem
 from meanfield_cli.model.coordinates import Line, is_common
+from meanfield_cli.model.events import IMPULSES, event_methods
 from meanfield_cli.settings import GOALS, Settings
 from meanfield_cli.solvers.grid.scope import limit_refusals
 from meanfield_cli.solvers.protocol import (
@@ -56,6 +57,7 @@ class GridSolver(Solver):
             return
         if math.isfinite(problem.N):
             hint = f" ({PRICE_AS_A_FORMULA})" if problem.price_coordinates else ""
+            hint += ", and no other scheme takes impulses" * (IMPULSES in event_methods(problem))
             reason = f"solves the limit of infinitely many particles, not N={problem.N}{hint}"
             yield Refusal(reason, "set N=inf")
         yield from limit_refusals(problem, goal)

@@ -4,6 +4,7 @@ standard.py    the figures that suit a solution, for a run's folder, `mfsolve pl
 population.py  the tables of the law and of the moments that the figures read
 densities.py   the density and the point masses of a law, along one coordinate or two
 policy.py      the control or the drift against a coordinate
+impulses.py    where each impulse is taken, and where it leads
 law.py         the law of one coordinate, and the shares of a regime's values
 plane.py       the law in two coordinates
 animation.py   the law as a moving picture

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.axes import Axes
 
 from meanfield_cli.core.arrays import Array
 from meanfield_cli.io.display.figures.densities import quantiles, view_of
+from meanfield_cli.io.display.figures.impulses import impulse_names, shade_impulses, wide_view
 from meanfield_cli.io.display.figures.population import MOST_GROUPS, Population, table_of, thinned
 from meanfield_cli.io.display.figures.style import hide_noise, keyed_styles
 
@@ -24,6 +26,8 @@ NEIGHBOURS = (16, 10, 6, 4)
 FADING = 4
 # The particles of a cloud scatter together, so a bin counts as at most this many independent ones.
 INDEPENDENT = 25
+# This name stands for the value function, which is drawn where particles choose only impulses.
+VALUE = "cost to go"
 
 
 class Curve(NamedTuple):
@@ -42,10 +46,16 @@ def draw_policy(
 
     There is a curve for each time, and for each value of the regimes and types. It is the mean of
     the column under the law, conditional on those and on `along`. Absorbed particles are left out.
+    If `along` is the only moving coordinate, the impulses at the middle one of the times are
+    shaded.
     """
     shown, curves = _shown_values(population, along), list[Curve]()
+    is_drift = name not in (*population.controls, VALUE)
     for t in times:
-        law = population.law(t, drift=name not in population.controls)
+        law = population.law(t, drift=is_drift)
+        if name == VALUE:
+            x = torch.from_numpy(law[list(population.kinds)].to_numpy(copy=True))[None]
+            law[VALUE] = population.outcome.model.player_values(t, x)[0].numpy()
         curves += _curves(population, t, law, name, along, shown)
     styles = _styles(population, curves, list(shown), ax)
     for curve, style in zip(curves, styles, strict=True):
@@ -55,8 +65,10 @@ def draw_policy(
         ax.set_xticks(values)
     ax.set(xlabel=population.label(along), ylabel=_label(population, name))
     hide_noise(ax)
-    if name not in population.controls:
+    if is_drift:
         ax.axhline(0, color="0.6", linewidth=0.6, zorder=0)
+    elif population.moving == [along] and impulse_names(population):
+        shade_impulses(population, times[len(times) // 2], along, ax)
     return _table(curves, list(shown), along, name)
 
 
@@ -93,7 +105,7 @@ def draw_policy_over_time(population: Population, name: str, along: str, ax: Axe
 
 def _label(population: Population, name: str) -> str:
     """Return the label of a control's column, or of a drift's."""
-    if name in population.controls:
+    if name in (*population.controls, VALUE):
         return population.label(name)
     return "drift of " + population.label(name.removeprefix("drift of "))
 
@@ -116,13 +128,14 @@ def _curves(
 ) -> Iterator[Curve]:
     """Yield the curves at the time t from the table of the law, for the groups that are `shown`."""
     law, wanted = population.unabsorbed(law), set(product(*shown.values()))
+    view = wide_view if impulse_names(population) else view_of
     for group, rows in population.groups(law, list(shown)):
         if group not in wanted or rows.empty:
             continue
         # Regimes share one range, since particles pass between them. Populations have their own.
         seen = rows if population.species or not population.on_mesh else law
         if not population.is_discrete(along):
-            rows = rows[rows[along].between(*view_of(population, [seen], along))]
+            rows = rows[rows[along].between(*view(population, [seen], along))]
         x, y, mass = (rows[column].to_numpy() for column in (along, name, population.mass))
         if population.on_mesh or len(np.unique(x)) <= len(LEVELS):
             places, bins = np.unique(x, return_inverse=True)

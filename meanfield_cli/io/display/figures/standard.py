@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from meanfield_cli.core.values import one_of
 from meanfield_cli.io.display.canvas import Chart
-from meanfield_cli.io.display.figures import law, policy, series
+from meanfield_cli.io.display.figures import impulses, law, policy, series
 from meanfield_cli.io.display.figures.aggregate import draw_aggregate
 from meanfield_cli.io.display.figures.exercise import draw_exercise
 from meanfield_cli.io.display.figures.gradient import draw_gradient
@@ -56,10 +56,21 @@ def _control_charts(population: Population, x: str | None) -> dict[str, Chart]:
     moving, controls = [name for name in names if name in population.moving], population.controls
     # A control with an entry for each coordinate usually steers that coordinate with that entry.
     pairs = zip(controls, names if len(names) == len(controls) else repeat(names[0]), strict=False)
+    panels = [policy_panel(population, None, *pair) for pair in pairs]
+    if impulses.are_the_only_choice(population):
+        times, controls = population.times_at(policy.SHARES), []
+        panels = [partial(policy.draw_policy, population, times, policy.VALUE, names[0])]
     charts = {
-        "control": side_by_side([policy_panel(population, None, *pair) for pair in pairs]),
+        "control": side_by_side(panels),
         "law": side_by_side([partial(law.draw_law, population, name) for name in names]),
     }
+    if len(population.moving) + (not population.is_stationary) > 1 and impulses.impulse_names(
+        population
+    ):
+        groups = population.groups(population.law(population.times[0]), population.own_groups)
+        charts["impulses"] = side_by_side(
+            [partial(impulses.draw_regions, population, group) for group, _ in groups]
+        )
     if len(names) == 1 and moving and not population.is_stationary:
         times = population.times_at((0, 0.5, 1) if population.species else (0, 0.25, 0.5, 1))
         curves = partial(law.draw_densities, population, times, names[0])
