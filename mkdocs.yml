@@ -40,6 +40,7 @@ nav:
       - Reproduce the paper: paper.md
       - Define your own problem: own-problem.md
       - Add walls, regimes, prices or an infinite horizon: coordinates.md
+      - Add jumps, births, exit or fixed costs: events.md
       - Solve a game: games.md
       - Solve an optimal stopping problem: stopping.md
       - Choose a solver: choosing.md
@@ -57,11 +58,13 @@ nav:
       - Built-in problems:
           - Overview: problems/README.md
           - Aiyagari's economy: problems/aiyagari.md
+          - A bank run: problems/bank_run.md
           - Basket options: problems/basket.md
           - Cournot competition: problems/cournot.md
           - Counterparty risk (CVA): problems/cva.md
           - Default risk: problems/default_risk.md
           - Different borrowing and lending rates: problems/different_rates.md
+          - Entry and exit of firms: problems/hopenhayn.md
           - Epidemic: problems/epidemic.md
           - Evacuation: problems/evacuation.md
           - Planning: problems/planning.md
@@ -73,8 +76,10 @@ nav:
           - Krusell and Smith's economy: problems/krusell_smith.md
           - Kuramoto oscillators: problems/kuramoto.md
           - Mean-variance portfolio: problems/mean_variance.md
+          - Menu costs: problems/menu_cost.md
           - Min/max linear-quadratic control: problems/min_lq.md
           - Walking around an obstacle: problems/obstacle.md
+          - Overlapping generations: problems/life_cycle.md
           - Price impact: problems/price_impact.md
           - Systemic risk: problems/systemic.md
           - The toy PDE: problems/toy.md

@@ -3,12 +3,13 @@
     python benchmarks/limits.py known
     python benchmarks/limits.py worlds
     python benchmarks/limits.py extremes
+    python benchmarks/limits.py choices
     python benchmarks/limits.py random --models $(seq 8000 8052)
 
 `known` has published models and games, `worlds` has the models of `worlds.py` and `classics.py`,
-`extremes` has those of `extremes.py`, and `random` has those of `random_models.py`. The references
-are closed forms, or come from solvers such as `grid.py` that share no code with the package. The
-column "judge's own %" is the estimated error of the reference.
+`extremes` and `choices` have those of the modules with these names, and `random` has those of
+`random_models.py`. The references are closed forms, or come from solvers such as `grid.py` that
+share no code with the package. The column "judge's own %" is the estimated error of the reference.
 
 Each run has `accuracy=1e-3` and one thread, and its seconds are the solve's processor time.
 Finished runs are kept in `--folder`. The script prints a table. Unless `--only` is given, it also
@@ -27,6 +28,7 @@ import games
 import pandas as pd
 import torch
 from cache import cached, record
+from choices import CHOICES
 from classics import CLASSICS
 from extremes import EXTREMES
 from grid import solve_on_grid
@@ -158,7 +160,7 @@ def measured(name, case):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("family", choices=["known", "worlds", "extremes", "random"])
+    parser.add_argument("family", choices=["known", "worlds", "extremes", "choices", "random"])
     parser.add_argument("--models", type=int, nargs="+", default=range(8000, 8053))
     parser.add_argument("--only", default="", help="a pattern for the names")
     parser.add_argument("--folder", type=Path, default=Path("outputs/limits"))
@@ -168,6 +170,7 @@ if __name__ == "__main__":
         "known": partial(known, asked.folder),
         "worlds": lambda: {k: partial(exact, *case) for k, case in (WORLDS | CLASSICS).items()},
         "extremes": lambda: {k: partial(exact, *case) for k, case in EXTREMES.items()},
+        "choices": lambda: {k: partial(exact, *case) for k, case in CHOICES.items()},
         "random": partial(drawn, asked.folder, random_model, asked.models),
     }[asked.family]()
     # This first solve keeps the loading of PyTorch's modules out of the timings.

@@ -24,6 +24,8 @@ EXAMPLES = {
     "walls or regimes, N particles": "problem=epidemic N=100",
     "walls or regimes, N = ∞": "problem=epidemic",
     "market-clearing price": "problem=huggett",
+    "jumps, births and deaths": "problem=life_cycle",
+    "impulses": "problem=menu_cost",
     "aggregate shocks, T = ∞": "problem=krusell_smith",
 }
 

@@ -10,11 +10,17 @@ Stating a model:
     pde.py               semilinear and fully nonlinear PDEs, with optimal stopping
     control.py           control problems and games
     coordinates.py       the kinds of coordinate: `Line`, `Circle`, `Regime` and `Price`
+    events.py            `Jump` and `Impulse`, and the table of moves that solvers read
+    inequality.py        `gini` and `top_share`
     laws.py              `density`, the local density of the law
     pairs.py             `pair_mean`, for pair interactions
     declaration.py       the metaclass that turns class attributes into parameters
     members.py           the check that optional methods are declared as documented
     samples.py           an initial law that is given as a table or as a solution
+    tabulated.py         an initial law that is given by its density
+    origin.py            the stationary problem that such a solution came from
+    stored_origin.py     that origin in a run folder
+    shocks.py            `Shock`, a surprise in one field
 
 Using a model:
 

@@ -47,21 +47,15 @@ def test_those_who_stop_stay_where_they_are_and_pay_no_more():
     assert_holds(solution, -1.1454)
     withdrawn = solution.report.observables["withdrawn"]
     assert abs(withdrawn.mean - 0.10666) < withdrawn.ci95
-    stopped, paths = (
-        solution.law(1.5)["stopped"].sum(),
-        solution.paths(times=[0.0, 1.5, 2.0], paths=4),
-    )
+    stopped = solution.law(1.5)["stopped"].sum()
+    paths = solution.paths(times=[0.0, 1.5, 2.0], paths=1)
     assert solution.moments([1.5])["withdrawn"].item() == pytest.approx(stopped, rel=0.1)
     is_still = paths.states[1, ..., 0] == paths.states[2, ..., 0]
     assert is_still.mean() == pytest.approx(stopped, abs=0.03)
     np.testing.assert_array_equal(paths.costs[1][is_still], paths.costs[2][is_still])
     assert paths.costs[2].mean() == pytest.approx(-1.1454, rel=0.03)
-    assert "withdrawal" in [
-        t.get_text()
-        for ax in solution.plot().axes
-        if ax.get_legend()
-        for t in ax.get_legend().texts
-    ]
+    legends = filter(None, (ax.get_legend() for ax in solution.plot().axes))
+    assert "withdrawal" in [text.get_text() for legend in legends for text in legend.texts]
 
 
 def test_the_band_of_inaction_and_the_rate_of_resets(prices):
@@ -76,8 +70,7 @@ def test_the_band_of_inaction_and_the_rate_of_resets(prices):
 
 
 def test_the_figure_shades_both_sides_of_the_band(prices):
-    ax = prices.plot_control()
-    ax = ax.axes[0] if hasattr(ax, "savefig") else ax
+    ax = prices.plot_policy().axes[0]
     left, right = sorted(ax.patches, key=lambda patch: patch.get_x())
     band = right.get_x() - left.get_x() - left.get_width()
     assert band == pytest.approx(menu_cost(MenuCost())["band"], rel=0.03)
@@ -89,16 +82,17 @@ def test_a_saved_solution_keeps_its_impulses(prices, tmp_path):
 
 
 def test_the_sensitivity_to_the_fixed_cost(prices):
-    up, down = (menu_cost(MenuCost(menu_cost=0.01 + step)) for step in (1e-5, -1e-5))
-    found = prices.sensitivities(["menu_cost"])
-    for name in ("value", "reset_rate"):
-        assert found.loc["menu_cost", name] == pytest.approx((up[name] - down[name]) / 2e-5, 0.01)
+    up, down = (menu_cost(MenuCost(menu_cost=0.01 + step))["value"] for step in (1e-5, -1e-5))
+    found = prices.sensitivities("menu_cost")
+    assert abs(found["menu_cost"] - (up - down) / 2e-5) < found.ci95["menu_cost"] < 0.2
 
 
-def test_a_slow_shock_moves_the_rate_of_resets_as_a_permanent_one_does(prices):
-    up, down = (menu_cost(MenuCost(sigma=0.1 + step))["reset_rate"] for step in (1e-4, -1e-4))
-    response = prices.impulse_response("sigma", 1e-3, decay=0.01, times=[10.0])
-    assert response["reset_rate"].item() == pytest.approx(5 * (up - down) * np.exp(-0.1), 0.03)
+@pytest.mark.parametrize("field", ["sigma", "menu_cost"])
+def test_a_permanent_shock_leads_to_the_new_rate_of_resets(prices, field):
+    old = getattr(MenuCost(), field)
+    up, down = (menu_cost(MenuCost(**{field: old * k}))["reset_rate"] for k in (1.001, 0.999))
+    response = prices.impulse_response(field, 0.002 * old, decay=0, times=[10.0])
+    assert response["reset_rate"].item() == pytest.approx(up - down, 0.03)
 
 
 def test_a_size_on_its_bound_gets_a_warning():

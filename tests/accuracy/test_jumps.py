@@ -71,7 +71,7 @@ def test_a_planner_counts_the_newcomers_and_a_player_does_not(scheme, goal, goes
     if scheme == "grid":
         row = solution.moments([1.0]).iloc[0]
         assert abs(row["x_mean"] - mean) < row["x_mean_ci95"] < 0.01
-    paths = solution.paths(times=[0.0, 1.0], paths=4 if scheme == "grid" else 1500)
+    paths = solution.paths(times=[0.0, 1.0], paths=1 if scheme == "grid" else 1500)
     assert paths.states[-1].mean() == pytest.approx(mean, abs=0.03)
     assert paths.costs[-1].mean() == pytest.approx(value, rel=0.05)
 

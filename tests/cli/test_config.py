@@ -129,7 +129,7 @@ def test_ways_to_write_a_thousand(word):
         ("sigma=1", "Did you mean 'problem.sigma'"),
         ("+n=1000", "Did you mean 'N'"),
         ("problem=Systemic", "Did you mean 'systemic'"),
-        ("problem=nothing", "Choices: aiyagari, basket"),
+        ("problem=nothing", "Choices: aiyagari, bank_run"),
         ("train.iteration=3", "Did you mean 'train.iterations'"),
         ("net.psi=abc", "net.psi must be a list"),
         ("N=1,000", "write N=1000"),

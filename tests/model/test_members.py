@@ -69,9 +69,10 @@ def test_a_wall_does_not_hide_a_cut_gradient(lives_in):
         solve(walkers(lives_in=lives_in, methods=methods, N=20, std0=0.3), listener=pytest.fail)
 
 
-@pytest.mark.parametrize("N", [10, inf])
-def test_a_late_window_in_time_is_seen_without_an_end(N):
-    problem = walkers(lambda t, x: x[..., 0] ** 2 + (50 < t < 50.01), N=N, T=inf, discount=0.1)
+@pytest.mark.parametrize("fields", [{"N": 10}, {"N": inf, "initial": "stationary"}])
+def test_a_late_window_in_time_is_seen_without_an_end(fields):
+    fields = fields | {"T": inf, "discount": 0.1}
+    problem = walkers(lambda t, x: x[..., 0] ** 2 + (50 < t < 50.01), **fields)
     with pytest.raises(InputError, match="running_cost depends on t"):
         solve(problem, listener=pytest.fail)
 

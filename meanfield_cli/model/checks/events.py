@@ -37,9 +37,8 @@ def check_events(caller: Caller, t: float, x: Tensor, a: Tensor, planner: bool) 
     assert isinstance(problem, ControlProblem)
     if (bounds := caller.call("impulse_bounds", problem.impulse_bounds)) is not None:
         low, high = listed("impulse_bounds", bounds, 2)
-        real(
-            "the high end of impulse_bounds", high, above=real("the low end of impulse_bounds", low)
-        )
+        low = real("the low end of impulse_bounds", low)
+        real("the high end of impulse_bounds", high, above=low)
     taken = [*(problem.observables(t, x, a) if problem.has_observables else ())]
     for name in event_methods(problem):
         last = a if name == JUMPS else usual_size(problem, x)
@@ -77,13 +76,8 @@ def _checked_table(caller: Caller, name: str, t: float, x: Tensor, last: Tensor)
     problem, kind = caller.problem, Jump if name == JUMPS else Impulse
     assert isinstance(problem, ControlProblem)
     found = caller.call(name, getattr(problem, name), t, x, last)
-    entries = (
-        entries_of(found)
-        if isinstance(found, dict) and name == JUMPS
-        else list(found.items())
-        if isinstance(found, dict)
-        else []
-    )
+    found = found if isinstance(found, dict) else {}
+    entries = entries_of(found) if name == JUMPS else list(found.items())
     if not entries or not all(
         isinstance(key, str) and isinstance(each, kind) for key, each in entries
     ):
@@ -137,8 +131,8 @@ def _check_cycles(caller: Caller, problem: ControlProblem, t: float, x: Tensor) 
                         cycle = ", then ".join(f"'{each}'" for each in [*names[k:], event.name])
                         reason = (
                             f"has a cycle that costs nothing or less ({cycle}). Add a fixed "
-                            "cost, or close "
-                            "an impulse with an infinite cost where it changes nothing"
+                            "cost, or close an impulse with an infinite cost where it changes "
+                            "nothing"
                         )
                         raise caller.fail(IMPULSES, reason)
                 longer.append(

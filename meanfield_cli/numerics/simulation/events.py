@@ -58,5 +58,6 @@ def drawn_events(
         paid = paid + cost.where(happens & ~(reborn & is_game), 0)
         stopped, reborn = stopped | (happens & flags[..., 0]), reborn | (happens & flags[..., 1])
         x = admissible(problem, to.where(happens[..., None] & is_own, x))
-        alive = happens & ~stopped & problem.alive(x)
+        if not (alive := happens & ~stopped & problem.alive(x)).any():
+            break
     return Happened(x, paid, stopped, reborn)

@@ -15,7 +15,7 @@ from meanfield_cli.core.rng import Rng
 from meanfield_cli.model.base import noise_factors
 from meanfield_cli.model.coefficients import Coefficients, terminal_costs
 from meanfield_cli.model.control import ControlProblem
-from meanfield_cli.model.events import EventTable, jump_table
+from meanfield_cli.model.events import EventTable, event_methods, jump_table
 from meanfield_cli.numerics.simulation.events import drawn_events
 from meanfield_cli.numerics.simulation.step import (
     Dynamics,
@@ -98,8 +98,7 @@ def follow_feedback(
     problem = feedback.problem
     now, correction = feedback.at(times[0], x), torch.zeros_like(x)
     paid, alive = torch.zeros_like(now.cost), torch.ones_like(now.cost, dtype=torch.bool)
-    is_free = problem.is_finite_on_whole_space
-
+    is_free, has_events = problem.is_finite_on_whole_space, bool(event_methods(problem))
     counted, stopped, born = alive, ~alive, torch.full_like(paid, -math.inf)
 
     def living(x: Tensor) -> Tensor:
@@ -135,7 +134,7 @@ def follow_feedback(
     def step(k: int, t: float, dt: float, x: Tensor) -> Transition:
         """Move the clouds by one step, and add its running cost to `paid`."""
         nonlocal now, correction, paid
-        if now.events:
+        if has_events:
             jump(t, dt / 2, rng.child(f"before {k}"))
             x = now.x
         end = x + dt * now.drift + correction + next(noise).noise_under(now)
@@ -146,7 +145,7 @@ def follow_feedback(
         paid = paid + dt / 2 * discount(t) * before.cost.where(living(x) & counted, 0)
         paid = paid + dt / 2 * discount(t + dt) * now.cost.where(living(end) & counted, 0)
         correction = dt / 2 * (now.drift - before.drift)
-        if now.events:
+        if has_events:
             jump(times[k + 1], dt / 2, rng.child(f"after {k}"))
         return Transition(now.x)
 

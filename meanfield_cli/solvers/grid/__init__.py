@@ -36,6 +36,8 @@ The equations on one mesh:
     best_response.py   policy iteration for the HJB equation, and the induced flow
     hamiltonian.py     a particle's costs and transition rates, and their minimisation
     parabolas.py       the exact minimum of a piecewise quadratic Hamiltonian
+    transfers.py       jumps and impulses, which lead to states between the nodes
+    impulses.py        the choice of impulses, by a penalty
     adjoints.py        the derivative of the population's cost in the dynamics
     chain.py           time stepping for the HJB and Fokker-Planck equations
     mesh.py            the nodes, the stencils of the generator, and interpolation
@@ -81,6 +83,7 @@ Errors and verification:
 
     assessment.py      Richardson extrapolation, and the sum of all errors
     errors.py          errors from the box, from sampling and from upwinding
+    control_comparison.py  the error of the control
     moments.py         extrapolated moments and observables
     smoothness.py      a test for jumps and kinks between the nodes and the time steps
     roughness.py       what those jumps and kinks may change in the answer

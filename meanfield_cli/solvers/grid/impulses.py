@@ -80,11 +80,8 @@ def gains(hamiltonian: "Hamiltonian", a: Array, value: Array, sizes: Array | Non
     not open. Nor is it open if its size leads out of the box, or if it earns something by leaving
     the box, which would be free money on a mesh.
     """
-    functions, mesh, tries = (
-        hamiltonian.functions,
-        hamiltonian.mesh,
-        1 if sizes is None else len(sizes),
-    )
+    functions, mesh = hamiltonian.functions, hamiltonian.mesh
+    tries = 1 if sizes is None else len(sizes)
     if sizes is not None and tries > 1 and sizes.size > BATCH:
         return np.hstack([gains(hamiltonian, a, value, each) for each in np.array_split(sizes, 2)])
     # The tries are evaluated at once, as if they were further time steps.
@@ -102,7 +99,7 @@ def gains(hamiltonian: "Hamiltonian", a: Array, value: Array, sizes: Array | Non
     return np.where(is_open, -changes, -np.inf).reshape(-1, tries, *value.shape)
 
 
-def _wanted_rates(hamiltonian: "Hamiltonian", a: Array, value: Array) -> tuple[Array, Array]:
+def wanted_rates(hamiltonian: "Hamiltonian", a: Array, value: Array) -> tuple[Array, Array]:
     """Return the controls a with the best size, and each impulse's gain over the penalty."""
     best, sizes = a.copy(), None
     if bounds := hamiltonian.functions.problem.impulse_bounds():
@@ -124,10 +121,8 @@ def _cautious(hamiltonian: "Hamiltonian", old: Array, wanted: Array) -> Array:
 
 def with_best_impulses(hamiltonian: "Hamiltonian", a: Array, value: Array) -> Array:
     """Return the controls a with the rates and the size of the impulses that suit the `value`."""
-    (best, wanted), own = (
-        _wanted_rates(hamiltonian, a, value),
-        hamiltonian.functions.impulse_entries,
-    )
+    best, wanted = wanted_rates(hamiltonian, a, value)
+    own = hamiltonian.functions.impulse_entries
     best[own] = _cautious(hamiltonian, a[own], wanted)
     return best
 
@@ -140,10 +135,8 @@ def with_held_impulses(hamiltonian: "Hamiltonian", a: Array, value: Array) -> tu
     equal the gain over the penalty. This is the primal-dual active set method of Hintermüller, Ito
     and Kunisch (2002).
     """
-    (held, wanted), own = (
-        _wanted_rates(hamiltonian, a, value),
-        hamiltonian.functions.impulse_entries,
-    )
+    held, wanted = wanted_rates(hamiltonian, a, value)
+    own = hamiltonian.functions.impulse_entries
     least, defects = hamiltonian.smoothing.least_rate, np.zeros_like(a)
     penalty, mass = hamiltonian.smoothing.penalty, hamiltonian.population.mass
     assert penalty is not None
@@ -153,6 +146,15 @@ def with_held_impulses(hamiltonian: "Hamiltonian", a: Array, value: Array) -> tu
     held[own] = np.where(is_held, a[own], _cautious(hamiltonian, a[own], wanted))
     defects[own] = np.where(held[own] > least, wanted - held[own], 0)
     return held, defects
+
+
+def acting_shares(hamiltonian: "Hamiltonian", a: Array, value: Array) -> Array:
+    """Return the share [impulses, steps, nodes] of each node's cell in which an impulse gains."""
+    mesh, wanted = hamiltonian.mesh, wanted_rates(hamiltonian, a, value)[1]
+    table = wanted.reshape(-1, *mesh.shape)
+    rises = [abs(np.gradient(table, axis=n)) for n, axis in enumerate(mesh.axes, 1) if axis.moves]
+    shares = 0.5 + wanted / sum(rises, 0 * table).reshape(wanted.shape)
+    return np.where(np.isfinite(shares), shares.clip(0, 1), wanted > 0)
 
 
 def _best_size(

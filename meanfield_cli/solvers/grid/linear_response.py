@@ -17,6 +17,7 @@ from meanfield_cli.solvers.grid.channels import Channels
 from meanfield_cli.solvers.grid.coupled import Equations, Sources
 from meanfield_cli.solvers.grid.determinacy import require_determinacy
 from meanfield_cli.solvers.grid.fake_news import Columns, FakeNews, Outputs, Timing, market_outputs
+from meanfield_cli.solvers.grid.impulses import acting_shares, wanted_rates
 from meanfield_cli.solvers.grid.linearisation import NUDGE, Linearisation
 from meanfield_cli.solvers.grid.markets import market_means, market_residuals, price_scales
 from meanfield_cli.solvers.grid.response_tables import ResponsePath, moment_outputs, moment_table
@@ -48,11 +49,27 @@ def field_derivatives(
     steps = StationarySteps(discrete.steps.times[0], functions.problem.discount)
     other = replace(discrete, functions=functions, mesh=mesh, steps=steps)
     market, law = equations.market._replace(mesh=mesh), equations.point.law
-    after, before = Equations(other, equations.point).residual, equations.residual
+    changed = Equations(other, equations.point)
+    after, before = changed.residual, equations.residual
     excess = market_means(other, market, law) - before.excess
     costs, final, flows, control = (each / change for each in after.plus(-1, before)[:4])
+    if linear.is_stiff:
+        missing = _at_free_boundaries(equations, changed, change, control)
+        flows, control = flows + linear.flow_change(missing), control + missing
     table = moment_table(functions, market) - moment_table(discrete.functions, equations.market)
     return Sources(costs, final, flows, control, excess / change, {}), table[0] / change
+
+
+def _at_free_boundaries(before: Equations, after: Equations, change: float, found: Array) -> Array:
+    """Return what the derivative of the control that was `found` by a difference still lacks.
+
+    It must count the same share of each cell as `LocalResponse.average_free_boundaries` does.
+    """
+    a, value, own = before.a, before.increments[-1], before.discrete.functions.impulse_entries
+    old, new = (wanted_rates(each.hamiltonian, a, value)[1] for each in (before, after))
+    slopes, missing = np.nan_to_num((new - old) / change, posinf=0, neginf=0), np.zeros_like(a)
+    missing[own] = acting_shares(before.hamiltonian, a, value) * slopes - found[own]
+    return missing
 
 
 class LinearResponses:
@@ -122,9 +139,13 @@ class LinearResponses:
         unknowns = -linalg.lu_solve(factors, residuals.ravel(), check_finite=False).reshape(
             outputs.shape
         )
-        table, at_ends = slice(self.count, None), np.ones(len(own.instant) - self.count, bool)
+        # The rate of an impulse and the mass at which it acts change in opposite ways, and must be
+        # taken at the same time.
+        is_stiff, table = self.linear.is_stiff, slice(self.count, None)
+        at_ends = np.full(len(own.instant) - self.count, not is_stiff)
         parts = [
             timing.response(each.part(table), inputs, at_ends)
             for each, inputs in ((own, path), (self.columns, unknowns))
         ]
-        return ResponsePath(times, *np.sum(parts, 0))
+        carried, instant = np.sum(parts, 0)
+        return ResponsePath(times, carried * (not is_stiff), instant + carried * is_stiff)

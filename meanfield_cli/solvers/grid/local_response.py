@@ -21,6 +21,7 @@ from meanfield_cli.model.events import IMPULSES
 from meanfield_cli.solvers.grid.adjoints import ZERO_DRIFT, costates
 from meanfield_cli.solvers.grid.chain import generator_matrix
 from meanfield_cli.solvers.grid.hamiltonian import DYNAMICS, EXIT, CoefficientRows, Hamiltonian
+from meanfield_cli.solvers.grid.impulses import acting_shares
 from meanfield_cli.solvers.grid.parabolas import Parabola
 from meanfield_cli.solvers.grid.transfers import Transfers
 
@@ -129,6 +130,16 @@ class LocalResponse:
         diagonal[:] = curvatures
         inverse = np.linalg.inv(hessian.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
         return inverse * is_free * is_free[:, None]
+
+    def average_free_boundaries(self, value: Array) -> None:
+        """Let the rate of an impulse respond in the share of each cell in which it is taken.
+
+        The exact derivative counts a node fully or not at all. That suits Newton's method, but the
+        motion of a free boundary would then be off by a tenth or so, however fine the mesh.
+        """
+        entries = np.arange(len(self.a))[self.hamiltonian.functions.impulse_entries]
+        shares = acting_shares(self.hamiltonian, self.a, value)
+        self.inverse[entries, entries] = shares / self.hamiltonian.smoothing.penalty
 
     def _add_pin(self, n: int, rows: CoefficientRows) -> None:
         """Confine the control to the kinks and constraints of moving axis n on which it lies."""

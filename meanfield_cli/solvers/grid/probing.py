@@ -335,43 +335,39 @@ class FunctionProbe:
         markets = [is_market(kind) for kind in functions.markets.values()]
         return (before == after).all(0).all(0).numpy() & markets
 
-    @torch.enable_grad()
     def check_externalities(self) -> None:
         """Raise an error if a function's derivative in the law does not explain its change.
 
-        A planner's externality is that derivative, by automatic differentiation. It is integrated
-        by Simpson's rule along the line between two laws, and compared with the function's
-        difference between them.
+        A planner's externality is that derivative, by automatic differentiation. A function that
+        is far from linear in the law gets a second chance, with more points.
         """
-        problem = self.functions.problem
         for name, form in self.functions.forms.items():
             if not form.uses_law or name in ("excess_demand", "observables"):
                 continue
-            shares = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
-            first, last = 0.9 * self._laws(name)[1][::2] + 0.1 / POINTS
-            weights = first.lerp(last, shares).requires_grad_()
-            t = problem.t0 + (0.6 * problem.horizon if form.uses_time else 0)
-            rows = self._weighted(name, t, self.a, weights)[0][:, :POINTS].sum(2)
-            totals = rows @ first
-            slopes = (
-                torch.autograd.grad(totals.sum(), weights, materialize_grads=True)[0]
-                if totals.requires_grad
-                else 0 * weights
-            )
-            explained = float(
-                integrate.simpson((slopes @ (last - first)).detach().numpy(), dx=1 / 8)
-            )
-            change, size = (
-                rows.detach().diff(dim=0).abs().sum(0) @ first,
-                rows.detach().abs().mean(),
-            )
-            if (
-                not abs(float((totals[-1] - totals[0]).detach()) - explained)
-                <= SLOPE_MISMATCH * change + 1e-9 * size
-            ):
+            if not any(self._is_differentiable(name, count) for count in (8, 128)):
                 raise self.caller.fail(
                     name,
                     "has no derivative in the law, which a planner on a grid needs. It may jump "
                     "at a place that the law sets, or use .detach() or an index: smooth it, "
                     + OTHER_SCHEME_ADVICE,
                 )
+
+    @torch.enable_grad()
+    def _is_differentiable(self, name: str, count: int) -> bool:
+        """Return whether the function's difference between two laws is the integral of its slope.
+
+        That is taken by Simpson's rule, on `count` intervals of the line between those laws.
+        """
+        problem, form = self.functions.problem, self.functions.forms[name]
+        shares = torch.linspace(0, 1, count + 1, dtype=torch.float64)[:, None]
+        first, last = 0.9 * self._laws(name)[1][::2] + 0.1 / POINTS
+        weights = first.lerp(last, shares).requires_grad_()
+        t = problem.t0 + (0.6 * problem.horizon if form.uses_time else 0)
+        rows = self._weighted(name, t, self.a, weights)[0][:, :POINTS].sum(2)
+        totals, slopes = rows @ first, 0 * weights
+        if totals.requires_grad:
+            slopes = torch.autograd.grad(totals.sum(), weights, materialize_grads=True)[0]
+        explained = integrate.simpson((slopes @ (last - first)).detach().numpy(), dx=1 / count)
+        rows, totals = rows.detach(), totals.detach()
+        allowed = SLOPE_MISMATCH * rows.diff(dim=0).abs().sum(0) @ first + 1e-9 * rows.abs().mean()
+        return bool(abs(totals[-1] - totals[0] - explained) <= allowed)

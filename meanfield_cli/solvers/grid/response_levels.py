@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +26,10 @@ CELLS, SCALES, TYPE_CELLS = (0, 80, 24), ((1,), (1, 2, 4, 8, 16), (1, 1.5, 2, 3,
 TOLERANCE = 1e-5
 # A column's size is at least this share of its level, times the relative response of the particles.
 LEAST_SIZE = 0.1
+# The penalty of an impulse is this many times that of a solve, which doubles the width of its
+# layer.
+# A derivative needs more cells in that layer than a value does.
+PENALTY = 16
 
 
 def power_of_4(value: float, rounded: Callable[[float], int]) -> float:
@@ -46,6 +51,8 @@ class Level:
         self.solved = solved_near(limit, mesh, 0, near, TOLERANCE)
         discrete = self.solved.discrete
         self.linear = Linearisation(Equations(discrete, point_of(discrete, self.solved.flow)))
+        if self.linear.is_stiff:
+            self.linear.response.average_free_boundaries(self.linear.equations.increments[-1])
         self.channels = channels_of(self.linear)
         self.kept: dict[int, LinearResponses] = {}
 
@@ -79,7 +86,7 @@ class Levels:
     """
 
     def __init__(self, limit: MeanFieldLimit, near: MeshSolve) -> None:
-        self.limit, self.near = limit, near
+        self.limit, self.near = replace(limit, usual_cost=PENALTY * limit.usual_cost), near
         self.scales, self.made = SCALES[len(near.discrete.mesh.moving)], dict[int, Level]()
         first = self[0]
         self.relaxation = relaxation_time(first.solved, disturbed_laws(first.solved))

@@ -93,10 +93,8 @@ class Transfers:
 
     def net_inflow(self, mass: Array) -> Array:
         """Return the rate [steps, nodes] at which the events change the `mass` at each node."""
-        offsets, total = (
-            mass.shape[1] * np.arange(len(mass))[:, None, None],
-            -mass * self.rate.sum(0),
-        )
+        offsets = mass.shape[1] * np.arange(len(mass))[:, None, None]
+        total = -mass * self.rate.sum(0)
         for rate, (nodes, weights) in zip(self.rate, self._stencils, strict=True):
             flux = (rate * mass)[..., None] * weights
             total += np.bincount((nodes + offsets).ravel(), flux.ravel(), mass.size).reshape(

@@ -1,5 +1,6 @@
 """Test the messages for models that the grid cannot solve, or that have no solution."""
 
+import math
 from math import inf
 
 import pytest
@@ -46,7 +47,9 @@ BEFORE_SOLVING = {
     "volatility is not zero on the constrain wall of place": living_in(
         lambda: Line(0, walls="constrain")
     ),
-    "running_cost depends on t, which T=inf": with_cost(lambda t, x: x**2 + (t > 2), T=inf),
+    "running_cost depends on t and does not settle": with_cost(
+        lambda t, x: x**2 * (2 + math.sin(t)), T=inf
+    ),
     "d = 1 contradicts coordinates.., which has 2": lambda: Aiyagari(d=1),
     "initial=stationary needs T=inf": lambda: Aiyagari(T=1),
     "unknown wall 'absorbing'. Did you mean 'absorb'": living_in(
