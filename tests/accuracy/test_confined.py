@@ -87,7 +87,7 @@ def test_reflecting_walls_in_three_dimensions():
 def test_absorbing_walls_with_a_cost_of_leaving():
     # So brief a solve is unstable, and then suspect, for three of the seeds 0 to 4.
     problem = TwoExits(N=30, x0=0.3)
-    solution = brief(problem, 16, goal="nash", seed=1)
+    solution = brief(problem, 16, goal="nash", seed=1, check=Check(particles=40_000))
     check(solution, problem.right(), 5e-3)
     paths = solution.paths(times=[1.0], paths=100)
     gone = np.isin(paths.states[..., 0], (0, 1))

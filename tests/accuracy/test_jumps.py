@@ -11,7 +11,7 @@ from choices import CHOICES
 from scipy import integrate
 from small_models import AT_REST, UNSTEERED, assert_holds, on_grid, walkers
 
-from meanfield_cli import Jump, solve
+from meanfield_cli import FastTraining, Jump, solve
 from meanfield_cli.problems.life_cycle import LifeCycle
 
 pytestmark = pytest.mark.slow
@@ -31,7 +31,8 @@ def jumping(jump, scheme, **methods):
 def solved(problem, scheme, goal="nash"):
     if scheme == "grid":
         return on_grid(problem, goal=goal)
-    return solve(problem, scheme=scheme, goal=goal, N_T=8, listener=lambda event: None)
+    one_round = {"N_T": 16, "max_work": 0.01, "train": FastTraining(clouds=120)}
+    return solve(problem, scheme=scheme, goal=goal, listener=lambda event: None, **one_round)
 
 
 def control_at(solution, t):

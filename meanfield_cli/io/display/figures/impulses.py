@@ -1,7 +1,7 @@
 """This module shades where each impulse is taken, and marks where it leads."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -110,7 +110,7 @@ def shade_impulses(population: Population, t: float, along: str, ax: Axes) -> No
     ax.set_xlim(low, high)
 
 
-def _colours(names: list[str]) -> list[object]:
+def _colours(names: list[str]) -> list[Any]:
     """Return a colour for each impulse. The first of the palette is left to the policy's curve."""
     return colours(len(names) + 1)[1:]
 
