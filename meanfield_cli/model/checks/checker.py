@@ -210,7 +210,8 @@ class _ControlChecker(_Checker):
         drift, volatility = partial(problem.drift, t), partial(problem.volatility, t)
         if "drift" in names:
             self.check_shaped("drift", drift, self.cloud_shape, x, a, loose=True)
-            self._check_aggregates(torch.as_tensor(drift(x, a), device=x.device).to(x).expand(x.shape))
+            velocity = torch.as_tensor(drift(x, a), dtype=x.dtype, device=x.device)
+            self._check_aggregates(velocity.expand(x.shape))
         if "volatility" in names:
             self.check_volatility("volatility", volatility, x, a)
             self.check_noises(t, x, drift(x, a), volatility(x, a))
