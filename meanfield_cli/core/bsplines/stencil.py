@@ -9,9 +9,7 @@ particles, and `_Spread` sums each B-spline over the particles. The backward pas
 with these same operations, so both can be differentiated to any order.
 """
 
-import math
 from functools import cache, cached_property, reduce
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -25,21 +23,23 @@ from meanfield_cli.core.transfers import constant, indices
 
 # An order says how many times to differentiate along each axis.
 Order = tuple[int, ...]
+# These are the axes of each grid: one for every grid, or two for every grid.
+Groups = tuple[tuple[int, ...], ...]
 
 
 @cache
-def _terms(count: int, width: int, cells: int, orders: tuple[Order, ...]) -> np.ndarray:
+def _terms(groups: Groups, cells: int, orders: tuple[Order, ...]) -> np.ndarray:
     """Return a table with a row for each derivative and each grid on which it can be nonzero.
 
-    There is a grid for each choice of `width` axes out of `count`. A derivative along any other
+    There is a grid for each of the `groups` of axes. A derivative along any other
     axis vanishes on that grid. The six columns are the index into `orders`, the index of the grid's
     first spline, its first axis, the order along that axis, its last axis, and the order along that
     one.
     """
     rows = [
-        (n, g * (cells + 3) ** width, axes[0], order[axes[0]], axes[-1], order[axes[-1]])
+        (n, g * (cells + 3) ** len(axes), axes[0], order[axes[0]], axes[-1], order[axes[-1]])
         for n, order in enumerate(orders)
-        for g, axes in enumerate(combinations(range(count), width))
+        for g, axes in enumerate(groups)
         if sum(order[axis] for axis in axes) == sum(order)
     ]
     return np.array(rows, dtype=np.int64).reshape(-1, 6)
@@ -48,19 +48,20 @@ def _terms(count: int, width: int, cells: int, orders: tuple[Order, ...]) -> np.
 class Stencil:
     """This evaluates a B-spline basis at the particles `position` [batch, N, axes].
 
-    There is one grid for each choice of `width` axes, where `width` is 1 or 2. By default a single
-    grid spans all the axes. The basis holds the splines of all the grids, `size` in total.
+    There is one grid for each of the `groups`, which have `width` axes each, 1 or 2. By default a
+    single grid spans all the axes. The basis holds the splines of all the grids, `size` in total.
     Positions and derivatives are in units of cells.
     """
 
-    def __init__(self, position: Tensor, cells: int, width: int | None = None) -> None:
+    def __init__(self, position: Tensor, cells: int, groups: Groups = ()) -> None:
         self.position, self.cells, self.count = position, cells, position.shape[-1]
-        self.width = width or self.count
-        self.size = math.comb(self.count, self.width) * (cells + 3) ** self.width
+        self.groups = groups or (tuple(range(self.count)),)
+        self.width = len(self.groups[0])
+        self.size = len(self.groups) * (cells + 3) ** self.width
 
     def terms(self, *orders: Order) -> np.ndarray:
         """Return the table of the grids that contribute to these derivatives (see `_terms`)."""
-        return _terms(self.count, self.width, self.cells, orders)
+        return _terms(self.groups, self.cells, orders)
 
     @cached_property
     def arrays(self) -> ArraySplines:

@@ -5,10 +5,12 @@ parts of the spline networks (own table, gates, features, bumps and ramps) are d
 `lagrangian/splines/network.py` and `games/network.py`.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
+from meanfield_cli.core.bsplines.stencil import Groups
 from meanfield_cli.core.sizes import affordable_clouds
 from meanfield_cli.core.values import set_by_user
 from meanfield_cli.model.base import Problem
@@ -58,7 +60,7 @@ BUMPS = (8, 12, 16, 20)
 # A ramp adds only one unknown, so there can be many.
 RAMPS = (40, 64, 80, 96)
 # These are the numbers of spline cells along an axis. In order, they are for d = 1, for d = 2, for
-# d > 2 with a line for each coordinate, and for d > 2 with a plane for each pair of coordinates.
+# the lines of d > 2, and for a game with d > 2 that has a plane for each pair of coordinates.
 LINE_CELLS = (48, 96, 160, 256)
 PLANE_CELLS = (12, 20, 28, 38)
 SPACE_CELLS = (8, 16, 24, 32)
@@ -67,6 +69,8 @@ PLANES_CELLS = (0, 6, 10, 14)
 # cost more than the labels.
 MAX_TABLE = 2000
 MAX_WEIGHTS = 1600
+# At most this many pairs of coordinates are chosen for a plane, which leaves six cells to an axis.
+MOST_PLANES = 24
 # The roughness penalty is multiplied by this if the problem needs a Hessian. The penalty that is
 # best for a gradient leaves too much noise in second derivatives.
 HESSIAN_SMOOTHING = 30.0
@@ -77,34 +81,38 @@ class Resolution:
     """The sizes of a `SplineSet`.
 
     - `cells`: the number of spline cells along each axis of the own table.
-    - `paired`: that table has a plane for each pair of coordinates, and not a line for each
-      coordinate.
+    - `plane_cells`: for d > 2, that number for a pair of coordinates that gets a plane, if it is
+      the only one.
     - `smooth`: the number of smooth functions whose means over a cloud describe its law.
     - `features`, `bumps`, `ramps`: the numbers of those parts.
     - `smoothing`: a factor on the roughness penalty that validation on held-out clouds chooses.
     - `types`: the axes of the coordinates that never change, along which no slope is fitted.
+    - `pairs`: the pairs of coordinates that are known to need a plane.
     """
 
     cells: int
-    paired: bool
+    plane_cells: int
     smooth: int
     features: int
     bumps: int
     ramps: int
     smoothing: float
     types: tuple[int, ...] = ()
+    pairs: Groups = ()
+
+    def cells_of_planes(self, count: int) -> int:
+        """Return the cells along each axis of `count` planes, which are fewer for more planes."""
+        side = min((self.plane_cells + 3) / count ** (1 / 3), (MAX_TABLE / count) ** 0.5)
+        return max(int(side) - 3, 4)
 
 
 def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
     """Return the sizes of the spline network for that problem, at that level of detail."""
     net, d, planes = settings.net, problem.d, problem.d * (problem.d - 1) // 2
-    paired = d == 2 or (
-        d > 2 and detail > 0 and planes * (PLANES_CELLS[detail] + 3) ** 2 <= MAX_TABLE
-    )
     if d == 1:
         cells = net.knots - 1 if set_by_user(net.knots) else LINE_CELLS[detail]
-    elif paired:
-        cells = (PLANE_CELLS if d == 2 else PLANES_CELLS)[detail]
+    elif d == 2:
+        cells = PLANE_CELLS[detail]
     else:
         cells = max(min(SPACE_CELLS[detail], MAX_TABLE // d - 3), 1)
     features = net.features if set_by_user(net.features) else FEATURES[detail] + d - 1
@@ -119,7 +127,7 @@ def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
     smoothing = getattr(settings.train, "smoothing", 1.0)
     smoothing *= HESSIAN_SMOOTHING if problem.fully_nonlinear else 1
     types = tuple(axis % d for axis in problem.type_coordinates)
-    return Resolution(cells, paired, smooth, features, bumps, ramps, smoothing, types)
+    return Resolution(cells, PLANE_CELLS[detail], smooth, features, bumps, ramps, smoothing, types)
 
 
 def grown(settings: Settings, d: int, detail: int) -> Settings:
@@ -172,7 +180,8 @@ class PlayerSizes(NamedTuple):
     """The sizes of a game's network, a `PlayerSet`.
 
     `gates` principal components of the law are gates, and so are the pairwise products of the first
-    `squared` of them. The other fields are as in `Resolution`.
+    `squared` of them. With `paired`, each pair of coordinates has a plane. The other fields are as
+    in `Resolution`.
     """
 
     cells: int
@@ -192,7 +201,9 @@ def player_clouds(settings: Settings, N: int, detail: int) -> int:
 def player_sizes(settings: Settings, problem: Problem, detail: int) -> PlayerSizes:
     """Return the sizes of a game's network for that problem, at that level of detail."""
     usual, d = resolution(settings, problem, max(detail, 0)), problem.d
-    cells = usual.cells if detail >= 0 else max(3 * usual.cells // 4, 1)
+    cells, paired = usual.cells if detail >= 0 else max(3 * usual.cells // 4, 1), d == 2
+    if d > 2 and detail > 0 and math.comb(d, 2) * (PLANES_CELLS[detail] + 3) ** 2 <= MAX_TABLE:
+        cells, paired = PLANES_CELLS[detail], True
     smooth, squared = usual.smooth + max(1 + 2 * detail, 0), SQUARED[detail] + d - 1
     # The penalty can suppress a few needless weights, but not more weights than there are labels.
     labels = player_clouds(settings, problem.N, detail) * min(problem.N, smooth)
@@ -202,7 +213,7 @@ def player_sizes(settings: Settings, problem: Problem, detail: int) -> PlayerSiz
     gates = max(most - squared * (squared + 1) // 2, squared)
     if set_by_user(settings.net.features):
         gates = settings.net.features
-    return PlayerSizes(cells, usual.paired, smooth, gates, squared, usual.smoothing)
+    return PlayerSizes(cells, paired, smooth, gates, squared, usual.smoothing)
 
 
 def optimizer_name(settings: Settings, d: int) -> str:

@@ -83,12 +83,15 @@ class Levels:
 
     Indexing gives a level, and makes it when it is first needed. `relaxation` is the time that the
     law takes to forget a disturbance, and `horizon` is the longest one that a response has needed.
+    A response converges in the mesh size at the `order` 2, or 1 with a constraining wall.
     """
 
     def __init__(self, limit: MeanFieldLimit, near: MeshSolve) -> None:
         self.limit, self.near = replace(limit, usual_cost=PENALTY * limit.usual_cost), near
         self.scales, self.made = SCALES[len(near.discrete.mesh.moving)], dict[int, Level]()
         first = self[0]
+        ends = [axis.end(side) for axis in near.discrete.mesh.moving for side in (0, 1)]
+        self.order = 1 if "constrain" in ends else 2
         self.relaxation = relaxation_time(first.solved, disturbed_laws(first.solved))
         self.horizon = power_of_4(self.relaxation, math.ceil)
         self.table = moment_table(limit.functions, first.linear.equations.market)[0]

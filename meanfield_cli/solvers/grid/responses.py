@@ -49,9 +49,11 @@ RESPONSE_MARGIN, EXCEPTIONS = 5, 0.1
 TINY, SMALL = 1e-4, 3e-3
 # No grid is refined for a part of the response that is itself within SLIGHT times that tolerance.
 SLIGHT = 4
-# From two grids, the error is their difference times TWO_GRID_MARGIN. Three are irregular if their
-# differences shrink to less than the share REGULAR_SHARE of what the second order would give.
-TWO_GRID_MARGIN, REGULAR_SHARE = 1.5, 0.6
+# From two grids, the error is their difference times this.
+TWO_GRID_MARGIN = 1.5
+# Three grids are irregular if their differences shrink to less than this share of what the order of
+# the scheme, 1 or 2, would give.
+REGULAR_SHARES = {1: 0.8, 2: 0.6}
 # The product of the corrections for the mesh and for the times is multiplied by this.
 CROSS_MARGIN = 2
 # This share of its size is added to a response's error, for the tolerances of the solves.
@@ -183,9 +185,11 @@ class _Response:
             is_small = np.minimum(usual, size / SLIGHT) <= self.tolerance * judges
             return bool(is_small[self.levels.is_judged].all())
 
-        in_space, one = _extrapolated(lambda n: table(n, 0), self.levels.scales, least, is_enough)
+        in_space, one = _extrapolated(
+            lambda n: table(n, 0), self.levels.scales, self.levels.order, least, is_enough
+        )
         in_time, other = _extrapolated(
-            lambda k: table(0, k), 2 ** np.arange(MOST_GRIDS), least, is_enough
+            lambda k: table(0, k), 2 ** np.arange(MOST_GRIDS), 2, least, is_enough
         )
         crossed = abs(in_space - first) * abs(in_time - first)[own].max(0) / (judges + 1e-300)
         values, error = (in_space + in_time - first)[asked], one + other + CROSS_MARGIN * crossed
@@ -197,12 +201,14 @@ class _Response:
 def _extrapolated(
     table: Callable[[int], Array],
     scales: Sequence[float] | Array,
+    order: int,
     least: int,
     is_enough: Callable[[Array, Array], bool],
 ) -> tuple[Array, Array]:
     """Return the limit of the tables on ever finer grids, with those `scales`, and its error.
 
-    At `least` that many grids are used, and more until the error `is_enough`.
+    At `least` that many grids are used, and more until the error `is_enough`. Convergence faster
+    than the scheme's `order` is an accident, which finer grids will not repeat.
     """
     limit, error = table(0), 0 * table(0)
     for count in range(least, len(scales) + 1):
@@ -214,7 +220,7 @@ def _extrapolated(
             limit, error = three_mesh_limit(sizes, tables, upwind=True)
             # Mass at a kink of the upwinding makes a derivative converge irregularly.
             ratio = (last * earlier[0]).sum(0) / ((earlier[0] ** 2).sum(0) + 1e-300)
-            is_irregular = ratio < REGULAR_SHARE * (sizes[1] / sizes[0]) ** 2
+            is_irregular = ratio < REGULAR_SHARES[order] * (sizes[1] / sizes[0]) ** order
             error = np.maximum(error, is_irregular * (abs(earlier[0]) / 2 + abs(last)))
         if is_enough(limit, error):
             break

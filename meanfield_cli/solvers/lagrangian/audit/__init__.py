@@ -10,6 +10,7 @@ regret. Start reading at `value.py`. docs/checks.md gives the mathematics, and
     extrapolated_value.py  the residuals on two grids, extrapolated to a time step of zero
     residual.py            the sums of residuals on one grid
     regret.py              the error of second order in the networks' error
+    unseen.py              the part of that error which lies in three or more coordinates
     control_variate.py     the terminal condition as a control variate for those sums
     payoff.py              the mean of the terminal condition, which that variate needs
     recombine.py           a cheaper estimate of that mean, for independent particles

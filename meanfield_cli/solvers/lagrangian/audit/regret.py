@@ -8,10 +8,12 @@ process that the networks steer,
 where H is the PDE's nonlinearity. For a control problem it is minus what a better control would
 save. The true value v is unknown, so a challenger takes its place: the networks plus a finer spline
 correction, fitted backward on new paths of the networks' own control. That fit starts from the
-terminal condition, and so does not rely on the networks being right.
+terminal condition, and so does not rely on the networks being right. `unseen.py` adds what the
+challenger cannot represent either.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -41,7 +43,9 @@ from meanfield_cli.solvers.backward.steering import linearise
 from meanfield_cli.solvers.backward.time_grid import TimeGrid
 from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.control_error import Comparison, control_error
+from meanfield_cli.solvers.lagrangian.audit.unseen import control_of, unseen_error
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
+from meanfield_cli.solvers.lagrangian.splines.network import SplineSet
 from meanfield_cli.solvers.lagrangian.splines.trainer import SplineTrainer
 
 # The challenger is trained on at least this many clouds. On fewer it fits its own noise and
@@ -146,23 +150,24 @@ def _measured(
     terms = (lengths + functional.pad(lengths[:-1], (0, 0, 1, 0))) / 2 * discounts * parts
     means = terms.mean(1)
     below, above = float(means.clamp_max(0).sum()), float(means.clamp_min(0).sum())
-    work, distance = trainer.task.journal.meter.work, _control_distance(timeline, trainer, steps)
-    return Regret(Estimate.of(terms.sum(0)), below, above, work, distance)
+    fits = [trainer.solution(k, step) for k, step in enumerate(steps)]
+    unseen = unseen_error(sampler, fits, timeline, rng.child("unseen"))
+    below, above = below + min(unseen.regret, 0.0), above + max(unseen.regret, 0.0)
+    distance = math.hypot(_control_distance(timeline, sampler, fits), unseen.control_error)
+    work = trainer.task.journal.meter.work
+    return Regret(
+        Estimate.of(terms.sum(0)) + Estimate(unseen.regret, 0.0), below, above, work, distance
+    )
 
 
-def _control_distance(timeline: Timeline, trainer: _Challenger, steps: list[Trained]) -> float:
-    """Return the timeline's `control_error` against the challenger's `steps`, or 0 for a PDE."""
-    grid, sampler, problem = trainer.task.grid, trainer.task.sampler, trainer.task.grid.problem
+def _control_distance(timeline: Timeline, sampler: FlowSampler, fits: Sequence[Snapshot]) -> float:
+    """Return the timeline's `control_error` against the challenger's `fits`, or 0 for a PDE."""
+    grid, problem = sampler.grid, sampler.grid.problem
     if not isinstance(problem, ControlProblem):
         return 0.0
-    assert isinstance(sampler, FlowSampler)
 
-    @torch.enable_grad()
     def better(t: float, x: Tensor) -> Tensor:
-        k = grid.times.index(t)
-        new = trainer.solution(k, steps[k])
-        gamma = problem.N * new.hessian(x).diagonal.detach() if problem.fully_nonlinear else None
-        return problem.feedback(t, x, problem.N * new.gradient(x).detach(), gamma)
+        return control_of(problem, fits[grid.times.index(t)], t, x)
 
     own = timeline.feedback(problem, problem.N)
     path = [(t, sampler.on_law(k)) for k, t in enumerate(grid.times[:-1])]
@@ -189,7 +194,9 @@ def _challenger(
     batch = min(batch, affordable_clouds(settings.check.particles, N))
     fine, sizes = (resolution(fresh, problem, level) for level in (finer, 0))
     if batch * N >= MIN_PARTICLES:  # These are enough to determine finer splines.
-        sizes = replace(sizes, cells=fine.cells, paired=fine.paired)
+        sizes = replace(sizes, cells=fine.cells, plane_cells=fine.plane_cells)
+    if isinstance(first := values.steps[0].networks[0][1], SplineSet):
+        sizes = replace(sizes, pairs=first.basis.planes.groups)
     batch = max(batch, MIN_CLOUDS, min(MIN_PARTICLES // N, 10 * MIN_CLOUDS))
     policy = Greedy(values.along_paths) if grid.traits.steerable else FORWARD
     sampler = FlowSampler(grid, fresh, batch, policy, policy, rng.child("regret"))

@@ -8,6 +8,7 @@ Start reading at `network.py`, which gives the formula and names its parts, and 
     head.py        the function of those means, with derivatives
     fit.py         the least-squares fit to the labels' values and gradients
     own_table.py   the fit's terms and penalties for the function of one particle
+    interactions.py  the choice of the pairs of coordinates that get a plane
     gates.py       the fit's terms and penalties for the dependence on the distribution
     placement.py   the choice of features, bumps and ramps
     design.py      sparse design matrices

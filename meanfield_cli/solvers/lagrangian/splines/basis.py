@@ -9,41 +9,74 @@ A cloud is the joint state of N particles, and a batch of clouds has the shape [
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import combinations, product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from meanfield_cli.core.bsplines.stencil import Order, Stencil
+from meanfield_cli.core.bsplines.stencil import Groups, Order, Stencil
 from meanfield_cli.core.transfers import indices
 
 # Products of two coordinates are included only up to this dimension. Beyond it they would outnumber
 # what a batch can determine.
 MAX_COUPLED = 12
 
+# A sparse matrix is the columns of its nonzero entries, and their values.
+Sparse = tuple[Tensor, Tensor]
+
+
+class Grids(NamedTuple):
+    """One tensor-product grid for each of the `groups` of axes, with `cells` cells on each axis."""
+
+    cells: int = 0
+    groups: Groups = ()
+
+    @property
+    def width(self) -> int:
+        """The number of axes of each grid, 1 or 2."""
+        return len(self.groups[0])
+
+    @property
+    def grid_size(self) -> int:
+        """The number of splines on each grid."""
+        return int((self.cells + 3) ** self.width)
+
+    def stencil(self, u: Tensor) -> Stencil:
+        """Return the stencil that finds and evaluates the splines that are nonzero at u."""
+        return Stencil(self.cells * u, self.cells, self.groups)
+
+
+NO_PLANES = Grids()
+
 
 class SplineBasis:
     """This is a basis of `size` functions on the unit box [0, 1]^d, for particles u [batch, N, d].
 
-    With `paired`, each pair of coordinates has a tensor-product grid. Otherwise each coordinate has
-    a grid of its own, and the products (u_i - 1/2) (u_j - 1/2) come last, so that every quadratic
-    is still in the span. `groups` lists the coordinates of each grid, and a grid has `cells` cells
-    along each axis. `nonzeros` is the number of splines whose support contains a given particle.
+    With `paired`, each pair of coordinates has a plane, which is a grid with `cells` cells along
+    both axes. Otherwise only the pairs in `planes` have one, and each of the remaining coordinates
+    has a line of `cells` cells. The `products` (u_i - 1/2) (u_j - 1/2) of the other pairs then come
+    last, so that every quadratic is still in the span.
+
+    `parts` holds the planes and then the lines, and `groups` the coordinates of all their grids.
+    `nonzeros` is the number of splines whose support contains a given particle.
     """
 
-    def __init__(self, d: int, cells: int, paired: bool) -> None:
-        self.d, self.cells, self.paired = d, cells, paired and d > 1
-        self.groups = list(combinations(range(d), 2 if self.paired else 1))
-        self.products = [] if self.paired or d > MAX_COUPLED else list(combinations(range(d), 2))
-        self.grid_size = (cells + 3) ** len(self.groups[0])
-        self.nonzeros = len(self.groups) * 4 ** len(self.groups[0])
+    def __init__(self, d: int, cells: int, paired: bool, planes: Grids = NO_PLANES) -> None:
+        self.d, self.cells, self.paired, self.planes = d, cells, paired and d > 1, planes
+        pairs = tuple(combinations(range(d), 2))
+        planes = Grids(cells, pairs) if self.paired else planes
+        covered = {axis for pair in planes.groups for axis in pair}
+        lines = Grids(cells, tuple((axis,) for axis in range(d) if axis not in covered))
+        self.parts = [part for part in (planes, lines) if part.groups]
+        self.groups = [*planes.groups, *lines.groups]
+        self.products = [pair for pair in pairs if d <= MAX_COUPLED and pair not in planes.groups]
+        self.nonzeros = sum(4 ** len(group) for group in self.groups)
         self.first_orders = tuple(self._order(axis) for axis in range(d))
-        self.size = len(self.groups) * self.grid_size + len(self.products)
-
-    def stencil(self, u: Tensor) -> Stencil:
-        """Return the stencil that finds and evaluates the splines that are nonzero at u."""
-        return Stencil(self.cells * u, self.cells, len(self.groups[0]))
+        self.part_sizes = [len(part.groups) * part.grid_size for part in self.parts]
+        self.size = sum(self.part_sizes) + len(self.products)
 
     def _order(self, *axes: int) -> Order:
         """Return the multi-index of the derivative along each of those axes in turn."""
@@ -66,33 +99,42 @@ class SplineBasis:
 
     def _sums(self, u: Tensor) -> Tensor:
         """Return [batch, size]: the sum of each basis function over each cloud."""
-        sums = self.stencil(u).sums()
-        if not self.products:
-            return sums
-        (first, second), centred = indices(self.products, u).T, u - 0.5
-        return torch.cat([sums, (centred.mT @ centred)[:, first, second]], 1)
+        sums = [part.stencil(u).sums() for part in self.parts]
+        if self.products:
+            (first, second), centred = indices(self.products, u).T, u - 0.5
+            sums.append((centred.mT @ centred)[:, first, second])
+        return _joined(sums)
 
-    def slopes(self, u: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def _spline_entries(self, stencils: Sequence[Stencil], order: Order) -> Sparse:
+        """Return the sparse matrix of that derivative of the splines, given each part's stencil."""
+        matrices, start = [], 0
+        for stencil in stencils:
+            if len(stencil.terms(order)):
+                columns, entries = stencil.entries(order)
+                entries = entries.mul_(stencil.cells ** sum(order)) if any(order) else entries
+                matrices.append((columns + start if start else columns, entries))
+            start += stencil.size
+        columns, entries = map(_joined, zip(*matrices, strict=True))
+        return columns, entries
+
+    def slopes(self, u: Tensor) -> Iterator[Sparse]:
         """Yield, for each coordinate, the sparse matrix of the basis's derivatives along it."""
-        stencil = self.stencil(u)
+        stencils = [part.stencil(u) for part in self.parts]
         for axis in range(self.d):
-            columns, entries = stencil.entries(self._order(axis))
-            matrix = columns, entries.mul_(self.cells)
-            if self.products:
-                pairs = enumerate(self.products, stencil.size)
-                rows = [(n, sum(pair) - axis) for n, pair in pairs if axis in pair]
+            matrix = self._spline_entries(stencils, self._order(axis))
+            pairs = enumerate(self.products, sum(self.part_sizes))
+            if rows := [(n, sum(pair) - axis) for n, pair in pairs if axis in pair]:
                 numbers, others = indices(rows, u).T
                 matrix = _with_dense_columns(*matrix, numbers, u[..., others] - 0.5)
             yield matrix
 
-    def entries(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def entries(self, u: Tensor) -> Sparse:
         """Return the sparse matrix of the basis's values at the particles."""
-        stencil = self.stencil(u)
-        matrix = stencil.entries(self._order())
+        matrix = self._spline_entries([part.stencil(u) for part in self.parts], self._order())
         if not self.products:
             return matrix
         (first, second), centred = indices(self.products, u).T, u - 0.5
-        numbers = indices(range(stencil.size, self.size), u)
+        numbers = indices(range(sum(self.part_sizes), self.size), u)
         return _with_dense_columns(*matrix, numbers, centred[..., first] * centred[..., second])
 
     def peaks(self, like: Tensor) -> Tensor:
@@ -112,10 +154,17 @@ class SplineBasis:
     def _read(self, u: Tensor, tables: Tensor, *orders: Order) -> Tensor:
         """Return derivatives of those orders of each cloud's function, without its products.
 
-        `tables` is [batch, size]. The result is [batch, N, orders], with lengths measured in cells.
+        `tables` is [batch, size]. The result is [batch, N, orders]. All the orders must have the
+        same degree. Lengths are measured in units of 1 / `cells`.
         """
-        grids = tables[:, : -len(self.products)] if self.products else tables
-        return self.stencil(u).read(grids, orders)
+        own = [tables]
+        if self.part_sizes != [self.size]:
+            own = list(tables.split([*self.part_sizes, len(self.products)], 1))
+        reads = []
+        for part, table in zip(self.parts, own, strict=False):
+            read, factor = part.stencil(u).read(table, orders), part.cells / self.cells
+            reads.append(read if factor == 1 else read * factor ** sum(orders[0]))
+        return reduce(torch.add, reads)
 
     def values(self, u: Tensor, tables: Tensor) -> Tensor:
         """Return [batch, N]: the values of each cloud's function in `tables` [batch, size]."""
@@ -146,6 +195,11 @@ class SplineBasis:
         return half + half.mT
 
 
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    """Join matrices side by side, without a copy if there is only one."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), 1)
+
+
 def _sparse_times(matrix: Sequence[Tensor], tables: Tensor) -> Tensor:
     """Return the product of a sparse matrix and the dense matrix `tables`."""
     return functional.embedding_bag(matrix[0], tables, per_sample_weights=matrix[1], mode="sum")
@@ -153,7 +207,7 @@ def _sparse_times(matrix: Sequence[Tensor], tables: Tensor) -> Tensor:
 
 def _with_dense_columns(
     columns: Tensor, entries: Tensor, numbers: Tensor, values: Tensor
-) -> tuple[Tensor, Tensor]:
+) -> Sparse:
     """Return a sparse matrix with the added columns `numbers` [n] and `values` [batch, N, n]."""
     return (
         torch.cat([columns, numbers.expand(len(columns), -1)], 1),

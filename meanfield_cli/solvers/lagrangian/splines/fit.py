@@ -19,9 +19,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from meanfield_cli.core.bsplines.stencil import Groups
+from meanfield_cli.core.transfers import constant
 from meanfield_cli.solvers.backward.networks.base import Labels, finite_loss
 from meanfield_cli.solvers.backward.networks.frame import Frame
-from meanfield_cli.solvers.backward.sizes import Resolution
+from meanfield_cli.solvers.backward.sizes import MOST_PLANES, Resolution
+from meanfield_cli.solvers.lagrangian.splines.basis import NO_PLANES, Grids
 from meanfield_cli.solvers.lagrangian.splines.gates import GateFit
 from meanfield_cli.solvers.lagrangian.splines.holdout import (
     PenaltySearch,
@@ -31,6 +34,7 @@ from meanfield_cli.solvers.lagrangian.splines.holdout import (
     smoothed,
     solved,
 )
+from meanfield_cli.solvers.lagrangian.splines.interactions import interacting_pairs
 from meanfield_cli.solvers.lagrangian.splines.network import SplineSet
 from meanfield_cli.solvers.lagrangian.splines.own_table import OwnFit
 from meanfield_cli.solvers.lagrangian.splines.placement import place_gates, place_ramps
@@ -60,9 +64,45 @@ def fit_splines(
     `shares` [batch] are the clouds' weights. With `logarithmic`, the splines are functions of log
     x. The search for penalties starts from those of the `previous` network, if there is one. The
     fit is made in double precision, and raises FloatingPointError if it breaks down.
+
+    In more than two dimensions, the network keeps the planes of the previous one. If its residuals
+    show that other pairs of coordinates interact, it is fitted again with planes for those too.
     """
     dtype, x, shares = x.dtype, x.double(), shares.double() / shares.sum()
-    network = SplineSet(Frame.around(x, logarithmic), resolution.cells, resolution.paired)
+    frame = Frame.around(x, logarithmic)
+    pairs = previous.basis.planes.groups if previous else resolution.pairs
+    network, loss = _fitted(frame, x, labels, shares, resolution, pairs, previous)
+    if x.shape[2] > 2 and len(pairs) < MOST_PLANES:
+        more = _missing_pairs(network, x, labels, shares, resolution.types)
+        if more:
+            pairs = (*pairs, *more)[:MOST_PLANES]
+            network, loss = _fitted(frame, x, labels, shares, resolution, pairs, None)
+    return network.compact().to(dtype), loss
+
+
+def _missing_pairs(
+    network: SplineSet, x: Tensor, labels: Labels, shares: Tensor, types: Sequence[int]
+) -> Groups:
+    """Return the pairs of coordinates for whose lack the network misses the gradient labels."""
+    is_fitted = constant([axis not in types for axis in range(x.shape[2])], x)
+    weights = shares[:, None, None] * is_fitted / network.frame.slope(x)
+    residuals = weights * (labels.gradient - network.gradient(x))
+    size = (weights * labels.gradient).square().sum()
+    return interacting_pairs(network.frame(x), residuals, size, network.basis.planes.groups)
+
+
+def _fitted(
+    frame: Frame,
+    x: Tensor,
+    labels: Labels,
+    shares: Tensor,
+    resolution: Resolution,
+    pairs: Groups,
+    previous: SplineSet | None,
+) -> tuple[SplineSet, float]:
+    """Return what `fit_splines` does, for a network with planes for just these `pairs`."""
+    planes = Grids(resolution.cells_of_planes(len(pairs)), pairs) if pairs else NO_PLANES
+    network = SplineSet(frame, resolution.cells, x.shape[2] == 2, planes)
     lions = x.shape[1] * labels.gradient.double() / network.frame.slope(x)
     network.level = shares @ labels.value.double()
     powers, turn = list(FIRST_PENALTIES[: 3 + bool(resolution.ramps)]), 0
@@ -79,7 +119,7 @@ def fit_splines(
     best = PenaltySearch(system.errors).best(tuple(powers), order, ROUGHNESS_RANGE, len(x))
     loss = system.finish(smoothed(best, resolution.smoothing))
     network.penalties = torch.tensor([*best, turn + 1], dtype=x.dtype, device="cpu")
-    return network.compact().to(dtype), loss
+    return network, loss
 
 
 class _NormalEquations:

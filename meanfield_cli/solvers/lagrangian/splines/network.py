@@ -24,6 +24,7 @@ maps a cloud's means to U, and it has a compiled version for speed.
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import ClassVar, Self
 
 import numpy as np
@@ -36,7 +37,7 @@ from meanfield_cli.solvers.backward.networks.base import Network, Variation
 from meanfield_cli.solvers.backward.networks.cache import Cache
 from meanfield_cli.solvers.backward.networks.expansion import Expansion, gradient_of, value_of
 from meanfield_cli.solvers.backward.networks.frame import Frame
-from meanfield_cli.solvers.lagrangian.splines.basis import SplineBasis
+from meanfield_cli.solvers.lagrangian.splines.basis import NO_PLANES, Grids, SplineBasis
 from meanfield_cli.solvers.lagrangian.splines.head import CompiledHead, PlainHead
 from meanfield_cli.solvers.lagrangian.splines.pooled import PooledSplines
 
@@ -64,10 +65,9 @@ def levelled(values: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
 class SplineNetwork(Network):
     """This is the base of the networks that are made of splines on the box of their frame.
 
-    `tables` names the buffers whose sizes a fit chooses, which are empty until then. The basis has
-    `cells` cells along each axis. With `paired` it has a two-dimensional grid for each pair of
-    coordinates, and otherwise a one-dimensional grid for each coordinate. `layout` stores those two
-    arguments.
+    `tables` names the buffers whose sizes a fit chooses, which are empty until then. The other
+    arguments are those of the `SplineBasis`. `layout` stores `cells` and `paired`, and if there are
+    `planes`, then their cells and the two axes of each.
     """
 
     tables: ClassVar[tuple[str, ...]]
@@ -78,18 +78,22 @@ class SplineNetwork(Network):
     penalties: Tensor
     tame = True  # The gradient stays bounded outside the range of the training clouds.
 
-    def __init__(self, frame: Frame, cells: int, paired: bool) -> None:
+    def __init__(self, frame: Frame, cells: int, paired: bool, planes: Grids = NO_PLANES) -> None:
         super().__init__(frame)
-        self.basis = SplineBasis(len(frame.centre), cells, paired)
+        self.basis = SplineBasis(len(frame.centre), cells, paired, planes)
         self.affine = Cache[tuple[Tensor, Tensor]]()
-        self.register_buffer("layout", torch.tensor([cells, paired], device="cpu"))
+        chosen = [planes.cells, *chain(*planes.groups)] if planes.groups else []
+        self.register_buffer("layout", torch.tensor([cells, paired, *chosen], device="cpu"))
         for name in self.tables:
             self.register_buffer(name, frame.centre.new_zeros(0))
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Load a stored state, first resizing the basis and the buffers to match it."""
-        cells, paired = state["layout"].tolist()
-        self.basis = SplineBasis(self.basis.d, cells, bool(paired))
+        cells, paired, *chosen = state["layout"].tolist()
+        pairs = tuple(zip(chosen[1::2], chosen[2::2], strict=True))
+        planes = Grids(chosen[0], pairs) if chosen else NO_PLANES
+        self.basis = SplineBasis(self.basis.d, cells, bool(paired), planes)
+        self.layout = self.layout.new_empty(state["layout"].shape)
         for name in self.tables:
             setattr(self, name, self.level.new_empty(state[name].shape))
         self.penalties = self.penalties.cpu()  # Only the host reads them.
@@ -98,7 +102,7 @@ class SplineNetwork(Network):
     @property
     def cost(self) -> int:
         """The relative memory of evaluating one particle: 1 for each 1-D grid, 3 for each 2-D."""
-        return len(self.basis.groups) * (3 if self.basis.paired else 1)
+        return sum(2 * len(group) - 1 for group in self.basis.groups)
 
     @property
     def unknowns(self) -> int:
@@ -180,8 +184,8 @@ class SplineSet(SplineNetwork):
     heights: Tensor
     cheap_hessian = True
 
-    def __init__(self, frame: Frame, cells: int, paired: bool) -> None:
-        super().__init__(frame, cells, paired)
+    def __init__(self, frame: Frame, cells: int, paired: bool, planes: Grids = NO_PLANES) -> None:
+        super().__init__(frame, cells, paired, planes)
         self.precomputed = Cache[_Precomputed]()
 
     def gates(self, s: Tensor) -> Tensor:

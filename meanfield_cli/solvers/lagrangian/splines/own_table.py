@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.solvers.backward.networks.snapshot import weighted_sum
-from meanfield_cli.solvers.lagrangian.splines.basis import SplineBasis
+from meanfield_cli.solvers.lagrangian.splines.basis import Grids, SplineBasis
 from meanfield_cli.solvers.lagrangian.splines.design import Design
 from meanfield_cli.solvers.lagrangian.splines.holdout import factorised
 from meanfield_cli.solvers.lagrangian.splines.network import SplineNetwork
@@ -28,35 +28,44 @@ LEVELLING_CELLS = 10.0
 BOX_SHARE = 0.1
 
 
-@lru_cache(maxsize=4)
-def _roughness(d: int, cells: int, paired: bool, device: torch.device) -> list[Tensor]:
-    """Return the quadratic forms [M, M] of a table's squared first, second and third differences.
+@lru_cache(maxsize=8)
+def _roughness(parts: tuple[Grids, ...], products: int, device: torch.device) -> list[Tensor]:
+    """Return three quadratic forms [M, M] of a table on the grids `parts`.
 
-    The coefficients of products of coordinates are not penalised.
+    They are its mean squared slope over the unit box, and its squared second and third differences.
+    The coefficients of the `products` of coordinates are not penalised.
     """
-    basis = SplineBasis(d, cells, paired)
-    identity = torch.eye(cells + 3, device=device, dtype=torch.float64)
-    line = [identity.diff(n, dim=0).T @ identity.diff(n, dim=0) for n in range(4)]
-    free, forms = identity.new_zeros(len(basis.products), len(basis.products)), []
-    for n in (1, 2, 3):
-        form = line[n]
-        if basis.paired:
-            form = weighted_sum(
-                [(math.comb(n, k), line[k].kron(line[n - k])) for k in range(n + 1)]
-            )
-        forms.append(torch.block_diag(*[form] * len(basis.groups), free))
-    return forms
+    blocks: list[list[Tensor]] = []
+    for part in parts:
+        identity = torch.eye(part.cells + 3, device=device, dtype=torch.float64)
+        line = [identity.diff(n, dim=0).T @ identity.diff(n, dim=0) for n in range(4)]
+        forms = line[1:]
+        if part.width == 2:
+            forms = [
+                weighted_sum([(math.comb(n, k), line[k].kron(line[n - k])) for k in range(n + 1)])
+                for n in (1, 2, 3)
+            ]
+        blocks += [[forms[0] * part.cells**2 / part.grid_size, *forms[1:]]] * len(part.groups)
+    free = blocks[0][0].new_zeros(products, products)
+    return [torch.block_diag(*forms, free) for forms in zip(*blocks, strict=True)]
 
 
-@lru_cache(maxsize=4)
-def _coarsening(d: int, cells: int, paired: bool, coarse: int, device: torch.device) -> Tensor:
-    """Return the functions of a basis with `coarse` cells, written in the finer basis."""
-    basis = SplineBasis(d, cells, paired)
-    points = torch.linspace(0, 1, 4 * cells, device=device, dtype=torch.float64)[:, None, None]
-    fine, rough = (SplineBasis(1, count, False).means(points) for count in (cells, coarse))
-    line = torch.linalg.solve(fine.T @ fine, fine.T @ rough).contiguous()
-    kept = torch.eye(len(basis.products), device=device, dtype=torch.float64)
-    return torch.block_diag(*[line.kron(line) if basis.paired else line] * len(basis.groups), kept)
+@lru_cache(maxsize=8)
+def _coarsening(
+    parts: tuple[Grids, ...], products: int, each: float, device: torch.device
+) -> Tensor:
+    """Return the functions of a basis with about `each` splines to a grid, in the finer basis."""
+    blocks = []
+    for part in parts:
+        coarse = min(max(round(each ** (1 / part.width)) - 2, 3), part.cells)
+        points = torch.linspace(0, 1, 4 * part.cells, device=device, dtype=torch.float64)
+        fine, rough = (
+            SplineBasis(1, count, False).means(points[:, None, None])
+            for count in (part.cells, coarse)
+        )
+        line = torch.linalg.solve(fine.T @ fine, fine.T @ rough).contiguous()
+        blocks += [line.kron(line) if part.width == 2 else line] * len(part.groups)
+    return torch.block_diag(*blocks, torch.eye(products, device=device, dtype=torch.float64))
 
 
 class OwnFit:
@@ -81,10 +90,10 @@ class OwnFit:
             matrices = [(columns, entries / width) for (columns, entries), width in pairs]
         self.design = Design(matrices, (len(x), x.shape[1]), basis.size)
         self.grams = self.design.grams(folds)
-        self.layout = (basis.d, basis.cells, basis.paired)
+        self.layout = (tuple(basis.parts), len(basis.products))
         first, second, self.third = _roughness(*self.layout, x.device)
         steepness = (basis.cells / widths).square().mean()
-        self.box_gram = first * steepness / basis.grid_size
+        self.box_gram = first * steepness / basis.cells**2
         self.particle_weight = (1.0 if of_values else steepness) / x[..., 0].numel()
         self.levelling = self.particle_weight * second / LEVELLING_CELLS**4
 
@@ -112,10 +121,7 @@ class OwnFit:
         """
         basis = self.basis
         # The coarser basis has about 2.5 times as many splines as there are functions to choose.
-        side = (2.5 * count / len(basis.groups)) ** (1 / len(basis.groups[0]))
-        coarse = _coarsening(
-            *self.layout, min(max(round(side) - 2, 3), basis.cells), self.third.device
-        )
+        coarse = _coarsening(*self.layout, 2.5 * count / len(basis.groups), self.third.device)
         gram, rough = (coarse.T @ form @ coarse for form in (self.grams.sum(0), self.third))
         # Any positive multiple of `rough` gives the same eigenvectors, so the factor only serves
         # the conditioning. The largest eigenvalues of `gram` against `both` are the least rough.
