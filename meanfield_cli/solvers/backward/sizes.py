@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from meanfield_cli.core.bsplines.stencil import Groups
 from meanfield_cli.core.sizes import affordable_clouds
 from meanfield_cli.core.values import set_by_user
 from meanfield_cli.model.base import Problem
@@ -87,7 +86,6 @@ class Resolution:
     - `features`, `bumps`, `ramps`: the numbers of those parts.
     - `smoothing`: a factor on the roughness penalty that validation on held-out clouds chooses.
     - `types`: the axes of the coordinates that never change, along which no slope is fitted.
-    - `pairs`: the pairs of coordinates that are known to need a plane.
     """
 
     cells: int
@@ -98,7 +96,6 @@ class Resolution:
     ramps: int
     smoothing: float
     types: tuple[int, ...] = ()
-    pairs: Groups = ()
 
     def cells_of_planes(self, count: int) -> int:
         """Return the cells along each axis of `count` planes, which are fewer for more planes."""

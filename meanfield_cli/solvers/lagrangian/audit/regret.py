@@ -45,7 +45,6 @@ from meanfield_cli.solvers.backward.trainer import TrainingTask
 from meanfield_cli.solvers.control_error import Comparison, control_error
 from meanfield_cli.solvers.lagrangian.audit.unseen import control_of, unseen_error
 from meanfield_cli.solvers.lagrangian.greedy import Greedy
-from meanfield_cli.solvers.lagrangian.splines.network import SplineSet
 from meanfield_cli.solvers.lagrangian.splines.trainer import SplineTrainer
 
 # The challenger is trained on at least this many clouds. On fewer it fits its own noise and
@@ -195,8 +194,6 @@ def _challenger(
     fine, sizes = (resolution(fresh, problem, level) for level in (finer, 0))
     if batch * N >= MIN_PARTICLES:  # These are enough to determine finer splines.
         sizes = replace(sizes, cells=fine.cells, plane_cells=fine.plane_cells)
-    if isinstance(first := values.steps[0].networks[0][1], SplineSet):
-        sizes = replace(sizes, pairs=first.basis.planes.groups)
     batch = max(batch, MIN_CLOUDS, min(MIN_PARTICLES // N, 10 * MIN_CLOUDS))
     policy = Greedy(values.along_paths) if grid.traits.steerable else FORWARD
     sampler = FlowSampler(grid, fresh, batch, policy, policy, rng.child("regret"))

@@ -11,54 +11,27 @@ A cloud is the joint state of N particles, and a batch of clouds has the shape [
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import combinations, product
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from meanfield_cli.core.bsplines.stencil import Groups, Order, Stencil
+from meanfield_cli.core.bsplines.stencil import Order, Stencil
 from meanfield_cli.core.transfers import indices
+from meanfield_cli.solvers.lagrangian.splines.grids import NO_PLANES, Grids, Sparse
 
 # Products of two coordinates are included only up to this dimension. Beyond it they would outnumber
 # what a batch can determine.
 MAX_COUPLED = 12
-
-# A sparse matrix is the columns of its nonzero entries, and their values.
-Sparse = tuple[Tensor, Tensor]
-
-
-class Grids(NamedTuple):
-    """One tensor-product grid for each of the `groups` of axes, with `cells` cells on each axis."""
-
-    cells: int = 0
-    groups: Groups = ()
-
-    @property
-    def width(self) -> int:
-        """The number of axes of each grid, 1 or 2."""
-        return len(self.groups[0])
-
-    @property
-    def grid_size(self) -> int:
-        """The number of splines on each grid."""
-        return int((self.cells + 3) ** self.width)
-
-    def stencil(self, u: Tensor) -> Stencil:
-        """Return the stencil that finds and evaluates the splines that are nonzero at u."""
-        return Stencil(self.cells * u, self.cells, self.groups)
-
-
-NO_PLANES = Grids()
 
 
 class SplineBasis:
     """This is a basis of `size` functions on the unit box [0, 1]^d, for particles u [batch, N, d].
 
     With `paired`, each pair of coordinates has a plane, which is a grid with `cells` cells along
-    both axes. Otherwise only the pairs in `planes` have one, and each of the remaining coordinates
-    has a line of `cells` cells. The `products` (u_i - 1/2) (u_j - 1/2) of the other pairs then come
-    last, so that every quadratic is still in the span.
+    both axes. Otherwise the only planes are `planes`, and each coordinate that is not an axis of
+    one has a line of `cells` cells. The `products` (u_i - 1/2) (u_j - 1/2) of the other pairs then
+    come last, so that every quadratic is still in the span.
 
     `parts` holds the planes and then the lines, and `groups` the coordinates of all their grids.
     `nonzeros` is the number of splines whose support contains a given particle.
@@ -68,11 +41,11 @@ class SplineBasis:
         self.d, self.cells, self.paired, self.planes = d, cells, paired and d > 1, planes
         pairs = tuple(combinations(range(d), 2))
         planes = Grids(cells, pairs) if self.paired else planes
-        covered = {axis for pair in planes.groups for axis in pair}
+        covered = {axis for pair in planes.pairs for axis in pair}
         lines = Grids(cells, tuple((axis,) for axis in range(d) if axis not in covered))
         self.parts = [part for part in (planes, lines) if part.groups]
         self.groups = [*planes.groups, *lines.groups]
-        self.products = [pair for pair in pairs if d <= MAX_COUPLED and pair not in planes.groups]
+        self.products = [pair for pair in pairs if d <= MAX_COUPLED and pair not in planes.pairs]
         self.nonzeros = sum(4 ** len(group) for group in self.groups)
         self.first_orders = tuple(self._order(axis) for axis in range(d))
         self.part_sizes = [len(part.groups) * part.grid_size for part in self.parts]
@@ -108,9 +81,9 @@ class SplineBasis:
     def _spline_entries(self, stencils: Sequence[Stencil], order: Order) -> Sparse:
         """Return the sparse matrix of that derivative of the splines, given each part's stencil."""
         matrices, start = [], 0
-        for stencil in stencils:
-            if len(stencil.terms(order)):
-                columns, entries = stencil.entries(order)
+        for part, stencil in zip(self.parts, stencils, strict=True):
+            if matrix := part.entries(stencil, order):
+                columns, entries = matrix
                 entries = entries.mul_(stencil.cells ** sum(order)) if any(order) else entries
                 matrices.append((columns + start if start else columns, entries))
             start += stencil.size
@@ -162,7 +135,7 @@ class SplineBasis:
             own = list(tables.split([*self.part_sizes, len(self.products)], 1))
         reads = []
         for part, table in zip(self.parts, own, strict=False):
-            read, factor = part.stencil(u).read(table, orders), part.cells / self.cells
+            read, factor = part.read(u, table, orders), part.cells / self.cells
             reads.append(read if factor == 1 else read * factor ** sum(orders[0]))
         return reduce(torch.add, reads)
 

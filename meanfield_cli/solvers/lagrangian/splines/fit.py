@@ -15,6 +15,7 @@ powers of ten, and are chosen by the error on held-out clouds.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,8 +25,8 @@ from meanfield_cli.core.transfers import constant
 from meanfield_cli.solvers.backward.networks.base import Labels, finite_loss
 from meanfield_cli.solvers.backward.networks.frame import Frame
 from meanfield_cli.solvers.backward.sizes import MOST_PLANES, Resolution
-from meanfield_cli.solvers.lagrangian.splines.basis import NO_PLANES, Grids
 from meanfield_cli.solvers.lagrangian.splines.gates import GateFit
+from meanfield_cli.solvers.lagrangian.splines.grids import NO_PLANES, Grids
 from meanfield_cli.solvers.lagrangian.splines.holdout import (
     PenaltySearch,
     Powers,
@@ -34,7 +35,7 @@ from meanfield_cli.solvers.lagrangian.splines.holdout import (
     smoothed,
     solved,
 )
-from meanfield_cli.solvers.lagrangian.splines.interactions import interacting_pairs
+from meanfield_cli.solvers.lagrangian.splines.interactions import interacting_pairs, oblique_plane
 from meanfield_cli.solvers.lagrangian.splines.network import SplineSet
 from meanfield_cli.solvers.lagrangian.splines.own_table import OwnFit
 from meanfield_cli.solvers.lagrangian.splines.placement import place_gates, place_ramps
@@ -58,6 +59,7 @@ def fit_splines(
     resolution: Resolution,
     logarithmic: bool,
     previous: SplineSet | None,
+    known: Grids = NO_PLANES,
 ) -> tuple[SplineSet, float]:
     """Fit a new network to the labels at clouds x [batch, N, d]. Return it and its relative loss.
 
@@ -65,18 +67,32 @@ def fit_splines(
     x. The search for penalties starts from those of the `previous` network, if there is one. The
     fit is made in double precision, and raises FloatingPointError if it breaks down.
 
-    In more than two dimensions, the network keeps the planes of the previous one. If its residuals
-    show that other pairs of coordinates interact, it is fitted again with planes for those too.
+    In more than two dimensions, the network keeps the planes of the previous one, or else those
+    that are `known`. If its residuals show that other pairs of coordinates interact, it is fitted
+    again with an oblique plane, or with planes for those pairs too. The better fit is returned.
     """
     dtype, x, shares = x.dtype, x.double(), shares.double() / shares.sum()
     frame = Frame.around(x, logarithmic)
-    pairs = previous.basis.planes.groups if previous else resolution.pairs
-    network, loss = _fitted(frame, x, labels, shares, resolution, pairs, previous)
-    if x.shape[2] > 2 and len(pairs) < MOST_PLANES:
+    fit = partial(_fitted, frame, x, labels, shares, resolution)
+
+    def oblique(is_needed: bool) -> Grids:
+        widths = frame.high - frame.low
+        u, slopes = (frame(x) - frame.low) / widths, labels.gradient * widths / frame.slope(x)
+        rows = oblique_plane(u, slopes, shares, is_needed)
+        return Grids(resolution.plane_cells, ((0, 1),), rows) if rows else NO_PLANES
+
+    def planes_of(pairs: Groups) -> Grids:
+        return Grids(resolution.cells_of_planes(len(pairs)), pairs) if pairs else NO_PLANES
+
+    known = previous.basis.planes if previous and previous.basis.planes.groups else known
+    network, loss = fit(oblique(True) if known.oblique else planes_of(known.pairs), previous)
+    if x.shape[2] > 2 and len(known.pairs) < MOST_PLANES:
         more = _missing_pairs(network, x, labels, shares, resolution.types)
         if more:
-            pairs = (*pairs, *more)[:MOST_PLANES]
-            network, loss = _fitted(frame, x, labels, shares, resolution, pairs, None)
+            planes = NO_PLANES if known.oblique or resolution.types else oblique(False)
+            planes = planes if planes.groups else planes_of((*known.pairs, *more)[:MOST_PLANES])
+            other = fit(planes, None)
+            network, loss = other if other[1] < loss else (network, loss)
     return network.compact().to(dtype), loss
 
 
@@ -88,7 +104,7 @@ def _missing_pairs(
     weights = shares[:, None, None] * is_fitted / network.frame.slope(x)
     residuals = weights * (labels.gradient - network.gradient(x))
     size = (weights * labels.gradient).square().sum()
-    return interacting_pairs(network.frame(x), residuals, size, network.basis.planes.groups)
+    return interacting_pairs(network.frame(x), residuals, size, network.basis.planes.pairs)
 
 
 def _fitted(
@@ -97,11 +113,10 @@ def _fitted(
     labels: Labels,
     shares: Tensor,
     resolution: Resolution,
-    pairs: Groups,
+    planes: Grids,
     previous: SplineSet | None,
 ) -> tuple[SplineSet, float]:
-    """Return what `fit_splines` does, for a network with planes for just these `pairs`."""
-    planes = Grids(resolution.cells_of_planes(len(pairs)), pairs) if pairs else NO_PLANES
+    """Return what `fit_splines` does, for a network with just these `planes`."""
     network = SplineSet(frame, resolution.cells, x.shape[2] == 2, planes)
     lions = x.shape[1] * labels.gradient.double() / network.frame.slope(x)
     network.level = shares @ labels.value.double()

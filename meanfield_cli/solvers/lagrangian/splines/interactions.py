@@ -5,6 +5,11 @@ residual of the fitted slope along x_i still depends on x_j, the value has a ter
 residual is averaged over a coarse table of bins in (x_i, x_j), separately in several folds of the
 clouds. The product of each fold's table with that of the others estimates the explained sum of
 squares without the bias that noise would give to a square.
+
+A value that depends on a weighted sum of the coordinates would need a plane for every pair. Its
+slopes, less their linear part, then all lie in a few directions: the active subspace of
+Constantine, Dow and Wang (2014). If two directions hold nearly all of them, one oblique plane
+serves instead.
 """
 
 import torch
@@ -13,6 +18,9 @@ from torch.nn import functional
 
 from meanfield_cli.core.bsplines.stencil import Groups
 from meanfield_cli.core.transfers import constant
+from meanfield_cli.solvers.backward.networks.frame import BOX_MARGIN
+from meanfield_cli.solvers.lagrangian.splines.grids import Rows
+from meanfield_cli.solvers.lagrangian.splines.holdout import factorised
 
 # These edges divide a standard normal law into six equally likely bins.
 EDGES = (-0.97, -0.43, 0.0, 0.43, 0.97)
@@ -27,6 +35,9 @@ NEGLIGIBLE = 1e-8
 # Pairs that explain less than this share of the strongest one may merely be correlated with it.
 # They wait for a later fit.
 RIVAL_SHARE = 0.2
+# An oblique plane must hold this share of the nonlinear slopes' sum of squares. It is not used if
+# two of the coordinates hold the share ALIGNED of what it does.
+CONCENTRATED, ALIGNED = 0.9, 0.99
 
 
 def interacting_pairs(u: Tensor, residuals: Tensor, size: Tensor, known: Groups) -> Groups:
@@ -59,3 +70,29 @@ def interacting_pairs(u: Tensor, residuals: Tensor, size: Tensor, known: Groups)
     return tuple(
         sorted((pair for pair in found if found[pair] > strong), key=lambda pair: -found[pair])
     )
+
+
+def oblique_plane(u: Tensor, slopes: Tensor, weights: Tensor, is_needed: bool) -> Rows:
+    """Return the matrix of `Grids.oblique` for the gradient labels `slopes`, or () if none serves.
+
+    Both u and `slopes` are [batch, N, d], in the coordinates of the unit box. `weights` are the
+    clouds' weights. With `is_needed` the best plane is returned however little it holds. It covers
+    all the particles, and its entries are exact in single precision.
+    """
+    centre = (1,) if u.shape[1] > 1 else (0, 1)
+    places, slopes = (
+        (weights[:, None, None] * (part - part.mean(centre, keepdim=True))).flatten(0, 1)
+        for part in (u, slopes)
+    )
+    slopes = slopes - places @ torch.cholesky_solve(
+        places.T @ slopes, factorised(places.T @ places)
+    )
+    squares = slopes.T @ slopes
+    powers, axes = torch.linalg.eigh(squares)
+    held, by_axes = powers[-2:].sum(), squares.diagonal().topk(2).values.sum()
+    if not is_needed and (held <= CONCENTRATED * powers.sum() or by_axes >= ALIGNED * held):
+        return ()
+    low, high = (u.flatten(0, 1) @ axes[:, -2:]).aminmax(dim=0)
+    margin = BOX_MARGIN * (high - low) + 1e-6
+    matrix = torch.cat([axes[:, -2:], margin - low[None]]) / (high - low + 2 * margin)
+    return tuple(map(tuple, matrix.float().tolist()))

@@ -37,7 +37,8 @@ from meanfield_cli.solvers.backward.networks.base import Network, Variation
 from meanfield_cli.solvers.backward.networks.cache import Cache
 from meanfield_cli.solvers.backward.networks.expansion import Expansion, gradient_of, value_of
 from meanfield_cli.solvers.backward.networks.frame import Frame
-from meanfield_cli.solvers.lagrangian.splines.basis import NO_PLANES, Grids, SplineBasis
+from meanfield_cli.solvers.lagrangian.splines.basis import SplineBasis
+from meanfield_cli.solvers.lagrangian.splines.grids import NO_PLANES, Grids
 from meanfield_cli.solvers.lagrangian.splines.head import CompiledHead, PlainHead
 from meanfield_cli.solvers.lagrangian.splines.pooled import PooledSplines
 
@@ -67,7 +68,8 @@ class SplineNetwork(Network):
 
     `tables` names the buffers whose sizes a fit chooses, which are empty until then. The other
     arguments are those of the `SplineBasis`. `layout` stores `cells` and `paired`, and if there are
-    `planes`, then their cells and the two axes of each.
+    `planes`, then their cells and the two axes of each. Only a network with an oblique plane
+    has the buffer `oblique`.
     """
 
     tables: ClassVar[tuple[str, ...]]
@@ -84,6 +86,8 @@ class SplineNetwork(Network):
         self.affine = Cache[tuple[Tensor, Tensor]]()
         chosen = [planes.cells, *chain(*planes.groups)] if planes.groups else []
         self.register_buffer("layout", torch.tensor([cells, paired, *chosen], device="cpu"))
+        oblique = frame.centre.new_tensor(planes.oblique) if planes.oblique else None
+        self.register_buffer("oblique", oblique)
         for name in self.tables:
             self.register_buffer(name, frame.centre.new_zeros(0))
 
@@ -91,7 +95,9 @@ class SplineNetwork(Network):
         """Load a stored state, first resizing the basis and the buffers to match it."""
         cells, paired, *chosen = state["layout"].tolist()
         pairs = tuple(zip(chosen[1::2], chosen[2::2], strict=True))
-        planes = Grids(chosen[0], pairs) if chosen else NO_PLANES
+        rows = tuple(map(tuple, state["oblique"].tolist())) if "oblique" in state else ()
+        planes = Grids(chosen[0], pairs, rows) if chosen else NO_PLANES
+        self.register_buffer("oblique", self.level.new_tensor(rows) if rows else None)
         self.basis = SplineBasis(self.basis.d, cells, bool(paired), planes)
         self.layout = self.layout.new_empty(state["layout"].shape)
         for name in self.tables:

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from meanfield_cli.solvers.backward.networks.snapshot import weighted_sum
-from meanfield_cli.solvers.lagrangian.splines.basis import Grids, SplineBasis
+from meanfield_cli.solvers.lagrangian.splines.basis import SplineBasis
 from meanfield_cli.solvers.lagrangian.splines.design import Design
+from meanfield_cli.solvers.lagrangian.splines.grids import Grids
 from meanfield_cli.solvers.lagrangian.splines.holdout import factorised
 from meanfield_cli.solvers.lagrangian.splines.network import SplineNetwork
 
@@ -33,7 +34,9 @@ def _roughness(parts: tuple[Grids, ...], products: int, device: torch.device) ->
     """Return three quadratic forms [M, M] of a table on the grids `parts`.
 
     They are its mean squared slope over the unit box, and its squared second and third differences.
-    The coefficients of the `products` of coordinates are not penalised.
+    A product of two coordinates, of which there are `products`, counts only in the second, about as
+    a square on a line does. Without that, it could cancel any multiple of an oblique plane's
+    square.
     """
     blocks: list[list[Tensor]] = []
     for part in parts:
@@ -46,8 +49,9 @@ def _roughness(parts: tuple[Grids, ...], products: int, device: torch.device) ->
                 for n in (1, 2, 3)
             ]
         blocks += [[forms[0] * part.cells**2 / part.grid_size, *forms[1:]]] * len(part.groups)
-    free = blocks[0][0].new_zeros(products, products)
-    return [torch.block_diag(*forms, free) for forms in zip(*blocks, strict=True)]
+    curved = torch.eye(products, device=device, dtype=torch.float64) / parts[-1].cells ** 3
+    blocks.append([0 * curved, curved, 0 * curved])
+    return [torch.block_diag(*forms) for forms in zip(*blocks, strict=True)]
 
 
 @lru_cache(maxsize=8)
@@ -90,7 +94,10 @@ class OwnFit:
             matrices = [(columns, entries / width) for (columns, entries), width in pairs]
         self.design = Design(matrices, (len(x), x.shape[1]), basis.size)
         self.grams = self.design.grams(folds)
-        self.layout = (tuple(basis.parts), len(basis.products))
+        self.layout = (
+            tuple(part._replace(oblique=()) for part in basis.parts),
+            len(basis.products),
+        )
         first, second, self.third = _roughness(*self.layout, x.device)
         steepness = (basis.cells / widths).square().mean()
         self.box_gram = first * steepness / basis.cells**2

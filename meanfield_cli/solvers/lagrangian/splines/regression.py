@@ -56,7 +56,13 @@ class SplineRegression:
             labels = Labels(labels.value - known[0], labels.gradient - known[1])
         labels.require_finite()
         previous, logarithmic = None if self.cold else before, before.frame.logarithmic
-        U, self.loss = fit_splines(x, labels, self.shares, self.resolution, logarithmic, previous)
+        # A correction needs the planes of its base.
+        under = [
+            U.basis.planes for _, U in (base.networks if base else []) if isinstance(U, SplineSet)
+        ]
+        U, self.loss = fit_splines(
+            x, labels, self.shares, self.resolution, logarithmic, previous, *under[:1]
+        )
         if not self.iterations:
             if self.cold:
                 U.own, U.weights = 0 * U.own, 0 * U.weights
