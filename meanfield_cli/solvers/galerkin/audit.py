@@ -28,6 +28,7 @@ from meanfield_cli.numerics.sampling import Estimate, in_batches, sample_until
 from meanfield_cli.numerics.simulation.feedback import Feedback, Instant, instants
 from meanfield_cli.numerics.times import divided
 from meanfield_cli.solvers.galerkin.flow import CLOUD_COST
+from meanfield_cli.solvers.galerkin.network import OwnCosts
 from meanfield_cli.solvers.galerkin.solution import GalerkinSolution
 from meanfield_cli.solvers.solved import for_problem
 
@@ -131,6 +132,17 @@ class _Paths:
         self.stage = choice.stage
         return choice.controls()
 
+    def _time_derivative(self, t: float) -> OwnCosts:
+        """Return the network for V_t, as a difference between the simulation's times around t.
+
+        The trapezoidal rule then sums it to exactly the change of V. It would not do so for the
+        derivative itself, which is rough where the time steps are short.
+        """
+        k = self.times.index(t)
+        ends = self.times[max(k - 1, 0)], self.times[min(k + 1, len(self.times) - 1)]
+        before, after = map(self.model.network, ends)
+        return before.with_weights((after.weights - before.weights) / (ends[1] - ends[0]))
+
     def _row(self, instant: Instant) -> Tensor:
         """Return [4 + observables, batch]: the audit's terms at the simulation's latest instant.
 
@@ -147,7 +159,7 @@ class _Paths:
         else:
             found, values = stage.residuals(stage.generator(a)), stage.values
             if not model.is_infinite_horizon:
-                found = found + model.network(t, rate=True).values_of(stage.read)
+                found = found + self._time_derivative(t).values_of(stage.read)
             if t == problem.T:
                 last = (terminal_costs(problem, x) - values).where(stage.alive, 0)
         observed, weights = statistics(problem, t, x, a), born.isinf().to(found)

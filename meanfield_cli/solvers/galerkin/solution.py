@@ -114,16 +114,13 @@ class GalerkinSolution(Equilibrium):
         assert isinstance(step.U, OwnCosts)
         return step.U
 
-    def network(self, t: float, rate: bool = False) -> OwnCosts:
-        """Return the network at time t, or with `rate` the network of its derivative in time."""
+    def network(self, t: float) -> OwnCosts:
+        """Return the network at time t."""
         known = self._of(self.steps[k := self.index(t)])
         if self.is_infinite_horizon:
-            return known.with_weights(0 * known.weights) if rate else known
+            return known
         dt, (weights, rates) = self.times[k + 1] - self.times[k], self._curve
         s, terms = (t - self.times[k]) / dt, [weights[k + 1] - weights[k], *dt * rates[k]]
-        if rate:
-            factors = [6 * s * (1 - s), (1 - s) * (1 - 3 * s), s * (3 * s - 2)]
-            return known.with_weights(weights.new_tensor(factors) @ torch.stack(terms) / dt)
         factors = [s * s * (3 - 2 * s), s * (1 - s) ** 2, s * s * (s - 1)]
         return known.with_weights(weights[k] + weights.new_tensor(factors) @ torch.stack(terms))
 
