@@ -40,6 +40,21 @@ def _excess(sizes: Tensor, usable: Tensor) -> Tensor:
     return (sizes / (OUTLIER * usual)).nan_to_num(1, 1).clamp_min(1)
 
 
+def _value_excess(stage: TimeSlice, values: Tensor, usable: Tensor) -> Tensor:
+    """Return the `_excess` of each value's distance from the median.
+
+    A value between the median and an exit cost is no outlier. It belongs to the layer at an
+    absorbing wall, whose few particles alone carry the boundary condition.
+    """
+    median = values[usable].median()
+    excess = _excess((values - median).abs(), usable)
+    if not stage.basis.absorbs:
+        return excess
+    leaves = stage.alive[..., None] & ~stage.ends.read.alive
+    exits = (stage.values[..., None] + stage.ends.changes).where(leaves, median)
+    return excess.where((values < exits.min()) | (values > exits.max()), 1.0)
+
+
 class Equations:
     """This accumulates the linear system of one step over the pieces of a batch, and solves it.
 
@@ -83,8 +98,9 @@ class Equations:
             drift = stage.gate_drift(generator)
         total, size = weights.sum(2, keepdim=True), 1 + self.lag * weights.abs().sum(2)
         usable = stage.alive & (right + size).isfinite() & others.isfinite().all(2)
-        far = (values - values[usable].median()).abs()
-        counts = shares[:, None] / (_excess(size, usable) * _excess(far, usable)) ** 2
+        counts = (
+            shares[:, None] / (_excess(size, usable) * _value_excess(stage, values, usable)) ** 2
+        )
         counts = counts.where(usable, 0)
         columns, entries, phi = (torch.cat(part, 2) for part in list(zip(*reads, strict=True))[:3])
         # These are the coefficients of rate - L and of 1 - lag L on the stencil, whose first point

@@ -253,10 +253,12 @@ class Galerkin(Method):
 
     def _control_error(self, size: Size) -> float:
         """Return the error of the control, from the three solves that the round compares."""
-        models, (_, path) = (
+        models, flow = (
             [self.solves[each].model for each in self._plan(size)],
-            self.solved_path(self.solves[size].model, self.rng),
+            self.solves[size].flow,
         )
+        # These are the middles of eight intervals. At T itself the control may be infinite.
+        path = list(zip(flow.times, flow.paths, strict=True))[2:-1:5]
         coarse, fine, best = (model.feedback(self.whole, path[0][1].shape[1]) for model in models)
         return control_error(best, [Comparison(0.5, coarse, fine), Comparison(1, fine, best)], path)
 
