@@ -1,6 +1,7 @@
 """This script compares Nash equilibria with Riccati equations, and with the solver of `grid.py`.
 
     python benchmarks/games.py known --seeds 0 1 2
+    python benchmarks/games.py known --seeds 1 --scheme galerkin
     python benchmarks/games.py random --models 100 110
 
 Each run has `accuracy=1e-3` and one thread, and its seconds are processor time. Finished runs are
@@ -173,6 +174,7 @@ GAME_GRIDS = {
         is_game=True,
     ),
 }
+SCHEMES = ("semi_lagrangian", "galerkin")
 KNOWN = {
     **{f"systemic N={N}": partial(systemic, N=N) for N in (2, 3, 10, 1000)},
     **{f"systemic N={N} rho=0.5": partial(systemic, N=N, rho=0.5) for N in (10, 1000)},
@@ -227,11 +229,12 @@ def random_game(seed):
     return f"{seed}: sigma={sigma:g} T={T:g}{limit}; running: {names[0]}; final: {names[1]}", model
 
 
-def measured(name, case, seed):
+def measured(name, case, seed, scheme):
     """Solve the game that `case()` returns, and return a row of errors in percent."""
     (problem, right, x, best), started = case(), time.process_time()
     try:
-        solution = solve(problem, goal="nash", accuracy=1e-3, seed=seed, listener=lambda _: None)
+        options = {"scheme": scheme, "accuracy": 1e-3, "seed": seed, "max_seconds": 120}
+        solution = solve(problem, goal="nash", listener=lambda _: None, **options)
     except SolveError:
         return {"game": name, "seed": seed, "status": "failed"}
     report, seconds = solution.report, round(time.process_time() - started)
@@ -254,6 +257,7 @@ if __name__ == "__main__":
     parser.add_argument("family", choices=["known", "random"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--models", type=int, nargs=2, default=[0, 4], help="a range of seeds")
+    parser.add_argument("--scheme", choices=SCHEMES, default=SCHEMES[0])
     parser.add_argument("--only", default="", help="a pattern for the names")
     parser.add_argument("--folder", type=Path, default=Path("outputs/games"))
     asked, cases = parser.parse_args(), KNOWN
@@ -261,11 +265,16 @@ if __name__ == "__main__":
         games = map(random_game, range(*asked.models))
         cases = {name: partial(on_grid, on_particles(model), model) for name, model in games}
     rows = [
-        cached(asked.folder, f"{name[:40]} {seed}", partial(measured, name, case, seed))
+        cached(
+            asked.folder,
+            f"{name[:40]} {seed} {asked.scheme}",
+            partial(measured, name, case, seed, asked.scheme),
+        )
         for seed in asked.seeds
         for name, case in cases.items()
         if re.search(asked.only, name)
     ]
     if not asked.only:
-        record(f"games_{asked.family}", pd.DataFrame(rows))
+        suffix = "" if asked.scheme == SCHEMES[0] else f"_{asked.scheme}"
+        record(f"games_{asked.family}{suffix}", pd.DataFrame(rows))
     print(markdown_text(pd.DataFrame(rows)))

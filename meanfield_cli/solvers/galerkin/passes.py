@@ -43,6 +43,8 @@ from meanfield_cli.solvers.solved import for_problem
 FLOW_PARTICLES, FLOW_CLOUDS = 6000, 16
 # The cost is measured in clouds of up to this size, and extrapolated in 1 / N beyond it.
 LARGEST_CLOUD = STAND_IN
+# With common shocks, the second size of cloud is this many times smaller than a training cloud.
+SMALLER = 4
 # An audit may take `AUDIT_WORK` particle-steps for a solve on `USUAL_STEPS` steps, and more in
 # proportion to the steps. It takes fewer if the network's `cost` exceeds `USUAL_COST`. Its standard
 # error aims at `NOISE_SHARE` of the accuracy.
@@ -94,11 +96,11 @@ class Passes:
     def cloud_sizes(self) -> tuple[int, int]:
         """The N of the audits that compare solves, and a second N that gives the term in 1 / N.
 
-        The first is the larger, unless there are common shocks. Those average out only over many
-        clouds, which must then be small.
+        The first is the larger. Common shocks average out only over many clouds, so both are then
+        small: a few large clouds would add far more noise than the term in 1 / N that they measure.
         """
         small, large = self.problem.N, max(min(self.whole.N, LARGEST_CLOUD), self.problem.N)
-        return (small, large) if self.has_shocks else (large, small)
+        return (small, max(small // SMALLER, 1)) if self.has_shocks else (large, small)
 
     def first_flow(self, known: GalerkinSolution | GridSolution | None) -> CloudFlow:
         """Return the flow around which the first pass trains.
