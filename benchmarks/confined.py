@@ -116,6 +116,28 @@ class Portfolios(ControlProblem):
         return integrate.quad(cost, 0, self.envy)[0] / self.envy
 
 
+class Contagion(ControlProblem):
+    """Banks default when their capital reaches zero, and each default drags the others down."""
+
+    def coordinates(self):
+        return {"capital": Line(low=0, walls="absorb")}
+
+    def sample_initial(self, rng, batch):
+        return 0.2 + 0.8 * rng.uniform(batch, self.N, 1)
+
+    def drift(self, t, x, a):
+        return a - (~self.alive(x)).to(x).mean(1)[:, None, None]
+
+    def volatility(self, t, x, a):
+        return 0.5
+
+    def running_cost(self, t, x, a):
+        return a[..., 0] ** 2 / 2
+
+    def exit_cost(self, t, x):
+        return 0.5 + 0 * x[..., 0]
+
+
 class Room(Corridor):
     """This model has three independent copies of the corridor, without congestion.
 
@@ -163,6 +185,8 @@ def _chain(N, goal):
 
 
 # A case is a problem, a goal, and a function that returns the reference value.
+# This is the value of the game `Contagion` for N infinite, as `scheme=grid` gives it.
+CONTAGION = 0.0797
 TARGETS = {
     "discounted": _own(Forever(N=20, T=inf, discount=0.3, x0=1.0, std0=0.3), "optimum"),
     "ergodic": _own(Forever(N=5, T=inf, x0=1.0, std0=0.3), "optimum"),
@@ -171,6 +195,7 @@ TARGETS = {
     "epidemic N=20": _chain(20, "optimum"),
     "epidemic_game N=20": _chain(20, "nash"),
     "epidemic_game N=1000": _chain(1000, "nash"),
+    "contagion": (Contagion(N=inf), "nash", lambda: CONTAGION),
     # These are compared with the limit, so the two sizes show the gap to it. The gap is larger for
     # N = 250, so `measured` asks for less accuracy there.
     **{f"corridor N={N}": _limit("corridor", Corridor(N=N)) for N in (1000, 250)},

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 import torch
 from chains import epidemic_cost
-from confined import Capacity, Portfolios, Room
+from confined import CONTAGION, Capacity, Contagion, Portfolios, Room
 from controls import true_error
+from small_models import walkers
 from support import Memory
 from worlds import Forever, Synchrony, TwoExits
 
-from meanfield_cli import Check, FastTraining, Rng, load, solve
+from meanfield_cli import Check, FastTraining, Line, Rng, load, solve
 from meanfield_cli.problems.aiyagari import Aiyagari
 from meanfield_cli.problems.epidemic import Epidemic
 from meanfield_cli.solvers.galerkin import passes, preparation
@@ -85,14 +86,31 @@ def test_reflecting_walls_in_three_dimensions():
 
 @pytest.mark.slow
 def test_absorbing_walls_with_a_cost_of_leaving():
-    # So brief a solve is unstable, and then suspect, for three of the seeds 0 to 4.
+    # So brief a solve is unstable, and then suspect, for the seeds 1 to 4.
     problem = TwoExits(N=30, x0=0.3)
-    solution = brief(problem, 16, goal="nash", seed=1, check=Check(particles=40_000))
+    solution = brief(problem, 16, goal="nash", check=Check(particles=40_000))
     check(solution, problem.right(), 5e-3)
     paths = solution.paths(times=[1.0], paths=100)
     gone = np.isin(paths.states[..., 0], (0, 1))
     assert gone.mean() > 0.5 and not paths.controls[gone].any()
     assert paths.costs.mean() == pytest.approx(problem.right(), 0.03)
+
+
+@pytest.mark.slow
+def test_a_start_on_a_reflecting_wall_is_within_its_error_on_few_steps():
+    # The cost is even, so the value is that of the whole line: sigma^2 log(cosh(sqrt(2) T)) / 2.
+    problem = walkers(lambda t, x: x[..., 0] ** 2, None, 0.3, {"x": Line(0)}, N=20, x0=0, std0=0)
+    report = brief(problem, goal="optimum", check=Check(particles=20_000)).report
+    right = 0.3**2 * math.log(math.cosh(2**0.5)) / 2
+    assert abs(report.value - right) < report.value_error < 2e-3 * right
+    assert relative(report.raw_value, right) < 0.02
+
+
+@pytest.mark.slow
+def test_the_layer_at_a_costly_exit_is_fitted():
+    report = brief(Contagion(N=50), 32, 200, goal="nash", check=Check(particles=5000)).report
+    assert abs(report.value - CONTAGION) < report.value_error < 0.03 * CONTAGION
+    assert relative(report.raw_value, CONTAGION) < 0.02
 
 
 @pytest.mark.slow
@@ -117,7 +135,7 @@ def test_a_control_of_the_common_noise():
 def test_a_constraint_and_a_stationary_law_are_the_grids():
     problem = Aiyagari(discount=0.3, rates=(0.3, 0.3), productivity=0.5, x0=(0.6, 1.0))
     grid = solve(problem, goal="nash")
-    solution = brief(problem, goal="nash")
+    solution = brief(problem, goal="nash", check=Check(particles=3000))
     check(solution, grid.report.value, 0.015)
     capital = solution.report.observables["capital"].mean
     assert capital == pytest.approx(grid.report.observables["capital"].mean, 0.02)

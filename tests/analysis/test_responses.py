@@ -8,6 +8,7 @@ from math import inf
 import numpy as np
 import pytest
 import torch
+from responses import Neoclassical
 from scipy import integrate
 from small_models import on_grid
 
@@ -322,3 +323,12 @@ class Taxed(Followers):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_convergence_that_is_fast_by_accident_does_not_narrow_the_error():
+    # On its first three meshes this response seems to converge at nearly the second order. Meshes
+    # of 640 and 1280 cells show the first order, and give this limit.
+    table = on_grid(Neoclassical()).impulse_response("productivity", 0.01, 0.2, times=[10.0])
+    (found,), (error,) = table["wealth_mean"], table["wealth_mean_ci95"]
+    assert abs(found - 0.04179) < error < 0.005 * found

@@ -91,7 +91,7 @@ class Galerkin(Method):
             return replace(iterate.then(solve.flow, solve.model.steps), movement=solve.movement)
 
         settings, flow = self.settings, self.passes.first_flow(self._known())
-        steps = settings.N_T if set_by_user(settings.N_T) else 2 * settings.check.steps
+        steps = self.passes.first_steps
         iteration = PolicyIteration(improve, journal, MOST_STEPS, most_iterations(settings))
         most = MOST_PASSES if iteration.limit == math.inf else int(iteration.limit)
         first = max(min(steps, MOST_STEPS) // 2, self.grid.least_steps)

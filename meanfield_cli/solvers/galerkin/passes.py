@@ -86,6 +86,7 @@ class Passes:
         self.grid = TimeGrid(
             dynamics, UNMEASURED, settings.N_T, settings.scheme.grading, breaks=breaks
         )
+        self.first_steps = settings.N_T if set_by_user(settings.N_T) else 2 * settings.check.steps
         self.has_shocks = dynamics.has_common_noise or problem.has_common_coordinates
         self.noise = NOISE_SHARE * (settings.accuracy or USUAL_GOAL)
         clouds = max(FLOW_PARTICLES // (problem.N + CLOUD_COST), FLOW_CLOUDS)
@@ -216,7 +217,10 @@ class Passes:
         `evaluator`, this measures the gain of a best response instead.
         """
         model, check, share = solve.model, self.settings.check, solve.steps / USUAL_STEPS
-        times = audit_times(model, solve.flow.pace.times(self.problem), share)
+        # However few the steps are, the first round's two audits must differ in their own time
+        # step too, or its error would not show.
+        finer = solve.steps / min(self.first_steps, USUAL_STEPS)
+        times = audit_times(model, solve.flow.pace.times(self.problem), finer)
         times = self.grid.breaks.added_to(times)
         cost = model.cost * (1 + self.problem.controls_common_noise)
         work = share * AUDIT_WORK * min(USUAL_COST / cost, 1)

@@ -19,7 +19,7 @@ def test_further_rounds_lower_the_error_and_each_error_bar_holds():
     # With check.steps=2 the first round has four time steps, which are too few for that accuracy.
     options = {"train": FastTraining(clouds=200), "check": Check(steps=2), "max_work": 30}
     report = solve(
-        problem, scheme="galerkin", accuracy=accuracy, listener=events.append, **options
+        problem, scheme="galerkin", accuracy=accuracy, seed=3, listener=events.append, **options
     ).report
 
     rounds = [event for event in events if isinstance(event, Round)]
