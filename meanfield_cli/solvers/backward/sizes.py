@@ -64,6 +64,9 @@ LINE_CELLS = (48, 96, 160, 256)
 PLANE_CELLS = (12, 20, 28, 38)
 SPACE_CELLS = (8, 16, 24, 32)
 PLANES_CELLS = (0, 6, 10, 14)
+# A plane that is chosen among more coordinates is finer, since the gates then cost more than it
+# does.
+CHOSEN_CELLS = (16, 24, 32, 38)
 # These limit the unknowns of the own table and of the gates. With more, the factorisations would
 # cost more than the labels.
 MAX_TABLE = 2000
@@ -124,7 +127,7 @@ def resolution(settings: Settings, problem: Problem, detail: int) -> Resolution:
     smoothing = getattr(settings.train, "smoothing", 1.0)
     smoothing *= HESSIAN_SMOOTHING if problem.fully_nonlinear else 1
     types = tuple(axis % d for axis in problem.type_coordinates)
-    return Resolution(cells, PLANE_CELLS[detail], smooth, features, bumps, ramps, smoothing, types)
+    return Resolution(cells, CHOSEN_CELLS[detail], smooth, features, bumps, ramps, smoothing, types)
 
 
 def grown(settings: Settings, d: int, detail: int) -> Settings:

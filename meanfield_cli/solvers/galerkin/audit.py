@@ -35,6 +35,8 @@ from meanfield_cli.solvers.solved import for_problem
 # The first sample must be large enough to estimate its own noise. It has at least this many clouds,
 # and about this many particles in all if the budget allows.
 FIRST_CLOUDS, FIRST_PARTICLES = 8, 4000
+# An audit may take this many times its usual work, which is still cheaper than another round.
+OVERTIME = 4
 
 
 class DynkinCost(NamedTuple):
@@ -84,12 +86,14 @@ def dynkin_cost(
     particles: int,
     evaluator: GalerkinSolution | None = None,
     observed_noise: Mapping[str, float] | None = None,
+    tolerable: float = math.inf,
 ) -> DynkinCost:
     """Simulate the model's control on those `times`, and average the residual along the paths.
 
     The clouds have the N of `problem`. They are added until the standard error of the cost is
     `noise` and that of each observable is its entry in `observed_noise`, or until about `particles`
-    particles have been simulated.
+    particles have been simulated. While the standard error is not even `tolerable`, that limit is
+    `OVERTIME` times as high.
 
     An `evaluator` holds the values of the model's control, learned separately. If one is given, the
     integrand is instead the rate at which a player would gain by a best response to those values,
@@ -100,6 +104,7 @@ def dynkin_cost(
     first = max(FIRST_CLOUDS, min(FIRST_PARTICLES, particles) // each)
     draw, goals = in_batches(paths.draw, size), observed_noise or {}
     samples = sample_until(draw, first, particles // each, noise)
+    samples = sample_until(draw, samples, OVERTIME * particles // each, tolerable)
     for column, name in enumerate(paths.names, samples.shape[1] - len(paths.names)):
         samples = sample_until(draw, samples, particles // each, goals.get(name, math.inf), column)
     total, change, squares, *others = map(Estimate.of, samples.T)

@@ -185,7 +185,7 @@ class Galerkin(Method):
         flow = self.solves[Size(made.settings.N_T, made.detail)].flow
         return min(*flow.sizes(), flow.variation())
 
-    def _cost(self, size: Size, floor: float, journal: Journal) -> _Cost:
+    def _cost(self, size: Size, floor: float, journal: Journal, is_answer: bool) -> _Cost:
         """Return the cost of the control that was solved at that size, auditing it only once.
 
         The audit's noise is relative to the larger of `floor` and a rough guess of the value.
@@ -196,7 +196,9 @@ class Galerkin(Method):
                 0.0 if forgets_start(self.whole) else passes.raw_value(self.solves[size].model).mean
             )
             scale = max(abs(raw or losses - gains), floor)
-            audit = passes.audit(self.solves[size], passes.cloud_sizes[0], scale, journal)
+            audit = passes.audit(
+                self.solves[size], passes.cloud_sizes[0], scale, journal, is_answer=is_answer
+            )
             self.costs[size] = _Cost(raw + finite_value(audit.remainder).mean, audit)
         return self.costs[size]
 
@@ -213,7 +215,9 @@ class Galerkin(Method):
         """
         journal.announce("check")
         size, whole, floor = Size(made.settings.N_T, made.detail), self.whole, allowance.floor
-        coarse, fine, best = (self._cost(each, floor, journal) for each in self._plan(size))
+        coarse, fine, best = (
+            self._cost(each, floor, journal, each == size) for each in self._plan(size)
+        )
         solve, audit = self.solves[size], best.audit
         raw = self.passes.raw_value(solve.model, floor, 2 * size.steps / USUAL_STEPS)
         remainder, by_size = self._at_full_size(

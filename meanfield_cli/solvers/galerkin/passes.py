@@ -49,6 +49,9 @@ SMALLER = 4
 # proportion to the steps. It takes fewer if the network's `cost` exceeds `USUAL_COST`. Its standard
 # error aims at `NOISE_SHARE` of the accuracy.
 USUAL_STEPS, AUDIT_WORK, USUAL_COST, NOISE_SHARE = 32, 2_000_000, 3, 0.1
+# The audit that gives the value works overtime until its standard error is this share of the
+# tolerance.
+TOLERABLE_SHARE = 0.2
 # The standard error of an observable aims at this share of its tolerance.
 OBSERVED_NOISE = 0.15
 # With T = inf, the first flow is simulated up to this many times to find how long it must last.
@@ -210,11 +213,14 @@ class Passes:
         size: float,
         journal: Journal,
         evaluator: GalerkinSolution | None = None,
+        is_answer: bool = False,
     ) -> DynkinCost:
         """Measure the cost of the solve's control in clouds of N particles, by `dynkin_cost`.
 
         `size` is the rough size of the value, to which the standard error is relative. With an
-        `evaluator`, this measures the gain of a best response instead.
+        `evaluator`, this measures the gain of a best response instead. If the cost `is_answer`, and
+        the user has set no sample size, more paths are drawn where noise would exceed the
+        tolerance.
         """
         model, check, share = solve.model, self.settings.check, solve.steps / USUAL_STEPS
         # However few the steps are, the first round's two audits must differ in their own time
@@ -229,7 +235,12 @@ class Passes:
         # An infinite size asks for the smallest sample. The observables then need no accuracy, nor
         # do they when exploitability is measured.
         goals = {} if evaluator or math.isinf(size) else self._observed_noise(solve.flow)
-        found = dynkin_cost(model, problem, times, rng, self.noise * size, most, evaluator, goals)
+        tolerable = math.inf
+        if is_answer and not set_by_user(check.particles):
+            tolerable = TOLERABLE_SHARE * self.settings.tolerance * size
+        found = dynkin_cost(
+            model, problem, times, rng, self.noise * size, most, evaluator, goals, tolerable
+        )
         journal.meter.work += found.work
         return found
 
