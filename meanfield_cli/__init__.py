@@ -162,6 +162,7 @@ if TYPE_CHECKING:
         OtherEquilibrium,
         OutOfReach,
         OutsideTrainedRange,
+        SizeAtBound,
         SlowKernel,
         SlowOptimizer,
         SolveError,
@@ -171,11 +172,13 @@ if TYPE_CHECKING:
     )
     from meanfield_cli.model.base import Hessian, Problem, Reference
     from meanfield_cli.model.control import ControlProblem
-    from meanfield_cli.model.coordinates import Circle, Line, Price, Regime
+    from meanfield_cli.model.coordinates import Circle, Forward, Line, Price, Regime
+    from meanfield_cli.model.events import Impulse, Jump
     from meanfield_cli.model.inequality import gini, top_share
     from meanfield_cli.model.laws import density
     from meanfield_cli.model.pairs import pair_mean
     from meanfield_cli.model.pde import FullyNonlinearPDE, SemilinearPDE
+    from meanfield_cli.model.shocks import Shock
     from meanfield_cli.numerics.report import ErrorParts, Report
     from meanfield_cli.numerics.sampling import Estimate
     from meanfield_cli.problems.fit_functions import FitFunction

@@ -199,8 +199,7 @@ class Scheme:
         nodes: The number of nodes along each axis of the finest mesh of `"grid"`, at least 16. By
             default the solver chooses it.
         equilibrium: Which of a game's equilibria `"grid"` solves. Number 1 is the one that the
-        first
-            guess leads to. A run's note gives the numbers of any others that it finds.
+            first guess leads to. A run's note gives the numbers of any others that it finds.
     """
 
     name: str = "auto"
