@@ -184,9 +184,9 @@ def _chain(N, goal):
     return Epidemic(N=N), goal, partial(epidemic_cost, Epidemic(N=N), goal)
 
 
-# A case is a problem, a goal, and a function that returns the reference value.
 # This is the value of the game `Contagion` for N infinite, as `scheme=grid` gives it.
 CONTAGION = 0.0797
+# A case is a problem, a goal, and a function that returns the reference value.
 TARGETS = {
     "discounted": _own(Forever(N=20, T=inf, discount=0.3, x0=1.0, std0=0.3), "optimum"),
     "ergodic": _own(Forever(N=5, T=inf, x0=1.0, std0=0.3), "optimum"),

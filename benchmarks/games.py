@@ -233,7 +233,7 @@ def measured(name, case, seed, scheme):
     """Solve the game that `case()` returns, and return a row of errors in percent."""
     (problem, right, x, best), started = case(), time.process_time()
     try:
-        options = {"scheme": scheme, "accuracy": 1e-3, "seed": seed, "max_seconds": 120}
+        options = {"scheme": scheme, "accuracy": 1e-3, "seed": seed}
         solution = solve(problem, goal="nash", listener=lambda _: None, **options)
     except SolveError:
         return {"game": name, "seed": seed, "status": "failed"}

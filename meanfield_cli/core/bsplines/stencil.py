@@ -23,7 +23,7 @@ from meanfield_cli.core.transfers import constant, indices
 
 # An order says how many times to differentiate along each axis.
 Order = tuple[int, ...]
-# These are the axes of each grid: one for every grid, or two for every grid.
+# A group lists the axes that one grid spans. All the groups of a stencil have the same length.
 Groups = tuple[tuple[int, ...], ...]
 
 

@@ -64,14 +64,14 @@ LINE_CELLS = (48, 96, 160, 256)
 PLANE_CELLS = (12, 20, 28, 38)
 SPACE_CELLS = (8, 16, 24, 32)
 PLANES_CELLS = (0, 6, 10, 14)
-# A plane that is chosen among more coordinates is finer, since the gates then cost more than it
-# does.
+# For d > 2, a planner's or a PDE's fit gives planes only to coordinates that interact, and a single
+# one has this many cells along an axis. It can be finer than for d = 2, since the gates cost more.
 CHOSEN_CELLS = (16, 24, 32, 38)
 # These limit the unknowns of the own table and of the gates. With more, the factorisations would
 # cost more than the labels.
 MAX_TABLE = 2000
 MAX_WEIGHTS = 1600
-# At most this many pairs of coordinates are chosen for a plane, which leaves six cells to an axis.
+# At most this many pairs of coordinates get a plane. `MAX_TABLE` then allows six cells to an axis.
 MOST_PLANES = 24
 # The roughness penalty is multiplied by this if the problem needs a Hessian. The penalty that is
 # best for a gradient leaves too much noise in second derivatives.

@@ -43,14 +43,15 @@ from meanfield_cli.solvers.solved import for_problem
 FLOW_PARTICLES, FLOW_CLOUDS = 6000, 16
 # The cost is measured in clouds of up to this size, and extrapolated in 1 / N beyond it.
 LARGEST_CLOUD = STAND_IN
-# With common shocks, the second size of cloud is this many times smaller than a training cloud.
+# The cost's term in 1 / N is found by simulating clouds of two sizes. With common shocks, one size
+# is that of a training cloud, and the other is this many times smaller.
 SMALLER = 4
 # An audit may take `AUDIT_WORK` particle-steps for a solve on `USUAL_STEPS` steps, and more in
 # proportion to the steps. It takes fewer if the network's `cost` exceeds `USUAL_COST`. Its standard
 # error aims at `NOISE_SHARE` of the accuracy.
 USUAL_STEPS, AUDIT_WORK, USUAL_COST, NOISE_SHARE = 32, 2_000_000, 3, 0.1
-# The audit that gives the value works overtime until its standard error is this share of the
-# tolerance.
+# The audit that gives the reported value may exceed its usual work, until its standard error is
+# this share of the error that the run allows.
 TOLERABLE_SHARE = 0.2
 # The standard error of an observable aims at this share of its tolerance.
 OBSERVED_NOISE = 0.15

@@ -49,10 +49,11 @@ RESPONSE_MARGIN, EXCEPTIONS = 5, 0.1
 TINY, SMALL = 1e-4, 3e-3
 # No grid is refined for a part of the response that is itself within SLIGHT times that tolerance.
 SLIGHT = 4
-# From two grids, the error is their difference times this.
+# If a response was computed on only two grids, its error is taken to be the difference between the
+# two results, times this margin.
 TWO_GRID_MARGIN = 1.5
-# Three grids are irregular if their differences shrink to less than this share of what the order of
-# the scheme, 1 or 2, would give.
+# On three grids, a response converges irregularly if its second change is less than this share of
+# what its first change and the scheme's order predict. The key is that order.
 REGULAR_SHARES = {1: 0.8, 2: 0.6}
 # The product of the corrections for the mesh and for the times is multiplied by this.
 CROSS_MARGIN = 2

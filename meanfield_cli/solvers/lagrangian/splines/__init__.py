@@ -4,8 +4,8 @@ Start reading at `network.py`, which gives the formula and names its parts, and 
 
     network.py     the network
     basis.py       the spline functions of one particle
-    grids.py       the lines and the planes on which they lie
-    pooled.py      their means over a cloud, with derivatives
+    grids.py       the lines and the planes on which those functions lie
+    pooled.py      the functions' means over a cloud, with derivatives
     head.py        the function of those means, with derivatives
     fit.py         the least-squares fit to the labels' values and gradients
     own_table.py   the fit's terms and penalties for the function of one particle

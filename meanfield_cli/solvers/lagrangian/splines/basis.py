@@ -38,9 +38,9 @@ class SplineBasis:
     """
 
     def __init__(self, d: int, cells: int, paired: bool, planes: Grids = NO_PLANES) -> None:
-        self.d, self.cells, self.paired, self.planes = d, cells, paired and d > 1, planes
+        self.d, self.cells, self.planes = d, cells, planes
         pairs = tuple(combinations(range(d), 2))
-        planes = Grids(cells, pairs) if self.paired else planes
+        planes = Grids(cells, pairs) if paired else planes
         covered = {axis for pair in planes.pairs for axis in pair}
         lines = Grids(cells, tuple((axis,) for axis in range(d) if axis not in covered))
         self.parts = [part for part in (planes, lines) if part.groups]

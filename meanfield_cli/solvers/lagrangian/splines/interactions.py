@@ -21,6 +21,7 @@ from meanfield_cli.core.transfers import constant
 from meanfield_cli.solvers.backward.networks.frame import BOX_MARGIN
 from meanfield_cli.solvers.lagrangian.splines.grids import Rows
 from meanfield_cli.solvers.lagrangian.splines.holdout import factorised
+from meanfield_cli.solvers.lagrangian.splines.network import around
 
 # These edges divide a standard normal law into six equally likely bins.
 EDGES = (-0.97, -0.43, 0.0, 0.43, 0.97)
@@ -92,7 +93,6 @@ def oblique_plane(u: Tensor, slopes: Tensor, weights: Tensor, is_needed: bool) -
     held, by_axes = powers[-2:].sum(), squares.diagonal().topk(2).values.sum()
     if not is_needed and (held <= CONCENTRATED * powers.sum() or by_axes >= ALIGNED * held):
         return ()
-    low, high = (u.flatten(0, 1) @ axes[:, -2:]).aminmax(dim=0)
-    margin = BOX_MARGIN * (high - low) + 1e-6
-    matrix = torch.cat([axes[:, -2:], margin - low[None]]) / (high - low + 2 * margin)
+    low, high = around(u.flatten(0, 1) @ axes[:, -2:], BOX_MARGIN)
+    matrix = torch.cat([axes[:, -2:], -low[None]]) / (high - low)
     return tuple(map(tuple, matrix.float().tolist()))
